@@ -1,0 +1,1 @@
+"""perfsift finds the function that got slower, and the commit that did it."""

@@ -1,0 +1,75 @@
+"""The `perfsift` command. Each subcommand is a module with a docstring, `EXAMPLE`, `add_arguments` and `run`.
+
+Those modules import the rest of perfsift inside `run`, so that `--help` loads no heavy library.
+"""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from perfsift.errors import PerfsiftError
+
+COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "doctor")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status."""
+    options = _parser().parse_args(argv)
+    log, handler = logging.getLogger("perfsift"), _ToStandardError()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        status: int = options.run(options)
+        sys.stdout.flush()
+    except PerfsiftError as error:
+        log.error("%s", error)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return 128 + signal.SIGPIPE
+    finally:
+        log.removeHandler(handler)
+    return status
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        # Looked up each time: a progress display puts its own stream in place of `sys.stderr`.
+        print(f"perfsift: {level}{record.getMessage()}", file=sys.stderr)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print("perfsift", import_module("importlib.metadata").version("perfsift"))
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Finds the function that got slower, and the commit that did it."
+    settings = "the settings (default: pipeline.yaml in the current folder, if there is one)"
+    parser = argparse.ArgumentParser(prog="perfsift", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--config", type=Path, metavar="FILE", help=settings)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        command = commands.add_parser(
+            name,
+            help=str(module.__doc__).splitlines()[0],
+            description=module.__doc__,
+            epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # a later flag would break a script's abbreviation
+        )
+        command.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help=settings)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,139 @@
+"""The settings of `pipeline.yaml`, with their defaults. `config_file` reads them."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from perfsift.units import MINUTE, format_duration, parse_duration, parse_share
+
+DEFAULT_BIN = 10 * MINUTE
+DEFAULT_THRESHOLD = 0.0005
+MIN_HISTORY_BINS = 12  # fewer say too little about a series' noise
+MAX_WINDOW_BINS = 100_000
+
+# In bins, so that they suit any width. At ten minutes these are FBDetect's windows for small regressions (Table 1).
+_DEFAULT_WINDOWS = {
+    "short-term": {"every": 12, "history": 1440, "analysis": 24, "extended": 36},
+    "long-term": {"every": 144, "history": 864, "analysis": 576, "extended": 72},
+}
+
+
+def _whole_seconds(value: object) -> int:
+    seconds = parse_duration(str(value))
+    if seconds % 1:
+        raise ValueError(f"{value!r} is not a whole number of seconds; the finest is 1s")
+    return int(seconds)
+
+
+def _located(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    return folder / path.expanduser()
+
+
+def _no_url(value: object) -> object:
+    if "://" in str(value):
+        raise ValueError(f"{value!r} is an address; give a path on this machine")
+    return value
+
+
+Duration = Annotated[int, BeforeValidator(_whole_seconds)]
+Share = Annotated[float, BeforeValidator(lambda value: parse_share(str(value)))]
+LocalPath = Annotated[Path, BeforeValidator(_no_url), AfterValidator(_located)]
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+
+class Scan(_Settings):
+    """One way of looking at a service. Its windows lie end to end, and the last ends at the time of the scan."""
+
+    name: str = Field(min_length=1)
+    kind: Literal["short-term", "long-term"] = "short-term"
+    threshold: Share | None = None
+    relative_threshold: Share | None = None
+    every: Duration = Field(gt=0)
+    history: Duration = Field(gt=0)
+    analysis: Duration = Field(gt=0)
+    extended: Duration
+
+    @property
+    def span(self) -> int:
+        return self.history + self.analysis + self.extended
+
+    @property
+    def least_change(self) -> float:
+        """The smallest rise worth a report, as a share of the service's CPU."""
+        if self.threshold is None:
+            return DEFAULT_THRESHOLD if self.relative_threshold is None else 0.0
+        return self.threshold
+
+
+class Service(_Settings):
+    repo: LocalPath | None = None
+    changes: LocalPath | None = None
+    roots: tuple[str, ...] = ()
+    bin: Duration = Field(DEFAULT_BIN, gt=0)
+    scans: tuple[Scan, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_scans(cls, given: Any) -> Any:
+        given = {} if given is None else given
+        if not isinstance(given, dict):
+            return given
+        try:
+            width = _whole_seconds(given["bin"]) or DEFAULT_BIN
+        except (KeyError, ValueError):  # a wrong width is reported by its own field
+            width = DEFAULT_BIN
+        scans = given.get("scans")
+        if scans is None:
+            scans = [{"name": "steps"}, {"name": "creep", "kind": "long-term"}]
+        if isinstance(scans, list):
+            scans = [_with_default_windows(scan, width) if isinstance(scan, dict) else scan for scan in scans]
+        return given | {"scans": scans}
+
+    @model_validator(mode="after")
+    def _check_scans(self) -> Self:
+        names = [scan.name for scan in self.scans]
+        width = format_duration(self.bin)
+        for scan in self.scans:
+            if names.count(scan.name) > 1:
+                raise ValueError(f"two scans are named {scan.name!r}; give each a name of its own")
+            if scan.analysis < self.bin or scan.history < MIN_HISTORY_BINS * self.bin:
+                raise ValueError(
+                    f"scan {scan.name!r} is too short for bins of {width}; make `history` at least "
+                    f"{MIN_HISTORY_BINS} bins and `analysis` at least one, or set a finer `bin`"
+                )
+            if scan.span > MAX_WINDOW_BINS * self.bin:
+                raise ValueError(
+                    f"scan {scan.name!r} spans more than {MAX_WINDOW_BINS:,} bins of {width}; "
+                    "shorten its windows, or set a wider `bin`"
+                )
+            if scan.every > scan.analysis:
+                raise ValueError(
+                    f"scan {scan.name!r} would skip the changes between its analysis windows; "
+                    "make `every` no longer than `analysis`"
+                )
+        return self
+
+
+def _with_default_windows(scan: dict[str, Any], width: int) -> dict[str, Any]:
+    bins = _DEFAULT_WINDOWS.get(str(scan.get("kind")), _DEFAULT_WINDOWS["short-term"])
+    defaults = {key: count * width for key, count in bins.items()}
+    try:
+        defaults["every"] = min(defaults["every"], _whole_seconds(scan["analysis"]) // 2) or 1
+    except (KeyError, ValueError):
+        defaults["every"] = bins["every"] * width
+    return {key: f"{seconds}s" for key, seconds in defaults.items()} | scan
+
+
+class Config(_Settings):
+    store: LocalPath = Field(Path("store"), validate_default=True)
+    executor: Literal["auto", "ray", "local"] = "auto"
+    services: Annotated[dict[str, Service], BeforeValidator(lambda given: {} if given is None else given)] = {}
+
+    def service(self, name: str) -> Service:
+        """A service's settings; one that is not listed has the defaults."""
+        return self.services.get(name) or Service()

@@ -1,0 +1,66 @@
+"""A subroutine's identity: the text `name (file)`, without line numbers or the folder of a release."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+TRUNCATED = "[truncated]"  # the root of a stack whose outer frames are unknown
+UNKNOWN = "[unknown]"  # the name of a frame that could not be named
+
+_LINE_NUMBER = re.compile(r"(:\d+)+$")
+_INSTALLED = re.compile(r".*/(?:(?:site|dist)-packages|lib(?:64)?/python\d\.\d+t?)/")
+_RELEASE = re.compile(
+    r""".*/(?:
+        (?:releases|deploys|deployments)/[^/]*\d[^/]*   # releases/41
+      | (?:[^/]*[-_])?(?:
+            (?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{7,64}      # shop-3f2a9c1
+          | 20\d\d-?[01]\d-?[0-3]\d[-_T\d]*Z?           # 20260302143000
+          | v?\d+(?:\.\d+)+                             # shop-1.4.2
+        )
+    )/""",
+    re.VERBOSE,
+)
+_SEPARATORS = str.maketrans({";": ":", "\n": " ", "\r": " "})
+
+
+def join_frame(name: str, file: str) -> str:
+    """The frame's text. Folded stacks have no escapes, so their separators are replaced."""
+    return (f"{name} ({file})" if file else name).translate(_SEPARATORS)
+
+
+def split_frame(frame: str) -> tuple[str, str]:
+    """The name and the file, which is empty where the frame has none. Either may hold parentheses."""
+    if frame.endswith(")"):
+        start = len(frame)
+        while (start := frame.rfind(" (", 0, start)) > 0:
+            if frame.count("(", start) == frame.count(")", start):
+                return frame[:start], frame[start + 2 : -1]
+    return frame, ""
+
+
+def portable_path(path: str, roots: Sequence[str] = ()) -> str:
+    """A path that stays the same from release to release, or `path` itself where no rule applies.
+
+    `roots` are the folders that releases are unpacked into; `*` stands for any part of one folder's name.
+    """
+    if installed := _INSTALLED.match(path):
+        return path[installed.end() :]
+    parts = path.split("/")
+    for root in roots:
+        patterns = root.rstrip("/").split("/")
+        if len(patterns) < len(parts) and all(map(fnmatchcase, parts, patterns)):
+            return "/".join(parts[len(patterns) :])
+    if path.startswith("/") and (release := _RELEASE.match(path)):
+        return path[release.end() :]
+    return path.removeprefix("./")
+
+
+def canonical_frame(frame: str, roots: Sequence[str] = ()) -> str:
+    """The identity of a frame that another profiler wrote."""
+    name, file = split_frame(frame.strip())
+    return join_frame(name, portable_path(_LINE_NUMBER.sub("", file), roots))
+
+
+def same_file(one: str, other: str) -> bool:
+    """Whether two paths may name one file, as `src/shop/cart.py` in a repository and `shop/cart.py` installed."""
+    return one == other or one.endswith(f"/{other}") or other.endswith(f"/{one}")

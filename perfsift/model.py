@@ -1,0 +1,83 @@
+"""The records that pass between stages. Times are epoch seconds, and shares are fractions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+
+Stack = tuple[str, ...]  # frames from root to leaf, each as `frames.join_frame` writes it
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Samples from one source. Row i says that `stacks[stack_index[i]]` was seen `counts[i]` times at `times[i]`."""
+
+    stacks: Sequence[Stack]
+    stack_index: Ints
+    times: Ints
+    counts: Ints
+    revision: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    period_ns: int | None = None  # the CPU time that one sample stands for, where it is known
+    time_assumed: bool = False  # the source gave no time, so equal samples are the same data whenever they are sent
+    origin: str = ""  # keeps equal samples from two recordings from counting as the same data
+
+    @classmethod
+    def from_counts(cls, counts: Mapping[tuple[int, Stack], int], **details: Any) -> Self:
+        """A profile from the number of samples of each time and stack."""
+        numbers: dict[Stack, int] = {}
+        rows = [(numbers.setdefault(stack, len(numbers)), time, count) for (time, stack), count in counts.items()]
+        stack_index, times, amounts = np.array(rows, np.int64).reshape(-1, 3).T
+        return cls(list(numbers), stack_index, times, amounts, **details)
+
+    @property
+    def samples(self) -> int:
+        return int(self.counts.sum())
+
+    def merged(self) -> dict[Stack, int]:
+        """Each stack's samples over all times."""
+        merged: dict[Stack, int] = {}
+        for stack, count in zip(self.stacks, np.bincount(self.stack_index, self.counts), strict=False):
+            if count:
+                merged[stack] = merged.get(stack, 0) + int(count)
+        return merged
+
+
+@dataclass(frozen=True)
+class Deploy:
+    """A revision began to run."""
+
+    time: int
+    revision: str
+
+
+@dataclass(frozen=True)
+class Edit:
+    """What one commit did to the code of one subroutine. Comments, docstrings and layout are not code."""
+
+    name: str  # qualified as the interpreter does it; `<module>` for a file's top level
+    file: str
+    kind: Literal["added", "removed", "changed"]
+    added: tuple[str, ...] = ()  # lines of code, stripped
+    removed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Change:
+    """A commit or a config change: something that may have caused a regression."""
+
+    id: str
+    kind: Literal["commit", "config"]
+    title: str
+    time: int  # when it began to run or, where `deployed` is false, when it was committed
+    deployed: bool = True
+    description: str = ""
+    author: str = ""
+    files: tuple[str, ...] = ()  # those whose change can alter what runs: not tests, documents or comments
+    edits: tuple[Edit, ...] = ()

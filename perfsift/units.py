@@ -1,0 +1,61 @@
+"""Times, durations and shares as people write them. Inside perfsift they are epoch seconds, seconds and fractions."""
+
+import math
+import re
+from datetime import UTC, datetime
+
+MINUTE, HOUR, DAY, WEEK = 60, 3600, 86400, 604800
+
+_SECONDS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": 1, "ms": 0.001}
+_DURATION_PART = re.compile(r"(\d+(?:\.\d+)?) ?(ms|[wdhms]) ?")
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in a text such as `90s` or `1h30m`."""
+    text = text.strip()
+    if text == "0":
+        return 0.0
+    if not text or _DURATION_PART.sub("", text):
+        raise ValueError(f"{text!r} is not a duration; write a number and a unit, such as 30s, 10m, 4h or 10d")
+    return sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_PART.findall(text))
+
+
+def format_duration(seconds: float) -> str:
+    """The two largest units of a duration, such as `1d 4h`."""
+    parts, rest = [], round(seconds)
+    for unit in "dhms":
+        amount, rest = divmod(rest, int(_SECONDS[unit]))
+        if amount or parts:
+            parts.append(f"{amount}{unit}" if amount else "")
+    return " ".join(filter(None, parts[:2])) or "0s"
+
+
+def parse_time(text: str) -> int:
+    """Epoch seconds of an ISO 8601 time, which is UTC unless it carries an offset."""
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise ValueError(f"{text!r} is not an ISO 8601 time, such as 2026-03-02T14:30:00Z") from None
+    return math.floor((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+
+
+def format_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def parse_share(text: str) -> float:
+    """The fraction in a text such as `0.05%`. The sign is required, as a bare 0.05 could mean two things."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*%\s*", text)
+    if not match:
+        raise ValueError(f"{text!r} is not a percentage; write it with its sign, such as 0.05%")
+    return float(match[1]) / 100
+
+
+def format_share(share: float, digits: int = 3) -> str:
+    """A fraction as a percentage with `digits` significant digits and no exponent."""
+    percent = 100 * share
+    if not percent or not math.isfinite(percent):
+        return f"{percent:g}%"
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(percent))))
+    text = f"{percent:.{decimals}f}"
+    return f"{text.rstrip('0').rstrip('.') if decimals else text}%"

@@ -1,0 +1,43 @@
+#!/bin/sh
+# Installs the system packages that perfsift's demo and tests need, where they are missing.
+set -eu
+python=${1:-python3}
+required=""
+optional=""
+
+if ! command -v "$python" >/dev/null; then
+    required="python3 python3-venv"
+elif ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+    echo "perfsift needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12" >&2
+    exit 1
+elif ! "$python" -c 'import ensurepip' 2>/dev/null; then
+    required=$("$python" -c 'import sys; print("python%d.%d-venv" % sys.version_info[:2])')
+fi
+command -v git >/dev/null || required="$required git"
+
+# Without these, perfsift samples with py-spy and the tests of the eBPF sampler are skipped.
+ls -d /usr/lib/python3*/*-packages/bcc >/dev/null 2>&1 || optional="$optional python3-bpfcc"
+[ -e /usr/include/linux/types.h ] || optional="$optional linux-libc-dev"
+{ command -v cc >/dev/null && [ -e /usr/include/stdio.h ]; } || optional="$optional gcc libc6-dev"
+
+[ -n "$required$optional" ] || exit 0
+
+install() {
+    command -v apt-get >/dev/null || return 1
+    as_root=""
+    if [ "$(id -u)" != 0 ]; then
+        command -v sudo >/dev/null || return 1
+        as_root=sudo
+    fi
+    echo "Installing system packages with ${as_root:+sudo }apt-get:" "$@"
+    $as_root apt-get update -qq &&
+        $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
+
+# shellcheck disable=SC2086  # the lists are meant to split into words
+install $required $optional && exit 0
+
+echo "Could not install these Debian packages:" $required $optional >&2
+echo "Install them, or your distribution's equivalents, as root." >&2
+[ -z "$required" ] || exit 1
+echo "Going on without them: sampling falls back to py-spy." >&2
