@@ -81,3 +81,32 @@ class Change:
     author: str = ""
     files: tuple[str, ...] = ()  # those whose change can alter what runs: not tests, documents or comments
     edits: tuple[Edit, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """The bins of a span that have samples. The others are missing, not zero, and are left out."""
+
+    times: Ints  # where each starts
+    totals: Floats
+    width: int
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def at(self, time: float) -> int:
+        """The index of the first bin that starts at or after `time`."""
+        return int(np.searchsorted(self.times, time))
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesBlock:
+    """Counts per bin, with a row for each subroutine and caller. The rows of one subroutine are adjacent.
+
+    A sample belongs to the subroutine's outermost call, so the rows of a subroutine add up to its own series.
+    """
+
+    subroutines: Sequence[str]
+    callers: Sequence[str | None]
+    inclusive: Floats
+    own: Floats

@@ -1,0 +1,85 @@
+"""Stacks as flat arrays, so that questions about callers and callees need no loop over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from perfsift.model import Ints, Mask, Stack
+
+NO_CALLER = -1
+
+
+@dataclass(frozen=True, eq=False)
+class StackTable:
+    """Stack s is `frames[i] for i in flat[offsets[s]:offsets[s + 1]]`. An index into `flat` is a *position*."""
+
+    frames: Sequence[str]
+    flat: Ints
+    offsets: Ints
+
+    @classmethod
+    def of(cls, stacks: Sequence[Stack]) -> Self:
+        numbers: dict[str, int] = {}
+        flat = [numbers.setdefault(frame, len(numbers)) for stack in stacks for frame in stack]
+        return cls(list(numbers), np.array(flat, np.int64), np.cumsum([0, *map(len, stacks)]))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, stack: int) -> Stack:
+        return tuple(self.frames[frame] for frame in self.flat[self.offsets[stack] : self.offsets[stack + 1]])
+
+    def take(self, stacks: Ints) -> Self:
+        """A table of these stacks alone, with the same numbers for its frames."""
+        starts, ends = self.offsets[stacks], self.offsets[stacks + 1]
+        return type(self)(self.frames, self.flat[ranges(starts, ends)], np.append(0, np.cumsum(ends - starts)))
+
+    @cached_property
+    def number(self) -> dict[str, int]:
+        return {frame: number for number, frame in enumerate(self.frames)}
+
+    @cached_property
+    def leaf(self) -> Ints:
+        """Each stack's last frame."""
+        return self.flat[self.offsets[1:] - 1]
+
+    @cached_property
+    def stack_at(self) -> Ints:
+        return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    @cached_property
+    def caller_at(self) -> Ints:
+        callers = np.roll(self.flat, 1)
+        callers[self.offsets[:-1]] = NO_CALLER
+        return callers
+
+    @cached_property
+    def outermost(self) -> Ints:
+        """The positions at which a frame first appears in its stack. Counting only these keeps recursion out."""
+        _, first = np.unique(self.stack_at * len(self.frames) + self.flat, return_index=True)
+        return np.sort(first)
+
+    def calls(self, positions: Ints) -> tuple[Ints, Ints, Ints]:
+        """The callees and callers of the distinct calls at `positions`, and which of them each position makes."""
+        base = len(self.frames) + 1
+        keys, call_at = np.unique(self.flat[positions] * base + self.caller_at[positions] + 1, return_inverse=True)
+        return keys // base, keys % base - 1, call_at
+
+    def deepest(self, wanted_at: Mask) -> Ints:
+        """Each stack's last position that is wanted, or -1."""
+        return np.maximum.reduceat(np.where(wanted_at, np.arange(len(self.flat)), -1), self.offsets[:-1])
+
+    def shallowest(self, wanted_at: Mask) -> Ints:
+        """Each stack's first position that is wanted, or -1."""
+        end = len(self.flat)
+        first = np.minimum.reduceat(np.where(wanted_at, np.arange(end), end), self.offsets[:-1])
+        return np.where(first < end, first, -1)
+
+
+def ranges(starts: Ints, ends: Ints) -> Ints:
+    """The ranges from each start to its end, one after the other."""
+    lengths = ends - starts
+    return np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())

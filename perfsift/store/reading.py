@@ -1,0 +1,165 @@
+"""Reads a span of one service as arrays, for a scan."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from perfsift.calls import StackTable
+from perfsift.model import Bins, Ints, SeriesBlock
+from perfsift.store import queries
+from perfsift.store.layout import Hashes, ServiceFiles, damaged, open_file
+from perfsift.store.tables import Samples, seconds, series_table
+
+_CACHED_PARTS = 16  # files never change, and a replay reads the same ones scan after scan
+
+
+@dataclass(frozen=True)
+class _Part:
+    name: str
+    indexed: bool  # its stored series fit the bins that are asked for; otherwise they are made from its stacks
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The whole bins between two times. It lists its files once, so that every reader sees the same samples."""
+
+    files: ServiceFiles
+    bins: Bins
+    parts: tuple[_Part, ...]
+
+    @classmethod
+    def of(cls, files: ServiceFiles, start: int, end: int, width: int) -> Self:
+        start, end = -(-start // width) * width, end // width * width
+        if not (paths := files.totals(start, end)):
+            return cls(files, Bins(np.array([], np.int64), np.array([]), width), ())
+        totals = queries.totals_by_part(paths)
+        totals = totals.filter((pc.field("second") >= start) & (pc.field("second") < end))
+        times, bin_of = np.unique(totals["second"].to_numpy() // width * width, return_inverse=True)
+        widths = dict(zip(totals["part"].to_pylist(), totals["bin_seconds"].to_pylist(), strict=True))
+        parts = tuple(_Part(name, width % stored == 0) for name, stored in sorted(widths.items()))
+        return cls(files, Bins(times, np.bincount(bin_of, totals["samples"].to_numpy()), width), parts)
+
+    def stacks(self) -> tuple[StackTable, sparse.csr_array]:
+        """The stacks that have samples, and their counts with a column for each bin."""
+        parts = [_read_stacks(self.files.path("stacks", part.name)) for part in self.parts]
+        _, first, row_of = np.unique(
+            np.concatenate([part.ids for part in parts]), return_index=True, return_inverse=True
+        )
+        pieces = []
+        for part, rows in zip(parts, np.split(row_of, np.cumsum([len(part.ids) for part in parts])[:-1]), strict=True):
+            columns = self._columns(part.seconds)
+            inside = part.counts[:, columns >= 0]
+            pieces.append(
+                (
+                    rows.astype(np.int32)[inside.indices],
+                    np.repeat(columns[columns >= 0], np.diff(inside.indptr)),
+                    inside.data,
+                )
+            )
+        rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        counts = sparse.csr_array((values, (rows, columns)), shape=(len(first), len(self.bins)))
+        sampled = np.flatnonzero(np.diff(counts.indptr))
+        frames = pa.chunked_array([part.frames for part in parts]).take(first[sampled])
+        return _stack_table(frames.combine_chunks()), counts[sampled]
+
+    def series(self, shard: int = 0, shards: int = 1) -> SeriesBlock:
+        """The series of one of `shards` equal ranges of subroutine ids."""
+        low, high = (2**64 * shard) // shards, (2**64 * (shard + 1)) // shards - 1
+        tables = [self._series_table(part, low, high) for part in self.parts]
+        keys = pa.concat_tables(
+            [table.select(["subroutine_id", "caller_id", "subroutine", "caller"]) for table in tables]
+        )
+        callees, callers = keys["subroutine_id"].to_numpy(), keys["caller_id"].to_numpy()
+        order = np.lexsort((callers, callees))
+        is_first = np.ones(len(order), bool)
+        is_first[1:] = (np.diff(callees[order]) != 0) | (np.diff(callers[order]) != 0)
+        row_of = np.empty(len(order), np.int64)
+        row_of[order] = np.cumsum(is_first) - 1
+
+        counts = np.zeros((2, is_first.sum(), len(self.bins)), np.float32)
+        for table, rows in zip(tables, np.split(row_of, np.cumsum([len(table) for table in tables])[:-1]), strict=True):
+            if len(table):
+                self._add_series(counts, rows, table)
+        names = keys.take(order[is_first])
+        return SeriesBlock(names["subroutine"].to_pylist(), names["caller"].to_pylist(), *counts)
+
+    def _series_table(self, part: _Part, low: int, high: int) -> pa.Table:
+        if part.indexed:
+            table = _read_series(self.files.path("series", part.name), low, high)
+        else:
+            table = _series_from_stacks(self.files.path("stacks", part.name), self.bins.width)
+        ids = table["subroutine_id"].to_numpy()
+        return table[np.searchsorted(ids, np.uint64(low)) : np.searchsorted(ids, np.uint64(high), "right")]
+
+    def _add_series(self, counts: np.ndarray, rows: Ints, table: pa.Table) -> None:
+        size = len(table["own"][0])
+        columns = self._columns(seconds(table["start"][:1])[0] + table["bin_seconds"][0].as_py() * np.arange(size))
+        inside = np.flatnonzero(columns >= 0)
+        columns, starts = np.unique(columns[inside], return_index=True)
+        if not len(columns):
+            return
+        for target, name in zip(counts, ("inclusive", "own"), strict=True):
+            values = pc.list_flatten(table[name]).fill_null(0).to_numpy().reshape(-1, size)
+            if len(inside) == len(columns) == inside[-1] - inside[0] + 1 == columns[-1] - columns[0] + 1:
+                target[rows, columns[0] : columns[-1] + 1] += values[:, inside[0] : inside[-1] + 1]
+            else:  # with gaps, or stored in finer bins
+                target[np.ix_(rows, columns)] += np.add.reduceat(values[:, inside], starts, axis=1)
+
+    def _columns(self, times: Ints) -> Ints:
+        """The bin of each time, or -1."""
+        starts = times // self.bins.width * self.bins.width
+        found = np.minimum(np.searchsorted(self.bins.times, starts), len(self.bins) - 1)
+        return np.where(self.bins.times[found] == starts, found, -1).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class _StoredStacks:
+    ids: Hashes
+    frames: pa.Array
+    seconds: Ints
+    counts: sparse.csc_array  # a column for each of `seconds`
+
+
+@lru_cache(_CACHED_PARTS)
+def _read_stacks(path: Path) -> _StoredStacks:
+    try:
+        table = open_file(path).read(["stack_id", "frames", "times", "counts"]).unify_dictionaries()
+    except (OSError, pa.ArrowException) as error:
+        raise damaged(path, error) from error
+    times = pc.dictionary_encode(pc.list_flatten(table["times"]).combine_chunks())
+    offsets = np.append(0, np.cumsum(pc.list_value_length(table["counts"]).to_numpy()))
+    values = pc.list_flatten(table["counts"]).to_numpy().astype(np.float64)
+    counts = sparse.csr_array((values, times.indices.to_numpy(), offsets), shape=(len(table), len(times.dictionary)))
+    order = np.argsort(seconds(times.dictionary))
+    frames = table["frames"].cast(pa.large_list(pa.large_string())).combine_chunks()
+    return _StoredStacks(
+        table["stack_id"].to_numpy(), frames, seconds(times.dictionary)[order], counts.tocsc()[:, order]
+    )
+
+
+def _read_series(path: Path, low: int, high: int) -> pa.Table:
+    file = open_file(path)
+    spans = [file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups)]
+    try:
+        return file.read_row_groups([number for number, ids in enumerate(spans) if ids.min <= high and ids.max >= low])
+    except (OSError, pa.ArrowException) as error:
+        raise damaged(path, error) from error
+
+
+def _series_from_stacks(path: Path, width: int) -> pa.Table:
+    stored = _read_stacks(path)
+    cells = stored.counts.tocoo()
+    samples = Samples(cells.row, stored.seconds[cells.col], cells.data.astype(np.int64))
+    return series_table(_stack_table(stored.frames), samples, width)
+
+
+def _stack_table(frames: pa.Array) -> StackTable:
+    names = pc.dictionary_encode(frames.flatten())
+    offsets = np.append(0, np.cumsum(pc.list_value_length(frames).to_numpy()))
+    return StackTable(names.dictionary.to_pylist(), names.indices.to_numpy().astype(np.int64), offsets)
