@@ -1,0 +1,65 @@
+"""Reads `changes.jsonl`: a JSON object on each line, for a deploy or for a change of configuration."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from perfsift.errors import ConfigError, InputError
+from perfsift.ingest.source import Source, shown
+from perfsift.ingest.times import parse_times
+from perfsift.model import Change, Deploy
+
+Record = dict[str, object]
+
+_EXAMPLES = {
+    "deploy": '{"time": "2026-03-02T14:30:00Z", "kind": "deploy", "revision": "3f2a9c1"}',
+    "config": '{"time": "2026-03-02T14:30:00Z", "kind": "config", "id": "flag-7", "title": "Turn on tracing"}',
+}
+
+
+def read_change_records(path: Path) -> tuple[list[Deploy], list[Change]]:
+    """The deploys and the config changes, each oldest first. A repeated record counts once."""
+    try:
+        source = Source.read(path)
+    except InputError as error:
+        raise ConfigError(error.cause, "Correct the service's `changes` setting.", error.place) from error
+    records = list(_records(source))
+    times = parse_times([_text(record, "time", place) for record, place in records], lambda index: records[index][1])
+    deploys, changes = [], []
+    for time, (record, place) in sorted(zip(times.tolist(), records, strict=True), key=lambda pair: pair[0]):
+        if record["kind"] == "deploy":
+            deploys.append(Deploy(time, _text(record, "revision", place)))
+        else:
+            id, title = _text(record, "id", place), _text(record, "title", place)
+            description, author = (_text(record, key, place, required=False) for key in ("description", "author"))
+            changes.append(Change(id, "config", title, time, description=description, author=author))
+    return list(dict.fromkeys(deploys)), list(dict.fromkeys(changes))
+
+
+def _records(source: Source) -> Iterator[tuple[Record, str]]:
+    for number, line in enumerate(source.lines(), 1):
+        line, place = line.strip(), source.place(number)
+        if not line or line.startswith(("#", "//")):
+            continue
+        remedy = f"Write one object on each line, such as {_EXAMPLES['deploy']}."
+        try:
+            # Numbers stay text: a short hash such as 1234e56 must not become a float.
+            given = json.loads(line.removesuffix(","), parse_int=str, parse_float=str, strict=False)
+        except (ValueError, RecursionError) as error:
+            reason = f"{error.msg} at column {error.colno}" if isinstance(error, json.JSONDecodeError) else "too deep"
+            raise InputError(f"this line is not valid JSON ({reason})", remedy, place) from None
+        if not isinstance(given, dict):
+            raise InputError(f"{shown(line)} is not a JSON object", remedy, place)
+        record: Record = {key.strip().casefold(): value for key, value in given.items()}
+        record["kind"] = kind = _text(record, "kind", place).casefold()
+        if kind not in _EXAMPLES:
+            raise InputError(f"{shown(kind)} is not a kind of change", 'Write "deploy" or "config".', place)
+        yield record, place
+
+
+def _text(record: Record, key: str, place: str, required: bool = True) -> str:
+    value = "" if record.get(key) is None else record[key]
+    if isinstance(value, str) and (value.strip() or not required):
+        return value.strip().encode(errors="replace").decode()  # JSON can spell half a surrogate pair
+    cause = f'"{key}" is missing' if isinstance(value, str) else f'"{key}" is {shown(json.dumps(value))}, not text'
+    raise InputError(cause, f"Write it as in {_EXAMPLES.get(str(record.get('kind')), _EXAMPLES['deploy'])}.", place)

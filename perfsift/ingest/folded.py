@@ -1,0 +1,78 @@
+"""Folded stacks: a line holds the frames from root to leaf, joined by `;`, then a space and a count."""
+
+import re
+from collections.abc import Mapping
+from typing import TextIO
+
+import numpy as np
+
+from perfsift.errors import InputError
+from perfsift.frames import UNKNOWN
+from perfsift.ingest.counts import parse_counts, readings, round_counts
+from perfsift.ingest.source import Source, shown
+from perfsift.model import Profile, Stack
+
+_COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
+_ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
+
+
+class FoldedReader:
+    description = "folded stacks (`main;work 42`)"
+
+    def recognises(self, source: Source) -> bool:
+        """Whether half of the first lines fit: the others then get a message of their own."""
+        rows = [_split(line) for line in source.head() if _holds_data(line)]
+        fitting = sum(bool(stack and readings(count)) for stack, count in rows)
+        return fitting > 0 and fitting >= len(rows) // 2
+
+    def read(self, source: Source) -> list[Profile]:
+        stacks: dict[str, int] = {}
+        spellings: dict[str, int] = {}
+        rows = []
+        for number, line in enumerate(source.lines(), 1):
+            if _holds_data(line):
+                stack, count = _split(line)
+                # A tab or a last comma is a table's, whose other cells must not become part of a frame.
+                if (count not in spellings and not readings(count)) or "\t" in stack or stack.endswith(","):
+                    remedy = "Write the frames joined by `;`, a space and a count; or start the line with `# `."
+                    raise InputError(f"{shown(line.strip())} is not a folded stack", remedy, source.place(number))
+                rows.append(
+                    (stacks.setdefault(stack, len(stacks)), spellings.setdefault(count, len(spellings)), number)
+                )
+        stack_index, count_index, lines = np.array(rows, np.int64).reshape(-1, 3).T
+        if len(stacks) > 1 and all(map(_ENDS_IN_NUMBER.search, stacks)):
+            cause = "every line has two counts, so this is a comparison of two profiles"
+            raise InputError(cause, "Ingest each of the two profiles instead.", source.place(lines[0]))
+        counts = parse_counts(list(spellings), lambda index: source.place(lines[(count_index == index).argmax()]))
+        times = np.full(len(rows), source.modified)
+        return [
+            Profile(
+                [split_stack(stack) for stack in stacks],
+                stack_index,
+                times,
+                round_counts(counts[count_index], stack_index, times),
+                time_assumed=True,
+            )
+        ]
+
+
+def split_stack(text: str) -> Stack:
+    """The frames in a stack's text. Samples without any frame still count towards the total."""
+    return tuple(filter(None, map(str.strip, text.split(";")))) or (UNKNOWN,)
+
+
+def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
+    """Writes one line for each stack, in sorted order."""
+    out.writelines(f"{';'.join(stack)} {count}\n" for stack, count in sorted(counts.items()))
+
+
+def _holds_data(line: str) -> bool:
+    line = line.strip()
+    return bool(line) and not _COMMENT.match(line)
+
+
+def _split(line: str) -> tuple[str, str]:
+    """The stack and the count. A bare number counts samples without frames only after a space, as py-spy writes it."""
+    line = line.rstrip()
+    gap = max(line.rfind(" "), line.rfind("\t"))
+    return (line[:gap].strip(), line[gap + 1 :]) if gap >= 0 else (line, "")

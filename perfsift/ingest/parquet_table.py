@@ -1,0 +1,29 @@
+"""Tables of samples in Parquet."""
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from perfsift.errors import InputError
+from perfsift.ingest.source import Source
+from perfsift.ingest.table import find_columns, table_profiles
+from perfsift.model import Profile
+
+
+class ParquetReader:
+    description = "Parquet tables"
+
+    def recognises(self, source: Source) -> bool:
+        return source.data.startswith(b"PAR1") and not source.data[4:5].isalnum()
+
+    def read(self, source: Source) -> list[Profile]:
+        try:
+            headings = pq.read_schema(pa.BufferReader(source.data)).names
+            chosen = {name: headings[position] for name, position in find_columns(headings, source.name).items()}
+            # As dictionaries, or every row would hold its own copy of a long stack.
+            file = pq.ParquetFile(pa.BufferReader(source.data), read_dictionary=[chosen["stack"]])
+            table = file.read(list(chosen.values()))
+            table = pa.table({name: table[heading] for name, heading in chosen.items()})
+            return table_profiles(table, lambda row: f"{source.name}: row {row + 1}")
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            cause = f"this Parquet file cannot be read ({str(error).strip().partition(chr(10))[0]!r})"
+            raise InputError(cause, "Copy or write it again.", source.name) from error

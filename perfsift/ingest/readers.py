@@ -1,0 +1,111 @@
+"""Tells a profile's format from its content, and gives every format's frames the same identity."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from perfsift.errors import InputError
+from perfsift.frames import canonical_frame
+from perfsift.ingest.counts import MAX_SAMPLES
+from perfsift.ingest.csv_table import CsvReader
+from perfsift.ingest.folded import FoldedReader
+from perfsift.ingest.parquet_table import ParquetReader
+from perfsift.ingest.source import Source, shown
+from perfsift.model import Profile, Stack
+
+
+class Reader(Protocol):
+    description: str
+
+    def recognises(self, source: Source) -> bool:
+        """Whether the source is meant to be in this format, even if it is malformed."""
+        ...
+
+    def read(self, source: Source) -> list[Profile]:
+        """The samples of a source that it recognises, with the frames as they were written."""
+        ...
+
+
+# The first reader that recognises a source reads it, so the loosest format comes last.
+READERS: dict[str, Reader] = {"parquet": ParquetReader(), "csv": CsvReader(), "folded": FoldedReader()}
+
+
+def read_profiles(
+    path: Path | str, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
+) -> list[Profile]:
+    """The profiles in a file, or in standard input for `-`. See `parse_profiles`."""
+    return parse_profiles(Source.read(path), roots, time=time, revision=revision)
+
+
+def parse_profiles(
+    source: Source, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
+) -> list[Profile]:
+    """One profile for each revision, without empty rows or repeated stacks.
+
+    `time` and `revision` supply what the source lacks, and may not contradict it.
+    """
+    profiles = _reader_of(source).read(source)
+    total = sum(profile.counts.sum(dtype=float) for profile in profiles)
+    if not total:
+        raise _no_samples(source)
+    if total >= MAX_SAMPLES:
+        raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
+    frame_identity = cache(partial(canonical_frame, roots=roots))
+    identity = cache(lambda stack: tuple(map(frame_identity, stack)))
+    return [
+        _with_revision(_with_time(_canonical(profile, identity), time, source), revision, source)
+        for profile in profiles
+        if profile.counts.any()
+    ]
+
+
+def _reader_of(source: Source) -> Reader:
+    for reader in READERS.values():
+        if reader.recognises(source):
+            return reader
+    if not any(map(str.strip, source.lines())):
+        raise _no_samples(source)
+    *others, last = (reader.description for reader in READERS.values())
+    remedy = f"Convert it to one of these, gzipped or not: {'; '.join(others)}; or {last}."
+    raise InputError("this is not a format that perfsift reads", remedy, source.name)
+
+
+def _no_samples(source: Source) -> InputError:
+    return InputError("it holds no samples", "Check that the profiler ran, or leave the file out.", source.name)
+
+
+def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
+    """Only the rows and stacks that have samples, with stacks that have one identity made one."""
+    rows = slice(None) if profile.counts.all() else profile.counts > 0
+    stack_index = profile.stack_index[rows]
+    used = np.zeros(len(profile.stacks), bool)
+    used[stack_index] = True
+    numbers: dict[Stack, int] = {}
+    renumbered = np.zeros(len(used), np.int32)
+    renumbered[used] = [numbers.setdefault(identity(profile.stacks[old]), len(numbers)) for old in np.flatnonzero(used)]
+    return replace(
+        profile,
+        stacks=list(numbers),
+        stack_index=renumbered[stack_index],
+        times=profile.times[rows],
+        counts=profile.counts[rows],
+    )
+
+
+def _with_time(profile: Profile, time: int | None, source: Source) -> Profile:
+    if time is None:
+        return profile
+    if not profile.time_assumed:
+        raise InputError("its samples have times of their own", "Leave out --time.", source.name)
+    return replace(profile, times=np.full_like(profile.times, time), time_assumed=False)
+
+
+def _with_revision(profile: Profile, revision: str | None, source: Source) -> Profile:
+    if revision and profile.revision not in (None, revision):
+        cause = f"it has samples of the revision {shown(profile.revision)}, not {shown(revision)}"
+        raise InputError(cause, "Leave out --revision.", source.name)
+    return replace(profile, revision=revision) if revision else profile
