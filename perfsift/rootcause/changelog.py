@@ -1,0 +1,71 @@
+"""Everything that may have caused a regression of one service, by the time at which it began to run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+
+from perfsift.model import Change, Deploy
+from perfsift.rootcause.commit_reader import CommitReader
+from perfsift.rootcause.edits import undone
+from perfsift.rootcause.git import Repository
+from perfsift.rootcause.timeline import Arrival, Timeline
+
+ROLLED_BACK = "Rolled back: "
+
+
+class ChangeLog:
+    """Reads from git only what is asked for, and each commit once. Not for several threads at a time."""
+
+    def __init__(self, repo: Path | None, deploys: Sequence[Deploy], config_changes: Sequence[Change]) -> None:
+        self._deploys = sorted(deploys, key=lambda deploy: deploy.time)
+        self._config_changes = list(config_changes)
+        self._repository = None if repo is None else Repository(repo)
+        if self._repository:
+            self._timeline = Timeline(self._repository, self._deploys)
+            self._reader = CommitReader(self._repository)
+            self._files = lru_cache(16)(self._repository.files)
+
+    def between(self, start: int, end: int) -> list[Change]:
+        """The commits and config changes with `start <= time <= end`, oldest first.
+
+        A commit appears each time that it was deployed or rolled back.
+        """
+        changes = [change for change in self._config_changes if start <= change.time <= end]
+        if self._repository:
+            arrivals = self._timeline.between(start, end)
+            commits = self._reader.read(arrival.commit for arrival in arrivals)
+            changes += [_arrived(commits[one.commit.id], one) for one in arrivals if one.commit.id in commits]
+        return sorted(changes, key=lambda change: change.time)
+
+    def release_times(self, start: int, end: int) -> list[int]:
+        """The distinct times of deploys and config changes, in order. Both ends are included."""
+        times = {deploy.time for deploy in self._deploys} | {change.time for change in self._config_changes}
+        return sorted(time for time in times if start <= time <= end)
+
+    def files(self, at: int) -> frozenset[str]:
+        """Every path in the repository as it ran at a time."""
+        commit = self._timeline.running_at(at) if self._repository else None
+        return self._files(commit) if commit else frozenset()
+
+    def diff(self, commit: str, files: Sequence[str] = ()) -> str:
+        """A commit's unified diff, of `files` only if any are given. It is empty for what is no commit here."""
+        found = self._repository.resolve([commit]).get(commit) if self._repository else None
+        return self._repository.diff(found, files) if self._repository and found else ""
+
+    def close(self) -> None:
+        if self._repository:
+            self._repository.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _arrived(change: Change, arrival: Arrival) -> Change:
+    if arrival.rolled_back:
+        change = replace(change, title=ROLLED_BACK + change.title, edits=tuple(map(undone, change.edits)))
+    return replace(change, time=arrival.time, deployed=arrival.deployed)

@@ -1,0 +1,104 @@
+"""Reads commits as code: fetches their files from git in batches, and hands each to the comparison that suits it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, lru_cache, partial
+from pathlib import PurePosixPath
+
+from perfsift.model import Change, Edit
+from perfsift.rootcause.edits import MODULE, can_run, edit_between, own_edits
+from perfsift.rootcause.git import ChangedFile, Commit, Repository
+from perfsift.rootcause.other_source import Hunk, has_functions, text_edits
+from perfsift.rootcause.python_source import Outline, outline, python_edits
+
+MAX_FILE_BYTES = 1 << 20  # larger files are generated or are data
+
+_BATCH = 200  # commits
+_OUTLINES_KEPT = 4096
+
+_Hunks = Callable[[str], Mapping[tuple[str, str], Sequence[Hunk]]]  # by suffix
+
+
+class CommitReader:
+    def __init__(self, repository: Repository) -> None:
+        self._repository = repository
+        self._changes: dict[str, Change | None] = {}
+        # One commit's new version of a file is the next one's old version.
+        self._outline = lru_cache(_OUTLINES_KEPT)(self._read_outline)
+
+    def read(self, commits: Iterable[Commit]) -> dict[str, Change]:
+        """The commits that change something of their own, by id, each at its commit time."""
+        wanted = {commit.id: commit for commit in commits}
+        unread = [commit for id, commit in wanted.items() if id not in self._changes]
+        for start in range(0, len(unread), _BATCH):
+            self._read_batch(unread[start : start + _BATCH])
+        return {id: change for id in wanted if (change := self._changes[id])}
+
+    def _read_batch(self, commits: Sequence[Commit]) -> None:
+        ids = [commit.id for commit in commits if not self._repository.is_cut_off(commit)]
+        touched = self._repository.changed_files(ids)
+        running = {id: [file for file in files if can_run(file.path)] for id, files in touched.items()}
+        blobs = {
+            blob
+            for files in running.values()
+            for file in files
+            for blob in (*file.before, file.after)
+            if blob and not file.submodule
+        }
+        readable = {blob for blob, size in self._repository.sizes(blobs).items() if size <= MAX_FILE_BYTES} | {""}
+        hunks = cache(partial(self._repository.hunks, ids))
+        for commit in commits:
+            elsewhere = commit.id not in touched or (self._repository.is_subfolder and not touched[commit.id])
+            edits = {file.path: self._edits(file, readable, hunks) for file in running.get(commit.id, ())}
+            self._changes[commit.id] = None if elsewhere else self._change(commit, edits)
+
+    def _change(self, commit: Commit, edits: Mapping[str, list[Edit] | None]) -> Change | None:
+        files = tuple(path for path, found in edits.items() if found is None or found)
+        if len(commit.parents) > 1 and not files:
+            return None
+        message = self._repository.message(commit.id)
+        return Change(
+            commit.id,
+            "commit",
+            message.title,
+            commit.time,
+            deployed=False,
+            description=message.description,
+            author=message.author,
+            files=files,
+            edits=tuple(edit for found in edits.values() for edit in found or ()),
+        )
+
+    def _edits(self, file: ChangedFile, readable: set[str], hunks: _Hunks) -> list[Edit] | None:
+        """A file's edits, or None where it has changed but is too large or binary."""
+        if file.after in file.before:  # only its mode has changed
+            return []
+        by_parent = []
+        for before in file.before:
+            if file.submodule:
+                edit = edit_between(MODULE, file.path, *([id] if id else None for id in (before, file.after)))
+                edits = [edit] if edit else None
+            else:
+                edits = (
+                    self._compare(file.path, before, file.after, hunks) if {before, file.after} <= readable else None
+                )
+            if edits is None:
+                return None
+            by_parent.append(edits)
+        return own_edits(by_parent)
+
+    def _compare(self, path: str, before: str, after: str, hunks: _Hunks) -> list[Edit] | None:
+        suffix = PurePosixPath(path).suffix
+        if suffix == ".py":
+            outlines = self._outline(before), self._outline(after)
+            if outlines[0] is not None and outlines[1] is not None:
+                edits = python_edits(path, outlines[0], outlines[1])
+                if edits is not None:
+                    return edits
+        old, new = (self._repository.blob(id) if id else None for id in (before, after))
+        if any(content and b"\0" in content for content in (old, new)):
+            return None
+        needs_hunks = has_functions(path) and before and after
+        return text_edits(path, old, new, hunks(suffix).get((before, after), ()) if needs_hunks else ())
+
+    def _read_outline(self, blob: str) -> Outline | None:
+        return outline(self._repository.blob(blob)) if blob else {}

@@ -1,0 +1,160 @@
+"""What perfsift asks of a git repository. Paths start at the folder that was named, and nothing outside it is seen."""
+
+import os
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from perfsift.errors import ConfigError
+from perfsift.rootcause.git_process import Git
+from perfsift.rootcause.other_source import Hunk
+
+_PLAIN_DIFF = ("diff-tree", "-r", "--root", "--no-renames", "--no-ext-diff", "--no-textconv", "--no-color")
+_NAME = re.compile(r"[^\x00-\x20\x7f:^{}\\]{1,255}")  # without the syntax that makes a revision a search
+_BUILD_NUMBER = re.compile(r"\d{1,6}")  # may well be the start of some commit's hash
+_PATCH_LINE = re.compile(
+    rb"^(?:index (\w+)\.\.(\w+).*|@@ -(\d+)(?:,(\d+))? \+(\d+)(?:,(\d+))? @@ ?(.*))$", re.MULTILINE
+)
+_SUBMODULE = "160000"
+
+
+@dataclass(frozen=True)
+class Commit:
+    id: str
+    time: int  # the committer's
+    parents: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Message:
+    title: str
+    description: str
+    author: str
+
+
+@dataclass(frozen=True)
+class ChangedFile:
+    """The blobs of a file in a commit's parents and in the commit. The id of an absent one is empty."""
+
+    path: str
+    before: tuple[str, ...]
+    after: str
+    submodule: bool  # then the ids are another repository's commits
+
+
+class Repository:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._git = Git(path)
+        self.is_subfolder = bool(self._git.prefix)
+        # A bare repository's HEAD may name a branch that was never pushed.
+        self.head = self.resolve(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
+        if self.is_subfolder and not (self.head and self.files(self.head)):
+            cause = "this folder lies inside a git repository that tracks none of its files"
+            raise ConfigError(cause, "Set the service's `repo` to a git checkout or a bare clone.", str(path))
+
+    def close(self) -> None:
+        self._git.close()
+
+    def resolve(self, revisions: Iterable[str]) -> dict[str, str]:
+        """The full hash of each revision that the repository has. They go to git as input, never as arguments."""
+        names = [name for name in dict.fromkeys(revisions) if _NAME.fullmatch(name)]
+        asked = [f"{'refs/tags/' if _BUILD_NUMBER.fullmatch(name) else ''}{name}^{{commit}}" for name in names]
+        answers = self._git.run("cat-file", "--batch-check=%(objectname)", lines=asked).splitlines()
+        return {name: answer.decode() for name, answer in zip(names, answers, strict=True) if answer.isalnum()}
+
+    def commits(self, tip: str, without: str | None = None) -> list[Commit]:
+        """The commits that lead to `tip` but not to `without`, parents first."""
+        limits = [tip, f"^{without}"] if without else [tip]
+        rows = self._text("rev-list", "--topo-order", "--reverse", "--timestamp", "--parents", *limits, "--")
+        return [Commit(id, int(time), tuple(parents)) for time, id, *parents in map(str.split, rows.splitlines())]
+
+    def twins(self, one: str, other: str) -> set[str]:
+        """The commits of two diverged lines whose patch the other line has too, as after a cherry-pick."""
+        rows = self._text("rev-list", "--cherry-mark", f"{one}...{other}", "--").split()
+        return {row[1:] for row in rows if row.startswith("=")}
+
+    def is_cut_off(self, commit: Commit) -> bool:
+        """Whether a shallow clone lacks the commit's parents, so that it seems to add every file."""
+        return not commit.parents and b"\nparent " in self._git.read_object(commit.id).partition(b"\n\n")[0]
+
+    def message(self, commit: str) -> Message:
+        head, _, body = self._git.read_object(commit).partition(b"\n\n")
+        fields = dict(line.partition(b" ")[::2] for line in head.split(b"\n"))
+        encoding = fields.get(b"encoding", b"utf-8").decode(errors="replace")
+        title, _, description = _decoded(body, encoding).strip().partition("\n")
+        author = _decoded(fields.get(b"author", b"").partition(b"<")[0], encoding)
+        return Message(title.strip(), description.strip(), author.strip())
+
+    def files(self, commit: str) -> frozenset[str]:
+        paths = self._git.run("ls-tree", "-r", "-z", "--name-only", "--full-tree", commit, *self._only())
+        return frozenset(self._path(path) for path in paths.split(b"\0") if path)
+
+    def changed_files(self, commits: Collection[str]) -> dict[str, list[ChangedFile]]:
+        """The files that each commit changes. For a merge, those that differ from every parent's."""
+        changed: dict[str, list[ChangedFile]] = {commit: [] for commit in commits}
+        output = self._git.run(
+            *_PLAIN_DIFF, "--stdin", "-z", "-c", "--raw", "--no-abbrev", *self._only(), lines=commits
+        )
+        fields = iter(output.split(b"\0")[:-1])
+        files: list[ChangedFile] = []
+        for field in fields:
+            if not field.startswith(b":"):
+                files = changed[field.decode()]
+                continue
+            *words, _status = field.decode().lstrip(":").split()
+            modes, ids = words[: len(words) // 2], words[len(words) // 2 :]
+            *before, after = (id if id.strip("0") else "" for id in ids)
+            files.append(ChangedFile(self._path(next(fields)), tuple(before), after, _SUBMODULE in modes))
+        return changed
+
+    def sizes(self, blobs: Collection[str]) -> dict[str, int]:
+        """The size of each blob that the repository has."""
+        answers = self._git.run("cat-file", "--batch-check=%(objectsize)", lines=blobs).splitlines()
+        return {blob: int(answer) for blob, answer in zip(blobs, answers, strict=True) if answer.isdigit()}
+
+    def blob(self, id: str) -> bytes:
+        return self._git.read_object(id)
+
+    def hunks(self, commits: Collection[str], suffix: str) -> dict[tuple[str, str], list[Hunk]]:
+        """The hunks of the commits' files with this suffix, by the blobs before and after."""
+        folder = re.sub(r"[][*?\\]", r"\\\g<0>", self._git.prefix)
+        paths = f":(top){folder}*{suffix}"
+        patch = self._git.run(*_PLAIN_DIFF, "--stdin", "-m", "-U0", "--full-index", "--", paths, lines=commits)
+        found: dict[tuple[str, str], list[Hunk]] = {}
+        hunks: list[Hunk] = []
+        for line in _PATCH_LINE.finditer(patch):
+            if line[1]:
+                hunks = found[line[1].decode(), line[2].decode()] = []
+            else:
+                old, new = (_line_range(line[n], line[n + 1]) for n in (3, 5))
+                hunks.append(Hunk(old, new, line[7].decode(errors="replace")))
+        return found
+
+    def diff(self, commit: str, files: Sequence[str] = ()) -> str:
+        """The unified diff from the commit's first parent."""
+        own, *parents = self._text("rev-list", "--parents", "-1", commit, "--").split()
+        relative = [f"--relative={self._git.prefix}"] if self.is_subfolder else []
+        return self._text(*_PLAIN_DIFF, "-p", "--no-commit-id", *relative, *parents[:1], own, *self._only(files))
+
+    def _only(self, files: Sequence[str] = ()) -> list[str]:
+        paths = [self._git.prefix + file for file in files or [""]]
+        return ["--", *(f":(top,literal){path}" for path in paths if path)]
+
+    def _path(self, raw: bytes) -> str:
+        return raw.removeprefix(os.fsencode(self._git.prefix)).decode(errors="replace")
+
+    def _text(self, *words: str) -> str:
+        return self._git.run(*words).decode(errors="replace")
+
+
+def _line_range(start: bytes, count: bytes | None) -> range:
+    return range(int(start) - 1, int(start) - 1 + int(count or 1))
+
+
+def _decoded(text: bytes, encoding: str) -> str:
+    try:
+        return text.decode(encoding)
+    except (LookupError, ValueError):
+        return text.decode("cp1252", "replace")
