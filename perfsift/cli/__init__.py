@@ -14,7 +14,7 @@ from pathlib import Path
 
 from perfsift.errors import PerfsiftError
 
-COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "doctor")
+COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "simulate", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
