@@ -1,0 +1,1 @@
+"""The BPF program, its loaders, and the kernel objects that it needs."""

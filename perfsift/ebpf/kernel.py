@@ -1,0 +1,137 @@
+"""The system calls for BPF maps, the ring buffer, tracepoints and the CPU clock. Every loader shares them."""
+
+import ctypes
+import fcntl
+import mmap
+import os
+import platform
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import IntEnum
+from pathlib import Path
+
+from perfsift.errors import MachineError
+
+PRIVILEGE_REMEDY = "Run as root or with CAP_BPF and CAP_PERFMON; in a container, grant it those."
+
+_SYS_BPF, _SYS_PERF_EVENT_OPEN = 321, 298  # x86-64
+_MAP_CREATE, _MAP_LOOKUP, _MAP_UPDATE, _MAP_DELETE, _RAW_TRACEPOINT_OPEN = 0, 1, 2, 3, 17
+_PERF_SET_BPF = 0x40042408
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class MapType(IntEnum):
+    HASH = 1
+    ARRAY = 2
+    PROGRAM_ARRAY = 3
+    PER_CPU_ARRAY = 6
+    LRU_HASH = 9
+    RING = 27
+
+
+class Update(IntEnum):
+    ALWAYS = 0
+    IF_ABSENT = 1
+    IF_PRESENT = 2
+
+
+def check_platform() -> None:
+    """Refuses a machine that the program was not written for, before a system call means something else there."""
+    if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
+        cause = f"the eBPF sampler needs Linux on x86-64, and this is {platform.system()} on {platform.machine()}"
+        raise MachineError(cause, "Use --sampler py-spy.")
+
+
+def _call(number: int, attributes: bytes, before: tuple[int, ...] = (), after: tuple[int, ...] = ()) -> int:
+    buffer = ctypes.create_string_buffer(attributes, 128)
+    result: int = _libc.syscall(*map(ctypes.c_long, (number, *before, ctypes.addressof(buffer), *after)))
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def _bpf(command: int, attributes: bytes) -> int:
+    return _call(_SYS_BPF, attributes, (command,), (len(attributes),))
+
+
+class Map:
+    """A BPF map whose keys are integers."""
+
+    def __init__(self, kind: MapType, key_size: int, value_size: int, entries: int) -> None:
+        self.fd = _bpf(_MAP_CREATE, struct.pack("4I", kind, key_size, value_size, entries))
+        self._value_size = value_size
+
+    def get(self, key: int) -> bytes:
+        value = ctypes.create_string_buffer(self._value_size)
+        self._command(_MAP_LOOKUP, key, ctypes.addressof(value))
+        return value.raw
+
+    def put(self, key: int, value: bytes, when: Update = Update.ALWAYS) -> None:
+        buffer = ctypes.create_string_buffer(value, self._value_size)
+        with suppress(FileExistsError, FileNotFoundError):
+            self._command(_MAP_UPDATE, key, ctypes.addressof(buffer), when)
+
+    def discard(self, key: int) -> None:
+        with suppress(FileNotFoundError):
+            self._command(_MAP_DELETE, key)
+
+    def close(self) -> None:
+        os.close(self.fd)
+
+    def _command(self, command: int, key: int, value_address: int = 0, flags: int = 0) -> None:
+        cell = ctypes.c_uint64(key)  # little-endian, so it serves shorter keys too
+        _bpf(command, struct.pack("I4xQQQ", self.fd, ctypes.addressof(cell), value_address, flags))
+
+
+class Ring:
+    """The reading end of a BPF ring buffer (Documentation/bpf/ringbuf.rst)."""
+
+    _BUSY = 1 << 31
+
+    def __init__(self, fd: int, size: int) -> None:
+        self._size = size
+        self._consumer = mmap.mmap(fd, mmap.PAGESIZE)
+        # The kernel shows the data twice in a row, so that a record never wraps.
+        self._producer = mmap.mmap(fd, mmap.PAGESIZE + 2 * size, prot=mmap.PROT_READ, offset=mmap.PAGESIZE)
+        self._read = memoryview(self._consumer).cast("Q")  # whole words, as the kernel uses them meanwhile
+        self._written = memoryview(self._producer).cast("Q")
+
+    def records(self) -> Iterator[bytes]:
+        """Those that are there now, so that a fast writer cannot hold the reader for ever."""
+        position, end = self._read[0], self._written[0]
+        while position < end:
+            start = mmap.PAGESIZE + position % self._size + 8
+            size = self._written[start // 8 - 1] & 0xFFFFFFFF
+            if size & self._BUSY:
+                return
+            record = self._producer[start : start + size]
+            self._read[0] = position = position + (size + 15) // 8 * 8
+            yield record
+
+    def close(self) -> None:
+        self._read.release()
+        self._written.release()
+        self._consumer.close()
+        self._producer.close()
+
+
+def attach_tracepoint(name: str, program: int) -> int:
+    text = ctypes.create_string_buffer(name.encode())
+    return _bpf(_RAW_TRACEPOINT_OPEN, struct.pack("QI4x", ctypes.addressof(text), program))
+
+
+def open_clock(cpu: int, period_ns: int) -> int:
+    """The software clock of a CPU. A clock for each thread would never fire in those that live under one period."""
+    software, cpu_clock, exclude_idle, close_on_exec = 1, 0, 1 << 7, 8
+    attributes = struct.pack("IIQQ16xQ", software, 64, cpu_clock, period_ns, exclude_idle)
+    return _call(_SYS_PERF_EVENT_OPEN, attributes, after=(-1, cpu, -1, close_on_exec))
+
+
+def attach_to_clock(clock: int, program: int) -> None:
+    fcntl.ioctl(clock, _PERF_SET_BPF, program)
+
+
+def online_cpus() -> list[int]:
+    spans = [span.split("-") for span in Path("/sys/devices/system/cpu/online").read_text().split(",")]
+    return [cpu for span in spans for cpu in range(int(span[0]), int(span[-1]) + 1)]

@@ -1,0 +1,88 @@
+"""The eBPF sampler, on any loader: a thread that reads the kernel's events as they come."""
+
+import subprocess
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from perfsift.ebpf import abi
+from perfsift.ebpf.loader import Loader
+from perfsift.ebpf.losses import Loss
+from perfsift.ebpf.probe import Probe
+from perfsift.profiler import procfs
+from perfsift.profiler.sampler import Counts
+from perfsift.profiler.stacks import StackBuilder
+
+READ_EVERY = 0.1  # seconds; the kernel wakes the reader sooner where that matters
+
+
+class BpfSampler:
+    def __init__(self, loader: Loader, rate: int, roots: Sequence[str]) -> None:
+        self.name = loader.name
+        self._probe = Probe(loader, round(1e9 / rate))
+        self._builder = StackBuilder(self._probe, roots)
+        self.unsupported = self._builder.unsupported
+        self._counts: Counts = Counter()
+        self._kernel_losses: dict[Loss, int] = {}
+        self._lock = threading.Lock()
+        self._closed = False
+        pool = ThreadPoolExecutor(1, "perfsift-sampler")
+        self._reader = pool.submit(self._read_until_closed)
+        pool.shutdown(wait=False)
+
+    def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
+        with self._probe.watching_launches():
+            return subprocess.Popen(argv, **popen_keywords)
+
+    def watch(self, pid: int) -> None:
+        watched: set[int] = set()
+        for _ in range(3):  # a child may fork between being listed and being watched
+            for member in set(procfs.family([pid])) - watched:
+                watched.add(member)
+                self._probe.watch(member)
+                if not procfs.is_running(member):  # the kernel will not tell of this exit
+                    self._probe.unwatch(member)
+
+    def take(self) -> Counts:
+        if self._reader.done():
+            self._reader.result()  # a fault in the thread must not pass for an idle service
+        with self._lock:
+            self._read()
+            counts, self._counts = self._counts, Counter()
+        return counts
+
+    def losses(self) -> Counter[Loss]:
+        with self._lock:
+            return self._builder.losses + Counter(self._kernel_losses if self._closed else self._probe.losses())
+
+    def close(self) -> None:
+        self._probe.detach()
+        with self._lock:
+            if self._closed:
+                return
+            try:
+                self._read()
+                self._kernel_losses = self._probe.losses()
+            finally:
+                self._closed = True
+        self._reader.exception()
+        self._probe.close()
+
+    def _read_until_closed(self) -> None:
+        while not self._closed and threading.main_thread().is_alive():
+            self._probe.wait(READ_EVERY)
+            with self._lock:
+                self._read()
+
+    def _read(self) -> None:
+        if self._closed:
+            return
+        boot_ns = time.time_ns() - time.monotonic_ns()
+        for event in self._probe.events():
+            if isinstance(event, abi.Sample):
+                self._counts[(boot_ns + event.time_ns) // 10**9, self._builder.stack(event)] += 1
+            else:
+                self._builder.note(event)

@@ -1,0 +1,87 @@
+"""What /proc says about a process. One that has ended, or is not ours to read, gives empty answers."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from perfsift.errors import MachineError
+
+
+class Region(NamedTuple):
+    """Executable memory."""
+
+    start: int
+    end: int
+    offset: int
+    inode: int
+    path: str  # empty for anonymous memory
+
+
+def check_own_view() -> None:
+    """Process ids mean other processes in a /proc that was mounted for another PID namespace."""
+    ids = [line.split()[1:] for line in _read("self", "status").splitlines() if line.startswith("NSpid:")]
+    if not Path("/proc/self").exists() or ids not in ([], [[str(os.getpid())]]):
+        remedy = "Mount one for it, as `unshare --mount-proc` does, or run perfsift outside it."
+        raise MachineError("this is not the /proc of perfsift's PID namespace", remedy, "/proc")
+
+
+def regions(pid: int) -> list[Region]:
+    found = []
+    for line in _read(pid, "maps").split("\n")[:-1]:
+        span, permissions, offset, _, inode, *path = line.split(maxsplit=5)
+        if "x" in permissions:
+            start, end = (int(address, 16) for address in span.split("-"))
+            found.append(Region(start, end, int(offset, 16), int(inode), "".join(path).removesuffix(" (deleted)")))
+    return found
+
+
+def link(pid: int, name: str) -> str:
+    """The target of `exe` or `cwd`."""
+    try:
+        return str(Path(f"/proc/{pid}/{name}").readlink()).removesuffix(" (deleted)")
+    except OSError:
+        return ""
+
+
+def arguments(pid: int) -> list[str]:
+    return _read(pid, "cmdline").split("\0")[:-1]
+
+
+def is_running(pid: int) -> bool:
+    status = _status(pid)
+    return bool(status) and (status[0] not in "ZX" or int(status[17]) > 1)  # threads can outlive the first one
+
+
+def started(pid: int) -> int | None:
+    """In clock ticks since boot. It tells a process from a later one with the same id."""
+    return int(status[19]) if (status := _status(pid)) else None
+
+
+def process_of(thread: int) -> int | None:
+    lines = _read(thread, "status").splitlines()
+    return next((int(line.split()[1]) for line in lines if line.startswith("Tgid:")), None)
+
+
+def family(pids: Iterable[int]) -> list[int]:
+    """Those of the processes that run, and their descendants, parents first. perfsift and its helpers are left out."""
+    children: dict[int, list[int]] = {}
+    for pid in (int(entry.name) for entry in Path("/proc").iterdir() if entry.name.isdigit()):
+        if pid != os.getpid() and (status := _status(pid)):
+            children.setdefault(int(status[1]), []).append(pid)
+    found = list(pids)
+    for pid in found:
+        found += children.pop(pid, [])
+    return [pid for pid in dict.fromkeys(found) if is_running(pid)]
+
+
+def _status(pid: int) -> list[str]:
+    """The fields of `stat` from the state on. The name before them may hold anything."""
+    return _read(pid, "stat").rpartition(")")[2].split()
+
+
+def _read(pid: int | str, name: str) -> str:
+    try:
+        return os.fsdecode(Path(f"/proc/{pid}/{name}").read_bytes())
+    except OSError:
+        return ""

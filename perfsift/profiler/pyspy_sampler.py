@@ -1,0 +1,134 @@
+"""The sampler for where BPF is not allowed: py-spy on each Python process, started anew every second."""
+
+import ctypes
+import os
+import subprocess
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from perfsift import frames
+from perfsift.ebpf.losses import Loss
+from perfsift.profiler import procfs
+from perfsift.profiler.binaries import Binaries
+from perfsift.profiler.cpython import find_python
+from perfsift.profiler.paths import home_folders
+from perfsift.profiler.pyspy import Slice, find_py_spy
+from perfsift.profiler.sampler import Counts
+
+LOOK_EVERY = 0.1  # seconds between searches for new processes
+HANDOVER = 0.5  # seconds that a run goes on for, at most, while the next one starts
+
+_PR_SET_PTRACER = 0x59616D61
+_prctl = ctypes.CDLL(None).prctl
+
+
+@dataclass
+class _Target:
+    started: int | None
+    homes: tuple[str, ...] = ()
+    run: Slice | None = None
+    failures: int = 0
+
+
+class PySpySampler:
+    name = "py-spy"
+
+    def __init__(self, rate: int, roots: Sequence[str]) -> None:
+        self.unsupported: dict[str, str] = {}
+        self._program = find_py_spy()
+        self._rate = rate
+        self._roots = roots
+        self._binaries = Binaries()
+        self._targets: dict[int, _Target] = {}
+        self._counts: Counts = Counter()
+        self._losses: Counter[Loss] = Counter()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        pool = ThreadPoolExecutor(1, "perfsift-sampler")
+        self._keeper = pool.submit(self._keep_running)
+        pool.shutdown(wait=False)
+
+    def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
+        recorder, callers_own = ctypes.c_ulong(os.getpid()), popen_keywords.pop("preexec_fn", None)
+
+        def allow_tracing() -> None:
+            _prctl(_PR_SET_PTRACER, recorder, 0, 0, 0)  # under Yama only ancestors may trace, and py-spy is a sibling
+            if callers_own:
+                callers_own()
+
+        process = subprocess.Popen(argv, preexec_fn=allow_tracing, **popen_keywords)
+        self.watch(process.pid)
+        return process
+
+    def watch(self, pid: int) -> None:
+        with self._lock:
+            self._targets.setdefault(pid, _Target(procfs.started(pid)))
+            self._renew()
+
+    def take(self) -> Counts:
+        if self._keeper.done():
+            self._keeper.result()  # a fault in the thread must not pass for an idle service
+        with self._lock:
+            self._renew(all_runs=True)
+            counts, self._counts = self._counts, Counter()
+        return counts
+
+    def losses(self) -> Counter[Loss]:
+        with self._lock:
+            return self._losses.copy()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._keeper.exception()
+
+    def _keep_running(self) -> None:
+        try:
+            while not self._closed.wait(min(LOOK_EVERY, 1 - time.time() % 1)) and threading.main_thread().is_alive():
+                with self._lock:
+                    self._renew()
+        finally:
+            with self._lock:
+                self._collect([(pid, target, target.run) for pid, target in self._targets.items() if target.run])
+                self._targets.clear()
+
+    def _renew(self, all_runs: bool = False) -> None:
+        """Gives every Python process a run for the present second, and collects the runs that those replace."""
+        alive = procfs.family(pid for pid, target in self._targets.items() if target.started == procfs.started(pid))
+        over = [(pid, target, target.run) for pid, target in self._targets.items() if target.run and pid not in alive]
+        self._targets = {pid: self._targets.get(pid) or _Target(procfs.started(pid)) for pid in alive}
+        deadline, starting = time.monotonic() + HANDOVER, []
+        for pid, target in self._targets.items():
+            if (old := target.run) and not all_runs and old.second == int(time.time()):
+                continue
+            target.run = self._start(pid, target)
+            if old:
+                over.append((pid, target, old))
+                starting += [target.run] if target.run else []
+        while any(run.is_starting() for run in starting) and time.monotonic() < deadline:
+            time.sleep(0.002)
+        self._collect(over)
+
+    def _start(self, pid: int, target: _Target) -> Slice | None:
+        if not find_python(pid, procfs.regions(pid), self._binaries):
+            return None
+        target.homes = target.homes or home_folders(pid)
+        return Slice(self._program, pid, self._rate, target.homes)
+
+    def _collect(self, runs: Sequence[tuple[int, _Target, Slice]]) -> None:
+        for _, _, run in runs:
+            run.stop()
+        for pid, target, run in runs:
+            stacks, errors, failure = run.finish(self._roots)
+            for stack, count in stacks.items():
+                self._counts[run.second, stack] += count
+                self._losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)
+            self._losses[Loss.PY_SPY_ERROR] += errors + bool(failure)
+            target.failures = target.failures + 1 if failure else 0
+            # It also fails on a process that is only just starting or ending.
+            if (target.failures > 1 or "Permission" in failure) and (program := procfs.link(pid, "exe")):
+                self.unsupported[program] = f"py-spy cannot sample it ({failure.rstrip('.')})"

@@ -1,0 +1,94 @@
+"""Samples processes for as long as it is open, and hands the samples over as profiles."""
+
+import os
+import socket
+import subprocess
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from perfsift.ebpf.bcc_loader import BccLoader
+from perfsift.errors import InputError, MachineError
+from perfsift.model import Profile
+from perfsift.profiler import procfs
+from perfsift.profiler.bpf_sampler import BpfSampler
+from perfsift.profiler.pyspy_sampler import PySpySampler
+from perfsift.profiler.sampler import Sampler
+
+SAMPLERS: dict[str, Callable[[int, Sequence[str]], Sampler]] = {  # `auto` takes the first that works
+    "bcc": lambda rate, roots: BpfSampler(BccLoader(), rate, roots),
+    "py-spy": PySpySampler,
+}
+
+
+class Recorder:
+    """Samples in the background. The processes that it launches are the caller's to end."""
+
+    def __init__(self, rate: int = 99, sampler: str = "auto", roots: Sequence[str] = ()) -> None:
+        procfs.check_own_view()
+        self.rate = rate
+        self._sampler, self.note = _choose(sampler, rate, tuple(roots))
+        self.sampler = self._sampler.name
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def launch(self, argv: Sequence[str | os.PathLike[str]], **popen_keywords: Any) -> subprocess.Popen[Any]:
+        """Starts a command as `subprocess.Popen` does, and samples it and its children."""
+        try:
+            return self._sampler.launch([os.fspath(word) for word in argv], **popen_keywords)
+        except OSError as error:
+            remedy = "Check its name, and that it is executable."
+            raise InputError(f"cannot start it ({error.strerror})", remedy, os.fspath(argv[0])) from error
+
+    def watch(self, pid: int) -> None:
+        """Samples a running process and its children, present and future."""
+        place = f"process {pid}"
+        if not procfs.is_running(pid):
+            raise InputError("there is no such process", "Look up its id with `ps`.", place)
+        if (owner := procfs.process_of(pid)) != pid:
+            raise InputError("this is the id of a thread", f"Give the id of its process, {owner}.", place)
+        if not procfs.regions(pid):
+            remedy = "Run as its user or as root. A kernel thread cannot be sampled."
+            raise MachineError("this user may not read its memory map", remedy, place)
+        self._sampler.watch(pid)
+
+    def take(self, revision: str | None = None) -> Profile:
+        """The samples since the last call. It also works once the recorder is closed."""
+        return Profile.from_counts(
+            self._sampler.take(),
+            revision=revision,
+            labels={"host": socket.gethostname()},
+            period_ns=round(1e9 / self.rate),
+            origin=uuid.uuid4().hex,
+        )
+
+    def losses(self) -> dict[str, int]:
+        """How many samples were lost or are incomplete, for each reason that has occurred."""
+        return {loss.value: count for loss, count in self._sampler.losses().most_common() if count}
+
+    def unsupported(self) -> dict[str, str]:
+        """The interpreters and processes that gave no Python frames, each with the reason."""
+        return dict(self._sampler.unsupported)
+
+    def close(self) -> None:
+        self._sampler.close()
+
+
+def _choose(name: str, rate: int, roots: Sequence[str]) -> tuple[Sampler, str]:
+    """The sampler, and why it is that one."""
+    if name in SAMPLERS:
+        return SAMPLERS[name](rate, roots), "it was asked for"
+    if name != "auto":
+        raise MachineError(f"this version has no {name} sampler", f"Use one of: auto, {', '.join(SAMPLERS)}.")
+    refusals: list[MachineError] = []
+    for make in SAMPLERS.values():
+        try:
+            return make(rate, roots), refusals[-1].cause if refusals else "eBPF works here"
+        except MachineError as error:
+            refusals.append(error)
+    causes = ", and ".join(error.cause for error in refusals)
+    raise MachineError(f"no sampler works here: {causes}", " ".join(error.remedy for error in refusals))
