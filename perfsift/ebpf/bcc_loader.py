@@ -33,7 +33,13 @@ typedef __u8 u8; typedef __u16 u16; typedef __u32 u32; typedef __u64 u64;
 typedef __s8 s8; typedef __s16 s16; typedef __s32 s32; typedef __s64 s64;
 typedef _Bool bool; typedef unsigned long size_t, uintptr_t;
 """
-_STAND_INS = {"linux/kconfig.h": _KCONFIG, "linux/bpf.h": "", "linux/log2.h": "", "asm/page.h": ""}
+_STAND_INS = {
+    "include/linux/kconfig.h": _KCONFIG,
+    "include/linux/bpf.h": "",
+    "include/linux/log2.h": "",
+    "include/asm/page.h": "",
+    "arch/x86/include/uapi/linux/bpf.h": "",  # hides the system's, as BCC brings its own
+}
 
 
 class BccLoader:
@@ -94,13 +100,12 @@ def header_folders() -> dict[str, Path]:
 @contextmanager
 def _stand_in_kernel_tree() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="perfsift-") as tree:
-        include = Path(tree, "include")
         for name, text in _STAND_INS.items():
-            (include / name).parent.mkdir(parents=True, exist_ok=True)
-            (include / name).write_text(text)
-        (include / "uapi").mkdir()
+            Path(tree, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(tree, name).write_text(text)
+        Path(tree, "include/uapi").mkdir()
         for name, folder in header_folders().items():
-            (include / "uapi" / name).symlink_to(folder)
+            Path(tree, "include/uapi", name).symlink_to(folder)
         before = os.environ.get("BCC_KERNEL_SOURCE")
         os.environ["BCC_KERNEL_SOURCE"] = tree
         try:
