@@ -62,7 +62,7 @@ class Process:
 
     def _read(self) -> None:
         self._read_ns = time.monotonic_ns()
-        homes = self.homes or home_folders(self.pid)
+        homes = self.homes if self.python else home_folders(self.pid)  # once Python is there, the arguments are too
         if not (regions := procfs.regions(self.pid)):  # it has ended, and its last samples need what was known
             return
         self._regions, self._starts, self.homes = regions, [region.start for region in regions], homes

@@ -63,16 +63,25 @@ def process_of(thread: int) -> int | None:
     return next((int(line.split()[1]) for line in lines if line.startswith("Tgid:")), None)
 
 
+def children(pid: int) -> list[int]:
+    return _children_by_parent().get(pid, [])
+
+
 def family(pids: Iterable[int]) -> list[int]:
-    """Those of the processes that run, and their descendants, parents first. perfsift and its helpers are left out."""
-    children: dict[int, list[int]] = {}
+    """Those of the processes that run, and their descendants, parents first. perfsift is nobody's descendant."""
+    found = list(pids)
+    unvisited = _children_by_parent() if found else {}
+    for pid in found:
+        found += unvisited.pop(pid, [])
+    return [pid for pid in dict.fromkeys(found) if is_running(pid)]
+
+
+def _children_by_parent() -> dict[int, list[int]]:
+    tree: dict[int, list[int]] = {}
     for pid in (int(entry.name) for entry in Path("/proc").iterdir() if entry.name.isdigit()):
         if pid != os.getpid() and (status := _status(pid)):
-            children.setdefault(int(status[1]), []).append(pid)
-    found = list(pids)
-    for pid in found:
-        found += children.pop(pid, [])
-    return [pid for pid in dict.fromkeys(found) if is_running(pid)]
+            tree.setdefault(int(status[1]), []).append(pid)
+    return tree
 
 
 def _status(pid: int) -> list[str]:

@@ -1,0 +1,102 @@
+"""One recording from start to end: of a command or a running process, until it ends, time is up, or a signal comes."""
+
+import logging
+import math
+import signal
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from perfsift.errors import MachineError
+from perfsift.profiler import procfs
+from perfsift.profiler.children import Children
+from perfsift.profiler.destinations import Destination
+from perfsift.profiler.recorder import Recorder
+
+FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
+LOOK_EVERY = 0.05
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Recording:
+    """It closes the recorder when it ends."""
+
+    recorder: Recorder
+    destination: Destination
+    revision: str | None = None
+    duration: float | None = None
+    flush_every: float = FLUSH_EVERY
+
+    def of_command(self, argv: Sequence[str]) -> int:
+        """Returns the command's exit status, or 0 if it ran until the time was up."""
+        with _caught_signals() as signals, Children() as children:
+            children.command = command = self.recorder.launch(argv)
+
+            def is_running() -> bool:
+                children.reap()
+                return command.poll() is None
+
+            self._record(is_running, signals)
+            status = command.returncode
+        if signals:
+            return 128 + signals[0]
+        if status:
+            how = f"exited with status {status}" if status > 0 else f"was ended by signal {-status}"
+            log.error("%s %s; its samples are kept", argv[0], how)
+            return status if status > 0 else 128 - status
+        return 0
+
+    def of_process(self, pid: int) -> int:
+        """Returns the exit status. Without a duration, a signal is the regular way to end."""
+        with _caught_signals() as signals:
+            started = procfs.started(pid)
+            self.recorder.watch(pid)
+            self._record(lambda: procfs.is_running(pid) and procfs.started(pid) == started, signals)
+        return 128 + signals[0] if signals and self.duration else 0
+
+    def _record(self, is_running: Callable[[], bool], signals: list[int]) -> None:
+        log.info("sampling at %d Hz with %s: %s", self.recorder.rate, self.recorder.sampler, self.recorder.note)
+        start = flushed = time.monotonic()
+        end, samples = start + (self.duration or math.inf), 0
+        while not signals and is_running() and (now := time.monotonic()) < end:
+            if now - flushed >= self.flush_every:
+                samples += self._flush()
+                flushed = now
+            else:
+                time.sleep(min(LOOK_EVERY, end - now))
+        seconds = time.monotonic() - start
+        self.recorder.close()
+        samples += self._flush()
+        unsupported = self.recorder.unsupported()
+        if unsupported and not samples:
+            remedy = "Run as root, or have perfsift start the program itself. `perfsift doctor` says more."
+            place, cause = next(iter(unsupported.items()))
+            raise MachineError(cause, remedy, place)
+        self.destination.finish()
+        for what, why in unsupported.items():
+            log.warning("%s is unsupported and gave no Python frames: %s", what, why)
+        losses = ", ".join(f"{count:,} {reason}" for reason, count in self.recorder.losses().items())
+        log.info("recorded %s samples in %.1f s into %s", f"{samples:,}", seconds, self.destination)
+        log.info("lost or incomplete samples: %s", losses or "none")
+        if not samples:
+            log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
+
+    def _flush(self) -> int:
+        profile = self.recorder.take(self.revision)
+        self.destination.add(profile)
+        return profile.samples
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Notes the signals that ask for an end, so that none can interrupt a write."""
+    caught: list[int] = []
+    with ExitStack() as restore:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                before = signal.signal(number, lambda received, _: caught.append(received))
+                restore.callback(signal.signal, number, before)
+        yield caught
