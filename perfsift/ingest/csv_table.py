@@ -12,10 +12,11 @@ import pyarrow as pa
 from perfsift.errors import InputError
 from perfsift.ingest.source import Source
 from perfsift.ingest.table import REQUIRED, column_name, find_columns, table_profiles
-from perfsift.model import Profile
+from perfsift.model import Ints, Profile
 
 _DELIMITERS = ",;\t|"
 _MAX_CELL = 1 << 24  # the csv module stops at 128 KiB, which a deep stack can exceed
+_SUMS = ("total", "total:", "sum", "grand total")
 _QUOTE_REMEDY = "Put double quotes around each cell that holds a {!r}."
 
 
@@ -37,7 +38,7 @@ class CsvReader:
         positions = find_columns(header.cells, source.place(header.line))
         columns = [(position, dict[str, int](), array("i")) for position in positions.values()]
         lines = array("q")
-        for line, cells in _rows(source, header):
+        for line, cells in _rows(source, header, positions["stack"]):
             lines.append(line)
             for position, texts, index in columns:
                 index.append(texts.setdefault(cells[position], len(texts)))
@@ -59,20 +60,25 @@ def _find_header(source: Source) -> _Header | None:
     return best
 
 
-def _rows(source: Source, header: _Header) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold data, each with its first line and as wide as the header."""
+def _rows(source: Source, header: _Header, stack: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows that hold data, each with its first line and as wide as the header. `stack` is that column."""
     csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
     lines = islice(source.lines(), header.line, None)
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True)
     width, end = len(header.cells), header.line
     try:
         for cells in reader:
             line, end = end + 1, header.line + reader.line_num
             if not any(map(str.strip, cells)) or cells == header.cells:  # joined files repeat their header
                 continue
+            if cells[0].strip().casefold() in _SUMS and not all(map(str.strip, cells[1:3])):
+                continue
             if len(cells) != width:
                 if cells[0].startswith("#"):
                     continue
+                if header.delimiter == ";" and len(cells) > width and cells[-1].strip():  # an unquoted stack's frames
+                    after = len(cells) - (width - stack - 1)
+                    cells[stack:after] = [";".join(cells[stack:after])]
                 if any(map(str.strip, cells[width:])):
                     cause = f"this row has {len(cells)} cells, and the header {width}"
                     raise InputError(cause, _QUOTE_REMEDY.format(header.delimiter), source.place(line))
@@ -82,6 +88,6 @@ def _rows(source: Source, header: _Header) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"this is not valid CSV ({error})", "Check the quotes.", source.place(end + 1)) from error
 
 
-def _column(texts: dict[str, int], index: np.ndarray) -> pa.DictionaryArray:
+def _column(texts: dict[str, int], index: Ints) -> pa.DictionaryArray:
     empty = np.array([not text.strip() for text in texts], bool)
     return pa.DictionaryArray.from_arrays(pa.array(index, mask=empty[index]), pa.array(texts, pa.large_string()))

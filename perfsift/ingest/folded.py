@@ -1,7 +1,8 @@
 """Folded stacks: a line holds the frames from root to leaf, joined by `;`, then a space and a count."""
 
+import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TextIO
 
 import numpy as np
@@ -14,6 +15,9 @@ from perfsift.model import Profile, Stack
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
 _ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
+_SPACED_THOUSANDS = re.compile(r"(\.\w+(?::\d+)?\))? ([1-9]\d{0,2}(?: \d{3})+)$")
+
+log = logging.getLogger(__name__)
 
 
 class FoldedReader:
@@ -22,23 +26,16 @@ class FoldedReader:
     def recognises(self, source: Source) -> bool:
         """Whether half of the first lines fit: the others then get a message of their own."""
         rows = [_split(line) for line in source.head() if _holds_data(line)]
-        fitting = sum(bool(stack and readings(count)) for stack, count in rows)
+        fitting = sum(bool(stack) and _is_number(count) for stack, count in rows)
         return fitting > 0 and fitting >= len(rows) // 2
 
     def read(self, source: Source) -> list[Profile]:
         stacks: dict[str, int] = {}
         spellings: dict[str, int] = {}
-        rows = []
-        for number, line in enumerate(source.lines(), 1):
-            if _holds_data(line):
-                stack, count = _split(line)
-                # A tab or a last comma is a table's, whose other cells must not become part of a frame.
-                if (count not in spellings and not readings(count)) or "\t" in stack or stack.endswith(","):
-                    remedy = "Write the frames joined by `;`, a space and a count; or start the line with `# `."
-                    raise InputError(f"{shown(line.strip())} is not a folded stack", remedy, source.place(number))
-                rows.append(
-                    (stacks.setdefault(stack, len(stacks)), spellings.setdefault(count, len(spellings)), number)
-                )
+        rows = [
+            (stacks.setdefault(stack, len(stacks)), spellings.setdefault(count, len(spellings)), line)
+            for stack, count, line in _rows(source)
+        ]
         stack_index, count_index, lines = np.array(rows, np.int64).reshape(-1, 3).T
         if len(stacks) > 1 and all(map(_ENDS_IN_NUMBER.search, stacks)):
             cause = "every line has two counts, so this is a comparison of two profiles"
@@ -64,6 +61,31 @@ def split_stack(text: str) -> Stack:
 def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
     """Writes one line for each stack, in sorted order."""
     out.writelines(f"{';'.join(stack)} {count}\n" for stack, count in sorted(counts.items()))
+
+
+def _rows(source: Source) -> Iterator[tuple[str, str, int]]:
+    """Each line's stack, count and number."""
+    warned = False
+    for number, line in enumerate(source.lines(), 1):
+        if not _holds_data(line):
+            continue
+        stack, count = _split(line)
+        # A tab or a last comma is a table's, whose other cells must not become part of a frame.
+        if not _is_number(count) or "\t" in stack or stack.endswith(","):
+            remedy = "Write the frames joined by `;`, a space and a count; or start the line with `# `."
+            raise InputError(f"{shown(line.strip())} is not a folded stack", remedy, source.place(number))
+        if len(count) == 3 and (spaced := _SPACED_THOUSANDS.search(line.rstrip()[-60:])):
+            cause, remedy = f"{shown(spaced[2])} may be one count", "If it is, remove its spaces."
+            if spaced[1] or count.startswith("0"):  # no frame goes on after its file, and no count starts with 0
+                raise InputError(cause, remedy, source.place(number))
+            if not warned:
+                log.warning("%s: %s, but only %s is taken as the count. %s", source.place(number), cause, count, remedy)
+            warned = True
+        yield stack, count, number
+
+
+def _is_number(text: str) -> bool:
+    return (text.isascii() and text.isdigit()) or bool(readings(text))
 
 
 def _holds_data(line: str) -> bool:

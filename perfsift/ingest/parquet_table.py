@@ -17,13 +17,16 @@ class ParquetReader:
 
     def read(self, source: Source) -> list[Profile]:
         try:
-            headings = pq.read_schema(pa.BufferReader(source.data)).names
+            layout = pq.ParquetFile(pa.BufferReader(source.data))
+            headings = layout.schema_arrow.names
             chosen = {name: headings[position] for name, position in find_columns(headings, source.name).items()}
             # As dictionaries, or every row would hold its own copy of a long stack.
-            file = pq.ParquetFile(pa.BufferReader(source.data), read_dictionary=[chosen["stack"]])
+            stacks = [column.path for column in layout.schema if column.path == chosen["stack"]]
+            file = pq.ParquetFile(pa.BufferReader(source.data), metadata=layout.metadata, read_dictionary=stacks)
             table = file.read(list(chosen.values()))
             table = pa.table({name: table[heading] for name, heading in chosen.items()})
             return table_profiles(table, lambda row: f"{source.name}: row {row + 1}")
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-            cause = f"this Parquet file cannot be read ({str(error).strip().partition(chr(10))[0]!r})"
+            reason = str(error).strip().partition("\n")[0]
+            cause = f"this Parquet file cannot be read ({reason[:200]!r})"
             raise InputError(cause, "Copy or write it again.", source.name) from error

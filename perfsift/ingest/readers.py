@@ -1,21 +1,26 @@
 """Tells a profile's format from its content, and gives every format's frames the same identity."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
+from itertools import compress
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from perfsift.errors import InputError
-from perfsift.frames import canonical_frame
+from perfsift.frames import UNKNOWN, canonical_frame
 from perfsift.ingest.counts import MAX_SAMPLES
 from perfsift.ingest.csv_table import CsvReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.parquet_table import ParquetReader
 from perfsift.ingest.source import Source, shown
 from perfsift.model import Profile, Stack
+
+_COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
+_INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\xa0\u2028\u2029\u202f]")
 
 
 class Reader(Protocol):
@@ -54,7 +59,7 @@ def parse_profiles(
         raise _no_samples(source)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
-    frame_identity = cache(partial(canonical_frame, roots=roots))
+    frame_identity = cache(lambda frame: canonical_frame(_cleaned(frame), roots))
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
     return [
         _with_revision(_with_time(_canonical(profile, identity), time, source), revision, source)
@@ -78,6 +83,11 @@ def _no_samples(source: Source) -> InputError:
     return InputError("it holds no samples", "Check that the profiler ran, or leave the file out.", source.name)
 
 
+def _cleaned(frame: str) -> str:
+    """A frame without a terminal's colours, and with a space for each control character or no-break space."""
+    return _INVISIBLE.sub(" ", _COLOUR.sub("", frame)).strip() or UNKNOWN
+
+
 def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
     """Only the rows and stacks that have samples, with stacks that have one identity made one."""
     rows = slice(None) if profile.counts.all() else profile.counts > 0
@@ -86,7 +96,7 @@ def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
     used[stack_index] = True
     numbers: dict[Stack, int] = {}
     renumbered = np.zeros(len(used), np.int32)
-    renumbered[used] = [numbers.setdefault(identity(profile.stacks[old]), len(numbers)) for old in np.flatnonzero(used)]
+    renumbered[used] = [numbers.setdefault(identity(stack), len(numbers)) for stack in compress(profile.stacks, used)]
     return replace(
         profile,
         stacks=list(numbers),

@@ -77,10 +77,7 @@ def _parse(text: str, day_first: bool) -> int:
         return parse_time(text)
     text = _YEAR_LAST.sub(lambda parts: _year_first(parts, day_first), _ZONE_BEFORE_OFFSET.sub("", text))
     # dateutil fills in what is left out, so a whole date is one that two defaults agree on.
-    one, other = (
-        parser.parse(text, default=datetime(2000 + n, n, n, tzinfo=UTC), tzinfos=_zone)  # type: ignore[arg-type]
-        for n in (1, 3)
-    )
+    one, other = (parser.parse(text, default=datetime(2000 + n, n, n, tzinfo=UTC), tzinfos=_zone) for n in (1, 3))
     if one != other:
         raise ValueError(text)
     return math.floor(one.timestamp())

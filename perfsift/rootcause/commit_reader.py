@@ -1,5 +1,6 @@
 """Reads commits as code: fetches their files from git in batches, and hands each to the comparison that suits it."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import PurePosixPath
@@ -7,7 +8,7 @@ from pathlib import PurePosixPath
 from perfsift.model import Change, Edit
 from perfsift.rootcause.edits import MODULE, can_run, edit_between, own_edits
 from perfsift.rootcause.git import ChangedFile, Commit, Repository
-from perfsift.rootcause.other_source import Hunk, has_functions, text_edits
+from perfsift.rootcause.other_source import Hunk, needs_hunks, text_edits
 from perfsift.rootcause.python_source import Outline, outline, python_edits
 
 MAX_FILE_BYTES = 1 << 20  # larger files are generated or are data
@@ -16,6 +17,8 @@ _BATCH = 200  # commits
 _OUTLINES_KEPT = 4096
 
 _Hunks = Callable[[str], Mapping[tuple[str, str], Sequence[Hunk]]]  # by suffix
+
+log = logging.getLogger(__name__)
 
 
 class CommitReader:
@@ -35,6 +38,12 @@ class CommitReader:
 
     def _read_batch(self, commits: Sequence[Commit]) -> None:
         ids = [commit.id for commit in commits if not self._repository.is_cut_off(commit)]
+        if len(ids) < len(commits):
+            log.warning(
+                "%s: this shallow clone ends within the span, so its oldest commits cannot be named as causes. "
+                "Run `git fetch --unshallow` there.",
+                self._repository.path,
+            )
         touched = self._repository.changed_files(ids)
         running = {id: [file for file in files if can_run(file.path)] for id, files in touched.items()}
         blobs = {
@@ -97,8 +106,8 @@ class CommitReader:
         old, new = (self._repository.blob(id) if id else None for id in (before, after))
         if any(content and b"\0" in content for content in (old, new)):
             return None
-        needs_hunks = has_functions(path) and before and after
-        return text_edits(path, old, new, hunks(suffix).get((before, after), ()) if needs_hunks else ())
+        located = hunks(suffix).get((before, after), ()) if before and after and needs_hunks(path) else ()
+        return text_edits(path, old, new, located)
 
     def _read_outline(self, blob: str) -> Outline | None:
         return outline(self._repository.blob(blob)) if blob else {}

@@ -16,7 +16,12 @@ _SETTINGS = {
     "diff.suppressBlankEmpty": "false",
     "protocol.allow": "never",  # a partial clone would fetch what it lacks
 }
-_ALWAYS = {"LC_ALL": "C", "GIT_ATTR_NOSYSTEM": "1", "GIT_NO_LAZY_FETCH": "1"}
+_ALWAYS = {
+    "LC_ALL": "C",
+    "GIT_ATTR_NOSYSTEM": "1",
+    "GIT_INDEX_FILE": "no-index",  # an absent one, or the checkout's `.gitattributes` would shape the diffs
+    "GIT_NO_LAZY_FETCH": "1",
+}
 _NO_USER_SETTINGS = {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 
 

@@ -52,25 +52,38 @@ _DECLARATIONS = [
         r"^(?:export )?(?:const|let|var) ([\w$]+) = (?:async )?(?:function\b|(?:\(.*\)|\w+) =>)",
     )
 ]
+_PYTHON_SCOPE = re.compile(r"(?:async +)?(def|class) +(\w+)")
 # `type name(...)`, with no `;` after it and nothing before it that only a statement has.
 _C_DECLARATION = re.compile(rf"^{_NOT_A_TYPE}(?:[\w:<>,\[\]*&@]++ )++[*&]*+{_NOT_A_TYPE}([\w:~$]++) ?\([^;]*$")
 
 
-def has_functions(file: str) -> bool:
-    return PurePosixPath(file).suffix in (*_PYTHON, *_BRACED, *_SCRIPTS)
+def needs_hunks(file: str) -> bool:
+    return PurePosixPath(file).suffix in (*_BRACED, *_SCRIPTS)
 
 
 def text_edits(file: str, old: bytes | None, new: bytes | None, hunks: Sequence[Hunk] = ()) -> list[Edit]:
     """The changed lines of code, by the function that git's `hunks` put them in. None is an absent file."""
     before, after = _code_lines(file, old), _code_lines(file, new)
     whole = edit_between(MODULE, file, *(lines and [*filter(None, lines)] for lines in (before, after)))
-    if whole is None or not has_functions(file):
-        return [whole] if whole else []
+    if whole is None:
+        return []
+    edits = []
+    if PurePosixPath(file).suffix in _PYTHON:
+        were, are = _by_indentation(before or ()), _by_indentation(after or ())
+        edits = [edit_between(name, file, were.get(name), are.get(name)) for name in {**were, **are}]
+    elif needs_hunks(file):
+        edits = _hunk_edits(file, before, after, hunks)
+    return [edit for edit in edits if edit] or [whole]  # code can be commented out without touching its lines
+
+
+def _hunk_edits(
+    file: str, before: list[str] | None, after: list[str] | None, hunks: Sequence[Hunk]
+) -> list[Edit | None]:
     if before is None or after is None:
         hunks = [Hunk(range(len(before or ())), range(len(after or ())), "")]
     removed, gone = _by_function(file, before or [], [(hunk.old, hunk.header) for hunk in hunks])
     added, come = _by_function(file, after or [], [(hunk.new, hunk.header) for hunk in hunks])
-    edits = [
+    return [
         edit_between(
             name,
             file,
@@ -79,7 +92,23 @@ def text_edits(file: str, old: bytes | None, new: bytes | None, hunks: Sequence[
         )
         for name in {**removed, **added}
     ]
-    return [edit for edit in edits if edit] or [whole]  # code can be commented out without touching its lines
+
+
+def _by_indentation(lines: Sequence[str]) -> dict[str, list[str]]:
+    """Python's lines by qualified name, which a hunk header lacks. It serves for syntax newer than this interpreter."""
+    found: dict[str, list[str]] = {MODULE: []} if lines else {}
+    scopes = [(-1, MODULE, "")]  # indentation, subroutine, and the start of the names defined inside
+    for line in filter(None, lines):
+        code = line.lstrip()
+        depth = len(line) - len(code)
+        while depth <= scopes[-1][0] and code[0] not in ")]":
+            scopes.pop()
+        if opened := _PYTHON_SCOPE.match(code):
+            _, outer, prefix = scopes[-1]
+            name = prefix + opened[2]
+            scopes.append((depth, outer, f"{name}.") if opened[1] == "class" else (depth, name, f"{name}.<locals>."))
+        found.setdefault(scopes[-1][1], []).append(line)
+    return found
 
 
 def _code_lines(file: str, content: bytes | None) -> list[str] | None:

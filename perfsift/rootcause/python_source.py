@@ -1,8 +1,10 @@
 """Compares two versions of a Python file, function by function, as the interpreter sees them."""
 
 import ast
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from importlib.util import decode_source
 
 from perfsift.model import Edit
@@ -13,7 +15,14 @@ Outline = Mapping[str, Sequence[str]]
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef
 _BLOCKS = ("body", "handlers", "cases", "orelse", "finalbody")
+_BRANCHING = (
+    *(ast.If, ast.For, ast.AsyncFor, ast.While, ast.With, ast.AsyncWith),
+    *(ast.Try, ast.TryStar, ast.ExceptHandler, ast.Match, ast.match_case),
+)
 _ONLY_FOR_TYPES = ("typing", "typing_extensions", "__future__")
+_FUNCTIONS_KEPT = 1 << 14
+_LIKELY_FUNCTION = re.compile(r"^( *)(?:async )?def .*:\n(?:\n*+\1 .*\n)++", re.MULTILINE)
+_INDENTED = re.compile(r"\f*[ \t]+(?:@|def\b|async\b)")
 _UNPARSABLE = (SyntaxError, ValueError, LookupError, RecursionError, MemoryError)
 
 
@@ -24,7 +33,7 @@ def outline(source: bytes) -> Outline | None:
     """
     try:
         text = decode_source(source)
-        tree = _parse(text)
+        tree = _skeleton(text)
     except _UNPARSABLE:
         return None
     lines = text.split("\n")
@@ -62,14 +71,45 @@ def _parse(text: str) -> ast.Module:
         return ast.parse(text)
 
 
+def _parse_at_any_indentation(text: str) -> list[ast.stmt]:
+    match _parse(f"if 1:\n{text}").body if _INDENTED.match(text) else None:
+        case [ast.If(body=body)]:
+            return body
+    return _parse(text).body
+
+
+def _skeleton(text: str) -> ast.Module:
+    """A tree with every function on its right lines, though most without their bodies.
+
+    A commit changes few of a file's functions, and this spares parsing all the others again.
+    """
+    try:
+        return _parse(_LIKELY_FUNCTION.sub(lambda found: _hollowed(found[0]), text))
+    except SyntaxError:
+        return _parse(text)
+
+
+@lru_cache(_FUNCTIONS_KEPT)
+def _hollowed(text: str) -> str:
+    """A whole function with none inside it, with `pass` on its last line for a body. Any other text as it is."""
+    header, _, body = text.partition("\n")
+    if "def " in body or "global " in body:
+        return text
+    try:
+        [function] = _parse_at_any_indentation(text)
+    except _UNPARSABLE:
+        return text
+    length = (function.end_lineno or 0) - function.lineno  # comments may follow its last line
+    return header + "\n" * length + _indentation(body.lstrip("\n")) + "pass" + "\n" * (text.count("\n") - length)
+
+
 def _statements(node: ast.AST) -> Iterator[ast.AST]:
     """The statements of a scope in source order, also those in its loops, branches and handlers."""
     for block in _BLOCKS:
         for statement in getattr(node, block, ()):
             yield statement
-            if hasattr(statement, "body") or isinstance(statement, ast.Match):
-                if not isinstance(statement, _Function | ast.ClassDef):
-                    yield from _statements(statement)
+            if isinstance(statement, _BRANCHING):
+                yield from _statements(statement)
 
 
 def _functions(scope: ast.AST, prefix: str) -> Iterator[tuple[str, _Function]]:
@@ -100,22 +140,19 @@ def _indentation(line: str) -> str:
 
 
 def _code(texts: Sequence[str] | None) -> list[str] | None:
+    return None if texts is None else [line for text in texts for line in _normalised(text)]
+
+
+@lru_cache(_FUNCTIONS_KEPT)
+def _normalised(text: str) -> tuple[str, ...]:
     """The lines of a subroutine in one layout, without what does not run."""
-    if texts is None:
-        return None
-    lines: list[str] = []
-    for text in texts:
-        try:
-            tree = _parse(text)
-        except IndentationError:  # a method, or a nested function
-            tree = ast.Module(_parse(f"if 1:\n{text}").body[0].body, [])  # type: ignore[attr-defined]
-        if "u'" in text or 'u"' in text:
-            for node in ast.walk(tree):
-                if isinstance(node, ast.Constant):
-                    node.kind = None
-        _simplify(tree)
-        lines += filter(str.strip, ast.unparse(tree).split("\n"))
-    return lines
+    tree = ast.Module(_parse_at_any_indentation(text), [])
+    if "u'" in text or 'u"' in text:
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant):
+                node.kind = None
+    _simplify(tree)
+    return tuple(filter(str.strip, ast.unparse(tree).split("\n")))
 
 
 def _simplify(node: ast.AST) -> None:
