@@ -39,7 +39,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _write_fleet(options: argparse.Namespace) -> None:
-    from perfsift.sim.simulation import SAMPLES_FILE, require_empty, simulate
+    from perfsift.sim.folders import require_empty
+    from perfsift.sim.simulation import SAMPLES_FILE, simulate
 
     require_empty(options.folder)
     fleet = simulate(options.seed, options.size, options.event, options.releases)

@@ -15,6 +15,7 @@ from scipy.sparse import coo_array
 from perfsift.errors import InputError
 from perfsift.model import Change, Deploy, Profile
 from perfsift.sim.events import A_HANDFUL, EVENTS, plant
+from perfsift.sim.folders import new_folder
 from perfsift.sim.git import check_out, create_repository, import_commits
 from perfsift.sim.plan import Plan
 from perfsift.sim.playback import play
@@ -80,8 +81,7 @@ class Simulation:
 
     def write(self, folder: Path) -> None:
         """Writes the samples, the repository, the changes, the settings and the truth into a new or empty folder."""
-        require_empty(folder)
-        try:
+        with new_folder(folder):
             create_repository(folder / "repo")
             import_commits(folder / "repo", self.history)
             check_out(folder / "repo")
@@ -89,8 +89,6 @@ class Simulation:
             (folder / "changes.jsonl").write_text(self._changes())
             (folder / SETTINGS_FILE).write_text(self._settings())
             write_planted(self.planted, folder)
-        except OSError as error:
-            raise InputError(f"cannot write there ({error.strerror})", "Name another folder.", str(folder)) from error
 
     def _write_samples(self, path: Path) -> None:
         texts = pa.array([";".join(stack) for stack in self.profiles[0].stacks])
@@ -125,14 +123,6 @@ class Simulation:
         spans = {"bin": size.bin, "every": size.scan_every, "analysis": 2 * size.scan_every, "extended": EXTENDED}
         texts = {name: format_duration(seconds) for name, seconds in spans.items()}
         return _SETTINGS.format(service=self.service, threshold=format_share(size.threshold), **texts)
-
-
-def require_empty(folder: Path) -> None:
-    try:
-        if folder.exists() and any(folder.iterdir()):
-            raise InputError("this folder is not empty", "Name a new one.", str(folder))
-    except OSError as error:
-        raise InputError(f"cannot use it as a folder ({error.strerror})", "Name a new one.", str(folder)) from error
 
 
 def simulate(

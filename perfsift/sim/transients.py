@@ -25,8 +25,9 @@ def cold_cache(plan: Plan) -> None:
     plan.note(release.time, [target.function])
 
 
-def _slow_and_revert(plan: Plan, release: Release, scale: float) -> None:
-    (function, _, factor), line = plan.target(scale=scale), plan.words.statement()
+def _slow_and_revert(plan: Plan, release: Release, severity: float) -> None:
+    (function, _, factor), line = plan.target(scale=2), plan.words.statement()
+    factor = 1 + severity * (factor - 1)
     title = plan.commit(release, lambda: plan.program.insert(function, line, factor)).title
     following = plan.calendar.beside(release, 1)
     plan.commit(following, lambda: plan.program.withdraw(function, line, factor), f'Revert "{title}"')
@@ -37,14 +38,14 @@ def quick_revert(plan: Plan) -> None:
     release = plan.calendar.book_alone(4 * HOUR)
     hot_fix = plan.calendar.add(plan.moment(release.time + HOUR, release.time + 2.5 * HOUR))
     hot_fix.booked = hot_fix.exclusive = True
-    _slow_and_revert(plan, release, scale=2)
+    _slow_and_revert(plan, release, severity=1)
 
 
 def canary_rolled_back(plan: Plan) -> None:
     release, length = plan.calendar.book_alone(3 * HOUR), int(plan.rng.uniform(1, 2.5) * HOUR)
     release.reach = plan.rng.uniform(0.05, 0.2) * plan.curves.during(release.time, length)
     release.rolled_back = release.time + length
-    _slow_and_revert(plan, release, scale=10)
+    _slow_and_revert(plan, release, severity=10)  # enough to show from a few hosts
 
 
 def _peak(plan: Plan, period: int, length: float) -> None:

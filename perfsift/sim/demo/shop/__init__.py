@@ -1,0 +1,1 @@
+"""A small shop: search, product pages, carts, checkout and sales reports."""
