@@ -1,0 +1,165 @@
+"""Tries each thing that perfsift needs of a machine. A trial returns what it found, or raises what is wrong."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from perfsift.config_file import DEFAULT_FILE, load_config
+from perfsift.ebpf import bcc_loader, kernel
+from perfsift.ebpf.btf import KernelTypes
+from perfsift.ebpf.probe import refusal_explained
+from perfsift.errors import ConfigError, MachineError, PerfsiftError
+from perfsift.profiler import procfs
+from perfsift.profiler.binaries import Binaries
+from perfsift.profiler.cpython import find_python
+from perfsift.profiler.recorder import SAMPLERS, Recorder
+
+OLDEST_KERNEL = (5, 15)  # for bpf_task_pt_regs
+PATIENCE = 5.0  # seconds for a busy function to show in the samples
+
+_BUSY = """\
+import os
+def busy(parent):
+    print(flush=True)
+    while os.getppid() == parent:
+        sum(range(9999))
+busy(os.getppid())
+"""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    found: str = ""
+    error: PerfsiftError | None = None
+    essential: bool = False  # perfsift is unusable without it
+
+
+def run_checks(settings: Path | None) -> Iterator[Check]:
+    for name, trial in (
+        ("kernel", _kernel),
+        ("BPF privilege", _privilege),
+        ("perf events", _perf_events),
+        ("BCC", lambda: f"version {bcc_loader.import_bcc().__version__}"),
+        ("headers", lambda: f"{bcc_loader.header_folders()['linux']}; the kernel's own are not needed"),
+    ):
+        yield _check(name, trial)
+    with ExitStack() as opened:
+        working: list[Recorder] = []
+
+        def sampler(name: str) -> str:
+            recorder = opened.enter_context(Recorder(sampler=name))
+            _sample(recorder, sys.executable)
+            working.append(recorder)
+            return "sampled a busy function"
+
+        def chosen() -> str:
+            if not working:
+                raise MachineError("no sampler works", "Mend one of them, or ingest profiles that were made elsewhere.")
+            return f"record will use {working[0].sampler}"
+
+        for name in SAMPLERS:
+            yield _check(f"{name} sampler", partial(sampler, name))
+        yield _check("sampling", chosen, essential=True)
+        for python in _interpreters() if working else ():
+            yield _check("interpreter", partial(_sample, working[0], python))
+    yield _check("git", _git)
+    yield _check("settings", partial(_settings, settings), essential=True)
+
+
+def _check(name: str, trial: Callable[[], str], essential: bool = False) -> Check:
+    try:
+        return Check(name, found=trial(), essential=essential)
+    except PerfsiftError as error:
+        return Check(name, error=error, essential=essential)
+
+
+def _kernel() -> str:
+    kernel.check_platform()
+    release = platform.release()
+    if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
+        oldest = ".".join(map(str, OLDEST_KERNEL))
+        raise MachineError(f"Linux {release} is too old for the eBPF sampler", f"Upgrade to {oldest} or later.")
+    KernelTypes().offset("task_struct.thread.fsbase")
+    return f"Linux {release} on {platform.machine()}, with BTF"
+
+
+def _privilege() -> str:
+    kernel.check_platform()
+    with refusal_explained("use BPF"):
+        kernel.Map(kernel.MapType.LRU_HASH, 4, 4, 1).close()  # a type that is never open to all users
+    return "made a BPF map"
+
+
+def _perf_events() -> str:
+    kernel.check_platform()
+    with refusal_explained("open perf events"):
+        os.close(kernel.open_clock(kernel.online_cpus()[0], 10**9))
+    return "opened the CPU clock"
+
+
+def _interpreters() -> list[str]:
+    """This one, and those on PATH that start. A shim counts as the interpreter behind it."""
+    names = [path for folder in os.get_exec_path() for path in Path(folder).glob("python3*")]
+    found = {str(Path(sys.executable).resolve())}
+    for path in {path.resolve() for path in names if re.fullmatch(r"python3(\.\d+t?)?", path.name)}:
+        if executable := _output(str(path), "-I", "-S", "-c", "import sys; print(sys.executable)"):
+            found.add(str(Path(executable).resolve()))
+    return sorted(found)
+
+
+def _sample(recorder: Recorder, python: str) -> str:
+    recorder.take()
+    known = recorder.unsupported()
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with recorder.launch([python, "-I", "-S", "-c", _BUSY], **pipes) as process, ExitStack() as running:
+        running.callback(process.kill)
+        if process.stdout:
+            process.stdout.readline()
+        found = find_python(process.pid, procfs.regions(process.pid), Binaries())
+        version = f"CPython {found.version}" if found else "this interpreter"
+        if found and found.unsupported and recorder.sampler != "py-spy":
+            remedy = "It gives native stacks only; for its Python frames, use --sampler py-spy."
+            raise MachineError(f"{version} is unsupported: {found.unsupported}", remedy, python)
+        deadline, reasons = time.monotonic() + PATIENCE, list[str]()
+        while time.monotonic() < deadline and not reasons:
+            time.sleep(0.2)
+            if any("busy (<string>)" in stack for stack in recorder.take().stacks):
+                return f"{python}: {version}"
+            reasons = [why for what, why in recorder.unsupported().items() if what not in known]
+    remedy = "Run as root. In a container, py-spy needs CAP_SYS_PTRACE."
+    raise MachineError(reasons[0] if reasons else f"no Python frame of {version} was seen", remedy, python)
+
+
+def _git() -> str:
+    if not (version := _output("git", "--version")):
+        raise MachineError("git does not run, so no commit can be named as a cause", "Install git.")
+    return version
+
+
+def _settings(path: Path | None) -> str:
+    config = load_config(path)
+    if not path and not DEFAULT_FILE.exists():
+        return f"there is no {DEFAULT_FILE} here, so the defaults apply"
+    for name, service in config.services.items():
+        for key, target in (("repo", service.repo), ("changes", service.changes)):
+            if target and not target.exists():
+                place = f"{path or DEFAULT_FILE}: services.{name}.{key}"
+                raise ConfigError(f"{target} does not exist", "Correct the path, or remove the setting.", place)
+    return f"{path or DEFAULT_FILE}, with services: {', '.join(config.services) or 'none'}"
+
+
+def _output(*argv: str) -> str:
+    try:
+        done = subprocess.run(argv, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=PATIENCE)
+    except (OSError, subprocess.SubprocessError):
+        return ""
+    return os.fsdecode(done.stdout).strip()
