@@ -12,7 +12,7 @@ from itertools import cycle
 from .app import handle_request
 from .catalog import CATEGORIES, COLOURS, MATERIALS, PRODUCTS
 
-MIX = {"/search": 4, "/product": 5, "/cart": 7, "/checkout": 2, "/sales": 1}
+MIX = {"/search": 4, "/product": 5, "/cart": 5, "/checkout": 2, "/sales": 1}
 BURST = {**MIX, "/search": 20}
 
 
