@@ -56,7 +56,7 @@ class BccLoader:
             try:
                 module = bcc.BPF(text=_PRELUDE.encode() + self._source.read_bytes(), cflags=flags)
                 cleanup.callback(module.cleanup)
-                loaded = {name: module.load_func(name, kind).fd for name, kind in PROGRAMS.items()}
+                loaded = {name: module.load_func(name.encode(), kind).fd for name, kind in PROGRAMS.items()}
             except Exception as error:  # BCC raises nothing more exact
                 log.seek(0)
                 raise MachineError(

@@ -58,6 +58,11 @@ def started(pid: int) -> int | None:
     return int(status[19]) if (status := _status(pid)) else None
 
 
+def program_mark(pid: int) -> list[str]:
+    """The addresses of the code and the stack, which change when a process starts another program."""
+    return _status(pid)[23:26]
+
+
 def process_of(thread: int) -> int | None:
     lines = _read(thread, "status").splitlines()
     return next((int(line.split()[1]) for line in lines if line.startswith("Tgid:")), None)

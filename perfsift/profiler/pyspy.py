@@ -50,6 +50,7 @@ class Slice:
         self._folder = tempfile.TemporaryDirectory(prefix="perfsift-")
         self._output, self._log = Path(self._folder.name, "samples"), Path(self._folder.name, "log")
         options = f"--pid {pid} --rate {rate} --duration {_LONGEST} --format speedscope --function --full-filenames"
+        options += " --nonblocking"  # pausing a process wakes its sleeping threads, which then count as busy
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [program, "record", *options.split(), "--output", self._output],
@@ -59,8 +60,11 @@ class Slice:
                 start_new_session=True,  # or Ctrl-C would reach it before it is ready for one
             )
 
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
     def is_starting(self) -> bool:
-        return self._process.poll() is None and b"Sampling process" not in self._log.read_bytes()
+        return not self.has_ended() and b"Sampling process" not in self._log.read_bytes()
 
     def stop(self) -> None:
         self._process.send_signal(signal.SIGINT)

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from perfsift import frames
@@ -22,6 +22,7 @@ from perfsift.profiler.sampler import Counts
 
 LOOK_EVERY = 0.1  # seconds between searches for new processes
 HANDOVER = 0.5  # seconds that a run goes on for, at most, while the next one starts
+TRIES = 3  # py-spy also fails on a process that is only just starting or ending
 
 _PR_SET_PTRACER = 0x59616D61
 _prctl = ctypes.CDLL(None).prctl
@@ -30,6 +31,7 @@ _prctl = ctypes.CDLL(None).prctl
 @dataclass
 class _Target:
     started: int | None
+    program: list[str] = field(default_factory=list)
     homes: tuple[str, ...] = ()
     run: Slice | None = None
     failures: int = 0
@@ -103,7 +105,10 @@ class PySpySampler:
         self._targets = {pid: self._targets.get(pid) or _Target(procfs.started(pid)) for pid in alive}
         deadline, starting = time.monotonic() + HANDOVER, []
         for pid, target in self._targets.items():
-            if (old := target.run) and not all_runs and old.second == int(time.time()):
+            old, program = target.run, procfs.program_mark(pid)
+            if program != target.program:
+                target.program, target.homes, target.failures = program, (), 0
+            elif old and not all_runs and not _is_due(old, target):
                 continue
             target.run = self._start(pid, target)
             if old:
@@ -129,6 +134,9 @@ class PySpySampler:
                 self._losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)
             self._losses[Loss.PY_SPY_ERROR] += errors + bool(failure)
             target.failures = target.failures + 1 if failure else 0
-            # It also fails on a process that is only just starting or ending.
-            if (target.failures > 1 or "Permission" in failure) and (program := procfs.link(pid, "exe")):
+            if (target.failures >= TRIES or "Permission" in failure) and (program := procfs.link(pid, "exe")):
                 self.unsupported[program] = f"py-spy cannot sample it ({failure.rstrip('.')})"
+
+
+def _is_due(run: Slice, target: _Target) -> bool:
+    return run.second != int(time.time()) or (run.has_ended() and target.failures < TRIES)

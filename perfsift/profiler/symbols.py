@@ -13,7 +13,7 @@ _COMPILER_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|local
 _LIBRARY_VERSION = re.compile(
     r"""(?<=\.so)(\.\w+)+$                      # libz.so.1.2.13
       | \.(cpython-[^.]+|abi3)(?=\.so)          # zlib.cpython-311-x86_64-linux-gnu.so
-      | -([0-9a-f]{8}|r?v?\d)[\w.-]*?(?=\.so|$) # libc-2.31.so, libgfortran-040039e1.so
+      | (?<!x86)-([0-9a-f]{8}|r?v?\d)[\w.-]*?(?=\.so|$)  # libc-2.31.so, libgfortran-040039e1.so
       | (?<=python)\d[\d.]*?[dmt]*(?=\.so|$)    # libpython3.11.so, python3.11
     """,
     re.VERBOSE,

@@ -1,0 +1,69 @@
+import os
+import platform
+import subprocess
+import sys
+import time
+
+import pytest
+
+from perfsift.ebpf import abi
+from perfsift.ebpf.bcc_loader import BccLoader, header_folders, import_bcc
+from perfsift.ebpf.btf import KERNEL_BTF, KernelTypes
+from perfsift.ebpf.loader import SOURCE
+from perfsift.ebpf.losses import Loss
+from perfsift.ebpf.probe import Probe
+from perfsift.errors import MachineError
+from perfsift.profiler.checks import _kernel, _perf_events, _privilege
+
+PERIOD_NS = 10**9 // 499
+
+
+@pytest.fixture(autouse=True)
+def _needs_bpf():
+    try:
+        for trial in (_kernel, _privilege, _perf_events, import_bcc, header_folders):
+            trial()
+    except MachineError as error:
+        pytest.skip(str(error))
+
+
+def test_a_reader_that_falls_behind_learns_how_much_was_lost():
+    source = (
+        "import time\ndef down(n):\n while not n and time.process_time() < 1.5: pass\n if n: max([n - 1], key=down)"
+    )
+    probe = Probe(BccLoader(), PERIOD_NS)
+    try:
+        start = time.monotonic_ns()
+        with probe.watching_launches():
+            process = subprocess.Popen([sys.executable, "-c", f"{source}\ndown(100)"])
+        process.wait()
+        events = list(probe.events())
+        lost = probe.losses()[Loss.BUFFER_FULL]
+    finally:
+        probe.close()
+    samples = [event for event in events if isinstance(event, abi.Sample)]
+    assert events[0] == abi.Fork(process.pid, os.getpid())
+    assert all(sample.pid == process.pid and sample.time_ns > start for sample in samples)
+    assert lost > 0
+    assert len(samples) + lost == pytest.approx(1.5 * 499, rel=0.2)
+
+
+def test_a_program_that_the_verifier_rejects_gives_one_message(tmp_path, capfd):
+    unchecked = tmp_path / "sampler.c"
+    unchecked.write_text(SOURCE.read_text().replace("if (!process)", "if (0)"))
+    with pytest.raises(MachineError, match="invalid mem access") as refusal:
+        Probe(BccLoader(unchecked), PERIOD_NS)
+    assert platform.release() in refusal.value.cause
+    assert "py-spy" in refusal.value.remedy
+    assert "\n" not in str(refusal.value)
+    assert capfd.readouterr().err == ""
+
+
+def test_kernel_offsets_are_those_of_its_fixed_structs(tmp_path):
+    types = KernelTypes()
+    assert types.offset("pt_regs.ip") == 16 * 8
+    assert types.offset("perf_event_attr.sample_period") == 16  # in an anonymous union
+    with pytest.raises(MachineError, match=r"has no task_struct\.nothing"):
+        types.offset("task_struct.nothing")
+    with pytest.raises(MachineError, match="CONFIG_DEBUG_INFO_BTF"):
+        KernelTypes(tmp_path / KERNEL_BTF.name)

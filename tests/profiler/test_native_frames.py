@@ -1,0 +1,79 @@
+import sys
+
+import pytest
+
+from perfsift.frames import TRUNCATED, UNKNOWN
+from perfsift.profiler.symbols import library_name
+
+CHAIN = """\
+#include <time.h>
+#define CALLED __attribute__((noinline))
+volatile long total;
+CALLED long tiny(long n) { return n + total; }
+CALLED void middle(void) { for (int n = 0; n < 100000; n++) total = tiny(n); }
+CALLED void outer(void) { for (clock_t end = clock() + CLOCKS_PER_SEC / 3; clock() < end;) middle(); total = 0; }
+int main(void) { outer(); return total; }
+"""
+CALLER = "import ctypes\ndef call(): ctypes.CDLL(sys.argv[1]).outer()\ncall()"
+
+
+@pytest.mark.parametrize("frame_pointers", ["-fomit-frame-pointer", "-fno-omit-frame-pointer"])
+def test_a_tiny_leaf_keeps_its_caller(bcc, record, cc, frame_pointers):
+    stacks = record(bcc, cc(CHAIN, "chain", "-O2", frame_pointers))
+    ends = {(stack[0], *stack[-4:]) for stack in stacks.holding("tiny")}
+    assert ends == {tuple(f"{name} (chain)" for name in ("_start", "main", "outer", "middle", "tiny"))}
+
+
+def test_a_library_follows_its_python_caller(bcc, record, script, cc):
+    stacks = record(bcc, sys.executable, script(CALLER), cc(CHAIN, "libchain.so.1.2", "-O2", "-shared", "-fPIC"))
+    ends = {(*stack[:2], *stack[-3:]) for stack in stacks.holding("tiny")}
+    native = (f"{name} (libchain.so)" for name in ("outer", "middle", "tiny"))
+    assert ends == {("<module> (main.py)", "call (main.py)", *native)}
+
+
+def test_where_unwinding_always_fails_python_frames_stay_and_nothing_is_guessed(bcc, record, script, cc):
+    library = cc(CHAIN, "libbare.so", "-O2", "-shared", "-fPIC", "-fno-asynchronous-unwind-tables")
+    stacks = record(bcc, sys.executable, script(CALLER), library)
+    assert stacks.holding("middle") == [("<module> (main.py)", "call (main.py)", "middle (libbare.so)")]
+    assert stacks.losses["native_stack_incomplete"] >= stacks.count("middle") + stacks.count("tiny")
+
+
+def test_a_native_stack_that_does_not_reach_its_start_is_marked(bcc, record, cc):
+    stacks = record(bcc, cc(CHAIN, "bare", "-O2", "-fno-asynchronous-unwind-tables"))
+    assert stacks.holding("middle") == [(TRUNCATED, "middle (bare)")]
+
+
+def test_code_in_anonymous_memory_keeps_a_placeholder(bcc, record, script, cc):
+    source = """
+        import ctypes, mmap
+        memory = mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC)
+        memory.write(bytes.fromhex("50 ffd7 58 c3"))  # push rax; call rdi; pop rax; ret
+        jitted = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(ctypes.addressof(ctypes.c_char.from_buffer(memory)))
+        def call(): jitted(ctypes.CDLL(sys.argv[1]).outer)
+        call()
+    """
+    stacks = record(bcc, sys.executable, script(source), cc(CHAIN, "libchain.so", "-O2", "-shared", "-fPIC"))
+    starts = {stack[:4] for stack in stacks.holding("outer")}
+    assert starts == {("<module> (main.py)", "call (main.py)", UNKNOWN, "outer (libchain.so)")}
+    assert stacks.count("call") == pytest.approx(bcc.rate / 3, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("/usr/lib/libz.so.1.2.13", "libz.so"),
+        ("/lib/libc-2.31.so", "libc.so"),
+        ("/lib/ld-linux-x86-64.so.2", "ld-linux-x86-64.so"),
+        ("/opt/lib/libpython3.13t.so.1.0", "libpython.so"),
+        ("/usr/bin/python3.11", "python"),
+        ("/app/zlib.cpython-312-x86_64-linux-gnu.so", "zlib.so"),
+        ("/app/_rust.abi3.so", "_rust.so"),
+        ("/app/libgfortran-040039e1-0352e75f.so.5.0.0", "libgfortran.so"),
+        ("/app/libopenblas64_p-r0-0cf96a72.3.23.dev.so", "libopenblas64_p.so"),
+        ("/usr/lib/libsqlite3.so.0", "libsqlite3.so"),
+        ("/srv/shopd-1.4.2", "shopd"),
+        ("[vdso]", "[vdso]"),
+    ],
+)
+def test_a_librarys_name_has_no_version(path, name):
+    assert library_name(path) == name

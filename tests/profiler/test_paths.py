@@ -1,0 +1,45 @@
+import pytest
+
+from perfsift.profiler.paths import stable_path
+from perfsift.profiler.qualnames import qualified_name
+
+
+@pytest.mark.parametrize(
+    ("markers", "roots", "homes", "expected"),
+    [
+        (["blue/.git", "blue/src/shop/__init__.py"], ["*/src/shop"], [], "cart/total.py"),
+        (["blue/.git", "blue/src/shop/__init__.py"], [], ["blue/src"], "src/shop/cart/total.py"),
+        (["blue/src/shop/__init__.py", "blue/src/shop/cart/__init__.py"], [], ["blue"], "shop/cart/total.py"),
+        (["blue/src/shop/__init__.py"], [], [], "shop/cart/total.py"),
+        ([], [], ["blue/src", "blue"], "shop/cart/total.py"),
+        ([], [], ["blue/bin", "blue"], "src/shop/cart/total.py"),
+    ],
+)
+def test_the_first_rule_that_applies_shortens_a_path(tmp_path, markers, roots, homes, expected):
+    (tmp_path / "blue/src/shop/cart").mkdir(parents=True)
+    for marker in markers:
+        (tmp_path / marker).touch()
+    roots, homes = ([str(tmp_path / folder) for folder in folders] for folders in (roots, homes))
+    assert stable_path(f"{tmp_path}/blue/bin/../src/shop/cart/total.py", roots, homes) == expected
+
+
+@pytest.mark.parametrize("path", ["<frozen importlib._bootstrap>", "<string>", "shop/cart.py", "/nowhere/cart.py"])
+def test_other_paths_stay(path):
+    assert stable_path(path, [], ["/"]) == path
+
+
+def test_qualified_names_come_from_the_source(tmp_path):
+    file = tmp_path / "shop.py"
+    file.write_text(
+        "class Cart:\n"
+        "    @property\n"
+        "    def total(self):\n"
+        "        def price(): pass\n"
+        "class Order:\n"
+        "    def total(self): pass\n"
+    )
+    assert qualified_name("total", str(file), 2) == "Cart.total"
+    assert qualified_name("total", str(file), 6) == "Order.total"
+    assert qualified_name("price", str(file), 40) == "Cart.total.<locals>.price"
+    assert qualified_name("total", str(file), 40) == "total"
+    assert qualified_name("total", str(tmp_path / "gone.py"), 2) == "total"

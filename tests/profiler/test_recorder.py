@@ -1,0 +1,172 @@
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from perfsift.errors import InputError
+from perfsift.profiler.recorder import Recorder
+
+ON_DEMAND = """
+    def serve(): repeat(0.3)
+    print("ready", flush=True)
+    while sys.stdin.readline():
+        serve()
+        print("done", flush=True)
+"""
+PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+
+@pytest.fixture(params=["bcc", "py-spy"])
+def recorder(request):
+    if request.param == "bcc":
+        yield request.getfixturevalue("bcc")
+    else:
+        with Recorder(199, "py-spy") as recorder:
+            yield recorder
+
+
+def ask(process):
+    print(file=process.stdin, flush=True)
+    assert process.stdout.readline() == "done\n"
+
+
+def samples_of(profile, frame):
+    return sum(count for stack, count in profile.merged().items() if frame in stack)
+
+
+def test_each_take_has_the_samples_since_the_last_at_their_own_seconds(recorder, script):
+    origins = set()
+    for revision in ("one", "two"):
+        with recorder.launch([sys.executable, script(ON_DEMAND, f"{revision}.py")], **PIPES) as process:
+            process.stdout.readline()
+            recorder.take()
+            start = int(time.time())
+            for _ in range(4):
+                ask(process)
+            profile = recorder.take(revision)
+        assert samples_of(profile, f"serve ({revision}.py)") > 0.7 * max(profile.samples, 1.2 * recorder.rate)
+        assert start - 1 <= profile.times.min() < profile.times.max() <= time.time()
+        assert (profile.revision, profile.labels) == (revision, {"host": os.uname().nodename})
+        assert profile.period_ns == round(1e9 / recorder.rate)
+        origins.add(profile.origin)
+    assert len(origins) == 2
+
+
+def test_only_the_watched_process_and_its_children_are_sampled(recorder, script):
+    parent = ["sh", "-c", '"$@"; true', "sh", sys.executable, script(ON_DEMAND, "watched.py")]
+    with (
+        subprocess.Popen(parent, **PIPES) as watched,
+        subprocess.Popen([sys.executable, script(ON_DEMAND, "other.py")], **PIPES) as other,
+    ):
+        watched.stdout.readline()
+        other.stdout.readline()
+        recorder.watch(watched.pid)
+        ask(other)
+        ask(watched)
+        profile = recorder.take()
+    assert samples_of(profile, "serve (watched.py)") > 0.1 * recorder.rate
+    assert samples_of(profile, "serve (other.py)") == 0
+
+
+def test_both_samplers_give_the_same_python_frames(recorder, record, script, python):
+    script("class Basket:\n    def __init__(self):\n        for _ in range(99999): pass", "app/orders.py")
+    script("", "app/__init__.py")
+    source = """
+        import threading
+        from app.orders import Basket
+        def nap(): time.sleep(99)
+        threading.Thread(target=nap, daemon=True).start()
+        repeat(0.6, Basket)
+    """
+    stacks = record(recorder, python, script(source))
+    frames = {tuple(frame for frame in stack if ".py)" in frame) for stack in stacks.holding("Basket.__init__")}
+    assert frames == {("<module> (main.py)", "repeat (main.py)", "Basket.__init__ (app/orders.py)")}
+    assert stacks.count("nap") < 0.1 * stacks.count("repeat")
+
+
+def test_forks_and_execs_are_followed(recorder, record, script, python):
+    source = """
+        import os
+        def forked(): repeat(0.4)
+        def replaced(): repeat(0.4)
+        if sys.argv[1:]:
+            replaced()
+        elif os.fork():
+            os.wait()
+            os.execv(sys.executable, [sys.executable, __file__, "again"])
+        else:
+            forked()
+    """
+    stacks = record(recorder, "sh", "-c", 'exec "$@"', "sh", python, script(source))
+    assert stacks.paths_to("forked") == {"<module>;forked"}
+    assert stacks.paths_to("replaced") == {"<module>;replaced"}
+
+
+def test_short_processes_are_named_and_then_forgotten(bcc, record, script):
+    source = """
+        import os
+        def brief(): repeat(0.001)
+        repeat(0.1)
+        for _ in range(500):
+            if not os.fork():
+                brief()
+                os._exit(0)
+            os.wait()
+    """
+    stacks = record(bcc, sys.executable, script(source))
+    assert stacks.count("brief") == pytest.approx(0.5 * bcc.rate, rel=0.35)  # though none lived for a whole period
+    assert stacks.paths_to("brief") == {"<module>;brief"}
+    assert not bcc._sampler._builder.processes
+
+
+def test_short_programs_are_named(bcc, record, script):
+    loop = 'for n in 1 2 3 4 5 6 7 8 9 10; do "$@"; done'
+    stacks = record(bcc, "sh", "-c", loop, "sh", sys.executable, "-S", script("def brief(): repeat(0.03)\nbrief()"))
+    assert stacks.count("brief") > 0.6 * 0.3 * bcc.rate
+
+
+@pytest.mark.parametrize("who", ["workload", "both"])
+def test_a_child_pid_namespace(bcc, record, script, who):
+    unshare = ["unshare", "--pid", "--fork", "--mount-proc"]
+    if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        pytest.skip("cannot make a PID namespace")
+    program = script("def inside(): repeat(0.3)\ninside()")
+    if who == "workload":
+        assert record(bcc, *unshare, sys.executable, program).paths_to("inside") == {"<module>;inside"}
+        return
+    output = program.with_suffix(".folded")
+    command = [sys.executable, "-m", "perfsift", "record", "--sampler", "bcc", "--output", output, "--"]
+    subprocess.run([*unshare, *command, sys.executable, program], check=True)
+    assert "<module> (main.py);inside (main.py)" in output.read_text()
+    refused = subprocess.run([*unshare[:-1], *command, "true"], capture_output=True, text=True)
+    assert (refused.returncode, "PID namespace" in refused.stderr) == (6, True)
+
+
+def test_closing_gives_back_every_descriptor_and_keeps_the_samples(bcc, script):
+    before = len(list(Path("/proc/self/fd").iterdir()))
+    with Recorder(499, "bcc") as recorder:
+        recorder.launch([sys.executable, script("repeat(0.3)")]).wait()
+    assert len(list(Path("/proc/self/fd").iterdir())) == before
+    assert samples_of(recorder.take(), "repeat (main.py)") > 0
+
+
+def test_what_cannot_be_sampled_is_refused(recorder):
+    with pytest.raises(InputError, match="no-such-program: cannot start it"):
+        recorder.launch(["./no-such-program"])
+    with pytest.raises(InputError, match="no such process"):
+        recorder.watch(2**22 + 1)
+
+
+def test_the_recorder_loads_no_heavy_library_and_not_the_systems_packages(bcc):
+    source = """if True:
+        import sys
+        before = list(sys.path)
+        import perfsift.profiler.recording as recording
+        recording.Recorder(sampler="bcc").close()
+        print(sorted({"ray", "scipy", "sklearn"} & set(sys.modules)), sys.path == before)
+    """
+    assert subprocess.check_output([sys.executable, "-c", source], text=True) == "[] True\n"
