@@ -3,9 +3,10 @@
 import logging
 import math
 import signal
+import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 from perfsift.errors import MachineError
@@ -16,6 +17,7 @@ from perfsift.profiler.recorder import Recorder
 
 FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
 LOOK_EVERY = 0.05
+CTRL_C_GRACE = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,9 @@ class Recording:
 
             self._record(is_running, signals)
             status = command.returncode
+            if signal.SIGINT in signals:  # the terminal told the command too, and SIGTERM would cut its clean-up short
+                with suppress(subprocess.TimeoutExpired):
+                    command.wait(CTRL_C_GRACE)
         if signals:
             return 128 + signals[0]
         if status:
@@ -61,7 +66,9 @@ class Recording:
         log.info("sampling at %d Hz with %s: %s", self.recorder.rate, self.recorder.sampler, self.recorder.note)
         start = flushed = time.monotonic()
         end, samples = start + (self.duration or math.inf), 0
+        warned: set[str] = set()
         while not signals and is_running() and (now := time.monotonic()) < end:
+            self._warn_of_unsupported(warned)
             if now - flushed >= self.flush_every:
                 samples += self._flush()
                 flushed = now
@@ -76,13 +83,18 @@ class Recording:
             place, cause = next(iter(unsupported.items()))
             raise MachineError(cause, remedy, place)
         self.destination.finish()
-        for what, why in unsupported.items():
-            log.warning("%s is unsupported and gave no Python frames: %s", what, why)
+        self._warn_of_unsupported(warned)
         losses = ", ".join(f"{count:,} {reason}" for reason, count in self.recorder.losses().items())
         log.info("recorded %s samples in %.1f s into %s", f"{samples:,}", seconds, self.destination)
         log.info("lost or incomplete samples: %s", losses or "none")
         if not samples:
             log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
+
+    def _warn_of_unsupported(self, warned: set[str]) -> None:
+        for what, why in self.recorder.unsupported().items():
+            if what not in warned:
+                warned.add(what)
+                log.warning("%s is unsupported and gives no Python frames: %s", what, why)
 
     def _flush(self) -> int:
         profile = self.recorder.take(self.revision)

@@ -51,7 +51,8 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture
 def unsupported_python():
-    others = [path for path, version in INTERPRETERS.items() if version not in SUPPORTED and version != "3.6"]
+    left_out = [*SUPPORTED, "3.5", "3.6"]  # those two cannot run the prelude
+    others = [path for path, version in INTERPRETERS.items() if version not in left_out]
     return others[-1] if others else pytest.skip("no CPython of an unsupported version; name one in PYTHONS")
 
 
