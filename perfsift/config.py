@@ -46,6 +46,25 @@ class _Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
 
+Method = Literal["call-tree", "fbdetect"]
+OptionalStage = Literal["traffic", "seasonality", "went-away", "attribution", "cost-shift", "som", "pairwise"]
+
+
+class MergeRule(_Settings):
+    """Two regressions that began together are one if they are at least this alike in every way that is set."""
+
+    correlation: float | None = Field(None, ge=0, le=1)
+    name: float | None = Field(None, ge=0, le=1)
+    stacks: float | None = Field(None, ge=0, le=1)
+    cause: float | None = Field(None, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _check_not_empty(self) -> Self:
+        if not self.model_dump(exclude_none=True):
+            raise ValueError("an empty rule would merge everything; set correlation, name, stacks or cause")
+        return self
+
+
 class Scan(_Settings):
     """One way of looking at a service. Its windows lie end to end, and the last ends at the time of the scan."""
 
@@ -57,6 +76,13 @@ class Scan(_Settings):
     history: Duration = Field(gt=0)
     analysis: Duration = Field(gt=0)
     extended: Duration
+    method: Method = "call-tree"
+    skip: tuple[OptionalStage, ...] = ()
+    false_discovery_rate: Share = Field(0.05, gt=0, le=1)
+    merge: tuple[MergeRule, ...] | None = None
+
+    def uses(self, stage: OptionalStage) -> bool:
+        return stage not in self.skip
 
     @property
     def span(self) -> int:
@@ -74,6 +100,7 @@ class Service(_Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
     roots: tuple[str, ...] = ()
+    domains: dict[str, tuple[str, ...]] = {}
     bin: Duration = Field(DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
 

@@ -64,3 +64,25 @@ def canonical_frame(frame: str, roots: Sequence[str] = ()) -> str:
 def same_file(one: str, other: str) -> bool:
     """Whether two paths may name one file, as `src/shop/cart.py` in a repository and `shop/cart.py` installed."""
     return one == other or one.endswith(f"/{other}") or other.endswith(f"/{one}")
+
+
+def is_python(frame: str) -> bool:
+    return frame.endswith((".py)", ">)"))  # `<frozen os>` and `<string>` are Python's too
+
+
+def is_anonymous(frame: str) -> bool:
+    """Lambdas and comprehensions, which a developer thinks of as part of the function around them."""
+    return split_frame(frame)[0].endswith(("<lambda>", "<genexpr>", "<listcomp>", "<setcomp>", "<dictcomp>"))
+
+
+def call_name(frame: str) -> str:
+    """The word by which source code calls a subroutine: its last name, or its class's for a constructor."""
+    names = [name for name in re.findall(r"\w+", split_frame(frame)[0].split("(")[0]) if name != "__init__"]
+    return names[-1] if names else ""
+
+
+def class_of(frame: str) -> str:
+    """The frame of the class that a method belongs to, or nothing."""
+    name, file = split_frame(frame)
+    owner = re.match(r"(.+)(?:\.|::)[^.:]+$", name.split("(")[0])
+    return join_frame(owner[1], file) if owner and not owner[1].endswith("<locals>") else ""

@@ -25,7 +25,7 @@ def _query(sql: str, paths: Sequence[Path], **values: int) -> pa.Table:
     sql = sql.replace("$files", "read_parquet($files, hive_partitioning = false)")
     try:
         with duckdb.connect(config=dict(_OFFLINE)) as connection:
-            return pa.table(connection.execute(sql, {"files": literal, **values}).arrow())
+            return connection.sql(sql, params={"files": literal, **values}).to_arrow_table()
     except (duckdb.IOException, duckdb.InvalidInputException) as error:
         cause = f"cannot read a file of the store ({str(error).splitlines()[0]})"
         raise StoreError(cause, "Restore it from a backup.", str(paths[0].parent)) from error

@@ -1,5 +1,6 @@
 """Reads a span of one service as arrays, for a scan."""
 
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -47,26 +48,14 @@ class Span:
 
     def stacks(self) -> tuple[StackTable, sparse.csr_array]:
         """The stacks that have samples, and their counts with a column for each bin."""
-        parts = [_read_stacks(self.files.path("stacks", part.name)) for part in self.parts]
-        _, first, row_of = np.unique(
-            np.concatenate([part.ids for part in parts]), return_index=True, return_inverse=True
+        paths = tuple(self.files.path("stacks", part.name) for part in self.parts)
+        return _binned_stacks(paths, tuple(self.bins.times.tolist()), self.bins.width)
+
+    def series_count(self) -> int:
+        """About how many series there are, from the files' footers alone."""
+        return max(
+            (open_file(self.files.path("series", part.name)).metadata.num_rows for part in self.parts), default=0
         )
-        pieces = []
-        for part, rows in zip(parts, np.split(row_of, np.cumsum([len(part.ids) for part in parts])[:-1]), strict=True):
-            columns = self._columns(part.seconds)
-            inside = part.counts[:, columns >= 0]
-            pieces.append(
-                (
-                    rows.astype(np.int32)[inside.indices],
-                    np.repeat(columns[columns >= 0], np.diff(inside.indptr)),
-                    inside.data,
-                )
-            )
-        rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
-        counts = sparse.csr_array((values, (rows, columns)), shape=(len(first), len(self.bins)))
-        sampled = np.flatnonzero(np.diff(counts.indptr))
-        frames = pa.chunked_array([part.frames for part in parts]).take(first[sampled])
-        return _stack_table(frames.combine_chunks()), counts[sampled]
 
     def series(self, shard: int = 0, shards: int = 1) -> SeriesBlock:
         """The series of one of `shards` equal ranges of subroutine ids."""
@@ -83,7 +72,7 @@ class Span:
         row_of[order] = np.cumsum(is_first) - 1
 
         counts = np.zeros((2, is_first.sum(), len(self.bins)), np.float32)
-        for table, rows in zip(tables, np.split(row_of, np.cumsum([len(table) for table in tables])[:-1]), strict=True):
+        for table, rows in zip(tables, _split_like(row_of, tables), strict=True):
             if len(table):
                 self._add_series(counts, rows, table)
         names = keys.take(order[is_first])
@@ -99,7 +88,8 @@ class Span:
 
     def _add_series(self, counts: np.ndarray, rows: Ints, table: pa.Table) -> None:
         size = len(table["own"][0])
-        columns = self._columns(seconds(table["start"][:1])[0] + table["bin_seconds"][0].as_py() * np.arange(size))
+        times = seconds(table["start"][:1])[0] + table["bin_seconds"][0].as_py() * np.arange(size)
+        columns = _columns(times, self.bins.times, self.bins.width)
         inside = np.flatnonzero(columns >= 0)
         columns, starts = np.unique(columns[inside], return_index=True)
         if not len(columns):
@@ -111,11 +101,32 @@ class Span:
             else:  # with gaps, or stored in finer bins
                 target[np.ix_(rows, columns)] += np.add.reduceat(values[:, inside], starts, axis=1)
 
-    def _columns(self, times: Ints) -> Ints:
-        """The bin of each time, or -1."""
-        starts = times // self.bins.width * self.bins.width
-        found = np.minimum(np.searchsorted(self.bins.times, starts), len(self.bins) - 1)
-        return np.where(self.bins.times[found] == starts, found, -1).astype(np.int32)
+
+def _columns(times: Ints, bins: Ints, width: int) -> Ints:
+    """The bin of each time, or -1."""
+    starts = times // width * width
+    found = np.minimum(np.searchsorted(bins, starts), len(bins) - 1)
+    return np.where(bins[found] == starts, found, -1).astype(np.int32)
+
+
+@lru_cache(1)  # two steps of one scan need it
+def _binned_stacks(paths: tuple[Path, ...], bins: tuple[int, ...], width: int) -> tuple[StackTable, sparse.csr_array]:
+    parts = [_read_stacks(path) for path in paths]
+    _, first, row_of = np.unique(np.concatenate([part.ids for part in parts]), return_index=True, return_inverse=True)
+    pieces = []
+    for part, rows in zip(parts, _split_like(row_of.astype(np.int32), [part.ids for part in parts]), strict=True):
+        columns = _columns(part.seconds, np.array(bins), width)
+        inside = part.counts if (columns >= 0).all() else part.counts[:, columns >= 0]
+        pieces.append((rows[inside.indices], np.repeat(columns[columns >= 0], np.diff(inside.indptr)), inside.data))
+    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+    counts = sparse.csr_array((values, (rows, columns)), shape=(len(first), len(bins)))
+    sampled = np.flatnonzero(np.diff(counts.indptr))
+    frames = pa.chunked_array([part.frames for part in parts]).take(first[sampled])
+    return _stack_table(frames.combine_chunks()), counts if len(sampled) == len(first) else counts[sampled]
+
+
+def _split_like(values: Ints, pieces: Sequence[Sized]) -> list[Ints]:
+    return np.split(values, np.cumsum([len(piece) for piece in pieces])[:-1])
 
 
 @dataclass(frozen=True, eq=False)

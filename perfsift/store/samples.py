@@ -66,9 +66,9 @@ class Store:
             marker.write_text(f"{FORMAT}\n")
 
     @contextmanager
-    def locked(self, service: str, purpose: str) -> Iterator[None]:
+    def locked(self, service: str | None, purpose: str) -> Iterator[None]:
         """Waits until no other process holds this lock. The system releases it when its holder dies."""
-        folder = self.files(service).folder
+        folder = self.root if service is None else self.files(service).folder
         with self.explaining_failures("write"):
             self.create()
             folder.mkdir(parents=True, exist_ok=True)

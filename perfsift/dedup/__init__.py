@@ -1,0 +1,1 @@
+"""Merging the reports of one regression (FBDetect §5.5)."""

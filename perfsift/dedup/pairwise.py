@@ -1,0 +1,44 @@
+"""PairwiseDedup (FBDetect §5.5.2): each regression joins the most similar group that a rule admits it to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perfsift.config import MergeRule
+from perfsift.dedup.groups import by_importance, fold
+from perfsift.dedup.same_regression import coincide
+from perfsift.dedup.similarity import Finding, satisfies, similarities
+from perfsift.findings import Candidate, Regression, Stage, Verdict
+from perfsift.frames import split_frame
+
+
+def merge_pairwise(
+    candidates: Sequence[Candidate],
+    known: Sequence[Regression],
+    rules: Sequence[MergeRule],
+    tolerance: int,
+    stage: Stage = "pairwise",
+) -> list[Candidate]:
+    """All of the candidates, those that joined another or an earlier report being rejected."""
+    groups: list[list[Finding]] = [[regression] for regression in known]
+    for candidate in by_importance(candidates):
+        near = [group for group in groups if any(coincide(candidate, one, tolerance) for one in group)]
+        scored = [(similarities(candidate, group), group) for group in near]
+        admitted = [
+            (sum(features.values()), group)
+            for features, group in scored
+            if satisfies(features, rules) or group[0].subroutine == candidate.subroutine
+        ]
+        if admitted:
+            max(admitted, key=lambda pair: pair[0])[1].append(candidate)
+        else:
+            groups.append([candidate])
+
+    merged = []
+    for first, *rest in groups:
+        others = [one for one in rest if isinstance(one, Candidate)]
+        if isinstance(first, Candidate):
+            merged += fold([first, *others], stage)
+        else:
+            reason = f"it is one regression with {split_frame(first.subroutine)[0]}, reported as {first.id}"
+            merged += [replace(one, regression_id=first.id).judged(Verdict(stage, False, reason)) for one in others]
+    return merged

@@ -1,0 +1,34 @@
+"""Recognises a regression that an earlier scan reported: windows overlap, and several scans watch one service."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perfsift.findings import LEAST_SUPPORT, Candidate, Regression, Verdict
+from perfsift.units import format_time
+
+_UNSETTLED = 12  # tolerances: how long after a canary the rest of the fleet may follow
+
+
+def coincide(one: Candidate | Regression, other: Candidate | Regression, tolerance: int) -> bool:
+    return one.started - tolerance <= other.settled and other.started - tolerance <= one.settled
+
+
+def merge_repeats(candidate: Candidate, known: Sequence[Regression], tolerance: int) -> Candidate:
+    """`tolerance` is how far apart, in seconds, two estimates of one start may lie."""
+    same = [one for one in known if candidate.subroutine in (one.subroutine, *one.merged)]
+    same = [one for one in same if _continues(candidate, one, tolerance)]
+    if not same:
+        return candidate
+    earlier = min(same, key=lambda one: abs(one.started - candidate.started))
+    reason = f"it was reported on {format_time(earlier.reported)} as {earlier.id}"
+    return replace(candidate, regression_id=earlier.id).judged(Verdict("same-regression", False, reason))
+
+
+def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> bool:
+    cause = candidate.causes[0] if candidate.support >= LEAST_SUPPORT else None
+    if cause and cause.id in [one.id for one in earlier.causes[:1]]:
+        return earlier.recovered is None or candidate.started < earlier.recovered
+    if cause and candidate.settled - candidate.started <= tolerance:  # a step with a cause of its own
+        return abs(candidate.started - earlier.started) <= tolerance
+    is_tail = earlier.recovered is None and 0 <= candidate.started - earlier.settled <= _UNSETTLED * tolerance
+    return coincide(candidate, earlier, tolerance) or is_tail

@@ -1,0 +1,51 @@
+"""SOMDedup (FBDetect §5.5.1): one linear pass that clusters the regressions of a scan on a self-organising map."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from math import ceil
+
+import numpy as np
+from minisom import MiniSom
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.preprocessing import MultiLabelBinarizer, StandardScaler
+
+from perfsift.findings import Candidate
+from perfsift.model import Floats
+
+_FREQUENCIES = 4
+_MOST_GRAMS = 256
+_LEAST_STEPS = 300
+
+
+def grid_size(regressions: int) -> int:
+    return ceil(regressions**0.25)
+
+
+def som_clusters(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
+    """The candidates of each cell of the map."""
+    if len(candidates) < 2:
+        return [[one] for one in candidates]
+    features, side = _features(candidates), grid_size(len(candidates))
+    som = MiniSom(side, side, features.shape[1], sigma=0.5, random_seed=0)
+    som.random_weights_init(features)
+    som.train(features, max(_LEAST_STEPS, 10 * len(candidates)), random_order=True)
+    cells = defaultdict(list)
+    for candidate, row in zip(candidates, features, strict=True):
+        cells[som.winner(row)].append(candidate)
+    return list(cells.values())
+
+
+def _features(candidates: Sequence[Candidate]) -> Floats:
+    """The series' shape, its change point, a bitmap of possible causes and the name's n-grams, weighing alike."""
+    shapes = StandardScaler().fit_transform([_shape(one) for one in candidates])
+    starts = StandardScaler().fit_transform([[float(one.started)] for one in candidates])
+    causes = MultiLabelBinarizer().fit_transform([[cause.id for cause in one.causes] for one in candidates])
+    grams = TfidfVectorizer(analyzer="char", ngram_range=(2, 3), max_features=_MOST_GRAMS)
+    names = grams.fit_transform([f"{one.subroutine} gcpu" for one in candidates]).toarray()
+    return np.hstack([shapes / np.sqrt(shapes.shape[1]), starts, causes, names])
+
+
+def _shape(candidate: Candidate) -> list[float]:
+    values = np.array(candidate.trace.values or [0.0]) / candidate.size
+    spectrum = np.abs(np.fft.rfft(values - values.mean(), max(len(values), 2 * _FREQUENCIES))) / len(values)
+    return [*spectrum[1 : _FREQUENCIES + 1], float(np.log1p(values.var()))]

@@ -1,0 +1,135 @@
+"""Traces each rise to the place in the call tree that explains it, so that callers and bystanders stay out of reports.
+
+The best explanation of a rise is taken, judged on its own series, and its stacks are set aside; then what is left of
+the rise is looked at again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.config import Scan
+from perfsift.detect.call_tree import CallTree, Contrast
+from perfsift.detect.domains import Domains
+from perfsift.detect.examine import Examination, examine, glance
+from perfsift.detect.hypotheses import Hypotheses, Kind, timely
+from perfsift.detect.moved_cost import find_exchange
+from perfsift.detect.sizing import net_of_moved_cost, sized
+from perfsift.detect.traffic_shifts import as_traffic
+from perfsift.findings import Candidate, Part, Touch, Verdict
+from perfsift.frames import split_frame
+from perfsift.model import Floats, Mask
+
+_MOST_EXPLANATIONS = 12  # of one rise
+_MOST_CLIMBS = 30
+_LEAST_PART = 0.05
+_CLEAR_GAIN = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
+_ONE_OWNER = 0.9
+
+
+class Tracer:
+    def __init__(self, tree: CallTree, touches: Sequence[Touch], domains: Domains, scan: Scan) -> None:
+        self.tree, self.touches, self.domains, self.scan = tree, touches, domains, scan
+        self.hypotheses = Hypotheses.of(tree)
+        self.findings: list[Candidate] = []
+        self.explained_by = np.full(len(tree.stacks), -1)  # for each stack, an index into `findings`
+
+    @property
+    def alive(self) -> Mask:
+        return self.explained_by < 0
+
+    def trace(self, rises: Sequence[Candidate]) -> list[Candidate]:
+        """The explanations, and each of `rises` that is not itself one, rejected in favour of its explanation."""
+        rises = sorted(rises, key=lambda rise: (rise.p_value, -rise.size, rise.subroutine, rise.part, str(rise.callee)))
+        stacks = [self.tree.stacks_of(rise) for rise in rises]
+        for rows in stacks:
+            self._explain(rows)
+        found = {(one.subroutine, one.part, one.callee) for one in self.findings}
+        return self.findings + [
+            rise.judged(self._deferring(rows))
+            for rise, rows in zip(rises, stacks, strict=True)
+            if (rise.subroutine, rise.part, rise.callee) not in found
+        ]
+
+    def take_as_found(self, rises: Sequence[Candidate]) -> list[Candidate]:
+        """Each rise under its own name, with the stacks that grew: the pipeline without attribution."""
+        taken = []
+        for rise in rises:
+            rows, after = self.tree.stacks_of(rise), self.tree.windows.bins.times >= rise.started
+            taken.append(replace(rise, growth=self.tree.growth(rows, self.tree.contrast(~after, after))))
+        return taken
+
+    def _explain(self, rows: Mask) -> None:
+        for _ in range(_MOST_EXPLANATIONS):
+            rows = rows & self.alive
+            series = self.tree.series(rows)
+            if not glance(series.counts[None], series.exposure[None], series.windows).stands_out(self.scan)[0]:
+                return
+            look = examine(series, self.scan)
+            if look.rise is None or not look.standing:
+                return
+            contrast = self.tree.contrast(look.rise.before, look.rise.after)
+            best = self._best_hypothesis(rows, contrast, self.hypotheses.prior(self.touches, look.rise.onset))
+            if best is None:
+                return
+            chosen = self.hypotheses.stacks(best) & self.alive
+            self._adopt(best, chosen, look if (chosen == rows).all() else examine(self.tree.series(chosen), self.scan))
+
+    def _best_hypothesis(self, rows: Mask, contrast: Contrast, prior: Floats) -> int | None:
+        """One that has part of the rise of `rows`, and that no hypothesis about any of its own stacks beats."""
+        considered, target, current = self.alive, rows, None
+        for _ in range(_MOST_CLIMBS):
+            change = contrast.change * target * considered
+            overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
+            gain = np.maximum(self.hypotheses.scores(contrast, considered, overlapping), 0) ** 2
+            if not gain.any():
+                return None
+            best = int(np.argmax(np.where(gain > 0, gain / 2 / max(1, gain.max() / _CLEAR_GAIN) + prior, -np.inf)))
+            stacks = self.hypotheses.stacks(best) & considered
+            if best == current or (stacks == target).all():
+                return best
+            if (stacks & rows).any():
+                target, current = stacks, best
+            else:  # a common caller only looked good because of this other rise
+                considered, target, current = considered & ~stacks, rows, None
+        return current
+
+    def _adopt(self, hypothesis: int, rows: Mask, look: Examination) -> None:
+        finding = look.candidate(*self._name(hypothesis, rows))
+        if look.rise and look.standing:
+            contrast = self.tree.contrast(look.rise.before, look.rise.after)
+            touches = [touch for touch, _ in timely(self.touches, look.rise.onset)]
+            exchange = None
+            if self.scan.uses("cost-shift"):
+                exchange = find_exchange(self.hypotheses, hypothesis, contrast, self.alive, touches, self.domains)
+            if exchange:
+                finding, rows = net_of_moved_cost(finding, self.tree, look.rise, contrast, exchange), exchange.rows
+            if finding.standing:
+                finding = sized(finding, self.tree, look.rise, contrast, rows)
+            if finding.standing and self.scan.uses("traffic") and not finding.unless_caused:
+                finding = replace(finding, unless_caused=as_traffic(finding, self.tree, look.rise, rows))
+        self.explained_by[rows] = len(self.findings)
+        self.findings.append(finding)
+
+    def _name(self, hypothesis: int, rows: Mask) -> tuple[str, Part, str | None]:
+        """The subroutine that a developer should open, and which part of it grew."""
+        tree, frames, kind = self.tree, self.tree.stacks.frames, self.hypotheses.kind[hypothesis]
+        frame, callee = self.hypotheses.frame[hypothesis], self.hypotheses.callee[hypothesis]
+        if not tree.ours[frame]:
+            owners = np.bincount(tree.owner[rows], tree.totals[rows])
+            if owners.max() >= _ONE_OWNER * owners.sum() and tree.ours[owners.argmax()]:
+                return frames[owners.argmax()], "own", None
+            if kind == Kind.CALL and tree.ours[callee]:  # a framework calls our function more
+                return frames[callee], "inclusive", None
+        if kind == Kind.CALL:
+            return frames[frame], "call", frames[callee]
+        return frames[frame], "inclusive" if kind == Kind.INCLUSIVE else "own", None
+
+    def _deferring(self, rows: Mask) -> Verdict:
+        explanations = [self.findings[index] for index in np.unique(self.explained_by[rows]) if index >= 0]
+        if not explanations:
+            return Verdict("attribution", False, "no place in the call tree accounts for it")
+        largest = max(explanations, key=lambda finding: finding.size)
+        reason = f"a change in {split_frame(largest.subroutine)[0]} accounts for it"
+        return Verdict("attribution", False, reason, {"subroutine": largest.subroutine})

@@ -1,0 +1,104 @@
+"""The explanations that a rise can have, each a set of stacks that all grew by one factor, and how well they fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from perfsift.calls import NO_CALLER
+from perfsift.detect.call_tree import CallTree, Contrast
+from perfsift.detect.series import ratio
+from perfsift.findings import Onset, Touch
+from perfsift.model import Floats, Ints, Mask
+
+
+class Kind(IntEnum):
+    LEAF = 0  # a library's or a native function's own code costs more, for every caller
+    OWN = 1  # our function's own code costs more, with the libraries that it calls
+    INCLUSIVE = 2  # a function does more of everything
+    CALL = 3  # a function calls another more
+
+
+# Log odds. They settle only what the samples leave open, as when a function with one caller and no callees rises.
+_PRIOR = np.array([-0.5, 0.0, -1.5, -2.0])
+_IF_EDITED = np.array([4.0, 4.0, 4.0, 1.9])
+_IF_CALL_ADDED = 5.5
+_IF_NOT_OURS = -1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    tree: CallTree
+    sets: sparse.csr_array  # hypotheses by stacks
+    kind: Ints
+    frame: Ints  # of a call, the caller
+    callee: Ints  # of a call; otherwise the same as `frame`
+
+    @classmethod
+    def of(cls, tree: CallTree) -> Self:
+        stacks, size = tree.stacks, len(tree.stacks.frames)
+        every, frames = np.arange(len(stacks)), np.arange(size)
+        inner = np.flatnonzero(stacks.caller_at != NO_CALLER)
+        callees, callers, call_at = stacks.calls(inner)
+        foreign = ~tree.ours[stacks.leaf]
+        owned = tree.ours[tree.owner]
+        members = [
+            (stacks.leaf[foreign], every[foreign]),
+            (size + tree.owner[owned], every[owned]),
+            (2 * size + stacks.flat, stacks.stack_at),
+            (3 * size + call_at, stacks.stack_at[inner]),
+        ]
+        rows, columns = map(np.concatenate, zip(*members, strict=True))
+        sets = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(3 * size + len(callees), len(stacks)))
+        sets.data[:] = 1  # recursion put some stacks in twice
+        kept = np.flatnonzero(np.diff(sets.indptr))
+        frame, callee = (np.concatenate([frames, frames, frames, last])[kept] for last in (callers, callees))
+        return cls(tree, sets[kept], np.minimum(kept // size, Kind.CALL), frame, callee)
+
+    def stacks(self, hypothesis: int) -> Mask:
+        rows = np.zeros(self.sets.shape[1], bool)
+        rows[self.sets.indices[self.sets.indptr[hypothesis] : self.sets.indptr[hypothesis + 1]]] = True
+        return rows
+
+    def sum(self, values: Floats | Mask) -> Floats:
+        sums: Floats = self.sets @ values.astype(float)
+        return sums
+
+    def scores(self, contrast: Contrast, alive: Mask, among: Mask) -> Floats:
+        """The standard scores of the hypotheses `among`, on the stacks that are `alive`; 0 for the others.
+
+        Generalised least squares: stacks with one leaf wobble together, so a function's other callers are the control
+        for a call to it.
+        """
+        leaf, sets = self.tree.stacks.leaf, self.sets[np.flatnonzero(among)]
+        excess, information = contrast.excess * alive, contrast.information * alive
+        shrink = contrast.wobble / (1 + contrast.wobble * np.bincount(leaf, information))
+        surprise = sets @ (excess - information * (shrink * np.bincount(leaf, excess))[leaf])
+        by_leaf = sets @ sparse.csr_array((information, leaf, np.arange(len(leaf) + 1)))
+        scores = np.zeros(len(among))
+        scores[among] = ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
+        return scores
+
+    def prior(self, touches: Sequence[Touch], onset: Onset) -> Floats:
+        """Log odds before the samples are seen. A function that was edited just then is the likelier to have changed."""
+        stacks = self.tree.stacks
+        edited, call_added = np.zeros(len(stacks.frames)), np.zeros(len(self.kind))
+        for touch, fit in timely(touches, onset):
+            frame = stacks.number[touch.frame]
+            edited[frame] = max(edited[frame], fit)
+            for call in np.flatnonzero((self.frame == frame) & (self.kind == Kind.CALL)):
+                if touch.calls(stacks.frames[self.callee[call]]):
+                    call_added[call] = max(call_added[call], fit)
+        odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
+        prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.ours[self.frame]
+        return prior
+
+
+def timely(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:
+    """The edits whose time agrees with the onset, each with how well."""
+    changes = {id(touch.change): touch.change for touch in touches}
+    fits = {key: onset.fit(change) for key, change in changes.items()}
+    return [(touch, fits[id(touch.change)]) for touch in touches if fits[id(touch.change)] >= least]

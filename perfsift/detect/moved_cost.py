@@ -1,0 +1,110 @@
+"""Moved cost is conserved: finds the code that gave up what a subroutine gained.
+
+FBDetect §5.4 compares a rise with the total of a cost domain, and gives up where the domain is large. Here the domains
+only say where to look; what is netted is the part of them that fell, which has far less noise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from perfsift.calls import NO_CALLER
+from perfsift.detect.call_tree import Contrast
+from perfsift.detect.domains import Domains
+from perfsift.detect.hypotheses import Hypotheses, Kind
+from perfsift.findings import Touch
+from perfsift.model import Mask
+
+_LEAST_SCORE = 3.5
+_LEAST_PART = 0.05  # of the gain: smaller changes do not alter the verdict
+_MOST_PARTNERS = 40
+_UNRELATED_LOSS = 2.5  # times the gain: a far larger saving in the same commit is an optimisation of its own
+_NEGLIGIBLE = 0.25
+_TELLING_CODE = 25  # characters: `return total` is in every function
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """The stacks between which cost moved, the gainer's included."""
+
+    rows: Mask
+    givers: tuple[str, ...]
+    declared: Mask  # those of givers that the diff names, whether or not their fall shows
+
+
+def find_exchange(
+    hypotheses: Hypotheses, gainer: int, contrast: Contrast, alive: Mask, touches: Sequence[Touch], domains: Domains
+) -> Exchange | None:
+    """`touches` are the edits released when the rise began. None if nothing related to the gainer fell."""
+    tree, frames = hypotheses.tree, hypotheses.tree.stacks.frames
+    rows = hypotheses.stacks(gainer) & alive
+    gain = contrast.change[rows].sum()
+    own_frames = [int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])]
+    callers, near = _neighbours(hypotheses, gainer, rows, domains)
+    edits = _edits_behind(touches, {frames[frame] for frame in own_frames}, {frames[frame] for frame in callers})
+    in_commit = np.isin(hypotheses.frame, [tree.stacks.number[touch.frame] for touch in edits])
+
+    givers = _declared_givers(edits, {frames[frame] for frame in own_frames})
+    declared = np.isin(tree.owner, [tree.stacks.number[frame] for frame in givers]) & alive & ~rows
+    is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
+    rows, gainers = rows | declared, np.zeros(len(rows), bool)
+    for _ in range(_MOST_PARTNERS):
+        free = alive & ~rows & ~gainers
+        change, left = hypotheses.sum(contrast.change * free), hypotheses.sum(contrast.after * free)
+        same_work = hypotheses.sum(-contrast.change * free * np.isin(tree.stacks.leaf, tree.stacks.leaf[rows]))
+        rerouted = (change < 0) & (same_work > -change / 2)
+        replaced = (is_new & (left < -_NEGLIGIBLE * change)) & (near | rerouted)
+        comparable = -change < _UNRELATED_LOSS * gain
+        # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
+        related = in_commit & (near | comparable) if edits else (near | rerouted) & comparable
+        related |= replaced | (domains.declared_with(own_frames)[hypotheses.frame] & comparable)
+        scores = hypotheses.scores(contrast, free, related & (np.abs(change) > _LEAST_PART * gain))
+        scores[(scores > 0) & ~in_commit] = 0
+        # The narrowest of equally good explanations, so that bystanders stay out.
+        partner = int(np.argmax(np.abs(scores) - 1e-6 * hypotheses.kind))
+        if abs(scores[partner]) < _LEAST_SCORE:
+            break
+        if scores[partner] > 0:
+            gainers |= hypotheses.stacks(partner) & free
+        else:
+            rows |= hypotheses.stacks(partner) & free
+            givers.append(frames[hypotheses.callee[partner]])
+    return Exchange(rows | gainers, tuple(dict.fromkeys(givers)), declared) if givers else None
+
+
+def _neighbours(hypotheses: Hypotheses, gainer: int, rows: Mask, domains: Domains) -> tuple[set[int], Mask]:
+    """The gainer's callers; and the hypotheses about it, them, what either calls, and its class."""
+    stacks, tree = hypotheses.tree.stacks, hypotheses.tree
+    frame, callee = int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])
+    callers = set(stacks.caller_at[rows[stacks.stack_at] & (stacks.flat == frame)].tolist()) - {NO_CALLER}
+    callers |= set(tree.owner[rows].tolist()) if hypotheses.kind[gainer] == Kind.LEAF else set()
+    family = np.isin(hypotheses.frame, [frame, callee, *callers])
+    called = hypotheses.callee[family & (hypotheses.kind == Kind.CALL)]
+    near = family | np.isin(hypotheses.frame, called) & (hypotheses.kind != Kind.CALL)
+    return callers, near | domains.class_of(frame)[hypotheses.frame]
+
+
+def _edits_behind(touches: Sequence[Touch], gainers: set[str], callers: set[str]) -> list[Touch]:
+    """Every edit of the commits that changed the gainer, or added a call to it."""
+    commits = {
+        touch.change.id
+        for touch in touches
+        if touch.frame in gainers or (touch.frame in callers and any(map(touch.calls, gainers)))
+    }
+    return [touch for touch in touches if touch.change.id in commits]
+
+
+def _declared_givers(edits: Sequence[Touch], gainers: set[str]) -> list[str]:
+    """The subroutines that lost lines which the gainer now has, or lost lines and now call the new gainer instead."""
+    theirs = [touch for touch in edits if touch.frame in gainers]
+    added = {line for touch in theirs for line in touch.edit.added}
+    new = [touch.frame for touch in theirs if touch.edit.kind == "added"]
+    return [
+        touch.frame
+        for touch in edits
+        if touch.frame not in new
+        and touch.edit.removed
+        and touch.frame not in gainers
+        and (sum(map(len, added.intersection(touch.edit.removed))) >= _TELLING_CODE or any(map(touch.calls, new)))
+    ]

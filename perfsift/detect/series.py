@@ -1,0 +1,77 @@
+"""One series, and the windows through which a scan looks at it (FBDetect §3, Figure 4)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from perfsift.config import Scan
+from perfsift.findings import Trace
+from perfsift.model import Bins, Floats, Ints, Mask
+
+Rows = slice | Mask | Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """The historic window is the bins before `analysis`; the extended one runs from `extended` to the end."""
+
+    bins: Bins
+    analysis: int
+    extended: int
+    lasting: int  # a level that holds for fewer bins than this is a transient
+
+    @classmethod
+    def of(cls, bins: Bins, scan: Scan, as_of: int) -> Self:
+        end = as_of // bins.width * bins.width
+        lasting = max(scan.extended, min(scan.analysis, scan.history) // 8) // bins.width
+        lasting = max(lasting, 1) if scan.uses("went-away") else 1
+        return cls(bins, bins.at(end - scan.extended - scan.analysis), bins.at(end - scan.extended), lasting)
+
+    @property
+    def end(self) -> int:
+        return len(self.bins)
+
+    @property
+    def recent(self) -> int:
+        """The number of bins in the analysis and extended windows."""
+        return self.end - self.analysis
+
+    def trace(self, values: Floats) -> Trace:
+        """The recent windows of a series, and as much again before them."""
+        rows = slice(-2 * self.recent, None)
+        return Trace(tuple(self.bins.times[rows].tolist()), tuple(values[rows].tolist()))
+
+    def time(self, index: int) -> int:
+        return int(self.bins.times[min(index, self.end - 1)])
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Counts, and the exposure that they are a share of: the bins' totals, or the traffic that the code ran under."""
+
+    counts: Floats
+    exposure: Floats
+    windows: Windows
+
+    def level(self, rows: Rows) -> float:
+        exposure = self.exposure[rows].sum()
+        return float(self.counts[rows].sum() / exposure) if exposure > 0 else 0.0
+
+    @property
+    def values(self) -> Floats:
+        return ratio(self.counts, self.exposure)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where `bottom` is not positive."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    quotient: Floats = np.divide(top, bottom, out=np.zeros(shape), where=bottom > 0)
+    return quotient
+
+
+def running(values: Floats) -> Floats:
+    """Sums along the last axis, with `running(v)[..., i]` the sum of the first i values."""
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, dtype=float, out=sums[..., 1:])
+    return sums

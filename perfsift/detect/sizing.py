@@ -1,0 +1,72 @@
+"""How large a traced rise is: net of the cost that only moved, and as gCPU of the subroutine that is named."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.detect.call_tree import CallTree, Contrast
+from perfsift.detect.examine import LEAST_SCORE
+from perfsift.detect.moved_cost import Exchange
+from perfsift.detect.noise import Noise
+from perfsift.detect.series import Series, ratio
+from perfsift.detect.shape import Rise
+from perfsift.detect.traffic_shifts import shows_in_plain_share
+from perfsift.findings import Candidate, Verdict
+from perfsift.frames import split_frame
+from perfsift.model import Mask
+
+_CHANGED_SCORE = 2.5
+_MOST_OF_IT = 0.6
+
+
+def net_of_moved_cost(
+    finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, exchange: Exchange
+) -> Candidate:
+    """The finding with only the net growth of an exchange, or rejected if there is none."""
+    # Functions that were merely carried along, as under a renamed caller, add noise and no cost.
+    excess, information = (np.bincount(tree.owner, some) for some in (contrast.excess, contrast.information))
+    changed = np.abs(ratio(excess, np.sqrt(information * (1 + contrast.wobble * information)))) > _CHANGED_SCORE
+    core = exchange.rows & (changed[tree.owner] | exchange.declared)
+    whole, narrow = (_Net(tree.series(rows), rise) for rows in (exchange.rows, core))
+    agree = abs(whole.size - narrow.size) < 2 * whole.error
+    net = narrow if agree and narrow.error < whole.error and core.any() else whole
+
+    givers = ", ".join(split_frame(giver)[0] for giver in exchange.givers[:3])
+    evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": givers}
+    if net.score < LEAST_SCORE or not shows_in_plain_share(tree, exchange.rows, rise, net.size):
+        return finding.judged(Verdict("cost-shift", False, f"its cost only moved there, from {givers}", evidence))
+    finding = finding.judged(Verdict("cost-shift", True, f"it grew by more than moved there from {givers}", evidence))
+
+    growth = np.bincount(tree.owner, contrast.change * exchange.rows)
+    slower = int(np.argmax(growth * (np.bincount(tree.owner, contrast.before * exchange.rows) > 0)))
+    if _MOST_OF_IT * net.size < growth[slower] < net.size / _MOST_OF_IT:  # a callee that came along got slower
+        finding = replace(finding, subroutine=tree.stacks.frames[slower], part="own", callee=None)
+    return replace(finding, before=finding.after - net.size, error=net.error, p_value=net.p_value)
+
+
+class _Net:
+    def __init__(self, series: Series, rise: Rise) -> None:
+        noise = Noise(series, series.windows.analysis, int(rise.after.sum()))
+        self.size = series.level(rise.after) - series.level(rise.before)
+        self.error = noise.error(rise.before, rise.after)
+        self.score = noise.score(rise.before, rise.after)
+        self.p_value = noise.p_value(rise.before, rise.after)
+
+
+def sized(finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, rows: Mask) -> Candidate:
+    """`before` becomes the subroutine's gCPU, and `after` what that is with the growth, at the same traffic."""
+    inside = tree.containing(tree.stacks.number[finding.subroutine])
+    moved_in = contrast.change[rows & inside].sum() - finding.size if finding.moved else 0
+    scale = float(tree.traffic.overall[0, rise.before].sum() / tree.windows.bins.totals[rise.before].sum())
+    before = min(scale * (tree.series(inside).level(rise.before) + max(float(moved_in), 0)), 1)
+    own_before, added = scale * finding.before, scale * finding.size
+    # The whole grows too, which shrinks every share; the subroutine's other parts are held at theirs.
+    size = added * (1 - min(own_before, 1)) / (1 + added)
+    return replace(
+        finding,
+        before=min(before, 1 - size),
+        after=min(before + size, 1),
+        error=finding.error * size / finding.size,
+        foreign=not tree.ours[tree.stacks.number[finding.subroutine]],
+        growth=tree.growth(rows, contrast, scale),
+    )

@@ -1,0 +1,67 @@
+"""Tells more requests from dearer ones. The samples alone cannot, so at an entry point a change has to vouch for it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.config import Scan
+from perfsift.detect.call_tree import CallTree
+from perfsift.detect.examine import examine, glance
+from perfsift.detect.noise import Noise
+from perfsift.detect.series import Series
+from perfsift.detect.shape import Rise
+from perfsift.findings import Candidate, Growth, Touch, Verdict
+from perfsift.model import Mask
+
+_MOST = 0.8
+_MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and no change accounts for it")
+
+
+def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Verdict | None:
+    """The verdict that stands against a traced rise, unless a change accounts for it."""
+    stacks = tree.stacks
+    if not shows_in_plain_share(tree, rows, rise, finding.size):
+        return Verdict("traffic", False, "it costs the same, and the code around it got cheaper")
+    top = stacks.number[finding.callee or finding.subroutine]
+    if tree.totals[rows].sum() < _MOST * tree.totals[tree.containing(top)].sum() and not finding.callee:
+        return None
+    callers = set(stacks.caller_at[rows[stacks.stack_at] & (stacks.flat == top)].tolist())
+    if any((caller, top) in tree.traffic.groups.entry_calls for caller in callers):
+        return _MORE_TRAFFIC
+    # Where the mix has never varied no dispatcher shows, but what the trunk calls is as likely to be an entry point.
+    from_trunk = tree.totals[tree.containing(np.array(list(callers)))].sum() >= _MOST * tree.totals.sum()
+    return _MORE_TRAFFIC if finding.part != "own" and from_trunk and tree.in_repository.any() else None
+
+
+def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float) -> bool:
+    """Whether the stacks may have grown by `size` against the whole service too.
+
+    They have not if their entry point's traffic was misjudged, because most of the code under it changed at once.
+    """
+    series = replace(tree.series(rows), exposure=tree.traffic.overall[0])
+    error = Noise(series, tree.windows.analysis, int(rise.after.sum())).error(rise.before, rise.after)
+    return series.level(rise.after) - series.level(rise.before) + 3 * error > size / 2
+
+
+def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> list[Candidate]:
+    """Entry points that grew as a whole, which the other series take for traffic."""
+    groups, overall, windows = tree.traffic.groups, tree.traffic.overall, tree.windows
+    members = [groups.within(group) for group in range(len(groups.parent))]
+    counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
+    first, candidates = glance(counts, overall[groups.parent], windows), []
+    for group in np.flatnonzero(first.stands_out(scan)):
+        frame, series = (
+            tree.stacks.frames[groups.entry[group]],
+            Series(counts[group], overall[groups.parent[group]], windows),
+        )
+        if not any(touch.frame == frame or touch.calls(frame) for touch in touches):
+            candidates.append(first.candidate(group, windows, frame).judged(_MORE_TRAFFIC))
+            continue
+        candidate = examine(series, scan).candidate(frame, "inclusive")
+        if candidate.standing and candidate.before < 0.05 * candidate.after:
+            candidate = candidate.judged(Verdict("traffic", False, "it is a new entry point"))
+        heaviest = tree.stacks[int(np.argmax(tree.totals * members[group]))]
+        growth = Growth(heaviest[: heaviest.index(frame) + 1], candidate.before, candidate.after)
+        candidates.append(replace(candidate, growth=(growth,), unless_caused=_MORE_TRAFFIC))
+    return candidates

@@ -1,0 +1,217 @@
+"""The records of what scans find: candidates with their verdicts, and the regressions that they become."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from perfsift.frames import call_name
+from perfsift.model import Change, Edit, Floats, Ints, Stack
+from perfsift.units import HOUR
+
+# The stages that can remove a candidate, in the order of a scan's funnel.
+Stage = Literal[
+    "window",
+    "seasonality",
+    "went-away",
+    "attribution",
+    "cost-shift",
+    "traffic",
+    "threshold",
+    "significance",
+    "same-regression",
+    "som",
+    "pairwise",
+]
+
+LEAST_SUPPORT = 0.3  # from here on, a change accounts for a rise
+
+# Which of a subroutine's samples: all, those in its own code, or those of one call.
+Part = Literal["inclusive", "own", "call"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    stage: Stage
+    keep: bool
+    reason: str
+    evidence: Mapping[str, float | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Onset:
+    """How likely each bin is to be the first of a change, relative to the likeliest."""
+
+    times: Ints
+    likelihood: Floats
+    width: int
+
+    def agreement(self, change: Change) -> Floats:
+        """For each start, from 0 to 1, how well it agrees with both the samples and the time of `change`."""
+        lag = np.maximum(self.times - change.time, 0)
+        bins = lag / self.width
+        if change.deployed:  # it acts at once, or now and then much later: behind a flag, or after a canary
+            expected = np.maximum(np.exp(-bins / 3), 0.02 * np.exp(-bins / 144))
+        else:  # it was deployed some time after it was committed
+            expected = np.minimum(0.4 + bins / 3, 1) * (np.exp(-bins / 36) + np.exp(-lag / (24 * HOUR))) / 2
+        return np.where(self.times + self.width >= change.time, self.likelihood * expected, 0)
+
+    def fit(self, change: Change) -> float:
+        return float(self.agreement(change).max())
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The share of the CPU that rose, bin by bin around the change."""
+
+    times: tuple[int, ...] = ()
+    values: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Touch:
+    """An edit, matched to the frame that the samples know its subroutine by."""
+
+    change: Change
+    edit: Edit
+    frame: str
+
+    @cached_property
+    def added_words(self) -> frozenset[str]:
+        return frozenset(re.findall(r"\w+", " ".join(self.edit.added)))
+
+    def calls(self, frame: str) -> bool:
+        """Whether a line that it adds names that subroutine."""
+        return call_name(frame) in self.added_words
+
+
+@dataclass(frozen=True)
+class Growth:
+    """One stack's share of the CPU before and after a change."""
+
+    stack: Stack
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class Cause:
+    id: str
+    kind: Literal["commit", "config"]
+    title: str
+    score: float  # the probability that it is the cause, against the other changes and an unknown one
+    support: float  # from 0 to 1, how directly and how punctually it bears on the regression
+    reason: str
+    time: int
+    author: str = ""
+    files: tuple[str, ...] = ()  # those with the edits that count against it
+    diff: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A rise in a subroutine's cost, and what each stage has said of it so far."""
+
+    subroutine: str  # a frame
+    started: int
+    settled: int  # when the rise was complete
+    before: float
+    after: float
+    part: Part = "inclusive"
+    callee: str | None = None  # with the part "call": what `subroutine` calls
+    foreign: bool = False  # the subroutine is a library's, not the service's own
+    error: float = 0.0  # the standard error of `size`
+    p_value: float = 1.0
+    verdicts: tuple[Verdict, ...] = ()
+    onset: Onset | None = None
+    trace: Trace = Trace()
+    growth: tuple[Growth, ...] = ()
+    unless_caused: Verdict | None = None  # the innocent explanation that stands if no change accounts for the rise
+    causes: tuple[Cause, ...] = ()
+    merged: tuple[str, ...] = ()  # other subroutines that rose with it
+    regression_id: str | None = None  # of the earlier report that it repeats
+
+    @property
+    def size(self) -> float:
+        return self.after - self.before
+
+    @property
+    def support(self) -> float:
+        return max((cause.support for cause in self.causes), default=0.0)
+
+    @property
+    def moved(self) -> bool:
+        """Whether part of its gain is cost that moved to it."""
+        return any("from" in verdict.evidence for verdict in self.verdicts if verdict.stage == "cost-shift")
+
+    @property
+    def rejection(self) -> Verdict | None:
+        return next((verdict for verdict in self.verdicts if not verdict.keep), None)
+
+    @property
+    def standing(self) -> bool:
+        return self.rejection is None
+
+    def judged(self, *verdicts: Verdict) -> Self:
+        return replace(self, verdicts=self.verdicts + verdicts)
+
+
+def each(candidates: Iterable[Candidate], stage: Callable[[Candidate], Candidate]) -> list[Candidate]:
+    """Puts the candidates that still stand through a stage, one by one. The rejected ones are carried along."""
+    return [stage(one) if one.standing else one for one in candidates]
+
+
+def together(candidates: list[Candidate], stage: Callable[[list[Candidate]], list[Candidate]]) -> list[Candidate]:
+    """As `each`, for a stage that looks at all of them at once."""
+    return stage([one for one in candidates if one.standing]) + [one for one in candidates if not one.standing]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A candidate that passed every stage. Its id never changes."""
+
+    id: str
+    service: str
+    scan: str
+    subroutine: str
+    started: int
+    settled: int
+    reported: int
+    before: float
+    after: float
+    error: float
+    metric: str = "gcpu"
+    part: Part = "inclusive"
+    callee: str | None = None
+    status: str = "open"
+    recovered: int | None = None
+    causes: tuple[Cause, ...] = ()
+    trace: Trace = Trace()
+    growth: tuple[Growth, ...] = ()
+    merged: tuple[str, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+
+    @property
+    def size(self) -> float:
+        return self.after - self.before
+
+
+@dataclass(frozen=True)
+class ScanRun:
+    """What one scan saw. With a `problem` it could not judge, which is never the same as finding nothing."""
+
+    service: str
+    scan: str
+    as_of: int
+    problem: str = ""
+    notes: tuple[str, ...] = ()
+    series: int = 0
+    candidates: int = 0
+    removed: Mapping[Stage, int] = field(default_factory=dict)
+
+    @property
+    def reported(self) -> int:
+        return self.candidates - sum(self.removed.values())

@@ -1,0 +1,1 @@
+"""Runs scans: `stages` is one scan from start to end, and `runner` is all of them on their schedule."""

@@ -1,0 +1,92 @@
+"""What one scan of one service works on. It is small, and travels to every worker."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from perfsift.config import MIN_HISTORY_BINS, Scan, Service
+from perfsift.detect.series import Windows
+from perfsift.model import Change
+from perfsift.store.reading import Span
+from perfsift.units import DAY, HOUR, format_duration, format_time
+
+_POINTS_PER_SHARD = 3_000_000
+_LEAST_SHARDS = 2
+_LEAST_TOLERANCE_BINS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    name: str
+    service: Service
+    scan: Scan
+    as_of: int
+    span: Span
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows.of(self.span.bins, self.scan, self.as_of)
+
+    @cached_property
+    def points(self) -> int:
+        return self.span.series_count() * len(self.span.bins)
+
+    @property
+    def shards(self) -> int:
+        return max(_LEAST_SHARDS, -(-self.points // _POINTS_PER_SHARD))
+
+    @property
+    def analysis_start(self) -> int:
+        return self.as_of - self.scan.extended - self.scan.analysis
+
+    @property
+    def changes_from(self) -> int:
+        """The time of the oldest change that may be a cause: a flag or a deploy can follow a commit by a day."""
+        return self.analysis_start - max(DAY, min(self.scan.analysis, 3 * DAY))
+
+    @property
+    def tolerance(self) -> int:
+        """How far apart two estimates of one start may lie, in seconds."""
+        return max(_LEAST_TOLERANCE_BINS * self.service.bin, min(self.scan.analysis // 2, 2 * HOUR))
+
+    def is_in_analysis(self, time: int) -> bool:
+        return self.analysis_start - self.tolerance <= time < self.as_of - self.scan.extended
+
+    def problem(self) -> str:
+        """Why there is too little data to judge, or nothing."""
+        windows, width = self.windows, self.service.bin
+        if windows.analysis < MIN_HISTORY_BINS and len(windows.bins):
+            ready = windows.time(0) + MIN_HISTORY_BINS * width + self.scan.analysis + self.scan.extended
+            return (
+                f"too little history: {windows.analysis} bins of {format_duration(width)} have samples before the "
+                f"analysis window, and it takes {MIN_HISTORY_BINS}"
+                + (f"; with steady sampling there will be enough at {format_time(ready)}" if ready > self.as_of else "")
+            )
+        if windows.analysis == windows.extended:
+            ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
+            return "too little data: no samples in the analysis window, from {} to {}".format(*ends)
+        if 4 * (windows.end - windows.extended) < self.scan.extended // width * self._density:
+            return f"too little data: the samples stop at {format_time(windows.time(windows.end) + width)}, too soon to tell whether a rise lasts"
+        return ""
+
+    def notes(self) -> Sequence[str]:
+        """What limits a scan that can run."""
+        had = self.analysis_start - self.windows.time(0)
+        if had >= 0.9 * self.scan.history - self.service.bin:
+            return []
+        blind = ", too little to tell a daily season" if had < 2 * DAY <= self.scan.history else ""
+        return [f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{blind}"]
+
+    @property
+    def _density(self) -> float:
+        """The share of the history's bins that have samples: a service may be profiled only now and then."""
+        windows = self.windows
+        return windows.analysis * self.service.bin / (windows.time(windows.analysis) - windows.time(0))
+
+
+@dataclass(frozen=True)
+class Releases:
+    """What the driver has read from git for a job, so that workers need no repository."""
+
+    changes: Sequence[Change]
+    files: frozenset[str]

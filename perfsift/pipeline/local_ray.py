@@ -1,0 +1,95 @@
+"""Starts Ray on this machine, such that it listens on loopback and contacts no other host."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from perfsift.errors import MachineError, PerfsiftError
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_OBJECT_STORE_BYTES = 512 << 20  # workers read their own shards, so only small records pass through it
+_LONGEST_TEMP_PATH = 20  # Ray adds 80 characters to make a socket's path, which may have 107
+_SETTINGS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too: take loopback, without probing for a route outside
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+
+
+class OnRay:
+    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+        import ray
+
+        remote, shared = ray.remote(_call), [ray.put(value) for value in common]
+        try:
+            return ray.get([remote.remote(task, *shared, item) for item in items])
+        except ray.exceptions.RayTaskError as error:
+            raise error.cause if isinstance(error.cause, PerfsiftError) else error from None
+
+
+def _call(task: Callable[..., T], *arguments: Any) -> T:
+    return task(*arguments)
+
+
+@contextmanager
+def local_ray() -> Iterator[OnRay]:
+    near_root = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="ray", dir=near_root, ignore_cleanup_errors=True) as folder:
+        # Without this file in its home, Ray's head asks the clouds' metadata servers where it is running.
+        Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+        with _environment(_SETTINGS):
+            import ray  # it reads some of the settings as it loads
+
+            try:
+                with _environment({"HOME": folder, "PYTHONUSERBASE": _user_base()}):
+                    _start(folder)
+                log.info("scanning on a local Ray with %d CPUs", ray.cluster_resources()["CPU"])
+                yield OnRay()
+            finally:
+                ray.shutdown()
+
+
+def _start(folder: str) -> None:
+    import ray
+
+    try:
+        ray.init(
+            address="local",  # never a cluster that happens to be running here
+            include_dashboard=False,
+            num_gpus=0,
+            resources={"TPU": 0},  # looking for TPUs asks Google's metadata server
+            object_store_memory=_OBJECT_STORE_BYTES,
+            log_to_driver=False,
+            logging_level=logging.ERROR,
+            _temp_dir=folder,
+        )
+    except Exception as error:  # Ray raises plain `Exception` when one of its processes fails to start
+        reason = str(error).strip().partition("\n")[0]
+        raise MachineError(f"Ray did not start ({reason})", "Set `executor: local` to scan in one process.") from error
+
+
+def _user_base() -> str:
+    """Packages that were installed with `pip --user` must still be found under the private home."""
+    import site
+
+    return site.getuserbase()
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    saved = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in saved.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

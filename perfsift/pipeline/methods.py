@@ -1,0 +1,97 @@
+"""The two ways through a scan: perfsift's own, and FBDetect's as the paper has it. Workers run their heavy steps."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from perfsift.config import MergeRule, Method
+from perfsift.dedup.groups import by_importance, fold
+from perfsift.dedup.pairwise import merge_pairwise
+from perfsift.detect import fbdetect
+from perfsift.detect.attribution import Tracer
+from perfsift.detect.call_tree import CallTree
+from perfsift.detect.decisions import control_false_discoveries, judge_threshold, unless_caused
+from perfsift.detect.domains import Domains
+from perfsift.detect.screening import Screened, Survey, screen
+from perfsift.detect.traffic import fit_traffic, plain_traffic
+from perfsift.detect.traffic_shifts import entry_point_rises
+from perfsift.findings import Candidate, Touch, each, together
+from perfsift.pipeline.job import Job, Releases
+from perfsift.rootcause.matching import find_touches, in_repository
+from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
+
+
+class Steps(Protocol):
+    """Every step but the first returns the rejected candidates too, each with its verdict."""
+
+    merge_rules: Sequence[MergeRule]
+
+    def survey(self, job: Job) -> Survey:
+        """What the series are measured against."""
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        """Change points, and the filters that need only one series."""
+
+    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
+        """The filters that need the stacks, and the causes."""
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        """What becomes of the candidates in one cell of the self-organising map."""
+
+
+class CallTreeSteps:
+    merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
+
+    def survey(self, job: Job) -> Survey:
+        (stacks, counts), bins = job.span.stacks(), job.span.bins
+        traffic = fit_traffic(stacks, counts, bins) if job.scan.uses("traffic") else plain_traffic(stacks, bins)
+        return Survey.of(stacks, counts.sum(axis=1), traffic)
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        return screen(job.span.series(shard, job.shards), survey, job.windows, job.scan)
+
+    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
+        scan, (tree, touches, domains) = job.scan, _context(job, survey, releases)
+        tracer = Tracer(tree, touches, domains, scan)
+        found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
+        found += entry_point_rises(tree, touches, scan)
+        found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
+        found = each(found, lambda one: unless_caused(rank_by_evidence(one, releases.changes, touches)))
+        edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
+        rate = scan.false_discovery_rate
+        return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        # A map with fewer cells than regressions must put strangers together, so a cell only proposes.
+        return merge_pairwise(cluster, [], merge_rules(job), job.tolerance, "som")
+
+
+class FbdetectSteps:
+    merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
+
+    def survey(self, job: Job) -> Survey:
+        stacks, counts = job.span.stacks()
+        return Survey.of(stacks, counts.sum(axis=1), plain_traffic(stacks, job.span.bins))
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        return fbdetect.screen(job.span.series(shard, job.shards), job.windows, job.scan)
+
+    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
+        tree, touches, domains = _context(job, survey, releases)
+        found = each(screened.candidates, lambda one: fbdetect.with_stacks(one, tree, touches, domains, job.scan))
+        return each(found, lambda one: rank_by_factors(one, releases.changes, touches))
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        return fold(by_importance(cluster), "som")
+
+
+METHODS: dict[Method, Steps] = {"call-tree": CallTreeSteps(), "fbdetect": FbdetectSteps()}
+
+
+def merge_rules(job: Job) -> Sequence[MergeRule]:
+    return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
+
+
+def _context(job: Job, survey: Survey, releases: Releases) -> tuple[CallTree, list[Touch], Domains]:
+    stacks, counts = job.span.stacks()
+    tree = CallTree(stacks, counts, survey.traffic, job.windows, in_repository(stacks.frames, releases.files))
+    return tree, find_touches(releases.changes, stacks.frames), Domains(stacks.frames, job.service.domains)

@@ -1,0 +1,42 @@
+"""One scan, from the store's series to the regressions that are new."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+from perfsift.dedup.pairwise import merge_pairwise
+from perfsift.dedup.same_regression import merge_repeats
+from perfsift.dedup.som import som_clusters
+from perfsift.detect.screening import Screened
+from perfsift.findings import Candidate, Regression, ScanRun, Stage, each, together
+from perfsift.pipeline.executors import Executor
+from perfsift.pipeline.job import Job, Releases
+from perfsift.pipeline.methods import METHODS, merge_rules
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: ScanRun
+    candidates: list[Candidate]  # those still standing are new regressions
+
+
+def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
+    scan, steps = job.scan, METHODS[job.scan.method]
+
+    [survey] = executor.map(steps.survey, [job])
+    screened = Screened.together(executor.map(steps.screen, range(job.shards), job, survey))
+    [found] = executor.map(steps.judge, [releases], job, survey, screened)
+
+    found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
+    if scan.uses("som"):
+        found = together(
+            found, lambda some: [one for cell in som_clusters(some) for one in steps.merge_cluster(job, cell)]
+        )
+    if scan.uses("pairwise"):
+        found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
+
+    removed = Counter(one.rejection.stage for one in found if one.rejection)
+    funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
+    run = ScanRun(job.name, scan.name, job.as_of, "", tuple(job.notes()), screened.series, len(found), funnel)
+    return Outcome(run, found)
