@@ -99,6 +99,7 @@ class Scan(_Settings):
 class Service(_Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
+    cores: float | None = Field(None, gt=0, allow_inf_nan=False)
     roots: tuple[str, ...] = ()
     domains: dict[str, tuple[str, ...]] = {}
     bin: Duration = Field(DEFAULT_BIN, gt=0)

@@ -1,6 +1,16 @@
 """Errors that a user can act on. Each kind has its own exit status; 1 is left to crashes and 2 to bad usage."""
 
+import re
+
 EXIT_REGRESSION = 3
+
+# Control codes, and the marks that reverse the direction of text.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """One line of someone else's text, which cannot drive a terminal."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 class PerfsiftError(Exception):

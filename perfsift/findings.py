@@ -188,6 +188,7 @@ class Regression:
     callee: str | None = None
     status: str = "open"
     recovered: int | None = None
+    is_gradual: bool = False
     causes: tuple[Cause, ...] = ()
     trace: Trace = Trace()
     growth: tuple[Growth, ...] = ()

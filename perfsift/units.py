@@ -43,6 +43,10 @@ def format_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def parse_share(text: str) -> float:
     """The fraction in a text such as `0.05%`. The sign is required, as a bare 0.05 could mean two things."""
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*%\s*", text)

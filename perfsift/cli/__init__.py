@@ -4,6 +4,7 @@ Those modules import the rest of perfsift inside `run`, so that `--help` loads n
 """
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -12,7 +13,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from perfsift.errors import PerfsiftError
+from perfsift.errors import PerfsiftError, printable
 
 COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "simulate", "doctor")
 
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("perfsift"), _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell must not end the command
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status: int = options.run(options)
         sys.stdout.flush()
@@ -43,7 +46,7 @@ class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         # Looked up each time: a progress display puts its own stream in place of `sys.stderr`.
-        print(f"perfsift: {level}{record.getMessage()}", file=sys.stderr)
+        print(f"perfsift: {level}{printable(record.getMessage())}", file=sys.stderr)
 
 
 class _Version(argparse.Action):

@@ -1,10 +1,14 @@
-"""Types of arguments that several commands share."""
+"""Arguments that several commands share."""
 
 import argparse
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from perfsift import units
+from perfsift.errors import EXIT_REGRESSION, TooLittleDataError
+
+if TYPE_CHECKING:
+    from perfsift.report.contents import Report
 
 T = TypeVar("T")
 
@@ -38,3 +42,22 @@ time = _explaining(units.parse_time)
 duration = _explaining(units.parse_duration)
 label = _explaining(_label)
 service = _explaining(_service)
+
+
+def add_services(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
+
+
+def add_gate(parser: argparse.ArgumentParser) -> None:
+    help = f"exit with status {EXIT_REGRESSION} if a regression is open, and fail too if a scan could not judge"
+    parser.add_argument("--fail-on-regression", action="store_true", help=help)
+
+
+def gate(report: "Report") -> int:
+    """The exit status under --fail-on-regression. A gate that could not look does not pass."""
+    if any(regression.status == "open" for regression in report.regressions):
+        return EXIT_REGRESSION
+    if not report.is_complete:
+        remedy = "`perfsift report` says which, and what it lacks."
+        raise TooLittleDataError("not every scan could judge, so there may be regressions", remedy)
+    return 0

@@ -26,7 +26,9 @@ def changed_regressions(
         else:
             continue
         if regression != by_id.get(regression.id):
-            changed[regression.id] = regression
+            changed[regression.id] = replace(
+                regression, is_gradual=regression.settled - regression.started > job.tolerance
+            )
     return [replace(one, causes=tuple(_with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 

@@ -11,6 +11,7 @@ from perfsift.ingest.changes import read_change_records
 from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.job import Job, Releases
 from perfsift.pipeline.lifecycle import changed_regressions
+from perfsift.pipeline.services import service_names
 from perfsift.pipeline.stages import run_scan
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store
@@ -30,13 +31,9 @@ class Result:
 
 def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only: Sequence[str] = ()) -> Plan:
     """The turns of the services that are configured or have samples, each in order of time."""
-    names = list(dict.fromkeys([*config.services, *Store(config.store).services()]))
-    if unknown := [name for name in only if name not in names]:
-        remedy = f"The services are: {', '.join(names)}." if names else "Record or ingest its profiles first."
-        raise InputError(f"there is no service named {unknown[0]!r}", remedy, "--service")
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
-    return {name: _turns(config.service(name), as_of, replay_from) for name in dict.fromkeys(only or names)}
+    return {name: _turns(config.service(name), as_of, replay_from) for name in service_names(config, only)}
 
 
 def _turns(service: Service, as_of: int, replay_from: int | None) -> list[Turn]:

@@ -1,0 +1,33 @@
+"""Show the regressions that scans have found.
+
+Each comes with its size, when it began, the call paths that grew, and the changes that most likely caused it.
+"""
+
+import argparse
+import json
+
+from perfsift.cli import arguments
+
+EXAMPLE = "perfsift report --all --format json"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--all", action="store_true", help="also those that are no longer open")
+    parser.add_argument("--format", choices=("text", "json"), default="text", help="(default: text)")
+    arguments.add_services(parser)
+    arguments.add_gate(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.reporting import gather_report
+    from perfsift.report.as_json import report_json
+    from perfsift.report.as_text import report_lines
+    from perfsift.report.terminal import show
+
+    report = gather_report(load_config(options.config), options.all, options.service)
+    if options.format == "json":
+        print(json.dumps(report_json(report), indent=2))
+    else:
+        show(report_lines(report, options.all))
+    return arguments.gate(report) if options.fail_on_regression else 0

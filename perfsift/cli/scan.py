@@ -1,0 +1,52 @@
+"""Look for regressions in the stored samples.
+
+Runs each scan of each service, keeps what it finds for `perfsift report`, and prints how many candidates each stage
+removed. A replay runs every scheduled scan in a span, each seeing only the samples up to its own time.
+"""
+
+import argparse
+import logging
+import time
+
+from perfsift.cli import arguments
+from perfsift.errors import TooLittleDataError
+
+EXAMPLE = "perfsift scan --replay-from 2026-03-10 --as-of 2026-03-17"
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--as-of", type=arguments.time, metavar="T", help="the time of the scan (default: now)")
+    parser.add_argument("--replay-from", type=arguments.time, metavar="T", help="also run the scans since then")
+    arguments.add_services(parser)
+    arguments.add_gate(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.reporting import gather_report
+    from perfsift.pipeline.runner import plan_scans, run_plan
+    from perfsift.report.scans import scan_lines
+    from perfsift.report.terminal import progress_bar, show
+
+    config = load_config(options.config)
+    as_of = int(time.time()) if options.as_of is None else options.as_of
+    plan = plan_scans(config, as_of, options.replay_from, options.service)
+    if not plan:
+        remedy = "Start with `perfsift record` or `perfsift ingest`, or name the settings with --config."
+        raise TooLittleDataError("there are no samples to scan", remedy, str(config.store))
+    with progress_bar() as progress:
+        results = list(progress.track(run_plan(config, plan), sum(map(len, plan.values())), description="Scanning"))
+
+    runs = [result.run for result in results if not result.error]
+    show(list(scan_lines(runs, [regression for result in results for regression in result.opened])))
+    for last in {(run.service, run.scan): run for run in runs}.values():
+        for note in last.notes:
+            log.warning("%s/%s: %s", last.service, last.scan, note)
+    errors = [result.error for result in results if result.error]
+    for error in errors:
+        log.error("%s", error)
+    if errors:
+        return errors[0].exit_code
+    return arguments.gate(gather_report(config, only=options.service)) if options.fail_on_regression else 0

@@ -1,0 +1,1 @@
+"""Shows regressions and scans to people and to programs."""

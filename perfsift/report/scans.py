@@ -1,0 +1,75 @@
+"""What scans did: how many candidates each stage removed (as in FBDetect's Table 3), and why some were."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import get_args
+
+from rich.text import Text
+
+from perfsift.findings import Candidate, Regression, ScanRun, Stage
+from perfsift.frames import is_anonymous, is_python, split_frame
+from perfsift.report.as_text import cause_heading
+from perfsift.report.terminal import text
+from perfsift.units import counted, format_share, format_time
+
+_LOOK_ALIKES: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")
+
+
+def scan_lines(runs: Sequence[ScanRun], opened: Sequence[Regression]) -> Iterator[Text]:
+    """For each scan, its runs as one funnel, and the regressions that it opened."""
+    for (service, scan), some in groupby(sorted(runs, key=_scan_of), _scan_of):
+        yield from _funnel_lines(f"{service}/{scan}", list(some))
+        for one in opened:
+            if (one.service, one.scan) == (service, scan):
+                line = f"  new: {one.subroutine} +{format_share(one.size)} from {format_time(one.started)}"
+                yield text(line, "red") + (Text(", ") + cause_heading(one.causes[0]) if one.causes else "")
+
+
+def _scan_of(run: ScanRun) -> tuple[str, str]:
+    return run.service, run.scan
+
+
+def _funnel_lines(name: str, runs: Sequence[ScanRun]) -> Iterator[Text]:
+    judged, stuck = [run for run in runs if not run.problem], [run for run in runs if run.problem]
+    if judged:
+        when = f"as of {format_time(judged[-1].as_of)}"
+        when = f"{len(judged)} runs, the last {when}" if len(judged) > 1 else when
+        left, new = sum(run.candidates for run in judged), sum(run.reported for run in judged)
+        series = max(run.series for run in judged)
+        yield text(name, "bold") + text(f", {when}: {series:,} series, {counted(left, 'candidate')}, {new:,} new")
+        removed = sum((Counter(run.removed) for run in judged), Counter[Stage]())
+        for stage in (stage for stage in get_args(Stage) if removed[stage]):
+            left -= removed[stage]
+            yield text(f"  {stage:<16}{-removed[stage]:>8,}{left:>8,} left", "dim")
+    if stuck:
+        times = f" {len(stuck)} times, last" if len(stuck) > 1 else ""
+        yield text(name, "bold") + text(
+            f" could not judge{times} as of {format_time(stuck[-1].as_of)}: {stuck[-1].problem}.", "yellow"
+        )
+
+
+def filtered_line(rejected: Sequence[Candidate], reported: Sequence[Regression]) -> Text:
+    """The largest look-alike of each kind with its reason, and how many other subroutines rose."""
+    names = {regression.subroutine for regression in reported}
+    rest = sorted(
+        (one for one in rejected if _risen(one) not in names), key=lambda one: (not _is_familiar(one), -one.size)
+    )
+    parts = []
+    for stage in _LOOK_ALIKES:
+        if one := next((one for one in rest if one.rejection and one.rejection.stage == stage), None):
+            parts.append(f"{split_frame(_risen(one))[0]} (+{format_share(one.size, 2)}: {one.verdicts[-1].reason})")
+            rest = [other for other in rest if _risen(other) != _risen(one)]
+    if others := len(set(map(_risen, rest))):
+        parts.append(
+            f"{counted(others, 'other subroutine')} that rose with one of these or the regression, or too little"
+        )
+    return text("Filtered out: ", "bold") + text(f"{'; '.join(parts) or 'nothing'}.")
+
+
+def _risen(candidate: Candidate) -> str:
+    return candidate.callee or candidate.subroutine
+
+
+def _is_familiar(candidate: Candidate) -> bool:
+    return is_python(_risen(candidate)) and not is_anonymous(_risen(candidate))

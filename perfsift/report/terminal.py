@@ -1,0 +1,28 @@
+"""The terminal: colour and progress where there is one, plain text in a pipe."""
+
+import sys
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.text import Text
+
+from perfsift.errors import printable
+
+
+def text(words: str, style: str = "") -> Text:
+    """Names and titles come from profiles and commits, and must not be taken for markup or control codes."""
+    return Text(printable(words), style)
+
+
+def show(lines: list[Text]) -> None:
+    console = Console(highlight=False, soft_wrap=True)
+    with console.capture() as captured:  # rich would exit by itself on a closed pipe
+        for line in lines:
+            console.print(line)
+    sys.stdout.write(captured.get())
+
+
+def progress_bar() -> Progress:
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
