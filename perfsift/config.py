@@ -53,10 +53,10 @@ OptionalStage = Literal["traffic", "seasonality", "went-away", "attribution", "c
 class MergeRule(_Settings):
     """Two regressions that began together are one if they are at least this alike in every way that is set."""
 
-    correlation: float | None = Field(None, ge=0, le=1)
-    name: float | None = Field(None, ge=0, le=1)
-    stacks: float | None = Field(None, ge=0, le=1)
-    cause: float | None = Field(None, ge=0, le=1)
+    correlation: float | None = Field(default=None, ge=0, le=1)
+    name: float | None = Field(default=None, ge=0, le=1)
+    stacks: float | None = Field(default=None, ge=0, le=1)
+    cause: float | None = Field(default=None, ge=0, le=1)
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
@@ -78,7 +78,7 @@ class Scan(_Settings):
     extended: Duration
     method: Method = "call-tree"
     skip: tuple[OptionalStage, ...] = ()
-    false_discovery_rate: Share = Field(0.05, gt=0, le=1)
+    false_discovery_rate: Share = Field(default=0.05, gt=0, le=1)
     merge: tuple[MergeRule, ...] | None = None
 
     def uses(self, stage: OptionalStage) -> bool:
@@ -99,10 +99,10 @@ class Scan(_Settings):
 class Service(_Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
-    cores: float | None = Field(None, gt=0, allow_inf_nan=False)
+    cores: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     roots: tuple[str, ...] = ()
     domains: dict[str, tuple[str, ...]] = {}
-    bin: Duration = Field(DEFAULT_BIN, gt=0)
+    bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
 
     @model_validator(mode="before")
@@ -158,7 +158,7 @@ def _with_default_windows(scan: dict[str, Any], width: int) -> dict[str, Any]:
 
 
 class Config(_Settings):
-    store: LocalPath = Field(Path("store"), validate_default=True)
+    store: LocalPath = Field(default=Path("store"), validate_default=True)
     executor: Literal["auto", "ray", "local"] = "auto"
     services: Annotated[dict[str, Service], BeforeValidator(lambda given: {} if given is None else given)] = {}
 

@@ -43,6 +43,8 @@ def load_config(path: Path | None = None) -> Config:
         reason = str(error).splitlines()[0]
         raise ConfigError(f"this is not valid YAML ({reason})", "Save it as UTF-8 text.", str(path)) from error
     _refuse_repeated_keys(tree, path, set())
+    if tree is None:
+        return Config.model_validate({}, context={"folder": path.absolute().parent})
     try:
         return Config.model_validate({} if given is None else given, context={"folder": path.absolute().parent})
     except ValidationError as error:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import TextIO, cast
 
 from perfsift.config import Config
 from perfsift.config_file import DEFAULT_FILE, load_config
@@ -86,8 +87,7 @@ class Demo:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         # In a session of its own, Ctrl-C does not reach it; it ends when its input closes.
         with recorder.launch(self.repository.command(), start_new_session=True, **pipes) as process:
-            assert process.stdin and process.stdout
-            commands, replies = process.stdin, process.stdout
+            commands, replies = process.stdin, cast(TextIO, process.stdout)
 
             def expect(line: str) -> None:
                 if replies.readline().strip() != line:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Ints = NDArray[np.integer[Any]]
-Floats = NDArray[np.floating[Any]]
+Floats = NDArray[Any]  # NumPy's stubs give weighted counts an integer type, and this must admit them
 Mask = NDArray[np.bool_]
 
 Stack = tuple[str, ...]  # frames from root to leaf, each as `frames.join_frame` writes it

@@ -22,7 +22,8 @@ def parse_duration(text: str) -> float:
 
 def format_duration(seconds: float) -> str:
     """The two largest units of a duration, such as `1d 4h`."""
-    parts, rest = [], round(seconds)
+    parts: list[str] = []
+    rest = round(seconds)
     for unit in "dhms":
         amount, rest = divmod(rest, int(_SECONDS[unit]))
         if amount or parts:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from math import ceil
+from math import ceil, sqrt
 
 import numpy as np
 from minisom import MiniSom
@@ -18,7 +18,7 @@ _LEAST_STEPS = 300
 
 
 def grid_size(regressions: int) -> int:
-    return ceil(regressions**0.25)
+    return ceil(sqrt(sqrt(regressions)))
 
 
 def som_clusters(candidates: Sequence[Candidate]) -> list[list[Candidate]]:

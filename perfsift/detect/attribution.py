@@ -119,7 +119,7 @@ class Tracer:
         if not tree.ours[frame]:
             owners = np.bincount(tree.owner[rows], tree.totals[rows])
             if owners.max() >= _ONE_OWNER * owners.sum() and tree.ours[owners.argmax()]:
-                return frames[owners.argmax()], "own", None
+                return frames[int(owners.argmax())], "own", None
             if kind == Kind.CALL and tree.ours[callee]:  # a framework calls our function more
                 return frames[callee], "inclusive", None
         if kind == Kind.CALL:

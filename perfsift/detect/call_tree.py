@@ -109,4 +109,4 @@ def _wobble(excess: Floats, information: Floats) -> float:
     busiest = np.argsort(-information)[: max(8, np.count_nonzero(information) // 10)]
     excess, information = excess[busiest], information[busiest]
     squares = ratio(excess**2, information * (1 + _SPREADS[:, None] ** 2 * information))
-    return float(_SPREADS[min(np.count_nonzero(np.median(squares, axis=1) > 0.455), len(_SPREADS) - 1)] ** 2)
+    return float(_SPREADS[min(int(np.sum(np.median(squares, axis=1) > 0.455)), len(_SPREADS) - 1)] ** 2)

@@ -36,7 +36,7 @@ class Groups:
         inside = np.arange(len(self.parent)) == group
         for other in range(group + 1, len(self.parent)):
             inside[other] = inside[self.parent[other]]
-        return inside[self.of_stack]
+        return np.take(inside, self.of_stack)
 
 
 def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
@@ -111,7 +111,8 @@ def _common_movement(in_call: sparse.csr_array, in_caller: sparse.csr_array, blo
             ranks.append(ranked - ranked.mean(axis=1, keepdims=True))
         correlation = ratio((ranks[0] * ranks[1]).sum(axis=1), np.prod(np.linalg.norm(ranks, axis=2), axis=0))
         scores.append(correlation * np.sqrt((blocks.shape[1] - 2) / 1.5))  # differences overlap
-    return np.sort(scores, axis=0)[-2]  # a split may leave one half nearly empty
+    second_best: Floats = np.sort(scores, axis=0)[-2]  # a split may leave one half nearly empty
+    return second_best
 
 
 def _has_enough_voters(group: Ints, voter: Ints, weights: Floats) -> Mask:

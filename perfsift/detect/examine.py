@@ -33,7 +33,8 @@ class Glance:
     error: Floats  # the standard error of a rise at the middle of the analysis window
 
     def least_change(self, scan: Scan) -> Floats:
-        return np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
+        least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
+        return least
 
     def stands_out(self, scan: Scan) -> Mask:
         return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))

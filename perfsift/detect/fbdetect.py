@@ -38,7 +38,7 @@ def _steps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) -
     before, after, p_values = likelihood_ratio_test(values, changes)
     inside = (changes >= windows.analysis) & (changes < windows.extended)
     candidates = []
-    for row in np.flatnonzero(inside & (after > before) & (p_values < SIGNIFICANCE)):
+    for row in np.flatnonzero(inside & (after > before) & (p_values < SIGNIFICANCE)).tolist():
         series, change = Series(counts[row], windows.bins.totals, windows), int(changes[row])
         candidate = _candidate(names[row], series, change, change, before[row], after[row])
         candidate = replace(candidate, p_value=float(p_values[row]))

@@ -83,7 +83,7 @@ class Hypotheses:
         return scores
 
     def prior(self, touches: Sequence[Touch], onset: Onset) -> Floats:
-        """Log odds before the samples are seen. A function that was edited just then is the likelier to have changed."""
+        """Log odds before the samples are seen. A function edited just then is the likelier to have changed."""
         stacks = self.tree.stacks
         edited, call_added = np.zeros(len(stacks.frames)), np.zeros(len(self.kind))
         for touch, fit in timely(touches, onset):

@@ -41,7 +41,7 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
 
 
 def judge_echo(series: Series, rise: Rise) -> Verdict | None:
-    """Rejects a rise that also happened a day or a week earlier, where the history is too short to learn that season."""
+    """Rejects a rise that also happened a day or a week earlier, if the history is too short to learn that season."""
     bins = series.windows.bins
     size = series.level(rise.after) - series.level(rise.before)
     new = bins.times[rise.after]

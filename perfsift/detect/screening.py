@@ -88,7 +88,7 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             exposure = survey.traffic.exposure(samples[some].toarray())
             look = glance(counts[some], exposure, windows)
-            exposed += np.count_nonzero(_SAFE_SCORE * look.error > look.least_change(scan))
+            exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
             for index in np.flatnonzero(look.stands_out(scan)):
                 row = some[index]
                 closely = examine(Series(counts[row].astype(float), exposure[index], windows), scan)
@@ -96,4 +96,4 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
                     candidates.append(closely.candidate(str(block.callers[row]), part, block.subroutines[row]))
                 else:
                     candidates.append(closely.candidate(block.subroutines[firsts[row]], part))
-    return Screened(candidates, sum(len(chosen) for *_, chosen in kinds), int(exposed))
+    return Screened(candidates, sum(len(chosen) for *_, chosen in kinds), exposed)

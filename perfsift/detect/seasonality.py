@@ -20,7 +20,7 @@ _LEAST_CORRELATION = 0.12
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """The season and the trend at every bin of the series. Past the bins that it was learnt from, the season repeats."""
+    """The season and the trend at every bin. Past the bins that it was learnt from, the season repeats."""
 
     period: int
     correlation: float

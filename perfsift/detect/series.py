@@ -1,7 +1,7 @@
 """One series, and the windows through which a scan looks at it (FBDetect §3, Figure 4)."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Series:
         return ratio(self.counts, self.exposure)
 
 
-def ratio(top: Floats, bottom: Floats) -> Floats:
+def ratio(top: Any, bottom: Any) -> Floats:
     """0 where `bottom` is not positive."""
     shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
     quotient: Floats = np.divide(top, bottom, out=np.zeros(shape), where=bottom > 0)

@@ -73,7 +73,7 @@ def _voters(stacks: StackTable) -> Ints:
 def _votes(members: Floats, group: Ints, groups: int) -> Floats:
     """The weight of each member's samples: the inverse of how far it strays from the others in its group."""
     totals = members.sum(axis=1)
-    votes = 1 / (1 + totals / (_FULL_VOTE * members.shape[1]))
+    votes: Floats = 1 / (1 + totals / (_FULL_VOTE * members.shape[1]))
     for _ in range(_ROUNDS):
         # Without itself, or a member with most of the vote would always agree with the outcome.
         others = (_indicator(group, groups, votes) @ members)[group] - votes[:, None] * members

@@ -50,7 +50,7 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
     members = [groups.within(group) for group in range(len(groups.parent))]
     counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
     first, candidates = glance(counts, overall[groups.parent], windows), []
-    for group in np.flatnonzero(first.stands_out(scan)):
+    for group in np.flatnonzero(first.stands_out(scan)).tolist():
         frame, series = (
             tree.stacks.frames[groups.entry[group]],
             Series(counts[group], overall[groups.parent[group]], windows),

@@ -66,7 +66,8 @@ class Job:
             ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
             return "too little data: no samples in the analysis window, from {} to {}".format(*ends)
         if 4 * (windows.end - windows.extended) < self.scan.extended // width * self._density:
-            return f"too little data: the samples stop at {format_time(windows.time(windows.end) + width)}, too soon to tell whether a rise lasts"
+            stop = format_time(windows.time(windows.end) + width)
+            return f"too little data: the samples stop at {stop}, too soon to tell whether a rise lasts"
         return ""
 
     def notes(self) -> Sequence[str]:

@@ -16,7 +16,8 @@ def changed_regressions(
     job: Job, found: Iterable[Candidate], known: Sequence[Regression], diff: Diff
 ) -> list[Regression]:
     """The regressions that a scan opened or learnt more of."""
-    by_id, changed = {one.id: one for one in known}, {}
+    by_id = {one.id: one for one in known}
+    changed: dict[str, Regression] = {}
     for candidate in found:
         if candidate.standing:
             regression = _opened(job, candidate)
@@ -58,7 +59,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     if earlier.causes and not same_start:  # a change has fixed the start, and this is a wider view
         return replace(earlier, settled=candidate.settled, after=candidate.after) if has_grown else earlier
     if has_grown or candidate.error < earlier.error or candidate.started < earlier.started - job.tolerance:
-        return replace(earlier, **_estimates(candidate) | {"causes": candidate.causes or earlier.causes})
+        return replace(replace(earlier, **_estimates(candidate)), causes=candidate.causes or earlier.causes)
     return earlier
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 from sklearn.feature_extraction.text import TfidfVectorizer
@@ -47,4 +48,4 @@ def _text_of(change: Change) -> str:
 
 def _terms(text: str) -> list[str]:
     words = [word.lower().removesuffix("s") for word in _WORD.findall(text) if len(word) > 1 and word != "py"]
-    return words + [f"{one} {other}" for one, other in zip(words, words[1:], strict=False)]
+    return words + [f"{one} {other}" for one, other in pairwise(words)]

@@ -61,7 +61,8 @@ def merged_stacks(stacks: Sequence[Path], start: int, end: int) -> dict[Stack, i
             FROM (SELECT stack_id, unnest(times) AS time, unnest(counts) AS count FROM $files)
             WHERE {_IN_SPAN} GROUP BY stack_id
         )
-        SELECT frames, samples FROM sums JOIN (SELECT DISTINCT ON (stack_id) stack_id, frames FROM $files) USING (stack_id)
+        SELECT frames, samples FROM sums
+        JOIN (SELECT DISTINCT ON (stack_id) stack_id, frames FROM $files) USING (stack_id)
     """
     table = _query(sql, stacks, start=start, end=end)
     return dict(zip(map(tuple, table["frames"].to_pylist()), table["samples"].to_pylist(), strict=True))
