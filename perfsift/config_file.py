@@ -1,5 +1,6 @@
 """Reads `pipeline.yaml`, and says on which line it is wrong."""
 
+import codecs
 import difflib
 import typing
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ _EXPECTED = {
     "string_type": "text",
     "string_too_short": "some text",
     "path_type": "a path",
+    "is_instance_of": "a path",
     "greater_than": "more than zero",
 }
 
@@ -31,7 +33,7 @@ def load_config(path: Path | None = None) -> Config:
         return Config()
     path = path or DEFAULT_FILE
     try:
-        text = path.read_bytes()  # PyYAML tells UTF-8 from UTF-16 by itself
+        text = _decoded(path.read_bytes())
         tree, given = yaml.compose(text, yaml.SafeLoader), yaml.safe_load(text)
     except OSError as error:
         raise ConfigError(f"cannot read it ({error.strerror})", "Check the path.", str(path)) from error
@@ -53,6 +55,15 @@ def load_config(path: Path | None = None) -> Config:
         keys = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in fault["loc"]).lstrip(".")
         place = f"{path}:{_line_of(tree, fault['loc'])}" + (f": {keys}" if keys else "")
         raise ConfigError(*_cause_and_remedy(fault), place) from None
+
+
+def _decoded(data: bytes) -> str:
+    """The text as editors save it, and as it is pasted from web pages, with no-break spaces."""
+    try:
+        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252")
+    return text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _refuse_repeated_keys(node: yaml.Node | None, path: Path, visited: set[int]) -> None:
@@ -113,8 +124,12 @@ def _keys_at(keys: Sequence[int | str]) -> list[str]:
     names = iter(keys)
     for key in names:
         annotation = model.model_fields[str(key)].annotation
-        if typing.get_origin(annotation) in (dict, tuple):
-            next(names, None)  # the name or the number of an item
-        kinds = (annotation, *typing.get_args(annotation))
-        model = next(kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel))
+        next(names, None)  # settings nest only in lists and maps, so this is an item's number or name
+        [model] = _models_in(annotation)
     return list(model.model_fields)
+
+
+def _models_in(annotation: object) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for inner in typing.get_args(annotation) for model in _models_in(inner)]

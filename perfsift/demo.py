@@ -57,6 +57,7 @@ class Demo:
     def create(cls, folder: Path, release_seconds: int) -> "Demo":
         lengths = {"every": _EVERY, "history": _HISTORY, "analysis": _ANALYSIS, "extended": _EXTENDED}
         with new_folder(folder):
+            folder.mkdir(parents=True, exist_ok=True)
             text = _SETTINGS.format_map({name: length * release_seconds for name, length in lengths.items()})
             (folder / DEFAULT_FILE).write_text(text)
         return cls(DemoRepository.create(folder / "repo"), load_config(folder / DEFAULT_FILE), release_seconds)

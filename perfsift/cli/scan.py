@@ -24,6 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
+
     from perfsift.config_file import load_config
     from perfsift.pipeline.reporting import gather_report
     from perfsift.pipeline.runner import plan_scans, run_plan
@@ -31,7 +33,6 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.report.terminal import progress_bar, show
 
     config = load_config(options.config)
-    as_of = int(time.time()) if options.as_of is None else options.as_of
     plan = plan_scans(config, as_of, options.replay_from, options.service)
     if not plan:
         remedy = "Start with `perfsift record` or `perfsift ingest`, or name the settings with --config."

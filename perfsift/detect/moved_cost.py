@@ -69,8 +69,15 @@ def find_exchange(
             gainers |= hypotheses.stacks(partner) & free
         else:
             rows |= hypotheses.stacks(partner) & free
-            givers.append(frames[hypotheses.callee[partner]])
+            givers.append(frames[_giver(hypotheses, partner, free)])
     return Exchange(rows | gainers, tuple(dict.fromkeys(givers)), declared) if givers else None
+
+
+def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:
+    """The frame to name: a library's cost is its caller's."""
+    tree, rows = hypotheses.tree, hypotheses.stacks(partner) & alive
+    frame = int(hypotheses.callee[partner])
+    return frame if tree.ours[frame] else int(np.bincount(tree.owner[rows], tree.totals[rows]).argmax())
 
 
 def _neighbours(hypotheses: Hypotheses, gainer: int, rows: Mask, domains: Domains) -> tuple[set[int], Mask]:

@@ -11,6 +11,8 @@ from perfsift.model import Bins, Floats, Ints, Mask
 
 Rows = slice | Mask | Ints
 
+_ENOUGH = 0.9  # of the extended window: the newest samples are always still on their way
+
 
 @dataclass(frozen=True, eq=False)
 class Windows:
@@ -24,9 +26,13 @@ class Windows:
     @classmethod
     def of(cls, bins: Bins, scan: Scan, as_of: int) -> Self:
         end = as_of // bins.width * bins.width
-        lasting = max(scan.extended, min(scan.analysis, scan.history) // 8) // bins.width
-        lasting = max(lasting, 1) if scan.uses("went-away") else 1
-        return cls(bins, bins.at(end - scan.extended - scan.analysis), bins.at(end - scan.extended), lasting)
+        analysis = bins.at(end - scan.extended - scan.analysis)
+        # A service may be profiled only now and then, so durations become bins at the pace of its history.
+        pace = float(np.diff(bins.times[: analysis + 1]).mean()) if 0 < analysis < len(bins) else bins.width
+        # Where the samples stop early, the extended window moves back, so that a rise still has to last.
+        extended = min(bins.at(end - scan.extended), len(bins) - int(_ENOUGH * scan.extended / pace))
+        lasting = round(max(scan.extended, min(scan.analysis, scan.history) / 8) / pace)
+        return cls(bins, analysis, max(extended, analysis), max(lasting, 1) if scan.uses("went-away") else 1)
 
     @property
     def end(self) -> int:

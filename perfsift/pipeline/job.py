@@ -62,27 +62,30 @@ class Job:
                 f"analysis window, and it takes {MIN_HISTORY_BINS}"
                 + (f"; with steady sampling there will be enough at {format_time(ready)}" if ready > self.as_of else "")
             )
-        if windows.analysis == windows.extended:
-            ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
-            return "too little data: no samples in the analysis window, from {} to {}".format(*ends)
-        if 4 * (windows.end - windows.extended) < self.scan.extended // width * self._density:
-            stop = format_time(windows.time(windows.end) + width)
-            return f"too little data: the samples stop at {stop}, too soon to tell whether a rise lasts"
-        return ""
+        if windows.analysis < windows.extended:
+            return ""
+        if silence := self._silence():
+            return f"too little data: {silence}"
+        ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
+        return "too little data: too few samples in and after the analysis window, from {} to {}".format(*ends)
 
-    def notes(self) -> Sequence[str]:
+    def notes(self) -> list[str]:
         """What limits a scan that can run."""
+        notes = [silence] if (silence := self._silence()) else []
         had = self.analysis_start - self.windows.time(0)
-        if had >= 0.9 * self.scan.history - self.service.bin:
-            return []
-        blind = ", too little to tell a daily season" if had < 2 * DAY <= self.scan.history else ""
-        return [f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{blind}"]
+        if had < 0.9 * self.scan.history - self.service.bin:
+            blind = ", too little to learn a daily season" if had < 2 * DAY <= self.scan.history else ""
+            notes.append(
+                f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{blind}"
+            )
+        return notes
 
-    @property
-    def _density(self) -> float:
-        """The share of the history's bins that have samples: a service may be profiled only now and then."""
-        windows = self.windows
-        return windows.analysis * self.service.bin / (windows.time(windows.analysis) - windows.time(0))
+    def _silence(self) -> str:
+        if not len(self.span.bins):
+            return f"there are no samples since {format_time(max(self.as_of - self.scan.span, 0))}"
+        stop = self.windows.time(self.windows.end) + self.service.bin
+        is_silent = self.as_of - stop > max(self.scan.extended // 2, 3 * self.service.bin)
+        return f"the samples stop at {format_time(stop)}" if is_silent else ""
 
 
 @dataclass(frozen=True)

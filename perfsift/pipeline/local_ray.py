@@ -2,6 +2,8 @@
 
 import logging
 import os
+import secrets
+import site
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _OBJECT_STORE_BYTES = 512 << 20  # workers read their own shards, so only small records pass through it
 _LONGEST_TEMP_PATH = 20  # Ray adds 80 characters to make a socket's path, which may have 107
+_TOKEN = secrets.token_hex(32)  # Ray reads it once in a process
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too: take loopback, without probing for a route outside
@@ -43,11 +46,13 @@ def local_ray() -> Iterator[OnRay]:
     with tempfile.TemporaryDirectory(prefix="ray", dir=near_root, ignore_cleanup_errors=True) as folder:
         # Without this file in its home, Ray's head asks the clouds' metadata servers where it is running.
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
-        with _environment(_SETTINGS):
+        # Other users of this machine can reach loopback too.
+        with _environment(_SETTINGS | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN}):
             import ray  # it reads some of the settings as it loads
 
             try:
-                with _environment({"HOME": folder, "PYTHONUSERBASE": _user_base()}):
+                # What `pip --user` installed must still be found from the private home.
+                with _environment({"HOME": folder, "PYTHONUSERBASE": site.getuserbase()}):
                     _start(folder)
                 log.info("scanning on a local Ray with %d CPUs", ray.cluster_resources()["CPU"])
                 yield OnRay()
@@ -72,13 +77,6 @@ def _start(folder: str) -> None:
     except Exception as error:  # Ray raises plain `Exception` when one of its processes fails to start
         reason = str(error).strip().partition("\n")[0]
         raise MachineError(f"Ray did not start ({reason})", "Set `executor: local` to scan in one process.") from error
-
-
-def _user_base() -> str:
-    """Packages that were installed with `pip --user` must still be found under the private home."""
-    import site
-
-    return site.getuserbase()
 
 
 @contextmanager

@@ -33,6 +33,7 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
         if run.problem:
             when = format_time(run.as_of)
             lines.append(text(f"{run.service}/{run.scan} could not judge as of {when}: {run.problem}.", "yellow"))
+        lines += [text(f"{run.service}/{run.scan}: {note}.", "yellow") for note in run.notes]
     return lines
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import PurePosixPath
+from posixpath import splitext
 from typing import NamedTuple
 
 from perfsift.model import Edit
@@ -58,7 +58,7 @@ _C_DECLARATION = re.compile(rf"^{_NOT_A_TYPE}(?:[\w:<>,\[\]*&@]++ )++[*&]*+{_NOT
 
 
 def needs_hunks(file: str) -> bool:
-    return PurePosixPath(file).suffix in (*_BRACED, *_SCRIPTS)
+    return splitext(file)[1] in (*_BRACED, *_SCRIPTS)
 
 
 def text_edits(file: str, old: bytes | None, new: bytes | None, hunks: Sequence[Hunk] = ()) -> list[Edit]:
@@ -68,7 +68,7 @@ def text_edits(file: str, old: bytes | None, new: bytes | None, hunks: Sequence[
     if whole is None:
         return []
     edits = []
-    if PurePosixPath(file).suffix in _PYTHON:
+    if splitext(file)[1] in _PYTHON:
         were, are = _by_indentation(before or ()), _by_indentation(after or ())
         edits = [edit_between(name, file, were.get(name), are.get(name)) for name in {**were, **are}]
     elif needs_hunks(file):
@@ -115,7 +115,7 @@ def _code_lines(file: str, content: bytes | None) -> list[str] | None:
     """The file's lines without comments and layout. Those that hold no code stay, empty, to keep the numbering."""
     if content is None:
         return None
-    text, suffix = content.decode("utf-8-sig", "replace").replace("\r\n", "\n"), PurePosixPath(file).suffix
+    text, suffix = content.decode("utf-8-sig", "replace").replace("\r\n", "\n"), splitext(file)[1]
     if comments := _COMMENTS.get(suffix):
         text = comments.sub(lambda part: "\n" * part[0].count("\n") if part["comment"] else part[0], f"\n{text}")[1:]
     return [line.rstrip() if suffix in _INDENTED else " ".join(line.split()) for line in text.split("\n")]
@@ -138,5 +138,5 @@ def _by_function(
 
 def _declared(file: str, line: str) -> str | None:
     line = " ".join(line[:300].split())
-    patterns = [*_DECLARATIONS, _C_DECLARATION] if PurePosixPath(file).suffix in _BRACED else _DECLARATIONS
+    patterns = [*_DECLARATIONS, _C_DECLARATION] if splitext(file)[1] in _BRACED else _DECLARATIONS
     return next((".".join(found.groups()) for pattern in patterns if (found := pattern.match(line))), None)

@@ -1,0 +1,35 @@
+# perfsift reads this file from the current folder, or from --config. Every key is optional, and paths are relative
+# to the file. To use a line that begins with `#~`, remove that mark and the space after it.
+# docs/settings.md describes each key.
+
+store: store      # the folder for samples and results
+executor: auto    # `ray`, `local` (one process), or `auto`: Ray only for scans large enough to repay starting it
+
+# A service that has samples is scanned with the defaults even if it is not listed here.
+services:
+  #~ shop:
+    #~ repo: ../shop                # a git checkout or bare clone, so that commits can be named
+    #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
+    #~ bin: 10m                     # the width of one point of a series, down to 1s
+    #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
+    #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
+    #~ domains:                     # code within which cost may move without being a regression
+      #~ codecs: [shop/codec/*, "*.serialize"]
+    #~ scans:
+      #~ - name: steps
+        #~ threshold: 0.05%         # the smallest rise to report, as a share of the service's CPU
+        #~ every: 2h                # how often a replay runs it; run `perfsift scan` as often
+        #~ history: 10d             # shows each series' noise and seasons
+        #~ analysis: 4h             # a rise is reported if it begins in here...
+        #~ extended: 6h             # ...and lasts through this, up to the time of the scan
+      #~ - name: creep
+        #~ kind: long-term
+        #~ relative_threshold: 10%  # as a share of the subroutine's own level
+        #~ every: 1d
+        #~ history: 6d
+        #~ analysis: 4d
+        #~ extended: 12h
+        #~ method: call-tree        # or `fbdetect`, for the paper's stages alone
+        #~ skip: []                 # stages to leave out, such as [seasonality]
+        #~ false_discovery_rate: 5%
+        #~ merge: [{cause: 0.4}, {stacks: 0.5}]

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from perfsift.model import Profile
+from perfsift.store import Store
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(tmp_path / "store")
+
+
+@pytest.fixture
+def random_counts():
+    """Samples by time and stack: recursive stacks, gaps, and more bins than one file holds."""
+    random = np.random.default_rng(3)
+    stacks = {tuple(f"f{n} (m.py)" for n in random.integers(0, 7, random.integers(1, 7))) for _ in range(40)}
+    times = 1_700_000_000 + np.sort(random.choice(7000, 900, replace=False))
+    return {
+        (int(time), stack): int(random.integers(1, 9))
+        for time in times
+        for stack in sorted(stacks)
+        if random.random() < 0.1
+    }
+
+
+@pytest.fixture
+def profile():
+    def make(counts, **details):
+        return Profile.from_counts({(time, tuple(stack.split(";"))): n for time, stack, n in counts}, **details)
+
+    return make

@@ -1,0 +1,54 @@
+import pytest
+
+from perfsift import frames
+
+
+@pytest.mark.parametrize(
+    ("frame", "name", "file"),
+    [
+        ("Cart.total (shop/cart.py)", "Cart.total", "shop/cart.py"),
+        ("main", "main", ""),
+        ("run(int, char)", "run(int, char)", ""),
+        ("call(void (*)(int)) (libapp.so)", "call(void (*)(int))", "libapp.so"),
+        ("f (old (copy)/a.py)", "f", "old (copy)/a.py"),
+    ],
+)
+def test_splits_a_frame(frame, name, file):
+    assert frames.split_frame(frame) == (name, file)
+
+
+@pytest.mark.parametrize(
+    ("path", "portable"),
+    [
+        ("/srv/shop/releases/41/shop/cart.py", "shop/cart.py"),
+        ("/opt/shop-3f2a9c1/shop/cart.py", "shop/cart.py"),
+        ("/opt/20260302143000/shop/cart.py", "shop/cart.py"),
+        ("/opt/shop-1.4.2/shop/cart.py", "shop/cart.py"),
+        ("/opt/env/lib/python3.12/site-packages/flask/app.py", "flask/app.py"),
+        ("/usr/lib/python3.11/json/encoder.py", "json/encoder.py"),
+        ("/data/blue/shop/cart.py", "shop/cart.py"),
+        ("/app/shop/v2/cart.py", "/app/shop/v2/cart.py"),
+        ("api/v1.2/cart.py", "api/v1.2/cart.py"),
+    ],
+)
+def test_a_path_loses_the_folder_of_its_release(path, portable):
+    assert frames.portable_path(path, ["/data/*"]) == portable
+
+
+def test_identity_has_no_line_number_or_separator():
+    assert frames.canonical_frame(" total (./shop/cart.py:41) ") == "total (shop/cart.py)"
+    assert frames.join_frame("a;b\nc", "d.py") == "a:b c (d.py)"
+
+
+@pytest.mark.parametrize(
+    ("frame", "word", "owner"),
+    [
+        ("Cart.total (a.py)", "total", "Cart (a.py)"),
+        ("Cart.__init__ (a.py)", "Cart", "Cart (a.py)"),
+        ("outer.<locals>.inner (a.py)", "inner", ""),
+        ("shop::Cart::total(int) (shop)", "total", "shop::Cart (shop)"),
+        ("total (a.py)", "total", ""),
+    ],
+)
+def test_knows_how_code_calls_a_frame_and_its_class(frame, word, owner):
+    assert (frames.call_name(frame), frames.class_of(frame)) == (word, owner)

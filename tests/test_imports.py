@@ -1,0 +1,85 @@
+"""Imports go one way, the algorithms touch nothing outside, and light commands stay light."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "perfsift"
+LAYERS = [  # a part may import those on earlier lines, and none on its own
+    {"errors", "units", "frames"},
+    {"model", "config"},
+    {"calls", "findings", "config_file"},
+    {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "sim", "report"},
+    {"profiler", "pipeline"},
+    {"demo"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
+OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
+GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline"}
+
+
+def modules():
+    for path in sorted(PACKAGE.rglob("*.py")):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts[:3] != ("sim", "demo", "shop"):  # the demo's service is a program of its own
+            yield parts, set(imported_by(path))
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def libraries(names):
+    return {name.split(".")[0] for name in names}
+
+
+def test_imports_go_one_way():
+    wrong = [
+        f"{'.'.join(parts)} imports {name}"
+        for parts, names in modules()
+        for name in names
+        if name.startswith("perfsift.")
+        if (other := name.split(".")[1]) != parts[0] and LAYER[other] >= LAYER[parts[0]]
+    ]
+    assert wrong == []
+
+
+def test_algorithms_touch_no_files_clock_or_cluster():
+    pure = [(parts, names) for parts, names in modules() if parts[0] in ("detect", "dedup", "rootcause")]
+    wrong = {
+        parts: found
+        for parts, names in pure
+        if parts[-1] not in GIT_EDGE
+        if (found := libraries(names) & OUTSIDE_WORLD)
+    }
+    assert pure
+    assert wrong == {}
+
+
+@pytest.mark.parametrize(("library", "part"), [("duckdb", "store"), ("sqlite3", "store"), ("ray", "pipeline")])
+def test_one_part_knows_each_engine(library, part):
+    assert {parts[0] for parts, names in modules() if library in libraries(names)} == {part}
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("from perfsift.cli import _parser; _parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
+        ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
+        ("import perfsift.pipeline.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
+        ("import perfsift.pipeline.runner", {"ray"}),
+    ],
+)
+def test_heavy_libraries_load_only_where_used(code, unwanted):
+    loaded = subprocess.check_output([sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True)
+    assert libraries(loaded.split()) & unwanted == set()
