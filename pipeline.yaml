@@ -31,5 +31,5 @@ services:
         #~ extended: 12h
         #~ method: call-tree        # or `fbdetect`, for the paper's stages alone
         #~ skip: []                 # stages to leave out, such as [seasonality]
-        #~ false_discovery_rate: 5%
+        #~ false_discovery_rate: 1%
         #~ merge: [{cause: 0.4}, {stacks: 0.5}]

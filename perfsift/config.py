@@ -78,7 +78,7 @@ class Scan(_Settings):
     extended: Duration
     method: Method = "call-tree"
     skip: tuple[OptionalStage, ...] = ()
-    false_discovery_rate: Share = Field(default=0.05, gt=0, le=1)
+    false_discovery_rate: Share = Field(default=0.01, gt=0, le=1)
     merge: tuple[MergeRule, ...] | None = None
 
     def uses(self, stage: OptionalStage) -> bool:

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from perfsift.config import Scan
 from perfsift.detect.call_tree import CallTree, Contrast
 from perfsift.detect.domains import Domains
-from perfsift.detect.examine import Examination, examine, glance
-from perfsift.detect.hypotheses import Hypotheses, Kind, timely
+from perfsift.detect.examine import Examination, examine
+from perfsift.detect.glance import glance_at
+from perfsift.detect.hypotheses import Hypotheses, Kind, is_whole, timely
 from perfsift.detect.moved_cost import find_exchange
 from perfsift.detect.sizing import net_of_moved_cost, sized
 from perfsift.detect.traffic_shifts import as_traffic
@@ -25,6 +27,7 @@ _MOST_EXPLANATIONS = 12  # of one rise
 _MOST_CLIMBS = 30
 _LEAST_PART = 0.05
 _CLEAR_GAIN = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
+_SECOND_CAUSE = 12  # in chi-squared units
 _ONE_OWNER = 0.9
 
 
@@ -43,8 +46,9 @@ class Tracer:
         """The explanations, and each of `rises` that is not itself one, rejected in favour of its explanation."""
         rises = sorted(rises, key=lambda rise: (rise.p_value, -rise.size, rise.subroutine, rise.part, str(rise.callee)))
         stacks = [self.tree.stacks_of(rise) for rise in rises]
-        for rows in stacks:
-            self._explain(rows)
+        for rise, rows in zip(rises, stacks, strict=True):
+            if rise.part == "own" or not is_whole(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
+                self._explain(rows)
         found = {(one.subroutine, one.part, one.callee) for one in self.findings}
         return self.findings + [
             rise.judged(self._deferring(rows))
@@ -64,28 +68,43 @@ class Tracer:
         for _ in range(_MOST_EXPLANATIONS):
             rows = rows & self.alive
             series = self.tree.series(rows)
-            if not glance(series.counts[None], series.exposure[None], series.windows).stands_out(self.scan)[0]:
+            if not (first := glance_at(series)).stands_out(self.scan)[0]:
                 return
-            look = examine(series, self.scan)
+            look = examine(series, self.scan, first)
             if look.rise is None or not look.standing:
                 return
-            contrast = self.tree.contrast(look.rise.before, look.rise.after)
-            best = self._best_hypothesis(rows, contrast, self.hypotheses.prior(self.touches, look.rise.onset))
-            if best is None:
+            contrast = self.tree.contrast_at(look.sharpened(look.rise))
+            considered = self.alive & ~self._optimised(rows, contrast)
+            prior = self.hypotheses.prior(self.touches, look.rise.onset)
+            if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
-            chosen = self.hypotheses.stacks(best) & self.alive
-            self._adopt(best, chosen, look if (chosen == rows).all() else examine(self.tree.series(chosen), self.scan))
+            best = self._first_of_two(best, considered, contrast, prior)
+            chosen = self.hypotheses.stacks(best) & considered
+            if (chosen != rows).any():
+                look, contrast = examine(self.tree.series(chosen), self.scan), None
+            self._adopt(best, chosen, look, contrast)
 
-    def _best_hypothesis(self, rows: Mask, contrast: Contrast, prior: Floats) -> int | None:
+    def _optimised(self, rows: Mask, contrast: Contrast) -> Mask:
+        """The stacks of shared code that got cheaper for all its callers, which would hide a rise above it."""
+        hypotheses, loss = self.hypotheses, -contrast.change
+        inside = hypotheses.sum(loss * rows)
+        shared = (
+            (hypotheses.kind <= Kind.OWN)
+            & (inside > _LEAST_PART * np.abs(loss[rows]).sum())
+            & (hypotheses.sum(loss) > 2 * inside)
+        )
+        fell = np.flatnonzero(hypotheses.scores(contrast, self.alive, shared) < -np.sqrt(_CLEAR_GAIN))
+        return hypotheses.stacks(*fell.tolist())
+
+    def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
         """One that has part of the rise of `rows`, and that no hypothesis about any of its own stacks beats."""
-        considered, target, current = self.alive, rows, None
+        target, current = rows, None
         for _ in range(_MOST_CLIMBS):
             change = contrast.change * target * considered
             overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
-            gain = np.maximum(self.hypotheses.scores(contrast, considered, overlapping), 0) ** 2
-            if not gain.any():
+            best, gain = self._likeliest(overlapping, considered, contrast, prior)
+            if not gain:
                 return None
-            best = int(np.argmax(np.where(gain > 0, gain / 2 / max(1, gain.max() / _CLEAR_GAIN) + prior, -np.inf)))
             stacks = self.hypotheses.stacks(best) & considered
             if best == current or (stacks == target).all():
                 return best
@@ -95,20 +114,42 @@ class Tracer:
                 considered, target, current = considered & ~stacks, rows, None
         return current
 
-    def _adopt(self, hypothesis: int, rows: Mask, look: Examination) -> None:
+    def _first_of_two(self, hypothesis: int, considered: Mask, contrast: Contrast, prior: Floats) -> int:
+        """Two rises in one subtree can make it fit better than either. If together they beat it, the better one."""
+        hypotheses, rows = self.hypotheses, self.hypotheses.stacks(hypothesis) & considered
+        if hypotheses.kind[hypothesis] <= Kind.OWN:
+            return hypothesis
+        samples = self.tree.totals * considered
+        inside = hypotheses.sum(samples * rows)
+        parts = (inside > _ONE_OWNER * hypotheses.sum(samples)) & (inside < _ONE_OWNER * samples[rows].sum())
+        _, whole = self._likeliest(np.arange(len(prior)) == hypothesis, considered, contrast, prior)
+        first, one = self._likeliest(parts, considered, contrast, prior)
+        rest = considered & ~hypotheses.stacks(first)
+        _, other = self._likeliest(
+            parts & (hypotheses.sum(samples * rest) > _ONE_OWNER * inside), rest, contrast, prior
+        )
+        return first if one and one + other > 1.05 * whole + _SECOND_CAUSE else hypothesis
+
+    def _likeliest(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
+        """The hypothesis with the best posterior odds, and its squared score; 0 if none has risen."""
+        gain = np.maximum(self.hypotheses.scores(contrast, considered, among), 0) ** 2
+        best = int(np.argmax(np.where(gain > 0, gain / 2 / max(1, gain.max() / _CLEAR_GAIN) + prior, -np.inf)))
+        return best, float(gain[best])
+
+    def _adopt(self, hypothesis: int, rows: Mask, look: Examination, contrast: Contrast | None) -> None:
         finding = look.candidate(*self._name(hypothesis, rows))
         if look.rise and look.standing:
-            contrast = self.tree.contrast(look.rise.before, look.rise.after)
-            touches = [touch for touch, _ in timely(self.touches, look.rise.onset)]
-            exchange = None
+            rise = look.sharpened(look.rise)
+            contrast = contrast or self.tree.contrast_at(rise)
+            touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
             if self.scan.uses("cost-shift"):
-                exchange = find_exchange(self.hypotheses, hypothesis, contrast, self.alive, touches, self.domains)
+                exchange = find_exchange(self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains)
             if exchange:
-                finding, rows = net_of_moved_cost(finding, self.tree, look.rise, contrast, exchange), exchange.rows
+                finding, rows = net_of_moved_cost(finding, self.tree, rise, contrast, exchange), exchange.gainers
             if finding.standing:
-                finding = sized(finding, self.tree, look.rise, contrast, rows)
+                finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
             if finding.standing and self.scan.uses("traffic") and not finding.unless_caused:
-                finding = replace(finding, unless_caused=as_traffic(finding, self.tree, look.rise, rows))
+                finding = replace(finding, unless_caused=as_traffic(finding, self.tree, rise, rows))
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
 
@@ -120,8 +161,11 @@ class Tracer:
             owners = np.bincount(tree.owner[rows], tree.totals[rows])
             if owners.max() >= _ONE_OWNER * owners.sum() and tree.ours[owners.argmax()]:
                 return frames[int(owners.argmax())], "own", None
-            if kind == Kind.CALL and tree.ours[callee]:  # a framework calls our function more
-                return frames[callee], "inclusive", None
+        # A framework or a dispatcher calls what it is asked to.
+        if kind == Kind.CALL and (
+            (frame, callee) in tree.traffic.groups.entry_calls or tree.ours[callee] > tree.ours[frame]
+        ):
+            return frames[callee], "inclusive", None
         if kind == Kind.CALL:
             return frames[frame], "call", frames[callee]
         return frames[frame], "inclusive" if kind == Kind.INCLUSIVE else "own", None

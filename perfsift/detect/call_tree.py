@@ -1,6 +1,6 @@
 """A window's stacks with their counts and traffic: any set of stacks has a series, and any two stretches a contrast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,14 @@ from scipy import sparse
 
 from perfsift.calls import StackTable
 from perfsift.detect.series import Series, Windows, ratio
+from perfsift.detect.shape import Rise
 from perfsift.detect.traffic import Traffic
 from perfsift.findings import Candidate, Growth
 from perfsift.frames import is_anonymous, is_python
 from perfsift.model import Floats, Ints, Mask
 
 _MOST_GROWTH_STACKS = 100
+_LEAST_NEAR_BINS = 4
 _SPREADS = np.geomspace(0.003, 0.5, 24)
 
 
@@ -26,6 +28,8 @@ class Contrast:
     excess: Floats
     information: Floats
     wobble: float  # the variance of that rise which all stacks with one leaf have in common
+    bins: float  # what its precision is proportional to
+    near: "Contrast | None" = None  # of the few bins around the change, which tells it from earlier and later ones
 
     @property
     def change(self) -> Floats:
@@ -35,7 +39,7 @@ class Contrast:
 @dataclass(frozen=True, eq=False)
 class CallTree:
     stacks: StackTable
-    counts: sparse.csr_array  # stacks by bins
+    counts: sparse.csc_array  # stacks by bins
     traffic: Traffic
     windows: Windows
     in_repository: Mask  # for each frame
@@ -56,7 +60,7 @@ class CallTree:
 
     @cached_property
     def totals(self) -> Floats:
-        totals: Floats = self.counts.sum(axis=1)
+        totals: Floats = self.counts @ np.ones(self.windows.end)
         return totals
 
     def containing(self, frames: Ints | int, caller: int | None = None) -> Mask:
@@ -75,20 +79,30 @@ class CallTree:
         """The samples of these stacks, against the traffic of the entry points that they run under."""
         groups = self.traffic.groups
         by_group = np.bincount(groups.of_stack[rows], self.totals[rows], len(groups.parent))
-        return Series(self.counts[np.flatnonzero(rows)].sum(axis=0), self.traffic.exposure(by_group), self.windows)
+        return Series(self._by_stack[np.flatnonzero(rows)].sum(axis=0), self.traffic.exposure(by_group), self.windows)
 
     def contrast(self, before: Mask, after: Mask) -> Contrast:
-        stretches = np.column_stack([before, after]).astype(float)
-        used = np.flatnonzero(before | after)
-        counts = (self._by_bin[:, used[0] : used[-1] + 1] @ stretches[used[0] : used[-1] + 1]).T
-        exposure = (self.traffic.direct @ stretches)[self.traffic.groups.of_stack].T
+        counts = np.array([self._sums(before), self._sums(after)])
+        exposure = np.array([self.traffic.direct @ bins for bins in (before, after)])[:, self.traffic.groups.of_stack]
         total, share = counts.sum(axis=0), ratio(exposure[1], exposure.sum(axis=0))
         information = total * share * (1 - share)
         excess = np.where(information > 0, counts[1] - total * share, 0)
         wobble = _wobble(np.bincount(self.stacks.leaf, excess), np.bincount(self.stacks.leaf, information))
         damping = 1 / (1 + information * wobble / 4)  # each stack wobbles a little on its own, too
         shares = np.where(information > 0, ratio(counts, exposure), 0)
-        return Contrast(shares[0], shares[1], excess * damping, information * damping, wobble)
+        return Contrast(
+            shares[0],
+            shares[1],
+            excess * damping,
+            information * damping,
+            wobble,
+            1 / (1 / before.sum() + 1 / after.sum()),
+        )
+
+    def contrast_at(self, rise: Rise) -> Contrast:
+        few = max(_LEAST_NEAR_BINS, self.windows.lasting // 3)
+        near = rise.within(few, few)
+        return replace(self.contrast(rise.before, rise.after), near=self.contrast(near.before, near.after))
 
     def growth(self, rows: Mask, contrast: Contrast, scale: float = 1.0) -> tuple[Growth, ...]:
         """The stacks among `rows` that changed most, the most grown first."""
@@ -99,9 +113,20 @@ class CallTree:
             for row in chosen[np.argsort(-contrast.change[chosen], kind="stable")]
         )
 
+    def _sums(self, bins: Mask) -> Floats:
+        """Each stack's samples in these bins. Only the columns from the first to the last are visited."""
+        first, last = np.flatnonzero(bins)[[0, -1]]
+        by_bin, edges = self.counts, self.counts.indptr[first : last + 2]
+        cells = slice(edges[0], edges[-1])
+        columns = sparse.csc_array(
+            (by_bin.data[cells], by_bin.indices[cells], edges - edges[0]), (len(self.stacks), len(edges) - 1)
+        )
+        sums: Floats = columns @ bins[first : last + 1].astype(float)
+        return sums
+
     @cached_property
-    def _by_bin(self) -> sparse.csc_array:
-        return self.counts.tocsc()
+    def _by_stack(self) -> sparse.csr_array:
+        return self.counts.tocsr()
 
 
 def _wobble(excess: Floats, information: Floats) -> float:

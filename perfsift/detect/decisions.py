@@ -9,6 +9,7 @@ from perfsift.findings import LEAST_SUPPORT, Candidate, Verdict
 from perfsift.units import format_share
 
 _STARTS_TRIED = 3  # the best of many starts is about as good as the best of this many independent ones
+_EDITED_WEIGHT = 0.75
 _LEAST_EDITED = 20
 
 
@@ -30,10 +31,12 @@ def control_false_discoveries(
 ) -> list[Candidate]:
     """Benjamini and Hochberg's procedure over all `series`, with weights (Genovese, Roeder and Wasserman, 2006).
 
-    Half of the weight is spread over every series, and half over the `edited` ones, which a change has touched.
+    Most of the weight goes to the `edited` series, which a change has touched, and the rest to all alike.
     """
     series = max(series, len(candidates), 1)
-    weights = np.array([0.5 + 0.5 * one.support * series / max(edited, _LEAST_EDITED) for one in candidates])
+    weights = np.array(
+        [1 - _EDITED_WEIGHT + _EDITED_WEIGHT * one.support * series / max(edited, _LEAST_EDITED) for one in candidates]
+    )
     weighted = np.array([one.p_value for one in candidates]) * _STARTS_TRIED / weights
     order = np.argsort(weighted, kind="stable")
     rates = np.empty(len(order))

@@ -1,69 +1,20 @@
-"""Finds the rises in series of counts: a quick look at a whole block, then a close one at the few that stand out."""
+"""A close look at one series that stood out: its season, its levels, the shape of its rise and whether that lasts."""
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from perfsift.config import Scan
-from perfsift.detect.cusum import locate_rise
-from perfsift.detect.noise import Noise, block_length, dispersion, rise_score
+from perfsift.detect.glance import LEAST_SCORE, Glance, glance_at
+from perfsift.detect.noise import Noise
 from perfsift.detect.persistence import judge_echo, judge_persistence, rebound
 from perfsift.detect.seasonality import PERIODS, decompose, without_season
-from perfsift.detect.series import Series, Windows, ratio, running
+from perfsift.detect.series import Series
 from perfsift.detect.shape import Rise, fit_rise
 from perfsift.findings import Candidate, Part, Verdict
-from perfsift.model import Floats, Ints, Mask
 from perfsift.units import format_time
 
-# The quick look is lenient, because a rise that a commit accounts for needs less evidence in the end.
-LEAST_SCORE = 3.3
-SLACK = 0.6  # of the threshold: a transient or a slow roll-out makes the first estimate too small
-_BASELINES = (1, 6)  # in lengths of the recent windows: the long one is precise, the short one forgets old levels
+_CLEAR_SCORE = 20
+_LEAST_BINS = 12
 _MISFIT = 0.15  # real rises are not clean steps, however many samples show them
-
-
-@dataclass(frozen=True, eq=False)
-class Glance:
-    """For each series of a block, its likeliest rise in the analysis window."""
-
-    start: Ints
-    before: Floats
-    after: Floats
-    score: Floats
-    error: Floats  # the standard error of a rise at the middle of the analysis window
-
-    def least_change(self, scan: Scan) -> Floats:
-        least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
-        return least
-
-    def stands_out(self, scan: Scan) -> Mask:
-        return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))
-
-    def candidate(self, row: int, windows: Windows, subroutine: str) -> Candidate:
-        started = windows.time(int(self.start[row]))
-        return Candidate(subroutine, started, started, float(self.before[row]), float(self.after[row]))
-
-
-def glance(counts: Floats, exposure: Floats, windows: Windows) -> Glance:
-    """CUSUM with EM, and the likelihood-ratio test for counts with each series' own dispersion."""
-    sums, weights, rows = running(counts), running(exposure), np.arange(len(counts))
-    history = slice(0, windows.analysis + 1)
-    length = block_length(windows.analysis, max(1, windows.recent // 4))
-    scale = np.sqrt(dispersion(sums[:, history], weights[:, history], length))
-    looks = []
-    for lengths in _BASELINES:
-        first = max(0, windows.analysis - lengths * windows.recent)
-        bounds = windows.analysis - first, windows.extended - 1 - first
-        start = first + locate_rise(sums[:, first:], weights[:, first:], *bounds)
-        old = sums[rows, start] - sums[:, first], weights[rows, start] - weights[:, first]
-        new = sums[:, -1] - sums[rows, start], weights[:, -1] - weights[rows, start]
-        looks.append((start, ratio(*old), ratio(*new), rise_score(*old, *new) / scale))
-    options = np.array(looks)
-    start, before, after, score = options[options[:, 3].argmax(axis=0), :, rows].T
-    middle = (windows.analysis + windows.extended) // 2
-    level = ratio(sums[:, -1] + 1, weights[:, -1])
-    error = scale * np.sqrt(ratio(level, weights[:, -1] - weights[:, middle]) + ratio(level, weights[:, middle]))
-    return Glance(start.astype(int), before, after, score, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +30,12 @@ class Examination:
     @property
     def standing(self) -> bool:
         return all(verdict.keep for verdict in self.verdicts)
+
+    def sharpened(self, rise: Rise) -> Rise:
+        """The rise with no more bins than it takes to see it clearly."""
+        needed = rise.after.sum() * (_CLEAR_SCORE / self.noise.score(rise.before, rise.after)) ** 2
+        bins = max(int(needed), self.series.windows.lasting, _LEAST_BINS)
+        return rise.within(3 * bins, bins)
 
     def candidate(self, subroutine: str, part: Part, callee: str | None = None) -> Candidate:
         series, rise, windows = self.series, self.rise, self.series.windows
@@ -102,13 +59,13 @@ class Examination:
         )
 
 
-def examine(series: Series, scan: Scan) -> Examination:
+def examine(series: Series, scan: Scan, first: Glance | None = None) -> Examination:
     """Takes out the season, fits the rise, and asks whether it lies in the analysis window and lasts."""
     windows, verdicts = series.windows, []
-    first = latest = glance(series.counts[None], series.exposure[None], windows)
+    first = latest = first or glance_at(series)
     if scan.uses("seasonality") and (season := decompose(series, windows.analysis)):
         series = without_season(series, season)
-        latest = glance(series.counts[None], series.exposure[None], windows)
+        latest = glance_at(series)
         remains = bool(latest.stands_out(scan)[0])
         reason = f"it {'remains' if remains else 'disappears'} without the {PERIODS[season.period]} season"
         evidence = {"autocorrelation": season.correlation, "score": float(latest.score[0])}

@@ -28,6 +28,9 @@ _IF_EDITED = np.array([4.0, 4.0, 4.0, 1.9])
 _IF_CALL_ADDED = 5.5
 _IF_NOT_OURS = -1.0
 
+_NEAR_SLACK, _NEAR_MARGIN = 1.5, 1.5  # a few bins are noisy, so they only overrule a clear disagreement
+_WHOLE = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
@@ -54,13 +57,15 @@ class Hypotheses:
         rows, columns = map(np.concatenate, zip(*members, strict=True))
         sets = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(3 * size + len(callees), len(stacks)))
         sets.data[:] = 1  # recursion put some stacks in twice
-        kept = np.flatnonzero(np.diff(sets.indptr))
+        is_subtree = np.arange(sets.shape[0]) >= 2 * size
+        kept = np.flatnonzero((np.diff(sets.indptr) > 0) & ~(is_subtree & is_whole(tree, sets)))
         frame, callee = (np.concatenate([frames, frames, frames, last])[kept] for last in (callers, callees))
         return cls(tree, sets[kept], np.minimum(kept // size, Kind.CALL), frame, callee)
 
-    def stacks(self, hypothesis: int) -> Mask:
+    def stacks(self, *hypotheses: int) -> Mask:
         rows = np.zeros(self.sets.shape[1], bool)
-        rows[self.sets.indices[self.sets.indptr[hypothesis] : self.sets.indptr[hypothesis + 1]]] = True
+        for one in hypotheses:
+            rows[self.sets.indices[self.sets.indptr[one] : self.sets.indptr[one + 1]]] = True
         return rows
 
     def sum(self, values: Floats | Mask) -> Floats:
@@ -68,19 +73,23 @@ class Hypotheses:
         return sums
 
     def scores(self, contrast: Contrast, alive: Mask, among: Mask) -> Floats:
-        """The standard scores of the hypotheses `among`, on the stacks that are `alive`; 0 for the others.
+        """The standard scores of the hypotheses `among`, on the stacks that are `alive`; 0 for the others."""
+        sets, scores = self.sets[np.flatnonzero(among)], np.zeros(len(among))
+        wide = self._scores(sets, contrast, alive)
+        if contrast.near:  # what does not show around the change happened at another time
+            near = np.sign(wide) * self._scores(sets, contrast.near, alive)
+            most = np.maximum(near + _NEAR_SLACK, 0) * np.sqrt(contrast.bins / contrast.near.bins) * _NEAR_MARGIN
+            wide = np.clip(wide, -most, most)
+        scores[among] = wide
+        return scores
 
-        Generalised least squares: stacks with one leaf wobble together, so a function's other callers are the control
-        for a call to it.
-        """
-        leaf, sets = self.tree.stacks.leaf, self.sets[np.flatnonzero(among)]
-        excess, information = contrast.excess * alive, contrast.information * alive
+    def _scores(self, sets: sparse.csr_array, contrast: Contrast, alive: Mask) -> Floats:
+        """Generalised least squares: stacks with one leaf wobble together, so other callers are a call's control."""
+        leaf, excess, information = self.tree.stacks.leaf, contrast.excess * alive, contrast.information * alive
         shrink = contrast.wobble / (1 + contrast.wobble * np.bincount(leaf, information))
         surprise = sets @ (excess - information * (shrink * np.bincount(leaf, excess))[leaf])
         by_leaf = sets @ sparse.csr_array((information, leaf, np.arange(len(leaf) + 1)))
-        scores = np.zeros(len(among))
-        scores[among] = ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
-        return scores
+        return ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
 
     def prior(self, touches: Sequence[Touch], onset: Onset) -> Floats:
         """Log odds before the samples are seen. A function edited just then is the likelier to have changed."""
@@ -95,6 +104,15 @@ class Hypotheses:
         odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
         prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.ours[self.frame]
         return prior
+
+
+def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:
+    """Whether a set is nearly all that runs under its entry points. It is then its own yardstick, and cannot rise."""
+    group = tree.traffic.groups.of_stack
+    by_group = sets @ sparse.csr_array((tree.totals, group, np.arange(len(group) + 1)))
+    part = by_group.power(2) @ ratio(1, np.bincount(group, tree.totals))
+    whole: Mask = part > _WHOLE * by_group.sum(axis=1)
+    return whole
 
 
 def timely(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:

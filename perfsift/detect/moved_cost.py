@@ -26,41 +26,52 @@ _TELLING_CODE = 25  # characters: `return total` is in every function
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """The stacks between which cost moved, the gainer's included."""
+    """The stacks between which cost moved."""
 
-    rows: Mask
+    gainers: Mask
+    losers: Mask
     givers: tuple[str, ...]
-    declared: Mask  # those of givers that the diff names, whether or not their fall shows
+    certain: Mask  # the own code of the givers and of the gainer, whether or not its change shows
+
+    @property
+    def rows(self) -> Mask:
+        return self.gainers | self.losers
 
 
 def find_exchange(
-    hypotheses: Hypotheses, gainer: int, contrast: Contrast, alive: Mask, touches: Sequence[Touch], domains: Domains
+    hypotheses: Hypotheses,
+    gainer: int,
+    rows: Mask,
+    contrast: Contrast,
+    alive: Mask,
+    touches: Sequence[Touch],
+    domains: Domains,
 ) -> Exchange | None:
-    """`touches` are the edits released when the rise began. None if nothing related to the gainer fell."""
-    tree, frames = hypotheses.tree, hypotheses.tree.stacks.frames
-    rows = hypotheses.stacks(gainer) & alive
+    """`touches` are the edits released when the rise of `rows` began. None if nothing related to the gainer fell."""
+    tree, frames, number = hypotheses.tree, hypotheses.tree.stacks.frames, hypotheses.tree.stacks.number
     gain = contrast.change[rows].sum()
     own_frames = [int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])]
     callers, near = _neighbours(hypotheses, gainer, rows, domains)
     edits = _edits_behind(touches, {frames[frame] for frame in own_frames}, {frames[frame] for frame in callers})
-    in_commit = np.isin(hypotheses.frame, [tree.stacks.number[touch.frame] for touch in edits])
-
-    givers = _declared_givers(edits, {frames[frame] for frame in own_frames})
-    declared = np.isin(tree.owner, [tree.stacks.number[frame] for frame in givers]) & alive & ~rows
+    in_commit = np.isin(hypotheses.frame, [number[touch.frame] for touch in edits])
+    declared = domains.declared_with(own_frames)[hypotheses.frame]
     is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
-    rows, gainers = rows | declared, np.zeros(len(rows), bool)
+
+    givers = [number[frame] for frame in _declared_givers(edits, {frames[frame] for frame in own_frames})]
+    gainers, losers = rows.copy(), np.isin(tree.owner, givers) & alive & ~rows
     for _ in range(_MOST_PARTNERS):
-        free = alive & ~rows & ~gainers
-        change, left = hypotheses.sum(contrast.change * free), hypotheses.sum(contrast.after * free)
-        same_work = hypotheses.sum(-contrast.change * free * np.isin(tree.stacks.leaf, tree.stacks.leaf[rows]))
-        rerouted = (change < 0) & (same_work > -change / 2)
-        replaced = (is_new & (left < -_NEGLIGIBLE * change)) & (near | rerouted)
+        free = alive & ~gainers & ~losers
+        before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
+        same_work = hypotheses.sum(-contrast.change * free * np.isin(tree.stacks.leaf, tree.stacks.leaf[gainers]))
+        beside = near | (same_work > -change / 2)
         comparable = -change < _UNRELATED_LOSS * gain
         # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
-        related = in_commit & (near | comparable) if edits else (near | rerouted) & comparable
-        related |= replaced | (domains.declared_with(own_frames)[hypotheses.frame] & comparable)
-        scores = hypotheses.scores(contrast, free, related & (np.abs(change) > _LEAST_PART * gain))
-        scores[(scores > 0) & ~in_commit] = 0
+        may_give = in_commit & (near | comparable) if edits else beside & comparable
+        may_give |= (is_new & beside & (before + change < _NEGLIGIBLE * before)) | (declared & comparable)
+        may_take = in_commit & ((hypotheses.kind != Kind.INCLUSIVE) | (before < _NEGLIGIBLE * change))
+        material = np.abs(change) > _LEAST_PART * gain
+        scores = hypotheses.scores(contrast, free, np.where(change < 0, may_give, may_take) & material)
+        scores[scores * change < 0] = 0
         # The narrowest of equally good explanations, so that bystanders stay out.
         partner = int(np.argmax(np.abs(scores) - 1e-6 * hypotheses.kind))
         if abs(scores[partner]) < _LEAST_SCORE:
@@ -68,9 +79,10 @@ def find_exchange(
         if scores[partner] > 0:
             gainers |= hypotheses.stacks(partner) & free
         else:
-            rows |= hypotheses.stacks(partner) & free
-            givers.append(frames[_giver(hypotheses, partner, free)])
-    return Exchange(rows | gainers, tuple(dict.fromkeys(givers)), declared) if givers else None
+            losers |= hypotheses.stacks(partner) & free
+            givers.append(_giver(hypotheses, partner, free))
+    names = tuple(dict.fromkeys(frames[giver] for giver in givers))
+    return Exchange(gainers, losers, names, np.isin(tree.owner, givers + own_frames)) if givers else None
 
 
 def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:

@@ -9,13 +9,14 @@ from scipy import sparse
 
 from perfsift.calls import NO_CALLER, StackTable
 from perfsift.config import Scan
-from perfsift.detect.examine import examine, glance
+from perfsift.detect.examine import examine
+from perfsift.detect.glance import Grid, glance
 from perfsift.detect.series import Series, Windows
-from perfsift.detect.traffic import Traffic
+from perfsift.detect.traffic import Traffic, mix
 from perfsift.findings import Candidate, Part
 from perfsift.model import Floats, Ints, SeriesBlock
 
-_ROWS_AT_ONCE = 256  # small enough for the processor's cache
+_ROWS_AT_ONCE = 1024  # small enough for the processor's cache
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
 
 
@@ -83,15 +84,17 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
         ("inclusive", adding @ block.inclusive, inclusive, np.flatnonzero(inclusive.sum(axis=1) > own.sum(axis=1))),
         ("call", block.inclusive, calls, np.flatnonzero(is_called & is_shared)),
     ]
-    candidates, exposed = [], 0
+    grid, candidates, exposed = Grid.of(windows), [], 0
+    traffic_sums = grid.running(survey.traffic.direct)
     for part, counts, samples, chosen in kinds:
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
-            exposure = survey.traffic.exposure(samples[some].toarray())
-            look = glance(counts[some], exposure, windows)
+            by_group = samples[some].toarray()
+            look = glance(grid.running(counts[some]), mix(by_group) @ traffic_sums, grid)
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
             for index in np.flatnonzero(look.stands_out(scan)):
                 row = some[index]
-                closely = examine(Series(counts[row].astype(float), exposure[index], windows), scan)
+                series = Series(counts[row].astype(float), survey.traffic.exposure(by_group[index]), windows)
+                closely = examine(series, scan, look[index : index + 1])
                 if part == "call":
                     candidates.append(closely.candidate(str(block.callers[row]), part, block.subroutines[row]))
                 else:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 from statsmodels.tsa.seasonal import STL
 from statsmodels.tsa.stattools import acf
 
@@ -72,7 +71,9 @@ def _correlation(values: Floats, lag: int) -> float:
     """
     if lag < 2 or len(values) < 2 * lag or not np.ptp(values):
         return 0.0
-    correlations = acf(rankdata(values), nlags=lag, adjusted=True)
+    ordered = np.sort(values)
+    ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+    correlations = acf(ranks, nlags=lag, adjusted=True)
     peak = float(correlations[lag] - max(np.median(correlations[1:lag]), 0))
     return peak if peak > max(_LEAST_CORRELATION, 3.5 / np.sqrt(len(values) - lag)) else 0.0
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perfsift.detect.series import Series, ratio, running
+from perfsift.detect.series import Series, running
 from perfsift.model import Floats, Ints, Mask
 
 # In chi-squared units. Noise alone buys a cut in a few series in a hundred.
 CUT_PENALTY = 16.0
-_HISTORY_BLOCKS, _RECENT_BLOCKS = 160, 100  # the search is quadratic in the blocks
+_HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the blocks
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _partition(series: Series, penalty: float) -> list[Segment]:
         np.linspace(windows.analysis, windows.end, _RECENT_BLOCKS + 1).astype(int),
     )
     counts, exposure = running(series.counts)[edges], running(series.exposure)[edges]
-    gains = ratio((counts[:, None] - counts) ** 2, exposure[:, None] - exposure) - penalty
+    gains = (counts[:, None] - counts) ** 2 / np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7) - penalty
     best, previous = np.zeros(len(edges)), [0] * len(edges)
     for end in range(1, len(edges)):
         totals = best[:end] + gains[end, :end]

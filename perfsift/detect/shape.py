@@ -1,17 +1,20 @@
 """Fits the shape of a recent rise: flat, then a step or a ramp, then flat again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
 from perfsift.detect.segments import CUT_PENALTY, Levels, find_levels
-from perfsift.detect.series import Series, ratio, running
+from perfsift.detect.series import Series, Windows, ratio, running
 from perfsift.findings import Onset
 from perfsift.model import Floats, Ints, Mask
 
 QUICK_BINS = 3  # a release takes a few bins to reach a fleet, and is still a step
 _RAMP_PENALTY = 7.0  # in chi-squared units: a slower rise has to earn its extra freedom
 _BASELINE_LENGTHS = 8  # more history than this many times the new level adds drift, and little precision
+_FINE_RAMP = 24  # a longer ramp has no start as sharp as one bin
 _LAST_LEVELS = 12
 
 
@@ -30,44 +33,67 @@ class Rise:
     def gradual(self) -> bool:
         return self.settled - self.start >= QUICK_BINS
 
+    def within(self, before: int, after: int) -> Self:
+        """With at most so many bins on either side, the nearest, so that other events stay out of the comparison."""
+        old, new = np.cumsum(self.before[::-1])[::-1] <= before, np.cumsum(self.after) <= after
+        return replace(self, before=self.before & old, after=self.after & new)
+
 
 def fit_rise(series: Series, variance: float) -> Rise | None:
     """The rise that best explains the end of the series, given its earlier levels. None if no rise does."""
     windows, levels = series.windows, find_levels(series, variance)
-    size = windows.end
-    starts = np.arange(size)
-    lengths: Ints = np.unique(np.geomspace(1, size, int(2.5 * np.log(size)) + 2).round().astype(int))[:, None]
-    counts, exposure = running(levels.calm), running(series.exposure)
-    ramp_counts, _ = _ramp_sums(levels.calm, lengths)
-    ramp_exposure, ramp_squares = _ramp_sums(series.exposure, lengths)
-    penalty = np.where(lengths > QUICK_BINS, _RAMP_PENALTY, 0)
-    is_recent = starts + lengths > windows.analysis - windows.recent  # anything older is a level of its own
+    rise = _fit_rise(series, levels, variance, windows.end)
+    if rise and rise.start >= windows.extended and rise.since >= windows.analysis:
+        # It is a later scan's, and must not hide the one that its old level began with.
+        return _fit_rise(series, levels, variance, windows.analysis) or rise
+    return rise
 
-    scores, origins = np.full((len(lengths), size), -np.inf), np.zeros((len(lengths), size), int)
+
+def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int) -> Rise | None:
+    windows, size = series.windows, series.windows.end
+    starts, lengths = _shapes(windows)
+    counts, exposure = running(levels.calm), running(series.exposure)
+    ramp_counts, _ = _ramp_sums(levels.calm, starts, lengths)
+    ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
+    penalty = np.where(lengths > QUICK_BINS, _RAMP_PENALTY, 0)
+
+    scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
     earlier = np.cumsum([0, *(_fit(counts, exposure, one.start, one.end) / variance for one in levels.segments)])
     for cuts, segment in list(enumerate(levels.segments))[-_LAST_LEVELS:]:
         total, weight = counts[-1] - counts[segment.start], exposure[-1] - exposure[segment.start]
-        if weight <= 0:
+        if weight <= 0 or segment.start >= latest_since:
             continue
         excess = ramp_counts - ramp_exposure * total / weight
         information = ramp_squares - ramp_exposure**2 / weight
         gain = total**2 / weight + ratio(excess**2, information)
         score = earlier[cuts] - cuts * CUT_PENALTY + gain / variance - penalty
-        possible = (excess > 0) & (information > 1e-9 * weight) & is_recent
+        possible = (excess > 0) & (information > 1e-9 * weight)
         better = possible & (starts >= segment.start + max(2, windows.lasting // 2)) & (score > scores)
         scores[better], origins[better] = score[better], segment.start
     if not np.isfinite(scores).any():
         return None
 
-    row, start = (int(index) for index in np.unravel_index(scores.argmax(), scores.shape))
-    settled, since = start + int(lengths[row, 0]) - 1, int(origins[row, start])
+    best = int(scores.argmax())
+    start, settled, since = int(starts[best]), int(starts[best] + lengths[best]) - 1, int(origins[best])
     new_from = max(start, min(settled, size - windows.lasting))
     old_from = max(since, start - _BASELINE_LENGTHS * max(size - new_from, windows.recent))
-    before, after = (starts >= old_from) & (starts < start), starts >= new_from
-    likelihood = np.exp((scores.max(axis=0) - scores.max()) / 2)
+    index, likelihood = np.arange(size), np.zeros(size)
+    before, after = (index >= old_from) & (index < start), index >= new_from
+    np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))
     plausible = likelihood > 1e-6
     onset = Onset(windows.bins.times[plausible], likelihood[plausible], windows.bins.width)
     return Rise(start, settled, _calm(before, levels), _calm(after, levels), onset, levels, since, variance)
+
+
+@lru_cache(4)
+def _shapes(windows: Windows) -> tuple[Ints, Ints]:
+    """The starts and lengths to try. A rise that ended long before the analysis window is a level of its own."""
+    size, shapes = windows.end, []
+    for length in np.unique(np.geomspace(1, size, int(2.5 * np.log(size)) + 2).round().astype(int)).tolist():
+        starts = np.arange(max(1, windows.analysis - windows.recent - length), size, max(1, length // _FINE_RAMP))
+        shapes.append(np.stack([starts, np.full(len(starts), length)]))
+    starts, lengths = np.hstack(shapes)
+    return starts, lengths
 
 
 def _calm(rows: Mask, levels: Levels) -> Mask:
@@ -78,12 +104,11 @@ def _fit(counts: Floats, exposure: Floats, start: int, end: int) -> float:
     return float(ratio((counts[end] - counts[start]) ** 2, exposure[end] - exposure[start]))
 
 
-def _ramp_sums(values: Floats, lengths: Ints) -> tuple[Floats, Floats]:
-    """For each length and start, the sums of `values` times a ramp from 0 to 1, and times that ramp squared."""
+def _ramp_sums(values: Floats, starts: Ints, lengths: Ints) -> tuple[Floats, Floats]:
+    """For each start and length, the sums of `values` times a ramp from 0 to 1, and times that ramp squared."""
     index = np.arange(len(values), dtype=float)
     sums = running(np.stack([values, values * index, values * index**2]))
-    starts = np.arange(len(values))
     ends, zero = np.minimum(starts + lengths, len(values)), starts - 1.0
-    plain, linear, square = sums[:, ends] - sums[:, None, starts]
+    plain, linear, square = sums.take(ends, axis=1) - sums.take(starts, axis=1)
     rest = sums[0, -1] - sums[0, ends]
     return (linear - zero * plain) / lengths + rest, (square - 2 * zero * linear + zero**2 * plain) / lengths**2 + rest

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.detect.call_tree import CallTree, Contrast
-from perfsift.detect.examine import LEAST_SCORE
+from perfsift.detect.glance import LEAST_SCORE
 from perfsift.detect.moved_cost import Exchange
 from perfsift.detect.noise import Noise
 from perfsift.detect.series import Series, ratio
@@ -26,11 +26,13 @@ def net_of_moved_cost(
     # Functions that were merely carried along, as under a renamed caller, add noise and no cost.
     excess, information = (np.bincount(tree.owner, some) for some in (contrast.excess, contrast.information))
     changed = np.abs(ratio(excess, np.sqrt(information * (1 + contrast.wobble * information)))) > _CHANGED_SCORE
-    core = exchange.rows & (changed[tree.owner] | exchange.declared)
+    core = exchange.rows & (changed[tree.owner] | exchange.certain)
     whole, narrow = (_Net(tree.series(rows), rise) for rows in (exchange.rows, core))
     agree = abs(whole.size - narrow.size) < 2 * whole.error
     net = narrow if agree and narrow.error < whole.error and core.any() else whole
 
+    if net.size > contrast.change[exchange.gainers].sum() + net.error:  # then nothing fell after all
+        return finding
     givers = ", ".join(split_frame(giver)[0] for giver in exchange.givers[:3])
     evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": givers}
     if net.score < LEAST_SCORE or not shows_in_plain_share(tree, exchange.rows, rise, net.size):

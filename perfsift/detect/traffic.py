@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.calls import StackTable
-from perfsift.detect.dispatchers import Groups, find_groups
+from perfsift.detect.entry_points import Groups, find_groups
 from perfsift.detect.series import ratio, running
 from perfsift.frames import is_python
 from perfsift.model import Bins, Floats, Ints
@@ -32,8 +32,13 @@ class Traffic:
 
     def exposure(self, samples: Floats) -> Floats:
         """The exposure of series that have these numbers of samples in each group."""
-        exposure: Floats = ratio(samples, samples.sum(axis=-1, keepdims=True)) @ self.direct
+        exposure: Floats = mix(samples) @ self.direct
         return exposure
+
+
+def mix(samples: Floats) -> Floats:
+    """Each row as parts of its sum."""
+    return ratio(samples, samples.sum(axis=-1, keepdims=True))
 
 
 def plain_traffic(stacks: StackTable, bins: Bins) -> Traffic:
@@ -42,16 +47,16 @@ def plain_traffic(stacks: StackTable, bins: Bins) -> Traffic:
     return Traffic(groups, bins.totals[None], bins.totals[None])
 
 
-def fit_traffic(stacks: StackTable, counts: sparse.csr_array, bins: Bins) -> Traffic:
+def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Traffic:
     block_of = np.arange(len(bins)) * min(_BLOCKS, len(bins)) // len(bins)
-    blocks = (counts @ _indicator(block_of).T).toarray()
+    blocks = (counts @ _indicator(block_of).T.tocsc()).toarray(order="C")
     voter = _voters(stacks)
     groups = find_groups(stacks, blocks, voter)
     size = len(groups.parent)
 
     keys, member_of = np.unique(groups.of_stack * len(stacks.frames) + voter, return_inverse=True)
     votes = _votes(_indicator(member_of) @ blocks, keys // len(stacks.frames), size)
-    voted = (_indicator(groups.of_stack, size, votes[member_of]) @ counts).toarray()
+    voted = (_indicator(groups.of_stack, size, votes[member_of]).tocsc() @ counts).toarray()
     shape = ratio(voted, voted.sum(axis=1, keepdims=True))
 
     own = np.bincount(groups.of_stack, blocks.sum(axis=1), size)
@@ -90,4 +95,7 @@ def _votes(members: Floats, group: Ints, groups: int) -> Floats:
 def _indicator(labels: Ints, size: int | None = None, weights: Floats | None = None) -> sparse.csr_array:
     """A row for each label, which sums the items that have it."""
     values = np.ones(len(labels)) if weights is None else weights
-    return sparse.csr_array((values, (labels, np.arange(len(labels)))), shape=(size or labels.max() + 1, len(labels)))
+    return sparse.csr_array(
+        (values, (labels.astype(np.int32), np.arange(len(labels), dtype=np.int32))),
+        shape=(size or labels.max() + 1, len(labels)),
+    )

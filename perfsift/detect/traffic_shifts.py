@@ -7,7 +7,8 @@ import numpy as np
 
 from perfsift.config import Scan
 from perfsift.detect.call_tree import CallTree
-from perfsift.detect.examine import examine, glance
+from perfsift.detect.examine import examine
+from perfsift.detect.glance import Grid, glance
 from perfsift.detect.noise import Noise
 from perfsift.detect.series import Series
 from perfsift.detect.shape import Rise
@@ -49,7 +50,8 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
     groups, overall, windows = tree.traffic.groups, tree.traffic.overall, tree.windows
     members = [groups.within(group) for group in range(len(groups.parent))]
     counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
-    first, candidates = glance(counts, overall[groups.parent], windows), []
+    grid, candidates = Grid.of(windows), []
+    first = glance(grid.running(counts), grid.running(overall)[groups.parent], grid)
     for group in np.flatnonzero(first.stands_out(scan)).tolist():
         frame, series = (
             tree.stacks.frames[groups.entry[group]],

@@ -58,7 +58,7 @@ def filtered_line(rejected: Sequence[Candidate], reported: Sequence[Regression])
     parts = []
     for stage in _LOOK_ALIKES:
         if one := next((one for one in rest if one.rejection and one.rejection.stage == stage), None):
-            parts.append(f"{split_frame(_risen(one))[0]} (+{format_share(one.size, 2)}: {one.verdicts[-1].reason})")
+            parts.append(f"{split_frame(_risen(one))[0]} ({one.verdicts[-1].reason})")
             rest = [other for other in rest if _risen(other) != _risen(one)]
     if others := len(set(map(_risen, rest))):
         parts.append(

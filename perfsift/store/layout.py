@@ -20,7 +20,7 @@ from perfsift.errors import StoreError
 
 FORMAT = 1
 PART_BINS = 288  # bounds the memory that writing one file's series takes
-_ROW_GROUP_ROWS = 8192  # a shard of a scan reads whole row groups
+_ROW_GROUP_ROWS = 2048  # a shard of a scan reads whole row groups
 _VERSION_KEY = b"perfsift.format"
 
 Kind = Literal["totals", "stacks", "series"]

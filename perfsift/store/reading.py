@@ -46,7 +46,7 @@ class Span:
         parts = tuple(_Part(name, width % stored == 0) for name, stored in sorted(widths.items()))
         return cls(files, Bins(times, np.bincount(bin_of, totals["samples"].to_numpy()), width), parts)
 
-    def stacks(self) -> tuple[StackTable, sparse.csr_array]:
+    def stacks(self) -> tuple[StackTable, sparse.csc_array]:
         """The stacks that have samples, and their counts with a column for each bin."""
         paths = tuple(self.files.path("stacks", part.name) for part in self.parts)
         return _binned_stacks(paths, tuple(self.bins.times.tolist()), self.bins.width)
@@ -110,19 +110,35 @@ def _columns(times: Ints, bins: Ints, width: int) -> Ints:
 
 
 @lru_cache(1)  # two steps of one scan need it
-def _binned_stacks(paths: tuple[Path, ...], bins: tuple[int, ...], width: int) -> tuple[StackTable, sparse.csr_array]:
+def _binned_stacks(paths: tuple[Path, ...], bins: tuple[int, ...], width: int) -> tuple[StackTable, sparse.csc_array]:
     parts = [_read_stacks(path) for path in paths]
     _, first, row_of = np.unique(np.concatenate([part.ids for part in parts]), return_index=True, return_inverse=True)
-    pieces = []
-    for part, rows in zip(parts, _split_like(row_of.astype(np.int32), [part.ids for part in parts]), strict=True):
-        columns = _columns(part.seconds, np.array(bins), width)
-        inside = part.counts if (columns >= 0).all() else part.counts[:, columns >= 0]
-        pieces.append((rows[inside.indices], np.repeat(columns[columns >= 0], np.diff(inside.indptr)), inside.data))
-    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
-    counts = sparse.csr_array((values, (rows, columns)), shape=(len(first), len(bins)))
-    sampled = np.flatnonzero(np.diff(counts.indptr))
+    rows, values, columns, sizes = [], [], [], []
+    for part, renumbered in zip(parts, _split_like(row_of.astype(np.int32), [part.ids for part in parts]), strict=True):
+        low, high = np.searchsorted(part.seconds, [bins[0], bins[-1] + width])
+        edges = part.counts.indptr[low : high + 1]
+        rows.append(renumbered[part.counts.indices[edges[0] : edges[-1]]])
+        values.append(part.counts.data[edges[0] : edges[-1]])
+        columns.append(_columns(part.seconds[low:high], np.array(bins), width))
+        sizes.append(np.diff(edges))
+    cells, bin_of = (np.concatenate(values), np.concatenate(rows)), np.concatenate(columns)
+    by_second = sparse.csc_array((*cells, _offsets(np.concatenate(sizes))), shape=(len(first), len(bin_of)))
+    if (np.diff(bin_of) < 0).any():  # parts overlap in time
+        by_second = by_second[:, np.argsort(bin_of, kind="stable")]
+    # Dropping the edges between a bin's seconds joins them, without a copy.
+    edges = by_second.indptr[np.searchsorted(np.sort(bin_of), np.arange(len(bins) + 1))]
+    counts = sparse.csc_array((by_second.data, by_second.indices, edges), shape=(len(first), len(bins)))
+    if len(bin_of) > len(bins):
+        counts.sum_duplicates()
+    sampled = np.flatnonzero(counts @ np.ones(len(bins)))
     frames = pa.chunked_array([part.frames for part in parts]).take(first[sampled])
     return _stack_table(frames.combine_chunks()), counts if len(sampled) == len(first) else counts[sampled]
+
+
+def _offsets(sizes: Ints) -> Ints:
+    """In 32 bits where they fit, or SciPy widens every index to match."""
+    offsets = np.append(0, np.cumsum(sizes))
+    return offsets.astype(np.int32) if offsets[-1] < 2**31 else offsets
 
 
 def _split_like(values: Ints, pieces: Sequence[Sized]) -> list[Ints]:
@@ -144,7 +160,7 @@ def _read_stacks(path: Path) -> _StoredStacks:
     except (OSError, pa.ArrowException) as error:
         raise damaged(path, error) from error
     times = pc.dictionary_encode(pc.list_flatten(table["times"]).combine_chunks())
-    offsets = np.append(0, np.cumsum(pc.list_value_length(table["counts"]).to_numpy()))
+    offsets = _offsets(pc.list_value_length(table["counts"]).to_numpy())
     values = pc.list_flatten(table["counts"]).to_numpy().astype(np.float64)
     counts = sparse.csr_array((values, times.indices.to_numpy(), offsets), shape=(len(table), len(times.dictionary)))
     order = np.argsort(seconds(times.dictionary))
@@ -154,6 +170,7 @@ def _read_stacks(path: Path) -> _StoredStacks:
     )
 
 
+@lru_cache(2 * _CACHED_PARTS)
 def _read_series(path: Path, low: int, high: int) -> pa.Table:
     file = open_file(path)
     spans = [file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups)]

@@ -1,0 +1,96 @@
+"""Groups stacks by the entry point that they run under: the callees of dispatchers, which may nest.
+
+An entry point is known by its function and not by its path, so it stays itself when a middleware is put above it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from perfsift.calls import NO_CALLER, StackTable
+from perfsift.detect.dispatchers import PathTree, dispatched
+from perfsift.model import Floats, Ints, Mask
+
+_LEAST_VOTERS = 3
+_MINOR = 0.05
+_NEGLIGIBLE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Group 0 is the whole service, and parents come before their children."""
+
+    of_stack: Ints
+    parent: Ints
+    entry: Ints  # each group's frame
+    entry_calls: frozenset[tuple[int, int]]  # the calls, as caller and callee, that lead into an entry point
+
+    def within(self, group: int) -> Mask:
+        """The stacks of a group and of the groups below it."""
+        inside = np.arange(len(self.parent)) == group
+        for other in range(group + 1, len(self.parent)):
+            inside[other] = inside[self.parent[other]]
+        return np.take(inside, self.of_stack)
+
+
+def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
+    weights = blocks.sum(axis=1)
+    tree, is_shared = PathTree.of(stacks, weights), _has_several_callers(stacks, weights)
+    parent, entry, entry_calls = [0], [NO_CALLER], set()
+    opens, by_frame = np.zeros(len(tree.parent) + 1, int), np.zeros(len(stacks.frames), int)  # a group, or 0
+    for node in np.flatnonzero(dispatched(tree, stacks, blocks, voter)).tolist():
+        chain = _through_wrappers(tree, node, is_shared)
+        entry_calls |= {(int(tree.frame[tree.parent[one]]), int(tree.frame[one])) for one in chain}
+        frame, above = int(tree.frame[chain[-1]]), node
+        if not by_frame[frame]:
+            while above and not (opens[above] or by_frame[tree.frame[above]]):
+                above = tree.parent[above]
+            parent.append(int(opens[above] or by_frame[tree.frame[above]]) if above else 0)
+            entry.append(frame)
+            by_frame[frame] = 0 if is_shared[frame] else len(entry) - 1
+        opens[node] = by_frame[frame] or len(entry) - 1
+
+    group_at = np.where(opens[tree.node_at] > 0, opens[tree.node_at], by_frame[stacks.flat])
+    is_router = np.bincount(parent, minlength=len(parent)) > 0
+    is_router |= _leads_on(stacks, group_at, weights, len(parent))
+    # The first entry point proper counts, so that one handler calling another's code does not change its group.
+    first = stacks.shallowest(~is_router[group_at])
+    at = np.where(first >= 0, first, stacks.deepest(group_at > 0))
+    group = np.where(at >= 0, group_at[at], 0)
+
+    kept = is_router | (_voters_in(group, voter, weights, len(parent)) >= _LEAST_VOTERS)
+    renumbered = np.cumsum(kept) - 1
+    renumbered[~kept] = renumbered[np.array(parent)[~kept]]
+    return Groups(renumbered[group], renumbered[parent][kept], np.array(entry)[kept], frozenset(entry_calls))
+
+
+def _leads_on(stacks: StackTable, group_at: Ints, weights: Floats, groups: int) -> Mask:
+    """For each group, whether most of its samples go on to another's entry point."""
+    rows = stacks.stack_at
+    is_last = np.arange(len(rows)) == stacks.deepest(group_at > 0)[rows]
+    return 2 * np.bincount(group_at, weights[rows] * is_last, groups) < np.bincount(group_at, weights[rows], groups)
+
+
+def _has_several_callers(stacks: StackTable, weights: Floats) -> Mask:
+    callees, _, call_at = stacks.calls(np.arange(len(stacks.flat)))
+    weight = np.bincount(call_at, weights[stacks.stack_at])
+    material = weight > _MINOR * np.bincount(callees, weight)[callees]
+    return np.bincount(callees, material, len(stacks.frames)) > 1
+
+
+def _through_wrappers(tree: PathTree, node: int, is_shared: Mask) -> list[int]:
+    """The nodes from this one down to the first that is more than a decorator's wrapper around one function."""
+    chain = [node]
+    while is_shared[tree.frame[chain[-1]]]:
+        [main] = np.nonzero((tree.parent == chain[-1]) & (tree.weight > (1 - _MINOR) * tree.weight[chain[-1]]))
+        if not len(main):
+            break
+        chain.append(int(main[0]))
+    return chain
+
+
+def _voters_in(group: Ints, voter: Ints, weights: Floats, groups: int) -> Floats:
+    """With too few functions under an entry point, its traffic cannot be told from their cost."""
+    shares = sparse.csr_array((weights, (group, voter))).tocoo()
+    return np.bincount(shares.row, shares.data > _NEGLIGIBLE * np.bincount(shares.row, shares.data)[shares.row], groups)

@@ -1,0 +1,114 @@
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from perfsift.units import format_time
+
+T = 1_772_409_600
+SETTINGS = "services:\n  shop:\n    bin: 1m\n    scans: [{name: steps, history: 2h, analysis: 20m, extended: 10m}]\n"
+NOW = format_time(T + 150 * 60)
+
+
+@pytest.fixture
+def shop(perfsift):
+    """150 minutes of a service in which `pay` doubles at minute 130."""
+    random, rows = np.random.default_rng(5), ["time,stack,count"]
+    for minute in range(150):
+        for name in ("pay", "list", "show", "find", "send"):
+            count = random.poisson(2000 if name == "pay" and minute >= 130 else 1000)
+            rows.append(f"{format_time(T + 60 * minute)},main (app.py);{name} (app.py),{count}")
+    Path("samples.csv").write_text("\n".join(rows))
+    Path("pipeline.yaml").write_text(SETTINGS)
+    assert perfsift("ingest", "--service", "shop", "samples.csv").status == 0
+
+
+def regressions(perfsift):
+    return json.loads(perfsift("report", "--format", "json").out)["regressions"]
+
+
+def test_a_finding_exits_0_unless_asked_and_is_reported_once(perfsift, shop):
+    status, out, _ = perfsift("scan", "--as-of", NOW)
+    assert (status, "new: pay (app.py)" in out) == (0, True)
+    [found] = regressions(perfsift)
+    assert (found["subroutine"], found["file"], found["causes"]) == ("pay", "app.py", [])
+    assert (found["started"], found["reported"], found["status"]) == (format_time(T + 130 * 60), NOW, "open")
+    assert (found["before"], found["after"]) == pytest.approx((1 / 5, 2 / 6), abs=0.005)
+    assert perfsift("scan", "--as-of", NOW, "--fail-on-regression").status == 3
+    assert perfsift("report", "--fail-on-regression").status == 3
+    assert regressions(perfsift) == [found]
+
+
+def test_each_scan_of_a_replay_sees_only_its_own_past(perfsift, shop):
+    perfsift("scan", "--replay-from", format_time(T + 60 * 60), "--as-of", format_time(T + 129 * 60))
+    status, out, _ = perfsift("report", "--fail-on-regression")
+    assert status == 0
+    assert out.splitlines() == [
+        "No open regressions, as of 2026-03-02T02:09:00Z.",
+        "shop/steps: only 1h 39m of the 2h of history exists.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("minute", "words"),
+    [
+        (35, "too little history: 5 bins"),
+        (200, "the samples stop at 2026-03-02T02:30"),
+        (900, "there are no samples since"),
+    ],
+)
+def test_too_little_data_is_said_and_is_never_a_clean_bill(perfsift, shop, minute, words):
+    as_of = format_time(T + 60 * minute)
+    for status, out, _ in (perfsift("scan", "--as-of", as_of), perfsift("report")):
+        assert (status, words in out, "regression" in out) == (0, True, False)
+    assert perfsift("scan", "--as-of", as_of, "--fail-on-regression").status == 8
+
+
+def test_before_any_scan_or_sample_it_says_so(perfsift):
+    assert perfsift("scan").status == 8
+    assert "no samples yet" in perfsift("report").out
+    assert list(Path().iterdir()) == []
+    Path("pipeline.yaml").write_text(SETTINGS)
+    assert "shop has not been scanned yet" in perfsift("report").out
+
+
+@pytest.mark.parametrize("key", ["repo", "changes"])
+def test_one_services_failure_is_named_and_the_others_go_on(perfsift, shop, key):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("services:", f"services:\n  mail: {{{key}: gone}}"))
+    status, _, err = perfsift("scan", "--as-of", NOW)
+    assert (status, err.count("\n"), "gone: " in err) == (5, 1, True)
+    assert len(regressions(perfsift)) == 1
+    assert "mail/steps could not judge" in perfsift("report").out
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["--service", "shpo"], 4, "no service named 'shpo'. The services are: shop."),
+        (["--as-of", "yesterday"], 2, "not an ISO 8601 time"),
+        (["--replay-from", "2026-04-01", "--as-of", NOW], 4, "begin after it ends"),
+        (["--config", "none.yaml"], 5, "none.yaml: cannot read it"),
+    ],
+)
+def test_bad_arguments_get_one_message(perfsift, shop, words, status, message):
+    outcome = perfsift("scan", *words)
+    assert (outcome.status, outcome.out, message in outcome.err) == (status, "", True)
+
+
+def test_commit_times_serve_without_deploy_records(perfsift, shop):
+    git = ["git", "-C", "repo", "-c", "user.name=Team", "-c", "user.email=team@example.com"]
+    subprocess.run(["git", "init", "-q", "repo"], check=True)
+    for minute, title, body in [
+        (0, "Start", "pass"),
+        (125, "Check twice", "check()"),
+        (127, "Explain", "check()  # twice"),
+    ]:
+        Path("repo/app.py").write_text(f"def pay():\n    {body}\n")
+        subprocess.run([*git, "add", "."], check=True)
+        subprocess.run(["env", f"GIT_COMMITTER_DATE={T + 60 * minute} +0000", *git, "commit", "-qm", title], check=True)
+    Path("pipeline.yaml").write_text(f"{SETTINGS}    repo: repo\n")
+    perfsift("scan", "--as-of", NOW)
+    assert [cause["title"] for cause in regressions(perfsift)[0]["causes"]] == ["Check twice", "Start"]
+    assert "+    check()" in perfsift("report").out

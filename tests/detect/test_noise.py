@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from perfsift.detect.noise import Noise, rise_score
+
+
+@pytest.mark.parametrize(("factor", "wobble"), [(0.002, 0), (1, 0), (1, 0.1)], ids=["rare", "poisson", "correlated"])
+def test_p_values_are_honest(bench, factor, wobble):
+    before, after = slice(1000, 1450), slice(1450, None)
+    noises = [Noise(bench.series(factor, wobble=wobble), 1440, 50) for _ in range(400)]
+    assert 0.02 < np.mean([noise.p_value(before, after) < 0.05 for noise in noises]) < 0.08
+
+
+def test_the_interval_covers_the_true_size(bench):
+    before, after, covered = slice(1000, 1450), slice(1450, None), []
+    for _ in range(300):
+        series = bench.series(1 + bench.between(1450), wobble=0.05)
+        error = Noise(series, 1440, 50).error(before, after)
+        covered.append(abs(series.level(after) - series.level(before) - 0.01) < 1.96 * error)
+    assert 0.91 < np.mean(covered) < 0.99
+
+
+def test_an_old_step_or_spike_is_not_taken_for_noise(bench):
+    series = bench.series(1 + bench.between(700) + 3 * bench.between(200, 210), wobble=0)
+    assert Noise(series, 1440, 20).usual < 2
+
+
+def test_nothing_to_compare_scores_zero():
+    assert rise_score(np.array([0, 5, 0]), np.array([1, 1, 0]), np.array([0, 0, 5]), np.array([1, 0, 1])).tolist() == [
+        0,
+        0,
+        0,
+    ]

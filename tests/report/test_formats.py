@@ -1,0 +1,75 @@
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.report.as_json import report_json
+from perfsift.report.as_text import report_lines
+from perfsift.report.contents import Report
+from perfsift.report.scans import filtered_line, scan_lines
+from perfsift.report.terminal import show
+
+T = 1_772_460_000
+TOTAL = "Cart.total (shop/cart.py)"
+DIFF = "diff --git a/shop/cart.py b/shop/cart.py\n@@ -1 +1 @@\n-seen = set()\n+seen = []"
+REGRESSION = Regression(
+    *("3fa1", "shop", "steps", TOTAL, T, T, T + 21600, 0.0012, 0.00125, 0.000005),
+    part="own",
+    causes=(
+        Cause("a" * 40, "commit", "Keep the order", 0.9, 1, "It changes Cart.total.", T, "Cart team", diff=DIFF),
+        Cause("flag-7", "config", "Turn on totals", 0.08, 0.1, "Its words match.", T),
+    ),
+    trace=Trace((1, 2, 3, 4), (1, 1.1, 2, 1.9)),
+    growth=(Growth(("main", TOTAL, "x"), 0, 0.00003), Growth(("main", TOTAL), 0.001, 0.00102)),
+)
+RUN = ScanRun("shop", "steps", T + 21600, series=1200, candidates=9, removed={"went-away": 5, "attribution": 3})
+STUCK = ScanRun("shop", "creep", T + 21600, problem="too little history")
+
+
+def plain(lines):
+    return "".join(f"{line.plain}\n" for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("name", "render"),
+    [
+        ("report.txt", lambda report: plain(report_lines(report))),
+        ("report.json", lambda report: json.dumps(report_json(report), indent=1)),
+        ("scan.txt", lambda report: plain(scan_lines(report.runs, report.regressions))),
+    ],
+)
+def test_matches_its_golden_file(name, render):
+    """`UPDATE_GOLDEN=1 pytest` writes them anew."""
+    text, path = (
+        render(Report([REGRESSION], [RUN, STUCK], cores={"shop": 9000})),
+        Path(__file__).with_name("golden") / name,
+    )
+    if os.environ.get("UPDATE_GOLDEN"):
+        path.write_text(text, "utf-8")
+    assert text == path.read_text("utf-8")
+
+
+@pytest.mark.parametrize("report", [Report([], []), Report([], [RUN, STUCK]), Report([], [RUN], unscanned=["mail"])])
+def test_no_regressions_is_said_only_when_every_scan_could_judge(report):
+    assert "No open regressions" in plain(report_lines(Report([], [RUN])))
+    assert "regressions" not in plain(report_lines(report))
+    assert report_json(report)["complete"] is False
+
+
+def test_names_and_titles_cannot_drive_the_terminal(capsys):
+    cause = replace(REGRESSION.causes[0], title="[red]x[/] :smile: \x1b[2J\r", diff="+\x1b]0;t\x07")
+    show(report_lines(Report([replace(REGRESSION, subroutine="[bold]f\x9b", causes=(cause,))], [RUN])))
+    out = capsys.readouterr().out
+    assert r"[red]x[/] :smile: \x1b[2J\r" in out
+    assert not set(out) & set("\x1b\x07\x9b\r")
+
+
+def test_the_filtered_line_gives_one_example_of_each_kind():
+    kinds = [("a (x.py)", "went-away"), ("b (x.py)", "went-away"), ("c (x.py)", "cost-shift"), (TOTAL, "went-away")]
+    rejected = [
+        Candidate(name, 0, 0, 0, 0.1 * n).judged(Verdict(stage, False, "why")) for n, (name, stage) in enumerate(kinds)
+    ]
+    assert filtered_line(rejected, [REGRESSION]).plain.startswith("Filtered out: b (why); c (why); 1 other subroutine")
