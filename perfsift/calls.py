@@ -68,6 +68,19 @@ class StackTable:
         keys, call_at = np.unique(self.flat[positions] * base + self.caller_at[positions] + 1, return_inverse=True)
         return keys // base, keys % base - 1, call_at
 
+    def containing(self, frames: Ints | int, caller: int | None = None) -> Mask:
+        """The stacks with any of these frames; with `caller`, only where it calls them."""
+        wanted = np.isin(self.flat, frames)
+        if caller is not None:
+            wanted &= self.caller_at == caller
+        return np.bincount(self.stack_at[wanted], minlength=len(self)) > 0
+
+    def fingerprints(self, counted: Mask | bool = True) -> Ints:
+        """A number that is equal for stacks with the same leaf and the same `counted` frames, in any order."""
+        marks = np.random.default_rng(0).integers(2**63, size=(2, len(self.frames)), dtype=np.uint64)
+        sums: Ints = np.add.reduceat((marks[0] * counted)[self.flat], self.offsets[:-1]) + marks[1, self.leaf]
+        return sums
+
     def deepest(self, wanted_at: Mask) -> Ints:
         """Each stack's last position that is wanted, or -1."""
         return np.maximum.reduceat(np.where(wanted_at, np.arange(len(self.flat)), -1), self.offsets[:-1])

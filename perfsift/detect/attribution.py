@@ -18,7 +18,7 @@ from perfsift.detect.glance import glance_at
 from perfsift.detect.hypotheses import Hypotheses, Kind, is_whole, timely
 from perfsift.detect.moved_cost import find_exchange
 from perfsift.detect.sizing import net_of_moved_cost, sized
-from perfsift.detect.traffic_shifts import as_traffic
+from perfsift.detect.traffic_shifts import as_traffic, judge_dispatcher
 from perfsift.findings import Candidate, Part, Touch, Verdict
 from perfsift.frames import split_frame
 from perfsift.model import Floats, Mask
@@ -27,6 +27,7 @@ _MOST_EXPLANATIONS = 12  # of one rise
 _MOST_CLIMBS = 30
 _LEAST_PART = 0.05
 _CLEAR_GAIN = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
+_LEAST_GAIN = 6
 _SECOND_CAUSE = 12  # in chi-squared units
 _ONE_OWNER = 0.9
 
@@ -48,7 +49,7 @@ class Tracer:
         stacks = [self.tree.stacks_of(rise) for rise in rises]
         for rise, rows in zip(rises, stacks, strict=True):
             if rise.part == "own" or not is_whole(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
-                self._explain(rows)
+                self._explain(rows, self._explained_at_other_times(rise, rows))
         found = {(one.subroutine, one.part, one.callee) for one in self.findings}
         return self.findings + [
             rise.judged(self._deferring(rows))
@@ -64,9 +65,19 @@ class Tracer:
             taken.append(replace(rise, growth=self.tree.growth(rows, self.tree.contrast(~after, after))))
         return taken
 
-    def _explain(self, rows: Mask) -> None:
+    def _explained_at_other_times(self, rise: Candidate, rows: Mask) -> Mask:
+        """A caller's rise on one day does not account for a rise in the callee's own code on another."""
+        apart = self.tree.windows.lasting * self.tree.windows.bins.width
+        others = [
+            index
+            for index, one in enumerate(self.findings)
+            if one.part != "own" and max(abs(one.started - rise.started), abs(one.settled - rise.settled)) > apart
+        ]
+        return rows & np.isin(self.explained_by, others if rise.part == "own" else [])
+
+    def _explain(self, rows: Mask, revived: Mask) -> None:
         for _ in range(_MOST_EXPLANATIONS):
-            rows = rows & self.alive
+            rows = rows & (self.alive | revived)
             series = self.tree.series(rows)
             if not (first := glance_at(series)).stands_out(self.scan)[0]:
                 return
@@ -74,7 +85,7 @@ class Tracer:
             if look.rise is None or not look.standing:
                 return
             contrast = self.tree.contrast_at(look.sharpened(look.rise))
-            considered = self.alive & ~self._optimised(rows, contrast)
+            considered = self.alive | revived
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
@@ -83,18 +94,7 @@ class Tracer:
             if (chosen != rows).any():
                 look, contrast = examine(self.tree.series(chosen), self.scan), None
             self._adopt(best, chosen, look, contrast)
-
-    def _optimised(self, rows: Mask, contrast: Contrast) -> Mask:
-        """The stacks of shared code that got cheaper for all its callers, which would hide a rise above it."""
-        hypotheses, loss = self.hypotheses, -contrast.change
-        inside = hypotheses.sum(loss * rows)
-        shared = (
-            (hypotheses.kind <= Kind.OWN)
-            & (inside > _LEAST_PART * np.abs(loss[rows]).sum())
-            & (hypotheses.sum(loss) > 2 * inside)
-        )
-        fell = np.flatnonzero(hypotheses.scores(contrast, self.alive, shared) < -np.sqrt(_CLEAR_GAIN))
-        return hypotheses.stacks(*fell.tolist())
+            revived = revived & ~chosen
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
         """One that has part of the rise of `rows`, and that no hypothesis about any of its own stacks beats."""
@@ -103,7 +103,7 @@ class Tracer:
             change = contrast.change * target * considered
             overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
             best, gain = self._likeliest(overlapping, considered, contrast, prior)
-            if not gain:
+            if gain < _LEAST_GAIN:
                 return None
             stacks = self.hypotheses.stacks(best) & considered
             if best == current or (stacks == target).all():
@@ -145,11 +145,15 @@ class Tracer:
             if self.scan.uses("cost-shift"):
                 exchange = find_exchange(self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains)
             if exchange:
-                finding, rows = net_of_moved_cost(finding, self.tree, rise, contrast, exchange), exchange.gainers
+                finding, rows = (
+                    net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan),
+                    exchange.gainers,
+                )
             if finding.standing:
                 finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
-            if finding.standing and self.scan.uses("traffic") and not finding.unless_caused:
-                finding = replace(finding, unless_caused=as_traffic(finding, self.tree, rise, rows))
+            if finding.standing and self.scan.uses("traffic"):
+                doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows)
+                finding = judge_dispatcher(replace(finding, unless_caused=doubt), self.tree, rise, rows)
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
 
@@ -167,11 +171,23 @@ class Tracer:
         ):
             return frames[callee], "inclusive", None
         if kind == Kind.CALL:
+            frame = (
+                self._last_caller(rows, callee) if not (tree.stacks.containing(callee, frame) & rows).any() else frame
+            )
             return frames[frame], "call", frames[callee]
         return frames[frame], "inclusive" if kind == Kind.INCLUSIVE else "own", None
 
+    def _last_caller(self, rows: Mask, callee: int) -> int:
+        """Who makes a call today, where its route leaves out a renamed or a new frame."""
+        recent = self.tree.sums(np.arange(self.tree.windows.end) >= self.tree.windows.extended - 1)
+        stacks = self.tree.stacks
+        at = np.flatnonzero(rows[stacks.stack_at] & (stacks.flat == callee))
+        return int(np.bincount(stacks.caller_at[at], recent[stacks.stack_at[at]] + 1e-9).argmax())
+
     def _deferring(self, rows: Mask) -> Verdict:
         explanations = [self.findings[index] for index in np.unique(self.explained_by[rows]) if index >= 0]
+        if not rows.any():
+            return Verdict("cost-shift", False, "only the path to this work changed")
         if not explanations:
             return Verdict("attribution", False, "no place in the call tree accounts for it")
         largest = max(explanations, key=lambda finding: finding.size)

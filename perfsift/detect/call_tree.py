@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.calls import StackTable
+from perfsift.detect.rerouting import without_detours
 from perfsift.detect.series import Series, Windows, ratio
 from perfsift.detect.shape import Rise
 from perfsift.detect.traffic import Traffic
@@ -43,6 +44,7 @@ class CallTree:
     traffic: Traffic
     windows: Windows
     in_repository: Mask  # for each frame
+    follows_moves: bool
 
     @cached_property
     def ours(self) -> Mask:
@@ -59,21 +61,23 @@ class CallTree:
         return np.where(deepest >= 0, self.stacks.flat[deepest], self.stacks.leaf)
 
     @cached_property
+    def routes(self) -> StackTable:
+        """The stacks as hypotheses see them: work that only changed its path has the same one throughout."""
+        return without_detours(self.stacks, self._by_stack, self.windows) if self.follows_moves else self.stacks
+
+    @cached_property
     def totals(self) -> Floats:
         totals: Floats = self.counts @ np.ones(self.windows.end)
         return totals
 
-    def containing(self, frames: Ints | int, caller: int | None = None) -> Mask:
-        wanted = np.isin(self.stacks.flat, frames)
-        if caller is not None:
-            wanted &= self.stacks.caller_at == caller
-        return np.bincount(self.stacks.stack_at[wanted], minlength=len(self.stacks)) > 0
+    def containing(self, frames: Ints | int) -> Mask:
+        return self.stacks.containing(frames)
 
     def stacks_of(self, candidate: Candidate) -> Mask:
         frame = self.stacks.number[candidate.subroutine]
         if candidate.callee:
-            return self.containing(self.stacks.number[candidate.callee], caller=frame)
-        return self.stacks.leaf == frame if candidate.part == "own" else self.containing(frame)
+            return self.routes.containing(self.stacks.number[candidate.callee], caller=frame)
+        return self.stacks.leaf == frame if candidate.part == "own" else self.routes.containing(frame)
 
     def series(self, rows: Mask) -> Series:
         """The samples of these stacks, against the traffic of the entry points that they run under."""
@@ -82,13 +86,14 @@ class CallTree:
         return Series(self._by_stack[np.flatnonzero(rows)].sum(axis=0), self.traffic.exposure(by_group), self.windows)
 
     def contrast(self, before: Mask, after: Mask) -> Contrast:
-        counts = np.array([self._sums(before), self._sums(after)])
+        counts = np.array([self.sums(before), self.sums(after)])
         exposure = np.array([self.traffic.direct @ bins for bins in (before, after)])[:, self.traffic.groups.of_stack]
         total, share = counts.sum(axis=0), ratio(exposure[1], exposure.sum(axis=0))
         information = total * share * (1 - share)
         excess = np.where(information > 0, counts[1] - total * share, 0)
         wobble = _wobble(np.bincount(self.stacks.leaf, excess), np.bincount(self.stacks.leaf, information))
-        damping = 1 / (1 + information * wobble / 4)  # each stack wobbles a little on its own, too
+        # Each route wobbles a little on its own, too.
+        damping = 1 / (1 + np.bincount(self._route_of, information)[self._route_of] * wobble / 4)
         shares = np.where(information > 0, ratio(counts, exposure), 0)
         return Contrast(
             shares[0],
@@ -113,7 +118,7 @@ class CallTree:
             for row in chosen[np.argsort(-contrast.change[chosen], kind="stable")]
         )
 
-    def _sums(self, bins: Mask) -> Floats:
+    def sums(self, bins: Mask) -> Floats:
         """Each stack's samples in these bins. Only the columns from the first to the last are visited."""
         first, last = np.flatnonzero(bins)[[0, -1]]
         by_bin, edges = self.counts, self.counts.indptr[first : last + 2]
@@ -123,6 +128,10 @@ class CallTree:
         )
         sums: Floats = columns @ bins[first : last + 1].astype(float)
         return sums
+
+    @cached_property
+    def _route_of(self) -> Ints:
+        return np.unique(self.routes.fingerprints(), return_inverse=True)[1]
 
     @cached_property
     def _by_stack(self) -> sparse.csr_array:

@@ -36,13 +36,19 @@ class Groups:
 
 def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
     weights = blocks.sum(axis=1)
-    tree, is_shared = PathTree.of(stacks, weights), _has_several_callers(stacks, weights)
-    parent, entry, entry_calls = [0], [NO_CALLER], set()
+    tree = PathTree.of(stacks, weights)
+    is_shared, is_wrapper = _shared_code(tree, stacks, weights)
+    is_entry = dispatched(tree, stacks, blocks, voter)
+    # A dispatcher stays one on a new path, where there are not yet enough samples to show it.
+    dispatchers = tree.frame[tree.parent[is_entry]]
+    is_entry |= np.isin(tree.frame[tree.parent], dispatchers[(dispatchers != NO_CALLER) & ~is_shared[dispatchers]])
+    for node in np.flatnonzero(is_wrapper).tolist():
+        is_entry |= is_entry[node] & (tree.parent == node)
+
+    parent, entry = [0], [NO_CALLER]
     opens, by_frame = np.zeros(len(tree.parent) + 1, int), np.zeros(len(stacks.frames), int)  # a group, or 0
-    for node in np.flatnonzero(dispatched(tree, stacks, blocks, voter)).tolist():
-        chain = _through_wrappers(tree, node, is_shared)
-        entry_calls |= {(int(tree.frame[tree.parent[one]]), int(tree.frame[one])) for one in chain}
-        frame, above = int(tree.frame[chain[-1]]), node
+    for node in np.flatnonzero(is_entry).tolist():
+        frame, above = int(tree.frame[node]), node
         if not by_frame[frame]:
             while above and not (opens[above] or by_frame[tree.frame[above]]):
                 above = tree.parent[above]
@@ -50,6 +56,7 @@ def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
             entry.append(frame)
             by_frame[frame] = 0 if is_shared[frame] else len(entry) - 1
         opens[node] = by_frame[frame] or len(entry) - 1
+    entry_calls = zip(tree.frame[tree.parent[is_entry]].tolist(), tree.frame[is_entry].tolist(), strict=True)
 
     group_at = np.where(opens[tree.node_at] > 0, opens[tree.node_at], by_frame[stacks.flat])
     is_router = np.bincount(parent, minlength=len(parent)) > 0
@@ -72,22 +79,16 @@ def _leads_on(stacks: StackTable, group_at: Ints, weights: Floats, groups: int) 
     return 2 * np.bincount(group_at, weights[rows] * is_last, groups) < np.bincount(group_at, weights[rows], groups)
 
 
-def _has_several_callers(stacks: StackTable, weights: Floats) -> Mask:
-    callees, _, call_at = stacks.calls(np.arange(len(stacks.flat)))
-    weight = np.bincount(call_at, weights[stacks.stack_at])
-    material = weight > _MINOR * np.bincount(callees, weight)[callees]
-    return np.bincount(callees, material, len(stacks.frames)) > 1
-
-
-def _through_wrappers(tree: PathTree, node: int, is_shared: Mask) -> list[int]:
-    """The nodes from this one down to the first that is more than a decorator's wrapper around one function."""
-    chain = [node]
-    while is_shared[tree.frame[chain[-1]]]:
-        [main] = np.nonzero((tree.parent == chain[-1]) & (tree.weight > (1 - _MINOR) * tree.weight[chain[-1]]))
-        if not len(main):
-            break
-        chain.append(int(main[0]))
-    return chain
+def _shared_code(tree: PathTree, stacks: StackTable, weights: Floats) -> tuple[Mask, Mask]:
+    """The frames with several callers; and the nodes of those that call other code elsewhere, as a decorator does."""
+    callees, callers, call_at = stacks.calls(np.arange(len(stacks.flat)))
+    weight, size = np.bincount(call_at, weights[stacks.stack_at]), len(stacks.frames)
+    is_shared = np.bincount(callees, weight > _MINOR * np.bincount(callees, weight)[callees], size) > 1
+    call_of = np.zeros(len(tree.parent) + 1, int)
+    call_of[tree.node_at] = call_at
+    here = np.bincount(tree.parent[1:], weight[call_of[1:-1]], len(tree.parent))
+    anywhere = np.bincount(callers + 1, weight, size + 1)[tree.frame + 1]
+    return is_shared, is_shared[tree.frame] & (here > 0) & (here < (1 - _MINOR) * anywhere)
 
 
 def _voters_in(group: Ints, voter: Ints, weights: Floats, groups: int) -> Floats:

@@ -42,7 +42,7 @@ class Hypotheses:
 
     @classmethod
     def of(cls, tree: CallTree) -> Self:
-        stacks, size = tree.stacks, len(tree.stacks.frames)
+        stacks, size = tree.routes, len(tree.stacks.frames)
         every, frames = np.arange(len(stacks)), np.arange(size)
         inner = np.flatnonzero(stacks.caller_at != NO_CALLER)
         callees, callers, call_at = stacks.calls(inner)
@@ -91,6 +91,12 @@ class Hypotheses:
         by_leaf = sets @ sparse.csr_array((information, leaf, np.arange(len(leaf) + 1)))
         return ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
 
+    def calls_added(self, touch: Touch) -> list[int]:
+        """The hypotheses about calls that an edit's new lines make."""
+        stacks = self.tree.stacks
+        calls = np.flatnonzero((self.frame == stacks.number[touch.frame]) & (self.kind == Kind.CALL))
+        return [call for call in calls.tolist() if touch.calls(stacks.frames[self.callee[call]])]
+
     def prior(self, touches: Sequence[Touch], onset: Onset) -> Floats:
         """Log odds before the samples are seen. A function edited just then is the likelier to have changed."""
         stacks = self.tree.stacks
@@ -98,9 +104,8 @@ class Hypotheses:
         for touch, fit in timely(touches, onset):
             frame = stacks.number[touch.frame]
             edited[frame] = max(edited[frame], fit)
-            for call in np.flatnonzero((self.frame == frame) & (self.kind == Kind.CALL)):
-                if touch.calls(stacks.frames[self.callee[call]]):
-                    call_added[call] = max(call_added[call], fit)
+            calls = self.calls_added(touch)
+            call_added[calls] = np.maximum(call_added[calls], fit)
         odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
         prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.ours[self.frame]
         return prior

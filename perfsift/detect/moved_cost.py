@@ -31,7 +31,6 @@ class Exchange:
     gainers: Mask
     losers: Mask
     givers: tuple[str, ...]
-    certain: Mask  # the own code of the givers and of the gainer, whether or not its change shows
 
     @property
     def rows(self) -> Mask:
@@ -54,6 +53,7 @@ def find_exchange(
     callers, near = _neighbours(hypotheses, gainer, rows, domains)
     edits = _edits_behind(touches, {frames[frame] for frame in own_frames}, {frames[frame] for frame in callers})
     in_commit = np.isin(hypotheses.frame, [number[touch.frame] for touch in edits])
+    call_added = np.isin(np.arange(len(in_commit)), [call for touch in edits for call in hypotheses.calls_added(touch)])
     declared = domains.declared_with(own_frames)[hypotheses.frame]
     is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
 
@@ -68,7 +68,7 @@ def find_exchange(
         # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
         may_give = in_commit & (near | comparable) if edits else beside & comparable
         may_give |= (is_new & beside & (before + change < _NEGLIGIBLE * before)) | (declared & comparable)
-        may_take = in_commit & ((hypotheses.kind != Kind.INCLUSIVE) | (before < _NEGLIGIBLE * change))
+        may_take = call_added | in_commit & ((hypotheses.kind == Kind.OWN) | (before < _NEGLIGIBLE * change))
         material = np.abs(change) > _LEAST_PART * gain
         scores = hypotheses.scores(contrast, free, np.where(change < 0, may_give, may_take) & material)
         scores[scores * change < 0] = 0
@@ -82,7 +82,7 @@ def find_exchange(
             losers |= hypotheses.stacks(partner) & free
             givers.append(_giver(hypotheses, partner, free))
     names = tuple(dict.fromkeys(frames[giver] for giver in givers))
-    return Exchange(gainers, losers, names, np.isin(tree.owner, givers + own_frames)) if givers else None
+    return Exchange(gainers, losers, names) if givers else None
 
 
 def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:

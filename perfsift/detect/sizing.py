@@ -2,53 +2,40 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from perfsift.config import Scan
 from perfsift.detect.call_tree import CallTree, Contrast
+from perfsift.detect.examine import examine
 from perfsift.detect.glance import LEAST_SCORE
 from perfsift.detect.moved_cost import Exchange
 from perfsift.detect.noise import Noise
-from perfsift.detect.series import Series, ratio
+from perfsift.detect.series import Series
 from perfsift.detect.shape import Rise
 from perfsift.detect.traffic_shifts import shows_in_plain_share
 from perfsift.findings import Candidate, Verdict
 from perfsift.frames import split_frame
 from perfsift.model import Mask
 
-_CHANGED_SCORE = 2.5
-_MOST_OF_IT = 0.6
-
 
 def net_of_moved_cost(
-    finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, exchange: Exchange
+    finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, exchange: Exchange, scan: Scan
 ) -> Candidate:
     """The finding with only the net growth of an exchange, or rejected if there is none."""
-    # Functions that were merely carried along, as under a renamed caller, add noise and no cost.
-    excess, information = (np.bincount(tree.owner, some) for some in (contrast.excess, contrast.information))
-    changed = np.abs(ratio(excess, np.sqrt(information * (1 + contrast.wobble * information)))) > _CHANGED_SCORE
-    core = exchange.rows & (changed[tree.owner] | exchange.certain)
-    whole, narrow = (_Net(tree.series(rows), rise) for rows in (exchange.rows, core))
-    agree = abs(whole.size - narrow.size) < 2 * whole.error
-    net = narrow if agree and narrow.error < whole.error and core.any() else whole
-
+    net = _Net(tree.series(exchange.rows), rise)
     if net.size > contrast.change[exchange.gainers].sum() + net.error:  # then nothing fell after all
         return finding
     givers = ", ".join(split_frame(giver)[0] for giver in exchange.givers[:3])
     evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": givers}
-    if net.score < LEAST_SCORE or not shows_in_plain_share(tree, exchange.rows, rise, net.size):
+    grew = net.score >= LEAST_SCORE and shows_in_plain_share(tree, exchange.rows, rise, net.size)
+    if not grew or not examine(net.series, scan).standing:
         return finding.judged(Verdict("cost-shift", False, f"its cost only moved there, from {givers}", evidence))
     finding = finding.judged(Verdict("cost-shift", True, f"it grew by more than moved there from {givers}", evidence))
-
-    growth = np.bincount(tree.owner, contrast.change * exchange.rows)
-    slower = int(np.argmax(growth * (np.bincount(tree.owner, contrast.before * exchange.rows) > 0)))
-    if _MOST_OF_IT * net.size < growth[slower] < net.size / _MOST_OF_IT:  # a callee that came along got slower
-        finding = replace(finding, subroutine=tree.stacks.frames[slower], part="own", callee=None)
     return replace(finding, before=finding.after - net.size, error=net.error, p_value=net.p_value)
 
 
 class _Net:
     def __init__(self, series: Series, rise: Rise) -> None:
         noise = Noise(series, series.windows.analysis, int(rise.after.sum()))
+        self.series = series
         self.size = series.level(rise.after) - series.level(rise.before)
         self.error = noise.error(rise.before, rise.after)
         self.score = noise.score(rise.before, rise.after)

@@ -19,6 +19,15 @@ _MOST = 0.8
 _MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and no change accounts for it")
 
 
+def judge_dispatcher(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Candidate:
+    """A dispatcher's cost goes by requests and its yardstick by their CPU, so its rise must show without that."""
+    frame = tree.stacks.number[finding.subroutine]
+    dispatches = any(caller == frame for caller, _ in tree.traffic.groups.entry_calls)
+    if dispatches and not shows_in_plain_share(tree, rows, rise, finding.size, errors=0):
+        return finding.judged(Verdict("traffic", False, "it costs the same, and what it dispatches to got cheaper"))
+    return finding
+
+
 def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Verdict | None:
     """The verdict that stands against a traced rise, unless a change accounts for it."""
     stacks = tree.stacks
@@ -35,14 +44,14 @@ def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Ve
     return _MORE_TRAFFIC if finding.part != "own" and from_trunk and tree.in_repository.any() else None
 
 
-def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float) -> bool:
+def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float, errors: float = 3) -> bool:
     """Whether the stacks may have grown by `size` against the whole service too.
 
     They have not if their entry point's traffic was misjudged, because most of the code under it changed at once.
     """
     series = replace(tree.series(rows), exposure=tree.traffic.overall[0])
     error = Noise(series, tree.windows.analysis, int(rise.after.sum())).error(rise.before, rise.after)
-    return series.level(rise.after) - series.level(rise.before) + 3 * error > size / 2
+    return series.level(rise.after) - series.level(rise.before) + errors * error > size / 2
 
 
 def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> list[Candidate]:

@@ -93,5 +93,7 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
 
 def _context(job: Job, survey: Survey, releases: Releases) -> tuple[CallTree, list[Touch], Domains]:
     stacks, counts = job.span.stacks()
-    tree = CallTree(stacks, counts, survey.traffic, job.windows, in_repository(stacks.frames, releases.files))
+    ours = in_repository(stacks.frames, releases.files)
+    follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
+    tree = CallTree(stacks, counts, survey.traffic, job.windows, ours, follows_moves)
     return tree, find_touches(releases.changes, stacks.frames), Domains(stacks.frames, job.service.domains)
