@@ -5,11 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
-from perfsift.units import MINUTE, format_duration, parse_duration, parse_share
+from perfsift.units import DAY, MINUTE, format_duration, parse_duration, parse_share
 
 DEFAULT_BIN = 10 * MINUTE
 DEFAULT_THRESHOLD = 0.0005
 MIN_HISTORY_BINS = 12  # fewer say too little about a series' noise
+_LONGEST = 3653 * DAY
 MAX_WINDOW_BINS = 100_000
 
 # In bins, so that they suit any width. At ten minutes these are FBDetect's windows for small regressions (Table 1).
@@ -23,12 +24,23 @@ def _whole_seconds(value: object) -> int:
     seconds = parse_duration(str(value))
     if seconds % 1:
         raise ValueError(f"{value!r} is not a whole number of seconds; the finest is 1s")
+    if seconds > _LONGEST:
+        raise ValueError(f"{value!r} is over ten years; give a shorter time")
     return int(seconds)
+
+
+def _share(value: object, most: float) -> float:
+    if not 0 <= (share := parse_share(str(value))) <= most:
+        raise ValueError(f"{value!r} is too large; give at most {most:.0%}")
+    return share
 
 
 def _located(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    try:
+        return folder / path.expanduser()
+    except RuntimeError:
+        raise ValueError(f"{path.parts[0]} is no user's home; give the whole path") from None
 
 
 def _no_url(value: object) -> object:
@@ -38,7 +50,9 @@ def _no_url(value: object) -> object:
 
 
 Duration = Annotated[int, BeforeValidator(_whole_seconds)]
-Share = Annotated[float, BeforeValidator(lambda value: parse_share(str(value)))]
+Share = Annotated[float, BeforeValidator(lambda value: _share(value, 1))]
+Relative = Annotated[float, BeforeValidator(lambda value: _share(value, 100))]
+Name = Annotated[str, Field(min_length=1)]
 LocalPath = Annotated[Path, BeforeValidator(_no_url), AfterValidator(_located)]
 
 
@@ -68,17 +82,17 @@ class MergeRule(_Settings):
 class Scan(_Settings):
     """One way of looking at a service. Its windows lie end to end, and the last ends at the time of the scan."""
 
-    name: str = Field(min_length=1)
+    name: Name
     kind: Literal["short-term", "long-term"] = "short-term"
     threshold: Share | None = None
-    relative_threshold: Share | None = None
+    relative_threshold: Relative | None = None
     every: Duration = Field(gt=0)
     history: Duration = Field(gt=0)
     analysis: Duration = Field(gt=0)
     extended: Duration
     method: Method = "call-tree"
     skip: tuple[OptionalStage, ...] = ()
-    false_discovery_rate: Share = Field(default=0.01, gt=0, le=1)
+    false_discovery_rate: Share = Field(default=0.01, gt=0)
     merge: tuple[MergeRule, ...] | None = None
 
     def uses(self, stage: OptionalStage) -> bool:
@@ -95,11 +109,14 @@ class Scan(_Settings):
             return DEFAULT_THRESHOLD if self.relative_threshold is None else 0.0
         return self.threshold
 
+    def least_change_at(self, level: float) -> float:
+        return max(self.least_change, (self.relative_threshold or 0) * level)
+
 
 class Service(_Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
-    cores: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)
     roots: tuple[str, ...] = ()
     domains: dict[str, tuple[str, ...]] = {}
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
@@ -160,7 +177,7 @@ def _with_default_windows(scan: dict[str, Any], width: int) -> dict[str, Any]:
 class Config(_Settings):
     store: LocalPath = Field(default=Path("store"), validate_default=True)
     executor: Literal["auto", "ray", "local"] = "auto"
-    services: Annotated[dict[str, Service], BeforeValidator(lambda given: {} if given is None else given)] = {}
+    services: Annotated[dict[Name, Service], BeforeValidator(lambda given: {} if given is None else given)] = {}
 
     def service(self, name: str) -> Service:
         """A service's settings; one that is not listed has the defaults."""

@@ -21,10 +21,18 @@ _EXPECTED = {
     "tuple_type": "a list",
     "string_type": "text",
     "string_too_short": "some text",
+    "float_type": "a number",
     "path_type": "a path",
     "is_instance_of": "a path",
     "greater_than": "more than zero",
 }
+
+
+class _Loader(yaml.SafeLoader):
+    """No setting is a date, so a folder or a service that looks like one stays text."""
+
+
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
 def load_config(path: Path | None = None) -> Config:
@@ -34,14 +42,14 @@ def load_config(path: Path | None = None) -> Config:
     path = path or DEFAULT_FILE
     try:
         text = _decoded(path.read_bytes())
-        tree, given = yaml.compose(text, yaml.SafeLoader), yaml.safe_load(text)
+        tree, given = yaml.compose(text, _Loader), yaml.load(text, _Loader)
     except OSError as error:
         raise ConfigError(f"cannot read it ({error.strerror})", "Check the path.", str(path)) from error
     except yaml.MarkedYAMLError as error:
         line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = "Check the indentation (spaces, not tabs), the brackets and the quotes."
         raise ConfigError(f"this is not valid YAML ({error.problem})", remedy, f"{path}{line}") from error
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         reason = str(error).splitlines()[0]
         raise ConfigError(f"this is not valid YAML ({reason})", "Save it as UTF-8 text.", str(path)) from error
     _refuse_repeated_keys(tree, path, set())

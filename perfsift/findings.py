@@ -1,6 +1,7 @@
 """The records of what scans find: candidates with their verdicts, and the regressions that they become."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -80,12 +81,15 @@ class Touch:
     frame: str
 
     @cached_property
-    def added_words(self) -> frozenset[str]:
-        return frozenset(re.findall(r"\w+", " ".join(self.edit.added)))
+    def new_words(self) -> Counter[str]:
+        added, removed = (
+            Counter(re.findall(r"\w+", " ".join(lines))) for lines in (self.edit.added, self.edit.removed)
+        )
+        return added - removed
 
     def calls(self, frame: str) -> bool:
-        """Whether a line that it adds names that subroutine."""
-        return call_name(frame) in self.added_words
+        """Whether the code now names that subroutine more often than it did."""
+        return call_name(frame) in self.new_words
 
 
 @dataclass(frozen=True)
@@ -186,8 +190,9 @@ class Regression:
     metric: str = "gcpu"
     part: Part = "inclusive"
     callee: str | None = None
-    status: str = "open"
+    status: str = "open"  # or "recovered"
     recovered: int | None = None
+    fix: Cause | None = None
     is_gradual: bool = False
     causes: tuple[Cause, ...] = ()
     trace: Trace = Trace()
@@ -198,6 +203,13 @@ class Regression:
     @property
     def size(self) -> float:
         return self.after - self.before
+
+
+@dataclass(frozen=True)
+class Rejection:
+    scan: str
+    as_of: int
+    candidate: Candidate
 
 
 @dataclass(frozen=True)
@@ -212,6 +224,7 @@ class ScanRun:
     series: int = 0
     candidates: int = 0
     removed: Mapping[Stage, int] = field(default_factory=dict)
+    smallest_change: float | None = None  # that the median subroutine's own code could show
 
     @property
     def reported(self) -> int:

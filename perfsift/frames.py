@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 TRUNCATED = "[truncated]"  # the root of a stack whose outer frames are unknown
 UNKNOWN = "[unknown]"  # the name of a frame that could not be named
 
+_LABEL = re.compile(r"\[([^=\]]+)=(.*)\]")
 _LINE_NUMBER = re.compile(r"(:\d+)+$")
 _INSTALLED = re.compile(r".*/(?:(?:site|dist)-packages|lib(?:64)?/python\d\.\d+t?)/")
 _RELEASE = re.compile(
@@ -81,8 +82,21 @@ def call_name(frame: str) -> str:
     return names[-1] if names else ""
 
 
-def class_of(frame: str) -> str:
-    """The frame of the class that a method belongs to, or nothing."""
+def family_of(frame: str) -> str:
+    """A method's class, or a label with the last part of its value left open. Other frames have none."""
+    if label := label_of(frame):
+        prefix = re.match(r"(.*\w[/.:_-])[^/.:_-]+/?$", label[1])
+        return label_frame(label[0], f"{prefix[1]}*") if prefix else ""
     name, file = split_frame(frame)
     owner = re.match(r"(.+)(?:\.|::)[^.:]+$", name.split("(")[0])
     return join_frame(owner[1], file) if owner and not owner[1].endswith("<locals>") else ""
+
+
+def label_frame(key: str, value: str) -> str:
+    """A frame that is no code, but says on whose behalf the frames below it ran: an endpoint, or other metadata."""
+    return f"[{key}={value}]".translate(_SEPARATORS)
+
+
+def label_of(frame: str) -> tuple[str, str] | None:
+    found = _LABEL.fullmatch(frame)
+    return (found[1], found[2]) if found else None

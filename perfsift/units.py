@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime
 
 MINUTE, HOUR, DAY, WEEK = 60, 3600, 86400, 604800
+END_OF_TIME = 253402300799  # the last second of 9999
 
 _SECONDS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": 1, "ms": 0.001}
 _DURATION_PART = re.compile(r"(\d+(?:\.\d+)?) ?(ms|[wdhms]) ?")
@@ -37,11 +38,14 @@ def parse_time(text: str) -> int:
         moment = datetime.fromisoformat(text.strip().upper())
     except ValueError:
         raise ValueError(f"{text!r} is not an ISO 8601 time, such as 2026-03-02T14:30:00Z") from None
-    return math.floor((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+    seconds = math.floor((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+    if not 0 <= seconds <= END_OF_TIME:
+        raise ValueError(f"{text!r} is not between 1970 and 9999")
+    return seconds
 
 
 def format_time(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return datetime.fromtimestamp(min(max(seconds, 0), END_OF_TIME), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def counted(number: int, noun: str) -> str:

@@ -48,7 +48,10 @@ def test_identity_has_no_line_number_or_separator():
         ("outer.<locals>.inner (a.py)", "inner", ""),
         ("shop::Cart::total(int) (shop)", "total", "shop::Cart (shop)"),
         ("total (a.py)", "total", ""),
+        ("[endpoint=GET /api/cart/add]", "add", "[endpoint=GET /api/cart/*]"),
+        ("[tier=paid.gold]", "gold", "[tier=paid.*]"),
+        ("[endpoint=/health]", "health", ""),
     ],
 )
 def test_knows_how_code_calls_a_frame_and_its_class(frame, word, owner):
-    assert (frames.call_name(frame), frames.class_of(frame)) == (word, owner)
+    assert (frames.call_name(frame), frames.family_of(frame)) == (word, owner)

@@ -4,6 +4,7 @@ Those modules import the rest of perfsift inside `run`, so that `--help` loads n
 """
 
 import argparse
+import errno
 import io
 import logging
 import os
@@ -13,9 +14,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from perfsift.errors import PerfsiftError, printable
+from perfsift.errors import MachineError, PerfsiftError, printable
 
-COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "simulate", "doctor")
+COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "explain", "simulate", "doctor")
+_OUTPUT_ERRORS = (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("perfsift"), _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    sys.stdout = sys.stdout or io.StringIO()  # it was closed by whoever started us
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot spell must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -34,9 +37,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return error.exit_code
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    except BrokenPipeError:
+    except OSError as error:
+        if error.filename or error.errno not in _OUTPUT_ERRORS:
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
-        return 128 + signal.SIGPIPE
+        if isinstance(error, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        log.error("cannot write the output (%s). Free some space, or send it elsewhere.", error.strerror)
+        return MachineError.exit_code
     finally:
         log.removeHandler(handler)
     return status

@@ -48,6 +48,10 @@ def add_services(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
 
 
+def add_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=("text", "json"), default="text", help="(default: text)")
+
+
 def add_gate(parser: argparse.ArgumentParser) -> None:
     help = f"exit with status {EXIT_REGRESSION} if a regression is open, and fail too if a scan could not judge"
     parser.add_argument("--fail-on-regression", action="store_true", help=help)

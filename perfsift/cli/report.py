@@ -13,7 +13,7 @@ EXAMPLE = "perfsift report --all --format json"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--all", action="store_true", help="also those that are no longer open")
-    parser.add_argument("--format", choices=("text", "json"), default="text", help="(default: text)")
+    arguments.add_format(parser)
     arguments.add_services(parser)
     arguments.add_gate(parser)
 

@@ -37,11 +37,13 @@ def run(options: argparse.Namespace) -> int:
     if not plan:
         remedy = "Start with `perfsift record` or `perfsift ingest`, or name the settings with --config."
         raise TooLittleDataError("there are no samples to scan", remedy, str(config.store))
+    for name in (name for name, turns in plan.items() if not turns):
+        log.warning("%s is not scanned, because its `scans` is empty", name)
     with progress_bar() as progress:
         results = list(progress.track(run_plan(config, plan), sum(map(len, plan.values())), description="Scanning"))
 
     runs = [result.run for result in results if not result.error]
-    show(list(scan_lines(runs, [regression for result in results for regression in result.opened])))
+    show(list(scan_lines(runs, [regression for result in results for regression in result.news])))
     for last in {(run.service, run.scan): run for run in runs}.values():
         for note in last.notes:
             log.warning("%s/%s: %s", last.service, last.scan, note)

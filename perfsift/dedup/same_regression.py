@@ -6,7 +6,8 @@ from dataclasses import replace
 from perfsift.findings import LEAST_SUPPORT, Candidate, Regression, Verdict
 from perfsift.units import format_time
 
-_UNSETTLED = 12  # tolerances: how long after a canary the rest of the fleet may follow
+# In tolerances: how long after a canary the rest of the fleet may follow, and how long a creep may seem to pause.
+_ROLL_OUT, _PAUSE = 4, 24
 
 
 def coincide(one: Candidate | Regression, other: Candidate | Regression, tolerance: int) -> bool:
@@ -25,10 +26,12 @@ def merge_repeats(candidate: Candidate, known: Sequence[Regression], tolerance: 
 
 
 def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> bool:
+    if earlier.recovered is not None and candidate.started >= earlier.recovered:
+        return False
     cause = candidate.causes[0] if candidate.support >= LEAST_SUPPORT else None
     if cause and cause.id in [one.id for one in earlier.causes[:1]]:
-        return earlier.recovered is None or candidate.started < earlier.recovered
+        return True
     if cause and candidate.settled - candidate.started <= tolerance:  # a step with a cause of its own
         return abs(candidate.started - earlier.started) <= tolerance
-    is_tail = earlier.recovered is None and 0 <= candidate.started - earlier.settled <= _UNSETTLED * tolerance
+    is_tail = 0 <= candidate.started - earlier.settled <= (_PAUSE if earlier.is_gradual else _ROLL_OUT) * tolerance
     return coincide(candidate, earlier, tolerance) or is_tail

@@ -18,7 +18,7 @@ def similarities(source: Finding, group: Sequence[Finding]) -> dict[str, float]:
     return {
         "correlation": max(_correlation(source, other) for other in group),
         "name": max(_name_cosine(source.subroutine, other.subroutine) for other in group),
-        "stacks": _stack_overlap(source, group),
+        "stacks": stack_overlap(source, group),
         "cause": max(_same_cause(source, other) for other in group),
     }
 
@@ -43,7 +43,7 @@ def _name_cosine(one: str, other: str) -> float:
     return sum(n * theirs[gram] for gram, n in mine.items()) / norms if norms else 0.0
 
 
-def _stack_overlap(source: Finding, group: Sequence[Finding]) -> float:
+def stack_overlap(source: Finding, group: Sequence[Finding]) -> float:
     """The growth that the two have in common, as a part of the smaller."""
     mine = {one.stack: one.after - one.before for one in source.growth if one.after > one.before}
     theirs = {one.stack: one.after - one.before for other in group for one in other.growth if one.after > one.before}

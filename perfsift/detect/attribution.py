@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.config import Scan
-from perfsift.detect.call_tree import CallTree, Contrast
+from perfsift.detect.call_tree import Contrast
 from perfsift.detect.domains import Domains
 from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
@@ -33,11 +33,11 @@ _ONE_OWNER = 0.9
 
 
 class Tracer:
-    def __init__(self, tree: CallTree, touches: Sequence[Touch], domains: Domains, scan: Scan) -> None:
-        self.tree, self.touches, self.domains, self.scan = tree, touches, domains, scan
-        self.hypotheses = Hypotheses.of(tree)
+    def __init__(self, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains, scan: Scan) -> None:
+        self.tree, self.touches, self.domains, self.scan = hypotheses.tree, touches, domains, scan
+        self.hypotheses = hypotheses
         self.findings: list[Candidate] = []
-        self.explained_by = np.full(len(tree.stacks), -1)  # for each stack, an index into `findings`
+        self.explained_by = np.full(len(self.tree.stacks), -1)  # for each stack, an index into `findings`
 
     @property
     def alive(self) -> Mask:
@@ -91,9 +91,10 @@ class Tracer:
                 return
             best = self._first_of_two(best, considered, contrast, prior)
             chosen = self.hypotheses.stacks(best) & considered
-            if (chosen != rows).any():
-                look, contrast = examine(self.tree.series(chosen), self.scan), None
-            self._adopt(best, chosen, look, contrast)
+            if (chosen == rows).all():
+                self._adopt(best, chosen, look, contrast)
+            else:
+                self._adopt(best, chosen, examine(self.tree.series(chosen), self.scan), None)
             revived = revived & ~chosen
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:

@@ -10,13 +10,14 @@ from perfsift.calls import StackTable
 from perfsift.detect.rerouting import without_detours
 from perfsift.detect.series import Series, Windows, ratio
 from perfsift.detect.shape import Rise
-from perfsift.detect.traffic import Traffic
+from perfsift.detect.traffic import Traffic, mix
 from perfsift.findings import Candidate, Growth
-from perfsift.frames import is_anonymous, is_python
+from perfsift.frames import is_anonymous, is_python, label_of
 from perfsift.model import Floats, Ints, Mask
 
 _MOST_GROWTH_STACKS = 100
 _LEAST_NEAR_BINS = 4
+_LEAST_LEFT = 0.05
 _SPREADS = np.geomspace(0.003, 0.5, 24)
 
 
@@ -50,7 +51,7 @@ class CallTree:
     def ours(self) -> Mask:
         """The frames that a developer of this service would open: its own code if that is known, or the nearest."""
         frames = self.stacks.frames
-        named = ~np.array([is_anonymous(frame) for frame in frames])
+        named = ~np.array([is_anonymous(frame) or label_of(frame) is not None for frame in frames])
         choices = self.in_repository, np.array([is_python(frame) for frame in frames])
         return next((choice & named for choice in choices if choice.any()), named)
 
@@ -81,9 +82,27 @@ class CallTree:
 
     def series(self, rows: Mask) -> Series:
         """The samples of these stacks, against the traffic of the entry points that they run under."""
-        groups = self.traffic.groups
-        by_group = np.bincount(groups.of_stack[rows], self.totals[rows], len(groups.parent))
-        return Series(self._by_stack[np.flatnonzero(rows)].sum(axis=0), self.traffic.exposure(by_group), self.windows)
+        chosen = np.flatnonzero(rows)
+        counts, groups = self._by_stack[chosen], self.traffic.groups
+        by_group = np.bincount(groups.of_stack[chosen], self.totals[chosen], len(groups.parent))
+        return Series(counts.sum(axis=0), mix(by_group) @ self._traffic_without(chosen, counts), self.windows)
+
+    def whole_without(self, rows: Mask) -> Floats:
+        """The whole service's traffic, as the other stacks tell it."""
+        chosen, groups = np.flatnonzero(rows), self.traffic.groups
+        difference = self._traffic_without(chosen, self._by_stack[chosen]) - self.traffic.direct
+        whole: Floats = (
+            self.traffic.overall[0] + mix(np.bincount(groups.of_stack, self.totals, len(groups.parent))) @ difference
+        )
+        return whole
+
+    def _traffic_without(self, chosen: Ints, counts: sparse.csr_array) -> Floats:
+        """Stacks that are part of their own yardstick would seem to rise less than they do."""
+        direct = self.traffic.direct
+        cells = self.traffic.votes[chosen], (self.traffic.groups.of_stack[chosen], np.arange(len(chosen)))
+        theirs = (sparse.csr_array(cells, shape=(len(direct), len(chosen))) @ counts).toarray()
+        left = 1 - ratio(theirs.sum(axis=1), direct.sum(axis=1))[:, None]
+        return np.where(left > _LEAST_LEFT, ratio(np.maximum(direct - theirs, 0), left), direct)
 
     def contrast(self, before: Mask, after: Mask) -> Contrast:
         counts = np.array([self.sums(before), self.sums(after)])

@@ -9,12 +9,14 @@ from perfsift.calls import NO_CALLER
 from perfsift.detect.call_tree import CallTree, Contrast
 from perfsift.detect.domains import Domains
 from perfsift.findings import Candidate, Touch, Verdict
-from perfsift.frames import class_of, split_frame
+from perfsift.frames import family_of, split_frame
 from perfsift.model import Mask
 
 # The paper gives neither figure. Both are in sizes of the rise.
 _TOO_LARGE = 50
 _NEGLIGIBLE = 0.25
+
+_WHOLE = 0.9
 
 
 def judge_cost_shift(
@@ -24,7 +26,9 @@ def judge_cost_shift(
     for name, members in _domains(candidate.subroutine, tree, touches, domains):
         rows = tree.containing(np.flatnonzero(members))
         before, change = float(contrast.before[rows].sum()), float(contrast.change[rows].sum())
-        if 0 < before < _TOO_LARGE * candidate.size and abs(change) < _NEGLIGIBLE * candidate.size:
+        # A share of the whole has less room to grow the larger it is, and the whole has none.
+        expected = candidate.size * (1 - before) / max(1 - candidate.before, 1e-9)
+        if 0 < before < min(_TOO_LARGE * candidate.size, _WHOLE) and abs(change) < _NEGLIGIBLE * expected:
             evidence = {"domain_before": before, "domain_change": change}
             return Verdict("cost-shift", False, f"the total of {name} stayed the same", evidence)
     return Verdict("cost-shift", True, "no cost domain around it kept its total")
@@ -35,7 +39,12 @@ def _domains(subroutine: str, tree: CallTree, touches: Sequence[Touch], domains:
     frame, every = stacks.number[subroutine], np.arange(len(stacks.frames))
     callers = stacks.caller_at[(stacks.flat == frame) & (stacks.caller_at != NO_CALLER)]
     yield "its callers", np.isin(every, callers)
-    yield f"the class {split_frame(class_of(subroutine))[0]}", domains.class_of(frame)
+    if not domains.is_label[frame]:
+        yield f"the class {split_frame(family_of(subroutine))[0]}", domains.family_of(frame)
+    # The labels that it runs under, or is: endpoints, and other metadata.
+    rows = tree.containing(frame)
+    for label in np.unique(stacks.flat[rows[stacks.stack_at] & domains.is_label[stacks.flat]]).tolist():
+        yield f"the labels {family_of(stacks.frames[label])}", domains.family_of(label)
     commits = defaultdict(list)
     for touch in touches:
         commits[touch.change.id].append(stacks.number[touch.frame])

@@ -14,7 +14,7 @@ _LEAST_EDITED = 20
 
 
 def judge_threshold(candidate: Candidate, scan: Scan) -> Verdict:
-    least = max(scan.least_change, (scan.relative_threshold or 0) * candidate.before)
+    least = scan.least_change_at(candidate.before)
     keep = candidate.size >= least
     reason = f"{format_share(candidate.size)} is {'over' if keep else 'under'} the threshold of {format_share(least)}"
     return Verdict("threshold", keep, reason, {"size": candidate.size, "threshold": least})

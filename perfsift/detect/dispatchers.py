@@ -59,7 +59,8 @@ def dispatched(tree: PathTree, stacks: StackTable, blocks: Floats, voter: Ints) 
     rows = np.append(np.arange(len(stacks)), stacks.stack_at[inside])
     members = sparse.csr_array((np.ones(len(nodes)), (nodes, rows)))
     used, row_of = np.unique([tested, tree.parent[tested]], return_inverse=True)
-    varies = _common_movement(members[used], *row_of.reshape(2, -1), blocks, voter) > _LEAST_SCORE
+    calls, callers = row_of.reshape(2, -1)
+    varies = _common_movement(members[used], calls, callers, blocks, voter) > _LEAST_SCORE
     varying = np.bincount(tree.parent[tested], tree.weight[tested] * varies, len(tree.parent))
     found: Mask = (varying >= _LEAST_VARYING * tree.weight)[tree.parent]
     found[0] = False

@@ -1,4 +1,4 @@
-"""Cost domains that follow from names (FBDetect §5.4): a class's methods, and the groups that a user declares."""
+"""Cost domains that follow from names (FBDetect §5.4): classes, labels with one prefix, and declared groups."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from perfsift.frames import class_of, split_frame
+from perfsift.frames import family_of, label_of, split_frame
 from perfsift.model import Ints, Mask
 
 
@@ -19,8 +19,8 @@ class Domains:
             name: np.array([_matches(frame, patterns) for frame in frames], bool) for name, patterns in declared.items()
         }
 
-    def class_of(self, frame: int) -> Mask:
-        members: Mask = (self._classes == self._classes[frame]) & (self._classes[frame] != 0)
+    def family_of(self, frame: int) -> Mask:
+        members: Mask = (self._families == self._families[frame]) & (self._families[frame] != 0)
         return members
 
     def declared_with(self, frames: Sequence[int]) -> Mask:
@@ -30,9 +30,13 @@ class Domains:
         return members
 
     @cached_property
-    def _classes(self) -> Ints:
+    def is_label(self) -> Mask:
+        return np.array([label_of(frame) is not None for frame in self._frames], bool)
+
+    @cached_property
+    def _families(self) -> Ints:
         numbers = {"": 0}
-        return np.array([numbers.setdefault(class_of(frame), len(numbers)) for frame in self._frames])
+        return np.array([numbers.setdefault(family_of(frame), len(numbers)) for frame in self._frames])
 
 
 def _matches(frame: str, patterns: Iterable[str]) -> bool:

@@ -7,6 +7,7 @@ from perfsift.detect.glance import LEAST_SCORE, Glance, glance_at
 from perfsift.detect.noise import Noise
 from perfsift.detect.persistence import judge_echo, judge_persistence, rebound
 from perfsift.detect.seasonality import PERIODS, decompose, without_season
+from perfsift.detect.segments import shape_variance
 from perfsift.detect.series import Series
 from perfsift.detect.shape import Rise, fit_rise
 from perfsift.findings import Candidate, Part, Verdict
@@ -14,7 +15,6 @@ from perfsift.units import format_time
 
 _CLEAR_SCORE = 20
 _LEAST_BINS = 12
-_MISFIT = 0.15  # real rises are not clean steps, however many samples show them
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +75,7 @@ def examine(series: Series, scan: Scan, first: Glance | None = None) -> Examinat
     if verdicts and not verdicts[0].keep:
         return Examination(series, None, noise, tuple(verdicts), first)
     before, after = float(latest.before[0]), float(latest.after[0])
-    recent = slice(windows.analysis, None)
-    misfit = (_MISFIT * (after - before)) ** 2 * float(series.exposure[recent].mean())
-    variance = max(noise.dispersion(recent) * (before + after) / 2, misfit, 1e-300)
-    rise = fit_rise(series, variance)
+    rise = fit_rise(series, shape_variance(series, noise, (before + after) / 2, after - before))
     verdicts += _judge(series, rise, noise, scan)
     return Examination(series, rise, noise, tuple(verdicts), first)
 

@@ -9,6 +9,7 @@ import numpy as np
 from perfsift.config import Scan
 from perfsift.detect.cusum import locate_rise
 from perfsift.detect.noise import block_length, dispersion, rise_score
+from perfsift.detect.sensitivity import smallest_rise
 from perfsift.detect.series import Series, Windows, ratio, running
 from perfsift.findings import Candidate
 from perfsift.model import Floats, Ints, Mask
@@ -51,9 +52,10 @@ class Glance:
     after: Floats
     score: Floats
     error: Floats  # the standard error of a rise at the middle of the analysis window
+    smallest: Floats  # the least such rise that would be reported
 
     def __getitem__(self, rows: slice) -> "Glance":
-        return Glance(self.start[rows], self.before[rows], self.after[rows], self.score[rows], self.error[rows])
+        return Glance(*(values[rows] for values in vars(self).values()))
 
     def least_change(self, scan: Scan) -> Floats:
         least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
@@ -83,7 +85,9 @@ def glance(sums: Floats, weights: Floats, grid: Grid) -> Glance:
     middle = (grid.analysis + last) // 2
     level = ratio(sums[:, -1] + 1, weights[:, -1])
     error = scale * np.sqrt(ratio(level, weights[:, -1] - weights[:, middle]) + ratio(level, weights[:, middle]))
-    return Glance(start.astype(int), before, after, score, error)
+    return Glance(
+        start.astype(int), before, after, score, error, smallest_rise(error, weights[:, -1] - weights[:, middle])
+    )
 
 
 def glance_at(series: Series) -> Glance:

@@ -11,7 +11,7 @@ from scipy import sparse
 from perfsift.calls import NO_CALLER
 from perfsift.detect.call_tree import CallTree, Contrast
 from perfsift.detect.series import ratio
-from perfsift.findings import Onset, Touch
+from perfsift.findings import Onset, Part, Touch
 from perfsift.model import Floats, Ints, Mask
 
 
@@ -28,7 +28,7 @@ _IF_EDITED = np.array([4.0, 4.0, 4.0, 1.9])
 _IF_CALL_ADDED = 5.5
 _IF_NOT_OURS = -1.0
 
-_NEAR_SLACK, _NEAR_MARGIN = 1.5, 1.5  # a few bins are noisy, so they only overrule a clear disagreement
+_NEAR_SLACK = 1.5  # a few bins are noisy, so they only overrule a clear disagreement
 _WHOLE = 0.9
 
 
@@ -62,6 +62,15 @@ class Hypotheses:
         frame, callee = (np.concatenate([frames, frames, frames, last])[kept] for last in (callers, callees))
         return cls(tree, sets[kept], np.minimum(kept // size, Kind.CALL), frame, callee)
 
+    def find(self, subroutine: str, part: Part, callee: str | None) -> int | None:
+        """The hypothesis that a finding stands for, if any of its stacks has samples here."""
+        number, kinds = (
+            self.tree.stacks.number,
+            {"own": [Kind.LEAF, Kind.OWN], "inclusive": [Kind.INCLUSIVE], "call": [Kind.CALL]},
+        )
+        same = (self.frame == number.get(subroutine, -1)) & (self.callee == number.get(callee or subroutine, -1))
+        return next(iter(np.flatnonzero(same & np.isin(self.kind, kinds[part])).tolist()), None)
+
     def stacks(self, *hypotheses: int) -> Mask:
         rows = np.zeros(self.sets.shape[1], bool)
         for one in hypotheses:
@@ -77,9 +86,9 @@ class Hypotheses:
         sets, scores = self.sets[np.flatnonzero(among)], np.zeros(len(among))
         wide = self._scores(sets, contrast, alive)
         if contrast.near:  # what does not show around the change happened at another time
-            near = np.sign(wide) * self._scores(sets, contrast.near, alive)
-            most = np.maximum(near + _NEAR_SLACK, 0) * np.sqrt(contrast.bins / contrast.near.bins) * _NEAR_MARGIN
-            wide = np.clip(wide, -most, most)
+            near = self._scores(sets, contrast.near, alive)
+            expected = np.abs(wide) * np.sqrt(contrast.near.bins / contrast.bins)
+            wide = np.where(np.sign(wide) * near > expected / 2 - _NEAR_SLACK, wide, near)
         scores[among] = wide
         return scores
 

@@ -62,12 +62,10 @@ def find_exchange(
     for _ in range(_MOST_PARTNERS):
         free = alive & ~gainers & ~losers
         before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
-        same_work = hypotheses.sum(-contrast.change * free * np.isin(tree.stacks.leaf, tree.stacks.leaf[gainers]))
-        beside = near | (same_work > -change / 2)
         comparable = -change < _UNRELATED_LOSS * gain
         # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
-        may_give = in_commit & (near | comparable) if edits else beside & comparable
-        may_give |= (is_new & beside & (before + change < _NEGLIGIBLE * before)) | (declared & comparable)
+        may_give = in_commit & (near | comparable) if edits else near & comparable
+        may_give |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
         may_take = call_added | in_commit & ((hypotheses.kind == Kind.OWN) | (before < _NEGLIGIBLE * change))
         material = np.abs(change) > _LEAST_PART * gain
         scores = hypotheses.scores(contrast, free, np.where(change < 0, may_give, may_take) & material)
@@ -94,14 +92,18 @@ def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:
 
 def _neighbours(hypotheses: Hypotheses, gainer: int, rows: Mask, domains: Domains) -> tuple[set[int], Mask]:
     """The gainer's callers; and the hypotheses about it, them, what either calls, and its class."""
-    stacks, tree = hypotheses.tree.stacks, hypotheses.tree
+    stacks, tree = hypotheses.tree.routes, hypotheses.tree
     frame, callee = int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])
-    callers = set(stacks.caller_at[rows[stacks.stack_at] & (stacks.flat == frame)].tolist()) - {NO_CALLER}
+    callers = {
+        caller
+        for table in (stacks, tree.stacks)
+        for caller in table.caller_at[rows[table.stack_at] & (table.flat == frame)].tolist()
+    }
     callers |= set(tree.owner[rows].tolist()) if hypotheses.kind[gainer] == Kind.LEAF else set()
     family = np.isin(hypotheses.frame, [frame, callee, *callers])
-    called = hypotheses.callee[family & (hypotheses.kind == Kind.CALL)]
+    called = stacks.flat[np.isin(stacks.caller_at, [frame, callee, *callers])]
     near = family | np.isin(hypotheses.frame, called) & (hypotheses.kind != Kind.CALL)
-    return callers, near | domains.class_of(frame)[hypotheses.frame]
+    return callers - {NO_CALLER}, near | domains.family_of(frame)[hypotheses.frame]
 
 
 def _edits_behind(touches: Sequence[Touch], gainers: set[str], callers: set[str]) -> list[Touch]:

@@ -1,7 +1,7 @@
 """Looks at every series of a shard: each subroutine's own and inclusive counts, and each call to a shared one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -25,12 +25,14 @@ class Screened:
     candidates: list[Candidate]
     series: int
     exposed: int  # the series whose noise could reach the threshold: only they can raise a false alarm
+    smallest: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # for own series: what would show, and must
 
     @classmethod
     def together(cls, shards: Sequence[Self]) -> Self:
         candidates = [candidate for shard in shards for candidate in shard.candidates]
         candidates.sort(key=lambda one: (one.subroutine, one.part, one.callee or ""))
-        return cls(candidates, sum(shard.series for shard in shards), sum(shard.exposed for shard in shards))
+        series, exposed = sum(shard.series for shard in shards), sum(shard.exposed for shard in shards)
+        return cls(candidates, series, exposed, np.vstack([shard.smallest for shard in shards]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +86,15 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
         ("inclusive", adding @ block.inclusive, inclusive, np.flatnonzero(inclusive.sum(axis=1) > own.sum(axis=1))),
         ("call", block.inclusive, calls, np.flatnonzero(is_called & is_shared)),
     ]
-    grid, candidates, exposed = Grid.of(windows), [], 0
+    grid, candidates, exposed, smallest = Grid.of(windows), [], 0, [np.zeros((0, 2))]
     traffic_sums = grid.running(survey.traffic.direct)
     for part, counts, samples, chosen in kinds:
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             by_group = samples[some].toarray()
             look = glance(grid.running(counts[some]), mix(by_group) @ traffic_sums, grid)
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
+            if part == "own":
+                smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))
             for index in np.flatnonzero(look.stands_out(scan)):
                 row = some[index]
                 series = Series(counts[row].astype(float), survey.traffic.exposure(by_group[index]), windows)
@@ -99,4 +103,4 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
                     candidates.append(closely.candidate(str(block.callers[row]), part, block.subroutines[row]))
                 else:
                     candidates.append(closely.candidate(block.subroutines[firsts[row]], part))
-    return Screened(candidates, sum(len(chosen) for *_, chosen in kinds), exposed)
+    return Screened(candidates, sum(len(chosen) for *_, chosen in kinds), exposed, np.vstack(smallest))

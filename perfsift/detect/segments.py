@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from perfsift.detect.noise import Noise
 from perfsift.detect.series import Series, running
 from perfsift.model import Floats, Ints, Mask
 
 # In chi-squared units. Noise alone buys a cut in a few series in a hundred.
 CUT_PENALTY = 16.0
+_MISFIT = 0.15  # real changes are not clean steps, however many samples show them
 _HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the blocks
 
 
@@ -34,6 +36,12 @@ class Levels:
     segments: list[Segment]  # the lasting ones, and the last, which may be short
     transient: Mask
     calm: Floats  # the counts, with each transient put at the level of its nearer neighbour
+
+
+def shape_variance(series: Series, noise: Noise, level: float, size: float) -> float:
+    """The variance of one unit of exposure, for fitting changes of about `size` at about `level`."""
+    recent = slice(series.windows.analysis, None)
+    return max(noise.dispersion(recent) * level, (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
 
 
 def find_levels(series: Series, variance: float) -> Levels:

@@ -46,8 +46,9 @@ def sized(finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, ro
     """`before` becomes the subroutine's gCPU, and `after` what that is with the growth, at the same traffic."""
     inside = tree.containing(tree.stacks.number[finding.subroutine])
     moved_in = contrast.change[rows & inside].sum() - finding.size if finding.moved else 0
-    scale = float(tree.traffic.overall[0, rise.before].sum() / tree.windows.bins.totals[rise.before].sum())
-    before = min(scale * (tree.series(inside).level(rise.before) + max(float(moved_in), 0)), 1)
+    scale = float(tree.whole_without(rows)[rise.before].sum() / tree.windows.bins.totals[rise.before].sum())
+    level = tree.series(inside & rows).level(rise.before) + contrast.before[inside & ~rows].sum()
+    before = min(scale * float(level + max(moved_in, 0)), 1)
     own_before, added = scale * finding.before, scale * finding.size
     # The whole grows too, which shrinks every share; the subroutine's other parts are held at theirs.
     size = added * (1 - min(own_before, 1)) / (1 + added)

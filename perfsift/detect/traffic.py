@@ -29,6 +29,7 @@ class Traffic:
     groups: Groups
     direct: Floats  # what the group's own stacks follow
     overall: Floats  # with the groups below it
+    votes: Floats  # what a sample of each stack adds to its group's `direct`
 
     def exposure(self, samples: Floats) -> Floats:
         """The exposure of series that have these numbers of samples in each group."""
@@ -44,7 +45,7 @@ def mix(samples: Floats) -> Floats:
 def plain_traffic(stacks: StackTable, bins: Bins) -> Traffic:
     """Everything against the bins' totals, which gives plain gCPU."""
     groups = Groups(np.zeros(len(stacks), int), np.array([0]), np.array([-1]), frozenset())
-    return Traffic(groups, bins.totals[None], bins.totals[None])
+    return Traffic(groups, bins.totals[None], bins.totals[None], np.zeros(len(stacks)))
 
 
 def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Traffic:
@@ -65,8 +66,10 @@ def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Tra
         summed[groups.parent[group]] += summed[group]
     whole = summed.sum(axis=1, keepdims=True)
     overall = ratio(summed, whole)
-    direct = np.where(own[:, None] < _LEAST_DIRECT * whole, overall, shape)
-    return Traffic(groups, direct * bins.totals.sum(), overall * bins.totals.sum())
+    follows_others, samples = own < _LEAST_DIRECT * whole[:, 0], bins.totals.sum()
+    direct = np.where(follows_others[:, None], overall, shape)
+    scale = ratio(samples * ~follows_others, voted.sum(axis=1))
+    return Traffic(groups, direct * samples, overall * samples, votes[member_of] * scale[groups.of_stack])
 
 
 def _voters(stacks: StackTable) -> Ints:

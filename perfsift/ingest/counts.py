@@ -64,7 +64,12 @@ def check_counts(counts: Floats | Ints, place: Callable[[int], str]) -> None:
     if wrong.any():
         index = int(wrong.argmax())
         cause = f"{counts[index]:g} cannot be a number of samples"
-        raise InputError(cause, "Give a profile with counts from 0 up, not a difference of two.", place(index))
+        remedy = (
+            "Give counts of samples"
+            if counts[index] > 0
+            else "Give a profile with counts from 0 up, not a difference of two"
+        )
+        raise InputError(cause, f"{remedy}.", place(index))
 
 
 def round_counts(counts: Floats | Ints, stack_index: Ints, times: Ints) -> Ints:

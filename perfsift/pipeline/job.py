@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from perfsift.config import MIN_HISTORY_BINS, Scan, Service
 from perfsift.detect.series import Windows
 from perfsift.model import Change
+from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.units import DAY, HOUR, format_duration, format_time
 
 _POINTS_PER_SHARD = 3_000_000
+_LEAST_SAMPLES = 100
 _LEAST_SHARDS = 2
 _LEAST_TOLERANCE_BINS = 3
 
@@ -63,7 +67,9 @@ class Job:
                 + (f"; with steady sampling there will be enough at {format_time(ready)}" if ready > self.as_of else "")
             )
         if windows.analysis < windows.extended:
-            return ""
+            fewest = min(map(sum, np.split(windows.bins.totals, [windows.analysis])))
+            thin = f"too little data: only {fewest:.0f} samples on one side of the analysis window's start"
+            return f"{thin}, and it takes {_LEAST_SAMPLES}" if fewest < _LEAST_SAMPLES else ""
         if silence := self._silence():
             return f"too little data: {silence}"
         ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
@@ -82,10 +88,16 @@ class Job:
 
     def _silence(self) -> str:
         if not len(self.span.bins):
-            return f"there are no samples since {format_time(max(self.as_of - self.scan.span, 0))}"
+            since = format_time(self.as_of - self.scan.span)
+            return f"no whole bin of {format_duration(self.service.bin)} has samples since {since}"
         stop = self.windows.time(self.windows.end) + self.service.bin
-        is_silent = self.as_of - stop > max(self.scan.extended // 2, 3 * self.service.bin)
+        is_silent = self.as_of - stop > max(self.scan.extended // 10, 3 * self.service.bin)
         return f"the samples stop at {format_time(stop)}" if is_silent else ""
+
+
+def make_job(store: Store, name: str, service: Service, scan: Scan, as_of: int) -> Job:
+    end = as_of // service.bin * service.bin
+    return Job(name, service, scan, as_of, Span.of(store.files(name), end - scan.span, end, service.bin))
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,25 @@
-"""A regression's life: a candidate opens it, and later scans sharpen its figures."""
+"""A regression's life: a candidate opens it, later scans sharpen its figures, and a fall ends it."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from perfsift.dedup.similarity import stack_overlap
 from perfsift.findings import Candidate, Cause, Regression
 from perfsift.pipeline.job import Job
+from perfsift.pipeline.stages import Outcome
 
+_SAME_GROWTH = 0.5
 _MOST_DIFF_LINES = 200
 Diff = Callable[[str, Sequence[str]], str]
 
 
-def changed_regressions(
-    job: Job, found: Iterable[Candidate], known: Sequence[Regression], diff: Diff
-) -> list[Regression]:
+def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
     """The regressions that a scan opened or learnt more of."""
     by_id = {one.id: one for one in known}
     changed: dict[str, Regression] = {}
-    for candidate in found:
+    for candidate in outcome.candidates:
         if candidate.standing:
             regression = _opened(job, candidate)
         elif candidate.regression_id:
@@ -30,6 +31,9 @@ def changed_regressions(
             changed[regression.id] = replace(
                 regression, is_gradual=regression.settled - regression.started > job.tolerance
             )
+    for id, fall in outcome.recoveries.items():
+        fix = _with_diff(fall.causes[0], diff) if fall.causes else None
+        changed[id] = replace(by_id[id], status="recovered", recovered=fall.started, fix=fix)
     return [replace(one, causes=tuple(_with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
@@ -48,19 +52,37 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
 
 
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
-    if candidate.subroutine != earlier.subroutine:
-        return replace(earlier, merged=tuple(dict.fromkeys([*earlier.merged, candidate.subroutine, *candidate.merged])))
-    if earlier.recovered is not None or (candidate.part, candidate.callee) != (earlier.part, earlier.callee):
+    if earlier.recovered is not None:
         return earlier
-    if candidate.started > earlier.settled + job.tolerance:  # the rest of a roll-out
-        return replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after))
-    has_grown = candidate.settled > earlier.settled + job.tolerance
+    is_same = (candidate.subroutine, candidate.part, candidate.callee) == (
+        earlier.subroutine,
+        earlier.part,
+        earlier.callee,
+    )
     same_start = abs(candidate.started - earlier.started) <= job.tolerance
-    if earlier.causes and not same_start:  # a change has fixed the start, and this is a wider view
-        return replace(earlier, settled=candidate.settled, after=candidate.after) if has_grown else earlier
-    if has_grown or candidate.error < earlier.error or candidate.started < earlier.started - job.tolerance:
-        return replace(replace(earlier, **_estimates(candidate)), causes=candidate.causes or earlier.causes)
-    return earlier
+    has_grown = candidate.settled > earlier.settled + job.tolerance
+    others = tuple(name for name in dict.fromkeys([*earlier.merged, *candidate.merged]) if name != candidate.subroutine)
+    updated = replace(replace(earlier, **_estimates(candidate)), subroutine=candidate.subroutine, merged=others)
+    updated = replace(updated, causes=candidate.causes or earlier.causes)
+    if not is_same:
+        # More samples can show that the same growth belongs to another subroutine, with another cause.
+        if (
+            same_start
+            and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
+            and job.as_of > earlier.reported
+            and candidate.error < earlier.error
+        ):
+            return updated
+        merged = (name for name in dict.fromkeys([*others, candidate.subroutine]) if name != earlier.subroutine)
+        return replace(earlier, merged=tuple(merged))
+    if same_start:
+        return updated if has_grown or candidate.error < earlier.error else earlier
+    if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
+        return updated
+    # The rest of a roll-out, or of a creep.
+    return (
+        replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after)) if has_grown else earlier
+    )
 
 
 def _estimates(candidate: Candidate) -> dict[str, Any]:

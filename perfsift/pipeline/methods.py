@@ -1,7 +1,7 @@
 """The two ways through a scan: perfsift's own, and FBDetect's as the paper has it. Workers run their heavy steps."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from perfsift.config import MergeRule, Method
 from perfsift.dedup.groups import by_importance, fold
@@ -11,13 +11,28 @@ from perfsift.detect.attribution import Tracer
 from perfsift.detect.call_tree import CallTree
 from perfsift.detect.decisions import control_false_discoveries, judge_threshold, unless_caused
 from perfsift.detect.domains import Domains
+from perfsift.detect.hypotheses import Hypotheses
+from perfsift.detect.recovery import find_recovery
 from perfsift.detect.screening import Screened, Survey, screen
 from perfsift.detect.traffic import fit_traffic, plain_traffic
 from perfsift.detect.traffic_shifts import entry_point_rises
-from perfsift.findings import Candidate, Touch, each, together
+from perfsift.findings import Candidate, Regression, Touch, each, together
+from perfsift.model import Change
 from perfsift.pipeline.job import Job, Releases
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
+
+
+class Evidence(NamedTuple):
+    hypotheses: Hypotheses
+    changes: Sequence[Change]
+    touches: Sequence[Touch]
+    domains: Domains
+
+
+class Judged(NamedTuple):
+    candidates: list[Candidate]
+    recoveries: dict[str, Candidate]  # by the id of a regression, the fall that ended it
 
 
 class Steps(Protocol):
@@ -31,7 +46,7 @@ class Steps(Protocol):
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
         """Change points, and the filters that need only one series."""
 
-    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         """The filters that need the stacks, and the causes."""
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
@@ -49,13 +64,13 @@ class CallTreeSteps:
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
         return screen(job.span.series(shard, job.shards), survey, job.windows, job.scan)
 
-    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
-        scan, (tree, touches, domains) = job.scan, _context(job, survey, releases)
-        tracer = Tracer(tree, touches, domains, scan)
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
+        scan, (hypotheses, changes, touches, domains) = job.scan, evidence
+        tracer = Tracer(hypotheses, touches, domains, scan)
         found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
-        found += entry_point_rises(tree, touches, scan)
+        found += entry_point_rises(hypotheses.tree, touches, scan)
         found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
-        found = each(found, lambda one: unless_caused(rank_by_evidence(one, releases.changes, touches)))
+        found = each(found, lambda one: unless_caused(rank_by_evidence(one, changes, touches)))
         edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
         rate = scan.false_discovery_rate
         return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
@@ -75,10 +90,12 @@ class FbdetectSteps:
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
         return fbdetect.screen(job.span.series(shard, job.shards), job.windows, job.scan)
 
-    def judge(self, job: Job, survey: Survey, screened: Screened, releases: Releases) -> list[Candidate]:
-        tree, touches, domains = _context(job, survey, releases)
-        found = each(screened.candidates, lambda one: fbdetect.with_stacks(one, tree, touches, domains, job.scan))
-        return each(found, lambda one: rank_by_factors(one, releases.changes, touches))
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
+        hypotheses, changes, touches, domains = evidence
+        found = each(
+            screened.candidates, lambda one: fbdetect.with_stacks(one, hypotheses.tree, touches, domains, job.scan)
+        )
+        return each(found, lambda one: rank_by_factors(one, changes, touches))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
         return fold(by_importance(cluster), "som")
@@ -91,9 +108,22 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
     return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
 
 
-def _context(job: Job, survey: Survey, releases: Releases) -> tuple[CallTree, list[Touch], Domains]:
+def call_tree(job: Job, survey: Survey, releases: Releases) -> CallTree:
     stacks, counts = job.span.stacks()
-    ours = in_repository(stacks.frames, releases.files)
     follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
-    tree = CallTree(stacks, counts, survey.traffic, job.windows, ours, follows_moves)
-    return tree, find_touches(releases.changes, stacks.frames), Domains(stacks.frames, job.service.domains)
+    return CallTree(
+        stacks, counts, survey.traffic, job.windows, in_repository(stacks.frames, releases.files), follows_moves
+    )
+
+
+def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
+    """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
+    tree = call_tree(job, survey, releases)
+    touches, domains = (
+        find_touches(releases.changes, tree.stacks.frames),
+        Domains(tree.stacks.frames, job.service.domains),
+    )
+    evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains)
+    falls = {one.id: find_recovery(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
+    recoveries = {id: rank_by_evidence(fall, releases.changes, touches) for id, fall in falls.items() if fall}
+    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries)

@@ -13,11 +13,14 @@ def gather_report(config: Config, everything: bool = False, only: Sequence[str] 
     state, names = State(Store(config.store)), service_names(config, only)
     regressions = [one for name in names for one in state.regressions(name) if everything or one.status == "open"]
     # A scan that is no longer in the settings has nothing to say about today.
-    scans = {(name, scan.name) for name in names for scan in config.service(name).scans}
+    scans = [(name, scan.name) for name in names for scan in config.service(name).scans]
     runs = [run for run in state.latest_runs() if (run.service, run.scan) in scans]
     return Report(
         sorted(regressions, key=lambda one: (-one.size, one.id)),
         runs,
-        unscanned=[name for name in names if not any(run.service == name for run in runs)],
+        unscanned=[
+            f"{name}/{scan}" for name, scan in scans if (name, scan) not in {(run.service, run.scan) for run in runs}
+        ],
         cores={name: cores for name in names if (cores := config.service(name).cores)},
+        without_repository=[name for name in names if not config.service(name).repo],
     )

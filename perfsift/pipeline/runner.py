@@ -1,21 +1,19 @@
 """Runs the scans of every service, as of one time or on their schedule through a span."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from perfsift.config import Config, Scan, Service
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.findings import Regression, ScanRun
-from perfsift.ingest.changes import read_change_records
 from perfsift.pipeline.executors import Executors
-from perfsift.pipeline.job import Job, Releases
+from perfsift.pipeline.job import Job, Releases, make_job
 from perfsift.pipeline.lifecycle import changed_regressions
-from perfsift.pipeline.services import service_names
+from perfsift.pipeline.services import open_changes, service_names
 from perfsift.pipeline.stages import run_scan
+from perfsift.pipeline.summary import unjudged_spans
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store
-from perfsift.store.reading import Span
 from perfsift.store.state import State
 
 Turn = tuple[int, Scan]  # a scan, as of a time
@@ -25,7 +23,7 @@ Plan = dict[str, list[Turn]]
 @dataclass(frozen=True)
 class Result:
     run: ScanRun
-    opened: Sequence[Regression] = ()
+    news: Sequence[Regression] = ()  # those that it opened, or saw recover
     error: PerfsiftError | None = None  # what stopped the service's scans
 
 
@@ -33,12 +31,19 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
     """The turns of the services that are configured or have samples, each in order of time."""
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
-    return {name: _turns(config.service(name), as_of, replay_from) for name in service_names(config, only)}
+    store, names = Store(config.store), service_names(config, only)
+    return {name: _turns(config.service(name), as_of, replay_from, store.extent(name)) for name in names}
 
 
-def _turns(service: Service, as_of: int, replay_from: int | None) -> list[Turn]:
-    start = as_of if replay_from is None else replay_from
-    turns = [(time, scan) for scan in service.scans for time in (*range(start, as_of, scan.every), as_of)]
+def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None) -> list[Turn]:
+    """A replay leaves out the turns whose windows have no samples; the last one always runs, to say so."""
+    turns = []
+    for scan in service.scans:
+        if replay_from is not None and extent:
+            first, last = extent[0] + scan.analysis + scan.extended, extent[1] + scan.analysis + scan.extended
+            start = replay_from + max(0, (first - replay_from) // scan.every) * scan.every
+            turns += [(time, scan) for time in range(start, min(as_of, last), scan.every)]
+        turns.append((as_of, scan))
     return sorted(turns, key=lambda turn: turn[0])
 
 
@@ -60,19 +65,6 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                 yield Result(run, error=error)
 
 
-def make_job(store: Store, name: str, service: Service, scan: Scan, as_of: int) -> Job:
-    end = as_of // service.bin * service.bin
-    return Job(name, service, scan, as_of, Span.of(store.files(name), end - scan.span, end, service.bin))
-
-
-@contextmanager
-def open_changes(store: Store, name: str, service: Service) -> Iterator[ChangeLog]:
-    """Deploy records serve first, then the samples' revision labels, then commit times."""
-    deploys, config_changes = read_change_records(service.changes) if service.changes else ([], [])
-    with ChangeLog(service.repo, deploys or store.deploys(name, service.bin), config_changes) as changes:
-        yield changes
-
-
 def read_releases(job: Job, changes: ChangeLog) -> Releases:
     files = changes.files(job.as_of) | changes.files(job.analysis_start)
     return Releases(changes.between(job.changes_from, job.as_of), files)
@@ -84,8 +76,13 @@ def _take_turn(job: Job, changes: ChangeLog, state: State, executors: Executors)
         state.save(run)
         return Result(run)
     known = state.regressions(job.name)
-    outcome = run_scan(job, read_releases(job, changes), known, executors.choose(job.points))
-    changed = changed_regressions(job, outcome.candidates, known, changes.diff)
-    state.save(outcome.run, [one for one in outcome.candidates if not one.standing], changed)
-    ids = {regression.id for regression in known}
-    return Result(outcome.run, [regression for regression in changed if regression.id not in ids])
+    releases = read_releases(job, changes)
+    outcome = run_scan(job, releases, known, executors.choose(job.points))
+    notes = unjudged_spans(job, state.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of))
+    if job.service.repo and not releases.files:
+        notes.append("its repository had no commit yet, so none can be named")
+    run = replace(outcome.run, notes=(*outcome.run.notes, *notes))
+    changed = changed_regressions(job, outcome, known, changes.diff)
+    state.save(run, [one for one in outcome.candidates if not one.standing], changed)
+    status = {regression.id: regression.status for regression in known}
+    return Result(run, [regression for regression in changed if regression.status != status.get(regression.id)])

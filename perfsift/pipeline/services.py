@@ -1,9 +1,12 @@
-"""Which services a command is about."""
+"""Which services a command is about, and where their changes come from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from perfsift.config import Config
+from perfsift.config import Config, Service
 from perfsift.errors import InputError
+from perfsift.ingest.changes import read_change_records
+from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store
 
 
@@ -14,3 +17,11 @@ def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
         remedy = f"The services are: {', '.join(names)}." if names else "Record or ingest its profiles first."
         raise InputError(f"there is no service named {unknown[0]!r}", remedy, "--service")
     return list(dict.fromkeys(only)) or names
+
+
+@contextmanager
+def open_changes(store: Store, name: str, service: Service) -> Iterator[ChangeLog]:
+    """Deploy records serve first, then the samples' revision labels, then commit times."""
+    deploys, config_changes = read_change_records(service.changes) if service.changes else ([], [])
+    with ChangeLog(service.repo, deploys or store.deploys(name, service.bin), config_changes) as changes:
+        yield changes

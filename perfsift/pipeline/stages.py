@@ -1,24 +1,24 @@
 """One scan, from the store's series to the regressions that are new."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import get_args
 
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.dedup.som import som_clusters
 from perfsift.detect.screening import Screened
-from perfsift.findings import Candidate, Regression, ScanRun, Stage, each, together
+from perfsift.findings import Candidate, Regression, ScanRun, each, together
 from perfsift.pipeline.executors import Executor
 from perfsift.pipeline.job import Job, Releases
-from perfsift.pipeline.methods import METHODS, merge_rules
+from perfsift.pipeline.methods import METHODS, judge, merge_rules
+from perfsift.pipeline.summary import summarise
 
 
 @dataclass(frozen=True)
 class Outcome:
     run: ScanRun
     candidates: list[Candidate]  # those still standing are new regressions
+    recoveries: dict[str, Candidate]
 
 
 def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
@@ -26,7 +26,7 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
 
     [survey] = executor.map(steps.survey, [job])
     screened = Screened.together(executor.map(steps.screen, range(job.shards), job, survey))
-    [found] = executor.map(steps.judge, [releases], job, survey, screened)
+    [(found, recoveries)] = executor.map(judge, [releases], job, survey, screened, known)
 
     found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
     if scan.uses("som"):
@@ -36,7 +36,4 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     if scan.uses("pairwise"):
         found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
 
-    removed = Counter(one.rejection.stage for one in found if one.rejection)
-    funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
-    run = ScanRun(job.name, scan.name, job.as_of, "", tuple(job.notes()), screened.series, len(found), funnel)
-    return Outcome(run, found)
+    return Outcome(summarise(job, screened, found), found, recoveries)

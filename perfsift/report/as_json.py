@@ -15,13 +15,13 @@ def report_json(report: Report) -> Json:
     return {
         "version": VERSION,
         "complete": report.is_complete,
-        "regressions": [_regression(one, report.added_cores(one)) for one in report.regressions],
+        "regressions": [regression_json(one, report.added_cores(one)) for one in report.regressions],
         "scans": [_run(run) for run in report.runs],
         "unscanned": list(report.unscanned),
     }
 
 
-def _regression(regression: Regression, cores: float | None) -> Json:
+def regression_json(regression: Regression, cores: float | None = None) -> Json:
     name, file = split_frame(regression.subroutine)
     return {
         "id": regression.id,
@@ -39,6 +39,8 @@ def _regression(regression: Regression, cores: float | None) -> Json:
         "interval": list(interval(regression)),
         "cores": cores,
         "status": regression.status,
+        "recovered": None if regression.recovered is None else format_time(regression.recovered),
+        "fix": regression.fix and _cause(regression.fix),
         "causes": [_cause(cause) for cause in regression.causes],
         "paths": [
             {"stack": list(one.stack), "before": one.before, "after": one.after} for one in grown_paths(regression)
@@ -63,4 +65,5 @@ def _run(run: ScanRun) -> Json:
         "candidates": run.candidates,
         "removed": dict(run.removed),
         "reported": run.reported,
+        "smallest_change": run.smallest_change,
     }

@@ -18,7 +18,9 @@ _DIFF_STYLES = {"+": "green", "-": "red", "@": "cyan"}
 
 
 def report_lines(report: Report, everything: bool = False) -> list[Text]:
-    lines = [line for one in report.regressions for line in (*regression_lines(one, report.added_cores(one)), Text())]
+    lines: list[Text] = []
+    for one in report.regressions:
+        lines += [*regression_lines(one, report.added_cores(one), one.service not in report.without_repository), Text()]
     kind = "regression" if everything else "open regression"
     if report.regressions:
         lines.append(text(f"{counted(len(report.regressions), kind)}."))
@@ -27,8 +29,10 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
     elif clean := [f"{run.service}/{run.scan}" for run in report.runs if not run.problem]:
         lines.append(text(f"Nothing to report from {', '.join(clean)}."))
     elif not report.runs and not report.unscanned:
-        lines.append(text("The store has no samples yet. Start with `perfsift record` or `perfsift ingest`.", "yellow"))
-    lines += [text(f"{name} has not been scanned yet. Run `perfsift scan`.", "yellow") for name in report.unscanned]
+        lines.append(
+            text("There are no samples yet, or no scans. Start with `perfsift record` or `perfsift ingest`.", "yellow")
+        )
+    lines += [text(f"{name} has not run yet. Run `perfsift scan`.", "yellow") for name in report.unscanned]
     for run in report.runs:
         if run.problem:
             when = format_time(run.as_of)
@@ -37,7 +41,7 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
     return lines
 
 
-def regression_lines(regression: Regression, cores: float | None = None) -> Iterator[Text]:
+def regression_lines(regression: Regression, cores: float | None = None, has_repository: bool = True) -> Iterator[Text]:
     name, file = split_frame(regression.subroutine)
     heading = Text.assemble(text(name, "bold"), text(f" ({file})" if file else ""), " got slower")
     yield heading + text(f"  [{regression.service}, {regression.id}, {regression.status}]", "dim")
@@ -57,13 +61,18 @@ def regression_lines(regression: Regression, cores: float | None = None) -> Iter
         )
     if regression.merged:
         yield _field("Also", text(", ".join(split_frame(frame)[0] for frame in regression.merged)))
-    yield from _cause_lines(regression.causes)
+    if regression.causes:
+        yield from _cause_lines(regression.causes)
+    else:
+        yield _field(
+            "Cause", text("no change stands out" if has_repository else "unknown; set `repo` to have commits named")
+        )
+    if regression.recovered is not None:
+        fix = Text(", by ") + cause_heading(regression.fix) if regression.fix else Text()
+        yield _field("Ended", text(format_time(regression.recovered), "green") + fix)
 
 
 def _cause_lines(causes: tuple[Cause, ...]) -> Iterator[Text]:
-    if not causes:
-        yield _field("Cause", text("no commit or config change stands out"))
-        return
     best, *others = causes
     yield _field("Cause", cause_heading(best))
     yield _field("", text(best.reason))

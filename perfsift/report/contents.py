@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from perfsift.findings import Growth, Regression, ScanRun
+from perfsift.findings import Candidate, Growth, Regression, ScanRun
 from perfsift.frames import split_frame
 
 _MOST_PATHS = 3
@@ -14,8 +14,9 @@ _NINETY_FIVE = 1.96
 class Report:
     regressions: Sequence[Regression]  # the largest first
     runs: Sequence[ScanRun]  # the latest of each scan
-    unscanned: Sequence[str] = ()  # services that no scan has looked at
+    unscanned: Sequence[str] = ()  # the scans that have never run, as service/scan
     cores: Mapping[str, float] = field(default_factory=dict)  # by service, where its size is known
+    without_repository: Sequence[str] = ()
 
     @property
     def is_complete(self) -> bool:
@@ -41,11 +42,17 @@ def grown_paths(regression: Regression) -> list[Growth]:
             path = one.stack[: one.stack.index(regression.subroutine) + 1] + tuple(filter(None, [regression.callee]))
             before, after = paths.get(path, (0, 0))
             paths[path] = before + one.before, after + one.after
-    grown = [Growth(path, before, after) for path, (before, after) in paths.items() if after > before]
+    # Each path gets its part of the regression's size, which is net of moved cost and of changes in traffic.
+    whole = sum(max(after - before, 0) for before, after in paths.values())
+    grown = [
+        Growth(path, before, before + (after - before) / whole * regression.size)
+        for path, (before, after) in paths.items()
+        if after > before
+    ]
     return sorted(grown, key=lambda one: one.before - one.after)[:_MOST_PATHS]
 
 
-def what_grew(regression: Regression) -> str:
+def what_grew(regression: Regression | Candidate) -> str:
     if regression.callee:
         return f"its calls to {split_frame(regression.callee)[0]}"
     return "its own code" if regression.part == "own" else "it and what it calls"

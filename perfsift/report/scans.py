@@ -16,14 +16,19 @@ from perfsift.units import counted, format_share, format_time
 _LOOK_ALIKES: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")
 
 
-def scan_lines(runs: Sequence[ScanRun], opened: Sequence[Regression]) -> Iterator[Text]:
-    """For each scan, its runs as one funnel, and the regressions that it opened."""
+def scan_lines(runs: Sequence[ScanRun], news: Sequence[Regression]) -> Iterator[Text]:
+    """For each scan, its runs as one funnel, and then the regressions that opened or recovered."""
     for (service, scan), some in groupby(sorted(runs, key=_scan_of), _scan_of):
         yield from _funnel_lines(f"{service}/{scan}", list(some))
-        for one in opened:
-            if (one.service, one.scan) == (service, scan):
-                line = f"  new: {one.subroutine} +{format_share(one.size)} from {format_time(one.started)}"
-                yield text(line, "red") + (Text(", ") + cause_heading(one.causes[0]) if one.causes else "")
+    for one in news:
+        if one.recovered is None:
+            line, cause = (
+                text(f"new: {one.subroutine} +{format_share(one.size)} from {format_time(one.started)}", "red"),
+                next(iter(one.causes), None),
+            )
+        else:
+            line, cause = text(f"recovered: {one.subroutine} at {format_time(one.recovered)}", "green"), one.fix
+        yield text(f"{one.service}: ") + line + (Text(", ") + cause_heading(cause) if cause else "")
 
 
 def _scan_of(run: ScanRun) -> tuple[str, str]:

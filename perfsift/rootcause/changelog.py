@@ -39,11 +39,6 @@ class ChangeLog:
             changes += [_arrived(commits[one.commit.id], one) for one in arrivals if one.commit.id in commits]
         return sorted(changes, key=lambda change: change.time)
 
-    def release_times(self, start: int, end: int) -> list[int]:
-        """The distinct times of deploys and config changes, in order. Both ends are included."""
-        times = {deploy.time for deploy in self._deploys} | {change.time for change in self._config_changes}
-        return sorted(time for time in times if start <= time <= end)
-
     def files(self, at: int) -> frozenset[str]:
         """Every path in the repository as it ran at a time."""
         commit = self._timeline.running_at(at) if self._repository else None

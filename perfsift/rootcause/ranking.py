@@ -138,7 +138,7 @@ def _matching(files: Collection[str], sampled: str) -> tuple[str, ...]:
 def _when(change: Change, started: int, width: int) -> str:
     verb = "was committed" if not change.deployed else "was deployed" if change.kind == "commit" else "took effect"
     lag = started - change.time
-    return f"and {verb} {format_duration(lag)} before the rise" if lag > width else f"and {verb} as the rise began"
+    return f"and {verb} {format_duration(lag)} earlier" if lag > width else f"and {verb} just then"
 
 
 def _cause(change: Change, score: float, support: float, reason: str, files: tuple[str, ...]) -> Cause:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal
 from urllib.parse import quote, unquote
@@ -17,10 +18,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from perfsift.errors import StoreError
+from perfsift.units import parse_time
 
 FORMAT = 1
 PART_BINS = 288  # bounds the memory that writing one file's series takes
 _ROW_GROUP_ROWS = 2048  # a shard of a scan reads whole row groups
+_NAMES = "[0-9]*-*-*.parquet"
 _VERSION_KEY = b"perfsift.format"
 
 Kind = Literal["totals", "stacks", "series"]
@@ -79,8 +82,20 @@ def _stamp(time: int) -> str:
 
 
 def service_names(root: Path) -> list[str]:
-    folders = (root / "services").glob("*")
-    return sorted(unquote(folder.name) for folder in folders if any((folder / "totals").glob("*.parquet")))
+    folders = _listed(root / "services", "[!.]*")
+    return sorted(unquote(folder.name) for folder in folders if _listed(folder / "totals", "*.parquet"))
+
+
+def _listed(folder: Path, pattern: str) -> list[Path]:
+    """`glob` takes a folder that it may not read for an empty one."""
+    try:
+        return sorted(path for path in folder.iterdir() if fnmatchcase(path.name, pattern))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise StoreError(
+            f"cannot read this folder ({error.strerror})", "Check its permissions.", str(folder)
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -101,8 +116,12 @@ class ServiceFiles:
     def totals(self, start: int | None = None, end: int | None = None) -> list[Path]:
         """The files of totals that may have times from `start` up to, but without, `end`."""
         low, high = "" if start is None else _stamp(max(start, 0)), "~" if end is None else _stamp(max(end, 0))
-        named = ((path, path.name.split("-")) for path in sorted((self.folder / "totals").glob("[0-9]*-*-*.parquet")))
+        named = ((path, path.name.split("-")) for path in _listed(self.folder / "totals", _NAMES))
         return [path for path, (first, last, *_) in named if last >= low and first < high]
+
+    def extent(self) -> tuple[int, int] | None:
+        stamps = sorted(stamp for path in self.totals() for stamp in path.name.split("-")[:2])
+        return (parse_time(stamps[0]), parse_time(stamps[-1])) if stamps else None
 
     def write(self, kind: Kind, name: str, table: pa.Table) -> None:
         """The file appears whole or not at all, and has reached the disk when this returns."""

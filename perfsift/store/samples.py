@@ -11,8 +11,8 @@ from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import queries
 from perfsift.store.layout import FORMAT, ServiceFiles, check_format, service_names
 from perfsift.store.writing import Written, write_batch
+from perfsift.units import END_OF_TIME
 
-_END_OF_TIME = 253402300799  # the last second that a file's name can hold
 _LONGEST_FOLDER_NAME = 255
 
 
@@ -42,7 +42,7 @@ class Store:
     def write(self, service: str, profiles: Sequence[Profile], bin_seconds: int) -> Written:
         """Stores all of the profiles or none. Samples that were stored before are counted once."""
         for profile in profiles:
-            if len(profile.times) and not 0 <= profile.times.min() <= profile.times.max() < _END_OF_TIME:
+            if len(profile.times) and not 0 <= profile.times.min() <= profile.times.max() < END_OF_TIME:
                 raise InputError(
                     "a sample's time is before 1970 or after 9999", "Check the unit of the times.", service
                 )
@@ -52,13 +52,17 @@ class Store:
 
     def merged(self, service: str, start: int | None = None, end: int | None = None) -> dict[Stack, int]:
         """Each stack's samples from `start` up to, but without, `end`."""
-        files, start, end = self.files(service), start or 0, _END_OF_TIME if end is None else end
+        files, start, end = self.files(service), start or 0, END_OF_TIME if end is None else end
         parts = queries.parts(files.totals(start, end), start, end)
         return queries.merged_stacks([files.path("stacks", part) for part in parts], start, end)
 
     def deploys(self, service: str, bin_seconds: int) -> list[Deploy]:
         """The deploys that the samples' revision labels show."""
         return queries.deploys(self.files(service).totals(), bin_seconds)
+
+    def extent(self, service: str) -> tuple[int, int] | None:
+        """The times of the first and the last sample."""
+        return self.files(service).extent()
 
     def create(self) -> None:
         self.root.mkdir(parents=True, exist_ok=True)

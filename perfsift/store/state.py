@@ -1,6 +1,7 @@
 """What scans conclude, in one SQLite file that several processes can use at once."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -9,7 +10,7 @@ from dataclasses import asdict, dataclass
 from pydantic import TypeAdapter
 
 from perfsift.errors import StoreError
-from perfsift.findings import Candidate, Regression, ScanRun, Verdict
+from perfsift.findings import Candidate, Regression, Rejection, ScanRun, Verdict
 from perfsift.store.layout import FORMAT, check_format
 from perfsift.store.samples import Store
 
@@ -36,13 +37,6 @@ _REGRESSION, _RUN, _VERDICTS = TypeAdapter(Regression), TypeAdapter(ScanRun), Ty
 
 
 @dataclass(frozen=True)
-class Rejection:
-    scan: str
-    as_of: int
-    candidate: Candidate
-
-
-@dataclass(frozen=True)
 class State:
     store: Store
 
@@ -51,9 +45,17 @@ class State:
         return [_REGRESSION.validate_json(row["record"]) for row in rows]
 
     def latest_runs(self) -> list[ScanRun]:
-        """The run of each scan that looked furthest."""
-        rows = self._select("SELECT record, max(as_of) FROM scans GROUP BY service, scan ORDER BY service, scan")
+        """The run of each scan that was made last, whatever time it looked at."""
+        rows = self._select("SELECT record, max(rowid) FROM scans GROUP BY service, scan ORDER BY service, scan")
         return [_RUN.validate_json(row["record"]) for row in rows]
+
+    def judged_times(self, service: str, scan: str, start: int, end: int) -> list[int]:
+        """The times as of which a scan has judged, from `start` up to, but without, `end`."""
+        sql = """
+            SELECT as_of FROM scans WHERE (service, scan) = (?, ?) AND as_of >= ? AND as_of < ?
+            AND json_extract(record, '$.problem') = '' ORDER BY as_of
+        """
+        return [row["as_of"] for row in self._select(sql, service, scan, start, end)]
 
     def rejections(self, service: str, subroutine: str | None = None) -> list[Rejection]:
         """The rejected candidates, oldest scan first."""
@@ -84,8 +86,11 @@ class State:
         path = self.store.root / "state.sqlite"
         with self.store.explaining_failures("write"):
             self.store.create()
+        # Where it may not make its log, SQLite reads only a file that is said not to change.
+        frozen = not os.access(path.parent, os.W_OK) and not path.with_name(f"{path.name}-wal").exists()
+        address = path.absolute().as_uri() + ("?immutable=1" if frozen else "")
         try:
-            with closing(sqlite3.connect(path, _WAIT_SECONDS, isolation_level="IMMEDIATE")) as connection:
+            with closing(sqlite3.connect(address, _WAIT_SECONDS, isolation_level="IMMEDIATE", uri=True)) as connection:
                 connection.row_factory = sqlite3.Row
                 [version] = connection.execute("PRAGMA user_version").fetchone()
                 check_format(str(version), path)

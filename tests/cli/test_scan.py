@@ -8,7 +8,8 @@ import pytest
 from perfsift.units import format_time
 
 T = 1_772_409_600
-SETTINGS = "services:\n  shop:\n    bin: 1m\n    scans: [{name: steps, history: 2h, analysis: 20m, extended: 10m}]\n"
+SCAN = "{name: steps, threshold: 2%, history: 2h, analysis: 20m, extended: 10m}"
+SETTINGS = f"services:\n  shop:\n    bin: 1m\n    scans: [{SCAN}]\n"
 NOW = format_time(T + 150 * 60)
 
 
@@ -56,7 +57,7 @@ def test_each_scan_of_a_replay_sees_only_its_own_past(perfsift, shop):
     [
         (35, "too little history: 5 bins"),
         (200, "the samples stop at 2026-03-02T02:30"),
-        (900, "there are no samples since"),
+        (900, "no whole bin of 1m has samples since"),
     ],
 )
 def test_too_little_data_is_said_and_is_never_a_clean_bill(perfsift, shop, minute, words):
@@ -71,14 +72,14 @@ def test_before_any_scan_or_sample_it_says_so(perfsift):
     assert "no samples yet" in perfsift("report").out
     assert list(Path().iterdir()) == []
     Path("pipeline.yaml").write_text(SETTINGS)
-    assert "shop has not been scanned yet" in perfsift("report").out
+    assert "shop/steps has not run yet" in perfsift("report").out
 
 
 @pytest.mark.parametrize("key", ["repo", "changes"])
 def test_one_services_failure_is_named_and_the_others_go_on(perfsift, shop, key):
     Path("pipeline.yaml").write_text(SETTINGS.replace("services:", f"services:\n  mail: {{{key}: gone}}"))
     status, _, err = perfsift("scan", "--as-of", NOW)
-    assert (status, err.count("\n"), "gone: " in err) == (5, 1, True)
+    assert (status, err.count("error"), "gone: " in err) == (5, 1, True)
     assert len(regressions(perfsift)) == 1
     assert "mail/steps could not judge" in perfsift("report").out
 

@@ -20,7 +20,6 @@ def test_a_span_includes_both_ends_and_config_changes(checkout, ids, epoch):
     flag = Change("flag", "config", "Turn on", epoch + 250)
     log = checkout.log({100: ids["a"], 200: ids["b"], 300: ids["c"], 301: ids["d"]}, [flag])
     assert [change.id for change in log.between(epoch + 200, epoch + 300)] == [ids["b"], "flag", ids["c"]]
-    assert log.release_times(epoch + 200, epoch + 300) == [epoch + 200, epoch + 250, epoch + 300]
 
 
 def test_a_rollback_takes_commits_out_and_a_later_deploy_brings_them_back(checkout, ids):
@@ -99,4 +98,4 @@ def test_a_diff_may_be_limited_to_files(checkout, ids):
 def test_without_a_repository_only_config_changes_remain():
     flag = Change("flag", "config", "Turn on", 5)
     with ChangeLog(None, [Deploy(3, "v1")], [flag]) as log:
-        assert (log.between(0, 9), log.release_times(0, 9), log.files(5), log.diff("v1")) == ([flag], [3, 5], set(), "")
+        assert (log.between(0, 9), log.files(5), log.diff("v1")) == ([flag], set(), "")

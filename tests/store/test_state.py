@@ -39,7 +39,7 @@ def test_several_writers_can_begin_at_once(store):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda run: State(store).save(run, changed=[replace(REGRESSION, id=str(run.as_of))]), runs))
     assert len(State(store).regressions()) == 16
-    assert State(store).latest_runs() == runs[-1:]
+    assert State(store).judged_times("shop", "steps", 0, 99) == list(range(16))
 
 
 def test_reading_creates_nothing(store):

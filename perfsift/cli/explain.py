@@ -1,0 +1,33 @@
+"""Say why a subroutine was or was not reported.
+
+Shows its regressions, the rises that a stage rejected with that stage's evidence, and the smallest change that its
+samples could show.
+"""
+
+import argparse
+import json
+
+from perfsift.cli import arguments
+
+EXAMPLE = "perfsift explain --service shop Cart.total"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("subroutine", metavar="SUBROUTINE", help="its name, or 'name (file)' if several have that name")
+    parser.add_argument("--service", required=True, type=arguments.service)
+    parser.add_argument("--as-of", type=arguments.time, metavar="T", help="(default: the time of the latest scan)")
+    arguments.add_format(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.explaining import explain
+    from perfsift.report.explanation import explanation_json, explanation_lines
+    from perfsift.report.terminal import show
+
+    explanation = explain(load_config(options.config), options.service, options.subroutine, options.as_of)
+    if options.format == "json":
+        print(json.dumps(explanation_json(explanation), indent=2))
+    else:
+        show(list(explanation_lines(explanation)))
+    return 0

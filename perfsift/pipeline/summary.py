@@ -1,0 +1,43 @@
+"""What a scan says of itself: its funnel, and what it could not see."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import get_args
+
+import numpy as np
+
+from perfsift.config import MIN_HISTORY_BINS
+from perfsift.detect.screening import Screened
+from perfsift.findings import Candidate, ScanRun, Stage
+from perfsift.pipeline.job import Job
+from perfsift.units import format_share, format_time
+
+
+def summarise(job: Job, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
+    removed = Counter(one.rejection.stage for one in found if one.rejection)
+    funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
+    notes, smallest = job.notes(), None
+    if len(screened.smallest):
+        smallest, threshold = np.median(screened.smallest, axis=0).tolist()
+        if smallest > threshold > 0:
+            notes.append(
+                f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
+                f"would show {format_share(smallest, 2)}. It takes about {(smallest / threshold) ** 2:,.1f} times as "
+                "many samples, from a higher rate or longer analysis and extended windows"
+            )
+    return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), screened.series, len(found), funnel, smallest)
+
+
+def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:
+    """A note if changes could have slipped by. `earlier` are the times of this scan's runs during its history."""
+    windows, scan = job.windows, job.scan
+    # As if a run had been made when there first was enough history, which is also where a replay has to begin.
+    possible = windows.time(MIN_HISTORY_BINS) + scan.extended
+    runs = [*(earlier or [possible]), job.as_of]
+    for previous, next_run in pairwise(runs):
+        start, end = previous - scan.extended, next_run - scan.extended - scan.analysis
+        if windows.bins.at(end) - windows.bins.at(start) > 1:
+            span = f"{format_time(start)} to {format_time(end)}"
+            return [f"no scan has looked for changes from {span}; `scan --replay-from {format_time(previous)}` does"]
+    return []

@@ -1,0 +1,131 @@
+"""The answer to "why was there no alert?" for one subroutine."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+
+from rich.text import Text
+
+from perfsift.config import Scan
+from perfsift.findings import Candidate, Regression, Rejection, Verdict
+from perfsift.frames import split_frame
+from perfsift.report.as_json import Json, regression_json
+from perfsift.report.as_text import regression_lines
+from perfsift.report.contents import what_grew
+from perfsift.report.terminal import text
+from perfsift.units import counted, format_share, format_time
+
+_MOST_REJECTIONS = 8
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What one scan's samples could show. The maps have the subroutine's `own` and `inclusive` shares."""
+
+    scan: Scan
+    as_of: int
+    has_run: bool
+    problem: str = ""
+    level: Mapping[str, float] = field(default_factory=dict)
+    smallest: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def threshold(self) -> float:
+        return self.scan.least_change_at(self.level.get("inclusive", 0))
+
+
+@dataclass(frozen=True)
+class Explanation:
+    service: str
+    subroutine: str
+    regressions: Sequence[Regression]
+    rejections: Sequence[Rejection]  # oldest first
+    outlooks: Sequence[Outlook]
+
+
+def explanation_lines(explanation: Explanation) -> Iterator[Text]:
+    yield text(explanation.subroutine, "bold") + text(f" in {explanation.service}")
+    for regression in explanation.regressions:
+        yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
+        yield from regression_lines(regression)
+    episodes = _episodes(explanation.rejections)
+    for rejection, verdict in episodes[:_MOST_REJECTIONS]:
+        one = rejection.candidate
+        rise = f"{what_grew(one)} rose from {format_share(one.before)} to {format_share(one.after)}"
+        who = "" if one.subroutine == explanation.subroutine else f"for {split_frame(one.subroutine)[0]}, "
+        yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(one.started)}, {who}{rise}.")
+        yield text(f"  Rejected by {verdict.stage}", "yellow") + text(
+            f" ({rejection.scan}, as of {format_time(rejection.as_of)}): {verdict.reason}."
+        )
+        if verdict.evidence:
+            figures = (
+                f"{name} {value if isinstance(value, str) else f'{value:.3g}'}"
+                for name, value in verdict.evidence.items()
+            )
+            yield text(f"  Evidence: {', '.join(figures)}", "dim")
+    if len(episodes) > _MOST_REJECTIONS:
+        yield text(
+            f"And {counted(len(episodes) - _MOST_REJECTIONS, 'smaller rise')}; `--format json` has them all.", "dim"
+        )
+    if not explanation.regressions and not episodes and any(outlook.has_run for outlook in explanation.outlooks):
+        yield text("No scan saw it rise by enough to stand out from its noise and come near the threshold.")
+    yield from map(_outlook_line, explanation.outlooks)
+
+
+def _episodes(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]]:
+    """Successive scans see one rise several times. This keeps one sighting for each stage and day, largest first."""
+    seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
+    for rejection in sorted(rejections, key=lambda one: (one.candidate.part != "own", -one.candidate.size)):
+        verdict = rejection.candidate.rejection
+        if verdict and verdict.stage != "same-regression":
+            seen.setdefault((verdict.stage, format_time(rejection.candidate.started)[:10]), (rejection, verdict))
+    return sorted(seen.values(), key=lambda pair: (pair[1].stage == "window", -pair[0].candidate.size))
+
+
+def _outlook_line(outlook: Outlook) -> Text:
+    never = "" if outlook.has_run else ", which has not run"
+    heading = text(f"Scan {outlook.scan.name}{never}", "bold") + text(f", as of {format_time(outlook.as_of)}: ")
+    if outlook.problem:
+        return heading + text(f"{outlook.problem}.", "yellow")
+    level, smallest = (
+        {part: format_share(share) for part, share in some.items()} for some in (outlook.level, outlook.smallest)
+    )
+    return heading + text(
+        f"it has {level['inclusive']} of the CPU, {level['own']} in its own code. The smallest change that would show "
+        f"is {smallest['own']} in its own code, or {smallest['inclusive']} spread over what it calls. "
+        f"The threshold is {format_share(outlook.threshold)}."
+    )
+
+
+def explanation_json(explanation: Explanation) -> Json:
+    name, file = split_frame(explanation.subroutine)
+    return {
+        "service": explanation.service,
+        "subroutine": name,
+        "file": file,
+        "regressions": [regression_json(regression) for regression in explanation.regressions],
+        "rejected": [
+            {"scan": one.scan, "as_of": format_time(one.as_of), **_candidate(one.candidate)}
+            for one in explanation.rejections
+        ],
+        "scans": [
+            {
+                "scan": one.scan.name,
+                "as_of": format_time(one.as_of),
+                "problem": one.problem or None,
+                "threshold": one.threshold,
+                "level": dict(one.level),
+                "smallest_change": dict(one.smallest),
+            }
+            for one in explanation.outlooks
+        ],
+    }
+
+
+def _candidate(one: Candidate) -> Json:
+    plain = {name: getattr(one, name) for name in ("subroutine", "part", "callee", "before", "after")}
+    stage = one.rejection.stage if one.rejection else None
+    return plain | {
+        "started": format_time(one.started),
+        "stage": stage,
+        "verdicts": [asdict(verdict) for verdict in one.verdicts],
+    }
