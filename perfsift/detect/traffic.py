@@ -19,6 +19,7 @@ _BLOCKS = 128
 _ROUNDS = 5
 _FULL_VOTE = 20  # samples a block: at first no function weighs more than one with this many
 _STEP_SCALE = 12.0  # in chi-squared units: about the largest step that noise makes
+_LEAST_MAJORITY = 4
 _LEAST_DIRECT = 0.25  # a dispatcher with less of its own follows the sum of its entry points
 
 
@@ -82,6 +83,9 @@ def _votes(members: Floats, group: Ints, groups: int) -> Floats:
     """The weight of each member's samples: the inverse of how far it strays from the others in its group."""
     totals = members.sum(axis=1)
     votes: Floats = 1 / (1 + totals / (_FULL_VOTE * members.shape[1]))
+    # Two members cannot outvote each other, so there the one whose plain counts are steadier is trusted.
+    drift = np.abs(running(members / totals[:, None] - 1 / members.shape[1])).max(axis=1)
+    trust = np.where(np.bincount(group)[group] < _LEAST_MAJORITY, 1 / (drift + 1e-3) ** 2, 1)
     for _ in range(_ROUNDS):
         # Without itself, or a member with most of the vote would always agree with the outcome.
         others = (_indicator(group, groups, votes) @ members)[group] - votes[:, None] * members
@@ -90,7 +94,7 @@ def _votes(members: Floats, group: Ints, groups: int) -> Floats:
         so_far = running(expected)[:, 1:-1]
         steps = running(members - expected)[:, 1:-1] ** 2 / (so_far * (1 - so_far / totals[:, None]) + 1)
         step = steps.max(axis=1, initial=0) / scatter
-        votes = 1 / (scatter * (1 + (step / _STEP_SCALE) ** 2))
+        votes = trust / (scatter * (1 + (step / _STEP_SCALE) ** 2))
         votes /= np.bincount(group, votes * totals, groups)[group] / np.bincount(group, totals, groups)[group]
     return votes
 

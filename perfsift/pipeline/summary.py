@@ -23,7 +23,7 @@ def summarise(job: Job, screened: Screened, found: Sequence[Candidate]) -> ScanR
         if smallest > threshold > 0:
             notes.append(
                 f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
-                f"would show {format_share(smallest, 2)}. It takes about {(smallest / threshold) ** 2:,.1f} times as "
+                f"would show {format_share(smallest, 2)}. It takes about {float(f'{(smallest / threshold) ** 2:.2g}'):,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
     return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), screened.series, len(found), funnel, smallest)
