@@ -6,6 +6,7 @@ the rise is looked at again.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
 from perfsift.detect.hypotheses import Hypotheses, Kind, is_whole, timely
 from perfsift.detect.moved_cost import find_exchange
-from perfsift.detect.sizing import net_of_moved_cost, sized
+from perfsift.detect.sizing import has_changed, net_of_moved_cost, sized
 from perfsift.detect.traffic_shifts import as_traffic, judge_dispatcher
 from perfsift.findings import Candidate, Part, Touch, Verdict
 from perfsift.frames import split_frame
@@ -144,7 +145,10 @@ class Tracer:
             contrast = contrast or self.tree.contrast_at(rise)
             touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
             if self.scan.uses("cost-shift"):
-                exchange = find_exchange(self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains)
+                confirms = partial(has_changed, self.tree, rise)
+                exchange = find_exchange(
+                    self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains, confirms
+                )
             if exchange:
                 finding, rows = (
                     net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan),

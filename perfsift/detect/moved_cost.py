@@ -4,7 +4,7 @@ FBDetect §5.4 compares a rise with the total of a cost domain, and gives up whe
 only say where to look; what is netted is the part of them that fell, which has far less noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,8 +45,13 @@ def find_exchange(
     alive: Mask,
     touches: Sequence[Touch],
     domains: Domains,
+    confirms: Callable[[Mask], bool] | None = None,
 ) -> Exchange | None:
-    """`touches` are the edits released when the rise of `rows` began. None if nothing related to the gainer fell."""
+    """None if nothing related to the gainer fell.
+
+    `touches` are the edits released when the rise of `rows` began. `confirms` says whether some stacks changed by more
+    than their own history's noise, which may be far above the usual.
+    """
     tree, frames, number = hypotheses.tree, hypotheses.tree.stacks.frames, hypotheses.tree.stacks.number
     gain = contrast.change[rows].sum()
     own_frames = [int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])]
@@ -59,25 +64,34 @@ def find_exchange(
 
     givers = [number[frame] for frame in _declared_givers(edits, {frames[frame] for frame in own_frames})]
     gainers, losers = rows.copy(), np.isin(tree.owner, givers) & alive & ~rows
+    doubted = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
-        free = alive & ~gainers & ~losers
-        before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
-        comparable = -change < _UNRELATED_LOSS * gain
-        # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
-        may_give = in_commit & (near | comparable) if edits else near & comparable
-        may_give |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
-        may_take = call_added | in_commit & ((hypotheses.kind == Kind.OWN) | (before < _NEGLIGIBLE * change))
-        material = np.abs(change) > _LEAST_PART * gain
-        scores = hypotheses.scores(contrast, free, np.where(change < 0, may_give, may_take) & material)
-        scores[scores * change < 0] = 0
-        # The narrowest of equally good explanations, so that bystanders stay out.
-        partner = int(np.argmax(np.abs(scores) - 1e-6 * hypotheses.kind))
-        if abs(scores[partner]) < _LEAST_SCORE:
+        net, free = contrast.change[gainers | losers].sum(), alive & ~gainers & ~losers
+        if abs(net) < _LEAST_PART * gain:
             break
-        if scores[partner] > 0:
-            gainers |= hypotheses.stacks(partner) & free
+        before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
+        if net < 0:  # more left than has arrived, so the commit's other functions may have the rest
+            related = call_added | in_commit & ((hypotheses.kind == Kind.OWN) | (before < _NEGLIGIBLE * change))
         else:
-            losers |= hypotheses.stacks(partner) & free
+            comparable = -change < _UNRELATED_LOSS * max(gain, net)
+            # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
+            related = in_commit & (near | comparable) if edits else near & comparable
+            related |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
+        direction = -np.sign(net)
+        scores = direction * hypotheses.scores(
+            contrast, free, related & ~doubted & (direction * change > _LEAST_PART * gain)
+        )
+        # The narrowest of equally good explanations, so that bystanders stay out.
+        partner = int(np.argmax(scores - 1e-6 * hypotheses.kind))
+        if scores[partner] < _LEAST_SCORE:
+            break
+        theirs = hypotheses.stacks(partner) & free
+        if confirms and not confirms(theirs):
+            doubted[partner] = True
+        elif net < 0:
+            gainers |= theirs
+        else:
+            losers |= theirs
             givers.append(_giver(hypotheses, partner, free))
     names = tuple(dict.fromkeys(frames[giver] for giver in givers))
     return Exchange(gainers, losers, names) if givers else None

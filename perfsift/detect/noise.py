@@ -10,6 +10,7 @@ from perfsift.model import Floats
 
 _MEDIAN_OF_CHI_SQUARE = 0.455
 _LEAST_BLOCKS = 16
+_BLOCK_WORTH, _MOST_BLOCKS = 0.6, 20
 
 
 def rise_score(counts_before: Any, exposure_before: Any, counts_after: Any, exposure_after: Any) -> Floats:
@@ -54,7 +55,10 @@ class Noise:
         length = block_length(history, compared)
         self.series = series
         self.usual = float(dispersion(running(series.counts[:history]), running(series.exposure[:history]), length))
-        self.degrees_of_freedom = max(1.5 * (history / length - 1), 2)  # overlapping blocks give half as many again
+        # Poisson's part of the variance is known, and only the rest is estimated (Satterthwaite). Slow noise has
+        # heavy tails, so that estimate counts for fewer blocks than it has.
+        blocks, estimated = history / length - 1, max(1 - 1 / self.usual, 0.4)
+        self.degrees_of_freedom = max(min(_BLOCK_WORTH * blocks, _MOST_BLOCKS) / estimated**2, 2)
         self._usual_exposure = _typical(series.exposure[:history])
 
     def dispersion(self, rows: Rows) -> float:

@@ -32,6 +32,10 @@ def net_of_moved_cost(
     return replace(finding, before=finding.after - net.size, error=net.error, p_value=net.p_value)
 
 
+def has_changed(tree: CallTree, rise: Rise, rows: Mask) -> bool:
+    return abs(_Net(tree.series(rows), rise).score) >= LEAST_SCORE
+
+
 class _Net:
     def __init__(self, series: Series, rise: Rise) -> None:
         noise = Noise(series, series.windows.analysis, int(rise.after.sum()))

@@ -59,9 +59,10 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
     groups, overall, windows = tree.traffic.groups, tree.traffic.overall, tree.windows
     members = [groups.within(group) for group in range(len(groups.parent))]
     counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
+    is_router = np.isin(np.arange(len(members)), groups.parent)  # its growth is that of its entry points
     grid, candidates = Grid.of(windows), []
     first = glance(grid.running(counts), grid.running(overall)[groups.parent], grid)
-    for group in np.flatnonzero(first.stands_out(scan)).tolist():
+    for group in np.flatnonzero(first.stands_out(scan) & ~is_router).tolist():
         frame, series = (
             tree.stacks.frames[groups.entry[group]],
             Series(counts[group], overall[groups.parent[group]], windows),
