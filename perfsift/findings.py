@@ -135,12 +135,16 @@ class Candidate:
     growth: tuple[Growth, ...] = ()
     unless_caused: Verdict | None = None  # the innocent explanation that stands if no change accounts for the rise
     causes: tuple[Cause, ...] = ()
-    merged: tuple[str, ...] = ()  # other subroutines that rose with it
+    merged: Mapping[str, float] = field(default_factory=dict)  # other subroutines that rose with it, and by how much
     regression_id: str | None = None  # of the earlier report that it repeats
 
     @property
     def size(self) -> float:
         return self.after - self.before
+
+    @property
+    def with_merged(self) -> dict[str, float]:
+        return {self.subroutine: self.size, **self.merged}
 
     @property
     def support(self) -> float:
@@ -197,7 +201,7 @@ class Regression:
     causes: tuple[Cause, ...] = ()
     trace: Trace = Trace()
     growth: tuple[Growth, ...] = ()
-    merged: tuple[str, ...] = ()
+    merged: Mapping[str, float] = field(default_factory=dict)
     verdicts: tuple[Verdict, ...] = ()
 
     @property

@@ -28,7 +28,7 @@ def by_importance(candidates: Sequence[Candidate]) -> list[Candidate]:
 def fold(group: Sequence[Candidate], stage: Stage) -> list[Candidate]:
     """The first of the group, which now lists the others; and the others, rejected in its favour."""
     first, *others = group
-    names = dict.fromkeys(name for one in group for name in (one.subroutine, *one.merged))
+    merged = {name: size for one in group for name, size in one.with_merged.items() if name != first.subroutine}
     reason = f"it is one regression with {split_frame(first.subroutine)[0]}"
     verdict = Verdict(stage, False, reason, {"subroutine": first.subroutine})
-    return [replace(first, merged=tuple(names)[1:]), *(one.judged(verdict) for one in others)]
+    return [replace(first, merged=merged), *(one.judged(verdict) for one in others)]

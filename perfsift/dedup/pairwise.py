@@ -7,7 +7,7 @@ from perfsift.config import MergeRule
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.same_regression import coincide
 from perfsift.dedup.similarity import Finding, satisfies, similarities
-from perfsift.findings import Candidate, Regression, Stage, Verdict
+from perfsift.findings import LEAST_SUPPORT, Candidate, Regression, Stage, Verdict
 from perfsift.frames import split_frame
 
 
@@ -20,7 +20,8 @@ def merge_pairwise(
 ) -> list[Candidate]:
     """All of the candidates, those that joined another or an earlier report being rejected."""
     groups: list[list[Finding]] = [[regression] for regression in known]
-    for candidate in by_importance(candidates):
+    # A subroutine that the cause edited speaks for its group before one that only runs below the edit.
+    for candidate in sorted(by_importance(candidates), key=lambda one: one.support < LEAST_SUPPORT):
         near = [group for group in groups if any(coincide(candidate, one, tolerance) for one in group)]
         scored = [(similarities(candidate, group), group) for group in near]
         admitted = [

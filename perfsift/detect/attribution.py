@@ -180,7 +180,7 @@ class Tracer:
                 self._last_caller(rows, callee) if not (tree.stacks.containing(callee, frame) & rows).any() else frame
             )
             return frames[frame], "call", frames[callee]
-        return frames[frame], "inclusive" if kind == Kind.INCLUSIVE else "own", None
+        return frames[frame], "own" if kind <= Kind.OWN else "inclusive", None
 
     def _last_caller(self, rows: Mask, callee: int) -> int:
         """Who makes a call today, where its route leaves out a renamed or a new frame."""

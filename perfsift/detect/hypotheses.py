@@ -19,12 +19,13 @@ class Kind(IntEnum):
     LEAF = 0  # a library's or a native function's own code costs more, for every caller
     OWN = 1  # our function's own code costs more, with the libraries that it calls
     INCLUSIVE = 2  # a function does more of everything
-    CALL = 3  # a function calls another more
+    CALLEES = 3  # a function calls all of its callees more, as in a new loop
+    CALL = 4  # a function calls another more
 
 
 # Log odds. They settle only what the samples leave open, as when a function with one caller and no callees rises.
-_PRIOR = np.array([-0.5, 0.0, -1.5, -2.0])
-_IF_EDITED = np.array([4.0, 4.0, 4.0, 1.9])
+_PRIOR = np.array([-0.5, 0.0, -1.5, -2.5, -2.0])
+_IF_EDITED = np.array([4.0, 4.0, 4.0, 2.4, 1.9])
 _IF_CALL_ADDED = 5.5
 _IF_NOT_OURS = -1.0
 
@@ -48,18 +49,21 @@ class Hypotheses:
         callees, callers, call_at = stacks.calls(inner)
         foreign = ~tree.ours[stacks.leaf]
         owned = tree.ours[tree.owner]
+        has_several_callees = np.bincount(callers, minlength=size) > 1
+        above = (has_several_callees & tree.ours)[stacks.flat] & (stacks.flat != tree.owner[stacks.stack_at])
         members = [
             (stacks.leaf[foreign], every[foreign]),
             (size + tree.owner[owned], every[owned]),
             (2 * size + stacks.flat, stacks.stack_at),
-            (3 * size + call_at, stacks.stack_at[inner]),
+            (3 * size + stacks.flat[above], stacks.stack_at[above]),
+            (4 * size + call_at, stacks.stack_at[inner]),
         ]
         rows, columns = map(np.concatenate, zip(*members, strict=True))
-        sets = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(3 * size + len(callees), len(stacks)))
+        sets = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(4 * size + len(callees), len(stacks)))
         sets.data[:] = 1  # recursion put some stacks in twice
         is_subtree = np.arange(sets.shape[0]) >= 2 * size
         kept = np.flatnonzero((np.diff(sets.indptr) > 0) & ~(is_subtree & is_whole(tree, sets)))
-        frame, callee = (np.concatenate([frames, frames, frames, last])[kept] for last in (callers, callees))
+        frame, callee = (np.concatenate([*[frames] * 4, last])[kept] for last in (callers, callees))
         return cls(tree, sets[kept], np.minimum(kept // size, Kind.CALL), frame, callee)
 
     def find(self, subroutine: str, part: Part, callee: str | None) -> int | None:

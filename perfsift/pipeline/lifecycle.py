@@ -1,7 +1,7 @@
 """A regression's life: a candidate opens it, later scans sharpen its figures, and a fall ends it."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -61,8 +61,9 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     )
     same_start = abs(candidate.started - earlier.started) <= job.tolerance
     has_grown = candidate.settled > earlier.settled + job.tolerance
-    others = tuple(name for name in dict.fromkeys([*earlier.merged, *candidate.merged]) if name != candidate.subroutine)
-    updated = replace(replace(earlier, **_estimates(candidate)), subroutine=candidate.subroutine, merged=others)
+    others = {**earlier.merged, **candidate.with_merged}
+    updated = replace(replace(earlier, **_estimates(candidate)), subroutine=candidate.subroutine)
+    updated = replace(updated, merged=_without(others, candidate.subroutine))
     updated = replace(updated, causes=candidate.causes or earlier.causes)
     if not is_same:
         # More samples can show that the same growth belongs to another subroutine, with another cause.
@@ -73,8 +74,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
             and candidate.error < earlier.error
         ):
             return updated
-        merged = (name for name in dict.fromkeys([*others, candidate.subroutine]) if name != earlier.subroutine)
-        return replace(earlier, merged=tuple(merged))
+        return replace(earlier, merged=_without(others, earlier.subroutine))
     if same_start:
         return updated if has_grown or candidate.error < earlier.error else earlier
     if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
@@ -83,6 +83,10 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     return (
         replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after)) if has_grown else earlier
     )
+
+
+def _without(sizes: Mapping[str, float], subroutine: str) -> dict[str, float]:
+    return {name: size for name, size in sizes.items() if name != subroutine}
 
 
 def _estimates(candidate: Candidate) -> dict[str, Any]:

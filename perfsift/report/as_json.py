@@ -45,7 +45,7 @@ def regression_json(regression: Regression, cores: float | None = None) -> Json:
         "paths": [
             {"stack": list(one.stack), "before": one.before, "after": one.after} for one in grown_paths(regression)
         ],
-        "merged": list(regression.merged),
+        "merged": [{"subroutine": frame, "size": size} for frame, size in regression.merged.items()],
     }
 
 

@@ -60,7 +60,8 @@ def regression_lines(regression: Regression, cores: float | None = None, has_rep
             "" if number else "Through", text(f"{' → '.join(shown)}  +{format_share(path.after - path.before)}")
         )
     if regression.merged:
-        yield _field("Also", text(", ".join(split_frame(frame)[0] for frame in regression.merged)))
+        others = (f"{split_frame(frame)[0]} +{format_share(size)}" for frame, size in regression.merged.items())
+        yield _field("Also", text(", ".join(others)))
     if regression.causes:
         yield from _cause_lines(regression.causes)
     else:

@@ -30,7 +30,7 @@ def reported(one, **more):
 
 
 def standing(candidates):
-    return {one.subroutine: one.merged for one in candidates if one.standing}
+    return {one.subroutine: tuple(one.merged) for one in candidates if one.standing}
 
 
 @pytest.mark.parametrize(
