@@ -73,6 +73,7 @@ class Sample(NamedTuple):
     frames: list[tuple[int, int, int]]  # `struct frame`, innermost first
     stack_start: int
     stack: bytes
+    owner: int
 
 
 class Text(NamedTuple):
@@ -91,8 +92,9 @@ class Exit(NamedTuple):
 
 Event = Sample | Text | Fork | Exit
 
-PROCESS = struct.Struct(f"QQQ8x{len(Layout._fields)}i")
-_SAMPLE = struct.Struct("4xIQQQQQQIII4x")
+PROCESS = struct.Struct(f"QQQ8xI4x{len(Layout._fields)}i")
+OWNER = slice(32, 36)  # in `PROCESS`
+_SAMPLE = struct.Struct("4xIQQQQQQIIII")
 _FRAME = struct.Struct("QQQ")
 _TEXT = struct.Struct("4xIQ")
 _NOTICE = struct.Struct("4xII")
@@ -112,16 +114,16 @@ def constants() -> dict[str, int]:
     }
 
 
-def pack_process(exec_id: int, interpreter: Interpreter) -> bytes:
-    return PROCESS.pack(exec_id, interpreter.runtime, interpreter.code_type, *interpreter.layout)
+def pack_process(exec_id: int, owner: int, interpreter: Interpreter) -> bytes:
+    return PROCESS.pack(exec_id, interpreter.runtime, interpreter.code_type, owner, *interpreter.layout)
 
 
 def parse_event(record: bytes) -> Event:
     if record[0] == Kind.SAMPLE:
-        pid, time_ns, exec_id, ip, sp, bp, stack_start, _, frame_count, flags = _SAMPLE.unpack_from(record)
+        pid, time_ns, exec_id, ip, sp, bp, stack_start, _, frame_count, flags, owner = _SAMPLE.unpack_from(record)
         end = _SAMPLE.size + frame_count * _FRAME.size
         frames = list(_FRAME.iter_unpack(record[_SAMPLE.size : end]))
-        return Sample(pid, time_ns, exec_id, ip, sp, bp, Flag(flags), frames, stack_start, record[end:])
+        return Sample(pid, time_ns, exec_id, ip, sp, bp, Flag(flags), frames, stack_start, record[end:], owner)
     if record[0] == Kind.TEXT:
         width, fingerprint = _TEXT.unpack_from(record)
         points = struct.iter_unpack(_CHARACTERS[width], record[_TEXT.size :])

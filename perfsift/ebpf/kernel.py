@@ -16,7 +16,7 @@ from perfsift.errors import MachineError
 PRIVILEGE_REMEDY = "Run as root or with CAP_BPF and CAP_PERFMON; in a container, grant it those."
 
 _SYS_BPF, _SYS_PERF_EVENT_OPEN = 321, 298  # x86-64
-_MAP_CREATE, _MAP_LOOKUP, _MAP_UPDATE, _MAP_DELETE, _RAW_TRACEPOINT_OPEN = 0, 1, 2, 3, 17
+_MAP_CREATE, _MAP_LOOKUP, _MAP_UPDATE, _MAP_DELETE, _MAP_NEXT_KEY, _RAW_TRACEPOINT_OPEN = 0, 1, 2, 3, 4, 17
 _PERF_SET_BPF = 0x40042408
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -66,6 +66,16 @@ class Map:
         value = ctypes.create_string_buffer(self._value_size)
         self._command(_MAP_LOOKUP, key, ctypes.addressof(value))
         return value.raw
+
+    def keys(self) -> set[int]:
+        """Those of a hash map. The kernel starts over where a key vanishes meanwhile, so none is missed."""
+        found: set[int] = set()
+        key = ctypes.c_uint64(2**32 - 1)
+        with suppress(FileNotFoundError):
+            while True:
+                self._command(_MAP_NEXT_KEY, key.value, ctypes.addressof(key))
+                found.add(key.value)
+        return found
 
     def put(self, key: int, value: bytes, when: Update = Update.ALWAYS) -> None:
         buffer = ctypes.create_string_buffer(value, self._value_size)

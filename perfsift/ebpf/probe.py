@@ -90,9 +90,20 @@ class Probe:
         self._wakeups.register(self._maps["ring"].fd, select.EPOLLIN | select.EPOLLET)
         self._opened.callback(self._wakeups.close)
 
-    def watch(self, pid: int) -> None:
+    def watch(self, pid: int, owner: int = 0) -> None:
+        """Its samples, and those of its later children, will carry the number of the owner."""
+        known = self._process(pid)
+        process = bytearray(known or abi.PROCESS.size)
+        process[abi.OWNER] = owner.to_bytes(4, "little")
         with refusal_explained("watch another process"):
-            self._maps["processes"].put(pid, b"", Update.IF_ABSENT)
+            self._maps["processes"].put(pid, bytes(process), Update.IF_PRESENT if known else Update.ALWAYS)
+
+    def owner_of(self, pid: int) -> int | None:
+        return int.from_bytes(process[abi.OWNER], "little") if (process := self._process(pid)) else None
+
+    def owners(self) -> dict[int, int]:
+        pids = self._maps["processes"].keys()
+        return {pid: owner for pid in pids if (owner := self.owner_of(pid)) is not None}
 
     def unwatch(self, pid: int) -> None:
         self._maps["processes"].discard(pid)
@@ -109,7 +120,8 @@ class Probe:
 
     def describe(self, pid: int, exec_id: int, interpreter: abi.Interpreter) -> None:
         """Tells the walker where a process has its interpreter. That holds for its forks, and until it execs."""
-        self._maps["processes"].put(pid, abi.pack_process(exec_id, interpreter), Update.IF_PRESENT)
+        if (owner := self.owner_of(pid)) is not None:
+            self._maps["processes"].put(pid, abi.pack_process(exec_id, owner, interpreter), Update.IF_PRESENT)
 
     def forget_text(self, fingerprint: int) -> None:
         """Has the text sent again when it is next seen."""
@@ -132,6 +144,12 @@ class Probe:
     def close(self) -> None:
         self.detach()
         self._opened.close()
+
+    def _process(self, pid: int) -> bytes:
+        try:
+            return self._maps["processes"].get(pid)
+        except FileNotFoundError:
+            return b""
 
     def _write_settings(self, launching_thread: int) -> None:
         self._maps["settings_map"].put(0, _SETTINGS.pack(self._namespace, launching_thread, *self._offsets))

@@ -53,7 +53,7 @@ struct layout { /* byte offsets; -1 where this version has no such field */
 struct process {
     word exec_id;            /* the kernel's count of execs, for which the rest holds */
     word runtime, code_type; /* _PyRuntime and PyCode_Type; 0 until user space has found an interpreter */
-    half launching, samples;
+    half launching, samples, owner, unused; /* the owner is a number that user space chose, and forks inherit */
     struct layout layout;
 };
 
@@ -65,7 +65,7 @@ struct frame {
 struct sample { /* followed by the frames, innermost first, and the copy of the stack */
     half kind, pid;
     word time_ns, exec_id, ip, sp, bp, stack_start;
-    half stack_size, frame_count, flags, unused;
+    half stack_size, frame_count, flags, owner;
 };
 
 struct text {
@@ -299,7 +299,7 @@ PROGRAM("perf_event") int on_clock(void *context) {
         return 0;
     }
     s->sample = (struct sample){KIND_SAMPLE, pid, monotonic_ns(), exec_id,
-                                registers[REG_IP], registers[REG_SP], registers[REG_BP]};
+                                registers[REG_IP], registers[REG_SP], registers[REG_BP], .owner = process->owner};
     s->frame = s->rounds = s->name_address = s->name = s->file_address = s->file = 0;
     if (s->process.runtime) {
         s->sample.flags = FLAG_INTERPRETER_KNOWN;

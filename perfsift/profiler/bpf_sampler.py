@@ -3,8 +3,8 @@
 import subprocess
 import threading
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +13,7 @@ from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
 from perfsift.profiler import procfs
-from perfsift.profiler.sampler import Counts
+from perfsift.profiler.sampler import Counts, Owner
 from perfsift.profiler.stacks import StackBuilder
 
 READ_EVERY = 0.1  # seconds; the kernel wakes the reader sooner where that matters
@@ -23,9 +23,10 @@ class BpfSampler:
     def __init__(self, loader: Loader, rate: int, roots: Sequence[str]) -> None:
         self.name = loader.name
         self._probe = Probe(loader, round(1e9 / rate))
-        self._builder = StackBuilder(self._probe, roots)
+        self._builder = StackBuilder(self._probe)
+        self._owners = [Owner(None, tuple(roots))]  # by the numbers that the kernel knows them by
         self.unsupported = self._builder.unsupported
-        self._counts: Counts = Counter()
+        self._counts: dict[Hashable, Counts] = defaultdict(Counter)
         self._kernel_losses: dict[Loss, int] = {}
         self._lock = threading.Lock()
         self._closed = False
@@ -37,22 +38,38 @@ class BpfSampler:
         with self._probe.watching_launches():
             return subprocess.Popen(argv, **popen_keywords)
 
-    def watch(self, pid: int) -> None:
-        watched: set[int] = set()
-        for _ in range(3):  # a child may fork between being listed and being watched
-            for member in set(procfs.family([pid])) - watched:
-                watched.add(member)
-                self._probe.watch(member)
-                if not procfs.is_running(member):  # the kernel will not tell of this exit
-                    self._probe.unwatch(member)
+    def watch(self, pid: int, owner: Owner) -> None:
+        with self._lock:
+            if owner not in self._owners:
+                self._owners.append(owner)
+            number, former = self._owners.index(owner), self._probe.owner_of(pid)
+            seen: set[int] = set()
+            while members := set(procfs.family([pid])) - seen:  # a child may fork between being listed and watched
+                seen |= members
+                if not (changed := [m for m in members if self._probe.owner_of(m) in {None, former} - {number}]):
+                    break
+                for member in changed:
+                    self._probe.watch(member, number)
+                    if not procfs.is_running(member):  # the kernel will not tell of this exit
+                        self._probe.unwatch(member)
 
-    def take(self) -> Counts:
+    def unwatch(self, pid: int) -> None:
+        with self._lock:
+            self._probe.unwatch(pid)
+            self._read()
+            self._builder.note(abi.Exit(pid))
+
+    def watched(self) -> dict[int, Owner]:
+        with self._lock:
+            return {} if self._closed else {pid: self._owners[number] for pid, number in self._probe.owners().items()}
+
+    def take(self) -> dict[Hashable, Counts]:
         if self._reader.done():
             self._reader.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._read()
-            counts, self._counts = self._counts, Counter()
-        return counts
+            counts, self._counts = self._counts, defaultdict(Counter)
+        return dict(counts)
 
     def losses(self) -> Counter[Loss]:
         with self._lock:
@@ -83,6 +100,7 @@ class BpfSampler:
         boot_ns = time.time_ns() - time.monotonic_ns()
         for event in self._probe.events():
             if isinstance(event, abi.Sample):
-                self._counts[(boot_ns + event.time_ns) // 10**9, self._builder.stack(event)] += 1
+                tag, roots = self._owners[event.owner]
+                self._counts[tag][(boot_ns + event.time_ns) // 10**9, self._builder.stack(event, roots)] += 1
             else:
                 self._builder.note(event)

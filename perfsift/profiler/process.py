@@ -4,12 +4,13 @@ import bisect
 import copy
 import math
 import time
+from dataclasses import replace
 
 from perfsift import frames
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
-from perfsift.profiler.paths import home_folders
+from perfsift.profiler.paths import View, view_of
 from perfsift.profiler.procfs import Region
 from perfsift.profiler.symbols import library_name
 from perfsift.profiler.unwind import Code
@@ -22,7 +23,7 @@ class Process:
         self.pid = pid
         self.exec_id = exec_id
         self.python: Python | None = None
-        self.homes: tuple[str, ...] = ()
+        self.view = View()
         self._binaries = binaries
         self._regions: list[Region] = []
         self._starts: list[int] = []
@@ -33,6 +34,7 @@ class Process:
     def fork(self, pid: int) -> "Process":
         child = copy.copy(self)
         child.pid, child._files = pid, dict(self._files)
+        child.view = replace(self.view, root=self.view.root and f"/proc/{pid}/root")
         return child
 
     def prepare_for(self, sample_ns: int) -> None:
@@ -62,9 +64,10 @@ class Process:
 
     def _read(self) -> None:
         self._read_ns = time.monotonic_ns()
-        homes = self.homes if self.python else home_folders(self.pid)  # once Python is there, the arguments are too
+        view = view_of(self.pid)
         if not (regions := procfs.regions(self.pid)):  # it has ended, and its last samples need what was known
             return
-        self._regions, self._starts, self.homes = regions, [region.start for region in regions], homes
+        self._regions, self._starts = regions, [region.start for region in regions]
+        self.view = replace(view, homes=self.view.homes) if self.python else view  # a server may rewrite its arguments
         self._files = {region: self._files[region] for region in regions if region in self._files}
         self.python = self.python or find_python(self.pid, regions, self._binaries)

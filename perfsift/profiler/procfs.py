@@ -44,6 +44,15 @@ def link(pid: int, name: str) -> str:
         return ""
 
 
+def mounts(pid: int) -> tuple[int, ...]:
+    """What tells one view of the file system from another: the mount namespace and the root folder."""
+    try:
+        root = Path(f"/proc/{pid}/root").stat()
+        return Path(f"/proc/{pid}/ns/mnt").stat().st_ino, root.st_dev, root.st_ino
+    except OSError:
+        return ()
+
+
 def arguments(pid: int) -> list[str]:
     return _read(pid, "cmdline").split("\0")[:-1]
 
@@ -56,6 +65,10 @@ def is_running(pid: int) -> bool:
 def started(pid: int) -> int | None:
     """In clock ticks since boot. It tells a process from a later one with the same id."""
     return int(status[19]) if (status := _status(pid)) else None
+
+
+def parent(pid: int) -> int:
+    return int(status[1]) if (status := _status(pid)) else 0
 
 
 def program_mark(pid: int) -> list[str]:

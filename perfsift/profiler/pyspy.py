@@ -20,8 +20,7 @@ from perfsift import frames
 from perfsift.ebpf.abi import MAX_FRAMES
 from perfsift.errors import MachineError
 from perfsift.model import Stack
-from perfsift.profiler.paths import stable_path
-from perfsift.profiler.qualnames import qualified_name
+from perfsift.profiler.naming import Namer
 
 _PATIENCE = 5  # seconds for py-spy to write its file
 _LONGEST = 30  # seconds after which it ends by itself, should perfsift be killed
@@ -44,9 +43,9 @@ class Findings(NamedTuple):
 class Slice:
     """One run of py-spy. Its output has no times, so a run is kept within one second of the clock."""
 
-    def __init__(self, program: str, pid: int, rate: int, homes: tuple[str, ...]) -> None:
+    def __init__(self, program: str, pid: int, rate: int, namer: Namer) -> None:
         self.second = int(time.time())
-        self._homes = homes
+        self._namer = namer
         self._folder = tempfile.TemporaryDirectory(prefix="perfsift-")
         self._output, self._log = Path(self._folder.name, "samples"), Path(self._folder.name, "log")
         options = f"--pid {pid} --rate {rate} --duration {_LONGEST} --format speedscope --function --full-filenames"
@@ -87,10 +86,7 @@ class Slice:
 
     def _stacks(self, speedscope: Any, roots: Sequence[str]) -> Counter[Stack]:
         names = [
-            frames.join_frame(
-                qualified_name(frame["name"], frame["file"], frame["line"]),
-                stable_path(frame["file"], roots, self._homes),
-            )
+            self._namer.frame(frame["name"], frame["file"], frame["line"], tuple(roots))
             if frame["line"] or frame["name"] != frame["file"]
             else ""  # 3.13's shim under __init__
             for frame in speedscope["shared"]["frames"]

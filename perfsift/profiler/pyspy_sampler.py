@@ -5,8 +5,8 @@ import os
 import subprocess
 import threading
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,9 +16,10 @@ from perfsift.ebpf.losses import Loss
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.cpython import find_python
-from perfsift.profiler.paths import home_folders
+from perfsift.profiler.naming import Namer
+from perfsift.profiler.paths import view_of
 from perfsift.profiler.pyspy import Slice, find_py_spy
-from perfsift.profiler.sampler import Counts
+from perfsift.profiler.sampler import Counts, Owner
 
 LOOK_EVERY = 0.1  # seconds between searches for new processes
 HANDOVER = 0.5  # seconds that a run goes on for, at most, while the next one starts
@@ -31,8 +32,9 @@ _prctl = ctypes.CDLL(None).prctl
 @dataclass
 class _Target:
     started: int | None
+    owner: Owner
     program: list[str] = field(default_factory=list)
-    homes: tuple[str, ...] = ()
+    namer: Namer | None = None
     run: Slice | None = None
     failures: int = 0
 
@@ -44,10 +46,11 @@ class PySpySampler:
         self.unsupported: dict[str, str] = {}
         self._program = find_py_spy()
         self._rate = rate
-        self._roots = roots
+        self._launcher = Owner(None, tuple(roots))
         self._binaries = Binaries()
         self._targets: dict[int, _Target] = {}
-        self._counts: Counts = Counter()
+        self._unwatched: dict[int, int | None] = {}  # with their starts; a watched parent must not bring them back
+        self._counts: dict[Hashable, Counts] = defaultdict(Counter)
         self._losses: Counter[Loss] = Counter()
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -64,21 +67,38 @@ class PySpySampler:
                 callers_own()
 
         process = subprocess.Popen(argv, preexec_fn=allow_tracing, **popen_keywords)
-        self.watch(process.pid)
+        self.watch(process.pid, self._launcher)
         return process
 
-    def watch(self, pid: int) -> None:
+    def watch(self, pid: int, owner: Owner) -> None:
         with self._lock:
-            self._targets.setdefault(pid, _Target(procfs.started(pid)))
+            self._unwatched.pop(pid, None)
+            if known := self._targets.get(pid):
+                self._renew(all_runs=known.owner != owner)
+                former = known.owner
+                for member in procfs.family([pid]):
+                    if member in self._targets and self._targets[member].owner == former:
+                        self._targets[member].owner = owner
+            self._targets.setdefault(pid, _Target(procfs.started(pid), owner))
             self._renew()
 
-    def take(self) -> Counts:
+    def unwatch(self, pid: int) -> None:
+        with self._lock:
+            self._unwatched[pid] = procfs.started(pid)
+            self._renew()
+
+    def watched(self) -> dict[int, Owner]:
+        with self._lock:
+            self._renew()
+            return {pid: target.owner for pid, target in self._targets.items()}
+
+    def take(self) -> dict[Hashable, Counts]:
         if self._keeper.done():
             self._keeper.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._renew(all_runs=True)
-            counts, self._counts = self._counts, Counter()
-        return counts
+            counts, self._counts = self._counts, defaultdict(Counter)
+        return dict(counts)
 
     def losses(self) -> Counter[Loss]:
         with self._lock:
@@ -100,14 +120,14 @@ class PySpySampler:
 
     def _renew(self, all_runs: bool = False) -> None:
         """Gives every Python process a run for the present second, and collects the runs that those replace."""
-        alive = procfs.family(pid for pid, target in self._targets.items() if target.started == procfs.started(pid))
+        alive = self._alive()
         over = [(pid, target, target.run) for pid, target in self._targets.items() if target.run and pid not in alive]
-        self._targets = {pid: self._targets.get(pid) or _Target(procfs.started(pid)) for pid in alive}
+        self._targets = alive
         deadline, starting = time.monotonic() + HANDOVER, []
         for pid, target in self._targets.items():
             old, program = target.run, procfs.program_mark(pid)
             if program != target.program:
-                target.program, target.homes, target.failures = program, (), 0
+                target.program, target.namer, target.failures = program, None, 0
             elif old and not all_runs and not _is_due(old, target):
                 continue
             target.run = self._start(pid, target)
@@ -118,19 +138,31 @@ class PySpySampler:
             time.sleep(0.002)
         self._collect(over)
 
+    def _alive(self) -> dict[int, _Target]:
+        """The targets that still run, and their new children."""
+        self._unwatched = {pid: started for pid, started in self._unwatched.items() if started == procfs.started(pid)}
+        known = {pid: target for pid, target in self._targets.items() if target.started == procfs.started(pid)}
+        alive: dict[int, _Target] = {}
+        for pid in (pid for pid in procfs.family(known) if pid not in self._unwatched):
+            if pid in known:
+                alive[pid] = known[pid]
+            elif parent := alive.get(procfs.parent(pid)):
+                alive[pid] = _Target(procfs.started(pid), parent.owner)
+        return alive
+
     def _start(self, pid: int, target: _Target) -> Slice | None:
         if not find_python(pid, procfs.regions(pid), self._binaries):
             return None
-        target.homes = target.homes or home_folders(pid)
-        return Slice(self._program, pid, self._rate, target.homes)
+        target.namer = target.namer or Namer(view_of(pid))
+        return Slice(self._program, pid, self._rate, target.namer)
 
     def _collect(self, runs: Sequence[tuple[int, _Target, Slice]]) -> None:
         for _, _, run in runs:
             run.stop()
         for pid, target, run in runs:
-            stacks, errors, failure = run.finish(self._roots)
+            stacks, errors, failure = run.finish(target.owner.roots)
             for stack, count in stacks.items():
-                self._counts[run.second, stack] += count
+                self._counts[target.owner.tag][run.second, stack] += count
                 self._losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)
             self._losses[Loss.PY_SPY_ERROR] += errors + bool(failure)
             target.failures = target.failures + 1 if failure else 0

@@ -4,7 +4,8 @@ import os
 import socket
 import subprocess
 import uuid
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
 from perfsift.ebpf.bcc_loader import BccLoader
@@ -13,7 +14,7 @@ from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler
-from perfsift.profiler.sampler import Sampler
+from perfsift.profiler.sampler import Counts, Owner, Sampler
 
 SAMPLERS: dict[str, Callable[[int, Sequence[str]], Sampler]] = {  # `auto` takes the first that works
     "bcc": lambda rate, roots: BpfSampler(BccLoader(), rate, roots),
@@ -22,11 +23,17 @@ SAMPLERS: dict[str, Callable[[int, Sequence[str]], Sampler]] = {  # `auto` takes
 
 
 class Recorder:
-    """Samples in the background. The processes that it launches are the caller's to end."""
+    """Samples in the background. The processes that it launches are the caller's to end.
+
+    One recorder serves many services: `watch` gives a process a tag, and `take_by_tag` keeps the tags' samples apart.
+    Process ids are those of perfsift's own PID namespace. Processes in namespaces below it, and in any mount
+    namespace, can be watched; those above or beside it have no id here. A /proc of another namespace is refused.
+    """
 
     def __init__(self, rate: int = 99, sampler: str = "auto", roots: Sequence[str] = ()) -> None:
         procfs.check_own_view()
         self.rate = rate
+        self._roots = tuple(roots)
         self._sampler, self.note = _choose(sampler, rate, tuple(roots))
         self.sampler = self._sampler.name
 
@@ -44,8 +51,13 @@ class Recorder:
             remedy = "Check its name, and that it is executable."
             raise InputError(f"cannot start it ({error.strerror})", remedy, os.fspath(argv[0])) from error
 
-    def watch(self, pid: int) -> None:
-        """Samples a running process and its children, present and future."""
+    def watch(self, pid: int, tag: Hashable = None, roots: Sequence[str] | None = None) -> None:
+        """Samples a running process and its children, present and future, through forks and execs.
+
+        They all get the tag, and their paths are shortened by `roots`, or else by the recorder's. Watching a process
+        again changes its tag, and that of the descendants which shared it; those with a tag of their own keep it.
+        It raises `InputError` if the process is gone, and `MachineError` if it is not ours to read.
+        """
         place = f"process {pid}"
         if not procfs.is_running(pid):
             raise InputError("there is no such process", "Look up its id with `ps`.", place)
@@ -54,12 +66,24 @@ class Recorder:
         if not procfs.regions(pid):
             remedy = "Run as its user or as root. A kernel thread cannot be sampled."
             raise MachineError("this user may not read its memory map", remedy, place)
-        self._sampler.watch(pid)
+        self._sampler.watch(pid, Owner(tag, self._roots if roots is None else tuple(roots)))
+
+    def unwatch(self, pid: int) -> None:
+        """Stops sampling this one process, if it is watched. Its present children go on, and its samples are kept."""
+        self._sampler.unwatch(pid)
+
+    def watched(self) -> dict[int, Hashable]:
+        """The tag of each process that is sampled now, children included. One that has ended leaves by itself."""
+        return {pid: owner.tag for pid, owner in self._sampler.watched().items()}
+
+    def take_by_tag(self) -> dict[Hashable, Counts]:
+        """The samples since the last take, by tag, and then by epoch second and stack. A launched command's is None."""
+        return self._sampler.take()
 
     def take(self, revision: str | None = None) -> Profile:
         """The samples since the last call. It also works once the recorder is closed."""
         return Profile.from_counts(
-            self._sampler.take(),
+            sum(self.take_by_tag().values(), Counter()),
             revision=revision,
             labels={"host": socket.gethostname()},
             period_ns=round(1e9 / self.rate),

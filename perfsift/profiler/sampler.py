@@ -2,13 +2,20 @@
 
 import subprocess
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from perfsift.ebpf.losses import Loss
 from perfsift.model import Stack
 
 Counts = Counter[tuple[int, Stack]]  # samples by epoch second and stack
+
+
+class Owner(NamedTuple):
+    """On whose behalf a process is watched."""
+
+    tag: Hashable
+    roots: tuple[str, ...]
 
 
 class Sampler(Protocol):
@@ -20,11 +27,17 @@ class Sampler(Protocol):
     def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
         """Starts a command, and samples it and its children."""
 
-    def watch(self, pid: int) -> None:
-        """Samples a running process and its children, present and future."""
+    def watch(self, pid: int, owner: Owner) -> None:
+        """Samples a running process and its children, present and future, but for those of a third owner."""
 
-    def take(self) -> Counts:
-        """The samples since the last call, up to now. It also works after `close`."""
+    def unwatch(self, pid: int) -> None:
+        """Stops sampling this one process."""
+
+    def watched(self) -> dict[int, Owner]:
+        """The processes that are sampled now."""
+
+    def take(self) -> dict[Hashable, Counts]:
+        """The samples of each tag since the last call, up to now. It also works after `close`."""
 
     def losses(self) -> Counter[Loss]:
         """The totals since the start."""

@@ -1,7 +1,6 @@
 """Turns the kernel's events into named stacks."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 from perfsift import frames
 from perfsift.ebpf import abi
@@ -12,9 +11,12 @@ from perfsift.model import Stack
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded
 from perfsift.profiler.merge import merge, runs_python, tidy
-from perfsift.profiler.paths import stable_path
+from perfsift.profiler.naming import Namer
+from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
 from perfsift.profiler.unwind import NativeStack, unwind
+
+MAX_VIEWS = 256
 
 _CUT_SHORT = {
     Flag.TOO_MANY_THREADS: Loss.TOO_MANY_THREADS,
@@ -26,16 +28,15 @@ _CUT_SHORT = {
 class StackBuilder:
     """Follows the processes and texts that the kernel tells of. All that it remembers is bounded."""
 
-    def __init__(self, probe: Probe, roots: Sequence[str]) -> None:
+    def __init__(self, probe: Probe) -> None:
         self.losses: Counter[Loss] = Counter()
         self.unsupported: dict[str, str] = {}
         self.processes: Bounded[int, Process] = Bounded(MAX_PROCESSES)  # a full buffer can lose the news of an exit
         self._probe = probe
-        self._roots = roots
         self._binaries = Binaries()
         self._texts: Bounded[int, str] = Bounded(2 * MAX_SENT_TEXTS)
-        self._frames: Bounded[tuple[int, int, tuple[str, ...]], str] = Bounded(MAX_SENT_TEXTS)
-        self._paths: Bounded[tuple[str, tuple[str, ...]], str] = Bounded(MAX_SENT_TEXTS)
+        self._frames: Bounded[tuple[int, int, tuple[str, ...], View], str] = Bounded(MAX_SENT_TEXTS)
+        self._namers: Bounded[View, Namer] = Bounded(MAX_VIEWS)
 
     def note(self, event: abi.Text | abi.Fork | abi.Exit) -> None:
         if isinstance(event, abi.Text):
@@ -45,13 +46,13 @@ class StackBuilder:
         else:
             self.processes.pop(event.pid, None)
 
-    def stack(self, sample: abi.Sample) -> Stack:
+    def stack(self, sample: abi.Sample, roots: tuple[str, ...]) -> Stack:
         process = self._process_of(sample)
         native = unwind(sample, process.code_at)
         self._introduce(process, sample)  # again: unwinding may have come upon a newly loaded libpython
         if not sample.frames:
             return self._without_python(sample, native, process)
-        python = [(self._frame(name, file, process.homes), entry) for name, file, entry in sample.frames]
+        python = [(self._frame(name, file, roots, process.view), entry) for name, file, entry in sample.frames]
         stack = merge(python, native)
         if any(frame.startswith(frames.UNKNOWN) for frame, _ in python):
             self.losses[Loss.PYTHON_NAME_UNKNOWN] += 1
@@ -94,14 +95,15 @@ class StackBuilder:
         self.losses[Loss.NATIVE_STACK_INCOMPLETE] += 1
         return (frames.TRUNCATED, *(stack or [frames.UNKNOWN]))
 
-    def _frame(self, name: int, file: int, homes: tuple[str, ...]) -> str:
-        if (name, file, homes) not in self._frames:
+    def _frame(self, name: int, file: int, roots: tuple[str, ...], view: View) -> str:
+        if (name, file, roots, view) not in self._frames:
             if missing := [fingerprint for fingerprint in (name, file) if fingerprint not in self._texts]:
                 for fingerprint in missing:
                     self._probe.forget_text(fingerprint)
                 return frames.UNKNOWN
-            place = self._texts[file], homes
-            if place not in self._paths:
-                self._paths[place] = stable_path(place[0], self._roots, homes)
-            self._frames[name, file, homes] = frames.join_frame(self._texts[name], self._paths[place])
-        return self._frames[name, file, homes]
+            if view not in self._namers:
+                self._namers[view] = Namer(view)
+            namer = self._namers[view]
+            namer.view = view  # an equal one, but that of a process which is more likely to be alive
+            self._frames[name, file, roots, view] = namer.frame(self._texts[name], self._texts[file], 0, roots)
+        return self._frames[name, file, roots, view]

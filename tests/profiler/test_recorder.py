@@ -170,3 +170,50 @@ def test_the_recorder_loads_no_heavy_library_and_not_the_systems_packages(bcc):
         print(sorted({"ray", "scipy", "sklearn"} & set(sys.modules)), sys.path == before)
     """
     assert subprocess.check_output([sys.executable, "-c", source], text=True) == "[] True\n"
+
+
+def test_services_keep_their_own_tags_and_roots(recorder, script, tmp_path):
+    through_a_shell = ["sh", "-c", '"$@"; true', "sh", sys.executable]
+    with (
+        subprocess.Popen([*through_a_shell, script(ON_DEMAND, "shop/main.py")], **PIPES) as shop,
+        subprocess.Popen([sys.executable, script(ON_DEMAND, "mail/main.py")], **PIPES) as mail,
+    ):
+        for process in (shop, mail):
+            process.stdout.readline()
+        recorder.watch(shop.pid, "shop", [str(tmp_path)])
+        recorder.watch(mail.pid, "post")
+        recorder.watch(mail.pid, "mail")
+        assert sorted(recorder.watched().values()) == ["mail", "shop", "shop"]
+        ask(shop)
+        ask(mail)
+        recorder.unwatch(mail.pid)
+        assert mail.pid not in recorder.watched()
+        taken = recorder.take_by_tag()
+        ask(mail)
+        assert "mail" not in recorder.take_by_tag()
+    served = {tag: {frame for _, stack in taken[tag] for frame in stack if "serve (" in frame} for tag in taken}
+    assert served == {"shop": {"serve (shop/main.py)"}, "mail": {"serve (main.py)"}}
+    assert recorder.watched() == {}
+
+
+def test_a_label_stands_without_a_file(recorder, record, script):
+    source = """
+        def through(job): job()
+        names = {"co_name": "[endpoint=/cart]", "co_qualname": "[endpoint=/cart]", "co_filename": "<perfsift>"}
+        through.__code__ = through.__code__.replace(**names)
+        def serve(): repeat(0.5)
+        through(serve)
+    """
+    stacks = record(recorder, sys.executable, script(source))
+    assert stacks.paths_to("serve") == {"<module>;[endpoint=/cart];serve"}
+
+
+def test_files_are_found_in_the_mount_namespace_of_their_process(recorder, record, script, tmp_path):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("cannot make a mount namespace")
+    script("", "image/shop/__init__.py")
+    script("class Cart:\n    def total(self): repeat(1.5)\nCart().total()", "image/shop/cart.py")
+    (tmp_path / "app").mkdir()
+    inside = 'mount --bind image app && exec "$0" "$PWD/app/shop/cart.py"'
+    stacks = record(recorder, "unshare", "--mount", "sh", "-c", inside, sys.executable, cwd=tmp_path)
+    assert {stack[1] for stack in stacks.holding("Cart.total")} == {"Cart.total (shop/cart.py)"}

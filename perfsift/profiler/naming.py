@@ -1,0 +1,32 @@
+"""Turns the name and the file of a Python function into a frame."""
+
+from perfsift import frames
+from perfsift.profiler.bounded import Bounded
+from perfsift.profiler.paths import View, stable_path
+from perfsift.profiler.qualnames import qualified_name
+
+LABEL_FILE = "<perfsift>"
+MAX_REMEMBERED = 16384
+
+
+class Namer:
+    """For the processes of one view. It remembers, also as a container's files are out of reach once it has ended."""
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self._frames: Bounded[tuple[str, str, int, tuple[str, ...]], str] = Bounded(MAX_REMEMBERED)
+        self._paths: Bounded[tuple[str, tuple[str, ...]], str] = Bounded(MAX_REMEMBERED)
+
+    def frame(self, name: str, file: str, first_line: int, roots: tuple[str, ...]) -> str:
+        """With a first line, the name lacks its class, which is then looked up in the source."""
+        if file == LABEL_FILE and frames.label_of(name):  # a label passes for a function, so that every sampler sees it
+            return frames.join_frame(name, "")
+        key = name, file, first_line, roots
+        if key not in self._frames:
+            root = self.view.reachable_root()
+            if (file, roots) not in self._paths:
+                self._paths[file, roots] = stable_path(file, roots, self.view.homes, root)
+            if first_line:
+                name = qualified_name(name, root + file, first_line)
+            self._frames[key] = frames.join_frame(name, self._paths[file, roots])
+        return self._frames[key]
