@@ -27,11 +27,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how releases are known: deploy records (the default), revision labels on the samples, or commit times",
     )
     parser.add_argument("--event", action="append", metavar="KIND", help="plant only these; may be repeated")
-    parser.add_argument("--score", metavar="REPORT", help="score this JSON report instead; - reads standard input")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--score", metavar="REPORT", help="score this JSON report instead; - reads standard input")
+    instead.add_argument("--figures", action="store_true", help="plot the simulations of the FBDetect paper instead")
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.score is None:
+    if options.figures:
+        from perfsift.sim.plots import write_figures
+
+        print(*write_figures(options.folder, options.seed), sep="\n")
+    elif options.score is None:
         _write_fleet(options)
     else:
         _print_scores(options.folder, _read_reports(options.score))

@@ -1,0 +1,132 @@
+"""How often `perfsift diff` fails an unchanged real program, and how often it catches a changed one.
+
+Records two programs with eBPF into FOLDER, unless the recordings are there already, and compares all pairs.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from itertools import permutations, product
+from pathlib import Path
+
+from perfsift.config import Service
+from perfsift.ingest.folded import write_folded
+from perfsift.pipeline.comparing import compare_sides, read_side
+from perfsift.profiler.recorder import Recorder
+from perfsift.sim.demo import STEPS, DemoRepository, Step
+from perfsift.sim.demo.steps import Replace
+
+RATE, SECONDS = 499, 3
+UNCHANGED_RUNS, CHANGED_RUNS = 20, 5
+
+CHORES = """\
+import ast, csv, decimal, difflib, hashlib, io, json, random, re, statistics, textwrap, zlib
+
+rng = random.Random()
+WORDS = re.findall("[a-z]+", difflib.SequenceMatcher.__doc__)
+SOURCE = open(textwrap.__file__).read()
+
+def make_rows():
+    return [{"id": n, "note": " ".join(rng.choices(WORDS, k=8)), "price": rng.random()} for n in range(400)]
+def archive(rows):
+    return hashlib.sha256(zlib.compress(json.dumps(rows, indent=1).encode())).hexdigest()
+def tabulate(rows):
+    file = io.StringIO()
+    csv.DictWriter(file, list(rows[0])).writerows(rows)
+    return list(csv.reader(file.getvalue().splitlines()))
+def summarise(rows):
+    return statistics.stdev(row["price"] for row in rows), sum(decimal.Decimal(row["price"]) for row in rows)
+def compare(rows):
+    return difflib.get_close_matches(rows[0]["note"], [row["note"] for row in rows[:25]])
+def wrap(rows):
+    return [textwrap.fill(row["note"], 20) for row in rows[:150]]
+def lint():
+    return sum(isinstance(node, ast.Call) for node in ast.walk(ast.parse(SOURCE)))
+
+while True:
+    rows = make_rows()
+    archive(rows), tabulate(rows), summarise(rows), compare(rows), wrap(rows), lint()
+"""
+PARCELS = "        parcels: list[int] = []\n"
+SHOP_CHANGES = {
+    "unchanged": None,
+    "slower": Step("Slow down", (Replace("shop/cart.py", PARCELS, f"{PARCELS}        for _ in range(700): pass\n"),)),
+    **{f"demo-{step.planted}": step for step in STEPS if step.planted != "harmless"},
+}
+CHORES_CHANGES = {
+    "unchanged": CHORES,
+    "slower": CHORES.replace(
+        "    return statistics", "    [json.dumps(row) for row in rows[:200]]\n    return statistics"
+    ),
+}
+EXPECTED = {  # the kind and the subroutine
+    "shop-slower": ("slower", "Cart.shipping"),
+    "chores-slower": ("slower", "summarise"),
+    **{f"shop-demo-{step.planted}": (step.planted, step.subroutine) for step in STEPS if step.planted != "harmless"},
+}
+
+
+def programs(folder):
+    for name, step in SHOP_CHANGES.items():
+        repository = DemoRepository.create(folder / f"shop-{name}")
+        if step:
+            repository.commit(step)
+        yield f"shop-{name}", repository.command()
+    for name, source in CHORES_CHANGES.items():
+        (script := folder / f"chores-{name}" / "chores.py").parent.mkdir()
+        script.write_text(source)
+        yield f"chores-{name}", [sys.executable, str(script)]
+
+
+def record_all(folder):
+    """The programs take turns, so that each meets the machine in all its moods."""
+    with tempfile.TemporaryDirectory() as scratch, Recorder(RATE, "bcc") as recorder:
+        commands = dict(programs(Path(scratch)))
+        for run, (name, command) in product(range(UNCHANGED_RUNS), commands.items()):
+            if name in EXPECTED and run % (UNCHANGED_RUNS // CHANGED_RUNS):
+                continue
+            with recorder.launch(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
+                time.sleep(SECONDS)
+                process.terminate()
+            with (folder / f"{name}.{run}.folded").open("w") as file:
+                write_folded(recorder.take().merged(), file)
+
+
+def fails_gate(comparison):
+    return bool(comparison.regressions or comparison.problem)
+
+
+def measure(folder):
+    def compared(pairs):
+        return [compare_sides(("before", "after"), pair, Service()) for pair in pairs]
+
+    def recordings(name):
+        return [read_side(path) for path in sorted(folder.glob(f"{name}.*.folded"))]
+
+    for program in ("shop", "chores"):
+        outcomes = compared(permutations(recordings(f"{program}-unchanged"), 2))
+        failed, listing = sum(map(fails_gate, outcomes)), sum(bool(one.differences) for one in outcomes)
+        print(f"{program}-unchanged: {failed} of {len(outcomes)} pairs fail the gate, and {listing} list anything")
+    for name, (kind, subroutine) in EXPECTED.items():
+        outcomes = compared(product(recordings(f"{name.split('-')[0]}-unchanged"), recordings(name)))
+        listed = [one for outcome in outcomes for one in outcome.differences]
+        right = [one for one in listed if one.kind == kind and one.subroutine.startswith(subroutine)]
+        size = sum(one.moved if kind == "moved" else one.after - one.before for one in right) / max(len(right), 1)
+        others = Counter(f"{one.subroutine} {one.kind}" for one in listed if one not in right)
+        print(
+            f"{name}: {len(right)} of {len(outcomes)} pairs show {subroutine} as {kind}, by {size:.1%} on average; "
+            f"{sum(map(fails_gate, outcomes))} fail the gate; also listed: {dict(others) or 'nothing'}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="FOLDER")
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
+    if not any(folder.glob("*.folded")):
+        record_all(folder)
+    measure(folder)

@@ -1,0 +1,53 @@
+"""Show the significant differences between two profiles, revisions or sets of labels.
+
+Each side is a profile's file, a revision of a service in the store, or labels such as canary=true,zone=eu.
+"""
+
+import argparse
+import json
+
+from perfsift import units
+from perfsift.cli import arguments
+from perfsift.errors import EXIT_REGRESSION, TooLittleDataError
+
+EXAMPLE = "perfsift diff main.folded branch.folded --fail-on-regression"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("before", metavar="BEFORE", help="the baseline: a file, a revision, or KEY=VALUE,...")
+    add("after", metavar="AFTER", help="what is compared with it")
+    add("--service", type=arguments.service, help="(default: the only one)")
+    add("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")
+    add("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
+    add("--threshold", type=_share, default=0.0, metavar="SHARE", help="leave out what is smaller, such as 0.5%%")
+    arguments.add_format(parser)
+    gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if there are too few samples"
+    add("--fail-on-regression", action="store_true", help=gate)
+
+
+def run(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.comparing import compare
+    from perfsift.report.differences import comparison_json, comparison_lines
+    from perfsift.report.terminal import show
+
+    config, sides = load_config(options.config), (options.before, options.after)
+    comparison = compare(config, options.service, *sides, options.threshold, options.start, options.end)
+    if options.format == "json":
+        print(json.dumps(comparison_json(comparison), indent=2))
+    else:
+        show(list(comparison_lines(comparison)))
+    if options.fail_on_regression and comparison.problem:
+        remedy = "Record for longer, or at a higher --rate."
+        raise TooLittleDataError("there are too few samples to judge, so there may be regressions", remedy)
+    return EXIT_REGRESSION if options.fail_on_regression and comparison.regressions else 0
+
+
+def _share(text: str) -> float:
+    try:
+        if (share := units.parse_share(text)) > 1:
+            raise ValueError(f"{text!r} is too large; give at most 100%")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return share

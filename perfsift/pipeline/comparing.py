@@ -1,0 +1,185 @@
+"""Finds the two sides that `diff` is asked about, in files or in the store, and compares them."""
+
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import closing, nullcontext
+from dataclasses import fields, replace
+
+from perfsift.config import Config, Service
+from perfsift.detect.differences import find_differences
+from perfsift.detect.domains import Domains
+from perfsift.detect.two_sides import History, Side, TwoSides
+from perfsift.errors import InputError, TooLittleDataError
+from perfsift.ingest import read_profiles
+from perfsift.ingest.source import STANDARD_INPUT
+from perfsift.model import Change, Stack
+from perfsift.pipeline.services import service_names
+from perfsift.report.differences import Compared, Comparison, Entry
+from perfsift.rootcause.commit_reader import CommitReader
+from perfsift.rootcause.edits import undone
+from perfsift.rootcause.git import Repository
+from perfsift.rootcause.matching import find_touches, in_repository
+from perfsift.store import Store
+from perfsift.store.layout import ServiceFiles
+from perfsift.store.selecting import Sender, in_blocks, senders
+from perfsift.units import END_OF_TIME, WEEK, counted, format_share
+
+LEAST_SAMPLES = 200  # on each side
+
+_HISTORY = 32  # in lengths of the shorter side
+_BLOCKS = 128
+_MOST_COMMITS = 500
+_MOST_CHOICES = 8
+_HASH = re.compile(r"[0-9a-f]{4,64}")
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    config: Config, name: str | None, before: str, after: str, threshold: float, start: int | None, end: int | None
+) -> Comparison:
+    """The sides are files if either is one; or else labels where they have `=`, and revisions where not."""
+    are_files = any(
+        side == STANDARD_INPUT or (os.path.exists(side) and not os.path.isdir(side))  # noqa: PTH110, PTH112
+        for side in (before, after)  # `Path` would raise on a name that is too long for a file
+    )
+    if are_files or not (name or Store(config.store).services()):
+        if are_files and (start, end) != (None, None):
+            raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
+        return _compare_files(config, name, before, after, threshold)
+    return _compare_stored(config, name, before, after, threshold, start or 0, END_OF_TIME if end is None else end)
+
+
+def _compare_files(config: Config, name: str | None, before: str, after: str, threshold: float) -> Comparison:
+    """A service's settings, if one is named or is the only one, say what its own code is."""
+    if before == after == STANDARD_INPUT:
+        raise InputError("both sides are standard input", "Give a file for one of them.")
+    names = service_names(config, [name]) if name else list(config.services)
+    service = config.service(names[0]) if len(names) == 1 else Service()
+    sides = [read_side(path, service.roots) for path in (before, after)]
+    with _opened(service) as repository:
+        files = repository.files(repository.head) if repository and repository.head else frozenset()
+    return compare_sides((before, after), sides, service, files, [], threshold)
+
+
+def _compare_stored(
+    config: Config, name: str | None, before: str, after: str, threshold: float, start: int, end: int
+) -> Comparison:
+    if start >= end:
+        raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
+    name, *others = service_names(config, [name] if name else [])
+    if others:
+        raise InputError(f"there are several services: {', '.join([name, *others])}", "Name one with --service.")
+    service, stored = config.service(name), Store(config.store).files(name)
+    if not (everyone := senders(stored, start, end)):
+        remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
+        raise TooLittleDataError("it has no samples to compare", remedy, name)
+    with _opened(service) as repository:
+        chosen = [
+            _with_labels(side, everyone) if "=" in side else _of_revision(side, everyone, repository)
+            for side in (before, after)
+        ]
+        if {one.key for one in chosen[0]} & {one.key for one in chosen[1]}:
+            raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
+        files, changes = _read_git(repository, chosen) if repository else (frozenset(), [])
+    sides = [
+        Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
+    ]
+    return compare_sides((before, after), sides, service, files, changes, threshold, _history(stored, chosen))
+
+
+def compare_sides(
+    names: tuple[str, str],
+    sides: Sequence[Side],
+    service: Service,
+    files: Collection[str] = (),
+    changes: Iterable[Change] = (),
+    threshold: float = 0,
+    history: History | None = None,
+) -> Comparison:
+    before, after = (Compared(name, side.samples) for name, side in zip(names, sides, strict=True))
+    if (fewer := min(before, after, key=lambda side: side.samples)).samples < LEAST_SAMPLES:
+        problem = f"{fewer.name} has {counted(fewer.samples, 'sample')}, and each side needs {LEAST_SAMPLES}"
+        return Comparison(before, after, threshold, problem)
+    both = TwoSides.of(sides[0], sides[1], history, lambda frames: in_repository(frames, files))
+    frames = both.tree.stacks.frames
+    domains = Domains(frames, service.domains)
+    outcome = find_differences(both, find_touches(changes, frames), domains, threshold)
+    if 0 < threshold < outcome.smallest:
+        sizes = format_share(threshold), format_share(outcome.smallest, 2)
+        log.warning("the threshold of %s is finer than these samples allow: a rise shows from about %s", *sizes)
+    entries = [Entry(*(getattr(one, field.name) for field in fields(Entry))) for one in outcome.differences]
+    return Comparison(
+        before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest
+    )
+
+
+def read_side(path: str, roots: Sequence[str] = ()) -> Side:
+    merged: Counter[Stack] = Counter()
+    for profile in read_profiles(path, roots):
+        merged.update(profile.merged())
+    return Side(merged)
+
+
+def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:
+    spans = [(min(one.first for one in some), max(one.last for one in some) + 1) for some in chosen]
+    shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
+    everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
+    first, earlier_end = everyone[0].first, min(end for _, end in spans)
+    compared, unchanged = (seconds * _BLOCKS // (end - first) for seconds in (shorter, earlier_end - first))
+    return History(in_blocks(stored, everyone, _BLOCKS), max(compared, 1), unchanged)
+
+
+def _opened(service: Service) -> "closing[Repository] | nullcontext[None]":
+    return closing(Repository(service.repo)) if service.repo else nullcontext()
+
+
+def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
+    pairs = [pair.partition("=") for pair in re.split(r",(?=[^,=]+=)", side)]
+    wanted = {(key.strip(), value.strip()) for key, _, value in pairs}
+    labels = [{*one.labels.items(), *([("revision", one.revision)] if one.revision else [])} for one in everyone]
+    if chosen := [one for one, its in zip(everyone, labels, strict=True) if wanted <= its]:
+        return chosen
+    keys = {key for key, _ in wanted}
+    known = sorted(set().union(*labels), key=lambda pair: (pair[0] not in keys, pair))
+    remedy = f"The samples have {_listed([f'{key}={value}' for key, value in known])}."
+    raise InputError("no samples have these labels", remedy if known else "Ingest them with --label.", side)
+
+
+def _of_revision(side: str, everyone: Sequence[Sender], repository: Repository | None) -> list[Sender]:
+    """By its label, by any name of the same commit, or by a short or a long form of its hash."""
+    known = list(dict.fromkeys(one.revision for one in reversed(everyone) if one.revision))
+    commits = repository.resolve([side, *known]) if repository else {}
+    found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
+    if not found and _HASH.fullmatch(short := side.lower()):
+        found = [one for one in known if _HASH.fullmatch(one) and (one.startswith(short) or short.startswith(one))]
+        if not all(max(found, key=len).startswith(label) for label in found):
+            raise InputError(f"this could be {_listed(found)}", "Give more of the hash.", side)
+    if not found:
+        remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
+        raise InputError("this is no file, and no samples have this revision", remedy, side)
+    return [one for one in everyone if one.revision in found]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_MOST_CHOICES]) + " and more" * (len(names) > _MOST_CHOICES)
+
+
+def _read_git(repository: Repository, chosen: Sequence[Sequence[Sender]]) -> tuple[frozenset[str], list[Change]]:
+    """The files of both sides; and, if each side is one commit, the commits from the first to the second."""
+    commits = repository.resolve(one.revision for some in chosen for one in some if one.revision)
+    old, new = ({commits.get(one.revision or "") for one in some} for some in chosen)
+    if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
+        return repository.files(repository.head) if repository.head else frozenset(), []
+    files = repository.files(before) | repository.files(after)
+    added, dropped = repository.commits(after, before), repository.commits(before, after)
+    if len(added) + len(dropped) > _MOST_COMMITS:
+        log.info("the revisions are over %d commits apart, so only the samples tell what moved", _MOST_COMMITS)
+        return files, []
+    reader = CommitReader(repository)
+    changes = list(reader.read(added).values())
+    changes += [replace(one, edits=tuple(map(undone, one.edits))) for one in reader.read(dropped).values()]
+    return files, [replace(change, time=0, deployed=True) for change in changes]

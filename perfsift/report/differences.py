@@ -1,0 +1,113 @@
+"""What `diff` prints, for people and for programs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from rich.text import Text
+
+from perfsift.frames import split_frame
+from perfsift.report.as_json import VERSION, Json
+from perfsift.report.terminal import text
+from perfsift.units import counted, format_share
+
+_STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
+_INDENT = " " * 9
+
+
+@dataclass(frozen=True)
+class Compared:
+    name: str
+    samples: int
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One difference as it is shown. docs/diff.md explains the fields."""
+
+    kind: str
+    subroutine: str
+    part: str
+    callee: str | None
+    before: float
+    after: float
+    interval: tuple[float, float]
+    moved: float
+    moved_from: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    before: Compared
+    after: Compared
+    threshold: float
+    problem: str = ""  # why it could not judge
+    differences: Sequence[Entry] = ()
+    smallest: float = 0
+    smallest_in_heaviest: float = 0
+
+    @property
+    def regressions(self) -> int:
+        return sum(one.kind == "slower" for one in self.differences)
+
+
+def comparison_lines(comparison: Comparison) -> Iterator[Text]:
+    sides = (f"{side.name} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
+    yield text(" → ".join(sides), "bold")
+    if comparison.problem:
+        yield text(f"Too few samples to judge: {comparison.problem}.", "yellow")
+        return
+    for difference in comparison.differences:
+        yield from _difference_lines(difference)
+    if slower := comparison.regressions:
+        yield text(f"{counted(slower, 'regression')}. Shares are of the first side's CPU, for the same work.")
+        return
+    over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""
+    yield text(f"No {'regressions' if comparison.differences else 'significant differences'}{over}.", "green") + text(
+        f" The smallest rise that would show is {format_share(comparison.smallest, 2)} of the CPU in a typical "
+        f"subroutine, and {format_share(comparison.smallest_in_heaviest, 2)} in the heaviest."
+    )
+
+
+def _difference_lines(one: Entry) -> Iterator[Text]:
+    name, file = split_frame(one.subroutine)
+    yield Text.assemble(text(f"{one.kind:9}", _STYLES[one.kind]), text(name, "bold"), text(f" ({file})" * bool(file)))
+    if one.moved:
+        yield text(f"{_INDENT}{format_share(one.moved)} moved here from {', '.join(one.moved_from)}")
+    if one.interval[0] < one.interval[1]:
+        size, low, high = ("+" * (share > 0) + format_share(share) for share in (one.after - one.before, *one.interval))
+        levels = f"{format_share(one.before)} → {format_share(one.after)}"
+        yield text(f"{_INDENT}{_what(one)}: {levels}, {size} (95%: {low} to {high})")
+
+
+def _what(one: Entry) -> str:
+    if one.moved:
+        return "together"
+    if one.callee:
+        return f"its calls to {split_frame(one.callee)[0]}"
+    return "its own code" if one.part == "own" else "it and what it calls"
+
+
+def comparison_json(comparison: Comparison) -> Json:
+    sides = {"before": comparison.before, "after": comparison.after}
+    return {
+        "version": VERSION,
+        **{key: {"name": side.name, "samples": side.samples} for key, side in sides.items()},
+        "complete": not comparison.problem,
+        "problem": comparison.problem or None,
+        "threshold": comparison.threshold,
+        "smallest_change": comparison.smallest or None,
+        "smallest_change_in_heaviest": comparison.smallest_in_heaviest or None,
+        "differences": [
+            {
+                "kind": one.kind,
+                **_subroutine(one.subroutine),
+                **{key: getattr(one, key) for key in ("part", "callee", "before", "after", "interval", "moved")},
+                "moved_from": [_subroutine(frame) for frame in one.moved_from],
+            }
+            for one in comparison.differences
+        ],
+    }
+
+
+def _subroutine(frame: str) -> Json:
+    return dict(zip(("subroutine", "file"), split_frame(frame), strict=True))

@@ -1,0 +1,240 @@
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from perfsift.errors import MachineError
+from perfsift.ingest.folded import write_folded
+from perfsift.model import Profile
+from perfsift.profiler.recorder import Recorder
+from perfsift.sim.demo import STEPS, DemoRepository
+from perfsift.store import Store
+
+GATE = "--fail-on-regression"
+START = 1_772_409_600  # 2026-03-02
+SERVICE = {
+    "main route": 2,
+    "main route search": 3,
+    "main route search rank": 12,
+    "main route search match": 9,
+    "main route search render": 4,
+    "main route search render escape": 3,
+    "main route cart": 2,
+    "main route cart total": 10,
+    "main route cart total tax": 6,
+    "main route cart ship": 8,
+    "main route cart render": 2,
+    "main route page": 5,
+    "main route page similar": 14,
+    "main route page markup": 9,
+    "main route page markup escape": 4,
+    "main encode": 7,
+}
+
+
+def stack(path):
+    return tuple(name.replace("@", " (") + ")" if "@" in name else f"{name} (app.py)" for name in path.split())
+
+
+def changed(*replacements, **costs):
+    """The service with parts of its paths replaced, and with other costs for the paths that end in these names."""
+    service = {path: costs.get(path.split()[-1], cost) for path, cost in SERVICE.items()}
+    for old, new in replacements:
+        service = {path.replace(old, new): cost for path, cost in service.items()}
+    return service
+
+
+def scaled(part, factor, service=SERVICE):
+    return {path: cost * (factor if part in path else 1) for path, cost in service.items()}
+
+
+def draw(service, samples, random):
+    costs = np.array(list(service.values())) * random.lognormal(0, 0.02, len(service))
+    counts = random.multinomial(samples, costs / costs.sum()).tolist()
+    return {stack(path): count for path, count in zip(service, counts, strict=True) if count}
+
+
+def write(name, counts):
+    with Path(name).open("w") as file:
+        write_folded(counts, file)
+
+
+def listed(outcome):
+    differences = json.loads(outcome.out)["differences"]
+    return [
+        (one["kind"], one["subroutine"], *(giver["subroutine"] for giver in one["moved_from"])) for one in differences
+    ]
+
+
+@pytest.fixture
+def diff(perfsift):
+    def run(after, *options, before=SERVICE, samples=20_000):
+        random = np.random.default_rng(1)
+        write("before", draw(before, samples, random))
+        write("after", draw(after, samples, random))
+        return perfsift("diff", "before", "after", *options)
+
+    return run
+
+
+@pytest.fixture
+def store(tmp_path):
+    random = np.random.default_rng(2)
+
+    def add(service, start=START, samples=1000, wander=0.0, **details):
+        counts = {}
+        for minute in range(32):
+            now = service
+            for entry in ("search", "cart", "page"):
+                now = scaled(entry, random.lognormal(0, wander), now)
+            counts |= {(start + 60 * minute, path): count for path, count in draw(now, samples, random).items()}
+        Store(tmp_path / "store").write("shop", [Profile.from_counts(counts, **details)], 60)
+
+    return add
+
+
+EXTRACTED = changed(similar=6) | {"main route page similar nearest": 8}
+CHANGES = {
+    "nothing": (SERVICE, []),
+    "own code": (changed(tax=9), [("slower", "tax")]),
+    "most of the CPU": (changed(rank=400), [("slower", "rank")]),
+    "a large saving": (changed(similar=1), [("faster", "similar")]),
+    "a shared helper": (changed(escape=7), [("slower", "escape")]),
+    "a loop": (scaled("total", 1.6), [("slower", "total")]),
+    "two under one caller": (changed(rank=24, match=14), [("slower", "rank"), ("slower", "match")]),
+    "one up and one down": (changed(tax=12, similar=8), [("slower", "tax"), ("faster", "similar")]),
+    "a library call": (SERVICE | {"main route cart ship dumps@json/__init__.py": 3}, [("slower", "ship")]),
+    "a new callee": (SERVICE | {"main route cart ship audit": 3}, [("slower", "audit")]),
+    "extracted": (EXTRACTED, [("moved", "nearest", "similar")]),
+    "extracted and dearer": (scaled("nearest", 2, EXTRACTED), [("slower", "nearest", "similar")]),
+    "inlined": (changed(total=16, tax=0), [("moved", "total", "tax")]),
+    "renamed": (changed(("ship", "deliver")), [("moved", "deliver", "ship")]),
+    "a caller renamed": (changed(("cart", "basket")), [("moved", "basket", "cart")]),
+    "to another file": (changed(("markup", "markup@text.py")), [("moved", "markup", "markup")]),
+    "wrapped": (changed(("cart total", "cart traced total")), [("moved", "traced", "cart")]),
+    "a middleware": (
+        changed(("main route", "main auth route"), tax=10),
+        [("slower", "tax"), ("moved", "auth", "main")],
+    ),
+}
+
+
+@pytest.mark.parametrize("samples", [20_000, 5_000_000])
+@pytest.mark.parametrize("change", CHANGES)
+def test_each_change_is_listed_once_as_what_it_is(diff, change, samples):
+    after, expected = CHANGES[change]
+    outcome = diff(after, "--format", "json", GATE, samples=samples)
+    assert listed(outcome) == expected
+    assert outcome.status == (3 if any(kind == "slower" for kind, *_ in expected) else 0)
+
+
+@pytest.mark.parametrize(("change", "added"), [("most of the CPU", 3.88), ("extracted and dearer", 0.08)])
+def test_the_size_is_the_addition_as_a_share_of_the_first_side(diff, change, added):
+    [found] = json.loads(diff(CHANGES[change][0], "--format", "json").out)["differences"]
+    assert found["interval"][0] < added < found["interval"][1]
+    assert found["after"] - found["before"] == pytest.approx(added, rel=0.15)
+
+
+def test_the_smallest_change_is_about_what_shows(diff):
+    assert "No significant differences. The smallest rise that would show is" in diff(SERVICE).out
+    smallest = 100 * json.loads(diff(SERVICE, "--format", "json").out)["smallest_change"]
+    assert [diff(changed(tax=6 + times * smallest), GATE).status for times in (0.4, 1.6)] == [0, 3]
+
+
+def test_a_finding_fails_only_the_gate_and_only_over_the_threshold(diff):
+    status, out, _ = diff(changed(tax=9))
+    assert (status, out.splitlines()[1]) == (0, "slower   tax (app.py)")
+    assert [diff(changed(tax=9), GATE, "--threshold", least).status for least in ("2%", "4%")] == [3, 0]
+    assert "finer than these samples allow" in diff(SERVICE, "--threshold", "0.01%").err
+
+
+@pytest.mark.parametrize(("service", "samples"), [(SERVICE, 50), ({"main spin": 1}, 5000)])
+def test_too_few_samples_never_pass_the_gate(diff, service, samples):
+    status, out, err = diff(service, GATE, before=service, samples=samples)
+    assert (status, "Too few samples to judge" in out, "there may be regressions" in err) == (8, True, True)
+
+
+@pytest.mark.parametrize("wander", [0, 0.3])
+@pytest.mark.parametrize("slower", [[], [("slower", "match")]])
+def test_a_canary_with_another_mix_of_traffic_shows_only_its_regression(perfsift, store, wander, slower):
+    store(SERVICE, labels={"canary": "false", "zone": "eu"}, samples=20_000, wander=wander)
+    store(
+        scaled("search", 3, changed(match=14) if slower else SERVICE),
+        labels={"canary": "true", "zone": "eu"},
+        wander=wander,
+    )
+    store(changed(ship=80), labels={"canary": "true", "zone": "us"})
+    outcome = perfsift("diff", "canary=false", "canary=true,zone=eu", "--format", "json", GATE)
+    assert listed(outcome) == [*slower, ("traffic", "search")]
+    assert outcome.status == (3 if slower else 0)
+
+
+def test_revisions_match_by_a_short_hash_and_within_a_span(perfsift, store):
+    store(SERVICE, revision="3f2a9c1d0e")
+    store(SERVICE, START + 3600, revision="v2")
+    store(changed(tax=14), START + 7200, revision="v2")
+    assert listed(perfsift("diff", "3f2a9", "v2", "--format", "json")) == [("slower", "tax")]
+    assert listed(perfsift("diff", "3f2a9", "v2", "--format", "json", "--to", "2026-03-02T02:00")) == []
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["3f2a", "v2"], 4, "this could be 3f2ab00, 3f2a9c1"),
+        (["3f2a9", "v3"], 4, "v3: this is no file, and no samples have this revision"),
+        (["zone=eu", "zone=' OR 1"], 4, "The samples have zone=eu"),
+        (["zone=eu", "v2"], 4, "have samples in common"),
+        (["3f2a9", "v2", "--from", "2027-01-01"], 8, "Widen --from and --to"),
+        (["3f2a9", "v2", "--service", "bank"], 4, "no service named 'bank'"),
+        (["notes", "absent"], 4, "notes: this is not a format"),
+        (["notes", "notes", "--to", "2027-01-01"], 4, "these are files"),
+        (["3f2a9", "v2", "--threshold", "5"], 2, "write it with its sign"),
+    ],
+)
+def test_bad_input_gets_a_message(perfsift, store, words, status, message):
+    Path("notes").write_text("<html>")
+    for number, revision in enumerate(["3f2a9c1", "3f2ab00", "v2"]):
+        store(SERVICE, START + 3600 * number, revision=revision, labels={"zone": "eu"})
+    outcome = perfsift("diff", *words)
+    assert (outcome.status, outcome.out) == (status, "")
+    assert message in outcome.err
+
+
+def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions(perfsift, store):
+    def commit(tag, tax, similar):
+        Path("repo/app.py").write_text(f"def tax(x):\n    {tax}\n\ndef similar(x):\n    {similar}\n")
+        git = ["git", "-C", "repo", "-c", "user.name=Shop", "-c", "user.email=shop@example.org"]
+        for words in (["init", "-q"], ["add", "."], ["commit", "-qm", tag], ["tag", tag]):
+            subprocess.run([*git, *words], check=True)
+        return subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
+
+    Path("repo").mkdir()
+    work = "return sorted(one.price for one in x)"
+    store(SERVICE, revision=commit("v1", "return x", work))
+    store(changed(tax=12, similar=8), START + 3600, revision=commit("v2", work, "return x"))
+    Path("pipeline.yaml").write_text("services: {shop: {repo: repo}}")
+    assert listed(perfsift("diff", "v1", "v2", "--format", "json")) == [("moved", "tax", "similar")]
+    assert listed(perfsift("diff", "v2", "v1", "--format", "json")) == [("moved", "similar", "tax")]
+
+
+def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perfsift, tmp_path):
+    try:
+        recorder = Recorder(499, "bcc")
+    except MachineError as error:
+        pytest.skip(str(error))
+    shop = DemoRepository.create(tmp_path / "shop")
+    with recorder:
+        for name, steps in {"before": [], "after": [step for step in STEPS if step.planted != "harmless"]}.items():
+            for step in steps:
+                shop.commit(step)
+            with recorder.launch(shop.command(), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL):
+                time.sleep(3)
+            write(name, recorder.take().merged())
+    outcome = perfsift("diff", "before", "after", "--format", "json", "--threshold", "4%", GATE)
+    assert outcome.status == 3
+    assert {("slower", "Promotions.best_discount"), ("moved", "revenue_by_category", "sales_report")} <= set(
+        listed(outcome)
+    )
