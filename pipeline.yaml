@@ -5,6 +5,15 @@
 store: store      # the folder for samples and results
 executor: auto    # `ray`, `local` (one process), or `auto`: Ray only for scans large enough to repay starting it
 
+agent:            # how `perfsift agent` samples this machine; see docs/agent.md
+  #~ server: http://127.0.0.1:7420  # a `perfsift serve` to push to; without it, the agent writes to the store
+  #~ rate: 99                       # samples per second of CPU time
+  #~ sampler: auto
+  #~ interval: 1m                   # how often samples reach the disk
+  #~ spool: spool                   # the folder where they wait...
+  #~ spool_size: 256MB              # ...up to this size
+  #~ metrics: 127.0.0.1:7421        # for Prometheus, or `off`
+
 # A service that has samples is scanned with the defaults even if it is not listed here.
 services:
   #~ shop:
@@ -13,6 +22,10 @@ services:
     #~ bin: 10m                     # the width of one point of a series, down to 1s
     #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
     #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
+    #~ processes:                   # what the agent samples: whatever fits one rule, and its children
+      #~ - {unit: shop.service}
+      #~ - {command: "*gunicorn* shop.wsgi*", cgroup: /docker/*}
+    #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
     #~ domains:                     # code within which cost may move without being a regression
       #~ codecs: [shop/codec/*, "*.serialize"]
     #~ scans:

@@ -1,1 +1,8 @@
-"""perfsift finds the function that got slower, and the commit that did it."""
+"""perfsift finds the function that got slower, and the commit that did it.
+
+A service may import `label`, and the two classes of `perfsift.middleware`. All other modules are internal.
+"""
+
+from perfsift.labels import label
+
+__all__ = ["label"]

@@ -1,7 +1,8 @@
 """The settings of `pipeline.yaml`, with their defaults. `config_file` reads them."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
@@ -113,11 +114,50 @@ class Scan(_Settings):
         return max(self.least_change, (self.relative_threshold or 0) * level)
 
 
+def _selective(pattern: str) -> str:
+    if not re.sub(r"\[.+?\]", "", pattern).strip("*?/ "):
+        raise ValueError(f"{pattern!r} does not single out any process; put a name in it")
+    return pattern
+
+
+def _from_the_root(pattern: str) -> str:
+    if not pattern.startswith(("/", "*")):
+        raise ValueError(f"{pattern!r} can match no path; begin it with / or *")
+    return pattern
+
+
+Pattern = Annotated[str, AfterValidator(_selective)]
+
+
+class ProcessRule(_Settings):
+    """A process is a service's if it fits every pattern that is set."""
+
+    command: Pattern | None = None
+    executable: Pattern | None = None
+    unit: Pattern | None = None
+    cgroup: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
+
+    @model_validator(mode="after")
+    def _check_not_empty(self) -> Self:
+        if not self.model_dump(exclude_none=True):
+            raise ValueError("an empty rule names no process; set command, executable, unit or cgroup")
+        return self
+
+
+class RevisionSource(_Settings):
+    """Where a process's revision is written. The file is as the process sees it."""
+
+    env: Name | None = None
+    file: Name | None = None
+
+
 class Service(_Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
     cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)
     roots: tuple[str, ...] = ()
+    processes: tuple[ProcessRule, ...] = ()
+    revision: RevisionSource = RevisionSource()
     domains: dict[str, tuple[str, ...]] = {}
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
@@ -174,10 +214,60 @@ def _with_default_windows(scan: dict[str, Any], width: int) -> dict[str, Any]:
     return {key: f"{seconds}s" for key, seconds in defaults.items()} | scan
 
 
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+_HOST = r"(\[[\da-fA-F:.]+\]|(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?)"
+
+
+def _address(value: object) -> Address | None:
+    if value is False or value == "off":  # YAML reads a bare `off` as false
+        return None
+    if not (found := re.fullmatch(rf"(?:{_HOST}:)?(\d{{1,5}})", str(value), re.ASCII)) or int(found[2]) > 65535:
+        raise ValueError(f"{value!r} is not an address; write a port, one such as 127.0.0.1:7421, or off")
+    return Address((found[1] or "127.0.0.1").strip("[]"), int(found[2]))
+
+
+def _url(text: str) -> str:
+    found = re.fullmatch(rf"https?://{_HOST}(?::(\d{{1,5}}))?(/[\w./~%-]*)?", text, re.ASCII)
+    if not found or int(found[2] or 0) > 65535:
+        raise ValueError("this is not a server's URL; write one such as http://10.0.0.5:7420, without a password")
+    return text
+
+
+def _bytes(value: object) -> int:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMG])(I?)B?", str(value).upper())
+    if not found or not float(found[1]):
+        raise ValueError(f"{value!r} is not a size; write a number and a unit, such as 500kB, 256MB or 1GiB")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** ("KMG".index(found[2]) + 1))
+
+
+class Agent(_Settings):
+    server: Annotated[str, AfterValidator(_url)] | None = None
+    rate: int = Field(default=99, ge=1, le=1000, strict=True)
+    sampler: Literal["auto", "libbpf", "bcc", "py-spy"] = "auto"
+    interval: Duration = Field(default=MINUTE, gt=0)
+    spool: LocalPath = Field(default=Path("spool"), validate_default=True)
+    spool_size: Annotated[int, BeforeValidator(_bytes)] = 256_000_000
+    metrics: Annotated[Address | None, BeforeValidator(_address)] = Address("127.0.0.1", 7421)
+
+
 class Config(_Settings):
     store: LocalPath = Field(default=Path("store"), validate_default=True)
     executor: Literal["auto", "ray", "local"] = "auto"
+    agent: Annotated[Agent, BeforeValidator(lambda given: {} if given is None else given)] = Agent()
     services: Annotated[dict[Name, Service], BeforeValidator(lambda given: {} if given is None else given)] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_agent(cls, given: Any) -> Any:
+        """A default would not know the folder that its paths are relative to."""
+        return {"agent": None} | given if isinstance(given, dict) else given
 
     def service(self, name: str) -> Service:
         """A service's settings; one that is not listed has the defaults."""

@@ -9,11 +9,11 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
-    {"errors", "units", "frames"},
-    {"model", "config"},
-    {"calls", "findings", "config_file"},
+    {"errors", "units", "frames", "labels"},
+    {"model", "config", "middleware"},
+    {"calls", "findings", "config_file", "batches"},
     {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "sim", "report"},
-    {"profiler", "pipeline"},
+    {"profiler", "pipeline", "server"},
     {"demo"},
     {"cli"},
     {"__init__", "__main__"},
@@ -78,6 +78,7 @@ def test_one_part_knows_each_engine(library, part):
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
         ("import perfsift.pipeline.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
         ("import perfsift.pipeline.runner", {"ray"}),
+        ("import perfsift.profiler.agent.running", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
     ],
 )
 def test_heavy_libraries_load_only_where_used(code, unwanted):

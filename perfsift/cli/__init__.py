@@ -16,7 +16,20 @@ from pathlib import Path
 
 from perfsift.errors import MachineError, PerfsiftError, printable
 
-COMMANDS = ("demo", "record", "ingest", "export", "scan", "report", "explain", "simulate", "doctor")
+COMMANDS = (
+    "demo",
+    "record",
+    "agent",
+    "serve",
+    "ingest",
+    "export",
+    "scan",
+    "report",
+    "explain",
+    "diff",
+    "simulate",
+    "doctor",
+)
 _OUTPUT_ERRORS = (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 

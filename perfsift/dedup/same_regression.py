@@ -31,6 +31,8 @@ def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> boo
     cause = candidate.causes[0] if candidate.support >= LEAST_SUPPORT else None
     if cause and cause.id in [one.id for one in earlier.causes[:1]]:
         return True
+    if cause and candidate.subroutine != earlier.subroutine and earlier.causes:  # it was merged in error
+        return False
     if cause and candidate.settled - candidate.started <= tolerance:  # a step with a cause of its own
         return abs(candidate.started - earlier.started) <= tolerance
     is_tail = 0 <= candidate.started - earlier.settled <= (_PAUSE if earlier.is_gradual else _ROLL_OUT) * tolerance

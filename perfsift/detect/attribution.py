@@ -18,9 +18,10 @@ from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
 from perfsift.detect.hypotheses import Hypotheses, Kind, is_whole, timely
 from perfsift.detect.moved_cost import find_exchange
+from perfsift.detect.shape import Rise
 from perfsift.detect.sizing import has_changed, net_of_moved_cost, sized
 from perfsift.detect.traffic_shifts import as_traffic, judge_dispatcher
-from perfsift.findings import Candidate, Part, Touch, Verdict
+from perfsift.findings import Candidate, Part, Regression, Touch, Verdict
 from perfsift.frames import split_frame
 from perfsift.model import Floats, Mask
 
@@ -34,9 +35,16 @@ _ONE_OWNER = 0.9
 
 
 class Tracer:
-    def __init__(self, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains, scan: Scan) -> None:
+    def __init__(
+        self,
+        hypotheses: Hypotheses,
+        touches: Sequence[Touch],
+        domains: Domains,
+        known: Sequence[Regression],
+        scan: Scan,
+    ) -> None:
         self.tree, self.touches, self.domains, self.scan = hypotheses.tree, touches, domains, scan
-        self.hypotheses = hypotheses
+        self.hypotheses, self.known = hypotheses, known
         self.findings: list[Candidate] = []
         self.explained_by = np.full(len(self.tree.stacks), -1)  # for each stack, an index into `findings`
 
@@ -139,7 +147,11 @@ class Tracer:
         return best, float(gain[best])
 
     def _adopt(self, hypothesis: int, rows: Mask, look: Examination, contrast: Contrast | None) -> None:
-        finding = look.candidate(*self._name(hypothesis, rows))
+        name = self._name(hypothesis, rows)
+        if look.rise and look.standing and (reported := rows & self._reported_during(look.rise, name[0])).any():
+            # Steps on different days, each with a report of its own, add up to a ramp in code that they share.
+            look, contrast = examine(self.tree.series(rows & ~reported), self.scan), None
+        finding = look.candidate(*name)
         if look.rise and look.standing:
             rise = look.sharpened(look.rise)
             contrast = contrast or self.tree.contrast_at(rise)
@@ -157,10 +169,19 @@ class Tracer:
             if finding.standing:
                 finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
             if finding.standing and self.scan.uses("traffic"):
-                doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows)
+                doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows, touches)
                 finding = judge_dispatcher(replace(finding, unless_caused=doubt), self.tree, rise, rows)
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
+
+    def _reported_during(self, rise: Rise, subroutine: str) -> Mask:
+        """The stacks of other subroutines' regressions that began while this rise climbed."""
+        windows = self.tree.windows
+        if rise.settled - rise.start <= windows.lasting:
+            return np.zeros(len(self.tree.stacks), bool)
+        during = [one for one in self.known if windows.time(rise.start) <= one.started and one.subroutine != subroutine]
+        found = [self.hypotheses.find(one.subroutine, one.part, one.callee) for one in during]
+        return self.hypotheses.stacks(*(one for one in found if one is not None))
 
     def _name(self, hypothesis: int, rows: Mask) -> tuple[str, Part, str | None]:
         """The subroutine that a developer should open, and which part of it grew."""

@@ -10,12 +10,12 @@ from perfsift.detect.call_tree import CallTree
 from perfsift.detect.examine import examine
 from perfsift.detect.glance import Grid, glance
 from perfsift.detect.noise import Noise
-from perfsift.detect.series import Series
+from perfsift.detect.series import Series, ratio
 from perfsift.detect.shape import Rise
 from perfsift.findings import Candidate, Growth, Touch, Verdict
 from perfsift.model import Mask
 
-_MOST = 0.8
+_MOST, _MUCH = 0.8, 0.25
 _MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and no change accounts for it")
 
 
@@ -28,10 +28,10 @@ def judge_dispatcher(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask)
     return finding
 
 
-def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Verdict | None:
+def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touches: Sequence[Touch]) -> Verdict | None:
     """The verdict that stands against a traced rise, unless a change accounts for it."""
     stacks = tree.stacks
-    if not shows_in_plain_share(tree, rows, rise, finding.size):
+    if not shows_in_plain_share(tree, rows, rise, finding.size) or _outvoted(tree, rows, rise, touches):
         return Verdict("traffic", False, "it costs the same, and the code around it got cheaper")
     top = stacks.number[finding.callee or finding.subroutine]
     if tree.totals[rows].sum() < _MOST * tree.totals[tree.containing(top)].sum() and not finding.callee:
@@ -49,9 +49,35 @@ def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float, er
 
     They have not if their entry point's traffic was misjudged, because most of the code under it changed at once.
     """
-    series = replace(tree.series(rows), exposure=tree.traffic.overall[0])
-    error = Noise(series, tree.windows.analysis, int(rise.after.sum())).error(rise.before, rise.after)
-    return series.level(rise.after) - series.level(rise.before) + errors * error > size / 2
+    like_for_like = tree.series(rows)
+    plain = replace(like_for_like, exposure=tree.traffic.overall[0])
+    # Over a few bins, traffic moves less, and an abrupt misjudgement of it stands out.
+    few = max(4, tree.windows.lasting // 3)
+    for some in (rise, *[rise.within(few, few)] * (not rise.gradual)):
+        error = Noise(plain, tree.windows.analysis, int(some.after.sum())).error(some.before, some.after)
+        expected = size * float(
+            ratio(plain.level(some.before | some.after), like_for_like.level(some.before | some.after))
+        )
+        if plain.level(some.after) - plain.level(some.before) < min(expected / 2, expected - errors * error):
+            return False
+    return True
+
+
+def _outvoted(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) -> bool:
+    """Whether much of the code under its entry point was just edited, and it has not grown against the rest."""
+    group = tree.traffic.groups.of_stack
+    around = np.isin(group, group[rows]) & ~rows
+    edited = np.zeros(len(rows), bool)
+    for frame in {touch.frame for touch in touches}:
+        below = tree.containing(tree.stacks.number[frame])
+        edited |= below & (tree.totals[below & rows].sum() < tree.totals[rows].sum() / 2)
+    rest = around & ~edited
+    if not rest.any() or tree.totals[around & edited].sum() < _MUCH * tree.totals[around].sum():
+        return False
+    usual = tree.series(rows)
+    against_rest = replace(usual, exposure=tree.series(rest).counts)
+    growth = [float(ratio(one.level(rise.after), one.level(rise.before))) - 1 for one in (usual, against_rest)]
+    return growth[1] < growth[0] / 2
 
 
 def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> list[Candidate]:
@@ -70,7 +96,10 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
         if not any(touch.frame == frame or touch.calls(frame) for touch in touches):
             candidates.append(first.candidate(group, windows, frame).judged(_MORE_TRAFFIC))
             continue
-        candidate = examine(series, scan).candidate(frame, "inclusive")
+        look = examine(series, scan)
+        candidate = look.candidate(frame, "inclusive")
+        if candidate.standing and look.rise and look.rise.settled - look.rise.start > windows.lasting:
+            candidate = candidate.judged(Verdict("traffic", False, "its entry point's traffic is growing"))
         if candidate.standing and candidate.before < 0.05 * candidate.after:
             candidate = candidate.judged(Verdict("traffic", False, "it is a new entry point"))
         heaviest = tree.stacks[int(np.argmax(tree.totals * members[group]))]

@@ -75,7 +75,11 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
         ):
             return updated
         return replace(earlier, merged=_without(others, earlier.subroutine))
-    if same_start:
+    # A clean step inside what first looked like a ramp is the better view.
+    is_sharper = (
+        earlier.is_gradual and candidate.settled - candidate.started <= job.tolerance and bool(candidate.causes)
+    )
+    if same_start or (is_sharper and earlier.scan == job.scan.name and candidate.started <= earlier.settled):
         return updated if has_grown or candidate.error < earlier.error else earlier
     if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
         return updated

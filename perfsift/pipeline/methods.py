@@ -28,6 +28,7 @@ class Evidence(NamedTuple):
     changes: Sequence[Change]
     touches: Sequence[Touch]
     domains: Domains
+    known: Sequence[Regression]
 
 
 class Judged(NamedTuple):
@@ -65,8 +66,8 @@ class CallTreeSteps:
         return screen(job.span.series(shard, job.shards), survey, job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
-        scan, (hypotheses, changes, touches, domains) = job.scan, evidence
-        tracer = Tracer(hypotheses, touches, domains, scan)
+        scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
+        tracer = Tracer(hypotheses, touches, domains, known, scan)
         found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
         found += entry_point_rises(hypotheses.tree, touches, scan)
         found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
@@ -91,7 +92,7 @@ class FbdetectSteps:
         return fbdetect.screen(job.span.series(shard, job.shards), job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
-        hypotheses, changes, touches, domains = evidence
+        hypotheses, changes, touches, domains, _ = evidence
         found = each(
             screened.candidates, lambda one: fbdetect.with_stacks(one, hypotheses.tree, touches, domains, job.scan)
         )
@@ -123,7 +124,7 @@ def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regressi
         find_touches(releases.changes, tree.stacks.frames),
         Domains(tree.stacks.frames, job.service.domains),
     )
-    evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains)
+    evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
     falls = {one.id: find_recovery(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
     recoveries = {id: rank_by_evidence(fall, releases.changes, touches) for id, fall in falls.items() if fall}
     return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries)

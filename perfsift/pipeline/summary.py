@@ -21,9 +21,10 @@ def summarise(job: Job, screened: Screened, found: Sequence[Candidate]) -> ScanR
     if len(screened.smallest):
         smallest, threshold = np.median(screened.smallest, axis=0).tolist()
         if smallest > threshold > 0:
+            factor = float(f"{(smallest / threshold) ** 2:.2g}")
             notes.append(
                 f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
-                f"would show {format_share(smallest, 2)}. It takes about {float(f'{(smallest / threshold) ** 2:.2g}'):,.10g} times as "
+                f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
     return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), screened.series, len(found), funnel, smallest)

@@ -75,7 +75,7 @@ def test_the_narrow_subroutine_is_more_important_than_its_callers():
         ({"cause": 0.5}, {"load_a": ("g",), "load_b": (), "late": ()}),
         ({"stacks": 0.5}, {"load_a": ("load_b",), "g": (), "late": ()}),
         ({"name": 0.7, "correlation": 0.9}, {"load_a": ("load_b",), "g": (), "late": ()}),
-        ({"correlation": 0.9}, {"load_a": ("load_b", "g"), "late": ()}),
+        ({"correlation": 0.9}, {"load_a": ("g", "load_b"), "late": ()}),
     ],
 )
 def test_pairwise_merging_follows_the_rules(rule, wanted):

@@ -1,0 +1,139 @@
+"""What an agent spools and pushes: the profiles of one interval, as gzipped JSON. docs/agent.md has the format.
+
+It is not in `ingest`, which loads pyarrow, and the agent must do without that.
+"""
+
+import gzip
+import os
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from perfsift.errors import ConfigError, InputError
+from perfsift.frames import join_frame
+from perfsift.model import Profile
+from perfsift.units import DAY, END_OF_TIME
+
+PUSH_PATH = "/api/v1/push"
+TOKEN_VARIABLE = "PERFSIFT_PUSH_TOKEN"
+MAX_BYTES, MAX_INFLATED_BYTES = 8 << 20, 32 << 20
+MAX_STACK_TEXT = 512 << 20  # a few numbers can stand for a long frame many times over
+MAX_DAYS = 8  # the store writes files for each stretch of time
+MAX_LABELS, LONGEST_TEXT = 32, 255
+
+_SEND_LESS = "Send less at a time: shorten the agent's `interval`."
+_Text = Annotated[str, Field(min_length=1, max_length=LONGEST_TEXT)]
+_Index = Annotated[int, Field(ge=0)]
+_Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0, lt=2**31)]]
+
+
+class TooLargeError(InputError):
+    """A batch is over one of the limits."""
+
+
+class _Profile(BaseModel):
+    model_config = ConfigDict(strict=True)  # unknown keys pass, so that agents can be upgraded before their server
+
+    service: _Text
+    origin: _Text
+    revision: _Text | None = None
+    labels: dict[_Text, Annotated[str, Field(max_length=LONGEST_TEXT)]] = Field(default={}, max_length=MAX_LABELS)
+    period_ns: int | None = Field(default=None, gt=0, lt=2**63)
+    frames: list[Annotated[str, Field(min_length=1)]] = Field(fail_fast=True)
+    stacks: list[Annotated[list[_Index], Field(min_length=1, fail_fast=True)]] = Field(fail_fast=True)
+    samples: list[_Row] = Field(fail_fast=True)
+
+    @model_validator(mode="after")
+    def _check_numbers(self) -> Self:
+        if max(map(max, self.stacks), default=-1) >= len(self.frames):
+            raise ValueError("a stack has a frame that is not listed")
+        if max(self.samples, default=(-1,))[0] >= len(self.stacks):
+            raise ValueError("a sample has a stack that is not listed")
+        return self
+
+    def stack_text(self) -> int:
+        lengths = list(map(len, self.frames))
+        return sum(sum(map(lengths.__getitem__, stack)) for stack in self.stacks)
+
+    def profile(self) -> Profile:
+        frames = [join_frame(frame, "") for frame in self.frames]
+        stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
+        counts: defaultdict[tuple[int, tuple[str, ...]], int] = defaultdict(int)
+        for stack, time, count in self.samples:
+            counts[time, stacks[stack]] += count
+        return Profile.from_counts(
+            counts, revision=self.revision, labels=self.labels, period_ns=self.period_ns, origin=self.origin
+        )
+
+
+class _Batch(BaseModel):
+    version: Literal[1]
+    profiles: list[_Profile] = Field(max_length=1000, fail_fast=True)
+
+
+def push_token() -> str:
+    """The secret that agents and their server share, or nothing."""
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()  # a secret that was kept in a file often ends in a newline
+    if not re.fullmatch(r"[!-~]*", token):
+        raise ConfigError("HTTP cannot carry this token", "Use ASCII without spaces.", TOKEN_VARIABLE)
+    return token
+
+
+def write_batch(profiles: Iterable[tuple[str, Profile]]) -> bytes:
+    """The batch of these profiles, each with the name of its service."""
+    batch = _Batch.model_construct(version=1, profiles=[_written(*pair) for pair in profiles])
+    return gzip.compress(batch.model_dump_json().encode(), compresslevel=3)
+
+
+def _written(service: str, profile: Profile) -> _Profile:
+    numbers: dict[str, int] = {}
+    stacks = [[numbers.setdefault(frame, len(numbers)) for frame in stack] for stack in profile.stacks]
+    return _Profile.model_construct(
+        service=service,
+        origin=profile.origin,
+        revision=profile.revision,
+        labels=dict(profile.labels),
+        period_ns=profile.period_ns,
+        frames=[frame.encode(errors="replace").decode() for frame in numbers],  # a file's name may be any bytes
+        stacks=stacks,
+        samples=list(map(tuple, np.column_stack([profile.stack_index, profile.times, profile.counts]).tolist())),
+    )
+
+
+def read_batch(data: bytes, name: str) -> dict[str, list[Profile]]:
+    """The profiles of each service."""
+    try:
+        batch = _Batch.model_validate_json(_inflated(data, name))
+    except ValidationError as error:
+        fault = error.errors(include_input=False)[0]
+        where = f" at {'.'.join(map(str, fault['loc']))[:80]!r}" if fault["loc"] else ""
+        remedy = "Send what `perfsift agent` of this version writes."
+        raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
+    if sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
+        raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
+    if len({time // DAY for one in batch.profiles for _, time, _ in one.samples}) > MAX_DAYS:
+        raise TooLargeError(f"it has samples of more than {MAX_DAYS} days", _SEND_LESS, name)
+    services = defaultdict(list)
+    for one in batch.profiles:
+        services[one.service].append(one.profile())
+    return dict(services)
+
+
+def _inflated(data: bytes, name: str) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    packed = zlib.decompressobj(wbits=31)
+    try:
+        text = packed.decompress(data, MAX_INFLATED_BYTES + 1)
+    except zlib.error:
+        text = b""
+    if len(text) > MAX_INFLATED_BYTES:
+        raise TooLargeError(f"it inflates to more than {MAX_INFLATED_BYTES >> 20} MiB", _SEND_LESS, name)
+    if not packed.eof or packed.unused_data:
+        raise InputError("its gzip data is damaged or cut short", "Send it again, as one gzip stream.", name)
+    return text

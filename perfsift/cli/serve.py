@@ -1,0 +1,36 @@
+"""Take the samples that agents push, and write them to the store.
+
+That is all it does: scans and reports are commands of their own. On any address but loopback it needs a token in
+PERFSIFT_PUSH_TOKEN.
+"""
+
+import argparse
+import ipaddress
+
+EXAMPLE = "perfsift serve --port 7420"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--host", type=_host, default="127.0.0.1", help="an IP address (default: 127.0.0.1)")
+    parser.add_argument("--port", type=_port, default=7420, metavar="P", help="0 takes a free one (default: 7420)")
+
+
+def run(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.server.listening import serve
+
+    serve(load_config(options.config), options.host, options.port)
+    return 0
+
+
+def _host(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address("127.0.0.1" if text == "localhost" else text.strip("[]")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an IP address, such as 127.0.0.1 or 0.0.0.0") from None
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port; write a whole number up to 65535")
+    return int(text)

@@ -1,0 +1,1 @@
+"""Profiles the configured services without end. `running` is its main loop."""

@@ -1,0 +1,183 @@
+"""Empties the spool into a server or a store. A batch keeps its origin, so sending it twice counts it once."""
+
+import http.client
+import json
+import logging
+import os
+import random
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Protocol
+from urllib.parse import urlsplit
+
+from perfsift import batches
+from perfsift.profiler.agent.spool import Spool
+
+FIRST_RETRY, LONGEST_RETRY = 1.0, 300.0
+REPLY_SECONDS = 60.0
+STORE_EVERY_INTERVALS = 5  # loading the store's libraries costs more than a minute of sampling
+
+_HOPELESS = (400, 413, 422)
+
+log = logging.getLogger(__name__)
+
+Refusals = Mapping[Path, str]  # why each of these batches will never be taken
+
+
+class AwayError(Exception):
+    """The destination cannot take batches now."""
+
+
+class Destination(Protocol):
+    pause: float  # seconds from one delivery to the next
+    at_once: int  # batches
+
+    def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals: ...
+
+
+class Server:
+    """It follows no redirect and uses no proxy, so the token goes to this address alone."""
+
+    pause, at_once = 0.0, 1
+
+    def __init__(self, url: str) -> None:
+        self._url = urlsplit(url)
+        self._headers = {"Content-Type": "application/json", "Content-Encoding": "gzip"}
+        if token := batches.push_token():
+            self._headers["Authorization"] = f"Bearer {token}"
+
+    def __str__(self) -> str:
+        return self._url.geturl()
+
+    def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals:
+        [(path, samples)] = samples_by_batch.items()
+        try:
+            body = path.read_bytes()
+        except OSError as error:
+            return {path: f"cannot read it ({error.strerror})"}
+        if len(body) > batches.MAX_BYTES:  # the server would hang up before it could say so
+            return {path: f"it is over {batches.MAX_BYTES >> 20} MiB"}
+        status, reply = self._post(body)
+        reason = f"it answered {status} ({str(reply.get('detail', 'without a reason'))[:300].rstrip('.')})"
+        if status in _HOPELESS and "detail" in reply:
+            return {path: reason}
+        if status != 200:
+            raise AwayError(reason)
+        counts = [reply.get("stored"), reply.get("repeated")]
+        if sum(count for count in counts if isinstance(count, int)) != samples:
+            raise AwayError("its answer is not a perfsift server's receipt")
+        return {}
+
+    def _post(self, body: bytes) -> tuple[int, dict[str, object]]:
+        connect = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
+        try:
+            with closing(connect(self._url.netloc, timeout=REPLY_SECONDS)) as connection:
+                connection.request("POST", self._url.path.rstrip("/") + batches.PUSH_PATH, body, self._headers)
+                response = connection.getresponse()
+                text = response.read(1 << 16)
+        except (OSError, http.client.HTTPException) as error:
+            raise AwayError(str(getattr(error, "strerror", None) or error)) from error
+        try:
+            reply = json.loads(text)
+        except (ValueError, RecursionError):
+            reply = None
+        return response.status, reply if isinstance(reply, dict) else {}
+
+
+class LocalStore:
+    """Written by a short-lived child, so that pyarrow and DuckDB take no memory in between."""
+
+    at_once = 30
+
+    def __init__(self, root: Path, bins: Mapping[str, int], interval: int) -> None:
+        self.pause = float(STORE_EVERY_INTERVALS * interval)
+        self._root = root
+        self._bins = dict(bins)
+
+    def __str__(self) -> str:
+        return str(self._root)
+
+    def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals:
+        order = {"store": str(self._root), "bins": self._bins, "batches": list(map(str, samples_by_batch))}
+        try:
+            child = subprocess.run(
+                [sys.executable, "-P", "-m", "perfsift.profiler.agent.storing"],
+                input=json.dumps(order).encode(),
+                capture_output=True,
+                start_new_session=True,  # Ctrl-C is for the agent, which waits for this
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            )
+        except OSError as error:
+            raise AwayError(f"cannot start its writer ({error.strerror})") from error
+        if child.returncode:
+            last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise AwayError(last_words.rstrip(".") or f"its writer ended with status {child.returncode}")
+        return {Path(path): reason for path, reason in json.loads(child.stdout).items()}
+
+
+class Courier:
+    """Delivers in a thread of its own, so that a slow destination delays nothing else."""
+
+    def __init__(self, spool: Spool, destination: Destination) -> None:
+        self.failures = 0
+        self.last_delivery = 0.0
+        self._spool = spool
+        self._destination = destination
+        self._news, self._ending = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._deliver_until_the_end, name="perfsift-courier", daemon=True)
+        self._thread.start()
+
+    @property
+    def is_alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def wake(self) -> None:
+        self._news.set()
+
+    def finish(self, seconds: float) -> None:
+        """Makes one last attempt, and waits for it no longer than this."""
+        self._ending.set()
+        self._news.set()
+        self._thread.join(seconds)
+
+    def _deliver_until_the_end(self) -> None:
+        retry = 0.0
+        while True:
+            is_last = self._ending.is_set()
+            self._news.clear()
+            try:
+                pause = self._destination.pause if self._deliver() else 0
+            except AwayError as error:
+                self.failures += 1
+                if not retry or retry == LONGEST_RETRY:
+                    log.warning("cannot deliver to %s: %s. The samples wait in the spool.", self._destination, error)
+                retry = min(2 * retry or FIRST_RETRY, LONGEST_RETRY)
+                pause = retry * random.uniform(0.5, 1)  # a fleet must not come back all at once
+                self._news.set()
+            else:
+                if retry:
+                    log.info("delivering to %s again", self._destination)
+                retry = 0
+            if is_last:
+                return
+            self._ending.wait(pause)
+            self._news.wait()
+
+    def _deliver(self) -> bool:
+        """Returns whether there was anything."""
+        waiting, size = list(self._spool.waiting().items()), self._destination.at_once
+        for start in range(0, len(waiting), size):
+            some = dict(waiting[start : start + size])
+            refusals = self._destination.send(some)
+            for path in some:
+                if path in refusals:
+                    self._spool.set_aside(path, refusals[path])
+                else:
+                    self._spool.remove_delivered(path)
+                    self.last_delivery = time.time()
+        return bool(waiting)

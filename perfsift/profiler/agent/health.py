@@ -1,0 +1,74 @@
+"""The agent's own state, as Prometheus metrics. They are worked out when they are asked for."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from perfsift.config import Address
+from perfsift.ebpf.losses import Loss
+from perfsift.errors import MachineError
+from perfsift.profiler.agent.delivery import Courier
+from perfsift.profiler.agent.discovery import Release
+from perfsift.profiler.agent.spool import Spool
+from perfsift.profiler.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Health(Collector):
+    recorder: Recorder
+    spool: Spool
+    courier: Courier
+    samples: dict[str, int]  # has every service from the start
+
+    def collect(self) -> Iterator[Metric]:
+        processes = Counter(tag.service for tag in self.recorder.watched().values() if isinstance(tag, Release))
+        losses = {loss.value: 0 for loss in Loss} | self.recorder.losses() | dict(self.spool.losses)
+        times = os.times()
+        counter, gauge = CounterMetricFamily, GaugeMetricFamily
+        for kind, name, about, key, values in (
+            (counter, "samples", "Samples taken", "service", self.samples),
+            (counter, "lost_samples", "Samples that are lost or incomplete", "reason", losses),
+            (gauge, "processes", "Processes watched", "service", {name: processes[name] for name in self.samples}),
+            (gauge, "sampler_info", "The sampler in use", "sampler", {self.recorder.sampler: 1}),
+        ):
+            family = kind(f"perfsift_agent_{name}", about, labels=[key])
+            for label, value in values.items():
+                family.add_metric([label], value)
+            yield family
+        for kind, name, about, number in (
+            (counter, "delivered_samples", "Samples that reached the store", self.spool.delivered),
+            (counter, "delivery_failures", "Deliveries that must be tried again", self.courier.failures),
+            (gauge, "last_delivery_timestamp_seconds", "When a batch last arrived", self.courier.last_delivery),
+            (gauge, "spool_bytes", "The size of the spool", self.spool.size),
+            (gauge, "spool_samples", "Samples that wait in the spool", sum(self.spool.waiting().values())),
+            (gauge, "unsupported", "Programs that give no Python frames", len(self.recorder.unsupported())),
+            (counter, "children_cpu_seconds", "CPU time of ended children", times[2] + times[3]),
+        ):
+            yield kind(f"perfsift_agent_{name}", about, value=number)
+
+
+@contextmanager
+def exposed(health: Health, address: Address) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(health)
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        remedy = "Set `agent.metrics` to another address, or to `off`."
+        raise MachineError(f"cannot listen there ({error.strerror})", remedy, str(address)) from error
+    log.info("metrics are at http://%s/metrics", address._replace(port=server.server_port))
+    with server:
+        try:
+            yield
+        finally:
+            server.shutdown()

@@ -1,0 +1,104 @@
+"""The agent from start to end: look for processes every second, and spool their samples every interval."""
+
+import logging
+import signal
+import socket
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+
+from perfsift.batches import write_batch
+from perfsift.config import Config
+from perfsift.errors import ConfigError
+from perfsift.model import Profile
+from perfsift.profiler.agent.delivery import Courier, Destination, LocalStore, Server
+from perfsift.profiler.agent.discovery import Discovery, Release
+from perfsift.profiler.agent.health import Health, exposed
+from perfsift.profiler.agent.spool import Spool
+from perfsift.profiler.recorder import Recorder
+from perfsift.units import counted
+
+LOOK_EVERY = 1.0
+LAST_DELIVERY_SECONDS = 20.0  # within the 30 s that Kubernetes waits
+
+log = logging.getLogger(__name__)
+
+
+def run_agent(config: Config, labels: Mapping[str, str]) -> None:
+    """Returns after SIGTERM, SIGINT or SIGHUP, once every sample is in the spool or beyond."""
+    settings = config.agent
+    services = {name: service for name, service in config.services.items() if service.processes}
+    if not services:
+        remedy = "Give a service in pipeline.yaml a rule, such as `processes: [{unit: shop.service}]`."
+        raise ConfigError("no service says which processes are its own", remedy)
+    bins = {name: service.bin for name, service in config.services.items()}
+    destination: Destination = (
+        Server(settings.server) if settings.server else LocalStore(config.store, bins, settings.interval)
+    )
+    with ExitStack() as stack:
+        signals = _caught_signals(stack)
+        spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
+        recorder = stack.enter_context(Recorder(settings.rate, settings.sampler))
+        courier = Courier(spool, destination)
+        agent = _Agent(Health(recorder, spool, courier, dict.fromkeys(services, 0)), labels)
+        if settings.metrics:
+            stack.enter_context(exposed(agent.health, settings.metrics))
+        log.info("sampling at %d Hz with %s (%s) for %s", settings.rate, recorder.sampler, recorder.note, destination)
+        try:
+            agent.run(Discovery(recorder, services), settings.interval, signals)
+        finally:
+            recorder.close()
+            agent.flush()
+            courier.finish(LAST_DELIVERY_SECONDS)
+        taken, waiting = sum(agent.health.samples.values()), sum(spool.waiting().values())
+        log.info("took %s; %s wait in %s", counted(taken, "sample"), f"{waiting:,}", spool.folder)
+
+
+class _Agent:
+    def __init__(self, health: Health, labels: Mapping[str, str]) -> None:
+        self.health = health
+        self._labels = {"host": socket.gethostname(), **labels}
+        self._unsupported: set[str] = set()
+
+    def run(self, discovery: Discovery, interval: int, signals: list[int]) -> None:
+        discovery.look()
+        found = {tag.service for tag in self.health.recorder.watched().values() if isinstance(tag, Release)}
+        for name in sorted(set(self.health.samples) - found):
+            log.info("no process of %s is watched yet", name)
+        due = time.monotonic() + interval
+        while not signals:
+            time.sleep(max(0, min(LOOK_EVERY, due - time.monotonic())))
+            if (now := time.monotonic()) >= due:
+                due = now + interval
+                self.flush()
+            if not self.health.courier.is_alive:  # a fault in that thread must not pass for an outage
+                raise RuntimeError("the thread that delivers has ended")
+            discovery.look()
+
+    def flush(self) -> None:
+        recorder, profiles = self.health.recorder, []
+        for tag, counts in recorder.take_by_tag().items():
+            if isinstance(tag, Release) and counts:
+                period = round(1e9 / recorder.rate)
+                profile = Profile.from_counts(
+                    counts, revision=tag.revision, labels=self._labels, period_ns=period, origin=uuid.uuid4().hex
+                )
+                profiles.append((tag.service, profile))
+        if profiles:
+            self.health.spool.add(write_batch(profiles), sum(profile.samples for _, profile in profiles))
+            self.health.courier.wake()
+        for service, profile in profiles:
+            self.health.samples[service] += profile.samples
+        for what, why in recorder.unsupported().items():
+            if what not in self._unsupported:
+                log.warning("%s is unsupported and gives no Python frames: %s", what, why)
+        self._unsupported = set(recorder.unsupported())
+
+
+def _caught_signals(stack: ExitStack) -> list[int]:
+    caught: list[int] = []
+    ignored = {signal.SIGHUP} if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else set()  # as under nohup
+    for number in {signal.SIGINT, signal.SIGTERM, signal.SIGHUP} - ignored:
+        stack.callback(signal.signal, number, signal.signal(number, lambda received, _: caught.append(received)))
+    return caught
