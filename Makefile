@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint setup system clean
+.PHONY: demo test test-long lint setup system tools clean
 
 demo: setup
 	$(BIN)/perfsift demo
 
-test: setup
+test: setup tools
 	$(BIN)/pytest
+
+test-long: setup tools
+	$(BIN)/pytest -m long
 
 lint: setup
 	$(BIN)/ruff check .
@@ -20,6 +23,9 @@ setup: $(VENV)/installed
 system:
 	@sh scripts/install-system-packages.sh $(PYTHON)
 
+tools: setup
+	@sh scripts/install-test-tools.sh $(BIN)/python
+
 $(VENV)/installed: pyproject.toml | system
 	@echo "Installing perfsift and its Python dependencies into $(VENV)"
 	$(PYTHON) -m venv $(VENV)
@@ -27,4 +33,4 @@ $(VENV)/installed: pyproject.toml | system
 	@touch $@
 
 clean:
-	rm -rf $(VENV) dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) .tools dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -132,9 +132,14 @@ def _keys_at(keys: Sequence[int | str]) -> list[str]:
     names = iter(keys)
     for key in names:
         annotation = model.model_fields[str(key)].annotation
-        next(names, None)  # settings nest only in lists and maps, so this is an item's number or name
-        [model] = _models_in(annotation)
-    return list(model.model_fields)
+        if _is_collection(annotation):
+            next(names, None)  # an item's number or name
+        [model, *_] = _models_in(annotation)
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _is_collection(annotation: object) -> bool:
+    return typing.get_origin(annotation) in (dict, tuple) or any(map(_is_collection, typing.get_args(annotation)))
 
 
 def _models_in(annotation: object) -> list[type[BaseModel]]:

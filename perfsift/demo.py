@@ -100,7 +100,7 @@ class Demo:
 
             expect(READY)
             yield tell
-        Store(self.config.store).write(SERVICE, [recorder.take(self.repository.head)], self.config.service(SERVICE).bin)
+        Store.of(self.config).write(SERVICE, [recorder.take(self.repository.head)], self.config.service(SERVICE).bin)
 
 
 def _wait(seconds: float, doing: str, progress: Progress) -> None:

@@ -17,22 +17,13 @@ command -v git >/dev/null || required="$required git"
 
 # Without these, perfsift samples with py-spy and the tests of the eBPF sampler are skipped.
 ls -d /usr/lib/python3*/*-packages/bcc >/dev/null 2>&1 || optional="$optional python3-bpfcc"
+ls /usr/lib*/libbpf.so.1 /usr/lib/*/libbpf.so.1 2>/dev/null | grep -q . || optional="$optional libbpf1"
 [ -e /usr/include/linux/types.h ] || optional="$optional linux-libc-dev"
 { command -v cc >/dev/null && [ -e /usr/include/stdio.h ]; } || optional="$optional gcc libc6-dev"
 
 [ -n "$required$optional" ] || exit 0
 
-install() {
-    command -v apt-get >/dev/null || return 1
-    as_root=""
-    if [ "$(id -u)" != 0 ]; then
-        command -v sudo >/dev/null || return 1
-        as_root=sudo
-    fi
-    echo "Installing system packages with ${as_root:+sudo }apt-get:" "$@"
-    $as_root apt-get update -qq &&
-        $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
-}
+. "$(dirname "$0")/apt.sh"
 
 # shellcheck disable=SC2086  # the lists are meant to split into words
 install $required $optional && exit 0

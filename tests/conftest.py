@@ -1,3 +1,5 @@
+import os
+import shutil
 from pathlib import Path
 from typing import NamedTuple
 
@@ -6,6 +8,7 @@ import pytest
 from perfsift.cli import main
 
 SHARED = Path(__file__).parents[2] / "shared"
+TOOLS = Path(__file__).parents[1] / ".tools"
 
 
 class Outcome(NamedTuple):
@@ -34,3 +37,15 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the shared data is not beside the project")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """The path of a program that `make test` installed, or that is on PATH. The test is skipped without it."""
+
+    def find(name):
+        folders = [TOOLS / "servers/bin", *Path("/usr/lib/postgresql").glob("*/bin"), *os.get_exec_path()]
+        found = TOOLS / name if "/" in name else shutil.which(name, path=os.pathsep.join(map(str, folders)))
+        return Path(found) if found and Path(found).exists() else pytest.skip(f"{name} is missing; see `make tools`")
+
+    return find

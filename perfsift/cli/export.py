@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> int:
     if options.start is not None and options.end is not None and options.start >= options.end:
         raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
     config = load_config(options.config)
-    store = Store(config.store)
+    store = Store.of(config)
     if options.service not in (known := store.services()):
         remedy = f"It has {', '.join(map(repr, known))}." if known else "Add some with `perfsift record` or `ingest`."
         raise InputError(f"the store has no samples of {options.service!r}", remedy, str(config.store))

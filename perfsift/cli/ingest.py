@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
     if config.services and options.service not in config.services:
         listed = ", ".join(map(repr, config.services))
         log.warning("the settings list %s but not %r, which gets the defaults", listed, options.service)
-    written = Store(config.store).write(options.service, profiles, bin_seconds=service.bin)
+    written = Store.of(config).write(options.service, profiles, bin_seconds=service.bin)
     first = min(int(profile.times.min()) for profile in profiles)
     last = max(int(profile.times.max()) for profile in profiles)
     span = f"at {format_time(first)}" if first == last else f"from {format_time(first)} to {format_time(last)}"

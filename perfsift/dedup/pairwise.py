@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from perfsift.config import MergeRule
+from perfsift.config.scans import MergeRule
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.same_regression import coincide
 from perfsift.dedup.similarity import Finding, satisfies, similarities

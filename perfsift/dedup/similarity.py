@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from perfsift.config import MergeRule
+from perfsift.config.scans import MergeRule
 from perfsift.findings import LEAST_SUPPORT, Candidate, Regression
 
 Finding = Candidate | Regression

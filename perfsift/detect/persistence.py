@@ -14,6 +14,7 @@ _LEAST_LATE_SCORE = 2.5  # the later half must show the rise by itself
 _GONE_ODDS = 6.0  # in chi-squared units: twenty to one for the old level
 _FADING_SIGNIFICANCE = 0.005
 _FADED = 0.4
+_STILL_FALLING_SCORE = 2.0
 
 
 def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
@@ -35,19 +36,20 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
         return Verdict("went-away", False, "the last bins are back at the old level", evidence)
     if evidence["late_score"] < _LEAST_LATE_SCORE or evidence["late_level"] < midway:
         return Verdict("went-away", False, "the later bins do not show it", evidence)
-    if evidence["trend"] < -_FADED * (after - before) or _is_cooling(series, rise):
+    if evidence["trend"] < -_FADED * (after - before) or _is_cooling(series, rise, noise):
         return Verdict("went-away", False, "it is fading", evidence)
     lasted = series.windows.time(len(series.counts)) + series.windows.bins.width - series.windows.time(rise.start)
     return Verdict("went-away", True, f"it has lasted {format_duration(lasted)}", evidence)
 
 
-def _is_cooling(series: Series, rise: Rise) -> bool:
+def _is_cooling(series: Series, rise: Rise, noise: Noise) -> bool:
     """A cold cache starts high and is still on its way down, though its start was set aside as a transient."""
     rows = np.flatnonzero((np.arange(len(series.counts)) >= rise.settled) & (series.exposure > 0))
     if not 8 <= len(rows) < 2 * series.windows.lasting:
         return False
-    first, _, third, last = (series.level(quarter) - series.level(rise.before) for quarter in np.array_split(rows, 4))
-    return last < min(first / 2, 0.9 * third) and trend(series.values[rows], _FADING_SIGNIFICANCE) < 0
+    first, second, third, last = np.array_split(rows, 4)
+    has_halved = series.level(last) < (series.level(rise.before) + series.level(first)) / 2
+    return has_halved and noise.score(last, np.append(second, third)) > _STILL_FALLING_SCORE
 
 
 def judge_echo(series: Series, rise: Rise) -> Verdict | None:

@@ -46,7 +46,7 @@ def compare(
         side == STANDARD_INPUT or (os.path.exists(side) and not os.path.isdir(side))  # noqa: PTH110, PTH112
         for side in (before, after)  # `Path` would raise on a name that is too long for a file
     )
-    if are_files or not (name or Store(config.store).services()):
+    if are_files or not (name or Store.of(config).services()):
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
         return _compare_files(config, name, before, after, threshold)
@@ -73,7 +73,7 @@ def _compare_stored(
     name, *others = service_names(config, [name] if name else [])
     if others:
         raise InputError(f"there are several services: {', '.join([name, *others])}", "Name one with --service.")
-    service, stored = config.service(name), Store(config.store).files(name)
+    service, stored = config.service(name), Store.of(config).files(name)
     if not (everyone := senders(stored, start, end)):
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)

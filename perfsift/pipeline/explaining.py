@@ -21,7 +21,7 @@ _MOST_CHOICES = 8
 def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
     """Without `as_of`, the samples are those that each scan last saw, or the newest if it has not run."""
     service_names(config, [name])
-    store, service = Store(config.store), config.service(name)
+    store, service = Store.of(config), config.service(name)
     if (extent := store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
     state = State(store)

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from perfsift.config import MIN_HISTORY_BINS, Scan, Service
+from perfsift.config import Scan, Service
+from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.series import Windows
 from perfsift.model import Change
 from perfsift.store import Store

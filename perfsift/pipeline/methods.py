@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from perfsift.config import MergeRule, Method
+from perfsift.config.scans import MergeRule, Method
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.detect import fbdetect

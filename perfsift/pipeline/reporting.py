@@ -10,7 +10,7 @@ from perfsift.store.state import State
 
 
 def gather_report(config: Config, everything: bool = False, only: Sequence[str] = ()) -> Report:
-    state, names = State(Store(config.store)), service_names(config, only)
+    state, names = State(Store.of(config)), service_names(config, only)
     regressions = [one for name in names for one in state.regressions(name) if everything or one.status == "open"]
     # A scan that is no longer in the settings has nothing to say about today.
     scans = [(name, scan.name) for name in names for scan in config.service(name).scans]

@@ -31,7 +31,7 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
     """The turns of the services that are configured or have samples, each in order of time."""
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
-    store, names = Store(config.store), service_names(config, only)
+    store, names = Store.of(config), service_names(config, only)
     return {name: _turns(config.service(name), as_of, replay_from, store.extent(name)) for name in names}
 
 
@@ -49,7 +49,7 @@ def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[
 
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """A result for each turn. One service's failure ends its own turns, and the others go on."""
-    store = Store(config.store)
+    store = Store.of(config)
     with Executors(config) as executors:
         for name, turns in plan.items():
             service, done = config.service(name), 0

@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from perfsift.config import MIN_HISTORY_BINS
+from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.screening import Screened
 from perfsift.findings import Candidate, ScanRun, Stage
 from perfsift.pipeline.job import Job

@@ -35,7 +35,7 @@ class Health(BaseModel):
 def make_app(config: Config, token: str) -> FastAPI:
     """With an empty `token`, anyone who can connect may push."""
     app = FastAPI(title="perfsift", version="1", docs_url=None, redoc_url=None)  # those pages load others' scripts
-    store, writers = Store(config.store), asyncio.Semaphore(WRITERS)
+    store, writers = Store.of(config), asyncio.Semaphore(WRITERS)
 
     def write(body: bytes) -> Receipt:
         services, receipt = batches.read_batch(body, "the request"), Receipt()

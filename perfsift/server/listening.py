@@ -28,7 +28,7 @@ def serve(config: Config, host: str, port: int) -> None:
     address = ipaddress.ip_address(host)
     if not token and not address.is_loopback:
         raise ConfigError("other machines can reach this address, and there is no token", remedy, host)
-    store = Store(config.store)
+    store = Store.of(config)
     with store.locked(None, "serve"):  # a store that cannot be written is better found now than at the first push
         app = make_app(config, token)
     try:

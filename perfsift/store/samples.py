@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
+from perfsift.config import Config
 from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import queries
@@ -28,6 +30,10 @@ class Store:
                 )
             if (marker := self.root / "format").exists():
                 check_format(marker.read_text(errors="replace").strip() or str(FORMAT), marker)
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        return cls(config.store)
 
     def files(self, service: str) -> ServiceFiles:
         files = ServiceFiles(self.root, service)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from perfsift.config import MergeRule
+from perfsift.config.scans import MergeRule
 from perfsift.dedup.groups import by_importance
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats

@@ -10,7 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from perfsift.config import ProcessRule, Service
+from perfsift.config import Service
+from perfsift.config.agent import ProcessRule
 from perfsift.errors import InputError, MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.revisions import running_revision

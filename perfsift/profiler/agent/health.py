@@ -11,7 +11,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from perfsift.config import Address
+from perfsift.config.values import Address
 from perfsift.ebpf.losses import Loss
 from perfsift.errors import MachineError
 from perfsift.profiler.agent.delivery import Courier

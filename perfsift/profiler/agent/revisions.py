@@ -10,7 +10,7 @@ import stat
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from perfsift.config import RevisionSource
+from perfsift.config.agent import RevisionSource
 from perfsift.profiler import procfs
 
 _REVISION = re.compile(r"[\w.+/@:~-]{1,128}", re.ASCII)

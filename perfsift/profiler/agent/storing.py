@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from perfsift.batches import read_batch
-from perfsift.config import DEFAULT_BIN
+from perfsift.config.services import DEFAULT_BIN
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.model import Profile
 from perfsift.store import Store

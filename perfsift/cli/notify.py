@@ -1,0 +1,13 @@
+"""Announces regressions."""
+
+import argparse
+
+EXAMPLE = "perfsift notify"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    pass
+
+
+def run(options: argparse.Namespace) -> int:
+    raise NotImplementedError

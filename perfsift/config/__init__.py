@@ -1,0 +1,7 @@
+"""The settings of `pipeline.yaml`, with their defaults: a file for each section. `config_file` reads them."""
+
+from perfsift.config.root import Config
+from perfsift.config.scans import Scan
+from perfsift.config.services import Service
+
+__all__ = ["Config", "Scan", "Service"]

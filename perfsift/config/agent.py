@@ -1,0 +1,66 @@
+"""The settings of the agent, and of how it finds a service's processes."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from perfsift.config.values import (
+    Address,
+    Duration,
+    ListeningAddress,
+    LocalPath,
+    Name,
+    Settings,
+    Size,
+    Url,
+)
+from perfsift.units import MINUTE
+
+
+def _selective(pattern: str) -> str:
+    if not re.sub(r"\[.+?\]", "", pattern).strip("*?/ "):
+        raise ValueError(f"{pattern!r} does not single out any process; put a name in it")
+    return pattern
+
+
+def _from_the_root(pattern: str) -> str:
+    if not pattern.startswith(("/", "*")):
+        raise ValueError(f"{pattern!r} can match no path; begin it with / or *")
+    return pattern
+
+
+Pattern = Annotated[str, AfterValidator(_selective)]
+
+
+class ProcessRule(Settings):
+    """A process is a service's if it fits every pattern that is set."""
+
+    command: Pattern | None = None
+    executable: Pattern | None = None
+    unit: Pattern | None = None
+    cgroup: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
+
+    @model_validator(mode="after")
+    def _check_not_empty(self) -> Self:
+        if not self.model_dump(exclude_none=True):
+            raise ValueError("an empty rule names no process; set command, executable, unit or cgroup")
+        return self
+
+
+class RevisionSource(Settings):
+    """Where a process's revision is written. The file is as the process sees it."""
+
+    env: Name | None = None
+    file: Name | None = None
+
+
+class Agent(Settings):
+    server: Url | None = None
+    rate: int = Field(default=99, ge=1, le=1000, strict=True)
+    sampler: Literal["auto", "libbpf", "bcc", "py-spy"] = "auto"
+    interval: Duration = Field(default=MINUTE, gt=0)
+    spool: LocalPath = Field(default=Path("spool"), validate_default=True)
+    spool_size: Size = 256_000_000
+    metrics: ListeningAddress = Address("127.0.0.1", 7421)

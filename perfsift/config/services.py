@@ -1,0 +1,67 @@
+"""The settings of one service."""
+
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from perfsift.config.agent import ProcessRule, RevisionSource
+from perfsift.config.metrics import Metric
+from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
+from perfsift.config.values import Duration, LocalPath, Settings, whole_seconds
+from perfsift.units import MINUTE, format_duration
+
+DEFAULT_BIN = 10 * MINUTE
+
+
+class Service(Settings):
+    repo: LocalPath | None = None
+    changes: LocalPath | None = None
+    cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)
+    roots: tuple[str, ...] = ()
+    processes: tuple[ProcessRule, ...] = ()
+    revision: RevisionSource = RevisionSource()
+    domains: dict[str, tuple[str, ...]] = {}
+    metrics: tuple[Metric, ...] = ()
+    bin: Duration = Field(default=DEFAULT_BIN, gt=0)
+    scans: tuple[Scan, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_scans(cls, given: Any) -> Any:
+        given = {} if given is None else given
+        if not isinstance(given, dict):
+            return given
+        try:
+            width = whole_seconds(given["bin"]) or DEFAULT_BIN
+        except (KeyError, ValueError):  # a wrong width is reported by its own field
+            width = DEFAULT_BIN
+        scans = given.get("scans")
+        if scans is None:
+            scans = [{"name": "steps"}, {"name": "creep", "kind": "long-term"}]
+        if isinstance(scans, list):
+            scans = [with_default_windows(scan, width) if isinstance(scan, dict) else scan for scan in scans]
+        return given | {"scans": scans}
+
+    @model_validator(mode="after")
+    def _check_scans(self) -> Self:
+        names = [scan.name for scan in self.scans]
+        width = format_duration(self.bin)
+        for scan in self.scans:
+            if names.count(scan.name) > 1:
+                raise ValueError(f"two scans are named {scan.name!r}; give each a name of its own")
+            if scan.analysis < self.bin or scan.history < MIN_HISTORY_BINS * self.bin:
+                raise ValueError(
+                    f"scan {scan.name!r} is too short for bins of {width}; make `history` at least "
+                    f"{MIN_HISTORY_BINS} bins and `analysis` at least one, or set a finer `bin`"
+                )
+            if scan.span > MAX_WINDOW_BINS * self.bin:
+                raise ValueError(
+                    f"scan {scan.name!r} spans more than {MAX_WINDOW_BINS:,} bins of {width}; "
+                    "shorten its windows, or set a wider `bin`"
+                )
+            if scan.every > scan.analysis:
+                raise ValueError(
+                    f"scan {scan.name!r} would skip the changes between its analysis windows; "
+                    "make `every` no longer than `analysis`"
+                )
+        return self
