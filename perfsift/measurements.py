@@ -10,7 +10,7 @@ from perfsift.model import Floats
 class Run:
     """What is known of one row of results."""
 
-    label: str = ""
+    label: str = ""  # the run's number or name, or its file
     time: int | None = None
     revision: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)
