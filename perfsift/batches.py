@@ -77,10 +77,14 @@ class _Batch(BaseModel):
 
 
 def push_token() -> str:
-    """The secret that agents and their server share, or nothing."""
-    token = os.environ.get(TOKEN_VARIABLE, "").strip()  # a secret that was kept in a file often ends in a newline
+    """The secret that agents and their server share, or nothing. Of several, an agent sends the first."""
+    return checked_token(os.environ.get(TOKEN_VARIABLE, "").partition(",")[0], TOKEN_VARIABLE)
+
+
+def checked_token(text: str, variable: str) -> str:
+    token = text.strip()  # a secret that was kept in a file often ends in a newline
     if not re.fullmatch(r"[!-~]*", token):
-        raise ConfigError("HTTP cannot carry this token", "Use ASCII without spaces.", TOKEN_VARIABLE)
+        raise ConfigError("HTTP cannot carry this token", "Use ASCII without spaces.", variable)
     return token
 
 

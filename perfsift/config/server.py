@@ -1,7 +1,11 @@
 """The settings of `perfsift serve`."""
 
-from perfsift.config.values import Settings
+from pydantic import Field
+
+from perfsift.config.values import Name, Settings
 
 
 class Server(Settings):
-    pass
+    hosts: tuple[Name, ...] = ()  # names besides localhost by which a server without tokens may be reached
+    schedule: bool = True
+    requests_per_second: int = Field(default=1000, ge=1, strict=True)  # from one address

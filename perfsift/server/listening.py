@@ -7,13 +7,12 @@ import socket
 
 import uvicorn
 
-from perfsift.batches import TOKEN_VARIABLE, push_token
 from perfsift.config import Config
 from perfsift.errors import ConfigError, MachineError
+from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
 from perfsift.store import Store
 
-SHORTEST_TOKEN = 16
 CONNECTIONS = 256  # each may hold a body; more get 503, and agents try again
 GRACE_SECONDS = 10
 
@@ -21,16 +20,14 @@ log = logging.getLogger(__name__)
 
 
 def serve(config: Config, host: str, port: int) -> None:
-    token = push_token()
-    remedy = f"Set {TOKEN_VARIABLE} to a secret such as `openssl rand -hex 24` prints, here and for each agent."
-    if token and len(token) < SHORTEST_TOKEN:
-        raise ConfigError(f"the token has fewer than {SHORTEST_TOKEN} characters", remedy, TOKEN_VARIABLE)
+    access = Access.from_environment()
+    remedy = f"Set {', '.join(VARIABLES.values())}, each to {MAKE_A_TOKEN}."
     address = ipaddress.ip_address(host)
-    if not token and not address.is_loopback:
+    if access.is_open and not address.is_loopback:
         raise ConfigError("other machines can reach this address, and there is no token", remedy, host)
     store = Store.of(config)
     with store.locked(None, "serve"):  # a store that cannot be written is better found now than at the first push
-        app = make_app(config, token)
+        app = make_app(config, access)
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:

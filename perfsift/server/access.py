@@ -1,0 +1,108 @@
+"""Who may push, read and triage. Programs send a token; a browser gets a cookie for one at /sign-in."""
+
+import base64
+import hmac
+import os
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Self
+from urllib.parse import quote
+
+from fastapi import HTTPException, Request
+
+from perfsift.batches import TOKEN_VARIABLE, checked_token
+from perfsift.errors import ConfigError
+from perfsift.units import WEEK
+
+Right = Literal["push", "read", "triage"]
+
+VARIABLES: dict[Right, str] = {"push": TOKEN_VARIABLE, "read": "PERFSIFT_READ_TOKEN", "triage": "PERFSIFT_TRIAGE_TOKEN"}
+SHORTEST_TOKEN = 16
+COOKIE, COOKIE_SECONDS = "perfsift", WEEK
+SIGN_IN_PATH = "/sign-in"
+MAKE_A_TOKEN = "a secret such as `openssl rand -hex 24` prints"
+
+
+@dataclass(frozen=True)
+class Access:
+    """Without any token, everyone has every right. With one, a right that has no token is nobody's.
+
+    `push`, `read` and `triage` are FastAPI dependencies. Who may triage may also read.
+    """
+
+    tokens: Mapping[Right, Sequence[str]] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        """A variable may hold several tokens between commas, so that one can be replaced without a gap."""
+        tokens = {}
+        for right, variable in VARIABLES.items():
+            given = [checked_token(one, variable) for one in os.environ.get(variable, "").split(",") if one.strip()]
+            if any(len(token) < SHORTEST_TOKEN for token in given):
+                raise ConfigError(
+                    f"a token has fewer than {SHORTEST_TOKEN} characters", f"Use {MAKE_A_TOKEN}.", variable
+                )
+            tokens[right] = given
+        return cls(tokens)
+
+    @property
+    def is_open(self) -> bool:
+        return not any(self.tokens.values())
+
+    async def push(self, request: Request) -> None:
+        self._require("push", request)
+
+    async def read(self, request: Request) -> None:
+        self._require("read", request)
+
+    async def triage(self, request: Request) -> None:
+        self._require("triage", request)
+
+    def rights(self, request: Request) -> set[Right]:
+        if self.is_open:
+            return set(VARIABLES)
+        if header := request.headers.get("authorization"):
+            return self.rights_of(_token_in(header))
+        cookie = request.cookies.get(COOKIE, "")
+        until = cookie.partition(".")[0]
+        if not (until.isascii() and until.isdecimal() and len(until) < 20 and int(until) > time.time()):
+            return set()
+        tokens = [token for some in self.tokens.values() for token in some]
+        signed_in = [token for token in tokens if _same(cookie, cookie_for(token, int(until)))]
+        return {right for token in signed_in for right in self.rights_of(token)} - {"push"}
+
+    def rights_of(self, token: str) -> set[Right]:
+        rights = {right for right, known in self.tokens.items() if any(_same(token, one) for one in known)}
+        return rights | {"read"} if "triage" in rights else rights
+
+    def _require(self, right: Right, request: Request) -> None:
+        rights = self.rights(request)
+        if right in rights:
+            return
+        remedy = f"Send one of the server's {VARIABLES[right]} as a bearer token, or as the password."
+        if rights:
+            raise HTTPException(403, f"This token may not {right}. {remedy}")
+        if request.method == "GET" and "text/html" in request.headers.get("accept", ""):
+            wanted = quote(request.scope["path"]) + (f"?{request.url.query}" if request.url.query else "")
+            raise HTTPException(303, "Sign in first.", {"Location": f"{SIGN_IN_PATH}?next={quote(wanted, safe='')}"})
+        raise HTTPException(401, f"The token is missing or wrong. {remedy}", {"WWW-Authenticate": "Bearer"})
+
+
+def cookie_for(token: str, until: int) -> str:
+    """It does not hold the token, outlives a restart, and dies with the token."""
+    return f"{until}.{hmac.new(token.encode(), f'cookie {until}'.encode(), 'sha256').hexdigest()}"
+
+
+def _same(given: str, known: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), known.encode())
+
+
+def _token_in(header: str) -> str:
+    scheme, _, given = header.partition(" ")
+    if scheme.lower() != "basic":
+        return given.strip() if scheme.lower() == "bearer" else ""
+    try:
+        return base64.b64decode(given).decode().partition(":")[2]
+    except ValueError:
+        return ""

@@ -1,0 +1,114 @@
+"""What every request passes before its route: its rate, its size, the name it asked for, and the site it came from."""
+
+import asyncio
+import ipaddress
+import math
+import time
+
+from fastapi import HTTPException, Response
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from perfsift.batches import MAX_BYTES
+from perfsift.config.server import Server
+from perfsift.server.refusals import refusal
+
+BODY_SECONDS = 60
+BURST_SECONDS = 10
+_MOST_CLIENTS = 100_000
+_TOO_LARGE = f"The body is over {MAX_BYTES >> 20} MiB. Send less at a time."
+_REPLY_HEADERS = {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY", "Referrer-Policy": "same-origin"}
+
+
+class RateLimit:
+    """A leaky bucket for each client, kept as the time at which it will be empty."""
+
+    def __init__(self, per_second: int) -> None:
+        self._cost = 1 / per_second
+        self._empty_at: dict[str, float] = {}
+
+    def wait(self, client: str, now: float) -> float:
+        """Zero if this request may pass, or else the seconds until one may."""
+        empty_at = max(self._empty_at.get(client, now), now) + self._cost
+        if empty_at - now > BURST_SECONDS:
+            return empty_at - now - BURST_SECONDS
+        if len(self._empty_at) >= _MOST_CLIENTS:
+            self._empty_at.clear()
+        self._empty_at[client] = empty_at
+        return 0
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, settings: Server, check_host: bool) -> None:
+        self._app, self._check_host = app, check_host
+        self._settings, self._rate = settings, RateLimit(settings.requests_per_second)
+        self._hosts = {"localhost", *map(_name_in, settings.hosts)}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in _REPLY_HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        await (self._refusal(scope) or self._app)(scope, _limited(receive), send_with_headers)
+        return None
+
+    def _refusal(self, scope: Scope) -> Response | None:
+        headers = Headers(scope=scope)
+        if wait := self._rate.wait((scope.get("client") or [""])[0], time.monotonic()):
+            reason = f"This address sends over {self._settings.requests_per_second:,} requests a second."
+            remedy = "Send less often, or raise `server.requests_per_second`."
+            return refusal(429, f"{reason} {remedy}", {"Retry-After": str(math.ceil(wait))})
+        # Any site can point a name of its own at 127.0.0.1, and its pages could then read ours.
+        if self._check_host and not self._is_ours(name := _name_in(headers.get("host", "localhost"))):
+            return refusal(403, f"This server is not called {name[:80]!r}. Use localhost, or add it to `server.hosts`.")
+        if scope["method"] not in ("GET", "HEAD", "OPTIONS") and _is_cross_site(headers):
+            return refusal(403, "A page of another site sent this. Use the server's own pages.")
+        length = headers.get("content-length", "")
+        if length.isdecimal() and (len(length) > 20 or int(length) > MAX_BYTES):
+            return refusal(413, _TOO_LARGE)
+        return None
+
+    def _is_ours(self, name: str) -> bool:
+        try:
+            return name in self._hosts or bool(ipaddress.ip_address(name))
+        except ValueError:
+            return False
+
+
+def _name_in(host: str) -> str:
+    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    return name.lower().removesuffix(".")
+
+
+def _is_cross_site(headers: Headers) -> bool:
+    """Browsers send at least one of these headers with every write, and other programs send neither."""
+    if site := headers.get("sec-fetch-site"):
+        return site not in ("same-origin", "none")
+    origin = headers.get("origin")
+    return origin is not None and origin.partition("://")[2].lower() != headers.get("host", "").lower()
+
+
+def _limited(receive: Receive) -> Receive:
+    """A body may come without a length, or drop by drop."""
+    size, deadline = 0, asyncio.get_running_loop().time() + BODY_SECONDS
+    whole = False
+
+    async def limited() -> Message:
+        nonlocal size, whole
+        try:
+            async with asyncio.timeout_at(None if whole else deadline):
+                message = await receive()
+        except TimeoutError:
+            raise HTTPException(408, f"The body did not arrive within {BODY_SECONDS} s. Try again.") from None
+        size, whole = size + len(message.get("body", b"")), not message.get("more_body")
+        if size > MAX_BYTES:
+            raise HTTPException(413, _TOO_LARGE)
+        return message
+
+    return limited

@@ -1,0 +1,54 @@
+"""Every refusal is JSON with a `code` and a `message`, which is also what Pyroscope's clients and Connect expect."""
+
+import logging
+from collections.abc import Mapping
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from perfsift.batches import TooLargeError
+from perfsift.errors import InputError, PerfsiftError, TooLittleDataError, printable
+
+_CODES = {  # Connect's names
+    401: "unauthenticated",
+    403: "permission_denied",
+    404: "not_found",
+    405: "unimplemented",
+    408: "deadline_exceeded",
+    413: "resource_exhausted",
+    429: "resource_exhausted",
+    503: "unavailable",
+}
+
+log = logging.getLogger(__name__)
+
+
+class Refusal(BaseModel):
+    code: str
+    message: str
+
+
+def refusal(status: int, message: str, headers: Mapping[str, str] | None = None) -> Response:
+    body = Refusal(code=_CODES.get(status, "invalid_argument"), message=printable(message))
+    return JSONResponse(body.model_dump(), status, headers)
+
+
+def explain_failures(app: FastAPI) -> None:
+    @app.exception_handler(HTTPException)
+    async def refused(_: Request, error: HTTPException) -> Response:
+        return refusal(error.status_code, str(error.detail), error.headers)
+
+    @app.exception_handler(RequestValidationError)
+    async def misunderstood(_: Request, error: RequestValidationError) -> Response:
+        fault = error.errors()[0]
+        return refusal(400, f"{'.'.join(map(str, fault['loc']))[:80]}: {fault['msg']}.")
+
+    @app.exception_handler(PerfsiftError)
+    async def failed(_: Request, error: PerfsiftError) -> Response:
+        if isinstance(error, InputError | TooLittleDataError):
+            return refusal(413 if isinstance(error, TooLargeError) else 400, str(error))
+        log.error("%s", error)  # it may name the server's files, which are not the caller's business
+        return refusal(503, "The server cannot do this now; its log says why. Try again.", {"Retry-After": "10"})
