@@ -1,10 +1,12 @@
-"""The records of what detectors find in one series of values."""
+"""The one interface of change detectors, and the records of what they find in series of values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 from perfsift.findings import Cause
-from perfsift.measurements import Measurements
+from perfsift.measurements import Measurements, Run
+from perfsift.model import Floats
 
 
 @dataclass(frozen=True)
@@ -14,16 +16,37 @@ class ChangePoint:
     p_value: float | None = None
 
 
+class Detector(Protocol):
+    """A frozen dataclass whose fields are its settings. A class attribute `GRID` lists the values worth searching."""
+
+    def detect(self, values: Floats) -> list[ChangePoint]:
+        """The changes in finite values, in order. There may be any number of values, and a call keeps no state."""
+
+
+@runtime_checkable
+class ReplicateDetector(Protocol):
+    """A detector that can also weigh each run's trials, where a file has them."""
+
+    def detect_in_replicates(self, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
+
+
 @dataclass(frozen=True)
 class Shift:
-    """A change point, sized and judged."""
+    """A change point, sized and judged. Its indexes count the runs without a value too."""
 
     point: ChangePoint
     before: float
     after: float
     interval: tuple[float, float]  # 95%, of `after - before`
     regression: bool
+    span: tuple[int, int] = (0, 0)  # the last run that is surely of the old level, and the first surely of the new
+    recovered: bool = False  # a regression that later changes have undone
     causes: tuple[Cause, ...] = ()
+
+    @property
+    def relative(self) -> float | None:
+        """The change as a share of the old level, unless that is zero."""
+        return (self.after - self.before) / abs(self.before) if self.before else None
 
 
 @dataclass(frozen=True)
@@ -33,3 +56,22 @@ class Analysis:
     series: Measurements
     shifts: Sequence[Shift] = ()
     problem: str = ""
+
+
+@dataclass(frozen=True)
+class Alert:
+    """The shifts of all metrics at one run, the largest regression first."""
+
+    run: Run
+    shifts: Sequence[tuple[Measurements, Shift]]
+
+    @property
+    def regression(self) -> bool:
+        return any(shift.regression for _, shift in self.shifts)
+
+
+@dataclass(frozen=True)
+class AnalysisReport:
+    method: str
+    analyses: Sequence[Analysis]
+    alerts: Sequence[Alert]  # oldest first

@@ -1,0 +1,1 @@
+"""Detectors that see a whole series at once. `detect.registry` lists them."""

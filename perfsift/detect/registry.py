@@ -1,0 +1,74 @@
+"""Every detector by its name. A module is imported only when its detector is asked for."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from perfsift.analysis import Detector
+from perfsift.detect.settings import Grid
+from perfsift.errors import InputError
+
+DEFAULT = "default"
+
+# Each is `module:Class` below perfsift.detect.
+DETECTORS = {
+    DEFAULT: "offline.default:Default",
+    "hunter": "offline.hunter:Hunter",
+    "e-divisive": "offline.hunter:EDivisive",
+}
+
+
+def create(name: str, settings: Mapping[str, object] | None = None) -> Detector:
+    """A detector with some of its settings changed. Their values may be text, as on a command line."""
+    known = defaults(name)
+    chosen = {key.replace("-", "_"): value for key, value in (settings or {}).items()}
+    remedy = f"Its settings are {', '.join(f'{key}={value}' for key, value in known.items())}."
+    remedy = remedy if known else "It has no settings."
+    if unknown := sorted(chosen.keys() - known.keys()):
+        raise InputError(f"the method {name} has no setting {unknown[0]!r}", remedy)
+    try:
+        detector: Detector = _class(name)(**{key: _like(known[key], value, key) for key, value in chosen.items()})
+    except ValueError as error:
+        raise InputError(f"for the method {name}, {error}", remedy) from None
+    return detector
+
+
+def defaults(name: str) -> dict[str, object]:
+    """The settings that text can give."""
+    fields = dataclasses.fields(_class(name))
+    return {field.name: field.default for field in fields if isinstance(field.default, bool | int | float | str)}
+
+
+def grid(name: str) -> Grid:
+    return getattr(_class(name), "GRID", {})
+
+
+def _class(name: str) -> Any:
+    if name not in DETECTORS:
+        close = difflib.get_close_matches(name.lower(), DETECTORS, 1)
+        remedy = f"Did you mean {close[0]}?" if close else f"The methods are {', '.join(DETECTORS)}."
+        raise InputError(f"there is no method {name!r}", remedy)
+    module, _, attribute = DETECTORS[name].partition(":")
+    return getattr(import_module(f"perfsift.detect.{module}"), attribute)
+
+
+def _like(default: object, value: object, key: str) -> object:
+    """`value` as the type of `default`."""
+    text = str(value).strip()
+    if isinstance(default, str):
+        return text
+    if isinstance(default, bool):
+        if text.lower() not in ("true", "false"):
+            raise ValueError(f"{key} must be true or false, not {text!r}")
+        return text.lower() == "true"
+    try:
+        number = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        number = math.nan
+    whole = isinstance(default, int)
+    if not math.isfinite(number) or (whole and not number.is_integer()):
+        raise ValueError(f"{key} must be a {'whole ' if whole else ''}number, not {text!r}")
+    return int(number) if whole else number
