@@ -192,6 +192,10 @@ class Regression:
     after: float
     error: float
     metric: str = "gcpu"
+    kind: Literal["profile", "metric", "benchmark"] = "profile"
+    unit: str = ""  # of a metric's or a benchmark's levels; a profile's are shares of the CPU
+    higher_is_better: bool = False
+    labels: Mapping[str, str] = field(default_factory=dict)  # such as a benchmark's branch and machine
     part: Part = "inclusive"
     callee: str | None = None
     status: str = "open"  # or "recovered"
@@ -207,6 +211,14 @@ class Regression:
     @property
     def size(self) -> float:
         return self.after - self.before
+
+    @property
+    def relative(self) -> float | None:
+        return self.size / abs(self.before) if self.before else None
+
+    @property
+    def is_share(self) -> bool:
+        return self.kind == "profile"
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ LAYERS = [  # a part may import those on earlier lines, and none on its own
 ]
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
-GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline"}
+GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline", "checkouts", "running"}
 
 
 def modules():
@@ -57,7 +57,7 @@ def test_imports_go_one_way():
 
 
 def test_algorithms_touch_no_files_clock_or_cluster():
-    pure = [(parts, names) for parts, names in modules() if parts[0] in ("detect", "dedup", "rootcause")]
+    pure = [(parts, names) for parts, names in modules() if parts[0] in ("detect", "dedup", "rootcause", "history")]
     wrong = {
         parts: found
         for parts, names in pure

@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
                 raise result.error
 
     report = gather_report(demo.config)
-    rejected = [rejection.candidate for rejection in State(Store(demo.config.store)).rejections(SERVICE)]
+    rejected = [rejection.candidate for rejection in State(Store.of(demo.config)).rejections(SERVICE)]
     show([text(""), *report_lines(report), filtered_line(rejected, report.regressions)])
     _suggest(folder, first, last)
     return 0

@@ -1,8 +1,8 @@
 """The settings of one service."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.agent import ProcessRule, RevisionSource
 from perfsift.config.metrics import Metric
@@ -13,9 +13,16 @@ from perfsift.units import MINUTE, format_duration
 DEFAULT_BIN = 10 * MINUTE
 
 
+def _commit_url(text: str) -> str:
+    if not text.startswith(("http://", "https://")) or "{commit}" not in text:
+        raise ValueError(f"{text!r} is not a commit's URL; write one such as https://git.example/shop/{{commit}}")
+    return text
+
+
 class Service(Settings):
     repo: LocalPath | None = None
     changes: LocalPath | None = None
+    commit_url: Annotated[str, AfterValidator(_commit_url)] | None = None
     cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)
     roots: tuple[str, ...] = ()
     processes: tuple[ProcessRule, ...] = ()

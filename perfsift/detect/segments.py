@@ -82,7 +82,8 @@ def _partition(series: Series, penalty: float) -> list[Segment]:
         np.linspace(windows.analysis, windows.end, _RECENT_BLOCKS + 1).astype(int),
     )
     counts, exposure = running(series.counts)[edges], running(series.exposure)[edges]
-    gains = (counts[:, None] - counts) ** 2 / np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7) - penalty
+    lengths = np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7 or 1)
+    gains = (counts[:, None] - counts) ** 2 / lengths - penalty
     best, previous = np.zeros(len(edges)), [0] * len(edges)
     for end in range(1, len(edges)):
         totals = best[:end] + gains[end, :end]

@@ -75,7 +75,7 @@ def _take_turn(job: Job, changes: ChangeLog, state: State, executors: Executors)
         run = ScanRun(job.name, job.scan.name, job.as_of, problem)
         state.save(run)
         return Result(run)
-    known = state.regressions(job.name)
+    known = [one for one in state.regressions(job.name) if one.is_share]
     releases = read_releases(job, changes)
     outcome = run_scan(job, releases, known, executors.choose(job.points))
     notes = unjudged_spans(job, state.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of))
