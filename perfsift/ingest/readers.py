@@ -49,23 +49,27 @@ def read_profiles(
 def parse_profiles(
     source: Source, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
 ) -> list[Profile]:
-    """One profile for each revision, without empty rows or repeated stacks.
+    """One profile for each revision and set of labels, without empty rows or repeated stacks.
 
-    `time` and `revision` supply what the source lacks, and may not contradict it.
+    `time` dates a single recording, whatever its own clock said. `revision` may not contradict the source.
     """
-    profiles = _reader_of(source).read(source)
-    total = sum(profile.counts.sum(dtype=float) for profile in profiles)
-    if not total:
+    reader = _reader_of(source)
+    profiles = canonical_profiles(reader.read(source), source, roots)
+    if not profiles:
         raise _no_samples(source)
+    if time is not None and isinstance(reader, ParquetReader | CsvReader):
+        raise InputError("its samples have times of their own", "Leave out --time.", source.name)
+    return [_with_revision(_with_time(profile, time), revision, source) for profile in profiles]
+
+
+def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Sequence[str]) -> list[Profile]:
+    """Those of a reader's profiles that have samples, with each frame under its identity."""
+    total = sum(profile.counts.sum(dtype=float) for profile in profiles)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
     frame_identity = cache(lambda frame: canonical_frame(_cleaned(frame), roots))
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
-    return [
-        _with_revision(_with_time(_canonical(profile, identity), time, source), revision, source)
-        for profile in profiles
-        if profile.counts.any()
-    ]
+    return [_canonical(profile, identity) for profile in profiles if profile.counts.any()]
 
 
 def _reader_of(source: Source) -> Reader:
@@ -106,11 +110,9 @@ def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
     )
 
 
-def _with_time(profile: Profile, time: int | None, source: Source) -> Profile:
+def _with_time(profile: Profile, time: int | None) -> Profile:
     if time is None:
         return profile
-    if not profile.time_assumed:
-        raise InputError("its samples have times of their own", "Leave out --time.", source.name)
     return replace(profile, times=np.full_like(profile.times, time), time_assumed=False)
 
 

@@ -1,12 +1,10 @@
 """The bytes of one input, and its lines in whichever encoding they were saved."""
 
 import codecs
-import gzip
 import io
 import os
 import sys
 import time
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -14,11 +12,10 @@ from pathlib import Path
 from typing import Self
 
 from perfsift.errors import InputError
+from perfsift.ingest.compression import inflate
 
 STANDARD_INPUT = "-"
-MAX_INFLATED_BYTES = 1 << 30
 
-_GZIP = b"\x1f\x8b"
 _HEAD_BYTES, _HEAD_LINES = 1 << 20, 200
 _BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,6 +23,10 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+class NotCpuError(InputError):
+    """A sound profile of something else, such as memory or locks."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Source:
 
     @classmethod
     def read(cls, path: Path | str) -> Self:
-        """A file, or standard input for `-`, inflated if it is gzipped."""
+        """A file, or standard input for `-`, inflated if it is compressed."""
         name = "standard input" if str(path) == STANDARD_INPUT else str(path)
         try:
             if str(path) == STANDARD_INPUT:
@@ -56,26 +57,12 @@ class Source:
         """The lines, each ending in `\\n` whatever the file has, except perhaps the last."""
         return _lines(self.data)
 
+    def text(self) -> str:
+        return "".join(self.lines())
+
     def head(self) -> list[str]:
         """The first lines: enough to tell the format."""
         return list(islice(_lines(self.data[:_HEAD_BYTES]), _HEAD_LINES))
-
-
-def inflate(data: bytes, name: str, limit: int = MAX_INFLATED_BYTES) -> bytes:
-    """What gzipped `data` holds; other data as it is."""
-    if not data.startswith(_GZIP):
-        return data
-    inflated = io.BytesIO()
-    try:
-        with gzip.open(io.BytesIO(data)) as packed:
-            while block := packed.read(1 << 20):
-                inflated.write(block)
-                if inflated.tell() > limit:
-                    cause = f"it inflates to more than {limit >> 20:,} MiB"
-                    raise InputError(cause, "Unpack it first, or split it.", name)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"this gzip file is damaged or cut short ({error})", "Copy it again.", name) from error
-    return inflated.getvalue()
 
 
 def shown(value: object) -> str:

@@ -16,8 +16,8 @@ from perfsift.model import Floats, Ints
 from perfsift.units import parse_time
 
 LATEST = 2**32  # the year 2106
+EARLIEST_NUMBER = 10**8  # 1973: smaller numbers are row numbers, offsets or a spreadsheet's days
 
-_EARLIEST_NUMBER = 10**8  # 1973: smaller numbers are row numbers, offsets or a spreadsheet's days
 _REMEDY = "Write an ISO 8601 time, such as 2026-03-02T14:30:00Z, or epoch seconds."
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d{6})?")
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])")
@@ -42,7 +42,7 @@ def parse_times(texts: Sequence[str], place: Callable[[int], str]) -> Ints:
 def from_epoch(numbers: Ints | Floats, place: Callable[[int], str]) -> Ints:
     """Seconds from numbers of seconds, milliseconds, microseconds or nanoseconds, which their size tells apart."""
     seconds = _in_seconds(numbers)
-    check_times(seconds, numbers.__getitem__, place, _EARLIEST_NUMBER)
+    check_times(seconds, numbers.__getitem__, place, EARLIEST_NUMBER)
     return seconds.astype(np.int64, copy=False)
 
 
@@ -70,7 +70,7 @@ def _parse(text: str, day_first: bool) -> int:
         number = int(text) if text.isdecimal() else math.floor(next(iter(numbers.values())))
         while 10**11 <= number < 10**20:
             number //= 1000
-        if number < _EARLIEST_NUMBER or _ROUNDED.fullmatch(text):
+        if number < EARLIEST_NUMBER or _ROUNDED.fullmatch(text):
             raise ValueError(text)
         return number
     with suppress(ValueError):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from perfsift.errors import InputError
 from perfsift.ingest import Source, parse_profiles, read_profiles
-from perfsift.ingest.source import inflate
+from perfsift.ingest.compression import inflate
 
 FOREIGN = "this is not a format that perfsift reads"
 

@@ -1,0 +1,158 @@
+"""pprof: the protobuf format of Go, gperftools, Pyroscope, Parca and others."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from perfsift.errors import InputError
+from perfsift.frames import UNKNOWN, join_frame, label_frame
+from perfsift.ingest.source import NotCpuError, Source, shown
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, nominal, period_of
+from perfsift.ingest.times import EARLIEST_NUMBER, LATEST
+from perfsift.model import Profile, Stack
+from perfsift.pprof import Pprof
+
+Labels = tuple[tuple[str, str], ...]
+
+MAX_LABEL_SETS = 64  # each becomes a profile of its own in the store
+
+_ENDPOINT_KEYS = ("endpoint", "route", "handler", "span_name", "trace endpoint")
+_IDENTIFIER_KEY = re.compile(r"(?:.*[ _.-])?(?:[pt]?id|uuid)|thread.*|__.*|pprof::.*", re.IGNORECASE | re.DOTALL)
+_SAMPLES = re.compile(r"(?:(?:cpu|wall|cycles)\S*[-_])?samples?|cpu|wall")
+_TIME = re.compile(r"(?:cpu|wall)(?:[-_](?:time|clock))?|time|itimer|samples?")
+_BINARY = re.compile(rb"[\x01-\x08]")
+_LEGACY = re.compile(rb"(?:\0{4}\x03\0{7}|\0{7}\x03\0{4}|\0{8}\x03\0{15}|\0{15}\x03\0{8})|--- \w+|heap profile: ")
+_FIRST_TAGS = b"\x0a\x12\x1a\x22\x2a\x32\x38\x40\x48\x50\x5a\x60\x68\x70"
+
+log = logging.getLogger(__name__)
+
+
+class PprofReader:
+    description = "pprof"
+
+    def recognises(self, source: Source) -> bool:
+        start = source.data[:4096]
+        if _LEGACY.match(start):
+            return not start.startswith(b"---") or start.startswith((b"--- contention", b"--- heapz", b"--- threadz"))
+        is_text = start.count(0) > len(start) / 4 or not _BINARY.search(start)  # UTF-16 is full of zeros
+        return start[:1] in _FIRST_TAGS and not is_text
+
+    def read(self, source: Source) -> list[Profile]:
+        if _LEGACY.match(source.data):
+            remedy = "Convert it with `pprof -proto PROGRAM FILE > profile.pb.gz`."
+            raise InputError("this is pprof's legacy format, which names no functions", remedy, source.name)
+        try:
+            message = Pprof.FromString(source.data)
+        except DecodeError:
+            message = Pprof()
+        if not message.string_table or not (message.sample_type or not message.sample):
+            cause = f"this is not pprof, or it is cut short: it starts with {shown(source.data[:24].decode('latin-1'))}"
+            raise InputError(cause, "Give the profiler's own output, whole.", source.name)
+        try:
+            return _profiles(message, source) if message.sample else []
+        except LookupError:
+            cause = "this pprof file refers to a string, value, function or location that it does not hold"
+            raise InputError(cause, "Write it again.", source.name) from None
+
+
+def _profiles(message: Any, source: Source) -> list[Profile]:
+    strings = dict(enumerate(text.decode(errors="replace") for text in message.string_table))
+    column, per_sample, period_ns = _measure(message, strings, source)
+    frames = _frames(message, strings)
+    tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
+    for row, (sample, labels) in enumerate(zip(message.sample, _labels(message, strings), strict=True)):
+        parts = [frames[location] for location in reversed(sample.location_id)]
+        tally.reserve(sum(map(len, parts)))
+        endpoints = [label_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
+        tally.add(tally.number(tuple(chain(endpoints, *parts))), sample.value[column])
+        rows[tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
+    if not any(location.line for location in message.location):
+        log.warning("%s: it names no functions. Add them with `pprof -proto PROGRAM FILE`.", source.name)
+    time = message.time_nanos // 10**9
+    whole = tally.profile(per_sample, period_ns, time if EARLIEST_NUMBER <= time < LATEST else None)
+    return [
+        replace(
+            whole,
+            stack_index=whole.stack_index[some],
+            times=whole.times[some],
+            counts=whole.counts[some],
+            labels=dict(labels),
+        )
+        for labels, some in rows.items()
+    ]
+
+
+def _measure(message: Any, strings: dict[int, str], source: Source) -> tuple[int, float, int | None]:
+    """The column to read, how much of it makes one sample, and the period."""
+    kinds = [(strings[kind.type].lower(), strings[kind.unit].lower()) for kind in message.sample_type]
+    counts = [at for at, (kind, unit) in enumerate(kinds) if unit in ("count", "samples") and _SAMPLES.fullmatch(kind)]
+    times = [at for at, (kind, unit) in enumerate(kinds) if unit in NANOSECONDS and _TIME.fullmatch(kind)]
+    times.sort(key=lambda at: not kinds[at][0].startswith("cpu"))
+    period_kind, period_unit = strings[message.period_type.type], strings[message.period_type.unit]
+    if not (counts or times) or period_unit == "bytes" or period_kind.replace("-", "_") == "off_cpu":
+        cause = f"this is a profile of {shown(', '.join(kind for kind, _ in kinds))}, not of CPU time"
+        raise NotCpuError(cause, "Give a CPU profile.", source.name)
+    stated = message.period * NANOSECONDS.get(period_unit, 0)
+    period = stated if 1 < stated <= LONGEST_PERIOD_NS else None
+    if not times:
+        return counts[0], 1, period
+    scale = NANOSECONDS[kinds[times[0]][1]]
+    spent = np.array([sample.value[times[0]] for sample in message.sample], float) * scale
+    if not counts:
+        period = period or period_of(spent)
+        return times[0], period / scale, period
+    measured = spent.sum() / max(sum(sample.value[counts[0]] for sample in message.sample), 1)
+    if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
+        period = int(measured) if measured.is_integer() else nominal(measured)
+    return counts[0], 1, period
+
+
+def _frames(message: Any, strings: dict[int, str]) -> dict[int, Stack]:
+    """Each location's frames, with the caller before the functions that were inlined into it."""
+    libraries = {mapping.id: strings[mapping.filename].rpartition("/")[2] for mapping in message.mapping}
+    functions = {
+        function.id: (strings[function.name] or strings[function.system_name] or UNKNOWN, strings[function.filename])
+        for function in message.function
+    }
+    frames, texts = {}, dict[tuple[str, str], str]()
+    for location in message.location:
+        library = libraries.get(location.mapping_id, "")
+        named = [functions[line.function_id] for line in reversed(location.line) if line.function_id]
+        pairs = [(name, file or library) for name, file in named or [(UNKNOWN, "")]]
+        frames[location.id] = tuple(texts.get(pair) or texts.setdefault(pair, join_frame(*pair)) for pair in pairs)
+    return frames
+
+
+def _labels(message: Any, strings: dict[int, str]) -> Iterator[Labels]:
+    """Each sample's labels, without those that tell one thread or request from another."""
+    keys = {label.key for sample in message.sample for label in sample.label}
+    wanted = {key for key in keys if strings[key] and not _IDENTIFIER_KEY.fullmatch(strings[key])}
+    given = [
+        tuple(
+            sorted(
+                {strings[one.key]: strings[one.str] for one in sample.label if one.key in wanted and one.str}.items()
+            )
+        )
+        for sample in message.sample
+    ]
+    kept = _fewest_values(list(set(given)))
+    return (tuple(pair for pair in labels if pair[0] in kept) for labels in given)
+
+
+def _fewest_values(sets: Sequence[Labels]) -> set[str]:
+    """As many keys as keep the different sets of labels within their limit, starting with the least varied."""
+    values = defaultdict[str, set[str]](set)
+    for key, value in chain(*sets):
+        values[key].add(value)
+    kept: set[str] = set()
+    for key in sorted(values.keys() - set(_ENDPOINT_KEYS), key=lambda key: (len(values[key]), key))[:16]:
+        if len({tuple(pair for pair in one if pair[0] == key or pair[0] in kept) for one in sets}) <= MAX_LABEL_SETS:
+            kept.add(key)
+    return kept | set(_ENDPOINT_KEYS)

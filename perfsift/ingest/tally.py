@@ -1,0 +1,74 @@
+"""Adds up the stacks that a reader finds, and turns amounts of time into numbers of samples."""
+
+import numpy as np
+
+from perfsift.frames import UNKNOWN
+from perfsift.ingest.compression import TooLargeError
+from perfsift.ingest.counts import check_counts, round_counts
+from perfsift.ingest.source import Source
+from perfsift.model import Floats, Profile, Stack
+
+NANOSECONDS = {"nanoseconds": 1, "microseconds": 10**3, "milliseconds": 10**6, "seconds": 10**9}
+SHORTEST_PERIOD_NS, LONGEST_PERIOD_NS = 10**5, 3600 * 10**9
+
+# Formats that share frames between stacks can spell billions of them in a small file.
+_FRAMES_PER_BYTE, _FRAMES_IN_ANY_FILE = 16, 2_000_000
+
+
+class Tally:
+    """Rows of a stack and its weight, in the order in which they came."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._frames_left = _FRAMES_IN_ANY_FILE + _FRAMES_PER_BYTE * len(source.data)
+        self._numbers: dict[Stack, int] = {}
+        self._index: list[int] = []
+        self._weights: list[float] = []
+
+    def reserve(self, frames: int) -> None:
+        """To be called before a stack is built from parts."""
+        self._frames_left -= frames
+        if self._frames_left < 0:
+            cause = f"its stacks unfold to more than {_FRAMES_PER_BYTE} frames for each byte of the file"
+            raise TooLargeError(cause, "Limit the depth of stacks in the profiler.", self._source.name)
+
+    def number(self, stack: Stack) -> int:
+        return self._numbers.setdefault(stack or (UNKNOWN,), len(self._numbers))
+
+    def add(self, number: int, weight: float) -> None:
+        self._index.append(number)
+        self._weights.append(weight)
+
+    @property
+    def weights(self) -> Floats:
+        return np.array(self._weights, float)
+
+    def profile(self, per_sample: float = 1, period_ns: int | None = None, time: int | None = None) -> Profile:
+        """The rows as they came, with a weight of `per_sample` counting as one sample."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts = self.weights / per_sample
+        check_counts(counts, lambda _: self._source.name)
+        index = np.array(self._index, np.int64)
+        times = np.full(len(index), self._source.modified if time is None else time)
+        whole = round_counts(counts, index, times)
+        return Profile(list(self._numbers), index, times, whole, period_ns=period_ns, time_assumed=time is None)
+
+
+def period_of(nanoseconds: Floats) -> int:
+    """The sampling period behind the amounts of time of a file that does not state it.
+
+    It is the step that all amounts are multiples of. Amounts read off a clock have none, and get their median.
+    """
+    amounts = nanoseconds[(nanoseconds >= 1) & (nanoseconds < 2**62)]
+    if not len(amounts):
+        return SHORTEST_PERIOD_NS
+    multiples = amounts / amounts.min()
+    exact = np.abs(multiples - np.rint(multiples)).max() < 1e-3
+    step = round(amounts.min()) if exact else int(np.gcd.reduce(np.rint(amounts).astype(np.int64)))
+    period = step if step >= SHORTEST_PERIOD_NS else nominal(float(np.median(amounts)))
+    return min(max(period, SHORTEST_PERIOD_NS), LONGEST_PERIOD_NS)
+
+
+def nominal(period_ns: float) -> int:
+    """A measured period to two digits, so that the files of one profiler agree on it."""
+    return max(1, round(float(f"{period_ns:.2g}")))
