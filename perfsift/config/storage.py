@@ -1,17 +1,57 @@
 """Where the store is, how long it keeps samples, and where scans run."""
 
-from perfsift.config.values import LocalPath, Settings
+import re
+from pathlib import Path
+from typing import Annotated, Self
 
-StoreLocation = LocalPath
+from pydantic import AfterValidator, Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
+
+from perfsift.config.values import Duration, LocalPath, Settings, Url, _located
+
+S3_SCHEME = "s3://"
+
+
+def _location(value: object, check: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Path | str:
+    if not isinstance(value, str | Path):
+        raise ValueError(f"{value!r} does not fit here; it takes a path. For S3, write s3://bucket/folder")
+    if "://" not in (text := str(value)):
+        return _located(Path(value), info)
+    if not re.fullmatch(rf"{S3_SCHEME}[\w.-]{{3,63}}(/(?!\.\.?(/|$))[^/?#]+)*/?", text):
+        raise ValueError("this is not the address of a store; give a path, or one such as s3://bucket/folder")
+    return text.rstrip("/")
+
+
+def _cluster_address(text: str) -> str:
+    if not re.fullmatch(r"auto|(\[[\da-fA-F:.]+\]|[\w.-]+):\d{1,5}", text, re.ASCII):
+        raise ValueError(f"{text!r} is not a Ray head's address; write one such as 10.0.0.5:6379, or auto")
+    return text
+
+
+StoreLocation = Annotated[Path | str, WrapValidator(_location)]  # text is an address on S3
+ClusterAddress = Annotated[str, AfterValidator(_cluster_address)]
 
 
 class S3(Settings):
-    pass
+    """How to reach a store on S3. Keys come from the environment or `~/.aws`, never from the settings."""
+
+    endpoint: Url | None = None
+    region: str | None = None
+    instance_role: bool = False
+    state: LocalPath = Field(default=Path("state"), validate_default=True)
 
 
 class Retention(Settings):
-    pass
+    """Without these, everything is kept."""
+
+    thin_after: Duration | None = Field(default=None, gt=0)
+    drop_after: Duration | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.thin_after and self.drop_after and self.thin_after >= self.drop_after:
+            raise ValueError("samples would be dropped before they are thinned; make `thin_after` the shorter one")
+        return self
 
 
 class Ray(Settings):
-    pass
+    address: ClusterAddress | None = None

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Self
 
 from perfsift.config import Config
+from perfsift.config.storage import S3_SCHEME
 from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import queries
+from perfsift.store.folders import Folder
 from perfsift.store.layout import FORMAT, ServiceFiles, check_format, service_names
 from perfsift.store.writing import Written, write_batch
 from perfsift.units import END_OF_TIME
@@ -20,7 +22,8 @@ _LONGEST_FOLDER_NAME = 255
 
 @dataclass(frozen=True)
 class Store:
-    root: Path
+    root: Path  # on this machine: the state and the locks, and the samples too unless they are in a bucket
+    bucket: Folder | None = None
 
     def __post_init__(self) -> None:
         with self.explaining_failures("read"):
@@ -33,7 +36,14 @@ class Store:
 
     @classmethod
     def of(cls, config: Config) -> Self:
-        return cls(config.store)
+        if isinstance(config.store, Path):
+            return cls(config.store)
+        return cls(config.s3.state, Folder(config.store.removeprefix(S3_SCHEME), config.s3))
+
+    @property
+    def folder(self) -> Folder:
+        """Where the files that never change are."""
+        return self.bucket or Folder(str(self.root.absolute()))
 
     def files(self, service: str) -> ServiceFiles:
         files = ServiceFiles(self.root, service)
@@ -71,9 +81,10 @@ class Store:
         return self.files(service).extent()
 
     def create(self) -> None:
-        self.root.mkdir(parents=True, exist_ok=True)
-        if not (marker := self.root / "format").exists():
-            marker.write_text(f"{FORMAT}\n")
+        with self.explaining_failures("write"):
+            self.root.mkdir(parents=True, exist_ok=True)
+            if not (marker := self.root / "format").exists():
+                marker.write_text(f"{FORMAT}\n")
 
     @contextmanager
     def locked(self, service: str | None, purpose: str) -> Iterator[None]:

@@ -1,0 +1,153 @@
+"""The few things that the store does with files, on this machine and on S3. Failures are `OSError`s."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import pyarrow as pa
+
+from perfsift.config.storage import S3
+
+DRAFTS = ".draft-*"  # what a killed writer leaves behind
+_S3_ATTEMPTS, _S3_CONNECT_SECONDS, _S3_SILENCE_SECONDS = 4, 5, 60
+
+
+class Disk(Protocol):
+    def names(self, folder: str) -> list[str]:
+        """A folder that does not exist is empty."""
+
+    def ages(self, folder: str, pattern: str) -> dict[str, float]:
+        """When each file was written."""
+
+    def open(self, path: str) -> pa.NativeFile: ...
+
+    def creating(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        """A local file to fill. Unless that fails, it then appears at `path`, whole and safe from a crash."""
+
+    def move(self, path: str, target: str) -> None: ...
+
+    def delete(self, path: str) -> None: ...
+
+
+class LocalDisk:
+    def names(self, folder: str) -> list[str]:
+        try:
+            return os.listdir(folder)  # noqa: PTH208 (a Path for each name would take ten times as long)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def ages(self, folder: str, pattern: str) -> dict[str, float]:
+        ages = {}
+        for name in self.names(folder):
+            if fnmatchcase(name, pattern):
+                with suppress(FileNotFoundError):
+                    ages[name] = Path(folder, name).stat().st_mtime
+        return ages
+
+    def open(self, path: str) -> pa.NativeFile:
+        return pa.OSFile(path)
+
+    @contextmanager
+    def creating(self, path: str) -> Iterator[IO[bytes]]:
+        folder = Path(path).parent
+        make_folder(folder)
+        draft = folder / DRAFTS.replace("*", secrets.token_hex(8))
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        _sync(folder)
+
+    def move(self, path: str, target: str) -> None:
+        make_folder(Path(target).parent)
+        with suppress(FileNotFoundError):
+            with suppress(PermissionError):  # another user's file keeps its age
+                os.utime(path)
+            Path(path).replace(target)
+
+    def delete(self, path: str) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    """A file is only as safe from a power cut as the folders above it."""
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync(folder.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Bucket:
+    files: Any
+
+    @staticmethod
+    @cache
+    def of(settings: S3) -> "Bucket":
+        # Unless told not to, the AWS library asks the cloud's metadata address for a region and for keys.
+        os.environ["AWS_EC2_METADATA_DISABLED"] = "false" if settings.instance_role else "true"
+        from pyarrow import fs
+
+        region = settings.region or os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        return Bucket(
+            fs.S3FileSystem(
+                region=region or "us-east-1",
+                endpoint_override=settings.endpoint or os.environ.get("AWS_ENDPOINT_URL"),
+                connect_timeout=_S3_CONNECT_SECONDS,
+                request_timeout=_S3_SILENCE_SECONDS,
+                retry_strategy=fs.AwsStandardS3RetryStrategy(_S3_ATTEMPTS),
+                allow_delayed_open=True,  # a small file is one request
+            )
+        )
+
+    def names(self, folder: str) -> list[str]:
+        return [entry.base_name for entry in self._entries(folder)]
+
+    def ages(self, folder: str, pattern: str) -> dict[str, float]:
+        files = (entry for entry in self._entries(folder) if entry.is_file and fnmatchcase(entry.base_name, pattern))
+        return {file.base_name: file.mtime_ns / 1e9 for file in files}
+
+    def open(self, path: str) -> pa.NativeFile:
+        return self.files.open_input_file(path)
+
+    @contextmanager
+    def creating(self, path: str) -> Iterator[IO[bytes]]:
+        # Arrow cannot abandon an upload: closing it publishes what it has. So only a finished file is sent.
+        with tempfile.TemporaryFile() as draft:  # it has no name, so a killed writer leaves nothing
+            yield draft
+            draft.seek(0)
+            with self.files.open_output_stream(path, compression=None) as upload:
+                shutil.copyfileobj(draft, upload)
+
+    def move(self, path: str, target: str) -> None:
+        if self.files.get_file_info(path).is_file:
+            self.files.move(path, target)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self.files.delete_file(path)
+
+    def _entries(self, folder: str) -> list[Any]:
+        from pyarrow import fs
+
+        return list(self.files.get_file_info(fs.FileSelector(folder, allow_not_found=True)))
