@@ -87,7 +87,7 @@ def test_default_windows_follow_the_bin(load):
         ("repo: repo", "bin: 500ms", ":4: services.shop.bin: '500ms' is not a whole number of seconds"),
         ("repo: repo", "repo: a\n    repo: b", ":5: 'repo' is already set on line 4"),
         ("    repo", "\trepo", ":4: this is not valid YAML"),
-        ("data", "s3://bucket", ":1: store: 's3://bucket' is an address. Give a path"),
+        ("data", "ftp://bucket", ":1: store: this is not the address of a store"),
         ("data", "[a]", ":1: store: ['a'] does not fit here. It takes a path."),
         (GOOD, "- shop", ":1: ['shop'] does not fit here. It takes keys with values."),
     ],

@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
-    {"errors", "units", "frames", "labels"},
+    {"errors", "units", "frames", "labels", "durable"},
     {"model", "config", "middleware"},
     {"calls", "findings", "config_file", "batches", "measurements", "pprof"},
     {"analysis", "estimates", "triage", "views"},
