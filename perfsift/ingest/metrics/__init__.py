@@ -1,0 +1,1 @@
+"""Reads service metrics, such as latency or throughput: a file for each kind of source."""
