@@ -207,6 +207,8 @@ class Regression:
     growth: tuple[Growth, ...] = ()
     merged: Mapping[str, float] = field(default_factory=dict)
     verdicts: tuple[Verdict, ...] = ()
+    metrics: tuple["Regression", ...] = ()  # of the service metrics that it explains, which get no report of their own
+    merged_into: str | None = None  # with the status "merged": the regression that came to explain this metric's
 
     @property
     def size(self) -> float:

@@ -30,7 +30,7 @@ def find_recovery(
     hypothesis = hypotheses.find(regression.subroutine, regression.part, regression.callee)
     if (
         hypothesis is None
-        or (fall := _find_fall(regression, tree.series(rows := hypotheses.stacks(hypothesis)))) is None
+        or (fall := find_fall(regression, tree.series(rows := hypotheses.stacks(hypothesis)))) is None
     ):
         return None
     high, low = fall
@@ -51,7 +51,7 @@ def find_recovery(
     )
 
 
-def _find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
+def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
     """Some bins before the series came back down for good, and as many after."""
     windows = series.windows
     risen, last = windows.bins.at(regression.settled), windows.end - windows.lasting

@@ -33,8 +33,13 @@ class _Link:
     files: tuple[str, ...] = ()
 
 
-def rank_by_evidence(candidate: Candidate, changes: Sequence[Change], touches: Sequence[Touch]) -> Candidate:
-    """Weighs what each change did to the stacks that grew, or says of them, by how well its time fits the onset."""
+def rank_by_evidence(
+    candidate: Candidate, changes: Sequence[Change], touches: Sequence[Touch], blind: bool = False
+) -> Candidate:
+    """Weighs what each change did to the stacks that grew, or says of them, by how well its time fits the onset.
+
+    A `blind` series, such as a service metric, has no stacks to show what it depends on.
+    """
     if (onset := candidate.onset) is None:
         return candidate
     changes = [change for change in changes if change.kind == "config" or change.files]
@@ -44,7 +49,7 @@ def rank_by_evidence(candidate: Candidate, changes: Sequence[Change], touches: S
     relevant = _by_change(touch for touch in touches if touch.frame in sampled)
 
     links = [
-        max(_links(candidate, change, relevant[id(change)], text))
+        max(_links(candidate, change, relevant[id(change)], text, blind))
         for change, text in zip(changes, similarity, strict=True)
     ]
     weights = np.array([link.strength * onset.fit(change) for link, change in zip(links, changes, strict=True)])
@@ -64,7 +69,9 @@ def rank_by_evidence(candidate: Candidate, changes: Sequence[Change], touches: S
     return replace(candidate, started=started, settled=max(candidate.settled, started), causes=_best(causes))
 
 
-def _links(candidate: Candidate, change: Change, touches: Sequence[Touch], similarity: float) -> Iterable[_Link]:
+def _links(
+    candidate: Candidate, change: Change, touches: Sequence[Touch], similarity: float, blind: bool
+) -> Iterable[_Link]:
     """Each way in which the change bears on the regression."""
     name, file = split_frame(candidate.subroutine)
     yield _Link(_UNRELATED, "it changes no code in the stacks that grew")
@@ -74,13 +81,16 @@ def _links(candidate: Candidate, change: Change, touches: Sequence[Touch], simil
     settings = tuple(path for path in change.files if not path.endswith(".py") and not _has_functions(change, path))
     if any(edit.name == "<module>" and same_file(edit.file, file) for edit in change.edits):
         yield _Link(_SAME_FILE, f"it changes the top level of {file}", _matching(change.files, file))
+    if blind and change.kind == "commit":
+        yield _Link(_OPAQUE, f"it changes {', '.join(change.files[:2])}", change.files)
     opaque = change.kind == "config" or bool(settings)
     if opaque:
         yield _Link(_OPAQUE, f"it changes {', '.join(settings[:2]) or 'the configuration'}", settings)
     if settings and candidate.foreign:
         yield _Link(_DEPENDENCY, f"it changes {', '.join(settings[:2])}, and {name} is in a library", settings)
     # Where the diff shows that a commit is about other code, its words count for little.
-    yield _Link((similarity / _TELLING_SIMILARITY) ** 2 * (1 if opaque else 0.03), f"its words match {name}", settings)
+    trust = 1 if opaque or blind else 0.03
+    yield _Link((similarity / _TELLING_SIMILARITY) ** 2 * trust, f"its words match {name}", settings)
 
 
 def _code_link(candidate: Candidate, touch: Touch) -> _Link:
