@@ -44,6 +44,15 @@ def parse_time(text: str) -> int:
     return seconds
 
 
+def parse_span(text: str) -> tuple[int, int] | None:
+    """The two times of `FROM..TO`, if that is what the text is."""
+    start, _, end = text.partition("..")
+    try:
+        return parse_time(start), parse_time(end)
+    except ValueError:
+        return None
+
+
 def format_time(seconds: float) -> str:
     return datetime.fromtimestamp(min(max(seconds, 0), END_OF_TIME), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 

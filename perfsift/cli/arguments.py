@@ -48,8 +48,9 @@ def add_services(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
 
 
-def add_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("text", "json"), default="text", help="(default: text)")
+def add_format(parser: argparse.ArgumentParser, documents: bool = False) -> None:
+    formats = ("text", "json", "markdown", "html") if documents else ("text", "json")
+    parser.add_argument("--format", choices=formats, default="text", help="(default: text)")
 
 
 def add_gate(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """Show the significant differences between two profiles, revisions or sets of labels.
 
-Each side is a profile's file, a revision of a service in the store, or labels such as canary=true,zone=eu.
+Each side is a profile's file or, of a service in the store, a revision, labels such as canary=true,zone=eu, or a span
+such as 2026-03-02T10:00..2026-03-02T12:00.
 """
 
 import argparse
@@ -15,7 +16,7 @@ EXAMPLE = "perfsift diff main.folded branch.folded --fail-on-regression"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("before", metavar="BEFORE", help="the baseline: a file, a revision, or KEY=VALUE,...")
+    add("before", metavar="BEFORE", help="the baseline: a file, a revision, KEY=VALUE,... or FROM..TO")
     add("after", metavar="AFTER", help="what is compared with it")
     add("--service", type=arguments.service, help="(default: the only one)")
     add("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")

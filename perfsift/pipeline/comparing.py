@@ -25,7 +25,7 @@ from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.selecting import Sender, in_blocks, senders
-from perfsift.units import END_OF_TIME, WEEK, counted, format_share
+from perfsift.units import END_OF_TIME, WEEK, counted, format_share, parse_span
 
 LEAST_SAMPLES = 200  # on each side
 
@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 def compare(
     config: Config, name: str | None, before: str, after: str, threshold: float, start: int | None, end: int | None
 ) -> Comparison:
-    """The sides are files if either is one; or else labels where they have `=`, and revisions where not."""
+    """The sides are files if either is one; or else each is a span `FROM..TO`, labels with `=`, or a revision."""
     are_files = any(
         side == STANDARD_INPUT or (os.path.exists(side) and not os.path.isdir(side))  # noqa: PTH110, PTH112
         for side in (before, after)  # `Path` would raise on a name that is too long for a file
@@ -50,7 +50,7 @@ def compare(
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
         return _compare_files(config, name, before, after, threshold)
-    return _compare_stored(config, name, before, after, threshold, start or 0, END_OF_TIME if end is None else end)
+    return compare_stored(config, name, before, after, threshold, start or 0, END_OF_TIME if end is None else end)
 
 
 def _compare_files(config: Config, name: str | None, before: str, after: str, threshold: float) -> Comparison:
@@ -65,7 +65,7 @@ def _compare_files(config: Config, name: str | None, before: str, after: str, th
     return compare_sides((before, after), sides, service, files, [], threshold)
 
 
-def _compare_stored(
+def compare_stored(
     config: Config, name: str | None, before: str, after: str, threshold: float, start: int, end: int
 ) -> Comparison:
     if start >= end:
@@ -78,17 +78,25 @@ def _compare_stored(
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)
     with _opened(service) as repository:
-        chosen = [
-            _with_labels(side, everyone) if "=" in side else _of_revision(side, everyone, repository)
-            for side in (before, after)
-        ]
-        if {one.key for one in chosen[0]} & {one.key for one in chosen[1]}:
+        chosen = [_chosen(side, stored, everyone, repository) for side in (before, after)]
+        earlier = {one.key: one for one in chosen[0]}
+        if any(
+            (same := earlier.get(one.key)) and same.first <= one.last and one.first <= same.last for one in chosen[1]
+        ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
         files, changes = _read_git(repository, chosen) if repository else (frozenset(), [])
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
     ]
     return compare_sides((before, after), sides, service, files, changes, threshold, _history(stored, chosen))
+
+
+def _chosen(side: str, stored: ServiceFiles, everyone: Sequence[Sender], repository: Repository | None) -> list[Sender]:
+    if not (span := parse_span(side)):
+        return _with_labels(side, everyone) if "=" in side else _of_revision(side, everyone, repository)
+    if not (some := senders(stored, *span)):
+        raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
+    return some
 
 
 def compare_sides(

@@ -32,9 +32,9 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
                 regression, is_gradual=regression.settled - regression.started > job.tolerance
             )
     for id, fall in outcome.recoveries.items():
-        fix = _with_diff(fall.causes[0], diff) if fall.causes else None
+        fix = with_diff(fall.causes[0], diff) if fall.causes else None
         changed[id] = replace(by_id[id], status="recovered", recovered=fall.started, fix=fix)
-    return [replace(one, causes=tuple(_with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
+    return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
 def _opened(job: Job, candidate: Candidate) -> Regression:
@@ -99,7 +99,7 @@ def _estimates(candidate: Candidate) -> dict[str, Any]:
     return {name: getattr(candidate, name) for name in names} | {"verdicts": passed}
 
 
-def _with_diff(cause: Cause, diff: Diff) -> Cause:
+def with_diff(cause: Cause, diff: Diff) -> Cause:
     """Kept with the regression, so that a report needs no repository."""
     if cause.diff or cause.kind != "commit":
         return cause
