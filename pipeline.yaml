@@ -18,6 +18,7 @@ agent:            # how `perfsift agent` samples this machine; see docs/agent.md
 services:
   #~ shop:
     #~ repo: ../shop                # a git checkout or bare clone, so that commits can be named
+    #~ commit_url: https://git.example.com/shop/commit/{commit}  # for links; without it, from the repo's origin
     #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
     #~ bin: 10m                     # the width of one point of a series, down to 1s
     #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
@@ -28,6 +29,7 @@ services:
     #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
     #~ domains:                     # code within which cost may move without being a regression
       #~ codecs: [shop/codec/*, "*.serialize"]
+    #~ metrics: []                  # latency, errors and the like; see docs/metrics.md
     #~ scans:
       #~ - name: steps
         #~ threshold: 0.05%         # the smallest rise to report, as a share of the service's CPU

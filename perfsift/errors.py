@@ -32,6 +32,10 @@ class InputError(PerfsiftError):
     """A file or an argument cannot be understood."""
 
 
+class TooLargeError(InputError):
+    """An input is beyond a limit on its size."""
+
+
 class ConfigError(PerfsiftError):
     """The settings are wrong, or name something that is not there."""
 

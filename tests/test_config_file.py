@@ -5,7 +5,7 @@ import pytest
 
 from perfsift.config_file import load_config
 from perfsift.errors import ConfigError
-from perfsift.units import DAY, HOUR
+from perfsift.units import DAY, HOUR, parse_duration
 
 GOOD = """\
 store: data
@@ -81,7 +81,7 @@ def test_default_windows_follow_the_bin(load):
         ("every: 2h", "every: 5h", "would skip the changes between its analysis windows. Make `every` no longer"),
         ("10d", "1h", ":3: services.shop: scan 'steps' is too short for bins of 10m. Make `history` at least 12"),
         ("name: steps", "kind: long-term", ":6: services.shop.scans[0].name: this setting is required"),
-        ("name: steps", "name: a, kind: slow", "'slow' does not fit here. It takes 'short-term' or 'long-term'"),
+        ("name: steps", "name: a, kind: slow", "'slow' does not fit here. It takes 'short-term', 'long-term'"),
         ("name: steps", "name: a, merge: [{}]", "an empty rule would merge everything"),
         ("name: steps", "name: a, merge: [{stack: 1}]", "Did you mean 'stacks'?"),
         ("repo: repo", "bin: 500ms", ":4: services.shop.bin: '500ms' is not a whole number of seconds"),
@@ -110,3 +110,34 @@ def test_the_commented_example_is_valid_with_every_setting_switched_on(load):
     shop = load(text.replace("#~ ", "")).service("shop")
     assert shop.model_fields_set == set(type(shop).model_fields)
     assert set().union(*(scan.model_fields_set for scan in shop.scans)) == set(type(shop.scans[0]).model_fields)
+
+
+@pytest.mark.parametrize(
+    "workload",
+    [
+        "3% 30m 10d 3h 0",
+        "0.005% 2h 10d 4h 6h",
+        "0.5% 1h 10d 6h 0",
+        "0.03% 4h 10d 6h 6h",
+        "0.05% 2h 10d 4h 1d",
+        "0.05% 1h 10d 1d 6h",
+        "0.2% 6h 10d 1d 12h",
+        "0.1% 1d 16d 9d 0",
+        "0.5% 12h 14d 1d 1d",
+        "5% 12h 7d 1d 1d",
+        "5% 12h 10d 7d 1d",
+        "5% 12h 7d 1d 0",
+    ],
+)
+def test_each_workload_of_the_papers_table_1_is_a_scan(load, workload):
+    threshold, *windows = workload.split()
+    key = "relative_threshold" if threshold == "5%" else "threshold"
+    settings = "{}: {}, every: {}, history: {}, analysis: {}, extended: {}".format(key, threshold, *windows)
+    [scan] = load(f"services: {{shop: {{scans: [{{name: one, {settings}}}]}}}}").service("shop").scans
+    assert scan.least_change_at(1) == pytest.approx(float(threshold[:-1]) / 100)
+    assert scan.span == sum(map(parse_duration, windows[1:]))
+
+
+def test_a_wrong_key_within_a_section_gets_that_sections_keys(load):
+    with pytest.raises(ConfigError, match="Did you mean 'interval'"):
+        load("agent: {intervall: 1m}")

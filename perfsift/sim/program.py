@@ -27,6 +27,7 @@ class Function:
     routes: list["Function"] = field(default_factory=list)  # where it hands requests on to
     requests: Floats | None = None  # over time, if it is an entry point
     decorator: str = ""
+    slowdown: float = 1.0  # by which commits have multiplied `cost`; its decorator costs what it did
     recursive: bool = False
     garbage: float = 0.0  # the part of `cost` that is spent collecting garbage
 
@@ -74,11 +75,13 @@ class Program:
     def insert(self, function: Function, line: str, cost_factor: float = 1.0) -> None:
         self.edit(function).lines.insert(len(function.lines) // 2, line)
         function.cost *= cost_factor
+        function.slowdown *= cost_factor
 
     def withdraw(self, function: Function, line: str, cost_factor: float) -> None:
         """Undoes `insert`."""
         self.edit(function).lines.remove(line)
         function.cost /= cost_factor
+        function.slowdown /= cost_factor
 
     def rename(self, function: Function, name: str) -> None:
         self.changed.update(caller.file for caller in self.callers(function))

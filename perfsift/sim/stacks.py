@@ -56,8 +56,9 @@ def _own_stacks(function: Function, stack: Stack) -> Iterator[tuple[Stack, float
     if function.garbage:
         yield (*stack, COLLECTOR), function.garbage
     if function.decorator:
-        rest -= _WRAPPER_PART
-        yield stack[:-1], _WRAPPER_PART
+        wrapping = min(_WRAPPER_PART / function.slowdown, rest / 2)
+        rest -= wrapping
+        yield stack[:-1], wrapping
     for depth, part in enumerate(_RECURSION_PARTS if function.recursive else (1.0,)):
         yield stack + stack[-1:] * depth, rest * part
 

@@ -113,3 +113,31 @@ def test_commit_times_serve_without_deploy_records(perfsift, shop):
     perfsift("scan", "--as-of", NOW)
     assert [cause["title"] for cause in regressions(perfsift)[0]["causes"]] == ["Check twice", "Start"]
     assert "+    check()" in perfsift("report").out
+
+
+def explanation(perfsift, name):
+    return json.loads(perfsift("explain", "--service", "shop", name, "--format", "json").out)
+
+
+def test_explain_gives_the_stage_that_rejected_a_rise_with_its_evidence(perfsift, shop):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "18%"))
+    perfsift("scan", "--as-of", NOW)
+    [rejected] = explanation(perfsift, "pay")["rejected"]
+    assert (rejected["stage"], rejected["verdicts"][-1]["evidence"]["threshold"]) == ("threshold", 0.18)
+    assert "Rejected by threshold" in perfsift("explain", "--service", "shop", "pay").out
+
+
+def test_explain_gives_the_report_or_the_smallest_change_that_would_show(perfsift, shop):
+    perfsift("scan", "--as-of", NOW)
+    assert explanation(perfsift, "pay")["regressions"][0]["id"] == regressions(perfsift)[0]["id"]
+    quiet = explanation(perfsift, "list")
+    counting_error = (1000 / 20) ** 0.5 / 5000
+    assert (quiet["regressions"], quiet["rejected"]) == ([], [])
+    assert 3 * counting_error < quiet["scans"][0]["smallest_change"]["own"] < 10 * counting_error
+    assert "Did you mean list?" in perfsift("explain", "--service", "shop", "lists").err
+
+
+def test_a_threshold_finer_than_the_samples_allow_gets_a_warning(perfsift, shop):
+    assert "finer" not in perfsift("scan", "--as-of", NOW).err
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "0.01%"))
+    assert "is finer than the samples allow" in perfsift("scan", "--as-of", NOW).err
