@@ -1,13 +1,47 @@
-"""Joins small files, and thins or drops old samples."""
+"""Join the store's small files, and thin or drop old samples.
+
+Old samples are kept unless `retention` is set. It is safe to run while others read and write, and `perfsift serve`
+runs it by itself.
+"""
 
 import argparse
+import logging
+
+from perfsift.cli import arguments
 
 EXAMPLE = "perfsift compact"
 
+log = logging.getLogger(__name__)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    arguments.add_services(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    from perfsift.config_file import load_config
+    from perfsift.errors import printable
+    from perfsift.pipeline.compacting import compact_store
+    from perfsift.pipeline.services import service_names
+    from perfsift.report.terminal import progress_bar
+    from perfsift.store import Store
+    from perfsift.units import counted
+
+    config = load_config(options.config)
+    names = service_names(config, options.service) if options.service else Store.of(config).service_folders()
+    if not names:
+        log.warning("%s has no samples to compact", config.store)
+    with progress_bar() as progress:
+        results = list(progress.track(compact_store(config, names), len(names), description="Compacting"))
+    for result in results:
+        if result.error:
+            log.error("%s", result.error)
+        elif not (done := result.compacted):
+            log.warning("%s is left to another process, which is compacting it", result.service)
+        else:
+            sizes = f"{counted(done.parts_before, 'part')}, now {done.parts_after:,}"
+            aged = [
+                f"{count:,} {verb}" for verb, count in (("thinned", done.thinned), ("dropped", done.dropped)) if count
+            ]
+            print(f"{printable(result.service)}: {'; '.join([sizes, *aged])}")
+    return next((result.error.exit_code for result in results if result.error), 0)

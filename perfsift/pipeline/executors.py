@@ -1,7 +1,10 @@
 """Where a scan's tasks run. The functions and their answers are the same everywhere."""
 
+import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from perfsift.config import Config
@@ -10,6 +13,8 @@ T = TypeVar("T")
 
 # Ray takes seconds to start, and one core screens this many points in about as long.
 _POINTS_WORTH_RAY = 200_000_000
+# NumPy and Arrow release Python's lock, but the code between them does not, so threads keep only a few cores busy.
+_MOST_THREADS = 4
 
 
 class Executor(Protocol):
@@ -19,19 +24,32 @@ class Executor(Protocol):
 
 class InProcess:
     def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
-        return [task(*common, item) for item in items]
+        items = list(items)
+        if (threads := min(len(items), cores(), _MOST_THREADS)) < 2:
+            return [task(*common, item) for item in items]
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(partial(task, *common), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Executors:
-    """Chooses an executor for each scan. Ray starts when it is first needed, and stops with this context."""
+    """Chooses an executor for each scan. Ray is started or joined when first needed, and left with this context."""
 
     def __init__(self, config: Config) -> None:
-        self._setting = config.executor
+        self._config = config
         self._ray: Executor | None = None
         self._cleanup = ExitStack()
 
     def choose(self, points: int) -> Executor:
-        if self._setting == "local" or (self._setting == "auto" and points < _POINTS_WORTH_RAY):
+        setting, address = self._config.executor, self._config.ray.address
+        is_worth_ray = address or (points >= _POINTS_WORTH_RAY and cores() > _MOST_THREADS)
+        if setting == "local" or (setting == "auto" and not is_worth_ray):
             return InProcess()
         if self._ray is None:
             from perfsift.pipeline.local_ray import local_ray

@@ -118,15 +118,34 @@ class Folder:
             self.disk.move(self._file(name), target._file(name))
 
     def delete(self, name: str) -> None:
+        self.delete_text(name + SUFFIX)
+
+    def read_text(self, file: str) -> str | None:
+        """A small file of another kind, by its whole name."""
+        with self.explaining_failures("read"):
+            try:
+                with self.disk.open(f"{self.path}/{file}") as source:
+                    return str(source.read(), errors="replace")
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+    def write_text(self, file: str, text: str) -> None:
+        with self.explaining_failures("write"), self.disk.creating(f"{self.path}/{file}") as draft:
+            draft.write(text.encode())
+
+    def delete_text(self, file: str) -> None:
         with self.explaining_failures("write"):
-            self.disk.delete(self._file(name))
+            self.disk.delete(f"{self.path}/{file}")
+
+    def ages(self, pattern: str = "*") -> dict[str, float]:
+        """When the files of any kind were written, or moved here, by their whole names."""
+        with self.explaining_failures("read"):
+            return self.disk.ages(self.path, pattern)
 
     def delete_older(self, time: float, pattern: str = "*") -> None:
-        """Deletes the files of any kind that were written, or moved here, before `time`."""
-        with self.explaining_failures("write"):
-            for name, written in self.disk.ages(self.path, pattern).items():
-                if written < time:
-                    self.disk.delete(f"{self.path}/{name}")
+        for file, written in self.ages(pattern).items():
+            if written < time:
+                self.delete_text(file)
 
     @contextmanager
     def explaining_failures(self, action: str) -> Iterator[None]:

@@ -1,175 +1,183 @@
 """The store's format: where files are, what they are called and which columns they have. See docs/store.md."""
 
 import hashlib
-import os
-import re
-import tempfile
-from collections.abc import Iterable
+import secrets
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from fnmatch import fnmatchcase
-from pathlib import Path
-from typing import Literal
-from urllib.parse import quote, unquote
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from perfsift.errors import StoreError
-from perfsift.units import parse_time
+from perfsift.model import Ints
+from perfsift.store.folders import Folder, UnreadableFileError
+from perfsift.units import END_OF_TIME, parse_time
 
-FORMAT = 1
-PART_BINS = 288  # bounds the memory that writing one file's series takes
-_ROW_GROUP_ROWS = 2048  # a shard of a scan reads whole row groups
-_NAMES = "[0-9]*-*-*.parquet"
-_VERSION_KEY = b"perfsift.format"
-
-Kind = Literal["totals", "stacks", "series"]
+T = TypeVar("T")
+Kind = Literal["totals", "samples", "stacks", "series"]
 Hashes = NDArray[np.uint64]
 
+PART_KINDS: tuple[Kind, ...] = ("samples", "stacks", "series")
+PART_BINS = 288  # a part lies within one window of this many bins, counted from 1970
+_NAMES = f"{'[0-9]' * 8}T{'[0-9]' * 6}-{'[0-9]' * 8}T{'[0-9]' * 6}-*"
+
 TIME = pa.timestamp("ms", "UTC")  # Parquet has no coarser unit; every value is a whole second
-_SOURCE = [("revision", pa.string()), ("labels", pa.map_(pa.string(), pa.string())), ("period_ns", pa.int64())]
+_OF_THE_PART = {"bin_seconds": pa.int32(), "period_ns": pa.int64()}
 SCHEMAS: dict[Kind, pa.Schema] = {
     "totals": pa.schema(
-        [
-            ("time", TIME),
-            ("samples", pa.int64()),
-            *_SOURCE,
-            ("digest", pa.uint64()),
-            ("part", pa.string()),
-            ("bin_seconds", pa.int32()),
-        ]
+        {
+            "time": TIME,
+            "revision": pa.string(),
+            "samples": pa.int64(),
+            "first": TIME,
+            "last": TIME,
+            "entries": pa.int64(),
+            "time_assumed": pa.bool_(),
+            "part": pa.string(),
+            "thinned": pa.bool_(),
+            **_OF_THE_PART,
+        }
+    ),
+    "samples": pa.schema(
+        {
+            "time": TIME,
+            "source_id": pa.uint64(),
+            "revision": pa.string(),
+            "labels": pa.map_(pa.string(), pa.string()),
+            "samples": pa.int64(),
+            "stacks": pa.list_(pa.int32()),
+            "counts": pa.list_(pa.int64()),
+            "digests": pa.list_(pa.uint64()),
+            "time_assumed": pa.bool_(),
+            "thinned": pa.bool_(),
+            **_OF_THE_PART,
+        }
     ),
     "stacks": pa.schema(
-        [
-            ("stack_id", pa.uint64()),
-            ("frames", pa.list_(pa.string())),
-            *_SOURCE,
-            ("samples", pa.int64()),
-            ("times", pa.list_(TIME)),
-            ("counts", pa.list_(pa.int64())),
-        ]
+        {
+            "stack_id": pa.uint64(),
+            "number": pa.int32(),
+            "frames": pa.list_(pa.string()),
+            "samples": pa.int64(),
+            "times": pa.list_(TIME),
+            "counts": pa.list_(pa.int64()),
+            **_OF_THE_PART,
+        }
     ),
     "series": pa.schema(
-        [
-            ("subroutine_id", pa.uint64()),
-            ("caller_id", pa.uint64()),
-            ("subroutine", pa.string()),
-            ("caller", pa.string()),
-            ("start", TIME),
-            ("bin_seconds", pa.int32()),
-            ("inclusive", pa.list_(pa.int64())),
-            ("own", pa.list_(pa.int64())),
-        ]
+        {
+            "subroutine_id": pa.uint64(),
+            "caller_id": pa.uint64(),
+            "subroutine": pa.string(),
+            "caller": pa.string(),
+            "start": TIME,
+            "inclusive": pa.list_(pa.int64()),
+            "own": pa.list_(pa.int64()),
+            **_OF_THE_PART,
+        }
     ),
 }
 
+# How files are written is no part of the format: it only decides what can be read without the rest.
+_GROUP_ROWS: dict[Kind, int | None] = {"totals": None, "samples": None, "stacks": 512, "series": 1024}
+_WITH_STATISTICS: dict[Kind, list[str]] = {
+    "totals": ["time"],
+    "samples": ["time"],
+    "stacks": ["samples"],
+    "series": ["subroutine_id"],
+}
+_FRAMES = "frames.list.element"
+_REPETITIVE = [_FRAMES, "labels.key_value.key", "labels.key_value.value", "source_id", "revision", "part"]
+_SMALL_STEPS = ["time", "first", "last", "number"]
+_SMALL_STEPS += [f"{name}.list.element" for name in ("times", "stacks", "counts", "inclusive", "own")]
 
-def hashes(texts: Iterable[str]) -> Hashes:
-    """The ids of frames and stacks: the first 8 bytes of BLAKE2b, little-endian."""
-    digests = b"".join(hashlib.blake2b(text.encode(), digest_size=8).digest() for text in texts)
-    return np.frombuffer(digests, "<u8")
+
+def hashes(texts: Iterable[str | bytes]) -> Hashes:
+    """The ids of frames, stacks and sources: BLAKE2b of 8 bytes, little-endian."""
+    contents = (text.encode() if isinstance(text, str) else text for text in texts)
+    return np.frombuffer(b"".join(hashlib.blake2b(content, digest_size=8).digest() for content in contents), "<u8")
 
 
-def file_name(first: int, last: int, digest: str) -> str:
-    return f"{_stamp(first)}-{_stamp(last)}-{digest}"
+def timestamps(times: Ints) -> pa.Array:
+    return pa.array(times.astype(np.int64) * 1000, TIME)
+
+
+def seconds(stamps: pa.Array | pa.ChunkedArray) -> Ints:
+    milliseconds: Ints = stamps.cast(pa.int64()).to_numpy()
+    return milliseconds // 1000
+
+
+def new_name(first: int, last: int) -> str:
+    """No name is ever used twice, so what was read under a name may be kept for good."""
+    return f"{_stamp(first)}-{_stamp(last)}-{secrets.token_hex(8)}"
+
+
+def times_in(name: str) -> tuple[int, int]:
+    first, last, *_ = name.split("-")
+    return parse_time(first), parse_time(last)
 
 
 def _stamp(time: int) -> str:
-    return datetime.fromtimestamp(time, UTC).strftime("%Y%m%dT%H%M%S")
-
-
-def service_names(root: Path) -> list[str]:
-    folders = _listed(root / "services", "[!.]*")
-    return sorted(unquote(folder.name) for folder in folders if _listed(folder / "totals", "*.parquet"))
-
-
-def _listed(folder: Path, pattern: str) -> list[Path]:
-    """`glob` takes a folder that it may not read for an empty one."""
-    try:
-        return sorted(path for path in folder.iterdir() if fnmatchcase(path.name, pattern))
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except OSError as error:
-        raise StoreError(
-            f"cannot read this folder ({error.strerror})", "Check its permissions.", str(folder)
-        ) from error
+    return datetime.fromtimestamp(min(max(time, 0), END_OF_TIME - 1), UTC).strftime("%Y%m%dT%H%M%S")
 
 
 @dataclass(frozen=True)
 class ServiceFiles:
     """One service's folder."""
 
-    root: Path
+    folder: Folder
     service: str
 
     @property
-    def folder(self) -> Path:
-        # A leading dot is quoted too, so that no name is `..` or hidden.
-        return self.root / "services" / re.sub(r"^\.", "%2E", quote(self.service, safe=""))
+    def retired(self) -> Folder:
+        """Files that were replaced wait here for those who listed them before."""
+        return self.folder / "retired"
 
-    def path(self, kind: Kind, name: str) -> Path:
-        return self.folder / kind / f"{name}.parquet"
+    @property
+    def damaged(self) -> Folder:
+        return self.folder / "damaged"
 
-    def totals(self, start: int | None = None, end: int | None = None) -> list[Path]:
-        """The files of totals that may have times from `start` up to, but without, `end`."""
-        low, high = "" if start is None else _stamp(max(start, 0)), "~" if end is None else _stamp(max(end, 0))
-        named = ((path, path.name.split("-")) for path in _listed(self.folder / "totals", _NAMES))
-        return [path for path, (first, last, *_) in named if last >= low and first < high]
+    def names(self, kind: Kind, start: int = 0, end: int = END_OF_TIME) -> list[str]:
+        """The files that may have times from `start` up to, but without, `end`."""
+        return names_between(self.folder / kind, start, end)
 
     def extent(self) -> tuple[int, int] | None:
-        stamps = sorted(stamp for path in self.totals() for stamp in path.name.split("-")[:2])
-        return (parse_time(stamps[0]), parse_time(stamps[-1])) if stamps else None
+        if not (names := self.names("totals")):
+            return None
+        return times_in(names[0])[0], times_in(max(names, key=lambda name: name.split("-")[1]))[1]
 
-    def write(self, kind: Kind, name: str, table: pa.Table) -> None:
-        """The file appears whole or not at all, and has reached the disk when this returns."""
-        path = self.path(kind, name)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        table = table.cast(SCHEMAS[kind]).replace_schema_metadata({_VERSION_KEY: str(FORMAT)})
-        lists = [f"{column}.list.element" for column in ("times", "counts", "inclusive", "own")]
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".writing-") as scratch:
-            draft = Path(scratch, "draft")
-            pq.write_table(
-                table,
-                draft,
-                compression="zstd",
-                row_group_size=_ROW_GROUP_ROWS,
-                use_dictionary=["frames.list.element", "revision", "part"],
-                column_encoding=dict.fromkeys(lists, "DELTA_BINARY_PACKED"),
-            )
-            _sync(draft)
-            draft.replace(path)
-        _sync(path.parent)
+    def write(self, kind: Kind, name: str, tables: Iterable[pa.Table], notes: dict[str, str] | None = None) -> None:
+        schema = SCHEMAS[kind]
+        (self.folder / kind).write(
+            name,
+            (table.select(schema.names).cast(schema).replace_schema_metadata(notes) for table in tables),
+            _GROUP_ROWS[kind],
+            use_dictionary=_REPETITIVE,
+            column_encoding=dict.fromkeys(_SMALL_STEPS, "DELTA_BINARY_PACKED"),
+            write_statistics=_WITH_STATISTICS[kind],
+        )
 
+    def read(self, kind: Kind, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+        return self.using(kind, name, lambda file: file.read(columns, use_threads=False))
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    def using(self, kind: Kind, name: str, read: Callable[[pq.ParquetFile], T]) -> T:
+        """What `read` makes of the open file, even if that is retired meanwhile. Frames come as a dictionary."""
+        options: dict[str, Any] = {"read_dictionary": [_FRAMES]} if kind == "stacks" else {}
+        try:
+            return (self.folder / kind).using(name, read, **options)
+        except UnreadableFileError:
+            with suppress(UnreadableFileError):
+                return (self.retired / kind).using(name, read, **options)
+            raise
 
-
-def open_file(path: Path) -> pq.ParquetFile:
-    """A file of the store, refused if it is damaged or of another format."""
-    try:
-        file = pq.ParquetFile(path, read_dictionary=["frames.list.element"] if path.parent.name == "stacks" else None)
-    except (OSError, pa.ArrowException) as error:
-        raise damaged(path, error) from error
-    check_format((file.schema_arrow.metadata or {}).get(_VERSION_KEY, b"").decode(), path)
-    return file
+    def retire(self, kind: Kind, name: str) -> None:
+        (self.folder / kind).move(name, self.retired / kind)
 
 
-def damaged(path: Path, error: Exception) -> StoreError:
-    reason = str(error).splitlines()[0].rstrip(".")
-    return StoreError(f"cannot read this file of the store ({reason})", "Restore it from a backup.", str(path))
-
-
-def check_format(version: str, place: Path) -> None:
-    if not version.isdecimal():
-        raise StoreError("this is not a file of a perfsift store", "Move it out of the store.", str(place))
-    if int(version) > FORMAT:
-        cause = f"this store has format {version}, and this perfsift knows formats up to {FORMAT}"
-        raise StoreError(cause, "Upgrade perfsift.", str(place))
+def names_between(folder: Folder, start: int, end: int) -> list[str]:
+    low, high = _stamp(start), _stamp(end - 1)
+    return [name for name in folder.names(_NAMES) if name[:15] <= high and name[16:31] >= low]

@@ -1,23 +1,33 @@
 """The store of samples, as those who fill it and export from it see it."""
 
 import fcntl
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import IO, Self, TypeVar
 
 from perfsift.config import Config
-from perfsift.config.storage import S3_SCHEME
+from perfsift.config.storage import S3_SCHEME, Retention
 from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
-from perfsift.store import queries
-from perfsift.store.folders import Folder
-from perfsift.store.layout import FORMAT, ServiceFiles, check_format, service_names
-from perfsift.store.writing import Written, write_batch
+from perfsift.store import locks, mending, selecting
+from perfsift.store.catalog import loose_files
+from perfsift.store.compaction import Compacted, compact_parts
+from perfsift.store.deploys import deploys
+from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
+from perfsift.store.layout import ServiceFiles
+from perfsift.store.writing import Batch, Written, write_batch
 from perfsift.units import END_OF_TIME
 
-_LONGEST_FOLDER_NAME = 255
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_MARKER = "format"
+_MOST_LOOSE_FILES = 32
+_KEEP_EVERYTHING = Retention()
 
 
 @dataclass(frozen=True)
@@ -28,11 +38,10 @@ class Store:
     def __post_init__(self) -> None:
         with self.explaining_failures("read"):
             if self.root.exists() and not self.root.is_dir():
-                raise StoreError(
-                    "the store is a folder, and this is a file", "Set `store` to a folder.", str(self.root)
-                )
-            if (marker := self.root / "format").exists():
-                check_format(marker.read_text(errors="replace").strip() or str(FORMAT), marker)
+                cause = "the store is a folder, and this is a file"
+                raise StoreError(cause, "Set `store` to a folder.", str(self.root))
+        for folder in dict.fromkeys([self._local, self.folder]):
+            check_format((folder.read_text(_MARKER) or "").strip() or str(FORMAT), f"{folder}/{_MARKER}")
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -43,67 +52,137 @@ class Store:
     @property
     def folder(self) -> Folder:
         """Where the files that never change are."""
-        return self.bucket or Folder(str(self.root.absolute()))
+        return self.bucket or self._local
 
     def files(self, service: str) -> ServiceFiles:
-        files = ServiceFiles(self.root, service)
-        if len(files.folder.name) > _LONGEST_FOLDER_NAME:
-            raise InputError("the service's name is too long for a folder", "Choose a shorter one.", service[:40])
-        return files
+        return ServiceFiles(self.folder / "services" / service, service)
 
     def services(self) -> list[str]:
         """The services that have samples."""
-        return service_names(self.root)
+        return [name for name in self.service_folders() if self.files(name).names("totals")]
 
-    def write(self, service: str, profiles: Sequence[Profile], bin_seconds: int) -> Written:
-        """Stores all of the profiles or none. Samples that were stored before are counted once."""
-        for profile in profiles:
-            if len(profile.times) and not 0 <= profile.times.min() <= profile.times.max() < END_OF_TIME:
-                raise InputError(
-                    "a sample's time is before 1970 or after 9999", "Check the unit of the times.", service
-                )
+    def service_folders(self) -> list[str]:
+        """Also the services whose samples were all dropped."""
+        return (self.folder / "services").folders()
+
+    def write(self, service: str, profiles: Sequence[Profile], bin_seconds: int, tidy: bool = True) -> Written:
+        """Stores all of the profiles or none. Samples that were stored before are counted once.
+
+        Now and then it also joins small files, unless the caller sees to that and turns `tidy` off.
+        """
+        files, profiles = self.files(service), [profile for profile in profiles if profile.samples]
+        if not all(0 <= profile.times.min() <= profile.times.max() < END_OF_TIME for profile in profiles):
+            raise InputError("a sample's time is before 1970 or after 9999", "Check the unit of the times.", service)
+        if not profiles:
+            return Written(0, 0)
+        batch = Batch(profiles)
+
+        def write() -> Written:
+            with self.locked(service, "write", everywhere=True):
+                return write_batch(files, batch, bin_seconds)
+
+        written = self.despite_damage(service, write)
+        try:
+            if tidy and loose_files(files) >= _MOST_LOOSE_FILES:
+                self.compact(service, wait=False)
+        except StoreError as error:
+            log.warning("the samples are stored, but small files were not joined: %s", error)
+        return written
+
+    def compact(
+        self, service: str, retention: Retention = _KEEP_EVERYTHING, now: int | None = None, wait: bool = True
+    ) -> Compacted | None:
+        """Joins small files, and thins or drops old samples. Without `wait`, not if another process is at it."""
         files = self.files(service)
-        with self.explaining_failures("write"), self.locked(service, "write"):
-            return write_batch(files, profiles, bin_seconds)
+
+        def compact() -> Compacted | None:
+            with self.locked(service, "compact", wait, everywhere=True) as is_held:
+                if not is_held:
+                    return None
+                if mending.strays(files):  # or a write that is under way
+                    with self.locked(service, "write", everywhere=True):
+                        mending.gather_strays(files)
+                return compact_parts(files, retention, int(time.time()) if now is None else now)
+
+        return self.despite_damage(service, compact)
+
+    def profile(self, service: str, start: int | None = None, end: int | None = None) -> Profile:
+        """The samples from `start` up to, but without, `end`, merged. Mixed rates are given in the highest."""
+        files, start, end = self.files(service), start or 0, END_OF_TIME if end is None else end
+        return self.despite_damage(service, lambda: selecting.merged(files, start, end))
 
     def merged(self, service: str, start: int | None = None, end: int | None = None) -> dict[Stack, int]:
-        """Each stack's samples from `start` up to, but without, `end`."""
-        files, start, end = self.files(service), start or 0, END_OF_TIME if end is None else end
-        parts = queries.parts(files.totals(start, end), start, end)
-        return queries.merged_stacks([files.path("stacks", part) for part in parts], start, end)
+        profile = self.profile(service, start, end)
+        return dict(zip(profile.stacks, profile.counts.tolist(), strict=True))
 
     def deploys(self, service: str, bin_seconds: int) -> list[Deploy]:
         """The deploys that the samples' revision labels show."""
-        return queries.deploys(self.files(service).totals(), bin_seconds)
+        return self.despite_damage(service, lambda: deploys(self.files(service), bin_seconds))
 
     def extent(self, service: str) -> tuple[int, int] | None:
         """The times of the first and the last sample."""
         return self.files(service).extent()
 
+    def despite_damage(self, service: str, work: Callable[[], T]) -> T:
+        """Sets aside each damaged file of the service that `work` meets, and begins it again."""
+        met: set[str] = set()
+        while True:
+            try:
+                return work()
+            except UnreadableFileError as error:
+                if error.place in met or not self._set_aside(service, error):
+                    raise
+                met.add(error.place)
+
+    def losses(self, service: str, start: int, end: int) -> list[str]:
+        """A note for each stretch of a span that was set aside."""
+        return mending.losses(self.files(service), start, end)
+
     def create(self) -> None:
-        with self.explaining_failures("write"):
-            self.root.mkdir(parents=True, exist_ok=True)
-            if not (marker := self.root / "format").exists():
-                marker.write_text(f"{FORMAT}\n")
+        if self._local.read_text(_MARKER) is None:
+            for folder in dict.fromkeys([self.folder, self._local]):
+                folder.write_text(_MARKER, f"{FORMAT}\n")
 
     @contextmanager
-    def locked(self, service: str | None, purpose: str) -> Iterator[None]:
-        """Waits until no other process holds this lock. The system releases it when its holder dies."""
-        folder = self.root if service is None else self.files(service).folder
+    def locked(self, service: str | None, purpose: str, wait: bool = True, everywhere: bool = False) -> Iterator[bool]:
+        """Whether the lock is held, which with `wait` it always is. `everywhere` binds other machines as well."""
+        with self._lock_file(service, purpose) as lock:
+            if not (is_held := locks.take(lock, wait)) or not (everywhere and self.bucket):
+                yield is_held
+                return
+            with self.explaining_failures("write"):
+                holder = locks.holder_name(lock)
+            with locks.leased(_lock_folder(self.bucket, service) / purpose, holder, wait) as is_held:
+                yield is_held
+
+    def is_locked(self, service: str | None, purpose: str) -> bool:
+        """By a process on this machine."""
+        with self._lock_file(service, purpose) as lock:
+            return not locks.take(lock, wait=False, kind=fcntl.LOCK_SH)
+
+    def explaining_failures(self, action: str) -> AbstractContextManager[None]:
+        return self._local.explaining_failures(action)
+
+    @property
+    def _local(self) -> Folder:
+        return Folder(str(self.root.absolute()))
+
+    def _lock_file(self, service: str | None, purpose: str) -> IO[str]:
+        folder = Path(_lock_folder(self._local, service).path)
+        self.create()
         with self.explaining_failures("write"):
-            self.create()
             folder.mkdir(parents=True, exist_ok=True)
-            lock = (folder / f".{purpose}.lock").open("a")
-        with lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            yield
+            return (folder / f".{purpose}").open("a+")
 
-    @contextmanager
-    def explaining_failures(self, action: str) -> Iterator[None]:
+    def _set_aside(self, service: str, error: UnreadableFileError) -> bool:
         try:
-            yield
-        except OSError as error:
-            remedy = "Check the folder's permissions and free space, or set `store` to another."
-            raise StoreError(
-                f"cannot {action} the store ({error.strerror or error})", remedy, str(self.root)
-            ) from error
+            with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
+                return mending.set_aside(self.files(service), error)
+        except UnreadableFileError as other:  # the mending met a second one
+            return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
+        except StoreError:
+            return False  # such as a store that may only be read; the first error says more
+
+
+def _lock_folder(top: Folder, service: str | None) -> Folder:
+    return top / "locks" if service is None else top / "locks" / service

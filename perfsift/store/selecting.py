@@ -1,13 +1,21 @@
-"""Reads the samples of some revisions or labels, for a comparison."""
+"""Reads the merged stacks of a span: everyone's, or those of some revisions or labels."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from perfsift.model import Floats, Stack
-from perfsift.store.layout import ServiceFiles
-from perfsift.store.queries import _IN_SPAN, _query
+from perfsift.model import Floats, Ints, Profile, Stack
+from perfsift.store.catalog import Catalog, Part
+from perfsift.store.cells import Cells
+from perfsift.store.layout import ServiceFiles, seconds
+from perfsift.store.parts import read_samples
+from perfsift.store.stacks import stack_table
+from perfsift.store.weights import Period, finest_weights, honest_weights, whole
 
 
 @dataclass(frozen=True)
@@ -19,35 +27,111 @@ class Sender:
     labels: Mapping[str, str]
     first: int
     last: int
-    parts: Sequence[str]
+    samples: int
+    parts: Sequence[Part]
 
 
 def senders(files: ServiceFiles, start: int, end: int) -> list[Sender]:
-    if not (totals := files.totals(start, end)):
-        return []
-    sql = f"""
-        SELECT hash(revision, labels) AS key, revision, labels, list(DISTINCT part) AS parts,
-            min(epoch(time))::BIGINT AS first, max(epoch(time))::BIGINT AS last
-        FROM $files WHERE {_IN_SPAN} GROUP BY ALL ORDER BY first, key
-    """
-    rows = _query(sql, totals, start=start, end=end).to_pylist()
-    return [Sender(**row | {"labels": dict(row["labels"] or ())}) for row in rows]
+    found: dict[int, list[Sender]] = defaultdict(list)
+    for part in Catalog.of(files, start, end).parts(start, end):
+        for sender in _senders_in(files, part, max(start, part.first), min(end, part.last + 1)):
+            found[sender.key].append(sender)
+    return sorted(map(_together, found.values()), key=lambda sender: (sender.first, sender.key))
+
+
+def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] | None = None) -> Profile:
+    """One count for each stack, at the time `start`. Where rates are mixed, it is in samples of the highest."""
+    parts = Catalog.of(files, start, end).parts(start, end) if chosen is None else _parts_of(chosen)
+    keys = None if chosen is None else {one.key for one in chosen}
+    stacks, counts = _summed(files, parts, lambda part: _counts(files, part, np.array([start, end]), keys))
+    weights, period = finest_weights(counts)
+    sums = whole(sum((weights[one] * counts[one][:, 0] for one in counts), np.zeros(len(stacks))))
+    return Profile(stacks, np.arange(len(stacks)), np.full(len(stacks), start), sums, period_ns=period)
 
 
 def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dict[Stack, Floats]:
-    """Each stack's samples in equal blocks of time."""
-    paths = [files.path("stacks", part) for part in sorted({part for one in chosen for part in one.parts})]
-    is_chosen = f"hash(revision, labels) IN ({', '.join(f'{one.key:d}::UBIGINT' for one in chosen)})"
-    sql = f"""
-        WITH sums AS (
-            SELECT stack_id, (epoch(time)::BIGINT - $start) * $blocks // ($end - $start) AS block, sum(count) AS n
-            FROM (SELECT stack_id, unnest(times) AS time, unnest(counts) AS count FROM $files WHERE {is_chosen})
-            WHERE {_IN_SPAN} GROUP BY ALL
-        )
-        SELECT frames, blocks, samples
-        FROM (SELECT stack_id, list(block) AS blocks, list(n::BIGINT) AS samples FROM sums GROUP BY ALL)
-        JOIN (SELECT DISTINCT ON (stack_id) stack_id, frames FROM $files) USING (stack_id)
-    """
+    """Each stack's samples in equal blocks of time. Mixed rates are weighed such that the noise is that of counts."""
     start, end = min(one.first for one in chosen), max(one.last for one in chosen) + 1
-    rows = _query(sql, paths, start=start, end=end, blocks=blocks).to_pylist()
-    return {tuple(row["frames"]): np.bincount(row["blocks"], row["samples"], blocks) for row in rows}
+    edges, keys = start - (-np.arange(blocks + 1) * (end - start) // blocks), {one.key for one in chosen}
+    stacks, counts = _summed(files, _parts_of(chosen), lambda part: _counts(files, part, edges, keys))
+    weights = honest_weights({period: some.sum(axis=0) for period, some in counts.items()})
+    sums = whole(np.sum([weights[period] * some for period, some in counts.items()], axis=0))
+    return {stack: row for stack, row in zip(stacks, sums.astype(float), strict=True) if row.any()}
+
+
+def _parts_of(chosen: Iterable[Sender]) -> list[Part]:
+    return sorted({part for one in chosen for part in one.parts})
+
+
+def _together(pieces: Sequence[Sender]) -> Sender:
+    first, last = min(one.first for one in pieces), max(one.last for one in pieces)
+    return replace(
+        pieces[0], first=first, last=last, samples=sum(one.samples for one in pieces), parts=_parts_of(pieces)
+    )
+
+
+@lru_cache(256)
+def _senders_in(files: ServiceFiles, part: Part, start: int, end: int) -> list[Sender]:
+    found: dict[int, Sender] = {}
+    for table in read_samples(files, part.name, ["source_id", "revision", "labels", "samples"], start, end):
+        times = seconds(table["time"])
+        rows = pa.table({"key": table["source_id"], "t": times, "n": table["samples"], "row": np.arange(len(times))})
+        sums = [("row", "min"), ("t", "min"), ("t", "max"), ("n", "sum")]
+        for row in rows.group_by("key", use_threads=False).aggregate(sums).to_pylist():
+            key, facts = row["key"], (row["t_min"], row["t_max"], row["n_sum"], [part])
+            if known := found.get(key):
+                found[key] = _together([known, Sender(key, known.revision, known.labels, *facts)])
+            else:
+                revision, labels = (table[name][row["row_min"]].as_py() for name in ("revision", "labels"))
+                found[key] = Sender(key, revision, dict(labels), *facts)
+    return list(found.values())
+
+
+def _counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[int] | None) -> Floats:
+    """A row for each of the part's stacks, and a column for the time between each two edges."""
+    start, end, width = int(edges[0]), int(edges[-1]), part.bin_seconds
+    size, blocks = files.using("stacks", part.name, lambda file: file.metadata.num_rows), len(edges) - 1
+    if keys is not None and blocks == 1:
+        present = _senders_in(files, part, max(start, part.first), min(end, part.last + 1))
+        keys = None if all(sender.key in keys for sender in present) else keys
+    counts, spans = np.zeros(size * blocks), [(start, end)]
+    if keys is None:  # whole bins come from the table of stacks, which is much the smaller
+        if start <= part.first and part.last < end:
+            return np.array(files.read("stacks", part.name, ["samples"])["samples"], float).reshape(size, 1)
+        if (low := -(-start // width) * width) < (high := end // width * width):
+            table = files.read("stacks", part.name, ["times", "counts"])
+            cells, times = Cells.of(table["counts"], table["counts"]), seconds(pc.list_flatten(table["times"]))
+            counts += cells.row_sums(cells.counts * ((low <= times) & (times < high)))
+            spans = [(start, low), (high, end)]
+    for span in spans:
+        for table in read_samples(files, part.name, ["source_id", "stacks", "counts"], *span):
+            if keys is not None:
+                table = table.filter(pc.is_in(table["source_id"], pa.array(list(keys), pa.uint64())))
+            cells = Cells.of(table["stacks"], table["counts"])
+            block = np.searchsorted(edges, seconds(table["time"]), "right") - 1
+            np.add.at(counts, cells.columns.astype(np.int64) * blocks + cells.spread(block), cells.counts.astype(float))
+    return counts.reshape(size, blocks)
+
+
+def _summed(
+    files: ServiceFiles, parts: Iterable[Part], count: Callable[[Part], Floats]
+) -> tuple[list[Stack], dict[Period, Floats]]:
+    """The stacks that have samples, and their counts at each rate."""
+    row_of: dict[int, int] = {}
+    stacks: list[Stack] = []
+    sums: dict[Period, Floats] = {}
+    for part in parts:
+        if not len(used := np.flatnonzero((counts := count(part)).any(axis=1))):
+            continue
+        ids = files.read("stacks", part.name, ["stack_id"])["stack_id"].to_numpy()[used].tolist()
+        rows = np.array([row_of.setdefault(one, len(row_of)) for one in ids])
+        if len(new := used[rows >= len(stacks)]):
+            table = stack_table(files.read("stacks", part.name, ["frames"])["frames"]).take(new)
+            stacks += map(tuple, np.split(np.array(table.frames, object)[table.flat], table.offsets[1:-1]))
+        sums[part.period_ns] = _grown(sums.get(part.period_ns, counts[:0]), len(stacks))
+        sums[part.period_ns][rows] += counts[used]
+    return stacks, {period: _grown(some, len(stacks)) for period, some in sums.items()}
+
+
+def _grown(counts: Floats, rows: int) -> Floats:
+    return counts if len(counts) == rows else np.pad(counts, ((0, rows - len(counts)), (0, 0)))

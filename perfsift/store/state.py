@@ -3,16 +3,18 @@
 import json
 import sqlite3
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from pydantic import TypeAdapter
 
-from perfsift.findings import Candidate, Regression, Rejection, ScanRun, Verdict
+from perfsift.findings import Candidate, Regression, Rejection, ScanRun, Trace, Verdict
 from perfsift.store.database import Tables
 from perfsift.store.samples import Store
 
 _SCHEMA = """
-    CREATE TABLE IF NOT EXISTS regressions (id TEXT PRIMARY KEY, service TEXT NOT NULL, record TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS regressions (
+        id TEXT PRIMARY KEY, service TEXT NOT NULL, brief TEXT NOT NULL, record TEXT NOT NULL
+    );
     CREATE INDEX IF NOT EXISTS regressions_of_service ON regressions (service);
     CREATE TABLE IF NOT EXISTS scans (
         service TEXT NOT NULL, scan TEXT NOT NULL, as_of INTEGER NOT NULL, record TEXT NOT NULL,
@@ -38,6 +40,16 @@ class State:
             "SELECT record FROM regressions WHERE ?1 IS NULL OR service = ?1 ORDER BY rowid", service
         )
         return [_REGRESSION.validate_json(row["record"]) for row in rows]
+
+    def briefs(self) -> list[Regression]:
+        """Every regression with its first cause and without its evidence, which is quick to read."""
+        rows = self._tables.select("SELECT brief FROM regressions ORDER BY rowid")
+        return [_REGRESSION.validate_json(row["brief"]) for row in rows]
+
+    def regressions_by_id(self, ids: Sequence[str]) -> list[Regression]:
+        """In the order of `ids`, without those that are unknown."""
+        sql = "SELECT record FROM json_each(?) AS wanted JOIN regressions ON regressions.id = value ORDER BY wanted.key"
+        return [_REGRESSION.validate_json(row["record"]) for row in self._tables.select(sql, json.dumps(list(ids)))]
 
     def latest_runs(self) -> list[ScanRun]:
         """The run of each scan that was made last, whatever time it looked at."""
@@ -65,14 +77,39 @@ class State:
             connection.execute("DELETE FROM rejections WHERE (service, scan, as_of) = (?, ?, ?)", key)
             rows = [(*key, *_row(candidate)) for candidate in rejected]
             connection.executemany("INSERT INTO rejections VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
-            connection.executemany(
-                "INSERT INTO regressions VALUES (?, ?, ?) ON CONFLICT (id) DO UPDATE SET record = excluded.record",
-                [(regression.id, regression.service, _json(regression)) for regression in changed],
-            )
+            _save_regressions(connection, changed)
+
+    def update(self, changed: Sequence[Regression]) -> None:
+        """Regressions that no run of a scan comes with."""
+        with self._tables.transaction() as connection:
+            _save_regressions(connection, changed)
+
+    def forget_before(self, service: str, time: int) -> None:
+        """Drops old runs and their rejected candidates. Regressions stay, and so does each scan's latest run."""
+        latest = "SELECT max(rowid) FROM scans WHERE service = ?1 GROUP BY scan"
+        old = f"FROM scans WHERE service = ?1 AND as_of < ?2 AND rowid NOT IN ({latest})"
+        if self._tables.select(f"SELECT 1 {old} LIMIT 1", service, time):
+            with self._tables.transaction() as connection:
+                key = "service, scan, as_of"
+                connection.execute(f"DELETE FROM rejections WHERE ({key}) IN (SELECT {key} {old})", [service, time])
+                connection.execute(f"DELETE {old}", [service, time])
 
     @property
     def _tables(self) -> Tables:
         return Tables(self.store, _SCHEMA)
+
+
+def _save_regressions(connection: sqlite3.Connection, changed: Sequence[Regression]) -> None:
+    sql = """
+        INSERT INTO regressions VALUES (?, ?, ?, ?)
+        ON CONFLICT (id) DO UPDATE SET brief = excluded.brief, record = excluded.record
+    """
+    connection.executemany(sql, [(one.id, one.service, _json(_brief(one)), _json(one)) for one in changed])
+
+
+def _brief(one: Regression) -> Regression:
+    causes = tuple(replace(cause, diff="", reason="", files=()) for cause in one.causes[:1])
+    return replace(one, trace=Trace(), growth=(), verdicts=(), merged={}, fix=None, causes=causes)
 
 
 def _json(record: Regression | ScanRun) -> str:

@@ -1,6 +1,5 @@
 """Adds a batch of profiles to a service, leaving out what it already has."""
 
-import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,10 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from perfsift.calls import StackTable
-from perfsift.model import Ints, Profile
-from perfsift.store import queries
-from perfsift.store.layout import PART_BINS, SCHEMAS, Hashes, ServiceFiles, file_name, hashes
-from perfsift.store.tables import Samples, series_table, stacks_table, timestamps
+from perfsift.model import Ints, Mask, Profile, Stack
+from perfsift.store.catalog import Catalog, publish
+from perfsift.store.cells import Cells, blocks, numbered
+from perfsift.store.digests import known_digests
+from perfsift.store.layout import PART_BINS, SCHEMAS, Hashes, ServiceFiles, hashes, new_name, timestamps
+from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
+from perfsift.store.stacks import Binned, stack_ids
+
+_LABELS = SCHEMAS["samples"].field("labels").type
 
 
 @dataclass(frozen=True)
@@ -22,120 +26,111 @@ class Written:
     repeated: int  # samples that the store already had
 
 
-@dataclass(frozen=True, eq=False)
-class _Source:
-    """The new samples of one profile, in order of time. Those of one second share a digest."""
+class Batch:
+    """Profiles as a row for each second of each, with the stacks numbered alike. Every profile must have samples."""
 
-    profile: Profile
-    samples: Samples
-    seconds: Ints
-    totals: Ints
-    digests: Hashes
+    def __init__(self, profiles: Sequence[Profile]) -> None:
+        numbers: dict[Stack, int] = defaultdict(lambda: len(numbers))
+        times, rows = zip(*(_by_second(profile, numbers) for profile in profiles), strict=True)
+        self.profiles, self.stacks = profiles, StackTable.of(list(numbers))
+        self.ids = stack_ids(self.stacks)
+        self.times, self.cells = np.concatenate(times), _stacked(rows)
+        self.profile_of = np.repeat(np.arange(len(profiles)), [len(some) for some in times])
+        self.digests = self._digests()
+        self.sources = pa.table(
+            {
+                "source_id": source_ids((one.revision, one.labels) for one in profiles),
+                "revision": pa.array([one.revision for one in profiles], pa.string()),
+                "labels": pa.array([sorted(one.labels.items()) for one in profiles], _LABELS),
+                "time_assumed": [one.time_assumed for one in profiles],
+            }
+        )
 
-    def during(self, start: int, end: int) -> tuple[Samples, slice]:
-        rows = slice(*np.searchsorted(self.samples.times, [start, end]))
-        return self.samples[rows], slice(*np.searchsorted(self.seconds, [start, end]))
-
-    @property
-    def columns(self) -> dict[str, pa.Scalar]:
-        profile = self.profile
-        values = {
-            "revision": profile.revision,
-            "labels": sorted(profile.labels.items()),
-            "period_ns": profile.period_ns,
-        }
-        return {name: pa.scalar(value, SCHEMAS["totals"].field(name).type) for name, value in values.items()}
-
-
-def write_batch(files: ServiceFiles, profiles: Sequence[Profile], width: int) -> Written:
-    """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
-    profiles = [profile for profile in profiles if profile.samples]
-    if not profiles:
-        return Written(0, 0)
-    distinct = sorted({stack for profile in profiles for stack in profile.stacks})
-    numbers = {stack: number for number, stack in enumerate(distinct)}
-    stacks, ids = StackTable.of(distinct), hashes(map(";".join, distinct))
-
-    known, sources = _known_digests(files, profiles), []
-    for profile in profiles:
-        renumbered = np.array([numbers[stack] for stack in profile.stacks], np.int32)[profile.stack_index]
-        source = _new_samples(profile, Samples(renumbered, profile.times, profile.counts), ids, known)
-        known = np.append(known, source.digests)
-        sources += [source] if len(source.seconds) else []
-
-    if sources:
-        by_period: dict[int | None, list[_Source]] = defaultdict(list)
-        for source in sources:  # counts at different sampling rates must not be added up in one series
-            by_period[source.profile.period_ns].append(source)
-        totals = [rows for alike in by_period.values() for rows in _write_parts(files, stacks, ids, alike, width)]
-        files.write("totals", _name(sources, 0, 2**62, width), pa.concat_tables(totals))
-    stored = sum(int(source.totals.sum()) for source in sources)
-    return Written(stored, sum(profile.samples for profile in profiles) - stored)
-
-
-def _known_digests(files: ServiceFiles, profiles: Sequence[Profile]) -> Hashes:
-    if any(profile.time_assumed for profile in profiles):
-        return queries.digests(files.totals())
-    first, last = min(int(one.times.min()) for one in profiles), max(int(one.times.max()) for one in profiles)
-    return queries.digests(files.totals(first, last + 1))
-
-
-def _new_samples(profile: Profile, samples: Samples, ids: Hashes, known: Hashes) -> _Source:
-    if not samples.counts.all():
-        samples = samples[samples.counts > 0]
-    if (np.diff(samples.times) < 0).any():
-        samples = samples[np.argsort(samples.times, kind="stable")]
-    starts = np.flatnonzero(np.diff(samples.times, prepend=samples.times[0] - 1))
-    seconds = samples.times[starts]
-
-    # A sum does not depend on the order of the rows, or on how they are split.
-    contents = np.add.reduceat(ids[samples.stack] * samples.counts.astype(np.uint64), starts)
-    sender = json.dumps([profile.revision, sorted(profile.labels.items()), profile.period_ns, profile.origin])
-    digests = hashes(
-        f"{sender} {'' if profile.time_assumed else second} {content}"
-        for second, content in zip(seconds.tolist(), contents.tolist(), strict=True)
-    )
-    new, totals = ~np.isin(digests, known), np.add.reduceat(samples.counts, starts)
-    if not new.all():
-        samples = samples[np.repeat(new, np.diff(starts, append=len(samples.times)))]
-    return _Source(profile, samples, seconds[new], totals[new], digests[new])
-
-
-def _write_parts(
-    files: ServiceFiles, stacks: StackTable, ids: Hashes, sources: Sequence[_Source], width: int
-) -> Iterator[pa.Table]:
-    """Writes the stacks and series of each stretch of time, and yields the totals that refer to them."""
-    remaining = np.unique(np.concatenate([source.seconds for source in sources]))
-    while len(remaining):
-        start = int(remaining[0]) // width * width
-        end = start + PART_BINS * width
-        remaining = remaining[np.searchsorted(remaining, end) :]
-        name = _name(sources, start, end, width)
-        pieces = [(source, *source.during(start, end)) for source in sources]
-        pieces = [piece for piece in pieces if len(piece[1].times)]
-
-        tables = [stacks_table(stacks, ids, samples, source.columns) for source, samples, _ in pieces]
-        files.write("stacks", name, pa.concat_tables(tables))
-        columns = zip(*((samples.stack, samples.times, samples.counts) for _, samples, _ in pieces), strict=True)
-        files.write("series", name, series_table(stacks, Samples(*map(np.concatenate, columns)), width))
-        for source, _, rows in pieces:
-            size = len(source.seconds[rows])
-            yield pa.table(
-                {
-                    "time": timestamps(source.seconds[rows]),
-                    "samples": source.totals[rows].astype(np.int64),
-                    **{column: pa.repeat(value, size) for column, value in source.columns.items()},
-                    "digest": source.digests[rows],
-                    "part": pa.repeat(name, size),
-                    "bin_seconds": np.full(size, width, np.int32),
-                }
+    def _digests(self) -> Hashes:
+        # A sum does not depend on the order of the stacks.
+        contents = self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64))
+        senders = [
+            json.dumps([one.revision, sorted(one.labels.items()), one.period_ns, one.origin]) for one in self.profiles
+        ]
+        return hashes(
+            f"{senders[number]} {'' if self.profiles[number].time_assumed else time} {content}"
+            for number, time, content in zip(
+                self.profile_of.tolist(), self.times.tolist(), contents.tolist(), strict=True
             )
+        )
 
 
-def _name(sources: Sequence[_Source], start: int, end: int, width: int) -> str:
-    """Named by content, so that a write repeated after a crash replaces what the first one left."""
-    rows = [source.during(start, end)[1] for source in sources]
-    seconds = np.concatenate([source.seconds[some] for source, some in zip(sources, rows, strict=True)])
-    digests = np.concatenate([source.digests[some] for source, some in zip(sources, rows, strict=True)])
-    content = hashlib.blake2b(np.sort(digests).tobytes() + str(width).encode(), digest_size=8)
-    return file_name(int(seconds.min()), int(seconds.max()), content.hexdigest())
+def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
+    """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
+    rows = np.flatnonzero(_is_new(files, batch))
+    rows = rows[np.argsort(batch.times[rows], kind="stable")]
+    periods = np.array([profile.period_ns or 0 for profile in batch.profiles])[batch.profile_of[rows]]
+    windows = batch.times[rows] // (width * PART_BINS)
+    parts, totals = [], []
+    try:
+        for period in np.unique(periods).tolist():  # counts at different rates must not be added up in one series
+            alike = periods == period
+            for some in np.split(rows[alike], np.flatnonzero(np.diff(windows[alike])) + 1):
+                parts.append(NewPart(files, new_name(*batch.times[some[[0, -1]]].tolist()), width, period or None))
+                totals.append(_write_part(parts[-1], batch, some))
+    except BaseException:
+        for part in parts:
+            part.discard()
+        raise
+    if totals:
+        publish(files, pa.concat_tables(totals))
+    samples = batch.cells.row_sums()
+    return Written(stored := int(samples[rows].sum()), int(samples.sum()) - stored)
+
+
+def _by_second(profile: Profile, numbers: dict[Stack, int]) -> tuple[Ints, Cells]:
+    kept = slice(None) if profile.counts.all() else profile.counts > 0
+    times, row_of = numbered(profile.times[kept].astype(np.int64, copy=False))
+    stacks = np.array([numbers[stack] for stack in profile.stacks], np.int32)[profile.stack_index[kept]]
+    return times, Cells.summed(row_of, stacks, profile.counts[kept], len(times))
+
+
+def _stacked(pieces: Sequence[Cells]) -> Cells:
+    if len(pieces) == 1:
+        return pieces[0]
+    sizes, columns, counts = (
+        np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("sizes", "columns", "counts")
+    )
+    return Cells(np.append(0, np.cumsum(sizes)), columns, counts)
+
+
+def _is_new(files: ServiceFiles, batch: Batch) -> Mask:
+    any_assumed = any(profile.time_assumed for profile in batch.profiles)
+    known = known_digests(files, Catalog.of(files).parts(), batch.digests, batch.times, any_assumed)
+    first_with: dict[int, int] = {}  # equal seconds of one profile without times are not repeats of each other
+    rows = zip(batch.digests.tolist(), batch.profile_of.tolist(), strict=True)
+    return np.array(
+        [digest not in known and first_with.setdefault(digest, number) == number for digest, number in rows]
+    )
+
+
+def _write_part(part: NewPart, batch: Batch, rows: Ints) -> pa.Table:
+    width, cells = part.bin_seconds, batch.cells.take(rows)
+    bins = batch.times[rows] // width
+    by_stack = Cells.summed(
+        cells.columns, cells.spread((bins - bins[0]).astype(np.int16)), cells.counts, len(batch.ids)
+    )
+    binned, number_of = Binned(batch.stacks, batch.ids, by_stack, int(bins[0]) * width, width).in_order()
+    return part.write(binned, _samples_tables(batch, rows, number_of))
+
+
+def _samples_tables(batch: Batch, rows: Ints, number_of: Ints) -> Iterator[pa.Table]:
+    for block in blocks(batch.cells.sizes[rows], GROUP_ENTRIES):
+        some = rows[block]
+        cells = batch.cells.take(some).renumbered(number_of)
+        sources = batch.sources.take(batch.profile_of[some])
+        yield pa.table(
+            {
+                "time": timestamps(batch.times[some]),
+                **{name: sources[name] for name in sources.column_names},
+                "samples": cells.row_sums(),
+                "stacks": cells.lists(cells.columns),
+                "counts": cells.lists(cells.counts),
+                "digests": pa.ListArray.from_arrays(np.arange(len(some) + 1), batch.digests[some]),
+            }
+        )

@@ -1,0 +1,106 @@
+"""Joins a service's small parts, and thins or drops old ones. The caller holds the lock for compacting.
+
+Others may read and write meanwhile, and a kill at any moment leaves every sample visible exactly once.
+"""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+from perfsift.config.storage import Retention
+from perfsift.store.catalog import Catalog, Part, parts_in, publish
+from perfsift.store.disks import DRAFTS
+from perfsift.store.layout import PART_BINS, PART_KINDS, SCHEMAS, ServiceFiles
+from perfsift.store.merging import merge_parts
+from perfsift.units import DAY, HOUR
+
+RETIRED_SECONDS = HOUR  # how long a reader may take
+_LEAST_PARTS, _MOST_PARTS = 8, 64  # in one merge, while their window is still being written
+_SMALL_ENTRIES, _MOST_ENTRIES = 1 << 20, 1 << 27
+_WINDOWS_IN_TOTALS = 32
+
+
+@dataclass(frozen=True)
+class Compacted:
+    parts_before: int
+    parts_after: int
+    thinned: int  # parts
+    dropped: int
+
+
+def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compacted:
+    before = Catalog.of(files).parts()
+    dropped = {part for part in before if retention.drop_after and part.last < now - retention.drop_after}
+    settle(files, dropped)
+    parts, thinned = set(before) - dropped, 0
+
+    def replace(old: Sequence[Part], thin: bool = False) -> None:
+        totals = merge_parts(files, old, thin)
+        publish(files, totals, replaces=old)
+        parts.symmetric_difference_update([*old, *parts_in(totals)])
+
+    def merge() -> None:
+        while merges := list(_merges(parts, now)):
+            for some in merges:
+                replace(some)
+
+    merge()
+    for part in sorted(parts):
+        if retention.thin_after and part.last < now - retention.thin_after and not part.thinned:
+            replace([part], thin=True)
+            thinned += 1
+    merge()
+    settle(files)
+    for kind in SCHEMAS:
+        (files.retired / kind).delete_older(time.time() - RETIRED_SECONDS)
+        (files.folder / kind).delete_older(time.time() - DAY, DRAFTS)
+    return Compacted(len(before), len(parts), thinned, len(dropped))
+
+
+def _merges(parts: Iterable[Part], now: int) -> Iterator[list[Part]]:
+    """A large part is rewritten only with as much again, so that a sample is rewritten only a few times."""
+    groups: dict[object, list[Part]] = defaultdict(list)
+    for part in sorted(parts, key=lambda part: (part.entries.bit_length(), part.name)):  # alike in size, then in time
+        groups[part.bin_seconds, part.window, part.period_ns, part.thinned].append(part)
+    for alike in groups.values():
+        is_past = (alike[0].window + 1) * PART_BINS * alike[0].bin_seconds <= now
+        least, most_of_all = (2, 7 / 8) if is_past else (_LEAST_PARTS, 1 / 2)
+        sums = enumerate(accumulate(part.entries for part in alike[:_MOST_PARTS]), 1)
+        worthwhile = [
+            size
+            for size, entries in sums
+            if size >= least and entries <= _MOST_ENTRIES
+            if alike[size - 1].entries <= most_of_all * entries or (is_past and entries <= _SMALL_ENTRIES)
+        ]
+        if worthwhile:
+            yield alike[: worthwhile[-1]]
+
+
+def settle(files: ServiceFiles, without: Collection[Part] = ()) -> None:
+    """Leaves one file of totals for each stretch of time, and retires the parts that are replaced or unwanted."""
+    catalog = Catalog.of(files)
+    kept = set(catalog.parts()).difference(without)
+    stretches = {name: set(map(_stretch, file.parts)) for name, file in catalog.totals.items()}
+    crowd = Counter(stretch for some in stretches.values() for stretch in some)
+    old = {
+        name: file
+        for name, file in catalog.totals.items()
+        if file.replaces or not kept.issuperset(file.parts) or sum(map(crowd.__getitem__, stretches[name])) > 1
+    }
+    named = {part for file in old.values() for part in file.parts}
+    for stretch in set(map(_stretch, named & kept)):
+        publish(files, catalog.rows([part for part in named & kept if _stretch(part) == stretch]), joined=True)
+    while old:  # a file must outlast those that name the parts which it replaces
+        remaining = {part.name for file in old.values() for part in file.parts}
+        for name in [name for name, file in old.items() if remaining.isdisjoint(file.replaces)]:
+            files.retire("totals", name)
+            del old[name]
+    for part in named - kept:
+        for kind in PART_KINDS:
+            files.retire(kind, part.name)
+
+
+def _stretch(part: Part) -> tuple[int, int]:
+    return part.bin_seconds, part.window // _WINDOWS_IN_TOTALS

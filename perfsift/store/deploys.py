@@ -1,0 +1,42 @@
+"""The deploys that the samples' revision labels show."""
+
+import pyarrow as pa
+
+from perfsift.model import Deploy
+from perfsift.store.catalog import Catalog
+from perfsift.store.layout import ServiceFiles, seconds
+
+# By default DuckDB downloads the extensions that a query needs.
+_OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false", "threads": "1"}
+_DEPLOYS = """
+    WITH seen AS (
+        SELECT revision, second // $width AS bin, min(second) AS first, sum(samples) AS n FROM totals GROUP BY ALL
+    ), ranked AS (
+        SELECT *, dense_rank() OVER (ORDER BY bin) AS place, n > sum(n) OVER (PARTITION BY bin) / 2 AS leads
+        FROM seen
+    ), earlier AS (
+        SELECT *,
+            min(place) OVER (PARTITION BY revision) = place AS is_new,
+            max(place) FILTER (leads) OVER (
+                PARTITION BY revision ORDER BY place ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+            ) AS last_led,
+            max(place) FILTER (leads) OVER (ORDER BY place RANGE BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+                AS anyone_led
+        FROM ranked
+    )
+    SELECT first, revision FROM earlier WHERE is_new OR (leads AND last_led < anyone_led) ORDER BY first, revision
+"""
+
+
+def deploys(files: ServiceFiles, width: int) -> list[Deploy]:
+    """When each revision first appeared, and when it had most of the samples again after another had."""
+    catalog = Catalog.of(files)
+    rows = catalog.rows(catalog.parts())
+    totals = pa.table({"revision": rows["revision"], "second": seconds(rows["first"]), "samples": rows["samples"]})
+    if not len(totals := totals.drop_null()):
+        return []
+    import duckdb
+
+    with duckdb.connect(config=dict(_OFFLINE)) as connection:
+        connection.register("totals", totals)
+        return [Deploy(*row) for row in connection.execute(_DEPLOYS, {"width": width}).fetchall()]

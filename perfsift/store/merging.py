@@ -1,0 +1,74 @@
+"""Makes one part of several, or a thinner one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from perfsift.model import Ints
+from perfsift.store.catalog import Part
+from perfsift.store.cells import Cells
+from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
+from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_ids, with_column
+from perfsift.store.stacks import Binned
+
+
+def merge_parts(files: ServiceFiles, parts: Sequence[Part], thin: bool = False) -> pa.Table:
+    """Gives the new part's totals. The parts have one window, width and rate. Their samples are never all in memory."""
+    parts, width = sorted(parts), parts[0].bin_seconds
+    tables = [files.read("stacks", part.name) for part in parts]
+    binned, row_of = Binned.joined(tables, width)
+    binned, number_of = binned.in_order()
+    numbers = np.split(number_of[row_of], np.cumsum([len(table) for table in tables])[:-1])
+    del tables
+    samples = _regrouped(
+        _renumbered(table, some)
+        for part, some in zip(parts, numbers, strict=True)
+        for table in read_samples(files, part.name)
+    )
+    name = new_name(min(part.first for part in parts), max(part.last for part in parts))
+    new = NewPart(files, name, width, parts[0].period_ns, thin or parts[0].thinned)
+    return new.write(binned, _regrouped(_thinned(table, width) for table in samples) if thin else samples)
+
+
+def _renumbered(samples: pa.Table, number_of: Ints) -> pa.Table:
+    cells = Cells.of(samples["stacks"], samples["counts"]).renumbered(number_of)
+    return with_column(with_column(samples, "stacks", cells.lists(cells.columns)), "counts", cells.lists(cells.counts))
+
+
+def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    waiting, entries = [], 0
+    for table in tables:
+        waiting.append(table)
+        if (entries := entries + pc.sum(pc.list_value_length(table["counts"])).as_py()) >= GROUP_ENTRIES // 2:
+            yield pa.concat_tables(waiting)
+            waiting, entries = [], 0
+    if waiting:
+        yield pa.concat_tables(waiting)
+
+
+def _thinned(samples: pa.Table, width: int) -> pa.Table:
+    """A row for each bin and revision, at its first second. The digests stay, so that repeats are still known."""
+    samples = samples.sort_by("time")
+    times = seconds(samples["time"])
+    revision_of = pc.dictionary_encode(samples["revision"].combine_chunks(), "encode").indices.to_numpy()
+    _, first, row_of = np.unique(times // width * len(times) + revision_of, return_index=True, return_inverse=True)
+    cells = Cells.of(samples["stacks"], samples["counts"])
+    cells = Cells.summed(cells.spread(row_of), cells.columns, cells.counts, len(first))
+    digests = pc.list_flatten(samples["digests"].take(np.argsort(row_of, kind="stable"))).combine_chunks()
+    sizes = np.bincount(row_of, pc.list_value_length(samples["digests"]).to_numpy()).astype(np.int64)
+    revisions = samples["revision"].take(first)
+    return pa.table(
+        {
+            "time": timestamps(times[first]),
+            "source_id": source_ids((revision, {}) for revision in revisions.to_pylist()),
+            "revision": revisions,
+            "labels": pa.array([[]] * len(first), samples["labels"].type),
+            "samples": cells.row_sums(),
+            "stacks": cells.lists(cells.columns),
+            "counts": cells.lists(cells.counts),
+            "digests": pa.ListArray.from_arrays(np.append(0, np.cumsum(sizes)), digests),
+            "time_assumed": np.bincount(row_of, samples["time_assumed"].to_numpy()) > 0,
+        }
+    )

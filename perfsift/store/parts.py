@@ -1,0 +1,131 @@
+"""Writes a part's three files, and reads its samples second by second."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from perfsift.errors import StoreError
+from perfsift.model import Ints
+from perfsift.store.catalog import Part
+from perfsift.store.cells import Cells
+from perfsift.store.layout import PART_KINDS, SCHEMAS, Hashes, ServiceFiles, hashes, seconds, timestamps
+from perfsift.store.series import series_tables
+from perfsift.store.stacks import Binned, stack_table
+from perfsift.units import END_OF_TIME
+
+GROUP_ENTRIES = 1 << 19  # in a row group of samples, which is the least that a question about a few seconds reads
+
+
+@dataclass(frozen=True)
+class NewPart:
+    files: ServiceFiles
+    name: str
+    bin_seconds: int
+    period_ns: int | None
+    thinned: bool = False
+
+    def write(self, binned: Binned, samples: Iterable[pa.Table]) -> pa.Table:
+        """Gives its totals, which must then be published. The samples name their stacks by their rows in `binned`."""
+        totals = []
+
+        def counted(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+            for table in map(self._completed, tables):
+                totals.append(totals_of(table, self.name))
+                yield table
+
+        try:
+            self.files.write("stacks", self.name, map(self._completed, binned.tables()))
+            self.write_series(binned)
+            self.files.write("samples", self.name, counted(samples))
+        except BaseException:
+            self.discard()
+            raise
+        return summed_totals(pa.concat_tables(totals))
+
+    def write_series(self, binned: Binned) -> None:
+        self.files.write("series", self.name, map(self._completed, series_tables(binned)))
+
+    def discard(self) -> None:
+        for kind in PART_KINDS:
+            with suppress(StoreError):  # the next compaction removes what is left
+                (self.files.folder / kind).delete(self.name)
+
+    def _completed(self, table: pa.Table) -> pa.Table:
+        for name in ("bin_seconds", "period_ns", "thinned"):
+            value = pa.scalar(getattr(self, name), SCHEMAS["samples"].field(name).type)
+            table = with_column(table, name, pa.repeat(value, len(table)))
+        return table
+
+
+def with_column(table: pa.Table, name: str, values: pa.Array) -> pa.Table:
+    return table.select([other for other in table.column_names if other != name]).append_column(name, values)
+
+
+def source_ids(sources: Iterable[tuple[str | None, Mapping[str, str]]]) -> Hashes:
+    return hashes(json.dumps([revision, sorted(labels.items())]) for revision, labels in sources)
+
+
+def totals_of(samples: pa.Table, name: str) -> pa.Table:
+    """From a part's table of samples, or a piece of it."""
+    width = samples["bin_seconds"][0].as_py()
+    columns = {column: samples[column] for column in samples.column_names} | {
+        "time": timestamps(seconds(samples["time"]) // width * width),
+        "first": samples["time"],
+        "last": samples["time"],
+        "entries": pc.list_value_length(samples["counts"]),
+        "part": pa.repeat(name, len(samples)),
+    }
+    return summed_totals(pa.table(columns).select(SCHEMAS["totals"].names))
+
+
+def summed_totals(totals: pa.Table) -> pa.Table:
+    """With one row for each bin and revision."""
+    sums = {"samples": "sum", "first": "min", "last": "max", "entries": "sum", "time_assumed": "any"}
+    keys = [name for name in totals.column_names if name not in sums]
+    table = totals.group_by(keys, use_threads=False).aggregate(list(sums.items()))
+    table = table.rename_columns({f"{name}_{how}": name for name, how in sums.items()})
+    return table.select(totals.column_names).cast(SCHEMAS["totals"]).sort_by("time")
+
+
+def group_times(files: ServiceFiles, name: str) -> Ints:
+    """The first and the last time in each row group of a part's samples."""
+
+    def read(file: pq.ParquetFile) -> Ints:
+        ends = (file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups))
+        return np.array([(one.min_raw // 1000, one.max_raw // 1000) for one in ends])
+
+    return files.using("samples", name, read)
+
+
+def read_group(files: ServiceFiles, name: str, number: int, columns: Sequence[str] | None = None) -> pa.Table:
+    return files.using("samples", name, lambda file: file.read_row_group(number, columns, use_threads=False))
+
+
+def read_samples(
+    files: ServiceFiles, name: str, columns: Sequence[str] | None = None, start: int = 0, end: int = END_OF_TIME
+) -> Iterator[pa.Table]:
+    """A part's rows from `start` up to, but without, `end`, a row group at a time. They always have `time`."""
+    for number, (first, last) in enumerate(group_times(files, name).tolist() if start < end else ()):
+        if first < end and last >= start:
+            table = read_group(files, name, number, None if columns is None else ["time", *columns])
+            if first < start or last >= end:
+                table = table.filter((start <= (times := seconds(table["time"]))) & (times < end))
+            if len(table):
+                yield table
+
+
+def rebinned(files: ServiceFiles, part: Part, width: int) -> Binned:
+    """For bins that the part's own do not add up to."""
+    pieces = []
+    stacks = files.read("stacks", part.name, ["stack_id", "frames"])
+    for table in read_samples(files, part.name, ["stacks", "counts"]):
+        cells = Cells.of(table["stacks"], table["counts"])
+        pieces.append((cells.columns, cells.spread(seconds(table["time"])), cells.counts))
+    rows, times, counts = map(np.concatenate, zip(*pieces, strict=True))
+    return Binned.of(stack_table(stacks["frames"]), stacks["stack_id"].to_numpy(), rows, times, counts, width)

@@ -1,0 +1,84 @@
+"""A part's table of series: a row for each subroutine and outermost caller, with a count for every bin."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+import pyarrow as pa
+
+from perfsift.calls import NO_CALLER
+from perfsift.model import Ints
+from perfsift.store.cells import Cells, blocks
+from perfsift.store.layout import hashes, timestamps
+from perfsift.store.stacks import Binned
+
+_ROWS_AT_ONCE = 8192
+_CELLS_AT_ONCE = 1 << 18
+_CELLS_WORTH_SCIPY = 10_000_000  # it adds several times faster, but takes as long to load as NumPy does for these
+
+
+def series_tables(binned: Binned) -> Iterator[pa.Table]:
+    """In order of the subroutines' ids, a block at a time. Every stack must have samples."""
+    stacks, size = binned.stacks, int(binned.cells.columns.max()) + 1
+    positions = stacks.outermost
+    callees, callers, call_at = stacks.calls(positions)
+    names = pa.array(stacks.frames, pa.string())
+    ids = np.append(hashes(stacks.frames), np.uint64(0))  # NO_CALLER takes the last
+    order = np.lexsort((ids[callers], ids[callees]))
+    callees, callers, call_at = callees[order], callers[order], np.argsort(order)[call_at]
+
+    stack_at, ones = stacks.stack_at[positions], np.ones(len(positions), np.int64)
+    is_leaf = stacks.flat[positions] == stacks.leaf[stack_at]
+    members = {
+        "inclusive": Cells.summed(call_at, stack_at, ones, len(callees)),
+        "own": Cells.summed(call_at[is_leaf], stack_at[is_leaf], ones[is_leaf], len(callees)),
+    }
+    is_large = binned.cells.sizes[stack_at].sum() > _CELLS_WORTH_SCIPY and find_spec("scipy")
+    product = _SparseProduct(binned.cells, size) if is_large else _PlainProduct(binned.cells, size)
+    is_missing = np.ones(size, bool)
+    is_missing[binned.cells.columns] = False
+
+    def lists(counts: Ints) -> pa.Array:
+        values = pa.array(counts.ravel(), mask=np.tile(is_missing, len(counts)) if is_missing.any() else None)
+        return pa.ListArray.from_arrays(np.arange(len(counts) + 1) * size, values)
+
+    for first in range(0, len(callees), _ROWS_AT_ONCE):
+        rows = np.arange(first, min(first + _ROWS_AT_ONCE, len(callees)))
+        yield pa.table(
+            {
+                "subroutine_id": ids[callees[rows]],
+                "caller_id": ids[callers[rows]],
+                "subroutine": names.take(callees[rows]),
+                "caller": names.take(pa.array(callers[rows], mask=callers[rows] == NO_CALLER)),
+                "start": timestamps(np.full(len(rows), binned.start)),
+                **{name: lists(product.sums(sets.take(rows))) for name, sets in members.items()},
+            }
+        )
+
+
+class _PlainProduct:
+    def __init__(self, counts: Cells, bins: int) -> None:
+        self._counts, self._bins, self._sizes = counts, bins, counts.sizes
+
+    def sums(self, sets: Cells) -> Ints:
+        """For each row of `sets`, the sum of the rows of counts that its columns name."""
+        sums = np.zeros(len(sets) * self._bins, np.int64)
+        starts = sets.spread(np.arange(len(sets)) * self._bins)
+        for some in blocks(self._sizes[sets.columns], _CELLS_AT_ONCE):
+            cells = self._counts.take(sets.columns[some])
+            np.add.at(sums, cells.spread(starts[some]) + cells.columns, cells.counts)
+        return sums.reshape(len(sets), self._bins)
+
+
+class _SparseProduct:
+    def __init__(self, counts: Cells, bins: int) -> None:
+        from scipy.sparse import csr_array
+
+        def matrix(cells: Cells, columns: int) -> csr_array:
+            return csr_array((cells.counts, cells.columns, cells.offsets.astype(np.int32)), (len(cells), columns))
+
+        self._matrix, self._counts = matrix, matrix(counts, bins)
+
+    def sums(self, sets: Cells) -> Ints:
+        sums: Ints = (self._matrix(sets, self._counts.shape[0]) @ self._counts).toarray()
+        return sums

@@ -1,0 +1,98 @@
+"""A part's table of stacks: each stack once, with its samples in each bin."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from perfsift.calls import StackTable
+from perfsift.model import Ints
+from perfsift.store.cells import Cells
+from perfsift.store.layout import Hashes, hashes, seconds, timestamps
+
+_ROWS_AT_ONCE = 16_384
+
+
+def stack_ids(stacks: StackTable) -> Hashes:
+    """A hash of the ids of each stack's frames."""
+    frames = hashes(stacks.frames)[stacks.flat].tobytes()
+    return hashes(frames[start:end] for start, end in pairwise((8 * stacks.offsets).tolist()))
+
+
+def stack_table(frames: pa.Array | pa.ChunkedArray) -> StackTable:
+    """From a column of frames, without making a copy of the text for every stack."""
+    names = pc.list_flatten(frames)
+    names = names if pa.types.is_dictionary(names.type) else pc.dictionary_encode(names)
+    names = names.unify_dictionaries().combine_chunks() if isinstance(names, pa.ChunkedArray) else names
+    offsets = np.append(0, np.cumsum(pc.list_value_length(frames).to_numpy()))
+    return StackTable(names.dictionary.to_pylist(), names.indices.to_numpy().astype(np.int64), offsets)
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """A row of `cells` for each stack, and a column for each bin from `start`."""
+
+    stacks: StackTable
+    ids: Hashes
+    cells: Cells
+    start: int
+    width: int
+
+    @classmethod
+    def of(cls, stacks: StackTable, ids: Hashes, rows: Ints, times: Ints, counts: Ints, width: int) -> Self:
+        start = int(times.min()) // width * width
+        return cls(stacks, ids, Cells.summed(rows, (times - start) // width, counts, len(stacks)), start, width)
+
+    @classmethod
+    def joined(cls, tables: Sequence[pa.Table], width: int) -> tuple[Self, Ints]:
+        """The sum of some tables of stacks, and its row for each of their rows."""
+        table = pa.concat_tables(tables)
+        ids, first, row_of = np.unique(table["stack_id"].to_numpy(), return_index=True, return_inverse=True)
+        rows = np.repeat(row_of, pc.list_value_length(table["counts"]).to_numpy())
+        times, counts = seconds(pc.list_flatten(table["times"])), pc.list_flatten(table["counts"]).to_numpy()
+        return cls.of(stack_table(table["frames"]).take(first), ids, rows, times, counts, width), row_of
+
+    def in_order(self) -> tuple[Self, Ints]:
+        """The stacks that have samples, and the new row of each old one.
+
+        Heavy stacks come first, in classes a factor of 8 apart, so that a scan can leave most of the rare ones unread.
+        Within a class they are in order of their frames, which compresses well.
+        """
+        used = np.flatnonzero(self.cells.sizes)
+        weight_class = np.log2(self.cells.take(used).row_sums()) // 3
+        order = used[np.lexsort((_rank_of_paths(self.stacks.take(used)), -weight_class))]
+        row_of = np.full(len(self.ids), -1, np.int32)
+        row_of[order] = np.arange(len(order))
+        return replace(self, stacks=self.stacks.take(order), ids=self.ids[order], cells=self.cells.take(order)), row_of
+
+    def tables(self) -> Iterator[pa.Table]:
+        """Every stack must have samples."""
+        names = pa.array(self.stacks.frames, pa.string())
+        for first in range(0, len(self.ids), _ROWS_AT_ONCE):
+            rows = np.arange(first, min(first + _ROWS_AT_ONCE, len(self.ids)))
+            stacks, cells = self.stacks.take(rows), self.cells.take(rows)
+            yield pa.table(
+                {
+                    "stack_id": self.ids[rows],
+                    "number": rows,
+                    "frames": pa.ListArray.from_arrays(stacks.offsets, names.take(stacks.flat)),
+                    "samples": cells.row_sums(),
+                    "times": cells.lists(timestamps(self.start + self.width * cells.columns.astype(np.int64))),
+                    "counts": cells.lists(cells.counts),
+                }
+            )
+
+
+def _rank_of_paths(stacks: StackTable) -> Ints:
+    rank_of_frame = pc.rank(pa.array(stacks.frames, pa.string())).to_numpy().astype(">u4")  # sorts as bytes
+    buffers = [
+        None,
+        pa.py_buffer(4 * stacks.offsets.astype(np.int64)),
+        pa.py_buffer(rank_of_frame[stacks.flat].tobytes()),
+    ]
+    ranks: Ints = pc.rank(pa.Array.from_buffers(pa.large_binary(), len(stacks), buffers)).to_numpy()
+    return ranks

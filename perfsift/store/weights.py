@@ -1,0 +1,44 @@
+"""Samples that were taken at different rates, weighed by the CPU time that each stands for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from perfsift.model import Floats, Ints
+
+Period = int | None
+
+
+def honest_weights(samples: Mapping[Period, Floats]) -> dict[Period, Floats]:
+    """What a sample of each period counts for in each bin, given how many of each the bins have.
+
+    In proportion to the periods, which makes shares those of CPU time. Scaled so that a bin's total is its effective
+    sample size (Kish, Survey Sampling, 1965), which gives the weighed counts the variance of plain ones.
+    A bin with one rate keeps its counts.
+    """
+    periods = _periods(samples)
+    time = np.sum([periods[period] * counts for period, counts in samples.items()], axis=0)
+    squares = np.sum([periods[period] ** 2 * counts for period, counts in samples.items()], axis=0)
+    is_mixed = np.count_nonzero(list(samples.values()), axis=0) > 1
+    scale = time / np.where(is_mixed, squares, 1)
+    return {period: np.where(is_mixed, periods[period] * scale, 1) for period in samples}
+
+
+def finest_weights(samples: Mapping[Period, Floats]) -> tuple[dict[Period, float], Period]:
+    """What a sample of each period is worth in samples of the shortest, and that period."""
+    periods = _periods(samples)
+    shortest = min(periods.values(), default=1)
+    return {period: periods[period] / shortest for period in samples}, min(filter(None, samples), default=None)
+
+
+def _periods(samples: Mapping[Period, Floats]) -> dict[Period, float]:
+    """Samples of an unknown rate are taken to have the commonest."""
+    usual = max(filter(None, samples), key=lambda period: (samples[period].sum(), period), default=1)
+    return {period: float(period or usual) for period in samples}
+
+
+def whole(counts: Floats) -> Ints:
+    """Rounded down each column such that the errors do not add up: most stacks have only a sample or two."""
+    floors = np.floor(counts)
+    rounded: Ints = floors + np.diff(np.floor(np.cumsum(counts - floors, axis=0) + 0.5), axis=0, prepend=0)
+    return rounded.astype(np.int64)
