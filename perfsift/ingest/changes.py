@@ -23,6 +23,10 @@ def read_change_records(path: Path) -> tuple[list[Deploy], list[Change]]:
         source = Source.read(path)
     except InputError as error:
         raise ConfigError(error.cause, "Correct the service's `changes` setting.", error.place) from error
+    return parse_change_records(source)
+
+
+def parse_change_records(source: Source) -> tuple[list[Deploy], list[Change]]:
     records = list(_records(source))
     times = parse_times([_text(record, "time", place) for record, place in records], lambda index: records[index][1])
     deploys, changes = [], []

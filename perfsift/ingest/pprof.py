@@ -106,7 +106,7 @@ def _measure(message: Any, strings: dict[int, str], source: Source) -> tuple[int
     scale = NANOSECONDS[kinds[times[0]][1]]
     spent = np.array([sample.value[times[0]] for sample in message.sample], float) * scale
     if not counts:
-        period = period or period_of(spent)
+        period = period or source.period_ns or period_of(spent)
         return times[0], period / scale, period
     measured = spent.sum() / max(sum(sample.value[counts[0]] for sample in message.sample), 1)
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit

@@ -13,10 +13,14 @@ import numpy as np
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN, canonical_frame
 from perfsift.ingest.counts import MAX_SAMPLES
+from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.csv_table import CsvReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.parquet_table import ParquetReader
+from perfsift.ingest.perf_script import PerfScriptReader
+from perfsift.ingest.pprof import PprofReader
 from perfsift.ingest.source import Source, shown
+from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.model import Profile, Stack
 
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
@@ -36,14 +40,27 @@ class Reader(Protocol):
 
 
 # The first reader that recognises a source reads it, so the loosest format comes last.
-READERS: dict[str, Reader] = {"parquet": ParquetReader(), "csv": CsvReader(), "folded": FoldedReader()}
+READERS: dict[str, Reader] = {
+    "parquet": ParquetReader(),
+    "pprof": PprofReader(),
+    "speedscope": SpeedscopeReader(),
+    "cpuprofile": CpuprofileReader(),
+    "perf-script": PerfScriptReader(),
+    "csv": CsvReader(),
+    "folded": FoldedReader(),
+}
 
 
 def read_profiles(
-    path: Path | str, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
+    path: Path | str,
+    roots: Sequence[str] = (),
+    *,
+    time: int | None = None,
+    revision: str | None = None,
+    period_ns: int | None = None,
 ) -> list[Profile]:
     """The profiles in a file, or in standard input for `-`. See `parse_profiles`."""
-    return parse_profiles(Source.read(path), roots, time=time, revision=revision)
+    return parse_profiles(replace(Source.read(path), period_ns=period_ns), roots, time=time, revision=revision)
 
 
 def parse_profiles(
@@ -69,7 +86,8 @@ def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Seque
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
     frame_identity = cache(lambda frame: canonical_frame(_cleaned(frame), roots))
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
-    return [_canonical(profile, identity) for profile in profiles if profile.counts.any()]
+    sampled = [replace(one, period_ns=one.period_ns or source.period_ns) for one in profiles if one.counts.any()]
+    return [_canonical(profile, identity) for profile in sampled]
 
 
 def _reader_of(source: Source) -> Reader:
@@ -79,7 +97,7 @@ def _reader_of(source: Source) -> Reader:
     if not any(map(str.strip, source.lines())):
         raise _no_samples(source)
     *others, last = (reader.description for reader in READERS.values())
-    remedy = f"Convert it to one of these, gzipped or not: {'; '.join(others)}; or {last}."
+    remedy = f"Convert it to one of these, compressed or not: {'; '.join(others)}; or {last}."
     raise InputError("this is not a format that perfsift reads", remedy, source.name)
 
 

@@ -34,6 +34,7 @@ class Source:
     name: str  # for messages
     data: bytes = field(repr=False)
     modified: int  # stands in for the samples' time where the format has none
+    period_ns: int | None = None  # and for their period
 
     @classmethod
     def read(cls, path: Path | str) -> Self:
@@ -60,9 +61,9 @@ class Source:
     def text(self) -> str:
         return "".join(self.lines())
 
-    def head(self) -> list[str]:
+    def head(self, lines: int = _HEAD_LINES) -> list[str]:
         """The first lines: enough to tell the format."""
-        return list(islice(_lines(self.data[:_HEAD_BYTES]), _HEAD_LINES))
+        return list(islice(_lines(self.data[:_HEAD_BYTES]), lines))
 
 
 def shown(value: object) -> str:

@@ -1,15 +1,17 @@
 """speedscope's JSON, which py-spy, rbspy, pyinstrument and dotnet-trace write."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, join_frame
+from perfsift.frames import UNKNOWN, join_frame, split_frame
 from perfsift.ingest.json_file import document, has_keys, text_of
 from perfsift.ingest.source import NotCpuError, Source, shown
-from perfsift.ingest.tally import NANOSECONDS, Tally, period_of
-from perfsift.model import Profile
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
+from perfsift.model import Profile, Stack
 
+_SCHEMA = "https://www.speedscope.app/file-format-schema.json"
 _Rows = Iterator[tuple[list[int], float]]  # the numbers of a stack's frames, and its weight
 
 
@@ -35,8 +37,33 @@ class SpeedscopeReader:
                 for stack, weight in _evented(profile, source) if profile["type"] == "evented" else _sampled(profile):
                     tally.reserve(len(stack))
                     tally.add(tally.number(tuple(map(frames.__getitem__, stack))), float(weight) * scale)
-        period = period_of(timed.weights)
+            stated = min(max(int(file.get("periodNanoseconds", 0)), 0), LONGEST_PERIOD_NS)
+        period = stated or source.period_ns or period_of(timed.weights)
         return [counted.profile(), timed.profile(period, period)]
+
+
+def speedscope_bytes(counts: Mapping[Stack, int], period_ns: int | None, name: str) -> bytes:
+    """With a period, the weights are CPU time. The period is a key of our own, which speedscope passes by."""
+    numbers: dict[str, int] = {}
+    stacks = sorted(counts)
+    profile = {
+        "type": "sampled",
+        "name": name,
+        "unit": "nanoseconds" if period_ns else "none",
+        "startValue": 0,
+        "endValue": sum(counts.values()) * (period_ns or 1),
+        "samples": [[numbers.setdefault(frame, len(numbers)) for frame in stack] for stack in stacks],
+        "weights": [counts[stack] * (period_ns or 1) for stack in stacks],
+    }
+    frames = [{"name": name, "file": file} if file else {"name": name} for name, file in map(split_frame, numbers)]
+    file = {
+        "$schema": _SCHEMA,
+        "exporter": "perfsift",
+        "name": name,
+        "shared": {"frames": frames},
+        "profiles": [profile],
+    }
+    return json.dumps(file | ({"periodNanoseconds": period_ns} if period_ns else {}), separators=(",", ":")).encode()
 
 
 def _sampled(profile: Any) -> _Rows:

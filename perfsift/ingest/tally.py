@@ -62,9 +62,9 @@ def period_of(nanoseconds: Floats) -> int:
     amounts = nanoseconds[(nanoseconds >= 1) & (nanoseconds < 2**62)]
     if not len(amounts):
         return SHORTEST_PERIOD_NS
-    multiples = amounts / amounts.min()
-    exact = np.abs(multiples - np.rint(multiples)).max() < 1e-3
-    step = round(amounts.min()) if exact else int(np.gcd.reduce(np.rint(amounts).astype(np.int64)))
+    step, multiples = int(np.gcd.reduce(np.rint(amounts).astype(np.int64))), amounts / amounts.min()
+    if step < SHORTEST_PERIOD_NS and np.abs(multiples - np.rint(multiples)).max() < 1e-3:  # such as 1/99 of a second
+        step = round(amounts.min())
     period = step if step >= SHORTEST_PERIOD_NS else nominal(float(np.median(amounts)))
     return min(max(period, SHORTEST_PERIOD_NS), LONGEST_PERIOD_NS)
 

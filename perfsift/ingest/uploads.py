@@ -43,6 +43,6 @@ def read_upload(
 
     `time` and `period_ns` serve where the body does not state its own.
     """
-    source = Source(name, inflate(data, name, limit), time)
+    source = Source(name, inflate(data, name, limit), time, period_ns)
     profiles = canonical_profiles(FORMATS[format].read(source), source, roots) if source.data else []
-    return [replace(one, period_ns=one.period_ns or period_ns, time_assumed=False) for one in profiles]
+    return [replace(one, time_assumed=False) for one in profiles]
