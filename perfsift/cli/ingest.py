@@ -1,11 +1,13 @@
 """Store profiles that other tools wrote.
 
-Reads folded stacks, and Parquet or CSV tables with the columns time, stack and count, gzipped or not.
-The format is told from the content. If any file is refused, nothing is stored.
+Reads pprof, the output of `perf script`, speedscope, V8's .cpuprofile, folded stacks, and Parquet or CSV tables
+with the columns time, stack and count, compressed or not. The format is told from the content. If any file is
+refused, nothing is stored.
 """
 
 import argparse
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 from perfsift.cli import arguments
@@ -20,8 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="a profile, or - for standard input")
     parser.add_argument("--service", required=True, type=arguments.service, help="the service that was profiled")
     parser.add_argument(
-        "--time", type=arguments.time, help="when a file without times was recorded (default: when it was modified)"
+        "--time", type=arguments.time, help="when it was recorded (default: as it says, or when it was modified)"
     )
+    parser.add_argument("--rate", type=_rate, metavar="HZ", help="samples a second, for files that do not say")
     parser.add_argument("--revision", help="the commit or tag that was running")
     parser.add_argument(
         "--label", type=arguments.label, action="append", default=[], metavar="KEY=VALUE", help="may be repeated"
@@ -35,10 +38,11 @@ def run(options: argparse.Namespace) -> int:
 
     config = load_config(options.config)
     service = config.service(options.service)
+    period = round(1e9 / options.rate) if options.rate else None
     profiles = [
         replace(profile, labels={**profile.labels, **dict(options.label)})
         for file in dict.fromkeys(options.files)
-        for profile in read_profiles(file, service.roots, time=options.time, revision=options.revision)
+        for profile in read_profiles(file, service.roots, time=options.time, revision=options.revision, period_ns=period)
     ]
     if config.services and options.service not in config.services:
         listed = ", ".join(map(repr, config.services))
@@ -52,3 +56,10 @@ def run(options: argparse.Namespace) -> int:
     if written.repeated:
         print(f"Skipped {written.repeated:,} sample{'s' * (written.repeated != 1)} that the store already has.")
     return 0
+
+
+def _rate(text: str) -> float:
+    with suppress(ValueError):
+        if 0.001 <= (rate := float(text)) <= 10**6:
+            return rate
+    raise argparse.ArgumentTypeError(f"{text!r} is not a rate; write the samples a second, such as 99")

@@ -10,12 +10,13 @@ import numpy as np
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN
 from perfsift.ingest.counts import parse_counts, readings, round_counts
-from perfsift.ingest.source import Source, shown
+from perfsift.ingest.source import NotCpuError, Source, shown
 from perfsift.model import Profile, Stack
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
 _ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
 _SPACED_THOUSANDS = re.compile(r"(\.\w+(?::\d+)?\))? ([1-9]\d{0,2}(?: \d{3})+)$")
+_AUSTIN_THREAD, _AUSTIN_FRAME = re.compile(r"^P\d+;T[\w:]+"), re.compile(r"^(.+):([^:]+):\d+$")
 
 log = logging.getLogger(__name__)
 
@@ -42,12 +43,14 @@ class FoldedReader:
             raise InputError(cause, "Ingest each of the two profiles instead.", source.place(lines[0]))
         counts = parse_counts(list(spellings), lambda index: source.place(lines[(count_index == index).argmax()]))
         times = np.full(len(rows), source.modified)
+        is_austin = _is_austin(source)
         return [
             Profile(
-                [split_stack(stack) for stack in stacks],
+                [_austin_stack(stack) if is_austin else split_stack(stack) for stack in stacks],
                 stack_index,
                 times,
                 round_counts(counts[count_index], stack_index, times),
+                period_ns=1000 if is_austin else None,  # it counts microseconds
                 time_assumed=True,
             )
         ]
@@ -61,6 +64,20 @@ def split_stack(text: str) -> Stack:
 def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
     """Writes one line for each stack, in sorted order."""
     out.writelines(f"{';'.join(stack)} {count}\n" for stack, count in sorted(counts.items()))
+
+
+def _is_austin(source: Source) -> bool:
+    head = [line.strip() for line in source.head(5)]
+    if not head or not head[0].startswith("# austin:"):
+        return False
+    if "# mode: memory" in head:
+        raise NotCpuError("this is a profile of memory, not of CPU time", "Give a CPU profile.", source.name)
+    return True
+
+
+def _austin_stack(text: str) -> Stack:
+    """Austin starts with the process and the thread, and writes a frame as `file:name:line`."""
+    return tuple(_AUSTIN_FRAME.sub(r"\2 (\1)", frame) for frame in split_stack(_AUSTIN_THREAD.sub("", text)))
 
 
 def _rows(source: Source) -> Iterator[tuple[str, str, int]]:

@@ -25,9 +25,13 @@ _ROUNDED = re.compile(r"\d(?:[.,]\d{0,7})?[eE]\+?\d+")  # as a spreadsheet short
 _ZONE_BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[-+]\d)|\(.*\)$")  # dateutil takes GMT+1 to lie west of Greenwich
 
 
-def parse_times(texts: Sequence[str], place: Callable[[int], str]) -> Ints:
+class AmbiguousDateError(InputError):
+    """A date may have the day or the month first."""
+
+
+def parse_times(texts: Sequence[str], place: Callable[[int], str], day_first: bool | None = None) -> Ints:
     """Epoch seconds for the times of one file, which together tell whether the day or the month comes first."""
-    day_first = _day_comes_first(texts, place)
+    day_first = _day_comes_first(texts, place) if day_first is None else day_first
     seconds = np.zeros(len(texts), np.int64)
     for index, text in enumerate(texts):
         try:
@@ -104,5 +108,5 @@ def _day_comes_first(texts: Sequence[str], place: Callable[[int], str]) -> bool:
     for index, parts in dates.items():
         if int(parts[1]) != int(parts[3]):
             cause = f"{shown(texts[index])} may have the day or the month first"
-            raise InputError(cause, "Write dates with the year first, such as 2026-03-02 14:30.", place(index))
+            raise AmbiguousDateError(cause, "Write dates with the year first, such as 2026-03-02 14:30.", place(index))
     return True

@@ -1,0 +1,41 @@
+"""From a metric's settings to its points."""
+
+import base64
+import os
+from collections.abc import Callable
+from functools import partial
+
+from perfsift.config.metrics import Metric
+from perfsift.errors import ConfigError
+from perfsift.ingest.metrics.graphite import Graphite
+from perfsift.ingest.metrics.prometheus import Prometheus
+from perfsift.ingest.metrics.tables import read_table
+from perfsift.readings import Readings, joined
+
+Fetch = Callable[[int, int], list[Readings]]  # from a time up to, but without, another
+
+
+def open_source(metric: Metric, step: int) -> Fetch:
+    if metric.table:
+        series = read_table(metric.table, metric.column or metric.name, metric.series_by)
+        return lambda start, end: joined(one.between(start, end) for one in series)
+    assert metric.query
+    if metric.prometheus:
+        return partial(Prometheus(metric.prometheus, _headers(metric)).series, metric.query, step=step)
+    return partial(_from_graphite, Graphite(str(metric.graphite), _headers(metric)), metric.query)
+
+
+def _from_graphite(graphite: Graphite, query: str, start: int, end: int) -> list[Readings]:
+    """The series that a wildcard matches are told apart by the label `target`."""
+    targets = graphite.series([query], start, end)
+    is_single = query.startswith("alias(") or [one.name for one in targets] == [query]
+    return joined(Readings({} if is_single else {"target": name}, times, values) for name, times, values in targets)
+
+
+def _headers(metric: Metric) -> dict[str, str]:
+    if not metric.token_env:
+        return metric.headers
+    if not (token := os.environ.get(metric.token_env, "").strip()):
+        raise ConfigError(f"the variable {metric.token_env} is not set", "Put the token in it.", "token_env")
+    basic = base64.b64encode(os.fsencode(f"{metric.user}:{token}")).decode()
+    return metric.headers | {"Authorization": f"Basic {basic}" if metric.user else f"Bearer {token}"}

@@ -1,0 +1,67 @@
+"""Brings a service's metrics from their sources into the store, and from there into a scan's windows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from perfsift.config import Scan
+from perfsift.config.metrics import Metric
+from perfsift.detect.gauges import Gauge, binned, can_judge
+from perfsift.detect.series import Windows
+from perfsift.errors import InputError
+from perfsift.ingest.metrics.sources import open_source
+from perfsift.readings import Readings
+from perfsift.store.metrics import MetricFiles
+from perfsift.units import DAY, HOUR, WEEK
+
+MAX_SERIES = 1000  # of one metric
+
+_LATE_POINTS = HOUR  # until so long after a stretch has ended, its source may still be filling it in
+_LONG_HISTORY = 3 * WEEK
+
+
+def history_of(scan: Scan) -> int:
+    """Unlike a share of the CPU, a metric follows the week's traffic. So a scan that learns days learns weeks too."""
+    return max(scan.history, _LONG_HISTORY) if scan.history >= 2 * DAY else scan.history
+
+
+def start_of(scan: Scan, as_of: int) -> int:
+    return as_of - scan.extended - scan.analysis - history_of(scan)
+
+
+def collect(files: MetricFiles, metric: Metric, step: int, start: int, end: int, now: int) -> None:
+    """Fetches what the store lacks of a span. A stretch at a time, or Graphite answers from a coarser archive."""
+    fetch, fetched = open_source(metric, step), files.fetched()
+    for begins in files.stretches(start, min(end, now)):
+        ends = begins + files.length
+        if metric.table or fetched.get(begins, 0) < ends + _LATE_POINTS:
+            series = fetch(begins, min(ends, now + 1))
+            if len(series) > MAX_SERIES:
+                cause = f"it has {len(series):,} series, and the limit is {MAX_SERIES:,}"
+                raise InputError(cause, "Add them up in the query, as in `sum by (endpoint) (...)`.")
+            files.add(begins, series, now, only_if_new=bool(metric.table))
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """One series of a metric, in the windows of one scan."""
+
+    metric: Metric
+    readings: Readings
+    windows: Windows
+    gauge: Gauge | None  # None where there are too few points to judge
+
+    @classmethod
+    def all_of(cls, metric: Metric, series: Sequence[Readings], scan: Scan, as_of: int, width: int) -> list[Self]:
+        end, watched = as_of // width * width, []
+        for readings in (one.between(start_of(scan, end), end) for one in series):
+            if len(readings.times):
+                bins, values = binned(readings, width)
+                windows = Windows.of(bins, scan, as_of)
+                gauge = Gauge.of(values, windows, metric.higher_is_better) if can_judge(windows) else None
+                watched.append(cls(metric, readings, windows, gauge))
+        return watched
+
+    @property
+    def name(self) -> str:
+        return self.readings.name(self.metric.name)
