@@ -42,7 +42,9 @@ def run(options: argparse.Namespace) -> int:
     profiles = [
         replace(profile, labels={**profile.labels, **dict(options.label)})
         for file in dict.fromkeys(options.files)
-        for profile in read_profiles(file, service.roots, time=options.time, revision=options.revision, period_ns=period)
+        for profile in read_profiles(
+            file, service.roots, time=options.time, revision=options.revision, period_ns=period
+        )
     ]
     if config.services and options.service not in config.services:
         listed = ", ".join(map(repr, config.services))

@@ -46,7 +46,9 @@ class Metric(Settings):
     def _check_source(self) -> Self:
         sources = [source for source in _KEYS_OF_SOURCES if getattr(self, source)]
         if len(sources) != 1:
-            raise ValueError(f"metric {self.name!r} has {len(sources)} sources; set one of prometheus, graphite or table")
+            raise ValueError(
+                f"metric {self.name!r} has {len(sources)} sources; set one of prometheus, graphite or table"
+            )
         own = _KEYS_OF_SOURCES[sources[0]]
         if foreign := sorted(key for keys in _KEYS_OF_SOURCES.values() for key in keys - own if getattr(self, key)):
             raise ValueError(f"`{foreign[0]}` does not go with `{sources[0]}`; leave it out")

@@ -39,4 +39,6 @@ def _may_explain(one: Regression, metric: Regression, tolerance: int, width: int
     if one.is_gradual and metric.is_gradual:
         return coincide(one, metric, tolerance)
     # Any two steps in one window correlate, so it is their starts that must agree.
-    return abs(one.started - metric.started) <= (tolerance if one.is_gradual or metric.is_gradual else _STEP_BINS * width)
+    return abs(one.started - metric.started) <= (
+        tolerance if one.is_gradual or metric.is_gradual else _STEP_BINS * width
+    )

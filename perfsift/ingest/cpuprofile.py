@@ -65,5 +65,5 @@ def _path(leaf: int, parents: dict[int, int]) -> list[int]:
 def _period(file: Any) -> int | None:
     """The usual gap between samples. The file does not say which interval was asked for."""
     gaps = np.array(file["timeDeltas"], float) if "timeDeltas" in file else np.diff(file.get("timestamps") or [0.0])
-    gaps = 1000.0 * gaps[gaps > 0]
-    return nominal(min(float(np.median(gaps)), LONGEST_PERIOD_NS)) if len(gaps) else None
+    gaps = gaps[gaps > 0]
+    return nominal(min(1000 * float(np.median(gaps)), LONGEST_PERIOD_NS)) if len(gaps) else None

@@ -25,6 +25,10 @@ from perfsift.model import Profile, Stack
 
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
 _INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\xa0\u2028\u2029\u202f]")
+_CONVERTIBLE = {
+    b"PERFILE2": ("perf's own recording", "`perf script --header -i FILE`"),
+    b"FLR\0": ("a Java Flight Recorder file", "async-profiler's `jfrconv --cpu -o collapsed FILE`"),
+}
 
 
 class Reader(Protocol):
@@ -96,6 +100,11 @@ def _reader_of(source: Source) -> Reader:
             return reader
     if not any(map(str.strip, source.lines())):
         raise _no_samples(source)
+    for start, (kind, command) in _CONVERTIBLE.items():
+        if source.data.startswith(start):
+            raise InputError(
+                f"this is {kind}, which perfsift does not read", f"Convert it with {command}.", source.name
+            )
     *others, last = (reader.description for reader in READERS.values())
     remedy = f"Convert it to one of these, compressed or not: {'; '.join(others)}; or {last}."
     raise InputError("this is not a format that perfsift reads", remedy, source.name)

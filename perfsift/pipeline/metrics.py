@@ -73,7 +73,8 @@ class ServiceMetrics:
         """What a scan found in the profiles, together with what it finds in the metrics."""
         if not self.series:
             return run, rejected, changed
-        notes, watched = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures], {}
+        notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures]
+        watched: dict[str, Watched] = {}
         for metric, series in self.series:
             some = Watched.all_of(metric, series, job.scan, job.as_of, job.service.bin)
             watched |= {one.name: one for one in some if one.gauge}
@@ -97,7 +98,7 @@ def _scan(job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Gro
     """The candidates, each with its fate. `groups` is brought up to date."""
     gauges = {name: one.gauge for name, one in watched.items() if one.gauge}
     known = [one for one in groups.metrics.values() if one.subroutine in gauges]
-    found = [one for name, gauge in gauges.items() if (one := gauge.candidate(name, job.scan))]
+    found = [rise for name, gauge in gauges.items() if (rise := gauge.candidate(name, job.scan))]
     falls = {one.id: fall for one in known if one.status == "open" and (fall := gauges[one.subroutine].recovery(one))}
     recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
     rate = job.scan.false_discovery_rate * min(len(gauges) / _LEAST_SERIES, 1)

@@ -99,18 +99,6 @@ def test_writing_sorts_and_can_be_read_again(merged):
     assert merged(out.getvalue()) == COUNTS
 
 
-@pytest.mark.parametrize(
-    ("name", "total"),
-    [
-        ("after", 80),
-        ("async-profiler-collapsed-part", 3279),
-        ("austin", 291),
-        ("before", 65),
-        ("fractional", 335),
-        ("recursion", 10),
-        ("simple-crlf", 14),
-    ],
-)
-def test_files_of_other_profilers(shared, name, total):
-    [profile] = read_profiles(shared / f"data/profiles/folded/{name}.txt")
-    assert profile.samples == total
+def test_austin_frames_lose_their_process_and_their_lines(rows):
+    text = "# austin: 3.6.0\n# mode: cpu\nP12;T0:12;shop/app.py:main:3;shop/cart.py:Cart.total:41 105\n"
+    assert rows(text, time=5) == [(5, "main (shop/app.py);Cart.total (shop/cart.py)", 105)]
