@@ -10,16 +10,12 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from perfsift.errors import InputError
+from perfsift.errors import InputError, TooLargeError
 
 MAX_INFLATED_BYTES = 1 << 30
 
 _LAYERS = 2  # a pprof file is gzipped already, and is often packed again for its journey
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-
-
-class TooLargeError(InputError):
-    """An input is beyond a limit on its size."""
 
 
 def inflate(data: bytes, name: str, limit: int = MAX_INFLATED_BYTES) -> bytes:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from perfsift.errors import TooLargeError
 from perfsift.frames import UNKNOWN
-from perfsift.ingest.compression import TooLargeError
 from perfsift.ingest.counts import check_counts, round_counts
 from perfsift.ingest.source import Source
 from perfsift.model import Floats, Profile, Stack

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError
+from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest import read_profiles
-from perfsift.ingest.compression import TooLargeError
 from perfsift.ingest.source import NotCpuError
 from perfsift.ingest.uploads import read_upload
 from perfsift.pprof import Pprof
