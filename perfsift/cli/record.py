@@ -20,7 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--revision", help="the commit that the program runs")
     add("--rate", type=_rate, default=99, metavar="HZ", help="samples per second of CPU time (default: 99)")
     add("--duration", type=_duration, help="stop after this long, such as 30s (default: when the program ends)")
-    add("--sampler", choices=("auto", "libbpf", "bcc", "py-spy"), default="auto", help="(default: auto)")
+    add(
+        "--sampler",
+        choices=("auto", "libbpf", "bcc", "py-spy"),
+        default="auto",
+        help="(default: auto, the first of the others that works)",
+    )
+    add("--kernel-frames", action="store_true", help="go on into the kernel, to show what system calls spend")
     add("--output", type=Path, metavar="FILE", help="write folded stacks to this file instead of the store")
     add("--pid", type=int, metavar="N", help="a running process, which is left running")
     add("command", nargs=argparse.REMAINDER, metavar="-- COMMAND", help="a command to start")
@@ -42,10 +48,8 @@ def run(options: argparse.Namespace) -> int:
         cause = f"the services {', '.join(config.services)} are" if config.services else "no service is"
         raise InputError(f"{cause} configured", "Name one with --service, or write a file with --output.")
     service = config.service(name)
-    destination: Destination = (
-        FoldedFile(options.output) if options.output else StoredService(config.store, name, service.bin)
-    )
-    with Recorder(options.rate, options.sampler, service.roots) as recorder:
+    destination: Destination = FoldedFile(options.output) if options.output else StoredService(config, name)
+    with Recorder(options.rate, options.sampler, service.roots, options.kernel_frames) as recorder:
         recording = Recording(recorder, destination, options.revision, options.duration)
         return recording.of_command(command) if command else recording.of_process(options.pid)
 

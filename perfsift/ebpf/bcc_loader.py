@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import platform
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -13,7 +12,7 @@ from types import ModuleType
 from typing import IO
 
 from perfsift.ebpf import abi
-from perfsift.ebpf.loader import PROGRAMS, SOURCE
+from perfsift.ebpf.loader import PROGRAMS, SOURCE, refusal
 from perfsift.errors import MachineError
 
 SYSTEM_HEADERS = Path("/usr/include")
@@ -59,10 +58,7 @@ class BccLoader:
                 loaded = {name: module.load_func(name.encode(), kind).fd for name, kind in PROGRAMS.items()}
             except Exception as error:  # BCC raises nothing more exact
                 log.seek(0)
-                raise MachineError(
-                    f"BCC could not load the sampler into Linux {platform.release()} ({_reason(log.read(), error)})",
-                    "It needs Linux 5.15 or later and CAP_BPF with CAP_PERFMON; otherwise use --sampler py-spy.",
-                ) from error
+                raise refusal("BCC", log.read(), str(error)) from error
             return {name: os.dup(fd) for name, fd in loaded.items()}
 
 
@@ -127,11 +123,3 @@ def _captured_standard_error() -> Iterator[IO[bytes]]:
         finally:
             os.dup2(saved, 2)
             os.close(saved)
-
-
-def _reason(log: bytes, error: Exception) -> str:
-    """The compiler's first error, or the verifier's last words before its statistics."""
-    lines = [line.strip() for line in log.decode(errors="replace").splitlines() if line.strip()]
-    compiler = [line for line in lines if "error: " in line]
-    verifier = [lines[number - 1] for number, line in enumerate(lines) if line.startswith("processed ")]
-    return (compiler or verifier or [str(error)])[0]

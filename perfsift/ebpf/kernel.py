@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
+from typing import Literal
 
 from perfsift.errors import MachineError
 
@@ -25,7 +26,6 @@ class MapType(IntEnum):
     HASH = 1
     ARRAY = 2
     PROGRAM_ARRAY = 3
-    PER_CPU_ARRAY = 6
     LRU_HASH = 9
     RING = 27
 
@@ -99,11 +99,11 @@ class Ring:
 
     _BUSY = 1 << 31
 
-    def __init__(self, fd: int, size: int) -> None:
+    def __init__(self, fd: int, size: int, longest_record: int) -> None:
         self._size = size
         self._consumer = mmap.mmap(fd, mmap.PAGESIZE)
-        # The kernel shows the data twice in a row, so that a record never wraps.
-        self._producer = mmap.mmap(fd, mmap.PAGESIZE + 2 * size, prot=mmap.PROT_READ, offset=mmap.PAGESIZE)
+        # The kernel shows the data twice in a row, so that a record never wraps. What is mapped counts as our memory.
+        self._producer = mmap.mmap(fd, mmap.PAGESIZE + size + longest_record, prot=mmap.PROT_READ, offset=mmap.PAGESIZE)
         self._read = memoryview(self._consumer).cast("Q")  # whole words, as the kernel uses them meanwhile
         self._written = memoryview(self._producer).cast("Q")
 
@@ -142,6 +142,6 @@ def attach_to_clock(clock: int, program: int) -> None:
     fcntl.ioctl(clock, _PERF_SET_BPF, program)
 
 
-def online_cpus() -> list[int]:
-    spans = [span.split("-") for span in Path("/sys/devices/system/cpu/online").read_text().split(",")]
+def cpus(state: Literal["online", "possible"]) -> list[int]:
+    spans = [span.split("-") for span in Path("/sys/devices/system/cpu", state).read_text().split(",")]
     return [cpu for span in spans for cpu in range(int(span[0]), int(span[-1]) + 1)]

@@ -6,7 +6,7 @@ import select
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from perfsift.ebpf import abi, kernel
@@ -17,7 +17,8 @@ from perfsift.ebpf.losses import Loss
 from perfsift.errors import MachineError
 
 MAX_PROCESSES = 8192
-MAX_SENT_TEXTS = 16384
+MAX_SENT_FUNCTIONS = 16384
+MAX_RULES = 65536
 
 _KERNEL_FIELDS = (  # in the order of `struct settings`
     "task_struct.group_leader",
@@ -30,14 +31,14 @@ _KERNEL_FIELDS = (  # in the order of `struct settings`
     "pid_namespace.ns.inum",
     "signal_struct.live",
 )
-_SETTINGS = struct.Struct(f"II{len(_KERNEL_FIELDS)}I")
+_SETTINGS = struct.Struct(f"III{len(_KERNEL_FIELDS)}I")
 _MAPS = {  # the type, the sizes of a key and a value, and the number of entries
     "settings_map": (MapType.ARRAY, 4, _SETTINGS.size, 1),
     "processes": (MapType.HASH, 4, abi.PROCESS.size, MAX_PROCESSES),
-    "scratches": (MapType.PER_CPU_ARRAY, 4, abi.SCRATCH_SIZE, 1),
-    "sent_texts": (MapType.LRU_HASH, 8, 4, MAX_SENT_TEXTS),
+    "sent_functions": (MapType.LRU_HASH, 8, 4, MAX_SENT_FUNCTIONS),
+    "rules": (MapType.LRU_HASH, 8, abi.RULE.size, MAX_RULES),
     "losses": (MapType.ARRAY, 4, 8, len(Loss)),
-    "walkers": (MapType.PROGRAM_ARRAY, 4, 4, 1),
+    "walkers": (MapType.PROGRAM_ARRAY, 4, 4, len(abi.Walker)),
     "ring": (MapType.RING, 0, 0, abi.RING_SIZE),
 }
 
@@ -56,19 +57,22 @@ def refusal_explained(action: str) -> Iterator[None]:
 class Probe:
     """Samples the processes that it is told to watch, and their children, until it is closed."""
 
-    def __init__(self, loader: Loader, period_ns: int) -> None:
+    def __init__(self, loader: Loader, period_ns: int, kernel_frames: bool = False) -> None:
         kernel.check_platform()
+        self._kernel_frames = kernel_frames
         with ExitStack() as opened, ExitStack() as attached:
             self._maps: dict[str, Map] = {}
             with refusal_explained("use BPF"):
-                for name, shape in _MAPS.items():
+                # A per-CPU array would allow only 32 KiB for each.
+                scratches = (MapType.ARRAY, 4, abi.SCRATCH_SIZE, max(kernel.cpus("possible")) + 1)
+                for name, shape in (_MAPS | {"scratches": scratches}).items():
                     self._maps[name] = Map(*shape)
                     opened.callback(self._maps[name].close)
-                self._ring = kernel.Ring(self._maps["ring"].fd, abi.RING_SIZE)
+                self._ring = kernel.Ring(self._maps["ring"].fd, abi.RING_SIZE, abi.MAX_RECORD)
                 opened.callback(self._ring.close)
             clocks = []
             with refusal_explained("open perf events"):
-                for cpu in kernel.online_cpus():
+                for cpu in kernel.cpus("online"):
                     clocks.append(kernel.open_clock(cpu, period_ns))
                     attached.callback(os.close, clocks[-1])
             self._offsets = list(map(KernelTypes().offset, _KERNEL_FIELDS))
@@ -78,7 +82,8 @@ class Probe:
             for program in programs.values():
                 opened.callback(os.close, program)
             with refusal_explained("attach the sampler"):
-                self._maps["walkers"].put(0, struct.pack("I", programs["walk_python"]))
+                for walker in abi.Walker:
+                    self._maps["walkers"].put(walker, struct.pack("I", programs[walker.name.lower()]))
                 for event in ("fork", "exit"):
                     link = kernel.attach_tracepoint(f"sched_process_{event}", programs[f"on_{event}"])
                     attached.callback(os.close, link)
@@ -89,6 +94,9 @@ class Probe:
         self._wakeups = select.epoll()
         self._wakeups.register(self._maps["ring"].fd, select.EPOLLIN | select.EPOLLET)
         self._opened.callback(self._wakeups.close)
+        self._interruption = os.eventfd(0)
+        self._opened.callback(os.close, self._interruption)
+        self._wakeups.register(self._interruption, select.EPOLLIN)
 
     def watch(self, pid: int, owner: int = 0) -> None:
         """Its samples, and those of its later children, will carry the number of the owner."""
@@ -118,18 +126,28 @@ class Probe:
             finally:
                 self._write_settings(0)
 
-    def describe(self, pid: int, exec_id: int, interpreter: abi.Interpreter) -> None:
-        """Tells the walker where a process has its interpreter. That holds for its forks, and until it execs."""
-        if (owner := self.owner_of(pid)) is not None:
-            self._maps["processes"].put(pid, abi.pack_process(exec_id, owner, interpreter), Update.IF_PRESENT)
+    def describe(self, pid: int, exec_id: int, space: int, interpreter: abi.Interpreter | None) -> None:
+        """Tells the walkers of a process's code and interpreter. That holds for its forks, and until it execs."""
+        if known := self._process(pid):
+            described = abi.described_process(known, exec_id, space, interpreter)
+            self._maps["processes"].put(pid, described, Update.IF_PRESENT)
 
-    def forget_text(self, fingerprint: int) -> None:
-        """Has the text sent again when it is next seen."""
-        self._maps["sent_texts"].discard(fingerprint)
+    def teach(self, key: int, function: int, rule: abi.Rule) -> None:
+        """Lets the kernel unwind by itself at an `abi.rule_key`. It forgets the rules that it has not used for long."""
+        with suppress(OSError):  # without the rule, samples merely cost more
+            self._maps["rules"].put(key, abi.RULE.pack(function, *rule))
+
+    def forget_function(self, fingerprint: int) -> None:
+        """Has the function sent again when it is next seen."""
+        self._maps["sent_functions"].discard(fingerprint)
 
     def wait(self, seconds: float) -> None:
-        """Returns early only if there is haste: for a new program, or a filling buffer."""
+        """Returns early only if there is haste: for new code, or a filling buffer."""
         self._wakeups.poll(seconds)
+
+    def interrupt(self) -> None:
+        """Ends the present wait, and all later ones."""
+        os.eventfd_write(self._interruption, 1)
 
     def events(self) -> Iterator[abi.Event]:
         return map(abi.parse_event, self._ring.records())
@@ -152,4 +170,5 @@ class Probe:
             return b""
 
     def _write_settings(self, launching_thread: int) -> None:
-        self._maps["settings_map"].put(0, _SETTINGS.pack(self._namespace, launching_thread, *self._offsets))
+        settings = _SETTINGS.pack(self._namespace, launching_thread, self._kernel_frames, *self._offsets)
+        self._maps["settings_map"].put(0, settings)

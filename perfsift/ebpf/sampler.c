@@ -1,5 +1,7 @@
-/* Samples the watched processes: CPython's frames are read here, and the native stack is copied for user space.
- * After PyPerf in FBDetect (SOSP 2024), section 4.
+/* Samples the watched processes. After PyPerf in FBDetect (SOSP 2024), section 4.
+ *
+ * CPython's frames are read here. Native frames are unwound here as far as user space has taught the rules; from the
+ * first instruction without one, the stack is copied, and user space unwinds the rest and teaches what was missing.
  *
  * The file includes nothing, and knows no loader and no version of the kernel or of CPython. A loader defines
  * DECLARE_MAP(name), MAP(name) and PROGRAM(section); `abi.py` supplies the other capitals and mirrors the structs.
@@ -10,14 +12,18 @@ typedef unsigned int half;
 typedef unsigned long long word;
 
 #define INLINE static inline __attribute__((always_inline))
+#define OPAQUE(value) asm volatile("" : "+r"(value)) /* or the verifier sees a bound on a copy of the register in use */
 
-#define PID_LEVELS 8       /* nested PID namespaces searched for our own */
-#define THREAD_STEPS 1024  /* thread states searched for the running one */
-#define FRAMES_PER_ROUND 24
-#define ROUNDS 32          /* the kernel's limit on tail calls */
-#define STACK_CHUNK 512    /* divides a page, so that a chunk is readable wholly or not at all */
-#define RED_ZONE 128       /* an epilogue's unwind rules still point at registers that it has popped */
-#define URGENT_SAMPLES 32  /* of a new program, each of which wakes user space to look for an interpreter */
+#define PID_LEVELS 8         /* nested PID namespaces searched for our own */
+#define THREAD_STEPS 1024    /* thread states searched for the running one */
+#define THREAD_SLOTS 512     /* those that were found, remembered on each CPU */
+#define PYTHON_PER_ROUND 24  /* the kernel allows 32 tail calls: these rounds, those of the native walk, and one more */
+#define PYTHON_ROUNDS 23
+#define NATIVE_PER_ROUND (MAX_NATIVE_FRAMES / 8)
+#define STACK_CHUNK 512      /* divides a page, so that a chunk is readable wholly or not at all */
+#define RED_ZONE 128         /* an epilogue's unwind rules still point at registers that it has popped */
+#define URGENT_SAMPLES 32    /* of a new program, each of which wakes user space to look for an interpreter */
+#define NEWS_EVERY 50000000  /* nanoseconds between wake-ups for new code, whose files go when its process does */
 
 enum { REG_BP = 4, REG_IP = 16, REG_SP = 19, REG_COUNT = 21 }; /* struct pt_regs on x86-64 */
 enum { WAKE_LATER = 1, WAKE_NOW = 2 };                         /* BPF_RB_NO_WAKEUP, BPF_RB_FORCE_WAKEUP */
@@ -27,8 +33,10 @@ static void *(*map_lookup)(void *map, const void *key) = (void *)1;
 static long (*map_update)(void *map, const void *key, const void *value, word flags) = (void *)2;
 static long (*map_delete)(void *map, const void *key) = (void *)3;
 static word (*monotonic_ns)(void) = (void *)5;
+static half (*current_cpu)(void) = (void *)8;
 static long (*jump_to)(void *context, void *map, half index) = (void *)12;
 static word (*current_task)(void) = (void *)35;
+static long (*kernel_stack)(void *context, void *to, half size, word flags) = (void *)67;
 static long (*read_user)(void *to, half size, word from) = (void *)112;
 static long (*read_kernel)(void *to, half size, word from) = (void *)113;
 static long (*ring_output)(void *map, void *data, word size, word flags) = (void *)130;
@@ -37,7 +45,7 @@ static void *(*current_typed_task)(void) = (void *)158;
 static word (*user_registers)(void *task) = (void *)175;
 
 struct settings {
-    half namespace_inode, launching_thread;
+    half namespace_inode, launching_thread, kernel_frames;
     half task_leader, task_pid, task_signal, task_exec_id, task_thread_pointer;
     half pid_level, pid_numbers, namespace_inum, signal_live;
 };
@@ -47,50 +55,73 @@ struct layout { /* byte offsets; -1 where this version has no such field */
     int thread_next, thread_id, thread_frame, cframe_frame, cframe_previous;
     int frame_code, frame_previous, frame_owner, entry_owner;
     int object_type, code_name, code_file, code_first_line;
-    int text_length, text_state, text_ascii_data, text_compact_data;
+    int text_length, text_state, text_width_bit, text_ascii_data, text_compact_data;
 };
 
 struct process {
-    word exec_id;            /* the kernel's count of execs, for which the rest holds */
+    half owner, samples;     /* the owner is a number that user space chose, and forks inherit */
+    word exec_id, launching; /* the kernel's count of execs, for which the rest holds */
+    word space;              /* stands for the files that are mapped, and where; 0 until user space has looked */
     word runtime, code_type; /* _PyRuntime and PyCode_Type; 0 until user space has found an interpreter */
-    half launching, samples, owner, unused; /* the owner is a number that user space chose, and forks inherit */
     struct layout layout;
 };
 
-struct frame {
-    word name, file; /* fingerprints of texts; 0 if unreadable */
-    word entry;      /* on the first frame that a call of the interpreter's loop ran: an address in that C frame */
+struct rule { /* how to get from an instruction to its function's caller */
+    word function;
+    int kind, end_offset, saved_bp; /* a frame ends just above its return address; bp is saved relative to that */
 };
 
-struct sample { /* followed by the frames, innermost first, and the copy of the stack */
+struct frame {
+    word function; /* Python: a fingerprint, or 0 if unreadable. Native: an address in it. */
+    word place;    /* Python, if a call of the interpreter's loop began with it: inside that C frame. Native: its end. */
+};
+
+struct sample { /* followed by the Python, native and kernel frames, each innermost first, and the copy of the stack */
     half kind, pid;
-    word time_ns, exec_id, ip, sp, bp, stack_start;
-    half stack_size, frame_count, flags, owner;
+    word time_ns, exec_id, space;
+    half owner, flags;
+    word ip, sp, bp, stack_start; /* where the native walk stands */
+    half python_count, native_count, kernel_size, stack_size;
 };
 
 struct text {
-    half kind, width;
-    word fingerprint;
+    word address, fingerprint;
+    half size, width;
     word data[MAX_TEXT / 8 + 1];
+};
+
+struct function {
+    half kind, first_line;
+    word fingerprint;
+    struct text name, file; /* the last ones read, as neighbouring frames repeat them */
 };
 
 struct notice {
     half kind, pid, parent;
 };
 
-struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
-    word frame, cframe, outer_frame, rounds, urgent;
-    word name_address, name, file_address, file; /* the last ones read, as neighbouring frames repeat them */
-    struct process process;
-    struct text text;
-    struct sample sample;
-    byte body[MAX_FRAMES * sizeof(struct frame) + MAX_STACK];
+struct thread {
+    word pid, state;
 };
+
+struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
+    word frame, cframe, outer_frame, code, rounds;
+    word python_end, block_bits, kernel_frames;
+    word urgent, has_news, woken_ns;
+    word object[32];
+    struct process process;
+    struct function function;
+    struct thread threads[THREAD_SLOTS];
+    struct sample sample;
+    byte body[(MAX_FRAMES + MAX_NATIVE_FRAMES) * sizeof(struct frame) + MAX_KERNEL_FRAMES * 8 + MAX_STACK];
+};
+_Static_assert(sizeof(struct scratch) <= SCRATCH_SIZE, "raise SCRATCH_SIZE");
 
 DECLARE_MAP(settings_map)
 DECLARE_MAP(processes)
 DECLARE_MAP(scratches)
-DECLARE_MAP(sent_texts)
+DECLARE_MAP(sent_functions)
+DECLARE_MAP(rules)
 DECLARE_MAP(losses)
 DECLARE_MAP(walkers)
 DECLARE_MAP(ring)
@@ -101,6 +132,12 @@ INLINE void count_loss(half reason) {
     word *total = item(MAP(losses), reason);
     if (total)
         __sync_fetch_and_add(total, 1);
+}
+
+INLINE int go_to(void *context, half walker) {
+    jump_to(context, MAP(walkers), walker);
+    count_loss(LOSS_KERNEL_ERROR);
+    return 0;
 }
 
 /* A failed read gives 0. */
@@ -125,59 +162,101 @@ INLINE half process_id(struct settings *settings, word task) {
     return thread_id(settings, kernel_word(task + settings->task_leader));
 }
 
-/* Hashes a str, and sends it the first time. Addresses would not do: they are reused, and they end with the process. */
-INLINE word fingerprint(struct scratch *s, word object) {
+/* A field of the object that was last read into the scratch: one read of many fields costs less than many reads. */
+INLINE word word_field(struct scratch *s, word offset) { return *(word *)((byte *)s->object + (offset & 0xf8)); }
+INLINE half half_field(struct scratch *s, word offset) { return *(half *)((byte *)s->object + (offset & 0xfc)); }
+INLINE byte byte_field(struct scratch *s, word offset) { return *((byte *)s->object + (offset & 0xff)); }
+
+INLINE word mix(word hash, word value) {
+    hash = (hash ^ value) * 0x9e3779b97f4a7c15ULL;
+    return hash ^ hash >> 32;
+}
+
+/* Reads and hashes a str. Its address would not do: addresses are reused, and they end with the process. */
+INLINE void read_text(struct scratch *s, struct text *text, word object) {
     struct layout *layout = &s->process.layout;
-    half state = user_half(object + layout->text_state); /* 2 bits unused here, 3 of width, compact, ASCII */
-    half width = state >> 2 & 7;
-    word size = user_word(object + layout->text_length) * width;
-    word data = object + (state & 64 ? layout->text_ascii_data : layout->text_compact_data);
-    if (!(state & 32) || !width || width & (width - 1))
-        return 0;
+    if (object == text->address)
+        return;
+    text->address = object;
+    text->fingerprint = 0;
+    read_user(s->object, layout->text_ascii_data & 0x7f, object);
+    half state = half_field(s, layout->text_state) >> layout->text_width_bit; /* 3 bits of width, compact, ASCII */
+    half width = state & 7;
+    word size = word_field(s, layout->text_length) * width;
+    word data = object + (state & 16 ? layout->text_ascii_data : layout->text_compact_data);
+    if (!(state & 8) || !width || width & (width - 1))
+        return;
     if (size > MAX_TEXT) { /* the end of a name or a path says the most */
         data += size - MAX_TEXT;
         size = MAX_TEXT;
     }
-    asm volatile("" : "+r"(size)); /* or the verifier sees the bound on a copy of the register that is used */
+    text->size = size;
+    text->width = width;
+    size = *(volatile half *)&text->size; /* the verifier then follows one case, and not each of the above */
+    OPAQUE(size);
     if (size > MAX_TEXT)
-        return 0;
-    s->text.data[size / 8] = 0;
-    if (read_user(s->text.data, size, data))
-        return 0;
-    word hash = size << 8 | width;
-    for (word i = 0; i < MAX_TEXT / 8 && i * 8 < size; i++) {
-        hash = (hash ^ s->text.data[i]) * 0x9e3779b97f4a7c15ULL;
-        hash ^= hash >> 32;
-    }
-    s->text.fingerprint = hash | 1;
-    if (!map_lookup(MAP(sent_texts), &s->text.fingerprint)) {
-        s->text.kind = KIND_TEXT;
-        s->text.width = width;
-        if (!ring_output(MAP(ring), &s->text, __builtin_offsetof(struct text, data) + size, WAKE_LATER))
-            map_update(MAP(sent_texts), &s->text.fingerprint, &s->text.kind, 0);
-    }
-    return s->text.fingerprint;
+        return;
+    text->data[size / 8] = 0;
+    if (read_user(text->data, size, data))
+        return;
+    word hash = size << 8 | *(volatile half *)&text->width;
+    for (word i = 0; i < MAX_TEXT / 8 && i * 8 < size; i++)
+        hash = mix(hash, text->data[i]);
+    text->fingerprint = hash | 1;
 }
 
-/* Finds the running thread's innermost frame by its thread pointer, which is pthread_self(): the GIL plays no part. */
+/* Before 3.11, each frame is a call of the interpreter's loop, and a function's name lacks its class. */
+INLINE int is_before_3_11(struct layout *layout) { return (layout->entry_owner & layout->cframe_previous) < 0; }
+
+/* Gives `s->function` its fingerprint, and sends it the first time. */
+INLINE void identify(struct scratch *s, word name, word file) {
+    struct function *function = &s->function;
+    read_text(s, &function->name, name);
+    read_text(s, &function->file, file);
+    function->fingerprint = 0;
+    if (!function->name.fingerprint || !function->file.fingerprint)
+        return;
+    function->fingerprint = mix(mix(function->name.fingerprint, function->first_line), function->file.fingerprint) | 1;
+    if (map_lookup(MAP(sent_functions), &function->fingerprint))
+        return;
+    function->kind = KIND_FUNCTION;
+    s->has_news = 1;
+    if (!ring_output(MAP(ring), function, sizeof(*function), WAKE_LATER))
+        map_update(MAP(sent_functions), &function->fingerprint, &function->kind, 0);
+}
+
+/* Takes the innermost frame of a thread state, if that is the running thread's. A thread also has idle states: for
+ * other interpreters, and for threads that it starts. */
+INLINE int enter_thread(struct scratch *s, word state, word thread_pointer) {
+    struct layout *layout = &s->process.layout;
+    if (user_word(state + layout->thread_id) != thread_pointer)
+        return 0;
+    s->cframe = user_word(state + layout->thread_frame);
+    s->frame = layout->cframe_frame < 0 ? s->cframe : user_word(s->cframe + layout->cframe_frame);
+    return s->frame != 0;
+}
+
+/* Finds the running thread by its thread pointer, which is pthread_self(): the GIL plays no part. */
 INLINE void find_frame(struct scratch *s, word thread_pointer) {
     struct layout *layout = &s->process.layout;
-    word interpreter = user_word(s->process.runtime + layout->runtime_interpreters), thread = 0;
+    word slot = mix(s->sample.pid, thread_pointer);
+    OPAQUE(slot);
+    struct thread *known = &s->threads[slot % THREAD_SLOTS];
+    if (known->pid == s->sample.pid && enter_thread(s, known->state, thread_pointer))
+        return;
+    word interpreter = user_word(s->process.runtime + layout->runtime_interpreters), state = 0;
     for (int step = 0; step < THREAD_STEPS; step++) {
-        if (!thread) {
+        if (!state) {
             if (!interpreter)
                 return;
-            thread = user_word(interpreter + layout->interpreter_threads);
+            state = user_word(interpreter + layout->interpreter_threads);
             interpreter = user_word(interpreter + layout->interpreter_next);
-            continue;
+        } else if (enter_thread(s, state, thread_pointer)) {
+            *known = (struct thread){s->sample.pid, state};
+            return;
+        } else {
+            state = user_word(state + layout->thread_next);
         }
-        if (user_word(thread + layout->thread_id) == thread_pointer) {
-            s->cframe = user_word(thread + layout->thread_frame);
-            s->frame = layout->cframe_frame < 0 ? s->cframe : user_word(s->cframe + layout->cframe_frame);
-            if (s->frame) /* a thread also has idle states: for other interpreters, and for threads that it starts */
-                return;
-        }
-        thread = user_word(thread + layout->thread_next);
     }
     s->sample.flags |= FLAG_TOO_MANY_THREADS;
 }
@@ -188,93 +267,166 @@ INLINE void find_outer_frame(struct scratch *s) {
 }
 
 INLINE struct frame *frame_at(struct scratch *s, word index) {
-    asm volatile("" : "+r"(index));
-    return index < MAX_FRAMES ? (struct frame *)s->body + index : 0;
+    OPAQUE(index);
+    return index < MAX_FRAMES + MAX_NATIVE_FRAMES ? (struct frame *)s->body + index : 0;
+}
+
+/* Records a call of a code object. Returns the flag of what went wrong, or 0. */
+INLINE half take_code(struct scratch *s, word code) {
+    struct layout *layout = &s->process.layout;
+    if (!code || code != s->code) {
+        if (read_user(s->object, CODE_SIZE, code) || word_field(s, layout->object_type) != s->process.code_type)
+            return FLAG_BROKEN;
+        word name = word_field(s, layout->code_name), file = word_field(s, layout->code_file);
+        half first_line = half_field(s, layout->code_first_line);
+        if (name == file && !first_line) /* from 3.13, the shim under __init__ */
+            return 0;
+        s->code = code;
+        s->function.first_line = is_before_3_11(layout) ? first_line : 0;
+        identify(s, name, file);
+    }
+    if (s->sample.python_count >= MAX_FRAMES)
+        return FLAG_TOO_DEEP;
+    struct frame *taken = frame_at(s, s->sample.python_count++);
+    if (taken)
+        *taken = (struct frame){s->function.fingerprint, 0};
+    return 0;
 }
 
 /* Records `s->frame` and moves to its caller. Returns the flag of what went wrong, or 0. */
-INLINE half take_frame(struct scratch *s) {
+INLINE half take_python_frame(struct scratch *s) {
     struct layout *layout = &s->process.layout;
     word frame = s->frame, entry = 0;
-    if (read_user(&s->frame, 8, frame + layout->frame_previous))
+    if (read_user(s->object, FRAME_SIZE, frame))
         return FLAG_BROKEN;
-    if (layout->entry_owner >= 0 && (byte)user_half(frame + layout->frame_owner) == layout->entry_owner) {
+    s->frame = word_field(s, layout->frame_previous);
+    if (layout->entry_owner >= 0 && byte_field(s, layout->frame_owner) >= layout->entry_owner) {
         entry = frame; /* from 3.12, each call of the loop puts a marker frame on the C stack */
     } else {
-        word code = user_word(frame + layout->frame_code);
-        if (user_word(code + layout->object_type) != s->process.code_type)
-            return FLAG_BROKEN;
-        word name = user_word(code + layout->code_name), file = user_word(code + layout->code_file);
-        if (name != file || user_half(code + layout->code_first_line)) { /* or it is 3.13's shim under __init__ */
-            if (s->sample.frame_count >= MAX_FRAMES)
-                return FLAG_TOO_DEEP;
-            if (name != s->name_address)
-                s->name = fingerprint(s, s->name_address = name);
-            if (file != s->file_address)
-                s->file = fingerprint(s, s->file_address = file);
-            struct frame *taken = frame_at(s, s->sample.frame_count++);
-            if (taken)
-                *taken = (struct frame){s->name, s->file, 0};
-        }
-        if (layout->cframe_previous >= 0 && s->frame == s->outer_frame) { /* before that, a _PyCFrame */
+        half fault = take_code(s, word_field(s, layout->frame_code) & ~3ULL); /* from 3.14, the low bits are tags */
+        if (fault)
+            return fault;
+        if (layout->cframe_previous >= 0 && s->frame == s->outer_frame) { /* in 3.11, a _PyCFrame */
             entry = s->cframe;
             s->cframe = user_word(s->cframe + layout->cframe_previous);
             find_outer_frame(s);
         }
     }
     if (!entry)
-        return s->frame ? 0 : FLAG_BROKEN; /* a whole stack ends at an entry */
-    struct frame *last = frame_at(s, (word)s->sample.frame_count - 1);
-    if (last && !last->entry)
-        last->entry = entry;
+        return s->frame || is_before_3_11(layout) ? 0 : FLAG_BROKEN; /* a whole stack ends at an entry */
+    struct frame *last = frame_at(s, (word)s->sample.python_count - 1);
+    if (last && !last->place)
+        last->place = entry;
     return 0;
 }
 
-/* Copies the native stack as far as the outermost Python frame, and sends the sample. */
-INLINE int finish(struct scratch *s) {
-    struct frame *outermost = frame_at(s, (word)s->sample.frame_count - 1);
-    word end = outermost && outermost->entry ? outermost->entry : ~0ULL;
-    word used = s->sample.frame_count, copied;
-    asm volatile("" : "+r"(used));
-    if (used > MAX_FRAMES)
+/* The rule for the aligned block of code, of 2^bits bytes, in which the native walk stands. */
+INLINE struct rule *find_rule(struct scratch *s, word bits) {
+    word key = s->sample.space ^ (s->sample.ip >> bits << 8 | bits);
+    return map_lookup(MAP(rules), &key);
+}
+
+/* Records the native frame and moves to its caller, as `unwind.py` does. Returns whether there is one to go on with. */
+INLINE int take_native_frame(struct scratch *s) {
+    struct sample *sample = &s->sample;
+    struct rule *rule = find_rule(s, s->block_bits);
+    s->block_bits = 0; /* a return address is taught by itself */
+    if (!rule) {
+        sample->flags |= FLAG_UNFINISHED;
         return 0;
-    used *= sizeof(struct frame);
-    word start = (s->sample.sp - RED_ZONE) & -(word)STACK_CHUNK;
-    for (copied = 0; copied < MAX_STACK && start + copied < end; copied += STACK_CHUNK)
-        if (read_user(s->body + used + copied, STACK_CHUNK, start + copied) && copied) /* the red zone may be absent */
-            break;
-    s->sample.stack_start = start;
-    s->sample.stack_size = copied;
-    word size = used + *(volatile half *)&s->sample.stack_size;
-    asm volatile("" : "+r"(size));
-    if (size > sizeof(s->body))
+    }
+    struct frame *taken = frame_at(s, (word)sample->python_count + sample->native_count++);
+    if (!taken)
         return 0;
-    word wake = s->urgent || ring_query(MAP(ring), 0) > RING_SIZE / 4 ? WAKE_NOW : WAKE_LATER;
-    if (ring_output(MAP(ring), &s->sample, sizeof(struct sample) + size, wake))
+    word end = (rule->kind == STEP_FROM_BP ? sample->bp : sample->sp) + rule->end_offset;
+    *taken = (struct frame){rule->function, sample->sp};
+    if (rule->kind == STEP_UNKNOWN || end <= sample->sp)
+        return 0;
+    taken->place = sample->sp = end;
+    if (rule->kind == STEP_OUTERMOST) {
+        sample->flags |= FLAG_WHOLE;
+        return 0;
+    }
+    if (rule->saved_bp)
+        read_user(&sample->bp, 8, end + rule->saved_bp);
+    read_user(&sample->ip, 8, end - 8);
+    return sample->ip-- && end <= s->python_end;
+}
+
+INLINE word wake_flag(struct scratch *s) {
+    if (!s->urgent && !(s->has_news && s->sample.time_ns - s->woken_ns > NEWS_EVERY))
+        return ring_query(MAP(ring), 0) > RING_SIZE / 4 ? WAKE_NOW : WAKE_LATER;
+    s->has_news = 0;
+    s->woken_ns = s->sample.time_ns;
+    return WAKE_NOW;
+}
+
+PROGRAM("perf_event") int send_sample(void *context) {
+    struct scratch *s = item(MAP(scratches), current_cpu());
+    if (!s)
+        return 0;
+    struct sample *sample = &s->sample;
+    word used = ((word)sample->python_count + sample->native_count) * sizeof(struct frame);
+    OPAQUE(used);
+    if (used > (MAX_FRAMES + MAX_NATIVE_FRAMES) * sizeof(struct frame))
+        return 0;
+    if (s->kernel_frames) {
+        long size = kernel_stack(context, s->body + used, MAX_KERNEL_FRAMES * 8, 0);
+        sample->kernel_size = size > 0 ? size : 0;
+    }
+    used += *(volatile half *)&sample->kernel_size;
+    OPAQUE(used);
+    if (used > sizeof(s->body) - MAX_STACK)
+        return 0;
+    if (sample->flags & FLAG_UNFINISHED) { /* the copy goes as far as the outermost Python frame */
+        if (!find_rule(s, AREA_BITS))
+            s->has_news = 1;
+        sample->stack_start = (sample->sp - RED_ZONE) & -(word)STACK_CHUNK;
+        for (word copied = 0; copied < MAX_STACK && sample->stack_start + copied < s->python_end; copied += STACK_CHUNK) {
+            if (read_user(s->body + used + copied, STACK_CHUNK, sample->stack_start + copied) && copied)
+                break; /* but not at the first chunk, as the red zone may be absent */
+            sample->stack_size = copied + STACK_CHUNK;
+        }
+    }
+    used += *(volatile half *)&sample->stack_size;
+    OPAQUE(used);
+    if (used <= sizeof(s->body) && ring_output(MAP(ring), sample, sizeof(*sample) + used, wake_flag(s)))
         count_loss(LOSS_BUFFER_FULL);
     return 0;
 }
 
-/* Calls itself in rounds, as the verifier would take seconds over one long loop. */
+/* The walkers call themselves in rounds, as the verifier would take seconds over one long loop. */
+PROGRAM("perf_event") int walk_native(void *context) {
+    struct scratch *s = item(MAP(scratches), current_cpu());
+    if (!s)
+        return 0;
+    for (int i = 0; i < NATIVE_PER_ROUND; i++)
+        if (!take_native_frame(s))
+            return go_to(context, WALKER_SEND_SAMPLE);
+    return go_to(context, s->sample.native_count < MAX_NATIVE_FRAMES ? WALKER_WALK_NATIVE : WALKER_SEND_SAMPLE);
+}
+
 PROGRAM("perf_event") int walk_python(void *context) {
-    struct scratch *s = item(MAP(scratches), 0);
+    struct scratch *s = item(MAP(scratches), current_cpu());
     if (!s)
         return 0;
     half fault = 0;
-    for (int i = 0; i < FRAMES_PER_ROUND && s->frame && !fault; i++)
-        fault = take_frame(s);
+    for (int i = 0; i < PYTHON_PER_ROUND && s->frame && !fault; i++)
+        fault = take_python_frame(s);
     if (s->frame && !fault) {
-        if (++s->rounds < ROUNDS)
-            jump_to(context, MAP(walkers), 0);
+        if (++s->rounds < PYTHON_ROUNDS)
+            return go_to(context, WALKER_WALK_PYTHON);
         fault = FLAG_TOO_DEEP;
     }
     s->sample.flags |= fault;
-    return finish(s);
+    struct frame *outermost = frame_at(s, (word)s->sample.python_count - 1);
+    s->python_end = outermost && outermost->place ? outermost->place : ~0ULL;
+    return go_to(context, WALKER_WALK_NATIVE);
 }
 
 PROGRAM("perf_event") int on_clock(void *context) {
     struct settings *settings = item(MAP(settings_map), 0);
-    struct scratch *s = item(MAP(scratches), 0);
+    struct scratch *s = item(MAP(scratches), current_cpu());
     if (!settings || !s)
         return 0;
     word task = current_task();
@@ -284,7 +436,7 @@ PROGRAM("perf_event") int on_clock(void *context) {
         return 0;
     word exec_id = kernel_word(task + settings->task_exec_id);
     if (process->exec_id != exec_id) {
-        process->runtime = process->launching = process->samples = 0;
+        process->runtime = process->space = process->launching = process->samples = 0;
         process->exec_id = exec_id;
     }
     if (process->launching) /* still a copy of perfsift */
@@ -298,18 +450,23 @@ PROGRAM("perf_event") int on_clock(void *context) {
         count_loss(LOSS_KERNEL_ERROR);
         return 0;
     }
-    s->sample = (struct sample){KIND_SAMPLE, pid, monotonic_ns(), exec_id,
-                                registers[REG_IP], registers[REG_SP], registers[REG_BP], .owner = process->owner};
-    s->frame = s->rounds = s->name_address = s->name = s->file_address = s->file = 0;
+    s->sample = (struct sample){KIND_SAMPLE, pid, monotonic_ns(), exec_id, process->space, process->owner, 0,
+                                registers[REG_IP], registers[REG_SP], registers[REG_BP]};
+    s->kernel_frames = settings->kernel_frames;
+    s->frame = s->code = s->rounds = s->function.name.address = s->function.file.address = 0;
+    s->function.name.fingerprint = s->function.file.fingerprint = 0;
+    /* The leaf can be at any instruction, so its rules are taught for blocks that are as large as they can be. */
+    word bits = BLOCK_BITS;
+    while (bits && !find_rule(s, bits))
+        bits -= BLOCK_BITS_STEP;
+    s->block_bits = bits;
     if (s->process.runtime) {
         s->sample.flags = FLAG_INTERPRETER_KNOWN;
         find_frame(s, kernel_word(task + settings->task_thread_pointer));
         if (s->process.layout.cframe_previous >= 0)
             find_outer_frame(s);
     }
-    jump_to(context, MAP(walkers), 0);
-    count_loss(LOSS_KERNEL_ERROR);
-    return 0;
+    return go_to(context, WALKER_WALK_PYTHON);
 }
 
 PROGRAM("raw_tp/sched_process_fork") int on_fork(word *tasks) {
@@ -318,7 +475,7 @@ PROGRAM("raw_tp/sched_process_fork") int on_fork(word *tasks) {
     if (!settings || kernel_word(child_task + settings->task_leader) != child_task) /* a thread */
         return 0;
     struct notice notice = {KIND_FORK, thread_id(settings, child_task), process_id(settings, parent_task)};
-    struct process launched = {kernel_word(child_task + settings->task_exec_id), .launching = 1};
+    struct process launched = {.exec_id = kernel_word(child_task + settings->task_exec_id), .launching = 1};
     struct process *child = item(MAP(processes), notice.parent);
     if (settings->launching_thread && settings->launching_thread == thread_id(settings, parent_task))
         child = &launched;

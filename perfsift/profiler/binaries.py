@@ -2,43 +2,54 @@
 
 import ctypes
 import io
+import mmap
 import os
-from functools import lru_cache
+import sys
 from pathlib import Path
 from typing import BinaryIO
 
 from elftools.elf.elffile import ELFFile
 
 from perfsift import frames
+from perfsift.ebpf.abi import BLOCK_BITS, Step
 from perfsift.profiler import procfs
-from perfsift.profiler.bounded import Bounded
+from perfsift.profiler.bounded import Bounded, Memo
+from perfsift.profiler.debug_files import stripped_symbols
+from perfsift.profiler.eh_frame import UnwindTable
+from perfsift.profiler.golang import go_table
+from perfsift.profiler.instructions import Code
+from perfsift.profiler.layouts import PUBLISHED_BYTES
 from perfsift.profiler.procfs import Region
-from perfsift.profiler.symbols import Symbols, library_name
-from perfsift.profiler.unwind import Code, UnwindTable
+from perfsift.profiler.symbols import Symbols, library_name, symbol_table
 
 MAX_BINARIES = 256
-MAX_ADDRESSES = 16384  # remembered for each binary
+MAX_ADDRESSES = 8192  # remembered for each binary
 VDSO = "[vdso]"
 
 
 class Binary:
     """An ELF file. Its addresses are those that it was linked for."""
 
-    def __init__(self, stream: BinaryIO, path: str) -> None:
+    def __init__(self, stream: BinaryIO, path: str, root: str = "") -> None:
         elf = ELFFile(stream)
         if elf.elfclass != 64:
             raise ValueError("not a 64-bit file")
         self.library = library_name(path)
-        self.symbols = Symbols(elf)
-        self._table = UnwindTable(elf)
+        own = symbol_table(elf, ".symtab")
+        tables = [own] if own else [symbol_table(elf, ".dynsym"), stripped_symbols(elf, path, root)]
+        self.symbols = Symbols([table for table in tables if table])
+        self._rules = UnwindTable(elf)
+        self._go = go_table(elf, self.symbols)
         segments = list(elf.iter_segments("PT_LOAD"))
         self._code = [(s["p_offset"], s["p_filesz"], s["p_vaddr"]) for s in segments if s["p_flags"] & 1]
-        self.python_version: int | None = None  # PY_VERSION_HEX, which CPython exports from 3.11
-        if address := self.symbols.address_of("Py_Version"):
-            for offset in elf.address_offsets(address):
-                stream.seek(offset)
-                self.python_version = int.from_bytes(stream.read(4), "little")
-        self.code_at = lru_cache(MAX_ADDRESSES)(self._code_at)
+        self.is_python = bool(self.symbols.address_of("Py_IsInitialized"))
+        self.variables: dict[str, bytes] = {}  # how those begin that tell an interpreter's build
+        for name in ("Py_Version", "_PyRuntime") if self.is_python else ():
+            if address := self.symbols.address_of(name):
+                for offset in elf.address_offsets(address):
+                    stream.seek(offset)
+                    self.variables[name] = stream.read(PUBLISHED_BYTES)
+        self.codes = Memo(self._code_at, MAX_ADDRESSES)
 
     def shift(self, region: Region) -> int | None:
         """What the process adds to this file's addresses."""
@@ -48,8 +59,15 @@ class Binary:
         return None
 
     def _code_at(self, address: int) -> Code:
-        name = self.symbols.function_at(address) or frames.UNKNOWN
-        return Code(frames.join_frame(name, self.library), self._table.rule_at(address))
+        in_go = self._go.at(address) if self._go else None
+        function, row = in_go or (self.symbols.function_at(address), self._rules.rule_at(address))
+        start, end = max(function.start, row.start), min(function.end, row.end)
+        fitting = (bits for bits in BLOCK_BITS if start <= address >> bits << bits <= end - (1 << bits))
+        bits = None if row.value.step is Step.SIGNAL else next(fitting, 0)
+        into = address - (function.start if function.value else max(start, address - address % mmap.PAGESIZE))
+        return Code(
+            sys.intern(frames.join_frame(function.value or frames.UNKNOWN, self.library)), row.value, into, bits
+        )
 
 
 class Binaries:
@@ -73,16 +91,16 @@ class Binaries:
                 key = (status.st_dev, status.st_ino, status.st_mtime_ns)
                 if key not in self._known:
                     with path.open("rb") as stream:
-                        self._known[key] = _parse(stream, region.path)
+                        self._known[key] = _parse(stream, region.path, f"/proc/{pid}/root")
                 return self._known[key]
             except OSError:
                 continue
         return None
 
 
-def _parse(stream: BinaryIO, path: str) -> Binary | None:
+def _parse(stream: BinaryIO, path: str, root: str = "") -> Binary | None:
     try:
-        return Binary(stream, path)
+        return Binary(stream, path, root)
     except Exception:  # anything may be mapped as code, and pyelftools' errors are of many kinds
         return None
 

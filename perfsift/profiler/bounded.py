@@ -1,6 +1,7 @@
-"""A dictionary that cannot grow without end."""
+"""Dictionaries that cannot grow without end."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import TypeVar
 
 K = TypeVar("K")
@@ -23,3 +24,17 @@ class Bounded(OrderedDict[K, V]):
         self.move_to_end(key)
         if len(self) > self._limit:
             del self[next(iter(self))]
+
+
+class Memo(dict[K, V]):
+    """Works out what it lacks, and starts afresh at its limit. A hit runs no Python code, so `map` is fast on it."""
+
+    def __init__(self, work_out: Callable[[K], V], limit: int) -> None:
+        self._work_out = work_out
+        self._limit = limit
+
+    def __missing__(self, key: K) -> V:
+        if len(self) >= self._limit:
+            self.clear()
+        value = self[key] = self._work_out(key)
+        return value

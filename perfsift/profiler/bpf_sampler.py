@@ -13,17 +13,18 @@ from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
 from perfsift.profiler import procfs
+from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.sampler import Counts, Owner
 from perfsift.profiler.stacks import StackBuilder
 
-READ_EVERY = 0.1  # seconds; the kernel wakes the reader sooner where that matters
+READ_EVERY = 1.0  # seconds; the kernel wakes the reader sooner where that matters
 
 
 class BpfSampler:
-    def __init__(self, loader: Loader, rate: int, roots: Sequence[str]) -> None:
+    def __init__(self, loader: Loader, rate: int, roots: Sequence[str], kernel_frames: bool = False) -> None:
         self.name = loader.name
-        self._probe = Probe(loader, round(1e9 / rate))
-        self._builder = StackBuilder(self._probe)
+        self._probe = Probe(loader, round(1e9 / rate), kernel_frames)
+        self._builder = StackBuilder(self._probe, KernelSymbols() if kernel_frames else None)
         self._owners = [Owner(None, tuple(roots))]  # by the numbers that the kernel knows them by
         self.unsupported = self._builder.unsupported
         self._counts: dict[Hashable, Counts] = defaultdict(Counter)
@@ -85,6 +86,7 @@ class BpfSampler:
                 self._kernel_losses = self._probe.losses()
             finally:
                 self._closed = True
+        self._probe.interrupt()
         self._reader.exception()
         self._probe.close()
 

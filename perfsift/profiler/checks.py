@@ -15,6 +15,7 @@ from pathlib import Path
 from perfsift.config_file import DEFAULT_FILE, load_config
 from perfsift.ebpf import bcc_loader, kernel
 from perfsift.ebpf.btf import KernelTypes
+from perfsift.ebpf.libbpf_loader import open_libbpf
 from perfsift.ebpf.probe import refusal_explained
 from perfsift.errors import ConfigError, MachineError, PerfsiftError
 from perfsift.profiler import procfs
@@ -48,8 +49,9 @@ def run_checks(settings: Path | None) -> Iterator[Check]:
         ("kernel", _kernel),
         ("BPF privilege", _privilege),
         ("perf events", _perf_events),
+        ("libbpf", lambda: f"version {open_libbpf().libbpf_version_string().decode().lstrip('v')}"),
         ("BCC", lambda: f"version {bcc_loader.import_bcc().__version__}"),
-        ("headers", lambda: f"{bcc_loader.header_folders()['linux']}; the kernel's own are not needed"),
+        ("BCC's headers", lambda: f"{bcc_loader.header_folders()['linux']}; the kernel's own are not needed"),
     ):
         yield _check(name, trial)
     with ExitStack() as opened:
@@ -102,7 +104,7 @@ def _privilege() -> str:
 def _perf_events() -> str:
     kernel.check_platform()
     with refusal_explained("open perf events"):
-        os.close(kernel.open_clock(kernel.online_cpus()[0], 10**9))
+        os.close(kernel.open_clock(kernel.cpus("online")[0], 10**9))
     return "opened the CPU clock"
 
 

@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from perfsift.ebpf.abi import Interpreter
+from perfsift.ebpf.abi import Interpreter, Layout
 from perfsift.profiler import procfs
-from perfsift.profiler.binaries import Binaries
-from perfsift.profiler.layouts import LAYOUTS
+from perfsift.profiler.binaries import Binaries, Binary
+from perfsift.profiler.layouts import LAYOUTS, PUBLISHED, VERSIONS, published_layout
 from perfsift.profiler.procfs import Region
 
-_OTHER_LAYOUTS = {"_Py_DecRefShared": "free-threaded", "_Py_ForgetReference": "reference-tracing"}
+_NEW_IN = {(3, 10): "PyIter_Send", (3, 9): "PyCMethod_New"}  # before 3.11 no variable holds the version
 _FINAL_RELEASE = 0xF
 
 
@@ -34,26 +34,40 @@ def find_python(pid: int, regions: Sequence[Region], binaries: Binaries) -> Pyth
     def address(symbol: str) -> int | None:
         return next((at + shift for _, binary, shift in files if (at := binary.symbols.address_of(symbol))), None)
 
-    cores = [(region.path, binary) for region, binary, _ in files if binary.symbols.address_of("Py_IsInitialized")]
+    cores = [(region.path, binary) for region, binary, _ in files if binary.is_python]
     if not cores:
         return None
     path, core = cores[0]
-    known = ", ".join(f"{major}.{minor}" for major, minor in LAYOUTS)
-    if core.python_version:
-        major, minor, micro, release = core.python_version.to_bytes(4, "big")
-        version, layout = f"{major}.{minor}.{micro}", LAYOUTS.get((major, minor))
+    version, layout = _identify(core, path)
+    runtime, code_type = address("_PyRuntime"), address("PyCode_Type")
+    if isinstance(layout, str):
+        return Python(path, version, unsupported=layout)
+    if not runtime or not code_type:
+        return Python(path, version, unsupported="this build hides the symbols _PyRuntime and PyCode_Type")
+    return Python(path, version, Interpreter(runtime, code_type, layout))
+
+
+def _identify(core: Binary, path: str) -> tuple[str, Layout | str]:
+    """The version, and its layout or the reason why that is not known."""
+    unknown = "only the frames of CPython {}.{} to {}.{} can be read".format(*VERSIONS[0], *VERSIONS[-1])
+    hexversion = int.from_bytes(core.variables.get("Py_Version", b"")[:4], "little")
+    if hexversion:
+        major, minor, micro, release = hexversion.to_bytes(4, "big")
+        version, text = (major, minor), f"{major}.{minor}.{micro}"
+        if version not in VERSIONS:
+            return text, unknown
+        if release >> 4 != _FINAL_RELEASE:
+            return text, "a pre-release may lay out its frames differently"
+    elif versions := [version for version, symbol in _NEW_IN.items() if core.symbols.address_of(symbol)]:
+        version, text = versions[0], "{}.{}".format(*versions[0])
+        if core.symbols.address_of("PyType_GetQualName"):  # new in 3.11
+            return "3.11 or later", "this build hides the symbol Py_Version"
     else:
         named = re.search(r"python(\d\.\d+)[^/]*$", path)
-        version, layout, release = named[1] if named else "before 3.11", None, 0
-    runtime, code_type = address("_PyRuntime"), address("PyCode_Type")
-    if not layout:
-        reason = f"only the frames of CPython {known} can be read"
-    elif release >> 4 != _FINAL_RELEASE:
-        reason = "a pre-release may lay out its frames differently"
-    elif builds := [build for symbol, build in _OTHER_LAYOUTS.items() if address(symbol)]:
-        reason = f"a {builds[0]} build lays out its frames differently"
-    elif not runtime or not code_type:
-        reason = "this build hides the symbols _PyRuntime and PyCode_Type"
-    else:
-        return Python(path, version, Interpreter(runtime, code_type, layout))
-    return Python(path, version, unsupported=reason)
+        return named[1] if named else "before 3.9", unknown
+    if version in PUBLISHED:
+        layout = published_layout(version, hexversion, core.variables.get("_PyRuntime", b""))
+        return text, layout or "the offsets that this build publishes make no sense"
+    if core.symbols.address_of("_Py_ForgetReference"):
+        return text, "a reference-tracing build lays out its frames differently"
+    return text, LAYOUTS[version]

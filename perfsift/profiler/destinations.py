@@ -6,7 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Protocol, TextIO, cast
 
-from perfsift.errors import InputError, PerfsiftError, StoreError
+from perfsift.config import Config
+from perfsift.errors import InputError, PerfsiftError
 from perfsift.ingest.folded import write_folded
 from perfsift.model import Profile, Stack
 
@@ -54,23 +55,20 @@ class FoldedFile:
 
 
 class StoredService:
-    def __init__(self, store: Path, service: str, bin_seconds: int) -> None:
+    def __init__(self, config: Config, service: str) -> None:
         from perfsift.store import Store  # a recording into a file does without its libraries
 
-        self._path = store
+        self._place = str(config.store)
         self._service = service
-        self._bin_seconds = bin_seconds
+        self._bin_seconds = config.service(service).bin
         self._waiting: list[Profile] = []
-        try:
-            store.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=store).close()
-        except OSError as error:
-            remedy = "Set `store` to a folder that you may write to."
-            raise StoreError(f"cannot write to it ({error.strerror})", remedy, str(store)) from error
-        self._store = Store(store)
+        self._store = Store.of(config)
+        self._store.create()
+        with self._store.explaining_failures("write"):
+            tempfile.TemporaryFile(dir=self._store.root).close()
 
     def __str__(self) -> str:
-        return f"service {self._service} in {self._path}"
+        return f"service {self._service} in {self._place}"
 
     def add(self, profile: Profile) -> None:
         if profile.samples:

@@ -1,48 +1,90 @@
 """Merges a sample's Python and native frames (FBDetect, SOSP 2024, section 4).
 
-The paper pairs each `_PyEval_EvalFrameDefault` with one Python frame. From 3.11 one such call runs many, and a gap in
-the native stack would shift the pairs, so we order the frames by their addresses on the C stack instead.
+The paper pairs each `_PyEval_EvalFrameDefault` with one Python frame, and so do we before 3.11. From then on one such
+call runs many, and a gap in the native stack would shift the pairs, so we order by addresses on the C stack instead.
 """
 
-from collections import deque
+import bisect
 from collections.abc import Iterable, Sequence
+from itertools import compress, count
+from typing import NamedTuple
 
 from perfsift import frames
-from perfsift.profiler.unwind import NativeStack
+from perfsift.profiler.bounded import Memo
+from perfsift.profiler.instructions import END_OF_MEMORY
+from perfsift.profiler.perf_maps import TRAMPOLINE
 
-_INTERPRETER_LOOP = ("_PyEval_EvalFrame", "_PyEval_Vector ", "PyEval_EvalFrame")
+_LOOP = "_PyEval_EvalFrameDefault "
+_HIDDEN = (  # the loop, and what merely leads from it to a callee, which differs with the version and the compiler
+    "_PyEval_EvalFrame",
+    "PyEval_EvalFrame",
+    "_PyEval_Vector ",
+    "_PyEval_EvalCode ",
+    "_TAIL_CALL_",
+    "_PyFunction_Vectorcall ",
+    "_PyObject_VectorcallTstate ",
+    "PyObject_Vectorcall ",
+    "call_function (libpython",
+    "call_function (python",
+    "function_code_fastcall ",
+    TRAMPOLINE,
+)
+_is_shown: Memo[str, bool] = Memo(lambda frame: not frame.startswith(_HIDDEN), 16384)
 
 
-def merge(python: Sequence[tuple[str, int]], native: NativeStack) -> list[str]:
+class NativeStack(NamedTuple):
+    frames: list[str]  # innermost first
+    ends: list[int]  # the address on the stack at which each ends, or else begins
+    whole: bool  # it reaches the start of the thread
+
+
+def merge(python: Sequence[str], entries: Sequence[int], native: NativeStack) -> list[str]:
     """The frames from the outermost Python one to the leaf.
 
-    `python` runs from the leaf outwards. A frame with which a call of the interpreter's loop began comes with an
-    address inside that call's C frame, and the others with 0.
+    `python` runs from the leaf outwards. The entry of a frame with which a call of the interpreter's loop began is an
+    address inside that call's C frame, and that of the others is 0.
     """
     merged: list[str] = []
-    waiting = deque(native.frames)
-    run: list[str] = []
-    for frame, entry in python:
-        run.append(frame)
-        if entry:
-            inner = []
-            while waiting and waiting[0][1] <= entry:
-                inner.append(waiting.popleft()[0])
-            if waiting:
-                waiting.popleft()  # the loop itself, which has no name in a stripped build
-            merged += tidy(name for name in inner if not name.startswith(_INTERPRETER_LOOP)) + run
-            run = []
-    return (merged + run)[::-1]
+    natives_done = pythons_done = 0
+    for pythons in compress(count(1), entries):
+        loop = bisect.bisect_right(native.ends, entries[pythons - 1], natives_done)
+        merged += tidy(filter(_is_shown.__getitem__, native.frames[natives_done:loop]))
+        merged += python[pythons_done:pythons]
+        natives_done, pythons_done = loop + 1, pythons  # past the loop, which may have no name in a stripped build
+    merged += python[pythons_done:]
+    merged.reverse()
+    return merged
+
+
+def paired_entries(python_frames: int, native: NativeStack) -> list[int]:
+    """The entries for `merge`, where each Python frame has a call of the loop to itself."""
+    loops = _loops(native)
+    if native.whole and len(loops) == python_frames + 1:  # the innermost call has yet to link its frame, or is done
+        del loops[0]
+    if not native.whole:
+        loops.append(END_OF_MEMORY)  # the rest ran under the next frame
+    return loops[:python_frames] + [0] * (python_frames - len(loops))
+
+
+def entry_after(entries: Sequence[int], native: NativeStack) -> int:
+    """That of the outermost frames of a stack that was cut, which lack their own."""
+    loops, last = _loops(native), max(entries)
+    later = loops[bisect.bisect_left(loops, last) + bool(last) :]  # the first that ends beyond an entry holds it
+    return later[0] if later else 0
 
 
 def tidy(native: Iterable[str]) -> list[str]:
     """Makes one placeholder of several in a row: their number says nothing."""
     kept: list[str] = []
     for frame in native:
-        if not (frame.startswith(frames.UNKNOWN) and kept[-1:] == [frame]):
+        if not (kept and frame == kept[-1] and frame.startswith(frames.UNKNOWN)):
             kept.append(frame)
     return kept
 
 
 def runs_python(native: NativeStack) -> bool:
-    return any(frame.startswith(_INTERPRETER_LOOP) for frame, _ in native.frames)
+    return bool(_loops(native))
+
+
+def _loops(native: NativeStack) -> list[int]:
+    return [end - 1 for frame, end in zip(native.frames, native.ends, strict=True) if frame.startswith(_LOOP)]

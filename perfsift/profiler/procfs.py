@@ -1,11 +1,15 @@
 """What /proc says about a process. One that has ended, or is not ours to read, gives empty answers."""
 
 import os
+import re
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from perfsift.errors import MachineError
+
+_EXECUTABLE = re.compile(r"\n([0-9a-f]++)-([0-9a-f]++) ..x. (\w+) \S+ (\d+) *(.*)")
 
 
 class Region(NamedTuple):
@@ -27,13 +31,10 @@ def check_own_view() -> None:
 
 
 def regions(pid: int) -> list[Region]:
-    found = []
-    for line in _read(pid, "maps").split("\n")[:-1]:
-        span, permissions, offset, _, inode, *path = line.split(maxsplit=5)
-        if "x" in permissions:
-            start, end = (int(address, 16) for address in span.split("-"))
-            found.append(Region(start, end, int(offset, 16), int(inode), "".join(path).removesuffix(" (deleted)")))
-    return found
+    return [
+        Region(int(start, 16), int(end, 16), int(offset, 16), int(inode), path.removesuffix(" (deleted)"))
+        for start, end, offset, inode, path in _EXECUTABLE.findall("\n" + _read(pid, "maps"))
+    ]
 
 
 def link(pid: int, name: str) -> str:
@@ -65,6 +66,18 @@ def is_running(pid: int) -> bool:
 def started(pid: int) -> int | None:
     """In clock ticks since boot. It tells a process from a later one with the same id."""
     return int(status[19]) if (status := _status(pid)) else None
+
+
+def born(pid: int) -> float:
+    """In epoch seconds, and a little early, as a file's times come from a coarser clock."""
+    age = time.clock_gettime(time.CLOCK_BOOTTIME) - (started(pid) or 0) / os.sysconf("SC_CLK_TCK")
+    return time.time() - age - 1
+
+
+def innermost_id(pid: int) -> int:
+    """The id by which a process knows itself."""
+    lines = _read(pid, "status").splitlines()
+    return next((int(line.split()[-1]) for line in lines if line.startswith("NSpid:")), pid)
 
 
 def parent(pid: int) -> int:

@@ -1,14 +1,17 @@
 """Samples processes for as long as it is open, and hands the samples over as profiles."""
 
+import logging
 import os
 import socket
 import subprocess
 import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, Self
 
 from perfsift.ebpf.bcc_loader import BccLoader
+from perfsift.ebpf.libbpf_loader import LibbpfLoader
 from perfsift.errors import InputError, MachineError
 from perfsift.model import Profile
 from perfsift.profiler import procfs
@@ -16,10 +19,13 @@ from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler
 from perfsift.profiler.sampler import Counts, Owner, Sampler
 
-SAMPLERS: dict[str, Callable[[int, Sequence[str]], Sampler]] = {  # `auto` takes the first that works
-    "bcc": lambda rate, roots: BpfSampler(BccLoader(), rate, roots),
-    "py-spy": PySpySampler,
+SAMPLERS: dict[str, Callable[[int, Sequence[str], bool], Sampler]] = {  # `auto` takes the first that works
+    "libbpf": partial(BpfSampler, LibbpfLoader()),
+    "bcc": partial(BpfSampler, BccLoader()),
+    "py-spy": lambda rate, roots, _: PySpySampler(rate, roots),
 }
+
+log = logging.getLogger(__name__)
 
 
 class Recorder:
@@ -30,12 +36,16 @@ class Recorder:
     namespace, can be watched; those above or beside it have no id here. A /proc of another namespace is refused.
     """
 
-    def __init__(self, rate: int = 99, sampler: str = "auto", roots: Sequence[str] = ()) -> None:
+    def __init__(
+        self, rate: int = 99, sampler: str = "auto", roots: Sequence[str] = (), kernel_frames: bool = False
+    ) -> None:
         procfs.check_own_view()
         self.rate = rate
         self._roots = tuple(roots)
-        self._sampler, self.note = _choose(sampler, rate, tuple(roots))
+        self._sampler, self.note = _choose(sampler, rate, tuple(roots), kernel_frames)
         self.sampler = self._sampler.name
+        if kernel_frames and self.sampler == PySpySampler.name:
+            log.warning("there will be no kernel frames, as py-spy cannot see them")
 
     def __enter__(self) -> Self:
         return self
@@ -102,17 +112,16 @@ class Recorder:
         self._sampler.close()
 
 
-def _choose(name: str, rate: int, roots: Sequence[str]) -> tuple[Sampler, str]:
+def _choose(name: str, rate: int, roots: Sequence[str], kernel_frames: bool) -> tuple[Sampler, str]:
     """The sampler, and why it is that one."""
     if name in SAMPLERS:
-        return SAMPLERS[name](rate, roots), "it was asked for"
+        return SAMPLERS[name](rate, roots, kernel_frames), "it was asked for"
     if name != "auto":
         raise MachineError(f"this version has no {name} sampler", f"Use one of: auto, {', '.join(SAMPLERS)}.")
-    refusals: list[MachineError] = []
+    remedies: dict[str, str] = {}  # by cause, which the loaders may share
     for make in SAMPLERS.values():
         try:
-            return make(rate, roots), refusals[-1].cause if refusals else "eBPF works here"
+            return make(rate, roots, kernel_frames), ", and ".join(remedies) or "eBPF works here"
         except MachineError as error:
-            refusals.append(error)
-    causes = ", and ".join(error.cause for error in refusals)
-    raise MachineError(f"no sampler works here: {causes}", " ".join(error.remedy for error in refusals))
+            remedies[error.cause] = error.remedy
+    raise MachineError(f"no sampler works here: {', and '.join(remedies)}", " ".join(dict.fromkeys(remedies.values())))

@@ -16,7 +16,7 @@ from perfsift.profiler.destinations import Destination
 from perfsift.profiler.recorder import Recorder
 
 FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
-LOOK_EVERY = 0.05
+SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 0.5  # between looks at the process; waking up costs more than sampling does
 CTRL_C_GRACE = 1.0
 
 log = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ class Recording:
                 samples += self._flush()
                 flushed = now
             else:
-                time.sleep(min(LOOK_EVERY, end - now))
+                time.sleep(min(SHORTEST_PAUSE + (now - start) / 20, LONGEST_PAUSE, end - now))
         seconds = time.monotonic() - start
         self.recorder.close()
         samples += self._flush()

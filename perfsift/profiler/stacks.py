@@ -1,109 +1,170 @@
 """Turns the kernel's events into named stacks."""
 
 from collections import Counter
+from functools import partial
 
 from perfsift import frames
 from perfsift.ebpf import abi
-from perfsift.ebpf.abi import Flag
+from perfsift.ebpf.abi import Flag, Step
 from perfsift.ebpf.losses import Loss
-from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_TEXTS, Probe
+from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
 from perfsift.model import Stack
 from perfsift.profiler.binaries import Binaries
-from perfsift.profiler.bounded import Bounded
-from perfsift.profiler.merge import merge, runs_python, tidy
+from perfsift.profiler.bounded import Bounded, Memo
+from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE
+from perfsift.profiler.kernel_symbols import KernelSymbols
+from perfsift.profiler.merge import NativeStack, entry_after, merge, paired_entries, runs_python, tidy
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
-from perfsift.profiler.unwind import NativeStack, unwind
+from perfsift.profiler.unwind import Unwound, unwind
 
 MAX_VIEWS = 256
+MAX_STACKS = 4096
 
 _CUT_SHORT = {
-    Flag.TOO_MANY_THREADS: Loss.TOO_MANY_THREADS,
-    Flag.BROKEN: Loss.PYTHON_STACK_BROKEN,
-    Flag.TOO_DEEP: Loss.PYTHON_STACK_TOO_DEEP,
+    Flag.TOO_MANY_THREADS.value: Loss.TOO_MANY_THREADS,
+    Flag.BROKEN.value: Loss.PYTHON_STACK_BROKEN,
+    Flag.TOO_DEEP.value: Loss.PYTHON_STACK_TOO_DEEP,
 }
+_ANY_CUT = sum(_CUT_SHORT)
 
 
 class StackBuilder:
-    """Follows the processes and texts that the kernel tells of. All that it remembers is bounded."""
+    """Follows the processes and functions that the kernel tells of. All that it remembers is bounded."""
 
-    def __init__(self, probe: Probe) -> None:
+    def __init__(self, probe: Probe, kernel: KernelSymbols | None = None) -> None:
         self.losses: Counter[Loss] = Counter()
         self.unsupported: dict[str, str] = {}
-        self.processes: Bounded[int, Process] = Bounded(MAX_PROCESSES)  # a full buffer can lose the news of an exit
+        self.processes: dict[int, Process] = {}
         self._probe = probe
         self._binaries = Binaries()
-        self._texts: Bounded[int, str] = Bounded(2 * MAX_SENT_TEXTS)
-        self._frames: Bounded[tuple[int, int, tuple[str, ...], View], str] = Bounded(MAX_SENT_TEXTS)
-        self._namers: Bounded[View, Namer] = Bounded(MAX_VIEWS)
+        self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
+        self._namers: Bounded[tuple[View, tuple[str, ...]], tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
+        self._stacks: dict[int, tuple[Stack, Loss | None]] = {}  # by a hash of all that they are made from
+        self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
 
-    def note(self, event: abi.Text | abi.Fork | abi.Exit) -> None:
-        if isinstance(event, abi.Text):
-            self._texts[event.fingerprint] = event.text
+    def note(self, event: abi.Function | abi.Fork | abi.Exit) -> None:
+        if isinstance(event, abi.Function):
+            self._functions[event.fingerprint] = event
         elif isinstance(event, abi.Fork) and event.parent in self.processes:
-            self.processes[event.pid] = self.processes[event.parent].fork(event.pid)
+            self._follow(self.processes[event.parent].fork(event.pid))
         else:
             self.processes.pop(event.pid, None)
 
     def stack(self, sample: abi.Sample, roots: tuple[str, ...]) -> Stack:
-        process = self._process_of(sample)
-        native = unwind(sample, process.code_at)
-        self._introduce(process, sample)  # again: unwinding may have come upon a newly loaded libpython
-        if not sample.frames:
-            return self._without_python(sample, native, process)
-        python = [(self._frame(name, file, roots, process.view), entry) for name, file, entry in sample.frames]
-        stack = merge(python, native)
-        if any(frame.startswith(frames.UNKNOWN) for frame, _ in python):
-            self.losses[Loss.PYTHON_NAME_UNKNOWN] += 1
-        if loss := _CUT_SHORT.get(sample.flags & ~Flag.INTERPRETER_KNOWN):
-            self.losses[loss] += 1
-            return (frames.TRUNCATED, *stack)
-        if native.reached <= python[-1][1]:
-            self.losses[Loss.NATIVE_STACK_INCOMPLETE] += 1
-        return tuple(stack)
-
-    def _process_of(self, sample: abi.Sample) -> Process:
-        if sample.pid not in self.processes or self.processes[sample.pid].exec_id != sample.exec_id:
-            self.processes[sample.pid] = Process(sample.pid, sample.exec_id, self._binaries)
-        process = self.processes[sample.pid]
+        process = self.processes.get(sample.pid)
+        if not process or process.exec_id != sample.exec_id:
+            process = self._follow(Process(sample.pid, sample.exec_id, self._binaries))
         process.prepare_for(sample.time_ns)
-        self._introduce(process, sample)
-        return process
-
-    def _introduce(self, process: Process, sample: abi.Sample) -> None:
-        if (python := process.python) and Flag.INTERPRETER_KNOWN not in sample.flags:
-            if python.interpreter:
-                self._probe.describe(process.pid, process.exec_id, python.interpreter)
-            else:
-                self.unsupported[f"CPython {python.version} ({python.path})"] = python.unsupported
-
-    def _without_python(self, sample: abi.Sample, native: NativeStack, process: Process) -> Stack:
-        """Native code all the way, or Python whose frames could not be read."""
-        loss = _CUT_SHORT.get(sample.flags & ~Flag.INTERPRETER_KNOWN)
-        if not loss and process.python and process.python.interpreter:
-            if Flag.INTERPRETER_KNOWN in sample.flags:
-                loss = Loss.PYTHON_STACK_BROKEN if runs_python(native) else None
-            elif runs_python(native) or not native.whole:
-                loss = Loss.INTERPRETER_NOT_READY
+        if sample.space != process.space:
+            self._introduce(process)
+        key = hash((sample.space, sample.owner, sample.flags, sample.python, sample.native))
+        if not (built := self._stacks.get(key)):
+            built = self._build(sample, process, roots)
+            if not sample.flags & Flag.UNFINISHED and frames.UNKNOWN not in built[0]:
+                if len(self._stacks) >= MAX_STACKS:
+                    self._stacks.clear()
+                self._stacks[key] = built
+        stack, loss = built
         if loss:
             self.losses[loss] += 1
-            return (frames.TRUNCATED,)
-        stack = tidy(frame for frame, _ in reversed(native.frames))
-        if native.whole:
-            return tuple(stack)
-        self.losses[Loss.NATIVE_STACK_INCOMPLETE] += 1
-        return (frames.TRUNCATED, *(stack or [frames.UNKNOWN]))
+        if sample.kernel and self._kernel_frames is not None:
+            leaf, *returns = abi.words(sample.kernel)
+            addresses = [*(address - 1 for address in reversed(returns)), leaf]
+            return (*stack, *tidy(map(self._kernel_frames.__getitem__, addresses)))
+        return stack
 
-    def _frame(self, name: int, file: int, roots: tuple[str, ...], view: View) -> str:
-        if (name, file, roots, view) not in self._frames:
-            if missing := [fingerprint for fingerprint in (name, file) if fingerprint not in self._texts]:
-                for fingerprint in missing:
-                    self._probe.forget_text(fingerprint)
-                return frames.UNKNOWN
-            if view not in self._namers:
-                self._namers[view] = Namer(view)
-            namer = self._namers[view]
-            namer.view = view  # an equal one, but that of a process which is more likely to be alive
-            self._frames[name, file, roots, view] = namer.frame(self._texts[name], self._texts[file], 0, roots)
-        return self._frames[name, file, roots, view]
+    def _follow(self, process: Process) -> Process:
+        if len(self.processes) >= MAX_PROCESSES:  # a full buffer can lose the news of an exit
+            del self.processes[next(iter(self.processes))]
+        self.processes[process.pid] = process
+        return process
+
+    def _introduce(self, process: Process) -> None:
+        python = process.python
+        if process.space:
+            self._probe.describe(process.pid, process.exec_id, process.space, python.interpreter if python else None)
+        if python and python.unsupported:
+            self.unsupported[f"CPython {python.version} ({python.path})"] = python.unsupported
+
+    def _build(self, sample: abi.Sample, process: Process, roots: tuple[str, ...]) -> tuple[Stack, Loss | None]:
+        functions, entries = abi.functions_and_places(sample.python)
+        native = self._native(sample, process, (entries and entries[-1]) or END_OF_MEMORY)
+        cut = _CUT_SHORT.get(sample.flags & _ANY_CUT)
+        interpreter = process.python.interpreter if process.python else None
+        if not functions:
+            return _without_python(native, cut, bool(interpreter), bool(sample.flags & Flag.INTERPRETER_KNOWN))
+        python = self._python(functions, process.view, roots)
+        if interpreter and not interpreter.layout.has_entries:
+            entries = paired_entries(len(python), native)
+        elif not entries[-1]:
+            entries[-1] = entry_after(entries, native)
+        stack = merge(python, entries, native)
+        if cut:
+            return (frames.TRUNCATED, *stack), cut
+        if frames.UNKNOWN in python:
+            return tuple(stack), Loss.PYTHON_NAME_UNKNOWN
+        is_complete = native.ends and 0 < entries[-1] < native.ends[-1]
+        return tuple(stack), None if is_complete else Loss.NATIVE_STACK_INCOMPLETE
+
+    def _native(self, sample: abi.Sample, process: Process, until: int) -> NativeStack:
+        functions, ends = abi.functions_and_places(sample.native)
+        names = process.frames_at(functions)
+        if not sample.flags & Flag.UNFINISHED:
+            return NativeStack(names, ends, bool(sample.flags & Flag.WHOLE))
+        space = process.space
+        rest = unwind(sample, process.code_at, until, abi.MAX_NATIVE_FRAMES - len(names))
+        if process.space != space:  # the walk came upon a newly loaded library, which may be libpython
+            self._introduce(process)
+        self._teach(process, rest, starts_at_leaf=not names)
+        whole = bool(rest) and rest[-1].code.rule.step is Step.OUTERMOST
+        return NativeStack(names + [one.code.frame for one in rest], ends + [one.end for one in rest], whole)
+
+    def _teach(self, process: Process, unwound: list[Unwound], starts_at_leaf: bool) -> None:
+        for number, (address, code, _) in enumerate(unwound):
+            if code.block_bits is None:
+                continue
+            key = abi.rule_key(process.space, address, code.block_bits if starts_at_leaf and not number else 0)
+            if process.is_news(key) or not number:  # the kernel lacked the first, whatever it was once taught
+                self._probe.teach(key, address - code.into, code.rule)
+                if process.is_news(area := abi.rule_key(process.space, address, abi.AREA_BITS)):
+                    self._probe.teach(area, 0, NO_RULE)
+
+    def _python(self, functions: list[int], view: View, roots: tuple[str, ...]) -> list[str]:
+        try:
+            namer, known = self._namers[view, roots]
+        except KeyError:
+            namer = Namer(view)
+            known = Memo(partial(self._python_frame, namer, roots), MAX_SENT_FUNCTIONS)
+            self._namers[view, roots] = namer, known
+        namer.view = view  # an equal one, but that of a process which is more likely to be alive
+        found = list(map(known.__getitem__, functions))
+        if frames.UNKNOWN in found:
+            for function in set(functions).difference(self._functions):
+                known.pop(function, None)
+                self._probe.forget_function(function)
+        return found
+
+    def _python_frame(self, namer: Namer, roots: tuple[str, ...], fingerprint: int) -> str:
+        if fingerprint not in self._functions:
+            return frames.UNKNOWN
+        _, name, file, first_line = self._functions[fingerprint]
+        return namer.frame(name, file, first_line, roots)
+
+
+def _without_python(
+    native: NativeStack, cut: Loss | None, is_python: bool, was_known: bool
+) -> tuple[Stack, Loss | None]:
+    """Native code all the way, or Python whose frames could not be read."""
+    if is_python and not cut:
+        if was_known:
+            cut = Loss.PYTHON_STACK_BROKEN if runs_python(native) else None
+        elif runs_python(native) or not native.whole:
+            cut = Loss.INTERPRETER_NOT_READY
+    if cut:
+        return (frames.TRUNCATED,), cut
+    stack = tidy(reversed(native.frames))
+    if native.whole:
+        return tuple(stack), None
+    return (frames.TRUNCATED, *(stack or [frames.UNKNOWN])), Loss.NATIVE_STACK_INCOMPLETE

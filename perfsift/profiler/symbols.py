@@ -1,9 +1,18 @@
 """Names for native code that stay the same when a library is rebuilt, upgraded or moved."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from elftools.elf.elffile import ELFFile
+from numpy.typing import NDArray
+
+from perfsift.ebpf.abi import MAX_TEXT
+from perfsift.profiler.bounded import Memo
+from perfsift.profiler.instructions import END_OF_MEMORY, Stretch
+
+MAX_MANGLED = 4096
 
 _ELF64_SYMBOL = np.dtype(
     [("name", "<u4"), ("info", "u1"), ("other", "u1"), ("section", "<u2"), ("address", "<u8"), ("size", "<u8")]
@@ -26,35 +35,65 @@ def library_name(path: str) -> str:
     return _LIBRARY_VERSION.sub("", name) or name
 
 
+def function_name(names: bytes, start: int) -> str:
+    """From a table of strings. C++ and Rust names lose their parameters and hashes, which an edit would change."""
+    name = _COMPILER_SUFFIX.sub("", names[start : names.find(0, start)].decode(errors="replace"))
+    if name.startswith(("_Z", "_R")) and len(name) <= MAX_MANGLED:
+        import multi_demangle  # type: ignore[import-untyped]  # only now, for its memory
+
+        name = multi_demangle.demangle_symbol(name, multi_demangle.DemangleOptions.name_only())
+    return name[:MAX_TEXT]
+
+
+class SymbolTable(NamedTuple):
+    """As an array: pyelftools takes a second over libpython's symbols, which a short process does not have."""
+
+    defined: NDArray[np.void]
+    names: bytes
+
+
+def symbol_table(elf: ELFFile, name: str) -> SymbolTable | None:
+    section = elf.get_section_by_name(name)
+    if not section or section["sh_type"] == "SHT_NOBITS":
+        return None
+    table = np.frombuffer(section.data(), _ELF64_SYMBOL)
+    return SymbolTable(table[table["section"] != 0], elf.get_section(section["sh_link"]).data())
+
+
 class Symbols:
-    """The symbol table of an ELF file, or the dynamic one where that is stripped."""
+    def __init__(self, tables: Sequence[SymbolTable]) -> None:
+        self._names = b"".join(table.names for table in tables)
+        defined = np.concatenate([np.empty(0, _ELF64_SYMBOL), *(table.defined for table in tables)])
+        shifts = np.cumsum([0, *(len(table.names) for table in tables)], dtype=np.uint32)[:-1]
+        defined["name"] += np.repeat(shifts, np.array([len(table.defined) for table in tables], int))
+        self._defined = defined
+        functions = defined[np.isin(defined["info"] & 0xF, _FUNCTIONS) & (defined["size"] > 0)]
+        self._functions = functions[["name", "size"]][order := np.argsort(functions["address"])]
+        self._starts = functions["address"][order]
+        self._addresses = Memo(self._address_of, 64)
 
-    def __init__(self, elf: ELFFile) -> None:
-        # As arrays: pyelftools takes a second over libpython's symbols, which a short process does not have.
-        section = elf.get_section_by_name(".symtab") or elf.get_section_by_name(".dynsym")
-        table = np.frombuffer(section.data() if section else b"", _ELF64_SYMBOL)
-        self._names: bytes = elf.get_section(section["sh_link"]).data() if section else b""
-        self._defined = table[table["section"] != 0]
-        functions = self._defined[np.isin(self._defined["info"] & 0xF, _FUNCTIONS) & (self._defined["size"] > 0)]
-        self._functions = functions[np.argsort(functions["address"])]
-        self._starts = np.ascontiguousarray(self._functions["address"])
-
-    def function_at(self, address: int) -> str | None:
-        """The function that holds the address; never merely the nearest one."""
-        end = int(self._starts.searchsorted(np.uint64(address), "right"))
-        if not end:
-            return None
-        aliases = self._functions[self._starts.searchsorted(self._starts[end - 1]) : end].tolist()
-        names = [self._name(name) for name, *_, start, size in aliases if address < start + size]
-        return min(names, key=lambda name: (len(name), name), default=None)
+    def function_at(self, address: int) -> Stretch[str]:
+        """The function that holds the address, and never merely the nearest one. Between two, the name is empty."""
+        after = int(self._starts.searchsorted(np.uint64(address), "right"))
+        end = int(self._starts[after]) if after < len(self._starts) else END_OF_MEMORY
+        if not after:
+            return Stretch("", 0, end)
+        first = int(self._starts[after - 1])
+        start, names = first, []
+        for name, size in self._functions[self._starts.searchsorted(np.uint64(first)) : after].tolist():
+            if address < first + size:
+                names.append(function_name(self._names, name))
+                end = min(end, first + size)
+            else:
+                start = max(start, first + size)
+        return Stretch(min(names, key=lambda name: (len(name), name), default=""), start, end)
 
     def address_of(self, name: str) -> int | None:
+        return self._addresses[name]
+
+    def _address_of(self, name: str) -> int | None:
         start, wanted = -1, name.encode() + b"\0"
         while (start := self._names.find(wanted, start + 1)) >= 0:
             if addresses := self._defined["address"][self._defined["name"] == start].tolist():
                 return int(addresses[0])
         return None
-
-    def _name(self, start: int) -> str:
-        name = self._names[start : self._names.find(0, start)].decode(errors="replace")
-        return _COMPILER_SUFFIX.sub("", name)

@@ -18,7 +18,7 @@ def test_what_only_limits_perfsift_is_a_warning_with_a_remedy(tmp_path):
     powerless = [setpriv, "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
     doctor = [*powerless, sys.executable, "-m", "perfsift", "doctor"]
     out = subprocess.check_output(doctor, cwd=tmp_path, env={"PATH": str(tmp_path)}, text=True)
-    expected = {"BPF privilege": "warning", "bcc sampler": "warning", "git": "warning", "py-spy sampler": "ok"}
+    expected = {"BPF privilege": "warning", "libbpf sampler": "warning", "git": "warning", "py-spy sampler": "ok"}
     assert verdicts(out).items() >= (expected | {"interpreter": "ok", "settings": "ok"}).items()
     for words in ("CAP_BPF", "Install git", "record will use py-spy"):
         assert words in out

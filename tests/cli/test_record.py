@@ -121,7 +121,7 @@ def test_without_the_privilege_it_says_so_and_samples_with_py_spy(serve, tmp_pat
     done = subprocess.run([*record, "--", *serve()], check=True, **keywords)
     assert "with py-spy: this user lacks the privilege" in done.stderr
     assert f"<module> (serve.py);{FRAME} " in folded(tmp_path / "out.folded")
-    refused = subprocess.run([*record, "--sampler", "bcc", "--", "true"], **keywords)
+    refused = subprocess.run([*record, "--sampler", "libbpf", "--", "true"], **keywords)
     assert (refused.returncode, refused.stderr.count("\n"), "CAP_BPF" in refused.stderr) == (6, 1, True)
     assert FRAME in folded(tmp_path / "out.folded")
 
@@ -135,8 +135,7 @@ def test_without_the_privilege_it_says_so_and_samples_with_py_spy(serve, tmp_pat
         ("--config two.yaml -- touch ran", 4, "the services a, b are configured"),
         ("--output nowhere/o -- touch ran", 4, "nowhere/o: cannot write it"),
         ("--output . -- touch ran", 4, "cannot write it"),
-        ("--config two.yaml --service a -- touch ran", 7, "cannot write to it"),
-        ("--output o --sampler libbpf -- touch ran", 6, "no libbpf sampler"),
+        ("--config two.yaml --service a -- touch ran", 7, "cannot write"),
         ("--output o --sampler py-spy -- ./missing", 4, "./missing: cannot start it"),
         ("--output o --sampler py-spy --pid 99999999", 4, "no such process"),
         ("--output o --rate 0 -- touch ran", 2, "is not a rate"),

@@ -3,16 +3,20 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 from perfsift.errors import MachineError
-from perfsift.profiler.layouts import LAYOUTS
+from perfsift.profiler.layouts import VERSIONS
 from perfsift.profiler.recorder import Recorder
 
 RATE = 499
-SUPPORTED = [f"{major}.{minor}" for major, minor in LAYOUTS]
+SUPPORTED = [*(f"{major}.{minor}" for major, minor in VERSIONS), "3.13t", "3.14t"]
+LOADERS = ["libbpf", "bcc"]
+QUICK = {"libbpf": SUPPORTED, "bcc": ["3.14t"], "py-spy": ["3.12"]}  # `make test-long` has the other pairs
 
 # Work is measured in CPU time, so that a busy machine gives as many samples as an idle one.
 PRELUDE = """\
@@ -26,9 +30,10 @@ def repeat(seconds, *jobs):
 
 
 def interpreters():
-    """Each interpreter under pyenv, on PATH or in PYTHONS, with its version."""
+    """Each interpreter under pyenv or .tools, on PATH or in PYTHONS, with its version."""
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
     paths = [*pyenv.glob("versions/3.*/bin/python3"), sys.executable, *os.environ.get("PYTHONS", "").split(":")]
+    paths += Path(__file__).parents[2].glob(".tools/python-*/bin/python3")
     paths += [Path(folder, "python3") for folder in os.get_exec_path() if not folder.endswith("shims")]
     ask = "import sys; print('%d.%d' % sys.version_info[:2] + sys.abiflags.strip('m'))"
     real = sorted({str(Path(path).resolve()) for path in paths if Path(path).is_file()})
@@ -39,14 +44,27 @@ INTERPRETERS = interpreters()
 
 
 def pytest_generate_tests(metafunc):
-    if "python" in metafunc.fixturenames:
-        found = [pytest.param(path, id=version) for path, version in INTERPRETERS.items() if version in SUPPORTED]
-        missing = [
-            pytest.param(None, id=version, marks=pytest.mark.skip(reason=f"no CPython {version}; name one in PYTHONS"))
-            for version in SUPPORTED
-            if version not in INTERPRETERS.values()
-        ]
-        metafunc.parametrize("python", found + missing)
+    """A test runs on each `python`, and with each loader as `ebpf` or with each sampler as `recorder`."""
+    asked = metafunc.fixturenames
+    samplers = [*LOADERS, "py-spy"] if "recorder" in asked else LOADERS
+    pythons = [(path, version) for path, version in INTERPRETERS.items() if version in SUPPORTED]
+    pythons += [(None, version) for version in SUPPORTED if version not in INTERPRETERS.values()]
+
+    def case(*values, version, sampler="libbpf"):
+        marks = [] if version in QUICK[sampler] else [pytest.mark.long]
+        if not values[-1]:
+            marks.append(pytest.mark.skip(reason=f"no CPython {version}; name one in PYTHONS"))
+        if sampler == "py-spy" and version.endswith("t"):
+            marks.append(pytest.mark.skip(reason="py-spy cannot read free-threaded builds"))
+        return pytest.param(*values, id="-".join([*values[:-1], version]), marks=marks)
+
+    if "sampler_name" in asked and "python" in asked:
+        cases = [case(name, path, version=version, sampler=name) for name in samplers for path, version in pythons]
+        metafunc.parametrize(("sampler_name", "python"), cases)
+    elif "python" in asked:
+        metafunc.parametrize("python", [case(path, version=version) for path, version in pythons])
+    elif "sampler_name" in asked:
+        metafunc.parametrize("sampler_name", samplers)
 
 
 @pytest.fixture
@@ -57,21 +75,35 @@ def unsupported_python():
 
 
 @pytest.fixture(scope="package")
-def shared_bcc():
-    try:
-        recorder = Recorder(RATE, "bcc")
-    except MachineError as error:
-        if not any(lack in error.cause for lack in ("privilege", "not installed", "needs", "does not describe")):
-            raise
-        pytest.skip(str(error))
-    with recorder:
-        yield recorder
+def shared_recorder():
+    with ExitStack() as opened:
+
+        @cache
+        def of(loader):
+            try:
+                return opened.enter_context(Recorder(RATE, loader))
+            except MachineError as error:
+                if any(lack in error.cause for lack in ("privilege", "not installed", "needs", "does not describe")):
+                    pytest.skip(str(error))
+                raise
+
+        yield of
 
 
 @pytest.fixture
-def bcc(shared_bcc):
-    shared_bcc.take()
-    return shared_bcc
+def ebpf(shared_recorder, sampler_name):
+    recorder = shared_recorder(sampler_name)
+    recorder.take()
+    return recorder
+
+
+@pytest.fixture
+def recorder(request, sampler_name):
+    if sampler_name in LOADERS:
+        yield request.getfixturevalue("ebpf")
+    else:
+        with Recorder(199, sampler_name) as recorder:
+            yield recorder
 
 
 @pytest.fixture

@@ -1,46 +1,76 @@
+import os
 import subprocess
 
+import pytest
+
+from perfsift.ebpf import abi
 from perfsift.ebpf.abi import Layout
-from perfsift.profiler.layouts import LAYOUTS
+from perfsift.profiler import procfs
+from perfsift.profiler.binaries import Binaries
+from perfsift.profiler.cpython import find_python
+from perfsift.profiler.layouts import PUBLISHED, published_layout
 
 FIELDS = {
     "runtime_interpreters": "offsetof(_PyRuntimeState, interpreters.head)",
     "interpreter_next": "offsetof(PyInterpreterState, next)",
-    "interpreter_threads": "offsetof(PyInterpreterState, threads.head)",
+    "interpreter_threads": "offsetof(PyInterpreterState, FROM_3_11(threads.head, tstate_head))",
     "thread_next": "offsetof(PyThreadState, next)",
     "thread_id": "offsetof(PyThreadState, thread_id)",
-    "thread_frame": "offsetof(PyThreadState, FROM_3_13(current_frame, cframe))",
-    "cframe_frame": "FROM_3_13(-1, offsetof(_PyCFrame, current_frame))",
-    "cframe_previous": "FROM_3_12(-1, offsetof(_PyCFrame, previous))",
-    "frame_code": "offsetof(_PyInterpreterFrame, FROM_3_13(f_executable, f_code))",
-    "frame_previous": "offsetof(_PyInterpreterFrame, previous)",
-    "frame_owner": "offsetof(_PyInterpreterFrame, owner)",
-    "entry_owner": "FROM_3_12(FRAME_OWNED_BY_CSTACK, -1)",
+    "thread_frame": "offsetof(PyThreadState, FROM_3_13(current_frame, FROM_3_11(cframe, frame)))",
+    "cframe_frame": "FROM_3_13(-1, FROM_3_11(offsetof(_PyCFrame, current_frame), -1))",
+    "cframe_previous": "FROM_3_12(-1, FROM_3_11(offsetof(_PyCFrame, previous), -1))",
+    "frame_code": "offsetof(FRAME, FROM_3_13(f_executable, f_code))",
+    "frame_previous": "offsetof(FRAME, FROM_3_11(previous, f_back))",
+    "frame_owner": "FROM_3_11(offsetof(FRAME, owner), -1)",
+    "entry_owner": "FROM_3_14(FRAME_OWNED_BY_INTERPRETER, FROM_3_12(FRAME_OWNED_BY_CSTACK, -1))",
     "object_type": "offsetof(PyObject, ob_type)",
-    "code_name": "offsetof(PyCodeObject, co_qualname)",
+    "code_name": "offsetof(PyCodeObject, FROM_3_11(co_qualname, co_name))",
     "code_file": "offsetof(PyCodeObject, co_filename)",
     "code_first_line": "offsetof(PyCodeObject, co_firstlineno)",
     "text_length": "offsetof(PyASCIIObject, length)",
     "text_state": "offsetof(PyASCIIObject, state)",
+    "text_width_bit": "__builtin_ctz(*(unsigned *)&(PyASCIIObject){.state.kind = 1}.state)",
     "text_ascii_data": "sizeof(PyASCIIObject)",
     "text_compact_data": "sizeof(PyCompactUnicodeObject)",
 }
 HEADERS = """\
 #define Py_BUILD_CORE 1
 #include <Python.h>
+#include <stddef.h>
+#include <frameobject.h>
+#if PY_MINOR_VERSION >= 14
+#include <internal/pycore_interpframe_structs.h>
+#elif PY_MINOR_VERSION >= 11
 #include <internal/pycore_frame.h>
+#endif
 #include <internal/pycore_interp.h>
 #include <internal/pycore_runtime.h>
+#define FRAME FROM_3_11(_PyInterpreterFrame, PyFrameObject)
 """
 FROM = (
     "#if PY_MINOR_VERSION >= {0}\n#define FROM_3_{0}(new, old) new\n#else\n#define FROM_3_{0}(new, old) old\n#endif\n"
 )
 
 
-def test_offsets_are_those_of_the_interpreters_own_headers(build_setting, cc):
-    values = ["PY_MAJOR_VERSION", "PY_MINOR_VERSION", *(FIELDS[field] for field in Layout._fields)]
+def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting, cc):
+    values = ["PY_MINOR_VERSION", "sizeof(FRAME)", "sizeof(PyCodeObject)", *map(FIELDS.get, Layout._fields)]
     body = "".join(f'printf("%d ", (int)({value}));\n' for value in values)
-    source = f"{HEADERS}{FROM.format(12)}{FROM.format(13)}int main(void) {{ {body} }}"
-    program = cc(source, "offsets", f"-I{build_setting('INCLUDEPY')}")
-    major, minor, *offsets = map(int, subprocess.check_output([program]).split())
-    assert LAYOUTS[major, minor] == Layout(*offsets)
+    source = HEADERS + "".join(map(FROM.format, range(11, 15))) + f"int main(void) {{ {body} }}"
+    include = build_setting("INCLUDEPY")
+    program = cc(source, "offsets", f"-I{include}", f"-I{include}/internal/mimalloc")
+    minor, frame_size, code_size, *offsets = map(int, subprocess.check_output([program]).split())
+    with subprocess.Popen([python, "-Sc", "input('>')"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.read(1)
+        found = find_python(process.pid, procfs.regions(process.pid), Binaries())
+        process.communicate(os.linesep.encode())
+    assert found.version.split(".")[:2] == ["3", str(minor)]
+    assert found.interpreter.layout == Layout(*offsets)
+    assert frame_size >= abi.FRAME_SIZE
+    assert code_size >= abi.CODE_SIZE
+
+
+@pytest.mark.parametrize("version", PUBLISHED)
+@pytest.mark.parametrize("filling", [0, 8, 2**40])
+def test_published_offsets_that_make_no_sense_are_not_believed(version, filling):
+    table = b"".join(word.to_bytes(8, "little") for word in [0, 0x030D00F0, 0, *[filling] * 100])
+    assert published_layout(version, 0x030D00F0, table[:800]) is None

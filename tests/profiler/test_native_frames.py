@@ -18,32 +18,32 @@ CALLER = "import ctypes\ndef call(): ctypes.CDLL(sys.argv[1]).outer()\ncall()"
 
 
 @pytest.mark.parametrize("frame_pointers", ["-fomit-frame-pointer", "-fno-omit-frame-pointer"])
-def test_a_tiny_leaf_keeps_its_caller(bcc, record, cc, frame_pointers):
-    stacks = record(bcc, cc(CHAIN, "chain", "-O2", frame_pointers))
+def test_a_tiny_leaf_keeps_its_caller(ebpf, record, cc, frame_pointers):
+    stacks = record(ebpf, cc(CHAIN, "chain", "-O2", frame_pointers))
     ends = {(stack[0], *stack[-4:]) for stack in stacks.holding("tiny")}
     assert ends == {tuple(f"{name} (chain)" for name in ("_start", "main", "outer", "middle", "tiny"))}
 
 
-def test_a_library_follows_its_python_caller(bcc, record, script, cc):
-    stacks = record(bcc, sys.executable, script(CALLER), cc(CHAIN, "libchain.so.1.2", "-O2", "-shared", "-fPIC"))
+def test_a_library_follows_its_python_caller(ebpf, record, script, cc):
+    stacks = record(ebpf, sys.executable, script(CALLER), cc(CHAIN, "libchain.so.1.2", "-O2", "-shared", "-fPIC"))
     ends = {(*stack[:2], *stack[-3:]) for stack in stacks.holding("tiny")}
     native = (f"{name} (libchain.so)" for name in ("outer", "middle", "tiny"))
     assert ends == {("<module> (main.py)", "call (main.py)", *native)}
 
 
-def test_where_unwinding_always_fails_python_frames_stay_and_nothing_is_guessed(bcc, record, script, cc):
+def test_where_unwinding_always_fails_python_frames_stay_and_nothing_is_guessed(ebpf, record, script, cc):
     library = cc(CHAIN, "libbare.so", "-O2", "-shared", "-fPIC", "-fno-asynchronous-unwind-tables")
-    stacks = record(bcc, sys.executable, script(CALLER), library)
+    stacks = record(ebpf, sys.executable, script(CALLER), library)
     assert stacks.holding("middle") == [("<module> (main.py)", "call (main.py)", "middle (libbare.so)")]
     assert stacks.losses["native_stack_incomplete"] >= stacks.count("middle") + stacks.count("tiny")
 
 
-def test_a_native_stack_that_does_not_reach_its_start_is_marked(bcc, record, cc):
-    stacks = record(bcc, cc(CHAIN, "bare", "-O2", "-fno-asynchronous-unwind-tables"))
+def test_a_native_stack_that_does_not_reach_its_start_is_marked(ebpf, record, cc):
+    stacks = record(ebpf, cc(CHAIN, "bare", "-O2", "-fno-asynchronous-unwind-tables"))
     assert stacks.holding("middle") == [(TRUNCATED, "middle (bare)")]
 
 
-def test_code_in_anonymous_memory_keeps_a_placeholder(bcc, record, script, cc):
+def test_code_in_anonymous_memory_keeps_a_placeholder(ebpf, record, script, cc):
     source = """
         import ctypes, mmap
         memory = mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC)
@@ -52,10 +52,10 @@ def test_code_in_anonymous_memory_keeps_a_placeholder(bcc, record, script, cc):
         def call(): jitted(ctypes.CDLL(sys.argv[1]).outer)
         call()
     """
-    stacks = record(bcc, sys.executable, script(source), cc(CHAIN, "libchain.so", "-O2", "-shared", "-fPIC"))
+    stacks = record(ebpf, sys.executable, script(source), cc(CHAIN, "libchain.so", "-O2", "-shared", "-fPIC"))
     starts = {stack[:4] for stack in stacks.holding("outer")}
     assert starts == {("<module> (main.py)", "call (main.py)", UNKNOWN, "outer (libchain.so)")}
-    assert stacks.count("call") == pytest.approx(bcc.rate / 3, rel=0.3)
+    assert stacks.count("call") == pytest.approx(ebpf.rate / 3, rel=0.3)
 
 
 @pytest.mark.parametrize(

@@ -3,17 +3,17 @@ import pytest
 from perfsift.frames import TRUNCATED, UNKNOWN
 
 
-def test_names_in_any_script_are_exact_and_share_equal_work(bcc, record, script, python):
+def test_names_in_any_script_are_exact_and_share_equal_work(ebpf, record, script, python):
     names = ["plain", "größe", "計算", "𠀀"]
     methods = "".join(f"    def {name}(self): repeat(0.15, lambda: sum(range(999)))\n" for name in names)
     calls = "".join(f"Shop().{name}()\n" for name in names)
-    stacks = record(bcc, python, script(f"repeat(0.1)\nclass Shop:\n{methods}{calls}", "läden/店.py"))
+    stacks = record(ebpf, python, script(f"repeat(0.1)\nclass Shop:\n{methods}{calls}", "läden/店.py"))
     for name in names:
-        assert stacks.count(f"Shop.{name}") == pytest.approx(0.15 * bcc.rate, rel=0.35)
+        assert stacks.count(f"Shop.{name}") == pytest.approx(0.15 * ebpf.rate, rel=0.35)
         assert {stack[:2] for stack in stacks.holding(f"Shop.{name}")} == {("<module> (店.py)", f"Shop.{name} (店.py)")}
 
 
-def test_each_thread_has_its_own_frames_with_or_without_the_gil(bcc, record, script, python):
+def test_each_thread_has_its_own_frames_with_or_without_the_gil(ebpf, record, script, python):
     source = """
         import threading, zlib
         data, done, waiting = bytes(n * n % 251 for n in range(100_000)), threading.Event(), threading.Barrier(6)
@@ -25,16 +25,16 @@ def test_each_thread_has_its_own_frames_with_or_without_the_gil(bcc, record, scr
         for thread in threads: thread.start()
         waiting.wait(); spin(); threads[-1].join(); done.set()
     """
-    stacks = record(bcc, python, script(source))
-    assert stacks.count("spin") == pytest.approx(0.3 * bcc.rate, rel=0.3)
-    assert stacks.count("squeeze") == pytest.approx(0.3 * bcc.rate, rel=0.3)
+    stacks = record(ebpf, python, script(source))
+    assert stacks.count("spin") == pytest.approx(0.3 * ebpf.rate, rel=0.3)
+    assert stacks.count("squeeze") == pytest.approx(0.3 * ebpf.rate, rel=0.3)
     assert stacks.count("rest") <= 2
     assert stacks.count("squeeze", "deflate") == stacks.count("deflate") > 0.5 * stacks.count("squeeze")
     assert stacks.paths_to("squeeze") == {"Thread._bootstrap;Thread._bootstrap_inner;Thread.run;squeeze"}
     assert {stack[0] for stack in stacks.holding("squeeze")} == {"Thread._bootstrap (threading.py)"}
 
 
-def test_256_frames_are_whole_and_more_are_marked_as_cut(bcc, record, script, python):
+def test_256_frames_are_whole_and_more_are_marked_as_cut(ebpf, record, script, python):
     source = """
         def fits():
             for _ in range(3_000_000): pass
@@ -43,35 +43,35 @@ def test_256_frames_are_whole_and_more_are_marked_as_cut(bcc, record, script, py
         def down(levels, leaf): return down(levels - 1, leaf) if levels > 1 else leaf()
         repeat(0.1); down(254, fits); down(255, overflows)
     """
-    stacks = record(bcc, python, script(source))
+    stacks = record(ebpf, python, script(source))
     assert stacks.paths_to("fits") == {"<module>;" + "down;" * 254 + "fits"}
     assert stacks.paths_to("overflows") == {f"{TRUNCATED};" + "down;" * 255 + "overflows"}
     assert stacks.losses["python_stack_too_deep"] == stacks.count("overflows")
 
 
-def test_frames_survive_a_native_stack_too_large_to_copy(bcc, record, script, python):
+def test_frames_survive_a_native_stack_too_large_to_copy(ebpf, record, script, python):
     source = """
         def leaf():
             for _ in range(3_000_000): pass
         def down(levels): return max([levels - 1], key=down) if levels > 1 else leaf()
         repeat(0.1); down(200)
     """
-    stacks = record(bcc, python, script(source))
+    stacks = record(ebpf, python, script(source))
     assert stacks.paths_to("leaf") == {"<module>;" + "down;" * 200 + "leaf"}
     assert stacks.losses["native_stack_incomplete"] >= stacks.count("leaf")
 
 
-def test_a_stack_that_changes_fast_is_whole_or_marked(bcc, record, script, python):
+def test_a_stack_that_changes_fast_is_whole_or_marked(ebpf, record, script, python):
     chain = "".join(f"def f{n}(): return f{n + 1}()\n" for n in range(60))
-    stacks = record(bcc, python, script(f"{chain}def f60(): pass\nrepeat(0.4, *[f0] * 100)"))
+    stacks = record(ebpf, python, script(f"{chain}def f60(): pass\nrepeat(0.4, *[f0] * 100)"))
     full = ["<module>", "repeat", *(f"f{n}" for n in range(61))]
     paths = [[frame.split()[0] for frame in stack if frame.endswith("(main.py)")] for stack in stacks.whole]
     for stack, path in zip(stacks.whole, paths, strict=True):
         assert stack[0] == TRUNCATED or path == full[: len(path)]
-    assert stacks.count("<module>", "f0") > 0.25 * bcc.rate
+    assert stacks.count("<module>", "f0") > 0.25 * ebpf.rate
 
 
-def test_constructors_callbacks_generators_and_coroutines(bcc, record, script, python):
+def test_constructors_callbacks_generators_and_coroutines(ebpf, record, script, python):
     source = """
         def work():
             for _ in range(300): pass
@@ -91,7 +91,7 @@ def test_constructors_callbacks_generators_and_coroutines(bcc, record, script, p
             for _ in outer().__await__(): pass
         repeat(0.6, build, order, consume, drive)
     """
-    stacks = record(bcc, python, script(source))
+    stacks = record(ebpf, python, script(source))
     callers = ["build;Cart.__init__", "order;key", "consume;rows", "drive;outer;inner"]
     assert stacks.paths_to("work") == {f"<module>;repeat;{caller};work" for caller in callers}
     for stack in stacks.holding("work"):
@@ -100,7 +100,7 @@ def test_constructors_callbacks_generators_and_coroutines(bcc, record, script, p
             assert stack.index("key (main.py)") - stack.index("order (main.py)") > 1  # sorted's own frames
 
 
-def test_functions_that_come_and_go_never_get_anothers_name(bcc, record, script, python):
+def test_functions_that_come_and_go_never_get_anothers_name(ebpf, record, script, python):
     source = """
         def run(kind, n):
             scope = {}
@@ -111,7 +111,7 @@ def test_functions_that_come_and_go_never_get_anothers_name(bcc, record, script,
         def right(n): run("r", n)
         for n in range(2500): left(n); right(n)
     """
-    stacks = record(bcc, python, script(source))
+    stacks = record(ebpf, python, script(source))
     seen = set()
     for caller in ("left", "right"):
         for stack in stacks.holding(caller):
@@ -122,19 +122,19 @@ def test_functions_that_come_and_go_never_get_anothers_name(bcc, record, script,
     assert len(seen) > 30
 
 
-def test_an_interpreter_embedded_under_another_name(bcc, record, script, build_setting, cc):
+def test_an_interpreter_embedded_under_another_name(ebpf, record, script, build_setting, cc):
     folder, library = build_setting("LIBDIR"), f"python{build_setting('LDVERSION')}"
     if build_setting("Py_ENABLE_SHARED") != "1":
         pytest.skip("this build has no libpython")
     source = "#include <Python.h>\nint main(int count, char **words) { return Py_BytesMain(count, words); }"
     flags = [f"-I{build_setting('INCLUDEPY')}", f"-L{folder}", f"-Wl,-rpath,{folder}", f"-l{library}"]
     program = script("def serve(): repeat(0.3)\nserve()")
-    stacks = record(bcc, cc(source, "shopd", *flags), program, env={"PYTHONHOME": build_setting("prefix")})
+    stacks = record(ebpf, cc(source, "shopd", *flags), program, env={"PYTHONHOME": build_setting("prefix")})
     assert stacks.paths_to("serve") == {"<module>;serve"}
 
 
-def test_an_unknown_version_is_listed_and_gets_native_stacks(bcc, record, script, unsupported_python):
-    stacks = record(bcc, unsupported_python, script("repeat(0.3, lambda: sum(range(999)))"))
-    assert any("3.11, 3.12, 3.13" in reason or "free-threaded" in reason for reason in bcc.unsupported().values())
+def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, script, unsupported_python):
+    stacks = record(ebpf, unsupported_python, script("repeat(0.3, lambda: sum(range(999)))"))
+    assert any("CPython 3.9 to 3.14" in reason for reason in ebpf.unsupported().values())
     assert stacks.count("repeat") == 0
-    assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * bcc.rate
+    assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate

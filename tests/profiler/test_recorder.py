@@ -20,15 +20,6 @@ ON_DEMAND = """
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
 
-@pytest.fixture(params=["bcc", "py-spy"])
-def recorder(request):
-    if request.param == "bcc":
-        yield request.getfixturevalue("bcc")
-    else:
-        with Recorder(199, "py-spy") as recorder:
-            yield recorder
-
-
 def ask(process):
     print(file=process.stdin, flush=True)
     assert process.stdout.readline() == "done\n"
@@ -106,7 +97,7 @@ def test_forks_and_execs_are_followed(recorder, record, script, python):
     assert stacks.paths_to("replaced") == {"<module>;replaced"}
 
 
-def test_short_processes_are_named_and_then_forgotten(bcc, record, script):
+def test_short_processes_are_named_and_then_forgotten(ebpf, record, script):
     source = """
         import os
         def brief(): repeat(0.001)
@@ -117,38 +108,38 @@ def test_short_processes_are_named_and_then_forgotten(bcc, record, script):
                 os._exit(0)
             os.wait()
     """
-    stacks = record(bcc, sys.executable, script(source))
-    assert stacks.count("brief") == pytest.approx(0.5 * bcc.rate, rel=0.35)  # though none lived for a whole period
+    stacks = record(ebpf, sys.executable, script(source))
+    assert stacks.count("brief") == pytest.approx(0.5 * ebpf.rate, rel=0.35)  # though none lived for a whole period
     assert stacks.paths_to("brief") == {"<module>;brief"}
-    assert not bcc._sampler._builder.processes
+    assert not ebpf._sampler._builder.processes
 
 
-def test_short_programs_are_named(bcc, record, script):
+def test_short_programs_are_named(ebpf, record, script):
     loop = 'for n in 1 2 3 4 5 6 7 8 9 10; do "$@"; done'
-    stacks = record(bcc, "sh", "-c", loop, "sh", sys.executable, "-S", script("def brief(): repeat(0.03)\nbrief()"))
-    assert stacks.count("brief") > 0.6 * 0.3 * bcc.rate
+    stacks = record(ebpf, "sh", "-c", loop, "sh", sys.executable, "-S", script("def brief(): repeat(0.03)\nbrief()"))
+    assert stacks.count("brief") > 0.6 * 0.3 * ebpf.rate
 
 
 @pytest.mark.parametrize("who", ["workload", "both"])
-def test_a_child_pid_namespace(bcc, record, script, who):
+def test_a_child_pid_namespace(ebpf, record, script, who):
     unshare = ["unshare", "--pid", "--fork", "--mount-proc"]
     if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("cannot make a PID namespace")
     program = script("def inside(): repeat(0.3)\ninside()")
     if who == "workload":
-        assert record(bcc, *unshare, sys.executable, program).paths_to("inside") == {"<module>;inside"}
+        assert record(ebpf, *unshare, sys.executable, program).paths_to("inside") == {"<module>;inside"}
         return
     output = program.with_suffix(".folded")
-    command = [sys.executable, "-m", "perfsift", "record", "--sampler", "bcc", "--output", output, "--"]
+    command = [sys.executable, "-m", "perfsift", "record", "--sampler", ebpf.sampler, "--output", output, "--"]
     subprocess.run([*unshare, *command, sys.executable, program], check=True)
     assert "<module> (main.py);inside (main.py)" in output.read_text()
     refused = subprocess.run([*unshare[:-1], *command, "true"], capture_output=True, text=True)
     assert (refused.returncode, "PID namespace" in refused.stderr) == (6, True)
 
 
-def test_closing_gives_back_every_descriptor_and_keeps_the_samples(bcc, script):
+def test_closing_gives_back_every_descriptor_and_keeps_the_samples(ebpf, script):
     before = len(list(Path("/proc/self/fd").iterdir()))
-    with Recorder(499, "bcc") as recorder:
+    with Recorder(499, ebpf.sampler) as recorder:
         recorder.launch([sys.executable, script("repeat(0.3)")]).wait()
     assert len(list(Path("/proc/self/fd").iterdir())) == before
     assert samples_of(recorder.take(), "repeat (main.py)") > 0
@@ -161,15 +152,15 @@ def test_what_cannot_be_sampled_is_refused(recorder):
         recorder.watch(2**22 + 1)
 
 
-def test_the_recorder_loads_no_heavy_library_and_not_the_systems_packages(bcc):
+def test_the_recorder_loads_no_heavy_library_and_not_the_systems_packages(ebpf):
     source = """if True:
         import sys
         before = list(sys.path)
         import perfsift.profiler.recording as recording
-        recording.Recorder(sampler="bcc").close()
+        recording.Recorder(sampler=sys.argv[1]).close()
         print(sorted({"ray", "scipy", "sklearn"} & set(sys.modules)), sys.path == before)
     """
-    assert subprocess.check_output([sys.executable, "-c", source], text=True) == "[] True\n"
+    assert subprocess.check_output([sys.executable, "-c", source, ebpf.sampler], text=True) == "[] True\n"
 
 
 def test_services_keep_their_own_tags_and_roots(recorder, script, tmp_path):

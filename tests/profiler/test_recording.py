@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.model import Profile
 from perfsift.profiler.destinations import FoldedFile, StoredService
@@ -23,8 +24,9 @@ def test_a_long_recording_reaches_the_store_while_it_runs(script, tmp_path):
         sys.exit(1)
     """
     store = tmp_path / "store"
+    config = Config(store=store, services={"shop": {"bin": "1s"}})
     with Recorder(199) as recorder:
-        recording = Recording(recorder, StoredService(store, "shop", 1), flush_every=0.4)
+        recording = Recording(recorder, StoredService(config, "shop"), flush_every=0.4)
         assert recording.of_command([sys.executable, str(script(source)), str(store)]) == 0
     assert any("serve (main.py)" in stack for stack in Store(store).merged("shop"))
 

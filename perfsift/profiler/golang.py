@@ -1,0 +1,88 @@
+"""Names and unwind rules from the table that Go's runtime uses for its own tracebacks (runtime/symtab.go).
+
+Go writes no `.eh_frame`, and even a stripped program has this table.
+"""
+
+import struct
+from collections.abc import Iterator
+
+import numpy as np
+from elftools.elf.elffile import ELFFile
+
+from perfsift.ebpf.abi import Rule, Step
+from perfsift.profiler.instructions import NO_RULE, Stretch
+from perfsift.profiler.symbols import Symbols
+
+_FLAGS_AT = {0xFFFFFFF0: 37, 0xFFFFFFF1: 41}  # in a function's record, by the table's format: Go 1.18, and from 1.20
+_HEADER = struct.Struct("I4xQ8xQQ16xQQ")
+_FUNCTION = struct.Struct("4xI8xI")
+_TOP_FRAME, _SWITCHES_STACK = 1, 2
+_TEXT_IN_MODULE = slice(176, 184)
+
+
+class GoTable:
+    def __init__(self, data: bytes, text: int) -> None:
+        """`text` is where Go's code begins, for a table that does not say. A table that is none raises `ValueError`."""
+        try:
+            magic, count, own_text, self._names, self._values, self._records = _HEADER.unpack_from(data)
+            self._flags_at = _FLAGS_AT[magic]
+            index = np.frombuffer(data, "<u4", 2 * count + 1, self._records)
+            self._starts, self._offsets = index[::2].astype(np.int64) + (own_text or text), index[1::2]
+        except (struct.error, KeyError, OverflowError) as error:
+            raise ValueError("not a table of Go 1.18 or later") from error
+        self._data = data
+
+    def at(self, address: int) -> tuple[Stretch[str], Stretch[Rule]] | None:
+        """None for code that is not Go's."""
+        number = int(self._starts.searchsorted(address, "right")) - 1
+        if not 0 <= number < len(self._offsets):
+            return None
+        start, end = self._starts[number : number + 2].tolist()
+        record = self._records + int(self._offsets[number])
+        try:
+            name, depths = _FUNCTION.unpack_from(self._data, record)
+            name += self._names
+            function = Stretch(self._data[name : self._data.index(0, name)].decode(errors="replace"), start, end)
+            flags = self._data[record + self._flags_at]
+            if flags & _TOP_FRAME:
+                return function, Stretch(Rule(Step.OUTERMOST), start, end)
+            if depths and not flags & _SWITCHES_STACK:
+                for depth, length in _runs(self._data, self._values + depths):
+                    if address < start + length and 0 <= depth < 1 << 30:
+                        return function, Stretch(Rule(Step.FROM_SP, depth + 8), start, start + length)
+                    start += length
+            return function, Stretch(NO_RULE, min(start, address), end)
+        except (struct.error, IndexError, ValueError, OverflowError):
+            return None
+
+
+def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
+    section = elf.get_section_by_name(".gopclntab") or elf.get_section_by_name(".data.rel.ro.gopclntab")
+    if not section or not (code := elf.get_section_by_name(".text")):
+        return None
+    module = elf.get_section_by_name(".go.module")
+    stated = int.from_bytes(module.data()[_TEXT_IN_MODULE], "little") if module else 0
+    text = symbols.address_of("runtime.text") or stated or code["sh_addr"]
+    try:
+        return GoTable(section.data(), text)
+    except ValueError:
+        return None
+
+
+def _runs(data: bytes, offset: int) -> Iterator[tuple[int, int]]:
+    """The depth of the stack, and for how many bytes of code it holds."""
+    depth = -1
+    while data[offset]:
+        change, offset = _varint(data, offset)
+        length, offset = _varint(data, offset)
+        depth += ~(change >> 1) if change & 1 else change >> 1
+        yield depth, length
+
+
+def _varint(data: bytes, offset: int) -> tuple[int, int]:
+    value = 0
+    for length in range(5):
+        value |= (data[offset + length] & 0x7F) << 7 * length
+        if data[offset + length] < 0x80:
+            return value, offset + length + 1
+    raise ValueError("a number is too long")

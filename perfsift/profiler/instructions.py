@@ -1,0 +1,33 @@
+"""What is known about an instruction of native code, and for how far around it that holds."""
+
+import bisect
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+from perfsift.ebpf.abi import Rule, Step
+
+T = TypeVar("T")
+
+END_OF_MEMORY = 1 << 64
+NO_RULE = Rule(Step.UNKNOWN)
+
+
+class Stretch(NamedTuple, Generic[T]):
+    """A name or a rule, and the addresses that share it."""
+
+    value: T
+    start: int
+    end: int
+
+
+class Code(NamedTuple):
+    frame: str
+    rule: Rule
+    into: int = 0  # how far it is past an address that stands for its whole function
+    block_bits: int | None = None  # of the aligned block that is all alike; None for code that may yet change
+
+
+def row_at(starts: Sequence[int], rules: Sequence[Rule], address: int, end: int) -> Stretch[Rule]:
+    """From one function's table, which begins at or before the address. Its last row holds until `end`."""
+    number = bisect.bisect_right(starts, address)
+    return Stretch(rules[number - 1], starts[number - 1], starts[number] if number < len(starts) else end)

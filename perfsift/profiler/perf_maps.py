@@ -1,0 +1,65 @@
+"""Names for generated code, from the file that JIT compilers write for `perf`: lines of `START SIZE name` in hex."""
+
+import bisect
+import os
+import re
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from perfsift import frames
+from perfsift.ebpf.abi import MAX_TEXT, Rule, Step
+from perfsift.profiler import procfs
+from perfsift.profiler.instructions import Code
+
+LIBRARY = "[jit]"
+TRAMPOLINE = "py::"  # what CPython's `-X perf` puts around each call of its loop
+MAX_FUNCTIONS = 200_000
+MAX_READ = 16 << 20  # at a time
+
+_LINE = re.compile(rb"^(?:0x)?([0-9a-f]{1,16}) +(?:0x)?([0-9a-f]{1,16}) +(\S.*?)\r?$", re.MULTILINE | re.IGNORECASE)
+_PASSING = re.compile(r"^(?:JS|LazyCompile|Function):[*~^+]?|(?::\d{1,9}){1,2}$")  # V8's tiers, and line numbers
+_BY_FRAME_POINTER = Rule(Step.FROM_BP, 16, -16)  # such code has no rules, and `perf` asks it to keep one
+_THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16)
+
+
+class PerfMap:
+    """That of one process. Its file only grows, and a later line replaces those whose addresses it takes."""
+
+    def __init__(self, pid: int) -> None:
+        self._pid = pid
+        self._starts: list[int] = []
+        self._functions: list[tuple[int, bytes]] = []  # where each ends, and its name
+        self._inode = self._offset = 0
+
+    def code_at(self, address: int) -> Code | None:
+        number = bisect.bisect_right(self._starts, address) - 1
+        if number < 0 or address >= self._functions[number][0]:
+            return None
+        name = _PASSING.sub("", self._functions[number][1].decode(errors="replace")).strip() or frames.UNKNOWN
+        rule = _THROUGH_TRAMPOLINE if name.startswith(TRAMPOLINE) else _BY_FRAME_POINTER
+        return Code(frames.join_frame(name, LIBRARY), rule)
+
+    def read_on(self) -> None:
+        """Anyone may write to /tmp, so the file must be the process's own, and no older than it."""
+        path = f"/proc/{self._pid}/root/tmp/perf-{procfs.innermost_id(self._pid)}.map"
+        with suppress(OSError), os.fdopen(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+            status, owners = os.fstat(file.fileno()), (0, Path(f"/proc/{self._pid}/task").stat().st_uid)
+            if stat.S_ISREG(status.st_mode) and status.st_uid in owners and status.st_mtime >= procfs.born(self._pid):
+                if status.st_ino != self._inode or status.st_size < self._offset:
+                    self._starts, self._functions, self._inode, self._offset = [], [], status.st_ino, 0
+                file.seek(self._offset)
+                data = file.read(min(MAX_READ, status.st_size - self._offset))
+                whole_lines = data[: data.rfind(b"\n") + 1]
+                self._offset += len(whole_lines) or (len(data) == MAX_READ) * MAX_READ
+                self.add(whole_lines)
+
+    def add(self, lines: bytes) -> None:
+        for line in _LINE.finditer(lines):
+            start, size = int(line[1], 16), int(line[2], 16)
+            first, last = bisect.bisect_left(self._starts, start), bisect.bisect_left(self._starts, start + size)
+            if first and self._functions[first - 1][0] > start:
+                first -= 1
+            if size and (first < last or len(self._starts) < MAX_FUNCTIONS):
+                self._starts[first:last] = [start]
+                self._functions[first:last] = [(start + size, line[3][:MAX_TEXT])]
