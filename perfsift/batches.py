@@ -1,4 +1,4 @@
-"""What an agent spools and pushes: the profiles of one interval, as gzipped JSON. docs/agent.md has the format.
+"""What an agent spools and pushes, and what waits in a server's inbox: profiles as gzipped JSON. See docs/server.md.
 
 It is not in `ingest`, which loads pyarrow, and the agent must do without that.
 """
@@ -8,13 +8,16 @@ import os
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from itertools import chain
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from perfsift.errors import ConfigError, InputError
+from perfsift.errors import ConfigError, InputError, TooLargeError
 from perfsift.frames import join_frame
 from perfsift.model import Profile
 from perfsift.units import DAY, END_OF_TIME
@@ -24,19 +27,19 @@ TOKEN_VARIABLE = "PERFSIFT_PUSH_TOKEN"
 MAX_BYTES, MAX_INFLATED_BYTES = 8 << 20, 32 << 20
 MAX_STACK_TEXT = 512 << 20  # a few numbers can stand for a long frame many times over
 MAX_DAYS = 8  # the store writes files for each stretch of time
+MAX_PROFILES = 1000
 MAX_LABELS, LONGEST_TEXT = 32, 255
 
-_SEND_LESS = "Send less at a time: shorten the agent's `interval`."
+_PIECE_FRAMES = 500_000  # a piece of this many stays well within the limits
+_SEND_LESS = "Send less at a time."
 _Text = Annotated[str, Field(min_length=1, max_length=LONGEST_TEXT)]
 _Index = Annotated[int, Field(ge=0)]
-_Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0, lt=2**31)]]
+_Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0, lt=2**40)]]
 
 
-class TooLargeError(InputError):
-    """A batch is over one of the limits."""
+class BatchProfile(BaseModel):
+    """A stack lists positions in `frames`, root first. A sample is a position in `stacks`, a second and a count."""
 
-
-class _Profile(BaseModel):
     model_config = ConfigDict(strict=True)  # unknown keys pass, so that agents can be upgraded before their server
 
     service: _Text
@@ -50,30 +53,44 @@ class _Profile(BaseModel):
 
     @model_validator(mode="after")
     def _check_numbers(self) -> Self:
-        if max(map(max, self.stacks), default=-1) >= len(self.frames):
+        if max(chain.from_iterable(self.stacks), default=-1) >= len(self.frames):
             raise ValueError("a stack has a frame that is not listed")
         if max(self.samples, default=(-1,))[0] >= len(self.stacks):
             raise ValueError("a sample has a stack that is not listed")
         return self
 
     def stack_text(self) -> int:
-        lengths = list(map(len, self.frames))
-        return sum(sum(map(lengths.__getitem__, stack)) for stack in self.stacks)
+        return sum(map(list(map(len, self.frames)).__getitem__, chain.from_iterable(self.stacks)))
 
     def profile(self) -> Profile:
-        frames = [join_frame(frame, "") for frame in self.frames]
+        frames = list(map(_frame, self.frames))
         stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
-        counts: defaultdict[tuple[int, tuple[str, ...]], int] = defaultdict(int)
-        for stack, time, count in self.samples:
-            counts[time, stacks[stack]] += count
-        return Profile.from_counts(
-            counts, revision=self.revision, labels=self.labels, period_ns=self.period_ns, origin=self.origin
-        )
+        rows = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3)
+        return Profile(stacks, *rows.T[:3], self.revision, self.labels, self.period_ns, origin=self.origin)
 
 
-class _Batch(BaseModel):
+class Batch(BaseModel):
     version: Literal[1]
-    profiles: list[_Profile] = Field(max_length=1000, fail_fast=True)
+    profiles: list[BatchProfile] = Field(max_length=MAX_PROFILES, fail_fast=True)
+
+    @property
+    def samples(self) -> int:
+        return sum(count for one in self.profiles for _, _, count in one.samples)
+
+    @property
+    def times(self) -> set[int]:
+        return {time for one in self.profiles for _, time, _ in one.samples}
+
+    def by_service(self) -> dict[str, list[Profile]]:
+        services = defaultdict(list)
+        for one in self.profiles:
+            services[one.service].append(one.profile())
+        return dict(services)
+
+
+@lru_cache(1 << 16)  # a fleet sends the same frames over and over, and they then share their memory too
+def _frame(text: str) -> str:
+    return join_frame(text, "")
 
 
 def push_token() -> str:
@@ -88,31 +105,45 @@ def checked_token(text: str, variable: str) -> str:
     return token
 
 
+def pieces(profile: Profile) -> Iterator[Profile]:
+    """The profile cut so that each piece fits in a batch, however busy the host was."""
+    depths = np.array([len(stack) for stack in profile.stacks])
+    rows = np.bincount(profile.stack_index, minlength=len(depths))
+    piece_of = np.cumsum(depths + 4 * rows) // _PIECE_FRAMES
+    for piece in np.unique(piece_of).tolist():
+        kept = piece_of[profile.stack_index] == piece
+        yield replace(
+            profile, stack_index=profile.stack_index[kept], times=profile.times[kept], counts=profile.counts[kept]
+        )
+
+
 def write_batch(profiles: Iterable[tuple[str, Profile]]) -> bytes:
     """The batch of these profiles, each with the name of its service."""
-    batch = _Batch.model_construct(version=1, profiles=[_written(*pair) for pair in profiles])
-    return gzip.compress(batch.model_dump_json().encode(), compresslevel=3)
+    batch = Batch.model_construct(version=1, profiles=[_written(*pair) for pair in profiles])
+    return gzip.compress(batch.model_dump_json().encode(), compresslevel=1)
 
 
-def _written(service: str, profile: Profile) -> _Profile:
-    numbers: dict[str, int] = {}
-    stacks = [[numbers.setdefault(frame, len(numbers)) for frame in stack] for stack in profile.stacks]
-    return _Profile.model_construct(
+def _written(service: str, profile: Profile) -> BatchProfile:
+    kept = profile.counts != 0
+    used, stack_index = np.unique(profile.stack_index[kept], return_inverse=True)
+    stacks = [profile.stacks[number] for number in used.tolist()]
+    rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
+    numbers = {frame: number for number, frame in enumerate(dict.fromkeys(chain.from_iterable(stacks)))}
+    return BatchProfile.model_construct(
         service=service,
         origin=profile.origin,
         revision=profile.revision,
         labels=dict(profile.labels),
         period_ns=profile.period_ns,
         frames=[frame.encode(errors="replace").decode() for frame in numbers],  # a file's name may be any bytes
-        stacks=stacks,
-        samples=list(map(tuple, np.column_stack([profile.stack_index, profile.times, profile.counts]).tolist())),
+        stacks=[list(map(numbers.__getitem__, stack)) for stack in stacks],
+        samples=list(map(tuple, rows.tolist())),
     )
 
 
-def read_batch(data: bytes, name: str) -> dict[str, list[Profile]]:
-    """The profiles of each service."""
+def read_batch(data: bytes, name: str) -> Batch:
     try:
-        batch = _Batch.model_validate_json(_inflated(data, name))
+        batch = Batch.model_validate_json(_inflated(data, name))
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
         where = f" at {'.'.join(map(str, fault['loc']))[:80]!r}" if fault["loc"] else ""
@@ -120,12 +151,9 @@ def read_batch(data: bytes, name: str) -> dict[str, list[Profile]]:
         raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
     if sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
-    if len({time // DAY for one in batch.profiles for _, time, _ in one.samples}) > MAX_DAYS:
+    if len({time // DAY for time in batch.times}) > MAX_DAYS:
         raise TooLargeError(f"it has samples of more than {MAX_DAYS} days", _SEND_LESS, name)
-    services = defaultdict(list)
-    for one in batch.profiles:
-        services[one.service].append(one.profile())
-    return dict(services)
+    return batch
 
 
 def _inflated(data: bytes, name: str) -> bytes:

@@ -1,7 +1,7 @@
-"""Take the samples that agents push, and write them to the store.
+"""Take pushed profiles, run the scans on their schedule, and serve the API and the pages.
 
-That is all it does: scans and reports are commands of their own. On any address but loopback it needs a token in
-PERFSIFT_PUSH_TOKEN.
+It listens on loopback. Any other address needs tokens, in PERFSIFT_PUSH_TOKEN, PERFSIFT_READ_TOKEN and
+PERFSIFT_TRIAGE_TOKEN. SIGTERM or Ctrl-C ends it, with nothing lost.
 """
 
 import argparse
@@ -16,10 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from perfsift.config.values import Address
     from perfsift.config_file import load_config
     from perfsift.server.listening import serve
 
-    serve(load_config(options.config), options.host, options.port)
+    serve(load_config(options.config), Address(options.host, options.port))
     return 0
 
 

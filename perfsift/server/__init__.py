@@ -1,1 +1,1 @@
-"""The HTTP server, which takes what agents push."""
+"""The HTTP server: pushes, the schedule, the API and the pages."""

@@ -50,6 +50,12 @@ class Access:
     def is_open(self) -> bool:
         return not any(self.tokens.values())
 
+    @property
+    def closed(self) -> list[Right]:
+        """The rights that no token gives."""
+        given = {right for some in self.tokens.values() for token in some for right in self.rights_of(token)}
+        return [right for right in VARIABLES if given and right not in given]
+
     async def push(self, request: Request) -> None:
         self._require("push", request)
 

@@ -1,38 +1,54 @@
-"""Puts the server together."""
+"""Puts the server together: its routes, and the work that goes on while it listens."""
 
-from importlib import import_module
-from importlib.util import find_spec
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
-from fastapi import Depends, FastAPI, Request
-from starlette.concurrency import run_in_threadpool
+from fastapi import FastAPI
 
-from perfsift import batches
 from perfsift.config import Config
-from perfsift.server import signing_in
+from perfsift.config.notify import Notify
+from perfsift.server import pages, pushes, pyroscope, signing_in, status
 from perfsift.server.access import Access
+from perfsift.server.chores import LAST_TAKE_IN_SECONDS, Chores
+from perfsift.server.description import describe
 from perfsift.server.guard import Guard
+from perfsift.server.intake import Intake
+from perfsift.server.metrics import Metrics
 from perfsift.server.refusals import explain_failures
+from perfsift.server.schedule import Schedule
 from perfsift.store import Store
+from perfsift.store.inbox import Inbox
 
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:
     """Without `access`, anyone who can connect may do anything."""
-    access = access or Access()
-    app = FastAPI(title="perfsift", version="1", docs_url=None, redoc_url=None)  # those pages load others' scripts
-    app.add_middleware(Guard, settings=config.server, check_host=access.is_open)
+    access, metrics = access or Access(), Metrics()
+    intake = Intake(Inbox(Store.of(config)), config.server.inbox_size, metrics)
+    chores = Chores(config, intake, metrics)
+
+    @asynccontextmanager
+    async def working(_: FastAPI) -> AsyncIterator[None]:
+        loops = [chores.keep_taking_in]
+        if config.server.schedule:
+            loops += [Schedule(config, chores).keep, chores.keep_compacting]
+            loops += [chores.keep_notifying] if config.notify != Notify() else []
+        tasks = [asyncio.create_task(chores.despite_faults(loop)) for loop in loops]
+        yield
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        if intake.inbox.waiting():
+            await chores.take_in(LAST_TAKE_IN_SECONDS)
+
+    # The pages that show the description load others' scripts.
+    app = FastAPI(title="perfsift", version="1", docs_url=None, redoc_url=None, lifespan=working)
+    app.add_middleware(Guard, settings=config.server, check_host=access.is_open, metrics=metrics)
     explain_failures(app)
-
-    @app.get("/healthz")
-    async def health() -> dict[str, str]:
-        """Answers while the server runs. It needs no token."""
-        return {"status": "ok"}
-
-    @app.post(batches.PUSH_PATH, dependencies=[Depends(access.push)])
-    async def push(request: Request) -> None:
-        for service, profiles in batches.read_batch(await request.body(), "the request").items():
-            await run_in_threadpool(Store.of(config).write, service, profiles, config.service(service).bin)
-
+    describe(app)
+    app.include_router(pushes.router(intake, access))
+    app.include_router(pyroscope.router(config, intake, access, metrics))
+    app.include_router(status.router(config, chores, access, metrics))
     app.include_router(signing_in.router(access))
-    if find_spec("perfsift.server.pages"):
-        app.include_router(import_module("perfsift.server.pages").router(config, access))
+    app.include_router(pages.router(config, access))
     return app

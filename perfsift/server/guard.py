@@ -11,10 +11,12 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from perfsift.batches import MAX_BYTES
 from perfsift.config.server import Server
+from perfsift.server.metrics import Metrics
 from perfsift.server.refusals import refusal
 
 BODY_SECONDS = 60
 BURST_SECONDS = 10
+MOST_HELD_BYTES = 256 << 20
 _MOST_CLIENTS = 100_000
 _TOO_LARGE = f"The body is over {MAX_BYTES >> 20} MiB. Send less at a time."
 _REPLY_HEADERS = {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY", "Referrer-Policy": "same-origin"}
@@ -39,8 +41,9 @@ class RateLimit:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, settings: Server, check_host: bool) -> None:
-        self._app, self._check_host = app, check_host
+    def __init__(self, app: ASGIApp, settings: Server, check_host: bool, metrics: Metrics) -> None:
+        self._app, self._check_host, self._metrics = app, check_host, metrics
+        self._held = 0  # bytes of the bodies of all requests that are under way
         self._settings, self._rate = settings, RateLimit(settings.requests_per_second)
         self._hosts = {"localhost", *map(_name_in, settings.hosts)}
 
@@ -48,15 +51,39 @@ class Guard:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
+        size, is_whole = 0, False
+        deadline = asyncio.get_running_loop().time() + BODY_SECONDS
+
+        async def receive_within_limits() -> Message:
+            """A body may come without a length, or drop by drop."""
+            nonlocal size, is_whole
+            try:
+                async with asyncio.timeout_at(None if is_whole else deadline):
+                    message = await receive()
+            except TimeoutError:
+                raise HTTPException(408, f"The body did not arrive within {BODY_SECONDS} s. Try again.") from None
+            length, is_whole = len(message.get("body", b"")), not message.get("more_body")
+            size += length
+            self._held += length
+            if size > MAX_BYTES:
+                raise HTTPException(413, _TOO_LARGE)
+            if length and self._held > MOST_HELD_BYTES:
+                raise HTTPException(503, "The server has too many bodies in hand. Try again.", {"Retry-After": "10"})
+            return message
+
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 for name, value in _REPLY_HEADERS.items():
                     headers.setdefault(name, value)
+                if message["status"] >= 400:
+                    self._metrics.refusals.labels(message["status"]).inc()
             await send(message)
 
-        await (self._refusal(scope) or self._app)(scope, _limited(receive), send_with_headers)
-        return None
+        try:
+            return await (self._refusal(scope) or self._app)(scope, receive_within_limits, send_with_headers)
+        finally:
+            self._held -= size
 
     def _refusal(self, scope: Scope) -> Response | None:
         headers = Headers(scope=scope)
@@ -92,23 +119,3 @@ def _is_cross_site(headers: Headers) -> bool:
         return site not in ("same-origin", "none")
     origin = headers.get("origin")
     return origin is not None and origin.partition("://")[2].lower() != headers.get("host", "").lower()
-
-
-def _limited(receive: Receive) -> Receive:
-    """A body may come without a length, or drop by drop."""
-    size, deadline = 0, asyncio.get_running_loop().time() + BODY_SECONDS
-    whole = False
-
-    async def limited() -> Message:
-        nonlocal size, whole
-        try:
-            async with asyncio.timeout_at(None if whole else deadline):
-                message = await receive()
-        except TimeoutError:
-            raise HTTPException(408, f"The body did not arrive within {BODY_SECONDS} s. Try again.") from None
-        size, whole = size + len(message.get("body", b"")), not message.get("more_body")
-        if size > MAX_BYTES:
-            raise HTTPException(413, _TOO_LARGE)
-        return message
-
-    return limited

@@ -2,49 +2,76 @@
 
 import ipaddress
 import logging
+import resource
 import signal
 import socket
 
 import uvicorn
 
 from perfsift.config import Config
+from perfsift.config.values import Address
 from perfsift.errors import ConfigError, MachineError
 from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
 from perfsift.store import Store
 
-CONNECTIONS = 256  # each may hold a body; more get 503, and agents try again
-GRACE_SECONDS = 10
+CONNECTIONS = 4096  # more get 503, and agents try again
+GRACE_SECONDS = 5
+_SPARE_FILES = 256
 
 log = logging.getLogger(__name__)
 
 
-def serve(config: Config, host: str, port: int) -> None:
-    access = Access.from_environment()
-    remedy = f"Set {', '.join(VARIABLES.values())}, each to {MAKE_A_TOKEN}."
-    address = ipaddress.ip_address(host)
-    if access.is_open and not address.is_loopback:
-        raise ConfigError("other machines can reach this address, and there is no token", remedy, host)
-    store = Store.of(config)
-    with store.locked(None, "serve"):  # a store that cannot be written is better found now than at the first push
+def serve(config: Config, address: Address) -> None:
+    access, certificate = Access.from_environment(), config.server.certificate
+    if access.is_open and not ipaddress.ip_address(address.host).is_loopback:
+        remedy = f"Set {', '.join(VARIABLES.values())}, each to {MAKE_A_TOKEN}."
+        raise ConfigError("other machines can reach this address, and there is no token", remedy, address.host)
+    with Store.of(config).locked(None, "serve"):  # a store that cannot be written is better found now than at a push
         app = make_app(config, access)
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        cause = f"cannot listen there ({str(error.strerror).partition(' (')[0]})"
-        raise MachineError(cause, "Choose another --port or --host.", f"{host} port {port}") from error
     settings = uvicorn.Config(
         app,
-        log_level="warning",
+        lifespan="on",
+        log_level="error",
         access_log=False,
         server_header=False,
-        limit_concurrency=CONNECTIONS,
+        backlog=CONNECTIONS,
+        limit_concurrency=_room_for_connections(),
         timeout_graceful_shutdown=GRACE_SECONDS,
+        ssl_certfile=certificate,
+        ssl_keyfile=config.server.private_key,
     )
+    try:
+        settings.load()
+    except OSError as error:
+        remedy = "Give PEM files of a certificate and its key as `server.certificate` and `server.private_key`."
+        raise ConfigError(f"cannot use it for TLS ({error.strerror})", remedy, str(certificate)) from error
     server = uvicorn.Server(settings)
-    for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises the signal again once it has shut down
-        signal.signal(number, server.handle_exit)
-    with listener:
-        shown = f"[{host}]" if ":" in host else host
-        log.info("listening on http://%s:%d, and writing to %s", shown, listener.getsockname()[1], config.store)
+    with _listener(address) as listener:
+        for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises the signal again once it has shut down
+            signal.signal(number, server.handle_exit)
+        url = f"{'https' if certificate else 'http'}://{address._replace(port=listener.getsockname()[1])}"
+        log.info("listening on %s, and writing to %s", url, config.store)
+        for right in access.closed:
+            log.warning("nobody may %s, as %s is not set", right, VARIABLES[right])
         server.run([listener])
+
+
+def _listener(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        listener = socket.create_server(address, family=family)
+    except OSError as error:
+        cause = f"cannot listen there ({str(error.strerror).partition(' (')[0]})"
+        raise MachineError(cause, "Choose another --port or --host.", str(address)) from error
+    # Connections inherit it. Without it, a reply's body waits until its head has been acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _room_for_connections() -> int:
+    """Each is an open file, of which many systems allow 1,024 unless asked for more."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    files = min(hard, max(soft, CONNECTIONS + _SPARE_FILES))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (files, hard))
+    return min(CONNECTIONS, max(files - _SPARE_FILES, files // 2))

@@ -8,9 +8,9 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
-from perfsift.batches import TooLargeError
-from perfsift.errors import InputError, PerfsiftError, TooLittleDataError, printable
+from perfsift.errors import InputError, PerfsiftError, TooLargeError, TooLittleDataError, printable
 
 _CODES = {  # Connect's names
     401: "unauthenticated",
@@ -45,6 +45,10 @@ def explain_failures(app: FastAPI) -> None:
     async def misunderstood(_: Request, error: RequestValidationError) -> Response:
         fault = error.errors()[0]
         return refusal(400, f"{'.'.join(map(str, fault['loc']))[:80]}: {fault['msg']}.")
+
+    @app.exception_handler(ClientDisconnect)
+    async def left(_: Request, __: ClientDisconnect) -> Response:
+        return refusal(408, "The connection closed before the body was whole.")
 
     @app.exception_handler(PerfsiftError)
     async def failed(_: Request, error: PerfsiftError) -> Response:

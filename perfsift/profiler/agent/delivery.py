@@ -4,6 +4,7 @@ import http.client
 import json
 import logging
 import os
+import pickle
 import random
 import subprocess
 import sys
@@ -16,9 +17,10 @@ from typing import Protocol
 from urllib.parse import urlsplit
 
 from perfsift import batches
+from perfsift.config import Config
 from perfsift.profiler.agent.spool import Spool
 
-FIRST_RETRY, LONGEST_RETRY = 1.0, 300.0
+FIRST_RETRY, LONGEST_RETRY = 1.0, 120.0
 REPLY_SECONDS = 60.0
 STORE_EVERY_INTERVALS = 5  # loading the store's libraries costs more than a minute of sampling
 
@@ -63,13 +65,12 @@ class Server:
         if len(body) > batches.MAX_BYTES:  # the server would hang up before it could say so
             return {path: f"it is over {batches.MAX_BYTES >> 20} MiB"}
         status, reply = self._post(body)
-        reason = f"it answered {status} ({str(reply.get('detail', 'without a reason'))[:300].rstrip('.')})"
-        if status in _HOPELESS and "detail" in reply:
+        reason = f"it answered {status} ({str(reply.get('message', 'without a reason'))[:300].rstrip('.')})"
+        if status in _HOPELESS and "code" in reply:  # a proxy's refusal has none, and may pass
             return {path: reason}
         if status != 200:
             raise AwayError(reason)
-        counts = [reply.get("stored"), reply.get("repeated")]
-        if sum(count for count in counts if isinstance(count, int)) != samples:
+        if reply.get("samples") != samples:
             raise AwayError("its answer is not a perfsift server's receipt")
         return {}
 
@@ -94,20 +95,18 @@ class LocalStore:
 
     at_once = 30
 
-    def __init__(self, root: Path, bins: Mapping[str, int], interval: int) -> None:
-        self.pause = float(STORE_EVERY_INTERVALS * interval)
-        self._root = root
-        self._bins = dict(bins)
+    def __init__(self, config: Config) -> None:
+        self.pause = float(STORE_EVERY_INTERVALS * config.agent.interval)
+        self._config = config
 
     def __str__(self) -> str:
-        return str(self._root)
+        return str(self._config.store)
 
     def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals:
-        order = {"store": str(self._root), "bins": self._bins, "batches": list(map(str, samples_by_batch))}
         try:
             child = subprocess.run(
                 [sys.executable, "-P", "-m", "perfsift.profiler.agent.storing"],
-                input=json.dumps(order).encode(),
+                input=pickle.dumps((self._config, list(samples_by_batch))),
                 capture_output=True,
                 start_new_session=True,  # Ctrl-C is for the agent, which waits for this
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
@@ -148,8 +147,8 @@ class Courier:
     def _deliver_until_the_end(self) -> None:
         retry = 0.0
         while True:
+            self._news.clear()  # first, or an end that came between these lines would wake nobody
             is_last = self._ending.is_set()
-            self._news.clear()
             try:
                 pause = self._destination.pause if self._deliver() else 0
             except AwayError as error:

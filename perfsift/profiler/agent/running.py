@@ -7,8 +7,9 @@ import time
 import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
-from perfsift.batches import write_batch
+from perfsift.batches import pieces, write_batch
 from perfsift.config import Config
 from perfsift.errors import ConfigError
 from perfsift.model import Profile
@@ -32,10 +33,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
     if not services:
         remedy = "Give a service in pipeline.yaml a rule, such as `processes: [{unit: shop.service}]`."
         raise ConfigError("no service says which processes are its own", remedy)
-    bins = {name: service.bin for name, service in config.services.items()}
-    destination: Destination = (
-        Server(settings.server) if settings.server else LocalStore(config.store, bins, settings.interval)
-    )
+    destination: Destination = Server(settings.server) if settings.server else LocalStore(config)
     with ExitStack() as stack:
         signals = _caught_signals(stack)
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
@@ -77,19 +75,16 @@ class _Agent:
             discovery.look()
 
     def flush(self) -> None:
-        recorder, profiles = self.health.recorder, []
+        recorder = self.health.recorder
         for tag, counts in recorder.take_by_tag().items():
             if isinstance(tag, Release) and counts:
                 period = round(1e9 / recorder.rate)
-                profile = Profile.from_counts(
-                    counts, revision=tag.revision, labels=self._labels, period_ns=period, origin=uuid.uuid4().hex
-                )
-                profiles.append((tag.service, profile))
-        if profiles:
-            self.health.spool.add(write_batch(profiles), sum(profile.samples for _, profile in profiles))
-            self.health.courier.wake()
-        for service, profile in profiles:
-            self.health.samples[service] += profile.samples
+                profile = Profile.from_counts(counts, revision=tag.revision, labels=self._labels, period_ns=period)
+                for piece in pieces(profile):
+                    batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
+                    self.health.spool.add(batch, piece.samples)
+                self.health.samples[tag.service] += profile.samples
+                self.health.courier.wake()
         for what, why in recorder.unsupported().items():
             if what not in self._unsupported:
                 log.warning("%s is unsupported and gives no Python frames: %s", what, why)

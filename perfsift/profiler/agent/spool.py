@@ -2,7 +2,6 @@
 
 import fcntl
 import logging
-import os
 import re
 import threading
 import time
@@ -11,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from perfsift.durable import DRAFT_PREFIX, write_durably
 from perfsift.errors import ConfigError
 
 _NAME = re.compile(r"\d{20}-(\d+)\.(batch|refused)")
@@ -36,6 +36,8 @@ class Spool:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = (folder / ".agent.lock").open("a")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for draft in folder.glob(f"{DRAFT_PREFIX}*.batch"):  # an agent was killed as it wrote
+                draft.unlink()
             self._entries = {
                 path: _Entry(path.stat().st_size, int(named[1]))
                 for path in sorted(folder.iterdir())
@@ -69,14 +71,10 @@ class Spool:
         excess = self.size + len(batch) - self._most_bytes
         while excess > 0 and (oldest := self._drop_oldest()):
             excess -= oldest.size
-        draft, path = self.folder / ".draft", self.folder / f"{time.time_ns():020}-{samples}.batch"
+        path = self.folder / f"{time.time_ns():020}-{samples}.batch"
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                file.write(batch)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
+            write_durably(path, batch)
         except OSError as error:
             self._lose("spool_error", samples, f"cannot write to {self.folder} ({error.strerror})")
             return

@@ -1,36 +1,38 @@
 """The agent's child, which moves batches into a store. It reads its order from standard input, and prints refusals."""
 
 import json
+import pickle
 import sys
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 from perfsift.batches import read_batch
-from perfsift.config.services import DEFAULT_BIN
+from perfsift.config import Config
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.model import Profile
 from perfsift.store import Store
 
 
-def store_batches(store: Store, bins: dict[str, int], paths: list[str]) -> dict[str, str]:
+def store_batches(config: Config, paths: Sequence[Path]) -> dict[str, str]:
+    store, refusals = Store.of(config), {}
     services: dict[str, list[Profile]] = defaultdict(list)
-    refusals = {}
     for path in paths:
         try:
-            for service, profiles in read_batch(Path(path).read_bytes(), path).items():
+            for service, profiles in read_batch(path.read_bytes(), str(path)).by_service().items():
+                store.files(service)  # refuses a name that no folder can have
                 services[service] += profiles
         except InputError as error:
-            refusals[path] = error.cause
+            refusals[str(path)] = error.cause
         except OSError as error:
-            refusals[path] = f"cannot read it ({error.strerror})"
+            refusals[str(path)] = f"cannot read it ({error.strerror})"
     for service, profiles in services.items():
-        store.write(service, profiles, bins.get(service, DEFAULT_BIN))
+        store.write(service, profiles, config.service(service).bin)
     return refusals
 
 
 if __name__ == "__main__":
-    order = json.load(sys.stdin)
     try:
-        json.dump(store_batches(Store(Path(order["store"])), order["bins"], order["batches"]), sys.stdout)
+        json.dump(store_batches(*pickle.load(sys.stdin.buffer)), sys.stdout)
     except PerfsiftError as failure:
         sys.exit(str(failure))

@@ -1,0 +1,105 @@
+"""Calls a function in a process of its own, which takes its CPU time, its memory and its crashes away from the server.
+
+The child reads the call from standard input, and ends when that closes, so it does not outlive a server that is killed.
+It writes what it logs to standard output, as JSON lines.
+"""
+
+import asyncio
+import json
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TextIO
+
+from perfsift.errors import PerfsiftError
+from perfsift.units import format_duration
+
+GRACE_SECONDS = 5
+_LONGEST_MESSAGE = 4000
+
+log = logging.getLogger(__name__)
+
+
+async def in_child(call: Callable[[], object], timeout: float, niceness: int) -> str:
+    """Returns why the call failed, or nothing. It must be picklable."""
+    try:
+        child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", __name__, str(niceness)),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            start_new_session=True,  # Ctrl-C is for the server, which then ends this
+        )
+    except OSError as error:
+        return f"its process could not start ({error.strerror})"
+    assert child.stdin
+    assert child.stdout
+    failure = ""
+    try:
+        async with asyncio.timeout(timeout):
+            child.stdin.write(pickle.dumps(call))
+            async for line in child.stdout:
+                level, message = json.loads(line)
+                if level == logging.CRITICAL:
+                    failure = message
+                else:
+                    log.log(level, "%s", message)
+            status = await child.wait()
+    except TimeoutError:
+        return f"it was stopped after {format_duration(timeout)}"
+    finally:
+        child.stdin.close()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(child.wait(), GRACE_SECONDS)
+        if child.returncode != 0:
+            with suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
+    if status < 0:
+        hint = ", as when memory runs out" if status == -signal.SIGKILL else ""
+        return f"its process was ended by signal {-status}{hint}"
+    return failure or (f"its process ended with status {status}; the server's log says why" if status else "")
+
+
+class _ToParent(logging.Handler):
+    def __init__(self, pipe: TextIO) -> None:
+        super().__init__()
+        self._pipe = pipe
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            print(json.dumps([record.levelno, record.getMessage()[:_LONGEST_MESSAGE]]), file=self._pipe, flush=True)
+
+
+def _end_with_parent(orders: int) -> None:
+    os.read(orders, 1)
+    os.kill(os.getpid(), signal.SIGINT)  # so that Ray is shut down in order
+    time.sleep(GRACE_SECONDS)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _main() -> int:
+    os.nice(int(sys.argv[1]))
+    orders, ours = os.dup(0), logging.getLogger("perfsift")
+    ours.addHandler(_ToParent(os.fdopen(os.dup(1), "w")))
+    ours.setLevel(logging.INFO)
+    os.dup2(2, 1)  # a library may print
+    try:
+        call = pickle.load(sys.stdin.buffer)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        threading.Thread(target=_end_with_parent, args=[orders], daemon=True).start()
+        call()
+    except PerfsiftError as error:
+        ours.critical("%s", error)
+        return error.exit_code
+    except (KeyboardInterrupt, EOFError):
+        return 128 + signal.SIGINT
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_main())

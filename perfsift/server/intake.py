@@ -1,0 +1,71 @@
+"""The way of every push: it is checked, joins the others that wait for the disk, and is acknowledged from there."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from fastapi import HTTPException
+
+from perfsift.batches import read_batch
+from perfsift.errors import InputError
+from perfsift.server.metrics import Metrics
+from perfsift.store.inbox import Inbox
+from perfsift.units import HOUR, format_duration, format_time
+
+FURTHEST_AHEAD = HOUR
+_READERS = 2  # each may hold an inflated body; with one, a large push would hold up all others
+
+
+class Checked(NamedTuple):
+    """A batch that the store is sure to take."""
+
+    batch: bytes
+    samples: int
+
+
+class Intake:
+    def __init__(self, inbox: Inbox, most_bytes: int, metrics: Metrics) -> None:
+        self.inbox = inbox
+        self.size = inbox.size()  # kept up here, and measured again by whoever empties the inbox
+        self._most_bytes = most_bytes
+        self._metrics = metrics
+        self._readers = ThreadPoolExecutor(_READERS, "perfsift-reader")
+        self._writer = ThreadPoolExecutor(1, "perfsift-writer")
+        self._waiting: list[bytes] = []
+        self._next_commit: asyncio.Task[None] | None = None
+        self._committing = asyncio.Lock()
+        metrics.inbox_bytes.set_function(lambda: self.size)
+
+    async def accept(self, make_batch: Callable[[], bytes]) -> int:
+        """Returns the number of samples, once they are on the disk. `make_batch` runs in a thread."""
+        if self.size > self._most_bytes:
+            reason = "The inbox is over `server.inbox_size`, as the store fails or lags. The server's log says why."
+            raise HTTPException(503, reason, {"Retry-After": "30"})
+        checked = await asyncio.get_running_loop().run_in_executor(self._readers, lambda: self._check(make_batch()))
+        if checked.samples:
+            self._waiting.append(checked.batch)
+            self._next_commit = self._next_commit or asyncio.create_task(self._commit())
+            await asyncio.shield(self._next_commit)
+            self._metrics.samples.inc(checked.samples)
+        self._metrics.pushes.inc()
+        return checked.samples
+
+    def _check(self, data: bytes) -> Checked:
+        batch = read_batch(data, "the request")
+        for service in {one.service for one in batch.profiles}:
+            self.inbox.store.files(service)  # refuses a name that no folder can have
+        if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
+            cause = (
+                f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"
+            )
+            raise InputError(cause, "Correct the clock that is wrong.", "the request")
+        return Checked(data, batch.samples)
+
+    async def _commit(self) -> None:
+        """All that arrive during one write share the next, so the number of writes adapts to the disk."""
+        async with self._committing:
+            batches, self._waiting, self._next_commit = self._waiting, [], None
+            await asyncio.get_running_loop().run_in_executor(self._writer, self.inbox.add, batches)
+            self.size += sum(map(len, batches))

@@ -1,0 +1,115 @@
+"""The routes by which agents push samples, and deploy tools say what changed."""
+
+import json
+import time
+from contextlib import suppress
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, Query, Request
+from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
+
+from perfsift import batches
+from perfsift.errors import InputError, TooLargeError
+from perfsift.ingest.changes import parse_change_records
+from perfsift.ingest.source import Source
+from perfsift.model import Change, Deploy
+from perfsift.server.access import Access
+from perfsift.server.description import body_of
+from perfsift.server.intake import Intake
+from perfsift.store.changes import PushedChanges
+from perfsift.units import format_time
+
+CHANGES_PATH = "/api/v1/changes"
+MAX_CHANGES_BYTES = 1 << 20
+
+Service = Annotated[str, Query(min_length=1, max_length=batches.LONGEST_TEXT)]
+
+
+class Receipt(BaseModel):
+    samples: int
+
+
+class ChangesReceipt(BaseModel):
+    records: int
+
+
+class DeployRecord(BaseModel):
+    time: str | None = None
+    kind: Literal["deploy"]
+    revision: str
+
+
+class ConfigRecord(BaseModel):
+    time: str | None = None
+    kind: Literal["config"]
+    id: str
+    title: str
+    description: str = ""
+    author: str = ""
+
+
+class ChangeRecords(BaseModel):
+    changes: list[DeployRecord | ConfigRecord]
+
+
+_RECORD = {"oneOf": [DeployRecord.model_json_schema(), ConfigRecord.model_json_schema()]}
+_RECORDS = body_of({"application/json": {"anyOf": [_RECORD, {"type": "array", "items": _RECORD}]}})
+
+
+def router(intake: Intake, access: Access) -> APIRouter:
+    routes, pushed = APIRouter(tags=["pushing"]), PushedChanges(intake.inbox.store)
+    may_push = [Depends(access.push)]
+
+    @routes.post(batches.PUSH_PATH, dependencies=may_push, openapi_extra=body_of({"application/json": batches.Batch}))
+    async def push(request: Request) -> Receipt:
+        """Takes an agent's batch, gzipped or not, and replies once it is on the disk. Sent twice, it counts once."""
+        body = await request.body()
+        return Receipt(samples=await intake.accept(lambda: body))
+
+    @routes.post(CHANGES_PATH, dependencies=may_push, openapi_extra=_RECORDS)
+    async def add_changes(request: Request, service: Service) -> ChangesReceipt:
+        """Takes a list of records, the lines of a `changes.jsonl`, or one record, whose time is now by default."""
+        body = await request.body()
+        return ChangesReceipt(records=await run_in_threadpool(lambda: pushed.add(service, _records(body))))
+
+    @routes.delete(CHANGES_PATH, dependencies=may_push, openapi_extra=_RECORDS)
+    async def remove_changes(request: Request, service: Service) -> ChangesReceipt:
+        """Takes back records that were wrong, and says how many of them there were."""
+        body = await request.body()
+        return ChangesReceipt(records=await run_in_threadpool(lambda: pushed.remove(service, _records(body))))
+
+    @routes.get(CHANGES_PATH, dependencies=[Depends(access.read)])
+    def list_changes(service: Service) -> ChangeRecords:
+        """The records that were pushed, oldest first."""
+        deploys, changes = pushed.of(service)
+        records: list[Deploy | Change] = [*deploys, *changes]
+        return ChangeRecords(changes=[_shown(record) for record in sorted(records, key=lambda one: one.time)])
+
+    return routes
+
+
+def _records(body: bytes) -> list[Deploy | Change]:
+    if len(body) > MAX_CHANGES_BYTES:
+        raise TooLargeError(f"it is over {MAX_CHANGES_BYTES >> 20} MiB", "Send fewer records at a time.", "the request")
+    with suppress(ValueError, RecursionError):  # then it is lines already, or their reader says what is wrong
+        given = json.loads(body, parse_int=str, parse_float=str, strict=False)
+        if isinstance(given, dict):
+            given = [{"time": format_time(time.time())} | {key: value for key, value in given.items() if value}]
+        if isinstance(given, list):
+            body = "\n".join(map(json.dumps, given)).encode()
+    deploys, changes = parse_change_records(Source("the request", body, 0))
+    if not deploys and not changes:
+        raise InputError(
+            "it holds no record", 'Send one such as {"kind": "deploy", "revision": "3f2a9c1"}.', "the request"
+        )
+    return [*deploys, *changes]
+
+
+def _shown(one: Deploy | Change) -> DeployRecord | ConfigRecord:
+    when = format_time(one.time)
+    if isinstance(one, Deploy):
+        return DeployRecord(time=when, kind="deploy", revision=one.revision)
+    return ConfigRecord(
+        time=when, kind="config", id=one.id, title=one.title, description=one.description, author=one.author
+    )

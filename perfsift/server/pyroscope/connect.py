@@ -1,0 +1,50 @@
+"""Connect Push: a protobuf or JSON message with labelled series of pprof profiles."""
+
+import hashlib
+import time
+from collections.abc import Iterator
+
+from google.protobuf import json_format
+from google.protobuf.message import DecodeError
+
+from perfsift.batches import MAX_INFLATED_BYTES, MAX_PROFILES
+from perfsift.errors import InputError, TooLargeError
+from perfsift.ingest.compression import inflate
+from perfsift.pprof import message_classes
+from perfsift.server.pyroscope.uploads import Upload
+
+PROTO, JSON = "application/proto", "application/json"
+
+PushRequest = message_classes(
+    "push.v1",
+    {
+        "PushRequest": [(1, "series", "RawProfileSeries*")],
+        "RawProfileSeries": [(1, "labels", "LabelPair*"), (2, "samples", "RawSample*")],
+        "LabelPair": [(1, "name", "string"), (2, "value", "string")],
+        "RawSample": [(1, "raw_profile", "bytes"), (2, "ID", "string")],
+    },
+)["PushRequest"]
+
+_CPU_KINDS = ("", "process_cpu", "cpu")
+_UNNAMED = "unspecified"
+
+
+def uploads_in(body: bytes, content_type: str) -> Iterator[Upload]:
+    data, now = inflate(body, "the request", MAX_INFLATED_BYTES), int(time.time())
+    try:
+        if content_type == JSON:
+            request = json_format.Parse(data, PushRequest(), ignore_unknown_fields=True)
+        else:
+            request = PushRequest.FromString(data)
+    except (DecodeError, json_format.ParseError, ValueError):
+        raise InputError(
+            "this is not a PushRequest", f"Send a bare message as {PROTO} or {JSON}.", "the request"
+        ) from None
+    if len(request.series) > MAX_PROFILES or sum(len(series.samples) for series in request.series) > MAX_PROFILES:
+        raise TooLargeError(f"it holds more than {MAX_PROFILES:,} profiles", "Send less at a time.", "the request")
+    for series in request.series:
+        labels = {pair.name: pair.value for pair in series.labels}
+        service, is_cpu = labels.get("service_name") or _UNNAMED, labels.get("__name__", "") in _CPU_KINDS
+        for sample in series.samples:
+            origin = hashlib.blake2b(sample.ID.encode() + sample.raw_profile, digest_size=16).hexdigest()
+            yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, is_cpu)

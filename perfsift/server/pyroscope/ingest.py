@@ -1,0 +1,122 @@
+"""`/ingest`: one profile in the body, and the rest in the query."""
+
+import hashlib
+import re
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from python_multipart import FormParser
+from python_multipart.exceptions import FormParserError
+from python_multipart.multipart import parse_options_header
+
+from perfsift.batches import MAX_INFLATED_BYTES
+from perfsift.errors import InputError
+from perfsift.ingest.compression import inflate
+from perfsift.ingest.source import shown
+from perfsift.ingest.times import parse_times
+from perfsift.ingest.uploads import FORMATS
+from perfsift.server.pyroscope.uploads import Upload
+from perfsift.units import parse_duration
+
+_CPU_TYPES = ("cpu", "itimer", "wall")
+_OTHER_TYPES = re.compile(r"(?:alloc|inuse|lock|mutex|block)_\w+|goroutines|exceptions|live")
+_UNREAD_FORMATS = ("jfr", "trie", "tree")
+_CPU_UNITS = ("", "samples", "count", "nanoseconds")
+_MOST_PARTS = 16
+
+
+@dataclass(frozen=True)
+class Ingestion:
+    """What the query and the headers say. It is worked out first, as a fault in it has a status of its own."""
+
+    upload: Upload
+    boundary: bytes | None
+
+    @classmethod
+    def of(cls, query: Mapping[str, str], content_type: str) -> Self:
+        kind, options = parse_options_header(content_type)
+        boundary = options.get(b"boundary", b"") if kind.lower() == b"multipart/form-data" else None
+        format = query.get("format") or ("folded" if boundary is None else "pprof")
+        if format in _UNREAD_FORMATS:
+            remedy = f"Have the client send one of: {', '.join(FORMATS)}. For Java, set PYROSCOPE_FORMAT=collapsed."
+            raise InputError(f"perfsift does not read {format}", remedy, "format")
+        format = format if format in FORMATS else "folded"
+        application, labels = _split_name(query.get("name", ""))
+        service, _, kind_of_profile = application.rpartition(".")
+        is_other = bool(service and _OTHER_TYPES.fullmatch(kind_of_profile))
+        service = service if service and (is_other or kind_of_profile in _CPU_TYPES) else application
+        units = query.get("units", "") if format in ("folded", "lines") else ""
+        start = _time(query, "from") or _time(query, "until")
+        upload = Upload(
+            labels.get("service_name") or service,
+            labels,
+            b"",
+            format,
+            start or int(time.time()),
+            # Without a time, the same body again is more likely the next interval of a steady program than a retry.
+            origin="" if start or format == "pprof" else uuid.uuid4().hex,
+            is_cpu=not is_other and units in _CPU_UNITS,
+            period_ns=_period(query.get("sampleRate", "")),
+            in_nanoseconds=units == "nanoseconds",
+        )
+        return cls(upload, boundary)
+
+    def with_body(self, body: bytes) -> Upload:
+        data = inflate(body, "the profile", MAX_INFLATED_BYTES)
+        data = data if self.boundary is None else _profile_part(data, self.boundary)
+        origin = self.upload.origin or hashlib.blake2b(data, digest_size=16).hexdigest()
+        return replace(self.upload, data=data, origin=origin)
+
+
+def _split_name(name: str) -> tuple[str, dict[str, str]]:
+    application, brace, rest = name.strip().partition("{")
+    pairs = [pair.partition("=") for pair in rest.removesuffix("}").split(",") if pair.strip()]
+    labels = {key.strip(): value.strip() for key, _, value in pairs}
+    is_whole = not brace or (rest.endswith("}") and all(equals for _, equals, _ in pairs))
+    if not is_whole or not (application.strip() or labels.get("service_name")):
+        cause = f"{shown(name)} is not an application with labels" if name.strip() else "it is missing"
+        raise InputError(cause, "Write one such as shop{region=eu,host=a1}.", "name")
+    return application.strip(), labels
+
+
+def _time(query: Mapping[str, str], key: str) -> int | None:
+    text = query.get(key, "").strip()[:64]
+    if text.startswith("now"):
+        with suppress(ValueError):
+            return max(1, int(time.time() - parse_duration(text.removeprefix("now").removeprefix("-") or "0")))
+    return int(parse_times([text], lambda _: key)[0]) if text not in ("", "0") else None
+
+
+def _period(rate: str) -> int | None:
+    """Like Pyroscope, it passes over a rate that makes no sense."""
+    with suppress(ValueError):
+        return round(1e9 / float(rate)) if 0.001 <= float(rate) <= 1e9 else None
+    return None
+
+
+def _profile_part(body: bytes, boundary: bytes) -> bytes:
+    parts: dict[bytes | None, bytes] = {}
+
+    def on_field(field: Any) -> None:
+        parts[field.field_name] = field.value or b""
+
+    def on_file(file: Any) -> None:
+        parts[file.field_name] = file.file_object.getvalue()
+
+    if boundary and body.count(b"--" + boundary) <= _MOST_PARTS:
+        in_memory = {"MAX_MEMORY_FILE_SIZE": len(body)}
+        with suppress(FormParserError, ValueError):
+            parser = FormParser("multipart/form-data", on_field, on_file, boundary=boundary, config=in_memory)
+            parser.write(body)
+            parser.finalize()
+    if b"profile" not in parts:
+        raise InputError(
+            "this form is damaged, or has no part named `profile`", "Send the profile in one.", "the request"
+        )
+    if parts.get(b"prev_profile"):
+        raise InputError("this form has a `prev_profile` to subtract", "Upgrade the client.", "the request")
+    return parts[b"profile"]

@@ -1,0 +1,73 @@
+"""The routes, with the statuses that Pyroscope gives."""
+
+import logging
+from typing import Any
+
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
+
+from perfsift.config import Config
+from perfsift.errors import InputError, TooLargeError
+from perfsift.server.access import Access
+from perfsift.server.description import BINARY, body_of
+from perfsift.server.intake import Intake
+from perfsift.server.metrics import Metrics
+from perfsift.server.pyroscope.connect import JSON, PROTO, uploads_in
+from perfsift.server.pyroscope.ingest import Ingestion
+from perfsift.server.pyroscope.uploads import batch_of
+
+_MOST_MENTIONS = 1000
+_PARAMETERS = {
+    "name": "The application and its labels, such as `shop{region=eu}`",
+    "from": "When the profile began, in epoch seconds or finer (default: `until`, or now)",
+    "until": "When it ended",
+    "format": "`pprof`, `speedscope`, `lines` or `folded` (default: `pprof` for a form, or else `folded`)",
+    "sampleRate": "Samples a second, where the profile does not say (default: 100)",
+    "units": "What the numbers of folded stacks are: `samples` (the default) or `nanoseconds`",
+}
+_FORM = {"type": "object", "properties": {"profile": BINARY}, "required": ["profile"]}
+_INGEST: dict[str, Any] = {
+    **body_of({"application/octet-stream": BINARY, "multipart/form-data": _FORM}),
+    "parameters": [
+        {"name": name, "in": "query", "required": name == "name", "description": about, "schema": {"type": "string"}}
+        for name, about in _PARAMETERS.items()
+    ],
+}
+_CONNECT = body_of({PROTO: BINARY, JSON: {"type": "object"}})
+
+log = logging.getLogger(__name__)
+
+
+def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> APIRouter:
+    routes = APIRouter(tags=["pyroscope"], dependencies=[Depends(access.push)], default_response_class=Response)
+    mentioned: set[str] = set()
+
+    def skip(service: str) -> None:
+        """Clients send memory profiles by default, and would log a refusal every ten seconds."""
+        metrics.skipped.inc()
+        if service[:80] not in mentioned and len(mentioned) < _MOST_MENTIONS:
+            mentioned.add(service[:80])
+            log.info("%s also sends profiles that are not of CPU time; they are passed over", service[:80])
+
+    @routes.post("/pyroscope/ingest", include_in_schema=False)
+    @routes.post("/ingest", openapi_extra=_INGEST)
+    async def ingest(request: Request) -> Response:
+        """Takes one profile, compressed or not, and replies once it is on the disk."""
+        ingestion = Ingestion.of(request.query_params, request.headers.get("content-type", ""))
+        body = await request.body()
+        try:
+            await intake.accept(lambda: batch_of([ingestion.with_body(body)], config, skip))
+        except InputError as error:
+            raise HTTPException(413 if isinstance(error, TooLargeError) else 422, str(error)) from None
+        return Response()
+
+    @routes.post("/push.v1.PusherService/Push", openapi_extra=_CONNECT)
+    async def connect_push(request: Request) -> Response:
+        """Takes a `push.v1.PushRequest`, all of it or nothing, and replies once it is on the disk."""
+        kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+        if kind not in (PROTO, JSON):
+            raise HTTPException(415, f"Send {PROTO} or {JSON}, by the Connect protocol and not by gRPC.")
+        body = await request.body()
+        await intake.accept(lambda: batch_of(uploads_in(body, kind), config, skip))
+        return Response(b"{}" if kind == JSON else b"", media_type=kind)
+
+    return routes

@@ -1,0 +1,89 @@
+"""One profile from a Pyroscope client, whichever way it came, and how uploads become a batch."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from perfsift.batches import LONGEST_TEXT, MAX_INFLATED_BYTES, MAX_LABELS, MAX_PROFILES, write_batch
+from perfsift.config import Config
+from perfsift.errors import InputError, TooLargeError
+from perfsift.ingest.compression import inflate
+from perfsift.ingest.counts import round_counts
+from perfsift.ingest.source import NotCpuError
+from perfsift.ingest.uploads import read_upload
+from perfsift.model import Profile
+
+DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz
+MAX_FRAMES = 8_000_000  # in all the stacks of one request
+
+_REVISION_KEYS = ("revision", "service_git_ref")
+_SEND_LESS = "Send less at a time."
+
+
+@dataclass(frozen=True)
+class Upload:
+    service: str
+    labels: Mapping[str, str]
+    data: bytes
+    format: str
+    time: int  # serves where the data has none
+    origin: str
+    is_cpu: bool = True
+    period_ns: int | None = None
+    in_nanoseconds: bool = False  # what the numbers of a format without units are
+
+
+def batch_of(uploads: Iterable[Upload], config: Config, skip: Callable[[str], None]) -> bytes:
+    """`skip` hears of each upload that is not of CPU time."""
+    found: list[tuple[str, Profile]] = []
+    room, frames = MAX_INFLATED_BYTES, 0
+    for upload in uploads:
+        try:
+            data = inflate(upload.data, "the profile", room) if upload.is_cpu else b""
+            profiles = list(_profiles(replace(upload, data=data), config))
+        except NotCpuError:
+            skip(upload.service)
+            continue
+        room -= len(data)
+        frames += sum(len(one.stacks[number]) for one in profiles for number in set(one.stack_index.tolist()))
+        found += [(upload.service, profile) for profile in profiles]
+        if len(found) > MAX_PROFILES or frames > MAX_FRAMES:
+            cause = f"it holds more than {MAX_PROFILES:,} profiles or {MAX_FRAMES:,} frames"
+            raise TooLargeError(cause, _SEND_LESS, "the request")
+    return write_batch(found)
+
+
+def _profiles(upload: Upload, config: Config) -> Iterator[Profile]:
+    if not upload.is_cpu:
+        raise NotCpuError("its sender says that it is not of CPU time", "Send a CPU profile.")
+    if not 0 < len(upload.service) <= LONGEST_TEXT:
+        raise InputError(f"the service needs a name of up to {LONGEST_TEXT} characters", "Set the application's name.")
+    roots = config.service(upload.service).roots
+    profiles = read_upload(
+        upload.data, upload.format, time=upload.time, limit=MAX_INFLATED_BYTES, period_ns=upload.period_ns, roots=roots
+    )
+    for number, profile in enumerate(profiles):
+        labels = {**upload.labels, **profile.labels}
+        revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in _REVISION_KEYS]
+        period_ns, counts = profile.period_ns or DEFAULT_PERIOD_NS, profile.counts
+        if upload.in_nanoseconds:
+            counts = round_counts(counts / period_ns, profile.stack_index, profile.times)
+        yield replace(
+            profile,
+            counts=counts,
+            revision=next((one for one in revisions if one not in ("", "HEAD")), None),
+            labels=_kept(labels),
+            period_ns=period_ns,
+            origin=f"{upload.origin}/{number}",
+        )
+
+
+def _kept(labels: Mapping[str, str]) -> dict[str, str]:
+    """An empty value is no label, as in Prometheus, and two underscores mark Pyroscope's own."""
+    kept = {
+        key[:LONGEST_TEXT]: value[:LONGEST_TEXT]
+        for key, value in labels.items()
+        if key and value and key != "service_name" and not key.startswith("__")
+    }
+    if len(kept) > MAX_LABELS:
+        raise TooLargeError(f"it has {len(kept):,} labels", f"Send at most {MAX_LABELS}.", "the profile")
+    return kept

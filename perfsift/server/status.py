@@ -1,0 +1,85 @@
+"""The routes that say how the server itself is doing."""
+
+import time
+from typing import Literal
+
+from fastapi import APIRouter, Depends, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import BaseModel
+
+from perfsift.config import Config
+from perfsift.pipeline.services import service_names
+from perfsift.server.access import Access
+from perfsift.server.chores import Chores
+from perfsift.server.metrics import Metrics
+from perfsift.server.schedule import last_turn
+from perfsift.store import Store
+from perfsift.store.state import State
+from perfsift.units import format_time
+
+
+class Alive(BaseModel):
+    status: Literal["ok"] = "ok"
+
+
+class ScanTurn(BaseModel):
+    """`problem` says why the last run could not judge. `next` is null where the schedule is off."""
+
+    service: str
+    scan: str
+    last: str | None
+    problem: str
+    next: str | None
+
+
+class ChoreState(BaseModel):
+    """A kind of work in the background, since the server started. `problem` says why its last run failed."""
+
+    name: str
+    service: str
+    running: bool
+    finished: str | None
+    problem: str
+
+
+class Timetable(BaseModel):
+    scans: list[ScanTurn]
+    chores: list[ChoreState]
+
+
+def router(config: Config, chores: Chores, access: Access, metrics: Metrics) -> APIRouter:
+    routes, may_read = APIRouter(tags=["server"]), [Depends(access.read)]
+
+    @routes.get("/healthz", openapi_extra={"security": []})
+    async def alive() -> Alive:
+        """Answers while the server runs. It needs no token."""
+        return Alive()
+
+    @routes.get("/metrics", dependencies=may_read, response_class=PlainTextResponse)
+    async def prometheus_metrics() -> Response:
+        """The server's own health, for Prometheus."""
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    @routes.get("/api/v1/schedule", dependencies=may_read)
+    def schedule() -> Timetable:
+        """When each scan last ran and next will, and how the work in the background is going."""
+        runs, now = {(run.service, run.scan): run for run in State(Store.of(config)).latest_runs()}, time.time()
+        scans = [
+            ScanTurn(
+                service=name,
+                scan=scan.name,
+                last=format_time(run.as_of) if (run := runs.get((name, scan.name))) else None,
+                problem=run.problem if run else "",
+                next=format_time(last_turn(scan, now) + scan.every) if config.server.schedule else None,
+            )
+            for name in service_names(config)
+            for scan in config.service(name).scans
+        ]
+        states = [
+            ChoreState(**vars(one) | {"finished": one.finished and format_time(one.finished)})
+            for one in list(chores.known.values())
+        ]
+        return Timetable(scans=scans, chores=states)
+
+    return routes

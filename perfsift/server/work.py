@@ -1,0 +1,54 @@
+"""What the server's children do. Each function imports what it needs, so that the server loads none of that."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from perfsift.config import Config
+from perfsift.errors import PerfsiftError
+from perfsift.store.inbox import take_in, take_in_or_warn
+from perfsift.units import counted, format_time
+
+__all__ = ["compact", "notify", "scan", "take_in"]
+
+log = logging.getLogger(__name__)
+
+
+def scan(config: Config, service: str, spans: Mapping[str, tuple[int, int]]) -> None:
+    """Runs each named scan on its schedule from the first time of its span to the last."""
+    from perfsift.pipeline.runner import plan_scans, run_plan
+
+    take_in_or_warn(config)
+    turns = [
+        turn
+        for name, (first, last) in spans.items()
+        for turn in plan_scans(config, last, first, [service])[service]
+        if turn[1].name == name
+    ]
+    errors = []
+    for result in run_plan(config, {service: sorted(turns, key=lambda turn: turn[0])}):
+        run = result.run
+        if result.error:
+            errors.append(result.error)
+        elif result.news or run.as_of == spans[run.scan][1]:
+            outcome = run.problem or f"{run.series:,} series, {counted(len(result.news), 'change')} to report"
+            log.info("scanned %s/%s as of %s: %s", service, run.scan, format_time(run.as_of), outcome)
+    _raise_first(errors)
+
+
+def compact(config: Config) -> None:
+    from perfsift.pipeline.compacting import compact_store
+
+    _raise_first([result.error for result in compact_store(config) if result.error])
+
+
+def notify(config: Config) -> None:
+    from perfsift.pipeline import notifying
+
+    notifying.notify(config)
+
+
+def _raise_first(errors: Sequence[PerfsiftError]) -> None:
+    for error in errors[1:]:
+        log.error("%s", error)
+    if errors:
+        raise errors[0]

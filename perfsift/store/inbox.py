@@ -1,0 +1,146 @@
+"""Pushed batches that are safe on the disk, and not yet in Parquet.
+
+Writing Parquet for each push would be slow and leave countless small files. So a push is acknowledged from here, and
+any process may move thousands into the store at once. A move that is cut short is made again, and counts once.
+"""
+
+import logging
+import os
+import struct
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from perfsift.batches import read_batch, write_batch
+from perfsift.config import Config
+from perfsift.durable import DRAFT_PREFIX, write_durably
+from perfsift.errors import InputError, PerfsiftError
+from perfsift.model import Profile
+from perfsift.store.samples import Store
+from perfsift.units import HOUR
+
+_FRAMES_AT_ONCE = 8_000_000  # bounds the memory of a move
+_PROFILES_IN_A_FILE = 100
+_SUFFIX = ".batches"
+_LENGTH = struct.Struct("<I")
+
+log = logging.getLogger(__name__)
+
+Services = dict[str, list[Profile]]
+
+
+@dataclass(frozen=True)
+class Inbox:
+    """Each file holds the batches that arrived together, each after its length."""
+
+    store: Store
+
+    @property
+    def folder(self) -> Path:
+        return self.store.root / "inbox"
+
+    def add(self, batches: Sequence[bytes]) -> None:
+        """They are on the disk when this returns."""
+        data = b"".join(_LENGTH.pack(len(batch)) + batch for batch in batches)
+        with self.store.explaining_failures("write"):
+            write_durably(self.folder / f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}{_SUFFIX}", data)
+
+    def waiting(self) -> list[Path]:
+        """Oldest first."""
+        with self.store.explaining_failures("read"), suppress(FileNotFoundError):
+            return sorted(path for path in self.folder.iterdir() if path.suffix == _SUFFIX and path.name[0] != ".")
+        return []
+
+    def size(self) -> int:
+        size = 0
+        with self.store.explaining_failures("read"), suppress(FileNotFoundError), os.scandir(self.folder) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    size += entry.stat().st_size if entry.name.endswith(_SUFFIX) else 0
+        return size
+
+
+def take_in(config: Config) -> None:
+    """Moves what waits now into the store. A service that cannot be written holds up no other."""
+    store = Store.of(config)
+    inbox, failures = Inbox(store), dict[str, PerfsiftError]()
+    if not (waiting := inbox.waiting()):
+        return
+    with store.locked(None, "inbox"), store.explaining_failures("write"):
+        for paths, services in _loads(waiting):
+            for name in sorted(services.keys() - failures.keys()):
+                try:
+                    store.write(name, services[name], config.service(name).bin, tidy=not config.server.schedule)
+                except PerfsiftError as error:
+                    failures[name] = error
+            left = [(name, profile) for name in services if name in failures for profile in services[name]]
+            if left and services.keys() <= failures.keys():
+                continue
+            if left:
+                _put_back(inbox, left)
+            for path in paths:
+                path.unlink(missing_ok=True)
+        _remove_drafts(inbox.folder)
+    for error in failures.values():
+        raise error
+
+
+def take_in_or_warn(config: Config) -> None:
+    """For commands that only read, whose user may not be allowed to write."""
+    try:
+        take_in(config)
+    except PerfsiftError as error:
+        log.warning("the latest pushes still wait in the inbox, and are left out: %s", error)
+
+
+def _loads(waiting: Sequence[Path]) -> Iterator[tuple[list[Path], Services]]:
+    """As much as may be held at once, with the files that it came from."""
+    paths: list[Path] = []
+    services: Services = defaultdict(list)
+    frames = 0
+    for path in waiting:
+        for batch in _read(path):
+            for name, profiles in batch.items():
+                services[name] += profiles
+                frames += sum(sum(map(len, one.stacks)) + len(one.counts) for one in profiles)
+        paths.append(path)
+        if frames >= _FRAMES_AT_ONCE or path == waiting[-1]:
+            yield paths, services
+            paths, services, frames = [], defaultdict(list), 0
+
+
+def _read(path: Path) -> Iterator[Services]:
+    """The sound batches of a file. One with any damage is also kept under another name."""
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:  # another process has moved it
+        return
+    at, damage = 0, ""
+    while at < len(data):
+        [length] = _LENGTH.unpack(data[at : at + _LENGTH.size].ljust(_LENGTH.size, b"\0"))
+        start, at = at + _LENGTH.size, at + _LENGTH.size + length
+        try:
+            yield read_batch(data[start:at], str(path)).by_service()
+        except InputError as error:
+            damage = error.cause
+            at = at if length else len(data)
+    if damage:
+        write_durably(aside := path.with_suffix(".damaged"), data)
+        log.warning("%s is set aside, and some of its samples are lost: %s", aside, damage)
+
+
+def _put_back(inbox: Inbox, profiles: Sequence[tuple[str, Profile]]) -> None:
+    for start in range(0, len(profiles), _PROFILES_IN_A_FILE):
+        inbox.add([write_batch([pair]) for pair in profiles[start : start + _PROFILES_IN_A_FILE]])
+
+
+def _remove_drafts(folder: Path) -> None:
+    """A server that was killed may have left one, which was never acknowledged."""
+    for draft in folder.glob(f"{DRAFT_PREFIX}*"):
+        with suppress(FileNotFoundError):
+            if time.time() - draft.stat().st_mtime > HOUR:
+                draft.unlink()

@@ -1,0 +1,70 @@
+"""For the tests of the commands that run without end."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).parents[1]
+
+
+def eventually(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.1)
+    return result
+
+
+class Command(subprocess.Popen):
+    """`perfsift` in a process of its own."""
+
+    def __init__(self, words, folder, log, env):
+        self.log_file = log
+        environment = {key: value for key, value in os.environ.items() if not key.endswith("_TOKEN")}
+        with log.open("w") as errors:
+            super().__init__(
+                words, cwd=folder, stderr=errors, env=environment | {"PYTHONPATH": str(ROOT)} | dict(env or {})
+            )
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    def metric(self, name, **labels):
+        """The sum of the series that have these labels."""
+        families = text_string_to_metric_families(self.http.get("/metrics").text)
+        samples = [sample for family in families for sample in family.samples if sample.name == name]
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+    def stop(self):
+        self.terminate()
+        assert self.wait(120) == 0, self.log
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts a command that runs without end, and waits until its log has a URL."""
+    with ExitStack() as stack:
+        started = []
+
+        def run(*words, env=None, through=()):
+            words = [*through, sys.executable, "-m", "perfsift", *map(str, words)]
+            command = stack.enter_context(Command(words, tmp_path, tmp_path / f"{len(started)}.log", env))
+            stack.callback(command.kill)
+            started.append(command)
+            eventually(lambda: re.search(r"https?://.*\n", command.log) or command.poll() is not None)
+            assert command.poll() is None, command.log
+            command.url = re.search(r"https?://[\d.:]+", command.log)[0]
+            command.http = stack.enter_context(httpx.Client(base_url=command.url, timeout=60, trust_env=False))
+            return command
+
+        yield run
+        assert [command.log for command in started if "Traceback" in command.log] == []
