@@ -13,7 +13,7 @@ EXAMPLE = "perfsift report --all --format json"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--all", action="store_true", help="also those that are no longer open")
-    arguments.add_format(parser)
+    arguments.add_format(parser, documents=True)
     arguments.add_services(parser)
     arguments.add_gate(parser)
 
@@ -25,9 +25,17 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.report.as_text import report_lines
     from perfsift.report.terminal import show
 
-    report = gather_report(load_config(options.config), options.all, options.service)
+    report = gather_report(config := load_config(options.config), options.all, options.service)
     if options.format == "json":
         print(json.dumps(report_json(report), indent=2))
+    elif options.format == "markdown":
+        from perfsift.report.markdown import report_markdown
+
+        print(report_markdown(report, options.all), end="")
+    elif options.format == "html":
+        from perfsift.pipeline.cases import report_page
+
+        print(report_page(config, report, options.all))
     else:
         show(report_lines(report, options.all))
     return arguments.gate(report) if options.fail_on_regression else 0

@@ -1,13 +1,83 @@
-"""Records a verdict on a regression."""
+"""Record a verdict on a regression, or show the precision that the verdicts measure.
+
+With an id it makes the changes that are given, and shows that regression's record. Without one it shows the precision.
+An empty text clears --assign, --ticket and --cause.
+"""
 
 import argparse
+import getpass
+import json
+import logging
+import time
+from pathlib import Path
 
-EXAMPLE = "perfsift triage"
+from perfsift.cli import arguments
+from perfsift.errors import InputError
+from perfsift.units import counted
+
+EXAMPLE = "perfsift triage cf90d5f8b960 --mark fixed --ticket https://issues.example/41 --note 'Cached the rows'"
+
+_MARKS = ("acknowledged", "fixed", "expected", "false", "duplicate", "open")
+_CHANGES = ("mark", "duplicate_of", "assignee", "ticket", "cause", "note")
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    add = parser.add_argument
+    add("id", nargs="?", metavar="ID", help="a regression's id, or its start")
+    add("--mark", choices=_MARKS, help="fixed, expected, false and duplicate close it")
+    add("--duplicate-of", metavar="ID", help="the regression that it repeats")
+    add("--assign", dest="assignee", metavar="NAME", help="who looks into it")
+    add("--ticket", metavar="URL", help="a ticket's address or key")
+    add("--cause", metavar="CHANGE", help="the commit or config change that did it, or `none`")
+    add("--note", metavar="TEXT")
+    add("--by", metavar="NAME", help="who says so (default: your login name)")
+    add("--export-labels", type=Path, metavar="FOLDER", help="write the verdicts as labelled series for `evaluate`")
+    arguments.add_services(parser)
+    arguments.add_format(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.labelling import export_labels
+    from perfsift.pipeline.reporting import report_on
+    from perfsift.pipeline.triaging import find_regression, measured_precision, record
+    from perfsift.report.as_json import entry_json, precision_json
+    from perfsift.report.terminal import show, text
+    from perfsift.report.triage import triage_lines
+    from perfsift.report.words import precision_of
+    from perfsift.store import Store
+    from perfsift.triage import Action
+
+    changes = {name: value for name in _CHANGES if (value := getattr(options, name)) is not None}
+    if options.id is None and changes:
+        raise InputError("there is no regression to change", "Give its id, which `perfsift report` shows.")
+    if options.id is not None and (options.export_labels or options.service):
+        raise InputError("--export-labels and --service are about all regressions", "Leave out the id.")
+    store = Store.of(config := load_config(options.config))
+    if options.id is None:
+        report_on(config, [], options.service)  # refuses an unknown service
+        if options.export_labels:
+            series = export_labels(store, options.service, options.export_labels)
+            log.info("wrote %s and labels.json to %s", counted(series, "CSV file"), options.export_labels)
+        precision = measured_precision(store, options.service)
+        found, lines = precision_json(precision), [text(precision_of(precision))]
+    else:
+        if changes:
+            record(config, options.id, Action(int(time.time()), options.by or _login(), **changes))
+        report = report_on(config, [find_regression(store, options.id)])
+        [regression] = report.regressions
+        found, lines = entry_json(report, regression), list(triage_lines(regression, report.triages[regression.id]))
+    if options.format == "json":
+        print(json.dumps(found, indent=2))
+    else:
+        show(lines)
+    return 0
+
+
+def _login() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return ""

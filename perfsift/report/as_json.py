@@ -5,6 +5,7 @@ from typing import Any
 from perfsift.findings import Cause, Regression, ScanRun
 from perfsift.frames import split_frame
 from perfsift.report.contents import Report, grown_paths, interval
+from perfsift.triage import Action, Precision, Triage
 from perfsift.units import format_time
 
 VERSION = 1
@@ -15,19 +16,30 @@ def report_json(report: Report) -> Json:
     return {
         "version": VERSION,
         "complete": report.is_complete,
-        "regressions": [regression_json(one, report.added_cores(one)) for one in report.regressions],
-        "scans": [_run(run) for run in report.runs],
+        "regressions": [entry_json(report, one) for one in report.regressions],
+        "scans": [run_json(run) for run in report.runs],
         "unscanned": list(report.unscanned),
     }
 
 
+def entry_json(report: Report, regression: Regression) -> Json:
+    entry = regression_json(regression, report.added_cores(regression))
+    for cause, shown in zip(regression.causes, entry["causes"], strict=True):
+        shown["url"] = report.link(regression, cause) or None
+    return entry | {"triage": triage_json(report.triages[regression.id])}
+
+
 def regression_json(regression: Regression, cores: float | None = None) -> Json:
-    name, file = split_frame(regression.subroutine)
+    name, file = split_frame(regression.subroutine) if regression.is_share else (regression.subroutine, "")
     return {
         "id": regression.id,
         "service": regression.service,
         "scan": regression.scan,
+        "kind": regression.kind,
         "metric": regression.metric,
+        "unit": regression.unit,
+        "higher_is_better": regression.higher_is_better,
+        "labels": dict(regression.labels),
         "subroutine": name,
         "file": file,
         "part": regression.part,
@@ -46,6 +58,35 @@ def regression_json(regression: Regression, cores: float | None = None) -> Json:
             {"stack": list(one.stack), "before": one.before, "after": one.after} for one in grown_paths(regression)
         ],
         "merged": [{"subroutine": frame, "size": size} for frame, size in regression.merged.items()],
+        "metrics": [regression_json(metric) for metric in regression.metrics],
+        "merged_into": regression.merged_into,
+    }
+
+
+def subroutine_json(frame: str) -> Json:
+    return dict(zip(("subroutine", "file"), split_frame(frame), strict=True))
+
+
+def triage_json(triage: Triage) -> Json:
+    fields = {name: getattr(triage, name) or None for name in ("mark", "duplicate_of", "assignee", "ticket", "cause")}
+    return fields | {"record": [_action(action) for action in triage.actions]}
+
+
+def _action(action: Action) -> Json:
+    """Only what it changed."""
+    given = {name: getattr(action, name) for name in ("mark", "duplicate_of", "assignee", "ticket", "cause")}
+    changed = {name: value for name, value in given.items() if value is not None}
+    return {"time": format_time(action.time), "by": action.by, "note": action.note, **changed}
+
+
+def precision_json(precision: Precision) -> Json:
+    return {
+        "version": VERSION,
+        "reported": precision.reported,
+        "verdicts": dict(precision.verdicts),
+        "precision": precision.share,
+        "interval": list(precision.interval),
+        "corrected_causes": precision.corrected,
     }
 
 
@@ -54,7 +95,7 @@ def _cause(cause: Cause) -> Json:
     return plain | {"time": format_time(cause.time)}
 
 
-def _run(run: ScanRun) -> Json:
+def run_json(run: ScanRun) -> Json:
     return {
         "service": run.service,
         "scan": run.scan,

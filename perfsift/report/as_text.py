@@ -6,10 +6,23 @@ from rich.text import Text
 
 from perfsift.findings import Cause, Regression, Trace
 from perfsift.frames import split_frame
-from perfsift.report.contents import Report, grown_paths, interval, what_grew
+from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
+from perfsift.report.words import (
+    blind_spots,
+    change_of,
+    cost_of,
+    levels_of,
+    name_and_place,
+    no_cause,
+    short_id,
+    status_of,
+    verb,
+)
+from perfsift.triage import Triage
 from perfsift.units import counted, format_share, format_time
 
+_OF_THE_CPU = " of the service's CPU"
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 40
 _PATH_FRAMES = 5
@@ -20,7 +33,8 @@ _DIFF_STYLES = {"+": "green", "-": "red", "@": "cyan"}
 def report_lines(report: Report, everything: bool = False) -> list[Text]:
     lines: list[Text] = []
     for one in report.regressions:
-        lines += [*regression_lines(one, report.added_cores(one), one.service not in report.without_repository), Text()]
+        has_repository = one.service not in report.without_repository
+        lines += [*regression_lines(one, report.added_cores(one), has_repository, report.triages[one.id]), Text()]
     kind = "regression" if everything else "open regression"
     if report.regressions:
         lines.append(text(f"{counted(len(report.regressions), kind)}."))
@@ -28,31 +42,23 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
         lines.append(text(f"No {kind}s, as of {format_time(min(run.as_of for run in report.runs))}.", "green"))
     elif clean := [f"{run.service}/{run.scan}" for run in report.runs if not run.problem]:
         lines.append(text(f"Nothing to report from {', '.join(clean)}."))
-    elif not report.runs and not report.unscanned:
-        lines.append(
-            text("There are no samples yet, or no scans. Start with `perfsift record` or `perfsift ingest`.", "yellow")
-        )
-    lines += [text(f"{name} has not run yet. Run `perfsift scan`.", "yellow") for name in report.unscanned]
-    for run in report.runs:
-        if run.problem:
-            when = format_time(run.as_of)
-            lines.append(text(f"{run.service}/{run.scan} could not judge as of {when}: {run.problem}.", "yellow"))
-        lines += [text(f"{run.service}/{run.scan}: {note}.", "yellow") for note in run.notes]
-    return lines
+    return lines + [text(warning, "yellow") for warning in blind_spots(report)]
 
 
-def regression_lines(regression: Regression, cores: float | None = None, has_repository: bool = True) -> Iterator[Text]:
-    name, file = split_frame(regression.subroutine)
-    heading = Text.assemble(text(name, "bold"), text(f" ({file})" if file else ""), " got slower")
-    yield heading + text(f"  [{regression.service}, {regression.id}, {regression.status}]", "dim")
+def regression_lines(
+    regression: Regression, cores: float | None = None, has_repository: bool = True, triage: Triage | None = None
+) -> Iterator[Text]:
+    (name, place), triage = name_and_place(regression), triage or Triage()
+    heading = Text.assemble(text(name, "bold"), text(f" ({place})" if place else ""), f" {verb(regression)}")
+    yield heading + text(f"  [{regression.service}, {regression.id}, {status_of(regression, triage)}]", "dim")
 
-    low, high = (format_share(bound) for bound in interval(regression))
-    size = f"+{format_share(regression.size)} (95%: {low} to {high})" + (f", {cores:,.3g} cores" if cores else "")
-    levels = f"{format_share(regression.before)} → {format_share(regression.after)} of the service's CPU, "
-    yield _field("Cost", text(levels) + text(size, "bold red"))
+    levels, bounds = cost_of(regression)
+    size = f"{change_of(regression)} (95%: {bounds})" + (f", {cores:,.3g} cores" if cores else "")
+    yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.is_share}, ") + text(size, "bold red"))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))
-    yield _field("In", text(what_grew(regression)))
+    if regression.is_share:
+        yield _field("In", text(what_grew(regression)))
     for number, path in enumerate(grown_paths(regression)):
         names = [split_frame(frame)[0] for frame in path.stack]
         shown = ["…"] * (len(names) > _PATH_FRAMES) + names[-_PATH_FRAMES:]
@@ -62,15 +68,16 @@ def regression_lines(regression: Regression, cores: float | None = None, has_rep
     if regression.merged:
         others = (f"{split_frame(frame)[0]} +{format_share(size)}" for frame, size in regression.merged.items())
         yield _field("Also", text(", ".join(others)))
+    yield from (_field("" if n else "Explains", text(levels_of(one))) for n, one in enumerate(regression.metrics))
     if regression.causes:
         yield from _cause_lines(regression.causes)
     else:
-        yield _field(
-            "Cause", text("no change stands out" if has_repository else "unknown; set `repo` to have commits named")
-        )
+        yield _field("Cause", text(no_cause(has_repository, triage)))
     if regression.recovered is not None:
         fix = Text(", by ") + cause_heading(regression.fix) if regression.fix else Text()
         yield _field("Ended", text(format_time(regression.recovered), "green") + fix)
+    if people := ", ".join(filter(None, [triage.assignee and f"assigned to {triage.assignee}", triage.ticket])):
+        yield _field("Triage", text(people))
 
 
 def _cause_lines(causes: tuple[Cause, ...]) -> Iterator[Text]:
@@ -82,9 +89,8 @@ def _cause_lines(causes: tuple[Cause, ...]) -> Iterator[Text]:
 
 
 def cause_heading(cause: Cause) -> Text:
-    name = cause.id[:10] if cause.kind == "commit" else cause.id
     details = ", ".join(filter(None, [cause.author, f"score {cause.score:.2f}"]))
-    return Text.assemble(text(name, "yellow"), " ", text(cause.title, "bold"), text(f" ({details})", "dim"))
+    return Text.assemble(text(short_id(cause), "yellow"), " ", text(cause.title, "bold"), text(f" ({details})", "dim"))
 
 
 def _diff_lines(lines: Iterable[str]) -> Iterator[Text]:
@@ -95,13 +101,8 @@ def _diff_lines(lines: Iterable[str]) -> Iterator[Text]:
 
 
 def _field(label: str, value: Text) -> Text:
-    return Text.assemble((f"  {label:<8}", "dim"), value)
+    return Text.assemble((f"  {label:<7} ", "dim"), value)
 
 
-def sparkline(trace: Trace) -> str:
-    size = len(trace.values)
-    width = min(size, _SPARKLINE_WIDTH)
-    parts = [trace.values[size * column // width : size * (column + 1) // width] for column in range(width)]
-    means = [sum(part) / len(part) for part in parts]
-    low, high = min(means, default=0), max(means, default=0)
-    return "".join(_BARS[round((mean - low) / (high - low) * (len(_BARS) - 1))] for mean in means) if high > low else ""
+def sparkline(trace: Trace, width: int = _SPARKLINE_WIDTH) -> str:
+    return "".join(_BARS[round(height * (len(_BARS) - 1))] for height in outline(trace.values, width))

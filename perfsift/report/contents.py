@@ -1,10 +1,15 @@
 """What a report says, whatever its format."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import median
 
-from perfsift.findings import Candidate, Growth, Regression, ScanRun
+from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun
 from perfsift.frames import split_frame
+from perfsift.triage import Triages
+
+OPEN = ("open", "warning")  # the statuses that ask for attention
 
 _MOST_PATHS = 3
 _NINETY_FIVE = 1.96
@@ -17,6 +22,8 @@ class Report:
     unscanned: Sequence[str] = ()  # the scans that have never run, as service/scan
     cores: Mapping[str, float] = field(default_factory=dict)  # by service, where its size is known
     without_repository: Sequence[str] = ()
+    triages: Triages = field(default_factory=Triages)
+    commit_urls: Mapping[str, str] = field(default_factory=dict)  # by service, each with `{commit}`
 
     @property
     def is_complete(self) -> bool:
@@ -25,13 +32,32 @@ class Report:
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)
-        return None if cores is None else cores * regression.size
+        return None if cores is None or not regression.is_share else cores * regression.size
+
+    def link(self, regression: Regression, cause: Cause) -> str:
+        return commit_link(self.commit_urls.get(regression.service, ""), cause)
+
+
+def commit_link(pattern: str, cause: Cause) -> str:
+    return pattern.replace("{commit}", cause.id) if cause.kind == "commit" and cause.id.isalnum() else ""
+
+
+def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> list[Regression]:
+    """Production before benchmarks, and then by how much worse the whole got, times the size of its service."""
+    usual = median(cores.values()) if cores else 1
+
+    def cost(one: Regression) -> float:
+        worse = one.size if one.is_share else 1 if one.relative is None else abs(one.relative)
+        return worse * cores.get(one.service, usual)
+
+    return sorted(regressions, key=lambda one: (one.kind == "benchmark", -cost(one), one.id))
 
 
 def interval(regression: Regression) -> tuple[float, float]:
     """The 95% confidence interval of its size."""
     margin = _NINETY_FIVE * regression.error
-    return max(regression.size - margin, 0), regression.size + margin
+    low, high = regression.size - margin, regression.size + margin
+    return (max(low, 0), high) if regression.size >= 0 else (low, min(high, 0))
 
 
 def grown_paths(regression: Regression) -> list[Growth]:
@@ -56,3 +82,13 @@ def what_grew(regression: Regression | Candidate) -> str:
     if regression.callee:
         return f"its calls to {split_frame(regression.callee)[0]}"
     return "its own code" if regression.part == "own" else "it and what it calls"
+
+
+def outline(values: Sequence[float], width: int) -> list[float]:
+    """At most `width` heights from 0 to 1 for a sparkline, or none if the series is flat."""
+    known = [value for value in values if math.isfinite(value)]
+    size, width = len(known), min(len(known), width)
+    parts = [known[size * column // width : size * (column + 1) // width] for column in range(width)]
+    middles = [median(part) if len(part) > 2 else sum(part) / len(part) for part in parts]  # a spike hides no step
+    low, high = min(middles, default=0), max(middles, default=0)
+    return [(middle - low) / (high - low) for middle in middles] if high > low else []

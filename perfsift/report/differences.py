@@ -1,12 +1,13 @@
 """What `diff` prints, for people and for programs."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from rich.text import Text
 
 from perfsift.frames import split_frame
-from perfsift.report.as_json import VERSION, Json
+from perfsift.model import Stack
+from perfsift.report.as_json import VERSION, Json, subroutine_json
 from perfsift.report.terminal import text
 from perfsift.units import counted, format_share
 
@@ -18,6 +19,7 @@ _INDENT = " " * 9
 class Compared:
     name: str
     samples: int
+    counts: Mapping[Stack, int] = field(default_factory=dict, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,15 @@ def comparison_lines(comparison: Comparison) -> Iterator[Text]:
     if slower := comparison.regressions:
         yield text(f"{counted(slower, 'regression')}. Shares are of the first side's CPU, for the same work.")
         return
+    verdict, limit = all_clear(comparison)
+    yield text(verdict, "green") + text(f" {limit}")
+
+
+def all_clear(comparison: Comparison) -> tuple[str, str]:
+    """That nothing is slower, and how far that holds."""
     over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""
-    yield text(f"No {'regressions' if comparison.differences else 'significant differences'}{over}.", "green") + text(
-        f" The smallest rise that would show is {format_share(comparison.smallest, 2)} of the CPU in a typical "
+    return f"No {'regressions' if comparison.differences else 'significant differences'}{over}.", (
+        f"The smallest rise that would show is {format_share(comparison.smallest, 2)} of the CPU in a typical "
         f"subroutine, and {format_share(comparison.smallest_in_heaviest, 2)} in the heaviest."
     )
 
@@ -76,10 +84,10 @@ def _difference_lines(one: Entry) -> Iterator[Text]:
     if one.interval[0] < one.interval[1]:
         size, low, high = ("+" * (share > 0) + format_share(share) for share in (one.after - one.before, *one.interval))
         levels = f"{format_share(one.before)} → {format_share(one.after)}"
-        yield text(f"{_INDENT}{_what(one)}: {levels}, {size} (95%: {low} to {high})")
+        yield text(f"{_INDENT}{what_changed(one)}: {levels}, {size} (95%: {low} to {high})")
 
 
-def _what(one: Entry) -> str:
+def what_changed(one: Entry) -> str:
     if one.moved:
         return "together"
     if one.callee:
@@ -100,14 +108,10 @@ def comparison_json(comparison: Comparison) -> Json:
         "differences": [
             {
                 "kind": one.kind,
-                **_subroutine(one.subroutine),
+                **subroutine_json(one.subroutine),
                 **{key: getattr(one, key) for key in ("part", "callee", "before", "after", "interval", "moved")},
-                "moved_from": [_subroutine(frame) for frame in one.moved_from],
+                "moved_from": [subroutine_json(frame) for frame in one.moved_from],
             }
             for one in comparison.differences
         ],
     }
-
-
-def _subroutine(frame: str) -> Json:
-    return dict(zip(("subroutine", "file"), split_frame(frame), strict=True))

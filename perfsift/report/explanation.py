@@ -12,6 +12,7 @@ from perfsift.report.as_json import Json, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import what_grew
 from perfsift.report.terminal import text
+from perfsift.report.words import figure
 from perfsift.units import counted, format_share, format_time
 
 _MOST_REJECTIONS = 8
@@ -40,6 +41,10 @@ class Explanation:
     regressions: Sequence[Regression]
     rejections: Sequence[Rejection]  # oldest first
     outlooks: Sequence[Outlook]
+    unit: str | None = None  # a metric's; a subroutine's figures are shares
+
+    def amount(self, value: float) -> str:
+        return format_share(value) if self.unit is None else figure(value, self.unit)
 
 
 def explanation_lines(explanation: Explanation) -> Iterator[Text]:
@@ -47,10 +52,11 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     for regression in explanation.regressions:
         yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
         yield from regression_lines(regression)
-    episodes = _episodes(explanation.rejections)
+    episodes = episodes_of(explanation.rejections)
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         one = rejection.candidate
-        rise = f"{what_grew(one)} rose from {format_share(one.before)} to {format_share(one.after)}"
+        what = f"{what_grew(one)} rose" if explanation.unit is None else "it went"
+        rise = f"{what} from {explanation.amount(one.before)} to {explanation.amount(one.after)}"
         who = "" if one.subroutine == explanation.subroutine else f"for {split_frame(one.subroutine)[0]}, "
         yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(one.started)}, {who}{rise}.")
         yield text(f"  Rejected by {verdict.stage}", "yellow") + text(
@@ -68,10 +74,10 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
         )
     if not explanation.regressions and not episodes and any(outlook.has_run for outlook in explanation.outlooks):
         yield text("No scan saw it rise by enough to stand out from its noise and come near the threshold.")
-    yield from map(_outlook_line, explanation.outlooks)
+    yield from (_outlook_line(explanation, outlook) for outlook in explanation.outlooks)
 
 
-def _episodes(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]]:
+def episodes_of(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]]:
     """Successive scans see one rise several times. This keeps one sighting for each stage and day, largest first."""
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
     for rejection in sorted(rejections, key=lambda one: (one.candidate.part != "own", -one.candidate.size)):
@@ -81,14 +87,19 @@ def _episodes(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]
     return sorted(seen.values(), key=lambda pair: (pair[1].stage == "window", -pair[0].candidate.size))
 
 
-def _outlook_line(outlook: Outlook) -> Text:
+def _outlook_line(explanation: Explanation, outlook: Outlook) -> Text:
     never = "" if outlook.has_run else ", which has not run"
     heading = text(f"Scan {outlook.scan.name}{never}", "bold") + text(f", as of {format_time(outlook.as_of)}: ")
     if outlook.problem:
         return heading + text(f"{outlook.problem}.", "yellow")
     level, smallest = (
-        {part: format_share(share) for part, share in some.items()} for some in (outlook.level, outlook.smallest)
+        {part: explanation.amount(share) for part, share in some.items()} for some in (outlook.level, outlook.smallest)
     )
+    if explanation.unit is not None:
+        return heading + text(
+            f"its level is {level['inclusive']}. The smallest change that would show is {smallest['inclusive']}. "
+            f"The threshold is {explanation.amount(outlook.threshold)}."
+        )
     return heading + text(
         f"it has {level['inclusive']} of the CPU, {level['own']} in its own code. The smallest change that would show "
         f"is {smallest['own']} in its own code, or {smallest['inclusive']} spread over what it calls. "
@@ -97,11 +108,12 @@ def _outlook_line(outlook: Outlook) -> Text:
 
 
 def explanation_json(explanation: Explanation) -> Json:
-    name, file = split_frame(explanation.subroutine)
+    name, file = split_frame(explanation.subroutine) if explanation.unit is None else (explanation.subroutine, "")
     return {
         "service": explanation.service,
         "subroutine": name,
         "file": file,
+        "unit": explanation.unit,
         "regressions": [regression_json(regression) for regression in explanation.regressions],
         "rejected": [
             {"scan": one.scan, "as_of": format_time(one.as_of), **_candidate(one.candidate)}

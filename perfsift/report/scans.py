@@ -11,8 +11,10 @@ from perfsift.findings import Candidate, Regression, ScanRun, Stage
 from perfsift.frames import is_anonymous, is_python, split_frame
 from perfsift.report.as_text import cause_heading
 from perfsift.report.terminal import text
-from perfsift.units import counted, format_share, format_time
+from perfsift.report.words import change_of
+from perfsift.units import counted, format_time
 
+_NEWS = {"warning": "early warning", "withdrawn": "withdrawn", "merged": "merged"}
 _LOOK_ALIKES: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")
 
 
@@ -22,10 +24,8 @@ def scan_lines(runs: Sequence[ScanRun], news: Sequence[Regression]) -> Iterator[
         yield from _funnel_lines(f"{service}/{scan}", list(some))
     for one in news:
         if one.recovered is None:
-            line, cause = (
-                text(f"new: {one.subroutine} +{format_share(one.size)} from {format_time(one.started)}", "red"),
-                next(iter(one.causes), None),
-            )
+            what = f"{one.subroutine} {change_of(one)} from {format_time(one.started)}"
+            line, cause = text(f"{_NEWS.get(one.status, 'new')}: {what}", "red"), next(iter(one.causes), None)
         else:
             line, cause = text(f"recovered: {one.subroutine} at {format_time(one.recovered)}", "green"), one.fix
         yield text(f"{one.service}: ") + line + (Text(", ") + cause_heading(cause) if cause else "")

@@ -1,0 +1,61 @@
+"""What the pages say of one regression, and of a span of samples, beyond what a report has."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from perfsift.findings import Regression
+from perfsift.report.as_json import VERSION, Json, subroutine_json
+from perfsift.units import format_time
+from perfsift.views.charts import Chart
+from perfsift.views.flames import Flame
+
+Period = tuple[int, int]  # the end is excluded
+
+
+@dataclass(frozen=True)
+class Case:
+    regression: Regression
+    charts: Sequence[Chart]
+    flame: Flame | None = None
+    periods: tuple[Period, Period] | None = None  # the flame's sides; without them it has only what the scan kept
+
+
+@dataclass(frozen=True)
+class Hotspot:
+    subroutine: str
+    own: float
+    inclusive: float
+
+
+@dataclass(frozen=True)
+class Exploration:
+    service: str
+    period: Period
+    extent: Period  # of all its samples
+    subroutine: str
+    chart: Chart | None  # None where the period has no samples
+    flame: Flame | None
+    hotspots: Sequence[Hotspot]  # the most own samples first
+    matches: Sequence[str] = ()  # where the subroutine's name fits several, or only nearly
+
+
+def exploration_json(seen: Exploration) -> Json:
+    """A bin without samples is left out of the series."""
+    points: list[Json] = []
+    if seen.chart:
+        columns = seen.chart.x.tolist(), seen.chart.lines[0].values.tolist(), seen.chart.lines[-1].values.tolist()
+        for time, first, last in zip(*columns, strict=True):
+            values = {"inclusive": first, "own": last} if seen.subroutine else {"samples_per_second": first}
+            points += [{"time": format_time(time), **values}] if math.isfinite(first) else []
+    return {
+        "version": VERSION,
+        "service": seen.service,
+        "from": format_time(seen.period[0]),
+        "to": format_time(seen.period[1]),
+        **(subroutine_json(seen.subroutine) if seen.subroutine else {}),
+        "series": points,
+        "subroutines": [
+            subroutine_json(one.subroutine) | {"own": one.own, "inclusive": one.inclusive} for one in seen.hotspots
+        ],
+    }

@@ -1,0 +1,119 @@
+"""Whether silence means that all is well: what each service sends, and what its scans can see."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import get_args
+
+from perfsift.findings import ScanRun, Stage
+from perfsift.report.as_json import VERSION, Json, run_json
+from perfsift.report.words import when
+from perfsift.units import format_duration, format_time
+from perfsift.views.charts import Chart
+
+_MISSED_TURNS = 2
+
+
+@dataclass(frozen=True)
+class ScanHealth:
+    name: str
+    run: ScanRun | None  # the latest
+    every: int | None = None  # None where no schedule runs it
+    threshold: float | None = None
+
+    @property
+    def funnel(self) -> list[tuple[str, int, int]]:
+        """Each stage that removed candidates, with how many it removed and how many it left."""
+        left, steps = self.run.candidates if self.run else 0, []
+        for stage in get_args(Stage):
+            if removed := self.run.removed.get(stage) if self.run else 0:
+                steps.append((stage, removed, left := left - removed))
+        return steps
+
+
+@dataclass(frozen=True)
+class ServiceHealth:
+    name: str
+    now: int
+    scans: Sequence[ScanHealth]
+    is_profiled: bool = True  # a suite of benchmarks has no samples to miss
+    last_sample: int | None = None
+    patience: int = 0  # the seconds without samples after which it is silent
+    rate: float | None = None  # samples a second, in its latest bins
+    chart: Chart | None = None
+    agents: Mapping[str, int] = field(default_factory=dict)  # when each host was last seen
+
+    def is_silent(self, last_seen: int | None) -> bool:
+        return self.is_profiled and (last_seen is None or self.now - last_seen > self.patience)
+
+    @property
+    def sending(self) -> int:
+        return sum(not self.is_silent(time) for time in self.agents.values())
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings())
+
+    def _warnings(self) -> Iterator[str]:
+        if is_silent := self.is_silent(self.last_sample):
+            since = (
+                "has sent no samples yet"
+                if self.last_sample is None
+                else f"has been silent since {when(self.last_sample)}"
+            )
+            yield f"{self.name} {since}, so new regressions in it cannot be seen."
+        for scan in self.scans:
+            name = f"{self.name}/{scan.name}"
+            if scan.run is None:
+                if not is_silent or self.last_sample is not None:
+                    yield f"{name} has not run yet."
+            elif scan.run.problem:
+                yield f"{name} could not judge: {scan.run.problem.rstrip('.')}."
+            elif (
+                scan.every and not is_silent and self.now - scan.run.as_of > _MISSED_TURNS * scan.every + self.patience
+            ):
+                yield f"{name} should run every {format_duration(scan.every)}, and last ran {when(scan.run.as_of)}."
+
+
+@dataclass(frozen=True)
+class Undelivered:
+    """A notification that has not reached where it should go."""
+
+    destination: str
+    regression: str
+    attempts: int
+    time: int  # of the last attempt
+    error: str
+
+
+@dataclass(frozen=True)
+class Health:
+    now: int
+    services: Sequence[ServiceHealth]
+    undelivered: Sequence[Undelivered] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        destinations = dict.fromkeys(one.destination for one in self.undelivered)
+        return [warning for service in self.services for warning in service.warnings] + [
+            f"Notifications to {destination} are failing." for destination in destinations
+        ]
+
+
+def health_json(health: Health) -> Json:
+    return {
+        "version": VERSION,
+        "healthy": bool(health.services) and not health.warnings,
+        "warnings": health.warnings,
+        "services": [
+            {
+                "service": one.name,
+                "silent": one.is_silent(one.last_sample),
+                "last_sample": None if one.last_sample is None else format_time(one.last_sample),
+                "samples_per_second": one.rate,
+                "agents": [{"host": host, "last_seen": format_time(time)} for host, time in one.agents.items()],
+                "scans": [run_json(scan.run) for scan in one.scans if scan.run],
+            }
+            for one in health.services
+        ],
+        "undelivered": [vars(one) | {"time": format_time(one.time)} for one in health.undelivered],
+    }

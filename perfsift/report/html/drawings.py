@@ -1,0 +1,94 @@
+"""Charts, flame graphs and sparklines as the data that the pages' scripts and the API's users read."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from perfsift.analysis import Analysis
+from perfsift.errors import printable
+from perfsift.estimates import History
+from perfsift.frames import split_frame
+from perfsift.report.as_json import Json
+from perfsift.report.contents import outline
+from perfsift.report.differences import Comparison
+from perfsift.report.titles import run_name, short_revision
+from perfsift.report.words import relative_change
+from perfsift.views.charts import Band, Chart, Line, Marker, levels
+from perfsift.views.flames import Flame, flame_of
+
+SPARK_WIDTH, SPARK_HEIGHT = 120, 28
+
+_SPARK_POINTS = 40
+
+
+def chart_data(chart: Chart) -> Json:
+    return {
+        "x": chart.x.tolist(),
+        "names": [printable(name) for name in chart.names],
+        "lines": [
+            {"name": printable(one.name), "style": one.style, "values": rounded(one.values)} for one in chart.lines
+        ],
+        "band": chart.band and {"low": rounded(chart.band.low), "high": rounded(chart.band.high)},
+        "markers": [asdict(marker) | {"label": printable(marker.label)} for marker in chart.markers],
+        "unit": printable(chart.unit),
+        "isShare": chart.is_share,
+    }
+
+
+def flame_data(flame: Flame) -> Json:
+    return {
+        "frames": [[printable(part) for part in split_frame(frame)] for frame in flame.frames],
+        "parent": flame.parent,
+        "frame": flame.frame,
+        "after": rounded(flame.after),
+        "before": flame.before and rounded(flame.before),
+        "whole": flame.whole,
+        "weight": flame.weight,
+        "focus": flame.frames.index(flame.focus) if flame.focus in flame.frames else None,
+    }
+
+
+def rounded(values: Iterable[float]) -> list[float | None]:
+    return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]
+
+
+def spark(values: Sequence[float], change: float | None = None) -> tuple[str, str]:
+    """The points of a sparkline before and after `change`, which is a fraction of its length."""
+    heights = outline(values, _SPARK_POINTS) or [0.5, 0.5] * bool(len(values))
+    step = (SPARK_WIDTH - 4) / max(len(heights) - 1, 1)
+    points = [f"{2 + n * step:.1f},{2 + (1 - height) * (SPARK_HEIGHT - 4):.1f}" for n, height in enumerate(heights)]
+    edge = len(points) if change is None else max(round(change * len(points)), 1)
+    return " ".join(points[:edge]), " ".join(points[edge - 1 :])
+
+
+def comparison_flame(comparison: Comparison) -> Flame | None:
+    before, after = comparison.before.counts, comparison.after.counts
+    changed = {one.callee or one.subroutine for one in comparison.differences if one.kind != "traffic"}
+    focus = next((one.subroutine for one in comparison.differences if one.kind == "slower"), "")
+    return flame_of(after, before, focus, changed) if before and after else None
+
+
+def analysis_chart(analysis: Analysis) -> Chart:
+    series, rows = analysis.series, range(len(analysis.series.values))
+    level, band = levels(series.values, [shift.point.index for shift in analysis.shifts])
+    markers = [
+        Marker(one.point.index, "worse" if one.regression else "better", relative_change(one.before, one.after))
+        for one in analysis.shifts
+    ]
+    lines, names = [Line(series.metric, series.values), level], [run_name(series, row) for row in rows]
+    return Chart(series.metric, np.array(rows), lines, band, markers, series.unit, names=names)
+
+
+def history_chart(history: History) -> Chart:
+    estimates = history.estimates
+    value, low, high = (np.array([getattr(one, name) for one in estimates]) for name in ("value", "low", "high"))
+    measured = np.array([np.mean(one.measurements) if one.measurements else np.nan for one in estimates])
+    markers = [
+        Marker(step.index, "worse" if step.regression else "better", relative_change(step.before, step.after))
+        for step in history.steps
+    ]
+    names = [", ".join(filter(None, [short_revision(one.revision.name), one.revision.title])) for one in estimates]
+    lines = [Line("Estimate", value), Line("Measured", measured, "points")]
+    return Chart("Estimate", np.arange(len(estimates)), lines, Band("95% band", low, high), markers, names=names)

@@ -1,0 +1,145 @@
+// Draws a flame graph with d3-flame-graph, callers above callees. With two sides, colour and a sign show the change.
+"use strict";
+
+perfsift.drawers.flame = (figure, flame) => {
+  const { element, style } = perfsift;
+  const ROW = 22;
+  const SIGNIFICANT = 3; // standard errors of the counts
+  const FAINTEST = 0.08; // of the largest change in view
+  const canvas = figure.querySelector(".canvas");
+  const search = figure.querySelector("input");
+
+  // A frame is as wide as the mean of both sides, so that code which is gone still shows.
+  const nodes = flame.parent.map((_, at) => {
+    const [name, file] = flame.frames[flame.frame[at]];
+    const after = flame.after[at];
+    const before = flame.before ? flame.before[at] : after;
+    const isSignificant = Math.abs(after - before) > SIGNIFICANT * Math.sqrt(after + before * flame.weight);
+    const width = (before + after) / 2;
+    const isFocus = flame.frame[at] === flame.focus;
+    return { name, file, before, after, width, value: width, change: isSignificant ? after - before : 0, isFocus, children: [] };
+  });
+  nodes.slice(1).forEach((node, at) => {
+    const parent = nodes[flame.parent[at + 1]];
+    parent.children.push(node);
+    parent.value = Math.max(parent.value - node.width, 0);
+  });
+  nodes.forEach((node) => node.children.sort((one, other) => other.width - one.width));
+
+  const share = (samples) => perfsift.share(samples / flame.whole);
+  const signed = (samples) => (samples > 0 ? "+" : "\u2212") + share(Math.abs(samples));
+  const graph = flamegraph()
+    .width(canvas.clientWidth)
+    .cellHeight(ROW)
+    .inverted(true)
+    .selfValue(true)
+    .minFrameSize(2)
+    .transitionDuration(0)
+    .resetHeightOnZoom(true)
+    .getName((node) => node.data.name)
+    .label((node) => `${node.data.name} ${node.data.file}`)
+    .setColorMapper(() => "none")
+    .onHover(describe)
+    .onClick(settle);
+  const root = d3.select(canvas).datum(nodes[0]).call(graph).datum();
+  let current = root;
+  let matches = [];
+
+  function describe({ data, depth }) {
+    const sizes = flame.before
+      ? `${share(data.before)} \u2192 ${share(data.after)} of the CPU, ${data.change ? signed(data.change) : "no clear change"}`
+      : `${share(data.after)} of the CPU, ${Math.round(data.after).toLocaleString("en")} samples`;
+    const parts = [element("span", data.name, "code"), element("span", data.file, "faint")];
+    if (figure.dataset.explore && depth) {
+      const frame = data.file ? `${data.name} (${data.file})` : data.name;
+      const href = `${figure.dataset.explore}&subroutine=${encodeURIComponent(frame)}`;
+      parts.push(Object.assign(element("a", "Its series"), { href }));
+    }
+    figure.querySelector(".reading").replaceChildren(...parts, element("small", sizes));
+  }
+
+  // Without a second side, the frames of one file have one tint.
+  function tint({ name, file }) {
+    const hash = [...(file || name)].reduce((sum, letter) => (sum * 31 + letter.codePointAt(0)) % 9973, 7);
+    return `color-mix(in oklab, oklch(70% 0.13 ${170 + (hash % 120)}) ${22 + (hash % 17)}%, ${style("card")})`;
+  }
+
+  function paint() {
+    const frames = d3.select(canvas).selectAll("g");
+    const shown = frames.data();
+    const largest = shown.reduce((most, { data }) => (data.fade ? most : Math.max(most, Math.abs(data.change))), 0);
+    const strength = ({ data }) => {
+      const part = data.fade || !largest ? 0 : Math.abs(data.change) / largest;
+      return part < FAINTEST ? 0 : part;
+    };
+    const found = new Set(matches);
+    const [plain, worse, better, highlight] = ["", "-worse", "-better", "-found"].map((name) => style(`frame${name}`));
+    frames.attr("data-focus", (node) => (node.data.isFocus ? "" : null));
+    frames.attr("data-found", (node) => (found.has(node) ? "" : null));
+    frames.select("rect").style("fill", (node) => {
+      if (found.has(node)) return highlight;
+      if (!flame.before) return node.data.fade ? plain : tint(node.data);
+      return `color-mix(in oklab, ${node.data.change > 0 ? worse : better} ${100 * strength(node) ** 0.6}%, ${plain})`;
+    });
+    frames.select("div").attr("data-change", (node) => {
+      const isWide = (node.x1 - node.x0) * canvas.clientWidth > 220;
+      return strength(node) ? (node.data.change > 0 ? "\u25b2" : "\u25bc") + (isWide ? ` ${signed(node.data.change)}` : "") : null;
+    });
+    canvas.firstElementChild.setAttribute("height", ROW * (1 + shown.reduce((most, node) => Math.max(most, node.depth), 0)));
+  }
+
+  function settle(node) {
+    current = node;
+    paint();
+    describe(node);
+    const top = node.depth * ROW;
+    if (top < canvas.scrollTop || top > canvas.scrollTop + canvas.clientHeight - 4 * ROW) canvas.scrollTop = top - 6 * ROW;
+  }
+
+  const zoom = (node) => node && graph.zoomTo(node);
+  const byWeight = (one, other) => other.data.change - one.data.change || other.data.width - one.data.width;
+
+  // It shows the subroutine among its siblings, as long as it stays wide enough to read.
+  function zoomAround(node) {
+    const around = node.ancestors().slice(0, 3).findLast((one) => node.data.width >= 0.25 * one.data.width);
+    zoom(around);
+    describe(node);
+  }
+
+  function find() {
+    const term = search.value.trim().toLowerCase();
+    const isMatch = ({ data }) => `${data.name} (${data.file})`.toLowerCase().includes(term);
+    matches = term ? root.descendants().filter(isMatch).sort(byWeight) : [];
+    const found = new Set(matches);
+    const outermost = matches.filter((node) => !node.parent?.ancestors().some((one) => found.has(one)));
+    const total = share(outermost.reduce((sum, node) => sum + node.data.after, 0));
+    const count = `${matches.length.toLocaleString("en")} ${matches.length === 1 ? "frame" : "frames"}`;
+    figure.querySelector("output").textContent = !term ? "" : matches.length ? `${count}, ${total} of the CPU` : "No match";
+    paint();
+  }
+
+  const sibling = (step) => () => zoom(current.parent?.children[current.parent.children.indexOf(current) + step]);
+  const [focus] = root.descendants().filter((node) => node.data.isFocus).sort(byWeight);
+  perfsift.onButtons(figure, { reset: () => zoom(root), focus: () => zoomAround(focus) });
+  perfsift.onKeys(canvas, {
+    ArrowUp: () => zoom(current.parent),
+    ArrowDown: () => zoom(current.children?.[0]),
+    ArrowLeft: sibling(-1),
+    ArrowRight: sibling(1),
+    Escape: () => zoom(root),
+  });
+  perfsift.onKeys(search, {
+    Enter() {
+      if (!matches.length) return;
+      zoomAround(matches[0]);
+      matches.push(matches.shift());
+    },
+  });
+  search.addEventListener("input", find);
+  canvas.addEventListener("mouseleave", () => describe(current));
+  perfsift.onNewLook(canvas, () => {
+    graph.width(canvas.clientWidth);
+    zoom(current);
+  });
+  focus ? zoomAround(focus) : settle(root);
+};

@@ -1,0 +1,94 @@
+// Starts the drawings, and adds what makes the pages quicker to use. Forms and links work without it.
+"use strict";
+
+(() => {
+  const all = (selector, within = document) => [...within.querySelectorAll(selector)];
+  const AT_ONCE = 6; // a long report draws the rest as they come into view
+
+  function draw(figure) {
+    if ("drawn" in figure.dataset || !figure.clientWidth) return;
+    perfsift.drawers[figure.dataset.draw](figure, JSON.parse(figure.querySelector("script").textContent));
+    figure.dataset.drawn = "";
+  }
+  const watcher = new IntersectionObserver(
+    (entries) => entries.filter((entry) => entry.isIntersecting).forEach((entry) => draw(entry.target)),
+    { rootMargin: "600px" },
+  );
+
+  for (const section of all("[data-spans]")) {
+    section.addEventListener("zoom", ({ detail }) => {
+      const [start, end] = [Math.round(detail.min), Math.round(detail.max)];
+      const span = (...times) => times.map(perfsift.iso).join("..");
+      const values = {
+        show: { from: perfsift.iso(start), to: perfsift.iso(end) },
+        compare: { before: span(2 * start - end, start), after: span(start, end) },
+      };
+      section.querySelector(".zoomed").hidden = !detail.isZoomed;
+      for (const link of all("[data-span]", section)) {
+        const url = new URL(link.href);
+        Object.entries(values[link.dataset.span]).forEach((pair) => url.searchParams.set(...pair));
+        link.href = url;
+      }
+    });
+  }
+
+  for (const section of all("[data-switch]")) {
+    const buttons = all(".segments button", section);
+    for (const button of buttons) {
+      button.addEventListener("click", () => {
+        all("[data-panel]", section).forEach((panel, at) => {
+          panel.hidden = buttons[at] !== button;
+          buttons[at].ariaPressed = !panel.hidden;
+        });
+        all("[data-draw]", section).forEach(draw);
+      });
+    }
+  }
+
+  // What takes seconds to work out is fetched only when it is asked for.
+  for (const place of all("[data-fragment]")) {
+    place.querySelector("a").addEventListener("click", async (event) => {
+      event.preventDefault();
+      place.replaceChildren(perfsift.element("p", "Reading the samples\u2026", "faint"));
+      try {
+        const page = new DOMParser().parseFromString(await (await fetch(place.dataset.fragment)).text(), "text/html");
+        place.replaceChildren(page.querySelector("#fragment, [role=alert]") ?? "The server gave no answer.");
+      } catch {
+        place.textContent = "The server cannot be reached.";
+      }
+    });
+  }
+
+  for (const form of all("[data-filters]")) {
+    all("select", form).forEach((select) => select.addEventListener("change", () => form.requestSubmit()));
+    form.addEventListener("formdata", ({ formData }) => {
+      for (const [name, value] of [...formData]) if (!value || `${name}=${value}` === "sort=cost") formData.delete(name);
+    });
+  }
+  for (const select of all("[data-switches-service]")) {
+    select.addEventListener("change", () => (location.search = new URLSearchParams({ service: select.value })));
+  }
+
+  for (const input of all("[data-remember]")) {
+    try {
+      input.value ||= localStorage.getItem("perfsift.name") ?? "";
+      input.form.addEventListener("submit", () => localStorage.setItem("perfsift.name", input.value));
+    } catch {
+      // The browser keeps nothing for this site.
+    }
+  }
+
+  document.addEventListener("keydown", (event) => {
+    if (event.target.closest("input, textarea, select") || event.ctrlKey || event.metaKey || event.altKey) return;
+    const rows = all(".whole-row");
+    const step = { j: 1, k: -1 }[event.key];
+    const target = event.key === "/" ? document.querySelector("[type=search]") : step && rows[rows.indexOf(event.target) + step];
+    if (!target) return;
+    event.preventDefault();
+    target.focus();
+  });
+
+  all("[data-draw]").forEach((figure, at) => (at < AT_ONCE ? draw(figure) : watcher.observe(figure)));
+  addEventListener("beforeprint", () => all("[data-draw]").forEach(draw));
+  document.documentElement.dataset.ready = "";
+})();

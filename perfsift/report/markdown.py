@@ -1,0 +1,159 @@
+"""Reports in GitHub's Markdown, short enough for a comment or a step summary."""
+
+from collections.abc import Iterable, Iterator
+
+from perfsift.analysis import AnalysisReport, Shift
+from perfsift.estimates import History, Step
+from perfsift.findings import Cause, Regression, Trace
+from perfsift.frames import split_frame
+from perfsift.measurements import Measurements
+from perfsift.report import titles, words
+from perfsift.report.as_text import sparkline
+from perfsift.report.contents import Report
+from perfsift.report.differences import Comparison, Entry, all_clear, what_changed
+from perfsift.report.markup import code, document, fenced, link, plain, table
+from perfsift.report.patches import split_patch
+from perfsift.units import counted, format_share
+
+_DIFF_LINES = 40
+_SPARKLINE_WIDTH = 16
+_MOST_WARNINGS = 20
+_LONGEST_SENTENCE = 1000
+_SIGNS = {"added": "+", "removed": "-", "context": " "}
+
+
+def report_markdown(report: Report, everything: bool = False) -> str:
+    rows = (_regression_row(report, one) for one in report.regressions)
+    headings = "Regression", "Service", "Change:", "Trend", "Began", "Likely cause", "Status"
+    return document(
+        [
+            f"### {titles.report_title(report, everything)}",
+            table(headings, rows) if report.regressions else "",
+            _warnings(words.blind_spots(report)),
+        ],
+        (_regression_details(report, one) for one in report.regressions),
+    )
+
+
+def comparison_markdown(comparison: Comparison) -> str:
+    sides = (f"{code(side.name)} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
+    headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95%:"
+    return document(
+        [
+            f"### {titles.comparison_title(comparison)}",
+            " → ".join(sides),
+            _warnings([f"{comparison.problem}."] if comparison.problem else []),
+            table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
+            "Shares are of the first side's CPU, for the same work." if comparison.differences else "",
+            "" if comparison.problem or comparison.regressions else all_clear(comparison)[1],
+        ]
+    )
+
+
+def analysis_markdown(report: AnalysisReport) -> str:
+    shifts = [pair for alert in reversed(report.alerts) for pair in alert.shifts]
+    shifts.sort(key=lambda pair: not pair[1].regression or pair[1].recovered)  # what is cut off matters least
+    headings = "", "Metric", "At", "Before:", "After:", "Change:", "Trend", "Likely cause"
+    problems = titles.unjudged(report)
+    return document(
+        [
+            f"### {titles.analysis_title(report)}",
+            table(headings, (_shift_row(*pair) for pair in shifts)) if shifts else "",
+            _warnings(problems),
+            f"{len(report.analyses) - len(problems):,} series judged with {code(report.method)}.",
+        ]
+    )
+
+
+def history_markdown(history: History) -> str:
+    values = tuple(one.value for one in history.estimates)
+    rows = (_step_row(history, step) for step in history.steps)
+    return document(
+        [
+            f"### {titles.history_title(history)}",
+            f"{counted(history.runs, 'run')} of {code(history.command)}" if history.command else "",
+            code(sparkline(Trace(values=values))),
+            table(("", "Revision", "Before:", "After:", "Change:", "Certainty"), rows) if history.steps else "",
+            _warnings(titles.skipped(history)),
+        ]
+    )
+
+
+def _warnings(sentences: Iterable[str]) -> str:
+    lines = [f"> - {plain(sentence, _LONGEST_SENTENCE)}" for sentence in sentences]
+    more = [f"> - And {len(lines) - _MOST_WARNINGS:,} more."] * (len(lines) > _MOST_WARNINGS)
+    return "\n".join(["> [!WARNING]", *lines[:_MOST_WARNINGS], *more]) if lines else ""
+
+
+def _cause(cause: Cause, url: str = "") -> str:
+    return f"{link(code(words.short_id(cause)), url)} {plain(cause.title)}"
+
+
+def _regression_row(report: Report, one: Regression) -> list[str]:
+    return [
+        code(words.name_and_place(one)[0]),
+        plain(one.service),
+        words.change_of(one) if one.before or one.is_share else plain(words.change_of(one)),
+        sparkline(one.trace, _SPARKLINE_WIDTH),
+        words.when(one.started),
+        _cause(one.causes[0], report.link(one, one.causes[0])) if one.causes else "",
+        words.status_of(one, report.triages[one.id]),
+    ]
+
+
+def _regression_details(report: Report, one: Regression) -> str:
+    name, place = words.name_and_place(one)
+    blocks = [
+        f"#### {code(name)}{f' in {code(place)}' if place else ''} {words.verb(one)}",
+        f"{plain(words.sentence(one, report.added_cores(one)), _LONGEST_SENTENCE)} Its id is {code(one.id)}.",
+        "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in one.metrics),
+    ]
+    if one.causes:
+        blocks.append(f"{_cause(one.causes[0], report.link(one, one.causes[0]))}: {plain(one.causes[0].reason)}")
+        if lines := list(_patch_lines(one.causes[0].diff, one.subroutine)):
+            blocks.append(fenced(lines[:_DIFF_LINES] + ["…"] * (len(lines) > _DIFF_LINES), "diff"))
+    return "\n\n".join(filter(None, blocks))
+
+
+def _patch_lines(diff: str, subroutine: str) -> Iterator[str]:
+    for hunk in split_patch(diff, subroutine)[0]:
+        yield f"@@ {hunk.file} @@"
+        yield from (_SIGNS[line.kind] + line.text for line in hunk.lines)
+
+
+def _difference_row(one: Entry) -> list[str]:
+    name, file = split_frame(one.subroutine)
+    where = plain(what_changed(one) + (f" with what moved from {', '.join(one.moved_from)}" if one.moved else ""))
+    bounds = " to ".join(map(words.signed_share, one.interval)) if one.interval[0] < one.interval[1] else ""
+    levels = [format_share(one.before), format_share(one.after), words.signed_share(one.after - one.before)]
+    return [_verdict(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
+
+
+def _shift_row(series: Measurements, shift: Shift) -> list[str]:
+    return [
+        _verdict(titles.shift_verdict(shift), shift.regression and not shift.recovered),
+        f"{code(series.metric)} {plain(series.source)}",
+        plain(titles.run_name(series, shift.point.index)),
+        *_levels(shift.before, shift.after, series.unit),
+        sparkline(Trace(values=tuple(series.values.tolist())), _SPARKLINE_WIDTH),
+        _cause(shift.causes[0]) if shift.causes else "",
+    ]
+
+
+def _step_row(history: History, step: Step) -> list[str]:
+    revision = history.estimates[step.index].revision
+    return [
+        _verdict("worse" if step.regression else "better", step.regression),
+        f"{code(titles.short_revision(revision.name))} {plain(revision.title)}",
+        *_levels(step.before, step.after),
+        plain(titles.certainty(history, step)),
+    ]
+
+
+def _levels(before: float, after: float, unit: str = "") -> list[str]:
+    texts = words.figure(before, unit), words.figure(after, unit), words.relative_change(before, after, unit)
+    return [plain(text) if unit else text for text in texts]
+
+
+def _verdict(word: str, is_bad: bool) -> str:
+    return f"**{word}**" if is_bad else word

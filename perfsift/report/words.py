@@ -1,0 +1,169 @@
+"""The phrases that every format shares. They are plain text, which each format escapes in its own way."""
+
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from perfsift.findings import Cause, Regression, Verdict
+from perfsift.frames import split_frame
+from perfsift.report.contents import Report, interval, what_grew
+from perfsift.triage import NO_CAUSE, Action, Precision, Triage
+from perfsift.units import END_OF_TIME, counted, format_share, format_time
+
+_STATUSES = {"warning": "early warning", "false": "false report"}
+_CHECKS = {
+    "window": "It is new",
+    "seasonality": "It is not seasonal",
+    "went-away": "It did not go away",
+    "attribution": "This is where it arises",
+    "cost-shift": "It is not moved cost",
+    "traffic": "It is not traffic",
+    "threshold": "It is large enough",
+    "significance": "It is not chance",
+}
+
+
+def name_and_place(regression: Regression) -> tuple[str, str]:
+    """A subroutine and its file, or a series and its labels."""
+    if regression.is_share:
+        return split_frame(regression.subroutine)
+    return regression.subroutine, ", ".join(f"{key}={value}" for key, value in regression.labels.items())
+
+
+def verb(regression: Regression) -> str:
+    return "got slower" if regression.is_share else "got worse"
+
+
+def figure(value: float, unit: str = "", digits: int = 4) -> str:
+    """Without an exponent, in the range that people read."""
+    if 1e-4 <= abs(value) < 1e12:
+        decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
+        text = f"{value:,.{decimals}f}"
+        return f"{text.rstrip('0').rstrip('.') if decimals else text} {unit}".rstrip()
+    return f"{value:.{digits}g} {unit}".rstrip()
+
+
+def signed_share(share: float) -> str:
+    return "+" * (share > 0) + format_share(share)
+
+
+def relative_change(before: float, after: float, unit: str = "") -> str:
+    """As a share of the old level, unless that is zero."""
+    return signed_share((after - before) / abs(before)) if before else "+" * (after > 0) + figure(after, unit)
+
+
+def amount(regression: Regression, value: float) -> str:
+    return format_share(value) if regression.is_share else figure(value, regression.unit)
+
+
+def change_of(regression: Regression) -> str:
+    if regression.is_share:
+        return signed_share(regression.size)
+    return relative_change(regression.before, regression.after, regression.unit)
+
+
+def cost_of(regression: Regression) -> tuple[str, str]:
+    """The two levels, and the 95% interval of `change_of`."""
+    levels, bounds = (regression.before, regression.after), interval(regression)
+    if regression.is_share or not regression.before:
+        ends = [amount(regression, bound) for bound in bounds]
+    else:
+        ends = [format_share(bound / abs(regression.before)) for bound in bounds]
+    return " → ".join(amount(regression, level) for level in levels), " to ".join(ends)
+
+
+def levels_of(regression: Regression) -> str:
+    return f"{regression.subroutine} {cost_of(regression)[0]} ({change_of(regression)})"
+
+
+def when(time: float) -> str:
+    moment = datetime.fromtimestamp(min(max(time, 0), END_OF_TIME), UTC)
+    return f"{moment.day} {moment:%b %Y, %H:%M} UTC"
+
+
+def short_id(cause: Cause) -> str:
+    return cause.id[:10] if cause.kind == "commit" else cause.id
+
+
+def status_of(regression: Regression, triage: Triage) -> str:
+    if regression.status == "open" and triage.mark == "acknowledged":
+        return triage.mark
+    return _STATUSES.get(regression.status, regression.status)
+
+
+def sentence(regression: Regression, cores: float | None = None) -> str:
+    """All of a regression: what, how much, since when and why."""
+    name = name_and_place(regression)[0]
+    before, after = amount(regression, regression.before), amount(regression, regression.after)
+    since = f"{'rising since' if regression.is_gradual else 'since'} {when(regression.started)}"
+    if regression.is_share:
+        size = format_share(regression.size) + f" more of {regression.service}'s CPU"
+        details = f"{before} → {after}" + (f", {figure(cores, digits=3)} cores" if cores else "")
+        where = what_grew(regression).replace("it and", "itself and")
+        what = f"{name} takes {size} ({details}) in {where}, {since}"
+    else:
+        what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}), {since}"
+    if regression.causes:
+        cause = regression.causes[0]
+        author = f" by {cause.author}" if cause.author else ""
+        what += f", most likely because of “{cause.title}” ({short_id(cause)}{author})"
+    return f"{what}." + ("" if regression.recovered is None else f" It recovered on {when(regression.recovered)}.")
+
+
+def no_cause(has_repository: bool, triage: Triage) -> str:
+    if triage.cause == NO_CAUSE:
+        return "none of the changes, according to triage"
+    return "no change stands out" if has_repository else "unknown; set `repo` to have commits named"
+
+
+def check_of(verdict: Verdict) -> str:
+    """What it means to pass a stage."""
+    return _CHECKS.get(verdict.stage, verdict.stage)
+
+
+def caveats(regression: Regression, triage: Triage) -> Iterator[str]:
+    if regression.status == "warning":
+        yield "This is an early warning. A regular scan will confirm or withdraw it."
+    if triage.is_outgrown(regression):
+        yield f"It has more than doubled since it was marked as {triage.mark}, so it is open again."
+    elif triage.mark == "fixed" and regression.recovered is None:
+        yield "It is marked as fixed, but no scan has seen it recover yet."
+
+
+def blind_spots(report: Report) -> Iterator[str]:
+    """Why there may be regressions that the report does not have."""
+    if not report.runs and not report.unscanned and not report.regressions:
+        yield "There are no samples yet, or no scans. Start with `perfsift record` or `perfsift ingest`."
+    yield from (f"{name} has not run yet. Run `perfsift scan`." for name in report.unscanned)
+    for run in report.runs:
+        if run.problem:
+            yield f"{run.service}/{run.scan} could not judge as of {format_time(run.as_of)}: {run.problem}."
+        yield from (f"{run.service}/{run.scan}: {note}." for note in run.notes)
+
+
+def deeds(action: Action) -> str:
+    """What an action did, to follow the name of who did it."""
+    marks = {"open": "reopened it", "acknowledged": "acknowledged it"}
+    marks["duplicate"] = f"marked it as a duplicate of {action.duplicate_of}"
+    done = [marks.get(action.mark, f"marked it as {action.mark}")] if action.mark else []
+    if action.assignee is not None:
+        done.append(f"assigned it to {action.assignee or 'nobody'}")
+    if action.ticket is not None:
+        done.append(f"linked {action.ticket}" if action.ticket else "unlinked the ticket")
+    if action.change:
+        done.append(f"named {short_id(action.change)} as the cause")
+    elif action.cause is not None:
+        done.append("ruled out the causes" if action.cause else "restored the ranked causes")
+    return ", ".join(done) or "left a note"
+
+
+def precision_of(precision: Precision) -> str:
+    if precision.share is None:
+        return f"No verdict yet on {counted(precision.reported, 'report')}, so the precision is unknown."
+    low, high = precision.interval
+    counts = ", ".join(f"{count:,} {mark}" for mark, count in precision.verdicts.items() if count)
+    return (
+        f"Precision is {precision.share:.0%} (95%: {low:.0%} to {high:.0%}), from verdicts on {precision.judged:,} of "
+        f"{counted(precision.reported, 'report')}: {counts}. "
+        f"The cause was corrected in {precision.corrected:,} of {counted(precision.real, 'real regression')}."
+    )

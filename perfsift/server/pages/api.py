@@ -1,0 +1,101 @@
+"""The JSON API. Programs depend on its routes and keys: add to them, and never change one."""
+
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, HTTPException, Query
+from pydantic import BaseModel
+
+from perfsift.config import Config
+from perfsift.errors import InputError
+from perfsift.findings import Regression
+from perfsift.pipeline.explaining import explain
+from perfsift.pipeline.exploring import compare_sides_named, explore
+from perfsift.pipeline.health import gather_health
+from perfsift.pipeline.reporting import gather_briefs, in_full, report_on
+from perfsift.pipeline.triaging import UnknownRegressionError, find_regression, measured_precision, record
+from perfsift.report.as_json import Json, entry_json, precision_json, report_json
+from perfsift.report.cases import exploration_json
+from perfsift.report.differences import comparison_json
+from perfsift.report.explanation import explanation_json
+from perfsift.report.health import health_json
+from perfsift.report.inbox import Filter, select
+from perfsift.server.access import Access
+from perfsift.server.pages.exploring import From, To
+from perfsift.server.pages.replies import time_in
+from perfsift.store import Store
+from perfsift.triage import Action, Mark
+
+
+class TriageRequest(BaseModel, extra="forbid"):
+    """A field that is left out stays as it was, and an empty text clears it."""
+
+    mark: Mark | None = None
+    duplicate_of: str | None = None
+    assignee: str | None = None
+    ticket: str | None = None
+    cause: str | None = None
+    note: str = ""
+    by: str = ""
+
+
+def router(config: Config, access: Access) -> APIRouter:
+    routes, store = APIRouter(), Store.of(config)
+
+    def found(id: str) -> Regression:
+        try:
+            return find_regression(store, id)
+        except UnknownRegressionError as error:
+            raise HTTPException(404, str(error)) from None
+
+    @routes.get("/regressions")
+    def regressions(wanted: Annotated[Filter, Query()]) -> Json:
+        """One page of what `perfsift report --format json` gives, with the inbox's filters."""
+        selection = select(report := gather_briefs(config), wanted)
+        return report_json(in_full(config, report, selection.shown)) | {
+            "total": selection.total,
+            "pages": selection.pages,
+        }
+
+    @routes.get("/regressions/{id}")
+    def regression(id: str) -> Json:
+        """One regression, with its triage."""
+        report = report_on(config, [found(id)])
+        return entry_json(report, report.regressions[0])
+
+    @routes.post("/regressions/{id}/triage", dependencies=[Depends(access.triage)])
+    def triage(id: str, wanted: TriageRequest) -> Json:
+        """Adds to the regression's record, and replies with the regression."""
+        record(config, found(id).id, Action(int(time.time()), **wanted.model_dump()))
+        return regression(id)
+
+    @routes.get("/precision")
+    def precision(service: str = "") -> Json:
+        """The share of real regressions among those with a verdict."""
+        return precision_json(measured_precision(store, [service] if service else []))
+
+    @routes.get("/profile")
+    def profile(service: str, subroutine: str = "", start: From = "", end: To = "") -> Json:
+        """A span's subroutines with their shares, and the series of one of them, or of the sample rate."""
+        seen = explore(config, service, subroutine, time_in(start, "from"), time_in(end, "to"))
+        if subroutine and not seen.subroutine:
+            remedy = f"Choose one, as in: {'; '.join(seen.matches[:5])}" if seen.matches else "Widen the span."
+            raise InputError(f"no single subroutine of this span is named {subroutine[:200]!r}", remedy)
+        return exploration_json(seen)
+
+    @routes.get("/comparison")
+    def comparison(service: str, before: str, after: str) -> Json:
+        """As `perfsift diff --format json`. Each side is a span `FROM..TO`, a revision or labels."""
+        return comparison_json(compare_sides_named(config, service, before, after))
+
+    @routes.get("/explanation")
+    def explanation(service: str, subroutine: str) -> Json:
+        """As `perfsift explain --format json`."""
+        return explanation_json(explain(config, service, subroutine))
+
+    @routes.get("/health")
+    def health() -> Json:
+        """What the health page shows. `healthy` is false while anything is silent or failing."""
+        return health_json(gather_health(config, report_on(config, []), int(time.time()), in_detail=True))
+
+    return routes

@@ -1,0 +1,60 @@
+"""The pages for any subroutine, any span and any comparison."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import RedirectResponse
+
+from perfsift.config import Config
+from perfsift.errors import InputError, TooLittleDataError
+from perfsift.pipeline.explaining import explain
+from perfsift.pipeline.exploring import compare_sides_named, explore, recall, suggested_sides
+from perfsift.server.access import Access
+from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
+from perfsift.store import Store
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.units import DAY, END_OF_TIME, HOUR, WEEK
+
+From, To = Annotated[str, Query(alias="from")], Annotated[str, Query(alias="to")]
+
+_PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
+
+
+def router(config: Config, access: Access) -> APIRouter:
+    routes, store = APIRouter(route_class=PageRoute), Store.of(config)
+
+    @routes.get("/explore")
+    def profile(request: Request, service: str = "", subroutine: str = "", start: From = "", end: To = "") -> Response:
+        if not (services := store.services()):
+            return RedirectResponse(root_of(request), 303)
+        name, asked = service or services[0], subroutine.strip()
+        seen = explore(config, name, asked, time_in(start, "from"), time_in(end, "to"))
+        presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
+        context: dict[str, object] = {"presets": [*presets, ("All", END_OF_TIME)]}
+        if seen.subroutine:
+            was_scanned = any(run.service == name and not run.problem for run in State(store).latest_runs())
+            explanation, triages = recall(store, name, seen.subroutine), TriageLog(store).read()
+            context |= {"explanation": explanation, "triages": triages, "was_scanned": was_scanned}
+        return page(request, "explore.html", 200, services=services, seen=seen, asked=asked, **context)
+
+    @routes.get("/explore/why")
+    def outlooks(request: Request, service: str, subroutine: str) -> Response:
+        return page(request, "outlooks.html", explanation=explain(config, service, subroutine))
+
+    @routes.get("/explore/compare")
+    def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:
+        if not (services := store.services()):
+            return RedirectResponse(root_of(request), 303)
+        name, before, after, comparison, problem = service or services[0], before.strip(), after.strip(), None, ""
+        suggestions = suggested_sides(config, name)
+        if before and after:
+            try:
+                comparison = compare_sides_named(config, name, before, after)
+            except (InputError, TooLittleDataError) as error:
+                problem = as_sentence(error)
+        form = {"service": name, "before": before or suggestions[0][0], "after": after or suggestions[1][0]}
+        context = {"services": services, "suggestions": suggestions, "comparison": comparison, "problem": problem}
+        return page(request, "compare.html", 400 if problem else 200, **form, **context)
+
+    return routes

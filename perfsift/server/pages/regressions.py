@@ -1,0 +1,94 @@
+"""The inbox, the page of one regression with its triage, and the health page."""
+
+import time
+from functools import reduce
+from typing import Annotated, Self
+from urllib.parse import quote
+
+from fastapi import APIRouter, Depends, Form, Query, Request, Response
+from fastapi.responses import RedirectResponse
+from pydantic import BaseModel, Field
+
+from perfsift.config import Config
+from perfsift.errors import InputError
+from perfsift.findings import Regression
+from perfsift.pipeline.cases import gather_cases
+from perfsift.pipeline.health import gather_health
+from perfsift.pipeline.reporting import gather_briefs, in_full, report_on
+from perfsift.pipeline.triaging import find_regression, measured_precision, record
+from perfsift.report.inbox import Filter, select
+from perfsift.server.access import Access
+from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of
+from perfsift.store import Store
+from perfsift.store.triage import TriageLog
+from perfsift.triage import Action, Mark, Triage
+
+
+class TriageForm(BaseModel):
+    seen: int = Field(ge=0)  # the actions that its page knew of
+    mark: Mark
+    duplicate_of: str = ""
+    assignee: str = ""
+    ticket: str = ""
+    cause: str = ""
+    note: str = ""
+    by: str = ""
+
+    @classmethod
+    def of(cls, triage: Triage, regression: Regression) -> Self:
+        fields = {name: getattr(triage, name) for name in ("duplicate_of", "assignee", "ticket", "cause")}
+        return cls(seen=len(triage.actions), mark="open" if triage.is_outgrown(regression) else triage.mark, **fields)
+
+    def action(self, triage: Triage, regression: Regression) -> Action:
+        """Only what was changed in the form, so that a page which was left open undoes nobody's work."""
+        shown = self.of(reduce(Triage.then, triage.actions[: self.seen], Triage()), regression)
+        changed = {name: value for name, value in self if value != getattr(shown, name)}
+        original = self.duplicate_of if self.mark == "duplicate" else ""
+        mark = self.mark if "mark" in changed or original != shown.duplicate_of else None
+        assignee, ticket, cause = (changed.get(name) for name in ("assignee", "ticket", "cause"))
+        return Action(int(time.time()), self.by, mark, original if mark else None, assignee, ticket, cause, self.note)
+
+
+def router(config: Config, access: Access) -> APIRouter:
+    routes, store = APIRouter(route_class=PageRoute), Store.of(config)
+
+    def welcome(request: Request) -> Response:
+        return page(request, "welcome.html", address=str(request.base_url), needs_token=not access.is_open)
+
+    def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
+        report = report_on(config, [found])
+        [case] = gather_cases(config, report.regressions)
+        form = form or TriageForm.of(report.triages[found.id], found)
+        context = {"report": report, "case": case, "form": form, "may_triage": "triage" in access.rights(request)}
+        return page(request, "regression.html", 400 if problem else 200, problem=problem, **context)
+
+    @routes.get("/")
+    def inbox(request: Request, wanted: Annotated[Filter, Query()]) -> Response:
+        report = gather_briefs(config)
+        if not (report.regressions or store.services() or any(not run.problem for run in report.runs)):
+            return welcome(request)
+        selection, warnings = select(report, wanted), gather_health(config, report, int(time.time())).warnings
+        shown = in_full(config, report, selection.shown)
+        return page(request, "inbox.html", report=shown, selection=selection, wanted=wanted, warnings=warnings)
+
+    @routes.get("/regressions/{id}")
+    def regression(request: Request, id: str) -> Response:
+        return case_page(request, find_regression(store, id))
+
+    @routes.post("/regressions/{id}/triage", dependencies=[Depends(access.triage)])
+    def triage(request: Request, id: str, form: Annotated[TriageForm, Form()]) -> Response:
+        found = find_regression(store, id)
+        try:
+            record(config, found.id, form.action(TriageLog(store).read(found.id)[found.id], found))
+        except InputError as error:
+            return case_page(request, found, form, as_sentence(error))
+        return RedirectResponse(f"{root_of(request)}regressions/{quote(found.id, safe='')}#triage", 303)
+
+    @routes.get("/health")
+    def health(request: Request) -> Response:
+        found = gather_health(config, report_on(config, []), int(time.time()), in_detail=True)
+        if not found.services:
+            return welcome(request)
+        return page(request, "health.html", health=found, precision=measured_precision(store))
+
+    return routes

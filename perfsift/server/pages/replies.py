@@ -1,0 +1,84 @@
+"""Pages as replies: their headers, their errors, and the files that they load."""
+
+import gzip
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, HTMLResponse
+from fastapi.routing import APIRoute
+
+from perfsift.errors import InputError, PerfsiftError, TooLittleDataError
+from perfsift.pipeline.triaging import UnknownRegressionError
+from perfsift.report.html.rendering import POLICY, STATIC, render_page
+from perfsift.server.access import COOKIE
+from perfsift.units import parse_time
+
+_OWN = "; ".join(f"{kind} 'self'" for kind in ("script-src", "style-src", "font-src", "connect-src", "form-action"))
+_HEADERS = {"Content-Security-Policy": f"{POLICY}; {_OWN}", "Cache-Control": "no-store"}
+_FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
+_TYPES = {".css": "text/css", ".js": "text/javascript", ".woff2": "font/woff2"}
+
+log = logging.getLogger(__name__)
+
+
+def root_of(request: Request) -> str:
+    return "../" * (request.scope["route"].path.count("/") - 1) or "./"
+
+
+def page(request: Request, template: str, status: int = 200, **context: object) -> Response:
+    text = render_page(template, root_of(request), may_sign_out=COOKIE in request.cookies, **context)
+    if "gzip" not in request.headers.get("accept-encoding", ""):
+        return HTMLResponse(text, status, _HEADERS)
+    return HTMLResponse(gzip.compress(text.encode(), 1), status, _HEADERS | {"Content-Encoding": "gzip"})
+
+
+def as_sentence(error: PerfsiftError) -> str:
+    return str(error) if error.place else str(error)[:1].upper() + str(error)[1:]
+
+
+def time_in(text: str, name: str) -> int | None:
+    try:
+        return parse_time(text) if text.strip() else None
+    except ValueError:
+        raise InputError(f"{text[:80]!r} is not a time", "Write one such as 2026-03-02T14:30.", name) from None
+
+
+class PageRoute(APIRoute):
+    """A person gets a page for a failure, where a program gets JSON."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def explaining(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except RequestValidationError as error:
+                fault = error.errors()[0]
+                status, heading, message = 400, "That cannot be shown", f"{fault['loc'][-1]}: {fault['msg']}."
+            except UnknownRegressionError as error:
+                status, heading, message = 404, "No such regression", as_sentence(error)
+            except (InputError, TooLittleDataError) as error:
+                status, heading, message = 400, "That cannot be shown", as_sentence(error)
+            except PerfsiftError as error:
+                log.error("%s", error)  # it may name the server's files
+                status, heading, message = 503, "The server cannot do this now", "Its log says why. Try again."
+            return page(request, "error.html", status, heading=heading, message=message)
+
+        return explaining
+
+
+def static_files() -> APIRouter:
+    """They are the same for everyone, so they need no right. Only what is in this list can be asked for."""
+    routes = APIRouter(include_in_schema=False)
+    files = {path.relative_to(STATIC).as_posix(): path for path in STATIC.rglob("*") if path.suffix in _TYPES}
+
+    @routes.get("/static/{stamp}/{name:path}")
+    async def static(stamp: str, name: str) -> Response:
+        if name not in files:
+            raise HTTPException(404, "There is no such file.")
+        return FileResponse(files[name], headers=_FOR_EVER, media_type=_TYPES[files[name].suffix])
+
+    return routes

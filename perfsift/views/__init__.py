@@ -1,0 +1,1 @@
+"""What the pages draw, as plain records: charts of series, and flame graphs."""
