@@ -31,7 +31,7 @@ def add_reading(parser: argparse.ArgumentParser, files: str = "+") -> None:
     group.add_argument("--repo", type=Path, metavar="FOLDER", help="the git repository of the runs' commits")
 
 
-def read(options: argparse.Namespace) -> "list[Measurements]":
+def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
     """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
     from perfsift.ingest.results import Reading, read_results
 
@@ -45,5 +45,11 @@ def read(options: argparse.Namespace) -> "list[Measurements]":
         options.newest_first,
         options.decimal,
         options.dates,
+        by_branch,
     )
-    return read_results(options.files, reading)
+    series = read_results(options.files, reading)
+    if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
+        from perfsift.pipeline.results_order import by_ancestry
+
+        return by_ancestry(series, options.repo)
+    return series

@@ -1,24 +1,144 @@
-"""From the files that a user names to series."""
+"""From the files and folders that a user names to series."""
 
-import csv
-from collections.abc import Sequence
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from perfsift.ingest.results.reading import Reading
-from perfsift.ingest.source import Source
+from perfsift.errors import InputError
+from perfsift.ingest.results.formats import FORMATS, read_file
+from perfsift.ingest.results.names import matches, natural_order
+from perfsift.ingest.results.reading import ROWS, Reading
+from perfsift.ingest.results.series import table_series
+from perfsift.ingest.results.snapshots import Result, Snapshot, join
+from perfsift.ingest.results.table import Table
+from perfsift.ingest.results.tools import asv, criterion
+from perfsift.ingest.source import Source, shown
 from perfsift.measurements import Measurements, Run
+
+Tables = list[list[Measurements]]  # the series of each
+
+_SUFFIXES = {"", ".bench", ".csv", ".gz", ".json", ".jsonl", ".log", ".ndjson", ".out", ".parquet", ".tsv", ".txt"}
+_HASH = re.compile(r"(?<![0-9a-z])(?=\d*[a-f])(?=[a-f]*\d)[0-9a-f]{7,40}(?![0-9a-z])")
+
+log = logging.getLogger(__name__)
 
 
 def read_results(paths: Sequence[Path | str], reading: Reading | None = None) -> list[Measurements]:
-    series = []
-    for path in paths:
-        header, *rows = csv.reader(Source.read(path).lines())
-        commit = header.index("commit") if "commit" in header else None
-        runs = [Run(row[0], revision=None if commit is None else row[commit]) for row in rows]
-        for column, name in enumerate(header):
-            if name not in ("run", "build", "time", "commit"):
-                values = np.array([float(row[column] or "nan") for row in rows])
-                series.append(Measurements(str(path), name, values, runs))
-    return series
+    """A table or a folder with many runs is a history of its own. Files of one run each make one together."""
+    reading = reading or Reading()
+    names = list(dict.fromkeys(map(str, paths)))
+    if names == sorted(names) and reading.order_by != ROWS:  # as a shell lists them, with run10 before run9
+        names.sort(key=natural_order)
+    series: list[Measurements] = []
+    tables: Tables = []
+    single: dict[str, list[Snapshot]] = {}
+    for name in names:
+        found, snapshots = _read_folder(name, reading) if Path(name).is_dir() else _read(name, reading)
+        if not found and not any(snapshot.results for snapshot in snapshots):
+            raise InputError("there are no benchmark results in it", FORMATS, name)
+        tables += found
+        uses = Counter((one.variant, metric) for one in snapshots for metric in {each.metric for each in one.results})
+        if max(uses.values(), default=0) > 1:
+            series += _history(name, snapshots, reading)
+        elif snapshots:
+            single[name] = snapshots
+    if _are_single_runs(tables):
+        single |= {table[0].source: [_as_snapshot(table)] for table in tables}
+    else:
+        series = [one for table in tables for one in table] + series
+    if single:
+        series += _history(_common_name(list(single)), [one for own in single.values() for one in own], reading)
+    return _chosen(series, reading)
+
+
+def _read(name: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
+    found = read_file(Source.read(name), Path(name))
+    if isinstance(found, Table):
+        series = table_series(replace(found, source=name), reading)
+        return [series] if series else [], []
+    labels = [name] if len(found) == 1 else [f"{name} #{number + 1}" for number in range(len(found))]
+    return [], [replace(one, run=_named(one.run, label)) for one, label in zip(found, labels, strict=True)]
+
+
+def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
+    tables: Tables = []
+    runs: dict[str, Snapshot] = {}
+    for path in sorted(_files(folder), key=lambda path: natural_order(str(path))):
+        found, snapshots = _read(str(path), reading) if path.stat().st_size else ([], [])
+        if not found and not snapshots:
+            log.warning("%s holds no benchmark results, and is left out", path)
+        tables += found
+        for one in snapshots:  # Criterion has a file for each benchmark of a run
+            earlier = runs.get(one.run.label)
+            runs[one.run.label] = replace(one, results=[*earlier.results, *one.results]) if earlier else one
+    if _are_single_runs(tables):
+        return [], [*runs.values(), *map(_as_snapshot, tables)]
+    return tables, list(runs.values())
+
+
+def _files(folder: str) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"cannot read it ({error.strerror})", "Check its permissions.", error.filename)
+
+    for parent, folders, files in os.walk(folder, onerror=refuse):
+        folders[:] = [name for name in folders if not name.startswith(".") or name == ".benchmarks"]
+        for path in (Path(parent, name) for name in files if not name.startswith(".")):
+            is_wanted = path.suffix.lower() in _SUFFIXES and path.is_file()
+            if is_wanted and criterion.is_result(path) is not False and asv.is_result(path) is not False:
+                yield path
+
+
+def _named(run: Run, label: str) -> Run:
+    """A file's name stands in for what the file does not say."""
+    hashes = _HASH.findall("/".join(Path(run.label or label).parts[-2:]))
+    return replace(run, label=run.label or label, revision=run.revision or (hashes[-1] if hashes else None))
+
+
+def _are_single_runs(tables: Tables) -> bool:
+    return len(tables) > 1 and all(len(one.values) == 1 for table in tables for one in table)
+
+
+def _as_snapshot(table: Sequence[Measurements]) -> Snapshot:
+    results = [
+        Result(
+            one.metric, one.values[0], one.unit, list(one.replicates[0]) if one.replicates else (), one.higher_is_better
+        )
+        for one in table
+    ]
+    return Snapshot(results, _named(table[0].runs[0], table[0].source))
+
+
+def _history(source: str, snapshots: Sequence[Snapshot], reading: Reading) -> list[Measurements]:
+    snapshots = snapshots[::-1] if reading.newest_first else snapshots
+    labels = [one.run.label for one in snapshots]
+    if reading.order_by != ROWS:
+        if all(one.run.time is not None for one in snapshots):
+            snapshots = sorted(snapshots, key=lambda one: one.run.time or 0)
+        elif len(labels) > 2 and all(map(_HASH.fullmatch, (Path(label).stem for label in labels))):
+            log.info("%s: the files have no times, and their names no order. --repo orders them by ancestry.", source)
+    return join(source, snapshots)
+
+
+def _common_name(names: Sequence[str]) -> str:
+    is_mixed = len({Path(name).is_absolute() for name in names}) > 1
+    return names[0] if len(names) == 1 or is_mixed else os.path.commonpath(names) or "."
+
+
+def _chosen(series: Sequence[Measurements], reading: Reading) -> list[Measurements]:
+    known = list(dict.fromkeys(one.metric for one in series))
+    for pattern in (*reading.metrics, *reading.higher_is_better, *reading.lower_is_better):
+        if not any(matches(metric, [pattern]) for metric in known):
+            listed = ", ".join(map(shown, known[:10])) + (", ..." if len(known) > 10 else "")
+            raise InputError(f"no metric is called {shown(pattern)}", f"The files have {listed}.")
+    return [_directed(one, reading) for one in series if not reading.metrics or matches(one.metric, reading.metrics)]
+
+
+def _directed(series: Measurements, reading: Reading) -> Measurements:
+    """Where both flags fit, the longer name is the more exact."""
+    flags = [(one, True) for one in reading.higher_is_better] + [(one, False) for one in reading.lower_is_better]
+    fitting = [(len(pattern), higher) for pattern, higher in flags if matches(series.metric, [pattern])]
+    return replace(series, higher_is_better=max(fitting)[1]) if fitting else series

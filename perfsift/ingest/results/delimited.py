@@ -1,0 +1,158 @@
+"""Tables in CSV, TSV and their like, also as spreadsheets save them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from perfsift.errors import InputError
+from perfsift.ingest.results.headings import role_of
+from perfsift.ingest.results.names import clean
+from perfsift.ingest.results.numbers import parse_cell
+from perfsift.ingest.results.quantities import is_unit
+from perfsift.ingest.results.table import Column, Table, distinct
+from perfsift.ingest.source import Source
+
+Row = list[str]
+
+_USUAL_MARKS = {"\t": None, ";": ",", "|": None, ",": ".", " ": None}  # by delimiter, the likeliest first
+_ONE_COLUMN = "\x1f"
+_HEAD_LINES = 60
+_SUMS = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|geomean|median|min|max", re.IGNORECASE)
+_RULE = re.compile(r"[-:=+ ]*")
+_FIGURE = re.compile(r"[-+]?[.,]?\d")
+_COMMA_NUMBER = re.compile(r"-?[\d.]+(?:,\d+)?\s*")
+
+
+class _Layout(NamedTuple):
+    delimiter: str
+    width: int
+
+
+def read_delimited(source: Source, lines: Sequence[str]) -> Table:
+    delimiter, width = _layout([line for line in lines[:_HEAD_LINES] if line.strip()])
+    rows = _rows(source, lines, delimiter)
+
+    def place(index: int) -> str:
+        reader = _reader(lines, delimiter)
+        return source.place(max((reader.line_num for _ in islice(reader, index)), default=0) + 1)
+
+    header, units, start = _header(rows[:_HEAD_LINES], width)
+    width = len(header)
+    kept = [
+        index
+        for index, row in enumerate(rows[start:], start)
+        if (len(row) == width and row[0][:1].isalnum() and row[0] != header[0]) or _holds_data(row, header)
+    ]
+    for index in kept:
+        if len(row := rows[index]) != width:
+            if any(map(str.strip, row[width:])):
+                remedy = f"Put double quotes around each cell that holds a {delimiter!r}."
+                raise InputError(f"this row has {len(row)} cells, and the header {width}", remedy, place(index))
+            rows[index] = (row + [""] * width)[:width]
+    while len(kept) > 1 and _is_sum(rows[kept[-1]], (rows[index] for index in kept[:-1])):
+        kept.pop()
+    headings = distinct([clean(cell).removeprefix("# ") for cell in header])
+    data = [rows[index] for index in kept]
+    cells: Iterable[Sequence[str]] = zip(*data, strict=True) if width > 20 and data else _by_column(data, width)
+    columns = [one for one in map(Column, headings, cells, units) if one.heading or any(map(str.strip, one.cells))]
+    return Table(source.name, columns, lambda row: place(kept[row]), _USUAL_MARKS.get(delimiter, ","))
+
+
+def _by_column(rows: Sequence[Row], width: int) -> Iterator[Sequence[str]]:
+    """Much faster than `zip` where the rows are many."""
+    return ([row[column] for row in rows] for column in range(width))
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _rows(source: Source, lines: Sequence[str], delimiter: str) -> list[Row]:
+    reader = _reader(lines, delimiter)
+    try:
+        rows = list(reader)
+    except csv.Error as error:
+        cause = f"this is not valid CSV ({error})"
+        raise InputError(cause, "Check the quotes.", source.place(reader.line_num)) from error
+    if rows and rows[-1] and rows[-1][-1].count("\n") > 1 and not lines[-1].rstrip().endswith('"'):
+        line = len(lines) - rows[-1][-1].rstrip("\n").count("\n")
+        raise InputError("a quote opens here and never closes", "Close or remove it.", source.place(line))
+    return rows
+
+
+def _layout(head: Sequence[str]) -> _Layout:
+    """The delimiter under which most lines have one width."""
+    text, best, most = "".join(head), _Layout(_ONE_COLUMN, 1), len(head) / 3
+    if len(head) > 1 and "," not in head[0] and all(map(_COMMA_NUMBER.fullmatch, head[1:])):
+        return best  # one column, perhaps with decimal commas
+    for delimiter in _USUAL_MARKS:
+        if delimiter in text:
+            with suppress(csv.Error):
+                widths = Counter(map(len, _reader(map(str.strip, head) if delimiter == " " else head, delimiter)))
+                lines = widths.total() - widths.pop(1, 0)
+                if delimiter == " " and (len(widths) > 1 or lines < len(head) or any(map(parse_cell, head))):
+                    continue  # words, or numbers with their units
+                if widths and lines > most:
+                    best, most = _Layout(delimiter, widths.most_common(1)[0][0]), lines
+    return best
+
+
+def _header(head: Sequence[Row], width: int) -> tuple[Row, Row, int]:
+    """The headings, their units and where the data start. Titles and details of the export may stand above."""
+    body = [row for row in head if len(row) == width and any(row)]
+    body = body[len(body) // 2 :][-9:]
+    figures = [at for at in range(width) if 3 * sum(bool(_FIGURE.match(row[at])) for row in body) > len(body)]
+    ranks, data_rows = {}, 0
+    for index, row in enumerate(head):
+        if any(_is_word(row[at]) for at in figures or range(width) if at < len(row)) and len(row) >= width:
+            data_rows = 0
+            named = sum(1 + bool(role_of(cell)) for cell in row if _is_word(cell))
+            ranks[index] = named, sum(cell.isalpha() for cell in row), index
+        elif len(row) >= width and any(row) and (data_rows := data_rows + 1) == 3:
+            break
+    unit_rows = {index for index in ranks if index - 1 in ranks and _are_units(head[index])}
+    if not (candidates := ranks.keys() - unit_rows):
+        start = next((index for index, row in enumerate(head) if len(row) >= width and any(row)), 0)
+        return ["value"] if width == 1 else [f"column {at + 1}" for at in range(width)], [""] * width, start
+    index = head.index(head[max(candidates, key=ranks.__getitem__)])
+    header, units = head[index], head[index + 1] if index + 1 in unit_rows else []
+    known = [unit if is_unit(unit := cell.strip("()[] ")) else "" for cell in units] + [""] * len(header)
+    return header, known[: len(header)], index + 1 + bool(units)
+
+
+def _is_word(cell: str) -> bool:
+    return not _FIGURE.match(cell) and (cell.isalpha() or parse_cell(cell) is None) and not _is_gap(cell)
+
+
+def _is_gap(cell: str) -> bool:
+    return cell.casefold() in ("nan", "na", "null", "none", "inf", "failed", "timeout") or bool(_RULE.fullmatch(cell))
+
+
+def _are_units(row: Row) -> bool:
+    said = [cell.strip() for cell in row if cell.strip("- ")]
+    units = [cell for cell in said if is_unit(cell) or cell[0] + cell[-1] in ("()", "[]")]
+    return 2 * len(units) >= len(said) and not any(map(_FIGURE.match, said))
+
+
+def _holds_data(row: Row, header: Row) -> bool:
+    if len(header) == 1 and row == [""]:  # how a lone empty cell is written
+        return True
+    if all(map(_RULE.fullmatch, row)):
+        return len(header) == 1 and "".join(row).strip() == "-"
+    is_comment = row[0].startswith("#") and (len(row) != len(header) or row[0][1:2] in " #")
+    return not is_comment and row != header  # joined files repeat their header
+
+
+def _is_sum(row: Row, others: Iterator[Row]) -> bool:
+    """A last row of totals, as against one of a benchmark that is called `total`."""
+    at, word = next(
+        ((at, cell.strip(" :")) for at, cell in enumerate(row) if _SUMS.fullmatch(cell.strip(" :"))), (0, "")
+    )
+    if not word:
+        return False
+    above = [other[at] for other in others]
+    return word not in above and (bool(_FIGURE.match(above[0])) or not all(row) or len(set(above)) > 10)

@@ -1,0 +1,83 @@
+"""Tells the format of one file from its content, and reads it."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from perfsift.errors import InputError
+from perfsift.ingest.results.delimited import read_delimited
+from perfsift.ingest.results.documents import is_json, json_table, parse_documents
+from perfsift.ingest.results.names import without_colour
+from perfsift.ingest.results.snapshots import Snapshot
+from perfsift.ingest.results.table import Table
+from perfsift.ingest.results.tools import FROM_JSON, FROM_TEXT, criterion, go
+from perfsift.ingest.source import Source
+
+T = TypeVar("T")
+
+FORMATS = (
+    "perfsift reads CSV, TSV, JSON and Parquet tables with a column of numbers, and the output of "
+    "pytest-benchmark, Google Benchmark, Go, JMH, hyperfine, Criterion and asv."
+)
+_LONGEST_LINE = 4096  # of a tool's text
+_SIGNS_OF_A_TOOL = ("Benchmark", "time: ", "bench: ")
+_LOG_TIME = re.compile(r"^\d{4}-\d\d-\d\dT[\d:.]+Z ")  # which starts each line of a CI job's log
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_file(source: Source, path: Path) -> Table | list[Snapshot]:
+    if source.data.startswith(b"PAR1") and not source.data[4:5].isalnum():
+        from perfsift.ingest.results.parquet import read_parquet  # pyarrow takes longer to load than a CSV to read
+
+        return read_parquet(source)
+    if source.data.startswith(_SPREADSHEETS):
+        raise InputError("this is a spreadsheet or an archive", "Save it as CSV, or unpack it.", source.name)
+    lines = _without_wrapping(list(source.lines()))
+    text = "".join(lines)
+    if not text.strip():
+        raise InputError("this file is empty", "Check that the benchmark ran and wrote its results.", source.name)
+    if is_json(text):
+        return _from_json(source, parse_documents(source, text), path)
+    if any(sign in text for sign in _SIGNS_OF_A_TOOL) and (snapshots := _from_text(source, lines)):
+        return snapshots
+    return read_delimited(source, lines)
+
+
+def _without_wrapping(lines: list[str]) -> list[str]:
+    """Blanks a code fence and Excel's `sep=;`, so that the other lines keep their numbers."""
+    for at in {*range(min(3, len(lines))), *range(max(len(lines) - 3, 0), len(lines))}:
+        if re.fullmatch(r'```\w*|"?sep=."?', lines[at].strip(" \n")):
+            lines[at] = "\n"
+    return lines
+
+
+def _from_json(source: Source, documents: Sequence[Any], path: Path) -> Table | list[Snapshot]:
+    if lines := go.text_of_events(documents):
+        return _from_text(source, lines) or []
+    if snapshots := _as_written_by("cargo-criterion", source, partial(criterion.from_messages, documents)):
+        return snapshots
+    for tool, read in FROM_JSON.items():
+        if documents and (first := _as_written_by(tool, source, partial(read, documents[0], path))):
+            others = [_as_written_by(tool, source, partial(read, document, path)) for document in documents[1:]]
+            if None in others:
+                raise InputError(f"only part of this is the output of {tool}", "Split the file.", source.name)
+            return [first, *filter(None, others)]
+    return json_table(source, documents)
+
+
+def _from_text(source: Source, lines: Sequence[str]) -> list[Snapshot] | None:
+    plain = [_LOG_TIME.sub("", without_colour(line)) for line in lines if len(line) < _LONGEST_LINE]
+    found = (_as_written_by(tool, source, partial(read, plain)) for tool, read in FROM_TEXT.items())
+    return next(filter(None, found), None)
+
+
+def _as_written_by(tool: str, source: Source, read: Callable[[], T]) -> T:
+    """Readers take a tool's output to have its usual shape, and this explains where it has not."""
+    try:
+        return read()
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:100]
+        cause = f"this looks like the output of {tool}, but is not as that writes it ({fault})"
+        raise InputError(cause, "Export the results again.", source.name) from error

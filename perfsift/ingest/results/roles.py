@@ -1,0 +1,144 @@
+"""What each column of a table is for: told by its heading, its cells and the user's flags."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from perfsift.errors import InputError
+from perfsift.ingest.results.headings import Role, role_of
+from perfsift.ingest.results.moments import counts_of, first_text, holds_dates, holds_times_of_day, is_monotone
+from perfsift.ingest.results.names import matches, words
+from perfsift.ingest.results.numbers import holds_numbers, parse_cell
+from perfsift.ingest.results.reading import ROWS, Reading
+from perfsift.ingest.results.table import Column, Table
+from perfsift.ingest.source import shown
+
+_ENOUGH_ROWS = 5  # for a steady rise not to be chance
+
+
+@dataclass
+class Roles:
+    metrics: list[Column] = field(default_factory=list)
+    names: list[Column] = field(default_factory=list)  # together they tell one series from another
+    notes: list[Column] = field(default_factory=list)  # they describe a run
+    time: Column | None = None
+    counter: Column | None = None
+    id: Column | None = None  # a number that need not rise
+    revision: Column | None = None
+    trial: Column | None = None
+    unit: Column | None = None
+    direction: Column | None = None
+    order: Column | None = None  # the user's choice
+
+    @property
+    def of_runs(self) -> list[Column]:
+        return [one for one in (self.time, self.counter or self.id, self.revision) if one]
+
+
+def find_roles(table: Table, reading: Reading) -> Roles:
+    _check_named(table, reading)
+    found: dict[Role | None, list[Column]] = defaultdict(list)
+    order = next((one for one in table.columns if matches(one.heading, [reading.order_by or ROWS])), None)
+    order = None if reading.order_by in (None, ROWS) else order
+    for column in table.columns:
+        role = _role(column, reading)
+        found["counter" if column is order and role is None else role].append(column)
+    _settle_times(found)
+    metrics = found[None]
+    if len(metrics) > 1 and metrics[0] is table.columns[0] and not reading.metrics and _counts_rows(metrics[0]):
+        found["counter"].append(metrics.pop(0))
+
+    def take(role: Role) -> Column | None:
+        return found[role].pop(0) if found[role] else None
+
+    roles = Roles(metrics, found.pop("name", []), [], take("time"), take("counter"), take("id"), order=order)
+    roles.revision, roles.trial = take("revision") or take("version"), take("trial")
+    roles.unit, roles.direction = take("unit"), take("direction")
+    roles.notes = [one for role, columns in found.items() if role for one in columns]
+    return roles
+
+
+def _check_named(table: Table, reading: Reading) -> None:
+    order = [reading.order_by] if reading.order_by and reading.order_by != ROWS else []
+    for flag, patterns in (("--series-by", reading.series_by), ("--order-by", order)):
+        for pattern in patterns:
+            if not any(matches(column.heading, [pattern]) for column in table.columns):
+                headings = ", ".join(shown(column.heading) for column in table.columns[:20])
+                raise InputError(
+                    f"there is no column {shown(pattern)}", f"Give {flag} one of {headings}.", table.source
+                )
+
+
+def _role(column: Column, reading: Reading) -> Role | None:
+    """None for a metric."""
+    role = role_of(column.heading)
+    if matches(column.heading, reading.series_by):
+        return "name"
+    if matches(column.heading, reading.attributes):
+        return "note"
+    if column.heading.casefold() in map(str.casefold, reading.metrics) and holds_numbers(column):
+        return None
+    if role == "name" and not words(column.heading)[0].startswith(("param", "signature")) and holds_numbers(column):
+        return None if first_text(column) else "note"
+    if role not in (None, "value"):
+        return role
+    if holds_numbers(column):
+        is_stamp = "time" in words(column.heading) and holds_dates(column, True) and _rises(column)
+        return "time" if is_stamp else None
+    return "time" if holds_dates(column, False) else "note"
+
+
+def _settle_times(found: dict[Role | None, list[Column]]) -> None:
+    """A column called `time` may hold dates, times of day, a count, or how long the benchmark took."""
+    named = sorted(found.pop("time", []), key=lambda column: role_of(column.heading) != "time")
+    dates = found["time"] = [column for column in named if holds_dates(column, True)]
+    for column in named:
+        if column in dates:
+            continue
+        if dates and holds_times_of_day(column) and ":" not in first_text(dates[0]):
+            pairs = zip(dates[0].texts(), column.texts(), strict=True)
+            dates[0] = Column(dates[0].heading, [f"{day.strip()} {time}".strip() if day else "" for day, time in pairs])
+        elif words(column.heading) == ("time",) and _is_duration(column, found):
+            found[None].append(column)
+        else:
+            found[
+                "id" if dates or words(column.heading)[-1:] in [("day",), ("week",), ("month",)] else "counter"
+            ].append(column)
+    found["time"] = [column for column in dates if role_of(column.heading) == "time"] or dates
+    found["note"] += [column for column in dates if column not in found["time"] and role_of(column.heading)]
+
+
+def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool:
+    if not (first := parse_cell(first_text(column))) or not first.readings:
+        return False
+    if not found[None] or column.unit:
+        return True
+    if _rises(column) or any(role_of(other.heading) == "value" for other in found[None]):
+        return False
+    numbers = counts_of(column)
+    is_whole = (
+        numbers is not None and not first.unit and not np.nan_to_num(numbers, posinf=0, neginf=0).__mod__(1).any()
+    )
+    return not is_whole or any(found[role] for role in ("time", "counter", "revision"))
+
+
+def _rises(column: Column) -> bool:
+    numbers = counts_of(column)
+    return numbers is not None and len(np.unique(numbers)) >= _ENOUGH_ROWS and is_monotone(numbers)
+
+
+def _counts_rows(column: Column) -> bool:
+    """A first column of 1, 2, 3 and so on numbers the runs, in whatever language its heading is."""
+    numbers = counts_of(column)
+    return numbers is not None and _rises(column) and bool((np.abs(np.diff(numbers)) == 1).all())
+
+
+def combined(columns: Sequence[Column], length: int) -> np.ndarray:
+    """For each row, a number that rows share if they agree in all the columns."""
+    codes = np.zeros(length, np.int64)
+    for column in columns:
+        texts, own = column.coded()
+        codes = np.unique(codes * len(texts) + own, return_inverse=True)[1]
+    return codes

@@ -1,0 +1,52 @@
+"""Google Benchmark's JSON, and its table on the console."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from perfsift.ingest.results.snapshots import Result, Snapshot, described, moment, name, number
+from perfsift.measurements import Run
+
+_AGGREGATE = re.compile(r"(.*)_(mean|median|stddev|cv|BigO|RMS)")
+_RATES = {"bytes_per_second": "B/s", "items_per_second": "items/s"}
+_HEADER = re.compile(r"Benchmark +Time +CPU +Iterations")
+_LINE = re.compile(r"(\S.*?) ++([\d.e+]+) ([num]?s) +([\d.e+]+) \3 +\d+(?:\s|$)")
+
+
+def from_json(document: Any, path: Path) -> Snapshot | None:
+    if not isinstance(document, dict) or not {"benchmarks", "context"} <= document.keys():
+        return None
+    context = document["context"] or {}
+    revision = next((str(context[key]) for key in ("commit", "git_commit", "revision") if context.get(key)), None)
+    run = Run("", moment(context.get("date")), revision, described(host=context.get("host_name")))
+    return Snapshot(list(_results(document["benchmarks"])), run)
+
+
+def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
+    tables: list[list[dict[str, Any]]] = []
+    for line in lines:
+        if _HEADER.match(line):
+            tables.append([])
+        elif tables and (row := _LINE.match(line)):
+            tables[-1].append({"name": row[1], "real_time": row[2], "time_unit": row[3], "cpu_time": row[4]})
+    return [Snapshot(list(_results(rows))) for rows in tables] or None
+
+
+def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
+    """The repetitions of each benchmark or, where only aggregates were reported, their median or mean."""
+    found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
+    for row in rows:
+        benchmark, aggregate = name(row["name"]), ""
+        if row.get("aggregate_name"):
+            benchmark, aggregate = benchmark.removesuffix(f"_{row['aggregate_name']}"), row["aggregate_name"]
+        elif row.get("run_type") != "iteration" and (parts := _AGGREGATE.fullmatch(benchmark)):
+            benchmark, aggregate = parts.groups()
+        found.setdefault(benchmark, {}).setdefault(aggregate, []).append(row)
+    for benchmark, kinds in found.items():
+        for row in kinds.get("") or kinds.get("median") or kinds.get("mean") or ():
+            values = {} if row.get("error_occurred") or row.get("skipped") else row  # these report a time of 0
+            unit = str(row.get("time_unit") or "ns")
+            yield Result(benchmark, number(values.get("real_time")), unit)
+            yield Result(f"{benchmark} cpu_time", number(values.get("cpu_time")), unit)
+            yield from (Result(f"{benchmark} {key}", number(row[key]), _RATES[key]) for key in _RATES if key in values)

@@ -1,0 +1,21 @@
+"""hyperfine's --export-json."""
+
+from pathlib import Path
+from typing import Any
+
+from perfsift.ingest.results.snapshots import Result, Snapshot, name, number, numbers
+
+
+def from_json(document: Any, path: Path) -> Snapshot | None:
+    rows = document.get("results") if isinstance(document, dict) else None
+    if not isinstance(rows, list) or not any(
+        isinstance(row, dict) and {"user", "system"} <= row.keys() for row in rows
+    ):
+        return None
+    results = []
+    for row in rows:
+        command = name(row["command"])
+        if [other["command"] for other in rows].count(row["command"]) > 1:  # a parameter that only the set-up uses
+            command += "".join(f" {key}={value}" for key, value in (row.get("parameters") or {}).items())
+        results.append(Result(command, number(row.get("median", row.get("mean"))), "s", numbers(row.get("times"))))
+    return Snapshot(results)
