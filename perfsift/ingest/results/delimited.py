@@ -32,12 +32,14 @@ class _Layout(NamedTuple):
     width: int
 
 
-def read_delimited(source: Source, lines: Sequence[str]) -> Table:
-    delimiter, width = _layout([line for line in lines[:_HEAD_LINES] if line.strip()])
-    rows = _rows(source, lines, delimiter)
+def read_delimited(source: Source, lines: Sequence[str], given: str | None = None, quote: str = '"') -> Table:
+    """The delimiter is told from the lines, unless it is `given`."""
+    head = [line for line in lines[:_HEAD_LINES] if line.strip()]
+    delimiter, width = _layout(head, [given] if given else list(_USUAL_MARKS), quote)
+    rows = _rows(source, lines, delimiter, quote)
 
     def place(index: int) -> str:
-        reader = _reader(lines, delimiter)
+        reader = _reader(lines, delimiter, quote)
         return source.place(max((reader.line_num for _ in islice(reader, index)), default=0) + 1)
 
     header, units, start = _header(rows[:_HEAD_LINES], width)
@@ -67,32 +69,34 @@ def _by_column(rows: Sequence[Row], width: int) -> Iterator[Sequence[str]]:
     return ([row[column] for row in rows] for column in range(width))
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _reader(lines: Iterable[str], delimiter: str, quote: str) -> "csv.Reader":
+    return csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True)
 
 
-def _rows(source: Source, lines: Sequence[str], delimiter: str) -> list[Row]:
-    reader = _reader(lines, delimiter)
+def _rows(source: Source, lines: Sequence[str], delimiter: str, quote: str) -> list[Row]:
+    reader = _reader(lines, delimiter, quote)
     try:
         rows = list(reader)
     except csv.Error as error:
         cause = f"this is not valid CSV ({error})"
         raise InputError(cause, "Check the quotes.", source.place(reader.line_num)) from error
-    if rows and rows[-1] and rows[-1][-1].count("\n") > 1 and not lines[-1].rstrip().endswith('"'):
+    if rows and rows[-1] and rows[-1][-1].count("\n") > 1 and not lines[-1].rstrip().endswith(quote):
         line = len(lines) - rows[-1][-1].rstrip("\n").count("\n")
         raise InputError("a quote opens here and never closes", "Close or remove it.", source.place(line))
     return rows
 
 
-def _layout(head: Sequence[str]) -> _Layout:
+def _layout(head: Sequence[str], delimiters: Sequence[str], quote: str) -> _Layout:
     """The delimiter under which most lines have one width."""
     text, best, most = "".join(head), _Layout(_ONE_COLUMN, 1), len(head) / 3
     if len(head) > 1 and "," not in head[0] and all(map(_COMMA_NUMBER.fullmatch, head[1:])):
         return best  # one column, perhaps with decimal commas
-    for delimiter in _USUAL_MARKS:
+    for delimiter in delimiters:
         if delimiter in text:
-            with suppress(csv.Error):
-                widths = Counter(map(len, _reader(map(str.strip, head) if delimiter == " " else head, delimiter)))
+            with suppress(csv.Error, ValueError):
+                widths = Counter(
+                    map(len, _reader(map(str.strip, head) if delimiter == " " else head, delimiter, quote))
+                )
                 lines = widths.total() - widths.pop(1, 0)
                 if delimiter == " " and (len(widths) > 1 or lines < len(head) or any(map(parse_cell, head))):
                     continue  # words, or numbers with their units

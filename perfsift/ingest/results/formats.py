@@ -34,10 +34,7 @@ def read_file(source: Source, path: Path) -> Table | list[Snapshot]:
         return read_parquet(source)
     if source.data.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or an archive", "Save it as CSV, or unpack it.", source.name)
-    lines = _without_wrapping(list(source.lines()))
-    text = "".join(lines)
-    if not text.strip():
-        raise InputError("this file is empty", "Check that the benchmark ran and wrote its results.", source.name)
+    text = "".join(lines := lines_of(source))
     if is_json(text):
         return _from_json(source, parse_documents(source, text), path)
     if any(sign in text for sign in _SIGNS_OF_A_TOOL) and (snapshots := _from_text(source, lines)):
@@ -45,8 +42,11 @@ def read_file(source: Source, path: Path) -> Table | list[Snapshot]:
     return read_delimited(source, lines)
 
 
-def _without_wrapping(lines: list[str]) -> list[str]:
+def lines_of(source: Source) -> list[str]:
     """Blanks a code fence and Excel's `sep=;`, so that the other lines keep their numbers."""
+    lines = list(source.lines())
+    if not any(map(str.strip, lines)):
+        raise InputError("this file is empty", "Check that the benchmark ran and wrote its results.", source.name)
     for at in {*range(min(3, len(lines))), *range(max(len(lines) - 3, 0), len(lines))}:
         if re.fullmatch(r'```\w*|"?sep=."?', lines[at].strip(" \n")):
             lines[at] = "\n"

@@ -103,6 +103,7 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
 
     def refuse(code: int, fault: str) -> InputError:
         remedy = f"Correct or empty the cell, or set the column aside with --attribute {shown(column.heading)}."
+        remedy = remedy if table.takes_flags else "Correct or empty the cell."
         cause = f"{shown(texts[code])} in the column {shown(column.heading)} {fault}"
         return InputError(cause, remedy, table.place(int(np.argmax(codes == code))))
 
@@ -163,8 +164,9 @@ def _by_habit(table: Table, column: Column, row: int) -> str:
     if written == table.usual_mark or (written == "." and table.usual_mark is None):
         return written
     cause = f"the {'comma' if written == ',' else 'point'} in {shown(text)} may mark decimals or thousands"
+    remedy = _FLAG if table.takes_flags else "Write the numbers without separators of thousands."
     if table.usual_mark is None:
-        raise InputError(cause, _FLAG, table.place(row))
+        raise InputError(cause, remedy, table.place(row))
     taken = "thousands" if written == "," else "decimals"
-    log.warning("%s: %s, and is taken to mark %s. %s", table.place(row), cause, taken, _FLAG)
+    log.warning("%s: %s, and is taken to mark %s. %s", table.place(row), cause, taken, remedy)
     return "."

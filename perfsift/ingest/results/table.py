@@ -38,6 +38,7 @@ class Table:
     columns: Sequence[Column]
     place: Callable[[int], str]  # of a row
     usual_mark: str | None = "."  # the decimal mark that goes with the format
+    takes_flags: bool = True  # whether the command that reads it has those of `Reading`, for messages to name
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0

@@ -1,0 +1,1 @@
+"""Stands in for Hunter and Apache Otava: their settings, sources, output and messages."""
