@@ -15,14 +15,14 @@ class Metric(BaseModel, frozen=True):
 
 
 class CsvOptions(BaseModel, frozen=True):
-    delimiter: str | None = Field(None, min_length=1, max_length=1)
-    quote_char: str = Field('"', min_length=1, max_length=1)
+    delimiter: str | None = Field(default=None, min_length=1, max_length=1)
+    quote_char: str = Field(default='"', min_length=1, max_length=1)
 
 
 class Definition(BaseModel, frozen=True):
     name: str
     type: Literal["csv", "json", "histostat", "graphite", "postgres", "bigquery"]
-    metrics: dict[str, Metric] = {}  # noqa: RUF012 (pydantic copies it)
+    metrics: dict[str, Metric] = {}
     attributes: tuple[str, ...] = ()
     time_column: str = "time"
     base_branch: str | None = None

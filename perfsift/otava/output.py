@@ -2,9 +2,9 @@
 
 import json
 import math
-import os
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from itertools import takewhile
 from typing import Any
 
 from tabulate import tabulate
@@ -82,7 +82,8 @@ def as_log(test: str, findings: Findings) -> str:
 
 def _shortened(metrics: Sequence[str]) -> list[str]:
     """Without the dotted start that all of them share."""
-    shared = len(os.path.commonprefix([name.split(".")[:-1] for name in metrics]))
+    starts = zip(*(name.split(".")[:-1] for name in metrics), strict=False)
+    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, starts)))
     return [".".join(name.split(".")[shared:]) for name in metrics]
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.headings import role_of
@@ -15,6 +15,9 @@ from perfsift.ingest.results.numbers import parse_cell
 from perfsift.ingest.results.quantities import is_unit
 from perfsift.ingest.results.table import Column, Table, distinct
 from perfsift.ingest.source import Source
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 Row = list[str]
 
@@ -69,7 +72,7 @@ def _by_column(rows: Sequence[Row], width: int) -> Iterator[Sequence[str]]:
     return ([row[column] for row in rows] for column in range(width))
 
 
-def _reader(lines: Iterable[str], delimiter: str, quote: str) -> "csv.Reader":
+def _reader(lines: Iterable[str], delimiter: str, quote: str) -> "Reader":
     return csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True)
 
 

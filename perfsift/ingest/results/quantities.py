@@ -41,7 +41,7 @@ _UNITS = {
     **_spelled("share", {"% percent pct": 1}),
 }
 _IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,30})[)\]]$")
-_NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter"}  # `latency_min` is the least, and `case_b` the second
+_NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter", "requests"}  # `p_min` is the least, `case_b` the second
 _COSTS = "latency duration time elapsed error errors miss misses failure failures loss alloc allocs memory drop"
 _GAINS = "throughput rps qps tps fps iops ops flops gflops bandwidth speed speedup score accuracy hit hits rate success"
 

@@ -1,7 +1,6 @@
 """What each column of a table is for: told by its heading, its cells and the user's flags."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -103,9 +102,8 @@ def _settle_times(found: dict[Role | None, list[Column]]) -> None:
         elif words(column.heading) == ("time",) and _is_duration(column, found):
             found[None].append(column)
         else:
-            found[
-                "id" if dates or words(column.heading)[-1:] in [("day",), ("week",), ("month",)] else "counter"
-            ].append(column)
+            is_cyclic = words(column.heading)[-1:] in [("day",), ("week",), ("month",)]
+            found["id" if dates or is_cyclic else "counter"].append(column)
     found["time"] = [column for column in dates if role_of(column.heading) == "time"] or dates
     found["note"] += [column for column in dates if column not in found["time"] and role_of(column.heading)]
 
@@ -118,9 +116,7 @@ def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool
     if _rises(column) or any(role_of(other.heading) == "value" for other in found[None]):
         return False
     numbers = counts_of(column)
-    is_whole = (
-        numbers is not None and not first.unit and not np.nan_to_num(numbers, posinf=0, neginf=0).__mod__(1).any()
-    )
+    is_whole = numbers is not None and not first.unit and not np.modf(numbers[np.isfinite(numbers)])[0].any()
     return not is_whole or any(found[role] for role in ("time", "counter", "revision"))
 
 
@@ -133,12 +129,3 @@ def _counts_rows(column: Column) -> bool:
     """A first column of 1, 2, 3 and so on numbers the runs, in whatever language its heading is."""
     numbers = counts_of(column)
     return numbers is not None and _rises(column) and bool((np.abs(np.diff(numbers)) == 1).all())
-
-
-def combined(columns: Sequence[Column], length: int) -> np.ndarray:
-    """For each row, a number that rows share if they agree in all the columns."""
-    codes = np.zeros(length, np.int64)
-    for column in columns:
-        texts, own = column.coded()
-        codes = np.unique(codes * len(texts) + own, return_inverse=True)[1]
-    return codes

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from perfsift.errors import InputError
-from perfsift.ingest.results import quantities
+from perfsift.ingest.results.grouping import benchmarks, combined, settle_names
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.moments import chronological, counts_of, is_monotone, parse_moments
-from perfsift.ingest.results.names import clean, matches, words
+from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.numbers import parse_numbers
+from perfsift.ingest.results.quantities import common_units, factor, is_higher_better, unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
-from perfsift.ingest.results.roles import Roles, combined, find_roles
+from perfsift.ingest.results.roles import Roles, find_roles
 from perfsift.ingest.results.table import Column, Table
 from perfsift.ingest.source import shown
 from perfsift.measurements import Measurements, Run, SomeRuns
 from perfsift.model import Floats, Ints
 
 _SAYS_HIGHER = {"higher", "high", "up", "more", "max", "bigger", "1", "+1", "true", "yes"}
+_MARKS = {"point": ".", "comma": ",", None: None}
 
 log = logging.getLogger(__name__)
 
@@ -37,74 +39,47 @@ class _Rows(Sequence[Run]):
         return self.length
 
     def __getitem__(self, row: Any) -> Any:
-        roles = self.roles
+        label, revision = (
+            one.text(row) if one else "" for one in (self.roles.counter or self.roles.id, self.roles.revision)
+        )
         time = None if self.times is None or math.isnan(self.times[row]) else math.floor(self.times[row])
-        notes = {column.heading: text for column in roles.notes if (text := _text(column, row))}
-        return Run(_text(roles.counter or roles.id, row), time, _text(roles.revision, row) or None, notes)
+        notes = {column.heading: text for column in self.roles.notes if (text := column.text(row))}
+        return Run(label, time, revision or None, notes)
 
 
 def table_series(table: Table, reading: Reading) -> list[Measurements]:
     table = table.with_runs_as_rows()
     roles = find_roles(table, reading)
-    _settle_names(table, roles, reading)
-    mark = {"point": ".", "comma": ",", None: None}[reading.decimal]
-    parsed = dict(zip(roles.metrics, parse_numbers(table, roles.metrics, mark), strict=True))
-    # An empty column beside full ones is an unused one. Alone, it is a series with too little data.
-    parsed = {column: found for column, found in parsed.items() if not np.isnan(found[0]).all()} or parsed
+    settle_names(table, roles, reading)
+    parsed = dict(zip(roles.metrics, parse_numbers(table, roles.metrics, _MARKS[reading.decimal]), strict=True))
+    # An empty column is an unused one, unless all are empty in what is plainly a table of results.
+    filled = {column: found for column, found in parsed.items() if not np.isnan(found[0]).all()}
+    parsed = filled or (parsed if any(role_of(column.heading) for column in table.columns) else {})
     times = _times(table, roles, reading)
     runs, keys = _Rows(len(table), roles, times), _keys(table, roles, times, reading)
     same_run = combined(roles.of_runs, len(table)) if roles.trial and roles.of_runs else None
     series, is_scrambled = [], False
-    for name, rows in _groups(table, roles):
-        own = [key[rows] for key in keys.values()]
-        is_scrambled |= bool(own) and not is_monotone(own[0])
-        rows = rows[chronological(own, len(rows), reading.newest_first)]
-        shared = SomeRuns(runs, rows)
+    for name, rows in benchmarks(table, roles).items():
+        own_keys = [key[rows] for key in keys.values()]
+        is_scrambled |= bool(own_keys) and not is_monotone(own_keys[0])
+        ordered = SomeRuns(runs, rows[chronological(own_keys, len(rows), reading.newest_first)])
         for column, (values, unit) in parsed.items():
             is_plain = name and (len(parsed) == 1 or role_of(column.heading) == "value")
-            metric = name if is_plain else f"{name} {column.heading}".strip()
-            whole = _series(Measurements(table.source, metric, values[rows], shared, unit), column, roles, rows)
-            series += [one if same_run is None else _with_trials(one, same_run[rows]) for one in whole]
+            metric = name if is_plain else f"{name} {column.heading}".strip() or "value"
+            for own, factors, target, suffix in _in_one_unit(
+                ordered, roles, unit or column.unit or unit_in(column.heading)
+            ):
+                target = target or unit_in(metric)
+                higher = _is_higher_better(roles, own.rows, metric if is_plain else column.heading, target)
+                one = Measurements(table.source, metric + suffix, values[own.rows] * factors, own, target, higher)
+                if column.trials:
+                    trials = [column.trials.get(row, np.empty(0)) for row in own.rows.tolist()]
+                    one = replace(one, replicates=list(map(np.multiply, trials, factors)))
+                series.append(one if same_run is None else _with_trials(one, same_run[own.rows]))
     if is_scrambled and not reading.order_by:
-        heading = shown(next(iter(keys)).heading)
-        log.info(
-            "%s: the rows are sorted by %s. --order-by rows or --repo orders them otherwise.", table.source, heading
-        )
+        remedy = "--order-by rows or --repo orders them otherwise."
+        log.info("%s: the rows are sorted by %s. %s", table.source, shown(next(iter(keys)).heading), remedy)
     return series
-
-
-def _text(column: Column | None, row: int) -> str:
-    return clean(Column("", column.cells[row : row + 1]).texts()[0]) if column else ""
-
-
-def _settle_names(table: Table, roles: Roles, reading: Reading) -> None:
-    """Which columns tell series apart: those that differ between the rows of one run."""
-    if not (roles.names or roles.notes):
-        return
-    length, chosen = len(table), [*reading.series_by, *reading.attributes]
-    if not roles.of_runs:
-        unknown = [one for one in roles.notes if not role_of(one.heading) and not matches(one.heading, chosen)]
-        if (
-            not roles.names
-            and unknown
-            and unknown[0] is table.columns[0]
-            and 1 < len(unknown[0].coded()[0]) <= length / 2
-        ):
-            roles.names.append(roles.notes.pop(roles.notes.index(unknown[0])))
-        return
-    for column in [one for one in roles.names if not matches(one.heading, chosen)]:
-        if len(column.coded()[0]) == length == len(np.unique(combined(roles.of_runs, length))) > 1:  # names of runs
-            roles.notes.append(roles.names.pop(roles.names.index(column)))
-    apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
-    for column in [one for one in roles.notes if not matches(one.heading, chosen)]:
-        texts, codes = column.coded()
-        finer = np.unique(apart * len(texts) + codes, return_inverse=True)[1]
-        if 1 < len(texts) <= length / 2 and finer.max() + 1 >= 1.5 * (apart.max() + 1):
-            roles.names.append(roles.notes.pop(roles.notes.index(column)))
-            apart = finer
-        elif words(column.heading) == ("branch",) and len(texts) > 1 and not reading.by_branch:
-            remedy = "--series-by branch keeps them apart, and --attribute branch says that they are one history."
-            log.warning("%s: runs of %d branches are mixed. %s", table.source, len(texts), remedy)
 
 
 def _times(table: Table, roles: Roles, reading: Reading) -> Floats | None:
@@ -130,54 +105,26 @@ def _keys(table: Table, roles: Roles, times: Floats | None, reading: Reading) ->
     return keys
 
 
-def _groups(table: Table, roles: Roles) -> Iterator[tuple[str, Ints]]:
-    """The name and the rows of each benchmark in a long table, and all rows of a wide one."""
-    if not roles.names or not len(table):
-        yield "", np.arange(len(table))
+def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[SomeRuns, Floats, str, str]]:
+    """The runs with what converts each, their unit and an ending for their name; apart where units do not convert."""
+    if unit or not roles.unit or not len(runs):
+        yield runs, np.ones(len(runs)), unit, ""
         return
-    codes = combined(roles.names, len(table))
-    order = np.argsort(codes, kind="stable")
-    groups: dict[str, list[Ints]] = {}
-    for rows in sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda rows: rows[0]):
-        parts = [
-            (role_of(one.heading) == "name" and "param" not in one.heading.casefold(), one.heading, _text(one, rows[0]))
-            for one in roles.names
-        ]
-        name = " ".join(
-            text if is_name or len(parts) == 1 else f"{heading}={text}" for is_name, heading, text in parts if text
-        )
-        groups.setdefault(name, []).append(rows)
-    yield from ((name, np.sort(np.concatenate(pieces))) for name, pieces in groups.items())
+    texts, codes = roles.unit.coded()
+    used, codes = np.unique(codes[runs.rows], return_inverse=True)
+    units = [clean(texts[code]) for code in used]
+    targets = common_units([units[code] for code in codes.tolist()])
+    factors = np.array([factor(one, targets[one]) for one in units])[codes]
+    kinds = list(dict.fromkeys(targets[one] for one in units))
+    for kind in kinds:
+        own = np.array([targets[one] == kind for one in units])[codes]
+        yield SomeRuns(runs.runs, runs.rows[own]), factors[own], kind, f" {kind}" if len(kinds) > 1 else ""
 
 
-def _series(series: Measurements, column: Column, roles: Roles, rows: Ints) -> Iterator[Measurements]:
-    """The series in one unit and with its direction; or several, where its units do not convert."""
-    unit = series.unit or column.unit or quantities.unit_in(column.heading) or quantities.unit_in(series.metric)
-    values, parts = series.values, {unit: series.values}
-    factors = np.ones(len(rows))
-    if roles.unit and not series.unit and not quantities.unit_in(column.heading):
-        cells = roles.unit.cells
-        texts, codes = Column("", [str(cells[row]) for row in rows.tolist()]).coded()
-        units = ["" if text == "nan" else clean(text) for text in texts]
-        targets = quantities.common_units([units[code] for code in codes.tolist()])
-        factors = np.array([quantities.factor(one, targets[one]) for one in units])[codes]
-        kinds = np.array([targets[one] for one in units])[codes]
-        parts = {
-            str(one) or unit: np.where(kinds == one, values * factors, np.nan) for one in dict.fromkeys(kinds)
-        } or parts
-    said = _text(roles.direction, rows[-1]).casefold() if len(rows) else ""
-    for unit, values in parts.items():
-        higher = quantities.is_higher_better(series.metric, unit) or (
-            not unit and quantities.is_higher_better(column.heading, "")
-        )
-        if roles.direction and said:
-            is_inverse = words(roles.direction.heading)[0] in ("lower", "smaller")
-            higher = (said.replace("_", " ").split()[0] in _SAYS_HIGHER) != is_inverse
-        trials = None
-        if column.trials:
-            trials = [column.trials.get(row, np.empty(0)) * by for row, by in zip(rows.tolist(), factors, strict=True)]
-        metric = series.metric if len(parts) == 1 else f"{series.metric} {unit}"
-        yield replace(series, metric=metric, values=values, unit=unit, higher_is_better=higher, replicates=trials)
+def _is_higher_better(roles: Roles, rows: Ints, name: str, unit: str) -> bool:
+    if roles.direction and len(rows) and (said := roles.direction.text(rows[-1]).casefold().replace("_", " ").split()):
+        return (said[0] in _SAYS_HIGHER) != (words(roles.direction.heading)[0] in ("lower", "smaller"))
+    return is_higher_better(name, unit)
 
 
 def _with_trials(series: Measurements, same_run: Ints) -> Measurements:

@@ -1,13 +1,16 @@
 """A table of results as it was found, before anything is made of its columns."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from perfsift.ingest.results.names import clean
 from perfsift.model import Floats, Ints
 
 _RUN_HEADING = re.compile(r"(?:run|build|v)?[ _#-]?\d[\d.:/ TZ+-]*|[0-9a-f]{7,40}", re.IGNORECASE)
@@ -21,12 +24,18 @@ class Column:
     trials: Mapping[int, Floats] = field(default_factory=dict)  # by row, where a cell was a list
 
     def texts(self) -> Sequence[str]:
-        if isinstance(self.cells, np.ndarray):
-            return ["" if cell != cell else repr(cell).removesuffix(".0") for cell in self.cells.tolist()]
-        return self.cells
+        return list(map(_spelled, self.cells.tolist())) if isinstance(self.cells, np.ndarray) else self.cells
+
+    def text(self, row: int) -> str:
+        cell = self.cells[row]
+        return clean(cell) if isinstance(cell, str) else _spelled(float(cell))
 
     def coded(self) -> tuple[list[str], Ints]:
         """The distinct texts in their order, and which of them each row has."""
+        return self._coded
+
+    @cached_property
+    def _coded(self) -> tuple[list[str], Ints]:
         texts = self.texts()
         codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
         return list(codes), np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts))
@@ -55,6 +64,10 @@ class Table:
         rows = zip(*(one.texts() for one in self.columns[1:]), strict=True)
         columns = [Column(kind, runs), *map(Column, distinct(names), rows)]
         return replace(self, columns=columns, place=lambda row: f"{self.source}: column {row + 2}")
+
+
+def _spelled(number: float) -> str:
+    return "" if math.isnan(number) else repr(number).removesuffix(".0")
 
 
 def distinct(headings: Sequence[str]) -> list[str]:

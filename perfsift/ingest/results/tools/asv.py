@@ -17,7 +17,7 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     if not isinstance(document, dict) or not {"commit_hash", "results"} <= document.keys():
         return None
     catalogue = beside(path.absolute().parent.parent / "benchmarks.json")
-    results = []
+    results: list[Result] = []
     for benchmark, entry in document["results"].items():
         if "result_columns" in document and isinstance(entry, list):
             entry = dict(zip(document["result_columns"], entry, strict=False))

@@ -1,0 +1,81 @@
+"""Which rows of a long table belong to one benchmark."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from perfsift.ingest.results.headings import role_of
+from perfsift.ingest.results.names import matches, words
+from perfsift.ingest.results.reading import Reading
+from perfsift.ingest.results.roles import Roles
+from perfsift.ingest.results.table import Column, Table
+from perfsift.model import Ints
+
+_MANY_MORE = 1.5  # a column names series if it makes this many times as many rows distinct
+
+log = logging.getLogger(__name__)
+
+
+def combined(columns: Sequence[Column], length: int) -> Ints:
+    """For each row, a number that rows share if they agree in all the columns."""
+    codes: Ints = np.zeros(length, np.int64)
+    for column in columns:
+        codes = _refined(codes, column)
+    return codes
+
+
+def _refined(codes: Ints, column: Column) -> Ints:
+    texts, own = column.coded()
+    return np.unique(codes * len(texts) + own, return_inverse=True)[1] if codes.any() else own
+
+
+def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
+    """Whatever their headings, the columns that tell series apart are those that differ within one run."""
+    length, settled = len(table), [*reading.series_by, *reading.attributes]
+    names, notes = ([one for one in own if not matches(one.heading, settled)] for own in (roles.names, roles.notes))
+    if not roles.of_runs:
+        first = notes[0] if notes and notes[0] is table.columns[0] and not role_of(notes[0].heading) else None
+        if first and not roles.names and 1 < len(first.coded()[0]) <= length / 2:
+            _move(first, roles.notes, roles.names)
+        return
+    for column in names:
+        if len(column.coded()[0]) == length > 1 and combined(roles.of_runs, length).max() + 1 == length:
+            _move(column, roles.names, roles.notes)  # it names the runs
+    if notes := [one for one in notes if len(one.coded()[0]) > 1]:
+        apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
+    for column in notes:
+        count, finer = len(column.coded()[0]), _refined(apart, column)
+        if words(column.heading) == ("branch",) and reading.by_branch:
+            continue
+        if count <= length / 2 and finer.max() + 1 >= _MANY_MORE * (apart.max() + 1):
+            _move(column, roles.notes, roles.names)
+            apart = finer
+        elif words(column.heading) == ("branch",):
+            remedy = "--series-by branch keeps them apart, and --attribute branch says that they are one history."
+            log.warning("%s: runs of %d branches are mixed. %s", table.source, count, remedy)
+
+
+def _move(column: Column, origin: list[Column], target: list[Column]) -> None:
+    origin.remove(column)
+    target.append(column)
+
+
+def benchmarks(table: Table, roles: Roles) -> dict[str, Ints]:
+    """The rows of each benchmark by its name. A wide table is one without a name."""
+    if not roles.names or not len(table):
+        return {"": np.arange(len(table))}
+    codes = combined(roles.names, len(table))
+    order = np.argsort(codes, kind="stable")
+    pieces: dict[str, list[Ints]] = {}  # spellings that differ only in their spaces are one name
+    for rows in sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda rows: rows[0]):
+        parts = [_part(column, rows[0], len(roles.names) > 1) for column in roles.names]
+        pieces.setdefault(" ".join(filter(None, parts)), []).append(rows)
+    return {name: np.sort(np.concatenate(own)) for name, own in pieces.items()}
+
+
+def _part(column: Column, row: int, is_one_of_many: bool) -> str:
+    """A parameter's value is named after its column, as in `threads=4`."""
+    text = column.text(row)
+    is_name = role_of(column.heading) == "name" and not column.heading.casefold().startswith("param")
+    return f"{column.heading}={text}" if text and is_one_of_many and not is_name else text
