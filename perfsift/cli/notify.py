@@ -1,13 +1,37 @@
-"""Announces regressions."""
+"""Send the news that is due to Slack, webhooks, email and Grafana.
+
+`scan` and `serve` do this by themselves. Each channel hears of a regression once, and once more when it ends.
+"""
 
 import argparse
+import time
 
-EXAMPLE = "perfsift notify"
+from perfsift.errors import ConfigError, printable
+from perfsift.units import counted
+
+EXAMPLE = "perfsift notify --dry-run"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    parser.add_argument("--dry-run", action="store_true", help="list what is owed, and send nothing")
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.notifying import notify, owed_news
+    from perfsift.store import Store
+    from perfsift.store.deliveries import Deliveries
+
+    config = load_config(options.config)
+    if not config.notify.channels:
+        raise ConfigError("there is no channel to notify", "List one under `notify` in pipeline.yaml.", "notify")
+    if options.dry_run:
+        earlier = {one.key: one for one in Deliveries(Store.of(config)).all()}
+        owed = owed_news(config, earlier, int(time.time()))
+        for key, (channel, news) in owed.items():
+            failure = f" (failed {counted(earlier[key].attempts, 'time')}: {earlier[key].error})" if key in earlier else ""
+            print(printable(f"{channel.name}: {news.title}{failure}"))
+        print(f"{counted(len(owed), 'message')} to send.")
+    else:
+        print(f"Sent {counted(len(notify(config, retry=True)), 'message')}.")
+    return 0

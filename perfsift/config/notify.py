@@ -1,7 +1,114 @@
-"""Who is told of regressions, and how."""
+"""Who is told of regressions, and how. A secret is never a setting: a setting names the variable that holds it."""
 
-from perfsift.config.values import Settings
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from perfsift.config.values import Duration, Name, Relative, Settings, Url
+from perfsift.units import DAY
+
+NOBODY = "nobody"  # among `owners`: code that CODEOWNERS gives to no one
+
+
+def _variable(text: str) -> str:
+    if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", text):  # it may be the secret itself, so it is not repeated
+        raise ValueError("this is not the name of an environment variable; write one such as SLACK_WEBHOOK")
+    return text
+
+
+def is_mailbox(text: str) -> bool:
+    return bool(re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+", text, re.ASCII))
+
+
+def _mailbox(text: str) -> str:
+    if not is_mailbox(text):
+        raise ValueError(f"{text!r} is not an email address; write one such as shop@example.com")
+    return text
+
+
+Variable = Annotated[str, AfterValidator(_variable)]
+Mailbox = Annotated[str, AfterValidator(_mailbox)]
+
+
+class Channel(Settings):
+    """It hears of a regression that passes every rule that is set."""
+
+    services: tuple[Name, ...] = ()
+    owners: tuple[Name, ...] = ()
+    threshold: Relative = 0
+
+    @property
+    def name(self) -> str:
+        """What it is remembered by: two channels that lead to one place tell it once."""
+        raise NotImplementedError
+
+
+class SlackChannel(Channel):
+    channel: Name | None = None
+    token_env: Variable = "SLACK_BOT_TOKEN"
+    webhook_env: Variable | None = None
+    api: Url = "https://slack.com/api/"
+
+    @model_validator(mode="after")
+    def _check_one_way(self) -> Self:
+        if (self.channel is None) == (self.webhook_env is None):
+            raise ValueError("Slack is reached in one of two ways; set `channel` for a bot, or else `webhook_env`")
+        return self
+
+    @property
+    def name(self) -> str:
+        return f"slack {self.channel or self.webhook_env}"
+
+
+class WebhookChannel(Channel):
+    url_env: Variable
+    secret_env: Variable | None = None
+
+    @property
+    def name(self) -> str:
+        return f"webhook {self.url_env}"
+
+
+class EmailChannel(Channel):
+    to: tuple[Mailbox, ...] = ()
+    to_owners: bool = False
+    sender: Mailbox
+    host: Name = "localhost"
+    port: int | None = Field(default=None, ge=1, le=65535, strict=True)
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    user: Name | None = None
+    password_env: Variable = "SMTP_PASSWORD"
+
+    @model_validator(mode="after")
+    def _check_recipients(self) -> Self:
+        if not self.to and not self.to_owners:
+            raise ValueError("this would write to no one; set `to`, or `to_owners: true`")
+        return self
+
+    @property
+    def name(self) -> str:
+        return f"email {', '.join([*sorted(self.to), *['owners'] * self.to_owners])}"
+
+
+class GrafanaChannel(Channel):
+    url: Url
+    token_env: Variable = "GRAFANA_TOKEN"
+    tags: tuple[Name, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"grafana {self.url}"
 
 
 class Notify(Settings):
-    pass
+    pages: Url | None = None  # where people reach `perfsift serve`
+    max_age: Duration = 14 * DAY
+    slack: tuple[SlackChannel, ...] = ()
+    webhook: tuple[WebhookChannel, ...] = ()
+    email: tuple[EmailChannel, ...] = ()
+    grafana: tuple[GrafanaChannel, ...] = ()
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return (*self.slack, *self.webhook, *self.email, *self.grafana)

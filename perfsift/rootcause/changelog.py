@@ -10,6 +10,7 @@ from perfsift.model import Change, Deploy
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
 from perfsift.rootcause.git import Repository
+from perfsift.rootcause.owners import PLACES, Owners
 from perfsift.rootcause.timeline import Arrival, Timeline
 
 ROLLED_BACK = "Rolled back: "
@@ -48,6 +49,15 @@ class ChangeLog:
         """A commit's unified diff, of `files` only if any are given. It is empty for what is no commit here."""
         found = self._repository.resolve([commit]).get(commit) if self._repository else None
         return self._repository.diff(found, files) if self._repository and found else ""
+
+    def owners(self) -> Owners:
+        """As CODEOWNERS has them now."""
+        if (repository := self._repository) and repository.head:
+            for place in PLACES:
+                if (data := repository.file(repository.head, place)) is not None:
+                    text, files = data.decode("utf-8-sig", "replace"), repository.files(repository.head)
+                    return Owners(text, files, repository.prefix, f"{repository.path}: {place}")
+        return Owners()
 
     def close(self) -> None:
         if self._repository:

@@ -47,6 +47,7 @@ class Repository:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._git = Git(path)
+        self.prefix = self._git.prefix
         self.is_subfolder = bool(self._git.prefix)
         # A bare repository's HEAD may name a branch that was never pushed.
         self.head = self.resolve(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
@@ -116,6 +117,12 @@ class Repository:
 
     def blob(self, id: str) -> bytes:
         return self._git.read_object(id)
+
+    def file(self, commit: str, path: str) -> bytes | None:
+        """A file's content, by its path from the top of the whole repository."""
+        [answer] = self._git.run("cat-file", "--batch-check", lines=[f"{commit}:{path}"]).splitlines()
+        id, kind, *_ = answer.decode(errors="replace").split()
+        return self.blob(id) if kind == "blob" else None
 
     def hunks(self, commits: Collection[str], suffix: str) -> dict[tuple[str, str], list[Hunk]]:
         """The hunks of the commits' files with this suffix, by the blobs before and after."""

@@ -1,0 +1,117 @@
+"""Tells each channel of a regression once, and once more when it ends. What fails is tried again, ever more slowly."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+
+from perfsift.config import Config
+from perfsift.config.notify import NOBODY, Channel, EmailChannel
+from perfsift.findings import Regression
+from perfsift.pipeline.links import commit_url
+from perfsift.report.channels import recipients, sender_for
+from perfsift.report.contents import OPEN
+from perfsift.report.news import Event, News
+from perfsift.report.sending import DeliveryError
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.owners import Owners
+from perfsift.store import Store
+from perfsift.store.deliveries import Deliveries, Delivery
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.units import HOUR, MINUTE, counted
+
+_FIRST_WAIT, _LONGEST_WAIT = MINUTE, 6 * HOUR
+_FAILURES_IN_A_ROW = 3  # then the channel is taken to be down, and the rest of its news waits
+
+Key = tuple[str, str, str]
+Owed = dict[Key, tuple[Channel, News]]
+
+
+def notify(config: Config, now: int | None = None, retry: bool = False) -> list[Delivery]:
+    """Sends what is due, and raises if some of it failed. With `retry`, what failed before need not wait."""
+    if not config.notify.channels:
+        return []
+    store, now = Store.of(config), int(time.time()) if now is None else now
+    with store.locked(None, "notify"):
+        log = Deliveries(store)
+        earlier = {one.key: one for one in log.all()}
+        owed = owed_news(config, earlier, now)
+        log.forget(one for key, one in earlier.items() if one.error and key not in owed)
+        due = {key: owed[key] for key in owed if retry or key not in earlier or next_attempt(earlier[key]) <= now}
+        made = []
+        for key, error in _send(due):
+            made.append(Delivery(*key, now, earlier[key].attempts + 1 if key in earlier else 1, error))
+            log.save(made[-1])
+    if failed := [one for one in made if one.error]:
+        reasons = " ".join(dict.fromkeys(f"{one.channel}: {one.error}" for one in failed))
+        raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
+    return made
+
+
+def next_attempt(failed: Delivery) -> int:
+    return failed.time + min(_FIRST_WAIT << (failed.attempts - 1), _LONGEST_WAIT)
+
+
+def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
+    store = Store.of(config)
+
+    @cache
+    def owners_in(service: str) -> Owners:
+        with ChangeLog(config.service(service).repo, [], []) as changes:
+            return changes.owners()
+
+    owed: Owed = {}
+    url_of = cache(lambda service: commit_url(config.service(service)))
+    for regression in TriageLog(store).triages().newsworthy(State(store).regressions()):
+        for channel in config.notify.channels:
+            if event := _event(regression, channel, earlier, now - config.notify.max_age):
+                cores = config.service(regression.service).cores
+                news = News(
+                    event,
+                    regression,
+                    cores * regression.size if cores and regression.is_share else None,
+                    owners_in(regression.service).of(regression),
+                    config.notify.pages or "",
+                    url_of(regression.service),
+                )
+                if _is_for(channel, news):
+                    owed.setdefault((regression.id, event, channel.name), (channel, news))
+    return owed
+
+
+def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Delivery], oldest: int) -> Event | None:
+    def was_told(event: Event) -> bool:
+        return (delivery := earlier.get((regression.id, event, channel.name))) is not None and not delivery.error
+
+    if regression.status in OPEN:
+        is_recent = regression.settled >= oldest or (regression.id, "opened", channel.name) in earlier
+        size = regression.size if regression.is_share else abs(regression.relative or channel.threshold)
+        is_wanted = size >= channel.threshold and regression.service in (channel.services or [regression.service])
+        return "opened" if is_recent and is_wanted and not was_told("opened") else None
+    ending: Event = "withdrawn" if regression.status == "withdrawn" else "recovered"
+    return ending if was_told("opened") and not was_told(ending) else None
+
+
+def _is_for(channel: Channel, news: News) -> bool:
+    """Whoever heard of a regression hears of its end, though its owners may have changed."""
+    if isinstance(channel, EmailChannel) and not recipients(channel, news):
+        return False
+    return news.event != "opened" or not channel.owners or bool(_folded(channel.owners) & _folded(news.owners or [NOBODY]))
+
+
+def _folded(owners: Sequence[str]) -> set[str]:
+    return {owner.casefold() for owner in owners}
+
+
+def _send(due: Owed) -> Iterator[tuple[Key, str]]:
+    """Each one's error, or nothing, as soon as it is known."""
+    senders, errors = cache(sender_for), dict[str, list[str]]()
+    for key, (channel, news) in due.items():
+        in_a_row = errors.setdefault(channel.name, [])
+        if len(in_a_row) < _FAILURES_IN_A_ROW:
+            try:
+                senders(channel)(news)
+                in_a_row.clear()
+            except DeliveryError as error:
+                in_a_row.append(str(error))
+        yield key, in_a_row[-1] if in_a_row else ""

@@ -1,0 +1,68 @@
+"""Sends news down each kind of channel. Any failure is a `DeliveryError` that holds no secret."""
+
+import hmac
+import json
+import os
+import smtplib
+import ssl
+from collections.abc import Callable
+from functools import partial
+
+from perfsift.config.notify import Channel, EmailChannel, GrafanaChannel, SlackChannel, WebhookChannel, is_mailbox
+from perfsift.report.grafana_client import Grafana
+from perfsift.report.news import News, annotation, email_message, slack_blocks, webhook_body
+from perfsift.report.sending import TIMEOUT_SECONDS, DeliveryError, send, without
+from perfsift.report.slack_client import Slack
+
+Sender = Callable[[News], None]
+
+_SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
+
+
+def sender_for(channel: Channel) -> Sender:
+    match channel:
+        case SlackChannel():
+            hook = _secret(channel.webhook_env) if channel.webhook_env else ""
+            slack = Slack("" if hook else _secret(channel.token_env), hook, channel.api)
+            return lambda news: slack.post(slack_blocks(news), news.title, channel.channel or "")
+        case GrafanaChannel():
+            grafana = Grafana(channel.url, token=_secret(channel.token_env))
+            return lambda news: grafana.create(annotation(news, channel.tags))
+        case WebhookChannel():
+            return partial(_post, _secret(channel.url_env), _secret(channel.secret_env) if channel.secret_env else "")
+        case EmailChannel():
+            return partial(_mail, channel, _secret(channel.password_env) if channel.user else "")
+    raise TypeError(channel)
+
+
+def recipients(channel: EmailChannel, news: News) -> list[str]:
+    return list(dict.fromkeys([*channel.to, *filter(is_mailbox, news.owners if channel.to_owners else ())]))
+
+
+def _secret(variable: str) -> str:
+    if not (value := os.environ.get(variable, "").strip()):
+        raise DeliveryError(f"the environment has no {variable}", "Set it for `perfsift scan`, `serve` and `notify`.")
+    return value
+
+
+def _post(url: str, key: str, news: News) -> None:
+    body, headers = json.dumps(webhook_body(news)).encode(), {"Content-Type": "application/json"}
+    if key:
+        headers["X-Perfsift-Signature"] = f"sha256={hmac.digest(os.fsencode(key), body, 'sha256').hex()}"
+    send("the webhook", "POST", url, [key], content=body, headers=headers)
+
+
+def _mail(channel: EmailChannel, password: str, news: News) -> None:
+    context = ssl.create_default_context()
+    connect = partial(smtplib.SMTP_SSL, context=context) if channel.security == "tls" else smtplib.SMTP
+    try:
+        with connect(channel.host, channel.port or _SMTP_PORTS[channel.security], timeout=TIMEOUT_SECONDS) as server:
+            if channel.security == "starttls":
+                server.starttls(context=context)
+            if channel.user:
+                server.login(channel.user, password)
+            server.send_message(email_message(news, channel.sender, recipients(channel, news)))
+    except (OSError, UnicodeError) as error:
+        reason = "a name or password is not ASCII" if isinstance(error, UnicodeError) else without(str(error), [password])
+        remedy = "Check `host`, `port`, `security` and the credentials."
+        raise DeliveryError(f"cannot send mail through {channel.host} ({reason})", remedy) from None
