@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from perfsift.model import Ints, Mask, Stack
+from perfsift.model import Floats, Hashes, Ints, Mask, Stack
 
 NO_CALLER = -1
 
@@ -37,6 +37,12 @@ class StackTable:
         starts, ends = self.offsets[stacks], self.offsets[stacks + 1]
         return type(self)(self.frames, self.flat[ranges(starts, ends)], np.append(0, np.cumsum(ends - starts)))
 
+    def compact(self) -> Self:
+        """The same stacks, without the frames that none of them has."""
+        is_used = np.bincount(self.flat, minlength=len(self.frames)) > 0
+        frames = [self.frames[frame] for frame in np.flatnonzero(is_used).tolist()]
+        return type(self)(frames, (np.cumsum(is_used) - 1)[self.flat], self.offsets)
+
     @cached_property
     def number(self) -> dict[str, int]:
         return {frame: number for number, frame in enumerate(self.frames)}
@@ -65,7 +71,9 @@ class StackTable:
     def calls(self, positions: Ints) -> tuple[Ints, Ints, Ints]:
         """The callees and callers of the distinct calls at `positions`, and which of them each position makes."""
         base = len(self.frames) + 1
-        keys, call_at = np.unique(self.flat[positions] * base + self.caller_at[positions] + 1, return_inverse=True)
+        keys, call_at = np.unique(
+            self.flat[positions].astype(np.int64) * base + self.caller_at[positions] + 1, return_inverse=True
+        )
         return keys // base, keys % base - 1, call_at
 
     def containing(self, frames: Ints | int, caller: int | None = None) -> Mask:
@@ -90,6 +98,20 @@ class StackTable:
         end = len(self.flat)
         first = np.minimum.reduceat(np.where(wanted_at, np.arange(end), end), self.offsets[:-1])
         return np.where(first < end, first, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Every stack of some files, without its counts over time."""
+
+    stacks: StackTable
+    totals: Floats
+    frame_ids: Hashes
+
+
+def call_keys(callee_ids: Hashes, caller_ids: Hashes) -> Hashes:
+    """One number for each call. A root's caller has the id 0."""
+    return callee_ids + caller_ids * np.uint64(0x9E3779B97F4A7C15)
 
 
 def ranges(starts: Ints, ends: Ints) -> Ints:

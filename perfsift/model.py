@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[Any]  # NumPy's stubs give weighted counts an integer type, and this must admit them
 Mask = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
 
 Stack = tuple[str, ...]  # frames from root to leaf, each as `frames.join_frame` writes it
 
@@ -98,6 +99,12 @@ class Bins:
         """The index of the first bin that starts at or after `time`."""
         return int(np.searchsorted(self.times, time))
 
+    def holding(self, times: Ints) -> Ints:
+        """The bin of each time, or -1."""
+        starts = times // self.width * self.width
+        found = np.minimum(np.searchsorted(self.times, starts), len(self) - 1)
+        return np.where(self.times[found] == starts, found, -1).astype(np.int32)
+
 
 @dataclass(frozen=True, eq=False)
 class SeriesBlock:
@@ -108,5 +115,6 @@ class SeriesBlock:
 
     subroutines: Sequence[str]
     callers: Sequence[str | None]
+    keys: Hashes  # of each call, as `calls.call_keys` makes them
     inclusive: Floats
     own: Floats

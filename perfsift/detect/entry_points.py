@@ -33,6 +33,13 @@ class Groups:
             inside[other] = inside[self.parent[other]]
         return np.take(inside, self.of_stack)
 
+    def place(self, stacks: StackTable) -> Ints:
+        """The groups of other stacks of the same frames. Code that opens a group on each path here opens none."""
+        entries = self.entry[1:]
+        by_frame = np.zeros(len(stacks.frames), np.int32)
+        by_frame[entries] = np.arange(1, len(self.entry)) * (np.bincount(entries, minlength=1)[entries] == 1)
+        return _first_entered(stacks, by_frame[stacks.flat], np.bincount(self.parent, minlength=len(self.parent)) > 0)
+
 
 def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
     weights = blocks.sum(axis=1)
@@ -61,15 +68,19 @@ def find_groups(stacks: StackTable, blocks: Floats, voter: Ints) -> Groups:
     group_at = np.where(opens[tree.node_at] > 0, opens[tree.node_at], by_frame[stacks.flat])
     is_router = np.bincount(parent, minlength=len(parent)) > 0
     is_router |= _leads_on(stacks, group_at, weights, len(parent))
-    # The first entry point proper counts, so that one handler calling another's code does not change its group.
-    first = stacks.shallowest(~is_router[group_at])
-    at = np.where(first >= 0, first, stacks.deepest(group_at > 0))
-    group = np.where(at >= 0, group_at[at], 0)
+    group = _first_entered(stacks, group_at, is_router)
 
     kept = is_router | (_voters_in(group, voter, weights, len(parent)) >= _LEAST_VOTERS)
     renumbered = np.cumsum(kept) - 1
     renumbered[~kept] = renumbered[np.array(parent)[~kept]]
     return Groups(renumbered[group], renumbered[parent][kept], np.array(entry)[kept], frozenset(entry_calls))
+
+
+def _first_entered(stacks: StackTable, group_at: Ints, is_router: Mask) -> Ints:
+    """The first entry point proper counts, so that one handler calling another's code does not change its group."""
+    first = stacks.shallowest(~is_router[group_at])
+    at = np.where(first >= 0, first, stacks.deepest(group_at > 0))
+    return np.where(at >= 0, group_at[at], 0)
 
 
 def _leads_on(stacks: StackTable, group_at: Ints, weights: Floats, groups: int) -> Mask:

@@ -4,12 +4,12 @@ gCPU is a share, so a change in the mix of requests, or one large optimisation, 
 under an entry point vote on its traffic, and those that changed or are noisy lose their vote.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from perfsift.calls import StackTable
+from perfsift.calls import NO_CALLER, StackTable
 from perfsift.detect.entry_points import Groups, find_groups
 from perfsift.detect.series import ratio, running
 from perfsift.frames import is_python
@@ -36,6 +36,23 @@ class Traffic:
         """The exposure of series that have these numbers of samples in each group."""
         exposure: Floats = mix(samples) @ self.direct
         return exposure
+
+    def over(self, stacks: StackTable, voters: Ints) -> "Traffic":
+        """For a wider table, in which the stacks that it was fitted to are the rows `voters`."""
+        group, votes = self.groups.place(stacks), np.zeros(len(stacks))
+        group[voters], votes[voters] = self.groups.of_stack, self.votes
+        return replace(self, groups=replace(self.groups, of_stack=group), votes=votes)
+
+    def among(self, rows: Ints, old: StackTable, new: StackTable) -> "Traffic":
+        """For the table `new`, which has these rows of `old`, and every entry point among its frames."""
+        groups = self.groups
+
+        def renumbered(frame: int) -> int:
+            return frame if frame == NO_CALLER else new.number[old.frames[frame]]
+
+        entry = np.array([renumbered(frame) for frame in groups.entry.tolist()])
+        calls = frozenset((renumbered(caller), renumbered(callee)) for caller, callee in groups.entry_calls)
+        return replace(self, groups=Groups(groups.of_stack[rows], groups.parent, entry, calls), votes=self.votes[rows])
 
 
 def mix(samples: Floats) -> Floats:

@@ -4,13 +4,13 @@ import difflib
 from collections.abc import Collection
 
 from perfsift.config import Config
-from perfsift.detect.call_tree import CallTree
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import same_file, split_frame
-from perfsift.pipeline.job import Job, Releases, make_job
-from perfsift.pipeline.methods import METHODS, call_tree
+from perfsift.pipeline.job import Job, make_job
+from perfsift.pipeline.methods import METHODS
 from perfsift.pipeline.services import open_changes, service_names
+from perfsift.pipeline.trees import call_tree
 from perfsift.report.explanation import Explanation, Outlook
 from perfsift.store import Store
 from perfsift.store.state import State
@@ -31,7 +31,7 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
         for scan in service.scans
     ]
     regressions, rejections = state.regressions(name), state.rejections(name)
-    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stacks()[0].frames}
+    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
     frame = _resolve(subroutine, frames, name)
     with open_changes(store, name, service) as changes:
@@ -72,7 +72,7 @@ def _resolve(wanted: str, frames: Collection[str], service: str) -> str:
 def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
     if problem := job.problem():
         return Outlook(job.scan, job.as_of, has_run, problem)
-    tree: CallTree = call_tree(job, METHODS[job.scan.method].survey(job), Releases([], files))
+    tree = call_tree(job, METHODS[job.scan.method].survey(job), files, [frame])
     if frame not in tree.stacks.number:
         return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
     number = tree.stacks.number[frame]
@@ -84,7 +84,8 @@ def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outl
         job.as_of,
         has_run,
         level={
-            part: float(tree.totals[rows].sum() / tree.totals.sum()) for part, rows in (sets | {"own": own}).items()
+            part: float(tree.totals[rows].sum() / job.span.bins.totals.sum())
+            for part, rows in (sets | {"own": own}).items()
         },
         smallest={part: smallest_rise_of(tree.series(rows)) for part, rows in sets.items()},
     )

@@ -8,18 +8,18 @@ from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.detect import fbdetect
 from perfsift.detect.attribution import Tracer
-from perfsift.detect.call_tree import CallTree
 from perfsift.detect.decisions import control_false_discoveries, judge_threshold, unless_caused
 from perfsift.detect.domains import Domains
 from perfsift.detect.hypotheses import Hypotheses
 from perfsift.detect.recovery import find_recovery
-from perfsift.detect.screening import Screened, Survey, screen
-from perfsift.detect.traffic import fit_traffic, plain_traffic
+from perfsift.detect.screening import Screened, screen
+from perfsift.detect.survey import Survey
 from perfsift.detect.traffic_shifts import entry_point_rises
 from perfsift.findings import Candidate, Regression, Touch, each, together
 from perfsift.model import Change
 from perfsift.pipeline.job import Job, Releases
-from perfsift.rootcause.matching import find_touches, in_repository
+from perfsift.pipeline.trees import call_tree, survey_traffic
+from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
 
 
@@ -58,9 +58,7 @@ class CallTreeSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
 
     def survey(self, job: Job) -> Survey:
-        (stacks, counts), bins = job.span.stacks(), job.span.bins
-        traffic = fit_traffic(stacks, counts, bins) if job.scan.uses("traffic") else plain_traffic(stacks, bins)
-        return Survey.of(stacks, counts.sum(axis=1), traffic)
+        return survey_traffic(job, job.scan.uses("traffic"))
 
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
         return screen(job.span.series(shard, job.shards), survey, job.windows, job.scan)
@@ -85,8 +83,7 @@ class FbdetectSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
 
     def survey(self, job: Job) -> Survey:
-        stacks, counts = job.span.stacks()
-        return Survey.of(stacks, counts.sum(axis=1), plain_traffic(stacks, job.span.bins))
+        return survey_traffic(job, by_entry_point=False)
 
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
         return fbdetect.screen(job.span.series(shard, job.shards), job.windows, job.scan)
@@ -109,21 +106,14 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
     return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
 
 
-def call_tree(job: Job, survey: Survey, releases: Releases) -> CallTree:
-    stacks, counts = job.span.stacks()
-    follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
-    return CallTree(
-        stacks, counts, survey.traffic, job.windows, in_repository(stacks.frames, releases.files), follows_moves
-    )
-
-
 def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
-    tree = call_tree(job, survey, releases)
-    touches, domains = (
-        find_touches(releases.changes, tree.stacks.frames),
-        Domains(tree.stacks.frames, job.service.domains),
-    )
+    touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
+    findings = [*(one for one in screened.candidates if one.standing), *(one for one in known if one.status == "open")]
+    frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
+    tree = call_tree(job, survey, releases.files, [*frames, *(touch.frame for touch in touches)])
+    touches = [touch for touch in touches if touch.frame in tree.stacks.number]
+    domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
     falls = {one.id: find_recovery(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
     recoveries = {id: rank_by_evidence(fall, releases.changes, touches) for id, fall in falls.items() if fall}

@@ -1,5 +1,6 @@
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from perfsift.model import Profile
@@ -44,13 +45,18 @@ def test_series_equal_plain_loops(filled, random_counts, width, shards):
 
 
 @pytest.mark.parametrize("width", [10, 7])
-def test_stacks_and_totals_equal_plain_loops_and_empty_bins_are_missing(filled, random_counts, width):
+@pytest.mark.parametrize("every", [1, 3], ids=["all stacks", "some"])
+def test_stacks_and_totals_equal_plain_loops_and_empty_bins_are_missing(filled, random_counts, width, every):
     wanted, totals = Counter(), Counter()
     for bin, stack, count in binned(random_counts, width):
         wanted[stack, bin] += count
         totals[bin] += count
     span = Span.of(filled, START, END, width)
-    stacks, counts = span.stacks()
+    catalogue = span.catalogue().stacks
+    chosen = np.arange(0, len(catalogue), every)
+    rows, counts = span.counts(chosen)
+    stacks, asked = catalogue.take(rows), {catalogue[row] for row in chosen}
+    wanted = {key: count for key, count in wanted.items() if key[0] in asked}
     assert dict(zip(span.bins.times, span.bins.totals, strict=True)) == totals
     assert {(stacks[row], span.bins.times[column]): n for (row, column), n in counts.todok().items()} == wanted
 

@@ -1,0 +1,34 @@
+"""Reads the stacks that a scan needs: once to learn the traffic, and once to trace what stood out."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from perfsift.detect import focus
+from perfsift.detect.call_tree import CallTree
+from perfsift.detect.survey import Survey
+from perfsift.detect.traffic import fit_traffic, plain_traffic
+from perfsift.pipeline.job import Job
+from perfsift.rootcause.matching import in_repository
+
+
+def survey_traffic(job: Job, by_entry_point: bool) -> Survey:
+    catalogue, bins = job.span.catalogue(), job.span.bins
+    chosen = focus.for_traffic(catalogue, len(bins))
+    rows, counts = job.span.counts(chosen)
+    stacks = catalogue.stacks.take(rows)
+    traffic = fit_traffic(stacks, counts, bins) if by_entry_point else plain_traffic(stacks, bins)
+    totals = catalogue.totals.copy()  # those are of whole files, which may reach beyond the windows
+    totals[chosen] = 0
+    totals[rows] = counts @ np.ones(len(bins))
+    return Survey.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+
+
+def call_tree(job: Job, survey: Survey, files: Iterable[str], frames: Iterable[str]) -> CallTree:
+    """With every stack, or for a huge service with those that bear on `frames`. `files` are its repository's."""
+    catalogue, bins = job.span.catalogue(), len(job.span.bins)
+    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, survey.voters))
+    stacks = catalogue.stacks.take(rows).compact()
+    traffic = survey.traffic.among(rows, catalogue.stacks, stacks)
+    follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
+    return CallTree(stacks, counts, traffic, job.windows, in_repository(stacks.frames, files), follows_moves)

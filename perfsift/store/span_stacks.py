@@ -1,0 +1,164 @@
+"""Reads the stacks of a span's parts: the frames of them all, and the counts of those that are asked for."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from scipy import sparse
+
+from perfsift.calls import Catalogue, StackTable
+from perfsift.model import Bins, Floats, Ints
+from perfsift.store.catalog import Part
+from perfsift.store.layout import ServiceFiles, hashes, seconds
+from perfsift.store.parts import rebinned
+from perfsift.store.stacks import stack_table
+from perfsift.store.weights import Period
+
+_COUNTS = ["stack_id", "times", "counts"]
+
+
+class _Counts(NamedTuple):
+    ids: Ints
+    times: Ints
+    cells: sparse.csc_array  # a row for each of `ids`, and a column for each of `times`
+
+
+class StackReader:
+    """The catalogue's stacks and frames are in order of their ids, so no answer depends on how the files are cut."""
+
+    def __init__(self, files: ServiceFiles, parts: Sequence[Part]) -> None:
+        # The largest first: it has the frames of nearly every stack, and little is left to read from the others.
+        self._files, self._parts = files, sorted(parts, key=lambda part: -part.entries)
+        listings = [files.read("stacks", part.name, ["stack_id", "samples"]) for part in self._parts]
+        ids, samples = (np.concatenate([one[name].to_numpy() for one in listings]) for name in ("stack_id", "samples"))
+        self._ids, self._first, row_of = np.unique(ids, return_index=True, return_inverse=True)
+        self._starts, self._totals = np.cumsum([0, *map(len, listings)]), np.bincount(row_of, samples)
+        self._rows = np.split(row_of.astype(np.int32), self._starts[1:-1])  # for each part, of each of its stacks
+        self._latest: tuple[object, tuple[Ints, sparse.csc_array]] | None = None
+
+    @classmethod
+    @lru_cache(1)  # every step of a scan needs it
+    def of(cls, files: ServiceFiles, parts: tuple[Part, ...]) -> Self:
+        return cls(files, parts)
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        numbers: dict[str, int] = {}
+        firsts, flat, depths = np.sort(self._first), [], []
+        for part, start, end in zip(self._parts, self._starts, self._starts[1:], strict=False):
+            if len(rows := firsts[slice(*np.searchsorted(firsts, [start, end]))] - start):
+                table = self._frames(part, rows)
+                renumbered = np.array([numbers.setdefault(frame, len(numbers)) for frame in table.frames], np.int32)
+                flat.append(renumbered[table.flat])
+                depths.append(np.diff(table.offsets))
+        frames, ids = list(numbers), hashes(numbers)
+        order = np.argsort(ids)
+        in_order = np.argsort(order).astype(np.int32)[np.concatenate(flat)]
+        offsets = np.append(0, np.cumsum(np.concatenate(depths)))
+        stacks = StackTable([frames[frame] for frame in order.tolist()], in_order, offsets)
+        return Catalogue(stacks.take(np.searchsorted(firsts, self._first)), self._totals, ids[order])
+
+    def counts(
+        self, rows: Ints, span: object, bins: Bins, weights: Mapping[Period, Floats]
+    ) -> tuple[Ints, sparse.csc_array]:
+        """`rows` are in ascending order. `span` stands for the bins and their weights."""
+        key, latest = (span, rows.tobytes()), self._latest
+        if latest is None or latest[0] != key:
+            self._latest = None
+            self._latest = latest = key, self._counts(rows, bins, weights)
+        return latest[1]
+
+    def _counts(self, rows: Ints, bins: Bins, weights: Mapping[Period, Floats]) -> tuple[Ints, sparse.csc_array]:
+        is_wanted, wanted_ids = np.zeros(len(self._ids), bool), self._ids[rows]
+        is_wanted[rows] = True
+        indices, values, columns, sizes = [], [], [], []
+        for part, its_rows in sorted(zip(self._parts, self._rows, strict=True), key=lambda pair: pair[0]):
+            if not len(places := np.flatnonzero(is_wanted[its_rows])):
+                continue
+            stored = self._part_counts(part, places, bins.width, wanted_ids)
+            low, high = np.searchsorted(stored.times, [bins.times[0], bins.times[-1] + bins.width])
+            edges = stored.cells.indptr[low : high + 1]
+            renumbered = np.searchsorted(wanted_ids, stored.ids).astype(np.int32)
+            indices.append(renumbered[stored.cells.indices[edges[0] : edges[-1]]])
+            values.append(stored.cells.data[edges[0] : edges[-1]])
+            columns.append(bins.holding(stored.times[low:high]))
+            sizes.append(np.diff(edges))
+            if weights:
+                values[-1] = values[-1] * np.repeat(weights[part.period_ns][columns[-1]], sizes[-1])
+        cells = np.concatenate(values), np.concatenate(indices), _offsets(np.concatenate(sizes))
+        counts = _by_bin(sparse.csc_array(cells, (len(rows), len(cells[2]) - 1)), np.concatenate(columns), len(bins))
+        sampled = np.flatnonzero(counts @ np.ones(len(bins)))
+        return rows[sampled], counts if len(sampled) == len(rows) else counts[sampled]
+
+    def _part_counts(self, part: Part, places: Ints, width: int, wanted_ids: Ints) -> _Counts:
+        if len(wanted_ids) == len(self._ids):
+            return _whole_part(self._files, part, None if part.fits(width) else width)
+        if not part.fits(width):
+            table = _rebinned(self._files, part, width)
+            return _as_counts(table.filter(np.isin(table["stack_id"].to_numpy(), wanted_ids)))
+
+        def read(file: pq.ParquetFile) -> pa.Table:
+            groups, within = _in_groups(file, places)
+            return pa.concat_tables(
+                file.read_row_group(group, _COUNTS, use_threads=False).take(some)
+                for group, some in zip(groups, within, strict=True)
+            )
+
+        return _as_counts(self._files.using("stacks", part.name, read))
+
+    def _frames(self, part: Part, rows: Ints) -> StackTable:
+        def read(file: pq.ParquetFile) -> StackTable:
+            groups, within = _in_groups(file, rows)
+            chunks = [file.read_row_group(group, ["frames"], use_threads=False)["frames"] for group in groups]
+            starts = np.cumsum([0, *map(len, chunks)])
+            table = stack_table(pa.chunked_array([array for chunk in chunks for array in chunk.chunks]))
+            return table.take(np.concatenate([start + some for start, some in zip(starts, within, strict=False)]))
+
+        return self._files.using("stacks", part.name, read).compact()
+
+
+def _in_groups(file: pq.ParquetFile, rows: Ints) -> tuple[list[int], list[Ints]]:
+    """The row groups that hold these ascending rows, and their places within each."""
+    starts = np.cumsum([0, *(file.metadata.row_group(number).num_rows for number in range(file.num_row_groups))])
+    group_of = np.searchsorted(starts, rows, "right") - 1
+    groups, firsts = np.unique(group_of, return_index=True)
+    return groups.tolist(), np.split(rows - starts[group_of], firsts[1:])
+
+
+@lru_cache(16)  # files never change, and a replay reads the same ones scan after scan
+def _whole_part(files: ServiceFiles, part: Part, other_width: int | None) -> _Counts:
+    return _as_counts(_rebinned(files, part, other_width) if other_width else files.read("stacks", part.name, _COUNTS))
+
+
+def _rebinned(files: ServiceFiles, part: Part, width: int) -> pa.Table:
+    return pa.concat_tables(table.select(_COUNTS) for table in rebinned(files, part, width).tables())
+
+
+def _as_counts(table: pa.Table) -> _Counts:
+    times = pc.dictionary_encode(pc.list_flatten(table["times"]).combine_chunks())
+    offsets = _offsets(pc.list_value_length(table["counts"]).to_numpy())
+    values = pc.list_flatten(table["counts"]).to_numpy().astype(np.float64)
+    cells = sparse.csr_array((values, times.indices.to_numpy(), offsets), shape=(len(table), len(times.dictionary)))
+    order = np.argsort(seconds(times.dictionary))
+    return _Counts(table["stack_id"].to_numpy(), seconds(times.dictionary)[order], cells.tocsc()[:, order])
+
+
+def _by_bin(by_time: sparse.csc_array, bin_of: Ints, bins: int) -> sparse.csc_array:
+    if (np.diff(bin_of) < 0).any():  # parts overlap in time
+        by_time = by_time[:, np.argsort(bin_of, kind="stable")]
+    # Dropping the edges between the columns of one bin joins them, without a copy.
+    edges = by_time.indptr[np.searchsorted(np.sort(bin_of), np.arange(bins + 1))]
+    counts = sparse.csc_array((by_time.data, by_time.indices, edges), shape=(by_time.shape[0], bins))
+    if len(np.unique(bin_of)) < len(bin_of):
+        counts.sum_duplicates()
+    return counts
+
+
+def _offsets(sizes: Ints) -> Ints:
+    """In 32 bits where they fit, or SciPy widens every index to match."""
+    offsets = np.append(0, np.cumsum(sizes))
+    return offsets.astype(np.int32) if offsets[-1] < 2**31 else offsets
