@@ -29,7 +29,8 @@ services:
     #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
     #~ domains:                     # code within which cost may move without being a regression
       #~ codecs: [shop/codec/*, "*.serialize"]
-    #~ metrics: []                  # latency, errors and the like; see docs/metrics.md
+    #~ metrics:                     # latency, throughput and the like; see docs/metrics.md
+      #~ - {name: latency, unit: s, prometheus: "http://127.0.0.1:9090", query: "job:latency_seconds:p99"}
     #~ scans:
       #~ - name: steps
         #~ threshold: 0.05%         # the smallest rise to report, as a share of the service's CPU

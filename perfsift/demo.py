@@ -26,6 +26,7 @@ _SETTINGS = """\
 # Written by `perfsift demo`. The windows are seconds long so that it ends soon; a real service's are hours and days.
 store: store
 executor: ray
+server: {{schedule: false}}  # the service has stopped, so later scans would have nothing to judge
 services:
   shop:
     repo: repo

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the real servers, interpreters, browser and peers that the tests use. All but the browser go into .tools.
+# Installs the real servers, interpreters, browser and peers that the tests use. Most go into .tools.
 # Where one cannot be had, this says so, and its tests are skipped.
 set -u
 python=$1
@@ -31,6 +31,7 @@ from_pypi() {
     "$python" -m venv "$2" && "$2/bin/pip" install --quiet --disable-pip-version-check --no-compile "$1"
 }
 
+command -v c++ >/dev/null || install g++ || missing "a C++ compiler"
 command -v chromium >/dev/null || install chromium || missing Chromium
 into servers from_conda_forge "postgresql prometheus seaweedfs go-nocgo"
 into python-3.14 from_conda_forge "python=3.14.*=*_cp314"

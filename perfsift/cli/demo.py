@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.demo import RATE, SERVICE, Demo, unused_folder
+    from perfsift.pipeline.cases import report_page
     from perfsift.pipeline.reporting import gather_report
     from perfsift.pipeline.runner import plan_scans, run_plan
     from perfsift.profiler.recorder import Recorder
@@ -58,6 +59,9 @@ def run(options: argparse.Namespace) -> int:
     rejected = [rejection.candidate for rejection in State(Store.of(demo.config)).rejections(SERVICE)]
     show([text(""), *report_lines(report), filtered_line(rejected, report.regressions)])
     _suggest(folder, first, last)
+    (page := folder / "report.html").write_text(report_page(demo.config, report), encoding="utf-8")
+    print(f"\nSee the report in a browser: {page.absolute().as_uri()}")
+    print("Or run `perfsift serve` in that folder, for the inbox, flame graphs and triage.")
     return 0
 
 

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")
     add("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
     add("--threshold", type=_share, default=0.0, metavar="SHARE", help="leave out what is smaller, such as 0.5%%")
-    arguments.add_format(parser)
+    arguments.add_format(parser, documents=True)
     gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if there are too few samples"
     add("--fail-on-regression", action="store_true", help=gate)
 
@@ -32,11 +32,21 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.pipeline.comparing import compare
     from perfsift.report.differences import comparison_json, comparison_lines
     from perfsift.report.terminal import show
+    from perfsift.store.inbox import take_in_or_warn
 
     config, sides = load_config(options.config), (options.before, options.after)
+    take_in_or_warn(config)
     comparison = compare(config, options.service, *sides, options.threshold, options.start, options.end)
     if options.format == "json":
         print(json.dumps(comparison_json(comparison), indent=2))
+    elif options.format == "markdown":
+        from perfsift.report.markdown import comparison_markdown
+
+        print(comparison_markdown(comparison), end="")
+    elif options.format == "html":
+        from perfsift.report.html import comparison_html
+
+        print(comparison_html(comparison))
     else:
         show(list(comparison_lines(comparison)))
     if options.fail_on_regression and comparison.problem:

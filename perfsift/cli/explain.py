@@ -24,8 +24,10 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.pipeline.explaining import explain
     from perfsift.report.explanation import explanation_json, explanation_lines
     from perfsift.report.terminal import show
+    from perfsift.store.inbox import take_in_or_warn
 
-    explanation = explain(load_config(options.config), options.service, options.subroutine, options.as_of)
+    take_in_or_warn(config := load_config(options.config))
+    explanation = explain(config, options.service, options.subroutine, options.as_of)
     if options.format == "json":
         print(json.dumps(explanation_json(explanation), indent=2))
     else:

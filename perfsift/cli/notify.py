@@ -29,7 +29,9 @@ def run(options: argparse.Namespace) -> int:
         earlier = {one.key: one for one in Deliveries(Store.of(config)).all()}
         owed = owed_news(config, earlier, int(time.time()))
         for key, (channel, news) in owed.items():
-            failure = f" (failed {counted(earlier[key].attempts, 'time')}: {earlier[key].error})" if key in earlier else ""
+            failure = (
+                f" (failed {counted(earlier[key].attempts, 'time')}: {earlier[key].error})" if key in earlier else ""
+            )
             print(printable(f"{channel.name}: {news.title}{failure}"))
         print(f"{counted(len(owed), 'message')} to send.")
     else:

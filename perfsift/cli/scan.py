@@ -7,9 +7,13 @@ removed. A replay runs every scheduled scan in a span, each seeing only the samp
 import argparse
 import logging
 import time
+from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
-from perfsift.errors import TooLittleDataError
+from perfsift.errors import PerfsiftError, TooLittleDataError
+
+if TYPE_CHECKING:
+    from perfsift.config.storage import Ray
 
 EXAMPLE = "perfsift scan --replay-from 2026-03-10 --as-of 2026-03-17"
 
@@ -19,6 +23,8 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--as-of", type=arguments.time, metavar="T", help="the time of the scan (default: now)")
     parser.add_argument("--replay-from", type=arguments.time, metavar="T", help="also run the scans since then")
+    parser.add_argument("--ray-address", type=_cluster, metavar="HOST:PORT", help="a Ray cluster to join, or `auto`")
+    parser.add_argument("--no-notify", action="store_true", help="send no notifications now")
     arguments.add_services(parser)
     arguments.add_gate(parser)
 
@@ -27,12 +33,17 @@ def run(options: argparse.Namespace) -> int:
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
     from perfsift.config_file import load_config
+    from perfsift.pipeline.notifying import notify
     from perfsift.pipeline.reporting import gather_report
     from perfsift.pipeline.runner import plan_scans, run_plan
     from perfsift.report.scans import scan_lines
     from perfsift.report.terminal import progress_bar, show
+    from perfsift.store.inbox import take_in_or_warn
 
     config = load_config(options.config)
+    if options.ray_address:
+        config = config.model_copy(update={"ray": options.ray_address})
+    take_in_or_warn(config)
     plan = plan_scans(config, as_of, options.replay_from, options.service)
     if not plan:
         remedy = "Start with `perfsift record` or `perfsift ingest`, or name the settings with --config."
@@ -42,14 +53,28 @@ def run(options: argparse.Namespace) -> int:
     with progress_bar() as progress:
         results = list(progress.track(run_plan(config, plan), sum(map(len, plan.values())), description="Scanning"))
 
-    runs = [result.run for result in results if not result.error]
+    runs = [result.run for result in results if not (result.error and result.run.problem)]
     show(list(scan_lines(runs, [regression for result in results for regression in result.news])))
     for last in {(run.service, run.scan): run for run in runs}.values():
         for note in last.notes:
             log.warning("%s/%s: %s", last.service, last.scan, note)
     errors = [result.error for result in results if result.error]
+    try:
+        if not options.no_notify:
+            notify(config)
+    except PerfsiftError as failure:
+        errors.append(failure)
     for error in errors:
         log.error("%s", error)
     if errors:
         return errors[0].exit_code
     return arguments.gate(gather_report(config, only=options.service)) if options.fail_on_regression else 0
+
+
+def _cluster(address: str) -> "Ray":
+    from perfsift.config.storage import Ray
+
+    try:
+        return Ray(address=address)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{address!r} is no cluster's address; write HOST:PORT, or auto") from None

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.agent import ProcessRule, RevisionSource
-from perfsift.config.metrics import Metric
+from perfsift.config.metrics import Metrics
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
 from perfsift.config.values import Duration, LocalPath, Settings, whole_seconds
 from perfsift.units import MINUTE, format_duration
@@ -28,7 +28,7 @@ class Service(Settings):
     processes: tuple[ProcessRule, ...] = ()
     revision: RevisionSource = RevisionSource()
     domains: dict[str, tuple[str, ...]] = {}
-    metrics: tuple[Metric, ...] = ()
+    metrics: Metrics = ()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
 

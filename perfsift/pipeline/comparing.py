@@ -108,7 +108,7 @@ def compare_sides(
     threshold: float = 0,
     history: History | None = None,
 ) -> Comparison:
-    before, after = (Compared(name, side.samples) for name, side in zip(names, sides, strict=True))
+    before, after = (Compared(name, side.samples, side.counts) for name, side in zip(names, sides, strict=True))
     if (fewer := min(before, after, key=lambda side: side.samples)).samples < LEAST_SAMPLES:
         problem = f"{fewer.name} has {counted(fewer.samples, 'sample')}, and each side needs {LEAST_SAMPLES}"
         return Comparison(before, after, threshold, problem)

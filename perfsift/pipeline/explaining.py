@@ -3,14 +3,16 @@
 import difflib
 from collections.abc import Collection
 
-from perfsift.config import Config
+from perfsift.config import Config, Service
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import same_file, split_frame
 from perfsift.pipeline.job import Job, make_job
 from perfsift.pipeline.methods import METHODS
+from perfsift.pipeline.metrics_explaining import explain_metric
 from perfsift.pipeline.services import open_changes, service_names
 from perfsift.pipeline.trees import call_tree
+from perfsift.pipeline.triaging import triaged_regressions
 from perfsift.report.explanation import Explanation, Outlook
 from perfsift.store import Store
 from perfsift.store.state import State
@@ -22,6 +24,12 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
     """Without `as_of`, the samples are those that each scan last saw, or the newest if it has not run."""
     service_names(config, [name])
     store, service = Store.of(config), config.service(name)
+    if of_metric := explain_metric(store, name, service, subroutine, as_of):
+        return of_metric
+    return store.despite_damage(name, lambda: _explain(store, name, service, subroutine, as_of))
+
+
+def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
     if (extent := store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
     state = State(store)
@@ -30,7 +38,7 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
         make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
         for scan in service.scans
     ]
-    regressions, rejections = state.regressions(name), state.rejections(name)
+    regressions, rejections = triaged_regressions(store, name), state.rejections(name)
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
     frame = _resolve(subroutine, frames, name)

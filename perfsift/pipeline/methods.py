@@ -109,7 +109,8 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
 def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
     touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
-    findings = [*(one for one in screened.candidates if one.standing), *(one for one in known if one.status == "open")]
+    findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
+    findings += [one for one in known if one.status == "open"]
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
     tree = call_tree(job, survey, releases.files, [*frames, *(touch.frame for touch in touches)])
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]

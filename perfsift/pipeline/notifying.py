@@ -1,11 +1,13 @@
 """Tells each channel of a regression once, and once more when it ends. What fails is tried again, ever more slowly."""
 
+import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
-from perfsift.config import Config
+from perfsift.config import Config, Service
 from perfsift.config.notify import NOBODY, Channel, EmailChannel
+from perfsift.errors import PerfsiftError
 from perfsift.findings import Regression
 from perfsift.pipeline.links import commit_url
 from perfsift.report.channels import recipients, sender_for
@@ -23,6 +25,8 @@ from perfsift.units import HOUR, MINUTE, counted
 _FIRST_WAIT, _LONGEST_WAIT = MINUTE, 6 * HOUR
 _FAILURES_IN_A_ROW = 3  # then the channel is taken to be down, and the rest of its news waits
 
+log = logging.getLogger(__name__)
+
 Key = tuple[str, str, str]
 Owed = dict[Key, tuple[Channel, News]]
 
@@ -33,15 +37,15 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
         return []
     store, now = Store.of(config), int(time.time()) if now is None else now
     with store.locked(None, "notify"):
-        log = Deliveries(store)
-        earlier = {one.key: one for one in log.all()}
+        deliveries = Deliveries(store)
+        earlier = {one.key: one for one in deliveries.all()}
         owed = owed_news(config, earlier, now)
-        log.forget(one for key, one in earlier.items() if one.error and key not in owed)
+        deliveries.forget(one for key, one in earlier.items() if one.error and key not in owed)
         due = {key: owed[key] for key in owed if retry or key not in earlier or next_attempt(earlier[key]) <= now}
         made = []
         for key, error in _send(due):
             made.append(Delivery(*key, now, earlier[key].attempts + 1 if key in earlier else 1, error))
-            log.save(made[-1])
+            deliveries.save(made[-1])
     if failed := [one for one in made if one.error]:
         reasons = " ".join(dict.fromkeys(f"{one.channel}: {one.error}" for one in failed))
         raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
@@ -53,16 +57,10 @@ def next_attempt(failed: Delivery) -> int:
 
 
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
-    store = Store.of(config)
-
-    @cache
-    def owners_in(service: str) -> Owners:
-        with ChangeLog(config.service(service).repo, [], []) as changes:
-            return changes.owners()
-
-    owed: Owed = {}
+    store, owed = Store.of(config), Owed()
+    owners_in = cache(lambda service: _owners(config.service(service)))
     url_of = cache(lambda service: commit_url(config.service(service)))
-    for regression in TriageLog(store).triages().newsworthy(State(store).regressions()):
+    for regression in TriageLog(store).read().newsworthy(State(store).regressions()):
         for channel in config.notify.channels:
             if event := _event(regression, channel, earlier, now - config.notify.max_age):
                 cores = config.service(regression.service).cores
@@ -79,6 +77,15 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
     return owed
 
 
+def _owners(service: Service) -> Owners:
+    try:
+        with ChangeLog(service.repo, [], []) as changes:
+            return changes.owners()
+    except PerfsiftError as error:  # it must not hold up the news
+        log.warning("the code's owners are unknown: %s", error)
+        return Owners()
+
+
 def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Delivery], oldest: int) -> Event | None:
     def was_told(event: Event) -> bool:
         return (delivery := earlier.get((regression.id, event, channel.name))) is not None and not delivery.error
@@ -88,6 +95,8 @@ def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Deliv
         size = regression.size if regression.is_share else abs(regression.relative or channel.threshold)
         is_wanted = size >= channel.threshold and regression.service in (channel.services or [regression.service])
         return "opened" if is_recent and is_wanted and not was_told("opened") else None
+    if regression.status == "merged":  # the regression that explains it has the news
+        return None
     ending: Event = "withdrawn" if regression.status == "withdrawn" else "recovered"
     return ending if was_told("opened") and not was_told(ending) else None
 
@@ -96,7 +105,9 @@ def _is_for(channel: Channel, news: News) -> bool:
     """Whoever heard of a regression hears of its end, though its owners may have changed."""
     if isinstance(channel, EmailChannel) and not recipients(channel, news):
         return False
-    return news.event != "opened" or not channel.owners or bool(_folded(channel.owners) & _folded(news.owners or [NOBODY]))
+    return (
+        news.event != "opened" or not channel.owners or bool(_folded(channel.owners) & _folded(news.owners or [NOBODY]))
+    )
 
 
 def _folded(owners: Sequence[str]) -> set[str]:

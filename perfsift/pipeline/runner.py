@@ -1,18 +1,15 @@
 """Runs the scans of every service, as of one time or on their schedule through a span."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from perfsift.config import Config, Scan, Service
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.executors import Executors
-from perfsift.pipeline.job import Job, Releases, make_job
-from perfsift.pipeline.lifecycle import changed_regressions
+from perfsift.pipeline.metrics import ServiceMetrics
+from perfsift.pipeline.scanner import Scanner
 from perfsift.pipeline.services import open_changes, service_names
-from perfsift.pipeline.stages import run_scan
-from perfsift.pipeline.summary import unjudged_spans
-from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store
 from perfsift.store.state import State
 
@@ -24,7 +21,7 @@ Plan = dict[str, list[Turn]]
 class Result:
     run: ScanRun
     news: Sequence[Regression] = ()  # those that it opened, or saw recover
-    error: PerfsiftError | None = None  # what stopped the service's scans
+    error: PerfsiftError | None = None  # what stopped the service's scans, or kept a metric from them
 
 
 def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only: Sequence[str] = ()) -> Plan:
@@ -32,7 +29,8 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
     store, names = Store.of(config), service_names(config, only)
-    return {name: _turns(config.service(name), as_of, replay_from, store.extent(name)) for name in names}
+    extents = {name: (0, as_of) if config.service(name).metrics else store.extent(name) for name in names}
+    return {name: _turns(config.service(name), as_of, replay_from, extents[name]) for name in names}
 
 
 def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None) -> list[Turn]:
@@ -55,34 +53,14 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
             service, done = config.service(name), 0
             try:
                 with open_changes(store, name, service) as changes, store.locked(name, "scan"):
+                    metrics = ServiceMetrics.collected(store, name, service, turns)
+                    scanner = Scanner(store, name, service, changes, metrics, executors)
                     for as_of, scan in turns:
-                        yield _take_turn(make_job(store, name, service, scan, as_of), changes, State(store), executors)
+                        run, news = scanner.take_turn(as_of, scan)
                         done += 1
+                        yield Result(run, news, metrics.failure if done == len(turns) else None)
             except PerfsiftError as error:
                 as_of, scan = turns[done]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
                 State(store).save(run)
                 yield Result(run, error=error)
-
-
-def read_releases(job: Job, changes: ChangeLog) -> Releases:
-    files = changes.files(job.as_of) | changes.files(job.analysis_start)
-    return Releases(changes.between(job.changes_from, job.as_of), files)
-
-
-def _take_turn(job: Job, changes: ChangeLog, state: State, executors: Executors) -> Result:
-    if problem := job.problem():
-        run = ScanRun(job.name, job.scan.name, job.as_of, problem)
-        state.save(run)
-        return Result(run)
-    known = [one for one in state.regressions(job.name) if one.is_share]
-    releases = read_releases(job, changes)
-    outcome = run_scan(job, releases, known, executors.choose(job.points))
-    notes = unjudged_spans(job, state.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of))
-    if job.service.repo and not releases.files:
-        notes.append("its repository had no commit yet, so none can be named")
-    run = replace(outcome.run, notes=(*outcome.run.notes, *notes))
-    changed = changed_regressions(job, outcome, known, changes.diff)
-    state.save(run, [one for one in outcome.candidates if not one.standing], changed)
-    status = {regression.id: regression.status for regression in known}
-    return Result(run, [regression for regression in changed if regression.status != status.get(regression.id)])

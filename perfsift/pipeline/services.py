@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from perfsift.config import Config, Service
 from perfsift.errors import InputError
 from perfsift.ingest.changes import read_change_records
+from perfsift.model import Change, Deploy
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store
+from perfsift.store.changes import PushedChanges
 
 
 def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
@@ -19,9 +21,19 @@ def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
     return list(dict.fromkeys(only)) or names
 
 
+def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[Deploy], list[Change]]:
+    """The deploys and config changes in the service's file, and those that were pushed to the server."""
+    listed, pushed = (
+        read_change_records(service.changes) if service.changes else ([], []),
+        PushedChanges(store).of(name),
+    )
+    deploys = sorted(dict.fromkeys([*listed[0], *pushed[0]]), key=lambda deploy: deploy.time)
+    return deploys, list({(change.time, change.id): change for change in [*listed[1], *pushed[1]]}.values())
+
+
 @contextmanager
 def open_changes(store: Store, name: str, service: Service) -> Iterator[ChangeLog]:
     """Deploy records serve first, then the samples' revision labels, then commit times."""
-    deploys, config_changes = read_change_records(service.changes) if service.changes else ([], [])
+    deploys, config_changes = recorded_changes(store, name, service)
     with ChangeLog(service.repo, deploys or store.deploys(name, service.bin), config_changes) as changes:
         yield changes

@@ -63,6 +63,8 @@ def _mail(channel: EmailChannel, password: str, news: News) -> None:
                 server.login(channel.user, password)
             server.send_message(email_message(news, channel.sender, recipients(channel, news)))
     except (OSError, UnicodeError) as error:
-        reason = "a name or password is not ASCII" if isinstance(error, UnicodeError) else without(str(error), [password])
+        reason = (
+            "a name or password is not ASCII" if isinstance(error, UnicodeError) else without(str(error), [password])
+        )
         remedy = "Check `host`, `port`, `security` and the credentials."
         raise DeliveryError(f"cannot send mail through {channel.host} ({reason})", remedy) from None

@@ -15,7 +15,7 @@ from perfsift.config_file import load_config
 from perfsift.findings import Cause, Regression, ScanRun
 from perfsift.pipeline.notifying import notify
 from perfsift.report.sending import DeliveryError
-from perfsift.sim.git import commit_record, create_repository, import_commits
+from perfsift.sim.git import check_out, commit_record, create_repository, import_commits
 from perfsift.store import Store
 from perfsift.store.deliveries import Deliveries
 from perfsift.store.state import State
@@ -127,6 +127,7 @@ def test_channels_follow_services_and_code_owners(settings, outside, tmp_path, m
     files = {".github/CODEOWNERS": "\ufeff# teams\r\n/src/shop/cart.py @Shop/Cart # not @shop/search\r\n"}
     files |= {"src/shop/cart.py": "pass", "src/shop/pages.py": "pass"}
     import_commits(tmp_path / "repo", commit_record("Start", "Shop", NOW, files))
+    check_out(tmp_path / "repo")
     rules = {"CART": "owners: ['@shop/cart']", "SEARCH": "owners: ['@shop/search']", "REST": "owners: [nobody]"}
     rules |= {"SHOP": "services: [shop]", "MAIL": "services: [mail]"}
     for name in rules:

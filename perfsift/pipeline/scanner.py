@@ -1,0 +1,63 @@
+"""Takes one service's turns: reads what a scan needs, runs it, and keeps what it concludes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from perfsift.config import Scan, Service
+from perfsift.findings import Regression, ScanRun
+from perfsift.pipeline.executors import Executors
+from perfsift.pipeline.job import Job, Releases, make_job
+from perfsift.pipeline.lifecycle import changed_regressions
+from perfsift.pipeline.metrics import Findings, ServiceMetrics
+from perfsift.pipeline.stages import run_scan
+from perfsift.pipeline.summary import unjudged_spans
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.store import Store
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.triage import Triages
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Its user holds the service's lock."""
+
+    store: Store
+    name: str
+    service: Service
+    changes: ChangeLog
+    metrics: ServiceMetrics
+    executors: Executors
+
+    def take_turn(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
+        """The run, and the regressions that it opened or saw end."""
+        state, triages = State(self.store), TriageLog(self.store).read()
+        known = state.regressions(self.name)
+
+        def look() -> Findings:
+            job = make_job(self.store, self.name, self.service, scan, as_of)
+            found = self._in_profiles(job, [one for one in known if one.is_share], triages)
+            return self.metrics.added_to(job, self.changes, state, *found)
+
+        run, rejected, changed = self.store.despite_damage(self.name, look)
+        run = replace(run, notes=(*run.notes, *self.store.losses(self.name, as_of - scan.span, as_of)))
+        state.save(run, rejected, changed)
+        status = {one.id: one.status for one in known}
+        return run, triages.newsworthy(one for one in changed if one.status not in ("merged", status.get(one.id)))
+
+    def _in_profiles(self, job: Job, known: Sequence[Regression], triages: Triages) -> Findings:
+        if problem := job.problem():
+            return ScanRun(job.name, job.scan.name, job.as_of, problem), [], []
+        files = self.changes.files(job.as_of) | self.changes.files(job.analysis_start)
+        releases = Releases(self.changes.between(job.changes_from, job.as_of), files)
+        outcome = run_scan(job, releases, triages.for_scans(known), self.executors.choose(job.points))
+        earlier = State(self.store).judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
+        notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
+        if job.service.repo and not files:
+            notes.append("its repository had no commit yet, so none can be named")
+        rejected = [one for one in outcome.candidates if not one.standing]
+        return (
+            replace(outcome.run, notes=tuple(notes)),
+            rejected,
+            changed_regressions(job, outcome, known, self.changes.diff),
+        )
