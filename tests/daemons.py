@@ -13,6 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parents[1]
+LISTENING = re.compile(r"(?:listening on|metrics are at) (https?://[\d.:]+).*\n")
 
 
 def eventually(condition, seconds=120):
@@ -51,7 +52,7 @@ class Command(subprocess.Popen):
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts a command that runs without end, and waits until its log has a URL."""
+    """Starts a command that runs without end, and waits until it listens."""
     with ExitStack() as stack:
         started = []
 
@@ -60,9 +61,9 @@ def start(tmp_path):
             command = stack.enter_context(Command(words, tmp_path, tmp_path / f"{len(started)}.log", env))
             stack.callback(command.kill)
             started.append(command)
-            eventually(lambda: re.search(r"https?://.*\n", command.log) or command.poll() is not None)
+            eventually(lambda: LISTENING.search(command.log) or command.poll() is not None)
             assert command.poll() is None, command.log
-            command.url = re.search(r"https?://[\d.:]+", command.log)[0]
+            command.url = LISTENING.search(command.log)[1]
             command.http = stack.enter_context(httpx.Client(base_url=command.url, timeout=60, trust_env=False))
             return command
 

@@ -243,7 +243,8 @@ def test_real_clients_need_only_the_address(tmp_path, start, tool, config):
     """Both at once, since each waits up to ten seconds before it sends."""
     token, versions, store = "p" * 16, ("0.8", "1"), Store.of(config)
     pythons = [tool(f"pyroscope-{version}/bin/python") for version in versions]
-    (tmp_path / "pipeline.yaml").write_text("server: {schedule: false}")
+    services = {f"shop-{version}": {"roots": [str(tmp_path)]} for version in versions}
+    (tmp_path / "pipeline.yaml").write_text(json.dumps({"server": {"schedule": False}, "services": services}))
     (tmp_path / "shop.py").write_text(PROGRAM)
     server = start("serve", "--port", 0, env={"PERFSIFT_PUSH_TOKEN": token})
 

@@ -54,12 +54,18 @@ class _Files:
         while rest and links < _MOST_LINKS:
             name = rest.pop()
             step = real.parent if name == ".." else real / name
-            try:
-                rest += reversed(Path(f"{self._root}{step}").readlink().parts)
+            if (target := self._link(step)) is not None:
+                rest += reversed(target)
                 links += 1
-            except (OSError, ValueError):
+            else:
                 real = step
         return real
+
+    def _link(self, path: PurePosixPath) -> tuple[str, ...] | None:
+        with suppress(OSError, ValueError):
+            # Our way to the process's root is a link too, but none of the process's.
+            return Path(f"{self._root}{path}").readlink().parts if path.name else None
+        return None
 
     def text(self, path: PurePosixPath) -> str:
         """The end of a regular file, or nothing."""

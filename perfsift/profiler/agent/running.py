@@ -37,7 +37,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
     with ExitStack() as stack:
         signals = _caught_signals(stack)
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
-        recorder = stack.enter_context(Recorder(settings.rate, settings.sampler))
+        recorder = stack.enter_context(Recorder(settings.rate, settings.sampler, kernel_frames=settings.kernel_frames))
         courier = Courier(spool, destination)
         agent = _Agent(Health(recorder, spool, courier, dict.fromkeys(services, 0)), labels)
         if settings.metrics:

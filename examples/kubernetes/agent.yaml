@@ -1,0 +1,78 @@
+# The agent on every node. See docs/agent.md. Build the image from the Dockerfile beside this file, and then:
+#
+#   kubectl create namespace perfsift
+#   kubectl label namespace perfsift pod-security.kubernetes.io/enforce=privileged
+#   kubectl -n perfsift create secret generic perfsift --from-literal=push-token=...
+#   kubectl -n perfsift apply -f agent.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: perfsift-agent
+data:
+  pipeline.yaml: |
+    agent:
+      server: https://perfsift.example:7420
+      spool: /var/lib/perfsift-agent/spool
+      metrics: 0.0.0.0:7421
+    services:
+      shop:
+        processes:
+          - {cgroup: "*pod*", command: "*gunicorn*shop.wsgi*"}
+        revision: {env: GIT_COMMIT}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: perfsift-agent
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: perfsift-agent}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: perfsift-agent}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "7421"}
+    spec:
+      hostPID: true
+      automountServiceAccountToken: false
+      nodeSelector: {kubernetes.io/os: linux}
+      tolerations:
+        - operator: Exists
+      containers:
+        - name: agent
+          image: registry.example/perfsift:0.1.0
+          args: [agent, --config, /etc/perfsift/pipeline.yaml, --label, host=$(NODE_NAME)]
+          env:
+            - name: NODE_NAME
+              valueFrom:
+                fieldRef: {fieldPath: spec.nodeName}
+            - name: PERFSIFT_PUSH_TOKEN
+              valueFrom:
+                secretKeyRef: {name: perfsift, key: push-token}
+          ports:
+            - {name: metrics, containerPort: 7421}
+          livenessProbe:
+            httpGet: {path: /metrics, port: metrics}
+            initialDelaySeconds: 30
+            periodSeconds: 60
+            timeoutSeconds: 10
+          resources:
+            requests: {cpu: 20m, memory: 128Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            runAsUser: 0 # Kubernetes gives added capabilities to no other user
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              add: [BPF, PERFMON, SYS_PTRACE, DAC_READ_SEARCH]
+            # The default profiles keep a container from bpf, perf_event_open, and other containers' entries in /proc.
+            seccompProfile: {type: Unconfined}
+            appArmorProfile: {type: Unconfined}
+          volumeMounts:
+            - {name: settings, mountPath: /etc/perfsift, readOnly: true}
+            - {name: spool, mountPath: /var/lib/perfsift-agent}
+      volumes:
+        - name: settings
+          configMap: {name: perfsift-agent}
+        - name: spool # on the node, so that it outlives the pod
+          hostPath: {path: /var/lib/perfsift-agent, type: DirectoryOrCreate}

@@ -1,0 +1,87 @@
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from perfsift.errors import ConfigError
+from perfsift.profiler.agent import delivery
+from perfsift.profiler.agent.delivery import Courier, Server
+from perfsift.profiler.agent.spool import Spool
+from tests.daemons import eventually
+
+
+@pytest.fixture
+def spool(tmp_path):
+    spool = Spool(tmp_path / "spool", 250)
+    yield spool
+    spool.close()
+
+
+def test_a_full_spool_drops_its_oldest_and_counts_them(spool):
+    for samples in (1, 2, 4):
+        spool.add(bytes(100), samples)
+    spool.add(bytes(251), 8)
+    assert list(spool.waiting().values()) == [2, 4]
+    assert spool.losses["spool_full"] == 9
+    assert sum(path.stat().st_size for path in spool.folder.iterdir()) == spool.size == 200
+
+
+def test_a_spool_has_one_agent_at_a_time_and_outlives_it(spool):
+    spool.add(b"a", 3)
+    (spool.folder / "notes.txt").touch()
+    (spool.folder / ".draft-1-1.batch").touch()
+    with pytest.raises(ConfigError, match="another agent"):
+        Spool(spool.folder, 250)
+    spool.close()
+    again = Spool(spool.folder, 250)
+    again.close()
+    assert again.waiting() == spool.waiting()
+    assert {path.name for path in spool.folder.iterdir()} - {path.name for path in spool.waiting()} == {
+        "notes.txt",
+        ".agent.lock",
+    }
+
+
+def test_a_disk_that_fails_costs_samples_and_not_the_agent(spool):
+    spool.folder.rename(spool.folder.with_name("gone"))
+    spool.folder.touch()
+    spool.add(b"a", 3)
+    assert (spool.waiting(), spool.losses["spool_error"]) == ({}, 3)
+
+
+def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch):
+    """The replies are those that proxies and other servers give."""
+    receipt = (200, '{"samples": 2}')
+    replies = [
+        (503, '{"code": "unavailable", "message": "busy"}'),
+        (200, "<html>Welcome</html>"),
+        (200, '{"samples": 1}'),
+        (302, ""),
+        (400, "<html>Bad request</html>"),
+        (401, '{"code": "unauthenticated", "message": "no token"}'),
+        receipt,
+        (400, '{"code": "invalid_argument", "message": "its clock is wrong"}'),
+        receipt,
+    ]
+    bodies = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            bodies.append(self.rfile.read(int(self.headers["Content-Length"])))
+            status, text = replies.pop(0)
+            self.send_response_only(status)
+            self.end_headers()
+            self.wfile.write(text.encode())
+
+    monkeypatch.setattr(delivery, "FIRST_RETRY", 0.001)
+    for body in (b"a", b"b", b"c"):
+        spool.add(body, 2)
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        courier = Courier(spool, Server(f"http://127.0.0.1:{server.server_port}"))
+        eventually(lambda: not spool.waiting())
+        courier.finish(60)
+        server.shutdown()
+    assert b"".join(bodies) == b"aaaaaaabc"
+    assert (courier.failures, spool.delivered, spool.losses["refused"], courier.is_alive) == (6, 4, 2, False)
+    assert [path.read_bytes() for path in spool.folder.glob("*.refused")] == [b"b"]

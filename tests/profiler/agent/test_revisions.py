@@ -1,0 +1,71 @@
+import os
+import subprocess
+import time
+
+import pytest
+
+from perfsift.config.agent import RevisionSource
+from perfsift.profiler import procfs
+from perfsift.profiler.agent.revisions import running_revision
+from tests.daemons import eventually
+
+
+@pytest.fixture
+def revision(spawn):
+    def of_a_process(source=None, started=None, folder=".", through="", **env):
+        process = spawn(f"{through} env -C {folder} sleep 60", **env)
+        eventually(lambda: procfs.arguments(process.pid)[:1] == ["sleep"])
+        return running_revision(process.pid, RevisionSource(**source or {}), started or time.time() + 1)
+
+    return of_a_process
+
+
+@pytest.fixture
+def git(tmp_path):
+    def run(command, time=1_700_000_000):
+        env = {"PATH": os.environ["PATH"], "GIT_COMMITTER_DATE": f"{time} +0000"}
+        words = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.com", *command.split()]
+        return subprocess.check_output(words, cwd=tmp_path, env=env, text=True).strip()
+
+    run("init -q")
+    run("commit -q --allow-empty -m one")
+    return run
+
+
+def test_the_variable_comes_first_then_the_file_then_git(tmp_path, revision, git):
+    source = {"env": "RELEASE", "file": "REVISION"}
+    assert revision(source) == git("rev-parse HEAD")
+    (tmp_path / "REVISION").write_text("from-file")
+    assert revision(source) == "from-file"
+    assert revision(source, RELEASE="from-env") == "from-env"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_as_people_save_it(tmp_path, revision, encoding):
+    (tmp_path / "REVISION").write_text("\r\n v1.2.3 \r\nbuilt on Monday\r\n", encoding)
+    assert revision({"file": "REVISION"}) == "v1.2.3"
+
+
+def test_a_checkout_that_moved_on_under_the_process(revision, git):
+    first = git("rev-parse HEAD")
+    git("commit -q --allow-empty -m two", 1_700_000_100)
+    assert revision(started=1_700_000_050) == first
+    git("pack-refs --all")
+    assert revision(started=1_700_000_150) == git("rev-parse HEAD")
+    git(f"worktree add -q -b old tree {first}")
+    assert revision(folder="tree") == first
+
+
+def test_files_that_are_no_revision_or_not_the_processs_to_read(tmp_path, revision, tool):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "prose").write_text("not a revision")
+    assert [revision({"file": name}) for name in ("pipe", "loop", "prose", "missing")] == [None] * 4
+    if os.geteuid():
+        pytest.skip("only root can run processes as other users")
+    (tmp_path / "REVISION").write_text("r1")
+    user = f"{tool('setpriv')} --reuid=60002 --regid=60002 --clear-groups --inh-caps=+dac_read_search"
+    user += " --ambient-caps=+dac_read_search"  # to reach the test's folder
+    assert revision({"file": "REVISION"}, through=user) == "r1"
+    (tmp_path / "REVISION").chmod(0o600)
+    assert revision({"file": "REVISION"}, through=user) is None
