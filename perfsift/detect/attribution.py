@@ -153,26 +153,36 @@ class Tracer:
             look, contrast = examine(self.tree.series(rows & ~reported), self.scan), None
         finding = look.candidate(*name)
         if look.rise and look.standing:
+            evidence = {"stacks": float(rows.sum()), "score": look.noise.score(look.rise.before, look.rise.after)}
+            finding = finding.judged(Verdict("attribution", True, "no other place explains it better", evidence))
             rise = look.sharpened(look.rise)
-            contrast = contrast or self.tree.contrast_at(rise)
-            touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
-            if self.scan.uses("cost-shift"):
-                confirms = partial(has_changed, self.tree, rise)
-                exchange = find_exchange(
-                    self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains, confirms
-                )
-            if exchange:
-                finding, rows = (
-                    net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan),
-                    exchange.gainers,
-                )
-            if finding.standing:
-                finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
-            if finding.standing and self.scan.uses("traffic"):
-                doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows, touches)
-                finding = judge_dispatcher(replace(finding, unless_caused=doubt), self.tree, rise, rows)
+            finding, rows = self._weigh(finding, hypothesis, rows, rise, contrast or self.tree.contrast_at(rise))
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
+
+    def _weigh(
+        self, finding: Candidate, hypothesis: int, rows: Mask, rise: Rise, contrast: Contrast
+    ) -> tuple[Candidate, Mask]:
+        """The finding net of moved cost and of traffic, and the stacks that it accounts for."""
+        touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
+        if self.scan.uses("cost-shift"):
+            confirms = partial(has_changed, self.tree, rise)
+            exchange = find_exchange(
+                self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains, confirms
+            )
+            if exchange:
+                finding = net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan)
+                rows = exchange.gainers
+            else:
+                finding = finding.judged(Verdict("cost-shift", True, "no related code got cheaper at the time"))
+        if finding.standing:
+            finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
+        if finding.standing and self.scan.uses("traffic"):
+            doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows, touches)
+            finding = judge_dispatcher(replace(finding, unless_caused=doubt), self.tree, rise, rows)
+            if finding.standing and not finding.unless_caused:
+                finding = finding.judged(Verdict("traffic", True, "it grew against the traffic that it runs under"))
+        return finding, rows
 
     def _reported_during(self, rise: Rise, subroutine: str) -> Mask:
         """The stacks of other subroutines' regressions that began while this rise climbed."""

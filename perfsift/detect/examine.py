@@ -70,6 +70,8 @@ def examine(series: Series, scan: Scan, first: Glance | None = None) -> Examinat
         reason = f"it {'remains' if remains else 'disappears'} without the {PERIODS[season.period]} season"
         evidence = {"autocorrelation": season.correlation, "score": float(latest.score[0])}
         verdicts.append(Verdict("seasonality", remains, reason, evidence))
+    elif scan.uses("seasonality"):
+        verdicts.append(Verdict("seasonality", True, "its history shows no daily or weekly season"))
 
     noise = Noise(series, windows.analysis, windows.end - int(latest.start[0]))
     if verdicts and not verdicts[0].keep:

@@ -24,7 +24,7 @@ from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
-from perfsift.store.selecting import Sender, in_blocks, senders
+from perfsift.store.selecting import Sender, in_blocks, merged, senders
 from perfsift.units import END_OF_TIME, WEEK, counted, format_share, parse_span
 
 LEAST_SAMPLES = 200  # on each side
@@ -91,6 +91,19 @@ def compare_stored(
     return compare_sides((before, after), sides, service, files, changes, threshold, _history(stored, chosen))
 
 
+def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
+    """Each side's stacks, without the statistics."""
+    stored = Store.of(config).files(name)
+    everyone = senders(stored, 0, END_OF_TIME)
+    with _opened(config.service(name)) as repository:
+        chosen = [_chosen(side, stored, everyone, repository) for side in sides]
+    return [merged(stored, *_span(some), some).merged() for some in chosen]
+
+
+def _span(some: Sequence[Sender]) -> tuple[int, int]:
+    return min(one.first for one in some), max(one.last for one in some) + 1
+
+
 def _chosen(side: str, stored: ServiceFiles, everyone: Sequence[Sender], repository: Repository | None) -> list[Sender]:
     if not (span := parse_span(side)):
         return _with_labels(side, everyone) if "=" in side else _of_revision(side, everyone, repository)
@@ -126,14 +139,14 @@ def compare_sides(
 
 
 def read_side(path: str, roots: Sequence[str] = ()) -> Side:
-    merged: Counter[Stack] = Counter()
+    counts: Counter[Stack] = Counter()
     for profile in read_profiles(path, roots):
-        merged.update(profile.merged())
-    return Side(merged)
+        counts.update(profile.merged())
+    return Side(counts)
 
 
 def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:
-    spans = [(min(one.first for one in some), max(one.last for one in some) + 1) for some in chosen]
+    spans = [_span(some) for some in chosen]
     shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
     everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
     first, earlier_end = everyone[0].first, min(end for _, end in spans)
