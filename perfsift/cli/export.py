@@ -27,12 +27,14 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.ingest.speedscope import speedscope_bytes
     from perfsift.pprof.writing import pprof_bytes
     from perfsift.store import Store
+    from perfsift.store.inbox import take_in_or_warn
 
     if options.start is not None and options.end is not None and options.start >= options.end:
         raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
     if options.format == "pprof" and sys.stdout.isatty():
         raise InputError("pprof is a binary format", "Send it to a file, as with `> profile.pb.gz`.")
     config = load_config(options.config)
+    take_in_or_warn(config)
     store = Store.of(config)
     if options.service not in (known := store.services()):
         remedy = f"It has {', '.join(map(repr, known))}." if known else "Add some with `perfsift record` or `ingest`."

@@ -100,6 +100,8 @@ class Gauge:
         before, after = self.scale.near_one(self.scale.evened(np.array([regression.before, regression.after]))).tolist()
         if (fall := find_fall(replace(regression, before=before, after=after), self.series)) is None:
             return None
+        if np.median(self._deseasoned().values[-self.series.windows.lasting :]) > (before + after) / 2:
+            return None  # what fell was an incident on top of it
         bins, start = self.series.windows.bins, int(fall[1].argmax())
         times = bins.times[max(start - QUICK_BINS, 0) : start + 1]
         time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width)
@@ -107,12 +109,13 @@ class Gauge:
 
     def outlook(self) -> tuple[float, float]:
         """Its recent level, without its season, and the smallest rise that would show."""
-        series, analysis = self.series, self.series.windows.analysis
-        if season := decompose(series, analysis):
-            series = without_season(series, season)
-        level = series.level(slice(analysis, None))
+        level = self._deseasoned().level(slice(self.series.windows.analysis, None))
         usual, risen = self.scale.outward(np.array([level, level + smallest_rise_of(self.series)]))
         return float(usual), float(risen - usual)
+
+    def _deseasoned(self) -> Series:
+        season = decompose(self.series, self.series.windows.analysis)
+        return without_season(self.series, season) if season else self.series
 
 
 def _without_spikes(levels: Floats) -> Floats:

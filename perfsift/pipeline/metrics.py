@@ -109,13 +109,21 @@ def _scan(job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Gro
     found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}
-    outcome, opened = Outcome(ScanRun(job.name, job.scan.name, job.as_of), found, falls), {}
+    telling = [one for one in found if not _blurs(one, groups.metrics.get(one.regression_id or ""))]
+    outcome, opened = Outcome(ScanRun(job.name, job.scan.name, job.as_of), telling, falls), {}
     for one in changed_regressions(job, outcome, known, changes.diff):
         if one.id not in groups.metrics:
             opened[one.subroutine] = one.id
         groups.metrics[one.id] = _described(one, watched[one.subroutine])
     groups.regroup(job)
     return each(found, lambda one: _unless_explained(one, groups.leader_of(opened.get(one.subroutine, ""))))
+
+
+def _blurs(candidate: Candidate, earlier: Regression | None) -> bool:
+    """Whether it is only a known step that a later scan, from farther off, takes for a ramp."""
+    if earlier is None or earlier.is_gradual:
+        return False
+    return candidate.started < min(earlier.started, candidate.settled) and candidate.size < 2 * earlier.size
 
 
 def _judge_threshold(candidate: Candidate, metric: Metric, scan: Scan) -> Verdict:
