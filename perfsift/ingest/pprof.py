@@ -28,7 +28,9 @@ _IDENTIFIER_KEY = re.compile(r"(?:.*[ _.-])?(?:[pt]?id|uuid)|thread.*|__.*|pprof
 _SAMPLES = re.compile(r"(?:(?:cpu|wall|cycles)\S*[-_])?samples?|cpu|wall")
 _TIME = re.compile(r"(?:cpu|wall)(?:[-_](?:time|clock))?|time|itimer|samples?")
 _BINARY = re.compile(rb"[\x01-\x08]")
-_LEGACY = re.compile(rb"(?:\0{4}\x03\0{7}|\0{7}\x03\0{4}|\0{8}\x03\0{15}|\0{15}\x03\0{8})|--- \w+|heap profile: ")
+_LEGACY = re.compile(  # the words 0, 3, 0 in either width and byte order, or a line of text
+    rb"\0{4}\x03\0{7}|\0{7}\x03\0{4}|\0{8}\x03\0{15}|\0{15}\x03\0{8}|--- (?:contention|heapz|threadz)|heap profile: "
+)
 _FIRST_TAGS = b"\x0a\x12\x1a\x22\x2a\x32\x38\x40\x48\x50\x5a\x60\x68\x70"
 
 log = logging.getLogger(__name__)
@@ -39,10 +41,8 @@ class PprofReader:
 
     def recognises(self, source: Source) -> bool:
         start = source.data[:4096]
-        if _LEGACY.match(start):
-            return not start.startswith(b"---") or start.startswith((b"--- contention", b"--- heapz", b"--- threadz"))
         is_text = start.count(0) > len(start) / 4 or not _BINARY.search(start)  # UTF-16 is full of zeros
-        return start[:1] in _FIRST_TAGS and not is_text
+        return bool(_LEGACY.match(start)) or (start[:1] in _FIRST_TAGS and not is_text)
 
     def read(self, source: Source) -> list[Profile]:
         if _LEGACY.match(source.data):
@@ -68,7 +68,7 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
     frames = _frames(message, strings)
     tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
     for row, (sample, labels) in enumerate(zip(message.sample, _labels(message, strings), strict=True)):
-        parts = [frames[location] for location in reversed(sample.location_id)]
+        parts = [*map(frames.__getitem__, sample.location_id[::-1])]
         tally.reserve(sum(map(len, parts)))
         endpoints = [label_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
         tally.add(tally.number(tuple(chain(endpoints, *parts))), sample.value[column])
@@ -124,7 +124,7 @@ def _frames(message: Any, strings: dict[int, str]) -> dict[int, Stack]:
     frames, texts = {}, dict[tuple[str, str], str]()
     for location in message.location:
         library = libraries.get(location.mapping_id, "")
-        named = [functions[line.function_id] for line in reversed(location.line) if line.function_id]
+        named = [functions[id] for line in location.line[::-1] if (id := line.function_id)]
         pairs = [(name, file or library) for name, file in named or [(UNKNOWN, "")]]
         frames[location.id] = tuple(texts.get(pair) or texts.setdefault(pair, join_frame(*pair)) for pair in pairs)
     return frames

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import compress
 from pathlib import Path
 from typing import Protocol
@@ -25,6 +25,7 @@ from perfsift.model import Profile, Stack
 
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
 _INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\xa0\u2028\u2029\u202f]")
+_LONGEST_REMEMBERED = 300
 _CONVERTIBLE = {
     b"PERFILE2": ("perf's own recording", "`perf script --header -i FILE`"),
     b"FLR\0": ("a Java Flight Recorder file", "async-profiler's `jfrconv --cpu -o collapsed FILE`"),
@@ -88,7 +89,7 @@ def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Seque
     total = sum(profile.counts.sum(dtype=float) for profile in profiles)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
-    frame_identity = cache(lambda frame: canonical_frame(_cleaned(frame), roots))
+    frame_identity = cache(lambda frame: _identity_of(frame, tuple(roots)))
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
     sampled = [replace(one, period_ns=one.period_ns or source.period_ns) for one in profiles if one.counts.any()]
     return [_canonical(profile, identity) for profile in sampled]
@@ -112,6 +113,18 @@ def _reader_of(source: Source) -> Reader:
 
 def _no_samples(source: Source) -> InputError:
     return InputError("it holds no samples", "Check that the profiler ran, or leave the file out.", source.name)
+
+
+def _identity_of(frame: str, roots: tuple[str, ...]) -> str:
+    """A server gets the same frames again and again. Long ones are not remembered, which bounds its memory."""
+    return (_identity if len(frame) > _LONGEST_REMEMBERED else _remembered_identity)(frame, roots)
+
+
+def _identity(frame: str, roots: tuple[str, ...]) -> str:
+    return canonical_frame(_cleaned(frame), roots)
+
+
+_remembered_identity = lru_cache(1 << 16)(_identity)
 
 
 def _cleaned(frame: str) -> str:

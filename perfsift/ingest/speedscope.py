@@ -34,6 +34,8 @@ class SpeedscopeReader:
             for profile in profiles:
                 unit = profile.get("unit", "none")
                 tally, scale = (counted, 1) if unit == "none" else (timed, NANOSECONDS[unit])
+                if profile["type"] not in ("evented", "sampled"):
+                    raise ValueError(f"{profile['type']} is no type of profile")
                 for stack, weight in _evented(profile, source) if profile["type"] == "evented" else _sampled(profile):
                     tally.reserve(len(stack))
                     tally.add(tally.number(tuple(map(frames.__getitem__, stack))), float(weight) * scale)
