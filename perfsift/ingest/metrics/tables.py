@@ -1,29 +1,52 @@
-"""Tables of metrics: a column of times, and one for each metric. They are read as benchmark results are."""
+"""Tables of metrics: a column of times, and one for each metric. Their cells are read as those of benchmark results."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from perfsift.errors import InputError
-from perfsift.ingest.results import Reading, read_results
+from perfsift.ingest.results.formats import read_file
+from perfsift.ingest.results.grouping import combined
+from perfsift.ingest.results.moments import parse_moments
+from perfsift.ingest.results.numbers import parse_numbers
+from perfsift.ingest.results.reading import Reading
+from perfsift.ingest.results.roles import find_roles
+from perfsift.ingest.results.table import Column, Table
+from perfsift.ingest.source import Source, shown
+from perfsift.model import Floats
 from perfsift.readings import Readings, joined
 
 
-def read_table(path: Path, column: str, series_by: Sequence[str]) -> list[Readings]:
-    """Rows of one series and second are averaged."""
-    points = defaultdict[tuple[str, ...], list[tuple[int, float]]](list)
-    for measured in read_results([path], Reading(metrics=[column], attributes=series_by)):
-        for run, value in zip(measured.runs, measured.values.tolist(), strict=True):
-            if run.time is None:
-                raise InputError("a row has no time", "Give each row one, in a column named `time`.", str(path))
-            if np.isfinite(value):
-                points[tuple(run.attributes.get(key, "") for key in series_by)].append((run.time, value))
-    return joined(_averaged(dict(zip(series_by, values, strict=True)), rows) for values, rows in points.items())
+def read_table(path: Path, heading: str, series_by: Sequence[str]) -> list[Readings]:
+    """An empty cell is a gap. Rows of one series and second, such as those of several hosts, are averaged."""
+    if not isinstance(table := read_file(Source.read(path), path), Table):
+        raise InputError("this is not a table", "Give a CSV or Parquet file.", str(path))
+    table = replace(table, takes_flags=False)
+    column, labels = _column(table, heading), {key: _column(table, key) for key in series_by}
+    if (dates := find_roles(table, Reading(metrics=[column.heading])).time) is None:
+        raise InputError("it has no column of times", "Add one named `time`, with ISO 8601 times.", str(path))
+    times, [(values, _)] = parse_moments(table, dates, None), parse_numbers(table, [column], None)
+    rows = np.flatnonzero(np.isfinite(values))
+    if (undated := np.isnan(times[rows])).any():
+        raise InputError("the time is missing", "Fill it in, or remove the row.", table.place(rows[undated.argmax()]))
+    codes = combined(list(labels.values()), len(table))[rows]
+    order = np.argsort(codes, kind="stable")
+    groups = np.split(rows[order], np.flatnonzero(np.diff(codes[order])) + 1) if len(rows) else []
+    return joined(
+        _averaged({key: one.text(some[0]) for key, one in labels.items()}, times[some], values[some]) for some in groups
+    )
 
 
-def _averaged(labels: dict[str, str], rows: Sequence[tuple[int, float]]) -> Readings:
-    stamps, values = np.array(rows).T
-    times, index, repeats = np.unique(stamps.astype(np.int64), return_inverse=True, return_counts=True)
-    return Readings(labels, times, np.bincount(index, values) / repeats)
+def _column(table: Table, heading: str) -> Column:
+    for column in table.columns:
+        if column.heading.casefold() == heading.casefold():
+            return column
+    remedy = f"It has {', '.join(shown(column.heading) for column in table.columns[:20])}."
+    raise InputError(f"there is no column {shown(heading)}", remedy, table.source)
+
+
+def _averaged(labels: dict[str, str], times: Floats, values: Floats) -> Readings:
+    seconds, index, repeats = np.unique(np.floor(times).astype(np.int64), return_inverse=True, return_counts=True)
+    return Readings(labels, seconds, np.bincount(index, values / repeats[index]))

@@ -1,0 +1,52 @@
+import io
+
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+
+from perfsift.errors import InputError
+from perfsift.ingest.metrics.tables import read_table
+
+NOON = 1772452800
+CLEAN = """\
+time,service,endpoint,latency,rps
+2026-03-02T12:10:00Z,shop,/cart,2.5,90
+2026-03-02T12:00:00Z,shop,/cart,1.5,90
+2026-03-02T12:00:00Z,shop,/search,4.5,90
+2026-03-02T12:10:00Z,shop,/search,,90
+"""
+SPREADSHEET = "\ufeffTime;Endpoint;Latency\r\n02.03.2026 12:00;/cart;1,5\r\n02.03.2026 12:00;/search;4,5\r\n\r\n02.03.2026 12:10;/cart;2,5\r\n"
+
+
+def as_parquet(text):
+    pyarrow.parquet.write_table(pyarrow.csv.read_csv(io.BytesIO(text.encode())), file := io.BytesIO())
+    return file.getvalue()
+
+
+def points(path, *series_by, column="latency"):
+    return {
+        one.name("x"): dict(zip(one.times - NOON, one.values, strict=True))
+        for one in read_table(path, column, series_by)
+    }
+
+
+@pytest.mark.parametrize("content", [CLEAN, SPREADSHEET, as_parquet(CLEAN)], ids=["csv", "spreadsheet", "parquet"])
+def test_rows_are_kept_apart_by_labels_or_else_averaged(saved, content):
+    assert points(saved(content), "endpoint") == {
+        "x{endpoint=/cart}": {0: 1.5, 600: 2.5},
+        "x{endpoint=/search}": {0: 4.5},
+    }
+    assert points(saved(content)) == {"x": {0: 3, 600: 2.5}}
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.replace("latency", "p99"), "there is no column 'latency'. It has 'time', 'service'"),
+        ("run,latency\n1,2.5\n2,2.6\n", "no column of times"),
+        (f"{CLEAN},shop,/cart,2.5,90\n", "input:6: the time is missing"),
+    ],
+)
+def test_a_table_that_does_not_fit_is_refused(saved, content, words):
+    with pytest.raises(InputError, match=words):
+        points(saved(content))
