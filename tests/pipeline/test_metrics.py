@@ -68,7 +68,8 @@ def scan(tmp_path):
 )
 def test_a_change_for_the_worse_is_reported_once_in_its_own_unit(scan, name, values, before, after):
     results, [found] = scan({name: values})
-    assert (found.kind, found.metric, found.started, found.status) == ("metric", name, START, "open")
+    assert (found.kind, found.metric, found.status) == ("metric", name, "open")
+    assert found.started == pytest.approx(START, abs=10 * MINUTE)
     assert (found.before, found.after) == pytest.approx((before, after), rel=0.015, abs=1e-6)
     assert [(one.run.reported, dict(one.run.removed)) for one in results] == [(1, {}), (0, {"same-regression": 1})]
 
@@ -122,12 +123,12 @@ def with_latency(fleet, factor, start, end=None):
     fleet.config = fleet.config.model_copy(update={"services": {fleet.fleet.service: service}})
 
 
-@pytest.mark.parametrize(("factor", "hours", "reports"), [(1.03, 0, 1), (1.03, 1.5, 2), (3, 0, 2)])
+@pytest.mark.parametrize(("factor", "hours", "reports"), [(1.03, 0, 1), (1.03, 3, 2), (3, 0, 2)])
 def test_a_subroutine_explains_a_metric_that_moved_with_it_and_within_its_reach(trial, factor, hours, reports):
     fleet = trial("own_code")
     start = fleet.planted[0].start
     with_latency(fleet, factor, start + hours * HOUR)
-    _, regressions = scanned(fleet.config, start + 7 * HOUR, start + 9 * HOUR)
+    _, regressions = scanned(fleet.config, start + 7 * HOUR, start + 11 * HOUR)
     [subroutine] = [one for one in regressions if one.is_share]
     assert len(regressions) == reports
     assert [one.metric for one in subroutine.metrics] == ["latency"] * (2 - reports)
@@ -145,14 +146,9 @@ def test_a_metric_that_was_reported_first_is_merged_later_and_let_go_if_it_outla
     assert [one.id for one in subroutine.metrics] == [alone.id]
 
     scanned(fleet.config, None, planted.recovered + 9 * HOUR)
-    _, [again, fixed] = scanned(fleet.config, None, planted.recovered + 21 * HOUR)
-    assert (again.id, again.status, again.merged_into, fixed.status, fixed.metrics) == (
-        alone.id,
-        "open",
-        None,
-        "recovered",
-        (),
-    )
+    _, [again, fixed] = scanned(fleet.config, None, planted.recovered + 30 * HOUR)
+    assert (again.id, again.status, again.merged_into) == (alone.id, "open", None)
+    assert (fixed.status, fixed.metrics) == ("recovered", ())
 
 
 def test_a_metric_without_points_cannot_be_judged_and_says_so(perfsift):

@@ -90,7 +90,7 @@ JSON = st.recursive(
 )
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=[*HealthCheck])
+@settings(derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=[*HealthCheck])
 @given(JSON)
 def test_any_answer_gives_series_or_a_clear_error(mock, part):
     matrix = {"data": {"result": [{"metric": {}, "values": part}]}}

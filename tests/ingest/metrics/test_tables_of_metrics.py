@@ -15,7 +15,13 @@ time,service,endpoint,latency,rps
 2026-03-02T12:00:00Z,shop,/search,4.5,90
 2026-03-02T12:10:00Z,shop,/search,,90
 """
-SPREADSHEET = "\ufeffTime;Endpoint;Latency\r\n02.03.2026 12:00;/cart;1,5\r\n02.03.2026 12:00;/search;4,5\r\n\r\n02.03.2026 12:10;/cart;2,5\r\n"
+SPREADSHEET = """\
+\ufeffTime;Endpoint;Latency\r
+02.03.2026 12:00;/cart;1,5\r
+02.03.2026 12:00;/search;4,5\r
+\r
+02.03.2026 12:10;/cart;2,5\r
+"""
 
 
 def as_parquet(text):
