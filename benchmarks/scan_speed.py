@@ -1,0 +1,106 @@
+"""One scan of 80,000 and of 800,000 series, beside merely reading their files and beside Apache Otava.
+
+The services are made in FOLDER unless they are there already, which takes several minutes and 2 GB.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyarrow.parquet as pq
+from large_service import BINS, END, SERVICE, START, WIDTH, Service
+
+from perfsift.store import Store
+from perfsift.store.reading import Span
+from perfsift.units import format_time
+
+OTAVA = Path(__file__).parents[1] / ".tools/otava/bin/python"
+OTAVA_SERIES = 40
+OTAVA_RUN = """
+import json, sys, time
+from otava.analysis import compute_change_points
+series, start = json.load(sys.stdin), time.perf_counter()
+for values in series:
+    compute_change_points(values)
+print(time.perf_counter() - start)
+"""
+
+
+def perfsift(folder, *words):
+    return [sys.executable, "-m", "perfsift", "--config", str(folder / "pipeline.yaml"), *words]
+
+
+def scan(folder):
+    """The seconds and peak bytes of the whole command, and its report."""
+    for state in (folder / "store").glob("state.sqlite*"):
+        state.unlink()
+    start = time.perf_counter()
+    with subprocess.Popen(perfsift(folder, "scan", "--as-of", format_time(END)), stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        sys.exit("the scan failed")
+    return (
+        seconds,
+        usage.ru_maxrss * 1024,
+        json.loads(subprocess.check_output(perfsift(folder, "report", "--format=json"))),
+    )
+
+
+def reading_seconds(folder):
+    """Decodes the counts of every series on all cores, and does nothing with them."""
+
+    def read(path):
+        with pq.ParquetFile(path) as file:
+            for group in range(file.num_row_groups):
+                file.read_row_group(group, ["inclusive", "own"], use_threads=False)
+
+    start = time.perf_counter()
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        list(pool.map(read, (folder / "store/services" / SERVICE / "series").glob("*.parquet")))
+    return time.perf_counter() - start
+
+
+def otava_points_per_second(folder):
+    """On one core, as it runs. Series are in order of a hash, so the first are a random sample."""
+    span = Span.of(Store(folder / "store").files(SERVICE), START, END, WIDTH)
+    shares = span.series(0, 1000).inclusive[:OTAVA_SERIES] / span.bins.totals
+    seconds = subprocess.check_output(
+        [OTAVA, "-W", "ignore", "-c", OTAVA_RUN], input=json.dumps(shares.tolist()), text=True
+    )
+    return shares.size / float(seconds)
+
+
+def main(top, sizes):
+    folders = [top / str(size) for size in sizes]
+    for size, folder in zip(sizes, folders, strict=True):
+        if not (folder / "planted.json").exists():
+            print(f"Making {size:,} series in {folder}", file=sys.stderr)
+            Service(size).write(folder)
+    print(
+        "| Series | Scan | Reading alone | Peak memory | Found | Cause first | False reports |\n" + "| --- " * 7 + "|"
+    )
+    for folder in folders:
+        seconds, peak, report = scan(folder)
+        planted, series = json.loads((folder / "planted.json").read_text()), report["scans"][0]["series"]
+        found = [one for one in report["regressions"] if one["subroutine"] in planted]
+        right = sum([cause["id"] for cause in one["causes"][:1]] == [planted[one["subroutine"]]] for one in found)
+        print(
+            f"| {series:,} | {seconds:.1f} s | {reading_seconds(folder):.1f} s | {peak / 1e9:.2f} GB "
+            f"| {len(found)} of {len(planted)} | {right} | {len(report['regressions']) - len(found)} |"
+        )
+    ours, theirs = series * BINS / seconds, otava_points_per_second(folders[-1])
+    print(f"\n{ours:,.0f} points a second, and Otava {theirs:,.0f}: {ours / theirs:,.0f} times as many.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="FOLDER")
+    parser.add_argument("--series", type=int, nargs="+", default=[80_000, 800_000])
+    options = parser.parse_args()
+    main(options.folder, options.series)
