@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 from fastapi import FastAPI
 
 from perfsift.config import Config
-from perfsift.config.notify import Notify
 from perfsift.server import pages, pushes, pyroscope, signing_in, status
 from perfsift.server.access import Access
 from perfsift.server.chores import LAST_TAKE_IN_SECONDS, Chores
@@ -32,7 +31,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
         loops = [chores.keep_taking_in]
         if config.server.schedule:
             loops += [Schedule(config, chores).keep, chores.keep_compacting]
-            loops += [chores.keep_notifying] if config.notify != Notify() else []
+            loops += [chores.keep_notifying] if config.notify.channels else []
         tasks = [asyncio.create_task(chores.despite_faults(loop)) for loop in loops]
         yield
         for task in tasks:

@@ -5,6 +5,7 @@ It writes what it logs to standard output, as JSON lines.
 """
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -92,6 +93,7 @@ def _main() -> int:
         call = pickle.load(sys.stdin.buffer)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         threading.Thread(target=_end_with_parent, args=[orders], daemon=True).start()
+        gc.set_threshold(100_000)  # the work makes millions of objects, and few cycles
         call()
     except PerfsiftError as error:
         ours.critical("%s", error)

@@ -1,5 +1,6 @@
 """Runs the server on one address until a signal comes."""
 
+import gc
 import ipaddress
 import logging
 import resource
@@ -54,6 +55,7 @@ def serve(config: Config, address: Address) -> None:
         log.info("listening on %s, and writing to %s", url, config.store)
         for right in access.closed:
             log.warning("nobody may %s, as %s is not set", right, VARIABLES[right])
+        gc.freeze()  # each push makes thousands of lists, and every collection would walk the libraries again
         server.run([listener])
 
 

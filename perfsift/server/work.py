@@ -44,7 +44,7 @@ def compact(config: Config) -> None:
 def notify(config: Config) -> None:
     from perfsift.pipeline import notifying
 
-    notifying.notify(config)
+    notifying.notify(config, retry=True)
 
 
 def _raise_first(errors: Sequence[PerfsiftError]) -> None:
