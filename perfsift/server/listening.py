@@ -55,8 +55,25 @@ def serve(config: Config, address: Address) -> None:
         log.info("listening on %s, and writing to %s", url, config.store)
         for right in access.closed:
             log.warning("nobody may %s, as %s is not set", right, VARIABLES[right])
+        for handler in logging.getLogger("perfsift").handlers:
+            handler.addFilter(_FirstTimeOnly("perfsift.ingest"))
         gc.freeze()  # each push makes thousands of lists, and every collection would walk the libraries again
         server.run([listener])
+
+
+class _FirstTimeOnly(logging.Filter):
+    """A client whose profiles earn a warning sends another every ten seconds."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._said: set[object] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not super().filter(record):
+            return True
+        is_new = record.msg not in self._said
+        self._said.add(record.msg)
+        return is_new
 
 
 def _listener(address: Address) -> socket.socket:

@@ -68,20 +68,23 @@ class Schedule:
                 await asyncio.sleep(LIST_SERVICES_EVERY)
 
     async def _keep_scanning(self, name: str) -> None:
-        scans, problem = self._config.service(name).scans, ""
+        scans, problem, next_turn = self._config.service(name).scans, "", 0
         while True:
             began = time.time()
             try:
-                problem = await self._scan(name, scans, retry=bool(problem))
+                outcome = await self._scan(name, scans, retry=bool(problem))
+                if outcome is None and began >= next_turn:  # another process has taken this turn
+                    self._chores.note("scan", name, "")
+                problem = outcome or ""
             except PerfsiftError as error:
                 self._chores.note("scan", name, problem := str(error))
-            due = min(last_turn(scan, began) + scan.every for scan in scans)
-            due = min(due, int(time.time()) + RETRY_AFTER) if problem else due
+            next_turn = min(last_turn(scan, began) + scan.every for scan in scans)
+            due = min(next_turn, time.time() + RETRY_AFTER) if problem else next_turn
             while (rest := due - time.time()) > 0:  # in steps, as the clock may be set or the machine suspended
                 await asyncio.sleep(min(rest, LIST_SERVICES_EVERY))
 
-    async def _scan(self, name: str, scans: Sequence[Scan], retry: bool) -> str:
-        """Returns why it failed, or nothing."""
+    async def _scan(self, name: str, scans: Sequence[Scan], retry: bool) -> str | None:
+        """Returns why it failed, which is empty if it did not, or None if nothing was due."""
         state = State(self._store)
         # The child takes this lock too. Waiting here keeps its place free, and shows what the other scan has done.
         while await asyncio.to_thread(self._store.is_locked, name, "scan"):
@@ -89,9 +92,7 @@ class Schedule:
         async with self._places:
             now = int(time.time())
             if not (spans := await asyncio.to_thread(due_spans, state, name, scans, now, retry)):
-                if retry:
-                    self._chores.note("scan", name, "")
-                return ""
+                return None
             call = partial(work.scan, self._config, name, spans)
             problem = await self._chores.run("scan", call, name, self._config.server.scan_timeout)
         self._chores.scanned.set()
