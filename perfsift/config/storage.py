@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
-from perfsift.config.values import Duration, LocalPath, Settings, Url, _located
+from perfsift.config.values import Duration, LocalPath, Settings, Url, _address, _located
 
 S3_SCHEME = "s3://"
 
@@ -21,8 +21,15 @@ def _location(value: object, check: ValidatorFunctionWrapHandler, info: Validati
     return text.rstrip("/")
 
 
+def _is_address(text: str) -> bool:
+    try:
+        return bool(_address(text))
+    except ValueError:
+        return False
+
+
 def _cluster_address(text: str) -> str:
-    if not re.fullmatch(r"auto|(\[[\da-fA-F:.]+\]|[\w.-]+):\d{1,5}", text, re.ASCII):
+    if text != "auto" and not (":" in text and _is_address(text)):
         raise ValueError(f"{text!r} is not a Ray head's address; write one such as 10.0.0.5:6379, or auto")
     return text
 

@@ -53,8 +53,9 @@ class Executors:
             return InProcess()
         if self._ray is None:
             from perfsift.pipeline.local_ray import local_ray
+            from perfsift.pipeline.ray_cluster import ray_cluster
 
-            self._ray = self._cleanup.enter_context(local_ray())
+            self._ray = self._cleanup.enter_context(ray_cluster(address) if address else local_ray())
         return self._ray
 
     def __enter__(self) -> Self:

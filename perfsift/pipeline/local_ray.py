@@ -1,43 +1,21 @@
 """Starts Ray on this machine, such that it listens on loopback and contacts no other host."""
 
 import logging
-import os
 import secrets
 import site
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
 
-from perfsift.errors import MachineError, PerfsiftError
+from perfsift.errors import MachineError
+from perfsift.pipeline.on_ray import QUIET, OnRay, environment, first_line
 
-T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _OBJECT_STORE_BYTES = 512 << 20  # workers read their own shards, so only small records pass through it
 _LONGEST_TEMP_PATH = 20  # Ray adds 80 characters to make a socket's path, which may have 107
 _TOKEN = secrets.token_hex(32)  # Ray reads it once in a process
-_SETTINGS = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too: take loopback, without probing for a route outside
-    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
-}
-
-
-class OnRay:
-    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
-        import ray
-
-        remote, shared = ray.remote(_call), [ray.put(value) for value in common]
-        try:
-            return ray.get([remote.remote(task, *shared, item) for item in items])
-        except ray.exceptions.RayTaskError as error:
-            raise error.cause if isinstance(error.cause, PerfsiftError) else error from None
-
-
-def _call(task: Callable[..., T], *arguments: Any) -> T:
-    return task(*arguments)
 
 
 @contextmanager
@@ -47,12 +25,12 @@ def local_ray() -> Iterator[OnRay]:
         # Without this file in its home, Ray's head asks the clouds' metadata servers where it is running.
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
         # Other users of this machine can reach loopback too.
-        with _environment(_SETTINGS | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN}):
+        with environment(QUIET | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN}):
             import ray  # it reads some of the settings as it loads
 
             try:
                 # What `pip --user` installed must still be found from the private home.
-                with _environment({"HOME": folder, "PYTHONUSERBASE": site.getuserbase()}):
+                with environment({"HOME": folder, "PYTHONUSERBASE": site.getuserbase()}):
                     _start(folder)
                 log.info("scanning on a local Ray with %d CPUs", ray.cluster_resources()["CPU"])
                 yield OnRay()
@@ -75,19 +53,5 @@ def _start(folder: str) -> None:
             _temp_dir=folder,
         )
     except Exception as error:  # Ray raises plain `Exception` when one of its processes fails to start
-        reason = str(error).strip().partition("\n")[0]
+        reason = first_line(error)
         raise MachineError(f"Ray did not start ({reason})", "Set `executor: local` to scan in one process.") from error
-
-
-@contextmanager
-def _environment(variables: dict[str, str]) -> Iterator[None]:
-    saved = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in saved.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value

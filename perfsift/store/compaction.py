@@ -53,10 +53,14 @@ def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compac
             thinned += 1
     merge()
     settle(files)
+    return Compacted(len(before), len(parts), thinned, len(dropped))
+
+
+def clear_away(files: ServiceFiles) -> None:
+    """Deletes what no one can still be reading or writing. This needs no free space."""
     for kind in SCHEMAS:
         (files.retired / kind).delete_older(time.time() - RETIRED_SECONDS)
         (files.folder / kind).delete_older(time.time() - DAY, DRAFTS)
-    return Compacted(len(before), len(parts), thinned, len(dropped))
 
 
 def _merges(parts: Iterable[Part], now: int) -> Iterator[list[Part]]:

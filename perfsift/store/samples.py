@@ -15,7 +15,7 @@ from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import locks, mending, selecting
 from perfsift.store.catalog import loose_files
-from perfsift.store.compaction import Compacted, compact_parts
+from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
@@ -99,6 +99,7 @@ class Store:
             with self.locked(service, "compact", wait, everywhere=True) as is_held:
                 if not is_held:
                     return None
+                clear_away(files)
                 if mending.strays(files):  # or a write that is under way
                     with self.locked(service, "write", everywhere=True):
                         mending.gather_strays(files)
