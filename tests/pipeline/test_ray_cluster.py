@@ -1,5 +1,6 @@
 import json
 import os
+import secrets
 import signal
 import socket
 import subprocess
@@ -10,13 +11,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from test_ray import GUARD
 
 from perfsift.config import Config
 from perfsift.errors import MachineError
 from perfsift.pipeline.executors import Executors, InProcess
 from perfsift.pipeline.on_ray import QUIET
 from perfsift.units import HOUR, format_time
+from tests.pipeline.test_ray import GUARD
 
 # A head that takes no tasks, and two nodes that do. `ray start` cannot keep several nodes on loopback.
 CLUSTER = """\
@@ -26,7 +27,7 @@ from ray.cluster_utils import Cluster
 cluster = Cluster()
 small = {"object_store_memory": 100 << 20, "num_gpus": 0, "resources": {"TPU": 0}}
 quick = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 1000}
-cluster.add_node(num_cpus=0, include_dashboard=False, temp_dir=sys.argv[1], _system_config=quick, **small)
+cluster.add_node(num_cpus=0, include_dashboard=False, _system_config=quick, **small)
 for _ in range(2):
     cluster.add_node(num_cpus=1, **small)
 print(cluster.address, flush=True)
@@ -65,13 +66,16 @@ def cluster(tmp_path):
         deaf.bind(("127.0.0.1", 0))  # even with statistics off, a head reports that they are off
         environment = os.environ | {
             "HOME": home,
+            "RAY_TMPDIR": home,
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{deaf.getsockname()[1]}",
             "PYTHONPATH": os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")])),
             "GUARD_LOG": str(tmp_path / "log"),
             "VICTIM": str(tmp_path / "victim"),
         }
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
-        with subprocess.Popen([sys.executable, "-c", CLUSTER, home], env=environment | QUIET, **pipes) as nodes:
+        with subprocess.Popen([sys.executable, "-c", CLUSTER], env=environment | QUIET, **pipes) as nodes:
             try:
                 yield nodes.stdout.readline().strip(), environment
             finally:

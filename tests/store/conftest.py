@@ -3,6 +3,8 @@ import pytest
 
 from perfsift.model import Profile
 from perfsift.store import Store
+from perfsift.store.reading import Span
+from perfsift.store.selecting import senders
 
 
 @pytest.fixture
@@ -30,3 +32,21 @@ def profile():
         return Profile.from_counts({(time, tuple(stack.split(";"))): n for time, stack, n in counts}, **details)
 
     return make
+
+
+@pytest.fixture
+def seen():
+    """What each of a service's four tables adds up to, and its merged stacks; they must agree."""
+
+    def read(store, service="shop", width=10):
+        def work():
+            files = store.files(service)
+            span, merged = Span.of(files, 0, 2**33, width), store.merged(service)
+            by_seconds = sum(sender.samples for sender in senders(files, 0, 2**33))
+            own = span.series().own.sum() if span.parts else 0
+            assert sum(merged.values()) == span.bins.totals.sum() == by_seconds == own
+            return merged
+
+        return store.despite_damage(service, work)
+
+    return read

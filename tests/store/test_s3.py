@@ -1,0 +1,149 @@
+"""Against a real SeaweedFS."""
+
+import json
+import pickle
+import secrets
+import socket
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from perfsift.config import Config
+from perfsift.errors import StoreError
+from perfsift.store import Store, Written, locks
+from perfsift.store.disks import Bucket
+from perfsift.store.reading import Span
+
+T = 600_000 * 2880
+KEY, SECRET = "perfsift", secrets.token_hex(16)
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+@pytest.fixture(scope="module")
+def endpoint(tool):
+    names = [f"{server}.port{kind}" for server in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
+    ports = dict(zip(names, free_ports(len(names)), strict=True))
+    user = {"name": KEY, "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": ["Admin"]}
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder, pytest.MonkeyPatch.context() as patch:
+        Path(folder, "users.json").write_text(json.dumps({"identities": [user]}))
+        flags = ports | {
+            "dir": folder,
+            "ip": "127.0.0.1",
+            "master.telemetry": "false",
+            "master.peers": "none",
+            "master.volumeSizeLimitMB": 16,
+            "volume.max": 32,
+            "volume.minFreeSpace": 0,
+            "s3": "true",
+            "s3.config": "users.json",
+            "s3.port.iceberg": 0,
+            "s3.localSocket": f"{folder}/s3.sock",
+            "filer.localSocket": f"{folder}/filer.sock",
+        }
+        command = [tool("weed"), "server", *(f"-{name}={value}" for name, value in flags.items())]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+            try:
+                patch.setenv("AWS_ACCESS_KEY_ID", KEY)
+                patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+                patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+                make_bucket(url := f"http://127.0.0.1:{ports['s3.port']}", server)
+                yield url
+            finally:
+                server.kill()
+                for port in ports.values():
+                    for path in Path("/tmp").glob(f"seaweedfs-*-{port}.sock"):
+                        path.unlink()
+
+
+def make_bucket(url, server):
+    from pyarrow import fs
+
+    once = fs.AwsStandardS3RetryStrategy(1)
+    files = fs.S3FileSystem(region="us-east-1", endpoint_override=url, allow_bucket_creation=True, retry_strategy=once)
+    deadline = time.monotonic() + 120
+    while True:
+        try:
+            files.create_dir("profiles")
+            with files.open_output_stream("profiles/ready") as upload:
+                upload.write(b"x" * 4096)
+            return
+        except OSError:
+            if server.poll() is not None or time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
+@pytest.fixture
+def machine(endpoint, tmp_path):
+    """The one store, as a machine with a state of its own opens it."""
+    address = f"s3://profiles/{secrets.token_hex(4)}/my store"
+    return lambda name="one": Store.of(Config(store=address, s3={"endpoint": endpoint, "state": tmp_path / name}))
+
+
+def test_a_store_is_written_compacted_and_read_as_on_a_disk(machine, profile, seen):
+    store, name = machine(), "it's a/größe%?"
+    batches = [[profile([(T + second, "a;b", 2)], revision="v1")] for second in range(3)]
+    for batch in batches:
+        store.write(name, batch, 10)
+    span = pickle.loads(pickle.dumps(Span.of(store.files(name), T, T + 10, 10)))
+    assert store.compact(name).parts_after == 1
+    assert span.series().own.sum() == 6
+    assert store.write(name, batches[1], 10) == Written(0, 2)
+    assert (store.services(), store.extent(name), seen(store, name)) == ([name], (T, T + 2), {("a", "b"): 6})
+    assert list(store.root.rglob("*.parquet")) == []
+
+
+def test_the_commands_work_and_keep_their_state_beside_the_settings(endpoint, perfsift, tmp_path):
+    (tmp_path / "pipeline.yaml").write_text(f"store: s3://profiles/commands\ns3: {{endpoint: '{endpoint}'}}\n")
+    (tmp_path / "cpu.folded").write_text("main;work 7\n")
+    assert perfsift("ingest", "--service", "shop", "cpu.folded").status == 0
+    assert perfsift("export", "--service", "shop", "--format", "folded").out == "main;work 7\n"
+    assert [perfsift(command).status for command in ("scan", "compact", "report")] == [0, 0, 0]
+    assert (tmp_path / "state/state.sqlite").exists()
+
+
+def test_two_machines_at_once_store_everything_once(machine, profile, seen):
+    def work(name):
+        store = machine(name)
+        written = [store.write("shop", [profile([(T + second, "a", 1)])], 10) for second in range(3)]
+        store.compact("shop")
+        return sum(one.samples for one in written)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sum(pool.map(work, ["one", "two"])) == 3
+    assert seen(machine()) == {("a",): 3}
+
+
+def test_the_lease_of_a_machine_that_died_lapses(machine, monkeypatch):
+    store = machine()
+    (store.folder / "locks" / "shop" / "compact").write_text("dead", "")
+    assert store.compact("shop", wait=False) is None
+    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.5)
+    assert store.compact("shop").parts_after == 0
+
+
+def test_a_damaged_file_is_set_aside_and_a_newer_store_is_refused(machine, profile, seen):
+    store = machine()
+    store.write("shop", [profile([(T, "a", 1), (T + 2880, "b", 2)])], 10)
+    (store.files("shop").folder / "stacks").write_text(f"{store.files('shop').names('stacks')[0]}.parquet", "torn")
+    assert seen(store) == {("b",): 2}
+    assert "s3://profiles/" in store.losses("shop", T, T + 10)[0]
+    store.folder.write_text("format", "2\n")
+    with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
+        machine("two")
+
+
+def test_wrong_keys_are_named(machine, monkeypatch):
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
+    monkeypatch.setattr(Bucket, "of", Bucket.of.__wrapped__)
+    with pytest.raises(StoreError, match=r"s3://profiles/.*cannot read the store.*AWS_SECRET_ACCESS_KEY"):
+        machine()
