@@ -25,9 +25,11 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.pipeline.services import service_names
     from perfsift.report.terminal import progress_bar
     from perfsift.store import Store
+    from perfsift.store.inbox import take_in_or_warn
     from perfsift.units import counted
 
     config = load_config(options.config)
+    take_in_or_warn(config)
     names = service_names(config, options.service) if options.service else Store.of(config).service_folders()
     if not names:
         log.warning("%s has no samples to compact", config.store)

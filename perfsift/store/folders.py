@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -81,12 +81,12 @@ class Folder:
     def read(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         return self.using(name, lambda file: file.read(columns, use_threads=False))
 
-    def using(self, name: str, read: Callable[[pq.ParquetFile], T], **options: Any) -> T:
-        """What `read` makes of the open file. The `options` are those of `pyarrow.parquet.ParquetFile`."""
+    def using(self, name: str, read: Callable[[pq.ParquetFile], T], columns: Collection[str] = (), **options: Any) -> T:
+        """What `read` makes of the open file, which must have the `columns`. The `options` are `ParquetFile`'s."""
         try:
             with self.disk.open(self._file(name)) as source:
                 file = pq.ParquetFile(source, **{"page_checksum_verification": True} | options)
-                check_format(_version(file), self.place(name))
+                _check(file, columns, self.place(name))
                 return read(file)
         except (OSError, pa.ArrowException, UnicodeError) as error:
             if isinstance(error, MemoryError):
@@ -95,7 +95,7 @@ class Folder:
             remedy = "Check that it can be reached; if it is damaged, restore it from a backup."
             raise UnreadableFileError(cause, remedy, self.place(name)) from error
 
-    def is_damaged(self, name: str) -> bool:
+    def is_damaged(self, name: str, columns: Collection[str] = ()) -> bool:
         """Whether the file is missing or its bytes are wrong. A failure to get at them is an error instead."""
         with self.explaining_failures("read"):
             try:
@@ -105,7 +105,7 @@ class Folder:
                 return True
         try:
             file = pq.ParquetFile(content, page_checksum_verification=True)
-            check_format(_version(file), self.place(name))
+            _check(file, columns, self.place(name))
             return bool(sum(map(len, file.iter_batches(1024))) != file.metadata.num_rows)
         except (OSError, pa.ArrowException, UnicodeError) as error:
             if isinstance(error, MemoryError):
@@ -167,10 +167,13 @@ class Folder:
         return f"{self.path}/{name}{SUFFIX}"
 
 
-def _version(file: pq.ParquetFile) -> str:
+def _check(file: pq.ParquetFile, columns: Collection[str], place: str) -> None:
+    """Pages have checksums, but the footer has none."""
     if not (version := (file.metadata.metadata or {}).get(_VERSION_KEY, b"")).isdigit():
         raise pa.ArrowInvalid("it has no format version")
-    return str(int(version))
+    check_format(version.decode(), place)
+    if missing := set(columns).difference(file.schema_arrow.names):
+        raise pa.ArrowInvalid(f"it has no column {min(missing)}")
 
 
 def _reason(error: Exception) -> str:

@@ -166,13 +166,16 @@ class ServiceFiles:
 
     def using(self, kind: Kind, name: str, read: Callable[[pq.ParquetFile], T]) -> T:
         """What `read` makes of the open file, even if that is retired meanwhile. Frames come as a dictionary."""
-        options: dict[str, Any] = {"read_dictionary": [_FRAMES]} if kind == "stacks" else {}
+        options: dict[str, Any] = {"columns": SCHEMAS[kind].names, "read_dictionary": [_FRAMES] * (kind == "stacks")}
         try:
             return (self.folder / kind).using(name, read, **options)
         except UnreadableFileError:
             with suppress(UnreadableFileError):
                 return (self.retired / kind).using(name, read, **options)
             raise
+
+    def is_damaged(self, kind: Kind, name: str) -> bool:
+        return (self.folder / kind).is_damaged(name, SCHEMAS[kind].names)
 
     def retire(self, kind: Kind, name: str) -> None:
         (self.folder / kind).move(name, self.retired / kind)

@@ -22,7 +22,7 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
     """Whether the file was damaged or gone, and what failed can now be tried again."""
     name = error.place.removesuffix(SUFFIX).rpartition("/")[2]
     kind = next((kind for kind in SCHEMAS if (files.folder / kind).place(name) == error.place), None)
-    if kind is None or not (files.folder / kind).is_damaged(name):
+    if kind is None or not files.is_damaged(kind, name):
         return False
     if kind == "totals":
         (files.folder / kind).move(name, files.damaged / kind)
@@ -72,7 +72,7 @@ def gather_strays(files: ServiceFiles) -> None:
     """
     names, found = strays(files), []
     for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
-        if any((files.folder / kind).is_damaged(name) for kind in ("samples", "stacks")):
+        if any(files.is_damaged(kind, name) for kind in ("samples", "stacks")):
             _set_part_aside(files, name)
             log.warning("a file is damaged or missing: %s", _loss(files, name))
         else:

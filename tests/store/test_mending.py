@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import pyarrow.parquet as pq
 import pytest
 
 from perfsift.errors import StoreError
@@ -13,7 +14,7 @@ OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
 
 def flip_a_bit(path):
     content = bytearray(path.read_bytes())
-    content[content.index(b"\x28\xb5\x2f\xfd") + 10] ^= 1  # within the first compressed page
+    content[3 + pq.read_metadata(path).row_group(0).column(0).total_compressed_size] ^= 1  # the first column's last byte
     path.write_bytes(content)
 
 
