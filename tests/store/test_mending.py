@@ -14,7 +14,9 @@ OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
 
 def flip_a_bit(path):
     content = bytearray(path.read_bytes())
-    content[3 + pq.read_metadata(path).row_group(0).column(0).total_compressed_size] ^= 1  # the first column's last byte
+    content[3 + pq.read_metadata(path).row_group(0).column(0).total_compressed_size] ^= (
+        1  # the first column's last byte
+    )
     path.write_bytes(content)
 
 

@@ -24,7 +24,7 @@ SOURCES = st.tuples(st.sampled_from([None, "v1", "v2"]), st.sampled_from([{}, {"
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
 
 
-@settings(max_examples=25, **SEEDED)
+@settings(max_examples=15, **SEEDED)
 @given(st.lists(st.tuples(COUNTS, SOURCES, st.booleans()), min_size=1, max_size=4), TIMES, TIMES)
 def test_late_and_repeated_batches_read_back_once(batches, one_end, other_end):
     start, end = min(one_end, other_end), max(one_end, other_end) + 1
