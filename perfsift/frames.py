@@ -21,12 +21,11 @@ _RELEASE = re.compile(
     )/""",
     re.VERBOSE,
 )
-_SEPARATORS = str.maketrans({";": ":", "\n": " ", "\r": " "})
 
 
 def join_frame(name: str, file: str) -> str:
     """The frame's text. Folded stacks have no escapes, so their separators are replaced."""
-    return (f"{name} ({file})" if file else name).translate(_SEPARATORS)
+    return (f"{name} ({file})" if file else name).replace(";", ":").replace("\n", " ").replace("\r", " ")
 
 
 def split_frame(frame: str) -> tuple[str, str]:
@@ -94,7 +93,7 @@ def family_of(frame: str) -> str:
 
 def label_frame(key: str, value: str) -> str:
     """A frame that is no code, but says on whose behalf the frames below it ran: an endpoint, or other metadata."""
-    return f"[{key}={value}]".translate(_SEPARATORS)
+    return join_frame(f"[{key}={value}]", "")
 
 
 def label_of(frame: str) -> tuple[str, str] | None:

@@ -76,7 +76,7 @@ def test_one_part_knows_each_engine(library, part):
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
-        ("from perfsift.cli import _parser; _parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
+        ("from perfsift.cli import make_parser; make_parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
         ("import perfsift.pipeline.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
         ("import perfsift.pipeline.runner", {"ray"}),

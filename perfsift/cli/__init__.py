@@ -18,6 +18,7 @@ from perfsift.errors import MachineError, PerfsiftError, printable
 
 COMMANDS = (
     "demo",
+    "init",
     "record",
     "agent",
     "serve",
@@ -37,13 +38,14 @@ COMMANDS = (
     "otava",
     "simulate",
     "doctor",
+    "completion",
 )
 _OUTPUT_ERRORS = (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status."""
-    options = _parser().parse_args(argv)
+    options = make_parser().parse_args(argv)
     log, handler = logging.getLogger("perfsift"), _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -84,7 +86,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     about = "Finds the function that got slower, and the commit that did it."
     settings = "the settings (default: pipeline.yaml in the current folder, if there is one)"
     parser = argparse.ArgumentParser(prog="perfsift", description=about, allow_abbrev=False)

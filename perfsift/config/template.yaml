@@ -1,0 +1,59 @@
+# perfsift reads this file from the current folder, or from --config. Every key is optional, and paths are relative
+# to the file. To use a line that begins with `#~`, remove that mark and the space after it.
+# The manual's page on settings describes each key.
+
+store: store      # the folder for samples and results, or s3://bucket/folder
+executor: auto    # `ray`, `local` (one process), or `auto`: Ray only for scans large enough to repay starting it
+
+retention:        # without these, everything is kept
+  #~ thin_after: 30d                # then only each bin's sums are kept
+  #~ drop_after: 400d
+
+notify:           # who is told of regressions; secrets come from the environment
+  #~ pages: https://perfsift.example.com  # where people reach `perfsift serve`, for links
+  #~ slack: [{webhook_env: SLACK_WEBHOOK}]
+
+agent:            # how `perfsift agent` samples this machine
+  #~ server: http://127.0.0.1:7420  # a `perfsift serve` to push to; without it, the agent writes to the store
+  #~ rate: 99                       # samples per second of CPU time
+  #~ sampler: auto
+  #~ interval: 1m                   # how often samples reach the disk
+  #~ spool: spool                   # the folder where they wait...
+  #~ spool_size: 256MB              # ...up to this size
+  #~ metrics: 127.0.0.1:7421        # for Prometheus, or `off`
+
+# A service that has samples is scanned with the defaults even if it is not listed here.
+services:
+  #~ shop:
+    #~ repo: ../shop                # a git checkout or bare clone, so that commits can be named
+    #~ commit_url: https://git.example.com/shop/commit/{commit}  # for links; without it, from the repo's origin
+    #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
+    #~ bin: 10m                     # the width of one point of a series, down to 1s
+    #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
+    #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
+    #~ processes:                   # what the agent samples: whatever fits one rule, and its children
+      #~ - {unit: shop.service}
+      #~ - {command: "*gunicorn* shop.wsgi*", cgroup: /docker/*}
+    #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
+    #~ domains:                     # code within which cost may move without being a regression
+      #~ codecs: [shop/codec/*, "*.serialize"]
+    #~ metrics:                     # latency, throughput and the like
+      #~ - {name: latency, unit: s, prometheus: "http://127.0.0.1:9090", query: "job:latency_seconds:p99"}
+    #~ scans:
+      #~ - name: steps
+        #~ threshold: 0.05%         # the smallest rise to report, as a share of the service's CPU
+        #~ every: 2h                # how often `perfsift serve` runs it; from cron, run `perfsift scan` as often
+        #~ history: 10d             # shows each series' noise and seasons
+        #~ analysis: 4h             # a rise is reported if it begins in here...
+        #~ extended: 6h             # ...and lasts through this, up to the time of the scan
+      #~ - name: creep
+        #~ kind: long-term
+        #~ relative_threshold: 10%  # as a share of the subroutine's own level
+        #~ every: 1d
+        #~ history: 6d
+        #~ analysis: 4d
+        #~ extended: 12h
+        #~ method: call-tree        # or `fbdetect`, for the paper's stages alone
+        #~ skip: []                 # stages to leave out, such as [seasonality]
+        #~ false_discovery_rate: 1%
+        #~ merge: [{cause: 0.4}, {stacks: 0.5}]
