@@ -63,7 +63,7 @@ def replay(folder, seeds):
             some.append(Readings({"step": str(seed)}, TIMES, shape(rng, np.where(start <= TIMES, factor, 1))))
             planted[some[-1].name(metric.name)] = start
         series.append((metric, some))
-    watched, state, judged = ServiceMetrics(series, [], False), State(store), 0
+    watched, state, judged = ServiceMetrics(series, {}, False), State(store), 0
     turns = [(as_of, scan) for scan in service.scans for as_of in range(END - WEEK, END, scan.every)]
     for as_of, scan in sorted(turns, key=lambda turn: turn[0]):
         job, run = make_job(store, "shop", service, scan, as_of), ScanRun("shop", scan.name, as_of)

@@ -13,6 +13,7 @@ from scipy.stats import median_abs_deviation
 from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.examine import examine
+from perfsift.detect.glance import glance_at
 from perfsift.detect.recovery import find_fall
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.sensitivity import smallest_rise_of
@@ -86,6 +87,8 @@ class Gauge:
         look = examine(self.series, scan)  # even if nothing stands out at a glance, since a season can hide a rise
         if not (look.standing or look.glance.stands_out(scan)[0]):
             return None
+        if not look.standing and look.verdicts[0].keep:  # then it is not the season, whose part would only mislead
+            look = replace(look, glance=glance_at(look.series))
         found = look.candidate(name, "inclusive")
         before, after, upper = self.scale.outward(np.array([found.before, found.after, found.after + found.error]))
         trace = Trace(found.trace.times, tuple(self.scale.outward(np.array(found.trace.values)).tolist()))

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -121,12 +122,21 @@ def _frames(message: Any, strings: dict[int, str]) -> dict[int, Stack]:
         function.id: (strings[function.name] or strings[function.system_name] or UNKNOWN, strings[function.filename])
         for function in message.function
     }
-    frames, texts = {}, dict[tuple[str, str], str]()
+    functions[0] = UNKNOWN, ""
+
+    @cache  # many locations may share one long name
+    def frame(function: int, mapping: int) -> str:
+        name, file = functions[function]
+        return join_frame(name, file or libraries.get(mapping, ""))
+
+    frames: dict[int, Stack] = {}
     for location in message.location:
-        library = libraries.get(location.mapping_id, "")
-        named = [functions[id] for line in location.line[::-1] if (id := line.function_id)]
-        pairs = [(name, file or library) for name, file in named or [(UNKNOWN, "")]]
-        frames[location.id] = tuple(texts.get(pair) or texts.setdefault(pair, join_frame(*pair)) for pair in pairs)
+        lines, mapping = location.line, location.mapping_id
+        if len(lines) == 1:  # as nearly all have
+            frames[location.id] = (frame(lines[0].function_id, mapping),)
+        else:
+            named = [line.function_id for line in reversed(lines) if line.function_id]
+            frames[location.id] = tuple(frame(function, mapping) for function in named or [0])
     return frames
 
 

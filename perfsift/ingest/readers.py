@@ -23,9 +23,9 @@ from perfsift.ingest.source import Source, shown
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.model import Profile, Stack
 
+_REMEMBERED_LETTERS = 16_000_000
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
 _INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\xa0\u2028\u2029\u202f]")
-_LONGEST_REMEMBERED = 300
 _CONVERTIBLE = {
     b"PERFILE2": ("perf's own recording", "`perf script --header -i FILE`"),
     b"FLR\0": ("a Java Flight Recorder file", "async-profiler's `jfrconv --cpu -o collapsed FILE`"),
@@ -89,10 +89,27 @@ def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Seque
     total = sum(profile.counts.sum(dtype=float) for profile in profiles)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
-    frame_identity = cache(lambda frame: _identity_of(frame, tuple(roots)))
+    frame_identity = _identities(tuple(roots)).__getitem__
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
     sampled = [replace(one, period_ns=one.period_ns or source.period_ns) for one in profiles if one.counts.any()]
     return [_canonical(profile, identity) for profile in sampled]
+
+
+class _Identities(dict[str, str]):
+    """Each frame's identity. It is kept between profiles, as a server gets the same frames over and over."""
+
+    def __init__(self, roots: Sequence[str]) -> None:
+        self._roots, self._letters = roots, 0
+
+    def __missing__(self, frame: str) -> str:
+        if self._letters > _REMEMBERED_LETTERS:
+            self.clear()
+            self._letters = 0
+        self._letters += len(frame) + 100  # and the entry itself
+        return self.setdefault(frame, canonical_frame(_cleaned(frame), self._roots))
+
+
+_identities = lru_cache(16)(_Identities)
 
 
 def _reader_of(source: Source) -> Reader:
@@ -113,18 +130,6 @@ def _reader_of(source: Source) -> Reader:
 
 def _no_samples(source: Source) -> InputError:
     return InputError("it holds no samples", "Check that the profiler ran, or leave the file out.", source.name)
-
-
-def _identity_of(frame: str, roots: tuple[str, ...]) -> str:
-    """A server gets the same frames again and again. Long ones are not remembered, which bounds its memory."""
-    return (_identity if len(frame) > _LONGEST_REMEMBERED else _remembered_identity)(frame, roots)
-
-
-def _identity(frame: str, roots: tuple[str, ...]) -> str:
-    return canonical_frame(_cleaned(frame), roots)
-
-
-_remembered_identity = lru_cache(1 << 16)(_identity)
 
 
 def _cleaned(frame: str) -> str:

@@ -1,8 +1,7 @@
 """A scan's look at a service's metrics (FBDetect §3), beside its look at the subroutines."""
 
-import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, get_args
 
@@ -17,7 +16,7 @@ from perfsift.frames import split_frame
 from perfsift.pipeline.job import Job
 from perfsift.pipeline.lifecycle import changed_regressions
 from perfsift.pipeline.metrics_merging import Groups, turned
-from perfsift.pipeline.metrics_series import Watched, collect, start_of
+from perfsift.pipeline.metrics_series import Watched, refreshed, start_of
 from perfsift.pipeline.stages import Outcome
 from perfsift.readings import Readings
 from perfsift.rootcause.changelog import ChangeLog
@@ -25,6 +24,8 @@ from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
 from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.triage import Triages
 from perfsift.units import format_duration, format_time
 
 # A service has few metrics, and each is tested many times a day. So they are judged as strictly as this many.
@@ -36,30 +37,29 @@ Findings = tuple[ScanRun, Sequence[Candidate], Sequence[Regression]]  # a run, w
 @dataclass(frozen=True)
 class ServiceMetrics:
     series: Sequence[tuple[Metric, Sequence[Readings]]]
-    failures: Sequence[PerfsiftError]
+    failures: Mapping[str, PerfsiftError]  # by metric
     has_profiles: bool
 
     @classmethod
     def collected(cls, store: Store, name: str, service: Service, turns: Sequence[tuple[int, Scan]]) -> Self:
         """All that some turns need. Where a source fails, the points that the store already has must do."""
         if not service.metrics or not turns:
-            return cls([], [], True)
+            return cls([], {}, True)
         start = min(start_of(scan, as_of) for as_of, scan in turns) - service.bin
-        end, series, failures = max(as_of for as_of, _ in turns), [], []
+        end, series, failures = max(as_of for as_of, _ in turns), [], {}
         for metric in service.metrics:
             step = metric.step_at(service.bin)
             files = MetricFiles.of(store, name, metric, step)
-            try:
-                collect(files, metric, step, start, end, int(time.time()))
-            except PerfsiftError as error:
+            points, error = refreshed(files, metric, step, start, end)
+            series.append((metric, points))
+            if error:
                 place = ": ".join(filter(None, [f"{name}/{metric.name}", error.place]))
-                failures.append(type(error)(error.cause, error.remedy, place))
-            series.append((metric, files.read(start, end)))
+                failures[metric.name] = type(error)(error.cause, error.remedy, place)
         return cls(series, failures, store.extent(name) is not None)
 
     @property
     def failure(self) -> PerfsiftError | None:
-        return next(iter(self.failures), None)
+        return next(iter(self.failures.values()), None)
 
     def added_to(
         self,
@@ -73,14 +73,14 @@ class ServiceMetrics:
         """What a scan found in the profiles, together with what it finds in the metrics."""
         if not self.series:
             return run, rejected, changed
-        notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures]
+        notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures.values()]
         watched: dict[str, Watched] = {}
         for metric, series in self.series:
             some = Watched.all_of(metric, series, job.scan, job.as_of, job.service.bin)
             watched |= {one.name: one for one in some if one.gauge}
-            notes += _limits(metric, some, job)
+            notes += [] if metric.name in self.failures else _limits(metric, some, job)
         groups = Groups.of([*state.regressions(job.name), *changed])
-        found = _scan(job, watched, changes, groups)
+        found = _scan(job, watched, changes, groups, TriageLog(state.store).read())
         removed = Counter(run.removed) + Counter(one.rejection.stage for one in found if one.rejection)
         run = replace(
             run,
@@ -94,7 +94,9 @@ class ServiceMetrics:
         return run, [*rejected, *mine], list(({one.id: one for one in changed} | groups.changed()).values())
 
 
-def _scan(job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Groups) -> list[Candidate]:
+def _scan(
+    job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Groups, triages: Triages
+) -> list[Candidate]:
     """The candidates, each with its fate. `groups` is brought up to date."""
     gauges = {name: one.gauge for name, one in watched.items() if one.gauge}
     known = [one for one in groups.metrics.values() if one.subroutine in gauges]
@@ -106,7 +108,7 @@ def _scan(job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Gro
     found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
     found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
     found = together(found, lambda some: control_false_discoveries(some, len(gauges), 0, rate))
-    found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
+    found = each(found, lambda one: merge_repeats(one, triages.for_scans(known), job.tolerance))
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}
     telling = [one for one in found if not _blurs(one, groups.metrics.get(one.regression_id or ""))]
@@ -115,7 +117,7 @@ def _scan(job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Gro
         if one.id not in groups.metrics:
             opened[one.subroutine] = one.id
         groups.metrics[one.id] = _described(one, watched[one.subroutine])
-    groups.regroup(job)
+    groups.regroup(job, triages)
     return each(found, lambda one: _unless_explained(one, groups.leader_of(opened.get(one.subroutine, ""))))
 
 

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 from perfsift.dedup.across_metrics import RULES, explanation_of, relative_size
 from perfsift.findings import Candidate, Regression, Trace
 from perfsift.pipeline.job import Job
+from perfsift.triage import Triages
 
 Finding = TypeVar("Finding", Candidate, Regression)
 
@@ -45,13 +46,16 @@ class Groups:
         leader = self.leaders.get(id, "")
         return self.profiles.get(leader) or self.metrics.get(leader)
 
-    def regroup(self, job: Job) -> None:
+    def regroup(self, job: Job, triages: Triages) -> None:
+        """What somebody has closed explains nothing new, or that would go unseen."""
         self._release(job)
         if not job.scan.uses("pairwise"):
             return
         rules = RULES if job.scan.merge is None else job.scan.merge
-        subroutines = [one for one in self.profiles.values() if one.status == "open"]
-        alone = [one for id, one in self.metrics.items() if one.status == "open" and id not in self.leaders]
+        everything = self.profiles | self.metrics
+        live = [one for id, one in everything.items() if one.status == "open" and not triages[id].closes(one)]
+        subroutines = [one for one in live if one.is_share]
+        alone = [one for one in live if not one.is_share and one.id not in self.leaders]
         leading: list[Regression] = []
         # Among metrics, the one that was reported first speaks for the others, and else the one that moved most.
         for one in sorted(alone, key=lambda one: (one.id not in self.stored, -relative_size(one), one.subroutine)):

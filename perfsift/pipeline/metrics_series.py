@@ -1,5 +1,7 @@
 """Brings a service's metrics from their sources into the store, and from there into a scan's windows."""
 
+import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -8,9 +10,11 @@ from perfsift.config import Scan
 from perfsift.config.metrics import Metric
 from perfsift.detect.gauges import Gauge, binned, can_judge
 from perfsift.detect.series import Windows
-from perfsift.errors import InputError
+from perfsift.errors import ConfigError, InputError, PerfsiftError
+from perfsift.ingest.metrics.endpoint import SourceError
 from perfsift.ingest.metrics.sources import open_source
 from perfsift.readings import Readings
+from perfsift.store.folders import UnreadableFileError
 from perfsift.store.metrics import MetricFiles
 from perfsift.units import DAY, HOUR, WEEK
 
@@ -18,6 +22,8 @@ MAX_SERIES = 1000  # of one metric
 
 _LATE_POINTS = HOUR  # until so long after a stretch has ended, its source may still be filling it in
 _LONG_HISTORY = 3 * WEEK
+
+log = logging.getLogger(__name__)
 
 
 def history_of(scan: Scan) -> int:
@@ -29,7 +35,24 @@ def start_of(scan: Scan, as_of: int) -> int:
     return as_of - scan.extended - scan.analysis - history_of(scan)
 
 
-def collect(files: MetricFiles, metric: Metric, step: int, start: int, end: int, now: int) -> None:
+def refreshed(
+    files: MetricFiles, metric: Metric, step: int, start: int, end: int
+) -> tuple[list[Readings], PerfsiftError | None]:
+    """The points of a span, and why those that the store lacked could not be fetched."""
+    try:
+        try:
+            _collect(files, metric, step, start, end, int(time.time()))
+        except (SourceError, InputError, ConfigError) as error:
+            return files.read(start, end), error
+        return files.read(start, end), None
+    except UnreadableFileError:
+        if not (damaged := files.set_aside_damaged()):
+            raise
+        log.warning("%s: damaged, set aside, and fetched again if its source still has the points", ", ".join(damaged))
+        return refreshed(files, metric, step, start, end)
+
+
+def _collect(files: MetricFiles, metric: Metric, step: int, start: int, end: int, now: int) -> None:
     """Fetches what the store lacks of a span. A stretch at a time, or Graphite answers from a coarser archive."""
     fetch, fetched = open_source(metric, step), files.fetched()
     for begins in files.stretches(start, min(end, now)):

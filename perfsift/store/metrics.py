@@ -3,11 +3,13 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from perfsift.config.metrics import Metric
 from perfsift.readings import Readings, joined
@@ -39,19 +41,25 @@ class MetricFiles:
 
     def fetched(self) -> dict[int, int]:
         """For the start of each stretch that has a file, when it was fetched."""
-        return dict(self._files())
+        return dict(_files(self.folder))
+
+    def set_aside_damaged(self) -> list[str]:
+        """Their stretches can then be fetched again. Returns the files as messages name them."""
+        damaged = [_name(*file) for file in _files(self.folder) if self.folder.is_damaged(_name(*file))]
+        for name in damaged:
+            self.folder.move(name, self.folder / "damaged")
+        return list(map(self.folder.place, damaged))
 
     def read(self, start: int, end: int) -> list[Readings]:
-        try:
+        with suppress(UnreadableFileError):  # a scan may just have replaced one
             return self._read(start, end)
-        except UnreadableFileError:  # a scan may just have replaced one
-            return self._read(start, end)
+        return self._read(start, end)
 
     def add(self, start: int, series: Sequence[Readings], now: int, only_if_new: bool = False) -> None:
         """Joins points to those that a stretch has, which their source may since have dropped."""
         if not series:
             return
-        old = [fetched for begins, fetched in self._files() if begins == start]
+        old = [fetched for begins, fetched in _files(self.folder) if begins == start]
         had = self._series(start, old[-1]) if old else []
         both = joined([*had, *series])
         if only_if_new and _table(both).equals(_table(had)):
@@ -59,10 +67,6 @@ class MetricFiles:
         self.folder.write(_name(start, max([now, *(fetched + 1 for fetched in old)])), _table(both))
         for fetched in old:
             self.folder.delete(_name(start, fetched))
-
-    def _files(self) -> list[tuple[int, int]]:
-        names = (name.partition("-") for name in self.folder.names())
-        return sorted((int(start), int(time)) for start, _, time in names if start.isdecimal() and time.isdecimal())
 
     def _read(self, start: int, end: int) -> list[Readings]:
         wanted = [file for file in self.fetched().items() if file[0] in self.stretches(start, end)]
@@ -74,6 +78,21 @@ class MetricFiles:
             Readings(dict(labels.as_py()), np.asarray(times.values.cast(pa.int64())) // 1000, np.asarray(values.values))
             for labels, times, values in zip(table["labels"], table["times"], table["values"], strict=True)
         ]
+
+
+def drop_metrics_before(store: Store, time: int) -> None:
+    """Deletes every service's files whose points are all older than `time`."""
+    root = store.folder / "metrics"
+    for folder in (root / service / metric for service in root.folders() for metric in (root / service).folders()):
+        for name in (_name(start, fetched) for start, fetched in _files(folder) if start < time):
+            with suppress(UnreadableFileError):  # a scan has replaced it
+                if pc.max(pc.list_flatten(folder.read(name, ["times"])["times"])).value < 1000 * time:
+                    folder.delete(name)
+
+
+def _files(folder: Folder) -> list[tuple[int, int]]:
+    names = (name.partition("-") for name in folder.names())
+    return sorted((int(start), int(time)) for start, _, time in names if start.isdecimal() and time.isdecimal())
 
 
 def _name(start: int, fetched: int) -> str:

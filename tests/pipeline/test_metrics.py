@@ -104,6 +104,15 @@ def test_a_regression_keeps_its_id_until_it_recovers(scan):
     assert [one.id for result in results for one in result.news] == [first.id]
 
 
+def test_a_damaged_file_is_named_and_fetched_again(scan, tmp_path, caplog):
+    columns = {"latency": noisy(during(1.1))}
+    _, first = scan(columns, 8, 8)
+    damaged = max(tmp_path.glob("store/metrics/shop/*/*.parquet"))
+    damaged.write_bytes(damaged.read_bytes()[:99])
+    assert scan(columns, 8, 8)[1] == first
+    assert f"{damaged}: damaged" in caplog.text
+
+
 def test_metrics_that_change_together_are_one_report(scan):
     columns = {"p99": during(1.5), "rps": during(0.9), "memory": during(1.2, START + 90 * MINUTE)}
     _, regressions = scan({name: noisy(values, seed) for seed, (name, values) in enumerate(columns.items())})

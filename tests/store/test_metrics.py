@@ -4,7 +4,7 @@ from perfsift.config import Config
 from perfsift.config.metrics import Metric
 from perfsift.readings import Readings
 from perfsift.store import Store
-from perfsift.store.metrics import MetricFiles
+from perfsift.store.metrics import MetricFiles, drop_metrics_before
 from perfsift.units import DAY
 
 
@@ -35,3 +35,11 @@ def test_the_same_points_write_nothing_and_another_query_starts_afresh(tmp_path)
         files_of(tmp_path).add(0, [series({0: 1})], now, only_if_new=True)
     assert files_of(tmp_path).fetched() == {0: 100}
     assert stored(files_of(tmp_path, "down")) == {}
+
+
+def test_retention_drops_only_files_whose_points_are_all_old(tmp_path):
+    files = files_of(tmp_path)
+    files.add(0, [series({0: 1})], now=DAY)
+    files.add(DAY, [series({DAY: 2, DAY + 120: 3})], now=2 * DAY)
+    drop_metrics_before(Store.of(Config(store=tmp_path)), DAY + 60)
+    assert stored(files) == {"x": {DAY: 2, DAY + 120: 3}}

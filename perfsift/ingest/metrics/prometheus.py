@@ -35,7 +35,7 @@ class Prometheus:
                 self._warn(query, "it seems to be a counter, which only ever rises. Ask for its rate().")
             if any("values" not in one for one in results):
                 raise self._endpoint.failure("the query gives histograms", "Ask for histogram_quantile() of them.")
-            series = [_readings(one) for one in results]
+            series = [_readings(one, times) for one in results]
         if len({one.name("") for one in series}) < len(series):
             raise self._endpoint.failure("the query gives several metrics with equal labels", "Ask for one of them.")
         return series
@@ -46,8 +46,9 @@ class Prometheus:
         self._warned.add(warning)
 
 
-def _readings(result: Any) -> Readings:
+def _readings(result: Any, asked: range) -> Readings:
     times, values = (np.array([float(point[part]) for point in result["values"]]) for part in (0, 1))
-    known = np.isfinite(values) & np.isfinite(times)  # a ratio is NaN while there are no requests
+    # A ratio is NaN while there are no requests.
+    known = np.isfinite(values) & (times >= asked.start) & (times < asked.stop)
     labels = {key: str(value) for key, value in result["metric"].items() if key != "__name__"}
     return Readings(labels, times[known].astype(np.int64), values[known])
