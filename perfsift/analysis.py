@@ -14,6 +14,7 @@ class ChangePoint:
     index: int  # the first point of the new level
     detected: int | None = None  # the point at which an online detector raised it
     p_value: float | None = None
+    gradual: bool = False  # a drift begins here, and not a new level
 
 
 class Detector(Protocol):
