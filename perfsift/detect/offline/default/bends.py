@@ -31,7 +31,11 @@ def _bends_within(sums: Sums, start: int, end: int) -> list[int]:
 
     def split(start: int, end: int) -> list[int]:
         whole = sums.stretch(start, end)
-        if whole.count <= 2 * SHORTEST_LINE or whole.roughness > _SMOOTH * whole.squares or whole.around_line < least_gain:
+        if (
+            whole.count <= 2 * SHORTEST_LINE
+            or whole.roughness > _SMOOTH * whole.squares
+            or whole.around_line < least_gain
+        ):
             return []
         cut = best_bend(sums, start, end)
         return [*split(start, cut), cut, *split(cut, end)] if gain(start, cut, end) >= least_gain else []
