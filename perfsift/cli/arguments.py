@@ -40,6 +40,7 @@ def _service(text: str) -> str:
 
 time = _explaining(units.parse_time)
 duration = _explaining(units.parse_duration)
+share = _explaining(units.parse_share)
 label = _explaining(_label)
 service = _explaining(_service)
 
