@@ -1,10 +1,12 @@
-"""The records of benchmark results, as every reader yields them."""
+"""The records of benchmark results, as every reader yields them, and of how one run compares with a baseline."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self, overload
+from typing import Literal, Self, overload
 
 from perfsift.model import Floats, Ints
+
+FILE, KEY = "file", "key"  # attributes of a run: the file that it came from alone, and its identity in the store
 
 
 @dataclass(frozen=True)
@@ -51,3 +53,61 @@ class Measurements:
         """These runs, in this order."""
         replicates = None if self.replicates is None else [self.replicates[row] for row in rows]
         return replace(self, values=self.values[rows], runs=SomeRuns(self.runs, rows), replicates=replicates)
+
+
+@dataclass(frozen=True)
+class Track:
+    """The stored runs that make one history."""
+
+    suite: str
+    branch: str
+    machine: str
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The stable stretch at the end of a history."""
+
+    runs: int
+    mean: float
+    deviation: float  # of one run, dividing by n - 1
+    low: float  # a run from here to `high` is no different
+    high: float
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """One benchmark's value in a run. Without a value or a baseline it is unjudged, which is never a pass."""
+
+    metric: str
+    unit: str
+    higher_is_better: bool
+    value: float | None
+    baseline: Baseline | None = None
+
+    @property
+    def status(self) -> Literal["regression", "improvement", "unchanged", "no-baseline", "no-value"]:
+        if self.value is None or self.baseline is None:
+            return "no-value" if self.value is None else "no-baseline"
+        if self.baseline.low <= self.value <= self.baseline.high:
+            return "unchanged"
+        return "improvement" if (self.value > self.baseline.high) == self.higher_is_better else "regression"
+
+    @property
+    def relative(self) -> float | None:
+        if self.value is None or not self.baseline or not self.baseline.mean:
+            return None
+        return (self.value - self.baseline.mean) / abs(self.baseline.mean)
+
+
+@dataclass(frozen=True)
+class JudgedRun:
+    track: Track
+    base: str  # the branch that it was compared with
+    revision: str | None
+    judgements: Sequence[Judgement]
+    stored: int | None = None  # how many of its values were new to the store, where it was stored
+    elsewhere: Sequence[Track] = ()  # the other histories in the store, one of which may have been meant
+
+    def having(self, *statuses: str) -> list[Judgement]:
+        return [one for one in self.judgements if one.status in statuses]

@@ -1,13 +1,143 @@
-"""Stores benchmark results run by run, and compares a branch with its base."""
+"""Store benchmark results run by run, and compare a pull request's with its base branch.
+
+Regressions on the base branch reach `perfsift report`, the pages and the notifications.
+"""
 
 import argparse
+import json
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-EXAMPLE = "perfsift results"
+from perfsift.cli import arguments, reading
+from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
+from perfsift.units import counted, format_time
+
+if TYPE_CHECKING:
+    from perfsift.measurements import JudgedRun
+
+EXAMPLE = 'perfsift results add bench.json --fail-on-regression --summary "$GITHUB_STEP_SUMMARY"'
+
+_SUITE = "benchmarks"
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="action", required=True)
+
+    def command(name: str, help: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
+        own.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help="the settings")
+        return own
+
+    add = command("add", "store results, and compare the latest run with the base branch")
+    reading.add_reading(add)
+    _add_judging(add)
+    add.add_argument("--no-notify", action="store_true", help="send no notifications")
+    compare = command("compare", "compare results, or else the branch's stored ones, and store nothing")
+    reading.add_reading(compare, "*")
+    _add_judging(compare)
+    listing, export = command("list", "list the stored histories"), command("export", "write them as JSON Lines")
+    arguments.add_format(listing)
+    for own in (listing, export):
+        for name in ("suite", "branch", "machine"):
+            own.add_argument(f"--{name}", help="only this one")
+
+
+def _add_judging(parser: argparse.ArgumentParser) -> None:
+    found = "default: that of the files, the CI job or the checkout"
+    parser.add_argument("--suite", default=_SUITE, help=f"the name of these benchmarks together (default: {_SUITE})")
+    parser.add_argument("--machine", help="results of different machines are never compared (default: one for all)")
+    parser.add_argument("--branch", help=f"({found})")
+    parser.add_argument("--revision", help=f"({found})")
+    parser.add_argument("--time", type=arguments.time, help="of the run (default: that of the files, or now)")
+    parser.add_argument("--base", metavar="BRANCH", help="(default: the pull request's target, or main or master)")
+    parser.add_argument("--min-change", type=arguments.share, default="1%", help="the least that counts (default: 1%%)")
+    parser.add_argument("--format", choices=("text", "json", "markdown"), default="text", help="(default: text)")
+    parser.add_argument("--summary", metavar="FILE", help="also append the Markdown to this file")
+    parser.add_argument("--only-regressions", action="store_true", help="write nothing unless there is a regression")
+    gate = f"exit with status {EXIT_REGRESSION} on a regression, and fail too if a benchmark could not be judged"
+    parser.add_argument("--fail-on-regression", action="store_true", help=gate)
+    parser.add_argument("--allow-missing-baseline", action="store_true", help="let new benchmarks through the gate")
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    if options.action in ("list", "export"):
+        return _show_stored(options)
+    from perfsift.config_file import load_config
+    from perfsift.detect.registry import DEFAULT, create
+    from perfsift.pipeline.results import Suite
+    from perfsift.pipeline.results_origin import Origin
+    from perfsift.store import Store
+
+    config = load_config(options.config)
+    options.repo = options.repo or config.service(options.suite).repo
+    origin = Origin(**{name: getattr(options, name) for name in Origin.__dataclass_fields__})
+    suite = Suite(Store.of(config), origin, create(DEFAULT, {}), options.min_change)
+    if not options.files:
+        judged = suite.compare_stored()
+    else:
+        judged = (suite.add if options.action == "add" else suite.compare)(reading.read(options, by_branch=True))
+    _write(judged, options)
+    if options.action == "add" and judged.track.branch == judged.base and not options.no_notify:
+        from perfsift.pipeline.notifying import notify
+
+        notify(config)
+    return _gate(judged, options.allow_missing_baseline) if options.fail_on_regression else 0
+
+
+def _write(judged: "JudgedRun", options: argparse.Namespace) -> None:
+    from perfsift.report import results, terminal
+
+    is_quiet = options.only_regressions and not judged.having("regression")
+    if is_quiet or options.format != "text":
+        for caveat in results.caveats(judged):
+            log.warning("%s", caveat)
+    if is_quiet:
+        return
+    if options.format == "text":
+        terminal.show(results.as_text(judged))
+    else:
+        print((results.as_json if options.format == "json" else results.as_markdown)(judged))
+    if options.summary:
+        try:
+            with Path(options.summary).open("a", encoding="utf-8", errors="backslashreplace") as summary:
+                print(results.as_markdown(judged), file=summary)
+        except OSError as error:
+            raise InputError(f"cannot write it ({error.strerror})", "Check the path.", options.summary) from error
+
+
+def _gate(judged: "JudgedRun", allow_missing_baseline: bool) -> int:
+    if judged.having("regression"):
+        return EXIT_REGRESSION
+    if failed := judged.having("no-value"):
+        raise TooLittleDataError(f"{counted(len(failed), 'benchmark')} gave no value", "Check that they ran.")
+    if (lacking := judged.having("no-baseline")) and not allow_missing_baseline:
+        remedy = f"Add results of {judged.base} first, or let them through with --allow-missing-baseline."
+        raise TooLittleDataError(f"there is no baseline for {counted(len(lacking), 'benchmark')}", remedy)
+    return 0
+
+
+def _show_stored(options: argparse.Namespace) -> int:
+    from perfsift.config_file import load_config
+    from perfsift.pipeline.results_stored import records, stored, summary
+    from perfsift.store import Store
+
+    histories = stored(Store.of(load_config(options.config)), options.suite, options.branch, options.machine)
+    if options.action == "export":
+        if not histories:
+            raise TooLittleDataError("no such results are stored", "`perfsift results list` shows those that are.")
+        for track, series in histories.items():
+            print(*map(json.dumps, records(track, series)), sep="\n")
+        return 0
+    summaries = [summary(track, series) for track, series in histories.items()]
+    if options.format == "json":
+        print(json.dumps({"histories": summaries}, indent=2))
+        return 0
+    for one in summaries:
+        size = f"{counted(one['benchmarks'], 'benchmark')}, up to {counted(one['runs'], 'run')}"
+        print(printable(f"{one['suite']} ({one['branch']}, {one['machine']}): {size}, the last at {one['last']}"))
+    if not summaries:
+        print("No such results are stored. Start with `perfsift results add`.")
+    return 0

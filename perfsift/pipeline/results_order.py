@@ -56,3 +56,13 @@ def _positions(repository: Repository, revisions: Sequence[str]) -> dict[str, in
         best = max(best, {name: line[commit] for name, commit in commits.items() if commit in line}, key=len)
         unseen = [commit for commit in unseen if commit not in line]
     return best
+
+
+def not_ancestors(repo: Path | None, revision: str | None, others: Collection[str | None]) -> set[str]:
+    """Those of the other revisions that the repository has, but that do not lead to this one."""
+    if not repo or not revision:
+        return set()
+    with closing(Repository(repo)) as repository:
+        commits = repository.resolve([revision, *filter(None, others)])
+        line = {commit.id for commit in repository.commits(commits[revision])} if revision in commits else None
+    return {name for name, commit in commits.items() if line is not None and commit not in line}

@@ -210,7 +210,7 @@ def test_slack_gets_the_latest_of_too_many_changes(otava, serve, monkeypatch):
     monkeypatch.setenv("SLACK_API_URL", serve(lambda request: (200, {"ok": not posts.append(request.body["blocks"])})))
     monkeypatch.setattr("perfsift.report.slack_client.time.sleep", lambda _: None)
     write_rows("odd.csv", ["day", "rps"], [(TIMES[0] + n, 2 ** (n // 10 % 3) + n % 2 / 100) for n in range(1000)], ";")
-    assert otava("analyze plain --notify-slack #a --slack-token x").status == 0
+    assert otava("analyze plain --notify-slack #a --slack-token x --window 20").status == 0
     assert [len(blocks) <= 50 for blocks in posts] == [True] * 3
     assert "earlier runs with changes" in json.dumps(posts[0])
     assert "00:16:30" in json.dumps(posts[-1][-2])

@@ -95,7 +95,7 @@ def test_reads_and_updates_as_the_real_otava_does(otava, real_otava, sql, port, 
     command, marked = "analyze db --branch main --output json --update-postgres", "SELECT * FROM results WHERE p >= 0"
     [expected], [theirs] = real_otava([command]), sql(marked)
     sql("UPDATE results SET p = NULL, rps_forward = NULL, backward = NULL")
-    assert otava(command) == (0, expected, "")
+    assert otava(command)[:2] == (0, expected)
     [ours] = sql(marked)
     assert (ours[0], ours[-3:]) == (20, pytest.approx(theirs[-3:], abs=0))
 

@@ -17,7 +17,7 @@ from perfsift.ingest.results.snapshots import Result, Snapshot, join
 from perfsift.ingest.results.table import Table
 from perfsift.ingest.results.tools import asv, criterion
 from perfsift.ingest.source import Source, shown
-from perfsift.measurements import Measurements, Run
+from perfsift.measurements import FILE, Measurements, Run
 
 Tables = list[list[Measurements]]  # the series of each
 
@@ -94,8 +94,10 @@ def _files(folder: str) -> Iterator[Path]:
 
 def _named(run: Run, label: str) -> Run:
     """A file's name stands in for what the file does not say."""
-    hashes = _HASH.findall("/".join(Path(run.label or label).parts[-2:]))
-    return replace(run, label=run.label or label, revision=run.revision or (hashes[-1] if hashes else None))
+    path = Path(run.label or label)
+    hashes = _HASH.findall(path.name) or [path.parent.name] * bool(_HASH.fullmatch(path.parent.name))
+    revision = run.revision or (hashes[-1] if hashes else None)
+    return replace(run, label=run.label or label, revision=revision, attributes={**run.attributes, FILE: label})
 
 
 def _are_single_runs(tables: Tables) -> bool:

@@ -1,0 +1,108 @@
+"""Stores benchmark results run by run, compares a run with its base branch, and watches that branch."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from perfsift.analysis import Detector
+from perfsift.errors import TooLittleDataError
+from perfsift.ingest.results.quantities import convert
+from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
+from perfsift.pipeline.analyzing import analyze
+from perfsift.pipeline.results_baseline import baseline_of
+from perfsift.pipeline.results_order import by_ancestry, descendants_and_others
+from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin
+from perfsift.pipeline.results_regressions import changed_regressions, labels_of, scan_run
+from perfsift.store import Store
+from perfsift.store.results import Results
+from perfsift.store.state import State
+
+_WATCHED = 1000  # the last runs of a benchmark, in which changes are sought
+
+
+@dataclass(frozen=True)
+class Suite:
+    store: Store
+    origin: Origin
+    detector: Detector
+    least: float  # the smallest relative change that counts
+
+    def add(self, series: Sequence[Measurements]) -> JudgedRun:
+        results, now = Results(self.store), int(time.time())
+        placed = self.origin.placed(series, now)
+        stored = sum(results.add(track, own) for track, own in placed.items())
+        for track in placed:
+            if track.branch == self.origin.base_of(track.branch, results.tracks()):
+                self._watch(track, now)
+        return replace(self._judge(*placed.popitem()), stored=stored)
+
+    def compare(self, series: Sequence[Measurements]) -> JudgedRun:
+        return self._judge(*self.origin.placed(series, int(time.time())).popitem())
+
+    def compare_stored(self) -> JudgedRun:
+        """The branch's latest revision."""
+        track = Track(self.origin.suite, self.origin.current_branch(), self.origin.machine or DEFAULT_MACHINE)
+        series = self._history(track)
+        runs = [run for one in series for run in reversed(one.runs) if self.origin.revision in (None, run.revision)]
+        if not runs:
+            cause = f"{track.suite} has no such results of the branch {track.branch} on the machine {track.machine}"
+            raise TooLittleDataError(cause, "Name files to compare; `perfsift results list` shows what is stored.")
+        wanted = max(runs, key=lambda run: run.time or 0).revision
+        own = [one.take(np.flatnonzero([run.revision == wanted for run in one.runs])) for one in series]
+        return self._judge(track, [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs])
+
+    def _history(self, track: Track) -> list[Measurements]:
+        series = Results(self.store).history(track, convert)
+        return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
+
+    def _judge(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
+        tracks = Results(self.store).tracks()
+        base = replace(track, branch=self.origin.base_of(track.branch, tracks))
+        histories = {one.metric: one for one in self._history(base)}
+        revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
+        named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
+        unrelated = descendants_and_others(self.origin.repo, revision, named)
+        judgements = []
+        for one in series:
+            latest = _latest(one, revision, is_history=track == base)
+            if latest is None:
+                continue
+            new, history = latest.values, histories.get(one.metric)
+            judgement = Judgement(one.metric, one.unit, one.higher_is_better, float(np.median(new)) if len(new) else None)
+            if history and len(new):
+                earlier = _before(history, latest, unrelated)
+                earlier = replace(earlier, values=earlier.values * convert(history.unit, one.unit))
+                judgement = replace(judgement, baseline=baseline_of(earlier, self.detector, new, len(series) - 1, self.least))
+            judgements.append(judgement)
+        return JudgedRun(track, base.branch, revision, judgements, elsewhere=[one for one in tracks if one not in (track, base)])
+
+    def _watch(self, track: Track, now: int) -> None:
+        state = State(self.store)
+        with self.store.locked(None, "results"):
+            known = [one for one in state.regressions(track.suite) if one.kind == "benchmark" and one.labels == labels_of(track)]
+            recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
+            analyses = [analyze(one, self.detector) for one in recent]
+            changed = []
+            for analysis in analyses:
+                own = [one for one in known if one.metric == analysis.series.metric]
+                changed += changed_regressions(track, analysis, own, self.least, now)
+            state.save(scan_run(track, analyses, now), changed=changed)
+
+
+def _latest(series: Measurements, revision: str | None, is_history: bool) -> Measurements | None:
+    """The runs with values that are to be judged: repeats of the last revision. None if it has none of this metric."""
+    rows = np.flatnonzero([run.revision == revision for run in series.runs])
+    valued = rows[np.isfinite(series.values[rows])]
+    if not len(valued) and np.isfinite(series.values).any():  # a benchmark of older revisions
+        return None
+    return series.take(valued[-1:] if is_history and revision is None else valued)
+
+
+def _before(history: Measurements, latest: Measurements, unrelated: set[str]) -> Measurements:
+    """A run is no part of its own baseline, and nor is what came after it, or after its branch left the base."""
+    own = {run.attributes[KEY] for run in latest.runs}
+    runs = list(history.runs)
+    end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in own), len(runs))
+    return history.take(np.flatnonzero([run.revision not in unrelated for run in runs[:end]]))

@@ -1,0 +1,97 @@
+"""A run of benchmarks beside its baseline: as text, as JSON, and as Markdown for a step summary or a comment."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from rich.text import Text
+
+from perfsift.measurements import JudgedRun, Judgement
+from perfsift.report import markup
+from perfsift.report.terminal import text
+from perfsift.report.words import figure, relative_change
+from perfsift.units import counted
+
+_ORDER = ("regression", "no-value", "no-baseline", "improvement", "unchanged")
+_STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
+_HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Runs:")
+_MOST_TRACKS = 5
+
+
+def as_json(run: JudgedRun) -> str:
+    benchmarks = [asdict(one) | {"status": one.status, "change": one.relative} for one in run.judgements]
+    about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored}
+    return json.dumps(about | {"benchmarks": benchmarks}, indent=2)
+
+
+def as_text(run: JudgedRun) -> list[Text]:
+    rows = [[one.rstrip(":") for one in _HEADINGS], *map(_cells, ordered := _ordered(run))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [text(_title(run), "bold"), text("")]
+    for cells, style in zip(rows, ["dim", *(_STYLES.get(one.status, "yellow") for one in ordered)], strict=True):
+        padded = [cell.rjust(width) if at > 1 else cell.ljust(width) for at, (cell, width) in enumerate(zip(cells, widths, strict=True))]
+        lines.append(text("  ".join(padded).rstrip(), style))
+    return lines + [text(sentence) for sentence in ("", *caveats(run), _footer(run))]
+
+
+def as_markdown(run: JudgedRun) -> str:
+    def table(judgements: list[Judgement]) -> str:
+        rows = [
+            [f"**{status}**" if status == "regression" else status, markup.code(name), *map(markup.plain, figures)]
+            for status, name, *figures in map(_cells, judgements)
+        ]
+        return markup.table(_HEADINGS, rows, markup.LONGEST // 3) if rows else ""
+
+    steady = run.having("unchanged")
+    folded = f"<details><summary>{len(steady):,} unchanged</summary>\n\n{table(steady)}\n\n</details>"
+    return markup.document(
+        [
+            f"### {markup.plain(_title(run))}",
+            table([one for one in _ordered(run) if one.status != "unchanged"]),
+            *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
+            folded if steady else "",
+            markup.plain(_footer(run)),
+        ]
+    )
+
+
+def caveats(run: JudgedRun) -> Iterator[str]:
+    """What could not be judged."""
+    if lacking := run.having("no-baseline"):
+        where = f"the branch {run.base} on the machine {run.track.machine}"
+        yield f"No baseline for {_some(lacking)}: {where} has fewer than three earlier runs of each."
+        if run.elsewhere and len(lacking) == len(run.judgements):
+            alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
+            names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
+            yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
+    if failed := run.having("no-value"):
+        yield f"This run has no value for {_some(failed)}."
+
+
+def _some(judgements: list[Judgement]) -> str:
+    return judgements[0].metric + f" and {len(judgements) - 1:,} more" * (len(judgements) > 1)
+
+
+def _ordered(run: JudgedRun) -> list[Judgement]:
+    return sorted(run.judgements, key=lambda one: (_ORDER.index(one.status), -abs(one.relative or 0), one.metric))
+
+
+def _title(run: JudgedRun) -> str:
+    found = [counted(len(own), status) for status in ("regression", "improvement") if (own := run.having(status))]
+    found += [f"{len(own):,} {word}" for word, own in (("unchanged", run.having("unchanged")), ("not judged", run.having("no-baseline", "no-value"))) if own]
+    return f"{run.track.suite}: {', '.join(found)}"
+
+
+def _footer(run: JudgedRun) -> str:
+    which = run.track.branch + (f" at {run.revision[:10]}" if run.revision else "")
+    base = "its earlier runs" if run.base == run.track.branch else run.base
+    stored = {None: "", 0: " The store has these results already."}.get(run.stored, f" Stored {counted(run.stored or 0, 'value')}.")
+    return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}"
+
+
+def _cells(one: Judgement) -> list[str]:
+    status, value = one.status.replace("-", " "), "" if one.value is None else figure(one.value, one.unit)
+    if one.value is None or not (base := one.baseline):
+        return [status, one.metric, "", value, "", "", ""]
+    change, limits = relative_change(base.mean, one.value, one.unit), f"{figure(base.low)} to {figure(base.high)}"
+    return [status, one.metric, figure(base.mean, one.unit), value, change, limits, f"{base.runs:,}"]
