@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from perfsift.ingest.results import Reading
     from perfsift.measurements import Measurements
 
 
@@ -31,11 +32,10 @@ def add_reading(parser: argparse.ArgumentParser, files: str = "+") -> None:
     group.add_argument("--repo", type=Path, metavar="FOLDER", help="the git repository of the runs' commits")
 
 
-def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
-    """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
-    from perfsift.ingest.results import Reading, read_results
+def reading_of(options: argparse.Namespace, by_branch: bool = False) -> "Reading":
+    from perfsift.ingest.results import Reading
 
-    reading = Reading(
+    return Reading(
         options.metric,
         options.higher_is_better,
         options.lower_is_better,
@@ -47,7 +47,13 @@ def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurem
         options.dates,
         by_branch,
     )
-    series = read_results(options.files, reading)
+
+
+def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
+    """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
+    from perfsift.ingest.results import read_results
+
+    series = read_results(options.files, reading_of(options, by_branch))
     if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
         from perfsift.pipeline.results_order import by_ancestry
 

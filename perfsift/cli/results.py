@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments, reading
 from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
-from perfsift.units import counted, format_time
+from perfsift.units import counted, parse_share
 
 if TYPE_CHECKING:
     from perfsift.measurements import JudgedRun
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compare = command("compare", "compare results, or else the branch's stored ones, and store nothing")
     reading.add_reading(compare, "*")
     _add_judging(compare)
-    listing, export = command("list", "list the stored histories"), command("export", "write them as JSON Lines")
+    listing, export = command("list", "list the stored histories"), command("export", "write one as JSON Lines")
     arguments.add_format(listing)
     for own in (listing, export):
         for name in ("suite", "branch", "machine"):
@@ -53,7 +53,7 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--revision", help=f"({found})")
     parser.add_argument("--time", type=arguments.time, help="of the run (default: that of the files, or now)")
     parser.add_argument("--base", metavar="BRANCH", help="(default: the pull request's target, or main or master)")
-    parser.add_argument("--min-change", type=arguments.share, default="1%", help="the least that counts (default: 1%%)")
+    parser.add_argument("--min-change", type=parse_share, default="1%", help="the least that counts (default: 1%%)")
     parser.add_argument("--format", choices=("text", "json", "markdown"), default="text", help="(default: text)")
     parser.add_argument("--summary", metavar="FILE", help="also append the Markdown to this file")
     parser.add_argument("--only-regressions", action="store_true", help="write nothing unless there is a regression")
@@ -126,10 +126,11 @@ def _show_stored(options: argparse.Namespace) -> int:
 
     histories = stored(Store.of(load_config(options.config)), options.suite, options.branch, options.machine)
     if options.action == "export":
-        if not histories:
-            raise TooLittleDataError("no such results are stored", "`perfsift results list` shows those that are.")
-        for track, series in histories.items():
-            print(*map(json.dumps, records(track, series)), sep="\n")
+        if len(histories) != 1:
+            remedy = "Choose one of `perfsift results list` with --suite, --branch and --machine."
+            raise InputError(f"{len(histories) or 'no'} such histories are stored", remedy)
+        for record in records(*histories.values()):
+            print(json.dumps(record))
         return 0
     summaries = [summary(track, series) for track, series in histories.items()]
     if options.format == "json":

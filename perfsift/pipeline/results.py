@@ -12,7 +12,7 @@ from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analyzing import analyze
 from perfsift.pipeline.results_baseline import baseline_of
-from perfsift.pipeline.results_order import by_ancestry, descendants_and_others
+from perfsift.pipeline.results_order import by_ancestry, not_ancestors
 from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin
 from perfsift.pipeline.results_regressions import changed_regressions, labels_of, scan_run
 from perfsift.store import Store
@@ -51,7 +51,9 @@ class Suite:
             raise TooLittleDataError(cause, "Name files to compare; `perfsift results list` shows what is stored.")
         wanted = max(runs, key=lambda run: run.time or 0).revision
         own = [one.take(np.flatnonzero([run.revision == wanted for run in one.runs])) for one in series]
-        return self._judge(track, [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs])
+        return self._judge(
+            track, [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
+        )
 
     def _history(self, track: Track) -> list[Measurements]:
         series = Results(self.store).history(track, convert)
@@ -63,25 +65,35 @@ class Suite:
         histories = {one.metric: one for one in self._history(base)}
         revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
         named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
-        unrelated = descendants_and_others(self.origin.repo, revision, named)
+        unrelated = not_ancestors(self.origin.repo, revision, named)
         judgements = []
         for one in series:
             latest = _latest(one, revision, is_history=track == base)
             if latest is None:
                 continue
             new, history = latest.values, histories.get(one.metric)
-            judgement = Judgement(one.metric, one.unit, one.higher_is_better, float(np.median(new)) if len(new) else None)
+            judgement = Judgement(
+                one.metric, one.unit, one.higher_is_better, float(np.median(new)) if len(new) else None
+            )
             if history and len(new):
                 earlier = _before(history, latest, unrelated)
                 earlier = replace(earlier, values=earlier.values * convert(history.unit, one.unit))
-                judgement = replace(judgement, baseline=baseline_of(earlier, self.detector, new, len(series) - 1, self.least))
+                judgement = replace(
+                    judgement, baseline=baseline_of(earlier, self.detector, new, len(series) - 1, self.least)
+                )
             judgements.append(judgement)
-        return JudgedRun(track, base.branch, revision, judgements, elsewhere=[one for one in tracks if one not in (track, base)])
+        return JudgedRun(
+            track, base.branch, revision, judgements, elsewhere=[one for one in tracks if one not in (track, base)]
+        )
 
     def _watch(self, track: Track, now: int) -> None:
         state = State(self.store)
         with self.store.locked(None, "results"):
-            known = [one for one in state.regressions(track.suite) if one.kind == "benchmark" and one.labels == labels_of(track)]
+            known = [
+                one
+                for one in state.regressions(track.suite)
+                if one.kind == "benchmark" and one.labels == labels_of(track)
+            ]
             recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
             analyses = [analyze(one, self.detector) for one in recent]
             changed = []

@@ -23,7 +23,8 @@ def baseline_of(history: Measurements, detector: Detector, new: Floats, others: 
     history = history.take(np.flatnonzero(np.isfinite(history.values))[-_LOOKED_AT:])
     if len(history.values) < LEAST_RUNS:
         return None
-    *earlier, stretch = np.split(history.values, [shift.point.index for shift in analyze(history, detector).shifts])
+    cuts = [shift.point.index for shift in analyze(history, detector).shifts]
+    *earlier, stretch = np.split(history.values, [cut for cut in cuts if cut <= len(history.values) - LEAST_RUNS])
     chance = FALSE_ALARMS / (others + 1)
     # A history's last few runs may be of a new level that no detector is sure of yet. A run that agrees with them
     # has inherited that change, and must not be blamed for it.

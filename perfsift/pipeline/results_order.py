@@ -1,7 +1,7 @@
 """Puts runs in the order of their commits. Dates do not: a rebase or a cherry-pick keeps the old ones."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from pathlib import Path
 

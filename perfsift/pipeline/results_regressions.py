@@ -8,11 +8,13 @@ import numpy as np
 
 from perfsift.analysis import Analysis, Shift
 from perfsift.findings import Regression, ScanRun, Trace, Verdict
+from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, Measurements, Track
 from perfsift.pipeline.reporting import RESULTS
 from perfsift.units import counted
 
 _NEAR = 5  # runs by which a better estimate may move a regression's start
+_LEFT = 0.1  # of a regression that counts as undone
 _TRACED = 100  # runs on each side
 _NINETY_FIVE = 1.96
 
@@ -37,7 +39,7 @@ def changed_regressions(
     rows = {run.attributes[KEY]: row for row, run in enumerate(series.runs)} if known else {}
     unmatched = {one.id: (one, rows.get(str(one.verdicts[0].evidence["run"]))) for one in known}
     for at, shift in enumerate(shifts):
-        if not shift.regression:
+        if not shift.regression or shift.after == shift.before:
             continue
         start, end = min(shift.span[0], shift.point.index - _NEAR), max(shift.span[1], shift.point.index + _NEAR)
         rivals = [one.point.index for one in shifts if one.regression]
@@ -63,7 +65,11 @@ def changed_regressions(
 def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift | None, now: int) -> Regression:
     run, index = series.runs[shift.point.index], shift.point.index
     identity = "\0".join([track.suite, track.branch, track.machine, series.metric, run.attributes[KEY]])
-    traced = [row for row in range(max(index - _TRACED, 0), min(index + _TRACED, len(series.values))) if np.isfinite(series.values[row])]
+    traced = [
+        row
+        for row in range(max(index - _TRACED, 0), min(index + _TRACED, len(series.values)))
+        if np.isfinite(series.values[row])
+    ]
     times = np.maximum.accumulate([series.runs[row].time or 0 for row in traced])  # ancestry may go against the dates
     evidence = {"run": run.attributes[KEY], "revision": run.revision or ""}
     since = f"the run of {run.revision[:10]}" if run.revision else f"run {run.label}" if run.label else "then"
@@ -93,8 +99,9 @@ def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift
 
 
 def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
-    """The first change that gave back nine tenths of a regression, or all that can be told from noise."""
-    return next((one for at, one in enumerate(later) if has_recovered(shift, later[: at + 1])), None)
+    """The change that ended a regression. It has ended even if another has come since."""
+    ended = (one for one in later if (one.after - shift.before) / (shift.after - shift.before) <= _LEFT)
+    return next(ended, later[-1] if shift.recovered else None)
 
 
 def _gone(regression: Regression, series: Measurements, start: int) -> int | None:

@@ -27,10 +27,10 @@ def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
     return asdict(track) | {"benchmarks": len(series), "runs": max(len(one.runs) for one in series), "last": last}
 
 
-def records(track: Track, series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
+def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
     """A long table, which `analyze` and `results add` read again."""
     for one in series:
-        about = asdict(track) | {"metric": one.metric, "unit": one.unit, "higher_is_better": one.higher_is_better}
+        about = {"metric": one.metric, "unit": one.unit, "higher_is_better": one.higher_is_better}
         for run, value in zip(one.runs, one.values.tolist(), strict=True):
             if not math.isnan(value):
                 yield {"time": format_time(run.time or 0), "commit": run.revision, **about, "value": value}

@@ -29,7 +29,10 @@ def as_text(run: JudgedRun) -> list[Text]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [text(_title(run), "bold"), text("")]
     for cells, style in zip(rows, ["dim", *(_STYLES.get(one.status, "yellow") for one in ordered)], strict=True):
-        padded = [cell.rjust(width) if at > 1 else cell.ljust(width) for at, (cell, width) in enumerate(zip(cells, widths, strict=True))]
+        padded = [
+            cell.rjust(width) if at > 1 else cell.ljust(width)
+            for at, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        ]
         lines.append(text("  ".join(padded).rstrip(), style))
     return lines + [text(sentence) for sentence in ("", *caveats(run), _footer(run))]
 
@@ -78,14 +81,20 @@ def _ordered(run: JudgedRun) -> list[Judgement]:
 
 def _title(run: JudgedRun) -> str:
     found = [counted(len(own), status) for status in ("regression", "improvement") if (own := run.having(status))]
-    found += [f"{len(own):,} {word}" for word, own in (("unchanged", run.having("unchanged")), ("not judged", run.having("no-baseline", "no-value"))) if own]
+    found += [
+        f"{len(own):,} {word}"
+        for word, own in (("unchanged", run.having("unchanged")), ("not judged", run.having("no-baseline", "no-value")))
+        if own
+    ]
     return f"{run.track.suite}: {', '.join(found)}"
 
 
 def _footer(run: JudgedRun) -> str:
     which = run.track.branch + (f" at {run.revision[:10]}" if run.revision else "")
     base = "its earlier runs" if run.base == run.track.branch else run.base
-    stored = {None: "", 0: " The store has these results already."}.get(run.stored, f" Stored {counted(run.stored or 0, 'value')}.")
+    stored = {None: "", 0: " The store has these results already."}.get(
+        run.stored, f" Stored {counted(run.stored or 0, 'value')}."
+    )
     return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}"
 
 

@@ -70,7 +70,9 @@ class Results:
     def history(self, track: Track, convert: Convert) -> list[Measurements]:
         """Each benchmark's own runs, oldest first, with the unit and the direction of the one that was added last."""
         table = self._read(track)[1].sort_by([("time", "ascending"), ("sequence", "ascending")])
-        (_, run_of), (metrics, metric_of), (units, unit_of) = (_coded(table[name]) for name in ("run", "metric", "unit"))
+        (_, run_of), (metrics, metric_of), (units, unit_of) = (
+            _coded(table[name]) for name in ("run", "metric", "unit")
+        )
         runs = list(map(_run, table.take(np.unique(run_of, return_index=True)[1]).to_pylist()))
         values, sequence, higher = (table[name].to_numpy() for name in ("value", "sequence", "higher_is_better"))
         order = np.argsort(metric_of, kind="stable")

@@ -19,7 +19,8 @@ templates:
   latency: {attributes: [version], metrics: {p99: {direction: -1, column: slowest}}}
 tests:
   api: {inherit: [base, latency], file: null}
-  plain: {type: csv, file: odd.csv, time_column: day, attributes: [], metrics: [rps], csv_options: {delimiter: ";", quote_char: "'"}}
+  plain: {type: csv, file: odd.csv, time_column: day, attributes: [], metrics: [rps],
+    csv_options: {delimiter: ";", quote_char: "'"}}
   branches: {type: csv, file: branches.csv, attributes: [commit], metrics: [rps]}
   web: {type: json, file: runs.json, base_branch: main}
   disk: {type: histostat, file: latencies.csv}

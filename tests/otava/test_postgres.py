@@ -74,7 +74,8 @@ def sql(port, steps):
         connection.run("""
             DROP TABLE IF EXISTS results;
             CREATE TABLE results (
-                id int, at timestamptz, commit text, branch text, rps numeric, rps_forward float, backward float, p float
+                id int, at timestamptz, commit text, branch text, rps numeric,
+                rps_forward float, backward float, p float
             )""")
         for n, value in enumerate(steps(20, 0.8)):
             insert = "INSERT INTO results VALUES (:n, current_date - 41 + :n::int, :commit, 'main', :value)"

@@ -1,5 +1,6 @@
 """The units of results: how they convert, and whether more of them is better."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -62,6 +63,11 @@ def is_unit(text: str) -> bool:
 def factor(unit: str, target: str) -> float:
     """What to multiply by. A value without a unit is taken to have that of its neighbours."""
     return float(f"{scale(unit).size / scale(target).size:.15g}") if unit and target else 1.0
+
+
+def convert(unit: str, target: str) -> float:
+    """As `factor`, but NaN between units of different kinds."""
+    return math.nan if unit and target and scale(unit).kind != scale(target).kind else factor(unit, target)
 
 
 def common_units(units: Sequence[str]) -> dict[str, str]:

@@ -1,0 +1,60 @@
+# Copy to .github/workflows/. Each push to main adds a run to the history, and each pull request is compared with it.
+#
+# The store lives in the Actions cache, which pull requests can read but not change. GitHub drops a cache that is unused
+# for a week; to keep the history for good, set `store: s3://...` in pipeline.yaml and remove the cache steps.
+name: Benchmarks
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+concurrency: benchmarks-${{ github.ref }} # two runs of main must not start from the same cache
+
+permissions:
+  contents: read
+  pull-requests: write # for the comment
+
+jobs:
+  benchmarks:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # to order runs by ancestry, and to name commits
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - name: Install
+        run: pip install perfsift pytest-benchmark .
+      - name: Run the benchmarks
+        run: pytest --benchmark-only --benchmark-json bench.json
+
+      - uses: actions/cache/restore@v4
+        with:
+          path: store
+          key: perfsift-${{ github.run_id }}-${{ github.run_attempt }}
+          restore-keys: perfsift-
+
+      - name: Add to the history
+        if: github.event_name == 'push'
+        run: perfsift results add bench.json --repo . --summary "$GITHUB_STEP_SUMMARY"
+      - uses: actions/cache/save@v4
+        if: github.event_name == 'push' && !cancelled()
+        with:
+          path: store
+          key: perfsift-${{ github.run_id }}-${{ github.run_attempt }}
+
+      - name: Compare with the base branch
+        if: github.event_name == 'pull_request'
+        run: >
+          perfsift results compare bench.json --repo . --min-change 5% --summary "$GITHUB_STEP_SUMMARY"
+          --fail-on-regression --allow-missing-baseline
+      - name: Comment on a regression
+        if: failure() && github.event.pull_request.head.repo.full_name == github.repository
+        env:
+          GH_TOKEN: ${{ github.token }}
+          NUMBER: ${{ github.event.pull_request.number }}
+        run: |
+          perfsift results compare bench.json --repo . --min-change 5% --format markdown --only-regressions > comment.md
+          if [ -s comment.md ]; then gh pr comment "$NUMBER" --body-file comment.md; fi
