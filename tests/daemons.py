@@ -4,8 +4,10 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
@@ -22,6 +24,25 @@ def eventually(condition, seconds=120):
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.1)
     return result
+
+
+@contextmanager
+def mock_server(answer):
+    """The URL of a server on loopback, which gives each POST the status and the text of `answer(body)`."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            status, text = answer(self.rfile.read(int(self.headers["Content-Length"])))
+            self.send_response_only(status)
+            self.end_headers()
+            self.wfile.write(text.encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 class Command(subprocess.Popen):

@@ -20,6 +20,7 @@ from perfsift.units import HOUR, MINUTE
 LOOK_EVERY = 1.0
 TAKE_IN_EVERY = 30
 COMPACT_EVERY = 10 * MINUTE
+FIRST_COMPACTION_AFTER = MINUTE  # scans that were missed come first
 RETRY_AFTER = 5 * MINUTE
 LONGEST_CHORE = 6 * HOUR
 LAST_TAKE_IN_SECONDS = 15  # within the 30 s that Kubernetes waits
@@ -101,7 +102,7 @@ class Chores:
             self.note("take-in", "", str(error))
 
     async def keep_compacting(self) -> None:
-        await asyncio.sleep(MINUTE)  # scans that were missed come first
+        await asyncio.sleep(FIRST_COMPACTION_AFTER)
         while True:
             await self.run("compact", partial(work.compact, self._config))
             await asyncio.sleep(COMPACT_EVERY)

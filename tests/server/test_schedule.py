@@ -6,17 +6,19 @@ from functools import partial
 
 import numpy as np
 import pytest
+from fastapi.testclient import TestClient
 
-from perfsift.config import Service
+from perfsift.config import Config, Service
 from perfsift.findings import ScanRun
 from perfsift.model import Profile
 from perfsift.profiler import procfs
+from perfsift.server.app import make_app
 from perfsift.server.child import in_child
 from perfsift.server.schedule import due_spans
 from perfsift.store import Store
 from perfsift.store.state import State
-from perfsift.units import DAY, HOUR
-from tests.daemons import eventually
+from perfsift.units import DAY, HOUR, format_time
+from tests.daemons import eventually, mock_server
 
 NOON = 20_000 * DAY + 12 * HOUR
 STEPS = Service(scans=[{"name": "steps", "every": "2h", "history": "1d"}]).scans
@@ -68,6 +70,7 @@ def test_however_a_child_ends_the_server_hears_why(call, timeout, problem):
 
 SETTINGS = """
 executor: local
+notify: {webhook: [{url_env: HOOK}]}
 services:
   shop: &usual
     bin: 1m
@@ -84,15 +87,24 @@ def slower_from(start, end, change):
     return Profile(stacks, index, times, counts)
 
 
-def test_it_waits_for_cron_catches_up_and_goes_on_past_a_failing_service(tmp_path, start, config):
+@pytest.fixture
+def webhook():
+    heard = []
+    with mock_server(lambda body: heard.append(body.decode()) or (200, "")) as url:
+        yield url, heard
+
+
+def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_service(tmp_path, start, config, webhook):
     (tmp_path / "pipeline.yaml").write_text(SETTINGS)
     store, now = Store.of(config), int(time.time()) // 600 * 600
-    state, change = State(store), now - HOUR
+    state, change, (url, heard) = State(store), now - HOUR, webhook
     store.write("shop", [slower_from(now - 4 * HOUR, now + 1200, change)], 60)
     state.save(ScanRun("shop", "steps", change))
 
     with store.locked("shop", "scan"):
-        server = start("serve", "--port", 0)
+        server = start("serve", "--port", 0, env={"HOOK": url})
+        flag = {"time": format_time(change), "kind": "config", "id": "flag-7", "title": "Make f0 thorough"}
+        server.http.post("/api/v1/changes?service=shop", json=flag)
         eventually(lambda: server.metric("perfsift_server_chore_failing", service="broken"))
         assert state.judged_times("shop", "steps", 0, now + 1) == [change]
         chores = server.http.get("/api/v1/schedule").json()["chores"]
@@ -105,6 +117,21 @@ def test_it_waits_for_cron_catches_up_and_goes_on_past_a_failing_service(tmp_pat
     assert problems["shop"] == ""
     assert "missing.jsonl" in problems["broken"]
     assert "error: scan of broken failed" in server.log
+    [message] = eventually(lambda: heard)
+    assert "flag-7" in message
+
+
+def test_it_compacts_and_applies_the_retention(tmp_path, monkeypatch):
+    config, now = (
+        Config(store=tmp_path, retention={"drop_after": "400d"}, services={"shop": {"scans": []}}),
+        int(time.time()),
+    )
+    for age in (1, 500):
+        Store.of(config).write("shop", [Profile.from_counts({(now - age * DAY, ("main",)): age})], 600)
+    monkeypatch.setattr("perfsift.server.chores.FIRST_COMPACTION_AFTER", 0)
+    with TestClient(make_app(config), base_url="http://localhost") as client:
+        eventually(lambda: 'success_timestamp_seconds{chore="compact"' in client.get("/metrics").text)
+    assert Store.of(config).merged("shop") == {("main",): 1}
 
 
 def test_a_scan_that_hangs_is_stopped_and_leaves_word_and_none_outlives_the_server(tmp_path, start, config):

@@ -13,6 +13,7 @@ import httpx
 import pytest
 
 from perfsift.errors import ConfigError, MachineError
+from perfsift.profiler.agent.delivery import AwayError, Server
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 from tests.daemons import eventually
@@ -65,7 +66,7 @@ def test_pushes_reach_parquet_by_themselves_and_at_the_end(start, config, batch)
     assert Inbox(store).waiting() == []
 
 
-def test_tls_and_a_refusal_before_the_body(tmp_path, start, tool):
+def test_tls_and_a_refusal_before_the_body(tmp_path, start, tool, batch, monkeypatch):
     make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=test"
     command = [tool("openssl"), *make.split(), "-addext", "subjectAltName=IP:127.0.0.1"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
@@ -77,6 +78,12 @@ def test_tls_and_a_refusal_before_the_body(tmp_path, start, tool):
     ):
         connection.sendall(b"POST /ingest?name=shop HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9999999999\r\n\r\n")
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+    (path := tmp_path / "batch").write_bytes(batch())
+    with pytest.raises(AwayError, match="CERTIFICATE_VERIFY_FAILED"):
+        Server(server.url).send({path: 5})
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert.pem"))
+    assert Server(server.url).send({path: 5}) == {}
 
 
 def test_a_port_in_use_and_a_missing_certificate_are_explained(perfsift, tmp_path):

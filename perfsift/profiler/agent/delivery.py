@@ -6,12 +6,14 @@ import logging
 import os
 import pickle
 import random
+import ssl
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 from urllib.parse import urlsplit
@@ -49,6 +51,9 @@ class Server:
 
     def __init__(self, url: str) -> None:
         self._url = urlsplit(url)
+        self._connect: Callable[..., http.client.HTTPConnection] = http.client.HTTPConnection
+        if self._url.scheme == "https":  # loading the authorities costs more than a push
+            self._connect = partial(http.client.HTTPSConnection, context=ssl.create_default_context())
         self._headers = {"Content-Type": "application/json", "Content-Encoding": "gzip"}
         if token := batches.push_token():
             self._headers["Authorization"] = f"Bearer {token}"
@@ -75,9 +80,8 @@ class Server:
         return {}
 
     def _post(self, body: bytes) -> tuple[int, dict[str, object]]:
-        connect = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
         try:
-            with closing(connect(self._url.netloc, timeout=REPLY_SECONDS)) as connection:
+            with closing(self._connect(self._url.netloc, timeout=REPLY_SECONDS)) as connection:
                 connection.request("POST", self._url.path.rstrip("/") + batches.PUSH_PATH, body, self._headers)
                 response = connection.getresponse()
                 text = response.read(1 << 16)

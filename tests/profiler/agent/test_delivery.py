@@ -1,13 +1,10 @@
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
-
 import pytest
 
 from perfsift.errors import ConfigError
 from perfsift.profiler.agent import delivery
 from perfsift.profiler.agent.delivery import Courier, Server
 from perfsift.profiler.agent.spool import Spool
-from tests.daemons import eventually
+from tests.daemons import eventually, mock_server
 
 
 @pytest.fixture
@@ -64,24 +61,13 @@ def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch
         receipt,
     ]
     bodies = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            bodies.append(self.rfile.read(int(self.headers["Content-Length"])))
-            status, text = replies.pop(0)
-            self.send_response_only(status)
-            self.end_headers()
-            self.wfile.write(text.encode())
-
     monkeypatch.setattr(delivery, "FIRST_RETRY", 0.001)
     for body in (b"a", b"b", b"c"):
         spool.add(body, 2)
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        courier = Courier(spool, Server(f"http://127.0.0.1:{server.server_port}"))
+    with mock_server(lambda body: bodies.append(body) or replies.pop(0)) as url:
+        courier = Courier(spool, Server(url))
         eventually(lambda: not spool.waiting())
         courier.finish(60)
-        server.shutdown()
     assert b"".join(bodies) == b"aaaaaaabc"
     assert (courier.failures, spool.delivered, spool.losses["refused"], courier.is_alive) == (6, 4, 2, False)
     assert [path.read_bytes() for path in spool.folder.glob("*.refused")] == [b"b"]
