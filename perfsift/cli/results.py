@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments, reading
 from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
-from perfsift.units import counted, parse_share
+from perfsift.units import counted
 
 if TYPE_CHECKING:
     from perfsift.measurements import JudgedRun
@@ -53,7 +53,7 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--revision", help=f"({found})")
     parser.add_argument("--time", type=arguments.time, help="of the run (default: that of the files, or now)")
     parser.add_argument("--base", metavar="BRANCH", help="(default: the pull request's target, or main or master)")
-    parser.add_argument("--min-change", type=parse_share, default="1%", help="the least that counts (default: 1%%)")
+    parser.add_argument("--min-change", type=arguments.share, default="1%", help="the least that counts (default: 1%%)")
     parser.add_argument("--format", choices=("text", "json", "markdown"), default="text", help="(default: text)")
     parser.add_argument("--summary", metavar="FILE", help="also append the Markdown to this file")
     parser.add_argument("--only-regressions", action="store_true", help="write nothing unless there is a regression")

@@ -24,9 +24,9 @@ def baseline_of(history: Measurements, detector: Detector, new: Floats, others: 
     if len(history.values) < LEAST_RUNS:
         return None
     cuts = [shift.point.index for shift in analyze(history, detector).shifts]
-    *earlier, stretch = np.split(history.values, [cut for cut in cuts if cut <= len(history.values) - LEAST_RUNS])
+    *earlier, stretch = np.split(history.values, [cut for cut in cuts if cut < len(history.values) - _SHORT])
     chance = FALSE_ALARMS / (others + 1)
-    # A history's last few runs may be of a new level that no detector is sure of yet. A run that agrees with them
+    # A history's last few runs may be of a new level, which no detector is sure of yet. A run that agrees with them
     # has inherited that change, and must not be blamed for it.
     for count in range(min(len(stretch) - LEAST_RUNS, _SHORT), 0, -1):
         usual, latest = _limits([*earlier, stretch[:-count]], len(new), chance, least), stretch[-count:]

@@ -8,11 +8,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from perfsift.errors import InputError
-from perfsift.ingest.results.names import clean
+from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.numbers import parse_cell
 from perfsift.ingest.results.table import Column, Table
 from perfsift.ingest.times import AmbiguousDateError, from_epoch, parse_times
 from perfsift.model import Floats, Ints
+from perfsift.units import DAY
 
 _MONTH = r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -22,6 +23,7 @@ _DATE = re.compile(
 )
 _SHORT_DATE = re.compile(r"\d\d\.\d\d\.\d\d\b")  # or a version, unless the heading says otherwise
 _CLOCK = re.compile(r"\d\d?:\d\d.{0,20}")
+_SERIAL, _SERIAL_OF_1970 = re.compile(r"[345]\d{4}(?:[.,]\d+)?"), 25569
 _COUNTED = re.compile(r"(\D*)(\d{1,15})(\D*)")
 _EPOCH_RANGES = [(6e8 * 1000**power, 4e9 * 1000**power) for power in range(4)]  # from 1989, in s, ms, µs and ns
 _COMPACT_RANGES = [(1990e4, 2100e4), (1990e10, 2100e10)]  # 20260302 and 20260302143000
@@ -36,8 +38,17 @@ def holds_dates(column: Column, by_heading: bool) -> bool:
     """Numbers count as times only under a heading that says so."""
     text = first_text(column)
     if by_heading and (cell := parse_cell(text)) and cell.readings and not cell.unit:
-        return any(low <= max(cell.readings.values()) < high for low, high in _EPOCH_RANGES + _COMPACT_RANGES)
+        return _is_serial(column) or any(
+            low <= max(cell.readings.values()) < high for low, high in _EPOCH_RANGES + _COMPACT_RANGES
+        )
     return bool(_DATE.match(text) or (by_heading and _SHORT_DATE.match(text)))
+
+
+def _is_serial(column: Column) -> bool:
+    """Whether these are a spreadsheet's days, which only a heading can tell from a duration."""
+    return not {"date", "datetime", "timestamp"}.isdisjoint(words(column.heading)) and bool(
+        _SERIAL.fullmatch(first_text(column))
+    )
 
 
 def holds_times_of_day(column: Column) -> bool:
@@ -46,6 +57,8 @@ def holds_times_of_day(column: Column) -> bool:
 
 def parse_moments(table: Table, column: Column, day_first: bool | None) -> Floats:
     """Epoch seconds, and NaN for an empty cell."""
+    if _is_serial(column) and (days := counts_of(column)) is not None:
+        return np.where((days > 0) & (days < 1e5), np.round((days - _SERIAL_OF_1970) * DAY), np.nan)
     texts, codes = column.coded()
     with suppress(ValueError, OverflowError):  # many times as fast as the general way
         if not texts[0].isdecimal():

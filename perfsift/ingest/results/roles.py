@@ -10,6 +10,7 @@ from perfsift.ingest.results.headings import Role, role_of
 from perfsift.ingest.results.moments import counts_of, first_text, holds_dates, holds_times_of_day, is_monotone
 from perfsift.ingest.results.names import matches, words
 from perfsift.ingest.results.numbers import holds_numbers, parse_cell
+from perfsift.ingest.results.quantities import unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.table import Column, Table
 from perfsift.ingest.source import shown
@@ -46,7 +47,8 @@ def find_roles(table: Table, reading: Reading) -> Roles:
         found["counter" if column is order and role is None else role].append(column)
     _settle_times(found)
     metrics = found[None]
-    if len(metrics) > 1 and metrics[0] is table.columns[0] and not reading.metrics and _counts_rows(metrics[0]):
+    has_order = any(found[role] for role in ("time", "counter", "id", "revision"))
+    if not has_order and len(metrics) > 1 and metrics[0] is table.columns[0] and _counts_rows(metrics[0], reading):
         found["counter"].append(metrics.pop(0))
 
     def take(role: Role) -> Column | None:
@@ -125,7 +127,9 @@ def _rises(column: Column) -> bool:
     return numbers is not None and len(np.unique(numbers)) >= _ENOUGH_ROWS and is_monotone(numbers)
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(column: Column, reading: Reading) -> bool:
     """A first column of 1, 2, 3 and so on numbers the runs, in whatever language its heading is."""
+    if role_of(column.heading) or unit_in(column.heading) or matches(column.heading, reading.metrics):
+        return False
     numbers = counts_of(column)
     return numbers is not None and _rises(column) and bool((np.abs(np.diff(numbers)) == 1).all())

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -112,7 +113,7 @@ def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[Some
         return
     texts, codes = roles.unit.coded()
     used, codes = np.unique(codes[runs.rows], return_inverse=True)
-    units = [clean(texts[code]) for code in used]
+    units = [unicodedata.normalize("NFKC", clean(texts[code])).rstrip(".") for code in used]
     targets = common_units([units[code] for code in codes.tolist()])
     factors = np.array([factor(one, targets[one]) for one in units])[codes]
     kinds = list(dict.fromkeys(targets[one] for one in units))

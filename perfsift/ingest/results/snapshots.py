@@ -55,7 +55,7 @@ def name(value: Any) -> str:
 
 def moment(value: Any) -> int | None:
     with suppress(InputError):
-        return int(parse_times([str(value)], str, day_first=False)[0])
+        return int(parse_times([str(value)], str)[0])
     return None
 
 

@@ -2,6 +2,7 @@ import gzip
 import io
 import json
 import pickle
+import re
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -81,6 +82,7 @@ SAVED_AS = {
     "dots": table(date="%d.%m.%Y %H:%M"),
     "month names": table(date='"%b %d, %Y"'),
     "compact dates": table(date="%Y%m%d"),
+    "a spreadsheet's days": "date" + re.sub(r"2026-03-(\d\d)", lambda day: str(46081 + int(day[1])), CLEAN)[4:],
     "date and time apart": "date," + table(date="%Y-%m-%d,00:00:00"),
     "epoch": json.dumps([{**one, "time": day.timestamp() * 1000} for one, day in zip(RECORDS, DAYS, strict=True)]),
     "long": "time,commit,metric,value\n" + "".join(",".join(map(str, one.values())) + "\n" for one in LONG[::-1]),
@@ -130,6 +132,8 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
         ("[1, null, 3]", {"value": [1, None, 3]}),
         ("1,7\n2,8\n3,7\n4,8\n5,7\n", {"column 2": [7, 8, 7, 8, 7]}),
         ("Lauf;Wert\n1;7,5\n2;8\n3;7\n4;8\n5;7\n", {"Wert": [7.5, 8, 7, 8, 7]}),
+        ("a,b,run\n1,7,1\n2,8,2\n3,7,3\n4,8,4\n5,7,5\n", {"a": [1, 2, 3, 4, 5], "b": [7, 8, 7, 8, 7]}),
+        ("run,name,value,unit\n1,a,2,ms.\n2,a,3,\uff4d\uff53\n", {"a": [2, 3]}),
         ("run;a\n1;998\n2;1.002\n", {"a": [998, 1002]}),
         ("run;a\n1;1\n2;1.002\n", {"a": [1, 1.002]}),
         ("commit,time\nb,2.5\na,1.5\n", {"time": [2.5, 1.5]}),
