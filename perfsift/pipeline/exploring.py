@@ -9,7 +9,7 @@ from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import split_frame
 from perfsift.model import Stack
 from perfsift.pipeline.charting import Charter
-from perfsift.pipeline.comparing import compare_stored
+from perfsift.pipeline.comparing import compare_stored, stored_counts
 from perfsift.report.cases import Exploration, Hotspot, Period
 from perfsift.report.differences import Comparison
 from perfsift.report.explanation import Explanation
@@ -20,7 +20,7 @@ from perfsift.store.selecting import senders
 from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
 from perfsift.units import END_OF_TIME, format_time, parse_span
-from perfsift.views.flames import flame_of
+from perfsift.views.flames import Flame, flame_of
 
 DEFAULT_BINS = 432  # three days, at ten minutes
 
@@ -56,16 +56,20 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
 def recall(store: Store, name: str, frame: str) -> Explanation:
     """What scans have said of a subroutine. It reads no samples, so it has no outlooks."""
     state = State(store)
-    known = [one for one in state.regressions(name) if frame in (one.subroutine, one.callee, *one.merged)]
+    known = [one for one in state.briefs() if one.service == name and frame in (one.subroutine, one.callee)]
     return Explanation(name, frame, TriageLog(store).read().applied(known), state.rejections(name, frame), [])
 
 
 def compare_sides_named(config: Config, name: str, before: str, after: str) -> Comparison:
-    """A revision that only deploy records know stands for the time that it last ran."""
-    charter, extent = _sampled(config, name)
-    is_labelled = bool(charter.store.deploys(name, charter.service.bin))
-    sides = [side if is_labelled or parse_span(side) else _as_span(side, charter, extent) for side in (before, after)]
-    return compare_stored(config, name, sides[0], sides[1], 0, 0, END_OF_TIME)
+    before, after = _sides(config, name, before, after)
+    return Store.of(config).despite_damage(name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME))
+
+
+def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
+    """It is ready long before the statistics are."""
+    sides = _sides(config, name, before, after)
+    old, new = Store.of(config).despite_damage(name, lambda: stored_counts(config, name, sides))
+    return flame_of(new, old)
 
 
 def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
@@ -103,6 +107,14 @@ def _matches(wanted: str, frames: Collection[str]) -> list[str]:
         return [wanted]
     named = [frame for frame in frames if f".{split_frame(frame)[0]}".endswith(f".{wanted}")]
     return named or [frame for frame in frames if wanted.casefold() in frame.casefold()]
+
+
+def _sides(config: Config, name: str, *sides: str) -> list[str]:
+    """A revision that only deploy records know stands for the time that it last ran."""
+    charter, extent = _sampled(config, name)
+    if all(map(parse_span, sides)) or charter.store.deploys(name, charter.service.bin):
+        return list(sides)
+    return [_as_span(side, charter, extent) for side in sides]
 
 
 def _as_span(side: str, charter: Charter, extent: Period) -> str:

@@ -11,6 +11,7 @@ from perfsift.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.units import END_OF_TIME, counted, format_share, format_time
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
+_SIZES = ("size", "threshold", "late_level", "usual_level", "domain_before", "domain_change", "moved")  # not scores
 _CHECKS = {
     "window": "It is new",
     "seasonality": "It is not seasonal",
@@ -95,14 +96,13 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     """All of a regression: what, how much, since when and why."""
     name = name_and_place(regression)[0]
     before, after = amount(regression, regression.before), amount(regression, regression.after)
-    since = f"{'rising since' if regression.is_gradual else 'since'} {when(regression.started)}"
+    since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
     if regression.is_share:
-        size = format_share(regression.size) + f" more of {regression.service}'s CPU"
-        details = f"{before} → {after}" + (f", {figure(cores, digits=3)} cores" if cores else "")
-        where = what_grew(regression).replace("it and", "itself and")
-        what = f"{name} takes {size} ({details}) in {where}, {since}"
+        size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
+        levels = f"from {before} to {after} of {regression.service}'s CPU"
+        what = f"{name} rose {levels} ({size}, in {what_grew(regression)}) {since}"
     else:
-        what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}), {since}"
+        what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}) {since}"
     if regression.causes:
         cause = regression.causes[0]
         author = f" by {cause.author}" if cause.author else ""
@@ -119,6 +119,15 @@ def no_cause(has_repository: bool, triage: Triage) -> str:
 def check_of(verdict: Verdict) -> str:
     """What it means to pass a stage."""
     return _CHECKS.get(verdict.stage, verdict.stage)
+
+
+def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, str]]:
+    def shown(name: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return value
+        return format_share(value) if are_shares and name.endswith(_SIZES) else f"{value:.3g}"
+
+    return [(name.replace("_", " "), shown(name, value)) for name, value in verdict.evidence.items()]
 
 
 def caveats(regression: Regression, triage: Triage) -> Iterator[str]:

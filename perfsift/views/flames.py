@@ -9,7 +9,7 @@ import numpy as np
 
 from perfsift.model import Floats, Stack
 
-MOST_NODES = 6000
+MOST_NODES = 5000
 
 _LEAST_VOTERS = 8  # stacks, for their median to say how much traffic a subtree had
 _LEAST_VOTING_SAMPLES = 50

@@ -19,7 +19,7 @@ def report_html(report: Report, cases: Sequence[Case], everything: bool = False)
 
 
 def comparison_html(comparison: Comparison) -> str:
-    return render_file("diff.html", comparison=comparison, flame=comparison_flame(comparison))
+    return render_file("diff.html", comparison=comparison, flame=comparison_flame(comparison), service="")
 
 
 def analysis_html(report: AnalysisReport) -> str:

@@ -8,7 +8,7 @@ from fastapi.responses import RedirectResponse
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.pipeline.explaining import explain
-from perfsift.pipeline.exploring import compare_sides_named, explore, recall, suggested_sides
+from perfsift.pipeline.exploring import compare_sides_named, explore, flame_of_sides, recall, suggested_sides
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
 from perfsift.store import Store
@@ -46,15 +46,20 @@ def router(config: Config, access: Access) -> APIRouter:
     def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:
         if not (services := store.services()):
             return RedirectResponse(root_of(request), 303)
-        name, before, after, comparison, problem = service or services[0], before.strip(), after.strip(), None, ""
+        name, before, after, flame, problem = service or services[0], before.strip(), after.strip(), None, ""
         suggestions = suggested_sides(config, name)
         if before and after:
             try:
-                comparison = compare_sides_named(config, name, before, after)
+                flame = flame_of_sides(config, name, before, after)
             except (InputError, TooLittleDataError) as error:
                 problem = as_sentence(error)
         form = {"service": name, "before": before or suggestions[0][0], "after": after or suggestions[1][0]}
-        context = {"services": services, "suggestions": suggestions, "comparison": comparison, "problem": problem}
+        context = {"services": services, "suggestions": suggestions, "flame": flame, "problem": problem}
         return page(request, "compare.html", 400 if problem else 200, **form, **context)
+
+    @routes.get("/explore/differences")
+    def differences(request: Request, service: str, before: str, after: str) -> Response:
+        comparison = compare_sides_named(config, service, before, after)
+        return page(request, "diff.html", comparison=comparison, flame=None, service=service)
 
     return routes

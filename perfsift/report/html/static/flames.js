@@ -61,7 +61,7 @@ perfsift.drawers.flame = (figure, flame) => {
   // Without a second side, the frames of one file have one tint.
   function tint({ name, file }) {
     const hash = [...(file || name)].reduce((sum, letter) => (sum * 31 + letter.codePointAt(0)) % 9973, 7);
-    return `color-mix(in oklab, oklch(70% 0.13 ${170 + (hash % 120)}) ${22 + (hash % 17)}%, ${style("card")})`;
+    return `color-mix(in oklab, oklch(68% 0.11 ${190 + (hash % 80)}) ${34 + (hash % 17)}%, ${style("card")})`;
   }
 
   function paint() {
@@ -75,6 +75,7 @@ perfsift.drawers.flame = (figure, flame) => {
     const found = new Set(matches);
     const [plain, worse, better, highlight] = ["", "-worse", "-better", "-found"].map((name) => style(`frame${name}`));
     frames.attr("data-focus", (node) => (node.data.isFocus ? "" : null));
+    frames.filter((node) => node.data.isFocus).raise(); // or its neighbours would cover its outline
     frames.attr("data-found", (node) => (found.has(node) ? "" : null));
     frames.select("rect").style("fill", (node) => {
       if (found.has(node)) return highlight;
@@ -136,6 +137,12 @@ perfsift.drawers.flame = (figure, flame) => {
     },
   });
   search.addEventListener("input", find);
+  figure.addEventListener("find", ({ detail: frame }) => {
+    const isIt = ({ data }) => (data.file ? `${data.name} (${data.file})` : data.name) === frame;
+    const [node] = root.descendants().filter(isIt).sort(byWeight);
+    if (node) zoomAround(node);
+    else figure.querySelector("output").textContent = "It is too narrow to show";
+  });
   canvas.addEventListener("mouseleave", () => describe(current));
   perfsift.onNewLook(canvas, () => {
     graph.width(canvas.clientWidth);

@@ -45,19 +45,35 @@
     }
   }
 
-  // What takes seconds to work out is fetched only when it is asked for.
-  for (const place of all("[data-fragment]")) {
-    place.querySelector("a").addEventListener("click", async (event) => {
-      event.preventDefault();
-      place.replaceChildren(perfsift.element("p", "Reading the samples\u2026", "faint"));
-      try {
-        const page = new DOMParser().parseFromString(await (await fetch(place.dataset.fragment)).text(), "text/html");
-        place.replaceChildren(page.querySelector("#fragment, [role=alert]") ?? "The server gave no answer.");
-      } catch {
-        place.textContent = "The server cannot be reached.";
-      }
-    });
+  // What takes seconds to work out is a page of its own, whose middle is put in here.
+  async function fill(place) {
+    place.replaceChildren(perfsift.element("p", "Reading the samples\u2026", "faint"));
+    place.ariaBusy = true;
+    try {
+      const reply = await fetch(place.dataset.fragment);
+      const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+      const part = page.querySelector("#fragment, [role=alert]");
+      all("a", part).forEach((link) => (link.href = new URL(link.getAttribute("href"), reply.url)));
+      place.replaceChildren(part);
+    } catch {
+      place.textContent = "The server gave no answer. Reload the page to try again.";
+    }
+    place.ariaBusy = false;
   }
+  for (const place of all("[data-fragment]")) {
+    place.querySelector("a").addEventListener("click", (event) => {
+      event.preventDefault();
+      fill(place);
+    });
+    if ("atOnce" in place.dataset) fill(place);
+  }
+
+  document.addEventListener("click", ({ target }) => {
+    if (!target.dataset.find) return;
+    const figure = document.querySelector(".flame");
+    figure.dispatchEvent(new CustomEvent("find", { detail: target.dataset.find }));
+    figure.scrollIntoView({ block: "center" });
+  });
 
   for (const form of all("[data-filters]")) {
     all("select", form).forEach((select) => select.addEventListener("change", () => form.requestSubmit()));
