@@ -7,8 +7,8 @@ from typing import Self
 
 from perfsift.config import Config, Service
 from perfsift.errors import PerfsiftError
-from perfsift.ingest.changes import read_change_records
 from perfsift.model import Change, Deploy
+from perfsift.pipeline.services import recorded_changes
 from perfsift.report.cases import Period
 from perfsift.report.titles import short_revision
 from perfsift.store import Store
@@ -69,7 +69,3 @@ class Charter:
             return replace(share_chart(span.bins, inclusive, own), title=title)
 
         return self.store.despite_damage(self.name, read)
-
-
-def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[Deploy], list[Change]]:
-    return read_change_records(service.changes) if service.changes else ([], [])

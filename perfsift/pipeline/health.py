@@ -8,7 +8,9 @@ from perfsift.config import Config
 from perfsift.pipeline.charting import Charter
 from perfsift.pipeline.services import service_names
 from perfsift.report.contents import Report
-from perfsift.report.health import Health, ScanHealth, ServiceHealth
+from perfsift.report.health import Health, ScanHealth, ServiceHealth, Undelivered
+from perfsift.store import Store
+from perfsift.store.deliveries import Deliveries
 from perfsift.store.selecting import senders
 from perfsift.units import DAY, MINUTE
 
@@ -33,7 +35,9 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
         services.append(_detailed(service, charter, extent[1]) if in_detail and extent else service)
     suites = (run for run in report.runs if run.service not in names)
     services += [ServiceHealth(run.service, now, [ScanHealth(run.scan, run)], is_profiled=False) for run in suites]
-    return Health(now, services)
+    failed = Deliveries(Store.of(config)).failed()
+    undelivered = [Undelivered(one.channel, one.regression, one.attempts, one.time, one.error) for one in failed]
+    return Health(now, services, undelivered)
 
 
 def _detailed(service: ServiceHealth, charter: Charter, last: int) -> ServiceHealth:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Cause, Regression
-from perfsift.pipeline.charting import recorded_changes
+from perfsift.pipeline.services import recorded_changes
 from perfsift.pipeline.lifecycle import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.store import Store

@@ -11,7 +11,7 @@ from perfsift.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.units import END_OF_TIME, counted, format_share, format_time
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
-_SIZES = ("size", "threshold", "late_level", "usual_level", "domain_before", "domain_change", "moved")  # not scores
+_SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")
 _CHECKS = {
     "window": "It is new",
     "seasonality": "It is not seasonal",

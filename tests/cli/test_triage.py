@@ -1,0 +1,131 @@
+import json
+import threading
+from dataclasses import replace
+
+import pytest
+
+from perfsift.pipeline.triaging import record
+from perfsift.store.triage import TriageLog
+from perfsift.triage import Action, Precision, Triage
+from perfsift.units import HOUR
+from tests.scanned_shop import END, samples, scan, shop
+
+__all__ = ["shop"]
+
+
+def reported(perfsift, *flags):
+    return json.loads(perfsift("report", "--format", "json", *flags).out)["regressions"]
+
+
+def with_copies(shop, *ids):
+    shop.state.update([replace(shop.regression, id=id) for id in ids])
+
+
+def test_an_acknowledged_regression_stays_open_with_its_record(perfsift, shop):
+    flags = "--mark", "acknowledged", "--assign", "cart team", "--ticket", "SHOP-1", "--note", "On it\n\x1b[2J"
+    done = perfsift("triage", shop.id[:6], *flags, "--by", "ops")
+    assert "ops acknowledged it, assigned it to cart team, linked SHOP-1\n    On it\n    \\x1b[2J" in done.out
+    perfsift("triage", shop.id, "--assign", "", "--ticket", "SHOP-1", "--by", "ops")
+    perfsift("triage", shop.id, "--mark", "acknowledged")  # changes nothing, so it leaves no entry
+    [entry] = reported(perfsift)
+    assert (entry["status"], entry["triage"]["assignee"], entry["triage"]["ticket"]) == ("open", None, "SHOP-1")
+    assert [sorted(one) for one in entry["triage"]["record"]][1:] == [["assignee", "by", "note", "time"]]
+    assert perfsift("report", "--fail-on-regression").status == 3
+
+
+@pytest.mark.parametrize("mark", ["fixed", "expected", "false"])
+def test_a_verdict_closes_it_and_later_scans_leave_it_closed(perfsift, shop, mark):
+    perfsift("triage", shop.id, "--mark", mark)
+    shop.store.write("shop", [samples(END, END + 2 * HOUR)], 600)
+    assert scan(shop.config, END + 2 * HOUR) == []
+    assert perfsift("report", "--fail-on-regression").status == 0
+    assert [(one["id"], one["status"]) for one in reported(perfsift, "--all")] == [(shop.id, mark)]
+    perfsift("triage", shop.id, "--mark", "open")
+    assert [one["status"] for one in reported(perfsift)] == ["open"]
+
+
+@pytest.mark.parametrize(("mark", "news"), [("fixed", ["fixed"]), ("false", [])])
+def test_only_the_recovery_of_a_real_regression_is_news(perfsift, shop, mark, news):
+    perfsift("triage", shop.id, "--mark", mark)
+    shop.store.write("shop", [samples(END, END + 8 * HOUR, extra=0)], 600)
+    assert [one.status for one in scan(shop.config, END + 8 * HOUR)] == news
+    assert reported(perfsift, "--all")[0]["recovered"]
+
+
+def test_a_rise_after_a_fix_is_a_new_regression_to_scans(shop):
+    fixed = Triage().then(Action(END, mark="fixed", size=shop.regression.size))
+    assert (fixed.for_scans(shop.regression).recovered, fixed.for_scans(shop.regression).status) == (END, "open")
+
+
+def test_a_verdict_lapses_when_the_regression_doubles(perfsift, shop):
+    perfsift("triage", shop.id, "--mark", "expected")
+    shop.state.update([replace(shop.regression, after=shop.regression.before + 2.1 * shop.regression.size)])
+    assert "more than doubled" in perfsift("triage", shop.id).out
+    assert len(reported(perfsift)) == 1
+    perfsift("triage", shop.id, "--mark", "expected")
+    assert reported(perfsift) == []
+
+
+def test_a_corrected_cause_comes_first_and_outlasts_scans(perfsift, shop):
+    perfsift("triage", shop.id, "--cause", shop.first[:8])
+    shop.store.write("shop", [samples(END, END + HOUR)], 600)
+    scan(shop.config, END + HOUR)
+    first, second, *_ = reported(perfsift)[0]["causes"]
+    assert (first["id"], first["title"], second["id"]) == (shop.first, "Open the shop", shop.guilty)
+    assert "+class Cart:" in first["diff"]
+    for cause, ids in [(shop.other, [shop.other]), ("flag-7", ["flag-7"]), ("none", []), ("", [shop.guilty])]:
+        perfsift("triage", shop.id, "--cause", cause)
+        assert [one["id"] for one in reported(perfsift)[0]["causes"][:1]] == ids
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        (["ffff"], "no regression has the id"),
+        (["aaaa"], "2 regressions' ids begin"),
+        (["--mark", "false"], "no regression to change"),
+        (["aaaa1", "--mark", "duplicate"], "needs its original"),
+        (["aaaa1", "--duplicate-of", "aaaa1"], "duplicate of itself"),
+        (["aaaa1", "--duplicate-of", "aaaa2"], "duplicate of itself"),
+        (["aaaa1", "--mark", "fixed", "--duplicate-of", "aaaa2"], "is no duplicate"),
+        (["aaaa1", "--cause=--output=x"], "there is no change named"),
+        (["aaaa1", "--note", "x" * 10_001], "over 10,000 characters"),
+        (["--service", "nope"], "no service named"),
+        (["--export-labels", "labels"], "no verdicts to export"),
+    ],
+)
+def test_a_mistake_is_explained_and_records_nothing(perfsift, shop, words, complaint):
+    with_copies(shop, "aaaa1", "aaaa2")
+    assert perfsift("triage", "aaaa2", "--duplicate-of", "aaaa1").status == 0
+    done = perfsift("triage", *words)
+    assert (done.status in (4, 8), complaint in done.err) == (True, True), done.err
+    assert list(TriageLog(shop.store).read()) == ["aaaa2"]
+
+
+def test_verdicts_measure_precision_and_become_labels(perfsift, shop, tmp_path):
+    assert "precision is unknown" in perfsift("triage").out
+    with_copies(shop, "real", "wrong", "twice", "untouched")
+    perfsift("triage", shop.id, "--mark", "fixed")
+    perfsift("triage", "real", "--mark", "expected", "--cause", "flag-7")
+    perfsift("triage", "wrong", "--mark", "false")
+    perfsift("triage", "twice", "--duplicate-of", shop.id)
+    found = json.loads(perfsift("triage", "--format", "json", "--export-labels", "labels").out)
+    assert (found["reported"], found["precision"], found["corrected_causes"]) == (5, 0.5, 1)
+    labels = json.loads((tmp_path / "labels/labels.json").read_text())
+    assert labels == {f"{shop.id}.csv": [72], "real.csv": [72], "wrong.csv": []}
+    [series] = json.loads(perfsift("analyze", "labels/real.csv", "--format", "json").out)["series"]
+    assert [change["index"] for change in series["changes"]] == [72]
+    assert perfsift("evaluate", "labels").status == 0
+    assert "not empty" in perfsift("triage", "--export-labels", "labels").err
+
+
+def test_the_interval_of_precision_is_wilsons():
+    assert Precision(10, {"fixed": 8, "expected": 0, "false": 2}, 0).interval == pytest.approx((0.490, 0.943), abs=1e-3)
+
+
+def test_people_who_triage_at_once_lose_nothing(shop):
+    actions = [Action(END, note=str(number)) for number in range(8)]
+    threads = [threading.Thread(target=record, args=(shop.config, shop.id, action)) for action in actions]
+    for step in (threading.Thread.start, threading.Thread.join):
+        list(map(step, threads))
+    assert sorted(one.note for one in TriageLog(shop.store).read()[shop.id].actions) == list("01234567")

@@ -1,0 +1,177 @@
+"""Chromium on a real server. Every test also fails on a console error, and on a request to any other host."""
+
+import re
+import socket
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+from urllib.parse import urlencode
+
+import pytest
+import uvicorn
+from playwright.sync_api import expect, sync_playwright
+
+from perfsift.server.access import Access
+from perfsift.server.app import make_app
+from perfsift.store.triage import TriageLog
+from tests.scanned_shop import MARKUP, ODD, RANK, shop
+
+__all__ = ["shop"]
+
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+SHOWN = MARKUP.replace("\N{RIGHT-TO-LEFT OVERRIDE}", r"\u202e")
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser(tool):
+    program = tool("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    faults = []
+    with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
+        page = context.new_page()
+        page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("request", lambda sent: re.match(r"http://127.0.0.1:|data:|file:", sent.url) or faults.append(sent.url))
+        yield page
+    assert faults == []
+
+
+@contextmanager
+def serving(config, access=None):
+    server = uvicorn.Server(uvicorn.Config(make_app(config, access), log_level="error", lifespan="off"))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        (thread := threading.Thread(target=server.run, args=([listener],))).start()
+        try:
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+@pytest.fixture
+def address(shop):
+    with serving(shop.config) as address:
+        yield address
+
+
+def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
+    page.goto(address)
+    page.keyboard.press("/")
+    page.keyboard.type("keep cart\n")
+    expect(page).to_have_url(f"{address}/?q=keep+cart")
+    expect(page.locator("tbody tr")).to_contain_text(["Keep the order"])
+    page.wait_for_selector("html[data-ready]")
+    page.keyboard.press("j")
+    page.keyboard.press("Enter")
+
+    expect(page.locator(".sentence")).to_contain_text(re.compile(r"Cart.total rose from 3.\d*% to 5.*its own code.*Cart team"))
+    expect(page.locator(".patch .added.inside")).to_contain_text("seen = ['<b>']")
+    expect(page.locator(".flame [data-focus] div")).to_have_attribute("data-change", re.compile("▲"))
+    expect(page.locator(".flame [data-change]")).to_have_count(1)  # its siblings' shares fell, but not their cost
+    expect(page.locator(".reading")).to_contain_text("Cart.total")
+    page.get_by_role("button", name="Longer view").click()
+    expect(page.locator(".chart[data-drawn] canvas:visible")).to_have_count(1)
+
+    page.get_by_label("Fixed").check()
+    page.get_by_label("Assignee").fill(MARKUP)
+    page.get_by_label("Note").fill(f"{MARKUP}\nsecond line")
+    page.get_by_label("Your name").fill("ops")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator(".record")).to_contain_text(f"ops marked it as fixed, assigned it to {SHOWN}")
+    page.get_by_label("Ticket").fill("https://issues.example/7")
+    page.get_by_label("Ticket").press("Enter")
+    expect(page.locator(".record p").first).to_have_text("ops linked https://issues.example/7")
+    assert TriageLog(shop.store).read()[shop.id].assignee == MARKUP
+
+    page.get_by_role("link", name="Inbox").click()
+    page.get_by_role("link", name="Closed 1").click()
+    expect(page.locator("td.status")).to_contain_text("fixed")
+
+
+def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
+    page.goto(f"{address}/explore")
+    flame, reading = page.locator(".flame .canvas"), page.locator(".reading")
+    for key in ("ArrowDown", "ArrowDown", "ArrowDown", "ArrowRight"):
+        flame.press(key)
+    expect(reading).to_contain_text("part_10")
+    expect(page.locator(".flame g")).to_have_count(4)
+    flame.press("Escape")
+    page.locator(".flame input").fill("PART_1")
+    expect(page.locator(".flame [data-found]")).to_have_count(3)
+    expect(page.locator(".flame output")).to_contain_text("3 frames")
+    page.locator(".flame input").fill("(")  # no pattern, only text
+    page.locator(".flame [name=rank] rect").click()
+    page.get_by_role("link", name="Its series").click()
+
+    expect(page.locator("#why")).to_contain_text("Set aside by went-away")
+    page.get_by_role("link", name="Work out the smallest change").click()
+    expect(page.locator("#why table")).to_contain_text("steps")
+    page.locator(".chart .u-over").hover()
+    expect(page.locator(".tip")).to_contain_text("Own code: 3.")
+    for key in ("+", "+", *["ArrowRight"] * 7):
+        page.locator(".chart .canvas").press(key)
+    page.get_by_role("link", name="Compare it with the span before").click()
+    page.get_by_role("button", name="Show Cart.total in").click()
+    expect(reading).to_contain_text(re.compile(r"Cart.total.*\+"))
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_every_page_fits_a_phone_and_shows_names_as_text(page, address, shop, scheme):
+    odd = replace(shop.regression, id="odd", subroutine=ODD, merged={ODD * 3: 0.1, RANK: 0.01}, scan=MARKUP)
+    shop.state.update([odd, replace(odd, id="unit", kind="benchmark", service=MARKUP, unit=MARKUP)])
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.emulate_media(color_scheme=scheme)
+    sides = urlencode({"before": shop.first, "after": shop.guilty})
+    paths = ["/", "/regressions/odd", "/regressions/unit", f"/explore?{urlencode({'subroutine': ODD})}", "/health"]
+    for path in paths if scheme == "light" else [f"/regressions/{shop.id}", f"/explore/compare?{sides}"]:
+        page.goto(address + path)
+        page.wait_for_selector("html[data-ready]:not(:has([aria-busy=true]))")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+        assert page.locator("img").count() == 0
+        assert path == "/health" or "compare" in path or SHOWN in page.locator("main").text_content(), path
+    is_dark = page.evaluate("parseInt(getComputedStyle(document.body).backgroundColor.slice(4))") < 50
+    assert is_dark == (scheme == "dark")
+
+
+def test_a_link_leads_through_signing_in_to_triage(page, shop):
+    with serving(shop.config, Access({"triage": ["a-long-enough-token"]})) as address:
+        page.goto(f"{address}/regressions/{shop.id}")
+        page.get_by_label("Token").fill("a-long-enough-token")
+        page.keyboard.press("Enter")
+        page.get_by_label("Duplicate", exact=True).check()
+        expect(page.get_by_label("Duplicate of")).to_be_visible()
+        page.get_by_label("Expected").check()
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator(".summary .pill")).to_have_text("expected")
+        page.get_by_role("button", name="Sign out").click()
+        expect(page.get_by_label("Token")).to_be_visible()
+
+
+def test_each_command_writes_one_file_that_draws_itself(page, shop, perfsift, tmp_path):
+    for name, extra in (("a", 0), ("b", 900)):
+        lines = [f"main;view;part_{n} {2000 + 100 * n}\n" for n in range(9)] + [f"main;view;{ODD} {1000 + extra}\n"]
+        (tmp_path / f"{name}.folded").write_text("".join(lines))
+    (tmp_path / "times.csv").write_text("run,<img src=x>\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30)))
+    (tmp_path / "revisions").write_text("".join(f"{n}\n" for n in range(30)))
+    commands = [
+        (["report"], "Cart.total got slower", 2),
+        (["diff", "a.folded", "b.folded"], "1 regression", 1),
+        (["analyze", "times.csv"], "1 regression", 1),
+        (["history", "--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"], "1 regression", 1),
+    ]
+    for words, heading, drawings in commands:
+        done = perfsift(*words, "--format", "html")
+        assert (done.status, done.out.isascii()) == (0, True), done.err
+        (path := tmp_path / f"{words[0]}.html").write_text(done.out)
+        page.goto(path.as_uri())
+        expect(page.locator("h1")).to_contain_text(heading)
+        expect(page.locator("[data-drawn]")).to_have_count(drawings)
+        assert page.locator("img, link[rel=stylesheet], script[src]").count() == 0

@@ -1,0 +1,61 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from perfsift.findings import Regression, Trace
+from perfsift.model import Bins
+from perfsift.views.charts import share_chart, trace_chart
+from perfsift.views.flames import flame_of
+
+COUNTS = st.dictionaries(st.lists(st.sampled_from("abc"), min_size=1, max_size=5).map(tuple), st.integers(1, 999), min_size=1)
+
+
+def by_path(flame, values):
+    paths = [()]
+    for parent, frame in zip(flame.parent[1:], flame.frame[1:], strict=True):
+        paths.append((*paths[parent], flame.frames[frame]))
+    return dict(zip(paths, values, strict=True))
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(COUNTS, COUNTS)
+def test_a_node_has_the_samples_of_the_stacks_through_it(after, before):
+    flame = flame_of(after, before, "b")
+    for counts, values, scale in ((after, flame.after, 1), (before, flame.before, flame.weight)):
+        slow = Counter()
+        for stack, count in counts.items():
+            slow.update({stack[:depth]: count * scale for depth in range(len(stack) + 1)})
+        assert {path: value for path, value in by_path(flame, values).items() if value} == pytest.approx(slow)
+    assert flame.before[0] == pytest.approx(flame.after[0])
+
+
+def test_a_cut_graph_keeps_the_subroutine_however_small_and_deep():
+    deep = ("main", *map(str, range(1500)), "tiny")
+    flame = flame_of({("main", f"f{n}"): 1000 for n in range(5000)} | {deep: 1}, focus="tiny", most_nodes=2000)
+    assert (len(flame.parent), flame.is_complete, by_path(flame, flame.after)[deep]) == (2000, False, 1)
+
+
+def test_a_change_in_traffic_does_not_hide_a_regression():
+    before = {("main", page, f"f{n}"): 10_000 for page in ("cart", "search") for n in range(10)}
+    after = {stack: count // 2 if "cart" in stack else count for stack, count in before.items()}
+    after["main", "cart", "f0"] += 500
+    plain, fair = flame_of(after, before), flame_of(after, before, changed=["f0"])
+    assert by_path(plain, np.subtract(plain.after, plain.before))["main", "cart", "f0"] < 0
+    changes = by_path(fair, np.subtract(fair.after, fair.before))
+    assert {path: change for path, change in changes.items() if len(path) == 3 and change} == {("main", "cart", "f0"): 500}
+
+
+def test_a_gap_is_no_zero_and_a_zero_has_an_upper_bound():
+    chart = share_chart(Bins(np.array([0, 10, 50]), np.full(3, 100.0), 10), np.array([10.0, 0, 10]), np.zeros(3))
+    assert chart.x.tolist() == [0, 10, 20, 50]
+    assert chart.lines[0].values == pytest.approx([0.1, 0, np.nan, 0.1], nan_ok=True)
+    assert (chart.band.low[0], chart.band.high[0], chart.band.high[1]) == pytest.approx((0.055, 0.174, 0.037), abs=1e-3)
+
+
+def test_the_level_of_a_creep_rises_from_its_start_to_its_end():
+    trace = Trace(tuple(range(9)), (1, 1, 1, 1.5, 2, 2.5, 3, 3, 3))
+    creep = Regression("", "", "", "f", 3, 6, 9, 1, 3, 0, is_gradual=True, trace=trace)
+    assert trace_chart(creep, "", "").lines[1].values.tolist() == [1, 1, 1, 1, 2, 3, 3, 3, 3]
