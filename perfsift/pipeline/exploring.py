@@ -60,6 +60,12 @@ def recall(store: Store, name: str, frame: str) -> Explanation:
     return Explanation(name, frame, TriageLog(store).read().applied(known), state.rejections(name, frame), [])
 
 
+def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
+    from perfsift.pipeline.explaining import explain  # it loads the detectors, which a server can start without
+
+    return explain(config, name, subroutine)
+
+
 def compare_sides_named(config: Config, name: str, before: str, after: str) -> Comparison:
     before, after = _sides(config, name, before, after)
     return Store.of(config).despite_damage(name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME))

@@ -26,7 +26,7 @@ PATCH = """diff --git a/shop/cart.py b/shop/cart.py
 +import sys
 @@ -20,5 +20,5 @@ class Cart:
      def total(self):
---- a
+-        a
 +        b
 
      def size(self):

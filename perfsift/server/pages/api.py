@@ -9,8 +9,7 @@ from pydantic import BaseModel
 from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Regression
-from perfsift.pipeline.explaining import explain
-from perfsift.pipeline.exploring import compare_sides_named, explore
+from perfsift.pipeline.exploring import compare_sides_named, explain_fully, explore
 from perfsift.pipeline.health import gather_health
 from perfsift.pipeline.reporting import gather_briefs, in_full, report_on
 from perfsift.pipeline.triaging import UnknownRegressionError, find_regression, measured_precision, record
@@ -91,7 +90,7 @@ def router(config: Config, access: Access) -> APIRouter:
     @routes.get("/explanation")
     def explanation(service: str, subroutine: str) -> Json:
         """As `perfsift explain --format json`."""
-        return explanation_json(explain(config, service, subroutine))
+        return explanation_json(explain_fully(config, service, subroutine))
 
     @routes.get("/health")
     def health() -> Json:

@@ -7,8 +7,7 @@ from fastapi.responses import RedirectResponse
 
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
-from perfsift.pipeline.explaining import explain
-from perfsift.pipeline.exploring import compare_sides_named, explore, flame_of_sides, recall, suggested_sides
+from perfsift.pipeline.exploring import compare_sides_named, explain_fully, explore, flame_of_sides, recall, suggested_sides
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
 from perfsift.store import Store
@@ -40,7 +39,7 @@ def router(config: Config, access: Access) -> APIRouter:
 
     @routes.get("/explore/why")
     def outlooks(request: Request, service: str, subroutine: str) -> Response:
-        return page(request, "outlooks.html", explanation=explain(config, service, subroutine))
+        return page(request, "outlooks.html", explanation=explain_fully(config, service, subroutine))
 
     @routes.get("/explore/compare")
     def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:

@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 from pydantic import BaseModel, Field
 
 from perfsift.config import Config
-from perfsift.errors import InputError
+from perfsift.errors import InputError, printable
 from perfsift.findings import Regression
 from perfsift.pipeline.cases import gather_cases
 from perfsift.pipeline.health import gather_health
@@ -42,7 +42,7 @@ class TriageForm(BaseModel):
     def action(self, triage: Triage, regression: Regression) -> Action:
         """Only what was changed in the form, so that a page which was left open undoes nobody's work."""
         shown = self.of(reduce(Triage.then, triage.actions[: self.seen], Triage()), regression)
-        changed = {name: value for name, value in self if value != getattr(shown, name)}
+        changed = {name: value for name, value in self if value != printable(str(getattr(shown, name)))}
         original = self.duplicate_of if self.mark == "duplicate" else ""
         mark = self.mark if "mark" in changed or original != shown.duplicate_of else None
         assignee, ticket, cause = (changed.get(name) for name in ("assignee", "ticket", "cause"))

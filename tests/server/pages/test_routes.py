@@ -153,7 +153,7 @@ def test_silence_failures_and_missed_scans_are_warnings(shop, site):
     shop.store.write("shop", [samples(END + DAY, END + DAY + HOUR)], 600)
     assert "shop/steps should run every 2h" in warnings(END + DAY + HOUR)
     shop.state.save(ScanRun("shop", "steps", END + DAY, problem="it failed: no disk"))
-    Deliveries(shop.store).save([Delivery(shop.id, "opened", "team-slack", END, 3, "HTTP 500")])
+    Deliveries(shop.store).save(Delivery(shop.id, "opened", "team-slack", END, 3, "HTTP 500"))
     page, found = site.get("/health").text, site.get("/api/v1/health").json()
     assert all(text in page for text in ("it failed: no disk", "team-slack", "HTTP 500", "web-1&lt;b&gt;"))
     [service] = found["services"]
