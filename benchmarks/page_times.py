@@ -91,7 +91,9 @@ def main(settings):
         store = Store(shutil.copytree(config.store, Path(scratch, "store")))
         given = yaml.safe_load(settings.read_text()) | {"store": str(store.root), "server": {"schedule": False}}
         for name, service in config.services.items():
-            given["services"][name] |= {key: str(path) for key in ("repo", "changes") if (path := getattr(service, key))}
+            given["services"][name] |= {
+                key: str(path) for key in ("repo", "changes") if (path := getattr(service, key))
+            }
         (copied := Path(scratch, "pipeline.yaml")).write_text(yaml.safe_dump(given))
         regressions = sorted(State(store).regressions(), key=lambda one: -one.size)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)

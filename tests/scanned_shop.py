@@ -17,11 +17,13 @@ from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.units import DAY, HOUR, format_time
 
-MARKUP = "</script><img src=x onerror=\"document.title='run'\"> {{7*7}} '\" & @all [a](b) `|` \N{RIGHT-TO-LEFT OVERRIDE}"
+MARKUP = (
+    "</script><img src=x onerror=\"document.title='run'\"> {{7*7}} '\" & @all [a](b) `|` \N{RIGHT-TO-LEFT OVERRIDE}"
+)
 TOTAL, RANK, ODD = "Cart.total (shop/cart.py)", "rank (shop/search.py)", f"{MARKUP} (shop/odd.py)"
 START = 1_772_409_600
 SLOWER, END = START + 40 * HOUR, START + 2 * DAY
-CART = "class Cart:\n    def total(self):\n        seen = {}\n        return seen\n\n    def size(self):\n        return 1\n"
+CART = "class Cart:\n    def total(self):\n        seen = {}\n        return seen\n"
 SETTINGS = """
 executor: local
 server: {schedule: false}
@@ -91,4 +93,6 @@ def shop(tmp_path, tmp_path_factory):
     config = load_config(tmp_path / "pipeline.yaml")
     [regression] = (state := State(Store.of(config))).regressions()
     commits = {"first": first, "other": other, "guilty": guilty}
-    return SimpleNamespace(config=config, store=state.store, state=state, regression=regression, id=regression.id, **commits)
+    return SimpleNamespace(
+        config=config, store=state.store, state=state, regression=regression, id=regression.id, **commits
+    )

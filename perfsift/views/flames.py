@@ -56,13 +56,13 @@ def flame_of(
     both = new + old
     worth = both / (both.sum() or 1) + both * inside / (both[inside].sum() or 1)
 
-    numbers, nodes, sums = {"all": 0}, [], np.array([new, old, worth]).T.tolist()
+    nodes: list[tuple[int, int, float, float]] = []
+    numbers, sums = {"all": 0}, np.array([new, old, worth]).T.tolist()
     waiting = [(0.0, 0, -1, "all", 0, list(range(len(stacks))))]
     while waiting and len(nodes) < most_nodes:
         _, _, parent, frame, depth, rows = heapq.heappop(waiting)
-        nodes.append(
-            (parent, numbers.setdefault(frame, len(numbers)), *(sum(sums[r][n] for r in rows) for n in (0, 1)))
-        )
+        now, then = (sum(sums[row][side] for row in rows) for side in (0, 1))
+        nodes.append((parent, numbers.setdefault(frame, len(numbers)), now, then))
         for callee, some in _by_frame(stacks, rows, depth).items():
             heapq.heappush(waiting, (-sum(sums[r][2] for r in some), some[0], len(nodes) - 1, callee, depth + 1, some))
     parents, frames, afters, befores = zip(*nodes, strict=True)

@@ -78,7 +78,9 @@ def test_a_report_that_could_not_judge_is_no_clean_bill():
 def test_the_other_commands_give_a_table_and_keep_their_exit_status(perfsift, tmp_path):
     for name, extra in (("a", 0), ("b", 900)):
         (tmp_path / name).write_text("".join(f"main;f|{n} {2000 + extra * (n == 3)}\n" for n in range(9)))
-    (tmp_path / "times.csv").write_text("run,a|b\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30)))
+    (tmp_path / "times.csv").write_text(
+        "run,a|b\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30))
+    )
     (tmp_path / "revisions").write_text("".join(f"{n}\n" for n in range(30)))
     history = ["--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"]
     for words, status, cell in [
@@ -87,15 +89,26 @@ def test_the_other_commands_give_a_table_and_keep_their_exit_status(perfsift, tm
         (["history", *history], 0, "<code>17</code>"),
     ]:
         done = perfsift(*words, "--format", "markdown")
-        assert (done.status, done.out[:16], f"<td>{cell}" in GITHUB.render(done.out)) == (status, "### 1 regression", True), done
+        assert (done.status, done.out[:16], f"<td>{cell}" in GITHUB.render(done.out)) == (
+            status,
+            "### 1 regression",
+            True,
+        ), done
 
 
 def test_a_patch_shows_first_the_hunks_in_the_subroutine_and_its_calls():
     near, far = split_patch(PATCH.replace("\n\n", "\n \n"), "Cart.total (shop/cart.py)")
-    assert [(hunk.file, hunk.heading) for hunk in near] == [("shop/cart.py", "class Cart:"), ("shop/other.py", "def view():")]
+    assert [(hunk.file, hunk.heading) for hunk in near] == [
+        ("shop/cart.py", "class Cart:"),
+        ("shop/other.py", "def view():"),
+    ]
     assert len(far) == 2
     lines = [(line.kind, line.old, line.new, line.is_inside) for line in near[0].lines]
-    assert lines[1:3] + lines[-1:] == [("removed", 21, None, True), ("added", None, 21, True), ("added", None, 24, False)]
+    assert lines[1:3] + lines[-1:] == [
+        ("removed", 21, None, True),
+        ("added", None, 21, True),
+        ("added", None, 24, False),
+    ]
 
 
 @QUICK

@@ -10,7 +10,9 @@ from perfsift.model import Bins
 from perfsift.views.charts import share_chart, trace_chart
 from perfsift.views.flames import flame_of
 
-COUNTS = st.dictionaries(st.lists(st.sampled_from("abc"), min_size=1, max_size=5).map(tuple), st.integers(1, 999), min_size=1)
+COUNTS = st.dictionaries(
+    st.lists(st.sampled_from("abc"), min_size=1, max_size=5).map(tuple), st.integers(1, 999), min_size=1
+)
 
 
 def by_path(flame, values):
@@ -45,7 +47,9 @@ def test_a_change_in_traffic_does_not_hide_a_regression():
     plain, fair = flame_of(after, before), flame_of(after, before, changed=["f0"])
     assert by_path(plain, np.subtract(plain.after, plain.before))["main", "cart", "f0"] < 0
     changes = by_path(fair, np.subtract(fair.after, fair.before))
-    assert {path: change for path, change in changes.items() if len(path) == 3 and change} == {("main", "cart", "f0"): 500}
+    assert {path: change for path, change in changes.items() if len(path) == 3 and change} == {
+        ("main", "cart", "f0"): 500
+    }
 
 
 def test_a_gap_is_no_zero_and_a_zero_has_an_upper_bound():

@@ -7,7 +7,14 @@ from fastapi.responses import RedirectResponse
 
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
-from perfsift.pipeline.exploring import compare_sides_named, explain_fully, explore, flame_of_sides, recall, suggested_sides
+from perfsift.pipeline.exploring import (
+    compare_sides_named,
+    explain_fully,
+    explore,
+    flame_of_sides,
+    recall,
+    suggested_sides,
+)
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
 from perfsift.store import Store
@@ -15,7 +22,8 @@ from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
 from perfsift.units import DAY, END_OF_TIME, HOUR, WEEK
 
-From, To = Annotated[str, Query(alias="from")], Annotated[str, Query(alias="to")]
+From = Annotated[str, Query(alias="from")]
+To = Annotated[str, Query(alias="to")]
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
 

@@ -72,7 +72,9 @@ def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
     page.keyboard.press("j")
     page.keyboard.press("Enter")
 
-    expect(page.locator(".sentence")).to_contain_text(re.compile(r"Cart.total rose from 3.\d*% to 5.*its own code.*Cart team"))
+    expect(page.locator(".sentence")).to_contain_text(
+        re.compile(r"Cart.total rose from 3.\d*% to 5.*its own code.*Cart team")
+    )
     expect(page.locator(".patch .added.inside")).to_contain_text("seen = ['<b>']")
     expect(page.locator(".flame [data-focus] div")).to_have_attribute("data-change", re.compile("▲"))
     expect(page.locator(".flame [data-change]")).to_have_count(1)  # its siblings' shares fell, but not their cost
@@ -159,13 +161,19 @@ def test_each_command_writes_one_file_that_draws_itself(page, shop, perfsift, tm
     for name, extra in (("a", 0), ("b", 900)):
         lines = [f"main;view;part_{n} {2000 + 100 * n}\n" for n in range(9)] + [f"main;view;{ODD} {1000 + extra}\n"]
         (tmp_path / f"{name}.folded").write_text("".join(lines))
-    (tmp_path / "times.csv").write_text("run,<img src=x>\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30)))
+    (tmp_path / "times.csv").write_text(
+        "run,<img src=x>\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30))
+    )
     (tmp_path / "revisions").write_text("".join(f"{n}\n" for n in range(30)))
     commands = [
         (["report"], "Cart.total got slower", 2),
         (["diff", "a.folded", "b.folded"], "1 regression", 1),
         (["analyze", "times.csv"], "1 regression", 1),
-        (["history", "--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"], "1 regression", 1),
+        (
+            ["history", "--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"],
+            "1 regression",
+            1,
+        ),
     ]
     for words, heading, drawings in commands:
         done = perfsift(*words, "--format", "html")

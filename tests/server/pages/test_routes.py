@@ -101,7 +101,9 @@ def test_every_route_needs_its_right(shop):
     assert "<form" not in site.get(f"/regressions/{shop.id}", headers=reader).text
     for path in (f"/regressions/{shop.id}/triage", f"/api/v1/regressions/{shop.id}/triage"):
         assert site.post(path, json={"mark": "false"}, headers=reader).status_code == 403
-    assert site.post(path, json={"mark": "false"}, headers={"Authorization": "Bearer triager"}).json()["status"] == "false"
+    assert (
+        site.post(path, json={"mark": "false"}, headers={"Authorization": "Bearer triager"}).json()["status"] == "false"
+    )
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,9 @@ def test_what_cannot_be_shown_is_explained(site, path, status, words, perfsift):
 
 def test_the_api_gives_a_subroutines_series_without_the_bins_that_have_no_samples(shop, site):
     shop.store.write("shop", [samples(END + HOUR, END + 2 * HOUR)], 600)
-    found = site.get("/api/v1/profile", params={"service": "shop", "subroutine": "total", "from": format_time(SLOWER + 2 * HOUR)}).json()
+    found = site.get(
+        "/api/v1/profile", params={"service": "shop", "subroutine": "total", "from": format_time(SLOWER + 2 * HOUR)}
+    ).json()
     assert (found["subroutine"], len(found["series"])) == ("Cart.total", 42)
     assert [point["own"] for point in found["series"]] == pytest.approx([900 / 17640] * 42, rel=0.15)
     assert sum(one["own"] for one in found["subroutines"]) == pytest.approx(1)
