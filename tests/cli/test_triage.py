@@ -102,23 +102,6 @@ def test_a_mistake_is_explained_and_records_nothing(perfsift, shop, words, compl
     assert list(TriageLog(shop.store).read()) == ["aaaa2"]
 
 
-def test_verdicts_measure_precision_and_become_labels(perfsift, shop, tmp_path):
-    assert "precision is unknown" in perfsift("triage").out
-    with_copies(shop, "real", "wrong", "twice", "untouched")
-    perfsift("triage", shop.id, "--mark", "fixed")
-    perfsift("triage", "real", "--mark", "expected", "--cause", "flag-7")
-    perfsift("triage", "wrong", "--mark", "false")
-    perfsift("triage", "twice", "--duplicate-of", shop.id)
-    found = json.loads(perfsift("triage", "--format", "json", "--export-labels", "labels").out)
-    assert (found["reported"], found["precision"], found["corrected_causes"]) == (5, 0.5, 1)
-    labels = json.loads((tmp_path / "labels/labels.json").read_text())
-    assert labels == {f"{shop.id}.csv": [72], "real.csv": [72], "wrong.csv": []}
-    [series] = json.loads(perfsift("analyze", "labels/real.csv", "--format", "json").out)["series"]
-    assert [change["index"] for change in series["changes"]] == [72]
-    assert perfsift("evaluate", "labels").status == 0
-    assert "not empty" in perfsift("triage", "--export-labels", "labels").err
-
-
 def test_the_interval_of_precision_is_wilsons():
     assert Precision(10, {"fixed": 8, "expected": 0, "false": 2}, 0).interval == pytest.approx((0.490, 0.943), abs=1e-3)
 

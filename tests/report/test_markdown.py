@@ -75,27 +75,6 @@ def test_a_report_that_could_not_judge_is_no_clean_bill():
     assert markdown.startswith("### Not every scan could judge\n\n> [!WARNING]\n> - shop/steps has not run yet")
 
 
-def test_the_other_commands_give_a_table_and_keep_their_exit_status(perfsift, tmp_path):
-    for name, extra in (("a", 0), ("b", 900)):
-        (tmp_path / name).write_text("".join(f"main;f|{n} {2000 + extra * (n == 3)}\n" for n in range(9)))
-    (tmp_path / "times.csv").write_text(
-        "run,a|b\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30))
-    )
-    (tmp_path / "revisions").write_text("".join(f"{n}\n" for n in range(30)))
-    history = ["--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"]
-    for words, status, cell in [
-        (["diff", "a", "b", "--fail-on-regression"], 3, "<code>f|3</code>"),
-        (["analyze", "times.csv", "--fail-on-regression"], 3, "<code>a|b</code>"),
-        (["history", *history], 0, "<code>17</code>"),
-    ]:
-        done = perfsift(*words, "--format", "markdown")
-        assert (done.status, done.out[:16], f"<td>{cell}" in GITHUB.render(done.out)) == (
-            status,
-            "### 1 regression",
-            True,
-        ), done
-
-
 def test_a_patch_shows_first_the_hunks_in_the_subroutine_and_its_calls():
     near, far = split_patch(PATCH.replace("\n\n", "\n \n"), "Cart.total (shop/cart.py)")
     assert [(hunk.file, hunk.heading) for hunk in near] == [

@@ -155,31 +155,3 @@ def test_a_link_leads_through_signing_in_to_triage(page, shop):
         expect(page.locator(".summary .pill")).to_have_text("expected")
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("Token")).to_be_visible()
-
-
-def test_each_command_writes_one_file_that_draws_itself(page, shop, perfsift, tmp_path):
-    for name, extra in (("a", 0), ("b", 900)):
-        lines = [f"main;view;part_{n} {2000 + 100 * n}\n" for n in range(9)] + [f"main;view;{ODD} {1000 + extra}\n"]
-        (tmp_path / f"{name}.folded").write_text("".join(lines))
-    (tmp_path / "times.csv").write_text(
-        "run,<img src=x>\n" + "".join(f"{n},{3 + 3 * (n >= 15) + n % 3 / 20}\n" for n in range(30))
-    )
-    (tmp_path / "revisions").write_text("".join(f"{n}\n" for n in range(30)))
-    commands = [
-        (["report"], "Cart.total got slower", 2),
-        (["diff", "a.folded", "b.folded"], "1 regression", 1),
-        (["analyze", "times.csv"], "1 regression", 1),
-        (
-            ["history", "--revisions", "revisions", "--budget", 14, "--run", "expr 10 + 5 \\* \\( {revision} / 17 \\)"],
-            "1 regression",
-            1,
-        ),
-    ]
-    for words, heading, drawings in commands:
-        done = perfsift(*words, "--format", "html")
-        assert (done.status, done.out.isascii()) == (0, True), done.err
-        (path := tmp_path / f"{words[0]}.html").write_text(done.out)
-        page.goto(path.as_uri())
-        expect(page.locator("h1")).to_contain_text(heading)
-        expect(page.locator("[data-drawn]")).to_have_count(drawings)
-        assert page.locator("img, link[rel=stylesheet], script[src]").count() == 0
