@@ -1,0 +1,71 @@
+"""The agent's own CPU and memory on two busy cores at 99 Hz, and its memory after 5,000 short Python processes.
+
+It needs root and two cores.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+import uuid
+
+from profiling_rig import RATE, SERVICE, agent, cpu_seconds, megabytes, running, sink
+
+CPU_TARGET, MEMORY_TARGET = 0.01, 100
+GROWTH_TARGET = 2.0  # MB: what the allocator's whims account for
+WARM_UP, INTERVAL = 5, 10
+
+# Each line is a number of programs to run. Every one has its own addresses, and a function of its own.
+SHORT_PROGRAMS = """\
+import subprocess, sys
+for line in sys.stdin:
+    for number in range(*map(int, line.split())):
+        subprocess.run([sys.executable, "-ISc", f"def job_{number}(): sum(range(99999))\\njob_{number}()"])
+    print(flush=True)
+"""
+
+
+def on_busy_cores(process, mark, server, seconds):
+    argv = (sys.executable, SERVICE, mark)
+    with running(*argv, stdout=subprocess.PIPE), running(*argv, stdout=subprocess.PIPE):
+        time.sleep(WARM_UP)
+        before = cpu_seconds(process.pid)
+        time.sleep(seconds)
+        cpu, memory = (cpu_seconds(process.pid) - before) / seconds, megabytes(process.pid, "VmHWM")
+    print(f"two busy cores at {RATE} Hz, {server.samples:,} samples pushed:")
+    print(f"  {cpu:.2%} of a core (target <= {CPU_TARGET:.0%}), at most {memory:.0f} MB (target <= {MEMORY_TARGET})")
+    return cpu <= CPU_TARGET and memory <= MEMORY_TARGET and server.samples > 0
+
+
+def on_short_programs(process, mark, server, count):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with running(sys.executable, "-c", SHORT_PROGRAMS, mark, **pipes) as parent:
+        time.sleep(2)  # until the agent has found it
+
+        def memory_after(first, last):
+            print(first, last, file=parent.stdin, flush=True)
+            parent.stdout.readline()
+            return megabytes(process.pid)
+
+        before = memory_after(-200, 0)  # these make the agent read the files that all of them map
+        start, cpu, samples = time.monotonic(), cpu_seconds(process.pid), server.samples
+        after = memory_after(0, count)
+        cpu, samples = (cpu_seconds(process.pid) - cpu) / (time.monotonic() - start), server.samples - samples
+    print(f"{count:,} short Python processes, {samples:,} samples pushed:")
+    print(f"  {before:.1f} MB before and {after:.1f} MB after, {cpu:.1%} of a core meanwhile")
+    return after <= before + GROWTH_TARGET and samples > 0
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=30)
+    parser.add_argument("--processes", type=int, default=5000)
+    options, mark = parser.parse_args(), uuid.uuid4().hex
+    with sink() as server, agent(f"*{mark}", server, INTERVAL) as process:
+        is_light = on_busy_cores(process, mark, server, options.seconds)
+        stays_so = on_short_programs(process, mark, server, options.processes)
+    return int(not (is_light and stays_so))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
