@@ -2,6 +2,7 @@
 
 import struct
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -16,8 +17,9 @@ MAX_TEXT = 512
 MAX_RECORD = SCRATCH_SIZE = 64 * 1024
 RING_SIZE = 8 * 1024 * 1024
 FRAME_SIZE, CODE_SIZE = 80, 160  # as much of CPython's structs as is read
-BLOCK_BITS = range(9, -1, -3)  # a rule holds for an aligned block of code, of 512, 64 or 8 bytes, or for one address
-AREA_BITS = 16  # a rule for so large a block says only that user space knows the file there
+BLOCK_BITS = 8  # unwind rules are taught for aligned blocks of code, of 256 bytes
+BLOCK_RULES = 32  # in each; user space unwinds where there are more
+AREA_BITS = 16  # an empty block for so much code says that user space knows the file there
 
 
 class Kind(IntEnum):
@@ -141,10 +143,11 @@ Event = Sample | Function | Fork | Exit
 
 PROCESS = struct.Struct(f"8sQ8xQQQ{len(Layout._fields)}i0Q")
 OWNER = slice(0, 4)  # in `PROCESS`
-RULE = struct.Struct("Qiii0Q")
+_RULE = struct.Struct("ihBB")
+BLOCK_SIZE = (1 << BLOCK_BITS) + BLOCK_RULES * _RULE.size
 _SAMPLE = struct.Struct("4xIQQQIIQQQQIIII")
 _FRAME_BYTES = 16
-_FUNCTION = struct.Struct("4xIQ" + f"16xII{MAX_TEXT + 8}s" * 2)
+_FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 8}s" * 2)
 _NOTICE = struct.Struct("4xII")
 _NO_INTERPRETER = Interpreter(0, 0, Layout(*[0] * len(Layout._fields)))
 
@@ -161,8 +164,8 @@ def constants() -> dict[str, int]:
         "RING_SIZE": RING_SIZE,
         "FRAME_SIZE": FRAME_SIZE,
         "CODE_SIZE": CODE_SIZE,
-        "BLOCK_BITS": BLOCK_BITS.start,
-        "BLOCK_BITS_STEP": -BLOCK_BITS.step,
+        "BLOCK_BITS": BLOCK_BITS,
+        "BLOCK_RULES": BLOCK_RULES,
         "AREA_BITS": AREA_BITS,
         **{f"{kind.__name__.upper()}_{one.name}": one.value for kind in (Kind, Flag, Walker, Step) for one in kind},
         **{f"LOSS_{loss.name}": number for number, loss in enumerate(Loss)},
@@ -175,7 +178,13 @@ def described_process(process: bytes, exec_id: int, space: int, interpreter: Int
     return PROCESS.pack(process[:8], exec_id, space, found.runtime, found.code_type, *found.layout)
 
 
-def rule_key(space: int, address: int, bits: int) -> int:
+def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int]]) -> bytes:
+    """From the number of each byte's rule, and the rules, each with the place in the block that names its function."""
+    packed = (_RULE.pack(rule.end_offset, rule.saved_bp, rule.step, place) for rule, place in rules[:BLOCK_RULES])
+    return rule_numbers + b"".join(packed)
+
+
+def block_key(space: int, address: int, bits: int = BLOCK_BITS) -> int:
     return space ^ (address >> bits << 8 | bits)
 
 

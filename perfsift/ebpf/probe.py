@@ -18,7 +18,7 @@ from perfsift.errors import MachineError
 
 MAX_PROCESSES = 8192
 MAX_SENT_FUNCTIONS = 16384
-MAX_RULES = 65536
+MAX_BLOCKS = 16384
 
 _KERNEL_FIELDS = (  # in the order of `struct settings`
     "task_struct.group_leader",
@@ -36,7 +36,7 @@ _MAPS = {  # the type, the sizes of a key and a value, and the number of entries
     "settings_map": (MapType.ARRAY, 4, _SETTINGS.size, 1),
     "processes": (MapType.HASH, 4, abi.PROCESS.size, MAX_PROCESSES),
     "sent_functions": (MapType.LRU_HASH, 8, 4, MAX_SENT_FUNCTIONS),
-    "rules": (MapType.LRU_HASH, 8, abi.RULE.size, MAX_RULES),
+    "blocks": (MapType.LRU_HASH, 8, abi.BLOCK_SIZE, MAX_BLOCKS),
     "losses": (MapType.ARRAY, 4, 8, len(Loss)),
     "walkers": (MapType.PROGRAM_ARRAY, 4, 4, len(abi.Walker)),
     "ring": (MapType.RING, 0, 0, abi.RING_SIZE),
@@ -132,10 +132,10 @@ class Probe:
             described = abi.described_process(known, exec_id, space, interpreter)
             self._maps["processes"].put(pid, described, Update.IF_PRESENT)
 
-    def teach(self, key: int, function: int, rule: abi.Rule) -> None:
-        """Lets the kernel unwind by itself at an `abi.rule_key`. It forgets the rules that it has not used for long."""
-        with suppress(OSError):  # without the rule, samples merely cost more
-            self._maps["rules"].put(key, abi.RULE.pack(function, *rule))
+    def teach(self, key: int, block: bytes) -> None:
+        """Lets the kernel unwind by itself at an `abi.block_key`. It forgets the blocks that it has not used lately."""
+        with suppress(OSError):  # without the rules, samples merely cost more
+            self._maps["blocks"].put(key, block)
 
     def forget_function(self, fingerprint: int) -> None:
         """Has the function sent again when it is next seen."""

@@ -12,7 +12,7 @@ typedef unsigned int half;
 typedef unsigned long long word;
 
 #define INLINE static inline __attribute__((always_inline))
-#define OPAQUE(value) asm volatile("" : "+r"(value)) /* or the verifier sees a bound on a copy of the register in use */
+#define OPAQUE(value) asm volatile("" : "+r"(value)) /* or the verifier sees a bound on a copy of the register */
 
 #define PID_LEVELS 8         /* nested PID namespaces searched for our own */
 #define THREAD_STEPS 1024    /* thread states searched for the running one */
@@ -20,7 +20,10 @@ typedef unsigned long long word;
 #define PYTHON_PER_ROUND 24  /* the kernel allows 32 tail calls: these rounds, those of the native walk, and one more */
 #define PYTHON_ROUNDS 23
 #define NATIVE_PER_ROUND (MAX_NATIVE_FRAMES / 8)
-#define STACK_CHUNK 512      /* divides a page, so that a chunk is readable wholly or not at all */
+#define PAGE_BYTES 4096
+#define WINDOW 1024          /* a read costs 100 ns whatever its size, so neighbouring frames are read at once */
+#define TEXT_HEAD 128        /* room for the header of a str */
+#define SHORT_TEXT 96        /* is read with its header */
 #define RED_ZONE 128         /* an epilogue's unwind rules still point at registers that it has popped */
 #define URGENT_SAMPLES 32    /* of a new program, each of which wakes user space to look for an interpreter */
 #define NEWS_EVERY 50000000  /* nanoseconds between wake-ups for new code, whose files go when its process does */
@@ -67,8 +70,14 @@ struct process {
 };
 
 struct rule { /* how to get from an instruction to its function's caller */
-    word function;
-    int kind, end_offset, saved_bp; /* a frame ends just above its return address; bp is saved relative to that */
+    int end_offset; /* a frame ends just above its return address */
+    short saved_bp; /* from that end */
+    byte step, function; /* a place in the block that stands for the whole function */
+};
+
+struct block { /* of code */
+    byte rule_numbers[1 << BLOCK_BITS];
+    struct rule rules[BLOCK_RULES];
 };
 
 struct frame {
@@ -85,8 +94,9 @@ struct sample { /* followed by the Python, native and kernel frames, each innerm
 };
 
 struct text {
-    word address, fingerprint;
+    word address, source, fingerprint; /* the source is where its letters have yet to be read from */
     half size, width;
+    byte head[TEXT_HEAD];
     word data[MAX_TEXT / 8 + 1];
 };
 
@@ -106,9 +116,11 @@ struct thread {
 
 struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
     word frame, cframe, outer_frame, code, rounds;
-    word python_end, block_bits, kernel_frames;
+    word python_end, kernel_frames;
     word urgent, has_news, woken_ns;
-    word object[32];
+    word code_object[32];
+    word window_start, window_size, last_step;
+    byte window[WINDOW + 256];
     struct process process;
     struct function function;
     struct thread threads[THREAD_SLOTS];
@@ -121,7 +133,7 @@ DECLARE_MAP(settings_map)
 DECLARE_MAP(processes)
 DECLARE_MAP(scratches)
 DECLARE_MAP(sent_functions)
-DECLARE_MAP(rules)
+DECLARE_MAP(blocks)
 DECLARE_MAP(losses)
 DECLARE_MAP(walkers)
 DECLARE_MAP(ring)
@@ -162,10 +174,25 @@ INLINE half process_id(struct settings *settings, word task) {
     return thread_id(settings, kernel_word(task + settings->task_leader));
 }
 
-/* A field of the object that was last read into the scratch: one read of many fields costs less than many reads. */
-INLINE word word_field(struct scratch *s, word offset) { return *(word *)((byte *)s->object + (offset & 0xf8)); }
-INLINE half half_field(struct scratch *s, word offset) { return *(half *)((byte *)s->object + (offset & 0xfc)); }
-INLINE byte byte_field(struct scratch *s, word offset) { return *((byte *)s->object + (offset & 0xff)); }
+/* The fields of a struct that was copied. */
+INLINE word word_field(void *copy, word offset) { return *(word *)((byte *)copy + (offset & 0xf8)); }
+INLINE half half_field(void *copy, word offset) { return *(half *)((byte *)copy + (offset & 0xfc)); }
+INLINE byte byte_field(void *copy, word offset) { return *((byte *)copy + (offset & 0xff)); }
+
+INLINE int in_window(struct scratch *s, word address, word size) {
+    return address >= s->window_start && address + size <= s->window_start + s->window_size;
+}
+
+/* Returns whether the memory could be read. */
+INLINE int move_window(struct scratch *s, word start, word size) {
+    s->window_start = start;
+    s->window_size = size;
+    size = *(volatile word *)&s->window_size; /* the verifier then follows one case, and not each of the caller's */
+    OPAQUE(size);
+    return size <= WINDOW && !read_user(s->window, size, start);
+}
+
+INLINE byte *window_at(struct scratch *s, word address) { return s->window + (address - s->window_start) % WINDOW; }
 
 INLINE word mix(word hash, word value) {
     hash = (hash ^ value) * 0x9e3779b97f4a7c15ULL;
@@ -179,26 +206,32 @@ INLINE void read_text(struct scratch *s, struct text *text, word object) {
         return;
     text->address = object;
     text->fingerprint = 0;
-    read_user(s->object, layout->text_ascii_data & 0x7f, object);
-    half state = half_field(s, layout->text_state) >> layout->text_width_bit; /* 3 bits of width, compact, ASCII */
+    word head_size = layout->text_ascii_data & (TEXT_HEAD - 1);
+    byte *head = text->head + (TEXT_HEAD - head_size); /* so that the letters of an ASCII text land in `data` */
+    word at_hand = SHORT_TEXT;
+    if (read_user(head, head_size + SHORT_TEXT, object)) { /* it may end with its page */
+        read_user(head, head_size, object);
+        at_hand = 0;
+    }
+    half state = half_field(head, layout->text_state) >> layout->text_width_bit; /* 3 bits of width, compact, ASCII */
     half width = state & 7;
-    word size = word_field(s, layout->text_length) * width;
+    word size = word_field(head, layout->text_length) * width;
     word data = object + (state & 16 ? layout->text_ascii_data : layout->text_compact_data);
     if (!(state & 8) || !width || width & (width - 1))
         return;
-    if (size > MAX_TEXT) { /* the end of a name or a path says the most */
-        data += size - MAX_TEXT;
+    text->source = state & 16 && size <= at_hand ? 0 : data + (size > MAX_TEXT ? size - MAX_TEXT : 0);
+    if (size > MAX_TEXT) /* the end of a name or a path says the most */
         size = MAX_TEXT;
-    }
     text->size = size;
     text->width = width;
     size = *(volatile half *)&text->size; /* the verifier then follows one case, and not each of the above */
     OPAQUE(size);
     if (size > MAX_TEXT)
         return;
-    text->data[size / 8] = 0;
-    if (read_user(text->data, size, data))
+    data = *(volatile word *)&text->source;
+    if (data && read_user(text->data, size, data))
         return;
+    *(word *)((byte *)text->data + size) = 0;
     word hash = size << 8 | *(volatile half *)&text->width;
     for (word i = 0; i < MAX_TEXT / 8 && i * 8 < size; i++)
         hash = mix(hash, text->data[i]);
@@ -275,10 +308,11 @@ INLINE struct frame *frame_at(struct scratch *s, word index) {
 INLINE half take_code(struct scratch *s, word code) {
     struct layout *layout = &s->process.layout;
     if (!code || code != s->code) {
-        if (read_user(s->object, CODE_SIZE, code) || word_field(s, layout->object_type) != s->process.code_type)
+        word *copy = s->code_object;
+        if (read_user(copy, CODE_SIZE, code) || word_field(copy, layout->object_type) != s->process.code_type)
             return FLAG_BROKEN;
-        word name = word_field(s, layout->code_name), file = word_field(s, layout->code_file);
-        half first_line = half_field(s, layout->code_first_line);
+        word name = word_field(copy, layout->code_name), file = word_field(copy, layout->code_file);
+        half first_line = half_field(copy, layout->code_first_line);
         if (name == file && !first_line) /* from 3.13, the shim under __init__ */
             return 0;
         s->code = code;
@@ -297,13 +331,20 @@ INLINE half take_code(struct scratch *s, word code) {
 INLINE half take_python_frame(struct scratch *s) {
     struct layout *layout = &s->process.layout;
     word frame = s->frame, entry = 0;
-    if (read_user(s->object, FRAME_SIZE, frame))
-        return FLAG_BROKEN;
-    s->frame = word_field(s, layout->frame_previous);
-    if (layout->entry_owner >= 0 && byte_field(s, layout->frame_owner) >= layout->entry_owner) {
+    if (!in_window(s, frame, FRAME_SIZE)) { /* from 3.11, a frame mostly lies right after its caller's */
+        word before = s->last_step < WINDOW / 2 ? frame % PAGE_BYTES : 0;
+        if (before > WINDOW - FRAME_SIZE)
+            before = WINDOW - FRAME_SIZE;
+        if (!move_window(s, frame - before, before + FRAME_SIZE))
+            return FLAG_BROKEN;
+    }
+    byte *copy = window_at(s, frame);
+    s->frame = word_field(copy, layout->frame_previous);
+    s->last_step = frame - s->frame;
+    if (layout->entry_owner >= 0 && byte_field(copy, layout->frame_owner) >= layout->entry_owner) {
         entry = frame; /* from 3.12, each call of the loop puts a marker frame on the C stack */
     } else {
-        half fault = take_code(s, word_field(s, layout->frame_code) & ~3ULL); /* from 3.14, the low bits are tags */
+        half fault = take_code(s, word_field(copy, layout->frame_code) & ~3ULL); /* from 3.14, the low bits are tags */
         if (fault)
             return fault;
         if (layout->cframe_previous >= 0 && s->frame == s->outer_frame) { /* in 3.11, a _PyCFrame */
@@ -320,36 +361,47 @@ INLINE half take_python_frame(struct scratch *s) {
     return 0;
 }
 
-/* The rule for the aligned block of code, of 2^bits bytes, in which the native walk stands. */
-INLINE struct rule *find_rule(struct scratch *s, word bits) {
+/* What user space has taught of the 2^bits bytes of code in which the native walk stands. */
+INLINE struct block *find_block(struct scratch *s, word bits) {
     word key = s->sample.space ^ (s->sample.ip >> bits << 8 | bits);
-    return map_lookup(MAP(rules), &key);
+    return map_lookup(MAP(blocks), &key);
+}
+
+INLINE word stack_word(struct scratch *s, word address) {
+    if (!in_window(s, address, 8)) {
+        word size = PAGE_BYTES - address % PAGE_BYTES;
+        move_window(s, address, size < WINDOW ? size : WINDOW); /* a failed read gives zeros */
+    }
+    return *(word *)window_at(s, address);
 }
 
 /* Records the native frame and moves to its caller, as `unwind.py` does. Returns whether there is one to go on with. */
 INLINE int take_native_frame(struct scratch *s) {
     struct sample *sample = &s->sample;
-    struct rule *rule = find_rule(s, s->block_bits);
-    s->block_bits = 0; /* a return address is taught by itself */
-    if (!rule) {
+    struct block *block = find_block(s, BLOCK_BITS);
+    word within = sample->ip % (1 << BLOCK_BITS);
+    word number = block ? block->rule_numbers[within] : BLOCK_RULES;
+    OPAQUE(number);
+    if (!block || number >= BLOCK_RULES || block->rules[number].step == STEP_SIGNAL) {
         sample->flags |= FLAG_UNFINISHED;
         return 0;
     }
+    struct rule *rule = &block->rules[number];
     struct frame *taken = frame_at(s, (word)sample->python_count + sample->native_count++);
     if (!taken)
         return 0;
-    word end = (rule->kind == STEP_FROM_BP ? sample->bp : sample->sp) + rule->end_offset;
-    *taken = (struct frame){rule->function, sample->sp};
-    if (rule->kind == STEP_UNKNOWN || end <= sample->sp)
+    word end = (rule->step == STEP_FROM_BP ? sample->bp : sample->sp) + rule->end_offset;
+    *taken = (struct frame){sample->ip - within + rule->function, sample->sp};
+    if (rule->step == STEP_UNKNOWN || end <= sample->sp)
         return 0;
     taken->place = sample->sp = end;
-    if (rule->kind == STEP_OUTERMOST) {
+    if (rule->step == STEP_OUTERMOST) {
         sample->flags |= FLAG_WHOLE;
         return 0;
     }
     if (rule->saved_bp)
-        read_user(&sample->bp, 8, end + rule->saved_bp);
-    read_user(&sample->ip, 8, end - 8);
+        sample->bp = stack_word(s, end + rule->saved_bp);
+    sample->ip = stack_word(s, end - 8);
     return sample->ip-- && end <= s->python_end;
 }
 
@@ -379,13 +431,13 @@ PROGRAM("perf_event") int send_sample(void *context) {
     if (used > sizeof(s->body) - MAX_STACK)
         return 0;
     if (sample->flags & FLAG_UNFINISHED) { /* the copy goes as far as the outermost Python frame */
-        if (!find_rule(s, AREA_BITS))
+        if (!find_block(s, AREA_BITS))
             s->has_news = 1;
-        sample->stack_start = (sample->sp - RED_ZONE) & -(word)STACK_CHUNK;
-        for (word copied = 0; copied < MAX_STACK && sample->stack_start + copied < s->python_end; copied += STACK_CHUNK) {
-            if (read_user(s->body + used + copied, STACK_CHUNK, sample->stack_start + copied) && copied)
-                break; /* but not at the first chunk, as the red zone may be absent */
-            sample->stack_size = copied + STACK_CHUNK;
+        sample->stack_start = (sample->sp - RED_ZONE) & -(word)PAGE_BYTES;
+        for (word at = 0; at < MAX_STACK && sample->stack_start + at < s->python_end; at += PAGE_BYTES) {
+            if (read_user(s->body + used + at, PAGE_BYTES, sample->stack_start + at) && at)
+                break; /* but not at the first page, as the red zone may be absent */
+            sample->stack_size = at + PAGE_BYTES;
         }
     }
     used += *(volatile half *)&sample->stack_size;
@@ -453,13 +505,9 @@ PROGRAM("perf_event") int on_clock(void *context) {
     s->sample = (struct sample){KIND_SAMPLE, pid, monotonic_ns(), exec_id, process->space, process->owner, 0,
                                 registers[REG_IP], registers[REG_SP], registers[REG_BP]};
     s->kernel_frames = settings->kernel_frames;
-    s->frame = s->code = s->rounds = s->function.name.address = s->function.file.address = 0;
+    s->frame = s->code = s->rounds = s->window_size = s->last_step = 0;
+    s->function.name.address = s->function.file.address = 0;
     s->function.name.fingerprint = s->function.file.fingerprint = 0;
-    /* The leaf can be at any instruction, so its rules are taught for blocks that are as large as they can be. */
-    word bits = BLOCK_BITS;
-    while (bits && !find_rule(s, bits))
-        bits -= BLOCK_BITS_STEP;
-    s->block_bits = bits;
     if (s->process.runtime) {
         s->sample.flags = FLAG_INTERPRETER_KNOWN;
         find_frame(s, kernel_word(task + settings->task_thread_pointer));

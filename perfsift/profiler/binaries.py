@@ -2,16 +2,15 @@
 
 import ctypes
 import io
-import mmap
 import os
 import sys
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from elftools.elf.elffile import ELFFile
 
 from perfsift import frames
-from perfsift.ebpf.abi import BLOCK_BITS, Step
+from perfsift.ebpf.abi import BLOCK_BITS, pack_block
 from perfsift.profiler import procfs
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols
@@ -23,8 +22,17 @@ from perfsift.profiler.procfs import Region
 from perfsift.profiler.symbols import Symbols, library_name, symbol_table
 
 MAX_BINARIES = 256
-MAX_ADDRESSES = 8192  # remembered for each binary
+MAX_BLOCKS = 4096  # remembered for each binary
 VDSO = "[vdso]"
+
+_BLOCK = 1 << BLOCK_BITS
+
+
+class Block(NamedTuple):
+    """Some code, in the unit in which the kernel is taught. The table begins with each byte's number in `codes`."""
+
+    table: bytes
+    codes: tuple[Code, ...]
 
 
 class Binary:
@@ -49,7 +57,7 @@ class Binary:
                 for offset in elf.address_offsets(address):
                     stream.seek(offset)
                     self.variables[name] = stream.read(PUBLISHED_BYTES)
-        self.codes = Memo(self._code_at, MAX_ADDRESSES)
+        self.blocks = Memo(self._block, MAX_BLOCKS)
 
     def shift(self, region: Region) -> int | None:
         """What the process adds to this file's addresses."""
@@ -58,16 +66,23 @@ class Binary:
                 return int(region.start - region.offset + offset - address)
         return None
 
-    def _code_at(self, address: int) -> Code:
-        in_go = self._go.at(address) if self._go else None
-        function, row = in_go or (self.symbols.function_at(address), self._rules.rule_at(address))
-        start, end = max(function.start, row.start), min(function.end, row.end)
-        fitting = (bits for bits in BLOCK_BITS if start <= address >> bits << bits <= end - (1 << bits))
-        bits = None if row.value.step is Step.SIGNAL else next(fitting, 0)
-        into = address - (function.start if function.value else max(start, address - address % mmap.PAGESIZE))
-        return Code(
-            sys.intern(frames.join_frame(function.value or frames.UNKNOWN, self.library)), row.value, into, bits
-        )
+    def code_at(self, address: int) -> Code:
+        block = self.blocks[address >> BLOCK_BITS]
+        return block.codes[block.table[address % _BLOCK]]
+
+    def _block(self, number: int) -> Block:
+        start = number << BLOCK_BITS
+        rule_numbers = bytearray()
+        places: dict[str, int] = {}
+        codes: dict[Code, int] = {}
+        while (address := start + len(rule_numbers)) < start + _BLOCK:
+            in_go = self._go.at(address) if self._go else None
+            function, row = in_go or (self.symbols.function_at(address), self._rules.rule_at(address))
+            frame = sys.intern(frames.join_frame(function.value or frames.UNKNOWN, self.library))
+            places.setdefault(frame, address - start)
+            length = max(1, min(function.end, row.end, start + _BLOCK) - address)
+            rule_numbers += bytes([codes.setdefault(Code(frame, row.value), len(codes))]) * length
+        return Block(pack_block(bytes(rule_numbers), [(rule, places[frame]) for frame, rule in codes]), tuple(codes))
 
 
 class Binaries:

@@ -88,6 +88,6 @@ def _rule(row: dict[Any, Any]) -> Rule:
     if end.expr == _PLT_EXPRESSION:
         return _IN_PLT
     saved_bp = bp.arg if bp and bp.type == "OFFSET" else 0
-    if end.expr or end.reg not in (_BP, _SP) or max(abs(end.offset), abs(saved_bp)) >= 1 << 31:
+    if end.expr or end.reg not in (_BP, _SP) or abs(end.offset) >= 1 << 31 or abs(saved_bp) >= 1 << 15:
         return NO_RULE
     return _shared_rule(Step.FROM_BP if end.reg == _BP else Step.FROM_SP, end.offset, saved_bp)

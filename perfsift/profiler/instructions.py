@@ -23,8 +23,6 @@ class Stretch(NamedTuple, Generic[T]):
 class Code(NamedTuple):
     frame: str
     rule: Rule
-    into: int = 0  # how far it is past an address that stands for its whole function
-    block_bits: int | None = None  # of the aligned block that is all alike; None for code that may yet change
 
 
 def row_at(starts: Sequence[int], rules: Sequence[Rule], address: int, end: int) -> Stretch[Rule]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift import frames
+from perfsift.ebpf.abi import BLOCK_BITS
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import VDSO, Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
@@ -63,13 +64,13 @@ class Process:
                 self._frames.update(zip(addresses, found, strict=True))
             return found
 
-    def is_news(self, rule_key: int) -> bool:
+    def is_news(self, block_key: int) -> bool:
         """Whether the kernel has yet to be taught this. From now on it counts as taught."""
-        if rule_key in self._taught:
+        if block_key in self._taught:
             return False
         if len(self._taught) > MAX_REMEMBERED:
             self._taught.clear()
-        self._taught.add(rule_key)
+        self._taught.add(block_key)
         return True
 
     def code_at(self, address: int) -> Code | None:
@@ -84,9 +85,14 @@ class Process:
             shift = binary.shift(region) if binary else None
             self._files[region] = (binary, shift) if binary and shift is not None else None
         if file := self._files[region]:
-            return file[0].codes[address - file[1]]
+            return file[0].code_at(address - file[1])
         library = library_name(region.path) if region.inode else ""
         return self._generated_code_at(address) or Code(frames.join_frame(frames.UNKNOWN, library), NO_RULE)
+
+    def table_at(self, address: int) -> bytes | None:
+        """What the kernel can be taught about an address that `code_at` knew. Generated code may yet change."""
+        file = self._files.get(region) if (region := self._region_at(address)) else None
+        return file[0].blocks[(address - file[1]) >> BLOCK_BITS].table if file else None
 
     def _generated_code_at(self, address: int) -> Code | None:
         if not self._perf_map or self._sample_ns > self._perf_map_ns:

@@ -11,7 +11,7 @@ from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
 from perfsift.model import Stack
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded, Memo
-from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE
+from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.merge import NativeStack, entry_after, merge, paired_entries, runs_python, tidy
 from perfsift.profiler.naming import Namer
@@ -117,19 +117,18 @@ class StackBuilder:
         rest = unwind(sample, process.code_at, until, abi.MAX_NATIVE_FRAMES - len(names))
         if process.space != space:  # the walk came upon a newly loaded library, which may be libpython
             self._introduce(process)
-        self._teach(process, rest, starts_at_leaf=not names)
+        self._teach(process, rest)
         whole = bool(rest) and rest[-1].code.rule.step is Step.OUTERMOST
         return NativeStack(names + [one.code.frame for one in rest], ends + [one.end for one in rest], whole)
 
-    def _teach(self, process: Process, unwound: list[Unwound], starts_at_leaf: bool) -> None:
-        for number, (address, code, _) in enumerate(unwound):
-            if code.block_bits is None:
-                continue
-            key = abi.rule_key(process.space, address, code.block_bits if starts_at_leaf and not number else 0)
-            if process.is_news(key) or not number:  # the kernel lacked the first, whatever it was once taught
-                self._probe.teach(key, address - code.into, code.rule)
-                if process.is_news(area := abi.rule_key(process.space, address, abi.AREA_BITS)):
-                    self._probe.teach(area, 0, NO_RULE)
+    def _teach(self, process: Process, unwound: list[Unwound]) -> None:
+        for number, (address, _, _) in enumerate(unwound):
+            key = abi.block_key(process.space, address)
+            is_lacking = process.is_news(key) or not number  # the kernel lacked the first, whatever it was once taught
+            if is_lacking and (table := process.table_at(address)):
+                self._probe.teach(key, table)
+                if process.is_news(area := abi.block_key(process.space, address, abi.AREA_BITS)):
+                    self._probe.teach(area, b"")
 
     def _python(self, functions: list[int], view: View, roots: tuple[str, ...]) -> list[str]:
         try:
