@@ -14,7 +14,8 @@ MAX_NATIVE_FRAMES = 512
 MAX_KERNEL_FRAMES = 64
 MAX_STACK = 32 * 1024
 MAX_TEXT = 512
-MAX_RECORD = SCRATCH_SIZE = 64 * 1024
+MAX_RECORD = 64 * 1024
+SCRATCH_SIZE = 128 * 1024
 RING_SIZE = 8 * 1024 * 1024
 FRAME_SIZE, CODE_SIZE = 80, 160  # as much of CPython's structs as is read
 BLOCK_BITS = 8  # unwind rules are taught for aligned blocks of code, of 256 bytes

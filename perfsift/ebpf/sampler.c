@@ -17,6 +17,8 @@ typedef unsigned long long word;
 #define PID_LEVELS 8         /* nested PID namespaces searched for our own */
 #define THREAD_STEPS 1024    /* thread states searched for the running one */
 #define THREAD_SLOTS 512     /* those that were found, remembered on each CPU */
+#define CODE_SLOTS 4096      /* likewise code objects */
+#define CODE_LIFE_BITS 34    /* which are forgotten every 17 s, in case user space has asked for one again */
 #define PYTHON_PER_ROUND 24  /* the kernel allows 32 tail calls: these rounds, those of the native walk, and one more */
 #define PYTHON_ROUNDS 23
 #define NATIVE_PER_ROUND (MAX_NATIVE_FRAMES / 8)
@@ -114,8 +116,12 @@ struct thread {
     word pid, state;
 };
 
+struct known_code {
+    word key, fingerprint;
+};
+
 struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
-    word frame, cframe, outer_frame, code, rounds;
+    word frame, cframe, outer_frame, code, code_salt, rounds;
     word python_end, kernel_frames;
     word urgent, has_news, woken_ns;
     word code_object[32];
@@ -124,6 +130,7 @@ struct scratch { /* one for each CPU: the BPF stack is too small, and does not o
     struct process process;
     struct function function;
     struct thread threads[THREAD_SLOTS];
+    struct known_code codes[CODE_SLOTS];
     struct sample sample;
     byte body[(MAX_FRAMES + MAX_NATIVE_FRAMES) * sizeof(struct frame) + MAX_KERNEL_FRAMES * 8 + MAX_STACK];
 };
@@ -241,21 +248,48 @@ INLINE void read_text(struct scratch *s, struct text *text, word object) {
 /* Before 3.11, each frame is a call of the interpreter's loop, and a function's name lacks its class. */
 INLINE int is_before_3_11(struct layout *layout) { return (layout->entry_owner & layout->cframe_previous) < 0; }
 
+/* Stands for the code object in the scratch. From 3.12 each has a serial number among the fields that never change. */
+INLINE word code_key(struct scratch *s, word code) {
+    word key = mix(s->code_salt, code);
+#pragma unroll
+    for (word offset = 16; offset <= 80; offset += 8)
+        key = mix(key, word_field(s->code_object, s->process.layout.code_name - offset));
+    return key;
+}
+
+INLINE struct known_code *known_code(struct scratch *s, word key) {
+    OPAQUE(key);
+    return &s->codes[key % CODE_SLOTS];
+}
+
 /* Gives `s->function` its fingerprint, and sends it the first time. */
-INLINE void identify(struct scratch *s, word name, word file) {
+INLINE void identify(struct scratch *s, word code, word name, word file) {
     struct function *function = &s->function;
+    word key = s->process.layout.entry_owner >= 0 ? code_key(s, code) : 0;
+    struct known_code *known = known_code(s, key);
+    if (key && known->key == key) {
+        function->fingerprint = known->fingerprint;
+        return;
+    }
     read_text(s, &function->name, name);
     read_text(s, &function->file, file);
     function->fingerprint = 0;
     if (!function->name.fingerprint || !function->file.fingerprint)
         return;
     function->fingerprint = mix(mix(function->name.fingerprint, function->first_line), function->file.fingerprint) | 1;
-    if (map_lookup(MAP(sent_functions), &function->fingerprint))
-        return;
-    function->kind = KIND_FUNCTION;
-    s->has_news = 1;
-    if (!ring_output(MAP(ring), function, sizeof(*function), WAKE_LATER))
+    if (!key) { /* the slot then only saves asking the map, which lies further from the CPU */
+        known = known_code(s, key = mix(s->code_salt, function->fingerprint));
+        if (known->key == key)
+            return;
+    }
+    if (!map_lookup(MAP(sent_functions), &function->fingerprint)) {
+        function->kind = KIND_FUNCTION;
+        s->has_news = 1;
+        if (ring_output(MAP(ring), function, sizeof(*function), WAKE_LATER))
+            return;
         map_update(MAP(sent_functions), &function->fingerprint, &function->kind, 0);
+    }
+    *known = (struct known_code){key, function->fingerprint};
 }
 
 /* Takes the innermost frame of a thread state, if that is the running thread's. A thread also has idle states: for
@@ -317,7 +351,7 @@ INLINE half take_code(struct scratch *s, word code) {
             return 0;
         s->code = code;
         s->function.first_line = is_before_3_11(layout) ? first_line : 0;
-        identify(s, name, file);
+        identify(s, code, name, file);
     }
     if (s->sample.python_count >= MAX_FRAMES)
         return FLAG_TOO_DEEP;
@@ -504,6 +538,7 @@ PROGRAM("perf_event") int on_clock(void *context) {
     }
     s->sample = (struct sample){KIND_SAMPLE, pid, monotonic_ns(), exec_id, process->space, process->owner, 0,
                                 registers[REG_IP], registers[REG_SP], registers[REG_BP]};
+    s->code_salt = mix(mix(process->space, pid), s->sample.time_ns >> CODE_LIFE_BITS);
     s->kernel_frames = settings->kernel_frames;
     s->frame = s->code = s->rounds = s->window_size = s->last_step = 0;
     s->function.name.address = s->function.file.address = 0;

@@ -40,7 +40,7 @@ class StackBuilder:
         self._probe = probe
         self._binaries = Binaries()
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
-        self._namers: Bounded[tuple[View, tuple[str, ...]], tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
+        self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
         self._stacks: dict[int, tuple[Stack, Loss | None]] = {}  # by a hash of all that they are made from
         self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
 
@@ -131,12 +131,11 @@ class StackBuilder:
                     self._probe.teach(area, b"")
 
     def _python(self, functions: list[int], view: View, roots: tuple[str, ...]) -> list[str]:
-        try:
-            namer, known = self._namers[view, roots]
-        except KeyError:
+        key = view.homes, view.mounts, roots  # the view itself is slow to compare
+        if key not in self._namers:
             namer = Namer(view)
-            known = Memo(partial(self._python_frame, namer, roots), MAX_SENT_FUNCTIONS)
-            self._namers[view, roots] = namer, known
+            self._namers[key] = namer, Memo(partial(self._python_frame, namer, roots), MAX_SENT_FUNCTIONS)
+        namer, known = self._namers[key]
         namer.view = view  # an equal one, but that of a process which is more likely to be alive
         found = list(map(known.__getitem__, functions))
         if frames.UNKNOWN in found:

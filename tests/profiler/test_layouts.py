@@ -33,6 +33,7 @@ FIELDS = {
     "text_ascii_data": "sizeof(PyASCIIObject)",
     "text_compact_data": "sizeof(PyCompactUnicodeObject)",
 }
+SERIAL_NUMBER = "FROM_3_12(offsetof(PyCodeObject, co_qualname) - offsetof(PyCodeObject, co_version), 16)"
 HEADERS = """\
 #define Py_BUILD_CORE 1
 #include <Python.h>
@@ -53,18 +54,19 @@ FROM = (
 
 
 def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting, cc):
-    values = ["PY_MINOR_VERSION", "sizeof(FRAME)", "sizeof(PyCodeObject)", *map(FIELDS.get, Layout._fields)]
+    values = ["PY_MINOR_VERSION", "sizeof(FRAME)", "sizeof(PyCodeObject)", SERIAL_NUMBER, *map(FIELDS.get, Layout._fields)]
     body = "".join(f'printf("%d ", (int)({value}));\n' for value in values)
     source = HEADERS + "".join(map(FROM.format, range(11, 15))) + f"int main(void) {{ {body} }}"
     include = build_setting("INCLUDEPY")
     program = cc(source, "offsets", f"-I{include}", f"-I{include}/internal/mimalloc")
-    minor, frame_size, code_size, *offsets = map(int, subprocess.check_output([program]).split())
+    minor, frame_size, code_size, serial_number, *offsets = map(int, subprocess.check_output([program]).split())
     with subprocess.Popen([python, "-Sc", "input('>')"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         process.stdout.read(1)
         found = find_python(process.pid, procfs.regions(process.pid), Binaries())
         process.communicate(os.linesep.encode())
     assert found.version.split(".")[:2] == ["3", str(minor)]
     assert found.interpreter.layout == Layout(*offsets)
+    assert 16 <= serial_number <= 80  # what `code_key` reads
     assert frame_size >= abi.FRAME_SIZE
     assert code_size >= abi.CODE_SIZE
 
