@@ -47,7 +47,7 @@ def on_short_programs(process, mark, server, count):
             parent.stdout.readline()
             return megabytes(process.pid)
 
-        before = memory_after(-200, 0)  # these make the agent read the files that all of them map
+        before = memory_after(count, count + 200)  # these make the agent read the files that all of them map
         start, cpu, samples = time.monotonic(), cpu_seconds(process.pid), server.samples
         after = memory_after(0, count)
         cpu, samples = (cpu_seconds(process.pid) - cpu) / (time.monotonic() - start), server.samples - samples

@@ -1,5 +1,6 @@
 """What the profilers' benchmarks share: the service, the agent, a server to push to, and a process's CPU and memory."""
 
+import gzip
 import json
 import socket
 import subprocess
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from perfsift.batches import PUSH_PATH, read_batch
+from perfsift.batches import PUSH_PATH
 
 RATE = 99
 SERVICE = Path(__file__).with_name("sampled_service.py")
@@ -23,7 +24,7 @@ class Sink(BaseHTTPRequestHandler):
     def do_POST(self):
         body, samples = self.rfile.read(int(self.headers["Content-Length"])), 0
         if self.path == PUSH_PATH:
-            samples = sum(profile.samples for profiles in read_batch(body, "push").values() for profile in profiles)
+            samples = sum(row[-1] for one in json.loads(gzip.decompress(body))["profiles"] for row in one["samples"])
         self.server.samples += samples
         self.server.size += len(body)
         receipt = json.dumps({"stored": samples}).encode() if samples else b""

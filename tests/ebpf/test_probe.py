@@ -3,35 +3,57 @@ import platform
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
 from perfsift.ebpf import abi
 from perfsift.ebpf.bcc_loader import BccLoader, header_folders, import_bcc
 from perfsift.ebpf.btf import KERNEL_BTF, KernelTypes
+from perfsift.ebpf.compiled import read_object
+from perfsift.ebpf.libbpf_loader import LibbpfLoader, open_libbpf
 from perfsift.ebpf.loader import SOURCE
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
 from perfsift.errors import MachineError
+from perfsift.profiler import recorder
+from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.checks import _kernel, _perf_events, _privilege
 
 PERIOD_NS = 10**9 // 499
 
 
-@pytest.fixture(autouse=True)
-def _needs_bpf():
+@pytest.fixture(
+    params=[(LibbpfLoader, [open_libbpf, read_object]), (BccLoader, [import_bcc, header_folders])],
+    ids=["libbpf", "bcc"],
+)
+def loader(request):
+    kind, needs = request.param
     try:
-        for trial in (_kernel, _privilege, _perf_events, import_bcc, header_folders):
+        for trial in (_kernel, _privilege, _perf_events, *needs):
             trial()
     except MachineError as error:
+        if "does not compile" in error.cause:
+            raise
         pytest.skip(str(error))
+    return kind
 
 
-def test_a_reader_that_falls_behind_learns_how_much_was_lost():
+@pytest.fixture
+def rejected(tmp_path, loader):
+    """A loader whose program the verifier rejects, as an older kernel's would."""
+    if loader is LibbpfLoader:
+        pytest.importorskip("ziglang")
+    unchecked = tmp_path / "sampler.c"
+    unchecked.write_text(SOURCE.read_text().replace("if (!process)", "if (0)"))
+    return loader(unchecked)
+
+
+def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
     source = (
         "import time\ndef down(n):\n while not n and time.process_time() < 1.5: pass\n if n: max([n - 1], key=down)"
     )
-    probe = Probe(BccLoader(), PERIOD_NS)
+    probe = Probe(loader(), PERIOD_NS)
     try:
         start = time.monotonic_ns()
         with probe.watching_launches():
@@ -48,15 +70,22 @@ def test_a_reader_that_falls_behind_learns_how_much_was_lost():
     assert len(samples) + lost == pytest.approx(1.5 * 499, rel=0.2)
 
 
-def test_a_program_that_the_verifier_rejects_gives_one_message(tmp_path, capfd):
-    unchecked = tmp_path / "sampler.c"
-    unchecked.write_text(SOURCE.read_text().replace("if (!process)", "if (0)"))
+def test_a_program_that_the_verifier_rejects_gives_one_message(rejected, capfd):
     with pytest.raises(MachineError, match="invalid mem access") as refusal:
-        Probe(BccLoader(unchecked), PERIOD_NS)
+        Probe(rejected, PERIOD_NS)
     assert platform.release() in refusal.value.cause
     assert "py-spy" in refusal.value.remedy
     assert "\n" not in str(refusal.value)
     assert capfd.readouterr().err == ""
+
+
+def test_auto_goes_on_to_the_next_sampler_and_says_why(rejected, monkeypatch):
+    samplers = {rejected.name: partial(BpfSampler, rejected), "py-spy": recorder.SAMPLERS["py-spy"]}
+    assert list(recorder.SAMPLERS) == ["libbpf", "bcc", "py-spy"]
+    monkeypatch.setattr(recorder, "SAMPLERS", samplers)
+    with recorder.Recorder() as chosen:
+        assert chosen.sampler == "py-spy"
+        assert f"could not load the sampler into Linux {platform.release()}" in chosen.note
 
 
 def test_kernel_offsets_are_those_of_its_fixed_structs(tmp_path):

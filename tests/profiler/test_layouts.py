@@ -54,7 +54,13 @@ FROM = (
 
 
 def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting, cc):
-    values = ["PY_MINOR_VERSION", "sizeof(FRAME)", "sizeof(PyCodeObject)", SERIAL_NUMBER, *map(FIELDS.get, Layout._fields)]
+    values = [
+        "PY_MINOR_VERSION",
+        "sizeof(FRAME)",
+        "sizeof(PyCodeObject)",
+        SERIAL_NUMBER,
+        *map(FIELDS.get, Layout._fields),
+    ]
     body = "".join(f'printf("%d ", (int)({value}));\n' for value in values)
     source = HEADERS + "".join(map(FROM.format, range(11, 15))) + f"int main(void) {{ {body} }}"
     include = build_setting("INCLUDEPY")

@@ -1,8 +1,11 @@
 import sys
+from unittest.mock import Mock
 
 import pytest
 
+from perfsift.ebpf.probe import Probe
 from perfsift.frames import TRUNCATED, UNKNOWN
+from perfsift.profiler import stacks as builder
 from perfsift.profiler.symbols import library_name
 
 CHAIN = """\
@@ -22,6 +25,16 @@ def test_a_tiny_leaf_keeps_its_caller(ebpf, record, cc, frame_pointers):
     stacks = record(ebpf, cc(CHAIN, "chain", "-O2", frame_pointers))
     ends = {(stack[0], *stack[-4:]) for stack in stacks.holding("tiny")}
     assert ends == {tuple(f"{name} (chain)" for name in ("_start", "main", "outer", "middle", "tiny"))}
+
+
+def test_the_kernel_comes_to_unwind_by_itself_and_to_the_same_frames(ebpf, record, cc, monkeypatch):
+    program = cc(CHAIN, "chain", "-O2")
+    copied = Mock(wraps=builder.unwind)
+    monkeypatch.setattr(builder, "unwind", copied)
+    taught = record(ebpf, program)
+    assert 0 < copied.call_count < 0.5 * taught.profile.samples
+    monkeypatch.setattr(Probe, "teach", lambda *_: None)
+    assert record(ebpf, program).holding("tiny") == taught.holding("tiny") != []
 
 
 def test_a_library_follows_its_python_caller(ebpf, record, script, cc):

@@ -138,3 +138,23 @@ def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, scrip
     assert any("CPython 3.9 to 3.14" in reason for reason in ebpf.unsupported().values())
     assert stacks.count("repeat") == 0
     assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate
+
+
+def test_a_function_is_one_frame_whichever_of_its_lines_runs(ebpf, record, script, python):
+    """No line is ever reported, as an edit above a function would change its identity."""
+    source = """
+        class Left:
+            @staticmethod
+            def run():
+                n = 0
+                while n < 9999:
+                    n += 1
+                    if n % 2:
+                        continue
+        class Right:
+            def run(self): Left.run()
+        repeat(0.2, Right().run)
+    """
+    stacks = record(ebpf, python, script(source))
+    frames = {tuple(frame for frame in stack if "main.py" in frame) for stack in stacks.holding("Left.run")}
+    assert frames == {tuple(f"{name} (main.py)" for name in ("<module>", "repeat", "Right.run", "Left.run"))}
