@@ -1,6 +1,5 @@
 """What the profilers' benchmarks share: the service, the agent, a server to push to, and a process's CPU and memory."""
 
-import gzip
 import json
 import socket
 import subprocess
@@ -12,7 +11,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from perfsift.batches import PUSH_PATH
+from perfsift.batches import PUSH_PATH, read_batch
 
 RATE = 99
 SERVICE = Path(__file__).with_name("sampled_service.py")
@@ -24,10 +23,10 @@ class Sink(BaseHTTPRequestHandler):
     def do_POST(self):
         body, samples = self.rfile.read(int(self.headers["Content-Length"])), 0
         if self.path == PUSH_PATH:
-            samples = sum(row[-1] for one in json.loads(gzip.decompress(body))["profiles"] for row in one["samples"])
+            samples = read_batch(body, "push").samples
         self.server.samples += samples
         self.server.size += len(body)
-        receipt = json.dumps({"stored": samples}).encode() if samples else b""
+        receipt = json.dumps({"samples": samples}).encode() if samples else b""
         self.send_response(200)
         self.send_header("Content-Length", str(len(receipt)))
         self.end_headers()

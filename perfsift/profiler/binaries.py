@@ -88,6 +88,7 @@ class Binary:
 class Binaries:
     def __init__(self) -> None:
         self._known: Bounded[object, Binary | None] = Bounded(MAX_BINARIES)
+        self.forbidden: dict[str, str] = {}  # files and processes, each with what to tell the user
 
     def open(self, pid: int, region: Region) -> Binary | None:
         """The file behind a region, also if it is in a container, has been replaced, or its process has ended."""
@@ -98,6 +99,7 @@ class Binaries:
         if not region.path.startswith("/"):
             return None
         mapped = f"/proc/{pid}/map_files/{region.start:x}-{region.end:x}"
+        was_refused = False
         for path in map(Path, (f"/proc/{pid}/root{region.path}", mapped, region.path)):
             try:
                 status = path.stat()
@@ -108,9 +110,16 @@ class Binaries:
                     with path.open("rb") as stream:
                         self._known[key] = _parse(stream, region.path, f"/proc/{pid}/root")
                 return self._known[key]
-            except OSError:
-                continue
+            except OSError as error:
+                was_refused |= isinstance(error, PermissionError) and str(path) != mapped  # which few may ever open
+        if was_refused and procfs.is_running(pid):
+            self.note_forbidden(region.path, "this file")
         return None
+
+    def note_forbidden(self, place: str, what: str) -> None:
+        if len(self.forbidden) < MAX_BINARIES:
+            remedy = "run as root, or with CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH"
+            self.forbidden[place] = f"perfsift may not read {what}, so its code has no names; {remedy}"
 
 
 def _parse(stream: BinaryIO, path: str, root: str = "") -> Binary | None:

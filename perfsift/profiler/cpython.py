@@ -24,11 +24,14 @@ class Python:
     unsupported: str = ""
 
 
-def find_python(pid: int, regions: Sequence[Region], binaries: Binaries) -> Python | None:
-    program = procfs.link(pid, "exe")
+def find_python(
+    pid: int, regions: Sequence[Region], binaries: Binaries, suspects: Sequence[Region] = ()
+) -> Python | None:
+    """Looks in the program, in libpython and in the suspects. To read every library would take too long."""
+    program = procfs.link(pid, "exe") or next((r.path for r in regions if r.inode), "")  # it is mostly mapped first
     # The program comes first, since its copy of a library's variable is the one in use.
     candidates = [r for r in regions if r.path == program] + [r for r in regions if "/libpython" in r.path]
-    opened = [(region, binaries.open(pid, region)) for region in candidates]
+    opened = [(region, binaries.open(pid, region)) for region in (*candidates, *suspects)]
     files = [(region, binary, binary.shift(region) or 0) for region, binary in opened if binary]
 
     def address(symbol: str) -> int | None:

@@ -84,7 +84,9 @@ class Process:
             binary = self._binaries.open(self.pid, region)
             shift = binary.shift(region) if binary else None
             self._files[region] = (binary, shift) if binary and shift is not None else None
-        if file := self._files[region]:
+            if binary and binary.is_python and not self.python:  # built into a library of another name
+                self._read()
+        if file := self._files.get(region):
             return file[0].code_at(address - file[1])
         library = library_name(region.path) if region.inode else ""
         return self._generated_code_at(address) or Code(frames.join_frame(frames.UNKNOWN, library), NO_RULE)
@@ -108,11 +110,14 @@ class Process:
         self._read_ns = time.monotonic_ns()
         view = view_of(self.pid)
         if not (regions := procfs.regions(self.pid)):  # it has ended, and its last samples need what was known
+            if procfs.is_forbidden(self.pid):
+                self._binaries.note_forbidden(f"process {self.pid}", "its memory map")
             return
         self._regions, self._starts = regions, [region.start for region in regions]
         self.view = replace(view, homes=self.view.homes) if self.python else view  # a server may rewrite its arguments
         self._files = {region: self._files[region] for region in regions if region in self._files}
-        self.python = self.python or find_python(self.pid, regions, self._binaries)
-        space = hash((self.view, *(region for region in regions if region.inode or region.path == VDSO)))
+        suspects = [region for region, file in self._files.items() if file and file[0].is_python]
+        self.python = self.python or find_python(self.pid, regions, self._binaries, suspects)
+        space = hash((self.view, self.python, *(region for region in regions if region.inode or region.path == VDSO)))
         if (space := space % END_OF_MEMORY) != self.space:
             self.space, self._taught, self._frames = space, set(), {}

@@ -37,6 +37,15 @@ def regions(pid: int) -> list[Region]:
     ]
 
 
+def is_forbidden(pid: int) -> bool:
+    """Whether the memory map of a process is not ours to read."""
+    try:
+        Path(f"/proc/{pid}/maps").open("rb").close()
+    except OSError as error:
+        return isinstance(error, PermissionError) and is_running(pid)
+    return False
+
+
 def link(pid: int, name: str) -> str:
     """The target of `exe` or `cwd`."""
     try:

@@ -6,12 +6,14 @@ from functools import lru_cache
 from pathlib import Path
 from types import CodeType
 
+MAX_SOURCE = 1 << 20  # bytes; compiling takes a hundred times as much memory
+
 
 def qualified_name(name: str, path: str, first_line: int) -> str:
     """`Cart.total` for `total`. The name stays as it is if the file is gone, or does not have that function."""
     try:
         file = Path(path)
-        names = _names_in(file, file.stat().st_mtime_ns) if file.is_file() else {}
+        names = _names_in(file, file.stat().st_mtime_ns) if file.is_file() and file.stat().st_size <= MAX_SOURCE else {}
     except (OSError, ValueError):
         return name
     return names.get((name, first_line)) or names.get((name, None), name)

@@ -5,8 +5,8 @@ import math
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from perfsift.errors import MachineError
@@ -14,6 +14,7 @@ from perfsift.profiler import procfs
 from perfsift.profiler.children import Children
 from perfsift.profiler.destinations import Destination
 from perfsift.profiler.recorder import Recorder
+from perfsift.profiler.signals import caught_signals
 
 FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 0.5  # between looks at the process; waking up costs more than sampling does
@@ -34,7 +35,7 @@ class Recording:
 
     def of_command(self, argv: Sequence[str]) -> int:
         """Returns the command's exit status, or 0 if it ran until the time was up."""
-        with _caught_signals() as signals, Children() as children:
+        with caught_signals() as signals, Children() as children:
             children.command = command = self.recorder.launch(argv)
 
             def is_running() -> bool:
@@ -56,7 +57,7 @@ class Recording:
 
     def of_process(self, pid: int) -> int:
         """Returns the exit status. Without a duration, a signal is the regular way to end."""
-        with _caught_signals() as signals:
+        with caught_signals() as signals:
             started = procfs.started(pid)
             self.recorder.watch(pid)
             self._record(lambda: procfs.is_running(pid) and procfs.started(pid) == started, signals)
@@ -100,15 +101,3 @@ class Recording:
         profile = self.recorder.take(self.revision)
         self.destination.add(profile)
         return profile.samples
-
-
-@contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Notes the signals that ask for an end, so that none can interrupt a write."""
-    caught: list[int] = []
-    with ExitStack() as restore:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-                before = signal.signal(number, lambda received, _: caught.append(received))
-                restore.callback(signal.signal, number, before)
-        yield caught

@@ -35,10 +35,10 @@ class StackBuilder:
 
     def __init__(self, probe: Probe, kernel: KernelSymbols | None = None) -> None:
         self.losses: Counter[Loss] = Counter()
-        self.unsupported: dict[str, str] = {}
         self.processes: dict[int, Process] = {}
         self._probe = probe
         self._binaries = Binaries()
+        self.unsupported = self._binaries.forbidden  # to which the unknown interpreters are added
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
         self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
         self._stacks: dict[int, tuple[Stack, Loss | None]] = {}  # by a hash of all that they are made from

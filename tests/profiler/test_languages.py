@@ -108,7 +108,7 @@ def test_rust(ebpf, record, rust_program):
     assert {(path[0], *path[-2:]) for path in callers(stacks, total)} == {("_start", "shop::main", "shop::serve")}
 
 
-@pytest.fixture(scope="module", params=["exe", "pie"])
+@pytest.fixture(scope="module", params=["exe", pytest.param("pie", marks=pytest.mark.long)])
 def stripped_go_program(request, tmp_path_factory, tool):
     folder = tmp_path_factory.mktemp("go")
     (folder / "shop.go").write_text(GO)

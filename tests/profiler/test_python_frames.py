@@ -1,3 +1,7 @@
+import shutil
+import sys
+import sysconfig
+
 import pytest
 
 from perfsift.frames import TRUNCATED, UNKNOWN
@@ -131,6 +135,37 @@ def test_an_interpreter_embedded_under_another_name(ebpf, record, script, build_
     program = script("def serve(): repeat(0.3)\nserve()")
     stacks = record(ebpf, cc(source, "shopd", *flags), program, env={"PYTHONHOME": build_setting("prefix")})
     assert stacks.paths_to("serve") == {"<module>;serve"}
+
+
+def test_an_interpreter_in_a_library_of_another_name(ebpf, record, script, cc, tmp_path):
+    if not sysconfig.get_config_var("Py_ENABLE_SHARED"):
+        pytest.skip("this build has no libpython")
+    engine = shutil.copy("/".join(sysconfig.get_config_vars("LIBDIR", "INSTSONAME")), tmp_path / "libengine.so")
+    source = f"""#include <dlfcn.h>
+    int main(int count, char **words) {{
+        return ((int (*)(int, char **))dlsym(dlopen("{engine}", RTLD_NOW | RTLD_GLOBAL), "Py_BytesMain"))(count, words);
+    }}"""
+    program = script("def serve(): repeat(0.3)\nserve()")
+    stacks = record(ebpf, cc(source, "shopd", "-ldl"), program, env={"PYTHONHOME": sys.base_prefix})
+    assert stacks.paths_to("serve") == {"<module>;serve"}
+
+
+def test_cpythons_perf_trampolines_are_unwound_and_hidden(ebpf, record, script, python):
+    source = """
+        import os
+        if not hasattr(sys, "activate_stack_trampoline"): print("none"); sys.exit()
+        try: sys.activate_stack_trampoline("perf")
+        except ValueError: print("none"); sys.exit()
+        def key(n): repeat(0.15)
+        def order(): sorted([1], key=key)
+        order(); time.sleep(0.1); os.remove(f"/tmp/perf-{os.getpid()}.map")
+    """
+    stacks = record(ebpf, python, script(source))
+    if stacks.output:
+        pytest.skip("this build has no trampolines")
+    busiest = max(stacks.holding("key"), key=stacks.whole.get)
+    assert busiest.index("key (main.py)") - busiest.index("order (main.py)") > 1
+    assert not any(frame == UNKNOWN or frame.startswith("py::") for frame in busiest)
 
 
 def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, script, unsupported_python):

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -81,7 +82,8 @@ def test_both_samplers_give_the_same_python_frames(recorder, record, script, pyt
 
 def test_forks_and_execs_are_followed(recorder, record, script, python):
     source = """
-        import os
+        import gc
+import os
         def forked(): repeat(0.4)
         def replaced(): repeat(0.4)
         if sys.argv[1:]:
@@ -99,7 +101,8 @@ def test_forks_and_execs_are_followed(recorder, record, script, python):
 
 def test_short_processes_are_named_and_then_forgotten(ebpf, record, script):
     source = """
-        import os
+        import gc
+import os
         def brief(): repeat(0.001)
         repeat(0.1)
         for _ in range(500):
@@ -112,6 +115,34 @@ def test_short_processes_are_named_and_then_forgotten(ebpf, record, script):
     assert stacks.count("brief") == pytest.approx(0.5 * ebpf.rate, rel=0.35)  # though none lived for a whole period
     assert stacks.paths_to("brief") == {"<module>;brief"}
     assert not ebpf._sampler._builder.processes
+
+
+@pytest.mark.long
+def test_memory_levels_off_while_5000_programs_come_and_go(ebpf):
+    def blocks_after(programs):
+        loop = ["sh", "-c", f'for n in $(seq {programs}); do "$@"; done', "sh"]
+        ebpf.launch([*loop, sys.executable, "-ISc", "sum(range(99999))"]).wait()
+        assert ebpf.take().samples > programs
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    first, second = blocks_after(4000), blocks_after(1000)
+    assert second - first < 10_000  # a process that is remembered takes a hundred
+    assert not ebpf.watched()
+    assert not ebpf._sampler._builder.processes
+
+
+def test_a_program_that_may_not_be_read_is_listed_with_the_remedy(ebpf, cc, tmp_path):
+    if os.geteuid() or not shutil.which("setpriv"):
+        pytest.skip("it takes root and setpriv to drop some privileges")
+    program = cc("#include <time.h>\nint main(void) { while (clock() < CLOCKS_PER_SEC / 5); }", "secret")
+    os.chown(program, 65534, 65534)
+    program.chmod(0o711)
+    less = ["setpriv", "--bounding-set=-dac_override,-dac_read_search", sys.executable, "-m", "perfsift"]
+    words = ["record", "--sampler", ebpf.sampler, "--output", tmp_path / "out", "--", program]
+    said = subprocess.run([*less, *words], capture_output=True, text=True, check=True).stderr
+    assert f"{program} is unsupported" in said
+    assert "CAP_DAC_READ_SEARCH" in said
 
 
 def test_short_programs_are_named(ebpf, record, script):
