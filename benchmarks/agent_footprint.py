@@ -13,7 +13,7 @@ from profiling_rig import RATE, SERVICE, agent, cpu_seconds, megabytes, running,
 
 CPU_TARGET, MEMORY_TARGET = 0.01, 100
 GROWTH_TARGET = 2.0  # MB: what the allocator's whims account for
-WARM_UP, INTERVAL = 5, 10
+SECONDS = 30  # of each measurement, and between two pushes
 
 # Each line is a number of programs to run. Every one has its own addresses, and a function of its own.
 SHORT_PROGRAMS = """\
@@ -25,15 +25,20 @@ for line in sys.stdin:
 """
 
 
-def on_busy_cores(process, mark, server, seconds):
+def cpu_share(process):
+    before = cpu_seconds(process.pid)
+    time.sleep(SECONDS)
+    return (cpu_seconds(process.pid) - before) / SECONDS
+
+
+def on_busy_cores(process, mark, server):
     argv = (sys.executable, SERVICE, mark)
     with running(*argv, stdout=subprocess.PIPE), running(*argv, stdout=subprocess.PIPE):
-        time.sleep(WARM_UP)
-        before = cpu_seconds(process.pid)
-        time.sleep(seconds)
-        cpu, memory = (cpu_seconds(process.pid) - before) / seconds, megabytes(process.pid, "VmHWM")
+        learning, cpu = cpu_share(process), cpu_share(process)
+        memory = megabytes(process.pid, "VmHWM")
     print(f"two busy cores at {RATE} Hz, {server.samples:,} samples pushed:")
     print(f"  {cpu:.2%} of a core (target <= {CPU_TARGET:.0%}), at most {memory:.0f} MB (target <= {MEMORY_TARGET})")
+    print(f"  {learning:.2%} in the {SECONDS} s before, while it came to know the code")
     return cpu <= CPU_TARGET and memory <= MEMORY_TARGET and server.samples > 0
 
 
@@ -58,11 +63,10 @@ def on_short_programs(process, mark, server, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=30)
     parser.add_argument("--processes", type=int, default=5000)
     options, mark = parser.parse_args(), uuid.uuid4().hex
-    with sink() as server, agent(f"*{mark}", server, INTERVAL) as process:
-        is_light = on_busy_cores(process, mark, server, options.seconds)
+    with sink() as server, agent(f"*{mark}", server, SECONDS) as process:
+        is_light = on_busy_cores(process, mark, server)
         stays_so = on_short_programs(process, mark, server, options.processes)
     return int(not (is_light and stays_so))
 
