@@ -107,6 +107,6 @@ def publish(files: ServiceFiles, totals: pa.Table, replaces: Collection[Part] = 
     files.write("totals", name + _JOINED * joined, [totals], notes)
 
 
-def loose_files(files: ServiceFiles) -> int:
-    """How many writes there have been since the last compaction."""
-    return sum(not name.endswith(_JOINED) for name in files.names("totals"))
+def is_loose(name: str) -> bool:
+    """Whether a file of totals was written since the last compaction."""
+    return not name.endswith(_JOINED)

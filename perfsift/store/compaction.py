@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from perfsift.config.storage import Retention
-from perfsift.store.catalog import Catalog, Part, parts_in, publish
+from perfsift.store.catalog import Catalog, Part, is_loose, parts_in, publish
 from perfsift.store.disks import DRAFTS
 from perfsift.store.layout import PART_BINS, PART_KINDS, SCHEMAS, ServiceFiles
 from perfsift.store.merging import merge_parts
@@ -91,7 +91,7 @@ def settle(files: ServiceFiles, without: Collection[Part] = ()) -> None:
     old = {
         name: file
         for name, file in catalog.totals.items()
-        if file.replaces or not kept.issuperset(file.parts) or sum(map(crowd.__getitem__, stretches[name])) > 1
+        if is_loose(name) or not kept.issuperset(file.parts) or sum(map(crowd.__getitem__, stretches[name])) > 1
     }
     named = {part for file in old.values() for part in file.parts}
     for stretch in set(map(_stretch, named & kept)):

@@ -1,6 +1,8 @@
 """The deploys that the samples' revision labels show."""
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from perfsift.model import Deploy
 from perfsift.store.catalog import Catalog
@@ -38,5 +40,16 @@ def deploys(files: ServiceFiles, width: int) -> list[Deploy]:
     import duckdb
 
     with duckdb.connect(config=dict(_OFFLINE)) as connection:
-        connection.register("totals", totals)
+        connection.register("totals", _without_repeats(totals, width))
         return [Deploy(*row) for row in connection.execute(_DEPLOYS, {"width": width}).fetchall()]
+
+
+def _without_repeats(totals: pa.Table, width: int) -> pa.Table:
+    """Leaves out the bins that have nothing but the revision that had all of the bin before, as most do."""
+    order = np.argsort(totals["second"].to_numpy(), kind="stable")
+    bins = totals["second"].to_numpy()[order] // width
+    revisions = pc.dictionary_encode(totals["revision"].combine_chunks()).indices.to_numpy()[order]
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    lowest, highest = np.minimum.reduceat(revisions, starts), np.maximum.reduceat(revisions, starts)
+    is_repeat = np.append(False, (lowest[1:] == highest[:-1]) & (highest[1:] == lowest[:-1]))
+    return totals.take(order[~np.repeat(is_repeat, np.diff(starts, append=len(bins)))])

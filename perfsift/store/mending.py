@@ -82,8 +82,7 @@ def gather_strays(files: ServiceFiles) -> None:
     for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
         [part] = parts_in(totals)
         rows = files.read("samples", part.name, ["time", "digests"])
-        times = seconds(rows["time"])
-        times = np.arange(part.first, part.last + part.bin_seconds) if part.thinned else times
+        times = np.arange(part.first, part.last + 1) if part.thinned else seconds(rows["time"])
         if not known_digests(files, parts, pc.list_flatten(rows["digests"]).to_numpy(), times, part.time_assumed):
             publish(files, totals)
             parts.append(part)

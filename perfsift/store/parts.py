@@ -73,11 +73,12 @@ def source_ids(sources: Iterable[tuple[str | None, Mapping[str, str]]]) -> Hashe
 
 def totals_of(samples: pa.Table, name: str) -> pa.Table:
     """From a part's table of samples, or a piece of it."""
-    width = samples["bin_seconds"][0].as_py()
+    width, is_thinned = samples["bin_seconds"][0].as_py(), samples["thinned"][0].as_py()
+    bins = seconds(samples["time"]) // width * width
     columns = {column: samples[column] for column in samples.column_names} | {
-        "time": timestamps(seconds(samples["time"]) // width * width),
+        "time": timestamps(bins),
         "first": samples["time"],
-        "last": samples["time"],
+        "last": timestamps(bins + width - 1) if is_thinned else samples["time"],
         "entries": pc.list_value_length(samples["counts"]),
         "part": pa.repeat(name, len(samples)),
     }

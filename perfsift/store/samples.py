@@ -14,7 +14,7 @@ from perfsift.config.storage import S3_SCHEME, Retention
 from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import locks, mending, selecting
-from perfsift.store.catalog import loose_files
+from perfsift.store.catalog import is_loose
 from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
@@ -83,7 +83,7 @@ class Store:
 
         written = self.despite_damage(service, write)
         try:
-            if tidy and loose_files(files) >= _MOST_LOOSE_FILES:
+            if tidy and sum(map(is_loose, files.names("totals"))) >= _MOST_LOOSE_FILES:
                 self.compact(service, wait=False)
         except StoreError as error:
             log.warning("the samples are stored, but small files were not joined: %s", error)

@@ -101,7 +101,8 @@ def _stacked(pieces: Sequence[Cells]) -> Cells:
 
 def _is_new(files: ServiceFiles, batch: Batch) -> Mask:
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
-    known = known_digests(files, Catalog.of(files).parts(), batch.digests, batch.times, any_assumed)
+    span = () if any_assumed else (int(batch.times.min()), int(batch.times.max()) + 1)
+    known = known_digests(files, Catalog.of(files, *span).parts(), batch.digests, batch.times, any_assumed)
     first_with: dict[int, int] = {}  # equal seconds of one profile without times are not repeats of each other
     rows = zip(batch.digests.tolist(), batch.profile_of.tolist(), strict=True)
     return np.array(

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import yaml
 
 from perfsift.config import Config
 from perfsift.errors import MachineError
@@ -133,3 +134,11 @@ def test_an_address_at_which_nothing_answers_is_named_at_once():
 def test_what_is_no_address_is_refused(address):
     with pytest.raises(ValueError, match="not a Ray head's address"):
         Config(ray={"address": address})
+
+
+def test_the_kuberay_example_has_valid_settings_that_name_its_head():
+    text = (Path(__file__).parents[2] / "examples/kuberay/perfsift.yaml").read_text()
+    settings, _, cluster, *_ = yaml.safe_load_all(text)
+    config = Config.model_validate(yaml.safe_load(settings["data"]["pipeline.yaml"]))
+    assert config.ray.address == f"{cluster['metadata']['name']}-head-svc:6379"
+    assert f"--address {config.ray.address}" in text

@@ -63,11 +63,13 @@ def test_names_stay_text(tmp_path, profile, name):
 
 def test_revision_labels_show_deploys_and_rollbacks(store, profile):
     shares = [{"v1": 9}, {"v1": 8, "v2": 1}, {"v1": 2, "v2": 7}, {"v2": 9}, {"v1": 8, "v2": 1}, {"v1": 9}]
+    shares += [{"v1": 9}, {"v2": 9}, {"v2": 9}]
     profiles = [
         profile([(T + 60 * bin, "a", n)], revision=r) for bin, some in enumerate(shares) for r, n in some.items()
     ]
     store.write("shop", profiles, 60)
-    assert store.deploys("shop", 60) == [Deploy(T, "v1"), Deploy(T + 60, "v2"), Deploy(T + 240, "v1")]
+    wanted = [Deploy(T, "v1"), Deploy(T + 60, "v2"), Deploy(T + 240, "v1"), Deploy(T + 420, "v2")]
+    assert store.deploys("shop", 60) == wanted
 
 
 def test_a_newer_format_is_refused_untouched(store, profile):
@@ -76,6 +78,7 @@ def test_a_newer_format_is_refused_untouched(store, profile):
     pq.write_table(pq.read_table(path).replace_schema_metadata({"perfsift.format": "2"}), path)
     with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
         store.merged("shop")
+    assert path.exists()
     (store.root / "format").write_text("2\n")
     with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
         Store(store.root)
@@ -92,9 +95,20 @@ def test_what_cannot_be_stored_is_refused(tmp_path, store, profile):
 
 def test_the_documented_query_gives_gcpu(store, profile, monkeypatch):
     frame = "Cart.total (shop/cart.py)"
-    rows = [(T, f"a;{frame};{frame}", 1), (T, f"b;{frame}", 1), (T, "a", 6), (T + 1200, "a", 4)]
-    store.write("shop", [profile(rows)], 600)
+    rows = [(T, f"a;{frame};{frame}", 1), (T, f"b;{frame}", 1), (T, "a", 2), (T + 1200, "a", 4)]
+    store.write("shop", [profile(rows, period_ns=10), profile([(T, "a", 1)], period_ns=40)], 600)
     [sql] = re.findall(r"```sql\n(.*?)```", (Path(__file__).parents[2] / "docs/store.md").read_text(), re.DOTALL)
     monkeypatch.chdir(store.root.parent)
     with duckdb.connect(config={"autoinstall_known_extensions": "false"}) as connection:
         assert connection.sql(f"SELECT epoch(bin), gcpu FROM ({sql})").fetchall() == [(T, 0.25), (T + 1200, 0)]
+
+
+@pytest.mark.parametrize("command", ["scan", "compact", "report", "ingest --service shop cpu.folded"])
+def test_no_command_touches_a_newer_store(store, profile, perfsift, tmp_path, command):
+    store.write("shop", [profile([(T, "a", 1)])], 60)
+    (store.root / "format").write_text("2\n")
+    (tmp_path / "cpu.folded").write_text("main 1\n")
+    before = {path: path.stat().st_mtime_ns for path in store.root.rglob("*")}
+    outcome = perfsift(*command.split())
+    assert (outcome.status, "Upgrade perfsift" in outcome.err) == (StoreError.exit_code, True)
+    assert {path: path.stat().st_mtime_ns for path in store.root.rglob("*")} == before
