@@ -34,7 +34,8 @@ def run(options: argparse.Namespace) -> int:
     if not names:
         log.warning("%s has no samples to compact", config.store)
     with progress_bar() as progress:
-        results = list(progress.track(compact_store(config, names), len(names), description="Compacting"))
+        work = compact_store(config, names if options.service else ())
+        results = list(progress.track(work, len(names), description="Compacting"))
     for result in results:
         if result.error:
             log.error("%s", result.error)

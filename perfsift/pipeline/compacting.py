@@ -8,6 +8,7 @@ from perfsift.config import Config
 from perfsift.errors import PerfsiftError
 from perfsift.store import Store
 from perfsift.store.compaction import Compacted
+from perfsift.store.metrics import drop_metrics_before
 from perfsift.store.state import State
 
 
@@ -18,13 +19,18 @@ class Result:
     error: PerfsiftError | None = None
 
 
-def compact_store(config: Config, services: Sequence[str] | None = None) -> Iterator[Result]:
+def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
     """A result for each service, by default for all that have files. One's failure does not stop the others."""
     store, retention, now = Store.of(config), config.retention, int(time.time())
-    for name in store.service_folders() if services is None else services:
+    for name in only or store.service_folders():
         try:
             if retention.drop_after:
                 State(store).forget_before(name, now - retention.drop_after)
             yield Result(name, store.compact(name, retention, now, wait=False))
         except PerfsiftError as error:
             yield Result(name, error=error)
+    if retention.drop_after and not only:
+        try:
+            drop_metrics_before(store, now - retention.drop_after)
+        except PerfsiftError as error:
+            yield Result("the metrics", error=error)
