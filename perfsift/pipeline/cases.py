@@ -11,7 +11,7 @@ from perfsift.report.contents import Report, what_grew
 from perfsift.report.html import report_html
 from perfsift.report.terminal import progress_bar
 from perfsift.views.charts import Chart, Marker, trace_chart
-from perfsift.views.flames import MOST_NODES, Flame, flame_of
+from perfsift.views.flames import MOST_NODES, Flame, Suspect, flame_of
 
 MOST_CASES = 50
 
@@ -62,10 +62,17 @@ def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | 
         )
         before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):
-            return flame_of(after, before, one.subroutine, [one.subroutine, *one.merged], most_nodes), periods
+            return flame_of(after, before, one.subroutine, _suspects(one), most_nodes), periods
     if not one.growth:
         return None, None
     old, new = (
         {row.stack: getattr(row, side) * _NOMINAL_SAMPLES for row in one.growth} for side in ("before", "after")
     )
     return flame_of(new, old, one.subroutine, most_nodes=most_nodes, whole=_NOMINAL_SAMPLES), None
+
+
+def _suspects(one: Regression) -> list[Suspect]:
+    """Its own code includes the libraries that it calls, which the stacks that the scan kept show."""
+    below = (row.stack[row.stack.index(one.subroutine) + 1 :] for row in one.growth if one.subroutine in row.stack)
+    callees = {one.callee} if one.callee else {rest[0] for rest in below if rest} if one.part == "own" else None
+    return [Suspect(one.subroutine, callees), *map(Suspect, one.merged)]

@@ -11,7 +11,7 @@ from perfsift.model import Floats, Stack
 
 MOST_NODES = 5000
 
-_LEAST_VOTERS = 8  # stacks, for their median to say how much traffic a subtree had
+_LEAST_VOTERS = 5  # stacks, for their median to say how much traffic a subtree had
 _LEAST_VOTING_SAMPLES = 50
 
 Counts = Mapping[Stack, float]
@@ -35,15 +35,29 @@ class Flame:
     is_complete: bool = True  # otherwise the narrowest nodes are left out
 
 
+@dataclass(frozen=True)
+class Suspect:
+    """The part of a subroutine that changed. Its other stacks may be all that tells of its traffic."""
+
+    subroutine: str
+    callees: Collection[str] | None = None  # those that changed with its own code; None for all
+
+    def has(self, stack: Stack) -> bool:
+        if self.subroutine not in stack:
+            return False
+        below = stack[len(stack) - stack[::-1].index(self.subroutine) :]
+        return self.callees is None or not below or any(frame in self.callees for frame in below)
+
+
 def flame_of(
     after: Counts,
     before: Counts | None = None,
     focus: str = "",
-    changed: Collection[str] = (),
+    changed: Collection[Suspect] = (),
     most_nodes: int = MOST_NODES,
     whole: float = 0,
 ) -> Flame:
-    """Sides are compared by their shares or, where it is known which subroutines `changed`, for the same traffic.
+    """Sides are compared by their shares or, where it is known what `changed`, for the same traffic.
 
     The nodes that lead to `focus` or lie below it are kept in as much detail as the rest. With `whole`, the stacks are
     only a part of that many samples on each side.
@@ -78,10 +92,10 @@ def _by_frame(stacks: Sequence[Stack], rows: Sequence[int], depth: int) -> dict[
     return groups
 
 
-def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collection[str], overall: float) -> Floats:
+def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collection[Suspect], overall: float) -> Floats:
     """For each stack, how much more often it was asked to run: the median growth of its nearest unchanged relatives."""
-    changed = set(changed)
-    unchanged = np.array([changed.isdisjoint(stack) for stack in stacks])
+    frames = {one.subroutine for one in changed}
+    unchanged = np.array([frames.isdisjoint(it) or not any(one.has(it) for one in changed) for it in stacks])
     votes = unchanged & (old > 0) & (old * overall + new >= 2 * _LEAST_VOTING_SAMPLES)
     growth = new / np.maximum(old, 1)
     known = old[unchanged].sum() >= _LEAST_VOTING_SAMPLES and new[unchanged].any()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from perfsift.findings import Regression, Trace
 from perfsift.model import Bins
 from perfsift.views.charts import share_chart, trace_chart
-from perfsift.views.flames import flame_of
+from perfsift.views.flames import Suspect, flame_of
 
 COUNTS = st.dictionaries(
     st.lists(st.sampled_from("abc"), min_size=1, max_size=5).map(tuple), st.integers(1, 999), min_size=1
@@ -44,12 +44,23 @@ def test_a_change_in_traffic_does_not_hide_a_regression():
     before = {("main", page, f"f{n}"): 10_000 for page in ("cart", "search") for n in range(10)}
     after = {stack: count // 2 if "cart" in stack else count for stack, count in before.items()}
     after["main", "cart", "f0"] += 500
-    plain, fair = flame_of(after, before), flame_of(after, before, changed=["f0"])
+    plain, fair = flame_of(after, before), flame_of(after, before, changed=[Suspect("f0")])
     assert by_path(plain, np.subtract(plain.after, plain.before))["main", "cart", "f0"] < 0
     changes = by_path(fair, np.subtract(fair.after, fair.before))
     assert {path: change for path, change in changes.items() if len(path) == 3 and change} == {
         ("main", "cart", "f0"): 500
     }
+
+
+def test_a_handlers_callees_tell_its_traffic_when_its_own_code_changed():
+    before = {("main", page, f"f{n}"): 10_000 for page in ("cart", "search") for n in range(10)} | {
+        ("main", "cart"): 8000
+    }
+    after = {stack: count // 2 if "cart" in stack else count for stack, count in before.items()} | {
+        ("main", "cart"): 4500
+    }
+    flame = flame_of(after, before, changed=[Suspect("cart", ())])
+    assert by_path(flame, np.subtract(flame.after, flame.before))["main", "cart"] == 500
 
 
 def test_a_gap_is_no_zero_and_a_zero_has_an_upper_bound():

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from itertools import pairwise
 
 import numpy as np
 
 from perfsift.analysis import Analysis
 from perfsift.errors import printable
 from perfsift.estimates import History
-from perfsift.frames import split_frame
+from perfsift.frames import is_python, split_frame
+from perfsift.model import Stack
 from perfsift.report.as_json import Json
 from perfsift.report.contents import outline
-from perfsift.report.differences import Comparison
+from perfsift.report.differences import Comparison, Entry
 from perfsift.report.titles import run_name, short_revision
 from perfsift.report.words import relative_change
 from perfsift.views.charts import Band, Chart, Line, Marker, levels
-from perfsift.views.flames import Flame, flame_of
+from perfsift.views.flames import Flame, Suspect, flame_of
 
 SPARK_WIDTH, SPARK_HEIGHT = 120, 28
 
@@ -65,9 +67,17 @@ def spark(values: Sequence[float], change: float | None = None) -> tuple[str, st
 
 def comparison_flame(comparison: Comparison) -> Flame | None:
     before, after = comparison.before.counts, comparison.after.counts
-    changed = {one.callee or one.subroutine for one in comparison.differences if one.kind != "traffic"}
+    changed = [_suspect(one, after) for one in comparison.differences if one.kind != "traffic"]
     focus = next((one.subroutine for one in comparison.differences if one.kind == "slower"), "")
     return flame_of(after, before, focus, changed) if before and after else None
+
+
+def _suspect(difference: Entry, stacks: Iterable[Stack]) -> Suspect:
+    """Own code includes what it calls outside Python."""
+    if difference.callee or difference.part != "own":
+        return Suspect(difference.subroutine, [difference.callee] if difference.callee else None)
+    calls = (pair for stack in stacks if difference.subroutine in stack for pair in pairwise(stack))
+    return Suspect(difference.subroutine, {to for by, to in calls if by == difference.subroutine and not is_python(to)})
 
 
 def analysis_chart(analysis: Analysis) -> Chart:
