@@ -107,6 +107,7 @@ class JudgedRun:
     revision: str | None
     judgements: Sequence[Judgement]
     stored: int | None = None  # how many of its values were new to the store, where it was stored
+    open: Sequence[str] = ()  # the ids of the regressions that the base branch has
     elsewhere: Sequence[Track] = ()  # the other histories in the store, one of which may have been meant
 
     def having(self, *statuses: str) -> list[Judgement]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from perfsift.analysis import Detector
 from perfsift.errors import TooLittleDataError
+from perfsift.findings import Regression
 from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analyzing import analyze
@@ -18,6 +19,7 @@ from perfsift.pipeline.results_regressions import changed_regressions, labels_of
 from perfsift.store import Store
 from perfsift.store.results import Results
 from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
 
 _WATCHED = 1000  # the last runs of a benchmark, in which changes are sought
 
@@ -82,25 +84,24 @@ class Suite:
                     judgement, baseline=baseline_of(earlier, self.detector, new, len(series) - 1, self.least)
                 )
             judgements.append(judgement)
-        return JudgedRun(
-            track, base.branch, revision, judgements, elsewhere=[one for one in tracks if one not in (track, base)]
-        )
+        open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
+        elsewhere = [one for one in tracks if one not in (track, base)]
+        return JudgedRun(track, base.branch, revision, judgements, open=open_ids, elsewhere=elsewhere)
+
+    def _known(self, track: Track) -> list[Regression]:
+        regressions = State(self.store).regressions(track.suite)
+        return [one for one in regressions if one.kind == "benchmark" and one.labels == labels_of(track)]
 
     def _watch(self, track: Track, now: int) -> None:
-        state = State(self.store)
         with self.store.locked(None, "results"):
-            known = [
-                one
-                for one in state.regressions(track.suite)
-                if one.kind == "benchmark" and one.labels == labels_of(track)
-            ]
+            known = self._known(track)
             recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
             analyses = [analyze(one, self.detector) for one in recent]
             changed = []
             for analysis in analyses:
                 own = [one for one in known if one.metric == analysis.series.metric]
                 changed += changed_regressions(track, analysis, own, self.least, now)
-            state.save(scan_run(track, analyses, now), changed=changed)
+            State(self.store).save(scan_run(track, analyses, now), changed=changed)
 
 
 def _latest(series: Measurements, revision: str | None, is_history: bool) -> Measurements | None:

@@ -20,7 +20,7 @@ _MOST_TRACKS = 5
 
 def as_json(run: JudgedRun) -> str:
     benchmarks = [asdict(one) | {"status": one.status, "change": one.relative} for one in run.judgements]
-    about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored}
+    about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored, "open": run.open}
     return json.dumps(about | {"benchmarks": benchmarks}, indent=2)
 
 
@@ -95,7 +95,8 @@ def _footer(run: JudgedRun) -> str:
     stored = {None: "", 0: " The store has these results already."}.get(
         run.stored, f" Stored {counted(run.stored or 0, 'value')}."
     )
-    return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}"
+    still = f" {run.base} has {counted(len(run.open), 'open regression')}: see perfsift report." * bool(run.open)
+    return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}{still}"
 
 
 def _cells(one: Judgement) -> list[str]:

@@ -155,7 +155,7 @@ def test_a_growing_table_adds_only_its_new_rows_and_units_convert(results, histo
 def test_regressions_of_the_base_reach_the_report_keep_their_id_and_recover(results, history, perfsift):
     history([1] * 30 + [1.2] * 10, "--branch fix")
     assert reported(perfsift) == []
-    history([1] * 30 + [1.2] * 10)
+    assert "main has 1 open regression" in history([1] * 30 + [1.2] * 10).out
     [opened] = reported(perfsift)
     assert (opened["service"], opened["subroutine"], opened["status"]) == ("benchmarks", "sort_s", "open")
     assert (opened["started"], opened["after"]) == ("2026-03-02T06:00:00Z", pytest.approx(1.2, abs=0.01))
