@@ -14,7 +14,7 @@ from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analyzing import analyze
 from perfsift.pipeline.results_baseline import baseline_of
 from perfsift.pipeline.results_order import by_ancestry, not_ancestors
-from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin
+from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.pipeline.results_regressions import changed_regressions, labels_of, scan_run
 from perfsift.store import Store
 from perfsift.store.results import Results
@@ -67,26 +67,22 @@ class Suite:
         histories = {one.metric: one for one in self._history(base)}
         revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
         named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
-        unrelated = not_ancestors(self.origin.repo, revision, named)
-        judgements = []
-        for one in series:
-            latest = _latest(one, revision, is_history=track == base)
-            if latest is None:
-                continue
-            new, history = latest.values, histories.get(one.metric)
-            judgement = Judgement(
-                one.metric, one.unit, one.higher_is_better, float(np.median(new)) if len(new) else None
-            )
-            if history and len(new):
-                earlier = _before(history, latest, unrelated)
-                earlier = replace(earlier, values=earlier.values * convert(history.unit, one.unit))
-                judgement = replace(
-                    judgement, baseline=baseline_of(earlier, self.detector, new, len(series) - 1, self.least)
-                )
-            judgements.append(judgement)
+        unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
+        latest = _latest(series, revision, is_history=track == base)
+        judgements = [self._judgement(one, histories.get(one.metric), unrelated, len(latest) - 1) for one in latest]
         open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
         elsewhere = [one for one in tracks if one not in (track, base)]
         return JudgedRun(track, base.branch, revision, judgements, open=open_ids, elsewhere=elsewhere)
+
+    def _judgement(
+        self, new: Measurements, history: Measurements | None, unrelated: set[str], others: int
+    ) -> Judgement:
+        value, baseline = float(np.median(new.values)) if new.runs else None, None
+        if history and new.runs:
+            earlier = _before(history, new, unrelated)
+            earlier = replace(earlier, values=earlier.values * convert(history.unit, new.unit))
+            baseline = baseline_of(earlier, self.detector, new.values, others, self.least)
+        return Judgement(new.metric, new.unit, new.higher_is_better, value, baseline)
 
     def _known(self, track: Track) -> list[Regression]:
         regressions = State(self.store).regressions(track.suite)
@@ -104,13 +100,16 @@ class Suite:
             State(self.store).save(scan_run(track, analyses, now), changed=changed)
 
 
-def _latest(series: Measurements, revision: str | None, is_history: bool) -> Measurements | None:
-    """The runs with values that are to be judged: repeats of the last revision. None if it has none of this metric."""
-    rows = np.flatnonzero([run.revision == revision for run in series.runs])
-    valued = rows[np.isfinite(series.values[rows])]
-    if not len(valued) and np.isfinite(series.values).any():  # a benchmark of older revisions
-        return None
-    return series.take(valued[-1:] if is_history and revision is None else valued)
+def _latest(series: Sequence[Measurements], revision: str | None, is_history: bool) -> list[Measurements]:
+    """The values to be judged: the repeats of the last revision. Benchmarks that ended before it are left out."""
+    chosen, is_single = [], is_one_run(series)  # then its files may differ on the revision
+    for one in series:
+        has_value = np.isfinite(one.values)
+        rows = np.flatnonzero([is_single or run.revision == revision for run in one.runs])
+        if len(rows) and has_value[max(rows[0] - 1, 0) :].any() == has_value.any():
+            valued = rows[has_value[rows]]
+            chosen.append(one.take(valued[-1:] if is_history and revision is None else valued))
+    return chosen
 
 
 def _before(history: Measurements, latest: Measurements, unrelated: set[str]) -> Measurements:

@@ -70,13 +70,13 @@ class Origin:
             groups.setdefault(id(one.runs), []).append(one)
         written = {run.attributes.get("branch") for group in groups.values() for run in group[0].runs} - {None}
         branch = None if len(written) > 1 else self.current_branch(next(iter(written), None))
-        is_one_run = all(np.isfinite(one.values).sum() <= 1 for one in series)
+        is_single = is_one_run(series)
         revision = self.revision
-        if is_one_run and not revision:
+        if is_single and not revision:
             revision = _from_ci(_REVISION) or self._git("rev-parse", "--verify", "HEAD")
         placed: dict[Track, list[Measurements]] = {}
         for group in groups.values():
-            runs = self._completed(group, revision, is_one_run, now)
+            runs = self._completed(group, revision, is_single, now)
             tracks = [self._track(run, branch) for run in runs]
             for track in reversed(dict.fromkeys(reversed(tracks))):
                 rows = np.flatnonzero([own == track for own in tracks])
@@ -89,13 +89,13 @@ class Origin:
         machine = self.machine or run.attributes.get("machine") or DEFAULT_MACHINE
         return Track(self.suite, branch or run.attributes.get("branch") or self.current_branch(), machine)
 
-    def _completed(self, group: Sequence[Measurements], revision: str | None, is_one_run: bool, now: int) -> list[Run]:
+    def _completed(self, group: Sequence[Measurements], revision: str | None, is_single: bool, now: int) -> list[Run]:
         """A run's key is made of what was said of it and of its values, so the same results never count twice."""
         ordered = sorted(group, key=lambda one: one.metric)
         values, seen, runs = np.column_stack([one.values for one in ordered]), Counter[bytes](), []
         for run, row in zip(group[0].runs, values, strict=True):
-            own = (self.revision if is_one_run else None) or run.revision or revision
-            time = (self.time if is_one_run else None) or run.time or self.time
+            own = (self.revision if is_single else None) or run.revision or revision
+            time = (self.time if is_single else None) or run.time or self.time
             label = "" if FILE in run.attributes else run.label
             said = repr((own, time, label, run.attributes.get("measured"))).encode() + row[np.isfinite(row)].tobytes()
             seen[said] += 1
@@ -108,6 +108,11 @@ class Origin:
             output = subprocess.check_output(["git", *words], cwd=self.repo, stderr=subprocess.DEVNULL)
             return output.decode(errors="replace").strip()
         return None
+
+
+def is_one_run(series: Sequence[Measurements]) -> bool:
+    """It may come in several files, each with benchmarks of its own."""
+    return all(np.isfinite(one.values).sum() <= 1 for one in series)
 
 
 def _from_ci(names: Sequence[str]) -> str | None:

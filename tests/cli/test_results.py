@@ -253,3 +253,11 @@ def test_the_example_workflow_gates_a_pull_request(perfsift, history, monkeypatc
         "### benchmarks: 1 unchanged",
         "### benchmarks: 1 regression",
     ]
+
+
+def test_no_benchmark_slips_past_the_gate_unmentioned(results):
+    Path("a.csv").write_text("commit,sort\nc1,1\n")
+    Path("b.csv").write_text("commit,find\nc2,1\n")
+    assert set(statuses(results("compare a.csv b.csv --format json"))) == {"sort", "find"}
+    Path("a.csv").write_text("commit,old,failed,sort\nc1,1,1,1\nc2,,1,1\nc3,,,1\n")
+    assert statuses(results("compare a.csv --format json")) == {"failed": "no-value", "sort": "no-baseline"}
