@@ -42,7 +42,8 @@ def _charts(charter: Charter, one: Regression) -> Iterator[Chart]:
     markers = [Marker(one.started, "worse", "Began")]
     markers += [] if one.recovered is None else [Marker(one.recovered, "better", "Recovered")]
     if one.trace.times:
-        name = f"In {what_grew(one)}" if one.is_share else one.metric
+        grown = what_grew(one)
+        name = grown[0].upper() + grown[1:] if one.is_share else one.metric
         chart = trace_chart(one, name, "Around the change")
         yield chart if chart.names else chart.marked([*charter.markers, *markers])
     reach = _HISTORY_BINS * charter.service.bin

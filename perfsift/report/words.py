@@ -100,7 +100,8 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     if regression.is_share:
         size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
         levels = f"from {before} to {after} of {regression.service}'s CPU"
-        what = f"{name} rose {levels} ({size}, in {what_grew(regression)}) {since}"
+        where = "" if regression.part == "inclusive" and not regression.callee else f", in {what_grew(regression)}"
+        what = f"{name} rose {levels} ({size}{where}) {since}"
     else:
         what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}) {since}"
     if regression.causes:
