@@ -36,7 +36,10 @@ def report_markdown(report: Report, everything: bool = False) -> str:
 
 
 def comparison_markdown(comparison: Comparison) -> str:
-    sides = (f"{code(side.name)} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
+    sides = (
+        f"{code(titles.short_revision(side.name))} ({counted(side.samples, 'sample')})"
+        for side in (comparison.before, comparison.after)
+    )
     headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95%:"
     return document(
         [

@@ -63,7 +63,7 @@ def run_name(series: Measurements, index: int) -> str:
 
 def certainty(history: History, step: Step) -> str:
     if step.is_pinned:
-        return "this revision"
+        return "pinned to it"
     first, *_, last = (short_revision(revision.name) for revision in history.suspects(step))
     return f"one of {step.last - step.first + 1:,}, from {first} to {last}"
 

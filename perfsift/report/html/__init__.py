@@ -1,6 +1,7 @@
 """Reports as single files that need no server and no network. The served pages use the same templates."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from perfsift.analysis import AnalysisReport
 from perfsift.estimates import History
@@ -26,7 +27,12 @@ def analysis_html(report: AnalysisReport) -> str:
     ordered = sorted(report.analyses, key=lambda one: (not any(s.regression for s in one.shifts), not one.shifts))
     charts = [(one, analysis_chart(one)) for one in ordered[:MOST_CHARTS] if len(one.series.values)]
     anchors = {id(one.series): f"series-{number}" for number, (one, _) in enumerate(charts)}
-    shifts = [(*pair, anchors.get(id(pair[0]))) for alert in reversed(report.alerts) for pair in alert.shifts]
+    ends = {id(shift): later.point.index for one in report.analyses for shift, later in pairwise(one.shifts)}
+    shifts = [
+        (series, shift, series.values[: ends.get(id(shift))].tolist(), anchors.get(id(series)))
+        for alert in reversed(report.alerts)
+        for series, shift in alert.shifts
+    ]
     return render_file("analysis.html", analysis=report, shifts=shifts, charts=charts, rest=ordered[MOST_CHARTS:])
 
 

@@ -88,6 +88,8 @@ def analysis_chart(analysis: Analysis) -> Chart:
         for one in analysis.shifts
     ]
     lines, names = [Line(series.metric, series.values), level], [run_name(series, row) for row in rows]
+    if analysis.problem:
+        return Chart(series.metric, np.array(rows), lines[:1], unit=series.unit, names=names)
     return Chart(series.metric, np.array(rows), lines, band, markers, series.unit, names=names)
 
 
