@@ -65,8 +65,14 @@ class StackTable:
     @cached_property
     def outermost(self) -> Ints:
         """The positions at which a frame first appears in its stack. Counting only these keeps recursion out."""
-        _, first = np.unique(self.stack_at * len(self.frames) + self.flat, return_index=True)
-        return np.sort(first)
+        keys = self.stack_at * len(self.frames) + self.flat
+        ordered = np.sort(keys)  # far quicker than finding places, and most stacks have no frame twice
+        repeats = np.zeros(len(self), bool)
+        repeats[self.stack_at[1:][ordered[1:] == ordered[:-1]]] = True
+        is_outermost = ~repeats[self.stack_at]
+        doubtful = np.flatnonzero(~is_outermost)
+        is_outermost[doubtful[np.unique(keys[doubtful], return_index=True)[1]]] = True
+        return np.flatnonzero(is_outermost)
 
     def calls(self, positions: Ints) -> tuple[Ints, Ints, Ints]:
         """The callees and callers of the distinct calls at `positions`, and which of them each position makes."""

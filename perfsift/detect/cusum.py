@@ -17,17 +17,18 @@ def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
     change, and the change given the means, for which the reference is midway between them.
     """
     rows = np.arange(len(sums))
-    sums, weights = sums - sums[:, :1], weights - weights[:, :1]
-    reference, found = ratio(sums[:, -1], weights[:, -1]), np.full(len(sums), -1)
+    total, weight = sums[:, -1] - sums[:, 0], weights[:, -1] - weights[:, 0]
+    sums, weights = (some[:, first : last + 1] - some[:, :1] for some in (sums, weights))
+    reference, found = ratio(total, weight), np.full(len(sums), -1)
     for _ in range(_MOST_ROUNDS):
-        excess = sums[:, first : last + 1] - reference[:, None] * weights[:, first : last + 1]
-        previous, found = found, first + excess.argmin(axis=1)
-        if (found == previous).all():
+        best = (sums[rows] - reference[:, None] * weights[rows]).argmin(axis=1)
+        moved = best != found[rows]
+        found[rows], rows, best = best, rows[moved], best[moved]  # a row whose change stays put has converged
+        if not len(rows):
             break
-        before = ratio(sums[rows, found], weights[rows, found])
-        after = ratio(sums[:, -1] - sums[rows, found], weights[:, -1] - weights[rows, found])
-        reference = (before + after) / 2
-    return found
+        old = sums[rows, best], weights[rows, best]
+        reference = (ratio(*old) + ratio(total[rows] - old[0], weight[rows] - old[1])) / 2
+    return first + found
 
 
 def likelihood_ratio_test(values: Floats, changes: Ints) -> tuple[Floats, Floats, Floats]:

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.stats import rankdata
 
 from perfsift.calls import NO_CALLER, StackTable
 from perfsift.detect.series import ratio
@@ -73,6 +72,8 @@ def _common_movement(sets: sparse.csr_array, calls: Ints, callers: Ints, blocks:
     One noisy or slower function is in only one half. Ranks of differences keep a single step from counting, and the
     score is scaled by its own terms, so that it holds for code that ran in only part of the window.
     """
+    from scipy.stats import rankdata  # it is slow to load, and the server loads this module as it starts
+
     if blocks.shape[1] < 8 or not len(calls):
         return np.zeros(len(calls))
     scores, random, both = [], np.random.default_rng(0), sets @ blocks

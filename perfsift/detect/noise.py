@@ -35,13 +35,13 @@ def dispersion(running_counts: Floats, running_exposure: Floats, length: int) ->
     Only neighbouring blocks are compared (an Allan variance), and large differences are clipped, so that an old step
     or spike does not pass for noise.
     """
-    starts = np.arange(0, running_counts.shape[-1] - 2 * length, max(1, length // 4))
-    edges = [starts, starts + length, starts + 2 * length]
-    counts, exposure = (np.diff([sums[..., at] for at in edges], axis=0) for sums in (running_counts, running_exposure))
-    total, share = counts.sum(axis=0), ratio(exposure[1], exposure.sum(axis=0))
+    reach, step = max(running_counts.shape[-1] - 2 * length, 0), max(1, length // 4)
+    first, middle, last = (slice(start, start + reach, step) for start in (0, length, 2 * length))
+    later, total = (running_counts[..., last] - running_counts[..., edge] for edge in (middle, first))
+    share = ratio(*(running_exposure[..., last] - running_exposure[..., edge] for edge in (middle, first)))
     variance = total * share * (1 - share)
     informative = variance > 1e-6
-    squares = np.where(informative, ratio((counts[1] - total * share) ** 2, variance), np.inf)
+    squares = np.where(informative, ratio((later - total * share) ** 2, variance), np.inf)
     known = informative.sum(axis=-1, keepdims=True)
     median = np.take_along_axis(np.sort(squares, axis=-1), np.maximum(known - 1, 0) // 2, axis=-1)
     clipped = np.minimum(squares, 9 * np.maximum(median / _MEDIAN_OF_CHI_SQUARE, 1))

@@ -21,14 +21,19 @@ class Survey:
 
     @classmethod
     def of(cls, catalogue: Catalogue, totals: Floats, traffic: Traffic, voters: Ints) -> Self:
-        stacks = catalogue.stacks
-        positions, ids = stacks.outermost, np.append(catalogue.frame_ids, np.uint64(0))  # NO_CALLER takes the last
+        stacks, groups = catalogue.stacks, len(traffic.direct)
+        positions, ids = stacks.outermost, np.append(np.uint64(0), catalogue.frame_ids)  # NO_CALLER takes the first
         callees, stack = stacks.flat[positions], stacks.stack_at[positions]
-        keys, call_at = np.unique(call_keys(ids[callees], ids[stacks.caller_at[positions]]), return_inverse=True)
-        group, shape = traffic.groups.of_stack[stack], (len(keys) + 1, len(traffic.direct))
-        is_leaf = callees == stacks.leaf[stack]
-        inclusive = sparse.csr_array((totals[stack], (call_at, group)), shape=shape)
-        own = sparse.csr_array((totals[stack[is_leaf]], (call_at[is_leaf], group[is_leaf])), shape=shape)
+        places = (stacks.caller_at[positions] + 1).astype(np.int64) * groups + traffic.groups.of_stack[stack]
+        # A sparse matrix adds up the samples of each call and group in linear time. Own ones are the imaginary part.
+        samples = totals[stack] * np.where(callees == stacks.leaf[stack], 1 + 1j, 1)
+        cells = sparse.csr_array((samples, (callees, places)), shape=(len(ids), len(ids) * groups)).tocoo()
+        callers, group = np.divmod(cells.col, groups)
+        keys, call_of = np.unique(call_keys(ids[cells.row + 1], ids[callers]), return_inverse=True)
+        inclusive, own = (
+            sparse.csr_array((part, (call_of, group)), shape=(len(keys) + 1, groups))
+            for part in (cells.data.real, cells.data.imag)
+        )
         return cls(traffic, voters, keys, inclusive, own)
 
     def rows(self, keys: Hashes) -> Ints:

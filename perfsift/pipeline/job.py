@@ -14,7 +14,7 @@ from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.units import DAY, HOUR, format_duration, format_time
 
-_POINTS_PER_SHARD = 24_000_000
+_POINTS_PER_SHARD = 16_000_000
 _LEAST_SAMPLES = 100
 _LEAST_SHARDS = 2
 _LEAST_TOLERANCE_BINS = 3

@@ -1,5 +1,6 @@
 """Matches what git knows, functions and files, to what the samples know: frames."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from posixpath import basename
@@ -9,6 +10,8 @@ import numpy as np
 from perfsift.findings import Touch
 from perfsift.frames import call_name, is_python, same_file, split_frame
 from perfsift.model import Change, Mask
+
+_WORD = re.compile(r"\w+")
 
 
 def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
@@ -23,9 +26,11 @@ def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
 
 def find_touches(changes: Iterable[Change], frames: Sequence[str]) -> list[Touch]:
     """Each edit with the frames of its subroutine. An edit of code that was never sampled has none."""
-    by_name = defaultdict(list)
+    changes, by_name = list(changes), defaultdict(list)
+    edited = {call_name(edit.name) for change in changes for edit in change.edits}
     for frame in frames:
-        by_name[call_name(frame)].append(frame)
+        if not edited.isdisjoint(_WORD.findall(frame)) or "" in edited:  # far quicker than taking every frame apart
+            by_name[call_name(frame)].append(frame)
     return [
         Touch(change, edit, frame)
         for change in changes

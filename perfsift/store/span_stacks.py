@@ -1,8 +1,10 @@
 """Reads the stacks of a span's parts: the frames of them all, and the counts of those that are asked for."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +20,10 @@ from perfsift.store.parts import rebinned
 from perfsift.store.stacks import stack_table
 from perfsift.store.weights import Period
 
+T = TypeVar("T")
+
 _COUNTS = ["stack_id", "times", "counts"]
+_MOST_THREADS = 4
 
 
 class _Counts(NamedTuple):
@@ -33,11 +38,16 @@ class StackReader:
     def __init__(self, files: ServiceFiles, parts: Sequence[Part]) -> None:
         # The largest first: it has the frames of nearly every stack, and little is left to read from the others.
         self._files, self._parts = files, sorted(parts, key=lambda part: -part.entries)
-        listings = [files.read("stacks", part.name, ["stack_id", "samples"]) for part in self._parts]
-        ids, samples = (np.concatenate([one[name].to_numpy() for one in listings]) for name in ("stack_id", "samples"))
-        self._ids, self._first, row_of = np.unique(ids, return_index=True, return_inverse=True)
-        self._starts, self._totals = np.cumsum([0, *map(len, listings)]), np.bincount(row_of, samples)
-        self._rows = np.split(row_of.astype(np.int32), self._starts[1:-1])  # for each part, of each of its stacks
+        listings = _side_by_side(lambda part: files.read("stacks", part.name, ["stack_id", "samples"]), self._parts)
+        listed = pa.concat_tables(listings)
+        codes = pc.dictionary_encode(listed["stack_id"].combine_chunks())  # numbered as they first appear
+        ids, code_of = codes.dictionary.to_numpy(), codes.indices.to_numpy()
+        self._order = np.argsort(ids)
+        self._firsts = np.searchsorted(np.maximum.accumulate(code_of), np.arange(len(ids), dtype=code_of.dtype))
+        self._ids, row_of = ids[self._order], np.argsort(self._order).astype(np.int32)[code_of]
+        self._starts = np.cumsum([0, *map(len, listings)])
+        self._totals = np.bincount(row_of, listed["samples"].to_numpy())
+        self._rows = np.split(row_of, self._starts[1:-1])  # for each part, of each of its stacks
         self._latest: tuple[object, tuple[Ints, sparse.csc_array]] | None = None
 
     @classmethod
@@ -48,7 +58,7 @@ class StackReader:
     @cached_property
     def catalogue(self) -> Catalogue:
         numbers: dict[str, int] = {}
-        firsts, flat, depths = np.sort(self._first), [], []
+        firsts, flat, depths = self._firsts, [], []
         for part, start, end in zip(self._parts, self._starts, self._starts[1:], strict=False):
             if len(rows := firsts[slice(*np.searchsorted(firsts, [start, end]))] - start):
                 table = self._frames(part, rows)
@@ -60,7 +70,7 @@ class StackReader:
         in_order = np.argsort(order).astype(np.int32)[np.concatenate(flat)]
         offsets = np.append(0, np.cumsum(np.concatenate(depths)))
         stacks = StackTable([frames[frame] for frame in order.tolist()], in_order, offsets)
-        return Catalogue(stacks.take(np.searchsorted(firsts, self._first)), self._totals, ids[order])
+        return Catalogue(stacks.take(self._order), self._totals, ids[order])
 
     def counts(
         self, rows: Ints, span: object, bins: Bins, weights: Mapping[Period, Floats]
@@ -75,11 +85,11 @@ class StackReader:
     def _counts(self, rows: Ints, bins: Bins, weights: Mapping[Period, Floats]) -> tuple[Ints, sparse.csc_array]:
         is_wanted, wanted_ids = np.zeros(len(self._ids), bool), self._ids[rows]
         is_wanted[rows] = True
+        places = {part: np.flatnonzero(is_wanted[its]) for part, its in zip(self._parts, self._rows, strict=True)}
+        parts = sorted(part for part in places if len(places[part]))
+        read = _side_by_side(lambda part: self._part_counts(part, places[part], bins.width, wanted_ids), parts)
         indices, values, columns, sizes = [], [], [], []
-        for part, its_rows in sorted(zip(self._parts, self._rows, strict=True), key=lambda pair: pair[0]):
-            if not len(places := np.flatnonzero(is_wanted[its_rows])):
-                continue
-            stored = self._part_counts(part, places, bins.width, wanted_ids)
+        for part, stored in zip(parts, read, strict=True):
             low, high = np.searchsorted(stored.times, [bins.times[0], bins.times[-1] + bins.width])
             edges = stored.cells.indptr[low : high + 1]
             renumbered = np.searchsorted(wanted_ids, stored.ids).astype(np.int32)
@@ -119,6 +129,12 @@ class StackReader:
             return table.take(np.concatenate([start + some for start, some in zip(starts, within, strict=False)]))
 
         return self._files.using("stacks", part.name, read).compact()
+
+
+def _side_by_side(read: Callable[[Part], T], parts: Sequence[Part]) -> list[T]:
+    """These steps of a scan are single tasks, so the other cores have nothing else to do."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(read, parts))
 
 
 def _in_groups(file: pq.ParquetFile, rows: Ints) -> tuple[list[int], list[Ints]]:
