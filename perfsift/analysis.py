@@ -18,7 +18,10 @@ class ChangePoint:
 
 
 class Detector(Protocol):
-    """A frozen dataclass whose fields are its settings. A class attribute `GRID` lists the values worth searching."""
+    """A frozen dataclass whose fields are its settings.
+
+    It may have a `GRID` of the values worth searching, and the `least_points` and `most_points` that it can judge.
+    """
 
     def detect(self, values: Floats) -> list[ChangePoint]:
         """The changes in finite values, in order. There may be any number of values, and a call keeps no state."""
@@ -28,7 +31,7 @@ class Detector(Protocol):
 class ReplicateDetector(Protocol):
     """A detector that can also weigh each run's trials, where a file has them."""
 
-    def detect_in_replicates(self, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
+    def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
 
 
 @dataclass(frozen=True)

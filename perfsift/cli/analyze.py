@@ -1,13 +1,95 @@
-"""Finds changes in benchmark results."""
+"""Find the changes in benchmark results.
+
+Each comes with its size, its direction and the commits that it lies between. Changes of several metrics at one
+revision are one alert.
+"""
 
 import argparse
+import json
+from typing import TYPE_CHECKING
 
-EXAMPLE = "perfsift analyze"
+from perfsift.cli import arguments, methods, reading
+from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError
+
+if TYPE_CHECKING:
+    from perfsift.analysis import AnalysisReport
+
+EXAMPLE = "perfsift analyze results.csv --repo . --fail-on-regression --recent 20"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    reading.add_reading(parser)
+    methods.add_method(parser)
+    parser.add_argument("--follow", action="store_true", help="with --online and -, report each alarm as it is raised")
+    parser.add_argument(
+        "--min-change", type=arguments.share, default=0, metavar="SHARE", help="leave out smaller changes, such as 2%%"
+    )
+    parser.add_argument("--recent", type=int, metavar="N", help="leave out changes before each series' last N runs")
+    arguments.add_format(parser, documents=True)
+    help = f"exit with status {EXIT_REGRESSION} if a regression has not recovered; fail too if a series is too short"
+    parser.add_argument("--fail-on-regression", action="store_true", help=help)
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    from perfsift.pipeline import analyzing
+    from perfsift.pipeline.choosing import choose_detector
+    from perfsift.report.terminal import progress_bar
+
+    if options.recent is not None and options.recent < 1:
+        raise InputError("--recent takes a number of runs", "Give 1 or more.")
+    if options.follow:
+        return _follow(options)
+    method, detector = choose_detector(options.method, dict(options.set), options.online, options.model)
+    all_series = reading.read(options)
+    with progress_bar() as bar:
+        each = bar.track(all_series, description="analyzing")
+        analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
+    if options.repo:
+        from perfsift.pipeline.blaming import with_causes
+
+        analyses = with_causes(analyses, options.repo)
+    _show(report := analyzing.report(method, analyses), options.format)
+    return _gate(report) if options.fail_on_regression else 0
+
+
+def _follow(options: argparse.Namespace) -> int:
+    from perfsift.pipeline.choosing import choose_monitors
+    from perfsift.pipeline.online_following import follow
+
+    if not options.online or options.files != ["-"] or options.format not in ("text", "json"):
+        raise InputError("--follow watches standard input, as text or JSON", "Write `analyze --online --follow -`.")
+    if options.min_change or options.recent or options.repo:
+        raise InputError("--follow takes neither --min-change, --recent nor --repo", "Leave them out.")
+    _, monitors = choose_monitors(options.method, dict(options.set), options.model)
+    regressed = follow(monitors, options.format == "json", reading.settings(options))
+    return EXIT_REGRESSION if regressed and options.fail_on_regression else 0
+
+
+def _show(report: "AnalysisReport", format: str) -> None:
+    if format == "json":
+        from perfsift.report.analysis_json import analysis_json
+
+        print(json.dumps(analysis_json(report), indent=2))
+    elif format == "markdown":
+        from perfsift.report.markdown import analysis_markdown
+
+        print(analysis_markdown(report), end="")
+    elif format == "html":
+        from perfsift.report.html import analysis_html
+
+        print(analysis_html(report))
+    else:
+        from perfsift.report.analysis_text import analysis_lines
+        from perfsift.report.terminal import show
+
+        show(analysis_lines(report))
+
+
+def _gate(report: "AnalysisReport") -> int:
+    """A gate that could not look does not pass."""
+    if any(shift.regression and not shift.recovered for one in report.analyses for shift in one.shifts):
+        return EXIT_REGRESSION
+    if unjudged := [one.series.metric for one in report.analyses if one.problem]:
+        cause = f"{len(unjudged):,} series, such as {unjudged[0]}, could not be judged, so there may be regressions"
+        raise TooLittleDataError(cause, "Add runs, or choose the other series with --metric.")
+    return 0

@@ -18,6 +18,37 @@ DETECTORS = {
     DEFAULT: "offline.default:Default",
     "hunter": "offline.hunter:Hunter",
     "e-divisive": "offline.hunter:EDivisive",
+    "fbdetect": "offline.single:Cusum",
+    "perfherder": "offline.windowed:Perfherder",
+    "amoc": "offline.partitioning:AtMostOneChange",
+    "binseg": "offline.partitioning:BinarySegmentation",
+    "pelt": "offline.partitioning:Pelt",
+    "segneigh": "offline.partitioning:SegmentNeighbourhoods",
+    "kcpa": "offline.partitioning:Kcpa",
+    "cpnp": "offline.nonparametric:Cpnp",
+    "mongodb": "offline.nonparametric:MongoDb",
+    "rfpop": "offline.nonparametric:Rfpop",
+    "wbs": "offline.nonparametric:WildBinarySegmentation",
+    "welch": "offline.hybrids:Welch",
+    "mwu": "offline.hybrids:MannWhitney",
+    "ks": "offline.hybrids:KolmogorovSmirnov",
+    "cvm": "offline.hybrids:CramerVonMises",
+    "levene": "offline.hybrids:Levene",
+    "bocpd": "streaming.bocpd:Bocpd",
+    "cusum-chart": "streaming.charts:CusumChart",
+    "ewma-chart": "streaming.charts:EwmaChart",
+    "shewhart": "streaming.charts:Shewhart",
+    "sprt": "streaming.charts:Sprt",
+    "page-hinkley": "streaming.drift:PageHinkley",
+    "adwin-river": "streaming.drift:Adwin",
+    "kswin-river": "streaming.drift:Kswin",
+    "cvmwin": "streaming.drift:Cvmwin",
+    "vote-offline": "voting:OfflineVote",
+    "vote-online": "voting:OnlineVote",
+    "vote-hybrid": "voting:HybridVote",
+    "perfherder-or-vote": "voting:PerfherderOrVote",
+    "zero": "offline.single:Zero",
+    "periodic": "streaming.charts:Periodic",
 }
 
 
@@ -42,6 +73,11 @@ def defaults(name: str) -> dict[str, object]:
     return {field.name: field.default for field in fields if isinstance(field.default, bool | int | float | str)}
 
 
+def is_streaming(name: str | None) -> bool:
+    """Whether the detector can also watch values as they come."""
+    return name in DETECTORS and hasattr(_class(name), "monitor")
+
+
 def grid(name: str) -> Grid:
     return getattr(_class(name), "GRID", {})
 
@@ -49,7 +85,7 @@ def grid(name: str) -> Grid:
 def _class(name: str) -> Any:
     if name not in DETECTORS:
         close = difflib.get_close_matches(name.lower(), DETECTORS, 1)
-        remedy = f"Did you mean {close[0]}?" if close else f"The methods are {', '.join(DETECTORS)}."
+        remedy = "".join(f"Did you mean {one}? " for one in close) + f"The methods are {', '.join(DETECTORS)}."
         raise InputError(f"there is no method {name!r}", remedy)
     module, _, attribute = DETECTORS[name].partition(":")
     return getattr(import_module(f"perfsift.detect.{module}"), attribute)

@@ -1,7 +1,7 @@
 """From benchmark results to sized changes and alerts."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,46 +9,63 @@ import numpy as np
 from perfsift.analysis import Alert, Analysis, AnalysisReport, ChangePoint, Detector, ReplicateDetector, Shift
 from perfsift.detect.offline.shifts import size_shifts
 from perfsift.measurements import Measurements
+from perfsift.model import Floats, Ints
 from perfsift.units import counted
 
 LEAST_VALUES = 5
 
 
-def analyze(series: Measurements, detector: Detector) -> Analysis:
-    """Gaps are skipped, since filled-in values would understate the noise."""
+def analyze(series: Measurements, detector: Detector, min_change: float = 0, recent: int | None = None) -> Analysis:
+    """The shifts of at least `min_change` of their old level, among the last `recent` runs.
+
+    Gaps are skipped, since filled-in values would understate the noise.
+    """
     rows = np.flatnonzero(np.isfinite(series.values))
     values = np.asarray(series.values[rows], float)
     if len(values) < (least := max(LEAST_VALUES, getattr(detector, "least_points", 0))):
         return Analysis(series, problem=f"too little data: {counted(len(values), 'value')}, and it takes {least}")
-    if len(values) > (most := getattr(detector, "MOST_POINTS", len(values))):
+    if len(values) > (most := getattr(detector, "most_points", math.inf)):
         return Analysis(series, problem=f"too much data: {len(values):,} values, and this method takes {most:,}")
-    if series.replicates is not None and isinstance(detector, ReplicateDetector):
-        trials = [series.replicates[row][np.isfinite(series.replicates[row])] for row in rows]
-        points = detector.detect_in_replicates([own if len(own) else values[[at]] for at, own in enumerate(trials)])
-    else:
-        points = detector.detect(values)
-    first: dict[int, ChangePoint] = {point.index: point for point in reversed(points) if 0 < point.index < len(values)}
-    shifts = size_shifts(values, [first[index] for index in sorted(first)], series.higher_is_better)
-    return Analysis(series, [_at_rows(shift, rows.tolist()) for shift in shifts])
+    shifts = size_shifts(values, _change_points(series, rows, values, detector), series.higher_is_better)
+    large = (shift for shift in shifts if abs(shift.after - shift.before) >= min_change * abs(shift.before))
+    first = 0 if recent is None else len(series.values) - recent
+    return Analysis(series, [_at_rows(shift, rows) for shift in large if rows[shift.point.index] >= first])
 
 
-def _at_rows(shift: Shift, rows: Sequence[int]) -> Shift:
-    detected = None if shift.point.detected is None else rows[shift.point.detected]
-    point = replace(shift.point, index=rows[shift.point.index], detected=detected)
-    return replace(shift, point=point, span=(rows[shift.span[0]], rows[shift.span[1]]))
+def _change_points(series: Measurements, rows: Ints, values: Floats, detector: Detector) -> list[ChangePoint]:
+    if series.replicates is None or not isinstance(detector, ReplicateDetector):
+        return detector.detect(values)
+    trials = (series.replicates[row][np.isfinite(series.replicates[row])] for row in rows)
+    return detector.detect_in_replicates(values, [own if len(own) else values[[at]] for at, own in enumerate(trials)])
+
+
+def _at_rows(shift: Shift, rows: Ints) -> Shift:
+    detected = None if shift.point.detected is None else rows.item(shift.point.detected)
+    point = replace(shift.point, index=rows.item(shift.point.index), detected=detected)
+    return replace(shift, point=point, span=(rows.item(shift.span[0]), rows.item(shift.span[1])))
 
 
 def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
-    """Shifts at one revision are one alert, as in Perfherder; without revisions, those at one row of one source."""
-    groups: dict[object, list[tuple[Measurements, Shift]]] = defaultdict(list)
-    for analysis in analyses:
-        for shift in analysis.shifts:
-            run = analysis.series.runs[shift.point.index]
-            key = run.revision or (analysis.series.source, run.label or shift.point.index, run.time)
-            groups[key].append((analysis.series, shift))
-    alerts = []
-    for members in groups.values():
-        members.sort(key=lambda member: (not member[1].regression, -abs(member[1].relative or np.inf)))
-        alerts.append(Alert(members[0][0].runs[members[0][1].point.index], members))
-    alerts.sort(key=lambda alert: alert.shifts[0][1].point.index)
-    return AnalysisReport(method, analyses, alerts)
+    """Shifts at one revision are one alert, as in Perfherder. One whose place is in doubt joins an alert in its range."""
+    shifts = [(analysis.series, shift) for analysis in analyses for shift in analysis.shifts]
+    groups: dict[Hashable, list[tuple[Measurements, Shift]]] = {}
+    for series, shift in sorted(shifts, key=lambda member: member[1].span[1] - member[1].span[0]):
+        rows = sorted(range(shift.span[0] + 1, shift.span[1] + 1), key=lambda row: abs(row - shift.point.index))
+        keys = (_key(series, row) for row in rows)
+        joined = (key for key in keys if key in groups and all(other is not series for other, _ in groups[key]))
+        groups.setdefault(next(joined, _key(series, shift.point.index)), []).append((series, shift))
+
+    def alert(members: list[tuple[Measurements, Shift]]) -> Alert:
+        surest, shift = members[0]
+        ranked = sorted(members, key=lambda member: (not member[1].regression, -abs(member[1].relative or math.inf)))
+        return Alert(surest.runs[shift.point.index], ranked)
+
+    sources = {source: at for at, source in enumerate(dict.fromkeys(one.series.source for one in analyses))}
+    ordered = sorted(groups.values(), key=lambda members: (sources[members[0][0].source], members[0][1].point.index))
+    return AnalysisReport(method, analyses, [alert(members) for members in ordered])
+
+
+def _key(series: Measurements, row: int) -> Hashable:
+    """Without a revision, only runs of one source can be the same."""
+    run = series.runs[row]
+    return run.revision or (series.source, run.time, run.label or (row if run.time is None else None))

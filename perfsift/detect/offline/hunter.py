@@ -105,7 +105,7 @@ class EDivisive:
     seed: int = 0
 
     GRID: ClassVar[Grid] = {"max_pvalue": (0.001, 0.01, 0.05)}
-    MOST_POINTS: ClassVar[int] = 3000
+    most_points: ClassVar[int] = 3000
 
     def __post_init__(self) -> None:
         require(self.permutations >= 1, "permutations must be at least 1")

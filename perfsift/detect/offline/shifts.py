@@ -13,7 +13,7 @@ _FENCE = 4.0  # in spreads; values beyond it count as if they lay on it
 _MOST_CORRELATION = 0.9
 _REACH = 10  # the runs on each side among which a change may be misplaced
 _UNLIKELY = 2 * math.log(20)  # the misfit at which a place is twenty times less likely than the one found
-_NEAR = 30
+_NEAR, _NEAR_ON_SLOPE = 30, 8
 
 
 @dataclass(frozen=True)
@@ -54,25 +54,33 @@ def student_95(freedom: float) -> float:
 
 def size_shifts(values: Floats, points: Sequence[ChangePoint], higher_is_better: bool) -> list[Shift]:
     """`values` has no gaps, and `points` are distinct and in order."""
+    if not points:
+        return []
+    unit = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)  # keeps squares in range, and rounds nothing
+    values = values / unit
     edges = [0, *(point.index for point in points), len(values)]
     shifts = []
     for point, start, end in zip(points, edges, edges[2:], strict=False):
         left, right = values[start : point.index], values[point.index : end]
-        before, after = _beside(left[::-1]), _beside(right)
+        if point.gradual:  # from where the drift began to where it has led
+            before, after = _beside(left[::-1], _NEAR_ON_SLOPE), _beside(right[::-1], _NEAR_ON_SLOPE)
+        else:
+            before, after = _beside(left[::-1], _NEAR), _beside(right, _NEAR)
         change, margin = after.mean - before.mean, _margin(before, after)
         worse = change < 0 if higher_is_better else change > 0
         earlier, later = _doubt(left[::-1], before, after), _doubt(right, after, before)
         span = point.index - 1 - earlier, point.index + later
-        shifts.append(Shift(point, before.mean, after.mean, (change - margin, change + margin), worse, span))
+        interval = (change - margin) * unit, (change + margin) * unit
+        shifts.append(Shift(point, before.mean * unit, after.mean * unit, interval, worse, span))
     return [replace(shift, recovered=_recovered(shift, shifts[at + 1 :])) for at, shift in enumerate(shifts)]
 
 
-def _beside(values: Floats) -> Level:
+def _beside(values: Floats, count: int) -> Level:
     """The level at the start of `values`: of them all, unless they drift away from it."""
     whole = level_of(values)
-    if len(values) < 2 * _NEAR:
+    if len(values) < 2 * count:
         return whole
-    near = level_of(values[:_NEAR])
+    near = level_of(values[:count])
     return near if abs(near.mean - whole.mean) > 4 * near.error else whole
 
 
