@@ -1,6 +1,6 @@
 """The one interface of change detectors, and the records of what they find in series of values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -79,3 +79,38 @@ class AnalysisReport:
     method: str
     analyses: Sequence[Analysis]
     alerts: Sequence[Alert]  # oldest first
+
+
+@dataclass(frozen=True)
+class Labelled:
+    series: Measurements
+    labels: Sequence[Sequence[int]]  # each annotator's changes
+
+
+@dataclass(frozen=True)
+class Score:
+    precision: float
+    recall: float
+    f1: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How one method with one choice of settings did on labelled series."""
+
+    method: str
+    settings: Mapping[str, object]
+    margin: int
+    overall: Score
+    each: Sequence[Score]
+    unjudged: int  # series that were too short or too long for it
+    delay: float | None = None  # online: the mean runs from a change to its alarm
+    run_length: float | None = None  # online: the runs for each false alarm
+
+
+@dataclass(frozen=True)
+class Search:
+    tried: int
+    best: Evaluation
+    held_out_f1: float | None  # each series under the settings that are best for the others
+    upper_bound_f1: float  # each series under the settings that are best for itself

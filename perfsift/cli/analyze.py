@@ -61,7 +61,7 @@ def _follow(options: argparse.Namespace) -> int:
     if options.min_change or options.recent or options.repo:
         raise InputError("--follow takes neither --min-change, --recent nor --repo", "Leave them out.")
     _, monitors = choose_monitors(options.method, dict(options.set), options.model)
-    regressed = follow(monitors, options.format == "json", reading.settings(options))
+    regressed = follow(monitors, options.format == "json", reading.reading_of(options))
     return EXIT_REGRESSION if regressed and options.fail_on_regression else 0
 
 

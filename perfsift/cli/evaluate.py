@@ -1,13 +1,56 @@
-"""Scores a method on labelled series."""
+"""Score methods on your own labelled series, and search their settings.
+
+The folder holds a file of results for each series, and labels.json: {"FILE": [ROW, ...]}, where a row is the first
+of a new level, counted from 0.
+"""
 
 import argparse
+import json
+from pathlib import Path
 
-EXAMPLE = "perfsift evaluate"
+from perfsift.cli import arguments, methods
+from perfsift.errors import InputError
+
+EXAMPLE = "perfsift evaluate labelled/ --method default --method hunter --search"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    parser.add_argument("labels", type=Path, metavar="FOLDER", help="the folder, or the file of labels in it")
+    parser.add_argument("--metric", action="append", default=[], metavar="NAME", help="where a file has several")
+    methods.add_method(parser, "append")
+    help = "how many runs a change may be off (default: 5), or with --online be noticed late (default: 25)"
+    parser.add_argument("--margin", type=int, metavar="RUNS", help=help)
+    parser.add_argument("--search", action="store_true", help="also try a grid of each method's settings")
+    methods.add_settings(parser, "--try", "KEY=A,B,...", "search these values in place of that grid; may be repeated")
+    arguments.add_format(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    raise NotImplementedError
+    from perfsift.detect import registry
+    from perfsift.ingest.results import Reading
+    from perfsift.pipeline import evaluating
+    from perfsift.pipeline.choosing import choose_detector
+    from perfsift.report.analysis_scores import scores_json, scores_lines
+    from perfsift.report.terminal import progress_bar, show
+
+    if options.margin is not None and options.margin < 0:
+        raise InputError("--margin takes a number of runs", "Give 0 or more.")
+    fixed, online = dict(options.set), options.online
+    tried = {key: values.split(",") for key, values in getattr(options, "try")}
+    searching = options.search or bool(tried)
+    if searching and online and not all(map(registry.is_streaming, options.method or [None])):
+        raise InputError("this online method has no settings to search", "`perfsift train` fits it to your data.")
+    chosen = [choose_detector(name, fixed, online, options.model) for name in dict.fromkeys(options.method or [None])]
+    trials = {name: evaluating.trials(name, fixed, tried) if searching else [] for name, _ in chosen}
+    cases = evaluating.read_labelled(options.labels, Reading(options.metric))
+    results = []
+    with progress_bar() as bar:
+        for name, detector in chosen:
+            each = bar.track([detector, *trials[name]], description=name)
+            first, *others = (evaluating.evaluate(name, one, cases, options.margin, online) for one in each)
+            results.append((first, evaluating.summarise(others) if others else None))
+    if options.format == "json":
+        print(json.dumps(scores_json(cases, results, online), indent=2))
+    else:
+        show(scores_lines(cases, results, online))
+    return 0

@@ -68,9 +68,13 @@ def create(name: str, settings: Mapping[str, object] | None = None) -> Detector:
 
 
 def defaults(name: str) -> dict[str, object]:
-    """The settings that text can give."""
-    fields = dataclasses.fields(_class(name))
-    return {field.name: field.default for field in fields if isinstance(field.default, bool | int | float | str)}
+    return settings_of(_class(name))
+
+
+def settings_of(detector: Any) -> dict[str, object]:
+    """The settings that text can give, of a detector or of its class."""
+    values = {field.name: getattr(detector, field.name, None) for field in dataclasses.fields(detector)}
+    return {name: value for name, value in values.items() if isinstance(value, bool | int | float | str)}
 
 
 def is_streaming(name: str | None) -> bool:

@@ -33,7 +33,7 @@ def agree(ballots: Sequence[Sequence[int]], consensus: int, margin: int) -> list
 
 
 @dataclass(frozen=True)
-class _Vote:
+class Vote:
     members: str = ""  # names, with commas between them
     consensus: int = 3
     margin: int = 5
@@ -57,10 +57,10 @@ class _Vote:
         return min(getattr(voter, "most_points", float("inf")) for voter in self._voters())
 
     def detect(self, values: Floats) -> list[ChangePoint]:
-        return self._count(lambda voter: voter.detect(values))
+        return self.count(lambda voter: voter.detect(values))
 
     def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]:
-        return self._count(
+        return self.count(
             lambda voter: (
                 voter.detect_in_replicates(values, replicates)
                 if isinstance(voter, ReplicateDetector)
@@ -68,7 +68,8 @@ class _Vote:
             )
         )
 
-    def _count(self, ask: Callable[[Detector], list[ChangePoint]]) -> list[ChangePoint]:
+    def count(self, ask: Callable[[Detector], list[ChangePoint]]) -> list[ChangePoint]:
+        """The result of the vote, where `ask` gets a member's changes."""
         agreed = agree([[point.index for point in ask(voter)] for voter in self._voters()], self.consensus, self.margin)
         sure = [point.index for point in ask(self._create(self.trusted))] if self.trusted else []
         others = [index for index in agreed if all(abs(index - one) > self.margin for one in sure)]
@@ -82,25 +83,25 @@ class _Vote:
 
 
 @dataclass(frozen=True)
-class OfflineVote(_Vote):
+class OfflineVote(Vote):
     members: str = "binseg,cpnp,kcpa,mongodb"
 
 
 @dataclass(frozen=True)
-class OnlineVote(_Vote):
+class OnlineVote(Vote):
     members: str = "bocpd,ewma-chart,page-hinkley,shewhart"
     consensus: int = 2
 
 
 @dataclass(frozen=True)
-class HybridVote(_Vote):
+class HybridVote(Vote):
     members: str = "perfherder,welch,mwu,ks,cvm,levene"
 
     GRID: ClassVar[Grid] = {"consensus": (1, 2, 3, 4, 5, 6), "margin": (1, 5)}
 
 
 @dataclass(frozen=True)
-class PerfherderOrVote(_Vote):
+class PerfherderOrVote(Vote):
     members: str = "welch,mwu,ks,cvm,levene"
     trusted: str = "perfherder"
 

@@ -24,7 +24,10 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
     with closing(Repository(repo)) as repository:
         reader, commits = CommitReader(repository), cache(repository.commits)
         named = (
-            one.series.runs[row].revision for one in analyses for shift in one.shifts for row in _rows(one.series, shift)
+            one.series.runs[row].revision
+            for one in analyses
+            for shift in one.shifts
+            for row in _rows(one.series, shift)
         )
         known = repository.resolve(revision for revision in named if revision)
 

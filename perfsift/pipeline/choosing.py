@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 from perfsift.analysis import ChangePoint, Detector
 from perfsift.detect import registry
@@ -16,7 +17,8 @@ class _Replayed:
     """Feeds a whole series to a new monitor."""
 
     new_monitor: Callable[[], Monitor]
-    least_points: int
+
+    least_points: ClassVar[int] = 10
 
     def detect(self, values: Floats) -> list[ChangePoint]:
         return self.new_monitor().update(values)
@@ -28,7 +30,7 @@ def choose_detector(
     """The method's name, and the detector."""
     if online and not registry.is_streaming(method):
         name, monitors = choose_monitors(method, settings, model)
-        return name, _Replayed(monitors, least_points=10)
+        return name, _Replayed(monitors)
     if model:
         raise InputError("only the online fusions take a model", "Add --online and leave out --method.", str(model))
     return method or registry.DEFAULT, registry.create(method or registry.DEFAULT, settings)
@@ -46,5 +48,7 @@ def choose_monitors(
     from perfsift.pipeline.online import open_monitors
 
     if settings:
-        raise InputError("this online method has no settings", "Leave out --set; `perfsift train` fits it to your data.")
+        raise InputError(
+            "this online method has no settings", "Leave out --set; `perfsift train` fits it to your data."
+        )
     return method or "online", open_monitors(method, model)

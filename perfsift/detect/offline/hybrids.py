@@ -76,14 +76,14 @@ class KolmogorovSmirnov(_Hybrid):
 @dataclass(frozen=True)
 class CramerVonMises(_Hybrid):
     def _p_values(self, left: Floats, right: Floats) -> Any:
-        return cramer_von_mises(left, right)
+        # SciPy's own test works from ranks, and takes a coarse timer's ties for a change.
+        return cramer_von_mises_tail((_gaps(left, right) ** 2).sum(axis=1), left.shape[1], right.shape[1])
 
 
-def cramer_von_mises(left: Floats, right: Floats) -> Any:
-    """For each row, the asymptotic p-value. It is SciPy's, but for ties, which SciPy's ranks take for a change."""
-    before, after = left.shape[1], right.shape[1]
+def cramer_von_mises_tail(squared_gaps: Floats, before: int, after: int) -> Any:
+    """The asymptotic p-values of the sums of the squares of `_gaps`, between samples of these sizes."""
     size = before + after
-    statistic = (_gaps(left, right) ** 2).sum(axis=1) / (before * after * size**2)
+    statistic = squared_gaps / (before * after * size**2)
     mean = (1 + 1 / size) / 6
     variance = (size + 1) * (4 * before * after * size - 3 * (before**2 + after**2) - 2 * before * after)
     limit = np.maximum(1 / 6 + (statistic - mean) / np.sqrt(variance / (4 * before * after * size**2)), 0.02)
@@ -91,7 +91,9 @@ def cramer_von_mises(left: Floats, right: Floats) -> Any:
     near, total = np.minimum(limit, 3), np.zeros(len(limit))
     for term in range(8):
         argument = (4 * term + 1) ** 2 / (16 * near)
-        total += special.binom(term - 0.5, term) * np.sqrt(4 * term + 1) * np.exp(-argument) * special.kv(0.25, argument)
+        total += (
+            special.binom(term - 0.5, term) * np.sqrt(4 * term + 1) * np.exp(-argument) * special.kv(0.25, argument)
+        )
     return (1 - total / (np.pi * np.sqrt(near))) * np.exp((near - limit) * np.pi**2 / 2)
 
 

@@ -143,7 +143,10 @@ class MongoDb:
     GRID: ClassVar[Grid] = {"max_pvalue": (0.01, 0.05, 0.1)}
 
     def __post_init__(self) -> None:
-        require(1 / (max(self.permutations, 0) + 1) <= self.max_pvalue < 1, "max_pvalue must be from 1 / (permutations + 1) to below 1")
+        require(
+            1 / (max(self.permutations, 0) + 1) <= self.max_pvalue < 1,
+            "max_pvalue must be from 1 / (permutations + 1) to below 1",
+        )
         require(self.seed >= 0, "seed must not be negative")
 
     def detect(self, values: Floats) -> list[ChangePoint]:

@@ -1,15 +1,9 @@
 """Precision, recall and F1 against people's labels, as the Mozilla study (§4.5) takes them from van den Burg."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from statistics import fmean
 
-
-@dataclass(frozen=True)
-class Score:
-    precision: float
-    recall: float
-    f1: float
+from perfsift.analysis import Score
 
 
 def matched(truth: Collection[int], found: Collection[int], margin: int) -> int:

@@ -2,14 +2,20 @@
 
 from collections import deque
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 from river import drift
 
-from perfsift.detect.offline.hybrids import cramer_von_mises
+from perfsift.detect.offline.hybrids import cramer_von_mises_tail
 from perfsift.detect.settings import Grid, require
 from perfsift.detect.streaming.restarting import Streaming, Test
+
+
+@dataclass(frozen=True)
+class _Drift(Streaming):
+    LEARNS_FROM: ClassVar[int] = 0  # they compare values with earlier ones, which must stay on one scale
 
 
 def _as_test(detector: Any) -> Test:
@@ -21,7 +27,7 @@ def _as_test(detector: Any) -> Test:
 
 
 @dataclass(frozen=True)
-class PageHinkley(Streaming):
+class PageHinkley(_Drift):
     """The running excess over the running mean (Page, 1954)."""
 
     slack: float = 0.25
@@ -34,7 +40,7 @@ class PageHinkley(Streaming):
 
 
 @dataclass(frozen=True)
-class Adwin(Streaming):
+class Adwin(_Drift):
     """A window that grows until two parts of it have different means (Bifet and Gavaldà, 2007)."""
 
     delta: float = 0.002
@@ -50,7 +56,7 @@ class Adwin(Streaming):
 
 
 @dataclass(frozen=True)
-class _TwoWindows(Streaming):
+class _TwoWindows(_Drift):
     """The last `recent` values against the others among the last `window`."""
 
     window: int = 24
@@ -83,12 +89,19 @@ class Cvmwin(_TwoWindows):
 
     def new_test(self) -> Test:
         window: deque[float] = deque(maxlen=self.window)
+        before, after = self.window - self.recent, self.recent
 
         def test(score: float) -> bool:
             window.append(score)
             if len(window) < self.window:
                 return False
-            older, recent = np.hsplit(np.array([window]), [-self.recent])
-            return bool(cramer_von_mises(older, recent)[0] < self.max_pvalue)
+            values = np.array(window)
+            older, recent = (np.sort(part).searchsorted(values, "right") for part in (values[:before], values[before:]))
+            return _is_significant(int(((older * after - recent * before) ** 2).sum()), before, after, self.max_pvalue)
 
         return test
+
+
+@lru_cache(100_000)
+def _is_significant(squared_gaps: int, before: int, after: int, max_pvalue: float) -> bool:
+    return bool(cramer_von_mises_tail(np.array([squared_gaps]), before, after)[0] < max_pvalue)

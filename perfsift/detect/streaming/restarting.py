@@ -5,6 +5,7 @@ import statistics
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from perfsift.model import Floats
 Test = Callable[[float], bool]  # takes the next value, in deviations from the level, and says whether to raise an alarm
 
 _REMEMBERED = 200
-_LEARNED_FROM = 100  # values; the level keeps improving after the warm-up, up to this many
 
 
 @dataclass(frozen=True)
 class Streaming:
     warm_up: int = 12
+
+    LEARNS_FROM: ClassVar[int] = 100  # values: the level keeps improving after the warm-up, up to this many
 
     def __post_init__(self) -> None:
         require(2 <= self.warm_up <= _REMEMBERED, f"warm_up must be from 2 to {_REMEMBERED}")
@@ -34,7 +36,7 @@ class Streaming:
         return self.monitor().update(values)
 
     def monitor(self) -> Monitor:
-        return _Restarting(self.new_test, self.warm_up)
+        return _Restarting(self)
 
     def new_test(self) -> Test:
         raise NotImplementedError
@@ -43,8 +45,8 @@ class Streaming:
 class _Restarting:
     """The study gives an alarm the index at which it was raised. Here that is `detected`, and the index is estimated."""
 
-    def __init__(self, new_test: Callable[[], Test], warm_up: int) -> None:
-        self._new_test, self._warm_up = new_test, warm_up
+    def __init__(self, method: Streaming) -> None:
+        self._method = method
         self._test: Test | None = None
         self._recent: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
         self._seen = 0
@@ -58,11 +60,11 @@ class _Restarting:
                 continue
             self._recent.append((index, value))
             if self._test is None:
-                if len(self._recent) >= self._warm_up:
+                if len(self._recent) >= self._method.warm_up:
                     self._start()
             elif self._test(self._score(value)):
                 alarms.append(ChangePoint(self._forget_old_level(), detected=index))
-            elif self._count < _LEARNED_FROM:
+            elif self._count < self._method.LEARNS_FROM:
                 self._learn(value)
         self._seen += len(values)
         return alarms
@@ -70,7 +72,7 @@ class _Restarting:
     def _start(self) -> None:
         known = [value for _, value in self._recent]
         self._origin, self._unit = statistics.median(known), max(map(abs, known)) or 1.0
-        self._count, self._mean, self._squares, self._test = 0, 0.0, 0.0, self._new_test()
+        self._count, self._mean, self._squares, self._test = 0, 0.0, 0.0, self._method.new_test()
         for value in known:
             self._learn(value)
         for value in known:  # a test with a window needs them too
