@@ -46,7 +46,7 @@ def _at_rows(shift: Shift, rows: Ints) -> Shift:
 
 
 def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
-    """Shifts at one revision are one alert, as in Perfherder. One whose place is in doubt joins an alert in its range."""
+    """Shifts at one revision are one alert, as in Perfherder. One of doubtful place joins an alert in its range."""
     shifts = [(analysis.series, shift) for analysis in analyses for shift in analysis.shifts]
     groups: dict[Hashable, list[tuple[Measurements, Shift]]] = {}
     for series, shift in sorted(shifts, key=lambda member: member[1].span[1] - member[1].span[0]):

@@ -62,7 +62,7 @@ def _by_alarms(
     margin: int,
     unjudged: int,
 ) -> Evaluation:
-    """An alarm counts when it is raised within `margin` runs after a change. Counts are pooled, as in the Delft thesis."""
+    """An alarm counts if raised within `margin` runs after a change. Counts are pooled, as in the Delft thesis."""
     from perfsift.detect.online.scoring import score_alarms
 
     tallies = []

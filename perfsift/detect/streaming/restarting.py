@@ -43,7 +43,7 @@ class Streaming:
 
 
 class _Restarting:
-    """The study gives an alarm the index at which it was raised. Here that is `detected`, and the index is estimated."""
+    """The study puts a change where its alarm was raised. Here that is `detected`, and the index is estimated."""
 
     def __init__(self, method: Streaming) -> None:
         self._method = method

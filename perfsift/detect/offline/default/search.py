@@ -17,13 +17,13 @@ _LEAST_CONTRAST, _PER_SCALE = 2.0, 1.5  # in chi-squared units; short windows ar
 _LEAST_REACH, _REACH_OF_ONE_SPREAD = 16, 500
 
 
-def propose(sums: Sums) -> list[int]:
+def propose(sums: Sums, variance: float) -> list[int]:
     """Edges wherever two adjacent windows of any width differ most. There are far more of them than changes."""
     starts, cuts, ends, left_weights, right_weights, strides = _windows(sums.size)
     middle = sums.totals[cuts]
     contrast = np.abs((sums.totals[ends] - middle) * right_weights - (middle - sums.totals[starts]) * left_weights)
     inner = contrast[1:-1]
-    peaks = ((inner > math.sqrt(sums.variance)) & (inner >= contrast[:-2]) & (inner > contrast[2:])).nonzero()[0] + 1
+    peaks = ((inner > math.sqrt(variance)) & (inner >= contrast[:-2]) & (inner > contrast[2:])).nonzero()[0] + 1
     edges = [0, sums.size]
     for cut, stride in zip(cuts[peaks].tolist(), strides[peaks].tolist(), strict=True):
         at = bisect(edges, cut)

@@ -9,7 +9,7 @@ from perfsift.detect.offline.default.sums import Stretch, Sums
 
 # All in chi-squared units. A cut's margin is its evidence less its price.
 _PRICE, _PER_SCALE, _FOR_SKEW = 11.0, 2.0, 20.0  # short stretches are many, and their means are not normal
-_PROPOSED, _PLAUSIBLE = 8.0, -9.0  # the evidence under white noise, and then the margin, that a cut needs to stay in
+_PROPOSED, _PLAUSIBLE = 8.0, -9.0  # the rough evidence, and then the margin, that a cut needs to stay in
 _AMONG_OTHERS = -3.0  # a series that has changed once is likelier to have changed again
 _BEYOND_DOUBT, _LATER_DISCOUNT = 25.0, 2.0
 _SHARP, _SHARP_REACH = 150.0, 16
@@ -22,13 +22,13 @@ _PAIR_ERROR = 5.0  # over the root of the runs: how far by chance the logarithm 
 
 
 def find_steps(sums: Sums, evidence_per_point: float) -> list[int]:
-    total, move = sums.totals.item, Mover(sums)
+    total, move, variance = sums.totals.item, Mover(sums), sums.rough_long_run_variance()
 
-    def evidence_if_white(start: int, cut: int, end: int) -> float:
+    def rough_evidence(start: int, cut: int, end: int) -> float:
         step = (total(cut) - total(start)) / (cut - start) - (total(end) - total(cut)) / (end - cut)
-        return float(step * step * (cut - start) * (end - cut) / (end - start) / sums.variance)
+        return float(step * step * (cut - start) * (end - cut) / (end - start) / variance)
 
-    edges = move(prune(propose(sums), evidence_if_white, _PROPOSED))
+    edges = move(prune(propose(sums, variance), rough_evidence, _PROPOSED))
     if len(edges) > 2:
         edges = prune(edges, _Judge(sums, edges, evidence_per_point).margin, _PLAUSIBLE)
     # Each round knows the noise better, as fewer cuts are fitted to it.

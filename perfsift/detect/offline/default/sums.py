@@ -7,9 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from perfsift.detect.offline.default.outliers import Calmed
+from perfsift.model import Floats
 
 _MOST_CORRELATION = 0.995
 _MOST_BIAS = 0.15
+_MOST_GUESSED = 0.5
 
 
 class Stretch:
@@ -41,9 +43,19 @@ class Sums:
         self.totals, self.squares, self.moments, self.roughness = terms.cumsum(axis=1)
         # A timer's rounding is noise even where every run shows the same tick, and so is that of these sums.
         self.least_variance = max(calmed.tick**2 / 12, 1e-14 * self.squares.item(size))
-        typical = float(np.minimum(np.abs(jumps), 4 * calmed.spread).sum()) / (size - 1)
-        self.variance = max(typical**2 * math.pi / 4, self.least_variance)  # of white noise as rough as the series
+        self._spread = calmed.spread
+        self.variance = self._variance_of(jumps)  # of white noise as rough as the series
         self._stretches: dict[tuple[int, int], Stretch] = {}
+
+    def _variance_of(self, jumps: Floats) -> float:
+        typical = float(np.add.reduce(np.minimum(np.abs(jumps), 4 * self._spread))) / len(jumps)
+        return max(typical**2 * math.pi / 4, self.least_variance)
+
+    def rough_long_run_variance(self) -> float:
+        """A low guess that needs no cuts: runs two apart differ more than neighbours do, by their correlation."""
+        correlation = self._variance_of(self.values[2:] - self.values[:-2]) / self.variance - 1
+        surely = min(max(correlation - 1 / math.sqrt(self.size), 0), _MOST_GUESSED)
+        return self.variance / (1 - surely) ** 2
 
     def stretch(self, start: int, end: int) -> Stretch:
         known = self._stretches.get((start, end))
