@@ -1,0 +1,51 @@
+"""Scores each kernel and choice on fully measured histories, from 5% of their revisions.
+
+python benchmarks/history.py FILE...
+"""
+
+import sys
+
+import numpy as np
+
+from perfsift.estimates import Revision, Trial
+from perfsift.history.belief import Belief
+from perfsift.history.kernels import KERNELS
+from perfsift.history.mapping import Campaign
+from perfsift.ingest.results import read_results
+
+
+def budget_of(values):
+    return max(20, len(values) // 20)
+
+
+def evenly_spaced(values):
+    chosen = np.linspace(0, len(values) - 1, budget_of(values)).astype(int)
+    return np.interp(np.arange(len(values)), chosen, values[chosen])
+
+
+def estimate(values, kernel, strategy):
+    """The paper's choices get the paper's process, which has no steps."""
+    campaign = Campaign([Revision(str(index)) for index in range(len(values))], budget_of(values), kernel, strategy)
+    trials = list(campaign.trials([], lambda revision: Trial(revision.name, values[int(revision.name)])))
+    if strategy == "steps":
+        return np.array([one.value for one in campaign.history(trials).estimates])
+    measured = {int(trial.revision): [trial.value] for trial in trials}
+    belief = Belief(len(values), measured, KERNELS[kernel], with_steps=False)
+    return belief.in_units(belief.likeliest(np.arange(len(values)))[0])
+
+
+def main(files):
+    histories = [series.values[series.values > 0] for series in read_results(files)]
+
+    def error(method, *settings):
+        return np.mean([np.mean(np.abs(method(values, *settings) / values - 1)) for values in histories])
+
+    print(f"{len(histories)} histories; evenly spaced runs, joined by lines: {error(evenly_spaced):.1%}")
+    print("| Kernel | steps | uncertainty | random |")
+    for kernel in KERNELS:
+        errors = (f"{error(estimate, kernel, strategy):.1%}" for strategy in ("steps", "uncertainty", "random"))
+        print(f"| {kernel} | {' | '.join(errors)} |", flush=True)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]) if sys.argv[1:] else __doc__)

@@ -1,0 +1,78 @@
+"""Runs the user's benchmark for one revision."""
+
+import os
+import re
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from perfsift.errors import InputError
+from perfsift.history.checkouts import environment
+from perfsift.units import format_duration
+
+PLACEHOLDER, VARIABLE = "{revision}", "PERFSIFT_REVISION"
+
+# No quoting is safe inside quotes that we cannot see, so only names that mean nothing to a shell are pasted in.
+_PLAIN = re.compile(r"\w[\w.,:/@%+=~^-]*")
+# However perfsift ends, even by SIGKILL, its end of the pipe closes, and a watcher ends the run's process group.
+_WATCHED = 'exec 3<&0 </dev/null; ( (read -r _ <&3; kill -s KILL 0) & ); exec /bin/sh -c "$1" 3<&-'
+_TAIL_BYTES, _LONGEST_LINE = 1 << 16, 200
+
+
+class RunError(Exception):
+    """This revision cannot be measured; others may be."""
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    command: str
+    timeout: float
+
+    def check_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            if "\0" in name:
+                raise InputError("a revision's name holds a zero byte", "List one name a line, as text.", "--revisions")
+            if PLACEHOLDER in self.command and not _PLAIN.fullmatch(name):
+                remedy = f'Write "${VARIABLE}", with its quotes, in place of {PLACEHOLDER}.'
+                raise InputError(f"a shell could take the revision {name[:80]!r} for syntax", remedy, "--run")
+
+    def run(self, revision: str, folder: Path | None) -> str:
+        """The last line that it printed. Whatever it started is ended, so that nothing slows the next run."""
+        self.check_names([revision])
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            try:
+                process = subprocess.Popen(
+                    ["/bin/sh", "-c", _WATCHED, "sh", self.command.replace(PLACEHOLDER, revision)],
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=errors,
+                    cwd=folder,
+                    env=environment() | {VARIABLE: revision},
+                    start_new_session=True,
+                )
+            except OSError as error:  # such as a folder that this revision does not have yet
+                raise RunError(f"it could not start ({error.strerror})") from error
+            try:
+                status = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                limit = format_duration(self.timeout) if self.timeout >= 1 else f"{self.timeout:g}s"
+                raise RunError(f"it timed out after {limit}") from None
+            finally:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.communicate()
+            if status:
+                ending = f"it exited with status {status}" if status > 0 else f"signal {-status} ended it"
+                raise RunError(": ".join(filter(None, [ending, _last_line(errors) or _last_line(output)])))
+            return _last_line(output)
+
+
+def _last_line(file: IO[bytes]) -> str:
+    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+    lines = file.read().decode(errors="replace").strip().splitlines()
+    return lines[-1].strip()[-_LONGEST_LINE:] if lines else ""

@@ -1,0 +1,26 @@
+"""Single figures in running text, where no column can settle their decimal mark or unit."""
+
+import re
+
+from perfsift.ingest.results.names import without_colour
+from perfsift.ingest.results.numbers import LARGEST, parse_cell
+from perfsift.ingest.results.quantities import factor, scale
+
+
+def figure(text: str) -> float | None:
+    """`1,234` is a thousand and more, and `1,5` one and a half. Times become seconds, and sizes bytes."""
+    if not (cell := parse_cell(text)) or not cell.readings:
+        return None
+    value = cell.readings.get(".", cell.readings.get(",", 0.0))
+    for base in ("s", "B"):
+        if cell.unit and scale(cell.unit).kind == scale(base).kind:
+            value *= factor(cell.unit, base)
+    return value if abs(value) <= LARGEST else None
+
+
+def last_figure(line: str) -> float | None:
+    """The one that ends a line, such as `total: 12.5 ms`."""
+    words = re.split(r"\s+|=|(?<=\D):", without_colour(line).strip())
+    if len(words) > 1 and not any(map(str.isdigit, words[-1])):
+        return figure(" ".join(words[-2:]))
+    return figure(words[-1])
