@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from perfsift.config.values import Duration, Name, Relative, Settings, Share, whole_seconds
 
-DEFAULT_THRESHOLD = 0.0005
+DEFAULT_THRESHOLD, DEFAULT_ONLINE_THRESHOLD = 0.0005, 0.005
 MIN_HISTORY_BINS = 12  # fewer say too little about a series' noise
 MAX_WINDOW_BINS = 100_000
 
@@ -14,6 +14,7 @@ MAX_WINDOW_BINS = 100_000
 _DEFAULT_WINDOWS = {
     "short-term": {"every": 12, "history": 1440, "analysis": 24, "extended": 36},
     "long-term": {"every": 144, "history": 864, "analysis": 576, "extended": 72},
+    "online": {"every": 1, "history": 160, "analysis": 12, "extended": 2},
 }
 
 Method = Literal["call-tree", "fbdetect"]
@@ -62,7 +63,8 @@ class Scan(Settings):
     def least_change(self) -> float:
         """The smallest rise worth a report, as a share of the service's CPU."""
         if self.threshold is None:
-            return DEFAULT_THRESHOLD if self.relative_threshold is None else 0.0
+            default = DEFAULT_ONLINE_THRESHOLD if self.kind == "online" else DEFAULT_THRESHOLD
+            return default if self.relative_threshold is None else 0.0
         return self.threshold
 
     def least_change_at(self, level: float) -> float:

@@ -9,6 +9,7 @@ from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.job import Job, Releases, make_job
 from perfsift.pipeline.lifecycle import changed_regressions
 from perfsift.pipeline.metrics import Findings, ServiceMetrics
+from perfsift.pipeline.online_scan import run_online_scan, settle_warnings
 from perfsift.pipeline.stages import run_scan
 from perfsift.pipeline.summary import unjudged_spans
 from perfsift.rootcause.changelog import ChangeLog
@@ -37,7 +38,7 @@ class Scanner:
         def look() -> Findings:
             job = make_job(self.store, self.name, self.service, scan, as_of)
             found = self._in_profiles(job, [one for one in known if one.is_share], triages)
-            return self.metrics.added_to(job, self.changes, state, *found)
+            return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
         run, rejected, changed = self.store.despite_damage(self.name, look)
         run = replace(run, notes=(*run.notes, *self.store.losses(self.name, as_of - scan.span, as_of)))
@@ -50,7 +51,8 @@ class Scanner:
             return ScanRun(job.name, job.scan.name, job.as_of, problem), [], []
         files = self.changes.files(job.as_of) | self.changes.files(job.analysis_start)
         releases = Releases(self.changes.between(job.changes_from, job.as_of), files)
-        outcome = run_scan(job, releases, triages.for_scans(known), self.executors.choose(job.points))
+        look = run_online_scan if job.scan.kind == "online" else run_scan
+        outcome = look(job, releases, triages.for_scans(known), self.executors.choose(job.points))
         earlier = State(self.store).judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
         notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
         if job.service.repo and not files:
@@ -59,5 +61,5 @@ class Scanner:
         return (
             replace(outcome.run, notes=tuple(notes)),
             rejected,
-            changed_regressions(job, outcome, known, self.changes.diff),
+            settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff)),
         )
