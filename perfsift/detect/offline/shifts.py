@@ -102,6 +102,7 @@ def _doubt(values: Floats, own: Level, other: Level) -> int:
     near = values[: min(_REACH, len(values) - 1)]
     if not noise:
         return 0
+    near = np.clip(near, min(own.mean, other.mean) - noise, max(own.mean, other.mean) + noise)  # an outlier says little
     misfit = np.cumsum(((near - other.mean) / noise) ** 2 - ((near - own.mean) / noise) ** 2)
     return int(np.flatnonzero(misfit < _UNLIKELY).max(initial=-1)) + 1
 

@@ -38,5 +38,4 @@ class Default:
         bends = find_bends(plain, edges)
         changes = sorted({*steps, *bends})
         brief = excursions(scaled, sums, calmed.spread, changes)
-        gradual = set(bends) - set(steps)
-        return [ChangePoint(index, gradual=index in gradual) for index in sorted({*changes, *brief})]
+        return [ChangePoint(index, gradual=bends.get(index, False)) for index in sorted({*changes, *brief})]

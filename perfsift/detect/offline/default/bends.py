@@ -18,11 +18,12 @@ _PER_BEND = 3.0  # a series that keeps turning is wandering
 _FLAT = 0.15  # a line that rises by less than this share of what the one before it did has levelled off
 
 
-def find_bends(sums: Sums, edges: list[int]) -> list[int]:
-    return [bend for start, end in pairwise(edges) for bend in _bends_within(sums, start, end)]
+def find_bends(sums: Sums, edges: list[int]) -> dict[int, bool]:
+    """Each bend, and whether it is gradual: whether the line after it rises or falls by more than it jumps."""
+    return dict(bend for start, end in pairwise(edges) for bend in _bends_within(sums, start, end))
 
 
-def _bends_within(sums: Sums, start: int, end: int) -> list[int]:
+def _bends_within(sums: Sums, start: int, end: int) -> list[tuple[int, bool]]:
     rest = sums.stretch(start, end).around_line
     least_gain = max(_OF_REST * rest, _OF_SERIES * sums.squares.item(sums.size), _EVIDENCE * sums.least_variance)
 
@@ -60,7 +61,7 @@ def _bends_within(sums: Sums, start: int, end: int) -> list[int]:
         rises = left.slope * left.count, right.slope * right.count
         onward = right.mean + rises[1] / 2 - (left.mean + rises[0] / 2)
         if abs(onward) > _FLAT * abs(rises[0]):
-            bends.append(cut)
+            bends.append((cut, abs(rises[1]) > abs(onward - rises[1])))
     return bends
 
 

@@ -13,7 +13,7 @@ from perfsift.detect.offline.default.sums import Sums
 from perfsift.model import Floats, Ints
 
 SHORTEST = 3  # the fewest runs that make a level
-_LEAST_CONTRAST, _PER_SCALE = 2.0, 1.5  # in chi-squared units; short windows are many, and must show more
+_LEAST_CONTRAST, _PER_SCALE = 4.0, 1.5  # in chi-squared units; short windows are many, and must show more
 _LEAST_REACH, _REACH_OF_ONE_SPREAD = 16, 500
 
 

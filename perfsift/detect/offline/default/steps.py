@@ -9,7 +9,7 @@ from perfsift.detect.offline.default.sums import Stretch, Sums
 
 # All in chi-squared units. A cut's margin is its evidence less its price.
 _PRICE, _PER_SCALE, _FOR_SKEW = 11.0, 2.0, 20.0  # short stretches are many, and their means are not normal
-_PROPOSED, _PLAUSIBLE = 8.0, -9.0  # the rough evidence, and then the margin, that a cut needs to stay in
+_PROPOSED, _PLAUSIBLE = 11.0, -9.0  # the rough evidence, and then the margin, that a cut needs to stay in
 _AMONG_OTHERS = -3.0  # a series that has changed once is likelier to have changed again
 _BEYOND_DOUBT, _LATER_DISCOUNT = 25.0, 2.0
 _SHARP, _SHARP_REACH = 150.0, 16
