@@ -75,7 +75,7 @@ def replay(folder, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23, 24, 25])
     seeds, began = parser.parse_args().seeds, time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         planted, regressions, judged = replay(Path(folder), seeds)

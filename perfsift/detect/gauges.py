@@ -8,20 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.special import stdtr
 from scipy.stats import median_abs_deviation
 
 from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
-from perfsift.detect.examine import examine
+from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
 from perfsift.detect.recovery import find_fall
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.detect.series import Series, Windows
-from perfsift.detect.shape import QUICK_BINS
-from perfsift.findings import Candidate, Onset, Regression, Trace
+from perfsift.detect.shape import QUICK_BINS, Rise
+from perfsift.findings import Candidate, Onset, Regression, Trace, Verdict
 from perfsift.model import Bins, Floats
 from perfsift.readings import Readings
+from perfsift.units import DAY, WEEK
 
 _SWING = 0.02  # the counts stay this near to 1, so that their noise and their season do not depend on their level
 _LEAST_NOISE = 0.003  # of the range: a metric that never moves still has a resolution
@@ -90,6 +92,8 @@ class Gauge:
         if not look.standing and look.verdicts[0].keep:  # then it is not the season, whose part would only mislead
             look = replace(look, glance=glance_at(look.series))
         found = look.candidate(name, "inclusive")
+        if look.rise and look.standing:
+            found = _with_unseen_season(found, look, look.rise).judged(*_judge_masking(look.series, look.rise))
         before, after, upper = self.scale.outward(np.array([found.before, found.after, found.after + found.error]))
         trace = Trace(found.trace.times, tuple(self.scale.outward(np.array(found.trace.values)).tolist()))
         # What the evidence says of levels is on the scale of the counts, and would mean nothing to a reader.
@@ -103,8 +107,9 @@ class Gauge:
         before, after = self.scale.near_one(self.scale.evened(np.array([regression.before, regression.after]))).tolist()
         if (fall := find_fall(replace(regression, before=before, after=after), self.series)) is None:
             return None
-        if np.median(self._deseasoned().values[-self.series.windows.lasting :]) > (before + after) / 2:
-            return None  # what fell was an incident on top of it
+        latest = self._deseasoned().values[-self.series.windows.lasting :]
+        if max(np.median(latest), latest.mean()) > before + (after - before) / 3:
+            return None  # what fell was an incident on top of it, or its own noise, which grew with it
         bins, start = self.series.windows.bins, int(fall[1].argmax())
         times = bins.times[max(start - QUICK_BINS, 0) : start + 1]
         time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width)
@@ -119,6 +124,27 @@ class Gauge:
     def _deseasoned(self) -> Series:
         season = decompose(self.series, self.series.windows.analysis)
         return without_season(self.series, season) if season else self.series
+
+
+def _with_unseen_season(found: Candidate, look: Examination, rise: Rise) -> Candidate:
+    """A season learnt from a few cycles takes up part of their noise, and adds as much to that of later ones."""
+    if not any("autocorrelation" in verdict.evidence for verdict in look.verdicts):
+        return found
+    windows = look.series.windows
+    span = windows.time(windows.analysis) - windows.time(0)
+    cycles = max(span / (WEEK if span >= 2 * WEEK else DAY), 2)
+    wider = np.sqrt((cycles + 1) / (cycles - 1))
+    p_value = stdtr(look.noise.degrees_of_freedom, -look.noise.score(rise.before, rise.after) / wider)
+    return replace(found, error=float(found.error * wider), p_value=float(p_value))
+
+
+def _judge_masking(series: Series, rise: Rise) -> list[Verdict]:
+    """The troughs of a sawtooth, such as that of memory between restarts, can be set aside as transients."""
+    old, new = (series.values[mask.argmax() : len(mask) - mask[::-1].argmax()] for mask in (rise.before, rise.after))
+    plain = max(np.median(new) - np.median(old), new.mean() - old.mean())
+    if plain > (series.level(rise.after) - series.level(rise.before)) / 2:
+        return []
+    return [Verdict("went-away", False, "it keeps falling back to the old level")]
 
 
 def _without_spikes(levels: Floats) -> Floats:

@@ -104,6 +104,14 @@ def test_a_regression_keeps_its_id_until_it_recovers(scan):
     assert [one.id for result in results for one in result.news] == [first.id]
 
 
+def test_a_lull_in_errors_or_the_end_of_an_incident_is_no_recovery(scan):
+    errors = np.random.default_rng(2).poisson(0.2 * during(10)) * during(0.5, START + 14 * HOUR, START + 22 * HOUR)
+    latency = noisy(during(1.1, START + 2 * HOUR) * during(2, START + 10 * HOUR, START + 17 * HOUR))
+    _, regressions = scan({"errors": errors, "latency": latency}, 8, 26)
+    earliest = {one.metric: one.status for one in reversed(regressions)}
+    assert earliest == {"errors": "open", "latency": "open"}
+
+
 def test_a_damaged_file_is_named_and_fetched_again(scan, tmp_path, caplog):
     columns = {"latency": noisy(during(1.1))}
     _, first = scan(columns, 8, 8)
