@@ -2,7 +2,10 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +15,13 @@ from perfsift.findings import Regression
 from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analyzing import analyze
+from perfsift.pipeline.blaming import with_causes
+from perfsift.pipeline.lifecycle import with_diff
 from perfsift.pipeline.results_baseline import baseline_of
 from perfsift.pipeline.results_order import by_ancestry, not_ancestors
 from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.pipeline.results_regressions import changed_regressions, labels_of, scan_run
+from perfsift.rootcause.git import Repository
 from perfsift.store import Store
 from perfsift.store.results import Results
 from perfsift.store.state import State
@@ -93,11 +99,20 @@ class Suite:
             known = self._known(track)
             recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
             analyses = [analyze(one, self.detector) for one in recent]
-            changed = []
+            analyses = with_causes(analyses, repo) if (repo := self.origin.repo) else analyses
+            changed: list[Regression] = []
             for analysis in analyses:
                 own = [one for one in known if one.metric == analysis.series.metric]
                 changed += changed_regressions(track, analysis, own, self.least, now)
-            State(self.store).save(scan_run(track, analyses, now), changed=changed)
+            State(self.store).save(
+                scan_run(track, analyses, now), changed=_with_diffs(changed, repo) if repo else changed
+            )
+
+
+def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
+    with closing(Repository(repo)) as repository:
+        add_diff = cache(partial(with_diff, diff=repository.diff))
+        return [replace(one, causes=tuple(map(add_diff, one.causes))) for one in regressions]
 
 
 def _latest(series: Sequence[Measurements], revision: str | None, is_history: bool) -> list[Measurements]:

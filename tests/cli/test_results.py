@@ -6,6 +6,7 @@ from argparse import ArgumentParser
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 import yaml
@@ -75,10 +76,12 @@ def git(*words):
     return subprocess.check_output(command, text=True).strip()
 
 
-def commits(count):
+def commits(count, changing=None):
+    """A line of commits whose dates are out of order. At most one changes any code."""
     git("init", "-q", "-b", "main")
     stream = "".join(
         f"commit refs/heads/main\ncommitter A <a@example.com> {1772323200 + n * 7 % 30} +0000\ndata 0\n"
+        + "M 644 inline sort.py\ndata 6\nx = 1\n" * (n == changing)
         for n in range(count)
     )
     subprocess.run(["git", "fast-import", "--quiet"], input=stream, text=True, check=True)
@@ -261,3 +264,16 @@ def test_no_benchmark_slips_past_the_gate_unmentioned(results):
     assert set(statuses(results("compare a.csv b.csv --format json"))) == {"sort", "find"}
     Path("a.csv").write_text("commit,old,failed,sort\nc1,1,1,1\nc2,,1,1\nc3,,,1\n")
     assert statuses(results("compare a.csv --format json")) == {"failed": "no-value", "sort": "no-baseline"}
+
+
+def test_a_regression_names_its_commit_and_is_announced_once(history, perfsift, monkeypatch):
+    posts = []
+    monkeypatch.setattr("httpx.request", lambda *_, **details: posts.append(details) or httpx.Response(200))
+    monkeypatch.setenv("HOOK", "http://hook.invalid/")
+    Path("pipeline.yaml").write_text("notify: {webhook: [{url_env: HOOK}], max_age: 9000d}")
+    line = commits(41, changing=20)
+    for length in (40, 41):
+        history([1] * 20 + [1.2] * (length - 20), "--repo .", line)
+    [regression] = reported(perfsift)
+    assert regression["causes"][0]["id"] == line[20]
+    assert [regression["id"] in str(post) for post in posts] == [True]

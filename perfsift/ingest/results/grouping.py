@@ -40,20 +40,40 @@ def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
             _move(first, roles.notes, roles.names)
         return
     for column in names:
-        if len(column.coded()[0]) == length > 1 and combined(roles.of_runs, length).max() + 1 == length:
+        if len(column.coded()[0]) == length > 1 and _count(combined(roles.of_runs, length)) == length:
             _move(column, roles.names, roles.notes)  # it names the runs
-    if notes := [one for one in notes if len(one.coded()[0]) > 1]:
-        apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
+    notes = [one for one in notes if len(one.coded()[0]) > 1]
+    if not notes and len(roles.metrics) < 2:
+        return
+    apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
     for column in notes:
         count, finer = len(column.coded()[0]), _refined(apart, column)
-        if words(column.heading) == ("branch",) and reading.by_branch:
-            continue
-        if count <= length / 2 and finer.max() + 1 >= _MANY_MORE * (apart.max() + 1):
+        is_branch = words(column.heading) == ("branch",)
+        if is_branch and reading.by_branch:
+            apart = finer
+        elif count <= length / 2 and _count(finer) >= _MANY_MORE * _count(apart):
             _move(column, roles.notes, roles.names)
             apart = finer
-        elif words(column.heading) == ("branch",):
+        elif is_branch:
             remedy = "--series-by branch keeps them apart, and --attribute branch says that they are one history."
             log.warning("%s: runs of %d branches are mixed. %s", table.source, count, remedy)
+    _find_parameters(roles, apart, reading)
+
+
+def _find_parameters(roles: Roles, apart: Ints, reading: Reading) -> None:
+    """A column of numbers, such as a size, is a parameter if every run has a row for each of its values."""
+    for column in roles.metrics[:-1]:
+        if _count(apart) < 2 or 2 * _count(apart) > len(apart):
+            return
+        if not role_of(column.heading) and not matches(column.heading, reading.metrics):
+            count, finer = len(column.coded()[0]), _refined(apart, column)
+            if count > 1 and _count(finer) == count * _count(apart):
+                _move(column, roles.metrics, roles.names)
+                apart = finer
+
+
+def _count(codes: Ints) -> int:
+    return int(codes.max(initial=-1)) + 1
 
 
 def _move(column: Column, origin: list[Column], target: list[Column]) -> None:
@@ -78,4 +98,4 @@ def _part(column: Column, row: int, is_one_of_many: bool) -> str:
     """A parameter's value is named after its column, as in `threads=4`."""
     text = column.text(row)
     is_name = role_of(column.heading) == "name" and not column.heading.casefold().startswith("param")
-    return f"{column.heading}={text}" if text and is_one_of_many and not is_name else text
+    return f"{column.heading}={text}" if text and not is_name and (is_one_of_many or text[0].isdigit()) else text

@@ -71,7 +71,7 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
                 ordered, roles, unit or column.unit or unit_in(column.heading)
             ):
                 target = target or unit_in(metric)
-                higher = _is_higher_better(roles, own.rows, metric if is_plain else column.heading, target)
+                higher = _is_higher_better(roles, own.rows, name, column.heading, target)
                 one = Measurements(table.source, metric + suffix, values[own.rows] * factors, own, target, higher)
                 if column.trials:
                     trials = [column.trials.get(row, np.empty(0)) for row in own.rows.tolist()]
@@ -122,10 +122,10 @@ def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[Some
         yield SomeRuns(runs.runs, runs.rows[own]), factors[own], kind, f" {kind}" if len(kinds) > 1 else ""
 
 
-def _is_higher_better(roles: Roles, rows: Ints, name: str, unit: str) -> bool:
+def _is_higher_better(roles: Roles, rows: Ints, name: str, heading: str, unit: str) -> bool:
     if roles.direction and len(rows) and (said := roles.direction.text(rows[-1]).casefold().replace("_", " ").split()):
         return (said[0] in _SAYS_HIGHER) != (words(roles.direction.heading)[0] in ("lower", "smaller"))
-    return is_higher_better(name, unit)
+    return is_higher_better(heading, unit) or is_higher_better(f"{name} {heading}", unit)
 
 
 def _with_trials(series: Measurements, same_run: Ints) -> Measurements:

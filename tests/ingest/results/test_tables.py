@@ -149,6 +149,8 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
         ("run,name,a\n1,first,1\n2,second,2\n", {"a": [1, 2]}),
         ("run,metric,value\n1,load,1\n1,total,2\n2,load,3\n2,total,4\n", {"load": [1, 3], "total": [2, 4]}),
         ("run,os,a\n1,mac,1\n1,bsd,2\n2,mac,3\n2,bsd,4\n", {"mac": [1, 3], "bsd": [2, 4]}),
+        ("run,size,a\n1,8,1\n1,64,2\n2,8,3\n2,64,4\n", {"size=8": [1, 3], "size=64": [2, 4]}),
+        ("run,a,b\n1,8,1\n1,9,2\n2,8,3\n2,8,4\n", {"a": [8, 9, 8, 8], "b": [1, 2, 3, 4]}),
         ("run,host,a\n1,x,1\n2,y,2\n3,x,3\n4,y,4\n", {"a": [1, 2, 3, 4]}),
         ("run,name,value,unit\n1,a,2,ms\n2,a,3,ms\n3,a,0.004,s\n", {"a": [2, 3, 4]}),
         ("run,name,value,unit\n1,a,2,ms\n1,a,9,B\n2,a,3,ms\n2,a,8,B\n", {"a ms": [2, 3], "a B": [9, 8]}),
@@ -231,6 +233,7 @@ def test_flags_choose_metrics_and_directions(read):
     assert [one.higher_is_better for one in series.values()] == [True, False, True]
     with pytest.raises(InputError, match=r"no metric is called 'rsp'.*'rps'"):
         read(content, lower_is_better=["rsp"])
+    assert read("run,name,throughput\n1,memory_copy,1\n")["memory_copy"].higher_is_better
     assert read("run,name,value,lower_is_better\n1,a,1,false\n")["a"].higher_is_better
 
 
