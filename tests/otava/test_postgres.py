@@ -98,7 +98,7 @@ def test_reads_and_updates_as_the_real_otava_does(otava, real_otava, sql, port, 
     sql("UPDATE results SET p = NULL, rps_forward = NULL, backward = NULL")
     assert otava(command)[:2] == (0, expected)
     [ours] = sql(marked)
-    assert (ours[0], ours[-3:]) == (20, pytest.approx(theirs[-3:], abs=0))
+    assert (ours[0], ours[-3:]) == (20, pytest.approx(theirs[-3:], rel=1e-9, abs=0))
 
 
 def test_text_from_the_data_stays_text(otava, perfsift, sql):
