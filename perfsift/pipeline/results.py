@@ -16,7 +16,6 @@ from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analyzing import analyze
 from perfsift.pipeline.blaming import with_causes
-from perfsift.pipeline.lifecycle import with_diff
 from perfsift.pipeline.results_baseline import baseline_of
 from perfsift.pipeline.results_order import by_ancestry, not_ancestors
 from perfsift.pipeline.results_origin import DEFAULT_MACHINE, Origin, is_one_run
@@ -104,12 +103,13 @@ class Suite:
             for analysis in analyses:
                 own = [one for one in known if one.metric == analysis.series.metric]
                 changed += changed_regressions(track, analysis, own, self.least, now)
-            State(self.store).save(
-                scan_run(track, analyses, now), changed=_with_diffs(changed, repo) if repo else changed
-            )
+            changed = _with_diffs(changed, repo) if repo and changed else changed
+            State(self.store).save(scan_run(track, analyses, now), changed=changed)
 
 
 def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
+    from perfsift.pipeline.lifecycle import with_diff  # it loads the whole of a scan
+
     with closing(Repository(repo)) as repository:
         add_diff = cache(partial(with_diff, diff=repository.diff))
         return [replace(one, causes=tuple(map(add_diff, one.causes))) for one in regressions]
