@@ -3,7 +3,9 @@
 # The manual's page on settings describes each key.
 
 store: store      # the folder for samples and results, or s3://bucket/folder
-executor: auto    # `ray`, `local` (one process), or `auto`: Ray only for scans large enough to repay starting it
+executor: auto    # `ray`, `local` (one process), or `auto`: your cluster, or else Ray only where it repays its start
+#~ ray: {address: "10.0.0.5:6379"}
+#~ s3: {region: eu-west-1, state: state}
 
 retention:        # without these, everything is kept
   #~ thin_after: 30d                # then only each bin's sums are kept
