@@ -2,13 +2,16 @@ import asyncio
 import os
 import signal
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
+from perfsift.batches import write_batch
 from perfsift.config import Config, Service
+from perfsift.config_file import load_config
 from perfsift.findings import ScanRun
 from perfsift.model import Profile
 from perfsift.profiler import procfs
@@ -19,6 +22,9 @@ from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.units import DAY, HOUR, format_time
 from tests.daemons import eventually, mock_server
+from tests.store.test_s3 import endpoint
+
+__all__ = ["endpoint"]
 
 NOON = 20_000 * DAY + 12 * HOUR
 STEPS = Service(scans=[{"name": "steps", "every": "2h", "history": "1d"}]).scans
@@ -70,7 +76,6 @@ def test_however_a_child_ends_the_server_hears_why(call, timeout, problem):
 
 SETTINGS = """
 executor: local
-notify: {webhook: [{url_env: HOOK}]}
 services:
   shop: &usual
     bin: 1m
@@ -95,7 +100,7 @@ def webhook():
 
 
 def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_service(tmp_path, start, config, webhook):
-    (tmp_path / "pipeline.yaml").write_text(SETTINGS)
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS + "notify: {webhook: [{url_env: HOOK}]}")
     store, now = Store.of(config), int(time.time()) // 600 * 600
     state, change, (url, heard) = State(store), now - HOUR, webhook
     store.write("shop", [slower_from(now - 4 * HOUR, now + 1200, change)], 60)
@@ -119,6 +124,25 @@ def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_servic
     assert "error: scan of broken failed" in server.log
     [message] = eventually(lambda: heard)
     assert "flag-7" in message
+
+
+@pytest.mark.long
+def test_pushes_are_scanned_on_ray_from_a_store_on_s3(tmp_path, start, endpoint):
+    s3 = f"executor: ray\nstore: s3://profiles/served\ns3: {{endpoint: '{endpoint}', state: state}}"
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("executor: local", f"{s3}\nserver: {{schedule: false}}"))
+    now = int(time.time()) // 600 * 600
+    profile = replace(slower_from(now - 4 * HOUR, now + 1200, now - 1200), origin="a")
+    server = start("serve", "--port", 0)
+    assert server.http.post("/api/v1/push", content=write_batch([("shop", profile)])).status_code == 200
+    server.kill()
+
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("executor: local", s3))
+    server = start("serve", "--port", 0)
+    eventually(lambda: server.metric("perfsift_server_chore_success_timestamp_seconds", service="shop"), 300)
+    store = Store.of(load_config(tmp_path / "pipeline.yaml"))
+    assert store.profile("shop").samples == profile.samples
+    assert [one.subroutine for one in State(store).regressions()] == ["f0 (app.py)"]
+    server.stop()
 
 
 def test_it_compacts_and_applies_the_retention(tmp_path, monkeypatch):
