@@ -78,7 +78,7 @@ def agent_requests(profiles, agents, number):
         yield request(PUSH_PATH, "application/json", gzip.compress(text, 1))
 
 
-def pyroscope_requests(profiles, agents, number):
+def pprof_requests(profiles, agents, number):
     pprofs = [pprof_bytes(one.merged(), PERIOD_NS, int(one.times.min()), int(one.times.max())) for one in profiles]
     for at in range(number):
         message = PushRequest()
@@ -87,6 +87,17 @@ def pyroscope_requests(profiles, agents, number):
             series.labels.add(name=name, value=value)
         series.samples.add(raw_profile=pprofs[at % len(pprofs)], ID=str(at))
         yield request("/push.v1.PusherService/Push", "application/proto", message.SerializeToString())
+
+
+def folded_requests(profiles, agents, number):
+    texts = ["".join(f"{';'.join(stack)} {count}\n" for stack, count in one.merged().items()) for one in profiles]
+    bodies, start = [gzip.compress(text.encode()) for text in texts], int(profiles[0].times.min())
+    for at in range(number):
+        query = f"name=pushed%7Bhost=host-{at % agents}%7D&from={start + at // agents * INTERVAL}&sampleRate=99"
+        yield request(f"/ingest?{query}", "text/plain", bodies[at % len(bodies)])
+
+
+FORMATS = {"agent": agent_requests, "pprof": pprof_requests, "folded": folded_requests}
 
 
 def add_history(store, random, stacks, now):
@@ -124,9 +135,19 @@ async def push_all(port, requests, per_second):
 
 
 def cpu_seconds(pid):
-    """Of the process itself, and of its children that have ended."""
-    ticks = list(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
-    return np.array([sum(ticks[:2]), sum(ticks[2:])]) / os.sysconf("SC_CLK_TCK")
+    """Of the server with the processes that read pushes, and of its children that have ended."""
+
+    def ticks(pid):
+        return list(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
+
+    readers = set(procfs.children(pid)) - set(chores(pid))
+    return np.array([sum(sum(ticks(one)[:2]) for one in (pid, *readers)), sum(ticks(pid)[2:])]) / os.sysconf(
+        "SC_CLK_TCK"
+    )
+
+
+def chores(pid):
+    return [child for child in procfs.children(pid) if "perfsift.server.child" in procfs.arguments(child)]
 
 
 def wait_for(condition, server):
@@ -141,7 +162,7 @@ def run(folder, options):
     random, now, store = np.random.default_rng(1), int(time.time()), Store(folder / "store")
     stacks, number = make_stacks(random), options.agents * options.seconds // INTERVAL
     profiles = [make_profile(random, stacks, now) for _ in range(VARIETIES)]
-    requests = list((pyroscope_requests if options.pyroscope else agent_requests)(profiles, options.agents, number))
+    requests = list(FORMATS[options.format](profiles, options.agents, number))
     add_history(store, random, stacks, now)
     (folder / "pipeline.yaml").write_text(json.dumps(SETTINGS))
 
@@ -156,7 +177,7 @@ def run(folder, options):
             replies = asyncio.run(push_all(port, requests, options.agents / INTERVAL))
             scans_during, ended = scans() - scans_before, time.monotonic()
             is_scanning = store.is_locked("scanned", "scan")
-            wait_for(lambda: not Inbox(store).waiting() and len(procfs.children(server.pid)) < 2, server)
+            wait_for(lambda: not Inbox(store).waiting() and len(chores(server.pid)) < 2, server)
             lag, cpu = time.monotonic() - ended, (cpu_seconds(server.pid) - cpu_before) / number
             peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.pid}/status").read_text())[1]) / 1000
         finally:
@@ -181,7 +202,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--agents", type=int, default=1000)
     parser.add_argument("--seconds", type=int, default=60)
-    parser.add_argument("--pyroscope", action="store_true", help="send pprof by Connect Push, and not our batches")
+    parser.add_argument("--format", choices=FORMATS, default="agent", help="pprof goes by Connect, folded to /ingest")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         return run(Path(folder), options)

@@ -37,6 +37,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+        intake.readers.close()
         if intake.inbox.waiting():
             await chores.take_in(LAST_TAKE_IN_SECONDS)
 

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 from fastapi import HTTPException
@@ -11,11 +12,12 @@ from fastapi import HTTPException
 from perfsift.batches import read_batch
 from perfsift.errors import InputError
 from perfsift.server.metrics import Metrics
+from perfsift.server.readers import Readers
+from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 from perfsift.units import HOUR, format_duration, format_time
 
 FURTHEST_AHEAD = HOUR
-_READERS = 2  # each may hold an inflated body; with one, a large push would hold up all others
 
 
 class Checked(NamedTuple):
@@ -23,6 +25,17 @@ class Checked(NamedTuple):
 
     batch: bytes
     samples: int
+    skipped: tuple[str, ...] = ()  # the service of each profile that was left out, as it is not of CPU time
+
+
+def check(data: bytes, store: Store) -> Checked:
+    batch = read_batch(data, "the request")
+    for service in {one.service for one in batch.profiles}:
+        store.files(service)  # refuses a name that no folder can have
+    if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
+        cause = f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"
+        raise InputError(cause, "Correct the clock that is wrong.", "the request")
+    return Checked(data, batch.samples)
 
 
 class Intake:
@@ -31,37 +44,26 @@ class Intake:
         self.size = inbox.size()  # kept up here, and measured again by whoever empties the inbox
         self._most_bytes = most_bytes
         self._metrics = metrics
-        self._readers = ThreadPoolExecutor(_READERS, "perfsift-reader")
+        self.readers = Readers()
         self._writer = ThreadPoolExecutor(1, "perfsift-writer")
         self._waiting: list[bytes] = []
         self._next_commit: asyncio.Task[None] | None = None
         self._committing = asyncio.Lock()
         metrics.inbox_bytes.set_function(lambda: self.size)
 
-    async def accept(self, make_batch: Callable[[], bytes]) -> int:
-        """Returns the number of samples, once they are on the disk. `make_batch` runs in a thread."""
+    async def accept(self, read: Callable[[Store], Checked]) -> Checked:
+        """Returns once the samples are on the disk. `read` may run in another process."""
         if self.size > self._most_bytes:
             reason = "The inbox is over `server.inbox_size`, as the store fails or lags. The server's log says why."
             raise HTTPException(503, reason, {"Retry-After": "30"})
-        checked = await asyncio.get_running_loop().run_in_executor(self._readers, lambda: self._check(make_batch()))
+        checked = await self.readers.run(partial(read, self.inbox.store))
         if checked.samples:
             self._waiting.append(checked.batch)
             self._next_commit = self._next_commit or asyncio.create_task(self._commit())
             await asyncio.shield(self._next_commit)
             self._metrics.samples.inc(checked.samples)
         self._metrics.pushes.inc()
-        return checked.samples
-
-    def _check(self, data: bytes) -> Checked:
-        batch = read_batch(data, "the request")
-        for service in {one.service for one in batch.profiles}:
-            self.inbox.store.files(service)  # refuses a name that no folder can have
-        if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
-            cause = (
-                f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"
-            )
-            raise InputError(cause, "Correct the clock that is wrong.", "the request")
-        return Checked(data, batch.samples)
+        return checked
 
     async def _commit(self) -> None:
         """All that arrive during one write share the next, so the number of writes adapts to the disk."""

@@ -3,6 +3,7 @@
 import json
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Query, Request
@@ -16,7 +17,7 @@ from perfsift.ingest.source import Source
 from perfsift.model import Change, Deploy
 from perfsift.server.access import Access
 from perfsift.server.description import body_of
-from perfsift.server.intake import Intake
+from perfsift.server.intake import Intake, check
 from perfsift.store.changes import PushedChanges
 from perfsift.units import format_time
 
@@ -64,8 +65,8 @@ def router(intake: Intake, access: Access) -> APIRouter:
     @routes.post(batches.PUSH_PATH, dependencies=may_push, openapi_extra=body_of({"application/json": batches.Batch}))
     async def push(request: Request) -> Receipt:
         """Takes an agent's batch, gzipped or not, and replies once it is on the disk. Sent twice, it counts once."""
-        body = await request.body()
-        return Receipt(samples=await intake.accept(lambda: body))
+        checked = await intake.accept(partial(check, await request.body()))
+        return Receipt(samples=checked.samples)
 
     @routes.post(CHANGES_PATH, dependencies=may_push, openapi_extra=_RECORDS)
     async def add_changes(request: Request, service: Service) -> ChangesReceipt:

@@ -52,7 +52,7 @@ class Inbox:
     def waiting(self) -> list[Path]:
         """Oldest first."""
         with self.store.explaining_failures("read"), suppress(FileNotFoundError):
-            return sorted(path for path in self.folder.iterdir() if path.suffix == _SUFFIX and path.name[0] != ".")
+            return sorted(path for path in self.folder.iterdir() if path.suffix == _SUFFIX)
         return []
 
     def size(self) -> int:
@@ -85,8 +85,8 @@ def take_in(config: Config) -> None:
             for path in paths:
                 path.unlink(missing_ok=True)
         _remove_drafts(inbox.folder)
-    for error in failures.values():
-        raise error
+    if failures:
+        raise next(iter(failures.values()))
 
 
 def take_in_or_warn(config: Config) -> None:

@@ -1,13 +1,14 @@
 """Finds the processes of the configured services, and has the recorder watch them."""
 
+import io
 import logging
+import math
 import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 from perfsift.config import Service
@@ -19,7 +20,7 @@ from perfsift.profiler.recorder import Recorder
 
 LONGEST_PAUSE = 30.0  # seconds between two looks at a stranger, which may yet start a service's program
 
-_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC
+_FORKED_WITHOUT_EXEC, _KERNEL_THREAD = 0x40, 0x200000  # PF_FORKNOEXEC and PF_KTHREAD
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Candidate:
         fields = self._text("stat").rpartition(")")[2].split() or ["0"] * 26
         self.parent, self.started = int(fields[1]), int(fields[19])
         self.is_fork = bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
+        self.is_kernel_thread = bool(int(fields[6]) & _KERNEL_THREAD)
         self.program = (self.started, *fields[23:26])  # the addresses of code and stack change at an exec
 
     @cached_property
@@ -62,7 +64,7 @@ class Candidate:
             and (not rule.unit or any(self._is_unit(path.rpartition("/")[2], rule.unit) for path in self.cgroups))
             and (not rule.executable or self._runs(rule.executable))
             and (not rule.command or fnmatchcase(self.command, rule.command))
-            and bool(self.command)  # kernel threads and zombies have none
+            and bool(self.command)  # zombies have none
         )
 
     @staticmethod
@@ -75,7 +77,8 @@ class Candidate:
 
     def _text(self, name: str) -> str:
         try:
-            return os.fsdecode(Path(f"/proc/{self.pid}/{name}").read_bytes())
+            with io.FileIO(f"/proc/{self.pid}/{name}") as file:  # pathlib would double the cost of a look
+                return os.fsdecode(file.readall())
         except OSError:
             return ""
 
@@ -98,23 +101,27 @@ class Discovery:
 
     def look(self) -> None:
         now = time.monotonic()
-        pids = {int(name) for name in os.listdir("/proc") if name.isdigit()} - {os.getpid()}  # noqa: PTH208 (faster)
-        self._seen = {pid: seen for pid, seen in self._seen.items() if pid in pids}
-        due = [Candidate(pid) for pid in pids if pid not in self._seen or self._seen[pid].due <= now]
+        pids = set(map(int, filter(str.isdigit, os.listdir("/proc")))) - {os.getpid()}  # noqa: PTH208 (faster)
+        for pid in self._seen.keys() - pids:
+            del self._seen[pid]
+        due = map(Candidate, [*(pids - self._seen.keys()), *(pid for pid, one in self._seen.items() if one.due <= now)])
         watched: Mapping[int, object] | None = None
         for process in sorted(due, key=lambda one: (one.started, one.pid)):  # parents first
-            service, before = self._service_of(process), self._seen.get(process.pid)
-            if service and (not before or (before.program, before.service) != (process.program, service)):
+            before = self._seen.get(process.pid)
+            known = before.service if before and before.program == process.program else None
+            service = known or self._service_of(process)
+            if service and not known:
                 watched = watched or self._recorder.watched()
                 has_execed = before and before.program[0] == process.started and before.program != process.program
                 if self._watch(process, service, watched.get(process.pid), 0 if has_execed else process.age):
                     watched = None
             # A service that starts itself anew has a new revision, which should be seen at once.
             pause = 0 if service and not process.is_fork else min(process.age / 2, LONGEST_PAUSE)
+            pause = math.inf if process.is_kernel_thread else pause
             self._seen[process.pid] = _Seen(process.program, service, now + pause)
 
     def _service_of(self, process: Candidate) -> str | None:
-        if process.parent == os.getpid():
+        if process.parent == os.getpid() or process.is_kernel_thread:
             return None
         return next((name for name, one in self._services.items() if any(map(process.meets, one.processes))), None)
 

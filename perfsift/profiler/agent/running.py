@@ -1,7 +1,6 @@
 """The agent from start to end: look for processes every second, and spool their samples every interval."""
 
 import logging
-import signal
 import socket
 import time
 import uuid
@@ -18,6 +17,7 @@ from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
 from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.recorder import Recorder
+from perfsift.profiler.signals import caught_signals
 from perfsift.units import counted
 
 LOOK_EVERY = 1.0
@@ -35,7 +35,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
         raise ConfigError("no service says which processes are its own", remedy)
     destination: Destination = Server(settings.server) if settings.server else LocalStore(config)
     with ExitStack() as stack:
-        signals = _caught_signals(stack)
+        signals = stack.enter_context(caught_signals())
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
         recorder = stack.enter_context(Recorder(settings.rate, settings.sampler, kernel_frames=settings.kernel_frames))
         courier = Courier(spool, destination)
@@ -89,11 +89,3 @@ class _Agent:
             if what not in self._unsupported:
                 log.warning("%s is unsupported and gives no Python frames: %s", what, why)
         self._unsupported = set(recorder.unsupported())
-
-
-def _caught_signals(stack: ExitStack) -> list[int]:
-    caught: list[int] = []
-    ignored = {signal.SIGHUP} if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else set()  # as under nohup
-    for number in {signal.SIGINT, signal.SIGTERM, signal.SIGHUP} - ignored:
-        stack.callback(signal.signal, number, signal.signal(number, lambda received, _: caught.append(received)))
-    return caught

@@ -36,7 +36,7 @@ class Spool:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = (folder / ".agent.lock").open("a")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for draft in folder.glob(f"{DRAFT_PREFIX}*.batch"):  # an agent was killed as it wrote
+            for draft in folder.glob(f"{DRAFT_PREFIX}*"):  # an agent was killed as it wrote
                 draft.unlink()
             self._entries = {
                 path: _Entry(path.stat().st_size, int(named[1]))

@@ -65,11 +65,11 @@ class Ingestion:
         )
         return cls(upload, boundary)
 
-    def with_body(self, body: bytes) -> Upload:
+    def uploads_in(self, body: bytes) -> list[Upload]:
         data = inflate(body, "the profile", MAX_INFLATED_BYTES)
         data = data if self.boundary is None else _profile_part(data, self.boundary)
         origin = self.upload.origin or hashlib.blake2b(data, digest_size=16).hexdigest()
-        return replace(self.upload, data=data, origin=origin)
+        return [replace(self.upload, data=data, origin=origin)]
 
 
 def _split_name(name: str) -> tuple[str, dict[str, str]]:

@@ -1,6 +1,8 @@
 """The routes, with the statuses that Pyroscope gives."""
 
 import logging
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
@@ -13,7 +15,7 @@ from perfsift.server.intake import Intake
 from perfsift.server.metrics import Metrics
 from perfsift.server.pyroscope.connect import JSON, PROTO, uploads_in
 from perfsift.server.pyroscope.ingest import Ingestion
-from perfsift.server.pyroscope.uploads import batch_of
+from perfsift.server.pyroscope.uploads import Upload, batch_of
 
 _MOST_MENTIONS = 1000
 _PARAMETERS = {
@@ -39,14 +41,17 @@ log = logging.getLogger(__name__)
 
 def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> APIRouter:
     routes = APIRouter(tags=["pyroscope"], dependencies=[Depends(access.push)], default_response_class=Response)
+    roots = {name: service.roots for name, service in config.services.items() if service.roots}
     mentioned: set[str] = set()
 
-    def skip(service: str) -> None:
-        """Clients send memory profiles by default, and would log a refusal every ten seconds."""
-        metrics.skipped.inc()
-        if service[:80] not in mentioned and len(mentioned) < _MOST_MENTIONS:
-            mentioned.add(service[:80])
-            log.info("%s also sends profiles that are not of CPU time; they are passed over", service[:80])
+    async def accept(uploads: Callable[[], Iterable[Upload]]) -> None:
+        checked = await intake.accept(partial(batch_of, uploads, roots))
+        # Clients send memory profiles by default, and would log a refusal every ten seconds.
+        for service in (name[:80] for name in checked.skipped):
+            metrics.skipped.inc()
+            if service not in mentioned and len(mentioned) < _MOST_MENTIONS:
+                mentioned.add(service)
+                log.info("%s also sends profiles that are not of CPU time; they are passed over", service)
 
     @routes.post("/pyroscope/ingest", include_in_schema=False)
     @routes.post("/ingest", openapi_extra=_INGEST)
@@ -55,7 +60,7 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
         ingestion = Ingestion.of(request.query_params, request.headers.get("content-type", ""))
         body = await request.body()
         try:
-            await intake.accept(lambda: batch_of([ingestion.with_body(body)], config, skip))
+            await accept(partial(ingestion.uploads_in, body))
         except InputError as error:
             raise HTTPException(413 if isinstance(error, TooLargeError) else 422, str(error)) from None
         return Response()
@@ -66,8 +71,7 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
         kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         if kind not in (PROTO, JSON):
             raise HTTPException(415, f"Send {PROTO} or {JSON}, by the Connect protocol and not by gRPC.")
-        body = await request.body()
-        await intake.accept(lambda: batch_of(uploads_in(body, kind), config, skip))
+        await accept(partial(uploads_in, await request.body(), kind))
         return Response(b"{}" if kind == JSON else b"", media_type=kind)
 
     return routes

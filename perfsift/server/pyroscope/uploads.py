@@ -1,16 +1,17 @@
 """One profile from a Pyroscope client, whichever way it came, and how uploads become a batch."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from perfsift.batches import LONGEST_TEXT, MAX_INFLATED_BYTES, MAX_LABELS, MAX_PROFILES, write_batch
-from perfsift.config import Config
 from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.counts import round_counts
 from perfsift.ingest.source import NotCpuError
 from perfsift.ingest.uploads import read_upload
 from perfsift.model import Profile
+from perfsift.server.intake import Checked, check
+from perfsift.store import Store
 
 DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz
 MAX_FRAMES = 8_000_000  # in all the stacks of one request
@@ -32,16 +33,16 @@ class Upload:
     in_nanoseconds: bool = False  # what the numbers of a format without units are
 
 
-def batch_of(uploads: Iterable[Upload], config: Config, skip: Callable[[str], None]) -> bytes:
-    """`skip` hears of each upload that is not of CPU time."""
+def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequence[str]], store: Store) -> Checked:
+    """`roots` are those of each service."""
     found: list[tuple[str, Profile]] = []
-    room, frames = MAX_INFLATED_BYTES, 0
-    for upload in uploads:
+    room, frames, skipped = MAX_INFLATED_BYTES, 0, []
+    for upload in uploads():
         try:
             data = inflate(upload.data, "the profile", room) if upload.is_cpu else b""
-            profiles = list(_profiles(replace(upload, data=data), config))
+            profiles = list(_profiles(replace(upload, data=data), roots.get(upload.service, ())))
         except NotCpuError:
-            skip(upload.service)
+            skipped.append(upload.service)
             continue
         room -= len(data)
         frames += sum(len(one.stacks[number]) for one in profiles for number in set(one.stack_index.tolist()))
@@ -49,15 +50,14 @@ def batch_of(uploads: Iterable[Upload], config: Config, skip: Callable[[str], No
         if len(found) > MAX_PROFILES or frames > MAX_FRAMES:
             cause = f"it holds more than {MAX_PROFILES:,} profiles or {MAX_FRAMES:,} frames"
             raise TooLargeError(cause, _SEND_LESS, "the request")
-    return write_batch(found)
+    return check(write_batch(found), store)._replace(skipped=tuple(skipped))
 
 
-def _profiles(upload: Upload, config: Config) -> Iterator[Profile]:
+def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
     if not upload.is_cpu:
         raise NotCpuError("its sender says that it is not of CPU time", "Send a CPU profile.")
     if not 0 < len(upload.service) <= LONGEST_TEXT:
         raise InputError(f"the service needs a name of up to {LONGEST_TEXT} characters", "Set the application's name.")
-    roots = config.service(upload.service).roots
     profiles = read_upload(
         upload.data, upload.format, time=upload.time, limit=MAX_INFLATED_BYTES, period_ns=upload.period_ns, roots=roots
     )
