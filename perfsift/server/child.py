@@ -34,7 +34,8 @@ async def in_child(call: Callable[[], object], timeout: float, niceness: int) ->
             *(sys.executable, "-P", "-m", __name__, str(niceness)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            start_new_session=True,  # Ctrl-C is for the server, which then ends this
+            # Ctrl-C is for the server. A new session would do too, but Linux weighs niceness only within one.
+            process_group=0,
         )
     except OSError as error:
         return f"its process could not start ({error.strerror})"
