@@ -1,6 +1,7 @@
 """Whatever was acknowledged is there exactly once, and the next command works."""
 
 import multiprocessing
+import os
 import random
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import time
 from collections import Counter
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -23,7 +25,7 @@ FORKS.set_forkserver_preload(
     ["duckdb", "pandas", "pyarrow.acero", "perfsift.pipeline.runner", "perfsift.ingest.readers", "perfsift.cli"]
 )
 BESIDE = {"ingest": "ingest", "compact": "ingest", "scan": "triage", "triage": "triage"}
-SECONDS = {"ingest": 0.4, "compact": 0.4, "scan": 2.5, "triage": 0.3}
+CPU_SECONDS = {"ingest": 0.3, "compact": 0.3, "scan": 1.2, "triage": 0.15}  # enough to finish some
 
 
 class Victim:
@@ -33,6 +35,14 @@ class Victim:
         self.process.start()
         theirs.close()
         assert self.pipe.recv() == "ready"
+
+    def let_work(self, seconds):
+        """Of its own CPU time, so that it gets as far on a busy machine."""
+        while self.process.is_alive():
+            ticks = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+            if sum(map(int, ticks)) >= seconds * os.sysconf("SC_CLK_TCK"):
+                return
+            time.sleep(0.01)
 
     def kill(self):
         """The numbers that it acknowledged."""
@@ -57,6 +67,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
     [regression], rejections = state.regressions(), len(state.rejections("travel"))
     victims.ingest(0)
     details, batches, notes = {"scan": as_of, "triage": regression.id}, {0}, set()
+    finished = Counter()
 
     for number in range(rounds):
         kind = list(BESIDE)[number % 4]
@@ -68,8 +79,9 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
             Victim(one, tmp_path, 1000 * (2 * number + place + 1), details.get(one))
             for place, one in enumerate([kind, BESIDE[kind]])
         ]
-        time.sleep(chance.uniform(0, SECONDS[kind]))
+        pair[0].let_work(chance.uniform(0, CPU_SECONDS[kind]))
         done = [victim.kill() for victim in pair]
+        finished[kind] += len(done[0])
 
         merged = store.merged("shop")
         assert set(merged.values()) == {2}
@@ -90,6 +102,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
         assert notes <= set(written)
         assert [one.id for one in state.regressions()] == [regression.id]
 
+    assert rounds < 200 or all(finished[kind] for kind in BESIDE), finished
     victims.run("compact")
     victims.run("scan", "--service", "travel", "--as-of", format_time(as_of))
     assert seen(store, width=600) == {("main", f"batch{one}"): 2 for one in batches}
@@ -101,6 +114,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
 FULL_DISK = """\
 import os, subprocess, sys
 from contextlib import suppress
+from pathlib import Path
 from pathlib import Path
 from perfsift.errors import StoreError
 from perfsift.findings import ScanRun
