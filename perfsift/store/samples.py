@@ -75,7 +75,7 @@ class Store:
             raise InputError("a sample's time is before 1970 or after 9999", "Check the unit of the times.", service)
         if not profiles:
             return Written(0, 0)
-        batch = Batch(profiles)
+        batch = Batch.of(profiles)
 
         def write() -> Written:
             with self.locked(service, "write", everywhere=True):

@@ -3,7 +3,8 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -46,6 +47,13 @@ class Batch:
             }
         )
 
+    @classmethod
+    def of(cls, profiles: Sequence[Profile]) -> Self:
+        try:
+            return cls(profiles)
+        except UnicodeEncodeError:  # a file's name or an argument may be any bytes, and Parquet takes only UTF-8
+            return cls([_as_utf8(profile) for profile in profiles])
+
     def _digests(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
         contents = self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64))
@@ -81,6 +89,18 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
         publish(files, pa.concat_tables(totals))
     samples = batch.cells.row_sums()
     return Written(stored := int(samples[rows].sum()), int(samples.sum()) - stored)
+
+
+def _as_utf8(profile: Profile) -> Profile:
+    def clean(text: str) -> str:
+        return text.encode(errors="replace").decode()
+
+    return replace(
+        profile,
+        stacks=[tuple(map(clean, stack)) for stack in profile.stacks],
+        revision=profile.revision and clean(profile.revision),
+        labels={clean(key): clean(value) for key, value in profile.labels.items()},
+    )
 
 
 def _by_second(profile: Profile, numbers: dict[Stack, int]) -> tuple[Ints, Cells]:

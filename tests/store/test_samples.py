@@ -112,3 +112,8 @@ def test_no_command_touches_a_newer_store(store, profile, perfsift, tmp_path, co
     outcome = perfsift(*command.split())
     assert (outcome.status, "Upgrade perfsift" in outcome.err) == (StoreError.exit_code, True)
     assert {path: path.stat().st_mtime_ns for path in store.root.rglob("*")} == before
+
+
+def test_bytes_that_are_no_text_do_not_cost_the_samples(store, profile):
+    store.write("shop", [profile([(T, "f (\udcff.py)", 1), (T, "f (\udcfe.py)", 2)], labels={"host": "\udcff"})], 60)
+    assert store.merged("shop") == {("f (?.py)",): 3}

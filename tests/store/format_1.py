@@ -1,0 +1,94 @@
+"""What the store in `format-1/` holds, and how it was made: `python -m tests.store.format_1 FOLDER`.
+
+That store stands for those of users, so it is never made again. A later format gets a fixture of its own.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from perfsift.batches import write_batch
+from perfsift.config.metrics import Metric
+from perfsift.config.storage import Retention
+from perfsift.estimates import Trial
+from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.measurements import KEY, Measurements, Run, Track
+from perfsift.model import Change, Deploy, Profile
+from perfsift.readings import Readings
+from perfsift.store import Store
+from perfsift.store.catalog import Catalog, publish
+from perfsift.store.changes import PushedChanges
+from perfsift.store.deliveries import Deliveries, Delivery
+from perfsift.store.history import Trials
+from perfsift.store.inbox import Inbox
+from perfsift.store.merging import merge_parts
+from perfsift.store.metrics import MetricFiles
+from perfsift.store.results import Results
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.triage import Action
+from perfsift.units import DAY
+
+SERVICE, BIN, T = "shop/größe", 600, 20_000 * DAY
+TOTAL, PAGE = ("main (app.py)", "Cart.total (shop/cart.py)"), ("main (app.py)", "render (shop/pages.py)")
+FAST, SLOW = 10_000_000, 20_000_000
+
+THINNED = Profile.from_counts(
+    {(T - 9 * DAY + 1, TOTAL): 1, (T - 9 * DAY + 2, TOTAL): 2}, revision="v1", labels={"host": "a"}, period_ns=FAST
+)
+MERGED = [
+    Profile.from_counts({(T + 5, TOTAL): 4, (T + 5, PAGE): 8}, revision="v2", labels={"host": "a"}, period_ns=FAST),
+    Profile.from_counts({(T + 1205, PAGE): 16}, revision="v2", labels={"host": "b"}, period_ns=FAST, origin="x"),
+]
+UNTIMED = Profile.from_counts({(T + 1800, TOTAL): 32}, period_ns=SLOW, time_assumed=True)
+WAITING = Profile.from_counts({(T + 2400, PAGE): 128}, period_ns=FAST, origin="push")
+
+CAUSE = Cause("c0ffee", "commit", "Sum twice", 0.9, 1.0, "It changes Cart.total.", T - 60, "", ("shop/cart.py",), "+x")
+KEPT, REJECTED = Verdict("threshold", True, "large", {"size": 0.1}), Verdict("went-away", False, "fading", {"t": -0.5})
+REGRESSION = Regression(
+    *("0123456789ab", SERVICE, "steps", TOTAL[1], T, T + BIN, T + DAY, 0.1, 0.2, 0.01),
+    causes=(CAUSE,),
+    trace=Trace((T - BIN, T), (0.1, 0.2)),
+    growth=(Growth(TOTAL, 0.1, 0.2),),
+    merged={PAGE[1]: 0.01},
+    verdicts=(KEPT,),
+)
+RUN = ScanRun(SERVICE, "steps", T + DAY, "", ("a note",), 3, 2, {"went-away": 1}, 0.001)
+ACTION = Action(T + DAY, "ci", "acknowledged", ticket="PERF-1", cause=CAUSE.id, note="Seen", size=0.1, change=CAUSE)
+DELIVERY = Delivery(REGRESSION.id, "opened", "slack", T + DAY, 2, "timed out")
+DEPLOY, FLAG = Deploy(T, "v2"), Change("flag-7", "config", "Turn on coupons", T + 60)
+METRIC = Metric(name="latency", prometheus="http://127.0.0.1:9090", query="latency_seconds")
+TRACK = Track("suite", "feature/x", "runner")
+TRIALS = [Trial("v1", 1.5), Trial("v2", None, "it crashed")]
+
+
+def make(root):
+    store = Store(root)
+    store.write(SERVICE, [THINNED], BIN)
+    store.compact(SERVICE, Retention(thin_after="7d"), T)
+    for profile in MERGED:
+        store.write(SERVICE, [profile], BIN)
+    files = store.files(SERVICE)
+    parts = Catalog.of(files).parts(T)
+    publish(files, merge_parts(files, parts), replaces=parts)  # as a compaction leaves it that is killed here
+    store.write(SERVICE, [UNTIMED], BIN)
+    Inbox(store).add([write_batch([(SERVICE, WAITING)])])
+
+    State(store).save(RUN, [Candidate(PAGE[1], T, T, 0.3, 0.4).judged(REJECTED)], [REGRESSION])
+    TriageLog(store).add(REGRESSION.id, ACTION)
+    Deliveries(store).save(DELIVERY)
+    PushedChanges(store).add(SERVICE, [DEPLOY, FLAG])
+    for trial in TRIALS:
+        Trials(store, b"/repo", b"bench {revision}").add(trial)
+    readings = Readings({"endpoint": "/cart"}, np.array([T, T + 60]), np.array([0.25, 0.5]))
+    MetricFiles.of(store, SERVICE, METRIC, 60).add(T, [readings], T + DAY)
+    runs = [Run(str(number), T + number, f"v{number}", {KEY: f"run{number}"}) for number in (1, 2)]
+    Results(store).add(TRACK, [Measurements("suite", "parse", np.array([1.5, 2.5]), runs, "ms")])
+    for folder in (root / "locks", Path(files.retired.path)):
+        shutil.rmtree(folder)
+
+
+if __name__ == "__main__":
+    make(Path(sys.argv[1]))

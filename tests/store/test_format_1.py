@@ -1,0 +1,85 @@
+"""Every version of perfsift must open all of a store of format 1."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from perfsift.config import Config
+from perfsift.model import Deploy
+from perfsift.store import Store, Written
+from perfsift.store.changes import PushedChanges
+from perfsift.store.deliveries import Deliveries
+from perfsift.store.folders import FORMAT
+from perfsift.store.history import Trials
+from perfsift.store.inbox import take_in
+from perfsift.store.metrics import MetricFiles
+from perfsift.store.reading import Span
+from perfsift.store.results import Results
+from perfsift.store.selecting import senders
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.units import DAY
+from tests.store import format_1 as made
+from tests.store.format_1 import BIN, PAGE, SERVICE, TOTAL, T
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "store"))
+
+
+def test_its_samples_are_read(store):
+    assert store.services() == [SERVICE]
+    assert store.merged(SERVICE) == {TOTAL: 1 + 2 + 4 + 2 * 32, PAGE: 8 + 16}
+    assert store.deploys(SERVICE, BIN) == [Deploy(T - 9 * DAY + 1, "v1"), Deploy(T + 5, "v2")]
+    span = Span.of(store.files(SERVICE), 0, T + DAY, BIN)
+    assert (span.bins.totals.tolist(), span.series_of(TOTAL[1]).own.tolist()) == ([3, 12, 16, 32], [[3, 4, 0, 32]])
+    assert [one.labels.get("host") for one in senders(store.files(SERVICE), 0, T + DAY)] == [None, "a", "b", None]
+
+
+def test_it_knows_its_samples_again_and_takes_more(store):
+    again = [made.THINNED, *made.MERGED, replace(made.UNTIMED, times=made.UNTIMED.times + DAY)]
+    assert store.write(SERVICE, again, BIN) == Written(0, 63)
+    take_in(Config(store=store.root))
+    assert store.compact(SERVICE).parts_after == 3
+    assert store.merged(SERVICE) == {TOTAL: 71, PAGE: 24 + 128}
+    assert len(Span.of(store.files(SERVICE), 0, T + DAY, BIN).catalogue().stacks) == 2
+
+
+def test_its_state_is_read(store):
+    state = State(store)
+    assert (state.regressions(), state.latest_runs()) == ([made.REGRESSION], [made.RUN])
+    assert [one.causes[0].id for one in state.briefs()] == [made.CAUSE.id]
+    assert [one.candidate.rejection for one in state.rejections(SERVICE)] == [made.REJECTED]
+    assert TriageLog(store).read()[made.REGRESSION.id].actions == (made.ACTION,)
+    assert Deliveries(store).all() == [made.DELIVERY]
+    assert PushedChanges(store).of(SERVICE) == ([made.DEPLOY], [made.FLAG])
+    assert Trials(store, b"/repo", b"bench {revision}").read() == made.TRIALS
+
+
+def test_its_metrics_and_benchmark_results_are_read(store):
+    [readings] = MetricFiles.of(store, SERVICE, made.METRIC, 60).read(T, T + DAY)
+    assert (readings.labels, readings.values.tolist()) == ({"endpoint": "/cart"}, [0.25, 0.5])
+    assert Results(store).tracks() == [made.TRACK]
+    [series] = Results(store).history(made.TRACK, lambda *_: 1)
+    assert (series.unit, series.values.tolist(), series.runs[1].revision) == ("ms", [1.5, 2.5], "v2")
+
+
+@pytest.mark.skipif(FORMAT != 1, reason="a later format has a fixture of its own")
+def test_what_is_written_as_format_1_has_not_changed(store, tmp_path):
+    def layout(root):
+        with closing(sqlite3.connect(root / "state.sqlite")) as connection:
+            tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+            columns = {name: connection.execute(f"PRAGMA table_info({name})").fetchall() for (name,) in tables}
+        files = {
+            path.parent.relative_to(root): pq.read_schema(path).remove_metadata() for path in root.rglob("*.parquet")
+        }
+        return columns, files
+
+    made.make(tmp_path / "new")
+    assert layout(tmp_path / "new") == layout(store.root)
