@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 from perfsift.config import Config
 from perfsift.findings import ScanRun
 from perfsift.pipeline.job import make_job
-from perfsift.pipeline.metrics import ServiceMetrics
+from perfsift.pipeline.metrics.scanning import ServiceMetrics
 from perfsift.readings import Readings
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.store import Store

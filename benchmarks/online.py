@@ -12,7 +12,7 @@ from river.drift import KSWIN
 
 from perfsift.detect.online.fusion import METHODS
 from perfsift.detect.online.scoring import Tally, score_alarms
-from perfsift.pipeline.online import open_monitors
+from perfsift.pipeline.analysis.monitors import open_monitors
 
 TARGET_POINTS_PER_SECOND = 5000
 KINDS = {  # appendix B.4: the sizes of a shift, the factors of the spread, and those of the modes' distance

@@ -4,9 +4,9 @@ import numpy as np
 
 from perfsift.detect.registry import DEFAULT, create
 from perfsift.measurements import KEY, Measurements, Run, Track
-from perfsift.pipeline.analyzing import analyze
-from perfsift.pipeline.results_baseline import baseline_of
-from perfsift.pipeline.results_regressions import changed_regressions
+from perfsift.pipeline.analysis.analyzing import analyze
+from perfsift.pipeline.results.baseline import baseline_of
+from perfsift.pipeline.results.regressions import changed_regressions
 
 GATES, BRANCHES, RUNS, STEP = 300, 10, 100, 6
 NOISES = {  # each with a spread near 1, on a level of 100

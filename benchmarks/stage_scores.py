@@ -7,7 +7,7 @@ from typing import get_args
 
 from perfsift.config.scans import OptionalStage
 from perfsift.config_file import load_config
-from perfsift.pipeline.reporting import gather_report
+from perfsift.pipeline.gathering.reporting import gather_report
 from perfsift.pipeline.runner import plan_scans, run_plan
 from perfsift.report.as_json import report_json
 from perfsift.sim import score, simulate

@@ -78,7 +78,7 @@ def test_one_part_knows_each_engine(library, part):
     [
         ("from perfsift.cli import make_parser; make_parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
-        ("import perfsift.pipeline.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
+        ("import perfsift.pipeline.gathering.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
         ("import perfsift.pipeline.runner", {"ray"}),
         ("import perfsift.profiler.agent.running", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
     ],

@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.pipeline import analyzing
-    from perfsift.pipeline.choosing import choose_detector
+    from perfsift.pipeline.analysis import analyzing
+    from perfsift.pipeline.analysis.choosing import choose_detector
     from perfsift.report.terminal import progress_bar
 
     if options.recent is not None and options.recent < 1:
@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> int:
         each = bar.track(all_series, description="analyzing")
         analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
     if options.repo:
-        from perfsift.pipeline.blaming import with_causes
+        from perfsift.pipeline.analysis.blaming import with_causes
 
         analyses = with_causes(analyses, options.repo)
     _show(report := analyzing.report(method, analyses), options.format)
@@ -53,8 +53,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _follow(options: argparse.Namespace) -> int:
-    from perfsift.pipeline.choosing import choose_monitors
-    from perfsift.pipeline.online_following import follow
+    from perfsift.pipeline.analysis.choosing import choose_monitors
+    from perfsift.pipeline.analysis.following import follow
 
     if not options.online or options.files != ["-"] or options.format not in ("text", "json"):
         raise InputError("--follow watches standard input, as text or JSON", "Write `analyze --online --follow -`.")

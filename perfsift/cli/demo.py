@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.demo import RATE, SERVICE, Demo, unused_folder
-    from perfsift.pipeline.cases import report_page
-    from perfsift.pipeline.reporting import gather_report
+    from perfsift.pipeline.gathering.cases import report_page
+    from perfsift.pipeline.gathering.reporting import gather_report
     from perfsift.pipeline.runner import plan_scans, run_plan
     from perfsift.profiler.recorder import Recorder
     from perfsift.report.as_text import report_lines

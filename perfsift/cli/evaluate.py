@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from perfsift.detect import registry
     from perfsift.ingest.results import Reading
-    from perfsift.pipeline import evaluating
-    from perfsift.pipeline.choosing import choose_detector
+    from perfsift.pipeline.analysis import evaluating
+    from perfsift.pipeline.analysis.choosing import choose_detector
     from perfsift.report.analysis_scores import scores_json, scores_lines
     from perfsift.report.terminal import progress_bar, show
 

@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
     from perfsift.estimates import History, Revision
     from perfsift.history.running import Benchmark
-    from perfsift.pipeline.history import map_history
+    from perfsift.pipeline.history.campaign import map_history
     from perfsift.report.terminal import progress_bar
     from perfsift.report.titles import short_revision
     from perfsift.store import Store
@@ -93,7 +93,7 @@ def _check(options: argparse.Namespace) -> None:
 
 def _campaign(options: argparse.Namespace) -> "Campaign":
     from perfsift.history.mapping import Campaign
-    from perfsift.pipeline import history_revisions as find
+    from perfsift.pipeline.history import revisions as find
 
     ranges, higher_is_better = list[tuple[int, int]](), options.higher_is_better
     if options.backfill:

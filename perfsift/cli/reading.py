@@ -55,7 +55,7 @@ def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurem
 
     series = read_results(options.files, reading_of(options, by_branch))
     if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
-        from perfsift.pipeline.results_order import by_ancestry
+        from perfsift.pipeline.results.order import by_ancestry
 
         return by_ancestry(series, options.repo)
     return series

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
-    from perfsift.pipeline.reporting import gather_report
+    from perfsift.pipeline.gathering.reporting import gather_report
     from perfsift.report.as_json import report_json
     from perfsift.report.as_text import report_lines
     from perfsift.report.terminal import show
@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> int:
 
         print(report_markdown(report, options.all), end="")
     elif options.format == "html":
-        from perfsift.pipeline.cases import report_page
+        from perfsift.pipeline.gathering.cases import report_page
 
         print(report_page(config, report, options.all))
     else:

@@ -67,8 +67,8 @@ def run(options: argparse.Namespace) -> int:
         return _show_stored(options)
     from perfsift.config_file import load_config
     from perfsift.detect.registry import DEFAULT, create
-    from perfsift.pipeline.results import Suite
-    from perfsift.pipeline.results_origin import Origin
+    from perfsift.pipeline.results.gating import Suite
+    from perfsift.pipeline.results.origin import Origin
     from perfsift.store import Store
 
     config = load_config(options.config)
@@ -121,7 +121,7 @@ def _gate(judged: "JudgedRun", allow_missing_baseline: bool) -> int:
 
 def _show_stored(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
-    from perfsift.pipeline.results_stored import records, stored, summary
+    from perfsift.pipeline.results.stored import records, stored, summary
     from perfsift.store import Store
 
     histories = stored(Store.of(load_config(options.config)), options.suite, options.branch, options.machine)

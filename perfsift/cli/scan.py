@@ -33,8 +33,8 @@ def run(options: argparse.Namespace) -> int:
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
     from perfsift.config_file import load_config
+    from perfsift.pipeline.gathering.reporting import gather_report
     from perfsift.pipeline.notifying import notify
-    from perfsift.pipeline.reporting import gather_report
     from perfsift.pipeline.runner import plan_scans, run_plan
     from perfsift.report.scans import scan_lines
     from perfsift.report.terminal import progress_bar, show

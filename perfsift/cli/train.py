@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> int:
     except ModuleNotFoundError as error:
         raise MachineError(f"training needs {error.name}", "Run `pip install 'perfsift[train]'`.") from error
     from perfsift.durable import write_durably
-    from perfsift.pipeline.online_training import training_streams
+    from perfsift.pipeline.analysis.training import training_streams
     from perfsift.report.terminal import progress_bar
 
     if not 0 <= options.seed < 2**32:

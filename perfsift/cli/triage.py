@@ -40,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
+    from perfsift.pipeline.gathering.reporting import report_on
     from perfsift.pipeline.labelling import export_labels
-    from perfsift.pipeline.reporting import report_on
     from perfsift.pipeline.triaging import find_regression, measured_precision, record
     from perfsift.report.as_json import entry_json, precision_json
     from perfsift.report.terminal import show, text

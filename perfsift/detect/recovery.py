@@ -8,13 +8,13 @@ import numpy as np
 
 from perfsift.detect.cusum import locate_rise
 from perfsift.detect.domains import Domains
-from perfsift.detect.hypotheses import Hypotheses, timely
-from perfsift.detect.moved_cost import find_exchange
 from perfsift.detect.noise import Noise
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.segments import find_levels, shape_variance
 from perfsift.detect.series import Series, running
 from perfsift.detect.shape import QUICK_BINS
+from perfsift.detect.tree.hypotheses import Hypotheses, timely
+from perfsift.detect.tree.moved_cost import find_exchange
 from perfsift.findings import Candidate, Onset, Regression, Touch
 from perfsift.model import Mask
 

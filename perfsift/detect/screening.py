@@ -11,8 +11,8 @@ from perfsift.config import Scan
 from perfsift.detect.examine import examine
 from perfsift.detect.glance import Grid, glance
 from perfsift.detect.series import Series, Windows
-from perfsift.detect.survey import Survey
-from perfsift.detect.traffic import mix
+from perfsift.detect.tree.survey import Survey
+from perfsift.detect.tree.traffic import mix
 from perfsift.findings import Candidate, Part
 from perfsift.model import Floats, Ints, Mask, SeriesBlock
 

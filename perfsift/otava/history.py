@@ -11,7 +11,7 @@ from perfsift.detect.offline.hunter import Comparison, Hunter, compare
 from perfsift.errors import InputError
 from perfsift.measurements import Measurements, Run
 from perfsift.model import Floats
-from perfsift.pipeline.analyzing import analyze
+from perfsift.pipeline.analysis.analyzing import analyze
 
 
 @dataclass(frozen=True, eq=False)

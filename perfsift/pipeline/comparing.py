@@ -9,9 +9,9 @@ from contextlib import closing, nullcontext
 from dataclasses import fields, replace
 
 from perfsift.config import Config, Service
-from perfsift.detect.differences import find_differences
+from perfsift.detect.diff.differences import find_differences
+from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.detect.domains import Domains
-from perfsift.detect.two_sides import History, Side, TwoSides
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.ingest import read_profiles
 from perfsift.ingest.source import STANDARD_INPUT

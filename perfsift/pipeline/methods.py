@@ -6,15 +6,15 @@ from typing import NamedTuple, Protocol
 from perfsift.config.scans import MergeRule, Method
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
-from perfsift.detect import fbdetect
-from perfsift.detect.attribution import Tracer
-from perfsift.detect.decisions import control_false_discoveries, judge_threshold, unless_caused
 from perfsift.detect.domains import Domains
-from perfsift.detect.hypotheses import Hypotheses
+from perfsift.detect.paper import fbdetect
 from perfsift.detect.recovery import find_recovery
 from perfsift.detect.screening import Screened, screen
-from perfsift.detect.survey import Survey
-from perfsift.detect.traffic_shifts import entry_point_rises
+from perfsift.detect.tree.attribution import Tracer
+from perfsift.detect.tree.decisions import control_false_discoveries, judge_threshold, unless_caused
+from perfsift.detect.tree.hypotheses import Hypotheses
+from perfsift.detect.tree.survey import Survey
+from perfsift.detect.tree.traffic_shifts import entry_point_rises
 from perfsift.findings import Candidate, Regression, Touch, each, together
 from perfsift.model import Change
 from perfsift.pipeline.job import Job, Releases

@@ -9,7 +9,7 @@ from perfsift.config import Config, Service
 from perfsift.config.notify import NOBODY, Channel, EmailChannel
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Regression
-from perfsift.pipeline.links import commit_url
+from perfsift.pipeline.gathering.links import commit_url
 from perfsift.report.channels import recipients, sender_for
 from perfsift.report.contents import OPEN
 from perfsift.report.news import Event, News

@@ -14,9 +14,9 @@ from perfsift.detect.noise import rise_score
 from perfsift.detect.online.windows import LENGTH
 from perfsift.findings import Candidate, Regression, ScanRun, Verdict, each
 from perfsift.model import Floats
+from perfsift.pipeline.analysis.monitors import open_monitors
 from perfsift.pipeline.executors import Executor
 from perfsift.pipeline.job import Job, Releases
-from perfsift.pipeline.online import open_monitors
 from perfsift.pipeline.stages import Outcome, run_scan
 
 _NEWEST = 3  # bins that must be high for a series to get a closer look

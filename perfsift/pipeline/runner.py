@@ -7,7 +7,7 @@ from perfsift.config import Config, Scan, Service
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.executors import Executors
-from perfsift.pipeline.metrics import ServiceMetrics
+from perfsift.pipeline.metrics.scanning import ServiceMetrics
 from perfsift.pipeline.scanner import Scanner
 from perfsift.pipeline.services import open_changes, service_names
 from perfsift.store import Store

@@ -8,7 +8,7 @@ from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.job import Job, Releases, make_job
 from perfsift.pipeline.lifecycle import changed_regressions
-from perfsift.pipeline.metrics import Findings, ServiceMetrics
+from perfsift.pipeline.metrics.scanning import Findings, ServiceMetrics
 from perfsift.pipeline.online_scan import run_online_scan, settle_warnings
 from perfsift.pipeline.stages import run_scan
 from perfsift.pipeline.summary import unjudged_spans

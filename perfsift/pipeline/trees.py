@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from perfsift.detect import focus
-from perfsift.detect.call_tree import CallTree
-from perfsift.detect.survey import Survey
-from perfsift.detect.traffic import fit_traffic, plain_traffic
+from perfsift.detect.tree import focus
+from perfsift.detect.tree.call_tree import CallTree
+from perfsift.detect.tree.survey import Survey
+from perfsift.detect.tree.traffic import fit_traffic, plain_traffic
 from perfsift.pipeline.job import Job
 from perfsift.rootcause.matching import in_repository
 

@@ -16,7 +16,7 @@ from perfsift.config_file import load_config
 from perfsift.detect.registry import DEFAULT, create
 from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, Measurements, Run, Track
-from perfsift.pipeline.results_baseline import baseline_of
+from perfsift.pipeline.results.baseline import baseline_of
 from perfsift.store import Store
 from perfsift.store.results import Results
 

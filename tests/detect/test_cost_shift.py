@@ -5,10 +5,10 @@ import pytest
 from scipy import sparse
 
 from perfsift.calls import StackTable
-from perfsift.detect.call_tree import CallTree
-from perfsift.detect.cost_shift import judge_cost_shift
 from perfsift.detect.domains import Domains
-from perfsift.detect.traffic import plain_traffic
+from perfsift.detect.paper.cost_shift import judge_cost_shift
+from perfsift.detect.tree.call_tree import CallTree
+from perfsift.detect.tree.traffic import plain_traffic
 from perfsift.findings import Candidate, Touch
 from perfsift.model import Change, Edit
 

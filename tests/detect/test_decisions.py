@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from perfsift.config import Service
-from perfsift.detect.decisions import control_false_discoveries, judge_threshold
+from perfsift.detect.tree.decisions import control_false_discoveries, judge_threshold
 from perfsift.findings import Candidate, Cause
 
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from perfsift.detect.long_term import find_creep
+from perfsift.detect.paper.long_term import find_creep
+from perfsift.detect.paper.went_away import judge_went_away, sax
 from perfsift.detect.seasonality import decompose, judge_seasonality
 from perfsift.detect.series import Series, Windows
 from perfsift.detect.trend import trend
-from perfsift.detect.went_away import judge_went_away, sax
 from perfsift.model import Bins
 from perfsift.units import DAY, WEEK
 

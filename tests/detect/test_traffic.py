@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from perfsift.calls import StackTable
-from perfsift.detect.traffic import fit_traffic
+from perfsift.detect.tree.traffic import fit_traffic
 
 PATHS = {
     "a": ("main", "router"),

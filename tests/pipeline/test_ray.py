@@ -17,7 +17,7 @@ def guard(event, arguments):
         if host not in (None, "", "localhost", "127.0.0.1", "::1") and not str(host).startswith("/"):
             note(f"outside {host}")
             raise OSError("refused by the test")
-    elif event == "import" and arguments[0] == "perfsift.detect.attribution":
+    elif event == "import" and arguments[0] == "perfsift.detect.tree.attribution":
         note("works " + os.path.basename(sys.orig_argv[1]))
 
 def note(line):

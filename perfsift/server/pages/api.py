@@ -9,9 +9,9 @@ from pydantic import BaseModel
 from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Regression
-from perfsift.pipeline.exploring import compare_sides_named, explain_fully, explore
-from perfsift.pipeline.health import gather_health
-from perfsift.pipeline.reporting import gather_briefs, in_full, report_on
+from perfsift.pipeline.gathering.exploring import compare_sides_named, explain_fully, explore
+from perfsift.pipeline.gathering.health import gather_health
+from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
 from perfsift.pipeline.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.report.as_json import Json, entry_json, precision_json, report_json
 from perfsift.report.cases import exploration_json

@@ -7,7 +7,7 @@ from fastapi.responses import RedirectResponse
 
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
-from perfsift.pipeline.exploring import (
+from perfsift.pipeline.gathering.exploring import (
     compare_sides_named,
     explain_fully,
     explore,

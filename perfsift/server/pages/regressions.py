@@ -12,9 +12,9 @@ from pydantic import BaseModel, Field
 from perfsift.config import Config
 from perfsift.errors import InputError, printable
 from perfsift.findings import Regression
-from perfsift.pipeline.cases import gather_cases
-from perfsift.pipeline.health import gather_health
-from perfsift.pipeline.reporting import gather_briefs, in_full, report_on
+from perfsift.pipeline.gathering.cases import gather_cases
+from perfsift.pipeline.gathering.health import gather_health
+from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
 from perfsift.pipeline.triaging import find_regression, measured_precision, record
 from perfsift.report.inbox import Filter, select
 from perfsift.server.access import Access

@@ -9,7 +9,7 @@ from perfsift.detect.offline.default import Default
 from perfsift.detect.offline.default.outliers import calm
 from perfsift.detect.offline.default.sums import Sums
 from perfsift.detect.offline.scoring import matched
-from perfsift.pipeline.evaluating import evaluate, read_labelled
+from perfsift.pipeline.analysis.evaluating import evaluate, read_labelled
 
 RUNS = np.arange(300)
 NOISES = {

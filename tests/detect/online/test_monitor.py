@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from perfsift.detect.online.fusion import FUSIONS, METHODS
 from perfsift.detect.online.scoring import Tally, score_alarms
 from perfsift.errors import InputError
-from perfsift.pipeline.online import SHIPPED_MODEL, open_monitors
+from perfsift.pipeline.analysis.monitors import SHIPPED_MODEL, open_monitors
 from perfsift.sim.streams import labelled_streams
 
 

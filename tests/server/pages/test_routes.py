@@ -4,8 +4,8 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.findings import Regression, ScanRun, Trace
-from perfsift.pipeline.health import gather_health
-from perfsift.pipeline.reporting import report_on
+from perfsift.pipeline.gathering.health import gather_health
+from perfsift.pipeline.gathering.reporting import report_on
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
 from perfsift.store.deliveries import Deliveries, Delivery

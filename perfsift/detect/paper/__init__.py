@@ -1,0 +1,1 @@
+"""FBDetect's stages as the paper has them, for `method: fbdetect`."""

@@ -1,0 +1,1 @@
+"""Runs detectors on benchmark results, for `analyze`, `evaluate` and `train`."""

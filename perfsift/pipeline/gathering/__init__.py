@@ -1,0 +1,1 @@
+"""Reads from the store what reports and pages show. Nothing here writes."""

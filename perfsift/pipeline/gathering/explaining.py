@@ -1,0 +1,99 @@
+"""Gathers what is known of one subroutine: its reports, its rejected candidates, and what its samples could show."""
+
+import difflib
+from collections.abc import Collection
+
+from perfsift.config import Config, Service
+from perfsift.detect.sensitivity import smallest_rise_of
+from perfsift.errors import InputError, TooLittleDataError
+from perfsift.frames import same_file, split_frame
+from perfsift.pipeline.job import Job, make_job
+from perfsift.pipeline.methods import METHODS
+from perfsift.pipeline.metrics.explaining import explain_metric
+from perfsift.pipeline.services import open_changes, service_names
+from perfsift.pipeline.trees import call_tree
+from perfsift.pipeline.triaging import triaged_regressions
+from perfsift.report.explanation import Explanation, Outlook
+from perfsift.store import Store
+from perfsift.store.state import State
+
+_MOST_CHOICES = 8
+
+
+def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
+    """Without `as_of`, the samples are those that each scan last saw, or the newest if it has not run."""
+    service_names(config, [name])
+    store, service = Store.of(config), config.service(name)
+    if of_metric := explain_metric(store, name, service, subroutine, as_of):
+        return of_metric
+    return store.despite_damage(name, lambda: _explain(store, name, service, subroutine, as_of))
+
+
+def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
+    if (extent := store.extent(name)) is None:
+        raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
+    state = State(store)
+    last = {run.scan: run.as_of for run in state.latest_runs() if run.service == name and not run.problem}
+    jobs = [
+        make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
+        for scan in service.scans
+    ]
+    regressions, rejections = triaged_regressions(store, name), state.rejections(name)
+    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
+    frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
+    frame = _resolve(subroutine, frames, name)
+    with open_changes(store, name, service) as changes:
+        outlooks = [_outlook(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
+    return Explanation(
+        name,
+        frame,
+        [one for one in regressions if frame in (one.subroutine, one.callee, *one.merged)],
+        [one for one in rejections if frame in (one.candidate.subroutine, one.candidate.callee)],
+        outlooks,
+    )
+
+
+def _resolve(wanted: str, frames: Collection[str], service: str) -> str:
+    """A frame by its whole text, or by its name with or without its class and its file."""
+    if wanted in frames:
+        return wanted
+    name, file = split_frame(wanted)
+    parts = {frame: split_frame(frame) for frame in sorted(frames)}
+    in_file = {
+        frame: its_name for frame, (its_name, its_file) in parts.items() if not file or same_file(file, its_file)
+    }
+    found = [frame for frame, its_name in in_file.items() if its_name == name]
+    found = found or [frame for frame, its_name in in_file.items() if its_name.endswith((f".{name}", f"::{name}"))]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"{wanted!r} names {len(found)} subroutines",
+            f"Choose one, as in: {'; '.join(found[:_MOST_CHOICES])}",
+            service,
+        )
+    close = difflib.get_close_matches(name, {its_name for its_name, _ in parts.values()}, 3)
+    remedy = f"Did you mean {' or '.join(close)}?" if close else "`perfsift export` lists those that were sampled."
+    raise InputError(f"no sample has a subroutine named {wanted!r}", remedy, service)
+
+
+def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
+    if problem := job.problem():
+        return Outlook(job.scan, job.as_of, has_run, problem)
+    tree = call_tree(job, METHODS[job.scan.method].survey(job), files, [frame])
+    if frame not in tree.stacks.number:
+        return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
+    number = tree.stacks.number[frame]
+    inclusive = tree.containing(number)
+    own = tree.owner == number if tree.ours[number] else tree.stacks.leaf == number
+    sets = {"own": own if own.any() else inclusive, "inclusive": inclusive}
+    return Outlook(
+        job.scan,
+        job.as_of,
+        has_run,
+        level={
+            part: float(tree.totals[rows].sum() / job.span.bins.totals.sum())
+            for part, rows in (sets | {"own": own}).items()
+        },
+        smallest={part: smallest_rise_of(tree.series(rows)) for part, rows in sets.items()},
+    )

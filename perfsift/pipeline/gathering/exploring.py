@@ -1,0 +1,141 @@
+"""Gathers what there is to see of any subroutine and any span."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+
+from perfsift.config import Config
+from perfsift.errors import InputError, TooLittleDataError
+from perfsift.frames import split_frame
+from perfsift.model import Stack
+from perfsift.pipeline.comparing import compare_stored, stored_counts
+from perfsift.pipeline.gathering.charting import Charter
+from perfsift.report.cases import Exploration, Hotspot, Period
+from perfsift.report.differences import Comparison
+from perfsift.report.explanation import Explanation
+from perfsift.report.titles import short_revision
+from perfsift.report.words import when
+from perfsift.store import Store
+from perfsift.store.selecting import senders
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+from perfsift.units import END_OF_TIME, format_time, parse_span
+from perfsift.views.flames import Flame, flame_of
+
+DEFAULT_BINS = 432  # three days, at ten minutes
+
+_MOST_CHOICES = 30
+_SHORTEST_PREFIX = 4
+
+
+def explore(config: Config, name: str, subroutine: str, start: int | None, end: int | None) -> Exploration:
+    """Without times, of the latest samples."""
+    charter, extent = _sampled(config, name)
+    end = extent[1] if end is None else end
+    start = (
+        min(max(min(end, extent[1]) - DEFAULT_BINS * charter.service.bin, extent[0]), end - 1)
+        if start is None
+        else start
+    )
+    if start >= end:
+        raise InputError("the span ends before it begins", "Give a later end; times are UTC.")
+    counts = charter.store.merged(name, start, end)
+    hotspots = _hotspots(counts)
+    frames = [spot.subroutine for spot in hotspots]
+    matches = _matches(subroutine, frames) if subroutine else []
+    frame = matches[0] if len(matches) == 1 else ""
+    if subroutine and not matches:
+        names = {split_frame(frame)[0]: frame for frame in frames}
+        matches = [names[close] for close in get_close_matches(split_frame(subroutine)[0], names, 5)]
+    chart = charter.chart((start, end), frame)
+    flame = flame_of(counts, focus=frame) if counts else None
+    marked = chart and chart.marked(charter.markers)
+    return Exploration(name, (start, end), extent, frame, marked, flame, hotspots, matches[:_MOST_CHOICES])
+
+
+def recall(store: Store, name: str, frame: str) -> Explanation:
+    """What scans have said of a subroutine. It reads no samples, so it has no outlooks."""
+    state = State(store)
+    known = [one for one in state.briefs() if one.service == name and frame in (one.subroutine, one.callee)]
+    return Explanation(name, frame, TriageLog(store).read().applied(known), state.rejections(name, frame), [])
+
+
+def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
+    from perfsift.pipeline.gathering.explaining import (
+        explain,  # it loads the detectors, which a server can start without
+    )
+
+    return explain(config, name, subroutine)
+
+
+def compare_sides_named(config: Config, name: str, before: str, after: str) -> Comparison:
+    before, after = _sides(config, name, before, after)
+    return Store.of(config).despite_damage(name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME))
+
+
+def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
+    """It is ready long before the statistics are."""
+    sides = _sides(config, name, before, after)
+    old, new = Store.of(config).despite_damage(name, lambda: stored_counts(config, name, sides))
+    return flame_of(new, old)
+
+
+def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
+    """Sides that could be compared, each with a description."""
+    charter, (first, end) = _sampled(config, name)
+    length = min(DEFAULT_BINS // 3 * charter.service.bin, (end - first) // 2)
+    spans = [
+        (_span_text((end - n * length, end - (n - 1) * length)), text) for n, text in ((2, "Earlier"), (1, "Latest"))
+    ]
+    deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in charter.changes[0][::-1]]
+    recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), end - length, end))
+    labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
+    return spans + deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
+
+
+def _sampled(config: Config, name: str) -> tuple[Charter, Period]:
+    if not (charter := Charter.of(config, name)).extent:
+        raise TooLittleDataError("this service has no samples", "Record or ingest its profiles first.", name[:80])
+    return charter, charter.extent
+
+
+def _hotspots(counts: Mapping[Stack, int]) -> list[Hotspot]:
+    own, inclusive, total = Counter[str](), Counter[str](), sum(counts.values())
+    for stack, count in counts.items():
+        own[stack[-1]] += count
+        for frame in set(stack):
+            inclusive[frame] += count
+    spots = [Hotspot(frame, own[frame] / total, count / total) for frame, count in inclusive.items() if count]
+    return sorted(spots, key=lambda spot: (-spot.own, -spot.inclusive, spot.subroutine))
+
+
+def _matches(wanted: str, frames: Collection[str]) -> list[str]:
+    """By the whole frame, by its name, or by any part of it."""
+    if wanted in frames:
+        return [wanted]
+    named = [frame for frame in frames if f".{split_frame(frame)[0]}".endswith(f".{wanted}")]
+    return named or [frame for frame in frames if wanted.casefold() in frame.casefold()]
+
+
+def _sides(config: Config, name: str, *sides: str) -> list[str]:
+    """A revision that only deploy records know stands for the time that it last ran."""
+    charter, extent = _sampled(config, name)
+    if all(map(parse_span, sides)) or charter.store.deploys(name, charter.service.bin):
+        return list(sides)
+    return [_as_span(side, charter, extent) for side in sides]
+
+
+def _as_span(side: str, charter: Charter, extent: Period) -> str:
+    deploys = charter.changes[0]
+    ends = [*(one.time for one in deploys[1:]), extent[1]][: len(deploys)]
+    found = {
+        one.revision: (one.time, end)
+        for one, end in zip(deploys, ends, strict=True)
+        if one.revision == side or (len(side) >= _SHORTEST_PREFIX and one.revision.startswith(side))
+    }
+    period = found.get(side) or (next(iter(found.values())) if len(found) == 1 else None)
+    return _span_text(period) if period else side
+
+
+def _span_text(period: Period) -> str:
+    return "..".join(format_time(time).removesuffix("Z") for time in period)

@@ -1,0 +1,1 @@
+"""Benchmark results that are stored run by run, and the gate on a pull request."""

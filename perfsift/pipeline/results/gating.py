@@ -1,0 +1,135 @@
+"""Stores benchmark results run by run, compares a run with its base branch, and watches that branch."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from perfsift.analysis import Detector
+from perfsift.errors import TooLittleDataError
+from perfsift.findings import Regression
+from perfsift.ingest.results.quantities import convert
+from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
+from perfsift.pipeline.analysis.analyzing import analyze
+from perfsift.pipeline.analysis.blaming import with_causes
+from perfsift.pipeline.results.baseline import baseline_of
+from perfsift.pipeline.results.order import by_ancestry, not_ancestors
+from perfsift.pipeline.results.origin import DEFAULT_MACHINE, Origin, is_one_run
+from perfsift.pipeline.results.regressions import changed_regressions, labels_of, scan_run
+from perfsift.rootcause.git import Repository
+from perfsift.store import Store
+from perfsift.store.results import Results
+from perfsift.store.state import State
+from perfsift.store.triage import TriageLog
+
+_WATCHED = 1000  # the last runs of a benchmark, in which changes are sought
+
+
+@dataclass(frozen=True)
+class Suite:
+    store: Store
+    origin: Origin
+    detector: Detector
+    least: float  # the smallest relative change that counts
+
+    def add(self, series: Sequence[Measurements]) -> JudgedRun:
+        results, now = Results(self.store), int(time.time())
+        placed = self.origin.placed(series, now)
+        stored = sum(results.add(track, own) for track, own in placed.items())
+        for track in placed:
+            if track.branch == self.origin.base_of(track.branch, results.tracks()):
+                self._watch(track, now)
+        return replace(self._judge(*placed.popitem()), stored=stored)
+
+    def compare(self, series: Sequence[Measurements]) -> JudgedRun:
+        return self._judge(*self.origin.placed(series, int(time.time())).popitem())
+
+    def compare_stored(self) -> JudgedRun:
+        """The branch's latest revision."""
+        track = Track(self.origin.suite, self.origin.current_branch(), self.origin.machine or DEFAULT_MACHINE)
+        series = self._history(track)
+        runs = [run for one in series for run in reversed(one.runs) if self.origin.revision in (None, run.revision)]
+        if not runs:
+            cause = f"{track.suite} has no such results of the branch {track.branch} on the machine {track.machine}"
+            raise TooLittleDataError(cause, "Name files to compare; `perfsift results list` shows what is stored.")
+        wanted = max(runs, key=lambda run: run.time or 0).revision
+        own = [one.take(np.flatnonzero([run.revision == wanted for run in one.runs])) for one in series]
+        return self._judge(
+            track, [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
+        )
+
+    def _history(self, track: Track) -> list[Measurements]:
+        series = Results(self.store).history(track, convert)
+        return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
+
+    def _judge(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
+        tracks = Results(self.store).tracks()
+        base = replace(track, branch=self.origin.base_of(track.branch, tracks))
+        histories = {one.metric: one for one in self._history(base)}
+        revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
+        named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
+        unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
+        latest = _latest(series, revision, is_history=track == base)
+        judgements = [self._judgement(one, histories.get(one.metric), unrelated, len(latest) - 1) for one in latest]
+        open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
+        elsewhere = [one for one in tracks if one not in (track, base)]
+        return JudgedRun(track, base.branch, revision, judgements, open=open_ids, elsewhere=elsewhere)
+
+    def _judgement(
+        self, new: Measurements, history: Measurements | None, unrelated: set[str], others: int
+    ) -> Judgement:
+        value, baseline = float(np.median(new.values)) if new.runs else None, None
+        if history and new.runs:
+            earlier = _before(history, new, unrelated)
+            earlier = replace(earlier, values=earlier.values * convert(history.unit, new.unit))
+            baseline = baseline_of(earlier, self.detector, new.values, others, self.least)
+        return Judgement(new.metric, new.unit, new.higher_is_better, value, baseline)
+
+    def _known(self, track: Track) -> list[Regression]:
+        regressions = State(self.store).regressions(track.suite)
+        return [one for one in regressions if one.kind == "benchmark" and one.labels == labels_of(track)]
+
+    def _watch(self, track: Track, now: int) -> None:
+        with self.store.locked(None, "results"):
+            known = self._known(track)
+            recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
+            analyses = [analyze(one, self.detector) for one in recent]
+            analyses = with_causes(analyses, repo) if (repo := self.origin.repo) else analyses
+            changed: list[Regression] = []
+            for analysis in analyses:
+                own = [one for one in known if one.metric == analysis.series.metric]
+                changed += changed_regressions(track, analysis, own, self.least, now)
+            changed = _with_diffs(changed, repo) if repo and changed else changed
+            State(self.store).save(scan_run(track, analyses, now), changed=changed)
+
+
+def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
+    from perfsift.pipeline.lifecycle import with_diff  # it loads the whole of a scan
+
+    with closing(Repository(repo)) as repository:
+        add_diff = cache(partial(with_diff, diff=repository.diff))
+        return [replace(one, causes=tuple(map(add_diff, one.causes))) for one in regressions]
+
+
+def _latest(series: Sequence[Measurements], revision: str | None, is_history: bool) -> list[Measurements]:
+    """The values to be judged: the repeats of the last revision. Benchmarks that ended before it are left out."""
+    chosen, is_single = [], is_one_run(series)  # then its files may differ on the revision
+    for one in series:
+        has_value = np.isfinite(one.values)
+        rows = np.flatnonzero([is_single or run.revision == revision for run in one.runs])
+        if len(rows) and has_value[max(rows[0] - 1, 0) :].any() == has_value.any():
+            valued = rows[has_value[rows]]
+            chosen.append(one.take(valued[-1:] if is_history and revision is None else valued))
+    return chosen
+
+
+def _before(history: Measurements, latest: Measurements, unrelated: set[str]) -> Measurements:
+    """A run is no part of its own baseline, and nor is what came after it, or after its branch left the base."""
+    own = {run.attributes[KEY] for run in latest.runs}
+    runs = list(history.runs)
+    end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in own), len(runs))
+    return history.take(np.flatnonzero([run.revision not in unrelated for run in runs[:end]]))
