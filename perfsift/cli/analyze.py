@@ -67,7 +67,7 @@ def _follow(options: argparse.Namespace) -> int:
 
 def _show(report: "AnalysisReport", format: str) -> None:
     if format == "json":
-        from perfsift.report.analysis_json import analysis_json
+        from perfsift.report.analysis.as_json import analysis_json
 
         print(json.dumps(analysis_json(report), indent=2))
     elif format == "markdown":
@@ -79,7 +79,7 @@ def _show(report: "AnalysisReport", format: str) -> None:
 
         print(analysis_html(report))
     else:
-        from perfsift.report.analysis_text import analysis_lines
+        from perfsift.report.analysis.as_text import analysis_lines
         from perfsift.report.terminal import show
 
         show(analysis_lines(report))

@@ -30,7 +30,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.ingest.results import Reading
     from perfsift.pipeline.analysis import evaluating
     from perfsift.pipeline.analysis.choosing import choose_detector
-    from perfsift.report.analysis_scores import scores_json, scores_lines
+    from perfsift.report.analysis.scores import scores_json, scores_lines
     from perfsift.report.terminal import progress_bar, show
 
     if options.margin is not None and options.margin < 0:

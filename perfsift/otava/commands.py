@@ -21,7 +21,7 @@ from perfsift.otava.selection import Selection, parse_date
 from perfsift.otava.services import SERVICE_KEYS
 from perfsift.otava.settings import NO_BIGQUERY, Settings
 from perfsift.otava.sources import load
-from perfsift.report.slack_client import API, Slack
+from perfsift.report.notify.slack import API, Slack
 from perfsift.units import counted
 
 EXIT_FAILURE = 1  # Otava's status for every failure, which its users' scripts may test for

@@ -11,7 +11,7 @@ from perfsift.otava.definitions import Definition
 from perfsift.otava.graphite import path_of
 from perfsift.otava.history import Change, Findings, History
 from perfsift.otava.settings import Settings
-from perfsift.report.grafana_client import Annotation, Grafana
+from perfsift.report.notify.grafana import Annotation, Grafana
 from perfsift.units import counted
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from perfsift.otava.history import Change, Findings
 from perfsift.otava.output import moment
 from perfsift.otava.selection import Selection
-from perfsift.report.slack_client import (
+from perfsift.report.notify.slack import (
     FIELD_LENGTH,
     Block,
     context,

@@ -10,10 +10,10 @@ from perfsift.config.notify import NOBODY, Channel, EmailChannel
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Regression
 from perfsift.pipeline.gathering.links import commit_url
-from perfsift.report.channels import recipients, sender_for
 from perfsift.report.contents import OPEN
-from perfsift.report.news import Event, News
-from perfsift.report.sending import DeliveryError
+from perfsift.report.notify.channels import recipients, sender_for
+from perfsift.report.notify.news import Event, News
+from perfsift.report.notify.sending import DeliveryError
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.owners import Owners
 from perfsift.store import Store

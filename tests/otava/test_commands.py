@@ -186,7 +186,7 @@ def test_slack_hears_of_changes_and_of_tests_without_data(otava, serve, monkeypa
         return 200, {"ok": True}
 
     monkeypatch.setenv("SLACK_API_URL", serve(answer))
-    monkeypatch.setattr("perfsift.report.slack_client.time.sleep", lambda _: None)
+    monkeypatch.setattr("perfsift.report.notify.slack.time.sleep", lambda _: None)
     Path("otava.yaml").write_text(SETTINGS.replace("plain", "<!here>") + "slack: {token: xoxb-secret}")
     Path("odd.csv").unlink()
     assert otava("analyze nightly --notify-slack #a #b").status == 1
@@ -209,7 +209,7 @@ def test_slack_hears_of_changes_and_of_tests_without_data(otava, serve, monkeypa
 def test_slack_gets_the_latest_of_too_many_changes(otava, serve, monkeypatch):
     posts = []
     monkeypatch.setenv("SLACK_API_URL", serve(lambda request: (200, {"ok": not posts.append(request.body["blocks"])})))
-    monkeypatch.setattr("perfsift.report.slack_client.time.sleep", lambda _: None)
+    monkeypatch.setattr("perfsift.report.notify.slack.time.sleep", lambda _: None)
     write_rows("odd.csv", ["day", "rps"], [(TIMES[0] + n, 2 ** (n // 10 % 3) + n % 2 / 100) for n in range(1000)], ";")
     assert otava("analyze plain --notify-slack #a --slack-token x --window 20").status == 0
     assert [len(blocks) <= 50 for blocks in posts] == [True] * 3

@@ -14,7 +14,7 @@ from aiosmtpd.controller import Controller
 from perfsift.config_file import load_config
 from perfsift.findings import Cause, Regression, ScanRun
 from perfsift.pipeline.notifying import notify
-from perfsift.report.sending import DeliveryError
+from perfsift.report.notify.sending import DeliveryError
 from perfsift.sim.git import check_out, commit_record, create_repository, import_commits
 from perfsift.store import Store
 from perfsift.store.deliveries import Deliveries

@@ -6,9 +6,9 @@ from functools import cache, partial
 from perfsift.config import Config
 from perfsift.findings import Regression
 from perfsift.pipeline.gathering.charting import Charter
-from perfsift.report.cases import Case, Period
 from perfsift.report.contents import Report, what_grew
 from perfsift.report.html import report_html
+from perfsift.report.pages.cases import Case, Period
 from perfsift.report.terminal import progress_bar
 from perfsift.views.charts import Chart, Marker, trace_chart
 from perfsift.views.flames import MOST_NODES, Flame, Suspect, flame_of

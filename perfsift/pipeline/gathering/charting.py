@@ -9,7 +9,7 @@ from perfsift.config import Config, Service
 from perfsift.errors import PerfsiftError
 from perfsift.model import Change, Deploy
 from perfsift.pipeline.services import recorded_changes
-from perfsift.report.cases import Period
+from perfsift.report.pages.cases import Period
 from perfsift.report.titles import short_revision
 from perfsift.store import Store
 from perfsift.store.reading import Span

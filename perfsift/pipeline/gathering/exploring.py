@@ -10,9 +10,9 @@ from perfsift.frames import split_frame
 from perfsift.model import Stack
 from perfsift.pipeline.comparing import compare_stored, stored_counts
 from perfsift.pipeline.gathering.charting import Charter
-from perfsift.report.cases import Exploration, Hotspot, Period
 from perfsift.report.differences import Comparison
 from perfsift.report.explanation import Explanation
+from perfsift.report.pages.cases import Exploration, Hotspot, Period
 from perfsift.report.titles import short_revision
 from perfsift.report.words import when
 from perfsift.store import Store

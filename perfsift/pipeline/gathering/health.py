@@ -8,7 +8,7 @@ from perfsift.config import Config
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.pipeline.services import service_names
 from perfsift.report.contents import Report
-from perfsift.report.health import Health, ScanHealth, ServiceHealth, Undelivered
+from perfsift.report.pages.health import Health, ScanHealth, ServiceHealth, Undelivered
 from perfsift.store import Store
 from perfsift.store.deliveries import Deliveries
 from perfsift.store.selecting import senders

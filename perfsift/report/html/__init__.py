@@ -5,11 +5,11 @@ from itertools import pairwise
 
 from perfsift.analysis import AnalysisReport
 from perfsift.estimates import History
-from perfsift.report.cases import Case
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison
 from perfsift.report.html.drawings import analysis_chart, comparison_flame, history_chart
 from perfsift.report.html.rendering import render_file
+from perfsift.report.pages.cases import Case
 
 MOST_CHARTS = 200
 

@@ -14,11 +14,11 @@ from perfsift.pipeline.gathering.health import gather_health
 from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
 from perfsift.pipeline.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.report.as_json import Json, entry_json, precision_json, report_json
-from perfsift.report.cases import exploration_json
 from perfsift.report.differences import comparison_json
 from perfsift.report.explanation import explanation_json
-from perfsift.report.health import health_json
-from perfsift.report.inbox import Filter, select
+from perfsift.report.pages.cases import exploration_json
+from perfsift.report.pages.health import health_json
+from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.access import Access
 from perfsift.server.pages.exploring import From, To
 from perfsift.server.pages.replies import time_in

@@ -16,7 +16,7 @@ from perfsift.pipeline.gathering.cases import gather_cases
 from perfsift.pipeline.gathering.health import gather_health
 from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
 from perfsift.pipeline.triaging import find_regression, measured_precision, record
-from perfsift.report.inbox import Filter, select
+from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of
 from perfsift.store import Store

@@ -6,7 +6,7 @@ from typing import Any
 
 import httpx
 
-from perfsift.report.sending import DeliveryError, json_of, send
+from perfsift.report.notify.sending import DeliveryError, json_of, send
 
 _MOST = 100_000  # asked for, as Grafana otherwise stops at 100
 

@@ -8,12 +8,12 @@ from typing import Literal
 
 from perfsift.errors import printable
 from perfsift.findings import Cause, Regression
-from perfsift.report import slack_client as slack
 from perfsift.report import words
 from perfsift.report.as_json import Json, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import commit_link
-from perfsift.report.grafana_client import Annotation
+from perfsift.report.notify import slack
+from perfsift.report.notify.grafana import Annotation
 
 Event = Literal["opened", "recovered", "withdrawn"]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from perfsift.report.sending import DeliveryError, json_of, send, without
+from perfsift.report.notify.sending import DeliveryError, json_of, send, without
 
 Block = dict[str, Any]
 

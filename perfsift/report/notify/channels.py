@@ -9,10 +9,10 @@ from collections.abc import Callable
 from functools import partial
 
 from perfsift.config.notify import Channel, EmailChannel, GrafanaChannel, SlackChannel, WebhookChannel, is_mailbox
-from perfsift.report.grafana_client import Grafana
-from perfsift.report.news import News, annotation, email_message, slack_blocks, webhook_body
-from perfsift.report.sending import TIMEOUT_SECONDS, DeliveryError, send, without
-from perfsift.report.slack_client import Slack
+from perfsift.report.notify.grafana import Grafana
+from perfsift.report.notify.news import News, annotation, email_message, slack_blocks, webhook_body
+from perfsift.report.notify.sending import TIMEOUT_SECONDS, DeliveryError, send, without
+from perfsift.report.notify.slack import Slack
 
 Sender = Callable[[News], None]
 

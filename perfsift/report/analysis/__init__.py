@@ -1,0 +1,1 @@
+"""What `analyze` and `evaluate` show."""

@@ -1,0 +1,1 @@
+"""What the pages and their API say, beyond what a report has."""
