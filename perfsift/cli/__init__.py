@@ -34,6 +34,7 @@ COMMANDS = (
     "analyze",
     "results",
     "evaluate",
+    "train",
     "history",
     "otava",
     "simulate",
