@@ -1,18 +1,17 @@
 """A regression's life: a candidate opens it, later scans sharpen its figures, and a fall ends it."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from perfsift.dedup.similarity import stack_overlap
-from perfsift.findings import Candidate, Cause, Regression
+from perfsift.findings import Candidate, Regression
 from perfsift.pipeline.job import Job
 from perfsift.pipeline.stages import Outcome
+from perfsift.rootcause.excerpts import Diff, with_diff
 
 _SAME_GROWTH = 0.5
-_MOST_DIFF_LINES = 200
-Diff = Callable[[str, Sequence[str]], str]
 
 
 def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
@@ -97,12 +96,3 @@ def _estimates(candidate: Candidate) -> dict[str, Any]:
     names = "started", "settled", "before", "after", "error", "part", "callee", "causes", "trace", "growth"
     passed = tuple(verdict for verdict in candidate.verdicts if verdict.keep)
     return {name: getattr(candidate, name) for name in names} | {"verdicts": passed}
-
-
-def with_diff(cause: Cause, diff: Diff) -> Cause:
-    """Kept with the regression, so that a report needs no repository."""
-    if cause.diff or cause.kind != "commit":
-        return cause
-    lines = diff(cause.id, cause.files).splitlines()
-    rest = [f"… and {len(lines) - _MOST_DIFF_LINES} more lines"] if len(lines) > _MOST_DIFF_LINES else []
-    return replace(cause, diff="\n".join(lines[:_MOST_DIFF_LINES] + rest))

@@ -8,6 +8,7 @@ from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Cause, Regression
 from perfsift.pipeline.services import recorded_changes
+from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.store import Store
 from perfsift.store.state import State
@@ -114,8 +115,6 @@ def _change(config: Config, regression: Regression, id: str) -> Cause:
         return Cause(
             id, "commit" if re.fullmatch("[0-9a-f]{7,64}", id) else "config", "", 1, 1, reason, regression.started
         )
-    from perfsift.pipeline.lifecycle import with_diff  # it loads the detectors, which nothing else here needs
-
     repository = Repository(service.repo)
     try:
         if not (commit := repository.resolve([id]).get(id)):

@@ -20,6 +20,7 @@ from perfsift.pipeline.results.baseline import baseline_of
 from perfsift.pipeline.results.order import by_ancestry, not_ancestors
 from perfsift.pipeline.results.origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.pipeline.results.regressions import changed_regressions, labels_of, scan_run
+from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.store import Store
 from perfsift.store.results import Results
@@ -108,8 +109,6 @@ class Suite:
 
 
 def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
-    from perfsift.pipeline.lifecycle import with_diff  # it loads the whole of a scan
-
     with closing(Repository(repo)) as repository:
         add_diff = cache(partial(with_diff, diff=repository.diff))
         return [replace(one, causes=tuple(map(add_diff, one.causes))) for one in regressions]
