@@ -20,7 +20,7 @@ from perfsift.report.notify.slack import (
 from perfsift.units import counted
 
 MOST_MESSAGES = 3
-CHANGES, NO_DATA = "Performance has changed", "Some performance tests have no data :warning:"
+CHANGES, NO_DATA = "Performance has changed", "Some performance tests have no data"
 
 
 def messages(tests: Mapping[str, Findings | None], selection: Selection, since: float | None) -> list[list[Block]]:

@@ -9,8 +9,8 @@ from perfsift.config import Config, Service
 from perfsift.config.notify import NOBODY, Channel, EmailChannel
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Regression
-from perfsift.pipeline.gathering.links import commit_url
-from perfsift.report.contents import OPEN
+from perfsift.pipeline.gathering.reporting import report_on
+from perfsift.report.contents import OPEN, by_cost
 from perfsift.report.notify.channels import recipients, sender_for
 from perfsift.report.notify.news import Event, News
 from perfsift.report.notify.sending import DeliveryError
@@ -41,36 +41,39 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
         earlier = {one.key: one for one in deliveries.all()}
         owed = owed_news(config, earlier, now)
         deliveries.forget(one for key, one in earlier.items() if one.error and key not in owed)
-        due = {key: owed[key] for key in owed if retry or key not in earlier or next_attempt(earlier[key]) <= now}
+        due = {key: owed[key] for key in owed if retry or key not in earlier or _next_attempt(earlier[key]) <= now}
         made = []
-        for key, error in _send(due):
-            made.append(Delivery(*key, now, earlier[key].attempts + 1 if key in earlier else 1, error))
-            deliveries.save(made[-1])
+        for delivery in _send(due, {key: one.attempts for key, one in earlier.items()}, now):
+            deliveries.save(delivery)
+            made.append(delivery)
     if failed := [one for one in made if one.error]:
         reasons = " ".join(dict.fromkeys(f"{one.channel}: {one.error}" for one in failed))
         raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
     return made
 
 
-def next_attempt(failed: Delivery) -> int:
-    return failed.time + min(_FIRST_WAIT << (failed.attempts - 1), _LONGEST_WAIT)
+def _next_attempt(failed: Delivery) -> int:
+    return failed.time + min(_FIRST_WAIT << max(failed.attempts - 1, 0), _LONGEST_WAIT)
 
 
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
-    store, owed = Store.of(config), Owed()
+    """The costliest regression's comes first."""
+    store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
+    state, triages, channels = State(store), TriageLog(store).read(), config.notify.channels
+    briefs = triages.newsworthy(state.briefs())
+    ids = [one.id for one in briefs if any(_event(one, channel, earlier, oldest) for channel in channels)]
+    report = report_on(config, state.regressions_by_id(ids))
     owners_in = cache(lambda service: _owners(config.service(service)))
-    url_of = cache(lambda service: commit_url(config.service(service)))
-    for regression in TriageLog(store).read().newsworthy(State(store).regressions()):
-        for channel in config.notify.channels:
-            if event := _event(regression, channel, earlier, now - config.notify.max_age):
-                cores = config.service(regression.service).cores
+    for regression in by_cost(report.regressions, report.cores):
+        for channel in channels:
+            if event := _event(regression, channel, earlier, oldest):
                 news = News(
                     event,
                     regression,
-                    cores * regression.size if cores and regression.is_share else None,
+                    report.added_cores(regression),
                     owners_in(regression.service).of(regression),
                     config.notify.pages or "",
-                    url_of(regression.service),
+                    report.commit_urls[regression.service],
                 )
                 if _is_for(channel, news):
                     owed.setdefault((regression.id, event, channel.name), (channel, news))
@@ -114,15 +117,16 @@ def _folded(owners: Sequence[str]) -> set[str]:
     return {owner.casefold() for owner in owners}
 
 
-def _send(due: Owed) -> Iterator[tuple[Key, str]]:
-    """Each one's error, or nothing, as soon as it is known."""
+def _send(due: Owed, attempts: Mapping[Key, int], now: int) -> Iterator[Delivery]:
+    """Each as soon as its outcome is known. The least tried go first, so that news which is refused blocks no other."""
     senders, errors = cache(sender_for), dict[str, list[str]]()
-    for key, (channel, news) in due.items():
+    for key in sorted(due, key=lambda key: attempts.get(key, 0)):
+        channel, news = due[key]
         in_a_row = errors.setdefault(channel.name, [])
-        if len(in_a_row) < _FAILURES_IN_A_ROW:
+        if is_tried := len(in_a_row) < _FAILURES_IN_A_ROW:
             try:
                 senders(channel)(news)
                 in_a_row.clear()
             except DeliveryError as error:
                 in_a_row.append(str(error))
-        yield key, in_a_row[-1] if in_a_row else ""
+        yield Delivery(*key, now, attempts.get(key, 0) + is_tried, in_a_row[-1] if in_a_row else "")

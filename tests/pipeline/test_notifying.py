@@ -5,6 +5,7 @@ import json
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -51,11 +52,12 @@ def outside(monkeypatch):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["Content-Length"]))
             status = server.status if self.headers["Content-Type"].startswith("application/json") else 400
+            status = 400 if b"refuse me" in body else status
             if status == 200:
                 server.requests.append((self.path, self.headers, body))
             self.send_response(status)
             self.end_headers()
-            self.wfile.write(b'{"ok": true}' if status == 200 else f"no way to {self.path}".encode())
+            self.wfile.write(b'{"ok": true}' if status == 200 else f"{self.path[1:]} is no way".encode())
 
         def log_message(self, *_):
             pass
@@ -109,6 +111,21 @@ def test_a_failure_is_kept_without_its_secret_and_tried_again_later(perfsift, se
     assert Deliveries(Store.of(config)).failed() == []
 
 
+def test_news_that_is_always_refused_blocks_no_other(perfsift, settings, outside):
+    settings(WEBHOOK)
+    keep(*(regression(id, title="refuse me", after=0.5) for id in "abc"), regression("good"))
+    assert [perfsift("notify").status for _ in range(2)] == [9, 9]
+    assert [body["id"] for body in outside.bodies()] == ["good-opened"]
+
+
+def test_the_costliest_comes_first_and_two_senders_send_it_once(settings, outside):
+    settings(WEBHOOK)
+    keep(regression("small"), regression("large", after=0.5))
+    with ThreadPoolExecutor() as pool:
+        assert sorted(map(len, pool.map(notify, [load_config()] * 2))) == [0, 2]
+    assert [body["id"] for body in outside.bodies()] == ["large-opened", "small-opened"]
+
+
 def test_a_channel_without_its_secret_does_not_stop_the_others(perfsift, settings, outside):
     settings("notify: {slack: [{webhook_env: UNSET_HOOK}], webhook: [{url_env: HOOK}]}")
     keep(regression())
@@ -151,16 +168,24 @@ def test_slack_grafana_and_a_signed_webhook_get_text_as_text(settings, outside, 
     keep(regression(subroutine="<module> (shop/cart.py)", title=NASTY + "long " * 1000))
     notify(load_config())
     (_, slack_headers, slack), (_, headers, signed), (path, _, grafana) = outside.requests
-    markup = [block["text"]["text"] for block in json.loads(slack)["blocks"] if block["type"] == "section"]
+    *texts, _ = (block["text"] for block in json.loads(slack)["blocks"])
     assert slack_headers["Authorization"] == "Bearer secret of SLACK_BOT_TOKEN"
-    assert all("&lt;!channel&gt;" in text and "<" not in text and len(text) <= 3000 for text in markup)
+    assert all(one["type"] == "plain_text" and "<" not in one["text"] and len(one["text"]) <= 3000 for one in texts)
+    assert ("&lt;module&gt;" in texts[0]["text"], "&lt;!channel&gt;" in texts[1]["text"]) == (True, True)
     assert b"<https://perfsift.example.com/regressions/aaa|Open the report>" in slack
     assert headers["X-Perfsift-Signature"] == "sha256=" + hmac.digest(b"secret of KEY", signed, "sha256").hex()
     assert (path, json.loads(grafana)["time"], b"<b>" in grafana) == ("/api/annotations", (NOW - DAY) * 1000, False)
 
 
-def test_a_name_cannot_add_to_the_headers_of_an_email(settings):
+def test_an_email_is_sent_once_and_a_name_cannot_add_to_its_headers(perfsift, settings):
     class Inbox(list):
+        async def handle_RCPT(self, server, session, envelope, address, options):
+            envelope.rcpt_tos += [address] * (is_known := address.startswith("shop"))
+            return "250 OK" if is_known else "550 Unknown"
+
+        async def handle_QUIT(self, server, session, envelope):
+            return "421 Too busy to say goodbye"
+
         async def handle_DATA(self, server, session, envelope):
             self.append(envelope)
             return "250 OK"
@@ -170,12 +195,13 @@ def test_a_name_cannot_add_to_the_headers_of_an_email(settings):
     server = Controller(inbox := Inbox(), "127.0.0.1", port, server_hostname="localhost")
     server.start()
     try:
-        channel = f"to: [shop@example.com], sender: p@example.com, host: 127.0.0.1, port: {port}, security: none"
-        settings(f"notify: {{email: [{{{channel}}}]}}")
+        channel = "to: [shop@example.com, gone@example.com], sender: p@example.com, host: 127.0.0.1, security: none"
+        settings(f"notify: {{email: [{{{channel}, port: {port}}}]}}")
         keep(regression(subroutine=f"größe{NASTY} (shop/cart.py)"))
-        notify(load_config())
+        first, second = perfsift("notify"), perfsift("notify")
     finally:
         server.stop()
+    assert (first.status, "no mail for gone@example.com" in first.err, second.out) == (0, True, "Sent 0 messages.\n")
     [envelope] = inbox
     message = email.message_from_bytes(envelope.content, policy=email.policy.default)
     assert (envelope.rcpt_tos, message["Bcc"]) == (["shop@example.com"], None)

@@ -35,7 +35,8 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
         services.append(_detailed(service, charter, extent[1]) if in_detail and extent else service)
     suites = (run for run in report.runs if run.service not in names)
     services += [ServiceHealth(run.service, now, [ScanHealth(run.scan, run)], is_profiled=False) for run in suites]
-    failed = Deliveries(Store.of(config)).failed()
+    channels = {channel.name for channel in config.notify.channels}  # one that is gone is owed nothing
+    failed = [one for one in Deliveries(Store.of(config)).failed() if one.channel in channels]
     undelivered = [Undelivered(one.channel, one.regression, one.attempts, one.time, one.error) for one in failed]
     return Health(now, services, undelivered)
 

@@ -2,10 +2,12 @@
 
 import hmac
 import json
+import logging
 import os
 import smtplib
 import ssl
 from collections.abc import Callable
+from contextlib import closing, suppress
 from functools import partial
 
 from perfsift.config.notify import Channel, EmailChannel, GrafanaChannel, SlackChannel, WebhookChannel, is_mailbox
@@ -17,6 +19,8 @@ from perfsift.report.notify.slack import Slack
 Sender = Callable[[News], None]
 
 _SMTP_PORTS = {"starttls": 587, "tls": 465, "none": 25}
+
+log = logging.getLogger(__name__)
 
 
 def sender_for(channel: Channel) -> Sender:
@@ -55,16 +59,21 @@ def _post(url: str, key: str, news: News) -> None:
 def _mail(channel: EmailChannel, password: str, news: News) -> None:
     context = ssl.create_default_context()
     connect = partial(smtplib.SMTP_SSL, context=context) if channel.security == "tls" else smtplib.SMTP
+    port = channel.port or _SMTP_PORTS[channel.security]
     try:
-        with connect(channel.host, channel.port or _SMTP_PORTS[channel.security], timeout=TIMEOUT_SECONDS) as server:
+        with closing(connect(channel.host, port, timeout=TIMEOUT_SECONDS)) as server:
             if channel.security == "starttls":
                 server.starttls(context=context)
             if channel.user:
                 server.login(channel.user, password)
-            server.send_message(email_message(news, channel.sender, recipients(channel, news)))
+            refused = server.send_message(email_message(news, channel.sender, recipients(channel, news)))
+            with suppress(OSError):  # it has been accepted, and must not be sent again
+                server.quit()
     except (OSError, UnicodeError) as error:
         reason = (
             "a name or password is not ASCII" if isinstance(error, UnicodeError) else without(str(error), [password])
         )
         remedy = "Check `host`, `port`, `security` and the credentials."
         raise DeliveryError(f"cannot send mail through {channel.host} ({reason})", remedy) from None
+    if refused:  # the others have it, so it is not tried again
+        log.warning("%s takes no mail for %s. Check the address.", channel.host, ", ".join(refused))

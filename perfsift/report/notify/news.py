@@ -59,15 +59,16 @@ class News:
 
 
 def slack_blocks(news: News) -> list[slack.Block]:
-    blocks = [slack.header(news.title), slack.section(slack.escape(news.sentence))]
+    paragraphs = [news.sentence]
+    links = [slack.link(news.url, "Open the report") if news.url else f"Regression {news.regression.id}"]
     if change := news.change:
-        url, label = commit_link(news.commit_url, change), printable(f"{words.short_id(change)} {change.title}")
-        named = slack.link(url, label) if url else slack.escape(label)
-        role = "Likely cause" if news.event == "opened" else "Fixed by"
-        blocks.append(slack.section(f"*{role}:* {named}\n{slack.escape(printable(change.reason))}"))
-    notes = [slack.link(news.url, "Open the report") if news.url else f"Regression {news.regression.id}"]
-    notes += [slack.escape(printable(f"Owners: {', '.join(news.owners)}"))] if news.owners else []
-    return [*blocks, slack.context(*notes)]
+        fix = f"Likely fix: “{change.title}” ({words.short_id(change)}). "
+        paragraphs.append(printable(fix * (news.event != "opened") + change.reason))
+        if url := commit_link(news.commit_url, change):
+            links.append(slack.link(url, f"Commit {words.short_id(change)}"))
+    if news.owners:
+        paragraphs.append(printable(f"Owners: {', '.join(news.owners)}"))
+    return [slack.header(news.title), *map(slack.paragraph, paragraphs), slack.section("  ·  ".join(links))]
 
 
 def webhook_body(news: News) -> Json:

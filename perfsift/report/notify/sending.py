@@ -1,9 +1,11 @@
 """Requests to the services that reports go to. Tokens and addresses are secrets, and appear in no log or error."""
 
 import logging
+import re
 import time
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import httpx
 
@@ -12,6 +14,7 @@ from perfsift.errors import PerfsiftError
 TIMEOUT_SECONDS = 30
 _ATTEMPTS = 4
 _LONGEST_WAIT_SECONDS = 60
+_KEY = re.compile(r"[^/?&=:@#]{8,}")  # a part of an address that is long enough to be its secret
 
 logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each address, and a webhook's is its password
 
@@ -36,7 +39,7 @@ def send(service: str, method: str, url: str, secrets: Sequence[str] = (), **det
         wait = answer.headers.get("Retry-After", "")
         time.sleep(min(int(wait) if wait.isdecimal() else attempt, _LONGEST_WAIT_SECONDS))
     if not answer.is_success:
-        said = without(answer.text, [*secrets, url, answer.url.path])
+        said = without(answer.text, [*secrets, url, answer.url.path, *_KEY.findall(unquote(url)), *_KEY.findall(url)])
         denied = answer.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
         remedy = "Check the credentials and what they permit." if denied else "Check its address, or try again later."
         raise DeliveryError(f"{service} answered {answer.status_code} ({said or 'no reason'})", remedy)

@@ -30,7 +30,12 @@ def link(url: str, label: str) -> str:
 
 
 def header(text: str) -> Block:
-    return {"type": "header", "text": {"type": "plain_text", "text": _cut(text, HEADER_LENGTH)}}
+    return {"type": "header", "text": _plain(text, HEADER_LENGTH)}
+
+
+def paragraph(text: str) -> Block:
+    """Takes plain text. `mrkdwn` has no escape for `*` or `_`, and would set `__init__` in italics."""
+    return {"type": "section", "text": _plain(text, SECTION_LENGTH)}
 
 
 def section(markup: str) -> Block:
@@ -79,7 +84,8 @@ class Slack:
         """`text` is plain, and shows in notifications."""
         if channel in self._sent:
             time.sleep(max(self._sent[channel] + self.pause - time.monotonic(), 0))
-        message = {"text": _cut(escape(text), FALLBACK_LENGTH), "blocks": list(blocks), "unfurl_links": False}
+        fallback = _cut(escape(text), FALLBACK_LENGTH)
+        message = {"text": fallback, "mrkdwn": False, "blocks": list(blocks), "unfurl_links": False}
         if self.webhook:
             send("Slack", "POST", self.webhook, json=message)
         else:
@@ -95,6 +101,10 @@ class Slack:
             reason = without(str(answer.get("error") if isinstance(answer, dict) else answer), [token])
             cause = f"Slack refused the message for {message['channel']} ({reason})"
             raise DeliveryError(cause, _REMEDIES.get(reason, "Check the bot's token and the channel."))
+
+
+def _plain(text: str, limit: int) -> Block:
+    return {"type": "plain_text", "text": _cut(escape(text), limit), "emoji": False}
 
 
 def _markup(markup: str, limit: int) -> Block:

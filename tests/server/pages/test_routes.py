@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 from fastapi.testclient import TestClient
 
+from perfsift.config.notify import Notify
 from perfsift.findings import Regression, ScanRun, Trace
 from perfsift.pipeline.gathering.health import gather_health
 from perfsift.pipeline.gathering.reporting import report_on
@@ -157,9 +158,12 @@ def test_silence_failures_and_missed_scans_are_warnings(shop, site):
     shop.store.write("shop", [samples(END + DAY, END + DAY + HOUR)], 600)
     assert "shop/steps should run every 2h" in warnings(END + DAY + HOUR)
     shop.state.save(ScanRun("shop", "steps", END + DAY, problem="it failed: no disk"))
-    Deliveries(shop.store).save(Delivery(shop.id, "opened", "team-slack", END, 3, "HTTP 500"))
+    Deliveries(shop.store).save(Delivery(shop.id, "opened", "slack #team", END, 3, "HTTP 500"))
+    assert "HTTP 500" not in site.get("/health").text  # that channel is no longer in the settings
+    config = shop.config.model_copy(update={"notify": Notify(slack=[{"channel": "#team"}])})
+    site = TestClient(make_app(config), base_url="http://localhost")
     page, found = site.get("/health").text, site.get("/api/v1/health").json()
-    assert all(text in page for text in ("it failed: no disk", "team-slack", "HTTP 500", "web-1&lt;b&gt;"))
+    assert all(text in page for text in ("it failed: no disk", "slack #team", "HTTP 500", "web-1&lt;b&gt;"))
     [service] = found["services"]
     assert (found["healthy"], service["silent"], service["agents"][0]["host"]) == (False, True, "web-1<b>")
     assert service["samples_per_second"] == pytest.approx(17640 / 600, rel=0.02)
