@@ -1,5 +1,8 @@
 # Copy to .github/workflows/. Each push to main adds a run to the history, and each pull request is compared with it.
 #
+# perfsift is not on PyPI. Set the repository variable PERFSIFT_SOURCE to where your copy is: a git URL with a commit,
+# as in git+https://HOST/OWNER/perfsift@COMMIT, or a path in this checkout.
+#
 # The store lives in the Actions cache, which pull requests can read but not change. GitHub drops a cache that is unused
 # for a week; to keep the history for good, set `store: s3://...` in pipeline.yaml and remove the cache steps.
 name: Benchmarks
@@ -26,7 +29,13 @@ jobs:
         with:
           python-version: "3.12"
       - name: Install
-        run: pip install perfsift pytest-benchmark .
+        env:
+          SOURCE: ${{ vars.PERFSIFT_SOURCE }}
+        run: | # in an environment of its own, so that its libraries do not replace those that are measured
+          python -m venv "$RUNNER_TEMP/perfsift"
+          "$RUNNER_TEMP/perfsift/bin/pip" install "${SOURCE:?Set the repository variable PERFSIFT_SOURCE}"
+          ln -s "$RUNNER_TEMP/perfsift/bin/perfsift" "$(dirname "$(command -v python)")/perfsift"
+          pip install pytest-benchmark .
       - name: Run the benchmarks
         run: pytest --benchmark-only --benchmark-json bench.json
 
@@ -46,12 +55,15 @@ jobs:
           key: perfsift-${{ github.run_id }}-${{ github.run_attempt }}
 
       - name: Compare with the base branch
+        id: compare
         if: github.event_name == 'pull_request'
         run: >
           perfsift results compare bench.json --repo . --min-change 5% --summary "$GITHUB_STEP_SUMMARY"
           --fail-on-regression --allow-missing-baseline
       - name: Comment on a regression
-        if: failure() && github.event.pull_request.head.repo.full_name == github.repository
+        if: >-
+          failure() && steps.compare.outcome == 'failure'
+          && github.event.pull_request.head.repo.full_name == github.repository
         env:
           GH_TOKEN: ${{ github.token }}
           NUMBER: ${{ github.event.pull_request.number }}

@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from perfsift.analysis import Detector
-from perfsift.detect.offline.hunter import EDivisive, Hunter
 from perfsift.detect.registry import create
-from perfsift.errors import EXIT_REGRESSION, ConfigError, PerfsiftError, TooLittleDataError, printable
+from perfsift.errors import EXIT_REGRESSION, ConfigError, InputError, PerfsiftError, TooLittleDataError, printable
 from perfsift.otava import grafana, slack
 from perfsift.otava.definitions import Definition
 from perfsift.otava.history import Findings, find_changes
@@ -146,6 +145,8 @@ def _remove_annotations(options: argparse.Namespace, settings: Settings, failure
 
 
 def _selection(options: argparse.Namespace) -> Selection:
+    if (options.last or 0) < 0:
+        raise InputError("--last takes a number of runs", "Give 1 or more.")
     given = {name: getattr(options, name) for name in Selection.__dataclass_fields__}
     given |= {name: parse_date(given[name], f"--{name}") for name in ("since", "until") if given[name]}
     given |= {name: [one.strip() for one in given[name].split(",")] for name in ("metrics", "attrs") if given[name]}
@@ -154,13 +155,13 @@ def _selection(options: argparse.Namespace) -> Selection:
 
 def _detector(options: argparse.Namespace) -> Detector:
     if options.method:
-        return create(options.method, {})
+        return create(options.method)
     if (options.orig_edivisive or "").casefold() in ("false", "no", "0"):
         log.warning("as in Otava, any value switches --orig-edivisive on, even %s", options.orig_edivisive)
-    return (
-        EDivisive(options.p_value)
-        if options.orig_edivisive
-        else Hunter(options.window, options.p_value, options.magnitude)
+    if options.orig_edivisive:
+        return create("e-divisive", {"max_pvalue": options.p_value})
+    return create(
+        "hunter", {"window": options.window, "max_pvalue": options.p_value, "min_magnitude": options.magnitude}
     )
 
 

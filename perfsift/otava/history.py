@@ -86,7 +86,7 @@ def _comparisons(history: History, metric: str, detector: Detector) -> list[Comp
     if isinstance(detector, Hunter):
         return detector.comparisons(values)
     analysis = analyze(Measurements("", metric, history.values[metric], [Run()] * len(history.times)), detector)
-    if analysis.problem and len(values) > getattr(detector, "MOST_POINTS", len(values)):
+    if analysis.problem and len(values) > getattr(detector, "most_points", len(values)):
         raise InputError(analysis.problem, "Choose fewer runs with --last.", metric)
     edges = [0, *(shift.point.index for shift in analysis.shifts), len(values)]
     return [compare(values, *edges[at : at + 3]) for at in range(len(edges) - 2)]

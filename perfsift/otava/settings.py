@@ -74,7 +74,8 @@ class Settings:
     def service(self, key: str, default: str | None = None) -> str:
         """A flag beats the environment, which beats the file. For Hunter the file comes before the environment."""
         section, _, name = key.partition(".")
-        written = str(self.section(section).get(name) or "")
+        if not isinstance(written := self.section(section).get(name) or "", str):
+            raise self._error("this must be a single value", "Put it in quotes.", key)
         variable = os.environ.get(SERVICE_KEYS[key])
         if given := self.flags.get(key) or (None if self.is_hunter and written else variable):
             return given

@@ -8,6 +8,8 @@ from rich.text import Text
 
 from perfsift.measurements import JudgedRun, Judgement
 from perfsift.report import markup
+from perfsift.report.as_json import VERSION
+from perfsift.report.scaling import readable
 from perfsift.report.terminal import text
 from perfsift.report.words import figure, relative_change
 from perfsift.units import counted
@@ -19,9 +21,9 @@ _MOST_TRACKS = 5
 
 
 def as_json(run: JudgedRun) -> str:
-    benchmarks = [asdict(one) | {"status": one.status, "change": one.relative} for one in run.judgements]
+    benchmarks = [asdict(one) | {"status": one.status, "relative": one.relative} for one in run.judgements]
     about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored, "open": run.open}
-    return json.dumps(about | {"benchmarks": benchmarks}, indent=2)
+    return json.dumps({"version": VERSION, **about, "benchmarks": benchmarks}, indent=2)
 
 
 def as_text(run: JudgedRun) -> list[Text]:
@@ -100,8 +102,10 @@ def _footer(run: JudgedRun) -> str:
 
 
 def _cells(one: Judgement) -> list[str]:
-    status, value = one.status.replace("-", " "), "" if one.value is None else figure(one.value, one.unit)
+    factor, unit = readable(one.value or 0, one.unit)
+    status, value = one.status.replace("-", " "), "" if one.value is None else figure(one.value * factor, unit)
     if one.value is None or not (base := one.baseline):
         return [status, one.metric, "", value, "", "", ""]
-    change, limits = relative_change(base.mean, one.value, one.unit), f"{figure(base.low)} to {figure(base.high)}"
-    return [status, one.metric, figure(base.mean, one.unit), value, change, limits, f"{base.runs:,}"]
+    change = relative_change(base.mean, one.value, one.unit)
+    limits = f"{figure(base.low * factor)} to {figure(base.high * factor)}"
+    return [status, one.metric, figure(base.mean * factor, unit), value, change, limits, f"{base.runs:,}"]

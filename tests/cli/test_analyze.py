@@ -149,7 +149,14 @@ def test_replicates_let_perfherder_judge_a_few_runs(analyze):
     rng = np.random.default_rng(0)
     for at, level in enumerate([1, 1, 1, 1.2, 1.2, 1.2]):
         times = (level + rng.normal(0, 0.01, 8)).tolist()
-        result = {"command": "build", "mean": np.mean(times), "median": np.median(times), "times": times}
+        result = {
+            "command": "build",
+            "mean": np.mean(times),
+            "median": np.median(times),
+            "times": times,
+            "user": 1,
+            "system": 0,
+        }
         Path(f"run{at}.json").write_text(json.dumps({"results": [result]}))
     words = *sorted(Path().glob("run*.json")), "--method", "perfherder"
     assert analyze(*words)["series"][0]["problem"].startswith("too little data")

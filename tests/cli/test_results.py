@@ -270,7 +270,7 @@ def test_a_regression_names_its_commit_and_is_announced_once(history, perfsift, 
     posts = []
     monkeypatch.setattr("httpx.request", lambda *_, **details: posts.append(details) or httpx.Response(200))
     monkeypatch.setenv("HOOK", "http://hook.invalid/")
-    Path("pipeline.yaml").write_text("notify: {webhook: [{url_env: HOOK}], max_age: 9000d}")
+    Path("pipeline.yaml").write_text("notify: {webhook: [{url_env: HOOK}], max_age: 3600d}")
     line = commits(41, changing=20)
     for length in (40, 41):
         history([1] * 20 + [1.2] * (length - 20), "--repo .", line)

@@ -10,6 +10,7 @@ from perfsift.analysis import Alert, AnalysisReport, Shift
 from perfsift.findings import Cause, Trace
 from perfsift.measurements import Measurements
 from perfsift.report.as_text import sparkline
+from perfsift.report.scaling import readable
 from perfsift.report.terminal import text
 from perfsift.report.titles import analysis_title, run_name, shift_verdict, short_revision, unjudged
 from perfsift.report.words import figure, relative_change, short_id
@@ -17,7 +18,7 @@ from perfsift.units import counted
 
 _STYLES = {"worse": "bold red", "better": "green", "recovered": "yellow"}
 _SIDE, _SIDE_RUNS = 10, 30  # a sparkline's bars on each side of the change, and the most runs that they show
-_WIDEST_NAME = 40
+_WIDEST_NAME = 40  # longer ones get a line of their own
 _MOST_CAUSES = 3
 
 
@@ -36,12 +37,14 @@ def _alert(alert: Alert, several_sources: bool) -> Iterator[Text]:
     surest, placed = min(alert.shifts, key=lambda member: member[1].span[1] - member[1].span[0])
     yield text(f"At {_run(surest, placed.point.index)}", "bold") + text(_doubt(surest, placed), "dim")
     names = [f"{series.source}: " * several_sources + series.metric for series, _ in alert.shifts]
-    width = min(max(map(cell_len, names)), _WIDEST_NAME)
+    width = max(map(cell_len, names))
     for name, (series, shift) in zip(names, alert.shifts, strict=True):
         verdict = shift_verdict(shift)
         size = relative_change(shift.before, shift.after, series.unit)
+        if width > _WIDEST_NAME:
+            yield text(f"  {name}")
         yield Text.assemble(
-            text(f"  {name}{' ' * (width - cell_len(name))}  "),
+            text("    " if width > _WIDEST_NAME else f"  {name}{' ' * (width - cell_len(name))}  "),
             _sparkline(series, shift, _STYLES[verdict]),
             text(f"  {size} {verdict}", _STYLES[verdict]),
             text(f"  {_levels(series, shift)}"),
@@ -74,8 +77,10 @@ def _doubt(series: Measurements, shift: Shift) -> str:
 
 def _levels(series: Measurements, shift: Shift) -> str:
     low, high = (relative_change(shift.before, shift.before + end, series.unit) for end in shift.interval)
-    digits = next((n for n in range(4, 15) if figure(shift.before, "", n) != figure(shift.after, "", n)), 4)
-    words = f"{figure(shift.before, '', digits)} → {figure(shift.after, series.unit, digits)}"
+    factor, unit = readable(shift.before, series.unit)
+    before, after = shift.before * factor, shift.after * factor
+    digits = next((n for n in range(4, 15) if figure(before, "", n) != figure(after, "", n)), 4)
+    words = f"{figure(before, '', digits)} → {figure(after, unit, digits)}"
     notes = [f"95%: {low} to {high}"] * (low != high) + ["gradually"] * shift.point.gradual
     if shift.point.detected is not None:
         notes.append(f"noticed {counted(shift.point.detected - shift.point.index, 'run')} later")

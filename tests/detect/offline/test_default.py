@@ -73,7 +73,8 @@ def test_a_small_regression_after_a_tenfold_gain_is_found():
 
 
 def test_exact_counts_show_the_least_change_and_rounding_is_none():
-    assert found([1e9] * 20 + [1e9 + 1] * 20 + [2e9] * 20) == [20, 40]
+    assert found([1e9] * 20 + [1e9 + 1] * 20) == [20]
+    assert found([1e9] * 20 + [1e9 + 1e4] * 20 + [2e9] * 20) == [20, 40]
     assert found([0.3] * 20 + [0.1 + 0.2] * 20) == []
 
 

@@ -1,5 +1,6 @@
 """hyperfine's --export-json."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         isinstance(row, dict) and {"user", "system"} <= row.keys() for row in rows
     ):
         return None
-    results = []
+    results, uses = [], Counter(row["command"] for row in rows)
     for row in rows:
         command = name(row["command"])
-        if [other["command"] for other in rows].count(row["command"]) > 1:  # a parameter that only the set-up uses
+        if uses[row["command"]] > 1:  # a parameter that only the set-up uses
             command += "".join(f" {key}={value}" for key, value in (row.get("parameters") or {}).items())
         results.append(Result(command, number(row.get("median", row.get("mean"))), "s", numbers(row.get("times"))))
     return Snapshot(results)
