@@ -52,14 +52,17 @@ class Noise:
     """One series' noise, learnt from its first `history` bins for comparing stretches of about `compared` bins."""
 
     def __init__(self, series: Series, history: int, compared: int) -> None:
+        known = slice(0, history)
+        if (born := int(np.argmax(series.exposure > 0))) > history - compared > 0:  # new code has only its own days
+            known, history = slice(born, None), len(series.exposure) - born
         length = block_length(history, compared)
         self.series = series
-        self.usual = float(dispersion(running(series.counts[:history]), running(series.exposure[:history]), length))
+        self.usual = float(dispersion(running(series.counts[known]), running(series.exposure[known]), length))
         # Poisson's part of the variance is known, and only the rest is estimated (Satterthwaite). Slow noise has
         # heavy tails, so that estimate counts for fewer blocks than it has.
         blocks, estimated = history / length - 1, max(1 - 1 / self.usual, 0.4)
         self.degrees_of_freedom = max(min(_BLOCK_WORTH * blocks, _MOST_BLOCKS) / estimated**2, 2)
-        self._usual_exposure = _typical(series.exposure[:history])
+        self._usual_exposure = _typical(series.exposure[known])
 
     def dispersion(self, rows: Rows) -> float:
         """What lies beyond Poisson's noise is proportional to the level, so it weighs more with more samples."""

@@ -82,7 +82,8 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))
     plausible = likelihood > 1e-6
     onset = Onset(windows.bins.times[plausible], likelihood[plausible], windows.bins.width)
-    return Rise(start, settled, _calm(before, levels), _calm(after, levels), onset, levels, since, variance)
+    before, after = (_telling(rows, series, levels) for rows in (before, after))
+    return Rise(start, settled, before, after, onset, levels, since, variance)
 
 
 @lru_cache(4)
@@ -96,8 +97,11 @@ def _shapes(windows: Windows) -> tuple[Ints, Ints]:
     return starts, lengths
 
 
-def _calm(rows: Mask, levels: Levels) -> Mask:
-    return calm if (calm := rows & ~levels.transient).any() else rows
+def _telling(rows: Mask, series: Series, levels: Levels) -> Mask:
+    """Without transients, and without the hours in which a nightly job does not run, as far as any bins are left."""
+    for wanted in (~levels.transient, series.exposure > 0):
+        rows = rows & wanted if (rows & wanted).any() else rows
+    return rows
 
 
 def _fit(counts: Floats, exposure: Floats, start: int, end: int) -> float:

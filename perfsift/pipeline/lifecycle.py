@@ -71,6 +71,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
             and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
             and job.as_of > earlier.reported
             and candidate.error < earlier.error
+            and candidate.size > _SAME_GROWTH * earlier.size
         ):
             return updated
         return replace(earlier, merged=_without(others, earlier.subroutine))

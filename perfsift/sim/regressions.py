@@ -55,6 +55,36 @@ def new_callee(plan: Plan) -> None:
     plan.regression(release, cause, size, caller, callee)
 
 
+def new_call(plan: Plan) -> None:
+    """A function begins to call a helper that others already use."""
+    (caller, size, factor), release = plan.target(), plan.calendar.book()
+    helper = plan.words.one_of([one for one in plan.service.helpers if one not in caller.calls])
+    call = Call(caller.cost * (factor - 1) / cost_per_call(helper))
+    cause = plan.commit(release, lambda: plan.program.edit(caller).calls.update({helper: call}))
+    plan.regression(release, cause, size, caller)
+
+
+def nightly_job(plan: Plan) -> None:
+    """It shows only when the job next runs, up to a day after its release."""
+    job = plan.service.nightly
+    note = _slow_down(plan, plan.target(plan.service.private[job], scale=2))
+    times = plan.curves.times
+    note.complete = int(times[(times > note.start) & (job.requests > job.requests.mean())][0])
+
+
+def beside_dip(plan: Plan) -> None:
+    """Shortly before it, code further down gets cheaper for half a day, for no reason."""
+
+    def free_below(function: Function) -> list[Function]:
+        return [one for one in function.below() if one in plan.service.parent and plan.is_free(one)]
+
+    target = plan.target(function for function in plan.private if free_below(function))
+    below = max(free_below(target.function), key=plan.own_share)
+    plan.claim(below)
+    start = _slow_down(plan, target).start
+    plan.vary(Target(below, 0, 0.2), plan.curves.during(start - 2 * HOUR, 14 * HOUR))
+
+
 def loop(plan: Plan) -> None:
     """All of a function's callees are called more often."""
 

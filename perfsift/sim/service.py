@@ -159,10 +159,12 @@ class Service:
             "reindex_destinations": 0.15 * curves.recurring(DAY, 2.5 * HOUR),
             "settle_commissions": 0.1 * curves.recurring(WEEK, 14 * HOUR),
         }
-        self._hop(runner[-1], "run_task", "travel/worker/tasks.py").routes += [
+        worker = self._hop(runner[-1], "run_task", "travel/worker/tasks.py")
+        worker.routes += [
             self._entry(self.function(f"travel/{name.partition('_')[2]}/jobs.py", name), cpu, self._tree_size * 2 // 3)
             for name, cpu in jobs.items()
         ]
+        _, self.nightly, _ = worker.routes
 
     def upgrade(self, package: str) -> None:
         pins = dict(line.split("==2.") for line in self.program.texts["requirements.txt"].splitlines())

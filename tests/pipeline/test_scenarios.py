@@ -27,6 +27,14 @@ def test_each_regression_gets_one_report_with_its_cause_and_look_alikes_get_none
         )
 
 
+@pytest.mark.parametrize("event", ["nightly_job", "new_call", "beside_dip"])
+def test_a_regression_that_hides_well_is_found(trial, event):
+    fleet = trial(event)
+    [planted] = fleet.planted
+    scores = scores_of(fleet, fleet.scan(planted.complete + 10 * HOUR, planted.start))
+    assert (scores.recall, scores.precision, scores.cause_first) == (1, 1, 1)
+
+
 def test_an_id_outlives_later_scans_and_the_recovery(trial):
     fleet = trial("fixed_later")
     [planted] = fleet.planted

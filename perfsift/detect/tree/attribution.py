@@ -17,7 +17,7 @@ from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
 from perfsift.detect.shape import Rise
 from perfsift.detect.tree.call_tree import Contrast
-from perfsift.detect.tree.hypotheses import Hypotheses, Kind, is_whole, timely
+from perfsift.detect.tree.hypotheses import Hypotheses, Kind, fits_better, is_whole, timely
 from perfsift.detect.tree.moved_cost import find_exchange
 from perfsift.detect.tree.sizing import has_changed, net_of_moved_cost, sized
 from perfsift.detect.tree.traffic_shifts import as_traffic, judge_dispatcher
@@ -30,7 +30,6 @@ _MOST_CLIMBS = 30
 _LEAST_PART = 0.05
 _CLEAR_GAIN = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
 _LEAST_GAIN = 6
-_SECOND_CAUSE = 12  # in chi-squared units
 _ONE_OWNER = 0.9
 
 
@@ -99,7 +98,7 @@ class Tracer:
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
             best = self._first_of_two(best, considered, contrast, prior)
-            chosen = self.hypotheses.stacks(best) & considered
+            best, chosen = self.hypotheses.narrowed(best, contrast, considered)
             if (chosen == rows).all():
                 self._adopt(best, chosen, look, contrast)
             else:
@@ -138,7 +137,7 @@ class Tracer:
         _, other = self._likeliest(
             parts & (hypotheses.sum(samples * rest) > _ONE_OWNER * inside), rest, contrast, prior
         )
-        return first if one and one + other > 1.05 * whole + _SECOND_CAUSE else hypothesis
+        return first if one and fits_better(one + other, whole) else hypothesis
 
     def _likeliest(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
         """The hypothesis with the best posterior odds, and its squared score; 0 if none has risen."""

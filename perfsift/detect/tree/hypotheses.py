@@ -31,6 +31,8 @@ _IF_NOT_OURS = -1.0
 
 _NEAR_SLACK = 1.5  # a few bins are noisy, so they only overrule a clear disagreement
 _WHOLE = 0.9
+_MOST = 0.8
+_EXTRA_FREEDOM = 12  # in chi-squared units
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,22 @@ class Hypotheses:
         by_leaf = sets @ sparse.csr_array((information, leaf, np.arange(len(leaf) + 1)))
         return ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
 
+    def narrowed(self, hypothesis: int, contrast: Contrast, alive: Mask) -> tuple[int, Mask]:
+        """It and its stacks; or, where one function below it has all of the change, that function's part of them.
+
+        Shared code may get slower for the input of only one caller, which is no rise of all that the caller does.
+        """
+        owner, rows = self.tree.owner, self.stacks(hypothesis) & alive
+        if self.kind[hypothesis] <= Kind.OWN:
+            return hypothesis, rows
+        changes = np.bincount(owner[rows], contrast.change[rows]) * np.sign(contrast.change[rows].sum())
+        own = self.find(self.tree.stacks.frames[int(changes.argmax())], "own", None)
+        if own is None or changes.max() < _MOST * changes.sum():
+            return hypothesis, rows
+        rest = rows & (owner != changes.argmax())
+        whole, part = (self._scores(self.sets[[hypothesis]], contrast, some)[0] for some in (alive, alive & ~rest))
+        return (own, rows & ~rest) if fits_better(part**2, whole**2) else (hypothesis, rows)
+
     def calls_added(self, touch: Touch) -> list[int]:
         """The hypotheses about calls that an edit's new lines make."""
         stacks = self.tree.stacks
@@ -122,6 +140,11 @@ class Hypotheses:
         odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
         prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.ours[self.frame]
         return prior
+
+
+def fits_better(gain: float, simpler: float) -> bool:
+    """Whether a squared score beats that of a simpler explanation by more than chance and the model's faults."""
+    return gain > 1.05 * simpler + _EXTRA_FREEDOM
 
 
 def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:

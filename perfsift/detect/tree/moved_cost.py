@@ -11,7 +11,7 @@ import numpy as np
 
 from perfsift.calls import NO_CALLER
 from perfsift.detect.domains import Domains
-from perfsift.detect.tree.call_tree import Contrast
+from perfsift.detect.tree.call_tree import CallTree, Contrast
 from perfsift.detect.tree.hypotheses import Hypotheses, Kind
 from perfsift.findings import Touch
 from perfsift.model import Mask
@@ -49,8 +49,8 @@ def find_exchange(
 ) -> Exchange | None:
     """None if nothing related to the gainer fell.
 
-    `touches` are the edits released when the rise of `rows` began. `confirms` says whether some stacks changed by more
-    than their own history's noise, which may be far above the usual.
+    `touches` are the edits released when the rise of `rows` began. `confirms` says whether some stacks changed at
+    that time, by more than their own history's noise, which may be far above the usual.
     """
     tree, frames, number = hypotheses.tree, hypotheses.tree.stacks.frames, hypotheses.tree.stacks.number
     gain = contrast.change[rows].sum()
@@ -64,6 +64,7 @@ def find_exchange(
 
     givers = [number[frame] for frame in _declared_givers(edits, {frames[frame] for frame in own_frames})]
     gainers, losers = rows.copy(), np.isin(tree.owner, givers) & alive & ~rows
+    alive = alive & ~_changed_by_others(tree, rows, touches, edits)
     doubted = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
         net, free = contrast.change[gainers | losers].sum(), alive & ~gainers & ~losers
@@ -85,16 +86,24 @@ def find_exchange(
         partner = int(np.argmax(scores - 1e-6 * hypotheses.kind))
         if scores[partner] < _LEAST_SCORE:
             break
-        theirs = hypotheses.stacks(partner) & free
+        narrowest, theirs = hypotheses.narrowed(partner, contrast, free)
         if confirms and not confirms(theirs):
-            doubted[partner] = True
+            doubted[partner] = narrowest == partner
+            alive = alive if narrowest == partner else alive & ~theirs
         elif net < 0:
             gainers |= theirs
         else:
             losers |= theirs
-            givers.append(_giver(hypotheses, partner, free))
+            givers.append(_giver(hypotheses, narrowest, free))
     names = tuple(dict.fromkeys(frames[giver] for giver in givers))
     return Exchange(gainers, losers, names) if givers else None
+
+
+def _changed_by_others(tree: CallTree, rows: Mask, touches: Sequence[Touch], edits: Sequence[Touch]) -> Mask:
+    """The stacks through code that only another commit of the release edited. What happens there is its doing."""
+    others = {touch.frame for touch in touches} - {touch.frame for touch in edits} if edits else set()
+    shared = tree.stacks.flat[rows[tree.stacks.stack_at]]
+    return tree.containing(np.setdiff1d([tree.stacks.number[frame] for frame in others], shared).astype(int))
 
 
 def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:

@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from perfsift.config import Scan
 from perfsift.detect.examine import examine
 from perfsift.detect.glance import LEAST_SCORE
-from perfsift.detect.noise import Noise
-from perfsift.detect.series import Series
+from perfsift.detect.noise import Noise, rise_score
+from perfsift.detect.segments import CUT_PENALTY
+from perfsift.detect.series import Series, running
 from perfsift.detect.shape import Rise
 from perfsift.detect.tree.call_tree import CallTree, Contrast
 from perfsift.detect.tree.moved_cost import Exchange
@@ -14,6 +17,9 @@ from perfsift.detect.tree.traffic_shifts import shows_in_plain_share
 from perfsift.findings import Candidate, Verdict
 from perfsift.frames import split_frame
 from perfsift.model import Mask
+
+_PLAUSIBLE = 0.01
+_SAME_TIME = 0.9  # of the best step's fit: a roll-out is no clean step
 
 
 def net_of_moved_cost(
@@ -33,13 +39,23 @@ def net_of_moved_cost(
 
 
 def has_changed(tree: CallTree, rise: Rise, rows: Mask) -> bool:
-    return abs(_Net(tree.series(rows), rise).score) >= LEAST_SCORE
+    """Whether these stacks changed by more than their noise, and just when the rise came."""
+    net, bins = _Net(tree.series(rows), rise), np.flatnonzero(rise.before | rise.after)
+    if abs(net.score) < LEAST_SCORE:
+        return False
+    counts, exposure = running(net.series.counts[bins]), running(net.series.exposure[bins])
+    scores = np.sign(net.score) * rise_score(counts, exposure, counts[-1] - counts, exposure[-1] - exposure)
+    gains = np.maximum(scores, 0) ** 2 / net.dispersion
+    starts = rise.onset.times[rise.onset.likelihood > _PLAUSIBLE]
+    first, last = np.searchsorted(tree.windows.bins.times[bins], [starts[0], starts[-1]])
+    then = gains[max(min(first, rise.before.sum()) - 1, 0) : max(last, rise.before.sum()) + 2].max()
+    return bool(then > _SAME_TIME * gains.max() - CUT_PENALTY)
 
 
 class _Net:
     def __init__(self, series: Series, rise: Rise) -> None:
         noise = Noise(series, series.windows.analysis, int(rise.after.sum()))
-        self.series = series
+        self.series, self.dispersion = series, noise.dispersion(rise.after)
         self.size = series.level(rise.after) - series.level(rise.before)
         self.error = noise.error(rise.before, rise.after)
         self.score = noise.score(rise.before, rise.after)
