@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from perfsift.config import Scan
 from perfsift.detect.glance import LEAST_SCORE, Glance, glance_at
 from perfsift.detect.noise import Noise
-from perfsift.detect.persistence import judge_echo, judge_persistence, rebound
+from perfsift.detect.persistence import brief_run, judge_echo, judge_persistence, rebound
 from perfsift.detect.seasonality import PERIODS, decompose, without_season
 from perfsift.detect.segments import shape_variance
 from perfsift.detect.series import Series
@@ -55,7 +55,7 @@ class Examination:
             verdicts=self.verdicts,
             onset=rise.onset,
             trace=windows.trace(series.values),
-            unless_caused=rebound(series, rise),
+            unless_caused=rebound(series, rise) or brief_run(series, rise),
         )
 
 

@@ -13,6 +13,7 @@ from perfsift.units import format_duration
 _LEAST_LATE_SCORE = 2.5  # the later half must show the rise by itself
 _GONE_ODDS = 6.0  # in chi-squared units: twenty to one for the old level
 _FADING_SIGNIFICANCE = 0.005
+_ENOUGH_RUNNING = 0.75
 _FADED = 0.4
 _STILL_FALLING_SCORE = 2.0
 
@@ -69,6 +70,13 @@ def judge_echo(series: Series, rise: Rise) -> Verdict | None:
             if echo > size / 2:
                 reason = f"it rose alike {format_duration(period)} earlier, as a {name} season does"
                 return Verdict("seasonality", False, reason, {"earlier_rise": echo})
+    return None
+
+
+def brief_run(series: Series, rise: Rise) -> Verdict | None:
+    """The innocent reading of a rise in code that has hardly run since, as a nightly job has not."""
+    if np.count_nonzero(series.exposure[rise.start :]) < series.windows.lasting * _ENOUGH_RUNNING:
+        return Verdict("went-away", False, "it has hardly run since, and no change accounts for it")
     return None
 
 

@@ -75,6 +75,8 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
 
     best = int(scores.argmax())
     start, settled, since = int(starts[best]), int(starts[best] + lengths[best]) - 1, int(origins[best])
+    start += int(np.argmax(series.exposure[start:] > 0))  # a nightly job shows a change only as it next runs
+    settled = max(settled, start)
     new_from = max(start, min(settled, size - windows.lasting))
     old_from = max(since, start - _BASELINE_LENGTHS * max(size - new_from, windows.recent))
     index, likelihood = np.arange(size), np.zeros(size)

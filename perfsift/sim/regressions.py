@@ -67,7 +67,10 @@ def new_call(plan: Plan) -> None:
 def nightly_job(plan: Plan) -> None:
     """It shows only when the job next runs, up to a day after its release."""
     job = plan.service.nightly
-    note = _slow_down(plan, plan.target(plan.service.private[job], scale=2))
+    costs = {one: job.calls[one].times * one.cost for one in plan.free(plan.service.private[job]) if one in job.calls}
+    function = max(costs, key=costs.__getitem__)
+    plan.claim(function)
+    note = _slow_down(plan, Target(function, 3 * costs[function] * job.requests.mean() / plan.usual_cpu, 4))
     times = plan.curves.times
     note.complete = int(times[(times > note.start) & (job.requests > job.requests.mean())][0])
 
