@@ -15,9 +15,8 @@ from benchmark_series import histories
 from perfsift.detect import registry
 from perfsift.detect.offline.scoring import matched
 from perfsift.detect.voting import Vote
-from perfsift.pipeline.analysis.evaluating import evaluate, read_labelled
+from perfsift.pipeline.analysis.evaluating import MARGIN, evaluate, read_labelled
 
-MARGIN = 5
 LONGEST = 45  # seconds: a cell that the method's speed says would take longer is left empty
 
 

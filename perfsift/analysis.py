@@ -60,6 +60,7 @@ class Analysis:
     series: Measurements
     shifts: Sequence[Shift] = ()
     problem: str = ""
+    drift: Shift | None = None  # how far the level has crept since the last change, or since the first run
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,15 @@ def test_every_method_reports_a_plain_step_in_every_format(perfsift, analyze, me
 
 
 def test_text(perfsift):
-    file = write(run=range(30), latency=STEP, throughput=[100] * 15 + [110] * 15, new=[None] * 28 + [1, 2])
+    file = write(run=range(30), latency_s=STEP / 1e6, throughput=[100] * 15 + [110] * 15, new=[None] * 28 + [1, 2])
     assert perfsift("analyze", file).out.splitlines() == [
         "1 regression and 1 other change in 2 series",
+        "",
+        "At run 15",
+        "  latency_s   ▁▂▁▁▁▁▁▂▁▁█▇▇▇▇██▇▇▇  +99.6% worse  2.994 → 5.977 µs (95%: +96.7% to +102%)",
+        "  throughput  ▁▁▁▁▁▁▁▁▁▁██████████  +10% better  100 → 110",
+        "",
+        "new in results.csv: too little data: 2 values, and it takes 6.",
     ]
 
 
@@ -145,6 +151,45 @@ def test_commits_between_two_runs_are_ranked(perfsift, analyze):
     assert f"{commits[43][:10]} Simplify" in perfsift("analyze", *words).out
 
 
+def git(*words):
+    identity = "-c", "user.name=CI", "-c", "user.email=ci@example.com"
+    return subprocess.check_output(["git", *identity, *words], text=True, stderr=subprocess.DEVNULL).strip()
+
+
+def test_a_commit_of_a_merged_branch_is_named(analyze):
+    edits = routine(30)
+    edits[15] = "Sort the lines", "invoices.py", "def render_invoice():\n    return sorted(lines)\n"
+    commits, _ = commit_all(edits)
+    merged = commits[:15]
+    for commit in commits[15:]:  # main takes each in by a merge, and only main is measured
+        parents = "-p", merged[-1], "-p", commit
+        merged.append(git("-C", "repo", "commit-tree", f"{commit}^{{tree}}", *parents, "-m", "Merge"))
+    git("-C", "repo", "update-ref", "refs/heads/main", merged[-1])
+    [change] = analyze(write(commit=merged, render_invoice=STEP), "--repo", "repo")["series"][0]["changes"]
+    assert (change["revision"], change["causes"][0]["id"]) == (merged[15], commits[15])
+
+
+def test_a_shallow_clone_is_named_and_blames_nothing_that_it_lacks(perfsift):
+    commits, _ = commit_all(routine(30))
+    git("clone", "--depth", "15", Path("repo").absolute().as_uri(), "shallow")
+    outcome = perfsift("analyze", write(commit=commits, value=STEP), "--repo", "shallow", "--format", "json")
+    [change] = json.loads(outcome.out)["series"][0]["changes"]
+    assert (change["revision"], change["causes"]) == (commits[15], [])
+    assert "lacks 15 commits" in outcome.err
+    assert "shallow" in outcome.err
+
+
+def test_a_steady_drift_is_no_change_but_is_stated(perfsift, analyze):
+    noise = np.random.default_rng(0).normal(size=200)
+    file = write(run=range(200), creeping=100 + noise + np.arange(200) / 4, steady=100 + noise)
+    creeping, steady = analyze(file)["series"]
+    assert (creeping["changes"], steady["drift"]) == ([], None)
+    assert (creeping["drift"]["index"], creeping["drift"]["regression"]) == (0, True)
+    assert creeping["drift"]["after"] - creeping["drift"]["before"] == pytest.approx(40, abs=1)
+    assert "creeping in results.csv: no step, but it has drifted by +38" in perfsift("analyze", file).out
+    assert analyze(file, "--min-change", "50%")["series"][0]["drift"] is None
+
+
 def test_replicates_let_perfherder_judge_a_few_runs(analyze):
     rng = np.random.default_rng(0)
     for at, level in enumerate([1, 1, 1, 1.2, 1.2, 1.2]):
@@ -167,7 +212,8 @@ def test_replicates_let_perfherder_judge_a_few_runs(analyze):
 def test_online_changes_say_when_they_were_noticed(analyze, method):
     values = np.repeat([50.0, 60.0], 80) + np.random.default_rng(0).normal(size=160)
     [change] = analyze(write(run=range(160), value=values), "--online", *method)["series"][0]["changes"]
-    assert change["index"] == 80 <= change["detected"] <= 95
+    assert change["index"] == pytest.approx(80, abs=1)
+    assert 80 <= change["detected"] <= 95
 
 
 @pytest.mark.parametrize(

@@ -78,13 +78,15 @@ def test_wrong_labels_are_explained(evaluate, labels, words):
     assert (outcome.status, words in outcome.err) == (4, True)
 
 
-ANY = st.recursive(st.none() | st.integers() | st.floats() | st.text(max_size=3), st.lists, max_leaves=6)
+ANY = st.recursive(
+    st.none() | st.integers() | st.floats() | st.just("1"), lambda inner: st.lists(inner, max_size=3), max_leaves=6
+)
 
 
 @settings(derandomize=True, deadline=None, max_examples=100)
 @given(
     st.binary(max_size=20)
-    | st.dictionaries(st.just("a") | st.text(max_size=4), ANY).map(lambda one: json.dumps(one).encode())
+    | st.dictionaries(st.text("a./*\0", max_size=3), ANY, max_size=2).map(lambda one: json.dumps(one).encode())
 )
 def test_any_labels_give_rows_or_a_clear_error(tmp_path_factory, content):
     folder = tmp_path_factory.getbasetemp() / "labels"

@@ -196,6 +196,19 @@ def test_the_baseline_ends_where_the_branch_began(results, history):
     assert "no branch is checked out" in results("add", sort_s=2).err
 
 
+def test_a_rewritten_base_is_named(results, history):
+    history([1] * 10, commits=commits(10))
+    git("checkout", "-q", "--orphan", "rewritten")
+    git("commit", "--allow-empty", "-m", "Start again")
+    outcome = results("compare --repo . --fail-on-regression", sort_s=1)
+    assert (outcome.status, "history was rewritten" in outcome.err) == (8, True)
+
+
+def test_tiny_times_are_shown_in_a_readable_unit(results, history):
+    history([2e-6] * 10, noise=[0] * 10)
+    assert re.search(r"2 µs +3 µs +\+50% +1.98 to 2.02", results("compare --branch fix", sort_s=3e-6).out)
+
+
 def test_rebased_history_is_ordered_by_ancestry(perfsift, caplog):
     line = commits(30)
     days = np.random.default_rng(0).permutation(30) + 1

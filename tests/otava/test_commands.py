@@ -251,6 +251,10 @@ def test_a_flag_beats_the_environment_which_beats_the_file(monkeypatch):
     [
         ("analyze nothing", None, "no test or group 'nothing'"),
         ("analyze api --since 2026-13-45", None, "--since: '2026-13-45' is not a date"),
+        ("analyze api --window 1", None, "window must be at least 2"),
+        ("analyze api -P 0 --orig-edivisive true", None, "max_pvalue must be above 0"),
+        ("analyze api --last -3", None, "--last takes a number"),
+        ("analyze shop", ("otava.yaml", "\ntests:", "\ngraphite: {url: [a]}\ntests:"), "must be a single value"),
         ("analyze api --metrics nothing", None, "none of these metrics"),
         ("analyze api --branch main", None, "there is no column 'branch'"),
         ("analyze branches", None, "several branches ('fix', 'main')"),
@@ -292,6 +296,12 @@ def test_other_methods_and_the_gate(otava, flags):
     assert (outcome.status, changes(outcome)) == (3, [("rps", 20)])
 
 
+def test_a_test_that_is_too_long_for_its_method_is_a_failure(otava):
+    write_rows("odd.csv", ["day", "rps"], [(TIMES[0] + n, n % 7) for n in range(3001)], ";")
+    outcome = otava("analyze plain --orig-edivisive true")
+    assert (outcome.status, "too much data" in outcome.err) == (1, True)
+
+
 def test_regressions_compares_stable_stretches(otava):
     worse = otava("regressions api --since-commit c3 --fail-on-regression")
     assert worse.status == 3
@@ -302,13 +312,21 @@ def test_regressions_compares_stable_stretches(otava):
 
 @settings(derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck), database=None)
 @given(
-    st.sampled_from([("otava.yaml", "api"), ("otava.yaml", "web"), ("runs.json", "web"), ("latencies.csv", "disk")]),
+    st.sampled_from(
+        [
+            ("otava.yaml", "api"),
+            ("otava.yaml", "web"),
+            ("odd.csv", "plain"),
+            ("runs.json", "web"),
+            ("latencies.csv", "disk"),
+        ]
+    ),
     st.integers(0, 400),
     st.sampled_from(["", "[", "{", "}", ": ", "null", "&a ", "*a", "${", '"', ",", "\n", "-1e999", "[]", "=", "? "]),
 )
 def test_any_damage_gives_a_result_or_a_clear_error(otava, case, at, junk):
     path, text = Path(case[0]), Path(case[0]).read_text()
     path.write_text(text[:at] + junk + text[at + at % 7 :])
-    outcome = otava(f"list-metrics {case[1]}")
+    outcome = otava(f"analyze {case[1]} --last 12 --output json" if case[1] != "api" else "list-metrics api")
     path.write_text(text)
     assert outcome.status == ("error: " in outcome.err)

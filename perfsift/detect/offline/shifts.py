@@ -14,6 +14,7 @@ _MOST_CORRELATION = 0.9
 _REACH = 10  # the runs on each side among which a change may be misplaced
 _UNLIKELY = 2 * math.log(20)  # the misfit at which a place is twenty times less likely than the one found
 _NEAR, _NEAR_ON_SLOPE = 30, 8
+_LEAST_PART, _LEAST_DRIFT, _SURE_DRIFT = 4, 0.01, 2.5  # in runs, of the level, and in half-widths of the interval
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def size_shifts(values: Floats, points: Sequence[ChangePoint], higher_is_better:
     """`values` has no gaps, and `points` are distinct and in order."""
     if not points:
         return []
-    unit = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)  # keeps squares in range, and rounds nothing
+    unit = _unit_of(values)
     values = values / unit
     edges = [0, *(point.index for point in points), len(values)]
     shifts = []
@@ -72,7 +73,26 @@ def size_shifts(values: Floats, points: Sequence[ChangePoint], higher_is_better:
         span = point.index - 1 - earlier, point.index + later
         interval = (change - margin) * unit, (change + margin) * unit
         shifts.append(Shift(point, before.mean * unit, after.mean * unit, interval, worse, span))
-    return [replace(shift, recovered=_recovered(shift, shifts[at + 1 :])) for at, shift in enumerate(shifts)]
+    return [replace(shift, recovered=_recovered(shift, shifts[-1])) for shift in shifts]
+
+
+def size_drift(values: Floats, points: Sequence[ChangePoint], higher_is_better: bool) -> Shift | None:
+    """How far the level has moved after the last of the `points`, from the first fifth of that stretch to the last."""
+    last = points[-1] if points else ChangePoint(0)
+    if last.gradual or (part := (len(values) - last.index) // 5) < _LEAST_PART:  # a gradual one is sized to the end
+        return None
+    unit = _unit_of(values)
+    before, after = level_of(values[last.index :][:part] / unit), level_of(values[-part:] / unit)
+    change, margin = after.mean - before.mean, _margin(before, after)
+    if abs(change) <= max(_SURE_DRIFT * margin, _LEAST_DRIFT * abs(before.mean)):
+        return None
+    point, interval = ChangePoint(last.index, gradual=True), ((change - margin) * unit, (change + margin) * unit)
+    return Shift(point, before.mean * unit, after.mean * unit, interval, (change < 0) == higher_is_better)
+
+
+def _unit_of(values: Floats) -> float:
+    """A power of two, which keeps squares in range and rounds nothing."""
+    return 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
 
 
 def _beside(values: Floats, count: int) -> Level:
@@ -107,11 +127,11 @@ def _doubt(values: Floats, own: Level, other: Level) -> int:
     return int(np.flatnonzero(misfit < _UNLIKELY).max(initial=-1)) + 1
 
 
-def _recovered(shift: Shift, later: Sequence[Shift]) -> bool:
+def _recovered(shift: Shift, last: Shift) -> bool:
     """Whether the last level has given back nine tenths of a regression, or all that can be told from noise."""
-    if not shift.regression or not later:
+    if not shift.regression or last is shift or shift.after == shift.before:
         return False
     change = shift.after - shift.before
-    left = (later[-1].after - shift.before) / change
-    noise = max(one.interval[1] - one.interval[0] for one in (shift, later[-1])) / 2 / abs(change)
+    left = (last.after - shift.before) / change
+    noise = max(one.interval[1] - one.interval[0] for one in (shift, last)) / 2 / abs(change)
     return left <= min(max(0.1, noise), 0.5)

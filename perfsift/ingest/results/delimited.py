@@ -13,6 +13,7 @@ from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import clean
 from perfsift.ingest.results.numbers import parse_cell
 from perfsift.ingest.results.quantities import is_unit
+from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Column, Table, distinct
 from perfsift.ingest.source import Source
 
@@ -47,6 +48,7 @@ def read_delimited(source: Source, lines: Sequence[str], given: str | None = Non
 
     header, units, start = _header(rows[:_HEAD_LINES], width)
     width = len(header)
+    check_cells(width * (len(rows) - start), source.name)
     kept = [
         index
         for index, row in enumerate(rows[start:], start)

@@ -13,10 +13,9 @@ import numpy as np
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.names import clean
+from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Column, Table, distinct
 from perfsift.ingest.source import Source
-
-MAX_CELLS = 200_000_000
 
 _START = re.compile(r"(?:\s*//.*\n)*\s*(?:\{\s*[\"}/]|\[\s*(?:[\[\]{\"/]|(?:-?[\d.eE+-]+|null|NaN)\s*[,\]]))")
 _TEXT = r'("(?:[^"\\\n]|\\.)*+"?)'
@@ -101,23 +100,28 @@ def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:
         if lists := {key: part for key, part in document.items() if isinstance(part, list) and part}:
             if not any(isinstance(part[0], dict) for part in lists.values()):
                 length = max(map(len, lists.values()))
+                check_cells(length * len(lists), source.name)
                 return {key: part + [None] * (length - len(part)) for key, part in lists.items()}
         elif parts and all(isinstance(part, dict) and all(map(str.isdecimal, part)) for part in parts):  # its default
             rows = dict.fromkeys(row for part in parts for row in part)
+            check_cells(len(rows) * len(parts), source.name)
             return {key: [part.get(row) for row in rows] for key, part in document.items()}
         document = [document]
     if not isinstance(document, list):
         return {"value": [document]}
     if document and all(isinstance(row, list) for row in document) and {type(one) for one in document[0]} == {str}:
         document = [dict(zip(document[0], row, strict=False)) for row in document[1:]]
-    records = [flat for row in document for flat in _flattened(row if isinstance(row, dict) else {"value": row})]
-    keys = dict.fromkeys(key for record in records for key in record)
-    if len(keys) * len(records) > MAX_CELLS:
-        raise InputError(f"these records make more than {MAX_CELLS:,} cells", "Split the file.", source.name)
+    records: list[Mapping[str, Any]] = []
+    keys: dict[str, Any] = {}
+    for row in document:
+        for record in _flattened(row if isinstance(row, dict) else {"value": row}, source):
+            records.append(record)
+            keys.update(record)
+            check_cells(len(keys) * len(records), source.name)
     return {key: [record.get(key) for record in records] for key in keys}
 
 
-def _flattened(record: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+def _flattened(record: Mapping[str, Any], source: Source) -> Iterator[Mapping[str, Any]]:
     """A row for each record inside this one, which lends them its own fields."""
     if not any(isinstance(value, dict | list) for value in record.values()):
         yield record
@@ -134,5 +138,6 @@ def _flattened(record: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
             own[key] = value
     if not inner:
         yield own
+    check_cells(len(own) * len(inner), source.name)
     for one in inner:
-        yield from ({**own, **flat} for flat in _flattened(one))
+        yield from ({**own, **flat} for flat in _flattened(one, source))

@@ -5,18 +5,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from perfsift.errors import InputError
-from perfsift.ingest.results.documents import MAX_CELLS, column_of
+from perfsift.ingest.results.documents import column_of
 from perfsift.ingest.results.names import clean
+from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Column, Table, distinct
 from perfsift.ingest.source import Source
 
 
 def read_parquet(source: Source) -> Table:
     try:
-        file = pq.ParquetFile(pa.BufferReader(source.data))
-        if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
-            raise InputError(f"this table has more than {MAX_CELLS:,} cells", "Split it.", source.name)
-        table = file.read().flatten()
+        about = pq.read_metadata(pa.BufferReader(source.data))
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_cells(sum(one.column(at).num_values for one in groups for at in range(one.num_columns)), source.name)
+        # A text that many rows repeat is held once.
+        texts = [at for at in range(about.num_columns) if about.schema.column(at).physical_type == "BYTE_ARRAY"]
+        table = pq.ParquetFile(pa.BufferReader(source.data), read_dictionary=texts).read().flatten()
         columns = list(map(_column, distinct([clean(name) for name in table.column_names]), table.columns))
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         reason = str(error).strip().partition("\n")[0]
@@ -31,8 +34,13 @@ def _column(heading: str, cells: pa.ChunkedArray) -> Column:
         cells, unit = cells.cast(pa.int64()), kind.unit
     elif pa.types.is_timestamp(kind):  # stored in UTC, whatever its zone
         return Column(heading, np.datetime_as_string(cells.to_numpy(), "us").tolist())
+    elif pa.types.is_dictionary(kind):
+        return column_of(heading, [cell for chunk in cells.chunks for cell in _looked_up(chunk)])
     elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)):
-        return column_of(
-            heading, cells.cast(kind.value_type).to_pylist() if pa.types.is_dictionary(kind) else cells.to_pylist()
-        )
+        return column_of(heading, cells.to_pylist())
     return Column(heading, cells.cast(pa.float64(), safe=False).to_numpy(), unit)
+
+
+def _looked_up(cells: pa.DictionaryArray) -> list[object]:
+    known = cells.dictionary.to_pylist()
+    return [None if code is None else known[code] for code in cells.indices.to_pylist()]

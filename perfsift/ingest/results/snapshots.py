@@ -13,6 +13,7 @@ from perfsift.errors import InputError
 from perfsift.ingest.results.names import clean
 from perfsift.ingest.results.numbers import LARGEST
 from perfsift.ingest.results.quantities import common_units, factor, is_higher_better
+from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.times import parse_times
 from perfsift.measurements import Measurements, Run
 
@@ -75,6 +76,7 @@ def join(source: str, snapshots: Sequence[Snapshot]) -> list[Measurements]:
         for row, snapshot in enumerate(own):
             for result in snapshot.results:
                 found.setdefault(result.metric, []).append((row, result))
+        check_cells(len(found) * len(runs), source)
         for metric, results in found.items():
             suffix = f" [{variant}]" if variant and len(variants) > 1 else ""
             series += series_of(source, metric + suffix, runs, results)

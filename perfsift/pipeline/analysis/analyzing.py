@@ -1,13 +1,13 @@
 """From benchmark results to sized changes and alerts."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from perfsift.analysis import Alert, Analysis, AnalysisReport, ChangePoint, Detector, ReplicateDetector, Shift
-from perfsift.detect.offline.shifts import size_shifts
+from perfsift.detect.offline.shifts import size_drift, size_shifts
 from perfsift.measurements import Measurements
 from perfsift.model import Floats, Ints
 from perfsift.units import counted
@@ -26,10 +26,15 @@ def analyze(series: Measurements, detector: Detector, min_change: float = 0, rec
         return Analysis(series, problem=f"too little data: {counted(len(values), 'value')}, and it takes {least}")
     if len(values) > (most := getattr(detector, "most_points", math.inf)):
         return Analysis(series, problem=f"too much data: {len(values):,} values, and this method takes {most:,}")
-    shifts = size_shifts(values, _change_points(series, rows, values, detector), series.higher_is_better)
-    large = (shift for shift in shifts if abs(shift.after - shift.before) >= min_change * abs(shift.before))
+    points = _change_points(series, rows, values, detector)
+
+    def large(shifts: Iterable[Shift]) -> list[Shift]:
+        return [_at_rows(one, rows) for one in shifts if abs(one.after - one.before) >= min_change * abs(one.before)]
+
     first = 0 if recent is None else len(series.values) - recent
-    return Analysis(series, [_at_rows(shift, rows) for shift in large if rows[shift.point.index] >= first])
+    shifts = [one for one in large(size_shifts(values, points, series.higher_is_better)) if one.point.index >= first]
+    drifts = large(filter(None, [size_drift(values, points, series.higher_is_better)]))
+    return Analysis(series, shifts, drift=next(iter(drifts), None))
 
 
 def _change_points(series: Measurements, rows: Ints, values: Floats, detector: Detector) -> list[ChangePoint]:
@@ -49,11 +54,14 @@ def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
     """Shifts at one revision are one alert, as in Perfherder. One of doubtful place joins an alert in its range."""
     shifts = [(analysis.series, shift) for analysis in analyses for shift in analysis.shifts]
     groups: dict[Hashable, list[tuple[Measurements, Shift]]] = {}
+    taken: set[tuple[Hashable, Measurements]] = set()
     for series, shift in sorted(shifts, key=lambda member: member[1].span[1] - member[1].span[0]):
         rows = sorted(range(shift.span[0] + 1, shift.span[1] + 1), key=lambda row: abs(row - shift.point.index))
         keys = (_key(series, row) for row in rows)
-        joined = (key for key in keys if key in groups and all(other is not series for other, _ in groups[key]))
-        groups.setdefault(next(joined, _key(series, shift.point.index)), []).append((series, shift))
+        joined = (key for key in keys if key in groups and (key, series) not in taken)
+        key = next(joined, _key(series, shift.point.index))
+        groups.setdefault(key, []).append((series, shift))
+        taken.add((key, series))
 
     def alert(members: list[tuple[Measurements, Shift]]) -> Alert:
         surest, shift = members[0]

@@ -18,6 +18,7 @@ from perfsift.ingest.results import Reading, read_results
 from perfsift.pipeline.analysis.analyzing import analyze
 from perfsift.units import counted
 
+MARGIN = 5  # runs by which a change may be off, as in the Mozilla study
 MOST_TRIALS = 10_000
 
 log = logging.getLogger(__name__)
@@ -46,8 +47,8 @@ def evaluate(
     found = [[shift.point for shift in analysis.shifts] for analysis in analyses]
     unjudged = sum(bool(analysis.problem) for analysis in analyses)
     if online:
-        return _by_alarms(method, settings, cases, found, 25 if margin is None else margin, unjudged)
-    margin = 5 if margin is None else margin
+        return _by_alarms(method, settings, cases, found, margin, unjudged)
+    margin = MARGIN if margin is None else margin
     each = [
         scoring.score(case.labels, [one.index for one in own], margin) for case, own in zip(cases, found, strict=True)
     ]
@@ -59,12 +60,13 @@ def _by_alarms(
     settings: Mapping[str, object],
     cases: Sequence[Labelled],
     found: Sequence[Sequence[ChangePoint]],
-    margin: int,
+    margin: int | None,
     unjudged: int,
 ) -> Evaluation:
     """An alarm counts if raised within `margin` runs after a change. Counts are pooled, as in the Delft thesis."""
-    from perfsift.detect.online.scoring import score_alarms
+    from perfsift.detect.online.scoring import LENIENCY, score_alarms
 
+    margin = LENIENCY if margin is None else margin
     tallies = []
     for case, points in zip(cases, found, strict=True):
         alarms = [point.detected for point in points if point.detected is not None]

@@ -1,5 +1,6 @@
 """Stores benchmark results run by run, compares a run with its base branch, and watches that branch."""
 
+import logging
 import time
 from collections.abc import Sequence
 from contextlib import closing
@@ -16,7 +17,7 @@ from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
 from perfsift.pipeline.analysis.analyzing import analyze
 from perfsift.pipeline.analysis.blaming import with_causes
-from perfsift.pipeline.results.baseline import baseline_of
+from perfsift.pipeline.results.baseline import LEAST_RUNS, baseline_of
 from perfsift.pipeline.results.order import by_ancestry, not_ancestors
 from perfsift.pipeline.results.origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.pipeline.results.regressions import changed_regressions, labels_of, scan_run
@@ -28,6 +29,8 @@ from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
 
 _WATCHED = 1000  # the last runs of a benchmark, in which changes are sought
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,9 @@ class Suite:
         revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
         named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
         unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
+        if unrelated and len(named - unrelated) < LEAST_RUNS:
+            remedy = "If its history was rewritten, or this clone is shallow, compare without --repo."
+            log.warning("hardly any run of %s is of an ancestor of this revision. %s", base.branch, remedy)
         latest = _latest(series, revision, is_history=track == base)
         judgements = [self._judgement(one, histories.get(one.metric), unrelated, len(latest) - 1) for one in latest]
         open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]

@@ -28,7 +28,7 @@ def by_ancestry(series: Sequence[Measurements], repo: Path) -> list[Measurements
     if not named:
         log.warning("the runs name no commits, so %s cannot order them. Add a column called commit.", repo)
     elif lacking := [revision for revision in named if revision not in positions]:
-        remedy = "If the clone is shallow, fetch the whole history."
+        remedy = "If the clone is shallow, fetch the whole history. A rebase or a squash also leaves commits behind."
         log.warning(
             "the history in %s lacks %s, such as %s, whose runs keep their places. %s",
             repo,

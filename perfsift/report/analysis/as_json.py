@@ -26,7 +26,12 @@ def _series(analysis: Analysis) -> Json:
         "runs": len(series.values),
         "problem": analysis.problem or None,
         "changes": [_change(series, shift) for shift in analysis.shifts],
+        "drift": analysis.drift and {"index": analysis.drift.point.index, **_size(analysis.drift)},
     }
+
+
+def _size(shift: Shift) -> Json:
+    return {name: getattr(shift, name) for name in ("before", "after", "relative", "interval", "regression")}
 
 
 def _change(series: Measurements, shift: Shift) -> Json:
@@ -35,12 +40,8 @@ def _change(series: Measurements, shift: Shift) -> Json:
         "index": point.index,
         **({} if point.detected is None else {"detected": point.detected}),
         **_run(series.runs[point.index]),
-        "before": shift.before,
-        "after": shift.after,
-        "relative": shift.relative,
-        "interval": list(shift.interval),
+        **_size(shift),
         "p_value": point.p_value,
-        "regression": shift.regression,
         "recovered": shift.recovered,
         "gradual": point.gradual,
         "range": {

@@ -1,18 +1,21 @@
 """What `analyze` shows on a terminal: one paragraph for each alert."""
 
+import math
+import statistics
 from collections.abc import Iterator
+from itertools import islice, pairwise
 
-import numpy as np
 from rich.cells import cell_len
 from rich.text import Text
 
 from perfsift.analysis import Alert, AnalysisReport, Shift
 from perfsift.findings import Cause, Trace
 from perfsift.measurements import Measurements
+from perfsift.report.analysis.remarks import remarks
 from perfsift.report.as_text import sparkline
 from perfsift.report.scaling import readable
 from perfsift.report.terminal import text
-from perfsift.report.titles import analysis_title, run_name, shift_verdict, short_revision, unjudged
+from perfsift.report.titles import analysis_title, run_name, shift_verdict, short_revision
 from perfsift.report.words import figure, relative_change, short_id
 from perfsift.units import counted
 
@@ -28,8 +31,8 @@ def analysis_lines(report: AnalysisReport) -> list[Text]:
     lines = [text(analysis_title(report), "bold") + text(f" in {judged:,} series" if judged else "")]
     for alert in report.alerts:
         lines += [Text(), *_alert(alert, several)]
-    if problems := unjudged(report):
-        lines += [Text(), *(text(problem, "yellow") for problem in problems)]
+    if sentences := remarks(report):
+        lines += [Text(), *(text(sentence, "yellow") for sentence in sentences)]
     return lines
 
 
@@ -91,7 +94,8 @@ def _sparkline(series: Measurements, shift: Shift, style: str) -> Text:
     """The runs on each side of the change, each bar the median of a few, so that an outlier does not flatten it."""
     index, sides = shift.point.index, []
     for side in (series.values[:index][::-1], series.values[index:]):
-        near = side[np.isfinite(side)][:_SIDE_RUNS]
-        sides.append([float(np.median(part)) for part in np.array_split(near, min(_SIDE, len(near)))])
+        near = list(islice(filter(math.isfinite, side), _SIDE_RUNS))
+        bounds = [len(near) * bar // min(_SIDE, len(near)) for bar in range(min(_SIDE, len(near)) + 1)]
+        sides.append([float(statistics.median(near[start:end])) for start, end in pairwise(bounds)])
     bars = sparkline(Trace(times=(), values=(*sides[0][::-1], *sides[1])), 2 * _SIDE)
     return text(bars[: len(sides[0])].rjust(_SIDE), "dim") + text(bars[len(sides[0]) :].ljust(_SIDE), style)
