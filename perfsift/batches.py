@@ -20,21 +20,24 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from perfsift.errors import ConfigError, InputError, TooLargeError
 from perfsift.frames import join_frame
 from perfsift.model import Profile
-from perfsift.units import DAY, END_OF_TIME
+from perfsift.units import DAY, END_OF_TIME, HOUR
 
 PUSH_PATH = "/api/v1/push"
 TOKEN_VARIABLE = "PERFSIFT_PUSH_TOKEN"
 MAX_BYTES, MAX_INFLATED_BYTES = 8 << 20, 32 << 20
-MAX_STACK_TEXT = 512 << 20  # a few numbers can stand for a long frame many times over
+MAX_VALUES, MAX_LISTS = 4_000_000, 500_000  # in JSON each takes a few bytes, and fifty or more once it is read
+MAX_SAMPLES = 2**40  # so that millions of batches add up within 64 bits
+MAX_STACK_TEXT = 256 << 20  # a few numbers can stand for a long frame many times over
 MAX_DAYS = 8  # the store writes files for each stretch of time
+FURTHEST_AHEAD = HOUR  # of the receiver's clock
 MAX_PROFILES = 1000
-MAX_LABELS, LONGEST_TEXT = 32, 255
+MAX_LABELS, LONGEST_TEXT, LONGEST_FRAME = 32, 255, 2000
 
 _PIECE_FRAMES = 500_000  # a piece of this many stays well within the limits
 _SEND_LESS = "Send less at a time."
 _Text = Annotated[str, Field(min_length=1, max_length=LONGEST_TEXT)]
 _Index = Annotated[int, Field(ge=0)]
-_Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0, lt=2**40)]]
+_Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0)]]
 
 
 class BatchProfile(BaseModel):
@@ -60,10 +63,12 @@ class BatchProfile(BaseModel):
         return self
 
     def stack_text(self) -> int:
-        return sum(map(list(map(len, self.frames)).__getitem__, chain.from_iterable(self.stacks)))
+        return sum(
+            map([min(len(frame), LONGEST_FRAME) for frame in self.frames].__getitem__, chain.from_iterable(self.stacks))
+        )
 
     def profile(self) -> Profile:
-        frames = list(map(_frame, self.frames))
+        frames = [_frame(shortened(frame)) for frame in self.frames]
         stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
         rows = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3)
         return Profile(stacks, *rows.T[:3], self.revision, self.labels, self.period_ns, origin=self.origin)
@@ -91,6 +96,19 @@ class Batch(BaseModel):
 @lru_cache(1 << 16)  # a fleet sends the same frames over and over, and they then share their memory too
 def _frame(text: str) -> str:
     return join_frame(text, "")
+
+
+def shortened(frame: str) -> str:
+    """A frame that is too long loses part of its middle: its name begins it, and its file ends it."""
+    tail = LONGEST_FRAME // 4
+    return frame if len(frame) <= LONGEST_FRAME else f"{frame[: LONGEST_FRAME - tail - 3]}...{frame[-tail:]}"
+
+
+def check_json_size(text: bytes, name: str) -> None:
+    """Refuses, without parsing it, JSON that would fill the memory. Marks inside its strings count too."""
+    if len(text) > MAX_LISTS and (text.count(b",") > MAX_VALUES or text.count(b"[") + text.count(b"{") > MAX_LISTS):
+        cause = f"it holds more than {MAX_VALUES:,} values, or {MAX_LISTS:,} lists and objects"
+        raise TooLargeError(cause, _SEND_LESS, name)
 
 
 def push_token() -> str:
@@ -142,13 +160,16 @@ def _written(service: str, profile: Profile) -> BatchProfile:
 
 
 def read_batch(data: bytes, name: str) -> Batch:
+    check_json_size(text := _inflated(data, name), name)
     try:
-        batch = Batch.model_validate_json(_inflated(data, name))
+        batch = Batch.model_validate_json(text)
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
         where = f" at {'.'.join(map(str, fault['loc']))[:80]!r}" if fault["loc"] else ""
         remedy = "Send what `perfsift agent` of this version writes."
         raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
+    if batch.samples > MAX_SAMPLES:
+        raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} samples", "Give counts of samples.", name)
     if sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
     if len({time // DAY for time in batch.times}) > MAX_DAYS:

@@ -7,11 +7,12 @@ refused, nothing is stored.
 
 import argparse
 import logging
+import time
 from contextlib import suppress
 from dataclasses import replace
 
 from perfsift.cli import arguments
-from perfsift.units import format_time
+from perfsift.units import counted, format_time
 
 EXAMPLE = "perfsift ingest --service shop --time 2026-03-02T14:30:00Z --revision 3f2a9c1 web-1.folded"
 
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from perfsift.batches import FURTHEST_AHEAD
     from perfsift.config_file import load_config
     from perfsift.ingest import read_profiles
     from perfsift.store import Store
@@ -53,10 +55,13 @@ def run(options: argparse.Namespace) -> int:
     first = min(int(profile.times.min()) for profile in profiles)
     last = max(int(profile.times.max()) for profile in profiles)
     span = f"at {format_time(first)}" if first == last else f"from {format_time(first)} to {format_time(last)}"
+    if last > time.time() + FURTHEST_AHEAD:
+        remedy = "Check the clocks, and give local times their offset: those without one are UTC."
+        log.warning("samples of %s lie in the future, and no scan sees them until then. %s", format_time(last), remedy)
     if written.samples:
-        print(f"Stored {written.samples:,} sample{'s' * (written.samples != 1)} of {options.service}, {span}.")
+        print(f"Stored {counted(written.samples, 'sample')} of {options.service}, {span}.")
     if written.repeated:
-        print(f"Skipped {written.repeated:,} sample{'s' * (written.repeated != 1)} that the store already has.")
+        print(f"Skipped {counted(written.repeated, 'sample')} that the store already has.")
     return 0
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from perfsift.errors import ConfigError, InputError
@@ -15,6 +16,7 @@ _EXAMPLES = {
     "deploy": '{"time": "2026-03-02T14:30:00Z", "kind": "deploy", "revision": "3f2a9c1"}',
     "config": '{"time": "2026-03-02T14:30:00Z", "kind": "config", "id": "flag-7", "title": "Turn on tracing"}',
 }
+_ONE_A_LINE = f"Write one object on each line, such as {_EXAMPLES['deploy']}."
 
 
 def read_change_records(path: Path) -> tuple[list[Deploy], list[Change]]:
@@ -26,8 +28,11 @@ def read_change_records(path: Path) -> tuple[list[Deploy], list[Change]]:
     return parse_change_records(source)
 
 
-def parse_change_records(source: Source) -> tuple[list[Deploy], list[Change]]:
-    records = list(_records(source))
+def parse_change_records(source: Source, now: int | None = None) -> tuple[list[Deploy], list[Change]]:
+    """`now` is the time of a record that comes alone and has none."""
+    records = [(_record(given, place), place) for given, place in _values(source)]
+    if now and len(records) == 1 and not records[0][0].get("time"):
+        records[0][0]["time"] = str(now)
     times = parse_times([_text(record, "time", place) for record, place in records], lambda index: records[index][1])
     deploys, changes = [], []
     for time, (record, place) in sorted(zip(times.tolist(), records, strict=True), key=lambda pair: pair[0]):
@@ -40,25 +45,37 @@ def parse_change_records(source: Source) -> tuple[list[Deploy], list[Change]]:
     return list(dict.fromkeys(deploys)), list(dict.fromkeys(changes))
 
 
-def _records(source: Source) -> Iterator[tuple[Record, str]]:
-    for number, line in enumerate(source.lines(), 1):
-        line, place = line.strip(), source.place(number)
-        if not line or line.startswith(("#", "//")):
-            continue
-        remedy = f"Write one object on each line, such as {_EXAMPLES['deploy']}."
-        try:
-            # Numbers stay text: a short hash such as 1234e56 must not become a float.
-            given = json.loads(line.removesuffix(","), parse_int=str, parse_float=str, strict=False)
-        except (ValueError, RecursionError) as error:
-            reason = f"{error.msg} at column {error.colno}" if isinstance(error, json.JSONDecodeError) else "too deep"
-            raise InputError(f"this line is not valid JSON ({reason})", remedy, place) from None
-        if not isinstance(given, dict):
-            raise InputError(f"{shown(line)} is not a JSON object", remedy, place)
-        record: Record = {key.strip().casefold(): value for key, value in given.items()}
-        record["kind"] = kind = _text(record, "kind", place).casefold()
-        if kind not in _EXAMPLES:
-            raise InputError(f"{shown(kind)} is not a kind of change", 'Write "deploy" or "config".', place)
-        yield record, place
+def _values(source: Source) -> Iterator[tuple[object, str]]:
+    """Those of a JSON list, a lone object on any number of lines, or else one value on each line."""
+    with suppress(ValueError, RecursionError):
+        whole = _parsed(source.text())
+        if isinstance(whole, list):
+            yield from ((given, f"{source.name}: record {number}") for number, given in enumerate(whole, 1))
+        else:
+            yield whole, source.place(1)
+        return
+    for number, line in enumerate(map(str.strip, source.lines()), 1):
+        if line and not line.startswith(("#", "//")):
+            try:
+                yield _parsed(line.removesuffix(",")), source.place(number)
+            except (ValueError, RecursionError) as error:
+                why = f"{error.msg} at column {error.colno}" if isinstance(error, json.JSONDecodeError) else "too deep"
+                raise InputError(f"this line is not valid JSON ({why})", _ONE_A_LINE, source.place(number)) from None
+
+
+def _parsed(text: str) -> object:
+    """Numbers stay text: a short hash such as 1234e56 must not become a float."""
+    return json.loads(text, parse_int=str, parse_float=str, strict=False)
+
+
+def _record(given: object, place: str) -> Record:
+    if not isinstance(given, dict):
+        raise InputError("this is not a JSON object", _ONE_A_LINE, place)
+    record: Record = {key.strip().casefold(): value for key, value in given.items()}
+    record["kind"] = kind = _text(record, "kind", place).casefold()
+    if kind not in _EXAMPLES:
+        raise InputError(f"{shown(kind)} is not a kind of change", 'Write "deploy" or "config".', place)
+    return record
 
 
 def _text(record: Record, key: str, place: str, required: bool = True) -> str:

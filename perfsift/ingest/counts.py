@@ -11,6 +11,7 @@ from perfsift.model import Floats, Ints
 
 MAX_SAMPLES = 2**53  # beyond this, sums of floats are no longer exact
 
+_LONGEST_NUMBER = 400  # the largest float, written out
 _SPACE_BETWEEN_GROUPS = re.compile(r"(?<=\d)[ '_\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 _NUMBER = {  # by decimal mark; groups of two are India's
     ".": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII),
@@ -20,7 +21,9 @@ _NUMBER = {  # by decimal mark; groups of two are India's
 
 def readings(text: str) -> dict[str, float]:
     """The number in `text` under each decimal mark that it can have: `1,234` has two readings, `a` has none."""
-    text = _SPACE_BETWEEN_GROUPS.sub("", text.strip())
+    if len(text := text.strip()) > _LONGEST_NUMBER:
+        return {}
+    text = _SPACE_BETWEEN_GROUPS.sub("", text)
     return {
         mark: float(text.replace("." if mark == "," else ",", "").replace(",", "."))
         for mark, pattern in _NUMBER.items()

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from perfsift.batches import shortened
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN, join_frame, split_frame
 from perfsift.ingest.source import Source, shown
@@ -107,7 +108,7 @@ def _samples(source: Source) -> Iterator[_Sample]:
 def _frame(line: str) -> tuple[str, str] | None:
     if not (found := _FRAME.fullmatch(line)):
         return None
-    symbol, path = split_frame(f"_ {found[1] or ''}")
+    symbol, path = split_frame(shortened(f"_ {found[1] or ''}"))
     symbol = re.sub(r"\+0x[0-9a-f]+$", "", symbol[2:].strip()) or UNKNOWN
     library = path.removesuffix(" (deleted)").rpartition("/")[2]
     if _COMPILED_AT_RUN_TIME.fullmatch(library):  # the file is named after the process, and tells nothing

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from perfsift.batches import shortened
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN, canonical_frame
 from perfsift.ingest.counts import MAX_SAMPLES
@@ -106,7 +107,7 @@ class _Identities(dict[str, str]):
             self.clear()
             self._letters = 0
         self._letters += len(frame) + 100  # and the entry itself
-        return self.setdefault(frame, canonical_frame(_cleaned(frame), self._roots))
+        return self.setdefault(frame, canonical_frame(_cleaned(shortened(frame)), self._roots))
 
 
 _identities = lru_cache(16)(_Identities)

@@ -35,6 +35,7 @@ class Source:
     data: bytes = field(repr=False)
     modified: int  # stands in for the samples' time where the format has none
     period_ns: int | None = None  # and for their period
+    most_frames: int | None = None  # in all its stacks; by default in proportion to its size
 
     @classmethod
     def read(cls, path: Path | str) -> Self:

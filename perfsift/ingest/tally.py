@@ -20,16 +20,17 @@ class Tally:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._frames_left = _FRAMES_IN_ANY_FILE + _FRAMES_PER_BYTE * len(source.data)
+        self._most_frames = source.most_frames or _FRAMES_IN_ANY_FILE + _FRAMES_PER_BYTE * len(source.data)
+        self._frames = 0
         self._numbers: dict[Stack, int] = {}
         self._index: list[int] = []
         self._weights: list[float] = []
 
     def reserve(self, frames: int) -> None:
         """To be called before a stack is built from parts."""
-        self._frames_left -= frames
-        if self._frames_left < 0:
-            cause = f"its stacks unfold to more than {_FRAMES_PER_BYTE} frames for each byte of the file"
+        self._frames += frames
+        if self._frames > self._most_frames:
+            cause = f"its stacks unfold to more than {self._most_frames:,} frames"
             raise TooLargeError(cause, "Limit the depth of stacks in the profiler.", self._source.name)
 
     def number(self, stack: Stack) -> int:

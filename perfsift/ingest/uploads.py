@@ -2,15 +2,23 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from perfsift.ingest.compression import inflate
+from google.protobuf.message import DecodeError
+
+from perfsift.batches import check_json_size
+from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.folded import FoldedReader, split_stack
 from perfsift.ingest.pprof import PprofReader
 from perfsift.ingest.readers import Reader, canonical_profiles
 from perfsift.ingest.source import Source
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.model import Profile
+from perfsift.pprof import Pprof
+
+MAX_UPLOAD_BYTES = 16 << 20  # once inflated; four times what Pyroscope takes
+MAX_RECORDS, MAX_FRAMES = 200_000, 3_000_000
 
 
 class _LinesReader(FoldedReader):
@@ -30,19 +38,30 @@ FORMATS: dict[str, Reader] = {
 
 
 def read_upload(
-    data: bytes,
-    format: str,
-    *,
-    time: int,
-    limit: int,
-    period_ns: int | None = None,
-    roots: Sequence[str] = (),
-    name: str = "the profile",
+    data: bytes, format: str, *, time: int, period_ns: int | None = None, roots: Sequence[str] = ()
 ) -> list[Profile]:
-    """The profiles in a body, which may be compressed and may inflate to `limit` bytes. An idle sender's has none.
-
-    `time` and `period_ns` serve where the body does not state its own.
-    """
-    source = Source(name, inflate(data, name, limit), time, period_ns)
+    """The profiles in an inflated body; an idle sender's has none. `time` and `period_ns` serve if it states none."""
+    source = Source("the profile", data, time, period_ns, MAX_FRAMES)
+    if format in ("folded", "lines") and FORMATS["pprof"].recognises(source):
+        raise InputError("this is not text, and may be pprof", "If so, add `format=pprof`.", source.name)
+    _check_size(source, format)
     profiles = canonical_profiles(FORMATS[format].read(source), source, roots) if source.data else []
     return [replace(one, time_assumed=False) for one in profiles]
+
+
+def _check_size(source: Source, format: str) -> None:
+    """Before the reader runs, which takes a hundred times the memory of the shortest records."""
+    data, records, frames = source.data, 0, 0
+    if len(data) < MAX_RECORDS:
+        return
+    if format == "speedscope":
+        check_json_size(data, source.name)
+    elif format == "pprof":
+        with suppress(DecodeError):
+            message = Pprof.FromString(data)
+            records = max(map(len, (message.sample, message.location, message.function, message.string_table)))
+    else:
+        records, frames = max(data.count(b"\n"), data.count(b"\r")), data.count(b";")
+    if records > MAX_RECORDS or frames > MAX_FRAMES:
+        cause = f"it holds more than {MAX_RECORDS:,} records or {MAX_FRAMES:,} frames"
+        raise TooLargeError(cause, "Send less at a time.", source.name)

@@ -108,10 +108,9 @@ class Chores:
             await asyncio.sleep(COMPACT_EVERY)
 
     async def keep_notifying(self) -> None:
-        """After scans, and again a little later if that failed."""
-        problem = ""
+        """At the start, after scans, and again a little later if that failed."""
         while True:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if problem else None)
             self.scanned.clear()
             problem = await self.run("notify", partial(work.notify, self._config))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if problem else None)

@@ -2,8 +2,10 @@
 
 import asyncio
 import ipaddress
+import logging
 import math
 import time
+from contextlib import suppress
 
 from fastapi import HTTPException, Response
 from starlette.datastructures import Headers, MutableHeaders
@@ -12,14 +14,17 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from perfsift.batches import MAX_BYTES
 from perfsift.config.server import Server
 from perfsift.server.metrics import Metrics
-from perfsift.server.refusals import refusal
+from perfsift.server.refusals import Refusal, refusal
 
 BODY_SECONDS = 60
 BURST_SECONDS = 10
 MOST_HELD_BYTES = 256 << 20
+_LOG_EVERY = 600
 _MOST_CLIENTS = 100_000
 _TOO_LARGE = f"The body is over {MAX_BYTES >> 20} MiB. Send less at a time."
 _REPLY_HEADERS = {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY", "Referrer-Policy": "same-origin"}
+
+log = logging.getLogger(__name__)
 
 
 class RateLimit:
@@ -45,13 +50,14 @@ class Guard:
         self._app, self._check_host, self._metrics = app, check_host, metrics
         self._held = 0  # bytes of the bodies of all requests that are under way
         self._settings, self._rate = settings, RateLimit(settings.requests_per_second)
+        self._logged: dict[int, float] = {}  # when each status was
         self._hosts = {"localhost", *map(_name_in, settings.hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
-        size, is_whole = 0, False
+        size, is_whole, status = 0, False, 0
         deadline = asyncio.get_running_loop().time() + BODY_SECONDS
 
         async def receive_within_limits() -> Message:
@@ -72,12 +78,15 @@ class Guard:
             return message
 
         async def send_with_headers(message: Message) -> None:
+            nonlocal status
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 for name, value in _REPLY_HEADERS.items():
                     headers.setdefault(name, value)
-                if message["status"] >= 400:
-                    self._metrics.refusals.labels(message["status"]).inc()
+                if (status := message["status"]) >= 400:
+                    self._metrics.refusals.labels(status).inc()
+            elif status >= 400 and scope["method"] == "POST":
+                self._log_refusal(scope, status, message.get("body", b""))
             await send(message)
 
         try:
@@ -87,7 +96,7 @@ class Guard:
 
     def _refusal(self, scope: Scope) -> Response | None:
         headers = Headers(scope=scope)
-        if wait := self._rate.wait((scope.get("client") or [""])[0], time.monotonic()):
+        if wait := self._rate.wait(_client(scope), time.monotonic()):
             reason = f"This address sends over {self._settings.requests_per_second:,} requests a second."
             remedy = "Send less often, or raise `server.requests_per_second`."
             return refusal(429, f"{reason} {remedy}", {"Retry-After": str(math.ceil(wait))})
@@ -101,11 +110,23 @@ class Guard:
             return refusal(413, _TOO_LARGE)
         return None
 
+    def _log_refusal(self, scope: Scope, status: int, body: bytes) -> None:
+        """Pyroscope's clients drop what is refused, and say nothing unless they are asked to."""
+        if time.monotonic() - self._logged.get(status, -math.inf) > _LOG_EVERY:
+            with suppress(ValueError):  # a page, which a person has seen
+                reason = Refusal.model_validate_json(body).message
+                log.warning("%.80s from %s got %d: %s", scope["path"], _client(scope), status, reason)
+                self._logged[status] = time.monotonic()
+
     def _is_ours(self, name: str) -> bool:
         try:
             return name in self._hosts or bool(ipaddress.ip_address(name))
         except ValueError:
             return False
+
+
+def _client(scope: Scope) -> str:
+    return str((scope.get("client") or [""])[0])
 
 
 def _name_in(host: str) -> str:

@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 from fastapi import HTTPException
 
-from perfsift.batches import read_batch
+from perfsift.batches import FURTHEST_AHEAD, read_batch
 from perfsift.errors import InputError
 from perfsift.server.metrics import Metrics
 from perfsift.server.readers import Readers
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
-from perfsift.units import HOUR, format_duration, format_time
-
-FURTHEST_AHEAD = HOUR
+from perfsift.units import format_duration, format_time
 
 
 class Checked(NamedTuple):

@@ -1,8 +1,6 @@
 """The routes by which agents push samples, and deploy tools say what changed."""
 
-import json
 import time
-from contextlib import suppress
 from functools import partial
 from typing import Annotated, Literal
 
@@ -93,13 +91,7 @@ def router(intake: Intake, access: Access) -> APIRouter:
 def _records(body: bytes) -> list[Deploy | Change]:
     if len(body) > MAX_CHANGES_BYTES:
         raise TooLargeError(f"it is over {MAX_CHANGES_BYTES >> 20} MiB", "Send fewer records at a time.", "the request")
-    with suppress(ValueError, RecursionError):  # then it is lines already, or their reader says what is wrong
-        given = json.loads(body, parse_int=str, parse_float=str, strict=False)
-        if isinstance(given, dict):
-            given = [{"time": format_time(time.time())} | {key: value for key, value in given.items() if value}]
-        if isinstance(given, list):
-            body = "\n".join(map(json.dumps, given)).encode()
-    deploys, changes = parse_change_records(Source("the request", body, 0))
+    deploys, changes = parse_change_records(Source("the request", body, 0), now=int(time.time()))
     if not deploys and not changes:
         raise InputError(
             "it holds no record", 'Send one such as {"kind": "deploy", "revision": "3f2a9c1"}.', "the request"

@@ -51,6 +51,7 @@ class Timetable(BaseModel):
 def router(config: Config, chores: Chores, access: Access, metrics: Metrics) -> APIRouter:
     routes, may_read = APIRouter(tags=["server"]), [Depends(access.read)]
 
+    @routes.head("/healthz", include_in_schema=False)
     @routes.get("/healthz", openapi_extra={"security": []})
     async def alive() -> Alive:
         """Answers while the server runs. It needs no token."""
@@ -77,7 +78,7 @@ def router(config: Config, chores: Chores, access: Access, metrics: Metrics) -> 
             for scan in config.service(name).scans
         ]
         states = [
-            ChoreState(**vars(one) | {"finished": one.finished and format_time(one.finished)})
+            ChoreState.model_validate(vars(one) | {"finished": one.finished and format_time(one.finished)})
             for one in list(chores.known.values())
         ]
         return Timetable(scans=scans, chores=states)

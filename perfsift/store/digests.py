@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow.compute as pc
 
-from perfsift.model import Ints
+from perfsift.model import Hashes, Ints
 from perfsift.store.catalog import Part
-from perfsift.store.layout import Hashes, ServiceFiles
+from perfsift.store.layout import ServiceFiles
 from perfsift.store.parts import group_times, read_group
 
 

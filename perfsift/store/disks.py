@@ -1,7 +1,6 @@
 """The few things that the store does with files, on this machine and on S3. Failures are `OSError`s."""
 
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -15,8 +14,9 @@ from typing import IO, Any, Protocol
 import pyarrow as pa
 
 from perfsift.config.storage import S3
+from perfsift.durable import DRAFT_PREFIX, creating, make_folder
 
-DRAFTS = ".draft-*"  # what a killed writer leaves behind
+DRAFTS = f"{DRAFT_PREFIX}*"  # what a killed writer leaves behind
 _S3_ATTEMPTS, _S3_CONNECT_SECONDS, _S3_SILENCE_SECONDS = 4, 5, 60
 
 
@@ -55,20 +55,8 @@ class LocalDisk:
     def open(self, path: str) -> pa.NativeFile:
         return pa.OSFile(path)
 
-    @contextmanager
-    def creating(self, path: str) -> Iterator[IO[bytes]]:
-        folder = Path(path).parent
-        make_folder(folder)
-        draft = folder / DRAFTS.replace("*", secrets.token_hex(8))
-        try:
-            with draft.open("xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-        _sync(folder)
+    def creating(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        return creating(Path(path))
 
     def move(self, path: str, target: str) -> None:
         make_folder(Path(target).parent)
@@ -79,22 +67,6 @@ class LocalDisk:
 
     def delete(self, path: str) -> None:
         Path(path).unlink(missing_ok=True)
-
-
-def make_folder(folder: Path) -> None:
-    """A file is only as safe from a power cut as the folders above it."""
-    if not folder.is_dir():
-        make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _sync(folder.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,11 @@ from pathlib import Path
 
 from perfsift.batches import read_batch, write_batch
 from perfsift.config import Config
-from perfsift.durable import DRAFT_PREFIX, write_durably
+from perfsift.durable import write_durably
 from perfsift.errors import InputError, PerfsiftError
 from perfsift.model import Profile
+from perfsift.store.disks import DRAFTS
+from perfsift.store.folders import Folder
 from perfsift.store.samples import Store
 from perfsift.units import HOUR
 
@@ -84,7 +86,8 @@ def take_in(config: Config) -> None:
                 _put_back(inbox, left)
             for path in paths:
                 path.unlink(missing_ok=True)
-        _remove_drafts(inbox.folder)
+        # A server that was killed may have left one, which was never acknowledged.
+        Folder(str(inbox.folder)).delete_older(time.time() - HOUR, DRAFTS)
     if failures:
         raise next(iter(failures.values()))
 
@@ -136,11 +139,3 @@ def _read(path: Path) -> Iterator[Services]:
 def _put_back(inbox: Inbox, profiles: Sequence[tuple[str, Profile]]) -> None:
     for start in range(0, len(profiles), _PROFILES_IN_A_FILE):
         inbox.add([write_batch([pair]) for pair in profiles[start : start + _PROFILES_IN_A_FILE]])
-
-
-def _remove_drafts(folder: Path) -> None:
-    """A server that was killed may have left one, which was never acknowledged."""
-    for draft in folder.glob(f"{DRAFT_PREFIX}*"):
-        with suppress(FileNotFoundError):
-            if time.time() - draft.stat().st_mtime > HOUR:
-                draft.unlink()

@@ -11,15 +11,13 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
-from perfsift.model import Ints
+from perfsift.model import Hashes, Ints
 from perfsift.store.folders import Folder, UnreadableFileError
 from perfsift.units import END_OF_TIME, parse_time
 
 T = TypeVar("T")
 Kind = Literal["totals", "samples", "stacks", "series"]
-Hashes = NDArray[np.uint64]
 
 PART_KINDS: tuple[Kind, ...] = ("samples", "stacks", "series")
 PART_BINS = 288  # a part lies within one window of this many bins, counted from 1970

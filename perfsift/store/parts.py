@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from perfsift.errors import StoreError
-from perfsift.model import Ints
+from perfsift.model import Hashes, Ints
 from perfsift.store.catalog import Part
 from perfsift.store.cells import Cells
-from perfsift.store.layout import PART_KINDS, SCHEMAS, Hashes, ServiceFiles, hashes, seconds, timestamps
+from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
 from perfsift.store.series import series_tables
 from perfsift.store.stacks import Binned, stack_table
 from perfsift.units import END_OF_TIME

@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perfsift.calls import StackTable
-from perfsift.model import Ints
-from perfsift.store.cells import Cells
-from perfsift.store.layout import Hashes, hashes, seconds, timestamps
+from perfsift.model import Hashes, Ints
+from perfsift.store.cells import Cells, blocks
+from perfsift.store.layout import hashes, seconds, timestamps
 
 _ROWS_AT_ONCE = 16_384
+_LETTERS_AT_ONCE = 1 << 26  # frames are spelled out for each stack, and an Arrow array of text ends at 2 GiB
 
 
 def stack_ids(stacks: StackTable) -> Hashes:
@@ -72,8 +73,9 @@ class Binned:
     def tables(self) -> Iterator[pa.Table]:
         """Every stack must have samples."""
         names = pa.array(self.stacks.frames, pa.string())
-        for first in range(0, len(self.ids), _ROWS_AT_ONCE):
-            rows = np.arange(first, min(first + _ROWS_AT_ONCE, len(self.ids)))
+        letters = np.add.reduceat(pc.binary_length(names).to_numpy()[self.stacks.flat], self.stacks.offsets[:-1])
+        for block in blocks(np.maximum(letters, _LETTERS_AT_ONCE // _ROWS_AT_ONCE), _LETTERS_AT_ONCE):
+            rows = np.arange(block.start, block.stop)
             stacks, cells = self.stacks.take(rows), self.cells.take(rows)
             yield pa.table(
                 {

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from perfsift.calls import StackTable
-from perfsift.model import Ints, Mask, Profile, Stack
+from perfsift.model import Hashes, Ints, Mask, Profile, Stack
 from perfsift.store.catalog import Catalog, publish
 from perfsift.store.cells import Cells, blocks, numbered
 from perfsift.store.digests import known_digests
-from perfsift.store.layout import PART_BINS, SCHEMAS, Hashes, ServiceFiles, hashes, new_name, timestamps
+from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.stacks import Binned, stack_ids
 

@@ -1,6 +1,7 @@
 import gzip
 import io
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -71,3 +72,21 @@ def test_a_service_that_the_settings_leave_out_gets_a_warning(perfsift):
     status, _, err = perfsift("ingest", "--service", "shpo", "a.txt")
     assert status == 0
     assert "warning: the settings list 'shop' but not 'shpo'" in err
+
+
+def test_samples_of_the_future_are_stored_with_a_warning(perfsift):
+    status, _, err = perfsift("ingest", "--service", "shop", "--time", "2099-01-01", "a.txt")
+    assert (status, sum(stored().values())) == (0, 1234)
+    assert "samples of 2099-01-01T00:00:00Z lie in the future" in err
+
+
+def test_the_hour_that_daylight_saving_repeats_stays_two_hours_in_any_local_zone(perfsift, monkeypatch):
+    times = ["2025-10-26T02:30+02:00", "2025-10-26T02:30+01:00", "2025-10-26 02:30"]
+    Path("b.txt").write_text("".join(["time,stack,count\n", *(f"{one},main,1\n" for one in times)]))
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        time.tzset()
+        perfsift("ingest", "--service", "shop", "b.txt")
+    time.tzset()
+    hours = [1761436800 + 3600 * hour for hour in range(3)]  # from midnight, UTC
+    assert [Store(Path("store")).merged("shop", hour, hour + 3600) for hour in hours] == [{("main",): 1}] * 3

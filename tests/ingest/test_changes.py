@@ -17,6 +17,7 @@ CLEAN = (
     [
         CLEAN,
         CLEAN * 2,
+        "[\n" + ",\n".join(CLEAN.splitlines()) + "\n]",
         CLEAN.encode("utf-16"),
         CLEAN.encode("cp1252"),
         "# Releases\n" + CLEAN.replace("\n", ",\r\n\r\n"),
@@ -40,7 +41,7 @@ def test_an_empty_file_has_no_records(saved):
     ("line", "message"),
     [
         ('{"time": "2026', "this line is not valid JSON"),
-        ("[1]", "'[1]' is not a JSON object"),
+        ("[1]", "this is not a JSON object"),
         ('{"time": "2026-03-02", "kind": "release"}', "'release' is not a kind of change"),
         ('{"time": "2026-03-02", "kind": "deploy"}', '"revision" is missing'),
         ('{"time": "2026-03-02", "kind": "config", "id": [], "title": "a"}', "\"id\" is '[]', not text"),

@@ -39,7 +39,7 @@ def pprof(kinds=(COUNTS,), samples=(([50], {}),), period=20_000_000, time=NOON):
 
 def uploaded(message, format="pprof", **options):
     data = message if isinstance(message, bytes) else message.SerializeToString()
-    return read_upload(data, format, **{"time": 5, "limit": 1 << 20} | options)
+    return read_upload(data, format, **{"time": 5} | options)
 
 
 def test_stacks_run_from_the_root_to_the_innermost_inlined_function(rows):

@@ -46,7 +46,11 @@ def test_a_batch_counts_once_however_often_it_comes(client, batch, stored):
         (written(labels={str(key): "" for key in range(33)}), 400, "at most 32"),
         (written(service="é" * 200), 400, "too long"),
         (written(samples=[[0, day * 86400, 1] for day in range(9)]), 413, "8 days"),
-        (written(frames=["x" * 2**20], stacks=[[0] * 600]), 413, "spell out"),
+        (written(frames=["x" * 2000], stacks=[[0] * 140_000]), 413, "spell out"),
+        ("[]," * 500_001, 413, "500,000 lists"),
+        ("0," * 4_000_001, 413, "4,000,000 values"),
+        (written(samples=[[0, 1772000000, 2**39]] * 3), 413, "Give counts of samples"),
+        (written(samples=[[0, 1772000000, 2**70]]), 413, "Give counts of samples"),
         (gzip.compress(written().encode())[:-9], 400, "cut short"),
         (gzip.compress(bytes(33 << 20), 1), 413, "inflates to more than 32 MiB"),
         (bytes((8 << 20) + 1), 413, "over 8 MiB"),
@@ -58,6 +62,14 @@ def test_a_refusal_says_why_and_keeps_nothing(client, config, body, status, reas
     assert reply.status_code == status
     assert reason in reply.json()["message"]
     assert Inbox(Store.of(config)).waiting() == []
+
+
+def test_a_long_frame_is_shortened_as_in_a_file(client, batch, stored):
+    frame = f"Map<{'Key, ' * 9000}>::find (libshop.so)"
+    client.post(PUSH, content=batch(stacks=[(frame,)]))
+    client.post("/ingest?name=shop", content=f"{frame} 1")
+    [(kept, count)] = stored().items()
+    assert (len(kept), kept[:8], kept[-20:], count) == (2000, "Map<Key,", ">::find (libshop.so)", 6)
 
 
 def test_a_body_without_a_length_is_limited_too(client):

@@ -1,5 +1,6 @@
 import base64
 import gzip
+import itertools
 import json
 import subprocess
 import time
@@ -137,7 +138,13 @@ def test_a_retry_counts_once_and_a_steady_program_every_time(client, stored):
     [
         ("name=shop&format=pprof", "<html><body>Bad gateway</body></html>", 422, "not pprof"),
         ("name=shop", "<html><body>Bad gateway</body></html>", 422, "the profile"),
-        ("name=shop&format=pprof", gzip.compress(bytes(33 << 20), 1), 413, "32 MiB"),
+        ("name=shop&format=pprof", gzip.compress(bytes(17 << 20), 1), 413, "16 MiB"),
+        ("name=shop&format=pprof", b"\x12\0" * 200_001, 413, "200,000 records"),
+        ("name=shop&format=lines", "a\r" * 200_001, 413, "200,000 records"),
+        ("name=shop", "a;" * 3_000_001 + "a 1", 413, "3,000,000 frames"),
+        ("name=shop&format=speedscope", "[]," * 500_001, 413, "500,000 lists"),
+        ("name=shop", f"a {2**41}", 413, "Give counts of samples"),
+        ("name=shop&format=lines", pprof(), 422, "add `format=pprof`"),
         ("name=shop&format=jfr", "FLR", 400, "PYROSCOPE_FORMAT=collapsed"),
         ("", "a 1", 400, "name: it is missing"),
         ("name=shop{a", "a 1", 400, "not an application with labels"),
@@ -145,13 +152,21 @@ def test_a_retry_counts_once_and_a_steady_program_every_time(client, stored):
         (f"name=shop&from={int(time.time()) + 7200}", "a 1", 422, "Correct the clock"),
         ("name=shop{" + ",".join(f"k{key}=v" for key in range(33)) + "}", "a 1", 413, "33 labels"),
     ],
-    ids=range(9),
+    ids=itertools.count(),
 )
 def test_a_refusal_names_its_reason_and_keeps_nothing(client, taken, query, body, status, reason):
     reply = client.post(f"/ingest?{query}", content=body)
     assert reply.status_code == status
     assert reason in reply.json()["message"]
     assert taken() == []
+
+
+def test_the_log_has_the_first_of_many_refusals(client, caplog):
+    for _ in range(3):
+        client.post(f"/ingest?name=shop&from={int(time.time()) + 7200}", content="a 1")
+    [line] = [one.getMessage() for one in caplog.records if one.name.startswith("perfsift")]
+    assert line.startswith("/ingest from testclient got 422: ")
+    assert line.endswith("Correct the clock that is wrong.")
 
 
 def test_other_kinds_of_profile_are_passed_over(client, stored):

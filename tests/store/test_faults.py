@@ -56,9 +56,11 @@ class Victim:
         return numbers
 
 
-@pytest.mark.parametrize("rounds", [4, pytest.param(200, marks=pytest.mark.long)])
-def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
-    fleet, chance = Trial(tmp_path, ["own_code"], 1, "deploys"), random.Random(rounds)
+@pytest.mark.parametrize(
+    ("seed", "rounds"), [(4, 4), *(pytest.param(seed, 40, marks=pytest.mark.long) for seed in range(5))]
+)
+def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
+    fleet, chance = Trial(tmp_path, ["own_code"], 1, "deploys"), random.Random(seed)
     store, state, as_of = fleet.store, State(fleet.store), fleet.planted[0].start + 8 * HOUR
     monkeypatch.chdir(tmp_path)
     with (tmp_path / "pipeline.yaml").open("a") as settings:
@@ -102,7 +104,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
         assert notes <= set(written)
         assert [one.id for one in state.regressions()] == [regression.id]
 
-    assert rounds < 200 or all(finished[kind] for kind in BESIDE), finished
+    assert rounds < 40 or all(finished[kind] for kind in BESIDE), finished
     victims.run("compact")
     victims.run("scan", "--service", "travel", "--as-of", format_time(as_of))
     assert seen(store, width=600) == {("main", f"batch{one}"): 2 for one in batches}
@@ -114,7 +116,6 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, rounds):
 FULL_DISK = """\
 import os, subprocess, sys
 from contextlib import suppress
-from pathlib import Path
 from pathlib import Path
 from perfsift.errors import StoreError
 from perfsift.findings import ScanRun

@@ -73,7 +73,7 @@ def test_series_are_the_same_in_blocks_of_any_size(store, random_counts, monkeyp
     store.write("whole", [Profile.from_counts(random_counts)], 10)
     for name, value in {"_ROWS_AT_ONCE": 7, "_CELLS_AT_ONCE": 100, "_CELLS_WORTH_SCIPY": worth_scipy}.items():
         monkeypatch.setattr(series, name, value)
-    monkeypatch.setattr("perfsift.store.stacks._ROWS_AT_ONCE", 9)
+    monkeypatch.setattr("perfsift.store.stacks._LETTERS_AT_ONCE", 200)
     monkeypatch.setattr("perfsift.store.writing.GROUP_ENTRIES", 200)
     store.write("pieces", [Profile.from_counts(random_counts)], 10)
     whole, pieces = (Span.of(store.files(name), 0, 2**33, 10).series() for name in ("whole", "pieces"))

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 
-from perfsift.batches import MAX_INFLATED_BYTES, MAX_PROFILES
+from perfsift.batches import MAX_PROFILES, check_json_size
 from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.compression import inflate
+from perfsift.ingest.uploads import MAX_RECORDS, MAX_UPLOAD_BYTES
 from perfsift.pprof import message_classes
 from perfsift.server.pyroscope.uploads import Upload
 
@@ -30,9 +31,10 @@ _UNNAMED = "unspecified"
 
 
 def uploads_in(body: bytes, content_type: str) -> Iterator[Upload]:
-    data, now = inflate(body, "the request", MAX_INFLATED_BYTES), int(time.time())
+    data, now = inflate(body, "the request", MAX_UPLOAD_BYTES), int(time.time())
     try:
         if content_type == JSON:
+            check_json_size(data, "the request")
             request = json_format.Parse(data, PushRequest(), ignore_unknown_fields=True)
         else:
             request = PushRequest.FromString(data)
@@ -42,6 +44,8 @@ def uploads_in(body: bytes, content_type: str) -> Iterator[Upload]:
         ) from None
     if len(request.series) > MAX_PROFILES or sum(len(series.samples) for series in request.series) > MAX_PROFILES:
         raise TooLargeError(f"it holds more than {MAX_PROFILES:,} profiles", "Send less at a time.", "the request")
+    if sum(len(series.labels) for series in request.series) > MAX_RECORDS:
+        raise TooLargeError(f"it holds more than {MAX_RECORDS:,} labels", "Send less at a time.", "the request")
     for series in request.series:
         labels = {pair.name: pair.value for pair in series.labels}
         service, is_cpu = labels.get("service_name") or _UNNAMED, labels.get("__name__", "") in _CPU_KINDS

@@ -13,12 +13,11 @@ from python_multipart import FormParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
-from perfsift.batches import MAX_INFLATED_BYTES
 from perfsift.errors import InputError
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.source import shown
 from perfsift.ingest.times import parse_times
-from perfsift.ingest.uploads import FORMATS
+from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
 from perfsift.server.pyroscope.uploads import Upload
 from perfsift.units import parse_duration
 
@@ -66,7 +65,7 @@ class Ingestion:
         return cls(upload, boundary)
 
     def uploads_in(self, body: bytes) -> list[Upload]:
-        data = inflate(body, "the profile", MAX_INFLATED_BYTES)
+        data = inflate(body, "the profile", MAX_UPLOAD_BYTES)
         data = data if self.boundary is None else _profile_part(data, self.boundary)
         origin = self.upload.origin or hashlib.blake2b(data, digest_size=16).hexdigest()
         return [replace(self.upload, data=data, origin=origin)]

@@ -3,18 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from perfsift.batches import LONGEST_TEXT, MAX_INFLATED_BYTES, MAX_LABELS, MAX_PROFILES, write_batch
+from perfsift.batches import LONGEST_TEXT, MAX_LABELS, MAX_PROFILES, write_batch
 from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.counts import round_counts
 from perfsift.ingest.source import NotCpuError
-from perfsift.ingest.uploads import read_upload
+from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS, MAX_UPLOAD_BYTES, read_upload
 from perfsift.model import Profile
 from perfsift.server.intake import Checked, check
 from perfsift.store import Store
 
 DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz
-MAX_FRAMES = 8_000_000  # in all the stacks of one request
 
 _REVISION_KEYS = ("revision", "service_git_ref")
 _SEND_LESS = "Send less at a time."
@@ -36,19 +35,20 @@ class Upload:
 def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequence[str]], store: Store) -> Checked:
     """`roots` are those of each service."""
     found: list[tuple[str, Profile]] = []
-    room, frames, skipped = MAX_INFLATED_BYTES, 0, []
+    room, rows, frames, skipped = MAX_UPLOAD_BYTES, 0, 0, []
     for upload in uploads():
+        data = inflate(upload.data, "the profile", room) if upload.is_cpu else b""
+        room -= len(data)
         try:
-            data = inflate(upload.data, "the profile", room) if upload.is_cpu else b""
             profiles = list(_profiles(replace(upload, data=data), roots.get(upload.service, ())))
         except NotCpuError:
             skipped.append(upload.service)
             continue
-        room -= len(data)
+        rows += sum(len(one.counts) for one in profiles)
         frames += sum(len(one.stacks[number]) for one in profiles for number in set(one.stack_index.tolist()))
         found += [(upload.service, profile) for profile in profiles]
-        if len(found) > MAX_PROFILES or frames > MAX_FRAMES:
-            cause = f"it holds more than {MAX_PROFILES:,} profiles or {MAX_FRAMES:,} frames"
+        if len(found) > MAX_PROFILES or rows > MAX_RECORDS or frames > MAX_FRAMES:
+            cause = f"it holds more than {MAX_PROFILES:,} profiles, {MAX_RECORDS:,} records or {MAX_FRAMES:,} frames"
             raise TooLargeError(cause, _SEND_LESS, "the request")
     return check(write_batch(found), store)._replace(skipped=tuple(skipped))
 
@@ -58,9 +58,7 @@ def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
         raise NotCpuError("its sender says that it is not of CPU time", "Send a CPU profile.")
     if not 0 < len(upload.service) <= LONGEST_TEXT:
         raise InputError(f"the service needs a name of up to {LONGEST_TEXT} characters", "Set the application's name.")
-    profiles = read_upload(
-        upload.data, upload.format, time=upload.time, limit=MAX_INFLATED_BYTES, period_ns=upload.period_ns, roots=roots
-    )
+    profiles = read_upload(upload.data, upload.format, time=upload.time, period_ns=upload.period_ns, roots=roots)
     for number, profile in enumerate(profiles):
         labels = {**upload.labels, **profile.labels}
         revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in _REVISION_KEYS]
