@@ -26,6 +26,7 @@ from perfsift.batches import read_batch, write_batch
 from perfsift.errors import InputError
 from perfsift.ingest import Source, parse_profiles
 from perfsift.ingest.changes import parse_change_records
+from perfsift.ingest.compression import inflate
 from perfsift.ingest.speedscope import speedscope_bytes
 from perfsift.model import Profile
 from perfsift.pprof import Pprof
@@ -89,7 +90,7 @@ def as_file(data, store):
 
 
 def as_changes(data, _):
-    parse_change_records(Source("the file", data, T))
+    parse_change_records(Source("the file", inflate(data, "the file"), T))
 
 
 def as_push(data, store):
@@ -107,7 +108,7 @@ def as_connect(kind, data, store):
 
 GROWING = {
     "folded": (as_file, lambda n: folded(stacks(n))),
-    "folded, one deep stack": (as_file, lambda n: folded([chain(*stacks(n))])),
+    "folded, one deep stack": (as_file, lambda n: folded([["main"], chain(*stacks(n))])),
     "pprof": (as_file, lambda n: gzip.decompress(pprof_bytes(dict.fromkeys(stacks(n), 3), 10**7, T, T + 10))),
     "perf script": (as_file, lambda n: perf_script(stacks(n))),
     "speedscope": (as_file, lambda n: speedscope_bytes(dict.fromkeys(stacks(n), 3), 10**7, "shop")),
@@ -133,6 +134,15 @@ def pprof_with(samples, inlined=1):
     return profile.SerializeToString() + b"\x12\x04\x08\x01\x10\x01" * samples
 
 
+def pprof_of_one_name(functions, letters):
+    profile = Pprof.FromString(pprof_with(0))
+    profile.string_table.append(b"a" * letters)
+    for id in range(2, functions):
+        profile.function.add(id=id, name=len(profile.string_table) - 1, filename=1)
+        profile.location.add(id=id).line.add(function_id=id)
+    return profile.SerializeToString()
+
+
 SPEEDSCOPE = b'{"shared":{"frames":[]},"profiles":[%b[]]}'
 HOSTILE = {
     "push: 200 MB of zeros": (as_push, lambda: bytes(200_000_000)),
@@ -151,6 +161,8 @@ HOSTILE = {
     "pprof: 2 million samples": (partial(as_ingest, "pprof"), lambda: pprof_with(2_000_000)),
     "pprof: 8 million empty samples": (partial(as_ingest, "pprof"), lambda: pprof_with(0) + b"\x12\0" * 8_000_000),
     "pprof: a billion inlined frames": (partial(as_ingest, "pprof"), lambda: pprof_with(100_000, 10_000)),
+    "pprof: one long name, many times": (partial(as_ingest, "pprof"), lambda: pprof_of_one_name(150_000, 10**6)),
+    "changes: a time of brackets": (as_changes, lambda: b'{"kind": "deploy", "time": "%b"}' % (b"(" * 10**6)),
     "speedscope: 5 million lists": (partial(as_ingest, "speedscope"), lambda: SPEEDSCOPE % (b"[]," * 5_000_000)),
     "Connect: 8 million series": (partial(as_connect, connect.PROTO), lambda: b"\x0a\0" * 8_000_000),
     "Connect: the same in JSON": (

@@ -15,7 +15,7 @@ from itertools import chain
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from perfsift.errors import ConfigError, InputError, TooLargeError
 from perfsift.frames import join_frame
@@ -62,13 +62,16 @@ class BatchProfile(BaseModel):
             raise ValueError("a sample has a stack that is not listed")
         return self
 
+    @field_validator("frames")
+    @classmethod
+    def _shorten(cls, frames: list[str]) -> list[str]:
+        return all_shortened(frames)
+
     def stack_text(self) -> int:
-        return sum(
-            map([min(len(frame), LONGEST_FRAME) for frame in self.frames].__getitem__, chain.from_iterable(self.stacks))
-        )
+        return sum(map(list(map(len, self.frames)).__getitem__, chain.from_iterable(self.stacks)))
 
     def profile(self) -> Profile:
-        frames = [_frame(shortened(frame)) for frame in self.frames]
+        frames = list(map(_frame, self.frames))
         stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
         rows = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3)
         return Profile(stacks, *rows.T[:3], self.revision, self.labels, self.period_ns, origin=self.origin)
@@ -102,6 +105,10 @@ def shortened(frame: str) -> str:
     """A frame that is too long loses part of its middle: its name begins it, and its file ends it."""
     tail = LONGEST_FRAME // 4
     return frame if len(frame) <= LONGEST_FRAME else f"{frame[: LONGEST_FRAME - tail - 3]}...{frame[-tail:]}"
+
+
+def all_shortened(frames: list[str]) -> list[str]:
+    return frames if max(map(len, frames), default=0) <= LONGEST_FRAME else list(map(shortened, frames))
 
 
 def check_json_size(text: bytes, name: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from perfsift.batches import all_shortened
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN, join_frame, label_frame
 from perfsift.ingest.source import NotCpuError, Source, shown
@@ -24,6 +25,8 @@ Labels = tuple[tuple[str, str], ...]
 
 MAX_LABEL_SETS = 64  # each becomes a profile of its own in the store
 
+_LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does on its way to the store
+_LONG_NAME = 256
 _ENDPOINT_KEYS = ("endpoint", "route", "handler", "span_name", "trace endpoint")
 _IDENTIFIER_KEY = re.compile(r"(?:.*[ _.-])?(?:[pt]?id|uuid)|thread.*|__.*|pprof::.*", re.IGNORECASE | re.DOTALL)
 _SAMPLES = re.compile(r"(?:(?:cpu|wall|cycles)\S*[-_])?samples?|cpu|wall")
@@ -64,14 +67,14 @@ class PprofReader:
 
 
 def _profiles(message: Any, source: Source) -> list[Profile]:
-    strings = dict(enumerate(text.decode(errors="replace") for text in message.string_table))
+    strings = dict(enumerate(all_shortened([text.decode(errors="replace") for text in message.string_table])))
     column, per_sample, period_ns = _measure(message, strings, source)
-    frames = _frames(message, strings)
     tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
+    frames, endpoint_frame = _frames(message, strings, tally), cache(label_frame)
     for row, (sample, labels) in enumerate(zip(message.sample, _labels(message, strings), strict=True)):
         parts = [*map(frames.__getitem__, sample.location_id[::-1])]
         tally.reserve(sum(map(len, parts)))
-        endpoints = [label_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
+        endpoints = [endpoint_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
         tally.add(tally.number(tuple(chain(endpoints, *parts))), sample.value[column])
         rows[tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
     if not any(location.line for location in message.location):
@@ -115,7 +118,7 @@ def _measure(message: Any, strings: dict[int, str], source: Source) -> tuple[int
     return counts[0], 1, period
 
 
-def _frames(message: Any, strings: dict[int, str]) -> dict[int, Stack]:
+def _frames(message: Any, strings: dict[int, str], tally: Tally) -> dict[int, Stack]:
     """Each location's frames, with the caller before the functions that were inlined into it."""
     libraries = {mapping.id: strings[mapping.filename].rpartition("/")[2] for mapping in message.mapping}
     functions = {
@@ -127,7 +130,9 @@ def _frames(message: Any, strings: dict[int, str]) -> dict[int, Stack]:
     @cache  # many locations may share one long name
     def frame(function: int, mapping: int) -> str:
         name, file = functions[function]
-        return join_frame(name, file or libraries.get(mapping, ""))
+        if len(text := join_frame(name, file or libraries.get(mapping, ""))) > _LONG_NAME:
+            tally.reserve(len(text) // _LETTERS_OF_A_FRAME)  # and so may many functions
+        return text
 
     frames: dict[int, Stack] = {}
     for location in message.location:

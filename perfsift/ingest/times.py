@@ -18,6 +18,7 @@ from perfsift.units import parse_time
 LATEST = 2**32  # the year 2106
 EARLIEST_NUMBER = 10**8  # 1973: smaller numbers are row numbers, offsets or a spreadsheet's days
 
+_LONGEST_TEXT = 200  # the patterns below take quadratic time
 _REMEDY = "Write an ISO 8601 time, such as 2026-03-02T14:30:00Z, or epoch seconds."
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d{6})?")
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])")
@@ -68,6 +69,8 @@ def _in_seconds(numbers: Ints | Floats) -> Ints | Floats:
 
 
 def _parse(text: str, day_first: bool) -> int:
+    if len(text) > _LONGEST_TEXT:
+        raise ValueError(text)
     if compact := _COMPACT_DATE.fullmatch(text):
         return parse_time(f"{compact[1]}T{compact[2] or '00'}")
     if numbers := readings(text):

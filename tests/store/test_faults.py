@@ -19,13 +19,10 @@ from perfsift.units import HOUR, format_time
 from tests.pipeline.conftest import Trial
 from tests.store import victims
 
-# A victim starts with the libraries loaded, or most kills would hit an import.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(
-    ["duckdb", "pandas", "pyarrow.acero", "perfsift.pipeline.runner", "perfsift.ingest.readers", "perfsift.cli"]
-)
+LIBRARIES = ("perfsift", "duckdb", "pandas", "pyarrow", "rich", "scipy", "statsmodels")
 BESIDE = {"ingest": "ingest", "compact": "ingest", "scan": "triage", "triage": "triage"}
-CPU_SECONDS = {"ingest": 0.3, "compact": 0.3, "scan": 1.2, "triage": 0.15}  # enough to finish some
+CPU_SECONDS = {"ingest": 0.3, "compact": 0.3, "scan": 0.9, "triage": 0.15}  # enough to finish some
 
 
 class Victim:
@@ -68,6 +65,10 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
     victims.run("scan", "--as-of", format_time(as_of))
     [regression], rejections = state.regressions(), len(state.rejections("travel"))
     victims.ingest(0)
+    victims.run("compact")
+    victims.run("triage", regression.id, "--note", "first")
+    # A victim starts with what these commands have loaded, or most kills would hit an import.
+    FORKS.set_forkserver_preload([name for name in sys.modules if name.partition(".")[0] in LIBRARIES])
     details, batches, notes = {"scan": as_of, "triage": regression.id}, {0}, set()
     finished = Counter()
 
@@ -104,6 +105,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
         assert notes <= set(written)
         assert [one.id for one in state.regressions()] == [regression.id]
 
+    print(f"commands that were acknowledged before their kill: {dict(finished)}")
     assert rounds < 40 or all(finished[kind] for kind in BESIDE), finished
     victims.run("compact")
     victims.run("scan", "--service", "travel", "--as-of", format_time(as_of))
