@@ -29,7 +29,8 @@ def run(options: argparse.Namespace) -> int:
     try:
         from perfsift.detect.online.training import STAGES, train
     except ModuleNotFoundError as error:
-        raise MachineError(f"training needs {error.name}", "Run `pip install 'perfsift[train]'`.") from error
+        remedy = "Run `pip install '.[train]'` in a clone of perfsift, or `pip install pymoo`."
+        raise MachineError(f"training needs {error.name}", remedy) from error
     from perfsift.durable import write_durably
     from perfsift.pipeline.analysis.training import training_streams
     from perfsift.report.terminal import progress_bar

@@ -1,11 +1,11 @@
 """The ways to fuse the detectors into one decision (the thesis's §3.5), each of them plain data.
 
-The thesis feeds its learners a window of past statistics. Ours get each statistic at ten splits, which tells the same
-story of a growing change, and needs no convolution.
+The thesis feeds its learners a window of past statistics. Ours get each statistic at eleven splits, which tells the
+same story of a growing change, and needs no convolution.
 """
 
 from functools import cached_property
-from typing import Literal, Protocol, Self
+from typing import Annotated, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -18,6 +18,9 @@ FUSIONS = ("network", "forest", "vote")
 METHODS = (*FUSIONS, *DETECTORS)
 LONGEST_SPAN = 10
 MEMORY = 2 * LONGEST_SPAN  # the opinions that an alarm may depend on
+# Far above what training makes. They keep a damaged model from overflowing or filling the memory.
+_MOST_TREES, _MOST_LAYERS = 1000, 10
+_Weight = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
 class Fusion(Protocol):
@@ -45,9 +48,9 @@ class Refinement(_Data):
 class Vote(_Data):
     """A detector's weight counts if it has signalled within `span` points. A detector alone is a vote of one."""
 
-    thresholds: dict[str, float]
-    weights: dict[str, float] = Field(min_length=1)
-    quorum: float
+    thresholds: dict[str, _Weight]
+    weights: dict[str, _Weight] = Field(min_length=1)
+    quorum: _Weight
     span: int = Field(default=1, ge=1, le=LONGEST_SPAN)
     refinement: Refinement = Refinement()
 
@@ -84,9 +87,9 @@ class Learner(_Data):
 class Forest(Learner):
     """The nodes of all trees in one list. A leaf leads to itself, and its `value` is its answer."""
 
-    roots: list[int] = Field(min_length=1)
+    roots: list[int] = Field(min_length=1, max_length=_MOST_TREES)
     feature: list[int]
-    value: list[float]  # to the left, up to this
+    value: list[_Weight]  # to the left, up to this
     left: list[int]
     right: list[int]
 
@@ -119,7 +122,7 @@ class Forest(Learner):
 class Network(Learner):
     """Dense layers with ReLU between them. The last row of each matrix is its bias."""
 
-    layers: list[list[list[float]]] = Field(min_length=1)
+    layers: list[list[list[_Weight]]] = Field(min_length=1, max_length=_MOST_LAYERS)
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:

@@ -7,11 +7,11 @@ from perfsift.ingest.results.numbers import LARGEST, parse_cell
 from perfsift.ingest.results.quantities import factor, scale
 
 
-def figure(text: str) -> float | None:
-    """`1,234` is a thousand and more, and `1,5` one and a half. Times become seconds, and sizes bytes."""
+def figure(text: str, mark: str = ".") -> float | None:
+    """The decimal `mark` settles `1,234`, and `1,5` needs none. Times become seconds, and sizes bytes."""
     if not (cell := parse_cell(text)) or not cell.readings:
         return None
-    value = cell.readings.get(".", cell.readings.get(",", 0.0))
+    value = cell.readings.get(mark, next(iter(cell.readings.values())))
     for base in ("s", "B"):
         if cell.unit and scale(cell.unit).kind == scale(base).kind:
             value *= factor(cell.unit, base)

@@ -5,7 +5,8 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from io import BufferedIOBase
+from typing import NamedTuple, Self
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.figures import figure
@@ -18,7 +19,8 @@ from perfsift.ingest.results.table import distinct
 from perfsift.ingest.source import shown
 
 LONGEST_LINE = 1 << 16
-_DELIMITERS = "\t;,"
+_DELIMITERS = "\t;|,"
+_MARKS: dict[str | None, str] = {"point": ".", "comma": ","}
 _PLACE = "standard input"
 
 log = logging.getLogger(__name__)
@@ -29,44 +31,53 @@ class Metric(NamedTuple):
     higher_is_better: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Layout:
     delimiter: str  # none for bare numbers
+    header: str
     columns: dict[int, Metric]
+    mark: str | None  # the decimal mark, once it is known
 
     @classmethod
-    def of(cls, first_line: str, reading: Reading) -> Self:
-        if parse_cell(first_line):
-            return cls("", {0: _metric("value", reading)})
-        delimiter = next((one for one in _DELIMITERS if one in first_line), "")
-        headings = [clean(cell) for cell in _cells(first_line, delimiter)]
+    def of(cls, header: str, reading: Reading) -> Self:
+        mark = _MARKS.get(reading.decimal)
+        if parse_cell(header):
+            return cls("", "", {0: _metric("value", reading)}, mark)
+        delimiter = _delimiter(header)
+        headings = [clean(cell) for cell in _cells(header, delimiter)]
         if any(figure(heading) is not None for heading in headings):
-            raise InputError("the table has no header", "Send a line that names the columns first.", f"{_PLACE}:1")
+            raise InputError("the table has no header", "Send a line that names the columns first.", _PLACE)
         if reading.series_by or any(role_of(heading) == "name" for heading in headings):
             remedy = "Send the rows of one benchmark without that column, or give each benchmark a column."
-            raise InputError("rows that name their series cannot be followed", remedy, f"{_PLACE}:1")
+            raise InputError("rows that name their series cannot be followed", remedy, _PLACE)
         names = distinct(headings)
-        chosen = [at for at, name in enumerate(names) if len(names) == 1 or _is_metric(name, reading)]
+        chosen = [at for at, name in enumerate(names) if len(names) == 1 or _is_metric(headings[at], name, reading)]
         if not chosen:
-            raise InputError(f"no column of {shown(first_line)} is a metric", "Name one with --metric.", f"{_PLACE}:1")
-        return cls(delimiter, {at: _metric(names[at], reading) for at in chosen})
+            raise InputError(f"no column of {shown(header)} is a metric", "Name one with --metric.", _PLACE)
+        return cls(delimiter, header, {at: _metric(names[at], reading) for at in chosen}, mark)
 
     def values(self, line: str) -> Iterator[tuple[Metric, float]]:
         cells = _cells(line, self.delimiter)
         for at, metric in self.columns.items():
-            value = figure(cells[at]) if at < len(cells) else None
+            text = cells[at] if at < len(cells) else ""
+            if not self.mark and (cell := parse_cell(text)) and len(cell.readings) == 1:
+                [self.mark] = cell.readings
+            value = figure(text, self.mark or ("," if self.delimiter == ";" and "," in text else "."))
             yield metric, math.nan if value is None else value
 
 
-def arriving_rows(stream: Any, reading: Reading) -> Iterator[dict[Metric, list[float]]]:
-    """Each metric's new values, whenever the buffered binary `stream` has some. What is no number is a gap."""
+def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Metric, list[float]]]:
+    """Each metric's new values, whenever the stream has some. What is no number is a gap."""
     layout, header, has_warned = None, "", False
     for lines in _arriving_lines(stream):
         arrived: dict[Metric, list[float]] = {}
         for line in lines:
             if layout is None:
-                layout, header = _Layout.of(line, reading), "" if parse_cell(line) else line
-            if line == header:
+                if not _is_row(line):
+                    header = max(line, header, key=_filled_cells)  # a title or a banner may come first
+                    continue
+                layout = _Layout.of(header or line, reading)
+            if line == layout.header:
                 continue
             row = dict(layout.values(line))
             if not has_warned and all(map(math.isnan, row.values())):
@@ -77,29 +88,43 @@ def arriving_rows(stream: Any, reading: Reading) -> Iterator[dict[Metric, list[f
         yield arrived
 
 
-def _arriving_lines(stream: Any) -> Iterator[list[str]]:
+def _arriving_lines(stream: BufferedIOBase) -> Iterator[list[str]]:
     rest = b""
     while block := stream.read1(LONGEST_LINE):
-        *lines, rest = (rest + block).replace(b"\r", b"\n").split(b"\n")
-        if len(rest) > LONGEST_LINE or b"\0" in block:
-            raise InputError("this is not lines of UTF-8 text", "Send a number or a CSV row on each line.", _PLACE)
+        *lines, rest = pieces = (rest + block).replace(b"\r", b"\n").split(b"\n")
+        if max(map(len, pieces)) > LONGEST_LINE or b"\0" in block:
+            cause = f"this is not UTF-8 text in lines of up to {LONGEST_LINE >> 10} kB"
+            raise InputError(cause, "Send a number or a CSV row on each line.", _PLACE)
         yield _decoded(lines)
     yield _decoded([rest])
 
 
 def _decoded(lines: Sequence[bytes]) -> list[str]:
     texts = (line.decode("utf-8-sig", "replace") for line in lines)
-    return [text for text in texts if text.strip() and not text.startswith("# ")]
+    return [text for text in texts if text.strip(f" {_DELIMITERS}") and not text.startswith("# ")]
+
+
+def _delimiter(line: str) -> str:
+    return max(("", *_DELIMITERS), key=lambda one: len(_cells(line, one)))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line], delimiter=delimiter)) if delimiter else [line]
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) if delimiter else [line]
 
 
-def _is_metric(name: str, reading: Reading) -> bool:
+def _filled_cells(line: str) -> int:
+    return sum(bool(cell.strip()) for cell in _cells(line, _delimiter(line)))
+
+
+def _is_row(line: str) -> bool:
+    """Whether it has a value, or says that one is missing."""
+    return any(cell.strip() and parse_cell(cell) for one in _DELIMITERS for cell in _cells(line, one))
+
+
+def _is_metric(heading: str, name: str, reading: Reading) -> bool:
     if reading.metrics:
         return matches(name, reading.metrics)
-    return role_of(name) in (None, "value") and not matches(name, reading.attributes)
+    return role_of(heading) in (None, "value") and not matches(name, reading.attributes)
 
 
 def _metric(name: str, reading: Reading) -> Metric:

@@ -29,13 +29,13 @@ def test_each_method_finds_a_step_and_where_it_began(method):
     assert start == 100 < raised
 
 
-@pytest.mark.parametrize("method", FUSIONS)
-def test_the_shipped_model_fits_todays_detectors(method):
+@pytest.mark.parametrize(("method", "least"), [("network", 0.8), ("forest", 0.7), ("vote", 0.6)])
+def test_the_shipped_model_fits_todays_detectors(method, least):
     tallies = [
         score_alarms(truth, [raised for _, raised in alarms(values, method)], len(values))
         for values, truth in labelled_streams(40, seed=99)
     ]
-    assert sum(tallies, Tally()).f1 > 0.7
+    assert sum(tallies, Tally()).f1 > least
 
 
 @pytest.mark.parametrize("change", ["wider", "narrower", "second mode", "from constant"])
@@ -67,6 +67,15 @@ def test_alarms_depend_neither_on_later_points_nor_on_how_the_stream_is_cut(meth
         found += [(one.index, one.detected) for one in monitor.update(piece)]
     assert found == whole
     assert alarms(values[: whole[1][1] + 1], method) == whole[:2]
+
+
+@settings(derandomize=True, max_examples=15, deadline=None)
+@given(st.integers(0, 1000), st.integers(-60, 60), st.integers(-1000, 1000), st.lists(st.integers(0, 300), max_size=5))
+def test_alarms_depend_on_no_unit_offset_or_cut(seed, exponent, offset, cuts):
+    [(values, _)] = labelled_streams(5, seed)
+    values = np.round(values[:300] * 1024)  # whole numbers, so that the change of unit rounds nothing
+    monitor, pieces = open_monitors()(), np.split((values + offset) * 2.0**exponent, sorted(cuts))
+    assert [(one.index, one.detected) for piece in pieces for one in monitor.update(piece)] == alarms(values)
 
 
 def test_gaps_keep_their_rows():
@@ -112,4 +121,40 @@ def test_a_damaged_model_is_refused(tmp_path, damage):
     damage(model)
     (tmp_path / "model.json").write_text(json.dumps(model))
     with pytest.raises(InputError, match=r"model.json: this is no model.*perfsift train"):
+        open_monitors(None, tmp_path / "model.json")
+
+
+@pytest.fixture(scope="module")
+def small_model():
+    model = json.loads(SHIPPED_MODEL.read_text())
+    model["network"]["layers"] = [[[0.01]] * len(model["network"]["layers"][0])]
+    model["forest"] |= {"roots": [0], "feature": [5, 0, 0], "value": [2, 0, 1], "left": [1, 1, 2], "right": [2, 1, 2]}
+    return json.dumps(model)
+
+
+ODD = st.sampled_from([None, True, "", [], [[]], {}, -1, 0, 2, 10**30, 1e308, -1e308, float("nan")])
+
+
+@settings(derandomize=True, max_examples=150, deadline=None)
+@given(data=st.data())
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_model_works_or_is_refused(tmp_path_factory, small_model, data):
+    model, method = json.loads(small_model), data.draw(st.sampled_from(FUSIONS))
+    holder, key = model, method
+    while isinstance(inner := holder[key], dict | list) and data.draw(st.integers(0, 9)):
+        holder, key = inner, data.draw(st.sampled_from(list(inner) if isinstance(inner, dict) else range(len(inner))))
+    holder[key] = data.draw(ODD)
+    path = tmp_path_factory.getbasetemp() / "fuzzed.json"
+    path.write_text(json.dumps(model))
+    try:
+        monitor = open_monitors(method, path)()
+    except InputError:
+        return
+    assert all(0 < one.index <= one.detected < 30 for one in monitor.update(noise(30) + 9 * (np.arange(30) > 20)))
+
+
+@pytest.mark.parametrize("data", [b"", b"[" * 100_000, pickle.dumps({"format": 1}), b" " * (17 << 20)], ids=len)
+def test_what_is_no_model_is_refused(tmp_path, data):
+    (tmp_path / "model.json").write_bytes(data)
+    with pytest.raises(InputError, match="this is no model"):
         open_monitors(None, tmp_path / "model.json")

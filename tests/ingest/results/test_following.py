@@ -35,7 +35,32 @@ def test_a_table_gives_its_metrics_and_their_directions():
     assert list(followed(data, metrics=["thr*"], lower_is_better=["*"])) == [Metric("throughput", False)]
 
 
-@pytest.mark.parametrize("data", [b"1,2,3\n", b"name,value\na,1\n", b"run,commit\n", "1\n".encode("utf-16")])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "run;latency\n1;1,234\n2;1,25\n",
+        "run;latency\n1;1.234\n2;1.25\n",
+        'sep=,\nNightly results,\n,\nrun, latency\n1, "1.234"\n,\nrun, latency\n2, 1.25',
+        "run|latency\n1|1234 ms\n2|1.25s\n",
+    ],
+)
+def test_a_table_as_people_save_it(text):
+    assert followed(text.encode()) == {Metric("latency", False): [1.234, 1.25]}
+
+
+def test_the_decimal_mark_is_learnt_or_given():
+    assert [*followed(b"1,5\n1,234\n").values()] == [[1.5, 1.234]]
+    assert [*followed(b"1,234\n").values(), *followed(b"1,234\n", decimal="comma").values()] == [[1234], [1.234]]
+
+
+def test_a_line_without_end_is_refused_early():
+    stream = io.BytesIO(b"1" * 1_000_000)
+    with pytest.raises(InputError, match="64 kB"):
+        list(arriving_rows(stream, Reading()))
+    assert stream.tell() < 200_000
+
+
+@pytest.mark.parametrize("data", [b"1,2,3\n", b"name,value\na,1\n", b"run,commit\n1,a\n", "1\n".encode("utf-16")])
 def test_what_cannot_be_followed_is_refused(data):
     with pytest.raises(InputError, match="standard input"):
         followed(data)
