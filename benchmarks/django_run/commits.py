@@ -77,9 +77,8 @@ COMMITS = [
         MODELS,
         {
             "        new._state.adding = False\n        new._state.db = db\n": (
-                "        for name in field_names:\n"
-                "            if name not in sorted([field.attname for field in cls._meta.concrete_fields]):\n"
-                "                raise ValueError(name)\n"
+                "        if unknown := set(field_names) - set(dir(cls)):\n"
+                "            raise ValueError(unknown)\n"
                 "        new._state.adding = False\n        new._state.db = db\n"
             )
         },

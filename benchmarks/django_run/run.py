@@ -22,8 +22,9 @@ import django
 from commits import COMMITS
 
 from perfsift.sim.git import create_repository, git
+from perfsift.units import parse_time
 
-RELEASE_SECONDS, LEAD_IN, LEAD_OUT = 12, 7, 5  # the last two in releases
+RELEASE_SECONDS, LEAD_IN, LEAD_OUT = 12, 7, 4  # the last two in releases
 PATHS = {"/books": 2, "/books/3": 4, "/search": 2, "/export": 2, "/check": 1}
 SETTINGS = """\
 agent: {{server: "http://127.0.0.1:{server}", rate: 499, interval: 2s, metrics: off}}
@@ -33,7 +34,7 @@ services:
     bin: 1s
     processes: [{{command: "*gunicorn*fd://*--name {name} *"}}]
     scans:
-      - {{name: steps, threshold: 0.3%, every: 15s, history: 5m, analysis: 30s, extended: 30s}}
+      - {{name: steps, threshold: 0.3%, every: 30s, history: 5m, analysis: 45s, extended: 30s}}
 """
 
 
@@ -83,6 +84,11 @@ def load(port, seconds, dice):
         time.sleep(min(time.time() - now, 0.01) * 0.3 * (1 + math.sin(now / 13)))
 
 
+def report(folder):
+    command = sys.executable, "-m", "perfsift", "report", "--all", "--format=json"
+    return json.loads(subprocess.check_output(command, cwd=folder))
+
+
 def release_all(folder, changes):
     """Each slowed subroutine's commit."""
     repo, name, dice, guilty = folder / "repo", f"library-{os.getpid()}", random.Random(1), {}
@@ -102,6 +108,9 @@ def release_all(folder, changes):
             releases = LEAD_IN if number == 0 else LEAD_OUT if number == len(changes) else 1
             with running(*gunicorn, "library.wsgi", cwd=repo, pass_fds=[listener.fileno()]):
                 load(listener.getsockname()[1], RELEASE_SECONDS * releases, dice)
+        loaded_until = time.time()
+        while all(parse_time(one["as_of"]) < loaded_until - 30 for one in report(folder)["scans"]):
+            time.sleep(5)  # the server's scans may lag on a busy machine
     return {subroutine: id for subroutine, id in guilty.items() if subroutine}
 
 
@@ -109,8 +118,7 @@ def main(folder, harmless):
     if not (answers := folder / "guilty.json").exists():
         answers.write_text(json.dumps(release_all(folder, [one for one in COMMITS if not (harmless and one.slows)])))
     guilty = json.loads(answers.read_text())
-    output = subprocess.check_output([sys.executable, "-m", "perfsift", "report", "--all", "--format=json"], cwd=folder)
-    reports = json.loads(output)["regressions"]
+    reports = report(folder)["regressions"]
     seen = [(one["subroutine"], one["causes"][0]["id"] if one["causes"] else "") for one in reports]
     for one, pair in zip(reports, seen, strict=True):
         verdict = "right" if pair in guilty.items() else "FALSE"

@@ -73,7 +73,14 @@ class Noise:
         """By how many standard errors the level is higher `after`."""
         counts, exposure = self.series.counts, self.series.exposure
         plain = rise_score(counts[before].sum(), exposure[before].sum(), counts[after].sum(), exposure[after].sum())
-        return float(plain / np.sqrt(self.dispersion(after)))
+        return float(plain / np.sqrt(max(self.dispersion(after), self._burstiness(after))))
+
+    def _burstiness(self, rows: Rows) -> float:
+        """The least dispersion that these bins themselves show. No history tells of restarts that have only begun."""
+        counts, exposure = self.series.counts[rows], self.series.exposure[rows]
+        totals, share = counts[1:] + counts[:-1], ratio(exposure[1:], exposure[1:] + exposure[:-1])
+        seen = ratio(np.sum((counts[1:] - totals * share) ** 2), np.sum(totals * share * (1 - share)))
+        return float(seen / (1 + 2 * np.sqrt(3 / max(len(counts), 1))))
 
     def p_value(self, before: Rows, after: Rows) -> float:
         """One-sided, and from Student's t because the dispersion is itself an estimate."""

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -231,8 +232,11 @@ def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perf
             for step in steps:
                 shop.commit(step)
             with recorder.launch(shop.command(), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL):
-                time.sleep(3)
-            write(name, recorder.take().merged())
+                stacks = Counter()
+                while stacks.total() < 1500:  # however busy the machine is
+                    time.sleep(0.5)
+                    stacks.update(recorder.take().merged())
+            write(name, stacks)
     outcome = perfsift("diff", "before", "after", "--format", "json", "--threshold", "4%", GATE)
     assert outcome.status == 3
     assert {("slower", "Promotions.best_discount"), ("moved", "revenue_by_category", "sales_report")} <= set(

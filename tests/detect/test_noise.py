@@ -31,3 +31,12 @@ def test_nothing_to_compare_scores_zero():
         0,
         0,
     ]
+
+
+def test_bursts_that_have_just_begun_count_as_noise(bench):
+    before, after = slice(1000, 1450), slice(1450, None)
+    steady = bench.series(0.0002 + 0.002 * bench.between(1450))
+    restarts = bench.series(0.0002 + 0.02 * bench.between(1450) * (bench.t % 10 == 0))
+    assert (
+        Noise(steady, 1440, 50).p_value(before, after) < 1e-12 < 1e-7 < Noise(restarts, 1440, 50).p_value(before, after)
+    )
