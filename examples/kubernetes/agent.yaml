@@ -34,13 +34,13 @@ spec:
     spec:
       hostPID: true
       automountServiceAccountToken: false
-      nodeSelector: {kubernetes.io/os: linux}
+      nodeSelector: {kubernetes.io/os: linux, kubernetes.io/arch: amd64}
       tolerations:
         - operator: Exists
       containers:
         - name: agent
-          image: registry.example/perfsift:0.1.0
-          args: [agent, --config, /etc/perfsift/pipeline.yaml, --label, host=$(NODE_NAME)]
+          image: registry.example/perfsift-agent:0.1.0
+          args: [agent, --config, /etc/perfsift/pipeline.yaml, --label, "host=$(NODE_NAME)"]
           env:
             - name: NODE_NAME
               valueFrom:
@@ -71,7 +71,10 @@ spec:
           volumeMounts:
             - {name: settings, mountPath: /etc/perfsift, readOnly: true}
             - {name: spool, mountPath: /var/lib/perfsift-agent}
+            - {name: temporary, mountPath: /tmp}
       volumes:
+        - name: temporary # for py-spy, on a node whose kernel refuses the eBPF sampler
+          emptyDir: {}
         - name: settings
           configMap: {name: perfsift-agent}
         - name: spool # on the node, so that it outlives the pod

@@ -14,7 +14,7 @@ from typing import Literal
 
 from perfsift.errors import MachineError
 
-PRIVILEGE_REMEDY = "Run as root or with CAP_BPF and CAP_PERFMON; in a container, grant it those."
+PARANOIA = Path("/proc/sys/kernel/perf_event_paranoid")
 
 _SYS_BPF, _SYS_PERF_EVENT_OPEN = 321, 298  # x86-64
 _MAP_CREATE, _MAP_LOOKUP, _MAP_UPDATE, _MAP_DELETE, _MAP_NEXT_KEY, _RAW_TRACEPOINT_OPEN = 0, 1, 2, 3, 4, 17
@@ -41,6 +41,14 @@ def check_platform() -> None:
     if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
         cause = f"the eBPF sampler needs Linux on x86-64, and this is {platform.system()} on {platform.machine()}"
         raise MachineError(cause, "Use --sampler py-spy.")
+
+
+def privilege_remedy() -> str:
+    remedy = "Run as root or with CAP_BPF and CAP_PERFMON; in a container, grant it those."
+    with suppress(OSError, ValueError):
+        if (level := int(PARANOIA.read_text())) > 2:  # levels that Debian and Ubuntu add, where CAP_PERFMON may not do
+            remedy += f" Also lower kernel.perf_event_paranoid from {level} to 2, or grant CAP_SYS_ADMIN."
+    return remedy
 
 
 def _call(number: int, attributes: bytes, before: tuple[int, ...] = (), after: tuple[int, ...] = ()) -> int:

@@ -16,7 +16,7 @@ from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols
 from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
-from perfsift.profiler.instructions import Code
+from perfsift.profiler.instructions import END_OF_MEMORY, Code
 from perfsift.profiler.layouts import PUBLISHED_BYTES
 from perfsift.profiler.procfs import Region
 from perfsift.profiler.symbols import Symbols, library_name, symbol_table
@@ -26,6 +26,7 @@ MAX_BLOCKS = 4096  # remembered for each binary
 VDSO = "[vdso]"
 
 _BLOCK = 1 << BLOCK_BITS
+_ELF_MAGIC = b"\x7fELF"
 
 
 class Block(NamedTuple):
@@ -41,7 +42,7 @@ class Binary:
     def __init__(self, stream: BinaryIO, path: str, root: str = "") -> None:
         elf = ELFFile(stream)
         if elf.elfclass != 64:
-            raise ValueError("not a 64-bit file")
+            raise ValueError("it is not a 64-bit file")
         self.library = library_name(path)
         own = symbol_table(elf, ".symtab")
         tables = [own] if own else [symbol_table(elf, ".dynsym"), stripped_symbols(elf, path, root)]
@@ -57,7 +58,7 @@ class Binary:
                 for offset in elf.address_offsets(address):
                     stream.seek(offset)
                     self.variables[name] = stream.read(PUBLISHED_BYTES)
-        self.blocks = Memo(self._block, MAX_BLOCKS)
+        self._blocks = Memo(self._block, MAX_BLOCKS)
 
     def shift(self, region: Region) -> int | None:
         """What the process adds to this file's addresses."""
@@ -66,8 +67,11 @@ class Binary:
                 return int(region.start - region.offset + offset - address)
         return None
 
+    def block_at(self, address: int) -> Block:
+        return self._blocks[address % END_OF_MEMORY >> BLOCK_BITS]  # damaged headers can shift it out of range
+
     def code_at(self, address: int) -> Code:
-        block = self.blocks[address >> BLOCK_BITS]
+        block = self.block_at(address)
         return block.codes[block.table[address % _BLOCK]]
 
     def _block(self, number: int) -> Block:
@@ -88,13 +92,13 @@ class Binary:
 class Binaries:
     def __init__(self) -> None:
         self._known: Bounded[object, Binary | None] = Bounded(MAX_BINARIES)
-        self.forbidden: dict[str, str] = {}  # files and processes, each with what to tell the user
+        self.unsupported: dict[str, str] = {}  # files and processes, each with what to tell the user
 
     def open(self, pid: int, region: Region) -> Binary | None:
         """The file behind a region, also if it is in a container, has been replaced, or its process has ended."""
         if region.path == VDSO:
             if VDSO not in self._known:
-                self._known[VDSO] = _parse(_own_vdso(), VDSO)
+                self._known[VDSO] = self.parse(_own_vdso(), VDSO)
             return self._known[VDSO]
         if not region.path.startswith("/"):
             return None
@@ -108,7 +112,7 @@ class Binaries:
                 key = (status.st_dev, status.st_ino, status.st_mtime_ns)
                 if key not in self._known:
                     with path.open("rb") as stream:
-                        self._known[key] = _parse(stream, region.path, f"/proc/{pid}/root")
+                        self._known[key] = self.parse(stream, region.path, f"/proc/{pid}/root")
                 return self._known[key]
             except OSError as error:
                 was_refused |= isinstance(error, PermissionError) and str(path) != mapped  # which few may ever open
@@ -116,17 +120,22 @@ class Binaries:
             self.note_forbidden(region.path, "this file")
         return None
 
+    def parse(self, stream: BinaryIO, path: str, root: str = "") -> Binary | None:
+        if stream.read(len(_ELF_MAGIC)) != _ELF_MAGIC:  # JIT compilers map files of their own as code
+            return None
+        try:
+            return Binary(stream, path, root)
+        except Exception as error:  # those of pyelftools are of many kinds
+            self.note_unsupported(path, f"its tables cannot be read ({error}), so its code has no names")
+            return None
+
     def note_forbidden(self, place: str, what: str) -> None:
-        if len(self.forbidden) < MAX_BINARIES:
-            remedy = "run as root, or with CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH"
-            self.forbidden[place] = f"perfsift may not read {what}, so its code has no names; {remedy}"
+        remedy = "run as root, or with CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH"
+        self.note_unsupported(place, f"perfsift may not read {what}, so its code has no names; {remedy}")
 
-
-def _parse(stream: BinaryIO, path: str, root: str = "") -> Binary | None:
-    try:
-        return Binary(stream, path, root)
-    except Exception:  # anything may be mapped as code, and pyelftools' errors are of many kinds
-        return None
+    def note_unsupported(self, place: str, why: str) -> None:
+        if len(self.unsupported) < MAX_BINARIES:
+            self.unsupported[place] = why
 
 
 def _own_vdso() -> BinaryIO:

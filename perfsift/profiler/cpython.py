@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from perfsift.ebpf.abi import Interpreter, Layout
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries, Binary
+from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.layouts import LAYOUTS, PUBLISHED, VERSIONS, published_layout
 from perfsift.profiler.procfs import Region
 
@@ -35,7 +36,8 @@ def find_python(
     files = [(region, binary, binary.shift(region) or 0) for region, binary in opened if binary]
 
     def address(symbol: str) -> int | None:
-        return next((at + shift for _, binary, shift in files if (at := binary.symbols.address_of(symbol))), None)
+        found = (at + shift for _, binary, shift in files if (at := binary.symbols.address_of(symbol)))
+        return next((at for at in found if 0 < at < END_OF_MEMORY), None)
 
     cores = [(region.path, binary) for region, binary, _ in files if binary.is_python]
     if not cores:

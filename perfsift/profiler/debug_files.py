@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from elftools.elf.elffile import ELFFile
 
-from perfsift.profiler.symbols import SymbolTable, symbol_table
+from perfsift.profiler.symbols import SymbolTable, section_data, symbol_table
 
 DEBUG_FOLDER = "/usr/lib/debug"
 MAX_EMBEDDED = 64 << 20
@@ -27,9 +27,9 @@ def stripped_symbols(elf: ELFFile, path: str, root: str) -> SymbolTable | None:
                     is_its_own = _build_id(debug) == build_id if build_id else _checksum(stream) == checksum
                     if is_its_own and (table := symbol_table(debug, ".symtab")):
                         return table
-    if embedded := elf.get_section_by_name(".gnu_debugdata"):  # Fedora's MiniDebugInfo
+    if embedded := section_data(elf.get_section_by_name(".gnu_debugdata")):  # Fedora's MiniDebugInfo
         with suppress(Exception):
-            unpacked = lzma.LZMADecompressor(memlimit=4 * MAX_EMBEDDED).decompress(embedded.data(), MAX_EMBEDDED)
+            unpacked = lzma.LZMADecompressor(memlimit=4 * MAX_EMBEDDED).decompress(embedded, MAX_EMBEDDED)
             return symbol_table(ELFFile(io.BytesIO(unpacked)), ".symtab")
     return None
 
@@ -42,12 +42,11 @@ def _candidates(build_id: str, name: str, folder: Path, root: str) -> Iterator[P
 
 
 def _build_id(elf: ELFFile) -> str:
-    note = elf.get_section_by_name(".note.gnu.build-id")
-    return note.data()[16:].hex() if note else ""  # after three words and "GNU"
+    return section_data(elf.get_section_by_name(".note.gnu.build-id"))[16:].hex()  # after three words and "GNU"
 
 
 def _debug_link(elf: ELFFile) -> tuple[str, int]:
-    link = section.data() if (section := elf.get_section_by_name(".gnu_debuglink")) else b""
+    link = section_data(elf.get_section_by_name(".gnu_debuglink"))
     return link.partition(b"\0")[0].decode(errors="surrogateescape"), int.from_bytes(link[-4:], "little")
 
 

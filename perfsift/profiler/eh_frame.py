@@ -13,6 +13,7 @@ from elftools.elf.elffile import ELFFile
 from perfsift.ebpf.abi import Rule, Step
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE, Stretch, row_at
+from perfsift.profiler.symbols import section_data
 
 MAX_FUNCTIONS = 4096  # whose decoded rules are remembered, for each file
 
@@ -30,8 +31,8 @@ class UnwindTable:
 
     def __init__(self, elf: ELFFile) -> None:
         index, frames = elf.get_section_by_name(".eh_frame_hdr"), elf.get_section_by_name(".eh_frame")
-        data, self._address = (frames.data(), frames["sh_addr"]) if frames else (b"", 0)
-        if index and (listed := index.data()).startswith(_USUAL_INDEX):
+        data, self._address = section_data(frames), frames["sh_addr"] if frames else 0
+        if index and (listed := section_data(index)).startswith(_USUAL_INDEX):
             count = int.from_bytes(listed[8:12], "little")
             table = np.frombuffer(listed, "<i4", 2 * count, 12).reshape(-1, 2).astype(np.int64) + index["sh_addr"]
         else:

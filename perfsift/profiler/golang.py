@@ -11,7 +11,7 @@ from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
 from perfsift.profiler.instructions import NO_RULE, Stretch
-from perfsift.profiler.symbols import Symbols
+from perfsift.profiler.symbols import Symbols, section_data
 
 _FLAGS_AT = {0xFFFFFFF0: 37, 0xFFFFFFF1: 41}  # in a function's record, by the table's format: Go 1.18, and from 1.20
 _HEADER = struct.Struct("I4xQ8xQQ16xQQ")
@@ -60,11 +60,10 @@ def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
     section = elf.get_section_by_name(".gopclntab") or elf.get_section_by_name(".data.rel.ro.gopclntab")
     if not section or not (code := elf.get_section_by_name(".text")):
         return None
-    module = elf.get_section_by_name(".go.module")
-    stated = int.from_bytes(module.data()[_TEXT_IN_MODULE], "little") if module else 0
+    stated = int.from_bytes(section_data(elf.get_section_by_name(".go.module"))[_TEXT_IN_MODULE], "little")
     text = symbols.address_of("runtime.text") or stated or code["sh_addr"]
     try:
-        return GoTable(section.data(), text)
+        return GoTable(section_data(section), text)
     except ValueError:
         return None
 

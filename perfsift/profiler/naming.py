@@ -28,5 +28,5 @@ class Namer:
                 self._paths[file, roots] = stable_path(file, roots, self.view.homes, root)
             if first_line:
                 name = qualified_name(name, root + file, first_line)
-            self._frames[key] = frames.join_frame(name, self._paths[file, roots])
+            self._frames[key] = frames.join_frame(name or frames.UNKNOWN, self._paths[file, roots])
         return self._frames[key]

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift import frames
-from perfsift.ebpf.abi import BLOCK_BITS
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import VDSO, Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
@@ -94,7 +93,7 @@ class Process:
     def table_at(self, address: int) -> bytes | None:
         """What the kernel can be taught about an address that `code_at` knew. Generated code may yet change."""
         file = self._files.get(region) if (region := self._region_at(address)) else None
-        return file[0].blocks[(address - file[1]) >> BLOCK_BITS].table if file else None
+        return file[0].block_at(address - file[1]).table if file else None
 
     def _generated_code_at(self, address: int) -> Code | None:
         if not self._perf_map or self._sample_ns > self._perf_map_ns:

@@ -1,5 +1,6 @@
 """What /proc says about a process. One that has ended, or is not ours to read, gives empty answers."""
 
+import io
 import os
 import re
 import time
@@ -24,8 +25,7 @@ class Region(NamedTuple):
 
 def check_own_view() -> None:
     """Process ids mean other processes in a /proc that was mounted for another PID namespace."""
-    ids = [line.split()[1:] for line in _read("self", "status").splitlines() if line.startswith("NSpid:")]
-    if not Path("/proc/self").exists() or ids not in ([], [[str(os.getpid())]]):
+    if not Path("/proc/self").exists() or _numbers("self", "NSpid") not in ([], [os.getpid()]):
         remedy = "Mount one for it, as `unshare --mount-proc` does, or run perfsift outside it."
         raise MachineError("this is not the /proc of perfsift's PID namespace", remedy, "/proc")
 
@@ -33,7 +33,7 @@ def check_own_view() -> None:
 def regions(pid: int) -> list[Region]:
     return [
         Region(int(start, 16), int(end, 16), int(offset, 16), int(inode), path.removesuffix(" (deleted)"))
-        for start, end, offset, inode, path in _EXECUTABLE.findall("\n" + _read(pid, "maps"))
+        for start, end, offset, inode, path in _EXECUTABLE.findall("\n" + read(pid, "maps"))
     ]
 
 
@@ -64,17 +64,18 @@ def mounts(pid: int) -> tuple[int, ...]:
 
 
 def arguments(pid: int) -> list[str]:
-    return _read(pid, "cmdline").split("\0")[:-1]
+    text = read(pid, "cmdline")
+    return text.removesuffix("\0").split("\0") if text else []  # a title that the process has set may lack the end mark
 
 
 def is_running(pid: int) -> bool:
-    status = _status(pid)
+    status = stat_fields(pid)
     return bool(status) and (status[0] not in "ZX" or int(status[17]) > 1)  # threads can outlive the first one
 
 
 def started(pid: int) -> int | None:
     """In clock ticks since boot. It tells a process from a later one with the same id."""
-    return int(status[19]) if (status := _status(pid)) else None
+    return int(status[19]) if (status := stat_fields(pid)) else None
 
 
 def born(pid: int) -> float:
@@ -85,22 +86,20 @@ def born(pid: int) -> float:
 
 def innermost_id(pid: int) -> int:
     """The id by which a process knows itself."""
-    lines = _read(pid, "status").splitlines()
-    return next((int(line.split()[-1]) for line in lines if line.startswith("NSpid:")), pid)
+    return (_numbers(pid, "NSpid") or [pid])[-1]
 
 
 def parent(pid: int) -> int:
-    return int(status[1]) if (status := _status(pid)) else 0
+    return int(status[1]) if (status := stat_fields(pid)) else 0
 
 
 def program_mark(pid: int) -> list[str]:
     """The addresses of the code and the stack, which change when a process starts another program."""
-    return _status(pid)[23:26]
+    return stat_fields(pid)[23:26]
 
 
 def process_of(thread: int) -> int | None:
-    lines = _read(thread, "status").splitlines()
-    return next((int(line.split()[1]) for line in lines if line.startswith("Tgid:")), None)
+    return next(iter(_numbers(thread, "Tgid")), None)
 
 
 def children(pid: int) -> list[int]:
@@ -119,18 +118,24 @@ def family(pids: Iterable[int]) -> list[int]:
 def _children_by_parent() -> dict[int, list[int]]:
     tree: dict[int, list[int]] = {}
     for pid in (int(entry.name) for entry in Path("/proc").iterdir() if entry.name.isdigit()):
-        if pid != os.getpid() and (status := _status(pid)):
+        if pid != os.getpid() and (status := stat_fields(pid)):
             tree.setdefault(int(status[1]), []).append(pid)
     return tree
 
 
-def _status(pid: int) -> list[str]:
+def stat_fields(pid: int) -> list[str]:
     """The fields of `stat` from the state on. The name before them may hold anything."""
-    return _read(pid, "stat").rpartition(")")[2].split()
+    return read(pid, "stat").rpartition(")")[2].split()
 
 
-def _read(pid: int | str, name: str) -> str:
+def _numbers(pid: int | str, field: str) -> list[int]:
+    """From `status`. A process chooses its name there, in which the kernel escapes no line break but the newline."""
+    return list(map(int, read(pid, "status").partition(f"\n{field}:")[2].partition("\n")[0].split()))
+
+
+def read(pid: int | str, name: str) -> str:
     try:
-        return os.fsdecode(Path(f"/proc/{pid}/{name}").read_bytes())
+        with io.FileIO(f"/proc/{pid}/{name}") as file:  # pathlib would double the cost
+            return os.fsdecode(file.readall())
     except OSError:
         return ""

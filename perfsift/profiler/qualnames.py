@@ -24,7 +24,7 @@ def _names_in(file: Path, _modified: int) -> dict[tuple[str, int | None], str]:
     try:
         with warnings.catch_warnings(action="ignore"):
             module = compile(file.read_bytes(), file, "exec", dont_inherit=True)
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last is the parser's for too deep a nesting
         return {}
     names: dict[tuple[str, int | None], str] = {}
     for code in _functions(module):

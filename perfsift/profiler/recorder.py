@@ -42,6 +42,7 @@ class Recorder:
         procfs.check_own_view()
         self.rate = rate
         self._roots = tuple(roots)
+        self._warned: set[str] = set()
         self._sampler, self.note = _choose(sampler, rate, tuple(roots), kernel_frames)
         self.sampler = self._sampler.name
         if kernel_frames and self.sampler == PySpySampler.name:
@@ -105,8 +106,15 @@ class Recorder:
         return {loss.value: count for loss, count in self._sampler.losses().most_common() if count}
 
     def unsupported(self) -> dict[str, str]:
-        """The interpreters and processes that gave no Python frames, each with the reason."""
+        """The interpreters, files and processes whose frames could not be named, each with the reason."""
         return dict(self._sampler.unsupported)
+
+    def warn_of_unsupported(self) -> None:
+        """Logs each of those once."""
+        for what, why in self.unsupported().items():
+            if what not in self._warned:
+                self._warned.add(what)
+                log.warning("%s is unsupported: %s", what, why)
 
     def close(self) -> None:
         self._sampler.close()

@@ -67,9 +67,8 @@ class Recording:
         log.info("sampling at %d Hz with %s: %s", self.recorder.rate, self.recorder.sampler, self.recorder.note)
         start = flushed = time.monotonic()
         end, samples = start + (self.duration or math.inf), 0
-        warned: set[str] = set()
         while not signals and is_running() and (now := time.monotonic()) < end:
-            self._warn_of_unsupported(warned)
+            self.recorder.warn_of_unsupported()
             if now - flushed >= self.flush_every:
                 samples += self._flush()
                 flushed = now
@@ -84,18 +83,12 @@ class Recording:
             place, cause = next(iter(unsupported.items()))
             raise MachineError(cause, remedy, place)
         self.destination.finish()
-        self._warn_of_unsupported(warned)
+        self.recorder.warn_of_unsupported()
         losses = ", ".join(f"{count:,} {reason}" for reason, count in self.recorder.losses().items())
         log.info("recorded %s samples in %.1f s into %s", f"{samples:,}", seconds, self.destination)
         log.info("lost or incomplete samples: %s", losses or "none")
         if not samples:
             log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
-
-    def _warn_of_unsupported(self, warned: set[str]) -> None:
-        for what, why in self.recorder.unsupported().items():
-            if what not in warned:
-                warned.add(what)
-                log.warning("%s is unsupported and gives no Python frames: %s", what, why)
 
     def _flush(self) -> int:
         profile = self.recorder.take(self.revision)

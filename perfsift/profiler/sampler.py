@@ -22,7 +22,7 @@ class Sampler(Protocol):
     """Samples in the background from when it is made, which raises `MachineError` if it cannot work here."""
 
     name: str
-    unsupported: dict[str, str]  # why an interpreter or a process gives no Python frames
+    unsupported: dict[str, str]  # why the frames of an interpreter, a file or a process have no names
 
     def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
         """Starts a command, and samples it and its children."""

@@ -38,7 +38,7 @@ class StackBuilder:
         self.processes: dict[int, Process] = {}
         self._probe = probe
         self._binaries = Binaries()
-        self.unsupported = self._binaries.forbidden  # to which the unknown interpreters are added
+        self.unsupported = self._binaries.unsupported
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
         self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
         self._stacks: dict[int, tuple[Stack, Loss | None]] = {}  # by a hash of all that they are made from
@@ -86,7 +86,8 @@ class StackBuilder:
         if process.space:
             self._probe.describe(process.pid, process.exec_id, process.space, python.interpreter if python else None)
         if python and python.unsupported:
-            self.unsupported[f"CPython {python.version} ({python.path})"] = python.unsupported
+            why = f"{python.unsupported}, so it gives native stacks only"
+            self._binaries.note_unsupported(f"CPython {python.version} ({python.path})", why)
 
     def _build(self, sample: abi.Sample, process: Process, roots: tuple[str, ...]) -> tuple[Stack, Loss | None]:
         functions, entries = abi.functions_and_places(sample.python)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from elftools.elf.elffile import ELFFile
+from elftools.elf.sections import Section
 from numpy.typing import NDArray
 
 from perfsift.ebpf.abi import MAX_TEXT
@@ -13,6 +14,7 @@ from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import END_OF_MEMORY, Stretch
 
 MAX_MANGLED = 4096
+MAX_SECTION = 256 << 20
 
 _ELF64_SYMBOL = np.dtype(
     [("name", "<u4"), ("info", "u1"), ("other", "u1"), ("section", "<u2"), ("address", "<u8"), ("size", "<u8")]
@@ -45,6 +47,16 @@ def function_name(names: bytes, start: int) -> str:
     return name[:MAX_TEXT]
 
 
+def section_data(section: Section | None) -> bytes:
+    """What the file holds for it. pyelftools would make up or inflate as many bytes as a damaged header asks for."""
+    if not section or section["sh_type"] == "SHT_NOBITS":
+        return b""
+    if section["sh_size"] > MAX_SECTION:
+        raise ValueError(f"one of its tables is over {MAX_SECTION >> 20} MiB")
+    section.stream.seek(section["sh_offset"])
+    return bytes(section.stream.read(section["sh_size"]))
+
+
 class SymbolTable(NamedTuple):
     """As an array: pyelftools takes a second over libpython's symbols, which a short process does not have."""
 
@@ -54,10 +66,10 @@ class SymbolTable(NamedTuple):
 
 def symbol_table(elf: ELFFile, name: str) -> SymbolTable | None:
     section = elf.get_section_by_name(name)
-    if not section or section["sh_type"] == "SHT_NOBITS":
+    if not section or not (data := section_data(section)):
         return None
-    table = np.frombuffer(section.data(), _ELF64_SYMBOL)
-    return SymbolTable(table[table["section"] != 0], elf.get_section(section["sh_link"]).data())
+    table = np.frombuffer(data, _ELF64_SYMBOL)
+    return SymbolTable(table[table["section"] != 0], section_data(elf.get_section(section["sh_link"])))
 
 
 class Symbols:

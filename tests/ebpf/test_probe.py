@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from perfsift.ebpf import abi
+from perfsift.ebpf import abi, kernel
 from perfsift.ebpf.bcc_loader import BccLoader, header_folders, import_bcc
 from perfsift.ebpf.btf import KERNEL_BTF, KernelTypes
 from perfsift.ebpf.compiled import read_object
@@ -96,3 +96,10 @@ def test_kernel_offsets_are_those_of_its_fixed_structs(tmp_path):
         types.offset("task_struct.nothing")
     with pytest.raises(MachineError, match="CONFIG_DEBUG_INFO_BTF"):
         KernelTypes(tmp_path / KERNEL_BTF.name)
+
+
+@pytest.mark.parametrize(("level", "is_named"), [(2, False), (3, True), (4, True)])
+def test_the_remedy_names_a_distributions_stricter_setting(tmp_path, monkeypatch, level, is_named):
+    (tmp_path / "level").write_text(f"{level}\n")
+    monkeypatch.setattr(kernel, "PARANOIA", tmp_path / "level")
+    assert ("perf_event_paranoid" in kernel.privilege_remedy()) == is_named

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from perfsift.ebpf import abi
 from perfsift.frames import UNKNOWN
-from perfsift.profiler import binaries
+from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.golang import GoTable
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.perf_maps import PerfMap
@@ -64,24 +64,46 @@ def test_any_go_table_can_be_read(data, index):
 @pytest.fixture(scope="module")
 def library(tmp_path_factory, tool):
     path = tmp_path_factory.mktemp("elf") / "lib.so"
-    source = "int g(int);\nint f(int n) { return g(n) + g(n + 1); }"
+    source = 'int g(int), f(int) asm("_ZN4shop4Cart5totalEi");\nint f(int n) { return g(n) + g(n + 1); }'
     subprocess.run([tool("cc"), "-O2", "-shared", "-fPIC", "-xc", "-", "-o", path], input=source, text=True, check=True)
     return path.read_bytes()
 
 
-@fuzz
-@given(
-    st.sampled_from([".eh_frame", ".eh_frame_hdr", ".symtab"]), st.dictionaries(st.floats(0, 0.99), st.integers(0, 255))
-)
-def test_a_damaged_library_is_refused_or_gives_whole_blocks(library, name, damage):
-    section, data = ELFFile(io.BytesIO(library)).get_section_by_name(name), bytearray(library)
-    for place, byte in damage.items():
-        data[section["sh_offset"] + int(place * section["sh_size"])] = byte
-    binary = binaries._parse(io.BytesIO(data), "lib.so")
-    assert binary or damage
-    for address in range(0x1000, 0x1200, 16) if binary else ():
+def parts(library):
+    """Where the headers and the tables are."""
+    elf = ELFFile(io.BytesIO(library))
+    names = (".eh_frame", ".eh_frame_hdr", ".symtab", ".strtab", ".note.gnu.build-id")
+    tables = [(section["sh_offset"], section["sh_size"]) for section in map(elf.get_section_by_name, names) if section]
+    return [(4, 60), (elf["e_phoff"], 56 * elf["e_phnum"]), (elf["e_shoff"], 64 * elf["e_shnum"]), *tables]
+
+
+@settings(fuzz, max_examples=150)
+@given(st.data())
+def test_a_damaged_library_is_listed_or_gives_whole_blocks(library, data):
+    (start, size), damaged = data.draw(st.sampled_from(parts(library))), bytearray(library)
+    for place, byte in data.draw(st.dictionaries(st.integers(0, size - 1), st.integers(0, 255))).items():
+        damaged[start + place] = byte
+    binaries = Binaries()
+    binary = binaries.parse(io.BytesIO(damaged), "lib.so")
+    assert binary or ("cannot be read" in binaries.unsupported["lib.so"] and damaged != library)
+    for address in (*range(0x1000, 0x1200, 16), -1, 2**64) if binary else ():
         assert binary.code_at(address).frame.endswith(" (lib.so)")
-        assert len(binary.blocks[address >> abi.BLOCK_BITS].table) <= abi.BLOCK_SIZE
+        assert len(binary.block_at(address).table) <= abi.BLOCK_SIZE
+
+
+@pytest.mark.parametrize(("kind", "reasons"), [(1, ["over 256 MiB"]), (8, [])], ids=["in the file", "said to be zeros"])
+def test_a_header_cannot_ask_for_a_terabyte(library, kind, reasons):
+    elf, damaged, binaries = ELFFile(io.BytesIO(library)), bytearray(library), Binaries()
+    header = elf["e_shoff"] + 64 * elf.get_section_index(".eh_frame")
+    struct.pack_into("I", damaged, header + 4, kind)
+    struct.pack_into("Q", damaged, header + 32, 1 << 40)
+    assert bool(binaries.parse(io.BytesIO(damaged), "lib.so")) != bool(reasons)
+    assert all(reason in binaries.unsupported["lib.so"] for reason in reasons)
+
+
+def test_mapped_code_that_is_no_library_is_no_fault():
+    binaries = Binaries()
+    assert (binaries.parse(io.BytesIO(b"\x90" * 99), "/memfd:jit"), binaries.unsupported) == (None, {})
 
 
 def test_a_kernel_that_hides_its_addresses_gives_placeholders_and_a_remedy(tmp_path, caplog):

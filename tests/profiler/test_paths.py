@@ -43,3 +43,11 @@ def test_qualified_names_come_from_the_source(tmp_path):
     assert qualified_name("price", str(file), 40) == "Cart.total.<locals>.price"
     assert qualified_name("total", str(file), 40) == "total"
     assert qualified_name("total", str(tmp_path / "gone.py"), 2) == "total"
+
+
+@pytest.mark.parametrize(
+    "source", [b"def (", b"\0", b"\xff", b"# coding: none", b"-" * 99_999 + b"1", b"a." * 99_999 + b"a"], ids=range(6)
+)
+def test_a_source_that_does_not_compile_leaves_the_name_alone(tmp_path, source):
+    (tmp_path / "shop.py").write_bytes(source)
+    assert qualified_name("total", str(tmp_path / "shop.py"), 1) == "total"

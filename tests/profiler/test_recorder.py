@@ -82,8 +82,7 @@ def test_both_samplers_give_the_same_python_frames(recorder, record, script, pyt
 
 def test_forks_and_execs_are_followed(recorder, record, script, python):
     source = """
-        import gc
-import os
+        import os
         def forked(): repeat(0.4)
         def replaced(): repeat(0.4)
         if sys.argv[1:]:

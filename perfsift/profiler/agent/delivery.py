@@ -14,12 +14,14 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Protocol
 from urllib.parse import urlsplit
 
 from perfsift import batches
 from perfsift.config import Config
+from perfsift.errors import MachineError
 from perfsift.profiler.agent.spool import Spool
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 120.0
@@ -100,6 +102,9 @@ class LocalStore:
     at_once = 30
 
     def __init__(self, config: Config) -> None:
+        if missing := [name for name in ("duckdb", "pyarrow") if not find_spec(name)]:
+            remedy = "Set `agent.server`, or install perfsift with all its dependencies."
+            raise MachineError(f"the agent cannot write to a store without {' and '.join(missing)}", remedy)
         self.pause = float(STORE_EVERY_INTERVALS * config.agent.interval)
         self._config = config
 

@@ -1,6 +1,5 @@
 """Finds the processes of the configured services, and has the recorder watch them."""
 
-import io
 import logging
 import math
 import os
@@ -37,7 +36,7 @@ class Candidate:
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
-        fields = self._text("stat").rpartition(")")[2].split() or ["0"] * 26
+        fields = procfs.stat_fields(pid) or ["0"] * 26
         self.parent, self.started = int(fields[1]), int(fields[19])
         self.is_fork = bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
         self.is_kernel_thread = bool(int(fields[6]) & _KERNEL_THREAD)
@@ -45,12 +44,12 @@ class Candidate:
 
     @cached_property
     def command(self) -> str:
-        return " ".join(procfs.arguments(self.pid) or [self._text("cmdline")]).strip()  # a title may lack its end mark
+        return " ".join(procfs.arguments(self.pid)).strip()
 
     @cached_property
     def cgroups(self) -> set[str]:
         """Its cgroup in each hierarchy, and those above. `..` leads out of the agent's own cgroup namespace."""
-        paths = {line.split(":", 2)[-1] for line in self._text("cgroup").split("\n")}
+        paths = {line.split(":", 2)[-1] for line in procfs.read(self.pid, "cgroup").split("\n")}
         names = [[name for name in path.split("/") if name not in ("", "..")] for path in paths]
         return {"/" + "/".join(path[:depth]) for path in names for depth in range(1, len(path) + 1)}
 
@@ -74,13 +73,6 @@ class Candidate:
     def _runs(self, pattern: str) -> bool:
         path = procfs.link(self.pid, "exe")
         return fnmatchcase(path if "/" in pattern else path.rpartition("/")[2], pattern)
-
-    def _text(self, name: str) -> str:
-        try:
-            with io.FileIO(f"/proc/{self.pid}/{name}") as file:  # pathlib would double the cost of a look
-                return os.fsdecode(file.readall())
-        except OSError:
-            return ""
 
 
 @dataclass(slots=True)

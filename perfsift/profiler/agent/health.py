@@ -50,7 +50,12 @@ class Health(Collector):
             (gauge, "last_delivery_timestamp_seconds", "When a batch last arrived", self.courier.last_delivery),
             (gauge, "spool_bytes", "The size of the spool", self.spool.size),
             (gauge, "spool_samples", "Samples that wait in the spool", sum(self.spool.waiting().values())),
-            (gauge, "unsupported", "Programs that give no Python frames", len(self.recorder.unsupported())),
+            (
+                gauge,
+                "unsupported",
+                "Programs and libraries whose frames have no names",
+                len(self.recorder.unsupported()),
+            ),
             (counter, "children_cpu_seconds", "CPU time of ended children", times[2] + times[3]),
         ):
             yield kind(f"perfsift_agent_{name}", about, value=number)

@@ -15,8 +15,8 @@ from perfsift.profiler import procfs
 
 _REVISION = re.compile(r"[\w.+/@:~-]{1,128}", re.ASCII)
 _COMMIT = r"[0-9a-f]{40}(?:[0-9a-f]{24})?"
-_MOVE = re.compile(rf"^({_COMMIT}) {_COMMIT} [^\t\n]*> (\d+) [-+]\d{{4}}", re.MULTILINE)
-_LONGEST_FILE = 16 << 20
+_MOVE = re.compile(rf"^({_COMMIT}) {_COMMIT} [^\t\n]*> (\d{{1,12}}) [-+]\d{{4}}", re.MULTILINE)
+_LONGEST_FILE, _LONGEST_PATH = 16 << 20, 4096
 _MOST_LINKS = 40
 
 
@@ -88,10 +88,7 @@ class _Files:
 
 
 def _variable(pid: int, name: str) -> str:
-    try:
-        entries = os.fsdecode(Path(f"/proc/{pid}/environ").read_bytes()).split("\0")
-    except OSError:
-        return ""
+    entries = procfs.read(pid, "environ").split("\0")
     return next((entry.partition("=")[2] for entry in entries if entry.startswith(f"{name}=")), "")
 
 
@@ -101,15 +98,15 @@ def _first_line(text: str) -> str | None:
 
 
 def _checked_out(files: _Files, git: PurePosixPath, started: float) -> str | None:
-    if (pointer := files.text(git)).startswith("gitdir: "):  # a linked work tree or a submodule
+    if (pointer := files.text(git)[:_LONGEST_PATH]).startswith("gitdir: "):  # a linked work tree or a submodule
         git = git.parent / pointer.removeprefix("gitdir: ").strip()
-    if not (head := files.text(git / "HEAD").strip()):
+    if not (head := files.text(git / "HEAD")[:_LONGEST_PATH].strip()):
         return None
     for before, time in _MOVE.findall(files.text(git / "logs/HEAD")):
         if int(time) > started and before.strip("0"):  # the checkout has moved on under the running process
             return str(before)
     if head.startswith("ref: "):
-        name, common = head.removeprefix("ref: "), git / files.text(git / "commondir").strip()
+        name, common = head.removeprefix("ref: "), git / files.text(git / "commondir")[:_LONGEST_PATH].strip()
         if not (head := files.text(common / name).strip()):
             packed = re.search(rf"^(\w+) {re.escape(name)}$", files.text(common / "packed-refs"), re.MULTILINE)
             head = packed[1] if packed else ""

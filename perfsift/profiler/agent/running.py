@@ -57,7 +57,6 @@ class _Agent:
     def __init__(self, health: Health, labels: Mapping[str, str]) -> None:
         self.health = health
         self._labels = {"host": socket.gethostname(), **labels}
-        self._unsupported: set[str] = set()
 
     def run(self, discovery: Discovery, interval: int, signals: list[int]) -> None:
         discovery.look()
@@ -85,7 +84,4 @@ class _Agent:
                     self.health.spool.add(batch, piece.samples)
                 self.health.samples[tag.service] += profile.samples
                 self.health.courier.wake()
-        for what, why in recorder.unsupported().items():
-            if what not in self._unsupported:
-                log.warning("%s is unsupported and gives no Python frames: %s", what, why)
-        self._unsupported = set(recorder.unsupported())
+        recorder.warn_of_unsupported()

@@ -1,9 +1,17 @@
+import gzip
+import random
+from contextlib import closing
+
 import pytest
 
+from perfsift.batches import write_batch
+from perfsift.config import Config
 from perfsift.errors import ConfigError
+from perfsift.model import Profile
 from perfsift.profiler.agent import delivery
-from perfsift.profiler.agent.delivery import Courier, Server
+from perfsift.profiler.agent.delivery import Courier, LocalStore, Server
 from perfsift.profiler.agent.spool import Spool
+from perfsift.store import Store
 from tests.daemons import eventually, mock_server
 
 
@@ -71,3 +79,18 @@ def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch
     assert b"".join(bodies) == b"aaaaaaabc"
     assert (courier.failures, spool.delivered, spool.losses["refused"], courier.is_alive) == (6, 4, 2, False)
     assert [path.read_bytes() for path in spool.folder.glob("*.refused")] == [b"b"]
+
+
+def test_damaged_batches_are_counted_and_hold_up_no_other(tmp_path):
+    def batch(service, origin):
+        return write_batch([(service, Profile.from_counts({(1_700_000_000, ("main", "work")): 1}, origin=origin))])
+
+    chance, whole = random.Random(0), batch("shop", "first")
+    damaged = [b"", bytes(99), whole[:-1], whole + whole, gzip.compress(b"[" * 99_999), batch("../shop", "stray")]
+    damaged += [whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :] for at in chance.sample(range(10, 99), 20)]
+    with closing(Spool(tmp_path / "spool", 10**6)) as spool:
+        for body in (whole, *damaged, batch("shop", "last")):
+            spool.add(body, 1)
+        Courier(spool, LocalStore(Config(store=tmp_path / "store"))).finish(120)
+    assert (spool.waiting(), spool.delivered, spool.losses["refused"]) == ({}, 2, len(damaged))
+    assert Store(tmp_path / "store").merged("shop") == {("main", "work"): 2}

@@ -56,6 +56,22 @@ def test_a_checkout_that_moved_on_under_the_process(revision, git):
     assert revision(folder="tree") == first
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("logs/HEAD", f"{'a' * 40} {'b' * 40} A <a@example.com> {'9' * 5000} +0000"),
+        ("HEAD", "ref: " + "a/" * 2_000_000),
+        ("HEAD", "ref: \0("),
+        ("commondir", "a/" * 2_000_000),
+    ],
+    ids=range(4),
+)
+def test_a_damaged_checkout_gives_its_commit_or_none(tmp_path, revision, git, name, text):
+    commit = git("rev-parse HEAD")
+    (tmp_path / ".git" / name).write_text(text)
+    assert revision() == (commit if name == "logs/HEAD" else None)
+
+
 def test_files_that_are_no_revision_or_not_the_processs_to_read(tmp_path, revision, tool):
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "loop").symlink_to("loop")
