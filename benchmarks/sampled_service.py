@@ -31,6 +31,12 @@ def timed_steps(path, at):
     return path[-1].append(times) or 0
 
 
+def call_paths(functions, runs):
+    """`path[0](path, 1)` runs one, and adds the times of its steps to `runs`."""
+    chance = random.Random(0)
+    return [[*chance.choices(functions, k=DEPTH - 3), timed_steps, runs] for _ in range(PATHS)]
+
+
 def lost_share(runs):
     lost = total = 0
     for times in runs:
@@ -49,8 +55,7 @@ def main():
 
         pyroscope.configure(application_name="shop", server_address=sys.argv[2], sample_rate=int(sys.argv[1]))
     chance, runs = random.Random(0), []
-    functions = [function(number) for number in range(FUNCTIONS)]
-    paths = [[*chance.choices(functions, k=DEPTH - 3), timed_steps, runs] for _ in range(PATHS)]
+    paths = call_paths([function(number) for number in range(FUNCTIONS)], runs)
     while True:
         shares, end = [], time.monotonic() + 1
         while time.monotonic() < end:

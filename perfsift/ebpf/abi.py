@@ -199,6 +199,11 @@ def functions_and_places(frames: bytes) -> tuple[list[int], list[int]]:
     return fields[::2], fields[1::2]
 
 
+def from_place(frames: bytes, number: int) -> bytes:
+    """The frames' bytes from the place of one of them on."""
+    return frames[number * _FRAME_BYTES + 8 :]
+
+
 def parse_event(record: bytes) -> Event:
     if record[0] == Kind.SAMPLE:
         *head, python_count, native_count, kernel_size, _ = _SAMPLE.unpack_from(record)

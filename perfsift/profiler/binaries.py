@@ -16,7 +16,7 @@ from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols
 from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
-from perfsift.profiler.instructions import END_OF_MEMORY, Code
+from perfsift.profiler.instructions import END_OF_MEMORY, Code, Stretch
 from perfsift.profiler.layouts import PUBLISHED_BYTES
 from perfsift.profiler.procfs import Region
 from perfsift.profiler.symbols import Symbols, library_name, symbol_table
@@ -79,9 +79,13 @@ class Binary:
         rule_numbers = bytearray()
         places: dict[str, int] = {}
         codes: dict[Code, int] = {}
+        function = Stretch("", 0, 0)
         while (address := start + len(rule_numbers)) < start + _BLOCK:
-            in_go = self._go.at(address) if self._go else None
-            function, row = in_go or (self.symbols.function_at(address), self._rules.rule_at(address))
+            if self._go and (in_go := self._go.at(address)):
+                function, row = in_go
+            else:
+                function = function if address < function.end else self.symbols.function_at(address)
+                row = self._rules.rule_at(address)
             frame = sys.intern(frames.join_frame(function.value or frames.UNKNOWN, self.library))
             places.setdefault(frame, address - start)
             length = max(1, min(function.end, row.end, start + _BLOCK) - address)

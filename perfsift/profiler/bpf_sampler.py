@@ -12,6 +12,7 @@ from perfsift.ebpf import abi
 from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
+from perfsift.model import Stack
 from perfsift.profiler import procfs
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.sampler import Counts, Owner
@@ -28,6 +29,7 @@ class BpfSampler:
         self._owners = [Owner(None, tuple(roots))]  # by the numbers that the kernel knows them by
         self.unsupported = self._builder.unsupported
         self._counts: dict[Hashable, Counts] = defaultdict(Counter)
+        self._stacks: dict[Stack, Stack] = {}  # so that the seconds of `_counts` share them
         self._kernel_losses: dict[Loss, int] = {}
         self._lock = threading.Lock()
         self._closed = False
@@ -69,7 +71,7 @@ class BpfSampler:
             self._reader.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._read()
-            counts, self._counts = self._counts, defaultdict(Counter)
+            counts, self._counts, self._stacks = self._counts, defaultdict(Counter), {}
         return dict(counts)
 
     def losses(self) -> Counter[Loss]:
@@ -103,6 +105,7 @@ class BpfSampler:
         for event in self._probe.events():
             if isinstance(event, abi.Sample):
                 tag, roots = self._owners[event.owner]
-                self._counts[tag][(boot_ns + event.time_ns) // 10**9, self._builder.stack(event, roots)] += 1
+                stack = self._builder.stack(event, roots)
+                self._counts[tag][(boot_ns + event.time_ns) // 10**9, self._stacks.setdefault(stack, stack)] += 1
             else:
                 self._builder.note(event)

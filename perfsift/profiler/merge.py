@@ -48,7 +48,7 @@ def merge(python: Sequence[str], entries: Sequence[int], native: NativeStack) ->
     natives_done = pythons_done = 0
     for pythons in compress(count(1), entries):
         loop = bisect.bisect_right(native.ends, entries[pythons - 1], natives_done)
-        merged += tidy(filter(_is_shown.__getitem__, native.frames[natives_done:loop]))
+        merged += shown(native.frames[natives_done:loop])
         merged += python[pythons_done:pythons]
         natives_done, pythons_done = loop + 1, pythons  # past the loop, which may have no name in a stripped build
     merged += python[pythons_done:]
@@ -71,6 +71,11 @@ def entry_after(entries: Sequence[int], native: NativeStack) -> int:
     loops, last = _loops(native), max(entries)
     later = loops[bisect.bisect_left(loops, last) + bool(last) :]  # the first that ends beyond an entry holds it
     return later[0] if later else 0
+
+
+def shown(native: Iterable[str]) -> list[str]:
+    """Those of the frames that a stack with Python frames keeps."""
+    return tidy(filter(_is_shown.__getitem__, native))
 
 
 def tidy(native: Iterable[str]) -> list[str]:

@@ -102,6 +102,16 @@ def process_of(thread: int) -> int | None:
     return next(iter(_numbers(thread, "Tgid")), None)
 
 
+def processes() -> set[int]:
+    """All but perfsift."""
+    return set(map(int, filter(str.isdigit, os.listdir("/proc")))) - {os.getpid()}  # noqa: PTH208 (faster)
+
+
+def last_id() -> int:
+    """That of the newest process or thread, or 0 if the kernel does not say."""
+    return int(read("sys", "kernel/ns_last_pid") or 0)
+
+
 def children(pid: int) -> list[int]:
     return _children_by_parent().get(pid, [])
 
@@ -117,8 +127,8 @@ def family(pids: Iterable[int]) -> list[int]:
 
 def _children_by_parent() -> dict[int, list[int]]:
     tree: dict[int, list[int]] = {}
-    for pid in (int(entry.name) for entry in Path("/proc").iterdir() if entry.name.isdigit()):
-        if pid != os.getpid() and (status := stat_fields(pid)):
+    for pid in sorted(processes()):
+        if status := stat_fields(pid):
             tree.setdefault(int(status[1]), []).append(pid)
     return tree
 

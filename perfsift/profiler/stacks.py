@@ -1,7 +1,9 @@
 """Turns the kernel's events into named stacks."""
 
+import bisect
 from collections import Counter
 from functools import partial
+from typing import NamedTuple
 
 from perfsift import frames
 from perfsift.ebpf import abi
@@ -13,7 +15,7 @@ from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.kernel_symbols import KernelSymbols
-from perfsift.profiler.merge import NativeStack, entry_after, merge, paired_entries, runs_python, tidy
+from perfsift.profiler.merge import NativeStack, entry_after, merge, paired_entries, runs_python, shown, tidy
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
@@ -30,6 +32,14 @@ _CUT_SHORT = {
 _ANY_CUT = sum(_CUT_SHORT)
 
 
+class _Trunk(NamedTuple):
+    """A stack as far as its innermost Python frame. Whole stacks seldom come twice, but these do."""
+
+    native: bytes  # the kernel's native frames, from where the innermost call of the interpreter's loop ends
+    frames: Stack
+    loss: Loss | None
+
+
 class StackBuilder:
     """Follows the processes and functions that the kernel tells of. All that it remembers is bounded."""
 
@@ -41,7 +51,7 @@ class StackBuilder:
         self.unsupported = self._binaries.unsupported
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
         self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
-        self._stacks: dict[int, tuple[Stack, Loss | None]] = {}  # by a hash of all that they are made from
+        self._trunks: dict[int, _Trunk] = {}  # by a hash of the Python frames or, without any, of the native ones
         self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
 
     def note(self, event: abi.Function | abi.Fork | abi.Exit) -> None:
@@ -59,14 +69,16 @@ class StackBuilder:
         process.prepare_for(sample.time_ns)
         if sample.space != process.space:
             self._introduce(process)
-        key = hash((sample.space, sample.owner, sample.flags, sample.python, sample.native))
-        if not (built := self._stacks.get(key)):
-            built = self._build(sample, process, roots)
-            if not sample.flags & Flag.UNFINISHED and frames.UNKNOWN not in built[0]:
-                if len(self._stacks) >= MAX_STACKS:
-                    self._stacks.clear()
-                self._stacks[key] = built
-        stack, loss = built
+        key = hash((sample.space, sample.owner, sample.flags, sample.python or sample.native))
+        if (trunk := self._trunks.get(key)) and sample.native.endswith(trunk.native):
+            functions = abi.words(sample.native[: len(sample.native) - len(trunk.native)])[:-1:2]
+            stack, loss = (*trunk.frames, *reversed(shown(process.frames_at(functions)))), trunk.loss
+        else:
+            stack, loss, trunk = self._build(sample, process, roots)
+            if trunk and not sample.flags & Flag.UNFINISHED and frames.UNKNOWN not in stack:
+                if len(self._trunks) >= MAX_STACKS:
+                    self._trunks.clear()
+                self._trunks[key] = trunk
         if loss:
             self.losses[loss] += 1
         if sample.kernel and self._kernel_frames is not None:
@@ -89,25 +101,32 @@ class StackBuilder:
             why = f"{python.unsupported}, so it gives native stacks only"
             self._binaries.note_unsupported(f"CPython {python.version} ({python.path})", why)
 
-    def _build(self, sample: abi.Sample, process: Process, roots: tuple[str, ...]) -> tuple[Stack, Loss | None]:
+    def _build(
+        self, sample: abi.Sample, process: Process, roots: tuple[str, ...]
+    ) -> tuple[Stack, Loss | None, _Trunk | None]:
         functions, entries = abi.functions_and_places(sample.python)
         native = self._native(sample, process, (entries and entries[-1]) or END_OF_MEMORY)
         cut = _CUT_SHORT.get(sample.flags & _ANY_CUT)
         interpreter = process.python.interpreter if process.python else None
         if not functions:
-            return _without_python(native, cut, bool(interpreter), bool(sample.flags & Flag.INTERPRETER_KNOWN))
+            stack, loss = _without_python(native, cut, bool(interpreter), bool(sample.flags & Flag.INTERPRETER_KNOWN))
+            return stack, loss, _Trunk(sample.native, stack, loss)
         python = self._python(functions, process.view, roots)
         if interpreter and not interpreter.layout.has_entries:
             entries = paired_entries(len(python), native)
         elif not entries[-1]:
             entries[-1] = entry_after(entries, native)
-        stack = merge(python, entries, native)
+        stack = tuple(merge(python, entries, native))
         if cut:
-            return (frames.TRUNCATED, *stack), cut
+            return (frames.TRUNCATED, *stack), cut, None
         if frames.UNKNOWN in python:
-            return tuple(stack), Loss.PYTHON_NAME_UNKNOWN
+            return stack, Loss.PYTHON_NAME_UNKNOWN, None
         is_complete = native.ends and 0 < entries[-1] < native.ends[-1]
-        return tuple(stack), None if is_complete else Loss.NATIVE_STACK_INCOMPLETE
+        loss = None if is_complete else Loss.NATIVE_STACK_INCOMPLETE
+        loop = bisect.bisect_right(native.ends, next(filter(None, entries), END_OF_MEMORY))
+        outer = abi.from_place(sample.native, loop)
+        trunk = _Trunk(outer, stack[: len(stack) - len(shown(native.frames[:loop]))], loss) if outer else None
+        return stack, loss, trunk
 
     def _native(self, sample: abi.Sample, process: Process, until: int) -> NativeStack:
         functions, ends = abi.functions_and_places(sample.native)

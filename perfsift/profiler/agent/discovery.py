@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -15,9 +15,12 @@ from perfsift.config.agent import ProcessRule
 from perfsift.errors import InputError, MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.revisions import running_revision
+from perfsift.profiler.bounded import Bounded
 from perfsift.profiler.recorder import Recorder
 
 LONGEST_PAUSE = 30.0  # seconds between two looks at a stranger, which may yet start a service's program
+LIST_EVERY = 10.0  # seconds; a process that was only half made when its id was tried is found then
+MAX_SAID = 1024
 
 _FORKED_WITHOUT_EXEC, _KERNEL_THREAD = 0x40, 0x200000  # PF_FORKNOEXEC and PF_KTHREAD
 
@@ -36,7 +39,8 @@ class Candidate:
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
-        fields = procfs.stat_fields(pid) or ["0"] * 26
+        fields = procfs.stat_fields(pid) or ["0"] * 36
+        self.exists = fields[0] != "0" and fields[35] != "-1"  # a thread sends no signal when it ends
         self.parent, self.started = int(fields[1]), int(fields[19])
         self.is_fork = bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
         self.is_kernel_thread = bool(int(fields[6]) & _KERNEL_THREAD)
@@ -89,17 +93,17 @@ class Discovery:
         self._recorder = recorder
         self._services = services
         self._seen: dict[int, _Seen] = {}
-        self._said: set[object] = set()
+        self._said: Bounded[object, None] = Bounded(MAX_SAID)
+        self._last_id, self._listing_due = 0, 0.0
 
     def look(self) -> None:
         now = time.monotonic()
-        pids = set(map(int, filter(str.isdigit, os.listdir("/proc")))) - {os.getpid()}  # noqa: PTH208 (faster)
-        for pid in self._seen.keys() - pids:
-            del self._seen[pid]
-        due = map(Candidate, [*(pids - self._seen.keys()), *(pid for pid, one in self._seen.items() if one.due <= now)])
+        due = map(Candidate, {*self._newcomers(now), *(pid for pid, one in self._seen.items() if one.due <= now)})
         watched: Mapping[int, object] | None = None
         for process in sorted(due, key=lambda one: (one.started, one.pid)):  # parents first
-            before = self._seen.get(process.pid)
+            before = self._seen.pop(process.pid, None)
+            if not process.exists:
+                continue
             known = before.service if before and before.program == process.program else None
             service = known or self._service_of(process)
             if service and not known:
@@ -111,6 +115,17 @@ class Discovery:
             pause = 0 if service and not process.is_fork else min(process.age / 2, LONGEST_PAUSE)
             pause = math.inf if process.is_kernel_thread else pause
             self._seen[process.pid] = _Seen(process.program, service, now + pause)
+
+    def _newcomers(self, now: float) -> Iterable[int]:
+        """Ids are given out in order, and trying a few new ones is cheaper than listing all."""
+        before, self._last_id = self._last_id, procfs.last_id()
+        if before and 0 <= self._last_id - before <= len(self._seen) // 8 and now < self._listing_due:
+            return range(before + 1, self._last_id + 1)
+        self._listing_due = now + LIST_EVERY
+        pids = procfs.processes()
+        for pid in self._seen.keys() - pids:
+            del self._seen[pid]
+        return pids - self._seen.keys()
 
     def _service_of(self, process: Candidate) -> str | None:
         if process.parent == os.getpid() or process.is_kernel_thread:
@@ -142,5 +157,5 @@ class Discovery:
     def _is_news(self, subject: object) -> bool:
         """A service that starts a process for each job would fill the log."""
         is_new = subject not in self._said
-        self._said.add(subject)
+        self._said[subject] = None
         return is_new

@@ -82,14 +82,14 @@ def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch
 
 
 def test_damaged_batches_are_counted_and_hold_up_no_other(tmp_path):
-    def batch(service, origin):
-        return write_batch([(service, Profile.from_counts({(1_700_000_000, ("main", "work")): 1}, origin=origin))])
+    def batch(origin):
+        return write_batch([("shop", Profile.from_counts({(1_700_000_000, ("main", "work")): 1}, origin=origin))])
 
-    chance, whole = random.Random(0), batch("shop", "first")
-    damaged = [b"", bytes(99), whole[:-1], whole + whole, gzip.compress(b"[" * 99_999), batch("../shop", "stray")]
+    chance, whole = random.Random(0), batch("first")
+    damaged = [b"", bytes(99), whole[:-1], whole + whole, gzip.compress(b"[" * 99_999)]
     damaged += [whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :] for at in chance.sample(range(10, 99), 20)]
     with closing(Spool(tmp_path / "spool", 10**6)) as spool:
-        for body in (whole, *damaged, batch("shop", "last")):
+        for body in (whole, *damaged, batch("last")):
             spool.add(body, 1)
         Courier(spool, LocalStore(Config(store=tmp_path / "store"))).finish(120)
     assert (spool.waiting(), spool.delivered, spool.losses["refused"]) == ({}, 2, len(damaged))

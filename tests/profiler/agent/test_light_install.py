@@ -16,7 +16,7 @@ from tests.daemons import ROOT, eventually
 
 
 def listed(file):
-    [command] = re.findall(r"pip install[^\n]* ('\w.*)", (ROOT / file).read_text().replace("\\\n", ""))
+    [command] = re.findall(r"pip install ('.*)", (ROOT / file).read_text().replace("\\\n", ""))
     return shlex.split(command)
 
 
