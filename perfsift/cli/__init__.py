@@ -59,6 +59,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PerfsiftError as error:
         log.error("%s", error)
         return error.exit_code
+    except ModuleNotFoundError as error:  # a server may have only what the agent needs
+        log.error("this command needs the package %s. Install perfsift with all its dependencies.", error.name)
+        return MachineError.exit_code
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except OSError as error:

@@ -16,7 +16,7 @@ from perfsift.model import Floats, Ints, Mask
 
 # It is lenient, because a rise that a commit accounts for needs less evidence in the end.
 LEAST_SCORE = 3.3
-_SLACK = 0.6  # of the threshold: a transient or a slow roll-out makes the first estimate too small
+SLACK = 0.6  # of the threshold: a transient or a slow roll-out makes the first estimate too small
 _BASELINES = (1, 6)  # in lengths of the recent windows: the long one is precise, the short one forgets old levels
 _MOST_STARTS = 48
 
@@ -62,7 +62,7 @@ class Glance:
         return least
 
     def stands_out(self, scan: Scan) -> Mask:
-        return (self.score >= LEAST_SCORE) & (self.after - self.before >= _SLACK * self.least_change(scan))
+        return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))
 
     def candidate(self, row: int, windows: Windows, subroutine: str) -> Candidate:
         started = windows.time(int(self.start[row]))

@@ -1,5 +1,6 @@
 """What one scan of one service works on. It is small, and travels to every worker."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,9 +37,9 @@ class Job:
     def points(self) -> int:
         return self.span.series_count() * len(self.span.bins)
 
-    @property
-    def shards(self) -> int:
-        return max(_LEAST_SHARDS, -(-self.points // _POINTS_PER_SHARD))
+    def shards(self, part: float = 1) -> int:
+        """How many tasks it takes to screen this part of the series."""
+        return max(_LEAST_SHARDS, math.ceil(part * self.points / _POINTS_PER_SHARD))
 
     @property
     def analysis_start(self) -> int:

@@ -16,7 +16,7 @@ from perfsift.detect.tree.hypotheses import Hypotheses
 from perfsift.detect.tree.survey import Survey
 from perfsift.detect.tree.traffic_shifts import entry_point_rises
 from perfsift.findings import Candidate, Regression, Touch, each, together
-from perfsift.model import Change
+from perfsift.model import Change, SeriesBlock
 from perfsift.pipeline.job import Job, Releases
 from perfsift.pipeline.trees import call_tree, survey_traffic
 from perfsift.rootcause.matching import find_touches
@@ -61,7 +61,7 @@ class CallTreeSteps:
         return survey_traffic(job, job.scan.uses("traffic"))
 
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
-        return screen(job.span.series(shard, job.shards), survey, job.windows, job.scan)
+        return screen(_series(job, survey, shard), survey, job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
@@ -86,7 +86,7 @@ class FbdetectSteps:
         return survey_traffic(job, by_entry_point=False)
 
     def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
-        return fbdetect.screen(job.span.series(shard, job.shards), job.windows, job.scan)
+        return fbdetect.screen(_series(job, survey, shard), job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         hypotheses, changes, touches, domains, _ = evidence
@@ -100,6 +100,10 @@ class FbdetectSteps:
 
 
 METHODS: dict[Method, Steps] = {"call-tree": CallTreeSteps(), "fbdetect": FbdetectSteps()}
+
+
+def _series(job: Job, survey: Survey, shard: int) -> SeriesBlock:
+    return job.span.series(shard, job.shards(survey.watched_part), survey.watched)
 
 
 def merge_rules(job: Job) -> Sequence[MergeRule]:

@@ -31,7 +31,7 @@ class Alarms(NamedTuple):
 
 
 def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
-    shards = list(executor.map(watch, range(job.shards), job))
+    shards = list(executor.map(watch, range(job.shards()), job))
     if not (alarmed := frozenset[str]().union(*(shard.subroutines for shard in shards))):
         run = ScanRun(job.name, job.scan.name, job.as_of, notes=tuple(job.notes()))
         return Outcome(replace(run, series=sum(shard.series for shard in shards)), [], {})
@@ -52,7 +52,7 @@ def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], e
 
 def watch(job: Job, shard: int) -> Alarms:
     """The subroutines of a shard whose own or inclusive share has raised an alarm in the recent windows."""
-    block, new_monitor = job.span.series(shard, job.shards), open_monitors()
+    block, new_monitor = job.span.series(shard, job.shards()), open_monitors()
     names, firsts = np.unique(np.array(block.subroutines, object), return_index=True)
     if not len(names):
         return Alarms(0, frozenset())

@@ -25,7 +25,7 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     scan, steps = job.scan, METHODS[job.scan.method]
 
     [survey] = executor.map(steps.survey, [job])
-    screened = Screened.together(executor.map(steps.screen, range(job.shards), job, survey))
+    screened = Screened.together(executor.map(steps.screen, range(job.shards(survey.watched_part)), job, survey))
     [(found, recoveries)] = executor.map(judge, [releases], job, survey, screened, known)
 
     found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
@@ -36,4 +36,4 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     if scan.uses("pairwise"):
         found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
 
-    return Outcome(summarise(job, screened, found), found, recoveries)
+    return Outcome(summarise(job, survey, screened, found), found, recoveries)

@@ -9,12 +9,13 @@ import numpy as np
 
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.screening import Screened
+from perfsift.detect.tree.survey import Survey
 from perfsift.findings import Candidate, ScanRun, Stage
 from perfsift.pipeline.job import Job
 from perfsift.units import format_share, format_time
 
 
-def summarise(job: Job, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
+def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
     removed = Counter(one.rejection.stage for one in found if one.rejection)
     funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
     notes, smallest = job.notes(), None
@@ -27,7 +28,8 @@ def summarise(job: Job, screened: Screened, found: Sequence[Candidate]) -> ScanR
                 f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
-    return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), screened.series, len(found), funnel, smallest)
+    series = screened.series if survey.watched is None else survey.series
+    return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), series, len(found), funnel, smallest)
 
 
 def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:

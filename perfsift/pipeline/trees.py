@@ -1,9 +1,11 @@
 """Reads the stacks that a scan needs: once to learn the traffic, and once to trace what stood out."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from perfsift.detect.glance import SLACK
 from perfsift.detect.tree import focus
 from perfsift.detect.tree.call_tree import CallTree
 from perfsift.detect.tree.survey import Survey
@@ -21,7 +23,17 @@ def survey_traffic(job: Job, by_entry_point: bool) -> Survey:
     totals = catalogue.totals.copy()  # those are of whole files, which may reach beyond the windows
     totals[chosen] = 0
     totals[rows] = counts @ np.ones(len(bins))
-    return Survey.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+    survey = Survey.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+    return survey if len(chosen) == len(catalogue.stacks) else _without_light_series(job, survey)
+
+
+def _without_light_series(job: Job, survey: Survey) -> Survey:
+    """Most of a huge service's subroutines cost less in all than a rise must add, so their history need not be read."""
+    catalogue, windows, traffic = job.span.catalogue(), job.windows, survey.traffic
+    recent = job.span.most_since(windows.time(windows.analysis))
+    exposure = traffic.direct[:, windows.extended - 1 :].sum(axis=1)[traffic.groups.of_stack]
+    heavy = focus.heavy_enough(catalogue, recent, exposure, SLACK * job.scan.least_change)
+    return replace(survey, watched=catalogue.frame_ids[heavy], watched_part=float(heavy.mean()))
 
 
 def call_tree(job: Job, survey: Survey, files: Iterable[str], frames: Iterable[str]) -> CallTree:

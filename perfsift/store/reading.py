@@ -9,7 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from perfsift.calls import Catalogue
-from perfsift.model import Bins, Floats, Ints, SeriesBlock
+from perfsift.model import Bins, Floats, Hashes, Ints, SeriesBlock
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import read_samples
@@ -53,20 +53,25 @@ class Span:
         """Those of the catalogue's `rows` that have samples here, and their counts with a column for each bin."""
         return StackReader.of(self.files, self.parts).counts(rows, self.key, self.bins, self.weights)
 
+    def most_since(self, time: int) -> Floats:
+        """For each of the catalogue's stacks, a bound on its count from this time on, without reading any counts."""
+        heaviest = max((float(weights.max()) for weights in self.weights.values()), default=1)
+        return heaviest * StackReader.of(self.files, self.parts).samples_since(time)
+
     def series_count(self) -> int:
         """About how many series there are, from the files' footers alone."""
         sizes = (self.files.using("series", part.name, lambda file: file.metadata.num_rows) for part in self.parts)
         return max(sizes, default=0)
 
-    def series(self, shard: int = 0, shards: int = 1) -> SeriesBlock:
-        """The series of one of `shards` equal ranges of subroutine ids."""
+    def series(self, shard: int = 0, shards: int = 1, among: Hashes | None = None) -> SeriesBlock:
+        """The series of one of `shards` equal ranges of subroutine ids, or only those of them that are `among` some."""
         ids = (2**64 * shard) // shards, (2**64 * (shard + 1)) // shards - 1
-        return read_series(self.files, self.parts, self.bins, self.weights, ids, keep=shards <= 2)
+        return read_series(self.files, self.parts, self.bins, self.weights, ids, among)
 
     def series_of(self, frame: str) -> SeriesBlock:
         """The rows of one subroutine."""
         [id] = hashes([frame]).tolist()
-        return read_series(self.files, self.parts, self.bins, self.weights, (id, id), keep=False)
+        return read_series(self.files, self.parts, self.bins, self.weights, (id, id))
 
 
 def _totals(files: ServiceFiles, catalog: Catalog, start: int, end: int, width: int) -> pa.Table:

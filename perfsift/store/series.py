@@ -13,18 +13,19 @@ from perfsift.store.layout import hashes, timestamps
 from perfsift.store.stacks import Binned
 
 _ROWS_AT_ONCE = 8192
+_TIERS = np.array([1 / 32, 1 / 8, 1 / 2])  # of the subroutines
 _CELLS_AT_ONCE = 1 << 18
 _CELLS_WORTH_SCIPY = 10_000_000  # it adds several times faster, but takes as long to load as NumPy does for these
 
 
 def series_tables(binned: Binned) -> Iterator[pa.Table]:
-    """In order of the subroutines' ids, a block at a time. Every stack must have samples."""
+    """A block at a time. Every stack must have samples."""
     stacks, size = binned.stacks, int(binned.cells.columns.max()) + 1
     positions = stacks.outermost
     callees, callers, call_at = stacks.calls(positions)
     names = pa.array(stacks.frames, pa.string())
     ids = np.append(hashes(stacks.frames), np.uint64(0))  # NO_CALLER takes the last
-    order = np.lexsort((ids[callers], ids[callees]))
+    order = np.lexsort((ids[callers], ids[callees], _tiers(binned)[callees]))
     callees, callers, call_at = callees[order], callers[order], np.argsort(order)[call_at]
 
     stack_at, ones = stacks.stack_at[positions], np.ones(len(positions), np.int64)
@@ -54,6 +55,16 @@ def series_tables(binned: Binned) -> Iterator[pa.Table]:
                 **{name: lists(product.sums(sets.take(rows))) for name, sets in members.items()},
             }
         )
+
+
+def _tiers(binned: Binned) -> Ints:
+    """The heavy subroutines lie together, so that a scan need not decode those that are too light to matter."""
+    stacks = binned.stacks
+    if len(stacks.frames) <= _ROWS_AT_ONCE:
+        return np.zeros(len(stacks.frames), int)
+    samples = binned.cells.row_sums()[stacks.stack_at]
+    inclusive = np.bincount(stacks.flat, samples, len(stacks.frames))
+    return np.searchsorted(-np.quantile(inclusive, 1 - _TIERS), -inclusive)
 
 
 class _PlainProduct:

@@ -1,17 +1,18 @@
 """Joins the series of a span's parts into one block."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
 from perfsift.calls import call_keys
-from perfsift.model import Bins, Floats, Ints, Mask, SeriesBlock
+from perfsift.model import Bins, Floats, Hashes, Ints, Mask, SeriesBlock
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import rebinned
+from perfsift.store.row_groups import read_rows
 from perfsift.store.series import series_tables
 from perfsift.store.weights import Period
 
@@ -22,10 +23,16 @@ _COUNTS = ["inclusive", "own"]
 
 
 def read_series(
-    files: ServiceFiles, parts: Sequence[Part], bins: Bins, weights: Mapping[Period, Floats], ids: Ids, keep: bool
+    files: ServiceFiles,
+    parts: Sequence[Part],
+    bins: Bins,
+    weights: Mapping[Period, Floats],
+    ids: Ids,
+    among: Hashes | None = None,
 ) -> SeriesBlock:
-    """With `keep`, what was read stays in memory: a replay reads the same files scan after scan."""
-    read = _read_and_keep if keep else _read
+    """In order of the subroutines' ids. `among` narrows their range to some of them."""
+    # Few shards mean a small service, and that stays in memory: a replay reads the same files scan after scan.
+    read = _read_and_keep if among is None and ids[1] - ids[0] >= 2**63 - 1 else partial(_read, among=among)
     stored = [(part, table) for part in parts if (table := read(files, part, bins.width, ids))]
     if not stored:
         return SeriesBlock([], [], np.zeros(0, np.uint64), *np.zeros((2, 0, len(bins)), np.float32))
@@ -77,36 +84,26 @@ def _add(
             counts[np.ix_(some, bins)] += np.add.reduceat(values[:, inside], starts, axis=1)
 
 
-def _read(files: ServiceFiles, part: Part, width: int, ids: Ids) -> pa.Table | None:
-    low, high = map(np.uint64, ids)
-    if part.fits(width):
-        lows, highs = _group_ids(files, part.name)
-        if not (groups := np.flatnonzero((lows <= high) & (highs >= low)).tolist()):
-            return None
-
-        def read(file: pq.ParquetFile) -> pa.Table:  # a group at a time stays in the processor's cache
-            columns = [*_KEYS, "start", *_COUNTS]
-            return pa.concat_tables(file.read_row_group(group, columns, use_threads=False) for group in groups)
-
-        table = files.using("series", part.name, read)
-    else:
-        table = _from_samples(files, part, width)
-    stored = table["subroutine_id"].to_numpy()
-    return table[np.searchsorted(stored, low) : np.searchsorted(stored, high, "right")]
+def _read(files: ServiceFiles, part: Part, width: int, ids: Ids, among: Hashes | None = None) -> pa.Table | None:
+    table = None if part.fits(width) else _from_samples(files, part, width)
+    stored = _stored_ids(files, part.name) if table is None else table["subroutine_id"].to_numpy()
+    rows = np.flatnonzero((np.uint64(ids[0]) <= stored) & (stored <= np.uint64(ids[1])))
+    if among is not None:
+        rows = rows[pc.is_in(stored[rows], pa.array(among)).to_numpy(zero_copy_only=False)]
+    if not len(rows):
+        return None
+    if table is not None:
+        return table.take(rows)
+    return files.using("series", part.name, lambda file: read_rows(file, rows, [*_KEYS, "start", *_COUNTS]))
 
 
 _read_and_keep = lru_cache(24)(_read)
 
 
-@lru_cache(256)
-def _group_ids(files: ServiceFiles, name: str) -> Ints:
-    """The lowest and the highest id in each row group."""
-
-    def read(file: pq.ParquetFile) -> Ints:
-        ends = (file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups))
-        return np.array([(one.min, one.max) for one in ends], np.uint64).T
-
-    return files.using("series", name, read)
+@lru_cache(32)
+def _stored_ids(files: ServiceFiles, name: str) -> Hashes:
+    ids: Hashes = files.read("series", name, ["subroutine_id"])["subroutine_id"].to_numpy()
+    return ids
 
 
 @lru_cache(16)

@@ -17,6 +17,7 @@ from perfsift.model import Bins, Floats, Ints
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import rebinned
+from perfsift.store.row_groups import in_groups, read_rows
 from perfsift.store.stacks import stack_table
 from perfsift.store.weights import Period
 
@@ -46,7 +47,7 @@ class StackReader:
         self._firsts = np.searchsorted(np.maximum.accumulate(code_of), np.arange(len(ids), dtype=code_of.dtype))
         self._ids, row_of = ids[self._order], np.argsort(self._order).astype(np.int32)[code_of]
         self._starts = np.cumsum([0, *map(len, listings)])
-        self._totals = np.bincount(row_of, listed["samples"].to_numpy())
+        self._samples = [listing["samples"].to_numpy() for listing in listings]
         self._rows = np.split(row_of, self._starts[1:-1])  # for each part, of each of its stacks
         self._latest: tuple[object, tuple[Ints, sparse.csc_array]] | None = None
 
@@ -70,7 +71,15 @@ class StackReader:
         in_order = np.argsort(order).astype(np.int32)[np.concatenate(flat)]
         offsets = np.append(0, np.cumsum(np.concatenate(depths)))
         stacks = StackTable([frames[frame] for frame in order.tolist()], in_order, offsets)
-        return Catalogue(stacks.take(self._order), self._totals, ids[order])
+        return Catalogue(stacks.take(self._order), self.samples_since(0), ids[order])
+
+    def samples_since(self, time: int) -> Floats:
+        """Each stack's samples in the parts that reach this time."""
+        totals = np.zeros(len(self._ids))
+        for part, rows, samples in zip(self._parts, self._rows, self._samples, strict=True):
+            if part.last >= time:
+                totals[rows] += samples
+        return totals
 
     def counts(
         self, rows: Ints, span: object, bins: Bins, weights: Mapping[Period, Floats]
@@ -110,19 +119,11 @@ class StackReader:
         if not part.fits(width):
             table = _rebinned(self._files, part, width)
             return _as_counts(table.filter(np.isin(table["stack_id"].to_numpy(), wanted_ids)))
-
-        def read(file: pq.ParquetFile) -> pa.Table:
-            groups, within = _in_groups(file, places)
-            return pa.concat_tables(
-                file.read_row_group(group, _COUNTS, use_threads=False).take(some)
-                for group, some in zip(groups, within, strict=True)
-            )
-
-        return _as_counts(self._files.using("stacks", part.name, read))
+        return _as_counts(self._files.using("stacks", part.name, lambda file: read_rows(file, places, _COUNTS)))
 
     def _frames(self, part: Part, rows: Ints) -> StackTable:
         def read(file: pq.ParquetFile) -> StackTable:
-            groups, within = _in_groups(file, rows)
+            groups, within = in_groups(file, rows)
             chunks = [file.read_row_group(group, ["frames"], use_threads=False)["frames"] for group in groups]
             starts = np.cumsum([0, *map(len, chunks)])
             table = stack_table(pa.chunked_array([array for chunk in chunks for array in chunk.chunks]))
@@ -135,14 +136,6 @@ def _side_by_side(read: Callable[[Part], T], parts: Sequence[Part]) -> list[T]:
     """These steps of a scan are single tasks, so the other cores have nothing else to do."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         return list(pool.map(read, parts))
-
-
-def _in_groups(file: pq.ParquetFile, rows: Ints) -> tuple[list[int], list[Ints]]:
-    """The row groups that hold these ascending rows, and their places within each."""
-    starts = np.cumsum([0, *(file.metadata.row_group(number).num_rows for number in range(file.num_row_groups))])
-    group_of = np.searchsorted(starts, rows, "right") - 1
-    groups, firsts = np.unique(group_of, return_index=True)
-    return groups.tolist(), np.split(rows - starts[group_of], firsts[1:])
 
 
 @lru_cache(16)  # files never change, and a replay reads the same ones scan after scan

@@ -2,6 +2,7 @@
 
 import pytest
 
+from perfsift.detect.tree import focus
 from perfsift.sim import score
 from perfsift.units import HOUR, parse_time
 
@@ -33,6 +34,26 @@ def test_a_regression_that_hides_well_is_found(trial, event):
     [planted] = fleet.planted
     scores = scores_of(fleet, fleet.scan(planted.complete + 10 * HOUR, planted.start))
     assert (scores.recall, scores.precision, scores.cause_first) == (1, 1, 1)
+
+
+def test_a_huge_service_is_judged_without_reading_all_of_it(trial, monkeypatch):
+    monkeypatch.setattr("perfsift.store.series._ROWS_AT_ONCE", 50)
+    fleet = trial("own_code", "new_callee", "extracted")
+    whole = fleet.scan(fleet.fleet.end, None)
+    for state in fleet.store.root.glob("state.sqlite*"):
+        state.unlink()
+    monkeypatch.setattr(focus, "ALL_CELLS", 0)
+    monkeypatch.setattr(focus, "_CHOSEN_CELLS", 150_000)
+    kept, real = [], focus.heavy_enough
+    monkeypatch.setattr(focus, "heavy_enough", lambda *given: kept.append(real(*given)) or kept[-1])
+    assert [one["series"] for one in fleet.scan(fleet.fleet.end, None)["scans"]] == [
+        one["series"] for one in whole["scans"]
+    ]
+    for planted in (one for one in fleet.planted if one.size):
+        report = fleet.scan_after(planted)
+    scores = scores_of(fleet, report)
+    assert (scores.recall, scores.precision, scores.cause_first) == (1, 1, 1)
+    assert not all(heavy.all() for heavy in kept)
 
 
 def test_an_id_outlives_later_scans_and_the_recovery(trial):

@@ -1,6 +1,6 @@
 """Chooses the stacks whose counts a scan holds in memory: all of a usual service's, and some of a huge one's.
 
-Every series is screened either way. Only the traffic, and the tracing of what stood out, rest on the chosen stacks.
+Only the traffic, and the tracing of what stood out, rest on the chosen stacks. The screen reads the series themselves.
 """
 
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from perfsift.calls import NO_CALLER, Catalogue
-from perfsift.model import Floats, Ints
+from perfsift.model import Floats, Ints, Mask
 
 ALL_CELLS = 24_000_000  # stacks times the bins in which they have samples: up to here, none is left out
 _CHOSEN_CELLS = 8_000_000
@@ -38,6 +38,16 @@ def for_tracing(catalogue: Catalogue, bins: int, frames: Iterable[str], voters: 
     kinds = 2 * stacks.calls(at)[2] + (at + 1 == stacks.offsets[stacks.stack_at[at] + 1])
     heaviest = stacks.stack_at[at[np.unique(kinds, return_index=True)[1]]]
     return np.unique(np.concatenate([voters, heaviest, _most_telling(catalogue, bins, inclusive * wanted)]))
+
+
+def heavy_enough(catalogue: Catalogue, recent: Floats, exposure: Floats, least: float) -> Mask:
+    """The frames that may stand at a share of `least`. Nothing else can have risen by that much.
+
+    For each stack, `recent` bounds its samples since a rise, and `exposure` is the least that they are a share of.
+    """
+    stacks, shares = catalogue.stacks, np.minimum(recent / np.maximum(exposure, 1e-9), 1)
+    heavy: Mask = np.bincount(stacks.flat, shares[stacks.stack_at], len(stacks.frames)) >= least
+    return heavy
 
 
 def _most_telling(catalogue: Catalogue, bins: int, wanted: Floats) -> Ints:

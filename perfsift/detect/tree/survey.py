@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from perfsift.calls import Catalogue, call_keys
@@ -18,6 +19,9 @@ class Survey:
     keys: Hashes  # of the calls, in ascending order
     inclusive: sparse.csr_array  # the samples of each call in each group; the last row is empty
     own: sparse.csr_array
+    series: int
+    watched: Hashes | None = None  # of a huge service, the subroutines that are heavy enough to be reported
+    watched_part: float = 1.0
 
     @classmethod
     def of(cls, catalogue: Catalogue, totals: Floats, traffic: Traffic, voters: Ints) -> Self:
@@ -34,8 +38,19 @@ class Survey:
             sparse.csr_array((part, (call_of, group)), shape=(len(keys) + 1, groups))
             for part in (cells.data.real, cells.data.imag)
         )
-        return cls(traffic, voters, keys, inclusive, own)
+        sampled = cells.data.real > 0
+        return cls(
+            traffic, voters, keys, inclusive, own, _series(cells.row[sampled], callers[sampled], cells.data[sampled])
+        )
 
     def rows(self, keys: Hashes) -> Ints:
         found = np.searchsorted(self.keys, keys)
         return np.where(self.keys[np.minimum(found, len(self.keys) - 1)] == keys, found, len(self.keys))
+
+
+def _series(callees: Ints, callers: Ints, samples: NDArray[np.complex128]) -> int:
+    """One for own code, one for all that a caller does, and one for each call to a subroutine with several callers."""
+    own, inclusive = (np.bincount(callees, part) for part in (samples.imag, samples.real))
+    is_new_call = np.append(True, (np.diff(callees) != 0) | (np.diff(callers) != 0))
+    calls = np.bincount(callees, is_new_call & (callers > 0))
+    return int(np.count_nonzero(own) + np.count_nonzero(inclusive > own) + calls[calls > 1].sum())
