@@ -79,9 +79,13 @@ def grown_paths(regression: Regression) -> list[Growth]:
 
 
 def what_grew(regression: Regression | Candidate) -> str:
-    if regression.callee:
-        return f"its calls to {split_frame(regression.callee)[0]}"
-    return "its own code" if regression.part == "own" else "it and what it calls"
+    return part_named(regression.part, regression.callee)
+
+
+def part_named(part: str, callee: str | None) -> str:
+    if callee:
+        return f"its calls to {split_frame(callee)[0]}"
+    return "its own code" if part == "own" else "it and what it calls"
 
 
 def outline(values: Sequence[float], width: int) -> list[float]:

@@ -8,7 +8,9 @@ from rich.text import Text
 from perfsift.frames import split_frame
 from perfsift.model import Stack
 from perfsift.report.as_json import VERSION, Json, subroutine_json
+from perfsift.report.contents import part_named
 from perfsift.report.terminal import text
+from perfsift.report.words import signed_share
 from perfsift.units import counted, format_share
 
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
@@ -24,7 +26,7 @@ class Compared:
 
 @dataclass(frozen=True)
 class Entry:
-    """One difference as it is shown. docs/diff.md explains the fields."""
+    """One difference as it is shown."""
 
     kind: str
     subroutine: str
@@ -82,17 +84,13 @@ def _difference_lines(one: Entry) -> Iterator[Text]:
     if one.moved:
         yield text(f"{_INDENT}{format_share(one.moved)} moved here from {', '.join(one.moved_from)}")
     if one.interval[0] < one.interval[1]:
-        size, low, high = ("+" * (share > 0) + format_share(share) for share in (one.after - one.before, *one.interval))
+        size, low, high = map(signed_share, (one.after - one.before, *one.interval))
         levels = f"{format_share(one.before)} → {format_share(one.after)}"
         yield text(f"{_INDENT}{what_changed(one)}: {levels}, {size} (95%: {low} to {high})")
 
 
 def what_changed(one: Entry) -> str:
-    if one.moved:
-        return "together"
-    if one.callee:
-        return f"its calls to {split_frame(one.callee)[0]}"
-    return "its own code" if one.part == "own" else "it and what it calls"
+    return "together" if one.moved else part_named(one.part, one.callee)
 
 
 def comparison_json(comparison: Comparison) -> Json:

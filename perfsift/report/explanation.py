@@ -12,7 +12,7 @@ from perfsift.report.as_json import Json, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import what_grew
 from perfsift.report.terminal import text
-from perfsift.report.words import figure
+from perfsift.report.words import evidence_of, figure, level_pair
 from perfsift.units import counted, format_share, format_time
 
 _MOST_REJECTIONS = 8
@@ -56,17 +56,14 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         one = rejection.candidate
         what = f"{what_grew(one)} rose" if explanation.unit is None else "it went"
-        rise = f"{what} from {explanation.amount(one.before)} to {explanation.amount(one.after)}"
+        rise = f"{what} from {' to '.join(level_pair(one.before, one.after, explanation.unit))}"
         who = "" if one.subroutine == explanation.subroutine else f"for {split_frame(one.subroutine)[0]}, "
         yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(one.started)}, {who}{rise}.")
         yield text(f"  Rejected by {verdict.stage}", "yellow") + text(
             f" ({rejection.scan}, as of {format_time(rejection.as_of)}): {verdict.reason}."
         )
         if verdict.evidence:
-            figures = (
-                f"{name} {value if isinstance(value, str) else f'{value:.3g}'}"
-                for name, value in verdict.evidence.items()
-            )
+            figures = map(" ".join, evidence_of(verdict, explanation.unit is None))
             yield text(f"  Evidence: {', '.join(figures)}", "dim")
     if len(episodes) > _MOST_REJECTIONS:
         yield text(
@@ -82,7 +79,9 @@ def episodes_of(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdic
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
     for rejection in sorted(rejections, key=lambda one: (one.candidate.part != "own", -one.candidate.size)):
         verdict = rejection.candidate.rejection
-        if verdict and verdict.stage != "same-regression":
+        # A rise that the subroutine's own change accounts for has that change's report, or its rejection.
+        is_echo = verdict and verdict.evidence.get("subroutine") == rejection.candidate.subroutine
+        if verdict and verdict.stage != "same-regression" and not is_echo:
             seen.setdefault((verdict.stage, format_time(rejection.candidate.started)[:10]), (rejection, verdict))
     return sorted(seen.values(), key=lambda pair: (pair[1].stage == "window", -pair[0].candidate.size))
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-from perfsift.analysis import AnalysisReport, Shift
+from perfsift.analysis import AnalysisReport
 from perfsift.estimates import History, Step
 from perfsift.findings import Cause, Regression, Trace
 from perfsift.frames import split_frame
-from perfsift.measurements import Measurements
 from perfsift.report import titles, words
+from perfsift.report.analysis.remarks import remarks
+from perfsift.report.analysis.rows import Row, rows_of
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison, Entry, all_clear, what_changed
@@ -54,16 +55,15 @@ def comparison_markdown(comparison: Comparison) -> str:
 
 
 def analysis_markdown(report: AnalysisReport) -> str:
-    shifts = [pair for alert in reversed(report.alerts) for pair in alert.shifts]
-    shifts.sort(key=lambda pair: not pair[1].regression or pair[1].recovered)  # what is cut off matters least
+    rows = rows_of(report)
     headings = "", "Metric", "At", "Before:", "After:", "Change:", "Trend", "Likely cause"
-    problems = titles.unjudged(report)
+    judged = sum(not one.problem for one in report.analyses)
     return document(
         [
             f"### {titles.analysis_title(report)}",
-            table(headings, (_shift_row(*pair) for pair in shifts)) if shifts else "",
-            _warnings(problems),
-            f"{len(report.analyses) - len(problems):,} series judged with {code(report.method)}.",
+            table(headings, map(_shift_row, rows)) if rows else "",
+            _warnings(remarks(report)),
+            f"{judged:,} series judged with {code(report.method)}.",
         ]
     )
 
@@ -132,13 +132,14 @@ def _difference_row(one: Entry) -> list[str]:
     return [_verdict(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
 
 
-def _shift_row(series: Measurements, shift: Shift) -> list[str]:
+def _shift_row(row: Row) -> list[str]:
+    series, shift = row.series, row.shift
     return [
         _verdict(titles.shift_verdict(shift), shift.regression and not shift.recovered),
         f"{code(series.metric)} {plain(series.source)}",
         plain(titles.run_name(series, shift.point.index)),
         *_levels(shift.before, shift.after, series.unit),
-        sparkline(Trace(values=tuple(series.values.tolist())), _SPARKLINE_WIDTH),
+        sparkline(Trace(values=row.trend), _SPARKLINE_WIDTH),
         _cause(shift.causes[0]) if shift.causes else "",
     ]
 
@@ -154,7 +155,7 @@ def _step_row(history: History, step: Step) -> list[str]:
 
 
 def _levels(before: float, after: float, unit: str = "") -> list[str]:
-    texts = words.figure(before, unit), words.figure(after, unit), words.relative_change(before, after, unit)
+    texts = *words.level_pair(before, after, unit), words.relative_change(before, after, unit)
     return [plain(text) if unit else text for text in texts]
 
 

@@ -37,12 +37,10 @@ def history_title(history: History) -> str:
 
 
 def _changes(regressions: int, changes: int) -> str:
+    if not regressions:
+        return f"{counted(changes, 'change')} and no open regression" if changes else "No changes found"
     others = f" and {counted(changes - regressions, 'other change')}" if changes > regressions else ""
-    return (
-        f"{counted(regressions, 'regression') if regressions else 'No regressions'}{others}"
-        if changes
-        else "No changes found"
-    )
+    return counted(regressions, "regression") + others
 
 
 def shift_verdict(shift: Shift) -> str:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from perfsift.findings import Cause, Regression, Verdict
 from perfsift.frames import split_frame
 from perfsift.report.contents import Report, interval, what_grew
+from perfsift.report.scaling import readable
 from perfsift.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.units import END_OF_TIME, counted, format_share, format_time
 
@@ -22,6 +23,21 @@ _CHECKS = {
     "threshold": "It is large enough",
     "significance": "It is not chance",
 }
+_REMOVALS = {
+    "window": "Not new",
+    "seasonality": "Seasonal",
+    "went-away": "Went away",
+    "attribution": "Arises elsewhere",
+    "cost-shift": "Moved cost",
+    "traffic": "More traffic",
+    "threshold": "Too small",
+    "significance": "Could be chance",
+    "same-regression": "Already reported",
+    "som": "Merged with a like one",
+    "pairwise": "Merged with a related one",
+}
+_EVIDENCE = {"odds_of_old_level": "log odds of the old level", "p_value": "p-value", "q_value": "q-value"}
+_MOST_DIGITS = 7
 
 
 def name_and_place(regression: Regression) -> tuple[str, str]:
@@ -57,6 +73,25 @@ def amount(regression: Regression, value: float) -> str:
     return format_share(value) if regression.is_share else figure(value, regression.unit)
 
 
+def level_pair(before: float, after: float, unit: str | None = None) -> list[str]:
+    """With digits enough to show two of their difference. Without a unit they are shares."""
+    largest, change = max(abs(before), abs(after)), abs(after - before)
+    needed = 2 + _magnitude(largest) - _magnitude(change) if 0 < change < math.inf else 0
+    digits = min(max(needed, 3 if unit is None else 4), _MOST_DIGITS)
+    if unit is None:
+        return [format_share(level, digits) for level in (before, after)]
+    factor, unit = readable(before or after, unit)
+    return [figure(factor * level, unit, digits) for level in (before, after)]
+
+
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(value))
+
+
+def _levels(regression: Regression) -> list[str]:
+    return level_pair(regression.before, regression.after, None if regression.is_share else regression.unit)
+
+
 def change_of(regression: Regression) -> str:
     if regression.is_share:
         return signed_share(regression.size)
@@ -65,12 +100,12 @@ def change_of(regression: Regression) -> str:
 
 def cost_of(regression: Regression) -> tuple[str, str]:
     """The two levels, and the 95% interval of `change_of`."""
-    levels, bounds = (regression.before, regression.after), interval(regression)
+    bounds = interval(regression)
     if regression.is_share or not regression.before:
         ends = [amount(regression, bound) for bound in bounds]
     else:
         ends = [format_share(bound / abs(regression.before)) for bound in bounds]
-    return " → ".join(amount(regression, level) for level in levels), " to ".join(ends)
+    return " → ".join(_levels(regression)), " to ".join(ends)
 
 
 def levels_of(regression: Regression) -> str:
@@ -95,7 +130,7 @@ def status_of(regression: Regression, triage: Triage) -> str:
 def sentence(regression: Regression, cores: float | None = None) -> str:
     """All of a regression: what, how much, since when and why."""
     name = name_and_place(regression)[0]
-    before, after = amount(regression, regression.before), amount(regression, regression.after)
+    before, after = _levels(regression)
     since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
     if regression.is_share:
         size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
@@ -122,13 +157,20 @@ def check_of(verdict: Verdict) -> str:
     return _CHECKS.get(verdict.stage, verdict.stage)
 
 
+def removal_by(stage: str) -> str:
+    """What it means to fail a stage."""
+    return _REMOVALS.get(stage, stage)
+
+
 def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, str]]:
     def shown(name: str, value: float | str) -> str:
         if isinstance(value, str):
             return value
         return format_share(value) if are_shares and name.endswith(_SIZES) else f"{value:.3g}"
 
-    return [(name.replace("_", " "), shown(name, value)) for name, value in verdict.evidence.items()]
+    return [
+        (_EVIDENCE.get(name, name.replace("_", " ")), shown(name, value)) for name, value in verdict.evidence.items()
+    ]
 
 
 def caveats(regression: Regression, triage: Triage) -> Iterator[str]:

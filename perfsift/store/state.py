@@ -51,6 +51,12 @@ class State:
         sql = "SELECT record FROM json_each(?) AS wanted JOIN regressions ON regressions.id = value ORDER BY wanted.key"
         return [_REGRESSION.validate_json(row["record"]) for row in self._tables.select(sql, json.dumps(list(ids)))]
 
+    def regressions_about(self, service: str, frame: str) -> list[Regression]:
+        """Those that name the subroutine or a call of it, or that it was merged into."""
+        sql = "SELECT id FROM regressions WHERE service = ? AND instr(brief, ?) ORDER BY rowid"
+        found = self.regressions_by_id([row["id"] for row in self._tables.select(sql, service, json.dumps(frame))])
+        return [one for one in found if frame in (one.subroutine, one.callee, *one.merged)]
+
     def latest_runs(self) -> list[ScanRun]:
         """The run of each scan that was made last, whatever time it looked at."""
         rows = self._tables.select("SELECT record, max(rowid) FROM scans GROUP BY service, scan ORDER BY service, scan")
@@ -109,7 +115,7 @@ def _save_regressions(connection: sqlite3.Connection, changed: Sequence[Regressi
 
 def _brief(one: Regression) -> Regression:
     causes = tuple(replace(cause, diff="", reason="", files=()) for cause in one.causes[:1])
-    return replace(one, trace=Trace(), growth=(), verdicts=(), merged={}, fix=None, causes=causes)
+    return replace(one, trace=Trace(), growth=(), verdicts=(), fix=None, causes=causes)
 
 
 def _json(record: Regression | ScanRun) -> str:

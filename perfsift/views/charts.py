@@ -17,7 +17,7 @@ _GAP = 1.5  # in bins
 @dataclass(frozen=True)
 class Marker:
     x: float
-    kind: Literal["worse", "better", "deploy", "config"]
+    kind: Literal["worse", "better", "cause", "deploy", "config"]
     label: str
 
 
@@ -68,21 +68,25 @@ class Chart:
         )
 
 
+def markers_of(regression: Regression) -> list[Marker]:
+    markers = [Marker(regression.started, "worse", "Began")]
+    return markers + ([] if regression.recovered is None else [Marker(regression.recovered, "better", "Recovered")])
+
+
 def share_chart(bins: Bins, inclusive: Floats, own: Floats) -> Chart:
     """A subroutine's share of the samples, with the interval that so many samples allow (Wilson's)."""
     middle = inclusive + _Z**2 / 2
     margin = _Z * np.sqrt(inclusive * np.maximum(1 - inclusive / bins.totals, 0) + _Z**2 / 4)
     band = Band("Sampling error (95%)", *((middle + side * margin) / (bins.totals + _Z**2) for side in (-1, 1)))
-    lines = [Line("With what it calls", inclusive / bins.totals), Line("Own code", own / bins.totals, "second")]
+    lines = [Line("With what it calls", inclusive / bins.totals), Line("Self", own / bins.totals, "second")]
     if (own == inclusive).all():
-        lines = [Line("Own code", own / bins.totals)]
+        lines = [Line("Self", own / bins.totals)]
     return Chart("Share of the CPU", bins.times, lines, band, is_share=True).with_gaps(bins.width)
 
 
 def rate_chart(bins: Bins) -> Chart:
-    return Chart("Samples a second", bins.times, [Line("Samples a second", bins.totals / bins.width)]).with_gaps(
-        bins.width
-    )
+    line = Line("Samples a second", bins.totals / bins.width)
+    return Chart(line.name, bins.times, [line]).with_gaps(bins.width)
 
 
 def levels(values: Floats, starts: Sequence[int]) -> tuple[Line, Band]:
@@ -94,9 +98,8 @@ def levels(values: Floats, starts: Sequence[int]) -> tuple[Line, Band]:
             # With few samples in a bin most values are equal, and their median deviation is nothing.
             spread[start:end] = _DEVIATIONS_PER_MAD * np.median(np.abs(known - level[start])) or known.std()
     floor = 0 if not (values < 0).any() else -np.inf
-    return Line("Level", level, "level"), Band(
-        "Usual range", np.maximum(level - _Z * spread, floor), level + _Z * spread
-    )
+    band = Band("Usual range", np.maximum(level - _Z * spread, floor), level + _Z * spread)
+    return Line("Level", level, "level"), band
 
 
 def trace_chart(regression: Regression, name: str, title: str) -> Chart:

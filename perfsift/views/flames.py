@@ -1,9 +1,10 @@
 """Stacks as the tree that a flame graph draws, cut down to what a screen can show."""
 
 import heapq
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def flame_of(
     The nodes that lead to `focus` or lie below it are kept in as much detail as the rest. With `whole`, the stacks are
     only a part of that many samples on each side.
     """
-    stacks = list(dict.fromkeys([*after, *(before or ())]))
+    stacks = sorted({*after, *(before or ())})  # so that the stacks below a node are a range
     new, old = (np.array([side.get(stack, 0) for stack in stacks], float) for side in (after, before or {}))
     weight = float(new.sum() / old.sum()) if old.sum() and not whole else 1.0
     old = old * (_traffic(stacks, old, new, changed, weight) if changed and before else weight)
@@ -71,25 +72,28 @@ def flame_of(
     worth = both / (both.sum() or 1) + both * inside / (both[inside].sum() or 1)
 
     nodes: list[tuple[int, int, float, float]] = []
-    numbers, sums = {"all": 0}, np.array([new, old, worth]).T.tolist()
-    waiting = [(0.0, 0, -1, "all", 0, list(range(len(stacks))))]
+    numbers = {"all": 0}
+    news, olds, worths = (np.append(0, np.cumsum(values)).tolist() for values in (new, old, worth))
+    waiting = [(0.0, 0, len(stacks), 0, -1, "all")]
     while waiting and len(nodes) < most_nodes:
-        _, _, parent, frame, depth, rows = heapq.heappop(waiting)
-        now, then = (sum(sums[row][side] for row in rows) for side in (0, 1))
-        nodes.append((parent, numbers.setdefault(frame, len(numbers)), now, then))
-        for callee, some in _by_frame(stacks, rows, depth).items():
-            heapq.heappush(waiting, (-sum(sums[r][2] for r in some), some[0], len(nodes) - 1, callee, depth + 1, some))
+        _, start, end, depth, parent, frame = heapq.heappop(waiting)
+        nodes.append(
+            (parent, numbers.setdefault(frame, len(numbers)), news[end] - news[start], olds[end] - olds[start])
+        )
+        for callee, first, stop in _callees(stacks, start, end, depth):
+            heapq.heappush(waiting, (worths[first] - worths[stop], first, stop, depth + 1, len(nodes) - 1, callee))
     parents, frames, afters, befores = zip(*nodes, strict=True)
     whole = float(whole or old.sum() or new.sum())
     return Flame(list(numbers), parents, frames, afters, befores if before else None, whole, weight, focus, not waiting)
 
 
-def _by_frame(stacks: Sequence[Stack], rows: Sequence[int], depth: int) -> dict[str, list[int]]:
-    groups = defaultdict(list)
-    for row in rows:
-        if depth < len(stack := stacks[row]):
-            groups[stack[depth]].append(row)
-    return groups
+def _callees(stacks: Sequence[Stack], start: int, end: int, depth: int) -> Iterator[tuple[str, int, int]]:
+    """Splits a range of sorted stacks, which agree in their first `depth` frames, by the next frame."""
+    start += start < end and len(stacks[start]) == depth  # the one that ends here
+    while start < end:
+        stop = bisect_right(stacks, frame := stacks[start][depth], start, end, key=itemgetter(depth))
+        yield frame, start, stop
+        start = stop
 
 
 def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collection[Suspect], overall: float) -> Floats:
@@ -100,12 +104,13 @@ def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collect
     growth = new / np.maximum(old, 1)
     known = old[unchanged].sum() >= _LEAST_VOTING_SAMPLES and new[unchanged].any()
     factors = np.full(len(stacks), new[unchanged].sum() / old[unchanged].sum() if known else overall)
-    waiting = [(0, list(range(len(stacks))))]
+    waiting, votes_before = [(0, len(stacks), 0)], np.append(0, np.cumsum(votes)).tolist()
     while waiting:
-        depth, rows = waiting.pop()
-        if len(voters := np.array(rows)[votes[rows]]) >= _LEAST_VOTERS:
+        start, end, depth = waiting.pop()
+        if votes_before[end] - votes_before[start] >= _LEAST_VOTERS:
+            voters = start + np.flatnonzero(votes[start:end])
             voters = voters[np.argsort(growth[voters])]
             weights = np.cumsum(np.sqrt(old[voters]))
-            factors[rows] = growth[voters[np.searchsorted(weights, weights[-1] / 2)]]
-            waiting += [(depth + 1, some) for some in _by_frame(stacks, rows, depth).values() if len(some) > 1]
+            factors[start:end] = growth[voters[np.searchsorted(weights, weights[-1] / 2)]]
+            waiting += [(first, stop, depth + 1) for _, first, stop in _callees(stacks, start, end, depth)]
     return factors

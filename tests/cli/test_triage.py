@@ -1,6 +1,7 @@
 import json
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -100,6 +101,16 @@ def test_a_mistake_is_explained_and_records_nothing(perfsift, shop, words, compl
     done = perfsift("triage", *words)
     assert (done.status in (4, 8), complaint in done.err) == (True, True), done.err
     assert list(TriageLog(shop.store).read()) == ["aaaa2"]
+
+
+def test_verdicts_give_a_precision_and_labels_that_evaluate_reads(perfsift, shop):
+    with_copies(shop, "aaaa1", "aaaa2")
+    perfsift("triage", shop.id, "--mark", "fixed")
+    perfsift("triage", "aaaa1", "--mark", "false")
+    assert perfsift("triage", "--export-labels", "verdicts").out.startswith("Precision is 50%")
+    row = shop.regression.trace.times.index(shop.regression.started)
+    assert json.loads(Path("verdicts/labels.json").read_text()) == {f"{shop.id}.csv": [row], "aaaa1.csv": []}
+    assert perfsift("evaluate", "verdicts", "--method", "default").status == 0
 
 
 def test_the_interval_of_precision_is_wilsons():

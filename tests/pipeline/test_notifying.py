@@ -177,6 +177,17 @@ def test_slack_grafana_and_a_signed_webhook_get_text_as_text(settings, outside, 
     assert (path, json.loads(grafana)["time"], b"<b>" in grafana) == ("/api/annotations", (NOW - DAY) * 1000, False)
 
 
+def test_grafanas_refusal_is_reported_and_then_the_annotation_is_made(perfsift, settings, outside, monkeypatch):
+    monkeypatch.setenv("GRAFANA_TOKEN", "secret")
+    settings(f"notify: {{grafana: [{{url: '{outside.url}'}}]}}")
+    keep(regression())
+    outside.status = 400
+    assert "Grafana answered 400" in perfsift("notify").err
+    outside.status = 200
+    assert perfsift("notify").status == 0
+    assert [body["tags"] for body in outside.bodies()] == [["perfsift", "opened", "service:shop", "regression:aaa"]]
+
+
 def test_an_email_is_sent_once_and_a_name_cannot_add_to_its_headers(perfsift, settings):
     class Inbox(list):
         async def handle_RCPT(self, server, session, envelope, address, options):

@@ -11,6 +11,7 @@ from perfsift.report.as_text import report_lines
 from perfsift.report.contents import Report
 from perfsift.report.scans import filtered_line, scan_lines
 from perfsift.report.terminal import show
+from perfsift.report.words import level_pair
 
 T = 1_772_460_000
 TOTAL = "Cart.total (shop/cart.py)"
@@ -73,3 +74,16 @@ def test_the_filtered_line_gives_one_example_of_each_kind():
         Candidate(name, 0, 0, 0, 0.1 * n).judged(Verdict(stage, False, "why")) for n, (name, stage) in enumerate(kinds)
     ]
     assert filtered_line(rejected, [REGRESSION]).plain.startswith("Filtered out: b (why); c (why); 1 other subroutine")
+
+
+@pytest.mark.parametrize(
+    ("levels", "shown"),
+    [
+        ((0.01, 0.0523), ["1%", "5.23%"]),
+        ((0.02331, 0.02334), ["2.331%", "2.334%"]),
+        ((2.1e-6, 2.5e-6, "s"), ["2.1 µs", "2.5 µs"]),
+        ((0, 0, ""), ["0", "0"]),
+    ],
+)
+def test_two_levels_show_their_difference(levels, shown):
+    assert level_pair(*levels) == shown

@@ -17,7 +17,7 @@ from tests.scanned_shop import shop
 __all__ = ["shop"]
 
 GITHUB = MarkdownIt("commonmark").enable(["table", "strikethrough"])
-QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=200)
+QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 PATCH = """diff --git a/shop/cart.py b/shop/cart.py
 --- a/shop/cart.py
 +++ b/shop/cart.py

@@ -10,7 +10,7 @@ from perfsift.report.contents import Report, what_grew
 from perfsift.report.html import report_html
 from perfsift.report.pages.cases import Case, Period
 from perfsift.report.terminal import progress_bar
-from perfsift.views.charts import Chart, Marker, trace_chart
+from perfsift.views.charts import Chart, Marker, markers_of, trace_chart
 from perfsift.views.flames import MOST_NODES, Flame, Suspect, flame_of
 
 MOST_CASES = 50
@@ -39,28 +39,28 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
 
 
 def _charts(charter: Charter, one: Regression) -> Iterator[Chart]:
-    markers = [Marker(one.started, "worse", "Began")]
-    markers += [] if one.recovered is None else [Marker(one.recovered, "better", "Recovered")]
+    causes = (Marker(cause.time, "cause", f"Likely cause: {cause.title or cause.id}") for cause in one.causes[:1])
+    markers = [*charter.markers, *markers_of(one), *causes]
     if one.trace.times:
         grown = what_grew(one)
         name = grown[0].upper() + grown[1:] if one.is_share else one.metric
-        chart = trace_chart(one, name, "Around the change")
-        yield chart if chart.names else chart.marked([*charter.markers, *markers])
+        chart = trace_chart(one, name, "What grew")
+        yield chart if chart.names else chart.marked(markers)
     reach = _HISTORY_BINS * charter.service.bin
     period = one.started - reach, (one.recovered or one.settled) + reach
-    if one.is_share and (whole := charter.chart(period, one.subroutine, "Longer view")):
-        yield whole.marked([*charter.markers, *markers])
+    if one.is_share and (whole := charter.chart(period, one.subroutine, "Whole subroutine")):
+        yield whole.marked(markers)
 
 
 def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | None, tuple[Period, Period] | None]:
     """From the samples next to the change, where least else has changed; failing those, from what the scan kept."""
     if charter.extent:
         width, (first, last) = charter.service.bin, charter.extent
-        settled = one.settled + width * one.is_gradual
-        periods = (
-            (max(one.started - _FLAME_BINS * width, first), one.started),
-            (settled, min(settled + _FLAME_BINS * width, one.recovered or last, last)),
-        )
+        length = _FLAME_BINS * width
+        end = min(one.settled + width * one.is_gradual + length, one.recovered or last, last)
+        # A creep may still be rising, and then its latest samples show most of it.
+        start = max(end - length, (one.started + one.settled) // 2 if one.is_gradual else one.settled)
+        periods = (max(one.started - length, first), one.started), (start, end)
         before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):
             return flame_of(after, before, one.subroutine, _suspects(one), most_nodes), periods

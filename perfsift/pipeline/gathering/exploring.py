@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
+from itertools import pairwise
 
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import split_frame
-from perfsift.model import Stack
+from perfsift.model import Deploy, Stack
 from perfsift.pipeline.comparing import compare_stored, stored_counts
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.report.differences import Comparison
@@ -25,6 +26,7 @@ from perfsift.views.flames import Flame, flame_of
 DEFAULT_BINS = 432  # three days, at ten minutes
 
 _MOST_CHOICES = 30
+_MOST_RELEASES = 8
 _SHORTEST_PREFIX = 4
 
 
@@ -56,14 +58,13 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
 def recall(store: Store, name: str, frame: str) -> Explanation:
     """What scans have said of a subroutine. It reads no samples, so it has no outlooks."""
     state = State(store)
-    known = [one for one in state.briefs() if one.service == name and frame in (one.subroutine, one.callee)]
-    return Explanation(name, frame, TriageLog(store).read().applied(known), state.rejections(name, frame), [])
+    known = TriageLog(store).read().applied(state.regressions_about(name, frame))
+    return Explanation(name, frame, known, state.rejections(name, frame), [])
 
 
 def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
-    from perfsift.pipeline.gathering.explaining import (
-        explain,  # it loads the detectors, which a server can start without
-    )
+    # It loads the detectors, which a server can start without.
+    from perfsift.pipeline.gathering.explaining import explain
 
     return explain(config, name, subroutine)
 
@@ -91,6 +92,12 @@ def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
     recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), end - length, end))
     labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
     return spans + deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
+
+
+def latest_releases(config: Config, name: str) -> list[tuple[Deploy, Deploy]]:
+    """Each with the one before it, the newest first."""
+    deploys = _sampled(config, name)[0].changes[0]
+    return [pair for pair in pairwise(deploys) if pair[0].revision != pair[1].revision][: -_MOST_RELEASES - 1 : -1]
 
 
 def _sampled(config: Config, name: str) -> tuple[Charter, Period]:

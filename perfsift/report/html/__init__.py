@@ -1,10 +1,11 @@
 """Reports as single files that need no server and no network. The served pages use the same templates."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 from perfsift.analysis import AnalysisReport
 from perfsift.estimates import History
+from perfsift.report.analysis.remarks import remarks
+from perfsift.report.analysis.rows import rows_of
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison
 from perfsift.report.html.drawings import analysis_chart, comparison_flame, history_chart
@@ -27,13 +28,8 @@ def analysis_html(report: AnalysisReport) -> str:
     ordered = sorted(report.analyses, key=lambda one: (not any(s.regression for s in one.shifts), not one.shifts))
     charts = [(one, analysis_chart(one)) for one in ordered[:MOST_CHARTS] if len(one.series.values)]
     anchors = {id(one.series): f"series-{number}" for number, (one, _) in enumerate(charts)}
-    ends = {id(shift): later.point.index for one in report.analyses for shift, later in pairwise(one.shifts)}
-    shifts = [
-        (series, shift, series.values[: ends.get(id(shift))].tolist(), anchors.get(id(series)))
-        for alert in reversed(report.alerts)
-        for series, shift in alert.shifts
-    ]
-    return render_file("analysis.html", analysis=report, shifts=shifts, charts=charts, rest=ordered[MOST_CHARTS:])
+    context = {"rows": [(row, anchors.get(id(row.series))) for row in rows_of(report)], "remarks": remarks(report)}
+    return render_file("analysis.html", analysis=report, charts=charts, rest=ordered[MOST_CHARTS:], **context)
 
 
 def history_html(history: History) -> str:

@@ -1,4 +1,4 @@
-"""Charts, flame graphs and sparklines as the data that the pages' scripts and the API's users read."""
+"""Charts, flame graphs and sparklines as the data that the pages' scripts read."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,10 +11,11 @@ from perfsift.analysis import Analysis
 from perfsift.errors import printable
 from perfsift.estimates import History
 from perfsift.frames import is_python, split_frame
-from perfsift.model import Stack
+from perfsift.model import Floats, Stack
 from perfsift.report.as_json import Json
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
+from perfsift.report.scaling import readable
 from perfsift.report.titles import run_name, short_revision
 from perfsift.report.words import relative_change
 from perfsift.views.charts import Band, Chart, Line, Marker, levels
@@ -26,6 +27,12 @@ _SPARK_POINTS = 40
 
 
 def chart_data(chart: Chart) -> Json:
+    heights = np.abs(chart.lines[0].values[np.isfinite(chart.lines[0].values)])
+    factor, unit = readable(float(np.median(heights)) if len(heights) else 0, chart.unit)
+
+    def rounded(values: Floats) -> list[float | None]:
+        return [float(f"{value:.7g}") if math.isfinite(value) else None for value in (factor * values).tolist()]
+
     return {
         "x": chart.x.tolist(),
         "names": [printable(name) for name in chart.names],
@@ -34,7 +41,7 @@ def chart_data(chart: Chart) -> Json:
         ],
         "band": chart.band and {"low": rounded(chart.band.low), "high": rounded(chart.band.high)},
         "markers": [asdict(marker) | {"label": printable(marker.label)} for marker in chart.markers],
-        "unit": printable(chart.unit),
+        "unit": printable(unit),
         "isShare": chart.is_share,
     }
 
@@ -50,10 +57,6 @@ def flame_data(flame: Flame) -> Json:
         "weight": flame.weight,
         "focus": flame.frames.index(flame.focus) if flame.focus in flame.frames else None,
     }
-
-
-def rounded(values: Iterable[float]) -> list[float | None]:
-    return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]
 
 
 def spark(values: Sequence[float], change: float | None = None) -> tuple[str, str]:

@@ -20,6 +20,14 @@ class Case:
     flame: Flame | None = None
     periods: tuple[Period, Period] | None = None  # the flame's sides; without them it has only what the scan kept
 
+    @property
+    def span(self) -> dict[str, str]:
+        """What its first chart shows, as a link to the profile asks for it."""
+        if not (self.regression.is_share and self.charts):
+            return {}
+        times = self.charts[0].x
+        return {"from": format_time(times[0]), "to": format_time(times[-1] + 1)}
+
 
 @dataclass(frozen=True)
 class Hotspot:

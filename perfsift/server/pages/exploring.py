@@ -1,5 +1,6 @@
 """The pages for any subroutine, any span and any comparison."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -12,6 +13,7 @@ from perfsift.pipeline.gathering.exploring import (
     explain_fully,
     explore,
     flame_of_sides,
+    latest_releases,
     recall,
     suggested_sides,
 )
@@ -21,6 +23,7 @@ from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
 from perfsift.units import DAY, END_OF_TIME, HOUR, WEEK
+from perfsift.views.charts import markers_of
 
 From = Annotated[str, Query(alias="from")]
 To = Annotated[str, Query(alias="to")]
@@ -43,6 +46,8 @@ def router(config: Config, access: Access) -> APIRouter:
             was_scanned = any(run.service == name and not run.problem for run in State(store).latest_runs())
             explanation, triages = recall(store, name, seen.subroutine), TriageLog(store).read()
             context |= {"explanation": explanation, "triages": triages, "was_scanned": was_scanned}
+            markers = (marker for one in explanation.regressions for marker in markers_of(one))
+            seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))
         return page(request, "explore.html", 200, services=services, seen=seen, asked=asked, **context)
 
     @routes.get("/explore/why")
@@ -62,7 +67,8 @@ def router(config: Config, access: Access) -> APIRouter:
                 problem = as_sentence(error)
         form = {"service": name, "before": before or suggestions[0][0], "after": after or suggestions[1][0]}
         context = {"services": services, "suggestions": suggestions, "flame": flame, "problem": problem}
-        return page(request, "compare.html", 400 if problem else 200, **form, **context)
+        releases = [] if flame else latest_releases(config, name)
+        return page(request, "compare.html", 400 if problem else 200, releases=releases, **form, **context)
 
     @routes.get("/explore/differences")
     def differences(request: Request, service: str, before: str, after: str) -> Response:

@@ -1,10 +1,12 @@
 """Chromium on a real server. Every test also fails on a console error, and on a request to any other host."""
 
+import csv
 import re
 import socket
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
@@ -79,14 +81,16 @@ def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
     expect(page.locator(".flame [data-focus] div")).to_have_attribute("data-change", re.compile("▲"))
     expect(page.locator(".flame [data-change]")).to_have_count(1)  # its siblings' shares fell, but not their cost
     expect(page.locator(".reading")).to_contain_text("Cart.total")
-    page.get_by_role("button", name="Longer view").click()
+    page.get_by_role("button", name="Whole subroutine").click()
     expect(page.locator(".chart[data-drawn] canvas:visible")).to_have_count(1)
 
-    page.get_by_label("Fixed").check()
-    page.get_by_label("Assignee").fill(MARKUP)
-    page.get_by_label("Note").fill(f"{MARKUP}\nsecond line")
-    page.get_by_label("Your name").fill("ops")
-    page.get_by_role("button", name="Save").click()
+    page.get_by_label("Open", exact=True).focus()
+    for key in ("ArrowRight", "ArrowRight", "Tab"):
+        page.keyboard.press(key)
+    for typed in (MARKUP, "", "", f"{MARKUP}\nsecond line", "ops"):
+        page.keyboard.insert_text(typed)
+        page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
     expect(page.locator(".record")).to_contain_text(f"ops marked it as fixed, assigned it to {SHOWN}")
     page.get_by_label("Ticket").fill("https://issues.example/7")
     page.get_by_label("Ticket").press("Enter")
@@ -94,6 +98,12 @@ def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
     assert TriageLog(shop.store).read()[shop.id].assignee == MARKUP
 
     page.get_by_role("link", name="Inbox").click()
+    page.wait_for_selector("html[data-ready] .filters")
+    for _ in range(2):  # a list can be stepped through without leaving the page
+        page.get_by_label("Order").press("ArrowDown")
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(page).to_have_url(f"{address}/?sort=oldest")
     page.get_by_role("link", name="Closed 1").click()
     expect(page.locator("td.status")).to_contain_text("fixed")
 
@@ -113,11 +123,11 @@ def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
     page.locator(".flame [name=rank] rect").click()
     page.get_by_role("link", name="Its series").click()
 
-    expect(page.locator("#why")).to_contain_text("Set aside by went-away")
+    expect(page.locator("#why")).to_contain_text("Went away")
     page.get_by_role("link", name="Work out the smallest change").click()
     expect(page.locator("#why table")).to_contain_text("steps")
     page.locator(".chart .u-over").hover()
-    expect(page.locator(".tip")).to_contain_text("Own code: 3.")
+    expect(page.locator(".tip")).to_contain_text("Self: 3.")
     for key in ("+", "+", *["ArrowRight"] * 7):
         page.locator(".chart .canvas").press(key)
     page.get_by_role("link", name="Compare it with the span before").click()
@@ -155,3 +165,23 @@ def test_a_link_leads_through_signing_in_to_triage(page, shop):
         expect(page.locator(".summary .pill")).to_have_text("expected")
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("Token")).to_be_visible()
+
+
+def test_each_html_file_draws_by_itself_fits_a_phone_and_shows_names_as_text(page, shop, perfsift):
+    with Path("runs.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["run", MARKUP], *([n, 3 + 3 * (n >= 15) + n % 3 / 50] for n in range(30))])
+    Path("revisions").write_text("".join(f"{n}\n" for n in range(1, 7)))
+    for name, count in (("before", 1000), ("after", 3000)):
+        Path(name).write_text("".join(f"main;f{n} 2000\n" for n in range(12)) + f"main;{ODD} {count}\n")
+    command = f"echo $((10 + 5 * ({{revision}} > 3))) # {MARKUP}"
+    history = ["history", "--revisions", "revisions", "--budget", "6", "--run", command]
+    page.set_viewport_size({"width": 360, "height": 700})
+    for words in (["report"], ["diff", "before", "after"], ["analyze", "runs.csv"], history):
+        (path := Path(f"{words[0]}.html").absolute()).write_text(perfsift(*words, "--format", "html").out)
+        loaded = []
+        page.on("request", lambda sent, loaded=loaded: sent.url.startswith("data:") or loaded.append(sent.url))
+        page.goto(path.as_uri())
+        expect(page.locator("[data-drawn] :is(canvas, svg g)").first).to_be_visible()
+        expect(page.locator("main")).to_contain_text("<img src=x onerror=")
+        assert (page.locator("img").count(), loaded) == (0, [path.as_uri()])
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, words

@@ -1,3 +1,5 @@
+import html
+import re
 from dataclasses import replace
 
 import pytest
@@ -5,6 +7,7 @@ from fastapi.testclient import TestClient
 
 from perfsift.config.notify import Notify
 from perfsift.findings import Regression, ScanRun, Trace
+from perfsift.pipeline.gathering.cases import gather_cases
 from perfsift.pipeline.gathering.health import gather_health
 from perfsift.pipeline.gathering.reporting import report_on
 from perfsift.server.access import Access
@@ -12,7 +15,7 @@ from perfsift.server.app import make_app
 from perfsift.store.deliveries import Deliveries, Delivery
 from perfsift.store.triage import TriageLog
 from perfsift.units import DAY, HOUR, format_time
-from tests.scanned_shop import END, SLOWER, START, TOTAL, samples, shop
+from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples, shop
 
 __all__ = ["shop"]
 
@@ -66,6 +69,22 @@ def test_a_regression_whose_samples_are_gone_keeps_its_flame_graph(shop, site):
     shop.state.update([replace(shop.regression, id="old", service="retired", metrics=(METRIC,))])
     page = site.get("/regressions/old").text
     assert ("The samples are gone" in page, 'data-draw="flame"' in page, "Explains rps" in page) == (True, True, True)
+
+
+def test_a_creep_that_still_rises_is_drawn_from_the_latest_samples(shop):
+    [case] = gather_cases(shop.config, [replace(shop.regression, started=END - DAY, settled=END, is_gradual=True)])
+    assert case.periods == ((END - DAY - 6 * HOUR, END - DAY), (END - 6 * HOUR, END))
+
+
+def test_a_subroutine_that_was_merged_into_a_report_leads_to_it(shop, site):
+    assert "Why no alert?" in site.get("/explore?subroutine=rank").text
+    shop.state.update([replace(shop.regression, merged={RANK: 0.01})])
+    assert f"regressions/{shop.id}" in site.get("/explore?subroutine=rank").text
+
+
+def test_the_latest_release_can_be_compared_with_one_click(shop, site):
+    [link] = re.findall(r'href="\.\.(/explore/compare[^"]*before[^"]*)"', site.get("/explore/compare").text)
+    assert (shop.guilty[:10] in link, 'data-draw="flame"' in site.get(html.unescape(link)).text) == (True, True)
 
 
 def test_a_commit_links_to_its_page_without_the_remotes_password(shop, site):

@@ -13,12 +13,19 @@ perfsift.drawers.chart = (figure, chart) => {
   const tip = Object.assign(element("div", "", "tip"), { hidden: true });
   const edges = chart.band ? [chart.band.high, chart.band.low] : [];
 
+  const hasLevel = chart.lines.some((line) => line.style === "level");
+  const isDense = hasLevel && chart.x.length > 300; // then the values recede, or their noise would hide the level
+
   const LOOKS = {
-    main: { stroke: () => style("line"), width: 1.4 },
+    main: { stroke: () => style("line"), width: isDense ? 1 : 1.4, alpha: isDense ? 0.6 : 1 },
     second: { stroke: () => style("second"), width: 1.4, dash: [2, 3] },
-    level: { stroke: () => style("text"), width: 1, dash: [5, 4] },
+    level: { stroke: () => style("text"), width: isDense ? 1.5 : 1, dash: [5, 4] },
     points: { stroke: () => style("text"), paths: () => null, points: { show: true, size: 5, fill: () => style("text") } },
   };
+
+  // Changes are pinned below the plot, where they hide no value.
+  const PINS = { deploy: { colour: "pin", half: 3 }, config: { colour: "faint", half: 3.5 }, cause: { colour: "worse", half: 5.5 } };
+  const hasPins = chart.markers.some((marker) => marker.kind in PINS);
 
   // A value between two gaps has no line to it.
   function lonely(plot, series) {
@@ -29,7 +36,7 @@ perfsift.drawers.chart = (figure, chart) => {
   // A spike may run off the chart, or it would flatten the step that the chart is there to show.
   function yRange(plot, low, high) {
     if (low === null) return [0, 1];
-    if (chart.lines.some((line) => line.style === "level") && plot.series[1].min !== null) {
+    if (hasLevel && plot.series[1].min !== null) {
       const usual = [plot.series[2].min, plot.series[1].max];
       const room = 1.5 * (usual[1] - usual[0]);
       if (room > 0) [low, high] = [Math.max(low, usual[0] - room), Math.min(high, usual[1] + room)];
@@ -64,10 +71,12 @@ perfsift.drawers.chart = (figure, chart) => {
       const x = Math.round(plot.valToPos(marker.x, "x", true));
       if (x < bbox.left || x > bbox.left + bbox.width) continue;
       ctx.beginPath();
-      if (marker.kind === "deploy" || marker.kind === "config") {
-        const waist = marker.kind === "config" ? floor - 3.5 * unit : floor;
-        [[x, floor - 7 * unit], [x + 3.5 * unit, waist], [x, floor], [x - 3.5 * unit, waist]].forEach((to) => ctx.lineTo(...to));
-        ctx.fillStyle = style("faint");
+      if (marker.kind in PINS) {
+        const [colour, half] = [PINS[marker.kind].colour, PINS[marker.kind].half * unit];
+        const foot = floor + unit + 2 * half;
+        const waist = marker.kind === "config" ? foot - half : foot;
+        [[x, foot - 2 * half], [x + half, waist], [x, foot], [x - half, waist]].forEach((to) => ctx.lineTo(...to));
+        ctx.fillStyle = style(colour);
         ctx.fill();
         continue;
       }
@@ -90,7 +99,7 @@ perfsift.drawers.chart = (figure, chart) => {
     const lines = [isTime ? `${perfsift.iso(chart.x[at]).replace("T", " ")} UTC` : chart.names[at]];
     for (const { name, values } of chart.lines) if (values[at] !== null) lines.push(`${name}: ${amount(values[at])}`);
     const near = chart.markers.filter((marker) => Math.abs(plot.valToPos(marker.x, "x") - left) < 6);
-    tip.replaceChildren(...[...lines, ...near.slice(0, 4).map((marker) => marker.label)].map((line) => element("div", line)));
+    tip.replaceChildren(...[...lines, ...near.slice(-4).map((marker) => marker.label)].map((line) => element("div", line)));
     tip.style.left = `${left > plot.over.clientWidth / 2 ? left - tip.offsetWidth - 12 : left + 12}px`;
   }
 
@@ -101,7 +110,7 @@ perfsift.drawers.chart = (figure, chart) => {
     {
       width: canvas.clientWidth,
       height: canvas.clientHeight,
-      padding: [figure.matches(".small") ? 8 : 20, 20, 0, 0],
+      padding: [figure.matches(".small") ? 8 : 20, 26, 0, 0],
       tzDate: (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC"),
       legend: { show: false },
       cursor: { y: false, points: { show: false } },
@@ -110,7 +119,8 @@ perfsift.drawers.chart = (figure, chart) => {
         {
           ...axis,
           grid: { show: false },
-          size: isTime ? 40 : 28,
+          gap: hasPins ? 16 : 6,
+          size: (isTime ? 40 : 28) + 8 * hasPins,
           space: isTime ? 70 : 110,
           ...(isTime
             ? { values: timeLabels }

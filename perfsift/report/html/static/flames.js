@@ -46,9 +46,10 @@ perfsift.drawers.flame = (figure, flame) => {
   let matches = [];
 
   function describe({ data, depth }) {
+    const whole = depth ? "of the CPU on this path" : "of the CPU";
     const sizes = flame.before
-      ? `${share(data.before)} \u2192 ${share(data.after)} of the CPU, ${data.change ? signed(data.change) : "no clear change"}`
-      : `${share(data.after)} of the CPU, ${Math.round(data.after).toLocaleString("en")} samples`;
+      ? `${share(data.before)} \u2192 ${share(data.after)} ${whole}, ${data.change ? signed(data.change) : "no clear change"}`
+      : `${share(data.after)} ${whole}, ${Math.round(data.after).toLocaleString("en")} samples`;
     const parts = [element("span", data.name, "code"), element("span", data.file, "faint")];
     if (figure.dataset.explore && depth) {
       const frame = data.file ? `${data.name} (${data.file})` : data.name;
@@ -82,8 +83,11 @@ perfsift.drawers.flame = (figure, flame) => {
       if (!flame.before) return node.data.fade ? plain : tint(node.data);
       return `color-mix(in oklab, ${node.data.change > 0 ? worse : better} ${100 * strength(node) ** 0.6}%, ${plain})`;
     });
+    const canvasWidth = canvas.clientWidth; // read once: each reading after a change lays the whole graph out again
+    const pixels = (node) => (node.x1 - node.x0) * canvasWidth;
+    frames.select("div").attr("data-narrow", (node) => (pixels(node) < 56 ? "" : null));
     frames.select("div").attr("data-change", (node) => {
-      const isWide = (node.x1 - node.x0) * canvas.clientWidth > 220;
+      const isWide = pixels(node) > 200;
       return strength(node) ? (node.data.change > 0 ? "\u25b2" : "\u25bc") + (isWide ? ` ${signed(node.data.change)}` : "") : null;
     });
     canvas.firstElementChild.setAttribute("height", ROW * (1 + shown.reduce((most, node) => Math.max(most, node.depth), 0)));

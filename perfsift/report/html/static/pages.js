@@ -75,14 +75,21 @@
     figure.scrollIntoView({ block: "center" });
   });
 
+  // Keys that step through a closed list change it at each step, so they leave the choice to the form's button.
+  function onChoice(select, act) {
+    let isStepping = false;
+    select.addEventListener("keydown", ({ key }) => (isStepping = !["Enter", " "].includes(key)));
+    select.addEventListener("pointerdown", () => (isStepping = false));
+    select.addEventListener("change", () => isStepping || act());
+  }
   for (const form of all("[data-filters]")) {
-    all("select", form).forEach((select) => select.addEventListener("change", () => form.requestSubmit()));
+    all("select", form).forEach((select) => onChoice(select, () => form.requestSubmit()));
     form.addEventListener("formdata", ({ formData }) => {
       for (const [name, value] of [...formData]) if (!value || `${name}=${value}` === "sort=cost") formData.delete(name);
     });
   }
   for (const select of all("[data-switches-service]")) {
-    select.addEventListener("change", () => (location.search = new URLSearchParams({ service: select.value })));
+    onChoice(select, () => (location.search = new URLSearchParams({ service: select.value })));
   }
 
   for (const input of all("[data-remember]")) {
