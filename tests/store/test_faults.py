@@ -22,7 +22,6 @@ from tests.store import victims
 FORKS = multiprocessing.get_context("forkserver")
 LIBRARIES = ("perfsift", "duckdb", "pandas", "pyarrow", "rich", "scipy", "statsmodels")
 BESIDE = {"ingest": "ingest", "compact": "ingest", "scan": "triage", "triage": "triage"}
-CPU_SECONDS = {"ingest": 0.3, "compact": 0.3, "scan": 0.9, "triage": 0.15}  # enough to finish some
 
 
 class Victim:
@@ -33,13 +32,14 @@ class Victim:
         theirs.close()
         assert self.pipe.recv() == "ready"
 
+    def cpu_seconds(self):
+        ticks = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
     def let_work(self, seconds):
         """Of its own CPU time, so that it gets as far on a busy machine."""
-        while self.process.is_alive():
-            ticks = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-            if sum(map(int, ticks)) >= seconds * os.sysconf("SC_CLK_TCK"):
-                return
-            time.sleep(0.01)
+        while self.process.is_alive() and self.cpu_seconds() < seconds:
+            time.sleep(0.003)
 
     def kill(self):
         """The numbers that it acknowledged."""
@@ -54,7 +54,7 @@ class Victim:
 
 
 @pytest.mark.parametrize(
-    ("seed", "rounds"), [(4, 4), *(pytest.param(seed, 40, marks=pytest.mark.long) for seed in range(5))]
+    ("seed", "rounds"), [(9, 8), *(pytest.param(seed, 40, marks=pytest.mark.long) for seed in range(5))]
 )
 def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
     fleet, chance = Trial(tmp_path, ["own_code"], 1, "deploys"), random.Random(seed)
@@ -70,7 +70,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
     # A victim starts with what these commands have loaded, or most kills would hit an import.
     FORKS.set_forkserver_preload([name for name in sys.modules if name.partition(".")[0] in LIBRARIES])
     details, batches, notes = {"scan": as_of, "triage": regression.id}, {0}, set()
-    finished = Counter()
+    finished, lasts = Counter(), {}
 
     for number in range(rounds):
         kind = list(BESIDE)[number % 4]
@@ -82,7 +82,10 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
             Victim(one, tmp_path, 1000 * (2 * number + place + 1), details.get(one))
             for place, one in enumerate([kind, BESIDE[kind]])
         ]
-        pair[0].let_work(chance.uniform(0, CPU_SECONDS[kind]))
+        if kind not in lasts:  # the first of a kind finishes once, which tells how long that takes
+            pair[0].pipe.poll(None)
+            lasts[kind] = pair[0].cpu_seconds()
+        pair[0].let_work(chance.uniform(0.1, 1.4) * lasts[kind])
         done = [victim.kill() for victim in pair]
         finished[kind] += len(done[0])
 
@@ -105,8 +108,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
         assert notes <= set(written)
         assert [one.id for one in state.regressions()] == [regression.id]
 
-    print(f"commands that were acknowledged before their kill: {dict(finished)}")
-    assert rounds < 40 or all(finished[kind] for kind in BESIDE), finished
+    assert all(finished[kind] for kind in BESIDE), finished
     victims.run("compact")
     victims.run("scan", "--service", "travel", "--as-of", format_time(as_of))
     assert seen(store, width=600) == {("main", f"batch{one}"): 2 for one in batches}

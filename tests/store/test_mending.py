@@ -88,3 +88,14 @@ def test_a_file_that_cannot_be_reached_is_not_taken_for_damaged(filled, monkeypa
     with pytest.raises(StoreError, match=f"{first(filled, 'stacks').name}.*Input/output error"):
         filled.merged("shop")
     assert not (filled.root / "services/shop/damaged").exists()
+
+
+def test_a_scan_says_what_it_could_not_see(perfsift, profile, tmp_path):
+    store = Store(tmp_path / "store")
+    store.write("shop", [profile([(T + 600 * bin, "a;b", 900) for bin in range(600)])], 600)
+    HARMS["cut"](first(store, "stacks"))
+    HARMS["cut"](path := first(store, "series"))
+    status, _, err = perfsift("scan", "--as-of", "2024-10-08T04:00")
+    assert status == 0
+    assert "shop/steps: after damage to a file, samples from 2024-10-04T00:00:00Z to 2024-10-05T23:50:00Z" in err
+    assert f"damaged/*/{path.name}" in err
