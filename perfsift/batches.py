@@ -10,8 +10,9 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
+from operator import itemgetter
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -81,11 +82,11 @@ class Batch(BaseModel):
     version: Literal[1]
     profiles: list[BatchProfile] = Field(max_length=MAX_PROFILES, fail_fast=True)
 
-    @property
+    @cached_property
     def samples(self) -> int:
-        return sum(count for one in self.profiles for _, _, count in one.samples)
+        return sum(sum(map(itemgetter(2), one.samples)) for one in self.profiles)
 
-    @property
+    @cached_property
     def times(self) -> set[int]:
         return {time for one in self.profiles for _, time, _ in one.samples}
 
@@ -177,7 +178,8 @@ def read_batch(data: bytes, name: str) -> Batch:
         raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
     if batch.samples > MAX_SAMPLES:
         raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} samples", "Give counts of samples.", name)
-    if sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
+    could_be_long = len(text) * LONGEST_FRAME > 2 * MAX_STACK_TEXT  # a frame of a stack takes two bytes or more
+    if could_be_long and sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
     if len({time // DAY for time in batch.times}) > MAX_DAYS:
         raise TooLargeError(f"it has samples of more than {MAX_DAYS} days", _SEND_LESS, name)

@@ -11,9 +11,9 @@ import numpy as np
 
 from perfsift.batches import shortened
 from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, join_frame, split_frame
+from perfsift.frames import UNKNOWN, split_frame
 from perfsift.ingest.source import Source, shown
-from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, nominal
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal
 from perfsift.model import Profile
 
 _HEADER = re.compile(
@@ -125,10 +125,7 @@ def _stack(frames: Sequence[tuple[str, str]]) -> Iterator[str]:
     library = ""
     for name, own in reversed(frames):
         library = library if own == "inlined" else own
-        yield _joined(name, library)
-
-
-_joined = lru_cache(1 << 16)(join_frame)
+        yield joined_frame(name, library)
 
 
 def _period(source: Source, event: str, mean: float, gaps: Sequence[float]) -> int | None:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from google.protobuf.message import DecodeError
 
 from perfsift.batches import all_shortened
 from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, join_frame, label_frame
+from perfsift.frames import UNKNOWN, label_frame
 from perfsift.ingest.source import NotCpuError, Source, shown
-from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, nominal, period_of
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, joined_frame, nominal, period_of
 from perfsift.ingest.times import EARLIEST_NUMBER, LATEST
 from perfsift.model import Profile, Stack
 from perfsift.pprof import Pprof
@@ -68,15 +68,19 @@ class PprofReader:
 
 def _profiles(message: Any, source: Source) -> list[Profile]:
     strings = dict(enumerate(all_shortened([text.decode(errors="replace") for text in message.string_table])))
-    column, per_sample, period_ns = _measure(message, strings, source)
+    samples = list(message.sample)  # each access to the message makes its objects anew
+    column, per_sample, period_ns = _measure(message, samples, strings, source)
     tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
     frames, endpoint_frame = _frames(message, strings, tally), cache(label_frame)
-    for row, (sample, labels) in enumerate(zip(message.sample, _labels(message, strings), strict=True)):
-        parts = [*map(frames.__getitem__, sample.location_id[::-1])]
-        tally.reserve(sum(map(len, parts)))
+    # Where no function was inlined, a stack is built in one pass.
+    lone = {id: some[0] for id, some in frames.items()} if max(map(len, frames.values()), default=1) == 1 else None
+    for row, (sample, labels) in enumerate(zip(samples, _labels(samples, strings), strict=True)):
+        places = sample.location_id[::-1]
+        tally.reserve(len(places) if lone else sum(map(len, map(frames.__getitem__, places))))
+        code = map(lone.__getitem__, places) if lone else chain.from_iterable(map(frames.__getitem__, places))
         endpoints = [endpoint_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
-        tally.add(tally.number(tuple(chain(endpoints, *parts))), sample.value[column])
-        rows[tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
+        tally.add(tally.number((*endpoints, *code)), sample.value[column])
+        rows[labels and tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
     if not any(location.line for location in message.location):
         log.warning("%s: it names no functions. Add them with `pprof -proto PROGRAM FILE`.", source.name)
     time = message.time_nanos // 10**9
@@ -93,7 +97,9 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
     ]
 
 
-def _measure(message: Any, strings: dict[int, str], source: Source) -> tuple[int, float, int | None]:
+def _measure(
+    message: Any, samples: Sequence[Any], strings: dict[int, str], source: Source
+) -> tuple[int, float, int | None]:
     """The column to read, how much of it makes one sample, and the period."""
     kinds = [(strings[kind.type].lower(), strings[kind.unit].lower()) for kind in message.sample_type]
     counts = [at for at, (kind, unit) in enumerate(kinds) if unit in ("count", "samples") and _SAMPLES.fullmatch(kind)]
@@ -108,11 +114,11 @@ def _measure(message: Any, strings: dict[int, str], source: Source) -> tuple[int
     if not times:
         return counts[0], 1, period
     scale = NANOSECONDS[kinds[times[0]][1]]
-    spent = np.array([sample.value[times[0]] for sample in message.sample], float) * scale
+    spent = np.array([sample.value[times[0]] for sample in samples], float) * scale
     if not counts:
         period = period or source.period_ns or period_of(spent)
         return times[0], period / scale, period
-    measured = spent.sum() / max(sum(sample.value[counts[0]] for sample in message.sample), 1)
+    measured = spent.sum() / max(sum(sample.value[counts[0]] for sample in samples), 1)
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
         period = int(measured) if measured.is_integer() else nominal(measured)
     return counts[0], 1, period
@@ -127,35 +133,35 @@ def _frames(message: Any, strings: dict[int, str], tally: Tally) -> dict[int, St
     }
     functions[0] = UNKNOWN, ""
 
-    @cache  # many locations may share one long name
-    def frame(function: int, mapping: int) -> str:
+    def frame(function: int, location: Any) -> str:
         name, file = functions[function]
-        if len(text := join_frame(name, file or libraries.get(mapping, ""))) > _LONG_NAME:
-            tally.reserve(len(text) // _LETTERS_OF_A_FRAME)  # and so may many functions
+        if len(text := joined_frame(name, file or libraries.get(location.mapping_id, ""))) > _LONG_NAME:
+            tally.reserve(len(text) // _LETTERS_OF_A_FRAME)  # many locations may share one long name
         return text
 
     frames: dict[int, Stack] = {}
     for location in message.location:
-        lines, mapping = location.line, location.mapping_id
-        if len(lines) == 1:  # as nearly all have
-            frames[location.id] = (frame(lines[0].function_id, mapping),)
+        if len(lines := location.line) == 1:  # as nearly all have
+            frames[location.id] = (frame(lines[0].function_id, location),)
         else:
             named = [line.function_id for line in reversed(lines) if line.function_id]
-            frames[location.id] = tuple(frame(function, mapping) for function in named or [0])
+            frames[location.id] = tuple(frame(function, location) for function in named or [0])
     return frames
 
 
-def _labels(message: Any, strings: dict[int, str]) -> Iterator[Labels]:
+def _labels(samples: Sequence[Any], strings: dict[int, str]) -> Iterator[Labels]:
     """Each sample's labels, without those that tell one thread or request from another."""
-    keys = {label.key for sample in message.sample for label in sample.label}
+    keys = {label.key for sample in samples for label in sample.label}
     wanted = {key for key in keys if strings[key] and not _IDENTIFIER_KEY.fullmatch(strings[key])}
+    if not wanted:
+        return repeat((), len(samples))
     given = [
         tuple(
             sorted(
                 {strings[one.key]: strings[one.str] for one in sample.label if one.key in wanted and one.str}.items()
             )
         )
-        for sample in message.sample
+        for sample in samples
     ]
     kept = _fewest_values(list(set(given)))
     return (tuple(pair for pair in labels if pair[0] in kept) for labels in given)

@@ -1,9 +1,11 @@
 """Adds up the stacks that a reader finds, and turns amounts of time into numbers of samples."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from perfsift.errors import TooLargeError
-from perfsift.frames import UNKNOWN
+from perfsift.frames import UNKNOWN, join_frame
 from perfsift.ingest.counts import check_counts, round_counts
 from perfsift.ingest.source import Source
 from perfsift.model import Floats, Profile, Stack
@@ -13,6 +15,8 @@ SHORTEST_PERIOD_NS, LONGEST_PERIOD_NS = 10**5, 3600 * 10**9
 
 # Formats that share frames between stacks can spell billions of them in a small file.
 _FRAMES_PER_BYTE, _FRAMES_IN_ANY_FILE = 16, 2_000_000
+
+joined_frame = lru_cache(1 << 15)(join_frame)  # the same frames come over and over
 
 
 class Tally:

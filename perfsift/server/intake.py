@@ -17,6 +17,8 @@ from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 from perfsift.units import format_duration, format_time
 
+_COMMIT_EVERY = 0.04  # seconds, at most: a write costs more CPU time than checking a push does
+
 
 class Checked(NamedTuple):
     """A batch that the store is sure to take."""
@@ -46,7 +48,7 @@ class Intake:
         self._writer = ThreadPoolExecutor(1, "perfsift-writer")
         self._waiting: list[bytes] = []
         self._next_commit: asyncio.Task[None] | None = None
-        self._committing = asyncio.Lock()
+        self._committing, self._commit_due = asyncio.Lock(), 0.0
         metrics.inbox_bytes.set_function(lambda: self.size)
 
     async def accept(self, read: Callable[[Store], Checked]) -> Checked:
@@ -64,8 +66,10 @@ class Intake:
         return checked
 
     async def _commit(self) -> None:
-        """All that arrive during one write share the next, so the number of writes adapts to the disk."""
+        """All that arrive during one write, or just after it, share the next."""
         async with self._committing:
+            await asyncio.sleep(self._commit_due - time.monotonic())
+            self._commit_due = time.monotonic() + _COMMIT_EVERY
             batches, self._waiting, self._next_commit = self._waiting, [], None
             await asyncio.get_running_loop().run_in_executor(self._writer, self.inbox.add, batches)
             self.size += sum(map(len, batches))

@@ -1,6 +1,5 @@
 """Runs the server on one address until a signal comes."""
 
-import gc
 import ipaddress
 import logging
 import resource
@@ -14,6 +13,7 @@ from perfsift.config.values import Address
 from perfsift.errors import ConfigError, MachineError
 from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
+from perfsift.server.readers import spare_collections
 from perfsift.store import Store
 
 CONNECTIONS = 4096  # more get 503, and agents try again
@@ -57,7 +57,7 @@ def serve(config: Config, address: Address) -> None:
             log.warning("nobody may %s, as %s is not set", right, VARIABLES[right])
         for handler in logging.getLogger("perfsift").handlers:
             handler.addFilter(_FirstTimeOnly("perfsift.ingest"))
-        gc.freeze()  # each push makes thousands of lists, and every collection would walk the libraries again
+        spare_collections()
         server.run([listener])
 
 

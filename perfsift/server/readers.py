@@ -70,12 +70,18 @@ class Readers:
         self._processes, self._starting = _Lane(pool, width), [pool.submit(os.getpid) for _ in range(width)]
 
 
+def spare_collections() -> None:
+    """Each push makes thousands of lists and no cycles, and every collection would walk the libraries again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server, which then ends this
     threading.Thread(target=_end_with_server, daemon=True).start()
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
     import_module("perfsift.server.pyroscope")
-    gc.freeze()
+    spare_collections()
 
 
 def _end_with_server() -> None:
