@@ -61,6 +61,7 @@ async def in_child(call: Callable[[], object], timeout: float, niceness: int) ->
         if child.returncode != 0:
             with suppress(ProcessLookupError):
                 os.killpg(child.pid, signal.SIGKILL)
+            await child.wait()
     if status < 0:
         hint = ", as when memory runs out" if status == -signal.SIGKILL else ""
         return f"its process was ended by signal {-status}{hint}"
