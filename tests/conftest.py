@@ -7,6 +7,8 @@ import pytest
 
 from perfsift.cli import main
 
+pytest_plugins = ["tests.scanned_shop"]
+
 SHARED = Path(__file__).parents[2] / "shared"
 TOOLS = Path(__file__).parents[1] / ".tools"
 

@@ -13,7 +13,7 @@ def write_figures(folder: Path, seed: int) -> list[Path]:
     if seed < 0:
         raise InputError(f"the seed {seed} is negative", "Give a whole number from 0 up.")
     if not find_spec("matplotlib"):
-        raise MachineError("plots need matplotlib, which is not installed", "Run `pip install 'perfsift[plots]'`.")
+        raise MachineError("plots need matplotlib, which is not installed", "Run `pip install matplotlib`.")
     paths = {folder / f"figure-{number}.png": panels for number, panels in enumerate(figures(seed), 1)}
     with new_folder(folder):
         folder.mkdir(parents=True, exist_ok=True)

@@ -50,4 +50,4 @@ def test_a_seed_gives_the_same_three_pictures_and_nothing_is_overwritten(perfsif
 def test_without_matplotlib_it_says_what_to_install(perfsift, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     status, _, err = perfsift("simulate", "plots", "--figures")
-    assert (status, "perfsift[plots]" in err, list(tmp_path.iterdir())) == (6, True, [])
+    assert (status, "pip install matplotlib" in err, list(tmp_path.iterdir())) == (6, True, [])

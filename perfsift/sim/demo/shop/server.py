@@ -5,6 +5,7 @@ The line `burst` on standard input starts a rush of searches, and `calm` ends it
 
 import json
 import random
+import signal
 import sys
 import threading
 from itertools import cycle
@@ -52,6 +53,7 @@ class Server:
             self.running = False
 
     def serve(self) -> None:
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # it ends quietly if whoever started it has gone
         print("ready", flush=True)
         threading.Thread(target=self.follow_orders, daemon=True).start()
         while self.running:
