@@ -17,8 +17,6 @@ from perfsift.detect.offline.scoring import matched
 from perfsift.detect.voting import Vote
 from perfsift.pipeline.analysis.evaluating import MARGIN, evaluate, read_labelled
 
-LONGEST = 45  # seconds: a cell that the method's speed says would take longer is left empty
-
 
 @cache
 def detect_once(detector, raw):
@@ -50,25 +48,19 @@ def seconds_for_1000_points(detector):
 
 def row(name, folders, stepped, unchanged):
     seconds = seconds_for_1000_points(registry.create(name))
-    detector = Remembering(registry.create(name))
-
-    def affordable(series):
-        return sum(map(len, series)) / 1000 * seconds <= LONGEST or isinstance(detector.detector, Vote)
-
+    detector, most = Remembering(registry.create(name)), getattr(registry.create(name), "most_points", np.inf)
     cells = [
         f"{evaluate(name, detector, cases, MARGIN).overall.f1:.2f}"
-        if affordable([case.series.values for case in cases])
-        else ""
+        if all(len(case.series.values) <= most for case in cases)
+        else "too long"
         for cases in folders
     ]
-    steps_f1 = false_alarms = ""
-    if affordable([values for values, _ in stepped]):
-        found = [([point.index for point in detector.detect(values)], steps) for values, steps in stepped]
-        hits = sum(matched(steps, indexes, MARGIN) for indexes, steps in found)
-        steps_f1 = f"{2 * hits / sum(len(indexes) + len(steps) for indexes, steps in found):.2f}"
-    if affordable(unchanged):
-        false_alarms = f"{np.mean([bool(detector.detect(values)) for values in unchanged]):.1%}"
-    return [f"`{name}`", *cells, steps_f1, false_alarms, f"{seconds * 1000:,.{0 if seconds > 0.01 else 1}f}"]
+    found = [([point.index for point in detector.detect(values)], steps) for values, steps in stepped]
+    hits = sum(matched(steps, indexes, MARGIN) for indexes, steps in found)
+    steps_f1 = 2 * hits / sum(len(indexes) + len(steps) for indexes, steps in found)
+    false_alarms = np.mean([bool(detector.detect(values)) for values in unchanged])
+    speed = f"{seconds * 1000:,.{0 if seconds > 0.01 else 1}f}"
+    return [f"`{name}`", *cells, f"{steps_f1:.2f}", f"{false_alarms:.1%}", speed]
 
 
 def main():

@@ -46,6 +46,7 @@ class Shift:
     span: tuple[int, int] = (0, 0)  # the last run that is surely of the old level, and the first surely of the new
     recovered: bool = False  # a regression that later changes have undone
     causes: tuple[Cause, ...] = ()
+    moved: bool = True  # or else only the spread or the shape has changed, which is no regression
 
     @property
     def relative(self) -> float | None:

@@ -44,7 +44,7 @@ def parse_settings(path: Path, is_hunter: bool) -> dict[str, Any]:
 
     for kind in ("str", "bool", "int", "float", "timestamp", "value"):
         Loader.add_constructor(f"tag:yaml.org,2002:{kind}", construct_text)
-    text = "".join(Source.read(path).lines()).replace("\ue000", "")
+    text = Source.read(path).text().replace("\ue000", "")
     try:
         document = yaml.load(_VARIABLE.sub(set_aside, text), Loader) or {}
     except (yaml.YAMLError, RecursionError) as error:

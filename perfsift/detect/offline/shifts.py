@@ -68,11 +68,12 @@ def size_shifts(values: Floats, points: Sequence[ChangePoint], higher_is_better:
         else:
             before, after = _beside(left[::-1], _NEAR), _beside(right, _NEAR)
         change, margin = after.mean - before.mean, _margin(before, after)
-        worse = change < 0 if higher_is_better else change > 0
+        moved = abs(change) > min(margin, before.deviation + after.deviation)  # a short side has a wide interval
+        worse = moved and (change < 0) == higher_is_better
         earlier, later = _doubt(left[::-1], before, after), _doubt(right, after, before)
         span = point.index - 1 - earlier, point.index + later
         interval = (change - margin) * unit, (change + margin) * unit
-        shifts.append(Shift(point, before.mean * unit, after.mean * unit, interval, worse, span))
+        shifts.append(Shift(point, before.mean * unit, after.mean * unit, interval, worse, span, moved=moved))
     return [replace(shift, recovered=_recovered(shift, shifts[-1])) for shift in shifts]
 
 
@@ -129,7 +130,7 @@ def _doubt(values: Floats, own: Level, other: Level) -> int:
 
 def _recovered(shift: Shift, last: Shift) -> bool:
     """Whether the last level has given back nine tenths of a regression, or all that can be told from noise."""
-    if not shift.regression or last is shift or shift.after == shift.before:
+    if not shift.regression or last is shift:
         return False
     change = shift.after - shift.before
     left = (last.after - shift.before) / change

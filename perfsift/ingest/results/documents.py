@@ -54,7 +54,7 @@ def beside(path: Path) -> Mapping[str, Any]:
 @lru_cache(4)
 def _described(path: Path, modified: int) -> Mapping[str, Any]:
     source = Source.read(path)
-    documents = parse_documents(source, "".join(source.lines()))
+    documents = parse_documents(source, source.text())
     return documents[0] if documents and isinstance(documents[0], dict) else {}
 
 

@@ -114,5 +114,5 @@ def chronological(keys: Sequence[Floats], length: int, newest_first: bool) -> In
     filled = []
     for key in reversed(keys):
         last_known = np.maximum.accumulate(np.where(np.isfinite(key[rows]), np.arange(length), 0))
-        filled.append(np.nan_to_num(key[rows][last_known], nan=-np.inf))
+        filled.append(np.nan_to_num(key[rows][last_known], nan=-np.inf, posinf=-np.inf))
     return rows[np.lexsort(filled)] if filled else rows

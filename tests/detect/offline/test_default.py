@@ -46,6 +46,19 @@ def test_steps_are_found_in_any_noise(noise):
     assert 2 * hits / (90 + sum(map(len, results))) >= 0.95
 
 
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda rng: 0.2 * rng.normal(size=300) + 2.7 * (rng.random(300) < 0.15),
+        lambda rng: 0.8 * rng.normal(size=300) + lfilter([0.36], [1, -0.8], rng.normal(size=300)),
+    ],
+    ids=["a rare second mode", "a slow wander under white noise"],
+)
+def test_the_hardest_noises_seldom_alarm(noise):
+    rng = np.random.default_rng(1)
+    assert sum(bool(found(100 + noise(rng))) for _ in range(200)) <= 8
+
+
 @pytest.mark.parametrize("rise", [5, 30, 1000])
 def test_a_trend_is_not_cut_into_steps(rise):
     assert sum(len(found(noisy(RUNS * rise / 300, seed))) for seed in range(20)) <= 1

@@ -55,3 +55,10 @@ def test_a_drift_is_sized_to_where_it_has_led():
 def test_precision_is_against_anyone_and_recall_the_mean_of_each():
     result = score([[10, 50], [12], []], [11, 80], margin=5)
     assert (result.precision, result.recall) == pytest.approx((2 / 3, (2 / 3 + 1 + 1) / 3))
+
+
+@pytest.mark.parametrize("higher_is_better", [False, True])
+def test_a_change_of_spread_alone_is_no_regression(higher_is_better):
+    values = np.concatenate([100 + np.tile([-1, 1], 20), 100.1 + np.tile([-5, 5], 20)])
+    [shift] = size_shifts(values, [ChangePoint(40)], higher_is_better)
+    assert (shift.moved, shift.regression) == (False, False)

@@ -31,7 +31,7 @@ class Default:
         scaled, logarithmic = on_even_scale(np.asarray(values, float), low, high)
         calmed = calm(scaled)
         sums = Sums(calmed)
-        edges = find_steps(sums, calmed.evidence_per_point)
+        edges = find_steps(sums)
         steps = place(scaled, sums, edges, undwarfed(sums, edges, logarithmic))
         # A steady drift is a straight line only on the scale that it was measured on.
         plain = Sums(calm(values / high)) if logarithmic else sums

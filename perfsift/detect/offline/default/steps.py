@@ -3,6 +3,8 @@
 import math
 from itertools import pairwise
 
+import numpy as np
+
 from perfsift.detect.offline.default.bends import SHORTEST_LINE, best_bend
 from perfsift.detect.offline.default.search import SHORTEST, Mover, propose, prune
 from perfsift.detect.offline.default.sums import Stretch, Sums
@@ -17,11 +19,12 @@ _LINE_WINS_BY, _SLOPES, _SLOPE, _STEEP = 3.0, 6.0, 3.0, 25.0
 _DRIFT, _STEP_WINS_BY = 5.0, 6.0
 _EACH_STAIR_WINS_BY, _MOST_STAIRS = 6.0, 8  # what a cut gains on a true line, just by being put where it fits best
 
+_MOST_LAGS, _RUNS_PER_LAG = 3, 50  # one lag does not see a slow wander beneath white noise
 _SERIES_BIAS, _PAIR_BIAS = 4.0, 1.0
 _PAIR_ERROR = 5.0  # over the root of the runs: how far by chance the logarithm of a pair's noise is from the series'
 
 
-def find_steps(sums: Sums, evidence_per_point: float) -> list[int]:
+def find_steps(sums: Sums) -> list[int]:
     total, move, variance = sums.totals.item, Mover(sums), sums.rough_long_run_variance()
 
     def rough_evidence(start: int, cut: int, end: int) -> float:
@@ -30,11 +33,11 @@ def find_steps(sums: Sums, evidence_per_point: float) -> list[int]:
 
     edges = move(prune(propose(sums, variance), rough_evidence, _PROPOSED))
     if len(edges) > 2:
-        edges = prune(edges, _Judge(sums, edges, evidence_per_point).margin, _PLAUSIBLE)
+        edges = prune(edges, _Judge(sums, edges).margin, _PLAUSIBLE)
     # Each round knows the noise better, as fewer cuts are fitted to it.
     while len(edges) > 2:
         edges = move(edges)
-        judge = _Judge(sums, edges, evidence_per_point)
+        judge = _Judge(sums, edges)
         kept = prune(edges, judge.margin_over_drift, _AMONG_OTHERS)
         if len(kept) < len(edges) or len(kept := judge.without_stairs(edges)) < len(edges):
             edges = kept
@@ -54,8 +57,8 @@ def _price(size: int, before: int, after: int) -> float:
 class _Judge:
     """Weighs single cuts against the noise that is left between `edges`."""
 
-    def __init__(self, sums: Sums, edges: list[int], evidence_per_point: float) -> None:
-        self._sums, self._evidence_per_point = sums, evidence_per_point
+    def __init__(self, sums: Sums, edges: list[int]) -> None:
+        self._sums = sums
         stretches = sums.between(edges)
         self._noise = sums.long_run_variance(stretches, _SERIES_BIAS)
         shared_slope = sum(one.slope * one.leverage for one in stretches) ** 2 / sum(one.leverage for one in stretches)
@@ -96,7 +99,8 @@ class _Judge:
             return abs(step) - 1e6
         noise = self._noise_of(left, right, lines=False)
         evidence = step * step / (self._error(left, noise) + self._error(right, noise))
-        return self._less_price(evidence, left, right, most=self._evidence_per_point * shorter)
+        most = self._sums.most_evidence(start, cut, end, self._sums.repeat_chance)
+        return self._less_price(evidence, left, right, most)
 
     def _between_lines(self, start: int, cut: int, end: int) -> float:
         margin = self._between_levels(start, cut, end)
@@ -135,7 +139,10 @@ class _Judge:
         left = self._sums.stretch(max(start, cut - _SHARP_REACH), cut)
         right = self._sums.stretch(cut, min(end, cut + _SHARP_REACH))
         noise = self._sums.long_run_variance((left, right), _PAIR_BIAS)
-        return max(margin, (left.mean - right.mean) ** 2 / (noise / left.count + noise / right.count) - _SHARP)
+        if (sharp := (left.mean - right.mean) ** 2 / (noise / left.count + noise / right.count) - _SHARP) <= margin:
+            return margin
+        most = self._sums.most_evidence(start, cut, end, self._sums.outlier_chance)
+        return max(margin, min(sharp, most - _price(self._sums.size, cut - start, end - cut)))
 
     def _noise_of(self, left: Stretch, right: Stretch, lines: bool) -> float:
         """The series' noise, as far as the pair's own does not contradict it."""
@@ -154,16 +161,18 @@ class _Judge:
 
 
 def _beats_no_change(sums: Sums, edges: list[int]) -> bool:
-    """A likelihood ratio in which each side of the question fits its own AR(1) noise."""
+    """A likelihood ratio in which each side of the question fits its own autoregressive noise."""
     prices = [_price(sums.size, left.count, right.count) for left, right in pairwise(sums.between(edges))]
     evidence = sums.size * math.log(_innovations(sums, [0, sums.size]) / _innovations(sums, edges))
     return evidence > sum(prices) - _LATER_DISCOUNT * (len(prices) - 1)
 
 
 def _innovations(sums: Sums, edges: list[int]) -> float:
+    """The squares about the levels that the last few runs do not predict, by Yule and Walker's equations."""
     stretches = sums.between(edges)
-    squares = max(sum(one.squares for one in stretches), sums.least_variance)
-    roughness = sum(one.roughness for one in stretches)
-    for cut, (left, right) in zip(edges[1:], pairwise(stretches), strict=False):
-        roughness += (sums.values.item(cut) - sums.values.item(cut - 1) - right.mean + left.mean) ** 2
-    return max(squares * (1 - max(1 - roughness / (2 * squares), 0) ** 2), sums.least_variance)
+    rest = sums.values - np.repeat([one.mean for one in stretches], [one.count for one in stretches])
+    lags = np.arange(min(1 + sums.size // _RUNS_PER_LAG, _MOST_LAGS))
+    squares = float(rest @ rest) + sums.least_variance
+    products = np.array([squares * (1 + 1e-9), *(rest[lag + 1 :] @ rest[: -lag - 1] for lag in lags)])
+    predicted = products[1:] @ np.linalg.solve(products[np.abs(lags[:, None] - lags)], products[1:])
+    return max(squares - float(predicted), sums.least_variance)

@@ -45,6 +45,8 @@ class Sums:
         self.least_variance = max(calmed.tick**2 / 12, 1e-14 * self.squares.item(size))
         self._spread = calmed.spread
         self.variance = self._variance_of(jumps)  # of white noise as rough as the series
+        self.outlier_chance, self.repeat_chance = calmed.outlier_chance, calmed.repeat_chance
+        self._dropped = calmed.dropped.cumsum()
         self._stretches: dict[tuple[int, int], Stretch] = {}
 
     def _variance_of(self, jumps: Floats) -> float:
@@ -56,6 +58,12 @@ class Sums:
         correlation = self._variance_of(self.values[2:] - self.values[:-2]) / self.variance - 1
         surely = min(max(correlation - 1 / math.sqrt(self.size), 0), _MOST_GUESSED)
         return self.variance / (1 - surely) ** 2
+
+    def most_evidence(self, start: int, cut: int, end: int, chance: float) -> float:
+        """What a cut can prove, however large its step: its shorter side may be outliers that each had this chance."""
+        start, end = (start, cut) if cut - start < end - cut else (cut, end)
+        kept = end - start - (self._dropped.item(end - 1) - self._dropped.item(start))
+        return float(-2 * math.log(chance) * kept)
 
     def stretch(self, start: int, end: int) -> Stretch:
         known = self._stretches.get((start, end))
