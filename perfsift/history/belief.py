@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from perfsift.history.kernels import Kernel
-from perfsift.history.process import Observations, Process, fit, wander
+from perfsift.history.process import Observations, Process, fit, size_for, wander
 from perfsift.model import Floats, Ints
 
 _DOUBT = 0.025  # on each side of a range that holds a step
@@ -29,6 +29,11 @@ class Jump:
     @property
     def is_sure(self) -> bool:
         return self.odds > _SURE
+
+    @property
+    def is_between_neighbours(self) -> bool:
+        """Whether its likeliest gap has no revision left to measure."""
+        return bool(np.diff(self.indices)[self.chances.argmax()] == 1)
 
     @property
     def first(self) -> int:
@@ -54,7 +59,12 @@ class Belief:
     """`measured` has the values of at least one of `count` revisions, by index."""
 
     def __init__(
-        self, count: int, measured: Mapping[int, Sequence[float]], kernel: Kernel, with_steps: bool = True
+        self,
+        count: int,
+        measured: Mapping[int, Sequence[float]],
+        kernel: Kernel,
+        with_steps: bool = True,
+        higher_is_better: bool = False,
     ) -> None:
         indices = np.array(sorted(measured))
         self.medians = np.array([np.median(measured[index]) for index in indices])
@@ -70,15 +80,15 @@ class Belief:
         scatter = (
             np.minimum(1.5 * np.array(distances) / (self.medians if self._is_positive else self._unit), 1) ** 2 / runs
         )
-        self.process: Process = fit(Observations(count, indices, values, runs, scatter), kernel, with_steps)
+        seen = Observations(count, indices, values, runs, scatter, higher_is_better)
+        self.process: Process = fit(seen, kernel, with_steps)
 
     @cached_property
     def jumps(self) -> list[Jump]:
         process, jumps = self.process, []
         edges = [-1, *process.steps, process.gaps]
         for previous, gap, following in zip(edges, edges[1:], edges[2:], strict=False):
-            evidence = process.with_term(gap, -1).evidence
-            odds, amounts = evidence.odds[: process.gaps], evidence.mean_amount[: process.gaps]
+            odds, amounts = _places_for(process, gap)
             gaps = np.arange(process.gaps)
             odds = np.where((gaps > previous) & (gaps < following) & (amounts * amounts[gap] >= 0), odds, -np.inf)
             overall = float(np.logaddexp.reduce(odds))
@@ -123,6 +133,23 @@ class Belief:
 
     def in_units(self, levels: Floats) -> Floats:
         return np.exp(np.minimum(levels + np.log(self._unit), 700)) if self._is_positive else levels * self._unit
+
+
+def _places_for(process: Process, gap: int) -> tuple[Floats, Floats]:
+    """For each gap, the logarithm of the odds that the step in `gap` lies there instead, and its amount.
+
+    One wild run sends a bisection the wrong way, and then ends up next to the step. So each of the two runs there is
+    tried as an outlier too.
+    """
+    without = process.with_term(gap, -1)
+    odds, total = without.evidence.odds, 0.0
+    for term in (process.gaps + gap, process.gaps + gap + 1):
+        if without.sizes[term] < 0:
+            size = size_for(process.evidence.mean_amount[gap])
+            weight = without.evidence.log_odds[term, size]
+            odds = np.logaddexp(odds, weight + without.with_term(term, size).evidence.odds)
+            total = np.logaddexp(total, weight)
+    return odds[: process.gaps] - total, without.evidence.mean_amount[: process.gaps]
 
 
 def _blocks(indices: Ints) -> list[Ints]:

@@ -1,6 +1,6 @@
 """Picks the revision to measure next."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from perfsift.history.kernels import Kernel
 from perfsift.model import Floats, Ints, Mask
 
 MOST_REPEATS = 5
+_LEAST_DOUBT = 0.005  # the chance that a run misleads, from which it may be checked
 _FIRST_LOOK = 5  # evenly spread runs, before a model has anything to say
 _AFTER_FAILURE = 0.4  # a neighbour of a broken revision is often broken too
 
@@ -29,10 +30,11 @@ class Progress:
     measured: Mapping[int, Sequence[float]]
     failed: Set[int]
     kernel: Kernel
+    higher_is_better: bool
 
     @cached_property
     def belief(self) -> Belief:
-        return Belief(self.count, self.measured, self.kernel)
+        return Belief(self.count, self.measured, self.kernel, higher_is_better=self.higher_is_better)
 
     @cached_property
     def untried(self) -> Mask:
@@ -68,13 +70,16 @@ def by_steps(progress: Progress) -> int | None:
     evidence = process.evidence
     unsure = np.exp(-np.logaddexp(0, -evidence.odds)) * np.abs(evidence.mean_amount) * (process.sizes < 0)
     disagreement, pinning = unsure[: process.gaps], np.zeros(process.gaps)
-    offers: list[tuple[float, int]] = []
+    offers = list(_odd_ends(progress))
     for jump in belief.jumps:
         amount = abs(jump.amount) / (1 + np.exp(-jump.odds))
         disagreement += amount * jump.chances
-        worth = _PINNING * amount * min(amount / _LARGE, 1) / np.sqrt(1 + np.log2(jump.last - jump.first + 1))
-        pinning += worth * jump.chances
-        offers += _repeats(progress, jump, worth)
+        worth = _worth_of_pinning(amount)
+        remote = worth / np.sqrt(1 + np.log2(jump.last - jump.first + 1))  # it takes that many more runs to collect
+        pinning += remote * jump.chances
+        offers += _checks(progress, jump, worth if jump.is_between_neighbours else remote)
+    if _may_all_be_noise(progress):
+        return min(progress.measured.keys() - progress.failed, key=lambda index: abs(2 * index - progress.count))
 
     gaps, shares = np.searchsorted(indices, middles), lengths / progress.count
     inside = lengths / np.maximum(np.diff(indices, prepend=-1, append=progress.count)[gaps] - 1, 1)
@@ -85,19 +90,41 @@ def by_steps(progress: Progress) -> int | None:
     return max(offers)[1] if offers else None
 
 
-def _repeats(progress: Progress, jump: Jump, worth: float) -> list[tuple[float, int]]:
-    """The runs that could be on either side of a step, or that alone make it seem one."""
-    if any(len(values) > 1 and len(set(values)) == 1 for values in progress.measured.values()):
-        return []  # the figure is exact, such as a count of instructions
-    passed = np.append(0, np.cumsum(jump.chances))
+def _worth_of_pinning(amount: float) -> float:
+    return _PINNING * amount * min(amount / _LARGE, 1)
+
+
+def _odd_ends(progress: Progress) -> Iterator[tuple[float, int]]:
+    """A step at the very first or last commit looks like an outlier, until that run is repeated."""
+    process, seen = progress.belief.process, progress.belief.process.seen
+    for end, inner in ((0, 1), (process.gaps, process.gaps - 1)) if process.gaps else ():
+        index, amount = int(seen.indices[end]), abs(seen.values[end] - seen.values[inner])
+        is_alone = process.sizes[process.gaps + end] >= 0 or abs(index - seen.indices[inner]) == 1
+        if is_alone and amount > 4 * process.noise and seen.runs[end] == 1 and index not in progress.failed:
+            yield _worth_of_pinning(amount), index
+
+
+def _may_all_be_noise(progress: Progress) -> bool:
+    """Steps in every other gap look just like a noisy machine, until a run is repeated."""
+    if progress.measured.keys() <= progress.failed or any(len(values) > 1 for values in progress.measured.values()):
+        return False
+    return sum(jump.is_sure for jump in progress.belief.jumps) > max(progress.belief.process.gaps / 3, 4)
+
+
+def _checks(progress: Progress, jump: Jump, worth: float) -> Iterator[tuple[float, int]]:
+    """Second looks at the runs that could be on either side of a step, or that alone make it seem one."""
+    # A figure such as a count of instructions is the same each time.
+    is_exact = any(len(values) > 1 and len(set(values)) == 1 for values in progress.measured.values())
+    passed, gap = np.append(0, np.cumsum(jump.chances)), int(jump.chances.argmax())
     doubts = np.minimum(passed, 1 - passed)
-    likeliest = int(jump.chances.argmax())
-    doubts[likeliest : likeliest + 2] += 1 / (1 + np.exp(min(jump.odds, 50)))
-    return [
-        (worth * min(10 * doubt, 1) / np.sqrt(runs), index)
-        for index, doubt in zip(jump.indices.tolist(), doubts.tolist(), strict=True)
-        if doubt > 0.02 and index not in progress.failed and (runs := len(progress.measured[index])) < MOST_REPEATS
-    ]
+    doubts[gap : gap + 2] += 1 / (1 + np.exp(min(jump.odds, 50)))
+    for at in np.flatnonzero(doubts > _LEAST_DOUBT).tolist():
+        index, value = int(jump.indices[at]), worth * min(10 * doubts[at], 1)
+        beyond = int(np.clip(index + 1 if at > gap else index - 1, 0, progress.count - 1))
+        if jump.is_between_neighbours and at in (gap, gap + 1) and progress.untried[beyond]:
+            yield value, beyond  # unlike a repeat, this also exposes a build that is odd every time
+        elif not is_exact and index not in progress.failed and (runs := len(progress.measured[index])) < MOST_REPEATS:
+            yield value / np.sqrt(runs), index
 
 
 def by_uncertainty(progress: Progress) -> int | None:

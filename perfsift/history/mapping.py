@@ -63,7 +63,8 @@ class Campaign:
             else:
                 measured[self.index_of[trial.revision]].append(trial.value)
         count = len(self.revisions)
-        return Progress(count, self.ranges or [(0, count - 1)], dict(measured), failed, KERNELS[self.kernel])
+        ranges = self.ranges or [(0, count - 1)]
+        return Progress(count, ranges, dict(measured), failed, KERNELS[self.kernel], self.higher_is_better)
 
     def _steps(self, progress: Progress) -> list[Step]:
         belief, steps = progress.belief, []

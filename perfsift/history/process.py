@@ -22,11 +22,12 @@ _OUTLIER_SHARES = np.array([0.3, 0.4, 0.22, 0.07, 0.009, 0.001])
 # Noise, drift over the whole history, its number of steps, the odds of an outlier, and the kernel's length scale.
 _USUAL = np.log([0.012, 0.03, 8, 0.08, 0.2])
 _WITHOUT_STEPS = np.log([1, 10, 1, 1, 1])  # then the kernel must carry them
-_LEEWAY = np.array([1.2, 1.0, 1.0, 0.7, 1.0])
+_LEEWAY = np.array([1.4, 1.0, 1.0, 0.7, 1.0])
+_SUSPICION = np.array([0.2, 1, 1.8])  # of a run that is worse than none, one or both of its neighbours
 _LEAST_NOISE = np.log(2e-4)
 _OWN_NOISE = 0.2  # the share of the noise that stays with a build however often it runs
 _LEVEL_VARIANCE = 4
-_STARTS = ((0.003, 25), (0.02, 8))  # noise, and the number of steps
+_CALM_START = (0.003, 25)  # noise, and the number of steps
 _ROUNDS = 4
 _STRIDES = np.array([0.5, 1, 0.7, 0.8, 1])
 
@@ -40,10 +41,22 @@ class Observations:
     values: Floats  # near 0, on a scale where 0.01 is about 1%
     runs: Ints
     scatter: Floats  # the variance of each value, going by its own runs alone
+    higher_is_better: bool = False
 
     @cached_property
     def places(self) -> Floats:
         return self.indices / self.count
+
+    @property
+    def apparent_noise(self) -> float:
+        """Were all differences between neighbours noise, apart from the largest."""
+        return float(np.quantile(np.abs(np.diff(self.values)), 0.68) / np.sqrt(2)) if len(self.values) > 1 else 0
+
+    @cached_property
+    def suspicion(self) -> Floats:
+        """A factor on the odds that each is an outlier. A disturbance makes a run worse, and seldom better."""
+        costs = np.pad(-self.values if self.higher_is_better else self.values, 1, "reflect")
+        return np.asarray(_SUSPICION[np.sum([costs[1:-1] > costs[:-2], costs[1:-1] > costs[2:]], axis=0)])
 
 
 class Evidence(NamedTuple):
@@ -111,6 +124,8 @@ class Process:
         used = np.flatnonzero(self.sizes >= 0)
         prior = self._prior_odds[used, self.sizes[used]].sum() - (((self.scales - self.usual) / _LEEWAY) ** 2).sum() / 2
         prior -= np.log1p(np.exp(self._prior_odds).sum(axis=1)).sum()
+        # Repeats that disagree prove noise. Those that agree say nothing of the noise between builds.
+        misfit += 3 * np.log1p(self.seen.scatter * self.seen.runs / self.noise**2 / 3).sum()
         return float(prior - misfit / 2 - np.log(root.diagonal()).sum())
 
     def predict(self, indices: Ints, starts: Ints) -> tuple[Floats, Floats]:
@@ -129,7 +144,9 @@ class Process:
         """For a step in each gap and then an outlier at each revision, the logarithm of the odds of each size."""
         steps, outliers = np.exp(self.scales[2:4])
         in_gaps = np.expm1(np.minimum(steps * np.diff(self.seen.places), 20))
-        at_revisions = outliers * 0.2 ** np.minimum(self.seen.runs - 1, 9)
+        at_revisions = outliers * self.seen.suspicion * 0.2 ** np.minimum(self.seen.runs - 1, 9)
+        # At an end no later run can tell an odd build from a step, and a user must hear of either.
+        at_revisions[[0, -1]] *= np.where(self.seen.runs[[0, -1]] > 1, 1e-4, 1)
         return np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES]))
 
     @cached_property
@@ -152,10 +169,15 @@ class Process:
         return np.linalg.inv(self._covariance)
 
 
+def size_for(amount: float) -> int:
+    """The place in `_SIZES` that suits a term of that amount."""
+    return int(np.argmax(np.log(_OUTLIER_SHARES / _SIZES) - (amount / _SIZES) ** 2 / 2))
+
+
 def fit(seen: Observations, kernel: Kernel, with_steps: bool = True) -> Process:
     """Without steps it is the paper's process. The search starts from little noise and from much."""
     fits, usual = [], _USUAL if with_steps else _USUAL + _WITHOUT_STEPS
-    for noise, steps in _STARTS:
+    for noise, steps in (_CALM_START, (max(seen.apparent_noise, 0.02), 8)):
         scales = np.array([np.log(noise), usual[1], np.log(steps), *usual[3:]])
         process = Process(seen, kernel, usual, scales, np.full(2 * len(seen.indices) - 1, -1))
         for _ in range(_ROUNDS):

@@ -22,6 +22,7 @@ _PLAIN = re.compile(r"\w[\w.,:/@%+=~^-]*")
 # However perfsift ends, even by SIGKILL, its end of the pipe closes, and a watcher ends the run's process group.
 _WATCHED = 'exec 3<&0 </dev/null; ( (read -r _ <&3; kill -s KILL 0) & ); exec /bin/sh -c "$1" 3<&-'
 _TAIL_BYTES, _LONGEST_LINE = 1 << 16, 200
+_TIMED_OUT = "it timed out after"
 
 
 class RunError(Exception):
@@ -40,6 +41,14 @@ class Benchmark:
             if PLACEHOLDER in self.command and not _PLAIN.fullmatch(name):
                 remedy = f'Write "${VARIABLE}", with its quotes, in place of {PLACEHOLDER}.'
                 raise InputError(f"a shell could take the revision {name[:80]!r} for syntax", remedy, "--run")
+
+    def could_mend(self, failure: str) -> bool:
+        """Whether a run failed by another time limit than this one."""
+        return failure.startswith(_TIMED_OUT) and failure != self._too_slow
+
+    @property
+    def _too_slow(self) -> str:
+        return f"{_TIMED_OUT} {format_duration(self.timeout) if self.timeout >= 1 else f'{self.timeout:g}s'}"
 
     def run(self, revision: str, folder: Path | None) -> str:
         """The last line that it printed. Whatever it started is ended, so that nothing slows the next run."""
@@ -60,8 +69,7 @@ class Benchmark:
             try:
                 status = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
-                limit = format_duration(self.timeout) if self.timeout >= 1 else f"{self.timeout:g}s"
-                raise RunError(f"it timed out after {limit}") from None
+                raise RunError(self._too_slow) from None
             finally:
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(process.pid, signal.SIGKILL)

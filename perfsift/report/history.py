@@ -62,7 +62,8 @@ def history_lines(history: History) -> Iterator[Text]:
 def _step_lines(history: History, step: Step) -> Iterator[Text]:
     word, style = ("worse", "bold red") if step.regression else ("better", "bold green")
     levels = f"{figure(step.before)} → {figure(step.after)} ({relative_change(step.before, step.after)})"
-    yield text(word, style) + text(f"  {levels} at {titles.certainty(history, step)}")
+    place = "this revision" if step.is_pinned else titles.certainty(history, step)
+    yield text(word, style) + text(f"  {levels} at {place}")
     if len(suspects := history.suspects(step)) <= _MOST_SUSPECTS:
         for one in suspects:
             words = titles.short_revision(one.name), one.title, f"({one.author})" if one.author else ""

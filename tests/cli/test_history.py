@@ -64,6 +64,18 @@ def test_a_real_timed_program_gives_the_planted_commit_and_the_checkout_is_untou
     assert (Path("repo/bench.py").read_text(), Path("hooked").exists()) == ("work in progress", False)
 
 
+def test_a_call_from_inside_the_checkout_adds_nothing_to_it(perfsift, commits, monkeypatch):
+    monkeypatch.chdir("repo")
+    assert perfsift("history", "--repo", ".", "--run", "echo 1", "--budget", 2).status == 0
+    assert sorted(path.name for path in Path().iterdir()) == [".git", "bench.py"]
+
+
+def test_a_run_that_destroys_its_worktree_harms_no_checkout_around_it(perfsift, commits, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(Path("repo").absolute()))
+    assert perfsift("history", "--repo", "repo", "--run", "rm .git; echo 1", "--budget", 2).status == 0
+    assert Path("repo/bench.py").read_text() == "work in progress"
+
+
 def test_a_range_starts_at_its_baseline(perfsift, commits):
     words = "--range", "main~18..main~12", "--run", "wc -c < bench.py", "--budget", 9, "--format", "json"
     answer = json.loads(perfsift("history", "--repo", "repo", *words).out)
@@ -87,7 +99,8 @@ def test_a_larger_budget_goes_on_from_the_saved_runs(listed):
     assert "(+100%) at this revision\n  r37\n" in out
     assert out.count("▲") == 2
     resumed = Path("asked").read_text().split()
-    assert listed(STEP, 14, "--fresh", "--higher-is-better", "--fail-on-regression").status == 0
+    assert listed(STEP, 14, "--higher-is-better", "--fail-on-regression").status == 0
+    listed(STEP, 14, "--fresh")
     assert Path("asked").read_text().split() == 2 * resumed
     assert len(resumed) == 14
     assert all("r37" in listed(STEP, 14, "--format", format).out for format in ("html", "markdown"))
@@ -122,22 +135,35 @@ HANGS = "if [ {revision} = r0 ] && [ ! -e child ]; then sleep 600 & echo $! > ch
 def test_a_run_that_hangs_is_ended_with_its_children_and_shown(listed):
     assert "r0 was skipped: it timed out after 1s." in listed(HANGS, 4, "--timeout", "1s").out
     wait_until(lambda: not is_running(int(Path("child").read_text())))
+    assert "r0 was skipped" in listed(HANGS, 4, "--timeout", "1s").out
+    assert "skipped" not in listed(HANGS, 4, "--timeout", "1m").out
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_an_interruption_leaves_no_process_and_keeps_the_finished_runs(listed, number):
-    words = ["history", "--revisions", "revisions", "--run", HANGS, "--budget", "4"]
-    start = (
-        "import signal, sys, perfsift.cli as cli; signal.signal(2, signal.default_int_handler); sys.exit(cli.main())"
-    )
+def worktrees():
+    lines = git("worktree", "list", "--porcelain").splitlines()
+    return [Path(line.removeprefix("worktree ")) for line in lines if line.startswith("worktree ")]
+
+
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long), signal.SIGKILL]
+)
+def test_an_interruption_leaves_no_process_or_worktree_and_keeps_the_finished_runs(perfsift, commits, number):
+    child = Path("child").absolute()
+    run = f"if [ {{revision}} = {commits[0]} ] && [ ! -e {child} ]; then sleep 600 & echo $! >{child}; wait; fi; echo 1"
+    words = ["history", "--repo", "repo", "--run", run, "--budget", "3"]
+    start = "import signal, sys, perfsift.cli as c; signal.signal(2, signal.default_int_handler); sys.exit(c.main())"
     with subprocess.Popen([sys.executable, "-c", start, *words]) as process:
         try:
-            wait_until(lambda: Path("child").exists() and Path("child").read_text())
+            wait_until(lambda: child.exists() and child.read_text())
+            assert perfsift("history", "--repo", "repo", "--run", "echo 1", "--budget", 2).status == 0
+            _, worktree = worktrees()  # the second call has left alone the one in use
         finally:
             os.kill(process.pid, number)
-    assert process.returncode == (130 if number == signal.SIGINT else -number)
-    wait_until(lambda: not is_running(int(Path("child").read_text())))
-    assert "resuming after 1 saved run;" in listed(HANGS, 4).err
+    assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
+    wait_until(lambda: not is_running(int(child.read_text())))
+    assert worktree.exists() == (number == signal.SIGKILL)
+    assert "resuming after 1 saved run;" in perfsift(*words).err
+    assert (len(worktrees()), worktree.exists()) == (1, False)
 
 
 def test_a_command_that_never_works_is_given_up_and_can_be_mended(listed):

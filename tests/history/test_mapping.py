@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
 from sklearn.gaussian_process import kernels as theirs
 
 from perfsift.cli import history as command
@@ -38,9 +40,9 @@ def test_each_step_is_pinned_and_the_band_holds_the_truth():
     assert max(abs(one.value / level(index) - 1) for index, one in enumerate(history.estimates)) < 0.04
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_noise_alone_has_no_steps(seed):
-    assert mapped(noisy(lambda _: 3, 0.05, seed), 500, 20).steps == []
+@pytest.mark.parametrize(("seed", "spread"), [(0, 0.002), (1, 0.05), (2, 0.15), (3, 0.3)])
+def test_noise_alone_has_no_steps(seed, spread):
+    assert mapped(noisy(lambda _: 3, spread, seed), 500, 20).steps == []
 
 
 def test_a_misleading_run_is_repeated():
@@ -48,6 +50,34 @@ def test_a_misleading_run_is_repeated():
     history = mapped(lambda index: lies.pop(index, None) or measure(index), 200, 25)
     assert len(history.estimates[76].measurements) > 1
     assert spans(history) == [(77, 77)]
+
+
+def test_a_build_that_is_odd_every_time_is_not_blamed_for_a_later_step():
+    measure = noisy(lambda index: 1.3 if index >= 110 or index == 99 else 1, 0.02)
+    values = [measure(index) for index in range(200)]
+    history = mapped(values.__getitem__, 200, 30)
+    assert history.estimates[99].measurements
+    [(first, last)] = spans(history)
+    assert 99 < first <= 110 <= last
+
+
+@settings(derandomize=True, max_examples=6, deadline=None, phases=[Phase.generate])
+@given(st.integers(2, 300), st.floats(0, 1), st.sampled_from([0.1, 0.7, 1.5, 30]), st.integers(-40, 40))
+def test_a_clean_step_is_pinned_wherever_it_lies_and_in_any_unit(count, place, factor, exponent):
+    at = 1 + int(place * (count + 17))
+    history = mapped(lambda index: 2.0**exponent * (factor if index >= at else 1), count + 19, 18)
+    assert [(step.first, step.last, step.regression) for step in history.steps] == [(at, at, factor > 1)]
+    assert history.runs <= 18
+
+
+@pytest.mark.parametrize(("at", "factor"), [(1, 0.7), (299, 1.5)])
+def test_a_step_at_the_very_first_or_last_commit_is_no_outlier(at, factor):
+    assert spans(mapped(noisy(lambda index: factor if index >= at else 1), 300, 18)) == [(at, at)]
+
+
+def test_a_step_stands_alone_on_a_very_noisy_machine():
+    [step] = mapped(noisy(lambda index: 1 + (index >= 187), 0.2), 300, 22).steps
+    assert step.first <= 187 <= step.last
 
 
 def test_broken_revisions_are_passed_over_and_stay_suspects():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from perfsift.errors import TooLittleDataError
 from perfsift.estimates import History, Revision, Trial
-from perfsift.history.checkouts import CheckoutError, Worktree, open_worktree
+from perfsift.history.checkouts import CheckoutError, Worktree, git_folder, open_worktree
 from perfsift.history.mapping import Campaign
 from perfsift.history.running import Benchmark, RunError
 from perfsift.ingest.results.figures import last_figure
@@ -30,10 +30,13 @@ def map_history(
 ) -> History:
     """`watch` hears of each run before it starts, with the number of those that are done."""
     benchmark.check_names(campaign.index_of)
+    if repo:  # the default store lies in the current folder, which is likely the user's checkout
+        store = Store(git_folder(repo) / "perfsift")
     saved = Trials(store, os.fsencode((repo or Path()).resolve()), os.fsencode(benchmark.command))
     if fresh:
         saved.forget()
-    if trials := [trial for trial in saved.read() if trial.revision in campaign.index_of]:
+    relevant = (trial for trial in saved.read() if trial.revision in campaign.index_of)
+    if trials := [trial for trial in relevant if not benchmark.could_mend(trial.failure)]:
         log.info("resuming after %s; --fresh starts over", counted(len(trials), "saved run"))
     store.create()  # a store that cannot be written should say so before the first long run
 
