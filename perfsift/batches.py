@@ -74,8 +74,8 @@ class BatchProfile(BaseModel):
     def profile(self) -> Profile:
         frames = list(map(_frame, self.frames))
         stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
-        rows = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3)
-        return Profile(stacks, *rows.T[:3], self.revision, self.labels, self.period_ns, origin=self.origin)
+        index, times, counts = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3).T
+        return Profile(stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin)
 
 
 class Batch(BaseModel):

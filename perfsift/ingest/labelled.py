@@ -3,6 +3,7 @@
 import glob
 import json
 from pathlib import Path
+from typing import Any
 
 from perfsift.errors import InputError
 from perfsift.ingest.source import shown
@@ -26,7 +27,7 @@ def read_labels(path: Path) -> list[tuple[Path, list[list[int]]]]:
 
 def _annotators(path: Path, name: str, rows: object) -> list[list[int]]:
     nested = isinstance(rows, list) and rows and all(isinstance(own, list) for own in rows)
-    annotators = rows if isinstance(rows, list) and nested else [rows]
+    annotators: list[Any] = rows if isinstance(rows, list) and nested else [rows]
     if not all(isinstance(own, list) and all(type(row) is int and row >= 0 for row in own) for own in annotators):
         raise InputError(f"the labels of {shown(name)} are not rows counted from 0", _SHAPE, str(path))
     return [sorted(set(own)) for own in annotators]
