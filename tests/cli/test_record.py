@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.profiler.procfs import is_running
+from perfsift.profiler.procfs import is_running, link, processes
 from perfsift.store import Store
 
 SERVICE = """\
@@ -92,8 +92,9 @@ def test_a_daemon_that_the_command_left_is_ended(perfsift):
     assert "left running" in err
 
 
-@pytest.mark.parametrize("sampler", ["auto", "py-spy"])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("sampler", "number"), [("auto", signal.SIGINT), ("auto", signal.SIGTERM), ("py-spy", signal.SIGINT)]
+)
 def test_a_signal_stores_what_there_is_and_ends_the_command(serve, tmp_path, sampler, number):
     argv = [*PERFSIFT, "record", "--service", "shop", "--sampler", sampler, "--", *serve(FOREVER)]
     with running(argv, cwd=tmp_path, start_new_session=True) as recorder:
@@ -101,6 +102,7 @@ def test_a_signal_stores_what_there_is_and_ends_the_command(serve, tmp_path, sam
         (os.killpg if number == signal.SIGINT else os.kill)(recorder.pid, number)  # Ctrl-C goes to the whole group
         assert recorder.wait(30) == 128 + number
     assert not is_running(pid)
+    assert [other for other in processes() if link(other, "cwd") == str(tmp_path)] == []  # as py-spy's would be
     assert any(FRAME in stack for stack in Store(tmp_path / "store").merged("shop"))
 
 

@@ -16,7 +16,8 @@ from perfsift.profiler.recorder import Recorder
 RATE = 499
 SUPPORTED = [*(f"{major}.{minor}" for major, minor in VERSIONS), "3.13t", "3.14t"]
 LOADERS = ["libbpf", "bcc"]
-QUICK = {"libbpf": SUPPORTED, "bcc": ["3.14t"], "py-spy": ["3.12"]}  # `make test-long` has the other pairs
+# `make test-long` has the other pairs. These three tell the calls of the interpreter's loop apart in the three ways.
+QUICK = {"libbpf": ["3.10", "3.11", "3.14t"], "bcc": ["3.14t"], "py-spy": ["3.12"]}
 
 # Work is measured in CPU time, so that a busy machine gives as many samples as an idle one.
 PRELUDE = """\
@@ -51,7 +52,8 @@ def pytest_generate_tests(metafunc):
     pythons += [(None, version) for version in SUPPORTED if version not in INTERPRETERS.values()]
 
     def case(*values, version, sampler="libbpf"):
-        marks = [] if version in QUICK[sampler] else [pytest.mark.long]
+        is_quick = version in QUICK[sampler] or (sampler == "libbpf" and "every_version" in asked)
+        marks = [] if is_quick else [pytest.mark.long]
         if not values[-1]:
             marks.append(pytest.mark.skip(reason=f"no CPython {version}; name one in PYTHONS"))
         if sampler == "py-spy" and version.endswith("t"):
@@ -65,6 +67,11 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("python", [case(path, version=version) for path, version in pythons])
     elif "sampler_name" in asked:
         metafunc.parametrize("sampler_name", samplers)
+
+
+@pytest.fixture
+def every_version():
+    """A test that uses this runs on each `python` in `make test` too."""
 
 
 @pytest.fixture

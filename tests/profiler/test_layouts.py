@@ -53,6 +53,7 @@ FROM = (
 )
 
 
+@pytest.mark.usefixtures("every_version")
 def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting, cc):
     values = [
         "PY_MINOR_VERSION",

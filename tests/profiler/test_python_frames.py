@@ -18,6 +18,7 @@ def test_names_in_any_script_are_exact_and_share_equal_work(ebpf, record, script
         assert {stack[:2] for stack in stacks.holding(f"Shop.{name}")} == {("<module> (店.py)", f"Shop.{name} (店.py)")}
 
 
+@pytest.mark.usefixtures("every_version")
 def test_each_thread_has_its_own_frames_with_or_without_the_gil(ebpf, record, script, python):
     source = """
         import threading, zlib
@@ -76,6 +77,7 @@ def test_a_stack_that_changes_fast_is_whole_or_marked(ebpf, record, script, pyth
     assert stacks.count("<module>", "f0") > 0.25 * ebpf.rate
 
 
+@pytest.mark.usefixtures("every_version")
 def test_constructors_callbacks_generators_and_coroutines(ebpf, record, script, python):
     source = """
         def work():
@@ -176,6 +178,7 @@ def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, scrip
     assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate
 
 
+@pytest.mark.usefixtures("every_version")
 def test_a_function_is_one_frame_whichever_of_its_lines_runs(ebpf, record, script, python):
     """No line is ever reported, as an edit above a function would change its identity."""
     source = """
