@@ -5,6 +5,7 @@ call runs many, and a gap in the native stack would shift the pairs, so we order
 """
 
 import bisect
+import re
 from collections.abc import Iterable, Sequence
 from itertools import compress, count
 from typing import NamedTuple
@@ -15,21 +16,20 @@ from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.perf_maps import TRAMPOLINE
 
 _LOOP = "_PyEval_EvalFrameDefault "
-_HIDDEN = (  # the loop, and what merely leads from it to a callee, which differs with the version and the compiler
-    "_PyEval_EvalFrame",
-    "PyEval_EvalFrame",
-    "_PyEval_Vector ",
-    "_PyEval_EvalCode ",
-    "_TAIL_CALL_",
-    "_PyFunction_Vectorcall ",
-    "_PyObject_VectorcallTstate ",
-    "PyObject_Vectorcall ",
-    "call_function (libpython",
-    "call_function (python",
-    "function_code_fastcall ",
-    TRAMPOLINE,
+# The loop, and what merely passes a call on, which differs with the version and the compiler.
+_CALLING = re.compile(
+    rf"""{TRAMPOLINE} | _?PyEval_(?:Eval|Vector) | _TAIL_CALL_ | _?Py(?:Function|Vectorcall)_(?:Vector)?[Cc]all
+      | _?PyObject_(?:Call(?!oc)|FastCall|Vectorcall|MakeTpCall) | PyGen_am_send | PyIter_Send | _PyGen_Send
+      | (?:cfunction|method)_vectorcall | slot_(?:tp|sq|mp|nb|am)_
+      | (?:call_function|do_call_core|function_code_fastcall|cfunction_call|type_call|object_vacall
+          |vectorcall_(?:method|unbound|maybe)|gen_(?:iternext|send|send_ex2?))\ \((?:lib)?python
+    """,
+    re.VERBOSE,
 )
-_is_shown: Memo[str, bool] = Memo(lambda frame: not frame.startswith(_HIDDEN), 16384)
+# These are work of their own at the leaf. On the way to a Python frame they only look up a property or an operator.
+_DISPATCHING = re.compile(r"_?Py(?:Object|Number)_|PyIter_Next |property_descr_|type_getattro ")
+_is_shown: Memo[str, bool] = Memo(lambda frame: not _CALLING.match(frame), 16384)
+_is_shown_between: Memo[str, bool] = Memo(lambda frame: _is_shown[frame] and not _DISPATCHING.match(frame), 16384)
 
 
 class NativeStack(NamedTuple):
@@ -48,7 +48,7 @@ def merge(python: Sequence[str], entries: Sequence[int], native: NativeStack) ->
     natives_done = pythons_done = 0
     for pythons in compress(count(1), entries):
         loop = bisect.bisect_right(native.ends, entries[pythons - 1], natives_done)
-        merged += shown(native.frames[natives_done:loop])
+        merged += shown(native.frames[natives_done:loop], calls_python=bool(pythons_done))
         merged += python[pythons_done:pythons]
         natives_done, pythons_done = loop + 1, pythons  # past the loop, which may have no name in a stripped build
     merged += python[pythons_done:]
@@ -73,9 +73,9 @@ def entry_after(entries: Sequence[int], native: NativeStack) -> int:
     return later[0] if later else 0
 
 
-def shown(native: Iterable[str]) -> list[str]:
+def shown(native: Iterable[str], calls_python: bool = False) -> list[str]:
     """Those of the frames that a stack with Python frames keeps."""
-    return tidy(filter(_is_shown.__getitem__, native))
+    return tidy(filter((_is_shown_between if calls_python else _is_shown).__getitem__, native))
 
 
 def tidy(native: Iterable[str]) -> list[str]:

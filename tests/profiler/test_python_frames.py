@@ -107,6 +107,27 @@ def test_constructors_callbacks_generators_and_coroutines(ebpf, record, script, 
             assert stack.index("key (main.py)") - stack.index("order (main.py)") > 1  # sorted's own frames
 
 
+def test_what_only_passes_a_call_on_is_hidden(ebpf, record, script, python):
+    source = """
+        def work():
+            for _ in range(3000): pass
+        class Cart:
+            def __init__(self): self.total
+            @property
+            def total(self): return self[0]
+            def __getitem__(self, at): return self(*[at])
+            def __call__(self, at):
+                for _ in self.rows(): pass
+            def rows(self): yield work()
+        repeat(0.2, Cart)
+    """
+    stacks = record(ebpf, python, script(source))
+    names = stacks.names(max(stacks.holding("work"), key=stacks.whole.get))
+    methods = [f"Cart.{name}" for name in ("__init__", "total", "__getitem__", "__call__", "rows")]
+    named = [name for name in names[: names.index("work")] if name != UNKNOWN]  # a stripped build has no more to go by
+    assert named == ["<module>", "repeat", *methods]
+
+
 def test_functions_that_come_and_go_never_get_anothers_name(ebpf, record, script, python):
     source = """
         def run(kind, n):
