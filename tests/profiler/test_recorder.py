@@ -100,8 +100,7 @@ def test_forks_and_execs_are_followed(recorder, record, script, python):
 
 def test_short_processes_are_named_and_then_forgotten(ebpf, record, script):
     source = """
-        import gc
-import os
+        import os
         def brief(): repeat(0.001)
         repeat(0.1)
         for _ in range(500):
