@@ -1,8 +1,8 @@
 """A busy service for the profilers' benchmarks, which says every second what share of its time it lost.
 
 It runs 500 call paths of 40 Python frames, with C frames between. At their end it repeats a step of a few microseconds
-and adds up how much longer than usual the steps took. That shows a loss of 0.01%, which the noise in a whole run's time
-would hide. Given a server's address, it profiles itself with pyroscope-io.
+and adds up how much longer than usual the steps took. That is steadier than a whole run's time, though on a shared
+machine it still varies by a percent. Given a server's address, it profiles itself with pyroscope-io.
 """
 
 import json

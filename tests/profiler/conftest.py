@@ -52,7 +52,8 @@ def pytest_generate_tests(metafunc):
     pythons += [(None, version) for version in SUPPORTED if version not in INTERPRETERS.values()]
 
     def case(*values, version, sampler="libbpf"):
-        is_quick = version in QUICK[sampler] or (sampler == "libbpf" and "every_version" in asked)
+        is_first = values[-1] == next(path for path, other in pythons if other == version)
+        is_quick = (version in QUICK[sampler] and is_first) or (sampler == "libbpf" and "every_version" in asked)
         marks = [] if is_quick else [pytest.mark.long]
         if not values[-1]:
             marks.append(pytest.mark.skip(reason=f"no CPython {version}; name one in PYTHONS"))
@@ -66,7 +67,8 @@ def pytest_generate_tests(metafunc):
     elif "python" in asked:
         metafunc.parametrize("python", [case(path, version=version) for path, version in pythons])
     elif "sampler_name" in asked:
-        metafunc.parametrize("sampler_name", samplers)
+        cases = [pytest.param(name, marks=[pytest.mark.long] * (name == "bcc")) for name in samplers]
+        metafunc.parametrize("sampler_name", cases)
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def test_each_thread_has_its_own_frames_with_or_without_the_gil(ebpf, record, sc
     stacks = record(ebpf, python, script(source))
     assert stacks.count("spin") == pytest.approx(0.3 * ebpf.rate, rel=0.3)
     assert stacks.count("squeeze") == pytest.approx(0.3 * ebpf.rate, rel=0.3)
-    assert stacks.count("rest") <= 2
+    assert stacks.count("rest") < 0.05 * stacks.profile.samples  # falling asleep takes some CPU
     assert stacks.count("squeeze", "deflate") == stacks.count("deflate") > 0.5 * stacks.count("squeeze")
     assert stacks.paths_to("squeeze") == {"Thread._bootstrap;Thread._bootstrap_inner;Thread.run;squeeze"}
     assert {stack[0] for stack in stacks.holding("squeeze")} == {"Thread._bootstrap (threading.py)"}
