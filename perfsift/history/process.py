@@ -49,8 +49,9 @@ class Observations:
 
     @property
     def apparent_noise(self) -> float:
-        """Were all differences between neighbours noise, apart from the largest."""
-        return float(np.quantile(np.abs(np.diff(self.values)), 0.68) / np.sqrt(2)) if len(self.values) > 1 else 0
+        """Were the differences between neighbours noise, as far as repeated runs allow it."""
+        noise = np.quantile(np.abs(np.diff(self.values)), 0.68) / np.sqrt(2) if len(self.values) > 1 else 0
+        return float(min(noise, 10 * np.sqrt(self.scatter.max())) if self.runs.max() > 1 else noise)
 
     @cached_property
     def suspicion(self) -> Floats:
