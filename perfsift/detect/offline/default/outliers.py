@@ -43,7 +43,7 @@ def calm(values: Floats) -> Calmed:
     size = len(values)
     jumps = np.abs(values[1:] - values[:-1])
     ordered = np.sort(jumps)
-    tick = max(ordered.item(min(ordered.searchsorted(_ROUNDING), size - 2)), _ROUNDING)
+    tick = max(ordered.item(min(int(ordered.searchsorted(_ROUNDING)), size - 2)), _ROUNDING)
     # A quantile above the middle takes in both modes, and a timer that mostly shows the same tick.
     spread = max(ordered.item(int(0.7 * (size - 2))) / 1.466, tick / 2)
     local = _local_spread(jumps, spread)
