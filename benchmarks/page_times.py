@@ -4,8 +4,9 @@
 
 Ready means that the charts and the flame graph are painted. The server is new, and so is the browser's cache for each
 page's first visit. Later visits ask for other regressions, subroutines and spans, so that no cache holds their answer.
-A comparison's statistics come after its page is ready, and have a row of their own that the one-second limit is not
-applied to. The baseline is the error page, which reads nothing. The store is copied, and stays as it was.
+A comparison's statistics and a subroutine's smallest change are filled into a page that is already shown. They have
+rows of their own, without the one-second limit. The baseline is the error page, which reads nothing. The store is
+copied, and stays as it was.
 """
 
 import re
@@ -23,12 +24,13 @@ import yaml
 from playwright.sync_api import sync_playwright
 
 from perfsift.config_file import load_config
+from perfsift.findings import Trace
 from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.units import DAY, format_time
 
 VISITS = 4
-MANY = 10_000
+MANY, IN_FULL = 10_000, 400  # the costliest, which the visits show, have their whole series
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
 PAINTED = """async () => {
@@ -48,23 +50,22 @@ def serving(settings):
             server.terminate()
 
 
-def seconds_for(browser, address, paths, until_filled=False):
+def seconds_for(browser, address, paths):
     with browser.new_context(viewport={"width": 1360, "height": 850}) as context:
         page, times = context.new_page(), []
+        # The work for the statistics would go on, and slow the next page.
+        page.add_init_script("window.fetch = () => new Promise(() => {})")
         for path in paths:
             reply = page.goto(address + path)
             assert reply.ok or path == "/regressions/x", (path, reply.status)
             page.wait_for_selector("html[data-ready]", state="attached")
             times.append(page.evaluate(PAINTED))
-            page.wait_for_selector("[aria-busy=true]", state="detached")  # or its work would slow the next page
-            if until_filled:
-                times[-1] = page.evaluate(PAINTED)
     return times
 
 
-def pages_of(store, regressions, earlier=0):
+def pages_of(store, regressions):
     service, some = regressions[0].service, regressions[:VISITS]
-    end = store.extent(service)[1] + 1 - earlier * DAY
+    end = store.extent(service)[1] + 1
 
     def asking(path, **values):
         return f"{path}?{urlencode({'service': service, **values})}"
@@ -73,6 +74,7 @@ def pages_of(store, regressions, earlier=0):
         return f"{format_time(end - ago * DAY)}..{format_time(end - (ago - 1) * DAY)}"
 
     spans = [{"from": format_time(end - (3 + n) * DAY), "to": format_time(end - n * DAY)} for n in range(VISITS)]
+    days = [{"before": day(n + 2), "after": day(n + 1)} for n in range(VISITS)]
     return {
         "baseline": ["/regressions/x"] * VISITS,
         "inbox": ["/"] * VISITS,
@@ -80,9 +82,19 @@ def pages_of(store, regressions, earlier=0):
         "explore, 3 days": [asking("/explore", **span) for span in spans],
         "explore, a subroutine": [asking("/explore", subroutine=one.subroutine) for one in some],
         "explore, all samples": [asking("/explore", **{"from": format_time(n)}) for n in range(VISITS)],
-        "compare, two days": [asking("/explore/compare", before=day(n + 2), after=day(n + 1)) for n in range(VISITS)],
+        "compare, two days": [asking("/explore/compare", **sides) for sides in days],
         "health": ["/health"] * VISITS,
+    }, {
+        "+ compare's statistics": [asking("/explore/differences", **sides) for sides in days],
+        "+ smallest change": [asking("/explore/why", subroutine=one.subroutine) for one in some],
     }
+
+
+def many_like(regressions):
+    for number in range(MANY):
+        one, cost = regressions[number % len(regressions)], (MANY - number) * 1e-6
+        one = replace(one, id=f"{number:012x}", after=one.before + cost)
+        yield one if number < IN_FULL else replace(one, trace=Trace(), growth=())
 
 
 def main(settings):
@@ -98,16 +110,16 @@ def main(settings):
         regressions = sorted(State(store).regressions(), key=lambda one: -one.size)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         with serving(copied) as address:
-            times = {name: seconds_for(browser, address, paths) for name, paths in pages_of(store, regressions).items()}
-            days = pages_of(store, regressions, earlier=VISITS)["compare, two days"]
-            statistics_times = seconds_for(browser, address, days, until_filled=True)
-            model = min(regressions, key=lambda one: len(one.trace.times))  # the quickest to write
-            State(store).update([replace(model, id=f"{n:012x}", after=model.after + n * 1e-7) for n in range(MANY)])
+            times, filled_in = (
+                {name: seconds_for(browser, address, paths) for name, paths in some.items()}
+                for some in pages_of(store, regressions)
+            )
+            State(store).update(list(many_like(regressions)))
             times[f"inbox of {MANY:,}"] = seconds_for(browser, address, [f"/?page={n + 1}" for n in range(VISITS)])
-            times[f"search in {MANY:,}"] = seconds_for(browser, address, [f"/?q=0{n}+shop" for n in range(VISITS)])
+            times[f"search in {MANY:,}"] = seconds_for(browser, address, [f"/?q={n}+shop" for n in range(VISITS)])
     baseline = statistics.median(times["baseline"][1:])
     print(f"{'page':26}{'first':>8}{'later':>8}{'x baseline':>12}")
-    for name, (first, *later) in (times | {"compare, with statistics": statistics_times}).items():
+    for name, (first, *later) in (times | filled_in).items():
         print(f"{name:26}{first:7.2f}s{statistics.median(later):7.2f}s{statistics.median(later) / baseline:12.1f}")
     return 0 if max(map(max, times.values())) <= 1 else 1
 
