@@ -44,6 +44,8 @@ def _changes(regressions: int, changes: int) -> str:
 
 
 def shift_verdict(shift: Shift) -> str:
+    if not shift.moved:  # only its spread did
+        return "changed"
     return "recovered" if shift.recovered else "worse" if shift.regression else "better"
 
 

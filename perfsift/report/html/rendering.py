@@ -37,8 +37,7 @@ _SCRIPTS = (
 
 def render_page(template: str, root: str, **context: object) -> str:
     """A served page. `root` leads from it to the inbox: links are relative, so a proxy may put the pages anywhere."""
-    assets = {"styles": _STYLES, "scripts": _SCRIPTS, "stamp": stamp()}
-    return _environment().get_template(template).render(served=True, root=root, **assets, **context)
+    return _environment().get_template(template).render(served=True, root=root, stamp=_stamp(), **context)
 
 
 def render_file(template: str, **context: object) -> str:
@@ -54,8 +53,18 @@ def render_file(template: str, **context: object) -> str:
     return page.encode("ascii", "xmlcharrefreplace").decode()
 
 
+def bundles() -> dict[str, str]:
+    """The styles and the scripts of a served page, as one file each."""
+    return {"pages.css": _joined(_STYLES), "pages.js": _joined(_SCRIPTS)}
+
+
+def compile_templates() -> None:
+    for name in _environment().list_templates():
+        _environment().get_template(name)
+
+
 @cache
-def stamp() -> str:
+def _stamp() -> str:
     """It changes with the styles and scripts, so that browsers may keep them for ever."""
     return hashlib.sha256(_joined(_STYLES + _SCRIPTS).encode()).hexdigest()[:12]
 

@@ -1,10 +1,17 @@
 """The pages, and the JSON API beside them."""
 
+from contextlib import suppress
+from importlib import import_module
+
 from fastapi import APIRouter, Depends
 
 from perfsift.config import Config
+from perfsift.errors import PerfsiftError
+from perfsift.report.html.rendering import compile_templates
 from perfsift.server.access import Access
 from perfsift.server.pages import api, exploring, regressions, replies
+from perfsift.store import Store
+from perfsift.store.state import State
 
 
 def router(config: Config, access: Access) -> APIRouter:
@@ -13,4 +20,13 @@ def router(config: Config, access: Access) -> APIRouter:
     for pages in (regressions, exploring):
         routes.include_router(pages.router(config, access), dependencies=readers, include_in_schema=False)
     routes.include_router(replies.static_files())
+    _warm_up(Store.of(config))
     return routes
+
+
+def _warm_up(store: Store) -> None:
+    """Spares the first visitor half a second. A server that only takes pushes is spared the memory."""
+    with suppress(PerfsiftError):  # the pages say what is wrong with the store
+        if State(store).latest_runs():
+            compile_templates()
+            import_module("pyarrow.acero")  # the first read of samples would load it

@@ -7,19 +7,19 @@ from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, HTMLResponse
+from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
 
 from perfsift.errors import InputError, PerfsiftError, TooLittleDataError
 from perfsift.pipeline.triaging import UnknownRegressionError
-from perfsift.report.html.rendering import POLICY, STATIC, render_page
+from perfsift.report.html.rendering import POLICY, STATIC, bundles, render_page
 from perfsift.server.access import COOKIE
 from perfsift.units import parse_time
 
 _OWN = "; ".join(f"{kind} 'self'" for kind in ("script-src", "style-src", "font-src", "connect-src", "form-action"))
 _HEADERS = {"Content-Security-Policy": f"{POLICY}; {_OWN}", "Cache-Control": "no-store"}
 _FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
-_TYPES = {".css": "text/css", ".js": "text/javascript", ".woff2": "font/woff2"}
+_TYPES = {"css": "text/css", "js": "text/javascript", "woff2": "font/woff2"}
 
 log = logging.getLogger(__name__)
 
@@ -73,12 +73,13 @@ class PageRoute(APIRoute):
 def static_files() -> APIRouter:
     """They are the same for everyone, so they need no right. Only what is in this list can be asked for."""
     routes = APIRouter(include_in_schema=False)
-    files = {path.relative_to(STATIC).as_posix(): path for path in STATIC.rglob("*") if path.suffix in _TYPES}
+    files = {path.relative_to(STATIC).as_posix(): path.read_bytes() for path in STATIC.rglob("*.woff2")}
+    files |= {name: text.encode() for name, text in bundles().items()}
 
     @routes.get("/static/{stamp}/{name:path}")
     async def static(stamp: str, name: str) -> Response:
         if name not in files:
             raise HTTPException(404, "There is no such file.")
-        return FileResponse(files[name], headers=_FOR_EVER, media_type=_TYPES[files[name].suffix])
+        return Response(files[name], headers=_FOR_EVER, media_type=_TYPES[name.rpartition(".")[2]])
 
     return routes

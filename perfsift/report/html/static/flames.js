@@ -33,7 +33,7 @@ perfsift.drawers.flame = (figure, flame) => {
     .cellHeight(ROW)
     .inverted(true)
     .selfValue(true)
-    .minFrameSize(2)
+    .minFrameSize(canvas.clientWidth / 2) // until the first zoom, so that the whole graph is not drawn for nothing
     .transitionDuration(0)
     .resetHeightOnZoom(true)
     .getName((node) => node.data.name)
@@ -42,6 +42,7 @@ perfsift.drawers.flame = (figure, flame) => {
     .onHover(describe)
     .onClick(settle);
   const root = d3.select(canvas).datum(nodes[0]).call(graph).datum();
+  graph.minFrameSize(2);
   let current = root;
   let matches = [];
 
@@ -152,5 +153,5 @@ perfsift.drawers.flame = (figure, flame) => {
     graph.width(canvas.clientWidth);
     zoom(current);
   });
-  focus ? zoomAround(focus) : settle(root);
+  focus ? zoomAround(focus) : zoom(root);
 };
