@@ -148,7 +148,7 @@ class Process:
         at_revisions = outliers * self.seen.suspicion * 0.2 ** np.minimum(self.seen.runs - 1, 9)
         # At an end no later run can tell an odd build from a step, and a user must hear of either.
         at_revisions[[0, -1]] *= np.where(self.seen.runs[[0, -1]] > 1, 1e-4, 1)
-        return np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES]))
+        return np.asarray(np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES])))
 
     @cached_property
     def _variances(self) -> Floats:
@@ -205,7 +205,7 @@ def _choose_terms(process: Process) -> Process:
 
 def _move_a_term(process: Process) -> Process:
     """Trades one term for a better one, which neither adding nor dropping alone would reach."""
-    for term in np.flatnonzero(process.sizes >= 0):
+    for term in np.flatnonzero(process.sizes >= 0).tolist():
         without = process.with_term(term, -1)
         odds = np.where(without.sizes[:, None] < 0, without.evidence.log_odds, -np.inf)
         if odds.max() > odds[term].max() + 0.01:

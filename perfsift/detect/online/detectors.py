@@ -37,7 +37,9 @@ def strength(statistics: Floats) -> Floats:
 
 def evidence(windows: Windows) -> Floats:
     """Every detector's statistics and the character of the noise, on a scale that suits a learner."""
-    return np.arcsinh(np.hstack([*(detector(windows) for detector in DETECTORS.values()), _character(windows)]))
+    return np.asarray(
+        np.arcsinh(np.hstack([*(detector(windows) for detector in DETECTORS.values()), _character(windows)]))
+    )
 
 
 @cache

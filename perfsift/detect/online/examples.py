@@ -35,7 +35,7 @@ class Moments:
 
     @classmethod
     def of(cls, streams: Sequence[Labelled], rng: np.random.Generator) -> Self:
-        pieces, episodes, offset = [], [], 0
+        pieces, episodes, offset = [], list[Ints](), 0
         for values, changes in streams:
             kept = np.flatnonzero(np.isfinite(values))
             edges = offset + np.unique([0, *np.searchsorted(kept, changes), len(kept)])
@@ -46,7 +46,7 @@ class Moments:
 
     @property
     def changed(self) -> Mask:
-        return self.ages != _QUIET
+        return np.asarray(self.ages != _QUIET)
 
     def only(self, rows: Mask | Ints) -> "Moments":
         return Moments(self.series, self.starts[rows], self.ends[rows], self.ages[rows])

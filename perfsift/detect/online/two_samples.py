@@ -39,7 +39,9 @@ def anderson_darling(windows: Windows) -> Floats:
     """Not in the thesis: a distance between distributions that gives the tails their due."""
     counts = windows.ranks
     below = counts.midranks + counts.shares / 2
-    return np.sqrt(counts.weight * total(counts.cumulative_gap**2, counts.shares / (below * (1 - below) + 1e-3)))
+    return np.asarray(
+        np.sqrt(counts.weight * total(counts.cumulative_gap**2, counts.shares / (below * (1 - below) + 1e-3)))
+    )
 
 
 def scan_b(windows: Windows) -> Floats:
@@ -61,7 +63,7 @@ def newma(windows: Windows) -> Floats:
     gaps = [np.bincount(places, (fast - weights[-1]).ravel(), rows * COARSE_CELLS) for fast in weights[:-1]]
     gap = np.array(gaps, np.float32).reshape(-1, rows, COARSE_CELLS)
     usual = ((weights[:-1] - weights[-1]) ** 2).sum(axis=2) * _scatter(windows.coarse, _WIDE).T
-    return np.sqrt(np.maximum(total(gap @ _WIDE, gap), 0) / (usual + 1e-6)).T
+    return np.asarray(np.sqrt(np.maximum(total(gap @ _WIDE, gap), 0) / (usual + 1e-6)).T)
 
 
 def energy(windows: Windows) -> Floats:
@@ -69,7 +71,7 @@ def energy(windows: Windows) -> Floats:
     counts = windows.coarse
     below = np.cumsum(counts.shares, axis=2)
     usual = np.maximum(total(below, 1 - below), 1e-3)
-    return np.sqrt(counts.weight * total(counts.cumulative_gap, counts.cumulative_gap) / usual)
+    return np.asarray(np.sqrt(counts.weight * total(counts.cumulative_gap, counts.cumulative_gap) / usual))
 
 
 def depth(windows: Windows) -> Floats:
@@ -80,8 +82,8 @@ def depth(windows: Windows) -> Floats:
 def _discrepancy(counts: Histograms, kernel: Floats) -> Floats:
     """The root of the squared maximum mean discrepancy over its mean without a change."""
     squared = np.maximum(total(times(counts.gap, kernel), counts.gap), 0)
-    return np.sqrt(counts.weight * squared / _scatter(counts, kernel))
+    return np.asarray(np.sqrt(counts.weight * squared / _scatter(counts, kernel)))
 
 
 def _scatter(counts: Histograms, kernel: Floats) -> Floats:
-    return np.maximum(1 - total(times(counts.shares, kernel), counts.shares), 1e-3)
+    return np.asarray(np.maximum(1 - total(times(counts.shares, kernel), counts.shares), 1e-3))
