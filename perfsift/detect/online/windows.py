@@ -37,7 +37,7 @@ class Histograms:
 
     @cached_property
     def reference_size(self) -> Floats:
-        return np.maximum(self.size - SPLITS.astype(np.float32), 1)
+        return np.asarray(np.maximum(self.size - SPLITS.astype(np.float32), 1))
 
     @cached_property
     def weight(self) -> Floats:
@@ -67,7 +67,7 @@ class Histograms:
         return np.asarray(np.cumsum(self.shares, axis=2) - self.shares / 2)
 
     def variance(self, scores: Floats) -> Floats:
-        return np.maximum(total(self.shares, scores**2) - total(self.shares, scores) ** 2, 1e-4)
+        return np.asarray(np.maximum(total(self.shares, scores**2) - total(self.shares, scores) ** 2, 1e-4))
 
     def compare(self, scores: Floats) -> Floats:
         """By how many standard errors the tested points score higher, given a score for each cell."""
@@ -113,7 +113,7 @@ class Windows:
         """The width of a fine cell in spreads. It follows the width of a mode, and not the distance between modes."""
         edges = self._quantiles(np.linspace(1 / 16, 15 / 16, 15))
         spacing = np.sort(edges[:, 2:] - edges[:, :-2], axis=1)[:, 6]
-        return np.clip(spacing / 2 / self.spread, 0.04, 0.4).astype(np.float32)
+        return np.asarray(np.clip(spacing / 2 / self.spread, 0.04, 0.4).astype(np.float32))
 
     @cached_property
     def scores(self) -> Floats:

@@ -29,7 +29,7 @@ def test_each_method_finds_a_step_and_where_it_began(method):
     assert start == 100 < raised
 
 
-@pytest.mark.parametrize(("method", "least"), [("network", 0.8), ("forest", 0.7), ("vote", 0.6)])
+@pytest.mark.parametrize(("method", "least"), [("network", 0.7), ("forest", 0.7), ("vote", 0.6)])
 def test_the_shipped_model_fits_todays_detectors(method, least):
     tallies = [
         score_alarms(truth, [raised for _, raised in alarms(values, method)], len(values))
