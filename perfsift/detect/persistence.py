@@ -81,10 +81,10 @@ def brief_run(series: Series, rise: Rise) -> Verdict | None:
 
 
 def rebound(series: Series, rise: Rise) -> Verdict | None:
-    """The innocent reading of a rise that only ends a short spell below the usual level."""
+    """The innocent reading of a rise that only ends a spell below the usual level."""
     earlier = slice(0, rise.since)
     midway = (series.level(rise.before) + series.level(rise.after)) / 2
-    if rise.start - rise.since < rise.since / 3 and series.level(earlier) > midway:
+    if rise.start - rise.since < 2 * rise.since and series.level(earlier) > midway:
         reason = "it is back at its usual level after a dip, and no change accounts for it"
         return Verdict("went-away", False, reason, {"usual_level": series.level(earlier)})
     return None

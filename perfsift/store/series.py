@@ -13,7 +13,7 @@ from perfsift.store.layout import hashes, timestamps
 from perfsift.store.stacks import Binned
 
 _ROWS_AT_ONCE = 8192
-_TIERS = np.array([1 / 32, 1 / 8, 1 / 2])  # of the subroutines
+_TIERS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])  # of the subroutines
 _CELLS_AT_ONCE = 1 << 18
 _CELLS_WORTH_SCIPY = 10_000_000  # it adds several times faster, but takes as long to load as NumPy does for these
 

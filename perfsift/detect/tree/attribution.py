@@ -100,9 +100,9 @@ class Tracer:
             best = self._first_of_two(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrowed(best, contrast, considered)
             if (chosen == rows).all():
-                self._adopt(best, chosen, look, contrast)
+                self._adopt(best, chosen, considered, look, contrast)
             else:
-                self._adopt(best, chosen, examine(self.tree.series(chosen), self.scan), None)
+                self._adopt(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
             revived = revived & ~chosen
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
@@ -145,7 +145,7 @@ class Tracer:
         best = int(np.argmax(np.where(gain > 0, gain / 2 / max(1, gain.max() / _CLEAR_GAIN) + prior, -np.inf)))
         return best, float(gain[best])
 
-    def _adopt(self, hypothesis: int, rows: Mask, look: Examination, contrast: Contrast | None) -> None:
+    def _adopt(self, hypothesis: int, rows: Mask, free: Mask, look: Examination, contrast: Contrast | None) -> None:
         name = self._name(hypothesis, rows)
         if look.rise and look.standing and (reported := rows & self._reported_during(look.rise, name[0])).any():
             # Steps on different days, each with a report of its own, add up to a ramp in code that they share.
@@ -155,20 +155,18 @@ class Tracer:
             evidence = {"stacks": float(rows.sum()), "score": look.noise.score(look.rise.before, look.rise.after)}
             finding = finding.judged(Verdict("attribution", True, "no other place explains it better", evidence))
             rise = look.sharpened(look.rise)
-            finding, rows = self._weigh(finding, hypothesis, rows, rise, contrast or self.tree.contrast_at(rise))
+            finding, rows = self._weigh(finding, hypothesis, rows, free, rise, contrast or self.tree.contrast_at(rise))
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
 
     def _weigh(
-        self, finding: Candidate, hypothesis: int, rows: Mask, rise: Rise, contrast: Contrast
+        self, finding: Candidate, hypothesis: int, rows: Mask, free: Mask, rise: Rise, contrast: Contrast
     ) -> tuple[Candidate, Mask]:
         """The finding net of moved cost and of traffic, and the stacks that it accounts for."""
         touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
         if self.scan.uses("cost-shift"):
             confirms = partial(has_changed, self.tree, rise)
-            exchange = find_exchange(
-                self.hypotheses, hypothesis, rows, contrast, self.alive, touches, self.domains, confirms
-            )
+            exchange = find_exchange(self.hypotheses, hypothesis, rows, contrast, free, touches, self.domains, confirms)
             if exchange:
                 finding = net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan)
                 rows = exchange.gainers

@@ -18,6 +18,10 @@ _LEAST_SHARE = 0.001  # lighter calls are not tested, but have traffic of their 
 _LEAST_SCORE = 3.7
 _LEAST_VARYING = 0.3  # of a dispatcher's samples
 _SPLITS = 4
+_TRUNK, _HEAVY = 0.3, 0.03  # of all samples, and of the caller's
+_LEAST_BRANCHES = 3
+_LEAST_TRUNK_SCORE = 2.7
+_SLOW_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,34 +63,55 @@ def dispatched(tree: PathTree, stacks: StackTable, blocks: Floats, voter: Ints) 
     members = sparse.csr_array((np.ones(len(nodes)), (nodes, rows)))
     used, row_of = np.unique([tested, tree.parent[tested]], return_inverse=True)
     calls, callers = row_of.reshape(2, -1)
-    varies = _common_movement(members[used], calls, callers, blocks, voter) > _LEAST_SCORE
-    varying = np.bincount(tree.parent[tested], tree.weight[tested] * varies, len(tree.parent))
-    found: Mask = (varying >= _LEAST_VARYING * tree.weight)[tree.parent]
+    products = _common_movement(members[used], calls, callers, blocks, voter, 1)
+    varying = np.bincount(
+        tree.parent[tested], tree.weight[tested] * (_score(products) > _LEAST_SCORE), len(tree.parent)
+    )
+    is_dispatcher = varying >= _LEAST_VARYING * tree.weight
+
+    # Few functions carry most of the samples, and a dispatcher is likely among them. So they need less evidence, and
+    # their calls are judged together, at a slow pace too.
+    trunk = np.flatnonzero(tree.weight[tree.parent[tested]] >= _TRUNK * tree.weight[0])
+    heavy = trunk[tree.weight[tested[trunk]] >= _HEAVY * tree.weight[tree.parent[tested[trunk]]]]
+    slow = _common_movement(members[used], calls[heavy], callers[heavy], blocks, voter, _SLOW_BLOCKS)
+    for node in np.flatnonzero(np.bincount(tree.parent[tested[heavy]]) >= _LEAST_BRANCHES).tolist():
+        its = tree.parent[tested[heavy]] == node
+        scores = [_score(some[:, its].sum(axis=1)) for some in (products[:, heavy], slow)]
+        is_dispatcher[node] |= max(scores) > _LEAST_TRUNK_SCORE
+    found: Mask = is_dispatcher[tree.parent]
     found[0] = False
     return found
 
 
-def _common_movement(sets: sparse.csr_array, calls: Ints, callers: Ints, blocks: Floats, voter: Ints) -> Floats:
-    """For each call, the score of its share of its caller moving alike in two independent halves of the code.
+def _common_movement(
+    sets: sparse.csr_array, calls: Ints, callers: Ints, blocks: Floats, voter: Ints, pace: int
+) -> Floats:
+    """By split, call and time: how its share of its caller moves alike in two independent halves of the code.
 
-    One noisy or slower function is in only one half. Ranks of differences keep a single step from counting, and the
-    score is scaled by its own terms, so that it holds for code that ran in only part of the window.
+    One noisy or slower function is in only one half. Ranks of differences keep a single step from counting.
     """
     from scipy.stats import rankdata  # it is slow to load, and the server loads this module as it starts
 
-    if blocks.shape[1] < 8 or not len(calls):
-        return np.zeros(len(calls))
-    scores, random, both = [], np.random.default_rng(0), sets @ blocks
-    for _ in range(_SPLITS):
+    starts = np.arange(0, blocks.shape[1], pace)
+    if len(starts) < 8 or not len(calls):
+        return np.zeros((_SPLITS, len(calls), 1))
+    blocks, random = np.add.reduceat(blocks, starts, axis=1), np.random.default_rng(0)
+    products, both = np.ones((_SPLITS, len(calls), len(starts) - 2)), sets @ blocks
+    for product in products:
         side = np.flatnonzero(random.random(voter.max() + 1)[voter] < 0.5)
-        one, products = sets[:, side] @ blocks[side], np.ones((len(calls), blocks.shape[1] - 2))
+        one = sets[:, side] @ blocks[side]
         for half in (one, both - one):
             own, whole = half[calls], half[callers]
             samples, total = own[:, 2:] + own[:, :-2], whole[:, 2:] + whole[:, :-2]
             later = ratio(whole[:, 2:], total)
             variance = samples * later * (1 - later) * np.maximum(1 - ratio(samples, total), 0)
             changes = ratio(own[:, 2:] - samples * later, np.sqrt(np.maximum(variance, 0))).round(6)
-            products *= np.sign(changes) * rankdata(np.abs(changes), axis=1)
-        scores.append(ratio(products.sum(axis=1), np.sqrt(1.5 * (products**2).sum(axis=1))))  # differences overlap
+            product *= np.sign(changes) * rankdata(np.abs(changes), axis=1)
+    return products
+
+
+def _score(products: Floats) -> Floats:
+    """Scaled by its own terms, so that it holds for code that ran in only part of the window."""
+    scores = ratio(products.sum(axis=-1), np.sqrt(1.5 * (products**2).sum(axis=-1)))  # the differences overlap
     second_best: Floats = np.sort(scores, axis=0)[-2]  # a split may leave one half nearly empty
     return second_best

@@ -15,7 +15,7 @@ from perfsift.detect.tree.call_tree import CallTree
 from perfsift.findings import Candidate, Growth, Touch, Verdict
 from perfsift.model import Mask
 
-_MOST, _MUCH = 0.8, 0.25
+_MOST, _TRUNK, _MUCH = 0.8, 0.5, 0.25
 _MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and no change accounts for it")
 
 
@@ -40,7 +40,7 @@ def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touch
     if any((caller, top) in tree.traffic.groups.entry_calls for caller in callers):
         return _MORE_TRAFFIC
     # Where the mix has never varied no dispatcher shows, but what the trunk calls is as likely to be an entry point.
-    from_trunk = tree.totals[tree.containing(np.array(list(callers)))].sum() >= _MOST * tree.totals.sum()
+    from_trunk = tree.totals[tree.containing(np.array(list(callers)))].sum() >= _TRUNK * tree.totals.sum()
     return _MORE_TRAFFIC if finding.part != "own" and from_trunk and tree.in_repository.any() else None
 
 
