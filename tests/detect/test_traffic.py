@@ -47,3 +47,11 @@ def test_a_steady_mix_has_no_entry_points(bench, service):
     stacks, rates, _ = service
     steady = 400 * bench.wobble(0.2) * bench.wobble(0.1, [len(rates)])
     assert len(fitted(bench, stacks, steady).groups.parent) == 1
+
+
+def test_a_slowly_moving_mix_shows_in_few_samples(bench, service):
+    stacks = service[0]
+    traffic = {name: 1 + 0.5 * np.sin(bench.t / (60 + 25 * n) + n) for n, name in enumerate(PATHS)}
+    flat = StackTable.of([("main", "router", *stacks[row][-3:]) for row in range(len(stacks))])
+    rates = np.array([0.5 * traffic[flat[row][-3]] for row in range(len(flat))])
+    assert [flat.frames[entry] for entry in fitted(bench, flat, rates).groups.entry[1:]] == list(PATHS)
