@@ -9,12 +9,13 @@ import pyarrow.parquet as pq
 from perfsift.model import Ints
 
 
-def read_rows(file: pq.ParquetFile, rows: Ints, columns: Sequence[str]) -> pa.Table:
-    """`rows` are in ascending order. A group at a time stays in the processor's cache."""
+def read_rows(file: pq.ParquetFile, rows: Ints, columns: Sequence[str], schema: pa.Schema | None = None) -> pa.Table:
+    """`rows` are in ascending order. Each group is cast to `schema` while it is in the processor's cache."""
     tables = []
     for group, some in zip(*in_groups(file, rows), strict=True):
         table = file.read_row_group(group, columns, use_threads=False)
-        tables.append(table if len(some) == len(table) else table.take(some))
+        table = table if len(some) == len(table) else table.take(some)
+        tables.append(table.cast(schema, safe=False) if schema else table)
     return pa.concat_tables(tables)
 
 

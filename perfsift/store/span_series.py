@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from perfsift.calls import call_keys
 from perfsift.model import Bins, Floats, Hashes, Ints, Mask, SeriesBlock
 from perfsift.store.catalog import Part
-from perfsift.store.layout import ServiceFiles, seconds
+from perfsift.store.layout import SCHEMAS, ServiceFiles, seconds
 from perfsift.store.parts import rebinned
 from perfsift.store.row_groups import read_rows
 from perfsift.store.series import series_tables
@@ -20,6 +20,9 @@ Ids = tuple[int, int]  # the lowest and the highest
 
 _KEYS = ["subroutine_id", "caller_id", "subroutine", "caller"]
 _COUNTS = ["inclusive", "own"]
+_AS_READ = pa.schema(
+    [SCHEMAS["series"].field(name) for name in (*_KEYS, "start")] + [(name, pa.list_(pa.float32())) for name in _COUNTS]
+)
 
 
 def read_series(
@@ -79,7 +82,7 @@ def _add(
         values = (flat.fill_null(0) if flat.null_count else flat).to_numpy().reshape(-1, len(columns))
         values = values if weight is None else values * weight
         if can_copy:
-            counts[some, bins[0] : bins[-1] + 1] = values[:, inside[0] : inside[-1] + 1].astype(np.float32)
+            counts[some, bins[0] : bins[-1] + 1] = values[:, inside[0] : inside[-1] + 1].astype(np.float32, copy=False)
         else:
             counts[np.ix_(some, bins)] += np.add.reduceat(values[:, inside], starts, axis=1)
 
@@ -94,7 +97,7 @@ def _read(files: ServiceFiles, part: Part, width: int, ids: Ids, among: Hashes |
         return None
     if table is not None:
         return table.take(rows)
-    return files.using("series", part.name, lambda file: read_rows(file, rows, [*_KEYS, "start", *_COUNTS]))
+    return files.using("series", part.name, lambda file: read_rows(file, rows, _AS_READ.names, _AS_READ))
 
 
 _read_and_keep = lru_cache(24)(_read)
