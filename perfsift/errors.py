@@ -28,6 +28,12 @@ class PerfsiftError(Exception):
         return f"{self.place}: {self.cause}. {self.remedy}" if self.place else f"{self.cause}. {self.remedy}"
 
 
+class BugError(PerfsiftError):
+    """A crash in one part of the work, which need not stop the rest."""
+
+    exit_code = 1
+
+
 class InputError(PerfsiftError):
     """A file or an argument cannot be understood."""
 

@@ -8,7 +8,7 @@ TRUNCATED = "[truncated]"  # the root of a stack whose outer frames are unknown
 UNKNOWN = "[unknown]"  # the name of a frame that could not be named
 
 _LABEL = re.compile(r"\[([^=\]]+)=(.*)\]")
-_LINE_NUMBER = re.compile(r"(:\d+)+$")
+_LINE_NUMBER = re.compile(r"(:\d+){1,4}$")  # a line and a column, or a range of them
 _INSTALLED = re.compile(r".*/(?:(?:site|dist)-packages|lib(?:64)?/python\d\.\d+t?)/")
 _RELEASE = re.compile(
     r""".*/(?:
@@ -31,10 +31,12 @@ def join_frame(name: str, file: str) -> str:
 def split_frame(frame: str) -> tuple[str, str]:
     """The name and the file, which is empty where the frame has none. Either may hold parentheses."""
     if frame.endswith(")"):
-        start = len(frame)
-        while (start := frame.rfind(" (", 0, start)) > 0:
-            if frame.count("(", start) == frame.count(")", start):
+        end, unclosed = len(frame), 0
+        while (start := frame.rfind(" (", 0, end)) > 0:
+            unclosed += frame.count("(", start, end) - frame.count(")", start, end)
+            if not unclosed:
                 return frame[:start], frame[start + 2 : -1]
+            end = start
     return frame, ""
 
 

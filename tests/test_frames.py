@@ -10,6 +10,8 @@ from perfsift import frames
         ("main", "main", ""),
         ("run(int, char)", "run(int, char)", ""),
         ("call(void (*)(int)) (libapp.so)", "call(void (*)(int))", "libapp.so"),
+        ("f (a (b) (c).py)", "f", "a (b) (c).py"),
+        ("f (a.py))", "f (a.py))", ""),
         ("f (old (copy)/a.py)", "f", "old (copy)/a.py"),
     ],
 )

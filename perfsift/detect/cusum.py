@@ -28,7 +28,8 @@ def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
             break
         old = sums[rows, best], weights[rows, best]
         reference = (ratio(*old) + ratio(total[rows] - old[0], weight[rows] - old[1])) / 2
-    return first + found
+    found += first
+    return found
 
 
 def likelihood_ratio_test(values: Floats, changes: Ints) -> tuple[Floats, Floats, Floats]:

@@ -1,10 +1,11 @@
 """Runs the scans of every service, as of one time or on their schedule through a span."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from perfsift.config import Config, Scan, Service
-from perfsift.errors import InputError, PerfsiftError
+from perfsift.errors import BugError, InputError, PerfsiftError
 from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.metrics.scanning import ServiceMetrics
@@ -15,6 +16,8 @@ from perfsift.store.state import State
 
 Turn = tuple[int, Scan]  # a scan, as of a time
 Plan = dict[str, list[Turn]]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """A result for each turn. One service's failure ends its own turns, and the others go on."""
     store = Store.of(config)
     with Executors(config) as executors:
-        for name, turns in plan.items():
+        for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
             try:
                 with open_changes(store, name, service) as changes, store.locked(name, "scan"):
@@ -59,8 +62,14 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                         run, news = scanner.take_turn(as_of, scan)
                         done += 1
                         yield Result(run, news, metrics.failure if done == len(turns) else None)
-            except PerfsiftError as error:
-                as_of, scan = turns[done]
+            except Exception as failure:
+                error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
+                as_of, scan = turns[min(done, len(turns) - 1)]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
                 State(store).save(run)
                 yield Result(run, error=error)
+
+
+def _crash(service: str, failure: Exception) -> BugError:
+    log.error("the scan of %s crashed", service, exc_info=failure)
+    return BugError(f"{type(failure).__name__}: {failure}", "This is a bug; please report it with the log.", service)

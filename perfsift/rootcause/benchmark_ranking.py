@@ -36,7 +36,7 @@ def rank_for_benchmark(metric: str, changes: Sequence[Change], likeliest: Collec
             change.title,
             weight / whole,
             min(weight, 1),
-            _reason(change, metric, text > 0, len(changes)),
+            _reason(change, metric, bool(text > 0), len(changes)),
             change.time,
             change.author,
             change.files,

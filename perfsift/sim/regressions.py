@@ -5,7 +5,7 @@ from perfsift.sim.program import Call, Function
 from perfsift.sim.releases import Release
 from perfsift.sim.service import PACKAGES
 from perfsift.sim.sizes import FIRST_EVENT, LAST_EVENT
-from perfsift.sim.stacks import cost_per_call
+from perfsift.sim.stacks import cost_per_call, requests_through
 from perfsift.units import DAY, HOUR, MINUTE
 
 
@@ -67,12 +67,13 @@ def new_call(plan: Plan) -> None:
 def nightly_job(plan: Plan) -> None:
     """It shows only when the job next runs, up to a day after its release."""
     job = plan.service.nightly
+    runs = requests_through(job)
     costs = {one: job.calls[one].times * one.cost for one in plan.free(plan.service.private[job]) if one in job.calls}
     function = max(costs, key=costs.__getitem__)
     plan.claim(function)
-    note = _slow_down(plan, Target(function, 3 * costs[function] * job.requests.mean() / plan.usual_cpu, 4))
+    note = _slow_down(plan, Target(function, 3 * costs[function] * runs.mean() / plan.usual_cpu, 4))
     times = plan.curves.times
-    note.complete = int(times[(times > note.start) & (job.requests > job.requests.mean())][0])
+    note.complete = int(times[(times > note.start) & (runs > runs.mean())][0])
 
 
 def beside_dip(plan: Plan) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from perfsift.pipeline.scanner import Scanner
 from perfsift.units import format_time
 
 T = 1_772_409_600
@@ -80,6 +81,18 @@ def test_one_services_failure_is_named_and_the_others_go_on(perfsift, shop, key)
     Path("pipeline.yaml").write_text(SETTINGS.replace("services:", f"services:\n  mail: {{{key}: gone}}"))
     status, _, err = perfsift("scan", "--as-of", NOW)
     assert (status, err.count("error"), "gone: " in err) == (5, 1, True)
+    assert len(regressions(perfsift)) == 1
+    assert "mail/steps could not judge" in perfsift("report").out
+
+
+def test_a_crash_in_one_service_does_not_stop_the_others(perfsift, shop, monkeypatch):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("services:", "services:\n  mail: {}"))
+    take_turn = Scanner.take_turn
+    monkeypatch.setattr(
+        Scanner, "take_turn", lambda self, *turn: 1 / 0 if self.name == "mail" else take_turn(self, *turn)
+    )
+    status, _, err = perfsift("scan", "--as-of", NOW)
+    assert (status, "mail: ZeroDivisionError" in err, "Traceback" in err) == (1, True, True)
     assert len(regressions(perfsift)) == 1
     assert "mail/steps could not judge" in perfsift("report").out
 
