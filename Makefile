@@ -8,7 +8,7 @@ demo: setup
 	$(BIN)/perfsift demo
 
 test: setup tools
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-long: setup tools
 	$(BIN)/pytest -m long

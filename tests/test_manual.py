@@ -13,8 +13,8 @@ import pytest
 from perfsift.cli import make_parser
 from perfsift.config_file import load_config
 from perfsift.errors import TooLittleDataError
-from perfsift.units import DAY
-from tests.scanned_shop import END, samples
+from perfsift.units import DAY, format_time
+from tests.scanned_shop import END, SETTINGS, samples
 
 PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]}
@@ -22,6 +22,11 @@ PAGES = {path.name: path for path in [PROJECT / "README.md", *sorted((PROJECT / 
 ONLY_PARSED = re.compile(
     r"perfsift (agent|serve|demo|record|train|history|otava|simulate)|--ray-address|--model|--service travel| -( |$)"
 )
+# What a page's commands need in the settings. The channel is owed nothing, so nothing is sent.
+MORE_SETTINGS = {
+    "metrics.md": "    metrics: [{name: latency_p99, table: latency.csv, series_by: [endpoint]}]\n",
+    "notifications.md": "notify: {grafana: [{url: 'http://127.0.0.1:9', threshold: 99%}]}\n",
+}
 
 
 def blocks(page, language):
@@ -50,16 +55,22 @@ def desk(perfsift, shop):
     Path("cpu.pb.gz").write_text(folded)
     values = np.random.default_rng(1).normal(100, 1, 80) + 9 * (np.arange(80) >= 50)
     Path("results.csv").write_text("run,time_ms\n" + "".join(f"{run},{value}\n" for run, value in enumerate(values)))
+    Path(".benchmarks").mkdir()
+    Path(".benchmarks/steady.csv").write_text("time_ms\n" + "".join(f"{value}\n" for value in values[:50]))
+    latencies = (f"{format_time(END - 600 * n)},/cart,{value}\n" for n, value in enumerate(values))
+    Path("latency.csv").write_text("time,endpoint,latency_p99\n" + "".join(latencies))
     Path("labelled").mkdir()
     Path("labelled/results.csv").write_text(Path("results.csv").read_text())
     Path("labelled/labels.json").write_text(json.dumps({"results": [[50]]}))
     Path("bench.json").write_text(json.dumps({"results": [{"command": "sort", "times": [1, 1.1], "mean": 1.05}]}))
     subprocess.run(["git", "init", "--quiet", "../shop"], check=True)
+    Path(".git").symlink_to("repo/.git")
     return shop
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(commands(page))])
 def test_a_pages_commands_run(perfsift, desk, page):
+    Path("pipeline.yaml").write_text(SETTINGS + MORE_SETTINGS.get(page, ""))
     for words in commands(page):
         make_parser().parse_args(words)
         if words[0] == "init":

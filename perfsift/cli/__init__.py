@@ -82,6 +82,9 @@ class _ToStandardError(logging.Handler):
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         # Looked up each time: a progress display puts its own stream in place of `sys.stderr`.
         print(f"perfsift: {level}{printable(record.getMessage())}", file=sys.stderr)
+        if record.exc_info:
+            lines = logging.Formatter().formatException(record.exc_info).splitlines()
+            print(*map(printable, lines), sep="\n", file=sys.stderr)
 
 
 class _Version(argparse.Action):
