@@ -23,6 +23,7 @@ from perfsift.profiler.unwind import Unwound, unwind
 
 MAX_VIEWS = 256
 MAX_STACKS = 4096
+SWEEP_EVERY = 64  # exits
 
 _CUT_SHORT = {
     Flag.TOO_MANY_THREADS.value: Loss.TOO_MANY_THREADS,
@@ -51,7 +52,9 @@ class StackBuilder:
         self.unsupported = self._binaries.unsupported
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
         self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
-        self._trunks: dict[int, _Trunk] = {}  # by a hash of the Python frames or, without any, of the native ones
+        # By the space, and a hash of the Python frames or, without any, of the native ones.
+        self._trunks: dict[tuple[int, int], _Trunk] = {}
+        self._exits = 0
         self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
 
     def note(self, event: abi.Function | abi.Fork | abi.Exit) -> None:
@@ -61,6 +64,10 @@ class StackBuilder:
             self._follow(self.processes[event.parent].fork(event.pid))
         else:
             self.processes.pop(event.pid, None)
+            self._exits += 1
+            if not self._exits % SWEEP_EVERY:
+                spaces = {process.space for process in self.processes.values()}
+                self._trunks = {key: trunk for key, trunk in self._trunks.items() if key[0] in spaces}
 
     def stack(self, sample: abi.Sample, roots: tuple[str, ...]) -> Stack:
         process = self.processes.get(sample.pid)
@@ -69,7 +76,7 @@ class StackBuilder:
         process.prepare_for(sample.time_ns)
         if sample.space != process.space:
             self._introduce(process)
-        key = hash((sample.space, sample.owner, sample.flags, sample.python or sample.native))
+        key = sample.space, hash((sample.owner, sample.flags, sample.python or sample.native))
         if (trunk := self._trunks.get(key)) and sample.native.endswith(trunk.native):
             functions = abi.words(sample.native[: len(sample.native) - len(trunk.native)])[:-1:2]
             stack, loss = (*trunk.frames, *reversed(shown(process.frames_at(functions)))), trunk.loss
