@@ -98,6 +98,7 @@ def store(tmp_path):
 
 
 EXTRACTED = changed(similar=6) | {"main route page similar nearest": 8}
+SORTING = "main route page similar nsmallest@heapq.py"
 CHANGES = {
     "nothing": (SERVICE, []),
     "own code": (changed(tax=9), [("slower", "tax")]),
@@ -111,6 +112,19 @@ CHANGES = {
     "a new callee": (SERVICE | {"main route cart ship audit": 3}, [("slower", "audit")]),
     "extracted": (EXTRACTED, [("moved", "nearest", "similar")]),
     "extracted and dearer": (scaled("nearest", 2, EXTRACTED), [("slower", "nearest", "similar")]),
+    "extracted into two": (
+        changed(similar=2) | {"main route page similar nearest": 8, "main route page similar best": 4},
+        [("moved", "nearest", "similar")],
+    ),
+    "split in two": (
+        changed(similar=0) | {"main route page nearest": 8, "main route page best": 6},
+        [("moved", "nearest", "similar")],
+    ),
+    "joined": (changed(rank=0, match=0) | {"main route search find": 21}, [("moved", "find", "rank", "match")]),
+    "a cache": (changed(similar=1) | {"main route page similar lookup": 1}, [("faster", "lookup", "similar")]),
+    "a loop becomes a library call": (changed(similar=4) | {SORTING: 10}, []),
+    "a loop becomes a cheaper library call": (changed(similar=1) | {SORTING: 4}, [("faster", "similar")]),
+    "a loop becomes a dearer library call": (changed(similar=1) | {SORTING: 25}, [("slower", "similar")]),
     "inlined": (changed(total=16, tax=0), [("moved", "total", "tax")]),
     "renamed": (changed(("ship", "deliver")), [("moved", "deliver", "ship")]),
     "a caller renamed": (changed(("cart", "basket")), [("moved", "basket", "cart")]),
@@ -132,7 +146,10 @@ def test_each_change_is_listed_once_as_what_it_is(diff, change, samples):
     assert outcome.status == (3 if any(kind == "slower" for kind, *_ in expected) else 0)
 
 
-@pytest.mark.parametrize(("change", "added"), [("most of the CPU", 3.88), ("extracted and dearer", 0.08)])
+@pytest.mark.parametrize(
+    ("change", "added"),
+    [("most of the CPU", 3.88), ("extracted and dearer", 0.08), ("a loop becomes a dearer library call", 0.12)],
+)
 def test_the_size_is_the_addition_as_a_share_of_the_first_side(diff, change, added):
     [found] = json.loads(diff(CHANGES[change][0], "--format", "json").out)["differences"]
     assert found["interval"][0] < added < found["interval"][1]

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from perfsift.detect.diff.netting import NET_SCORE, Found, givers_among, netted
 from perfsift.detect.diff.new_code import counterpart, rerouted
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
@@ -25,7 +26,6 @@ FALSE_DISCOVERY_RATE = 0.02
 
 _CLEAR_FIT = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
 _UNEVEN = 3.5
-_NET_SCORE = 3.0  # for what is left of a move: one test, and not one of many
 _ONE_OWNER = 0.9
 _AT_ONCE = Onset(np.zeros(1, int), np.ones(1), 1)
 
@@ -35,7 +35,8 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
     search = _Search(sides, touches, domains)
     if (smallest := search.smallest_changes()) is None:
         return Outcome(problem="no two subroutines have enough samples on both sides to measure one against the other")
-    found = list(search.changes())
+    changes = list(search.changes())
+    found = list(netted(changes, search.yardstick, search.alive))
     found += [*search.new_paths(found), *search.traffic_shifts()]
     large = [one for difference in found if (one := difference.at_least(threshold))]
     return Outcome(sorted(large, key=Difference.rank), *smallest)
@@ -58,7 +59,7 @@ class _Search:
         """Benjamini and Hochberg's bound for the discovery of this rank, two-sided."""
         return float(-ndtri(FALSE_DISCOVERY_RATE * min(rank / self.tested, 1) / 2))
 
-    def changes(self) -> Iterator[Difference]:
+    def changes(self) -> Iterator[Found]:
         tests, prior = Tests(self.yardstick, self.hypotheses.sets), self.hypotheses.prior(self.touches, _AT_ONCE)
         among, rank = self.testable.copy(), 1
         while True:
@@ -74,7 +75,7 @@ class _Search:
             if self._is_even(rows):
                 difference, rows = self._judge(best, rows)
                 self.alive, rank = self.alive & ~rows, rank + 1
-                yield difference
+                yield Found(difference, rows)
 
     def _is_even(self, rows: Mask) -> bool:
         """Whether all the subroutines in these stacks changed by one factor. If not, their caller is no explanation."""
@@ -109,7 +110,7 @@ class _Search:
         contrast, others = self.yardstick.contrast, counterpart(self.yardstick, rows, self.alive)
         gainers, losers = (rows, others) if plain.size > 0 else (others, rows)
         if others.any():
-            givers: tuple[str, ...] = (self._heaviest(losers),)
+            givers = givers_among(self.yardstick, losers)
         elif (
             may_exchange
             and plain.size > 0
@@ -127,11 +128,11 @@ class _Search:
         score = Tests.of(self.yardstick, gainers | losers).scores(self.alive)[0][0]
         # Two functions that were there before and still are, and whose changes do not cancel, are two changes.
         stayed = min(contrast.before[gainers].sum(), contrast.after[losers].sum()) > 0
-        if loss <= 0 or (abs(score) > _NET_SCORE and stayed and self.tree.stacks.number[givers[0]] not in self.edited):
+        if loss <= 0 or (abs(score) > NET_SCORE and stayed and self.tree.stacks.number[givers[0]] not in self.edited):
             return None
         subroutine = plain.subroutine if plain.size > 0 else self._heaviest(gainers)
         moved = Difference("moved", subroutine, before, after, error, moved=float(min(gain, loss)), moved_from=givers)
-        if abs(score) > _NET_SCORE:
+        if abs(score) > NET_SCORE:
             moved = replace(moved, kind="slower" if after > before else "faster")
         return moved, gainers | losers
 
