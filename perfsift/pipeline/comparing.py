@@ -6,7 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
+from itertools import groupby
 
 from perfsift.config import Config, Service
 from perfsift.detect.diff.differences import find_differences
@@ -15,8 +16,8 @@ from perfsift.detect.domains import Domains
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.ingest import read_profiles
 from perfsift.ingest.source import STANDARD_INPUT
-from perfsift.model import Change, Stack
-from perfsift.pipeline.services import service_names
+from perfsift.model import Change, Deploy, Stack
+from perfsift.pipeline.services import recorded_changes, service_names
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
@@ -78,13 +79,16 @@ def compare_stored(
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)
     with _opened(service) as repository:
-        chosen = [_chosen(side, stored, everyone, repository) for side in (before, after)]
+        deploys = recorded_changes(Store.of(config), name, service)[0]
+        choice = _Choice(stored, everyone, repository, deploys, service.bin)
+        chosen = [choice.of(side) for side in (before, after)]
         earlier = {one.key: one for one in chosen[0]}
         if any(
             (same := earlier.get(one.key)) and same.first <= one.last and one.first <= same.last for one in chosen[1]
         ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
-        files, changes = _read_git(repository, chosen) if repository else (frozenset(), [])
+        revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
+        files, changes = _read_git(repository, revisions) if repository else (frozenset(), [])
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
     ]
@@ -93,10 +97,11 @@ def compare_stored(
 
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
     """Each side's stacks, without the statistics."""
-    stored = Store.of(config).files(name)
-    everyone = senders(stored, 0, END_OF_TIME)
-    with _opened(config.service(name)) as repository:
-        chosen = [_chosen(side, stored, everyone, repository) for side in sides]
+    store, service = Store.of(config), config.service(name)
+    stored, deploys = store.files(name), recorded_changes(store, name, service)[0]
+    with _opened(service) as repository:
+        choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
+        chosen = [choice.of(side) for side in sides]
     return [merged(stored, *_span(some), some).merged() for some in chosen]
 
 
@@ -104,12 +109,46 @@ def _span(some: Sequence[Sender]) -> tuple[int, int]:
     return min(one.first for one in some), max(one.last for one in some) + 1
 
 
-def _chosen(side: str, stored: ServiceFiles, everyone: Sequence[Sender], repository: Repository | None) -> list[Sender]:
-    if not (span := parse_span(side)):
-        return _with_labels(side, everyone) if "=" in side else _of_revision(side, everyone, repository)
-    if not (some := senders(stored, *span)):
-        raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
-    return some
+@dataclass(frozen=True)
+class _Choice:
+    """Finds the samples that a side names."""
+
+    stored: ServiceFiles
+    everyone: Sequence[Sender]
+    repository: Repository | None
+    deploys: Sequence[Deploy]
+    width: int
+
+    def of(self, side: str) -> list[Sender]:
+        if not (span := parse_span(side)):
+            return _with_labels(side, self.everyone) if "=" in side else self._of_revision(side)
+        if not (some := senders(self.stored, *span)):
+            raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
+        return some
+
+    def _of_revision(self, side: str) -> list[Sender]:
+        labelled = list(dict.fromkeys(one.revision for one in reversed(self.everyone) if one.revision))
+        if found := _same_revisions(side, labelled, self.repository):
+            return [one for one in self.everyone if one.revision in found]
+        deployed = list(dict.fromkeys(one.revision for one in reversed(self.deploys)))
+        if found := _same_revisions(side, deployed, self.repository):
+            return self._while_deployed(side, found)
+        known = labelled or deployed
+        remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
+        raise InputError("this is no file, and no samples have this revision", remedy, side)
+
+    def _while_deployed(self, side: str, found: Collection[str]) -> list[Sender]:
+        """The samples of the last time that it ran. A bin with a deploy in it has two revisions, and is left out."""
+        start, end = _span(self.everyone) if self.everyone else (0, 0)
+        runs = [next(same) for _, same in groupby(self.deploys, lambda one: one.revision in found)]
+        for deploy, until in reversed(list(zip(runs, [*(one.time for one in runs[1:]), END_OF_TIME], strict=True))):
+            first, last = max(start, deploy.time + -deploy.time % self.width), min(end, until - until % self.width)
+            if deploy.revision in found and first < last:
+                some = [one for one in senders(self.stored, first, last) if not one.revision]
+                if some:
+                    return [replace(one, revision=deploy.revision) for one in some]
+        remedy = "Choose a revision that ran for longer, or widen --from and --to."
+        raise InputError("no whole bin of samples lies between its deploy and the next", remedy, side)
 
 
 def compare_sides(
@@ -170,29 +209,38 @@ def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
     raise InputError("no samples have these labels", remedy if known else "Ingest them with --label.", side)
 
 
-def _of_revision(side: str, everyone: Sequence[Sender], repository: Repository | None) -> list[Sender]:
+def _same_revisions(side: str, known: Sequence[str], repository: Repository | None) -> list[str]:
     """By its label, by any name of the same commit, or by a short or a long form of its hash."""
-    known = list(dict.fromkeys(one.revision for one in reversed(everyone) if one.revision))
     commits = repository.resolve([side, *known]) if repository else {}
     found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
     if not found and _HASH.fullmatch(short := side.lower()):
         found = [one for one in known if _HASH.fullmatch(one) and (one.startswith(short) or short.startswith(one))]
         if not all(max(found, key=len).startswith(label) for label in found):
             raise InputError(f"this could be {_listed(found)}", "Give more of the hash.", side)
-    if not found:
-        remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
-        raise InputError("this is no file, and no samples have this revision", remedy, side)
-    return [one for one in everyone if one.revision in found]
+    return found
 
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_CHOICES]) + " and more" * (len(names) > _MOST_CHOICES)
 
 
-def _read_git(repository: Repository, chosen: Sequence[Sequence[Sender]]) -> tuple[frozenset[str], list[Change]]:
+def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) -> list[set[str]]:
+    """Each side's revisions. Of sides that follow each other in time, the two farthest apart, which span every edit."""
+    revisions = [{one.revision or "" for one in some} for some in chosen]
+    (early, early_end), (late, late_end) = sorted(spans := [_span(some) for some in chosen])
+    if not deploys or early_end > late:
+        return revisions
+    for side, (start, _) in enumerate(spans):
+        if len(revisions[side]) > 1 or "" in revisions[side]:
+            time = early if start == early else late_end - 1
+            revisions[side] = {next((one for one in reversed(deploys) if one.time <= time), deploys[0]).revision}
+    return revisions
+
+
+def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
     """The files of both sides; and, if each side is one commit, the commits from the first to the second."""
-    commits = repository.resolve(one.revision for some in chosen for one in some if one.revision)
-    old, new = ({commits.get(one.revision or "") for one in some} for some in chosen)
+    commits = repository.resolve(one for some in revisions for one in some if one)
+    old, new = ({commits.get(one) for one in some} for some in revisions)
     if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
         return repository.files(repository.head) if repository.head else frozenset(), []
     files = repository.files(before) | repository.files(after)

@@ -221,7 +221,26 @@ def test_bad_input_gets_a_message(perfsift, store, words, status, message):
     assert message in outcome.err
 
 
-def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions(perfsift, store):
+def write_deploys(*deploys):
+    records = [{"time": START + time, "kind": "deploy", "revision": revision} for time, revision in deploys]
+    Path("changes.jsonl").write_text("\n".join(map(json.dumps, records)))
+
+
+def test_deploy_records_tell_the_revisions_of_samples_without_labels(perfsift, store):
+    store(SERVICE)
+    store(changed(tax=14), START + 32 * 60)
+    write_deploys((0, "v1"), (600, "v1"), (31 * 60 + 10, "v1.1"), (31 * 60 + 30, "v2"))
+    Path("pipeline.yaml").write_text("services: {shop: {changes: changes.jsonl, bin: 1m}}")
+    outcome = perfsift("diff", "v1", "v2", "--format", "json")
+    assert listed(outcome) == [("slower", "tax")]
+    assert [json.loads(outcome.out)[side]["samples"] for side in ("before", "after")] == [31_000, 32_000]
+    assert "no whole bin of samples" in perfsift("diff", "v1.1", "v2").err
+    assert "The newest revisions are v2, v1.1, v1." in perfsift("diff", "v1", "v3").err
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize("sides", [("v1", "v2"), ("2026-03-02..2026-03-02T01:00", "2026-03-02T01:00..2026-03-03")])
+def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions(perfsift, store, labelled, sides):
     def commit(tag, tax, similar):
         Path("repo/app.py").write_text(f"def tax(x):\n    {tax}\n\ndef similar(x):\n    {similar}\n")
         git = ["git", "-C", "repo", "-c", "user.name=Shop", "-c", "user.email=shop@example.org"]
@@ -231,11 +250,13 @@ def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions
 
     Path("repo").mkdir()
     work = "return sorted(one.price for one in x)"
-    store(SERVICE, revision=commit("v1", "return x", work))
-    store(changed(tax=12, similar=8), START + 3600, revision=commit("v2", work, "return x"))
-    Path("pipeline.yaml").write_text("services: {shop: {repo: repo}}")
-    assert listed(perfsift("diff", "v1", "v2", "--format", "json")) == [("moved", "tax", "similar")]
-    assert listed(perfsift("diff", "v2", "v1", "--format", "json")) == [("moved", "similar", "tax")]
+    old, new = commit("v1", "return x", work), commit("v2", work, "return x")
+    store(SERVICE, revision=old if labelled else None)
+    store(changed(tax=12, similar=8), START + 3600, revision=new if labelled else None)
+    write_deploys(*([] if labelled else [(0, old), (3600, new)]))
+    Path("pipeline.yaml").write_text("services: {shop: {repo: repo, changes: changes.jsonl}}")
+    assert listed(perfsift("diff", *sides, "--format", "json")) == [("moved", "tax", "similar")]
+    assert listed(perfsift("diff", *reversed(sides), "--format", "json")) == [("moved", "similar", "tax")]
 
 
 def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perfsift, tmp_path):
