@@ -13,9 +13,12 @@ from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import evidence_of, figure, level_pair
-from perfsift.units import counted, format_share, format_time
+from perfsift.units import WEEK, counted, format_share, format_time
 
 _MOST_REJECTIONS = 8
+_NEW_LEVEL_STAYS = ("attribution", "cost-shift", "traffic", "same-regression", "som", "pairwise")
+_REMEMBERED = 2 * WEEK  # about as long as a history still has the old level
+_SAME_LEVEL = 0.25  # of the rise
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Explanation:
     rejections: Sequence[Rejection]  # oldest first
     outlooks: Sequence[Outlook]
     unit: str | None = None  # a metric's; a subroutine's figures are shares
+    cores: float | None = None  # the service's
+
+    def added_cores(self, regression: Regression) -> float | None:
+        return self.cores * regression.size if self.cores and regression.is_share else None
 
     def amount(self, value: float) -> str:
         return format_share(value) if self.unit is None else figure(value, self.unit)
@@ -51,7 +58,7 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     yield text(explanation.subroutine, "bold") + text(f" in {explanation.service}")
     for regression in explanation.regressions:
         yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
-        yield from regression_lines(regression)
+        yield from regression_lines(regression, explanation.added_cores(regression))
     episodes = episodes_of(explanation.rejections)
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         one = rejection.candidate
@@ -77,13 +84,30 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
 def episodes_of(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]]:
     """Successive scans see one rise several times. This keeps one sighting for each stage and day, largest first."""
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
+    judged = [
+        one.candidate
+        for one in rejections
+        if one.candidate.rejection and one.candidate.rejection.stage in _NEW_LEVEL_STAYS
+    ]
     for rejection in sorted(rejections, key=lambda one: (one.candidate.part != "own", -one.candidate.size)):
         verdict = rejection.candidate.rejection
         # A rise that the subroutine's own change accounts for has that change's report, or its rejection.
         is_echo = verdict and verdict.evidence.get("subroutine") == rejection.candidate.subroutine
+        is_echo = is_echo or _is_aftermath(rejection.candidate, judged)
         if verdict and verdict.stage != "same-regression" and not is_echo:
             seen.setdefault((verdict.stage, format_time(rejection.candidate.started)[:10]), (rejection, verdict))
     return sorted(seen.values(), key=lambda pair: (pair[1].stage == "window", -pair[0].candidate.size))
+
+
+def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
+    """For days after a step, the new level lies above the history's mean. Scans see that, and find no step there."""
+    return bool(one.rejection and one.rejection.stage in ("window", "significance")) and any(
+        (earlier.subroutine, earlier.part, earlier.callee) == (one.subroutine, one.part, one.callee)
+        and 0 <= one.started - earlier.started <= _REMEMBERED
+        and one.after <= earlier.after + _SAME_LEVEL * earlier.size
+        and one.before <= earlier.after - _SAME_LEVEL * earlier.size / 2
+        for earlier in judged
+    )
 
 
 def _outlook_line(explanation: Explanation, outlook: Outlook) -> Text:
@@ -113,7 +137,7 @@ def explanation_json(explanation: Explanation) -> Json:
         "subroutine": name,
         "file": file,
         "unit": explanation.unit,
-        "regressions": [regression_json(regression) for regression in explanation.regressions],
+        "regressions": [regression_json(one, explanation.added_cores(one)) for one in explanation.regressions],
         "rejected": [
             {"scan": one.scan, "as_of": format_time(one.as_of), **_candidate(one.candidate)}
             for one in explanation.rejections

@@ -57,12 +57,13 @@ def _funnel_lines(name: str, runs: Sequence[ScanRun]) -> Iterator[Text]:
 def filtered_line(rejected: Sequence[Candidate], reported: Sequence[Regression]) -> Text:
     """The largest look-alike of each kind with its reason, and how many other subroutines rose."""
     names = {regression.subroutine for regression in reported}
-    rest = sorted(
-        (one for one in rejected if _risen(one) not in names), key=lambda one: (not _is_familiar(one), -one.size)
-    )
+    rest = sorted((one for one in rejected if _risen(one) not in names), key=lambda one: -one.size)
     parts = []
+    # One scan's "it went away" says less of a subroutine than another's "it only moved there".
+    moved = {_risen(one) for one in rest if one.rejection and one.rejection.stage == "cost-shift"}
     for stage in _LOOK_ALIKES:
-        if one := next((one for one in rest if one.rejection and one.rejection.stage == stage), None):
+        telling = (one for one in rest if _is_familiar(one) and (stage == "cost-shift" or _risen(one) not in moved))
+        if one := next((one for one in telling if one.rejection and one.rejection.stage == stage), None):
             parts.append(f"{split_frame(_risen(one))[0]} ({one.verdicts[-1].reason})")
             rest = [other for other in rest if _risen(other) != _risen(one)]
     if others := len(set(map(_risen, rest))):
@@ -77,4 +78,6 @@ def _risen(candidate: Candidate) -> str:
 
 
 def _is_familiar(candidate: Candidate) -> bool:
-    return is_python(_risen(candidate)) and not is_anonymous(_risen(candidate))
+    """Not native code, a lambda, a module's top level or the import machinery, which tell a reader nothing."""
+    frame = _risen(candidate)
+    return is_python(frame) and not is_anonymous(frame) and not any(one.startswith("<") for one in split_frame(frame))

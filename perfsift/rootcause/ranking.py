@@ -90,7 +90,7 @@ def _links(
         yield _Link(_DEPENDENCY, f"it changes {', '.join(settings[:2])}, and {name} is in a library", settings)
     # Where the diff shows that a commit is about other code, its words count for little.
     trust = 1 if opaque or blind else 0.03
-    yield _Link((similarity / _TELLING_SIMILARITY) ** 2 * trust, f"its words match {name}", settings)
+    yield _Link((similarity / _TELLING_SIMILARITY) ** 2 * trust, f"it has words in common with {name}", settings)
 
 
 def _code_link(candidate: Candidate, touch: Touch) -> _Link:

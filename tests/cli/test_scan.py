@@ -128,8 +128,16 @@ def test_commit_times_serve_without_deploy_records(perfsift, shop):
     assert "+    check()" in perfsift("report").out
 
 
-def explanation(perfsift, name):
-    return json.loads(perfsift("explain", "--service", "shop", name, "--format", "json").out)
+def explanation(perfsift, name, *options):
+    return json.loads(perfsift("explain", "--service", "shop", name, "--format", "json", *options).out)
+
+
+def test_explain_knows_the_cores_and_nothing_that_came_after_its_time(perfsift, shop):
+    Path("pipeline.yaml").write_text(f"{SETTINGS}    cores: 300\n")
+    perfsift("scan", "--as-of", NOW)
+    assert explanation(perfsift, "pay")["regressions"][0]["cores"] == pytest.approx(40, rel=0.05)
+    earlier = explanation(perfsift, "pay", "--as-of", format_time(T + 125 * 60))
+    assert (earlier["regressions"], earlier["rejected"]) == ([], [])
 
 
 def test_explain_gives_the_stage_that_rejected_a_rise_with_its_evidence(perfsift, shop):

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.findings import Candidate, Cause, Growth, Regression, Rejection, ScanRun, Trace, Verdict
 from perfsift.report.as_json import report_json
 from perfsift.report.as_text import report_lines
 from perfsift.report.contents import Report
+from perfsift.report.explanation import episodes_of
 from perfsift.report.scans import filtered_line, scan_lines
 from perfsift.report.terminal import show
 from perfsift.report.words import level_pair
@@ -68,12 +69,32 @@ def test_names_and_titles_cannot_drive_the_terminal(capsys):
     assert not set(out) & set("\x1b\x07\x9b\r")
 
 
+def test_explain_tells_a_rise_once_though_later_scans_see_its_aftermath():
+    def seen(day, before, after, stage):
+        started = T + day * 86_400
+        return Rejection(
+            "steps", started, Candidate(TOTAL, started, started, before, after).judged(Verdict(stage, False, ""))
+        )
+
+    step, another = seen(0, 0.01, 0.02, "cost-shift"), seen(5, 0.02, 0.021, "significance")
+    aftermath = [seen(1, 0.011, 0.02, "window"), seen(2, 0.013, 0.02, "significance")]
+    assert [one for one, _ in episodes_of([step, *aftermath, another])] == [step, another]
+
+
 def test_the_filtered_line_gives_one_example_of_each_kind():
     kinds = [("a (x.py)", "went-away"), ("b (x.py)", "went-away"), ("c (x.py)", "cost-shift"), (TOTAL, "went-away")]
     rejected = [
         Candidate(name, 0, 0, 0, 0.1 * n).judged(Verdict(stage, False, "why")) for n, (name, stage) in enumerate(kinds)
     ]
     assert filtered_line(rejected, [REGRESSION]).plain.startswith("Filtered out: b (why); c (why); 1 other subroutine")
+
+
+def test_the_filtered_line_names_familiar_code_by_its_most_telling_verdict():
+    kinds = [("c (x.py)", "cost-shift"), ("c (x.py)", "went-away"), ("<module> (x.py)", "went-away")]
+    rejected = [
+        Candidate(name, 0, 0, 0, 0.1 * n).judged(Verdict(stage, False, stage)) for n, (name, stage) in enumerate(kinds)
+    ]
+    assert filtered_line(rejected, []).plain.startswith("Filtered out: c (cost-shift); 1 other subroutine")
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection
+from dataclasses import replace
 
 from perfsift.config import Config, Service
 from perfsift.detect.sensitivity import smallest_rise_of
@@ -16,17 +17,28 @@ from perfsift.pipeline.triaging import triaged_regressions
 from perfsift.report.explanation import Explanation, Outlook
 from perfsift.store import Store
 from perfsift.store.state import State
+from perfsift.units import END_OF_TIME
 
 _MOST_CHOICES = 8
 
 
 def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
-    """Without `as_of`, the samples are those that each scan last saw, or the newest if it has not run."""
+    """With `as_of`, what later scans found is left out.
+
+    Without it, the samples are those that each scan last saw, or the newest if it has not run.
+    """
     service_names(config, [name])
     store, service = Store.of(config), config.service(name)
-    if of_metric := explain_metric(store, name, service, subroutine, as_of):
-        return of_metric
-    return store.despite_damage(name, lambda: _explain(store, name, service, subroutine, as_of))
+    found = explain_metric(store, name, service, subroutine, as_of) or store.despite_damage(
+        name, lambda: _explain(store, name, service, subroutine, as_of)
+    )
+    until = END_OF_TIME if as_of is None else as_of
+    return replace(
+        found,
+        regressions=[one for one in found.regressions if one.reported <= until],
+        rejections=[one for one in found.rejections if one.as_of <= until],
+        cores=service.cores,
+    )
 
 
 def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
