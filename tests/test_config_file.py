@@ -26,6 +26,13 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.parametrize("figure", ["50%", "true"])
+def test_a_merge_rule_takes_only_numbers(load, figure):
+    assert load(GOOD.replace("6h", "6h, merge: [{cause: 1}]")).service("shop").scans[0].merge[0].cause == 1
+    with pytest.raises(ConfigError, match="It takes a number"):
+        load(GOOD.replace("6h", f"6h, merge: [{{cause: {figure}}}]"))
+
+
 def test_paths_are_relative_to_the_file(load, tmp_path):
     config = load(GOOD)
     [scan] = config.service("shop").scans

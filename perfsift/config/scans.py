@@ -24,10 +24,10 @@ OptionalStage = Literal["traffic", "seasonality", "went-away", "attribution", "c
 class MergeRule(Settings):
     """Two regressions that began together are one if they are at least this alike in every way that is set."""
 
-    correlation: float | None = Field(default=None, ge=0, le=1)
-    name: float | None = Field(default=None, ge=0, le=1)
-    stacks: float | None = Field(default=None, ge=0, le=1)
-    cause: float | None = Field(default=None, ge=0, le=1)
+    correlation: float | None = Field(default=None, ge=0, le=1, strict=True)
+    name: float | None = Field(default=None, ge=0, le=1, strict=True)
+    stacks: float | None = Field(default=None, ge=0, le=1, strict=True)
+    cause: float | None = Field(default=None, ge=0, le=1, strict=True)
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:

@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from perfsift.config.scans import MIN_HISTORY_BINS
+from perfsift.detect.domains import Domains
 from perfsift.detect.screening import Screened
 from perfsift.detect.tree.survey import Survey
 from perfsift.findings import Candidate, ScanRun, Stage
@@ -22,14 +23,25 @@ def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Cand
     if len(screened.smallest):
         smallest, threshold = np.median(screened.smallest, axis=0).tolist()
         if smallest > threshold > 0:
-            factor = float(f"{(smallest / threshold) ** 2:.2g}")
+            factor = max(float(f"{(smallest / threshold) ** 2:.2g}"), 1.1)  # "1 times" would be no advice
             notes.append(
                 f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
                 f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
+    notes += _empty_domains(job)
     series = screened.series if survey.watched is None else survey.series
     return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), series, len(found), funnel, smallest)
+
+
+def _empty_domains(job: Job) -> list[str]:
+    """A misspelt pattern would otherwise show only as a false report."""
+    frames = job.span.catalogue().stacks.frames if job.service.domains else ()
+    return [
+        f"the domain {name!r} matches no sampled subroutine; patterns match whole names or files, as `Cart.*` does"
+        for name, members in Domains(frames, job.service.domains).declared.items()
+        if not members.any()
+    ]
 
 
 def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:

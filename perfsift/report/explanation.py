@@ -46,6 +46,7 @@ class Explanation:
     outlooks: Sequence[Outlook]
     unit: str | None = None  # a metric's; a subroutine's figures are shares
     cores: float | None = None  # the service's
+    has_repository: bool = True
 
     def added_cores(self, regression: Regression) -> float | None:
         return self.cores * regression.size if self.cores and regression.is_share else None
@@ -58,8 +59,8 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     yield text(explanation.subroutine, "bold") + text(f" in {explanation.service}")
     for regression in explanation.regressions:
         yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
-        yield from regression_lines(regression, explanation.added_cores(regression))
-    episodes = episodes_of(explanation.rejections)
+        yield from regression_lines(regression, explanation.added_cores(regression), explanation.has_repository)
+    episodes = episodes_of(explanation.rejections, explanation.regressions)
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         one = rejection.candidate
         what = f"{what_grew(one)} rose" if explanation.unit is None else "it went"
@@ -81,7 +82,9 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     yield from (_outlook_line(explanation, outlook) for outlook in explanation.outlooks)
 
 
-def episodes_of(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdict]]:
+def episodes_of(
+    rejections: Sequence[Rejection], reported: Sequence[Regression] = ()
+) -> list[tuple[Rejection, Verdict]]:
     """Successive scans see one rise several times. This keeps one sighting for each stage and day, largest first."""
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
     judged = [
@@ -93,10 +96,21 @@ def episodes_of(rejections: Sequence[Rejection]) -> list[tuple[Rejection, Verdic
         verdict = rejection.candidate.rejection
         # A rise that the subroutine's own change accounts for has that change's report, or its rejection.
         is_echo = verdict and verdict.evidence.get("subroutine") == rejection.candidate.subroutine
-        is_echo = is_echo or _is_aftermath(rejection.candidate, judged)
+        is_echo = (
+            is_echo or _is_aftermath(rejection.candidate, judged) or _was_too_soon(rejection, [*judged, *reported])
+        )
         if verdict and verdict.stage != "same-regression" and not is_echo:
             seen.setdefault((verdict.stage, format_time(rejection.candidate.started)[:10]), (rejection, verdict))
     return sorted(seen.values(), key=lambda pair: (pair[1].stage == "window", -pair[0].candidate.size))
+
+
+def _was_too_soon(rejection: Rejection, judged: Sequence[Candidate | Regression]) -> bool:
+    """Whether a scan left a rise to another one, which then judged it."""
+    one = rejection.candidate
+    return bool(one.rejection and one.rejection.stage == "window") and any(
+        abs(other.started - one.started) <= rejection.as_of - one.started and other.size > one.size / 2
+        for other in judged
+    )
 
 
 def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
@@ -111,7 +125,7 @@ def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
 
 
 def _outlook_line(explanation: Explanation, outlook: Outlook) -> Text:
-    never = "" if outlook.has_run else ", which has not run"
+    never = "" if outlook.has_run else ", which has not judged these samples"
     heading = text(f"Scan {outlook.scan.name}{never}", "bold") + text(f", as of {format_time(outlook.as_of)}: ")
     if outlook.problem:
         return heading + text(f"{outlook.problem}.", "yellow")

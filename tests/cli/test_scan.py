@@ -158,7 +158,46 @@ def test_explain_gives_the_report_or_the_smallest_change_that_would_show(perfsif
     assert "Did you mean list?" in perfsift("explain", "--service", "shop", "lists").err
 
 
-def test_a_threshold_finer_than_the_samples_allow_gets_a_warning(perfsift, shop):
+def test_explain_drops_the_scan_that_came_too_soon_and_asks_for_a_repository(perfsift, shop):
+    perfsift("scan", "--as-of", format_time(T + 138 * 60))
+    assert "Rejected by window" in perfsift("explain", "--service", "shop", "pay").out
+    perfsift("scan", "--as-of", NOW)
+    out = perfsift("explain", "--service", "shop", "pay").out
+    assert ("Rejected" in out, "set `repo`" in out) == (False, True)
+
+
+def test_a_domain_that_matches_nothing_gets_a_warning(perfsift, shop):
+    Path("pipeline.yaml").write_text(f"{SETTINGS}    domains: {{views: ['sh*', gone], typo: [pai]}}\n")
+    err = perfsift("scan", "--as-of", NOW).err
+    assert ("the domain 'typo' matches no" in err, "views" in err) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("other", "service", "scan", "expected"),
+    [
+        (600, "", "", 1),
+        (600, "domains: {d: [pay, 'fi*']}", "", 0),
+        (1400, "", "", 2),
+        (1400, "", ", merge: [{correlation: 0.8}]", 1),
+    ],
+)
+def test_domains_and_merge_rules_join_distant_functions(perfsift, other, service, scan, expected):
+    random, rows = np.random.default_rng(5), ["time,stack,count"]
+    for minute in range(150):
+        for path in ("a pay", "a tax", "a fee", "b list", "b show", "b sub find"):
+            count = random.poisson({"a pay": 1400, "b sub find": other}.get(path, 1000) if minute >= 130 else 1000)
+            stack = ";".join(f"{name} (app.py)" for name in ("main", *path.split()))
+            rows.append(f"{format_time(T + 60 * minute)},{stack},{count}")
+    Path("samples.csv").write_text("\n".join(rows))
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", f"2%{scan}") + f"    {service}\n")
+    perfsift("ingest", "--service", "shop", "samples.csv")
+    assert perfsift("scan", "--as-of", NOW).status == 0
+    assert len(regressions(perfsift)) == expected
+
+
+@pytest.mark.parametrize("method", ["call-tree", "fbdetect"])
+def test_a_threshold_finer_than_the_samples_allow_gets_a_warning(perfsift, shop, method):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", f"2%, method: {method}"))
     assert "finer" not in perfsift("scan", "--as-of", NOW).err
-    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "0.01%"))
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", f"0.01%, method: {method}"))
     assert "is finer than the samples allow" in perfsift("scan", "--as-of", NOW).err

@@ -13,6 +13,7 @@ from perfsift.detect.paper.long_term import find_creep
 from perfsift.detect.paper.went_away import judge_went_away
 from perfsift.detect.screening import Screened, by_subroutine
 from perfsift.detect.seasonality import judge_seasonality
+from perfsift.detect.sensitivity import smallest_rise
 from perfsift.detect.series import Series, Windows, running
 from perfsift.detect.tree.call_tree import CallTree
 from perfsift.detect.tree.decisions import judge_threshold
@@ -27,7 +28,15 @@ def screen(block: SeriesBlock, windows: Windows, scan: Scan) -> Screened:
     firsts, adding = by_subroutine(block)
     names, counts = [block.subroutines[first] for first in firsts], (adding @ block.inclusive).astype(float)
     find = _creeps if scan.kind == "long-term" else _steps
-    return Screened(find(names, counts, windows, scan), len(names), len(names))
+    return Screened(find(names, counts, windows, scan), len(names), len(names), _smallest(counts, windows, scan))
+
+
+def _smallest(counts: Floats, windows: Windows, scan: Scan) -> Floats:
+    """For each series, the rise that would show in the middle of the analysis window, and the least that must."""
+    history, middle = (counts / windows.bins.totals)[:, : windows.analysis], (windows.analysis + windows.extended) // 2
+    error = history.std(axis=1) * np.sqrt(1 / middle + 1 / max(windows.end - middle, 1))
+    least = [scan.least_change_at(level) for level in history.mean(axis=1).tolist()]
+    return np.column_stack([smallest_rise(error, windows.bins.totals[middle:].sum()), least])
 
 
 def _steps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) -> list[Candidate]:

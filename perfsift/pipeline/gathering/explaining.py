@@ -38,6 +38,7 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
         regressions=[one for one in found.regressions if one.reported <= until],
         rejections=[one for one in found.rejections if one.as_of <= until],
         cores=service.cores,
+        has_repository=service.repo is not None,
     )
 
 
@@ -85,8 +86,9 @@ def _resolve(wanted: str, frames: Collection[str], service: str) -> str:
             service,
         )
     close = difflib.get_close_matches(name, {its_name for its_name, _ in parts.values()}, 3)
-    remedy = f"Did you mean {' or '.join(close)}?" if close else "`perfsift export` lists those that were sampled."
-    raise InputError(f"no sample has a subroutine named {wanted!r}", remedy, service)
+    otherwise = "`perfsift export` lists those that were sampled, and --as-of chooses another time."
+    remedy = f"Did you mean {' or '.join(close)}?" if close else otherwise
+    raise InputError(f"no sample in the scans' windows has a subroutine named {wanted!r}", remedy, service)
 
 
 def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
