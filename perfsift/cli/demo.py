@@ -75,6 +75,8 @@ def _suggest(folder: Path, first: int, last: int) -> None:
         print(f'  export PATH={shlex.quote(str(program.absolute().parent))}:"$PATH"')
     print(f"  cd {shlex.quote(str(folder))}")
     print("  perfsift report --format json")
+    print("  perfsift explain --service shop revenue_by_category")
+    print("  perfsift diff HEAD~11 HEAD")  # two releases of one length, in which starting up weighs the same
     print(f"  perfsift scan --replay-from {format_time(first)} --as-of {format_time(last)}")
     print("  perfsift export --service shop --format folded > shop.folded")
     print("  perfsift record --output mine.folded -- python your_program.py")

@@ -22,8 +22,17 @@ def test_the_demo_finds_its_one_regression_and_its_suggestions_work(perfsift, tm
     assert found["causes"][0]["diff"].splitlines()[-1] in demo.stdout
     assert f"{moved.subroutine.split()[0]} (its cost only moved there" in demo.stdout
 
-    [export] = [line for line in demo.stdout.splitlines() if "perfsift export" in line]
-    assert slower.subroutine in perfsift(*shlex.split(export.partition(">")[0])[1:], *settings).out
+    def suggested(name, *more):
+        [line] = [line for line in demo.stdout.splitlines() if line.startswith(f"  perfsift {name}")]
+        return perfsift(*shlex.split(line.partition(">")[0])[1:], *more, *settings).out
+
+    assert slower.subroutine in suggested("export")
+    assert "Rejected by cost-shift" in suggested("explain")
+    kinds = {
+        (one["subroutine"], one["kind"]) for one in json.loads(suggested("diff", "--format", "json"))["differences"]
+    }
+    assert (found["subroutine"], "slower") in kinds
+    assert not {("sales_report", "slower"), ("sales_report", "faster")} <= kinds
 
 
 def test_a_folder_with_files_is_left_alone(perfsift, tmp_path):
