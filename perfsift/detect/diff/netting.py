@@ -46,7 +46,7 @@ def givers_among(yardstick: Yardstick, rows: Mask) -> tuple[str, ...]:
 
 
 def _by_place(found: Sequence[Found], sides: TwoSides) -> list[list[Found]]:
-    on_both_sides = sides.by_frame(sides.tree.stacks).all(axis=0)
+    on_both_sides = sides.by_frame(sides.tree.stacks).min(axis=0) > 0
     groups: list[tuple[set[int], list[Found]]] = []
     for one in found:
         places = _places(one, sides, on_both_sides)
