@@ -98,6 +98,7 @@ def store(tmp_path):
 
 
 EXTRACTED = changed(similar=6) | {"main route page similar nearest": 8}
+SORTING = "main route page similar nsmallest@heapq.py"
 CHANGES = {
     "nothing": (SERVICE, []),
     "own code": (changed(tax=9), [("slower", "tax")]),
@@ -111,6 +112,19 @@ CHANGES = {
     "a new callee": (SERVICE | {"main route cart ship audit": 3}, [("slower", "audit")]),
     "extracted": (EXTRACTED, [("moved", "nearest", "similar")]),
     "extracted and dearer": (scaled("nearest", 2, EXTRACTED), [("slower", "nearest", "similar")]),
+    "extracted into two": (
+        changed(similar=2) | {"main route page similar nearest": 8, "main route page similar best": 4},
+        [("moved", "nearest", "similar")],
+    ),
+    "split in two": (
+        changed(similar=0) | {"main route page nearest": 8, "main route page best": 6},
+        [("moved", "nearest", "similar")],
+    ),
+    "joined": (changed(rank=0, match=0) | {"main route search find": 21}, [("moved", "find", "rank", "match")]),
+    "a cache": (changed(similar=1) | {"main route page similar lookup": 1}, [("faster", "lookup", "similar")]),
+    "a loop becomes a library call": (changed(similar=4) | {SORTING: 10}, []),
+    "a loop becomes a cheaper library call": (changed(similar=1) | {SORTING: 4}, [("faster", "similar")]),
+    "a loop becomes a dearer library call": (changed(similar=1) | {SORTING: 25}, [("slower", "similar")]),
     "inlined": (changed(total=16, tax=0), [("moved", "total", "tax")]),
     "renamed": (changed(("ship", "deliver")), [("moved", "deliver", "ship")]),
     "a caller renamed": (changed(("cart", "basket")), [("moved", "basket", "cart")]),
@@ -132,7 +146,10 @@ def test_each_change_is_listed_once_as_what_it_is(diff, change, samples):
     assert outcome.status == (3 if any(kind == "slower" for kind, *_ in expected) else 0)
 
 
-@pytest.mark.parametrize(("change", "added"), [("most of the CPU", 3.88), ("extracted and dearer", 0.08)])
+@pytest.mark.parametrize(
+    ("change", "added"),
+    [("most of the CPU", 3.88), ("extracted and dearer", 0.08), ("a loop becomes a dearer library call", 0.12)],
+)
 def test_the_size_is_the_addition_as_a_share_of_the_first_side(diff, change, added):
     [found] = json.loads(diff(CHANGES[change][0], "--format", "json").out)["differences"]
     assert found["interval"][0] < added < found["interval"][1]
@@ -204,7 +221,26 @@ def test_bad_input_gets_a_message(perfsift, store, words, status, message):
     assert message in outcome.err
 
 
-def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions(perfsift, store):
+def write_deploys(*deploys):
+    records = [{"time": START + time, "kind": "deploy", "revision": revision} for time, revision in deploys]
+    Path("changes.jsonl").write_text("\n".join(map(json.dumps, records)))
+
+
+def test_deploy_records_tell_the_revisions_of_samples_without_labels(perfsift, store):
+    store(SERVICE)
+    store(changed(tax=14), START + 32 * 60)
+    write_deploys((0, "v1"), (600, "v1"), (31 * 60 + 10, "v1.1"), (31 * 60 + 30, "v2"))
+    Path("pipeline.yaml").write_text("services: {shop: {changes: changes.jsonl, bin: 1m}}")
+    outcome = perfsift("diff", "v1", "v2", "--format", "json")
+    assert listed(outcome) == [("slower", "tax")]
+    assert [json.loads(outcome.out)[side]["samples"] for side in ("before", "after")] == [31_000, 32_000]
+    assert "no whole bin of samples" in perfsift("diff", "v1.1", "v2").err
+    assert "The newest revisions are v2, v1.1, v1." in perfsift("diff", "v1", "v3").err
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize("sides", [("v1", "v2"), ("2026-03-02..2026-03-02T01:00", "2026-03-02T01:00..2026-03-03")])
+def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions(perfsift, store, labelled, sides):
     def commit(tag, tax, similar):
         Path("repo/app.py").write_text(f"def tax(x):\n    {tax}\n\ndef similar(x):\n    {similar}\n")
         git = ["git", "-C", "repo", "-c", "user.name=Shop", "-c", "user.email=shop@example.org"]
@@ -214,11 +250,13 @@ def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions
 
     Path("repo").mkdir()
     work = "return sorted(one.price for one in x)"
-    store(SERVICE, revision=commit("v1", "return x", work))
-    store(changed(tax=12, similar=8), START + 3600, revision=commit("v2", work, "return x"))
-    Path("pipeline.yaml").write_text("services: {shop: {repo: repo}}")
-    assert listed(perfsift("diff", "v1", "v2", "--format", "json")) == [("moved", "tax", "similar")]
-    assert listed(perfsift("diff", "v2", "v1", "--format", "json")) == [("moved", "similar", "tax")]
+    old, new = commit("v1", "return x", work), commit("v2", work, "return x")
+    store(SERVICE, revision=old if labelled else None)
+    store(changed(tax=12, similar=8), START + 3600, revision=new if labelled else None)
+    write_deploys(*([] if labelled else [(0, old), (3600, new)]))
+    Path("pipeline.yaml").write_text("services: {shop: {repo: repo, changes: changes.jsonl}}")
+    assert listed(perfsift("diff", *sides, "--format", "json")) == [("moved", "tax", "similar")]
+    assert listed(perfsift("diff", *reversed(sides), "--format", "json")) == [("moved", "similar", "tax")]
 
 
 def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perfsift, tmp_path):
