@@ -17,7 +17,7 @@ _GAP = 1.5  # in bins
 @dataclass(frozen=True)
 class Marker:
     x: float
-    kind: Literal["worse", "better", "cause", "deploy", "config"]
+    kind: Literal["worse", "better", "changed", "cause", "deploy", "config"]
     label: str
 
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,26 @@ def test_following_tells_worse_from_better_and_from_a_change_of_spread(follow):
     status, out, _ = follow(TABLE, "--fail-on-regression")
     said = [line.split(": ")[1].split(" at row ")[0] for line in out.splitlines()]
     assert (status, said) == (3, ["latency got worse", "throughput got better", "latency changed"])
+
+
+def column(seed, spread=1, step=0):
+    noise = np.random.default_rng(seed).normal(size=120)
+    return "\n".join(map(str, ["time_ms", *(100 + np.where(ROWS[:120] >= 80, step + spread * noise, noise))]))
+
+
+@pytest.mark.parametrize(("spread", "step", "least", "most"), [(5, 0, 0, 3), (1, 3, 29, 30), (1, 20, 30, 30)])
+def test_following_seldom_takes_wider_noise_for_a_step(follow, spread, step, least, most):
+    outputs = [follow(column(seed, spread, step)).out for seed in range(30)]
+    assert least <= sum(bool(re.search(r"got \w+ at row (7[5-9]|8)", out)) for out in outputs) <= most
+
+
+@pytest.mark.parametrize("format", ["text", "markdown", "html"])
+def test_wider_noise_is_neither_worse_nor_better(perfsift, format):
+    Path("results.csv").write_text(column(3, spread=5))
+    status, out, _ = perfsift("analyze", "results.csv", "--online", "--format", format, "--fail-on-regression")
+    assert (status, "1 change and no open regression" in out) == (0, True)
+    said = re.findall(r'(?:% |\| |class="trend |"kind": ?")(worse|better|changed)', out)
+    assert said == ["changed"] * (2 if format == "html" else 1)
 
 
 @pytest.mark.parametrize("method", ["network", "page-hinkley"])

@@ -5,7 +5,7 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from io import BufferedIOBase
 from typing import cast
 
@@ -17,9 +17,11 @@ from perfsift.detect.online.protocol import Monitor
 from perfsift.errors import TooLittleDataError, printable
 from perfsift.ingest.results import Reading
 from perfsift.ingest.results.following import Metric, arriving_rows
+from perfsift.model import Floats
 from perfsift.report.words import figure, relative_change
 
 _KEPT = 256  # values of a level: more than any monitor looks back
+_SURE, _SURE_OF_LATEST, _LATEST = 1.5, 3, 3  # half-widths of the interval, and values
 
 
 @dataclass
@@ -37,7 +39,9 @@ class _Watch:
             start = sum(row < point.index for row, _ in seen)
             known = np.array([value for _, value in seen])
             [shift] = size_shifts(known, [ChangePoint(start)], self.metric.higher_is_better)
-            yield Shift(point, shift.before, shift.after, shift.interval, shift.regression and _has_moved(shift))
+            moved = _has_moved(known[:start], known[start:])
+            worse = moved and (shift.after < shift.before) == self.metric.higher_is_better
+            yield replace(shift, point=point, regression=worse, moved=moved)
             while self.level[0][0] < point.index:
                 self.level.popleft()
         while len(self.level) > _KEPT:
@@ -60,9 +64,17 @@ def follow(new_monitor: Callable[[], Monitor], as_json: bool, reading: Reading) 
     return any_regression
 
 
-def _has_moved(shift: Shift) -> bool:
-    """An alarm may be about spread or shape alone, and then the sign of the shift is chance."""
-    return not shift.interval[0] <= 0 <= shift.interval[1]
+def _has_moved(old: Floats, new: Floats) -> bool:
+    """An alarm may be about spread or shape alone, and then the sign of the shift is chance.
+
+    It was raised because its few values are unusual, so a plain interval takes one in five widenings for a step. The
+    latest values also count by themselves, since a start that is placed too early blurs even a huge step.
+    """
+    for values, least in ((new, _SURE), (new[-_LATEST:], _SURE_OF_LATEST)):
+        [shift] = size_shifts(np.concatenate([old, values]), [ChangePoint(len(old))], False)
+        if abs(shift.after - shift.before) > least * (shift.interval[1] - shift.interval[0]) / 2:
+            return True
+    return False
 
 
 def _json(metric: Metric, shift: Shift) -> str:
@@ -72,5 +84,5 @@ def _json(metric: Metric, shift: Shift) -> str:
 
 def _sentence(metric: Metric, shift: Shift) -> str:
     levels = f"{figure(shift.before)} → {figure(shift.after)} ({relative_change(shift.before, shift.after)})"
-    verdict = "got worse" if shift.regression else "got better" if _has_moved(shift) else "changed"
+    verdict = "got worse" if shift.regression else "got better" if shift.moved else "changed"
     return printable(f"row {shift.point.detected}: {metric.name} {verdict} at row {shift.point.index}, {levels}")

@@ -88,6 +88,8 @@ def analysis_chart(analysis: Analysis) -> Chart:
     level, band = levels(series.values, [shift.point.index for shift in analysis.shifts])
     markers = [
         Marker(one.point.index, "worse" if one.regression else "better", relative_change(one.before, one.after))
+        if one.moved
+        else Marker(one.point.index, "changed", "Changed")
         for one in analysis.shifts
     ]
     lines, names = [Line(series.metric, series.values), level], [run_name(series, row) for row in rows]

@@ -80,7 +80,7 @@ perfsift.drawers.chart = (figure, chart) => {
         ctx.fill();
         continue;
       }
-      ctx.fillStyle = style(marker.kind);
+      ctx.fillStyle = style(marker.kind === "changed" ? "soft" : marker.kind);
       ctx.fillRect(x - unit, bbox.top - 16 * unit, 1.5 * unit, bbox.height + 16 * unit);
       const width = ctx.measureText(marker.label).width;
       const left = x + 6 * unit + width > bbox.left + bbox.width ? x - 6 * unit - width : x + 6 * unit;
