@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from perfsift.cli.arguments import add_command
 from perfsift.errors import MachineError, PerfsiftError, printable
 
 COMMANDS = (
@@ -102,14 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
         module = import_module(f"{__name__}.{name}")
-        command = commands.add_parser(
-            name,
-            help=str(module.__doc__).splitlines()[0],
-            description=module.__doc__,
-            epilog=f"example:\n  {module.EXAMPLE}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,  # a later flag would break a script's abbreviation
-        )
+        command = add_command(commands, name, str(module.__doc__), module.EXAMPLE)
         command.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help=settings)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

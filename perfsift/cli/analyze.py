@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> int:
     method, detector = choose_detector(options.method, dict(options.set), options.online, options.model)
     all_series = reading.read(options)
     with progress_bar() as bar:
-        each = bar.track(all_series, description="analyzing")
+        each = bar.track(all_series, description="Analyzing")
         analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
     if options.repo:
         from perfsift.pipeline.analysis.blaming import with_causes

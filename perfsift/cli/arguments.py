@@ -45,6 +45,19 @@ label = _explaining(_label)
 service = _explaining(_service)
 
 
+def add_command(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]", name: str, about: str, example: str
+) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=about.splitlines()[0],
+        description=about,
+        epilog=f"example:\n  {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # a later flag would break a script's abbreviation
+    )
+
+
 def add_services(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
 

@@ -7,7 +7,7 @@ EXAMPLE = "perfsift completion bash > ~/.local/share/bash-completion/completions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("shell", choices=("bash", "zsh", "fish", "tcsh"))
+    parser.add_argument("shell", choices=("bash", "zsh", "fish", "tcsh"), help="the shell that is to read it")
 
 
 def run(options: argparse.Namespace) -> int:

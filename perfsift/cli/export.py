@@ -26,6 +26,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.ingest.folded import write_folded
     from perfsift.ingest.speedscope import speedscope_bytes
     from perfsift.pprof.writing import pprof_bytes
+    from perfsift.report.terminal import working
     from perfsift.store import Store
     from perfsift.store.inbox import take_in_or_warn
 
@@ -39,8 +40,10 @@ def run(options: argparse.Namespace) -> int:
     if options.service not in (known := store.services()):
         remedy = f"It has {', '.join(map(repr, known))}." if known else "Add some with `perfsift record` or `ingest`."
         raise InputError(f"the store has no samples of {options.service!r}", remedy, str(config.store))
-    profile, extent = store.profile(options.service, options.start, options.end), store.extent(options.service)
-    if not (counts := profile.merged()) or extent is None:
+    with working("Merging"):
+        profile, extent = store.profile(options.service, options.start, options.end), store.extent(options.service)
+        counts = profile.merged()
+    if not counts or extent is None:
         limits = {"from": options.start, "before": options.end}
         span = " and ".join(f"{word} {format_time(time)}" for word, time in limits.items() if time is not None)
         raise TooLittleDataError(f"{options.service!r} has no samples {span}", "Widen --from and --to; times are UTC.")

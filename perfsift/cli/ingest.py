@@ -36,22 +36,25 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.batches import FURTHEST_AHEAD
     from perfsift.config_file import load_config
     from perfsift.ingest import read_profiles
+    from perfsift.report.terminal import progress_bar, working
     from perfsift.store import Store
 
     config = load_config(options.config)
     service = config.service(options.service)
     period = round(1e9 / options.rate) if options.rate else None
-    profiles = [
-        replace(profile, labels={**profile.labels, **dict(options.label)})
-        for file in dict.fromkeys(options.files)
-        for profile in read_profiles(
-            file, service.roots, time=options.time, revision=options.revision, period_ns=period
-        )
-    ]
+    with progress_bar() as bar:
+        profiles = [
+            replace(profile, labels={**profile.labels, **dict(options.label)})
+            for file in bar.track(dict.fromkeys(options.files), description="Reading")
+            for profile in read_profiles(
+                file, service.roots, time=options.time, revision=options.revision, period_ns=period
+            )
+        ]
     if config.services and options.service not in config.services:
         listed = ", ".join(map(repr, config.services))
         log.warning("the settings list %s but not %r, which gets the defaults", listed, options.service)
-    written = Store.of(config).write(options.service, profiles, bin_seconds=service.bin)
+    with working("Storing"):
+        written = Store.of(config).write(options.service, profiles, bin_seconds=service.bin)
     first = min(int(profile.times.min()) for profile in profiles)
     last = max(int(profile.times.max()) for profile in profiles)
     span = f"at {format_time(first)}" if first == last else f"from {format_time(first)} to {format_time(last)}"

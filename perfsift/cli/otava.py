@@ -7,10 +7,21 @@ import argparse
 import os
 from pathlib import Path
 
+from perfsift.cli import arguments
 from perfsift.errors import EXIT_REGRESSION
 from perfsift.otava.services import SERVICE_KEYS, flag_of
 
 EXAMPLE = "perfsift otava analyze nightly --config-file otava.yaml --since '3 months ago' --output json"
+
+_EXAMPLES = {
+    "analyze": "nightly --last 100",
+    "regressions": "nightly --branch feature-x",
+    "list-tests": "smoke",
+    "list-groups": "--config-file otava.yaml",
+    "list-metrics": "nightly",
+    "validate": "--config-file otava.yaml",
+    "remove-annotations": "nightly",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="otava_command", required=True)
 
     def command(name: str, help: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=help, description=help)
+        own = arguments.add_command(commands, name, help, f"perfsift otava {name} {_EXAMPLES[name]}")
+        own.allow_abbrev = True  # as Otava does
         _add_settings(own)
         return own
 
@@ -31,12 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     analyze.add_argument("--update-postgres", action="store_true", help="run update_statement for each change")
     analyze.add_argument("--update-bigquery", action="store_true", help="not supported")
     _add_analysis(command("regressions", "compare the latest runs, or a branch's, with those at --since"))
-    command("list-tests", "list all tests, or those of groups").add_argument("groups", nargs="*", metavar="GROUP")
+    tests = command("list-tests", "list all tests, or those of groups")
+    tests.add_argument("groups", nargs="*", metavar="GROUP", help="only the tests of this group")
     command("list-groups", "list the groups of tests")
-    command("list-metrics", "list a test's metrics").add_argument("test", metavar="TEST")
+    command("list-metrics", "list a test's metrics").add_argument("test", metavar="TEST", help="its name")
     _add_branch(command("validate", "load every test"))
     remove = command("remove-annotations", "remove the annotations of all tests, or of these, from Grafana")
-    remove.add_argument("tests", nargs="*", metavar="TEST")
+    remove.add_argument("tests", nargs="*", metavar="TEST", help="only those of this test")
     remove.add_argument("--force", action="store_true", help="do not ask first")
 
 

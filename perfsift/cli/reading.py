@@ -52,8 +52,10 @@ def reading_of(options: argparse.Namespace, by_branch: bool = False) -> "Reading
 def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
     """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
     from perfsift.ingest.results import read_results
+    from perfsift.report.terminal import working
 
-    series = read_results(options.files, reading_of(options, by_branch))
+    with working("Reading"):
+        series = read_results(options.files, reading_of(options, by_branch))
     if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
         from perfsift.pipeline.results.order import by_ancestry
 

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 EXAMPLE = 'perfsift results add bench.json --fail-on-regression --summary "$GITHUB_STEP_SUMMARY"'
 
 _SUITE = "benchmarks"
+_EXAMPLES = {
+    "add": "bench.json --repo .",
+    "compare": "bench.json --base main --min-change 5% --fail-on-regression",
+    "list": "--branch main",
+    "export": "--branch main > history.jsonl",
+}
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="action", required=True)
 
     def command(name: str, help: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
+        own = arguments.add_command(commands, name, help, f"perfsift results {name} {_EXAMPLES[name]}")
         own.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help="the settings")
         return own
 
@@ -69,16 +75,17 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.detect.registry import DEFAULT, create
     from perfsift.pipeline.results.gating import Suite
     from perfsift.pipeline.results.origin import Origin
+    from perfsift.report.terminal import working
     from perfsift.store import Store
 
     config = load_config(options.config)
     options.repo = options.repo or config.service(options.suite).repo
     origin = Origin(**{name: getattr(options, name) for name in Origin.__dataclass_fields__})
     suite = Suite(Store.of(config), origin, create(DEFAULT, {}), options.min_change)
-    if not options.files:
-        judged = suite.compare_stored()
-    else:
-        judged = (suite.add if options.action == "add" else suite.compare)(reading.read(options, by_branch=True))
+    given = reading.read(options, by_branch=True) if options.files else None
+    with working("Comparing"):
+        judge = suite.add if options.action == "add" else suite.compare
+        judged = suite.compare_stored() if given is None else judge(given)
     _write(judged, options)
     if options.action == "add" and judged.track.branch == judged.base and not options.no_notify:
         from perfsift.pipeline.notifying import notify

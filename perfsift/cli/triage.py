@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--assign", dest="assignee", metavar="NAME", help="who looks into it")
     add("--ticket", metavar="URL", help="a ticket's address or key")
     add("--cause", metavar="CHANGE", help="the commit or config change that did it, or `none`")
-    add("--note", metavar="TEXT")
+    add("--note", metavar="TEXT", help="a remark for its record")
     add("--by", metavar="NAME", help="who says so (default: your login name)")
     add("--export-labels", type=Path, metavar="FOLDER", help="write the verdicts as labelled series for `evaluate`")
     arguments.add_services(parser)

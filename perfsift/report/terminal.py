@@ -1,6 +1,8 @@
 """The terminal: colour and progress where there is one, plain text in a pipe."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
@@ -25,4 +27,14 @@ def show(lines: list[Text]) -> None:
 def progress_bar() -> Progress:
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn()
-    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
+    is_seen = console.is_terminal and console.file.isatty()  # FORCE_COLOR, as CI jobs set it, makes a pipe pass for one
+    console.quiet = not is_seen
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not is_seen)
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    """Progress for work whose length is unknown."""
+    with progress_bar() as bar:
+        bar.add_task(description, total=None)
+        yield

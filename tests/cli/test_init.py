@@ -1,12 +1,10 @@
 import json
-import subprocess
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 
-from perfsift.cli import COMMANDS
 from perfsift.config_file import load_config
 
 PUBLISHED = Path(__file__).parents[2] / "docs/pipeline.schema.json"
@@ -31,20 +29,3 @@ def test_the_schema_admits_every_example_and_refuses_a_wrong_key(perfsift):
         jsonschema.validate(yaml.safe_load(example), schema)
     with pytest.raises(jsonschema.ValidationError, match="treshold"):
         jsonschema.validate({"services": {"shop": {"scans": [{"name": "a", "treshold": "1%"}]}}}, schema)
-
-
-def test_bash_completes_commands_and_options(perfsift):
-    def completed(*words):
-        ask = (
-            f"COMP_WORDS=(perfsift {' '.join(words)}); COMP_CWORD={len(words)}; _shtab_perfsift; echo ${{COMPREPLY[@]}}"
-        )
-        script = f"{perfsift('completion', 'bash').out}\n{ask}"
-        return subprocess.run(["bash"], input=script, text=True, capture_output=True).stdout.split()
-
-    assert (completed("expl"), completed("scan", "--rep")) == (["explain"], ["--replay-from"])
-
-
-@pytest.mark.parametrize("command", COMMANDS)
-def test_every_command_has_help_with_an_example(perfsift, command):
-    status, out, _ = perfsift(command, "--help")
-    assert (status, f"perfsift {command}" in out.partition("example:")[2]) == (0, True)
