@@ -9,9 +9,7 @@ from perfsift.pipeline.triaging import record
 from perfsift.store.triage import TriageLog
 from perfsift.triage import Action, Precision, Triage
 from perfsift.units import HOUR
-from tests.scanned_shop import END, samples, scan, shop
-
-__all__ = ["shop"]
+from tests.scanned_shop import END, samples, scan
 
 
 def reported(perfsift, *flags):

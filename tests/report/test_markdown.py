@@ -12,9 +12,6 @@ from perfsift.report.contents import Report
 from perfsift.report.markdown import report_markdown
 from perfsift.report.markup import code, fenced, plain, table
 from perfsift.report.patches import split_patch
-from tests.scanned_shop import shop
-
-__all__ = ["shop"]
 
 GITHUB = MarkdownIt("commonmark").enable(["table", "strikethrough"])
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=100)
