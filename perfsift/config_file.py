@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 import typing
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,7 +30,17 @@ _EXPECTED = {
 
 
 class _Loader(yaml.SafeLoader):
-    """No setting is a date, so a folder or a service that looks like one stays text."""
+    """Every fault has a line. No setting is a date, so a folder or a service that looks like one stays text."""
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> object:
+        if isinstance(node.value, str) and re.search("[\0\ud800-\udfff]", node.value):  # no path or name can hold these
+            problem = f"{node.value[:60]!r} has an escape that is no character"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError):  # PyYAML lets these out for `0x_` or `!!bool perhaps`
+            problem = f"{str(node.value)[:60]!r} is no {node.tag.rpartition(':')[2]}"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
 
 
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
@@ -49,7 +60,9 @@ def load_config(path: Path | None = None) -> Config:
         line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = "Check the indentation (spaces, not tabs), the brackets and the quotes."
         raise ConfigError(f"this is not valid YAML ({error.problem})", remedy, f"{path}{line}") from error
-    except (yaml.YAMLError, UnicodeError) as error:
+    except RecursionError:
+        raise ConfigError("this is nested too deeply", "Check the brackets.", str(path)) from None
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
         reason = str(error).splitlines()[0]
         raise ConfigError(f"this is not valid YAML ({reason})", "Save it as UTF-8 text.", str(path)) from error
     _refuse_repeated_keys(tree, path, set())
@@ -57,6 +70,8 @@ def load_config(path: Path | None = None) -> Config:
         return Config.model_validate({}, context={"folder": path.absolute().parent})
     try:
         return Config.model_validate({} if given is None else given, context={"folder": path.absolute().parent})
+    except OverflowError:
+        raise ConfigError("a number in it has hundreds of digits", "Write a smaller one.", str(path)) from None
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and the misspelling is the better message.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

@@ -18,7 +18,10 @@ def parse_duration(text: str) -> float:
         return 0.0
     if not text or _DURATION_PART.sub("", text):
         raise ValueError(f"{text!r} is not a duration; write a number and a unit, such as 30s, 10m, 4h or 10d")
-    return sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_PART.findall(text))
+    seconds = sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_PART.findall(text))
+    if seconds > END_OF_TIME:
+        raise ValueError(f"{text!r} is thousands of years; give a shorter time")
+    return seconds
 
 
 def format_duration(seconds: float) -> str:
@@ -64,7 +67,7 @@ def counted(number: int, noun: str) -> str:
 def parse_share(text: str) -> float:
     """The fraction in a text such as `0.05%`. The sign is required, as a bare 0.05 could mean two things."""
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*%\s*", text)
-    if not match:
+    if not match or math.isinf(float(match[1])):
         raise ValueError(f"{text!r} is not a percentage; write it with its sign, such as 0.05%")
     return float(match[1]) / 100
 

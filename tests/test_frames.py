@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from perfsift import frames
 
@@ -57,3 +59,16 @@ def test_identity_has_no_line_number_or_separator():
 )
 def test_knows_how_code_calls_a_frame_and_its_class(frame, word, owner):
     assert (frames.call_name(frame), frames.family_of(frame)) == (word, owner)
+
+
+PIECES = ["a", " (", "(", ")", " ", ";", "\n", ":1", "/", "v1.2", ".", "[", "=", "]"]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(st.lists(st.sampled_from(PIECES)).map("".join))
+def test_any_text_is_a_frame_that_a_folded_stack_can_hold(text):
+    frame = frames.canonical_frame(text, ["/*"])
+    assert not set(frame) & set(";\n")
+    assert frames.call_name(frame) in frame
+    assert not set(frames.family_of(frame)) & set(";\n")
+    assert frame.startswith(frames.split_frame(frame)[0])

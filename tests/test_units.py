@@ -1,4 +1,8 @@
+import math
+
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 from perfsift import units
 
@@ -34,3 +38,20 @@ def test_reads_shares(text, share):
 @pytest.mark.parametrize(("share", "text"), [(0.00005, "0.005%"), (0.123456, "12.3%"), (1, "100%"), (0, "0%")])
 def test_writes_shares_without_exponents(share, text):
     assert units.format_share(share) == text
+
+
+PIECES = ["0", "1", "9" * 400, "٣", "²", ".", "e", "-", "+", " ", "%", "s", "ms", "d", "2026-03-02", "T", "23:59", "Z"]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(st.lists(st.sampled_from(PIECES), max_size=5).map("".join))
+@example("9" * 400 + "s")
+@example("1e999%")
+@example("0001-01-01T00:00+23:59")
+def test_any_text_gives_a_finite_number_or_a_remedy(text):
+    for parse in (units.parse_duration, units.parse_share, units.parse_time):
+        try:
+            outcome = 0 <= parse(text) < math.inf
+        except ValueError as error:
+            outcome = str(error).startswith(repr(text.strip())) or str(error).startswith(repr(text))
+        assert outcome, parse

@@ -17,6 +17,7 @@ from perfsift.ingest.changes import parse_change_records
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.speedscope import speedscope_bytes
 from perfsift.pprof.writing import pprof_bytes
+from tests.fuzzing import ROUNDS, damaged
 from tests.ingest.test_changes import CLEAN
 from tests.ingest.test_readers import PACKERS
 
@@ -68,15 +69,6 @@ def test_stacks_of_one_identity_add_up_in_every_format_and_order(rows):
             assert profile.merged() == wanted, name
 
 
-def damaged(data, chance):
-    data = bytearray(data)
-    for _ in range(chance.choice([1, 1, 2, 5])):
-        at, other = chance.randrange(len(data)), chance.randrange(len(data))
-        pieces = [chance.randbytes(1), bytes([data[at] ^ 1 << chance.randrange(8)]), data[other : other + 6], b""]
-        data[at : at + 1] = chance.choice(pieces)
-    return bytes(data)
-
-
 SOME = [(("main (app.py:3)", "größe (ü.py)"), 1200), (("main (app.py:3)",), 34)]
 SOUND = {name: write(SOME) for name, write in WRITERS.items()}
 SOUND |= {name: pack(SOUND["folded"]) for name, pack in PACKERS.items()}
@@ -84,7 +76,7 @@ SOUND["changes"] = CLEAN.encode()
 SOUND["spelled"] = b'time;stack;count\n"Sat, 14 Mar 2026 10:30:00 -0500";a;1.234,5\n3/14/2026 3:30 PM;b;1e3\n'
 
 
-@pytest.mark.parametrize("rounds", [150, pytest.param(5000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("rounds", ROUNDS)
 @pytest.mark.parametrize("kind", SOUND)
 def test_any_damage_gives_a_result_or_a_refusal_that_names_the_file(kind, rounds):
     chance, read, places = random.Random(kind), parse_change_records if kind == "changes" else parse_profiles, set()

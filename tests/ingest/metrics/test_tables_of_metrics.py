@@ -1,4 +1,6 @@
 import io
+import random
+from contextlib import suppress
 
 import pyarrow.csv
 import pyarrow.parquet
@@ -6,6 +8,7 @@ import pytest
 
 from perfsift.errors import InputError
 from perfsift.ingest.metrics.tables import read_table
+from tests.fuzzing import ROUNDS, damaged
 
 NOON = 1772452800
 CLEAN = """\
@@ -56,3 +59,13 @@ def test_rows_are_kept_apart_by_labels_or_else_averaged(saved, content):
 def test_a_table_that_does_not_fit_is_refused(saved, content, words):
     with pytest.raises(InputError, match=words):
         points(saved(content))
+
+
+@pytest.mark.parametrize("rounds", ROUNDS)
+@pytest.mark.parametrize("content", [CLEAN, SPREADSHEET], ids=["clean", "spreadsheet"])
+def test_any_damage_gives_series_or_a_clear_error(tmp_path, content, rounds):
+    chance, path = random.Random(1), tmp_path / "metrics.csv"
+    for _ in range(rounds):
+        path.write_bytes(damaged(content.encode(), chance, [",", ";", '"', "\n", "1e999", "-", "nan"]))
+        with suppress(InputError):
+            assert all(len(one.times) == len(one.values) > 0 for one in read_table(path, "latency", ["endpoint"]))
