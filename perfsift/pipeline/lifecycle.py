@@ -12,6 +12,7 @@ from perfsift.pipeline.stages import Outcome
 from perfsift.rootcause.excerpts import Diff, with_diff
 
 _SAME_GROWTH = 0.5
+_NO_LARGER = 1.2
 
 
 def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
@@ -51,7 +52,7 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
 
 
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
-    if earlier.recovered is not None:
+    if earlier.recovered is not None or _blurs(candidate, earlier, job.tolerance):
         return earlier
     is_same = (candidate.subroutine, candidate.part, candidate.callee) == (
         earlier.subroutine,
@@ -87,6 +88,13 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     return (
         replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after)) if has_grown else earlier
     )
+
+
+def _blurs(candidate: Candidate, step: Regression, tolerance: int) -> bool:
+    """Whether it is a ramp around a known step, and no higher. A long scan's blocks smear a step with a dip."""
+    is_ramp = candidate.settled - candidate.started > tolerance
+    is_around = candidate.started < step.started <= candidate.settled
+    return is_ramp and is_around and not step.is_gradual and candidate.size < _NO_LARGER * step.size
 
 
 def _without(sizes: Mapping[str, float], subroutine: str) -> dict[str, float]:

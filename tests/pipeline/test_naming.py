@@ -42,3 +42,16 @@ def test_a_leftover_of_a_regression_does_not_take_its_name(shop):
     outcome = Outcome(None, [leftover.judged(Verdict("pairwise", False, "it is one regression"))], {})
     [changed] = changed_regressions(job, outcome, [known], lambda *_: "")
     assert (changed.subroutine, changed.size) == (known.subroutine, known.size)
+
+
+def test_a_step_keeps_its_start_when_a_longer_scan_sees_a_ramp_around_it(shop):
+    known, job = shop.regression, SimpleNamespace(tolerance=2 * HOUR, as_of=END + 20 * HOUR)
+
+    def after_a_ramp_of(size):
+        times = known.started - HOUR, known.started + 6 * HOUR
+        ramp = Candidate(known.subroutine, *times, known.before, known.before + size, known.part, error=known.error / 2)
+        ramp = replace(ramp, regression_id=known.id).judged(Verdict("same-regression", False, "it was reported"))
+        return changed_regressions(job, Outcome(None, [ramp], {}), [known], lambda *_: "")
+
+    assert after_a_ramp_of(known.size) == []
+    assert [one.is_gradual for one in after_a_ramp_of(3 * known.size)] == [True]
