@@ -68,7 +68,7 @@ def parse_share(text: str) -> float:
     """The fraction in a text such as `0.05%`. The sign is required, as a bare 0.05 could mean two things."""
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*%\s*", text)
     if not match or math.isinf(float(match[1])):
-        raise ValueError(f"{text!r} is not a percentage; write it with its sign, such as 0.05%")
+        raise ValueError(f"{text!r} is not a percentage; write one of zero or more with %, such as 0.05%")
     return float(match[1]) / 100
 
 

@@ -81,7 +81,7 @@ def test_default_windows_follow_the_bin(load):
         (
             "0.003%",
             "0.003",
-            ":6: services.shop.scans[0].threshold: '0.003' is not a percentage. Write it with its sign",
+            ":6: services.shop.scans[0].threshold: '0.003' is not a percentage. Write one of zero or more with %",
         ),
         ("10d", "10", ":6: services.shop.scans[0].history: '10' is not a duration. Write a number and a unit"),
         ("every: 2h", "every: 0s", "every: 0 does not fit here. It takes more than zero."),

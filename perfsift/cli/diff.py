@@ -31,12 +31,13 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
     from perfsift.pipeline.comparing import compare
     from perfsift.report.differences import comparison_json, comparison_lines
-    from perfsift.report.terminal import show
+    from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn
 
     config, sides = load_config(options.config), (options.before, options.after)
     take_in_or_warn(config)
-    comparison = compare(config, options.service, *sides, options.threshold, options.start, options.end)
+    with working("Comparing"):
+        comparison = compare(config, options.service, *sides, options.threshold, options.start, options.end)
     if options.format == "json":
         print(json.dumps(comparison_json(comparison), indent=2))
     elif options.format == "markdown":

@@ -23,11 +23,12 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
     from perfsift.pipeline.gathering.explaining import explain
     from perfsift.report.explanation import explanation_json, explanation_lines
-    from perfsift.report.terminal import show
+    from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn
 
     take_in_or_warn(config := load_config(options.config))
-    explanation = explain(config, options.service, options.subroutine, options.as_of)
+    with working("Looking"):
+        explanation = explain(config, options.service, options.subroutine, options.as_of)
     if options.format == "json":
         print(json.dumps(explanation_json(explanation), indent=2))
     else:

@@ -45,12 +45,14 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _write_fleet(options: argparse.Namespace) -> None:
+    from perfsift.report.terminal import working
     from perfsift.sim.folders import require_empty
     from perfsift.sim.simulation import SAMPLES_FILE, simulate
 
     require_empty(options.folder)
-    fleet = simulate(options.seed, options.size, options.event, options.releases)
-    fleet.write(options.folder)
+    with working("Simulating"):
+        fleet = simulate(options.seed, options.size, options.event, options.releases)
+        fleet.write(options.folder)
     samples, regressions = sum(profile.samples for profile in fleet.profiles), len(fleet.regressions)
     print(f"Samples: {samples:,}. Regressions: {regressions}. Look-alikes: {len(fleet.planted) - regressions}. Try:\n")
     print(f"  cd {shlex.quote(str(options.folder.absolute()))}")
@@ -66,7 +68,7 @@ def _read_reports(source: str) -> list[Any]:
         report = json.loads(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes())
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror})", "Check the path.", place) from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"this is not JSON ({error})", remedy, place) from error
     if not isinstance(report, dict) or not isinstance(reports := report.get("regressions"), list):
         raise InputError("this has no list of regressions", remedy, place)

@@ -67,7 +67,7 @@ def _url(text: str) -> str:
 
 
 def _bytes(value: object) -> int:
-    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMG])(I?)B?", str(value).upper())
+    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?([KMG])(I?)B?", str(value).upper())
     if not found or not float(found[1]):
         raise ValueError(f"{value!r} is not a size; write a number and a unit, such as 500kB, 256MB or 1GiB")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** ("KMG".index(found[2]) + 1))

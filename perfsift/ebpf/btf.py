@@ -38,7 +38,7 @@ class KernelTypes:
             for member in members:
                 type_id, offset = self._members(type_id)[member]
                 total += offset
-        except (KeyError, struct.error):
+        except (KeyError, ValueError, RecursionError, struct.error):
             raise MachineError(f"this kernel has no {path}", "Use --sampler py-spy.") from None
         return total
 

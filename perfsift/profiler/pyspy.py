@@ -78,7 +78,7 @@ class Slice:
             log = self._log.read_text(errors="replace")
             try:
                 stacks = self._stacks(json.loads(self._output.read_bytes()), roots)
-            except (OSError, ValueError):
+            except (OSError, ValueError, LookupError, TypeError):
                 failure = re.search(r"^(?:Error: |(?=Permission))(.+)", log, re.MULTILINE)
                 return Findings(Counter(), int("Sampling process" in log), failure[1] if failure else "")
         errors = re.search(r"Errors: (\d+)", log)

@@ -209,7 +209,7 @@ def test_revisions_match_by_a_short_hash_and_within_a_span(perfsift, store):
         (["3f2a9", "v2", "--service", "bank"], 4, "no service named 'bank'"),
         (["notes", "absent"], 4, "notes: this is not a format"),
         (["notes", "notes", "--to", "2027-01-01"], 4, "these are files"),
-        (["3f2a9", "v2", "--threshold", "5"], 2, "write it with its sign"),
+        (["3f2a9", "v2", "--threshold", "5"], 2, "zero or more with %"),
     ],
 )
 def test_bad_input_gets_a_message(perfsift, store, words, status, message):

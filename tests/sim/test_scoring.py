@@ -1,8 +1,13 @@
+import json
+import random
+from contextlib import suppress
+
 import pytest
 
 from perfsift.errors import InputError
 from perfsift.sim import Planted, score
 from perfsift.units import DAY, HOUR, format_time
+from tests.fuzzing import ROUNDS, damaged
 
 NOON = 1_750_000_000
 STEP = Planted("own_code", NOON, NOON, ("f (app/a.py)", "g (app/a.py)"), 0.01, cause="guilty")
@@ -54,3 +59,16 @@ def test_causes_count_only_where_there_is_one(causes, first, top_three):
 def test_a_malformed_report_is_refused(entry):
     with pytest.raises(InputError, match="regression 2 of the report"):
         score([STEP], [report(), entry])
+
+
+@pytest.mark.parametrize("rounds", ROUNDS)
+def test_any_report_gives_scores_or_a_clear_error(rounds):
+    sound, chance, scored = json.dumps([report()]).encode(), random.Random(1), 0
+    for _ in range(rounds):
+        try:
+            reports = json.loads(damaged(sound, chance, ['", "started": null, "', '", "causes": [1], "', "9999"]))
+        except ValueError:
+            continue
+        with suppress(InputError):
+            scored += score([STEP], reports).precision in (0, 1)
+    assert scored

@@ -16,9 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
 from perfsift.store.triage import TriageLog
-from tests.scanned_shop import MARKUP, ODD, RANK, shop
-
-__all__ = ["shop"]
+from tests.scanned_shop import MARKUP, ODD, RANK
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]

@@ -15,9 +15,7 @@ from perfsift.server.app import make_app
 from perfsift.store.deliveries import Deliveries, Delivery
 from perfsift.store.triage import TriageLog
 from perfsift.units import DAY, HOUR, format_time
-from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples, shop
-
-__all__ = ["shop"]
+from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples
 
 TRACE = Trace(tuple(range(START, START + 6000, 600)), (9, 10, 11, 10, 9, 20, 21, 19, 20, 21))
 SERIES = Regression("", "", "", "", *[START + 3000] * 3, 10, 20, 0.5, trace=TRACE, unit="ms")
