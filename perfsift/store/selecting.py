@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -127,7 +128,8 @@ def _summed(
         rows = np.array([row_of.setdefault(one, len(row_of)) for one in ids])
         if len(new := used[rows >= len(stacks)]):
             table = stack_table(files.read("stacks", part.name, ["frames"])["frames"]).take(new)
-            stacks += map(tuple, np.split(np.array(table.frames, object)[table.flat], table.offsets[1:-1]))
+            frames = tuple(np.array(table.frames, object)[table.flat])
+            stacks += (frames[start:end] for start, end in pairwise(table.offsets.tolist()))
         sums[part.period_ns] = _grown(sums.get(part.period_ns, counts[:0]), len(stacks))
         sums[part.period_ns][rows] += counts[used]
     return stacks, {period: _grown(some, len(stacks)) for period, some in sums.items()}
