@@ -50,12 +50,14 @@ def on_short_programs(process, mark, server, count):
         def memory_after(first, last):
             print(first, last, file=parent.stdin, flush=True)
             parent.stdout.readline()
+            time.sleep(SECONDS + 1)  # until their last samples have been pushed
             return megabytes(process.pid)
 
         before = memory_after(count, count + 200)  # these make the agent read the files that all of them map
         start, cpu, samples = time.monotonic(), cpu_seconds(process.pid), server.samples
         after = memory_after(0, count)
-        cpu, samples = (cpu_seconds(process.pid) - cpu) / (time.monotonic() - start), server.samples - samples
+        cpu = (cpu_seconds(process.pid) - cpu) / (time.monotonic() - start - SECONDS)
+        samples = server.samples - samples
     print(f"{count:,} short Python processes, {samples:,} samples pushed:")
     print(f"  {before:.1f} MB before and {after:.1f} MB after, {cpu:.1%} of a core meanwhile")
     return after <= before + GROWTH_TARGET and samples > 0

@@ -19,12 +19,12 @@ from profiling_rig import RATE, SERVICE, agent, cpu_seconds, megabytes, running,
 from perfsift.profiler.pyspy import find_py_spy
 
 PYTHON = Path(__file__).parents[1] / ".tools/pyroscope-1/bin/python"
-WARM_UP, SECONDS = 4, 10  # pyroscope-io uploads every ten seconds, and the agent is set to do the same
+SECONDS = 10  # pyroscope-io uploads every ten seconds, and the agent is set to do the same
 TARGET = 0.5
 PEERS = ("py-spy", "pyroscope-io")
 
 
-def measure(name):
+def measure(name, warm_up):
     """The share of time that the service lost, the profiler's CPU, and the memory of both."""
     with ExitStack() as stack:
         server, folder = stack.enter_context(sink()), stack.enter_context(tempfile.TemporaryDirectory())
@@ -37,7 +37,7 @@ def measure(name):
         if name == "py-spy":
             options = f"--pid {service.pid} --rate {RATE} --nonblocking --function --format raw --output".split()
             profiler = stack.enter_context(running(find_py_spy(), "record", *options, output, stdout=subprocess.PIPE))
-        for _ in range(WARM_UP - 1):
+        for _ in range(warm_up - 1):
             threads_before = float(service.stdout.readline().split()[1])
         start, before = time.monotonic(), cpu_seconds(profiler.pid) if profiler else 0
         lost, threads = zip(*(map(float, service.stdout.readline().split()) for _ in range(SECONDS)), strict=True)
@@ -55,8 +55,9 @@ def measure(name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    names = ("none", "perfsift", *PEERS)
-    rounds = [{name: measure(name) for name in names} for _ in range(parser.parse_args().rounds)]
+    parser.add_argument("--warm-up", type=int, default=30, help="the seconds of profiling before it is measured")
+    options, names = parser.parse_args(), ("none", "perfsift", *PEERS)
+    rounds = [{name: measure(name, options.warm_up) for name in names} for _ in range(options.rounds)]
     totals = {}
     print(f"{'':14}{'slowdown':>10}{'own CPU':>10}{'total':>10}{'memory':>10}")
     for name in names[1:]:

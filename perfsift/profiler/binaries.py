@@ -79,15 +79,17 @@ class Binary:
         rule_numbers = bytearray()
         places: dict[str, int] = {}
         codes: dict[Code, int] = {}
-        function = Stretch("", 0, 0)
+        function, name, frame = Stretch("", 0, 0), None, ""
         while (address := start + len(rule_numbers)) < start + _BLOCK:
             if self._go and (in_go := self._go.at(address)):
                 function, row = in_go
             else:
                 function = function if address < function.end else self.symbols.function_at(address)
                 row = self._rules.rule_at(address)
-            frame = sys.intern(frames.join_frame(function.value or frames.UNKNOWN, self.library))
-            places.setdefault(frame, address - start)
+            if function.value != name:
+                name = function.value
+                frame = sys.intern(frames.join_frame(name or frames.UNKNOWN, self.library))
+                places.setdefault(frame, address - start)
             length = max(1, min(function.end, row.end, start + _BLOCK) - address)
             rule_numbers += bytes([codes.setdefault(Code(frame, row.value), len(codes))]) * length
         return Block(pack_block(bytes(rule_numbers), [(rule, places[frame]) for frame, rule in codes]), tuple(codes))

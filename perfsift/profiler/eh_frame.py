@@ -11,11 +11,10 @@ from elftools.dwarf.structs import DWARFStructs
 from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
-from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE, Stretch, row_at
 from perfsift.profiler.symbols import section_data
 
-MAX_FUNCTIONS = 4096  # whose decoded rules are remembered, for each file
+MAX_FUNCTIONS = 256  # whose decoded rules are remembered, for each file; the blocks made from them are kept longer
 
 _BP, _SP, _RETURN_ADDRESS = 6, 7, 16  # DWARF's numbers
 _USUAL_INDEX = b"\x01\x1b\x03\x3b"  # version 1, with a table of 32-bit offsets from the index itself
@@ -40,14 +39,14 @@ class UnwindTable:
         self._starts, self._entries = table.T.copy()
         structs = DWARFStructs(little_endian=True, dwarf_format=32, address_size=8)
         self._reader = CallFrameInfo(io.BytesIO(data), len(data), self._address, structs, for_eh_frame=True)
-        self._rows = Memo(self._decode, MAX_FUNCTIONS)
+        self._rows = lru_cache(MAX_FUNCTIONS)(self._decode)
 
     def rule_at(self, address: int) -> Stretch[Rule]:
         number = int(self._starts.searchsorted(address, "right"))
         end = int(self._starts[number]) if number < len(self._starts) else END_OF_MEMORY
         if not number:
             return Stretch(NO_RULE, 0, end)
-        row = row_at(*self._rows[number - 1], address, end)
+        row = row_at(*self._rows(number - 1), address, end)
         if row.value is _IN_PLT:
             return Stretch(Rule(Step.FROM_SP, 16 if address % _PLT_ENTRY >= _PLT_PUSHED else 8), address, address + 1)
         return row

@@ -1,5 +1,6 @@
 """The agent from start to end: look for processes every second, and spool their samples every interval."""
 
+import ctypes
 import logging
 import socket
 import time
@@ -69,6 +70,7 @@ class _Agent:
             if (now := time.monotonic()) >= due:
                 due = now + interval
                 self.flush()
+                _release_free_memory()
             if not self.health.courier.is_alive:  # a fault in that thread must not pass for an outage
                 raise RuntimeError("the thread that delivers has ended")
             discovery.look()
@@ -85,3 +87,9 @@ class _Agent:
                 self.health.samples[tag.service] += profile.samples
                 self.health.courier.wake()
         recorder.warn_of_unsupported()
+
+
+def _release_free_memory() -> None:
+    """glibc would keep what reading a library's tables, or a busy interval, needed for a moment."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
