@@ -70,8 +70,6 @@ def load_config(path: Path | None = None) -> Config:
         return Config.model_validate({}, context={"folder": path.absolute().parent})
     try:
         return Config.model_validate({} if given is None else given, context={"folder": path.absolute().parent})
-    except OverflowError:
-        raise ConfigError("a number in it has hundreds of digits", "Write a smaller one.", str(path)) from None
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and the misspelling is the better message.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

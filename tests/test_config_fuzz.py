@@ -64,7 +64,7 @@ def test_any_value_for_any_key(tmp_path, rounds):
         ("\nstore: !!bool perhaps", "pipeline.yaml:2: this is not valid YAML"),
         ("\nstore: 0x_", "pipeline.yaml:2: this is not valid YAML"),
         ('store: "a\\0b"', "pipeline.yaml:1: this is not valid YAML"),
-        ("agent: {spool_size: " + "9" * 400 + "MB}", "hundreds of digits"),
+        ("agent: {spool_size: " + "9" * 400 + "MB}", "pipeline.yaml:1: agent.spool_size"),
     ],
     ids=lambda text: text[:20],
 )
