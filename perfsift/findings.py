@@ -61,7 +61,15 @@ class Onset:
         return np.where(self.times + self.width >= change.time, self.likelihood * expected, 0)
 
     def fit(self, change: Change) -> float:
-        return float(self.agreement(change).max())
+        key = change.time, change.deployed
+        if key not in self._fits:
+            self._fits[key] = float(self.agreement(change).max())
+        return self._fits[key]
+
+    @cached_property
+    def _fits(self) -> dict[tuple[int, bool], float]:
+        """Several stages ask about the same hundreds of changes."""
+        return {}
 
 
 @dataclass(frozen=True)

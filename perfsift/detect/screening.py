@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from threading import Lock
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,6 +19,8 @@ from perfsift.model import Floats, Ints, Mask, SeriesBlock
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
+# A close look is many short NumPy calls. Threads that trade Python's lock at each are slower than one thread alone.
+_ONE_CLOSE_LOOK = Lock()
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,15 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
             if kind.part == "own":
                 smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))
-            for index in np.flatnonzero(look.stands_out(scan)):
-                row = some[index]
-                series = Series(kind.counts_of(row), survey.traffic.exposure(by_group[index]), windows)
-                closely = examine(series, scan, look[index : index + 1])
-                if kind.part == "call":
-                    candidates.append(closely.candidate(str(block.callers[row]), "call", block.subroutines[row]))
-                else:
-                    candidates.append(closely.candidate(block.subroutines[firsts[row]], kind.part))
+            with _ONE_CLOSE_LOOK:
+                for index in np.flatnonzero(look.stands_out(scan)):
+                    row = some[index]
+                    series = Series(kind.counts_of(row), survey.traffic.exposure(by_group[index]), windows)
+                    closely = examine(series, scan, look[index : index + 1])
+                    if kind.part == "call":
+                        candidates.append(closely.candidate(str(block.callers[row]), "call", block.subroutines[row]))
+                    else:
+                        candidates.append(closely.candidate(block.subroutines[firsts[row]], kind.part))
     return Screened(candidates, sum(int(kind.exists.sum()) for kind in kinds), exposed, np.vstack(smallest))
 
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from scipy import sparse
 
 from perfsift.calls import Catalogue, StackTable
-from perfsift.model import Bins, Floats, Ints
+from perfsift.model import Bins, Floats, Ints, Mask
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import rebinned
@@ -110,8 +110,8 @@ class StackReader:
                 values[-1] = values[-1] * np.repeat(weights[part.period_ns][columns[-1]], sizes[-1])
         cells = np.concatenate(values), np.concatenate(indices), _offsets(np.concatenate(sizes))
         counts = _by_bin(sparse.csc_array(cells, (len(rows), len(cells[2]) - 1)), np.concatenate(columns), len(bins))
-        sampled = np.flatnonzero(counts @ np.ones(len(bins)))
-        return rows[sampled], counts if len(sampled) == len(rows) else counts[sampled]
+        is_sampled = counts @ np.ones(len(bins)) != 0
+        return rows[is_sampled], counts if is_sampled.all() else _without_empty_rows(counts, is_sampled)
 
     def _part_counts(self, part: Part, places: Ints, width: int, wanted_ids: Ints) -> _Counts:
         if len(wanted_ids) == len(self._ids):
@@ -165,6 +165,14 @@ def _by_bin(by_time: sparse.csc_array, bin_of: Ints, bins: int) -> sparse.csc_ar
     if len(np.unique(bin_of)) < len(bin_of):
         counts.sum_duplicates()
     return counts
+
+
+def _without_empty_rows(counts: sparse.csc_array, is_sampled: Mask) -> sparse.csc_array:
+    """No cell moves, so new row numbers do what indexing would, several times as fast."""
+    if not counts.data.all():
+        counts.eliminate_zeros()
+    number = (np.cumsum(is_sampled) - 1).astype(counts.indices.dtype)
+    return sparse.csc_array((counts.data, number[counts.indices], counts.indptr), (is_sampled.sum(), counts.shape[1]))
 
 
 def _offsets(sizes: Ints) -> Ints:
