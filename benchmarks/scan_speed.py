@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -29,6 +29,10 @@ for values in series:
     compute_change_points(values)
 print(time.perf_counter() - start)
 """
+
+
+def make_service(size, folder):
+    Service(size).write(folder)
 
 
 def perfsift(folder, *words):
@@ -81,7 +85,8 @@ def main(top, sizes):
     for size, folder in zip(sizes, folders, strict=True):
         if not (folder / "planted.json").exists():
             print(f"Making {size:,} series in {folder}", file=sys.stderr)
-            Service(size).write(folder)
+            with ProcessPoolExecutor(1) as apart:  # or the scans would inherit this process's peak memory
+                apart.submit(make_service, size, folder).result()
     print(
         "| Series | Scan | Reading alone | Peak memory | Found | Cause first | False reports |\n" + "| --- " * 7 + "|"
     )
