@@ -62,7 +62,9 @@ JIT = """
     with open(path, "w") as names: names.write(f"{start:x} 100 gone\\n{start:x} a JS:*total cart.js:3:14\\n")
     if sys.argv[1:]: os.utime(path, (0, 0))
     def call(): repeat(0.3, lambda: ctypes.CFUNCTYPE(None, ctypes.c_int)(start)(10**7))
-    try: call()
+    try:
+        call()
+        time.sleep(2)  # the map and the memory must outlast a sampler that is still reading the libraries' tables
     finally: os.remove(path)
 """
 
