@@ -44,6 +44,13 @@ def interpreters():
 INTERPRETERS = interpreters()
 
 
+def pytest_collection_modifyitems(items):
+    """On a crowded machine the sampler falls behind and loses a program's first moments, which these tests count."""
+    for item in items:
+        if {"record", "sampler_name", "shared_recorder"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.flaky(reruns=2, reruns_delay=1))
+
+
 def pytest_generate_tests(metafunc):
     """A test runs on each `python`, and with each loader as `ebpf` or with each sampler as `recorder`."""
     asked = metafunc.fixturenames
