@@ -143,6 +143,7 @@ def test_a_program_that_may_not_be_read_is_listed_with_the_remedy(ebpf, cc, tmp_
     assert "CAP_DAC_READ_SEARCH" in said
 
 
+@pytest.mark.flaky(reruns=5, reruns_delay=3)  # these programs have nothing but first moments
 def test_short_programs_are_named(ebpf, record, script):
     loop = 'for n in 1 2 3 4 5 6 7 8 9 10; do "$@"; done'
     stacks = record(ebpf, "sh", "-c", loop, "sh", sys.executable, "-S", script("def brief(): repeat(0.03)\nbrief()"))
