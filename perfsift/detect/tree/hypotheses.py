@@ -158,6 +158,4 @@ def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:
 
 def timely(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:
     """The edits whose time agrees with the onset, each with how well."""
-    changes = {id(touch.change): touch.change for touch in touches}
-    fits = {key: onset.fit(change) for key, change in changes.items()}
-    return [(touch, fits[id(touch.change)]) for touch in touches if fits[id(touch.change)] >= least]
+    return [(touch, fit) for touch in touches if (fit := onset.fit(touch.change)) >= least]
