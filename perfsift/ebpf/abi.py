@@ -65,6 +65,7 @@ class Rule(NamedTuple):
     step: Step
     end_offset: int = 8
     saved_bp: int = 0  # from the frame's end; 0 if the register is untouched
+    saved_ip: int = -8  # of the return address, likewise; 0 while it is in the link register
 
 
 class Layout(NamedTuple):

@@ -30,7 +30,7 @@ def unwind(sample: Sample, code_at: Callable[[int], Code | None], until: int, mo
     found: list[Unwound] = []
     ip, sp, bp = sample.ip, sample.sp, sample.bp
     while ip > 0 and sp <= until and len(found) < most and (code := code_at(ip)):
-        step, end_offset, saved_bp = code.rule
+        step, end_offset, saved_bp, _ = code.rule
         end = saved(sp + _SIGNAL_SP) if step is Step.SIGNAL else (bp if step is Step.FROM_BP else sp) + end_offset
         if step is Step.UNKNOWN or end <= sp:
             return [*found, Unwound(ip, code, sp)]
