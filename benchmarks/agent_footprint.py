@@ -1,4 +1,4 @@
-"""The agent's own CPU and memory on two busy cores at 99 Hz, and its memory after 5,000 short Python processes.
+"""The agent's own CPU and memory at 99 Hz: on two cores busy with Django, and with 5,000 short Python processes.
 
 It needs root and two cores.
 """
@@ -11,7 +11,7 @@ import uuid
 
 from profiling_rig import RATE, SERVICE, agent, cpu_seconds, megabytes, running, sink
 
-CPU_TARGET, MEMORY_TARGET = 0.01, 100
+CPU_TARGET, SHORT_CPU_TARGET, MEMORY_TARGET = 0.002, 0.03, 100  # the first is for each busy core
 GROWTH_TARGET = 2.0  # MB: what the allocator's whims account for
 SECONDS = 30  # of each measurement, and between two pushes
 
@@ -25,21 +25,24 @@ for line in sys.stdin:
 """
 
 
-def cpu_share(process):
-    before = cpu_seconds(process.pid)
+def cpu_shares(*processes):
+    before = {process.pid: cpu_seconds(process.pid) for process in processes}
     time.sleep(SECONDS)
-    return (cpu_seconds(process.pid) - before) / SECONDS
+    return [(cpu_seconds(pid) - seconds) / SECONDS for pid, seconds in before.items()]
 
 
 def on_busy_cores(process, mark, server):
     argv = (sys.executable, SERVICE, mark)
-    with running(*argv, stdout=subprocess.PIPE), running(*argv, stdout=subprocess.PIPE):
-        learning, cpu = cpu_share(process), cpu_share(process)
+    with running(*argv, stdout=subprocess.PIPE) as one, running(*argv, stdout=subprocess.PIPE) as other:
+        learning, _, _ = cpu_shares(process, one, other)
+        cpu, *services = cpu_shares(process, one, other)
+        cores = sum(services)  # fewer than two on a busy machine
         memory = megabytes(process.pid, "VmHWM")
-    print(f"two busy cores at {RATE} Hz, {server.samples:,} samples pushed:")
-    print(f"  {cpu:.2%} of a core (target <= {CPU_TARGET:.0%}), at most {memory:.0f} MB (target <= {MEMORY_TARGET})")
+    print(f"{cores:.2f} busy cores at {RATE} Hz, {server.samples:,} samples pushed:")
+    print(f"  {cpu:.2%} of a core, which is {cpu / cores:.2%} for each busy core (target <= {CPU_TARGET:.1%})")
+    print(f"  at most {memory:.0f} MB (target <= {MEMORY_TARGET})")
     print(f"  {learning:.2%} in the {SECONDS} s before, while it came to know the code")
-    return cpu <= CPU_TARGET and memory <= MEMORY_TARGET and server.samples > 0
+    return cpu / cores <= CPU_TARGET and memory <= MEMORY_TARGET and server.samples > 0
 
 
 def on_short_programs(process, mark, server, count):
@@ -59,8 +62,9 @@ def on_short_programs(process, mark, server, count):
         cpu = (cpu_seconds(process.pid) - cpu) / (time.monotonic() - start - SECONDS)
         samples = server.samples - samples
     print(f"{count:,} short Python processes, {samples:,} samples pushed:")
-    print(f"  {before:.1f} MB before and {after:.1f} MB after, {cpu:.1%} of a core meanwhile")
-    return after <= before + GROWTH_TARGET and samples > 0
+    print(f"  {before:.1f} MB before and {after:.1f} MB after (target <= {MEMORY_TARGET})")
+    print(f"  {cpu:.1%} of a core meanwhile (target <= {SHORT_CPU_TARGET:.0%})")
+    return after <= min(before + GROWTH_TARGET, MEMORY_TARGET) and cpu <= SHORT_CPU_TARGET and samples > 0
 
 
 def main():

@@ -1,12 +1,13 @@
-"""How much the eBPF sampler slows a program at 99 Hz, and how much of that is the machine's price for an interrupt.
+"""How much the eBPF sampler slows Django at 99 Hz, and how much of that is the machine's price for an interrupt.
 
-A shared machine's speed drifts by far more than that from run to run. So one process does the same 20 ms of work with
+A shared machine's speed drifts by far more than that from run to run. So one process serves the same few requests with
 the sampler's clocks off, with clocks that run no program, and with the sampler's on, hundreds of times over. It samples
 at 499 Hz, and scales the result. It needs root.
 """
 
 import argparse
 import fcntl
+import gc
 import itertools
 import random
 import statistics
@@ -16,7 +17,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import sampled_service
+import sampled_shop
 
 from perfsift.ebpf import kernel
 from perfsift.profiler.recorder import Recorder
@@ -25,19 +26,19 @@ RATE, SCALED_TO = 499, 99
 TARGET = 0.003
 ENABLE, DISABLE = 0x2400, 0x2401  # PERF_EVENT_IOC_*
 WARM_UP_ROUNDS = 100
-PROGRAMS = {"one function, 40 deep": 1, "40 different functions": sampled_service.FUNCTIONS}
+REQUESTS = 4
 
 
-def work(functions):
-    runs = []
-    paths = sampled_service.call_paths([sampled_service.function(number + 1) for number in range(functions)], runs)
+def work():
+    serve = sampled_shop.start()
     for line in sys.stdin:
-        chosen = random.Random(line).choices(paths, k=12)
+        chance = random.Random(line)
+        requests = [sampled_shop.request(chance) for _ in range(REQUESTS)]
+        gc.collect(1)  # so that collections fall alike in a round's runs
         start = time.perf_counter()
-        for path in chosen:
-            path[0](path, 1)
+        for request in requests:
+            serve(request)
         print(time.perf_counter() - start, flush=True)
-        runs.clear()
 
 
 def open_clocks():
@@ -52,9 +53,9 @@ def switch(clocks, request):
         fcntl.ioctl(clock, request)
 
 
-def slowdowns(recorder, clocks, functions, rounds):
+def slowdowns(recorder, clocks, rounds):
     """For the bare clocks and the sampler's, each round's."""
-    argv = [sys.executable, __file__, "--work", str(functions)]
+    argv = [sys.executable, __file__, "--work"]
     found, orders = {"bare": [], "sampler": []}, itertools.cycle(itertools.permutations(clocks))
     with recorder.launch(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as worker:
         for number in range(-WARM_UP_ROUNDS, rounds):
@@ -66,7 +67,7 @@ def slowdowns(recorder, clocks, functions, rounds):
                 switch(itertools.chain(*clocks.values()), DISABLE)
             for name in found if number >= 0 else ():
                 found[name].append((seconds[name] / seconds["off"] - 1) * SCALED_TO / RATE)
-    if not any("timed_steps" in frame for stack in recorder.take().stacks for frame in stack):
+    if not any(sampled_shop.SEEN_FRAME in frame for stack in recorder.take().stacks for frame in stack):
         sys.exit("the sampler did not see the work")
     return found
 
@@ -80,19 +81,16 @@ def described(values):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=300)
-    parser.add_argument("--work", type=int, help=argparse.SUPPRESS)
-    options, worst = parser.parse_args(), 0
+    parser.add_argument("--work", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
     if options.work:
-        return work(options.work)
+        return work()
     with Recorder(RATE, "libbpf") as recorder:
         clocks = {"off": [], "sampler": list(open_clocks())}
         clocks["bare"] = [kernel.open_clock(cpu, 10**9 // RATE) for cpu in kernel.cpus("online")]
-        for name, functions in PROGRAMS.items():
-            found = slowdowns(recorder, clocks, functions, options.rounds)
-            print(f"{name:24} {described(found['sampler'])}; the interrupts alone {described(found['bare'])}")
-            worst = max(worst, statistics.median(found["sampler"]))
-    print(f"target <= {TARGET:.1%}")
-    return int(worst > TARGET)
+        found = slowdowns(recorder, clocks, options.rounds)
+    print(f"{described(found['sampler'])} (target <= {TARGET:.1%}); the interrupts alone {described(found['bare'])}")
+    return int(statistics.median(found["sampler"]) > TARGET)
 
 
 if __name__ == "__main__":
