@@ -14,9 +14,10 @@ from perfsift.profiler.instructions import NO_RULE, Stretch
 from perfsift.profiler.symbols import Symbols, section_data
 
 _FLAGS_AT = {0xFFFFFFF0: 37, 0xFFFFFFF1: 41}  # in a function's record, by the table's format: Go 1.18, and from 1.20
-_HEADER = struct.Struct("I4xQ8xQQ16xQQ")
+_HEADER = struct.Struct("I2xBxQ8xQQ16xQQ")
 _FUNCTION = struct.Struct("4xI8xI")
 _TOP_FRAME, _SWITCHES_STACK = 1, 2
+_ARM64_QUANTUM = 4  # the size of an instruction, in which the table counts; 1 on x86-64
 _TEXT_IN_MODULE = slice(176, 184)
 
 
@@ -24,13 +25,13 @@ class GoTable:
     def __init__(self, data: bytes, text: int) -> None:
         """`text` is where Go's code begins, for a table that does not say. A table that is none raises `ValueError`."""
         try:
-            magic, count, own_text, self._names, self._values, self._records = _HEADER.unpack_from(data)
+            magic, quantum, count, own_text, self._names, self._values, self._records = _HEADER.unpack_from(data)
             self._flags_at = _FLAGS_AT[magic]
             index = np.frombuffer(data, "<u4", 2 * count + 1, self._records)
             self._starts, self._offsets = index[::2].astype(np.int64) + (own_text or text), index[1::2]
         except (struct.error, KeyError, OverflowError) as error:
             raise ValueError("not a table of Go 1.18 or later") from error
-        self._data = data
+        self._data, self._quantum = data, quantum or 1
 
     def at(self, address: int) -> tuple[Stretch[str], Stretch[Rule]] | None:
         """None for code that is not Go's."""
@@ -48,12 +49,19 @@ class GoTable:
                 return function, Stretch(Rule(Step.OUTERMOST), start, end)
             if depths and not flags & _SWITCHES_STACK:
                 for depth, length in _runs(self._data, self._values + depths):
+                    length *= self._quantum
                     if address < start + length and 0 <= depth < 1 << 30:
-                        return function, Stretch(Rule(Step.FROM_SP, depth + 8), start, start + length)
+                        return function, Stretch(self._rule(depth), start, start + length)
                     start += length
             return function, Stretch(NO_RULE, min(start, address), end)
         except (struct.error, IndexError, ValueError, OverflowError):
             return None
+
+    def _rule(self, depth: int) -> Rule:
+        if self._quantum != _ARM64_QUANTUM:
+            return Rule(Step.FROM_SP, depth + 8)
+        # A function with a frame keeps the link register at the bottom of it.
+        return Rule(Step.FROM_SP, depth, 0, -depth) if depth < 1 << 15 else NO_RULE
 
 
 def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
@@ -69,7 +77,7 @@ def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
 
 
 def _runs(data: bytes, offset: int) -> Iterator[tuple[int, int]]:
-    """The depth of the stack, and for how many bytes of code it holds."""
+    """The depth of the stack, and for how many quanta of code it holds."""
     depth = -1
     while data[offset]:
         change, offset = _varint(data, offset)

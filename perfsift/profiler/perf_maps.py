@@ -2,6 +2,7 @@
 
 import bisect
 import os
+import platform
 import re
 import stat
 from contextlib import suppress
@@ -20,7 +21,7 @@ MAX_READ = 16 << 20  # at a time
 _LINE = re.compile(rb"^(?:0x)?([0-9a-f]{1,16}) +(?:0x)?([0-9a-f]{1,16}) +(\S.*?)\r?$", re.MULTILINE | re.IGNORECASE)
 _PASSING = re.compile(r"^(?:JS|LazyCompile|Function):[*~^+]?|(?::\d{1,9}){1,2}$")  # V8's tiers, and line numbers
 _BY_FRAME_POINTER = Rule(Step.FROM_BP, 16, -16)  # such code has no rules, and `perf` asks it to keep one
-_THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16)
+_THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16, -16 if platform.machine() == "aarch64" else 0)  # there it saves x29
 
 
 class PerfMap:

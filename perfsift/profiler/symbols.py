@@ -1,5 +1,6 @@
 """Names for native code that stay the same when a library is rebuilt, upgraded or moved."""
 
+import bisect
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +20,7 @@ MAX_SECTION = 256 << 20
 _ELF64_SYMBOL = np.dtype(
     [("name", "<u4"), ("info", "u1"), ("other", "u1"), ("section", "<u2"), ("address", "<u8"), ("size", "<u8")]
 )
-_FUNCTIONS = (2, 10)  # STT_FUNC, STT_GNU_IFUNC
+_FUNCTIONS = (2, 10)  # STT_FUNC, STT_GNU_IFUNC; ARM64's mapping symbols, $x and $d, are neither
 _COMPILER_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|localalias|\d+))+$|@.*")
 _LIBRARY_VERSION = re.compile(
     r"""(?<=\.so)(\.\w+)+$                      # libz.so.1.2.13
@@ -39,7 +40,9 @@ def library_name(path: str) -> str:
 
 def function_name(names: bytes, start: int) -> str:
     """From a table of strings. C++ and Rust names lose their parameters and hashes, which an edit would change."""
-    name = _COMPILER_SUFFIX.sub("", names[start : names.find(0, start)].decode(errors="replace"))
+    name = names[start : names.find(0, start)].decode(errors="replace")
+    if "." in name or "@" in name:
+        name = _COMPILER_SUFFIX.sub("", name)
     if name.startswith(("_Z", "_R")) and len(name) <= MAX_MANGLED:
         import multi_demangle  # type: ignore[import-untyped]  # only now, for its memory
 
@@ -80,25 +83,28 @@ class Symbols:
         defined["name"] += np.repeat(shifts, np.array([len(table.defined) for table in tables], int))
         self._defined = defined
         functions = defined[np.isin(defined["info"] & 0xF, _FUNCTIONS) & (defined["size"] > 0)]
-        self._functions = functions[["name", "size"]][order := np.argsort(functions["address"])]
-        self._starts = functions["address"][order]
+        order = np.argsort(functions["address"])
+        # As views, which give one plain int many times faster than an array does.
+        self._starts, self._sizes, self._name_starts = (functions[of][order].data for of in ("address", "size", "name"))
         self._addresses = Memo(self._address_of, 64)
 
     def function_at(self, address: int) -> Stretch[str]:
         """The function that holds the address, and never merely the nearest one. Between two, the name is empty."""
-        after = int(self._starts.searchsorted(np.uint64(address), "right"))
-        end = int(self._starts[after]) if after < len(self._starts) else END_OF_MEMORY
+        starts = self._starts
+        after = bisect.bisect_right(starts, address)
+        end = starts[after] if after < len(starts) else END_OF_MEMORY
         if not after:
             return Stretch("", 0, end)
-        first = int(self._starts[after - 1])
-        start, names = first, []
-        for name, size in self._functions[self._starts.searchsorted(np.uint64(first)) : after].tolist():
-            if address < first + size:
-                names.append(function_name(self._names, name))
-                end = min(end, first + size)
-            else:
-                start = max(start, first + size)
-        return Stretch(min(names, key=lambda name: (len(name), name), default=""), start, end)
+        first = start = starts[after - 1]
+        best = ""
+        while after and starts[after := after - 1] == first:  # aliases, of which the shortest name wins
+            if address >= (own_end := first + self._sizes[after]):
+                start = max(start, own_end)
+                continue
+            name, end = function_name(self._names, self._name_starts[after]), min(end, own_end)
+            if not best or (len(name), name) < (len(best), best):
+                best = name
+        return Stretch(best, start, end)
 
     def address_of(self, name: str) -> int | None:
         return self._addresses[name]
