@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from perfsift import frames
-from perfsift.profiler import procfs
+from perfsift.profiler import procfs, titles
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def _home_folders(pid: int, root: str) -> tuple[str, ...]:
         return ()
     if root and (top := procfs.link(pid, "root").rstrip("/")):  # under chroot, /proc shows it as we would see it
         working = working.removeprefix(top) or "/"
-    words = iter(procfs.arguments(pid)[1:])
+    words = iter(titles.first_arguments(pid)[1:])
     for word in words:
         if word in ("-W", "-X"):
             next(words, None)

@@ -1,12 +1,16 @@
 import os
 import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
+import setproctitle
 
 from perfsift.config.agent import RevisionSource
-from perfsift.profiler import procfs
+from perfsift.profiler import procfs, titles
 from perfsift.profiler.agent.revisions import running_revision
+from perfsift.profiler.paths import view_of
 from tests.daemons import eventually
 
 
@@ -85,3 +89,82 @@ def test_files_that_are_no_revision_or_not_the_processs_to_read(tmp_path, revisi
     assert revision({"file": "REVISION"}, through=user) == "r1"
     (tmp_path / "REVISION").chmod(0o600)
     assert revision({"file": "REVISION"}, through=user) is None
+
+
+# It sets its title, and so does its forked worker, which is busy for a tenth of the time.
+TITLED = """\
+import os, sys, time, setproctitle
+
+def serve():
+    while True:
+        sum(range(100_000))
+        time.sleep(0.02)
+
+setproctitle.setproctitle(f"{sys.argv[1]}: master" + " of many" * int(sys.argv[2]))
+if os.fork():
+    time.sleep(600)
+setproctitle.setproctitle(f"{sys.argv[1]}: worker")
+serve()
+"""
+ARGUMENTS = ["", "größe", "--name=a b"]
+
+
+@pytest.fixture
+def titled(tmp_path, spawn, mark):
+    def master_and_worker(name="shop", padding=0, through="", **env):
+        (tmp_path / "app").mkdir(exist_ok=True)
+        (tmp_path / "app/main.py").write_text(TITLED)
+        command = f"{sys.executable} {tmp_path}/app/main.py {mark}-{name} {padding} '' größe '--name=a b'"
+        top = spawn(f"{through} env -C / {command}", PYTHONPATH=str(Path(setproctitle.__file__).parents[1]), **env)
+
+        def workers():
+            return [pid for pid in procfs.family([top.pid]) if procfs.arguments(pid)[:1] == [f"{mark}-{name}: worker"]]
+
+        [worker] = eventually(workers)
+        assert "PATH=" not in procfs.read(worker, "environ")
+        return procfs.parent(worker), worker
+
+    return master_and_worker
+
+
+@pytest.mark.parametrize("padding", [0, 40, 4000], ids=["short", "into the environment", "over all of it"])
+def test_the_variable_survives_a_title(titled, padding):
+    for pid in titled(padding=padding, RELEASE="r1", RELEASE_NOTES="none", LONG="x" * 5000):
+        assert running_revision(pid, RevisionSource(env="RELEASE"), time.time()) == "r1"
+        assert running_revision(pid, RevisionSource(env="MISSING"), time.time()) is None
+
+
+def test_the_script_survives_a_title(tmp_path, titled, git):
+    for pid in titled():
+        assert titles.first_arguments(pid)[4:] == ARGUMENTS
+        assert running_revision(pid, RevisionSource(), time.time() + 1) == git("rev-parse HEAD")
+        assert view_of(pid).homes[0] == str(tmp_path / "app")
+
+
+def test_the_agent_finds_titled_services_that_start_before_and_after_it(start, configure, titled, mark, away, spooled):
+    """The last two are out of reach of an agent without the capabilities: another user's, and a container's."""
+    if os.geteuid():
+        pytest.skip("only root can run processes as other users")
+
+    def as_user(number, capabilities):
+        granted = f"-all,+dac_read_search{capabilities}"
+        sets = " ".join(f"--{which}={granted}" for which in ("inh-caps", "ambient-caps", "bounding-set"))
+        return f"setpriv --reuid={number} --regid={number} --clear-groups {sets}"
+
+    names = ("before", "after", "foreign", "contained")
+    rules = {name: [{"command": f"{mark}-{name}: *"}] for name in names}
+    rules["workers"] = [{"command": f"{mark}-workers: worker"}]
+    configure({name: {"processes": rule, "revision": {"env": "RELEASE"}} for name, rule in rules.items()}, away)
+    titled("before", RELEASE="r-before")
+    agent = start("agent", through=as_user(0, ",+bpf,+perfmon,+sys_ptrace").split())
+    titled("after", RELEASE="r-after")
+    titled("workers", RELEASE="r-workers")
+    titled("foreign", through=as_user(60002, ""), RELEASE="r-foreign")
+    titled("contained", through="unshare --pid --fork --mount-proc --kill-child", RELEASE="r-contained")
+
+    def seen():
+        return {(service, revision) for service, revision, _, stack in spooled() if "serve (main.py)" in stack}
+
+    eventually(lambda: len(seen()) >= len(rules))
+    agent.stop()
+    assert seen() == {(name, f"r-{name}") for name in rules}
