@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import platform
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -38,6 +39,7 @@ _STAND_INS = {
     "include/linux/log2.h": "",
     "include/asm/page.h": "",
     "arch/x86/include/uapi/linux/bpf.h": "",  # hides the system's, as BCC brings its own
+    "arch/arm64/include/uapi/linux/bpf.h": "",
 }
 
 
@@ -85,7 +87,7 @@ def header_folders() -> dict[str, Path]:
     """The C library's copies of the kernel's user-space headers."""
     folders = {}
     for name in ("linux", "asm", "asm-generic"):
-        places = (SYSTEM_HEADERS / "x86_64-linux-gnu" / name, SYSTEM_HEADERS / name)
+        places = (SYSTEM_HEADERS / f"{platform.machine()}-linux-gnu" / name, SYSTEM_HEADERS / name)
         if not (found := [place for place in places if (place / "types.h").is_file()]):
             remedy = "Install linux-libc-dev on Debian and Ubuntu, or kernel-headers on Fedora."
             raise MachineError(f"BCC needs the header {name}/types.h", remedy, str(SYSTEM_HEADERS))

@@ -7,7 +7,7 @@ import numpy as np
 from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
-from perfsift.profiler import cfi
+from perfsift.profiler import arm64_stubs, cfi
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE, Stretch, row_at
 from perfsift.profiler.symbols import section_data
@@ -17,8 +17,6 @@ MAX_FUNCTIONS = 256  # whose decoded rules are remembered, for each file; the bl
 _REGISTERS = {"EM_X86_64": cfi.X86_64, "EM_AARCH64": cfi.ARM64}
 _USUAL_INDEX = b"\x01\x1b\x03\x3b"  # version 1, with a table of 32-bit offsets from the index itself
 _PLT_ENTRY, _PLT_PUSHED = 16, 11  # on x86-64
-_ARM64_PLT_HEADER = 32  # the way to the dynamic linker, which pushes
-_FRAMELESS = Rule(Step.FROM_SP, 0, 0, 0)
 _ENTRY_HEAD = struct.Struct("IIi")
 
 
@@ -36,7 +34,7 @@ class UnwindTable:
         else:
             table = np.array(sorted(_own_index(data)), np.int64).reshape(-1, 2) + self._address
         self._starts, self._entries = (column.copy().data for column in table.T)  # views give plain ints, and faster
-        self._unlisted = _arm64_stubs(elf) if registers is cfi.ARM64 else []
+        self._unlisted = arm64_stubs.stubs(elf) if registers is cfi.ARM64 else []
         self._decoder = cfi.Decoder(data, self._address, registers)
         self._rows = Memo(self._decode, MAX_FUNCTIONS)
 
@@ -65,12 +63,3 @@ def _own_index(data: bytes) -> list[tuple[int, int]]:
             found.append((offset + 8 + function, offset))
         offset += 4 + length
     return found
-
-
-def _arm64_stubs(elf: ELFFile) -> list[Stretch[Rule]]:
-    """Linkers write no rules for the PLT there. Its entries only jump."""
-    stubs = []
-    for name, header in ((".plt", _ARM64_PLT_HEADER), (".iplt", 0)):
-        if section := elf.get_section_by_name(name):
-            stubs.append(Stretch(_FRAMELESS, section["sh_addr"] + header, section["sh_addr"] + section["sh_size"]))
-    return stubs

@@ -108,3 +108,17 @@ def test_on_arm64_the_plt_has_rules_and_mapping_symbols_name_nothing(signed_libr
     ]
     marked = [symbol["st_value"] for symbol in symbols if symbol.name.startswith("$x")]
     assert {binary.code_at(address).frame for address in marked} == {"leaf (lib.so)"}
+
+
+def test_an_arm64_vdso_has_rules_only_where_they_are_plain(tmp_path):
+    source = """
+        int bare(int n) { return n * n; }
+        int framed(int n) { volatile int kept[9] = {n}; return kept[n]; }
+        int calling(int (*function)(void)) { return function() + 1; }
+        asm(".text; nop; .globl __kernel_rt_sigreturn; __kernel_rt_sigreturn: mov x8, #139; svc #0");
+    """
+    flags = ["-shared", "-nostdlib", "-fno-asynchronous-unwind-tables", "-fno-unwind-tables", "-fomit-frame-pointer"]
+    binary = Binary(io.BytesIO(cross_compile(source, tmp_path / "vdso.so", *flags).read_bytes()), "[vdso]")
+    rules = [binary.code_at(binary.symbols.address_of(name)).rule for name in ("bare", "framed", "calling")]
+    assert rules == [Rule(Step.FROM_SP, 0, 0, 0), NO_RULE, NO_RULE]
+    assert binary.code_at(binary.symbols.address_of("__kernel_rt_sigreturn") - 1).rule.step is Step.SIGNAL
