@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint setup system tools clean
+.PHONY: demo test test-long lint setup system tools long-tools clean
 
 demo: setup
 	$(BIN)/perfsift demo
@@ -10,7 +10,7 @@ demo: setup
 test: setup tools
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-test-long: setup tools
+test-long: long-tools
 	$(BIN)/pytest -m long
 
 lint: setup
@@ -25,6 +25,10 @@ system:
 
 tools: setup
 	@sh scripts/install-test-tools.sh $(BIN)/python
+	@sh scripts/install-kernels.sh $(BIN)/python
+
+long-tools: tools
+	@sh scripts/install-kernels.sh $(BIN)/python long
 
 $(VENV)/installed: pyproject.toml | system
 	@echo "Installing perfsift and its Python dependencies into $(VENV)"

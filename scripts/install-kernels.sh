@@ -63,6 +63,13 @@ arm64_root() {
     mkdir -p "$1/dev" "$1/mnt" "$1/proc" "$1/run" "$1/sys" "$1/tmp"
 }
 
+# What the agent needs to sample with eBPF, for Debian 12's Python.
+arm64_wheels() {
+    "$python" -m pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: --python-version 3.11 \
+        --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 --target "$1" \
+        multi-demangle numpy prometheus-client pydantic pyelftools pyyaml
+}
+
 # into FOLDER COMMAND...: runs the command once, with the folder as its last argument.
 into() {
     folder=$PWD/.tools/$1
@@ -84,3 +91,4 @@ into linux-6.1-amd64 kernel amd64 linux-image-amd64
 into linux-6.12-amd64 kernel amd64 linux-image-6.12-amd64
 into linux-6.1-arm64 kernel arm64 linux-image-arm64
 into root-arm64 arm64_root
+into wheels-arm64 arm64_wheels

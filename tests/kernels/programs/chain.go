@@ -1,0 +1,22 @@
+package main
+
+var total int
+
+//go:noinline
+func tiny(n int) int { return (n + total) / (total | 3) }
+
+//go:noinline
+func middle() {
+	for n := 0; n < 100000; n++ {
+		total = tiny(n)
+	}
+}
+
+//go:noinline
+func outer() {
+	for n := 0; n < 1000; n++ {
+		middle()
+	}
+}
+
+func main() { outer() }
