@@ -1,10 +1,13 @@
-"""What `sampler.c` and Python agree on: limits, flags and the records that pass between them."""
+"""What the BPF program and Python agree on: limits, flags and the records that pass between them."""
 
+import os
 import struct
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from itertools import takewhile
+from operator import itemgetter
 from typing import NamedTuple
 
 from perfsift.ebpf.losses import Loss
@@ -14,19 +17,29 @@ MAX_NATIVE_FRAMES = 512
 MAX_KERNEL_FRAMES = 64
 MAX_STACK = 32 * 1024
 MAX_TEXT = 512
+MAX_ARGUMENTS = MAX_FOLDER = 1024
+MAX_REGIONS = 128  # of one process, that the kernel unwinds by itself
 MAX_RECORD = 64 * 1024
-SCRATCH_SIZE = 128 * 1024
+SCRATCH_SIZE = 160 * 1024
 RING_SIZE = 8 * 1024 * 1024
 FRAME_SIZE, CODE_SIZE = 80, 160  # as much of CPython's structs as is read
 BLOCK_BITS = 8  # unwind rules are taught for aligned blocks of code, of 256 bytes
 BLOCK_RULES = 32  # in each; user space unwinds where there are more
-AREA_BITS = 16  # an empty block for so much code says that user space knows the file there
+FUNCTION_NUMBERS = 1 << 24  # so that no bytes of two neighbours can be taken for a mark
+PYTHON_MARK, NATIVE_MARK = b"\xff" * 8, b"\xff" * 4
+END_OF_MEMORY = 1 << 64
+
+_RULE_STEP, _RULE_IS_LOOP = 0x7F, 0x80
+_SEARCHES_OVER = 0xFFFF
+_IDENTIFYING_TAGS = (2, 8, 10, 12, 13, 25)  # sizes and addresses in a dynamic section, which no loader rewrites
+_FILE_KEY_FACTOR = 0x01000193
 
 
 class Kind(IntEnum):
     SAMPLE = auto()
     FUNCTION = auto()
     FORK = auto()
+    EXEC = auto()
     EXIT = auto()
 
 
@@ -39,14 +52,19 @@ class Flag(IntEnum):
     TOO_DEEP = 8
     WHOLE = 16  # the native frames reach the start of the thread
     UNFINISHED = 32  # the kernel lacked a rule, and has copied the rest of the stack
+    PAIRED = 64  # each Python frame has a call of the interpreter's loop to itself, as before 3.11
 
 
 class Walker(IntEnum):
     """The programs that a sample passes through."""
 
-    WALK_PYTHON = 0
-    WALK_NATIVE = 1
-    SEND_SAMPLE = 2
+    FIND_LIBRARIES = 0
+    FIND_SYMBOLS = 1
+    FIND_LAYOUT = 2
+    FIND_THREAD = 3
+    WALK_PYTHON = 4
+    WALK_NATIVE = 5
+    SEND_SAMPLE = 6
 
 
 class Step(IntEnum):
@@ -60,12 +78,12 @@ class Step(IntEnum):
 
 
 class Rule(NamedTuple):
-    """How to find the caller. A frame's end is DWARF's canonical frame address, just above the return address."""
+    """How to find the caller. A frame's end is DWARF's canonical frame address: the caller's stack pointer."""
 
     step: Step
     end_offset: int = 8
     saved_bp: int = 0  # from the frame's end; 0 if the register is untouched
-    saved_ip: int = -8  # of the return address, likewise; 0 while it is in the link register
+    saved_ip: int = -8  # likewise the return address; 0 if it is still in the link register
 
 
 class Layout(NamedTuple):
@@ -77,6 +95,7 @@ class Layout(NamedTuple):
     thread_next: int
     thread_id: int
     thread_frame: int  # of the current frame or, where there is `cframe_frame`, of the _PyCFrame
+    thread_base_frame: int  # of the frame that is current while the thread runs no Python
     cframe_frame: int
     cframe_previous: int  # where the _PyCFrames, and not marker frames, tell the calls of the interpreter's loop apart
     frame_code: int
@@ -93,10 +112,13 @@ class Layout(NamedTuple):
     text_ascii_data: int
     text_compact_data: int
 
-    @property
-    def has_entries(self) -> bool:
-        """Whether frames tell where on the C stack the interpreter's loop runs them, as they do from 3.11."""
-        return self.entry_owner >= 0 or self.cframe_previous >= 0
+
+class Recipe(NamedTuple):
+    """For the layout of one version of CPython."""
+
+    fixed: Layout
+    words: dict[str, int]  # for some fields, which word of `_Py_DebugOffsets` is added
+    symbol: str = ""  # one that is new in this version, if it publishes no offsets
 
 
 @dataclass(frozen=True)
@@ -115,13 +137,23 @@ class Sample(NamedTuple):
     space: int
     owner: int
     flags: int
-    ip: int  # the registers with which the kernel's native walk ended
+    python: bytes  # fingerprints, innermost first, with `PYTHON_MARK` after those of each call of the loop
+    native: bytes  # numbers of functions, innermost first, with `NATIVE_MARK` in place of each such call
+    kernel: bytes  # addresses
+    rest: bytes  # for `parse_walk`, if it is unfinished
+
+
+class Walk(NamedTuple):
+    """Where the kernel's native walk ended."""
+
+    ip: int
     sp: int
     bp: int
+    link: int
     stack_start: int
-    python: bytes  # for `functions_and_places`
-    native: bytes
-    kernel: bytes  # for `words`
+    marks: int  # made so far
+    marks_wanted: int
+    entries: Sequence[int]  # for each call of the loop that tells it, an address inside its native frame
     stack: bytes
 
 
@@ -134,92 +166,148 @@ class Function(NamedTuple):
 
 class Fork(NamedTuple):
     pid: int
+    time_ns: int
     parent: int
+
+
+class Exec(NamedTuple):
+    pid: int
+    time_ns: int
+    arguments: list[str]  # the first of them
+    folder: str  # the working directory, or empty if it is too long
 
 
 class Exit(NamedTuple):
     pid: int
+    time_ns: int
 
 
-Event = Sample | Function | Fork | Exit
+Event = Sample | Function | Fork | Exec | Exit
 
-PROCESS = struct.Struct(f"8sQ8xQQQ{len(Layout._fields)}i0Q")
-OWNER = slice(0, 4)  # in `PROCESS`
-_RULE = struct.Struct("ihBB")
+
+class Process(NamedTuple):
+    """`struct process`."""
+
+    owner: int = 0
+    searches: int = 0
+    exec_id: int = 0
+    launching: int = 0
+    searched_pages: int = 0
+    space: int = 0
+    runtime: int = 0
+    code_type: int = 0
+    layout: bytes = b""
+
+    def with_interpreter(self, interpreter: Interpreter | None) -> "Process":
+        """With the verdict of user space, which ends the kernel's own search."""
+        runtime, code_type = (interpreter.runtime, interpreter.code_type) if interpreter else (0, 0)
+        layout = _LAYOUT.pack(*interpreter.layout) if interpreter else b""
+        return self._replace(searches=_SEARCHES_OVER, runtime=runtime, code_type=code_type, layout=layout)
+
+
+_LAYOUT = struct.Struct(f"{len(Layout._fields)}i")
+PROCESS = struct.Struct(f"IIQQQQQQ{_LAYOUT.size}s0Q")
+RECIPE = struct.Struct(f"I{_LAYOUT.size}s{len(Layout._fields)}B0I")
+BUILD = struct.Struct("QQQ")
+SPACE = struct.Struct(f"{3 * MAX_REGIONS}Q")
+_RULE = struct.Struct("ihhI")
 BLOCK_SIZE = (1 << BLOCK_BITS) + BLOCK_RULES * _RULE.size
-_SAMPLE = struct.Struct("4xIQQQIIQQQQIIII")
-_FRAME_BYTES = 16
-_FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 8}s" * 2)
-_NOTICE = struct.Struct("4xII")
-_NO_INTERPRETER = Interpreter(0, 0, Layout(*[0] * len(Layout._fields)))
+_SAMPLE = struct.Struct("4xIQQQIIIII4x")
+_WALK = struct.Struct("5QIII4x")
+_FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 32}s" * 2)
+_NOTICE = struct.Struct("4xIQQ")
+_EXEC = struct.Struct(f"4xIQII{MAX_ARGUMENTS}s{MAX_FOLDER}s")
+_SAMPLE_KIND = Kind.SAMPLE.value
 
 
 def constants() -> dict[str, int]:
-    """The macros that `sampler.c` is compiled with."""
+    """The macros that the program is compiled with."""
+    sizes = {name: value for name, value in globals().items() if name.startswith("MAX_") or name.endswith("_SIZE")}
     return {
-        "MAX_FRAMES": MAX_FRAMES,
-        "MAX_NATIVE_FRAMES": MAX_NATIVE_FRAMES,
-        "MAX_KERNEL_FRAMES": MAX_KERNEL_FRAMES,
-        "MAX_STACK": MAX_STACK,
-        "MAX_TEXT": MAX_TEXT,
-        "SCRATCH_SIZE": SCRATCH_SIZE,
-        "RING_SIZE": RING_SIZE,
-        "FRAME_SIZE": FRAME_SIZE,
-        "CODE_SIZE": CODE_SIZE,
+        **sizes,
         "BLOCK_BITS": BLOCK_BITS,
         "BLOCK_RULES": BLOCK_RULES,
-        "AREA_BITS": AREA_BITS,
+        "RULE_STEP": _RULE_STEP,
+        "RULE_IS_LOOP": _RULE_IS_LOOP,
+        "SEARCHES_OVER": _SEARCHES_OVER,
+        "IDENTIFYING_TAGS": sum(1 << tag for tag in _IDENTIFYING_TAGS),
+        "FILE_KEY_FACTOR": _FILE_KEY_FACTOR,
+        "HASH_OF_RUNTIME": _gnu_hash("_PyRuntime"),
+        "HASH_OF_CODE_TYPE": _gnu_hash("PyCode_Type"),
         **{f"{kind.__name__.upper()}_{one.name}": one.value for kind in (Kind, Flag, Walker, Step) for one in kind},
         **{f"LOSS_{loss.name}": number for number, loss in enumerate(Loss)},
     }
 
 
-def described_process(process: bytes, exec_id: int, space: int, interpreter: Interpreter | None) -> bytes:
-    """The same `struct process`, but for what user space has found out."""
-    found = interpreter or _NO_INTERPRETER
-    return PROCESS.pack(process[:8], exec_id, space, found.runtime, found.code_type, *found.layout)
+def file_key(address: int, dynamic: bytes) -> int:
+    """What the kernel knows a file by, from its dynamic section and the address of that."""
+    key, entries = address, words(dynamic[: len(dynamic) // 16 * 16])
+    for tag, value in takewhile(itemgetter(0), zip(entries[:96:2], entries[1:96:2], strict=True)):
+        if tag in _IDENTIFYING_TAGS:
+            key = (key * _FILE_KEY_FACTOR + value) % END_OF_MEMORY
+    return key
 
 
-def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int]]) -> bytes:
-    """From the number of each byte's rule, and the rules, each with the place in the block that names its function."""
-    packed = (_RULE.pack(rule.end_offset, rule.saved_bp, rule.step, place) for rule, place in rules[:BLOCK_RULES])
-    return rule_numbers + b"".join(packed)
+def pack_recipe(recipe: Recipe) -> bytes:
+    words = (recipe.words.get(field, 0) for field in Layout._fields)
+    return RECIPE.pack(_gnu_hash(recipe.symbol), _LAYOUT.pack(*recipe.fixed), *words)
 
 
-def block_key(space: int, address: int, bits: int = BLOCK_BITS) -> int:
-    return space ^ (address >> bits << 8 | bits)
+def pack_space(regions: Sequence[tuple[int, int, int]]) -> bytes:
+    """From the start, the end and the shift of each region, in ascending order."""
+    kept = regions[:MAX_REGIONS]
+    unused = MAX_REGIONS - len(kept)
+    ends_and_shifts = (number for _, end, shift in kept for number in (end, shift % END_OF_MEMORY))
+    return SPACE.pack(*(start for start, _, _ in kept), *[1 << 62] * unused, *ends_and_shifts, *[0, 0] * unused)
+
+
+def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int, bool]]) -> bytes:
+    """From each byte's rule number, and the rules, each with its function's number and whether that is the loop."""
+    return rule_numbers + b"".join(
+        _RULE.pack(rule.end_offset, rule.saved_bp, rule.saved_ip, number << 8 | is_loop * _RULE_IS_LOOP | rule.step)
+        for rule, number, is_loop in rules[:BLOCK_RULES]
+    )
 
 
 def words(data: bytes) -> list[int]:
     return memoryview(data).cast("Q").tolist()
 
 
-def functions_and_places(frames: bytes) -> tuple[list[int], list[int]]:
-    """The two fields of each `struct frame`, innermost first."""
-    fields = words(frames)
-    return fields[::2], fields[1::2]
-
-
-def from_place(frames: bytes, number: int) -> bytes:
-    """The frames' bytes from the place of one of them on."""
-    return frames[number * _FRAME_BYTES + 8 :]
-
-
 def parse_event(record: bytes) -> Event:
-    if record[0] == Kind.SAMPLE:
-        *head, python_count, native_count, kernel_size, _ = _SAMPLE.unpack_from(record)
-        native = _SAMPLE.size + python_count * _FRAME_BYTES
-        kernel = native + native_count * _FRAME_BYTES
-        stack = kernel + kernel_size
-        head += record[_SAMPLE.size : native], record[native:kernel], record[kernel:stack], record[stack:]
-        return Sample._make(head)
+    if record[0] == _SAMPLE_KIND:
+        pid, time_ns, exec_id, space, owner, flags, python_count, native_count, kernel_size = _SAMPLE.unpack_from(
+            record
+        )
+        native = _SAMPLE.size + python_count * 8
+        kernel = native + native_count * 4
+        rest = kernel + kernel_size
+        frames = record[_SAMPLE.size : native], record[native:kernel], record[kernel:rest], record[rest:]
+        return Sample._make((pid, time_ns, exec_id, space, owner, flags, *frames))
     if record[0] == Kind.FUNCTION:
         first_line, fingerprint, *texts = _FUNCTION.unpack_from(record)
         return Function(fingerprint, _text(*texts[:3]), sys.intern(_text(*texts[3:])), first_line)
-    pid, parent = _NOTICE.unpack_from(record)
-    return Fork(pid, parent) if record[0] == Kind.FORK else Exit(pid)
+    if record[0] == Kind.EXEC:
+        pid, time_ns, arguments_size, folders_size, arguments, folders = _EXEC.unpack_from(record)
+        names = os.fsdecode(folders[:folders_size]).split("\0")[1:-1]
+        folder = "/" + "/".join(reversed(names)) if folders_size else ""
+        return Exec(pid, time_ns, os.fsdecode(arguments[:arguments_size]).split("\0")[:-1], folder)
+    pid, time_ns, parent = _NOTICE.unpack_from(record)
+    return Fork(pid, time_ns, parent) if record[0] == Kind.FORK else Exit(pid, time_ns)
+
+
+def parse_walk(rest: bytes) -> Walk:
+    ip, sp, bp, link, stack_start, marks, marks_wanted, entry_count = _WALK.unpack_from(rest)
+    entries = words(rest[_WALK.size : _WALK.size + 8 * entry_count])
+    return Walk(ip, sp, bp, link, stack_start, marks, marks_wanted, entries, rest[_WALK.size + 8 * MAX_FRAMES :])
 
 
 def _text(size: int, width: int, data: bytes) -> str:
     """A str may hold surrogates, for a file name that is not UTF-8, which no output could encode."""
     return data[:size].decode({1: "latin-1", 2: "utf-16-le"}.get(width, "utf-32-le"), "replace")
+
+
+def _gnu_hash(symbol: str) -> int:
+    value = 5381
+    for letter in symbol.encode():
+        value = (value * 33 + letter) & 0xFFFFFFFF
+    return value

@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import IO
 
 from perfsift.ebpf import abi
-from perfsift.ebpf.loader import PROGRAMS, SOURCE, refusal
+from perfsift.ebpf.loader import PROGRAMS, SOURCE, program_text, refusal
 from perfsift.errors import MachineError
 
 SYSTEM_HEADERS = Path("/usr/include")
@@ -55,7 +55,7 @@ class BccLoader:
         flags = [f"-D{name}={value}" for name, value in macros.items()]
         with _stand_in_kernel_tree(), _captured_standard_error() as log, ExitStack() as cleanup:
             try:
-                module = bcc.BPF(text=_PRELUDE.encode() + self._source.read_bytes(), cflags=flags)
+                module = bcc.BPF(text=(_PRELUDE + program_text(self._source)).encode(), cflags=flags)
                 cleanup.callback(module.cleanup)
                 loaded = {name: module.load_func(name.encode(), kind).fd for name, kind in PROGRAMS.items()}
             except Exception as error:  # BCC raises nothing more exact

@@ -8,6 +8,7 @@ from perfsift.errors import MachineError
 KERNEL_BTF = Path("/sys/kernel/btf/vmlinux")
 
 _STRUCT, _UNION = 4, 5
+_ALIASES = (8, 9, 10)  # typedef, volatile, const
 _BYTES_AFTER_TYPE = {1: 4, 3: 12, 14: 4, 17: 4}  # by kind: int, array, variable, tag
 _BYTES_PER_MEMBER = {_STRUCT: 12, _UNION: 12, 6: 8, 13: 8, 15: 12, 19: 12}  # also enum, prototype, section, enum64
 _THREE_WORDS = struct.Struct("III")
@@ -55,7 +56,9 @@ class KernelTypes:
         while type_id >= len(self._starts):
             self._read_type()
         start = self._starts[type_id]
-        _, info, _ = _THREE_WORDS.unpack_from(self._types, start)
+        _, info, target = _THREE_WORDS.unpack_from(self._types, start)
+        if info >> 24 & 0x1F in _ALIASES:
+            return self._members(target)
         members: dict[str, tuple[int, int]] = {}
         if info >> 24 & 0x1F in (_STRUCT, _UNION):
             for name, member_type, bits in _THREE_WORDS.iter_unpack(self._types[start + 12 :][: 12 * (info & 0xFFFF)]):

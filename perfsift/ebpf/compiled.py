@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from perfsift.ebpf import abi
-from perfsift.ebpf.loader import SOURCE
+from perfsift.ebpf.loader import SOURCE, program_text
 from perfsift.errors import MachineError
 
 # A map's shape is of no matter here: the loader puts an existing map in its place.
@@ -42,7 +42,7 @@ def read_object(source: Path = SOURCE) -> bytes:
 
 def _text(source: Path) -> str:
     macros = "".join(f"#define {name} {value}\n" for name, value in abi.constants().items())
-    return macros + _PRELUDE + source.read_text(encoding="utf-8")
+    return macros + _PRELUDE + program_text(source)
 
 
 def _compile(source: Path) -> bytes:

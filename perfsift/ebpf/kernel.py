@@ -4,21 +4,21 @@ import ctypes
 import fcntl
 import mmap
 import os
-import platform
 import struct
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import Literal
 
-from perfsift.errors import MachineError
+from perfsift.ebpf.architecture import own_architecture
 
 PARANOIA = Path("/proc/sys/kernel/perf_event_paranoid")
 
-_SYS_BPF, _SYS_PERF_EVENT_OPEN = 321, 298  # x86-64
 _MAP_CREATE, _MAP_LOOKUP, _MAP_UPDATE, _MAP_DELETE, _MAP_NEXT_KEY, _RAW_TRACEPOINT_OPEN = 0, 1, 2, 3, 4, 17
 _PERF_SET_BPF = 0x40042408
+_EVENT = struct.Struct("IIQQQ8xQI40xi")  # perf_event_attr
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -34,13 +34,6 @@ class Update(IntEnum):
     ALWAYS = 0
     IF_ABSENT = 1
     IF_PRESENT = 2
-
-
-def check_platform() -> None:
-    """Refuses a machine that the program was not written for, before a system call means something else there."""
-    if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
-        cause = f"the eBPF sampler needs Linux on x86-64, and this is {platform.system()} on {platform.machine()}"
-        raise MachineError(cause, "Use --sampler py-spy.")
 
 
 def privilege_remedy() -> str:
@@ -60,7 +53,7 @@ def _call(number: int, attributes: bytes, before: tuple[int, ...] = (), after: t
 
 
 def _bpf(command: int, attributes: bytes) -> int:
-    return _call(_SYS_BPF, attributes, (command,), (len(attributes),))
+    return _call(own_architecture().bpf_call, attributes, (command,), (len(attributes),))
 
 
 class Map:
@@ -117,7 +110,10 @@ class Ring:
 
     def records(self) -> Iterator[bytes]:
         """Those that are there now, so that a fast writer cannot hold the reader for ever."""
-        position, end = self._read[0], self._written[0]
+        return self._records_until(self._written[0])
+
+    def _records_until(self, end: int) -> Iterator[bytes]:
+        position = self._read[0]
         while position < end:
             start = mmap.PAGESIZE + position % self._size + 8
             size = self._written[start // 8 - 1] & 0xFFFFFFFF
@@ -141,9 +137,24 @@ def attach_tracepoint(name: str, program: int) -> int:
 
 def open_clock(cpu: int, period_ns: int) -> int:
     """The software clock of a CPU. A clock for each thread would never fire in those that live under one period."""
-    software, cpu_clock, exclude_idle, close_on_exec = 1, 0, 1 << 7, 8
-    attributes = struct.pack("IIQQ16xQ", software, 64, cpu_clock, period_ns, exclude_idle)
-    return _call(_SYS_PERF_EVENT_OPEN, attributes, after=(-1, cpu, -1, close_on_exec))
+    cpu_clock, exclude_idle = 0, 1 << 7
+    return _open_software_event(cpu, cpu_clock, period_ns, 0, exclude_idle)
+
+
+def open_mapping_log(cpu: int, wake_at: int) -> int:
+    """An event that counts nothing, but logs each exec and each mapping of code, with its monotonic time."""
+    dummy, with_time = 9, 1 << 2
+    mmap_, comm, watermark, sample_id_all, mmap2, comm_exec, use_clockid = (
+        1 << bit for bit in (8, 9, 14, 18, 23, 24, 25)
+    )
+    flags = mmap_ | comm | watermark | sample_id_all | mmap2 | comm_exec | use_clockid
+    return _open_software_event(cpu, dummy, 0, with_time, flags, wake_at)
+
+
+def _open_software_event(cpu: int, event: int, period: int, sample_type: int, flags: int, wake_at: int = 0) -> int:
+    software, close_on_exec = 1, 8
+    attributes = _EVENT.pack(software, _EVENT.size, event, period, sample_type, flags, wake_at, time.CLOCK_MONOTONIC)
+    return _call(own_architecture().perf_event_open_call, attributes, after=(-1, cpu, -1, close_on_exec))
 
 
 def attach_to_clock(clock: int, program: int) -> None:

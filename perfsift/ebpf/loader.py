@@ -1,6 +1,7 @@
 """What a loader does: it turns `sampler.c` into programs in the kernel. Maps and attaching are not its business."""
 
 import platform
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol
@@ -15,8 +16,15 @@ PROGRAMS = {
     "on_clock": _PERF_EVENT,
     **{walker.name.lower(): _PERF_EVENT for walker in Walker},
     "on_fork": _RAW_TRACEPOINT,
+    "on_exec": _RAW_TRACEPOINT,
     "on_exit": _RAW_TRACEPOINT,
 }
+
+
+def program_text(source: Path) -> str:
+    """With its parts in place, as neither loader's compiler is given our folder."""
+    text = source.read_text(encoding="utf-8")
+    return re.sub(r'#include "(.+)"', lambda part: SOURCE.parent.joinpath(part[1]).read_text(encoding="utf-8"), text)
 
 
 class Loader(Protocol):

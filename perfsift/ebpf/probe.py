@@ -5,11 +5,16 @@ import platform
 import select
 import struct
 import threading
-from collections.abc import Iterator
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
-from perfsift.ebpf import abi, kernel
+from perfsift.ebpf import abi, kernel, mappings
+from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.kernel import Map, MapType, Update
 from perfsift.ebpf.loader import Loader
@@ -18,24 +23,44 @@ from perfsift.errors import MachineError
 
 MAX_PROCESSES = 8192
 MAX_SENT_FUNCTIONS = 16384
+MAX_SPACES = 1024
 MAX_BLOCKS = 16384
 
+_IN_FLIGHT_NS = 50_000_000  # for which an event may have its time and not yet be readable
 _KERNEL_FIELDS = (  # in the order of `struct settings`
     "task_struct.group_leader",
     "task_struct.thread_pid",
     "task_struct.signal",
     "task_struct.self_exec_id",
-    "task_struct.thread.fsbase",
+    "{thread_pointer}",
+    "task_struct.clear_child_tid",
+    "task_struct.mm",
+    "task_struct.fs",
     "pid.level",
     "pid.numbers",
     "pid_namespace.ns.inum",
     "signal_struct.live",
+    "mm_struct.exec_vm",
+    "mm_struct.saved_auxv",
+    "mm_struct.arg_start",
+    "mm_struct.arg_end",
+    "fs_struct.root",
+    "fs_struct.pwd",
+    "dentry.d_parent",
+    "dentry.d_name.name",
+    "mount.mnt_parent",
+    "mount.mnt_mountpoint",
+    "mount.mnt",
+    "vfsmount.mnt_root",
 )
-_SETTINGS = struct.Struct(f"III{len(_KERNEL_FIELDS)}I")
+_SETTINGS = struct.Struct(f"8xIII5I{len(_KERNEL_FIELDS)}I0Q")
 _MAPS = {  # the type, the sizes of a key and a value, and the number of entries
     "settings_map": (MapType.ARRAY, 4, _SETTINGS.size, 1),
+    "recipes": (MapType.ARRAY, 4, abi.RECIPE.size, 64),
+    "builds": (MapType.LRU_HASH, 8, abi.BUILD.size, MAX_SPACES),
     "processes": (MapType.HASH, 4, abi.PROCESS.size, MAX_PROCESSES),
     "sent_functions": (MapType.LRU_HASH, 8, 4, MAX_SENT_FUNCTIONS),
+    "spaces": (MapType.LRU_HASH, 8, abi.SPACE.size, MAX_SPACES),
     "blocks": (MapType.LRU_HASH, 8, abi.BLOCK_SIZE, MAX_BLOCKS),
     "losses": (MapType.ARRAY, 4, 8, len(Loss)),
     "walkers": (MapType.PROGRAM_ARRAY, 4, 4, len(abi.Walker)),
@@ -58,7 +83,7 @@ class Probe:
     """Samples the processes that it is told to watch, and their children, until it is closed."""
 
     def __init__(self, loader: Loader, period_ns: int, kernel_frames: bool = False) -> None:
-        kernel.check_platform()
+        architecture = own_architecture()
         self._kernel_frames = kernel_frames
         with ExitStack() as opened, ExitStack() as attached:
             self._maps: dict[str, Map] = {}
@@ -70,12 +95,16 @@ class Probe:
                     opened.callback(self._maps[name].close)
                 self._ring = kernel.Ring(self._maps["ring"].fd, abi.RING_SIZE, abi.MAX_RECORD)
                 opened.callback(self._ring.close)
-            clocks = []
+            clocks, self._logs = [], []
             with refusal_explained("open perf events"):
                 for cpu in kernel.cpus("online"):
                     clocks.append(kernel.open_clock(cpu, period_ns))
                     attached.callback(os.close, clocks[-1])
-            self._offsets = list(map(KernelTypes().offset, _KERNEL_FIELDS))
+                    self._logs.append(mappings.MappingLog(cpu))
+                    opened.callback(self._logs[-1].close)
+            types = KernelTypes()
+            self._offsets = [8 * (max(architecture.registers) + 1), *architecture.registers]
+            self._offsets += (types.offset(field.format_map(architecture._asdict())) for field in _KERNEL_FIELDS)
             self._namespace = Path("/proc/self/ns/pid").stat().st_ino
             self._write_settings(launching_thread=0)
             programs = loader.load({name: table.fd for name, table in self._maps.items()})
@@ -84,7 +113,7 @@ class Probe:
             with refusal_explained("attach the sampler"):
                 for walker in abi.Walker:
                     self._maps["walkers"].put(walker, struct.pack("I", programs[walker.name.lower()]))
-                for event in ("fork", "exit"):
+                for event in ("fork", "exec", "exit"):
                     link = kernel.attach_tracepoint(f"sched_process_{event}", programs[f"on_{event}"])
                     attached.callback(os.close, link)
                 for clock in clocks:
@@ -94,20 +123,34 @@ class Probe:
         self._wakeups = select.epoll()
         self._wakeups.register(self._maps["ring"].fd, select.EPOLLIN | select.EPOLLET)
         self._opened.callback(self._wakeups.close)
+        for log in self._logs:
+            self._wakeups.register(log.fd, select.EPOLLIN | select.EPOLLET)
+        self._held: deque[mappings.Entry] = deque()
         self._interruption = os.eventfd(0)
         self._opened.callback(os.close, self._interruption)
         self._wakeups.register(self._interruption, select.EPOLLIN)
 
+    def know(self, recipes: Mapping[tuple[int, bool], abi.Recipe]) -> None:
+        """The layouts of CPython 3, by the minor version and whether the build is free-threaded."""
+        for (minor, is_free_threaded), recipe in recipes.items():
+            self._maps["recipes"].put(2 * minor + is_free_threaded, abi.pack_recipe(recipe))
+
     def watch(self, pid: int, owner: int = 0) -> None:
         """Its samples, and those of its later children, will carry the number of the owner."""
-        known = self._process(pid)
-        process = bytearray(known or abi.PROCESS.size)
-        process[abi.OWNER] = owner.to_bytes(4, "little")
+        known = self.process(pid)
+        process = abi.PROCESS.pack(*(known or abi.Process())._replace(owner=owner))
         with refusal_explained("watch another process"):
-            self._maps["processes"].put(pid, bytes(process), Update.IF_PRESENT if known else Update.ALWAYS)
+            self._maps["processes"].put(pid, process, Update.IF_PRESENT if known else Update.ALWAYS)
+
+    def process(self, pid: int) -> abi.Process | None:
+        """What the kernel knows of it, if it is watched."""
+        try:
+            return abi.Process._make(abi.PROCESS.unpack(self._maps["processes"].get(pid)))
+        except FileNotFoundError:
+            return None
 
     def owner_of(self, pid: int) -> int | None:
-        return int.from_bytes(process[abi.OWNER], "little") if (process := self._process(pid)) else None
+        return process.owner if (process := self.process(pid)) else None
 
     def owners(self) -> dict[int, int]:
         pids = self._maps["processes"].keys()
@@ -126,16 +169,19 @@ class Probe:
             finally:
                 self._write_settings(0)
 
-    def describe(self, pid: int, exec_id: int, space: int, interpreter: abi.Interpreter | None) -> None:
-        """Tells the walkers of a process's code and interpreter. That holds for its forks, and until it execs."""
-        if known := self._process(pid):
-            described = abi.described_process(known, exec_id, space, interpreter)
-            self._maps["processes"].put(pid, described, Update.IF_PRESENT)
+    def describe(self, pid: int, process: abi.Process) -> None:
+        """That holds for its later forks too, and until it execs."""
+        self._maps["processes"].put(pid, abi.PROCESS.pack(*process), Update.IF_PRESENT)
 
-    def teach(self, key: int, block: bytes) -> None:
-        """Lets the kernel unwind by itself at an `abi.block_key`. It forgets the blocks that it has not used lately."""
-        with suppress(OSError):  # without the rules, samples merely cost more
-            self._maps["blocks"].put(key, block)
+    def teach_build(self, file_key: int, runtime: int, code_type: int, minor: int) -> None:
+        """Of CPython: the addresses that it was linked for, and its version."""
+        self._teach("builds", file_key, abi.BUILD.pack(runtime, code_type, minor))
+
+    def teach_space(self, key: int, space: bytes) -> None:
+        self._teach("spaces", key, space)
+
+    def teach_block(self, key: int, block: bytes) -> None:
+        self._teach("blocks", key, block)
 
     def forget_function(self, fingerprint: int) -> None:
         """Has the function sent again when it is next seen."""
@@ -149,8 +195,17 @@ class Probe:
         """Ends the present wait, and all later ones."""
         os.eventfd_write(self._interruption, 1)
 
-    def events(self) -> Iterator[abi.Event]:
-        return map(abi.parse_event, self._ring.records())
+    def events(self) -> Iterator[abi.Event | mappings.Entry]:
+        """Those that are there now, in the order in which they happened."""
+        settled_ns = time.monotonic_ns() - _IN_FLIGHT_NS
+        records = self._ring.records()  # before the logs, so that no sample is ahead of its mappings
+        held = self._held = deque(sorted(chain(self._held, *(log.entries() for log in self._logs)), key=itemgetter(0)))
+        for event in map(abi.parse_event, records):
+            while held and not isinstance(event, abi.Function) and held[0].time_ns <= event.time_ns:
+                yield held.popleft()
+            yield event
+        while held and held[0].time_ns <= settled_ns:
+            yield held.popleft()
 
     def losses(self) -> dict[Loss, int]:
         return {loss: int.from_bytes(self._maps["losses"].get(number), "little") for number, loss in enumerate(Loss)}
@@ -163,11 +218,10 @@ class Probe:
         self.detach()
         self._opened.close()
 
-    def _process(self, pid: int) -> bytes:
-        try:
-            return self._maps["processes"].get(pid)
-        except FileNotFoundError:
-            return b""
+    def _teach(self, table: str, key: int, value: bytes) -> None:
+        """The kernel forgets what it has not used lately."""
+        with suppress(OSError):  # without the rules, samples merely cost more
+            self._maps[table].put(key, value)
 
     def _write_settings(self, launching_thread: int) -> None:
         settings = _SETTINGS.pack(self._namespace, launching_thread, self._kernel_frames, *self._offsets)

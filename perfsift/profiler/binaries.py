@@ -3,23 +3,26 @@
 import ctypes
 import io
 import os
+import stat
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from elftools.elf.elffile import ELFFile
 
 from perfsift import frames
-from perfsift.ebpf.abi import BLOCK_BITS, pack_block
+from perfsift.ebpf.abi import BLOCK_BITS, END_OF_MEMORY, file_key
+from perfsift.ebpf.mappings import Region
 from perfsift.profiler import procfs
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols
 from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
-from perfsift.profiler.instructions import END_OF_MEMORY, Code, Stretch
+from perfsift.profiler.instructions import Code, Stretch
 from perfsift.profiler.layouts import PUBLISHED_BYTES
-from perfsift.profiler.procfs import Region
-from perfsift.profiler.symbols import Symbols, library_name, symbol_table
+from perfsift.profiler.symbols import Symbols, library_name, section_data, symbol_table
 
 MAX_BINARIES = 256
 MAX_BLOCKS = 4096  # remembered for each binary
@@ -30,7 +33,7 @@ _ELF_MAGIC = b"\x7fELF"
 
 
 class Block(NamedTuple):
-    """Some code, in the unit in which the kernel is taught. The table begins with each byte's number in `codes`."""
+    """Some code, in the unit in which the kernel is taught. The table has each byte's number in `codes`."""
 
     table: bytes
     codes: tuple[Code, ...]
@@ -58,6 +61,8 @@ class Binary:
                 for offset in elf.address_offsets(address):
                     stream.seek(offset)
                     self.variables[name] = stream.read(PUBLISHED_BYTES)
+        dynamic = elf.get_section_by_name(".dynamic") if self.is_python else None
+        self.file_key = file_key(dynamic["sh_addr"], section_data(dynamic)) if dynamic else 0
         self._blocks = Memo(self._block, MAX_BLOCKS)
 
     def shift(self, region: Region) -> int | None:
@@ -77,7 +82,6 @@ class Binary:
     def _block(self, number: int) -> Block:
         start = number << BLOCK_BITS
         rule_numbers = bytearray()
-        places: dict[str, int] = {}
         codes: dict[Code, int] = {}
         function, name, frame = Stretch("", 0, 0), None, ""
         while (address := start + len(rule_numbers)) < start + _BLOCK:
@@ -89,19 +93,22 @@ class Binary:
             if function.value != name:
                 name = function.value
                 frame = sys.intern(frames.join_frame(name or frames.UNKNOWN, self.library))
-                places.setdefault(frame, address - start)
             length = max(1, min(function.end, row.end, start + _BLOCK) - address)
             rule_numbers += bytes([codes.setdefault(Code(frame, row.value), len(codes))]) * length
-        return Block(pack_block(bytes(rule_numbers), [(rule, places[frame]) for frame, rule in codes]), tuple(codes))
+        return Block(bytes(rule_numbers), tuple(codes))
 
 
 class Binaries:
-    def __init__(self) -> None:
+    def __init__(self, on_python: Callable[[Binary], None] | None = None) -> None:
+        self._on_python = on_python
         self._known: Bounded[object, Binary | None] = Bounded(MAX_BINARIES)
         self.unsupported: dict[str, str] = {}  # files and processes, each with what to tell the user
 
-    def open(self, pid: int, region: Region) -> Binary | None:
-        """The file behind a region, also if it is in a container, has been replaced, or its process has ended."""
+    def open(self, pid: int, region: Region, root: str | None = None) -> Binary | None:
+        """The file behind a region, also if it is in a container, has been replaced, or its process has ended.
+
+        `root` is where we see the process's root folder, if that is known.
+        """
         if region.path == VDSO:
             if VDSO not in self._known:
                 self._known[VDSO] = self.parse(_own_vdso(), VDSO)
@@ -110,21 +117,32 @@ class Binaries:
             return None
         mapped = f"/proc/{pid}/map_files/{region.start:x}-{region.end:x}"
         was_refused = False
-        for path in map(Path, (f"/proc/{pid}/root{region.path}", mapped, region.path)):
+        own_root = f"/proc/{pid}/root"
+        for path in ((own_root if root is None else root) + region.path, own_root + region.path, mapped, region.path):
             try:
-                status = path.stat()
-                if status.st_ino != region.inode or not path.is_file():
-                    continue
-                key = (status.st_dev, status.st_ino, status.st_mtime_ns)
-                if key not in self._known:
-                    with path.open("rb") as stream:
-                        self._known[key] = self.parse(stream, region.path, f"/proc/{pid}/root")
-                return self._known[key]
+                status = os.stat(path)  # noqa: PTH116 (each short program comes here, and pathlib is slow)
+                if status.st_ino == region.inode and stat.S_ISREG(status.st_mode):
+                    return self._read(path, status, region.path, root or own_root)
             except OSError as error:
-                was_refused |= isinstance(error, PermissionError) and str(path) != mapped  # which few may ever open
+                was_refused |= isinstance(error, PermissionError) and path != mapped  # which few may ever open
         if was_refused and procfs.is_running(pid):
             self.note_forbidden(region.path, "this file")
         return None
+
+    def preload(self, path: str) -> None:
+        """Reads a file that is about to be mapped."""
+        with suppress(OSError):
+            real = Path(path).resolve()
+            self._read(path, real.stat(), str(real), "")
+
+    def _read(self, path: str, status: os.stat_result, name: str, root: str) -> Binary | None:
+        key = (status.st_dev, status.st_ino, status.st_mtime_ns)
+        if key not in self._known:
+            with Path(path).open("rb") as stream:
+                binary = self._known[key] = self.parse(stream, name, root)
+            if binary and binary.is_python and self._on_python:
+                self._on_python(binary)
+        return self._known[key]
 
     def parse(self, stream: BinaryIO, path: str, root: str = "") -> Binary | None:
         if stream.read(len(_ELF_MAGIC)) != _ELF_MAGIC:  # JIT compilers map files of their own as code

@@ -12,9 +12,10 @@ from perfsift.ebpf import abi
 from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
-from perfsift.model import Stack
 from perfsift.profiler import procfs
+from perfsift.profiler.cpython import likely_interpreters
 from perfsift.profiler.kernel_symbols import KernelSymbols
+from perfsift.profiler.layouts import RECIPES
 from perfsift.profiler.sampler import Counts, Owner
 from perfsift.profiler.stacks import StackBuilder
 
@@ -25,19 +26,22 @@ class BpfSampler:
     def __init__(self, loader: Loader, rate: int, roots: Sequence[str], kernel_frames: bool = False) -> None:
         self.name = loader.name
         self._probe = Probe(loader, round(1e9 / rate), kernel_frames)
+        self._probe.know(RECIPES)
         self._builder = StackBuilder(self._probe, KernelSymbols() if kernel_frames else None)
         self._owners = [Owner(None, tuple(roots))]  # by the numbers that the kernel knows them by
-        self.unsupported = self._builder.unsupported
+        self.unsupported = self._builder.binaries.unsupported
         self._counts: dict[Hashable, Counts] = defaultdict(Counter)
-        self._stacks: dict[Stack, Stack] = {}  # so that the seconds of `_counts` share them
         self._kernel_losses: dict[Loss, int] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._closed = False
         pool = ThreadPoolExecutor(1, "perfsift-sampler")
         self._reader = pool.submit(self._read_until_closed)
         pool.shutdown(wait=False)
 
     def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
+        with self._lock:
+            for path in likely_interpreters(argv):  # the kernel can mostly, but not always, find them by itself
+                self._builder.binaries.preload(path)
         with self._probe.watching_launches():
             return subprocess.Popen(argv, **popen_keywords)
 
@@ -55,12 +59,15 @@ class BpfSampler:
                     self._probe.watch(member, number)
                     if not procfs.is_running(member):  # the kernel will not tell of this exit
                         self._probe.unwatch(member)
+            self._read()
+            for member in seen:
+                self._builder.follow(member)
 
     def unwatch(self, pid: int) -> None:
         with self._lock:
             self._probe.unwatch(pid)
             self._read()
-            self._builder.note(abi.Exit(pid))
+            self._builder.note(abi.Exit(pid, 0))
 
     def watched(self) -> dict[int, Owner]:
         with self._lock:
@@ -71,7 +78,8 @@ class BpfSampler:
             self._reader.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._read()
-            counts, self._counts, self._stacks = self._counts, defaultdict(Counter), {}
+            self._builder.tidy_up()
+            counts, self._counts = self._counts, defaultdict(Counter)
         return dict(counts)
 
     def losses(self) -> Counter[Loss]:
@@ -106,6 +114,6 @@ class BpfSampler:
             if isinstance(event, abi.Sample):
                 tag, roots = self._owners[event.owner]
                 stack = self._builder.stack(event, roots)
-                self._counts[tag][(boot_ns + event.time_ns) // 10**9, self._stacks.setdefault(stack, stack)] += 1
+                self._counts[tag][(boot_ns + event.time_ns) // 10**9, stack] += 1
             else:
                 self._builder.note(event)

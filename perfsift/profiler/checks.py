@@ -14,6 +14,7 @@ from pathlib import Path
 
 from perfsift.config_file import DEFAULT_FILE, load_config
 from perfsift.ebpf import bcc_loader, kernel
+from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.libbpf_loader import open_libbpf
 from perfsift.ebpf.probe import refusal_explained
@@ -85,24 +86,22 @@ def _check(name: str, trial: Callable[[], str], essential: bool = False) -> Chec
 
 
 def _kernel() -> str:
-    kernel.check_platform()
+    architecture = own_architecture()
     release = platform.release()
     if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
         oldest = ".".join(map(str, OLDEST_KERNEL))
         raise MachineError(f"Linux {release} is too old for the eBPF sampler", f"Upgrade to {oldest} or later.")
-    KernelTypes().offset("task_struct.thread.fsbase")
+    KernelTypes().offset(architecture.thread_pointer)
     return f"Linux {release} on {platform.machine()}, with BTF"
 
 
 def _privilege() -> str:
-    kernel.check_platform()
     with refusal_explained("use BPF"):
         kernel.Map(kernel.MapType.LRU_HASH, 4, 4, 1).close()  # a type that is never open to all users
     return "made a BPF map"
 
 
 def _perf_events() -> str:
-    kernel.check_platform()
     with refusal_explained("open perf events"):
         os.close(kernel.open_clock(kernel.cpus("online")[0], 10**9))
     return "opened the CPU clock"

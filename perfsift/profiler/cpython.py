@@ -1,18 +1,21 @@
 """Recognises CPython in a process by its symbols, whatever the program is called."""
 
+import os
 import re
+import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
-from perfsift.ebpf.abi import Interpreter, Layout
+from perfsift.ebpf.abi import END_OF_MEMORY, Interpreter, Layout
+from perfsift.ebpf.mappings import Region
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries, Binary
-from perfsift.profiler.instructions import END_OF_MEMORY
-from perfsift.profiler.layouts import LAYOUTS, PUBLISHED, VERSIONS, published_layout
-from perfsift.profiler.procfs import Region
+from perfsift.profiler.layouts import PUBLISHED, RECIPES, VERSIONS, published_layout
 
-_NEW_IN = {(3, 10): "PyIter_Send", (3, 9): "PyCMethod_New"}  # before 3.11 no variable holds the version
 _FINAL_RELEASE = 0xF
+_INTERPRETER = re.compile(r"(^|/)python[\d.]*t?$")
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,25 @@ def find_python(
     return Python(path, version, Interpreter(runtime, code_type, layout))
 
 
+def build_of(core: Binary) -> tuple[int, int, int] | None:
+    """For `Probe.teach_build`, if the frames of this file's interpreter can be read."""
+    version, layout = _identify(core, "")
+    runtime, code_type = map(core.symbols.address_of, ("_PyRuntime", "PyCode_Type"))
+    if isinstance(layout, str) or not runtime or not code_type:
+        return None
+    return runtime, code_type, int(version.split(".")[1])
+
+
+def likely_interpreters(argv: Sequence[str]) -> set[str]:
+    """The files of those that a command, or the first line of its script, names."""
+    words = list(argv)
+    with suppress(OSError), Path(shutil.which(argv[0]) or argv[0]).open("rb") as script:
+        if (line := script.readline(256)).startswith(b"#!"):
+            words += os.fsdecode(line[2:]).split()
+    named = {name for word in words for name in (word, *word.split()) if _INTERPRETER.search(name)}
+    return set(filter(None, map(shutil.which, named)))
+
+
 def _identify(core: Binary, path: str) -> tuple[str, Layout | str]:
     """The version, and its layout or the reason why that is not known."""
     unknown = "only the frames of CPython {}.{} to {}.{} can be read".format(*VERSIONS[0], *VERSIONS[-1])
@@ -63,9 +85,9 @@ def _identify(core: Binary, path: str) -> tuple[str, Layout | str]:
             return text, unknown
         if release >> 4 != _FINAL_RELEASE:
             return text, "a pre-release may lay out its frames differently"
-    elif versions := [version for version, symbol in _NEW_IN.items() if core.symbols.address_of(symbol)]:
-        version, text = versions[0], "{}.{}".format(*versions[0])
-        if core.symbols.address_of("PyType_GetQualName"):  # new in 3.11
+    elif minors := [minor for (minor, _), recipe in RECIPES.items() if _has(core, recipe.symbol)]:
+        version, text = (3, minors[-1]), f"3.{minors[-1]}"  # before 3.11 no variable holds the version
+        if version >= (3, 11):
             return "3.11 or later", "this build hides the symbol Py_Version"
     else:
         named = re.search(r"python(\d\.\d+)[^/]*$", path)
@@ -75,4 +97,8 @@ def _identify(core: Binary, path: str) -> tuple[str, Layout | str]:
         return text, layout or "the offsets that this build publishes make no sense"
     if core.symbols.address_of("_Py_ForgetReference"):
         return text, "a reference-tracing build lays out its frames differently"
-    return text, LAYOUTS[version]
+    return text, RECIPES[version[1], False].fixed
+
+
+def _has(core: Binary, symbol: str) -> bool:
+    return bool(symbol and core.symbols.address_of(symbol))

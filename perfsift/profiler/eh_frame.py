@@ -6,10 +6,10 @@ import struct
 import numpy as np
 from elftools.elf.elffile import ELFFile
 
-from perfsift.ebpf.abi import Rule, Step
+from perfsift.ebpf.abi import END_OF_MEMORY, Rule, Step
 from perfsift.profiler import arm64_stubs, cfi
 from perfsift.profiler.bounded import Memo
-from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE, Stretch, row_at
+from perfsift.profiler.instructions import NO_RULE, Stretch, row_at
 from perfsift.profiler.symbols import section_data
 
 MAX_FUNCTIONS = 256  # whose decoded rules are remembered, for each file; the blocks made from them are kept longer

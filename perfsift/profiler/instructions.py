@@ -8,7 +8,6 @@ from perfsift.ebpf.abi import Rule, Step
 
 T = TypeVar("T")
 
-END_OF_MEMORY = 1 << 64
 NO_RULE = Rule(Step.UNKNOWN)
 
 

@@ -1,9 +1,7 @@
 """Where each CPython version keeps what the walker reads, on 64-bit Linux. A test checks them against the headers."""
 
-from typing import NamedTuple
-
 from perfsift.ebpf import abi
-from perfsift.ebpf.abi import Layout
+from perfsift.ebpf.abi import Layout, Recipe
 
 Version = tuple[int, int]
 
@@ -14,6 +12,7 @@ _3_9 = Layout(
     thread_next=8,
     thread_id=176,
     thread_frame=24,
+    thread_base_frame=-1,
     cframe_frame=-1,
     cframe_previous=-1,
     frame_code=32,
@@ -56,64 +55,50 @@ _3_12 = _3_11._replace(
     text_ascii_data=40,
     text_compact_data=56,
 )
-LAYOUTS = {(3, 9): _3_9, (3, 10): _3_9, (3, 11): _3_11, (3, 12): _3_12}
 
-
-class Published(NamedTuple):
-    """Which words of `_Py_DebugOffsets` hold what. The interpreter begins `_PyRuntime` with that table."""
-
-    words: dict[str, int]  # for the fields of `Layout`
-    free_threaded_width_bit: int = 2
-
-
-PUBLISHED = {
-    (3, 13): Published(
-        {
-            "runtime_interpreters": 5,
-            "interpreter_next": 8,
-            "interpreter_threads": 9,
-            "thread_next": 21,
-            "thread_frame": 23,
-            "thread_id": 24,
-            "frame_previous": 29,
-            "frame_code": 30,
-            "frame_owner": 33,
-            "code_file": 35,
-            "code_name": 37,
-            "code_first_line": 39,
-            "object_type": 45,
-            "text_state": 68,
-            "text_length": 69,
-            "text_ascii_data": 70,
-        }
-    ),
-    (3, 14): Published(
-        {
-            "runtime_interpreters": 5,
-            "interpreter_next": 8,
-            "interpreter_threads": 9,
-            "thread_next": 24,
-            "thread_frame": 26,
-            "thread_id": 27,
-            "frame_previous": 32,
-            "frame_code": 33,
-            "frame_owner": 36,
-            "code_file": 40,
-            "code_name": 42,
-            "code_first_line": 44,
-            "object_type": 51,
-            "text_state": 78,
-            "text_length": 79,
-            "text_ascii_data": 80,
-        },
-        free_threaded_width_bit=8,
-    ),
+# From 3.13 the interpreter begins `_PyRuntime` with `_Py_DebugOffsets`. These are its words, in 3.13, 3.14 and 3.15.
+_PUBLISHED = {
+    "runtime_interpreters": (5, 5, 5),
+    "interpreter_next": (8, 8, 8),
+    "interpreter_threads": (9, 9, 9),
+    "thread_next": (21, 24, 24),
+    "thread_frame": (23, 26, 26),
+    "thread_base_frame": (None, None, 27),
+    "thread_id": (24, 27, 30),
+    "frame_previous": (29, 32, 40),
+    "frame_code": (30, 33, 41),
+    "frame_owner": (33, 36, 44),
+    "code_file": (35, 40, 48),
+    "code_name": (37, 42, 50),
+    "code_first_line": (39, 44, 52),
+    "object_type": (45, 51, 59),
+    "text_state": (68, 78, 90),
+    "text_length": (69, 79, 91),
+    "text_ascii_data": (70, 80, 92),
+    "text_compact_data": (70, 80, 92),
 }
 PUBLISHED_BYTES = 1024
-VERSIONS = [*LAYOUTS, *PUBLISHED]
 
 _VERSION_WORD, _FREE_THREADED_WORD = 1, 2
 _UTF8_FIELDS = 16  # what a str of other letters than ASCII has before its data
+
+
+def _published(minor: int, is_free_threaded: bool) -> Recipe:
+    words = {field: word for field, places in _PUBLISHED.items() if (word := places[minor - 13])}
+    fixed = _3_12._replace(cframe_frame=-1, **dict.fromkeys(words, 0))
+    width_bit = 8 if is_free_threaded and minor >= 14 else 2
+    return Recipe(fixed._replace(text_compact_data=_UTF8_FIELDS, text_width_bit=width_bit), words)
+
+
+RECIPES = {  # by the minor version, and whether the build is free-threaded
+    (9, False): Recipe(_3_9, {}, "PyCMethod_New"),
+    (10, False): Recipe(_3_9, {}, "PyIter_Send"),
+    (11, False): Recipe(_3_11, {}, "PyType_GetQualName"),
+    (12, False): Recipe(_3_12, {}, "PyType_FromMetaclass"),
+    **{(minor, free): _published(minor, free) for minor in (13, 14, 15) for free in (False, True)},
+}
+VERSIONS: list[Version] = [(3, minor) for minor, is_free_threaded in RECIPES if not is_free_threaded]
+PUBLISHED = [version for version in VERSIONS if RECIPES[version[1], False].words]
 
 
 def published_layout(version: Version, hexversion: int, runtime: bytes) -> Layout | None:
@@ -121,11 +106,8 @@ def published_layout(version: Version, hexversion: int, runtime: bytes) -> Layou
     table = abi.words(runtime.ljust(PUBLISHED_BYTES, b"\0"))
     if table[_VERSION_WORD] != hexversion or table[_FREE_THREADED_WORD] > 1:
         return None
-    published = PUBLISHED[version]
-    layout = _3_12._replace(cframe_frame=-1, **{field: table[word] for field, word in published.words.items()})
-    layout = layout._replace(text_compact_data=layout.text_ascii_data + _UTF8_FIELDS)
-    if table[_FREE_THREADED_WORD]:
-        layout = layout._replace(text_width_bit=published.free_threaded_width_bit)
+    fixed, words, _ = RECIPES[version[1], bool(table[_FREE_THREADED_WORD])]
+    layout = fixed._replace(**{field: getattr(fixed, field) + table[word] for field, word in words.items()})
     believable = (
         max(layout) < 1 << 20
         and max(layout.frame_code, layout.frame_previous) + 8 <= layout.frame_owner < abi.FRAME_SIZE

@@ -1,18 +1,17 @@
 """Merges a sample's Python and native frames (FBDetect, SOSP 2024, section 4).
 
 The paper pairs each `_PyEval_EvalFrameDefault` with one Python frame, and so do we before 3.11. From then on one such
-call runs many, and a gap in the native stack would shift the pairs, so we order by addresses on the C stack instead.
+call runs many, and a gap in the native stack would shift the pairs, so the walk finds each call by its address on the C
+stack. Either way both kinds of frames come in runs, cut at those calls, and merging is taking the runs by turns.
 """
 
-import bisect
 import re
 from collections.abc import Iterable, Sequence
-from itertools import compress, count
-from typing import NamedTuple
+from itertools import chain
 
 from perfsift import frames
+from perfsift.model import Stack
 from perfsift.profiler.bounded import Memo
-from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.perf_maps import TRAMPOLINE
 
 _LOOP = "_PyEval_EvalFrameDefault "
@@ -32,64 +31,32 @@ _is_shown: Memo[str, bool] = Memo(lambda frame: not _CALLING.match(frame), 16384
 _is_shown_between: Memo[str, bool] = Memo(lambda frame: _is_shown[frame] and not _DISPATCHING.match(frame), 16384)
 
 
-class NativeStack(NamedTuple):
-    frames: list[str]  # innermost first
-    ends: list[int]  # the address on the stack at which each ends, or else begins
-    whole: bool  # it reaches the start of the thread
-
-
-def merge(python: Sequence[str], entries: Sequence[int], native: NativeStack) -> list[str]:
+def merge(python: Sequence[Stack], native: Sequence[Stack]) -> Stack:
     """The frames from the outermost Python one to the leaf.
 
-    `python` runs from the leaf outwards. The entry of a frame with which a call of the interpreter's loop began is an
-    address inside that call's C frame, and that of the others is 0.
+    The runs come innermost first, and each has its own frames outermost first. A native run is what the Python run of
+    the same number called. Where the native walk ended early, the outer ones are missing.
     """
-    merged: list[str] = []
-    natives_done = pythons_done = 0
-    for pythons in compress(count(1), entries):
-        loop = bisect.bisect_right(native.ends, entries[pythons - 1], natives_done)
-        merged += shown(native.frames[natives_done:loop], calls_python=bool(pythons_done))
-        merged += python[pythons_done:pythons]
-        natives_done, pythons_done = loop + 1, pythons  # past the loop, which may have no name in a stripped build
-    merged += python[pythons_done:]
-    merged.reverse()
-    return merged
+    runs: list[Stack] = [()] * (2 * len(python))
+    runs[1::2] = python
+    runs[: 2 * len(native) : 2] = native[: len(python)]
+    runs.reverse()
+    return tuple(chain.from_iterable(runs))
 
 
-def paired_entries(python_frames: int, native: NativeStack) -> list[int]:
-    """The entries for `merge`, where each Python frame has a call of the loop to itself."""
-    loops = _loops(native)
-    if native.whole and len(loops) == python_frames + 1:  # the innermost call has yet to link its frame, or is done
-        del loops[0]
-    if not native.whole:
-        loops.append(END_OF_MEMORY)  # the rest ran under the next frame
-    return loops[:python_frames] + [0] * (python_frames - len(loops))
-
-
-def entry_after(entries: Sequence[int], native: NativeStack) -> int:
-    """That of the outermost frames of a stack that was cut, which lack their own."""
-    loops, last = _loops(native), max(entries)
-    later = loops[bisect.bisect_left(loops, last) + bool(last) :]  # the first that ends beyond an entry holds it
-    return later[0] if later else 0
-
-
-def shown(native: Iterable[str], calls_python: bool = False) -> list[str]:
+def shown(native: Iterable[str], calls_python: bool = False) -> Stack:
     """Those of the frames that a stack with Python frames keeps."""
     return tidy(filter((_is_shown_between if calls_python else _is_shown).__getitem__, native))
 
 
-def tidy(native: Iterable[str]) -> list[str]:
+def tidy(native: Iterable[str]) -> Stack:
     """Makes one placeholder of several in a row: their number says nothing."""
     kept: list[str] = []
     for frame in native:
         if not (kept and frame == kept[-1] and frame.startswith(frames.UNKNOWN)):
             kept.append(frame)
-    return kept
+    return tuple(kept)
 
 
-def runs_python(native: NativeStack) -> bool:
-    return bool(_loops(native))
-
-
-def _loops(native: NativeStack) -> list[int]:
-    return [end - 1 for frame, end in zip(native.frames, native.ends, strict=True) if frame.startswith(_LOOP)]
+def is_loop(frame: str) -> bool:
+    return frame.startswith(_LOOP)

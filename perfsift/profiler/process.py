@@ -3,120 +3,160 @@
 import bisect
 import copy
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from operator import attrgetter
 
 from perfsift import frames
+from perfsift.ebpf.abi import Exec
+from perfsift.ebpf.mappings import Mapped, Region
 from perfsift.profiler import procfs
-from perfsift.profiler.binaries import VDSO, Binaries, Binary
+from perfsift.profiler.binaries import Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
-from perfsift.profiler.instructions import END_OF_MEMORY, NO_RULE, Code
-from perfsift.profiler.paths import View, view_of
+from perfsift.profiler.instructions import NO_RULE, Code
+from perfsift.profiler.paths import View, view_after_exec, view_of
 from perfsift.profiler.perf_maps import PerfMap
-from perfsift.profiler.procfs import Region
 from perfsift.profiler.symbols import library_name
 
-REREAD_NS = 10 * 10**9  # a library may have been unloaded, and another put in its place
-MAX_REMEMBERED = 32768
+MAX_REMEMBERED = 4096
+MAX_REGIONS = 8192  # the log does not tell of code that is unmapped, so a JIT compiler's would pile up
+
+File = tuple[Binary, int]  # with what the process adds to its addresses
+
+_start_of = attrgetter("start")
 
 
 class Process:
-    def __init__(self, pid: int, exec_id: int, binaries: Binaries) -> None:
+    """It follows the kernel's log of mappings, and asks /proc only for what came before that."""
+
+    def __init__(self, pid: int, binaries: Binaries, inherited: View | None = None) -> None:
         self.pid = pid
-        self.exec_id = exec_id
-        self.python: Python | None = None
-        self.view = View()
-        # Processes that see the same files at the same addresses, as forks do, have one space. They share the rules
-        # that the kernel was taught, and the two memories below.
-        self.space = 0
-        self._taught: set[int] = set()
-        self._frames: dict[int, str] = {}
+        self.space = 0  # what the kernel was last told
+        self.introduced_ns = 0
+        self.has_changed = True  # since then
+        self.has_ended = False
         self._binaries = binaries
+        self._inherited = inherited or View()
+        self._exec: Exec | None = None
+        self._view: View | None = None
+        self._python: Python | None = None
+        self._log: list[Mapped] = []
         self._regions: list[Region] = []
-        self._starts: list[int] = []
-        self._files: dict[Region, tuple[Binary, int] | None] = {}
+        self._files: dict[Region, File | None] = {}
+        self._codes: dict[int, Code] = {}
         self._perf_map: PerfMap | None = None
-        self._read_ns = self._perf_map_ns = -REREAD_NS
-        self._sample_ns = 0
+        self._perf_map_ns = 0
 
     def fork(self, pid: int) -> "Process":
         child = copy.copy(self)
-        child.pid, child._files, child._perf_map = pid, dict(self._files), None
-        child.view = replace(self.view, root=self.view.root and f"/proc/{pid}/root")
+        child.pid, child.has_ended, child._perf_map, child._codes = pid, False, None, {}
+        child._log, child._regions, child._files = self._log.copy(), self._regions.copy(), self._files.copy()
+        child._view = self.view().shared_with(pid)
         return child
 
-    def prepare_for(self, sample_ns: int) -> None:
-        """Reads /proc again if what is known may be too old for a sample of that time."""
-        self._sample_ns = sample_ns
-        if sample_ns - self._read_ns > REREAD_NS:
-            self._read()
+    def emptied(self) -> "Process":
+        """The same process as an exec begins."""
+        return Process(self.pid, self._binaries, self._view or self._inherited)
 
-    def frames_at(self, addresses: Sequence[int]) -> list[str]:
-        """For the addresses that the kernel was taught to give for functions."""
-        try:
-            return list(map(self._frames.__getitem__, addresses))
-        except KeyError:
-            found = [code.frame if (code := self.code_at(address)) else frames.UNKNOWN for address in addresses]
-            if len(self._frames) > MAX_REMEMBERED:
-                self._frames.clear()
-            if frames.UNKNOWN not in found:
-                self._frames.update(zip(addresses, found, strict=True))
-            return found
+    def note_exec(self, event: Exec) -> None:
+        self._exec, self._view = event, None
 
-    def is_news(self, block_key: int) -> bool:
-        """Whether the kernel has yet to be taught this. From now on it counts as taught."""
-        if block_key in self._taught:
-            return False
-        if len(self._taught) > MAX_REMEMBERED:
-            self._taught.clear()
-        self._taught.add(block_key)
-        return True
+    def note_mapping(self, mapped: Mapped) -> None:
+        self._log.append(mapped)
+        if len(self._log) + len(self._regions) > MAX_REGIONS:
+            self.read_regions()
+            self._apply_log()
+
+    def read_regions(self) -> None:
+        """From /proc. If the process has ended, its last samples need what was known."""
+        if regions := procfs.regions(self.pid):
+            self._regions, self._log, self._codes, self.has_changed = regions, [], {}, True
+            self._files = {region: self._files[region] for region in regions if region in self._files}
+        elif procfs.is_forbidden(self.pid):
+            self._binaries.note_forbidden(f"process {self.pid}", "its memory map")
+
+    def catch_up(self) -> bool:
+        """Returns whether the kernel has to be told of a change."""
+        if self._log:
+            self._apply_log()
+        return self.has_changed
+
+    def view(self) -> View:
+        if not self._view:
+            if self._exec:
+                self._view = view_after_exec(self._exec, self._inherited, None if self.has_ended else self.pid)
+            else:
+                self._view = view_of(self.pid)
+        return self._view
+
+    def find_python(self) -> Python | None:
+        if not self._python:
+            suspects = [region for region, (binary, _) in self.files().items() if binary.is_python]
+            self._python = python = find_python(self.pid, self._regions, self._binaries, suspects)
+            if python and python.unsupported:
+                why = f"{python.unsupported}, so it gives native stacks only"
+                self._binaries.note_unsupported(f"CPython {python.version} ({python.path})", why)
+        return self._python
+
+    def files(self) -> dict[Region, File]:
+        """Those in which a sample has been."""
+        return {region: file for region, file in self._files.items() if file}
+
+    def file_at(self, address: int) -> File | None:
+        return self._files.get(region) if (region := self._region_at(address)) else None
 
     def code_at(self, address: int) -> Code | None:
-        region = self._region_at(address)
-        if not region and self._sample_ns > self._read_ns:
-            self._read()
-            region = self._region_at(address)
-        if not region:
+        if code := self._codes.get(address):
+            return code
+        if not (region := self._region_at(address)):
             return None
         if region not in self._files:
-            binary = self._binaries.open(self.pid, region)
+            binary = self._binaries.open(self.pid, region, self.view().reachable_root())
             shift = binary.shift(region) if binary else None
             self._files[region] = (binary, shift) if binary and shift is not None else None
-            if binary and binary.is_python and not self.python:  # built into a library of another name
-                self._read()
-        if file := self._files.get(region):
-            return file[0].code_at(address - file[1])
+            self.has_changed |= shift is not None
+        if file := self._files[region]:
+            if len(self._codes) >= MAX_REMEMBERED:
+                self._codes.clear()
+            code = self._codes[address] = file[0].code_at(address - file[1])
+            return code
         library = library_name(region.path) if region.inode else ""
         return self._generated_code_at(address) or Code(frames.join_frame(frames.UNKNOWN, library), NO_RULE)
 
-    def table_at(self, address: int) -> bytes | None:
-        """What the kernel can be taught about an address that `code_at` knew. Generated code may yet change."""
-        file = self._files.get(region) if (region := self._region_at(address)) else None
-        return file[0].block_at(address - file[1]).table if file else None
+    def expect_generated_code(self, sample_ns: int) -> None:
+        """Reads on in the perf map, if that may be too old for a sample of that time."""
+        if self._perf_map and sample_ns > self._perf_map_ns:
+            self._perf_map_ns = time.monotonic_ns()
+            self._perf_map.read_on()
 
     def _generated_code_at(self, address: int) -> Code | None:
-        if not self._perf_map or self._sample_ns > self._perf_map_ns:
-            self._perf_map, self._perf_map_ns = self._perf_map or PerfMap(self.pid), time.monotonic_ns()
-            self._perf_map.read_on()
+        if not self._perf_map:
+            self._perf_map, self._perf_map_ns = PerfMap(self.pid), 0
+            self.expect_generated_code(1)
         return self._perf_map.code_at(address)
 
     def _region_at(self, address: int) -> Region | None:
-        number = bisect.bisect_right(self._starts, address) - 1
+        number = bisect.bisect_right(self._regions, address, key=_start_of) - 1
         return self._regions[number] if number >= 0 and address < self._regions[number].end else None
 
-    def _read(self) -> None:
-        self._read_ns = time.monotonic_ns()
-        view = view_of(self.pid)
-        if not (regions := procfs.regions(self.pid)):  # it has ended, and its last samples need what was known
-            if procfs.is_forbidden(self.pid):
-                self._binaries.note_forbidden(f"process {self.pid}", "its memory map")
-            return
-        self._regions, self._starts = regions, [region.start for region in regions]
-        self.view = replace(view, homes=self.view.homes) if self.python else view  # a server may rewrite its arguments
-        self._files = {region: self._files[region] for region in regions if region in self._files}
-        suspects = [region for region, file in self._files.items() if file and file[0].is_python]
-        self.python = self.python or find_python(self.pid, regions, self._binaries, suspects)
-        space = hash((self.view, self.python, *(region for region in regions if region.inode or region.path == VDSO)))
-        if (space := space % END_OF_MEMORY) != self.space:
-            self.space, self._taught, self._frames = space, set(), {}
+    def _apply_log(self) -> None:
+        for mapped in self._log:
+            self._add(mapped.region)
+        self._log.clear()
+
+    def _add(self, new: Region) -> None:
+        """It takes the place of what it overlaps."""
+        first = bisect.bisect_left(self._regions, new.start, key=_start_of)
+        last = bisect.bisect_left(self._regions, new.end, key=_start_of)
+        if first and self._regions[first - 1].end > new.start:
+            first -= 1
+        replaced = self._regions[first:last]
+        before = [old._replace(end=new.start) for old in replaced[:1] if old.start < new.start]
+        after = [_from(old, new.end) for old in replaced[-1:] if old.end > new.end]
+        self._regions[first:last] = [*before, new, *after]
+        for old in replaced:
+            if self._files.pop(old, None):
+                self._codes, self.has_changed = {}, True
+        self.has_changed |= "/libpython" in new.path
+
+
+def _from(region: Region, start: int) -> Region:
+    return region._replace(start=start, offset=region.offset + start - region.start)

@@ -6,21 +6,11 @@ import re
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
+from perfsift.ebpf.mappings import Region
 from perfsift.errors import MachineError
 
 _EXECUTABLE = re.compile(r"\n([0-9a-f]++)-([0-9a-f]++) ..x. (\w+) \S+ (\d+) *(.*)")
-
-
-class Region(NamedTuple):
-    """Executable memory."""
-
-    start: int
-    end: int
-    offset: int
-    inode: int
-    path: str  # empty for anonymous memory
 
 
 def check_own_view() -> None:

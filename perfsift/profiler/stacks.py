@@ -1,29 +1,28 @@
 """Turns the kernel's events into named stacks."""
 
-import bisect
+import os
+import time
 from collections import Counter
-from functools import partial
-from typing import NamedTuple
 
 from perfsift import frames
-from perfsift.ebpf import abi
-from perfsift.ebpf.abi import Flag, Step
+from perfsift.ebpf import abi, mappings
+from perfsift.ebpf.abi import Flag
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
 from perfsift.model import Stack
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded, Memo
-from perfsift.profiler.instructions import END_OF_MEMORY
 from perfsift.profiler.kernel_symbols import KernelSymbols
-from perfsift.profiler.merge import NativeStack, entry_after, merge, paired_entries, runs_python, shown, tidy
-from perfsift.profiler.naming import Namer
-from perfsift.profiler.paths import View
+from perfsift.profiler.merge import is_loop, merge, tidy
+from perfsift.profiler.native_frames import NativeFrames
 from perfsift.profiler.process import Process
-from perfsift.profiler.unwind import Unwound, unwind
+from perfsift.profiler.python_frames import PythonFrames
+from perfsift.profiler.teaching import Teacher
+from perfsift.profiler.unwind import unwind
 
 MAX_VIEWS = 256
-MAX_STACKS = 4096
-SWEEP_EVERY = 64  # exits
+MAX_STACKS = 8192
+INTRODUCE_EVERY_NS = 10**9  # at most, for a process of which nothing has changed
 
 _CUT_SHORT = {
     Flag.TOO_MANY_THREADS.value: Loss.TOO_MANY_THREADS,
@@ -31,14 +30,9 @@ _CUT_SHORT = {
     Flag.TOO_DEEP.value: Loss.PYTHON_STACK_TOO_DEEP,
 }
 _ANY_CUT = sum(_CUT_SHORT)
+_UNFINISHED, _WHOLE, _PAIRED = Flag.UNFINISHED.value, Flag.WHOLE.value, Flag.PAIRED.value
 
-
-class _Trunk(NamedTuple):
-    """A stack as far as its innermost Python frame. Whole stacks seldom come twice, but these do."""
-
-    native: bytes  # the kernel's native frames, from where the innermost call of the interpreter's loop ends
-    frames: Stack
-    loss: Loss | None
+Built = tuple[Stack, Loss | None]
 
 
 class StackBuilder:
@@ -48,44 +42,53 @@ class StackBuilder:
         self.losses: Counter[Loss] = Counter()
         self.processes: dict[int, Process] = {}
         self._probe = probe
-        self._binaries = Binaries()
-        self.unsupported = self._binaries.unsupported
+        self._native = NativeFrames()
+        self._teacher = Teacher(probe, self._native)
+        self.binaries = Binaries(self._teacher.teach_build)
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
-        self._namers: Bounded[object, tuple[Namer, Memo[int, str]]] = Bounded(MAX_VIEWS)
-        # By the space, and a hash of the Python frames or, without any, of the native ones.
-        self._trunks: dict[tuple[int, int], _Trunk] = {}
-        self._exits = 0
+        self._python: Bounded[object, PythonFrames] = Bounded(MAX_VIEWS)
+        self._stacks: dict[int, Built] = {}  # by a hash of all that they depend on
         self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
 
-    def note(self, event: abi.Function | abi.Fork | abi.Exit) -> None:
+    def follow(self, pid: int) -> None:
+        """A process that is already running. Its dynamic symbols may no longer be in memory for the kernel to read."""
+        if known := self._probe.process(pid):
+            self._introduce(self.processes.get(pid) or self._running(pid), known.exec_id)
+
+    def note(self, event: abi.Function | abi.Fork | abi.Exec | abi.Exit | mappings.Entry) -> None:
         if isinstance(event, abi.Function):
             self._functions[event.fingerprint] = event
-        elif isinstance(event, abi.Fork) and event.parent in self.processes:
-            self._follow(self.processes[event.parent].fork(event.pid))
+        elif isinstance(event, mappings.Gap):
+            for known in self.processes.values():
+                known.read_regions()
+        elif isinstance(event, abi.Fork):
+            if event.parent == os.getpid():
+                self._add(Process(event.pid, self.binaries))
+            else:
+                self._add((self.processes.get(event.parent) or self._running(event.parent)).fork(event.pid))
+        elif not (process := self.processes.get(event.pid)):
+            return
+        elif isinstance(event, mappings.Mapped):
+            process.note_mapping(event)
+        elif isinstance(event, mappings.Unmapped):
+            self.processes[event.pid] = process.emptied()
+        elif isinstance(event, abi.Exec):
+            process.note_exec(event)
         else:
-            self.processes.pop(event.pid, None)
-            self._exits += 1
-            if not self._exits % SWEEP_EVERY:
-                spaces = {process.space for process in self.processes.values()}
-                self._trunks = {key: trunk for key, trunk in self._trunks.items() if key[0] in spaces}
+            del self.processes[event.pid]
 
     def stack(self, sample: abi.Sample, roots: tuple[str, ...]) -> Stack:
-        process = self.processes.get(sample.pid)
-        if not process or process.exec_id != sample.exec_id:
-            process = self._follow(Process(sample.pid, sample.exec_id, self._binaries))
-        process.prepare_for(sample.time_ns)
-        if sample.space != process.space:
-            self._introduce(process)
-        key = sample.space, hash((sample.owner, sample.flags, sample.python or sample.native))
-        if (trunk := self._trunks.get(key)) and sample.native.endswith(trunk.native):
-            functions = abi.words(sample.native[: len(sample.native) - len(trunk.native)])[:-1:2]
-            stack, loss = (*trunk.frames, *reversed(shown(process.frames_at(functions)))), trunk.loss
+        process = self.processes.get(sample.pid) or self._running(sample.pid)
+        if process.catch_up() or (sample.space != process.space and sample.time_ns > process.introduced_ns):
+            self._introduce(process, sample.exec_id)
+        native, flags = sample.native, sample.flags
+        if flags & _UNFINISHED:
+            native, flags = self._finished(sample, process)
+        if not sample.python:
+            stack, loss = self._without_python(native, flags, process)
         else:
-            stack, loss, trunk = self._build(sample, process, roots)
-            if trunk and not sample.flags & Flag.UNFINISHED and frames.UNKNOWN not in stack:
-                if len(self._trunks) >= MAX_STACKS:
-                    self._trunks.clear()
-                self._trunks[key] = trunk
+            key = hash((process.view().key, roots, flags, sample.python, native))
+            stack, loss = self._stacks.get(key) or self._merged(key, sample.python, native, flags, process, roots)
         if loss:
             self.losses[loss] += 1
         if sample.kernel and self._kernel_frames is not None:
@@ -94,102 +97,83 @@ class StackBuilder:
             return (*stack, *tidy(map(self._kernel_frames.__getitem__, addresses)))
         return stack
 
-    def _follow(self, process: Process) -> Process:
+    def tidy_up(self) -> None:
+        if self._native.is_full():
+            self._native.start_afresh()
+            self._teacher.start_afresh()
+            for process in self.processes.values():
+                process.has_changed = True
+
+    def _running(self, pid: int) -> Process:
+        process = self._add(Process(pid, self.binaries))
+        process.read_regions()
+        process.view()  # while there is a process to ask
+        return process
+
+    def _add(self, process: Process) -> Process:
         if len(self.processes) >= MAX_PROCESSES:  # a full buffer can lose the news of an exit
             del self.processes[next(iter(self.processes))]
         self.processes[process.pid] = process
         return process
 
-    def _introduce(self, process: Process) -> None:
-        python = process.python
-        if process.space:
-            self._probe.describe(process.pid, process.exec_id, process.space, python.interpreter if python else None)
-        if python and python.unsupported:
-            why = f"{python.unsupported}, so it gives native stacks only"
-            self._binaries.note_unsupported(f"CPython {python.version} ({python.path})", why)
+    def _introduce(self, process: Process, exec_id: int) -> None:
+        self._teacher.introduce(process, exec_id)
+        process.introduced_ns = time.monotonic_ns()
 
-    def _build(
-        self, sample: abi.Sample, process: Process, roots: tuple[str, ...]
-    ) -> tuple[Stack, Loss | None, _Trunk | None]:
-        functions, entries = abi.functions_and_places(sample.python)
-        native = self._native(sample, process, (entries and entries[-1]) or END_OF_MEMORY)
-        cut = _CUT_SHORT.get(sample.flags & _ANY_CUT)
-        interpreter = process.python.interpreter if process.python else None
-        if not functions:
-            stack, loss = _without_python(native, cut, bool(interpreter), bool(sample.flags & Flag.INTERPRETER_KNOWN))
-            return stack, loss, _Trunk(sample.native, stack, loss)
-        python = self._python(functions, process.view, roots)
-        if interpreter and not interpreter.layout.has_entries:
-            entries = paired_entries(len(python), native)
-        elif not entries[-1]:
-            entries[-1] = entry_after(entries, native)
-        stack = tuple(merge(python, entries, native))
-        if cut:
-            return (frames.TRUNCATED, *stack), cut, None
-        if frames.UNKNOWN in python:
-            return stack, Loss.PYTHON_NAME_UNKNOWN, None
-        is_complete = native.ends and 0 < entries[-1] < native.ends[-1]
-        loss = None if is_complete else Loss.NATIVE_STACK_INCOMPLETE
-        loop = bisect.bisect_right(native.ends, next(filter(None, entries), END_OF_MEMORY))
-        outer = abi.from_place(sample.native, loop)
-        trunk = _Trunk(outer, stack[: len(stack) - len(shown(native.frames[:loop]))], loss) if outer else None
-        return stack, loss, trunk
+    def _finished(self, sample: abi.Sample, process: Process) -> tuple[bytes, int]:
+        """The native frames and the flags, as the kernel would have given them if it had known the rules."""
+        process.expect_generated_code(sample.time_ns)
+        most = abi.MAX_NATIVE_FRAMES - len(sample.native) // len(abi.NATIVE_MARK)
+        rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.numbers, most)
+        if not process.has_ended:
+            self._teacher.teach(process, rest.addresses, was_introduced=sample.time_ns > process.introduced_ns)
+            if process.has_changed or sample.time_ns > process.introduced_ns + INTRODUCE_EVERY_NS:
+                self._introduce(process, sample.exec_id)  # the kernel may have forgotten its space
+        return sample.native + rest.native, sample.flags & ~_UNFINISHED | _WHOLE * rest.whole
 
-    def _native(self, sample: abi.Sample, process: Process, until: int) -> NativeStack:
-        functions, ends = abi.functions_and_places(sample.native)
-        names = process.frames_at(functions)
-        if not sample.flags & Flag.UNFINISHED:
-            return NativeStack(names, ends, bool(sample.flags & Flag.WHOLE))
-        space = process.space
-        rest = unwind(sample, process.code_at, until, abi.MAX_NATIVE_FRAMES - len(names))
-        if process.space != space:  # the walk came upon a newly loaded library, which may be libpython
-            self._introduce(process)
-        self._teach(process, rest)
-        whole = bool(rest) and rest[-1].code.rule.step is Step.OUTERMOST
-        return NativeStack(names + [one.code.frame for one in rest], ends + [one.end for one in rest], whole)
+    def _merged(
+        self, key: int, python: bytes, native: bytes, flags: int, process: Process, roots: tuple[str, ...]
+    ) -> Built:
+        python_runs, is_named = self._python_frames(process, roots).runs(python)
+        leaf, *outer = native.split(abi.NATIVE_MARK)
+        if flags & _PAIRED and flags & _WHOLE and len(outer) == len(python_runs) + 1:
+            leaf += outer.pop(0)  # the innermost call of the loop has yet to link its frame, or is done
+        stack = merge(python_runs, [self._native.at_leaf[leaf], *map(self._native.between.__getitem__, outer)])
+        if cut := _CUT_SHORT.get(flags & _ANY_CUT):
+            stack = (frames.TRUNCATED, *stack)
+        if not is_named:
+            return stack, cut or Loss.PYTHON_NAME_UNKNOWN
+        if len(self._stacks) >= MAX_STACKS:
+            self._stacks.clear()
+        built = self._stacks[key] = (
+            stack,
+            cut or (Loss.NATIVE_STACK_INCOMPLETE if len(outer) < len(python_runs) else None),
+        )
+        return built
 
-    def _teach(self, process: Process, unwound: list[Unwound]) -> None:
-        for number, (address, _, _) in enumerate(unwound):
-            key = abi.block_key(process.space, address)
-            is_lacking = process.is_news(key) or not number  # the kernel lacked the first, whatever it was once taught
-            if is_lacking and (table := process.table_at(address)):
-                self._probe.teach(key, table)
-                if process.is_news(area := abi.block_key(process.space, address, abi.AREA_BITS)):
-                    self._probe.teach(area, b"")
-
-    def _python(self, functions: list[int], view: View, roots: tuple[str, ...]) -> list[str]:
-        key = view.homes, view.mounts, roots  # the view itself is slow to compare
-        if key not in self._namers:
-            namer = Namer(view)
-            self._namers[key] = namer, Memo(partial(self._python_frame, namer, roots), MAX_SENT_FUNCTIONS)
-        namer, known = self._namers[key]
-        namer.view = view  # an equal one, but that of a process which is more likely to be alive
-        found = list(map(known.__getitem__, functions))
-        if frames.UNKNOWN in found:
-            for function in set(functions).difference(self._functions):
-                known.pop(function, None)
-                self._probe.forget_function(function)
+    def _python_frames(self, process: Process, roots: tuple[str, ...]) -> PythonFrames:
+        view = process.view()
+        if (key := (view.key, roots)) not in self._python:
+            self._python[key] = PythonFrames(view, roots, self._functions, self._probe.forget_function)
+        found = self._python[key]
+        found.namer.view = view  # an equal one, but that of a process which is more likely to be alive
         return found
 
-    def _python_frame(self, namer: Namer, roots: tuple[str, ...], fingerprint: int) -> str:
-        if fingerprint not in self._functions:
-            return frames.UNKNOWN
-        _, name, file, first_line = self._functions[fingerprint]
-        return namer.frame(name, file, first_line, roots)
-
-
-def _without_python(
-    native: NativeStack, cut: Loss | None, is_python: bool, was_known: bool
-) -> tuple[Stack, Loss | None]:
-    """Native code all the way, or Python whose frames could not be read."""
-    if is_python and not cut:
-        if was_known:
-            cut = Loss.PYTHON_STACK_BROKEN if runs_python(native) else None
-        elif runs_python(native) or not native.whole:
-            cut = Loss.INTERPRETER_NOT_READY
-    if cut:
-        return (frames.TRUNCATED,), cut
-    stack = tidy(reversed(native.frames))
-    if native.whole:
-        return tuple(stack), None
-    return (frames.TRUNCATED, *(stack or [frames.UNKNOWN])), Loss.NATIVE_STACK_INCOMPLETE
+    def _without_python(self, native: bytes, flags: int, process: Process) -> Built:
+        """Native code all the way, or Python whose frames could not be read."""
+        if cut := _CUT_SHORT.get(flags & _ANY_CUT):
+            return (frames.TRUNCATED,), cut
+        if (key := hash((flags, native))) in self._stacks:
+            return self._stacks[key]
+        stack = tidy(self._native.all_of(native))
+        runs_python = any(map(is_loop, stack))
+        if runs_python and flags & Flag.INTERPRETER_KNOWN:
+            return (frames.TRUNCATED,), Loss.PYTHON_STACK_BROKEN
+        if runs_python and (python := process.find_python()) and python.interpreter:
+            return (frames.TRUNCATED,), Loss.INTERPRETER_NOT_READY
+        built: Built = stack, None
+        if not flags & _WHOLE:
+            built = (frames.TRUNCATED, *(stack or [frames.UNKNOWN])), Loss.NATIVE_STACK_INCOMPLETE
+        if not runs_python and len(self._stacks) < MAX_STACKS:
+            self._stacks[key] = built
+        return built

@@ -10,9 +10,9 @@ from elftools.elf.elffile import ELFFile
 from elftools.elf.sections import Section
 from numpy.typing import NDArray
 
-from perfsift.ebpf.abi import MAX_TEXT
+from perfsift.ebpf.abi import END_OF_MEMORY, MAX_TEXT
 from perfsift.profiler.bounded import Memo
-from perfsift.profiler.instructions import END_OF_MEMORY, Stretch
+from perfsift.profiler.instructions import Stretch
 
 MAX_MANGLED = 4096
 MAX_SECTION = 256 << 20

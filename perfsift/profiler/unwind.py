@@ -1,44 +1,59 @@
-"""Unwinds a copied x86-64 stack from where the kernel lacked a rule, by the same steps as `sampler.c`.
+"""Unwinds a copied stack from where the kernel lacked a rule, by the same steps as `ebpf/parts/native.h`.
 
 Where there is no rule the walk stops, as a guess would give frames that never ran.
 """
 
-import struct
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from perfsift.ebpf.abi import Sample, Step
+from perfsift.ebpf.abi import NATIVE_MARK, Step, Walk
+from perfsift.ebpf.architecture import own_architecture
 from perfsift.profiler.instructions import Code
+from perfsift.profiler.merge import is_loop
 
-_WORD = struct.Struct("Q")
-_SIGNAL_BP, _SIGNAL_SP, _SIGNAL_IP = 120, 160, 168  # in the `ucontext_t` that the kernel puts under a handler
+_ADDRESS_MASK = (1 << 48) - 1  # ARM64 signs a return address in the bits above
+_MARK = int.from_bytes(NATIVE_MARK)
+_FROM_SP, _FROM_BP = Step.FROM_SP, Step.FROM_BP
 
 
 class Unwound(NamedTuple):
-    address: int
-    code: Code
-    end: int  # of the frame on the stack or, where that is not known, its beginning
+    native: bytes  # as the kernel would have gone on
+    addresses: list[int]
+    whole: bool  # it reached the start of the thread
 
 
-def unwind(sample: Sample, code_at: Callable[[int], Code | None], until: int, most: int) -> list[Unwound]:
-    """The frames, innermost first, as far as the one that ends beyond `until`."""
+def unwind(walk: Walk, code_at: Callable[[int], Code | None], numbers: Mapping[str, int], most: int) -> Unwound:
+    ip, sp, bp, link, stack_start, marks, marks_wanted, entries, stack = walk
+    words = memoryview(stack).cast("Q")
+    size = len(stack)
 
     def saved(address: int) -> int:
-        at = address - sample.stack_start
-        return _WORD.unpack_from(sample.stack, at)[0] if 0 <= at <= len(sample.stack) - 8 else 0
+        return words[at >> 3] if 0 <= (at := address - stack_start) < size else 0
 
-    found: list[Unwound] = []
-    ip, sp, bp = sample.ip, sample.sp, sample.bp
-    while ip > 0 and sp <= until and len(found) < most and (code := code_at(ip)):
-        step, end_offset, saved_bp, _ = code.rule
-        end = saved(sp + _SIGNAL_SP) if step is Step.SIGNAL else (bp if step is Step.FROM_BP else sp) + end_offset
-        if step is Step.UNKNOWN or end <= sp:
-            return [*found, Unwound(ip, code, sp)]
-        found.append(Unwound(ip, code, end))
-        if step is Step.OUTERMOST:
+    native, addresses, whole = array("I"), list[int](), False
+    while ip > 0 and len(addresses) < most and (code := code_at(ip)):
+        frame, (step, end_offset, saved_bp, saved_ip) = code
+        addresses.append(ip)
+        if step is _FROM_SP or step is _FROM_BP:
+            end = (bp if step is _FROM_BP else sp) + end_offset
+            if end < sp or (end == sp and saved_ip):
+                native.append(numbers[frame])
+                break
+            sp = end
+            bp = saved(end + saved_bp) if saved_bp else bp
+            # Within the call, which may be its function's last instruction.
+            ip, link = ((saved(end + saved_ip) if saved_ip else link) & _ADDRESS_MASK) - 1, 0
+        elif step is Step.SIGNAL:
+            ip, sp, bp, link = (saved(sp + 8 * place) for place in own_architecture().signal_registers)
+        else:
+            native.append(numbers[frame])
+            whole = step is Step.OUTERMOST
             break
-        if step is Step.SIGNAL:
-            ip, sp, bp = saved(sp + _SIGNAL_IP), end, saved(sp + _SIGNAL_BP)
-        else:  # within the call, which may be its function's last instruction
-            ip, sp, bp = saved(end - 8) - 1, end, saved(end + saved_bp) if saved_bp else bp
-    return found
+        if sp > entries[marks] if marks < len(entries) else marks < marks_wanted and is_loop(frame):
+            native.append(_MARK)
+            if (marks := marks + 1) == marks_wanted:
+                break
+        else:
+            native.append(numbers[frame])
+    return Unwound(native.tobytes(), addresses, whole)

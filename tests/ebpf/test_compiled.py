@@ -13,7 +13,7 @@ def test_a_stale_object_is_never_loaded(tmp_path, monkeypatch):
     pytest.importorskip("ziglang")
     source = Path(shutil.copy(SOURCE, tmp_path))
     first = read_object(source)
-    source.write_text(source.read_text().replace("URGENT_SAMPLES 32", "URGENT_SAMPLES 31"))
+    source.write_text(source.read_text().replace("RED_ZONE 128", "RED_ZONE 256"))
     with monkeypatch.context() as without_compiler:
         without_compiler.setitem(sys.modules, "ziglang", None)
         with pytest.raises(MachineError, match="older than its source"):

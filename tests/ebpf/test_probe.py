@@ -50,24 +50,23 @@ def rejected(tmp_path, loader):
 
 
 def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
-    source = (
-        "import time\ndef down(n):\n while not n and time.process_time() < 1.5: pass\n if n: max([n - 1], key=down)"
-    )
     probe = Probe(loader(), PERIOD_NS)
     try:
         start = time.monotonic_ns()
         with probe.watching_launches():
-            process = subprocess.Popen([sys.executable, "-c", f"{source}\ndown(100)"])
+            process = subprocess.Popen([sys.executable, "-c", "import time\nwhile time.process_time() < 6: pass"])
         process.wait()
         events = list(probe.events())
         lost = probe.losses()[Loss.BUFFER_FULL]
     finally:
         probe.close()
     samples = [event for event in events if isinstance(event, abi.Sample)]
-    assert events[0] == abi.Fork(process.pid, os.getpid())
+    assert [(event.pid, event.parent) for event in events if isinstance(event, abi.Fork)] == [
+        (process.pid, os.getpid())
+    ]
     assert all(sample.pid == process.pid and sample.time_ns > start for sample in samples)
     assert lost > 0
-    assert len(samples) + lost == pytest.approx(1.5 * 499, rel=0.2)
+    assert len(samples) + lost == pytest.approx(6 * 499, rel=0.2)
 
 
 def test_a_program_that_the_verifier_rejects_gives_one_message(rejected, capfd):

@@ -14,7 +14,7 @@ from perfsift.profiler.layouts import VERSIONS
 from perfsift.profiler.recorder import Recorder
 
 RATE = 499
-SUPPORTED = [*(f"{major}.{minor}" for major, minor in VERSIONS), "3.13t", "3.14t"]
+SUPPORTED = [*(f"{major}.{minor}" for major, minor in VERSIONS), "3.13t", "3.14t", "3.15t"]
 LOADERS = ["libbpf", "bcc"]
 # `make test-long` has the other pairs. These three tell the calls of the interpreter's loop apart in the three ways.
 QUICK = {"libbpf": ["3.10", "3.11", "3.14t"], "bcc": ["3.14t"], "py-spy": ["3.12"]}
@@ -42,13 +42,6 @@ def interpreters():
 
 
 INTERPRETERS = interpreters()
-
-
-def pytest_collection_modifyitems(items):
-    """On a crowded machine the sampler falls behind and loses a program's first moments, which these tests count."""
-    for item in items:
-        if {"record", "sampler_name", "shared_recorder"} & set(getattr(item, "fixturenames", ())):
-            item.add_marker(pytest.mark.flaky(reruns=2, reruns_delay=1))
 
 
 def pytest_generate_tests(metafunc):

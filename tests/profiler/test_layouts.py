@@ -17,6 +17,7 @@ FIELDS = {
     "thread_next": "offsetof(PyThreadState, next)",
     "thread_id": "offsetof(PyThreadState, thread_id)",
     "thread_frame": "offsetof(PyThreadState, FROM_3_13(current_frame, FROM_3_11(cframe, frame)))",
+    "thread_base_frame": "FROM_3_15(offsetof(PyThreadState, base_frame), -1)",
     "cframe_frame": "FROM_3_13(-1, FROM_3_11(offsetof(_PyCFrame, current_frame), -1))",
     "cframe_previous": "FROM_3_12(-1, FROM_3_11(offsetof(_PyCFrame, previous), -1))",
     "frame_code": "offsetof(FRAME, FROM_3_13(f_executable, f_code))",
@@ -63,7 +64,7 @@ def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting
         *map(FIELDS.get, Layout._fields),
     ]
     body = "".join(f'printf("%d ", (int)({value}));\n' for value in values)
-    source = HEADERS + "".join(map(FROM.format, range(11, 15))) + f"int main(void) {{ {body} }}"
+    source = HEADERS + "".join(map(FROM.format, range(11, 16))) + f"int main(void) {{ {body} }}"
     include = build_setting("INCLUDEPY")
     program = cc(source, "offsets", f"-I{include}", f"-I{include}/internal/mimalloc")
     minor, frame_size, code_size, serial_number, *offsets = map(int, subprocess.check_output([program]).split())

@@ -33,7 +33,7 @@ def test_the_kernel_comes_to_unwind_by_itself_and_to_the_same_frames(ebpf, recor
     monkeypatch.setattr(builder, "unwind", copied)
     taught = record(ebpf, program)
     assert 0 < copied.call_count < 0.5 * taught.profile.samples
-    monkeypatch.setattr(Probe, "teach", lambda *_: None)
+    monkeypatch.setattr(Probe, "teach_space", lambda *_: None)
     assert record(ebpf, program).holding("tiny") == taught.holding("tiny") != []
 
 

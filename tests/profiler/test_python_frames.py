@@ -4,7 +4,6 @@ import sysconfig
 
 import pytest
 
-from perfsift.ebpf.abi import Flag
 from perfsift.frames import TRUNCATED, UNKNOWN
 
 
@@ -194,7 +193,7 @@ def test_cpythons_perf_trampolines_are_unwound_and_hidden(ebpf, record, script, 
 
 def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, script, unsupported_python):
     stacks = record(ebpf, unsupported_python, script("repeat(0.3, lambda: sum(range(999)))"))
-    assert any("CPython 3.9 to 3.14" in reason for reason in ebpf.unsupported().values())
+    assert any("CPython 3.9 to 3.15" in reason for reason in ebpf.unsupported().values())
     assert stacks.count("repeat") == 0
     assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate
 
@@ -218,26 +217,3 @@ def test_a_function_is_one_frame_whichever_of_its_lines_runs(ebpf, record, scrip
     stacks = record(ebpf, python, script(source))
     frames = {tuple(frame for frame in stack if "main.py" in frame) for stack in stacks.holding("Left.run")}
     assert frames == {tuple(f"{name} (main.py)" for name in ("<module>", "repeat", "Right.run", "Left.run"))}
-
-
-def test_a_remembered_stack_is_the_one_that_would_be_built(ebpf, record, script, python, monkeypatch):
-    builder, pairs = ebpf._sampler._builder, []
-    usual = builder.stack
-
-    def both(sample, roots):
-        known = dict(builder._trunks)
-        stack = usual(sample, roots)
-        if not sample.flags & Flag.UNFINISHED and known == builder._trunks:
-            pairs.append((stack, builder._build(sample, builder.processes[sample.pid], roots)[0]))
-        return stack
-
-    builder._trunks.clear()
-    monkeypatch.setattr(builder, "stack", both)
-    source = """
-        def key(n): return str(n) + repr(n / 7)
-        def order(): return sorted(range(300), key=key), max(range(300), key=key)
-        repeat(0.4, order)
-    """
-    record(ebpf, python, script(source))
-    assert len({stack for stack, _ in pairs}) > 3
-    assert [pair for pair in pairs if pair[0] != pair[1]] == []

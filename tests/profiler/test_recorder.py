@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from perfsift.errors import InputError
+from perfsift.frames import UNKNOWN, is_python
 from perfsift.profiler.recorder import Recorder
 
 ON_DEMAND = """
@@ -143,11 +144,20 @@ def test_a_program_that_may_not_be_read_is_listed_with_the_remedy(ebpf, cc, tmp_
     assert "CAP_DAC_READ_SEARCH" in said
 
 
-@pytest.mark.flaky(reruns=5, reruns_delay=3)  # these programs have nothing but first moments
-def test_short_programs_are_named(ebpf, record, script):
-    loop = 'for n in 1 2 3 4 5 6 7 8 9 10; do "$@"; done'
-    stacks = record(ebpf, "sh", "-c", loop, "sh", sys.executable, "-S", script("def brief(): repeat(0.03)\nbrief()"))
-    assert stacks.count("brief") > 0.6 * 0.3 * ebpf.rate
+@pytest.mark.usefixtures("every_version")
+def test_short_programs_are_whole_though_they_end_before_a_sample_is_read(ebpf, script, python, tmp_path):
+    script("def brief(): repeat(0.03, lambda: sorted(range(999), key=abs))", "app/jobs/tasks.py")
+    script("sys.path.append('jobs')\nimport tasks\ntasks.brief()", "app/main.py")
+    loop = 'cd app; for n in 1 2 3 4 5 6 7 8 9 10; do "$@"; done'
+    before = ebpf.losses().get("interpreter_not_ready")
+    with ebpf._sampler._lock:  # as on a machine so busy that the reader never gets a turn
+        ebpf.launch(["sh", "-c", loop, "sh", python, "-S", "main.py"], cwd=tmp_path).wait()
+    stacks = ebpf.take().merged()
+    brief = {stack: count for stack, count in stacks.items() if "brief (jobs/tasks.py)" in stack}
+    assert sum(brief.values()) > 0.8 * 0.3 * ebpf.rate
+    assert {stack[0] for stack in brief} == {"<module> (main.py)"}
+    assert any(not is_python(stack[-1]) and stack[-1] != UNKNOWN for stack in brief)
+    assert ebpf.losses().get("interpreter_not_ready") == before
 
 
 @pytest.mark.parametrize("who", ["workload", "both"])

@@ -1,0 +1,76 @@
+"""Tells the kernel what user space has found out, so that it can walk later samples by itself."""
+
+from collections.abc import Iterable
+from itertools import count
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from perfsift.ebpf import abi
+from perfsift.ebpf.probe import Probe
+from perfsift.profiler.binaries import Binary
+from perfsift.profiler.cpython import build_of
+from perfsift.profiler.merge import is_loop
+from perfsift.profiler.native_frames import NativeFrames
+from perfsift.profiler.process import Process
+
+_FILE_BITS = 40  # a shared address is a file's number, above an address that the file was linked for
+
+
+class _Taught(NamedTuple):
+    start: int  # among the shared addresses
+    blocks: set[int]
+
+
+class Teacher:
+    """Rules are taught once for each file. Of a process, the kernel only needs to know where its files are."""
+
+    def __init__(self, probe: Probe, native: NativeFrames) -> None:
+        self._probe = probe
+        self._native = native
+        self._numbers = count(1)
+        self._files: WeakKeyDictionary[Binary, _Taught] = WeakKeyDictionary()
+
+    def introduce(self, process: Process, exec_id: int) -> None:
+        """Describes a process's files and interpreter, unless it has ended or begun another program."""
+        process.has_changed = False
+        if process.has_ended or not (known := self._probe.process(process.pid)) or known.exec_id != exec_id:
+            process.has_ended = process.has_ended or not known
+            return
+        python = process.find_python()
+        places = sorted(
+            (region.start, region.end, self._taught(binary).start - shift)
+            for region, (binary, shift) in process.files().items()
+            if 0 <= region.start - shift < region.end - shift < 1 << _FILE_BITS
+        )
+        process.space = hash(tuple(places)) % abi.END_OF_MEMORY or 1
+        self._probe.teach_space(process.space, abi.pack_space(places))
+        # Reading the files takes a while, in which the kernel may have found the interpreter, or the process exec.
+        if (known := self._probe.process(process.pid)) and known.exec_id == exec_id:
+            known = known.with_interpreter(python.interpreter) if python else known
+            self._probe.describe(process.pid, known._replace(space=process.space))
+
+    def teach(self, process: Process, addresses: Iterable[int], was_introduced: bool) -> None:
+        """The rules for the addresses of an unfinished walk."""
+        for number, address in enumerate(dict.fromkeys(addresses)):
+            if not (file := process.file_at(address)):  # generated code may yet change
+                continue
+            binary, shift = file
+            taught = self._taught(binary)
+            key = (taught.start + address - shift) >> abi.BLOCK_BITS
+            if key not in taught.blocks or (was_introduced and not number):  # the kernel has forgotten the first
+                taught.blocks.add(key)
+                block = binary.block_at(address - shift)
+                rules = [(rule, self._native.numbers[frame], is_loop(frame)) for frame, rule in block.codes]
+                self._probe.teach_block(key, abi.pack_block(block.table, rules))
+
+    def teach_build(self, core: Binary) -> None:
+        if core.file_key and (build := build_of(core)):
+            self._probe.teach_build(core.file_key, *build)
+
+    def start_afresh(self) -> None:
+        self._files.clear()
+
+    def _taught(self, binary: Binary) -> _Taught:
+        if binary not in self._files:
+            self._files[binary] = _Taught(next(self._numbers) % (1 << 24) << _FILE_BITS, set())
+        return self._files[binary]
