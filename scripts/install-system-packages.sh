@@ -17,7 +17,11 @@ command -v git >/dev/null || required="$required git"
 
 # Without these, perfsift samples with py-spy and the tests of the eBPF sampler are skipped.
 ls -d /usr/lib/python3*/*-packages/bcc >/dev/null 2>&1 || optional="$optional python3-bpfcc"
-ls /usr/lib*/libbpf.so.1 /usr/lib/*/libbpf.so.1 2>/dev/null | grep -q . || optional="$optional libbpf1"
+if ! ls /usr/lib*/libbpf.so.[01] /usr/lib/*/libbpf.so.[01] 2>/dev/null | grep -q .; then
+    # Asking apt would not do: its lists may still be empty, and one unknown name fails the whole install.
+    if grep -qsE '^(VERSION|UBUNTU)_CODENAME=jammy$' /etc/os-release; then libbpf=libbpf0; else libbpf=libbpf1; fi
+    optional="$optional $libbpf"
+fi
 [ -e /usr/include/linux/types.h ] || optional="$optional linux-libc-dev"
 { command -v cc >/dev/null && [ -e /usr/include/stdio.h ]; } || optional="$optional gcc libc6-dev"
 

@@ -13,7 +13,8 @@ from types import ModuleType
 from typing import IO
 
 from perfsift.ebpf import abi
-from perfsift.ebpf.loader import PROGRAMS, SOURCE, program_text, refusal
+from perfsift.ebpf.loader import PROGRAMS, SOURCE, program_text
+from perfsift.ebpf.refusals import refusal
 from perfsift.errors import MachineError
 
 SYSTEM_HEADERS = Path("/usr/include")

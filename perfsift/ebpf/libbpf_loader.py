@@ -1,32 +1,41 @@
-"""Loads the compiled program with libbpf, which needs no compiler and no headers on this machine."""
+"""Loads the compiled program with libbpf, which needs no compiler and no headers on this machine.
+
+It calls only what libbpf 0.5, the version of Ubuntu 22.04, already has.
+"""
 
 import ctypes
-import mmap
 import os
-from collections.abc import Mapping
-from ctypes import c_char_p, c_int, c_size_t, c_void_p
+import re
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from ctypes import c_char_p, c_int, c_long, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
 
 from perfsift.ebpf.compiled import read_object
-from perfsift.ebpf.loader import PROGRAMS, SOURCE, refusal
+from perfsift.ebpf.loader import PROGRAMS, SOURCE
+from perfsift.ebpf.refusals import refusal
 from perfsift.errors import MachineError
 
-LIBRARY = "libbpf.so.1"
+LIBRARIES = ("libbpf.so.1", "libbpf.so.0")
 
-_LOG_SIZE = 16 << 20  # before Linux 6.4, a log that does not fit loses its end, where the reason is
+_INSTALL = "Install the package libbpf1 on Debian and Ubuntu, libbpf0 on Ubuntu 22.04, or libbpf on Fedora."
 _SIGNATURES = {  # the result, then the arguments
-    "libbpf_version_string": (c_char_p,),
+    "libbpf_get_error": (c_long, c_void_p),
     "libbpf_set_print": (c_void_p, c_void_p),
+    "libbpf_strerror": (c_int, c_int, c_char_p, c_size_t),
     "bpf_object__open_mem": (c_void_p, c_char_p, c_size_t, c_void_p),
     "bpf_object__find_map_by_name": (c_void_p, c_void_p, c_char_p),
     "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
     "bpf_object__load": (c_int, c_void_p),
     "bpf_object__close": (None, c_void_p),
     "bpf_map__reuse_fd": (c_int, c_void_p, c_int),
-    "bpf_program__set_log_buf": (c_int, c_void_p, c_char_p, c_size_t),
     "bpf_program__fd": (c_int, c_void_p),
 }
+_WARNING = 0  # enum libbpf_print_level
+_Printer = ctypes.CFUNCTYPE(c_int, c_int, c_char_p, c_void_p)  # on x86-64 and ARM64, a va_list is passed by address
+_printing = threading.Lock()  # libbpf has one printer for the whole process
 
 
 class LibbpfLoader:
@@ -37,33 +46,69 @@ class LibbpfLoader:
 
     def load(self, maps: Mapping[str, int]) -> dict[str, int]:
         libbpf, data = open_libbpf(), read_object(self._source)
-        if not (bundle := libbpf.bpf_object__open_mem(data, len(data), None)):
-            cause = f"libbpf cannot read the compiled sampler ({os.strerror(ctypes.get_errno())})"
-            raise MachineError(cause, "Install perfsift again.")
-        try:
-            log = (ctypes.c_char * _LOG_SIZE).from_buffer(mmap.mmap(-1, _LOG_SIZE))  # takes memory only once written
-            programs = {name: libbpf.bpf_object__find_program_by_name(bundle, name.encode()) for name in PROGRAMS}
-            for program in programs.values():
-                libbpf.bpf_program__set_log_buf(program, log, _LOG_SIZE)
-            for name, fd in maps.items():
-                if status := libbpf.bpf_map__reuse_fd(libbpf.bpf_object__find_map_by_name(bundle, name.encode()), fd):
-                    raise refusal("libbpf", b"", os.strerror(-status))
-            if status := libbpf.bpf_object__load(bundle):
-                raise refusal("libbpf", log.value, os.strerror(-status))
-            return {name: os.dup(libbpf.bpf_program__fd(program)) for name, program in programs.items()}
-        finally:
-            libbpf.bpf_object__close(bundle)
+        with _captured_warnings(libbpf) as log:
+            bundle = libbpf.bpf_object__open_mem(data, len(data), None)
+            if status := libbpf.libbpf_get_error(bundle):  # before 1.0, an error comes as a pointer that is not null
+                cause = f"libbpf {libbpf_version()} cannot read the compiled sampler ({_error_text(libbpf, status)})"
+                raise MachineError(cause, "Install perfsift again.")
+            try:
+                for name, fd in maps.items():
+                    table = libbpf.bpf_object__find_map_by_name(bundle, name.encode())
+                    if status := libbpf.bpf_map__reuse_fd(table, fd):
+                        raise refusal("libbpf", bytes(log), _error_text(libbpf, status))
+                if status := libbpf.bpf_object__load(bundle):
+                    raise refusal("libbpf", bytes(log), _error_text(libbpf, status))
+                programs = {name: libbpf.bpf_object__find_program_by_name(bundle, name.encode()) for name in PROGRAMS}
+                return {name: os.dup(libbpf.bpf_program__fd(program)) for name, program in programs.items()}
+            finally:
+                libbpf.bpf_object__close(bundle)
 
 
 @cache
 def open_libbpf() -> ctypes.CDLL:
-    try:
-        libbpf = ctypes.CDLL(LIBRARY, use_errno=True)
-    except OSError as error:
-        remedy = "Install your distribution's package: libbpf1 on Debian and Ubuntu, libbpf on Fedora."
-        raise MachineError(f"{LIBRARY} is not installed", remedy) from error
+    for library in LIBRARIES:
+        with suppress(OSError):
+            libbpf = ctypes.CDLL(library)
+            break
+    else:
+        raise MachineError("libbpf is not installed", _INSTALL)
     for name, (result, *arguments) in _SIGNATURES.items():
-        function = getattr(libbpf, name)
+        if not (function := getattr(libbpf, name, None)):
+            raise MachineError(f"{library} is too old, as it lacks {name}", "Install libbpf 0.5 or later.")
         function.restype, function.argtypes = result, arguments
-    libbpf.libbpf_set_print(None)
     return libbpf
+
+
+def libbpf_version() -> str:
+    if function := getattr(open_libbpf(), "libbpf_version_string", None):
+        function.restype = c_char_p
+        return str(function().decode().lstrip("v"))
+    in_file_name = re.search(rb"/libbpf\.so\.(0\.\d+)", Path("/proc/self/maps").read_bytes())
+    return in_file_name[1].decode() if in_file_name else "0.5 or older"  # 0.6 added the function
+
+
+def _error_text(libbpf: ctypes.CDLL, status: int) -> str:
+    text = ctypes.create_string_buffer(256)
+    libbpf.libbpf_strerror(status, text, len(text))  # it has error numbers of its own
+    return text.value.decode(errors="replace")
+
+
+@contextmanager
+def _captured_warnings(libbpf: ctypes.CDLL) -> Iterator[bytearray]:
+    """They include the log of a program that the verifier refuses, for which libbpf grows its buffer until all fits."""
+    log, libc = bytearray(), ctypes.CDLL(None)
+
+    def collect(level: int, template: bytes, arguments: int) -> int:
+        text = c_char_p()
+        if level == _WARNING and libc.vasprintf(ctypes.byref(text), template, c_void_p(arguments)) >= 0:
+            log.extend(text.value or b"")
+            libc.free(text)
+        return 0
+
+    printer = _Printer(collect)
+    with _printing:
+        before = libbpf.libbpf_set_print(printer)
+        try:
+            yield log
+        finally:
+            libbpf.libbpf_set_print(before)  # BCC shares the library

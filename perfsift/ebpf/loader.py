@@ -1,13 +1,11 @@
 """What a loader does: it turns `sampler.c` into programs in the kernel. Maps and attaching are not its business."""
 
-import platform
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol
 
 from perfsift.ebpf.abi import Walker
-from perfsift.errors import MachineError
 
 SOURCE = Path(__file__).with_name("sampler.c")
 
@@ -32,15 +30,3 @@ class Loader(Protocol):
 
     def load(self, maps: Mapping[str, int]) -> dict[str, int]:
         """Loads `PROGRAMS` on the given maps, or raises `MachineError`. The caller owns the file descriptors."""
-
-
-def refusal(loader: str, log: bytes, otherwise: str) -> MachineError:
-    """One line from a long log: the compiler's first error, or the verifier's last words before its statistics."""
-    lines = [line.strip() for line in log.decode(errors="replace").splitlines() if line.strip()]
-    compiler = [line for line in lines if "error: " in line]
-    verifier = [lines[number - 1] for number, line in enumerate(lines) if number and line.startswith("processed ")]
-    reason = (compiler or verifier or [otherwise])[0]
-    return MachineError(
-        f"{loader} could not load the sampler into Linux {platform.release()} ({reason})",
-        "It needs Linux 5.15 or later and CAP_BPF with CAP_PERFMON; otherwise use --sampler py-spy.",
-    )

@@ -75,7 +75,7 @@ def refusal_explained(action: str) -> Iterator[None]:
     except PermissionError as error:
         raise MachineError(f"this user lacks the privilege to {action}", kernel.privilege_remedy()) from error
     except OSError as error:
-        remedy = "The eBPF sampler needs Linux 5.15 or later with BPF and perf events; otherwise use --sampler py-spy."
+        remedy = "The eBPF sampler needs a kernel with BPF and perf events; otherwise use --sampler py-spy."
         raise MachineError(f"Linux {platform.release()} refused to {action} ({error.strerror})", remedy) from error
 
 

@@ -16,7 +16,7 @@ from perfsift.config_file import DEFAULT_FILE, load_config
 from perfsift.ebpf import bcc_loader, kernel
 from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
-from perfsift.ebpf.libbpf_loader import open_libbpf
+from perfsift.ebpf.libbpf_loader import libbpf_version
 from perfsift.ebpf.probe import refusal_explained
 from perfsift.errors import ConfigError, MachineError, PerfsiftError
 from perfsift.profiler import procfs
@@ -25,6 +25,7 @@ from perfsift.profiler.cpython import find_python
 from perfsift.profiler.recorder import SAMPLERS, Recorder
 
 OLDEST_KERNEL = (5, 15)  # for bpf_task_pt_regs
+OLDEST_TRIED_KERNEL = (6, 1)
 PATIENCE = 5.0  # seconds for a busy function to show in the samples
 
 _BUSY = """\
@@ -50,7 +51,7 @@ def run_checks(settings: Path | None) -> Iterator[Check]:
         ("kernel", _kernel),
         ("BPF privilege", _privilege),
         ("perf events", _perf_events),
-        ("libbpf", lambda: f"version {open_libbpf().libbpf_version_string().decode().lstrip('v')}"),
+        ("libbpf", lambda: f"version {libbpf_version()}"),
         ("BCC", lambda: f"version {bcc_loader.import_bcc().__version__}"),
         ("BCC's headers", lambda: f"{bcc_loader.header_folders()['linux']}; the kernel's own are not needed"),
     ):
@@ -88,11 +89,13 @@ def _check(name: str, trial: Callable[[], str], essential: bool = False) -> Chec
 def _kernel() -> str:
     architecture = own_architecture()
     release = platform.release()
-    if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
-        oldest = ".".join(map(str, OLDEST_KERNEL))
-        raise MachineError(f"Linux {release} is too old for the eBPF sampler", f"Upgrade to {oldest} or later.")
+    version, tried = tuple(map(int, re.findall(r"\d+", release)[:2])), ".".join(map(str, OLDEST_TRIED_KERNEL))
+    if version < OLDEST_KERNEL:
+        remedy = f"Upgrade to {tried} or later, or use --sampler py-spy."
+        raise MachineError(f"Linux {release} is too old for the eBPF sampler", remedy)
     KernelTypes().offset(architecture.thread_pointer)
-    return f"Linux {release} on {platform.machine()}, with BTF"
+    untried = f"; the eBPF sampler has not been tried before {tried}" if version < OLDEST_TRIED_KERNEL else ""
+    return f"Linux {release} on {platform.machine()}, with BTF{untried}"
 
 
 def _privilege() -> str:

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 from perfsift.ebpf.bcc_loader import BccLoader
 from perfsift.ebpf.libbpf_loader import LibbpfLoader
+from perfsift.ebpf.refusals import RefusedError
 from perfsift.errors import InputError, MachineError
 from perfsift.model import Profile
 from perfsift.profiler import procfs
@@ -127,9 +128,16 @@ def _choose(name: str, rate: int, roots: Sequence[str], kernel_frames: bool) -> 
     if name != "auto":
         raise MachineError(f"this version has no {name} sampler", f"Use one of: auto, {', '.join(SAMPLERS)}.")
     remedies: dict[str, str] = {}  # by cause, which the loaders may share
+    refusals: list[RefusedError] = []
     for make in SAMPLERS.values():
         try:
-            return make(rate, roots, kernel_frames), ", and ".join(remedies) or "eBPF works here"
+            sampler = make(rate, roots, kernel_frames)
         except MachineError as error:
             remedies[error.cause] = error.remedy
+            if isinstance(error, RefusedError):
+                refusals.append(error)
+            continue
+        for refusal in refusals:
+            log.warning("falling back to %s, as %s", sampler.name, refusal)
+        return sampler, ", and ".join(remedies) or "eBPF works here"
     raise MachineError(f"no sampler works here: {', and '.join(remedies)}", " ".join(dict.fromkeys(remedies.values())))

@@ -1,7 +1,9 @@
 import os
 import platform
+import re
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -40,10 +42,12 @@ def loader(request):
 
 
 @pytest.fixture
-def rejected(tmp_path, loader):
+def rejected(tmp_path, loader, monkeypatch):
     """A loader whose program the verifier rejects, as an older kernel's would."""
     if loader is LibbpfLoader:
         pytest.importorskip("ziglang")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
     unchecked = tmp_path / "sampler.c"
     unchecked.write_text(SOURCE.read_text().replace("if (!process)", "if (0)"))
     return loader(unchecked)
@@ -69,22 +73,29 @@ def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
     assert len(samples) + lost == pytest.approx(6 * 499, rel=0.2)
 
 
-def test_a_program_that_the_verifier_rejects_gives_one_message(rejected, capfd):
+def test_a_program_that_the_verifier_rejects_gives_one_message_and_the_whole_log(rejected, capfd, tmp_path):
     with pytest.raises(MachineError, match="invalid mem access") as refusal:
         Probe(rejected, PERIOD_NS)
     assert platform.release() in refusal.value.cause
     assert "py-spy" in refusal.value.remedy
     assert "\n" not in str(refusal.value)
     assert capfd.readouterr().err == ""
+    [kept] = tmp_path.glob("*.log")
+    assert f"a bug in perfsift. Please report it with the log in {kept}." in refusal.value.remedy
+    assert kept.stat().st_mode & 0o777 == 0o600
+    assert re.search(r"(?ms)^0: .*invalid mem access.*^processed \d+ insns", kept.read_text())
 
 
-def test_auto_goes_on_to_the_next_sampler_and_says_why(rejected, monkeypatch):
+def test_auto_goes_on_to_the_next_sampler_and_warns(rejected, monkeypatch, caplog, tmp_path):
     samplers = {rejected.name: partial(BpfSampler, rejected), "py-spy": recorder.SAMPLERS["py-spy"]}
     assert list(recorder.SAMPLERS) == ["libbpf", "bcc", "py-spy"]
     monkeypatch.setattr(recorder, "SAMPLERS", samplers)
     with recorder.Recorder() as chosen:
         assert chosen.sampler == "py-spy"
         assert f"could not load the sampler into Linux {platform.release()}" in chosen.note
+    [warning], [kept] = [one.message for one in caplog.records if one.levelname == "WARNING"], tmp_path.glob("*.log")
+    assert warning.startswith("falling back to py-spy")
+    assert str(kept) in warning
 
 
 def test_kernel_offsets_are_those_of_its_fixed_structs(tmp_path):
