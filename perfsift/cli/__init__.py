@@ -16,6 +16,7 @@ from pathlib import Path
 
 from perfsift.cli.arguments import add_command
 from perfsift.errors import MachineError, PerfsiftError, printable
+from perfsift.optional import absence
 
 COMMANDS = (
     "demo",
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         log.error("%s", error)
         return error.exit_code
     except ModuleNotFoundError as error:  # a server may have only what the agent needs
-        log.error("this command needs the package %s. Install perfsift with all its dependencies.", error.name)
+        log.error("%s", absence("this command", str(error.name).partition(".")[0]))
         return MachineError.exit_code
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

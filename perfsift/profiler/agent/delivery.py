@@ -22,6 +22,7 @@ from urllib.parse import urlsplit
 from perfsift import batches
 from perfsift.config import Config
 from perfsift.errors import MachineError
+from perfsift.optional import INSTALL_ALL
 from perfsift.profiler.agent.spool import Spool
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 120.0
@@ -103,7 +104,7 @@ class LocalStore:
 
     def __init__(self, config: Config) -> None:
         if missing := [name for name in ("duckdb", "pyarrow") if not find_spec(name)]:
-            remedy = "Set `agent.server`, or install perfsift with all its dependencies."
+            remedy = f"Set `agent.server` to push to a server, or add them. {INSTALL_ALL}"
             raise MachineError(f"the agent cannot write to a store without {' and '.join(missing)}", remedy)
         self.pause = float(STORE_EVERY_INTERVALS * config.agent.interval)
         self._config = config

@@ -1,23 +1,16 @@
-"""The agent with only the packages that docs/agent.md lists."""
+"""What `pip install ./agent` gives."""
 
-import os
 import re
-import shlex
 import subprocess
 import sys
-import tomllib
 import venv
-from importlib.metadata import distribution
+import zipfile
+from importlib.metadata import PathDistribution, distribution
 
 import pytest
 from packaging.requirements import Requirement
 
 from tests.daemons import ROOT, eventually
-
-
-def listed(file):
-    [command] = re.findall(r"pip install ('.*)", (ROOT / file).read_text().replace("\\\n", ""))
-    return shlex.split(command)
 
 
 def with_dependencies(requirements):
@@ -27,25 +20,64 @@ def with_dependencies(requirements):
             yield from with_dependencies(found.requires or ())
 
 
+def build(project, folder):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=project, check=True)
+    [wheel] = folder.glob("*.whl")
+    return wheel
+
+
+def pip(python, *words):
+    subprocess.run([sys.executable, "-m", "pip", "--quiet", "--python", python, *words], check=True)
+
+
+def requirements(wheel):
+    [info] = (path for path in zipfile.Path(wheel).iterdir() if path.name.endswith(".dist-info"))
+    return PathDistribution(info).requires
+
+
 @pytest.fixture(scope="module")
-def light_python(tmp_path_factory):
-    """A new environment, with links to those packages as they are installed here."""
+def wheel(tmp_path_factory):
+    return build(ROOT / "agent", tmp_path_factory.mktemp("agent"))
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return build(ROOT, tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture(scope="module")
+def light_python(tmp_path_factory, wheel):
+    """A new environment with the agent's wheel, and links to its libraries as they are installed here."""
     folder = tmp_path_factory.mktemp("light")
     venv.create(folder, symlinks=True)
     [site] = folder.glob("lib/*/site-packages")
-    tops = {(one, file.parts[0]) for one in with_dependencies(listed("docs/agent.md")) for file in one.files}
+    tops = {(one, file.parts[0]) for one in with_dependencies(requirements(wheel)) for file in one.files}
     for name, place in {name: one.locate_file(name) for one, name in tops if name != ".."}.items():
         (site / name).symlink_to(place)
+    pip(folder / "bin/python", "install", "--no-index", "--no-compile", wheel)
     return folder / "bin/python"
 
 
-def test_the_list_is_the_images_and_has_the_projects_versions():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert listed("docs/agent.md") == listed("examples/kubernetes/Dockerfile")
-    assert set() < set(listed("docs/agent.md")) <= set(project["dependencies"])
+def test_it_has_the_files_of_the_whole_and_a_part_of_its_requirements(wheel, whole):
+    def files(path):
+        with zipfile.ZipFile(path) as packed:
+            return {name for name in packed.namelist() if ".dist-info/" not in name}
+
+    assert files(wheel) == files(whole)
+    assert set() < set(requirements(wheel)) < set(requirements(whole))
 
 
-def test_the_list_has_what_is_imported_only_when_needed(light_python):
+def test_it_and_the_whole_replace_each_other(wheel, whole, tmp_path):
+    venv.create(tmp_path, symlinks=True)
+    versions = []
+    for one in (wheel, whole, wheel):
+        pip(tmp_path / "bin/python", "install", "--no-index", "--no-compile", "--no-deps", one)
+        versions.append(subprocess.check_output([tmp_path / "bin/perfsift", "--version"], text=True).strip())
+        assert len(list(tmp_path.glob("lib/*/site-packages/*.dist-info"))) == 1
+    assert versions[0] == versions[2] == f"{versions[1]}+agent"
+
+
+def test_it_has_what_is_imported_only_when_needed(light_python):
     sources = "".join(path.read_text() for path in (ROOT / "perfsift/profiler").rglob("*.py"))
     late = set(re.findall(r"^ +(?:import|from) (?!perfsift)(\w+)", sources, re.MULTILINE))
     subprocess.run([light_python, "-c", f"import {', '.join(late)}"], check=True)
@@ -61,12 +93,15 @@ def test_the_agent_pushes(light_python, monkeypatch, start, configure, spawn, wo
     agent.stop()
 
 
-def test_it_records_into_a_file_and_refuses_a_store(light_python, tmp_path, configure):
+def test_it_records_into_a_file_and_says_how_to_get_the_rest(light_python, tmp_path, configure):
     def run(*words):
-        keywords = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "capture_output": True}
-        return subprocess.run([light_python, "-m", "perfsift", *words], text=True, timeout=120, **keywords)
+        command = [light_python.with_name("perfsift"), *words]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
 
     configure({"shop": {"processes": [{"executable": "no-such-program"}]}})
     assert run("record", "--output", "out.folded", "--", "true").returncode == 0
     refused = run("agent")
     assert (refused.returncode, "without duckdb and pyarrow. Set `agent.server`" in refused.stderr) == (6, True)
+    for words in (["agent"], ["scan"], ["serve"], ["report"], ["analyze", "out.folded"]):
+        refused = run(*words)
+        assert (refused.returncode, "`pip install .` in its clone" in refused.stderr) == (6, True), refused.stderr
