@@ -12,6 +12,7 @@ from typing import TextIO, cast
 from perfsift.config import Config
 from perfsift.config_file import DEFAULT_FILE, load_config
 from perfsift.errors import MachineError
+from perfsift.optional import is_installed
 from perfsift.profiler.recorder import Recorder
 from perfsift.sim.demo import BURST, CALM, READY, STEPS, DemoRepository
 from perfsift.sim.folders import new_folder
@@ -25,7 +26,7 @@ _TICK = 0.1
 _SETTINGS = """\
 # Written by `perfsift demo`. The windows are seconds long so that it ends soon; a real service's are hours and days.
 store: store
-executor: ray
+executor: {executor}
 server: {{schedule: false}}  # the service has stopped, so later scans would have nothing to judge
 services:
   shop:
@@ -59,7 +60,8 @@ class Demo:
         lengths = {"every": _EVERY, "history": _HISTORY, "analysis": _ANALYSIS, "extended": _EXTENDED}
         with new_folder(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            text = _SETTINGS.format_map({name: length * release_seconds for name, length in lengths.items()})
+            seconds = {name: length * release_seconds for name, length in lengths.items()}
+            text = _SETTINGS.format(executor="ray" if is_installed("ray") else "local", **seconds)
             (folder / DEFAULT_FILE).write_text(text)
         return cls(DemoRepository.create(folder / "repo"), load_config(folder / DEFAULT_FILE), release_seconds)
 

@@ -9,6 +9,7 @@ import logging
 from pathlib import Path
 
 from perfsift.errors import InputError, MachineError
+from perfsift.optional import absence
 
 EXAMPLE = "perfsift train labelled/ --output model.json"
 _SIMULATED_ALONE, _SIMULATED_BESIDE = 30_000, 3_000
@@ -29,8 +30,10 @@ def run(options: argparse.Namespace) -> int:
     try:
         from perfsift.detect.online.training import STAGES, train
     except ModuleNotFoundError as error:
+        if not str(error.name).startswith("pymoo"):
+            raise
         remedy = "Run `pip install '.[train]'` in a clone of perfsift, or `pip install pymoo`."
-        raise MachineError(f"training needs {error.name}", remedy) from error
+        raise absence("training", "pymoo", install=remedy) from error
     from perfsift.durable import write_durably
     from perfsift.pipeline.analysis.training import training_streams
     from perfsift.report.terminal import progress_bar

@@ -10,6 +10,7 @@ from typing import Any
 from perfsift.analysis import Detector
 from perfsift.detect.settings import Grid
 from perfsift.errors import InputError
+from perfsift.optional import absence, is_left_out
 
 DEFAULT = "default"
 
@@ -92,7 +93,12 @@ def _class(name: str) -> Any:
         remedy = "".join(f"Did you mean {one}? " for one in close) + f"The methods are {', '.join(DETECTORS)}."
         raise InputError(f"there is no method {name!r}", remedy)
     module, _, attribute = DETECTORS[name].partition(":")
-    return getattr(import_module(f"perfsift.detect.{module}"), attribute)
+    try:
+        return getattr(import_module(f"perfsift.detect.{module}"), attribute)
+    except ModuleNotFoundError as error:
+        if not is_left_out(library := str(error.name)):
+            raise
+        raise absence(f"the method {name}", library, "Or choose another method, such as the default.") from None
 
 
 def _like(default: object, value: object, key: str) -> object:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from perfsift.config import Config
+from perfsift.optional import absence, is_installed
 
 T = TypeVar("T")
 
@@ -48,10 +49,12 @@ class Executors:
 
     def choose(self, points: int) -> Executor:
         setting, address = self._config.executor, self._config.ray.address
-        is_worth_ray = address or (points >= _POINTS_WORTH_RAY and cores() > _MOST_THREADS)
+        is_worth_ray = address or (points >= _POINTS_WORTH_RAY and cores() > _MOST_THREADS and is_installed("ray"))
         if setting == "local" or (setting == "auto" and not is_worth_ray):
             return InProcess()
         if self._ray is None:
+            if not is_installed("ray"):
+                raise absence("scanning on Ray", "ray", "Or set `executor: local` to scan in one process.")
             from perfsift.pipeline.local_ray import local_ray
             from perfsift.pipeline.ray_cluster import ray_cluster
 
