@@ -160,7 +160,14 @@ class ServiceFiles:
         )
 
     def read(self, kind: Kind, name: str, columns: Sequence[str] | None = None) -> pa.Table:
-        return self.using(kind, name, lambda file: file.read(columns, use_threads=False))
+        def whole(file: pq.ParquetFile) -> pa.Table:
+            if kind != "stacks" or file.num_row_groups < 2:
+                return file.read(columns, use_threads=False)
+            # Before 27, pyarrow cannot join the groups of a list column that it reads as a dictionary.
+            groups = range(file.num_row_groups)
+            return pa.concat_tables(file.read_row_group(group, columns, use_threads=False) for group in groups)
+
+        return self.using(kind, name, whole)
 
     def using(self, kind: Kind, name: str, read: Callable[[pq.ParquetFile], T]) -> T:
         """What `read` makes of the open file, even if that is retired meanwhile. Frames come as a dictionary."""

@@ -19,7 +19,9 @@ def read_parquet(source: Source) -> Table:
         check_cells(sum(one.column(at).num_values for one in groups for at in range(one.num_columns)), source.name)
         # A text that many rows repeat is held once.
         texts = [at for at in range(about.num_columns) if about.schema.column(at).physical_type == "BYTE_ARRAY"]
-        table = pq.ParquetFile(pa.BufferReader(source.data), read_dictionary=texts).read().flatten()
+        file = pq.ParquetFile(pa.BufferReader(source.data), read_dictionary=texts)
+        # Before 27, pyarrow cannot join the groups of a nested column that it reads as a dictionary.
+        table = pa.concat_tables([*map(file.read_row_group, range(file.num_row_groups))] or [file.read()]).flatten()
         columns = list(map(_column, distinct([clean(name) for name in table.column_names]), table.columns))
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         reason = str(error).strip().partition("\n")[0]
@@ -42,5 +44,6 @@ def _column(heading: str, cells: pa.ChunkedArray) -> Column:
 
 
 def _looked_up(cells: pa.DictionaryArray) -> list[object]:
+    cells.validate(full=True)  # pyarrow 21 lets a damaged file's codes point outside the dictionary
     known = cells.dictionary.to_pylist()
     return [None if code is None else known[code] for code in cells.indices.to_pylist()]

@@ -56,3 +56,12 @@ def test_parquet_reads_as_json_does(read):
     found = [read(content)["a"].values.tolist() for content in (parquet(pa.table(SOUND)), json.dumps(SOUND))]
     assert found[0] == pytest.approx(found[1], nan_ok=True)
     assert found[0][0] == 1
+
+
+def test_parquet_with_nested_text_reads_alike_in_one_group_and_in_many(read):
+    table = pa.table({"about": [{"name": "a"}, {"name": "b"}] * 3, "value": [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]})
+    found = []
+    for rows in (6, 2):
+        pq.write_table(table, packed := pa.BufferOutputStream(), row_group_size=rows)
+        found.append({name: one.values.tolist() for name, one in read(packed.getvalue().to_pybytes()).items()})
+    assert found[0] == found[1] != {}
