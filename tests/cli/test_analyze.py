@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from perfsift.detect import registry
+from tests.wheels import METHODS, needs_ruptures
 
 STEP = np.repeat([3.0, 6.0], 15) + np.random.default_rng(4).normal(0, 0.1, 30)
 
@@ -43,7 +43,7 @@ def test_a_change_has_its_size_direction_and_range_and_empty_rows_count(analyze)
     assert [end["index"] for end in change["range"].values()] == [15, 18]
 
 
-@pytest.mark.parametrize("method", sorted(registry.DETECTORS.keys() - {"levene", "zero", "periodic"}))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"levene", "zero", "periodic"}))
 def test_every_method_reports_a_plain_step_in_every_format(perfsift, analyze, method):
     words = write(run=[f"build-{at}" for at in range(30)], value=STEP), "--method", method
     assert indexes(analyze(*words)) == [[15]]
@@ -69,7 +69,7 @@ def test_text(perfsift):
     ]
 
 
-@pytest.mark.parametrize("method", [["pelt", "--set", "min_size=8"], ["default"]])
+@pytest.mark.parametrize("method", [pytest.param(["pelt", "--set", "min_size=8"], marks=needs_ruptures), ["default"]])
 def test_short_series_are_named_and_the_others_analysed(analyze, method):
     short = {f"has_{count}": [2.5] * count + [None] * (30 - count) for count in (1, 4)}
     files = write(run=range(30), **short, whole=STEP), write("none.csv", run=range(3), value=[None] * 3)

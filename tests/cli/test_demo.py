@@ -3,6 +3,7 @@ import shlex
 import subprocess
 import sys
 
+from perfsift.optional import is_left_out
 from perfsift.sim.demo import STEPS
 
 
@@ -10,7 +11,7 @@ def test_the_demo_finds_its_one_regression_and_its_suggestions_work(perfsift, tm
     command = [sys.executable, "-m", "perfsift", "demo", "--seconds", "4"]
     demo = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert demo.returncode == 0, demo.stderr
-    assert "scanning on a local Ray" in demo.stderr
+    assert ("scanning on a local Ray" in demo.stderr) != is_left_out("ray")
 
     slower, moved = (next(step for step in STEPS if step.planted == kind) for kind in ("slower", "moved"))
     settings = ["--config", tmp_path / "perfsift-demo/pipeline.yaml"]

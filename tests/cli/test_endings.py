@@ -12,6 +12,7 @@ import pytest
 
 from perfsift.units import format_time
 from tests.scanned_shop import END, START
+from tests.wheels import needs_ray
 
 pytestmark = pytest.mark.usefixtures("shop")
 COMMAND = sys.executable, "-m", "perfsift"
@@ -36,7 +37,12 @@ def wait_until(holds):
 
 @pytest.mark.parametrize(
     ("words", "child"),
-    [(["scan", "--replay-from", format_time(START), "--as-of", format_time(END)], "raylet"), (["demo"], "serve.py")],
+    [
+        pytest.param(
+            ["scan", "--replay-from", format_time(START), "--as-of", format_time(END)], "raylet", marks=needs_ray
+        ),
+        (["demo"], "serve.py"),
+    ],
     ids=["scan on Ray", "demo"],
 )
 def test_ctrl_c_ends_quietly_and_leaves_no_process(tmp_path, words, child):

@@ -6,16 +6,17 @@ import pytest
 
 from perfsift.detect import registry
 from perfsift.errors import InputError
+from tests.wheels import METHODS
 
 NOT_FOR_LEVELS = {"levene", "zero", "periodic"}
-STREAMING = [name for name in registry.DETECTORS if registry.is_streaming(name)]
+STREAMING = [name for name in METHODS if registry.is_streaming(name)]
 
 
 def two_levels(size):
     return np.repeat([3.0, 6.0], size) + np.random.default_rng(4).normal(0, 0.1, 2 * size)
 
 
-@pytest.mark.parametrize("name", sorted(registry.DETECTORS.keys() - NOT_FOR_LEVELS))
+@pytest.mark.parametrize("name", sorted(set(METHODS) - NOT_FOR_LEVELS))
 @pytest.mark.parametrize("factor", [1, -1e-200, 1e100])
 def test_every_method_finds_a_plain_step_in_any_unit(name, factor):
     if "hunter" in name and abs(factor) < 1:
@@ -23,7 +24,7 @@ def test_every_method_finds_a_plain_step_in_any_unit(name, factor):
     assert [point.index for point in registry.create(name).detect(factor * two_levels(15))] == [15]
 
 
-@pytest.mark.parametrize("name", registry.DETECTORS)
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.filterwarnings("error")
 def test_every_method_takes_short_and_constant_series(name):
     detector = registry.create(name)
@@ -33,7 +34,7 @@ def test_every_method_takes_short_and_constant_series(name):
         assert indexes == sorted(set(indexes) & set(range(1, size)))
 
 
-@pytest.mark.parametrize("name", registry.DETECTORS)
+@pytest.mark.parametrize("name", METHODS)
 def test_every_value_of_a_grid_is_a_valid_setting(name):
     for key, values in registry.grid(name).items():
         for value in values:
@@ -66,8 +67,8 @@ def test_settings_may_be_text():
         ("hunter", {"window": 1}, "window must be at least 2"),
         ("default", {"penalty": 1}, "It has no settings"),
         ("welch", {"replicates": "maybe"}, "must be true or false"),
-        ("vote-hybrid", {"members": "pelt,nothing"}, "there is no method 'nothing'"),
-        ("vote-hybrid", {"members": "pelt"}, "consensus must be from 1 to the number of members"),
+        ("vote-hybrid", {"members": "wbs,nothing"}, "there is no method 'nothing'"),
+        ("vote-hybrid", {"members": "wbs"}, "consensus must be from 1 to the number of members"),
     ],
 )
 def test_wrong_names_and_settings_are_explained(name, settings, words):
@@ -75,7 +76,7 @@ def test_wrong_names_and_settings_are_explained(name, settings, words):
         registry.create(name, settings)
 
 
-@pytest.mark.parametrize("name", registry.DETECTORS)
+@pytest.mark.parametrize("name", METHODS)
 def test_the_manual_describes_and_scores_every_method(name):
     manual = (Path(__file__).parents[2] / "docs/detectors.md").read_text()
     assert manual.count(f"`{name}`") >= 2

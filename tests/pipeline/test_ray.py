@@ -5,6 +5,7 @@ import sys
 
 from perfsift.store.state import State
 from perfsift.units import HOUR, format_time
+from tests.wheels import needs_ray
 
 # Loaded by every Python process of the scan. It notes, and refuses, any address that is not this machine's.
 GUARD = """\
@@ -28,6 +29,7 @@ sys.addaudithook(guard)
 """
 
 
+@needs_ray
 def test_ray_gives_the_answer_of_one_process_and_contacts_no_other_host(trial, tmp_path):
     fleet = trial("own_code", "renamed")
     [event] = [event for event in fleet.planted if event.size]

@@ -19,6 +19,7 @@ from perfsift.pipeline.executors import Executors, InProcess
 from perfsift.pipeline.on_ray import QUIET
 from perfsift.units import HOUR, format_time
 from tests.pipeline.test_ray import GUARD
+from tests.wheels import needs_ray
 
 # A head that takes no tasks, and two nodes that do. `ray start` cannot keep several nodes on loopback.
 CLUSTER = """\
@@ -88,6 +89,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.long
+@needs_ray
 def test_a_cluster_that_loses_a_node_in_mid_scan_gives_the_answer_of_one_process(trial, cluster, tmp_path):
     fleet, (address, environment) = trial("own_code", "renamed"), cluster
     [event] = [event for event in fleet.planted if event.size]
@@ -121,6 +123,7 @@ def test_a_cluster_that_loses_a_node_in_mid_scan_gives_the_answer_of_one_process
     assert [line for line in log if line.startswith("outside")] == []
 
 
+@needs_ray
 def test_an_address_at_which_nothing_answers_is_named_at_once():
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

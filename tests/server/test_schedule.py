@@ -23,6 +23,7 @@ from perfsift.store.state import State
 from perfsift.units import DAY, HOUR, format_time
 from tests.daemons import eventually, mock_server
 from tests.store.test_s3 import endpoint
+from tests.wheels import needs_ray
 
 __all__ = ["endpoint"]
 
@@ -127,6 +128,7 @@ def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_servic
 
 
 @pytest.mark.long
+@needs_ray
 def test_pushes_are_scanned_on_ray_from_a_store_on_s3(tmp_path, start, endpoint):
     s3 = f"executor: ray\nstore: s3://profiles/served\ns3: {{endpoint: '{endpoint}', state: state}}"
     (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("executor: local", f"{s3}\nserver: {{schedule: false}}"))

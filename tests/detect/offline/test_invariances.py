@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from perfsift.detect import registry
 from perfsift.measurements import Measurements, Run
 from perfsift.pipeline.analysis.analyzing import analyze
+from tests.wheels import METHODS
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=40, database=None)
-VOTES = [name for name in registry.DETECTORS if "vote" in name]  # they only count what their members find
-SINGLE = [name for name in registry.DETECTORS if name not in VOTES]
+VOTES = [name for name in METHODS if "vote" in name]  # they only count what their members find
+SINGLE = [name for name in METHODS if name not in VOTES]
 
 
 @st.composite

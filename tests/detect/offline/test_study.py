@@ -9,6 +9,7 @@ from scipy import stats
 from perfsift.detect import registry
 from perfsift.detect.offline.standard import in_noise_units, standardised
 from perfsift.detect.voting import agree
+from tests.wheels import needs_ruptures
 
 
 def found(name, values, **settings):
@@ -81,6 +82,7 @@ def best_partition(values, cost, price, shortest):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@needs_ruptures
 def test_exact_methods_find_the_best_partition(seed):
     values = np.repeat([0, 8, 3], 5) + np.random.default_rng(seed).normal(size=15)
     price, grid = np.log(15), np.arange(-30, 30, 0.125)[:, None]

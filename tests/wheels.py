@@ -1,0 +1,22 @@
+"""Lets the tests run on a Python for which a library has no wheel."""
+
+import pytest
+
+from perfsift.detect import registry
+from perfsift.errors import MachineError
+from perfsift.optional import is_left_out
+
+needs_ray = pytest.mark.skipif(is_left_out("ray"), reason="Ray has no wheel for this Python")
+needs_ruptures = pytest.mark.skipif(is_left_out("ruptures"), reason="ruptures has no wheel for this Python")
+
+
+def _is_usable(method):
+    try:
+        registry.create(method)
+    except MachineError:
+        assert is_left_out("ruptures")
+        return False
+    return True
+
+
+METHODS = list(filter(_is_usable, registry.DETECTORS))
