@@ -67,7 +67,7 @@ class Tables:
         frozen = not os.access(path.parent, os.W_OK) and not path.with_name(f"{path.name}-wal").exists()
         address = path.absolute().as_uri() + ("?immutable=1" if frozen else "")
         try:
-            with closing(sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
+            with closing(sqlite3.connect(address, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
                 connection.row_factory = sqlite3.Row
                 check_format(str(connection.execute("PRAGMA user_version").fetchone()[0]), path)
                 yield connection
