@@ -17,6 +17,7 @@ MAX_FUNCTIONS = 256  # whose decoded rules are remembered, for each file; the bl
 _REGISTERS = {"EM_X86_64": cfi.X86_64, "EM_AARCH64": cfi.ARM64}
 _USUAL_INDEX = b"\x01\x1b\x03\x3b"  # version 1, with a table of 32-bit offsets from the index itself
 _PLT_ENTRY, _PLT_PUSHED = 16, 11  # on x86-64
+_FIRST_INSTRUCTIONS = 64  # bytes, which hold the calls that `_start` makes
 _ENTRY_HEAD = struct.Struct("IIi")
 
 
@@ -34,7 +35,7 @@ class UnwindTable:
         else:
             table = np.array(sorted(_own_index(data)), np.int64).reshape(-1, 2) + self._address
         self._starts, self._entries = (column.copy().data for column in table.T)  # views give plain ints, and faster
-        self._unlisted = arm64_stubs.stubs(elf) if registers is cfi.ARM64 else []
+        self._unlisted = [*(arm64_stubs.stubs(elf) if registers is cfi.ARM64 else ()), *_first_instructions(elf)]
         self._decoder = cfi.Decoder(data, self._address, registers)
         self._rows = Memo(self._decode, MAX_FUNCTIONS)
 
@@ -46,7 +47,7 @@ class UnwindTable:
             return Stretch(Rule(Step.FROM_SP, 16 if address % _PLT_ENTRY >= _PLT_PUSHED else 8), address, address + 1)
         for stub in self._unlisted if row.value is NO_RULE else ():
             if stub.start <= address < stub.end:
-                return stub
+                return Stretch(stub.value, max(stub.start, row.start), min(stub.end, row.end))
             row = row._replace(end=min(row.end, stub.start)) if address < stub.start else row._replace(start=address)
         return row
 
@@ -63,3 +64,10 @@ def _own_index(data: bytes) -> list[tuple[int, int]]:
             found.append((offset + 8 + function, offset))
         offset += 4 + length
     return found
+
+
+def _first_instructions(elf: ELFFile) -> list[Stretch[Rule]]:
+    """Nothing calls them, and those of glibc's dynamic linker on x86-64 have no rule that says so."""
+    entry, text = elf["e_entry"], elf.get_section_by_name(".text")
+    is_default = text and entry == text["sh_addr"] and not elf.get_section_by_name(".interp")  # in many a library
+    return [Stretch(Rule(Step.OUTERMOST), entry, entry + _FIRST_INSTRUCTIONS)] if entry and not is_default else []

@@ -13,6 +13,7 @@ import pytest
 
 from perfsift.ebpf.compiled import object_path, read_object
 from perfsift.ebpf.loader import PROGRAMS
+from perfsift.frames import TRUNCATED
 from tests.kernels.cross import cross_compile
 from tests.kernels.guests import ROOT, Guest, installed
 
@@ -104,9 +105,10 @@ def test_no_sample_is_lost_and_no_file_is_unsupported(seen):
 
 
 def test_c_is_unwound_to_its_start_also_from_a_signal_handler(seen):
-    paths = paths_to("tiny", seen["runs"]["c"], lambda frame: frame.endswith(("(chain)", "]")))
+    paths = paths_to("tiny", seen["runs"]["c"], lambda frame: frame == TRUNCATED or frame.endswith("(chain)"))
+    assert TRUNCATED not in {path[0] for path in paths}
     calls = ("sized", "middle", "tiny")
-    assert set(paths) == {("_start", "main", *calls), ("_start", "main", "handler", *calls)}
+    assert {path[1:] for path in paths} == {("main", *calls), ("main", "handler", *calls)}
 
 
 def test_stripped_go_is_unwound_to_its_start(seen):

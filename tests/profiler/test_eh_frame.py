@@ -85,6 +85,16 @@ def test_debians_arm64_files_have_the_twins_rules(name):
     assert seen[Rule(Step.FROM_SP, 0, 0, 0)] > 1000 < sum(n for rule, n in seen.items() if rule.saved_ip < -8)
 
 
+def test_a_walk_ends_at_the_dynamic_linkers_entry_but_not_at_a_librarys(cc):
+    def step_at_entry(path):
+        elf = ELFFile(io.BytesIO(path.read_bytes()))
+        return UnwindTable(elf).rule_at(elf["e_entry"] + 7).value.step
+
+    flags = ["-shared", "-nostdlib", "-fno-asynchronous-unwind-tables", "-Wl,--entry=first"]
+    assert step_at_entry(own_library("ld-linux-x86-64.so.2")) is Step.OUTERMOST
+    assert step_at_entry(cc("int first(int n) { return n * n; }", "lib.so", *flags)) is Step.UNKNOWN
+
+
 @pytest.fixture(scope="module")
 def signed_library(tmp_path_factory):
     """For ARM64, with return addresses that are signed."""

@@ -5,10 +5,15 @@
 
 volatile long total;
 
-CALLED long tiny(long n) { return (n + total) / (total | 3); }
+/* With a loop, since the emulator takes interrupts only at jumps. */
+CALLED long tiny(long n) {
+    while (n--)
+        total++;
+    return total;
+}
 
 CALLED void middle(void) {
-    for (int n = 0; n < 100000; n++)
+    for (int n = 0; n < 1000; n++)
         total = tiny(n);
 }
 

@@ -3,11 +3,16 @@ package main
 var total int
 
 //go:noinline
-func tiny(n int) int { return (n + total) / (total | 3) }
+func tiny(n int) int {
+	for ; n > 0; n-- {
+		total += n
+	}
+	return total
+}
 
 //go:noinline
 func middle() {
-	for n := 0; n < 100000; n++ {
+	for n := 0; n < 1000; n++ {
 		total = tiny(n)
 	}
 }
