@@ -14,3 +14,4 @@ class Loss(StrEnum):
     PYTHON_NAME_UNKNOWN = auto()
     NATIVE_STACK_INCOMPLETE = auto()
     PY_SPY_ERROR = auto()
+    PY_SPY_MISSED = auto()

@@ -1,4 +1,4 @@
-"""Runs py-spy for a short while on one process, and reads what it saw."""
+"""Runs py-spy for a while on one process, and reads what it saw."""
 
 import json
 import os
@@ -9,21 +9,19 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-import time
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from perfsift import frames
 from perfsift.ebpf.abi import MAX_FRAMES
 from perfsift.errors import MachineError
 from perfsift.model import Stack
-from perfsift.profiler.naming import Namer
+from perfsift.profiler import procfs
 
-_PATIENCE = 5  # seconds for py-spy to write its file
-_LONGEST = 30  # seconds after which it ends by itself, should perfsift be killed
+PATIENCE = 60  # seconds for py-spy to start, or to write its file
+_LONGEST = 120  # seconds after which it ends by itself, should perfsift be killed
 
 
 def find_py_spy() -> str:
@@ -34,22 +32,26 @@ def find_py_spy() -> str:
     return program
 
 
+class Thread(NamedTuple):
+    id: int | None  # the kernel's, which only CPython 3.11 and later keep
+    samples: list[Stack]  # in order; that of a thread without Python frames is empty
+
+
 class Findings(NamedTuple):
-    stacks: Counter[Stack]
+    threads: list[Thread]
     errors: int
     failure: str  # py-spy's own words, if it could not sample at all
 
 
-class Slice:
-    """One run of py-spy. Its output has no times, so a run is kept within one second of the clock."""
+class Run:
+    """One py-spy process. It writes its samples only when it ends, and without their times."""
 
-    def __init__(self, program: str, pid: int, rate: int, namer: Namer) -> None:
-        self.second = int(time.time())
-        self._namer = namer
+    def __init__(self, program: str, pid: int, rate: int, only_with_gil: bool) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="perfsift-")
         self._output, self._log = Path(self._folder.name, "samples"), Path(self._folder.name, "log")
         options = f"--pid {pid} --rate {rate} --duration {_LONGEST} --format speedscope --function --full-filenames"
         options += " --nonblocking"  # pausing a process wakes its sleeping threads, which then count as busy
+        options += " --gil" * only_with_gil
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [program, "record", *options.split(), "--output", self._output],
@@ -62,39 +64,52 @@ class Slice:
     def has_ended(self) -> bool:
         return self._process.poll() is not None
 
-    def is_starting(self) -> bool:
-        return not self.has_ended() and b"Sampling process" not in self._log.read_bytes()
+    def is_sampling(self) -> bool:
+        """It says so a moment before it catches SIGINT, which until then would end it without a file."""
+        if self.has_ended() or b"Sampling process" not in self._log.read_bytes():
+            return False
+        caught = re.search(r"\nSigCgt:\s*(\w+)", procfs.read(self._process.pid, "status"))
+        return bool(caught and int(caught[1], 16) >> (signal.SIGINT - 1) & 1)
 
     def stop(self) -> None:
-        self._process.send_signal(signal.SIGINT)
+        self._process.send_signal(signal.SIGINT if self.is_sampling() else signal.SIGKILL)
 
-    def finish(self, roots: Sequence[str]) -> Findings:
+    def finish(self, name: Callable[[str, str, int], str]) -> Findings:
         """Waits for the end that `stop` asked for."""
         with self._folder:
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_PATIENCE)
+                self._process.wait(PATIENCE)
             self._process.kill()
             self._process.wait()
             log = self._log.read_text(errors="replace")
             try:
-                stacks = self._stacks(json.loads(self._output.read_bytes()), roots)
-            except (OSError, ValueError, LookupError, TypeError):
+                threads = read_speedscope(self._output.read_bytes(), name)
+            except (OSError, ValueError):
                 failure = re.search(r"^(?:Error: |(?=Permission))(.+)", log, re.MULTILINE)
-                return Findings(Counter(), int("Sampling process" in log), failure[1] if failure else "")
+                return Findings([], 0, failure[1] if failure else "")
         errors = re.search(r"Errors: (\d+)", log)
-        return Findings(stacks, int(errors[1]) if errors else 0, "")
+        return Findings(threads, int(errors[1]) if errors else 0, "")
 
-    def _stacks(self, speedscope: Any, roots: Sequence[str]) -> Counter[Stack]:
-        names = [
-            self._namer.frame(frame["name"], frame["file"], frame["line"], tuple(roots))
-            if frame["line"] or frame["name"] != frame["file"]
-            else ""  # 3.13's shim under __init__
-            for frame in speedscope["shared"]["frames"]
-        ]
-        stacks: Counter[Stack] = Counter()
+
+def read_speedscope(content: bytes, name: Callable[[str, str, int], str]) -> list[Thread]:
+    """`name` makes a frame of a function, its file and its first line. Damage raises `ValueError`."""
+
+    def frame(function: object, file: object, line: object) -> str:
+        if not (isinstance(function, str) and isinstance(file, str) and isinstance(line, int)):
+            raise ValueError("not a frame")
+        return name(function, file, line) if line or function != file else ""  # 3.13's shim under __init__
+
+    def stack(numbers: list[int]) -> Stack:
+        whole = tuple(filter(None, map(names.__getitem__, numbers)))
+        return (frames.TRUNCATED, *whole[-MAX_FRAMES:]) if len(whole) > MAX_FRAMES else whole
+
+    try:
+        speedscope = json.loads(content)
+        names = dict(enumerate(frame(one["name"], one["file"], one["line"]) for one in speedscope["shared"]["frames"]))
+        threads = []
         for thread in speedscope["profiles"]:
-            for numbers in thread["samples"]:
-                stack = tuple(names[number] for number in numbers if names[number])
-                stacks[(frames.TRUNCATED, *stack[-MAX_FRAMES:]) if len(stack) > MAX_FRAMES else stack] += 1
-        del stacks[()]
-        return stacks
+            number = re.match(r"Thread (\d+) ", thread["name"])
+            threads.append(Thread(int(number[1]) if number else None, list(map(stack, thread["samples"]))))
+    except (LookupError, TypeError, RecursionError) as error:
+        raise ValueError("not py-spy's speedscope") from error
+    return threads

@@ -1,4 +1,4 @@
-"""The sampler for where BPF is not allowed: py-spy on each Python process, started anew every second."""
+"""The sampler for where BPF is not allowed: py-spy on each Python process."""
 
 import ctypes
 import os
@@ -6,52 +6,35 @@ import subprocess
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any
 
-from perfsift import frames
 from perfsift.ebpf.losses import Loss
 from perfsift.profiler import procfs
-from perfsift.profiler.binaries import Binaries
-from perfsift.profiler.cpython import find_python
-from perfsift.profiler.naming import Namer
-from perfsift.profiler.paths import view_of
-from perfsift.profiler.pyspy import Slice, find_py_spy
+from perfsift.profiler.pyspy import PATIENCE
+from perfsift.profiler.pyspy_target import Shared, Target
 from perfsift.profiler.sampler import Counts, Owner
 
-LOOK_EVERY = 0.1  # seconds between searches for new processes
-HANDOVER = 0.5  # seconds that a run goes on for, at most, while the next one starts
-TRIES = 3  # py-spy also fails on a process that is only just starting or ending
+LOOK_EVERY = 0.1  # seconds between looks at the processes
+WHILE_STARTING = 0.01  # the same, while py-spy starts or someone waits for it
+LIST_EVERY = 2.0  # seconds between listings of all processes, unless one has been made
 
 _PR_SET_PTRACER = 0x59616D61
 _prctl = ctypes.CDLL(None).prctl
-
-
-@dataclass
-class _Target:
-    started: int | None
-    owner: Owner
-    program: list[str] = field(default_factory=list)
-    namer: Namer | None = None
-    run: Slice | None = None
-    failures: int = 0
 
 
 class PySpySampler:
     name = "py-spy"
 
     def __init__(self, rate: int, roots: Sequence[str]) -> None:
-        self.unsupported: dict[str, str] = {}
-        self._program = find_py_spy()
-        self._rate = rate
+        self._shared = Shared(rate)
+        self.unsupported = self._shared.unsupported
         self._launcher = Owner(None, tuple(roots))
-        self._binaries = Binaries()
-        self._targets: dict[int, _Target] = {}
+        self._targets: dict[int, Target] = {}
+        self._leaving: list[Target] = []
         self._unwatched: dict[int, int | None] = {}  # with their starts; a watched parent must not bring them back
-        self._counts: dict[Hashable, Counts] = defaultdict(Counter)
-        self._losses: Counter[Loss] = Counter()
+        self._newest, self._listed = 0, 0.0
         self._lock = threading.Lock()
         self._closed = threading.Event()
         pool = ThreadPoolExecutor(1, "perfsift-sampler")
@@ -67,108 +50,110 @@ class PySpySampler:
                 callers_own()
 
         process = subprocess.Popen(argv, preexec_fn=allow_tracing, **popen_keywords)
-        self.watch(process.pid, self._launcher)
+        with self._lock:
+            self._follow()
+            self._targets[process.pid] = Target(process.pid, self._launcher, self._shared, is_newborn=True)
+            self._step()
         return process
 
     def watch(self, pid: int, owner: Owner) -> None:
+        """Returns once py-spy samples the process, or has failed to."""
         with self._lock:
             self._unwatched.pop(pid, None)
-            if known := self._targets.get(pid):
-                self._renew(all_runs=known.owner != owner)
-                former = known.owner
-                for member in procfs.family([pid]):
-                    if member in self._targets and self._targets[member].owner == former:
-                        self._targets[member].owner = owner
-            self._targets.setdefault(pid, _Target(procfs.started(pid), owner))
-            self._renew()
+            self._follow()
+            known = self._targets.get(pid)
+            former = known.owner if known else owner
+            family = [member for member in procfs.family([pid]) if member not in self._unwatched]
+            for member in family:
+                if target := self._targets.get(member):
+                    if target.owner == former != owner:
+                        target.change_owner(owner)
+                elif member == pid:
+                    self._targets[pid] = Target(pid, owner, self._shared)
+                elif parent := self._targets.get(procfs.parent(member)):
+                    self._targets[member] = Target(member, parent.owner, self._shared)
+            targets = [self._targets[member] for member in family if member in self._targets]
+        self._settle(targets)
 
     def unwatch(self, pid: int) -> None:
         with self._lock:
+            self._follow()  # its present children go on
             self._unwatched[pid] = procfs.started(pid)
-            self._renew()
+            self._follow()
 
     def watched(self) -> dict[int, Owner]:
         with self._lock:
-            self._renew()
+            self._follow()
             return {pid: target.owner for pid, target in self._targets.items()}
 
     def take(self) -> dict[Hashable, Counts]:
         if self._keeper.done():
             self._keeper.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
-            self._renew(all_runs=True)
-            counts, self._counts = self._counts, defaultdict(Counter)
+            self._follow()
+            targets = [*self._targets.values(), *self._leaving]
+            for target in targets:
+                target.renew()
+        self._settle(targets)
+        with self._lock:
+            counts, self._shared.counts = self._shared.counts, defaultdict(Counter)
         return dict(counts)
 
     def losses(self) -> Counter[Loss]:
         with self._lock:
-            return self._losses.copy()
+            return self._shared.losses + Counter({Loss.PY_SPY_MISSED: int(self._shared.unseen * self._shared.rate)})
 
     def close(self) -> None:
         self._closed.set()
         self._keeper.exception()
 
     def _keep_running(self) -> None:
+        pause = LOOK_EVERY
         try:
-            while not self._closed.wait(min(LOOK_EVERY, 1 - time.time() % 1)) and threading.main_thread().is_alive():
+            while not self._closed.wait(pause) and threading.main_thread().is_alive():
                 with self._lock:
-                    self._renew()
+                    self._step()
+                    is_starting = any(target.is_starting() for target in self._targets.values())
+                pause = WHILE_STARTING if is_starting else min(LOOK_EVERY, 1 - time.time() % 1)
         finally:
             with self._lock:
-                self._collect([(pid, target, target.run) for pid, target in self._targets.items() if target.run])
-                self._targets.clear()
+                for pid in list(self._targets):
+                    self._drop(pid)
+                while self._leaving:
+                    self._leaving.pop().finish()
 
-    def _renew(self, all_runs: bool = False) -> None:
-        """Gives every Python process a run for the present second, and collects the runs that those replace."""
-        alive = self._alive()
-        over = [(pid, target, target.run) for pid, target in self._targets.items() if target.run and pid not in alive]
-        self._targets = alive
-        deadline, starting = time.monotonic() + HANDOVER, []
-        for pid, target in self._targets.items():
-            old, program = target.run, procfs.program_mark(pid)
-            if program != target.program:
-                target.program, target.namer, target.failures = program, None, 0
-            elif old and not all_runs and not _is_due(old, target):
-                continue
-            target.run = self._start(pid, target)
-            if old:
-                over.append((pid, target, old))
-                starting += [target.run] if target.run else []
-        while any(run.is_starting() for run in starting) and time.monotonic() < deadline:
-            time.sleep(0.002)
-        self._collect(over)
+    def _settle(self, targets: Iterable[Target]) -> None:
+        """Waits without the lock, so that new processes are still found."""
+        deadline = time.monotonic() + 2 * PATIENCE  # a process may start one program after another for ever
+        while time.monotonic() < deadline:
+            with self._lock:
+                self._step()
+                if not (targets := [target for target in targets if not target.is_settled()]):
+                    return
+            time.sleep(WHILE_STARTING)
 
-    def _alive(self) -> dict[int, _Target]:
-        """The targets that still run, and their new children."""
+    def _step(self) -> None:
+        self._follow()
+        for target in (*self._targets.values(), *self._leaving):
+            target.step()
+        self._leaving = [target for target in self._leaving if not target.is_settled()]
+
+    def _follow(self) -> None:
+        """Drops the targets that have ended, and adds the new children of the others."""
         self._unwatched = {pid: started for pid, started in self._unwatched.items() if started == procfs.started(pid)}
-        known = {pid: target for pid, target in self._targets.items() if target.started == procfs.started(pid)}
-        alive: dict[int, _Target] = {}
-        for pid in (pid for pid in procfs.family(known) if pid not in self._unwatched):
-            if pid in known:
-                alive[pid] = known[pid]
-            elif parent := alive.get(procfs.parent(pid)):
-                alive[pid] = _Target(procfs.started(pid), parent.owner)
-        return alive
+        for pid, target in list(self._targets.items()):
+            if pid in self._unwatched or target.started != procfs.started(pid) or not procfs.is_running(pid):
+                self._drop(pid)
+        newest, now = procfs.last_id(), time.monotonic()
+        if newest and newest == self._newest and now < self._listed + LIST_EVERY:
+            return
+        # A process has its id a moment before /proc lists it, so a new id takes two listings.
+        self._newest, self._listed = newest, now if newest == self._newest else now - LIST_EVERY
+        for pid in procfs.family(self._targets):
+            is_new = pid not in self._targets and pid not in self._unwatched
+            if is_new and (parent := self._targets.get(procfs.parent(pid))):
+                self._targets[pid] = Target(pid, parent.owner, self._shared, is_newborn=True)
 
-    def _start(self, pid: int, target: _Target) -> Slice | None:
-        if not find_python(pid, procfs.regions(pid), self._binaries):
-            return None
-        target.namer = target.namer or Namer(view_of(pid))
-        return Slice(self._program, pid, self._rate, target.namer)
-
-    def _collect(self, runs: Sequence[tuple[int, _Target, Slice]]) -> None:
-        for _, _, run in runs:
-            run.stop()
-        for pid, target, run in runs:
-            stacks, errors, failure = run.finish(target.owner.roots)
-            for stack, count in stacks.items():
-                self._counts[target.owner.tag][run.second, stack] += count
-                self._losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)
-            self._losses[Loss.PY_SPY_ERROR] += errors + bool(failure)
-            target.failures = target.failures + 1 if failure else 0
-            if (target.failures >= TRIES or "Permission" in failure) and (program := procfs.link(pid, "exe")):
-                self.unsupported[program] = f"py-spy cannot sample it ({failure.rstrip('.')})"
-
-
-def _is_due(run: Slice, target: _Target) -> bool:
-    return run.second != int(time.time()) or (run.has_ended() and target.failures < TRIES)
+    def _drop(self, pid: int) -> None:
+        self._leaving.append(self._targets.pop(pid))
+        self._leaving[-1].leave()

@@ -19,6 +19,7 @@ from perfsift.profiler.signals import caught_signals
 FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 0.5  # between looks at the process; waking up costs more than sampling does
 CTRL_C_GRACE = 1.0
+TOO_MANY_TO_MISS = 10  # samples; with fewer, a recording may be empty by chance
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +43,13 @@ class Recording:
                 children.reap()
                 return command.poll() is None
 
-            self._record(is_running, signals)
+            samples = self._record(is_running, signals)
             status = command.returncode
             if signal.SIGINT in signals:  # the terminal told the command too, and SIGTERM would cut its clean-up short
                 with suppress(subprocess.TimeoutExpired):
                     command.wait(CTRL_C_GRACE)
+        if not samples:
+            self._explain_no_samples(is_failure=not (signals or status))
         if signals:
             return 128 + signals[0]
         if status:
@@ -60,10 +63,12 @@ class Recording:
         with caught_signals() as signals:
             started = procfs.started(pid)
             self.recorder.watch(pid)
-            self._record(lambda: procfs.is_running(pid) and procfs.started(pid) == started, signals)
+            if not self._record(lambda: procfs.is_running(pid) and procfs.started(pid) == started, signals):
+                self._explain_no_samples()
         return 128 + signals[0] if signals and self.duration else 0
 
-    def _record(self, is_running: Callable[[], bool], signals: list[int]) -> None:
+    def _record(self, is_running: Callable[[], bool], signals: list[int]) -> int:
+        """Returns the number of samples."""
         log.info("sampling at %d Hz with %s: %s", self.recorder.rate, self.recorder.sampler, self.recorder.note)
         start = flushed = time.monotonic()
         end, samples = start + (self.duration or math.inf), 0
@@ -87,7 +92,13 @@ class Recording:
         losses = ", ".join(f"{count:,} {reason}" for reason, count in self.recorder.losses().items())
         log.info("recorded %s samples in %.1f s into %s", f"{samples:,}", seconds, self.destination)
         log.info("lost or incomplete samples: %s", losses or "none")
-        if not samples:
+        return samples
+
+    def _explain_no_samples(self, is_failure: bool = True) -> None:
+        if (lost := sum(self.recorder.losses().values())) >= TOO_MANY_TO_MISS and is_failure:
+            remedy = "Record for longer. py-spy sees only Python, once it has started; `perfsift doctor` says more."
+            raise MachineError(f"the program used the CPU, but all {lost:,} samples were lost", remedy)
+        if lost < TOO_MANY_TO_MISS:
             log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
 
     def _flush(self) -> int:

@@ -1,5 +1,4 @@
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,12 +9,13 @@ import pytest
 
 from perfsift.profiler.procfs import is_running, link, processes
 from perfsift.store import Store
+from tests.needs import need_bpf, without_privileges
 
 SERVICE = """\
 import os, sys, time
 class Größe:
     def serve(self):
-        while time.process_time() < 0.7: pass
+        while time.process_time() < 1: pass
 Größe().serve()
 print(os.getpid(), flush=True)
 """
@@ -69,21 +69,29 @@ def test_a_failed_command_fails_the_recording_and_keeps_its_samples(perfsift, se
     assert FRAME in folded()
 
 
-def test_the_duration_ends_a_program_with_300_threads_that_ignores_sigterm(perfsift):
-    source = """if True:
-        import asyncio, os, signal, threading
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        print(os.getpid(), flush=True)
-        for _ in range(300): threading.Thread(target=threading.Event().wait).start()
-        async def loop():
-            while True: await asyncio.sleep(0)
-        asyncio.run(loop())
-    """
+def test_the_duration_ends_a_program_that_ignores_sigterm(perfsift):
+    need_bpf()
     words = ["--output", "out.folded", "--rate", 499, "--duration", "1500ms"]
-    status, out, _ = perfsift("record", *words, "--", sys.executable, "-c", source)
+    status, out, _ = perfsift("record", *words, "--", "sh", "-c", "trap '' TERM; echo $$; while :; do :; done")
     assert (status, is_running(int(out))) == (0, False)
-    assert "loop (<string>)" in folded()
-    assert sum(int(line.split()[-1]) for line in folded().splitlines()) < 2 * 1.5 * 499  # none from the wait to kill it
+    samples = sum(int(line.split()[-1]) for line in folded().splitlines())
+    assert 0 < samples < 4 * 499  # none from the three seconds before it is killed
+
+
+def test_of_300_threads_only_the_busy_one_counts(perfsift):
+    need_bpf()
+    source = """if True:
+        import threading, time
+        for _ in range(300): threading.Thread(target=time.sleep, args=[999], daemon=True).start()
+        def loop():
+            end = time.thread_time() + 1
+            while time.thread_time() < end: sum(range(999))
+        loop()
+    """
+    status, _, err = perfsift("record", "--output", "out.folded", "--", sys.executable, "-c", source)
+    assert status == 0, err
+    counts = {line: int(line.split()[-1]) for line in folded().splitlines()}
+    assert sum(count for line, count in counts.items() if "loop (<string>)" in line) > 0.5 * sum(counts.values())
 
 
 def test_a_daemon_that_the_command_left_is_ended(perfsift):
@@ -100,7 +108,7 @@ def test_a_signal_stores_what_there_is_and_ends_the_command(serve, tmp_path, sam
     with running(argv, cwd=tmp_path, start_new_session=True) as recorder:
         pid = int(recorder.stdout.readline())
         (os.killpg if number == signal.SIGINT else os.kill)(recorder.pid, number)  # Ctrl-C goes to the whole group
-        assert recorder.wait(30) == 128 + number
+        assert recorder.wait(120) == 128 + number
     assert not is_running(pid)
     assert [other for other in processes() if link(other, "cwd") == str(tmp_path)] == []  # as py-spy's would be
     assert any(FRAME in stack for stack in Store(tmp_path / "store").merged("shop"))
@@ -114,11 +122,8 @@ def test_a_watched_process_is_left_running(perfsift, serve):
     assert "<module> (serve.py)" in folded()
 
 
-def test_without_the_privilege_it_says_so_and_samples_with_py_spy(serve, tmp_path):
-    if os.geteuid() == 0 and not shutil.which("setpriv"):
-        pytest.skip("no setpriv to drop the privilege with")
-    powerless = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
-    record = [*powerless, *PERFSIFT, "record", "--output", "out.folded"]
+def test_without_the_privilege_it_says_so_and_samples_with_py_spy(serve, tmp_path, tool):
+    record = [*without_privileges(tool), *PERFSIFT, "record", "--output", "out.folded"]
     keywords = {"cwd": tmp_path, "capture_output": True, "text": True, "env": {"PATH": os.defpath}}
     done = subprocess.run([*record, "--", *serve()], check=True, **keywords)
     assert "with py-spy: this user lacks the privilege" in done.stderr
