@@ -4,10 +4,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from perfsift.cli import main
 
 pytest_plugins = ["tests.scanned_shop"]
+
+# No test may fail because the machine is busy, or by the luck of a run.
+settings.register_profile(
+    "steady", deadline=None, derandomize=True, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("steady")
 
 SHARED = Path(__file__).parents[2] / "shared"
 TOOLS = Path(__file__).parents[1] / ".tools"
@@ -43,11 +50,11 @@ def shared():
 
 @pytest.fixture(scope="session")
 def tool():
-    """The path of a program that `make test` installed, or that is on PATH. The test is skipped without it."""
+    """The path of a program that `make test` installed, or that is on PATH. The test fails without it."""
 
     def find(name):
         folders = [TOOLS / "servers/bin", *Path("/usr/lib/postgresql").glob("*/bin"), *os.get_exec_path()]
         found = TOOLS / name if "/" in name else shutil.which(name, path=os.pathsep.join(map(str, folders)))
-        return Path(found) if found and Path(found).exists() else pytest.skip(f"{name} is missing; see `make tools`")
+        return Path(found) if found and Path(found).exists() else pytest.fail(f"{name} is missing; run `make tools`")
 
     return find

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from perfsift.errors import MachineError
 from perfsift.ingest.folded import write_folded
 from perfsift.model import Profile
 from perfsift.profiler.recorder import Recorder
 from perfsift.sim.demo import STEPS, DemoRepository
 from perfsift.store import Store
+from tests.needs import need_bpf
 
 GATE = "--fail-on-regression"
 START = 1_772_409_600  # 2026-03-02
@@ -260,10 +260,8 @@ def test_the_repository_resolves_tags_and_tells_a_move_between_distant_functions
 
 
 def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perfsift, tmp_path):
-    try:
-        recorder = Recorder(499, "bcc")
-    except MachineError as error:
-        pytest.skip(str(error))
+    need_bpf()
+    recorder = Recorder(499, "bcc")
     shop = DemoRepository.create(tmp_path / "shop")
     with recorder:
         for name, steps in {"before": [], "after": [step for step in STEPS if step.planted != "harmless"]}.items():

@@ -1,22 +1,19 @@
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.needs import without_privileges
+
 
 def verdicts(out):
     return {line[9:25].strip(): line[:9].strip() for line in out.splitlines()}
 
 
-def test_what_only_limits_perfsift_is_a_warning_with_a_remedy(tmp_path):
-    setpriv = shutil.which("setpriv")
-    if os.geteuid() == 0 and not setpriv:
-        pytest.skip("no setpriv to drop the privilege with")
-    powerless = [setpriv, "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
-    doctor = [*powerless, sys.executable, "-m", "perfsift", "doctor"]
+def test_what_only_limits_perfsift_is_a_warning_with_a_remedy(tmp_path, tool):
+    doctor = [*without_privileges(tool), sys.executable, "-m", "perfsift", "doctor"]
     out = subprocess.check_output(doctor, cwd=tmp_path, env={"PATH": str(tmp_path)}, text=True)
     expected = {"BPF privilege": "warning", "libbpf sampler": "warning", "git": "warning", "py-spy sampler": "ok"}
     assert verdicts(out).items() >= (expected | {"interpreter": "ok", "settings": "ok"}).items()

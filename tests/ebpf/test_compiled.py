@@ -10,7 +10,6 @@ from perfsift.errors import MachineError
 
 
 def test_a_stale_object_is_never_loaded(tmp_path, monkeypatch):
-    pytest.importorskip("ziglang")
     source = Path(shutil.copy(SOURCE, tmp_path))
     first = read_object(source)
     source.write_text(source.read_text().replace("RED_ZONE 128", "RED_ZONE 256"))

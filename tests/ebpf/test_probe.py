@@ -10,42 +10,29 @@ from functools import partial
 import pytest
 
 from perfsift.ebpf import abi, kernel
-from perfsift.ebpf.bcc_loader import BccLoader, header_folders, import_bcc
+from perfsift.ebpf.bcc_loader import BccLoader
 from perfsift.ebpf.btf import KERNEL_BTF, KernelTypes
-from perfsift.ebpf.compiled import read_object
-from perfsift.ebpf.libbpf_loader import LibbpfLoader, open_libbpf
+from perfsift.ebpf.libbpf_loader import LibbpfLoader
 from perfsift.ebpf.loader import SOURCE
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
 from perfsift.errors import MachineError
 from perfsift.profiler import recorder
 from perfsift.profiler.bpf_sampler import BpfSampler
-from perfsift.profiler.checks import _kernel, _perf_events, _privilege
+from tests.needs import need_bpf
 
 PERIOD_NS = 10**9 // 499
 
 
-@pytest.fixture(
-    params=[(LibbpfLoader, [open_libbpf, read_object]), (BccLoader, [import_bcc, header_folders])],
-    ids=["libbpf", "bcc"],
-)
+@pytest.fixture(params=[LibbpfLoader, BccLoader], ids=["libbpf", "bcc"])
 def loader(request):
-    kind, needs = request.param
-    try:
-        for trial in (_kernel, _privilege, _perf_events, *needs):
-            trial()
-    except MachineError as error:
-        if "does not compile" in error.cause:
-            raise
-        pytest.skip(str(error))
-    return kind
+    need_bpf()
+    return request.param
 
 
 @pytest.fixture
 def rejected(tmp_path, loader, monkeypatch):
     """A loader whose program the verifier rejects, as an older kernel's would."""
-    if loader is LibbpfLoader:
-        pytest.importorskip("ziglang")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.delenv("STATE_DIRECTORY", raising=False)
     unchecked = tmp_path / "sampler.c"

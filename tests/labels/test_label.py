@@ -1,7 +1,6 @@
 import asyncio
 import contextlib
 import inspect
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 import perfsift
 from perfsift import label, labels
 from perfsift.frames import label_of
+from tests.interpreters import python_of
 
 
 @pytest.fixture(autouse=True)
@@ -130,8 +130,7 @@ def test_any_text_makes_a_frame_that_reads_as_a_label(here, key, value, read):
 
 @pytest.mark.parametrize("version", ["3.9", "3.10", "3.13"])
 def test_it_needs_only_the_standard_library_of_any_supported_python(version):
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    python = next(pyenv.glob(f"versions/{version}.*/bin/python3"), None) or pytest.skip(f"no {version} under pyenv")
+    python = python_of(version)
     code = """if True:
         import sys, perfsift
         assert not {"typing", "re", "inspect"} & set(sys.modules)

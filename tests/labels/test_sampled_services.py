@@ -12,6 +12,7 @@ import pytest
 
 from perfsift.frames import label_of, split_frame
 from perfsift.profiler.recorder import Recorder
+from tests.needs import need_bpf
 
 WORK = """
 import time, perfsift
@@ -76,9 +77,8 @@ def test_samples_carry_their_endpoint(tmp_path, source, server, name):
             response.read()
             return response.status
 
-    with Recorder(299) as recorder, socket.create_server(("127.0.0.1", 0)) as listener:
-        if recorder.sampler == "py-spy":
-            pytest.skip(f"no eBPF here: {recorder.note}")
+    need_bpf()
+    with Recorder(299, "libbpf") as recorder, socket.create_server(("127.0.0.1", 0)) as listener:
         command = [sys.executable, "-m", *server.format(listener.fileno()).split()]
         private = {"HOME": str(tmp_path), "XDG_RUNTIME_DIR": str(tmp_path)}  # for gunicorn's control socket
         with recorder.launch(

@@ -1,9 +1,7 @@
 import json
 import os
-import shutil
 import socket
 import subprocess
-import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import pytest
 
 from perfsift.errors import ConfigError
 from perfsift.otava.postgres import filled_in
+from tests.needs import as_another_user
 
 AWKWARD = "x\\' OR 'a' = 'a' -- 100%s"
 SETTINGS = """
@@ -29,42 +28,22 @@ tests:
 
 
 @pytest.fixture(scope="module")
-def port(tool):
-    """That of a real server. It refuses to run as root, and so cannot be in pytest's private folder."""
-    initdb, folder = tool("initdb").resolve(), Path(tempfile.mkdtemp(prefix="perfsift-postgres-"))
-    user = {"user": "nobody"} if os.geteuid() == 0 else {}
+def port(tool, tmp_path_factory):
+    """That of a real server, which refuses to run as root."""
+    initdb, folder = tool("initdb").resolve(), tmp_path_factory.mktemp("postgres")
+    user = as_another_user(tool, 65534) if os.geteuid() == 0 else []
     (folder / "password").write_text("pass word")
-    if user:
-        shutil.chown(folder, **user)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         free = probe.getsockname()[1]
 
-    def run(*words):
-        subprocess.run(words, cwd=folder, check=True, stdout=subprocess.DEVNULL, **user)
+    def run(program, *words):
+        command = [*user, initdb.with_name(program), "-D", "data", *words]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
 
-    try:
-        run(
-            initdb,
-            "-D",
-            "data",
-            "-U",
-            "bench",
-            "--pwfile",
-            "password",
-            "-A",
-            "scram-sha-256",
-            "-E",
-            "UTF8",
-            "--no-locale",
-            "-N",
-        )
-        run(initdb.with_name("pg_ctl"), "start", "-D", "data", "-l", "log", "-o", f"-h 127.0.0.1 -p {free} -k '' -F")
-        try:
-            yield free
-        finally:
-            run(initdb.with_name("pg_ctl"), "stop", "-D", "data", "-m", "immediate")
-    finally:
-        shutil.rmtree(folder)
+    run("initdb", "-U", "bench", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "-N")
+    run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {free} -k '' -F")
+    yield free
+    run("pg_ctl", "stop", "-m", "immediate")
 
 
 @pytest.fixture

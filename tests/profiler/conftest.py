@@ -1,7 +1,4 @@
-import os
-import shutil
 import subprocess
-import sys
 import textwrap
 from contextlib import ExitStack
 from functools import cache
@@ -9,12 +6,15 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.errors import MachineError
 from perfsift.profiler.layouts import VERSIONS
 from perfsift.profiler.recorder import Recorder
+from tests.interpreters import interpreters
+from tests.needs import missing, need_bpf
 
 RATE = 499
 SUPPORTED = [*(f"{major}.{minor}" for major, minor in VERSIONS), "3.13t", "3.14t", "3.15t"]
+NOT_PACKAGED = ["3.15t"]
+KNOWN_TO_PY_SPY = ["3.9", "3.10", "3.11", "3.12", "3.13", "3.14"]
 LOADERS = ["libbpf", "bcc"]
 # `make test-long` has the other pairs. These three tell the calls of the interpreter's loop apart in the three ways.
 QUICK = {"libbpf": ["3.10", "3.11", "3.14t"], "bcc": ["3.14t"], "py-spy": ["3.12"]}
@@ -28,17 +28,6 @@ def repeat(seconds, *jobs):
         for job in jobs:
             job()
 """
-
-
-def interpreters():
-    """Each interpreter under pyenv or .tools, on PATH or in PYTHONS, with its version."""
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    paths = [*pyenv.glob("versions/3.*/bin/python3"), sys.executable, *os.environ.get("PYTHONS", "").split(":")]
-    paths += Path(__file__).parents[2].glob(".tools/python-*/bin/python3")
-    paths += [Path(folder, "python3") for folder in os.get_exec_path() if not folder.endswith("shims")]
-    ask = "import sys; print('%d.%d' % sys.version_info[:2] + sys.abiflags.strip('m'))"
-    real = sorted({str(Path(path).resolve()) for path in paths if Path(path).is_file()})
-    return {path: subprocess.check_output([path, "-Sc", ask], text=True).strip() for path in real}
 
 
 INTERPRETERS = interpreters()
@@ -55,20 +44,28 @@ def pytest_generate_tests(metafunc):
         is_first = values[-1] == next(path for path, other in pythons if other == version)
         is_quick = (version in QUICK[sampler] and is_first) or (sampler == "libbpf" and "every_version" in asked)
         marks = [] if is_quick else [pytest.mark.long]
-        if not values[-1]:
-            marks.append(pytest.mark.skip(reason=f"no CPython {version}; name one in PYTHONS"))
-        if sampler == "py-spy" and version.endswith("t"):
-            marks.append(pytest.mark.skip(reason="py-spy cannot read free-threaded builds"))
+        if not values[-1] and version in NOT_PACKAGED:
+            marks.append(pytest.mark.skip(reason=f"conda-forge has no CPython {version}; name one in PYTHONS"))
         return pytest.param(*values, id="-".join([*values[:-1], version]), marks=marks)
 
     if "sampler_name" in asked and "python" in asked:
-        cases = [case(name, path, version=version, sampler=name) for name in samplers for path, version in pythons]
-        metafunc.parametrize(("sampler_name", "python"), cases)
+        cases = [
+            case(name, path, version=version, sampler=name)
+            for name in samplers
+            for path, version in pythons
+            if name in LOADERS or version in KNOWN_TO_PY_SPY
+        ]
+        metafunc.parametrize(("sampler_name", "python"), cases, indirect=["python"])
     elif "python" in asked:
-        metafunc.parametrize("python", [case(path, version=version) for path, version in pythons])
+        metafunc.parametrize("python", [case(path, version=version) for path, version in pythons], indirect=True)
     elif "sampler_name" in asked:
         cases = [pytest.param(name, marks=[pytest.mark.long] * (name == "bcc")) for name in samplers]
         metafunc.parametrize("sampler_name", cases)
+
+
+@pytest.fixture
+def python(request):
+    return request.param or missing("this version of CPython")
 
 
 @pytest.fixture
@@ -80,7 +77,7 @@ def every_version():
 def unsupported_python():
     left_out = [*SUPPORTED, "3.5", "3.6"]  # those two cannot run the prelude
     others = [path for path, version in INTERPRETERS.items() if version not in left_out]
-    return others[-1] if others else pytest.skip("no CPython of an unsupported version; name one in PYTHONS")
+    return others[-1] if others else missing("CPython 3.8")
 
 
 @pytest.fixture(scope="package")
@@ -89,12 +86,8 @@ def shared_recorder():
 
         @cache
         def of(loader):
-            try:
-                return opened.enter_context(Recorder(RATE, loader))
-            except MachineError as error:
-                if any(lack in error.cause for lack in ("privilege", "not installed", "needs", "does not describe")):
-                    pytest.skip(str(error))
-                raise
+            need_bpf()
+            return opened.enter_context(Recorder(RATE, loader))
 
         yield of
 
@@ -167,9 +160,6 @@ def record():
 
 @pytest.fixture
 def cc(tmp_path):
-    if not shutil.which("cc"):
-        pytest.skip("no C compiler")
-
     def build(source, name, *flags):
         subprocess.run(["cc", "-xc", "-", "-o", tmp_path / name, *flags], input=source, text=True, check=True)
         return tmp_path / name
@@ -184,5 +174,5 @@ def build_setting(python):
         return subprocess.check_output([python, "-c", ask], text=True).strip()
 
     if not Path(read("INCLUDEPY"), "Python.h").exists():
-        pytest.skip(f"{python} has no headers")
+        missing(f"Python.h of {python}")
     return read

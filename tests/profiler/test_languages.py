@@ -2,7 +2,6 @@
 
 import lzma
 import os
-import shutil
 import subprocess
 import sys
 
@@ -75,8 +74,6 @@ def callers(stacks, name):
 
 
 def binutils(*argv):
-    if not shutil.which(argv[0]):
-        pytest.skip(f"no {argv[0]}")
     subprocess.run(argv, check=True)
 
 

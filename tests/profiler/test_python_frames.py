@@ -1,6 +1,7 @@
 import shutil
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -151,7 +152,7 @@ def test_functions_that_come_and_go_never_get_anothers_name(ebpf, record, script
 
 def test_an_interpreter_embedded_under_another_name(ebpf, record, script, build_setting, cc):
     folder, library = build_setting("LIBDIR"), f"python{build_setting('LDVERSION')}"
-    if build_setting("Py_ENABLE_SHARED") != "1":
+    if not Path(folder, f"lib{library}.so").exists():  # conda's have one, though their own program is static
         pytest.skip("this build has no libpython")
     source = "#include <Python.h>\nint main(int count, char **words) { return Py_BytesMain(count, words); }"
     flags = [f"-I{build_setting('INCLUDEPY')}", f"-L{folder}", f"-Wl,-rpath,{folder}", f"-l{library}"]

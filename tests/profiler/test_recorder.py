@@ -1,6 +1,5 @@
 import gc
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -132,8 +131,8 @@ def test_memory_levels_off_while_5000_programs_come_and_go(ebpf):
 
 
 def test_a_program_that_may_not_be_read_is_listed_with_the_remedy(ebpf, cc, tmp_path):
-    if os.geteuid() or not shutil.which("setpriv"):
-        pytest.skip("it takes root and setpriv to drop some privileges")
+    if os.geteuid():
+        pytest.skip("only root can give a file away")
     program = cc("#include <time.h>\nint main(void) { while (clock() < CLOCKS_PER_SEC / 5); }", "secret")
     os.chown(program, 65534, 65534)
     program.chmod(0o711)
@@ -163,7 +162,7 @@ def test_short_programs_are_whole_though_they_end_before_a_sample_is_read(ebpf, 
 @pytest.mark.parametrize("who", ["workload", "both"])
 def test_a_child_pid_namespace(ebpf, record, script, who):
     unshare = ["unshare", "--pid", "--fork", "--mount-proc"]
-    if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True).returncode:
+    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("cannot make a PID namespace")
     program = script("def inside(): repeat(0.3)\ninside()")
     if who == "workload":
@@ -240,7 +239,7 @@ def test_a_label_stands_without_a_file(recorder, record, script):
 
 
 def test_files_are_found_in_the_mount_namespace_of_their_process(recorder, record, script, tmp_path):
-    if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
+    if subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
         pytest.skip("cannot make a mount namespace")
     script("", "image/shop/__init__.py")
     script("class Cart:\n    def total(self): repeat(1.5)\nCart().total()", "image/shop/cart.py")

@@ -70,8 +70,9 @@ def test_its_metrics_and_benchmark_results_are_read(store):
     assert (series.unit, series.values.tolist(), series.runs[1].revision) == ("ms", [1.5, 2.5], "v2")
 
 
-@pytest.mark.skipif(FORMAT != 1, reason="a later format has a fixture of its own")
 def test_what_is_written_as_format_1_has_not_changed(store, tmp_path):
+    assert FORMAT == 1, "move this test to the fixture of the new format"
+
     def layout(root):
         with closing(sqlite3.connect(root / "state.sqlite")) as connection:
             tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()

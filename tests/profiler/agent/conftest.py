@@ -12,9 +12,8 @@ import pytest
 import yaml
 
 from perfsift.batches import read_batch
-from perfsift.errors import MachineError
-from perfsift.profiler.recorder import Recorder
 from tests.daemons import start
+from tests.needs import need_bpf
 
 __all__ = ["start"]
 
@@ -39,10 +38,7 @@ work_as(sys.argv[1])
 
 @pytest.fixture(scope="session")
 def ebpf():
-    try:
-        Recorder(1, "libbpf").close()
-    except MachineError as error:
-        pytest.skip(f"no eBPF here: {error.cause}")
+    need_bpf()
 
 
 @pytest.fixture
