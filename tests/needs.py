@@ -5,7 +5,6 @@ import os
 import pytest
 
 from perfsift.errors import MachineError
-from perfsift.optional import is_left_out
 from perfsift.profiler.checks import _kernel, _perf_events, _privilege
 
 
@@ -20,11 +19,6 @@ def need_bpf():
             trial()
     except MachineError as error:
         pytest.skip(f"no eBPF here: {error.cause}")
-
-
-def need_wheel(library):
-    if is_left_out(library):
-        pytest.skip(f"{library} has no wheel for this Python")
 
 
 def without_privileges(tool):

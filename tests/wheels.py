@@ -6,6 +6,7 @@ from perfsift.detect import registry
 from perfsift.errors import MachineError
 from perfsift.optional import is_left_out
 
+needs_pymoo = pytest.mark.skipif(is_left_out("pymoo"), reason="pymoo has no wheel for this Python")
 needs_ray = pytest.mark.skipif(is_left_out("ray"), reason="Ray has no wheel for this Python")
 needs_ruptures = pytest.mark.skipif(is_left_out("ruptures"), reason="ruptures has no wheel for this Python")
 

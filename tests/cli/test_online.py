@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from perfsift.sim.streams import labelled_streams
-from tests.needs import need_wheel
+from tests.wheels import needs_pymoo
 
 ROWS = np.arange(240)
 NOISE = np.random.default_rng(1).normal(size=(2, 240))
@@ -88,8 +88,8 @@ def write_labelled(folder, changes, seed):
     Path(folder, "labels.json").write_text(json.dumps(labels))
 
 
+@needs_pymoo
 def test_a_model_from_labelled_series_is_repeatable_and_works_on_others(perfsift, monkeypatch):
-    need_wheel("pymoo")
     monkeypatch.setattr("perfsift.detect.online.training._GENERATIONS", 3)
     monkeypatch.setattr("perfsift.detect.online.training._LEAST_EXAMPLES", 4000)
     write_labelled("own", 20, 1)
@@ -110,8 +110,8 @@ def test_a_model_from_labelled_series_is_repeatable_and_works_on_others(perfsift
         (["--output", "model.json", "--simulated", "3"], "from 50 to 100,000"),
     ],
 )
+@needs_pymoo
 def test_training_refuses_at_once_what_cannot_work(perfsift, words, message):
-    need_wheel("pymoo")
     write_labelled("few", 5, 1)
     status, _, err = perfsift("train", *words)
     assert (status != 0, message in err, Path("model.json").exists()) == (True, True, False)
