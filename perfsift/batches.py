@@ -11,13 +11,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from itertools import chain
+from itertools import chain, pairwise
 from operator import itemgetter
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from perfsift.calls import StackTable
 from perfsift.errors import ConfigError, InputError, TooLargeError
 from perfsift.frames import join_frame
 from perfsift.model import Profile
@@ -133,7 +134,8 @@ def checked_token(text: str, variable: str) -> str:
 
 def pieces(profile: Profile) -> Iterator[Profile]:
     """The profile cut so that each piece fits in a batch, however busy the host was."""
-    depths = np.array([len(stack) for stack in profile.stacks])
+    profile = replace(profile, stacks=(stacks := StackTable.of(profile.stacks)))
+    depths = np.diff(stacks.offsets)
     rows = np.bincount(profile.stack_index, minlength=len(depths))
     piece_of = np.cumsum(depths + 4 * rows) // _PIECE_FRAMES
     for piece in np.unique(piece_of).tolist():
@@ -152,17 +154,17 @@ def write_batch(profiles: Iterable[tuple[str, Profile]]) -> bytes:
 def _written(service: str, profile: Profile) -> BatchProfile:
     kept = profile.counts != 0
     used, stack_index = np.unique(profile.stack_index[kept], return_inverse=True)
-    stacks = [profile.stacks[number] for number in used.tolist()]
+    stacks = StackTable.of(profile.stacks).take(used).compact()
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
-    numbers = {frame: number for number, frame in enumerate(dict.fromkeys(chain.from_iterable(stacks)))}
+    flat = np.arange(len(stacks.frames)).astype(object)[stacks.flat].tolist()  # equal numbers then share one object
     return BatchProfile.model_construct(
         service=service,
         origin=profile.origin,
         revision=profile.revision,
         labels=dict(profile.labels),
         period_ns=profile.period_ns,
-        frames=[frame.encode(errors="replace").decode() for frame in numbers],  # a file's name may be any bytes
-        stacks=[list(map(numbers.__getitem__, stack)) for stack in stacks],
+        frames=[frame.encode(errors="replace").decode() for frame in stacks.frames],  # a file's name may be any bytes
+        stacks=[flat[start:end] for start, end in pairwise(stacks.offsets.tolist())],
         samples=list(map(tuple, rows.tolist())),
     )
 

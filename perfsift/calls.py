@@ -1,8 +1,9 @@
 """Stacks as flat arrays, so that questions about callers and callees need no loop over them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,7 @@ NO_CALLER = -1
 
 
 @dataclass(frozen=True, eq=False)
-class StackTable:
+class StackTable(Sequence[Stack]):
     """Stack s is `frames[i] for i in flat[offsets[s]:offsets[s + 1]]`. An index into `flat` is a *position*."""
 
     frames: Sequence[str]
@@ -22,6 +23,8 @@ class StackTable:
 
     @classmethod
     def of(cls, stacks: Sequence[Stack]) -> Self:
+        if isinstance(stacks, cls):
+            return stacks
         numbers: dict[str, int] = {}
         flat = [numbers.setdefault(frame, len(numbers)) for stack in stacks for frame in stack]
         return cls(list(numbers), np.array(flat, np.int64), np.cumsum([0, *map(len, stacks)]))
@@ -29,8 +32,12 @@ class StackTable:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, stack: int) -> Stack:
+    def __getitem__(self, stack: int) -> Stack:  # type: ignore[override]  # `take` serves for slices
         return tuple(self.frames[frame] for frame in self.flat[self.offsets[stack] : self.offsets[stack + 1]])
+
+    def __iter__(self) -> Iterator[Stack]:
+        frames = tuple(map(self.frames.__getitem__, self.flat.tolist()))
+        return (frames[start:end] for start, end in pairwise(self.offsets.tolist()))
 
     def take(self, stacks: Ints) -> Self:
         """A table of these stacks alone, with the same numbers for its frames."""

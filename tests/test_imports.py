@@ -11,8 +11,8 @@ PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
     {"errors", "units", "frames", "labels", "durable"},
     {"model", "config", "middleware", "optional"},
-    {"calls", "findings", "config_file", "batches", "measurements", "pprof", "readings"},
-    {"analysis", "estimates", "triage", "views"},
+    {"calls", "findings", "config_file", "measurements", "pprof", "readings"},
+    {"analysis", "batches", "estimates", "triage", "views"},
     {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "history", "sim", "report"},
     {"profiler", "pipeline"},
     {"server", "otava"},

@@ -25,11 +25,10 @@ RING_SIZE = 8 * 1024 * 1024
 FRAME_SIZE, CODE_SIZE = 80, 160  # as much of CPython's structs as is read
 BLOCK_BITS = 8  # unwind rules are taught for aligned blocks of code, of 256 bytes
 BLOCK_RULES = 32  # in each; user space unwinds where there are more
-FUNCTION_NUMBERS = 1 << 24  # so that no bytes of two neighbours can be taken for a mark
-PYTHON_MARK, NATIVE_MARK = b"\xff" * 8, b"\xff" * 4
+FUNCTION_NUMBERS = 1 << 24  # of native functions; the fingerprints of Python's lie above
+MARK = b"\xff" * 8
 END_OF_MEMORY = 1 << 64
 
-_RULE_STEP, _RULE_IS_LOOP = 0x7F, 0x80
 _SEARCHES_OVER = 0xFFFF
 _IDENTIFYING_TAGS = (2, 8, 10, 12, 13, 25)  # sizes and addresses in a dynamic section, which no loader rewrites
 _FILE_KEY_FACTOR = 0x01000193
@@ -53,6 +52,7 @@ class Flag(IntEnum):
     WHOLE = 16  # the native frames reach the start of the thread
     UNFINISHED = 32  # the kernel lacked a rule, and has copied the rest of the stack
     PAIRED = 64  # each Python frame has a call of the interpreter's loop to itself, as before 3.11
+    IN_LOOP = 128  # a native frame is that loop
 
 
 class Walker(IntEnum):
@@ -75,6 +75,14 @@ class Step(IntEnum):
     FROM_BP = auto()
     OUTERMOST = auto()
     SIGNAL = auto()  # the kernel's frame under a handler, which only user space steps over
+
+
+class Role(IntEnum):
+    """What a native function is to a stack with Python frames. Bits, which share a byte with its step."""
+
+    LOOP = 16  # the interpreter's
+    HIDDEN_AT_LEAF = 32
+    HIDDEN_BETWEEN = 64
 
 
 class Rule(NamedTuple):
@@ -137,8 +145,8 @@ class Sample(NamedTuple):
     space: int
     owner: int
     flags: int
-    python: bytes  # fingerprints, innermost first, with `PYTHON_MARK` after those of each call of the loop
-    native: bytes  # numbers of functions, innermost first, with `NATIVE_MARK` in place of each such call
+    python: bytes  # fingerprints, innermost first, with `MARK` after those of each call of the loop
+    native: bytes  # numbers of functions, innermost first, with `MARK` in place of each such call
     kernel: bytes  # addresses
     rest: bytes  # for `parse_walk`, if it is unfinished
 
@@ -153,6 +161,7 @@ class Walk(NamedTuple):
     stack_start: int
     marks: int  # made so far
     marks_wanted: int
+    steps: int  # taken so far
     entries: Sequence[int]  # for each call of the loop that tells it, an address inside its native frame
     stack: bytes
 
@@ -213,10 +222,11 @@ SPACE = struct.Struct(f"{3 * MAX_REGIONS}Q")
 _RULE = struct.Struct("ihhI")
 BLOCK_SIZE = (1 << BLOCK_BITS) + BLOCK_RULES * _RULE.size
 _SAMPLE = struct.Struct("4xIQQQIIIII4x")
-_WALK = struct.Struct("5QIII4x")
+_WALK = struct.Struct("5Q4I")
 _FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 32}s" * 2)
 _NOTICE = struct.Struct("4xIQQ")
 _EXEC = struct.Struct(f"4xIQII{MAX_ARGUMENTS}s{MAX_FOLDER}s")
+_ENUMS = (Kind, Flag, Walker, Step, Role)
 _SAMPLE_KIND = Kind.SAMPLE.value
 
 
@@ -227,14 +237,13 @@ def constants() -> dict[str, int]:
         **sizes,
         "BLOCK_BITS": BLOCK_BITS,
         "BLOCK_RULES": BLOCK_RULES,
-        "RULE_STEP": _RULE_STEP,
-        "RULE_IS_LOOP": _RULE_IS_LOOP,
+        "FUNCTION_NUMBERS": FUNCTION_NUMBERS,
         "SEARCHES_OVER": _SEARCHES_OVER,
         "IDENTIFYING_TAGS": sum(1 << tag for tag in _IDENTIFYING_TAGS),
         "FILE_KEY_FACTOR": _FILE_KEY_FACTOR,
         "HASH_OF_RUNTIME": _gnu_hash("_PyRuntime"),
         "HASH_OF_CODE_TYPE": _gnu_hash("PyCode_Type"),
-        **{f"{kind.__name__.upper()}_{one.name}": one.value for kind in (Kind, Flag, Walker, Step) for one in kind},
+        **{f"{kind.__name__.upper()}_{one.name}": one.value for kind in _ENUMS for one in kind},
         **{f"LOSS_{loss.name}": number for number, loss in enumerate(Loss)},
     }
 
@@ -261,11 +270,11 @@ def pack_space(regions: Sequence[tuple[int, int, int]]) -> bytes:
     return SPACE.pack(*(start for start, _, _ in kept), *[1 << 62] * unused, *ends_and_shifts, *[0, 0] * unused)
 
 
-def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int, bool]]) -> bytes:
-    """From each byte's rule number, and the rules, each with its function's number and whether that is the loop."""
+def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int, int]]) -> bytes:
+    """From each byte's rule number, and the rules, each with its function's number and role."""
     return rule_numbers + b"".join(
-        _RULE.pack(rule.end_offset, rule.saved_bp, rule.saved_ip, number << 8 | is_loop * _RULE_IS_LOOP | rule.step)
-        for rule, number, is_loop in rules[:BLOCK_RULES]
+        _RULE.pack(rule.end_offset, rule.saved_bp, rule.saved_ip, number << 8 | role | rule.step)
+        for rule, number, role in rules[:BLOCK_RULES]
     )
 
 
@@ -279,7 +288,7 @@ def parse_event(record: bytes) -> Event:
             record
         )
         native = _SAMPLE.size + python_count * 8
-        kernel = native + native_count * 4
+        kernel = native + native_count * 8
         rest = kernel + kernel_size
         frames = record[_SAMPLE.size : native], record[native:kernel], record[kernel:rest], record[rest:]
         return Sample._make((pid, time_ns, exec_id, space, owner, flags, *frames))
@@ -296,9 +305,9 @@ def parse_event(record: bytes) -> Event:
 
 
 def parse_walk(rest: bytes) -> Walk:
-    ip, sp, bp, link, stack_start, marks, marks_wanted, entry_count = _WALK.unpack_from(rest)
+    *fields, entry_count = _WALK.unpack_from(rest)
     entries = words(rest[_WALK.size : _WALK.size + 8 * entry_count])
-    return Walk(ip, sp, bp, link, stack_start, marks, marks_wanted, entries, rest[_WALK.size + 8 * MAX_FRAMES :])
+    return Walk._make((*fields, entries, rest[_WALK.size + 8 * MAX_FRAMES :]))
 
 
 def _text(size: int, width: int, data: bytes) -> str:

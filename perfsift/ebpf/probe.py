@@ -24,7 +24,7 @@ from perfsift.errors import MachineError
 MAX_PROCESSES = 8192
 MAX_SENT_FUNCTIONS = 16384
 MAX_SPACES = 1024
-MAX_BLOCKS = 16384
+MAX_BLOCKS = 32768
 
 _IN_FLIGHT_NS = 50_000_000  # for which an event may have its time and not yet be readable
 _KERNEL_FIELDS = (  # in the order of `struct settings`

@@ -61,7 +61,7 @@ PROGRAM("perf_event") int on_clock(void *context) {
     walk->sp = registers[masked(settings->register_sp, 63)];
     walk->bp = registers[masked(settings->register_bp, 63)];
     walk->link = registers[masked(settings->register_link, 63)];
-    walk->marks = walk->marks_wanted = walk->entry_count = 0;
+    walk->marks = walk->marks_wanted = walk->steps = walk->entry_count = 0;
 
     s->thread_pointer = kernel_word(task + settings->task_thread_pointer);
     s->tid_address = task == leader ? kernel_word(task + settings->task_tid_address) : 0;
@@ -100,9 +100,9 @@ PROGRAM("perf_event") int send_sample(void *context) {
     if (!settings || !s)
         return 0;
     struct sample *sample = &s->sample;
-    word used = (word)sample->python_count * 8 + (word)sample->native_count * 4;
+    word used = ((word)sample->python_count + sample->native_count) * 8;
     OPAQUE(used);
-    if (used > 2 * MAX_FRAMES * 8 + MAX_NATIVE_FRAMES * 4)
+    if (used > (2 * MAX_FRAMES + MAX_NATIVE_FRAMES) * 8)
         return 0;
     if (s->kernel_frames) {
         long size = kernel_stack(context, s->body + used, MAX_KERNEL_FRAMES * 8, 0);

@@ -63,7 +63,7 @@ class Binary:
                     self.variables[name] = stream.read(PUBLISHED_BYTES)
         dynamic = elf.get_section_by_name(".dynamic") if self.is_python else None
         self.file_key = file_key(dynamic["sh_addr"], section_data(dynamic)) if dynamic else 0
-        self._blocks = Memo(self._block, MAX_BLOCKS)
+        self._blocks: Memo[int, Block] = Memo(lambda number: self.read_block(number << BLOCK_BITS), MAX_BLOCKS)
 
     def shift(self, region: Region) -> int | None:
         """What the process adds to this file's addresses."""
@@ -79,8 +79,9 @@ class Binary:
         block = self.block_at(address)
         return block.codes[block.table[address % _BLOCK]]
 
-    def _block(self, number: int) -> Block:
-        start = number << BLOCK_BITS
+    def read_block(self, start: int) -> Block:
+        """Without remembering it."""
+        start %= END_OF_MEMORY
         rule_numbers = bytearray()
         codes: dict[Code, int] = {}
         function, name, frame = Stretch("", 0, 0), None, ""

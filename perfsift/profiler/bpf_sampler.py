@@ -2,8 +2,7 @@
 
 import subprocess
 import threading
-import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,14 +11,15 @@ from perfsift.ebpf import abi
 from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
+from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.cpython import likely_interpreters
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.layouts import RECIPES
-from perfsift.profiler.sampler import Counts, Owner
+from perfsift.profiler.sampler import Owner
 from perfsift.profiler.stacks import StackBuilder
 
-READ_EVERY = 1.0  # seconds; the kernel wakes the reader sooner where that matters
+READ_EVERY = 3.0  # seconds; the kernel wakes the reader sooner where that matters
 
 
 class BpfSampler:
@@ -27,10 +27,9 @@ class BpfSampler:
         self.name = loader.name
         self._probe = Probe(loader, round(1e9 / rate), kernel_frames)
         self._probe.know(RECIPES)
-        self._builder = StackBuilder(self._probe, KernelSymbols() if kernel_frames else None)
-        self._owners = [Owner(None, tuple(roots))]  # by the numbers that the kernel knows them by
+        self._owners = [Owner(None, tuple(roots))]
+        self._builder = StackBuilder(self._probe, self._owners, KernelSymbols() if kernel_frames else None)
         self.unsupported = self._builder.binaries.unsupported
-        self._counts: dict[Hashable, Counts] = defaultdict(Counter)
         self._kernel_losses: dict[Loss, int] = {}
         self._lock = threading.RLock()
         self._closed = False
@@ -73,14 +72,12 @@ class BpfSampler:
         with self._lock:
             return {} if self._closed else {pid: self._owners[number] for pid, number in self._probe.owners().items()}
 
-    def take(self) -> dict[Hashable, Counts]:
+    def take(self) -> dict[Hashable, Profile]:
         if self._reader.done():
             self._reader.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._read()
-            self._builder.tidy_up()
-            counts, self._counts = self._counts, defaultdict(Counter)
-        return dict(counts)
+            return self._builder.take()
 
     def losses(self) -> Counter[Loss]:
         with self._lock:
@@ -107,13 +104,5 @@ class BpfSampler:
                 self._read()
 
     def _read(self) -> None:
-        if self._closed:
-            return
-        boot_ns = time.time_ns() - time.monotonic_ns()
-        for event in self._probe.events():
-            if isinstance(event, abi.Sample):
-                tag, roots = self._owners[event.owner]
-                stack = self._builder.stack(event, roots)
-                self._counts[tag][(boot_ns + event.time_ns) // 10**9, stack] += 1
-            else:
-                self._builder.note(event)
+        if not self._closed:
+            self._builder.read()

@@ -6,12 +6,8 @@ stack. Either way both kinds of frames come in runs, cut at those calls, and mer
 """
 
 import re
-from collections.abc import Iterable, Sequence
-from itertools import chain
 
-from perfsift import frames
-from perfsift.model import Stack
-from perfsift.profiler.bounded import Memo
+from perfsift.ebpf.abi import MARK, Role
 from perfsift.profiler.perf_maps import TRAMPOLINE
 
 _LOOP = "_PyEval_EvalFrameDefault "
@@ -27,36 +23,22 @@ _CALLING = re.compile(
 )
 # These are work of their own at the leaf. On the way to a Python frame they only look up a property or an operator.
 _DISPATCHING = re.compile(r"_?Py(?:Object|Number)_|PyIter_Next |property_descr_|type_getattro ")
-_is_shown: Memo[str, bool] = Memo(lambda frame: not _CALLING.match(frame), 16384)
-_is_shown_between: Memo[str, bool] = Memo(lambda frame: _is_shown[frame] and not _DISPATCHING.match(frame), 16384)
 
 
-def merge(python: Sequence[Stack], native: Sequence[Stack]) -> Stack:
-    """The frames from the outermost Python one to the leaf.
-
-    The runs come innermost first, and each has its own frames outermost first. A native run is what the Python run of
-    the same number called. Where the native walk ended early, the outer ones are missing.
-    """
-    runs: list[Stack] = [()] * (2 * len(python))
-    runs[1::2] = python
-    runs[: 2 * len(native) : 2] = native[: len(python)]
-    runs.reverse()
-    return tuple(chain.from_iterable(runs))
+def role_of(frame: str) -> int:
+    """The bits of `Role` for a native frame."""
+    if _CALLING.match(frame):
+        return Role.HIDDEN_AT_LEAF | Role.HIDDEN_BETWEEN | Role.LOOP * frame.startswith(_LOOP)
+    return Role.HIDDEN_BETWEEN * bool(_DISPATCHING.match(frame))
 
 
-def shown(native: Iterable[str], calls_python: bool = False) -> Stack:
-    """Those of the frames that a stack with Python frames keeps."""
-    return tidy(filter((_is_shown_between if calls_python else _is_shown).__getitem__, native))
-
-
-def tidy(native: Iterable[str]) -> Stack:
-    """Makes one placeholder of several in a row: their number says nothing."""
-    kept: list[str] = []
-    for frame in native:
-        if not (kept and frame == kept[-1] and frame.startswith(frames.UNKNOWN)):
-            kept.append(frame)
-    return tuple(kept)
-
-
-def is_loop(frame: str) -> bool:
-    return frame.startswith(_LOOP)
+def merge(python: bytes, native: bytes, is_paired_to_the_end: bool) -> tuple[bytes, bool]:
+    """The frames from the leaf to the outermost Python one, and whether the native walk got that far."""
+    pythons, natives = python.split(MARK), native.split(MARK)
+    count = len(pythons) - 1
+    if is_paired_to_the_end and len(natives) == count + 2:  # the innermost call has yet to link its frame, or is done
+        natives[:2] = [natives[0] + natives[1]]
+    runs = [b""] * (2 * count)
+    runs[1::2] = pythons[:count]
+    runs[: 2 * len(natives) : 2] = natives[:count]
+    return b"".join(runs), len(natives) > count

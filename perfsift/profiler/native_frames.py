@@ -1,30 +1,33 @@
-"""The numbers by which the kernel knows native functions, and the frames that runs of them stand for."""
+"""The numbers by which the kernel knows native functions. A number holds in all processes."""
+
+from typing import NamedTuple
 
 from perfsift import frames
 from perfsift.ebpf.abi import FUNCTION_NUMBERS
-from perfsift.model import Stack
 from perfsift.profiler.bounded import Memo
-from perfsift.profiler.merge import shown
+from perfsift.profiler.merge import role_of
 
 MAX_FUNCTIONS = 1 << 16
-MAX_RUNS = 16384
+
+
+class Numbered(NamedTuple):
+    number: int
+    role: int
 
 
 class NativeFrames:
-    """A number holds in all processes, so a run of them is named once."""
-
     def __init__(self) -> None:
-        self.numbers: Memo[str, int] = Memo(self._new_number, FUNCTION_NUMBERS)
-        self.at_leaf: Memo[bytes, Stack] = Memo(lambda run: shown(self.all_of(run)), MAX_RUNS)
-        self.between: Memo[bytes, Stack] = Memo(lambda run: shown(self.all_of(run), calls_python=True), MAX_RUNS)
+        self.functions: Memo[str, Numbered] = Memo(self._numbered, FUNCTION_NUMBERS)
         self._frames: dict[int, str] = {}
         self._former_frames: dict[int, str] = {}  # for the samples that are on their way
         self._last_number = 0
 
-    def all_of(self, run: bytes) -> list[str]:
-        """Outermost first."""
-        numbers = reversed(memoryview(run).cast("I"))
-        return [self._frames.get(number) or self._former_frames.get(number, frames.UNKNOWN) for number in numbers]
+    def frame_of(self, number: int) -> str:
+        return self._frames.get(number) or self._former_frames.get(number, frames.UNKNOWN)
+
+    def packed(self, frame: str) -> bytes:
+        """As the kernel would put it in a sample."""
+        return self.functions[frame].number.to_bytes(8, "little")
 
     def is_full(self) -> bool:
         return len(self._frames) > MAX_FUNCTIONS
@@ -32,10 +35,9 @@ class NativeFrames:
     def start_afresh(self) -> None:
         """The kernel must then be taught anew."""
         self._former_frames, self._frames = self._frames, {}
-        for memo in (self.numbers, self.at_leaf, self.between):
-            memo.clear()
+        self.functions.clear()
 
-    def _new_number(self, frame: str) -> int:
-        self._last_number = (self._last_number + 1) % FUNCTION_NUMBERS
+    def _numbered(self, frame: str) -> Numbered:
+        self._last_number = self._last_number % (FUNCTION_NUMBERS - 1) + 1
         self._frames[self._last_number] = frame
-        return self._last_number
+        return Numbered(self._last_number, role_of(frame))

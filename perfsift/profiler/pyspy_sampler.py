@@ -11,10 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from perfsift.ebpf.losses import Loss
+from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.pyspy import PATIENCE
 from perfsift.profiler.pyspy_target import Shared, Target
-from perfsift.profiler.sampler import Counts, Owner
+from perfsift.profiler.sampler import Owner
 
 LOOK_EVERY = 0.1  # seconds between looks at the processes
 WHILE_STARTING = 0.01  # the same, while py-spy starts or someone waits for it
@@ -86,7 +87,7 @@ class PySpySampler:
             self._follow()
             return {pid: target.owner for pid, target in self._targets.items()}
 
-    def take(self) -> dict[Hashable, Counts]:
+    def take(self) -> dict[Hashable, Profile]:
         if self._keeper.done():
             self._keeper.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
@@ -97,7 +98,7 @@ class PySpySampler:
         self._settle(targets)
         with self._lock:
             counts, self._shared.counts = self._shared.counts, defaultdict(Counter)
-        return dict(counts)
+        return {tag: Profile.from_counts(taken) for tag, taken in counts.items() if taken}
 
     def losses(self) -> Counter[Loss]:
         with self._lock:

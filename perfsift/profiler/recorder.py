@@ -5,8 +5,8 @@ import os
 import socket
 import subprocess
 import uuid
-from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler
-from perfsift.profiler.sampler import Counts, Owner, Sampler
+from perfsift.profiler.sampler import Owner, Sampler
 
 SAMPLERS: dict[str, Callable[[int, Sequence[str], bool], Sampler]] = {  # `auto` takes the first that works
     "libbpf": partial(BpfSampler, LibbpfLoader()),
@@ -88,14 +88,15 @@ class Recorder:
         """The tag of each process that is sampled now, children included. One that has ended leaves by itself."""
         return {pid: owner.tag for pid, owner in self._sampler.watched().items()}
 
-    def take_by_tag(self) -> dict[Hashable, Counts]:
-        """The samples since the last take, by tag, and then by epoch second and stack. A launched command's is None."""
-        return self._sampler.take()
+    def take_by_tag(self) -> dict[Hashable, Profile]:
+        """The samples since the last take, by tag. A launched command's is None."""
+        period_ns = round(1e9 / self.rate)
+        return {tag: replace(profile, period_ns=period_ns) for tag, profile in self._sampler.take().items()}
 
     def take(self, revision: str | None = None) -> Profile:
-        """The samples since the last call. It also works once the recorder is closed."""
-        return Profile.from_counts(
-            sum(self.take_by_tag().values(), Counter()),
+        """The samples of the processes without a tag since the last take. It also works once the recorder is closed."""
+        return replace(
+            self._sampler.take().get(None) or Profile.from_counts({}),
             revision=revision,
             labels={"host": socket.gethostname()},
             period_ns=round(1e9 / self.rate),

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from perfsift.ebpf.losses import Loss
-from perfsift.model import Stack
+from perfsift.model import Profile, Stack
 
 Counts = Counter[tuple[int, Stack]]  # samples by epoch second and stack
 
@@ -36,7 +36,7 @@ class Sampler(Protocol):
     def watched(self) -> dict[int, Owner]:
         """The processes that are sampled now."""
 
-    def take(self) -> dict[Hashable, Counts]:
+    def take(self) -> dict[Hashable, Profile]:
         """The samples of each tag since the last call, up to now. It also works after `close`."""
 
     def losses(self) -> Counter[Loss]:

@@ -1,27 +1,33 @@
-"""Turns the kernel's events into named stacks."""
+"""Turns the kernel's events into profiles."""
 
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from functools import partial
 
 from perfsift import frames
 from perfsift.ebpf import abi, mappings
 from perfsift.ebpf.abi import Flag
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
-from perfsift.model import Stack
+from perfsift.model import Profile
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.kernel_symbols import KernelSymbols
-from perfsift.profiler.merge import is_loop, merge, tidy
+from perfsift.profiler.merge import merge
+from perfsift.profiler.naming import Namer
 from perfsift.profiler.native_frames import NativeFrames
+from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
-from perfsift.profiler.python_frames import PythonFrames
+from perfsift.profiler.sampler import Owner
+from perfsift.profiler.tally import Tally, profile_of
 from perfsift.profiler.teaching import Teacher
 from perfsift.profiler.unwind import unwind
 
+NAME_EVERY = 1.0  # seconds, at least; each time has a cost of its own
 MAX_VIEWS = 256
-MAX_STACKS = 8192
+MAX_KERNEL_ADDRESSES = 8192
 INTRODUCE_EVERY_NS = 10**9  # at most, for a process of which nothing has changed
 
 _CUT_SHORT = {
@@ -30,15 +36,13 @@ _CUT_SHORT = {
     Flag.TOO_DEEP.value: Loss.PYTHON_STACK_TOO_DEEP,
 }
 _ANY_CUT = sum(_CUT_SHORT)
-_UNFINISHED, _WHOLE, _PAIRED = Flag.UNFINISHED.value, Flag.WHOLE.value, Flag.PAIRED.value
-
-Built = tuple[Stack, Loss | None]
+_UNFINISHED, _PAIRED_TO_THE_END = Flag.UNFINISHED.value, Flag.PAIRED | Flag.WHOLE
 
 
 class StackBuilder:
     """Follows the processes and functions that the kernel tells of. All that it remembers is bounded."""
 
-    def __init__(self, probe: Probe, kernel: KernelSymbols | None = None) -> None:
+    def __init__(self, probe: Probe, owners: Sequence[Owner], kernel: KernelSymbols | None = None) -> None:
         self.losses: Counter[Loss] = Counter()
         self.processes: dict[int, Process] = {}
         self._probe = probe
@@ -46,9 +50,37 @@ class StackBuilder:
         self._teacher = Teacher(probe, self._native)
         self.binaries = Binaries(self._teacher.teach_build)
         self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
-        self._python: Bounded[object, PythonFrames] = Bounded(MAX_VIEWS)
-        self._stacks: dict[int, Built] = {}  # by a hash of all that they depend on
-        self._kernel_frames = Memo(kernel.frame_at, MAX_STACKS) if kernel else None
+        self._namers: Bounded[int, Namer] = Bounded(MAX_VIEWS)
+        self._owners = owners  # by the numbers that the kernel knows them by
+        self._tallies: dict[tuple[int, int], Tally] = {}  # by owner and view
+        self._named = 0.0
+        self._has_contained_news = False  # samples from a container, whose files go when it ends
+        self._kernel_frames = Memo(kernel.frame_at, MAX_KERNEL_ADDRESSES) if kernel else None
+
+    def read(self) -> None:
+        """Takes in the events that are there now."""
+        boot_ns = time.time_ns() - time.monotonic_ns()
+        for event in self._probe.events():
+            if isinstance(event, abi.Sample):
+                self._count(event, (boot_ns + event.time_ns) // 10**9)
+            else:
+                self.note(event)
+        if self._has_contained_news or time.monotonic() - self._named > NAME_EVERY:
+            self._name_new_stacks()
+
+    def take(self) -> dict[Hashable, Profile]:
+        """The samples that were read since the last call, by tag."""
+        self._name_new_stacks()
+        by_tag = defaultdict(list)
+        for (owner, _), tally in self._tallies.items():
+            by_tag[self._owners[owner].tag].append(tally)
+        self._tallies = {}
+        if self._native.is_full():
+            self._native.start_afresh()
+            self._teacher.start_afresh()
+            for process in self.processes.values():
+                process.has_changed = True
+        return {tag: profile_of(tallies) for tag, tallies in by_tag.items()}
 
     def follow(self, pid: int) -> None:
         """A process that is already running. Its dynamic symbols may no longer be in memory for the kernel to read."""
@@ -77,32 +109,33 @@ class StackBuilder:
         else:
             del self.processes[event.pid]
 
-    def stack(self, sample: abi.Sample, roots: tuple[str, ...]) -> Stack:
-        process = self.processes.get(sample.pid) or self._running(sample.pid)
-        if process.catch_up() or (sample.space != process.space and sample.time_ns > process.introduced_ns):
-            self._introduce(process, sample.exec_id)
-        native, flags = sample.native, sample.flags
+    def _count(self, sample: abi.Sample, second: int) -> None:
+        pid, time_ns, exec_id, space, owner, flags, python, native, kernel, _ = sample
+        process = self.processes.get(pid) or self._running(pid)
+        if process.catch_up() or (space != process.space and time_ns > process.introduced_ns):
+            self._introduce(process, exec_id)
         if flags & _UNFINISHED:
             native, flags = self._finished(sample, process)
-        if not sample.python:
-            stack, loss = self._without_python(native, flags, process)
+        if not python:
+            stack = self._without_python(native, flags, process)
         else:
-            key = hash((process.view().key, roots, flags, sample.python, native))
-            stack, loss = self._stacks.get(key) or self._merged(key, sample.python, native, flags, process, roots)
-        if loss:
-            self.losses[loss] += 1
-        if sample.kernel and self._kernel_frames is not None:
-            leaf, *returns = abi.words(sample.kernel)
-            addresses = [*(address - 1 for address in reversed(returns)), leaf]
-            return (*stack, *tidy(map(self._kernel_frames.__getitem__, addresses)))
-        return stack
+            stack, is_complete = merge(python, native, flags & _PAIRED_TO_THE_END == _PAIRED_TO_THE_END)
+            if flags & _ANY_CUT:
+                stack = self._truncated(stack, _CUT_SHORT[flags & _ANY_CUT])
+            elif not is_complete:
+                self.losses[Loss.NATIVE_STACK_INCOMPLETE] += 1
+        if kernel and self._kernel_frames is not None:
+            leaf, *returns = abi.words(kernel)
+            inside = map(self._kernel_frames.__getitem__, [leaf, *(address - 1 for address in returns)])
+            stack = b"".join(map(self._native.packed, inside)) + stack
+        if (view := process.view()).viewers:
+            self._has_contained_news = True
+        (self._tallies.get((owner, view.key)) or self._new_tally(owner, view)).add(second, stack)
 
-    def tidy_up(self) -> None:
-        if self._native.is_full():
-            self._native.start_afresh()
-            self._teacher.start_afresh()
-            for process in self.processes.values():
-                process.has_changed = True
+    def _name_new_stacks(self) -> None:
+        self._named, self._has_contained_news = time.monotonic(), False
+        for tally in self._tallies.values():
+            self.losses[Loss.PYTHON_NAME_UNKNOWN] += tally.name_new_stacks()
 
     def _running(self, pid: int) -> Process:
         process = self._add(Process(pid, self.binaries))
@@ -123,57 +156,42 @@ class StackBuilder:
     def _finished(self, sample: abi.Sample, process: Process) -> tuple[bytes, int]:
         """The native frames and the flags, as the kernel would have given them if it had known the rules."""
         process.expect_generated_code(sample.time_ns)
-        most = abi.MAX_NATIVE_FRAMES - len(sample.native) // len(abi.NATIVE_MARK)
-        rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.numbers, most)
+        rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.functions)
         if not process.has_ended:
             self._teacher.teach(process, rest.addresses, was_introduced=sample.time_ns > process.introduced_ns)
             if process.has_changed or sample.time_ns > process.introduced_ns + INTRODUCE_EVERY_NS:
                 self._introduce(process, sample.exec_id)  # the kernel may have forgotten its space
-        return sample.native + rest.native, sample.flags & ~_UNFINISHED | _WHOLE * rest.whole
+        return sample.native + rest.native, sample.flags | rest.flags
 
-    def _merged(
-        self, key: int, python: bytes, native: bytes, flags: int, process: Process, roots: tuple[str, ...]
-    ) -> Built:
-        python_runs, is_named = self._python_frames(process, roots).runs(python)
-        leaf, *outer = native.split(abi.NATIVE_MARK)
-        if flags & _PAIRED and flags & _WHOLE and len(outer) == len(python_runs) + 1:
-            leaf += outer.pop(0)  # the innermost call of the loop has yet to link its frame, or is done
-        stack = merge(python_runs, [self._native.at_leaf[leaf], *map(self._native.between.__getitem__, outer)])
-        if cut := _CUT_SHORT.get(flags & _ANY_CUT):
-            stack = (frames.TRUNCATED, *stack)
-        if not is_named:
-            return stack, cut or Loss.PYTHON_NAME_UNKNOWN
-        if len(self._stacks) >= MAX_STACKS:
-            self._stacks.clear()
-        built = self._stacks[key] = (
-            stack,
-            cut or (Loss.NATIVE_STACK_INCOMPLETE if len(outer) < len(python_runs) else None),
-        )
-        return built
-
-    def _python_frames(self, process: Process, roots: tuple[str, ...]) -> PythonFrames:
-        view = process.view()
-        if (key := (view.key, roots)) not in self._python:
-            self._python[key] = PythonFrames(view, roots, self._functions, self._probe.forget_function)
-        found = self._python[key]
-        found.namer.view = view  # an equal one, but that of a process which is more likely to be alive
-        return found
-
-    def _without_python(self, native: bytes, flags: int, process: Process) -> Built:
+    def _without_python(self, native: bytes, flags: int, process: Process) -> bytes:
         """Native code all the way, or Python whose frames could not be read."""
-        if cut := _CUT_SHORT.get(flags & _ANY_CUT):
-            return (frames.TRUNCATED,), cut
-        if (key := hash((flags, native))) in self._stacks:
-            return self._stacks[key]
-        stack = tidy(self._native.all_of(native))
-        runs_python = any(map(is_loop, stack))
-        if runs_python and flags & Flag.INTERPRETER_KNOWN:
-            return (frames.TRUNCATED,), Loss.PYTHON_STACK_BROKEN
-        if runs_python and (python := process.find_python()) and python.interpreter:
-            return (frames.TRUNCATED,), Loss.INTERPRETER_NOT_READY
-        built: Built = stack, None
-        if not flags & _WHOLE:
-            built = (frames.TRUNCATED, *(stack or [frames.UNKNOWN])), Loss.NATIVE_STACK_INCOMPLETE
-        if not runs_python and len(self._stacks) < MAX_STACKS:
-            self._stacks[key] = built
-        return built
+        if flags & _ANY_CUT:
+            return self._truncated(b"", _CUT_SHORT[flags & _ANY_CUT])
+        if flags & Flag.IN_LOOP and flags & Flag.INTERPRETER_KNOWN:
+            return self._truncated(b"", Loss.PYTHON_STACK_BROKEN)
+        if flags & Flag.IN_LOOP and (python := process.find_python()) and python.interpreter:
+            return self._truncated(b"", Loss.INTERPRETER_NOT_READY)
+        if flags & Flag.WHOLE:
+            return native
+        return self._truncated(native or self._native.packed(frames.UNKNOWN), Loss.NATIVE_STACK_INCOMPLETE)
+
+    def _truncated(self, stack: bytes, loss: Loss) -> bytes:
+        self.losses[loss] += 1
+        return stack + self._native.packed(frames.TRUNCATED)
+
+    def _new_tally(self, owner: int, view: View) -> Tally:
+        if view.key not in self._namers:
+            self._namers[view.key] = Namer(view)
+        namer = self._namers[view.key]
+        namer.view = view  # an equal one, but that of a process which is more likely to be alive
+        tally = self._tallies[owner, view.key] = Tally(partial(self._frame_of, namer, self._owners[owner].roots))
+        return tally
+
+    def _frame_of(self, namer: Namer, roots: tuple[str, ...], function: int) -> str | None:
+        if 0 < function < abi.FUNCTION_NUMBERS:
+            return self._native.frame_of(function)
+        if function not in self._functions:
+            self._probe.forget_function(function)
+            return None
+        _, name, file, first_line = self._functions[function]
+        return namer.frame(name, file, first_line, roots)

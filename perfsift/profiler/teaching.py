@@ -1,24 +1,24 @@
 """Tells the kernel what user space has found out, so that it can walk later samples by itself."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from perfsift.ebpf import abi
 from perfsift.ebpf.probe import Probe
-from perfsift.profiler.binaries import Binary
+from perfsift.profiler.binaries import Binary, Block
 from perfsift.profiler.cpython import build_of
-from perfsift.profiler.merge import is_loop
 from perfsift.profiler.native_frames import NativeFrames
 from perfsift.profiler.process import Process
 
+_PAGE_BITS = 12
 _FILE_BITS = 40  # a shared address is a file's number, above an address that the file was linked for
 
 
 class _Taught(NamedTuple):
     start: int  # among the shared addresses
-    blocks: set[int]
+    pages: set[int]
 
 
 class Teacher:
@@ -49,19 +49,19 @@ class Teacher:
             known = known.with_interpreter(python.interpreter) if python else known
             self._probe.describe(process.pid, known._replace(space=process.space))
 
-    def teach(self, process: Process, addresses: Iterable[int], was_introduced: bool) -> None:
-        """The rules for the addresses of an unfinished walk."""
-        for number, address in enumerate(dict.fromkeys(addresses)):
+    def teach(self, process: Process, addresses: Sequence[int], was_introduced: bool) -> None:
+        """The rules around the addresses of an unfinished walk. Busy code lies together, and a walk here is dear."""
+        for page, address in {address >> _PAGE_BITS: address for address in reversed(addresses)}.items():
             if not (file := process.file_at(address)):  # generated code may yet change
                 continue
             binary, shift = file
-            taught = self._taught(binary)
-            key = (taught.start + address - shift) >> abi.BLOCK_BITS
-            if key not in taught.blocks or (was_introduced and not number):  # the kernel has forgotten the first
-                taught.blocks.add(key)
-                block = binary.block_at(address - shift)
-                rules = [(rule, self._native.numbers[frame], is_loop(frame)) for frame, rule in block.codes]
-                self._probe.teach_block(key, abi.pack_block(block.table, rules))
+            taught, start = self._taught(binary), (page << _PAGE_BITS) - shift
+            if start not in taught.pages:
+                taught.pages.add(start)
+                for block_start in range(start, start + (1 << _PAGE_BITS), 1 << abi.BLOCK_BITS):
+                    self._teach_block(taught, block_start, binary.read_block(block_start))
+            elif was_introduced and address == addresses[0]:  # the kernel may have forgotten it
+                self._teach_block(taught, address - shift, binary.block_at(address - shift))
 
     def teach_build(self, core: Binary) -> None:
         if core.file_key and (build := build_of(core)):
@@ -69,6 +69,10 @@ class Teacher:
 
     def start_afresh(self) -> None:
         self._files.clear()
+
+    def _teach_block(self, taught: _Taught, address: int, block: Block) -> None:
+        rules = [(rule, *self._native.functions[frame]) for frame, rule in block.codes]
+        self._probe.teach_block((taught.start + address) >> abi.BLOCK_BITS, abi.pack_block(block.table, rules))
 
     def _taught(self, binary: Binary) -> _Taught:
         if binary not in self._files:

@@ -221,7 +221,7 @@ def test_services_keep_their_own_tags_and_roots(recorder, script, tmp_path):
         taken = recorder.take_by_tag()
         ask(mail)
         assert "mail" not in recorder.take_by_tag()
-    served = {tag: {frame for _, stack in taken[tag] for frame in stack if "serve (" in frame} for tag in taken}
+    served = {tag: {frame for stack in taken[tag].stacks for frame in stack if "serve (" in frame} for tag in taken}
     assert served == {"shop": {"serve (shop/main.py)"}, "mail": {"serve (main.py)"}}
     assert recorder.watched() == {}
 

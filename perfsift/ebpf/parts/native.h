@@ -46,9 +46,16 @@ INLINE word stack_word(struct scratch *s, word address) {
     return *(word *)window_at(s, address);
 }
 
-INLINE void add_native(struct scratch *s, half value) {
-    word at = masked(s->sample.python_count, 4 * MAX_FRAMES - 1) * 8;
-    *(half *)(s->body + at + masked(s->sample.native_count++, MAX_NATIVE_FRAMES - 1) * 4) = value;
+INLINE void add_native(struct scratch *s, word value) {
+    word at = (word)s->sample.python_count + s->sample.native_count++;
+    ((word *)s->body)[masked(at, 2 * MAX_FRAMES + MAX_NATIVE_FRAMES - 1)] = value;
+}
+
+INLINE void add_if_shown(struct scratch *s, struct rule *rule) {
+    if (rule->function & ROLE_LOOP)
+        s->sample.flags |= FLAG_IN_LOOP;
+    if (!s->walk.marks_wanted || !(rule->function & (s->walk.marks ? ROLE_HIDDEN_BETWEEN : ROLE_HIDDEN_AT_LEAF)))
+        add_native(s, rule->function >> 8);
 }
 
 /* A call of the interpreter's loop is known by its place on the stack where Python's frames tell that, as the loop
@@ -56,14 +63,14 @@ INLINE void add_native(struct scratch *s, half value) {
 INLINE int is_loop(struct walk *walk, struct rule *rule) {
     if (walk->marks < walk->entry_count)
         return walk->sp > walk->entries[masked(walk->marks, MAX_FRAMES - 1)];
-    return walk->marks < walk->marks_wanted && rule->function & RULE_IS_LOOP;
+    return walk->marks < walk->marks_wanted && rule->function & ROLE_LOOP;
 }
 
 /* Records the native frame and moves to its caller. Returns whether there is one to go on with. */
 INLINE int take_native_frame(struct scratch *s) {
     struct walk *walk = &s->walk;
     struct rule *rule = find_rule(s);
-    half step = rule ? rule->function & RULE_STEP : STEP_SIGNAL;
+    half step = rule ? rule->function % ROLE_LOOP : STEP_SIGNAL;
     if (!rule || step == STEP_SIGNAL) {
         s->sample.flags |= FLAG_UNFINISHED;
         return 0;
@@ -72,14 +79,15 @@ INLINE int take_native_frame(struct scratch *s) {
     if (step == STEP_OUTERMOST)
         s->sample.flags |= FLAG_WHOLE;
     if (step == STEP_OUTERMOST || step == STEP_UNKNOWN || end < walk->sp || (end == walk->sp && rule->saved_ip))
-        return add_native(s, rule->function >> 8), 0;
+        return add_if_shown(s, rule), 0;
     walk->sp = end;
+    walk->steps++;
     if (is_loop(walk, rule)) {
-        add_native(s, ~0U);
+        add_native(s, ~0ULL);
         if (++walk->marks == walk->marks_wanted)
             return 0;
     } else {
-        add_native(s, rule->function >> 8);
+        add_if_shown(s, rule);
     }
     if (rule->saved_bp)
         walk->bp = stack_word(s, walk->sp + rule->saved_bp);
@@ -95,5 +103,5 @@ PROGRAM("perf_event") int walk_native(void *context) {
     for (int i = 0; i < MAX_NATIVE_FRAMES / NATIVE_ROUNDS; i++)
         if (!take_native_frame(s))
             return go_to(context, s, WALKER_SEND_SAMPLE);
-    return go_to(context, s, s->sample.native_count < MAX_NATIVE_FRAMES ? WALKER_WALK_NATIVE : WALKER_SEND_SAMPLE);
+    return go_to(context, s, s->walk.steps < MAX_NATIVE_FRAMES ? WALKER_WALK_NATIVE : WALKER_SEND_SAMPLE);
 }

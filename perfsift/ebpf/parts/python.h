@@ -8,8 +8,8 @@
 #define CODE_LIFE_BITS 34 /* known code is forgotten every 17 s, in case user space has asked for it again */
 #define SHORT_TEXT 96     /* is read with its header */
 
-/* Never 0, and with a top byte of 0, so that no bytes of two neighbours can be taken for a mark. */
-INLINE word fingerprint_of(word hash) { return hash >> 8 | 1; }
+/* No native function's number. Its top byte is 0, so that no bytes of two neighbours can be taken for a mark. */
+INLINE word fingerprint_of(word hash) { return hash >> 8 | FUNCTION_NUMBERS; }
 
 /* Reads and hashes a str. Its address would not do: addresses are reused, and they end with the process. */
 INLINE void read_text(struct scratch *s, struct text *text, word object) {

@@ -55,7 +55,7 @@ struct space { /* the code whose files user space has read, in ascending order; 
 struct rule { /* how to get from an instruction to its function's caller */
     int end_offset;           /* a frame ends at DWARF's canonical frame address */
     short saved_bp, saved_ip; /* from that end; 0 if the value is still in its register */
-    half function;            /* its number above 8 bits, which hold the step and RULE_IS_LOOP */
+    half function;            /* its number above 8 bits, which hold the step and its role */
 };
 
 struct block { /* of code */
@@ -80,7 +80,7 @@ struct sample {
 
 struct walk { /* where the native walk stands */
     word ip, sp, bp, link, stack_start;
-    half marks, marks_wanted, entry_count, padding;
+    half marks, marks_wanted, steps, entry_count;
     word entries[MAX_FRAMES]; /* for each call of the loop that tells it, an address inside its native frame */
 };
 
@@ -143,7 +143,7 @@ struct scratch { /* one for each CPU: the BPF stack is too small, and does not o
     struct known_code codes[CODE_SLOTS];
     struct known_rule rules[RULE_SLOTS];
     struct sample sample;
-    byte body[2 * MAX_FRAMES * 8 + MAX_NATIVE_FRAMES * 4 + MAX_KERNEL_FRAMES * 8 + sizeof(struct walk) + MAX_STACK];
+    byte body[(2 * MAX_FRAMES + MAX_NATIVE_FRAMES + MAX_KERNEL_FRAMES) * 8 + sizeof(struct walk) + MAX_STACK];
 };
 _Static_assert(sizeof(struct scratch) <= SCRATCH_SIZE, "raise SCRATCH_SIZE");
 

@@ -12,7 +12,6 @@ from dataclasses import replace
 from perfsift.batches import pieces, write_batch
 from perfsift.config import Config
 from perfsift.errors import ConfigError
-from perfsift.model import Profile
 from perfsift.profiler.agent.delivery import Courier, Destination, LocalStore, Server
 from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
@@ -77,10 +76,9 @@ class _Agent:
 
     def flush(self) -> None:
         recorder = self.health.recorder
-        for tag, counts in recorder.take_by_tag().items():
-            if isinstance(tag, Release) and counts:
-                period = round(1e9 / recorder.rate)
-                profile = Profile.from_counts(counts, revision=tag.revision, labels=self._labels, period_ns=period)
+        for tag, taken in recorder.take_by_tag().items():
+            if isinstance(tag, Release):
+                profile = replace(taken, revision=tag.revision, labels=self._labels)
                 for piece in pieces(profile):
                     batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
                     self.health.spool.add(batch, piece.samples)

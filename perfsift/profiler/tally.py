@@ -1,0 +1,101 @@
+"""Counts the eBPF sampler's stacks. Nearly all of a real service's differ, so no Python code runs for each frame."""
+
+from array import array
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from perfsift import frames
+from perfsift.calls import StackTable
+from perfsift.model import Ints, Profile
+
+_SLOTS = 1 << 14
+
+
+class Tally:
+    """The samples of processes that name their functions alike. A stack comes as words, innermost first."""
+
+    def __init__(self, frame_of: Callable[[int], str | None]) -> None:
+        self.frames: dict[str, int] = {}
+        self.seconds, self.stack_index = array("q"), array("q")
+        self.flat: list[Ints] = []
+        self.depths: list[Ints] = []
+        self._frame_of = frame_of
+        self._numbers: dict[int, int] = {}  # of the stacks, by their hashes
+        self._count = 0
+        self._unnamed: list[bytes] = []
+        self._named_rows = 0
+        self._word_numbers: dict[int, int] = {}  # of each word's frame
+        self._slots = np.zeros((2, _SLOTS), np.int64)  # a cache of that for arrays: a word, and its number plus one
+        self._is_placeholder = bytearray()
+
+    def add(self, second: int, stack: bytes) -> None:
+        number = self._numbers.setdefault(hash(stack), self._count)
+        if number == self._count:
+            self._count += 1
+            self._unnamed.append(stack)
+        self.seconds.append(second)
+        self.stack_index.append(number)
+
+    def name_new_stacks(self) -> int:
+        """Soon, as a container's files go with it. Returns how many samples have a function whose name is lacking."""
+        first_row, self._named_rows = self._named_rows, len(self.seconds)
+        if not self._unnamed:
+            return 0
+        words = np.frombuffer(b"".join(reversed(self._unnamed)), np.int64)
+        depths = np.fromiter(map(len, self._unnamed), np.int64) // words.itemsize
+        starts = np.cumsum(depths) - depths
+        self._unnamed.clear()
+        flat = self._numbered(words)[::-1]
+        unnamed_samples = 0
+        if (lacks := flat < 0).any():
+            flat[lacks] = self._frame_number(frames.UNKNOWN)
+            stacks = np.flatnonzero(np.logical_or.reduceat(lacks, starts)) + self._count - len(depths)
+            unnamed_samples = int(np.isin(self.stack_index[first_row:], stacks).sum())
+            self._numbers.clear()  # the name may come with their next samples
+        # Several placeholders in a row become one: their number says nothing.
+        is_kept = np.ones(len(flat), bool)
+        repeats = np.flatnonzero(flat[1:] == flat[:-1]) + 1
+        is_kept[repeats] = ~np.array(self._is_placeholder, bool)[flat[repeats]]
+        is_kept[starts] = True
+        self.flat.append(flat[is_kept].astype(np.min_scalar_type(len(self.frames))))
+        self.depths.append(np.add.reduceat(is_kept, starts, dtype=np.int64))
+        return unnamed_samples
+
+    def _numbered(self, words: Ints) -> Ints:
+        """The number of each word's frame, or -1."""
+        slots = words & _SLOTS - 1
+        numbers = self._slots[1].take(slots) - 1
+        if (missed := np.flatnonzero(self._slots[0].take(slots) != words)).size:
+            distinct, places = np.unique(words[missed], return_inverse=True)
+            found = np.array([self._word_numbers.get(word) or self._word_number(word) for word in distinct.tolist()])
+            numbers[missed] = found[places]
+            named = distinct[found >= 0]
+            self._slots[:, named & _SLOTS - 1] = named, found[found >= 0] + 1
+        return numbers
+
+    def _word_number(self, word: int) -> int:
+        if not (frame := self._frame_of(word)):
+            return -1
+        return self._word_numbers.setdefault(word, self._frame_number(frame))
+
+    def _frame_number(self, frame: str) -> int:
+        if frame not in self.frames:
+            self.frames[frame] = len(self.frames)
+            self._is_placeholder.append(frame.startswith(frames.UNKNOWN))
+        return self.frames[frame]
+
+
+def profile_of(tallies: Sequence[Tally]) -> Profile:
+    """Of tallies whose stacks have been named."""
+    numbers: dict[str, int] = {}
+    flat, depths, rows, stack_count = list[Ints](), list[Ints](), list[Ints](), 0
+    for tally in tallies:
+        renumbered = np.array([numbers.setdefault(frame, len(numbers)) for frame in tally.frames], np.int32)
+        flat += [renumbered[part] for part in tally.flat]
+        depths += tally.depths
+        rows.append(np.array(tally.seconds) << 30 | np.array(tally.stack_index) + stack_count)
+        stack_count += sum(map(len, tally.depths))
+    stacks = StackTable(list(numbers), np.concatenate(flat), np.append(0, np.cumsum(np.concatenate(depths))))
+    distinct, counts = np.unique(np.concatenate(rows), return_counts=True)
+    return Profile(stacks, distinct & (1 << 30) - 1, distinct >> 30, counts)
