@@ -6,7 +6,7 @@
 
 #define FILES_PER_ROUND 4
 #define SEARCH_JUMPS 12   /* so 48 files are searched */
-#define MAX_SEARCHES 8    /* after each change of the mapped code, as the dynamic linker may not be done with it */
+#define MAX_SEARCHES 128  /* after each change of the mapped code: the dynamic linker may be at it for many samples */
 #define AUXV_ENTRIES 24
 #define PROGRAM_HEADERS 16
 #define DYNAMIC_ENTRIES 48
