@@ -18,6 +18,8 @@ _HEADER = struct.Struct("I2xBxQ8xQQ16xQQ")
 _FUNCTION = struct.Struct("4xI8xI")
 _TOP_FRAME, _SWITCHES_STACK = 1, 2
 _ARM64_QUANTUM = 4  # the size of an instruction, in which the table counts; 1 on x86-64
+# A signal's handler makes up the calls of these, and pushes bytes that the table does not know of.
+_ARM64_INJECTED = {"runtime.asyncPreempt": 16, "runtime.sigpanic": 16}
 _TEXT_IN_MODULE = slice(176, 184)
 
 
@@ -51,17 +53,18 @@ class GoTable:
                 for depth, length in _runs(self._data, self._values + depths):
                     length *= self._quantum
                     if address < start + length and 0 <= depth < 1 << 30:
-                        return function, Stretch(self._rule(depth), start, start + length)
+                        return function, Stretch(self._rule(function.value, depth), start, start + length)
                     start += length
             return function, Stretch(NO_RULE, min(start, address), end)
         except (struct.error, IndexError, ValueError, OverflowError):
             return None
 
-    def _rule(self, depth: int) -> Rule:
+    def _rule(self, function: str, depth: int) -> Rule:
         if self._quantum != _ARM64_QUANTUM:
             return Rule(Step.FROM_SP, depth + 8)
+        size = depth + _ARM64_INJECTED.get(function, 0)
         # A function with a frame keeps the link register at the bottom of it.
-        return Rule(Step.FROM_SP, depth, 0, -depth) if depth < 1 << 15 else NO_RULE
+        return Rule(Step.FROM_SP, size, 0, -size if depth else 0) if size < 1 << 15 else NO_RULE
 
 
 def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
