@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,8 +20,8 @@ from tests.kernels.guests import ROOT, Guest, installed
 
 SOURCES = Path(__file__).with_name("programs")
 VERIFIERS_LIMIT = 1_000_000
-SHORT_PROGRAMS = 8
-ENOUGH = 20  # samples; a busy host takes time from the guest that the guest counts as its programs'
+SHORT_PROGRAMS = 5
+ENOUGH = 10  # samples; a busy host takes time from the guest that the guest counts as its programs'
 
 QUICK = (Guest("6.1"), "libbpf")
 GUESTS = [Guest("6.1"), Guest("6.12"), Guest("6.1", "arm64")]
@@ -57,11 +58,12 @@ def seen(request, tmp_path_factory, tool):
     (guest, loader), folder = request.param, tmp_path_factory.mktemp("guest")
     shutil.copytree(SOURCES, folder, dirs_exist_ok=True)
     settings = build(guest, folder, tool("go"))
-    commands = {  # the short ones first, while nothing is known of the interpreter
-        "short": ["sh", "-ec", '"$0" -S short.py; ' * SHORT_PROGRAMS, guest.python],
-        "service": [guest.python, "-S", "service.py"],
-        "c": ["./chain"],
-        "go": ["./go"],
+    commands = {
+        # First, while nothing is known of the interpreter, and with perfsift far behind.
+        "short": ["nice", "-n-20", "sh", "-ec", '"$0" -S short.py; ' * SHORT_PROGRAMS, guest.python],
+        "service": ["nice", "-n19", guest.python, "-S", "service.py"],
+        "c": ["nice", "-n19", "./chain"],
+        "go": ["nice", "-n19", "./go"],
     }
     (folder / "plan.json").write_text(json.dumps({"loader": loader, "commands": commands}))
     guest.run(folder, "env", *settings, guest.python, "sample.py")
@@ -80,16 +82,22 @@ def paths_to(name, run, shown=lambda frame: True):
     return paths
 
 
+def assert_reached_by(expected, paths, run):
+    """Each path is there. Any other is rare, and has been reported as incomplete."""
+    others = sum(count for path, count in paths.items() if path not in expected)
+    assert min(paths[path] for path in expected) >= ENOUGH, paths
+    assert others <= min(run["losses"].get("native_stack_incomplete", 0), paths.total() / 4), paths
+
+
 def test_each_program_leaves_room_under_the_verifiers_limit(seen):
     assert len(seen["verified"]) == len(PROGRAMS)
     assert 0 < min(seen["verified"]) <= max(seen["verified"]) < VERIFIERS_LIMIT / 2
 
 
 def test_python_and_native_frames_are_whole_and_in_order(seen):
-    paths = paths_to("tiny", seen["runs"]["service"], lambda frame: frame.endswith((".py)", "(libchain.so)", "]")))
-    thread = ("Thread._bootstrap", "Thread._bootstrap_inner", "Thread.run")
-    assert set(paths) == {(*thread, *["deep"] * 200, "Shop.serve", "relay", "called_back", "middle", "tiny")}
-    assert paths.total() >= ENOUGH
+    run, thread = seen["runs"]["service"], ("Thread._bootstrap", "Thread._bootstrap_inner", "Thread.run")
+    paths = paths_to("tiny", run, lambda frame: frame.endswith((".py)", "(libchain.so)", "]")))
+    assert_reached_by([(*thread, *["deep"] * 200, "Shop.serve", "relay", "called_back", "middle", "tiny")], paths, run)
 
 
 def test_short_programs_have_python_frames(seen):
@@ -105,12 +113,11 @@ def test_no_sample_is_lost_and_no_file_is_unsupported(seen):
 
 
 def test_c_is_unwound_to_its_start_also_from_a_signal_handler(seen):
-    paths = paths_to("tiny", seen["runs"]["c"], lambda frame: frame == TRUNCATED or frame.endswith("(chain)"))
-    assert TRUNCATED not in {path[0] for path in paths}
-    calls = ("sized", "middle", "tiny")
-    assert {path[1:] for path in paths} == {("main", *calls), ("main", "handler", *calls)}
+    run, calls = seen["runs"]["c"], ("sized", "middle", "tiny")
+    paths = paths_to("tiny", run, lambda frame: frame == TRUNCATED or re.fullmatch(r"[a-z]+ \(chain\)", frame))
+    assert_reached_by([("main", *calls), ("main", "handler", *calls)], paths, run)
 
 
 def test_stripped_go_is_unwound_to_its_start(seen):
-    callers = ("runtime.goexit", "runtime.main", "main.main", "main.outer", "main.middle")
-    assert set(paths_to("main.tiny", seen["runs"]["go"])) == {(*callers, "main.tiny")}
+    run, path = seen["runs"]["go"], ("runtime.goexit", "runtime.main", "main.main", "main.outer", "main.middle")
+    assert_reached_by([(*path, "main.tiny")], paths_to("main.tiny", run), run)

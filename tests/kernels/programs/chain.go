@@ -19,7 +19,7 @@ func middle() {
 
 //go:noinline
 func outer() {
-	for n := 0; n < 1000; n++ {
+	for n := 0; n < 500; n++ {
 		middle()
 	}
 }

@@ -1,6 +1,7 @@
 """Runs in the guest: samples each command of plan.json with its loader, and writes what it saw to results.json."""
 
 import json
+import os
 import platform
 import re
 import subprocess
@@ -29,6 +30,7 @@ def sample(recorder, command):
     return {"stacks": list(recorder.take().merged().items()), "losses": Counter(recorder.losses()) - before}
 
 
+os.sched_setaffinity(0, {1})  # shared with the commands, so that `nice` decides who is ahead, and not the host
 plan = json.loads(Path("plan.json").read_text())
 with Recorder(RATE, plan["loader"]) as recorder:
     results = {
