@@ -65,7 +65,7 @@ class Tally:
     def _numbered(self, words: Ints) -> Ints:
         """The number of each word's frame, or -1."""
         slots = words & _SLOTS - 1
-        numbers = self._slots[1].take(slots) - 1
+        numbers: Ints = self._slots[1].take(slots) - 1
         if (missed := np.flatnonzero(self._slots[0].take(slots) != words)).size:
             distinct, places = np.unique(words[missed], return_inverse=True)
             found = np.array([self._word_numbers.get(word) or self._word_number(word) for word in distinct.tolist()])

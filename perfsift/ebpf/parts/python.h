@@ -128,9 +128,12 @@ INLINE half take_code(struct scratch *s, word code) {
     return 0;
 }
 
-INLINE void find_outer_frame(struct scratch *s) {
+/* In 3.11, each call of the loop has a _PyCFrame. Reads the one that `s->cframe` leads to. */
+INLINE void read_outer_cframe(struct scratch *s, word address) {
     struct layout *layout = &s->process.layout;
-    s->outer_frame = user_word(user_word(s->cframe + layout->cframe_previous) + layout->cframe_frame);
+    read_user(s->code_object, 24, s->outer_cframe = address);
+    s->outer_frame = word_field(s->code_object, layout->cframe_frame);
+    s->next_cframe = word_field(s->code_object, layout->cframe_previous);
 }
 
 /* Records `s->frame` and moves to its caller. Returns the flag of what went wrong, or 0. */
@@ -159,8 +162,8 @@ INLINE half take_python_frame(struct scratch *s) {
         if (layout->cframe_previous < 0 || s->frame != s->outer_frame)
             return s->frame ? 0 : FLAG_BROKEN; /* a whole stack ends at an entry */
         entry = s->cframe;                     /* in 3.11, a _PyCFrame */
-        s->cframe = user_word(s->cframe + layout->cframe_previous);
-        find_outer_frame(s);
+        s->cframe = s->outer_cframe;
+        read_outer_cframe(s, s->next_cframe);
     }
     if (end_run(s))
         s->walk.entries[masked(s->walk.entry_count++, MAX_FRAMES - 1)] = entry;
@@ -198,7 +201,7 @@ INLINE int enter_thread(struct scratch *s, word state) {
     if (layout->thread_base_frame >= 0 && s->frame == user_word(state + layout->thread_base_frame))
         s->frame = 0;
     if (layout->cframe_previous >= 0)
-        find_outer_frame(s);
+        read_outer_cframe(s, user_word(s->cframe + layout->cframe_previous));
     return s->frame != 0;
 }
 

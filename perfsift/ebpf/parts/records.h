@@ -131,7 +131,8 @@ struct known_rule {
 struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
     word jumps, has_news, kernel_frames;
     word thread_key, thread_pointer, tid_address, interpreter, state;
-    word frame, cframe, outer_frame, code, code_salt, code_key, frame_count, mark_due;
+    word frame, cframe, outer_cframe, next_cframe, outer_frame;
+    word code, code_salt, code_key, frame_count, mark_due;
     word code_object[32];
     word window_start, window_size, last_step;
     byte window[WINDOW + 256];
