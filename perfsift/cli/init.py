@@ -1,25 +1,38 @@
-"""Write a commented pipeline.yaml, and its JSON Schema for editors."""
+"""Find the services that run here, and write a commented pipeline.yaml with them.
+
+On a terminal it asks about each. Otherwise it marks them for review, and comments out those whose code is elsewhere.
+"""
 
 import argparse
 import json
-from importlib.resources import files
+import sys
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
-from perfsift.errors import ConfigError, InputError
+from perfsift.errors import ConfigError, InputError, MachineError, printable
+
+if TYPE_CHECKING:
+    from perfsift.profiler.survey.services import Found, Survey
 
 EXAMPLE = "perfsift init --service shop --repo ../shop"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--service", type=arguments.service, help="a first service to list")
+    parser.add_argument("--service", type=arguments.service, help="the one service to list, whether or not it runs")
     parser.add_argument("--repo", type=Path, metavar="FOLDER", help="that service's git repository")
+    parser.add_argument(
+        "--pid", type=int, action="append", default=[], help="take this process's service, and look for no other"
+    )
+    parser.add_argument("--yes", action="store_true", help="take every service that is found, without asking")
     parser.add_argument("--schema", action="store_true", help="only print the schema")
 
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.config.schema import json_schema
     from perfsift.config_file import DEFAULT_FILE
+    from perfsift.profiler.survey import writing
 
     schema = json.dumps(json_schema(), indent=2)
     if options.schema:
@@ -28,29 +41,109 @@ def run(options: argparse.Namespace) -> int:
     if options.repo and not options.service:
         raise InputError("a repository belongs to a service", "Name that with --service.", "--repo")
     path: Path = options.config or DEFAULT_FILE
-    schema_path = path.with_name("pipeline.schema.json")
-    text = f"# yaml-language-server: $schema={schema_path.name}\n{_template(options.service, options.repo, path)}"
+    there_already = ConfigError("this file is there already", "Edit it, or move it away first.", str(path))
+    if path.exists():  # before any question is asked
+        raise there_already
+    folder, schema_path, seen = path.parent.resolve(), path.with_name("pipeline.schema.json"), _survey(options.pid)
+    is_asked = not (options.service or options.pid or options.yes) and _has_terminal()
+    active, inactive = _asked(seen.services, folder) if is_asked else _unasked(seen.services, options, folder)
+    text = writing.settings_text(active, inactive, is_asked, folder)
+    if options.service and not any(found.name == options.service for found in active):
+        text = writing.with_example_as(text, options.service, options.repo, folder)
     try:
         with path.open("x", encoding="utf-8") as file:
-            file.write(text)
+            file.write(f"# yaml-language-server: $schema={schema_path.name}\n{text}")
         schema_path.write_text(f"{schema}\n")
     except FileExistsError:
-        raise ConfigError("this file is there already", "Edit it, or move it away first.", str(path)) from None
+        raise there_already from None
     except OSError as error:
         raise ConfigError(f"cannot write it ({error.strerror})", "Check the folder.", str(path)) from error
-    print(f"Wrote {path} and {schema_path}. `perfsift doctor` checks the settings and this machine.")
+    for found in () if is_asked else active:
+        _show(found, folder)
+    for found in () if is_asked else inactive:
+        print(printable(f"Commented out: {found.name}, {writing.origin(found)}, in {found.sources.folder}"))
+    if seen.unreadable and not options.pid:
+        print(f"Some processes ({seen.unreadable}) are not this user's to look at. Root may find more services.")
+    print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_asked)}")
+    print("Then `perfsift doctor` checks the settings and this machine, and `perfsift agent` starts sampling.")
     return 0
 
 
-def _template(service: str | None, repo: Path | None, path: Path) -> str:
-    import os
+def _survey(pids: list[int]) -> "Survey":
+    from perfsift.profiler.survey.services import Survey, survey
 
-    import yaml
+    try:
+        return survey(pids)
+    except MachineError:  # without a /proc the file is still of use, for ingesting and scanning
+        if pids:
+            raise
+        return Survey([], 0)
 
-    def quoted(text: str) -> str:
-        return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=float("inf")).strip()
 
-    text = files("perfsift.config").joinpath("template.yaml").read_text(encoding="utf-8")
-    if repo:
-        text = text.replace("#~ repo: ../shop", f"repo: {quoted(os.path.relpath(repo, path.parent))}")
-    return text.replace("#~ shop:", f"{quoted(service)}:") if service else text
+def _has_terminal() -> bool:
+    return bool(sys.stdin) and sys.stdin.isatty() and sys.stdout.isatty()
+
+
+def _unasked(services: list["Found"], options: argparse.Namespace, folder: Path) -> tuple[list["Found"], list["Found"]]:
+    """The active and the inactive ones. The agent must not sample what nobody meant, nor a scan wait for it."""
+    repo = options.repo and options.repo.resolve()
+
+    def is_the_named_one(found: "Found") -> bool:
+        is_in_repo = bool(repo and found.sources.repo and found.sources.repo.resolve() == repo)
+        return bool(options.pid) or (not found.strays and (is_in_repo or found.name == options.service))
+
+    def is_meant(found: "Found") -> bool:
+        return bool(options.pid) or (
+            not found.strays and (options.yes or (not options.service and found.is_at(folder)))
+        )
+
+    parts = [found for found in services if options.service and is_the_named_one(found)]
+    active = [found for found in services if found not in parts and is_meant(found)]
+    inactive = [found for found in services if found not in parts and found not in active]
+    if parts:
+        rules = tuple(dict.fromkeys(rule for found in parts for rule in found.rules))
+        pids = tuple(pid for found in parts for pid in found.pids)
+        strays = tuple(pid for found in parts for pid in found.strays if pid not in pids)
+        sources = replace(parts[0].sources, repo=options.repo or parts[0].sources.repo)
+        active.insert(
+            0, replace(parts[0], name=options.service, rules=rules, pids=pids, strays=strays, sources=sources)
+        )
+    return active, inactive
+
+
+def _asked(services: list["Found"], folder: Path) -> tuple[list["Found"], list["Found"]]:
+    active: list[Found] = []
+    for number, found in enumerate(services):
+        _show(found, folder)
+        try:
+            if _agrees("Sample this service?", default=not found.strays):
+                taken = {one.name for one in (*active, *services[number + 1 :])}
+                while (name := input(f"Its name [{found.name}]: ").strip() or found.name) in taken:
+                    print("Another service has that name.")
+                active.append(replace(found, name=name))
+        except EOFError:
+            print()
+            break
+    return active, [found for found in services if all(found.pids != one.pids for one in active)]
+
+
+def _agrees(question: str, default: bool) -> bool:
+    answers = {"": default, "y": True, "yes": True, "n": False, "no": False}
+    while (answer := input(f"{question} [{'Y/n' if default else 'y/N'}] ").strip().lower()) not in answers:
+        print("Answer y or n.")
+    return answers[answer]
+
+
+def _show(found: "Found", folder: Path) -> None:
+    from perfsift.profiler.survey.writing import origin, service_lines
+
+    lines = [f"{found.name}, {origin(found)}:", *service_lines(found, folder)[1:], ""]
+    print(*map(printable, lines), sep="\n")
+
+
+def _next_step(has_active: bool, has_inactive: bool, is_asked: bool) -> str:
+    if has_active:
+        return "Its comments show the other settings." if is_asked else "Check what it marks with REVIEW."
+    if has_inactive:
+        return "To sample a service, remove the `#? ` from its lines there."
+    return "No running service was found: give yours a rule under `processes`, or run this again while it runs."

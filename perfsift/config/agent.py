@@ -39,13 +39,14 @@ class ProcessRule(Settings):
 
     command: Pattern | None = None
     executable: Pattern | None = None
+    folder: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
     unit: Pattern | None = None
     cgroup: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
         if not self.model_dump(exclude_none=True):
-            raise ValueError("an empty rule names no process; set command, executable, unit or cgroup")
+            raise ValueError("an empty rule names no process; set command, executable, folder, unit or cgroup")
         return self
 
 

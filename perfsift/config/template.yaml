@@ -35,7 +35,7 @@ services:
     #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
     #~ processes:                   # what the agent samples: whatever fits one rule, and its children
       #~ - {unit: shop.service}
-      #~ - {command: "*gunicorn* shop.wsgi*", cgroup: /docker/*}
+      #~ - {command: "*gunicorn*shop.wsgi*", cgroup: /docker/*}
     #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
     #~ domains:                     # code within which cost may move without being a regression
       #~ codecs: [shop/codec/*, "*.serialize"]

@@ -67,6 +67,7 @@ class Candidate:
             and (not rule.unit or any(self._is_unit(path.rpartition("/")[2], rule.unit) for path in self.cgroups))
             and (not rule.executable or self._runs(rule.executable))
             and (not rule.command or fnmatchcase(self.command, rule.command))
+            and (not rule.folder or fnmatchcase(procfs.link(self.pid, "cwd"), rule.folder.rstrip("/")))
             and bool(self.command)  # zombies have none
         )
 

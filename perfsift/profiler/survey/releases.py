@@ -1,0 +1,39 @@
+"""Patterns that still fit after the next release."""
+
+import glob
+import re
+from pathlib import PurePosixPath
+
+_HOLDERS = {"releases", "versions", "deployments", "deploys", "builds"}
+_VERSION = re.compile(
+    r"(^|[-_@])(v?\d+(\.\d+)+|\d{4}-\d\d-\d\d|\d{6,}|(?=[a-f]*\d)[0-9a-f]{7,64}(?![^-_.])).*|^(v|r|release-?|build-?)?\d+$|^(blue|green)$"
+)
+
+
+def literal(text: str) -> str:
+    """A pattern for just this text. A settings file cannot hold bytes that are no characters."""
+    return re.sub("[\ud800-\udfff]", "?", glob.escape(text))
+
+
+def any_version(name: str) -> str:
+    """`shop-*` for `shop-1.4.2`."""
+    found = _VERSION.search(name)
+    return f"{literal(name[: found.start()])}{found[1] or ''}*" if found else literal(name)
+
+
+def any_release(path: str) -> str:
+    """`/srv/shop/releases/*/main.py` for `/srv/shop/releases/20260101/main.py`."""
+    *folders, name = path.split("/")
+    pairs = zip(["", *folders], folders, strict=False)
+    patterns = ["*" if above in _HOLDERS else any_version(folder) for above, folder in pairs]
+    return "/".join([*patterns, literal(name) if name.endswith(".py") else any_version(name)])
+
+
+def release_folder(folder: PurePosixPath) -> PurePosixPath | None:
+    """The innermost folder around this one that the next release will not be in."""
+    around = (folder, *folder.parents)
+    return next((one for one in around if one.parent.name in _HOLDERS or _VERSION.search(one.name)), None)
+
+
+def folder_pattern(folder: PurePosixPath) -> str:
+    return any_release(f"{folder}/").removesuffix("/")
