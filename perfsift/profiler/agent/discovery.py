@@ -1,13 +1,13 @@
 """Finds the processes of the configured services, and has the recorder watch them."""
 
 import logging
-import math
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from perfsift.config import Service
@@ -19,7 +19,10 @@ from perfsift.profiler.bounded import Bounded
 from perfsift.profiler.recorder import Recorder
 
 LONGEST_PAUSE = 30.0  # seconds between two looks at a stranger, which may yet start a service's program
-LIST_EVERY = 10.0  # seconds; a process that was only half made when its id was tried is found then
+LIST_EVERY = 60.0  # seconds between two listings of all processes, for any that trying new ids has missed
+HALF_MADE = 8  # so many of the newest ids are tried twice, as a process has its id a moment before it can be found
+FEW_IDS = 500  # trying so many costs no more than a listing on any host
+SHORT_LIFE = 0.5  # seconds for which a service's child just keeps its parent's revision, as most end by then
 MAX_SAID = 1024
 
 _FORKED_WITHOUT_EXEC, _KERNEL_THREAD = 0x40, 0x200000  # PF_FORKNOEXEC and PF_KTHREAD
@@ -51,11 +54,8 @@ class Candidate:
         return " ".join(procfs.arguments(self.pid)).strip()
 
     @cached_property
-    def cgroups(self) -> set[str]:
-        """Its cgroup in each hierarchy, and those above. `..` leads out of the agent's own cgroup namespace."""
-        paths = {line.split(":", 2)[-1] for line in procfs.read(self.pid, "cgroup").split("\n")}
-        names = [[name for name in path.split("/") if name not in ("", "..")] for path in paths]
-        return {"/" + "/".join(path[:depth]) for path in names for depth in range(1, len(path) + 1)}
+    def cgroups(self) -> frozenset[str]:
+        return _cgroups(procfs.read(self.pid, "cgroup"))
 
     @property
     def age(self) -> float:
@@ -63,65 +63,111 @@ class Candidate:
 
     def meets(self, rule: ProcessRule) -> bool:
         return (
-            (not rule.cgroup or any(fnmatchcase(path, rule.cgroup.rstrip("/")) for path in self.cgroups))
-            and (not rule.unit or any(self._is_unit(path.rpartition("/")[2], rule.unit) for path in self.cgroups))
+            (not (rule.cgroup or rule.unit) or _are_placed(self.cgroups, rule.cgroup, rule.unit))
             and (not rule.executable or self._runs(rule.executable))
             and (not rule.command or fnmatchcase(self.command, rule.command))
             and (not rule.folder or fnmatchcase(procfs.link(self.pid, "cwd"), rule.folder.rstrip("/")))
             and bool(self.command)  # zombies have none
         )
 
-    @staticmethod
-    def _is_unit(name: str, pattern: str) -> bool:
-        return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.service")
-
     def _runs(self, pattern: str) -> bool:
         path = procfs.link(self.pid, "exe")
         return fnmatchcase(path if "/" in pattern else path.rpartition("/")[2], pattern)
 
 
+@lru_cache(256)  # most processes are in the same few
+def _cgroups(listing: str) -> frozenset[str]:
+    """The cgroup in each hierarchy, and those above. `..` leads out of the agent's own cgroup namespace."""
+    paths = {line.split(":", 2)[-1] for line in listing.split("\n")}
+    names = [[name for name in path.split("/") if name not in ("", "..")] for path in paths]
+    return frozenset("/" + "/".join(path[:depth]) for path in names for depth in range(1, len(path) + 1))
+
+
+@lru_cache(1024)
+def _are_placed(cgroups: frozenset[str], cgroup: str | None, unit: str | None) -> bool:
+    names = [path.rpartition("/")[2] for path in cgroups]
+    return (not cgroup or any(fnmatchcase(path, cgroup.rstrip("/")) for path in cgroups)) and (
+        not unit or any(fnmatchcase(name, unit) or fnmatchcase(name, f"{unit}.service") for name in names)
+    )
+
+
+def _cpu_time(pid: int) -> int | None:
+    """Nothing for a thread or a free id. It costs a tenth of any file in /proc."""
+    try:
+        return time.clock_gettime_ns(~pid << 3 | 2)  # the clock that clock_getcpuclockid(3) gives
+    except OSError:
+        return None
+
+
 @dataclass(slots=True)
 class _Seen:
+    pid: int
     program: tuple[object, ...]
     service: str | None
-    due: float
+    cpu_time: int | None  # nothing while the look at it is put off
+    born: float | None  # nothing if it is due at every look
 
 
 class Discovery:
-    """A process is read when it is new and then ever more rarely, so that a host with thousands stays cheap."""
+    """A process is read when it is new, and then ever more rarely and only if it has run: thousands stay cheap."""
 
     def __init__(self, recorder: Recorder, services: Mapping[str, Service]) -> None:
         self._recorder = recorder
         self._services = services
         self._seen: dict[int, _Seen] = {}
+        self._due: defaultdict[int, list[_Seen]] = defaultdict(list)  # by second
         self._said: Bounded[object, None] = Bounded(MAX_SAID)
         self._last_id, self._listing_due = 0, 0.0
 
     def look(self) -> None:
         now = time.monotonic()
-        due = map(Candidate, {*self._newcomers(now), *(pid for pid, one in self._seen.items() if one.due <= now)})
+        cpu_times = {pid: cpu for pid in self._newcomers(now) if (cpu := _cpu_time(pid)) is not None}
+        cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
-        for process in sorted(due, key=lambda one: (one.started, one.pid)):  # parents first
+        for process in sorted(map(Candidate, cpu_times), key=lambda one: (one.started, one.pid)):  # parents first
             before = self._seen.pop(process.pid, None)
             if not process.exists:
                 continue
-            known = before.service if before and before.program == process.program else None
-            service = known or self._service_of(process)
-            if service and not known:
+            is_same = before and before.cpu_time is not None and before.program == process.program
+            known = before.service if before and is_same else None
+            service, age = known or self._service_of(process), process.age
+            parent = self._seen.get(process.parent)
+            is_put_off = not known and age < SHORT_LIFE and bool(service and parent and parent.service == service)
+            if service and not known and not is_put_off:
                 watched = watched or self._recorder.watched()
                 has_execed = before and before.program[0] == process.started and before.program != process.program
-                if self._watch(process, service, watched.get(process.pid), 0 if has_execed else process.age):
+                if self._watch(process, service, watched.get(process.pid), 0 if has_execed else age):
                     watched = None
             # A service that starts itself anew has a new revision, which should be seen at once.
-            pause = 0 if service and not process.is_fork else min(process.age / 2, LONGEST_PAUSE)
-            pause = math.inf if process.is_kernel_thread else pause
-            self._seen[process.pid] = _Seen(process.program, service, now + pause)
+            born = None if service and not process.is_fork else now - age
+            seen = _Seen(process.pid, process.program, service, None if is_put_off else cpu_times[process.pid], born)
+            self._seen[process.pid] = seen
+            if not process.is_kernel_thread:
+                self._schedule(seen, now)
+
+    def _schedule(self, seen: _Seen, now: float) -> None:
+        pause = 0 if seen.born is None else (now - seen.born) / 2
+        self._due[int(now + (pause if pause < LONGEST_PAUSE else LONGEST_PAUSE))].append(seen)
+
+    def _have_run(self, now: float) -> Iterator[tuple[int, int]]:
+        """Of the processes that are due, with their CPU time. The others have neither execed nor set a title."""
+        for due in [self._due.pop(second) for second in list(self._due) if second <= now]:
+            for seen in due:
+                if self._seen.get(seen.pid) is not seen:  # it has been read again since
+                    continue
+                if (cpu := _cpu_time(seen.pid)) is None:
+                    del self._seen[seen.pid]
+                elif cpu == seen.cpu_time:
+                    self._schedule(seen, now)
+                else:
+                    yield seen.pid, cpu
 
     def _newcomers(self, now: float) -> Iterable[int]:
-        """Ids are given out in order, and trying a few new ones is cheaper than listing all."""
+        """Ids are given out in order, and trying the new ones is cheaper than listing all."""
         before, self._last_id = self._last_id, procfs.last_id()
-        if before and 0 <= self._last_id - before <= len(self._seen) // 8 and now < self._listing_due:
-            return range(before + 1, self._last_id + 1)
+        if before and 0 <= self._last_id - before <= max(FEW_IDS, len(self._seen)) and now < self._listing_due:
+            again = (pid for pid in range(max(before - HALF_MADE, 0) + 1, before + 1) if pid not in self._seen)
+            return {*again, *range(before + 1, self._last_id + 1)} - {os.getpid()}
         self._listing_due = now + LIST_EVERY
         pids = procfs.processes()
         for pid in self._seen.keys() - pids:

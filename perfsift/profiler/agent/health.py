@@ -2,12 +2,16 @@
 
 import logging
 import os
+import socket
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from socketserver import ThreadingMixIn
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -67,13 +71,37 @@ def exposed(health: Health, address: Address) -> Iterator[None]:
     registry.register(health)
     ProcessCollector(registry=registry)
     try:
-        server, _ = start_http_server(address.port, address.host, registry)
+        server = _Server(address)
     except OSError as error:
         remedy = "Set `agent.metrics` to another address, or to `off`."
         raise MachineError(f"cannot listen there ({error.strerror})", remedy, str(address)) from error
     log.info("metrics are at http://%s/metrics", address._replace(port=server.server_port))
+    server.set_app(make_wsgi_app(registry))
+    ending = threading.Event()
+
+    def serve() -> None:
+        while not ending.is_set():  # `serve_forever` would wake twice a second
+            server.handle_request()
+
+    thread = threading.Thread(target=serve, name="perfsift-metrics", daemon=True)
     with server:
+        thread.start()
         try:
             yield
         finally:
-            server.shutdown()
+            ending.set()
+            server.socket.shutdown(socket.SHUT_RDWR)  # which wakes the thread
+            thread.join()
+
+
+class _Server(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+    def __init__(self, address: Address) -> None:
+        self.address_family, *_, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        super().__init__((str(place[0]), address.port), _QuietHandler)
+
+
+class _QuietHandler(WSGIRequestHandler):
+    def log_message(self, *_: object) -> None:
+        pass
