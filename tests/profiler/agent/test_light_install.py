@@ -10,6 +10,8 @@ from importlib.metadata import PathDistribution, distribution
 import pytest
 from packaging.requirements import Requirement
 
+from perfsift.config_file import load_config
+from perfsift.profiler import procfs
 from tests.daemons import ROOT, eventually
 
 
@@ -105,3 +107,10 @@ def test_it_records_into_a_file_and_says_how_to_get_the_rest(light_python, tmp_p
     for words in (["agent"], ["scan"], ["serve"], ["report"], ["analyze", "out.folded"]):
         refused = run(*words)
         assert (refused.returncode, "`pip install .` in its clone" in refused.stderr) == (6, True), refused.stderr
+
+
+def test_init_finds_a_service(light_python, tmp_path, spawn, work, mark):
+    service = spawn(f"{work} late {mark}")
+    eventually(lambda: procfs.arguments(service.pid)[-1:] == [mark])
+    subprocess.run([light_python.with_name("perfsift"), "init"], cwd=tmp_path, capture_output=True, check=True)
+    assert list(load_config(tmp_path / "pipeline.yaml").services) == ["work"]

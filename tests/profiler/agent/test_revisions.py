@@ -7,10 +7,13 @@ from pathlib import Path
 import pytest
 import setproctitle
 
+from perfsift.config import Service
 from perfsift.config.agent import RevisionSource
 from perfsift.profiler import procfs, titles
+from perfsift.profiler.agent.discovery import Discovery
 from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.paths import view_of
+from perfsift.profiler.recorder import Recorder
 from tests.daemons import eventually
 
 
@@ -168,3 +171,29 @@ def test_the_agent_finds_titled_services_that_start_before_and_after_it(start, c
     eventually(lambda: len(seen()) >= len(rules))
     agent.stop()
     assert seen() == {(name, f"r-{name}") for name in rules}
+
+
+def test_a_sleeping_stranger_that_sets_a_title_and_its_child_with_another_revision(tmp_path, ebpf, spawn, mark):
+    os.mkfifo(tmp_path / "go")
+    (tmp_path / "late.py").write_text(f"""if True:
+        import subprocess, setproctitle
+        open("go").read()
+        setproctitle.setproctitle("{mark} master")
+        open("go").read()
+        subprocess.run(["{mark} child", "600"], executable="sleep", env={{"RELEASE": "r2", "PATH": "/bin"}})
+    """)
+    command = f"sh -c '{sys.executable} late.py; true'"  # the agent passes over its own children
+    spawn(command, RELEASE="r1", PYTHONPATH=str(Path(setproctitle.__file__).parents[1]))
+    service = Service(processes=[{"command": f"{mark} *"}], revision={"env": "RELEASE"})
+    with Recorder(1, "libbpf") as recorder:
+        discovery = Discovery(recorder, {"shop": service})
+
+        def revisions():
+            discovery.look()
+            return sorted(tag.revision for tag in recorder.watched().values())
+
+        with (tmp_path / "go").open("w"):
+            assert revisions() == revisions() == []
+        eventually(lambda: revisions() == ["r1"])
+        (tmp_path / "go").write_text("")
+        eventually(lambda: revisions() == ["r1", "r2"])
