@@ -142,7 +142,7 @@ def desk(run, shop, page, monkeypatch):
         elif page == "notifications.md":
             monkeypatch.setenv("TICKETS_URL", url)
             Path("pipeline.yaml").write_text(
-                SETTINGS + "notify: {max_age: 36500d, webhook: [{url_env: TICKETS_URL}]}\n"
+                SETTINGS + "notify: {max_age: 3650d, webhook: [{url_env: TICKETS_URL}]}\n"
             )
         elif page == "scanning.md":
             end = END + 13 * DAY

@@ -112,10 +112,13 @@ class PySpySampler:
         pause = LOOK_EVERY
         try:
             while not self._closed.wait(pause) and threading.main_thread().is_alive():
+                before = time.thread_time()
                 with self._lock:
                     self._step()
                     is_starting = any(target.is_starting() for target in self._targets.values())
                 pause = WHILE_STARTING if is_starting else min(LOOK_EVERY, 1 - time.time() % 1)
+                # On a slow machine, looking must not take the core from a py-spy that is trying to start.
+                pause = max(pause, min(20 * (time.thread_time() - before), LOOK_EVERY))
         finally:
             with self._lock:
                 for pid in list(self._targets):

@@ -196,7 +196,7 @@ def test_an_unknown_version_is_listed_and_gets_native_stacks(ebpf, record, scrip
     stacks = record(ebpf, unsupported_python, script("repeat(0.3, lambda: sum(range(999)))"))
     assert any("CPython 3.9 to 3.15" in reason for reason in ebpf.unsupported().values())
     assert stacks.count("repeat") == 0
-    assert stacks.count("_start", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate
+    assert stacks.count("Py_RunMain", "_PyEval_EvalFrameDefault") > 0.2 * ebpf.rate
 
 
 @pytest.mark.usefixtures("every_version")
