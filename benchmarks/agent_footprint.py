@@ -31,17 +31,17 @@ def cpu_shares(*processes):
     return [(cpu_seconds(pid) - seconds) / SECONDS for pid, seconds in before.items()]
 
 
-def on_busy_cores(process, mark, server):
+def on_busy_cores(process, mark, server, warm_up):
     argv = (sys.executable, SERVICE, mark)
     with running(*argv, stdout=subprocess.PIPE) as one, running(*argv, stdout=subprocess.PIPE) as other:
-        learning, _, _ = cpu_shares(process, one, other)
+        learning = [cpu_shares(process)[0] for _ in range(warm_up // SECONDS)]
         cpu, *services = cpu_shares(process, one, other)
         cores = sum(services)  # fewer than two on a busy machine
         memory = megabytes(process.pid, "VmHWM")
     print(f"{cores:.2f} busy cores at {RATE} Hz, {server.samples:,} samples pushed:")
     print(f"  {cpu:.2%} of a core, which is {cpu / cores:.2%} for each busy core (target <= {CPU_TARGET:.1%})")
     print(f"  at most {memory:.0f} MB (target <= {MEMORY_TARGET})")
-    print(f"  {learning:.2%} in the {SECONDS} s before, while it came to know the code")
+    print(f"  before, while it came to know the code, for {SECONDS} s each:", *(f"{share:.2%}" for share in learning))
     return cpu / cores <= CPU_TARGET and memory <= MEMORY_TARGET and server.samples > 0
 
 
@@ -70,9 +70,10 @@ def on_short_programs(process, mark, server, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--processes", type=int, default=5000)
+    parser.add_argument("--warm-up", type=int, default=180, help="the seconds of profiling before it is measured")
     options, mark = parser.parse_args(), uuid.uuid4().hex
     with sink() as server, agent(f"*{mark}", server, SECONDS) as process:
-        is_light = on_busy_cores(process, mark, server)
+        is_light = on_busy_cores(process, mark, server, options.warm_up)
         stays_so = on_short_programs(process, mark, server, options.processes)
     return int(not (is_light and stays_so))
 
