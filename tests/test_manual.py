@@ -141,9 +141,7 @@ def desk(run, shop, page, monkeypatch):
             Path("pipeline.yaml").write_text(SETTINGS + metrics)
         elif page == "notifications.md":
             monkeypatch.setenv("TICKETS_URL", url)
-            Path("pipeline.yaml").write_text(
-                SETTINGS + "notify: {max_age: 3650d, webhook: [{url_env: TICKETS_URL}]}\n"
-            )
+            Path("pipeline.yaml").write_text(SETTINGS + "notify: {max_age: 3650d, webhook: [{url_env: TICKETS_URL}]}\n")
         elif page == "scanning.md":
             end = END + 13 * DAY
             more = {
@@ -189,7 +187,7 @@ def test_the_simulators_first_example_runs_as_typed(tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     script = ["bash", "-eo", "pipefail", "-c", blocks("simulator.md", "sh")[0]]
     out = subprocess.check_output(script, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True)
-    assert "got slower" in out
+    assert "travel: new: " in out
     assert re.search("recall", out, re.IGNORECASE)
 
 

@@ -57,8 +57,8 @@ def work(server, seconds):
     server.stdout.readline()
 
 
-def count(counts, name):
-    return sum(number for (_, stack), number in counts.items() if f"{name} (main.py)" in stack)
+def count(profile, name):
+    return sum(number for stack, number in profile.merged().items() if f"{name} (main.py)" in stack)
 
 
 def test_handovers_to_a_slow_py_spy_lose_and_double_nothing(launch, script, tmp_path, monkeypatch):
@@ -73,8 +73,8 @@ def test_handovers_to_a_slow_py_spy_lose_and_double_nothing(launch, script, tmp_
         for name in ("first", "second"):
             before = cpu_time(server.pid)
             work(server, 1.5)
-            counts = sampler.take()[None]
-            assert count(counts, name) == pytest.approx((cpu_time(server.pid) - before) * RATE, rel=0.1)
+            profile = sampler.take()[None]
+            assert count(profile, name) == pytest.approx((cpu_time(server.pid) - before) * RATE, rel=0.1)
     finally:
         sampler.close()
     assert len(slow.with_suffix(".runs").read_text()) >= 4
@@ -91,10 +91,10 @@ def test_waiting_for_a_core_or_sleeping_is_no_work(launch, script, version):
         for rival in rivals:
             os.sched_setaffinity(rival.pid, core)
         work(server, 1)
-        counts = spy.take_by_tag()[None]
-    assert counts.total() == pytest.approx(2 * RATE, rel=0.1)
-    assert count(counts, "second") == pytest.approx(RATE, rel=0.3)  # by the wall clock, it has three quarters
-    assert count(counts, "nap") == 0
+        profile = spy.take()
+    assert profile.samples == pytest.approx(2 * RATE, rel=0.1)
+    assert count(profile, "second") == pytest.approx(RATE, rel=0.3)  # by the wall clock, it has three quarters
+    assert count(profile, "nap") == 0
 
 
 def test_cpu_time_without_any_sample_fails_the_recording(perfsift, cc):
