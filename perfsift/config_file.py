@@ -1,6 +1,5 @@
 """Reads `pipeline.yaml`, and says on which line it is wrong."""
 
-import codecs
 import difflib
 import re
 import typing
@@ -13,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 from perfsift.config import Config
 from perfsift.errors import ConfigError
+from perfsift.text import NotTextError, decode
 
 DEFAULT_FILE = Path("pipeline.yaml")
 
@@ -52,10 +52,12 @@ def load_config(path: Path | None = None) -> Config:
         return Config()
     path = path or DEFAULT_FILE
     try:
-        text = _decoded(path.read_bytes())
+        text = decode(path.read_bytes(), str(path)).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from web pages
         tree, given = yaml.compose(text, _Loader), yaml.load(text, _Loader)
     except OSError as error:
         raise ConfigError(f"cannot read it ({error.strerror})", "Check the path.", str(path)) from error
+    except NotTextError as error:
+        raise ConfigError(error.cause, error.remedy, error.place) from None
     except yaml.MarkedYAMLError as error:
         line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = "Check the indentation (spaces, not tabs), the brackets and the quotes."
@@ -76,15 +78,6 @@ def load_config(path: Path | None = None) -> Config:
         keys = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in fault["loc"]).lstrip(".")
         place = f"{path}:{_line_of(tree, fault['loc'])}" + (f": {keys}" if keys else "")
         raise ConfigError(*_cause_and_remedy(fault), place) from None
-
-
-def _decoded(data: bytes) -> str:
-    """The text as editors save it, and as it is pasted from web pages, with no-break spaces."""
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252")
-    return text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _refuse_repeated_keys(node: yaml.Node | None, path: Path, visited: set[int]) -> None:

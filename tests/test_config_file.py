@@ -47,7 +47,7 @@ def test_paths_are_relative_to_the_file(load, tmp_path):
         (GOOD, "utf-16"),
         (GOOD.replace("\n", "\r\n"), "utf-8"),
         (GOOD.replace("  ", "\N{NO-BREAK SPACE} ").replace(": ", ":\N{NO-BREAK SPACE}"), "utf-8"),
-        (f"# Gr\xf6\xdfe\n{GOOD}", "cp1252"),
+        (f"# Gr\xf6\xdfe\n{GOOD}", "utf-8"),
     ],
 )
 def test_a_file_as_editors_save_it_reads_the_same(load, text, encoding):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from perfsift.errors import InputError
+from perfsift.text import decode
 from perfsift.units import format_share, format_time
 
 EXAMPLE = "perfsift simulate fleet --size small --seed 7"
@@ -65,7 +66,7 @@ def _read_reports(source: str) -> list[Any]:
     place = "standard input" if source == "-" else source
     remedy = "Give the output of `perfsift report --all --format json`."
     try:
-        report = json.loads(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes())
+        report = json.loads(decode(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes(), place))
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror})", "Check the path.", place) from error
     except (ValueError, RecursionError) as error:

@@ -7,6 +7,7 @@ from typing import Any
 
 from perfsift.errors import InputError
 from perfsift.ingest.source import shown
+from perfsift.text import decode
 
 _SHAPE = 'Write {"FILE": [ROW, ...]}, or one such list for each annotator: {"FILE": [[ROW, ...], [ROW, ...]]}.'
 
@@ -15,7 +16,7 @@ def read_labels(path: Path) -> list[tuple[Path, list[list[int]]]]:
     """Each named file with each annotator's rows. `path` is the labels file or its folder."""
     path = path / "labels.json" if path.is_dir() else path
     try:
-        labels = json.loads(path.read_bytes())
+        labels = json.loads(decode(path.read_bytes(), str(path)))
     except OSError as error:
         raise InputError(f"cannot read the labels ({error.strerror})", _SHAPE, str(path)) from None
     except (ValueError, RecursionError) as error:

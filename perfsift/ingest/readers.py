@@ -23,6 +23,7 @@ from perfsift.ingest.pprof import PprofReader
 from perfsift.ingest.source import Source, shown
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.model import Profile, Stack
+from perfsift.text import NotTextError
 
 _REMEMBERED_LETTERS = 16_000_000
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
@@ -114,19 +115,24 @@ _identities = lru_cache(16)(_Identities)
 
 
 def _reader_of(source: Source) -> Reader:
-    for reader in READERS.values():
-        if reader.recognises(source):
-            return reader
-    if not any(map(str.strip, source.lines())):
-        raise _no_samples(source)
     for start, (kind, command) in _CONVERTIBLE.items():
         if source.data.startswith(start):
             raise InputError(
                 f"this is {kind}, which perfsift does not read", f"Convert it with {command}.", source.name
             )
+    try:
+        if reader := next((one for one in READERS.values() if one.recognises(source)), None):
+            return reader
+    except NotTextError as error:
+        raise NotTextError(error.cause, f"{error.remedy} Is it no text? {_conversion()}", error.place) from None
+    if not any(map(str.strip, source.lines())):
+        raise _no_samples(source)
+    raise InputError("this is not a format that perfsift reads", _conversion(), source.name)
+
+
+def _conversion() -> str:
     *others, last = (reader.description for reader in READERS.values())
-    remedy = f"Convert it to one of these, compressed or not: {'; '.join(others)}; or {last}."
-    raise InputError("this is not a format that perfsift reads", remedy, source.name)
+    return f"Convert it to one of these, compressed or not: {'; '.join(others)}; or {last}."
 
 
 def _no_samples(source: Source) -> InputError:

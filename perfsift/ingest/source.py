@@ -1,28 +1,24 @@
-"""The bytes of one input, and its lines in whichever encoding they were saved."""
+"""The bytes of one input, and its lines."""
 
-import codecs
-import io
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Self
 
 from perfsift.errors import InputError
 from perfsift.ingest.compression import inflate
+from perfsift.text import decode
 
 STANDARD_INPUT = "-"
 
-_HEAD_BYTES, _HEAD_LINES = 1 << 20, 200
-_BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_HEAD_LETTERS, _HEAD_LINES = 1 << 20, 200
+_LINE = re.compile(r".*\n|.+")
 
 
 class NotCpuError(InputError):
@@ -57,44 +53,21 @@ class Source:
 
     def lines(self) -> Iterator[str]:
         """The lines, each ending in `\\n` whatever the file has, except perhaps the last."""
-        return _lines(self.data)
+        return (line[0] for line in _LINE.finditer(self._text))
 
     def text(self) -> str:
-        return "".join(self.lines())
+        return self._text
 
     def head(self, lines: int = _HEAD_LINES) -> list[str]:
         """The first lines: enough to tell the format."""
-        return list(islice(_lines(self.data[:_HEAD_BYTES]), lines))
+        return [line[0] for line in islice(_LINE.finditer(self._text, 0, _HEAD_LETTERS), lines)]
+
+    @cached_property
+    def _text(self) -> str:
+        return decode(self.data, self.name)
 
 
 def shown(value: object) -> str:
     """A value for a message: short, and with no character that a terminal would obey."""
     text = str(value)
     return repr(text if len(text) <= 70 else f"{text[:30]}...{text[-37:]}")
-
-
-def _lines(data: bytes) -> Iterator[str]:
-    encoding = _encoding(data)
-    errors = "surrogateescape" if encoding == "utf-8" else "replace"
-    for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors):
-        # A byte order mark may start any line, where files were joined.
-        yield line if line.isascii() else _as_utf8_or_windows(line).lstrip("\ufeff")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    start = data[:400]
-    for high_bytes, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if high_bytes.count(0) > len(start) / 4:  # mostly Latin text, in UTF-16 without a mark
-            return encoding
-    return "utf-8"
-
-
-def _as_utf8_or_windows(line: str) -> str:
-    raw = line.encode("utf-8", "surrogateescape")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")

@@ -164,4 +164,4 @@ def _decoded(text: bytes, encoding: str) -> str:
     try:
         return text.decode(encoding)
     except (LookupError, ValueError):
-        return text.decode("cp1252", "replace")
+        return text.decode(errors="replace")  # a commit cannot be saved again

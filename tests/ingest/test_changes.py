@@ -19,7 +19,6 @@ CLEAN = (
         CLEAN * 2,
         "[\n" + ",\n".join(CLEAN.splitlines()) + "\n]",
         CLEAN.encode("utf-16"),
-        CLEAN.encode("cp1252"),
         "# Releases\n" + CLEAN.replace("\n", ",\r\n\r\n"),
         CLEAN.replace('"kind": "deploy"', '"Kind": "Deploy", "host": "a"'),
         CLEAN.replace('"1234e56"', "1234e56").replace('"7"', "7"),

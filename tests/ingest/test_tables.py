@@ -26,7 +26,6 @@ def parquet(row_group_size=None, **columns):
     "content",
     [
         CLEAN,
-        CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace(",", ", "),

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from io import BufferedIOBase
+from itertools import chain
 from typing import NamedTuple, Self
 
 from perfsift.errors import InputError
@@ -17,6 +18,7 @@ from perfsift.ingest.results.quantities import is_higher_better, unit_in
 from perfsift.ingest.results.reading import Reading
 from perfsift.ingest.results.table import distinct
 from perfsift.ingest.source import shown
+from perfsift.text import decode_blocks
 
 LONGEST_LINE = 1 << 16
 _DELIMITERS = "\t;|,"
@@ -89,19 +91,18 @@ def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Met
 
 
 def _arriving_lines(stream: BufferedIOBase) -> Iterator[list[str]]:
-    rest = b""
-    while block := stream.read1(LONGEST_LINE):
-        *lines, rest = pieces = (rest + block).replace(b"\r", b"\n").split(b"\n")
-        if max(map(len, pieces)) > LONGEST_LINE or b"\0" in block:
-            cause = f"this is not UTF-8 text in lines of up to {LONGEST_LINE >> 10} kB"
+    rest, blocks = "", iter(lambda: stream.read1(LONGEST_LINE), b"")
+    for text in decode_blocks(chain([stream.read(2)], blocks), _PLACE):  # two bytes are a mark, or the shortest line
+        *lines, rest = pieces = (rest + text).split("\n")
+        if max(map(len, pieces)) > LONGEST_LINE:
+            cause = f"a line is longer than {LONGEST_LINE >> 10} kB"
             raise InputError(cause, "Send a number or a CSV row on each line.", _PLACE)
-        yield _decoded(lines)
-    yield _decoded([rest])
+        yield _filled(lines)
+    yield _filled([rest])
 
 
-def _decoded(lines: Sequence[bytes]) -> list[str]:
-    texts = (line.decode("utf-8-sig", "replace") for line in lines)
-    return [text for text in texts if text.strip(f" {_DELIMITERS}") and not text.startswith("# ")]
+def _filled(lines: Sequence[str]) -> list[str]:
+    return [line for line in lines if line.strip(f" {_DELIMITERS}") and not line.startswith("# ")]
 
 
 def _delimiter(line: str) -> str:

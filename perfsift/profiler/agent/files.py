@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from perfsift.profiler import procfs
+from perfsift.text import encoding_of
 
 _LONGEST_FILE = 16 << 20
 _MOST_LINKS = 40
@@ -50,8 +51,8 @@ class Files:
                     if self._may_read(facts := os.fstat(file.fileno())):  # it may have been swapped meanwhile
                         file.seek(max(0, facts.st_size - _LONGEST_FILE))
                         data = file.read(facts.st_size)
-                        is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-                        return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+                        # Only ASCII is taken from it, and git's logs hold people's names in any encoding.
+                        return data.decode(encoding_of(data), "replace").removeprefix("\ufeff")
         return ""
 
     def _may_read(self, file: os.stat_result) -> bool:

@@ -60,7 +60,7 @@ def test_a_line_without_end_is_refused_early():
     assert stream.tell() < 200_000
 
 
-@pytest.mark.parametrize("data", [b"1,2,3\n", b"name,value\na,1\n", b"run,commit\n1,a\n", "1\n".encode("utf-16")])
+@pytest.mark.parametrize("data", [b"1,2,3\n", b"name,value\na,1\n", b"run,commit\n1,a\n", "1\n".encode("utf-16-le")])
 def test_what_cannot_be_followed_is_refused(data):
     with pytest.raises(InputError, match="standard input"):
         followed(data)
