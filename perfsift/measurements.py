@@ -17,6 +17,8 @@ class Run:
     time: int | None = None
     revision: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)
+    environment: Mapping[str, str] = field(default_factory=dict)  # what its file says of the machine and the runtime
+    failure: str = ""  # the words in which its tool said that it failed
 
 
 @dataclass(frozen=True, eq=False)

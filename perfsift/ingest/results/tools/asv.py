@@ -1,5 +1,6 @@
 """The results folder of airspeed velocity, in versions 1 and 2 of its format."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import chain, product, repeat
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from perfsift.ingest.results.documents import beside
 from perfsift.ingest.results.snapshots import Result, Snapshot, described, moment, name, number, numbers
+from perfsift.ingest.results.tools import environments
 from perfsift.measurements import Run
 
 _UNITS = {"seconds": "s", "bytes": "B", "unit": ""}
@@ -26,7 +28,8 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         results += _results(name(benchmark), entry, catalogue.get(benchmark) or {}, version)
     machine, commit = (document.get("params") or {}).get("machine"), str(document["commit_hash"])
     environment = document.get("env_name") or (path.stem[9:] if path.stem[:8] == commit[:8] else "")
-    run = Run("", moment(document.get("date")), commit, described(machine=machine))
+    stated = environments.of_asv({"python": document.get("python"), **(document.get("params") or {})})
+    run = Run("", moment(document.get("date")), commit, described(machine=machine), stated)
     return Snapshot(results, run, "/".join(map(str, filter(None, [machine, environment]))))
 
 
@@ -46,7 +49,8 @@ def _results(benchmark: str, entry: Mapping[str, Any], about: Mapping[str, Any],
     values = entry.get("result")
     samples = chain(entry.get("samples") or (), repeat(None))
     cases = product(*entry.get("params") or ())
-    for value, case, trials in zip(values if isinstance(values, list) else [values], cases, samples, strict=False):
-        if values is not None or not case:
+    each = values if isinstance(values, list) else repeat(None) if values is None else [values]
+    for value, case, trials in zip(each, cases, samples, strict=False):
+        if value is None or not math.isnan(number(value)):  # null is a failure, and NaN a case that was skipped
             metric = f"{benchmark}({', '.join(map(str, case))})" if case else benchmark
             yield Result(name(metric), number(value), _UNITS.get(unit, unit), numbers(trials))

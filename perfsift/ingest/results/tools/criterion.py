@@ -7,6 +7,7 @@ from typing import Any
 
 from perfsift.ingest.results.documents import beside
 from perfsift.ingest.results.snapshots import Result, Snapshot, name, number, numbers
+from perfsift.ingest.results.tools import failures
 from perfsift.measurements import Run
 
 _TIME = re.compile(r"(.*?)(?<!\S)time: +\[[\d.]+ \S+ ([\d.]+) (\S+) [\d.]+ \S+\]")
@@ -48,14 +49,17 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
     """A new run starts where a benchmark comes again."""
     runs: list[dict[str, Result]] = []
     before = ""
+    failed: dict[int, str] = {}
     for line in lines:
+        if failures.RUST.match(line):
+            failed.setdefault(max(len(runs) - 1, 0), failures.quoted(line))
         if found := _BENCHER.match(line) or ("time:" in line and _TIME.match(line)):
             metric = name(found[1].strip() or before)  # a long name has a line of its own
             if not runs or metric in runs[-1]:
                 runs.append({})
             runs[-1][metric] = Result(metric, number(found[2].replace(",", "")), found[3])
         before = line if line.strip() else before
-    return [Snapshot(list(results.values())) for results in runs] or None
+    return [Snapshot(list(own.values()), Run(failure=failed.get(at, ""))) for at, own in enumerate(runs)] or None
 
 
 def _per_iteration(times: Any, iterations: Any) -> list[float]:

@@ -1,16 +1,23 @@
 """Go's benchmark text, also inside the events of `go test -json`."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from perfsift.ingest.results.snapshots import Result, Snapshot, moment, name, number
+from perfsift.ingest.results.tools import environments, failures
 from perfsift.measurements import Run
 
 _RESULT = re.compile(r"(Benchmark(?![a-z])\S*)\s+\d+((?:\s+[-+]?(?:[\d.]+(?:e[-+]?\d+)?|NaN|Inf)\s+[^\s\d]\S*)+)\s*$")
 _SETTING = re.compile(r"([a-z][^\s:A-Z]*):\s+(.*)")
 _BETTER = re.compile(r"Unit\s+(\S+)\s.*\bbetter=(higher|lower)")
+_FAILED = re.compile(r"--- FAIL: (Benchmark\S*)")
+_STARTED = re.compile(r"Benchmark(?![a-z])\S*(?:\s+[\d.]+)*\s*$")
 _OF_THE_PACKAGE = ("goos", "goarch", "cpu", "pkg")
+_FAILURE = ""  # in place of a unit
+
+Figure = tuple[str, float, str]  # a benchmark, a value and its unit
 
 
 def text_of_events(events: Sequence[Any]) -> list[str] | None:
@@ -28,15 +35,17 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
     settings: dict[str, str] = {}
     higher: dict[str, bool] = {}
     packages: set[str] = set()
+    failed: dict[int, str] = {}
     is_new = True
     for line in lines:
-        if result := _RESULT.match(line):
+        if result := _RESULT.match(line) or _FAILED.search(line):
             if is_new:
                 runs.append((dict(settings), []))
                 packages.clear()
             is_new = False
             packages.add(package := settings.get("pkg", ""))
-            benchmark, figures = f"{package}.{name(result[1])}".lstrip("."), result[2].split()
+            benchmark = f"{package}.{name(result[1])}".lstrip(".")
+            figures = ["NaN", _FAILURE] if result.re is _FAILED else result[2].split()
             runs[-1][1].extend(
                 (benchmark, number(value), unit) for value, unit in zip(figures[::2], figures[1::2], strict=True)
             )
@@ -46,7 +55,11 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
             settings[key] = value
         elif better := _BETTER.match(line):
             higher[better[1]] = better[2] == "higher"
-    return [_snapshot(own, figures, higher) for own, figures in runs] or None
+        if failures.GO.match(line):
+            failed.setdefault(max(len(runs) - 1, 0), failures.quoted(line))
+    if _STARTED.match(last := next((line for line in reversed(lines) if line.strip()), "")):
+        failed.setdefault(len(runs) - 1, f"the output ends at {failures.quoted(last)}")
+    return [_snapshot(own, figures, higher, failed.get(at, "")) for at, (own, figures) in enumerate(runs)] or None
 
 
 def _is_new(key: str, value: str, runs: Sequence[tuple[dict[str, str], Any]]) -> bool:
@@ -54,11 +67,21 @@ def _is_new(key: str, value: str, runs: Sequence[tuple[dict[str, str], Any]]) ->
     return bool(runs) and runs[-1][0].get(key, value) != value
 
 
-def _snapshot(settings: dict[str, str], figures: Sequence[tuple[str, float, str]], higher: dict[str, bool]) -> Snapshot:
+def _without_failed(figures: Sequence[Figure], processors: str | None) -> list[Figure]:
+    """A benchmark that failed has no value, whatever it printed. Go names it with or without GOMAXPROCS."""
+    suffix = f"-{processors}" if processors not in (None, "1") else ""
+    failed = dict.fromkeys(one.removesuffix(suffix) for one, _, unit in figures if unit == _FAILURE)
+    parents = {one[: slash.start()] for one, _, _ in figures for slash in re.finditer("/", one)} if failed else set()
+    kept = [figure for figure in figures if figure[0].removesuffix(suffix) not in failed]
+    return kept + [(one + suffix, math.nan, "ns/op") for one in failed if one not in parents]
+
+
+def _snapshot(settings: dict[str, str], figures: Sequence[Figure], higher: dict[str, bool], failure: str) -> Snapshot:
+    environment = environments.of_go(settings, [one for one, _, unit in figures if unit != _FAILURE])
     results = [
         Result(benchmark if unit == "ns/op" else f"{benchmark} {unit}", value, unit, higher_is_better=higher.get(unit))
-        for benchmark, value, unit in figures
+        for benchmark, value, unit in _without_failed(figures, environment.get("GOMAXPROCS"))
     ]
     time = next((moment(settings[key]) for key in ("commit-time", "date", "time") if key in settings), None)
     notes = {key: value for key, value in settings.items() if key not in ("pkg", "commit")}
-    return Snapshot(results, Run("", time, settings.get("commit"), notes))
+    return Snapshot(results, Run("", time, settings.get("commit"), notes, environment, failure))

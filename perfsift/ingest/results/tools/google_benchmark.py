@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from perfsift.ingest.results.snapshots import Result, Snapshot, described, moment, name, number
+from perfsift.ingest.results.tools import environments, failures
 from perfsift.measurements import Run
 
 _AGGREGATE = re.compile(r"(.*)_(mean|median|stddev|cv|BigO|RMS)")
@@ -19,18 +20,30 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         return None
     context = document["context"] or {}
     revision = next((str(context[key]) for key in ("commit", "git_commit", "revision") if context.get(key)), None)
-    run = Run("", moment(context.get("date")), revision, described(host=context.get("host_name")))
+    environment = environments.of_google_benchmark(context)
+    run = Run("", moment(context.get("date")), revision, described(host=context.get("host_name")), environment)
     return Snapshot(list(_results(document["benchmarks"])), run)
 
 
 def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
     tables: list[list[dict[str, Any]]] = []
-    for line in lines:
+    starts: list[int] = []
+    for at, line in enumerate(lines):
         if _HEADER.match(line):
             tables.append([])
+            starts.append(at)
+        elif tables and " ERROR OCCURRED: " in line:
+            tables[-1].append({"name": line.partition(" ERROR OCCURRED: ")[0].strip(), "error_occurred": True})
         elif tables and (row := _LINE.match(line)):
             tables[-1].append({"name": row[1], "real_time": row[2], "time_unit": row[3], "cpu_time": row[4]})
-    return [Snapshot(list(_results(rows))) for rows in tables] or None
+    runs = [
+        Run(
+            environment=environments.of_google_benchmark_text(lines[before:start]),
+            failure=failures.first_failure(lines[start:end], failures.GOOGLE_BENCHMARK),
+        )
+        for before, start, end in zip([0, *starts], starts, [*starts[1:], None], strict=False)
+    ]
+    return [Snapshot(list(_results(rows)), run) for rows, run in zip(tables, runs, strict=True)] or None
 
 
 def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
@@ -44,8 +57,11 @@ def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
             benchmark, aggregate = parts.groups()
         found.setdefault(benchmark, {}).setdefault(aggregate, []).append(row)
     for benchmark, kinds in found.items():
+        has_failed = any(row.get("error_occurred") for row in kinds.get("", ()))  # even in one repetition
         for row in kinds.get("") or kinds.get("median") or kinds.get("mean") or ():
-            values = {} if row.get("error_occurred") or row.get("skipped") else row  # these report a time of 0
+            if row.get("skipped") and not has_failed:  # on purpose, so it is absent and has not failed
+                continue
+            values = {} if has_failed or row.get("error_occurred") else row  # these report a time of 0
             unit = str(row.get("time_unit") or "ns")
             yield Result(benchmark, number(values.get("real_time")), unit)
             yield Result(f"{benchmark} cpu_time", number(values.get("cpu_time")), unit)

@@ -18,5 +18,7 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         command = name(row["command"])
         if uses[row["command"]] > 1:  # a parameter that only the set-up uses
             command += "".join(f" {key}={value}" for key, value in (row.get("parameters") or {}).items())
-        results.append(Result(command, number(row.get("median", row.get("mean"))), "s", numbers(row.get("times"))))
+        has_failed = any(code != 0 for code in row.get("exit_codes") or ())  # null where a signal ended it
+        median = None if has_failed else row.get("median", row.get("mean"))
+        results.append(Result(command, number(median), "s", numbers(row.get("times"))))
     return Snapshot(results)

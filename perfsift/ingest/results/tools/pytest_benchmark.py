@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from perfsift.ingest.results.snapshots import Result, Snapshot, described, moment, name, number, numbers
+from perfsift.ingest.results.tools import environments
 from perfsift.measurements import Run
 
 _STORAGE_FOLDER = re.compile(r"\w+-\w+-[\d.]+-\d\dbit")  # such as Linux-CPython-3.12-64bit
@@ -26,5 +27,6 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     revision = str(commit["id"]) if commit.get("id") not in (None, "", "unversioned", "unknown") else None
     branch = commit.get("branch") if commit.get("branch") not in ("(unknown)", "(detached head)") else None
     time = moment(commit.get("time")) or moment(document.get("datetime"))
-    run = Run("", time, revision, described(branch=branch, measured=document.get("datetime")))
+    environment = environments.of_pytest(document["machine_info"] or {})
+    run = Run("", time, revision, described(branch=branch, measured=document.get("datetime")), environment)
     return Snapshot(results, run, path.parent.name if _STORAGE_FOLDER.fullmatch(path.parent.name) else "")
