@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from contextvars import ContextVar
 from functools import partial, wraps
@@ -20,12 +19,9 @@ if TYPE_CHECKING:
 __all__ = ["ASGIMiddleware", "WSGIMiddleware"]
 
 _UNMATCHED = "unmatched"
+_ANY_PATH = "/*"  # only declared routes are named: a request's own path may hold a secret, and anyone can choose it
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "WEBSOCKET"}
 _REMEMBERED_PATHS, _LONGEST_REMEMBERED = 2048, 256
-_DEEPEST_PATH = 6
-_WORD = re.compile(
-    r"v\d{1,2}|(?![a-fA-F]{16})(?:[A-Za-z_.-]{0,31}[A-Za-z]\d?)?"
-)  # one digit may end it, as in `oauth2`
 
 _request_label: ContextVar[Label | None] = ContextVar("perfsift_request_label", default=None)
 
@@ -104,7 +100,7 @@ class _Endpoints:
         except Exception:  # a router's converters are the application's code, and a label must not fail a request
             route = None
         unknown = route == _UNMATCHED or method not in _METHODS
-        found = label(endpoint=_UNMATCHED if unknown else f"{method} {route or _without_ids(path)}")
+        found = label(endpoint=_UNMATCHED if unknown else f"{method} {route or _ANY_PATH}")
         if len(self._known) >= _REMEMBERED_PATHS:
             self._known.clear()
         if len(method) + len(path) + len(site or "") <= _LONGEST_REMEMBERED:
@@ -129,12 +125,6 @@ class _Body:
             self._run(self._body.close)
 
 
-def _without_ids(path: str) -> str:
-    parts = path.split("/")
-    kept = [part if _WORD.fullmatch(part) else "{id}" for part in parts[: _DEEPEST_PATH + 1]]
-    return "/".join(kept + ["*"] * (len(parts) > len(kept))) or "/"
-
-
 def _django_route(app: object, path: str) -> str | None:
     if not any(kind.__module__.startswith("django.") for kind in type(app).__mro__):
         return None
@@ -151,7 +141,7 @@ def _starlette_route(routes: Iterable[Any], method: str, path: str) -> str:
         if not (found := getattr(route, "path_regex", None) and route.path_regex.match(path)):
             continue
         if hasattr(route, "routes"):  # a mount
-            inner = _starlette_route(route.routes, method, f"/{found['path']}") if route.routes else "/*"
+            inner = _starlette_route(route.routes, method, f"/{found['path']}") if route.routes else _ANY_PATH
             return inner if inner == _UNMATCHED else f"{route.path}{inner}"
         if method in (getattr(route, "methods", None) or (method,)):
             return str(route.path_format)

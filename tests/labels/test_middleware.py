@@ -33,23 +33,43 @@ def asgi(app, path, method="GET", root=""):
 @pytest.mark.parametrize(
     ("method", "path", "name"),
     [
-        ("GET", "", "GET /"),
-        ("GET", "/api/v2/oauth2/users/", "GET /api/v2/oauth2/users/"),
-        ("PUT", "/users/7/orders/0b1c6e0a-55d1-4c8e-9d0e-3f4a5b6c7d8e", "PUT /users/{id}/orders/{id}"),
-        ("GET", "/files/deadbeefdeadbeef/ann@example.org/sku-7", "GET /files/{id}/{id}/{id}"),
-        ("GET", "/a/b/c/d/e/f/g/h", "GET /a/b/c/d/e/f/*"),
-        ("GET", "/\xff", "GET /{id}"),
+        ("GET", "", "GET /*"),
+        ("GET", "/reset/sometoken", "GET /*"),
+        ("PUT", "/users/ann/orders/7", "PUT /*"),
+        ("GET", "/\xff", "GET /*"),
         ("BREW", "/pot", "unmatched"),
     ],
 )
-def test_without_a_router_ids_are_folded(here, method, path, name):
+def test_without_a_router_nothing_of_the_path_is_in_the_label(here, method, path, name):
     assert wsgi(WSGIMiddleware(lambda *_: here()), path, method) == [f"[endpoint={name}]"]
+
+    async def app(scope, receive, send):
+        await send({"body": json.dumps(here()).encode()})
+
+    assert asgi(ASGIMiddleware(app), path, method) == [f"[endpoint={name}]"]
+
+
+def test_redirects_wrong_methods_and_mounted_applications_give_away_no_path(here):
+    app, seen = flask.Flask("shop"), []
+    app.get("/reset/<token>/")(lambda token: "")
+    app.after_request(lambda reply: seen.extend(here()) or reply)
+    app.wsgi_app = WSGIMiddleware(app.wsgi_app)
+    client = app.test_client()
+    replies = client.get("/reset/secret"), client.post("/reset/secret/"), client.open("/reset/secret/", method="SECRET")
+    assert ([one.status_code for one in replies], seen) == ([308, 405, 405], ["[endpoint=unmatched]"] * 3)
+
+    async def mounted(scope, receive, send):
+        await send({"type": "http.response.body", "body": json.dumps(here()).encode()})
+
+    outer = fastapi.FastAPI()
+    outer.mount("/old/{tenant}", mounted)
+    assert asgi(ASGIMiddleware(outer), "/old/acme/reset/secret") == ["[endpoint=GET /old/{tenant}/*]"]
 
 
 def test_the_user_may_name_some_endpoints(here):
     app = WSGIMiddleware(lambda *_: here(), endpoint=lambda environ: environ.get("HTTP_X_OPERATION"))
     assert wsgi(app, "/rpc", HTTP_X_OPERATION="search") == ["[endpoint=search]"]
-    assert wsgi(app, "/rpc") == ["[endpoint=GET /rpc]"]
+    assert wsgi(app, "/rpc") == ["[endpoint=GET /*]"]
 
 
 def test_a_streamed_body_is_labelled_to_its_close(here):
@@ -62,9 +82,9 @@ def test_a_streamed_body_is_labelled_to_its_close(here):
             closed.append(here())
 
     body = wsgi(WSGIMiddleware(app), "/feed")
-    assert next(iter(body)) == ["[endpoint=GET /feed]"]
+    assert next(iter(body)) == ["[endpoint=GET /*]"]
     body.close()
-    assert closed == [["[endpoint=GET /feed]"]]
+    assert closed == [["[endpoint=GET /*]"]]
 
 
 def test_a_file_stays_a_file_for_the_server():
@@ -85,7 +105,7 @@ def test_flask_gives_its_rule(here):
     app.wsgi_app = WSGIMiddleware(app.wsgi_app)
     names = [app.test_client().get(path).json for path in ("/users/ann", "/wp-admin")]
     assert names == [["[endpoint=GET /users/<name>]"], ["[endpoint=unmatched]"]]
-    assert app.test_client().get("/items/7").json == ["[endpoint=GET /items/{id}]"]  # its converter needs a context
+    assert app.test_client().get("/items/7").json == ["[endpoint=GET /*]"]  # its converter needs a context
 
 
 @pytest.mark.parametrize("around", [False, True])
