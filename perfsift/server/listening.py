@@ -13,10 +13,11 @@ from perfsift.config.values import Address
 from perfsift.errors import ConfigError, MachineError
 from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
+from perfsift.server.connections import Connection
 from perfsift.server.readers import spare_collections
 from perfsift.store import Store
 
-CONNECTIONS = 4096  # more get 503, and agents try again
+CONNECTIONS = 4096  # beyond them the idlest is closed; if all are busy, more get 503
 GRACE_SECONDS = 5
 _SPARE_FILES = 256
 
@@ -32,6 +33,8 @@ def serve(config: Config, address: Address) -> None:
         app = make_app(config, access)
     settings = uvicorn.Config(
         app,
+        http=Connection,
+        ws="none",
         lifespan="on",
         log_level="error",
         access_log=False,

@@ -4,11 +4,12 @@ import logging
 import os
 import socket
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from socketserver import ThreadingMixIn
+from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
@@ -22,6 +23,9 @@ from perfsift.profiler.agent.delivery import Courier
 from perfsift.profiler.agent.discovery import Release
 from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.recorder import Recorder
+
+IDLE_SECONDS = 20.0
+MOST_CONNECTIONS = 32  # each takes a thread and a file, which the sampler needs more
 
 log = logging.getLogger(__name__)
 
@@ -96,12 +100,26 @@ def exposed(health: Health, address: Address) -> Iterator[None]:
 
 class _Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
+    request_queue_size = MOST_CONNECTIONS
 
     def __init__(self, address: Address) -> None:
         self.address_family, *_, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
         super().__init__((str(place[0]), address.port), _QuietHandler)
+        self._newest: deque[socket.socket] = deque()
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        request.settimeout(IDLE_SECONDS)
+        self._newest.append(request)
+        if len(self._newest) > MOST_CONNECTIONS:
+            with suppress(OSError):  # most have long been closed
+                self._newest.popleft().shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
 
 
 class _QuietHandler(WSGIRequestHandler):
+    def handle(self) -> None:
+        with suppress(OSError):  # the client fell silent, or left
+            super().handle()
+
     def log_message(self, *_: object) -> None:
         pass
