@@ -28,6 +28,8 @@ class Profile:
     period_ns: int | None = None  # the CPU time that one sample stands for, where it is known
     time_assumed: bool = False  # the source gave no time, so equal samples are the same data whenever they are sent
     origin: str = ""  # keeps equal samples from two recordings from counting as the same data
+    file: str = ""  # shared by the profiles that were read from one file, which is a repeat or not as a whole
+    stamp: str = ""  # tells a recording that is over from others with equal counts; a table, which may grow, has none
 
     @classmethod
     def from_counts(cls, counts: Mapping[tuple[int, Stack], int], **details: Any) -> Self:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -34,7 +35,9 @@ class CpuprofileReader:
                     path = _path(leaf, parents)
                     tally.reserve(len(path))
                     tally.add(tally.number(tuple(frames[id] for id in path if frames[id] != "(root)")), float(count))
-            return [tally.profile(period_ns=source.period_ns or _period(file))]
+            return [
+                replace(tally.profile(period_ns=source.period_ns or _period(file)), stamp=str(file.get("startTime")))
+            ]
 
 
 def _unnested(head: Any) -> Iterator[Any]:

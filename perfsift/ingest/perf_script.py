@@ -4,7 +4,7 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -77,7 +77,8 @@ class PerfScriptReader:
         if not _OF_CPU.search(event):
             log.warning("%s: its samples are of %s, which is not CPU time.", source.name, shown(event))
             return [tallies[event].profile(mean)]
-        return [tallies[event].profile(mean, _period(source, event, mean, gaps[event]))]
+        profile = tallies[event].profile(mean, _period(source, event, mean, gaps[event]))
+        return [replace(profile, stamp=str(sorted(latest.items())))]
 
 
 def _samples(source: Source) -> Iterator[_Sample]:

@@ -92,6 +92,7 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
             times=whole.times[some],
             counts=whole.counts[some],
             labels=dict(labels),
+            stamp=f"{message.time_nanos} {message.duration_nanos}",
         )
         for labels, some in rows.items()
     ]

@@ -1,6 +1,8 @@
 """Tells a profile's format from its content, and gives every format's frames the same identity."""
 
+import hashlib
 import re
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -78,10 +80,12 @@ def parse_profiles(
     `time` dates a single recording, whatever its own clock said. `revision` may not contradict the source.
     """
     reader = _reader_of(source)
-    profiles = canonical_profiles(reader.read(source), source, roots)
+    written, is_table = reader.read(source), isinstance(reader, ParquetReader | CsvReader)
+    file, stamp = uuid.uuid4().hex, "" if is_table else _stamp(written)
+    profiles = [replace(one, file=file, stamp=stamp) for one in canonical_profiles(written, source, roots)]
     if not profiles:
         raise _no_samples(source)
-    if time is not None and isinstance(reader, ParquetReader | CsvReader):
+    if time is not None and is_table:
         raise InputError("its samples have times of their own", "Leave out --time.", source.name)
     return [_with_revision(_with_time(profile, time), revision, source) for profile in profiles]
 
@@ -133,6 +137,15 @@ def _reader_of(source: Source) -> Reader:
 def _conversion() -> str:
     *others, last = (reader.description for reader in READERS.values())
     return f"Convert it to one of these, compressed or not: {'; '.join(others)}; or {last}."
+
+
+def _stamp(profiles: Sequence[Profile]) -> str:
+    """Of the recorder's clock, and of the stacks with their lines, processes and addresses, in whatever order."""
+    digest = hashlib.blake2b(digest_size=16)
+    for first in profiles[:1]:  # those of one file share both
+        for text in (first.stamp, *sorted(map(";".join, first.stacks))):
+            digest.update(text.encode(errors="replace") + b"\n")
+    return digest.hexdigest()
 
 
 def _no_samples(source: Source) -> InputError:

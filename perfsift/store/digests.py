@@ -1,32 +1,43 @@
-"""Finds out which seconds of samples a service already has."""
+"""What the store remembers of each second that it took: a digest of the samples, and who sent them."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow.compute as pc
 
 from perfsift.model import Hashes, Ints
 from perfsift.store.catalog import Part
-from perfsift.store.layout import ServiceFiles
+from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import group_times, read_group
 
 
-def known_digests(
-    files: ServiceFiles, parts: Iterable[Part], digests: Hashes, times: Ints, any_assumed: bool
-) -> set[int]:
-    """Those of `digests` that are in `parts`. Only the rows near `times` are read, and those whose time was assumed."""
-    times = np.unique(times)
-    stored = (some for part in parts for some in _digests(files, part, times, any_assumed and part.time_assumed))
-    return {digest for some in stored for digest in np.intersect1d(some, digests).tolist()}
+class Seconds(NamedTuple):
+    digests: Hashes
+    senders: Hashes
+    times: Ints  # once thinned, the first of the bin's
+
+    @classmethod
+    def joined(cls, pieces: Iterable[Self]) -> Self:
+        nothing = np.empty(0, np.uint64), np.empty(0, np.uint64), np.empty(0, np.int64)
+        return cls(*map(np.concatenate, zip(nothing, *pieces, strict=True)))
 
 
-def _digests(files: ServiceFiles, part: Part, times: Ints, everything: bool) -> Iterator[Hashes]:
+def stored_seconds(files: ServiceFiles, parts: Iterable[Part], spans: Ints, any_assumed: bool) -> Seconds:
+    """The seconds of `parts` in or near `spans`, rows of a first and a last time, and those whose time was assumed."""
+    return Seconds.joined(some for one in parts for some in _read(files, one, spans, any_assumed and one.time_assumed))
+
+
+def _read(files: ServiceFiles, part: Part, spans: Ints, everything: bool) -> Iterator[Seconds]:
     slack = part.bin_seconds if part.thinned else 1  # a thinned row stands for the rest of its bin too
 
     def is_near(first: int, last: int) -> bool:
-        return everything or bool(np.searchsorted(times, first) < np.searchsorted(times, last + slack))
+        return everything or bool(((spans[:, 0] < last + slack) & (spans[:, 1] >= first)).any())
 
     if is_near(part.first, part.last):
         for number, (first, last) in enumerate(group_times(files, part.name).tolist()):
             if is_near(first, last):
-                yield pc.list_flatten(read_group(files, part.name, number, ["digests"])["digests"]).to_numpy()
+                rows = read_group(files, part.name, number, ["time", "digests", "senders"])
+                digests, senders = (pc.list_flatten(rows[name]).to_numpy() for name in ("digests", "senders"))
+                sizes = pc.list_value_length(rows["digests"]).to_numpy()
+                yield Seconds(digests, senders, np.repeat(seconds(rows["time"]), sizes))

@@ -50,6 +50,7 @@ SCHEMAS: dict[Kind, pa.Schema] = {
             "stacks": pa.list_(pa.int32()),
             "counts": pa.list_(pa.int64()),
             "digests": pa.list_(pa.uint64()),
+            "senders": pa.list_(pa.uint64()),
             "time_assumed": pa.bool_(),
             "thinned": pa.bool_(),
             **_OF_THE_PART,
@@ -90,6 +91,7 @@ _WITH_STATISTICS: dict[Kind, list[str]] = {
 }
 _FRAMES = "frames.list.element"
 _REPETITIVE = [_FRAMES, "labels.key_value.key", "labels.key_value.value", "source_id", "revision", "part"]
+_REPETITIVE += ["senders.list.element"]
 _SMALL_STEPS = ["time", "first", "last", "number"]
 _SMALL_STEPS += [f"{name}.list.element" for name in ("times", "stacks", "counts", "inclusive", "own")]
 
@@ -171,7 +173,7 @@ class ServiceFiles:
 
     def using(self, kind: Kind, name: str, read: Callable[[pq.ParquetFile], T]) -> T:
         """What `read` makes of the open file, even if that is retired meanwhile. Frames come as a dictionary."""
-        options: dict[str, Any] = {"columns": SCHEMAS[kind].names, "read_dictionary": [_FRAMES] * (kind == "stacks")}
+        options: dict[str, Any] = {"columns": _required(kind), "read_dictionary": [_FRAMES] * (kind == "stacks")}
         try:
             return (self.folder / kind).using(name, read, **options)
         except UnreadableFileError:
@@ -180,10 +182,14 @@ class ServiceFiles:
             raise
 
     def is_damaged(self, kind: Kind, name: str) -> bool:
-        return (self.folder / kind).is_damaged(name, SCHEMAS[kind].names)
+        return (self.folder / kind).is_damaged(name, _required(kind))
 
     def retire(self, kind: Kind, name: str) -> None:
         (self.folder / kind).move(name, self.retired / kind)
+
+
+def _required(kind: Kind) -> list[str]:
+    return [name for name in SCHEMAS[kind].names if name != "senders"]  # which format 1 lacks
 
 
 def names_between(folder: Folder, start: int, end: int) -> list[str]:

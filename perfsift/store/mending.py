@@ -8,10 +8,11 @@ import pyarrow.compute as pc
 
 from perfsift.store.catalog import Catalog, parts_in, publish
 from perfsift.store.compaction import settle
-from perfsift.store.digests import known_digests
+from perfsift.store.digests import stored_seconds
 from perfsift.store.folders import SUFFIX, UnreadableFileError
-from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, names_between, seconds, times_in
+from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, names_between, times_in
 from perfsift.store.parts import NewPart, read_samples, summed_totals, totals_of
+from perfsift.store.repeats import has_repeats
 from perfsift.store.stacks import Binned
 from perfsift.units import format_time
 
@@ -81,9 +82,8 @@ def gather_strays(files: ServiceFiles) -> None:
     # A merged part before those that it was made of.
     for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
         [part] = parts_in(totals)
-        rows = files.read("samples", part.name, ["time", "digests"])
-        times = np.arange(part.first, part.last + 1) if part.thinned else seconds(rows["time"])
-        if not known_digests(files, parts, pc.list_flatten(rows["digests"]).to_numpy(), times, part.time_assumed):
+        span = np.array([[part.first, part.last]])
+        if not has_repeats(*(stored_seconds(files, some, span, part.time_assumed) for some in ([part], parts))):
             publish(files, totals)
             parts.append(part)
     for name in set(names).difference(part.name for part in parts):

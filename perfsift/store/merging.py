@@ -56,7 +56,7 @@ def _thinned(samples: pa.Table, width: int) -> pa.Table:
     _, first, row_of = np.unique(times // width * len(times) + revision_of, return_index=True, return_inverse=True)
     cells = Cells.of(samples["stacks"], samples["counts"])
     cells = Cells.summed(cells.spread(row_of), cells.columns, cells.counts, len(first))
-    digests = pc.list_flatten(samples["digests"].take(np.argsort(row_of, kind="stable"))).combine_chunks()
+    known = samples.select(["digests", "senders"]).take(np.argsort(row_of, kind="stable"))
     sizes = np.bincount(row_of, pc.list_value_length(samples["digests"]).to_numpy()).astype(np.int64)
     revisions = samples["revision"].take(first)
     return pa.table(
@@ -68,7 +68,10 @@ def _thinned(samples: pa.Table, width: int) -> pa.Table:
             "samples": cells.row_sums(),
             "stacks": cells.lists(cells.columns),
             "counts": cells.lists(cells.counts),
-            "digests": pa.ListArray.from_arrays(np.append(0, np.cumsum(sizes)), digests),
+            **{
+                name: pa.ListArray.from_arrays(np.append(0, np.cumsum(sizes)), pc.list_flatten(lists).combine_chunks())
+                for name, lists in zip(known.column_names, known.columns, strict=True)
+            },
             "time_assumed": np.bincount(row_of, samples["time_assumed"].to_numpy()) > 0,
         }
     )

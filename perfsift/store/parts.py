@@ -105,7 +105,12 @@ def group_times(files: ServiceFiles, name: str) -> Ints:
 
 
 def read_group(files: ServiceFiles, name: str, number: int, columns: Sequence[str] | None = None) -> pa.Table:
-    return files.using("samples", name, lambda file: file.read_row_group(number, columns, use_threads=False))
+    table = files.using("samples", name, lambda file: file.read_row_group(number, columns, use_threads=False))
+    if "digests" in table.column_names and "senders" not in table.column_names:  # format 1 did not name them
+        digests = table["digests"].combine_chunks()
+        senders = pa.ListArray.from_arrays(digests.offsets, np.zeros(len(digests.values), np.uint64))
+        table = table.add_column(table.column_names.index("digests") + 1, "senders", senders)
+    return table
 
 
 def read_samples(

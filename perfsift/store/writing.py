@@ -9,13 +9,14 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from perfsift.calls import StackTable
-from perfsift.model import Hashes, Ints, Mask, Profile, Stack
+from perfsift.calls import StackTable, ranges
+from perfsift.model import Hashes, Ints, Profile, Stack
 from perfsift.store.catalog import Catalog, publish
 from perfsift.store.cells import Cells, blocks, numbered
-from perfsift.store.digests import known_digests
+from perfsift.store.digests import stored_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
+from perfsift.store.repeats import Ledger, Recording
 from perfsift.store.stacks import Binned, stack_ids
 
 _LABELS = SCHEMAS["samples"].field("labels").type
@@ -37,6 +38,7 @@ class Batch:
         self.ids = stack_ids(self.stacks)
         self.times, self.cells = np.concatenate(times), _stacked(rows)
         self.profile_of = np.repeat(np.arange(len(profiles)), [len(some) for some in times])
+        self.contents = self._contents()
         self.digests = self._digests()
         self.sources = pa.table(
             {
@@ -54,23 +56,39 @@ class Batch:
         except UnicodeEncodeError:  # a file's name or an argument may be any bytes, and Parquet takes only UTF-8
             return cls([_as_utf8(profile) for profile in profiles])
 
-    def _digests(self) -> Hashes:
+    def recordings(self) -> Iterator[Recording]:
+        """The files among the profiles, which are those without an origin."""
+        files = defaultdict[str | int, list[int]](list)
+        for number, profile in enumerate(self.profiles):
+            if not profile.origin:
+                files[profile.file or number].append(number)
+        starts, sizes = np.searchsorted(self.profile_of, np.arange(len(self.profiles) + 1)), self.cells.sizes
+        for numbers in map(np.array, files.values()):
+            rows, first = ranges(starts[numbers], starts[numbers + 1]), self.profiles[numbers[0]]
+            rows = rows[np.argsort(self.times[rows], kind="stable")]
+            stamp = int(hashes([first.stamp])[0]) if first.stamp or first.time_assumed else None
+            yield Recording(rows, self.digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp)
+
+    def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
-        contents = self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64))
+        return self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view(np.uint64)
+
+    def _digests(self) -> Hashes:
         senders = [
             json.dumps([one.revision, sorted(one.labels.items()), one.period_ns, one.origin]) for one in self.profiles
         ]
         return hashes(
             f"{senders[number]} {'' if self.profiles[number].time_assumed else time} {content}"
             for number, time, content in zip(
-                self.profile_of.tolist(), self.times.tolist(), contents.tolist(), strict=True
+                self.profile_of.tolist(), self.times.tolist(), self.contents.tolist(), strict=True
             )
         )
 
 
 def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
-    rows = np.flatnonzero(_is_new(files, batch))
+    ledger = _admitted(files, batch)
+    rows = np.flatnonzero(ledger.is_new)
     rows = rows[np.argsort(batch.times[rows], kind="stable")]
     periods = np.array([profile.period_ns or 0 for profile in batch.profiles])[batch.profile_of[rows]]
     windows = batch.times[rows] // (width * PART_BINS)
@@ -80,7 +98,7 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
             alike = periods == period
             for some in np.split(rows[alike], np.flatnonzero(np.diff(windows[alike])) + 1):
                 parts.append(NewPart(files, new_name(*batch.times[some[[0, -1]]].tolist()), width, period or None))
-                totals.append(_write_part(parts[-1], batch, some))
+                totals.append(_write_part(parts[-1], batch, some, ledger.senders))
     except BaseException:
         for part in parts:
             part.discard()
@@ -119,28 +137,32 @@ def _stacked(pieces: Sequence[Cells]) -> Cells:
     return Cells(np.append(0, np.cumsum(sizes)), columns, counts)
 
 
-def _is_new(files: ServiceFiles, batch: Batch) -> Mask:
-    any_assumed = any(profile.time_assumed for profile in batch.profiles)
-    span = () if any_assumed else (int(batch.times.min()), int(batch.times.max()) + 1)
-    known = known_digests(files, Catalog.of(files, *span).parts(), batch.digests, batch.times, any_assumed)
-    first_with: dict[int, int] = {}  # equal seconds of one profile without times are not repeats of each other
-    rows = zip(batch.digests.tolist(), batch.profile_of.tolist(), strict=True)
-    return np.array(
-        [digest not in known and first_with.setdefault(digest, number) == number for digest, number in rows]
+def _admitted(files: ServiceFiles, batch: Batch) -> Ledger:
+    recordings = list(batch.recordings())
+    pushed = np.flatnonzero(np.array([bool(profile.origin) for profile in batch.profiles])[batch.profile_of])
+    spans = np.vstack(
+        [np.unique(batch.times[pushed]).repeat(2).reshape(-1, 2), *(one.times[[0, -1]] for one in recordings)]
     )
+    any_assumed = any(profile.time_assumed for profile in batch.profiles)
+    span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
+    ledger = Ledger(stored_seconds(files, Catalog.of(files, *span).parts(), spans, any_assumed), batch.digests)
+    ledger.admit_pushes(pushed, batch.digests[pushed])
+    for recording in recordings:
+        ledger.admit(recording)
+    return ledger
 
 
-def _write_part(part: NewPart, batch: Batch, rows: Ints) -> pa.Table:
+def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.Table:
     width, cells = part.bin_seconds, batch.cells.take(rows)
     bins = batch.times[rows] // width
     by_stack = Cells.summed(
         cells.columns, cells.spread((bins - bins[0]).astype(np.int16)), cells.counts, len(batch.ids)
     )
     binned, number_of = Binned(batch.stacks, batch.ids, by_stack, int(bins[0]) * width, width).in_order()
-    return part.write(binned, _samples_tables(batch, rows, number_of))
+    return part.write(binned, _samples_tables(batch, rows, number_of, senders))
 
 
-def _samples_tables(batch: Batch, rows: Ints, number_of: Ints) -> Iterator[pa.Table]:
+def _samples_tables(batch: Batch, rows: Ints, number_of: Ints, senders: Hashes) -> Iterator[pa.Table]:
     for block in blocks(batch.cells.sizes[rows], GROUP_ENTRIES):
         some = rows[block]
         cells = batch.cells.take(some).renumbered(number_of)
@@ -153,5 +175,6 @@ def _samples_tables(batch: Batch, rows: Ints, number_of: Ints) -> Iterator[pa.Ta
                 "stacks": cells.lists(cells.columns),
                 "counts": cells.lists(cells.counts),
                 "digests": pa.ListArray.from_arrays(np.arange(len(some) + 1), batch.digests[some]),
+                "senders": pa.ListArray.from_arrays(np.arange(len(some) + 1), senders[some]),
             }
         )

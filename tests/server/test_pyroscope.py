@@ -125,6 +125,16 @@ def test_a_time_relative_to_now(client, taken):
     assert before <= taken()[0].samples[0][1] + 3600 <= time.time()
 
 
+def test_equal_pushes_of_unlabelled_clients_are_all_kept_and_their_retries_are_not(client, stored):
+    for address in ("192.0.2.1:5001", "192.0.2.1:5002, 192.0.2.9", "192.0.2.2"):
+        sender = {"X-Forwarded-For": address}
+        client.post(f"/ingest?name=text&from={TIME}", content="main;work 1", headers=sender)
+        client.post(CONNECT, content=push_request(("process_cpu", pprof())), headers=PROTO | sender)
+    for milliseconds in (120, 120, 740):
+        client.post(f"/ingest?name=workers&from={TIME}{milliseconds}", content="main;work 1")
+    assert (stored("text"), stored("workers"), stored()) == ({"main;work": 2}, {"main;work": 2}, {STACK: 100})
+
+
 def test_a_retry_counts_once_and_a_steady_program_every_time(client, stored):
     for _ in range(2):
         client.post(f"/ingest?name=retried&from={TIME}", content="main;work 1")

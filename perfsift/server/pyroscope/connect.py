@@ -1,6 +1,5 @@
 """Connect Push: a protobuf or JSON message with labelled series of pprof profiles."""
 
-import hashlib
 import time
 from collections.abc import Iterator
 
@@ -12,7 +11,7 @@ from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.uploads import MAX_RECORDS, MAX_UPLOAD_BYTES
 from perfsift.pprof import message_classes
-from perfsift.server.pyroscope.uploads import Upload
+from perfsift.server.pyroscope.uploads import Upload, origin_of
 
 PROTO, JSON = "application/proto", "application/json"
 
@@ -27,10 +26,11 @@ PushRequest = message_classes(
 )["PushRequest"]
 
 _CPU_KINDS = ("", "process_cpu", "cpu")
+_UNIQUE_ID = 32  # the digits of a UUID; a shorter id may be a counter, which each client has
 _UNNAMED = "unspecified"
 
 
-def uploads_in(body: bytes, content_type: str) -> Iterator[Upload]:
+def uploads_in(body: bytes, content_type: str, client: str) -> Iterator[Upload]:
     data, now = inflate(body, "the request", MAX_UPLOAD_BYTES), int(time.time())
     try:
         if content_type == JSON:
@@ -50,5 +50,7 @@ def uploads_in(body: bytes, content_type: str) -> Iterator[Upload]:
         labels = {pair.name: pair.value for pair in series.labels}
         service, is_cpu = labels.get("service_name") or _UNNAMED, labels.get("__name__", "") in _CPU_KINDS
         for sample in series.samples:
-            origin = hashlib.blake2b(sample.ID.encode() + sample.raw_profile, digest_size=16).hexdigest()
+            origin = origin_of(
+                sample.ID if len(sample.ID) >= _UNIQUE_ID else f"{client} {sample.ID}", sample.raw_profile
+            )
             yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, is_cpu)

@@ -1,6 +1,5 @@
 """`/ingest`: one profile in the body, and the rest in the query."""
 
-import hashlib
 import re
 import time
 import uuid
@@ -18,7 +17,7 @@ from perfsift.ingest.compression import inflate
 from perfsift.ingest.source import shown
 from perfsift.ingest.times import parse_times
 from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
-from perfsift.server.pyroscope.uploads import Upload
+from perfsift.server.pyroscope.uploads import Upload, origin_of
 from perfsift.units import parse_duration
 
 _CPU_TYPES = ("cpu", "itimer", "wall")
@@ -34,9 +33,10 @@ class Ingestion:
 
     upload: Upload
     boundary: bytes | None
+    sender: str  # the client, and the times to their last digit
 
     @classmethod
-    def of(cls, query: Mapping[str, str], content_type: str) -> Self:
+    def of(cls, query: Mapping[str, str], content_type: str, client: str) -> Self:
         kind, options = parse_options_header(content_type)
         boundary = options.get(b"boundary", b"") if kind.lower() == b"multipart/form-data" else None
         format = query.get("format") or ("folded" if boundary is None else "pprof")
@@ -62,12 +62,12 @@ class Ingestion:
             period_ns=_period(query.get("sampleRate", "")),
             in_nanoseconds=units == "nanoseconds",
         )
-        return cls(upload, boundary)
+        return cls(upload, boundary, f"{client} {query.get('from')} {query.get('until')}")
 
     def uploads_in(self, body: bytes) -> list[Upload]:
         data = inflate(body, "the profile", MAX_UPLOAD_BYTES)
         data = data if self.boundary is None else _profile_part(data, self.boundary)
-        origin = self.upload.origin or hashlib.blake2b(data, digest_size=16).hexdigest()
+        origin = self.upload.origin or origin_of(self.sender, data)
         return [replace(self.upload, data=data, origin=origin)]
 
 

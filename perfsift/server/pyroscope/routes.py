@@ -1,6 +1,7 @@
 """The routes, with the statuses that Pyroscope gives."""
 
 import logging
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import Upload, batch_of
 
 _MOST_MENTIONS = 1000
+_PORT = re.compile(r"^([\d.]+|\[.*\]):\d+$")
 _PARAMETERS = {
     "name": "The application and its labels, such as `shop{region=eu}`",
     "from": "When the profile began, in epoch seconds or finer (default: `until`, or now)",
@@ -57,7 +59,7 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
     @routes.post("/ingest", openapi_extra=_INGEST)
     async def ingest(request: Request) -> Response:
         """Takes one profile, compressed or not, and replies once it is on the disk."""
-        ingestion = Ingestion.of(request.query_params, request.headers.get("content-type", ""))
+        ingestion = Ingestion.of(request.query_params, request.headers.get("content-type", ""), _client(request))
         body = await request.body()
         try:
             await accept(partial(ingestion.uploads_in, body))
@@ -71,7 +73,14 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
         kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         if kind not in (PROTO, JSON):
             raise HTTPException(415, f"Send {PROTO} or {JSON}, by the Connect protocol and not by gRPC.")
-        await accept(partial(uploads_in, await request.body(), kind))
+        await accept(partial(uploads_in, await request.body(), kind, _client(request)))
         return Response(b"{}" if kind == JSON else b"", media_type=kind)
 
     return routes
+
+
+def _client(request: Request) -> str:
+    """Its address, also behind a proxy. Without the port, as a retry may come by a new connection."""
+    address = request.headers.get("x-forwarded-for", "").partition(",")[0].strip()
+    address = address or request.headers.get("x-real-ip") or (request.client.host if request.client else "")
+    return _PORT.sub(r"\1", address)

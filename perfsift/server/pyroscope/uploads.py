@@ -1,5 +1,6 @@
 """One profile from a Pyroscope client, whichever way it came, and how uploads become a batch."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -30,6 +31,11 @@ class Upload:
     is_cpu: bool = True
     period_ns: int | None = None
     in_nanoseconds: bool = False  # what the numbers of a format without units are
+
+
+def origin_of(sender: str, data: bytes) -> str:
+    """The same for a retry, and not for another sender's equal profile."""
+    return hashlib.blake2b(sender.encode(errors="replace") + data, digest_size=16).hexdigest()
 
 
 def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequence[str]], store: Store) -> Checked:

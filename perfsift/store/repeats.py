@@ -1,0 +1,127 @@
+"""Tells samples that are sent again from another sender's equal ones.
+
+A push names its sender. A file does not, and its name proves nothing, so it is known by its content as a whole: it is
+from a sender that the store knows if the two agree over the time that both cover. Single seconds agree by chance.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from perfsift.calls import ranges
+from perfsift.model import Hashes, Ints, Mask
+from perfsift.store.digests import Seconds
+
+UNNAMED = 0  # the sender of pushes, whose digests hold their origin, and of all that format 1 stored
+
+_LEAST_ENTRIES = 3  # fewer equal counts than this are no sign of one sender
+_ODDS = 4  # different seconds that must agree for each that does not: idle hosts agree often, but always in one way
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The seconds of one file, in the order of time."""
+
+    rows: Ints  # in the batch
+    digests: Hashes
+    times: Ints
+    contents: Hashes  # equal for equal samples at any time
+    entries: Ints  # how many stacks each has
+    stamp: int | None  # of a file that cannot grow, and is a repeat only as a whole
+
+    @property
+    def sender(self) -> int:
+        """The id that it gives to a sender that is new."""
+        return (int(self.digests.sum()) + (self.stamp or 0)) % 2**64
+
+
+class Ledger:
+    """The seconds that are stored, and those of a batch as they are admitted."""
+
+    def __init__(self, stored: Seconds, digests: Hashes) -> None:
+        is_wanted = np.isin(stored.digests, digests)
+        every = np.append(digests, stored.digests[is_wanted])
+        self._senders = np.append(np.zeros(len(digests), np.uint64), stored.senders[is_wanted])
+        self._is_held = np.arange(len(every)) >= len(digests)
+        self._order = np.argsort(every)
+        self._sorted = every[self._order]
+        self._times = defaultdict[int, list[Ints]](list)
+        if len(suspects := np.setdiff1d(stored.senders[is_wanted], np.array([UNNAMED], np.uint64))):
+            rows = np.flatnonzero(np.isin(stored.senders, suspects))
+            for sender, some in _grouped(stored.senders[rows]):
+                self._times[sender].append(stored.times[rows[some]])
+        self.senders, self.is_new = self._senders[: len(digests)], self._is_held[: len(digests)]
+
+    def admit_pushes(self, rows: Ints, digests: Hashes) -> None:
+        is_new = np.zeros(len(rows), bool)
+        is_new[np.unique(digests, return_index=True)[1]] = True
+        is_new[self._equal(digests)[0]] = False
+        self.is_new[rows] = is_new
+
+    def admit(self, recording: Recording) -> None:
+        own, senders = self._equal(recording.digests)
+        sender, is_new = recording.sender, np.ones(len(recording.rows), bool)
+        for other, some in _grouped(senders):
+            agrees = np.zeros_like(is_new)
+            agrees[own[some]] = True
+            if self._is_from(other, recording, agrees):
+                sender, is_new = other or sender, is_new & ~agrees
+        self.senders[recording.rows], self.is_new[recording.rows] = sender, is_new
+        self._times[sender].append(recording.times[is_new])
+
+    def _equal(self, digests: Hashes) -> tuple[Ints, Hashes]:
+        """For each second that is held and has one of the digests, the place of that digest, and the sender."""
+        starts, ends = np.searchsorted(self._sorted, digests), np.searchsorted(self._sorted, digests, "right")
+        held = self._order[ranges(starts, ends)]
+        is_held = self._is_held[held]
+        return np.repeat(np.arange(len(digests)), ends - starts)[is_held], self._senders[held[is_held]]
+
+    def _is_from(self, sender: int, recording: Recording, agrees: Mask) -> bool:
+        if sender == recording.sender:
+            return True
+        if recording.stamp is not None and sender != UNNAMED:
+            return False
+        if agrees.all():
+            return True
+        times, shared = recording.times, recording.times[agrees]
+        if sender == UNNAMED:  # many are mixed there, so only the file's own seconds can be checked
+            began_it = bool(agrees[0])
+            conflicts = _between(times, shared[0], shared[-1]) - len(shared)
+        else:
+            if int(recording.digests[agrees].sum()) == sender or sender in recording.digests.cumsum():
+                return True  # it holds all of the sender's first file
+            began_it, theirs = False, np.concatenate(self._times[sender])
+            start = theirs[theirs <= shared[0]].max(initial=0)  # thinning moves a second to the start of its bin
+            only_ours = _between(times, theirs.min(), max(theirs.max(), shared[-1])) - len(shared)
+            only_theirs = _between(theirs, min(times[0], start), times[-1]) - len(shared)
+            conflicts = min(only_ours, only_theirs)  # either may merely lack seconds that came late
+        if conflicts * _ODDS >= len(shared) or not (began_it or recording.entries[agrees].sum() >= _LEAST_ENTRIES):
+            return False
+        return conflicts * _ODDS < len(np.unique(recording.contents[agrees]))
+
+
+def has_repeats(stray: Seconds, stored: Seconds) -> bool:
+    """Whether some seconds of a part that was lost have been sent again since, alone or in a longer table."""
+    if np.isin(stray.digests + stray.senders, stored.digests + stored.senders).any():
+        return True
+    ledger = Ledger(stored, stray.digests)
+    for _, rows in _grouped(stray.senders):
+        rows = rows[np.argsort(stray.times[rows], kind="stable")]
+        digests = stray.digests[rows]
+        ledger.admit(Recording(rows, digests, stray.times[rows], digests, np.full(len(rows), _LEAST_ENTRIES), None))
+        if not ledger.is_new[rows].all():
+            return True
+        ledger.is_new[rows] = False  # its senders are not repeats of each other
+    return False
+
+
+def _between(times: Ints, first: int, last: int) -> int:
+    return int(np.count_nonzero((first <= times) & (times <= last)))
+
+
+def _grouped(senders: Hashes) -> Iterator[tuple[int, Ints]]:
+    order = np.argsort(senders)
+    distinct, starts = np.unique(senders[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)

@@ -1,0 +1,79 @@
+import random
+from pathlib import Path
+
+import pytest
+
+from perfsift.config.storage import Retention
+from perfsift.ingest import read_profiles
+from perfsift.store import Store
+from perfsift.units import DAY
+
+T = 1_772_000_400
+
+
+def host(seed, seconds=600, hot=0.5, others=20):
+    """One sample a second."""
+    rng = random.Random(seed)
+    return [(at, "hot" if rng.random() < hot else f"f{rng.randrange(others)}", 1) for at in range(seconds)]
+
+
+@pytest.fixture
+def send(store, tmp_path):
+    """Stores files in one call, all under one name, and gives the number of samples that were new."""
+
+    def send(*files, **options):
+        profiles = []
+        for file in files:
+            rows = [] if isinstance(file, str) else [f"{T + at},main;{leaf},{count}" for at, leaf, count in file]
+            Path(path := tmp_path / "today").write_text("\n".join(["time,stack,count", *rows]) if rows else file)
+            profiles += read_profiles(path, **options)
+        return store.write("shop", profiles, 60).samples
+
+    return send
+
+
+@pytest.fixture(params=["as written", "compacted", "thinned"])
+def age(request, store: Store):
+    retention = Retention(thin_after="1d") if request.param == "thinned" else Retention()
+    return lambda: request.param == "as written" or store.compact("shop", retention, T + 30 * DAY)
+
+
+@pytest.mark.parametrize(("hot", "others"), [(0.5, 200), (0.5, 1), (0.99, 3)])
+def test_unlabelled_hosts_keep_their_equal_seconds_and_count_once(send, age, hot, others):
+    hosts = [host(seed, 600, hot, others) for seed in range(12)]
+    assert send(*(rows[:400] for rows in hosts[:8]), hosts[0][:400]) == 8 * 400
+    age()
+    assert [send(rows) for rows in hosts[7:]] == [200, 600, 600, 600, 600]
+    age()
+    assert send(*hosts) == 7 * 200
+    assert send(*(rows[::-1] for rows in hosts)) == 0
+
+
+def test_a_window_that_moves_on_and_a_slice_count_once(send, age):
+    rows = host(1)
+    for start, end, new in [(0, 250, 250), (130, 400, 150), (500, 600, 100), (390, 510, 100), (77, 99, 0)]:
+        assert send(rows[start:end]) == new
+        age()
+
+
+def test_seconds_that_come_late_do_not_make_a_table_another(send, age):
+    rows = host(1)
+    send([row for row in rows if row[0] % 3])
+    age()
+    assert send(rows) == 200
+
+
+def test_a_corrected_row_does_not_make_a_table_another(send):
+    send(rows := host(1))
+    assert send([*rows[:50], (50, "fixed", 1), *rows[51:]]) == 1
+
+
+def test_short_and_sparse_tables_that_share_a_second_are_both_kept(send):
+    assert send([(0, "a", 9), (1, "a", 9)], [(0, "a", 9), (1, "b", 9)], [(1, "a", 9), (7, "a", 9)]) == 54
+
+
+def test_recordings_differ_by_what_is_not_stored_of_them(send):
+    assert send("main;work (a.py:1) 5\nmain 1", "main;work (a.py:2) 5\nmain 1", time=T) == 12
+    assert send("main 1\r\nmain;work (a.py:1) 5\r\n", time=T) == 0
+    perf = "app 7 {}: 10101010 cpu-clock:\n\t1 main (/app)\n".format
+    assert send(perf(1.5), perf(2.5), perf(1.5)) == 2
