@@ -41,7 +41,7 @@ def perfsift(folder, *words):
 
 def scan(folder):
     """The seconds and peak bytes of the whole command, and its report."""
-    for state in (folder / "store").glob("state.sqlite*"):
+    for state in (folder / "store").glob("state*"):
         state.unlink()
     start = time.perf_counter()
     with subprocess.Popen(perfsift(folder, "scan", "--as-of", format_time(END)), stdout=subprocess.DEVNULL) as process:

@@ -176,7 +176,7 @@ def run(folder, options):
             scans_before, cpu_before = wait_for(scans, server), cpu_seconds(server.pid)
             replies = asyncio.run(push_all(port, requests, options.agents / INTERVAL))
             scans_during, ended = scans() - scans_before, time.monotonic()
-            is_scanning = store.is_locked("scanned", "scan")
+            is_scanning = store.is_locked("scanned", "scanning")
             wait_for(lambda: not Inbox(store).waiting() and len(chores(server.pid)) < 2, server)
             lag, cpu = time.monotonic() - ended, (cpu_seconds(server.pid) - cpu_before) / number
             peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.pid}/status").read_text())[1]) / 1000

@@ -29,7 +29,7 @@ def main(size: str, seed: int, folder: Path) -> None:
     store.write(fleet.service, [fleet.profile], service.bin)
     print("| | Reports | Recall | Precision | Cause first | Cause in top three |\n" + "| --- " * 6 + "|")
     for name, settings in SETTINGS.items():
-        for state in store.root.glob("state.sqlite*"):
+        for state in store.root.glob("state*"):
             state.unlink()
         scans = [scan.model_copy(update=settings) for scan in service.scans]
         varied = config.model_copy(update={"services": {fleet.service: service.model_copy(update={"scans": scans})}})

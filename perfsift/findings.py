@@ -251,6 +251,7 @@ class ScanRun:
     candidates: int = 0
     removed: Mapping[Stage, int] = field(default_factory=dict)
     smallest_change: float | None = None  # that the median subroutine's own code could show
+    is_partial: bool = False  # samples have stopped or were lost, so it may have missed something; see its notes
 
     @property
     def reported(self) -> int:

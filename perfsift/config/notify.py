@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from perfsift.config.values import Duration, Name, Relative, Settings, Url
+from perfsift.config.values import Age, Name, Relative, Settings, Url
 from perfsift.units import DAY
 
 NOBODY = "nobody"  # among `owners`: code that CODEOWNERS gives to no one
@@ -103,7 +103,7 @@ class GrafanaChannel(Channel):
 
 class Notify(Settings):
     pages: Url | None = None  # where people reach `perfsift serve`
-    max_age: Duration = 14 * DAY
+    max_age: Age = 14 * DAY
     slack: tuple[SlackChannel, ...] = ()
     webhook: tuple[WebhookChannel, ...] = ()
     email: tuple[EmailChannel, ...] = ()

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
-from perfsift.config.values import Duration, LocalPath, Settings, Url, _address, _located
+from perfsift.config.values import Age, LocalPath, Settings, Url, _address, _located
 
 S3_SCHEME = "s3://"
 
@@ -50,8 +50,8 @@ class S3(Settings):
 class Retention(Settings):
     """Without these, everything is kept."""
 
-    thin_after: Duration | None = Field(default=None, gt=0)
-    drop_after: Duration | None = Field(default=None, gt=0)
+    thin_after: Age | None = Field(default=None, gt=0)
+    drop_after: Age | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
-from perfsift.units import DAY, parse_duration, parse_share
+from perfsift.units import DAY, HOUR, parse_duration, parse_share
 
 _LONGEST = 3653 * DAY
 
@@ -18,6 +18,16 @@ def whole_seconds(value: object) -> int:
     if seconds > _LONGEST:
         raise ValueError(f"{value!r} is over ten years; give a shorter time")
     return int(seconds)
+
+
+def _age(value: object) -> int:
+    """How long data is kept. A slip here deletes it, so the unit that people take for months is refused."""
+    if months := re.fullmatch(r"(\d{1,4}(?:\.\d+)?) ?m", str(value).strip(), re.IGNORECASE):
+        days, hours = 30 * float(months[1]), max(float(months[1]) / 60, 1)
+        raise ValueError(f"{value!r} would be minutes; write {days:g}d for months, or hours such as {hours:.0f}h")
+    if (seconds := whole_seconds(value)) < HOUR:
+        raise ValueError(f"{value!r} would keep next to nothing; give 1h or more, or leave the setting out")
+    return seconds
 
 
 def _share(value: object, most: float) -> float:
@@ -74,6 +84,7 @@ def _bytes(value: object) -> int:
 
 
 Duration = Annotated[int, BeforeValidator(whole_seconds)]
+Age = Annotated[int, BeforeValidator(_age)]
 Share = Annotated[float, BeforeValidator(lambda value: _share(value, 1))]
 Relative = Annotated[float, BeforeValidator(lambda value: _share(value, 100))]
 Name = Annotated[str, Field(min_length=1)]

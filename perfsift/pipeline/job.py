@@ -18,6 +18,7 @@ from perfsift.units import DAY, HOUR, format_duration, format_time
 _POINTS_PER_SHARD = 16_000_000
 _LEAST_SAMPLES = 100
 _LEAST_SHARDS = 2
+_OFTEN = 3
 _LEAST_TOLERANCE_BINS = 3
 
 
@@ -87,6 +88,12 @@ class Job:
                 f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{blind}"
             )
         return notes
+
+    def has_gone_silent(self) -> bool:
+        """Whether the samples have stopped for longer than they often do, as some services are profiled at times."""
+        times = self.span.bins.times
+        pauses = np.sort(np.diff(times))[-_OFTEN:]
+        return bool(self._silence()) and (len(pauses) < _OFTEN or bool(self.as_of - times[-1] > 1.5 * pauses[0]))
 
     def _silence(self) -> str:
         if not len(self.span.bins):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from perfsift.config import Config, Scan, Service
+from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.errors import BugError, InputError, PerfsiftError
 from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.executors import Executors
@@ -48,14 +49,31 @@ def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[
     return sorted(turns, key=lambda turn: turn[0])
 
 
+def with_missed_turns(config: Config, plan: Plan) -> Plan:
+    """Adds the fewest turns that look at all the samples since each scan last judged, as far back as its history."""
+    store, whole = Store.of(config), {}
+    for name, turns in plan.items():
+        missed = []
+        if extent := store.extent(name):
+            for as_of, scan in (turn for turn in turns if turn[1].kind != "online"):  # a late warning is of no use
+                judged = State(store).judged_times(name, scan.name, as_of - scan.history, as_of + 1)
+                possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended
+                last = judged[-1] if judged else max(as_of - scan.history, possible)
+                end = min(as_of, extent[1] + scan.analysis + scan.extended)
+                missed += [(time, scan) for time in range(last + scan.analysis, end, scan.analysis)]
+        whole[name] = sorted([*missed, *turns], key=lambda turn: turn[0])
+    return whole
+
+
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """A result for each turn. One service's failure ends its own turns, and the others go on."""
     store = Store.of(config)
+    State(store).tie_to_bucket()
     with Executors(config) as executors:
         for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
             try:
-                with open_changes(store, name, service) as changes, store.locked(name, "scan"):
+                with open_changes(store, name, service) as changes, store.locked(name, "scanning"):
                     metrics = ServiceMetrics.collected(store, name, service, turns)
                     scanner = Scanner(store, name, service, changes, metrics, executors)
                     for as_of, scan in turns:
@@ -68,6 +86,7 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
                 State(store).save(run)
                 yield Result(run, error=error)
+    State(store).tie_to_bucket()  # a first scan has made the state
 
 
 def _crash(service: str, failure: Exception) -> BugError:

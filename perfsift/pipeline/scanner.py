@@ -41,7 +41,9 @@ class Scanner:
             return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
         run, rejected, changed = self.store.despite_damage(self.name, look)
-        run = replace(run, notes=(*run.notes, *self.store.losses(self.name, as_of - scan.span, as_of)))
+        losses = self.store.losses(self.name, as_of - scan.span, as_of)
+        is_lost = bool(losses and self.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
+        run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
         state.save(run, rejected, changed)
         status = {one.id: one.status for one in known}
         return run, triages.newsworthy(one for one in changed if one.status not in ("merged", status.get(one.id)))
@@ -59,7 +61,7 @@ class Scanner:
             notes.append("its repository had no commit yet, so none can be named")
         rejected = [one for one in outcome.candidates if not one.standing]
         return (
-            replace(outcome.run, notes=tuple(notes)),
+            replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent()),
             rejected,
             settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff)),
         )

@@ -7,7 +7,6 @@ from typing import get_args
 
 import numpy as np
 
-from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.domains import Domains
 from perfsift.detect.screening import Screened
 from perfsift.detect.tree.survey import Survey
@@ -47,10 +46,7 @@ def _empty_domains(job: Job) -> list[str]:
 def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:
     """A note if changes could have slipped by. `earlier` are the times of this scan's runs during its history."""
     windows, scan = job.windows, job.scan
-    # As if a run had been made when there first was enough history, which is also where a replay has to begin.
-    possible = windows.time(MIN_HISTORY_BINS) + scan.extended
-    runs = [*(earlier or [possible]), job.as_of]
-    for previous, next_run in pairwise(runs):
+    for previous, next_run in pairwise([*earlier, job.as_of]):
         start, end = previous - scan.extended, next_run - scan.extended - scan.analysis
         if windows.bins.at(end) - windows.bins.at(start) > 1:
             span = f"{format_time(start)} to {format_time(end)}"

@@ -24,11 +24,13 @@ class Report:
     without_repository: Sequence[str] = ()
     triages: Triages = field(default_factory=Triages)
     commit_urls: Mapping[str, str] = field(default_factory=dict)  # by service, each with `{commit}`
+    awaited: Mapping[str, str] = field(default_factory=dict)  # by service/scan, why it has no answer for today
 
     @property
     def is_complete(self) -> bool:
         """Whether "no regressions" would be true, and not just unknown."""
-        return bool(self.runs) and not self.unscanned and not any(run.problem for run in self.runs)
+        is_lacking = self.unscanned or self.awaited or any(run.problem or run.is_partial for run in self.runs)
+        return bool(self.runs) and not is_lacking
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)

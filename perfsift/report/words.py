@@ -186,7 +186,8 @@ def blind_spots(report: Report) -> Iterator[str]:
     """Why there may be regressions that the report does not have."""
     if not report.runs and not report.unscanned and not report.regressions:
         yield "There are no samples yet, or no scans. Start with `perfsift record` or `perfsift ingest`."
-    yield from (f"{name} has not run yet. Run `perfsift scan`." for name in report.unscanned)
+    waits = dict.fromkeys(report.unscanned, "has not run yet. Run `perfsift scan`") | dict(report.awaited)
+    yield from (f"{name} {wait}." for name, wait in waits.items())
     for run in report.runs:
         if run.problem:
             yield f"{run.service}/{run.scan} could not judge as of {format_time(run.as_of)}: {run.problem}."

@@ -35,7 +35,8 @@ class Connection(H11Protocol):
     def _make_room(self) -> None:
         for other in self._open:
             if not other._is_in_request or other.cycle.more_body or other.flow.write_paused:
-                return other._drop()
+                other._drop()
+                break
 
     def _watch(self) -> None:
         self._unwatch()

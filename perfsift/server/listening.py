@@ -5,12 +5,14 @@ import logging
 import resource
 import signal
 import socket
+from contextlib import nullcontext
 
 import uvicorn
 
 from perfsift.config import Config
 from perfsift.config.values import Address
 from perfsift.errors import ConfigError, MachineError
+from perfsift.pipeline.awaiting import SCHEDULE_LOCK
 from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
 from perfsift.server.connections import Connection
@@ -51,7 +53,8 @@ def serve(config: Config, address: Address) -> None:
         remedy = "Give PEM files of a certificate and its key as `server.certificate` and `server.private_key`."
         raise ConfigError(f"cannot use it for TLS ({error.strerror})", remedy, str(certificate)) from error
     server = uvicorn.Server(settings)
-    with _listener(address) as listener:
+    scheduling = Store.of(config).locked(None, SCHEDULE_LOCK, wait=False) if config.server.schedule else nullcontext()
+    with _listener(address) as listener, scheduling:
         for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises the signal again once it has shut down
             signal.signal(number, server.handle_exit)
         url = f"{'https' if certificate else 'http'}://{address._replace(port=listener.getsockname()[1])}"

@@ -87,7 +87,7 @@ class Schedule:
         """Returns why it failed, which is empty if it did not, or None if nothing was due."""
         state = State(self._store)
         # The child takes this lock too. Waiting here keeps its place free, and shows what the other scan has done.
-        while await asyncio.to_thread(self._store.is_locked, name, "scan"):
+        while await asyncio.to_thread(self._store.is_locked, name, "scanning"):
             await asyncio.sleep(LOOK_EVERY)
         async with self._places:
             now = int(time.time())

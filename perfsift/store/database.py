@@ -4,12 +4,13 @@ import os
 import re
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from perfsift.errors import StoreError
 from perfsift.store.folders import FORMAT, check_format
+from perfsift.store.identity import Identity, record, tie_to_bucket
 from perfsift.store.samples import Store
 
 _WAIT_SECONDS = 60
@@ -25,9 +26,12 @@ class Tables:
     def select(self, sql: str, *values: object) -> list[sqlite3.Row]:
         """Reading creates nothing: before the first write there are no rows at all, even for `count(*)`."""
         with self.store.explaining_failures("read"):
+            identity = Identity.of(self.store)
             if not self._path.exists():
+                identity.check(None)
                 return []
         with self._connection() as connection:
+            identity.check(connection)
             if not (missing := self._missing(connection)):
                 return connection.execute(sql, values).fetchall()
             if missing == self._names:
@@ -39,15 +43,34 @@ class Tables:
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All or nothing, and safe from a crash once it ends. Other writers wait, so what it reads stays true."""
         self.store.create()
+        identity = Identity.of(self.store)
+        if not self._path.exists():
+            identity.check(None)
         with self._connection() as connection:
-            if self._missing(connection):
-                with self.store.locked(None, "create"):  # SQLite does not wait to change the journal mode
-                    connection.execute("PRAGMA journal_mode = WAL")
-                    connection.executescript(f"BEGIN IMMEDIATE; {self.schema}; PRAGMA user_version = {FORMAT}; COMMIT")
+            identity.check(connection)
+            if self._missing(connection) or not identity.is_recorded(connection):
+                self._create(connection)
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("BEGIN IMMEDIATE")
             with connection:
                 yield connection
+
+    def accept(self) -> None:
+        """Makes whatever state there is now the store's own, or an empty one if there is none."""
+        self.store.create()
+        with self._connection() as connection:
+            self._create(connection)
+            tie_to_bucket(self.store, connection, anew=True)
+
+    def tie_to_bucket(self) -> None:
+        with self._connection() if self._path.exists() else nullcontext() as connection:
+            tie_to_bucket(self.store, connection)
+
+    def _create(self, connection: sqlite3.Connection) -> None:
+        with self.store.locked(None, "create"):  # SQLite does not wait to change the journal mode
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.executescript(f"BEGIN IMMEDIATE; {self.schema}; PRAGMA user_version = {FORMAT}; COMMIT")
+            record(self.store, connection)
 
     @property
     def _path(self) -> Path:

@@ -100,6 +100,14 @@ class State:
                 connection.execute(f"DELETE FROM rejections WHERE ({key}) IN (SELECT {key} {old})", [service, time])
                 connection.execute(f"DELETE {old}", [service, time])
 
+    def accept_loss(self) -> None:
+        """Goes on with the state as it is, though it is not the one that the store had."""
+        self._tables.accept()
+
+    def tie_to_bucket(self) -> None:
+        """Raises if the samples are on S3, and were scanned with another state."""
+        self._tables.tie_to_bucket()
+
     @property
     def _tables(self) -> Tables:
         return Tables(self.store, _SCHEMA)

@@ -1,11 +1,16 @@
 import json
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from perfsift.findings import ScanRun
+from perfsift.pipeline.awaiting import SCHEDULE_LOCK
 from perfsift.pipeline.scanner import Scanner
+from perfsift.store import Store
+from perfsift.store.state import State
 from perfsift.units import format_time
 
 T = 1_772_409_600
@@ -201,3 +206,101 @@ def test_a_threshold_finer_than_the_samples_allow_gets_a_warning(perfsift, shop,
     assert "finer" not in perfsift("scan", "--as-of", NOW).err
     Path("pipeline.yaml").write_text(SETTINGS.replace("2%", f"0.01%, method: {method}"))
     assert "is finer than the samples allow" in perfsift("scan", "--as-of", NOW).err
+
+
+GATE = "--fail-on-regression"
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    return lambda minute: monkeypatch.setattr(time, "time", lambda: T + 60 * minute)
+
+
+def test_a_service_that_went_silent_does_not_pass(perfsift, shop):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "50%"))
+    assert perfsift("scan", "--as-of", NOW, GATE).status == 0
+    for minute in (156, 158):  # its windows still have enough
+        status, out, err = perfsift("scan", "--as-of", format_time(T + 60 * minute), GATE)
+        assert (status, "0 new" in out, "the samples stop at" in err) == (8, True, True)
+    assert perfsift("report", GATE).status == 8
+    assert "can no longer judge" in perfsift("scan", "--as-of", format_time(T + 60 * 200)).err
+
+
+def test_a_report_does_not_pass_samples_that_no_scan_has_seen(perfsift, shop):
+    assert perfsift("scan", "--as-of", format_time(T + 60 * 100), GATE).status == 0
+    status, out, _ = perfsift("report", GATE)
+    assert (status, "shop/steps has not seen the samples since 2026-03-02T01:40:00Z" in out) == (8, True)
+
+
+@pytest.mark.parametrize("earlier", [None, 100])
+def test_a_first_scan_and_one_after_a_pause_look_at_what_came_before(perfsift, shop, clock, earlier):
+    Path("pipeline.yaml").write_text(
+        SETTINGS.replace("2h, analysis: 20m, extended: 10m", "1h, analysis: 8m, extended: 3m")
+    )
+    if earlier:
+        perfsift("scan", "--as-of", format_time(T + 60 * earlier))
+    clock(150)
+    status, _, err = perfsift("scan", GATE)
+    assert (status, "no scan has looked" in err) == (3, False)
+    assert [(one["subroutine"], one["started"]) for one in regressions(perfsift)] == [("pay", format_time(T + 7800))]
+    assert "runs" not in perfsift("scan").out
+
+
+def test_a_warning_is_given_once_and_stays_in_the_report(perfsift, shop):
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "0.01%"))
+    first, second = (perfsift("scan", "--as-of", format_time(T + 60 * minute)).err for minute in (110, 120))
+    assert ("is finer" in first, "no scan has looked" in first, second) == (True, False, "")
+    assert "is finer" in perfsift("report").out
+
+
+def test_the_report_says_when_the_first_answer_comes(perfsift, shop, clock):
+    with Store(Path("store")).locked(None, SCHEDULE_LOCK):
+        clock(20)
+        assert perfsift("report").out.startswith("shop/steps gives its first answer at 2026-03-02T00:50:00Z")
+        clock(150)
+        assert perfsift("report").out == "shop/steps has not run yet. The server runs it next.\n"
+    assert "Run `perfsift scan`" in perfsift("report").out
+
+
+@pytest.mark.parametrize("loss", ["is missing", "is empty", "is another store's", "format 1"])
+def test_a_lost_state_stops_the_gate_until_it_is_restored_or_accepted(perfsift, shop, loss):
+    state = Path("store/state.sqlite")
+    perfsift("scan", "--as-of", NOW)
+    backup, found = state.read_bytes(), regressions(perfsift)
+    State(Store(Path("other"))).save(ScanRun("shop", "steps", T))
+    state.unlink()
+    if loss == "format 1":
+        Path("store/state-id").unlink()
+        Path("store/locks/shop/.scanning").rename("store/locks/shop/.scan")
+    elif loss != "is missing":
+        state.write_bytes(b"" if loss == "is empty" else Path("other/state.sqlite").read_bytes())
+    for command in ("scan", "report", "scan"):
+        status, _, err = perfsift(command, GATE)
+        assert (status, f"state {loss.replace('format 1', 'is missing')}" in err) == (7, True)
+    assert perfsift("export", "--service", "shop").status == 0
+    state.rename("lost") if state.exists() else Path("lost").touch()
+    state.write_bytes(backup)
+    assert regressions(perfsift) == found
+    Path("lost").replace(state)
+    assert perfsift("scan", "--accept-lost-state", "--as-of", NOW, GATE).status == 3
+    assert regressions(perfsift) == found
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ("retention: {drop_after: 6m}", "Write 180d for months"),
+        ("retention: {thin_after: 120m}", "would be minutes"),
+        ("retention: {thin_after: 30s}", "Give 1h or more"),
+        ("notify: {max_age: 1m}", "Write 30d for months"),
+        ("retention: {thin_after: 1d, drop_after: 1w}", "Give at least 11d"),
+        ("retention: {drop_after: 2w}\nservices: {mail: {bin: 1h}}", "the scan mail/"),
+    ],
+)
+def test_an_age_that_would_lose_what_is_needed_is_refused(perfsift, shop, settings, words):
+    before = perfsift("export", "--service", "shop").out
+    Path("pipeline.yaml").write_text(settings)
+    status, out, err = perfsift("compact")
+    assert (status, words in err, "thinned" in out) == (5, True, False)
+    Path("pipeline.yaml").unlink()
+    assert perfsift("export", "--service", "shop").out == before

@@ -140,7 +140,7 @@ def test_it_needs_only_the_standard_library_of_any_supported_python(version):
         print(perfsift.label(a=1)(lambda: sys._getframe(1).f_code.co_name)())
     """
     out = subprocess.check_output([python, "-BSc", code], cwd=Path(perfsift.__file__).parents[1], text=True)
-    assert out.splitlines() == ["[endpoint=GET /a/{id}]", "[a=1]"]
+    assert out.splitlines() == ["[endpoint=GET /*]", "[a=1]"]
 
 
 def test_importing_it_loads_no_other_part():

@@ -35,7 +35,7 @@ def test_ray_gives_the_answer_of_one_process_and_contacts_no_other_host(trial, t
     [event] = [event for event in fleet.planted if event.size]
     in_one_process = fleet.scan(event.start + 8 * HOUR)
     rejected = [(one.candidate.subroutine, one.candidate.verdicts) for one in State(fleet.store).rejections("travel")]
-    for path in fleet.store.root.glob("state.sqlite*"):
+    for path in fleet.store.root.glob("state*"):
         path.unlink()
 
     (tmp_path / "sitecustomize.py").write_text(GUARD)

@@ -94,7 +94,7 @@ def test_a_cluster_that_loses_a_node_in_mid_scan_gives_the_answer_of_one_process
     fleet, (address, environment) = trial("own_code", "renamed"), cluster
     [event] = [event for event in fleet.planted if event.size]
     in_one_process = fleet.scan(event.start + 8 * HOUR)
-    for path in fleet.store.root.glob("state.sqlite*"):
+    for path in fleet.store.root.glob("state*"):
         path.unlink()
     with (fleet.folder / "pipeline.yaml").open("a") as settings:
         settings.write(f"ray: {{address: '{address}'}}\n")

@@ -40,7 +40,7 @@ def test_a_huge_service_is_judged_without_reading_all_of_it(trial, monkeypatch):
     monkeypatch.setattr("perfsift.store.series._ROWS_AT_ONCE", 50)
     fleet = trial("own_code", "new_callee", "extracted")
     whole = fleet.scan(fleet.fleet.end, None)
-    for state in fleet.store.root.glob("state.sqlite*"):
+    for state in fleet.store.root.glob("state*"):
         state.unlink()
     monkeypatch.setattr(focus, "ALL_CELLS", 0)
     monkeypatch.setattr(focus, "_CHOSEN_CELLS", 150_000)

@@ -107,7 +107,7 @@ def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_servic
     store.write("shop", [slower_from(now - 4 * HOUR, now + 1200, change)], 60)
     state.save(ScanRun("shop", "steps", change))
 
-    with store.locked("shop", "scan"):
+    with store.locked("shop", "scanning"):
         server = start("serve", "--port", 0, env={"HOOK": url})
         flag = {"time": format_time(change), "kind": "config", "id": "flag-7", "title": "Make f0 thorough"}
         server.http.post("/api/v1/changes?service=shop", json=flag)

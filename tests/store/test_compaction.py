@@ -64,7 +64,7 @@ def test_old_samples_are_thinned_and_then_dropped(store, profile):
         for host in "xy"
     ]
     store.write("shop", profiles, 10)
-    deploys, retention = store.deploys("shop", 10), Retention(thin_after="48m", drop_after="96m")
+    deploys, retention = store.deploys("shop", 10), Retention.model_construct(thin_after=48 * 60, drop_after=96 * 60)
     done = store.compact("shop", retention, T + 2 * WINDOW + 100)
     assert (done.thinned, done.dropped) == (1, 1)
     found = {(one.revision, one.labels.get("host")): one.samples for one in senders(store.files("shop"), 0, 2**33)}
@@ -159,7 +159,7 @@ def test_a_kill_after_any_step_of_a_compaction_leaves_every_sample_once(store, p
     batches = [[(T, "a", 1), (T + WINDOW, "b", 2)], [(T + 5, "a", 4)]]
     for rows in batches:
         store.write("shop", [profile(rows)], 10)
-    settings = Retention(thin_after="48m"), T + WINDOW + 10
+    settings = Retention.model_construct(thin_after=48 * 60), T + WINDOW + 10
     with copies_after_each_step(store, monkeypatch) as copies:
         store.compact("shop", *settings)
     assert len(copies) > 20

@@ -50,7 +50,7 @@ def test_late_and_repeated_batches_read_back_once(batches, one_end, other_end):
             assert merged(files, start, end, chosen).merged() == of_v1
             assert {stack: counts.sum() for stack, counts in in_blocks(files, chosen, 3).items()} == of_v1
 
-        store.compact("shop", Retention(thin_after="1s"))
+        store.compact("shop", Retention(thin_after="1h"))
         assert store.write("shop", profiles, 10).samples == 0
         for bin in {time // 10 * 10 for _, time, _ in wanted}:
             assert store.merged("shop", bin, bin + 10) == total(lambda _, time, bin=bin: time // 10 * 10 == bin)

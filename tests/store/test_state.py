@@ -7,6 +7,8 @@ import pytest
 
 from perfsift.errors import StoreError
 from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.store import Store
+from perfsift.store.folders import Folder
 from perfsift.store.state import State
 
 REGRESSION = Regression(
@@ -56,3 +58,16 @@ def test_a_newer_or_damaged_state_is_refused(store):
     (store.root / "state.sqlite").write_text("not a database" * 20)
     with pytest.raises(StoreError, match=r"state\.sqlite: cannot use"):
         State(store).regressions()
+
+
+def test_a_bucket_knows_the_state_that_it_was_scanned_with(tmp_path):
+    first, second = (State(Store(tmp_path / name, Folder(str(tmp_path / "bucket")))) for name in ("first", "second"))
+    first.tie_to_bucket()
+    first.save(ScanRun("shop", "steps", 900))
+    first.tie_to_bucket()
+    for _ in range(2):  # without a state, and with a new one
+        with pytest.raises(StoreError, match="--accept-lost-state"):
+            second.tie_to_bucket()
+        second.save(ScanRun("shop", "steps", 900))
+    second.accept_loss()
+    second.tie_to_bucket()

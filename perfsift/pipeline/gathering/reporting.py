@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from perfsift.config import Config
 from perfsift.findings import Regression
+from perfsift.pipeline.awaiting import awaited
 from perfsift.pipeline.gathering.links import commit_url
 from perfsift.pipeline.services import service_names
 from perfsift.report.contents import OPEN, Report, by_cost
@@ -17,6 +18,9 @@ RESULTS = "results"  # the scan under which stored benchmarks are judged
 
 def gather_report(config: Config, everything: bool = False, only: Sequence[str] = ()) -> Report:
     report = gather_briefs(config, only)
+    report = replace(
+        report, awaited=awaited(config, [one for one in service_names(config) if not only or one in only], report.runs)
+    )
     return in_full(config, report, [one for one in report.regressions if everything or one.status in OPEN])
 
 
