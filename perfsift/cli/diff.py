@@ -22,8 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")
     add("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
     add("--threshold", type=_share, default=0.0, metavar="SHARE", help="leave out what is smaller, such as 0.5%%")
+    add("--shares-only", action="store_true", help="the files did unequal work, so their totals say nothing")
     arguments.add_format(parser, documents=True)
-    gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if there are too few samples"
+    gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if it could not tell"
     add("--fail-on-regression", action="store_true", help=gate)
 
 
@@ -37,7 +38,15 @@ def run(options: argparse.Namespace) -> int:
     config, sides = load_config(options.config), (options.before, options.after)
     take_in_or_warn(config)
     with working("Comparing"):
-        comparison = compare(config, options.service, *sides, options.threshold, options.start, options.end)
+        comparison = compare(
+            config,
+            options.service,
+            *sides,
+            options.threshold,
+            options.start,
+            options.end,
+            same_work=not options.shares_only,
+        )
     if options.format == "json":
         print(json.dumps(comparison_json(comparison), indent=2))
     elif options.format == "markdown":
@@ -51,8 +60,8 @@ def run(options: argparse.Namespace) -> int:
     else:
         show(list(comparison_lines(comparison)))
     if options.fail_on_regression and comparison.problem:
-        remedy = "Record for longer, or at a higher --rate."
-        raise TooLittleDataError("there are too few samples to judge, so there may be regressions", remedy)
+        cause, _, remedy = comparison.problem.rpartition(". ")
+        raise TooLittleDataError(f"there may be regressions, as {cause}", f"{remedy}.")
     return EXIT_REGRESSION if options.fail_on_regression and comparison.regressions else 0
 
 

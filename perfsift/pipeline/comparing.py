@@ -11,6 +11,7 @@ from itertools import groupby
 
 from perfsift.config import Config, Service
 from perfsift.detect.diff.differences import find_differences
+from perfsift.detect.diff.doubts import doubted, total_ratio, unrelated
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.detect.domains import Domains
 from perfsift.errors import InputError, TooLittleDataError
@@ -40,7 +41,14 @@ log = logging.getLogger(__name__)
 
 
 def compare(
-    config: Config, name: str | None, before: str, after: str, threshold: float, start: int | None, end: int | None
+    config: Config,
+    name: str | None,
+    before: str,
+    after: str,
+    threshold: float,
+    start: int | None,
+    end: int | None,
+    same_work: bool = True,
 ) -> Comparison:
     """The sides are files if either is one; or else each is a span `FROM..TO`, labels with `=`, or a revision."""
     are_files = any(
@@ -50,11 +58,13 @@ def compare(
     if are_files or not (name or Store.of(config).services()):
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
-        return _compare_files(config, name, before, after, threshold)
+        return _compare_files(config, name, before, after, threshold, same_work)
     return compare_stored(config, name, before, after, threshold, start or 0, END_OF_TIME if end is None else end)
 
 
-def _compare_files(config: Config, name: str | None, before: str, after: str, threshold: float) -> Comparison:
+def _compare_files(
+    config: Config, name: str | None, before: str, after: str, threshold: float, same_work: bool
+) -> Comparison:
     """A service's settings, if one is named or is the only one, say what its own code is."""
     if before == after == STANDARD_INPUT:
         raise InputError("both sides are standard input", "Give a file for one of them.")
@@ -63,7 +73,7 @@ def _compare_files(config: Config, name: str | None, before: str, after: str, th
     sides = [read_side(path, service.roots) for path in (before, after)]
     with _opened(service) as repository:
         files = repository.files(repository.head) if repository and repository.head else frozenset()
-    return compare_sides((before, after), sides, service, files, [], threshold)
+    return compare_sides((before, after), sides, service, files, [], threshold, same_work=same_work)
 
 
 def compare_stored(
@@ -159,29 +169,38 @@ def compare_sides(
     changes: Iterable[Change] = (),
     threshold: float = 0,
     history: History | None = None,
+    same_work: bool = False,
 ) -> Comparison:
     before, after = (Compared(name, side.samples, side.counts) for name, side in zip(names, sides, strict=True))
     if (fewer := min(before, after, key=lambda side: side.samples)).samples < LEAST_SAMPLES:
         problem = f"{fewer.name} has {counted(fewer.samples, 'sample')}, and each side needs {LEAST_SAMPLES}"
-        return Comparison(before, after, threshold, problem)
+        return Comparison(before, after, threshold, f"{problem}. Record for longer, or at a higher --rate")
+    total = total_ratio(*sides)
+    if problem := unrelated(*sides):
+        return Comparison(before, after, threshold, problem, total=total)
     both = TwoSides.of(sides[0], sides[1], history, lambda frames: in_repository(frames, files))
     frames = both.tree.stacks.frames
     domains = Domains(frames, service.domains)
     outcome = find_differences(both, find_touches(changes, frames), domains, threshold)
+    if not outcome.problem:
+        outcome = doubted(outcome, sides[0], sides[1], same_work, threshold)
     if 0 < threshold < outcome.smallest:
         sizes = format_share(threshold), format_share(outcome.smallest, 2)
         log.warning("the threshold of %s is finer than these samples allow: a rise shows from about %s", *sizes)
     entries = [Entry(*(getattr(one, field.name) for field in fields(Entry))) for one in outcome.differences]
     return Comparison(
-        before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest
+        before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
     )
 
 
 def read_side(path: str, roots: Sequence[str] = ()) -> Side:
     counts: Counter[Stack] = Counter()
+    by_period: Counter[int | None] = Counter()
     for profile in read_profiles(path, roots):
         counts.update(profile.merged())
-    return Side(counts)
+        by_period[profile.period_ns] += profile.samples
+    nanoseconds = 0 if by_period[None] else sum(period * samples for period, samples in by_period.items() if period)
+    return Side(counts, period_ns=nanoseconds / counts.total() if nanoseconds else None)
 
 
 def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:

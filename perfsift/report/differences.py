@@ -48,20 +48,29 @@ class Comparison:
     differences: Sequence[Entry] = ()
     smallest: float = 0
     smallest_in_heaviest: float = 0
+    total: float | None = None  # AFTER's CPU time for each second of BEFORE's; of samples, where a rate is unknown
 
     @property
     def regressions(self) -> int:
         return sum(one.kind == "slower" for one in self.differences)
 
+    @property
+    def verdict(self) -> str:
+        return "slower" if self.regressions else "undecided" if self.problem else "fine"
+
+    @property
+    def total_change(self) -> str:
+        return "" if self.total is None else f"{self.total - 1:+.1%} in total"
+
 
 def comparison_lines(comparison: Comparison) -> Iterator[Text]:
     sides = (f"{side.name} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
-    yield text(" → ".join(sides), "bold")
-    if comparison.problem:
-        yield text(f"Too few samples to judge: {comparison.problem}.", "yellow")
-        return
+    yield text(", ".join(filter(None, [" → ".join(sides), comparison.total_change])), "bold")
     for difference in comparison.differences:
         yield from _difference_lines(difference)
+    if comparison.problem:
+        yield text(f"Could not tell: {comparison.problem}.", "yellow")
+        return
     if slower := comparison.regressions:
         yield text(f"{counted(slower, 'regression')}. Shares are of the first side's CPU, for the same work.")
         return
@@ -98,6 +107,8 @@ def comparison_json(comparison: Comparison) -> Json:
     return {
         "version": VERSION,
         **{key: {"name": side.name, "samples": side.samples} for key, side in sides.items()},
+        "total": comparison.total,
+        "verdict": comparison.verdict,
         "complete": not comparison.problem,
         "problem": comparison.problem or None,
         "threshold": comparison.threshold,

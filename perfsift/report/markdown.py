@@ -45,7 +45,7 @@ def comparison_markdown(comparison: Comparison) -> str:
     return document(
         [
             f"### {titles.comparison_title(comparison)}",
-            " → ".join(sides),
+            ", ".join(filter(None, [" → ".join(sides), comparison.total_change])),
             _warnings([f"{comparison.problem}."] if comparison.problem else []),
             table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
             "Shares are of the first side's CPU, for the same work." if comparison.differences else "",

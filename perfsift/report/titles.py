@@ -20,7 +20,7 @@ def report_title(report: Report, everything: bool) -> str:
 
 def comparison_title(comparison: Comparison) -> str:
     if comparison.problem:
-        return "Too few samples to judge"
+        return "Could not tell"
     return counted(slower, "regression") if (slower := comparison.regressions) else all_clear(comparison)[0].rstrip(".")
 
 

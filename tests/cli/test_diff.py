@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import time
 from collections import Counter
@@ -172,7 +173,85 @@ def test_a_finding_fails_only_the_gate_and_only_over_the_threshold(diff):
 @pytest.mark.parametrize(("service", "samples"), [(SERVICE, 50), ({"main spin": 1}, 5000)])
 def test_too_few_samples_never_pass_the_gate(diff, service, samples):
     status, out, err = diff(service, GATE, before=service, samples=samples)
-    assert (status, "Too few samples to judge" in out, "there may be regressions" in err) == (8, True, True)
+    assert (status, "Could not tell" in out, "there may be regressions" in err) == (8, True, True)
+
+
+def ten(*factors, rest=1, samples=1000):
+    """Ten functions under one caller; the first ones cost these factors more."""
+    costs = [*factors, *[rest] * (10 - len(factors))]
+    return {stack(f"main step{number}"): samples * cost for number, cost in enumerate(costs)}
+
+
+def as_long(service):
+    """As when the program is recorded for a fixed time."""
+    return {path: cost * 10_000 / sum(service.values()) for path, cost in service.items()}
+
+
+@pytest.fixture
+def gate(perfsift):
+    def run(after, *options, before=None):
+        random = np.random.default_rng(3)
+        for name, side in (("before", before or ten()), ("after", after)):
+            write(name, {path: int(random.poisson(mean)) for path, mean in side.items()})
+        return perfsift("diff", "before", "after", GATE, *options)
+
+    return run
+
+
+TOTALS = {
+    "seven of ten double": (ten(1, 1, 1, rest=2), 8, []),
+    "nine of ten double": (ten(1, rest=2), 8, []),
+    "seven of ten gain a third": (ten(1, 1, 1, rest=1.35), 8, []),
+    "seven double, in a fixed time": (as_long(ten(1, 1, 1, rest=2)), 8, []),
+    "seven double, on a slower machine": (ten(1.5, 1.5, 1.5, rest=3), 8, []),
+    "all double": (ten(rest=2), 8, []),
+    "seven of ten halve": (ten(1, 1, 1, rest=0.5), 8, []),
+    "three double": (ten(2, 2, 2), 3, ["slower"] * 3),
+    "one doubles, in a shorter run": (ten(1, rest=0.5), 3, ["slower"]),
+    "one doubles, in a longer run": (ten(4, rest=2), 3, ["slower"]),
+    "one halves": (ten(0.5), 0, ["faster"]),
+    "one halves, in a fixed time": (as_long(ten(0.5)), 0, ["faster"]),
+    "one halves, on a slower machine": (ten(0.6, rest=1.2), 0, ["faster"]),
+    "three halve": (ten(0.5, 0.5, 0.5), 0, ["faster"] * 3),
+    "a faster machine": (ten(rest=0.6), 0, []),
+    "a slightly slower machine": (ten(rest=1.15), 0, []),
+}
+
+
+@pytest.mark.parametrize("case", TOTALS)
+def test_a_broad_slowdown_is_never_fine_nor_faster(gate, case):
+    after, status, kinds = TOTALS[case]
+    outcome = gate(after, "--format", "json")
+    said = json.loads(outcome.out)
+    assert (outcome.status, [kind for kind, *_ in listed(outcome)]) == (status, kinds)
+    assert said["verdict"] == {0: "fine", 3: "slower", 8: "undecided"}[status]
+    assert said["total"] == pytest.approx(sum(after.values()) / 10_000, rel=0.05)
+
+
+@pytest.mark.parametrize("form", ["text", "markdown", "html"])
+def test_the_total_is_shown(gate, form):
+    out = gate(ten(1, 1, 1, rest=2), "--format", form).out
+    assert "Could not tell" in out
+    assert re.search(r"\+(6[5-9]|7[0-5])\.\d% in total", out)
+
+
+def test_a_longer_recording_passes_by_its_shares(gate):
+    assert "pass --shares-only" in gate(ten(rest=3)).err
+    assert [gate(ten(first, rest=3), "--shares-only").status for first in (1, 3, 6)] == [0, 0, 3]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "words"),
+    [
+        (ten(samples=25), ten(samples=25), "could double"),
+        ({("[truncated]", *path): cost for path, cost in ten().items()}, None, "cut off or unnamed"),
+        ({("app", "[unknown]"): 9000, ("app", "read"): 500, ("app", "write"): 500}, None, "cut off or unnamed"),
+        (ten(), {stack(f"main job{n}"): 1000 for n in range(10)}, "code that both sides have"),
+    ],
+)
+def test_sides_in_which_a_change_would_not_show_do_not_pass(gate, before, after, words):
+    status, _, err = gate(after or before, before=before)
+    assert (status, words in err) == (8, True)
 
 
 @pytest.mark.parametrize("wander", [0, 0.3])

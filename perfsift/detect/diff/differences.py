@@ -34,12 +34,16 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
     """`touches` are the edits that lead from one side to the other, each deployed at time 0."""
     search = _Search(sides, touches, domains)
     if (smallest := search.smallest_changes()) is None:
-        return Outcome(problem="no two subroutines have enough samples on both sides to measure one against the other")
+        return Outcome(
+            problem="no two subroutines have enough samples on both sides to measure one against the other. "
+            "Record for longer, or at a higher --rate"
+        )
     changes = list(search.changes())
     found = list(netted(changes, search.yardstick, search.alive))
     found += [*search.new_paths(found), *search.traffic_shifts()]
     large = [one for difference in found if (one := difference.at_least(threshold))]
-    return Outcome(sorted(large, key=Difference.rank), *smallest)
+    scale, spread = float(search.yardstick.scales[0]), search.yardstick.wobble**0.5
+    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread)
 
 
 class _Search:
@@ -184,8 +188,8 @@ class _Search:
                 error = float(np.sqrt((shares * (1 - shares) / totals).sum()))
                 yield Difference("traffic", self.frames[entry], float(shares[0]), float(shares[1]), error, "inclusive")
 
-    def smallest_changes(self) -> tuple[float, float] | None:
-        """The rises that would show half of the time: in the median subroutine, and in the heaviest."""
+    def smallest_changes(self) -> tuple[float, float, float] | None:
+        """The rises that would show half of the time, in the median subroutine and the heaviest; the former's share."""
         own = self.sides.by_owner()
         busy = np.flatnonzero(own.sum(axis=0) >= LEAST_SAMPLES)
         if len(busy) < 2 or not self.yardstick.steady.any():
@@ -201,4 +205,4 @@ class _Search:
             )
             visible = np.flatnonzero(scores > self.needed_score(1))
             smallest.append(float(rises[visible[0] if len(visible) else -1]))
-        return smallest[0], smallest[1]
+        return smallest[0], smallest[1], float(np.median(levels))

@@ -48,4 +48,7 @@ class Outcome:
     differences: Sequence[Difference] = ()
     smallest: float = 0  # the rise that would show in a typical subroutine
     smallest_in_heaviest: float = 0
-    problem: str = ""  # why it could not judge
+    typical: float = 0  # that subroutine's share
+    scale: float = 1  # AFTER's samples for each of BEFORE's, in what is taken to be unchanged
+    spread: float = 0  # how far the subroutines' factors stray from it, beyond the noise of counts
+    problem: str = ""  # why it could not tell whether anything is slower, and then what to do

@@ -25,6 +25,7 @@ _INTERPRETER = re.compile(r"(lib)?python[\d.]*t?(\.so.*)?")
 class Side:
     counts: Mapping[Stack, int]
     sources: int = 1  # the hosts, or other sets of labels, that it is the sum of
+    period_ns: float | None = None  # the CPU time of a sample, where it is known
 
     @property
     def samples(self) -> int:

@@ -1,0 +1,130 @@
+"""When two profiles cannot tell whether anything is slower.
+
+Shares say only that some subroutines changed against others. The yardstick takes the majority to be unchanged. Here the
+totals are asked whether it was the others, as "most got slower" and "a few got faster" have the same shares.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perfsift.detect.diff.outcome import Difference, Outcome
+from perfsift.detect.diff.two_sides import Side
+from perfsift.frames import TRUNCATED, UNKNOWN, call_name, is_python, split_frame
+from perfsift.units import format_share
+
+_EVEN_RISE = 1.25  # less than this, one machine may differ from run to run
+_LEAST_CHANGE = 0.02  # of the total, beyond the noise of its count
+_GROUP = 0.15  # of the CPU
+_MATTERS = 0.05  # of the CPU
+_WIDEST_SPREAD = 0.19
+_MOST_BLIND = 0.5
+_LEAST_COMMON = 0.25
+_MOST_NAMES = 3
+
+
+def total_ratio(before: Side, after: Side) -> float:
+    """AFTER's CPU time for each second of BEFORE's. Without both periods, the rates are taken to be the same."""
+    periods = after.period_ns / before.period_ns if before.period_ns and after.period_ns else 1
+    return periods * after.samples / before.samples
+
+
+def unrelated(before: Side, after: Side) -> str:
+    """Why nothing of these sides can be compared, or nothing. A subroutine may have moved to another file."""
+    sides = [_by_leaf(side) for side in (before, after)]
+    common = max(sum(side[name] for name in sides[0].keys() & sides[1].keys()) / side.total() for side in sides)
+    if common >= _LEAST_COMMON:
+        return ""
+    return f"only {format_share(common, 2)} of the samples are in code that both sides have. Compare one program"
+
+
+def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, threshold: float) -> Outcome:
+    """Without the differences that may have the wrong sign; and, unless one is slower, with what may be hidden.
+
+    With `same_work`, the sides may be recordings of one workload, so their totals are evidence.
+    """
+    total = total_ratio(before, after)
+    scale = outcome.scale * total * before.samples / after.samples  # the majority's, in CPU time
+    noise = 3 * math.sqrt(1 / before.samples + 1 / after.samples)
+    trend = math.log(total) if same_work and abs(math.log(total)) > _LEAST_CHANGE + noise else 0
+    slower, faster = ([one for one in outcome.differences if one.kind == kind] for kind in ("slower", "faster"))
+
+    def stood_still(some: Sequence[Difference], within: float) -> list[Difference]:
+        return [one for one in some if abs(_log_factor(one) + math.log(scale)) < within * abs(math.log(scale))]
+
+    if trend > 0:
+        unsure = stood_still(faster, 1) or _group_among(faster)
+    elif trend < 0:  # the totals bear out what is faster
+        unsure = still if len(still := stood_still(slower, 0.25)) > 1 else []
+    else:
+        unsure = [] if same_work and scale * total < 1 else _group_among(faster)
+    kept = [one for one in outcome.differences if one not in unsure]
+    if any(one.kind == "slower" for one in kept):
+        problem = ""
+    elif unsure:
+        problem = _two_readings(unsure)
+    elif trend > 0 and min(scale, total) > _EVEN_RISE:
+        problem = (
+            f"most subroutines took {scale:.2g} times the CPU, so either they are slower or the second side ran for "
+            "longer. If it did, pass --shares-only"
+        )
+    else:
+        problem = _blindness(before, after) or _coarseness(outcome, threshold)
+    return replace(outcome, differences=kept, problem=problem)
+
+
+def _log_factor(one: Difference) -> float:
+    return math.log(one.after / one.before) if one.before and one.after else math.copysign(math.inf, one.size)
+
+
+def _group_among(faster: Sequence[Difference]) -> list[Difference]:
+    """Separate optimisations seldom gain one factor, and code that stayed as it was always has one."""
+    some = [one for one in faster if one.before and one.after]
+
+    def agree(one: Difference, other: Difference) -> bool:
+        error = math.hypot(one.error / one.before, other.error / other.before)
+        return abs(one.after / one.before - other.after / other.before) < 3 * error
+
+    groups = ([other for other in some if agree(one, other)] for one in some)
+    return next((group for group in groups if len(group) > 1 and sum(one.before for one in group) >= _GROUP), [])
+
+
+def _two_readings(unsure: Sequence[Difference]) -> str:
+    names = ", ".join(split_frame(one.subroutine)[0] for one in unsure[:_MOST_NAMES])
+    names += f" and {len(unsure) - _MOST_NAMES} more" * (len(unsure) > _MOST_NAMES)
+    factor = sum(one.before for one in unsure) / sum(one.after for one in unsure)
+    return (
+        f"most of the code now costs {factor:.3g} times as much against {names}, and either may be what changed. "
+        "If both sides did the same work, the total tells which"
+    )
+
+
+def _by_leaf(side: Side) -> Counter[str]:
+    leaves = Counter[str]()
+    for stack, count in side.counts.items():
+        leaves[call_name(next(filter(is_python, reversed(stack)), stack[-1]))] += count
+    return leaves
+
+
+def _blindness(*sides: Side) -> str:
+    for side in sides:
+        blind = sum(
+            count
+            for stack, count in side.counts.items()
+            if stack[0] == TRUNCATED or (split_frame(stack[-1])[0] == UNKNOWN and not any(map(is_python, stack)))
+        )
+        if (share := blind / side.samples) > _MOST_BLIND:
+            return f"{format_share(share, 2)} of one side's stacks are cut off or unnamed. Record with symbols"
+    return ""
+
+
+def _coarseness(outcome: Outcome, threshold: float) -> str:
+    if outcome.spread > _WIDEST_SPREAD:
+        return "nearly every subroutine changed by a factor of its own, so none is a measure. Record the same work"
+    if outcome.smallest > max(threshold, _MATTERS, outcome.typical):
+        return (
+            f"a typical subroutine could double, and gain {format_share(outcome.smallest, 2)} of the CPU, unseen. "
+            "Record for longer, or at a higher --rate"
+        )
+    return ""
