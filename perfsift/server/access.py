@@ -3,16 +3,19 @@
 import base64
 import hmac
 import os
+import re
+import secrets
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 from urllib.parse import quote
 
 from fastapi import HTTPException, Request
 
 from perfsift.batches import TOKEN_VARIABLE, checked_token
 from perfsift.errors import ConfigError
+from perfsift.store.sign_outs import SignOuts
 from perfsift.units import WEEK
 
 Right = Literal["push", "read", "triage"]
@@ -23,6 +26,14 @@ COOKIE, COOKIE_SECONDS = "perfsift", WEEK
 SIGN_IN_PATH = "/sign-in"
 MAKE_A_TOKEN = "a secret such as `openssl rand -hex 24` prints"
 
+_COOKIE = re.compile(r"([0-9]{1,12})\.([0-9a-f]{32})\.[0-9a-f]{64}")
+
+
+class _Session(NamedTuple):
+    id: str
+    until: int
+    token: str
+
 
 @dataclass(frozen=True)
 class Access:
@@ -32,6 +43,7 @@ class Access:
     """
 
     tokens: Mapping[Right, Sequence[str]] = field(default_factory=dict, repr=False)
+    sign_outs: SignOuts | None = None
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -70,13 +82,23 @@ class Access:
             return set(VARIABLES)
         if header := request.headers.get("authorization"):
             return self.rights_of(_token_in(header))
+        session = self._session(request)
+        return self.rights_of(session.token) - {"push"} if session else set()
+
+    def sign_out(self, request: Request) -> None:
+        """Ends the session of the request's cookie, and so of every copy of it."""
+        if self.sign_outs and (session := self._session(request)):
+            self.sign_outs.add(session.id, session.until, int(time.time()))
+
+    def _session(self, request: Request) -> _Session | None:
         cookie = request.cookies.get(COOKIE, "")
-        until = cookie.partition(".")[0]
-        if not (until.isascii() and until.isdecimal() and len(until) < 20 and int(until) > time.time()):
-            return set()
-        tokens = [token for some in self.tokens.values() for token in some]
-        signed_in = [token for token in tokens if _same(cookie, cookie_for(token, int(until)))]
-        return {right for token in signed_in for right in self.rights_of(token)} - {"push"}
+        if not (parts := _COOKIE.fullmatch(cookie)) or (until := int(parts[1])) <= time.time():
+            return None
+        tokens = (token for some in self.tokens.values() for token in some)
+        token = next((token for token in tokens if _same(cookie, cookie_for(token, until, parts[2]))), None)
+        return (
+            None if not token or (self.sign_outs and parts[2] in self.sign_outs) else _Session(parts[2], until, token)
+        )
 
     def rights_of(self, token: str) -> set[Right]:
         rights = {right for right, known in self.tokens.items() if any(_same(token, one) for one in known)}
@@ -95,9 +117,10 @@ class Access:
         raise HTTPException(401, f"The token is missing or wrong. {remedy}", {"WWW-Authenticate": "Bearer"})
 
 
-def cookie_for(token: str, until: int) -> str:
-    """It does not hold the token, outlives a restart, and dies with the token."""
-    return f"{until}.{hmac.new(token.encode(), f'cookie {until}'.encode(), 'sha256').hexdigest()}"
+def cookie_for(token: str, until: int, session: str = "") -> str:
+    """Of a new session, by default. It does not hold the token, outlives a restart, and dies with the token."""
+    claim = f"{until}.{session or secrets.token_hex(16)}"
+    return f"{claim}.{hmac.new(token.encode(), f'cookie {claim}'.encode(), 'sha256').hexdigest()}"
 
 
 def _same(given: str, known: str) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 from fastapi import FastAPI
 
@@ -14,15 +15,17 @@ from perfsift.server.description import describe
 from perfsift.server.guard import Guard
 from perfsift.server.intake import Intake
 from perfsift.server.metrics import Metrics
+from perfsift.server.pages.replies import refusal_page
 from perfsift.server.refusals import explain_failures
 from perfsift.server.schedule import Schedule
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
+from perfsift.store.sign_outs import SignOuts
 
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:
     """Without `access`, anyone who can connect may do anything."""
-    access, metrics = access or Access(), Metrics()
+    access, metrics = replace(access or Access(), sign_outs=SignOuts(Store.of(config))), Metrics()
     intake = Intake(Inbox(Store.of(config)), config.server.inbox_size, metrics)
     chores = Chores(config, intake, metrics)
 
@@ -44,7 +47,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     # The pages that show the description load others' scripts.
     app = FastAPI(title="perfsift", version="1", docs_url=None, redoc_url=None, lifespan=working)
     app.add_middleware(Guard, settings=config.server, check_host=access.is_open, metrics=metrics)
-    explain_failures(app)
+    explain_failures(app, refusal_page)
     describe(app)
     app.include_router(pushes.router(intake, access))
     app.include_router(pyroscope.router(config, intake, access, metrics))

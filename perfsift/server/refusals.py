@@ -1,7 +1,7 @@
-"""Every refusal is JSON with a `code` and a `message`, which is also what Pyroscope's clients and Connect expect."""
+"""A refusal is JSON with a `code` and a `message`, which is also what Pyroscope's clients and Connect expect."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -36,10 +36,12 @@ def refusal(status: int, message: str, headers: Mapping[str, str] | None = None)
     return JSONResponse(body.model_dump(), status, headers)
 
 
-def explain_failures(app: FastAPI) -> None:
+def explain_failures(app: FastAPI, as_page: Callable[[Request, int], Response | None]) -> None:
+    """`as_page` gives the page for a status, if a person is reading."""
+
     @app.exception_handler(HTTPException)
-    async def refused(_: Request, error: HTTPException) -> Response:
-        return refusal(error.status_code, str(error.detail), error.headers)
+    async def refused(request: Request, error: HTTPException) -> Response:
+        return as_page(request, error.status_code) or refusal(error.status_code, str(error.detail), error.headers)
 
     @app.exception_handler(RequestValidationError)
     async def misunderstood(_: Request, error: RequestValidationError) -> Response:
@@ -51,8 +53,9 @@ def explain_failures(app: FastAPI) -> None:
         return refusal(408, "The connection closed before the body was whole.")
 
     @app.exception_handler(PerfsiftError)
-    async def failed(_: Request, error: PerfsiftError) -> Response:
+    async def failed(request: Request, error: PerfsiftError) -> Response:
         if isinstance(error, InputError | TooLittleDataError):
             return refusal(413 if isinstance(error, TooLargeError) else 400, str(error))
         log.error("%s", error)  # it may name the server's files, which are not the caller's business
-        return refusal(503, "The server cannot do this now; its log says why. Try again.", {"Retry-After": "10"})
+        message = "The server cannot do this now; its log says why. Try again."
+        return as_page(request, 503) or refusal(503, message, {"Retry-After": "10"})

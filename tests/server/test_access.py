@@ -83,6 +83,17 @@ def test_a_browser_signs_in_and_out(locked, batch):
     assert locked.get("/metrics").status_code == 401
 
 
+def test_signing_out_ends_that_session_for_every_copy_and_after_a_restart(locked, config):
+    replaced, copied = (locked.post("/sign-in", data={"token": READ}).cookies[COOKIE] for _ in range(2))
+    restarted = TestClient(make_app(config, Access(TOKENS)), follow_redirects=False)
+    other = restarted.post("/sign-in", data={"token": READ}).cookies[COOKIE]
+    locked.post("/sign-out")
+    for site in (locked, TestClient(make_app(config, Access(TOKENS)))):
+        cookies = replaced, copied, f"0{copied}", copied.upper(), other
+        replies = [site.get("/api/v1/regressions", headers={"Cookie": f"{COOKIE}={one}"}) for one in cookies]
+        assert [reply.status_code for reply in replies] == [401, 401, 401, 401, 200]
+
+
 def test_cookies_that_are_old_altered_or_of_another_token(locked):
     later = int(time.time()) + 100
     altered = cookie_for(READ, later).replace(str(later), str(later + 1))

@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import re
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -14,18 +15,25 @@ from perfsift.errors import InputError, PerfsiftError, TooLittleDataError
 from perfsift.pipeline.triaging import UnknownRegressionError
 from perfsift.report.html.rendering import POLICY, STATIC, bundles, render_page
 from perfsift.server.access import COOKIE
+from perfsift.server.signing_in import sign_in_to_save
 from perfsift.units import parse_time
 
 _OWN = "; ".join(f"{kind} 'self'" for kind in ("script-src", "style-src", "font-src", "connect-src", "form-action"))
 _HEADERS = {"Content-Security-Policy": f"{POLICY}; {_OWN}", "Cache-Control": "no-store"}
 _FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
 _TYPES = {"css": "text/css", "js": "text/javascript", "woff2": "font/woff2"}
+_REFUSALS = {
+    403: ("That is not allowed", "Your token does not give this right. Sign in with another."),
+    404: ("No such page", "The address may be mistyped, or cut short."),
+    405: ("No such page", "This address only takes what a form or a program sends."),
+    503: ("The server cannot do this now", "Its log says why. Try again."),
+}
 
 log = logging.getLogger(__name__)
 
 
 def root_of(request: Request) -> str:
-    return "../" * (request.scope["route"].path.count("/") - 1) or "./"
+    return "../" * (request.scope["raw_path"].partition(b"?")[0].count(b"/") - 1) or "./"
 
 
 def page(request: Request, template: str, status: int = 200, **context: object) -> Response:
@@ -36,7 +44,26 @@ def page(request: Request, template: str, status: int = 200, **context: object) 
 
 
 def as_sentence(error: PerfsiftError) -> str:
-    return str(error) if error.place else str(error)[:1].upper() + str(error)[1:]
+    """A remedy that speaks of the command line gives way to one for the page."""
+    cause, remedy = error.cause.removeprefix("this is no file, and "), error.remedy
+    if isinstance(error, UnknownRegressionError) or "perfsift report" in remedy:
+        remedy = "The inbox lists them under All."
+    elif re.search(r"(?<!\S)--\w|`perfsift ", remedy):
+        remedy = "Choose another; the form suggests what there is."
+    text = str(PerfsiftError(cause, remedy, error.place))
+    return text if error.place else text[:1].upper() + text[1:]
+
+
+def is_person(request: Request) -> bool:
+    return "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/api/")
+
+
+def refusal_page(request: Request, status: int) -> Response | None:
+    """None for a program, which gets JSON."""
+    if status not in _REFUSALS or not is_person(request):
+        return None
+    heading, message = _REFUSALS[status]
+    return page(request, "error.html", status, heading=heading, message=message)
 
 
 def time_in(text: str, name: str) -> int | None:
@@ -55,6 +82,10 @@ class PageRoute(APIRoute):
         async def explaining(request: Request) -> Response:
             try:
                 return await handle(request)
+            except HTTPException as error:
+                if error.status_code not in (401, 403) or request.method != "POST" or not is_person(request):
+                    raise
+                return await sign_in_to_save(request, error.status_code)
             except RequestValidationError as error:
                 fault = error.errors()[0]
                 status, heading, message = 400, "That cannot be shown", f"{fault['loc'][-1]}: {fault['msg']}."
@@ -64,7 +95,7 @@ class PageRoute(APIRoute):
                 status, heading, message = 400, "That cannot be shown", as_sentence(error)
             except PerfsiftError as error:
                 log.error("%s", error)  # it may name the server's files
-                status, heading, message = 503, "The server cannot do this now", "Its log says why. Try again."
+                status, (heading, message) = 503, _REFUSALS[503]
             return page(request, "error.html", status, heading=heading, message=message)
 
         return explaining
