@@ -11,7 +11,7 @@ import numpy as np
 
 from perfsift.frames import call_name
 from perfsift.model import Change, Edit, Floats, Ints, Stack
-from perfsift.units import HOUR
+from perfsift.units import HOUR, format_duration
 
 # The stages that can remove a candidate, in the order of a scan's funnel.
 Stage = Literal[
@@ -29,6 +29,9 @@ Stage = Literal[
 ]
 
 LEAST_SUPPORT = 0.3  # from here on, a change accounts for a rise
+
+_JOINT_BINS = 12
+_LAG = re.compile(r"(?:\d+[dhms](?: \d+[hms])? earlier|just then)(?=\.(?: |$))")
 
 # Which of a subroutine's samples: all, those in its own code, or those of one call.
 Part = Literal["inclusive", "own", "call"]
@@ -79,6 +82,19 @@ class Trace:
     times: tuple[int, ...] = ()
     values: tuple[float, ...] = ()
 
+    def then(self, later: "Trace") -> "Trace":
+        """Continued by a later scan's, brought to its scale: each scan has its own mix of traffic."""
+        if not self.times:
+            return later
+        mine, times, theirs = np.array(self.values), np.array(later.times), np.array(later.values)
+        if not (is_new := times > self.times[-1]).any():
+            return self
+        _, here, there = np.intersect1d(self.times, times, return_indices=True)
+        # Without common bins, nothing is known to have changed between the two.
+        own, other = (mine[here], theirs[there]) if len(here) else (mine[-_JOINT_BINS:], theirs[:_JOINT_BINS])
+        factor = own.mean() / other.mean() if own.mean() * other.mean() > 0 else 1
+        return Trace((*self.times, *times[is_new].tolist()), (*self.values, *(factor * theirs[is_new]).tolist()))
+
 
 @dataclass(frozen=True)
 class Touch:
@@ -121,6 +137,13 @@ class Cause:
     author: str = ""
     files: tuple[str, ...] = ()  # those with the edits that count against it
     diff: str = ""
+    is_named: bool = False  # by a person, in triage
+
+    def timed_from(self, started: int, width: int) -> Self:
+        """With the lag in its reason counted from this start, which later scans move."""
+        lag = started - self.time
+        words = "just then" if abs(lag) <= width else f"{format_duration(abs(lag))} {'earlier' if lag > 0 else 'later'}"
+        return replace(self, reason=_LAG.sub(words, self.reason))
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +252,11 @@ class Regression:
     @property
     def is_share(self) -> bool:
         return self.kind == "profile"
+
+    @property
+    def bin_width(self) -> int:
+        """Of its series; 0 without one."""
+        return int(np.diff(self.trace.times).min()) if len(self.trace.times) > 1 else 0
 
 
 @dataclass(frozen=True)

@@ -64,11 +64,15 @@ class Triage:
 
     def applied(self, regression: Regression) -> Regression:
         """The regression as people see it: a verdict is its status, and a corrected cause is its first."""
-        if not self.actions:
+        width = regression.bin_width
+        if not self.actions and not width:
             return regression
         causes = () if self.cause == NO_CAUSE else regression.causes
-        if self.change:
-            causes = (self.change, *(one for one in causes if one.id != self.change.id))
+        if self.change:  # it is certain, which leaves nothing for the others
+            others = (replace(one, score=0) for one in causes if one.id != self.change.id)
+            causes = (replace(self.change, title=self.change.title or self.change.id, is_named=True), *others)
+        if width:
+            causes = tuple(one.timed_from(regression.started, width) for one in causes)
         return replace(regression, causes=causes, status=self.mark if self.closes(regression) else regression.status)
 
     def for_scans(self, regression: Regression) -> Regression:

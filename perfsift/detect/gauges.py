@@ -113,7 +113,10 @@ class Gauge:
         bins, start = self.series.windows.bins, int(fall[1].argmax())
         times = bins.times[max(start - QUICK_BINS, 0) : start + 1]
         time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width)
-        return Candidate(regression.subroutine, time, time, regression.after, regression.before, onset=onset)
+        trace = self.series.windows.trace(self.scale.outward(self._deseasoned().values))
+        return Candidate(
+            regression.subroutine, time, time, regression.after, regression.before, onset=onset, trace=trace
+        )
 
     def outlook(self) -> tuple[float, float]:
         """Its recent level, without its season, and the smallest rise that would show."""

@@ -46,6 +46,7 @@ def find_recovery(
     fell = Candidate(
         regression.subroutine, windows.time(start), windows.time(start), regression.after, regression.before
     )
+    fell = replace(fell, trace=windows.trace(tree.series(rows).values))
     return replace(
         fell, part=regression.part, callee=regression.callee, onset=onset, growth=tree.growth(rows, contrast)
     )

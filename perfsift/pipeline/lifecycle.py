@@ -33,7 +33,8 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
             )
     for id, fall in outcome.recoveries.items():
         fix = with_diff(fall.causes[0], diff) if fall.causes else None
-        changed[id] = replace(by_id[id], status="recovered", recovered=fall.started, fix=fix)
+        trace = by_id[id].trace.then(fall.trace)
+        changed[id] = replace(by_id[id], status="recovered", recovered=fall.started, fix=fix, trace=trace)
     return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
@@ -85,9 +86,10 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
         return updated
     # The rest of a roll-out, or of a creep.
-    return (
-        replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after)) if has_grown else earlier
-    )
+    if not has_grown:
+        return earlier
+    trace = earlier.trace.then(candidate.trace)
+    return replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after), trace=trace)
 
 
 def _blurs(candidate: Candidate, step: Regression, tolerance: int) -> bool:

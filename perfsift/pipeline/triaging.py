@@ -48,8 +48,11 @@ def find_regression(store: Store, id: str) -> Regression:
     raise UnknownRegressionError(f"no regression has the id {id[:80]!r}", "`perfsift report --all` lists them.")
 
 
-def record(config: Config, id: str, wanted: Action) -> None:
-    """Adds to the record what `wanted` changes, if anything."""
+def record(config: Config, id: str, wanted: Action, seen: int | None = None) -> None:
+    """Adds to the record what `wanted` changes, if anything.
+
+    `seen` is how many actions its form knew of. A form that is sent twice leaves its note once.
+    """
     store = Store.of(config)
     regression, log, action = find_regression(store, id), TriageLog(store), _tidied(wanted)
     if action.duplicate_of and action.mark not in (None, "duplicate"):
@@ -61,6 +64,8 @@ def record(config: Config, id: str, wanted: Action) -> None:
             change = _change(config, regression, action.cause)
             action = replace(action, cause=change.id, change=change)
         triage = log.read(regression.id)[regression.id]
+        if seen is not None and any((one.by, one.note) == (action.by, action.note) for one in triage.actions[seen:]):
+            action = replace(action, note="")
         action = _news(replace(action, size=regression.size), triage, regression)
         if action != Action(action.time, action.by, size=action.size):
             log.add(regression.id, action)

@@ -13,16 +13,18 @@ from perfsift.report.words import (
     change_of,
     cost_of,
     levels_of,
+    likelihood,
     name_and_place,
     no_cause,
+    points,
     short_id,
     status_of,
     verb,
 )
 from perfsift.triage import Triage
-from perfsift.units import counted, format_share, format_time
+from perfsift.units import counted, format_time
 
-_OF_THE_CPU = " of the service's CPU"
+_OF_THE_CPU = " of the service's CPU with what it calls"
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 40
 _PATH_FRAMES = 5
@@ -62,11 +64,9 @@ def regression_lines(
     for number, path in enumerate(grown_paths(regression)):
         names = [split_frame(frame)[0] for frame in path.stack]
         shown = ["…"] * (len(names) > _PATH_FRAMES) + names[-_PATH_FRAMES:]
-        yield _field(
-            "" if number else "Through", text(f"{' → '.join(shown)}  +{format_share(path.after - path.before)}")
-        )
+        yield _field("" if number else "Through", text(f"{' → '.join(shown)}  {points(path.after - path.before)}"))
     if regression.merged:
-        others = (f"{split_frame(frame)[0]} +{format_share(size)}" for frame, size in regression.merged.items())
+        others = (f"{split_frame(frame)[0]} {points(size)}" for frame, size in regression.merged.items())
         yield _field("Also", text(", ".join(others)))
     yield from (_field("" if n else "Explains", text(levels_of(one))) for n, one in enumerate(regression.metrics))
     if regression.causes:
@@ -89,7 +89,7 @@ def _cause_lines(causes: tuple[Cause, ...]) -> Iterator[Text]:
 
 
 def cause_heading(cause: Cause) -> Text:
-    details = ", ".join(filter(None, [cause.author, f"score {cause.score:.2f}"]))
+    details = ", ".join(filter(None, [cause.author, likelihood(cause)]))
     return Text.assemble(text(short_id(cause), "yellow"), " ", text(cause.title, "bold"), text(f" ({details})", "dim"))
 
 

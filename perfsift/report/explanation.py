@@ -10,10 +10,9 @@ from perfsift.findings import Candidate, Regression, Rejection, Verdict
 from perfsift.frames import split_frame
 from perfsift.report.as_json import Json, regression_json
 from perfsift.report.as_text import regression_lines
-from perfsift.report.contents import what_grew
 from perfsift.report.terminal import text
-from perfsift.report.words import evidence_of, figure, level_pair
-from perfsift.units import WEEK, counted, format_share, format_time
+from perfsift.report.words import evidence_of, figure, level_pair, rise_of
+from perfsift.units import DAY, WEEK, counted, format_share, format_time
 
 _MOST_REJECTIONS = 8
 _NEW_LEVEL_STAYS = ("attribution", "cost-shift", "traffic", "same-regression", "som", "pairwise")
@@ -38,6 +37,13 @@ class Outlook:
 
 
 @dataclass(frozen=True)
+class Rename:
+    old: str
+    new: str
+    time: int
+
+
+@dataclass(frozen=True)
 class Explanation:
     service: str
     subroutine: str
@@ -47,6 +53,16 @@ class Explanation:
     unit: str | None = None  # a metric's; a subroutine's figures are shares
     cores: float | None = None  # the service's
     has_repository: bool = True
+    rename: Rename | None = None
+
+    @property
+    def episodes(self) -> list[tuple[Rejection, Verdict]]:
+        """Under its new name an entry point seems to get traffic, which the rename explains better."""
+        return [
+            (one, verdict)
+            for one, verdict in episodes_of(self.rejections, self.regressions)
+            if not (self.rename and verdict.stage == "traffic" and abs(one.candidate.started - self.rename.time) < DAY)
+        ]
 
     def added_cores(self, regression: Regression) -> float | None:
         return self.cores * regression.size if self.cores and regression.is_share else None
@@ -60,11 +76,14 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     for regression in explanation.regressions:
         yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
         yield from regression_lines(regression, explanation.added_cores(regression), explanation.has_repository)
-    episodes = episodes_of(explanation.rejections, explanation.regressions)
+    if rename := explanation.rename:
+        renamed = f"{rename.old} was renamed to {rename.new}"
+        yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(rename.time)}, {renamed}.")
+    episodes = explanation.episodes
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         one = rejection.candidate
-        what = f"{what_grew(one)} rose" if explanation.unit is None else "it went"
-        rise = f"{what} from {' to '.join(level_pair(one.before, one.after, explanation.unit))}"
+        levels = " to ".join(level_pair(one.before, one.after, explanation.unit))
+        rise = rise_of(one) if explanation.unit is None else f"it went from {levels}"
         who = "" if one.subroutine == explanation.subroutine else f"for {split_frame(one.subroutine)[0]}, "
         yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(one.started)}, {who}{rise}.")
         yield text(f"  Rejected by {verdict.stage}", "yellow") + text(
@@ -151,6 +170,7 @@ def explanation_json(explanation: Explanation) -> Json:
         "subroutine": name,
         "file": file,
         "unit": explanation.unit,
+        "rename": (rename := explanation.rename) and asdict(rename) | {"time": format_time(rename.time)},
         "regressions": [regression_json(one, explanation.added_cores(one)) for one in explanation.regressions],
         "rejected": [
             {"scan": one.scan, "as_of": format_time(one.as_of), **_candidate(one.candidate)}

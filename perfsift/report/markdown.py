@@ -92,6 +92,10 @@ def _cause(cause: Cause, url: str = "") -> str:
     return f"{link(code(words.short_id(cause)), url)} {plain(cause.title)}"
 
 
+def _weighed_cause(report: Report, one: Regression) -> str:
+    return f"{_cause(one.causes[0], report.link(one, one.causes[0]))} ({plain(words.likelihood(one.causes[0]))})"
+
+
 def _regression_row(report: Report, one: Regression) -> list[str]:
     return [
         code(words.name_and_place(one)[0]),
@@ -99,7 +103,7 @@ def _regression_row(report: Report, one: Regression) -> list[str]:
         words.change_of(one) if one.before or one.is_share else plain(words.change_of(one)),
         sparkline(one.trace, _SPARKLINE_WIDTH),
         words.when(one.started),
-        _cause(one.causes[0], report.link(one, one.causes[0])) if one.causes else "",
+        _weighed_cause(report, one) if one.causes else "",
         words.status_of(one, report.triages[one.id]),
     ]
 
@@ -112,7 +116,7 @@ def _regression_details(report: Report, one: Regression) -> str:
         "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in one.metrics),
     ]
     if one.causes:
-        blocks.append(f"{_cause(one.causes[0], report.link(one, one.causes[0]))}: {plain(one.causes[0].reason)}")
+        blocks.append(f"{_weighed_cause(report, one)}: {plain(one.causes[0].reason)}")
         if lines := list(_patch_lines(one.causes[0].diff, one.subroutine)):
             blocks.append(fenced(lines[:_DIFF_LINES] + ["…"] * (len(lines) > _DIFF_LINES), "diff"))
     return "\n\n".join(filter(None, blocks))

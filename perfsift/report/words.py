@@ -1,10 +1,12 @@
 """The phrases that every format shares. They are plain text, which each format escapes in its own way."""
 
 import math
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 
-from perfsift.findings import Cause, Regression, Verdict
+from perfsift.findings import Candidate, Cause, Regression, Verdict
 from perfsift.frames import split_frame
 from perfsift.report.contents import Report, interval, what_grew
 from perfsift.report.scaling import readable
@@ -16,7 +18,7 @@ _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_leve
 _CHECKS = {
     "window": "It is new",
     "seasonality": "It is not seasonal",
-    "went-away": "It did not go away",
+    "went-away": "It was no passing spike",
     "attribution": "This is where it arises",
     "cost-shift": "It is not moved cost",
     "traffic": "It is not traffic",
@@ -38,6 +40,8 @@ _REMOVALS = {
 }
 _EVIDENCE = {"odds_of_old_level": "log odds of the old level", "p_value": "p-value", "q_value": "q-value"}
 _MOST_DIGITS = 7
+_LONGEST_NAME = 90
+_HEDGES = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
 
 
 def name_and_place(regression: Regression) -> tuple[str, str]:
@@ -64,13 +68,22 @@ def signed_share(share: float) -> str:
     return "+" * (share > 0) + format_share(share)
 
 
+def points(share: float, sign: str = "+") -> str:
+    """A difference of two shares. With a percent sign it would read as a relative change."""
+    number = format_share(share).removesuffix("%")
+    return f"{sign * (share > 0)}{number} point{'s' * (number != '1')}"
+
+
+def growth_of(regression: Regression) -> str:
+    """Its relative change, in words that no one takes for points of the CPU."""
+    if (relative := regression.relative) is None:
+        return "It is new"
+    return f"{figure(1 + relative, digits=3)} times its old share"
+
+
 def relative_change(before: float, after: float, unit: str = "") -> str:
     """As a share of the old level, unless that is zero."""
     return signed_share((after - before) / abs(before)) if before else "+" * (after > 0) + figure(after, unit)
-
-
-def amount(regression: Regression, value: float) -> str:
-    return format_share(value) if regression.is_share else figure(value, regression.unit)
 
 
 def level_pair(before: float, after: float, unit: str | None = None) -> list[str]:
@@ -94,15 +107,17 @@ def _levels(regression: Regression) -> list[str]:
 
 def change_of(regression: Regression) -> str:
     if regression.is_share:
-        return signed_share(regression.size)
+        return points(regression.size)
     return relative_change(regression.before, regression.after, regression.unit)
 
 
 def cost_of(regression: Regression) -> tuple[str, str]:
     """The two levels, and the 95% interval of `change_of`."""
     bounds = interval(regression)
-    if regression.is_share or not regression.before:
-        ends = [amount(regression, bound) for bound in bounds]
+    if regression.is_share:
+        ends = [format_share(bounds[0]).removesuffix("%"), points(bounds[1], "")]
+    elif not regression.before:
+        ends = [figure(bound, regression.unit) for bound in bounds]
     else:
         ends = [format_share(bound / abs(regression.before)) for bound in bounds]
     return " → ".join(_levels(regression)), " to ".join(ends)
@@ -121,6 +136,22 @@ def short_id(cause: Cause) -> str:
     return cause.id[:10] if cause.kind == "commit" else cause.id
 
 
+def likelihood(cause: Cause) -> str:
+    if cause.is_named or not cause.score:
+        return "named in triage" if cause.is_named else "ruled out in triage"
+    return f"{'<1%' if cause.score < 0.005 else '>99%' if cause.score >= 0.995 else format(cause.score, '.0%')} likely"
+
+
+def hedge(cause: Cause) -> str:
+    """The adverb that fits its score."""
+    return "according to triage" if cause.is_named else next(word for least, word in _HEDGES if cause.score >= least)
+
+
+def name_parts(name: str) -> list[str]:
+    """Split where a line may break. A long name loses its start, since the method's name is at its end."""
+    return re.split(r"(?<=[./:])(?=\w)", name if len(name) <= _LONGEST_NAME else f"…{name[-_LONGEST_NAME:]}")
+
+
 def status_of(regression: Regression, triage: Triage) -> str:
     if regression.status == "open" and triage.mark == "acknowledged":
         return triage.mark
@@ -135,15 +166,27 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     if regression.is_share:
         size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
         levels = f"from {before} to {after} of {regression.service}'s CPU"
-        where = "" if regression.part == "inclusive" and not regression.callee else f", in {what_grew(regression)}"
-        what = f"{name} rose {levels} ({size}{where}) {since}"
+        what = f"{name}, with what it calls, rose {levels} ({size}{_where(regression)}) {since}"
     else:
         what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}) {since}"
     if regression.causes:
         cause = regression.causes[0]
         author = f" by {cause.author}" if cause.author else ""
-        what += f", most likely because of “{cause.title}” ({short_id(cause)}{author})"
+        what += f", {hedge(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
     return f"{what}." + ("" if regression.recovered is None else f" It recovered on {when(regression.recovered)}.")
+
+
+def _where(one: Regression | Candidate) -> str:
+    return "" if one.part == "inclusive" and not one.callee else f", in {what_grew(one)}"
+
+
+def rise_of(candidate: Candidate) -> str:
+    """A rise that was traced has the figures of the whole subroutine, and any other has those of its part."""
+    levels = " to ".join(level_pair(candidate.before, candidate.after))
+    is_traced = any(verdict.keep and verdict.stage == "attribution" for verdict in candidate.verdicts)
+    if is_traced and not (candidate.rejection and candidate.rejection.stage == "cost-shift"):
+        return f"it and what it calls rose from {levels}{_where(candidate)}"
+    return f"{what_grew(candidate)} rose from {levels}"
 
 
 def no_cause(has_repository: bool, triage: Triage) -> str:
@@ -171,6 +214,16 @@ def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, st
     return [
         (_EVIDENCE.get(name, name.replace("_", " ")), shown(name, value)) for name, value in verdict.evidence.items()
     ]
+
+
+def grounds(regression: Regression) -> Iterator[Verdict]:
+    """Why it was reported, without the levels that each stage saw: they are of another basis, or out of date."""
+    for verdict in regression.verdicts:
+        evidence = {name: value for name, value in verdict.evidence.items() if not name.endswith(_SIZES)}
+        reason = verdict.reason.replace("it has lasted", "when it was measured, it had lasted")
+        if verdict.stage == "threshold" and regression.is_share and "threshold" in verdict.evidence:
+            reason = f"it is over the threshold of {points(float(verdict.evidence['threshold']), '')}"
+        yield replace(verdict, reason=reason, evidence=evidence)
 
 
 def caveats(regression: Regression, triage: Triage) -> Iterator[str]:

@@ -62,6 +62,14 @@ class State:
         rows = self._tables.select("SELECT record, max(rowid) FROM scans GROUP BY service, scan ORDER BY service, scan")
         return [_RUN.validate_json(row["record"]) for row in rows]
 
+    def last_judged(self, service: str) -> dict[str, int]:
+        """For each scan, the time of the last run that could judge."""
+        sql = """
+            SELECT scan, as_of, max(rowid) FROM scans
+            WHERE service = ? AND json_extract(record, '$.problem') = '' GROUP BY scan
+        """
+        return {row["scan"]: row["as_of"] for row in self._tables.select(sql, service)}
+
     def judged_times(self, service: str, scan: str, start: int, end: int) -> list[int]:
         """The times as of which a scan has judged, from `start` up to, but without, `end`."""
         sql = """

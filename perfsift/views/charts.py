@@ -8,10 +8,16 @@ import numpy as np
 
 from perfsift.findings import Regression
 from perfsift.model import Bins, Floats, Ints
+from perfsift.units import END_OF_TIME
+
+SELF = "Self, without any call"  # a report's "own code" has the libraries that it calls, too
 
 _Z = 1.96
 _DEVIATIONS_PER_MAD = 1.4826
 _GAP = 1.5  # in bins
+_SPIKE = 4  # deviations
+_LEAST_LEVEL_BINS = 6
+_STEEPEST = 2  # a share rises by less than its part does, unless the series is too noisy to tell
 
 
 @dataclass(frozen=True)
@@ -78,9 +84,9 @@ def share_chart(bins: Bins, inclusive: Floats, own: Floats) -> Chart:
     middle = inclusive + _Z**2 / 2
     margin = _Z * np.sqrt(inclusive * np.maximum(1 - inclusive / bins.totals, 0) + _Z**2 / 4)
     band = Band("Sampling error (95%)", *((middle + side * margin) / (bins.totals + _Z**2) for side in (-1, 1)))
-    lines = [Line("With what it calls", inclusive / bins.totals), Line("Self", own / bins.totals, "second")]
+    lines = [Line("With what it calls", inclusive / bins.totals), Line(SELF, own / bins.totals, "second")]
     if (own == inclusive).all():
-        lines = [Line("Self", own / bins.totals)]
+        lines = [Line(SELF, own / bins.totals)]
     return Chart("Share of the CPU", bins.times, lines, band, is_share=True).with_gaps(bins.width)
 
 
@@ -94,28 +100,61 @@ def levels(values: Floats, starts: Sequence[int]) -> tuple[Line, Band]:
     level, spread = np.full((2, len(values)), np.nan)
     for start, end in zip([0, *starts], [*starts, len(values)], strict=True):
         if len(known := values[start:end][np.isfinite(values[start:end])]):
-            level[start:end] = np.median(known)
-            # With few samples in a bin most values are equal, and their median deviation is nothing.
-            spread[start:end] = _DEVIATIONS_PER_MAD * np.median(np.abs(known - level[start])) or known.std()
+            level[start:end], spread[start:end] = np.median(known), _deviation(known)
     floor = 0 if not (values < 0).any() else -np.inf
     band = Band("Usual range", np.maximum(level - _Z * spread, floor), level + _Z * spread)
     return Line("Level", level, "level"), band
 
 
 def trace_chart(regression: Regression, name: str, title: str) -> Chart:
-    """The series that the scan judged. Benchmarks' runs are evenly spaced, since many may share a time."""
+    """The series that the report's figures measure, with those figures as its levels.
+
+    Benchmarks' runs are evenly spaced, since many may share a time.
+    """
     times, values = np.array(regression.trace.times, np.int64), np.array(regression.trace.values, float)
-    edges = [regression.started, regression.settled] if regression.is_gradual else [regression.started]
-    starts = [_first_from(times, time) for time in edges]
-    level, band = levels(values, starts)
-    if regression.is_gradual and 0 < starts[0] < starts[1] < len(values):
-        for curve in (level.values, band.low, band.high):
-            curve[starts[0] : starts[1]] = np.linspace(curve[starts[0] - 1], curve[starts[1]], starts[1] - starts[0])
+    start, end = (_first_from(times, time) for time in (regression.started, regression.recovered or END_OF_TIME))
+    settled = min(_first_from(times, regression.settled), end) if regression.is_gradual else start
+    risen = np.interp(np.arange(len(times)), [start - 1, max(settled, start)], [0, 1])  # from 0 to 1
+    if regression.is_share and 0 < start < end:
+        values = _as_reported(regression, values, risen, start, settled, end)
+    level, band = levels(values, [start, settled, end])
+    above, below = band.high - level.values, level.values - band.low
+    if 0 < start < settled:  # a ramp's spread is that of the level before it, and not its own rise
+        above[start:settled], below[start:settled] = above[0], below[0]
+    level.values[:end] = regression.before + regression.size * risen[:end]
+    low, high = level.values - below, level.values + above
+    band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.is_share else (low, high)))
     chart = Chart(title, times, [Line(name, values), level], band, (), regression.unit, regression.is_share)
     if regression.kind != "benchmark":
         return chart.with_gaps(int(np.median(np.diff(times)))) if len(times) > 1 else chart
     names = [str(np.datetime64(int(time), "s")).replace("T", " ")[:16] for time in times]
-    return replace(chart, x=np.arange(len(times)), names=names).marked([Marker(starts[0], "worse", "Began")])
+    return replace(chart, x=np.arange(len(times)), names=names).marked([Marker(start, "worse", "Began")])
+
+
+def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int, settled: int, end: int) -> Floats:
+    """A scan keeps the series of the part that grew, against its traffic. This returns the subroutine's share.
+
+    As in the report, the rest of the subroutine is held at its level, cost that only moved there is on both sides,
+    and the whole grows with the part. That is a linear map, which the two levels fix.
+    """
+    for evidence in (verdict.evidence for verdict in regression.verdicts if "net" in verdict.evidence):
+        part = part + (float(evidence["gain"]) - float(evidence["net"])) * (1 - risen)
+    late = max(min(settled, end - _LEAST_LEVEL_BINS), start)
+    early = max(start - 3 * max(end - late, _LEAST_LEVEL_BINS), 0)
+    old, new = _calm_mean(part[early:start]), _calm_mean(part[late:end])
+    rise = (new - old) / float(risen[late:end].mean())
+    slope = regression.size / rise if 0 < regression.size < _STEEPEST * rise else 1
+    return np.clip(regression.before + slope * (part - old), 0, 1)
+
+
+def _calm_mean(values: Floats) -> float:
+    """Without spikes. The median of few samples would be too low."""
+    return float(values[np.abs(values - np.median(values)) <= _SPIKE * _deviation(values)].mean())
+
+
+def _deviation(values: Floats) -> float:
+    """With few samples in a bin most values are equal, and their median deviation is nothing."""
+    return float(_DEVIATIONS_PER_MAD * np.median(np.abs(values - np.median(values))) or values.std())
 
 
 def _first_from(times: Ints, time: int) -> int:

@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from perfsift.model import Floats, Stack
+from perfsift.model import Floats, Mask, Stack
 
 MOST_NODES = 5000
 
@@ -34,6 +34,7 @@ class Flame:
     weight: float = 1  # what one sample of the first side counts for
     focus: str = ""
     is_complete: bool = True  # otherwise the narrowest nodes are left out
+    whole_after: float | None = None  # with it, each side's shares are of its own samples, and `whole` is the first's
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,22 @@ def flame_of(
     changed: Collection[Suspect] = (),
     most_nodes: int = MOST_NODES,
     whole: float = 0,
+    reported: tuple[float, float] | None = None,
 ) -> Flame:
     """Sides are compared by their shares or, where it is known what `changed`, for the same traffic.
 
     The nodes that lead to `focus` or lie below it are kept in as much detail as the rest. With `whole`, the stacks are
-    only a part of that many samples on each side.
+    only a part of that many samples on each side. `reported` are the shares of `focus` before and after, as a scan
+    measured them over far more samples; the graph then agrees with them.
     """
     stacks = sorted({*after, *(before or ())})  # so that the stacks below a node are a range
     new, old = (np.array([side.get(stack, 0) for stack in stacks], float) for side in (after, before or {}))
     weight = float(new.sum() / old.sum()) if old.sum() and not whole else 1.0
     old = old * (_traffic(stacks, old, new, changed, weight) if changed and before else weight)
     inside = np.array([focus in stack for stack in stacks], bool)
+    if reported and not whole:
+        grown = inside & np.array([any(one.has(stack) for one in changed) for stack in stacks], bool)
+        _match(old, new, inside, grown if new[grown].any() else inside, reported)
     both = new + old
     worth = both / (both.sum() or 1) + both * inside / (both[inside].sum() or 1)
 
@@ -83,8 +89,27 @@ def flame_of(
         for callee, first, stop in _callees(stacks, start, end, depth):
             heapq.heappush(waiting, (worths[first] - worths[stop], first, stop, depth + 1, len(nodes) - 1, callee))
     parents, frames, afters, befores = zip(*nodes, strict=True)
-    whole = float(whole or old.sum() or new.sum())
-    return Flame(list(numbers), parents, frames, afters, befores if before else None, whole, weight, focus, not waiting)
+    wholes = float(whole or old.sum() or new.sum()), float(whole or new.sum()) if reported else None
+    sides = afters, befores if before else None
+    return Flame(list(numbers), parents, frames, *sides, wholes[0], weight, focus, not waiting, wholes[1])
+
+
+def _match(old: Floats, new: Floats, inside: Mask, grown: Mask, shares: tuple[float, float]) -> None:
+    """Gives the stacks `inside` these shares, in place.
+
+    Both sides get the traffic that the report assumes. What then still differs is put down to the stacks that grew.
+    """
+    if max(shares) >= 1 or not (new[inside].any() and new[~inside].any() and old[~inside].any()):
+        return
+    before, after = (share / (1 - share) * side[~inside].sum() for share, side in zip(shares, (old, new), strict=True))
+    traffic = after / new[inside].sum()
+    old[inside] *= traffic
+    new[inside] *= traffic
+    if (missing := before - old[inside].sum()) >= 0:
+        old[grown] += missing * new[grown] / new[grown].sum()
+    else:
+        rows = grown if old[grown].sum() >= -missing else inside
+        old[rows] *= max(1 + missing / old[rows].sum(), 0)
 
 
 def _callees(stacks: Sequence[Stack], start: int, end: int, depth: int) -> Iterator[tuple[str, int, int]]:

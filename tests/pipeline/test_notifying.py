@@ -74,7 +74,7 @@ def outside(monkeypatch):
 def test_a_recent_regression_is_announced_once_and_again_when_it_recovers(perfsift, settings, outside):
     settings(WEBHOOK)
     keep(regression("old", age=200 * DAY), regression("new"), regression("over", status="recovered", recovered=NOW))
-    assert perfsift("notify", "--dry-run").out.endswith("Cart.total got slower, +1%\n1 message to send.\n")
+    assert perfsift("notify", "--dry-run").out.endswith("Cart.total got slower, +1 point\n1 message to send.\n")
     assert [perfsift("notify").out for _ in range(2)] == ["Sent 1 message.\n", "Sent 0 messages.\n"]
     keep(*(regression(id, status="recovered", recovered=NOW) for id in ("old", "new")))
     assert [perfsift("notify").status for _ in range(2)] == [0, 0]

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.findings import Regression, Trace
+from perfsift.findings import Regression, Trace, Verdict
 from perfsift.model import Bins
 from perfsift.views.charts import share_chart, trace_chart
 from perfsift.views.flames import Suspect, flame_of
@@ -71,6 +71,34 @@ def test_a_gap_is_no_zero_and_a_zero_has_an_upper_bound():
 
 
 def test_the_level_of_a_creep_rises_from_its_start_to_its_end():
-    trace = Trace(tuple(range(9)), (1, 1, 1, 1.5, 2, 2.5, 3, 3, 3))
-    creep = Regression("", "", "", "f", 3, 6, 9, 1, 3, 0, is_gradual=True, trace=trace)
-    assert trace_chart(creep, "", "").lines[1].values.tolist() == [1, 1, 1, 1, 2, 3, 3, 3, 3]
+    trace = Trace(tuple(range(9)), tuple(np.array([1, 1, 1, 1.5, 2, 2.5, 3, 3, 3]) / 100))
+    creep = Regression("", "", "", "f", 3, 6, 9, 0.11, 0.128, 0, is_gradual=True, trace=trace)
+    for line in trace_chart(creep, "", "").lines:
+        assert line.values == pytest.approx([0.11, 0.11, 0.11, 0.1145, 0.119, 0.1235, 0.128, 0.128, 0.128])
+
+
+def test_cost_that_only_moved_there_is_on_both_sides_of_the_chart():
+    moved = Verdict("cost-shift", True, "", {"gain": 0.05, "net": 0.01})
+    trace = Trace(tuple(range(16)), (0.001, 0.003) * 4 + (0.051, 0.053) * 4)
+    chart = trace_chart(Regression("", "", "", "f", 8, 8, 16, 0.06, 0.07, 0, trace=trace, verdicts=(moved,)), "", "")
+    assert chart.lines[0].values == pytest.approx([0.059, 0.061] * 4 + [0.069, 0.071] * 4)
+
+
+@pytest.mark.parametrize("reported", [(0.1, 0.2), (0, 0.01), (0.19, 0.2), (0.5, 0.99)])
+def test_a_reports_flame_graph_has_its_figures_over_all_paths(reported):
+    before = {("main", page, f"f{n}"): 10_000 for page in ("cart", "search") for n in range(10)}
+    after = before | {("main", "cart", "f0"): 30_000}
+    flame = flame_of(after, before, "f0", [Suspect("f0")], reported=reported)
+    for values, whole, share in zip(
+        (flame.before, flame.after), (flame.whole, flame.whole_after), reported, strict=True
+    ):
+        assert sum(count for path, count in by_path(flame, values).items() if "f0" in path) == pytest.approx(
+            share * whole
+        )
+        assert values[0] == pytest.approx(whole)
+
+
+def test_a_later_scans_series_continues_a_trace_on_its_scale():
+    trace = Trace((0, 1, 2), (1, 2, 2))
+    assert trace.then(Trace((1, 2, 3), (4, 4, 2))) == Trace((0, 1, 2, 3), (1, 2, 2, 1))
+    assert trace.then(Trace()) == trace

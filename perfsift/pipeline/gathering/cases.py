@@ -5,11 +5,13 @@ from functools import cache, partial
 
 from perfsift.config import Config
 from perfsift.findings import Regression
+from perfsift.model import Stack
 from perfsift.pipeline.gathering.charting import Charter
-from perfsift.report.contents import Report, what_grew
+from perfsift.report.contents import Report
 from perfsift.report.html import report_html
 from perfsift.report.pages.cases import Case, Period
 from perfsift.report.terminal import progress_bar
+from perfsift.report.words import likelihood
 from perfsift.views.charts import Chart, Marker, markers_of, trace_chart
 from perfsift.views.flames import MOST_NODES, Flame, Suspect, flame_of
 
@@ -18,6 +20,7 @@ MOST_CASES = 50
 _NODES_IN_A_FILE = 30_000
 _HISTORY_BINS = 1008  # on each side of its start: a week, at ten minutes
 _FLAME_BINS = 36
+_REST = "(the rest)"
 _NOMINAL_SAMPLES = 10**9  # the stacks that a scan kept are shares, without sampling error of their own
 
 
@@ -35,25 +38,31 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
     for one in regressions:
         charter = charter_of(one.service)
         flame, periods = _flame(charter, one, most_nodes) if one.is_share else (None, None)
-        yield Case(one, list(_charts(charter, one)), flame, periods)
+        yield Case(one, _charts(charter, one), flame, periods)
 
 
-def _charts(charter: Charter, one: Regression) -> Iterator[Chart]:
-    causes = (Marker(cause.time, "cause", f"Likely cause: {cause.title or cause.id}") for cause in one.causes[:1])
+def _charts(charter: Charter, one: Regression) -> list[Chart]:
+    causes = (
+        Marker(cause.time, "cause", f"{likelihood(cause).capitalize()}: {cause.title or cause.id}")
+        for cause in one.causes[:1]
+    )
     markers = [*charter.markers, *markers_of(one), *causes]
+    charts = []
     if one.trace.times:
-        grown = what_grew(one)
-        name = grown[0].upper() + grown[1:] if one.is_share else one.metric
-        chart = trace_chart(one, name, "What grew")
-        yield chart if chart.names else chart.marked(markers)
+        name = "With what it calls, at the same traffic" if one.is_share else one.metric
+        chart = trace_chart(one, name, "At the same traffic")
+        charts.append(chart if chart.names else chart.marked(markers))
     reach = _HISTORY_BINS * charter.service.bin
     period = one.started - reach, (one.recovered or one.settled) + reach
-    if one.is_share and (whole := charter.chart(period, one.subroutine, "Whole subroutine")):
-        yield whole.marked(markers)
+    if one.is_share and (plain := charter.chart(period, one.subroutine, "As sampled")):
+        charts.append(plain.marked(markers))
+    # Where the scan's series stops short of the recovery, the samples show it.
+    return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.recovered or 0))
 
 
 def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | None, tuple[Period, Period] | None]:
     """From the samples next to the change, where least else has changed; failing those, from what the scan kept."""
+    shares = one.before, one.after
     if charter.extent:
         width, (first, last) = charter.service.bin, charter.extent
         length = _FLAME_BINS * width
@@ -63,13 +72,27 @@ def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | 
         periods = (max(one.started - length, first), one.started), (start, end)
         before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):
-            return flame_of(after, before, one.subroutine, _suspects(one), most_nodes), periods
-    if not one.growth:
+            return flame_of(after, before, one.subroutine, _suspects(one), most_nodes, reported=shares), periods
+    if not (kept := _kept_stacks(one)):
         return None, None
-    old, new = (
-        {row.stack: getattr(row, side) * _NOMINAL_SAMPLES for row in one.growth} for side in ("before", "after")
-    )
-    return flame_of(new, old, one.subroutine, most_nodes=most_nodes, whole=_NOMINAL_SAMPLES), None
+    old, new = ({stack: pair[side] * _NOMINAL_SAMPLES for stack, pair in kept.items()} for side in (0, 1))
+    return flame_of(new, old, one.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares), None
+
+
+def _kept_stacks(one: Regression) -> dict[Stack, tuple[float, float]]:
+    """Their shares before and after, which with the rest of the subroutine add up to the report's."""
+    rows = [row for row in one.growth if one.subroutine in row.stack]
+    if (rise := sum(row.after - row.before for row in rows)) <= 0:
+        return {}
+    level = sum(row.before for row in rows)
+    scale = min(one.before / level, 1) if level else 1
+    kept = {
+        row.stack: (scale * row.before, max(scale * row.before + (row.after - row.before) * one.size / rise, 0))
+        for row in rows
+    }
+    if (rest := one.before - level) > 0:
+        kept[*rows[0].stack[: rows[0].stack.index(one.subroutine) + 1], _REST] = rest, rest
+    return kept
 
 
 def _suspects(one: Regression) -> list[Suspect]:

@@ -8,6 +8,8 @@ from perfsift.config import Config, Service
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import same_file, split_frame
+from perfsift.pipeline.gathering.charting import Charter
+from perfsift.pipeline.gathering.renames import find_rename
 from perfsift.pipeline.job import Job, make_job
 from perfsift.pipeline.methods import METHODS
 from perfsift.pipeline.metrics.explaining import explain_metric
@@ -25,7 +27,7 @@ _MOST_CHOICES = 8
 def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
     """With `as_of`, what later scans found is left out.
 
-    Without it, the samples are those that each scan last saw, or the newest if it has not run.
+    Without it, the samples are those that each scan last judged, or the newest if it has not run.
     """
     service_names(config, [name])
     store, service = Store.of(config), config.service(name)
@@ -46,7 +48,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     if (extent := store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
     state = State(store)
-    last = {run.scan: run.as_of for run in state.latest_runs() if run.service == name and not run.problem}
+    last = state.last_judged(name)
     jobs = [
         make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
         for scan in service.scans
@@ -63,6 +65,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
         [one for one in regressions if frame in (one.subroutine, one.callee, *one.merged)],
         [one for one in rejections if frame in (one.candidate.subroutine, one.candidate.callee)],
         outlooks,
+        rename=find_rename(Charter(store, name, service), frame, as_of or END_OF_TIME),
     )
 
 

@@ -1,7 +1,10 @@
 """Gathers what there is to see of any subroutine and any span."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from datetime import date
 from difflib import get_close_matches
 from itertools import pairwise
 
@@ -11,16 +14,18 @@ from perfsift.frames import split_frame
 from perfsift.model import Deploy, Stack
 from perfsift.pipeline.comparing import compare_stored, stored_counts
 from perfsift.pipeline.gathering.charting import Charter
+from perfsift.pipeline.gathering.renames import find_rename
 from perfsift.report.differences import Comparison
 from perfsift.report.explanation import Explanation
 from perfsift.report.pages.cases import Exploration, Hotspot, Period
 from perfsift.report.titles import short_revision
 from perfsift.report.words import when
 from perfsift.store import Store
+from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
 from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
-from perfsift.units import END_OF_TIME, format_time, parse_span
+from perfsift.units import DAY, END_OF_TIME, format_time, parse_span, parse_time
 from perfsift.views.flames import Flame, flame_of
 
 DEFAULT_BINS = 432  # three days, at ten minutes
@@ -55,11 +60,12 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
     return Exploration(name, (start, end), extent, frame, marked, flame, hotspots, matches[:_MOST_CHOICES])
 
 
-def recall(store: Store, name: str, frame: str) -> Explanation:
-    """What scans have said of a subroutine. It reads no samples, so it has no outlooks."""
-    state = State(store)
+def recall(config: Config, name: str, frame: str) -> Explanation:
+    """What scans have said of a subroutine. It has no outlooks, which take seconds."""
+    state = State(store := Store.of(config))
     known = TriageLog(store).read().applied(state.regressions_about(name, frame))
-    return Explanation(name, frame, known, state.rejections(name, frame), [])
+    rename = store.despite_damage(name, lambda: find_rename(Charter.of(config, name), frame))
+    return Explanation(name, frame, known, state.rejections(name, frame), [], rename=rename)
 
 
 def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
@@ -81,17 +87,24 @@ def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
     return flame_of(new, old)
 
 
-def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
-    """Sides that could be compared, each with a description."""
+def default_sides(config: Config, name: str) -> list[str]:
+    """Its latest samples and as many bins before them, or nothing if it has only one bin."""
     charter, (first, end) = _sampled(config, name)
-    length = min(DEFAULT_BINS // 3 * charter.service.bin, (end - first) // 2)
-    spans = [
-        (_span_text((end - n * length, end - (n - 1) * length)), text) for n, text in ((2, "Earlier"), (1, "Latest"))
-    ]
+    width, files = charter.service.bin, charter.store.files(name)
+    times = charter.store.despite_damage(name, lambda: Span.of(files, first, end, width).bins.times.tolist())
+    if not (bins := min(DEFAULT_BINS // 3, len(times) // 2)):
+        return []
+    return [_span_text((times[-2 * bins], times[-bins])), _span_text((times[-bins], end))]
+
+
+def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
+    """Revisions and labels that could be compared, each with a description."""
+    charter, (first, end) = _sampled(config, name)
+    start = max(end - DEFAULT_BINS // 3 * charter.service.bin, first)
     deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in charter.changes[0][::-1]]
-    recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), end - length, end))
+    recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), start, end))
     labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
-    return spans + deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
+    return deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
 
 
 def latest_releases(config: Config, name: str) -> list[tuple[Deploy, Deploy]]:
@@ -125,11 +138,23 @@ def _matches(wanted: str, frames: Collection[str]) -> list[str]:
 
 
 def _sides(config: Config, name: str, *sides: str) -> list[str]:
-    """A revision that only deploy records know stands for the time that it last ran."""
+    """A date stands for its day, and a revision that only deploy records know for the time that it last ran."""
     charter, extent = _sampled(config, name)
+    revisions = {one.revision for one in charter.changes[0]}
+    sides = tuple(side if side in revisions else _day_as_span(side) for side in sides)
     if all(map(parse_span, sides)) or charter.store.deploys(name, charter.service.bin):
         return list(sides)
     return [_as_span(side, charter, extent) for side in sides]
+
+
+def _day_as_span(side: str) -> str:
+    if not re.match(r"\d{4}-\d\d-\d\d($|[T .])", side) or parse_span(side):
+        return side
+    with suppress(ValueError):
+        day = parse_time(date.fromisoformat(side).isoformat())
+        return _span_text((day, day + DAY))
+    remedy = "Give a day such as 2026-03-14, or two times such as 2026-03-14T09:00..2026-03-14T15:00."
+    raise InputError("this is neither a day nor a span", remedy, side[:80])
 
 
 def _as_span(side: str, charter: Charter, extent: Period) -> str:

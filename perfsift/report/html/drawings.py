@@ -51,9 +51,10 @@ def flame_data(flame: Flame) -> Json:
         "frames": [[printable(part) for part in split_frame(frame)] for frame in flame.frames],
         "parent": flame.parent,
         "frame": flame.frame,
-        "after": [round(count) for count in flame.after],
+        "after": [round(count, 1) for count in flame.after],
         "before": flame.before and [round(count, 1) for count in flame.before],
         "whole": flame.whole,
+        "wholeAfter": flame.whole_after,
         "weight": flame.weight,
         "focus": flame.frames.index(flame.focus) if flame.focus in flame.frames else None,
     }

@@ -104,6 +104,7 @@ def _environment() -> Environment:
     environment.filters.update(
         share=units.format_share,
         signed=words.signed_share,
+        points=words.points,
         iso=units.format_time,
         duration=units.format_duration,
         counted=units.counted,

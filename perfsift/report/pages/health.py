@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from perfsift.findings import ScanRun, Stage
 from perfsift.report.as_json import VERSION, Json, run_json
@@ -11,6 +11,27 @@ from perfsift.units import format_duration, format_time
 from perfsift.views.charts import Chart
 
 _MISSED_TURNS = 2
+_LEAST_SAMPLES = 100  # fewer can halve by chance
+
+
+class Turnout(NamedTuple):
+    hosts: float
+    samples: float
+
+
+@dataclass(frozen=True)
+class Attendance:
+    present: Turnout
+    usual: Turnout
+
+    @property
+    def lacks_hosts(self) -> bool:
+        """Samples that go on without their label `host` are no loss."""
+        return 0 < self.present.hosts < self.usual.hosts / 2
+
+    @property
+    def is_short(self) -> bool:
+        return self.lacks_hosts or self.usual.samples > max(2 * self.present.samples, _LEAST_SAMPLES)
 
 
 @dataclass(frozen=True)
@@ -19,6 +40,7 @@ class ScanHealth:
     run: ScanRun | None  # the latest
     every: int | None = None  # None where no schedule runs it
     threshold: float | None = None
+    ready: int | None = None  # while a new service's history is too short for it: when it will first judge
 
     @property
     def funnel(self) -> list[tuple[str, int, int]]:
@@ -41,6 +63,7 @@ class ServiceHealth:
     rate: float | None = None  # samples a second, in its latest bins
     chart: Chart | None = None
     agents: Mapping[str, int] = field(default_factory=dict)  # when each host was last seen
+    attendance: Attendance | None = None  # unless it is silent
 
     def is_silent(self, last_seen: int | None) -> bool:
         return self.is_profiled and (last_seen is None or self.now - last_seen > self.patience)
@@ -53,6 +76,16 @@ class ServiceHealth:
     def warnings(self) -> list[str]:
         return list(self._warnings())
 
+    @property
+    def notes(self) -> list[str]:
+        """What a new service waits for, which is no fault."""
+        waiting = [scan for scan in self.scans if scan.ready]
+        if self.last_sample is None or self.is_silent(self.last_sample) or not waiting:
+            return []
+        start = f"Samples of {self.name} have arrived, the latest on {when(self.last_sample)}."
+        firsts = ", and ".join(f"the scan “{scan.name}” from {when(scan.ready or 0)}" for scan in waiting)
+        return [f"{start} If they keep coming, there is enough history for {firsts}."]
+
     def _warnings(self) -> Iterator[str]:
         if is_silent := self.is_silent(self.last_sample):
             since = (
@@ -61,7 +94,15 @@ class ServiceHealth:
                 else f"has been silent since {when(self.last_sample)}"
             )
             yield f"{self.name} {since}, so new regressions in it cannot be seen."
-        for scan in self.scans:
+        elif self.attendance and self.attendance.is_short:
+            present, usual = self.attendance.present, self.attendance.usual
+            if self.attendance.lacks_hosts:
+                loss = f"Most hosts of {self.name} have stopped sending: {present.hosts:,.0f} of {usual.hosts:,.0f}"
+                loss += " still send" + "s" * (present.hosts == 1)
+            else:
+                loss = f"Most samples of {self.name} have stopped: {present.samples / usual.samples:.0%} still come"
+            yield f"{loss}. Regressions in the rest cannot be seen."
+        for scan in (scan for scan in self.scans if not scan.ready):
             name = f"{self.name}/{scan.name}"
             if scan.run is None:
                 if not is_silent or self.last_sample is not None:
@@ -98,12 +139,17 @@ class Health:
             f"Notifications to {destination} are failing." for destination in destinations
         ]
 
+    @property
+    def notes(self) -> list[str]:
+        return [note for service in self.services for note in service.notes]
+
 
 def health_json(health: Health) -> Json:
     return {
         "version": VERSION,
         "healthy": bool(health.services) and not health.warnings,
         "warnings": health.warnings,
+        "notes": health.notes,
         "services": [
             {
                 "service": one.name,

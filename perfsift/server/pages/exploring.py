@@ -10,6 +10,7 @@ from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.pipeline.gathering.exploring import (
     compare_sides_named,
+    default_sides,
     explain_fully,
     explore,
     flame_of_sides,
@@ -43,9 +44,9 @@ def router(config: Config, access: Access) -> APIRouter:
         presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
         context: dict[str, object] = {"presets": [*presets, ("All", END_OF_TIME)]}
         if seen.subroutine:
-            was_scanned = any(run.service == name and not run.problem for run in State(store).latest_runs())
-            explanation, triages = recall(store, name, seen.subroutine), TriageLog(store).read()
-            context |= {"explanation": explanation, "triages": triages, "was_scanned": was_scanned}
+            last_judged = max(State(store).last_judged(name).values(), default=None)
+            explanation, triages = recall(config, name, seen.subroutine), TriageLog(store).read()
+            context |= {"explanation": explanation, "triages": triages, "last_judged": last_judged}
             markers = (marker for one in explanation.regressions for marker in markers_of(one))
             seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))
         return page(request, "explore.html", 200, services=services, seen=seen, asked=asked, **context)
@@ -59,13 +60,15 @@ def router(config: Config, access: Access) -> APIRouter:
         if not (services := store.services()):
             return RedirectResponse(root_of(request), 303)
         name, before, after, flame, problem = service or services[0], before.strip(), after.strip(), None, ""
-        suggestions = suggested_sides(config, name)
+        spans = default_sides(config, name)
+        suggestions = [*zip(spans, ("Earlier", "Latest"), strict=False), *suggested_sides(config, name)]
         if before and after:
             try:
                 flame = flame_of_sides(config, name, before, after)
             except (InputError, TooLittleDataError) as error:
                 problem = as_sentence(error)
-        form = {"service": name, "before": before or suggestions[0][0], "after": after or suggestions[1][0]}
+        earlier, latest = spans or ("", "")
+        form = {"service": name, "before": before or earlier, "after": after or latest, "has_spans": bool(spans)}
         context = {"services": services, "suggestions": suggestions, "flame": flame, "problem": problem}
         releases = [] if flame else latest_releases(config, name)
         return page(request, "compare.html", 400 if problem else 200, releases=releases, **form, **context)

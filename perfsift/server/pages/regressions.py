@@ -20,6 +20,7 @@ from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of
 from perfsift.store import Store
+from perfsift.store.inbox import Inbox
 from perfsift.store.triage import TriageLog
 from perfsift.triage import Action, Mark, Triage
 
@@ -53,23 +54,26 @@ def router(config: Config, access: Access) -> APIRouter:
     routes, store = APIRouter(route_class=PageRoute), Store.of(config)
 
     def welcome(request: Request) -> Response:
-        return page(request, "welcome.html", address=str(request.base_url), needs_token=not access.is_open)
+        context = {"address": str(request.base_url), "needs_token": not access.is_open}
+        return page(request, "welcome.html", 200, has_arrived=bool(Inbox(store).waiting()), **context)
 
     def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
         report = report_on(config, [found])
         [case] = gather_cases(config, report.regressions)
         form = form or TriageForm.of(report.triages[found.id], found)
         context = {"report": report, "case": case, "form": form, "may_triage": "triage" in access.rights(request)}
-        return page(request, "regression.html", 400 if problem else 200, problem=problem, **context)
+        context |= {"problem": problem, "is_saved": "saved" in request.query_params}
+        return page(request, "regression.html", 400 if problem else 200, **context)
 
     @routes.get("/")
     def inbox(request: Request, wanted: Annotated[Filter, Query()]) -> Response:
         report = gather_briefs(config)
         if not (report.regressions or store.services() or any(not run.problem for run in report.runs)):
             return welcome(request)
-        selection, warnings = select(report, wanted), gather_health(config, report, int(time.time())).warnings
+        selection, health = select(report, wanted), gather_health(config, report, int(time.time()))
         shown = in_full(config, report, selection.shown)
-        return page(request, "inbox.html", report=shown, selection=selection, wanted=wanted, warnings=warnings)
+        context = {"warnings": health.warnings, "notes": health.notes}
+        return page(request, "inbox.html", 200, report=shown, selection=selection, wanted=wanted, **context)
 
     @routes.get("/regressions/{id}")
     def regression(request: Request, id: str) -> Response:
@@ -79,10 +83,10 @@ def router(config: Config, access: Access) -> APIRouter:
     def triage(request: Request, id: str, form: Annotated[TriageForm, Form()]) -> Response:
         found = find_regression(store, id)
         try:
-            record(config, found.id, form.action(TriageLog(store).read(found.id)[found.id], found))
+            record(config, found.id, form.action(TriageLog(store).read(found.id)[found.id], found), form.seen)
         except InputError as error:
             return case_page(request, found, form, as_sentence(error))
-        return RedirectResponse(f"{root_of(request)}regressions/{quote(found.id, safe='')}#triage", 303)
+        return RedirectResponse(f"{root_of(request)}regressions/{quote(found.id, safe='')}?saved#triage", 303)
 
     @routes.get("/health")
     def health(request: Request) -> Response:

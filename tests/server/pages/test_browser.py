@@ -13,9 +13,13 @@ import pytest
 import uvicorn
 from playwright.sync_api import expect, sync_playwright
 
+from perfsift.report.words import change_of, cost_of
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
+from perfsift.store.inbox import take_in
 from perfsift.store.triage import TriageLog
+from perfsift.triage import Action
+from perfsift.units import format_share, format_time
 from tests.scanned_shop import MARKUP, ODD, RANK
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -41,7 +45,7 @@ def page(browser):
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("request", lambda sent: re.match(r"http://127.0.0.1:|data:|file:", sent.url) or faults.append(sent.url))
         yield page
-    assert faults == []
+    assert [fault for fault in faults if "status of 401" not in fault] == []  # that of the form for signing in
 
 
 @contextmanager
@@ -73,13 +77,25 @@ def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
     page.keyboard.press("Enter")
 
     expect(page.locator(".sentence")).to_contain_text(
-        re.compile(r"Cart.total rose from 3.\d*% to 5.*its own code.*Cart team")
+        re.compile(r"Cart.total, with what it calls, rose from 3.\d*% to 5.*its own code.*Cart team")
     )
     expect(page.locator(".patch .added.inside")).to_contain_text("seen = ['<b>']")
     expect(page.locator(".flame [data-focus] div")).to_have_attribute("data-change", re.compile("▲"))
     expect(page.locator(".flame [data-change]")).to_have_count(1)  # its siblings' shares fell, but not their cost
-    expect(page.locator(".reading")).to_contain_text("Cart.total")
-    page.get_by_role("button", name="Whole subroutine").click()
+    levels, change = cost_of(shop.regression)[0], change_of(shop.regression)
+    expect(page.locator(".reading")).to_contain_text(f"{levels} of the CPU on this path, {change}")
+    page.get_by_role("button", name="Show all").click()
+    expect(page.locator(".reading")).to_contain_text("100% → 100% of the CPU")
+    chart, tip = page.locator(".chart .canvas").first, page.locator(".tip:visible")
+    for key in ("+", "Home", "ArrowRight"):
+        chart.press(key)
+    expect(tip).to_contain_text(f"{format_time(shop.regression.trace.times[1])[11:19]} UTC")
+    expect(tip).to_contain_text(f"Level: {format_share(shop.regression.before, 4)}")
+    for key in ("End", "ArrowUp"):
+        chart.press(key)
+    expect(tip).to_contain_text(re.compile(f"Level: {format_share(shop.regression.after, 4)}.*Began"))
+    expect(page.get_by_text("Nothing got worse")).to_be_visible()
+    page.get_by_role("button", name="As sampled").click()
     expect(page.locator(".chart[data-drawn] canvas:visible")).to_have_count(1)
 
     page.get_by_label("Open", exact=True).focus()
@@ -118,15 +134,18 @@ def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
     expect(page.locator(".flame [data-found]")).to_have_count(3)
     expect(page.locator(".flame output")).to_contain_text("3 frames")
     page.locator(".flame input").fill("(")  # no pattern, only text
-    page.locator(".flame [name=rank] rect").click()
+    page.locator(".flame input").fill("rank")
+    page.locator(".flame input").press("Enter")
+    page.locator(".flame [name=view] rect").hover()
+    expect(page.locator(".pointed")).to_contain_text("view")
     page.get_by_role("link", name="Its series").click()
 
     expect(page.locator("#why")).to_contain_text("Went away")
     page.get_by_role("link", name="Work out the smallest change").click()
     expect(page.locator("#why table")).to_contain_text("steps")
     page.locator(".chart .u-over").hover()
-    expect(page.locator(".tip")).to_contain_text("Self: 3.")
-    for key in ("+", "+", *["ArrowRight"] * 7):
+    expect(page.locator(".tip")).to_contain_text("Self, without any call: 3.")
+    for key in ("+", "+", *["PageDown"] * 3):
         page.locator(".chart .canvas").press(key)
     page.get_by_role("link", name="Compare it with the span before").click()
     page.get_by_role("button", name="Show Cart.total in").click()
@@ -137,6 +156,7 @@ def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
 def test_every_page_fits_a_phone_and_shows_names_as_text(page, address, shop, scheme):
     odd = replace(shop.regression, id="odd", subroutine=ODD, merged={ODD * 3: 0.1, RANK: 0.01}, scan=MARKUP)
     shop.state.update([odd, replace(odd, id="unit", kind="benchmark", service=MARKUP, unit=MARKUP)])
+    TriageLog(shop.store).add(shop.id, Action(0, assignee="firstname.lastname@engineering.example.org"))
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme=scheme)
     sides = urlencode({"before": shop.first, "after": shop.guilty})
@@ -146,6 +166,8 @@ def test_every_page_fits_a_phone_and_shows_names_as_text(page, address, shop, sc
         page.wait_for_selector("html[data-ready]:not(:has([aria-busy=true]))")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
         assert page.locator("img").count() == 0
+        for cell in page.locator(".what > .code, .cost > *").all():
+            assert cell.evaluate("cell => cell.scrollWidth <= cell.clientWidth")
         assert path == "/health" or "compare" in path or SHOWN in page.locator("main").text_content(), path
     is_dark = page.evaluate("parseInt(getComputedStyle(document.body).backgroundColor.slice(4))") < 50
     assert is_dark == (scheme == "dark")
@@ -159,10 +181,32 @@ def test_a_link_leads_through_signing_in_to_triage(page, shop):
         page.get_by_label("Duplicate", exact=True).check()
         expect(page.get_by_label("Duplicate of")).to_be_visible()
         page.get_by_label("Expected").check()
+        page.get_by_label("Note").fill(note := f"{MARKUP}\nsecond line")
+        page.request.post(f"{address}/sign-out")  # as in another tab
         page.get_by_role("button", name="Save").click()
+        expect(page.locator("blockquote")).to_contain_text("second line")
+        page.get_by_label("Token").fill("a-long-enough-token")
+        page.keyboard.press("Enter")
         expect(page.locator(".summary .pill")).to_have_text("expected")
+        expect(page.get_by_role("status").filter(has_text="Saved.")).to_be_visible()
+        assert [one.note for one in TriageLog(shop.store).read()[shop.id].actions] == [note]
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("Token")).to_be_visible()
+
+
+def test_the_welcome_page_follows_the_first_profile_into_the_store(page, config):
+    with serving(config) as address:
+        page.goto(address)
+        page.request.post(f"{address}/ingest?name=shop", data="main;work 100")
+        expect(page.locator("h1")).to_have_text("A profile has arrived")
+        take_in(config)
+        expect(page.locator(".notice")).to_have_text([re.compile("Samples of shop have arrived")])
+        page.goto(f"{address}/explore")
+        page.wait_for_selector(".chart[data-drawn]")
+        page.locator(".chart .canvas").press("End")
+        expect(page.locator(".tip")).to_contain_text("Samples a second: 0.1667")
+        left = page.locator(".tip").evaluate("tip => tip.offsetLeft / tip.parentElement.clientWidth")
+        assert 0.2 < left < 0.6  # in the middle of an hour, not at the start of years
 
 
 def test_each_html_file_draws_by_itself_fits_a_phone_and_shows_names_as_text(page, shop, perfsift):

@@ -183,4 +183,4 @@ def test_silence_failures_and_missed_scans_are_warnings(shop, site):
     assert all(text in page for text in ("it failed: no disk", "slack #team", "HTTP 500", "web-1&lt;b&gt;"))
     [service] = found["services"]
     assert (found["healthy"], service["silent"], service["agents"][0]["host"]) == (False, True, "web-1<b>")
-    assert service["samples_per_second"] == pytest.approx(17640 / 600, rel=0.02)
+    assert service["samples_per_second"] == 0

@@ -7,10 +7,11 @@ perfsift.drawers.chart = (figure, chart) => {
   const isTime = !chart.names.length;
   const first = chart.x[0];
   const last = chart.x.at(-1);
+  const reach = isTime ? 1800 : 1;
   const font = (scale = 1, weight = 400) => `${weight} ${11 * scale}px ${style("sans")}`;
   const amount = (value, digits = 4) =>
     chart.isShare ? perfsift.share(value, digits) : `${perfsift.figure(value, digits)} ${chart.unit}`.trim();
-  const tip = Object.assign(element("div", "", "tip"), { hidden: true });
+  const tip = Object.assign(element("div", "", "tip"), { hidden: true, ariaLive: "polite" });
   const edges = chart.band ? [chart.band.high, chart.band.low] : [];
 
   const hasLevel = chart.lines.some((line) => line.style === "level");
@@ -98,7 +99,7 @@ perfsift.drawers.chart = (figure, chart) => {
     if (tip.hidden) return;
     const lines = [isTime ? `${perfsift.iso(chart.x[at]).replace("T", " ")} UTC` : chart.names[at]];
     for (const { name, values } of chart.lines) if (values[at] !== null) lines.push(`${name}: ${amount(values[at])}`);
-    const near = chart.markers.filter((marker) => Math.abs(plot.valToPos(marker.x, "x") - left) < 6);
+    const near = chart.markers.filter((marker) => Math.abs(plot.valToPos(marker.x, "x") - left) < 6 || (chart.x[at] <= marker.x && marker.x < chart.x[at + 1]));
     tip.replaceChildren(...[...lines, ...near.slice(-4).map((marker) => marker.label)].map((line) => element("div", line)));
     tip.style.left = `${left > plot.over.clientWidth / 2 ? left - tip.offsetWidth - 12 : left + 12}px`;
   }
@@ -114,7 +115,8 @@ perfsift.drawers.chart = (figure, chart) => {
       tzDate: (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC"),
       legend: { show: false },
       cursor: { y: false, points: { show: false } },
-      scales: { x: { time: isTime }, y: { range: yRange } },
+      // A single value would get an axis of years.
+      scales: { x: { time: isTime, range: (_, min, max) => (first < last ? [min, max] : [first - reach, last + reach]) }, y: { range: yRange } },
       axes: [
         {
           ...axis,
@@ -170,9 +172,32 @@ perfsift.drawers.chart = (figure, chart) => {
   }
   const actions = { in: () => move(0.5), out: () => move(2), reset: () => move(Infinity) };
   const pan = (shift) => () => move(1, shift);
+
+  // Puts the reading on a value, and pans as far as that takes.
+  let readAt = null;
+  function read(at) {
+    readAt = Math.min(Math.max(at, 0), chart.x.length - 1);
+    const { min, max } = plot.scales.x;
+    const beyond = Math.min(chart.x[readAt] - min, 0) + Math.max(chart.x[readAt] - max, 0);
+    if (beyond) plot.batch(() => move(1, beyond / (max - min)));
+    plot.setCursor({ left: Math.max(plot.valToPos(chart.x[readAt], "x"), 0), top: 0 });
+  }
+  const marked = chart.markers.map((marker) => chart.x.findLastIndex((x) => x <= marker.x)).sort((one, other) => one - other);
+  function step(by) {
+    const { min, max } = plot.scales.x;
+    const isInView = readAt !== null && chart.x[readAt] >= min && chart.x[readAt] <= max;
+    read(isInView ? readAt + by : by > 0 ? chart.x.findIndex((x) => x >= min) : chart.x.findLastIndex((x) => x <= max));
+  }
+  canvas.addEventListener("blur", () => plot.setCursor({ left: -10, top: -10 }));
   perfsift.onButtons(figure, actions);
   perfsift.onKeys(canvas, {
-    "+": actions.in, "=": actions.in, "-": actions.out, Escape: actions.reset, ArrowLeft: pan(-0.2), ArrowRight: pan(0.2),
+    "+": actions.in, "=": actions.in, "-": actions.out, Escape: actions.reset, PageUp: pan(-0.5), PageDown: pan(0.5),
+    ArrowLeft: () => step(-1),
+    ArrowRight: () => step(1),
+    ArrowUp: () => read(marked.findLast((at) => at < (readAt ?? Infinity)) ?? 0),
+    ArrowDown: () => read(marked.find((at) => at > (readAt ?? -1)) ?? Infinity),
+    Home: () => read(0),
+    End: () => read(Infinity),
   });
   const redraw = () => canvas.clientWidth && plot.setSize({ width: canvas.clientWidth, height: canvas.clientHeight });
   perfsift.onNewLook(canvas, redraw);

@@ -8,6 +8,8 @@ perfsift.drawers.flame = (figure, flame) => {
   const FAINTEST = 0.08; // of the largest change in view
   const canvas = figure.querySelector(".canvas");
   const search = figure.querySelector("input");
+  const wholeAfter = flame.wholeAfter ?? flame.whole;
+  const BASIS = flame.before && !flame.wholeAfter && flame.after[0] > 1.001 * flame.whole ? "the first side's CPU" : "the CPU";
 
   // A frame is as wide as the mean of both sides, so that code which is gone still shows.
   const nodes = flame.parent.map((_, at) => {
@@ -17,8 +19,12 @@ perfsift.drawers.flame = (figure, flame) => {
     const isSignificant = Math.abs(after - before) > SIGNIFICANT * Math.sqrt(after + before * flame.weight);
     const width = (before + after) / 2;
     const isFocus = flame.frame[at] === flame.focus;
-    return { name, file, before, after, width, value: width, change: isSignificant ? after - before : 0, isFocus, children: [] };
+    const rise = after / wholeAfter - before / flame.whole;
+    return { name, file, before, after, rise, width, value: width, change: isSignificant ? after - before : 0, isFocus, children: [] };
   });
+  // A report rests on far more samples than its graph, so its rise is certain.
+  const [risen] = nodes.filter((node) => flame.wholeAfter && node.isFocus).sort((one, other) => other.rise - one.rise);
+  if (risen) risen.change = risen.after - risen.before;
   nodes.slice(1).forEach((node, at) => {
     const parent = nodes[flame.parent[at + 1]];
     parent.children.push(node);
@@ -26,8 +32,11 @@ perfsift.drawers.flame = (figure, flame) => {
   });
   nodes.forEach((node) => node.children.sort((one, other) => other.width - one.width));
 
-  const share = (samples) => perfsift.share(samples / flame.whole);
-  const signed = (samples) => (samples > 0 ? "+" : "\u2212") + share(Math.abs(samples));
+  const share = (samples, whole = wholeAfter) =>
+    samples > 1.001 * whole ? `${perfsift.figure(samples / whole, 3)} times` : perfsift.share(Math.min(samples / whole, 1));
+  // A caller of all that grew costs more, and keeps its share.
+  const hasPoints = ({ change, rise }) => change * rise > 0 && Math.abs(rise) > 1e-7;
+  const points = ({ rise }) => `${rise > 0 ? "+" : "\u2212"}${perfsift.figure(100 * Math.abs(rise), 3)} points`;
   const graph = flamegraph()
     .width(canvas.clientWidth)
     .cellHeight(ROW)
@@ -39,25 +48,46 @@ perfsift.drawers.flame = (figure, flame) => {
     .getName((node) => node.data.name)
     .label((node) => `${node.data.name} ${node.data.file}`)
     .setColorMapper(() => "none")
-    .onHover(describe)
+    .onHover(point)
     .onClick(settle);
   const root = d3.select(canvas).datum(nodes[0]).call(graph).datum();
   graph.minFrameSize(2);
   let current = root;
+  let chosen = root;
   let matches = [];
 
-  function describe({ data, depth }) {
-    const whole = depth ? "of the CPU on this path" : "of the CPU";
-    const sizes = flame.before
-      ? `${share(data.before)} \u2192 ${share(data.after)} ${whole}, ${data.change ? signed(data.change) : "no clear change"}`
-      : `${share(data.after)} ${whole}, ${Math.round(data.after).toLocaleString("en")} samples`;
+  // The samples of some frames, each counted once.
+  function together(some) {
+    const found = new Set(some);
+    const outermost = some.filter((node) => !node.parent?.ancestors().some((one) => found.has(one)));
+    const sum = (side) => outermost.reduce((total, node) => total + node.data[side], 0);
+    return { before: sum("before"), after: sum("after"), paths: outermost.length };
+  }
+
+  function sizesOf({ data, depth }) {
+    const whole = `of ${BASIS}${depth ? " on this path" : ""}`;
+    if (!flame.before) return `${share(data.after)} ${whole}, ${Math.round(data.after).toLocaleString("en")} samples`;
+    const levels = ({ before, after }) => `${share(before, flame.whole)} \u2192 ${share(after)}`;
+    const change = hasPoints(data) ? points(data) : data.change ? `at a ${data.change > 0 ? "higher" : "lower"} cost` : "no clear change in its cost";
+    const all = data.isFocus && together(root.descendants().filter((node) => node.data.isFocus));
+    return `${levels(data)} ${whole}, ${change}${all?.paths > 1 ? `; ${levels(all)} on all ${all.paths} paths` : ""}`;
+  }
+
+  // It has a line of its own, or the link below would change as the pointer goes there.
+  function point(node) {
+    figure.querySelector(".pointed").textContent = node === chosen ? "" : `${node.data.name}: ${sizesOf(node)}`;
+  }
+
+  function describe(node) {
+    const { data, depth } = (chosen = node);
     const parts = [element("span", data.name, "code"), element("span", data.file, "faint")];
     if (figure.dataset.explore && depth) {
       const frame = data.file ? `${data.name} (${data.file})` : data.name;
       const href = `${figure.dataset.explore}&subroutine=${encodeURIComponent(frame)}`;
       parts.push(Object.assign(element("a", "Its series"), { href }));
     }
-    figure.querySelector(".reading").replaceChildren(...parts, element("small", sizes));
+    figure.querySelector(".reading").replaceChildren(...parts, element("small", sizesOf(node)));
+    figure.querySelector(".pointed").replaceChildren();
   }
 
   // Without a second side, the frames of one file have one tint.
@@ -89,7 +119,7 @@ perfsift.drawers.flame = (figure, flame) => {
     frames.select("div").attr("data-narrow", (node) => (pixels(node) < 56 ? "" : null));
     frames.select("div").attr("data-change", (node) => {
       const isWide = pixels(node) > 200;
-      return strength(node) ? (node.data.change > 0 ? "\u25b2" : "\u25bc") + (isWide ? ` ${signed(node.data.change)}` : "") : null;
+      return strength(node) ? (node.data.change > 0 ? "\u25b2" : "\u25bc") + (isWide && hasPoints(node.data) ? ` ${points(node.data)}` : "") : null;
     });
     canvas.firstElementChild.setAttribute("height", ROW * (1 + shown.reduce((most, node) => Math.max(most, node.depth), 0)));
   }
@@ -116,11 +146,9 @@ perfsift.drawers.flame = (figure, flame) => {
     const term = search.value.trim().toLowerCase();
     const isMatch = ({ data }) => `${data.name} (${data.file})`.toLowerCase().includes(term);
     matches = term ? root.descendants().filter(isMatch).sort(byWeight) : [];
-    const found = new Set(matches);
-    const outermost = matches.filter((node) => !node.parent?.ancestors().some((one) => found.has(one)));
-    const total = share(outermost.reduce((sum, node) => sum + node.data.after, 0));
+    const total = share(together(matches).after);
     const count = `${matches.length.toLocaleString("en")} ${matches.length === 1 ? "frame" : "frames"}`;
-    figure.querySelector("output").textContent = !term ? "" : matches.length ? `${count}, ${total} of the CPU` : "No match";
+    figure.querySelector("output").textContent = !term ? "" : matches.length ? `${count}, ${total} of ${BASIS}` : "No match";
     paint();
   }
 
@@ -148,10 +176,12 @@ perfsift.drawers.flame = (figure, flame) => {
     if (node) zoomAround(node);
     else figure.querySelector("output").textContent = "It is too narrow to show";
   });
-  canvas.addEventListener("mouseleave", () => describe(current));
+  canvas.addEventListener("mouseleave", () => figure.querySelector(".pointed").replaceChildren());
   perfsift.onNewLook(canvas, () => {
     graph.width(canvas.clientWidth);
+    const kept = chosen;
     zoom(current);
+    describe(kept);
   });
   focus ? zoomAround(focus) : zoom(root);
 };

@@ -3,6 +3,7 @@
 
 (() => {
   const all = (selector, within = document) => [...within.querySelectorAll(selector)];
+  const WATCH_EVERY = 2000;
   const AT_ONCE = 6; // a long report draws the rest as they come into view
 
   function draw(figure) {
@@ -100,6 +101,23 @@
       // The browser keeps nothing for this site.
     }
   }
+
+  // The welcome page watches for the first profile.
+  async function watch(place) {
+    try {
+      const page = new DOMParser().parseFromString(await (await fetch(location.href)).text(), "text/html");
+      const now = page.getElementById(place.id);
+      if (!now) return location.reload();
+      if (now.textContent !== place.textContent) place.replaceChildren(...now.childNodes);
+    } catch {
+      // The server is being restarted.
+    }
+    setTimeout(watch, WATCH_EVERY, place);
+  }
+  for (const place of all("#waiting")) setTimeout(watch, WATCH_EVERY, place);
+
+  // A reload has saved nothing.
+  if (document.getElementById("saved")) history.replaceState(null, "", location.pathname + location.hash);
 
   document.addEventListener("keydown", (event) => {
     if (event.target.closest("input, textarea, select") || event.ctrlKey || event.metaKey || event.altKey) return;
