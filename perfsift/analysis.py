@@ -47,6 +47,11 @@ class Shift:
     recovered: bool = False  # a regression that later changes have undone
     causes: tuple[Cause, ...] = ()
     moved: bool = True  # or else only the spread or the shape has changed, which is no regression
+    directed: bool = True  # or else nobody knows whether its fall is good
+
+    @property
+    def word(self) -> str:
+        return "worse" if self.regression else "better" if self.directed else "lower"
 
     @property
     def relative(self) -> float | None:

@@ -50,6 +50,7 @@ class Measurements:
     unit: str = ""
     higher_is_better: bool = False
     replicates: Sequence[Floats] | None = None  # for each run, the trials that its value sums up
+    directed: bool = True  # or else nothing says whether more is better, and a rise is taken for a regression
 
     def take(self, rows: Ints) -> Self:
         """These runs, in this order."""

@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("this online method has no settings to search", "`perfsift train` fits it to your data.")
     chosen = [choose_detector(name, fixed, online, options.model) for name in dict.fromkeys(options.method or [None])]
     trials = {name: evaluating.trials(name, fixed, tried) if searching else [] for name, _ in chosen}
-    cases = evaluating.read_labelled(options.labels, Reading(options.metric))
+    cases = evaluating.read_labelled(options.labels, Reading(options.metric, takes_flags=False))
     results = []
     with progress_bar() as bar:
         for name, detector in chosen:

@@ -46,7 +46,7 @@ def _changes(regressions: int, changes: int) -> str:
 def shift_verdict(shift: Shift) -> str:
     if not shift.moved:  # only its spread did
         return "changed"
-    return "recovered" if shift.recovered else "worse" if shift.regression else "better"
+    return "recovered" if shift.recovered else shift.word
 
 
 def short_revision(name: str) -> str:

@@ -27,6 +27,10 @@ class SourceError(PerfsiftError):
     exit_code = 10
 
 
+class PartialAnswerError(SourceError):
+    """A server has answered from only some of its data. Other spans may still be whole."""
+
+
 @dataclass(frozen=True)
 class Endpoint:
     product: str
@@ -47,11 +51,9 @@ class Endpoint:
             cause = f"the answer is not one of {self.product}: it starts with {shown(self._reason(body))}"
             raise self.failure(cause, "Check its address, and whether a proxy wants you to sign in.") from None
 
-    def failure(self, cause: str, remedy: str) -> SourceError:
+    def failure(self, cause: str, remedy: str, kind: type[SourceError] = SourceError) -> SourceError:
         scheme, _, rest = self.url.rpartition("://")
-        return SourceError(
-            cause, remedy, f"{scheme}://{rest.rpartition('@')[2]}" if scheme else rest.rpartition("@")[2]
-        )
+        return kind(cause, remedy, f"{scheme}://{rest.rpartition('@')[2]}" if scheme else rest.rpartition("@")[2])
 
     def _get(self, path: str, parameters: Mapping[str, Any]) -> tuple[int, bytearray]:
         url, body = f"{self.url.rstrip('/')}/{path}", bytearray()

@@ -15,6 +15,7 @@ class Target(NamedTuple):
     name: str
     times: Ints
     values: Floats
+    step: int = 0  # between its points and gaps, where it has two
 
 
 class Graphite:
@@ -47,4 +48,5 @@ def _target(given: Any, start: int, end: int) -> Target:
     values, times = np.array(given["datapoints"], float).reshape(len(given["datapoints"]), 2).T
     rows = np.flatnonzero(np.isfinite(values) & (times >= start) & (times < end))
     rows = rows[np.argsort(times[rows], kind="stable")]
-    return Target(str(given["target"]), times[rows].astype(np.int64), values[rows])
+    step = int(min(np.diff(np.unique(times)), default=0))
+    return Target(str(given["target"]), times[rows].astype(np.int64), values[rows], step)

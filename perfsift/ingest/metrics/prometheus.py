@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from perfsift.ingest.metrics.endpoint import Endpoint
+from perfsift.ingest.metrics.endpoint import Endpoint, PartialAnswerError
+from perfsift.ingest.source import shown
 from perfsift.readings import Readings, joined
 
 _POINTS_AT_ONCE = 10_000  # Prometheus refuses more than 11,000
+# Any other warning is of a store that did not answer, or of a result that was cut. VictoriaMetrics says `isPartial`.
+_OF_THE_QUERY = ("PromQL info:", "PromQL warning:")
+_NO_DATA = "No StoreAPIs matched"  # Thanos, for a time before its oldest data
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +33,10 @@ class Prometheus:
         parameters = {"query": query, "start": times[0], "end": times[-1], "step": times.step}
         with self._endpoint.answer("api/v1/query_range", parameters) as answer:
             results = answer["data"]["result"]
-            for warning in answer.get("warnings") or ():
+            for warning in ["isPartial"] * bool(answer.get("isPartial")) + list(answer.get("warnings") or ()):
+                if not warning.startswith(_OF_THE_QUERY) and (results or not warning.startswith(_NO_DATA)):
+                    cause = f"the answer may lack some of the data, and is not stored ({shown(warning)})"
+                    raise self._endpoint.failure(cause, "The next scan asks again.", PartialAnswerError)
                 self._warn(query, f"Prometheus warns: {warning}")
             if any(one["metric"].get("__name__", "").endswith("_total") for one in results):
                 self._warn(query, "it seems to be a counter, which only ever rises. Ask for its rate().")

@@ -2,22 +2,25 @@
 
 import base64
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 
 from perfsift.config.metrics import Metric
 from perfsift.errors import ConfigError
-from perfsift.ingest.metrics.graphite import Graphite
+from perfsift.ingest.metrics.graphite import Graphite, Target
 from perfsift.ingest.metrics.prometheus import Prometheus
 from perfsift.ingest.metrics.tables import read_table
 from perfsift.readings import Readings, joined
 
 Fetch = Callable[[int, int], list[Readings]]  # from a time up to, but without, another
 
+_ARRIVING = 60  # seconds, for every host's points to reach Graphite
+
 
 def open_source(metric: Metric, step: int) -> Fetch:
     if metric.table:
-        series = read_table(metric.table, metric.column or metric.name, metric.series_by)
+        series = read_table(metric.table, metric.column or metric.name, metric.series_by, metric.unit)
         return lambda start, end: joined(one.between(start, end) for one in series)
     assert metric.query
     if metric.prometheus:
@@ -27,9 +30,17 @@ def open_source(metric: Metric, step: int) -> Fetch:
 
 def _from_graphite(graphite: Graphite, query: str, start: int, end: int) -> list[Readings]:
     """The series that a wildcard matches are told apart by the label `target`."""
-    targets = graphite.series([query], start, end)
+    targets = [_complete(one, time.time()) for one in graphite.series([query], start, end)]
+    if len({one.name for one in targets}) < len(targets):
+        raise ConfigError("the query gives several series of one name", "Add them up, or use aliasByNode().", query)
     is_single = query.startswith("alias(") or [one.name for one in targets] == [query]
-    return joined(Readings({} if is_single else {"target": name}, times, values) for name, times, values in targets)
+    return joined(Readings({} if is_single else {"target": name}, times, values) for name, times, values, _ in targets)
+
+
+def _complete(target: Target, now: float) -> Target:
+    """A point stands for the step that begins at its time. Until that is over, a sum lacks some of its parts."""
+    done = target.times + target.step + _ARRIVING <= now
+    return target._replace(times=target.times[done], values=target.values[done])
 
 
 def _headers(metric: Metric) -> dict[str, str]:

@@ -1,21 +1,26 @@
 """Tables in CSV, TSV and their like, also as spreadsheets save them."""
 
 import csv
+import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.figures import figure
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import clean
 from perfsift.ingest.results.numbers import parse_cell
 from perfsift.ingest.results.quantities import is_unit
 from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Column, Table, distinct
-from perfsift.ingest.source import Source
+from perfsift.ingest.source import Source, shown
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -24,11 +29,20 @@ Row = list[str]
 
 _USUAL_MARKS = {"\t": None, ";": ",", "|": None, ",": ".", " ": None}  # by delimiter, the likeliest first
 _ONE_COLUMN = "\x1f"
-_HEAD_LINES = 60
+_HEAD_LINES, _MOST_WARNINGS = 60, 10
 _SUMS = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|geomean|median|min|max", re.IGNORECASE)
+_SUMMARIES: dict[str, Callable[[list[float]], Any]] = {
+    **dict.fromkeys(("average", "avg", "mean"), np.mean),
+    "geomean": lambda values: np.exp(np.log(values).mean()),
+    "median": np.median,
+    "min": min,
+    "max": max,
+}
 _RULE = re.compile(r"[-:=+ ]*")
 _FIGURE = re.compile(r"[-+]?[.,]?\d")
 _COMMA_NUMBER = re.compile(r"-?[\d.]+(?:,\d+)?\s*")
+
+log = logging.getLogger(__name__)
 
 
 class _Layout(NamedTuple):
@@ -54,13 +68,28 @@ def read_delimited(source: Source, lines: Sequence[str], given: str | None = Non
         for index, row in enumerate(rows[start:], start)
         if (len(row) == width and row[0][:1].isalnum() and row[0] != header[0]) or _holds_data(row, header)
     ]
+    figures = _figures(rows[:_HEAD_LINES], width)
+    if (above := _data_above(rows[:start], header, figures)) is not None:
+        remedy = "Move the header to the top, and give the rows its columns; or leave an empty line below a title."
+        raise InputError("this row of data stands above the header", remedy, place(above))
+    least = words = 0
     for index in kept:
-        if len(row := rows[index]) != width:
-            if any(map(str.strip, row[width:])):
-                remedy = f"Put double quotes around each cell that holds a {delimiter!r}."
-                raise InputError(f"this row has {len(row)} cells, and the header {width}", remedy, place(index))
-            rows[index] = (row + [""] * width)[:width]
-    while len(kept) > 1 and _is_sum(rows[kept[-1]], (rows[index] for index in kept[:-1])):
+        if len(row := rows[index]) == width:
+            least = width
+            continue
+        if any(map(str.strip, row[width:])):
+            remedy = f"Put double quotes around each cell that holds a {delimiter!r}."
+            raise InputError(f"this row has {len(row)} cells, and the header {width}", remedy, place(index))
+        # Old rows may lack a column that was added later. In a later row, any cell may be the missing one.
+        if len(row) < least and len(row) <= max(figures, default=-1) and not _SUMS.fullmatch(row[0].strip(" :")):
+            if len(row) > 1 or _FIGURE.match(row[0]):
+                remedy = "Complete it, with an empty cell for each missing value, or remove it."
+                raise InputError(f"this row has {len(row)} of the header's {width} cells", remedy, place(index))
+            if (words := words + 1) <= _MOST_WARNINGS:
+                log.warning("%s: %s has no values", place(index), shown(row[0]))
+        least = max(least, min(len(row), width))
+        rows[index] = (row + [""] * width)[:width]
+    while len(kept) > 1 and _is_sum(rows[kept[-1]], (rows[index] for index in kept[:-1]), header):
         kept.pop()
     headings = distinct([clean(cell).removeprefix("# ") for cell in header])
     data = [rows[index] for index in kept]
@@ -110,11 +139,24 @@ def _layout(head: Sequence[str], delimiters: Sequence[str], quote: str) -> _Layo
     return best
 
 
-def _header(head: Sequence[Row], width: int) -> tuple[Row, Row, int]:
-    """The headings, their units and where the data start. Titles and details of the export may stand above."""
+def _figures(head: Sequence[Row], width: int) -> list[int]:
+    """The columns that hold numbers or dates."""
     body = [row for row in head if len(row) == width and any(row)]
     body = body[len(body) // 2 :][-9:]
-    figures = [at for at in range(width) if 3 * sum(bool(_FIGURE.match(row[at])) for row in body) > len(body)]
+    return [at for at in range(width) if 3 * sum(bool(_FIGURE.match(row[at])) for row in body) > len(body)]
+
+
+def _data_above(rows: Sequence[Row], header: Row, figures: Sequence[int]) -> int | None:
+    """The row just above the header, if it is like those below and so is no title."""
+    at = rows.index(header) - 1 if header in rows else -1
+    if at < 0 or len(row := rows[at]) != len(header) or len(figures) < 2:
+        return None
+    return at if all(_FIGURE.match(row[column]) for column in figures) and not row[0].startswith("#") else None
+
+
+def _header(head: Sequence[Row], width: int) -> tuple[Row, Row, int]:
+    """The headings, their units and where the data start. Titles and details of the export may stand above."""
+    figures = _figures(head, width)
     ranks, data_rows = {}, 0
     for index, row in enumerate(head):
         if any(_is_word(row[at]) for at in figures or range(width) if at < len(row)) and len(row) >= width:
@@ -156,12 +198,25 @@ def _holds_data(row: Row, header: Row) -> bool:
     return not is_comment and row != header  # joined files repeat their header
 
 
-def _is_sum(row: Row, others: Iterator[Row]) -> bool:
+def _is_sum(row: Row, others: Iterable[Row], header: Row) -> bool:
     """A last row of totals, as against one of a benchmark that is called `total`."""
     at, word = next(
         ((at, cell.strip(" :")) for at, cell in enumerate(row) if _SUMS.fullmatch(cell.strip(" :"))), (0, "")
     )
     if not word:
         return False
-    above = [other[at] for other in others]
+    rows = list(others)
+    above = [other[at] for other in rows]
+    if role_of(header[at]) == "name" and not any(map(partial(_sums_up, row, rows, word), range(len(row)))):
+        return False
     return word not in above and (bool(_FIGURE.match(above[0])) or not all(row) or len(set(above)) > 10)
+
+
+def _sums_up(row: Row, rows: Sequence[Row], word: str, at: int) -> bool:
+    """Whether the row's cell is what its word says of those above, as far as rounding allows."""
+    own, values = figure(row[at]), [value for other in rows if (value := figure(other[at])) is not None]
+    if own is None or not values:
+        return False
+    with np.errstate(all="ignore"):
+        expected = _SUMMARIES.get(word.casefold(), np.sum)(values)
+    return bool(abs(expected - own) <= 0.005 * abs(own))

@@ -3,18 +3,19 @@
 import csv
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from io import BufferedIOBase
-from itertools import chain
+from itertools import chain, count
 from typing import NamedTuple, Self
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.directions import is_higher_better
 from perfsift.ingest.results.figures import figure
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import clean, matches
 from perfsift.ingest.results.numbers import parse_cell
-from perfsift.ingest.results.quantities import is_higher_better, unit_in
+from perfsift.ingest.results.quantities import unit_in
 from perfsift.ingest.results.reading import Reading
 from perfsift.ingest.results.table import distinct
 from perfsift.ingest.source import shown
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 
 class Metric(NamedTuple):
     name: str
-    higher_is_better: bool
+    higher_is_better: bool | None  # None where nothing says
 
 
 @dataclass
@@ -58,22 +59,30 @@ class _Layout:
             raise InputError(f"no column of {shown(header)} is a metric", "Name one with --metric.", _PLACE)
         return cls(delimiter, header, {at: _metric(names[at], reading) for at in chosen}, mark)
 
-    def values(self, line: str) -> Iterator[tuple[Metric, float]]:
-        cells = _cells(line, self.delimiter)
+    def values(self, line: str) -> tuple[dict[Metric, float], str]:
+        """The row, with a gap for what cannot be read, and what that was."""
+        cells, width = _cells(line, self.delimiter), len(_cells(self.header, self.delimiter))
+        row, fault = dict.fromkeys(self.columns.values(), math.nan), ""
+        if len(cells) <= max(self.columns) or any(map(str.strip, cells[width:])):  # its cells may have shifted
+            return row, f"{shown(line)} does not have the {width} cells of the header"
         for at, metric in self.columns.items():
-            text = cells[at] if at < len(cells) else ""
-            if not self.mark and (cell := parse_cell(text)) and len(cell.readings) == 1:
+            if (cell := parse_cell(text := cells[at])) is None:
+                fault = f"{shown(text)} is not a number"
+            elif not self.mark and len(cell.readings) == 1:
                 [self.mark] = cell.readings
             value = figure(text, self.mark or ("," if self.delimiter == ";" and "," in text else "."))
-            yield metric, math.nan if value is None else value
+            row[metric] = math.nan if value is None else value
+        return row, fault
 
 
 def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Metric, list[float]]]:
-    """Each metric's new values, whenever the stream has some. What is no number is a gap."""
-    layout, header, has_warned = None, "", False
+    """Each metric's new values, whenever the stream has some. What cannot be read is named, and is a gap."""
+    layout, header, numbers = None, "", count(1)
     for lines in _arriving_lines(stream):
         arrived: dict[Metric, list[float]] = {}
-        for line in lines:
+        for line, number in zip(lines, numbers, strict=False):
+            if not line.strip(f" {_DELIMITERS}") or line.startswith("# "):
+                continue
             if layout is None:
                 if not _is_row(line):
                     header = max(line, header, key=_filled_cells)  # a title or a banner may come first
@@ -81,10 +90,9 @@ def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Met
                 layout = _Layout.of(header or line, reading)
             if line == layout.header:
                 continue
-            row = dict(layout.values(line))
-            if not has_warned and all(map(math.isnan, row.values())):
-                log.warning("%s has no figure; it and any like it count as gaps", shown(line))
-                has_warned = True
+            row, fault = layout.values(line)
+            if fault:
+                log.warning("%s:%d: %s, and counts as a gap", _PLACE, number, fault)
             for metric, value in row.items():
                 arrived.setdefault(metric, []).append(value)
         yield arrived
@@ -97,12 +105,8 @@ def _arriving_lines(stream: BufferedIOBase) -> Iterator[list[str]]:
         if max(map(len, pieces)) > LONGEST_LINE:
             cause = f"a line is longer than {LONGEST_LINE >> 10} kB"
             raise InputError(cause, "Send a number or a CSV row on each line.", _PLACE)
-        yield _filled(lines)
-    yield _filled([rest])
-
-
-def _filled(lines: Sequence[str]) -> list[str]:
-    return [line for line in lines if line.strip(f" {_DELIMITERS}") and not line.startswith("# ")]
+        yield lines
+    yield [rest]
 
 
 def _delimiter(line: str) -> str:
@@ -129,5 +133,6 @@ def _is_metric(heading: str, name: str, reading: Reading) -> bool:
 
 
 def _metric(name: str, reading: Reading) -> Metric:
-    by_name = is_higher_better(name, unit_in(name)) and not matches(name, reading.lower_is_better)
-    return Metric(name, by_name or matches(name, reading.higher_is_better))
+    if matches(name, reading.higher_is_better) or matches(name, reading.lower_is_better):
+        return Metric(name, matches(name, reading.higher_is_better))
+    return Metric(name, is_higher_better(unit_in(name), name))

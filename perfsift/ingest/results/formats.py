@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.delimited import read_delimited
-from perfsift.ingest.results.documents import is_json, json_table, parse_documents
+from perfsift.ingest.results.documents import is_json, parse_documents
+from perfsift.ingest.results.json_tables import TOOLS, json_table
 from perfsift.ingest.results.names import without_colour
 from perfsift.ingest.results.snapshots import Snapshot
 from perfsift.ingest.results.table import Table
@@ -17,10 +18,7 @@ from perfsift.ingest.source import Source
 
 T = TypeVar("T")
 
-FORMATS = (
-    "perfsift reads CSV, TSV, JSON and Parquet tables with a column of numbers, and the output of "
-    "pytest-benchmark, Google Benchmark, Go, JMH, hyperfine, Criterion and asv."
-)
+FORMATS = f"perfsift reads CSV, TSV, JSON and Parquet tables with a column of numbers, and the output of {TOOLS}."
 _LONGEST_LINE = 4096  # of a tool's text
 _SIGNS_OF_A_TOOL = ("Benchmark", "time: ", "bench: ")
 _LOG_TIME = re.compile(r"^\d{4}-\d\d-\d\dT[\d:.]+Z ")  # which starts each line of a CI job's log

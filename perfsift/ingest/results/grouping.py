@@ -56,6 +56,7 @@ def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
             apart = finer
         elif is_branch:
             remedy = "--series-by branch keeps them apart, and --attribute branch says that they are one history."
+            remedy = remedy if table.takes_flags else "Keep the rows of one branch."
             log.warning("%s: runs of %d branches are mixed. %s", table.source, count, remedy)
     _find_parameters(roles, apart, reading)
 

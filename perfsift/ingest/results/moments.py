@@ -72,10 +72,12 @@ def parse_moments(table: Table, column: Column, day_first: bool | None) -> Float
     seconds = np.full(len(texts), np.nan)
     try:
         seconds[said] = _seconds([clean(texts[code]) for code in said], place, day_first)
-    except AmbiguousDateError as error:
-        raise InputError(error.cause, "--dates day-first or --dates month-first settles it.", error.place) from None
     except InputError as error:
+        if not table.takes_flags:
+            raise
         remedy = f"{error.remedy} Or keep the rows in their order with --order-by rows."
+        if isinstance(error, AmbiguousDateError):
+            remedy = "--dates day-first or --dates month-first settles it."
         raise InputError(error.cause, remedy, error.place) from None
     return seconds[codes]
 

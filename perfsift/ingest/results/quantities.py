@@ -1,4 +1,4 @@
-"""The units of results: how they convert, and whether more of them is better."""
+"""The units of results, and how they convert."""
 
 import math
 import re
@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
-
-from perfsift.ingest.results.names import words
 
 
 class Scale(NamedTuple):
@@ -43,8 +41,6 @@ _UNITS = {
 }
 _IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,30})[)\]]$")
 _NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter", "requests"}  # `p_min` is the least, `case_b` the second
-_COSTS = "latency duration time elapsed error errors miss misses failure failures loss alloc allocs memory drop"
-_GAINS = "throughput rps qps tps fps iops ops flops gflops bandwidth speed speedup score accuracy hit hits rate success"
 
 
 @lru_cache(1024)
@@ -88,14 +84,3 @@ def unit_in(name: str) -> str:
     if slash:
         return last if per in _UNITS and (amount in _UNITS or per not in _NOT_AS_A_SUFFIX) else ""
     return last if amount in _UNITS and amount not in _NOT_AS_A_SUFFIX else ""
-
-
-def is_higher_better(name: str, unit: str) -> bool:
-    """The unit decides before the name, since `test_throughput` in seconds is a time. Most results are costs."""
-    kind, said = scale(unit).kind, set(words(name))
-    if kind.endswith("/time"):
-        return not kind.startswith("time") and set(words(unit)).isdisjoint(_COSTS.split())
-    if kind.partition("/")[0] in ("time", "size") or "/" in unit:
-        return False
-    said |= set(words(unit))
-    return said.isdisjoint(_COSTS.split()) and not said.isdisjoint(_GAINS.split())

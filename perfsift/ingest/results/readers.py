@@ -10,6 +10,7 @@ from pathlib import Path
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.formats import FORMATS, read_file
+from perfsift.ingest.results.json_tables import UnknownJsonError
 from perfsift.ingest.results.names import matches, natural_order
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.series import table_series
@@ -21,7 +22,8 @@ from perfsift.measurements import FILE, Measurements, Run
 
 Tables = list[list[Measurements]]  # the series of each
 
-_SUFFIXES = {"", ".bench", ".csv", ".gz", ".json", ".jsonl", ".log", ".ndjson", ".out", ".parquet", ".tsv", ".txt"}
+_SUFFIXES = {"", ".bench", ".csv", ".json", ".jsonl", ".log", ".ndjson", ".out", ".parquet", ".tsv", ".txt"}
+_SUFFIXES |= {".bz2", ".gz", ".lz4", ".xz", ".zst"}
 _HASH = re.compile(r"(?<![0-9a-z])(?=\d*[a-f])(?=[a-f]*\d)[0-9a-f]{7,40}(?![0-9a-z])")
 
 log = logging.getLogger(__name__)
@@ -58,7 +60,7 @@ def read_results(paths: Sequence[Path | str], reading: Reading | None = None) ->
 def _read(name: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
     found = read_file(Source.read(name), Path(name))
     if isinstance(found, Table):
-        series = table_series(replace(found, source=name), reading)
+        series = table_series(replace(found, source=name, takes_flags=reading.takes_flags), reading)
         return [series] if series else [], []
     labels = [name] if len(found) == 1 else [f"{name} #{number + 1}" for number in range(len(found))]
     return [], [replace(one, run=_named(one.run, label)) for one, label in zip(found, labels, strict=True)]
@@ -68,7 +70,11 @@ def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]
     tables: Tables = []
     runs: dict[str, Snapshot] = {}
     for path in sorted(_files(folder), key=lambda path: natural_order(str(path))):
-        found, snapshots = _read(str(path), reading) if path.stat().st_size else ([], [])
+        try:
+            found, snapshots = _read(str(path), reading) if path.stat().st_size else ([], [])
+        except UnknownJsonError as error:  # such as a tool's settings, beside its results
+            log.warning("%s: %s, so it is left out", error.place, error.cause)
+            continue
         if not found and not snapshots:
             log.warning("%s holds no benchmark results, and is left out", path)
         tables += found
@@ -107,7 +113,11 @@ def _are_single_runs(tables: Tables) -> bool:
 def _as_snapshot(table: Sequence[Measurements]) -> Snapshot:
     results = [
         Result(
-            one.metric, one.values[0], one.unit, list(one.replicates[0]) if one.replicates else (), one.higher_is_better
+            one.metric,
+            one.values[0],
+            one.unit,
+            list(one.replicates[0]) if one.replicates else (),
+            one.higher_is_better if one.directed else None,
         )
         for one in table
     ]
@@ -120,7 +130,11 @@ def _history(source: str, snapshots: Sequence[Snapshot], reading: Reading) -> li
     if reading.order_by != ROWS:
         if all(one.run.time is not None for one in snapshots):
             snapshots = sorted(snapshots, key=lambda one: one.run.time or 0)
-        elif len(labels) > 2 and all(map(_HASH.fullmatch, (Path(label).stem for label in labels))):
+        elif (
+            reading.takes_flags
+            and len(labels) > 2
+            and all(map(_HASH.fullmatch, (Path(label).stem for label in labels)))
+        ):
             log.info("%s: the files have no times, and their names no order. --repo orders them by ancestry.", source)
     return join(source, snapshots)
 
@@ -143,4 +157,4 @@ def _directed(series: Measurements, reading: Reading) -> Measurements:
     """Where both flags fit, the longer name is the more exact."""
     flags = [(one, True) for one in reading.higher_is_better] + [(one, False) for one in reading.lower_is_better]
     fitting = [(len(pattern), higher) for pattern, higher in flags if matches(series.metric, [pattern])]
-    return replace(series, higher_is_better=max(fitting)[1]) if fitting else series
+    return replace(series, higher_is_better=max(fitting)[1], directed=True) if fitting else series

@@ -21,3 +21,4 @@ class Reading:
     decimal: Literal["point", "comma"] | None = None
     dates: Literal["day-first", "month-first"] | None = None
     by_branch: bool = False  # whoever reads keeps the runs of each branch apart
+    takes_flags: bool = True  # whether the command has a flag for each of these, for messages to name

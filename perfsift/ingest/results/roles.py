@@ -1,11 +1,13 @@
 """What each column of a table is for: told by its heading, its cells and the user's flags."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.directions import is_higher_better, stated_direction
 from perfsift.ingest.results.headings import Role, role_of
 from perfsift.ingest.results.moments import counts_of, first_text, holds_dates, holds_times_of_day, is_monotone
 from perfsift.ingest.results.names import matches, words
@@ -16,6 +18,7 @@ from perfsift.ingest.results.table import Column, Table
 from perfsift.ingest.source import shown
 
 _ENOUGH_ROWS = 5  # for a steady rise not to be chance
+_FIGURE = re.compile(r"[\s<>~≈]*-?\d[\d.,]*+(?:[ ±(*]|\+/?-|$)")
 
 
 @dataclass
@@ -83,12 +86,22 @@ def _role(column: Column, reading: Reading) -> Role | None:
         return None
     if role == "name" and not words(column.heading)[0].startswith(("param", "signature")) and holds_numbers(column):
         return None if first_text(column) else "note"
+    if role == "direction" and all(stated_direction(text) is None for text in column.coded()[0]):
+        return "note"  # such as upload and download
     if role not in (None, "value"):
         return role
     if holds_numbers(column):
         is_stamp = "time" in words(column.heading) and holds_dates(column, True) and _rises(column)
         return "time" if is_stamp else None
-    return "time" if holds_dates(column, False) else "note"
+    if holds_dates(column, False):
+        return "time"
+    return None if _is_meant_as_numbers(column) else "note"
+
+
+def _is_meant_as_numbers(column: Column) -> bool:
+    """A `latency` of `12 ± 1` gets a message, and does not pass for a note."""
+    is_quantity = role_of(column.heading) or is_higher_better(unit_in(column.heading), column.heading) is not None
+    return bool(is_quantity) and sum(bool(_FIGURE.match(text)) for text in column.coded()[0]) > 1
 
 
 def _settle_times(found: dict[Role | None, list[Column]]) -> None:

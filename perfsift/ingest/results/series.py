@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.directions import is_higher_better, stated_direction
 from perfsift.ingest.results.grouping import benchmarks, combined, settle_names
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.moments import chronological, counts_of, is_monotone, parse_moments
 from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.numbers import parse_numbers
-from perfsift.ingest.results.quantities import common_units, factor, is_higher_better, unit_in
+from perfsift.ingest.results.quantities import common_units, factor, unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.roles import Roles, find_roles
 from perfsift.ingest.results.table import Column, Table
@@ -24,8 +26,9 @@ from perfsift.ingest.source import shown
 from perfsift.measurements import Measurements, Run, SomeRuns
 from perfsift.model import Floats, Ints
 
-_SAYS_HIGHER = {"higher", "high", "up", "more", "max", "bigger", "1", "+1", "true", "yes"}
 _MARKS = {"point": ".", "comma": ",", None: None}
+_OF_QUANTITIES = re.compile(r"(?:metric|measure|measurement|series|variable)(?:name)?")
+_OF_A_BENCHMARK = re.compile(r"(?:test|bench|bm_)|.*::", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -70,14 +73,23 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
             for own, factors, target, suffix in _in_one_unit(
                 ordered, roles, unit or column.unit or unit_in(column.heading)
             ):
+                quantity = _quantity(roles, own.rows)
+                higher = _is_higher_better(table, roles, own.rows, column.heading, quantity, target)
                 target = target or unit_in(metric)
-                higher = _is_higher_better(roles, own.rows, name, column.heading, target)
-                one = Measurements(table.source, metric + suffix, values[own.rows] * factors, own, target, higher)
+                one = Measurements(
+                    table.source,
+                    metric + suffix,
+                    values[own.rows] * factors,
+                    own,
+                    target,
+                    bool(higher),
+                    directed=higher is not None,
+                )
                 if column.trials:
                     trials = [column.trials.get(row, np.empty(0)) for row in own.rows.tolist()]
                     one = replace(one, replicates=list(map(np.multiply, trials, factors)))
                 series.append(one if same_run is None else _with_trials(one, same_run[own.rows]))
-    if is_scrambled and not reading.order_by:
+    if is_scrambled and not reading.order_by and table.takes_flags:
         remedy = "--order-by rows or --repo orders them otherwise."
         log.info("%s: the rows are sorted by %s. %s", table.source, shown(next(iter(keys)).heading), remedy)
     return series
@@ -122,10 +134,22 @@ def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[Some
         yield SomeRuns(runs.runs, runs.rows[own]), factors[own], kind, f" {kind}" if len(kinds) > 1 else ""
 
 
-def _is_higher_better(roles: Roles, rows: Ints, name: str, heading: str, unit: str) -> bool:
-    if roles.direction and len(rows) and (said := roles.direction.text(rows[-1]).casefold().replace("_", " ").split()):
-        return (said[0] in _SAYS_HIGHER) != (words(roles.direction.heading)[0] in ("lower", "smaller"))
-    return is_higher_better(heading, unit) or is_higher_better(f"{name} {heading}", unit)
+def _quantity(roles: Roles, rows: Ints) -> str:
+    """What a long table's rows measure. A column of tests does not say, and one called `name` may."""
+    texts = {"".join(words(one.heading)): one.text(rows[0]) for one in roles.names} if len(rows) else {}
+    name = "" if _OF_A_BENCHMARK.match(texts.get("name", "")) else texts.get("name", "")
+    return next((text for heading, text in texts.items() if _OF_QUANTITIES.fullmatch(heading)), name)
+
+
+def _is_higher_better(table: Table, roles: Roles, rows: Ints, heading: str, quantity: str, unit: str) -> bool | None:
+    if roles.direction and len(rows) and (text := roles.direction.text(rows[-1])):
+        if (said := stated_direction(text)) is None:
+            raise InputError(f"{shown(text)} is not a direction", "Write higher or lower.", table.place(rows[-1]))
+        return said != (words(roles.direction.heading)[0] in ("lower", "smaller"))
+    by_heading, by_rows = is_higher_better(unit, heading), is_higher_better(unit or unit_in(quantity), quantity)
+    if by_heading is None or (role_of(heading) == "value" and by_rows is not None):
+        return by_rows
+    return by_heading
 
 
 def _with_trials(series: Measurements, same_run: Ints) -> Measurements:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.directions import is_higher_better
 from perfsift.ingest.results.names import clean
 from perfsift.ingest.results.numbers import LARGEST
-from perfsift.ingest.results.quantities import common_units, factor, is_higher_better
+from perfsift.ingest.results.quantities import common_units, factor
 from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.times import parse_times
 from perfsift.measurements import Measurements, Run
@@ -93,7 +94,7 @@ def series_of(
     for unit in units:
         values: list[list[float]] = [[] for _ in runs]
         trials: list[list[float]] = [[] for _ in runs]
-        higher = is_higher_better(metric, unit)
+        higher = is_higher_better(unit)
         for row, result in results:
             if targets[result.unit] == unit and not math.isnan(result.value):
                 by = factor(result.unit, unit)
@@ -103,5 +104,7 @@ def series_of(
         middles = np.array([statistics.median(one) if one else math.nan for one in values])
         replicates = [np.array(one) for one in trials] if any(len(one) > 1 for one in trials) else None
         own = metric if len(units) == 1 else f"{metric} {unit}"
-        series.append(Measurements(source, own, middles, runs, unit, higher, replicates))
+        series.append(
+            Measurements(source, own, middles, runs, unit, bool(higher), replicates, directed=higher is not None)
+        )
     return series

@@ -29,7 +29,8 @@ def analyze(series: Measurements, detector: Detector, min_change: float = 0, rec
     points = _change_points(series, rows, values, detector)
 
     def large(shifts: Iterable[Shift]) -> list[Shift]:
-        return [_at_rows(one, rows) for one in shifts if abs(one.after - one.before) >= min_change * abs(one.before)]
+        own = (replace(one, directed=series.directed) for one in shifts)
+        return [_at_rows(one, rows) for one in own if abs(one.after - one.before) >= min_change * abs(one.before)]
 
     first = 0 if recent is None else len(series.values) - recent
     shifts = [one for one in large(size_shifts(values, points, series.higher_is_better)) if one.point.index >= first]

@@ -38,9 +38,9 @@ class _Watch:
             seen = [(row, value) for row, value in self.level if row <= (point.detected or 0)][-_KEPT:]
             start = sum(row < point.index for row, _ in seen)
             known = np.array([value for _, value in seen])
-            [shift] = size_shifts(known, [ChangePoint(start)], self.metric.higher_is_better)
+            [shift] = size_shifts(known, [ChangePoint(start)], higher := bool(self.metric.higher_is_better))
             moved = _has_moved(known[:start], known[start:])
-            worse = moved and (shift.after < shift.before) == self.metric.higher_is_better
+            worse = moved and (shift.after < shift.before) == higher
             yield replace(shift, point=point, regression=worse, moved=moved)
             while self.level[0][0] < point.index:
                 self.level.popleft()
@@ -84,5 +84,6 @@ def _json(metric: Metric, shift: Shift) -> str:
 
 def _sentence(metric: Metric, shift: Shift) -> str:
     levels = f"{figure(shift.before)} → {figure(shift.after)} ({relative_change(shift.before, shift.after)})"
-    verdict = "got worse" if shift.regression else "got better" if shift.moved else "changed"
+    gain = "lower" if metric.higher_is_better is None else "better"
+    verdict = "got worse" if shift.regression else f"got {gain}" if shift.moved else "changed"
     return printable(f"row {shift.point.detected}: {metric.name} {verdict} at row {shift.point.index}, {levels}")

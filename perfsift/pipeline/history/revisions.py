@@ -51,7 +51,7 @@ def commits_in(repo: Path, span: str | None) -> list[Revision]:
 
 def analysis_of(file: str, metric: str | None, repo: Path) -> Analysis:
     """What `perfsift analyze` finds in the one series that the command measures."""
-    found = read_results([file], Reading(metrics=[metric] if metric else []))
+    found = read_results([file], Reading(metrics=[metric] if metric else [], takes_flags=False))
     if len(found) != 1:
         remedy = f"Choose one with --metric, such as {shown(found[0].metric)}." if found else "Name other results."
         raise InputError(f"it has {len(found)} series, and a command measures one", remedy, file)

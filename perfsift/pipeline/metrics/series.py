@@ -11,7 +11,7 @@ from perfsift.config.metrics import Metric
 from perfsift.detect.gauges import Gauge, binned, can_judge
 from perfsift.detect.series import Windows
 from perfsift.errors import ConfigError, InputError, PerfsiftError
-from perfsift.ingest.metrics.endpoint import SourceError
+from perfsift.ingest.metrics.endpoint import PartialAnswerError, SourceError
 from perfsift.ingest.metrics.sources import open_source
 from perfsift.readings import Readings
 from perfsift.store.folders import UnreadableFileError
@@ -55,14 +55,21 @@ def refreshed(
 def _collect(files: MetricFiles, metric: Metric, step: int, start: int, end: int, now: int) -> None:
     """Fetches what the store lacks of a span. A stretch at a time, or Graphite answers from a coarser archive."""
     fetch, fetched = open_source(metric, step), files.fetched()
+    partial = None
     for begins in files.stretches(start, min(end, now)):
         ends = begins + files.length
         if metric.table or fetched.get(begins, 0) < ends + _LATE_POINTS:
-            series = fetch(begins, min(ends, now + 1))
+            try:
+                series = fetch(begins, min(ends, now + 1))
+            except PartialAnswerError as error:  # a store of old data that is down must not keep out the new
+                partial = error
+                continue
             if len(series) > MAX_SERIES:
                 cause = f"it has {len(series):,} series, and the limit is {MAX_SERIES:,}"
                 raise InputError(cause, "Add them up in the query, as in `sum by (endpoint) (...)`.")
             files.add(begins, series, now, only_if_new=bool(metric.table))
+    if partial:
+        raise partial
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from perfsift.report.titles import analysis_title, run_name, shift_verdict, shor
 from perfsift.report.words import figure, relative_change, short_id
 from perfsift.units import counted
 
-_STYLES = {"worse": "bold red", "better": "green", "recovered": "yellow", "changed": "yellow"}
+_STYLES = {"worse": "bold red", "better": "green", "recovered": "yellow", "changed": "yellow", "lower": "yellow"}
 _SIDE, _SIDE_RUNS = 10, 30  # a sparkline's bars on each side of the change, and the most runs that they show
 _WIDEST_NAME = 40  # longer ones get a line of their own
 _MOST_CAUSES = 3

@@ -11,7 +11,7 @@ def remarks(report: AnalysisReport) -> list[str]:
     """A sentence for each series that drifts, and for the first few that could not be judged."""
     drifts = [
         f"{one.series.metric} in {one.series.source}: no step, but it has drifted by "
-        f"{relative_change(drift.before, drift.after, one.series.unit)} ({'worse' if drift.regression else 'better'}) "
+        f"{relative_change(drift.before, drift.after, one.series.unit)} ({drift.word}) "
         f"since {'the first run' if drift.point.index == 0 else run_name(one.series, drift.point.index)}."
         for one in report.analyses
         if (drift := one.drift)

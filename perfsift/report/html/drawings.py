@@ -89,7 +89,7 @@ def analysis_chart(analysis: Analysis) -> Chart:
     level, band = levels(series.values, [shift.point.index for shift in analysis.shifts])
     markers = [
         Marker(one.point.index, "worse" if one.regression else "better", relative_change(one.before, one.after))
-        if one.moved
+        if one.moved and (one.regression or one.directed)
         else Marker(one.point.index, "changed", "Changed")
         for one in analysis.shifts
     ]
