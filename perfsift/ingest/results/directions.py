@@ -38,24 +38,24 @@ def is_higher_better(unit: str, quantity: str = "") -> bool | None:
 
 def _said_by(name: str) -> bool | None:
     """The last word names the thing: `cache_hit_latency` is a latency, and `memory_bandwidth` a bandwidth."""
-    said = words(name)
+    said = words(name.replace("/", " per "))
     said = said[: next((at for at, word in enumerate(said) if at and word in _CONDITIONS), None)]
     if any(map(_GONE_WRONG.fullmatch, said)):
         return False
     nouns = [word for word in said if not _STATISTICS.fullmatch(word) and not is_unit(word)]
     if nouns and (_MISHAPS.fullmatch(nouns[-1]) or _COSTS.fullmatch(nouns[-1])):
         return False
-    kinds = {scale(word).kind for word in said[-1:] if word not in ("min", "s", "h", "b") and "per" not in said}
-    if kinds & {"time", "size"} and "/" not in name:  # such as Go's p99-ns
+    kinds = {scale(word).kind for word in said[-1:] if word not in ("min", "s", "h", "b")}
+    if kinds & {"time", "size"} and "per" not in said:  # such as Go's p99-ns
         return False
     if nouns and _GAINS.fullmatch(nouns[-1]):
         return True
-    if any(_MISHAPS.fullmatch(word) for word in nouns) and "/" not in name and "rate" in said:
+    if any(_MISHAPS.fullmatch(word) for word in nouns) and "rate" in said:
         return False
     if any(_GAINS.fullmatch(word) or scale(word).kind == "count/time" for word in said):
         return True
     if any(_MISHAPS.fullmatch(word) or _COSTS.fullmatch(word) for word in nouns):
-        return None if "/" in name or any(scale(word).kind.endswith("/time") for word in said) else False
+        return None if "per" in said or any(scale(word).kind.endswith("/time") for word in said) else False
     things = [word for word in said if not _STATISTICS.fullmatch(word) and word not in ("pct", "percent")]
     is_percentile = any(re.fullmatch(r"p\d+", word) for word in said)
     if things and not is_percentile and _GAINS_AT_THE_END.fullmatch(things[-1]):

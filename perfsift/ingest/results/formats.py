@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,17 +12,18 @@ from perfsift.ingest.results.delimited import read_delimited
 from perfsift.ingest.results.documents import is_json, parse_documents
 from perfsift.ingest.results.json_tables import TOOLS, json_table
 from perfsift.ingest.results.names import without_colour
-from perfsift.ingest.results.snapshots import Snapshot
+from perfsift.ingest.results.snapshots import Snapshot, UnreadableLineError
 from perfsift.ingest.results.table import Table
 from perfsift.ingest.results.tools import FROM_JSON, FROM_TEXT, criterion, go
-from perfsift.ingest.source import Source
+from perfsift.ingest.source import Source, shown
 
 T = TypeVar("T")
 
 FORMATS = f"perfsift reads CSV, TSV, JSON and Parquet tables with a column of numbers, and the output of {TOOLS}."
 _LONGEST_LINE = 4096  # of a tool's text
 _SIGNS_OF_A_TOOL = ("Benchmark", "time: ", "bench: ")
-_LOG_TIME = re.compile(r"^\d{4}-\d\d-\d\dT[\d:.]+Z ")  # which starts each line of a CI job's log
+_RESULT = re.compile(r" ns/op|time: {3}\[|bench: | [num]?s  | (?:thrpt|avgt|sample|ss)  ")
+_LOG_PREFIX = re.compile(r"^(?:\d{4}-\d\d-\d\dT[\d:.]+Z )?(?:\[info\] )?")  # of a CI job's lines, and of sbt's
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -53,7 +55,7 @@ def lines_of(source: Source) -> list[str]:
 
 def _from_json(source: Source, documents: Sequence[Any], path: Path) -> Table | list[Snapshot]:
     if lines := go.text_of_events(documents):
-        return _from_text(source, lines) or []
+        return _from_text(source, lines, is_whole_file=False) or []
     if snapshots := _as_written_by("cargo-criterion", source, partial(criterion.from_messages, documents)):
         return snapshots
     for tool, read in FROM_JSON.items():
@@ -65,10 +67,25 @@ def _from_json(source: Source, documents: Sequence[Any], path: Path) -> Table | 
     return json_table(source, documents)
 
 
-def _from_text(source: Source, lines: Sequence[str]) -> list[Snapshot] | None:
-    plain = [_LOG_TIME.sub("", without_colour(line)) for line in lines if len(line) < _LONGEST_LINE]
-    found = (_as_written_by(tool, source, partial(read, plain)) for tool, read in FROM_TEXT.items())
-    return next(filter(None, found), None)
+def _from_text(source: Source, lines: Sequence[str], is_whole_file: bool = True) -> list[Snapshot] | None:
+    """A job's log may hold one run of each of several tools."""
+    plain = list(lines)
+    try:
+        for at, line in enumerate(lines):
+            if len(line) >= _LONGEST_LINE and _RESULT.search(line):
+                raise UnreadableLineError(at, f"has {_LONGEST_LINE:,} characters or more", "Shorten it.")
+            plain[at] = _LOG_PREFIX.sub("", without_colour(line[:_LONGEST_LINE]))
+        found = [own for tool, read in FROM_TEXT.items() if (own := _as_written_by(tool, source, partial(read, plain)))]
+    except UnreadableLineError as error:
+        place = source.place(error.at + 1) if is_whole_file else source.name
+        raise InputError(f"{shown(' '.join(plain[error.at].split()))} {error.fault}", error.remedy, place) from None
+    if len(found) < 2:
+        return next(iter(found), None)
+    if any(len(own) > 1 for own in found):
+        raise InputError("it holds several runs of several tools", "Give each tool a file of its own.", source.name)
+    runs = [own[0].run for own in found]
+    run = replace(runs[0], failure=next((one.failure for one in runs if one.failure), ""))
+    return [Snapshot([result for own in found for result in own[0].results], run)]
 
 
 def _as_written_by(tool: str, source: Source, read: Callable[[], T]) -> T:

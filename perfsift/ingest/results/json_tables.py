@@ -125,8 +125,8 @@ def _fields(record: Record, place: str) -> tuple[dict[str, Any], dict[str, list[
                 raise _unknown(f"{shown(key)} is nested too deeply", place)
             groups += [key] * (bool(value) and key not in (*_WRAPPERS, "params", "parameters"))
             for name, one in _unrepeated(value, place).items():
-                is_bare = key in _WRAPPERS and all(name != other for other, _, _ in pending[: len(record)])
-                pending.append((name if is_bare and name not in own else f"{key}.{name}", one, depth + 1))
+                is_bare = key in _WRAPPERS and name not in record and name not in own
+                pending.append((name if is_bare else f"{key}.{name}", one, depth + 1))
         elif isinstance(value, list) and all(isinstance(one, dict) for one in value):
             lists |= {key: value} if value else {}
         else:

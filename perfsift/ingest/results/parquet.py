@@ -15,7 +15,10 @@ from perfsift.ingest.source import Source
 def read_parquet(source: Source) -> Table:
     try:
         about = pq.read_metadata(pa.BufferReader(source.data))
-        groups = map(about.row_group, range(about.num_row_groups))
+        groups = list(map(about.row_group, range(about.num_row_groups)))
+        check_cells(sum(one.num_rows for one in groups) * about.num_columns, source.name)
+        # pyarrow aborts the process if asked about a damaged column. Scanning it first raises an error instead.
+        pq.ParquetFile(pa.BufferReader(source.data)).scan_contents()
         check_cells(sum(one.column(at).num_values for one in groups for at in range(one.num_columns)), source.name)
         # A text that many rows repeat is held once.
         texts = [at for at in range(about.num_columns) if about.schema.column(at).physical_type == "BYTE_ARRAY"]

@@ -19,6 +19,14 @@ from perfsift.ingest.times import parse_times
 from perfsift.measurements import Measurements, Run
 
 
+class UnreadableLineError(Exception):
+    """A line of a tool's text holds a result that cannot be read. `at` counts from 0, and `fault` follows its text."""
+
+    def __init__(self, at: int, fault: str, remedy: str) -> None:
+        super().__init__(at, fault, remedy)
+        self.at, self.fault, self.remedy = at, fault, remedy
+
+
 @dataclass(frozen=True)
 class Result:
     """Several results of one name in one run are its trials."""

@@ -1,4 +1,5 @@
 import io
+import os
 import random
 from contextlib import suppress
 
@@ -54,6 +55,9 @@ def test_rows_are_kept_apart_by_labels_or_else_averaged(saved, content):
         (CLEAN.replace("latency", "p99"), "there is no column 'latency'. It has 'time', 'service'"),
         ("run,latency\n1,2.5\n2,2.6\n", "no column of times"),
         (f"{CLEAN},shop,/cart,2.5,90\n", "input:6: the time is missing"),
+        ("time,latency\n02/03/2026 10:00,1\n", "day or the month first. Write dates with the year first"),
+        (CLEAN.replace("rps", "latency"), "two columns are named 'latency'"),
+        (CLEAN.replace("endpoint", "metric"), "several metrics"),
     ],
 )
 def test_a_table_that_does_not_fit_is_refused(saved, content, words):
@@ -69,3 +73,21 @@ def test_any_damage_gives_series_or_a_clear_error(tmp_path, content, rounds):
         path.write_bytes(damaged(content.encode(), chance, [",", ";", '"', "\n", "1e999", "-", "nan"]))
         with suppress(InputError):
             assert all(len(one.times) == len(one.values) > 0 for one in read_table(path, "latency", ["endpoint"]))
+
+
+@pytest.mark.parametrize("content", ["", "time,latency\n", "time,latency"])
+def test_a_table_that_was_just_rotated_has_no_points(saved, content):
+    assert points(saved(content)) == {}
+
+
+def test_a_last_row_waits_while_it_may_be_half_written(saved):
+    path = saved("time,latency\n2026-03-02T12:00:00Z,125\n2026-03-02T12:10:00Z,1")
+    os.utime(path, (2**32, 2**32))
+    assert points(path) == {"x": {0: 125}}
+    os.utime(path, (NOON, NOON))
+    assert points(path) == {"x": {0: 125, 600: 1}}
+
+
+def test_cells_are_converted_to_the_unit_of_the_metric(saved):
+    [series] = read_table(saved("time,latency\n2026-03-02,900 ms\n2026-03-03,1.5 s\n"), "latency", [], "s")
+    assert series.values.tolist() == [0.9, 1.5]

@@ -25,7 +25,7 @@ def followed(data, **reading):
 
 
 def test_bare_numbers_need_no_header():
-    assert followed(b"1.5\r\n\r\n2e1\noops\n3") == {Metric("value", False): [1.5, 20, None, 3]}
+    assert followed(b"1.5\r\n\r\n2e1\noops\n3") == {Metric("value", None): [1.5, 20, None, 3]}
 
 
 def test_a_table_gives_its_metrics_and_their_directions():

@@ -5,15 +5,16 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from perfsift.ingest.results.snapshots import Result, Snapshot, moment, name, number
+from perfsift.ingest.results.snapshots import Result, Snapshot, UnreadableLineError, moment, name, number
 from perfsift.ingest.results.tools import environments, failures
+from perfsift.ingest.results.tools.go_lines import RESULT, STARTED, rejoined
 from perfsift.measurements import Run
 
-_RESULT = re.compile(r"(Benchmark(?![a-z])\S*)\s+\d+((?:\s+[-+]?(?:[\d.]+(?:e[-+]?\d+)?|NaN|Inf)\s+[^\s\d]\S*)+)\s*$")
 _SETTING = re.compile(r"([a-z][^\s:A-Z]*):\s+(.*)")
 _BETTER = re.compile(r"Unit\s+(\S+)\s.*\bbetter=(higher|lower)")
 _FAILED = re.compile(r"--- FAIL: (Benchmark\S*)")
-_STARTED = re.compile(r"Benchmark(?![a-z])\S*(?:\s+[\d.]+)*\s*$")
+_PASSED = re.compile(r"ok\s+(\S+)\s+\d")
+_OF_THE_RUN = ("commit", "commit-time")
 _OF_THE_PACKAGE = ("goos", "goarch", "cpu", "pkg")
 _FAILURE = ""  # in place of a unit
 
@@ -26,45 +27,64 @@ def text_of_events(events: Sequence[Any]) -> list[str] | None:
     packages: dict[str, list[str]] = {}  # they run side by side, and a line may come in pieces
     for event in events:
         packages.setdefault(str(event.get("Package")), []).append(str(event.get("Output", "")))
-    return [line for pieces in packages.values() for line in "".join(pieces).splitlines()]
+    return [line for pieces in packages.values() for line in "".join(pieces).splitlines(keepends=True)]
 
 
 def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
-    """A new run starts where a setting such as `commit:` takes a new value, or a package starts again."""
+    """A new run starts where a package comes again, `commit:` changes, or a name comes again under a new setting."""
+    lines = rejoined(lines)
+    _check_packages(lines)
     runs: list[tuple[dict[str, str], list[tuple[str, float, str]]]] = []
     settings: dict[str, str] = {}
     higher: dict[str, bool] = {}
     packages: set[str] = set()
     failed: dict[int, str] = {}
-    is_new = True
+    seen: set[str] = set()
+    is_new, has_changed = True, False
     for line in lines:
-        if result := _RESULT.match(line) or _FAILED.search(line):
-            if is_new:
-                runs.append((dict(settings), []))
-                packages.clear()
-            is_new = False
-            packages.add(package := settings.get("pkg", ""))
+        if result := RESULT.match(line) or _FAILED.search(line):
+            package = settings.get("pkg", "")
             benchmark = f"{package}.{name(result[1])}".lstrip(".")
+            if is_new or (has_changed and benchmark in seen):
+                runs.append((dict(settings), []))
+                packages, seen = set(), set()
+            is_new = has_changed = False
+            packages.add(package)
+            seen.add(benchmark)
             figures = ["NaN", _FAILURE] if result.re is _FAILED else result[2].split()
             runs[-1][1].extend(
                 (benchmark, number(value), unit) for value, unit in zip(figures[::2], figures[1::2], strict=True)
             )
         elif setting := _SETTING.match(line):
             key, value = setting[1], setting[2].strip()
-            is_new |= value in packages if key == "pkg" else key not in _OF_THE_PACKAGE and _is_new(key, value, runs)
+            # A line that a benchmark printed looks like a setting too.
+            changes = bool(runs) and key not in _OF_THE_PACKAGE and settings.get(key, value) != value
+            is_new |= value in packages if key == "pkg" else changes and key in _OF_THE_RUN
+            has_changed |= changes and key in runs[-1][0]
             settings[key] = value
         elif better := _BETTER.match(line):
             higher[better[1]] = better[2] == "higher"
         if failures.GO.match(line):
             failed.setdefault(max(len(runs) - 1, 0), failures.quoted(line))
-    if _STARTED.match(last := next((line for line in reversed(lines) if line.strip()), "")):
+    if STARTED.match(last := next((line for line in reversed(lines) if line.strip()), "")):
         failed.setdefault(len(runs) - 1, f"the output ends at {failures.quoted(last)}")
     return [_snapshot(own, figures, higher, failed.get(at, "")) for at, (own, figures) in enumerate(runs)] or None
 
 
-def _is_new(key: str, value: str, runs: Sequence[tuple[dict[str, str], Any]]) -> bool:
-    """A line that a benchmark printed looks like a setting, but was not there when the run began."""
-    return bool(runs) and runs[-1][0].get(key, value) != value
+def _check_packages(lines: Sequence[str]) -> None:
+    """Without its `pkg:` lines, one name in two packages would pass for two trials."""
+    if any(line.startswith("pkg: ") for line in lines):
+        return
+    owners: dict[str, str] = {}
+    results: dict[str, int] = {}
+    for at, line in enumerate(lines):
+        if result := RESULT.match(line):
+            results[result[1]] = at
+        elif passed := _PASSED.match(line):
+            for benchmark, own in results.items():
+                if owners.setdefault(benchmark, passed[1]) != passed[1]:
+                    raise UnreadableLineError(own, "has a name that another package uses", "Keep Go's `pkg:` lines.")
+            results = {}
 
 
 def _without_failed(figures: Sequence[Figure], processors: str | None) -> list[Figure]:

@@ -1,18 +1,21 @@
 """Google Benchmark's JSON, and its table on the console."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from perfsift.ingest.results.snapshots import Result, Snapshot, described, moment, name, number
+from perfsift.ingest.results.snapshots import Result, Snapshot, UnreadableLineError, described, moment, name, number
 from perfsift.ingest.results.tools import environments, failures
 from perfsift.measurements import Run
 
 _AGGREGATE = re.compile(r"(.*)_(mean|median|stddev|cv|BigO|RMS)")
 _RATES = {"bytes_per_second": "B/s", "items_per_second": "items/s"}
+_COLUMNS = ("name", "real_time", "time_unit", "cpu_time", "iterations")
 _HEADER = re.compile(r"Benchmark +Time +CPU +Iterations")
-_LINE = re.compile(r"(\S.*?) ++([\d.e+]+) ([num]?s) +([\d.e+]+) \3 +\d+(?:\s|$)")
+_LINE = re.compile(r"(\S.*?) ++([\d.e+]+) ([num]?s) +([\d.e+]+) \3 +(\d+)(?:\s|$)")
+_TIMED = re.compile(r"\S.*?  +[\d.,e+]+ [num]?s(?: +[\d.,]|\s*$)")
 
 
 def from_json(document: Any, path: Path) -> Snapshot | None:
@@ -35,7 +38,9 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
         elif tables and " ERROR OCCURRED: " in line:
             tables[-1].append({"name": line.partition(" ERROR OCCURRED: ")[0].strip(), "error_occurred": True})
         elif tables and (row := _LINE.match(line)):
-            tables[-1].append({"name": row[1], "real_time": row[2], "time_unit": row[3], "cpu_time": row[4]})
+            tables[-1].append(dict(zip(_COLUMNS, row.groups(), strict=True)))
+        elif tables and (_TIMED.match(line) or re.fullmatch(r"\S+  +[\d.]+ ?[num]?", line)):
+            raise UnreadableLineError(at, "is not a whole row of Google Benchmark's table", "Use --benchmark_out=FILE.")
     runs = [
         Run(
             environment=environments.of_google_benchmark_text(lines[before:start]),
@@ -46,14 +51,32 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
     return [Snapshot(list(_results(rows)), run) for rows, run in zip(tables, runs, strict=True)] or None
 
 
+def _aggregates(rows: Sequence[Mapping[str, Any]]) -> set[str]:
+    """Where only names say it: `X_mean` follows repetitions of `X`, or has a sibling with as many iterations."""
+    uses = Counter(name(row["name"]) for row in rows)
+    ends = [(parts, row.get("iterations")) for row in rows if (parts := _AGGREGATE.fullmatch(name(row["name"])))]
+    kinds = {(parts[1], parts[2], count) for parts, count in ends}
+    siblings = Counter((benchmark, count) for benchmark, _, count in kinds)
+    return {
+        parts[0]
+        for parts, count in ends
+        if uses[parts[1]] > 1 or siblings[parts[1], count] > 1 or parts[2] in ("BigO", "RMS")
+    }
+
+
 def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
     """The repetitions of each benchmark or, where only aggregates were reported, their median or mean."""
     found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
+    aggregates = _aggregates(rows)
     for row in rows:
         benchmark, aggregate = name(row["name"]), ""
         if row.get("aggregate_name"):
             benchmark, aggregate = benchmark.removesuffix(f"_{row['aggregate_name']}"), row["aggregate_name"]
-        elif row.get("run_type") != "iteration" and (parts := _AGGREGATE.fullmatch(benchmark)):
+        elif (
+            row.get("run_type") != "iteration"
+            and benchmark in aggregates
+            and (parts := _AGGREGATE.fullmatch(benchmark))
+        ):
             benchmark, aggregate = parts.groups()
         found.setdefault(benchmark, {}).setdefault(aggregate, []).append(row)
     for benchmark, kinds in found.items():

@@ -1,10 +1,12 @@
 """hyperfine's --export-json."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from perfsift.ingest.results.snapshots import Result, Snapshot, name, number, numbers
+from perfsift.ingest.results.table import distinct
 
 
 def from_json(document: Any, path: Path) -> Snapshot | None:
@@ -21,4 +23,5 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         has_failed = any(code != 0 for code in row.get("exit_codes") or ())  # null where a signal ended it
         median = None if has_failed else row.get("median", row.get("mean"))
         results.append(Result(command, number(median), "s", numbers(row.get("times"))))
-    return Snapshot(results)
+    names = distinct([one.metric for one in results])  # one command with two set-ups, such as cold and warm
+    return Snapshot([replace(one, metric=metric) for one, metric in zip(results, names, strict=True)])
