@@ -103,8 +103,8 @@ def _by_column(rows: Sequence[Row], width: int) -> Iterator[Sequence[str]]:
     return ([row[column] for row in rows] for column in range(width))
 
 
-def _reader(lines: Iterable[str], delimiter: str, quote: str) -> "Reader":
-    return csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True)
+def _reader(lines: Iterable[str], delimiter: str, quote: str, strict: bool = False) -> "Reader":
+    return csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=strict)
 
 
 def _rows(source: Source, lines: Sequence[str], delimiter: str, quote: str) -> list[Row]:
@@ -117,6 +117,15 @@ def _rows(source: Source, lines: Sequence[str], delimiter: str, quote: str) -> l
     if rows and rows[-1] and rows[-1][-1].count("\n") > 1 and not lines[-1].rstrip().endswith(quote):
         line = len(lines) - rows[-1][-1].rstrip("\n").count("\n")
         raise InputError("a quote opens here and never closes", "Close or remove it.", source.place(line))
+    if len(rows) < len(lines):  # a stray quote may have swallowed the rows up to the next one
+        reader, line = _reader(lines, delimiter, quote, strict=True), 0
+        try:
+            for _ in reader:
+                line = reader.line_num
+        except csv.Error:
+            if reader.line_num > line + 1:
+                cause = "a quote opens here and does not close its cell"
+                raise InputError(cause, "Close or remove it.", source.place(line + 1)) from None
     return rows
 
 
@@ -149,9 +158,13 @@ def _figures(head: Sequence[Row], width: int) -> list[int]:
 def _data_above(rows: Sequence[Row], header: Row, figures: Sequence[int]) -> int | None:
     """The row just above the header, if it is like those below and so is no title."""
     at = rows.index(header) - 1 if header in rows else -1
-    if at < 0 or len(row := rows[at]) != len(header) or len(figures) < 2:
+    if at < 0 or len(row := rows[at]) != len(header):
         return None
-    return at if all(_FIGURE.match(row[column]) for column in figures) and not row[0].startswith("#") else None
+    if len(figures) < 2 and not any(other[:1] == header[:1] for other in rows[:at]):  # such as `Runs,6`
+        return None
+    return (
+        at if figures and all(_FIGURE.match(row[column]) for column in figures) and not row[0].startswith("#") else None
+    )
 
 
 def _header(head: Sequence[Row], width: int) -> tuple[Row, Row, int]:

@@ -15,7 +15,8 @@ _COSTS = re.compile(
     r"|heap|size|alloc(?:s|ated|ations?)?|cpu|gc|cycles|instructions"
 )
 _GAINS = re.compile(r"throughput|goodput|bandwidth|speed(?:up)?|[kmgt]?flops|accuracy|rpm|availability")
-_GAINS_AT_THE_END = re.compile(r"hits?|success(?:es)?|score|ops")
+_GAINS_AT_THE_END = re.compile(r"hits|successes|score|ops")
+_GAINS_AS_SHARES = ("hit", "success")
 _WORK = re.compile(r"requests?|reqs?|frames?|messages?|msgs?|transactions?|query|transfer|ingest|rows?|ops?|events?")
 _STATISTICS = re.compile(r"p?\d+(?:th)?|mean|median|avg|average|min|max|peak|total|rate|ratio|count|per|norm")
 _CONDITIONS = ("at", "under", "with", "without", "after", "on")  # as in `latency_at_1000_rps`
@@ -52,13 +53,15 @@ def _said_by(name: str) -> bool | None:
         return True
     if any(_MISHAPS.fullmatch(word) for word in nouns) and "rate" in said:
         return False
-    if any(_GAINS.fullmatch(word) or scale(word).kind == "count/time" for word in said):
+    if any(word == "throughput" or scale(word).kind == "count/time" for word in said):
         return True
     if any(_MISHAPS.fullmatch(word) or _COSTS.fullmatch(word) for word in nouns):
         return None if "per" in said or any(scale(word).kind.endswith("/time") for word in said) else False
     things = [word for word in said if not _STATISTICS.fullmatch(word) and word not in ("pct", "percent")]
     is_percentile = any(re.fullmatch(r"p\d+", word) for word in said)
     if things and not is_percentile and _GAINS_AT_THE_END.fullmatch(things[-1]):
+        return True
+    if things and things[-1] in _GAINS_AS_SHARES and (said[-1] in ("rate", "ratio", "pct", "percent") or "%" in name):
         return True
     return True if things and said[-1] == "rate" and _WORK.fullmatch(things[-1]) else None
 

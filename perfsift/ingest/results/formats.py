@@ -74,7 +74,7 @@ def _from_text(source: Source, lines: Sequence[str], is_whole_file: bool = True)
         for at, line in enumerate(lines):
             if len(line) >= _LONGEST_LINE and _RESULT.search(line):
                 raise UnreadableLineError(at, f"has {_LONGEST_LINE:,} characters or more", "Shorten it.")
-            plain[at] = _LOG_PREFIX.sub("", without_colour(line[:_LONGEST_LINE]))
+            plain[at] = _LOG_PREFIX.sub("", without_colour(line[:_LONGEST_LINE]).replace("\N{NO-BREAK SPACE}", " "))
         found = [own for tool, read in FROM_TEXT.items() if (own := _as_written_by(tool, source, partial(read, plain)))]
     except UnreadableLineError as error:
         place = source.place(error.at + 1) if is_whole_file else source.name

@@ -102,10 +102,10 @@ def _rows(record: Record, place: str, is_run: bool = False, levels: int = 2) -> 
         raise _unknown(f"{shown(others[0][0] if others else key)} is one more list of objects", place)
     check_cells(len(own) * len(inner), place)
     is_run = is_run or _is_of_a_run(own)
-    names = set()
+    are_runs, names = key in _HISTORIES or (key in _WRAPPERS and not own), set()
     for one in inner:
         fields, deeper = _fields(one, place)
-        if key not in _HISTORIES and not _is_of_a_run(fields):
+        if (deeper or not are_runs) and not _is_of_a_run(fields):
             name = tuple(str(value) for heading, value in fields.items() if role_of(heading) == "name")
             if deeper or not name or (name in names and not is_run):
                 raise _unknown(f"the objects in {shown(key)} are neither runs nor named results", place)

@@ -28,7 +28,8 @@ from perfsift.model import Floats, Ints
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 _OF_QUANTITIES = re.compile(r"(?:metric|measure|measurement|series|variable)(?:name)?")
-_OF_A_BENCHMARK = re.compile(r"(?:test|bench|bm_)|.*::", re.IGNORECASE)
+_OF_A_BENCHMARK = re.compile(r"^(?:test|bench|bm_)|_test$|::", re.IGNORECASE)
+_OF_WORK = re.compile(r"[km]?(?:op|it|elem)|[kmgt]?i?b(?:ytes)?/", re.IGNORECASE)  # `alloc` in ops/s is a benchmark
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +74,7 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
             for own, factors, target, suffix in _in_one_unit(
                 ordered, roles, unit or column.unit or unit_in(column.heading)
             ):
-                quantity = _quantity(roles, own.rows)
+                quantity = _quantity(roles, own.rows, target)
                 higher = _is_higher_better(table, roles, own.rows, column.heading, quantity, target)
                 target = target or unit_in(metric)
                 one = Measurements(
@@ -134,10 +135,10 @@ def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[Some
         yield SomeRuns(runs.runs, runs.rows[own]), factors[own], kind, f" {kind}" if len(kinds) > 1 else ""
 
 
-def _quantity(roles: Roles, rows: Ints) -> str:
+def _quantity(roles: Roles, rows: Ints, unit: str) -> str:
     """What a long table's rows measure. A column of tests does not say, and one called `name` may."""
     texts = {"".join(words(one.heading)): one.text(rows[0]) for one in roles.names} if len(rows) else {}
-    name = "" if _OF_A_BENCHMARK.match(texts.get("name", "")) else texts.get("name", "")
+    name = "" if _OF_A_BENCHMARK.search(texts.get("name", "")) or _OF_WORK.match(unit) else texts.get("name", "")
     return next((text for heading, text in texts.items() if _OF_QUANTITIES.fullmatch(heading)), name)
 
 

@@ -66,6 +66,13 @@ WHOLE = {
         google(("A_mean", 2, 3), ("A_median", 4, 3), ("A_stddev", 9, 3)) + "A_cv   1.20 %   1.00 %   3\n",
         {"A": [4], "A cpu_time": [1]},
     ),
+    "Google, one name twice": (
+        {
+            "context": {},
+            "benchmarks": [{"name": "A", "family_index": n, "real_time": n, "cpu_time": 1} for n in (2, 9)],
+        },
+        {"A": [2], "A cpu_time": [1], "A #2": [9], "A #2 cpu_time": [1]},
+    ),
     "hyperfine, cold and warm": (
         {"results": [{"command": "ls", "median": time, "user": 1, "system": 1} for time in (9, 2)]},
         {"ls": [9], "ls #2": [2]},
@@ -78,6 +85,7 @@ WHOLE = {
     "one run with trials": ({"commit": "abc", "a": [1, 2, 9]}, {"a": [2]}),
     "columns with a title": ({"title": "x", "run": [1, 2], "a": [5, 6]}, {"a": [5, 6]}),
     "named results": ({"commit": "abc", "benchmarks": [{"name": "a", "value": 1}]}, {"a": [1]}),
+    "wrapped records": ({"results": [{"a": 1}, {"a": 2}]}, {"a": [1, 2]}),
     "runs with groups": ([{"run": n, "latency": {"p50": n}} for n in (1, 2)], {"latency.p50": [1, 2]}),
 }
 
@@ -106,6 +114,8 @@ REFUSED = {
     "a cell is missing": ("run,a,b\n1,5,70\n2,71\n3,5,70\n", 3),
     "a cut table": ("run,a,b\n1,512,70\n2,513,71\n3,5", 4),
     "data above the header": ("1,5,70\nrun,a,b\n2,5,70\n3,5,70\n", 1),
+    "two headers": ("commit,a\nx,5\ncommit,b\ny,70\nz,70\n", 2),
+    "a stray quote": ('run,a,note\n1,2,"x\n2,3,y\n3,4,"z"\n4,5,w\n', 2),
     "no cell is a number": ("run,latency,b\n1,12 ± 1,5\n2,13 ± 1,5\n", 2),
     "an unknown direction": ("name,value,direction\na,1,higher\nb,1,sideways\n", 3),
 }
@@ -178,6 +188,8 @@ def test_the_quantity_gives_the_direction(read, headings, higher):
         ("run,benchmark,value\n1,load_500_rps,2\n", None),
         ("run,name,value\n1,test_speed,2\n", None),
         ("run,benchmark,value,unit\n1,errors,2,ops/s\n", True),
+        ("run,name,value,unit\n1,alloc,2,ops/s\n", True),
+        ("run,name,value\n1,cache_hit,2\n", None),
         ("run,metric,value,unit\n1,errors,2,req/s\n", False),
         ("run,name,value,direction\n1,a,2,HigherIsBetter\n", True),
     ],

@@ -68,6 +68,7 @@ def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
     """The repetitions of each benchmark or, where only aggregates were reported, their median or mean."""
     found: dict[str, dict[str, list[Mapping[str, Any]]]] = {}
     aggregates = _aggregates(rows)
+    families: dict[str, dict[Any, int]] = {}  # one name may be registered twice
     for row in rows:
         benchmark, aggregate = name(row["name"]), ""
         if row.get("aggregate_name"):
@@ -78,6 +79,9 @@ def _results(rows: Sequence[Mapping[str, Any]]) -> Iterator[Result]:
             and (parts := _AGGREGATE.fullmatch(benchmark))
         ):
             benchmark, aggregate = parts.groups()
+        own = families.setdefault(benchmark, {})
+        if (nth := own.setdefault(row.get("family_index"), len(own) + 1)) > 1:
+            benchmark += f" #{nth}"
         found.setdefault(benchmark, {}).setdefault(aggregate, []).append(row)
     for benchmark, kinds in found.items():
         has_failed = any(row.get("error_occurred") for row in kinds.get("", ()))  # even in one repetition
