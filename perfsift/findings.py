@@ -137,6 +137,7 @@ class Cause:
     author: str = ""
     files: tuple[str, ...] = ()  # those with the edits that count against it
     diff: str = ""
+    rolled_back: bool = False  # what counts is that the commit was taken out
     is_named: bool = False  # by a person, in triage
 
     def timed_from(self, started: int, width: int) -> Self:
@@ -234,6 +235,7 @@ class Regression:
     fix: Cause | None = None
     is_gradual: bool = False
     causes: tuple[Cause, ...] = ()
+    no_cause: str = ""  # why there are no causes
     trace: Trace = Trace()
     growth: tuple[Growth, ...] = ()
     merged: Mapping[str, float] = field(default_factory=dict)

@@ -58,6 +58,10 @@ class Deploy:
 
     time: int
     revision: str
+    # Only the samples' labels tell the rest. `replaces` is None for a record.
+    replaces: str | None = field(default=None, compare=False)
+    # A canary runs beside the revision that it `replaces`. In a withdrawal, that revision takes the canary's place.
+    kind: Literal["full", "canary", "withdrawal"] = field(default="full", compare=False)
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class Change:
     author: str = ""
     files: tuple[str, ...] = ()  # those whose change can alter what runs: not tests, documents or comments
     edits: tuple[Edit, ...] = ()
+    rolled_back: bool = False  # the commit was taken out, and `edits` are reversed
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ LAYERS = [  # a part may import those on earlier lines, and none on its own
 ]
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
-GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline", "checkouts", "running"}
+GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline", "mirror", "sources", "checkouts", "running"}
 
 
 def modules():

@@ -71,15 +71,21 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.action in ("list", "export"):
         return _show_stored(options)
+    from perfsift.config.remotes import Remote
     from perfsift.config_file import load_config
     from perfsift.detect.registry import DEFAULT, create
     from perfsift.pipeline.results.gating import Suite
     from perfsift.pipeline.results.origin import Origin
+    from perfsift.pipeline.services import repository_of
     from perfsift.report.terminal import working
     from perfsift.store import Store
 
     config = load_config(options.config)
     options.repo = options.repo or config.service(options.suite).repo
+    options.has_checkout = not isinstance(options.repo, Remote)
+    if not options.has_checkout:
+        with repository_of(Store.of(config), config.service(options.suite), fetch=True) as copy:
+            options.repo = copy and copy.path
     origin = Origin(**{name: getattr(options, name) for name in Origin.__dataclass_fields__})
     suite = Suite(Store.of(config), origin, create(DEFAULT, {}), options.min_change)
     given = reading.read(options, by_branch=True) if options.files else None

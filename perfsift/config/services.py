@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.agent import ProcessRule, RevisionSource
 from perfsift.config.metrics import Metrics
+from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
 from perfsift.config.values import Duration, LocalPath, Settings, whole_seconds
 from perfsift.units import MINUTE, format_duration
@@ -20,7 +21,7 @@ def _commit_url(text: str) -> str:
 
 
 class Service(Settings):
-    repo: LocalPath | None = None
+    repo: RepositoryLocation | None = None
     changes: LocalPath | None = None
     commit_url: Annotated[str, AfterValidator(_commit_url)] | None = None
     cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)

@@ -5,7 +5,6 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import closing, nullcontext
 from dataclasses import dataclass, fields, replace
 from itertools import groupby
 
@@ -18,7 +17,7 @@ from perfsift.errors import InputError, TooLittleDataError
 from perfsift.ingest import read_profiles
 from perfsift.ingest.source import STANDARD_INPUT
 from perfsift.model import Change, Deploy, Stack
-from perfsift.pipeline.services import recorded_changes, service_names
+from perfsift.pipeline.services import recorded_changes, repository_of, service_names
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
@@ -71,7 +70,7 @@ def _compare_files(
     names = service_names(config, [name]) if name else list(config.services)
     service = config.service(names[0]) if len(names) == 1 else Service()
     sides = [read_side(path, service.roots) for path in (before, after)]
-    with _opened(service) as repository:
+    with repository_of(Store.of(config), service) as repository:
         files = repository.files(repository.head) if repository and repository.head else frozenset()
     return compare_sides((before, after), sides, service, files, [], threshold, same_work=same_work)
 
@@ -88,7 +87,7 @@ def compare_stored(
     if not (everyone := senders(stored, start, end)):
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)
-    with _opened(service) as repository:
+    with repository_of(Store.of(config), service) as repository:
         deploys = recorded_changes(Store.of(config), name, service)[0]
         choice = _Choice(stored, everyone, repository, deploys, service.bin)
         chosen = [choice.of(side) for side in (before, after)]
@@ -109,7 +108,7 @@ def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[
     """Each side's stacks, without the statistics."""
     store, service = Store.of(config), config.service(name)
     stored, deploys = store.files(name), recorded_changes(store, name, service)[0]
-    with _opened(service) as repository:
+    with repository_of(store, service) as repository:
         choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
         chosen = [choice.of(side) for side in sides]
     return [merged(stored, *_span(some), some).merged() for some in chosen]
@@ -212,10 +211,6 @@ def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> Histor
     return History(in_blocks(stored, everyone, _BLOCKS), max(compared, 1), unchanged)
 
 
-def _opened(service: Service) -> "closing[Repository] | nullcontext[None]":
-    return closing(Repository(service.repo)) if service.repo else nullcontext()
-
-
 def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
     pairs = [pair.partition("=") for pair in re.split(r",(?=[^,=]+=)", side)]
     wanted = {(key.strip(), value.strip()) for key, _, value in pairs}
@@ -247,7 +242,7 @@ def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) ->
     """Each side's revisions. Of sides that follow each other in time, the two farthest apart, which span every edit."""
     revisions = [{one.revision or "" for one in some} for some in chosen]
     (early, early_end), (late, late_end) = sorted(spans := [_span(some) for some in chosen])
-    if not deploys or early_end > late:
+    if not (deploys := [one for one in deploys if one.kind == "full"]) or early_end > late:
         return revisions
     for side, (start, _) in enumerate(spans):
         if len(revisions[side]) > 1 or "" in revisions[side]:

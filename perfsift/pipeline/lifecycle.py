@@ -13,6 +13,7 @@ from perfsift.rootcause.excerpts import Diff, with_diff
 
 _SAME_GROWTH = 0.5
 _NO_LARGER = 1.2
+_FAR_BETTER = 5
 
 
 def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
@@ -82,7 +83,11 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
         earlier.is_gradual and candidate.settled - candidate.started <= job.tolerance and bool(candidate.causes)
     )
     if same_start or (is_sharper and earlier.scan == job.scan.name and candidate.started <= earlier.settled):
-        return updated if has_grown or candidate.error < earlier.error else earlier
+        if has_grown or candidate.error < earlier.error:
+            return updated
+        # The same samples, but a commit or a deploy record has turned up since.
+        is_better = candidate.support > _FAR_BETTER * max((cause.support for cause in earlier.causes), default=0)
+        return replace(earlier, causes=candidate.causes) if is_better else earlier
     if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
         return updated
     # The rest of a roll-out, or of a creep.

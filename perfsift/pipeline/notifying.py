@@ -10,6 +10,7 @@ from perfsift.config.notify import NOBODY, Channel, EmailChannel
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Regression
 from perfsift.pipeline.gathering.reporting import report_on
+from perfsift.pipeline.services import repository_of
 from perfsift.report.contents import OPEN, by_cost
 from perfsift.report.notify.channels import recipients, sender_for
 from perfsift.report.notify.news import Event, News
@@ -63,7 +64,7 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
     briefs = triages.newsworthy(state.briefs())
     ids = [one.id for one in briefs if any(_event(one, channel, earlier, oldest) for channel in channels)]
     report = report_on(config, state.regressions_by_id(ids))
-    owners_in = cache(lambda service: _owners(config.service(service)))
+    owners_in = cache(lambda service: _owners(store, config.service(service)))
     for regression in by_cost(report.regressions, report.cores):
         for channel in channels:
             if event := _event(regression, channel, earlier, oldest):
@@ -80,10 +81,10 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
     return owed
 
 
-def _owners(service: Service) -> Owners:
+def _owners(store: Store, service: Service) -> Owners:
     try:
-        with ChangeLog(service.repo, [], []) as changes:
-            return changes.owners()
+        with repository_of(store, service) as repository:
+            return ChangeLog(repository, [], []).owners()
     except PerfsiftError as error:  # it must not hold up the news
         log.warning("the code's owners are unknown: %s", error)
         return Owners()

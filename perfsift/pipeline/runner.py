@@ -73,7 +73,7 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
         for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
             try:
-                with open_changes(store, name, service) as changes, store.locked(name, "scanning"):
+                with open_changes(store, name, service, fetch=True) as changes, store.locked(name, "scanning"):
                     metrics = ServiceMetrics.collected(store, name, service, turns)
                     scanner = Scanner(store, name, service, changes, metrics, executors)
                     for as_of, scan in turns:

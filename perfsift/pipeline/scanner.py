@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from perfsift.config import Scan, Service
 from perfsift.findings import Regression, ScanRun
+from perfsift.pipeline.causes import settle_causes, with_unrecorded
 from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.job import Job, Releases, make_job
 from perfsift.pipeline.lifecycle import changed_regressions
@@ -55,13 +56,19 @@ class Scanner:
         releases = Releases(self.changes.between(job.changes_from, job.as_of), files)
         look = run_online_scan if job.scan.kind == "online" else run_scan
         outcome = look(job, releases, triages.for_scans(known), self.executors.choose(job.points))
+        if job.scan.kind != "online":
+            found = [
+                with_unrecorded(job, self.changes, one) if one.standing or one.regression_id else one
+                for one in outcome.candidates
+            ]
+            outcome = replace(outcome, candidates=found)
         earlier = State(self.store).judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
         notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
-        if job.service.repo and not files:
+        if stale := self.changes.stale:
+            notes.append(f"the newest commits may be missing, as {stale}".rstrip("."))
+        elif job.service.repo and not files:
             notes.append("its repository had no commit yet, so none can be named")
         rejected = [one for one in outcome.candidates if not one.standing]
-        return (
-            replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent()),
-            rejected,
-            settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff)),
-        )
+        changed = settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff))
+        run = replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent())
+        return run, rejected, settle_causes(job, self.changes, known, changed)

@@ -1,15 +1,20 @@
 """Which services a command is about, and where their changes come from."""
 
+import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
 
 from perfsift.config import Config, Service
 from perfsift.errors import InputError
 from perfsift.ingest.changes import read_change_records
 from perfsift.model import Change, Deploy
 from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.git import Repository
+from perfsift.rootcause.sources import open_repository
 from perfsift.store import Store
 from perfsift.store.changes import PushedChanges
+
+log = logging.getLogger(__name__)
 
 
 def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
@@ -32,8 +37,20 @@ def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[De
 
 
 @contextmanager
-def open_changes(store: Store, name: str, service: Service) -> Iterator[ChangeLog]:
-    """Deploy records serve first, then the samples' revision labels, then commit times."""
+def open_changes(store: Store, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
+    """With the deploy records, and the deploys that the samples' revision labels show."""
     deploys, config_changes = recorded_changes(store, name, service)
-    with ChangeLog(service.repo, deploys or store.deploys(name, service.bin), config_changes) as changes:
+    deploys += store.deploys(name, service.bin, unlabelled=True) if service.repo else []
+    repository, stale = open_repository(service.repo, store.repositories, fetch) if service.repo else (None, None)
+    with ChangeLog(repository, deploys, config_changes, stale) as changes:
         yield changes
+
+
+@contextmanager
+def repository_of(store: Store, service: Service, fetch: bool = False) -> Iterator[Repository | None]:
+    """None if the service has none, or if its URL has never been reached."""
+    repository, stale = open_repository(service.repo, store.repositories, fetch) if service.repo else (None, None)
+    if stale:
+        log.warning("%s", stale)
+    with closing(repository) if repository else nullcontext():
+        yield repository

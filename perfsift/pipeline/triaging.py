@@ -7,9 +7,8 @@ from dataclasses import replace
 from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Cause, Regression
-from perfsift.pipeline.services import recorded_changes
+from perfsift.pipeline.services import recorded_changes, repository_of
 from perfsift.rootcause.excerpts import with_diff
-from perfsift.rootcause.git import Repository
 from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
@@ -120,12 +119,11 @@ def _change(config: Config, regression: Regression, id: str) -> Cause:
         return Cause(
             id, "commit" if re.fullmatch("[0-9a-f]{7,64}", id) else "config", "", 1, 1, reason, regression.started
         )
-    repository = Repository(service.repo)
-    try:
-        if not (commit := repository.resolve([id]).get(id)):
+    with repository_of(Store.of(config), service) as repository:
+        is_new = not (repository and repository.resolve([id]))
+    with repository_of(Store.of(config), service, fetch=is_new) as repository:
+        if not repository or not (commit := repository.resolve([id]).get(id)):
             remedy = f"Give a commit of the service's repository, a config change's id, or `{NO_CAUSE}`."
             raise InputError(f"there is no change named {id!r}", remedy, "cause")
         message, time = repository.message(commit), repository.commits(commit, f"{commit}^@")[-1].time
         return with_diff(Cause(commit, "commit", message.title, 1, 1, reason, time, message.author), repository.diff)
-    finally:
-        repository.close()

@@ -5,13 +5,15 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from perfsift.config.remotes import Remote
 from perfsift.config_file import DEFAULT_FILE, load_config
 from perfsift.ebpf import bcc_loader, kernel
 from perfsift.ebpf.architecture import own_architecture
@@ -23,6 +25,7 @@ from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.cpython import find_python
 from perfsift.profiler.recorder import SAMPLERS, Recorder
+from perfsift.rootcause.sources import mirror_of
 
 OLDEST_KERNEL = (5, 15)  # for bpf_task_pt_regs
 OLDEST_TRIED_KERNEL = (6, 1)
@@ -77,6 +80,9 @@ def run_checks(settings: Path | None) -> Iterator[Check]:
             yield _check("interpreter", partial(_sample, working[0], python))
     yield _check("git", _git)
     yield _check("settings", partial(_settings, settings), essential=True)
+    with suppress(PerfsiftError):  # of the settings, which has just been shown
+        for repo in dict.fromkeys(service.repo for service in load_config(settings).services.values() if service.repo):
+            yield _check("repository", partial(_repository, repo))
 
 
 def _check(name: str, trial: Callable[[], str], essential: bool = False) -> Check:
@@ -155,10 +161,18 @@ def _settings(path: Path | None) -> str:
         return f"there is no {DEFAULT_FILE} here, so the defaults apply"
     for name, service in config.services.items():
         for key, target in (("repo", service.repo), ("changes", service.changes)):
-            if target and not target.exists():
+            if isinstance(target, Path) and not target.exists():
                 place = f"{path or DEFAULT_FILE}: services.{name}.{key}"
                 raise ConfigError(f"{target} does not exist", "Correct the path, or remove the setting.", place)
     return f"{path or DEFAULT_FILE}, with services: {', '.join(config.services) or 'none'}"
+
+
+def _repository(repo: Path | Remote) -> str:
+    with tempfile.TemporaryDirectory() as nowhere:
+        if not (mirror := mirror_of(repo, Path(nowhere))):
+            return f"{repo} has no remote, so keep it up to date yourself"
+        mirror.listing()
+    return f"{mirror.remote} answers without a prompt"
 
 
 def _output(*argv: str) -> str:

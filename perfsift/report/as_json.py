@@ -54,6 +54,7 @@ def regression_json(regression: Regression, cores: float | None = None) -> Json:
         "recovered": None if regression.recovered is None else format_time(regression.recovered),
         "fix": regression.fix and _cause(regression.fix),
         "causes": [_cause(cause) for cause in regression.causes],
+        "no_cause": None if regression.causes else regression.no_cause or None,
         "paths": [
             {"stack": list(one.stack), "before": one.before, "after": one.after} for one in grown_paths(regression)
         ],

@@ -72,7 +72,7 @@ def regression_lines(
     if regression.causes:
         yield from _cause_lines(regression.causes)
     else:
-        yield _field("Cause", text(no_cause(has_repository, triage)))
+        yield _field("Cause", text(no_cause(has_repository, triage, regression.no_cause)))
     if regression.recovered is not None:
         fix = Text(", by ") + cause_heading(regression.fix) if regression.fix else Text()
         yield _field("Ended", text(format_time(regression.recovered), "green") + fix)

@@ -189,10 +189,10 @@ def rise_of(candidate: Candidate) -> str:
     return f"{what_grew(candidate)} rose from {levels}"
 
 
-def no_cause(has_repository: bool, triage: Triage) -> str:
+def no_cause(has_repository: bool, triage: Triage, reason: str = "") -> str:
     if triage.cause == NO_CAUSE:
         return "none of the changes, according to triage"
-    return "no change stands out" if has_repository else "unknown; set `repo` to have commits named"
+    return (reason or "no change stands out") if has_repository else "unknown; set `repo` to have commits named"
 
 
 def check_of(verdict: Verdict) -> str:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Self
 
+from perfsift.errors import PerfsiftError
 from perfsift.model import Change, Deploy
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
@@ -19,10 +19,17 @@ ROLLED_BACK = "Rolled back: "
 class ChangeLog:
     """Reads from git only what is asked for, and each commit once. Not for several threads at a time."""
 
-    def __init__(self, repo: Path | None, deploys: Sequence[Deploy], config_changes: Sequence[Change]) -> None:
+    def __init__(
+        self,
+        repository: Repository | None,
+        deploys: Sequence[Deploy],
+        config_changes: Sequence[Change],
+        stale: PerfsiftError | None = None,
+    ) -> None:
+        """`stale` is what kept the repository from being up to date."""
         self._deploys = sorted(deploys, key=lambda deploy: deploy.time)
         self._config_changes = list(config_changes)
-        self._repository = None if repo is None else Repository(repo)
+        self._repository, self.stale = repository, stale
         if self._repository:
             self._timeline = Timeline(self._repository, self._deploys)
             self._reader = CommitReader(self._repository)
@@ -35,28 +42,47 @@ class ChangeLog:
         """
         changes = [change for change in self._config_changes if start <= change.time <= end]
         if self._repository:
-            arrivals = self._timeline.between(start, end)
-            commits = self._reader.read(arrival.commit for arrival in arrivals)
-            changes += [_arrived(commits[one.commit.id], one) for one in arrivals if one.commit.id in commits]
+            changes += self._read(self._timeline.between(start, end))
         return sorted(changes, key=lambda change: change.time)
+
+    def unrecorded(self, start: int, end: int) -> list[Change]:
+        """The commits of a span that may have run by its end, though no deploy says so."""
+        return self._read(self._timeline.unrecorded(start, end)) if self._repository else []
+
+    def gap(self, start: int, end: int) -> str:
+        """Why the commits that ran at the end of a span may not all be known, or nothing."""
+        if self.stale:
+            return f"the newest commits may be missing, as {self.stale.cause}"
+        if not self._repository:
+            return ""
+        if not self._repository.newest:
+            return "the repository has no commits"
+        if lacking := self._timeline.lacking_at(end):
+            return f"the repository lacks the deployed revision {lacking!r}, and commit times point to no change"
+        if any(time >= start for time in self._repository.cut_off_times()):
+            return "the clone is shallow, and lacks commits of that time"
+        return ""
+
+    def _read(self, arrivals: Sequence[Arrival]) -> list[Change]:
+        commits = self._reader.read(arrival.commit for arrival in arrivals)
+        return [_arrived(commits[one.commit.id], one) for one in arrivals if one.commit.id in commits]
 
     def files(self, at: int) -> frozenset[str]:
         """Every path in the repository as it ran at a time."""
         commit = self._timeline.running_at(at) if self._repository else None
         return self._files(commit) if commit else frozenset()
 
-    def diff(self, commit: str, files: Sequence[str] = ()) -> str:
+    def diff(self, commit: str, files: Sequence[str] = (), reverse: bool = False) -> str:
         """A commit's unified diff, of `files` only if any are given. It is empty for what is no commit here."""
         found = self._repository.resolve([commit]).get(commit) if self._repository else None
-        return self._repository.diff(found, files) if self._repository and found else ""
+        return self._repository.diff(found, files, reverse) if self._repository and found else ""
 
     def owners(self) -> Owners:
         """As CODEOWNERS has them now."""
-        if (repository := self._repository) and repository.head:
+        if (repository := self._repository) and (tip := repository.newest):
             for place in PLACES:
-                if (data := repository.file(repository.head, place)) is not None:
-                    text, files = data.decode("utf-8-sig", "replace"), repository.files(repository.head)
-                    return Owners(text, files, repository.prefix, f"{repository.path}: {place}")
+                if (data := repository.file(tip, place)) is not None:
+                    return Owners(data, repository.files(tip), repository.prefix, f"{repository.name}: {place}")
         return Owners()
 
     def close(self) -> None:
@@ -73,4 +99,4 @@ class ChangeLog:
 def _arrived(change: Change, arrival: Arrival) -> Change:
     if arrival.rolled_back:
         change = replace(change, title=ROLLED_BACK + change.title, edits=tuple(map(undone, change.edits)))
-    return replace(change, time=arrival.time, deployed=arrival.deployed)
+    return replace(change, time=arrival.time, deployed=arrival.deployed, rolled_back=arrival.rolled_back)

@@ -42,7 +42,7 @@ class CommitReader:
             log.warning(
                 "%s: this shallow clone ends within the span, so its oldest commits cannot be named as causes. "
                 "Run `git fetch --unshallow` there.",
-                self._repository.path,
+                self._repository.name,
             )
         touched = self._repository.changed_files(ids)
         running = {id: [file for file in files if can_run(file.path)] for id, files in touched.items()}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from perfsift.findings import Cause
 
-Diff = Callable[[str, Sequence[str]], str]  # of a commit, in these files
+Diff = Callable[[str, Sequence[str], bool], str]  # of a commit, in these files, and whether in reverse
 
 _MOST_LINES = 200
 
@@ -13,6 +13,6 @@ _MOST_LINES = 200
 def with_diff(cause: Cause, diff: Diff) -> Cause:
     if cause.diff or cause.kind != "commit":
         return cause
-    lines = diff(cause.id, cause.files).splitlines()
+    lines = diff(cause.id, cause.files, cause.rolled_back).splitlines()
     rest = [f"… and {len(lines) - _MOST_LINES} more lines"] if len(lines) > _MOST_LINES else []
     return replace(cause, diff="\n".join(lines[:_MOST_LINES] + rest))

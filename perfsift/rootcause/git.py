@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from perfsift.errors import ConfigError
@@ -44,26 +45,79 @@ class ChangedFile:
 
 
 class Repository:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._git = Git(path)
-        self.prefix = self._git.prefix
+    """`copy` is perfsift's copy of the clone's remote, whose objects `git` reads too."""
+
+    def __init__(self, path: Path, git: Git | None = None, copy: "Repository | None" = None) -> None:
+        self.path, self._copy = path, copy
+        self._git = git or Git.of_clone(path)
+        self.name, self.prefix = self._git.name, self._git.prefix
         self.is_subfolder = bool(self._git.prefix)
         # A bare repository's HEAD may name a branch that was never pushed.
-        self.head = self.resolve(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
+        self.head = self._own(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
         if self.is_subfolder and not (self.head and self.files(self.head)):
             cause = "this folder lies inside a git repository that tracks none of its files"
-            raise ConfigError(cause, "Set the service's `repo` to a git checkout or a bare clone.", str(path))
+            raise ConfigError(cause, "Set the service's `repo` to a git checkout, a bare clone or a URL.", self.name)
 
     def close(self) -> None:
         self._git.close()
 
+    @cached_property
+    def newest(self) -> str | None:
+        """The tip of the branch that the clone follows, or else of the remote's default branch. Fetching moves it."""
+        remote, branch = self._git.upstream
+        default = [*self._own([f"refs/remotes/{remote}/HEAD"]).values(), self._copy.head if self._copy else None]
+        return self._freshest([self.head, *((branch and self._remote_tips(branch)) or default)])
+
+    def branch_tip(self, name: str) -> str | None:
+        """The newest commit that is known of a branch. None if `name` is no branch."""
+        if name == "HEAD":
+            return self.newest
+        name = re.sub(rf"^(refs/heads/|(refs/remotes/)?{re.escape(self._git.upstream[0])}/)", "", name)
+        return self._freshest([*self._own([f"refs/heads/{name}"]).values(), *self._remote_tips(name)])
+
+    @cached_property
+    def branches(self) -> frozenset[str]:
+        """Each name that a branch goes by, but for those that a tag has too."""
+        refs = self._text("for-each-ref", "--format=%(refname)", "refs/heads", "refs/remotes", "refs/tags").split()
+        tags = {ref.removeprefix("refs/tags/") for ref in refs if ref.startswith("refs/tags/")}
+        refs = [ref for ref in refs if not ref.startswith("refs/tags/")]
+        names = {name for ref in refs for name in ref.split("/", 2 + ref.startswith("refs/remotes/"))[-1:]}
+        names |= {"HEAD", *refs, *(ref.split("/", 2)[-1] for ref in refs), *(self._copy.branches if self._copy else ())}
+        return frozenset(names - tags)
+
     def resolve(self, revisions: Iterable[str]) -> dict[str, str]:
-        """The full hash of each revision that the repository has. They go to git as input, never as arguments."""
+        """The full hash of each revision that the repository has."""
+        names = list(revisions)
+        return (self._copy.resolve(names) if self._copy else {}) | self._own(names)
+
+    def times(self, commits: Collection[str]) -> dict[str, int]:
+        """When each was committed."""
+        rows = self._git.run("rev-list", "--no-walk", "--timestamp", "--stdin", lines=commits) if commits else b""
+        return {id: int(time) for time, id in map(str.split, rows.decode().splitlines())}
+
+    def _own(self, revisions: Iterable[str]) -> dict[str, str]:
+        """They go to git as input, never as arguments."""
         names = [name for name in dict.fromkeys(revisions) if _NAME.fullmatch(name)]
         asked = [f"{'refs/tags/' if _BUILD_NUMBER.fullmatch(name) else ''}{name}^{{commit}}" for name in names]
         answers = self._git.run("cat-file", "--batch-check=%(objectname)", lines=asked).splitlines()
         return {name: answer.decode() for name, answer in zip(names, answers, strict=True) if answer.isalnum()}
+
+    def _remote_tips(self, branch: str) -> list[str]:
+        """Where the clone and the copy last saw the remote's branch."""
+        # In a bare clone, a fetch moves no branch and only leaves this note.
+        noted = re.findall(
+            rf"(?m)^(\w+)\t[\w-]*\t(?:branch '{re.escape(branch)}' of |(?=\S+$))", self._git.own_file("FETCH_HEAD")
+        )
+        fetched = self._own([f"refs/remotes/{self._git.upstream[0]}/{branch}"]) or self._own(noted[:1])
+        return [*fetched.values(), *(self._copy.resolve([f"refs/heads/{branch}"]).values() if self._copy else ())]
+
+    def _freshest(self, tips: Iterable[str | None]) -> str | None:
+        """The last of them that none of the others contains. After a force push, that is the remote's."""
+        known = [tip for tip in tips if tip]
+        if len(set(known)) > 1:
+            independent = self._text("merge-base", "--independent", *known).split()
+            known = [tip for tip in known if tip in independent]
+        return known[-1] if known else None
 
     def commits(self, tip: str, without: str | None = None) -> list[Commit]:
         """The commits that lead to `tip` but not to `without`, parents first."""
@@ -79,6 +133,15 @@ class Repository:
     def is_cut_off(self, commit: Commit) -> bool:
         """Whether a shallow clone lacks the commit's parents, so that it seems to add every file."""
         return not commit.parents and b"\nparent " in self._git.read_object(commit.id).partition(b"\n\n")[0]
+
+    def cut_off_times(self) -> list[int]:
+        """When the commits were made at which a shallow clone ends, unless the copy has their parents."""
+        roots = (
+            self._text("rev-list", "--max-parents=0", self.newest, "--").split()
+            if self.newest and self._git.cut_off
+            else []
+        )
+        return list(self.times(set(roots) & set(self._git.cut_off)).values())
 
     def message(self, commit: str) -> Message:
         head, _, body = self._git.read_object(commit).partition(b"\n\n")
@@ -139,11 +202,12 @@ class Repository:
                 hunks.append(Hunk(old, new, line[7].decode(errors="replace")))
         return found
 
-    def diff(self, commit: str, files: Sequence[str] = ()) -> str:
-        """The unified diff from the commit's first parent."""
+    def diff(self, commit: str, files: Sequence[str] = (), reverse: bool = False) -> str:
+        """The unified diff from the commit's first parent, or back to it."""
         own, *parents = self._text("rev-list", "--parents", "-1", commit, "--").split()
         relative = [f"--relative={self._git.prefix}"] if self.is_subfolder else []
-        return self._text(*_PLAIN_DIFF, "-p", "--no-commit-id", *relative, *parents[:1], own, *self._only(files))
+        back = ["-R", "--src-prefix=b/", "--dst-prefix=a/"] if reverse else []  # -R swaps the prefixes too
+        return self._text(*_PLAIN_DIFF, "-p", "--no-commit-id", *relative, *back, *parents[:1], own, *self._only(files))
 
     def _only(self, files: Sequence[str] = ()) -> list[str]:
         paths = [self._git.prefix + file for file in files or [""]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from perfsift.findings import Candidate, Cause, Touch
 from perfsift.frames import same_file, split_frame
-from perfsift.model import Change
+from perfsift.model import Change, Floats
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
 from perfsift.units import format_duration
 
@@ -22,6 +22,7 @@ _OPAQUE = 0.02  # a config change or a file that is not code: no diff shows what
 _DEPENDENCY = 0.3  # such a file, when the time goes into a library
 _UNRELATED = 0.0005
 _UNKNOWN_CAUSE = 0.01
+_UNRECORDED = 0.25  # the chance that a commit ran without a record of its deploy
 _TELLING_SIMILARITY = 0.4
 _LEAST_BEST, _LEAST_LISTED = 0.3, 0.005
 
@@ -34,15 +35,21 @@ class _Link:
 
 
 def rank_by_evidence(
-    candidate: Candidate, changes: Sequence[Change], touches: Sequence[Touch], blind: bool = False
+    candidate: Candidate,
+    changes: Sequence[Change],
+    touches: Sequence[Touch],
+    blind: bool = False,
+    unrecorded: Sequence[Change] = (),
 ) -> Candidate:
     """Weighs what each change did to the stacks that grew, or says of them, by how well its time fits the onset.
 
-    A `blind` series, such as a service metric, has no stacks to show what it depends on.
+    A `blind` series, such as a service metric, has no stacks to show what it depends on. `unrecorded` commits are
+    not known to have run by then, and weigh less.
     """
     if (onset := candidate.onset) is None:
         return candidate
-    changes = [change for change in changes if change.kind == "config" or change.files]
+    changes = [change for change in (*changes, *unrecorded) if change.kind == "config" or change.files]
+    doubtful = set(map(id, unrecorded))
     names = [name for name in (candidate.subroutine, candidate.callee) if name]
     similarity = np.max([text_similarity(name, changes) for name in names], axis=0)
     sampled = {frame for growth in candidate.growth for frame in growth.stack}
@@ -53,6 +60,8 @@ def rank_by_evidence(
         for change, text in zip(changes, similarity, strict=True)
     ]
     weights = np.array([link.strength * onset.fit(change) for link, change in zip(links, changes, strict=True)])
+    weights *= [_UNRECORDED if id(change) in doubtful else 1 for change in changes]
+    weights = _once_each(changes, weights)
     scores = weights / (weights.sum() + _UNKNOWN_CAUSE)
     if scores.max(initial=0) < _LEAST_BEST:
         return candidate
@@ -61,12 +70,26 @@ def rank_by_evidence(
     best, started = changes[scores.argmax()], candidate.started
     if best.deployed and weights.max() > _NEIGHBOUR:
         started = int(onset.times[onset.agreement(best).argmax()])
+
+    def when(change: Change) -> str:
+        return _when(change, started, onset.width) + (_doubt(change) if id(change) in doubtful else "")
+
     causes = [
-        _cause(change, score, min(weight, 1), f"{link.reason}, {_when(change, started, onset.width)}", link.files)
+        _cause(change, score, min(weight, 1), f"{link.reason}, {when(change)}", link.files)
         for change, link, weight, score in zip(changes, links, weights, scores, strict=True)
         if score >= _LEAST_LISTED
     ]
     return replace(candidate, started=started, settled=max(candidate.settled, started), causes=_best(causes))
+
+
+def _once_each(changes: Sequence[Change], weights: Floats) -> Floats:
+    """A commit that arrived several times, as with a canary, counts at the time that fits best."""
+    best = {(changes[at].id, changes[at].rolled_back): at for at in np.argsort(weights, kind="stable").tolist()}
+    return np.where(np.isin(np.arange(len(changes)), list(best.values())), weights, 0)
+
+
+def _doubt(change: Change) -> str:
+    return ". That deploy's commits are not known" if change.deployed else ". No deploy of it by then is on record"
 
 
 def _links(
@@ -153,9 +176,8 @@ def _when(change: Change, started: int, width: int) -> str:
 
 def _cause(change: Change, score: float, support: float, reason: str, files: tuple[str, ...]) -> Cause:
     sentence = f"{reason[0].upper()}{reason[1:]}."
-    return Cause(
-        change.id, change.kind, change.title, float(score), float(support), sentence, change.time, change.author, files
-    )
+    cause = Cause(change.id, change.kind, change.title, float(score), float(support), sentence, change.time)
+    return replace(cause, author=change.author, files=files, rolled_back=change.rolled_back)
 
 
 def _best(causes: Iterable[Cause]) -> tuple[Cause, ...]:

@@ -1,13 +1,20 @@
 """When each commit began to run, and when a rollback took it out again."""
 
 import logging
+import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 
 from perfsift.model import Deploy
 from perfsift.rootcause.git import Commit, Repository
+from perfsift.units import HOUR, MINUTE
+
+_SAME_DEPLOY = 10 * MINUTE  # how soon after a record the labels show the deploy that it tells of
+_CLOCK_SLACK = HOUR
+_CANARY_LIFE = 6 * HOUR
 
 log = logging.getLogger(__name__)
 
@@ -28,61 +35,151 @@ class _Stretch:
     new: str
     time: int | None  # when `new` was deployed; None where it is merely the newest commit
     last_unknown: int | None  # when the last unknown revision was deployed
+    kind: str = "full"  # as a deploy's
 
 
 class Timeline:
+    """Deploy records and the deploys that the samples' labels show fill each other's gaps, and commit times the rest.
+
+    A label's deploy counts from the revision that had the samples until then, so no wrong record can take its commits.
+    """
+
     def __init__(self, repository: Repository, deploys: Sequence[Deploy]) -> None:
         """`deploys` are in the order of time."""
-        self._repository = repository
-        self._deploys = deploys
-        self._hashes = repository.resolve(deploy.revision for deploy in deploys)
+        self._repository, self._all = repository, deploys
+        resolved = repository.resolve(deploy.revision for deploy in deploys)
+        self._made = repository.times(set(resolved.values()))
+        self._moving = self._find_moving(resolved)
+        self._hashes = {name: id for name, id in resolved.items() if name not in self._moving}
+        self._deploys = self._telling()
         self._stretches = list(self._find_stretches())
         self._commits = cache(repository.commits)
         self._arrivals = cache(self._find_arrivals)
-        if unknown := list(dict.fromkeys(deploy.revision for deploy in deploys if deploy.revision not in self._hashes)):
+        if unknown := list(dict.fromkeys(one.revision for one in self._deploys if self._is_lacking(one))):
             log.warning(
                 "%s: the repository lacks the deployed revision %s, so commit times serve instead. "
-                "Run `git fetch --tags` there (with --unshallow in a shallow clone), or name deploys by commit hash.",
-                repository.path,
+                "Push it, or name deploys by commit hash.",
+                repository.name,
                 repr(unknown[0]) + (f" and {len(unknown) - 1} more" if unknown[1:] else ""),
             )
 
     def between(self, start: int, end: int) -> list[Arrival]:
         """Both ends are included. Of those with one time, parents come first."""
-        return [
+        arrivals = (
             arrival
             for stretch in self._stretches
             if stretch.time is None or stretch.last_unknown is not None or start <= stretch.time <= end
             for arrival in self._arrivals(stretch)
             if start <= arrival.time <= end
-        ]
+        )
+        return list(dict.fromkeys(arrivals))
+
+    def unrecorded(self, start: int, end: int) -> list[Arrival]:
+        """The commits of a span that may have run by its end, though no deploy says so. The labels can rule that out.
+
+        Each comes at its commit time, and again with the next deploy whose commits are not known.
+        """
+        if not self._deploys or self._labels_tell(end):
+            return []
+        last = _latest(self._deploys, end)
+        running = self._hashes.get(last.revision) if last and not self._is_misdated(last) else None
+        if last and last.time == self._deploys[0].time > end - _CANARY_LIFE:  # what it brought is not known
+            running = None
+        later = next(filter(None, (self._hashes.get(one.revision) for one in self._deploys if one.time > end)), None)
+        vague = [one.time for one in self._all if one.revision not in self._hashes or one.time == self._deploys[0].time]
+        arrivals = set()
+        for tip in filter(None, {self._tip(end), later}):
+            commits = self._commits(tip, running)
+            for commit, merged in zip(commits, _merge_times(commits), strict=True):
+                if start <= merged <= end and commit.parents:
+                    arrivals.add(Arrival(commit, merged, deployed=False))
+                    following = vague[bisect_right(vague, merged) :][:1]
+                    arrivals |= {Arrival(commit, time, deployed=True) for time in following if time <= end}
+        return sorted(arrivals, key=lambda arrival: (arrival.time, arrival.commit.id))
+
+    def lacking_at(self, time: int) -> str | None:
+        """The revision that was deployed last, if the repository does not have it."""
+        return last.revision if (last := _latest(self._all, time)) and self._is_lacking(last) else None
 
     def running_at(self, time: int) -> str | None:
         """The commit that ran at a time; before the first that is known, that one."""
-        if self._deploys:
-            latest = max(0, bisect_right(self._deploys, time, key=lambda deploy: deploy.time) - 1)
-            if commit := self._hashes.get(self._deploys[latest].revision):
-                return commit
-        line = _first_parent_line(self._commits(self._repository.head, None)) if self._repository.head else []
+        full = [deploy for deploy in self._deploys if deploy.kind == "full"]
+        if full and (commit := self._hashes.get((_latest(full, time) or full[0]).revision)):
+            return commit
+        line = _first_parent_line(self._commits(tip, None)) if (tip := self._tip(time)) else []
         return next((commit.id for commit in reversed(line) if commit.time <= time), line[0].id if line else None)
+
+    def _find_moving(self, resolved: dict[str, str]) -> dict[str, str | None]:
+        """The names that stand for one commit today and another tomorrow, each with its branch's tip if it is one."""
+        names = {deploy.revision for deploy in self._all}
+        moving = {name: self._repository.branch_tip(name) for name in names & self._repository.branches}
+        for is_label in (False, True):
+            full = [one for one in self._all if one.kind == "full" and (one.replaces is not None) == is_label]
+            again = {one.revision for one, later in pairwise(full) if one.revision == later.revision}
+            for one in full:
+                if (id := resolved.get(one.revision)) and (len(full) == 1 or one.revision in again):
+                    moving |= {one.revision: moving.get(one.revision)} if self._may_move(one, id) else {}
+        return moving
+
+    def _may_move(self, deploy: Deploy, id: str) -> bool:
+        """Whether it names a tag such as `latest`, or one whose commit did not exist yet."""
+        is_tag = not id.startswith(deploy.revision.lower())
+        return is_tag and (not re.search(r"\d", deploy.revision) or deploy.time < self._made[id] - _CLOCK_SLACK)
+
+    def _is_misdated(self, deploy: Deploy) -> bool:
+        return deploy.revision in self._hashes and deploy.time < self._made[self._hashes[deploy.revision]]
+
+    def _is_lacking(self, deploy: Deploy) -> bool:
+        return bool(deploy.revision) and deploy.revision not in self._hashes and deploy.revision not in self._moving
+
+    def _telling(self) -> list[Deploy]:
+        """Without the labels that add nothing to the records. One that confirms a record takes its exact time."""
+        telling = [one for one in self._all if one.replaces is None]
+        records, has_known_records = list(telling), any(one.revision in self._hashes for one in telling)
+        for label in (one for one in self._all if one.replaces is not None):
+            id, record = self._hashes.get(label.revision), _latest(records, label.time)
+            if id and record and self._hashes.get(record.revision) == id and label.time - record.time <= _SAME_DEPLOY:
+                telling.append(replace(label, time=record.time))
+            elif id or (label.kind == "full" and not has_known_records):
+                telling.append(label)
+        return sorted(telling, key=lambda deploy: deploy.time)
+
+    def _labels_tell(self, time: int) -> bool:
+        """Whether the samples of the hours before a time all name their commit."""
+        labels = [one for one in self._all if one.replaces is not None and one.time <= time]
+        before = _latest([one for one in labels if one.kind == "full"], time - _CANARY_LIFE)
+        recent = [one for one in labels if one.time > time - _CANARY_LIFE]
+        return before is not None and all(
+            (id := self._hashes.get(one.revision)) and not self._may_move(one, id) for one in (before, *recent)
+        )
+
+    def _tip(self, time: int) -> str | None:
+        """The newest commit of the branch that deploys name, or else of the one that the clone follows."""
+        last = _latest([deploy for deploy in self._all if self._moving.get(deploy.revision)], time)
+        return self._moving[last.revision] if last else self._repository.newest
 
     def _find_stretches(self) -> Iterator[_Stretch]:
         old, last_unknown = None, None
         for deploy in self._deploys:
-            new = self._hashes.get(deploy.revision)
+            new, replaced = self._hashes.get(deploy.revision), self._hashes.get(deploy.replaces or "")
             if new is None:
                 last_unknown = deploy.time
                 continue
-            if old != new and (old or last_unknown is not None):  # nothing is known to precede the very first deploy
-                yield _Stretch(old, new, deploy.time, last_unknown)
-            old, last_unknown = new, None
-        if self._repository.head and (last_unknown is not None or not self._deploys):
-            yield _Stretch(old, self._repository.head, None, last_unknown)
+            if replaced and replaced != new:
+                yield _Stretch(replaced, new, deploy.time, None, deploy.kind)
+            elif deploy.kind == "full" and old != new and (old or last_unknown is not None):
+                yield _Stretch(old, new, deploy.time, last_unknown)  # nothing is known to precede the very first deploy
+            if deploy.kind == "full":
+                old, last_unknown = new, None
+        if (last_unknown is not None or not self._deploys) and (tip := self._tip(last_unknown or 0)):
+            yield _Stretch(old, tip, None, last_unknown)
 
     def _find_arrivals(self, stretch: _Stretch) -> list[Arrival]:
-        come = self._commits(stretch.new, stretch.old)
+        # A host that lags behind rolls nothing back when it appears, and brings nothing when it goes.
+        come = [] if stretch.kind == "withdrawal" else self._commits(stretch.new, stretch.old)
+        is_ahead = stretch.kind == "canary" or any(stretch.old in commit.parents for commit in come)
         arrivals = []
-        if stretch.old and stretch.time is not None and not any(stretch.old in commit.parents for commit in come):
+        if stretch.old and stretch.time is not None and not is_ahead:
             gone = self._commits(stretch.old, stretch.new)
             arrivals = [Arrival(commit, stretch.time, deployed=True, rolled_back=True) for commit in reversed(gone)]
         twins = self._repository.twins(stretch.old, stretch.new) if stretch.old and arrivals and come else set()
@@ -92,6 +189,11 @@ class Timeline:
             elif stretch.old or not self._deploys or merged > self._deploys[0].time:
                 arrivals.append(Arrival(commit, merged, deployed=False))
         return [arrival for arrival in arrivals if arrival.commit.id not in twins]
+
+
+def _latest(deploys: Sequence[Deploy], time: int) -> Deploy | None:
+    """The last one at or before a time."""
+    return deploys[count - 1] if (count := bisect_right(deploys, time, key=lambda deploy: deploy.time)) else None
 
 
 def _first_parent_line(commits: Sequence[Commit]) -> list[Commit]:

@@ -54,6 +54,11 @@ class Store:
         """Where the files that never change are."""
         return self.bucket or self._local
 
+    @property
+    def repositories(self) -> Path:
+        """Where the copies of remote repositories are. They can always be fetched again."""
+        return self.root / "repositories"
+
     def files(self, service: str) -> ServiceFiles:
         return ServiceFiles(self.folder / "services" / service, service)
 
@@ -116,9 +121,10 @@ class Store:
         profile = self.profile(service, start, end)
         return dict(zip(profile.stacks, profile.counts.tolist(), strict=True))
 
-    def deploys(self, service: str, bin_seconds: int) -> list[Deploy]:
-        """The deploys that the samples' revision labels show."""
-        return self.despite_damage(service, lambda: deploys(self.files(service), bin_seconds))
+    def deploys(self, service: str, bin_seconds: int, unlabelled: bool = False) -> list[Deploy]:
+        """The deploys that the samples' revision labels show. `unlabelled` adds an empty one where they stop."""
+        found = self.despite_damage(service, lambda: deploys(self.files(service), bin_seconds))
+        return [deploy for deploy in found if deploy.revision or unlabelled]
 
     def extent(self, service: str) -> tuple[int, int] | None:
         """The times of the first and the last sample."""

@@ -65,7 +65,7 @@ def test_commit_times_serve_around_an_unknown_revision(checkout, ids, caplog):
     assert story == [("b", 20, False), ("c", 30, False), ("d", 45, True)]
     [warning] = caplog.messages
     assert "'v12' and 1 more" in warning
-    assert "git fetch" in warning
+    assert "Push it" in warning
 
 
 @pytest.mark.parametrize("label", ["prod", "--all", "a\nmain", ":/b", "@{upstream}", "main..main", "", "größe"])

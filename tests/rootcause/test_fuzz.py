@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from perfsift.errors import ConfigError
+from perfsift.errors import InputError
 from perfsift.rootcause.other_source import Hunk, text_edits
 from perfsift.rootcause.owners import Owners
 from perfsift.rootcause.python_source import outline, python_edits
@@ -45,10 +45,10 @@ def test_any_text_differs_from_another_and_not_from_itself(file, rounds):
 def test_any_codeowners_gives_owners_or_a_clear_error(rounds):
     def owners(data):
         regression = SimpleNamespace(subroutine="total (shop/cart.py)", is_share=True, causes=[])
-        return Owners(data.decode(errors="replace"), ["shop/cart.py"]).of(regression)
+        return Owners(data, ["shop/cart.py"]).of(regression)
 
     chance = random.Random(1)
     assert owners(OWNERS) == ("@ann", "a@b.example")
     for _ in range(rounds):
-        with suppress(ConfigError):
+        with suppress(InputError):
             assert all("@" in one for one in owners(damaged(OWNERS, chance, ["[", "]", "^[", "\\", "\\ ", "\n", "/"])))

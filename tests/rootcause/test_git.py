@@ -3,7 +3,7 @@ import os
 import pytest
 
 from perfsift.errors import ConfigError, MachineError
-from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.git import Repository
 
 
 def test_folders_that_are_no_repository_are_refused(checkout, tmp_path):
@@ -16,7 +16,7 @@ def test_folders_that_are_no_repository_are_refused(checkout, tmp_path):
         (checkout.path / "untracked", "tracks none of its files"),
     ]:
         with pytest.raises(ConfigError, match=f"{cause}.*`repo`"):
-            ChangeLog(folder, [], [])
+            Repository(folder)
 
 
 def test_missing_git_is_named(checkout, tmp_path, monkeypatch):

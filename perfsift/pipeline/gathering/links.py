@@ -6,6 +6,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from perfsift.config import Service
+from perfsift.config.remotes import Remote
 from perfsift.errors import PerfsiftError
 from perfsift.rootcause.git_process import Git
 
@@ -18,6 +19,8 @@ _REMOTES = (
 
 def commit_url(service: Service) -> str:
     """A URL with `{commit}`: the setting, or a guess from the repository's `origin`. It may be empty."""
+    if isinstance(service.repo, Remote):
+        return service.commit_url or url_of_remote(str(service.repo))
     return service.commit_url or (_of_repository(service.repo) if service.repo else "")
 
 
@@ -34,7 +37,7 @@ def url_of_remote(remote: str) -> str:
 @lru_cache(256)
 def _of_repository(path: Path) -> str:
     try:
-        remote = Git(path).run("config", "--default=", "--get", "remote.origin.url")
+        remote = Git.of_clone(path).run("config", "--default=", "--get", "remote.origin.url")
     except PerfsiftError:  # a report needs no repository
         return ""
     return url_of_remote(remote.decode(errors="replace"))

@@ -13,6 +13,7 @@ from perfsift.detect.tree.decisions import control_false_discoveries, unless_cau
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Candidate, Regression, ScanRun, Stage, Verdict, each, together
 from perfsift.frames import split_frame
+from perfsift.pipeline.causes import with_unrecorded
 from perfsift.pipeline.job import Job
 from perfsift.pipeline.lifecycle import changed_regressions
 from perfsift.pipeline.metrics.merging import Groups, turned
@@ -108,6 +109,7 @@ def _scan(
     found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
     found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
     found = together(found, lambda some: control_false_discoveries(some, len(gauges), 0, rate))
+    found = each(found, lambda one: with_unrecorded(job, changes, one, blind=True))
     found = each(found, lambda one: merge_repeats(one, triages.for_scans(known), job.tolerance))
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}

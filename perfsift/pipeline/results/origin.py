@@ -46,6 +46,7 @@ class Origin:
     revision: str | None = None
     time: int | None = None
     repo: Path | None = None
+    has_checkout: bool = True  # otherwise `repo` is the copy of a URL, whose HEAD says nothing of these results
 
     def base_of(self, branch: str, tracks: Sequence[Track]) -> str:
         branches = {branch, *(track.branch for track in tracks if track.suite == self.suite)}
@@ -105,7 +106,8 @@ class Origin:
 
     def _git(self, *words: str) -> str | None:
         with suppress(OSError, subprocess.CalledProcessError):
-            output = subprocess.check_output(["git", *words], cwd=self.repo, stderr=subprocess.DEVNULL)
+            folder = self.repo if self.has_checkout else None
+            output = subprocess.check_output(["git", *words], cwd=folder, stderr=subprocess.DEVNULL)
             return output.decode(errors="replace").strip()
         return None
 

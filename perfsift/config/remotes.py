@@ -1,0 +1,56 @@
+"""The address of a git repository, which may hold a password."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import unquote
+
+from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
+
+from perfsift.config.values import _located
+
+_URL = re.compile(r"(?:https?|ssh|git\+ssh|git|file)://\S.*")
+_SCP_LIKE = re.compile(r"(?:[^/\s]+@)?(?:\w[\w.-]*|\[[\da-fA-F:]+\]):(?!:|//).+")
+_SIGN_IN = re.compile(r"^(?!file:|[/.])((?:[\w+]+://)?)(.*)@")  # to the last @, as passwords are not always escaped
+_SUBDIRECTORY = "#subdirectory="
+
+
+@dataclass(frozen=True)
+class Remote:
+    """As text it has no user name and no password. Only git gets `url`."""
+
+    url: str = field(repr=False)
+    subdirectory: str = ""
+
+    def __str__(self) -> str:
+        return _SIGN_IN.sub(r"\1", self.url).partition("?")[0]
+
+    def redacted(self, text: str) -> str:
+        """Git's words about this remote, without anything that the address has for signing in."""
+        text = re.sub(r"(://)\S*@", r"\1", text)
+        found = _SIGN_IN.match(self.url)
+        pieces = re.split("[:@/]", found[2]) if found else []
+        secrets = pieces if self.url.startswith("http") else pieces[1:]  # a token may stand in for the user's name
+        secrets += self.url.partition("?")[2].split("&")
+        for secret in filter(None, {*secrets, *map(unquote, secrets)}):
+            text = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "***", text)
+        return text
+
+
+def _repository(value: object, info: ValidationInfo) -> Path | Remote:
+    if isinstance(value, Remote):
+        return value
+    if not isinstance(value, str | Path):
+        raise ValueError("this does not fit here; it takes a path or a git URL")
+    url, _, subdirectory = str(value).strip().partition(_SUBDIRECTORY)
+    if "://" not in url:
+        path = _located(Path(value), info)
+        if not _SCP_LIKE.fullmatch(url) or path.exists():
+            return path
+    elif not _URL.fullmatch(url):
+        raise ValueError("this is not a git URL; write one that begins with https://, ssh:// or file://")
+    return Remote(url, subdirectory.strip("/"))
+
+
+RepositoryLocation = Annotated[Path | Remote, PlainValidator(_repository), WithJsonSchema({"type": "string"})]

@@ -1,0 +1,159 @@
+"""perfsift's own copy of a remote's history. It is the only repository that perfsift fetches into."""
+
+import fcntl
+import hashlib
+import os
+import select
+import shlex
+import signal
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from perfsift.config.remotes import Remote
+from perfsift.durable import write_durably
+from perfsift.errors import MachineError
+from perfsift.rootcause.git_process import Setting, complaint, no_git, users_environment
+
+ANSWER_SECONDS = 15.0  # for a remote to list its branches
+SILENT_SECONDS = 120.0  # for a fetch to show progress
+FETCH_SECONDS = 1800.0
+REST_SECONDS = 300.0  # until one process asks a remote again that hung, so that its services do not each wait
+
+_LISTING = "perfsift-listing"  # the remote's branches and tags at the last fetch that succeeded
+_NAME = "perfsift"
+_SETTINGS = [
+    ("core.hooksPath", os.devnull),
+    ("credential.interactive", "false"),
+    ("fetch.unpackLimit", "1"),  # git shows progress only for packs
+    ("gc.autoDetach", "false"),
+    ("gc.pruneExpire", "never"),  # a commit that was pushed over may still have run
+]
+_hung: dict[Remote, float] = {}
+
+
+class FetchError(MachineError):
+    """The copy could not be brought up to date."""
+
+
+class _HungError(FetchError):
+    pass
+
+
+class Mirror:
+    """`settings` are a clone's own for reaching this remote, and `seed` is a repository that has most of it."""
+
+    def __init__(self, folder: Path, remote: Remote, settings: Sequence[Setting] = (), seed: Path | None = None):
+        self.remote, self._settings, self._seed = remote, settings, seed
+        self.path = folder.absolute() / f"{hashlib.blake2b(str(remote).encode(), digest_size=8).hexdigest()}.git"
+
+    @property
+    def exists(self) -> bool:
+        return os.path.exists(self.path / _LISTING)  # noqa: PTH110 (`Path.exists` raises where it may not look)
+
+    def listing(self) -> bytes:
+        """The remote's branches and tags. It writes nothing."""
+        if time.monotonic() < _hung.get(self.remote, 0):
+            raise self._failure("it did not answer in time")
+        try:
+            words = "ls-remote", "--symref", *self._trust(), _NAME, "HEAD", "refs/heads/*", "refs/tags/*"
+            return self._git(*words, seconds=ANSWER_SECONDS)
+        except _HungError:
+            _hung[self.remote] = time.monotonic() + REST_SECONDS
+            raise
+
+    def update(self) -> None:
+        listing = self.listing()
+        try:
+            if self._has(listing):
+                return
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.with_suffix(".lock").open("a") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                if not self._has(listing):  # or another process has just fetched it
+                    self._fetch(listing)
+        except OSError as error:
+            cause = f"{self.remote} could not be fetched, as its copy cannot be written ({error.strerror})"
+            raise FetchError(cause, f"Make {self.path.parent} writable.") from error
+
+    def _has(self, listing: bytes) -> bool:
+        return self.exists and (self.path / _LISTING).read_bytes() == listing
+
+    def _fetch(self, listing: bytes) -> None:
+        rows = [line.split() for line in os.fsdecode(listing).splitlines()]
+        for left in [*self.path.glob("*.lock"), *self.path.glob("refs/**/*.lock"), *self.path.glob("objects/*/tmp_*")]:
+            left.unlink()  # by a fetch that was killed
+        hashes = "sha256" if rows and len(rows[-1][0]) == 64 else "sha1"
+        self._git("init", "--quiet", "--bare", "--template=", f"--object-format={hashes}")
+        fetch = "fetch", "--progress", "--prune", "--no-write-fetch-head", "--no-auto-gc", "--no-recurse-submodules"
+        if self._seed and not self.exists:
+            with suppress(FetchError):  # it only spares the network
+                self._git(*fetch, "--no-tags", str(self._seed), "+HEAD:refs/seed")
+        self._git(
+            *fetch, "--update-shallow", *self._trust(), _NAME, "+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"
+        )
+        if rows and rows[0][0] == "ref:":
+            self._git("symbolic-ref", "--", "HEAD", rows[0][1])
+        write_durably(self.path / _LISTING, listing)
+        with suppress(FetchError):
+            self._git("gc", "--auto", "--quiet")
+
+    def _trust(self) -> list[str]:
+        """Git keeps settings that came through the environment from the git that serves a local remote."""
+        if not self.remote.url.startswith(("/", "file://")):
+            return []
+        trusted = os.fsdecode(self._git("config", "--get-all", "safe.directory")).splitlines()
+        settings = [word for folder in trusted for word in ("-c", f"safe.directory={folder}")]
+        return [f"--upload-pack={shlex.join(['git', *settings, 'upload-pack'])}"]
+
+    def _git(self, *words: str, seconds: float = FETCH_SECONDS) -> bytes:
+        # The address goes through the environment, so that no file holds its password.
+        environment = users_environment([*self._settings, *_SETTINGS, (f"remote.{_NAME}.url", self.remote.url)])
+        environment = {"GIT_ASKPASS": ""} | environment  # one that the user names is a script, and no prompt
+        environment |= {"GIT_TERMINAL_PROMPT": "0", "SSH_ASKPASS_REQUIRE": "never", "GCM_INTERACTIVE": "never"}
+        status, output, errors = _run(["git", f"--git-dir={self.path}", *words], environment, seconds)
+        if status is None:
+            raise self._failure("it did not answer in time", _HungError)
+        if status and words[0] != "config":  # which fails where a key is not set
+            raise self._failure(f"git says {complaint(self.remote.redacted(errors.decode(errors='replace')))}")
+        return output
+
+    def _failure(self, reason: str, kind: type[FetchError] = FetchError) -> FetchError:
+        remedy = "Check that `git ls-remote` reaches it without a prompt, as the user that runs perfsift."
+        return kind(f"{self.remote} could not be fetched ({reason})", remedy)
+
+
+def _run(command: Sequence[str], environment: dict[str, str], seconds: float) -> tuple[int | None, bytes, bytes]:
+    """The status, which is None if time ran out, and both outputs. Without a terminal, ssh cannot ask anything."""
+    pipe, end = subprocess.PIPE, time.monotonic() + seconds
+    try:
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, env=environment, start_new_session=True
+        )
+    except OSError as error:
+        raise no_git(error) from error
+    with process:
+        assert process.stdout and process.stderr  # noqa: PT018
+        read = {process.stdout.fileno(): bytearray(), process.stderr.fileno(): bytearray()}
+        poller, heard, status = select.poll(), time.monotonic(), None
+        for descriptor in read:
+            poller.register(descriptor, select.POLLIN)
+        try:
+            while time.monotonic() < min(end, heard + SILENT_SECONDS):
+                status = process.poll()  # its end, not the pipes': a shared ssh connection may keep them open
+                pieces = {one: os.read(one, 1 << 16) for one, _ in poller.poll(50 if status is None else 0)}
+                for descriptor, piece in pieces.items():
+                    read[descriptor] += piece
+                if any(pieces.values()):
+                    heard = time.monotonic()
+                elif status is not None:
+                    break
+                elif pieces:
+                    time.sleep(0.002)  # it has closed a pipe, and is about to end
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+    output, errors = map(bytes, read.values())
+    return status, output, errors

@@ -1,0 +1,43 @@
+"""Opens a service's `repo`: a clone together with the copy of its remote, or the copy of a URL alone."""
+
+from pathlib import Path
+
+from perfsift.config.remotes import Remote
+from perfsift.rootcause.git import Repository
+from perfsift.rootcause.git_process import Git
+from perfsift.rootcause.mirror import FetchError, Mirror
+
+_FOR_REMOTES = ("credential.", "http.", "url.", "ssh.", "core.sshcommand")
+
+
+def open_repository(repo: Path | Remote, copies: Path, fetch: bool) -> tuple[Repository | None, FetchError | None]:
+    """The repository, and what kept it from being up to date. Without `fetch`, only a URL's first copy is fetched."""
+    mirror, failure = mirror_of(repo, copies), None
+    if mirror and (fetch or (isinstance(repo, Remote) and not mirror.exists)):
+        try:
+            mirror.update()
+        except FetchError as error:
+            failure = error
+    copy = mirror.path if mirror and mirror.exists else None
+    if isinstance(repo, Path):
+        behind = Repository(copy, Git(copy, str(copy))) if copy else None
+        return Repository(repo, Git.of_clone(repo, copy), behind), failure
+    prefix = f"{repo.subdirectory}/" if repo.subdirectory else ""
+    return Repository(copy, Git(copy, str(repo), prefix)) if copy else None, failure
+
+
+def mirror_of(repo: Path | Remote, copies: Path) -> Mirror | None:
+    """None for a clone without a remote."""
+    if isinstance(repo, Remote):
+        return Mirror(copies, Remote(repo.url))
+    git = Git.of_clone(repo)
+    if not (url := git.settings.get(f"remote.{git.upstream[0]}.url")):
+        return None
+    if ":" not in url.partition("/")[0]:  # a path, which starts at the top of the checkout
+        top = (
+            git.folder if git.settings.get("core.bare") == "true" else repo.resolve() / ("../" * git.prefix.count("/"))
+        )
+        url = str((top / Path(url).expanduser()).resolve())
+    settings = [(key, value) for key, value in git.all_settings if key.startswith(_FOR_REMOTES)]
+    is_whole = not git.cut_off and not any(key.endswith((".promisor", ".partialclone")) for key in git.settings)
+    return Mirror(copies, Remote(url), settings, git.folder if is_whole else None)

@@ -1,0 +1,104 @@
+"""Whole scans in which the labels or the records of deploys are wrong or missing."""
+
+import pytest
+
+from perfsift.store import Store
+from perfsift.store.state import State
+
+STEP = 352
+GUILTY = ["Sort the rows"]
+
+
+def switch(old, new):
+    return lambda bin: [(new, 1, True) if bin >= STEP else (old, 1, False)]
+
+
+@pytest.mark.parametrize("case", ["behind", "before all", "ahead", "future", "straggler", "slow host", "lone label"])
+def test_stray_samples_do_not_date_a_deploy(shop, case):
+    middle = shop.commit("Tidy", 50, **{"tidy.py": "x = 1\n"})
+    new, future = shop.slow_down(), shop.commit("Later", STEP - 1, "sorted(rows)[0]")
+    usual = switch(middle, new)
+    fleet = {
+        "straggler": lambda bin: [*usual(bin), *[(shop.old, 0.05, False)] * (bin % 100 > 45)],
+        "slow host": lambda bin: [*usual(bin), *[(new, 0.2, False)] * (STEP - 288 <= bin < STEP)],
+        "lone label": switch("", ""),
+    }.get(case, usual)
+    strays = {
+        "behind": [(STEP - 288, new)],
+        "before all": [(-500, new)],
+        "ahead": [(STEP + 1, middle), (900, middle)],
+        "future": [(200, future), (STEP, future)],
+        "lone label": [(100, middle)],
+    }.get(case, ())
+    if case == "lone label":
+        shop.checkout.git("reset", "-q", "--hard", new)
+    shop.ingest(fleet, strays)
+    assert shop.causes() == GUILTY
+
+
+@pytest.mark.parametrize("has_labels", [False, True])
+@pytest.mark.parametrize("case", ["missed", "stop", "begin late", "begin with it", "mistyped", "too early", "too late"])
+def test_wrong_records_do_not_hide_the_cause(shop, case, has_labels):
+    new, later = shop.slow_down(STEP - 20), shop.commit("Later", STEP + 10, **{"later.py": "x = 1\n"})
+    records = {
+        "missed": [(0, shop.old), (STEP + 20, later)],
+        "stop": [(0, shop.old)],
+        "begin late": [(STEP + 20, later)],
+        "begin with it": [(STEP, new)],
+        "mistyped": [(0, shop.old), (STEP, "x" + new)],
+        "too early": [(0, shop.old), (10, new)],
+        "too late": [(0, shop.old), (STEP + 30, new)],
+    }[case]
+    shop.settings(shop.checkout.path, records)
+    shop.ingest(switch(shop.old, new) if has_labels else None)
+    assert shop.causes() == GUILTY
+
+
+def test_a_commit_that_the_labels_show_not_to_run_is_not_blamed(shop):
+    shop.slow_down()
+    shop.ingest(switch(shop.old, shop.old))
+    assert shop.causes() == []
+    assert "no commit or config change is known to have arrived" in " ".join(shop.run("report").split())
+
+
+@pytest.mark.parametrize("label", ["main", "HEAD", "latest", "stale", "v1", "release", "refs/heads/main"])
+def test_commit_times_serve_for_a_label_that_moves(shop, label):
+    shop.checkout.git("tag", "stale")
+    shop.checkout.git("switch", "-qc", "release")
+    shop.slow_down()
+    shop.checkout.git("tag", "latest")
+    shop.checkout.git("tag", "v1")
+    shop.checkout.git("switch", "-q", *(["main"] if label == "release" else ["-C", "main"]))
+    shop.ingest(switch(label, label))
+    assert shop.causes() == GUILTY
+
+
+def test_a_record_that_names_a_branch_dates_the_commits_made_days_before(shop):
+    shop.slow_down(5)
+    shop.settings(shop.checkout.path, [(0, "main"), (STEP, "main")])
+    shop.ingest()
+    assert shop.causes() == GUILTY
+
+
+def test_the_report_names_a_revision_that_the_repository_lacks(shop):
+    shop.ingest(switch(shop.old, "abc1234"))
+    assert "lacks the deployed revision 'abc1234'" in shop.scan()["no_cause"]
+
+
+def test_the_diff_of_a_rollback_is_reversed(shop):
+    slow, fast = shop.slow_down(-1), shop.commit("Speed up", 5, "max(rows)")
+    shop.ingest(lambda bin: [(fast, 1, False) if 10 <= bin < STEP else (slow, 1, bin >= STEP)])
+    assert shop.causes() == ["Rolled back: Speed up"]
+    [regression] = State(Store(shop.folder / "store")).regressions()
+    assert "--- a/work.py\n+++ b/work.py\n" in regression.causes[0].diff
+    assert regression.causes[0].diff.endswith("-    return max(rows)\n+    return sorted(rows)[-1]")
+
+
+@pytest.mark.parametrize(("part", "gone", "seen"), [(0.1, 402, 450)])
+def test_a_withdrawn_canary_recovers(shop, part, gone, seen):
+    new = shop.slow_down()
+    canary, usual = [(shop.old, 1 - part, False), (new, part, True)], [(shop.old, 1, False)]
+    shop.ingest(lambda bin: canary if STEP <= bin < gone else usual, end=seen)
+    assert shop.causes() == GUILTY
+    ended = shop.scan(seen)
+    assert (ended["status"], ended["fix"]["title"]) == ("recovered", "Rolled back: Sort the rows")
