@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self, overload
+from typing import Literal, NamedTuple, Self, overload
 
 from perfsift.model import Floats, Ints
 
 FILE, KEY = "file", "key"  # attributes of a run: the file that it came from alone, and its identity in the store
+
+Status = Literal["regression", "improvement", "unchanged", "too-noisy", "undecided", "no-baseline", "no-value"]
+Reason = Literal["failed", "missing", "new", "other-machine", "other-unit", "noise", "few-runs", "base-changed"]
 
 
 @dataclass(frozen=True)
@@ -76,22 +79,28 @@ class Baseline:
     deviation: float  # of one run, dividing by n - 1
     low: float  # a run from here to `high` is no different
     high: float
+    detectable: float | None  # the least change for the worse that shows four times in five, as a share of the mean
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """One benchmark's value in a run. Without a value or a baseline it is unjudged, which is never a pass."""
+    """One benchmark's value in a run. With a `reason` it is not judged."""
 
     metric: str
     unit: str
     higher_is_better: bool
     value: float | None
     baseline: Baseline | None = None
+    reason: Reason | None = None
+    environment: Mapping[str, str] = field(default_factory=dict)
+    base_environment: Mapping[str, str] | None = None  # where that is the reason
 
     @property
-    def status(self) -> Literal["regression", "improvement", "unchanged", "no-baseline", "no-value"]:
+    def status(self) -> Status:
         if self.value is None or self.baseline is None:
             return "no-value" if self.value is None else "no-baseline"
+        if self.reason:
+            return "too-noisy" if self.reason == "noise" else "undecided"
         if self.baseline.low <= self.value <= self.baseline.high:
             return "unchanged"
         return "improvement" if (self.value > self.baseline.high) == self.higher_is_better else "regression"
@@ -104,14 +113,41 @@ class Judgement:
 
 
 @dataclass(frozen=True)
+class Overall:
+    """The geometric mean of the changes of several benchmarks. More is worse."""
+
+    benchmarks: int
+    relative: float
+    limit: float
+    is_worse: bool
+
+
+class Doubt(NamedTuple):
+    """Why a gate cannot tell."""
+
+    cause: str
+    remedy: str
+
+
+@dataclass(frozen=True)
 class JudgedRun:
     track: Track
     base: str  # the branch that it was compared with
     revision: str | None
     judgements: Sequence[Judgement]
+    margin: float  # the change that matters
+    overall: Overall | None = None
+    failure: str = ""
+    doubt: Doubt | None = None
     stored: int | None = None  # how many of its values were new to the store, where it was stored
     open: Sequence[str] = ()  # the ids of the regressions that the base branch has
     elsewhere: Sequence[Track] = ()  # the other histories in the store, one of which may have been meant
+
+    @property
+    def verdict(self) -> Literal["worse", "fine", "undecided"]:
+        if self.having("regression") or (self.overall and self.overall.is_worse):
+            return "worse"
+        return "undecided" if self.doubt else "fine"
 
     def having(self, *statuses: str) -> list[Judgement]:
         return [one for one in self.judgements if one.status in statuses]

@@ -12,9 +12,12 @@ on:
     branches: [main]
   pull_request:
 
-concurrency: benchmarks-${{ github.ref }} # two runs of main must not start from the same cache
+concurrency: # each run of main has a group of its own, since GitHub cancels all but the last run that waits in a group
+  group: benchmarks-${{ github.event_name == 'pull_request' && github.ref || github.run_id }}
+  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
 
 permissions:
+  actions: read # to wait for earlier runs
   contents: read
   pull-requests: write # for the comment
 
@@ -39,6 +42,17 @@ jobs:
       - name: Run the benchmarks
         run: pytest --benchmark-only --benchmark-json bench.json
 
+      - name: Wait for earlier runs of main # or two would start from the same cache, and one's results be lost
+        if: github.event_name == 'push'
+        env:
+          GH_TOKEN: ${{ github.token }}
+        run: |
+          while :; do
+            earlier=$(gh run list --workflow "$GITHUB_WORKFLOW" --event push --limit 100 --json number,status \
+              --jq "map(select(.number < $GITHUB_RUN_NUMBER and .status != \"completed\")) | length")
+            if [ "$earlier" = 0 ]; then break; fi
+            sleep 20
+          done
       - uses: actions/cache/restore@v4
         with:
           path: store

@@ -13,6 +13,7 @@ from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError
 
 if TYPE_CHECKING:
     from perfsift.analysis import AnalysisReport
+    from perfsift.measurements import Measurements
 
 EXAMPLE = "perfsift analyze results.csv --repo . --fail-on-regression --recent 20"
 
@@ -26,13 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--recent", type=int, metavar="N", help="leave out changes before each series' last N runs")
     arguments.add_format(parser, documents=True)
-    help = f"exit with status {EXIT_REGRESSION} if a regression has not recovered; fail too if a series is too short"
+    help = f"exit with status {EXIT_REGRESSION} if a regression has not recovered, and with 8 if it could not tell"
     parser.add_argument("--fail-on-regression", action="store_true", help=help)
 
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.pipeline.analysis import analyzing
     from perfsift.pipeline.analysis.choosing import choose_detector
+    from perfsift.pipeline.results.environments import by_environment
     from perfsift.report.terminal import progress_bar
 
     if options.recent is not None and options.recent < 1:
@@ -40,7 +42,7 @@ def run(options: argparse.Namespace) -> int:
     if options.follow:
         return _follow(options)
     method, detector = choose_detector(options.method, dict(options.set), options.online, options.model)
-    all_series = reading.read(options)
+    all_series, current = by_environment(reading.read(options))
     with progress_bar() as bar:
         each = bar.track(all_series, description="Analyzing")
         analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
@@ -49,7 +51,7 @@ def run(options: argparse.Namespace) -> int:
 
         analyses = with_causes(analyses, options.repo)
     _show(report := analyzing.report(method, analyses), options.format)
-    return _gate(report) if options.fail_on_regression else 0
+    return _gate(report, current, options) if options.fail_on_regression else 0
 
 
 def _follow(options: argparse.Namespace) -> int:
@@ -85,11 +87,20 @@ def _show(report: "AnalysisReport", format: str) -> None:
         show(analysis_lines(report))
 
 
-def _gate(report: "AnalysisReport") -> int:
-    """A gate that could not look does not pass."""
+def _gate(report: "AnalysisReport", current: "list[Measurements]", options: argparse.Namespace) -> int:
+    """A gate that could not look does not pass. `current` are the series of each benchmark's latest environment."""
+    from perfsift.pipeline.results.ending import doubt_about_histories
+    from perfsift.pipeline.results.judging import margin_for
+
     if any(shift.regression and not shift.recovered for one in report.analyses for shift in one.shifts):
         return EXIT_REGRESSION
-    if unjudged := [one.series.metric for one in report.analyses if one.problem]:
+    drifts = [one.drift for one in report.analyses if one.drift and one.drift.regression and not options.recent]
+    if any(abs(one.relative or 0) >= margin_for(options.min_change) for one in drifts):
+        return EXIT_REGRESSION
+    judged = set(current)
+    if unjudged := [one.series.metric for one in report.analyses if one.problem and one.series in judged]:
         cause = f"{len(unjudged):,} series, such as {unjudged[0]}, could not be judged, so there may be regressions"
         raise TooLittleDataError(cause, "Add runs, or choose the other series with --metric.")
+    if doubt := doubt_about_histories(current, options.min_change, options.recent):
+        raise TooLittleDataError(*doubt)
     return 0

@@ -54,18 +54,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_judging(parser: argparse.ArgumentParser) -> None:
     found = "default: that of the files, the CI job or the checkout"
     parser.add_argument("--suite", default=_SUITE, help=f"the name of these benchmarks together (default: {_SUITE})")
-    parser.add_argument("--machine", help="results of different machines are never compared (default: one for all)")
+    parser.add_argument("--machine", help="keeps a history apart, for files that do not describe their machine")
     parser.add_argument("--branch", help=f"({found})")
     parser.add_argument("--revision", help=f"({found})")
     parser.add_argument("--time", type=arguments.time, help="of the run (default: that of the files, or now)")
     parser.add_argument("--base", metavar="BRANCH", help="(default: the pull request's target, or main or master)")
     parser.add_argument("--min-change", type=arguments.share, default="1%", help="the least that counts (default: 1%%)")
+    margin = "a run is fine only if a change of this size would have shown (default: 10%%, or twice --min-change)"
+    parser.add_argument("--margin", type=arguments.share, help=margin)
     parser.add_argument("--format", choices=("text", "json", "markdown"), default="text", help="(default: text)")
     parser.add_argument("--summary", metavar="FILE", help="also append the Markdown to this file")
     parser.add_argument("--only-regressions", action="store_true", help="write nothing unless there is a regression")
-    gate = f"exit with status {EXIT_REGRESSION} on a regression, and fail too if a benchmark could not be judged"
+    gate = f"exit with status {EXIT_REGRESSION} on a regression, and with 8 if it could not tell"
     parser.add_argument("--fail-on-regression", action="store_true", help=gate)
     parser.add_argument("--allow-missing-baseline", action="store_true", help="let new benchmarks through the gate")
+    allow = "let this benchmark through if it cannot be judged, as after its removal; may hold * and ?, and repeat"
+    parser.add_argument("--allow-unjudged", action="append", default=[], metavar="NAME", help=allow)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -75,6 +79,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config_file import load_config
     from perfsift.detect.registry import DEFAULT, create
     from perfsift.pipeline.results.gating import Suite
+    from perfsift.pipeline.results.judging import Judge, margin_for
     from perfsift.pipeline.results.origin import Origin
     from perfsift.pipeline.services import repository_of
     from perfsift.report.terminal import working
@@ -87,7 +92,11 @@ def run(options: argparse.Namespace) -> int:
         with repository_of(Store.of(config), config.service(options.suite), fetch=True) as copy:
             options.repo = copy and copy.path
     origin = Origin(**{name: getattr(options, name) for name in Origin.__dataclass_fields__})
-    suite = Suite(Store.of(config), origin, create(DEFAULT, {}), options.min_change)
+    if options.margin is not None and options.margin <= options.min_change:
+        raise InputError("--margin is not above --min-change, so no such change could show", "Give a wider margin.")
+    rules = Judge(create(DEFAULT, {}), options.min_change, options.margin or margin_for(options.min_change))
+    allowances = options.allow_missing_baseline, options.allow_unjudged
+    suite = Suite(Store.of(config), origin, rules, options.metric, *allowances)
     given = reading.read(options, by_branch=True) if options.files else None
     with working("Comparing"):
         judge = suite.add if options.action == "add" else suite.compare
@@ -97,13 +106,13 @@ def run(options: argparse.Namespace) -> int:
         from perfsift.pipeline.notifying import notify
 
         notify(config)
-    return _gate(judged, options.allow_missing_baseline) if options.fail_on_regression else 0
+    return _gate(judged) if options.fail_on_regression else 0
 
 
 def _write(judged: "JudgedRun", options: argparse.Namespace) -> None:
     from perfsift.report import results, terminal
 
-    is_quiet = options.only_regressions and not judged.having("regression")
+    is_quiet = options.only_regressions and judged.verdict != "worse"
     if is_quiet or options.format != "text":
         for caveat in results.caveats(judged):
             log.warning("%s", caveat)
@@ -121,14 +130,11 @@ def _write(judged: "JudgedRun", options: argparse.Namespace) -> None:
             raise InputError(f"cannot write it ({error.strerror})", "Check the path.", options.summary) from error
 
 
-def _gate(judged: "JudgedRun", allow_missing_baseline: bool) -> int:
-    if judged.having("regression"):
+def _gate(judged: "JudgedRun") -> int:
+    if judged.verdict == "worse":
         return EXIT_REGRESSION
-    if failed := judged.having("no-value"):
-        raise TooLittleDataError(f"{counted(len(failed), 'benchmark')} gave no value", "Check that they ran.")
-    if (lacking := judged.having("no-baseline")) and not allow_missing_baseline:
-        remedy = f"Add results of {judged.base} first, or let them through with --allow-missing-baseline."
-        raise TooLittleDataError(f"there is no baseline for {counted(len(lacking), 'benchmark')}", remedy)
+    if judged.doubt:
+        raise TooLittleDataError(*judged.doubt)
     return 0
 
 

@@ -13,13 +13,14 @@ from perfsift.detect.registry import create
 from perfsift.errors import EXIT_REGRESSION, ConfigError, InputError, PerfsiftError, TooLittleDataError, printable
 from perfsift.otava import grafana, slack
 from perfsift.otava.definitions import Definition
-from perfsift.otava.history import Findings, find_changes
+from perfsift.otava.history import Findings, History, find_changes
 from perfsift.otava.output import OUTPUTS, regression_line
 from perfsift.otava.regressions import worsened
 from perfsift.otava.selection import Selection, parse_date
 from perfsift.otava.services import SERVICE_KEYS
 from perfsift.otava.settings import NO_BIGQUERY, Settings
 from perfsift.otava.sources import load
+from perfsift.pipeline.results.ending import doubt_about_histories
 from perfsift.report.notify.slack import API, Slack
 from perfsift.units import counted
 
@@ -37,12 +38,23 @@ def run(options: argparse.Namespace) -> int:
         regressed = bool(_COMMANDS[options.otava_command](options, settings, failures))
     if failures.errors:
         return EXIT_FAILURE
-    return EXIT_REGRESSION if regressed and options.fail_on_regression else 0
+    if regressed and options.fail_on_regression:
+        return EXIT_REGRESSION
+    if failures.doubts:
+        raise failures.doubts[0]
+    return 0
 
 
 @dataclass
 class _Failures:
     errors: list[PerfsiftError] = field(default_factory=list)
+    doubts: list[TooLittleDataError] = field(default_factory=list)  # why the gate cannot pass a test
+
+    def check(self, test: str, history: History) -> bool:
+        """Whether the test could be judged."""
+        if doubt := doubt_about_histories(history.series()):
+            self.doubts.append(TooLittleDataError(f"{test}: {doubt.cause}", doubt.remedy))
+        return not doubt
 
     @contextmanager
     def of(self, test: str) -> Iterator[None]:
@@ -66,6 +78,8 @@ def _analyze(options: argparse.Namespace, settings: Settings, failures: _Failure
             print(OUTPUTS[options.output](name, findings))
             if options.fail_on_regression and not findings.history.times:
                 raise TooLittleDataError("without runs it cannot be judged", "Check --since and --branch.")
+            if options.fail_on_regression:
+                failures.check(name, findings.history)
             _write_back(options, test, findings, settings)
     if options.notify_slack:
         bot = Slack(settings.service("slack.token"), api=settings.service("slack.api_url", API))
@@ -91,11 +105,12 @@ def _regressions(options: argparse.Namespace, settings: Settings, failures: _Fai
     selection, detector, count = _selection(options), _detector(options), 0
     for name in settings.test_names(options.tests):
         with failures.of(name):
-            changes = worsened(settings.test(name), selection, settings, detector, options.p_value)
+            changes, history = worsened(settings.test(name), selection, settings, detector, options.p_value)
             lines = [regression_line(change, " ") for change in changes]
-            print(f"{printable(name)}:{'' if lines else ' OK'}", *lines, sep="\n")
+            is_judged = lines or not options.fail_on_regression or failures.check(name, history)
+            print(f"{printable(name)}:{'' if lines else ' OK' if is_judged else ' NOT JUDGED'}", *lines, sep="\n")
             count += bool(lines)
-    if count or not failures.errors:
+    if count or not (failures.errors or failures.doubts):
         print(f"Regressions in {counted(count, 'test')} found" if count else "No regressions found!")
     return bool(count)
 

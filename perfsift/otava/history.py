@@ -32,6 +32,13 @@ class History:
     def attributes_at(self, index: int) -> dict[str, Any]:
         return {name: own[index] for name, own in self.attributes.items()}
 
+    def series(self) -> list[Measurements]:
+        runs = [Run()] * len(self.times)
+        return [
+            Measurements("", name, own, runs, higher_is_better=self.directions[name] > 0)
+            for name, own in self.values.items()
+        ]
+
     def filled(self, metric: str) -> Floats:
         """As Otava has it, a gap takes the value before it, and a leading gap the first one."""
         known = np.flatnonzero(np.isfinite(values := self.values[metric]))

@@ -20,7 +20,8 @@ _LEAD_IN = 30 * DAY  # the baseline's stretch may begin before the point that na
 
 def worsened(
     test: Definition, selection: Selection, settings: Settings, detector: Detector, max_pvalue: float
-) -> list[Change]:
+) -> tuple[list[Change], History]:
+    """Also returns the runs that were looked at: the base's, and after them the branch's last."""
     start, _ = selection.span()
     undated = replace(selection, since_commit=None, since_version=None, since=None)
     wide = undated if test.type in ("json", "histostat") else replace(undated, since=start - _LEAD_IN)
@@ -35,7 +36,13 @@ def worsened(
         if len(before) and len(after):
             sides = compare(np.concatenate([before, after]), 0, len(before), len(before) + len(after))
             changes.append(Change(metric, base.history.directions[metric], sides))
-    return [change for change in changes if change.is_regression and change.sides.p_value < max_pvalue]
+    seen = _joined(base.history, target.history) if selection.branch else base.history
+    return [change for change in changes if change.is_regression and change.sides.p_value < max_pvalue], seen
+
+
+def _joined(base: History, branch: History) -> History:
+    values = {name: np.append(own, branch.values.get(name, [np.nan])[-1]) for name, own in base.values.items()}
+    return History([*base.times, branch.times[-1]], values, base.directions, {})
 
 
 def _anchor(history: History, selection: Selection, start: float) -> int:

@@ -14,15 +14,27 @@ from perfsift.report.terminal import text
 from perfsift.report.words import figure, relative_change
 from perfsift.units import counted
 
-_ORDER = ("regression", "no-value", "no-baseline", "improvement", "unchanged")
+_ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "improvement", "unchanged")
 _STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
-_HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Runs:")
+_HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Detects:", "Runs:")
 _MOST_TRACKS = 5
+_REASONS = {
+    "failed": "This run has no value for {some}.",
+    "missing": "This run lacks {some}, which {base} has.",
+    "other-machine": "No baseline for {some}: another machine or runtime, with {here} where {base} had {there}.",
+    "other-unit": "No baseline for {some}: on {base} it has a unit of another kind.",
+    "new": "No baseline for {some}: {base} on the machine {machine} has fewer than three earlier runs of each.",
+    "few-runs": "Undecided: {some} got much worse, but {base} has too few runs to be sure.",
+    "base-changed": "Undecided: {some} did much better in the last run of {base}, which no other bears out yet.",
+    "noise": "Too noisy to show a change of {margin}: {some}.",
+}
 
 
 def as_json(run: JudgedRun) -> str:
     benchmarks = [asdict(one) | {"status": one.status, "relative": one.relative} for one in run.judgements]
     about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored, "open": run.open}
+    about |= {"verdict": run.verdict, "margin": run.margin, "failure": run.failure or None}
+    about |= {"overall": run.overall and asdict(run.overall)}
     return json.dumps({"version": VERSION, **about, "benchmarks": benchmarks}, indent=2)
 
 
@@ -36,7 +48,7 @@ def as_text(run: JudgedRun) -> list[Text]:
             for at, (cell, width) in enumerate(zip(cells, widths, strict=True))
         ]
         lines.append(text("  ".join(padded).rstrip(), style))
-    return lines + [text(sentence) for sentence in ("", *caveats(run), _footer(run))]
+    return lines + [text(sentence) for sentence in ("", *caveats(run), _verdict(run), _footer(run))]
 
 
 def as_markdown(run: JudgedRun) -> str:
@@ -52,6 +64,7 @@ def as_markdown(run: JudgedRun) -> str:
     return markup.document(
         [
             f"### {markup.plain(_title(run))}",
+            markup.plain(_verdict(run), 1000),
             table([one for one in _ordered(run) if one.status != "unchanged"]),
             *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
             folded if steady else "",
@@ -62,15 +75,41 @@ def as_markdown(run: JudgedRun) -> str:
 
 def caveats(run: JudgedRun) -> Iterator[str]:
     """What could not be judged."""
-    if lacking := run.having("no-baseline"):
-        where = f"the branch {run.base} on the machine {run.track.machine}"
-        yield f"No baseline for {_some(lacking)}: {where} has fewer than three earlier runs of each."
-        if run.elsewhere and len(lacking) == len(run.judgements):
-            alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
-            names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
-            yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
-    if failed := run.having("no-value"):
-        yield f"This run has no value for {_some(failed)}."
+    if run.failure:
+        yield f"The benchmarks did not finish: {run.failure}"
+    for reason, sentence in _REASONS.items():
+        if own := [one for one in run.judgements if one.reason == reason]:
+            here, there = own[0].environment, own[0].base_environment or {}
+            keys = [key for key in here if there.get(key, here[key]) != here[key]]
+            yield sentence.format(
+                some=_some(own),
+                base=run.base,
+                machine=run.track.machine,
+                margin=_percent(run.margin),
+                here=", ".join(f"{key} {here[key]}" for key in keys),
+                there=", ".join(f"{key} {there[key]}" for key in keys),
+            )
+    if run.elsewhere and not any(one.baseline for one in run.judgements) and run.having("no-baseline"):
+        alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
+        names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
+        yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
+
+
+def _verdict(run: JudgedRun) -> str:
+    if run.overall and run.overall.is_worse:
+        size, limit = _percent(run.overall.relative), _percent(run.overall.limit)
+        return f"Worse: {run.overall.benchmarks:,} benchmarks together are {size} slower, and noise explains {limit}."
+    if run.verdict == "worse":
+        return f"Worse: {_some(run.having('regression'))}."
+    if run.doubt:
+        return f"Could not tell: {run.doubt.cause}."
+    if not (judged := run.having("unchanged", "improvement")):
+        return "Let through, though nothing was judged."
+    return f"Fine: a change of {_percent(run.margin)} would have shown in {counted(len(judged), 'benchmark')}."
+
+
+def _percent(share: float) -> str:
+    return f"{figure(float(f'{share * 100:.3g}'))}%"
 
 
 def _some(judgements: list[Judgement]) -> str:
@@ -83,11 +122,11 @@ def _ordered(run: JudgedRun) -> list[Judgement]:
 
 def _title(run: JudgedRun) -> str:
     found = [counted(len(own), status) for status in ("regression", "improvement") if (own := run.having(status))]
-    found += [
-        f"{len(own):,} {word}"
-        for word, own in (("unchanged", run.having("unchanged")), ("not judged", run.having("no-baseline", "no-value")))
-        if own
-    ]
+    rest = {"unchanged": ["unchanged"], "too noisy": ["too-noisy"], "not judged": _ORDER[1:4]}
+    found += [f"{len(own):,} {word}" for word, statuses in rest.items() if (own := run.having(*statuses))]
+    if run.overall and run.overall.is_worse and not run.having("regression"):
+        found.insert(0, "slower as a whole")
+    found += ["did not finish"] * bool(run.failure)
     return f"{run.track.suite}: {', '.join(found)}"
 
 
@@ -103,9 +142,11 @@ def _footer(run: JudgedRun) -> str:
 
 def _cells(one: Judgement) -> list[str]:
     factor, unit = readable(one.value or 0, one.unit)
-    status, value = one.status.replace("-", " "), "" if one.value is None else figure(one.value * factor, unit)
+    status = one.reason if one.reason in ("missing", "other-machine") else one.status
+    label, value = status.replace("-", " "), "" if one.value is None else figure(one.value * factor, unit)
     if one.value is None or not (base := one.baseline):
-        return [status, one.metric, "", value, "", "", ""]
+        return [label, one.metric, "", value, "", "", "", ""]
     change = relative_change(base.mean, one.value, one.unit)
     limits = f"{figure(base.low * factor)} to {figure(base.high * factor)}"
-    return [status, one.metric, figure(base.mean * factor, unit), value, change, limits, f"{base.runs:,}"]
+    detects = "" if base.detectable is None else _percent(base.detectable)
+    return [label, one.metric, figure(base.mean * factor, unit), value, change, limits, detects, f"{base.runs:,}"]

@@ -1,5 +1,6 @@
 """Benchmark results, in a folder of Parquet files for each suite, branch and machine."""
 
+import json
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -26,6 +27,8 @@ _SCHEMA = pa.schema(
         ("value", pa.float64()),
         ("unit", pa.string()),
         ("higher_is_better", pa.bool_()),
+        ("environment", pa.string()),  # a JSON object. This column and the next are null for runs of format 1
+        ("failure", pa.string()),
     ]
 )
 
@@ -57,7 +60,8 @@ class Results:
                 if np.isfinite(value) and (identity := (run.attributes[KEY], one.metric)) not in known:
                     known.add(identity)
                     about = identity[0], (run.time or 0) * 1000, run.revision, run.label, now + at
-                    rows.append((*about, one.metric, value, one.unit, one.higher_is_better))
+                    notes = json.dumps(dict(run.environment)), run.failure
+                    rows.append((*about, one.metric, value, one.unit, one.higher_is_better, *notes))
         if rows:
             self.store.create()
             folder, table = self._folder(track), pa.table(list(map(list, zip(*rows, strict=True))), schema=_SCHEMA)
@@ -90,7 +94,7 @@ class Results:
         names = folder.names()
         while True:
             try:
-                table = pa.concat_tables([_SCHEMA.empty_table(), *(folder.read(name).cast(_SCHEMA) for name in names)])
+                table = pa.concat_tables([_SCHEMA.empty_table(), *(_filled(folder.read(name)) for name in names)])
                 break
             except UnreadableFileError:
                 if names == (names := folder.names()):  # or else another writer has merged them meanwhile
@@ -103,10 +107,18 @@ class Results:
         return self.store.folder / "results" / track.suite / track.branch / track.machine
 
 
+def _filled(table: pa.Table) -> pa.Table:
+    for name in ("environment", "failure"):
+        if name not in table.column_names:
+            table = table.append_column(name, pa.nulls(len(table), pa.string()))
+    return table.cast(_SCHEMA)
+
+
 def _coded(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
     coded = column.combine_chunks().dictionary_encode()
     return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
 
 
 def _run(row: dict[str, Any]) -> Run:
-    return Run(row["label"], int(row["time"].timestamp()), row["revision"], {KEY: row["run"]})
+    notes = json.loads(row["environment"] or "{}"), row["failure"] or ""
+    return Run(row["label"], int(row["time"].timestamp()), row["revision"], {KEY: row["run"]}, *notes)

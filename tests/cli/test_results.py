@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 from argparse import ArgumentParser
@@ -22,13 +21,7 @@ from perfsift.store.results import Results
 
 NOISE = np.random.default_rng(1).normal(0, 0.005, 200)
 
-
-@pytest.fixture(autouse=True)
-def outside_ci(tmp_path, monkeypatch):
-    for name in list(os.environ):
-        if name.startswith(("GITHUB_", "CI_", "BUILDKITE_", "CIRCLE_", "GIT_", "BRANCH_", "CHANGE_")):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("GIT_CEILING_DIRECTORIES", str(tmp_path.parent))
+pytestmark = pytest.mark.usefixtures("outside_ci")
 
 
 @pytest.fixture
@@ -104,7 +97,7 @@ def test_a_baseline_of_9_10_and_11_has_a_deviation_of_1(results):
     for value in (9, 10, 11):
         results("add", sort=value)
     [judged] = json.loads(results("compare --branch fix --format json", sort=17).out)["benchmarks"]
-    assert (judged["baseline"]["deviation"], judged["status"]) == (1, "unchanged")
+    assert (judged["baseline"]["deviation"], judged["status"]) == (1, "undecided")
 
 
 def test_two_suites_under_one_name_keep_their_baselines(results):

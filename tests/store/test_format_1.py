@@ -80,7 +80,8 @@ def test_what_is_written_as_format_1_has_not_changed(store, tmp_path):
         files = {
             path.parent.relative_to(root): pq.read_schema(path).remove_metadata() for path in root.rglob("*.parquet")
         }
-        return columns, {name: [one for one in schema if one.name != "senders"] for name, schema in files.items()}
+        added = ("senders", "environment", "failure")
+        return columns, {name: [one for one in schema if one.name not in added] for name, schema in files.items()}
 
     made.make(tmp_path / "new")
     assert layout(tmp_path / "new") == layout(store.root)

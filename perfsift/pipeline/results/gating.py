@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -10,17 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.analysis import Detector
+from perfsift.analysis import Analysis
 from perfsift.errors import TooLittleDataError
 from perfsift.findings import Regression
+from perfsift.ingest.results.names import matches
 from perfsift.ingest.results.quantities import convert
-from perfsift.measurements import KEY, JudgedRun, Judgement, Measurements, Track
+from perfsift.measurements import KEY, JudgedRun, Measurements, Track
 from perfsift.pipeline.analysis.analyzing import analyze
 from perfsift.pipeline.analysis.blaming import with_causes
-from perfsift.pipeline.results.baseline import LEAST_RUNS, baseline_of
+from perfsift.pipeline.results.baseline import LEAST_RUNS
+from perfsift.pipeline.results.environments import apart
+from perfsift.pipeline.results.judging import Judge, missing
 from perfsift.pipeline.results.order import by_ancestry, not_ancestors
 from perfsift.pipeline.results.origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.pipeline.results.regressions import changed_regressions, labels_of, scan_run
+from perfsift.pipeline.results.verdict import doubt_about
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.store import Store
@@ -37,8 +41,10 @@ log = logging.getLogger(__name__)
 class Suite:
     store: Store
     origin: Origin
-    detector: Detector
-    least: float  # the smallest relative change that counts
+    judge: Judge
+    metrics: Sequence[str] = ()  # those that were asked for, if not all
+    allow_new: bool = False
+    allowed: Sequence[str] = ()  # the benchmarks that need not be judged
 
     def add(self, series: Sequence[Measurements]) -> JudgedRun:
         results, now = Results(self.store), int(time.time())
@@ -47,10 +53,10 @@ class Suite:
         for track in placed:
             if track.branch == self.origin.base_of(track.branch, results.tracks()):
                 self._watch(track, now)
-        return replace(self._judge(*placed.popitem()), stored=stored)
+        return replace(self._judge(placed), stored=stored)
 
     def compare(self, series: Sequence[Measurements]) -> JudgedRun:
-        return self._judge(*self.origin.placed(series, int(time.time())).popitem())
+        return self._judge(self.origin.placed(series, int(time.time())))
 
     def compare_stored(self) -> JudgedRun:
         """The branch's latest revision."""
@@ -62,39 +68,48 @@ class Suite:
             raise TooLittleDataError(cause, "Name files to compare; `perfsift results list` shows what is stored.")
         wanted = max(runs, key=lambda run: run.time or 0).revision
         own = [one.take(np.flatnonzero([run.revision == wanted for run in one.runs])) for one in series]
-        return self._judge(
-            track, [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
-        )
+        own = [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
+        return self._judge({track: own})
 
     def _history(self, track: Track) -> list[Measurements]:
         series = Results(self.store).history(track, convert)
         return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
 
-    def _judge(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
+    def _judge(self, placed: Mapping[Track, Sequence[Measurements]]) -> JudgedRun:
+        """The last run, with those of its revision on other machines, whose benchmarks are named after them."""
+        *others, last = placed
+        run = self._judge_on(last, placed[last])
+        for track in others:
+            if track.branch == last.branch and _last_revision(placed[track]) == run.revision:
+                more = self._judge_on(track, placed[track])
+                named = [replace(one, metric=f"{one.metric} [{track.machine}]") for one in more.judgements]
+                overall = more.overall if more.overall and more.overall.is_worse else run.overall
+                failure = run.failure or more.failure
+                run = replace(run, judgements=[*run.judgements, *named], overall=overall, failure=failure)
+        return replace(run, doubt=doubt_about(run, self.allow_new, self.allowed))
+
+    def _judge_on(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
         tracks = Results(self.store).tracks()
         base = replace(track, branch=self.origin.base_of(track.branch, tracks))
-        histories = {one.metric: one for one in self._history(base)}
-        revision = max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
-        named = {run.revision for one in histories.values() for run in one.runs} if self.origin.repo else set()
+        stored, revision = self._history(base), _last_revision(series)
+        named = {run.revision for one in stored for run in one.runs} if self.origin.repo else set()
         unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
         if unrelated and len(named - unrelated) < LEAST_RUNS:
             remedy = "If its history was rewritten, or this clone is shallow, compare without --repo."
             log.warning("hardly any run of %s is of an ancestor of this revision. %s", base.branch, remedy)
         latest = _latest(series, revision, is_history=track == base)
-        judgements = [self._judgement(one, histories.get(one.metric), unrelated, len(latest) - 1) for one in latest]
+        runs = [run for one in latest for run in one.runs]
+        own = {run.attributes[KEY] for run in runs}
+        histories = {one.metric: _before(one, own, unrelated) for one in stored}
+        judgements, overall = self.judge.run(latest, histories)
+        if not any(one.reason == "other-machine" for one in judgements):
+            lacking = missing(latest, histories, runs[-1].environment if runs else {})
+            judgements += [one for one in lacking if not self.metrics or matches(one.metric, self.metrics)]
+        ends = [one.runs[-1] for one in series if one.runs[-1].revision == revision]
+        failure = next((run.failure for run in (*runs, *ends) if run.failure), "")
+        judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure)
         open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
-        elsewhere = [one for one in tracks if one not in (track, base)]
-        return JudgedRun(track, base.branch, revision, judgements, open=open_ids, elsewhere=elsewhere)
-
-    def _judgement(
-        self, new: Measurements, history: Measurements | None, unrelated: set[str], others: int
-    ) -> Judgement:
-        value, baseline = float(np.median(new.values)) if new.runs else None, None
-        if history and new.runs:
-            earlier = _before(history, new, unrelated)
-            earlier = replace(earlier, values=earlier.values * convert(history.unit, new.unit))
-            baseline = baseline_of(earlier, self.detector, new.values, others, self.least)
-        return Judgement(new.metric, new.unit, new.higher_is_better, value, baseline)
+        return replace(judged, open=open_ids, elsewhere=[one for one in tracks if one not in (track, base)])
 
     def _known(self, track: Track) -> list[Regression]:
         regressions = State(self.store).regressions(track.suite)
@@ -104,14 +119,32 @@ class Suite:
         with self.store.locked(None, "results"):
             known = self._known(track)
             recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
-            analyses = [analyze(one, self.detector) for one in recent]
+            analyses = [analyze(own, self.judge.detector) for one in recent for own in _histories(one)]
             analyses = with_causes(analyses, repo) if (repo := self.origin.repo) else analyses
             changed: list[Regression] = []
             for analysis in analyses:
-                own = [one for one in known if one.metric == analysis.series.metric]
-                changed += changed_regressions(track, analysis, own, self.least, now)
+                series = analysis.series
+                own = [one for one in known if one.metric == series.metric and _is_of(one, series, analyses)]
+                changed += changed_regressions(track, analysis, own, self.judge.least, now)
             changed = _with_diffs(changed, repo) if repo and changed else changed
             State(self.store).save(scan_run(track, analyses, now), changed=changed)
+
+
+def _histories(series: Measurements) -> list[Measurements]:
+    """One for each environment, the latest first, so that a change of runner is not taken for a regression."""
+    parts = [own for _, own in apart(series)]
+    return parts if len(parts) == 1 else [own.take(np.flatnonzero(np.isfinite(own.values))) for own in parts]
+
+
+def _is_of(regression: Regression, series: Measurements, analyses: Sequence[Analysis]) -> bool:
+    """It belongs to the history that has its first run, or else to that of the latest environment."""
+    rivals = [one.series for one in analyses if one.series.metric == series.metric]
+    first = regression.verdicts[0].evidence["run"]
+    return series is next((one for one in rivals if any(run.attributes[KEY] == first for run in one.runs)), rivals[0])
+
+
+def _last_revision(series: Sequence[Measurements]) -> str | None:
+    return max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
 
 
 def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
@@ -132,9 +165,8 @@ def _latest(series: Sequence[Measurements], revision: str | None, is_history: bo
     return chosen
 
 
-def _before(history: Measurements, latest: Measurements, unrelated: set[str]) -> Measurements:
+def _before(history: Measurements, own: set[str], unrelated: set[str]) -> Measurements:
     """A run is no part of its own baseline, and nor is what came after it, or after its branch left the base."""
-    own = {run.attributes[KEY] for run in latest.runs}
     runs = list(history.runs)
     end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in own), len(runs))
     return history.take(np.flatnonzero([run.revision not in unrelated for run in runs[:end]]))

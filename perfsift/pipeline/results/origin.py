@@ -13,6 +13,7 @@ import numpy as np
 
 from perfsift.errors import InputError
 from perfsift.measurements import FILE, KEY, Measurements, Run, Track
+from perfsift.pipeline.results.environments import stated
 
 DEFAULT_MACHINE = "default"  # not the host's name, which is new for each job on most CI services
 
@@ -79,9 +80,11 @@ class Origin:
         for group in groups.values():
             runs = self._completed(group, revision, is_single, now)
             tracks = [self._track(run, branch) for run in runs]
+            has_values = [np.isfinite(one.values) for one in group]
             for track in reversed(dict.fromkeys(reversed(tracks))):
                 rows = np.flatnonzero([own == track for own in tracks])
-                placed[track] = placed.pop(track, []) + [replace(one, runs=runs).take(rows) for one in group]
+                here = [one for one, has in zip(group, has_values, strict=True) if has[rows].any() or not has.any()]
+                placed[track] = placed.pop(track, []) + [replace(one, runs=runs).take(rows) for one in here or group]
         if not placed:
             raise InputError("the files have no runs", "Check that the benchmarks ran.")
         return placed
@@ -101,7 +104,8 @@ class Origin:
             said = repr((own, time, label, run.attributes.get("measured"))).encode() + row[np.isfinite(row)].tobytes()
             seen[said] += 1
             key = hashlib.blake2b(said + str(seen[said]).encode(), digest_size=8).hexdigest()
-            runs.append(Run(label, now if time is None else time, own, {**run.attributes, KEY: key}))
+            attributes, time = {**run.attributes, KEY: key}, now if time is None else time
+            runs.append(Run(label, time, own, attributes, stated(run), run.failure))
         return runs
 
     def _git(self, *words: str) -> str | None:

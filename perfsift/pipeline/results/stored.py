@@ -7,6 +7,7 @@ from typing import Any
 
 from perfsift.ingest.results.quantities import convert
 from perfsift.measurements import Measurements, Track
+from perfsift.pipeline.results.environments import as_text
 from perfsift.store import Store
 from perfsift.store.results import Results
 from perfsift.units import format_time
@@ -33,4 +34,5 @@ def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
         about = {"metric": one.metric, "unit": one.unit, "higher_is_better": one.higher_is_better}
         for run, value in zip(one.runs, one.values.tolist(), strict=True):
             if not math.isnan(value):
-                yield {"time": format_time(run.time or 0), "commit": run.revision, **about, "value": value}
+                where = {"environment": as_text(run.environment)} if run.environment else {}
+                yield {"time": format_time(run.time or 0), "commit": run.revision, **where, **about, "value": value}

@@ -1,0 +1,47 @@
+"""When a gate that has found no regression still cannot say that a run is fine."""
+
+from collections.abc import Sequence
+
+from perfsift.ingest.results.names import matches
+from perfsift.measurements import Doubt, JudgedRun, Reason
+from perfsift.pipeline.results.judging import is_speed
+from perfsift.units import counted
+
+_ALLOW = "let them through with --allow-unjudged NAME"
+_DOUBTS: dict[Reason, tuple[str, str]] = {
+    "failed": ("{count} gave no value", "Check that they ran."),
+    "other-machine": (
+        "{base} ran {count} on another machine or runtime",
+        f"Run it on a like machine, add three runs of {{base}} on this one, or {_ALLOW}.",
+    ),
+    "missing": ("this run lacks {count} of {base}", f"Check that they ran. If they were removed on purpose, {_ALLOW}."),
+    "other-unit": ("the unit of {count} does not convert to that of {base}", f"If that is meant, {_ALLOW}."),
+    "new": (
+        "there is no baseline for {count}",
+        "Add results of {base} first, or let them through with --allow-missing-baseline.",
+    ),
+    "few-runs": ("{count} got much worse, but {base} has too few runs to be sure", "Add runs of {base}."),
+    "base-changed": (
+        "the last run of {base} was much better than this one in {count}, and no other bears it out yet",
+        "Bring the branch up to date, or add runs of {base}.",
+    ),
+}
+
+
+def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doubt | None:
+    """The first thing in the way. A noisy benchmark is none, unless there is no other to go by."""
+    if run.failure:
+        return Doubt(f"the benchmarks did not finish ({run.failure})", "Mend that, and run them again.")
+    counting = [one for one in run.judgements if not (one.reason and matches(one.metric, allowed))]
+    for reason, (cause, remedy) in _DOUBTS.items():
+        if (count := sum(one.reason == reason for one in counting)) and not (reason == "new" and allow_new):
+            words = {"count": counted(count, "benchmark"), "base": run.base}
+            return Doubt(cause.format(**words), remedy.format(**words))
+    compared = [one for one in counting if one.baseline]
+    speeds = [one for one in compared if is_speed(one.unit)] or compared
+    if not run.judgements:
+        return Doubt("the last run has no benchmarks", "Check that they ran.")
+    if speeds and all(one.reason == "noise" for one in speeds):
+        remedy = f"Add runs of {run.base}, give several runs of this revision, or accept a wider --margin."
+        return Doubt(f"no benchmark is steady enough to show a change of {run.margin * 100:g}%", remedy)
+    return None
