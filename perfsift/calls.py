@@ -1,14 +1,17 @@
 """Stacks as flat arrays, so that questions about callers and callees need no loop over them."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
+from perfsift.frames import UNKNOWN
 from perfsift.model import Floats, Hashes, Ints, Mask, Stack
+from perfsift.names import normal_frame, normal_root
 
 NO_CALLER = -1
 
@@ -49,6 +52,26 @@ class StackTable(Sequence[Stack]):
         is_used = np.bincount(self.flat, minlength=len(self.frames)) > 0
         frames = [self.frames[frame] for frame in np.flatnonzero(is_used).tolist()]
         return type(self)(frames, (np.cumsum(is_used) - 1)[self.flat], self.offsets)
+
+    def renamed(self, name: Callable[[str], str]) -> Self:
+        """The same rows under new names, with normal roots, or itself if nothing changes. Rows may become equal.
+
+        A frame without a new name is left out, but a stack keeps at least a placeholder.
+        """
+        numbers = {"": 0}
+        new = np.array([numbers.setdefault(name(frame), len(numbers)) for frame in self.frames], np.int64)
+        frames, flat, offsets = list(numbers), new[self.flat], self.offsets
+        if not flat.all():
+            depths = np.bincount(self.stack_at[flat > 0], minlength=len(self))
+            flat[offsets[:-1][depths == 0]] = numbers.setdefault(UNKNOWN, len(numbers))
+            flat, offsets = flat[flat > 0], np.append(0, np.cumsum(np.maximum(depths, 1)))
+        starts = offsets[:-1][np.diff(offsets) > 1]
+        roots, root_at = np.unique(flat[starts], return_inverse=True)
+        normal = [numbers.setdefault(normal_root(frames[root]), len(numbers)) for root in roots.tolist()]
+        if normal == roots.tolist() and frames[1:] == list(self.frames):
+            return self
+        flat[starts] = np.array(normal, np.int64)[root_at]
+        return type(self)(list(numbers), flat, offsets).compact()
 
     @cached_property
     def number(self) -> dict[str, int]:
@@ -125,6 +148,15 @@ class Catalogue:
 def call_keys(callee_ids: Hashes, caller_ids: Hashes) -> Hashes:
     """One number for each call. A root's caller has the id 0."""
     return callee_ids + caller_ids * np.uint64(0x9E3779B97F4A7C15)
+
+
+def normal_counts(counts: Mapping[Stack, int], roots: Sequence[str]) -> Counter[Stack]:
+    """The samples of each stack under its normal names, as the store would keep them."""
+    normal: Counter[Stack] = Counter()
+    stacks = StackTable.of(list(counts)).renamed(partial(normal_frame, roots=roots))
+    for stack, count in zip(stacks, counts.values(), strict=True):
+        normal[stack] += count
+    return normal
 
 
 def ranges(starts: Ints, ends: Ints) -> Ints:

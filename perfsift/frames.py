@@ -1,4 +1,4 @@
-"""A subroutine's identity: the text `name (file)`, without line numbers or the folder of a release."""
+"""A frame: the text `name (file)`. The package `names` makes it a subroutine's identity."""
 
 import re
 from collections.abc import Sequence
@@ -57,8 +57,8 @@ def portable_path(path: str, roots: Sequence[str] = ()) -> str:
     return path.removeprefix("./")
 
 
-def canonical_frame(frame: str, roots: Sequence[str] = ()) -> str:
-    """The identity of a frame that another profiler wrote."""
+def tidied_frame(frame: str, roots: Sequence[str] = ()) -> str:
+    """A frame as readers pass it on. Repeats are known by this text, so new rules belong in `names`, and not here."""
     name, file = split_frame(frame.strip())
     return join_frame(name, portable_path(_LINE_NUMBER.sub("", file), roots))
 

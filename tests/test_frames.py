@@ -40,7 +40,7 @@ def test_a_path_loses_the_folder_of_its_release(path, portable):
 
 
 def test_identity_has_no_line_number_or_separator():
-    assert frames.canonical_frame(" total (./shop/cart.py:41) ") == "total (shop/cart.py)"
+    assert frames.tidied_frame(" total (./shop/cart.py:41) ") == "total (shop/cart.py)"
     assert frames.join_frame("a;b\nc", "d.py") == "a:b c (d.py)"
 
 
@@ -67,7 +67,7 @@ PIECES = ["a", " (", "(", ")", " ", ";", "\n", ":1", "/", "v1.2", ".", "[", "=",
 @settings(derandomize=True, database=None, deadline=None, max_examples=300)
 @given(st.lists(st.sampled_from(PIECES)).map("".join))
 def test_any_text_is_a_frame_that_a_folded_stack_can_hold(text):
-    frame = frames.canonical_frame(text, ["/*"])
+    frame = frames.tidied_frame(text, ["/*"])
     assert not set(frame) & set(";\n")
     assert frames.call_name(frame) in frame
     assert not set(frames.family_of(frame)) & set(";\n")

@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
     {"errors", "units", "frames", "labels", "durable"},
-    {"model", "config", "middleware", "optional", "text"},
+    {"model", "config", "middleware", "names", "optional", "text"},
     {"calls", "findings", "config_file", "measurements", "pprof", "readings"},
     {"analysis", "batches", "estimates", "triage", "views"},
     {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "history", "sim", "report"},

@@ -14,7 +14,7 @@ import numpy as np
 
 from perfsift.batches import shortened
 from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, canonical_frame
+from perfsift.frames import UNKNOWN, tidied_frame
 from perfsift.ingest.counts import MAX_SAMPLES
 from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.csv_table import CsvReader
@@ -112,7 +112,7 @@ class _Identities(dict[str, str]):
             self.clear()
             self._letters = 0
         self._letters += len(frame) + 100  # and the entry itself
-        return self.setdefault(frame, canonical_frame(_cleaned(shortened(frame)), self._roots))
+        return self.setdefault(frame, tidied_frame(_cleaned(shortened(frame)), self._roots))
 
 
 _identities = lru_cache(16)(_Identities)

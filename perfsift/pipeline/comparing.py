@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import groupby
 
+from perfsift.calls import normal_counts
 from perfsift.config import Config, Service
 from perfsift.detect.diff.differences import find_differences
 from perfsift.detect.diff.doubts import doubted, total_ratio, unrelated
@@ -199,7 +200,7 @@ def read_side(path: str, roots: Sequence[str] = ()) -> Side:
         counts.update(profile.merged())
         by_period[profile.period_ns] += profile.samples
     nanoseconds = 0 if by_period[None] else sum(period * samples for period, samples in by_period.items() if period)
-    return Side(counts, period_ns=nanoseconds / counts.total() if nanoseconds else None)
+    return Side(normal_counts(counts, roots), period_ns=nanoseconds / counts.total() if nanoseconds else None)
 
 
 def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:

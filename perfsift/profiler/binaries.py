@@ -15,6 +15,7 @@ from elftools.elf.elffile import ELFFile
 from perfsift import frames
 from perfsift.ebpf.abi import BLOCK_BITS, END_OF_MEMORY, file_key
 from perfsift.ebpf.mappings import Region
+from perfsift.names.files import library_name
 from perfsift.profiler import procfs
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols
@@ -22,7 +23,7 @@ from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
 from perfsift.profiler.instructions import Code, Stretch
 from perfsift.profiler.layouts import PUBLISHED_BYTES
-from perfsift.profiler.symbols import Symbols, library_name, section_data, symbol_table
+from perfsift.profiler.symbols import Symbols, section_data, symbol_table
 
 MAX_BINARIES = 256
 MAX_BLOCKS = 4096  # remembered for each binary

@@ -1,12 +1,17 @@
 """Turns the name and the file of a Python function into a frame."""
 
 from perfsift import frames
+from perfsift.names import normal_frame
 from perfsift.profiler.bounded import Bounded
 from perfsift.profiler.paths import View, stable_path
 from perfsift.profiler.qualnames import qualified_name
 
 LABEL_FILE = "<perfsift>"
 MAX_REMEMBERED = 16384
+
+
+def sampled_frame(frame: str, roots: tuple[str, ...]) -> str:
+    return normal_frame(frame, roots) or frame
 
 
 class Namer:
@@ -28,5 +33,7 @@ class Namer:
                 self._paths[file, roots] = stable_path(file, roots, self.view.homes, root)
             if first_line:
                 name = qualified_name(name, root + file, first_line)
-            self._frames[key] = frames.join_frame(name or frames.UNKNOWN, self._paths[file, roots])
+            self._frames[key] = sampled_frame(
+                frames.join_frame(name or frames.UNKNOWN, self._paths[file, roots]), roots
+            )
         return self._frames[key]

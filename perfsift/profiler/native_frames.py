@@ -6,6 +6,7 @@ from perfsift import frames
 from perfsift.ebpf.abi import FUNCTION_NUMBERS
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.merge import role_of
+from perfsift.profiler.naming import sampled_frame
 
 MAX_FUNCTIONS = 1 << 16
 
@@ -21,9 +22,12 @@ class NativeFrames:
         self._frames: dict[int, str] = {}
         self._former_frames: dict[int, str] = {}  # for the samples that are on their way
         self._last_number = 0
+        self._normal: Memo[tuple[str, tuple[str, ...]], str] = Memo(lambda key: sampled_frame(*key), MAX_FUNCTIONS)
 
-    def frame_of(self, number: int) -> str:
-        return self._frames.get(number) or self._former_frames.get(number, frames.UNKNOWN)
+    def frame_of(self, number: int, roots: tuple[str, ...]) -> str:
+        """Under its normal name. The names in a perf map hold paths, which each service shortens in its own way."""
+        frame = self._frames.get(number) or self._former_frames.get(number, frames.UNKNOWN)
+        return self._normal[frame, roots]
 
     def packed(self, frame: str) -> bytes:
         """As the kernel would put it in a sample."""

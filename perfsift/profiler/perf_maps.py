@@ -10,16 +10,15 @@ from pathlib import Path
 
 from perfsift import frames
 from perfsift.ebpf.abi import MAX_TEXT, Rule, Step
+from perfsift.names.notations import GENERATED
 from perfsift.profiler import procfs
 from perfsift.profiler.instructions import Code
 
-LIBRARY = "[jit]"
 TRAMPOLINE = "py::"  # what CPython's `-X perf` puts around each call of its loop
 MAX_FUNCTIONS = 200_000
 MAX_READ = 16 << 20  # at a time
 
 _LINE = re.compile(rb"^(?:0x)?([0-9a-f]{1,16}) +(?:0x)?([0-9a-f]{1,16}) +(\S.*?)\r?$", re.MULTILINE | re.IGNORECASE)
-_PASSING = re.compile(r"^(?:JS|LazyCompile|Function):[*~^+]?|(?::\d{1,9}){1,2}$")  # V8's tiers, and line numbers
 _BY_FRAME_POINTER = Rule(Step.FROM_BP, 16, -16)  # such code has no rules, and `perf` asks it to keep one
 _THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16, -16 if platform.machine() == "aarch64" else 0)  # there it saves x29
 
@@ -37,9 +36,9 @@ class PerfMap:
         number = bisect.bisect_right(self._starts, address) - 1
         if number < 0 or address >= self._functions[number][0]:
             return None
-        name = _PASSING.sub("", self._functions[number][1].decode(errors="replace")).strip() or frames.UNKNOWN
+        name = self._functions[number][1].decode(errors="replace").strip() or frames.UNKNOWN
         rule = _THROUGH_TRAMPOLINE if name.startswith(TRAMPOLINE) else _BY_FRAME_POINTER
-        return Code(frames.join_frame(name, LIBRARY), rule)
+        return Code(frames.join_frame(name, GENERATED), rule)
 
     def read_on(self) -> None:
         """Anyone may write to /tmp, so the file must be the process's own, and no older than it."""

@@ -8,13 +8,13 @@ from operator import attrgetter
 from perfsift import frames
 from perfsift.ebpf.abi import Exec
 from perfsift.ebpf.mappings import Mapped, Region
+from perfsift.names.files import library_name
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
 from perfsift.profiler.instructions import NO_RULE, Code
 from perfsift.profiler.paths import View, view_after_exec, view_of
 from perfsift.profiler.perf_maps import PerfMap
-from perfsift.profiler.symbols import library_name
 
 MAX_REMEMBERED = 4096
 MAX_REGIONS = 8192  # the log does not tell of code that is unmapped, so a JIT compiler's would pile up

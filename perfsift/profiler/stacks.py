@@ -189,7 +189,7 @@ class StackBuilder:
 
     def _frame_of(self, namer: Namer, roots: tuple[str, ...], function: int) -> str | None:
         if 0 < function < abi.FUNCTION_NUMBERS:
-            return self._native.frame_of(function)
+            return self._native.frame_of(function, roots)
         if function not in self._functions:
             self._probe.forget_function(function)
             return None

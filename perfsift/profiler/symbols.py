@@ -1,7 +1,6 @@
-"""Names for native code that stay the same when a library is rebuilt, upgraded or moved."""
+"""Names for native code, from an ELF file's tables of symbols."""
 
 import bisect
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,43 +10,21 @@ from elftools.elf.sections import Section
 from numpy.typing import NDArray
 
 from perfsift.ebpf.abi import END_OF_MEMORY, MAX_TEXT
+from perfsift.names.functions import symbol_name
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import Stretch
 
-MAX_MANGLED = 4096
 MAX_SECTION = 256 << 20
 
 _ELF64_SYMBOL = np.dtype(
     [("name", "<u4"), ("info", "u1"), ("other", "u1"), ("section", "<u2"), ("address", "<u8"), ("size", "<u8")]
 )
 _FUNCTIONS = (2, 10)  # STT_FUNC, STT_GNU_IFUNC; ARM64's mapping symbols, $x and $d, are neither
-_COMPILER_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|localalias|\d+))+$|@.*")
-_LIBRARY_VERSION = re.compile(
-    r"""(?<=\.so)(\.\w+)+$                      # libz.so.1.2.13
-      | \.(cpython-[^.]+|abi3)(?=\.so)          # zlib.cpython-311-x86_64-linux-gnu.so
-      | (?<!x86)-([0-9a-f]{8}|r?v?\d)[\w.-]*?(?=\.so|$)  # libc-2.31.so, libgfortran-040039e1.so
-      | (?<=python)\d[\d.]*?[dmt]*(?=\.so|$)    # libpython3.11.so, python3.11
-    """,
-    re.VERBOSE,
-)
-
-
-def library_name(path: str) -> str:
-    """The file's name without its versions."""
-    name = path.rpartition("/")[2].encode(errors="replace").decode()
-    return _LIBRARY_VERSION.sub("", name) or name
 
 
 def function_name(names: bytes, start: int) -> str:
-    """From a table of strings. C++ and Rust names lose their parameters and hashes, which an edit would change."""
-    name = names[start : names.find(0, start)].decode(errors="replace")
-    if "." in name or "@" in name:
-        name = _COMPILER_SUFFIX.sub("", name)
-    if name.startswith(("_Z", "_R")) and len(name) <= MAX_MANGLED:
-        import multi_demangle  # type: ignore[import-untyped]  # only now, for its memory
-
-        name = multi_demangle.demangle_symbol(name, multi_demangle.DemangleOptions.name_only())
-    return name[:MAX_TEXT]
+    """From a table of strings."""
+    return symbol_name(names[start : names.find(0, start)].decode(errors="replace"))[:MAX_TEXT]
 
 
 def section_data(section: Section | None) -> bytes:

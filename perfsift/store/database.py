@@ -12,6 +12,7 @@ from perfsift.errors import StoreError
 from perfsift.store.folders import FORMAT, check_format
 from perfsift.store.identity import Identity, record, tie_to_bucket
 from perfsift.store.samples import Store
+from perfsift.store.state_migration import migrate_state
 
 _WAIT_SECONDS = 60
 
@@ -92,7 +93,9 @@ class Tables:
         try:
             with closing(sqlite3.connect(address, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
                 connection.row_factory = sqlite3.Row
-                check_format(str(connection.execute("PRAGMA user_version").fetchone()[0]), path)
+                check_format(str(version := connection.execute("PRAGMA user_version").fetchone()[0]), path)
+                if 0 < version < FORMAT and not self.store.held_back and os.access(path, os.W_OK) and not frozen:
+                    migrate_state(connection, self.store.roots)  # also one that comes back from an old backup
                 yield connection
         except sqlite3.DatabaseError as error:
             remedy = "Check its permissions and the free space; if it is damaged, restore it from a backup."

@@ -18,7 +18,7 @@ from perfsift.store.disks import Bucket, Disk, LocalDisk
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 SUFFIX = ".parquet"
 _VERSION_KEY = b"perfsift.format"
 _LONGEST_NAME = 255

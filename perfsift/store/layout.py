@@ -4,7 +4,7 @@ import hashlib
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, TypeVar
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from perfsift.model import Hashes, Ints
+from perfsift.names import normal_frame
 from perfsift.store.folders import Folder, UnreadableFileError
 from perfsift.units import END_OF_TIME, parse_time
 
@@ -131,6 +132,10 @@ class ServiceFiles:
 
     folder: Folder
     service: str
+    roots: tuple[str, ...] = field(default=(), compare=False)  # the folders of its releases
+
+    def normal_frame(self, frame: str) -> str:
+        return normal_frame(frame, self.roots)
 
     @property
     def retired(self) -> Folder:

@@ -1,6 +1,6 @@
 """Makes one part of several, or a thinner one."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +14,16 @@ from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_id
 from perfsift.store.stacks import Binned
 
 
-def merge_parts(files: ServiceFiles, parts: Sequence[Part], thin: bool = False) -> pa.Table:
+def merge_parts(
+    files: ServiceFiles, parts: Sequence[Part], thin: bool = False, rename: Callable[[str], str] | None = None
+) -> pa.Table:
     """Gives the new part's totals. The parts have one window, width and rate. Their samples are never all in memory."""
     parts, width = sorted(parts), parts[0].bin_seconds
     tables = [files.read("stacks", part.name) for part in parts]
     binned, row_of = Binned.joined(tables, width)
+    if rename:
+        binned, new_row_of = binned.renamed(rename)
+        row_of = new_row_of[row_of]
     binned, number_of = binned.in_order()
     numbers = np.split(number_of[row_of], np.cumsum([len(table) for table in tables])[:-1])
     del tables

@@ -3,9 +3,10 @@
 import fcntl
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import IO, Self, TypeVar
 
@@ -14,45 +15,56 @@ from perfsift.config.storage import S3_SCHEME, Retention
 from perfsift.errors import InputError, StoreError
 from perfsift.model import Deploy, Profile, Stack
 from perfsift.store import locks, mending, selecting
-from perfsift.store.catalog import is_loose
+from perfsift.store.catalog import Catalog, is_loose
 from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
+from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
 from perfsift.units import END_OF_TIME
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_MARKER = "format"
+MARKER, UNFINISHED = "format", "migration"  # the second is there only while a migration lasts
 _MOST_LOOSE_FILES = 32
 _KEEP_EVERYTHING = Retention()
+_MIGRATE = "Run `perfsift compact` as a user who may write the store, with some free space."
 
 
 @dataclass(frozen=True)
 class Store:
     root: Path  # on this machine: the state and the locks, and the samples too unless they are in a bucket
     bucket: Folder | None = None
+    roots: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of each service's releases
+    held_back: str = field(default="", init=False, compare=False)  # why it could not migrate; it may then only be read
 
     def __post_init__(self) -> None:
         with self.explaining_failures("read"):
             if self.root.exists() and not self.root.is_dir():
                 cause = "the store is a folder, and this is a file"
                 raise StoreError(cause, "Set `store` to a folder.", str(self.root))
-        for folder in dict.fromkeys([self._local, self.folder]):
-            check_format((folder.read_text(_MARKER) or "").strip() or str(FORMAT), f"{folder}/{_MARKER}")
+        if [folder for folder in dict.fromkeys([self.local, self.folder]) if self.is_behind(folder)]:
+            from perfsift.store.migration import migrate  # which needs this class
+
+            try:
+                migrate(self)
+            except StoreError as error:
+                object.__setattr__(self, "held_back", f"{error.place}: {error.cause}")
+                _warn_once(self.held_back)
 
     @classmethod
     def of(cls, config: Config) -> Self:
+        roots = {name: service.roots for name, service in config.services.items()}
         if isinstance(config.store, Path):
-            return cls(config.store)
-        return cls(config.s3.state, Folder(config.store.removeprefix(S3_SCHEME), config.s3))
+            return cls(config.store, roots=roots)
+        return cls(config.s3.state, Folder(config.store.removeprefix(S3_SCHEME), config.s3), roots)
 
     @property
     def folder(self) -> Folder:
         """Where the files that never change are."""
-        return self.bucket or self._local
+        return self.bucket or self.local
 
     @property
     def repositories(self) -> Path:
@@ -60,7 +72,14 @@ class Store:
         return self.root / "repositories"
 
     def files(self, service: str) -> ServiceFiles:
-        return ServiceFiles(self.folder / "services" / service, service)
+        return ServiceFiles(self.folder / "services" / service, service, self.roots.get(service, ()))
+
+    def is_behind(self, folder: Folder) -> bool:
+        """Whether the folder has an older format, or is on its way from one. A newer one is an error."""
+        if (version := folder.read_text(MARKER)) is None:  # it is new, or a copy that left the marker out
+            return bool((folder / "services").folders())
+        check_format(version := version.strip() or "1", f"{folder}/{MARKER}")
+        return int(version) < FORMAT or folder.read_text(UNFINISHED) is not None
 
     def services(self) -> list[str]:
         """The services that have samples."""
@@ -81,6 +100,7 @@ class Store:
         if not profiles:
             return Written(0, 0)
         batch = Batch.of(profiles)
+        batch.rename(files.normal_frame)
 
         def write() -> Written:
             with self.locked(service, "write", everywhere=True):
@@ -105,9 +125,11 @@ class Store:
                 if not is_held:
                     return None
                 clear_away(files)
-                if mending.strays(files):  # or a write that is under way
+                if strays := set(mending.strays(files)):  # or a write that is under way
                     with self.locked(service, "write", everywhere=True):
                         mending.gather_strays(files)
+                    found = [part for part in Catalog.of(files).parts() if part.name in strays]
+                    rename(files, found, files.normal_frame)  # they may be from a backup of an older format
                 return compact_parts(files, retention, int(time.time()) if now is None else now)
 
         return self.despite_damage(service, compact)
@@ -146,9 +168,14 @@ class Store:
         return mending.losses(self.files(service), start, end)
 
     def create(self) -> None:
-        if self._local.read_text(_MARKER) is None:
-            for folder in dict.fromkeys([self.folder, self._local]):
-                folder.write_text(_MARKER, f"{FORMAT}\n")
+        """Every write begins with this."""
+        if self.held_back:
+            cause = f"cannot write the store before it is upgraded to format {FORMAT} ({self.held_back})"
+            raise StoreError(cause, _MIGRATE, str(self.folder))
+        if self.local.read_text(MARKER) is None:
+            for folder in dict.fromkeys([self.folder, self.local]):
+                if folder.read_text(MARKER) is None:
+                    folder.write_text(MARKER, f"{1 if self.is_behind(folder) else FORMAT}\n")
 
     @contextmanager
     def locked(self, service: str | None, purpose: str, wait: bool = True, everywhere: bool = False) -> Iterator[bool]:
@@ -168,14 +195,14 @@ class Store:
             return not locks.take(lock, wait=False, kind=fcntl.LOCK_SH)
 
     def explaining_failures(self, action: str) -> AbstractContextManager[None]:
-        return self._local.explaining_failures(action)
+        return self.local.explaining_failures(action)
 
     @property
-    def _local(self) -> Folder:
+    def local(self) -> Folder:
         return Folder(str(self.root.absolute()))
 
     def _lock_file(self, service: str | None, purpose: str) -> IO[str]:
-        folder = Path(_lock_folder(self._local, service).path)
+        folder = Path(_lock_folder(self.local, service).path)
         self.create()
         with self.explaining_failures("write"):
             folder.mkdir(parents=True, exist_ok=True)
@@ -189,6 +216,11 @@ class Store:
             return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
         except StoreError:
             return False  # such as a store that may only be read; the first error says more
+
+
+@cache
+def _warn_once(reason: str) -> None:
+    log.warning("the store is read with the names of format 1, as it cannot be upgraded (%s). %s", reason, _MIGRATE)
 
 
 def _lock_folder(top: Folder, service: str | None) -> Folder:

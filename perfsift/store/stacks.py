@@ -1,6 +1,6 @@
 """A part's table of stacks: each stack once, with its samples in each bin."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -22,6 +22,14 @@ def stack_ids(stacks: StackTable) -> Hashes:
     """A hash of the ids of each stack's frames."""
     frames = hashes(stacks.frames)[stacks.flat].tobytes()
     return hashes(frames[start:end] for start, end in pairwise((8 * stacks.offsets).tolist()))
+
+
+def renamed(stacks: StackTable, name: Callable[[str], str]) -> tuple[StackTable, Hashes, Ints] | None:
+    """The distinct stacks under the new names, their ids, and the new row of each old one. None if no name changes."""
+    if (new := stacks.renamed(name)) is stacks:
+        return None
+    ids, first, row_of = np.unique(stack_ids(new), return_index=True, return_inverse=True)
+    return new.take(first), ids, row_of
 
 
 def stack_table(frames: pa.Array | pa.ChunkedArray) -> StackTable:
@@ -56,6 +64,12 @@ class Binned:
         rows = np.repeat(row_of, pc.list_value_length(table["counts"]).to_numpy())
         times, counts = seconds(pc.list_flatten(table["times"])), pc.list_flatten(table["counts"]).to_numpy()
         return cls.of(stack_table(table["frames"]).take(first), ids, rows, times, counts, width), row_of
+
+    def renamed(self, name: Callable[[str], str]) -> tuple[Self, Ints]:
+        """With the stacks that come to have the same frames added up, and the new row of each old one."""
+        stacks, ids, row_of = renamed(self.stacks, name) or (self.stacks, self.ids, np.arange(len(self.ids)))
+        cells = Cells.summed(self.cells.spread(row_of), self.cells.columns, self.cells.counts, len(ids))
+        return replace(self, stacks=stacks, ids=ids, cells=cells), row_of
 
     def in_order(self) -> tuple[Self, Ints]:
         """The stacks that have samples, and the new row of each old one.

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,7 +17,7 @@ from perfsift.store.digests import stored_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
-from perfsift.store.stacks import Binned, stack_ids
+from perfsift.store.stacks import Binned, renamed, stack_ids
 
 _LABELS = SCHEMAS["samples"].field("labels").type
 
@@ -68,6 +68,12 @@ class Batch:
             rows = rows[np.argsort(self.times[rows], kind="stable")]
             stamp = int(hashes([first.stamp])[0]) if first.stamp or first.time_assumed else None
             yield Recording(rows, self.digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp)
+
+    def rename(self, name: Callable[[str], str]) -> None:
+        """The digests stay those of the frames as they came, so a repeat is known whatever its names were stored as."""
+        if new := renamed(self.stacks, name):
+            self.stacks, self.ids, number_of = new
+            self.cells = self.cells.renumbered(number_of)
 
     def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.

@@ -145,7 +145,7 @@ def test_names_come_from_a_separate_debug_file(ebpf, record, cc, tmp_path, monke
 def test_generated_code_is_named_by_its_perf_map_and_keeps_its_callers(ebpf, record, script):
     stacks = record(ebpf, sys.executable, script(JIT))
     busiest = max(stacks.whole, key=stacks.whole.get)
-    assert busiest[-1] == "total cart.js ([jit])"
+    assert busiest[-1] == "total (cart.js)"
     assert "ffi_call" in stacks.names(busiest)
     assert stacks.paths_to("call") == {"<module>;call"}
 

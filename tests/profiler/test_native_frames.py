@@ -5,8 +5,8 @@ import pytest
 
 from perfsift.ebpf.probe import Probe
 from perfsift.frames import TRUNCATED, UNKNOWN
+from perfsift.names.files import library_name
 from perfsift.profiler import stacks as builder
-from perfsift.profiler.symbols import library_name
 
 CHAIN = """\
 #include <time.h>

@@ -70,8 +70,8 @@ def test_its_metrics_and_benchmark_results_are_read(store):
     assert (series.unit, series.values.tolist(), series.runs[1].revision) == ("ms", [1.5, 2.5], "v2")
 
 
-def test_what_is_written_as_format_1_has_not_changed(store, tmp_path):
-    assert FORMAT == 1, "move this test to the fixture of the new format"
+def test_format_2_has_the_tables_of_format_1_and_senders(store, tmp_path):
+    assert FORMAT == 2, "move this test to a fixture of the new format"
 
     def layout(root):
         with closing(sqlite3.connect(root / "state.sqlite")) as connection:

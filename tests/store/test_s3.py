@@ -3,6 +3,7 @@
 import json
 import pickle
 import secrets
+import shutil
 import socket
 import subprocess
 import tempfile
@@ -18,6 +19,8 @@ from perfsift.errors import StoreError
 from perfsift.store import Store, Written, locks
 from perfsift.store.disks import Bucket
 from perfsift.store.reading import Span
+from perfsift.store.state import State
+from tests.store.test_migration import OLD
 
 T = 600_000 * 2880
 KEY, SECRET = "perfsift", secrets.token_hex(16)
@@ -137,8 +140,8 @@ def test_a_damaged_file_is_set_aside_and_a_newer_store_is_refused(machine, profi
     (store.files("shop").folder / "stacks").write_text(f"{store.files('shop').names('stacks')[0]}.parquet", "torn")
     assert seen(store) == {("b",): 2}
     assert "s3://profiles/" in store.losses("shop", T, T + 10)[0]
-    store.folder.write_text("format", "2\n")
-    with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
+    store.folder.write_text("format", "3\n")
+    with pytest.raises(StoreError, match=r"format 3.*Upgrade"):
         machine("two")
 
 
@@ -147,3 +150,16 @@ def test_wrong_keys_are_named(machine, monkeypatch):
     monkeypatch.setattr(Bucket, "of", Bucket.of.__wrapped__)
     with pytest.raises(StoreError, match=r"s3://profiles/.*cannot read the store.*AWS_SECRET_ACCESS_KEY"):
         machine()
+
+
+def test_two_machines_migrate_a_store_of_format_1_once(machine, seen, tmp_path):
+    bucket = machine("empty").folder
+    for path in filter(Path.is_file, [OLD / "format", *OLD.glob("services/jobs/*/*")]):
+        with bucket.disk.creating(f"{bucket.path}/{path.relative_to(OLD)}") as draft:
+            draft.write(path.read_bytes())
+    shutil.copytree(OLD, tmp_path / "one", ignore=shutil.ignore_patterns("services"))
+    with ThreadPoolExecutor(2) as pool:
+        one, two = pool.map(machine, ["one", "two"])
+    assert seen(one, "jobs", 600) == seen(two, "jobs", 600) == {("main (a.py)",): 11}
+    assert (bucket.read_text("format"), one.local.read_text("format")) == ("2\n", "2\n")
+    assert [each.subroutine for each in State(one).regressions()] == ["app::digest"]

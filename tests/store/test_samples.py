@@ -75,12 +75,12 @@ def test_revision_labels_show_deploys_and_rollbacks(store, profile):
 def test_a_newer_format_is_refused_untouched(store, profile):
     store.write("shop", [profile([(T, "a", 1)])], 60)
     [path] = store.root.rglob("stacks/*.parquet")
-    pq.write_table(pq.read_table(path).replace_schema_metadata({"perfsift.format": "2"}), path)
-    with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
+    pq.write_table(pq.read_table(path).replace_schema_metadata({"perfsift.format": "3"}), path)
+    with pytest.raises(StoreError, match=r"format 3.*Upgrade"):
         store.merged("shop")
     assert path.exists()
-    (store.root / "format").write_text("2\n")
-    with pytest.raises(StoreError, match=r"format 2.*Upgrade"):
+    (store.root / "format").write_text("3\n")
+    with pytest.raises(StoreError, match=r"format 3.*Upgrade"):
         Store(store.root)
 
 
@@ -106,7 +106,7 @@ def test_the_documented_query_gives_gcpu(store, profile, monkeypatch):
 @pytest.mark.parametrize("command", ["scan", "compact", "report", "ingest --service shop cpu.folded"])
 def test_no_command_touches_a_newer_store(store, profile, perfsift, tmp_path, command):
     store.write("shop", [profile([(T, "a", 1)])], 60)
-    (store.root / "format").write_text("2\n")
+    (store.root / "format").write_text("3\n")
     (tmp_path / "cpu.folded").write_text("main 1\n")
     before = {path: path.stat().st_mtime_ns for path in store.root.rglob("*")}
     outcome = perfsift(*command.split())

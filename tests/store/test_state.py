@@ -52,7 +52,7 @@ def test_reading_creates_nothing(store):
 def test_a_newer_or_damaged_state_is_refused(store):
     State(store).save(ScanRun("shop", "steps", 900))
     with closing(sqlite3.connect(store.root / "state.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
     with pytest.raises(StoreError, match="Upgrade"):
         State(store).regressions()
     (store.root / "state.sqlite").write_text("not a database" * 20)

@@ -1,13 +1,14 @@
 """Gathers what is known of one subroutine: its reports, its rejected candidates, and what its samples could show."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from perfsift.config import Config, Service
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import same_file, split_frame
+from perfsift.names import normal_frame
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.pipeline.gathering.renames import find_rename
 from perfsift.pipeline.job import Job, make_job
@@ -56,7 +57,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     regressions, rejections = triaged_regressions(store, name), state.rejections(name)
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
-    frame = _resolve(subroutine, frames, name)
+    frame = _resolve(subroutine, frames, name, service.roots)
     with open_changes(store, name, service) as changes:
         outlooks = [_outlook(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
     return Explanation(
@@ -69,11 +70,13 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     )
 
 
-def _resolve(wanted: str, frames: Collection[str], service: str) -> str:
+def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence[str]) -> str:
     """A frame by its whole text, or by its name with or without its class and its file."""
     if wanted in frames:
         return wanted
-    name, file = split_frame(wanted)
+    if (normal := normal_frame(wanted, roots) or wanted) in frames:  # as another profiler or an older report wrote it
+        return normal
+    name, file = split_frame(normal)
     parts = {frame: split_frame(frame) for frame in sorted(frames)}
     in_file = {
         frame: its_name for frame, (its_name, its_file) in parts.items() if not file or same_file(file, its_file)

@@ -12,6 +12,7 @@ from perfsift.config import Config
 from perfsift.errors import InputError, TooLittleDataError
 from perfsift.frames import split_frame
 from perfsift.model import Deploy, Stack
+from perfsift.names import normal_frame
 from perfsift.pipeline.comparing import compare_stored, stored_counts
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.pipeline.gathering.renames import find_rename
@@ -49,7 +50,8 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
     counts = charter.store.merged(name, start, end)
     hotspots = _hotspots(counts)
     frames = [spot.subroutine for spot in hotspots]
-    matches = _matches(subroutine, frames) if subroutine else []
+    normal = normal_frame(subroutine, config.service(name).roots)  # a link may be older than the name
+    matches = (_matches(subroutine, frames) or _matches(normal or subroutine, frames)) if subroutine else []
     frame = matches[0] if len(matches) == 1 else ""
     if subroutine and not matches:
         names = {split_frame(frame)[0]: frame for frame in frames}
