@@ -235,6 +235,23 @@ def test_the_total_is_shown(gate, form):
     assert re.search(r"\+(6[5-9]|7[0-5])\.\d% in total", out)
 
 
+def test_a_slowdown_that_shows_in_no_one_function_does_not_pass(gate):
+    def hundred(most, rest):
+        return {stack(f"main step{number}"): most if number < 70 else rest for number in range(100)}
+
+    for after in (hundred(66, 40), hundred(60, 30)):  # the same work, and the same time
+        outcome = gate(after, before=hundred(50, 50))
+        assert (outcome.status, "faster" in outcome.out) == (8, False)
+
+
+def test_of_two_functions_the_one_that_was_optimised_is_faster(gate):
+    before, after = (
+        {stack("main parse"): parse, stack("main emit"): emit} for parse, emit in ((3000, 3000), (3240, 1500))
+    )
+    outcome = gate(after, "--format", "json", before=before)
+    assert (outcome.status, listed(outcome)) == (0, [("faster", "emit")])
+
+
 def test_a_longer_recording_passes_by_its_shares(gate):
     assert "pass --shares-only" in gate(ten(rest=3)).err
     assert [gate(ten(first, rest=3), "--shares-only").status for first in (1, 3, 6)] == [0, 0, 3]

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import bdtrc, ndtr, ndtri
 
 from perfsift.detect.diff.netting import NET_SCORE, Found, givers_among, netted
 from perfsift.detect.diff.new_code import counterpart, rerouted
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.diff.yardstick import LEAST_SAMPLES, Tests, Yardstick, scores_at
+from perfsift.detect.diff.yardstick import LEAST_SAMPLES, Tests, Yardstick, least_wobble, scores_at
 from perfsift.detect.domains import Domains
 from perfsift.detect.series import ratio
 from perfsift.detect.tree.hypotheses import Hypotheses, Kind
@@ -27,6 +27,7 @@ FALSE_DISCOVERY_RATE = 0.02
 _CLEAR_FIT = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
 _UNEVEN = 3.5
 _ONE_OWNER = 0.9
+_BEHIND, _RARE = -2.0, 1e-4
 _AT_ONCE = Onset(np.zeros(1, int), np.ones(1), 1)
 
 
@@ -43,7 +44,7 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
     found += [*search.new_paths(found), *search.traffic_shifts()]
     large = [one for difference in found if (one := difference.at_least(threshold))]
     scale, spread = float(search.yardstick.scales[0]), search.yardstick.wobble**0.5
-    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread)
+    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread, *search.strays())
 
 
 class _Search:
@@ -187,6 +188,17 @@ class _Search:
                 shares = counts / totals
                 error = float(np.sqrt((shares * (1 - shares) / totals).sum()))
                 yield Difference("traffic", self.frames[entry], float(shares[0]), float(shares[1]), error, "inclusive")
+
+    def strays(self) -> tuple[float, float]:
+        """What shows only in many subroutines together: the `unevenness` and `lagging` of an outcome."""
+        own = self.sides.by_owner(self.alive & (self.mix.group == 0))
+        if not (own := own[:, own.sum(axis=0) >= LEAST_SAMPLES]).size:
+            return 0, 0
+        scores = scores_at(own, self.yardstick.scales[0], least_wobble(self.sides))
+        unevenness = ((scores**2).sum() - len(scores) + 1) / np.sqrt(2 * len(scores))  # Pearson's chi-squared
+        behind = scores < _BEHIND
+        are_many = bdtrc(behind.sum() - 1, len(scores), ndtr(_BEHIND)) < _RARE
+        return float(unevenness), float(are_many * own[0, behind].sum() / self.sides.counts[0].sum())
 
     def smallest_changes(self) -> tuple[float, float, float] | None:
         """The rises that would show half of the time, in the median subroutine and the heaviest; the former's share."""

@@ -15,6 +15,7 @@ from perfsift.frames import TRUNCATED, UNKNOWN, call_name, is_python, split_fram
 from perfsift.units import format_share
 
 _EVEN_RISE = 1.25  # less than this, one machine may differ from run to run
+_UNEVEN_RISE, _UNEVEN = 1.1, 2.0  # but a machine slows all subroutines alike; a standard score
 _LEAST_CHANGE = 0.02  # of the total, beyond the noise of its count
 _GROUP = 0.15  # of the CPU
 _MATTERS = 0.05  # of the CPU
@@ -59,6 +60,7 @@ def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, thresh
         unsure = still if len(still := stood_still(slower, 0.25)) > 1 else []
     else:
         unsure = [] if same_work and scale * total < 1 else _group_among(faster)
+    is_group_behind = outcome.lagging > 0 and outcome.lagging + sum(one.before for one in faster) >= _GROUP
     kept = [one for one in outcome.differences if one not in unsure]
     if any(one.kind == "slower" for one in kept):
         problem = ""
@@ -69,6 +71,9 @@ def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, thresh
             f"most subroutines took {scale:.2g} times the CPU, so either they are slower or the second side ran for "
             "longer. If it did, pass --shares-only"
         )
+    elif (trend > math.log(_UNEVEN_RISE) and outcome.unevenness > _UNEVEN) or (trend >= 0 and is_group_behind):
+        kept = [one for one in kept if one.kind != "faster"]
+        problem = "many subroutines gained on the others, each too little to show. Record the same work for longer"
     else:
         problem = _blindness(before, after) or _coarseness(outcome, threshold)
     return replace(outcome, differences=kept, problem=problem)

@@ -51,4 +51,6 @@ class Outcome:
     typical: float = 0  # that subroutine's share
     scale: float = 1  # AFTER's samples for each of BEFORE's, in what is taken to be unchanged
     spread: float = 0  # how far the subroutines' factors stray from it, beyond the noise of counts
+    unevenness: float = 0  # the standard score of how much the subroutines that are not listed disagree
+    lagging: float = 0  # the share of those that fell behind, if they are more than chance would have
     problem: str = ""  # why it could not tell whether anything is slower, and then what to do

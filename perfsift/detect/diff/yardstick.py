@@ -51,7 +51,7 @@ def agreeing(counts: Floats, wobble: float) -> tuple[Mask, float]:
     scales = np.sort(counts[1, proposers] / counts[0, proposers])
     votes = np.minimum(theirs.sum(axis=0) / _FULL_VOTE, 1)
     support = np.exp(-(scores_at(theirs[:, None], scales[:, None], wobble) ** 2) / 8) @ votes
-    support += 0.2 * (np.abs(np.log(scales)) < 0.05) - np.linspace(0, 0.1, len(scales))
+    support += 0.2 * np.exp(-((np.log(scales) / 0.2) ** 2)) - np.linspace(0, 0.1, len(scales))
     scale = float(scales[support.argmax()])
     for _ in range(2):
         if (near := (np.abs(scores_at(counts, scale, wobble)) < _AGREES) & (least > 0)).any():
