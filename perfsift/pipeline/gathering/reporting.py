@@ -18,9 +18,6 @@ RESULTS = "results"  # the scan under which stored benchmarks are judged
 
 def gather_report(config: Config, everything: bool = False, only: Sequence[str] = ()) -> Report:
     report = gather_briefs(config, only)
-    report = replace(
-        report, awaited=awaited(config, [one for one in service_names(config) if not only or one in only], report.runs)
-    )
     return in_full(config, report, [one for one in report.regressions if everything or one.status in OPEN])
 
 
@@ -28,7 +25,8 @@ def gather_briefs(config: Config, only: Sequence[str] = ()) -> Report:
     """Every regression, but each without its series, stacks, evidence and diffs. Thousands are quick to read."""
     briefs = State(Store.of(config)).briefs()
     report = report_on(config, [one for one in briefs if not only or one.service in only], only)
-    return replace(report, regressions=by_cost(report.regressions, report.cores))
+    waits = awaited(config, [name for name in service_names(config) if not only or name in only], report.runs)
+    return replace(report, regressions=by_cost(report.regressions, report.cores), awaited=waits)
 
 
 def in_full(config: Config, report: Report, chosen: Sequence[Regression]) -> Report:
