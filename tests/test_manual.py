@@ -46,7 +46,7 @@ EXPECTED = {
     "diff --service shop canary=false canary=true": (0, SLOWER_TOTAL),
     "diff --service shop 2026-03-02T10:00..2026-03-02T12:00 2026-03-03T10:00..2026-03-03T12:00": (
         0,
-        r"\(208,062 samples\) → .*\(207,964 samples\)\nNo significant differences",
+        r"\(208,062 samples\) → .*\(207,964 samples\), \+0\.0% in total\nNo significant differences",
     ),
     "ingest --service shop cpu.pb.gz": (0, STORED),
     "ingest --service shop --time 2026-03-02T14:30:00Z --rate 99 --revision 3f2a9c1 --label zone=eu web-1.folded": (

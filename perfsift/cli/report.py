@@ -23,9 +23,16 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.pipeline.gathering.reporting import gather_report
     from perfsift.report.as_json import report_json
     from perfsift.report.as_text import report_lines
+    from perfsift.report.contents import Report
     from perfsift.report.terminal import show
+    from perfsift.store.identity import LostStateError
 
-    report = gather_report(config := load_config(options.config), options.all, options.service)
+    try:
+        report = gather_report(config := load_config(options.config), options.all, options.service)
+    except LostStateError:
+        if options.format == "json":  # a program at the end of a pipe sees no exit status, but `complete` is false
+            print(json.dumps(report_json(Report([], [])), indent=2))
+        raise
     if options.format == "json":
         print(json.dumps(report_json(report), indent=2))
     elif options.format == "markdown":

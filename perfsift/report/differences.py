@@ -60,7 +60,7 @@ class Comparison:
 
     @property
     def total_change(self) -> str:
-        return "" if self.total is None else f"{self.total - 1:+.1%} in total"
+        return "" if self.total is None else f"{self.total - 1:+z.1%} in total"
 
 
 def comparison_lines(comparison: Comparison) -> Iterator[Text]:

@@ -15,6 +15,10 @@ from perfsift.store.samples import Store
 _FILE = "state-id"
 
 
+class LostStateError(StoreError):
+    """The state is not the one that the store had."""
+
+
 @dataclass(frozen=True)
 class Identity:
     """What the store expects of its state. Read it before the state, which is always made first."""
@@ -68,8 +72,8 @@ def _folder(store: Store) -> Folder:
     return Folder(str(store.root.absolute()))
 
 
-def _lost(store: Store, how: str) -> StoreError:
-    return StoreError(
+def _lost(store: Store, how: str) -> LostStateError:
+    return LostStateError(
         f"the store's state {how}, so its regressions, triage and records of deploys are unknown",
         "Restore it from a backup, or go on without them by `perfsift scan --accept-lost-state`.",
         str(store.root / "state.sqlite"),

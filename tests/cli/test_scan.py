@@ -277,6 +277,7 @@ def test_a_lost_state_stops_the_gate_until_it_is_restored_or_accepted(perfsift, 
     for command in ("scan", "report", "scan"):
         status, _, err = perfsift(command, GATE)
         assert (status, f"state {loss.replace('format 1', 'is missing')}" in err) == (7, True)
+    assert json.loads(perfsift("report", "--format", "json").out)["complete"] is False
     assert perfsift("export", "--service", "shop").status == 0
     state.rename("lost") if state.exists() else Path("lost").touch()
     state.write_bytes(backup)
