@@ -193,7 +193,7 @@ def test_a_rewritten_base_is_named(results, history):
     history([1] * 10, commits=commits(10))
     git("checkout", "-q", "--orphan", "rewritten")
     git("commit", "--allow-empty", "-m", "Start again")
-    outcome = results("compare --repo . --fail-on-regression", sort_s=1)
+    outcome = results("compare --repo . --fail-on-regression --allow-missing-baseline", sort_s=1)
     assert (outcome.status, "history was rewritten" in outcome.err) == (8, True)
 
 

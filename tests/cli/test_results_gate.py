@@ -132,6 +132,13 @@ def test_go_names_the_benchmark_that_failed_and_a_regression_comes_first(main, g
     assert gate(go(2, names=["Get"], end=end))[:2] == (3, expected)
 
 
+def test_one_repeat_that_failed_is_enough(main, perfsift):
+    main(*map(hyperfine, WOBBLE[:5]))
+    files = [write(f"new{n}.json", hyperfine(codes=[code])) for n, code in enumerate([0, 127, 0])]
+    outcome = perfsift("results", "compare", *files, "--branch", "fix", "--fail-on-regression")
+    assert (outcome.status, "sort exited with 127" in outcome.out) == (8, True)
+
+
 def test_a_stored_run_remembers_that_it_failed(main, perfsift):
     main(*map(go, WOBBLE[:5]))
     perfsift("results", "add", write("new.txt", go(end="FAIL\tb [build failed]\n")), "--branch", "fix")

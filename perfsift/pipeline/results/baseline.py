@@ -17,6 +17,7 @@ FALSE_ALARMS = 0.01  # the chance that any benchmark of an unchanged run seems t
 
 _LOOKED_AT, _LONGEST = 300, 100  # runs in which changes are sought, and runs of a stretch
 _SHORT, _LONG = 10, 20
+_STEADY = 0.02  # of the mean. Less noise than this is not visibly skewed
 _FOUR_IN_FIVE = 0.84  # deviations beyond the range, from which a change shows that often
 
 
@@ -46,10 +47,10 @@ def baseline_of(history: Measurements, detector: Detector, new: Floats, others: 
 
 
 def _limits(stretches: Sequence[Floats], repeats: int, chance: float, least: float, is_gain: bool) -> Baseline:
-    """Student's prediction interval around the last stretch, on a log scale if the values are positive."""
+    """Student's prediction interval around the last stretch, on a log scale for noisy positive values."""
     stretches = [one[-_LONGEST:] for one in stretches]
     values = stretches[-1]
-    is_log = bool((values > 0).all())
+    is_log = bool((values > 0).all() and values.std() > _STEADY * values.mean())
     scaled = [np.log(one) for one in stretches if (one > 0).all()] if is_log else stretches
     level, plain = level_of(scaled[-1]), level_of(values)
     deviation, freedom = _noise(scaled, is_log)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from perfsift.errors import TooLittleDataError
 from perfsift.findings import Regression
 from perfsift.ingest.results.names import matches
 from perfsift.ingest.results.quantities import convert
-from perfsift.measurements import KEY, JudgedRun, Measurements, Track
+from perfsift.measurements import KEY, Doubt, JudgedRun, Measurements, Track
 from perfsift.pipeline.analysis.analyzing import analyze
 from perfsift.pipeline.analysis.blaming import with_causes
 from perfsift.pipeline.results.baseline import LEAST_RUNS
@@ -86,7 +87,7 @@ class Suite:
                 overall = more.overall if more.overall and more.overall.is_worse else run.overall
                 failure = run.failure or more.failure
                 run = replace(run, judgements=[*run.judgements, *named], overall=overall, failure=failure)
-        return replace(run, doubt=doubt_about(run, self.allow_new, self.allowed))
+        return replace(run, doubt=run.doubt or doubt_about(run, self.allow_new, self.allowed))
 
     def _judge_on(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
         tracks = Results(self.store).tracks()
@@ -94,20 +95,24 @@ class Suite:
         stored, revision = self._history(base), _last_revision(series)
         named = {run.revision for one in stored for run in one.runs} if self.origin.repo else set()
         unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
-        if unrelated and len(named - unrelated) < LEAST_RUNS:
+        doubt = None
+        if unrelated and len(named - unrelated) < LEAST_RUNS <= len(named):
             remedy = "If its history was rewritten, or this clone is shallow, compare without --repo."
-            log.warning("hardly any run of %s is of an ancestor of this revision. %s", base.branch, remedy)
+            doubt = Doubt(f"hardly any run of {base.branch} is of an ancestor of this revision", remedy)
+            log.warning("%s. %s", *doubt)
         latest = _latest(series, revision, is_history=track == base)
         runs = [run for one in latest for run in one.runs]
         own = {run.attributes[KEY] for run in runs}
         histories = {one.metric: _before(one, own, unrelated) for one in stored}
         judgements, overall = self.judge.run(latest, histories)
+        doubt = None if any(one.baseline for one in judgements) else doubt
         if not any(one.reason == "other-machine" for one in judgements):
             lacking = missing(latest, histories, runs[-1].environment if runs else {})
             judgements += [one for one in lacking if not self.metrics or matches(one.metric, self.metrics)]
-        ends = [one.runs[-1] for one in series if one.runs[-1].revision == revision]
-        failure = next((run.failure for run in (*runs, *ends) if run.failure), "")
-        judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure)
+        start = -1 if track == base and revision is None else 0  # repeats that gave no value count too
+        repeats = (run for one in series for run in one.runs[start:] if run.revision == revision)
+        failure = next((run.failure for run in chain(runs, repeats) if run.failure), "")
+        judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure, doubt)
         open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
         return replace(judged, open=open_ids, elsewhere=[one for one in tracks if one not in (track, base)])
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from perfsift.ingest.results.snapshots import Result, Snapshot, name, number, numbers
 from perfsift.ingest.results.table import distinct
+from perfsift.ingest.results.tools.failures import quoted
+from perfsift.measurements import Run
 
 
 def from_json(document: Any, path: Path) -> Snapshot | None:
@@ -16,12 +18,15 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     ):
         return None
     results, uses = [], Counter(row["command"] for row in rows)
+    failure = ""
     for row in rows:
         command = name(row["command"])
         if uses[row["command"]] > 1:  # a parameter that only the set-up uses
             command += "".join(f" {key}={value}" for key, value in (row.get("parameters") or {}).items())
-        has_failed = any(code != 0 for code in row.get("exit_codes") or ())  # null where a signal ended it
-        median = None if has_failed else row.get("median", row.get("mean"))
+        if codes := [code for code in row.get("exit_codes") or () if code != 0]:
+            failure = failure or quoted(f"{command} exited with {codes[0] or 'a signal'}")
+        median = None if codes else row.get("median", row.get("mean"))
         results.append(Result(command, number(median), "s", numbers(row.get("times"))))
     names = distinct([one.metric for one in results])  # one command with two set-ups, such as cold and warm
-    return Snapshot([replace(one, metric=metric) for one, metric in zip(results, names, strict=True)])
+    results = [replace(one, metric=metric) for one, metric in zip(results, names, strict=True)]
+    return Snapshot(results, Run(failure=failure))
