@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from perfsift.errors import MachineError
 
 NEWEST_PYTHON = {"pymoo": (3, 14), "ray": (3, 14), "ruptures": (3, 13)}  # as the markers in pyproject.toml have it
+_PACKAGES = {"google": "protobuf", "sklearn": "scikit-learn", "dateutil": "python-dateutil"}  # by their modules
 INSTALL_ALL = "Install all of perfsift, with `pip install .` in its clone or its git URL without `#subdirectory`."
 
 
@@ -20,7 +21,7 @@ def is_left_out(library: str) -> bool:
 
 def absence(feature: str, library: str, otherwise: str = "", install: str = INSTALL_ALL) -> MachineError:
     """The error of a feature whose library is absent. `otherwise` is a sentence on how to do without."""
-    why = "is not installed"
+    why, library = "is not installed", _PACKAGES.get(library, library)
     if is_left_out(library):
         why = f"has no wheel for Python {sys.version_info.major}.{sys.version_info.minor}"
         install = "Install perfsift on Python {}.{} or older.".format(*NEWEST_PYTHON[library])

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
 from perfsift.errors import ConfigError, InputError, MachineError, printable
+from perfsift.optional import is_installed
 
 if TYPE_CHECKING:
     from perfsift.profiler.survey.services import Found, Survey
@@ -65,6 +66,8 @@ def run(options: argparse.Namespace) -> int:
     if seen.unreadable and not options.pid:
         print(f"Some processes ({seen.unreadable}) are not this user's to look at. Root may find more services.")
     print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_asked)}")
+    if not is_installed("pyarrow"):
+        print("Only the agent is installed here, so set `agent.server` in that file to the URL of a `perfsift serve`.")
     print("Then `perfsift doctor` checks the settings and this machine, and `perfsift agent` starts sampling.")
     return 0
 

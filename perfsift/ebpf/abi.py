@@ -306,8 +306,8 @@ def parse_event(record: bytes) -> Event:
 
 def parse_walk(rest: bytes) -> Walk:
     *fields, entry_count = _WALK.unpack_from(rest)
-    entries = words(rest[_WALK.size : _WALK.size + 8 * entry_count])
-    return Walk._make((*fields, entries, rest[_WALK.size + 8 * MAX_FRAMES :]))
+    stack = _WALK.size + 8 * entry_count
+    return Walk._make((*fields, words(rest[_WALK.size : stack]), rest[stack:]))
 
 
 def _text(size: int, width: int, data: bytes) -> str:

@@ -76,14 +76,17 @@ INLINE word add_rest(struct scratch *s, byte *to, word ring_used) {
     word last = walk->entry_count ? walk->entries[masked(walk->entry_count - 1, MAX_FRAMES - 1)] : 0;
     word end = last && walk->entry_count == walk->marks_wanted ? last + 16 : ~0ULL;
     walk->stack_start = (walk->sp - RED_ZONE) & -(word)PAGE_BYTES;
-    read_kernel(to, sizeof(*walk), (word)walk);
-    if (ring_used > RING_SIZE / 2) /* a reader that has fallen behind then loses native frames, and no samples */
-        return sizeof(*walk);
+    word size = __builtin_offsetof(struct walk, entries) + 8 * (masked(walk->entry_count - 1, MAX_FRAMES - 1) + 1);
+    if (!walk->entry_count)
+        size = __builtin_offsetof(struct walk, entries);
+    read_kernel(to, size, (word)walk);
+    if (ring_used > RING_SIZE / 4 * 3) /* a reader that has fallen behind then loses native frames, and no samples */
+        return size;
     word at = 0;
     for (; at < MAX_STACK && walk->stack_start + at < end; at += PAGE_BYTES)
-        if (read_user(to + sizeof(*walk) + at, PAGE_BYTES, walk->stack_start + at) && at)
+        if (read_user(to + size + at, PAGE_BYTES, walk->stack_start + at) && at)
             break; /* but not at the first page, as the red zone may be absent */
-    return sizeof(*walk) + at;
+    return size + at;
 }
 
 INLINE word wake_flag(struct settings *settings, struct scratch *s, word ring_used) {

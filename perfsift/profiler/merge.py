@@ -15,7 +15,7 @@ _LOOP = "_PyEval_EvalFrameDefault "
 _CALLING = re.compile(
     rf"""{TRAMPOLINE} | _?PyEval_(?:Eval|Vector) | _TAIL_CALL_ | _?Py(?:Function|Vectorcall)_(?:Vector)?[Cc]all
       | _?PyObject_(?:Call(?!oc)|FastCall|Vectorcall|MakeTpCall) | PyGen_am_send | PyIter_Send | _PyGen_Send
-      | (?:cfunction|method)_vectorcall | slot_(?:tp|sq|mp|nb|am)_
+      | _Py\w*Call\w*_StackRef | (?:cfunction|method)_vectorcall | slot_(?:tp|sq|mp|nb|am)_
       | (?:call_function|do_call_core|function_code_fastcall|cfunction_call|type_call|object_vacall
           |vectorcall_(?:method|unbound|maybe)|gen_(?:iternext|send|send_ex2?))\ \((?:lib)?python
     """,

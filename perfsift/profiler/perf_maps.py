@@ -26,8 +26,10 @@ _THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16, -16 if platform.machine() == "aarch
 class PerfMap:
     """That of one process. Its file only grows, and a later line replaces those whose addresses it takes."""
 
-    def __init__(self, pid: int) -> None:
+    def __init__(self, pid: int, began: float | None = None) -> None:
+        """With the time at which it began, if it shared our files, the map can be read after the process has ended."""
         self._pid = pid
+        self._began = began
         self._starts: list[int] = []
         self._functions: list[tuple[int, bytes]] = []  # where each ends, and its name
         self._inode = self._offset = 0
@@ -42,10 +44,16 @@ class PerfMap:
 
     def read_on(self) -> None:
         """Anyone may write to /tmp, so the file must be the process's own, and no older than it."""
-        path = f"/proc/{self._pid}/root/tmp/perf-{procfs.innermost_id(self._pid)}.map"
+        path, owner, began = f"/tmp/perf-{self._pid}.map", os.geteuid(), self._began
+        with suppress(OSError):
+            if procfs.is_running(self._pid):
+                owner, began = Path(f"/proc/{self._pid}/task").stat().st_uid, procfs.born(self._pid)
+                path = f"/proc/{self._pid}/root/tmp/perf-{procfs.innermost_id(self._pid)}.map"
+        if began is None:
+            return
         with suppress(OSError), os.fdopen(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-            status, owners = os.fstat(file.fileno()), (0, Path(f"/proc/{self._pid}/task").stat().st_uid)
-            if stat.S_ISREG(status.st_mode) and status.st_uid in owners and status.st_mtime >= procfs.born(self._pid):
+            status = os.fstat(file.fileno())
+            if stat.S_ISREG(status.st_mode) and status.st_uid in (0, owner) and status.st_mtime >= began:
                 if status.st_ino != self._inode or status.st_size < self._offset:
                     self._starts, self._functions, self._inode, self._offset = [], [], status.st_ino, 0
                 file.seek(self._offset)

@@ -17,6 +17,7 @@ from perfsift.profiler.paths import View, view_after_exec, view_of
 from perfsift.profiler.perf_maps import PerfMap
 
 MAX_REMEMBERED = 4096
+MAX_REUSED = 64
 MAX_REGIONS = 8192  # the log does not tell of code that is unmapped, so a JIT compiler's would pile up
 
 File = tuple[Binary, int]  # with what the process adds to its addresses
@@ -30,6 +31,7 @@ class Process:
     def __init__(self, pid: int, binaries: Binaries, inherited: View | None = None) -> None:
         self.pid = pid
         self.space = 0  # what the kernel was last told
+        self.stale_space = -1  # one that still has a library whose place another has taken
         self.introduced_ns = 0
         self.has_changed = True  # since then
         self.has_ended = False
@@ -41,6 +43,7 @@ class Process:
         self._log: list[Mapped] = []
         self._regions: list[Region] = []
         self._files: dict[Region, File | None] = {}
+        self._reused: frozenset[tuple[int, int]] = frozenset()  # where a library has taken the place of another
         self._codes: dict[int, Code] = {}
         self._perf_map: PerfMap | None = None
         self._perf_map_ns = 0
@@ -100,6 +103,10 @@ class Process:
         """Those in which a sample has been."""
         return {region: file for region, file in self._files.items() if file}
 
+    def lasting_files(self) -> dict[Region, File]:
+        """Without those in a place that changes hands, of which the kernel would hear too late."""
+        return {region: file for region, file in self.files().items() if not self._is_reused(region)}
+
     def file_at(self, address: int) -> File | None:
         return self._files.get(region) if (region := self._region_at(address)) else None
 
@@ -129,9 +136,15 @@ class Process:
 
     def _generated_code_at(self, address: int) -> Code | None:
         if not self._perf_map:
-            self._perf_map, self._perf_map_ns = PerfMap(self.pid), 0
+            began = None
+            if self._exec and not self.view().viewers:  # a little early, as a file's times come from a coarser clock
+                began = time.time() - (time.monotonic_ns() - self._exec.time_ns) / 1e9 - 1
+            self._perf_map, self._perf_map_ns = PerfMap(self.pid, began), 0
             self.expect_generated_code(1)
         return self._perf_map.code_at(address)
+
+    def _is_reused(self, region: Region) -> bool:
+        return any(start < region.end and region.start < end for start, end in self._reused)
 
     def _region_at(self, address: int) -> Region | None:
         number = bisect.bisect_right(self._regions, address, key=_start_of) - 1
@@ -155,6 +168,10 @@ class Process:
         for old in replaced:
             if self._files.pop(old, None):
                 self._codes, self.has_changed = {}, True
+                if old.inode != new.inode and not self._is_reused(old):
+                    self.stale_space = self.space
+            if old.inode not in (0, new.inode) and len(self._reused) < MAX_REUSED:
+                self._reused |= {(max(old.start, new.start), min(old.end, new.end))}
         self.has_changed |= "/libpython" in new.path
 
 

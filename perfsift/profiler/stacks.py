@@ -114,7 +114,9 @@ class StackBuilder:
         process = self.processes.get(pid) or self._running(pid)
         if process.catch_up() or (space != process.space and time_ns > process.introduced_ns):
             self._introduce(process, exec_id)
-        if flags & _UNFINISHED:
+        if space == process.stale_space and space:  # its native frames may be those of a library that is gone
+            native, flags = b"", flags & ~(Flag.WHOLE | Flag.IN_LOOP)
+        elif flags & _UNFINISHED:
             native, flags = self._finished(sample, process)
         if not python:
             stack = self._without_python(native, flags, process)

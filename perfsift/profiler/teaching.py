@@ -39,10 +39,12 @@ class Teacher:
         python = process.find_python()
         places = sorted(
             (region.start, region.end, self._taught(binary).start - shift)
-            for region, (binary, shift) in process.files().items()
+            for region, (binary, shift) in process.lasting_files().items()
             if 0 <= region.start - shift < region.end - shift < 1 << _FILE_BITS
         )
         process.space = hash(tuple(places)) % abi.END_OF_MEMORY or 1
+        if process.stale_space == process.space:  # the kernel had yet to hear of that library
+            process.stale_space = -1
         self._probe.teach_space(process.space, abi.pack_space(places))
         # Reading the files takes a while, in which the kernel may have found the interpreter, or the process exec.
         if (known := self._probe.process(process.pid)) and known.exec_id == exec_id:

@@ -41,11 +41,13 @@ def rejected(tmp_path, loader, monkeypatch):
 
 
 def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
+    source = "import time\ndef down(n):\n while not n and time.process_time() < 3: pass\n if n: max([n - 1], key=down)"
     probe = Probe(loader(), PERIOD_NS)
     try:
+        probe.know(RECIPES)
         start = time.monotonic_ns()
         with probe.watching_launches():
-            process = subprocess.Popen([sys.executable, "-c", "import time\nwhile time.process_time() < 6: pass"])
+            process = subprocess.Popen([sys.executable, "-c", f"{source}\ndown(200)"])
         process.wait()
         events = list(probe.events())
         lost = probe.losses()[Loss.BUFFER_FULL]
@@ -57,7 +59,7 @@ def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
     ]
     assert all(sample.pid == process.pid and sample.time_ns > start for sample in samples)
     assert lost > 0
-    assert len(samples) + lost == pytest.approx(6 * 499, rel=0.2)
+    assert len(samples) + lost == pytest.approx(3 * 499, rel=0.2)
 
 
 def test_a_program_that_the_verifier_rejects_gives_one_message_and_the_whole_log(rejected, capfd, tmp_path):

@@ -4,6 +4,7 @@ import lzma
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -61,10 +62,8 @@ JIT = """
     with open(path, "w") as names: names.write(f"{start:x} 100 gone\\n{start:x} a JS:*total cart.js:3:14\\n")
     if sys.argv[1:]: os.utime(path, (0, 0))
     def call(): repeat(0.3, lambda: ctypes.CFUNCTYPE(None, ctypes.c_int)(start)(10**7))
-    try:
-        call()
-        time.sleep(2)  # the map and the memory must outlast a sampler that is still reading the libraries' tables
-    finally: os.remove(path)
+    call()
+    print(path)
 """
 
 
@@ -143,7 +142,9 @@ def test_names_come_from_a_separate_debug_file(ebpf, record, cc, tmp_path, monke
 
 
 def test_generated_code_is_named_by_its_perf_map_and_keeps_its_callers(ebpf, record, script):
-    stacks = record(ebpf, sys.executable, script(JIT))
+    with ebpf._sampler._lock:  # so the map is only read once its process has ended
+        stacks = record(ebpf, sys.executable, script(JIT))
+    Path(stacks.output.strip()).unlink()
     busiest = max(stacks.whole, key=stacks.whole.get)
     assert busiest[-1] == "total (cart.js)"
     assert "ffi_call" in stacks.names(busiest)
@@ -152,6 +153,7 @@ def test_generated_code_is_named_by_its_perf_map_and_keeps_its_callers(ebpf, rec
 
 def test_the_perf_map_of_an_earlier_process_is_ignored(ebpf, record, script):
     stacks = record(ebpf, sys.executable, script(JIT), "stale")
+    Path(stacks.output.strip()).unlink()
     assert max(stacks.whole, key=stacks.whole.get)[-1] == UNKNOWN
 
 

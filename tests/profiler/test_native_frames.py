@@ -90,3 +90,19 @@ def test_code_in_anonymous_memory_keeps_a_placeholder(ebpf, record, script, cc):
 )
 def test_a_librarys_name_has_no_version(path, name):
     assert library_name(path) == name
+
+
+def test_libraries_that_take_turns_in_one_place_keep_their_own_names(ebpf, record, cc):
+    spin = "void %s(void) { for (volatile int n = 0; n < 5000000; n++); }"
+    libraries = [cc(spin % name, f"lib{name}.so", "-shared", "-fPIC") for name in ("one", "two")]
+    source = """#include <dlfcn.h>
+    #include <time.h>
+    static void use(char *path, char *name) {
+        void *library = dlopen(path, RTLD_NOW); ((void (*)(void))dlsym(library, name))(); dlclose(library);
+    }
+    void first(char **paths) { use(paths[1], "one"); }
+    void second(char **paths) { use(paths[2], "two"); }
+    int main(int count, char **paths) { while (clock() < CLOCKS_PER_SEC / 2) first(paths), second(paths); }"""
+    stacks = record(ebpf, cc(source, "turns", "-ldl"), *libraries)
+    assert min(stacks.count("first", "one"), stacks.count("second", "two")) > 0.1 * ebpf.rate
+    assert stacks.count("first", "two") + stacks.count("second", "one") == 0

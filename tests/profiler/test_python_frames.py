@@ -218,3 +218,23 @@ def test_a_function_is_one_frame_whichever_of_its_lines_runs(ebpf, record, scrip
     stacks = record(ebpf, python, script(source))
     frames = {tuple(frame for frame in stack if "main.py" in frame) for stack in stacks.holding("Left.run")}
     assert frames == {tuple(f"{name} (main.py)" for name in ("<module>", "repeat", "Right.run", "Left.run"))}
+
+
+@pytest.mark.usefixtures("every_version")
+def test_a_subinterpreter_and_then_its_creator_have_their_own_frames(ebpf, record, script, python):
+    source = """
+        def creator(): repeat(0.1, lambda: sorted(range(999)))
+        creator()
+        if sys.version_info >= (3, 14):
+            from concurrent import interpreters
+            interpreters.create().exec("import time\\ndef inside(end):\\n while time.thread_time() < end: pass\\n"
+                                       "inside(time.thread_time() + 0.2)")
+            print("it has them")
+        creator()
+    """
+    stacks = record(ebpf, python, script(source))
+    assert stacks.count("inside") == pytest.approx(0.2 * ebpf.rate * bool(stacks.output), rel=0.35)
+    assert stacks.count("creator") == pytest.approx(0.2 * ebpf.rate, rel=0.35)
+    assert not [
+        frame for stack in stacks.holding("creator") for frame in stack if "Call" in frame and "StackRef" in frame
+    ]

@@ -251,11 +251,12 @@ INLINE int start_python(void *context, struct scratch *s) {
     s->function.name.address = s->function.file.address = 0;
     s->function.name.fingerprint = s->function.file.fingerprint = 0;
     s->thread_key = mix(salt, s->thread_pointer);
-    struct known_thread *known = known_thread(s);
-    if (known->key == s->thread_key && user_word(known->state + layout->thread_id) == known->id)
-        if (enter_thread(s, known->state))
-            return go_to(context, s, WALKER_WALK_PYTHON);
     s->state = 0;
     s->interpreter = user_word(s->process.runtime + layout->runtime_interpreters);
+    /* A thread that runs a subinterpreter has frames in two states. The search meets the newer interpreter first. */
+    struct known_thread *known = known_thread(s);
+    if (known->key == s->thread_key && !user_word(s->interpreter + layout->interpreter_next))
+        if (user_word(known->state + layout->thread_id) == known->id && enter_thread(s, known->state))
+            return go_to(context, s, WALKER_WALK_PYTHON);
     return go_to(context, s, WALKER_FIND_THREAD);
 }
