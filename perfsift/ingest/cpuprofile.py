@@ -30,14 +30,25 @@ class CpuprofileReader:
             parents = {id: node["parent"] for id, node in nodes.items() if node.get("parent")}
             parents |= {child: id for id, node in nodes.items() for child in node.get("children") or ()}
             hits = Counter(file.get("samples") or {id: node.get("hitCount", 0) for id, node in nodes.items()})
+            idle = _idle_frames(hits, frames)
             for leaf, count in hits.items():
-                if count and frames[leaf] != "(idle)":
+                if count and frames[leaf] not in idle:
                     path = _path(leaf, parents)
                     tally.reserve(len(path))
                     tally.add(tally.number(tuple(frames[id] for id in path if frames[id] != "(root)")), float(count))
             return [
-                replace(tally.profile(period_ns=source.period_ns or _period(file)), stamp=str(file.get("startTime")))
+                replace(
+                    tally.profile(period_ns=source.period_ns or _period(file)),
+                    stamp=str(file.get("startTime")),
+                    counted=True,
+                )
             ]
+
+
+def _idle_frames(hits: Counter[int], frames: dict[int, str]) -> set[str]:
+    """Where nobody tells V8 that the program waits, it books that as `(program)`, which is otherwise small."""
+    idle, program = (sum(hits[id] for id in hits if frames[id] == name) for name in ("(idle)", "(program)"))
+    return {"(idle)", "(program)"} if not idle and program > hits.total() / 10 else {"(idle)"}
 
 
 def _unnested(head: Any) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TextIO
 
 import numpy as np
@@ -11,9 +12,12 @@ from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN
 from perfsift.ingest.counts import parse_counts, readings, round_counts
 from perfsift.ingest.source import NotCpuError, Source, shown
+from perfsift.ingest.tally import period_of
+from perfsift.ingest.waiting import check_leaves
 from perfsift.model import Profile, Stack
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
+_NOTE = re.compile(r"^# (\w+): (.*?)\s*$", re.MULTILINE)
 _ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
 _SPACED_THOUSANDS = re.compile(r"(\.\w+(?::\d+)?\))? ([1-9]\d{0,2}(?: \d{3})+)$")
 _AUSTIN_THREAD, _AUSTIN_FRAME = re.compile(r"^P\d+;T[\w:]+"), re.compile(r"^(.+):([^:]+):\d+$")
@@ -43,17 +47,16 @@ class FoldedReader:
             raise InputError(cause, "Ingest each of the two profiles instead.", source.place(lines[0]))
         counts = parse_counts(list(spellings), lambda index: source.place(lines[(count_index == index).argmax()]))
         times = np.full(len(rows), source.modified)
-        is_austin = _is_austin(source)
-        return [
-            Profile(
-                [_austin_stack(stack) if is_austin else split_stack(stack) for stack in stacks],
-                stack_index,
-                times,
-                round_counts(counts[count_index], stack_index, times),
-                period_ns=1000 if is_austin else None,  # it counts microseconds
-                time_assumed=True,
-            )
-        ]
+        notes = dict(_NOTE.findall("".join(source.head(8))))
+        split = _austin_stack if "austin" in notes else split_stack
+        whole = round_counts(counts[count_index], stack_index, times)
+        counted = notes.get("counts") == "CPU samples"
+        profile = Profile(list(map(split, stacks)), stack_index, times, whole, time_assumed=True, counted=counted)
+        if "austin" in notes:
+            return [_austin_samples(profile, notes, source)]
+        if not counted:
+            check_leaves(profile, source)
+        return [profile]
 
 
 def split_stack(text: str) -> Stack:
@@ -66,13 +69,15 @@ def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
     out.writelines(f"{';'.join(stack)} {count}\n" for stack, count in sorted(counts.items()))
 
 
-def _is_austin(source: Source) -> bool:
-    head = [line.strip() for line in source.head(5)]
-    if not head or not head[0].startswith("# austin:"):
-        return False
-    if "# mode: memory" in head:
-        raise NotCpuError("this is a profile of memory, not of CPU time", "Give a CPU profile.", source.name)
-    return True
+def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:
+    """It counts microseconds. A sample is worth its interval, or more where Austin cannot keep up."""
+    if (mode := notes.get("mode", "wall")) != "cpu":
+        cause = f"Austin recorded this in the mode {shown(mode)}, so it is not of CPU time"
+        raise NotCpuError(cause, "Record with `austin --sleepless`, which is `--cpu` from version 4.", source.name)
+    interval = notes.get("interval", "")
+    period = max(int(interval[:9]) * 1000 if interval.isdecimal() else 0, period_of(profile.counts * 1000.0))
+    counts = round_counts(profile.counts * (1000 / period), profile.stack_index, profile.times)
+    return replace(profile, counts=counts, period_ns=period, counted=True)
 
 
 def _austin_stack(text: str) -> Stack:

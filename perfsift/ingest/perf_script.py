@@ -12,7 +12,7 @@ import numpy as np
 from perfsift.batches import shortened
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN, split_frame
-from perfsift.ingest.source import Source, shown
+from perfsift.ingest.source import NotCpuError, Source, shown
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal
 from perfsift.model import Profile
 
@@ -27,7 +27,9 @@ _SOURCE_LINE = re.compile(r"  \S")  # as `-F +srcline` adds below a frame
 _FREQUENCY = re.compile(r"# event : name = ([^\s,]+),.*?sample_freq \}? ?= ([1-9]\d{0,8})\b.*\bfreq = 1")
 _MODIFIERS = re.compile(r":[ukhIGHpPSDWe]+$")
 _CLOCKS = ("cpu-clock", "task-clock")  # their periods are nanoseconds
-_OF_CPU = re.compile(r"clock|cycles|instructions|^$")
+_LISTED_EVENT = re.compile(r"# event : name = (?!dummy)([^\s,]+)")
+_IN_UNIT = re.compile(r"[\w-]+/([^/,=]+)(?:,[^/]*)?/\w*")
+_OF_CPU = re.compile(r"(?:cpu|task)-clock|(?:ref-)?cycles|cpu_clk_unhalted\.\w+|ibs_op|")
 _COMPILED_AT_RUN_TIME = re.compile(r"perf-\d+\.map|jitted-\d+-\d+\.so")
 _NAME_AND_FILE = [
     re.compile(r"py::(.+?):([/<.\w].*)"),
@@ -35,6 +37,8 @@ _NAME_AND_FILE = [
 ]
 _JAVA = re.compile(r"L([\w/$]+);:*")
 _LEAST_GAPS = 20
+_LEAST_TO_JUDGE = 100  # samples
+_MOST_EXCESS = 1.5  # of the variance of weighed samples over that of plain ones
 
 log = logging.getLogger(__name__)
 
@@ -69,16 +73,36 @@ class PerfScriptReader:
                 latest[sample.event, sample.thread] = sample.time
         if not tallies:
             return []
-        event = next(filter(_OF_CPU.search, tallies), next(iter(tallies)))
-        if len(tallies) > 1:
-            log.warning("%s: of its %d kinds of event, only %s is read.", source.name, len(tallies), shown(event))
-        # Periods differ from sample to sample. Weighing by them keeps both the shares and the number of samples.
-        mean = float(tallies[event].weights.mean())
-        if not _OF_CPU.search(event):
-            log.warning("%s: its samples are of %s, which is not CPU time.", source.name, shown(event))
-            return [tallies[event].profile(mean)]
-        profile = tallies[event].profile(mean, _period(source, event, mean, gaps[event]))
-        return [replace(profile, stamp=str(sorted(latest.items())))]
+        listed = [found[1] for line in source.head(2000) if (found := _LISTED_EVENT.match(line))]
+        # Where the lines name no event, those in the header tell what they are.
+        kinds = {
+            event: _kind(event or next((one for one in listed if not _OF_CPU.fullmatch(_kind(one))), ""))
+            for event in tallies
+        }
+        if (kind := next(filter(_OF_CPU.fullmatch, kinds.values()), None)) is None:
+            cause = f"its samples are of {shown(', '.join(kinds.values()))}, not of CPU time"
+            remedy = "Record with `perf record -g -e cpu-clock`, or `-e cycles`, and keep the field `event`."
+            raise NotCpuError(cause, remedy, source.name)
+        events = [event for event in tallies if kinds[event] == kind]  # one for each type of core
+        if len(events) < len(tallies):
+            log.warning("%s: of its %d kinds of event, only %s is read.", source.name, len(tallies), shown(kind))
+        whole = Tally(source)
+        for event in events:  # a cycle of a slow core takes longer
+            whole.extend(tallies[event], tallies[events[0]].weights.mean() / tallies[event].weights.mean())
+        # Periods differ from sample to sample. Weighing by them keeps both the shares and the number of samples,
+        # unless a few outweigh the rest: then only the effective sample size (Kish) does not understate the noise.
+        mean = float(whole.weights.mean())
+        excess = float(np.mean((whole.weights / mean) ** 2))
+        scale = excess if excess > _MOST_EXCESS and len(whole.weights) >= _LEAST_TO_JUDGE else 1
+        period = _period(source, kind, mean, [gap for event in events for gap in gaps[event]])
+        profile = whole.profile(mean * scale, period if scale == 1 or not period else nominal(period * scale))
+        return [replace(profile, stamp=str(sorted(latest.items())), counted=True)]
+
+
+def _kind(event: str) -> str:
+    """An event's name without its unit of the processor, terms and modifiers: `cycles` of `cpu_atom/cycles:P/`."""
+    name = found[1] if (found := _IN_UNIT.fullmatch(event)) else event
+    return re.sub(r"^cpu[-_]cycles", "cycles", _MODIFIERS.sub("", name.partition("/")[0]))
 
 
 def _samples(source: Source) -> Iterator[_Sample]:
@@ -94,7 +118,7 @@ def _samples(source: Source) -> Iterator[_Sample]:
             event, time = _MODIFIERS.sub("", header["event"] or ""), header["time"] and float(header["time"])
             sample = _Sample(event, int(header["thread"]), time or None, int(header["period"] or 1) or 1)
             sample.frames += filter(None, [_frame(header["rest"])])  # where it was recorded without -g
-            is_idle = (header["command"] == "swapper" and not sample.thread) or "PERF_RECORD_" in line
+            is_idle = (header["command"].startswith("swapper") and not sample.thread) or "PERF_RECORD_" in line
         elif frame := _frame(line):
             if sample:  # a file may have been cut in the middle of one
                 sample.frames.append(frame)
@@ -134,7 +158,7 @@ def _period(source: Source, event: str, mean: float, gaps: Sequence[float]) -> i
     if event in _CLOCKS and 1 < mean <= LONGEST_PERIOD_NS:
         return int(mean) if mean.is_integer() else nominal(mean)
     for line in source.head(2000):
-        if (found := _FREQUENCY.match(line)) and _MODIFIERS.sub("", found[1]) == event:
+        if (found := _FREQUENCY.match(line)) and _kind(found[1]) == event:
             return round(1e9 / int(found[2]))
     known = np.array([gap for gap in gaps if 0 < gap < 1])
     if source.period_ns or len(known) < _LEAST_GAPS:

@@ -29,8 +29,11 @@ _LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack do
 _LONG_NAME = 256
 _ENDPOINT_KEYS = ("endpoint", "route", "handler", "span_name", "trace endpoint")
 _IDENTIFIER_KEY = re.compile(r"(?:.*[ _.-])?(?:[pt]?id|uuid)|thread.*|__.*|pprof::.*", re.IGNORECASE | re.DOTALL)
-_SAMPLES = re.compile(r"(?:(?:cpu|wall|cycles)\S*[-_])?samples?|cpu|wall")
-_TIME = re.compile(r"(?:cpu|wall)(?:[-_](?:time|clock))?|time|itimer|samples?")
+_SAMPLES = re.compile(r"(?:(?:cpu|cycles|task-clock)\S*[-_])?samples?|cpu")
+_TIME = re.compile(r"cpu(?:[-_](?:time|clock))?|time|itimer|samples?")
+_OF_CPU = re.compile(r"(?:cpu|cycles|task-clock|itimer).*")
+_OF_ANYTHING = ("", "sample", "samples", "time")
+_NODE_REMEDY = " Pyroscope's Node client adds CPU time with PYROSCOPE_WALL_COLLECT_CPU_TIME=true."
 _BINARY = re.compile(rb"[\x01-\x08]")
 _LEGACY = re.compile(  # the words 0, 3, 0 in either width and byte order, or a line of text
     rb"\0{4}\x03\0{7}|\0{7}\x03\0{4}|\0{8}\x03\0{15}|\0{15}\x03\0{8}|--- (?:contention|heapz|threadz)|heap profile: "
@@ -103,13 +106,18 @@ def _measure(
 ) -> tuple[int, float, int | None]:
     """The column to read, how much of it makes one sample, and the period."""
     kinds = [(strings[kind.type].lower(), strings[kind.unit].lower()) for kind in message.sample_type]
-    counts = [at for at, (kind, unit) in enumerate(kinds) if unit in ("count", "samples") and _SAMPLES.fullmatch(kind)]
-    times = [at for at, (kind, unit) in enumerate(kinds) if unit in NANOSECONDS and _TIME.fullmatch(kind)]
-    times.sort(key=lambda at: not kinds[at][0].startswith("cpu"))
-    period_kind, period_unit = strings[message.period_type.type], strings[message.period_type.unit]
-    if not (counts or times) or period_unit == "bytes" or period_kind.replace("-", "_") == "off_cpu":
-        cause = f"this is a profile of {shown(', '.join(kind for kind, _ in kinds))}, not of CPU time"
-        raise NotCpuError(cause, "Give a CPU profile.", source.name)
+    period_kind, period_unit = strings[message.period_type.type].lower(), strings[message.period_type.unit]
+    names = [kind for kind, _ in kinds]
+    others = [kind for kind in (*names, period_kind) if kind not in _OF_ANYTHING and not _OF_CPU.fullmatch(kind)]
+    # Beside another kind, a column named `samples` or `time` is of that kind. Only one named for the CPU is not.
+    usable = [at for at, kind in enumerate(names) if not others or _OF_CPU.fullmatch(kind)]
+    counts = [at for at in usable if kinds[at][1] in ("count", "samples") and _SAMPLES.fullmatch(names[at])]
+    times = [at for at in usable if kinds[at][1] in NANOSECONDS and _TIME.fullmatch(names[at])]
+    times.sort(key=lambda at: not names[at].startswith("cpu"))
+    if not (counts or times) or period_unit == "bytes" or (source.is_wall and not others):
+        kind = ", ".join(dict.fromkeys(others)) or ("wall" if source.is_wall else ", ".join(names))
+        remedy = "Give a CPU profile." + _NODE_REMEDY * ("wall" in others)
+        raise NotCpuError(f"this is a profile of {shown(kind)}, not of CPU time", remedy, source.name)
     stated = message.period * NANOSECONDS.get(period_unit, 0)
     period = stated if 1 < stated <= LONGEST_PERIOD_NS else None
     if not times:
@@ -119,9 +127,12 @@ def _measure(
     if not counts:
         period = period or source.period_ns or period_of(spent)
         return times[0], period / scale, period
-    measured = spent.sum() / max(sum(sample.value[counts[0]] for sample in samples), 1)
+    taken = np.array([sample.value[counts[0]] for sample in samples], float)
+    measured = float(spent.sum() / max(taken.sum(), 1))
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
         period = int(measured) if measured.is_integer() else nominal(measured)
+    if measured > 0 and np.abs(spent / measured - taken).sum() > 0.1 * taken.sum():  # samples differ in their time
+        return times[0], measured / scale, nominal(min(measured, LONGEST_PERIOD_NS))
     return counts[0], 1, period
 
 

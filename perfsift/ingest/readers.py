@@ -21,9 +21,11 @@ from perfsift.ingest.csv_table import CsvReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.parquet_table import ParquetReader
 from perfsift.ingest.perf_script import PerfScriptReader
+from perfsift.ingest.periods import as_samples
 from perfsift.ingest.pprof import PprofReader
 from perfsift.ingest.source import Source, shown
 from perfsift.ingest.speedscope import SpeedscopeReader
+from perfsift.ingest.waiting import without_idle
 from perfsift.model import Profile, Stack
 from perfsift.text import NotTextError
 
@@ -87,7 +89,22 @@ def parse_profiles(
         raise _no_samples(source)
     if time is not None and is_table:
         raise InputError("its samples have times of their own", "Leave out --time.", source.name)
-    return [_with_revision(_with_time(profile, time), revision, source) for profile in profiles]
+    profiles = cpu_samples([_with_revision(_with_time(one, time), revision, source) for one in profiles], source)
+    if not profiles:
+        raise InputError("all of its samples are idle", "Record while the program works.", source.name)
+    return profiles
+
+
+def cpu_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
+    """The canonical profiles of one file without idle time, and with samples in place of periods."""
+    busy = [(one, _without_zeros(without_idle(one))) for one in profiles]
+    busy = [pair for pair in busy if len(pair[1].counts)]
+    pairs = zip((one for one, _ in busy), as_samples([one for _, one in busy], source), strict=True)
+    return [new if new is old else replace(_without_zeros(new), written=old) for old, new in pairs if new.counts.any()]
+
+
+def _without_zeros(profile: Profile) -> Profile:
+    return profile if profile.counts.all() else _canonical(profile, lambda stack: stack)
 
 
 def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Sequence[str]) -> list[Profile]:

@@ -31,6 +31,7 @@ class Source:
     data: bytes = field(repr=False)
     modified: int  # stands in for the samples' time where the format has none
     period_ns: int | None = None  # and for their period
+    is_wall: bool = False  # its sender says that it samples by the wall clock
     most_frames: int | None = None  # in all its stacks; by default in proportion to its size
 
     @classmethod

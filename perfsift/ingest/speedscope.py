@@ -1,7 +1,10 @@
 """speedscope's JSON, which py-spy, rbspy, pyinstrument and dotnet-trace write."""
 
 import json
+import logging
+import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from perfsift.errors import InputError
@@ -9,10 +12,14 @@ from perfsift.frames import UNKNOWN, join_frame, split_frame
 from perfsift.ingest.json_file import document, has_keys, text_of
 from perfsift.ingest.source import NotCpuError, Source, shown
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
+from perfsift.ingest.waiting import check_leaves
 from perfsift.model import Profile, Stack
 
 _SCHEMA = "https://www.speedscope.app/file-format-schema.json"
+_WALL = re.compile(r"wall(?:[ _-]?clock)?(?:[ _-]?time)?", re.IGNORECASE)
 _Rows = Iterator[tuple[list[int], float]]  # the numbers of a stack's frames, and its weight
+
+log = logging.getLogger(__name__)
 
 
 class SpeedscopeReader:
@@ -28,9 +35,16 @@ class SpeedscopeReader:
                 number: join_frame(text_of(frame, "name") or UNKNOWN, text_of(frame, "file"))
                 for number, frame in enumerate(file["shared"]["frames"])
             }
-            profiles = [profile for profile in file["profiles"] if profile.get("unit") != "bytes"]
-            if file["profiles"] and not profiles:
-                raise NotCpuError("this is a profile of bytes, not of CPU time", "Give a CPU profile.", source.name)
+            exporter = text_of(file, "exporter")
+            if exporter.startswith("pyinstrument"):
+                cause = "pyinstrument measures the wall clock, so this is not of CPU time"
+                raise NotCpuError(cause, "Record with `perfsift record`, or with py-spy.", source.name)
+            profiles = [profile for profile in file["profiles"] if not _other_kind(profile)]
+            if others := ", ".join(dict.fromkeys(filter(None, map(_other_kind, file["profiles"])))):
+                if not profiles:
+                    cause = f"this is a profile of {others}, not of CPU time"
+                    raise NotCpuError(cause, "Give a CPU profile.", source.name)
+                log.info("%s: its profiles of %s are left out", source.name, others)
             for profile in profiles:
                 unit = profile.get("unit", "none")
                 tally, scale = (counted, 1) if unit == "none" else (timed, NANOSECONDS[unit])
@@ -41,7 +55,19 @@ class SpeedscopeReader:
                     tally.add(tally.number(tuple(map(frames.__getitem__, stack))), float(weight) * scale)
             stated = min(max(int(file.get("periodNanoseconds", 0)), 0), LONGEST_PERIOD_NS)
         period = stated or source.period_ns or period_of(timed.weights)
-        return [counted.profile(), timed.profile(period, period)]
+        both = [counted.profile(), timed.profile(period, period)]
+        if exporter == "perfsift":
+            return [replace(profile, counted=True) for profile in both]
+        for profile in both:  # spelled as in py-spy's folded stacks
+            leaves = [(re.sub(r"\.py\)$", ".py:0)", stack[-1]),) for stack in profile.stacks]
+            check_leaves(replace(profile, stacks=leaves), source)
+        return both
+
+
+def _other_kind(profile: Any) -> str:
+    if profile.get("unit") == "bytes":
+        return "bytes"
+    return "wall-clock time" if _WALL.fullmatch(text_of(profile, "name")) else ""
 
 
 def speedscope_bytes(counts: Mapping[Stack, int], period_ns: int | None, name: str) -> bytes:

@@ -44,6 +44,11 @@ class Tally:
         self._index.append(number)
         self._weights.append(weight)
 
+    def extend(self, other: "Tally", scale: float) -> None:
+        numbers = [self.number(stack) for stack in other._numbers]
+        self._index += map(numbers.__getitem__, other._index)
+        self._weights += (other.weights * scale).tolist()
+
     @property
     def weights(self) -> Floats:
         return np.array(self._weights, float)
@@ -70,7 +75,10 @@ def period_of(nanoseconds: Floats) -> int:
     step, multiples = int(np.gcd.reduce(np.rint(amounts).astype(np.int64))), amounts / amounts.min()
     if step < SHORTEST_PERIOD_NS and np.abs(multiples - np.rint(multiples)).max() < 1e-3:  # such as 1/99 of a second
         step = round(amounts.min())
-    period = step if step >= SHORTEST_PERIOD_NS else nominal(float(np.median(amounts)))
+    median = float(np.median(amounts))
+    # Such as 9, 10 and 11 ms: the step is then that of the clock.
+    is_clock = len(amounts) >= 20 and median >= 4 * step and np.mean(np.abs(amounts / median - 1) <= 0.25) > 0.5
+    period = step if step >= SHORTEST_PERIOD_NS and not is_clock else nominal(median)
     return min(max(period, SHORTEST_PERIOD_NS), LONGEST_PERIOD_NS)
 
 

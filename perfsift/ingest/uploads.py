@@ -9,10 +9,11 @@ from google.protobuf.message import DecodeError
 
 from perfsift.batches import check_json_size
 from perfsift.errors import InputError, TooLargeError
+from perfsift.ingest.counts import round_counts
 from perfsift.ingest.folded import FoldedReader, split_stack
 from perfsift.ingest.pprof import PprofReader
-from perfsift.ingest.readers import Reader, canonical_profiles
-from perfsift.ingest.source import Source
+from perfsift.ingest.readers import Reader, canonical_profiles, cpu_samples
+from perfsift.ingest.source import NotCpuError, Source
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.model import Profile
 from perfsift.pprof import Pprof
@@ -38,15 +39,31 @@ FORMATS: dict[str, Reader] = {
 
 
 def read_upload(
-    data: bytes, format: str, *, time: int, period_ns: int | None = None, roots: Sequence[str] = ()
+    data: bytes,
+    format: str,
+    *,
+    time: int,
+    period_ns: int | None = None,
+    roots: Sequence[str] = (),
+    is_wall: bool = False,
+    per_sample: float | None = None,
 ) -> list[Profile]:
-    """The profiles in an inflated body; an idle sender's has none. `time` and `period_ns` serve if it states none."""
-    source = Source("the profile", data, time, period_ns, MAX_FRAMES)
+    """The profiles in an inflated body; an idle sender's has none. `time` and `period_ns` serve if it states none.
+
+    Of a wall-clock profile only a column of CPU time is read. `per_sample` is for numbers that are amounts of time.
+    """
+    source = Source("the profile", data, time, period_ns, is_wall, MAX_FRAMES)
+    if is_wall and format != "pprof":
+        raise NotCpuError("this is a profile of 'wall', not of CPU time", "Send a CPU profile.", source.name)
     if format in ("folded", "lines") and FORMATS["pprof"].recognises(source):
         raise InputError("this is not text, and may be pprof", "If so, add `format=pprof`.", source.name)
     _check_size(source, format)
     profiles = canonical_profiles(FORMATS[format].read(source), source, roots) if source.data else []
-    return [replace(one, time_assumed=False) for one in profiles]
+    if per_sample:
+        profiles = [
+            replace(one, counts=round_counts(one.counts / per_sample, one.stack_index, one.times)) for one in profiles
+        ]
+    return [replace(one, time_assumed=False) for one in cpu_samples(profiles, source)]
 
 
 def _check_size(source: Source, format: str) -> None:

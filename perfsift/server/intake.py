@@ -25,7 +25,7 @@ class Checked(NamedTuple):
 
     batch: bytes
     samples: int
-    skipped: tuple[str, ...] = ()  # the service of each profile that was left out, as it is not of CPU time
+    skipped: tuple[tuple[str, str], ...] = ()  # the service of each profile that is not of CPU time, and why
 
 
 def check(data: bytes, store: Store) -> Checked:

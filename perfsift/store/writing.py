@@ -18,6 +18,7 @@ from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
 from perfsift.store.stacks import Binned, renamed, stack_ids
+from perfsift.units import END_OF_TIME
 
 _LABELS = SCHEMAS["samples"].field("labels").type
 
@@ -39,7 +40,7 @@ class Batch:
         self.times, self.cells = np.concatenate(times), _stacked(rows)
         self.profile_of = np.repeat(np.arange(len(profiles)), [len(some) for some in times])
         self.contents = self._contents()
-        self.digests = self._digests()
+        self.digests = self._digests_as_written() if any(one.written for one in profiles) else self._digests()
         self.sources = pa.table(
             {
                 "source_id": source_ids((one.revision, one.labels) for one in profiles),
@@ -78,6 +79,12 @@ class Batch:
     def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
         return self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view(np.uint64)
+
+    def _digests_as_written(self) -> Hashes:
+        """A period that is estimated changes as a table grows, and the file's own numbers do not."""
+        whole = Batch.of([replace(one.written or one, labels=one.labels, origin=one.origin) for one in self.profiles])
+        own, all_ = (some.profile_of * END_OF_TIME + some.times for some in (self, whole))
+        return np.take(whole.digests, np.searchsorted(all_, own))
 
     def _digests(self) -> Hashes:
         senders = [

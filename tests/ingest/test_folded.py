@@ -101,4 +101,4 @@ def test_writing_sorts_and_can_be_read_again(merged):
 
 def test_austin_frames_lose_their_process_and_their_lines(rows):
     text = "# austin: 3.6.0\n# mode: cpu\nP12;T0:12;shop/app.py:main:3;shop/cart.py:Cart.total:41 105\n"
-    assert rows(text, time=5) == [(5, "main (shop/app.py);Cart.total (shop/cart.py)", 105)]
+    assert rows(text, time=5) == [(5, "main (shop/app.py);Cart.total (shop/cart.py)", 1)]

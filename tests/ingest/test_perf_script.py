@@ -73,7 +73,7 @@ def test_a_foreign_line_is_refused_with_its_number(refusal):
     assert refusal(f"shop 41 1.5: cycles:\n{FRAMES}Warning: lost 3 chunks\n").startswith("input:5: 'Warning")
 
 
-@pytest.mark.parametrize("name", ["perf-cycles-instructions-01", "perf-java-faults-01", "perf-java-stacks-02"])
+@pytest.mark.parametrize("name", ["perf-dd-stacks-01", "perf-java-stacks-02"])
 def test_real_files_have_the_shares_that_flamegraph_gives_each_depth(shared, name):
     folder, ours, theirs = shared / "data/profiles/perf_script", Counter(), Counter()
     [profile] = read_profiles(folder / f"{name}.txt")

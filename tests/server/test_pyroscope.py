@@ -75,9 +75,10 @@ def test_one_odd_label_key_does_not_get_a_profile_refused(client, taken, stored)
         ("format=pprof&sampleRate=50", pprof(period=0)),
         ("sampleRate=50", "main;work 50"),
         ("sampleRate=50&units=nanoseconds", "main;work 1000000000"),
+        ("sampleRate=50&units=microseconds", "main;work 1000000"),
         ("sampleRate=50&format=lines", "main;work\n" * 50),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_counts_and_nanoseconds_give_the_same_samples_and_time(client, taken, query, body):
     assert client.post(f"/ingest?name=shop&{query}", content=body).status_code == 200
@@ -190,6 +191,45 @@ def test_other_kinds_of_profile_are_passed_over(client, stored):
     assert [reply.status_code for reply in replies] == [200] * 4
     assert stored() == {STACK: 50}
     assert "perfsift_server_skipped_profiles_total 4.0" in client.get("/metrics").text
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "kind"),
+    [
+        ("/ingest?name=shop&format=pprof", pprof("wall"), "wall"),
+        ("/ingest?name=shop.wall&format=pprof", pprof("samples", "count", (5,)), "wall"),
+        ("/ingest?name=shop.wall", "main;work 1", "wall"),
+        ("/ingest?name=shop{__name__=wall}&format=lines", "main;work", "wall"),
+        ("/ingest?name=shop.goroutine", "main;work 1", "goroutine"),
+        ("/ingest?name=shop.cpu&units=lock_nanoseconds", "main;work 1", "lock_nanoseconds"),
+        ("/ingest?name=shop&units=%E8%A8%88%0D%0Ax", "main;work 1", "\\u8a08\\r\\nx"),
+        (CONNECT, push_request(("process_cpu", pprof("wall"))), "wall"),
+        (CONNECT, push_request(("wall", pprof("samples", "count", (5,)))), "wall"),
+    ],
+    ids=itertools.count(),
+)
+def test_what_is_not_cpu_time_is_skipped_visibly(client, taken, caplog, path, body, kind):
+    for _ in range(2):
+        reply = client.post(path, content=body, headers=PROTO)
+    assert (reply.status_code, taken()) == (200, [])
+    assert reply.headers["Perfsift-Skipped"].startswith(f"1 profile skipped: this is a profile of '{kind}', not of CPU")
+    assert reply.text == ("" if path == CONNECT else reply.headers["Perfsift-Skipped"])
+    assert caplog.text.count("skipping profiles that 'shop' sends") == 1
+
+
+def test_the_node_client_gives_its_cpu_time_without_idle(client, stored):
+    message = Pprof.FromString(pprof("wall", values=()))
+    message.string_table.extend([b"samples", b"count", b":(idle):0"])
+    message.period_type.type = 1
+    message.sample_type.insert(0, message.sample_type[0].__class__(type=8, unit=9))
+    message.sample_type.add(type=6, unit=7)
+    message.function.add(id=3, name=10)
+    message.location.add(id=3).line.add(function_id=3)
+    message.sample.add(location_id=[2, 1], value=[50, 10**9, 4 * 10**8])
+    message.sample.add(location_id=[3], value=[300, 0, 10**8])
+    client.post("/ingest?name=shop&format=pprof", content=message.SerializeToString())
+    client.post(CONNECT, content=push_request(("wall", message.SerializeToString())), headers=PROTO)
+    assert stored() == {STACK: 20 + 20}
 
 
 def test_connect_takes_protobuf_and_json_packed_or_not(client, taken):

@@ -25,7 +25,6 @@ PushRequest = message_classes(
     },
 )["PushRequest"]
 
-_CPU_KINDS = ("", "process_cpu", "cpu")
 _UNIQUE_ID = 32  # the digits of a UUID; a shorter id may be a counter, which each client has
 _UNNAMED = "unspecified"
 
@@ -48,9 +47,9 @@ def uploads_in(body: bytes, content_type: str, client: str) -> Iterator[Upload]:
         raise TooLargeError(f"it holds more than {MAX_RECORDS:,} labels", "Send less at a time.", "the request")
     for series in request.series:
         labels = {pair.name: pair.value for pair in series.labels}
-        service, is_cpu = labels.get("service_name") or _UNNAMED, labels.get("__name__", "") in _CPU_KINDS
+        service, kind = labels.get("service_name") or _UNNAMED, labels.get("__name__", "")
         for sample in series.samples:
             origin = origin_of(
                 sample.ID if len(sample.ID) >= _UNIQUE_ID else f"{client} {sample.ID}", sample.raw_profile
             )
-            yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, is_cpu)
+            yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, kind)

@@ -15,15 +15,17 @@ from python_multipart.multipart import parse_options_header
 from perfsift.errors import InputError
 from perfsift.ingest.compression import inflate
 from perfsift.ingest.source import shown
+from perfsift.ingest.tally import NANOSECONDS
 from perfsift.ingest.times import parse_times
 from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
-from perfsift.server.pyroscope.uploads import Upload, origin_of
+from perfsift.server.pyroscope.uploads import CPU_KINDS, Upload, origin_of
 from perfsift.units import parse_duration
 
-_CPU_TYPES = ("cpu", "itimer", "wall")
-_OTHER_TYPES = re.compile(r"(?:alloc|inuse|lock|mutex|block)_\w+|goroutines|exceptions|live")
+_TYPES = re.compile(
+    r"cpu|itimer|wall|off_?cpu|(?:alloc|inuse|lock|mutex|block)_\w+|goroutines?|exceptions|live|allocs?|heap|mutex"
+)
 _UNREAD_FORMATS = ("jfr", "trie", "tree")
-_CPU_UNITS = ("", "samples", "count", "nanoseconds")
+_SAMPLES = ("", "samples", "count")
 _MOST_PARTS = 16
 
 
@@ -45,10 +47,10 @@ class Ingestion:
             raise InputError(f"perfsift does not read {format}", remedy, "format")
         format = format if format in FORMATS else "folded"
         application, labels = _split_name(query.get("name", ""))
-        service, _, kind_of_profile = application.rpartition(".")
-        is_other = bool(service and _OTHER_TYPES.fullmatch(kind_of_profile))
-        service = service if service and (is_other or kind_of_profile in _CPU_TYPES) else application
+        service, _, suffix = application.rpartition(".")
+        service, suffix = (service, suffix) if service and _TYPES.fullmatch(suffix) else (application, "")
         units = query.get("units", "") if format in ("folded", "lines") else ""
+        kinds = [suffix, labels.get("__name__", ""), "" if units in (*_SAMPLES, *NANOSECONDS) else units]
         start = _time(query, "from") or _time(query, "until")
         upload = Upload(
             labels.get("service_name") or service,
@@ -58,9 +60,9 @@ class Ingestion:
             start or int(time.time()),
             # Without a time, the same body again is more likely the next interval of a steady program than a retry.
             origin="" if start or format == "pprof" else uuid.uuid4().hex,
-            is_cpu=not is_other and units in _CPU_UNITS,
+            kind=next((one for one in kinds if one not in CPU_KINDS), "cpu"),
             period_ns=_period(query.get("sampleRate", "")),
-            in_nanoseconds=units == "nanoseconds",
+            unit_ns=NANOSECONDS.get(units),
         )
         return cls(upload, boundary, f"{client} {query.get('from')} {query.get('until')}")
 

@@ -10,6 +10,7 @@ from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
 from perfsift.config import Config
 from perfsift.errors import InputError, TooLargeError
+from perfsift.ingest.source import shown
 from perfsift.server.access import Access
 from perfsift.server.description import BINARY, body_of
 from perfsift.server.intake import Intake
@@ -17,6 +18,9 @@ from perfsift.server.metrics import Metrics
 from perfsift.server.pyroscope.connect import JSON, PROTO, uploads_in
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import Upload, batch_of
+from perfsift.units import counted
+
+SKIPPED_HEADER = "Perfsift-Skipped"
 
 _MOST_MENTIONS = 1000
 _PORT = re.compile(r"^([\d.]+|\[.*\]):\d+$")
@@ -26,7 +30,7 @@ _PARAMETERS = {
     "until": "When it ended",
     "format": "`pprof`, `speedscope`, `lines` or `folded` (default: `pprof` for a form, or else `folded`)",
     "sampleRate": "Samples a second, where the profile does not say (default: 100)",
-    "units": "What the numbers of folded stacks are: `samples` (the default) or `nanoseconds`",
+    "units": "What the numbers of folded stacks are: `samples` (the default), or time such as `nanoseconds`",
 }
 _FORM = {"type": "object", "properties": {"profile": BINARY}, "required": ["profile"]}
 _INGEST: dict[str, Any] = {
@@ -44,16 +48,23 @@ log = logging.getLogger(__name__)
 def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> APIRouter:
     routes = APIRouter(tags=["pyroscope"], dependencies=[Depends(access.push)], default_response_class=Response)
     roots = {name: service.roots for name, service in config.services.items() if service.roots}
-    mentioned: set[str] = set()
+    mentioned: set[tuple[str, str]] = set()
 
-    async def accept(uploads: Callable[[], Iterable[Upload]]) -> None:
-        checked = await intake.accept(partial(batch_of, uploads, roots))
-        # Clients send memory profiles by default, and would log a refusal every ten seconds.
-        for service in (name[:80] for name in checked.skipped):
+    async def accept(uploads: Callable[[], Iterable[Upload]]) -> dict[str, str]:
+        """Gives the headers of the reply."""
+        skipped = (await intake.accept(partial(batch_of, uploads, roots))).skipped
+        # Clients send memory profiles by default, and would log a refusal every ten seconds, or send them again.
+        for service, why in skipped:
             metrics.skipped.inc()
-            if service not in mentioned and len(mentioned) < _MOST_MENTIONS:
-                mentioned.add(service)
-                log.info("%s also sends profiles that are not of CPU time; they are passed over", service)
+            if (key := (service[:80], re.sub(r"\d+% .*", "", why))) not in mentioned and len(
+                mentioned
+            ) < _MOST_MENTIONS:
+                mentioned.add(key)
+                log.warning("skipping profiles that %s sends: %s", shown(service), why)
+        if not skipped:
+            return {}
+        why = skipped[0][1].encode("ascii", "backslashreplace").decode()
+        return {SKIPPED_HEADER: f"{counted(len(skipped), 'profile')} skipped: {why}"}
 
     @routes.post("/pyroscope/ingest", include_in_schema=False)
     @routes.post("/ingest", openapi_extra=_INGEST)
@@ -62,10 +73,10 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
         ingestion = Ingestion.of(request.query_params, request.headers.get("content-type", ""), _client(request))
         body = await request.body()
         try:
-            await accept(partial(ingestion.uploads_in, body))
+            headers = await accept(partial(ingestion.uploads_in, body))
         except InputError as error:
             raise HTTPException(413 if isinstance(error, TooLargeError) else 422, str(error)) from None
-        return Response()
+        return Response(headers.get(SKIPPED_HEADER), headers=headers, media_type="text/plain" if headers else None)
 
     @routes.post("/push.v1.PusherService/Push", openapi_extra=_CONNECT)
     async def connect_push(request: Request) -> Response:
@@ -73,8 +84,8 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
         kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         if kind not in (PROTO, JSON):
             raise HTTPException(415, f"Send {PROTO} or {JSON}, by the Connect protocol and not by gRPC.")
-        await accept(partial(uploads_in, await request.body(), kind, _client(request)))
-        return Response(b"{}" if kind == JSON else b"", media_type=kind)
+        headers = await accept(partial(uploads_in, await request.body(), kind, _client(request)))
+        return Response(b"{}" if kind == JSON else b"", headers=headers, media_type=kind)
 
     return routes
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from perfsift.batches import LONGEST_TEXT, MAX_LABELS, MAX_PROFILES, write_batch
 from perfsift.errors import InputError, TooLargeError
 from perfsift.ingest.compression import inflate
-from perfsift.ingest.counts import round_counts
-from perfsift.ingest.source import NotCpuError
+from perfsift.ingest.source import NotCpuError, shown
 from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS, MAX_UPLOAD_BYTES, read_upload
 from perfsift.model import Profile
 from perfsift.server.intake import Checked, check
 from perfsift.store import Store
 
 DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz
+CPU_KINDS = ("", "cpu", "process_cpu", "itimer")
 
 _REVISION_KEYS = ("revision", "service_git_ref")
 _SEND_LESS = "Send less at a time."
@@ -28,9 +28,13 @@ class Upload:
     format: str
     time: int  # serves where the data has none
     origin: str
-    is_cpu: bool = True
+    kind: str = "cpu"  # as its sender names it
     period_ns: int | None = None
-    in_nanoseconds: bool = False  # what the numbers of a format without units are
+    unit_ns: int | None = None  # of the numbers of a format without units, if they are amounts of time
+
+    @property
+    def may_hold_cpu(self) -> bool:
+        return self.kind in (*CPU_KINDS, "wall")
 
 
 def origin_of(sender: str, data: bytes) -> str:
@@ -43,12 +47,12 @@ def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequen
     found: list[tuple[str, Profile]] = []
     room, rows, frames, skipped = MAX_UPLOAD_BYTES, 0, 0, []
     for upload in uploads():
-        data = inflate(upload.data, "the profile", room) if upload.is_cpu else b""
+        data = inflate(upload.data, "the profile", room) if upload.may_hold_cpu else b""
         room -= len(data)
         try:
             profiles = list(_profiles(replace(upload, data=data), roots.get(upload.service, ())))
-        except NotCpuError:
-            skipped.append(upload.service)
+        except NotCpuError as error:
+            skipped.append((upload.service, f"{error.cause}. {error.remedy}"))
             continue
         rows += sum(len(one.counts) for one in profiles)
         frames += sum(len(one.stacks[number]) for one in profiles for number in set(one.stack_index.tolist()))
@@ -60,23 +64,27 @@ def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequen
 
 
 def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
-    if not upload.is_cpu:
-        raise NotCpuError("its sender says that it is not of CPU time", "Send a CPU profile.")
+    if not upload.may_hold_cpu:
+        raise NotCpuError(f"this is a profile of {shown(upload.kind)}, not of CPU time", "Send a CPU profile.")
     if not 0 < len(upload.service) <= LONGEST_TEXT:
         raise InputError(f"the service needs a name of up to {LONGEST_TEXT} characters", "Set the application's name.")
-    profiles = read_upload(upload.data, upload.format, time=upload.time, period_ns=upload.period_ns, roots=roots)
+    profiles = read_upload(
+        upload.data,
+        upload.format,
+        time=upload.time,
+        period_ns=upload.period_ns,
+        roots=roots,
+        is_wall=upload.kind == "wall",
+        per_sample=upload.unit_ns and (upload.period_ns or DEFAULT_PERIOD_NS) / upload.unit_ns,
+    )
     for number, profile in enumerate(profiles):
         labels = {**upload.labels, **profile.labels}
         revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in _REVISION_KEYS]
-        period_ns, counts = profile.period_ns or DEFAULT_PERIOD_NS, profile.counts
-        if upload.in_nanoseconds:
-            counts = round_counts(counts / period_ns, profile.stack_index, profile.times)
         yield replace(
             profile,
-            counts=counts,
             revision=next((one for one in revisions if one not in ("", "HEAD")), None),
             labels=_kept(labels),
-            period_ns=period_ns,
+            period_ns=profile.period_ns or DEFAULT_PERIOD_NS,
             origin=f"{upload.origin}/{number}",
         )
 

@@ -1,0 +1,93 @@
+"""Finds the samples behind counts that are sums of periods, as stackcollapse-perf.pl and others write them.
+
+Such a file does not say so. Taken for samples, its numbers would make every chance difference look certain.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.ingest.counts import round_counts
+from perfsift.ingest.source import Source
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, SHORTEST_PERIOD_NS, nominal
+from perfsift.model import Ints, Profile
+
+_MANY = 8  # different counts: people who write a few round ones mean them as they are
+_MOST_SAMPLES = 3 * 10**8  # of a recording, or in a second of a table: a month of one core at 100 Hz
+
+log = logging.getLogger(__name__)
+
+
+def as_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
+    """The profiles of one file, with numbers of samples as their counts."""
+    if not profiles or any(one.counted for one in profiles):
+        return list(profiles)
+    stated = max((one.period_ns or 0 for one in profiles if one.period_ns != source.period_ns), default=0)
+    counts = np.concatenate([one.counts for one in profiles])
+    step = _common_step(counts)
+    if stated >= SHORTEST_PERIOD_NS and step != stated:  # the file knows its period, and has divided by it
+        return list(profiles)
+    if step:
+        unit, period = float(step), source.period_ns
+    elif unit := _varying_period(counts, profiles):
+        period = None  # an upper bound of one sample is not what --rate describes
+    else:
+        return list(profiles)
+    if stated:
+        period = round(stated * unit) if stated < SHORTEST_PERIOD_NS else stated
+    period = min(period or _nanoseconds(round(unit)), LONGEST_PERIOD_NS)
+    log.info("%s: its counts are sums of periods, and %s is read as one sample", source.name, f"{unit:,.0f}")
+    return [
+        replace(one, counts=round_counts(one.counts / unit, one.stack_index, one.times), period_ns=period)
+        for one in profiles
+    ]
+
+
+def _common_step(counts: Ints) -> int | None:
+    """The greatest common divisor, unless chance or a taste for round numbers explains it."""
+    if (step := int(np.gcd.reduce(counts))) < 10:
+        return None
+    multiples = np.unique(counts) // step
+    if len(multiples) == len(counts) > 2 and (np.diff(multiples) == 1).all():
+        return None
+    if step < SHORTEST_PERIOD_NS:
+        return step if len(multiples) >= (_MANY if step >= 1000 else 20) else None
+    is_odd = step % 1000 != 0 and (len(multiples) > 1 or step == 10**9 // max(10**9 // step, 1))  # as of 99 Hz
+    has_lone_samples = len(multiples) > 2 and np.count_nonzero(counts == step) > 1
+    is_uneven = np.count_nonzero((multiples > 10) & (multiples % 5 != 0)) > 1
+    return step if len(multiples) >= _MANY or is_odd or has_lone_samples or is_uneven else None
+
+
+def _varying_period(counts: Ints, profiles: Sequence[Profile]) -> float:
+    """What the rarest stacks weigh, or 0 if the counts may be samples.
+
+    Each of those has one sample or more, so the number of samples is not overstated.
+    """
+    if (median := float(np.median(counts))) < 1000 or len(np.unique(counts)) < _MANY // 2:
+        return 0
+    steady = counts[counts > median / 30]  # perf begins with a few tiny periods, while it finds the rate
+    unit = float(np.quantile(steady, 0.1, method="higher"))
+    for reach in (2, 1.5, 1.5):  # mean shift, to the middle of the lowest cluster
+        unit = float((rarest := steady[steady <= reach * unit]).mean())
+    seconds = 1 + max(int(one.times.max()) for one in profiles) - min(int(one.times.min()) for one in profiles)
+    if seconds > 1:  # each row stands for the time up to the next
+        seconds += seconds // len(np.unique(np.concatenate([one.times for one in profiles])))
+    is_too_many = median >= 10**5 and counts.sum(dtype=float) >= _MOST_SAMPLES * seconds
+    return nominal(unit) if is_too_many or (seconds == 1 and _are_near_multiples(steady, rarest, unit)) else 0
+
+
+def _are_near_multiples(counts: Ints, rarest: Ints, unit: float) -> bool:
+    """Whether the counts crowd around 1, 2, 3... units, and not in the way of Poisson counts with such means."""
+    few = counts[(counts > 1.5 * unit) & (counts < 6.5 * unit)] / unit
+    if unit < 1000 or min(len(few), len(np.unique(rarest))) < _MANY or 0.5 < rarest.std() / unit**0.5 < 2:
+        return False
+    return bool(np.cos(2 * np.pi * few).mean() > 0.6)
+
+
+def _nanoseconds(period: int) -> int:
+    """Profilers take between 1 and 10,000 samples a second, which tells nano-, micro- and milliseconds apart."""
+    while period < SHORTEST_PERIOD_NS:
+        period *= 1000
+    return period
