@@ -107,6 +107,7 @@ def pytest_benchmark(factor=1, cpu="EPYC", python="3.12.1", **info):
                 {"end": "PASS\nok  \ta\t1s\nFAIL\tb [build failed]\n"},
                 {"end": "BenchmarkNew-4   \t"},
                 {"end": "signal: killed\n"},
+                {"end": "FAIL\ta [build failed]\nFAIL\n", "names": []},
                 {"factor": 0},
             ],
         ),

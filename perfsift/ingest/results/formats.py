@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 FORMATS = f"perfsift reads CSV, TSV, JSON and Parquet tables with a column of numbers, and the output of {TOOLS}."
 _LONGEST_LINE = 4096  # of a tool's text
-_SIGNS_OF_A_TOOL = ("Benchmark", "time: ", "bench: ")
+_SIGNS_OF_A_TOOL = ("Benchmark", "time: ", "bench: ", "FAIL\t")
 _RESULT = re.compile(r" ns/op|time: {3}\[|bench: | [num]?s  | (?:thrpt|avgt|sample|ss)  ")
 _LOG_PREFIX = re.compile(r"^(?:\d{4}-\d\d-\d\dT[\d:.]+Z )?(?:\[info\] )?")  # of a CI job's lines, and of sbt's
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -14,6 +14,7 @@ _SETTING = re.compile(r"([a-z][^\s:A-Z]*):\s+(.*)")
 _BETTER = re.compile(r"Unit\s+(\S+)\s.*\bbetter=(higher|lower)")
 _FAILED = re.compile(r"--- FAIL: (Benchmark\S*)")
 _PASSED = re.compile(r"ok\s+(\S+)\s+\d")
+_FAILED_PACKAGE = re.compile(r"FAIL\t(\S+)(?: \[\w+ failed\]|\t[\d.]+s)\s*$")
 _OF_THE_RUN = ("commit", "commit-time")
 _OF_THE_PACKAGE = ("goos", "goarch", "cpu", "pkg")
 _FAILURE = ""  # in place of a unit
@@ -66,6 +67,8 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
             higher[better[1]] = better[2] == "higher"
         if failures.GO.match(line):
             failed.setdefault(max(len(runs) - 1, 0), failures.quoted(line))
+    if not runs and (broken := [found[1] for found in map(_FAILED_PACKAGE.match, lines) if found]):
+        runs.append((settings, [(package, math.nan, _FAILURE) for package in broken]))  # before its first benchmark
     if STARTED.match(last := next((line for line in reversed(lines) if line.strip()), "")):
         failed.setdefault(len(runs) - 1, f"the output ends at {failures.quoted(last)}")
     return [_snapshot(own, figures, higher, failed.get(at, "")) for at, (own, figures) in enumerate(runs)] or None
