@@ -19,6 +19,7 @@ from perfsift.ebpf.probe import Probe
 from perfsift.errors import MachineError
 from perfsift.profiler import recorder
 from perfsift.profiler.bpf_sampler import BpfSampler
+from perfsift.profiler.layouts import RECIPES
 from tests.needs import need_bpf
 
 PERIOD_NS = 10**9 // 499

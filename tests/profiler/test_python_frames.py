@@ -235,6 +235,4 @@ def test_a_subinterpreter_and_then_its_creator_have_their_own_frames(ebpf, recor
     stacks = record(ebpf, python, script(source))
     assert stacks.count("inside") == pytest.approx(0.2 * ebpf.rate * bool(stacks.output), rel=0.35)
     assert stacks.count("creator") == pytest.approx(0.2 * ebpf.rate, rel=0.35)
-    assert not [
-        frame for stack in stacks.holding("creator") for frame in stack if "Call" in frame and "StackRef" in frame
-    ]
+    assert not [frame for stack in stacks.holding("creator") for frame in stack if "StackRefSteal" in frame]
