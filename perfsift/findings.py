@@ -257,8 +257,8 @@ class Regression:
 
     @property
     def bin_width(self) -> int:
-        """Of its series; 0 without one."""
-        return int(np.diff(self.trace.times).min()) if len(self.trace.times) > 1 else 0
+        """Of its series; 0 without one, and for a benchmark's runs."""
+        return int(np.diff(self.trace.times).min()) if len(self.trace.times) > 1 and self.kind != "benchmark" else 0
 
 
 @dataclass(frozen=True)

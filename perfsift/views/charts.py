@@ -137,18 +137,22 @@ def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int
     As in the report, the rest of the subroutine is held at its level, cost that only moved there is on both sides,
     and the whole grows with the part. That is a linear map, which the two levels fix.
     """
-    for evidence in (verdict.evidence for verdict in regression.verdicts if "net" in verdict.evidence):
-        part = part + (float(evidence["gain"]) - float(evidence["net"])) * (1 - risen)
     late = max(min(settled, end - _LEAST_LEVEL_BINS), start)
     early = max(start - 3 * max(end - late, _LEAST_LEVEL_BINS), 0)
-    old, new = _calm_mean(part[early:start]), _calm_mean(part[late:end])
-    rise = (new - old) / float(risen[late:end].mean())
-    slope = regression.size / rise if 0 < regression.size < _STEEPEST * rise else 1
-    return np.clip(regression.before + slope * (part - old), 0, 1)
+    shifts = (verdict.evidence for verdict in regression.verdicts if "net" in verdict.evidence)
+    moved = sum(float(evidence["gain"]) - float(evidence["net"]) for evidence in shifts) * (1 - risen)
+    # The levels of a nightly job are of the bins in which it runs, and the zeros between hide most of its rise.
+    for values in (part + moved, np.where(part > 0, part + moved, np.nan)):
+        old, new = _calm_mean(values[early:start]), _calm_mean(values[late:end])
+        if 0 < regression.size < _STEEPEST * (rise := (new - old) / float(risen[late:end].mean())):
+            return np.clip(regression.before + regression.size / rise * (values - old), 0, 1)
+    return np.clip(regression.before + part + moved - _calm_mean((part + moved)[early:start]), 0, 1)
 
 
 def _calm_mean(values: Floats) -> float:
-    """Without spikes. The median of few samples would be too low."""
+    """Without spikes; 0 if none is known. The median of few samples would be too low."""
+    if not len(values := values[np.isfinite(values)]):
+        return 0
     return float(values[np.abs(values - np.median(values)) <= _SPIKE * _deviation(values)].mean())
 
 

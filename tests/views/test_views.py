@@ -77,6 +77,12 @@ def test_the_level_of_a_creep_rises_from_its_start_to_its_end():
         assert line.values == pytest.approx([0.11, 0.11, 0.11, 0.1145, 0.119, 0.1235, 0.128, 0.128, 0.128])
 
 
+def test_a_nightly_jobs_chart_has_its_levels_while_it_runs():
+    trace = Trace(tuple(range(48)), ((0,) * 10 + (0.1, 0.1)) * 2 + ((0.12, 0.12) + (0,) * 10) * 2)
+    values = trace_chart(Regression("", "", "", "f", 24, 24, 48, 0.2, 0.22, 0, trace=trace), "", "").lines[0].values
+    assert values[np.isfinite(values)] == pytest.approx([0.2] * 4 + [0.22] * 4)
+
+
 def test_cost_that_only_moved_there_is_on_both_sides_of_the_chart():
     moved = Verdict("cost-shift", True, "", {"gain": 0.05, "net": 0.01})
     trace = Trace(tuple(range(16)), (0.001, 0.003) * 4 + (0.051, 0.053) * 4)

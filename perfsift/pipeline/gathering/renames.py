@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from perfsift.model import Stack
+from perfsift.model import Ints, Stack
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.report.explanation import Rename
 from perfsift.store.reading import Span
@@ -25,21 +25,27 @@ def find_rename(charter: Charter, frame: str, until: int = END_OF_TIME) -> Renam
     width, end = charter.service.bin, min(charter.extent[1], until)
     span = Span.of(charter.store.files(charter.name), max(end - _REACH_BINS * width, 0), end, width)
     times = span.bins.times
-    if not len(times) or not len(sampled := np.flatnonzero(span.series_of(frame).inclusive.sum(axis=0))):
-        return None
+
+    def sampled(name: str) -> Ints:
+        return np.flatnonzero(span.series_of(name).inclusive.sum(axis=0))
 
     def stacks(first: int, stop: int) -> dict[Stack, int]:
         some = times[max(first, 0) : stop]
         return charter.store.merged(charter.name, int(some[0]), int(some[-1]) + width)
 
-    if first := int(sampled[0]):
+    if not len(times) or not len(bins := sampled(frame)):
+        return None
+    pairs: list[tuple[str | None, str | None]] = []
+    if first := int(bins[0]):
         late = max(first, min(first + _SIDE_BINS, len(times) - _SIDE_BINS))
-        if old := _counterpart(frame, stacks(late, late + _SIDE_BINS), stacks(first - _SIDE_BINS, first)):
-            return Rename(old, frame, int(times[first]))
-    if (stop := int(sampled[-1]) + 1) < len(times):
+        pairs.append((_counterpart(frame, stacks(late, late + _SIDE_BINS), stacks(first - _SIDE_BINS, first)), frame))
+    if (stop := int(bins[-1]) + 1) < len(times):
         early = min(stop, max(stop - _SIDE_BINS, _SIDE_BINS))
-        if new := _counterpart(frame, stacks(early - _SIDE_BINS, early), stacks(stop, stop + _SIDE_BINS)):
-            return Rename(frame, new, int(times[stop - 1]))
+        pairs.append((frame, _counterpart(frame, stacks(early - _SIDE_BINS, early), stacks(stop, stop + _SIDE_BINS))))
+    for old, new in ((old, new) for old, new in pairs if old and new):
+        olds, news = sampled(old), sampled(new)
+        if len(olds) and len(news) and olds[-1] < news[0] + 2 * _SIDE_BINS:  # jobs that take turns come back
+            return Rename(old, new, int(times[news[0]]))
     return None
 
 

@@ -103,13 +103,15 @@ def test_why_no_alert_names_a_rename_from_either_side_and_takes_no_new_code_for_
     old = {("main", "Cart.view"): 50, ("main", "Cart.view", "Cart.sum"): 200, ("main", "dropped"): 900}
     new = {("main", "Bag.view"): 50, ("main", "Bag.view", "Bag.sum"): 200, ("main", "added"): 20}
     counts = {(START + 600 * n, stack): count for n in range(48) for stack, count in (old if n < 24 else new).items()}
-    counts |= {(START + 600 * n, ("main", "rest")): 5000 for n in range(48)}
+    counts |= {(START + 600 * n, ("main", "rest")): 5000 for n in range(72)}
+    counts |= {(START + 600 * n, ("cron", "weekly" if 12 <= n < 36 else "nightly")): 300 for n in range(72)}
     Store.of(config).write("shop", [Profile.from_counts(counts)], 600)
 
     def rename(name):
         why = re.sub(r"\s*<[^>]*>\s*", " ", client.get("/explore", params={"subroutine": name}).text)
         return re.findall(r"(\S+) +took the place of +(\S+)", why)
 
+    assert rename("weekly") == []
     assert rename("Bag.sum") == rename("Cart.sum") == [("Bag.sum", "Cart.sum")]
     assert (rename("Bag.view"), rename("added"), rename("rest")) == ([("Bag.view", "Cart.view")], [], [])
 
