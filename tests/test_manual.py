@@ -74,7 +74,7 @@ EXPECTED = {
         r"acknowledged it, assigned it to cart-team, linked https://issues\.example/41",
     ),
     "triage cf90 --mark fixed --note Cached the rows": (0, r"marked it as fixed\n +Cached the rows"),
-    "triage cf90": (0, r", fixed: Cart\.total rose.*acknowledged it.*Cached the rows"),
+    "triage cf90": (0, r", fixed: Cart\.total, with what it calls, rose.*acknowledged it.*Cached the rows"),
     "triage --export-labels verdicts": (0, r"Precision is 100%.* 1 fixed"),
     "evaluate verdicts": (0, r"default( +1\.000){3}"),
 }

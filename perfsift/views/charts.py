@@ -146,7 +146,8 @@ def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int
         old, new = _calm_mean(values[early:start]), _calm_mean(values[late:end])
         if 0 < regression.size < _STEEPEST * (rise := (new - old) / float(risen[late:end].mean())):
             return np.clip(regression.before + regression.size / rise * (values - old), 0, 1)
-    return np.clip(regression.before + part + moved - _calm_mean((part + moved)[early:start]), 0, 1)
+    shifted: Floats = regression.before + part + moved - _calm_mean((part + moved)[early:start])
+    return shifted.clip(0, 1)
 
 
 def _calm_mean(values: Floats) -> float:
