@@ -41,6 +41,7 @@ SAME = {
         "LazyCompile:~total /srv/releases/2/server.js:10_[j]",
         "JS:+total /srv/releases/2/server.js:10:3 (/tmp/perf-4711.map)",
         "total server.js:12:1",
+        "total /srv/releases/2/server.js",
         "./server.js:total:12",
         "./server.js:total:12 (./server.js)",
         "total (file:///srv/releases/2/server.js:12:1)",
@@ -79,6 +80,10 @@ SAME = {
         "libz.so.1`deflate+0x2",
     ],
     "Cart::total(int)": ["Cart::total(int) [clone .isra.0] [clone .cold]", "Cart::total(int)+0x1f"],
+    "f (librocksdbjni.so)": ["f (/tmp/librocksdbjni1234567890123.so)"],
+    "f (ruby)": ["f (ruby3.1)"],
+    "<main> (/usr/bin/puma)": ["<main> - /usr/bin/puma", "<main> - /usr/bin/puma:25"],
+    "require (rubygems/require.rb)": ["require - <internal:/usr/lib/ruby/3.1.0/rubygems/require.rb>:85"],
     "f (_json.so)": ["f (_json.cpython-311-x86_64-linux-gnu.so)"],
     "[unknown]": ["0x7f1c2c0a4c00", "00007f1c2c0a4c00", "[perf-4711.map]", "[unknown <7f1c>]"],
     "[unknown] (libc.so)": ["0x7f1c (libc.so.6)", "[libc-2.31.so]", "/usr/lib/libc.so.6", "libc.so.6+0x2a1f0"],
@@ -114,7 +119,7 @@ KEPT = """
     f (api/v1.2/cart.py) | f (sentry/releases/2/api.py) | f (migrations/0002-add.js) | f (chunk-3f2a9c1d.js)
     f (/usr/bin/gunicorn) | f (<frozen os>) | [endpoint=GET /a.js:12] | [order=0x0123456789ab] | [truncated]
     RegExp:a/b.js ([jit]) | Builtin:ArrayMap ([jit]) | Function::Call | thread (pool.py) | process (jobs.py)
-    -[Cart add:to:] | Config.so | Cart.rb | _Read | StubRoutines (1) | f (libx86-64.so)
+    -[Cart add:to:] | Config.so | Cart.rb | _Read | StubRoutines (1) | f (libx86-64.so) | main.part (shop)
 """
 
 
@@ -144,7 +149,7 @@ def test_stacks_lose_their_processes_and_threads():
         "main;work",
         "java-4711/4712;main;step-1",
         "java-?/99;main;step-1",
-        "java-12;main;step-2",
+        "java-17.0.2-12;main;step-2",
         "thread (8)",
         "job-1",
     ]

@@ -21,7 +21,7 @@ _PROCESS_OR_THREAD = re.compile(
     """,
     re.VERBOSE,
 )
-_COMMAND = re.compile(r"([^\s()\[\]]+?)(?:-(?:\d++|\?)(?:/\d++)?)++")  # java-4711/4712, from stackcollapse-perf --tid
+_COMMAND = re.compile(r"([^\s()\[\]]{1,64}?)(?:-(?:\d[\d.]*+|\?)(?:/\d++)?)++")  # java-4711/4712, shop-1.4.2
 _KERNEL_THREAD = re.compile(r"(kworker|ksoftirqd|migration|swapper)/u?\d\S*")
 _NAMELESS_THREAD = re.compile(r"\[tid=\d+\]")
 

@@ -17,6 +17,7 @@ _PACKAGE = re.compile(
       | [^/]+-\d[^/]*\.(?:jar!|egg|whl)/
       | nix/store/[0-9a-z]{32}-[^/]*/
       | _MEI\w{5,}/                                         # PyInstaller unpacks anew for each process
+      | ipykernel_\d+/
       | Python3\d+/Lib/
     ) | (?:\.\./)*(?:releases|deploys|deployments)/\d[^/]*/
     """,
@@ -31,6 +32,8 @@ _LIBRARY_VERSION = re.compile(
       | \.(cpython-[^.]+|abi3)(?=\.so)          # zlib.cpython-311-x86_64-linux-gnu.so
       | (?<!x86)-([0-9a-f]{8}|r?v?\d)[\w.-]*?(?=\.so|$)  # libc-2.31.so, libgfortran-040039e1.so
       | (?<=python)\d[\d.]*?[dmt]*(?=\.so|$)    # libpython3.11.so, python3.11
+      | (?:(?<=^ruby)|(?<=^php)|(?<=^php-fpm))\d\.\d+$
+      | \d{10,}(?=\.so)                         # the JVM's libraries are unpacked under a random number
     """,
     re.VERBOSE,
 )
@@ -44,8 +47,10 @@ def normal_file(file: str, roots: Sequence[str]) -> str:
         return library_name(file)
     if file.endswith((".jar", ".dylib")):
         return _ARCHIVE_VERSION.sub("", file.rpartition("/")[2])
-    if file.startswith("file://"):
+    if file.startswith(("file://", "http://", "https://")):
         file = file.removeprefix("file://").partition("?")[0]
+    elif file.startswith("<internal:/"):  # Ruby hides some files of its library from backtraces
+        file = file.removeprefix("<internal:").removesuffix(">")
     if drive := _WINDOWS.match(file):
         file = file[drive.end() :].replace("\\", "/")
     if file.startswith("/"):  # a relative root has had its turn, and would shorten the path once more

@@ -8,7 +8,8 @@ MAX_MANGLED = 4096
 _LONGEST_DEMANGLED = 1500
 
 _CLONE = r"\.(?:(?:cold|part|isra|constprop|lto_priv|llvm|localalias|__uniq|specialized)\.\d+)"
-_PLAIN_CLONE = re.compile(r"(?:\.(?:cold|part|isra|constprop|lto_priv|llvm|localalias|\d+))+$")
+_PLAIN_CLONE = re.compile(r"(?:\.(?:cold|localalias|\d+))+$")  # in other languages, these can be names
+_ANY_CLONE = re.compile(rf"(?:{_CLONE}|\.(?:cold|localalias|\d+))+$")
 _C_NAME = re.compile(r"[a-z_]\w*|\w*_\w*|[^.]*::[^.]*")  # and so not the class of a method that is called `cold`
 _ADDRESS = re.compile(r"0[xX][0-9a-fA-F]+|(?=[a-f]*\d)[0-9a-f]{12,16}|\[unknown <\w+>\]")
 _RUST_SYMBOL = re.compile(r"_?_(?:ZN[\w$.]*17h[0-9a-f]{16}E|R[CINMXY]\w+)", re.ASCII)
@@ -78,7 +79,7 @@ def normal_function(name: str, file: str) -> str:
 
 def symbol_name(symbol: str) -> str:
     """The name for an entry of a symbol table. C++ and Rust names lose their parameters, which an edit would change."""
-    name = _PLAIN_CLONE.sub("", symbol.partition("@")[0]) if "." in symbol or "@" in symbol else symbol
+    name = _ANY_CLONE.sub("", symbol.partition("@")[0]) if "." in symbol or "@" in symbol else symbol
     return _demangled(name) if name.startswith(("_Z", "_R")) else name
 
 

@@ -21,13 +21,18 @@ _COMPILED_AS = re.compile(r"_\[[ji01]\]$| \(\.(?:llvm|cold|part|isra|constprop|_
 _NOTATIONS = [
     (sign, re.compile(pattern))
     for sign, pattern in [
-        (" - ", rf"(?P<name>.+) - (?:\(unknown\)|unknown)(?:{_LINE})?(?P<file>)"),  # rbspy, for C functions
+        (" - ", rf"(?P<name>.+) - (?:\(unknown\)|unknown)(?:{_LINE})?(?P<file>)"),  # rbspy's C functions
         (" - ", rf"(?P<file>\S*?|[^:]+{_SOURCE}|<[^>]+>){_LINE} - (?P<name>.+)"),  # Pyroscope
-        (" - ", rf"(?P<name>.+?) - (?P<file>[^:]+?(?=:\d)|.+{_SOURCE}|<internal:[^>]+>)(?:{_LINE})?"),  # rbspy
+        # rbspy
+        (
+            " - ",
+            rf"(?P<name>.{{1,200}}?) - (?P<file>[^:]+(?=:\d)|.+{_SOURCE}|/[^:]+|<internal:.+>)(?:{_LINE})?",
+        ),  # rbspy
         ("py::", r"py::(?P<name>[^:]+):(?P<file>[/<.\w].*)"),  # python -X perf
         (":", rf"(?P<file>[^ :]+{_SOURCE}|file://[^:]+|node:[^:]+|):(?P<name>[^:].*):\d+"),  # Pyroscope's Node, Austin
         (":", rf"[~*]?(?:(?P<name>[^/]*?) )?(?P<file>node:\S+?|\S+{_SOURCE}){_LINE}"),  # 0x, phpspy
         (":", rf"(?P<name>[^\s(]+)\((?P<file>\w+{_SOURCE}){_LINE}\)"),  # Java's stack traces
+        (" /", r"(?P<name>(?:[gs]et )?\S+) (?P<file>/\S+\.[cm]?js)"),
         ("`", r"(?P<file>[\w.+-]+)`(?P<name>[^\d].*)"),  # DTrace
         (".so", r"(?P<name>)\[?(?P<file>(?:/[^\s:]*/)?[\w+-]+(?:[.-]\d[\w.-]*?)?\.so(?:\.\d+)+|/\S+\.so)\]?"),
         (".so", r"(?P<name>)\[(?P<file>\S+\.so)\]"),

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -96,6 +97,8 @@ _REPETITIVE += ["senders.list.element"]
 _SMALL_STEPS = ["time", "first", "last", "number"]
 _SMALL_STEPS += [f"{name}.list.element" for name in ("times", "stacks", "counts", "inclusive", "own")]
 
+_normal_frame = lru_cache(1 << 16)(normal_frame)  # each batch and each part has much the same frames as the last
+
 
 def hashes(texts: Iterable[str | bytes]) -> Hashes:
     """The ids of frames, stacks and sources: BLAKE2b of 8 bytes, little-endian."""
@@ -135,7 +138,7 @@ class ServiceFiles:
     roots: tuple[str, ...] = field(default=(), compare=False)  # the folders of its releases
 
     def normal_frame(self, frame: str) -> str:
-        return normal_frame(frame, self.roots)
+        return _normal_frame(frame, self.roots)
 
     @property
     def retired(self) -> Folder:

@@ -1,7 +1,6 @@
 """Gives the frames of stored parts their normal names. The caller holds the lock for compacting."""
 
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Iterable
 
 from perfsift.store.catalog import Catalog, Part, publish
 from perfsift.store.compaction import settle
@@ -10,25 +9,24 @@ from perfsift.store.merging import merge_parts
 from perfsift.store.stacks import stack_table
 
 _PARTS_AT_ONCE = 16  # that are there twice, which bounds the free space that is needed
-_REMEMBERED_FRAMES = 1 << 18
 
 
 def rename_all(files: ServiceFiles) -> None:
     """For when nobody else reads: what is replaced is deleted at once, and not an hour later."""
-    parts, name = Catalog.of(files).parts(), lru_cache(_REMEMBERED_FRAMES)(files.normal_frame)
+    parts = Catalog.of(files).parts()
     for start in range(0, len(parts), _PARTS_AT_ONCE):
-        for part in rename(files, parts[start : start + _PARTS_AT_ONCE], name):
+        for part in rename(files, parts[start : start + _PARTS_AT_ONCE]):
             for kind in PART_KINDS:
                 (files.retired / kind).delete(part.name)
 
 
-def rename(files: ServiceFiles, parts: Iterable[Part], name: Callable[[str], str]) -> list[Part]:
+def rename(files: ServiceFiles, parts: Iterable[Part]) -> list[Part]:
     """Replaces each part in which a name changes, as a compaction would, and returns those. Their digests stay."""
     replaced = []
     for part in parts:
         stacks = stack_table(files.read("stacks", part.name, ["frames"])["frames"])
-        if stacks.renamed(name) is not stacks:
-            publish(files, merge_parts(files, [part], rename=name), replaces=[part])
+        if stacks.renamed(files.normal_frame) is not stacks:
+            publish(files, merge_parts(files, [part], rename=files.normal_frame), replaces=[part])
             replaced.append(part)
     if replaced:
         settle(files)

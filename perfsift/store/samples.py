@@ -129,7 +129,7 @@ class Store:
                     with self.locked(service, "write", everywhere=True):
                         mending.gather_strays(files)
                     found = [part for part in Catalog.of(files).parts() if part.name in strays]
-                    rename(files, found, files.normal_frame)  # they may be from a backup of an older format
+                    rename(files, found)  # they may be from a backup of an older format
                 return compact_parts(files, retention, int(time.time()) if now is None else now)
 
         return self.despite_damage(service, compact)
