@@ -78,7 +78,8 @@ class Batch:
 
     def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
-        return self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view(np.uint64)
+        sums: Hashes = self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view("u8")
+        return sums
 
     def _digests_as_written(self) -> Hashes:
         """A period that is estimated changes as a table grows, and the file's own numbers do not."""
