@@ -78,14 +78,14 @@ class Batch:
 
     def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
-        sums: Hashes = self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view("u8")
-        return sums
+        return self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view(np.uint64)
 
     def _digests_as_written(self) -> Hashes:
         """A period that is estimated changes as a table grows, and the file's own numbers do not."""
         whole = Batch.of([replace(one.written or one, labels=one.labels, origin=one.origin) for one in self.profiles])
         own, all_ = (some.profile_of * END_OF_TIME + some.times for some in (self, whole))
-        return np.take(whole.digests, np.searchsorted(all_, own))
+        digests: Hashes = np.take(whole.digests, np.searchsorted(all_, own))
+        return digests
 
     def _digests(self) -> Hashes:
         senders = [
