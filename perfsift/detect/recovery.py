@@ -11,7 +11,7 @@ from perfsift.detect.domains import Domains
 from perfsift.detect.noise import Noise
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.segments import find_levels, shape_variance
-from perfsift.detect.series import Series, running
+from perfsift.detect.series import Series, Windows, running
 from perfsift.detect.shape import QUICK_BINS
 from perfsift.detect.tree.hypotheses import Hypotheses, timely
 from perfsift.detect.tree.moved_cost import find_exchange
@@ -64,6 +64,11 @@ def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | Non
         return None
     if season := decompose(series, windows.analysis):
         series = without_season(series, season)
+    return _fall_between_levels(regression, series, risen, last) or _end_of_episode(regression, series, risen, last)
+
+
+def _fall_between_levels(regression: Regression, series: Series, risen: int, last: int) -> tuple[Mask, Mask] | None:
+    windows = series.windows
     noise, level = Noise(series, windows.analysis, windows.lasting), series.level(slice(risen, None))
     segments = find_levels(series, shape_variance(series, noise, level, regression.size)).segments
     began = windows.bins.at(regression.started)
@@ -78,9 +83,37 @@ def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | Non
     )
     if not back:
         return None
-    around = slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)
-    sums, weights = running(-series.counts[None, around]), running(series.exposure[None, around])
-    start = around.start + int(locate_rise(sums, weights, 1, sums.shape[1] - 2)[0])
-    index, reach = np.arange(windows.end), 2 * windows.lasting
-    high, low = (index >= max(risen, start - reach)) & (index < start), (index >= start) & (index < start + reach)
+    start = _steepest_fall(
+        series, slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)
+    )
+    high, low = _sides(windows, risen, start)
     return (high, low) if start <= last and noise.score(low, high) >= _LEAST_SCORE else None
+
+
+def _end_of_episode(regression: Regression, series: Series, risen: int, last: int) -> tuple[Mask, Mask] | None:
+    """One plateau that has ended, as that of a withdrawn canary.
+
+    In the history, it would pass for a transient or, if the code was new, for the series' own noise. So the usual
+    level and the noise come from the time before it.
+    """
+    windows = series.windows
+    began = windows.bins.at(regression.started) - QUICK_BINS
+    if regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
+        return None
+    usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
+    start = _steepest_fall(series, slice(risen, None))
+    high, low = _sides(windows, risen, start)
+    was_up = min(series.level(high), series.level(slice(risen, start))) > usual + (1 - _LEFT) * regression.size
+    is_down = max(map(series.level, (low, slice(start, None), slice(last, None)))) < usual + _LEFT * regression.size
+    is_clear = Noise(series, began, windows.lasting).score(low, high) >= _LEAST_SCORE
+    return (high, low) if start <= last and was_up and is_down and is_clear else None
+
+
+def _steepest_fall(series: Series, around: slice) -> int:
+    sums, weights = running(-series.counts[None, around]), running(series.exposure[None, around])
+    return int(around.start + locate_rise(sums, weights, 1, sums.shape[1] - 2)[0])
+
+
+def _sides(windows: Windows, risen: int, start: int) -> tuple[Mask, Mask]:
+    index, reach = np.arange(windows.end), 2 * windows.lasting
+    return (index >= max(risen, start - reach)) & (index < start), (index >= start) & (index < start + reach)

@@ -95,15 +95,16 @@ class Shop:
         service = {"repo": str(repo), "changes": "changes.jsonl", "scans": [{"name": "steps"}]}
         (self.folder / "pipeline.yaml").write_text(json.dumps({"executor": "local", "services": {"shop": service}}))
 
-    def ingest(self, fleet=None, strays=(), end=END):
+    def ingest(self, fleet=None, strays=(), end=END, is_new_code=False):
         """`fleet` gives for a bin each revision with its part of the hosts, and whether `digest` is slow there."""
         chance, rows = random.Random(1), ["time,stack,count,revision"]
         for bin in range(end):
             for revision, part, is_slow in fleet(bin) if fleet else [("", 1, bin >= self.STEP)]:
                 for name in ("parse", "render", "store", "digest", "route"):
-                    mean = 5000 * part * (2 if is_slow and name == "digest" else 1)
-                    count = round(chance.gauss(mean, mean**0.5))
-                    rows.append(f"{self.time(bin)},main (app.py);{name} (work.py),{count},{revision}")
+                    below = ["", ";sort (work.py)" * is_new_code] if is_slow and name == "digest" else [""]
+                    for callee in below:
+                        count = round(chance.gauss(5000 * part, (5000 * part) ** 0.5))
+                        rows.append(f"{self.time(bin)},main (app.py);{name} (work.py){callee},{count},{revision}")
         rows += [f"{self.time(bin)},main (app.py),1,{revision}" for bin, revision in strays]
         (self.folder / "samples.csv").write_text("\n".join(rows))
         self.run("ingest", "--service", "shop", "samples.csv")

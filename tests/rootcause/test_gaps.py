@@ -94,11 +94,11 @@ def test_the_diff_of_a_rollback_is_reversed(shop):
     assert regression.causes[0].diff.endswith("-    return max(rows)\n+    return sorted(rows)[-1]")
 
 
-@pytest.mark.parametrize(("part", "gone", "seen"), [(0.1, 402, 450)])
-def test_a_withdrawn_canary_recovers(shop, part, gone, seen):
+@pytest.mark.parametrize("is_new_code", [False, True])
+def test_a_withdrawn_canary_recovers(shop, is_new_code):
     new = shop.slow_down()
-    canary, usual = [(shop.old, 1 - part, False), (new, part, True)], [(shop.old, 1, False)]
-    shop.ingest(lambda bin: canary if STEP <= bin < gone else usual, end=seen)
+    canary, usual = [(shop.old, 0.9, False), (new, 0.1, True)], [(shop.old, 1, False)]
+    shop.ingest(lambda bin: canary if STEP <= bin < 400 else usual, end=450, is_new_code=is_new_code)
     assert shop.causes() == GUILTY
-    ended = shop.scan(seen)
+    ended = shop.scan(450)
     assert (ended["status"], ended["fix"]["title"]) == ("recovered", "Rolled back: Sort the rows")
