@@ -5,6 +5,7 @@ On a terminal it asks about each. Otherwise it marks them for review, and commen
 
 import argparse
 import json
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -41,6 +42,8 @@ def run(options: argparse.Namespace) -> int:
         return 0
     if options.repo and not options.service:
         raise InputError("a repository belongs to a service", "Name that with --service.", "--repo")
+    if options.repo and re.match(r"[^/]+:", str(options.repo)) and not options.repo.exists():
+        raise InputError("this takes a folder", "Leave it out, and write the URL as `repo` in the file.", "--repo")
     path: Path = options.config or DEFAULT_FILE
     there_already = ConfigError("this file is there already", "Edit it, or move it away first.", str(path))
     if path.exists():  # before any question is asked

@@ -27,7 +27,7 @@ agent:            # how `perfsift agent` samples this machine
 # A service that has samples is scanned with the defaults even if it is not listed here.
 services:
   #~ shop:
-    #~ repo: ../shop                # a git checkout or bare clone, so that commits can be named
+    #~ repo: ../shop                # a git checkout, bare clone or URL, so that commits can be named
     #~ commit_url: https://git.example.com/shop/commit/{commit}  # for links; without it, from the repo's origin
     #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
     #~ bin: 10m                     # the width of one point of a series, down to 1s

@@ -94,17 +94,20 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
     """One plateau that has ended, as that of a withdrawn canary.
 
     In the history, it would pass for a transient or, if the code was new, for the series' own noise. So the usual
-    level and the noise come from the time before it.
+    level and the noise come from the time before it. A metric's bursts have lulls, which would pass for such an end.
     """
     windows = series.windows
     began = windows.bins.at(regression.started) - QUICK_BINS
-    if regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
+    if not regression.is_share or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
         return None
     usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
     start = _steepest_fall(series, slice(risen, None))
     high, low = _sides(windows, risen, start)
     was_up = min(series.level(high), series.level(slice(risen, start))) > usual + (1 - _LEFT) * regression.size
-    is_down = max(map(series.level, (low, slice(start, None), slice(last, None)))) < usual + _LEFT * regression.size
+    is_down = (
+        max(series.level(low), series.level(slice(start, None)), series.level(slice(last, None)))
+        < usual + _LEFT * regression.size
+    )
     is_clear = Noise(series, began, windows.lasting).score(low, high) >= _LEAST_SCORE
     return (high, low) if start <= last and was_up and is_down and is_clear else None
 

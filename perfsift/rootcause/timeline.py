@@ -3,6 +3,7 @@
 import logging
 import re
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -47,6 +48,8 @@ class Timeline:
     def __init__(self, repository: Repository, deploys: Sequence[Deploy]) -> None:
         """`deploys` are in the order of time."""
         self._repository, self._all = repository, deploys
+        self._records = [one for one in deploys if one.replaces is None]
+        self._labels = [one for one in deploys if one.replaces is not None]
         resolved = repository.resolve(deploy.revision for deploy in deploys)
         self._made = repository.times(set(resolved.values()))
         self._moving = self._find_moving(resolved)
@@ -113,8 +116,7 @@ class Timeline:
         """The names that stand for one commit today and another tomorrow, each with its branch's tip if it is one."""
         names = {deploy.revision for deploy in self._all}
         moving = {name: self._repository.branch_tip(name) for name in names & self._repository.branches}
-        for is_label in (False, True):
-            full = [one for one in self._all if one.kind == "full" and (one.replaces is not None) == is_label]
+        for full in (self._records, [one for one in self._labels if one.kind == "full"]):
             again = {one.revision for one, later in pairwise(full) if one.revision == later.revision}
             for one in full:
                 if (id := resolved.get(one.revision)) and (len(full) == 1 or one.revision in again):
@@ -134,9 +136,9 @@ class Timeline:
 
     def _telling(self) -> list[Deploy]:
         """Without the labels that add nothing to the records. One that confirms a record takes its exact time."""
-        telling = [one for one in self._all if one.replaces is None]
-        records, has_known_records = list(telling), any(one.revision in self._hashes for one in telling)
-        for label in (one for one in self._all if one.replaces is not None):
+        records, labels = self._records, self._labels
+        telling, has_known_records = self._unrefuted(), any(one.revision in self._hashes for one in records)
+        for label in labels:
             id, record = self._hashes.get(label.revision), _latest(records, label.time)
             if id and record and self._hashes.get(record.revision) == id and label.time - record.time <= _SAME_DEPLOY:
                 telling.append(replace(label, time=record.time))
@@ -144,9 +146,27 @@ class Timeline:
                 telling.append(label)
         return sorted(telling, key=lambda deploy: deploy.time)
 
+    def _unrefuted(self) -> list[Deploy]:
+        """Without the records of deploys that did not happen then, by labels that are known to follow the deploys."""
+        full = [one for one in self._labels if one.kind == "full"]
+        hashes = {name for name, id in self._hashes.items() if id.startswith(name.lower())}
+        if len({one.revision for one in full} & hashes) < 2:
+            return list(self._records)
+        seen = defaultdict(list)
+        for label in self._labels:
+            seen[self._hashes.get(label.revision, label.revision)].append(label.time)
+
+        def is_refuted(record: Deploy) -> bool:
+            around = _latest(full, record.time), _latest(full, record.time + _CANARY_LIFE)
+            times = seen[self._hashes.get(record.revision, record.revision)]
+            is_seen = any(abs(time - record.time) <= _CANARY_LIFE for time in times)
+            return not is_seen and all(one and one.revision in hashes for one in around)
+
+        return [record for record in self._records if not is_refuted(record)]
+
     def _labels_tell(self, time: int) -> bool:
         """Whether the samples of the hours before a time all name their commit."""
-        labels = [one for one in self._all if one.replaces is not None and one.time <= time]
+        labels = [one for one in self._labels if one.time <= time]
         before = _latest([one for one in labels if one.kind == "full"], time - _CANARY_LIFE)
         recent = [one for one in labels if one.time > time - _CANARY_LIFE]
         return before is not None and all(

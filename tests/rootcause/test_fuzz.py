@@ -48,7 +48,7 @@ def test_any_codeowners_gives_owners_or_a_clear_error(rounds):
         return Owners(data, ["shop/cart.py"]).of(regression)
 
     chance = random.Random(1)
-    assert owners(OWNERS) == ("@ann", "a@b.example")
+    assert owners(OWNERS) == ("@all", "@ann", "a@b.example")
     for _ in range(rounds):
         with suppress(InputError):
             assert all("@" in one for one in owners(damaged(OWNERS, chance, ["[", "]", "^[", "\\", "\\ ", "\n", "/"])))

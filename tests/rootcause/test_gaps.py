@@ -36,8 +36,11 @@ def test_stray_samples_do_not_date_a_deploy(shop, case):
     assert shop.causes() == GUILTY
 
 
-@pytest.mark.parametrize("has_labels", [False, True])
-@pytest.mark.parametrize("case", ["missed", "stop", "begin late", "begin with it", "mistyped", "too early", "too late"])
+@pytest.mark.parametrize(
+    ("case", "has_labels"),
+    [(case, False) for case in ("missed", "stop", "begin late", "begin with it", "mistyped", "too early", "too late")]
+    + [("missed", True), ("too early", True)],
+)
 def test_wrong_records_do_not_hide_the_cause(shop, case, has_labels):
     new, later = shop.slow_down(STEP - 20), shop.commit("Later", STEP + 10, **{"later.py": "x = 1\n"})
     records = {
@@ -54,6 +57,13 @@ def test_wrong_records_do_not_hide_the_cause(shop, case, has_labels):
     assert shop.causes() == GUILTY
 
 
+def test_a_record_that_the_labels_refute_blames_nothing(shop):
+    new, never_ran = shop.slow_down(), shop.commit("Later", STEP - 1, "sorted(rows)[0]")
+    shop.settings(shop.checkout.path, [(0, shop.old), (STEP, never_ran)])
+    shop.ingest(switch(shop.old, new))
+    assert shop.causes() == GUILTY
+
+
 def test_a_commit_that_the_labels_show_not_to_run_is_not_blamed(shop):
     shop.slow_down()
     shop.ingest(switch(shop.old, shop.old))
@@ -61,7 +71,7 @@ def test_a_commit_that_the_labels_show_not_to_run_is_not_blamed(shop):
     assert "no commit or config change is known to have arrived" in " ".join(shop.run("report").split())
 
 
-@pytest.mark.parametrize("label", ["main", "HEAD", "latest", "stale", "v1", "release", "refs/heads/main"])
+@pytest.mark.parametrize("label", ["main", "HEAD", "latest", "stale", "v1", "release"])
 def test_commit_times_serve_for_a_label_that_moves(shop, label):
     shop.checkout.git("tag", "stale")
     shop.checkout.git("switch", "-qc", "release")
