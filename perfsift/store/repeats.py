@@ -17,6 +17,7 @@ from perfsift.store.digests import Seconds
 UNNAMED = 0  # the sender of pushes, whose digests hold their origin, and of all that format 1 stored
 
 _LEAST_ENTRIES = 3  # fewer equal counts than this are no sign of one sender
+_LEAST_RUN = 10  # seconds
 _ODDS = 4  # different seconds that must agree for each that does not: idle hosts agree often, but always in one way
 
 
@@ -68,6 +69,8 @@ class Ledger:
             agrees[own[some]] = True
             if self._is_from(other, recording, agrees):
                 sender, is_new = other or sender, is_new & ~agrees
+            elif other == UNNAMED and (run := int(agrees.argmin())) >= _LEAST_RUN:
+                is_new[:run] = False  # it has grown since, and the rest agrees with other hosts by chance
         self.senders[recording.rows], self.is_new[recording.rows] = sender, is_new
         self._times[sender].append(recording.times[is_new])
 
@@ -90,9 +93,12 @@ class Ledger:
             began_it = bool(agrees[0])
             conflicts = _between(times, shared[0], shared[-1]) - len(shared)
         else:
-            if int(recording.digests[agrees].sum()) == sender or sender in recording.digests.cumsum():
-                return True  # it holds all of the sender's first file
-            began_it, theirs = False, np.concatenate(self._times[sender])
+            # Whether it holds all of the sender's first file, however small.
+            began_it = sender in (
+                int(recording.digests[agrees].sum()),
+                *recording.digests.cumsum()[:_LEAST_ENTRIES].tolist(),
+            )
+            theirs = np.concatenate(self._times[sender])
             start = theirs[theirs <= shared[0]].max(initial=0)  # thinning moves a second to the start of its bin
             only_ours = _between(times, theirs.min(), max(theirs.max(), shared[-1])) - len(shared)
             only_theirs = _between(theirs, min(times[0], start), times[-1]) - len(shared)

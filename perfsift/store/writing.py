@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import is_not
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,8 @@ from perfsift.calls import StackTable, ranges
 from perfsift.model import Hashes, Ints, Profile, Stack
 from perfsift.store.catalog import Catalog, publish
 from perfsift.store.cells import Cells, blocks, numbered
-from perfsift.store.digests import stored_seconds
+from perfsift.store.digests import Seconds, stored_seconds
+from perfsift.store.growth import last_seconds, running_sums, without_beginning
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
@@ -57,7 +59,7 @@ class Batch:
         except UnicodeEncodeError:  # a file's name or an argument may be any bytes, and Parquet takes only UTF-8
             return cls([_as_utf8(profile) for profile in profiles])
 
-    def recordings(self) -> Iterator[Recording]:
+    def recordings(self, digests: Hashes) -> Iterator[Recording]:
         """The files among the profiles, which are those without an origin."""
         files = defaultdict[str | int, list[int]](list)
         for number, profile in enumerate(self.profiles):
@@ -68,7 +70,7 @@ class Batch:
             rows, first = ranges(starts[numbers], starts[numbers + 1]), self.profiles[numbers[0]]
             rows = rows[np.argsort(self.times[rows], kind="stable")]
             stamp = int(hashes([first.stamp])[0]) if first.stamp or first.time_assumed else None
-            yield Recording(rows, self.digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp)
+            yield Recording(rows, digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp)
 
     def rename(self, name: Callable[[str], str]) -> None:
         """The digests stay those of the frames as they came, so a repeat is known whatever its names were stored as."""
@@ -88,20 +90,23 @@ class Batch:
         return digests
 
     def _digests(self) -> Hashes:
-        senders = [
-            json.dumps([one.revision, sorted(one.labels.items()), one.period_ns, one.origin]) for one in self.profiles
-        ]
-        return hashes(
-            f"{senders[number]} {'' if self.profiles[number].time_assumed else time} {content}"
-            for number, time, content in zip(
-                self.profile_of.tolist(), self.times.tolist(), self.contents.tolist(), strict=True
-            )
-        )
+        starts = np.searchsorted(self.profile_of, np.arange(1, len(self.profiles)))
+        rows = zip(self.profiles, np.split(self.times, starts), np.split(self.contents, starts), strict=True)
+        return hashes(text for row in rows for text in _digest_texts(*row))
+
+
+def _digest_texts(profile: Profile, times: Ints, contents: Hashes) -> Iterator[str]:
+    """What is hashed for each second. It must stay as it is, or what earlier versions stored is no longer known."""
+    period_ns = (profile.written or profile).period_ns
+    source = json.dumps([profile.revision, sorted(profile.labels.items()), period_ns, profile.origin])
+    for time, content in zip(times.tolist(), contents.tolist(), strict=True):
+        yield f"{source} {'' if profile.time_assumed else time} {content}"
 
 
 def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
-    ledger = _admitted(files, batch)
+    offered = int(batch.cells.counts.sum())
+    batch, ledger = _admitted(files, batch)
     rows = np.flatnonzero(ledger.is_new)
     rows = rows[np.argsort(batch.times[rows], kind="stable")]
     periods = np.array([profile.period_ns or 0 for profile in batch.profiles])[batch.profile_of[rows]]
@@ -119,8 +124,7 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
         raise
     if totals:
         publish(files, pa.concat_tables(totals))
-    samples = batch.cells.row_sums()
-    return Written(stored := int(samples[rows].sum()), int(samples.sum()) - stored)
+    return Written(stored := int(batch.cells.row_sums()[rows].sum()), offered - stored)
 
 
 def _as_utf8(profile: Profile) -> Profile:
@@ -151,19 +155,46 @@ def _stacked(pieces: Sequence[Cells]) -> Cells:
     return Cells(np.append(0, np.cumsum(sizes)), columns, counts)
 
 
-def _admitted(files: ServiceFiles, batch: Batch) -> Ledger:
-    recordings = list(batch.recordings())
+def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
+    """The batch without what is stored of seconds that have grown, and which of its seconds are new."""
+    recordings = list(batch.recordings(batch.digests))
     pushed = np.flatnonzero(np.array([bool(profile.origin) for profile in batch.profiles])[batch.profile_of])
     spans = np.vstack(
         [np.unique(batch.times[pushed]).repeat(2).reshape(-1, 2), *(one.times[[0, -1]] for one in recordings)]
     )
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
     span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
-    ledger = Ledger(stored_seconds(files, Catalog.of(files, *span).parts(), spans, any_assumed), batch.digests)
-    ledger.admit_pushes(pushed, batch.digests[pushed])
-    for recording in recordings:
+    stored = stored_seconds(files, Catalog.of(files, *span).parts(), spans, any_assumed)
+    digests, grown = batch.digests.copy(), {}
+    for row, length, digest in _grown(batch, stored, [one.rows for one in recordings if one.stamp is None]):
+        digests[row], grown[row] = digest, length
+    ledger = Ledger(stored, digests)
+    ledger.admit_pushes(pushed, digests[pushed])
+    for recording in batch.recordings(digests) if grown else recordings:
         ledger.admit(recording)
-    return ledger
+    profiles = list(batch.profiles)
+    for row in [row for row in grown if not ledger.is_new[row]]:
+        number, time = int(batch.profile_of[row]), int(batch.times[row])
+        rest = without_beginning(profiles[number], time, grown[row])
+        if rest.counts[rest.times == time].any():
+            profiles[number], ledger.is_new[row] = rest, True
+    if any(map(is_not, profiles, batch.profiles)):
+        batch = Batch.of(profiles)
+        batch.rename(files.normal_frame)
+    return batch, ledger
+
+
+def _grown(batch: Batch, stored: Seconds, tables: Sequence[Ints]) -> Iterator[tuple[int, int, int]]:
+    """Each row of a table that begins as some sender's last second does, with that beginning's length and digest."""
+    if not tables:
+        return
+    last, rows = last_seconds(stored), np.concatenate(tables)
+    rows = rows[np.isin(batch.times[rows], last.times)]
+    for row in rows[~np.isin(batch.digests[rows], stored.digests)].tolist():
+        profile, time = batch.profiles[batch.profile_of[row]], int(batch.times[row])
+        texts = _digest_texts(profile, np.full(len(sums := running_sums(profile, time)), time), sums)
+        if len(found := np.flatnonzero(np.isin(earlier := hashes(texts), last.digests))):
+            yield row, int(found[-1]) + 1, int(earlier[found[-1]])
 
 
 def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.Table:

@@ -6,6 +6,7 @@ import pytest
 from perfsift.config.storage import Retention
 from perfsift.ingest import read_profiles
 from perfsift.store import Store
+from perfsift.store.repeats import UNNAMED, Recording
 from perfsift.units import DAY
 
 T = 1_772_000_400
@@ -61,6 +62,28 @@ def test_seconds_that_come_late_do_not_make_a_table_another(send, age):
     send([row for row in rows if row[0] % 3])
     age()
     assert send(rows) == 200
+
+
+def test_a_table_that_was_cut_within_a_second_counts_once(send, store):
+    rows = [(at, leaf, 7) for at in range(3) for leaf in ("a", "b", "a (a.py:3)", "a")]
+    assert [send(rows[:end]) for end in (1, 3, 6, 7, 12, 12)] == [7, 14, 21, 7, 35, 0]
+    assert store.merged("shop") == {("main", "a"): 42, ("main", "b"): 21, ("main", "a (a.py)"): 21}
+
+
+def test_hosts_whose_last_seconds_begin_alike_are_both_kept(send):
+    assert [send([(0, "a", 1), (1, "a", 1)]), send([(0, "b", 1), (1, "a", 1), (1, "b", 1)])] == [2, 3]
+
+
+def test_hosts_that_begin_alike_and_then_differ_are_all_kept(send):
+    start = [(-2, "boot", 1), (-1, "boot", 1)]
+    assert send(start) + send(*(start + host(seed) for seed in range(3))) == 3 * 602
+
+
+def test_a_table_of_format_1_that_has_grown_is_told_from_the_hosts_beside_it(send, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Recording, "sender", UNNAMED)
+        send(host(1)[:300], host(2))
+    assert [send(host(1)), send(host(2)), send(host(3)), send(host(1))] == [pytest.approx(300, abs=3), 0, 600, 0]
 
 
 def test_a_corrected_row_does_not_make_a_table_another(send):
