@@ -156,7 +156,7 @@ def _written(service: str, profile: Profile) -> BatchProfile:
     used, stack_index = np.unique(profile.stack_index[kept], return_inverse=True)
     stacks = StackTable.of(profile.stacks).take(used).compact()
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
-    flat = np.arange(len(stacks.frames)).astype(object)[stacks.flat].tolist()  # equal numbers then share one object
+    numbers = np.arange(len(stacks.frames)).astype(object)  # equal ones then share their memory
     return BatchProfile.model_construct(
         service=service,
         origin=profile.origin,
@@ -164,7 +164,7 @@ def _written(service: str, profile: Profile) -> BatchProfile:
         labels=dict(profile.labels),
         period_ns=profile.period_ns,
         frames=[frame.encode(errors="replace").decode() for frame in stacks.frames],  # a file's name may be any bytes
-        stacks=[flat[start:end] for start, end in pairwise(stacks.offsets.tolist())],
+        stacks=[numbers.take(stacks.flat[start:end]).tolist() for start, end in pairwise(stacks.offsets.tolist())],
         samples=list(map(tuple, rows.tolist())),
     )
 

@@ -51,7 +51,7 @@ class StackTable(Sequence[Stack]):
         """The same stacks, without the frames that none of them has."""
         is_used = np.bincount(self.flat, minlength=len(self.frames)) > 0
         frames = [self.frames[frame] for frame in np.flatnonzero(is_used).tolist()]
-        return type(self)(frames, (np.cumsum(is_used) - 1)[self.flat], self.offsets)
+        return type(self)(frames, (np.cumsum(is_used, dtype=self.flat.dtype) - 1)[self.flat], self.offsets)
 
     def renamed(self, name: Callable[[str], str]) -> Self:
         """The same rows under new names, with normal roots, or itself if nothing changes. Rows may become equal.

@@ -24,7 +24,7 @@ typedef unsigned long long word;
 #include "parts/lifecycle.h"
 
 #define RED_ZONE 128         /* an epilogue's unwind rules still point at registers that it has popped */
-#define NEWS_EVERY 100000000 /* nanoseconds between wake-ups for new code, whose files may go with its container */
+#define NEWS_EVERY 250000000 /* nanoseconds between wake-ups for new code, whose files may go with its container */
 
 PROGRAM("perf_event") int on_clock(void *context) {
     struct settings *settings = item(MAP(settings_map), 0);

@@ -17,6 +17,7 @@ from perfsift.profiler.paths import View, view_after_exec, view_of
 from perfsift.profiler.perf_maps import PerfMap
 
 MAX_REMEMBERED = 4096
+YOUNG_NS = 100_000_000
 MAX_REUSED = 64
 MAX_REGIONS = 8192  # the log does not tell of code that is unmapped, so a JIT compiler's would pile up
 
@@ -81,6 +82,10 @@ class Process:
         if self._log:
             self._apply_log()
         return self.has_changed
+
+    def is_young(self, time_ns: int) -> bool:
+        """Whether it may be one of the short programs, which end before the kernel could use what it is taught."""
+        return bool(self._exec and time_ns - self._exec.time_ns < YOUNG_NS)
 
     def view(self) -> View:
         if not self._view:

@@ -159,7 +159,7 @@ class StackBuilder:
         """The native frames and the flags, as the kernel would have given them if it had known the rules."""
         process.expect_generated_code(sample.time_ns)
         rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.functions)
-        if not process.has_ended:
+        if not process.has_ended and not process.is_young(sample.time_ns):
             self._teacher.teach(process, rest.addresses, was_introduced=sample.time_ns > process.introduced_ns)
             if process.has_changed or sample.time_ns > process.introduced_ns + INTRODUCE_EVERY_NS:
                 self._introduce(process, sample.exec_id)  # the kernel may have forgotten its space

@@ -1,9 +1,9 @@
 import sys
+from subprocess import PIPE
 from unittest.mock import Mock
 
 import pytest
 
-from perfsift.ebpf.probe import Probe
 from perfsift.frames import TRUNCATED, UNKNOWN
 from perfsift.names.files import library_name
 from perfsift.profiler import stacks as builder
@@ -27,14 +27,25 @@ def test_a_tiny_leaf_keeps_its_caller(ebpf, record, cc, frame_pointers):
     assert ends == {tuple(f"{name} (chain)" for name in ("_start", "main", "outer", "middle", "tiny"))}
 
 
-def test_the_kernel_comes_to_unwind_by_itself_and_to_the_same_frames(ebpf, record, cc, monkeypatch):
-    program = cc(CHAIN, "chain", "-O2")
+def test_the_kernel_comes_to_unwind_by_itself_and_to_the_same_frames(ebpf, cc, monkeypatch):
+    on_demand = CHAIN.replace("{ outer(); return", '{ while (getchar() > 0) outer(), puts(""), fflush(stdout); return')
+    program = cc(f"#include <stdio.h>\n{on_demand}", "chain", "-O2")
     copied = Mock(wraps=builder.unwind)
     monkeypatch.setattr(builder, "unwind", copied)
-    taught = record(ebpf, program)
-    assert 0 < copied.call_count < 0.5 * taught.profile.samples
-    monkeypatch.setattr(Probe, "teach_space", lambda *_: None)
-    assert record(ebpf, program).holding("tiny") == taught.holding("tiny") != []
+
+    def work(process):
+        copied.reset_mock()
+        print(file=process.stdin, flush=True)
+        process.stdout.readline()
+        profile = ebpf.take()
+        return copied.call_count / profile.samples, {stack for stack in profile.stacks if "tiny (chain)" in stack}
+
+    # With the lock held, the kernel is only taught at each take.
+    with ebpf._sampler._lock, ebpf.launch([program], stdin=PIPE, stdout=PIPE, text=True) as process:
+        (first_share, first), (later_share, later) = work(process), work(process)
+    assert first_share == 1
+    assert later_share < 0.2
+    assert first == later != set()
 
 
 def test_a_library_follows_its_python_caller(ebpf, record, script, cc):
