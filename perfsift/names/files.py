@@ -17,6 +17,7 @@ _PACKAGE = re.compile(
       | [^/]+-\d[^/]*\.(?:jar!|egg|whl)/
       | nix/store/[0-9a-z]{32}-[^/]*/
       | _MEI\w{5,}/                                         # PyInstaller unpacks anew for each process
+      | Bazel\.runfiles_\w+/runfiles/                       # and so does a zip of Bazel's
       | ipykernel_\d+/
       | Python3\d+/Lib/
     ) | (?:\.\./)*(?:releases|deploys|deployments)/\d[^/]*/
