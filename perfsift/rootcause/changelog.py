@@ -61,7 +61,7 @@ class ChangeLog:
             return f"the repository lacks the deployed revision {lacking!r}, and commit times point to no change"
         if any(time >= start for time in self._repository.cut_off_times()):
             return "the clone is shallow, and lacks commits of that time"
-        return ""
+        return "" if self._timeline.between(start, end) else self._timeline.left_out(start, end)
 
     def _read(self, arrivals: Sequence[Arrival]) -> list[Change]:
         commits = self._reader.read(arrival.commit for arrival in arrivals)

@@ -14,6 +14,8 @@ from perfsift.rootcause.other_source import Hunk
 _PLAIN_DIFF = ("diff-tree", "-r", "--root", "--no-renames", "--no-ext-diff", "--no-textconv", "--no-color")
 _NAME = re.compile(r"[^\x00-\x20\x7f:^{}\\]{1,255}")  # without the syntax that makes a revision a search
 _BUILD_NUMBER = re.compile(r"\d{1,6}")  # may well be the start of some commit's hash
+_HASH_WITHIN = re.compile(r"(?<![^\W_])g?([0-9a-f]{7,64})(?![^\W_])")
+_VERSION = re.compile(r"(?:.*:)?v?(\d+\.\d[\w.+-]*)")  # also as the tag of an image
 _PATCH_LINE = re.compile(
     rb"^(?:index (\w+)\.\.(\w+).*|@@ -(\d+)(?:,(\d+))? \+(\d+)(?:,(\d+))? @@ ?(.*))$", re.MULTILINE
 )
@@ -64,9 +66,23 @@ class Repository:
     @cached_property
     def newest(self) -> str | None:
         """The tip of the branch that the clone follows, or else of the remote's default branch. Fetching moves it."""
-        remote, branch = self._git.upstream
-        default = [*self._own([f"refs/remotes/{remote}/HEAD"]).values(), self._copy.head if self._copy else None]
-        return self._freshest([self.head, *((branch and self._remote_tips(branch)) or default)])
+        tips = self._remote_tips(self.followed) if self.followed else []
+        if tips and self._copy and self._copy.head and self.followed not in self._copy.branches:
+            # The remote has renamed or deleted the branch, unless it is newer than the copy.
+            tips.append(self._copy.head)
+            tips.sort(key=self.times(tips).__getitem__)
+        return self._freshest([self.head, *tips] if tips else [self.head, self.default_tip])
+
+    @property
+    def followed(self) -> str:
+        """The name of the branch that the clone follows, or nothing."""
+        return self._git.upstream[1]
+
+    @cached_property
+    def default_tip(self) -> str | None:
+        """The newest commit that is known of the remote's default branch."""
+        fetched = self._own([f"refs/remotes/{self._git.upstream[0]}/HEAD"]).values()
+        return self._freshest([*fetched, self._copy.head if self._copy else None])
 
     def branch_tip(self, name: str) -> str | None:
         """The newest commit that is known of a branch. None if `name` is no branch."""
@@ -89,6 +105,12 @@ class Repository:
         """The full hash of each revision that the repository has."""
         names = list(revisions)
         return (self._copy.resolve(names) if self._copy else {}) | self._own(names)
+
+    def resolve_builds(self, names: Iterable[str]) -> dict[str, str]:
+        """As `resolve`, also for names that builds make of a commit or a tag: `main-3f2a9c1`, `1.4.2` for `v1.4.2`."""
+        spellings = {name: _spellings(name) for name in set(names)}
+        known = self.resolve(one for some in spellings.values() for one in some)
+        return {name: known[one] for name, some in spellings.items() for one in reversed(some) if one in known}
 
     def times(self, commits: Collection[str]) -> dict[str, int]:
         """When each was committed."""
@@ -218,6 +240,12 @@ class Repository:
 
     def _text(self, *words: str) -> str:
         return self._git.run(*words).decode(errors="replace")
+
+
+def _spellings(name: str) -> list[str]:
+    """The revisions that a build's name may stand for, the likeliest first."""
+    tags = [version[1], f"v{version[1]}"] if (version := _VERSION.fullmatch(name)) else []
+    return [name, *reversed(_HASH_WITHIN.findall(name)), *tags]
 
 
 def _line_range(start: bytes, count: bytes | None) -> range:

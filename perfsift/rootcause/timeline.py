@@ -50,7 +50,7 @@ class Timeline:
         self._repository, self._all = repository, deploys
         self._records = [one for one in deploys if one.replaces is None]
         self._labels = [one for one in deploys if one.replaces is not None]
-        resolved = repository.resolve(deploy.revision for deploy in deploys)
+        resolved = repository.resolve_builds(deploy.revision for deploy in deploys)
         self._made = repository.times(set(resolved.values()))
         self._moving = self._find_moving(resolved)
         self._hashes = {name: id for name, id in resolved.items() if name not in self._moving}
@@ -104,6 +104,20 @@ class Timeline:
         """The revision that was deployed last, if the repository does not have it."""
         return last.revision if (last := _latest(self._all, time)) and self._is_lacking(last) else None
 
+    def left_out(self, start: int, end: int) -> str:
+        """Why commits that were made in a span are not taken to have run, or nothing."""
+        repository, last = self._repository, _latest(self._all, end)
+        if last and self._labels_tell(end):
+            tip, running = self._tip(end), self._hashes.get(last.revision)
+            reason = f"the revision {last.revision!r} is said to have run then, and it lacks the commits of that time"
+        elif not self._all and repository.followed:
+            tip, running = repository.default_tip, repository.newest
+            reason = f"the clone follows the branch {repository.followed!r}, which lacks the commits of that time"
+        else:
+            return ""
+        missed = self._commits(tip, running) if tip and running else []
+        return reason if any(start <= time <= end for time in _merge_times(missed)) else ""
+
     def running_at(self, time: int) -> str | None:
         """The commit that ran at a time; before the first that is known, that one."""
         full = [deploy for deploy in self._deploys if deploy.kind == "full"]
@@ -125,7 +139,7 @@ class Timeline:
 
     def _may_move(self, deploy: Deploy, id: str) -> bool:
         """Whether it names a tag such as `latest`, or one whose commit did not exist yet."""
-        is_tag = not id.startswith(deploy.revision.lower())
+        is_tag = not _holds_hash(deploy.revision, id)
         return is_tag and (not re.search(r"\d", deploy.revision) or deploy.time < self._made[id] - _CLOCK_SLACK)
 
     def _is_misdated(self, deploy: Deploy) -> bool:
@@ -149,7 +163,7 @@ class Timeline:
     def _unrefuted(self) -> list[Deploy]:
         """Without the records of deploys that did not happen then, by labels that are known to follow the deploys."""
         full = [one for one in self._labels if one.kind == "full"]
-        hashes = {name for name, id in self._hashes.items() if id.startswith(name.lower())}
+        hashes = {name for name, id in self._hashes.items() if _holds_hash(name, id)}
         if len({one.revision for one in full} & hashes) < 2:
             return list(self._records)
         seen = defaultdict(list)
@@ -209,6 +223,10 @@ class Timeline:
             elif stretch.old or not self._deploys or merged > self._deploys[0].time:
                 arrivals.append(Arrival(commit, merged, deployed=False))
         return [arrival for arrival in arrivals if arrival.commit.id not in twins]
+
+
+def _holds_hash(name: str, id: str) -> bool:
+    return id.startswith(name.lower()) or id[:7] in name
 
 
 def _latest(deploys: Sequence[Deploy], time: int) -> Deploy | None:

@@ -68,7 +68,16 @@ def test_a_commit_that_the_labels_show_not_to_run_is_not_blamed(shop):
     shop.slow_down()
     shop.ingest(switch(shop.old, shop.old))
     assert shop.causes() == []
-    assert "no commit or config change is known to have arrived" in " ".join(shop.run("report").split())
+    assert f"the revision {shop.old!r} is said to have run" in " ".join(shop.run("report").split())
+
+
+@pytest.mark.parametrize("name", ["main-{}", "{}-dirty", "sha_{}", "1.1+g{}.d20231114", "1.1", "shop:v1.1", "v2.0"])
+def test_a_build_is_known_by_the_commit_or_tag_in_its_name(checkout, name):
+    old, new = checkout.commit("a", 10), checkout.commit("b", 20)
+    for tag in ("v1.1", "2.0"):
+        checkout.git("tag", tag)
+    checkout.commit("c", 30)
+    assert checkout.story({15: old, 9000: name.format(new[:7])}) == [("b", 9000, True)]
 
 
 @pytest.mark.parametrize("label", ["main", "HEAD", "latest", "stale", "v1", "release"])

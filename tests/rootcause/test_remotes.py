@@ -85,6 +85,23 @@ def test_a_force_push_is_followed_and_what_ran_before_stays_known(checkout, titl
         assert repository.resolve([gone]) == {gone: gone}
 
 
+@pytest.mark.parametrize("flags", [(), ("--bare",)])
+def test_a_branch_that_the_remote_renamed_is_followed(checkout, titles, flags):
+    checkout.commit("a", 10)
+    path = clone(checkout, *flags)
+    checkout.git("branch", "-m", "trunk")
+    checkout.commit("b", 20)
+    assert titles(path) == ("ab", None)
+
+
+def test_a_clone_on_a_branch_that_was_left_behind_is_said_to_be(shop):
+    shop.checkout.git("branch", "topic")
+    shop.settings(clone(shop.checkout, "--branch=topic"))
+    shop.slow_down()
+    shop.ingest()
+    assert "follows the branch 'topic'" in shop.scan()["no_cause"]
+
+
 def test_several_fetch_at_once_even_after_one_was_killed(checkout, titles, tmp_path):
     checkout.commit("a", 10)
     remote = Remote(checkout.path.as_uri())
