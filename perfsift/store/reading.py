@@ -15,7 +15,7 @@ from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.span_series import read_series
 from perfsift.store.span_stacks import StackReader
-from perfsift.store.weights import Period, honest_weights
+from perfsift.store.weights import Period, honest_weights, period_sum_weights
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Span:
             for period in np.unique(periods).tolist()
         }
         weights = honest_weights(samples) if len(samples) > 1 else {}
+        if (scale := period_sum_weights(samples)) is not None:
+            weights = {period: weights.get(period, 1) * scale for period in samples}
         sums = sum((weights.get(period, 1) * some for period, some in samples.items()), np.zeros(len(times)))
         names = set(totals["part"].unique().to_pylist())
         parts = tuple(part for part in catalog.parts() if part.name in names)

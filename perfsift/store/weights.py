@@ -8,6 +8,8 @@ from perfsift.model import Floats, Ints
 
 Period = int | None
 
+_LEAST_SAMPLES = 100  # in a bin: fewer may be the stragglers of a fleet that has stopped
+
 
 def honest_weights(samples: Mapping[Period, Floats]) -> dict[Period, Floats]:
     """What a sample of each period counts for in each bin, given how many of each the bins have.
@@ -22,6 +24,23 @@ def honest_weights(samples: Mapping[Period, Floats]) -> dict[Period, Floats]:
     is_mixed = np.count_nonzero(list(samples.values()), axis=0) > 1
     scale = time / np.where(is_mixed, squares, 1)
     return {period: np.where(is_mixed, periods[period] * scale, 1) for period in samples}
+
+
+def period_sum_weights(samples: Mapping[Period, Floats]) -> Floats | None:
+    """What turns each bin into samples, if earlier ones hold sums of periods, as format 1 stored some files.
+
+    They show by totals that are a period's nano- or microseconds times the latest. Left so, their noise would be
+    taken for that of the later bins too, and hide every change.
+    """
+    totals = np.sum(list(samples.values()), axis=0)
+    period = max(samples, key=lambda period: samples[period][-3:].sum(), default=None)
+    if not period or (latest := np.median(totals[-3:])) < _LEAST_SAMPLES:
+        return None
+    for unit in (period, period / 1000) if None in samples else (period,):
+        is_sum = totals > latest * unit**0.5
+        if unit >= 1000 and is_sum.any() and 0.1 < np.median(totals[is_sum]) / latest / unit < 10:
+            return np.where(is_sum, 1 / unit, 1)
+    return None
 
 
 def finest_weights(samples: Mapping[Period, Floats]) -> tuple[dict[Period, float], Period]:

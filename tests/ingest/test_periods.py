@@ -1,6 +1,7 @@
 import json
 import random
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from perfsift.ingest import read_profiles
 from perfsift.model import Profile
 from perfsift.store import Store
+from perfsift.units import format_time
 
 T = 1_772_000_400
 
@@ -102,3 +104,18 @@ def test_a_table_of_periods_that_grows_or_was_stored_as_it_is_counts_once(perfsi
             int(line.split()[1]) for line in perfsift("ingest", "--service", "shop", "table").out.splitlines()
         )
         assert (stored, skipped) == pytest.approx((300, 300 * (length - 1)), rel=0.1)
+
+
+@pytest.mark.parametrize(("period", "stated"), [(10_101_010, None), (10_101_010, 10_101_010), (10_000, None)])
+def test_a_history_of_periods_that_was_stored_as_it_is_hides_no_later_rise(perfsift, period, stated):
+    bins = {T + 600 * number: sums(period, number, stacks=8) for number in range(130)}
+    for time in [*bins][85:]:
+        bins[time]["step1"] *= 2
+    counts = [((time, ("main", step)), count) for time, some in bins.items() for step, count in some.items()]
+    Store(Path("store")).write("shop", [replace(Profile.from_counts(dict(counts[:560])), period_ns=stated)], 600)
+    Path("table").write_text("time,stack,count\n" + "".join(f"{at},main;{s},{n}\n" for (at, (_, s)), n in counts[560:]))
+    Path("pipeline.yaml").write_text("services: {shop: {scans: [{name: steps, history: 10h}]}}")
+    perfsift("ingest", "--service", "shop", "table")
+    perfsift("scan", "--as-of", format_time(T + 600 * 130))
+    found = json.loads(perfsift("report", "--format", "json").out)["regressions"]
+    assert [(one["subroutine"], one["started"]) for one in found] == [("step1", format_time(T + 600 * 85))]
