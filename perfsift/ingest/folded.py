@@ -1,8 +1,7 @@
 """Folded stacks: a line holds the frames from root to leaf, joined by `;`, then a space and a count."""
 
-import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TextIO
 
@@ -22,8 +21,6 @@ _ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
 _SPACED_THOUSANDS = re.compile(r"(\.\w+(?::\d+)?\))? ([1-9]\d{0,2}(?: \d{3})+)$")
 _AUSTIN_THREAD, _AUSTIN_FRAME = re.compile(r"^P\d+;T[\w:]+"), re.compile(r"^(.+):([^:]+):\d+$")
 
-log = logging.getLogger(__name__)
-
 
 class FoldedReader:
     description = "folded stacks (`main;work 42`)"
@@ -37,14 +34,16 @@ class FoldedReader:
     def read(self, source: Source) -> list[Profile]:
         stacks: dict[str, int] = {}
         spellings: dict[str, int] = {}
+        spaced: dict[str, InputError] = {}
         rows = [
             (stacks.setdefault(stack, len(stacks)), spellings.setdefault(count, len(spellings)), line)
-            for stack, count, line in _rows(source)
+            for stack, count, line in _rows(source, spaced)
         ]
         stack_index, count_index, lines = np.array(rows, np.int64).reshape(-1, 3).T
         if len(stacks) > 1 and all(map(_ENDS_IN_NUMBER.search, stacks)):
             cause = "every line has two counts, so this is a comparison of two profiles"
             raise InputError(cause, "Ingest each of the two profiles instead.", source.place(lines[0]))
+        _check_spaced(spaced, stacks, spellings)
         counts = parse_counts(list(spellings), lambda index: source.place(lines[(count_index == index).argmax()]))
         times = np.full(len(rows), source.modified)
         notes = dict(_NOTE.findall("".join(source.head(8))))
@@ -66,7 +65,10 @@ def split_stack(text: str) -> Stack:
 
 def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
     """Writes one line for each stack, in sorted order."""
-    out.writelines(f"{';'.join(stack)} {count}\n" for stack, count in sorted(counts.items()))
+    for stack, count in sorted(counts.items()):
+        text = ";".join(stack)
+        gap = "  " if 100 <= count < 1000 and _ENDS_IN_NUMBER.search(text) else " "  # or `f 1 234` may be 1,234
+        out.write(f"{text}{gap}{count}\n")
 
 
 def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:
@@ -85,9 +87,18 @@ def _austin_stack(text: str) -> Stack:
     return tuple(_AUSTIN_FRAME.sub(r"\2 (\1)", frame) for frame in split_stack(_AUSTIN_THREAD.sub("", text)))
 
 
-def _rows(source: Source) -> Iterator[tuple[str, str, int]]:
-    """Each line's stack, count and number."""
-    warned = False
+def _check_spaced(spaced: Mapping[str, InputError], stacks: Iterable[str], counts: Iterable[str]) -> None:
+    """`f 1 234` is 234 samples of `f 1` only if the file has that frame elsewhere, or does not group its thousands."""
+    if not spaced or any(len(count) > 3 and count.isdigit() for count in counts):
+        return
+    frames = {frame for stack in stacks for frame in split_stack(stack)[: -1 if stack in spaced else None]}
+    for stack, error in spaced.items():
+        if split_stack(stack)[-1] not in frames:
+            raise error
+
+
+def _rows(source: Source, doubts: dict[str, InputError]) -> Iterator[tuple[str, str, int]]:
+    """Each line's stack, count and number. Stacks whose end may belong to the count are put into `doubts`."""
     for number, line in enumerate(source.lines(), 1):
         if not _holds_data(line):
             continue
@@ -100,9 +111,8 @@ def _rows(source: Source) -> Iterator[tuple[str, str, int]]:
             cause, remedy = f"{shown(spaced[2])} may be one count", "If it is, remove its spaces."
             if spaced[1] or count.startswith("0"):  # no frame goes on after its file, and no count starts with 0
                 raise InputError(cause, remedy, source.place(number))
-            if not warned:
-                log.warning("%s: %s, but only %s is taken as the count. %s", source.place(number), cause, count, remedy)
-            warned = True
+            remedy += f" If the count is {count}, put two spaces before it."
+            doubts.setdefault(stack, InputError(cause, remedy, source.place(number)))
         yield stack, count, number
 
 

@@ -33,7 +33,9 @@ def table_history(
     whole = [find_column(table, test.metrics[name].column or name) for name in metrics]
     texts = [(one.heading, one.texts()) for one in whole]
     columns = [Column(heading, [own[row] for row in rows]) for heading, own in texts]
-    parsed = parse_numbers(replace(table, place=lambda row: table.place(rows[row]), takes_flags=False), columns, None)
+    # Otava knows only decimal points, whatever the delimiter.
+    own = replace(table, place=lambda row: table.place(rows[row]), usual_mark=".", takes_flags=False)
+    parsed = parse_numbers(own, columns, None)
     return History(
         [times[row] for row in rows],
         {name: values for name, (values, _) in zip(metrics, parsed, strict=True)},

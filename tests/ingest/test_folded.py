@@ -76,6 +76,7 @@ def test_decimal_counts_keep_their_total(merged):
         ("a 1\nb nan\n", "input:2: 'b nan' is not a folded stack"),
         ("a 1e30\n", "input:1: 1e+30 cannot be"),
         ("a 1 2\nb 3 4\n", "input:1: every line has two counts"),
+        ("a 5\nworker 1 234\n", "input:2: '1 234' may be one count"),
         ("a 5\nf (a.py) 1 234\n", "input:2: '1 234' may be one count"),
         ("2026-03-02\ta;b\t5\n", "input:1: '2026-03-02\\ta;b\\t5' is not a folded stack"),
         ("a 1\n\x1b]0;title\x07\n", "input:2: '\\x1b]0;title\\x07' is not"),
@@ -87,9 +88,15 @@ def test_a_malformed_file_is_refused_with_its_line(refusal, content, message):
     assert refusal(content).startswith(message)
 
 
-def test_a_count_that_may_hold_a_space_gets_a_warning(merged, caplog):
-    assert merged("a 5\nworker 1 234\n") == {("a",): 5, ("worker 1",): 234}
-    assert "input:2: '1 234' may be one count" in caplog.text
+@pytest.mark.parametrize("content", ["a 1500\nworker 1 234\n", "worker 1;a 5\nworker 1 234\n", "a 5\nworker 1  234\n"])
+def test_a_frame_may_end_in_a_number_where_the_file_shows_it(merged, content):
+    assert merged(content)["worker 1",] == 234
+
+
+def test_a_frame_that_ends_in_a_number_can_be_read_again(merged):
+    out, counts = io.StringIO(), {("a",): 5, ("worker 1",): 234}
+    write_folded(counts, out)
+    assert merged(out.getvalue()) == counts
 
 
 def test_writing_sorts_and_can_be_read_again(merged):

@@ -178,7 +178,7 @@ def _header(head: Sequence[Row], width: int) -> tuple[Row, Row, int]:
             ranks[index] = named, sum(cell.isalpha() for cell in row), index
         elif len(row) >= width and any(row) and (data_rows := data_rows + 1) == 3:
             break
-    unit_rows = {index for index in ranks if index - 1 in ranks and _are_units(head[index])}
+    unit_rows = {index for index in ranks if index - 1 in ranks and _are_units(head[index], head[index - 1])}
     if not (candidates := ranks.keys() - unit_rows):
         start = next((index for index, row in enumerate(head) if len(row) >= width and any(row)), 0)
         return ["value"] if width == 1 else [f"column {at + 1}" for at in range(width)], [""] * width, start
@@ -196,7 +196,9 @@ def _is_gap(cell: str) -> bool:
     return cell.casefold() in ("nan", "na", "null", "none", "inf", "failed", "timeout") or bool(_RULE.fullmatch(cell))
 
 
-def _are_units(row: Row) -> bool:
+def _are_units(row: Row, header: Row) -> bool:
+    if any(role_of(heading) == "unit" and is_unit(cell.strip()) for heading, cell in zip(header, row, strict=False)):
+        return False  # a benchmark without a value
     said = [cell.strip() for cell in row if cell.strip("- ")]
     units = [cell for cell in said if is_unit(cell) or cell[0] + cell[-1] in ("()", "[]")]
     return 2 * len(units) >= len(said) and not any(map(_FIGURE.match, said))

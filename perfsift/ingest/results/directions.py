@@ -8,6 +8,7 @@ from perfsift.ingest.results.quantities import is_unit, scale
 _MISHAPS = re.compile(
     r"err(?:or)?s?|fail(?:ure)?s?|miss(?:es)?|drops?|retry|retries|timeouts?|loss(?:es)?|faults?|crash(?:es)?|aborts?"
     r"|reject(?:ion)?s?|exceptions?|conflicts?|collisions?|evictions?|retransmi(?:t|ssion)s?|stalls?|[45]xx|ko"
+    r"|kills?|restarts?|deadlocks?|panics?|disconnects?|violations?|(?:over|under)runs?"
 )
 _GONE_WRONG = re.compile(r"failed|missed|dropped|retried|lost|rejected|aborted|timed|errored|evicted|throttled")
 _COSTS = re.compile(

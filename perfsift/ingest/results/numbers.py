@@ -1,6 +1,5 @@
 """Measured values as people write them: with either decimal mark, with groups of thousands, with their units."""
 
-import logging
 import math
 import re
 import unicodedata
@@ -15,7 +14,7 @@ import numpy as np
 from perfsift.errors import InputError
 from perfsift.ingest.counts import readings
 from perfsift.ingest.results.names import clean
-from perfsift.ingest.results.quantities import common_units, factor, is_unit
+from perfsift.ingest.results.quantities import common_units, factor, is_unit, scale, unit_in
 from perfsift.ingest.results.table import Column, Table
 from perfsift.ingest.source import shown
 from perfsift.model import Floats
@@ -32,8 +31,6 @@ _NO_VALUE = re.compile(
 _WITH_UNIT = re.compile(r"(.*\d\.?)( ?)([^\d\s.,][^\d]*)")
 _CLOCK = re.compile(r"(?:(\d+)(?::|h ?))?(\d+)(?::|m ?)(\d\d?(?:[.,]\d+)?)s?", re.ASCII)
 _FLAG = "--decimal point or --decimal comma settles it."
-
-log = logging.getLogger(__name__)
 
 
 class Cell(NamedTuple):
@@ -112,6 +109,9 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
         if (cell := parse_cell(text)) is None:
             raise refuse(code, "is not a number")
         cells.append(cell)
+    stated = column.unit or unit_in(column.heading)
+    if any(cell.unit and scale(cell.unit).kind == scale(stated).kind for cell in cells):
+        cells = [cell._replace(unit=cell.unit or stated) if cell.readings else cell for cell in cells]
     targets = common_units([cells[code].unit for code in codes.tolist()])
     values = []
     for code, (options, unit) in enumerate(cells):
@@ -164,9 +164,5 @@ def _by_habit(table: Table, column: Column, row: int) -> str:
     if written == table.usual_mark or (written == "." and table.usual_mark is None):
         return written
     cause = f"the {'comma' if written == ',' else 'point'} in {shown(text)} may mark decimals or thousands"
-    remedy = _FLAG if table.takes_flags else "Write the numbers without separators of thousands."
-    if table.usual_mark is None:
-        raise InputError(cause, remedy, table.place(row))
-    taken = "thousands" if written == "," else "decimals"
-    log.warning("%s: %s, and is taken to mark %s. %s", table.place(row), cause, taken, remedy)
-    return "."
+    remedy = "Write the numbers without separators of thousands, or with more or fewer than three decimals."
+    raise InputError(cause, _FLAG if table.takes_flags else remedy, table.place(row))

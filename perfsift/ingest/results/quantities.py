@@ -39,6 +39,7 @@ _UNITS = {
     **_spelled("size/time", {"bps": 1 / 8, "kbps": 1e3 / 8, "mbps": 1e6 / 8, "gbps": 1e9 / 8}),
     **_spelled("share", {"% percent pct": 1}),
 }
+_BITS = re.compile(r"^([KMGT])b(?=/s)")
 _IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,30})[)\]]$")
 _NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter", "requests"}  # `p_min` is the least, `case_b` the second
 
@@ -46,7 +47,8 @@ _NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter", "requests"}  # `p_min` 
 @lru_cache(1024)
 def scale(unit: str) -> Scale:
     """`ns/op` and `s` are both times. An unknown unit is a kind of its own."""
-    amount, *per = (_UNITS.get(part.strip(), Scale(part.strip(), 1)) for part in re.split("/| per ", unit.casefold()))
+    spelled = _BITS.sub(r"\1bit", unit).replace("Bps", "B/s").casefold()  # only its case tells `Mb/s` from `MB/s`
+    amount, *per = (_UNITS.get(part.strip(), Scale(part.strip(), 1)) for part in re.split("/| per ", spelled))
     if len(per) != 1:
         return Scale(unit, 1) if per else amount
     return Scale(amount.kind + ("" if per[0].kind == "count" else f"/{per[0].kind}"), amount.size / per[0].size)

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -30,6 +30,10 @@ _MARKS = {"point": ".", "comma": ",", None: None}
 _OF_QUANTITIES = re.compile(r"(?:metric|measure|measurement|series|variable)(?:name)?")
 _OF_A_BENCHMARK = re.compile(r"^(?:test|bench|bm_)|_test$|::", re.IGNORECASE)
 _OF_WORK = re.compile(r"[km]?(?:op|it|elem)|[kmgt]?i?b(?:ytes)?/", re.IGNORECASE)  # `alloc` in ops/s is a benchmark
+_FAILED = re.compile(
+    r"status (?:fail(?:ed|ure)?|error|crash(?:ed)?|time[d _]*out|killed|aborted)|exit[_ ]?code -?[1-9]\d*(?:\.0)?",
+    re.IGNORECASE,
+)
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +53,13 @@ class _Rows(Sequence[Run]):
         )
         time = None if self.times is None or math.isnan(self.times[row]) else math.floor(self.times[row])
         notes = {column.heading: text for column in self.roles.notes if (text := column.text(row))}
-        return Run(label, time, revision or None, notes)
+        return Run(label, time, revision or None, notes, failure=_failure(notes))
+
+
+def _failure(notes: Mapping[str, str]) -> str:
+    """The cell in which a row says that its run failed."""
+    said = (f"{heading} {text}" for heading, text in notes.items())
+    return next((one for one in said if _FAILED.fullmatch(one)), "")
 
 
 def table_series(table: Table, reading: Reading) -> list[Measurements]:

@@ -227,3 +227,24 @@ for at in range(len(data) - 8 - int.from_bytes(data[-8:-4], "little"), len(data)
             read_parquet(Source("a", data[:at] + bytes(1) + data[at + 1 :], 0))
 """
     subprocess.run([sys.executable, "-c", program], input=parquet({"a": [[1.0], [2.0]], "b": ["x", "y"]}), check=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "unit", "expected"),
+    [
+        ("run,a (ms)\n1,900\n2,1.1 s\n3,950\n", "ms", [900, 1100, 950]),
+        ("run,a\n1,100 MB/s\n2,800 Mb/s\n3,100 MBps\n4,100 MB/s\n", "MB/s", [100] * 4),
+    ],
+)
+def test_each_cell_keeps_its_own_unit(read, content, unit, expected):
+    [series] = read(content).values()
+    assert (series.unit, values(series)) == (unit, pytest.approx(expected))
+
+
+def test_a_first_benchmark_without_a_value_is_no_row_of_units(read):
+    assert list(read("name,value,unit\nsort,,ms\nparse,5,ms\n")) == ["sort", "parse"]
+
+
+def test_more_kills_and_restarts_are_not_better(read):
+    found = read("run,oom_kills_per_sec,restarts/h\n1,1,1\n")
+    assert [(one.directed, one.higher_is_better) for one in found.values()] == [(True, False)] * 2

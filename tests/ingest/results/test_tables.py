@@ -164,6 +164,8 @@ def test_columns_and_cells_are_told_apart(read, content, expected):
     ("content", "place", "flag", "settled", "expected"),
     [
         ("run\ta\n1\t1,234\n2\t1,250\n", "results:2", "--decimal comma", {"decimal": "comma"}, [1.234, 1.25]),
+        ("run;a\n1;1.234\n2;1.250\n", "results:2", "--decimal point", {"decimal": "point"}, [1.234, 1.25]),
+        ('run,a\n1,"1,234"\n2,"1,250"\n', "results:2", "--decimal comma", {"decimal": "comma"}, [1.234, 1.25]),
         ("run\ta\n1\t1,234\n2\t1,250\n", "results:2", "--decimal point", {"decimal": "point"}, [1234, 1250]),
         ("date,a\n01/02/2026,1\n02/01/2026,2\n", "results:2", "--dates day-first", {"dates": "day-first"}, [2, 1]),
         ("date,a\n01/02/2026,1\n02/01/2026,2\n", "results:2", "--dates month-first", {"dates": "month-first"}, [1, 2]),
@@ -198,8 +200,6 @@ def test_what_cannot_be_read_is_refused(read, content, words):
 
 
 def test_a_guess_is_stated(read, caplog):
-    assert values(read("run;a\n1;1.234\n2;1.250\n")["a"]) == [1.234, 1.25]
-    assert "--decimal" in caplog.text
     mixed = "run,branch,a\n1,main,1\n2,fix,9\n3,main,2\n"
     assert values(read(mixed)["a"]) == [1, 9, 2]
     assert "--series-by branch" in caplog.text
