@@ -8,7 +8,7 @@ from perfsift.model import Floats, Ints
 
 FILE, KEY = "file", "key"  # attributes of a run: the file that it came from alone, and its identity in the store
 
-Status = Literal["regression", "improvement", "unchanged", "too-noisy", "undecided", "no-baseline", "no-value"]
+Status = Literal["regression", "improvement", "lower", "unchanged", "too-noisy", "undecided", "no-baseline", "no-value"]
 Reason = Literal["failed", "missing", "new", "other-machine", "other-unit", "noise", "few-runs", "base-changed"]
 
 
@@ -94,6 +94,7 @@ class Judgement:
     reason: Reason | None = None
     environment: Mapping[str, str] = field(default_factory=dict)
     base_environment: Mapping[str, str] | None = None  # where that is the reason
+    directed: bool = True  # or else nobody knows whether its fall is good
 
     @property
     def status(self) -> Status:
@@ -103,7 +104,9 @@ class Judgement:
             return "too-noisy" if self.reason == "noise" else "undecided"
         if self.baseline.low <= self.value <= self.baseline.high:
             return "unchanged"
-        return "improvement" if (self.value > self.baseline.high) == self.higher_is_better else "regression"
+        if (self.value > self.baseline.high) != self.higher_is_better:
+            return "regression"
+        return "improvement" if self.directed else "lower"
 
     @property
     def relative(self) -> float | None:
@@ -147,7 +150,12 @@ class JudgedRun:
     def verdict(self) -> Literal["worse", "fine", "undecided"]:
         if self.having("regression") or (self.overall and self.overall.is_worse):
             return "worse"
-        return "undecided" if self.doubt else "fine"
+        return "fine" if self.cleared and not self.doubt else "undecided"
+
+    @property
+    def cleared(self) -> list[Judgement]:
+        """The benchmarks that were judged, and are no worse."""
+        return self.having("unchanged", "improvement", "lower")
 
     def having(self, *statuses: str) -> list[Judgement]:
         return [one for one in self.judgements if one.status in statuses]

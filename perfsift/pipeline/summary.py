@@ -14,13 +14,16 @@ from perfsift.findings import Candidate, ScanRun, Stage
 from perfsift.pipeline.job import Job
 from perfsift.units import format_share, format_time
 
+_MATTERS = 0.05  # of the CPU. A scan that would miss such a rise cannot say that there is none
+
 
 def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
     removed = Counter(one.rejection.stage for one in found if one.rejection)
     funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
-    notes, smallest = job.notes(), None
+    notes, smallest, is_coarse = job.notes(), None, False
     if len(screened.smallest):
         smallest, threshold = np.median(screened.smallest, axis=0).tolist()
+        is_coarse = smallest > threshold > 0 and smallest > _MATTERS
         if smallest > threshold > 0:
             factor = max(float(f"{(smallest / threshold) ** 2:.2g}"), 1.1)  # "1 times" would be no advice
             notes.append(
@@ -30,7 +33,8 @@ def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Cand
             )
     notes += _empty_domains(job)
     series = screened.series if survey.watched is None else survey.series
-    return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), series, len(found), funnel, smallest)
+    seen = series, len(found), funnel, smallest
+    return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), *seen, is_coarse=is_coarse)
 
 
 def _empty_domains(job: Job) -> list[str]:

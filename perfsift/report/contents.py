@@ -29,8 +29,8 @@ class Report:
     @property
     def is_complete(self) -> bool:
         """Whether "no regressions" would be true, and not just unknown."""
-        is_lacking = self.unscanned or self.awaited or any(run.problem or run.is_partial for run in self.runs)
-        return bool(self.runs) and not is_lacking
+        is_lacking = any(run.problem or run.is_partial or run.is_coarse for run in self.runs)
+        return bool(self.runs) and not (is_lacking or self.unscanned or self.awaited)
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)

@@ -10,7 +10,7 @@ from perfsift.model import Stack
 from perfsift.report.as_json import VERSION, Json, subroutine_json
 from perfsift.report.contents import part_named
 from perfsift.report.terminal import text
-from perfsift.report.words import signed_share
+from perfsift.report.words import points, points_between
 from perfsift.units import counted, format_share
 
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
@@ -93,9 +93,9 @@ def _difference_lines(one: Entry) -> Iterator[Text]:
     if one.moved:
         yield text(f"{_INDENT}{format_share(one.moved)} moved here from {', '.join(one.moved_from)}")
     if one.interval[0] < one.interval[1]:
-        size, low, high = map(signed_share, (one.after - one.before, *one.interval))
+        size, bounds = points(one.after - one.before), points_between(*one.interval)
         levels = f"{format_share(one.before)} → {format_share(one.after)}"
-        yield text(f"{_INDENT}{what_changed(one)}: {levels}, {size} (95%: {low} to {high})")
+        yield text(f"{_INDENT}{what_changed(one)}: {levels}, {size} (95%: {bounds})")
 
 
 def what_changed(one: Entry) -> str:

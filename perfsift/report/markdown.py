@@ -131,8 +131,8 @@ def _patch_lines(diff: str, subroutine: str) -> Iterator[str]:
 def _difference_row(one: Entry) -> list[str]:
     name, file = split_frame(one.subroutine)
     where = plain(what_changed(one) + (f" with what moved from {', '.join(one.moved_from)}" if one.moved else ""))
-    bounds = " to ".join(map(words.signed_share, one.interval)) if one.interval[0] < one.interval[1] else ""
-    levels = [format_share(one.before), format_share(one.after), words.signed_share(one.after - one.before)]
+    bounds = words.points_between(*one.interval) if one.interval[0] < one.interval[1] else ""
+    levels = [format_share(one.before), format_share(one.after), words.points(one.after - one.before)]
     return [_verdict(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
 
 

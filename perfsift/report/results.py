@@ -14,7 +14,7 @@ from perfsift.report.terminal import text
 from perfsift.report.words import figure, relative_change
 from perfsift.units import counted
 
-_ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "improvement", "unchanged")
+_ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "lower", "improvement", "unchanged")
 _STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
 _HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Detects:", "Runs:")
 _MOST_TRACKS = 5
@@ -89,6 +89,8 @@ def caveats(run: JudgedRun) -> Iterator[str]:
                 here=", ".join(f"{key} {here[key]}" for key in keys),
                 there=", ".join(f"{key} {there[key]}" for key in keys),
             )
+    if lower := run.having("lower"):
+        yield f"Nothing says whether less is better for {_some(lower)}. Give --higher-is-better or --lower-is-better."
     if run.elsewhere and not any(one.baseline for one in run.judgements) and run.having("no-baseline"):
         alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
         names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
@@ -103,7 +105,7 @@ def _verdict(run: JudgedRun) -> str:
         return f"Worse: {_some(run.having('regression'))}."
     if run.doubt:
         return f"Could not tell: {run.doubt.cause}."
-    if not (judged := run.having("unchanged", "improvement")):
+    if not (judged := run.cleared):
         return "Let through, though nothing was judged."
     return f"Fine: a change of {_percent(run.margin)} would have shown in {counted(len(judged), 'benchmark')}."
 
@@ -122,7 +124,7 @@ def _ordered(run: JudgedRun) -> list[Judgement]:
 
 def _title(run: JudgedRun) -> str:
     found = [counted(len(own), status) for status in ("regression", "improvement") if (own := run.having(status))]
-    rest = {"unchanged": ["unchanged"], "too noisy": ["too-noisy"], "not judged": _ORDER[1:4]}
+    rest = {"lower": ["lower"], "unchanged": ["unchanged"], "too noisy": ["too-noisy"], "not judged": _ORDER[1:4]}
     found += [f"{len(own):,} {word}" for word, statuses in rest.items() if (own := run.having(*statuses))]
     if run.overall and run.overall.is_worse and not run.having("regression"):
         found.insert(0, "slower as a whole")

@@ -74,6 +74,10 @@ def points(share: float, sign: str = "+") -> str:
     return f"{sign * (share > 0)}{number} point{'s' * (number != '1')}"
 
 
+def points_between(low: float, high: float) -> str:
+    return f"{format_share(low).removesuffix('%')} to {points(high, '')}"
+
+
 def growth_of(regression: Regression) -> str:
     """Its relative change, in words that no one takes for points of the CPU."""
     if (relative := regression.relative) is None:
@@ -115,7 +119,7 @@ def cost_of(regression: Regression) -> tuple[str, str]:
     """The two levels, and the 95% interval of `change_of`."""
     bounds = interval(regression)
     if regression.is_share:
-        ends = [format_share(bounds[0]).removesuffix("%"), points(bounds[1], "")]
+        ends = [points_between(*bounds)]
     elif not regression.before:
         ends = [figure(bound, regression.unit) for bound in bounds]
     else:

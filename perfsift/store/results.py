@@ -26,7 +26,7 @@ _SCHEMA = pa.schema(
         ("metric", pa.string()),
         ("value", pa.float64()),
         ("unit", pa.string()),
-        ("higher_is_better", pa.bool_()),
+        ("higher_is_better", pa.bool_()),  # null where nothing says
         ("environment", pa.string()),  # a JSON object. This column and the next are null for runs of format 1
         ("failure", pa.string()),
     ]
@@ -61,7 +61,8 @@ class Results:
                     known.add(identity)
                     about = identity[0], (run.time or 0) * 1000, run.revision, run.label, now + at
                     notes = json.dumps(dict(run.environment)), run.failure
-                    rows.append((*about, one.metric, value, one.unit, one.higher_is_better, *notes))
+                    higher = one.higher_is_better if one.directed else None
+                    rows.append((*about, one.metric, value, one.unit, higher, *notes))
         if rows:
             self.store.create()
             folder, table = self._folder(track), pa.table(list(map(list, zip(*rows, strict=True))), schema=_SCHEMA)
@@ -86,7 +87,10 @@ class Results:
             unit = units[unit_of[last]]
             converted = values[rows] * np.array([convert(one, unit) for one in units])[unit_of[rows]]
             own = SomeRuns(runs, run_of[rows])
-            series.append(Measurements(track.suite, metric, converted, own, unit, bool(higher[last])))
+            said = higher[last]
+            series.append(
+                Measurements(track.suite, metric, converted, own, unit, bool(said), directed=said is not None)
+            )
         return series
 
     def _read(self, track: Track) -> tuple[list[str], pa.Table]:

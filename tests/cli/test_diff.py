@@ -252,6 +252,16 @@ def test_of_two_functions_the_one_that_was_optimised_is_faster(gate):
     assert (outcome.status, listed(outcome)) == (0, [("faster", "emit")])
 
 
+def test_a_rise_of_the_total_that_the_heaviest_could_hide_does_not_pass(gate):
+    before, same, after = (ten(heaviest, samples=55) for heaviest in (170, 170, 204))
+    assert [gate(side, before=before).status for side in (same, after)] == [0, 8]
+
+
+@pytest.mark.parametrize("format", ["text", "markdown"])
+def test_a_difference_of_shares_is_in_points(gate, format):
+    assert re.search(r"%.* \+[\d.]+ points .* [\d.]+ to [\d.]+ points", gate(ten(2), "--format", format).out)
+
+
 def test_a_longer_recording_passes_by_its_shares(gate):
     assert "pass --shares-only" in gate(ten(rest=3)).err
     assert [gate(ten(first, rest=3), "--shares-only").status for first in (1, 3, 6)] == [0, 0, 3]

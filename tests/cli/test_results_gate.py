@@ -259,13 +259,48 @@ def test_one_noisy_benchmark_is_listed_and_fails_only_far_beyond_its_noise(main,
     assert gate(table(a_s=1, b_s=1), "--margin 300%")[1]["b_s"] == "unchanged"
 
 
+def test_a_constant_does_not_speak_for_noisy_times(main, gate, perfsift):
+    runs = table(items=[64] * 8, a_s=[1, 1.3, 0.8, 1.1, 0.7, 1.2, 0.9, 1])
+    main(runs)
+    assert gate(table(items=64, a_s=1))[0] == 8
+    assert perfsift("analyze", write("runs.csv", runs), "--fail-on-regression").status == 8
+
+
+def test_a_run_that_is_let_through_unjudged_is_not_called_fine(perfsift):
+    flags = "--branch fix --fail-on-regression --allow-missing-baseline --format json"
+    outcome = perfsift("results", "compare", write("new.csv", table(a_s=1)), *flags.split())
+    assert (outcome.status, json.loads(outcome.out)["verdict"]) == (0, "undecided")
+
+
+def test_a_fall_of_unknown_direction_is_no_improvement(main, gate, perfsift):
+    main(table(frob=WOBBLE[:5]))
+    assert gate(table(frob=0.5))[:2] == (0, {"frob": "lower"})
+    assert gate(table(frob=0.5), "--lower-is-better frob")[:2] == (0, {"frob": "improvement"})
+    perfsift("results", "add", "new.txt", "--branch", "fix")
+    assert "benchmarks: 1 lower" in perfsift("results", "compare", "--branch", "fix").out
+    assert json.loads(perfsift("results", "export", "--branch", "fix").out)["higher_is_better"] is None
+
+
+def test_a_direction_that_the_base_was_given_holds_for_a_branch(gate, perfsift):
+    file = write("main.csv", table(frob=WOBBLE[:5]))
+    perfsift("results", "add", file, "--branch", "main", "--higher-is-better", "frob")
+    assert [gate(table(frob=value))[1]["frob"] for value in (0.5, 2)] == ["regression", "improvement"]
+
+
+@pytest.mark.parametrize(("column", "good", "bad"), [("status", "ok", "FAILED"), ("exit_code", 0, 137)])
+def test_a_table_may_say_that_its_run_failed(main, gate, column, good, bad):
+    main(table(**{column: [good] * 5}, a_s=WOBBLE[:5]))
+    assert [gate(table(**{column: said}, a_s=0.1))[0] for said in (good, bad)] == [0, 8]
+
+
 def test_steady_sizes_do_not_speak_for_noisy_times(main, gate):
     main(table(a_bytes=[64] * 8, a_s=[1, 1.3, 0.8, 1.1, 0.7, 1.2, 0.9, 1]))
     assert [gate(table(a_bytes=size, a_s=1))[0] for size in (64, 0, 80)] == [8, 8, 3]
 
 
 @pytest.mark.parametrize(
-    ("ending", "status"), [([1], 0), ([2], 8), ([2] * 5, 3), ([""], 8), ([0], 8), ([""] * 5, 0), ([0.5], 0)]
+    ("ending", "status"),
+    [([1], 0), ([2], 8), ([2, 2], 8), ([2, 1], 0), ([2] * 5, 3), ([""], 8), ([0], 8), ([""] * 5, 0), ([0.5], 0)],
 )
 def test_analyze_answers_for_the_last_run(perfsift, ending, status):
     values = [*WOBBLE[:20], *(one and one * WOBBLE[n] for n, one in enumerate(ending))]

@@ -305,3 +305,13 @@ def test_an_age_that_would_lose_what_is_needed_is_refused(perfsift, shop, settin
     assert (status, words in err, "thinned" in out) == (5, True, False)
     Path("pipeline.yaml").unlink()
     assert perfsift("export", "--service", "shop").out == before
+
+
+@pytest.mark.parametrize(("samples", "threshold", "status"), [(1000, "2%", 0), (1, "2%", 8), (1, "90%", 0)])
+def test_a_trickle_of_samples_does_not_pass_the_gate(perfsift, samples, threshold, status):
+    random = np.random.default_rng(5)
+    rows = [f"{T + 60 * minute},main;f{n},{random.poisson(samples)}" for minute in range(150) for n in range(5)]
+    Path("samples.csv").write_text("\n".join(["time,stack,count", *rows]))
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", threshold))
+    assert perfsift("ingest", "--service", "shop", "samples.csv").status == 0
+    assert perfsift("scan", "--as-of", NOW, GATE).status == status

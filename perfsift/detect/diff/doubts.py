@@ -74,6 +74,11 @@ def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, thresh
     elif (trend > math.log(_UNEVEN_RISE) and outcome.unevenness > _UNEVEN) or (trend >= 0 and is_group_behind):
         kept = [one for one in kept if one.kind != "faster"]
         problem = "many subroutines gained on the others, each too little to show. Record the same work for longer"
+    elif trend > math.log(_UNEVEN_RISE) and outcome.smallest_in_heaviest > total - 1:
+        problem = (
+            f"the total rose by {format_share(total - 1, 2)}, and all of that could be in the heaviest subroutine "
+            "unseen. Record the same work for longer, or pass --shares-only if the second side did more"
+        )
     else:
         problem = _blindness(before, after) or _coarseness(outcome, threshold)
     return replace(outcome, differences=kept, problem=problem)

@@ -32,14 +32,21 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
             return Doubt(
                 f"the last run has no value for {one.metric}", "Check that it ran, or choose the other metrics."
             )
-        if last.status == "regression":
+        if last.status == "regression" or (recent != 1 and _is_worse_twice(judge, one.take(rows), len(series) - 1)):
             cause = f"{one.metric} is much worse in the last run, but it takes several runs to be sure of a change"
             return Doubt(cause, "Add runs. `perfsift results compare` judges a single one.")
         live.append(replace(one, values=one.values[rows]))
-    speeds = [one for one in live if is_speed(one.unit)] or live
+    varying = [one for one in live if one.unit or np.ptp(one.values)]  # a bare number that never varies is no time
+    speeds = [one for one in varying if is_speed(one.unit)] or live
     if speeds and all(_is_too_noisy(one, margin, recent) for one in speeds):
         return Doubt(f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or steady them.")
     return None
+
+
+def _is_worse_twice(judge: Judge, series: Measurements, others: int) -> bool:
+    """Two runs of a new level are too few for a detector, and the first must not excuse the second."""
+    rows = np.arange(len(series.values))
+    return judge.one(series.take(rows[-1:]), series.take(rows[:-2]), others).status == "regression"
 
 
 def _takes_turns(series: Measurements, has_value: np.typing.NDArray[np.bool_]) -> bool:

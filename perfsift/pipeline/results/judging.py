@@ -55,7 +55,8 @@ class Judge:
             return Judgement(new.metric, new.unit, new.higher_is_better, None, reason="failed")
         earlier = replace(earlier, higher_is_better=new.higher_is_better)
         baseline = baseline_of(earlier, self.detector, values, others, self.least)
-        judgement = Judgement(new.metric, new.unit, new.higher_is_better, float(np.median(values)), baseline)
+        value = float(np.median(values))
+        judgement = Judgement(new.metric, new.unit, new.higher_is_better, value, baseline, directed=new.directed)
         if not baseline or judgement.status == "regression":
             return replace(judgement, reason=None if baseline else "new")
         return replace(judgement, reason=self._doubt(judgement, baseline, float(earlier.values[-1])))
@@ -67,6 +68,8 @@ class Judge:
         environment = new.runs[-1].environment if new.runs else {}
         new = like(new, environment)
         history = histories.get(new.metric, new.take(np.arange(0)))
+        if history.higher_is_better and not new.directed:  # the base was told so
+            new = replace(new, higher_is_better=True, directed=True)
         alike = like(history, environment)
         earlier = replace(alike, values=alike.values * convert(history.unit, new.unit), unit=new.unit)
         earlier = earlier.take(np.flatnonzero(np.isfinite(earlier.values)))
@@ -87,7 +90,9 @@ class Judge:
         has_left = sign * (last - (baseline.high if one.higher_is_better else baseline.low)) < 0
         if has_left and sign * (value - last) > max(self.margin * abs(last), _FAR * baseline.deviation):
             return "base-changed"
-        if one.status == "improvement" or (baseline.detectable is not None and baseline.detectable <= self.margin):
+        if one.status in ("improvement", "lower") or (
+            baseline.detectable is not None and baseline.detectable <= self.margin
+        ):
             return None
         is_far = sign * (value - baseline.mean) > max(self.margin * abs(baseline.mean), _FAR * baseline.deviation)
         return "few-runs" if is_far and baseline.runs < 2 * LEAST_RUNS else "noise"

@@ -31,7 +31,8 @@ def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
 def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
     """A long table, which `analyze` and `results add` read again."""
     for one in series:
-        about = {"metric": one.metric, "unit": one.unit, "higher_is_better": one.higher_is_better}
+        higher = one.higher_is_better if one.directed else None
+        about = {"metric": one.metric, "unit": one.unit, "higher_is_better": higher}
         for run, value in zip(one.runs, one.values.tolist(), strict=True):
             if not math.isnan(value):
                 where = {"environment": as_text(run.environment)} if run.environment else {}

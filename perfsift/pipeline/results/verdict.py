@@ -38,7 +38,8 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
             words = {"count": counted(count, "benchmark"), "base": run.base}
             return Doubt(cause.format(**words), remedy.format(**words))
     compared = [one for one in counting if one.baseline]
-    speeds = [one for one in compared if is_speed(one.unit)] or compared
+    varying = [one for one in compared if one.unit or (one.baseline and one.baseline.deviation)]
+    speeds = [one for one in varying if is_speed(one.unit)] or compared  # a bare number that never varies is no time
     if not run.judgements:
         return Doubt("the last run has no benchmarks", "Check that they ran.")
     if speeds and all(one.reason == "noise" for one in speeds):
