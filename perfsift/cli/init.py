@@ -5,7 +5,6 @@ On a terminal it asks about each. Otherwise it marks them for review, and commen
 
 import argparse
 import json
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +22,7 @@ EXAMPLE = "perfsift init --service shop --repo ../shop"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", type=arguments.service, help="the one service to list, whether or not it runs")
-    parser.add_argument("--repo", type=Path, metavar="FOLDER", help="that service's git repository")
+    parser.add_argument("--repo", metavar="FOLDER_OR_URL", help="that service's git repository")
     parser.add_argument(
         "--pid", type=int, action="append", default=[], help="take this process's service, and look for no other"
     )
@@ -32,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from perfsift.config.remotes import Remote, location_of
     from perfsift.config.schema import json_schema
     from perfsift.config_file import DEFAULT_FILE
     from perfsift.profiler.survey import writing
@@ -42,8 +42,11 @@ def run(options: argparse.Namespace) -> int:
         return 0
     if options.repo and not options.service:
         raise InputError("a repository belongs to a service", "Name that with --service.", "--repo")
-    if options.repo and re.match(r"[^/]+:", str(options.repo)) and not options.repo.exists():
-        raise InputError("this takes a folder", "Leave it out, and write the URL as `repo` in the file.", "--repo")
+    try:
+        options.repo = options.repo and location_of(options.repo)
+    except ValueError as error:
+        cause, _, remedy = str(error).partition("; ")
+        raise InputError(cause, f"{remedy.capitalize()}.", "--repo") from None
     path: Path = options.config or DEFAULT_FILE
     there_already = ConfigError("this file is there already", "Edit it, or move it away first.", str(path))
     if path.exists():  # before any question is asked
@@ -69,6 +72,8 @@ def run(options: argparse.Namespace) -> int:
     if seen.unreadable and not options.pid:
         print(f"Some processes ({seen.unreadable}) are not this user's to look at. Root may find more services.")
     print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_asked)}")
+    if isinstance(options.repo, Remote) and not options.repo.setting.startswith(options.repo.url):
+        print("The URL was written without its sign-in. Give that to git's credential helper.")
     if not is_installed("pyarrow"):
         print("Only the agent is installed here, so set `agent.server` in that file to the URL of a `perfsift serve`.")
     print("Then `perfsift doctor` checks the settings and this machine, and `perfsift agent` starts sampling.")
@@ -92,10 +97,10 @@ def _has_terminal() -> bool:
 
 def _unasked(services: list["Found"], options: argparse.Namespace, folder: Path) -> tuple[list["Found"], list["Found"]]:
     """The active and the inactive ones. The agent must not sample what nobody meant, nor a scan wait for it."""
-    repo = options.repo and options.repo.resolve()
+    repo = options.repo.resolve() if isinstance(options.repo, Path) else None
 
     def is_the_named_one(found: "Found") -> bool:
-        is_in_repo = bool(repo and found.sources.repo and found.sources.repo.resolve() == repo)
+        is_in_repo = isinstance(found.sources.repo, Path) and found.sources.repo.resolve() == repo
         return bool(options.pid) or (not found.strays and (is_in_repo or found.name == options.service))
 
     def is_meant(found: "Found") -> bool:

@@ -1,6 +1,7 @@
 """The address of a git repository, which may hold a password."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +27,12 @@ class Remote:
     def __str__(self) -> str:
         return _SIGN_IN.sub(r"\1", self.url).partition("?")[0]
 
+    @property
+    def setting(self) -> str:
+        """As `repo` takes it, without a secret. SSH needs the user's name, but over HTTP that may be a token."""
+        url = str(self) if self.url.startswith("http") else re.sub(r"(://[^:/@]*):.*@", r"\1@", self.url)
+        return url + (_SUBDIRECTORY + self.subdirectory if self.subdirectory else "")
+
     def redacted(self, text: str) -> str:
         """Git's words about this remote, without anything that the address has for signing in."""
         text = re.sub(r"(://)\S*@", r"\1", text)
@@ -38,19 +45,24 @@ class Remote:
         return text
 
 
-def _repository(value: object, info: ValidationInfo) -> Path | Remote:
-    if isinstance(value, Remote):
-        return value
-    if not isinstance(value, str | Path):
-        raise ValueError("this does not fit here; it takes a path or a git URL")
-    url, _, subdirectory = str(value).strip().partition(_SUBDIRECTORY)
+def location_of(text: str, as_path: Callable[[str], Path] = Path) -> Path | Remote:
+    """A folder that exists is not taken for `host:path`. Raises ValueError for a URL that is not git's."""
+    url, _, subdirectory = text.strip().partition(_SUBDIRECTORY)
     if "://" not in url:
-        path = _located(Path(value), info)
+        path = as_path(text)
         if not _SCP_LIKE.fullmatch(url) or path.exists():
             return path
     elif not _URL.fullmatch(url):
         raise ValueError("this is not a git URL; write one that begins with https://, ssh:// or file://")
     return Remote(url, subdirectory.strip("/"))
+
+
+def _repository(value: object, info: ValidationInfo) -> Path | Remote:
+    if isinstance(value, Remote):
+        return value
+    if not isinstance(value, str | Path):
+        raise ValueError("this does not fit here; it takes a path or a git URL")
+    return location_of(str(value), lambda text: _located(Path(text), info))
 
 
 RepositoryLocation = Annotated[Path | Remote, PlainValidator(_repository), WithJsonSchema({"type": "string"})]

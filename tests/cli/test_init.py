@@ -36,6 +36,22 @@ def test_it_writes_settings_that_load_and_overwrites_nothing(perfsift, tmp_path)
     assert (perfsift("init").status, Path("pipeline.yaml").read_text()) == (5, written)
 
 
+@pytest.mark.parametrize(
+    ("given", "url", "subdirectory"),
+    [
+        ("git@git.example:acme/shop.git", "git@git.example:acme/shop.git", ""),
+        ("ssh://git@git.example:2222/shop.git", "ssh://git@git.example:2222/shop.git", ""),
+        ("https://me:hunter2@git.example/all.git#subdirectory=shop", "https://git.example/all.git", "shop"),
+        ("https://hunter2@git.example/shop.git", "https://git.example/shop.git", ""),
+    ],
+)
+def test_a_url_is_written_as_the_repository_without_its_secret(perfsift, given, url, subdirectory):
+    status, out, _ = perfsift("init", "--service", "shop", "--repo", given)
+    repo = load_config().services["shop"].repo
+    assert (status, repo.url, repo.subdirectory) == (0, url, subdirectory)
+    assert ("hunter2" in out + Path("pipeline.yaml").read_text(), "sign-in" in out) == (False, "hunter2" in given)
+
+
 def test_the_published_schema_is_current(perfsift):
     assert perfsift("init", "--schema").out == PUBLISHED.read_text(), f"perfsift init --schema > {PUBLISHED}"
 

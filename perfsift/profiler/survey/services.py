@@ -33,7 +33,7 @@ class Found:
 
     def is_at(self, folder: Path) -> bool:
         """Whether its code is in or around the folder. Too much is in a home or in one such as /tmp."""
-        places = [Path(self.sources.folder), *filter(None, [self.sources.repo])]
+        places = [place for place in (Path(self.sources.folder), self.sources.repo) if isinstance(place, Path)]
         pairs = [pair for place in places for pair in ((place, folder), (folder, place))]
         return any(inner.is_relative_to(outer) and _is_particular(outer) for inner, outer in pairs)
 

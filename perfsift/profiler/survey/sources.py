@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from perfsift.config.agent import RevisionSource
+from perfsift.config.remotes import Remote
 from perfsift.profiler import procfs, titles
 from perfsift.profiler.agent.files import Files
 from perfsift.profiler.agent.revisions import code_places, first_line, running_revision
@@ -27,7 +28,7 @@ _SYSTEM = {("/", "usr", name) for name in ("bin", "sbin", "lib", "libexec", "sha
 @dataclass(frozen=True)
 class Sources:
     folder: PurePosixPath  # the top of its code, as the process sees it
-    repo: Path | None
+    repo: Path | Remote | None
     roots: tuple[str, ...]
     source: RevisionSource
     revision: str | None

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import yaml
 
+from perfsift.config.remotes import Remote
 from perfsift.errors import InputError
 from perfsift.profiler.survey.services import Found
 
@@ -28,7 +29,7 @@ def settings_text(active: Sequence[Found], inactive: Sequence[Found], is_confirm
     return head + key + "".join(f"  {line}".rstrip() + "\n" for line in lines) + example
 
 
-def with_example_as(text: str, name: str, repo: Path | None, folder: Path) -> str:
+def with_example_as(text: str, name: str, repo: Path | Remote | None, folder: Path) -> str:
     """The template's example becomes this service."""
     head, _, example = text.rpartition("\n  #~ shop:\n")
     if repo:
@@ -62,8 +63,10 @@ def service_lines(found: Found, folder: Path) -> list[str]:
     return [f"{_quoted(found.name)}:", *(f"  {line}" for line in lines)]
 
 
-def _path(path: Path, folder: Path) -> str:
+def _path(path: Path | Remote, folder: Path) -> str:
     """A relative one stays right when both move, and an absolute one when the settings are copied to /etc."""
+    if isinstance(path, Remote):
+        return path.setting
     if path.is_absolute() and not folder.is_relative_to(path):
         return str(path)
     return re.sub("^~", "./~", os.path.relpath(path, folder))
