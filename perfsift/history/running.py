@@ -1,7 +1,9 @@
 """Runs the user's benchmark for one revision."""
 
+import hashlib
 import os
 import re
+import shlex
 import signal
 import subprocess
 import tempfile
@@ -23,6 +25,7 @@ _PLAIN = re.compile(r"\w[\w.,:/@%+=~^-]*")
 _WATCHED = 'exec 3<&0 </dev/null; ( (read -r _ <&3; kill -s KILL 0) & ); exec /bin/sh -c "$1" 3<&-'
 _TAIL_BYTES, _LONGEST_LINE = 1 << 16, 200
 _TIMED_OUT = "it timed out after"
+_SCRIPT_SUFFIXES = {".sh", ".bash", ".py", ".js", ".rb", ".pl"}
 
 
 class RunError(Exception):
@@ -41,6 +44,20 @@ class Benchmark:
             if PLACEHOLDER in self.command and not _PLAIN.fullmatch(name):
                 remedy = f'Write "${VARIABLE}", with its quotes, in place of {PLACEHOLDER}.'
                 raise InputError(f"a shell could take the revision {name[:80]!r} for syntax", remedy, "--run")
+
+    def scripts_digest(self, in_worktree: bool) -> bytes:
+        """Of the scripts that the command names. Those in a worktree belong to the revision, and do not count."""
+        digest, words = hashlib.sha256(), shlex.shlex(self.command, posix=True, punctuation_chars=True)
+        words.whitespace_split = True
+        with suppress(ValueError):  # quotes that only a shell can read
+            for word in words:
+                with suppress(OSError, RuntimeError):  # the latter for a `~` that is no home
+                    path = Path(os.path.expandvars(word)).expanduser()
+                    if (path.is_absolute() or not in_worktree) and path.is_file():
+                        with path.open("rb") as file:
+                            if (start := file.read(2)) == b"#!" or path.suffix in _SCRIPT_SUFFIXES:
+                                digest.update(start + file.read())
+        return digest.digest()
 
     def could_mend(self, failure: str) -> bool:
         """Whether a run failed by another time limit than this one."""

@@ -187,3 +187,15 @@ def test_mistakes_are_named(perfsift, lines, words, message):
     Path("revisions").write_text(lines)
     status, _, err = perfsift("history", "--run", "echo 1", "--budget", 5, *words)
     assert (status, message in err) == (4, True)
+
+
+def test_each_version_of_the_script_has_its_own_runs(perfsift):
+    Path("revisions").write_text("".join(f"r{n}\n" for n in range(4)))
+
+    def mapped(figure):
+        Path("bench.sh").write_text(f"echo {figure}")
+        words = "--revisions", "revisions", "--run", "sh bench.sh; true >> log", "--budget", "3", "--format", "json"
+        _, out, err = perfsift("history", *words)
+        return round(json.loads(out)["revisions"][0]["estimate"]), "resuming" in err
+
+    assert [mapped(figure) for figure in (10, 20, 10, 20)] == [(10, False), (20, False), (10, True), (20, True)]

@@ -32,13 +32,14 @@ def map_history(
     benchmark.check_names(campaign.index_of)
     if repo:  # the default store lies in the current folder, which is likely the user's checkout
         store = Store(git_folder(repo) / "perfsift")
+    store.create()  # a store that cannot be written should say so before the first long run
     saved = Trials(store, os.fsencode((repo or Path()).resolve()), os.fsencode(benchmark.command))
+    saved.narrow_to(benchmark.scripts_digest(in_worktree=bool(repo)))
     if fresh:
         saved.forget()
     relevant = (trial for trial in saved.read() if trial.revision in campaign.index_of)
     if trials := [trial for trial in relevant if not benchmark.could_mend(trial.failure)]:
         log.info("resuming after %s; --fresh starts over", counted(len(trials), "saved run"))
-    store.create()  # a store that cannot be written should say so before the first long run
 
     with ExitStack() as stack:
         worktree = stack.enter_context(open_worktree(repo, campaign.revisions[-1].name)) if repo else None
