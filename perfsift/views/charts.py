@@ -131,6 +131,12 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
     return replace(chart, x=np.arange(len(times)), names=names).marked([Marker(start, "worse", "Began")])
 
 
+def moved_share(regression: Regression) -> float:
+    """The share of the CPU that only moved to the subroutine. The report has it on both sides."""
+    shifts = (verdict.evidence for verdict in regression.verdicts if "net" in verdict.evidence)
+    return sum(float(evidence["gain"]) - float(evidence["net"]) for evidence in shifts)
+
+
 def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int, settled: int, end: int) -> Floats:
     """A scan keeps the series of the part that grew, against its traffic. This returns the subroutine's share.
 
@@ -139,8 +145,7 @@ def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int
     """
     late = max(min(settled, end - _LEAST_LEVEL_BINS), start)
     early = max(start - 3 * max(end - late, _LEAST_LEVEL_BINS), 0)
-    shifts = (verdict.evidence for verdict in regression.verdicts if "net" in verdict.evidence)
-    moved = sum(float(evidence["gain"]) - float(evidence["net"]) for evidence in shifts) * (1 - risen)
+    moved = moved_share(regression) * (1 - risen)
     # The levels of a nightly job are of the bins in which it runs, and the zeros between hide most of its rise.
     for values in (part + moved, np.where(part > 0, part + moved, np.nan)):
         old, new = _calm_mean(values[early:start]), _calm_mean(values[late:end])

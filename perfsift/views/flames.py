@@ -14,6 +14,7 @@ MOST_NODES = 5000
 
 _LEAST_VOTERS = 5  # stacks, for their median to say how much traffic a subtree had
 _LEAST_VOTING_SAMPLES = 50
+_SIGNIFICANT = 3  # standard errors of the counts
 
 Counts = Mapping[Stack, float]
 
@@ -35,6 +36,7 @@ class Flame:
     focus: str = ""
     is_complete: bool = True  # otherwise the narrowest nodes are left out
     whole_after: float | None = None  # with it, each side's shares are of its own samples, and `whole` is the first's
+    change: Sequence[float] = ()  # in samples, before any scaling to a report; 0 where chance could explain it
 
 
 @dataclass(frozen=True)
@@ -59,57 +61,53 @@ def flame_of(
     most_nodes: int = MOST_NODES,
     whole: float = 0,
     reported: tuple[float, float] | None = None,
+    moved: float = 0,
 ) -> Flame:
     """Sides are compared by their shares or, where it is known what `changed`, for the same traffic.
 
     The nodes that lead to `focus` or lie below it are kept in as much detail as the rest. With `whole`, the stacks are
     only a part of that many samples on each side. `reported` are the shares of `focus` before and after, as a scan
-    measured them over far more samples; the graph then agrees with them.
+    measured them over far more samples; the graph then agrees with them. They have the share that only
+    `moved` there on both sides.
     """
     stacks = sorted({*after, *(before or ())})  # so that the stacks below a node are a range
     new, old = (np.array([side.get(stack, 0) for stack in stacks], float) for side in (after, before or {}))
     weight = float(new.sum() / old.sum()) if old.sum() and not whole else 1.0
     old = old * (_traffic(stacks, old, new, changed, weight) if changed and before else weight)
     inside = np.array([focus in stack for stack in stacks], bool)
+    sampled = new - old, new + old * weight  # the change, and its variance
     if reported and not whole:
-        grown = inside & np.array([any(one.has(stack) for one in changed) for stack in stacks], bool)
-        _match(old, new, inside, grown if new[grown].any() else inside, reported)
+        if not old[inside].any():  # it is new, so whatever the report has before came from elsewhere
+            moved = reported[0]
+        if moved > 0 and (gained := np.maximum(new - old, 0) * inside).any():
+            old = old + moved * old.sum() * gained / gained.sum()
+        old, new = _scaled(old, inside, reported[0]), _scaled(new, inside, reported[1])
     both = new + old
     worth = both / (both.sum() or 1) + both * inside / (both[inside].sum() or 1)
 
-    nodes: list[tuple[int, int, float, float]] = []
+    nodes: list[tuple[int, int, float, float, float]] = []
     numbers = {"all": 0}
-    news, olds, worths = (np.append(0, np.cumsum(values)).tolist() for values in (new, old, worth))
+    worths, *sums = (np.append(0, np.cumsum(values)).tolist() for values in (worth, new, old, *sampled))
     waiting = [(0.0, 0, len(stacks), 0, -1, "all")]
     while waiting and len(nodes) < most_nodes:
         _, start, end, depth, parent, frame = heapq.heappop(waiting)
-        nodes.append(
-            (parent, numbers.setdefault(frame, len(numbers)), news[end] - news[start], olds[end] - olds[start])
-        )
+        later, earlier, change, variance = (one[end] - one[start] for one in sums)
+        change = change if change**2 > _SIGNIFICANT**2 * variance else 0
+        nodes.append((parent, numbers.setdefault(frame, len(numbers)), later, earlier, change))
         for callee, first, stop in _callees(stacks, start, end, depth):
             heapq.heappush(waiting, (worths[first] - worths[stop], first, stop, depth + 1, len(nodes) - 1, callee))
-    parents, frames, afters, befores = zip(*nodes, strict=True)
+    parents, frames, afters, befores, changes = zip(*nodes, strict=True)
     wholes = float(whole or old.sum() or new.sum()), float(whole or new.sum()) if reported else None
     sides = afters, befores if before else None
-    return Flame(list(numbers), parents, frames, *sides, wholes[0], weight, focus, not waiting, wholes[1])
+    changes = changes if before else ()
+    return Flame(list(numbers), parents, frames, *sides, wholes[0], weight, focus, not waiting, wholes[1], changes)
 
 
-def _match(old: Floats, new: Floats, inside: Mask, grown: Mask, shares: tuple[float, float]) -> None:
-    """Gives the stacks `inside` these shares, in place.
-
-    Both sides get the traffic that the report assumes. What then still differs is put down to the stacks that grew.
-    """
-    if max(shares) >= 1 or not (new[inside].any() and new[~inside].any() and old[~inside].any()):
-        return
-    before, after = (share / (1 - share) * side[~inside].sum() for share, side in zip(shares, (old, new), strict=True))
-    traffic = after / new[inside].sum()
-    old[inside] *= traffic
-    new[inside] *= traffic
-    if (missing := before - old[inside].sum()) >= 0:
-        old[grown] += missing * new[grown] / new[grown].sum()
-    else:
-        rows = grown if old[grown].sum() >= -missing else inside
-        old[rows] *= max(1 + missing / old[rows].sum(), 0)
+def _scaled(counts: Floats, inside: Mask, share: float) -> Floats:
+    """The stacks `inside` get this share by one factor, so that they keep their sampled proportions."""
+    if share >= 1 or not (counts[inside].any() and counts[~inside].any()):
+        return counts
+    return np.where(inside, counts * share / (1 - share) * counts[~inside].sum() / counts[inside].sum(), counts)
 
 
 def _callees(stacks: Sequence[Stack], start: int, end: int, depth: int) -> Iterator[tuple[str, int, int]]:

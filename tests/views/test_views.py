@@ -108,3 +108,22 @@ def test_a_later_scans_series_continues_a_trace_on_its_scale():
     trace = Trace((0, 1, 2), (1, 2, 2))
     assert trace.then(Trace((1, 2, 3), (4, 4, 2))) == Trace((0, 1, 2, 3), (1, 2, 2, 1))
     assert trace.then(Trace()) == trace
+
+
+@pytest.mark.parametrize("reported", [(0.06, 0.08), (0.02, 0.2), (0.1, 0.11)])
+def test_scaling_to_a_report_keeps_what_the_samples_say_of_the_callees(reported):
+    before = {("main", f"f{n}"): 10_000 for n in range(16)} | {("main", "f"): 6000, ("main", "f", "tax"): 4000}
+    after = before | {("main", "f", "sorted"): 2500}
+    flame = flame_of(after, before, "f", [Suspect("f", ["sorted"])], reported=reported)
+    old, new, change = (dict(zip(flame.frame, one, strict=True)) for one in (flame.before, flame.after, flame.change))
+    whole, tax, added = map(flame.frames.index, ("f", "tax", "sorted"))
+    assert (old[tax] / old[whole], new[tax] / new[whole], old[added]) == pytest.approx((0.4, 0.32, 0))
+    assert (change[tax], change[added]) == (0, 2500)
+
+
+def test_cost_that_only_moved_there_does_not_swell_an_unchanged_callee():
+    before = {("main", "rest"): 80_000, ("main", "giver"): 10_000, ("main", "f", "tax"): 10_000}
+    after = {("main", "rest"): 80_000, ("main", "f"): 12_000, ("main", "f", "tax"): 10_000}
+    flame = flame_of(after, before, "f", [Suspect("f", []), Suspect("giver")], reported=(0.2, 0.22), moved=0.1)
+    tax = flame.frame.index(flame.frames.index("tax"))
+    assert flame.before[tax] / flame.whole == pytest.approx(0.1)

@@ -1,6 +1,7 @@
 """Gathers the charts and the flame graph of a regression."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 from perfsift.config import Config
@@ -9,11 +10,11 @@ from perfsift.model import Stack
 from perfsift.pipeline.gathering.charting import Charter
 from perfsift.report.contents import Report
 from perfsift.report.html import report_html
-from perfsift.report.pages.cases import Case, Period
+from perfsift.report.pages.cases import Case
 from perfsift.report.terminal import progress_bar
 from perfsift.report.words import likelihood
-from perfsift.views.charts import Chart, Marker, markers_of, trace_chart
-from perfsift.views.flames import MOST_NODES, Flame, Suspect, flame_of
+from perfsift.views.charts import Chart, Marker, markers_of, moved_share, trace_chart
+from perfsift.views.flames import MOST_NODES, Counts, Suspect, flame_of
 
 MOST_CASES = 50
 
@@ -37,8 +38,8 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
     charter_of = cache(partial(Charter.of, config))
     for one in regressions:
         charter = charter_of(one.service)
-        flame, periods = _flame(charter, one, most_nodes) if one.is_share else (None, None)
-        yield Case(one, _charts(charter, one), flame, periods)
+        case = Case(one, _charts(charter, one))
+        yield _with_flame(case, charter, most_nodes) if one.is_share else case
 
 
 def _charts(charter: Charter, one: Regression) -> list[Chart]:
@@ -60,8 +61,9 @@ def _charts(charter: Charter, one: Regression) -> list[Chart]:
     return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.recovered or 0))
 
 
-def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | None, tuple[Period, Period] | None]:
+def _with_flame(case: Case, charter: Charter, most_nodes: int) -> Case:
     """From the samples next to the change, where least else has changed; failing those, from what the scan kept."""
+    one = case.regression
     shares = one.before, one.after
     if charter.extent:
         width, (first, last) = charter.service.bin, charter.extent
@@ -72,11 +74,16 @@ def _flame(charter: Charter, one: Regression, most_nodes: int) -> tuple[Flame | 
         periods = (max(one.started - length, first), one.started), (start, end)
         before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):
-            return flame_of(after, before, one.subroutine, _suspects(one), most_nodes, reported=shares), periods
+            flame = flame_of(after, before, one.subroutine, _suspects(one), most_nodes, 0, shares, moved_share(one))
+            return replace(case, flame=flame, periods=periods, sampled=(_share(one, before), _share(one, after)))
     if not (kept := _kept_stacks(one)):
-        return None, None
+        return case
     old, new = ({stack: pair[side] * _NOMINAL_SAMPLES for stack, pair in kept.items()} for side in (0, 1))
-    return flame_of(new, old, one.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares), None
+    return replace(case, flame=flame_of(new, old, one.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares))
+
+
+def _share(one: Regression, counts: Counts) -> float:
+    return sum(count for stack, count in counts.items() if one.subroutine in stack) / sum(counts.values())
 
 
 def _kept_stacks(one: Regression) -> dict[Stack, tuple[float, float]]:

@@ -55,7 +55,7 @@ def flame_data(flame: Flame) -> Json:
         "before": flame.before and [round(count, 1) for count in flame.before],
         "whole": flame.whole,
         "wholeAfter": flame.whole_after,
-        "weight": flame.weight,
+        "change": [round(count, 1) for count in flame.change],
         "focus": flame.frames.index(flame.focus) if flame.focus in flame.frames else None,
     }
 

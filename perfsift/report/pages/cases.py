@@ -12,6 +12,8 @@ from perfsift.views.flames import Flame
 
 Period = tuple[int, int]  # the end is excluded
 
+_FAR = 0.25  # of a regression's size
+
 
 @dataclass(frozen=True)
 class Case:
@@ -19,6 +21,14 @@ class Case:
     charts: Sequence[Chart]
     flame: Flame | None = None
     periods: tuple[Period, Period] | None = None  # the flame's sides; without them it has only what the scan kept
+    sampled: tuple[float, float] | None = None  # the subroutine's plain shares in those
+
+    @property
+    def is_scaled_far(self) -> bool:
+        """Whether the flame's own samples differ from the report's figures by enough to mislead."""
+        one = self.regression
+        pairs = zip(self.sampled or (), (one.before, one.after), strict=False)
+        return any(abs(plain - reported) > _FAR * one.size for plain, reported in pairs)
 
     @property
     def span(self) -> dict[str, str]:

@@ -4,7 +4,6 @@
 perfsift.drawers.flame = (figure, flame) => {
   const { element, style } = perfsift;
   const ROW = 22;
-  const SIGNIFICANT = 3; // standard errors of the counts
   const FAINTEST = 0.08; // of the largest change in view
   const canvas = figure.querySelector(".canvas");
   const search = figure.querySelector("input");
@@ -16,11 +15,10 @@ perfsift.drawers.flame = (figure, flame) => {
     const [name, file] = flame.frames[flame.frame[at]];
     const after = flame.after[at];
     const before = flame.before ? flame.before[at] : after;
-    const isSignificant = Math.abs(after - before) > SIGNIFICANT * Math.sqrt(after + before * flame.weight);
     const width = (before + after) / 2;
     const isFocus = flame.frame[at] === flame.focus;
     const rise = after / wholeAfter - before / flame.whole;
-    return { name, file, before, after, rise, width, value: width, change: isSignificant ? after - before : 0, isFocus, children: [] };
+    return { name, file, before, after, rise, width, value: width, change: flame.change[at] ?? 0, isFocus, children: [] };
   });
   // A report rests on far more samples than its graph, so its rise is certain.
   const [risen] = nodes.filter((node) => flame.wholeAfter && node.isFocus).sort((one, other) => other.rise - one.rise);
