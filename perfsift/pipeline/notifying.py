@@ -75,6 +75,8 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
                     owners_in(regression.service).of(regression),
                     config.notify.pages or "",
                     report.commit_urls[regression.service],
+                    regression.service not in report.without_repository,
+                    report.triages[regression.id],
                 )
                 if _is_for(channel, news):
                     owed.setdefault((regression.id, event, channel.name), (channel, news))

@@ -12,6 +12,7 @@ from perfsift.report.words import (
     blind_spots,
     change_of,
     cost_of,
+    figure,
     levels_of,
     likelihood,
     name_and_place,
@@ -55,7 +56,7 @@ def regression_lines(
     yield heading + text(f"  [{regression.service}, {regression.id}, {status_of(regression, triage)}]", "dim")
 
     levels, bounds = cost_of(regression)
-    size = f"{change_of(regression)} (95%: {bounds})" + (f", {cores:,.3g} cores" if cores else "")
+    size = f"{change_of(regression)} (95%: {bounds})" + (f", {figure(cores, digits=3)} cores" if cores else "")
     yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.is_share}, ") + text(size, "bold red"))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))

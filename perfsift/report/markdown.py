@@ -119,6 +119,8 @@ def _regression_details(report: Report, one: Regression) -> str:
         blocks.append(f"{_weighed_cause(report, one)}: {plain(one.causes[0].reason)}")
         if lines := list(_patch_lines(one.causes[0].diff, one.subroutine)):
             blocks.append(fenced(lines[:_DIFF_LINES] + ["…"] * (len(lines) > _DIFF_LINES), "diff"))
+    else:
+        blocks.append(f"Cause: {plain(words.why_no_cause(report, one), _LONGEST_SENTENCE)}.")
     return "\n\n".join(filter(None, blocks))
 
 

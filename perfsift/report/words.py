@@ -199,6 +199,10 @@ def no_cause(has_repository: bool, triage: Triage, reason: str = "") -> str:
     return (reason or "no change stands out") if has_repository else "unknown; set `repo` to have commits named"
 
 
+def why_no_cause(report: Report, one: Regression) -> str:
+    return no_cause(one.service not in report.without_repository, report.triages[one.id], one.no_cause)
+
+
 def check_of(verdict: Verdict) -> str:
     """What it means to pass a stage."""
     return _CHECKS.get(verdict.stage, verdict.stage)

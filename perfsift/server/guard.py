@@ -7,13 +7,14 @@ import math
 import time
 from contextlib import suppress
 
-from fastapi import HTTPException, Response
+from fastapi import HTTPException, Request, Response
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from perfsift.batches import MAX_BYTES
 from perfsift.config.server import Server
 from perfsift.server.metrics import Metrics
+from perfsift.server.pages.replies import is_person, page
 from perfsift.server.refusals import Refusal, refusal
 
 BODY_SECONDS = 60
@@ -99,15 +100,16 @@ class Guard:
         if wait := self._rate.wait(_client(scope), time.monotonic()):
             reason = f"This address sends over {self._settings.requests_per_second:,} requests a second."
             remedy = "Send less often, or raise `server.requests_per_second`."
-            return refusal(429, f"{reason} {remedy}", {"Retry-After": str(math.ceil(wait))})
+            return _reply(scope, 429, f"{reason} {remedy}", {"Retry-After": str(math.ceil(wait))})
         # Any site can point a name of its own at 127.0.0.1, and its pages could then read ours.
         if self._check_host and not self._is_ours(name := _name_in(headers.get("host", "localhost"))):
-            return refusal(403, f"This server is not called {name[:80]!r}. Use localhost, or add it to `server.hosts`.")
+            remedy = "Use localhost, or add it to `server.hosts`."
+            return _reply(scope, 403, f"This server is not called {name[:80]!r}. {remedy}")
         if scope["method"] not in ("GET", "HEAD", "OPTIONS") and _is_cross_site(headers):
-            return refusal(403, "A page of another site sent this. Use the server's own pages.")
+            return _reply(scope, 403, "A page of another site sent this. Use the server's own pages.")
         length = headers.get("content-length", "")
         if length.isdecimal() and (len(length) > 20 or int(length) > MAX_BYTES):
-            return refusal(413, _TOO_LARGE)
+            return _reply(scope, 413, _TOO_LARGE)
         return None
 
     def _log_refusal(self, scope: Scope, status: int, body: bytes) -> None:
@@ -123,6 +125,15 @@ class Guard:
             return name in self._hosts or bool(ipaddress.ip_address(name))
         except ValueError:
             return False
+
+
+def _reply(scope: Scope, status: int, message: str, headers: dict[str, str] | None = None) -> Response:
+    """A page for a person, and JSON for a program."""
+    if not is_person(request := Request(scope)):
+        return refusal(status, message, headers)
+    reply = page(request, "refusal.html", status, message=message)
+    reply.headers.update(headers or {})
+    return reply
 
 
 def _client(scope: Scope) -> str:

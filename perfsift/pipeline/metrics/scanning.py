@@ -87,6 +87,7 @@ class ServiceMetrics:
             run,
             problem=run.problem if self.has_profiles else "" if watched else "; ".join(notes),
             notes=(*run.notes, *notes) if self.has_profiles or watched else (),
+            is_partial=run.is_partial or bool(self.failures),
             series=run.series + len(watched),
             candidates=run.candidates + len(found),
             removed={stage: removed[stage] for stage in get_args(Stage) if removed[stage]},

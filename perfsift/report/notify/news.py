@@ -1,7 +1,7 @@
 """One piece of news about a regression, and what each kind of channel is sent for it."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from email.message import EmailMessage
 from email.utils import formatdate
 from typing import Literal
@@ -14,6 +14,7 @@ from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import commit_link
 from perfsift.report.notify import slack
 from perfsift.report.notify.grafana import Annotation
+from perfsift.triage import Triage
 
 Event = Literal["opened", "recovered", "withdrawn"]
 
@@ -28,6 +29,8 @@ class News:
     owners: tuple[str, ...] = ()
     pages: str = ""
     commit_url: str = ""
+    has_repository: bool = True
+    triage: Triage = field(default_factory=Triage)
 
     @property
     def id(self) -> str:
@@ -50,7 +53,10 @@ class News:
 
     @property
     def sentence(self) -> str:
-        return printable(words.sentence(self.regression, self.cores))
+        sentence = words.sentence(self.regression, self.cores)
+        if self.event == "opened" and not self.regression.causes:
+            sentence += f" Cause: {words.no_cause(self.has_repository, self.triage, self.regression.no_cause)}."
+        return printable(sentence)
 
     @property
     def change(self) -> Cause | None:
@@ -92,7 +98,8 @@ def email_message(news: News, sender: str, recipients: list[str]) -> EmailMessag
     message["Message-ID"], message["Auto-Submitted"] = f"<{news.id}@{domain}>", "auto-generated"
     if news.event != "opened":
         message["In-Reply-To"] = message["References"] = f"<{news.regression.id}-opened@{domain}>"
-    details = "\n".join(line.plain for line in regression_lines(news.regression, news.cores))
+    lines = regression_lines(news.regression, news.cores, news.has_repository, news.triage)
+    details = "\n".join(line.plain for line in lines)
     message.set_content("\n\n".join(filter(None, [news.sentence, news.url, details])) + "\n", cte="quoted-printable")
     return message
 

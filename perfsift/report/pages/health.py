@@ -74,7 +74,7 @@ class ServiceHealth:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._warnings())
+        return list(self._warnings()) if self.scans else []  # without scans, it is retired
 
     @property
     def notes(self) -> list[str]:
@@ -113,6 +113,10 @@ class ServiceHealth:
                 scan.every and not is_silent and self.now - scan.run.as_of > _MISSED_TURNS * scan.every + self.patience
             ):
                 yield f"{name} should run every {format_duration(scan.every)}, and last ran {when(scan.run.as_of)}."
+            elif scan.run.is_partial and not is_silent:
+                yield f"{name} lacked recent samples or a metric, so it may have missed a regression."
+            elif scan.run.is_coarse:
+                yield f"{name} has too few samples to show even a large regression. Raise the rate."
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,21 @@ import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
+from perfsift.config_file import load_config
 from perfsift.findings import ScanRun
 from perfsift.model import Profile
 from perfsift.pipeline.gathering.cases import gather_cases
-from perfsift.report.notify.news import News
+from perfsift.pipeline.gathering.health import gather_health
+from perfsift.pipeline.gathering.reporting import gather_report
+from perfsift.pipeline.notifying import owed_news
+from perfsift.report.notify.news import News, email_message, slack_blocks, webhook_body
 from perfsift.report.words import change_of, cost_of
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
 from perfsift.store import Store
 from perfsift.store.triage import TriageLog
-from perfsift.units import DAY, HOUR
-from tests.scanned_shop import END, START, TOTAL, samples, scan
+from perfsift.units import DAY, HOUR, format_time
+from tests.scanned_shop import END, SETTINGS, START, TOTAL, samples, scan
 
 BROWSER = {"Accept": "text/html"}
 
@@ -58,6 +62,85 @@ def test_every_format_gives_a_rise_in_points_and_never_in_percent(shop, site, pe
         assert all(figure in text for figure in (change, *levels))
         assert not re.search(r"\+[\d.]+%", text)
     assert change.endswith(" points")
+
+
+def test_a_flame_graph_that_was_scaled_far_says_what_was_sampled(shop, site):
+    shop.state.update([replace(shop.regression, id="more", after=shop.regression.after + 0.02)])
+    said = [
+        re.findall(r"just these hours, its share went from ([\d.]+)% to ([\d.]+)%", site.get(f"/regressions/{id}").text)
+        for id in (shop.id, "more")
+    ]
+    assert said[0] == []
+    assert list(map(float, said[1][0])) == pytest.approx([100 * 600 / 17_340, 100 * 900 / 17_640], rel=0.02)
+
+
+@pytest.mark.parametrize("form", ["text", "markdown", "html"])
+def test_diff_gives_a_rise_in_points_too(shop, perfsift, form):
+    spans = "2026-03-03T06:00..2026-03-03T12:00", "2026-03-03T18:00..2026-03-04T00:00"
+    out = perfsift("diff", "--service", "shop", *spans, "--format", form).out
+    [(size, low, high)] = re.findall(r"\+([\d.]+) points.{1,20}?([\d.]+) to ([\d.]+) points", out)
+    assert float(low) < 100 * 300 / 17_340 < float(high)
+    assert float(size) == pytest.approx(100 * 300 / 17_340, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("repo", "cause", "why"),
+    [("repo: repo", "", "the remote is away"), ("", "", "to have commits named"), ("", "none", "according to triage")],
+)
+def test_every_format_gives_the_same_reason_for_no_cause(shop, perfsift, tmp_path, repo, cause, why):
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("repo: repo", repo) + "notify: {webhook: [{url_env: U}]}")
+    shop.state.update([replace(shop.regression, causes=(), no_cause="the remote is away")])
+    perfsift("triage", shop.id, "--note", "Looking", "--cause", cause)
+    site = TestClient(make_app(config := load_config()), base_url="http://localhost")
+    [(_, news)] = owed_news(config, {}, END).values()
+    email = email_message(news, "a@example.org", ["b@example.org"]).get_content()
+    texts = [perfsift("report", "--format", form).out for form in ("text", "markdown")]
+    texts += [site.get(path).text for path in ("/", f"/regressions/{shop.id}")]
+    for text in (*texts, email, str(slack_blocks(news)), webhook_body(news)["text"]):
+        assert (why in text.lower(), "stands out" in text) == (True, False)
+
+
+def test_a_metric_that_cannot_be_fetched_is_neither_healthy_nor_complete(shop, perfsift, tmp_path):
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("repo: repo", "metrics: [{name: rss, table: gone.csv}]"))
+    perfsift("scan", "--as-of", format_time(END))
+    report = gather_report(config := load_config())
+    assert not report.is_complete
+    assert gather_health(config, report, END).warnings == [
+        "shop/steps lacked recent samples or a metric, so it may have missed a regression."
+    ]
+
+
+def test_health_warns_of_samples_too_few_for_a_complete_report(shop):
+    shop.state.save(ScanRun("shop", "steps", END, is_coarse=True))
+    [warning] = gather_health(shop.config, gather_report(shop.config), END).warnings
+    assert "too few samples" in warning
+
+
+def test_a_retired_service_is_no_warning(shop, tmp_path):
+    (tmp_path / "pipeline.yaml").write_text("services: {shop: {scans: []}}")
+    site = TestClient(make_app(load_config(tmp_path / "pipeline.yaml")), base_url="http://localhost")
+    assert (site.get("/api/v1/health").json()["healthy"], "not scanned" in site.get("/health").text.lower()) == (
+        True,
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "headers", "status", "words"),
+    [
+        ("GET", {"Host": "<b>.example"}, 403, "not called &#39;&lt;b&gt;.example"),
+        ("POST", {"Sec-Fetch-Site": "cross-site"}, 403, "another site"),
+        ("POST", {"Content-Length": "99999999"}, 413, "Send less"),
+    ],
+)
+def test_the_guard_answers_a_person_with_a_page(client, method, headers, status, words):
+    reply = client.request(method, "/sign-in", headers=BROWSER | headers)
+    assert (reply.status_code, reply.headers["content-type"], words in reply.text) == (
+        status,
+        "text/html; charset=utf-8",
+        True,
+    )
+    assert "message" in client.request(method, "/sign-in", headers=headers).json()
 
 
 def test_the_chart_of_a_regression_that_recovered_shows_the_recovery(shop, site):
