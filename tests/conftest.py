@@ -16,6 +16,9 @@ settings.register_profile(
 )
 settings.load_profile("steady")
 
+# Scans fetch from a repository's remote. The made-up ones are at https addresses, and those of real tests on loopback.
+os.environ["GIT_ALLOW_PROTOCOL"] = "file:http:ssh"
+
 SHARED = Path(__file__).parents[2] / "shared"
 TOOLS = Path(__file__).parents[1] / ".tools"
 

@@ -46,7 +46,7 @@ def test_a_warning_comes_within_minutes_and_is_settled_under_the_same_id(perfsif
     [(subroutine, status, started, id)] = after(perfsift, 6)
     assert (subroutine, status, started) == ("pay", "warning", format_time(T + 60 * RISE))
     assert after(perfsift, 8) == [("pay", "warning", started, id)]
-    assert perfsift("report", "--fail-on-regression").status == 0
+    assert perfsift("scan", "--as-of", format_time(T + 60 * (RISE + 8)), "--fail-on-regression").status == 0
     assert after(perfsift, 35) == after(perfsift, 45) == [("pay", verdict, started, id)]
 
 

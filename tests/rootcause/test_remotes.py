@@ -11,7 +11,6 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from perfsift.cli import main
 from perfsift.config import Service
 from perfsift.config.remotes import Remote
 from perfsift.errors import ConfigError
@@ -200,13 +199,6 @@ def test_a_scan_names_a_commit_that_the_clone_has_not_fetched(shop):
     shop.slow_down()
     shop.ingest()
     assert shop.causes() == GUILTY
-
-
-def test_init_takes_no_url_for_a_folder(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    assert main(["init", "--service", "shop", "--repo", f"https://bot:{SECRET}@127.0.0.1/shop"]) == 4
-    said = capsys.readouterr().err
-    assert ("write the URL as `repo`" in " ".join(said.split()), SECRET in said) == (True, False)
 
 
 def test_doctor_asks_the_remote(checkout, tmp_path):

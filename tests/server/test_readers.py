@@ -32,7 +32,7 @@ def test_a_backlog_is_bounded_and_brings_in_processes_whose_death_costs_one_push
             while await lanes.run(os.getpid) == os.getpid():
                 await asyncio.sleep(0.05)
 
-        uploads = partial(Ingestion.of({"name": "shop"}, "").uploads_in, b"main;work 3")
+        uploads = partial(Ingestion.of({"name": "shop"}, "", "127.0.0.1").uploads_in, b"main;work 3")
         assert (await lanes.run(partial(batch_of, uploads, {}, store))).samples == 3
         with pytest.raises(InputError, match="not a batch"):
             await lanes.run(partial(check, b"<html>", store))

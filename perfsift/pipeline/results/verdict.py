@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from perfsift.ingest.results.names import matches
-from perfsift.measurements import Doubt, JudgedRun, Reason
+from perfsift.measurements import Doubt, JudgedRun, Judgement, Reason
 from perfsift.pipeline.results.judging import is_speed
 from perfsift.units import counted
 
+_MUCH = 2.5  # margins
 _ALLOW = "let them through with --allow-unjudged NAME"
 _DOUBTS: dict[Reason, tuple[str, str]] = {
     "failed": ("{count} gave no value", "Check that they ran."),
@@ -42,7 +43,14 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
     speeds = [one for one in varying if is_speed(one.unit)] or compared  # a bare number that never varies is no time
     if not run.judgements:
         return Doubt("the last run has no benchmarks", "Check that they ran.")
-    if speeds and all(one.reason == "noise" for one in speeds):
+    if speeds and all(one.reason == "noise" for one in speeds) and not _rules_out_much(speeds, run.margin):
         remedy = f"Add runs of {run.base}, give several runs of this revision, or accept a wider --margin."
         return Doubt(f"no benchmark is steady enough to show a change of {run.margin * 100:g}%", remedy)
     return None
+
+
+def _rules_out_much(noisy: Sequence[Judgement], margin: float) -> bool:
+    """Whether they are only a little too noisy, as on a shared runner, and none looks worse by the margin."""
+    reaches = [one.baseline.detectable for one in noisy if one.baseline and one.baseline.detectable is not None]
+    rises = [(-1 if one.higher_is_better else 1) * (one.relative or 0) for one in noisy]
+    return bool(reaches) and min(reaches) <= _MUCH * margin and max(rises) < margin
