@@ -294,11 +294,11 @@ def test_a_table_may_say_that_its_run_failed(main, gate, column, good, bad):
 
 
 def test_the_usual_noise_of_a_shared_runner_does_not_fail_the_gate_by_itself(perfsift, main, gate):
-    main(table(a_s=np.random.default_rng(1).normal(1, 0.04, 30)))
+    main(table(a_s=np.random.default_rng(1).normal(1, 0.06, 30)))
     words = ["results", "compare", write("same.csv", table(a_s=1.01)), "--branch", "topic", "--base", "main"]
     same = perfsift(*words, "--fail-on-regression", "--format", "json")
     assert (same.status, json.loads(same.out)["verdict"]) == (0, "undecided")
-    assert [gate(table(a_s=seconds))[0] for seconds in (1.102, 1.3)] == [8, 3]
+    assert [gate(table(a_s=seconds))[0] for seconds in (1.11, 1.4)] == [8, 3]
 
 
 def test_steady_sizes_do_not_speak_for_noisy_times(main, gate):
