@@ -1,6 +1,7 @@
 """A frame: the text `name (file)`. The package `names` makes it a subroutine's identity."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -65,6 +66,7 @@ def tidied_frame(frame: str, roots: Sequence[str] = ()) -> str:
 
 def same_file(one: str, other: str) -> bool:
     """Whether two paths may name one file, as `src/shop/cart.py` in a repository and `shop/cart.py` installed."""
+    one, other = unicodedata.normalize("NFC", one), unicodedata.normalize("NFC", other)
     return one == other or one.endswith(f"/{other}") or other.endswith(f"/{one}")
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from perfsift.calls import normal_counts
 from perfsift.frames import tidied_frame
 from perfsift.names import normal_frame
+from perfsift.rootcause.matching import in_repository
 
 # A normal name, and how builds, processes, releases and tools write it.
 SAME = {
@@ -48,6 +49,18 @@ SAME = {
         r"total (C:\shop\releases\2\server.js)",
         "total (server.3f2a9c1d.js)",
     ],
+    "f (index.js)": [f"f (index-{hash}.js)" for hash in ("BxK3f9aZ", "D-_q7Lw0", "CqzTrmvP", "5FQXZ2LK", "k3x9q2mz")],
+    "f (assets/index.js)": ["f (assets/index-DaveCole.js)", "f (/srv/build-7/assets/index.BxK3f9aZ.js:1:90)"],
+    "<module> (<ipython-input>)": ["<cell line: 3> (<ipython-input-4-0a1b2c3d4e5f>:3)"],
+    "f (<ipython-input>)": ["f (<ipython-input-3-0a1b2c3d4e5f>:2)", "f (/tmp/ipykernel_4711/1234567890.py:2)"],
+    "caf\u00e9 (men\u00fc.py)": ["cafe\u0301 (menu\u0308.py:3)"],
+    "f (shop/release_2/up.py)": [
+        f"f ({folder}/shop/release_2/up.py)"
+        for folder in ("/srv/deploy-41", "/build_1234", "/opt/shop-release-7", "/ci/builds/88", "../deploy-42")
+    ],
+    "f (libpcre2-8.so)": ["f (/usr/lib/libpcre2-8.so.0.11.2)", "f (libpcre2-8-516f4c9d.so.0.7.1)"],
+    "f (libpcre2-16.dylib)": ["f (/opt/lib/libpcre2-16.0.dylib)"],
+    "f (libLLVM.so)": ["f (libLLVM-15.so.1)", "f (libLLVM-16.so.1)"],
     "get size (my shop/a.mjs)": ["JS:~get size file:///data/blue/my shop/a.mjs:1:22 ([jit])"],
     "(anonymous) (node:fs)": ["Eval:~ node:fs:1:1 ([jit])", "node:fs ([jit])", "(anonymous:L#201:C#30) (node:fs)"],
     "map (node_modules/lodash/map.js)": [
@@ -123,6 +136,9 @@ KEPT = """
     f (/usr/bin/gunicorn) | f (<frozen os>) | [endpoint=GET /a.js:12] | [order=0x0123456789ab] | [truncated]
     RegExp:a/b.js ([jit]) | Builtin:ArrayMap ([jit]) | Function::Call | thread (pool.py) | process (jobs.py)
     -[Cart add:to:] | Config.so | Cart.rb | _Read | StubRoutines (1) | f (libx86-64.so) | main.part (shop)
+    f (libpcre2-16.so) | f (libpcre2-32.so) | f (jquery.scrollTo.js) | f (parse-JSONBody.js) | f (use-debounce.js)
+    f (assets/app-settings.js) | f (chunk-BxK3f9aZ.js) | f (/srv/build/a.py) | f (/srv/rebuild-2/a.py)
+    f (cipher-aes256v2.js)
 """
 
 
@@ -140,6 +156,12 @@ def test_one_function_has_one_name(name):
 def test_functions_that_differ_stay_apart():
     frames = [frame for line in KEPT.strip().splitlines() for frame in line.strip().split(" | ")]
     assert [normal(frame) for frame in frames] == frames
+
+
+@pytest.mark.parametrize("folder", ["", "shop/"])
+def test_a_file_is_found_in_a_repository_that_spells_its_accents_apart(folder):
+    file = f"{folder}menu\u0308.py"
+    assert in_repository([normal(f"f ({file})"), "f (menu.py)"], [file]).tolist() == [True, False]
 
 
 def test_a_relative_root_is_taken_off_once():

@@ -5,6 +5,7 @@ change to a rule needs a step in `store/migration.py`.
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from perfsift.frames import UNKNOWN, join_frame, label_of
@@ -29,6 +30,7 @@ _NAMELESS_THREAD = re.compile(r"\[tid=\d+\]")
 def normal_frame(frame: str, roots: Sequence[str] = ()) -> str:
     """The frame's identity, which is its own identity too. It is empty for a frame that names a process or a thread."""
     for _ in range(_MOST_PASSES):  # one mark can hide another
+        frame = unicodedata.normalize("NFC", frame)  # macOS spells an accent as a character of its own
         if _PROCESS_OR_THREAD.fullmatch(frame):
             return ""
         if label_of(frame):

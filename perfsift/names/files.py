@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from perfsift.frames import portable_path
+from perfsift.names.bundles import without_hash
 
 _LINE = re.compile(r"(?::\d+)+$")
 _WINDOWS = re.compile(r"/?[A-Za-z]:(?=[\\/])")
@@ -24,17 +25,26 @@ _PACKAGE = re.compile(
     """,
     re.VERBOSE,
 )
-_BUNDLE_HASH = re.compile(r"(?<=\w)(?<!chunk)[.-](?=[a-f]*\d)[0-9a-f]{8,32}(?=(?:\.chunk|\.bundle)?\.[cm]?js$)")
-_ARCHIVE_VERSION = re.compile(r"-\d[\w.+-]*(?=\.jar$)|(?:[.-]\d+)+(?=\.dylib$)")
+# The outermost, as one further in belongs to the program: migrations/release_2/
+_NUMBERED_RELEASE = re.compile(
+    r"""(?: (?:https?:/)?/(?:[^/]*/)*? | (?:\.\./)* )
+        (?: (?:[^/]*[-_.])?(?:release|deploy|deployment|build)[-_.]?[rv]?\d[^/]* | builds/\d+ )/
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_CELL = re.compile(r"<ipython-input-\d+-\w+>|.*[/\\]ipykernel_\d+[/\\]\d+\.py")  # numbered by its turn or its text
+_WIDTH = r"(?<=\d)-(?:8|16|32|64)"  # libpcre2-8 has its version already, and is another library than libpcre2-16
+_ARCHIVE_VERSION = re.compile(rf"-\d[\w.+-]*(?=\.jar$)|(?!{_WIDTH}\.)(?:[.-]\d+)+(?=\.dylib$)")
 _SHARED_OBJECT = re.compile(r"\.so(?:\.\d\w*)*$")
 _PROGRAM = re.compile(r"[\w+-]+(?:\.\d[\w+-]*)*|\[[\w.]+\]")  # a name without a folder or a source's suffix
 _LIBRARY_VERSION = re.compile(
-    r"""(?<=\.so)(\.\w+)+$                      # libz.so.1.2.13
+    rf"""(?<=\.so)(\.\w+)+$                     # libz.so.1.2.13
       | \.(cpython-[^.]+|abi3)(?=\.so)          # zlib.cpython-311-x86_64-linux-gnu.so
-      | (?<!x86)-([0-9a-f]{8}|r?v?\d)[\w.-]*?(?=\.so|$)  # libc-2.31.so, libgfortran-040039e1.so
+      | (?<!x86)(?!{_WIDTH}(\.so|-[0-9a-f]{{8}}))
+        -([0-9a-f]{{8}}|r?v?\d)[\w.-]*?(?=\.so|$)  # libc-2.31.so, libgfortran-040039e1.so
       | (?<=python)\d[\d.]*?[dmt]*(?=\.so|$)    # libpython3.11.so, python3.11
       | (?:(?<=^ruby)|(?<=^php)|(?<=^php-fpm))\d\.\d+$
-      | \d{10,}(?=\.so)                         # the JVM's libraries are unpacked under a random number
+      | \d{{10,}}(?=\.so)                       # the JVM's libraries are unpacked under a random number
     """,
     re.VERBOSE,
 )
@@ -44,6 +54,8 @@ def normal_file(file: str, roots: Sequence[str]) -> str:
     if not file:
         return file
     file = _LINE.sub("", file.removesuffix(" (deleted)")) if file[-1] in "0123456789)" else file
+    if "ipy" in file and _CELL.fullmatch(file):
+        return "<ipython-input>"
     if is_library(file):
         return library_name(file)
     if file.endswith((".jar", ".dylib")):
@@ -56,9 +68,9 @@ def normal_file(file: str, roots: Sequence[str]) -> str:
         file = file[drive.end() :].replace("\\", "/")
     if file.startswith("/"):  # a relative root has had its turn, and would shorten the path once more
         file = portable_path(file, roots)
-    if "/" in file and (package := _PACKAGE.match(file)):
-        file = file[package.end() :]
-    return _BUNDLE_HASH.sub("", file) if file.endswith("js") else file
+    if "/" in file and (folder := _PACKAGE.match(file) or _NUMBERED_RELEASE.match(file)):
+        file = file[folder.end() :]
+    return without_hash(file) if file.endswith("js") else file
 
 
 def is_library(file: str) -> bool:

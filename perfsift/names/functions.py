@@ -55,6 +55,8 @@ _RULES = [
         (")[", r"(?<=\))\[(?:PreJIT|ReadyToRun|QuickJitted|MinOptJitted|(?:Optimized|Instrumented|Tier)\w*)\]$", ""),
         # Node
         (":L#", r":L#\d+(?::C#\d+)?", ""),
+        # IPython
+        ("<cell line: ", r"^<cell line: \d+>$", "<module>"),
         # Rails compiles each template to a method
         ("__", r"(_(?:erb|haml|slim|j?builder))_{2,3}\d+_\d+\b", r"\1"),
     ]

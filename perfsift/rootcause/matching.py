@@ -1,6 +1,7 @@
 """Matches what git knows, functions and files, to what the samples know: frames."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from posixpath import basename
@@ -18,7 +19,7 @@ def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
     """For each frame, whether its file is one of the repository's."""
     by_name = defaultdict(list)
     for file in files:
-        by_name[basename(file)].append(file)
+        by_name[unicodedata.normalize("NFC", basename(file))].append(file)
     paths = [split_frame(frame)[1] for frame in frames]
     known = {path: any(_is_file(path, file) for file in by_name.get(basename(path), ())) for path in set(paths)}
     return np.array([known[path] for path in paths], bool)
@@ -50,4 +51,4 @@ def _is_subroutine(frame: str, name: str, file: str) -> bool:
 
 def _is_file(sampled: str, tracked: str) -> bool:
     """A repository's top-level `decoder.py` is not the library's `json/decoder.py`."""
-    return same_file(sampled, tracked) and ("/" in tracked or sampled == tracked or sampled.startswith("/"))
+    return same_file(sampled, tracked) and ("/" in tracked or "/" not in sampled or sampled.startswith("/"))
