@@ -17,6 +17,7 @@ from perfsift.model import Profile, Stack
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
 _NOTE = re.compile(r"^# (\w+): (.*?)\s*$", re.MULTILINE)
+_COUNTS = re.compile(r"\s*(?:#|//)\s*counts\s*[:=](.*)", re.IGNORECASE)
 _ENDS_IN_NUMBER = re.compile(r" \d+(?:\.\d+)?$")
 _SPACED_THOUSANDS = re.compile(r"(\.\w+(?::\d+)?\))? ([1-9]\d{0,2}(?: \d{3})+)$")
 _AUSTIN_THREAD, _AUSTIN_FRAME = re.compile(r"^P\d+;T[\w:]+"), re.compile(r"^(.+):([^:]+):\d+$")
@@ -49,7 +50,7 @@ class FoldedReader:
         notes = dict(_NOTE.findall("".join(source.head(8))))
         split = _austin_stack if "austin" in notes else split_stack
         whole = round_counts(counts[count_index], stack_index, times)
-        counted = notes.get("counts") == "CPU samples"
+        counted = _says_cpu_samples(source)
         profile = Profile(list(map(split, stacks)), stack_index, times, whole, time_assumed=True, counted=counted)
         if "austin" in notes:
             return [_austin_samples(profile, notes, source)]
@@ -69,6 +70,17 @@ def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
         text = ";".join(stack)
         gap = "  " if 100 <= count < 1000 and _ENDS_IN_NUMBER.search(text) else " "  # or `f 1 234` may be 1,234
         out.write(f"{text}{gap}{count}\n")
+
+
+def _says_cpu_samples(source: Source) -> bool:
+    """Refuses a file that says that it counts something else. A bare `samples` tells nothing."""
+    said = [found[1].strip() for line in source.head() if not _holds_data(line) and (found := _COUNTS.match(line))]
+    units = {" ".join(re.findall(r"[^\W\d_]+", text.lower())): text for text in said}
+    for unit, text in units.items():
+        if unit not in ("cpu samples", "samples", ""):
+            cause = f"it says that it counts {shown(text)}, not CPU samples"
+            raise NotCpuError(cause, "Record CPU time. If this is CPU time, remove that line.", source.name)
+    return "cpu samples" in units
 
 
 def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:

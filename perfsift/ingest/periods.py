@@ -16,6 +16,8 @@ from perfsift.model import Ints, Profile
 
 _MANY = 8  # different counts: people who write a few round ones mean them as they are
 _MOST_SAMPLES = 3 * 10**8  # of a recording, or in a second of a table: a month of one core at 100 Hz
+# One count shows no period, unless it is to the nanosecond that of a rate which people give to perf.
+_USUAL_PERIODS = {10**9 // rate for rate in (19, 49, 97, 99, 101, 199, 499, 997, 999)}
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +56,7 @@ def _common_step(counts: Ints) -> int | None:
         return None
     if step < SHORTEST_PERIOD_NS:
         return step if len(multiples) >= (_MANY if step >= 1000 else 20) else None
-    is_odd = step % 1000 != 0 and (len(multiples) > 1 or step == 10**9 // max(10**9 // step, 1))  # as of 99 Hz
+    is_odd = step % 1000 != 0 and (len(multiples) > 1 or step in _USUAL_PERIODS)
     has_lone_samples = len(multiples) > 2 and np.count_nonzero(counts == step) > 1
     is_uneven = np.count_nonzero((multiples > 10) & (multiples % 5 != 0)) > 1
     return step if len(multiples) >= _MANY or is_odd or has_lone_samples or is_uneven else None

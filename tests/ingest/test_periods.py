@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from perfsift.ingest import read_profiles
+from perfsift.ingest.source import NotCpuError
 from perfsift.model import Profile
 from perfsift.store import Store
 from perfsift.units import format_time
@@ -60,6 +61,9 @@ def test_a_varying_period_never_gives_more_samples_than_were_taken(saved, form, 
 @pytest.mark.parametrize(
     "counts",
     [
+        [1_234_567],
+        [1_234_567, 1_234_567],
+        [333_333],
         [6000, 4000],
         [1_000_000, 500_000, 200_000],
         [1000 * rank for rank in range(1, 31)],
@@ -71,8 +75,21 @@ def test_large_or_round_counts_of_samples_stay(saved, counts):
     assert read_profiles(saved(folded(dict(enumerate(counts)))))[0].samples == sum(counts)
 
 
-def test_a_file_may_say_that_it_counts_samples(saved):
-    assert read_profiles(saved("# counts: CPU samples\n" + folded(sums(10_000))))[0].samples == 3 * 10**7
+def test_the_very_period_of_a_usual_rate_is_one_sample(saved):
+    assert read_profiles(saved("main;work 10101010\n"))[0].samples == 1
+
+
+@pytest.mark.parametrize(
+    ("unit", "samples"), [("CPU samples", 3 * 10**7), ("cpu_samples", 3 * 10**7), ("samples", 3000)]
+)
+def test_a_file_may_say_that_it_counts_samples(saved, unit, samples):
+    assert read_profiles(saved(f"# counts: {unit}\n" + folded(sums(10_000))))[0].samples == samples
+
+
+@pytest.mark.parametrize("header", ["# counts: bytes", "#Counts=wall samples", "# a\n" * 9 + "// counts: objects"])
+def test_a_file_that_says_that_it_counts_something_else_is_refused(saved, header):
+    with pytest.raises(NotCpuError, match="not CPU samples"):
+        read_profiles(saved(f"{header}\nmain;work 4096\n"))
 
 
 def test_whole_milliseconds_off_a_clock_are_not_samples(saved):
