@@ -41,7 +41,8 @@ def open_changes(store: Store, name: str, service: Service, fetch: bool = False)
     """With the deploy records, and the deploys that the samples' revision labels show."""
     deploys, config_changes = recorded_changes(store, name, service)
     deploys += store.deploys(name, service.bin, unlabelled=True) if service.repo else []
-    repository, stale = open_repository(service.repo, store.repositories, fetch) if service.repo else (None, None)
+    repo, ran = service.repo, [deploy.revision for deploy in deploys]
+    repository, stale = open_repository(repo, store.repositories, fetch, ran) if repo else (None, None)
     with ChangeLog(repository, deploys, config_changes, stale) as changes:
         yield changes
 

@@ -8,8 +8,8 @@ import shlex
 import signal
 import subprocess
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from perfsift.config.remotes import Remote
@@ -24,6 +24,8 @@ REST_SECONDS = 300.0  # until one process asks a remote again that hung, so that
 
 _LISTING = "perfsift-listing"  # the remote's branches and tags at the last fetch that succeeded
 _NAME = "perfsift"
+_FETCH = "fetch", "--progress", "--prune", "--no-write-fetch-head", "--no-auto-gc", "--no-recurse-submodules"
+_REQUESTS = "refs/pull/*", "refs/merge-requests/*", "refs/pull-requests/*"  # GitHub's, GitLab's, Bitbucket's
 _SETTINGS = [
     ("core.hooksPath", os.devnull),
     ("credential.interactive", "false"),
@@ -66,14 +68,29 @@ class Mirror:
 
     def update(self) -> None:
         listing = self.listing()
-        try:
+        with suppress(OSError):  # the lock will say what is wrong
             if self._has(listing):
                 return
+        with self._locked():
+            if not self._has(listing):  # or another process has just fetched it
+                self._fetch(listing)
+
+    def fetch_requests(self) -> None:
+        """Adds the commits of pull and merge requests to a copy that exists. They can be many, and few ever run."""
+        with self._locked():
+            refs = (f"+{one}:{one}" for one in _REQUESTS)
+            self._git(*_FETCH, "--no-tags", "--update-shallow", *self._trust(), _NAME, *refs)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.with_suffix(".lock").open("a") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
-                if not self._has(listing):  # or another process has just fetched it
-                    self._fetch(listing)
+                for pattern in ("*.lock", "refs/**/*.lock", "objects/*/tmp_*"):
+                    for left in list(self.path.glob(pattern)):
+                        left.unlink()  # by a fetch that was killed
+                yield
         except OSError as error:
             cause = f"{self.remote} could not be fetched, as its copy cannot be written ({error.strerror})"
             raise FetchError(cause, f"Make {self.path.parent} writable.") from error
@@ -83,16 +100,13 @@ class Mirror:
 
     def _fetch(self, listing: bytes) -> None:
         rows = [line.split() for line in os.fsdecode(listing).splitlines()]
-        for left in [*self.path.glob("*.lock"), *self.path.glob("refs/**/*.lock"), *self.path.glob("objects/*/tmp_*")]:
-            left.unlink()  # by a fetch that was killed
         hashes = "sha256" if rows and len(rows[-1][0]) == 64 else "sha1"
         self._git("init", "--quiet", "--bare", "--template=", f"--object-format={hashes}")
-        fetch = "fetch", "--progress", "--prune", "--no-write-fetch-head", "--no-auto-gc", "--no-recurse-submodules"
         if self._seed and not self.exists:
             with suppress(FetchError):  # it only spares the network
-                self._git(*fetch, "--no-tags", str(self._seed), "+HEAD:refs/seed")
+                self._git(*_FETCH, "--no-tags", str(self._seed), "+HEAD:refs/seed")
         self._git(
-            *fetch, "--update-shallow", *self._trust(), _NAME, "+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"
+            *_FETCH, "--update-shallow", *self._trust(), _NAME, "+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"
         )
         if rows and rows[0][0] == "ref:":
             self._git("symbolic-ref", "--", "HEAD", rows[0][1])

@@ -1,5 +1,7 @@
 """Opens a service's `repo`: a clone together with the copy of its remote, or the copy of a URL alone."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from perfsift.config.remotes import Remote
@@ -8,14 +10,19 @@ from perfsift.rootcause.git_process import Git
 from perfsift.rootcause.mirror import FetchError, Mirror
 
 _FOR_REMOTES = ("credential.", "http.", "url.", "ssh.", "core.sshcommand")
+_HASH = re.compile(r"[0-9a-fA-F]{7}")
 
 
-def open_repository(repo: Path | Remote, copies: Path, fetch: bool) -> tuple[Repository | None, FetchError | None]:
+def open_repository(
+    repo: Path | Remote, copies: Path, fetch: bool, deployed: Iterable[str] = ()
+) -> tuple[Repository | None, FetchError | None]:
     """The repository, and what kept it from being up to date. Without `fetch`, only a URL's first copy is fetched."""
     mirror, failure = mirror_of(repo, copies), None
     if mirror and (fetch or (isinstance(repo, Remote) and not mirror.exists)):
         try:
             mirror.update()
+            if _lacks_commits(mirror.path, deployed):
+                mirror.fetch_requests()
         except FetchError as error:
             failure = error
     copy = mirror.path if mirror and mirror.exists else None
@@ -24,6 +31,11 @@ def open_repository(repo: Path | Remote, copies: Path, fetch: bool) -> tuple[Rep
         return Repository(repo, Git.of_clone(repo, copy), behind), failure
     prefix = f"{repo.subdirectory}/" if repo.subdirectory else ""
     return Repository(copy, Git(copy, str(repo), prefix)) if copy else None, failure
+
+
+def _lacks_commits(copy: Path, revisions: Iterable[str]) -> bool:
+    names = set(filter(_HASH.search, revisions))
+    return bool(names) and len(Repository(copy, Git(copy, str(copy))).resolve_builds(names)) < len(names)
 
 
 def mirror_of(repo: Path | Remote, copies: Path) -> Mirror | None:

@@ -82,7 +82,9 @@ class Timeline:
 
         Each comes at its commit time, and again with the next deploy whose commits are not known.
         """
-        if not self._deploys or self._labels_tell(end):
+        if not self._deploys:
+            return self._past_the_branch(start, end)
+        if self._labels_tell(end):
             return []
         last = _latest(self._deploys, end)
         running = self._hashes.get(last.revision) if last and not self._is_misdated(last) else None
@@ -99,6 +101,18 @@ class Timeline:
                     following = vague[bisect_right(vague, merged) :][:1]
                     arrivals |= {Arrival(commit, time, deployed=True) for time in following if time <= end}
         return sorted(arrivals, key=lambda arrival: (arrival.time, arrival.commit.id))
+
+    def _past_the_branch(self, start: int, end: int) -> list[Arrival]:
+        """What the default branch gained after the clone's branch came to rest: the clone may have been left on it."""
+        tip, own = self._repository.default_tip, self._repository.newest
+        if not tip or not own or tip == own:
+            return []
+        rested, commits = self._repository.times([own])[own], self._commits(tip, own)
+        return [
+            Arrival(commit, merged, deployed=False)
+            for commit, merged in zip(commits, _merge_times(commits), strict=True)
+            if max(start, rested) <= merged <= end and commit.parents
+        ]
 
     def lacking_at(self, time: int) -> str | None:
         """The revision that was deployed last, if the repository does not have it."""

@@ -93,12 +93,39 @@ def test_a_branch_that_the_remote_renamed_is_followed(checkout, titles, flags):
     assert titles(path) == ("ab", None)
 
 
-def test_a_clone_on_a_branch_that_was_left_behind_is_said_to_be(shop):
+def test_a_clone_on_a_branch_that_was_left_behind_hides_no_cause(shop):
     shop.checkout.git("branch", "topic")
     shop.settings(clone(shop.checkout, "--branch=topic"))
     shop.slow_down()
     shop.ingest()
-    assert "follows the branch 'topic'" in shop.scan()["no_cause"]
+    assert shop.causes() == GUILTY
+
+
+def test_a_clone_on_a_branch_that_lives_is_not_given_the_commits_of_another(shop):
+    shop.slow_down()
+    shop.checkout.git("switch", "-qc", "stable", shop.old)
+    shop.commit("Later", shop.END, **{"later.py": "x = 1\n"})
+    shop.checkout.git("switch", "-q", "main")
+    shop.settings(clone(shop.checkout, "--branch=stable"))
+    shop.ingest()
+    assert "follows the branch 'stable'" in shop.scan()["no_cause"]
+
+
+@pytest.mark.parametrize("ref", ["refs/pull/7/merge", "refs/merge-requests/7/head"])
+def test_the_commits_of_requests_are_fetched_only_once_one_is_deployed(shop, ref):
+    new, copies = shop.slow_down(), shop.folder / "store/repositories"
+    shop.checkout.git("update-ref", ref, new)
+    shop.checkout.git("reset", "-q", "--hard", shop.old)
+    shop.settings(path := clone(shop.checkout), [(0, shop.old), (shop.STEP, new[:8])])
+    shop.ingest()
+    with closing(open_repository(path, copies, True, [shop.old, "main"])[0]) as repository:
+        assert repository.resolve([new]) == {}
+    assert shop.causes() == GUILTY
+
+
+def test_a_revision_that_is_nowhere_does_not_fail_the_fetch(checkout, tmp_path):
+    checkout.commit("a", 10)
+    assert open_repository(Remote(checkout.path.as_uri()), tmp_path / "copies", True, ["abc1234"])[1] is None
 
 
 def test_several_fetch_at_once_even_after_one_was_killed(checkout, titles, tmp_path):
