@@ -77,6 +77,7 @@ def test_format_2_has_the_tables_of_format_1_and_senders(store, tmp_path):
         with closing(sqlite3.connect(root / "state.sqlite")) as connection:
             tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
             columns = {name: connection.execute(f"PRAGMA table_info({name})").fetchall() for (name,) in tables}
+        columns.pop("history_scripts", None)  # an added table, which is made when it is first needed
         files = {
             path.parent.relative_to(root): pq.read_schema(path).remove_metadata() for path in root.rglob("*.parquet")
         }
