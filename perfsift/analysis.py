@@ -67,6 +67,7 @@ class Analysis:
     shifts: Sequence[Shift] = ()
     problem: str = ""
     drift: Shift | None = None  # how far the level has crept since the last change, or since the first run
+    zeros: int = 0  # runs that were left out, as their time of 0 is no time
 
 
 @dataclass(frozen=True)

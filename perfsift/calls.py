@@ -9,11 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from perfsift.frames import UNKNOWN
+from perfsift.frames import TRUNCATED, UNKNOWN, is_python, split_frame
 from perfsift.model import Floats, Hashes, Ints, Mask, Stack
 from perfsift.names import normal_frame, normal_root
 
 NO_CALLER = -1
+MOST_BLIND = 0.5  # of the samples. With more in blind stacks, finding nothing says nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,13 @@ class StackTable(Sequence[Stack]):
         if caller is not None:
             wanted &= self.caller_at == caller
         return np.bincount(self.stack_at[wanted], minlength=len(self)) > 0
+
+    def blind(self) -> Mask:
+        """The stacks that are cut off, or end in unnamed code with no Python function to answer for it."""
+        unnamed = [at for at, frame in enumerate(self.frames) if split_frame(frame)[0] == UNKNOWN]
+        if (blind := np.isin(self.leaf, unnamed)).any():
+            blind &= ~self.containing(np.flatnonzero(list(map(is_python, self.frames))))
+        return blind | self.containing(self.number[TRUNCATED]) if TRUNCATED in self.number else blind
 
     def fingerprints(self, counted: Mask | bool = True) -> Ints:
         """A number that is equal for stacks with the same leaf and the same `counted` frames, in any order."""

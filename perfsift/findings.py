@@ -282,7 +282,7 @@ class ScanRun:
     removed: Mapping[Stage, int] = field(default_factory=dict)
     smallest_change: float | None = None  # that the median subroutine's own code could show
     is_partial: bool = False  # it lacked recent samples or a metric, so it may have missed something; see its notes
-    is_coarse: bool = False  # the samples are so few that even a large rise would not show; see its notes
+    is_coarse: bool = False  # so few samples, or so few with names, that a large rise would not show; see its notes
 
     @property
     def reported(self) -> int:

@@ -92,7 +92,7 @@ def _comparisons(history: History, metric: str, detector: Detector) -> list[Comp
     values = history.filled(metric)
     if isinstance(detector, Hunter):
         return detector.comparisons(values)
-    analysis = analyze(Measurements("", metric, history.values[metric], [Run()] * len(history.times)), detector)
+    analysis = analyze(Measurements("", "", history.values[metric], [Run()] * len(history.times)), detector)
     if analysis.problem and len(values) > getattr(detector, "most_points", len(values)):
         raise InputError(analysis.problem, "Choose fewer runs with --last.", metric)
     edges = [0, *(shift.point.index for shift in analysis.shifts), len(values)]

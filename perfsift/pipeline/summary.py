@@ -7,6 +7,7 @@ from typing import get_args
 
 import numpy as np
 
+from perfsift.calls import MOST_BLIND
 from perfsift.detect.domains import Domains
 from perfsift.detect.screening import Screened
 from perfsift.detect.tree.survey import Survey
@@ -31,6 +32,11 @@ def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Cand
                 f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
+    if survey.blind > MOST_BLIND:
+        is_coarse = True
+        notes.append(
+            f"{format_share(survey.blind, 2)} of one window's stacks are cut off or unnamed. Record with symbols"
+        )
     notes += _empty_domains(job)
     series = screened.series if survey.watched is None else survey.series
     seen = series, len(found), funnel, smallest

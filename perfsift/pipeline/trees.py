@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.detect.glance import SLACK
+from perfsift.detect.series import ratio
 from perfsift.detect.tree import focus
 from perfsift.detect.tree.call_tree import CallTree
 from perfsift.detect.tree.survey import Survey
 from perfsift.detect.tree.traffic import fit_traffic, plain_traffic
+from perfsift.model import Floats
 from perfsift.pipeline.job import Job
 from perfsift.rootcause.matching import in_repository
 
@@ -24,7 +26,14 @@ def survey_traffic(job: Job, by_entry_point: bool) -> Survey:
     totals[chosen] = 0
     totals[rows] = counts @ np.ones(len(bins))
     survey = Survey.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+    survey = replace(survey, blind=_largest_share(job, stacks.blind() @ counts, np.ones(len(rows)) @ counts))
     return survey if len(chosen) == len(catalogue.stacks) else _without_light_series(job, survey)
+
+
+def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
+    """Window by window, since a long history would hide a release that has lost its symbols."""
+    windows = np.split(np.array([part, whole]), [job.windows.analysis, job.windows.extended], axis=1)
+    return max(float(ratio(*window.sum(axis=1, keepdims=True))[0]) for window in windows)
 
 
 def _without_light_series(job: Job, survey: Survey) -> Survey:

@@ -340,3 +340,31 @@ def test_the_example_workflow_cancels_no_run_of_main():
     }
     steps = [step.get("uses") or step["run"] for step in workflow["jobs"]["benchmarks"]["steps"]]
     assert "gh run list" in steps[steps.index("actions/cache/restore@v4") - 1]
+
+
+@pytest.mark.parametrize(("name", "count"), [("a_s", 5), ("a_s", 40), ("latency", 5)])
+def test_a_time_that_stays_0_has_failed_and_is_not_better(perfsift, main, gate, name, count):
+    runs = table(**{name: [*WOBBLE[:20], *[0] * count]})
+    status, out, err = perfsift("analyze", write("runs.csv", runs), "--fail-on-regression")
+    assert (status, "better" in out, f"left out {count} runs" in out, "time of 0" in err) == (8, False, True, True)
+    main(runs)
+    assert gate(table(**{name: 0}))[:2] == (8, {name: "failed"})
+
+
+def test_0_is_a_value_for_a_count_and_for_a_time_that_often_is(perfsift):
+    runs = table(a_s=WOBBLE[:30], errors=[9] * 20 + [0] * 10, pause_ms=[0, 1] * 12 + [0] * 6)
+    status, out, _ = perfsift("analyze", write("runs.csv", runs), "--fail-on-regression")
+    assert (status, "better" in out, "left out" in out) == (0, True, False)
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"a_s": [1, 1.3, 0.8, 1.1, 0.7, 1.2, 0.9, 1], "gc_s": [0] * 8}, "no series is steady enough"),
+        ({"a_s": [0] * 8}, "is 0 in every run"),
+        ({"a_s": [1] * 8 + [""] * 5}, "have no values"),
+    ],
+)
+def test_analyze_does_not_pass_on_what_measures_nothing(perfsift, columns, words):
+    outcome = perfsift("analyze", write("runs.csv", table(**columns)), "--fail-on-regression")
+    assert (outcome.status, words in outcome.err) == (8, True)

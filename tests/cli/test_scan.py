@@ -315,3 +315,19 @@ def test_a_trickle_of_samples_does_not_pass_the_gate(perfsift, samples, threshol
     Path("pipeline.yaml").write_text(SETTINGS.replace("2%", threshold))
     assert perfsift("ingest", "--service", "shop", "samples.csv").status == 0
     assert perfsift("scan", "--as-of", NOW, GATE).status == status
+
+
+@pytest.mark.parametrize(
+    ("stack", "since", "status"),
+    [("app;[unknown]", 0, 8), ("[truncated];f", 0, 8), ("app;[unknown]", 120, 8), ("f (a.py);[unknown] (z.so)", 0, 0)],
+)
+def test_the_gate_cannot_tell_from_stacks_without_names(perfsift, stack, since, status):
+    rows = ["time,stack,count"]
+    for minute in range(150):
+        counts = {stack: 9000 * (minute >= since), "app;read": 500, "app;write": 500}
+        rows += [f"{format_time(T + 60 * minute)},{one},{count}" for one, count in counts.items() if count]
+    Path("samples.csv").write_text("\n".join(rows))
+    Path("pipeline.yaml").write_text(SETTINGS.replace("2%", "95%") if since else SETTINGS)
+    assert perfsift("ingest", "--service", "shop", "samples.csv").status == 0
+    outcome = perfsift("scan", "--as-of", NOW, "--fail-on-regression")
+    assert (outcome.status, "cut off or unnamed" in outcome.err) == (status, bool(status))

@@ -8,10 +8,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
+from perfsift.calls import MOST_BLIND, StackTable
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.two_sides import Side
-from perfsift.frames import TRUNCATED, UNKNOWN, call_name, is_python, split_frame
+from perfsift.frames import call_name, is_python, split_frame
 from perfsift.units import format_share
 
 _EVEN_RISE = 1.25  # less than this, one machine may differ from run to run
@@ -20,7 +22,6 @@ _LEAST_CHANGE = 0.02  # of the total, beyond the noise of its count
 _GROUP = 0.15  # of the CPU
 _MATTERS = 0.05  # of the CPU
 _WIDEST_SPREAD = 0.19
-_MOST_BLIND = 0.5
 _LEAST_COMMON = 0.25
 _MOST_NAMES = 3
 
@@ -119,12 +120,8 @@ def _by_leaf(side: Side) -> Counter[str]:
 
 def _blindness(*sides: Side) -> str:
     for side in sides:
-        blind = sum(
-            count
-            for stack, count in side.counts.items()
-            if stack[0] == TRUNCATED or (split_frame(stack[-1])[0] == UNKNOWN and not any(map(is_python, stack)))
-        )
-        if (share := blind / side.samples) > _MOST_BLIND:
+        blind = sum(compress(side.counts.values(), StackTable.of(list(side.counts)).blind()))
+        if (share := blind / side.samples) > MOST_BLIND:
             return f"{format_share(share, 2)} of one side's stacks are cut off or unnamed. Record with symbols"
     return ""
 

@@ -22,6 +22,7 @@ class Survey:
     series: int
     watched: Hashes | None = None  # of a huge service, the subroutines that are heavy enough to be reported
     watched_part: float = 1.0
+    blind: float = 0.0  # the share of samples whose stacks are cut off or unnamed, in the window that has most
 
     @classmethod
     def of(cls, catalogue: Catalogue, totals: Floats, traffic: Traffic, voters: Ints) -> Self:

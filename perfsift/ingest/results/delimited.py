@@ -38,6 +38,8 @@ _SUMMARIES: dict[str, Callable[[list[float]], Any]] = {
     "min": min,
     "max": max,
 }
+_CONFLICT_MARKERS = ("<<<<<<< ", "<<<<<<<\n", ">>>>>>> ", ">>>>>>>\n")
+_KEY = re.compile(r"[A-Za-z_-]+: [^,;|\t]*$")
 _RULE = re.compile(r"[-:=+ ]*")
 _FIGURE = re.compile(r"[-+]?[.,]?\d")
 _COMMA_NUMBER = re.compile(r"-?[\d.]+(?:,\d+)?\s*")
@@ -52,6 +54,7 @@ class _Layout(NamedTuple):
 
 def read_delimited(source: Source, lines: Sequence[str], given: str | None = None, quote: str = '"') -> Table:
     """The delimiter is told from the lines, unless it is `given`."""
+    refuse_conflict(source, lines)
     head = [line for line in lines[:_HEAD_LINES] if line.strip()]
     delimiter, width = _layout(head, [given] if given else list(_USUAL_MARKS), quote)
     rows = _rows(source, lines, delimiter, quote)
@@ -98,6 +101,14 @@ def read_delimited(source: Source, lines: Sequence[str], given: str | None = Non
     return Table(source.name, columns, lambda row: place(kept[row]), _USUAL_MARKS.get(delimiter, ","))
 
 
+def refuse_conflict(source: Source, lines: Sequence[str]) -> None:
+    """Both sides of an unfinished merge would pass for runs."""
+    for number, line in enumerate(lines, 1):
+        if line.startswith(_CONFLICT_MARKERS):
+            remedy = "Resolve the conflict, and remove its markers."
+            raise InputError(f"{shown(line.strip())} marks a merge conflict", remedy, source.place(number))
+
+
 def _by_column(rows: Sequence[Row], width: int) -> Iterator[Sequence[str]]:
     """Much faster than `zip` where the rows are many."""
     return ([row[column] for row in rows] for column in range(width))
@@ -134,6 +145,8 @@ def _layout(head: Sequence[str], delimiters: Sequence[str], quote: str) -> _Layo
     text, best, most = "".join(head), _Layout(_ONE_COLUMN, 1), len(head) / 3
     if len(head) > 1 and "," not in head[0] and all(map(_COMMA_NUMBER.fullmatch, head[1:])):
         return best  # one column, perhaps with decimal commas
+    if len(head) > 1 and all(map(_KEY.match, head)) and len({line.partition(":")[0] for line in head}) == len(head):
+        return best  # settings in YAML, whose numbers are no runs
     for delimiter in delimiters:
         if delimiter in text:
             with suppress(csv.Error, ValueError):

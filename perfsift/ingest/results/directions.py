@@ -15,6 +15,10 @@ _COSTS = re.compile(
     r"latency|latencies|duration|time|elapsed|runtime|delay|lag|wait|pauses?|jitter|rtt|ttfb|overhead|cost|memory|mem|rss"
     r"|heap|size|alloc(?:s|ated|ations?)?|cpu|gc|cycles|instructions"
 )
+_UPKEEP = re.compile(  # costs only as the very thing that is counted, unlike in `collections_ops_per_sec`
+    r"(?:context|ctx)?switches|(?:nv|v|iv|niv)?csw(?:ch)?|collections|gcs|[mc]allocs|reallocs|frees|deallocations"
+    r"|(?:page|pg|pgmaj)faults?|(?:maj|min)flt|interrupts|irqs|preemptions|wakeups|migrations|contentions|spills"
+)
 _GAINS = re.compile(r"throughput|goodput|bandwidth|speed(?:up)?|[kmgt]?flops|accuracy|rpm|availability")
 _GAINS_AT_THE_END = re.compile(r"hits|successes|score|ops")
 _GAINS_AS_SHARES = ("hit", "success")
@@ -46,6 +50,9 @@ def _said_by(name: str) -> bool | None:
         return False
     nouns = [word for word in said if not _STATISTICS.fullmatch(word) and not is_unit(word)]
     if nouns and (_MISHAPS.fullmatch(nouns[-1]) or _COSTS.fullmatch(nouns[-1])):
+        return False
+    amounts = [word for word in said if not _STATISTICS.fullmatch(word) and scale(word).kind != "time"]
+    if amounts and _UPKEEP.fullmatch(amounts[-1]):
         return False
     kinds = {scale(word).kind for word in said[-1:] if word not in ("min", "s", "h", "b")}
     if kinds & {"time", "size"} and "per" not in said:  # such as Go's p99-ns

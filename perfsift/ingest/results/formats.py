@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from perfsift.errors import InputError
-from perfsift.ingest.results.delimited import read_delimited
+from perfsift.ingest.results.delimited import read_delimited, refuse_conflict
 from perfsift.ingest.results.documents import is_json, parse_documents
 from perfsift.ingest.results.json_tables import TOOLS, json_table
 from perfsift.ingest.results.names import without_colour
@@ -35,6 +35,8 @@ def read_file(source: Source, path: Path) -> Table | list[Snapshot]:
     if source.data.startswith(_SPREADSHEETS):
         raise InputError("this is a spreadsheet or an archive", "Save it as CSV, or unpack it.", source.name)
     text = "".join(lines := lines_of(source))
+    if "\n=======\n" in text:  # without that, a marker may be what a benchmark printed
+        refuse_conflict(source, lines)
     if is_json(text):
         return _from_json(source, parse_documents(source, text), path)
     if any(sign in text for sign in _SIGNS_OF_A_TOOL) and (snapshots := _from_text(source, lines)):

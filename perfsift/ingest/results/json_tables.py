@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.documents import RepeatedKeys, column_of
 from perfsift.ingest.results.headings import role_of
-from perfsift.ingest.results.names import clean
+from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Table, distinct
 from perfsift.ingest.source import Source, shown
@@ -22,6 +23,11 @@ _SHAPES = (
 )
 _WRAPPERS = ("attributes", "metrics", "results", "values", "tags", "labels", "meta", "metadata", "data")
 _HISTORIES = ("runs", "history", "records", "rows")
+_SETTINGS_FILE = re.compile(r"(?:.*_)?(?:\w*config|configuration|settings|options|params|package|manifest)_json")
+_SETTING = re.compile(
+    r"(?:(?:max|min|num|n)_)?(?:timeout(?:_(?:s|ms|secs?|seconds))?|retries|warmups?|workers|port|threshold|tolerance"
+    r"|concurrency|(?:batch|pool)_size|limit|interval|repeats|repetitions|runs|jobs|forks)"
+)
 _DATE = re.compile(r"\d{9}|\d+[-/.]\d+[-/.]\d")
 
 
@@ -39,6 +45,8 @@ def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:
     if isinstance(document, dict):
         if (columns := _as_columns(_unrepeated(document, source.name), source)) is not None:
             return columns
+        if _is_settings(document, source.name):
+            raise _unknown("it looks like settings", source.name)
         document = [document]
     if not isinstance(document, list):
         return {"value": [document]}
@@ -143,6 +151,17 @@ def _is_of_a_run(fields: Record) -> bool:
         or (role_of(key) == "time" and (key.casefold() != "time" or _DATE.match(str(value))))
         for key, value in fields.items()
     )
+
+
+def _is_settings(record: Record, file: str) -> bool:
+    """Settings have the shape of one run, `version` and all, so only the names tell them apart."""
+    if _is_of_a_run(record) or any(role_of(key) == "value" for key in record):
+        return False
+    if any(isinstance(value, list) and value and isinstance(value[0], dict) for value in record.values()):
+        return False
+    numbers = [key for key, value in record.items() if type(value) in (int, float) and not role_of(key)]
+    are_settings = bool(numbers) and all(_SETTING.fullmatch("_".join(words(key))) for key in numbers)
+    return are_settings or bool(_SETTINGS_FILE.fullmatch("_".join(words(PurePath(file).name))))
 
 
 def _unrepeated(record: Record, place: str) -> Record:

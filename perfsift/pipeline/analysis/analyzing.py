@@ -10,6 +10,7 @@ from perfsift.analysis import Alert, Analysis, AnalysisReport, ChangePoint, Dete
 from perfsift.detect.offline.shifts import size_drift, size_shifts
 from perfsift.measurements import Measurements
 from perfsift.model import Floats, Ints
+from perfsift.pipeline.analysis.zeros import zero_is_a_fault
 from perfsift.units import counted
 
 LEAST_VALUES = 5
@@ -18,9 +19,10 @@ LEAST_VALUES = 5
 def analyze(series: Measurements, detector: Detector, min_change: float = 0, recent: int | None = None) -> Analysis:
     """The shifts of at least `min_change` of their old level, among the last `recent` runs.
 
-    Gaps are skipped, since filled-in values would understate the noise.
+    Gaps are skipped, since filled-in values would understate the noise. So are the zeros of runs that failed.
     """
-    rows = np.flatnonzero(np.isfinite(series.values))
+    failed = (series.values <= 0) & zero_is_a_fault(series)
+    rows = np.flatnonzero(np.isfinite(series.values) & ~failed)
     values = np.asarray(series.values[rows], float)
     if len(values) < (least := max(LEAST_VALUES, getattr(detector, "least_points", 0))):
         return Analysis(series, problem=f"too little data: {counted(len(values), 'value')}, and it takes {least}")
@@ -35,7 +37,7 @@ def analyze(series: Measurements, detector: Detector, min_change: float = 0, rec
     first = 0 if recent is None else len(series.values) - recent
     shifts = [one for one in large(size_shifts(values, points, series.higher_is_better)) if one.point.index >= first]
     drifts = large(filter(None, [size_drift(values, points, series.higher_is_better)]))
-    return Analysis(series, shifts, drift=next(iter(drifts), None))
+    return Analysis(series, shifts, drift=next(iter(drifts), None), zeros=int(failed.sum()))
 
 
 def _change_points(series: Measurements, rows: Ints, values: Floats, detector: Detector) -> list[ChangePoint]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.detect.registry import DEFAULT, create
+from perfsift.ingest.results.quantities import scale
 from perfsift.measurements import Doubt, Measurements
 from perfsift.pipeline.analysis.analyzing import LEAST_VALUES
 from perfsift.pipeline.results.judging import Judge, is_speed, margin_for
@@ -28,7 +29,9 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
             return Doubt(f"{one.metric} has too few values to be judged", "Add runs, or choose the other metrics.")
         rows = np.flatnonzero(has_value)
         last = judge.one(one.take(rows[-1:]), one.take(rows[:-1]), len(series) - 1)
-        if last.value is None or not (has_value[-1] or _takes_turns(one, has_value)):
+        if last.value is None:
+            return Doubt(f"{one.metric} has a time of 0 or less in its last run", "Check that the benchmark ran.")
+        if not (has_value[-1] or _takes_turns(one, has_value)):
             return Doubt(
                 f"the last run has no value for {one.metric}", "Check that it ran, or choose the other metrics."
             )
@@ -36,6 +39,11 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
             cause = f"{one.metric} is much worse in the last run, but it takes several runs to be sure of a change"
             return Doubt(cause, "Add runs. `perfsift results compare` judges a single one.")
         live.append(replace(one, values=one.values[rows]))
+    if series and not live:
+        return Doubt("the last runs have no values", "Check that the benchmarks ran.")
+    if live and all(scale(one.unit).kind == "time" and not one.values.any() for one in live):
+        return Doubt(f"{live[0].metric} is 0 in every run", "Check that the benchmark ran, or give more digits.")
+    live = [one for one in live if one.values.any()]  # what is always 0 does not show that the rest is steady
     varying = [one for one in live if one.unit or np.ptp(one.values)]  # a bare number that never varies is no time
     speeds = [one for one in varying if is_speed(one.unit)] or live
     if speeds and all(_is_too_noisy(one, margin, recent) for one in speeds):

@@ -11,13 +11,13 @@ from perfsift.analysis import Detector
 from perfsift.detect.offline.shifts import level_of
 from perfsift.ingest.results.quantities import convert, scale
 from perfsift.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
+from perfsift.pipeline.analysis.zeros import zero_is_a_fault
 from perfsift.pipeline.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
 from perfsift.pipeline.results.environments import Environment, differences, like, under_other_names
 
 MARGIN = 0.1  # the change that matters, unless a user names another
 
 _FAR = 6  # deviations, which a range exceeds only for want of runs
-_RARE = 0.1  # of a benchmark's runs, in which a time of 0 is a fault and not a time
 
 
 def margin_for(least: float) -> float:
@@ -49,7 +49,7 @@ class Judge:
     def one(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
         """Against runs of the same environment and unit."""
         values = new.values
-        if _zero_is_a_fault(earlier):
+        if zero_is_a_fault(earlier):
             values, earlier = values[values > 0], earlier.take(np.flatnonzero(earlier.values > 0))
         if not len(values):
             return Judgement(new.metric, new.unit, new.higher_is_better, None, reason="failed")
@@ -150,10 +150,6 @@ def missing(
 def is_speed(unit: str) -> bool:
     """Whether it may be a time or a rate. Sizes and counts of allocations say nothing of speed."""
     return not unit or "time" in scale(unit).kind.split("/")
-
-
-def _zero_is_a_fault(earlier: Measurements) -> bool:
-    return scale(earlier.unit).kind == "time" and len(earlier.values) > 0 and (earlier.values <= 0).mean() <= _RARE
 
 
 def _share(logarithm: float) -> float:

@@ -3,12 +3,13 @@
 from perfsift.analysis import AnalysisReport
 from perfsift.report.titles import run_name, unjudged
 from perfsift.report.words import relative_change
+from perfsift.units import counted
 
 _MOST_UNJUDGED = 10
 
 
 def remarks(report: AnalysisReport) -> list[str]:
-    """A sentence for each series that drifts, and for the first few that could not be judged."""
+    """A sentence for each series that drifts or has times of 0, and for the first few that could not be judged."""
     drifts = [
         f"{one.series.metric} in {one.series.source}: no step, but it has drifted by "
         f"{relative_change(drift.before, drift.after, one.series.unit)} ({drift.word}) "
@@ -16,7 +17,12 @@ def remarks(report: AnalysisReport) -> list[str]:
         for one in report.analyses
         if (drift := one.drift)
     ]
+    zeros = [
+        f"{one.series.metric} in {one.series.source}: left out {counted(one.zeros, 'run')} with a time of 0 or less."
+        for one in report.analyses
+        if one.zeros
+    ]
     problems = unjudged(report)
     if (more := len(problems) - _MOST_UNJUDGED) > 0:
         problems[_MOST_UNJUDGED:] = [f"{more:,} more series could not be judged. --format json lists them all."]
-    return drifts + problems
+    return drifts + zeros + problems

@@ -116,7 +116,7 @@ class ServiceHealth:
             elif scan.run.is_partial and not is_silent:
                 yield f"{name} lacked recent samples or a metric, so it may have missed a regression."
             elif scan.run.is_coarse:
-                yield f"{name} has too few samples to show even a large regression. Raise the rate."
+                yield f"{name} has too few samples with names to show even a large regression. See `perfsift report`."
 
 
 @dataclass(frozen=True)

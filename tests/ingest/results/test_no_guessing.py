@@ -84,6 +84,8 @@ WHOLE = {
     "zero beside trials": ([{"run": 1, "a": [1, 3]}, {"run": 2, "a": 0}], {"a": [2, 0]}),
     "one run with trials": ({"commit": "abc", "a": [1, 2, 9]}, {"a": [2]}),
     "columns with a title": ({"title": "x", "run": [1, 2], "a": [5, 6]}, {"a": [5, 6]}),
+    "one run of a version": ({"version": "1.2", "sort": 12, "workers": 4}, {"sort": [12], "workers": [4]}),
+    "Go, printing arrows": (GO.format(">>>>>>> start\nBenchmarkPut-4 \t 10\t 9 ns/op\n"), PUT),
     "named results": ({"commit": "abc", "benchmarks": [{"name": "a", "value": 1}]}, {"a": [1]}),
     "wrapped records": ({"results": [{"a": 1}, {"a": 2}]}, {"a": [1, 2]}),
     "runs with groups": ([{"run": n, "latency": {"p50": n}} for n in (1, 2)], {"latency.p50": [1, 2]}),
@@ -117,6 +119,9 @@ REFUSED = {
     "two headers": ("commit,a\nx,5\ncommit,b\ny,70\nz,70\n", 2),
     "a stray quote": ('run,a,note\n1,2,"x\n2,3,y\n3,4,"z"\n4,5,w\n', 2),
     "no cell is a number": ("run,latency,b\n1,12 ± 1,5\n2,13 ± 1,5\n", 2),
+    "a merge conflict": ("run,a\n1,5\n<<<<<<< HEAD\n2,6\n=======\n2,7\n>>>>>>> topic\n3,5\n", 3),
+    "half a merge conflict": ("run,a,b\n1,5,1\n2,6,1\n>>>>>>> 3f2a9c1 (Add runs)\n", 4),
+    "Go with a merge conflict": (GO.format("<<<<<<< HEAD\nBenchmarkPut-4 1 9 ns/op\n=======\n>>>>>>> topic\n"), 4),
     "an unknown direction": ("name,value,direction\na,1,higher\nb,1,sideways\n", 3),
 }
 
@@ -136,6 +141,7 @@ UNKNOWN = {
     "k6": {"metrics": {"http_req_duration": {"avg": 1, "max": 2}}},
     "fio": {"timestamp": 1772323200, "jobs": [{"jobname": "a", "read": {"iops": 1}}]},
     "Benchmark.js": [{"name": "a", "hz": 1, "stats": {"sample": [1, 2]}}],
+    "settings": {"version": 2, "timeout": 30, "max_retries": 3, "verbose": True},
     "trials": {"name": "a", "times": [1, 2, 3]},
     "named trials": {"samples": [{"name": "a", "ns": 1}, {"name": "a", "ns": 2}]},
 }
@@ -166,7 +172,12 @@ def direction(series):
 
 COSTS = "timeout_rate retry_rate fail_rate drop_rate cache_miss_ratio errors_per_sec error_rps failed_requests_per_s"
 COSTS += " latency_at_1000_rps cache_hit_latency 5xx_rate timeouts/s hit_p99_us gc_alloc_rate abort_rate"
+COSTS += (
+    " context_switches/s context-switches ctx_switches_per_sec cswch/s majflt/s page_faults/s allocations/s mallocs/s"
+)
+COSTS += " gc_collections/s collections_per_min evictions/s interrupts/s"
 GAINS = "hit_rate success_rate memory_bandwidth request_rate throughput_p50 get_rps error_handling_ops_per_sec"
+GAINS += " collections_ops_per_sec"
 
 
 @pytest.mark.parametrize(
@@ -248,3 +259,15 @@ def test_a_first_benchmark_without_a_value_is_no_row_of_units(read):
 def test_more_kills_and_restarts_are_not_better(read):
     found = read("run,oom_kills_per_sec,restarts/h\n1,1,1\n")
     assert [(one.directed, one.higher_is_better) for one in found.values()] == [(True, False)] * 2
+
+
+def test_settings_beside_the_runs_are_no_run(read, caplog):
+    files = {f"r/{run}.json": {"version": f"1.{run}", "sort": run} for run in (1, 2)}
+    found = read(files=files | {"r/bench-settings.json": {"version": 2, "depth": 3}}, paths=["r"])
+    assert {name: values(one) for name, one in found.items()} == {"sort": [1, 2]}
+    assert "looks like settings" in caplog.text
+
+
+def test_settings_in_yaml_are_no_series(read):
+    with pytest.raises(InputError, match="no benchmark results"):
+        read("version: 2\ntimeout: 30\nretries: 3\n")
