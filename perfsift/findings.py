@@ -210,6 +210,19 @@ def together(candidates: list[Candidate], stage: Callable[[list[Candidate]], lis
 
 
 @dataclass(frozen=True)
+class Baseline:
+    """The level that a regression's series had before it, handed from scan to scan.
+
+    Each scan has its own mix of traffic, and so its own scale. The next finds this one's from bins that both have.
+    """
+
+    usual: float
+    first: int  # the times of the first and the last of those bins
+    last: int
+    level: float  # in them
+
+
+@dataclass(frozen=True)
 class Regression:
     """A candidate that passed every stage. Its id never changes."""
 
@@ -242,6 +255,7 @@ class Regression:
     verdicts: tuple[Verdict, ...] = ()
     metrics: tuple["Regression", ...] = ()  # of the service metrics that it explains, which get no report of their own
     merged_into: str | None = None  # with the status "merged": the regression that came to explain this metric's
+    baseline: Baseline | None = None
 
     @property
     def size(self) -> float:

@@ -10,16 +10,32 @@ from perfsift.detect.cusum import locate_rise
 from perfsift.detect.domains import Domains
 from perfsift.detect.noise import Noise
 from perfsift.detect.seasonality import decompose, without_season
-from perfsift.detect.segments import find_levels, shape_variance
+from perfsift.detect.segments import Segment, find_levels, shape_variance
 from perfsift.detect.series import Series, Windows, running
 from perfsift.detect.shape import QUICK_BINS
 from perfsift.detect.tree.hypotheses import Hypotheses, timely
 from perfsift.detect.tree.moved_cost import find_exchange
-from perfsift.findings import Candidate, Onset, Regression, Touch
+from perfsift.findings import Baseline, Candidate, Onset, Regression, Touch
 from perfsift.model import Mask
 
 _LEFT = 0.3  # of its size: what may remain of a regression that has recovered
 _LEAST_SCORE = 4.0
+
+
+def find_baseline(regression: Regression, hypotheses: Hypotheses) -> Baseline | None:
+    """What a later scan, whose windows no longer hold the start, needs to tell how much of it is left."""
+    hypothesis = hypotheses.find(regression.subroutine, regression.part, regression.callee)
+    if hypothesis is None:
+        return None
+    series = hypotheses.tree.series(hypotheses.stacks(hypothesis))
+    windows, (regression, carried, scale) = series.windows, _rescaled(regression, series)
+    level = series.level(slice(windows.analysis, None))
+    if level <= 0 or windows.bins.at(regression.settled) >= windows.end:
+        return None
+    if carried is None or _shows_start(regression, windows):
+        plain = _deseasoned(series)
+        carried = _usual_level(regression, windows, _segments(regression, plain), carried)
+    return Baseline(carried / scale, windows.time(windows.analysis), windows.time(windows.end), level / scale)
 
 
 def find_recovery(
@@ -54,7 +70,7 @@ def find_recovery(
 
 def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
     """Some bins before the series came back down for good, and as many after."""
-    windows = series.windows
+    windows, (regression, carried, _) = series.windows, _rescaled(regression, series)
     risen, last = windows.bins.at(regression.settled), windows.end - windows.lasting
     risen = min(risen, last - windows.lasting) if regression.is_gradual else risen
     if (
@@ -62,26 +78,63 @@ def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | Non
         or series.level(slice(last, None)) > series.level(slice(risen, last)) - regression.size / 20
     ):
         return None
-    if season := decompose(series, windows.analysis):
-        series = without_season(series, season)
-    return _fall_between_levels(regression, series, risen, last) or _end_of_episode(regression, series, risen, last)
+    series = _deseasoned(series)
+    fall = _fall_between_levels(regression, series, carried, risen, last)
+    return fall or _end_of_episode(regression, series, risen, last)
 
 
-def _fall_between_levels(regression: Regression, series: Series, risen: int, last: int) -> tuple[Mask, Mask] | None:
+def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float | None, float]:
+    """It and its usual level, if that is known, on the scale of this scan's series; and the factor to that scale."""
+    bins, known = series.windows.bins, regression.baseline
+    if not regression.is_share:  # a metric's levels mean the same in every scan, so they stand in for a lost start
+        return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
+    if known is None or known.first < bins.times[0] or known.last > bins.times[-1]:
+        return regression, None, 1
+    if (scale := series.level(slice(bins.at(known.first), bins.at(known.last + 1))) / known.level) <= 0:
+        return regression, None, 1
+    scaled = replace(regression, before=scale * regression.before, after=scale * regression.after)
+    return scaled, scale * known.usual, scale
+
+
+def _deseasoned(series: Series) -> Series:
+    season = decompose(series, series.windows.analysis)
+    return without_season(series, season) if season else series
+
+
+def _segments(regression: Regression, series: Series) -> list[Segment]:
     windows = series.windows
-    noise, level = Noise(series, windows.analysis, windows.lasting), series.level(slice(risen, None))
-    segments = find_levels(series, shape_variance(series, noise, level, regression.size)).segments
-    began = windows.bins.at(regression.started)
+    noise = Noise(series, windows.analysis, windows.lasting)
+    level = series.level(slice(windows.bins.at(regression.settled), None))
+    return find_levels(series, shape_variance(series, noise, level, regression.size)).segments
+
+
+def _shows_start(regression: Regression, windows: Windows) -> bool:
+    """Whether enough of the history precedes it to measure the usual level anew."""
+    return windows.bins.at(regression.started) >= windows.analysis / 2
+
+
+def _usual_level(regression: Regression, windows: Windows, segments: list[Segment], carried: float | None) -> float:
+    """The level before it. With nothing else to go by, none of it is taken to have been fixed before the windows."""
+    began, risen = windows.bins.at(regression.started), windows.bins.at(regression.settled)
     earlier = [one for one in segments if one.start < began - QUICK_BINS]
-    usual = (
-        earlier[-1].level
-        if earlier and earlier[-1].end <= risen + windows.lasting
-        else segments[0].level - regression.size
-    )
-    back = list(
-        takewhile(lambda one: one.start > risen and one.level < usual + _LEFT * regression.size, segments[::-1])
-    )
-    if not back:
+    if (
+        earlier
+        and earlier[-1].end <= risen + windows.lasting
+        and (carried is None or _shows_start(regression, windows))
+    ):
+        return earlier[-1].level
+    return segments[0].level - regression.size if carried is None else carried
+
+
+def _fall_between_levels(
+    regression: Regression, series: Series, carried: float | None, risen: int, last: int
+) -> tuple[Mask, Mask] | None:
+    windows, segments = series.windows, _segments(regression, series)
+    noise = Noise(series, windows.analysis, windows.lasting)
+    limit = _usual_level(regression, windows, segments, carried) + _LEFT * regression.size
+    back = list(takewhile(lambda one: one.start > risen and one.level < limit, segments[::-1]))
+    # If it came down before the windows and is still open, that fall was no recovery: the cost had moved.
+    if not back or (not risen and all(one.level < limit for one in segments)):
         return None
     start = _steepest_fall(
         series, slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)

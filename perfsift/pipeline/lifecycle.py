@@ -39,6 +39,24 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
     return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
+def with_baselines(
+    job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
+) -> list[Regression]:
+    """`changed`, and the open regressions whose baseline the scan has carried forward."""
+    settled = {one.id: one for one in changed}
+    for earlier in known:
+        one, baseline = settled.get(earlier.id, earlier), outcome.baselines.get(earlier.id)
+        if _series_of(one) != _series_of(earlier) or one.started < earlier.started - job.tolerance:
+            settled[one.id] = replace(one, baseline=None)
+        elif baseline and (one.baseline is None or baseline.last > one.baseline.last):
+            settled[one.id] = replace(one, baseline=baseline)
+    return list(settled.values())
+
+
+def _series_of(one: Candidate | Regression) -> tuple[str, str, str | None]:
+    return one.subroutine, one.part, one.callee
+
+
 def _opened(job: Job, candidate: Candidate) -> Regression:
     # Made from the first sighting and then stored, so that better estimates of the start do not change it.
     identity = "\0".join([job.name, candidate.subroutine, candidate.callee or "", str(candidate.started)])
@@ -56,11 +74,7 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     if earlier.recovered is not None or _blurs(candidate, earlier, job.tolerance):
         return earlier
-    is_same = (candidate.subroutine, candidate.part, candidate.callee) == (
-        earlier.subroutine,
-        earlier.part,
-        earlier.callee,
-    )
+    is_same = _series_of(candidate) == _series_of(earlier)
     same_start = abs(candidate.started - earlier.started) <= job.tolerance
     has_grown = candidate.settled > earlier.settled + job.tolerance
     others = {**earlier.merged, **candidate.with_merged}

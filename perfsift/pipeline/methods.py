@@ -8,14 +8,14 @@ from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.detect.domains import Domains
 from perfsift.detect.paper import fbdetect
-from perfsift.detect.recovery import find_recovery
+from perfsift.detect.recovery import find_baseline, find_recovery
 from perfsift.detect.screening import Screened, screen
 from perfsift.detect.tree.attribution import Tracer
 from perfsift.detect.tree.decisions import control_false_discoveries, judge_threshold, unless_caused
 from perfsift.detect.tree.hypotheses import Hypotheses
 from perfsift.detect.tree.survey import Survey
 from perfsift.detect.tree.traffic_shifts import entry_point_rises
-from perfsift.findings import Candidate, Regression, Touch, each, together
+from perfsift.findings import Baseline, Candidate, Regression, Touch, each, together
 from perfsift.model import Change, SeriesBlock
 from perfsift.pipeline.job import Job, Releases
 from perfsift.pipeline.trees import call_tree, survey_traffic
@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
 class Judged(NamedTuple):
     candidates: list[Candidate]
     recoveries: dict[str, Candidate]  # by the id of a regression, the fall that ended it
+    baselines: dict[str, Baseline]
 
 
 class Steps(Protocol):
@@ -122,4 +123,6 @@ def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regressi
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
     falls = {one.id: find_recovery(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
     recoveries = {id: rank_by_evidence(fall, releases.changes, touches) for id, fall in falls.items() if fall}
-    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries)
+    own = [one for one in known if one.status == "open" and one.scan == job.scan.name]
+    baselines = {one.id: baseline for one in own if (baseline := find_baseline(one, evidence.hypotheses))}
+    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, baselines)
