@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,7 @@ def test_ctrl_c_ends_quietly_and_leaves_no_process(tmp_path, words, child):
     settings, mark = tmp_path / "pipeline.yaml", f"MARK={tmp_path}"
     settings.write_text(settings.read_text().replace("executor: local", "executor: ray"))
     options = {"cwd": tmp_path, "env": os.environ | {"MARK": str(tmp_path)}, "start_new_session": True, "text": True}
+    options["preexec_fn"] = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
     with subprocess.Popen([*COMMAND, *words], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, **options) as process:
         wait_until(lambda: any(child in line for line in marked(mark)))
         os.killpg(process.pid, signal.SIGINT)

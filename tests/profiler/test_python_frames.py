@@ -182,11 +182,12 @@ def test_cpythons_perf_trampolines_are_unwound_and_hidden(ebpf, record, script, 
         except ValueError: print("none"); sys.exit()
         def key(n): repeat(0.15)
         def order(): sorted([1], key=key)
-        order(); time.sleep(0.1); os.remove(f"/tmp/perf-{os.getpid()}.map")
+        order(); print(f"/tmp/perf-{os.getpid()}.map")
     """
     stacks = record(ebpf, python, script(source))
-    if stacks.output:
+    if stacks.output == "none\n":
         pytest.skip("this build has no trampolines")
+    Path(stacks.output.strip()).unlink()
     busiest = max(stacks.holding("key"), key=stacks.whole.get)
     assert busiest.index("key (main.py)") - busiest.index("order (main.py)") > 1
     assert not any(frame == UNKNOWN or frame.startswith("py::") for frame in busiest)
