@@ -30,7 +30,9 @@ class Profile:
     origin: str = ""  # keeps equal samples from two recordings from counting as the same data
     file: str = ""  # shared by the profiles that were read from one file, which is a repeat or not as a whole
     stamp: str = ""  # tells a recording that is over from others with equal counts; a table, which may grow, has none
+    host: str = ""  # as the file names it: equal samples of two hosts are not the same data
     counted: bool = False  # the source vouches that its counts are samples, and not sums of periods
+    summed: bool = False  # it says that they are such sums
     written: "Profile | None" = None  # with the file's own numbers, where those differ: they tell repeats
 
     @classmethod

@@ -51,6 +51,9 @@ SAME = {
     ],
     "f (index.js)": [f"f (index-{hash}.js)" for hash in ("BxK3f9aZ", "D-_q7Lw0", "CqzTrmvP", "5FQXZ2LK", "k3x9q2mz")],
     "f (assets/index.js)": ["f (assets/index-DaveCole.js)", "f (/srv/build-7/assets/index.BxK3f9aZ.js:1:90)"],
+    "f (assets/app.js)": [f"f (assets/app-{hash}.js)" for hash in ("c_4k-9xq", "-b3_x0aa", "d4k9x2aa", "________")],
+    "f (dist/app.js)": [f"f (dist/app-{hash}.js)" for hash in ("Bo_Ka-12", "DE-xu_Ab", "-CuXabe_")],
+    "f (_astro/[id].js)": ["f (_astro/[id].Bo_Ka-12.js)"],
     "<module> (<ipython-input>)": ["<cell line: 3> (<ipython-input-4-0a1b2c3d4e5f>:3)"],
     "f (<ipython-input>)": ["f (<ipython-input-3-0a1b2c3d4e5f>:2)", "f (/tmp/ipykernel_4711/1234567890.py:2)"],
     "caf\u00e9 (men\u00fc.py)": ["cafe\u0301 (menu\u0308.py:3)"],
@@ -138,7 +141,7 @@ KEPT = """
     -[Cart add:to:] | Config.so | Cart.rb | _Read | StubRoutines (1) | f (libx86-64.so) | main.part (shop)
     f (libpcre2-16.so) | f (libpcre2-32.so) | f (jquery.scrollTo.js) | f (parse-JSONBody.js) | f (use-debounce.js)
     f (assets/app-settings.js) | f (chunk-BxK3f9aZ.js) | f (/srv/build/a.py) | f (/srv/rebuild-2/a.py)
-    f (cipher-aes256v2.js)
+    f (cipher-aes256v2.js) | f (assets/app-my-utils.js) | f (assets/app-v2-utils.js) | f (my-App-View.js)
 """
 
 
@@ -162,6 +165,11 @@ def test_functions_that_differ_stay_apart():
 def test_a_file_is_found_in_a_repository_that_spells_its_accents_apart(folder):
     file = f"{folder}menu\u0308.py"
     assert in_repository([normal(f"f ({file})"), "f (menu.py)"], [file]).tolist() == [True, False]
+
+
+def test_a_root_keeps_the_versions_of_an_api_apart():
+    frames = [normal(f"f (/data/blue/api/{version}/x.py)") for version in ("v1.0", "v2.0")]
+    assert frames == ["f (api/v1.0/x.py)", "f (api/v2.0/x.py)"]
 
 
 def test_a_relative_root_is_taken_off_once():

@@ -10,7 +10,7 @@ import numpy as np
 from perfsift.errors import InputError
 from perfsift.frames import UNKNOWN
 from perfsift.ingest.counts import parse_counts, readings, round_counts
-from perfsift.ingest.source import NotCpuError, Source, shown
+from perfsift.ingest.source import HOST_KEYS, NotCpuError, Source, shown
 from perfsift.ingest.tally import period_of
 from perfsift.ingest.waiting import check_leaves
 from perfsift.model import Profile, Stack
@@ -50,8 +50,10 @@ class FoldedReader:
         notes = dict(_NOTE.findall("".join(source.head(8))))
         split = _austin_stack if "austin" in notes else split_stack
         whole = round_counts(counts[count_index], stack_index, times)
-        counted = _says_cpu_samples(source)
-        profile = Profile(list(map(split, stacks)), stack_index, times, whole, time_assumed=True, counted=counted)
+        units, host = _stated_units(source), next((notes[key] for key in HOST_KEYS if key in notes), "")
+        counted = "cpu samples" in units
+        profile = Profile(list(map(split, stacks)), stack_index, times, whole, time_assumed=True, host=host)
+        profile = replace(profile, counted=counted, summed="periods" in units)
         if "austin" in notes:
             return [_austin_samples(profile, notes, source)]
         if not counted:
@@ -72,15 +74,15 @@ def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
         out.write(f"{text}{gap}{count}\n")
 
 
-def _says_cpu_samples(source: Source) -> bool:
+def _stated_units(source: Source) -> set[str]:
     """Refuses a file that says that it counts something else. A bare `samples` tells nothing."""
     said = [found[1].strip() for line in source.head() if not _holds_data(line) and (found := _COUNTS.match(line))]
     units = {" ".join(re.findall(r"[^\W\d_]+", text.lower())): text for text in said}
     for unit, text in units.items():
-        if unit not in ("cpu samples", "samples", ""):
+        if unit not in ("cpu samples", "periods", "samples", ""):
             cause = f"it says that it counts {shown(text)}, not CPU samples"
             raise NotCpuError(cause, "Record CPU time. If this is CPU time, remove that line.", source.name)
-    return "cpu samples" in units
+    return set(units)
 
 
 def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:

@@ -1,6 +1,6 @@
 """Finds the samples behind counts that are sums of periods, as stackcollapse-perf.pl and others write them.
 
-Such a file does not say so. Taken for samples, its numbers would make every chance difference look certain.
+Such a file seldom says so. Taken for samples, its numbers would make every chance difference look certain.
 """
 
 import logging
@@ -14,7 +14,8 @@ from perfsift.ingest.source import Source
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, SHORTEST_PERIOD_NS, nominal
 from perfsift.model import Ints, Profile
 
-_MANY = 8  # different counts: people who write a few round ones mean them as they are
+_MANY = 8  # different counts, before their spread tells anything
+_TOO_MANY_TO_BE_ROUND = 20  # different counts: people who write round ones mean them as they are
 _MOST_SAMPLES = 3 * 10**8  # of a recording, or in a second of a table: a month of one core at 100 Hz
 # One count shows no period, unless it is to the nanosecond that of a rate which people give to perf.
 _USUAL_PERIODS = {10**9 // rate for rate in (19, 49, 97, 99, 101, 199, 499, 997, 999)}
@@ -28,14 +29,27 @@ def as_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
         return list(profiles)
     stated = max((one.period_ns or 0 for one in profiles if one.period_ns != source.period_ns), default=0)
     counts = np.concatenate([one.counts for one in profiles])
-    step = _common_step(counts)
+    step, is_summed = _common_step(counts), profiles[0].summed
     if stated >= SHORTEST_PERIOD_NS and step != stated:  # the file knows its period, and has divided by it
         return list(profiles)
     if step:
         unit, period = float(step), source.period_ns
-    elif unit := _varying_period(counts, profiles):
+    elif unit := nominal(_rarest(counts)[0]) if is_summed else _varying_period(counts, profiles):
         period = None  # an upper bound of one sample is not what --rate describes
     else:
+        if (
+            profiles[0].time_assumed
+            and len(np.unique(counts)) >= _TOO_MANY_TO_BE_ROUND
+            and np.quantile(counts, 0.1) >= 5000
+        ):
+            remedy = (
+                "If they are amounts of time or cycles, give them as folded stacks under the line `# counts: periods`."
+            )
+            log.warning(
+                "%s: its counts are read as samples, though even its rare stacks have thousands. %s",
+                source.name,
+                remedy,
+            )
         return list(profiles)
     if stated:
         period = round(stated * unit) if stated < SHORTEST_PERIOD_NS else stated
@@ -55,11 +69,11 @@ def _common_step(counts: Ints) -> int | None:
     if len(multiples) == len(counts) > 2 and (np.diff(multiples) == 1).all():
         return None
     if step < SHORTEST_PERIOD_NS:
-        return step if len(multiples) >= (_MANY if step >= 1000 else 20) else None
+        return step if len(multiples) >= _TOO_MANY_TO_BE_ROUND else None
     is_odd = step % 1000 != 0 and (len(multiples) > 1 or step in _USUAL_PERIODS)
     has_lone_samples = len(multiples) > 2 and np.count_nonzero(counts == step) > 1
     is_uneven = np.count_nonzero((multiples > 10) & (multiples % 5 != 0)) > 1
-    return step if len(multiples) >= _MANY or is_odd or has_lone_samples or is_uneven else None
+    return step if len(multiples) >= _TOO_MANY_TO_BE_ROUND or is_odd or has_lone_samples or is_uneven else None
 
 
 def _varying_period(counts: Ints, profiles: Sequence[Profile]) -> float:
@@ -69,15 +83,21 @@ def _varying_period(counts: Ints, profiles: Sequence[Profile]) -> float:
     """
     if (median := float(np.median(counts))) < 1000 or len(np.unique(counts)) < _MANY // 2:
         return 0
-    steady = counts[counts > median / 30]  # perf begins with a few tiny periods, while it finds the rate
-    unit = float(np.quantile(steady, 0.1, method="higher"))
-    for reach in (2, 1.5, 1.5):  # mean shift, to the middle of the lowest cluster
-        unit = float((rarest := steady[steady <= reach * unit]).mean())
+    unit, rarest = _rarest(counts)
     seconds = 1 + max(int(one.times.max()) for one in profiles) - min(int(one.times.min()) for one in profiles)
     if seconds > 1:  # each row stands for the time up to the next
         seconds += seconds // len(np.unique(np.concatenate([one.times for one in profiles])))
     is_too_many = median >= 10**5 and counts.sum(dtype=float) >= _MOST_SAMPLES * seconds
-    return nominal(unit) if is_too_many or (seconds == 1 and _are_near_multiples(steady, rarest, unit)) else 0
+    return nominal(unit) if is_too_many or (seconds == 1 and _are_near_multiples(counts, rarest, unit)) else 0
+
+
+def _rarest(counts: Ints) -> tuple[float, Ints]:
+    """The middle of the lowest cluster of counts, by mean shift, and its counts."""
+    steady = counts[counts > np.median(counts) / 30]  # perf begins with a few tiny periods, while it finds the rate
+    unit = float(np.quantile(steady, 0.1, method="higher"))
+    for reach in (2, 1.5, 1.5):
+        unit = float((rarest := steady[steady <= reach * unit]).mean())
+    return unit, rarest
 
 
 def _are_near_multiples(counts: Ints, rarest: Ints, unit: float) -> bool:

@@ -16,6 +16,7 @@ from perfsift.ingest.compression import inflate
 from perfsift.text import decode
 
 STANDARD_INPUT = "-"
+HOST_KEYS = ("pod", "instance", "host", "hostname", "node", "server", "machine")  # the most particular first
 
 _HEAD_LETTERS, _HEAD_LINES = 1 << 20, 200
 _LINE = re.compile(r".*\n|.+")

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from perfsift.errors import InputError
 from perfsift.ingest.counts import check_counts, parse_counts, round_counts
 from perfsift.ingest.folded import split_stack
-from perfsift.ingest.source import shown
+from perfsift.ingest.source import HOST_KEYS, shown
 from perfsift.ingest.times import check_times, from_epoch, parse_times
 from perfsift.model import Floats, Ints, Profile
 
@@ -37,9 +37,12 @@ def find_columns(headings: Sequence[str], place: str) -> dict[str, int]:
         if name in REQUIRED and name not in names:
             cause = f"there is no column {name!r} among {', '.join(map(shown, headings[:20]))}"
             raise InputError(cause, "Name the columns time, stack and count.", place)
-    if ignored := [shown(heading) for heading, name in zip(headings, names, strict=True) if name not in ("", *COLUMNS)]:
+    positions = {name: names.index(name) for name in COLUMNS if name in names}
+    if hosts := [names.index(key) for key in HOST_KEYS if key in names]:
+        positions["host"] = hosts[0]
+    if ignored := [shown(headings[at]) for at, name in enumerate(names) if name and at not in positions.values()]:
         log.info("%s: ignoring the column%s %s", place, "s" * (len(ignored) > 1), ", ".join(ignored))
-    return {name: names.index(name) for name in COLUMNS if name in names}
+    return positions
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class _Column:
 
 
 def table_profiles(table: pa.Table, place: Callable[[int], str], decimal_mark: str | None = ".") -> list[Profile]:
-    """One profile for each revision in a table whose columns are named as in `COLUMNS`. `place` names a row."""
+    """One profile for each revision in a table whose columns are named by `find_columns`. `place` names a row."""
     if not table.num_rows:
         return []
     columns = {name: _Column(name, table[name], place) for name in table.column_names}
@@ -95,12 +98,23 @@ def table_profiles(table: pa.Table, place: Callable[[int], str], decimal_mark: s
     stacks = [split_stack(text) for text in texts.to_pylist()]
     times = _times(columns["time"])
     counts = round_counts(_counts(columns["count"], decimal_mark), stack_index, times)
+    host = _only_value(columns["host"]) if "host" in columns else ""
+    if "host" in columns and not host:
+        log.info("%s: ignoring the column 'host', which does not name one host", place(0))
     if "revision" not in columns:
-        return [Profile(stacks, stack_index, times, counts)]
+        return [Profile(stacks, stack_index, times, counts, host=host)]
     return [
-        Profile(stacks, stack_index[rows], times[rows], counts[rows], revision or None)
+        Profile(stacks, stack_index[rows], times[rows], counts[rows], revision or None, host=host)
         for revision, rows in _rows_by_text(columns["revision"])
     ]
+
+
+def _only_value(column: _Column) -> str:
+    """Empty if the rows have several."""
+    if pa.types.is_nested(column.type):
+        return ""
+    values = {str(value).strip() for value in column.cells.unique().to_pylist() if value is not None}
+    return values.pop() if len(values) == 1 else ""
 
 
 def _times(column: _Column) -> Ints:

@@ -1,14 +1,92 @@
-"""A table that is sent while it is written ends in the middle of a second, whose rest comes with the next."""
+"""A table that is sent while it is written has only the first rows of some seconds, whose rest comes with the next.
 
+Sorted by time, that is its last second. Sorted by stack, host or count, it may be any of them.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from perfsift.calls import StackTable
-from perfsift.model import Hashes, Profile
+from perfsift.calls import StackTable, ranges
+from perfsift.model import Hashes, Ints, Profile
 from perfsift.store.digests import Seconds
-from perfsift.store.repeats import UNNAMED
+from perfsift.store.repeats import LEAST_ENTRIES, UNNAMED, grouped
 from perfsift.store.stacks import stack_ids
+
+Ends = dict[int, tuple[int, int, int]]  # by second: the last row that was sent, its count then, and the digest
+
+_PROBES = 4  # seconds of a sender that are tried before all are
+
+
+class Beginnings:
+    """The rows of a profile as its file has them, each with the digest of its second up to that row."""
+
+    def __init__(self, profile: Profile, digests: Callable[[Ints, Hashes], Hashes]) -> None:
+        self._profile, self._sent, self._digests = profile, profile.written or profile, digests
+        self.times, self.counts = self._sent.times, self._sent.counts
+        self._order = np.argsort(self.times, kind="stable")
+        self._sorted = self.times[self._order]
+        self._ids = stack_ids(StackTable.of(self._sent.stacks))[self._sent.stack_index]
+        sums = np.append(np.uint64(0), np.cumsum((self._ids * self.counts.astype(np.uint64))[self._order]))
+        self._sums = np.empty(len(self.times), np.uint64)
+        self._sums[self._order] = sums[1:] - sums[np.searchsorted(self._sorted, self._sorted)]
+        self.hashed = np.zeros(len(self.times), np.uint64)  # 0 until it is asked for
+
+    def at(self, times: Ints) -> Ints:
+        """The rows of these seconds."""
+        return self._order[ranges(np.searchsorted(self._sorted, times), np.searchsorted(self._sorted, times, "right"))]
+
+    def ends(self, rows: Ints, digests: Hashes) -> Ends:
+        """Of the seconds among `rows` that begin as one of the digests says."""
+        if len(new := rows[self.hashed[rows] == 0]):
+            self.hashed[new] = self._digests(self.times[new], self._sums[new])
+        found = np.sort(rows[np.isin(self.hashed[rows], digests)])
+        ends = zip(found.tolist(), self.counts[found].tolist(), self.hashed[found].tolist(), strict=True)
+        return dict(zip(self.times[found].tolist(), ends, strict=True))
+
+    def torn_ends(self, time: int, digests: Hashes) -> Ends:
+        """The same for a second whose last count had lost some digits."""
+        rows = self.at(np.array([time]))
+        for power in range(1, len(str(self.counts[rows].max(initial=0)))):
+            counts = self.counts[rows] // 10**power
+            sums = self._sums[rows] - self._ids[rows] * (self.counts[rows] - counts).astype(np.uint64)
+            found = self._digests(self.times[rows], sums)
+            for at in np.flatnonzero(np.isin(found, digests) & (counts > 0)).tolist():
+                return {time: (int(rows[at]), int(counts[at]), int(found[at]))}
+        return {}
+
+    def is_one_cut(self, ends: Ends) -> bool:
+        """Whether no row is missing before the last that these beginnings hold. Another host's would lack some."""
+        if not ends:
+            return True
+        busy = set(self._profile.stacks)
+        is_busy = np.array([stack in busy for stack in self._sent.stacks])[self._sent.stack_index]
+        is_due = is_busy & (min(ends) <= self.times) & (self.times <= max(ends))
+        is_due[max(ends.values())[0] :] = False
+        return bool(self._had(ends)[is_due].all())
+
+    def without(self, ends: Ends) -> Profile:
+        """The profile without these beginnings, and with the digests of the whole."""
+        profile, sent = self._profile, self._sent
+        numbers = {stack: number for number, stack in enumerate(sent.stacks)}
+        cells, cell_of = np.unique(sent.times * len(numbers) + sent.stack_index, return_inverse=True)
+        shares = 1 - np.bincount(cell_of, self._had(ends)) / np.bincount(cell_of, sent.counts)
+        own = profile.times * len(numbers) + np.array([numbers[stack] for stack in profile.stacks])[profile.stack_index]
+        own, first, own_of = np.unique(own, return_index=True, return_inverse=True)
+        counts = np.zeros_like(profile.counts)
+        counts[first] = np.rint(np.bincount(own_of, profile.counts) * shares[np.searchsorted(cells, own)])
+        return replace(profile, counts=counts, written=sent)
+
+    def _had(self, ends: Ends) -> Ints:
+        times = np.array(sorted(ends))
+        last, counts = np.array([ends[time][:2] for time in times.tolist()]).T
+        rows = self.at(times)
+        rows = rows[rows <= last[np.searchsorted(times, self.times[rows])]]
+        had = np.zeros_like(self.counts)
+        had[rows] = self.counts[rows]
+        had[last] = counts
+        return had
 
 
 def last_seconds(stored: Seconds) -> Seconds:
@@ -20,26 +98,29 @@ def last_seconds(stored: Seconds) -> Seconds:
     return Seconds(stored.digests[is_last], stored.senders[is_last], stored.times[is_last])
 
 
-def running_sums(profile: Profile, time: int) -> Hashes:
-    """What this second's content was after each of its rows in the file."""
-    sent = profile.written or profile
-    rows = np.flatnonzero(sent.times == time)
-    ids = stack_ids(StackTable.of([sent.stacks[number] for number in sent.stack_index[rows].tolist()]))
-    return np.cumsum(ids * sent.counts[rows].astype(np.uint64))
-
-
-def without_beginning(profile: Profile, time: int, length: int) -> Profile:
-    """The profile without the first rows of this second, and with the digests of the whole."""
-    sent = profile.written or profile
-    rest = np.flatnonzero(sent.times == time)
-    whole, left = (
-        replace(sent, stack_index=sent.stack_index[some], counts=sent.counts[some]).merged()
-        for some in (rest, rest[length:])
-    )
-    rows = np.flatnonzero(profile.times == time)
-    stacks, first, number = np.unique(profile.stack_index[rows], return_index=True, return_inverse=True)
-    shares = [left.get(profile.stacks[one], 0) / whole[profile.stacks[one]] for one in stacks.tolist()]
-    counts = profile.counts.copy()
-    counts[rows] = 0
-    counts[rows[first]] = np.rint(np.bincount(number, profile.counts[rows]) * shares)
-    return replace(profile, counts=counts, written=sent)
+def cut_short(table: list[Beginnings], digests: Hashes, stored: Seconds) -> Iterator[tuple[int, list[Ends]]]:
+    """Each sender that sent the table's first rows and no others, with where its seconds end in each profile."""
+    first, last = min(some.times.min() for some in table), max(some.times.max() for some in table)
+    rows = np.flatnonzero((stored.senders != UNNAMED) & (first <= stored.times) & (stored.times <= last))
+    is_whole = np.isin(stored.digests, digests)
+    for sender, own in grouped(stored.senders[rows]):
+        own = rows[own]
+        theirs, partial = stored.digests[own], np.unique(stored.times[own[~is_whole[own]]])
+        if not len(partial):
+            continue
+        probes = partial[:: -(-len(partial) // _PROBES)]
+        if len({time for some in table for time in some.ends(some.at(probes), theirs)}) < len(probes) - 1:
+            continue
+        ends = [some.ends(np.arange(len(some.times)), theirs) for some in table]
+        known = np.concatenate([some.hashed for some in table])
+        if len(torn := own[~np.isin(theirs, known)]) > _PROBES:  # each cut tears one count at most
+            continue
+        is_explained = True
+        for row in torn.tolist():
+            time, digest = int(stored.times[row]), stored.digests[row : row + 1]
+            found = [some.torn_ends(time, digest) for some in table]
+            is_explained = is_explained and any(found)
+            for some_ends, more in zip(ends, found, strict=True):
+                some_ends.update({time: max(end, some_ends.get(time, end)) for time, end in more.items()})
+        if is_explained and len(own) >= LEAST_ENTRIES and all(map(Beginnings.is_one_cut, table, ends)):
+            yield sender, ends

@@ -1,7 +1,8 @@
 """Tells samples that are sent again from another sender's equal ones.
 
-A push names its sender. A file does not, and its name proves nothing, so it is known by its content as a whole: it is
-from a sender that the store knows if the two agree over the time that both cover. Single seconds agree by chance.
+A push names its sender. A file may name its host, but its own name proves nothing, so it is known by its content as a
+whole: it is from a sender that the store knows if the two agree over the time that both cover, and do not name
+different hosts. Single seconds agree by chance.
 """
 
 from collections import defaultdict
@@ -16,7 +17,8 @@ from perfsift.store.digests import Seconds
 
 UNNAMED = 0  # the sender of pushes, whose digests hold their origin, and of all that format 1 stored
 
-_LEAST_ENTRIES = 3  # fewer equal counts than this are no sign of one sender
+LEAST_ENTRIES = 3  # fewer equal counts than this are no sign of one sender
+_HOSTED = 0xFFFF  # the first 16 bits of the id of a sender that names its host. The host has the next 28
 _LEAST_RUN = 10  # seconds
 _ODDS = 4  # different seconds that must agree for each that does not: idle hosts agree often, but always in one way
 
@@ -31,11 +33,18 @@ class Recording:
     contents: Hashes  # equal for equal samples at any time
     entries: Ints  # how many stacks each has
     stamp: int | None  # of a file that cannot grow, and is a repeat only as a whole
+    host: int | None = None  # a hash of the name that the file gives
 
     @property
     def sender(self) -> int:
         """The id that it gives to a sender that is new."""
-        return (int(self.digests.sum()) + (self.stamp or 0)) % 2**64
+        return self.sender_of(int(self.digests.sum()) + (self.stamp or 0))
+
+    def sender_of(self, content: int) -> int:
+        return content % 2**64 if self.host is None else _HOSTED << 48 | self.host % 2**28 << 20 | content % 2**20
+
+    def may_be_from(self, sender: int) -> bool:
+        return self.host is None or sender >> 48 != _HOSTED or sender >> 20 == self.sender_of(0) >> 20
 
 
 class Ledger:
@@ -51,7 +60,7 @@ class Ledger:
         self._times = defaultdict[int, list[Ints]](list)
         if len(suspects := np.setdiff1d(stored.senders[is_wanted], np.array([UNNAMED], np.uint64))):
             rows = np.flatnonzero(np.isin(stored.senders, suspects))
-            for sender, some in _grouped(stored.senders[rows]):
+            for sender, some in grouped(stored.senders[rows]):
                 self._times[sender].append(stored.times[rows[some]])
         self.senders, self.is_new = self._senders[: len(digests)], self._is_held[: len(digests)]
 
@@ -61,13 +70,14 @@ class Ledger:
         is_new[self._equal(digests)[0]] = False
         self.is_new[rows] = is_new
 
-    def admit(self, recording: Recording) -> None:
+    def admit(self, recording: Recording, known: int | None = None) -> None:
+        """`known` is its sender, where that is beyond doubt."""
         own, senders = self._equal(recording.digests)
         sender, is_new = recording.sender, np.ones(len(recording.rows), bool)
-        for other, some in _grouped(senders):
+        for other, some in grouped(senders):
             agrees = np.zeros_like(is_new)
             agrees[own[some]] = True
-            if self._is_from(other, recording, agrees):
+            if other == known or self._is_from(other, recording, agrees):
                 sender, is_new = other or sender, is_new & ~agrees
             elif other == UNNAMED and (run := int(agrees.argmin())) >= _LEAST_RUN:
                 is_new[:run] = False  # it has grown since, and the rest agrees with other hosts by chance
@@ -84,7 +94,7 @@ class Ledger:
     def _is_from(self, sender: int, recording: Recording, agrees: Mask) -> bool:
         if sender == recording.sender:
             return True
-        if recording.stamp is not None and sender != UNNAMED:
+        if (recording.stamp is not None and sender != UNNAMED) or not recording.may_be_from(sender):
             return False
         if agrees.all():
             return True
@@ -94,16 +104,16 @@ class Ledger:
             conflicts = _between(times, shared[0], shared[-1]) - len(shared)
         else:
             # Whether it holds all of the sender's first file, however small.
-            began_it = sender in (
-                int(recording.digests[agrees].sum()),
-                *recording.digests.cumsum()[:_LEAST_ENTRIES].tolist(),
+            began_it = sender in map(
+                recording.sender_of,
+                (int(recording.digests[agrees].sum()), *recording.digests.cumsum()[:LEAST_ENTRIES].tolist()),
             )
             theirs = np.concatenate(self._times[sender])
             start = theirs[theirs <= shared[0]].max(initial=0)  # thinning moves a second to the start of its bin
             only_ours = _between(times, theirs.min(), max(theirs.max(), shared[-1])) - len(shared)
             only_theirs = _between(theirs, min(times[0], start), times[-1]) - len(shared)
             conflicts = min(only_ours, only_theirs)  # either may merely lack seconds that came late
-        if conflicts * _ODDS >= len(shared) or not (began_it or recording.entries[agrees].sum() >= _LEAST_ENTRIES):
+        if conflicts * _ODDS >= len(shared) or not (began_it or recording.entries[agrees].sum() >= LEAST_ENTRIES):
             return False
         return conflicts * _ODDS < len(np.unique(recording.contents[agrees]))
 
@@ -113,10 +123,10 @@ def has_repeats(stray: Seconds, stored: Seconds) -> bool:
     if np.isin(stray.digests + stray.senders, stored.digests + stored.senders).any():
         return True
     ledger = Ledger(stored, stray.digests)
-    for _, rows in _grouped(stray.senders):
+    for _, rows in grouped(stray.senders):
         rows = rows[np.argsort(stray.times[rows], kind="stable")]
         digests = stray.digests[rows]
-        ledger.admit(Recording(rows, digests, stray.times[rows], digests, np.full(len(rows), _LEAST_ENTRIES), None))
+        ledger.admit(Recording(rows, digests, stray.times[rows], digests, np.full(len(rows), LEAST_ENTRIES), None))
         if not ledger.is_new[rows].all():
             return True
         ledger.is_new[rows] = False  # its senders are not repeats of each other
@@ -127,7 +137,7 @@ def _between(times: Ints, first: int, last: int) -> int:
     return int(np.count_nonzero((first <= times) & (times <= last)))
 
 
-def _grouped(senders: Hashes) -> Iterator[tuple[int, Ints]]:
+def grouped(senders: Hashes) -> Iterator[tuple[int, Ints]]:
     order = np.argsort(senders)
     distinct, starts = np.unique(senders[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)

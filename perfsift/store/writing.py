@@ -3,7 +3,9 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
 from operator import is_not
 from typing import Self
 
@@ -15,7 +17,7 @@ from perfsift.model import Hashes, Ints, Profile, Stack
 from perfsift.store.catalog import Catalog, publish
 from perfsift.store.cells import Cells, blocks, numbered
 from perfsift.store.digests import Seconds, stored_seconds
-from perfsift.store.growth import last_seconds, running_sums, without_beginning
+from perfsift.store.growth import Beginnings, Ends, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
@@ -29,6 +31,7 @@ _LABELS = SCHEMAS["samples"].field("labels").type
 class Written:
     samples: int
     repeated: int  # samples that the store already had
+    repeated_files: frozenset[str] = field(default=frozenset(), compare=False)  # of which it had everything
 
 
 class Batch:
@@ -70,7 +73,8 @@ class Batch:
             rows, first = ranges(starts[numbers], starts[numbers + 1]), self.profiles[numbers[0]]
             rows = rows[np.argsort(self.times[rows], kind="stable")]
             stamp = int(hashes([first.stamp])[0]) if first.stamp or first.time_assumed else None
-            yield Recording(rows, digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp)
+            host = int(hashes([first.host])[0]) if first.host else None
+            yield Recording(rows, digests[rows], self.times[rows], self.contents[rows], sizes[rows], stamp, host)
 
     def rename(self, name: Callable[[str], str]) -> None:
         """The digests stay those of the frames as they came, so a repeat is known whatever its names were stored as."""
@@ -124,7 +128,9 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
         raise
     if totals:
         publish(files, pa.concat_tables(totals))
-    return Written(stored := int(batch.cells.row_sums()[rows].sum()), offered - stored)
+    new = {batch.profiles[number].file for number in np.unique(batch.profile_of[rows]).tolist()}
+    stored = int(batch.cells.row_sums()[rows].sum())
+    return Written(stored, offered - stored, frozenset({profile.file for profile in batch.profiles} - new))
 
 
 def _as_utf8(profile: Profile) -> Profile:
@@ -165,36 +171,53 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
     span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
     stored = stored_seconds(files, Catalog.of(files, *span).parts(), spans, any_assumed)
-    digests, grown = batch.digests.copy(), {}
-    for row, length, digest in _grown(batch, stored, [one.rows for one in recordings if one.stamp is None]):
-        digests[row], grown[row] = digest, length
+    digests = batch.digests.copy()
+    grown = [_grown(batch, recording, stored, digests) for recording in recordings]
     ledger = Ledger(stored, digests)
     ledger.admit_pushes(pushed, digests[pushed])
-    for recording in batch.recordings(digests) if grown else recordings:
-        ledger.admit(recording)
+    for recording, (sender, _) in zip(batch.recordings(digests), grown, strict=True):
+        ledger.admit(recording, sender)
     profiles = list(batch.profiles)
-    for row in [row for row in grown if not ledger.is_new[row]]:
-        number, time = int(batch.profile_of[row]), int(batch.times[row])
-        rest = without_beginning(profiles[number], time, grown[row])
-        if rest.counts[rest.times == time].any():
-            profiles[number], ledger.is_new[row] = rest, True
+    for number, beginnings, ends in chain.from_iterable(begun for _, begun in grown):
+        rows = np.flatnonzero((batch.profile_of == number) & (digests != batch.digests) & ~ledger.is_new)
+        if len(rows):
+            rest = beginnings.without({time: ends[time] for time in batch.times[rows].tolist()})
+            left = rest.times[rest.counts > 0]
+            ledger.is_new[rows] = np.isin(batch.times[rows], left)
+            # A second of which nothing is left keeps its row in the batch, and is a repeat.
+            counts = np.where(np.isin(rest.times, left), rest.counts, profiles[number].counts)
+            profiles[number] = replace(rest, counts=counts)
     if any(map(is_not, profiles, batch.profiles)):
         batch = Batch.of(profiles)
         batch.rename(files.normal_frame)
     return batch, ledger
 
 
-def _grown(batch: Batch, stored: Seconds, tables: Sequence[Ints]) -> Iterator[tuple[int, int, int]]:
-    """Each row of a table that begins as some sender's last second does, with that beginning's length and digest."""
-    if not tables:
-        return
-    last, rows = last_seconds(stored), np.concatenate(tables)
-    rows = rows[np.isin(batch.times[rows], last.times)]
-    for row in rows[~np.isin(batch.digests[rows], stored.digests)].tolist():
-        profile, time = batch.profiles[batch.profile_of[row]], int(batch.times[row])
-        texts = _digest_texts(profile, np.full(len(sums := running_sums(profile, time)), time), sums)
-        if len(found := np.flatnonzero(np.isin(earlier := hashes(texts), last.digests))):
-            yield row, int(found[-1]) + 1, int(earlier[found[-1]])
+def _grown(
+    batch: Batch, table: Recording, stored: Seconds, digests: Hashes
+) -> tuple[int | None, list[tuple[int, Beginnings, Ends]]]:
+    """Who sent a table's first rows, if that is sure, and the seconds of each profile whose beginnings are stored.
+
+    Those seconds get the digests of their beginnings.
+    """
+    rows = table.rows[~np.isin(table.digests, stored.digests)]
+    if table.stamp is not None or not len(rows) or stored.times.max(initial=-1) < batch.times[rows[0]]:
+        return None, []
+    numbers, last = np.unique(batch.profile_of[table.rows]).tolist(), last_seconds(stored)
+    parts = [Beginnings(batch.profiles[number], partial(_digests_of, batch.profiles[number])) for number in numbers]
+    cuts = (cut for cut in cut_short(parts, table.digests, stored) if table.may_be_from(cut[0]))
+    sender, ends = next(cuts, (None, []))
+    times = np.intersect1d(batch.times[rows], last.times)
+    ends = ends or [part.ends(part.at(times), last.digests) for part in parts]
+    for number, some in zip(numbers, ends, strict=True):
+        own = table.rows[batch.profile_of[table.rows] == number]
+        for row in own[np.isin(batch.times[own], list(some))].tolist():
+            digests[row] = some[int(batch.times[row])][2]
+    return sender, list(zip(numbers, parts, ends, strict=True))
+
+
+def _digests_of(profile: Profile, times: Ints, contents: Hashes) -> Hashes:
+    return hashes(_digest_texts(profile, times, contents))
 
 
 def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.Table:

@@ -65,6 +65,7 @@ def test_a_varying_period_never_gives_more_samples_than_were_taken(saved, form, 
         [1_234_567, 1_234_567],
         [333_333],
         [6000, 4000],
+        *([unit * share for share in (40, 25, 12, 10, 8, 5, 3, 2, 1)] for unit in (1000, 100_000)),
         [1_000_000, 500_000, 200_000],
         [1000 * rank for rank in range(1, 31)],
         [10_000_000 // rank + rank for rank in range(1, 31)],
@@ -73,6 +74,13 @@ def test_a_varying_period_never_gives_more_samples_than_were_taken(saved, form, 
 )
 def test_large_or_round_counts_of_samples_stay(saved, counts):
     assert read_profiles(saved(folded(dict(enumerate(counts)))))[0].samples == sum(counts)
+
+
+def test_small_varying_periods_are_doubted_until_the_file_says_what_they_are(saved, caplog):
+    counts = sums(10_000, jitter=0.3)
+    assert read_profiles(saved(folded(counts)))[0].samples == counts.total()
+    assert "`# counts: periods`" in caplog.text
+    assert 75 < read_profiles(saved("# counts: periods\n" + folded(counts)))[0].samples < 3000
 
 
 def test_the_very_period_of_a_usual_rate_is_one_sample(saved):

@@ -100,3 +100,48 @@ def test_recordings_differ_by_what_is_not_stored_of_them(send):
     assert send("main 1\r\nmain;work (a.py:1) 5\r\n", time=T) == 0
     perf = "app 7 {}: 10101010 cpu-clock:\n\t1 main (/app)\n".format
     assert send(perf(1.5), perf(2.5), perf(1.5)) == 2
+
+
+def by_stack(seed, seconds=200):
+    rng = random.Random(seed)
+    return [(at, f"f{leaf}", rng.randrange(1, 40)) for leaf in range(6) for at in range(seconds) if rng.random() < 0.6]
+
+
+def total(rows):
+    return sum(count for _, _, count in rows)
+
+
+def test_a_table_in_the_order_of_stacks_that_was_cut_counts_once(send, age, store):
+    rows, other = by_stack(1), by_stack(2)
+    send(other)
+    for start, end in [(0, 50), (50, 300), (300, 500), (500, len(rows)), (len(rows), len(rows))]:
+        assert send(rows[:end]) == total(rows[start:end])
+        age()
+    assert store.merged("shop")["main", "f2"] == total(row for row in rows + other if row[1] == "f2")
+
+
+def test_a_table_that_was_cut_within_a_count_counts_once(send):
+    rows = by_stack(1)
+    end = next(end for end in range(300, 400) if rows[end][2] >= 10)
+    assert send([*rows[:end], (*rows[end][:2], rows[end][2] // 10)]) + send(rows) == total(rows)
+
+
+def test_a_host_that_has_only_the_first_row_of_each_second_is_another(send):
+    quiet = [(at, "poll", 1) for at in range(50)]
+    assert [send(quiet), send([row for at in range(50) for row in (quiet[at], (at, "work", 2))])] == [50, 150]
+
+
+@pytest.mark.parametrize("text", ["# host: {}\nmain;a 5\n", f"time,stack,count,Pod\n{T},main;a,5,{{}}\n"])
+def test_equal_files_that_name_their_hosts_count_once_for_each(send, age, text):
+    assert send(text.format("web-1"), text.format("web-2"), text.format("web-1")) == 10
+    age()
+    assert [send(text.format(name)) for name in ("web-2", "web-3")] == [0, 5]
+
+
+def test_equal_files_without_a_host_are_named_with_the_way_to_keep_both(perfsift):
+    for name in ("web-1", "web-2"):
+        Path(name).write_text("main;a 5\n")
+    said = " ".join(perfsift("ingest", "--service", "shop", "web-1", "web-2").err.split())
+    assert "count once: web-2." in said
+    assert "--label host=" in said
+    assert perfsift("ingest", "--service", "shop", "--label", "host=web-2", "web-2").out.startswith("Stored 5 ")
