@@ -14,9 +14,10 @@ import pyarrow as pa
 
 from perfsift.calls import StackTable, ranges
 from perfsift.model import Hashes, Ints, Profile, Stack
-from perfsift.store.catalog import Catalog, publish
+from perfsift.store.catalog import Catalog, Part, publish
 from perfsift.store.cells import Cells, blocks, numbered
 from perfsift.store.digests import Seconds, stored_seconds
+from perfsift.store.excerpts import Entries, excerpt_senders
 from perfsift.store.growth import Beginnings, Ends, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
@@ -170,13 +171,18 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
     )
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
     span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
-    stored = stored_seconds(files, Catalog.of(files, *span).parts(), spans, any_assumed)
+    stored = stored_seconds(files, parts := Catalog.of(files, *span).parts(), spans, any_assumed)
     digests = batch.digests.copy()
     grown = [_grown(batch, recording, stored, digests) for recording in recordings]
     ledger = Ledger(stored, digests)
     ledger.admit_pushes(pushed, digests[pushed])
+    doubtful = []
     for recording, (sender, _) in zip(batch.recordings(digests), grown, strict=True):
         ledger.admit(recording, sender)
+        if recording.stamp is None and (recording.digests == batch.digests[recording.rows]).all():
+            is_new, theirs = ledger.is_new[recording.rows], stored.senders == ledger.senders[recording.rows[0]]
+            if is_new.all() or np.isin(recording.times[is_new], stored.times[theirs]).any():
+                doubtful.append(recording)
     profiles = list(batch.profiles)
     for number, beginnings, ends in chain.from_iterable(begun for _, begun in grown):
         rows = np.flatnonzero((batch.profile_of == number) & (digests != batch.digests) & ~ledger.is_new)
@@ -190,7 +196,28 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
     if any(map(is_not, profiles, batch.profiles)):
         batch = Batch.of(profiles)
         batch.rename(files.normal_frame)
+    for table in doubtful if stored.senders.any() else ():
+        _leave_out_excerpt(files, parts, batch, table, ledger)
     return batch, ledger
+
+
+def _leave_out_excerpt(
+    files: ServiceFiles, parts: Sequence[Part], batch: Batch, table: Recording, ledger: Ledger
+) -> None:
+    """Takes from the batch what is stored of a table whose sender, or some of whose seconds, no digest told."""
+    cells, rows = batch.cells, table.rows
+    own, spread = ranges(cells.offsets[rows], cells.offsets[rows + 1]), rows.repeat(cells.sizes[rows])
+    stacks = batch.ids[cells.columns[own]] + batch.sources["source_id"].to_numpy()[batch.profile_of[spread]]
+    alike = [part for part in parts if part.period_ns == batch.profiles[batch.profile_of[rows[0]]].period_ns]
+    for sender, had in excerpt_senders(files, alike, Entries(batch.times[spread], stacks, cells.counts[own])).items():
+        if table.may_be_from(sender):
+            counts, row_of = cells.counts.copy(), cells.spread(np.arange(len(cells)))
+            counts[own] = np.maximum(counts[own] - had, 0)
+            is_left = cells.row_sums(counts) > 0
+            ledger.senders[rows], ledger.is_new[rows] = sender, ledger.is_new[rows] & is_left[rows]
+            counts = np.where(is_left[row_of], counts, cells.counts)  # no row may be empty
+            batch.cells = Cells.summed(row_of[kept := counts > 0], cells.columns[kept], counts[kept], len(cells))
+            return
 
 
 def _grown(

@@ -145,3 +145,21 @@ def test_equal_files_without_a_host_are_named_with_the_way_to_keep_both(perfsift
     assert "count once: web-2." in said
     assert "--label host=" in said
     assert perfsift("ingest", "--service", "shop", "--label", "host=web-2", "web-2").out.startswith("Stored 5 ")
+
+
+def test_some_rows_of_a_table_count_once_before_or_after_the_whole(send, store):
+    rows, other = by_stack(1), by_stack(2)
+    assert send(rows[300:500], other) == total(rows[300:500] + other)
+    assert send(sorted(rows)) == total(rows[:300] + rows[500:])
+    assert [send(rows[:400]), send(rows), send(other[::2]), send(by_stack(3)[:400])] == [
+        0,
+        0,
+        0,
+        total(by_stack(3)[:400]),
+    ]
+    assert store.merged("shop")["main", "f4"] == total(row for row in rows + other if row[1] == "f4")
+
+
+def test_a_table_that_lacks_its_last_rows_adds_nothing_to_the_whole(send):
+    rows = by_stack(1)
+    assert [send(rows), send(rows[:-5]), send(sorted(rows)[:302])] == [total(rows), 0, 0]
