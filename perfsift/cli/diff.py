@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")
     add("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
     add("--threshold", type=_share, default=0.0, metavar="SHARE", help="leave out what is smaller, such as 0.5%%")
-    add("--shares-only", action="store_true", help="the files did unequal work, so their totals say nothing")
+    add("--shares-only", action="store_true", help="the sides had unequal work or traffic: ignore their totals")
     arguments.add_format(parser, documents=True)
     gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if it could not tell"
     add("--fail-on-regression", action="store_true", help=gate)

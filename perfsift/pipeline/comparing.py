@@ -26,6 +26,7 @@ from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
+from perfsift.store.load import load_ratio
 from perfsift.store.selecting import Sender, in_blocks, merged, senders
 from perfsift.units import END_OF_TIME, WEEK, counted, format_share, parse_span
 
@@ -59,7 +60,8 @@ def compare(
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
         return _compare_files(config, name, before, after, threshold, same_work)
-    return compare_stored(config, name, before, after, threshold, start or 0, END_OF_TIME if end is None else end)
+    end = END_OF_TIME if end is None else end
+    return compare_stored(config, name, before, after, threshold, start or 0, end, same_work)
 
 
 def _compare_files(
@@ -77,7 +79,14 @@ def _compare_files(
 
 
 def compare_stored(
-    config: Config, name: str | None, before: str, after: str, threshold: float, start: int, end: int
+    config: Config,
+    name: str | None,
+    before: str,
+    after: str,
+    threshold: float,
+    start: int,
+    end: int,
+    same_load: bool = True,
 ) -> Comparison:
     if start >= end:
         raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
@@ -102,7 +111,8 @@ def compare_stored(
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
     ]
-    return compare_sides((before, after), sides, service, files, changes, threshold, _history(stored, chosen))
+    history, load = _history(stored, chosen), load_ratio(stored, *chosen) if same_load else None
+    return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
 
 
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
@@ -170,6 +180,7 @@ def compare_sides(
     threshold: float = 0,
     history: History | None = None,
     same_work: bool = False,
+    load: float | None = None,
 ) -> Comparison:
     before, after = (Compared(name, side.samples, side.counts) for name, side in zip(names, sides, strict=True))
     if (fewer := min(before, after, key=lambda side: side.samples)).samples < LEAST_SAMPLES:
@@ -181,9 +192,9 @@ def compare_sides(
     both = TwoSides.of(sides[0], sides[1], history, lambda frames: in_repository(frames, files))
     frames = both.tree.stacks.frames
     domains = Domains(frames, service.domains)
-    outcome = find_differences(both, find_touches(changes, frames), domains, threshold)
+    outcome = find_differences(both, touches := find_touches(changes, frames), domains, threshold)
     if not outcome.problem:
-        outcome = doubted(outcome, sides[0], sides[1], same_work, threshold)
+        outcome = doubted(outcome, sides[0], sides[1], same_work, threshold, load, {touch.frame for touch in touches})
     if 0 < threshold < outcome.smallest:
         sizes = format_share(threshold), format_share(outcome.smallest, 2)
         log.warning("the threshold of %s is finer than these samples allow: a rise shows from about %s", *sizes)

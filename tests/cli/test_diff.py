@@ -211,10 +211,13 @@ TOTALS = {
     "one doubles, in a longer run": (ten(4, rest=2), 3, ["slower"]),
     "one halves": (ten(0.5), 0, ["faster"]),
     "one halves, in a fixed time": (as_long(ten(0.5)), 0, ["faster"]),
-    "one halves, on a slower machine": (ten(0.6, rest=1.2), 0, ["faster"]),
+    "one halves, on a slightly slower machine": (ten(0.52, rest=1.04), 0, ["faster"]),
+    "one halves, and the rest gain a fifth": (ten(0.6, rest=1.2), 8, ["faster"]),
+    "a saving hides an even rise": (ten(0.1, rest=1.19), 8, ["faster"]),
     "three halve": (ten(0.5, 0.5, 0.5), 0, ["faster"] * 3),
     "a faster machine": (ten(rest=0.6), 0, []),
-    "a slightly slower machine": (ten(rest=1.15), 0, []),
+    "a slightly slower machine": (ten(rest=1.05), 0, []),
+    "all gain an eighth": (ten(rest=1.125), 8, []),
 }
 
 
@@ -242,6 +245,35 @@ def test_a_slowdown_that_shows_in_no_one_function_does_not_pass(gate):
     for after in (hundred(66, 40), hundred(60, 30)):  # the same work, and the same time
         outcome = gate(after, before=hundred(50, 50))
         assert (outcome.status, "faster" in outcome.out) == (8, False)
+
+
+@pytest.mark.parametrize(("untouched", "functions"), [(2, 120), (7, 48)])
+@pytest.mark.parametrize("options", [(), ("--threshold", "2%")])
+def test_a_few_untouched_functions_give_a_broad_slowdown_away(gate, untouched, functions, options):
+    def side(factor, scale=1):
+        return {stack(f"main step{n}"): 1000 * scale * (1 if n < untouched else factor) for n in range(functions)}
+
+    as_long = functions / (untouched + 1.6 * (functions - untouched))
+    for after in (side(1.15), side(1.6), side(1.6, as_long)):
+        outcome = gate(after, *options, before=side(1))
+        assert (outcome.status, "faster" in outcome.out) == (8, False)
+    assert gate(side(1), *options, before=side(1)).status == 0
+
+
+@pytest.mark.parametrize(("samples", "status"), [(1000, 0), (1050, 0), (1120, 8), (3000, 8)])
+def test_an_even_rise_in_the_store_is_not_fine(perfsift, store, samples, status):
+    store(SERVICE, revision="v1")
+    for start in (3600, 20_000):  # twice as long, with a pause
+        store(SERVICE, START + start, samples, revision="v2")
+    assert [perfsift("diff", "v1", "v2", GATE, *flags).status for flags in ([], ["--shares-only"])] == [status, 0]
+
+
+@pytest.mark.parametrize(("samples", "period", "status"), [(1000, 10, 0), (1300, 10, 8), (2000, 5, 0), (700, 20, 8)])
+def test_a_canary_is_compared_by_cpu_time_per_host(perfsift, store, samples, period, status):
+    for host in "abc":
+        store(SERVICE, labels={"canary": "false", "host": host}, period_ns=10**7)
+    store(SERVICE, samples=samples, labels={"canary": "true", "host": "d"}, period_ns=period * 10**6)
+    assert perfsift("diff", "canary=false", "canary=true", GATE).status == status
 
 
 def test_of_two_functions_the_one_that_was_optimised_is_faster(gate):

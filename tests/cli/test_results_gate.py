@@ -308,7 +308,7 @@ def test_steady_sizes_do_not_speak_for_noisy_times(main, gate):
 
 @pytest.mark.parametrize(
     ("ending", "status"),
-    [([1], 0), ([2], 8), ([2, 2], 8), ([2, 1], 0), ([2] * 5, 3), ([""], 8), ([0], 8), ([""] * 5, 0), ([0.5], 0)],
+    [([1], 0), ([2], 8), ([2, 2], 8), ([2, 1], 0), ([2] * 5, 3), ([""], 8), ([0], 8), ([""] * 5, 8), ([0.5], 0)],
 )
 def test_analyze_answers_for_the_last_run(perfsift, ending, status):
     values = [*WOBBLE[:20], *(one and one * WOBBLE[n] for n, one in enumerate(ending))]

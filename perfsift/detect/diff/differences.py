@@ -44,7 +44,9 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
     found += [*search.new_paths(found), *search.traffic_shifts()]
     large = [one for difference in found if (one := difference.at_least(threshold))]
     scale, spread = float(search.yardstick.scales[0]), search.yardstick.wobble**0.5
-    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread, *search.strays())
+    least_scale = float(search.yardstick.scales[search.mix.group[search.yardstick.steady]].min())
+    small = [difference for difference in found if not difference.at_least(threshold)]
+    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread, *search.strays(), least_scale, small)
 
 
 class _Search:

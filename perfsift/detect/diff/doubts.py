@@ -6,7 +6,7 @@ totals are asked whether it was the others, as "most got slower" and "a few got 
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -16,10 +16,9 @@ from perfsift.detect.diff.two_sides import Side
 from perfsift.frames import call_name, is_python, split_frame
 from perfsift.units import format_share
 
-_EVEN_RISE = 1.25  # less than this, one machine may differ from run to run
-_UNEVEN_RISE, _UNEVEN = 1.1, 2.0  # but a machine slows all subroutines alike; a standard score
+_EVEN_RISE = 1.095  # what rounds to the margin of a tenth
+_UNEVEN = 2.0  # a standard score
 _LEAST_CHANGE = 0.02  # of the total, beyond the noise of its count
-_GROUP = 0.15  # of the CPU
 _MATTERS = 0.05  # of the CPU
 _WIDEST_SPREAD = 0.19
 _LEAST_COMMON = 0.25
@@ -41,41 +40,58 @@ def unrelated(before: Side, after: Side) -> str:
     return f"only {format_share(common, 2)} of the samples are in code that both sides have. Compare one program"
 
 
-def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, threshold: float) -> Outcome:
+def doubted(
+    outcome: Outcome,
+    before: Side,
+    after: Side,
+    same_work: bool,
+    threshold: float,
+    load: float | None = None,
+    edited: Collection[str] = (),
+) -> Outcome:
     """Without the differences that may have the wrong sign; and, unless one is slower, with what may be hidden.
 
-    With `same_work`, the sides may be recordings of one workload, so their totals are evidence.
+    With `same_work`, the sides may be recordings of one workload, so their totals are evidence. Stored sides have a
+    `load` instead: AFTER's CPU time per second over BEFORE's, which traffic moves too.
     """
     total = total_ratio(before, after)
     scale = outcome.scale * total * before.samples / after.samples  # the majority's, in CPU time
     noise = 3 * math.sqrt(1 / before.samples + 1 / after.samples)
     trend = math.log(total) if same_work and abs(math.log(total)) > _LEAST_CHANGE + noise else 0
     slower, faster = ([one for one in outcome.differences if one.kind == kind] for kind in ("slower", "faster"))
+    # Code that stayed as it was is a witness however light it is, and code that was edited is none.
+    witnesses = [one for one in (*faster, *outcome.small) if one.kind == "faster" and one.subroutine not in edited]
 
     def stood_still(some: Sequence[Difference], within: float) -> list[Difference]:
         return [one for one in some if abs(_log_factor(one) + math.log(scale)) < within * abs(math.log(scale))]
 
     if trend > 0:
-        unsure = stood_still(faster, 1) or _group_among(faster)
+        unsure = stood_still(faster, 1) or _group_among(witnesses)
     elif trend < 0:  # the totals bear out what is faster
         unsure = still if len(still := stood_still(slower, 0.25)) > 1 else []
     else:
-        unsure = [] if same_work and scale * total < 1 else _group_among(faster)
-    is_group_behind = outcome.lagging > 0 and outcome.lagging + sum(one.before for one in faster) >= _GROUP
+        unsure = [] if same_work and scale * total < 1 and total < 1 - noise / 2 else _group_among(witnesses)
+    is_group_behind = outcome.lagging > 0 and outcome.lagging + sum(one.before for one in faster) >= _MATTERS
+    even_load = (load or 0) * outcome.least_scale * before.samples / after.samples
     kept = [one for one in outcome.differences if one not in unsure]
     if any(one.kind == "slower" for one in kept):
         problem = ""
     elif unsure:
         problem = _two_readings(unsure)
-    elif trend > 0 and min(scale, total) > _EVEN_RISE:
-        problem = (
-            f"most subroutines took {scale:.2g} times the CPU, so either they are slower or the second side ran for "
+    elif same_work and _rose_evenly(scale, total, noise):
+        problem = _coarseness(outcome, threshold) or (
+            f"most subroutines took {scale:.3g} times the CPU, so either they are slower or the second side ran for "
             "longer. If it did, pass --shares-only"
         )
-    elif (trend > math.log(_UNEVEN_RISE) and outcome.unevenness > _UNEVEN) or (trend >= 0 and is_group_behind):
+    elif load and _rose_evenly(even_load, load, noise):
+        problem = (
+            f"most subroutines took {even_load:.3g} times the CPU per second, so either they are slower or the second "
+            "side had more traffic. If it had, pass --shares-only"
+        )
+    elif (trend > math.log(_EVEN_RISE) and outcome.unevenness > _UNEVEN) or (trend >= 0 and is_group_behind):
         kept = [one for one in kept if one.kind != "faster"]
         problem = "many subroutines gained on the others, each too little to show. Record the same work for longer"
-    elif trend > math.log(_UNEVEN_RISE) and outcome.smallest_in_heaviest > total - 1:
+    elif trend > math.log(_EVEN_RISE) and outcome.smallest_in_heaviest > total - 1:
         problem = (
             f"the total rose by {format_share(total - 1, 2)}, and all of that could be in the heaviest subroutine "
             "unseen. Record the same work for longer, or pass --shares-only if the second side did more"
@@ -83,6 +99,15 @@ def doubted(outcome: Outcome, before: Side, after: Side, same_work: bool, thresh
     else:
         problem = _blindness(before, after) or _coarseness(outcome, threshold)
     return replace(outcome, differences=kept, problem=problem)
+
+
+def _rose_evenly(scale: float, total: float, noise: float) -> bool:
+    """By the total, if most of its rise is the majority's; or by the majority alone, where a saving hides part of it.
+
+    Where the total stood still, as in a fixed time, any saving leaves more samples to the majority.
+    """
+    is_partly_hidden = scale > _EVEN_RISE + noise and total > 1 + _LEAST_CHANGE + noise
+    return is_partly_hidden or (total >= _EVEN_RISE and scale**2 > _EVEN_RISE)
 
 
 def _log_factor(one: Difference) -> float:
@@ -98,7 +123,7 @@ def _group_among(faster: Sequence[Difference]) -> list[Difference]:
         return abs(one.after / one.before - other.after / other.before) < 3 * error
 
     groups = ([other for other in some if agree(one, other)] for one in some)
-    return next((group for group in groups if len(group) > 1 and sum(one.before for one in group) >= _GROUP), [])
+    return next((group for group in groups if len(group) > 1), [])
 
 
 def _two_readings(unsure: Sequence[Difference]) -> str:

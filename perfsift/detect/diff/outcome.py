@@ -53,4 +53,6 @@ class Outcome:
     spread: float = 0  # how far the subroutines' factors stray from it, beyond the noise of counts
     unevenness: float = 0  # the standard score of how much the subroutines that are not listed disagree
     lagging: float = 0  # the share of those that fell behind, if they are more than chance would have
+    least_scale: float = 1  # the `scale` of the entry point that gained least
+    small: Sequence[Difference] = ()  # those under the threshold
     problem: str = ""  # why it could not tell whether anything is slower, and then what to do

@@ -14,7 +14,7 @@ from perfsift.ingest.results.formats import read_file
 from perfsift.ingest.results.grouping import combined
 from perfsift.ingest.results.moments import parse_moments
 from perfsift.ingest.results.numbers import parse_numbers
-from perfsift.ingest.results.quantities import convert
+from perfsift.ingest.results.quantities import convert, unit_in
 from perfsift.ingest.results.reading import Reading
 from perfsift.ingest.results.roles import find_roles
 from perfsift.ingest.results.table import Column, Table
@@ -46,6 +46,7 @@ def read_table(path: Path, heading: str, series_by: Sequence[str], unit: str = "
         if names.heading.casefold() == "metric" and names not in labels.values() and len(names.coded()[0]) > 1:
             remedy = f"Add {shown(names.heading)} to `series_by`, or give each metric a column."
             raise InputError("its rows are of several metrics, which cannot be averaged", remedy, str(path))
+    column = replace(column, unit=column.unit or unit_in(column.heading) or unit)  # that of cells which name none
     times, [(values, of_cells)] = parse_moments(table, dates, None), parse_numbers(table, [column], None)
     if not math.isnan(by := convert(of_cells, unit)):
         values = values * by

@@ -15,6 +15,7 @@ from perfsift.ingest.results.figures import figure
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import clean, matches
 from perfsift.ingest.results.numbers import parse_cell
+from perfsift.ingest.results.outcomes import is_unfinished
 from perfsift.ingest.results.quantities import unit_in
 from perfsift.ingest.results.reading import Reading
 from perfsift.ingest.results.table import distinct
@@ -61,10 +62,12 @@ class _Layout:
 
     def values(self, line: str) -> tuple[dict[Metric, float], str]:
         """The row, with a gap for what cannot be read, and what that was."""
-        cells, width = _cells(line, self.delimiter), len(_cells(self.header, self.delimiter))
+        cells, width = _cells(line, self.delimiter), len(headings := _cells(self.header, self.delimiter))
         row, fault = dict.fromkeys(self.columns.values(), math.nan), ""
         if len(cells) <= max(self.columns) or any(map(str.strip, cells[width:])):  # its cells may have shifted
             return row, f"{shown(line)} does not have the {width} cells of the header"
+        if any(map(is_unfinished, headings, cells)):
+            return row, f"{shown(line)} is of a run that did not finish"
         for at, metric in self.columns.items():
             if (cell := parse_cell(text := cells[at])) is None:
                 fault = f"{shown(text)} is not a number"

@@ -7,6 +7,7 @@ import numpy as np
 
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import matches, words
+from perfsift.ingest.results.outcomes import unfinished
 from perfsift.ingest.results.reading import Reading
 from perfsift.ingest.results.roles import Roles
 from perfsift.ingest.results.table import Column, Table
@@ -42,7 +43,7 @@ def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
     for column in names:
         if len(column.coded()[0]) == length > 1 and _count(combined(roles.of_runs, length)) == length:
             _move(column, roles.names, roles.notes)  # it names the runs
-    notes = [one for one in notes if len(one.coded()[0]) > 1]
+    notes = [one for one in notes if len(one.coded()[0]) > 1 and not unfinished([one], length).any()]
     if not notes and len(roles.metrics) < 2:
         return
     apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)

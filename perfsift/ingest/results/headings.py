@@ -23,8 +23,8 @@ _PATTERNS: dict[Role, str] = {
     "unit": r"(?:time_|score_|value_)?units?",
     "direction": r"direction|better|(?:lower|higher|smaller|bigger)_is_better",
     "note": r"branch|machine|host|hostname|node|runner|os|platform|arch|python|author|comment|notes?|message|status"
-    r"|attempt|seed|pid|exit_code|threads|iterations|rounds|samples|.*_version|range|extra"
-    r"|(?:.*_)?(?:std|std_?dev|stdev|std_?err|sd)|score_error.*",
+    r"|attempt|seed|pid|exit_?(?:code|status)|return_?code|threads|iterations|rounds|samples|.*_version"
+    r"|range|extra|(?:.*_)?(?:std|std_?dev|stdev|std_?err|sd)|score_error.*",
     "value": r"values?|result|score",
 }
 # A commit's id is a revision before it is an id.

@@ -6,9 +6,12 @@ from pathlib import PurePath
 from typing import Any
 
 from perfsift.errors import InputError
+from perfsift.ingest.results.directions import is_higher_better
 from perfsift.ingest.results.documents import RepeatedKeys, column_of
 from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.names import clean, words
+from perfsift.ingest.results.numbers import parse_cell
+from perfsift.ingest.results.quantities import is_unit, unit_in
 from perfsift.ingest.results.size import check_cells
 from perfsift.ingest.results.table import Table, distinct
 from perfsift.ingest.source import Source, shown
@@ -28,6 +31,11 @@ _SETTING = re.compile(
     r"(?:(?:max|min|num|n)_)?(?:timeout(?:_(?:s|ms|secs?|seconds))?|retries|warmups?|workers|port|threshold|tolerance"
     r"|concurrency|(?:batch|pool)_size|limit|interval|repeats|repetitions|runs|jobs|forks)"
 )
+_RESULTS_FILE = re.compile(
+    r"bench|result|perf|timing|metric|measure|^run|\d|\.(?:jsonl|ndjson)|^standard input$", re.IGNORECASE
+)
+_LIMITS = {"max", "min", "limit", "timeout", "ttl", "interval", "size", "budget", "threshold", "target", "delay"}
+_LIMITS |= {"retry", "retries", "warmup"}
 _DATE = re.compile(r"\d{9}|\d+[-/.]\d+[-/.]\d")
 
 
@@ -38,7 +46,28 @@ class UnknownJsonError(InputError):
 def json_table(source: Source, documents: Sequence[Any]) -> Table:
     columns = _columns(documents[0] if len(documents) == 1 else list(documents), source)
     made = list(map(column_of, distinct([clean(str(key)) for key in columns]), columns.values()))
-    return Table(source.name, made, lambda row: f"{source.name}: record {row + 1}")
+    is_record = len(documents) == 1 and isinstance(documents[0], dict) and _is_unmarked(documents[0], source.name)
+    return Table(source.name, made, lambda row: f"{source.name}: record {row + 1}", is_unmarked=is_record)
+
+
+def unmarked_error(place: str) -> UnknownJsonError:
+    remedy = 'If it is a run, give it a "commit", "time" or "run", or choose its results with --metric, such as "*".'
+    return UnknownJsonError("nothing says that this JSON object holds results, and it may be settings", remedy, place)
+
+
+def _is_unmarked(record: Record, file: str) -> bool:
+    """Whether neither the file's name, nor a run, nor a measured quantity tells it from settings."""
+    if _RESULTS_FILE.search(PurePath(file).name) or _is_of_a_run(record):
+        return False
+    if any(isinstance(value, list | dict) and value for value in record.values()):
+        return False
+    keys = [key for key in record if not _LIMITS.intersection(words(key))]
+    return not any(
+        role_of(key) == "value"
+        or is_higher_better(unit_in(key), key) is not None
+        or ((cell := parse_cell(str(record[key]))) and is_unit(cell.unit))
+        for key in keys
+    )
 
 
 def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:

@@ -113,8 +113,12 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
     if any(cell.unit and scale(cell.unit).kind == scale(stated).kind for cell in cells):
         cells = [cell._replace(unit=cell.unit or stated) if cell.readings else cell for cell in cells]
     targets = common_units([cells[code].unit for code in codes.tolist()])
+    # Below a minute, a clock's time is a bare number of seconds.
+    needs_unit = any(cell.unit and not _CLOCK.fullmatch(clean(text)) for cell, text in zip(cells, texts, strict=True))
     values = []
     for code, (options, unit) in enumerate(cells):
+        if needs_unit and not unit and any(options.values()):
+            raise refuse(code, f"has no unit, though others are in {shown(targets[''])}")
         if targets[unit] != targets[""]:
             raise refuse(code, f"cannot be converted to {shown(targets[''])}")
         values.append(options.get(mark, next(iter(options.values()), math.nan)) * factor(unit, targets[""]))

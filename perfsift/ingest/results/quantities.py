@@ -59,13 +59,13 @@ def is_unit(text: str) -> bool:
 
 
 def factor(unit: str, target: str) -> float:
-    """What to multiply by. A value without a unit is taken to have that of its neighbours."""
+    """What to multiply by, between units of one kind."""
     return float(f"{scale(unit).size / scale(target).size:.15g}") if unit and target else 1.0
 
 
 def convert(unit: str, target: str) -> float:
-    """As `factor`, but NaN between units of different kinds."""
-    return math.nan if unit and target and scale(unit).kind != scale(target).kind else factor(unit, target)
+    """As `factor`, but NaN between units of different kinds, and between a unit and none."""
+    return factor(unit, target) if scale(unit).kind == scale(target).kind else math.nan
 
 
 def common_units(units: Sequence[str]) -> dict[str, str]:

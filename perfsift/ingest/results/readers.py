@@ -4,13 +4,13 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from perfsift.errors import InputError
 from perfsift.ingest.results.formats import FORMATS, read_file
-from perfsift.ingest.results.json_tables import UnknownJsonError
+from perfsift.ingest.results.json_tables import UnknownJsonError, unmarked_error
 from perfsift.ingest.results.names import matches, natural_order
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.series import table_series
@@ -38,8 +38,11 @@ def read_results(paths: Sequence[Path | str], reading: Reading | None = None) ->
     series: list[Measurements] = []
     tables: Tables = []
     single: dict[str, list[Snapshot]] = {}
+    files = {name: read_file(Source.read(name), Path(name)) for name in names if not Path(name).is_dir()}
+    if strays := _strays(files, reading):
+        raise unmarked_error(strays[0])
     for name in names:
-        found, snapshots = _read_folder(name, reading) if Path(name).is_dir() else _read(name, reading)
+        found, snapshots = _read(name, files.pop(name), reading) if name in files else _read_folder(name, reading)
         if not found and not any(snapshot.results for snapshot in snapshots):
             raise InputError("there are no benchmark results in it", FORMATS, name)
         tables += found
@@ -57,8 +60,20 @@ def read_results(paths: Sequence[Path | str], reading: Reading | None = None) ->
     return _chosen(series, reading)
 
 
-def _read(name: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
-    found = read_file(Source.read(name), Path(name))
+def _strays(files: Mapping[str, Table | list[Snapshot]], reading: Reading) -> list[str]:
+    """The unmarked records that are no runs: most of their keys are in no other file, and the user chose none."""
+    tables = {name: found for name, found in files.items() if isinstance(found, Table)}
+    uses = Counter(column.heading for table in tables.values() for column in table.columns)
+    return [
+        name
+        for name, table in tables.items()
+        if table.is_unmarked
+        and 2 * sum(uses[column.heading] > 1 for column in table.columns) <= len(table.columns)
+        and not any(matches(column.heading, reading.metrics) for column in table.columns)
+    ]
+
+
+def _read(name: str, found: Table | list[Snapshot], reading: Reading) -> tuple[Tables, list[Snapshot]]:
     if isinstance(found, Table):
         series = table_series(replace(found, source=name, takes_flags=reading.takes_flags), reading)
         return [series] if series else [], []
@@ -69,14 +84,19 @@ def _read(name: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
 def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
     tables: Tables = []
     runs: dict[str, Snapshot] = {}
+    files: dict[str, Table | list[Snapshot]] = {}
     for path in sorted(_files(folder), key=lambda path: natural_order(str(path))):
         try:
-            found, snapshots = _read(str(path), reading) if path.stat().st_size else ([], [])
+            files[str(path)] = read_file(Source.read(str(path)), path) if path.stat().st_size else []
         except UnknownJsonError as error:  # such as a tool's settings, beside its results
             log.warning("%s: %s, so it is left out", error.place, error.cause)
-            continue
+    for name in _strays(files, reading):
+        log.warning("%s: %s, so it is left out", name, unmarked_error(name).cause)
+        del files[name]
+    for name in list(files):
+        found, snapshots = _read(name, files.pop(name), reading)
         if not found and not snapshots:
-            log.warning("%s holds no benchmark results, and is left out", path)
+            log.warning("%s holds no benchmark results, and is left out", Path(name))
         tables += found
         for one in snapshots:  # Criterion has a file for each benchmark of a run
             earlier = runs.get(one.run.label)

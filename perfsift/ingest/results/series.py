@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -18,6 +18,7 @@ from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.moments import chronological, counts_of, is_monotone, parse_moments
 from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.numbers import parse_numbers
+from perfsift.ingest.results.outcomes import failure_in, unfinished
 from perfsift.ingest.results.quantities import common_units, factor, unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.roles import Roles, find_roles
@@ -30,10 +31,6 @@ _MARKS = {"point": ".", "comma": ",", None: None}
 _OF_QUANTITIES = re.compile(r"(?:metric|measure|measurement|series|variable)(?:name)?")
 _OF_A_BENCHMARK = re.compile(r"^(?:test|bench|bm_)|_test$|::", re.IGNORECASE)
 _OF_WORK = re.compile(r"[km]?(?:op|it|elem)|[kmgt]?i?b(?:ytes)?/", re.IGNORECASE)  # `alloc` in ops/s is a benchmark
-_FAILED = re.compile(
-    r"status (?:fail(?:ed|ure)?|error|crash(?:ed)?|time[d _]*out|killed|aborted)|exit[_ ]?code -?[1-9]\d*(?:\.0)?",
-    re.IGNORECASE,
-)
 
 log = logging.getLogger(__name__)
 
@@ -53,13 +50,7 @@ class _Rows(Sequence[Run]):
         )
         time = None if self.times is None or math.isnan(self.times[row]) else math.floor(self.times[row])
         notes = {column.heading: text for column in self.roles.notes if (text := column.text(row))}
-        return Run(label, time, revision or None, notes, failure=_failure(notes))
-
-
-def _failure(notes: Mapping[str, str]) -> str:
-    """The cell in which a row says that its run failed."""
-    said = (f"{heading} {text}" for heading, text in notes.items())
-    return next((one for one in said if _FAILED.fullmatch(one)), "")
+        return Run(label, time, revision or None, notes, failure=failure_in(notes))
 
 
 def table_series(table: Table, reading: Reading) -> list[Measurements]:
@@ -70,6 +61,8 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
     # An empty column is an unused one, unless all are empty in what is plainly a table of results.
     filled = {column: found for column, found in parsed.items() if not np.isnan(found[0]).all()}
     parsed = filled or (parsed if any(role_of(column.heading) for column in table.columns) else {})
+    void = unfinished([*roles.notes, *(column for column in roles.metrics if column not in filled)], len(table))
+    parsed = {column: (np.where(void, np.nan, values), unit) for column, (values, unit) in parsed.items()}
     times = _times(table, roles, reading)
     runs, keys = _Rows(len(table), roles, times), _keys(table, roles, times, reading)
     same_run = combined(roles.of_runs, len(table)) if roles.trial and roles.of_runs else None
@@ -81,9 +74,10 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
         for column, (values, unit) in parsed.items():
             is_plain = name and (len(parsed) == 1 or role_of(column.heading) == "value")
             metric = name if is_plain else f"{name} {column.heading}".strip() or "value"
-            for own, factors, target, suffix in _in_one_unit(
-                ordered, roles, unit or column.unit or unit_in(column.heading)
-            ):
+            stated = unit or column.unit or unit_in(column.heading)
+            if roles.unit and not stated:
+                _check_units(table, roles.unit, rows[np.abs(values[rows]) > 0])
+            for own, factors, target, suffix in _in_one_unit(ordered, roles, stated):
                 quantity = _quantity(roles, own.rows, target)
                 higher = _is_higher_better(table, roles, own.rows, column.heading, quantity, target)
                 target = target or unit_in(metric)
@@ -127,6 +121,17 @@ def _keys(table: Table, roles: Roles, times: Floats | None, reading: Reading) ->
     if (column := roles.counter or roles.id) and (numbers := counts_of(column)) is not None:
         keys |= {column: numbers} if roles.counter or is_monotone(numbers) else {}
     return keys
+
+
+def _check_units(table: Table, units: Column, rows: Ints) -> None:
+    """Of one benchmark's values, all have a unit or none has."""
+    texts, codes = units.coded()
+    is_bare = np.array([not clean(text) for text in texts], bool)[codes[rows]]
+    if is_bare.any() and not is_bare.all():
+        cause = (
+            f"this value has no unit, though others of its series are in {shown(units.text(rows[is_bare.argmin()]))}"
+        )
+        raise InputError(cause, "Fill in the unit.", table.place(int(rows[is_bare.argmax()])))
 
 
 def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[SomeRuns, Floats, str, str]]:

@@ -97,6 +97,8 @@ def series_of(
 ) -> list[Measurements]:
     """The results, each with its run's row, in one unit; or several series, where the units do not convert."""
     targets = common_units([result.unit for _, result in results])
+    if any(not result.unit and abs(result.value) > 0 for _, result in results):
+        targets[""] = ""
     units = list(dict.fromkeys(targets.values()))
     series = []
     for unit in units:
@@ -111,7 +113,7 @@ def series_of(
                 higher = higher if result.higher_is_better is None else result.higher_is_better
         middles = np.array([statistics.median(one) if one else math.nan for one in values])
         replicates = [np.array(one) for one in trials] if any(len(one) > 1 for one in trials) else None
-        own = metric if len(units) == 1 else f"{metric} {unit}"
+        own = metric if len(units) == 1 else f"{metric} {unit}".strip()
         series.append(
             Measurements(source, own, middles, runs, unit, bool(higher), replicates, directed=higher is not None)
         )

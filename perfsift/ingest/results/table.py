@@ -48,6 +48,7 @@ class Table:
     place: Callable[[int], str]  # of a row
     usual_mark: str | None = "."  # the decimal mark that goes with the format
     takes_flags: bool = True  # whether the command that reads it has those of `Reading`, for messages to name
+    is_unmarked: bool = False  # a lone JSON record, of which nothing says that it holds results
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0

@@ -16,7 +16,10 @@ _DOUBTS: dict[Reason, tuple[str, str]] = {
         f"Run it on a like machine, add three runs of {{base}} on this one, or {_ALLOW}.",
     ),
     "missing": ("this run lacks {count} of {base}", f"Check that they ran. If they were removed on purpose, {_ALLOW}."),
-    "other-unit": ("the unit of {count} does not convert to that of {base}", f"If that is meant, {_ALLOW}."),
+    "other-unit": (
+        "the unit of {count} is missing, or does not convert to that of {base}",
+        f"If that is meant, {_ALLOW}.",
+    ),
     "new": (
         "there is no baseline for {count}",
         "Add results of {base} first, or let them through with --allow-missing-baseline.",

@@ -1,0 +1,43 @@
+"""The cells in which a table says that a row's run failed or was skipped, so that its figures are no results."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from perfsift.ingest.results.names import clean, words
+from perfsift.ingest.results.table import Column
+from perfsift.model import Mask
+
+_STATUS = r"(?:(?:run|test|build|job|bench|benchmark)_)?(?:status|state|outcome|result|conclusion|verdict)"
+_EXIT_CODE = r"exit_?(?:code|status)|return_?code"
+_FAILED = re.compile(
+    rf"{_STATUS} \W*(?:fail(?:ed|ure)?|error(?:ed)?|crash(?:ed)?|time[d _-]*out|killed|aborted|cancell?ed|oom\w*)\b.*"
+    rf"|(?:{_EXIT_CODE}) -?[1-9]\d*(?:\.0)?|(?:ok|success|succeeded|passed) (?:false|no)|(?:failed|error) (?:true|yes)",
+    re.IGNORECASE,
+)
+_HEADING = re.compile(rf"{_STATUS}|{_EXIT_CODE}|ok|success|succeeded|passed|failed|error")
+_SKIPPED = re.compile(rf"{_STATUS} skip(?:ped)?", re.IGNORECASE)
+
+
+def failure_in(notes: Mapping[str, str]) -> str:
+    """The cell that says so, with its heading, or nothing."""
+    return next((f"{heading} {text}" for heading, text in notes.items() if _FAILED.fullmatch(_said(heading, text))), "")
+
+
+def is_unfinished(heading: str, text: str) -> bool:
+    """Whether this cell says that its row failed or was skipped."""
+    return bool(_FAILED.fullmatch(cell := _said(heading, text)) or _SKIPPED.fullmatch(cell))
+
+
+def unfinished(columns: Sequence[Column], length: int) -> Mask:
+    """The rows that failed or were skipped."""
+    rows = np.zeros(length, bool)
+    for column in (column for column in columns if _HEADING.fullmatch("_".join(words(column.heading)))):
+        texts, codes = column.coded()
+        rows |= np.array([is_unfinished(column.heading, text) for text in texts], bool)[codes]
+    return rows
+
+
+def _said(heading: str, text: str) -> str:
+    return f"{'_'.join(words(heading))} {clean(text)}"
