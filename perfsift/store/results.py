@@ -1,6 +1,7 @@
 """Benchmark results, in a folder of Parquet files for each suite, branch and machine."""
 
 import json
+import math
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -57,7 +58,7 @@ class Results:
         now, rows = time.time_ns(), []
         for one in series:
             for at, (run, value) in enumerate(zip(one.runs, one.values.tolist(), strict=True)):
-                if np.isfinite(value) and (identity := (run.attributes[KEY], one.metric)) not in known:
+                if (np.isfinite(value) or run.failure) and (identity := (run.attributes[KEY], one.metric)) not in known:
                     known.add(identity)
                     about = identity[0], (run.time or 0) * 1000, run.revision, run.label, now + at
                     notes = json.dumps(dict(run.environment)), run.failure
@@ -70,11 +71,15 @@ class Results:
             folder.write(uuid.uuid4().hex, pa.concat_tables([stored, table]) if merged else table)
             for name in merged:
                 folder.delete(name)
-        return len(rows)
+        return sum(math.isfinite(row[_SCHEMA.get_field_index("value")]) for row in rows)
 
-    def history(self, track: Track, convert: Convert) -> list[Measurements]:
-        """Each benchmark's own runs, oldest first, with the unit and the direction of the one that was added last."""
+    def history(self, track: Track, convert: Convert, with_failed: bool = False) -> list[Measurements]:
+        """Each benchmark's own runs, oldest first, with the unit and the direction of the one that was added last.
+
+        Runs that failed without a value are left out, unless they are asked for.
+        """
         table = self._read(track)[1].sort_by([("time", "ascending"), ("sequence", "ascending")])
+        table = table if with_failed else table.filter(np.isfinite(table["value"].to_numpy()))
         (_, run_of), (metrics, metric_of), (units, unit_of) = (
             _coded(table[name]) for name in ("run", "metric", "unit")
         )

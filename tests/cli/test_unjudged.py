@@ -24,6 +24,15 @@ def long(runs_of_b):
     return "commit,name,value,unit\n" + "".join(rows)
 
 
+def timed(days_of_b):
+    rows = (
+        f"2026-01-{n + 1:02}T10:0{at},{name},{WOBBLE[n]}\n"
+        for n in range(20)
+        for at, name in enumerate("ab"[: 1 + (n < days_of_b)])
+    )
+    return "time,name,value\n" + "".join(rows)
+
+
 ENDINGS = {
     "inf": (wide(["inf"] * 3), [], 8),
     "gaps": (wide([""] * 15), [], 8),
@@ -35,6 +44,19 @@ ENDINGS = {
     "a long table, whole": (long(range(40)), [], 0),
     "a long table without its last row": (long(range(39)), [], 8),
     "a long table without its last rows": (long(range(30)), [], 8),
+    "never a value": (wide(["timeout"] * 40), [], 8),
+    "a time for each row": (timed(20), [], 0),
+    "a time for each row, until it stopped": (timed(14), [], 8),
+    "a trial of the last run failed": (
+        table(
+            commit=np.repeat([f"c{n}" for n in range(20)], 2),
+            trial=[1, 2] * 20,
+            a_s=WOBBLE[:40],
+            status=["ok"] * 39 + ["failed"],
+        ).replace("run,", "seed,"),
+        [],
+        8,
+    ),
     "a nightly benchmark": (long(range(0, 40, 4)), [], 0),
     "a nightly benchmark that stopped": (long(range(0, 25, 3)), [], 8),
 }
@@ -84,6 +106,7 @@ def test_what_needs_no_unit_is_read(perfsift, content):
         ("outcome", "success", "cancelled"),
         ("result", "passed", "failed"),
         ("success", "true", "false"),
+        ("error", "", "connection refused"),
         ("Exit Code", "0", "137"),
         ("returncode", "0", "-9"),
     ],
@@ -97,11 +120,31 @@ def test_a_run_that_failed_early_is_not_better(perfsift, main, gate, heading, go
     assert (status, found["a_s"]) == (8, "failed")
 
 
+def test_a_success_of_0_is_a_failure(perfsift):
+    rows = table(a_s=WOBBLE[:30] * np.repeat([1, 0.1], [22, 8]), success=[1] * 22 + [0] * 8)
+    status, out, _ = perfsift("analyze", write("runs.csv", rows), GATE)
+    assert (status, "better" in out) == (8, False)
+
+
+def test_an_earlier_revision_does_not_stand_in_for_a_stored_one_that_failed(perfsift, main):  # noqa: F811
+    main(table(a_s=WOBBLE[:8]))
+    for day, (status, expected) in enumerate([("ok", 0), ("failed", 8), ("ok", 0)], 1):
+        where = f"--branch fix --revision r{day} --time 2026-02-0{day}".split()
+        perfsift("results", "add", write("new.csv", table(a_s=1, status=status)), *where)
+        assert perfsift("results", "compare", "--branch", "fix", GATE).status == expected
+
+
+def test_a_unit_that_contradicts_the_heading_is_named(perfsift):
+    status, _, err = perfsift("analyze", write("runs.csv", "run,time_ms,unit\n1,900,ms\n2,2,s\n"))
+    assert (status, "runs.csv:3" in err) == (4, True)
+
+
 def test_a_failed_row_of_a_stream_is_a_gap():
     assert [*followed(b"a,status\n5,ok\n1,failed\n").values()] == [[5, None]]
 
 
 SETTINGS = [
+    {"width": 80, "metadata": {"depth": 1}},
     {"width": 80, "indent": 4},
     {"max_memory_mb": 512, "ttl_seconds": 60, "debug": True},
     {"lr": 0.1, "name": "x"},

@@ -25,6 +25,7 @@ _SHAPES = (
     '{"run": [1, 2], "latency": [12.5, 12.7]}.'
 )
 _WRAPPERS = ("attributes", "metrics", "results", "values", "tags", "labels", "meta", "metadata", "data")
+_OF_RESULTS = ("metrics", "results", "values")
 _HISTORIES = ("runs", "history", "records", "rows")
 _SETTINGS_FILE = re.compile(r"(?:.*_)?(?:\w*config|configuration|settings|options|params|package|manifest)_json")
 _SETTING = re.compile(
@@ -59,8 +60,12 @@ def _is_unmarked(record: Record, file: str) -> bool:
     """Whether neither the file's name, nor a run, nor a measured quantity tells it from settings."""
     if _RESULTS_FILE.search(PurePath(file).name) or _is_of_a_run(record):
         return False
-    if any(isinstance(value, list | dict) and value for value in record.values()):
+    if any((isinstance(value, list) and value) or key in _OF_RESULTS for key, value in record.items()):
         return False
+    groups = [value for value in record.values() if isinstance(value, dict)]
+    if any(str(key).isdecimal() for group in groups for key in group):  # pandas' columns
+        return False
+    record = {**record, **{key: value for group in groups for key, value in group.items()}}
     keys = [key for key in record if not _LIMITS.intersection(words(key))]
     return not any(
         role_of(key) == "value"

@@ -12,6 +12,7 @@ from perfsift.ingest.results.headings import Role, role_of
 from perfsift.ingest.results.moments import counts_of, first_text, holds_dates, holds_times_of_day, is_monotone
 from perfsift.ingest.results.names import matches, words
 from perfsift.ingest.results.numbers import holds_numbers, parse_cell
+from perfsift.ingest.results.outcomes import is_flag
 from perfsift.ingest.results.quantities import unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.table import Column, Table
@@ -84,6 +85,8 @@ def _role(column: Column, reading: Reading) -> Role | None:
         return "note"
     if column.heading.casefold() in map(str.casefold, reading.metrics) and holds_numbers(column):
         return None
+    if is_flag(column):
+        return "note"
     if role == "name" and not words(column.heading)[0].startswith(("param", "signature")) and holds_numbers(column):
         return None if first_text(column) else "note"
     if role == "direction" and all(stated_direction(text) is None for text in column.coded()[0]):

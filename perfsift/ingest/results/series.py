@@ -18,8 +18,8 @@ from perfsift.ingest.results.headings import role_of
 from perfsift.ingest.results.moments import chronological, counts_of, is_monotone, parse_moments
 from perfsift.ingest.results.names import clean, words
 from perfsift.ingest.results.numbers import parse_numbers
-from perfsift.ingest.results.outcomes import failure_in, unfinished
-from perfsift.ingest.results.quantities import common_units, factor, unit_in
+from perfsift.ingest.results.outcomes import failure_in, names_a_failure, unfinished
+from perfsift.ingest.results.quantities import common_units, convert, factor, unit_in
 from perfsift.ingest.results.reading import ROWS, Reading
 from perfsift.ingest.results.roles import Roles, find_roles
 from perfsift.ingest.results.table import Column, Table
@@ -60,7 +60,14 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
     parsed = dict(zip(roles.metrics, parse_numbers(table, roles.metrics, _MARKS[reading.decimal]), strict=True))
     # An empty column is an unused one, unless all are empty in what is plainly a table of results.
     filled = {column: found for column, found in parsed.items() if not np.isnan(found[0]).all()}
-    parsed = filled or (parsed if any(role_of(column.heading) for column in table.columns) else {})
+    broken = {
+        column: found
+        for column, found in parsed.items()
+        if column not in filled and (column.unit or unit_in(column.heading)) and names_a_failure(column)
+    }
+    parsed = (filled and filled | broken) or (
+        parsed if any(role_of(column.heading) for column in table.columns) else {}
+    )
     void = unfinished([*roles.notes, *(column for column in roles.metrics if column not in filled)], len(table))
     parsed = {column: (np.where(void, np.nan, values), unit) for column, (values, unit) in parsed.items()}
     times = _times(table, roles, reading)
@@ -75,7 +82,9 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
             is_plain = name and (len(parsed) == 1 or role_of(column.heading) == "value")
             metric = name if is_plain else f"{name} {column.heading}".strip() or "value"
             stated = unit or column.unit or unit_in(column.heading)
-            if roles.unit and not stated:
+            if roles.unit and stated and not unit and len(parsed) == 1:
+                _check_agreement(table, roles.unit, rows, stated)
+            elif roles.unit and not stated:
                 _check_units(table, roles.unit, rows[np.abs(values[rows]) > 0])
             for own, factors, target, suffix in _in_one_unit(ordered, roles, stated):
                 quantity = _quantity(roles, own.rows, target)
@@ -134,6 +143,15 @@ def _check_units(table: Table, units: Column, rows: Ints) -> None:
         raise InputError(cause, "Fill in the unit.", table.place(int(rows[is_bare.argmax()])))
 
 
+def _check_agreement(table: Table, units: Column, rows: Ints, stated: str) -> None:
+    """A column of units must not contradict the unit that the only column of values states."""
+    texts, codes = units.coded()
+    for code, first in zip(*np.unique(codes[rows], return_index=True), strict=True):
+        if (by := convert(clean(texts[code]), stated)) != 1 and not math.isnan(by):
+            cause = f"the unit {shown(texts[code])} contradicts the {shown(stated)} of the column of values"
+            raise InputError(cause, "State the unit in one place.", table.place(int(rows[first])))
+
+
 def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[SomeRuns, Floats, str, str]]:
     """The runs with what converts each, their unit and an ending for their name; apart where units do not convert."""
     if unit or not roles.unit or not len(runs):
@@ -176,4 +194,8 @@ def _with_trials(series: Measurements, same_run: Ints) -> Measurements:
     pieces = (series.values[order[start:end]] for start, end in pairwise(bounds))
     trials = [piece[~np.isnan(piece)] for piece in pieces]
     values = np.array([np.median(one) if len(one) else np.nan for one in trials])
-    return replace(series.take(np.sort(firsts)), values=values, replicates=trials)
+    shown_by = np.sort(firsts)  # a trial that failed speaks for its run
+    for at in np.flatnonzero(np.isnan(series.values[order])).tolist():
+        if series.runs[int(order[at])].failure:
+            shown_by[np.searchsorted(bounds, at, "right") - 1] = order[at]
+    return replace(series.take(shown_by), values=values, replicates=trials)

@@ -8,9 +8,10 @@ import numpy as np
 
 from perfsift.detect.registry import DEFAULT, create
 from perfsift.ingest.results.quantities import scale
-from perfsift.measurements import Doubt, Measurements, Run
+from perfsift.measurements import Doubt, Measurements
 from perfsift.pipeline.analysis.analyzing import LEAST_VALUES
 from perfsift.pipeline.results.judging import Judge, is_speed, margin_for
+from perfsift.pipeline.results.vanished import gap_of_vanished, one_for_each_ending
 from perfsift.units import counted
 
 _SHOWS = 5  # standard errors, from which the detectors find a step
@@ -20,12 +21,12 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
     """Detectors skip gaps and need several runs of a new level, so they do not speak for a history's last run."""
     margin = margin_for(least)
     judge, live = Judge(create(DEFAULT, {}), margin, margin), []
-    ahead = _one_for_each_ending(series)
+    ahead = one_for_each_ending(series)
     for one in series:
         if one.runs and (failure := one.runs[-1].failure):
             return Doubt(f"the last run did not finish ({failure})", "Mend that, and run it again.")
         has_value = np.isfinite(one.values)
-        if (gap := _gap_of_vanished(one, ahead)) and gap <= (recent or gap):
+        if (gap := gap_of_vanished(one, ahead)) and gap <= (recent or gap):
             remedy = "Check that it ran. If it was removed, choose the other metrics, or only the recent runs."
             return Doubt(f"{one.metric} has no value in the last {counted(gap, 'run')}", remedy)
         if has_value.any() and not has_value[-2:].any():  # it ended before the recent runs, or was a suite of its own
@@ -54,49 +55,6 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
     if speeds and all(_is_too_noisy(one, margin, recent) for one in speeds):
         return Doubt(f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or steady them.")
     return None
-
-
-def _one_for_each_ending(series: Sequence[Measurements]) -> list[Measurements]:
-    """Of the series whose last values are of one run, the one with most values."""
-    fullest = {}
-    for own in sorted(series, key=lambda own: np.isfinite(own.values).sum()):
-        if len(rows := np.flatnonzero(np.isfinite(own.values))):
-            key = _identity(own.runs[int(rows[-1])])
-            fullest[own.source, key if any(key) else rows[-1]] = own
-    return list(fullest.values())
-
-
-def _gap_of_vanished(series: Measurements, everyone: Sequence[Measurements]) -> int:
-    """The revisions that it lacks at its end, though another benchmark of its last run went on; or else 0.
-
-    One that often sits out, as a nightly one does, has vanished when it has done so for twice as long as ever.
-    """
-    if not len(rows := np.flatnonzero(np.isfinite(series.values))):
-        return 0
-    last = series.runs[int(rows[-1])]
-    for other in everyone:
-        if other.source != series.source or not len(theirs := np.flatnonzero(np.isfinite(other.values))):
-            continue
-        if _identity(other.runs[int(theirs[-1])]) == _identity(last) and (
-            any(_identity(last)) or theirs[-1] <= rows[-1]
-        ):
-            continue
-        if any(_identity(last)):  # in a long table, each benchmark has rows of its own
-            own = {_identity(series.runs[row]) for row in rows.tolist()}
-            keys = list(dict.fromkeys(_identity(other.runs[row]) for row in theirs.tolist()))
-            shared = np.flatnonzero([key in own for key in keys])
-            gap = len(keys) - 1 - keys.index(_identity(last)) if _identity(last) in keys else 0
-        else:
-            shared = np.flatnonzero(np.isin(theirs, rows))
-            gap = int((theirs > rows[-1]).sum()) if rows[-1] in theirs and len(series.runs) == len(other.runs) else 0
-        sits_out = len(shared) > 1 and len(shared) < 2 / 3 * (shared[-1] - shared[0] + 1)
-        if gap > (2 * np.diff(shared).max() if sits_out else 0):
-            return gap
-    return 0
-
-
-def _identity(run: Run) -> tuple[str | None, str, int | None]:
-    return (run.revision, "", None) if run.revision else (None, run.label, run.time)
 
 
 def _is_worse_twice(judge: Judge, series: Measurements, others: int) -> bool:

@@ -62,7 +62,7 @@ class Suite:
     def compare_stored(self) -> JudgedRun:
         """The branch's latest revision."""
         track = Track(self.origin.suite, self.origin.current_branch(), self.origin.machine or DEFAULT_MACHINE)
-        series = self._history(track)
+        series = self._history(track, with_failed=True)
         runs = [run for one in series for run in reversed(one.runs) if self.origin.revision in (None, run.revision)]
         if not runs:
             cause = f"{track.suite} has no such results of the branch {track.branch} on the machine {track.machine}"
@@ -72,8 +72,8 @@ class Suite:
         own = [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
         return self._judge({track: own})
 
-    def _history(self, track: Track) -> list[Measurements]:
-        series = Results(self.store).history(track, convert)
+    def _history(self, track: Track, with_failed: bool = False) -> list[Measurements]:
+        series = Results(self.store).history(track, convert, with_failed)
         return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
 
     def _judge(self, placed: Mapping[Track, Sequence[Measurements]]) -> JudgedRun:
