@@ -1,7 +1,6 @@
 """Benchmark results, in a folder of Parquet files for each suite, branch and machine."""
 
 import json
-import math
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -55,11 +54,12 @@ class Results:
         """Stores all values or none, and says how many were new. Each run has a time and a `KEY`."""
         names, stored = self._read(track)
         known = set(zip(stored["run"].to_pylist(), stored["metric"].to_pylist(), strict=True))
-        now, rows = time.time_ns(), []
+        now, rows, values = time.time_ns(), [], 0
         for one in series:
             for at, (run, value) in enumerate(zip(one.runs, one.values.tolist(), strict=True)):
                 if (np.isfinite(value) or run.failure) and (identity := (run.attributes[KEY], one.metric)) not in known:
                     known.add(identity)
+                    values += bool(np.isfinite(value))
                     about = identity[0], (run.time or 0) * 1000, run.revision, run.label, now + at
                     notes = json.dumps(dict(run.environment)), run.failure
                     higher = one.higher_is_better if one.directed else None
@@ -71,7 +71,7 @@ class Results:
             folder.write(uuid.uuid4().hex, pa.concat_tables([stored, table]) if merged else table)
             for name in merged:
                 folder.delete(name)
-        return sum(math.isfinite(row[_SCHEMA.get_field_index("value")]) for row in rows)
+        return values
 
     def history(self, track: Track, convert: Convert, with_failed: bool = False) -> list[Measurements]:
         """Each benchmark's own runs, oldest first, with the unit and the direction of the one that was added last.

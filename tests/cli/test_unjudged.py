@@ -134,6 +134,12 @@ def test_an_earlier_revision_does_not_stand_in_for_a_stored_one_that_failed(perf
         assert perfsift("results", "compare", "--branch", "fix", GATE).status == expected
 
 
+def test_a_base_whose_only_run_failed_is_no_baseline(perfsift, main, gate):  # noqa: F811
+    main(table(a_s=1, status="failed"))
+    assert gate(table(a_s=1))[:2] == (8, {"a_s": "new"})
+    assert perfsift("results", "export").out == ""
+
+
 def test_a_unit_that_contradicts_the_heading_is_named(perfsift):
     status, _, err = perfsift("analyze", write("runs.csv", "run,time_ms,unit\n1,900,ms\n2,2,s\n"))
     assert (status, "runs.csv:3" in err) == (4, True)

@@ -45,7 +45,10 @@ def unfinished(columns: Sequence[Column], length: int) -> Mask:
 
 def is_flag(column: Column) -> bool:
     """Whether it is a `success` of 1 or 0, and no count."""
-    return words(column.heading) in (("success",), ("ok",), ("passed",)) and set(column.coded()[0]) == {"0", "1"}
+    return words(column.heading) in (("success",), ("ok",), ("passed",)) and set(column.coded()[0]) in (
+        {"0", "1"},
+        {"0"},
+    )
 
 
 def names_a_failure(column: Column) -> bool:
