@@ -179,9 +179,10 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
     doubtful = []
     for recording, (sender, _) in zip(batch.recordings(digests), grown, strict=True):
         ledger.admit(recording, sender)
-        if recording.stamp is None and (recording.digests == batch.digests[recording.rows]).all():
+        if recording.stamp is None:
             is_new, theirs = ledger.is_new[recording.rows], stored.senders == ledger.senders[recording.rows[0]]
-            if is_new.all() or np.isin(recording.times[is_new], stored.times[theirs]).any():
+            has_grown = (recording.digests != batch.digests[recording.rows]).any()
+            if is_new.all() or (not has_grown and np.isin(recording.times[is_new], stored.times[theirs]).any()):
                 doubtful.append(recording)
     profiles = list(batch.profiles)
     for number, beginnings, ends in chain.from_iterable(begun for _, begun in grown):

@@ -163,3 +163,8 @@ def test_some_rows_of_a_table_count_once_before_or_after_the_whole(send, store):
 def test_a_table_that_lacks_its_last_rows_adds_nothing_to_the_whole(send):
     rows = by_stack(1)
     assert [send(rows), send(rows[:-5]), send(sorted(rows)[:302])] == [total(rows), 0, 0]
+
+
+def test_a_cut_table_counts_once_when_the_whole_comes_in_another_order(send):
+    rows = by_stack(1)
+    assert send(rows[:300]) + send(sorted(rows)) == total(rows)
