@@ -220,6 +220,17 @@ class Baseline:
     first: int  # the times of the first and the last of those bins
     last: int
     level: float  # in them
+    peak: float | None = None  # the level that it rose to
+    heirs: tuple[str, ...] = ()  # the subroutines that have taken over its cost; the levels include their own code
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """How much of a regression is left, where 1 is its whole rise."""
+
+    since: int
+    left: float
+    trace: Trace  # of the latest bins, on that scale
 
 
 @dataclass(frozen=True)
@@ -256,6 +267,16 @@ class Regression:
     metrics: tuple["Regression", ...] = ()  # of the service metrics that it explains, which get no report of their own
     merged_into: str | None = None  # with the status "merged": the regression that came to explain this metric's
     baseline: Baseline | None = None
+    left: float = 1  # the part of its rise that remains while it is open. `after` has only that part
+    eased: tuple[int, ...] = ()  # when that changed
+
+    @property
+    def at_peak(self) -> Self:
+        """With the figures of its whole rise."""
+        return self.with_left(1)
+
+    def with_left(self, left: float) -> Self:
+        return self if left == self.left else replace(self, after=self.before + self.size / self.left * left, left=left)
 
     @property
     def size(self) -> float:

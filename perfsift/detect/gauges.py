@@ -15,7 +15,7 @@ from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.detect.examine import Examination, examine
 from perfsift.detect.glance import glance_at
-from perfsift.detect.recovery import find_fall
+from perfsift.detect.recovery import Progress, find_fade, find_fall, find_remainder
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.sensitivity import smallest_rise_of
 from perfsift.detect.series import Series, Windows
@@ -102,17 +102,31 @@ class Gauge:
         found = replace(found, trace=trace, verdicts=verdicts, unless_caused=rebound)
         return replace(found, before=float(before), after=float(after), error=float(upper - after))
 
-    def recovery(self, regression: Regression) -> Candidate | None:
-        """The fall that ended a regression of this metric. None while it lasts."""
-        before, after = self.scale.near_one(self.scale.evened(np.array([regression.before, regression.after]))).tolist()
-        if (fall := find_fall(replace(regression, before=before, after=after), self.series)) is None:
+    def follow(self, regression: Regression) -> Progress:
+        """The fall that ended a regression of this metric, or else what is left of it."""
+        peak = regression.at_peak
+        before, after = self.scale.near_one(self.scale.evened(np.array([peak.before, peak.after]))).tolist()
+        counted = replace(peak, before=before, after=after)
+        if fall := self._recovery(peak, counted):
+            return Progress(fall)
+        if peak.size <= 0 or not (remainder := find_remainder(counted, self.series)):
+            return Progress()
+        parts = np.array([remainder.left, *remainder.trace.values])
+        left, *values = ((self.scale.outward(before + parts * counted.size) - peak.before) / peak.size).tolist()
+        left = left if 0 < left < 1 and remainder.left < 1 else remainder.left
+        return Progress(None, replace(remainder, left=left, trace=Trace(remainder.trace.times, tuple(values))))
+
+    def _recovery(self, regression: Regression, counted: Regression) -> Candidate | None:
+        """`counted` is the regression on the scale of the counts."""
+        before, after, fall = counted.before, counted.after, find_fall(counted, self.series)
+        if (start := int(fall[1].argmax()) if fall else find_fade(counted, self.series)) is None:
             return None
         latest = self._deseasoned().values[-self.series.windows.lasting :]
         if max(np.median(latest), latest.mean()) > before + (after - before) / 3:
             return None  # what fell was an incident on top of it, or its own noise, which grew with it
-        bins, start = self.series.windows.bins, int(fall[1].argmax())
+        bins = self.series.windows.bins
         times = bins.times[max(start - QUICK_BINS, 0) : start + 1]
-        time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width)
+        time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width) if fall else None
         trace = self.series.windows.trace(self.scale.outward(self._deseasoned().values))
         return Candidate(
             regression.subroutine, time, time, regression.after, regression.before, onset=onset, trace=trace

@@ -10,6 +10,8 @@ from perfsift.detect.trend import trend
 from perfsift.findings import Verdict
 from perfsift.units import format_duration
 
+REBOUND = "it is back at its usual level after a dip, and no change accounts for it"
+
 _LEAST_LATE_SCORE = 2.5  # the later half must show the rise by itself
 _GONE_ODDS = 6.0  # in chi-squared units: twenty to one for the old level
 _FADING_SIGNIFICANCE = 0.005
@@ -85,6 +87,5 @@ def rebound(series: Series, rise: Rise) -> Verdict | None:
     earlier = slice(0, rise.since)
     midway = (series.level(rise.before) + series.level(rise.after)) / 2
     if rise.start - rise.since < 2 * rise.since and series.level(earlier) > midway:
-        reason = "it is back at its usual level after a dip, and no change accounts for it"
-        return Verdict("went-away", False, reason, {"usual_level": series.level(earlier)})
+        return Verdict("went-away", False, REBOUND, {"usual_level": series.level(earlier)})
     return None

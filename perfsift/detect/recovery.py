@@ -1,71 +1,196 @@
-"""Whether a reported regression has ended: its cost is back where it was, stays there, and did not just move."""
+"""How much of a regression is left, and whether it has ended: its cost is back for good, and did not just move."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import takewhile
+from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from perfsift.detect.cusum import locate_rise
 from perfsift.detect.domains import Domains
 from perfsift.detect.noise import Noise
+from perfsift.detect.persistence import REBOUND
 from perfsift.detect.seasonality import decompose, without_season
 from perfsift.detect.segments import Segment, find_levels, shape_variance
 from perfsift.detect.series import Series, Windows, running
 from perfsift.detect.shape import QUICK_BINS
 from perfsift.detect.tree.hypotheses import Hypotheses, timely
 from perfsift.detect.tree.moved_cost import find_exchange
-from perfsift.findings import Baseline, Candidate, Onset, Regression, Touch
+from perfsift.findings import Baseline, Candidate, Onset, Regression, Remainder, Touch
 from perfsift.model import Mask
+from perfsift.views.charts import moved_share
 
 _LEFT = 0.3  # of its size: what may remain of a regression that has recovered
 _LEAST_SCORE = 4.0
+_LEAST_SAVED = 0.15  # of its size: less leaves its figures alone
+_SLIGHT = 0.05
+_FADED = 4  # times as long as a fall has to last, so that no lull passes for a slow return
 
 
-def find_baseline(regression: Regression, hypotheses: Hypotheses) -> Baseline | None:
-    """What a later scan, whose windows no longer hold the start, needs to tell how much of it is left."""
-    hypothesis = hypotheses.find(regression.subroutine, regression.part, regression.callee)
-    if hypothesis is None:
-        return None
-    series = hypotheses.tree.series(hypotheses.stacks(hypothesis))
-    windows, (regression, carried, scale) = series.windows, _rescaled(regression, series)
-    level = series.level(slice(windows.analysis, None))
-    if level <= 0 or windows.bins.at(regression.settled) >= windows.end:
-        return None
-    if carried is None or _shows_start(regression, windows):
+class Progress(NamedTuple):
+    """What a scan has learnt of an open regression."""
+
+    fall: Candidate | None = None  # that ended it, as a candidate whose causes can be ranked
+    remainder: Remainder | None = None
+    baseline: Baseline | None = None  # what a later scan, whose windows no longer hold the start, needs
+
+
+def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains) -> Progress:
+    """Its series includes the code that has taken over its cost, so only what is really saved shows as a fall."""
+    tree, regression = hypotheses.tree, regression.at_peak
+    heirs = regression.baseline.heirs if regression.baseline else ()
+    own = hypotheses.find(regression.subroutine, regression.part, regression.callee)
+    places = own, *(hypotheses.find(heir, "own", None) for heir in heirs)
+    found = [hypothesis for hypothesis in places if hypothesis is not None]
+    if not found or tree.windows.bins.at(regression.settled) >= tree.windows.end:
+        return Progress()
+    rows = hypotheses.stacks(*found)
+    series = tree.series(rows)
+    course = _Course.of(regression, series)
+    for high, low in course.falls():
+        # Seen backwards, a fall is a rise, and code that took the cost over has given it.
+        released = [touch for touch, _ in timely(touches, _onset(tree.windows, int(low.argmax())))]
+        contrast, everything = tree.contrast(low, high), np.ones(len(rows), bool)
+        if exchange := find_exchange(hypotheses, found[0], rows, contrast, everything, released, domains):
+            takers = np.unique(tree.owner[exchange.rows & ~rows])
+            heirs = tuple(dict.fromkeys([*heirs, *(tree.stacks.frames[taker] for taker in takers)]))
+            rows = rows | np.isin(tree.owner, takers)
+            wider = tree.series(rows)
+            baseline = course.baseline(wider, heirs, wider.level(high) - series.level(high))
+            regression, series = replace(regression, baseline=baseline), wider
+            course = _Course.of(regression, series)
+
+    if fall := find_fall(regression, series):
+        high, low = fall
+        start, growth = int(low.argmax()), tree.growth(rows, tree.contrast(low, high))
+        return Progress(replace(_ended(regression, series, start), onset=_onset(tree.windows, start), growth=growth))
+    if (faded := course.faded()) is not None:
+        return Progress(_ended(regression, series, faded))
+    return Progress(None, course.remainder(), course.baseline(series, heirs))
+
+
+def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) -> Candidate:
+    """It without the excuse of a dip, if that dip was a recovery: the level that it is back at is a regression's."""
+    has_recovered = any(
+        earlier.subroutine == candidate.subroutine
+        and earlier.recovered is not None
+        and 0 < candidate.started - earlier.recovered < history
+        for earlier in known
+    )
+    is_rebound = candidate.unless_caused and candidate.unless_caused.reason == REBOUND
+    return replace(candidate, unless_caused=None) if has_recovered and is_rebound else candidate
+
+
+def find_fade(regression: Regression, series: Series) -> int | None:
+    """The bin from which it has been back down, for a return too slow to show as a fall."""
+    return _Course.of(regression, series).faded()
+
+
+def find_remainder(regression: Regression, series: Series) -> Remainder | None:
+    """None until it has settled at a level that lasts."""
+    return _Course.of(regression, series).remainder()
+
+
+@dataclass(frozen=True, eq=False)
+class _Course:
+    """A regression's series without its season, cut into levels. All are on this scan's scale."""
+
+    regression: Regression
+    series: Series
+    plain: Series
+    scale: float
+    segments: list[Segment]
+    usual: float
+    peak: float
+
+    @classmethod
+    def of(cls, regression: Regression, series: Series) -> Self:
+        windows, (scaled, carried, scale) = series.windows, _rescaled(regression, series)
         plain = _deseasoned(series)
-        carried = _usual_level(regression, windows, _segments(regression, plain), carried)
-    return Baseline(carried / scale, windows.time(windows.analysis), windows.time(windows.end), level / scale)
+        segments, risen = _segments(scaled, plain), windows.bins.at(scaled.settled)
+        usual, known = _usual_level(scaled, windows, segments, carried), regression.baseline
+        if risen:
+            middle = min(risen + windows.lasting // 2, windows.end - 1)
+            peak = next(segment.level for segment in segments if segment.end > middle)
+        else:
+            peak = scale * known.peak if known and known.peak and carried is not None else usual + scaled.size
+        return cls(scaled, series, plain, scale, segments, usual, peak)
+
+    def baseline(self, series: Series, heirs: tuple[str, ...], added: float = 0) -> Baseline | None:
+        """For a series that has `added` more than this one did."""
+        windows, scale = series.windows, self.scale
+        if (level := series.level(slice(windows.analysis, None))) <= 0:
+            return None
+        first, last = windows.time(windows.analysis), windows.time(windows.end)
+        return Baseline((self.usual + added) / scale, first, last, level / scale, (self.peak + added) / scale, heirs)
+
+    def falls(self) -> list[tuple[Mask, Mask]]:
+        """The bins on both sides of each step down since the rise, and of a slow decline."""
+        windows, risen = self.plain.windows, self.plain.windows.bins.at(self.regression.settled)
+        last, reach, index = windows.end - windows.lasting, windows.lasting, np.arange(windows.end)
+        sides = [
+            _sides(windows, risen, _steepest_fall(self.plain, slice(max(risen, low.start - reach), low.start + reach)))
+            for high, low in pairwise(self.segments)
+            if risen + 1 < low.start <= last and low.level < high.level - _SLIGHT * self.regression.size
+        ]
+        if not sides and (third := (windows.end - risen) // 3) >= reach:
+            sides = [((index >= risen) & (index < risen + third), index >= windows.end - third)]
+        noise = Noise(self.plain, windows.analysis, windows.lasting)
+        sides = [(high, low) for high, low in sides if high.any() and noise.score(low, high) >= _LEAST_SCORE]
+        return sides + list(filter(None, [find_fall(self._unscaled, self.series)]))
+
+    def faded(self) -> int | None:
+        windows, size = self.plain.windows, self.regression.size
+        limit = min(self.usual + _LEFT * size, self.peak - (1 - _LEFT) * size)
+        back = list(takewhile(lambda segment: segment.level < limit, self.segments[::-1]))
+        start, risen = windows.end - _FADED * windows.lasting, windows.bins.at(self.regression.settled)
+        start = min(start, windows.analysis)
+        if not back or back[-1].start > start or start <= risen:
+            return None
+        rows = slice(start, None)
+        if self.plain.level(rows) + _LEAST_SCORE / 2 * self._error(float(self.plain.exposure[rows].sum())) >= limit:
+            return None
+        return back[-1].start if back[-1].start > risen else start
+
+    def remainder(self) -> Remainder | None:
+        windows, size = self.plain.windows, self.regression.size
+        latest = self.segments[-1]
+        if latest.end - max(latest.start, windows.bins.at(self.regression.settled)) < windows.lasting:
+            return None
+        rise = max(self.peak - self.usual - self.scale * moved_share(self.regression), size)
+        if rise <= 0:
+            return None
+        rows = slice(max(latest.start, windows.end - 2 * windows.recent), None)
+        saved, lasting = self.peak - self.plain.level(rows), windows.lasting * float(self.plain.exposure.mean())
+        error = np.hypot(self._error(float(self.plain.exposure[rows].sum())), self._error(lasting))
+        is_clear = saved > max(_LEAST_SAVED * rise, _LEAST_SCORE * error)
+        values = np.where(self.plain.exposure > 0, 1 - (self.peak - self.plain.values) / rise, 0)
+        left = max(1 - saved / rise, _SLIGHT) if is_clear else 1
+        return Remainder(windows.time(latest.start), left, windows.trace(values))
+
+    @property
+    def _unscaled(self) -> Regression:
+        regression = self.regression
+        return replace(regression, before=regression.before / self.scale, after=regression.after / self.scale)
+
+    def _error(self, exposure: float) -> float:
+        """The standard error of a level."""
+        windows = self.plain.windows
+        noise = Noise(self.plain, windows.analysis, windows.lasting)
+        variance = shape_variance(self.plain, noise, self.peak, self.regression.size)
+        return float(np.sqrt(variance / exposure)) if exposure > 0 else np.inf
 
 
-def find_recovery(
-    regression: Regression, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains
-) -> Candidate | None:
-    """The fall that ended it, as a candidate whose causes can be ranked. None while it lasts."""
-    tree = hypotheses.tree
-    hypothesis = hypotheses.find(regression.subroutine, regression.part, regression.callee)
-    if (
-        hypothesis is None
-        or (fall := find_fall(regression, tree.series(rows := hypotheses.stacks(hypothesis)))) is None
-    ):
-        return None
-    high, low = fall
-    windows, start = tree.windows, int(np.flatnonzero(low)[0])
+def _onset(windows: Windows, start: int) -> Onset:
     times = windows.bins.times[max(start - QUICK_BINS, 0) : start + 1]
-    onset = Onset(times, np.ones(len(times)), windows.bins.width)
+    return Onset(times, np.ones(len(times)), windows.bins.width)
 
-    # Seen backwards, the fall is a rise, and code that took the cost over has given it.
-    contrast, released = tree.contrast(low, high), [touch for touch, _ in timely(touches, onset)]
-    exchange = find_exchange(hypotheses, hypothesis, rows, contrast, np.ones(len(rows), bool), released, domains)
-    if exchange and contrast.change[exchange.rows].sum() < (1 - _LEFT) * regression.size:
-        return None
-    fell = Candidate(
-        regression.subroutine, windows.time(start), windows.time(start), regression.after, regression.before
-    )
-    fell = replace(fell, trace=windows.trace(tree.series(rows).values))
-    return replace(
-        fell, part=regression.part, callee=regression.callee, onset=onset, growth=tree.growth(rows, contrast)
-    )
+
+def _ended(regression: Regression, series: Series, start: int) -> Candidate:
+    time, trace = series.windows.time(start), series.windows.trace(series.values)
+    fell = Candidate(regression.subroutine, time, time, regression.after, regression.before, trace=trace)
+    return replace(fell, part=regression.part, callee=regression.callee)
 
 
 def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
@@ -117,6 +242,8 @@ def _usual_level(regression: Regression, windows: Windows, segments: list[Segmen
     """The level before it. With nothing else to go by, none of it is taken to have been fixed before the windows."""
     began, risen = windows.bins.at(regression.started), windows.bins.at(regression.settled)
     earlier = [one for one in segments if one.start < began - QUICK_BINS]
+    if earlier[1:] and began + (began - earlier[-1].start) / 4 < earlier[-1].end <= risen + windows.lasting:
+        earlier.pop()  # the history is cut in blocks, and this one has much of the rise
     if (
         earlier
         and earlier[-1].end <= risen + windows.lasting
@@ -133,7 +260,7 @@ def _fall_between_levels(
     noise = Noise(series, windows.analysis, windows.lasting)
     limit = _usual_level(regression, windows, segments, carried) + _LEFT * regression.size
     back = list(takewhile(lambda one: one.start > risen and one.level < limit, segments[::-1]))
-    # If it came down before the windows and is still open, that fall was no recovery: the cost had moved.
+    # If it came down before the windows, there is no fall to place.
     if not back or (not risen and all(one.level < limit for one in segments)):
         return None
     start = _steepest_fall(

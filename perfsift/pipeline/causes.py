@@ -21,12 +21,15 @@ def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: b
     """Where no known change accounts for a rise, the commits whose deploy may have gone unrecorded are weighed too."""
     best = next(iter(candidate.causes), None)
     is_punctual = best and abs(candidate.started - best.time) <= _PUNCTUAL_BINS * job.service.bin
-    if job.scan.method != "call-tree" or candidate.support >= _FIRM or is_punctual:
+    if not (blind or job.scan.method == "call-tree") or candidate.support >= _FIRM or is_punctual:
         return candidate
     end = min(candidate.started + job.service.bin, job.as_of)
     if not (unrecorded := changes.unrecorded(end - WEEK, end)):
         return candidate
     known = changes.between(min(job.changes_from, end - DAY), job.as_of)
+    # A commit that a rollback is known to have taken out has no unrecorded deploy before that.
+    gone = {change.id: change.time for change in known if change.rolled_back and change.time <= end}
+    unrecorded = [change for change in unrecorded if change.time > gone.get(change.id, 0)]
     touches = find_touches([*known, *unrecorded], _frames(candidate))
     return rank_by_evidence(candidate, known, touches, blind, unrecorded)
 
@@ -47,13 +50,16 @@ def settle_causes(
 
 
 def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
-    if regression.is_gradual or job.scan.method != "call-tree":
+    blind = not regression.is_share
+    if regression.is_gradual or not (blind or job.scan.method == "call-tree"):
         return regression
     one, width = regression, job.service.bin
     onset = Onset(one.started + width * np.arange(-1, 2), np.array([0.5, 1, 0.5]), width)
     rise = Candidate(one.subroutine, one.started, one.settled, one.before, one.after, one.part, one.callee)
     rise, known = replace(rise, onset=onset, growth=one.growth), changes.between(one.started - DAY, one.started + width)
-    rise = with_unrecorded(job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise))))
+    rise = with_unrecorded(
+        job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise)), blind), blind
+    )
     return replace(one, causes=tuple(with_diff(cause, changes.diff) for cause in rise.causes))
 
 

@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from perfsift.dedup.similarity import stack_overlap
-from perfsift.findings import Candidate, Regression
+from perfsift.detect.recovery import Progress
+from perfsift.findings import Candidate, Regression, Remainder, Trace
 from perfsift.pipeline.job import Job
 from perfsift.pipeline.stages import Outcome
 from perfsift.rootcause.excerpts import Diff, with_diff
@@ -14,6 +17,7 @@ from perfsift.rootcause.excerpts import Diff, with_diff
 _SAME_GROWTH = 0.5
 _NO_LARGER = 1.2
 _FAR_BETTER = 5
+_NOTABLE = 0.05  # of its rise: a smaller change in what is left does not move its figures
 
 
 def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
@@ -25,7 +29,11 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
             regression = _opened(job, candidate)
         elif candidate.regression_id:
             earlier = changed.get(candidate.regression_id) or by_id[candidate.regression_id]
-            regression = _refined(earlier, candidate, job)
+            peak = earlier.at_peak
+            regression = _refined(peak, candidate, job)
+            if earlier.eased:  # the candidate's trace may end before it came down
+                regression = replace(regression, trace=regression.trace.then(earlier.trace))
+            regression = earlier if regression == peak else regression.with_left(earlier.left)
         else:
             continue
         if regression != by_id.get(regression.id):
@@ -35,22 +43,58 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
     for id, fall in outcome.recoveries.items():
         fix = with_diff(fall.causes[0], diff) if fall.causes else None
         trace = by_id[id].trace.then(fall.trace)
-        changed[id] = replace(by_id[id], status="recovered", recovered=fall.started, fix=fix, trace=trace)
+        changed[id] = replace(by_id[id].at_peak, status="recovered", recovered=fall.started, fix=fix, trace=trace)
     return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
-def with_baselines(
+def with_progress(
     job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
 ) -> list[Regression]:
-    """`changed`, and the open regressions whose baseline the scan has carried forward."""
+    """`changed`, and the open regressions whose baseline the scan has carried forward, or of which less is left."""
     settled = {one.id: one for one in changed}
     for earlier in known:
-        one, baseline = settled.get(earlier.id, earlier), outcome.baselines.get(earlier.id)
+        one = settled.get(earlier.id, earlier)
+        _, remainder, baseline = outcome.progress.get(earlier.id, Progress())
         if _series_of(one) != _series_of(earlier) or one.started < earlier.started - job.tolerance:
             settled[one.id] = replace(one, baseline=None)
-        elif baseline and (one.baseline is None or baseline.last > one.baseline.last):
-            settled[one.id] = replace(one, baseline=baseline)
+            continue
+        if one.baseline and job.as_of <= one.baseline.last:  # a look at the past
+            continue
+        later = replace(one, baseline=baseline or one.baseline)
+        if remainder and one.status == "open":
+            later = _with_remainder(job, later, remainder, [*known, *changed])
+        if later != one:
+            settled[one.id] = later
     return list(settled.values())
+
+
+def _with_remainder(job: Job, regression: Regression, remainder: Remainder, others: Sequence[Regression]) -> Regression:
+    """A new rise of the subroutine may get a report of its own, and must not count in both."""
+    is_past = job.as_of <= max(regression.trace.times, default=0)
+    if is_past or abs(remainder.left - regression.left) < _NOTABLE:
+        return regression
+    is_reported_anew = any(
+        other.subroutine == regression.subroutine and other.status == "open" and other.started > regression.settled
+        for other in others
+    )
+    if remainder.left > regression.left and (is_reported_anew or remainder.since >= job.analysis_start):
+        return regression
+    eased = regression.eased or (max(remainder.since, regression.settled + job.scan.extended),)
+    eased += (remainder.since,) * (remainder.since > eased[-1] + job.tolerance)
+    trace = _continued(regression, eased[0], remainder.trace)
+    return replace(regression.with_left(remainder.left), eased=eased, trace=trace)
+
+
+def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
+    """Its trace, followed by what is left of its rise on that trace's own scale."""
+    times, values = np.array(regression.trace.times), np.array(regression.trace.values)
+    old = values[times < regression.started]
+    risen = values[(times >= min(regression.settled, times.max(initial=0))) & (times < eased)]
+    if not len(old) or not len(risen):
+        return regression.trace
+    is_new = np.array(left.times) > times[-1]
+    later = old.mean() + (risen.mean() - old.mean()) * np.array(left.values)[is_new]
+    return Trace((*times.tolist(), *np.array(left.times)[is_new].tolist()), (*values.tolist(), *later.tolist()))
 
 
 def _series_of(one: Candidate | Regression) -> tuple[str, str, str | None]:

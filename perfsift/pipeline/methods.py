@@ -8,14 +8,14 @@ from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.detect.domains import Domains
 from perfsift.detect.paper import fbdetect
-from perfsift.detect.recovery import find_baseline, find_recovery
+from perfsift.detect.recovery import Progress, as_relapse, follow
 from perfsift.detect.screening import Screened, screen
 from perfsift.detect.tree.attribution import Tracer
 from perfsift.detect.tree.decisions import control_false_discoveries, judge_threshold, unless_caused
 from perfsift.detect.tree.hypotheses import Hypotheses
 from perfsift.detect.tree.survey import Survey
 from perfsift.detect.tree.traffic_shifts import entry_point_rises
-from perfsift.findings import Baseline, Candidate, Regression, Touch, each, together
+from perfsift.findings import Candidate, Regression, Touch, each, together
 from perfsift.model import Change, SeriesBlock
 from perfsift.pipeline.job import Job, Releases
 from perfsift.pipeline.trees import call_tree, survey_traffic
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
 class Judged(NamedTuple):
     candidates: list[Candidate]
     recoveries: dict[str, Candidate]  # by the id of a regression, the fall that ended it
-    baselines: dict[str, Baseline]
+    progress: dict[str, Progress]  # of the scan's own regressions that stay open
 
 
 class Steps(Protocol):
@@ -70,6 +70,7 @@ class CallTreeSteps:
         found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
         found += entry_point_rises(hypotheses.tree, touches, scan)
         found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
+        found = each(found, lambda one: as_relapse(one, known, scan.history))
         found = each(found, lambda one: unless_caused(rank_by_evidence(one, changes, touches)))
         edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
         rate = scan.false_discovery_rate
@@ -117,12 +118,13 @@ def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regressi
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
     findings += [one for one in known if one.status == "open"]
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
+    frames += [heir for one in known if one.status == "open" and one.baseline for heir in one.baseline.heirs]
     tree = call_tree(job, survey, releases.files, [*frames, *(touch.frame for touch in touches)])
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
-    falls = {one.id: find_recovery(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
-    recoveries = {id: rank_by_evidence(fall, releases.changes, touches) for id, fall in falls.items() if fall}
-    own = [one for one in known if one.status == "open" and one.scan == job.scan.name]
-    baselines = {one.id: baseline for one in own if (baseline := find_baseline(one, evidence.hypotheses))}
-    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, baselines)
+    followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
+    recoveries = {id: rank_by_evidence(it.fall, releases.changes, touches) for id, it in followed.items() if it.fall}
+    own = {one.id for one in known if one.scan == job.scan.name}
+    progress = {id: it for id, it in followed.items() if id in own and not it.fall}
+    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, progress)

@@ -8,7 +8,7 @@ from perfsift.findings import Regression, ScanRun
 from perfsift.pipeline.causes import settle_causes, with_unrecorded
 from perfsift.pipeline.executors import Executors
 from perfsift.pipeline.job import Job, Releases, make_job
-from perfsift.pipeline.lifecycle import changed_regressions, with_baselines
+from perfsift.pipeline.lifecycle import changed_regressions, with_progress
 from perfsift.pipeline.metrics.scanning import Findings, ServiceMetrics
 from perfsift.pipeline.online_scan import run_online_scan, settle_warnings
 from perfsift.pipeline.stages import run_scan
@@ -71,4 +71,4 @@ class Scanner:
         rejected = [one for one in outcome.candidates if not one.standing]
         changed = settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff))
         run = replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent())
-        return run, rejected, with_baselines(job, outcome, known, settle_causes(job, self.changes, known, changed))
+        return run, rejected, with_progress(job, outcome, known, settle_causes(job, self.changes, known, changed))

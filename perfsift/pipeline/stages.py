@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.dedup.som import som_clusters
+from perfsift.detect.recovery import Progress
 from perfsift.detect.screening import Screened
-from perfsift.findings import Baseline, Candidate, Regression, ScanRun, each, together
+from perfsift.findings import Candidate, Regression, ScanRun, each, together
 from perfsift.pipeline.executors import Executor
 from perfsift.pipeline.job import Job, Releases
 from perfsift.pipeline.methods import METHODS, judge, merge_rules
@@ -19,7 +20,7 @@ class Outcome:
     run: ScanRun
     candidates: list[Candidate]  # those still standing are new regressions
     recoveries: dict[str, Candidate]
-    baselines: dict[str, Baseline] = field(default_factory=dict)
+    progress: dict[str, Progress] = field(default_factory=dict)
 
 
 def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
@@ -27,7 +28,7 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
 
     [survey] = executor.map(steps.survey, [job])
     screened = Screened.together(executor.map(steps.screen, range(job.shards(survey.watched_part)), job, survey))
-    [(found, recoveries, baselines)] = executor.map(judge, [releases], job, survey, screened, known)
+    [(found, recoveries, progress)] = executor.map(judge, [releases], job, survey, screened, known)
 
     found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
     if scan.uses("som"):
@@ -37,4 +38,4 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     if scan.uses("pairwise"):
         found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
 
-    return Outcome(summarise(job, survey, screened, found), found, recoveries, baselines)
+    return Outcome(summarise(job, survey, screened, found), found, recoveries, progress)

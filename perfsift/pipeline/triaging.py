@@ -7,12 +7,13 @@ from dataclasses import replace
 from perfsift.config import Config
 from perfsift.errors import InputError
 from perfsift.findings import Cause, Regression
-from perfsift.pipeline.services import recorded_changes, repository_of
+from perfsift.pipeline.services import open_changes, recorded_changes, repository_of
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.store import Store
 from perfsift.store.state import State
 from perfsift.store.triage import TriageLog
 from perfsift.triage import NO_CAUSE, Action, Precision, Triage
+from perfsift.units import WEEK
 
 LONGEST = {"by": 200, "assignee": 200, "ticket": 2000, "cause": 255, "duplicate_of": 200, "note": 10_000}
 
@@ -126,4 +127,16 @@ def _change(config: Config, regression: Regression, id: str) -> Cause:
             remedy = f"Give a commit of the service's repository, a config change's id, or `{NO_CAUSE}`."
             raise InputError(f"there is no change named {id!r}", remedy, "cause")
         message, time = repository.message(commit), repository.commits(commit, f"{commit}^@")[-1].time
-        return with_diff(Cause(commit, "commit", message.title, 1, 1, reason, time, message.author), repository.diff)
+        cause = Cause(commit, "commit", message.title, 1, 1, reason, time, message.author)
+        return with_diff(_as_deployed(config, regression, cause), repository.diff)
+
+
+def _as_deployed(config: Config, regression: Regression, cause: Cause) -> Cause:
+    """With the deploy or the rollback of the commit that was nearest to the regression's start."""
+    service = config.service(regression.service)
+    with open_changes(Store.of(config), regression.service, service) as changes:
+        arrivals = changes.between(regression.started - WEEK, regression.settled + service.bin, only=cause.id)
+    if not arrivals:
+        return cause
+    nearest = min(arrivals, key=lambda change: abs(change.time - regression.started))
+    return replace(cause, title=nearest.title, time=nearest.time, rolled_back=nearest.rolled_back)

@@ -48,6 +48,7 @@ def regression_json(regression: Regression, cores: float | None = None) -> Json:
         "reported": format_time(regression.reported),
         "before": regression.before,
         "after": regression.after,
+        "peak": regression.at_peak.after,
         "interval": list(interval(regression)),
         "cores": cores,
         "status": regression.status,

@@ -21,6 +21,7 @@ from perfsift.report.words import (
     short_id,
     status_of,
     verb,
+    what_is_left,
 )
 from perfsift.triage import Triage
 from perfsift.units import counted, format_time
@@ -58,6 +59,7 @@ def regression_lines(
     levels, bounds = cost_of(regression)
     size = f"{change_of(regression)} (95%: {bounds})" + (f", {figure(cores, digits=3)} cores" if cores else "")
     yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.is_share}, ") + text(size, "bold red"))
+    yield from (_field("", text(remark)) for remark in what_is_left(regression))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))
     if regression.is_share:

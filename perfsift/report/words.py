@@ -41,6 +41,7 @@ _REMOVALS = {
 _EVIDENCE = {"odds_of_old_level": "log odds of the old level", "p_value": "p-value", "q_value": "q-value"}
 _MOST_DIGITS = 7
 _LONGEST_NAME = 90
+_MOST_HEIRS = 3
 _HEDGES = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
 
 
@@ -177,7 +178,20 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
         cause = regression.causes[0]
         author = f" by {cause.author}" if cause.author else ""
         what += f", {hedge(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
-    return f"{what}." + ("" if regression.recovered is None else f" It recovered on {when(regression.recovered)}.")
+    ending = [] if regression.recovered is None else [f"It recovered on {when(regression.recovered)}."]
+    return " ".join([f"{what}.", *what_is_left(regression), *ending])
+
+
+def what_is_left(regression: Regression) -> Iterator[str]:
+    """How an open regression's figures relate to its first rise."""
+    if regression.left < 1:
+        peak, since = _levels(regression.at_peak)[1], when(regression.eased[0])
+        yield f"These figures are what is left: it had reached {peak}, and began to come down on {since}."
+    if regression.recovered is None and regression.baseline and (heirs := regression.baseline.heirs):
+        names = ", ".join(split_frame(heir)[0] for heir in heirs[:_MOST_HEIRS]) + " and others" * bool(
+            heirs[_MOST_HEIRS:]
+        )
+        yield f"Cost that has since moved to {names} still counts."
 
 
 def _where(one: Regression | Candidate) -> str:

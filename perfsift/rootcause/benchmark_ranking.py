@@ -40,6 +40,7 @@ def rank_for_benchmark(metric: str, changes: Sequence[Change], likeliest: Collec
             change.time,
             change.author,
             change.files,
+            rolled_back=change.rolled_back,
         )
         for change, weight, text in zip(changes, weights, similarity, strict=True)
         if weight / whole >= _LEAST_LISTED

@@ -35,14 +35,15 @@ class ChangeLog:
             self._reader = CommitReader(self._repository)
             self._files = lru_cache(16)(self._repository.files)
 
-    def between(self, start: int, end: int) -> list[Change]:
+    def between(self, start: int, end: int, only: str = "") -> list[Change]:
         """The commits and config changes with `start <= time <= end`, oldest first.
 
-        A commit appears each time that it was deployed or rolled back.
+        A commit appears each time that it was deployed or rolled back. With `only`, no other change does.
         """
         changes = [change for change in self._config_changes if start <= change.time <= end]
+        changes = [change for change in changes if only in ("", change.id)]
         if self._repository:
-            changes += self._read(self._timeline.between(start, end))
+            changes += self._read([one for one in self._timeline.between(start, end) if only in ("", one.commit.id)])
         return sorted(changes, key=lambda change: change.time)
 
     def unrecorded(self, start: int, end: int) -> list[Change]:
@@ -96,7 +97,11 @@ class ChangeLog:
         self.close()
 
 
+def rolled_back(change: Change) -> Change:
+    """The change that taking a commit out makes."""
+    return replace(change, title=ROLLED_BACK + change.title, edits=tuple(map(undone, change.edits)), rolled_back=True)
+
+
 def _arrived(change: Change, arrival: Arrival) -> Change:
-    if arrival.rolled_back:
-        change = replace(change, title=ROLLED_BACK + change.title, edits=tuple(map(undone, change.edits)))
-    return replace(change, time=arrival.time, deployed=arrival.deployed, rolled_back=arrival.rolled_back)
+    change = rolled_back(change) if arrival.rolled_back else change
+    return replace(change, time=arrival.time, deployed=arrival.deployed)

@@ -82,6 +82,8 @@ class Repository:
     def default_tip(self) -> str | None:
         """The newest commit that is known of the remote's default branch."""
         fetched = self._own([f"refs/remotes/{self._git.upstream[0]}/HEAD"]).values()
+        if not fetched and not self._copy and not self._text("branch", "--show-current").strip():
+            fetched = self._own(["refs/heads/master", "refs/heads/main"]).values()  # detached, and without a remote
         return self._freshest([*fetched, self._copy.head if self._copy else None])
 
     def branch_tip(self, name: str) -> str | None:

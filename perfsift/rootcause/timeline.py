@@ -257,14 +257,25 @@ def _first_parent_line(commits: Sequence[Commit]) -> list[Commit]:
     return line[::-1]
 
 
+def _in_order(times: Sequence[int]) -> Iterator[int]:
+    """A commit that is dated before the two that it follows, or after the next two, takes its neighbour's time."""
+    for at, time in enumerate(times):
+        earlier, later = times[max(at - 2, 0) : at], times[at + 1 : at + 3]
+        if len(earlier) == 2 and time < earlier[0] <= earlier[1]:
+            yield earlier[1]
+        else:
+            yield later[0] if len(later) == 2 and later[0] <= later[1] < time else time
+
+
 def _merge_times(commits: Sequence[Commit]) -> list[int]:
     """When each commit reached the first-parent line."""
     waiting = {commit.id: commit for commit in commits}
     times = {}
-    for merge in _first_parent_line(commits):
+    line = _first_parent_line(commits)
+    for merge, time in zip(line, _in_order([commit.time for commit in line]), strict=True):
         brought = [merge.id]
         while brought:
             if commit := waiting.pop(brought.pop(), None):
-                times[commit.id] = merge.time
+                times[commit.id] = time
                 brought += commit.parents
     return [times[commit.id] for commit in commits]

@@ -76,6 +76,7 @@ class Chart:
 
 def markers_of(regression: Regression) -> list[Marker]:
     markers = [Marker(regression.started, "worse", "Began")]
+    markers += [Marker(time, "better", "Came down") for time in regression.eased[:1]]
     return markers + ([] if regression.recovered is None else [Marker(regression.recovered, "better", "Recovered")])
 
 
@@ -115,13 +116,17 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
     start, end = (_first_from(times, time) for time in (regression.started, regression.recovered or END_OF_TIME))
     settled = min(_first_from(times, regression.settled), end) if regression.is_gradual else start
     risen = np.interp(np.arange(len(times)), [start - 1, max(settled, start)], [0, 1])  # from 0 to 1
-    if regression.is_share and 0 < start < end:
-        values = _as_reported(regression, values, risen, start, settled, end)
-    level, band = levels(values, [start, settled, end])
+    peak, eased = regression.at_peak, [min(max(_first_from(times, time), settled), end) for time in regression.eased]
+    top = min([*eased, end])
+    if regression.is_share and 0 < start < top:
+        values = _as_reported(peak, values, risen, start, settled, top)
+    level, band = levels(values, [start, settled, *eased, end])
     above, below = band.high - level.values, level.values - band.low
     if 0 < start < settled:  # a ramp's spread is that of the level before it, and not its own rise
         above[start:settled], below[start:settled] = above[0], below[0]
-    level.values[:end] = regression.before + regression.size * risen[:end]
+    level.values[:top] = peak.before + peak.size * risen[:top]
+    if eased and regression.recovered is None:
+        level.values[eased[-1] :] = regression.after
     low, high = level.values - below, level.values + above
     band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.is_share else (low, high)))
     chart = Chart(title, times, [Line(name, values), level], band, (), regression.unit, regression.is_share)

@@ -104,6 +104,29 @@ def test_a_regression_keeps_its_id_until_it_recovers(scan):
     assert [one.id for result in results for one in result.news] == [first.id]
 
 
+@pytest.mark.parametrize(("name", "worst", "left"), [("latency", 200, 150), ("rps", 60, 80)])
+def test_a_partial_fix_lowers_the_figures(scan, name, worst, left):
+    fixed = START + 16 * HOUR
+    values = 100 * during(worst / 100, end=fixed) * during(left / 100, fixed)
+    _, [found] = scan({name: noisy(values)}, 8, 26)
+    assert (found.status, found.eased) == ("open", (pytest.approx(fixed, abs=HOUR),))
+    assert (found.before, found.after, found.at_peak.after) == pytest.approx((100, left, worst), rel=0.02)
+    assert np.mean(found.trace.values[-12:]) == pytest.approx(left, rel=0.02)
+
+
+def test_a_slow_return_is_a_recovery(tmp_path):
+    began = END - 16 * DAY
+    values = noisy(np.interp(TIMES, [began - 1, began, began + DAY, END - DAY], [100, 110, 110, 100]))
+    write_table(tmp_path / "metrics.csv", TIMES, {"latency": values})
+    service = {"metrics": [{"name": "latency", "table": "metrics.csv"}], "scans": [{"name": "steps", "history": "1d"}]}
+    (tmp_path / "pipeline.yaml").write_text(json.dumps({"services": {"shop": service}}))
+    config = load_config(tmp_path / "pipeline.yaml")
+    scanned(config, None, began + 8 * HOUR)
+    _, [halfway] = scanned(config, None, began + 8 * DAY)
+    assert (halfway.status, halfway.after) == ("open", pytest.approx(105, abs=1))
+    assert scanned(config, None, END - 2 * DAY)[1][0].status == "recovered"
+
+
 def test_a_lull_in_errors_or_the_end_of_an_incident_is_no_recovery(scan):
     errors = np.random.default_rng(2).poisson(0.2 * during(10)) * during(0.5, START + 14 * HOUR, START + 22 * HOUR)
     latency = noisy(during(1.1, START + 2 * HOUR) * during(2, START + 10 * HOUR, START + 17 * HOUR))

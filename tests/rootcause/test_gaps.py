@@ -1,9 +1,12 @@
 """Whole scans in which the labels or the records of deploys are wrong or missing."""
 
+import json
+
 import pytest
 
 from perfsift.store import Store
 from perfsift.store.state import State
+from perfsift.units import format_time
 
 STEP = 352
 GUILTY = ["Sort the rows"]
@@ -99,6 +102,24 @@ def test_a_record_that_names_a_branch_dates_the_commits_made_days_before(shop):
     assert shop.causes() == GUILTY
 
 
+@pytest.mark.parametrize("clock", [-50_000, 50_000])
+def test_a_commit_with_a_wrong_date_counts_from_its_neighbours(shop, clock):
+    shop.commit("Tidy", STEP - 5, **{"tidy.py": "x = 1\n"})
+    shop.slow_down(clock)
+    for later in (2, 1):
+        shop.commit("Tidy more", STEP - later, **{"tidy.py": f"x = -{later}\n"})
+    shop.ingest()
+    assert shop.causes()[:1] == GUILTY
+
+
+def test_a_detached_work_tree_without_a_remote_follows_main(shop):
+    shop.checkout.git("worktree", "add", "-q", "--detach", shop.folder / "tree")
+    shop.slow_down()
+    shop.settings(shop.folder / "tree")
+    shop.ingest()
+    assert shop.causes() == GUILTY
+
+
 def test_the_report_names_a_revision_that_the_repository_lacks(shop):
     shop.ingest(switch(shop.old, "abc1234"))
     assert "lacks the deployed revision 'abc1234'" in shop.scan()["no_cause"]
@@ -113,6 +134,31 @@ def test_the_diff_of_a_rollback_is_reversed(shop):
     assert regression.causes[0].diff.endswith("-    return max(rows)\n+    return sorted(rows)[-1]")
 
 
+def test_a_commit_that_triage_names_is_reversed_if_a_rollback_took_it_out(shop):
+    slow = shop.slow_down(-1)
+    named, fast = shop.commit("Tidy", 4, **{"tidy.py": "x = 1\n"}), shop.commit("Speed up", 5, "max(rows)")
+    shop.ingest(lambda bin: [(fast, 1, False) if 10 <= bin < STEP else (slow, 1, bin >= STEP)])
+    shop.run("triage", shop.scan()["id"], "--cause", named)
+    cause = shop.scan()["causes"][0]
+    assert (cause["title"], cause["time"]) == ("Rolled back: Tidy", format_time(shop.time(STEP)))
+    assert cause["diff"].endswith("\n-x = 1")
+
+
+def test_a_commit_is_not_blamed_forwards_after_its_rollback(shop):
+    new = shop.commit("Try another way", STEP - 40, "min(rows)")
+    shop.settings(shop.checkout.path, [(0, shop.old), (STEP - 39, new), (STEP - 36, shop.old)])
+    shop.ingest()
+    assert "Try another way" not in shop.causes()
+
+
+def test_benchmarks_that_go_back_to_an_older_revision_name_what_was_taken_out(shop):
+    fast = shop.commit("Speed up", 5, "rows[0]")
+    rows = [f"{shop.time(run)},{fast if run < 20 else shop.old},{1 + run % 3 / 100 + (run >= 20)}" for run in range(40)]
+    (shop.folder / "runs.csv").write_text("\n".join(["time,commit,digest_s", *rows]))
+    printed = shop.run("analyze", "runs.csv", "--repo", "repo", "--order-by", "time", "--format", "json")
+    assert "Rolled back: Speed up" in printed
+
+
 @pytest.mark.parametrize("is_new_code", [False, True])
 def test_a_withdrawn_canary_recovers(shop, is_new_code):
     new = shop.slow_down()
@@ -121,3 +167,16 @@ def test_a_withdrawn_canary_recovers(shop, is_new_code):
     assert shop.causes() == GUILTY
     ended = shop.scan(450)
     assert (ended["status"], ended["fix"]["title"]) == ("recovered", "Rolled back: Sort the rows")
+
+
+def test_a_metric_says_why_it_has_no_cause_and_gets_one_when_the_record_comes(shop):
+    rows = [f"{shop.time(bin)},{100 + bin * 7 % 5 / 4 + 30 * (bin >= STEP)}" for bin in range(420)]
+    (shop.folder / "metrics.csv").write_text("\n".join(["time,latency", *rows]))
+    settings = json.loads((shop.folder / "pipeline.yaml").read_text())
+    settings["services"]["shop"]["metrics"] = [{"name": "latency", "table": "metrics.csv"}]
+    (shop.folder / "pipeline.yaml").write_text(json.dumps(settings))
+    assert shop.scan()["no_cause"].startswith("no commit or config change is known to have arrived")
+    flag = {"time": shop.time(STEP), "kind": "config", "id": "flag-7", "title": "Turn on tracing"}
+    (shop.folder / "changes.jsonl").write_text(json.dumps(flag))
+    later = shop.scan(420)
+    assert ([cause["id"] for cause in later["causes"]], later["no_cause"]) == (["flag-7"], None)

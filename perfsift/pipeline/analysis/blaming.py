@@ -11,6 +11,7 @@ from pathlib import Path
 from perfsift.analysis import Analysis, Shift
 from perfsift.measurements import Measurements
 from perfsift.rootcause.benchmark_ranking import rank_for_benchmark
+from perfsift.rootcause.changelog import rolled_back
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.git import Repository
 
@@ -35,11 +36,15 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
             good, before, after, bad = (known.get(series.runs[row].revision or "") for row in _rows(series, shift))
             if not good or not bad:
                 return shift
+            is_rollback = not commits(bad, good)  # the newer run is of an older revision
+            if is_rollback:
+                good, before, after, bad = bad, after, before, good
             if len(suspects := commits(bad, good)) > MOST_COMMITS:
                 log.warning("%s: %s commits lie between two runs, too many to rank.", series.metric, len(suspects))
                 return shift
             likeliest = {commit.id for commit in commits(after or bad, before or good)}
             changes = list(reader.read(suspects).values())
+            changes = [rolled_back(change) for change in changes] if is_rollback else changes
             return replace(shift, causes=rank_for_benchmark(series.metric, changes, likeliest))
 
         return [replace(one, shifts=[blamed(one.series, shift) for shift in one.shifts]) for one in analyses]

@@ -54,7 +54,7 @@ def _charts(charter: Charter, one: Regression) -> list[Chart]:
         chart = trace_chart(one, name, "At the same traffic")
         charts.append(chart if chart.names else chart.marked(markers))
     reach = _HISTORY_BINS * charter.service.bin
-    period = one.started - reach, (one.recovered or one.settled) + reach
+    period = one.started - reach, (one.recovered or max([one.settled, *one.eased])) + reach
     if one.is_share and (plain := charter.chart(period, one.subroutine, "As sampled")):
         charts.append(plain.marked(markers))
     # Where the scan's series stops short of the recovery, the samples show it.
@@ -68,9 +68,11 @@ def _with_flame(case: Case, charter: Charter, most_nodes: int) -> Case:
     if charter.extent:
         width, (first, last) = charter.service.bin, charter.extent
         length = _FLAME_BINS * width
-        end = min(one.settled + width * one.is_gradual + length, one.recovered or last, last)
+        end = min(one.settled + width * one.is_gradual + length, one.recovered or last, last, *one.eased[:1])
         # A creep may still be rising, and then its latest samples show most of it.
         start = max(end - length, (one.started + one.settled) // 2 if one.is_gradual else one.settled)
+        if one.left < 1:
+            start, end = one.eased[-1], min(one.eased[-1] + length, last)
         periods = (max(one.started - length, first), one.started), (start, end)
         before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):

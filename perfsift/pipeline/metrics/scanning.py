@@ -9,13 +9,14 @@ from perfsift.config import Scan, Service
 from perfsift.config.metrics import Metric
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.dedup.same_regression import merge_repeats
+from perfsift.detect.recovery import as_relapse
 from perfsift.detect.tree.decisions import control_false_discoveries, unless_caused
 from perfsift.errors import PerfsiftError
 from perfsift.findings import Candidate, Regression, ScanRun, Stage, Verdict, each, together
 from perfsift.frames import split_frame
-from perfsift.pipeline.causes import with_unrecorded
+from perfsift.pipeline.causes import settle_causes, with_unrecorded
 from perfsift.pipeline.job import Job
-from perfsift.pipeline.lifecycle import changed_regressions
+from perfsift.pipeline.lifecycle import changed_regressions, with_progress
 from perfsift.pipeline.metrics.merging import Groups, turned
 from perfsift.pipeline.metrics.series import Watched, refreshed, start_of
 from perfsift.pipeline.stages import Outcome
@@ -103,11 +104,13 @@ def _scan(
     gauges = {name: one.gauge for name, one in watched.items() if one.gauge}
     known = [one for one in groups.metrics.values() if one.subroutine in gauges]
     found = [rise for name, gauge in gauges.items() if (rise := gauge.candidate(name, job.scan))]
-    falls = {one.id: fall for one in known if one.status == "open" and (fall := gauges[one.subroutine].recovery(one))}
+    followed = {one.id: gauges[one.subroutine].follow(one) for one in known if one.status == "open"}
+    falls = {id: progress.fall for id, progress in followed.items() if progress.fall}
     recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
     rate = job.scan.false_discovery_rate * min(len(gauges) / _LEAST_SERIES, 1)
 
     found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
+    found = each(found, lambda one: as_relapse(one, known, job.scan.history))
     found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
     found = together(found, lambda some: control_false_discoveries(some, len(gauges), 0, rate))
     found = each(found, lambda one: with_unrecorded(job, changes, one, blind=True))
@@ -115,11 +118,14 @@ def _scan(
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}
     telling = [one for one in found if not _blurs(one, groups.metrics.get(one.regression_id or ""))]
-    outcome, opened = Outcome(ScanRun(job.name, job.scan.name, job.as_of), telling, falls), {}
-    for one in changed_regressions(job, outcome, known, changes.diff):
-        if one.id not in groups.metrics:
-            opened[one.subroutine] = one.id
-        groups.metrics[one.id] = _described(one, watched[one.subroutine])
+    own = {id: progress for id, progress in followed.items() if groups.metrics[id].scan == job.scan.name}
+    outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), telling, falls, own)
+    changed = [
+        _described(one, watched[one.subroutine]) for one in changed_regressions(job, outcome, known, changes.diff)
+    ]
+    opened = {one.subroutine: one.id for one in changed if one.id not in groups.metrics}
+    changed = with_progress(job, outcome, known, settle_causes(job, changes, known, changed))
+    groups.metrics |= {one.id: one for one in changed}
     groups.regroup(job, triages)
     return each(found, lambda one: _unless_explained(one, groups.leader_of(opened.get(one.subroutine, ""))))
 
@@ -128,7 +134,7 @@ def _blurs(candidate: Candidate, earlier: Regression | None) -> bool:
     """Whether it is only a known step that a later scan, from farther off, takes for a ramp."""
     if earlier is None or earlier.is_gradual:
         return False
-    return candidate.started < min(earlier.started, candidate.settled) and candidate.size < 2 * earlier.size
+    return candidate.started < min(earlier.started, candidate.settled) and candidate.size < 2 * earlier.at_peak.size
 
 
 def _judge_threshold(candidate: Candidate, metric: Metric, scan: Scan) -> Verdict:
