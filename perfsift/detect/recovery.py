@@ -49,11 +49,7 @@ def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Tou
     series = tree.series(rows)
     course = _Course.of(regression, series)
     for high, low in course.falls():
-        # Seen backwards, a fall is a rise, and code that took the cost over has given it.
-        released = [touch for touch, _ in timely(touches, _onset(tree.windows, int(low.argmax())))]
-        contrast, everything = tree.contrast(low, high), np.ones(len(rows), bool)
-        if exchange := find_exchange(hypotheses, found[0], rows, contrast, everything, released, domains):
-            takers = np.unique(tree.owner[exchange.rows & ~rows])
+        if takers := _takers(hypotheses, found[0], rows, (high, low), course.regression.size, touches, domains):
             heirs = tuple(dict.fromkeys([*heirs, *(tree.stacks.frames[taker] for taker in takers)]))
             rows = rows | np.isin(tree.owner, takers)
             wider = tree.series(rows)
@@ -68,6 +64,30 @@ def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Tou
     if (faded := course.faded()) is not None:
         return Progress(_ended(regression, series, faded))
     return Progress(None, course.remainder(), course.baseline(series, heirs))
+
+
+def _takers(
+    hypotheses: Hypotheses,
+    hypothesis: int,
+    rows: Mask,
+    fall: tuple[Mask, Mask],
+    size: float,
+    touches: Sequence[Touch],
+    domains: Domains,
+) -> list[int]:
+    """The frames whose own code took over what `rows` lost. Seen backwards, the fall is a rise that they have given."""
+    tree, (high, low) = hypotheses.tree, fall
+    windows, contrast = tree.windows, tree.contrast(low, high)
+    released = [touch for touch, _ in timely(touches, _onset(windows, int(low.argmax())))]
+    exchange = find_exchange(hypotheses, hypothesis, rows, contrast, np.ones(len(rows), bool), released, domains)
+    if exchange is None:
+        return []
+    # Beside a slight fall, some neighbour has often risen by chance. It counts only if the amounts and its noise agree.
+    if (fell := contrast.change[rows].sum()) < _LEFT * size:
+        noise = Noise(tree.series(exchange.losers), windows.analysis, windows.lasting)
+        if abs(contrast.change[exchange.rows].sum()) > fell / 2 or noise.score(high, low) < _LEAST_SCORE:
+            return []
+    return list(map(int, np.unique(tree.owner[exchange.rows & ~rows])))
 
 
 def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) -> Candidate:
@@ -110,9 +130,9 @@ class _Course:
         plain = _deseasoned(series)
         segments, risen = _segments(scaled, plain), windows.bins.at(scaled.settled)
         usual, known = _usual_level(scaled, windows, segments, carried), regression.baseline
-        if risen:
-            middle = min(risen + windows.lasting // 2, windows.end - 1)
-            peak = next(segment.level for segment in segments if segment.end > middle)
+        top = next(segment for segment in segments if segment.end >= min(risen + windows.lasting // 2 + 1, windows.end))
+        if risen and top.start >= windows.bins.at(scaled.started) - windows.lasting:
+            peak = top.level
         else:
             peak = scale * known.peak if known and known.peak and carried is not None else usual + scaled.size
         return cls(scaled, series, plain, scale, segments, usual, peak)
