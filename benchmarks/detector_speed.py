@@ -11,7 +11,7 @@ import time
 
 from benchmark_series import histories
 
-from perfsift.detect import registry
+from perfsift.bench.detectors import registry
 
 TARGET = 20
 ROUND = 50  # series; the two take turns, so that a machine that changes speed slows both alike

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from benchmark_series import histories
 
-from perfsift.detect import registry
-from perfsift.detect.offline.scoring import matched
-from perfsift.detect.voting import Vote
-from perfsift.pipeline.analysis.evaluating import MARGIN, evaluate, read_labelled
+from perfsift.bench.analysis.evaluating import MARGIN, evaluate, read_labelled
+from perfsift.bench.detectors import registry
+from perfsift.bench.detectors.offline.scoring import matched
+from perfsift.bench.detectors.voting import Vote
 
 
 @cache

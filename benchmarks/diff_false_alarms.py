@@ -13,11 +13,11 @@ from itertools import permutations, product
 from pathlib import Path
 
 from perfsift.config import Service
+from perfsift.demo import STEPS, DemoRepository, Step
+from perfsift.demo.steps import Replace
 from perfsift.ingest.folded import write_folded
-from perfsift.pipeline.comparing import compare_sides, read_side
 from perfsift.profiler.recorder import Recorder
-from perfsift.sim.demo import STEPS, DemoRepository, Step
-from perfsift.sim.demo.steps import Replace
+from perfsift.queries.comparing import compare_sides, read_side
 
 RATE, SECONDS = 499, 3
 UNCHANGED_RUNS, CHANGED_RUNS = 20, 5

@@ -7,11 +7,11 @@ import sys
 
 import numpy as np
 
-from perfsift.estimates import Revision, Trial
-from perfsift.history.belief import Belief
-from perfsift.history.kernels import KERNELS
-from perfsift.history.mapping import Campaign
-from perfsift.ingest.results import read_results
+from perfsift.bench.formats import read_results
+from perfsift.bench.history.belief import Belief
+from perfsift.bench.history.estimates import Revision, Trial
+from perfsift.bench.history.kernels import KERNELS
+from perfsift.bench.history.mapping import Campaign
 
 
 def budget_of(values):

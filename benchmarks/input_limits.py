@@ -22,21 +22,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from perfsift.batches import read_batch, write_batch
-from perfsift.errors import InputError
+from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError
+from perfsift.core.model import Profile
+from perfsift.core.units import format_time
 from perfsift.ingest import Source, parse_profiles
 from perfsift.ingest.changes import parse_change_records
-from perfsift.ingest.compression import inflate
+from perfsift.ingest.pprof import Pprof
+from perfsift.ingest.pprof.writing import pprof_bytes
 from perfsift.ingest.speedscope import speedscope_bytes
-from perfsift.model import Profile
-from perfsift.pprof import Pprof
-from perfsift.pprof.writing import pprof_bytes
 from perfsift.server.intake import check
 from perfsift.server.pyroscope import connect
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import batch_of
 from perfsift.store import Store
-from perfsift.units import format_time
 
 T, MEMORY_CAP = 1_772_000_000, 1 << 30
 FORKS = multiprocessing.get_context("forkserver")

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.config_file import load_config
-from perfsift.model import Profile
+from perfsift.config.file import load_config
+from perfsift.core.model import Profile
+from perfsift.core.units import format_time
 from perfsift.sim.git import commit_record, create_repository, import_commits
 from perfsift.store import Store
-from perfsift.units import format_time
 
 SERVICE, START, WIDTH, BINS = "large", 1_772_409_600, 600, 1500
 END = START + BINS * WIDTH

@@ -13,14 +13,14 @@ import numpy as np
 from scipy.signal import lfilter
 
 from perfsift.config import Config
-from perfsift.findings import ScanRun
-from perfsift.pipeline.job import make_job
-from perfsift.pipeline.metrics.scanning import ServiceMetrics
-from perfsift.readings import Readings
+from perfsift.core.findings import ScanRun
+from perfsift.core.readings import Readings
+from perfsift.core.units import DAY, HOUR, MINUTE, WEEK, parse_time
 from perfsift.rootcause.changelog import ChangeLog
+from perfsift.scan.job import make_job
+from perfsift.scan.metrics.scanning import ServiceMetrics
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import DAY, HOUR, MINUTE, WEEK, parse_time
 
 END = parse_time("2026-03-30")
 TIMES = np.arange(END - 4 * WEEK, END, 10 * MINUTE)

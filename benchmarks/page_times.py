@@ -23,11 +23,11 @@ from urllib.parse import urlencode
 import yaml
 from playwright.sync_api import sync_playwright
 
-from perfsift.config_file import load_config
-from perfsift.findings import Trace
+from perfsift.config.file import load_config
+from perfsift.core.findings import Trace
+from perfsift.core.units import DAY, format_time
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import DAY, format_time
 
 VISITS = 4
 MANY, IN_FULL = 10_000, 400  # the costliest, which the visits show, have their whole series

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from perfsift.batches import PUSH_PATH, read_batch
+from perfsift.core.batches import PUSH_PATH, read_batch
 
 RATE = 99
 SERVICE = Path(__file__).with_name("sampled_service.py")

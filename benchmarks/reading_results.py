@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.ingest.results import read_results
+from perfsift.bench.formats import read_results
 
 SERIES, POINTS = 1000, 1000
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from perfsift.detect.registry import DEFAULT, create
-from perfsift.measurements import KEY, Measurements, Run, Track
-from perfsift.pipeline.analysis.analyzing import analyze
-from perfsift.pipeline.results.baseline import baseline_of
-from perfsift.pipeline.results.regressions import changed_regressions
+from perfsift.bench.analysis.analyzing import analyze
+from perfsift.bench.detectors.registry import DEFAULT, create
+from perfsift.bench.measurements import KEY, Measurements, Run, Track
+from perfsift.bench.results.baseline import baseline_of
+from perfsift.bench.results.regressions import changed_regressions
 
 GATES, BRANCHES, RUNS, STEP = 300, 10, 100, 6
 NOISES = {  # each with a spread near 1, on a level of 100

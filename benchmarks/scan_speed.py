@@ -15,9 +15,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 from large_service import BINS, END, SERVICE, START, WIDTH, Service
 
+from perfsift.core.units import format_time
 from perfsift.store import Store
 from perfsift.store.reading import Span
-from perfsift.units import format_time
 
 OTAVA = Path(__file__).parents[1] / ".tools/otava/bin/python"
 OTAVA_SERIES = 40

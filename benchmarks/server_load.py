@@ -19,15 +19,15 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.batches import PUSH_PATH, read_batch, write_batch
-from perfsift.findings import ScanRun
-from perfsift.model import Profile
-from perfsift.pprof.writing import pprof_bytes
+from perfsift.core.batches import PUSH_PATH, read_batch, write_batch
+from perfsift.core.findings import ScanRun
+from perfsift.core.model import Profile
+from perfsift.ingest.pprof.writing import pprof_bytes
 from perfsift.profiler import procfs
 from perfsift.server.pyroscope.connect import PushRequest
+from perfsift.state.findings import State
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
-from perfsift.store.state import State
 
 INTERVAL, STACKS, SAMPLES, PERIOD_NS = 10, 200, 990, 10**9 // 99
 FUNCTIONS, ALL_STACKS, VARIETIES = 3000, 5000, 50

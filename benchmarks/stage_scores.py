@@ -5,11 +5,11 @@ import tempfile
 from pathlib import Path
 from typing import get_args
 
+from perfsift.config.file import load_config
 from perfsift.config.scans import OptionalStage
-from perfsift.config_file import load_config
-from perfsift.pipeline.gathering.reporting import gather_report
-from perfsift.pipeline.runner import plan_scans, run_plan
+from perfsift.queries.reporting import gather_report
 from perfsift.report.as_json import report_json
+from perfsift.scan.runner import plan_scans, run_plan
 from perfsift.sim import score, simulate
 from perfsift.sim.truth import read_planted
 from perfsift.store import Store

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.model import Profile
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, MINUTE
 from perfsift.store import Store
 from perfsift.store.reading import Span
-from perfsift.units import DAY, MINUTE
 
 NOW, BIN = 20_000 * DAY, 10 * MINUTE
 RANDOM = np.random.default_rng(0)

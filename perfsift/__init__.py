@@ -3,6 +3,6 @@
 A service may import `label`, and the two classes of `perfsift.middleware`. All other modules are internal.
 """
 
-from perfsift.labels import label
+from perfsift.core.labels import label
 
 __all__ = ["label"]

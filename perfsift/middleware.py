@@ -6,7 +6,7 @@ import sys
 from contextvars import ContextVar
 from functools import partial, wraps
 
-from perfsift.labels import Label, label
+from perfsift.core.labels import Label, label
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,3 +62,11 @@ def tool():
         return Path(found) if found and Path(found).exists() else pytest.fail(f"{name} is missing; run `make tools`")
 
     return find
+
+
+@pytest.fixture
+def git():
+    def run(repository, *words):
+        return subprocess.run(["git", "-C", repository, *words], check=True, capture_output=True, text=True).stdout
+
+    return run

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from perfsift.errors import MachineError
+from perfsift.core.errors import MachineError
 from perfsift.profiler.checks import _kernel, _perf_events, _privilege
 
 

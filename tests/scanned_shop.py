@@ -10,12 +10,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from perfsift.config_file import load_config
-from perfsift.model import Profile
-from perfsift.pipeline.runner import plan_scans, run_plan
+from perfsift.config.file import load_config
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, HOUR, format_time
+from perfsift.scan.runner import plan_scans, run_plan
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import DAY, HOUR, format_time
 
 MARKUP = (
     "</script><img src=x onerror=\"document.title='run'\"> {{7*7}} '\" & @all [a](b) `|` \N{RIGHT-TO-LEFT OVERRIDE}"

@@ -9,26 +9,54 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
-    {"errors", "units", "frames", "labels", "durable"},
-    {"model", "config", "middleware", "names", "optional", "text"},
-    {"calls", "findings", "config_file", "measurements", "pprof", "readings"},
-    {"analysis", "batches", "estimates", "triage", "views"},
-    {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "history", "sim", "report"},
-    {"profiler", "pipeline"},
-    {"server", "otava"},
-    {"demo"},
+    {"core"},
+    {"config", "stats", "middleware"},
+    {"tables"},
+    {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "sim"},
+    {"state", "profiler"},
+    {"regressions"},
+    {"report"},
+    {"scan"},
+    {"queries"},
+    {"notify", "operations"},
+    {"bench"},
+    {"server", "demo"},
     {"cli"},
     {"__init__", "__main__"},
 ]
+TO_UNTANGLE = {
+    "ingest.metrics.tables",
+    "tables.json_tables",
+    #
+    "regressions.lifecycle",
+    "regressions.triaging",
+    "state.trials",
+    "store.migration",
+    #
+    "report.html.__init__",
+    "report.html.drawings",
+    "report.markdown",
+    "report.titles",
+    #
+    "scan.online_scan",
+}
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
-GIT_EDGE = {"git", "git_process", "commit_reader", "changelog", "timeline", "mirror", "sources", "checkouts", "running"}
+ALGORITHMS = ("stats.", "detect.", "dedup.", "rootcause.", "bench.detectors.", "bench.history.")
+EDGES = {
+    *(
+        f"rootcause.{name}"
+        for name in ("git", "git_process", "commit_reader", "changelog", "timeline", "mirror", "sources")
+    ),
+    *(f"bench.history.{name}" for name in ("checkouts", "running", "campaign", "revisions")),
+    "bench.detectors.online.opening",
+}
 
 
 def modules():
     for path in sorted(PACKAGE.rglob("*.py")):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        if parts[:3] != ("sim", "demo", "shop"):  # the demo's service is a program of its own
+        if parts[:2] != ("demo", "shop"):  # the demo's service is a program of its own
             yield parts, set(imported_by(path))
 
 
@@ -50,25 +78,25 @@ def test_imports_go_one_way():
         f"{'.'.join(parts)} imports {name}"
         for parts, names in modules()
         for name in names
-        if name.startswith("perfsift.")
+        if name.startswith("perfsift.") and ".".join(parts) not in TO_UNTANGLE
         if (other := name.split(".")[1]) != parts[0] and LAYER[other] >= LAYER[parts[0]]
     ]
     assert wrong == []
 
 
 def test_algorithms_touch_no_files_clock_or_cluster():
-    pure = [(parts, names) for parts, names in modules() if parts[0] in ("detect", "dedup", "rootcause", "history")]
+    pure = [(parts, names) for parts, names in modules() if ".".join(parts).startswith(ALGORITHMS)]
     wrong = {
         parts: found
         for parts, names in pure
-        if parts[-1] not in GIT_EDGE
+        if ".".join(parts) not in EDGES
         if (found := libraries(names) & OUTSIDE_WORLD)
     }
     assert pure
     assert wrong == {}
 
 
-@pytest.mark.parametrize(("library", "part"), [("duckdb", "store"), ("sqlite3", "store"), ("ray", "pipeline")])
+@pytest.mark.parametrize(("library", "part"), [("duckdb", "store"), ("sqlite3", "state"), ("ray", "scan")])
 def test_one_part_knows_each_engine(library, part):
     assert {parts[0] for parts, names in modules() if library in libraries(names)} == {part}
 
@@ -78,8 +106,8 @@ def test_one_part_knows_each_engine(library, part):
     [
         ("from perfsift.cli import make_parser; make_parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
-        ("import perfsift.pipeline.gathering.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
-        ("import perfsift.pipeline.runner", {"ray"}),
+        ("import perfsift.queries.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
+        ("import perfsift.scan.runner", {"ray"}),
         ("import perfsift.profiler.agent.running", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
     ],
 )

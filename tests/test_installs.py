@@ -11,9 +11,9 @@ import pytest
 from packaging.requirements import Requirement
 
 from perfsift.config import Config
-from perfsift.errors import MachineError
-from perfsift.optional import NEWEST_PYTHON
-from perfsift.pipeline.executors import Executors, InProcess
+from perfsift.core.errors import MachineError
+from perfsift.core.optional import NEWEST_PYTHON
+from perfsift.scan.executors import Executors, InProcess
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

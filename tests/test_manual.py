@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 from perfsift.cli import main, make_parser
-from perfsift.config_file import load_config
-from perfsift.model import Profile
-from perfsift.units import DAY, HOUR, format_time
+from perfsift.config.file import load_config
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, HOUR, format_time
 from tests.daemons import mock_server
 from tests.scanned_shop import END, RANK, SETTINGS, SLOWER, START, samples
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from perfsift.detect import registry
-from perfsift.errors import MachineError
-from perfsift.optional import is_left_out
+from perfsift.bench.detectors import registry
+from perfsift.core.errors import MachineError
+from perfsift.core.optional import is_left_out
 
 needs_pymoo = pytest.mark.skipif(is_left_out("pymoo"), reason="pymoo has no wheel for this Python")
 needs_ray = pytest.mark.skipif(is_left_out("ray"), reason="Ray has no wheel for this Python")

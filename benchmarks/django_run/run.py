@@ -21,8 +21,8 @@ from pathlib import Path
 import django
 from commits import COMMITS
 
+from perfsift.core.units import parse_time
 from perfsift.sim.git import create_repository, git
-from perfsift.units import parse_time
 
 RELEASE_SECONDS, LEAD_IN, LEAD_OUT = 12, 7, 4  # the last two in releases
 PATHS = {"/books": 2, "/books/3": 4, "/search": 2, "/export": 2, "/check": 1}

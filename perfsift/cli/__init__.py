@@ -15,8 +15,8 @@ from importlib import import_module
 from pathlib import Path
 
 from perfsift.cli.arguments import add_command
-from perfsift.errors import MachineError, PerfsiftError, printable
-from perfsift.optional import absence
+from perfsift.core.errors import MachineError, PerfsiftError, printable
+from perfsift.core.optional import absence
 
 COMMANDS = (
     "demo",

@@ -8,7 +8,7 @@ import argparse
 import os
 
 from perfsift.cli import arguments
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 
 EXAMPLE = "perfsift agent --config /etc/perfsift/pipeline.yaml --label region=eu"
 
@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or NumPy starts a thread for each core
 
-    from perfsift.batches import LONGEST_TEXT, MAX_LABELS
-    from perfsift.config_file import load_config
+    from perfsift.config.file import load_config
+    from perfsift.core.batches import LONGEST_TEXT, MAX_LABELS
     from perfsift.profiler.agent.running import run_agent
 
     labels = dict(options.label)

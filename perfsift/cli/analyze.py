@@ -9,11 +9,11 @@ import json
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments, methods, reading
-from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError
+from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError
 
 if TYPE_CHECKING:
-    from perfsift.analysis import AnalysisReport
-    from perfsift.measurements import Measurements
+    from perfsift.bench.detectors.interface import AnalysisReport
+    from perfsift.bench.measurements import Measurements
 
 EXAMPLE = "perfsift analyze results.csv --repo . --fail-on-regression --recent 20"
 
@@ -32,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.pipeline.analysis import analyzing
-    from perfsift.pipeline.analysis.choosing import choose_detector
-    from perfsift.pipeline.results.environments import by_environment
+    from perfsift.bench.analysis import analyzing
+    from perfsift.bench.analysis.choosing import choose_detector
+    from perfsift.bench.results.environments import by_environment
     from perfsift.report.terminal import progress_bar
 
     if options.recent is not None and options.recent < 1:
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
         each = bar.track(all_series, description="Analyzing")
         analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
     if options.repo:
-        from perfsift.pipeline.analysis.blaming import with_causes
+        from perfsift.bench.analysis.blaming import with_causes
 
         analyses = with_causes(analyses, options.repo)
     _show(report := analyzing.report(method, analyses), options.format)
@@ -55,8 +55,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _follow(options: argparse.Namespace) -> int:
-    from perfsift.pipeline.analysis.choosing import choose_monitors
-    from perfsift.pipeline.analysis.following import follow
+    from perfsift.bench.analysis.choosing import choose_monitors
+    from perfsift.bench.analysis.following import follow
 
     if not options.online or options.files != ["-"] or options.format not in ("text", "json"):
         raise InputError("--follow watches standard input, as text or JSON", "Write `analyze --online --follow -`.")
@@ -69,7 +69,7 @@ def _follow(options: argparse.Namespace) -> int:
 
 def _show(report: "AnalysisReport", format: str) -> None:
     if format == "json":
-        from perfsift.report.analysis.as_json import analysis_json
+        from perfsift.bench.report.analysis.as_json import analysis_json
 
         print(json.dumps(analysis_json(report), indent=2))
     elif format == "markdown":
@@ -81,7 +81,7 @@ def _show(report: "AnalysisReport", format: str) -> None:
 
         print(analysis_html(report))
     else:
-        from perfsift.report.analysis.as_text import analysis_lines
+        from perfsift.bench.report.analysis.as_text import analysis_lines
         from perfsift.report.terminal import show
 
         show(analysis_lines(report))
@@ -89,8 +89,8 @@ def _show(report: "AnalysisReport", format: str) -> None:
 
 def _gate(report: "AnalysisReport", current: "list[Measurements]", options: argparse.Namespace) -> int:
     """A gate that could not look does not pass. `current` are the series of each benchmark's latest environment."""
-    from perfsift.pipeline.results.ending import doubt_about_histories
-    from perfsift.pipeline.results.judging import margin_for
+    from perfsift.bench.results.ending import doubt_about_histories
+    from perfsift.bench.results.judging import margin_for
 
     if any(shift.regression and not shift.recovered for one in report.analyses for shift in one.shifts):
         return EXIT_REGRESSION

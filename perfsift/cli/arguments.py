@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-from perfsift import units
-from perfsift.errors import EXIT_REGRESSION, TooLittleDataError
+from perfsift.core import units
+from perfsift.core.errors import EXIT_REGRESSION, TooLittleDataError
 
 if TYPE_CHECKING:
     from perfsift.report.contents import Report

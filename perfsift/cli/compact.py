@@ -19,14 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.errors import printable
-    from perfsift.pipeline.compacting import compact_store
-    from perfsift.pipeline.services import service_names
+    from perfsift.config.file import load_config
+    from perfsift.core.errors import printable
+    from perfsift.core.units import counted
+    from perfsift.operations.compacting import compact_store
     from perfsift.report.terminal import progress_bar
+    from perfsift.scan.services import service_names
     from perfsift.store import Store
     from perfsift.store.inbox import take_in_or_warn
-    from perfsift.units import counted
 
     config = load_config(options.config)
     take_in_or_warn(config)

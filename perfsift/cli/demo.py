@@ -10,7 +10,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from perfsift.units import format_time
+from perfsift.core.units import format_time
 
 EXAMPLE = "perfsift demo"
 
@@ -25,16 +25,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.demo import RATE, SERVICE, Demo, unused_folder
-    from perfsift.pipeline.gathering.cases import report_page
-    from perfsift.pipeline.gathering.reporting import gather_report
-    from perfsift.pipeline.runner import plan_scans, run_plan
+    from perfsift.demo.running import RATE, SERVICE, Demo, unused_folder
     from perfsift.profiler.recorder import Recorder
+    from perfsift.queries.cases import report_page
+    from perfsift.queries.reporting import gather_report
     from perfsift.report.as_text import report_lines
     from perfsift.report.scans import filtered_line
     from perfsift.report.terminal import progress_bar, show, text
+    from perfsift.scan.runner import plan_scans, run_plan
+    from perfsift.state.findings import State
     from perfsift.store import Store
-    from perfsift.store.state import State
 
     folder, announced = options.folder or unused_folder(), set()
     with Recorder(RATE) as recorder, progress_bar() as bar:

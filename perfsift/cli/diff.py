@@ -7,9 +7,9 @@ such as 2026-03-02T10:00..2026-03-02T12:00.
 import argparse
 import json
 
-from perfsift import units
 from perfsift.cli import arguments
-from perfsift.errors import EXIT_REGRESSION, TooLittleDataError
+from perfsift.core import units
+from perfsift.core.errors import EXIT_REGRESSION, TooLittleDataError
 
 EXAMPLE = "perfsift diff main.folded branch.folded --fail-on-regression"
 
@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.comparing import compare
+    from perfsift.config.file import load_config
+    from perfsift.queries.comparing import compare
     from perfsift.report.differences import comparison_json, comparison_lines
     from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn

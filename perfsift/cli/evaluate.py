@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 
 from perfsift.cli import arguments, methods
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 
 EXAMPLE = "perfsift evaluate labelled/ --method default --method hunter --search"
 
@@ -26,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.detect import registry
-    from perfsift.ingest.results import Reading
-    from perfsift.pipeline.analysis import evaluating
-    from perfsift.pipeline.analysis.choosing import choose_detector
-    from perfsift.report.analysis.scores import scores_json, scores_lines
+    from perfsift.bench.analysis import evaluating
+    from perfsift.bench.analysis.choosing import choose_detector
+    from perfsift.bench.detectors import registry
+    from perfsift.bench.formats import Reading
+    from perfsift.bench.report.analysis.scores import scores_json, scores_lines
     from perfsift.report.terminal import progress_bar, show
 
     if options.margin is not None and options.margin < 0:

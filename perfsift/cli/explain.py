@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.gathering.explaining import explain
+    from perfsift.config.file import load_config
+    from perfsift.queries.explaining import explain
     from perfsift.report.explanation import explanation_json, explanation_lines
     from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn

@@ -8,8 +8,8 @@ import io
 import sys
 
 from perfsift.cli import arguments
-from perfsift.errors import InputError, TooLittleDataError
-from perfsift.units import END_OF_TIME, format_time
+from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.units import END_OF_TIME, format_time
 
 EXAMPLE = "perfsift export --service shop --from 2026-03-02 --to 2026-03-03 > monday.folded"
 
@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
+    from perfsift.config.file import load_config
     from perfsift.ingest.folded import write_folded
+    from perfsift.ingest.pprof.writing import pprof_bytes
     from perfsift.ingest.speedscope import speedscope_bytes
-    from perfsift.pprof.writing import pprof_bytes
     from perfsift.report.terminal import working
     from perfsift.store import Store
     from perfsift.store.inbox import take_in_or_warn

@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
-from perfsift.errors import EXIT_REGRESSION, InputError
+from perfsift.core.errors import EXIT_REGRESSION, InputError
 
 if TYPE_CHECKING:
-    from perfsift.estimates import History
-    from perfsift.history.mapping import Campaign
+    from perfsift.bench.history.estimates import History
+    from perfsift.bench.history.mapping import Campaign
 
 EXAMPLE = "perfsift history --repo . --range v1.0..main --run 'make -s && ./bench' --budget 60"
 KERNELS = ("brownian", "rbf", "rational-quadratic", "matern-3/2", "matern-5/2")
@@ -48,10 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.estimates import History, Revision
-    from perfsift.history.running import Benchmark
-    from perfsift.pipeline.history.campaign import map_history
+    from perfsift.bench.history.campaign import map_history
+    from perfsift.bench.history.estimates import History, Revision
+    from perfsift.bench.history.running import Benchmark
+    from perfsift.config.file import load_config
     from perfsift.report.terminal import progress_bar
     from perfsift.report.titles import short_revision
     from perfsift.store import Store
@@ -77,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> None:
-    from perfsift.history.mapping import MOST_RUNS
+    from perfsift.bench.history.mapping import MOST_RUNS
 
     if not options.repo and not options.revisions:
         raise InputError("there are no revisions to measure", "Give --repo; or list them with --revisions.")
@@ -92,8 +92,8 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _campaign(options: argparse.Namespace) -> "Campaign":
-    from perfsift.history.mapping import Campaign
-    from perfsift.pipeline.history import revisions as find
+    from perfsift.bench.history import revisions as find
+    from perfsift.bench.history.mapping import Campaign
 
     ranges, higher_is_better = list[tuple[int, int]](), options.higher_is_better
     if options.backfill:
@@ -121,7 +121,7 @@ def _ending_tidily() -> Iterator[None]:
 
 
 def _print(history: "History", format: str) -> None:
-    from perfsift.report.history import history_json, history_lines
+    from perfsift.bench.report.history import history_json, history_lines
     from perfsift.report.terminal import show
 
     if format == "html":

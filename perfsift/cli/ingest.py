@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from perfsift.cli import arguments
-from perfsift.units import counted, format_time
+from perfsift.core.units import counted, format_time
 
 EXAMPLE = "perfsift ingest --service shop --time 2026-03-02T14:30:00Z --revision 3f2a9c1 web-1.folded"
 
@@ -33,8 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.batches import FURTHEST_AHEAD
-    from perfsift.config_file import load_config
+    from perfsift.config.file import load_config
+    from perfsift.core.batches import FURTHEST_AHEAD
     from perfsift.ingest import read_profiles
     from perfsift.report.terminal import progress_bar, working
     from perfsift.store import Store

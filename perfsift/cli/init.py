@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
-from perfsift.errors import ConfigError, InputError, MachineError, printable
-from perfsift.optional import is_installed
+from perfsift.core.errors import ConfigError, InputError, MachineError, printable
+from perfsift.core.optional import is_installed
 
 if TYPE_CHECKING:
-    from perfsift.profiler.survey.services import Found, Survey
+    from perfsift.profiler.discovery.services import Found, Survey
 
 EXAMPLE = "perfsift init --service shop --repo ../shop"
 
@@ -31,10 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from perfsift.config.file import DEFAULT_FILE
     from perfsift.config.remotes import Remote, location_of
     from perfsift.config.schema import json_schema
-    from perfsift.config_file import DEFAULT_FILE
-    from perfsift.profiler.survey import writing
+    from perfsift.profiler.discovery import writing
 
     schema = json.dumps(json_schema(), indent=2)
     if options.schema:
@@ -81,7 +81,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _survey(pids: list[int]) -> "Survey":
-    from perfsift.profiler.survey.services import Survey, survey
+    from perfsift.profiler.discovery.services import Survey, survey
 
     try:
         return survey(pids)
@@ -146,7 +146,7 @@ def _agrees(question: str, default: bool) -> bool:
 
 
 def _show(found: "Found", folder: Path) -> None:
-    from perfsift.profiler.survey.writing import origin, service_lines
+    from perfsift.profiler.discovery.writing import origin, service_lines
 
     lines = [f"{found.name}, {origin(found)}:", *service_lines(found, folder)[1:], ""]
     print(*map(printable, lines), sep="\n")

@@ -6,8 +6,8 @@
 import argparse
 import time
 
-from perfsift.errors import ConfigError, printable
-from perfsift.units import counted
+from perfsift.core.errors import ConfigError, printable
+from perfsift.core.units import counted
 
 EXAMPLE = "perfsift notify --dry-run"
 
@@ -17,10 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.notifying import notify, owed_news
+    from perfsift.config.file import load_config
+    from perfsift.notify.notifying import notify, owed_news
+    from perfsift.state.deliveries import Deliveries
     from perfsift.store import Store
-    from perfsift.store.deliveries import Deliveries
 
     config = load_config(options.config)
     if not config.notify.channels:

@@ -7,9 +7,9 @@ import argparse
 import os
 from pathlib import Path
 
+from perfsift.bench.otava.services import SERVICE_KEYS, flag_of
 from perfsift.cli import arguments
-from perfsift.errors import EXIT_REGRESSION
-from perfsift.otava.services import SERVICE_KEYS, flag_of
+from perfsift.core.errors import EXIT_REGRESSION
 
 EXAMPLE = "perfsift otava analyze nightly --config-file otava.yaml --since '3 months ago' --output json"
 
@@ -87,6 +87,6 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.otava import commands
+    from perfsift.bench.otava import commands
 
     return commands.run(options)

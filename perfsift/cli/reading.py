@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from perfsift.ingest.results import Reading
-    from perfsift.measurements import Measurements
+    from perfsift.bench.formats import Reading
+    from perfsift.bench.measurements import Measurements
 
 
 def add_reading(parser: argparse.ArgumentParser, files: str = "+") -> None:
@@ -33,7 +33,7 @@ def add_reading(parser: argparse.ArgumentParser, files: str = "+") -> None:
 
 
 def reading_of(options: argparse.Namespace, by_branch: bool = False) -> "Reading":
-    from perfsift.ingest.results import Reading
+    from perfsift.bench.formats import Reading
 
     return Reading(
         options.metric,
@@ -51,13 +51,13 @@ def reading_of(options: argparse.Namespace, by_branch: bool = False) -> "Reading
 
 def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
     """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
-    from perfsift.ingest.results import read_results
+    from perfsift.bench.formats import read_results
     from perfsift.report.terminal import working
 
     with working("Reading"):
         series = read_results(options.files, reading_of(options, by_branch))
     if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
-        from perfsift.pipeline.results.order import by_ancestry
+        from perfsift.bench.results.order import by_ancestry
 
         return by_ancestry(series, options.repo)
     return series

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from perfsift.cli import arguments
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 
 EXAMPLE = "perfsift record --service shop --revision 3f2a9c1 -- python serve.py"
 
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
+    from perfsift.config.file import load_config
     from perfsift.profiler.destinations import Destination, FoldedFile, StoredService
     from perfsift.profiler.recorder import Recorder
     from perfsift.profiler.recording import Recording

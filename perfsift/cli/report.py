@@ -19,13 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.gathering.reporting import gather_report
+    from perfsift.config.file import load_config
+    from perfsift.queries.reporting import gather_report
     from perfsift.report.as_json import report_json
     from perfsift.report.as_text import report_lines
     from perfsift.report.contents import Report
     from perfsift.report.terminal import show
-    from perfsift.store.identity import LostStateError
+    from perfsift.state.identity import LostStateError
 
     try:
         report = gather_report(config := load_config(options.config), options.all, options.service)
@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> int:
 
         print(report_markdown(report, options.all), end="")
     elif options.format == "html":
-        from perfsift.pipeline.gathering.cases import report_page
+        from perfsift.queries.cases import report_page
 
         print(report_page(config, report, options.all))
     else:

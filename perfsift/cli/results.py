@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments, reading
-from perfsift.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
-from perfsift.units import counted
+from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
+from perfsift.core.units import counted
 
 if TYPE_CHECKING:
-    from perfsift.measurements import JudgedRun
+    from perfsift.bench.measurements import JudgedRun
 
 EXAMPLE = 'perfsift results add bench.json --fail-on-regression --summary "$GITHUB_STEP_SUMMARY"'
 
@@ -75,14 +75,14 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.action in ("list", "export"):
         return _show_stored(options)
+    from perfsift.bench.detectors.registry import DEFAULT, create
+    from perfsift.bench.results.gating import Suite
+    from perfsift.bench.results.judging import Judge, margin_for
+    from perfsift.bench.results.origin import Origin
+    from perfsift.config.file import load_config
     from perfsift.config.remotes import Remote
-    from perfsift.config_file import load_config
-    from perfsift.detect.registry import DEFAULT, create
-    from perfsift.pipeline.results.gating import Suite
-    from perfsift.pipeline.results.judging import Judge, margin_for
-    from perfsift.pipeline.results.origin import Origin
-    from perfsift.pipeline.services import repository_of
     from perfsift.report.terminal import working
+    from perfsift.scan.services import repository_of
     from perfsift.store import Store
 
     config = load_config(options.config)
@@ -103,14 +103,15 @@ def run(options: argparse.Namespace) -> int:
         judged = suite.compare_stored() if given is None else judge(given)
     _write(judged, options)
     if options.action == "add" and judged.track.branch == judged.base and not options.no_notify:
-        from perfsift.pipeline.notifying import notify
+        from perfsift.notify.notifying import notify
 
         notify(config)
     return _gate(judged) if options.fail_on_regression else 0
 
 
 def _write(judged: "JudgedRun", options: argparse.Namespace) -> None:
-    from perfsift.report import results, terminal
+    from perfsift.bench.report import results
+    from perfsift.report import terminal
 
     is_quiet = options.only_regressions and judged.verdict != "worse"
     if is_quiet or options.format != "text":
@@ -139,8 +140,8 @@ def _gate(judged: "JudgedRun") -> int:
 
 
 def _show_stored(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.results.stored import records, stored, summary
+    from perfsift.bench.results.stored import records, stored, summary
+    from perfsift.config.file import load_config
     from perfsift.store import Store
 
     histories = stored(Store.of(load_config(options.config)), options.suite, options.branch, options.machine)

@@ -12,11 +12,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
-from perfsift.errors import PerfsiftError, TooLittleDataError
+from perfsift.core.errors import PerfsiftError, TooLittleDataError
 
 if TYPE_CHECKING:
     from perfsift.config.storage import Ray
-    from perfsift.findings import ScanRun
+    from perfsift.core.findings import ScanRun
 
 EXAMPLE = "perfsift scan --replay-from 2026-03-10 --as-of 2026-03-17"
 
@@ -36,15 +36,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.gathering.reporting import gather_report
-    from perfsift.pipeline.notifying import notify
-    from perfsift.pipeline.runner import plan_scans, run_plan, with_missed_turns
+    from perfsift.config.file import load_config
+    from perfsift.notify.notifying import notify
+    from perfsift.queries.reporting import gather_report
     from perfsift.report.scans import scan_lines
     from perfsift.report.terminal import progress_bar, show
+    from perfsift.scan.runner import plan_scans, run_plan, with_missed_turns
+    from perfsift.state.findings import State
     from perfsift.store import Store
     from perfsift.store.inbox import take_in_or_warn
-    from perfsift.store.state import State
 
     config = load_config(options.config)
     if options.ray_address:

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from perfsift.config.file import load_config
     from perfsift.config.values import Address
-    from perfsift.config_file import load_config
     from perfsift.server.listening import serve
 
     serve(load_config(options.config), Address(options.host, options.port))

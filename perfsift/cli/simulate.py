@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from perfsift.errors import InputError
-from perfsift.text import decode
-from perfsift.units import format_share, format_time
+from perfsift.core.errors import InputError
+from perfsift.core.text import decode
+from perfsift.core.units import format_share, format_time
 
 EXAMPLE = "perfsift simulate fleet --size small --seed 7"
 

@@ -8,8 +8,8 @@ import argparse
 import logging
 from pathlib import Path
 
-from perfsift.errors import InputError, MachineError
-from perfsift.optional import absence
+from perfsift.core.errors import InputError, MachineError
+from perfsift.core.optional import absence
 
 EXAMPLE = "perfsift train labelled/ --output model.json"
 _SIMULATED_ALONE, _SIMULATED_BESIDE = 30_000, 3_000
@@ -28,14 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     try:
-        from perfsift.detect.online.training import STAGES, train
+        from perfsift.bench.detectors.online.training import STAGES, train
     except ModuleNotFoundError as error:
         if not str(error.name).startswith("pymoo"):
             raise
         remedy = "Run `pip install '.[train]'` in a clone of perfsift, or `pip install pymoo`."
         raise absence("training", "pymoo", install=remedy) from error
-    from perfsift.durable import write_durably
-    from perfsift.pipeline.analysis.training import training_streams
+    from perfsift.bench.analysis.training import training_streams
+    from perfsift.core.durable import write_durably
     from perfsift.report.terminal import progress_bar
 
     if not 0 <= options.seed < 2**32:

@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 from perfsift.cli import arguments
-from perfsift.errors import InputError
-from perfsift.units import counted
+from perfsift.core.errors import InputError
+from perfsift.core.units import counted
 
 EXAMPLE = "perfsift triage cf90d5f8b960 --mark fixed --ticket https://issues.example/41 --note 'Cached the rows'"
 
@@ -39,16 +39,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.config_file import load_config
-    from perfsift.pipeline.gathering.reporting import report_on
-    from perfsift.pipeline.labelling import export_labels
-    from perfsift.pipeline.triaging import find_regression, measured_precision, record
+    from perfsift.config.file import load_config
+    from perfsift.core.triage import Action
+    from perfsift.queries.reporting import report_on
+    from perfsift.regressions.labelling import export_labels
+    from perfsift.regressions.triaging import find_regression, measured_precision, record
     from perfsift.report.as_json import entry_json, precision_json
     from perfsift.report.terminal import show, text
     from perfsift.report.triage import triage_lines
     from perfsift.report.words import precision_of
     from perfsift.store import Store
-    from perfsift.triage import Action
 
     changes = {name: value for name in _CHANGES if (value := getattr(options, name)) is not None}
     if options.id is None and changes:

@@ -16,7 +16,7 @@ from perfsift.config.values import (
     Size,
     Url,
 )
-from perfsift.units import MINUTE
+from perfsift.core.units import MINUTE
 
 
 def _selective(pattern: str) -> str:

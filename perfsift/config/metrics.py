@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.values import Duration, LocalPath, Name, Relative, Settings, Url
-from perfsift.units import MINUTE
+from perfsift.core.units import MINUTE
 
 DEFAULT_RELATIVE_THRESHOLD = 0.02
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.values import Age, Name, Relative, Settings, Url
-from perfsift.units import DAY
+from perfsift.core.units import DAY
 
 NOBODY = "nobody"  # among `owners`: code that CODEOWNERS gives to no one
 

@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from perfsift.config.values import Duration, LocalPath, Name, Settings, Size
-from perfsift.units import HOUR
+from perfsift.core.units import HOUR
 
 
 class Server(Settings):

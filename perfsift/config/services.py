@@ -9,7 +9,7 @@ from perfsift.config.metrics import Metrics
 from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
 from perfsift.config.values import Duration, LocalPath, Settings, whole_seconds
-from perfsift.units import MINUTE, format_duration
+from perfsift.core.units import MINUTE, format_duration
 
 DEFAULT_BIN = 10 * MINUTE
 

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
-from perfsift.units import DAY, HOUR, parse_duration, parse_share
+from perfsift.core.units import DAY, HOUR, parse_duration, parse_share
 
 _LONGEST = 3653 * DAY
 

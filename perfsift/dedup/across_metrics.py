@@ -6,9 +6,9 @@ All levels here rise when they get worse.
 from collections.abc import Iterable, Sequence
 
 from perfsift.config.scans import MergeRule
+from perfsift.core.findings import Regression
 from perfsift.dedup.same_regression import coincide
 from perfsift.dedup.similarity import satisfies, similarities
-from perfsift.findings import Regression
 
 RULES = (MergeRule(correlation=0.3), MergeRule(cause=0.4))
 

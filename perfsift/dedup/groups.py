@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.findings import Candidate, Stage, Verdict
-from perfsift.frames import split_frame
-from perfsift.model import Floats
+from perfsift.core.findings import Candidate, Stage, Verdict
+from perfsift.core.frames import split_frame
+from perfsift.core.model import Floats
 
 # FBDetect §5.5.1: relative change, absolute change, rarity, and having a possible cause.
 _WEIGHTS = (0.2, 0.6, 0.1, 0.1)

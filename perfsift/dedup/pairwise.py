@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config.scans import MergeRule
+from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression, Stage, Verdict
+from perfsift.core.frames import split_frame
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.same_regression import coincide
 from perfsift.dedup.similarity import Finding, satisfies, similarities
-from perfsift.findings import LEAST_SUPPORT, Candidate, Regression, Stage, Verdict
-from perfsift.frames import split_frame
 
 
 def merge_pairwise(

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from perfsift.findings import LEAST_SUPPORT, Candidate, Regression, Verdict
-from perfsift.units import format_time
+from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression, Verdict
+from perfsift.core.units import format_time
 
 # In tolerances: how long after a canary the rest of the fleet may follow, and how long a creep may seem to pause.
 _ROLL_OUT, _PAUSE = 4, 24

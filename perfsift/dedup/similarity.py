@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 
 from perfsift.config.scans import MergeRule
-from perfsift.findings import LEAST_SUPPORT, Candidate, Regression
+from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression
 
 Finding = Candidate | Regression
 _LEAST_COMMON_BINS = 8

@@ -9,8 +9,8 @@ from minisom import MiniSom
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import MultiLabelBinarizer, StandardScaler
 
-from perfsift.findings import Candidate
-from perfsift.model import Floats
+from perfsift.core.findings import Candidate
+from perfsift.core.model import Floats
 
 _FREQUENCIES = 4
 _MOST_GRAMS = 256

@@ -7,19 +7,19 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from perfsift.detect.cusum import locate_rise
-from perfsift.detect.domains import Domains
-from perfsift.detect.noise import Noise
-from perfsift.detect.persistence import REBOUND
-from perfsift.detect.seasonality import decompose, without_season
-from perfsift.detect.segments import Segment, find_levels, shape_variance
-from perfsift.detect.series import Series, Windows, running
-from perfsift.detect.shape import QUICK_BINS
-from perfsift.detect.tree.hypotheses import Hypotheses, timely
-from perfsift.detect.tree.moved_cost import find_exchange
-from perfsift.findings import Baseline, Candidate, Onset, Regression, Remainder, Touch
-from perfsift.model import Mask
-from perfsift.views.charts import moved_share
+from perfsift.core.findings import Baseline, Candidate, Onset, Regression, Remainder, Touch
+from perfsift.core.model import Mask
+from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.hypotheses import Hypotheses, timely
+from perfsift.detect.calltree.moved_cost import find_exchange
+from perfsift.detect.series.noise import Noise
+from perfsift.detect.series.persistence import REBOUND
+from perfsift.detect.series.seasonality import decompose, without_season
+from perfsift.detect.series.segments import Segment, find_levels, shape_variance
+from perfsift.detect.series.shape import QUICK_BINS
+from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.arrays import running
+from perfsift.stats.cusum import locate_rise
 
 _LEFT = 0.3  # of its size: what may remain of a regression that has recovered
 _LEAST_SCORE = 4.0
@@ -178,7 +178,7 @@ class _Course:
         latest = self.segments[-1]
         if latest.end - max(latest.start, windows.bins.at(self.regression.settled)) < windows.lasting:
             return None
-        rise = max(self.peak - self.usual - self.scale * moved_share(self.regression), size)
+        rise = max(self.peak - self.usual - self.scale * self.regression.moved_share, size)
         if rise <= 0:
             return None
         rows = slice(max(latest.start, windows.end - 2 * windows.recent), None)

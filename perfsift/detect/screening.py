@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.config import Scan
-from perfsift.detect.examine import examine
-from perfsift.detect.glance import Grid, glance
-from perfsift.detect.series import Series, Windows
-from perfsift.detect.tree.survey import Survey
-from perfsift.detect.tree.traffic import mix
-from perfsift.findings import Candidate, Part
-from perfsift.model import Floats, Ints, Mask, SeriesBlock
+from perfsift.core.findings import Candidate, Part
+from perfsift.core.model import Floats, Ints, Mask, SeriesBlock
+from perfsift.detect.calltree.traffic import mix
+from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.series.examine import examine
+from perfsift.detect.series.prefilter import Grid, glance
+from perfsift.detect.series.windows import Series, Windows
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors

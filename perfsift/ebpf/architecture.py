@@ -4,7 +4,7 @@ import platform
 from functools import cache
 from typing import NamedTuple
 
-from perfsift.errors import MachineError
+from perfsift.core.errors import MachineError
 
 
 class Registers(NamedTuple):

@@ -12,10 +12,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi
 from perfsift.ebpf.loader import PROGRAMS, SOURCE, program_text
 from perfsift.ebpf.refusals import refusal
-from perfsift.errors import MachineError
 
 SYSTEM_HEADERS = Path("/usr/include")
 

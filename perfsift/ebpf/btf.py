@@ -3,7 +3,7 @@
 import struct
 from pathlib import Path
 
-from perfsift.errors import MachineError
+from perfsift.core.errors import MachineError
 
 KERNEL_BTF = Path("/sys/kernel/btf/vmlinux")
 

@@ -9,9 +9,9 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi
 from perfsift.ebpf.loader import SOURCE, program_text
-from perfsift.errors import MachineError
 
 # A map's shape is of no matter here: the loader puts an existing map in its place.
 _PRELUDE = """\

@@ -13,10 +13,10 @@ from ctypes import c_char_p, c_int, c_long, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf.compiled import read_object
 from perfsift.ebpf.loader import PROGRAMS, SOURCE
 from perfsift.ebpf.refusals import refusal
-from perfsift.errors import MachineError
 
 LIBRARIES = ("libbpf.so.1", "libbpf.so.0")
 

@@ -13,13 +13,13 @@ from itertools import chain
 from operator import itemgetter
 from pathlib import Path
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi, kernel, mappings
 from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.kernel import Map, MapType, Update
 from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
-from perfsift.errors import MachineError
 
 MAX_PROCESSES = 8192
 MAX_SENT_FUNCTIONS = 16384

@@ -7,8 +7,8 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import kernel
-from perfsift.errors import MachineError
 
 KEPT_LOGS = 10  # a log can have megabytes, and a pod that fails is started again without end
 

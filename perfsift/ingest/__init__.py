@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from perfsift.ingest.source import Source
+from perfsift.core.source import Source
 
 if TYPE_CHECKING:
     from perfsift.ingest.readers import parse_profiles, read_profiles

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from perfsift.errors import ConfigError, InputError
-from perfsift.ingest.source import Source, shown
-from perfsift.ingest.times import parse_times
-from perfsift.model import Change, Deploy
+from perfsift.core.errors import ConfigError, InputError
+from perfsift.core.model import Change, Deploy
+from perfsift.core.source import Source, shown
+from perfsift.tables.times import parse_times
 
 Record = dict[str, object]
 

@@ -8,11 +8,11 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from perfsift.frames import join_frame
+from perfsift.core.frames import join_frame
+from perfsift.core.model import Profile
+from perfsift.core.source import Source
 from perfsift.ingest.json_file import document, has_keys, text_of
-from perfsift.ingest.source import Source
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, nominal
-from perfsift.model import Profile
 
 
 class CpuprofileReader:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from perfsift.errors import InputError
-from perfsift.ingest.source import Source
+from perfsift.core.errors import InputError
+from perfsift.core.model import Ints, Profile
+from perfsift.core.source import Source
 from perfsift.ingest.table import REQUIRED, column_name, find_columns, table_profiles
-from perfsift.model import Ints, Profile
 
 _DELIMITERS = ",;\t|"
 _MAX_CELL = 1 << 24  # the csv module stops at 128 KiB, which a deep stack can exceed

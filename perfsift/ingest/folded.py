@@ -7,13 +7,13 @@ from typing import TextIO
 
 import numpy as np
 
-from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN
-from perfsift.ingest.counts import parse_counts, readings, round_counts
-from perfsift.ingest.source import HOST_KEYS, NotCpuError, Source, shown
+from perfsift.core.errors import InputError
+from perfsift.core.frames import UNKNOWN
+from perfsift.core.model import Profile, Stack
+from perfsift.core.source import HOST_KEYS, NotCpuError, Source, shown
 from perfsift.ingest.tally import period_of
 from perfsift.ingest.waiting import check_leaves
-from perfsift.model import Profile, Stack
+from perfsift.tables.counts import parse_counts, readings, round_counts
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
 _NOTE = re.compile(r"^# (\w+): (.*?)\s*$", re.MULTILINE)

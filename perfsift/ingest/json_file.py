@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from perfsift.errors import InputError
-from perfsift.ingest.source import Source, shown
+from perfsift.core.errors import InputError
+from perfsift.core.source import Source, shown
 
 
 def has_keys(source: Source, *keys: str) -> bool:

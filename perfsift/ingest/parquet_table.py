@@ -3,10 +3,10 @@
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from perfsift.errors import InputError
-from perfsift.ingest.source import Source
+from perfsift.core.errors import InputError
+from perfsift.core.model import Profile
+from perfsift.core.source import Source
 from perfsift.ingest.table import find_columns, table_profiles
-from perfsift.model import Profile
 
 
 class ParquetReader:

@@ -9,12 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from perfsift.batches import shortened
-from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, split_frame
-from perfsift.ingest.source import NotCpuError, Source, shown
+from perfsift.core.batches import shortened
+from perfsift.core.errors import InputError
+from perfsift.core.frames import UNKNOWN, split_frame
+from perfsift.core.model import Profile
+from perfsift.core.source import NotCpuError, Source, shown
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal
-from perfsift.model import Profile
 
 _HEADER = re.compile(
     r"""\s*+(?P<command>\S.{0,63}?)\s++(?:-?\d+/)?(?P<thread>-?\d{1,10})\s++(?:\[-?\d+\]\s++)?

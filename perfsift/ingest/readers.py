@@ -12,22 +12,22 @@ from typing import Protocol
 
 import numpy as np
 
-from perfsift.batches import shortened
-from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, tidied_frame
-from perfsift.ingest.counts import MAX_SAMPLES
+from perfsift.core.batches import shortened
+from perfsift.core.errors import InputError
+from perfsift.core.frames import UNKNOWN, tidied_frame
+from perfsift.core.model import Profile, Stack
+from perfsift.core.source import Source, shown
+from perfsift.core.text import NotTextError
 from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.csv_table import CsvReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.parquet_table import ParquetReader
 from perfsift.ingest.perf_script import PerfScriptReader
 from perfsift.ingest.periods import as_samples
-from perfsift.ingest.pprof import PprofReader
-from perfsift.ingest.source import Source, shown
+from perfsift.ingest.pprof.reading import PprofReader
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.ingest.waiting import without_idle
-from perfsift.model import Profile, Stack
-from perfsift.text import NotTextError
+from perfsift.tables.counts import MAX_SAMPLES
 
 _REMEMBERED_LETTERS = 16_000_000
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")

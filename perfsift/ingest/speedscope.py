@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, join_frame, split_frame
+from perfsift.core.errors import InputError
+from perfsift.core.frames import UNKNOWN, join_frame, split_frame
+from perfsift.core.model import Profile, Stack
+from perfsift.core.source import NotCpuError, Source, shown
 from perfsift.ingest.json_file import document, has_keys, text_of
-from perfsift.ingest.source import NotCpuError, Source, shown
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
 from perfsift.ingest.waiting import check_leaves
-from perfsift.model import Profile, Stack
 
 _SCHEMA = "https://www.speedscope.app/file-format-schema.json"
 _WALL = re.compile(r"wall(?:[ _-]?clock)?(?:[ _-]?time)?", re.IGNORECASE)

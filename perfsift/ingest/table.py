@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.errors import InputError
-from perfsift.ingest.counts import check_counts, parse_counts, round_counts
+from perfsift.core.errors import InputError
+from perfsift.core.model import Floats, Ints, Profile
+from perfsift.core.source import HOST_KEYS, shown
 from perfsift.ingest.folded import split_stack
-from perfsift.ingest.source import HOST_KEYS, shown
-from perfsift.ingest.times import check_times, from_epoch, parse_times
-from perfsift.model import Floats, Ints, Profile
+from perfsift.tables.counts import check_counts, parse_counts, round_counts
+from perfsift.tables.times import check_times, from_epoch, parse_times
 
 REQUIRED = ("time", "stack", "count")
 COLUMNS = (*REQUIRED, "revision")

@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from perfsift.errors import TooLargeError
-from perfsift.frames import UNKNOWN, join_frame
-from perfsift.ingest.counts import check_counts, round_counts
-from perfsift.ingest.source import Source
-from perfsift.model import Floats, Profile, Stack
+from perfsift.core.errors import TooLargeError
+from perfsift.core.frames import UNKNOWN, join_frame
+from perfsift.core.model import Floats, Profile, Stack
+from perfsift.core.source import Source
+from perfsift.tables.counts import check_counts, round_counts
 
 NANOSECONDS = {"nanoseconds": 1, "microseconds": 10**3, "milliseconds": 10**6, "seconds": 10**9}
 SHORTEST_PERIOD_NS, LONGEST_PERIOD_NS = 10**5, 3600 * 10**9

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 from google.protobuf.message import DecodeError
 
-from perfsift.batches import check_json_size
-from perfsift.errors import InputError, TooLargeError
-from perfsift.ingest.counts import round_counts
+from perfsift.core.batches import check_json_size
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.model import Profile
+from perfsift.core.source import NotCpuError, Source
 from perfsift.ingest.folded import FoldedReader, split_stack
-from perfsift.ingest.pprof import PprofReader
+from perfsift.ingest.pprof import Pprof
+from perfsift.ingest.pprof.reading import PprofReader
 from perfsift.ingest.readers import Reader, canonical_profiles, cpu_samples
-from perfsift.ingest.source import NotCpuError, Source
 from perfsift.ingest.speedscope import SpeedscopeReader
-from perfsift.model import Profile
-from perfsift.pprof import Pprof
+from perfsift.tables.counts import round_counts
 
 MAX_UPLOAD_BYTES = 16 << 20  # once inflated; four times what Pyroscope takes
 MAX_RECORDS, MAX_FRAMES = 200_000, 3_000_000

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.ingest.source import NotCpuError, Source, shown
-from perfsift.model import Profile
+from perfsift.core.model import Profile
+from perfsift.core.source import NotCpuError, Source, shown
 
 _IDLE_TASK = re.compile(r"swapper(?:/\d+|-0(?:/0)?|-\?/0)?")
 _IDLE_LEAF = re.compile(

@@ -12,10 +12,10 @@ from typing import BinaryIO, NamedTuple
 
 from elftools.elf.elffile import ELFFile
 
-from perfsift import frames
+from perfsift.core import frames
+from perfsift.core.names.files import library_name
 from perfsift.ebpf.abi import BLOCK_BITS, END_OF_MEMORY, file_key
 from perfsift.ebpf.mappings import Region
-from perfsift.names.files import library_name
 from perfsift.profiler import procfs
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.debug_files import stripped_symbols

@@ -7,11 +7,11 @@ from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from perfsift.core.model import Profile
 from perfsift.ebpf import abi
 from perfsift.ebpf.loader import Loader
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
-from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.cpython import likely_interpreters
 from perfsift.profiler.kernel_symbols import KernelSymbols

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from perfsift.config.file import DEFAULT_FILE, load_config
 from perfsift.config.remotes import Remote
-from perfsift.config_file import DEFAULT_FILE, load_config
+from perfsift.core.errors import ConfigError, MachineError, PerfsiftError
 from perfsift.ebpf import bcc_loader, kernel
 from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.libbpf_loader import libbpf_version
 from perfsift.ebpf.probe import refusal_explained
-from perfsift.errors import ConfigError, MachineError, PerfsiftError
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.cpython import find_python

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Protocol, TextIO, cast
 
 from perfsift.config import Config
-from perfsift.errors import InputError, PerfsiftError
+from perfsift.core.errors import InputError, PerfsiftError
+from perfsift.core.model import Profile, Stack
 from perfsift.ingest.folded import write_folded
-from perfsift.model import Profile, Stack
 
 log = logging.getLogger(__name__)
 

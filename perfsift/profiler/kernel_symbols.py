@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift import frames
+from perfsift.core import frames
 from perfsift.profiler.symbols import function_name
 
 KALLSYMS = Path("/proc/kallsyms")

@@ -1,7 +1,7 @@
 """Turns the name and the file of a Python function into a frame."""
 
-from perfsift import frames
-from perfsift.names import normal_frame
+from perfsift.core import frames
+from perfsift.core.names import normal_frame
 from perfsift.profiler.bounded import Bounded
 from perfsift.profiler.paths import View, stable_path
 from perfsift.profiler.qualnames import qualified_name

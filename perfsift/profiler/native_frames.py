@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from perfsift import frames
+from perfsift.core import frames
 from perfsift.ebpf.abi import FUNCTION_NUMBERS
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.merge import role_of

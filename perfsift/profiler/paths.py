@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 
-from perfsift import frames
+from perfsift.core import frames
 from perfsift.ebpf.abi import Exec
 from perfsift.profiler import procfs, titles
 

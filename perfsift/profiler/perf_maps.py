@@ -8,9 +8,9 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from perfsift import frames
+from perfsift.core import frames
+from perfsift.core.names.notations import GENERATED
 from perfsift.ebpf.abi import MAX_TEXT, Rule, Step
-from perfsift.names.notations import GENERATED
 from perfsift.profiler import procfs
 from perfsift.profiler.instructions import Code
 

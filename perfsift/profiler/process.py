@@ -5,10 +5,10 @@ import copy
 import time
 from operator import attrgetter
 
-from perfsift import frames
+from perfsift.core import frames
+from perfsift.core.names.files import library_name
 from perfsift.ebpf.abi import Exec
 from perfsift.ebpf.mappings import Mapped, Region
-from perfsift.names.files import library_name
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python

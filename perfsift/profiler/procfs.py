@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf.mappings import Region
-from perfsift.errors import MachineError
 
 _EXECUTABLE = re.compile(r"\n([0-9a-f]++)-([0-9a-f]++) ..x. (\w+) \S+ (\d+) *(.*)")
 

@@ -14,10 +14,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from perfsift import frames
+from perfsift.core import frames
+from perfsift.core.errors import MachineError
+from perfsift.core.model import Stack
 from perfsift.ebpf.abi import MAX_FRAMES
-from perfsift.errors import MachineError
-from perfsift.model import Stack
 from perfsift.profiler import procfs
 
 PATIENCE = 60  # seconds for py-spy to start, or to write its file

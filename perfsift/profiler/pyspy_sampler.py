@@ -10,8 +10,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from perfsift.core.model import Profile
 from perfsift.ebpf.losses import Loss
-from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.pyspy import PATIENCE
 from perfsift.profiler.pyspy_target import Shared, Target

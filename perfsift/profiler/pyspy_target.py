@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from perfsift import frames
+from perfsift.core import frames
 from perfsift.ebpf.losses import Loss
 from perfsift.profiler import procfs
 from perfsift.profiler.binaries import Binaries

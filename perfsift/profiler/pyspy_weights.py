@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perfsift.model import Stack
+from perfsift.core.model import Stack
 from perfsift.profiler import procfs
 from perfsift.profiler.pyspy import Thread
 from perfsift.profiler.sampler import Counts

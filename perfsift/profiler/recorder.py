@@ -10,11 +10,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+from perfsift.core.errors import InputError, MachineError
+from perfsift.core.model import Profile
 from perfsift.ebpf.bcc_loader import BccLoader
 from perfsift.ebpf.libbpf_loader import LibbpfLoader
 from perfsift.ebpf.refusals import RefusedError
-from perfsift.errors import InputError, MachineError
-from perfsift.model import Profile
 from perfsift.profiler import procfs
 from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from perfsift.errors import MachineError
+from perfsift.core.errors import MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.children import Children
 from perfsift.profiler.destinations import Destination

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from perfsift.core.model import Profile, Stack
 from perfsift.ebpf.losses import Loss
-from perfsift.model import Profile, Stack
 
 Counts = Counter[tuple[int, Stack]]  # samples by epoch second and stack
 

@@ -6,12 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from functools import partial
 
-from perfsift import frames
+from perfsift.core import frames
+from perfsift.core.model import Profile
 from perfsift.ebpf import abi, mappings
 from perfsift.ebpf.abi import Flag
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
-from perfsift.model import Profile
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bounded import Bounded, Memo
 from perfsift.profiler.kernel_symbols import KernelSymbols

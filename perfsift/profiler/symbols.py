@@ -9,8 +9,8 @@ from elftools.elf.elffile import ELFFile
 from elftools.elf.sections import Section
 from numpy.typing import NDArray
 
+from perfsift.core.names.functions import symbol_name
 from perfsift.ebpf.abi import END_OF_MEMORY, MAX_TEXT
-from perfsift.names.functions import symbol_name
 from perfsift.profiler.bounded import Memo
 from perfsift.profiler.instructions import Stretch
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from perfsift import frames
-from perfsift.calls import StackTable
-from perfsift.model import Ints, Profile
+from perfsift.core import frames
+from perfsift.core.calls import StackTable
+from perfsift.core.model import Ints, Profile
 
 _SLOTS = 1 << 14
 

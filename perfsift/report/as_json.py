@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from perfsift.findings import Cause, Regression, ScanRun
-from perfsift.frames import split_frame
+from perfsift.core.findings import Cause, Regression, ScanRun
+from perfsift.core.frames import split_frame
+from perfsift.core.triage import Action, Precision, Triage
+from perfsift.core.units import format_time
 from perfsift.report.contents import Report, grown_paths, interval
-from perfsift.triage import Action, Precision, Triage
-from perfsift.units import format_time
 
 VERSION = 1
 Json = dict[str, Any]

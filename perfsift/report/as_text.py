@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from rich.text import Text
 
-from perfsift.findings import Cause, Regression, Trace
-from perfsift.frames import split_frame
+from perfsift.core.findings import Cause, Regression, Trace
+from perfsift.core.frames import split_frame
+from perfsift.core.triage import Triage
+from perfsift.core.units import counted, format_time
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
@@ -23,8 +25,6 @@ from perfsift.report.words import (
     verb,
     what_is_left,
 )
-from perfsift.triage import Triage
-from perfsift.units import counted, format_time
 
 _OF_THE_CPU = " of the service's CPU with what it calls"
 _BARS = "▁▂▃▄▅▆▇█"

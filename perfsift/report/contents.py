@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import median
 
-from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun
-from perfsift.frames import split_frame
-from perfsift.triage import Triages
+from perfsift.core.findings import Candidate, Cause, Growth, Regression, ScanRun
+from perfsift.core.frames import split_frame
+from perfsift.core.triage import Triages
 
 OPEN = ("open", "warning")  # the statuses that ask for attention
 

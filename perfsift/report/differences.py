@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from rich.text import Text
 
-from perfsift.frames import split_frame
-from perfsift.model import Stack
+from perfsift.core.frames import split_frame
+from perfsift.core.model import Stack
+from perfsift.core.units import counted, format_share
 from perfsift.report.as_json import VERSION, Json, subroutine_json
 from perfsift.report.contents import part_named
 from perfsift.report.terminal import text
 from perfsift.report.words import points, points_between
-from perfsift.units import counted, format_share
 
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
 _INDENT = " " * 9

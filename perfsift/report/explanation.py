@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, field
 from rich.text import Text
 
 from perfsift.config import Scan
-from perfsift.findings import Candidate, Regression, Rejection, Verdict
-from perfsift.frames import split_frame
+from perfsift.core.findings import Candidate, Regression, Rejection, Verdict
+from perfsift.core.frames import split_frame
+from perfsift.core.units import DAY, WEEK, counted, format_share, format_time
 from perfsift.report.as_json import Json, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.terminal import text
 from perfsift.report.words import evidence_of, figure, level_pair, rise_of
-from perfsift.units import DAY, WEEK, counted, format_share, format_time
 
 _MOST_REJECTIONS = 8
 _NEW_LEVEL_STAYS = ("attribution", "cost-shift", "traffic", "same-regression", "som", "pairwise")

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable, Iterator
 
-from perfsift.analysis import AnalysisReport
-from perfsift.estimates import History, Step
-from perfsift.findings import Cause, Regression, Trace
-from perfsift.frames import split_frame
+from perfsift.bench.detectors.interface import AnalysisReport
+from perfsift.bench.history.estimates import History, Step
+from perfsift.bench.report.analysis.remarks import remarks
+from perfsift.bench.report.analysis.rows import Row, rows_of
+from perfsift.core.findings import Cause, Regression, Trace
+from perfsift.core.frames import split_frame
+from perfsift.core.units import counted, format_share
 from perfsift.report import titles, words
-from perfsift.report.analysis.remarks import remarks
-from perfsift.report.analysis.rows import Row, rows_of
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison, Entry, all_clear, what_changed
 from perfsift.report.markup import code, document, fenced, link, plain, table
 from perfsift.report.patches import split_patch
-from perfsift.units import counted, format_share
 
 _DIFF_LINES = 40
 _SPARKLINE_WIDTH = 16

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from perfsift.errors import printable
+from perfsift.core.errors import printable
 
 LONGEST = 65_000  # bytes. A comment may have 65,536 characters, and a step summary 1 MiB
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from perfsift.frames import call_name, same_file, split_frame
+from perfsift.core.frames import call_name, same_file, split_frame
 
 _HEADER = re.compile(r"@@ -(\d{1,9})(?:,\d+)? \+(\d{1,9})(?:,\d+)? @@ ?(.*)")
 _DEFINITION = re.compile(

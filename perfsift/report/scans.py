@@ -7,12 +7,12 @@ from typing import get_args
 
 from rich.text import Text
 
-from perfsift.findings import Candidate, Regression, ScanRun, Stage
-from perfsift.frames import is_anonymous, is_python, split_frame
+from perfsift.core.findings import Candidate, Regression, ScanRun, Stage
+from perfsift.core.frames import is_anonymous, is_python, split_frame
+from perfsift.core.units import counted, format_time
 from perfsift.report.as_text import cause_heading
 from perfsift.report.terminal import text
 from perfsift.report.words import change_of
-from perfsift.units import counted, format_time
 
 _NEWS = {"warning": "early warning", "withdrawn": "withdrawn", "merged": "merged"}
 _LOOK_ALIKES: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")

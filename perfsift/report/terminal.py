@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
-from perfsift.errors import printable
+from perfsift.core.errors import printable
 
 
 def text(words: str, style: str = "") -> Text:

@@ -2,13 +2,13 @@
 
 import re
 
-from perfsift.analysis import AnalysisReport, Shift
-from perfsift.estimates import History, Step
-from perfsift.measurements import Measurements
+from perfsift.bench.detectors.interface import AnalysisReport, Shift
+from perfsift.bench.history.estimates import History, Step
+from perfsift.bench.measurements import Measurements
+from perfsift.core.units import counted
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison, all_clear
 from perfsift.report.words import when
-from perfsift.units import counted
 
 
 def report_title(report: Report, everything: bool) -> str:

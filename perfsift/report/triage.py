@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from rich.text import Text
 
-from perfsift.findings import Regression
+from perfsift.core.findings import Regression
+from perfsift.core.triage import Triage
+from perfsift.core.units import format_time
 from perfsift.report.terminal import text
 from perfsift.report.words import caveats, deeds, sentence, status_of
-from perfsift.triage import Triage
-from perfsift.units import format_time
 
 
 def triage_lines(regression: Regression, triage: Triage) -> Iterator[Text]:

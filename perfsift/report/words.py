@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from perfsift.findings import Candidate, Cause, Regression, Verdict
-from perfsift.frames import split_frame
+from perfsift.core.findings import Candidate, Cause, Regression, Verdict
+from perfsift.core.frames import split_frame
+from perfsift.core.triage import NO_CAUSE, Action, Precision, Triage
+from perfsift.core.units import END_OF_TIME, counted, format_share, format_time
 from perfsift.report.contents import Report, interval, what_grew
 from perfsift.report.scaling import readable
-from perfsift.triage import NO_CAUSE, Action, Precision, Triage
-from perfsift.units import END_OF_TIME, counted, format_share, format_time
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
 _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")

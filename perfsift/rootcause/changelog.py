@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Self
 
-from perfsift.errors import PerfsiftError
-from perfsift.model import Change, Deploy
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.model import Change, Deploy
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
 from perfsift.rootcause.git import Repository

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import PurePosixPath
 
-from perfsift.model import Change, Edit
+from perfsift.core.model import Change, Edit
 from perfsift.rootcause.edits import MODULE, can_run, edit_between, own_edits
 from perfsift.rootcause.git import ChangedFile, Commit, Repository
 from perfsift.rootcause.other_source import Hunk, needs_hunks, text_edits

@@ -7,7 +7,7 @@ from dataclasses import replace
 from difflib import SequenceMatcher
 from typing import Literal
 
-from perfsift.model import Edit
+from perfsift.core.model import Edit
 
 MODULE = "<module>"
 

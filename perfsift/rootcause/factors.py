@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from perfsift.findings import Growth, Trace
-from perfsift.frames import call_name, split_frame
-from perfsift.model import Change, Floats
+from perfsift.core.findings import Growth, Trace
+from perfsift.core.frames import call_name, split_frame
+from perfsift.core.model import Change, Floats
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*")  # splits snake_case and CamelCase
 _MOST_LINES = 200

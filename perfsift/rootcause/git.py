@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from perfsift.errors import ConfigError
+from perfsift.core.errors import ConfigError
 from perfsift.rootcause.git_process import Git
 from perfsift.rootcause.other_source import Hunk
 

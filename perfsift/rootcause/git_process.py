@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from perfsift.errors import ConfigError, MachineError
+from perfsift.core.errors import ConfigError, MachineError
 
 Setting = tuple[str, str]
 

@@ -8,9 +8,9 @@ from posixpath import basename
 
 import numpy as np
 
-from perfsift.findings import Touch
-from perfsift.frames import call_name, is_python, same_file, split_frame
-from perfsift.model import Change, Mask
+from perfsift.core.findings import Touch
+from perfsift.core.frames import call_name, is_python, same_file, split_frame
+from perfsift.core.model import Change, Mask
 
 _WORD = re.compile(r"\w+")
 

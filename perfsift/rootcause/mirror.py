@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from perfsift.config.remotes import Remote
-from perfsift.durable import write_durably
-from perfsift.errors import MachineError
+from perfsift.core.durable import write_durably
+from perfsift.core.errors import MachineError
 from perfsift.rootcause.git_process import Setting, complaint, no_git, users_environment
 
 ANSWER_SECONDS = 15.0  # for a remote to list its branches

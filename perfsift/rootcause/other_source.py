@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from posixpath import splitext
 from typing import NamedTuple
 
-from perfsift.model import Edit
+from perfsift.core.model import Edit
 from perfsift.rootcause.edits import MODULE, edit_between
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from codeowners import path_to_regex
 
-from perfsift.findings import Regression
-from perfsift.frames import same_file, split_frame
-from perfsift.text import NotTextError, decode, encoding_of
+from perfsift.core.findings import Regression
+from perfsift.core.frames import same_file, split_frame
+from perfsift.core.text import NotTextError, decode, encoding_of
 
 PLACES = (".github/CODEOWNERS", "CODEOWNERS", "docs/CODEOWNERS", ".gitlab/CODEOWNERS")  # in GitHub's order
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from importlib.util import decode_source
 
-from perfsift.model import Edit
+from perfsift.core.model import Edit
 from perfsift.rootcause.edits import MODULE, edit_between
 
 # Each subroutine's own source, by `co_qualname`, with `pass` for the functions inside it. A name may be defined twice.

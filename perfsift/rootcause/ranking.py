@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from perfsift.findings import Candidate, Cause, Touch
-from perfsift.frames import same_file, split_frame
-from perfsift.model import Change, Floats
+from perfsift.core.findings import Candidate, Cause, Touch
+from perfsift.core.frames import same_file, split_frame
+from perfsift.core.model import Change, Floats
+from perfsift.core.units import format_duration
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
-from perfsift.units import format_duration
 
 MOST_CAUSES = 3
 

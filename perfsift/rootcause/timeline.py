@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 
-from perfsift.model import Deploy
+from perfsift.core.model import Deploy
+from perfsift.core.units import HOUR, MINUTE
 from perfsift.rootcause.git import Commit, Repository
-from perfsift.units import HOUR, MINUTE
 
 _SAME_DEPLOY = 10 * MINUTE  # how soon after a record the labels show the deploy that it tells of
 _CLOCK_SLACK = HOUR

@@ -13,10 +13,10 @@ from urllib.parse import quote
 
 from fastapi import HTTPException, Request
 
-from perfsift.batches import TOKEN_VARIABLE, checked_token
-from perfsift.errors import ConfigError
-from perfsift.store.sign_outs import SignOuts
-from perfsift.units import WEEK
+from perfsift.core.batches import TOKEN_VARIABLE, checked_token
+from perfsift.core.errors import ConfigError
+from perfsift.core.units import WEEK
+from perfsift.state.sign_outs import SignOuts
 
 Right = Literal["push", "read", "triage"]
 

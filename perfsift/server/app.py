@@ -10,17 +10,17 @@ from fastapi import FastAPI
 from perfsift.config import Config
 from perfsift.server import pages, pushes, pyroscope, signing_in, status
 from perfsift.server.access import Access
-from perfsift.server.chores import LAST_TAKE_IN_SECONDS, Chores
 from perfsift.server.description import describe
 from perfsift.server.guard import Guard
 from perfsift.server.intake import Intake
+from perfsift.server.jobs import LAST_TAKE_IN_SECONDS, Chores
 from perfsift.server.metrics import Metrics
 from perfsift.server.pages.replies import refusal_page
 from perfsift.server.refusals import explain_failures
 from perfsift.server.schedule import Schedule
+from perfsift.state.sign_outs import SignOuts
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
-from perfsift.store.sign_outs import SignOuts
 
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:

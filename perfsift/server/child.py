@@ -18,8 +18,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TextIO
 
-from perfsift.errors import PerfsiftError
-from perfsift.units import format_duration
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.units import format_duration
 
 GRACE_SECONDS = 5
 _LONGEST_MESSAGE = 4000

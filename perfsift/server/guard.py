@@ -11,8 +11,8 @@ from fastapi import HTTPException, Request, Response
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from perfsift.batches import MAX_BYTES
 from perfsift.config.server import Server
+from perfsift.core.batches import MAX_BYTES
 from perfsift.server.metrics import Metrics
 from perfsift.server.pages.replies import is_person, page
 from perfsift.server.refusals import Refusal, refusal

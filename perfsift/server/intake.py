@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from fastapi import HTTPException
 
-from perfsift.batches import FURTHEST_AHEAD, read_batch
-from perfsift.errors import InputError
+from perfsift.core.batches import FURTHEST_AHEAD, read_batch
+from perfsift.core.errors import InputError
+from perfsift.core.units import format_duration, format_time
 from perfsift.server.metrics import Metrics
 from perfsift.server.readers import Readers
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
-from perfsift.units import format_duration, format_time
 
 _COMMIT_EVERY = 0.04  # seconds, at most: a write costs more CPU time than checking a push does
 

@@ -11,8 +11,8 @@ import uvicorn
 
 from perfsift.config import Config
 from perfsift.config.values import Address
-from perfsift.errors import ConfigError, MachineError
-from perfsift.pipeline.awaiting import SCHEDULE_LOCK
+from perfsift.core.errors import ConfigError, MachineError
+from perfsift.queries.awaiting import SCHEDULE_LOCK
 from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
 from perfsift.server.connections import Connection

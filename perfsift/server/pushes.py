@@ -8,16 +8,16 @@ from fastapi import APIRouter, Depends, Query, Request
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from perfsift import batches
-from perfsift.errors import InputError, TooLargeError
+from perfsift.core import batches
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.model import Change, Deploy
+from perfsift.core.source import Source
+from perfsift.core.units import format_time
 from perfsift.ingest.changes import parse_change_records
-from perfsift.ingest.source import Source
-from perfsift.model import Change, Deploy
 from perfsift.server.access import Access
 from perfsift.server.description import body_of
 from perfsift.server.intake import Intake, check
-from perfsift.store.changes import PushedChanges
-from perfsift.units import format_time
+from perfsift.state.changes import PushedChanges
 
 CHANGES_PATH = "/api/v1/changes"
 MAX_CHANGES_BYTES = 1 << 20

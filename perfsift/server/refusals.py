@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from perfsift.errors import InputError, PerfsiftError, TooLargeError, TooLittleDataError, printable
+from perfsift.core.errors import InputError, PerfsiftError, TooLargeError, TooLittleDataError, printable
 
 _CODES = {  # Connect's names
     401: "unauthenticated",

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from functools import partial
 
 from perfsift.config import Config, Scan
-from perfsift.errors import PerfsiftError
-from perfsift.findings import ScanRun
-from perfsift.pipeline.services import service_names
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.findings import ScanRun
+from perfsift.scan.services import service_names
 from perfsift.server import work
-from perfsift.server.chores import LOOK_EVERY, RETRY_AFTER, Chores
+from perfsift.server.jobs import LOOK_EVERY, RETRY_AFTER, Chores
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
 
 LIST_SERVICES_EVERY = 30
 

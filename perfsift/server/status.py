@@ -9,14 +9,14 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel
 
 from perfsift.config import Config
-from perfsift.pipeline.services import service_names
+from perfsift.core.units import format_time
+from perfsift.scan.services import service_names
 from perfsift.server.access import Access
-from perfsift.server.chores import Chores
+from perfsift.server.jobs import Chores
 from perfsift.server.metrics import Metrics
 from perfsift.server.schedule import last_turn
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import format_time
 
 
 class Alive(BaseModel):

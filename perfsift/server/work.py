@@ -4,9 +4,9 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from perfsift.config import Config
-from perfsift.errors import PerfsiftError
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.units import counted, format_time
 from perfsift.store.inbox import take_in, take_in_or_warn
-from perfsift.units import counted, format_time
 
 __all__ = ["compact", "notify", "scan", "take_in"]
 
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 def scan(config: Config, service: str, spans: Mapping[str, tuple[int, int]]) -> None:
     """Runs each named scan on its schedule from the first time of its span to the last."""
-    from perfsift.pipeline.runner import plan_scans, run_plan
+    from perfsift.scan.runner import plan_scans, run_plan
 
     take_in_or_warn(config)
     turns = [
@@ -36,13 +36,13 @@ def scan(config: Config, service: str, spans: Mapping[str, tuple[int, int]]) -> 
 
 
 def compact(config: Config) -> None:
-    from perfsift.pipeline.compacting import compact_store
+    from perfsift.operations.compacting import compact_store
 
     _raise_first([result.error for result in compact_store(config) if result.error])
 
 
 def notify(config: Config) -> None:
-    from perfsift.pipeline import notifying
+    from perfsift.notify import notifying
 
     notifying.notify(config, retry=True)
 

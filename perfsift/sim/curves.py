@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from perfsift.model import Floats
+from perfsift.core.model import Floats
+from perfsift.core.units import DAY, HOUR
 from perfsift.sim.sizes import BEGIN, END
-from perfsift.units import DAY, HOUR
 
 
 class Curves:

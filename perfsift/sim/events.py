@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.sim import refactorings, regressions, traffic, transients
 from perfsift.sim.plan import Plan
 

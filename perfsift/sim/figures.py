@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm
 
-from perfsift.model import Floats
+from perfsift.core.model import Floats
 
 POINTS = 1000
 SUBROUTINES = 1000

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 
 
 def require_empty(folder: Path) -> None:

@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 
-from perfsift.errors import MachineError
+from perfsift.core.errors import MachineError
 
 BRANCH = "main"
 

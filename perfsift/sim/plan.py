@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perfsift.errors import InputError
-from perfsift.model import Change, Floats
+from perfsift.core.errors import InputError
+from perfsift.core.model import Change, Floats
 from perfsift.sim.curves import Curves
 from perfsift.sim.program import Function
 from perfsift.sim.releases import Calendar, Commit, Edit, Release

@@ -6,14 +6,14 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from perfsift.model import Deploy, Floats, Profile, Stack
+from perfsift.core.model import Deploy, Floats, Profile, Stack
+from perfsift.core.units import HOUR, MINUTE
 from perfsift.sim.git import commit_record, create_repository, import_commits
 from perfsift.sim.plan import Plan
 from perfsift.sim.releases import Commit, Release
 from perfsift.sim.source import file_text
 from perfsift.sim.stacks import unfold
 from perfsift.sim.words import AREAS
-from perfsift.units import HOUR, MINUTE
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
-from perfsift.errors import InputError, MachineError
+from perfsift.core.errors import InputError, MachineError
 from perfsift.sim.figures import Panel, figures
 from perfsift.sim.folders import new_folder
 

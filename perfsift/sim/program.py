@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from perfsift.frames import join_frame
-from perfsift.model import Floats
+from perfsift.core.frames import join_frame
+from perfsift.core.model import Floats
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Look-alikes that a commit makes: cost shows in a new place, or elsewhere is saved, and none is added."""
 
-from perfsift.frames import join_frame
+from perfsift.core.frames import join_frame
 from perfsift.sim.plan import Plan
 from perfsift.sim.program import Call, Function
 from perfsift.sim.source import DECORATORS

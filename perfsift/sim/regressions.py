@@ -1,12 +1,12 @@
 """Events that deserve exactly one report each."""
 
+from perfsift.core.units import DAY, HOUR, MINUTE
 from perfsift.sim.plan import Note, Plan, Target
 from perfsift.sim.program import Call, Function
 from perfsift.sim.releases import Release
 from perfsift.sim.service import PACKAGES
 from perfsift.sim.sizes import FIRST_EVENT, LAST_EVENT
 from perfsift.sim.stacks import cost_per_call, requests_through
-from perfsift.units import DAY, HOUR, MINUTE
 
 
 def _slow_down(plan: Plan, target: Target, release: Release | None = None) -> Note:

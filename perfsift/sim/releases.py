@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from perfsift.errors import InputError
-from perfsift.model import Floats
+from perfsift.core.errors import InputError
+from perfsift.core.model import Floats
+from perfsift.core.units import HOUR, MINUTE
 from perfsift.sim.curves import Curves
 from perfsift.sim.sizes import BEGIN, END, FIRST_EVENT, LAST_EVENT
-from perfsift.units import HOUR, MINUTE
 
 Edit = Callable[[], object]  # changes the program, when the history is played
 

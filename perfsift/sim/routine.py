@@ -2,13 +2,13 @@
 
 from functools import partial
 
+from perfsift.core.units import DAY
 from perfsift.sim.plan import Plan
 from perfsift.sim.program import Function
 from perfsift.sim.releases import Release
 from perfsift.sim.service import PACKAGES
 from perfsift.sim.sizes import BEGIN, END
 from perfsift.sim.words import in_prose
-from perfsift.units import DAY
 
 
 def add_routine_changes(plan: Plan) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from perfsift.errors import InputError
-from perfsift.frames import join_frame, same_file, split_frame
+from perfsift.core.errors import InputError
+from perfsift.core.frames import join_frame, same_file, split_frame
+from perfsift.core.units import DAY, HOUR, parse_time
 from perfsift.sim.truth import Planted
-from perfsift.units import DAY, HOUR, parse_time
 
 _LEEWAY = 2 * HOUR
 _GRADUAL_LEEWAY = DAY  # a creep has no sharp beginning

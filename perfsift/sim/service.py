@@ -4,15 +4,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from perfsift.frames import split_frame
-from perfsift.model import Floats
+from perfsift.core.frames import split_frame
+from perfsift.core.model import Floats
+from perfsift.core.units import DAY, HOUR, MINUTE, WEEK
 from perfsift.sim.curves import Curves
 from perfsift.sim.program import Call, Function, Program
 from perfsift.sim.sizes import EXTENDED, Size
 from perfsift.sim.source import DECORATORS, DECORATORS_FILE, DECORATORS_SOURCE
 from perfsift.sim.stacks import cost_per_call
 from perfsift.sim.words import AREAS, Words
-from perfsift.units import DAY, HOUR, MINUTE, WEEK
 
 PACKAGES = ("jinja2", "sqlalchemy", "redis", "urllib3", "babel")  # those in requirements.txt
 

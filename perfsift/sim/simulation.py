@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.sparse import coo_array
 
-from perfsift.errors import InputError
-from perfsift.model import Change, Deploy, Profile
+from perfsift.core.errors import InputError
+from perfsift.core.model import Change, Deploy, Profile
+from perfsift.core.units import format_duration, format_share, format_time
 from perfsift.sim.events import A_HANDFUL, EVENTS, plant
 from perfsift.sim.folders import new_folder
 from perfsift.sim.git import check_out, create_repository, import_commits
@@ -22,7 +23,6 @@ from perfsift.sim.playback import play
 from perfsift.sim.routine import add_routine_changes
 from perfsift.sim.sizes import BEGIN, END, EXTENDED, REPLAY_FROM, SERVICE, SIZES, Size
 from perfsift.sim.truth import Planted, write_planted
-from perfsift.units import format_duration, format_share, format_time
 
 Releases = Literal["deploys", "labels", "commits"]
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from perfsift.units import DAY, HOUR, MINUTE, parse_time
+from perfsift.core.units import DAY, HOUR, MINUTE, parse_time
 
 SERVICE = "travel"
 

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from perfsift.frames import join_frame
+from perfsift.core.frames import join_frame
 from perfsift.sim.program import Function, Program
 
 DECORATORS = ("traced", "memoised", "permission_checked")

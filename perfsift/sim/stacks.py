@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perfsift.model import Floats, Stack
+from perfsift.core.model import Floats, Stack
 from perfsift.sim.program import Function, Program
 from perfsift.sim.source import WRAPPER_FRAMES
 

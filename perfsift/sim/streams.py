@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from perfsift.model import Floats, Ints
+from perfsift.core.model import Floats, Ints
 
 _CHANGES_PER_STREAM = 5
 _SHAPES: list[tuple[float, Callable[[Generator, int], Floats]]] = [  # a weight, and noise with a spread near 1

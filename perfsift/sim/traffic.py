@@ -1,9 +1,9 @@
 """Look-alikes in which the load or the sampling changes, and no code gets dearer."""
 
+from perfsift.core.units import HOUR, MINUTE
 from perfsift.sim.plan import Plan
 from perfsift.sim.program import Function
 from perfsift.sim.stacks import requests_through
-from perfsift.units import HOUR, MINUTE
 
 
 def _shift(plan: Plan, handler: Function, factor: float) -> None:

@@ -1,9 +1,9 @@
 """Look-alikes in which one function's cost really rises, but does not stay up."""
 
+from perfsift.core.units import DAY, HOUR, MINUTE, WEEK
 from perfsift.sim.plan import Plan
 from perfsift.sim.releases import Release
 from perfsift.sim.sizes import BEGIN
-from perfsift.units import DAY, HOUR, MINUTE, WEEK
 
 
 def spike(plan: Plan) -> None:

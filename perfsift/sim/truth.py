@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from perfsift.errors import InputError
-from perfsift.units import format_time, parse_time
+from perfsift.core.errors import InputError
+from perfsift.core.units import format_time, parse_time
 
 PLANTED_FILE = "planted.json"
 

@@ -9,8 +9,8 @@ from typing import Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from perfsift.core.units import END_OF_TIME
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, new_name, seconds
-from perfsift.units import END_OF_TIME
 
 _REPLACES = "perfsift.replaces"
 _JOINED = "-joined"

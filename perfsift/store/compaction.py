@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from perfsift.config.storage import Retention
+from perfsift.core.units import DAY, HOUR
 from perfsift.store.catalog import Catalog, Part, is_loose, parts_in, publish
 from perfsift.store.disks import DRAFTS
 from perfsift.store.layout import PART_BINS, PART_KINDS, SCHEMAS, ServiceFiles
 from perfsift.store.merging import merge_parts
-from perfsift.units import DAY, HOUR
 
 RETIRED_SECONDS = HOUR  # how long a reader may take
 _LEAST_PARTS, _MOST_PARTS = 8, 64  # in one merge, while their window is still being written

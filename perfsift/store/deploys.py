@@ -6,10 +6,10 @@ from itertools import groupby
 
 import pyarrow as pa
 
-from perfsift.model import Deploy
+from perfsift.core.model import Deploy
+from perfsift.core.units import HOUR
 from perfsift.store.catalog import Catalog
 from perfsift.store.layout import ServiceFiles, seconds
-from perfsift.units import HOUR
 
 _STRAY = 0.01  # of a bin's samples; and of the usual bin's, for a bin that has only strays
 _LEAST_LABELLED = 0.05

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow.compute as pc
 
-from perfsift.model import Hashes, Ints
+from perfsift.core.model import Hashes, Ints
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import group_times, read_group

@@ -14,7 +14,7 @@ from typing import IO, Any, Protocol
 import pyarrow as pa
 
 from perfsift.config.storage import S3
-from perfsift.durable import DRAFT_PREFIX, creating, make_folder
+from perfsift.core.durable import DRAFT_PREFIX, creating, make_folder
 
 DRAFTS = f"{DRAFT_PREFIX}*"  # what a killed writer leaves behind
 _S3_ATTEMPTS, _S3_CONNECT_SECONDS, _S3_SILENCE_SECONDS = 4, 5, 60

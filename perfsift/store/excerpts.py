@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from perfsift.model import Hashes, Ints
+from perfsift.core.model import Hashes, Ints
 from perfsift.store.catalog import Part
-from perfsift.store.cells import Cells
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.repeats import UNNAMED, grouped
+from perfsift.store.sparse import Cells
 
 _LEAST_SECONDS = 10  # that agree and differ from each other: idle hosts agree often, but always in one way
 _LEAST_EQUAL = 0.9  # of the counts. One is less if it was torn, or is the sum of several rows

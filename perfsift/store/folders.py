@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from perfsift.config.storage import S3, S3_SCHEME
-from perfsift.errors import InputError, StoreError
+from perfsift.core.errors import InputError, StoreError
 from perfsift.store.disks import Bucket, Disk, LocalDisk
 
 T = TypeVar("T")

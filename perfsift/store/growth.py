@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.calls import StackTable, ranges
-from perfsift.model import Hashes, Ints, Profile
+from perfsift.core.calls import StackTable, ranges
+from perfsift.core.model import Hashes, Ints, Profile
 from perfsift.store.digests import Seconds
 from perfsift.store.repeats import LEAST_ENTRIES, UNNAMED, grouped
 from perfsift.store.stacks import stack_ids

@@ -15,15 +15,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from perfsift.batches import read_batch, write_batch
 from perfsift.config import Config
-from perfsift.durable import write_durably
-from perfsift.errors import InputError, PerfsiftError
-from perfsift.model import Profile
+from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.durable import write_durably
+from perfsift.core.errors import InputError, PerfsiftError
+from perfsift.core.model import Profile
+from perfsift.core.units import HOUR
 from perfsift.store.disks import DRAFTS
 from perfsift.store.folders import Folder
 from perfsift.store.samples import Store
-from perfsift.units import HOUR
 
 _FRAMES_AT_ONCE = 8_000_000  # bounds the memory of a move
 _PROFILES_IN_A_FILE = 100

@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from perfsift.model import Hashes, Ints
-from perfsift.names import normal_frame
+from perfsift.core.model import Hashes, Ints
+from perfsift.core.names import normal_frame
+from perfsift.core.units import END_OF_TIME, parse_time
 from perfsift.store.folders import Folder, UnreadableFileError
-from perfsift.units import END_OF_TIME, parse_time
 
 T = TypeVar("T")
 Kind = Literal["totals", "samples", "stacks", "series"]

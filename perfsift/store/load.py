@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from perfsift.model import Ints
+from perfsift.core.model import Ints
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.selecting import Sender

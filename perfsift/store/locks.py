@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
-from perfsift.errors import StoreError
+from perfsift.core.errors import StoreError
 from perfsift.store.folders import Folder
 
 log = logging.getLogger(__name__)

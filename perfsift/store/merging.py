@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.model import Ints
+from perfsift.core.model import Ints
 from perfsift.store.catalog import Part
-from perfsift.store.cells import Cells
 from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_ids, with_column
+from perfsift.store.sparse import Cells
 from perfsift.store.stacks import Binned
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perfsift.config.metrics import Metric
-from perfsift.readings import Readings, joined
+from perfsift.core.readings import Readings, joined
 from perfsift.store.folders import Folder, UnreadableFileError
 from perfsift.store.samples import Store
 

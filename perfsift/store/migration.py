@@ -10,8 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from perfsift.errors import StoreError
-from perfsift.store.database import Tables
+from perfsift.core.errors import StoreError
+from perfsift.state.database import Tables
 from perfsift.store.folders import FORMAT
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.renaming import rename_all

@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from perfsift.errors import StoreError
-from perfsift.model import Hashes, Ints
+from perfsift.core.errors import StoreError
+from perfsift.core.model import Hashes, Ints
+from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Part
-from perfsift.store.cells import Cells
 from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
 from perfsift.store.series import series_tables
+from perfsift.store.sparse import Cells
 from perfsift.store.stacks import Binned, stack_table
-from perfsift.units import END_OF_TIME
 
 GROUP_ENTRIES = 1 << 19  # in a row group of samples, which is the least that a question about a few seconds reads
 

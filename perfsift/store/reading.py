@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from perfsift.calls import Catalogue
-from perfsift.model import Bins, Floats, Hashes, Ints, SeriesBlock
+from perfsift.core.calls import Catalogue
+from perfsift.core.model import Bins, Floats, Hashes, Ints, SeriesBlock
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import read_samples

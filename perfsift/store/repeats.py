@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perfsift.calls import ranges
-from perfsift.model import Hashes, Ints, Mask
+from perfsift.core.calls import ranges
+from perfsift.core.model import Hashes, Ints, Mask
 from perfsift.store.digests import Seconds
 
 UNNAMED = 0  # the sender of pushes, whose digests hold their origin, and of all that format 1 stored

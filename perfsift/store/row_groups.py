@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from perfsift.model import Ints
+from perfsift.core.model import Ints
 
 
 def read_rows(file: pq.ParquetFile, rows: Ints, columns: Sequence[str], schema: pa.Schema | None = None) -> pa.Table:

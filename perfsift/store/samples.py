@@ -12,9 +12,10 @@ from typing import IO, Self, TypeVar
 
 from perfsift.config import Config
 from perfsift.config.storage import S3_SCHEME, Retention
-from perfsift.errors import InputError, StoreError
-from perfsift.model import Deploy, Profile, Stack
-from perfsift.store import locks, mending, selecting
+from perfsift.core.errors import InputError, StoreError
+from perfsift.core.model import Deploy, Profile, Stack
+from perfsift.core.units import END_OF_TIME
+from perfsift.store import locks, repair, selecting
 from perfsift.store.catalog import Catalog, is_loose
 from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
@@ -22,7 +23,6 @@ from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_fo
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
-from perfsift.units import END_OF_TIME
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -125,9 +125,9 @@ class Store:
                 if not is_held:
                     return None
                 clear_away(files)
-                if strays := set(mending.strays(files)):  # or a write that is under way
+                if strays := set(repair.strays(files)):  # or a write that is under way
                     with self.locked(service, "write", everywhere=True):
-                        mending.gather_strays(files)
+                        repair.gather_strays(files)
                     found = [part for part in Catalog.of(files).parts() if part.name in strays]
                     rename(files, found)  # they may be from a backup of an older format
                 return compact_parts(files, retention, int(time.time()) if now is None else now)
@@ -165,7 +165,7 @@ class Store:
 
     def losses(self, service: str, start: int, end: int) -> list[str]:
         """A note for each stretch of a span that was set aside."""
-        return mending.losses(self.files(service), start, end)
+        return repair.losses(self.files(service), start, end)
 
     def create(self) -> None:
         """Every write begins with this."""
@@ -211,8 +211,8 @@ class Store:
     def _set_aside(self, service: str, error: UnreadableFileError) -> bool:
         try:
             with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
-                return mending.set_aside(self.files(service), error)
-        except UnreadableFileError as other:  # the mending met a second one
+                return repair.set_aside(self.files(service), error)
+        except UnreadableFileError as other:  # the repair met a second one
             return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
         except StoreError:
             return False  # such as a store that may only be read; the first error says more

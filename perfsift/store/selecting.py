@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.model import Floats, Ints, Profile, Stack
+from perfsift.core.model import Floats, Ints, Profile, Stack
 from perfsift.store.catalog import Catalog, Part
-from perfsift.store.cells import Cells
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
+from perfsift.store.sparse import Cells
 from perfsift.store.stacks import stack_table
 from perfsift.store.weights import Period, finest_weights, honest_weights, whole
 

@@ -6,10 +6,10 @@ from importlib.util import find_spec
 import numpy as np
 import pyarrow as pa
 
-from perfsift.calls import NO_CALLER
-from perfsift.model import Ints
-from perfsift.store.cells import Cells, blocks
+from perfsift.core.calls import NO_CALLER
+from perfsift.core.model import Ints
 from perfsift.store.layout import hashes, timestamps
+from perfsift.store.sparse import Cells, blocks
 from perfsift.store.stacks import Binned
 
 _ROWS_AT_ONCE = 8192

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.calls import call_keys
-from perfsift.model import Bins, Floats, Hashes, Ints, Mask, SeriesBlock
+from perfsift.core.calls import call_keys
+from perfsift.core.model import Bins, Floats, Hashes, Ints, Mask, SeriesBlock
 from perfsift.store.catalog import Part
 from perfsift.store.layout import SCHEMAS, ServiceFiles, seconds
 from perfsift.store.parts import rebinned

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse
 
-from perfsift.calls import Catalogue, StackTable
-from perfsift.model import Bins, Floats, Ints, Mask
+from perfsift.core.calls import Catalogue, StackTable
+from perfsift.core.model import Bins, Floats, Ints, Mask
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import rebinned

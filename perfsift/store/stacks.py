@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.calls import StackTable
-from perfsift.model import Hashes, Ints
-from perfsift.store.cells import Cells, blocks
+from perfsift.core.calls import StackTable
+from perfsift.core.model import Hashes, Ints
 from perfsift.store.layout import hashes, seconds, timestamps
+from perfsift.store.sparse import Cells, blocks
 
 _ROWS_AT_ONCE = 16_384
 _LETTERS_AT_ONCE = 1 << 26  # frames are spelled out for each stack, and an Arrow array of text ends at 2 GiB

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from perfsift.model import Floats, Ints
+from perfsift.core.model import Floats, Ints
 
 Period = int | None
 

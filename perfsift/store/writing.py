@@ -12,18 +12,18 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from perfsift.calls import StackTable, ranges
-from perfsift.model import Hashes, Ints, Profile, Stack
+from perfsift.core.calls import StackTable, ranges
+from perfsift.core.model import Hashes, Ints, Profile, Stack
+from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Catalog, Part, publish
-from perfsift.store.cells import Cells, blocks, numbered
 from perfsift.store.digests import Seconds, stored_seconds
 from perfsift.store.excerpts import Entries, excerpt_senders
 from perfsift.store.growth import Beginnings, Ends, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
+from perfsift.store.sparse import Cells, blocks, numbered
 from perfsift.store.stacks import Binned, renamed, stack_ids
-from perfsift.units import END_OF_TIME
 
 _LABELS = SCHEMAS["samples"].field("labels").type
 

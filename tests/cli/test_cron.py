@@ -5,8 +5,8 @@ import sys
 import time
 from pathlib import Path
 
-from perfsift.store.state import State
-from perfsift.units import DAY
+from perfsift.core.units import DAY
+from perfsift.state.findings import State
 from tests.scanned_shop import samples
 
 EXAMPLE = Path(__file__).parents[2] / "examples/cron/perfsift"

@@ -3,8 +3,8 @@ import shlex
 import subprocess
 import sys
 
-from perfsift.optional import is_left_out
-from perfsift.sim.demo import STEPS
+from perfsift.core.optional import is_left_out
+from perfsift.demo import STEPS
 
 
 def test_the_demo_finds_its_one_regression_and_its_suggestions_work(perfsift, tmp_path):

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from perfsift.core.model import Profile
+from perfsift.demo import STEPS, DemoRepository
 from perfsift.ingest.folded import write_folded
-from perfsift.model import Profile
 from perfsift.profiler.recorder import Recorder
-from perfsift.sim.demo import STEPS, DemoRepository
 from perfsift.store import Store
 from tests.needs import need_bpf
 

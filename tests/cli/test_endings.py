@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.units import format_time
+from perfsift.core.units import format_time
 from tests.scanned_shop import END, START
 from tests.wheels import needs_ray
 

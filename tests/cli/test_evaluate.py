@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError
-from perfsift.ingest.labelled import read_labels
+from perfsift.bench.formats.labelled import read_labels
+from perfsift.core.errors import InputError
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.model import Deploy
+from perfsift.core.model import Deploy
 from perfsift.store import Store
 
 NOON = 1772452800

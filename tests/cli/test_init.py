@@ -14,11 +14,11 @@ import pytest
 import yaml
 
 from perfsift.config.agent import ProcessRule
-from perfsift.config_file import load_config
+from perfsift.config.file import load_config
 from perfsift.profiler.agent.discovery import Candidate
 from perfsift.profiler.agent.revisions import running_revision
-from perfsift.profiler.survey.commands import python_command
-from perfsift.profiler.survey.programs import Program
+from perfsift.profiler.discovery.commands import python_command
+from perfsift.profiler.discovery.programs import Program
 from tests.daemons import ROOT, eventually
 from tests.profiler.agent.conftest import mark, spawn
 from tests.profiler.agent.test_running import cgroups

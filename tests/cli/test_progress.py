@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.units import format_time
+from perfsift.core.units import format_time
 from tests.scanned_shop import END
 
 WORK = {

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 import yaml
 
+from perfsift.bench.detectors.registry import DEFAULT, create
+from perfsift.bench.measurements import KEY, Measurements, Run, Track
+from perfsift.bench.results.baseline import baseline_of
+from perfsift.bench.results.storage import Results
 from perfsift.cli import reading
-from perfsift.config_file import load_config
-from perfsift.detect.registry import DEFAULT, create
-from perfsift.ingest.results.quantities import convert
-from perfsift.measurements import KEY, Measurements, Run, Track
-from perfsift.pipeline.results.baseline import baseline_of
+from perfsift.config.file import load_config
 from perfsift.store import Store
-from perfsift.store.results import Results
+from perfsift.tables.quantities import convert
 
 NOISE = np.random.default_rng(1).normal(0, 0.005, 200)
 

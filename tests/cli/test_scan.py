@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from perfsift.findings import ScanRun
-from perfsift.pipeline.awaiting import SCHEDULE_LOCK
-from perfsift.pipeline.scanner import Scanner
+from perfsift.core.findings import ScanRun
+from perfsift.core.units import format_time
+from perfsift.queries.awaiting import SCHEDULE_LOCK
+from perfsift.scan.scanner import Scanner
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import format_time
 
 T = 1_772_409_600
 SCAN = "{name: steps, threshold: 2%, history: 2h, analysis: 20m, extended: 10m}"

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from perfsift.frames import split_frame
+from perfsift.core.frames import split_frame
 
 
 def test_writes_a_fleet_and_scores_a_report(perfsift, tmp_path, monkeypatch):

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.pipeline.triaging import record
-from perfsift.store.triage import TriageLog
-from perfsift.triage import Action, Precision, Triage
-from perfsift.units import HOUR
+from perfsift.core.triage import Action, Precision, Triage
+from perfsift.core.units import HOUR
+from perfsift.regressions.triaging import record
+from perfsift.state.triage import TriageLog
 from tests.scanned_shop import END, samples, scan
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.bench.formats.test_following import followed
 from tests.cli.test_results_gate import WOBBLE, gate, main, table, write  # noqa: F401
-from tests.ingest.results.test_following import followed
 
 GATE = "--fail-on-regression"
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from perfsift.config.scans import MergeRule
+from perfsift.core.findings import Candidate, Cause, Growth, Regression, Trace
+from perfsift.core.units import DAY, HOUR
 from perfsift.dedup.groups import by_importance
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.dedup.som import grid_size, som_clusters
-from perfsift.findings import Candidate, Cause, Growth, Regression, Trace
-from perfsift.units import DAY, HOUR
 
 T = 100 * DAY
 

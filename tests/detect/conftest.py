@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from perfsift.config import Service
-from perfsift.detect.series import Series, Windows
-from perfsift.model import Bins
+from perfsift.core.model import Bins
+from perfsift.detect.series.windows import Series, Windows
 
 TOTAL = 100_000
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from perfsift.calls import StackTable
-from perfsift.detect.domains import Domains
-from perfsift.detect.paper.cost_shift import judge_cost_shift
-from perfsift.detect.tree.call_tree import CallTree
-from perfsift.detect.tree.traffic import plain_traffic
-from perfsift.findings import Candidate, Touch
-from perfsift.model import Change, Edit
+from perfsift.core.calls import StackTable
+from perfsift.core.findings import Candidate, Touch
+from perfsift.core.model import Change, Edit
+from perfsift.detect.calltree.call_tree import CallTree
+from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.traffic import plain_traffic
+from perfsift.detect.fbdetect.cost_shift import judge_cost_shift
 
 GAINER, GIVER, METHOD = "gain (a.py)", "give (b.py)", "Cart.gain (a.py)"
 COMMIT = Change("c" * 40, "commit", "Move it", 0)

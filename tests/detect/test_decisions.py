@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from perfsift.config import Service
-from perfsift.detect.tree.decisions import control_false_discoveries, judge_threshold
-from perfsift.findings import Candidate, Cause
+from perfsift.core.findings import Candidate, Cause
+from perfsift.detect.calltree.decisions import control_false_discoveries, judge_threshold
 
 
 def candidate(p_value=1.0, support=0.0):

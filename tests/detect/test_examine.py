@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from perfsift.detect.examine import examine
+from perfsift.detect.series.examine import examine
 
 
 def judge(bench, factor):

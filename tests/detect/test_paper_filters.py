@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from perfsift.detect.paper.long_term import find_creep
-from perfsift.detect.paper.went_away import judge_went_away, sax
-from perfsift.detect.seasonality import decompose, judge_seasonality
-from perfsift.detect.series import Series, Windows
-from perfsift.detect.trend import trend
-from perfsift.model import Bins
-from perfsift.units import DAY, WEEK
+from perfsift.core.model import Bins
+from perfsift.core.units import DAY, WEEK
+from perfsift.detect.fbdetect.long_term import find_creep
+from perfsift.detect.fbdetect.went_away import judge_went_away, sax
+from perfsift.detect.series.seasonality import decompose, judge_seasonality
+from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.trend import trend
 
 
 def test_sax_spells_the_papers_example():

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from perfsift.calls import StackTable
-from perfsift.detect.tree.traffic import fit_traffic
+from perfsift.core.calls import StackTable
+from perfsift.detect.calltree.traffic import fit_traffic
 
 PATHS = {
     "a": ("main", "router"),

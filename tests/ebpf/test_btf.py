@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import pytest
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf.btf import KernelTypes
-from perfsift.errors import MachineError
 from tests.fuzzing import ROUNDS, damaged
 
 STRUCT = 4 << 24

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf.compiled import object_path, read_object
 from perfsift.ebpf.loader import SOURCE
-from perfsift.errors import MachineError
 
 
 def test_a_stale_object_is_never_loaded(tmp_path, monkeypatch):

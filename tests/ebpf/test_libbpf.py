@@ -6,9 +6,9 @@ import struct
 import pytest
 from elftools.elf.elffile import ELFFile
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import libbpf_loader
 from perfsift.ebpf.compiled import object_path, read_object
-from perfsift.errors import MachineError
 
 # By kind of type, the bytes that follow it, and those of each member. libbpf 0.5 knows no kind after 16.
 AFTER_TYPE, PER_MEMBER = {1: 4, 3: 12, 14: 4}, {4: 12, 5: 12, 6: 8, 13: 8, 15: 12}

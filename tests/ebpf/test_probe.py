@@ -9,6 +9,7 @@ from functools import partial
 
 import pytest
 
+from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi, kernel
 from perfsift.ebpf.bcc_loader import BccLoader
 from perfsift.ebpf.btf import KERNEL_BTF, KernelTypes
@@ -16,7 +17,6 @@ from perfsift.ebpf.libbpf_loader import LibbpfLoader
 from perfsift.ebpf.loader import SOURCE
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import Probe
-from perfsift.errors import MachineError
 from perfsift.profiler import recorder
 from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.layouts import RECIPES

@@ -1,6 +1,6 @@
 import pytest
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.ingest import read_profiles
 
 

@@ -1,8 +1,8 @@
 import pytest
 
-from perfsift.errors import ConfigError, InputError
+from perfsift.core.errors import ConfigError, InputError
+from perfsift.core.model import Change, Deploy
 from perfsift.ingest.changes import read_change_records
-from perfsift.model import Change, Deploy
 
 T = 1772461800
 CLEAN = (

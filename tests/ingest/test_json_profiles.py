@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.ingest import Source, parse_profiles
 
 A, AB = ("a (a.py)",), ("a (a.py)", "計算")

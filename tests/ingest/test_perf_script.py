@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError
-from perfsift.frames import split_frame
+from perfsift.core.errors import InputError
+from perfsift.core.frames import split_frame
 from perfsift.ingest import Source, parse_profiles, read_profiles
 
 FRAMES = "\t    4a1 work+0x1f (/opt/shop/bin/shop)\n\t    4b2 main (/opt/shop/bin/shop)\n\n"

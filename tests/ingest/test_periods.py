@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core.model import Profile
+from perfsift.core.source import NotCpuError
+from perfsift.core.units import format_time
 from perfsift.ingest import read_profiles
-from perfsift.ingest.source import NotCpuError
-from perfsift.model import Profile
 from perfsift.store import Store
-from perfsift.units import format_time
 
 T = 1_772_000_400
 

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError, TooLargeError
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.source import NotCpuError
 from perfsift.ingest import read_profiles
-from perfsift.ingest.source import NotCpuError
+from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.uploads import read_upload
-from perfsift.pprof import Pprof
 
 NOON = 1772452800
 COUNTS, NANOSECONDS = ("samples", "count"), ("cpu", "nanoseconds")

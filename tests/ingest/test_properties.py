@@ -11,12 +11,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError
 from perfsift.ingest import Source, parse_profiles
 from perfsift.ingest.changes import parse_change_records
-from perfsift.ingest.compression import inflate
+from perfsift.ingest.pprof.writing import pprof_bytes
 from perfsift.ingest.speedscope import speedscope_bytes
-from perfsift.pprof.writing import pprof_bytes
 from tests.fuzzing import ROUNDS, damaged
 from tests.ingest.test_changes import CLEAN
 from tests.ingest.test_readers import PACKERS

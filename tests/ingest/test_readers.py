@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.errors import InputError, TooLargeError
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError, TooLargeError
 from perfsift.ingest import Source, parse_profiles, read_profiles
-from perfsift.ingest.compression import inflate
 
 FOREIGN = "this is not a format that perfsift reads"
 KNOWN = {  # the samples and their period, or the words of the refusal

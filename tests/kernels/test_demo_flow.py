@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core.units import format_time
+from perfsift.demo import STEPS
 from perfsift.ebpf.compiled import read_object
-from perfsift.sim.demo import STEPS
-from perfsift.units import format_time
 from tests.kernels.guests import ROOT, Guest
 
 

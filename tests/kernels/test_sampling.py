@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core.frames import TRUNCATED
 from perfsift.ebpf.compiled import object_path, read_object
 from perfsift.ebpf.loader import PROGRAMS
-from perfsift.frames import TRUNCATED
 from tests.kernels.cross import cross_compile
 from tests.kernels.guests import ROOT, Guest, installed
 

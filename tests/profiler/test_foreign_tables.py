@@ -10,8 +10,8 @@ from elftools.elf.elffile import ELFFile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from perfsift.core.frames import UNKNOWN
 from perfsift.ebpf import abi
-from perfsift.frames import UNKNOWN
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.golang import GoTable
 from perfsift.profiler.kernel_symbols import KernelSymbols

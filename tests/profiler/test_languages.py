@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.frames import TRUNCATED, UNKNOWN
+from perfsift.core.frames import TRUNCATED, UNKNOWN
 from perfsift.profiler import debug_files
 from perfsift.profiler.recorder import Recorder
 

@@ -4,8 +4,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from perfsift.frames import TRUNCATED, UNKNOWN
-from perfsift.names.files import library_name
+from perfsift.core.frames import TRUNCATED, UNKNOWN
+from perfsift.core.names.files import library_name
 from perfsift.profiler import stacks as builder
 
 CHAIN = """\

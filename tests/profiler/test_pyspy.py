@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.frames import TRUNCATED
+from perfsift.core.frames import TRUNCATED
 from perfsift.profiler import pyspy_target
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.frames import TRUNCATED, UNKNOWN
+from perfsift.core.frames import TRUNCATED, UNKNOWN
 
 
 def test_names_in_any_script_are_exact_and_share_equal_work(ebpf, record, script, python):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.errors import InputError
-from perfsift.frames import UNKNOWN, is_python
+from perfsift.core.errors import InputError
+from perfsift.core.frames import UNKNOWN, is_python
 from perfsift.profiler.recorder import Recorder
 
 ON_DEMAND = """

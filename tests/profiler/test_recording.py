@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from perfsift.config import Config
-from perfsift.errors import InputError
-from perfsift.model import Profile
+from perfsift.core.errors import InputError
+from perfsift.core.model import Profile
 from perfsift.profiler.destinations import FoldedFile, StoredService
 from perfsift.profiler.recorder import Recorder
 from perfsift.profiler.recording import Recording

@@ -2,8 +2,8 @@ import socket
 
 import pytest
 
-from perfsift.report.notify.sending import DeliveryError
-from perfsift.report.notify.slack import Slack, escape, fields, header, link, paginate, section
+from perfsift.notify.sending import DeliveryError
+from perfsift.notify.slack import Slack, escape, fields, header, link, paginate, section
 
 
 @pytest.mark.parametrize("padding", range(2990, 3000))

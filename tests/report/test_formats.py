@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.findings import Candidate, Cause, Growth, Regression, Rejection, ScanRun, Trace, Verdict
+from perfsift.core.findings import Candidate, Cause, Growth, Regression, Rejection, ScanRun, Trace, Verdict
 from perfsift.report.as_json import report_json
 from perfsift.report.as_text import report_lines
 from perfsift.report.contents import Report

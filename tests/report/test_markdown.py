@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from perfsift.pipeline.gathering.links import url_of_remote
+from perfsift.queries.links import url_of_remote
 from perfsift.report.contents import Report
 from perfsift.report.markdown import report_markdown
 from perfsift.report.markup import code, fenced, plain, table

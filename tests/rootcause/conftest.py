@@ -6,10 +6,10 @@ import subprocess
 import pytest
 
 from perfsift.cli import main
-from perfsift.model import Deploy
+from perfsift.core.model import Deploy
+from perfsift.core.units import format_time
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.git import Repository
-from perfsift.units import format_time
 
 EPOCH = 1_700_000_000
 

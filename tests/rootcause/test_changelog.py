@@ -1,6 +1,6 @@
 import pytest
 
-from perfsift.model import Change, Deploy, Edit
+from perfsift.core.model import Change, Deploy, Edit
 from perfsift.rootcause.changelog import ChangeLog
 
 

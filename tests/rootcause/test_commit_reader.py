@@ -1,6 +1,6 @@
 import pytest
 
-from perfsift.model import Edit
+from perfsift.core.model import Edit
 from perfsift.rootcause.commit_reader import MAX_FILE_BYTES
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.rootcause.other_source import Hunk, text_edits
 from perfsift.rootcause.owners import Owners
 from perfsift.rootcause.python_source import outline, python_edits

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
+from perfsift.core.units import format_time
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import format_time
 
 STEP = 352
 GUILTY = ["Sort the rows"]

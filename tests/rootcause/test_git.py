@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from perfsift.errors import ConfigError, MachineError
+from perfsift.core.errors import ConfigError, MachineError
 from perfsift.rootcause.git import Repository
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.model import Edit
+from perfsift.core.model import Edit
 from perfsift.rootcause.python_source import outline, python_edits
 
 SOURCE = '''\

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from perfsift.findings import Candidate, Growth, Onset, Trace
-from perfsift.model import Change, Edit
+from perfsift.core.findings import Candidate, Growth, Onset, Trace
+from perfsift.core.model import Change, Edit
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors

@@ -13,9 +13,9 @@ import pytest
 
 from perfsift.config import Service
 from perfsift.config.remotes import Remote
-from perfsift.errors import ConfigError
-from perfsift.pipeline.gathering.links import commit_url
+from perfsift.core.errors import ConfigError
 from perfsift.profiler.checks import _repository
+from perfsift.queries.links import commit_url
 from perfsift.rootcause import mirror
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.sources import open_repository

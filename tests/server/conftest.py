@@ -3,9 +3,9 @@ from collections import Counter
 import pytest
 from fastapi.testclient import TestClient
 
-from perfsift.batches import write_batch
 from perfsift.config import Config
-from perfsift.model import Profile
+from perfsift.core.batches import write_batch
+from perfsift.core.model import Profile
 from perfsift.server.app import make_app
 from perfsift.store import Store
 from perfsift.store.inbox import take_in

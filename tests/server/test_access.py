@@ -5,7 +5,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config import Config
-from perfsift.errors import ConfigError
+from perfsift.core.errors import ConfigError
 from perfsift.server import guard
 from perfsift.server.access import COOKIE, Access, cookie_for
 from perfsift.server.app import make_app

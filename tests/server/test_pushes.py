@@ -7,10 +7,10 @@ from fastapi.testclient import TestClient
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift import batches
 from perfsift.config import Config
-from perfsift.errors import InputError, StoreError
-from perfsift.model import Profile
+from perfsift.core import batches
+from perfsift.core.errors import InputError, StoreError
+from perfsift.core.model import Profile
 from perfsift.server import guard
 from perfsift.server.app import make_app
 from perfsift.store import Store, inbox

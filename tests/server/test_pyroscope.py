@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from perfsift.batches import read_batch
-from perfsift.pprof import Pprof
+from perfsift.core.batches import read_batch
+from perfsift.ingest.pprof import Pprof
 from perfsift.server.pyroscope.connect import PushRequest
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox

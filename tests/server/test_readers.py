@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 from fastapi import HTTPException
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.profiler import procfs
 from perfsift.server import readers
 from perfsift.server.intake import check

@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
-from perfsift.batches import write_batch
 from perfsift.config import Config, Service
-from perfsift.config_file import load_config
-from perfsift.findings import ScanRun
-from perfsift.model import Profile
+from perfsift.config.file import load_config
+from perfsift.core.batches import write_batch
+from perfsift.core.findings import ScanRun
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.profiler import procfs
 from perfsift.server.app import make_app
 from perfsift.server.child import in_child
 from perfsift.server.schedule import due_spans
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import DAY, HOUR, format_time
 from tests.daemons import eventually, mock_server
 from tests.store.test_s3 import endpoint
 from tests.wheels import needs_ray
@@ -154,7 +154,7 @@ def test_it_compacts_and_applies_the_retention(tmp_path, monkeypatch):
     )
     for age in (1, 500):
         Store.of(config).write("shop", [Profile.from_counts({(now - age * DAY, ("main",)): age})], 600)
-    monkeypatch.setattr("perfsift.server.chores.FIRST_COMPACTION_AFTER", 0)
+    monkeypatch.setattr("perfsift.server.jobs.FIRST_COMPACTION_AFTER", 0)
     with TestClient(make_app(config), base_url="http://localhost") as client:
         eventually(lambda: 'success_timestamp_seconds{chore="compact"' in client.get("/metrics").text)
     assert Store.of(config).merged("shop") == {("main",): 1}

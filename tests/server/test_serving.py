@@ -12,7 +12,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from perfsift.errors import ConfigError, MachineError
+from perfsift.core.errors import ConfigError, MachineError
 from perfsift.profiler.agent.delivery import AwayError, Server
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
+from perfsift.core.units import DAY, HOUR
 from perfsift.sim import EVENTS, LOOK_ALIKES, REGRESSIONS, simulate
-from perfsift.units import DAY, HOUR
 
 
 def samples(fleet, frames, start, length):

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import pytest
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
+from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.sim import Planted, score
-from perfsift.units import DAY, HOUR, format_time
 from tests.fuzzing import ROUNDS, damaged
 
 NOON = 1_750_000_000

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from perfsift.config_file import load_config
-from perfsift.frames import join_frame, split_frame
+from perfsift.config.file import load_config
+from perfsift.core.frames import join_frame, split_frame
 from perfsift.sim import simulate
 from perfsift.sim.sizes import BEGIN
 from perfsift.sim.truth import read_planted

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from perfsift.model import Profile
+from perfsift.core.model import Profile
 from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders

@@ -9,27 +9,27 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.batches import write_batch
+from perfsift.bench.history.estimates import Trial
+from perfsift.bench.measurements import KEY, Measurements, Run, Track
+from perfsift.bench.results.storage import Results
 from perfsift.config.metrics import Metric
 from perfsift.config.storage import Retention
-from perfsift.estimates import Trial
-from perfsift.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
-from perfsift.measurements import KEY, Measurements, Run, Track
-from perfsift.model import Change, Deploy, Profile
-from perfsift.readings import Readings
+from perfsift.core.batches import write_batch
+from perfsift.core.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.core.model import Change, Deploy, Profile
+from perfsift.core.readings import Readings
+from perfsift.core.triage import Action
+from perfsift.core.units import DAY
+from perfsift.state.changes import PushedChanges
+from perfsift.state.deliveries import Deliveries, Delivery
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
+from perfsift.state.trials import Trials
 from perfsift.store import Store
 from perfsift.store.catalog import Catalog, publish
-from perfsift.store.changes import PushedChanges
-from perfsift.store.deliveries import Deliveries, Delivery
-from perfsift.store.history import Trials
 from perfsift.store.inbox import Inbox
 from perfsift.store.merging import merge_parts
 from perfsift.store.metrics import MetricFiles
-from perfsift.store.results import Results
-from perfsift.store.state import State
-from perfsift.store.triage import TriageLog
-from perfsift.triage import Action
-from perfsift.units import DAY
 
 SERVICE, BIN, T = "shop/größe", 600, 20_000 * DAY
 TOTAL, PAGE = ("main (app.py)", "Cart.total (shop/cart.py)"), ("main (app.py)", "render (shop/pages.py)")

@@ -7,9 +7,9 @@ The first half of the samples is thinned.
 from pathlib import Path
 
 from perfsift.cli import main
+from perfsift.core.units import format_time
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import format_time
 
 T, BIN, BINS, STEP = 1_700_006_400, 600, 120, 96
 SETTINGS = """

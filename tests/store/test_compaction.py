@@ -7,13 +7,13 @@ from contextlib import contextmanager
 import pytest
 
 from perfsift.config.storage import Retention
-from perfsift.findings import Candidate, ScanRun, Verdict
+from perfsift.core.findings import Candidate, ScanRun, Verdict
+from perfsift.state.findings import State
 from perfsift.store import Store, Written, compaction
 from perfsift.store.catalog import Catalog
 from perfsift.store.disks import LocalDisk
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
-from perfsift.store.state import State
 
 WINDOW = 2880  # 48 minutes, at bins of 10 s
 T = 600_000 * WINDOW

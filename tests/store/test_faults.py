@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.store.state import State
-from perfsift.store.triage import TriageLog
-from perfsift.units import HOUR, format_time
-from tests.pipeline.conftest import Trial
+from perfsift.core.units import HOUR, format_time
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
+from tests.scan.conftest import Trial
 from tests.store import victims
 
 FORKS = multiprocessing.get_context("forkserver")
@@ -121,11 +121,11 @@ FULL_DISK = """\
 import os, subprocess, sys
 from contextlib import suppress
 from pathlib import Path
-from perfsift.errors import StoreError
-from perfsift.findings import ScanRun
-from perfsift.model import Profile
+from perfsift.core.errors import StoreError
+from perfsift.core.findings import ScanRun
+from perfsift.core.model import Profile
 from perfsift.store import Store
-from perfsift.store.state import State
+from perfsift.state.findings import State
 
 subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", sys.argv[1]], check=True)
 store, ballast, batches, refusals = Store(Path(sys.argv[1], "store")), Path(sys.argv[1], "ballast"), [], set()

@@ -9,21 +9,21 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
+from perfsift.bench.results.storage import Results
 from perfsift.config import Config
-from perfsift.model import Deploy
+from perfsift.core.model import Deploy
+from perfsift.core.units import DAY
+from perfsift.state.changes import PushedChanges
+from perfsift.state.deliveries import Deliveries
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
+from perfsift.state.trials import Trials
 from perfsift.store import Store, Written
-from perfsift.store.changes import PushedChanges
-from perfsift.store.deliveries import Deliveries
 from perfsift.store.folders import FORMAT
-from perfsift.store.history import Trials
 from perfsift.store.inbox import take_in
 from perfsift.store.metrics import MetricFiles
 from perfsift.store.reading import Span
-from perfsift.store.results import Results
 from perfsift.store.selecting import senders
-from perfsift.store.state import State
-from perfsift.store.triage import TriageLog
-from perfsift.units import DAY
 from tests.store import format_1 as made
 from tests.store.format_1 import BIN, PAGE, SERVICE, TOTAL, T
 

@@ -2,10 +2,10 @@ import numpy as np
 
 from perfsift.config import Config
 from perfsift.config.metrics import Metric
-from perfsift.readings import Readings
+from perfsift.core.readings import Readings
+from perfsift.core.units import DAY
 from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles, drop_metrics_before
-from perfsift.units import DAY
 
 
 def files_of(folder, query="up"):

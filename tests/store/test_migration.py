@@ -9,16 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.batches import write_batch
 from perfsift.config import Config
-from perfsift.model import Profile
+from perfsift.core.batches import write_batch
+from perfsift.core.model import Profile
+from perfsift.core.units import format_time
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
 from perfsift.store import Store
 from perfsift.store.folders import Folder
 from perfsift.store.inbox import Inbox, take_in
 from perfsift.store.reading import Span
-from perfsift.store.state import State
-from perfsift.store.triage import TriageLog
-from perfsift.units import format_time
 from tests.needs import without_privileges
 from tests.store import format_1_names as made
 from tests.store.format_1_names import BIN, BINS, STEP, T

@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from perfsift.model import Profile
+from perfsift.core.model import Profile
 from perfsift.store.reading import Span
 
 START, END = 1_700_000_555, 1_700_006_001

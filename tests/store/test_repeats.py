@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 from perfsift.config.storage import Retention
+from perfsift.core.units import DAY
 from perfsift.ingest import read_profiles
 from perfsift.store import Store
 from perfsift.store.repeats import UNNAMED, Recording
-from perfsift.units import DAY
 
 T = 1_772_000_400
 

@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from perfsift.config.storage import Retention
-from perfsift.model import Profile
+from perfsift.core.model import Profile
 from perfsift.store import Store, series
-from perfsift.store.cells import Cells
 from perfsift.store.reading import Span
 from perfsift.store.selecting import in_blocks, merged, senders
+from perfsift.store.sparse import Cells
 
 T = 600_000 * 2880
 TIMES = st.sampled_from([T - 1, T, T + 3, T + 9, T + 10, T + 25, T + 2879, T + 2880])

@@ -15,11 +15,11 @@ from pathlib import Path
 import pytest
 
 from perfsift.config import Config
-from perfsift.errors import StoreError
+from perfsift.core.errors import StoreError
+from perfsift.state.findings import State
 from perfsift.store import Store, Written, locks
 from perfsift.store.disks import Bucket
 from perfsift.store.reading import Span
-from perfsift.store.state import State
 from tests.store.test_migration import OLD
 
 T = 600_000 * 2880

@@ -7,8 +7,8 @@ import duckdb
 import pyarrow.parquet as pq
 import pytest
 
-from perfsift.errors import InputError, StoreError
-from perfsift.model import Deploy, Profile
+from perfsift.core.errors import InputError, StoreError
+from perfsift.core.model import Deploy, Profile
 from perfsift.store import Store, Written
 
 T = 1_700_000_400

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from perfsift.cli import main
-from perfsift.units import format_time
+from perfsift.core.units import format_time
 
 T = 1_700_000_400
 

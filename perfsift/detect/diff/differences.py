@@ -9,18 +9,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc, ndtr, ndtri
 
+from perfsift.core.findings import Onset, Part, Touch
+from perfsift.core.model import Mask
+from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
+from perfsift.detect.calltree.moved_cost import find_exchange
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Tests, Yardstick, least_wobble, scores_at
 from perfsift.detect.diff.netting import NET_SCORE, Found, givers_among, netted
 from perfsift.detect.diff.new_code import counterpart, rerouted
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.diff.yardstick import LEAST_SAMPLES, Tests, Yardstick, least_wobble, scores_at
-from perfsift.detect.domains import Domains
-from perfsift.detect.series import ratio
-from perfsift.detect.tree.hypotheses import Hypotheses, Kind
-from perfsift.detect.tree.moved_cost import find_exchange
-from perfsift.findings import Onset, Part, Touch
-from perfsift.model import Mask
+from perfsift.stats.arrays import ratio
 
 FALSE_DISCOVERY_RATE = 0.02
 

@@ -10,11 +10,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import compress
 
-from perfsift.calls import MOST_BLIND, StackTable
+from perfsift.core.calls import MOST_BLIND, StackTable
+from perfsift.core.frames import call_name, is_python, split_frame
+from perfsift.core.units import format_share
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.two_sides import Side
-from perfsift.frames import call_name, is_python, split_frame
-from perfsift.units import format_share
 
 _EVEN_RISE = 1.095  # what rounds to the margin of a tenth
 _UNEVEN = 2.0  # a standard score

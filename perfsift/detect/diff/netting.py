@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from perfsift.calls import NO_CALLER
+from perfsift.core.calls import NO_CALLER
+from perfsift.core.model import Mask
+from perfsift.detect.diff.baseline import Tests, Yardstick
 from perfsift.detect.diff.outcome import Difference
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.diff.yardstick import Tests, Yardstick
-from perfsift.model import Mask
 
 NET_SCORE = 3.0  # for what is left of a move: one test, and not one of many
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from perfsift.calls import NO_CALLER
+from perfsift.core.calls import NO_CALLER
+from perfsift.core.frames import call_name
+from perfsift.core.model import Mask
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Yardstick
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.diff.yardstick import LEAST_SAMPLES, Yardstick
-from perfsift.frames import call_name
-from perfsift.model import Mask
 
 _NEGLIGIBLE = 0.05
 

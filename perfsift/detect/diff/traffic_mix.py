@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from perfsift.core.model import Ints, Mask
+from perfsift.detect.calltree.entry_points import find_groups
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Yardstick, agreeing, least_wobble, scores_at
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.diff.yardstick import LEAST_SAMPLES, Yardstick, agreeing, least_wobble, scores_at
-from perfsift.detect.tree.entry_points import find_groups
-from perfsift.model import Ints, Mask
 
 _TRUNK = 0.8
 _DIFFERS = 2.0

@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from perfsift.calls import StackTable
-from perfsift.detect.series import Windows
-from perfsift.detect.tree.call_tree import CallTree
-from perfsift.detect.tree.traffic import plain_traffic
-from perfsift.frames import UNKNOWN, is_anonymous, is_python, label_of, split_frame
-from perfsift.model import Bins, Floats, Mask, Stack
+from perfsift.core.calls import StackTable
+from perfsift.core.frames import UNKNOWN, is_anonymous, is_python, label_of, split_frame
+from perfsift.core.model import Bins, Floats, Mask, Stack
+from perfsift.detect.calltree.call_tree import CallTree
+from perfsift.detect.calltree.traffic import plain_traffic
+from perfsift.detect.series.windows import Windows
 
 _ONE_OWNER = 0.98
 _INTERPRETER = re.compile(r"(lib)?python[\d.]*t?(\.so.*)?")

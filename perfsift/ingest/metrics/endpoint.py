@@ -11,8 +11,8 @@ from typing import Any
 
 import httpx
 
-from perfsift.errors import PerfsiftError
-from perfsift.ingest.source import shown
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.source import shown
 
 MAX_ANSWER_BYTES = 256 << 20
 TIMEOUT_SECONDS = 130  # Prometheus gives up on a query after two minutes, and says why

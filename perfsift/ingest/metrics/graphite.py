@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from perfsift.core.model import Floats, Ints
 from perfsift.ingest.metrics.endpoint import Endpoint
-from perfsift.model import Floats, Ints
 
 
 class Target(NamedTuple):

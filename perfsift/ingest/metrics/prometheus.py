@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from perfsift.core.readings import Readings, joined
+from perfsift.core.source import shown
 from perfsift.ingest.metrics.endpoint import Endpoint, PartialAnswerError
-from perfsift.ingest.source import shown
-from perfsift.readings import Readings, joined
 
 _POINTS_AT_ONCE = 10_000  # Prometheus refuses more than 11,000
 # Any other warning is of a store that did not answer, or of a result that was cut. VictoriaMetrics says `isPartial`.

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import partial
 
 from perfsift.config.metrics import Metric
-from perfsift.errors import ConfigError
+from perfsift.core.errors import ConfigError
+from perfsift.core.readings import Readings, joined
 from perfsift.ingest.metrics.graphite import Graphite, Target
 from perfsift.ingest.metrics.prometheus import Prometheus
 from perfsift.ingest.metrics.tables import read_table
-from perfsift.readings import Readings, joined
 
 Fetch = Callable[[int, int], list[Readings]]  # from a time up to, but without, another
 

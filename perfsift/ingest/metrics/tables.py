@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.errors import InputError
-from perfsift.ingest.results.formats import read_file
-from perfsift.ingest.results.grouping import combined
-from perfsift.ingest.results.moments import parse_moments
-from perfsift.ingest.results.numbers import parse_numbers
-from perfsift.ingest.results.quantities import convert, unit_in
-from perfsift.ingest.results.reading import Reading
-from perfsift.ingest.results.roles import find_roles
-from perfsift.ingest.results.table import Column, Table
-from perfsift.ingest.source import Source, shown
-from perfsift.model import Floats
-from perfsift.readings import Readings, joined
+from perfsift.bench.formats.formats import read_file
+from perfsift.bench.formats.grouping import combined
+from perfsift.bench.formats.reading import Reading
+from perfsift.bench.formats.roles import find_roles
+from perfsift.core.errors import InputError
+from perfsift.core.model import Floats
+from perfsift.core.readings import Readings, joined
+from perfsift.core.source import Source, shown
+from perfsift.tables.moments import parse_moments
+from perfsift.tables.numbers import parse_numbers
+from perfsift.tables.quantities import convert, unit_in
+from perfsift.tables.table import Column, Table
 
 _WRITING = 60  # seconds after a file's last change
 

@@ -19,10 +19,10 @@ from pathlib import Path
 from typing import Protocol
 from urllib.parse import urlsplit
 
-from perfsift import batches
 from perfsift.config import Config
-from perfsift.errors import MachineError
-from perfsift.optional import INSTALL_ALL
+from perfsift.core import batches
+from perfsift.core.errors import MachineError
+from perfsift.core.optional import INSTALL_ALL
 from perfsift.profiler.agent.spool import Spool
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 120.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from perfsift.config import Service
 from perfsift.config.agent import ProcessRule
-from perfsift.errors import InputError, MachineError
+from perfsift.core.errors import InputError, MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.bounded import Bounded

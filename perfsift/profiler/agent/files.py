@@ -5,8 +5,8 @@ import stat
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from perfsift.core.text import encoding_of
 from perfsift.profiler import procfs
-from perfsift.text import encoding_of
 
 _LONGEST_FILE = 16 << 20
 _MOST_LINKS = 40

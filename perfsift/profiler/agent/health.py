@@ -17,8 +17,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from perfsift.config.values import Address
+from perfsift.core.errors import MachineError
 from perfsift.ebpf.losses import Loss
-from perfsift.errors import MachineError
 from perfsift.profiler.agent.delivery import Courier
 from perfsift.profiler.agent.discovery import Release
 from perfsift.profiler.agent.spool import Spool

@@ -9,16 +9,16 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
-from perfsift.batches import pieces, write_batch
 from perfsift.config import Config
-from perfsift.errors import ConfigError
+from perfsift.core.batches import pieces, write_batch
+from perfsift.core.errors import ConfigError
+from perfsift.core.units import counted
 from perfsift.profiler.agent.delivery import Courier, Destination, LocalStore, Server
 from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
 from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.recorder import Recorder
 from perfsift.profiler.signals import caught_signals
-from perfsift.units import counted
 
 LOOK_EVERY = 1.0
 LAST_DELIVERY_SECONDS = 20.0  # within the 30 s that Kubernetes waits

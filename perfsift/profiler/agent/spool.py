@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from perfsift.durable import DRAFT_PREFIX, write_durably
-from perfsift.errors import ConfigError
+from perfsift.core.durable import DRAFT_PREFIX, write_durably
+from perfsift.core.errors import ConfigError
 
 _NAME = re.compile(r"\d{20}-(\d+)\.(batch|refused)")
 

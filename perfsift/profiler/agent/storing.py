@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from perfsift.batches import read_batch
 from perfsift.config import Config
-from perfsift.errors import InputError, PerfsiftError
-from perfsift.model import Profile
+from perfsift.core.batches import read_batch
+from perfsift.core.errors import InputError, PerfsiftError
+from perfsift.core.model import Profile
 from perfsift.store import Store
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from perfsift.analysis import AnalysisReport
-from perfsift.estimates import History
-from perfsift.report.analysis.remarks import remarks
-from perfsift.report.analysis.rows import rows_of
+from perfsift.bench.detectors.interface import AnalysisReport
+from perfsift.bench.history.estimates import History
+from perfsift.bench.report.analysis.remarks import remarks
+from perfsift.bench.report.analysis.rows import rows_of
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison
 from perfsift.report.html.drawings import analysis_chart, comparison_flame, history_chart

@@ -7,19 +7,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from perfsift.analysis import Analysis
-from perfsift.errors import printable
-from perfsift.estimates import History
-from perfsift.frames import is_python, split_frame
-from perfsift.model import Floats, Stack
+from perfsift.bench.detectors.interface import Analysis
+from perfsift.bench.history.estimates import History
+from perfsift.core.errors import printable
+from perfsift.core.frames import is_python, split_frame
+from perfsift.core.model import Floats, Stack
 from perfsift.report.as_json import Json
+from perfsift.report.charts import Band, Chart, Line, Marker, levels
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
+from perfsift.report.flames import Flame, Suspect, flame_of
 from perfsift.report.scaling import readable
 from perfsift.report.titles import run_name, short_revision
 from perfsift.report.words import relative_change
-from perfsift.views.charts import Band, Chart, Line, Marker, levels
-from perfsift.views.flames import Flame, Suspect, flame_of
 
 SPARK_WIDTH, SPARK_HEIGHT = 120, 28
 

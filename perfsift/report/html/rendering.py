@@ -12,13 +12,13 @@ from urllib.parse import quote, urlencode
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from perfsift import units
-from perfsift.errors import printable
-from perfsift.frames import split_frame
+from perfsift.core import units
+from perfsift.core.errors import printable
+from perfsift.core.frames import split_frame
+from perfsift.core.triage import Mark
 from perfsift.report import contents, differences, explanation, titles, words
 from perfsift.report.html import drawings
 from perfsift.report.patches import split_patch
-from perfsift.triage import Mark
 
 STATIC = Path(__file__).with_name("static")
 POLICY = "default-src 'none'; base-uri 'none'; img-src data:"

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from perfsift.findings import Regression
+from perfsift.core.findings import Regression
+from perfsift.core.units import format_time
 from perfsift.report.as_json import VERSION, Json, subroutine_json
-from perfsift.units import format_time
-from perfsift.views.charts import Chart
-from perfsift.views.flames import Flame
+from perfsift.report.charts import Chart
+from perfsift.report.flames import Flame
 
 Period = tuple[int, int]  # the end is excluded
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
-from perfsift.findings import ScanRun, Stage
+from perfsift.core.findings import ScanRun, Stage
+from perfsift.core.units import format_duration, format_time
 from perfsift.report.as_json import VERSION, Json, run_json
+from perfsift.report.charts import Chart
 from perfsift.report.words import when
-from perfsift.units import format_duration, format_time
-from perfsift.views.charts import Chart
 
 _MISSED_TURNS = 2
 _LEAST_SAMPLES = 100  # fewer can halve by chance

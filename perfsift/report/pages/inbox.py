@@ -7,10 +7,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from perfsift.findings import Regression
+from perfsift.core.findings import Regression
+from perfsift.core.triage import Triage
 from perfsift.report.contents import OPEN, Report
 from perfsift.report.words import status_of
-from perfsift.triage import Triage
 
 NOBODY = "-"
 PAGE_SIZE = 50

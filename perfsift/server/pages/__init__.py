@@ -6,12 +6,12 @@ from importlib import import_module
 from fastapi import APIRouter, Depends
 
 from perfsift.config import Config
-from perfsift.errors import PerfsiftError
+from perfsift.core.errors import PerfsiftError
 from perfsift.report.html.rendering import compile_templates
 from perfsift.server.access import Access
 from perfsift.server.pages import api, exploring, regressions, replies
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
 
 
 def router(config: Config, access: Access) -> APIRouter:

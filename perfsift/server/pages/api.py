@@ -7,12 +7,13 @@ from fastapi import APIRouter, Depends, HTTPException, Query
 from pydantic import BaseModel
 
 from perfsift.config import Config
-from perfsift.errors import InputError
-from perfsift.findings import Regression
-from perfsift.pipeline.gathering.exploring import compare_sides_named, explain_fully, explore
-from perfsift.pipeline.gathering.health import gather_health
-from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
-from perfsift.pipeline.triaging import UnknownRegressionError, find_regression, measured_precision, record
+from perfsift.core.errors import InputError
+from perfsift.core.findings import Regression
+from perfsift.core.triage import Action, Mark
+from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
+from perfsift.queries.health import gather_health
+from perfsift.queries.reporting import gather_briefs, in_full, report_on
+from perfsift.regressions.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.report.as_json import Json, entry_json, precision_json, report_json
 from perfsift.report.differences import comparison_json
 from perfsift.report.explanation import explanation_json
@@ -23,7 +24,6 @@ from perfsift.server.access import Access
 from perfsift.server.pages.exploring import From, To
 from perfsift.server.pages.replies import time_in
 from perfsift.store import Store
-from perfsift.triage import Action, Mark
 
 
 class TriageRequest(BaseModel, extra="forbid"):

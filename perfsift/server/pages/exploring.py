@@ -7,8 +7,9 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from perfsift.config import Config
-from perfsift.errors import InputError, TooLittleDataError
-from perfsift.pipeline.gathering.exploring import (
+from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.units import DAY, END_OF_TIME, HOUR, WEEK
+from perfsift.queries.exploring import (
     compare_sides_named,
     default_sides,
     explain_fully,
@@ -18,13 +19,12 @@ from perfsift.pipeline.gathering.exploring import (
     recall,
     suggested_sides,
 )
+from perfsift.report.charts import markers_of
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.store.triage import TriageLog
-from perfsift.units import DAY, END_OF_TIME, HOUR, WEEK
-from perfsift.views.charts import markers_of
 
 From = Annotated[str, Query(alias="from")]
 To = Annotated[str, Query(alias="to")]

@@ -10,19 +10,19 @@ from fastapi.responses import RedirectResponse
 from pydantic import BaseModel, Field
 
 from perfsift.config import Config
-from perfsift.errors import InputError, printable
-from perfsift.findings import Regression
-from perfsift.pipeline.gathering.cases import gather_cases
-from perfsift.pipeline.gathering.health import gather_health
-from perfsift.pipeline.gathering.reporting import gather_briefs, in_full, report_on
-from perfsift.pipeline.triaging import find_regression, measured_precision, record
+from perfsift.core.errors import InputError, printable
+from perfsift.core.findings import Regression
+from perfsift.core.triage import Action, Mark, Triage
+from perfsift.queries.cases import gather_cases
+from perfsift.queries.health import gather_health
+from perfsift.queries.reporting import gather_briefs, in_full, report_on
+from perfsift.regressions.triaging import find_regression, measured_precision, record
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.access import Access
 from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of
+from perfsift.state.triage import TriageLog
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
-from perfsift.store.triage import TriageLog
-from perfsift.triage import Action, Mark, Triage
 
 
 class TriageForm(BaseModel):

@@ -11,12 +11,12 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
 
-from perfsift.errors import InputError, PerfsiftError, TooLittleDataError
-from perfsift.pipeline.triaging import UnknownRegressionError
+from perfsift.core.errors import InputError, PerfsiftError, TooLittleDataError
+from perfsift.core.units import parse_time
+from perfsift.regressions.triaging import UnknownRegressionError
 from perfsift.report.html.rendering import POLICY, STATIC, bundles, render_page
 from perfsift.server.access import COOKIE
 from perfsift.server.signing_in import sign_in_to_save
-from perfsift.units import parse_time
 
 _OWN = "; ".join(f"{kind} 'self'" for kind in ("script-src", "style-src", "font-src", "connect-src", "form-action"))
 _HEADERS = {"Content-Security-Policy": f"{POLICY}; {_OWN}", "Cache-Control": "no-store"}

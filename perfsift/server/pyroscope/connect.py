@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 
-from perfsift.batches import MAX_PROFILES, check_json_size
-from perfsift.errors import InputError, TooLargeError
-from perfsift.ingest.compression import inflate
+from perfsift.core.batches import MAX_PROFILES, check_json_size
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.ingest.pprof import message_classes
 from perfsift.ingest.uploads import MAX_RECORDS, MAX_UPLOAD_BYTES
-from perfsift.pprof import message_classes
 from perfsift.server.pyroscope.uploads import Upload, origin_of
 
 PROTO, JSON = "application/proto", "application/json"

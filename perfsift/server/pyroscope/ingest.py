@@ -12,14 +12,14 @@ from python_multipart import FormParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
-from perfsift.errors import InputError
-from perfsift.ingest.compression import inflate
-from perfsift.ingest.source import shown
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError
+from perfsift.core.source import shown
+from perfsift.core.units import parse_duration
 from perfsift.ingest.tally import NANOSECONDS
-from perfsift.ingest.times import parse_times
 from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
 from perfsift.server.pyroscope.uploads import CPU_KINDS, Upload, origin_of
-from perfsift.units import parse_duration
+from perfsift.tables.times import parse_times
 
 _TYPES = re.compile(
     r"cpu|itimer|wall|off_?cpu|(?:alloc|inuse|lock|mutex|block)_\w+|goroutines?|exceptions|live|allocs?|heap|mutex"

@@ -9,8 +9,9 @@ from typing import Any
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
 from perfsift.config import Config
-from perfsift.errors import InputError, TooLargeError
-from perfsift.ingest.source import shown
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.source import shown
+from perfsift.core.units import counted
 from perfsift.server.access import Access
 from perfsift.server.description import BINARY, body_of
 from perfsift.server.intake import Intake
@@ -18,7 +19,6 @@ from perfsift.server.metrics import Metrics
 from perfsift.server.pyroscope.connect import JSON, PROTO, uploads_in
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import Upload, batch_of
-from perfsift.units import counted
 
 SKIPPED_HEADER = "Perfsift-Skipped"
 

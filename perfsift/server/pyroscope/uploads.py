@@ -4,12 +4,12 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from perfsift.batches import LONGEST_TEXT, MAX_LABELS, MAX_PROFILES, write_batch
-from perfsift.errors import InputError, TooLargeError
-from perfsift.ingest.compression import inflate
-from perfsift.ingest.source import NotCpuError, shown
+from perfsift.core.batches import LONGEST_TEXT, MAX_LABELS, MAX_PROFILES, write_batch
+from perfsift.core.compression import inflate
+from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.model import Profile
+from perfsift.core.source import NotCpuError, shown
 from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS, MAX_UPLOAD_BYTES, read_upload
-from perfsift.model import Profile
 from perfsift.server.intake import Checked, check
 from perfsift.store import Store
 

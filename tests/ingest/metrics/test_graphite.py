@@ -7,11 +7,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from perfsift.config.metrics import Metric
-from perfsift.errors import ConfigError
+from perfsift.core.errors import ConfigError
+from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.ingest.metrics import endpoint
 from perfsift.ingest.metrics.endpoint import SourceError
 from perfsift.ingest.metrics.sources import open_source
-from perfsift.units import DAY, HOUR, format_time
 
 
 def graphite(series):

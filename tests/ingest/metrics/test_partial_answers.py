@@ -3,12 +3,12 @@ import time
 import pytest
 
 from perfsift.config.metrics import Metric
-from perfsift.errors import ConfigError
+from perfsift.core.errors import ConfigError
+from perfsift.core.units import DAY, HOUR
 from perfsift.ingest.metrics.sources import open_source
-from perfsift.pipeline.metrics.series import refreshed
+from perfsift.scan.metrics.series import refreshed
 from perfsift.store.metrics import MetricFiles
 from perfsift.store.samples import Store
-from perfsift.units import DAY, HOUR
 
 
 def answer(asked, value, **more):

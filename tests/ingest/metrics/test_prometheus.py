@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from perfsift.core.units import DAY, HOUR, MINUTE, format_time, parse_time
 from perfsift.ingest.metrics.endpoint import SourceError
 from perfsift.ingest.metrics.prometheus import Prometheus
-from perfsift.pprof import message_classes
-from perfsift.units import DAY, HOUR, MINUTE, format_time, parse_time
+from perfsift.ingest.pprof import message_classes
 
 END = int(time.time()) // HOUR * HOUR
 TIMES = np.arange(END - 4 * DAY, END, MINUTE)

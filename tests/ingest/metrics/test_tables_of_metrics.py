@@ -7,7 +7,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import pytest
 
-from perfsift.errors import InputError
+from perfsift.core.errors import InputError
 from perfsift.ingest.metrics.tables import read_table
 from tests.fuzzing import ROUNDS, damaged
 

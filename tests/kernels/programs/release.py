@@ -7,7 +7,7 @@ import time
 from functools import cache
 from pathlib import Path
 
-from perfsift.demo import Demo
+from perfsift.demo.running import Demo
 from perfsift.profiler.recorder import Recorder
 
 RATE = 99  # at the demo's own rate, the emulator would do little but sample

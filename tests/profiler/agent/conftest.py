@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 import yaml
 
-from perfsift.batches import read_batch
+from perfsift.core.batches import read_batch
 from tests.daemons import start
 from tests.needs import need_bpf
 

@@ -4,10 +4,10 @@ from contextlib import closing
 
 import pytest
 
-from perfsift.batches import write_batch
 from perfsift.config import Config
-from perfsift.errors import ConfigError
-from perfsift.model import Profile
+from perfsift.core.batches import write_batch
+from perfsift.core.errors import ConfigError
+from perfsift.core.model import Profile
 from perfsift.profiler.agent import delivery
 from perfsift.profiler.agent.delivery import Courier, LocalStore, Server
 from perfsift.profiler.agent.spool import Spool

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from perfsift.units import format_time
+from perfsift.core.units import format_time
 from tests.daemons import ROOT, eventually
 
 SHOP = """

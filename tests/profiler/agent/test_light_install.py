@@ -10,7 +10,7 @@ from importlib.metadata import PathDistribution, distribution
 import pytest
 from packaging.requirements import Requirement
 
-from perfsift.config_file import load_config
+from perfsift.config.file import load_config
 from perfsift.profiler import procfs
 from tests.daemons import ROOT, eventually
 

@@ -12,8 +12,8 @@ import pytest
 import yaml
 
 from perfsift.config import Config
-from perfsift.errors import ConfigError
-from perfsift.frames import split_frame
+from perfsift.core.errors import ConfigError
+from perfsift.core.frames import split_frame
 from perfsift.store import Store
 from tests.daemons import ROOT, eventually
 

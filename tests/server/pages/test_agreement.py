@@ -9,20 +9,20 @@ import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
-from perfsift.config_file import load_config
-from perfsift.findings import ScanRun
-from perfsift.model import Profile
-from perfsift.pipeline.gathering.cases import gather_cases
-from perfsift.pipeline.gathering.health import gather_health
-from perfsift.pipeline.gathering.reporting import gather_report
-from perfsift.pipeline.notifying import owed_news
-from perfsift.report.notify.news import News, email_message, slack_blocks, webhook_body
+from perfsift.config.file import load_config
+from perfsift.core.findings import ScanRun
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, HOUR, format_time
+from perfsift.notify.news import News, email_message, slack_blocks, webhook_body
+from perfsift.notify.notifying import owed_news
+from perfsift.queries.cases import gather_cases
+from perfsift.queries.health import gather_health
+from perfsift.queries.reporting import gather_report
 from perfsift.report.words import change_of, cost_of
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
+from perfsift.state.triage import TriageLog
 from perfsift.store import Store
-from perfsift.store.triage import TriageLog
-from perfsift.units import DAY, HOUR, format_time
 from tests.scanned_shop import END, SETTINGS, START, TOTAL, samples, scan
 
 BROWSER = {"Accept": "text/html"}

@@ -2,14 +2,14 @@ from collections import Counter
 
 import pytest
 
-from perfsift.findings import ScanRun
-from perfsift.model import Profile
-from perfsift.pipeline.gathering.health import gather_health
-from perfsift.pipeline.gathering.reporting import report_on
+from perfsift.core.findings import ScanRun
+from perfsift.core.model import Profile
+from perfsift.core.units import DAY, HOUR, WEEK
+from perfsift.queries.health import gather_health
+from perfsift.queries.reporting import report_on
 from perfsift.report.pages.health import health_json
+from perfsift.state.findings import State
 from perfsift.store import Store
-from perfsift.store.state import State
-from perfsift.units import DAY, HOUR, WEEK
 
 MONDAY = 1_772_409_600
 TEN = {f"web-{n}": 500 for n in range(10)}

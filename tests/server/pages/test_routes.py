@@ -6,15 +6,15 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config.notify import Notify
-from perfsift.findings import Regression, ScanRun, Trace
-from perfsift.pipeline.gathering.cases import gather_cases
-from perfsift.pipeline.gathering.health import gather_health
-from perfsift.pipeline.gathering.reporting import report_on
+from perfsift.core.findings import Regression, ScanRun, Trace
+from perfsift.core.units import DAY, HOUR, format_time
+from perfsift.queries.cases import gather_cases
+from perfsift.queries.health import gather_health
+from perfsift.queries.reporting import report_on
 from perfsift.server.access import Access
 from perfsift.server.app import make_app
-from perfsift.store.deliveries import Deliveries, Delivery
-from perfsift.store.triage import TriageLog
-from perfsift.units import DAY, HOUR, format_time
+from perfsift.state.deliveries import Deliveries, Delivery
+from perfsift.state.triage import TriageLog
 from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples
 
 TRACE = Trace(tuple(range(START, START + 6000, 600)), (9, 10, 11, 10, 9, 20, 21, 19, 20, 21))

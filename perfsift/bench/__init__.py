@@ -1,0 +1,1 @@
+"""All about benchmarks: their formats, detectors, stored results and histories."""

@@ -1,0 +1,1 @@
+"""Change detectors for benchmark results. `registry` lists them, and `interface` says what each offers."""

@@ -1,0 +1,124 @@
+"""The one interface of change detectors, and the records of what they find in series of values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from perfsift.bench.measurements import Measurements, Run
+from perfsift.core.findings import Cause
+from perfsift.core.model import Floats
+
+
+@dataclass(frozen=True)
+class ChangePoint:
+    index: int  # the first point of the new level
+    detected: int | None = None  # the point at which an online detector raised it
+    p_value: float | None = None
+    gradual: bool = False  # a drift begins here, and not a new level
+
+
+class Detector(Protocol):
+    """A frozen dataclass whose fields are its settings.
+
+    It may have a `GRID` of the values worth searching, and the `least_points` and `most_points` that it can judge.
+    """
+
+    def detect(self, values: Floats) -> list[ChangePoint]:
+        """The changes in finite values, in order. There may be any number of values, and a call keeps no state."""
+
+
+@runtime_checkable
+class ReplicateDetector(Protocol):
+    """A detector that can also weigh each run's trials, where a file has them."""
+
+    def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A change point, sized and judged. Its indexes count the runs without a value too."""
+
+    point: ChangePoint
+    before: float
+    after: float
+    interval: tuple[float, float]  # 95%, of `after - before`
+    regression: bool
+    span: tuple[int, int] = (0, 0)  # the last run that is surely of the old level, and the first surely of the new
+    recovered: bool = False  # a regression that later changes have undone
+    causes: tuple[Cause, ...] = ()
+    moved: bool = True  # or else only the spread or the shape has changed, which is no regression
+    directed: bool = True  # or else nobody knows whether its fall is good
+
+    @property
+    def word(self) -> str:
+        return "worse" if self.regression else "better" if self.directed else "lower"
+
+    @property
+    def relative(self) -> float | None:
+        """The change as a share of the old level, unless that is zero."""
+        return (self.after - self.before) / abs(self.before) if self.before else None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """With a `problem` the series could not be judged, which is never the same as finding nothing."""
+
+    series: Measurements
+    shifts: Sequence[Shift] = ()
+    problem: str = ""
+    drift: Shift | None = None  # how far the level has crept since the last change, or since the first run
+    zeros: int = 0  # runs that were left out, as their time of 0 is no time
+
+
+@dataclass(frozen=True)
+class Alert:
+    """The shifts of all metrics at one run, the largest regression first."""
+
+    run: Run
+    shifts: Sequence[tuple[Measurements, Shift]]
+
+    @property
+    def regression(self) -> bool:
+        return any(shift.regression for _, shift in self.shifts)
+
+
+@dataclass(frozen=True)
+class AnalysisReport:
+    method: str
+    analyses: Sequence[Analysis]
+    alerts: Sequence[Alert]  # oldest first
+
+
+@dataclass(frozen=True)
+class Labelled:
+    series: Measurements
+    labels: Sequence[Sequence[int]]  # each annotator's changes
+
+
+@dataclass(frozen=True)
+class Score:
+    precision: float
+    recall: float
+    f1: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How one method with one choice of settings did on labelled series."""
+
+    method: str
+    settings: Mapping[str, object]
+    margin: int
+    overall: Score
+    each: Sequence[Score]
+    unjudged: int  # series that were too short or too long for it
+    delay: float | None = None  # online: the mean runs from a change to its alarm
+    run_length: float | None = None  # online: the runs for each false alarm
+
+
+@dataclass(frozen=True)
+class Search:
+    tried: int
+    best: Evaluation
+    held_out_f1: float | None  # each series under the settings that are best for the others
+    upper_bound_f1: float  # each series under the settings that are best for itself

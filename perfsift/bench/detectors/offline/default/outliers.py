@@ -1,0 +1,95 @@
+"""Takes outliers out of a series and leaves its steps as sharp as they were."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from perfsift.core.model import Floats
+
+_CLIPPED, _DROPPED = 3.0, 4.5  # in spreads from the running median
+_LEAST_REACH, _MOST_REACH = 4, 25  # of the running median, to each side
+_REACH_PER_ROOT = 0.15  # the longer the history, the longer a blip may be
+_TAKEN_OVER = 0.3  # the bound is loose: the true chance is far less
+_WARM_UP, _LATEST = 5, 3  # the runs that make a level at the start, and at the end
+_BLOCK, _NOISIER = 24, 1.5  # a block of runs that is this much noisier than the series has a spread of its own
+_ROUNDING = 1e-12
+_WIDE_RANGE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Calmed:
+    values: Floats
+    spread: float  # of the noise between neighbours
+    tick: float  # the smallest difference between neighbours: a coarse timer's resolution
+    outlier_chance: float  # of any one value
+    repeat_chance: float  # of a value that follows an outlier
+    dropped: NDArray[np.bool_]  # the outliers, in whose place stands the running median
+
+
+def on_even_scale(values: Floats, low: float, high: float) -> tuple[Floats, bool]:
+    """The values near 1, or their logarithms if the noise grows with the level. Also says which."""
+    scaled = values / max(-low, high)
+    if low <= 0 or high < _WIDE_RANGE * low:
+        return scaled, False
+    logs = np.log(values) - math.log(high)
+    roughness = [np.sqrt(np.abs(np.diff(one))).mean() for one in (scaled, logs)]
+    return (logs, True) if roughness[1] * math.exp(logs.mean() / 2) < 0.95 * roughness[0] else (scaled, False)
+
+
+def calm(values: Floats) -> Calmed:
+    """`values` are of a size near 1 and not all equal."""
+    size = len(values)
+    jumps = np.abs(values[1:] - values[:-1])
+    ordered = np.sort(jumps)
+    tick = max(ordered.item(min(int(ordered.searchsorted(_ROUNDING)), size - 2)), _ROUNDING)
+    # A quantile above the middle takes in both modes, and a timer that mostly shows the same tick.
+    spread = max(ordered.item(int(0.7 * (size - 2))) / 1.466, tick / 2)
+    local = _local_spread(jumps, spread)
+    median = _running_median(values, reach := max(_LEAST_REACH, int(_REACH_PER_ROOT * math.sqrt(size))))
+    if (wider := _reach_against(np.abs(values - median) > _DROPPED * local)) > reach:
+        median = _running_median(values, wider)
+    off = values - median
+    dropped = np.abs(off) > _DROPPED * local
+    kept = np.minimum(np.maximum(off * ~dropped, -_CLIPPED * local), _CLIPPED * local)
+
+    count, repeats = np.count_nonzero(dropped), np.count_nonzero(dropped[1:] & dropped[:-1])
+    share = (count + 0.3) / max(size, 300)
+    return Calmed(median + kept, spread, tick, share, max(share, (repeats + share) / (count + 1)), dropped)
+
+
+def _reach_against(outliers: NDArray[np.bool_]) -> int:
+    """At which outliers this common seldom take over any window by chance (Chernoff's bound). A burst counts once."""
+    size, bursts = len(outliers), np.count_nonzero(outliers[1:] > outliers[:-1])
+    share = min((bursts + 0.3) / max(size, 300), 0.3)
+    return int(math.log(_TAKEN_OVER / size) / math.log(4 * share * (1 - share)))
+
+
+def _running_median(values: Floats, reach: int) -> Floats:
+    size = len(values)
+    reach = min(reach, _MOST_REACH, size // 2 - 1)
+    width = 2 * reach + 1
+    padded = np.empty(size + 2 * reach)
+    padded[reach:-reach] = values
+    padded[:reach] = _end_level(values[:width].tolist(), min(_WARM_UP, reach + 1))
+    padded[-reach:] = _end_level(values[: -width - 1 : -1].tolist(), _LATEST)
+    windows: Floats = np.ndarray((size, width), float, padded, strides=padded.strides * 2)
+    return np.sort(windows, axis=1)[:, reach]
+
+
+def _end_level(inward: list[float], runs: int) -> float:
+    """The level at an end of the series, which departs from the median there only as far as all its last runs do."""
+    median = sorted(inward)[len(inward) // 2]
+    return min(max(median, min(inward[:runs])), max(inward[:runs]))
+
+
+def _local_spread(jumps: Floats, spread: float) -> Floats | float:
+    blocks = len(jumps) // _BLOCK
+    if blocks < 3:
+        return spread
+    own = np.sort(jumps[: blocks * _BLOCK].reshape(blocks, _BLOCK), axis=1)[:, _BLOCK // 2] / (0.954 * _NOISIER)
+    if own.max() <= spread:
+        return spread
+    between: Floats = np.interp(np.arange(len(jumps) + 1), (np.arange(blocks) + 0.5) * _BLOCK, own)
+    return np.maximum(between, spread)

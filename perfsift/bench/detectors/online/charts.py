@@ -1,0 +1,73 @@
+"""The thesis's control charts (§2.2.2, §2.2.3 and §3.3.1). Each gives a row of statistics for each window.
+
+We take the level and spread in control from the window itself, robustly, so no chart needs a quiet first phase.
+"""
+
+import numpy as np
+
+from perfsift.bench.detectors.online.windows import COARSE_SCORES, LENGTH, Windows, total
+from perfsift.core.model import Floats
+
+_CLIP = 2.5  # in spreads: one wild point must not pass for a change
+_RATES = np.array([0.06, 0.12, 0.25, 0.5], np.float32)
+_RECURSION = 20  # the points over which an adaptive chart runs, starting from the median
+
+
+def decay(rates: Floats) -> Floats:
+    """The weight of each age in an exponentially weighted average, with a column for each rate."""
+    return np.asarray(rates * (1 - rates) ** np.arange(LENGTH)[:, None], np.float32)
+
+
+_DECAY = decay(_RATES)
+
+
+def cusum(windows: Windows) -> Floats:
+    """Page's (1954) sum of deviations since each split, in the form for a shift of unknown size."""
+    counts, scores = windows.coarse, np.clip(COARSE_SCORES, -_CLIP, _CLIP)
+    variance = total(counts.reference, scores**2) - total(counts.reference, scores) ** 2
+    variance += 2 * counts.variance(scores) / counts.reference_size  # a short reference may be calm by chance
+    return np.asarray(np.abs(total(counts.gap, scores)) * np.sqrt(counts.weight / np.maximum(variance, 1e-4)))
+
+
+def dispersion_cusum(windows: Windows) -> Floats:
+    """The same sum over clipped distances from the median (after Nazir et al., 2015). Negative where they shrink."""
+    return windows.coarse.compare(np.sqrt(np.minimum(np.abs(COARSE_SCORES), _CLIP + 0.5)))
+
+
+def ewma(windows: Windows) -> Floats:
+    """Roberts's (1959) moving average at several rates, in its own standard errors."""
+    return np.asarray(np.abs(_standard(windows) @ _DECAY) / np.sqrt(_RATES / (2 - _RATES)))
+
+
+def robust_aewma(windows: Windows) -> Floats:
+    """Capizzi and Masarotto's (2003) average, which follows large errors at once, on medians of three points."""
+    scores, rates = windows.scores[:, : _RECURSION + 2], _RATES[1:3, None]
+    first, second, third = scores[:, :-2].T, scores[:, 1:-1].T, scores[:, 2:].T
+    medians = np.maximum(np.minimum(first, second), np.minimum(np.maximum(first, second), third))
+    level = np.zeros((len(rates), len(scores)), np.float32)
+    for point in medians[::-1]:
+        error = point - level
+        level += error - (1 - rates) * np.minimum(np.maximum(error, -3), 3)  # Huber's score
+    return np.asarray((np.abs(level) / np.sqrt(rates / (2 - rates))).T)
+
+
+def aff(windows: Windows) -> Floats:
+    """Bodenham and Adams's (2017) mean, whose forgetting factor descends the gradient of its squared error."""
+    points = _standard(windows)[:, :_RECURSION].T
+    weighted, weighted_slope, weight_slope = np.zeros((3, points.shape[1]), np.float32)
+    factor = np.full_like(weighted, 0.9)
+    weight = 1 / (1 - factor)
+    for point in points[::-1]:
+        mean = weighted / weight
+        gradient = 2 * (mean - point) * (weighted_slope - mean * weight_slope) / weight
+        weighted_slope, weight_slope = factor * weighted_slope + weighted, factor * weight_slope + weight
+        weighted, weight = factor * weighted + point, factor * weight + 1
+        factor = np.minimum(np.maximum(factor - 0.01 * gradient, 0.6), 1)
+    return np.asarray((np.abs(weighted) / np.sqrt(weight / 2))[:, None])
+
+
+def _standard(windows: Windows) -> Floats:
+    """The clipped scores, with mean 0 and variance 1 in each row."""
+    clipped, sizes = np.clip(windows.scores, -_CLIP, _CLIP), windows.sizes[:, None].astype(np.float32)
+    centred = (clipped - clipped.sum(axis=1, keepdims=True) / sizes) * windows.filled
+    return np.asarray(centred / np.sqrt(total(centred, centred)[:, None] / sizes + 1e-4))

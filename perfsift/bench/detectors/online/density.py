@@ -1,0 +1,63 @@
+"""Not in the thesis: likelihood ratios under densities that are learnt from the points, and allow for outliers."""
+
+import numpy as np
+
+from perfsift.bench.detectors.online.two_samples import gaussian_kernel
+from perfsift.bench.detectors.online.windows import COARSE_SCORES, FINE_CELLS, SPLITS, Windows, times, total
+from perfsift.core.model import Floats
+
+_SMOOTH = gaussian_kernel(FINE_CELLS, 1.8) / np.float32(1.8 * np.sqrt(2 * np.pi))
+_FLOOR = np.float32(0.15 / FINE_CELLS)  # an outlier is unlikely, never impossible
+_SHIFTS = (2, 3, 5, 8, 12)  # in cells, up and down
+_WILD = np.float32(0.003)  # the density of outliers, beside a normal one of spread 1
+_POWERS = COARSE_SCORES[:, None] ** np.arange(3, dtype=np.float32)
+
+
+def density(windows: Windows) -> Floats:
+    """For each split, the evidence that the old density has moved; then, that the new points have their own.
+
+    Where values gather in narrow modes far apart, a shift by the width of a mode barely moves a mean or a rank. It
+    does put the new points where the old ones were rare.
+    """
+    counts, usable = windows.fine, windows.fine.weight > 0
+    older = times(counts.reference, _SMOOTH)
+    logs = np.log(older / _FLOOR + 1)
+    unmoved = total(counts.test, logs)
+    moved = [total(counts.test[..., cells:], logs[..., :-cells]) for cells in _SHIFTS]
+    moved += [total(counts.test[..., :-cells], logs[..., cells:]) for cells in _SHIFTS]
+
+    # Each new point is judged by the other new points, and by the old ones as if they were two more.
+    others = np.maximum(times(counts.test, _SMOOTH) - _SMOOTH[0, 0], 0) + 2 * older
+    own = total(counts.test, np.log(others / (SPLITS[:, None].astype(np.float32) + 1) / _FLOOR + 1))
+    return np.hstack([np.sqrt(np.maximum(2 * (new - unmoved), 0)) * usable for new in (np.max(moved, axis=0), own)])
+
+
+def robust_normal(windows: Windows) -> Floats:
+    """For each split, the evidence of a new normal level; then, of a new level and spread.
+
+    Clipping an outlier still lets it pull. Here it has no say at all, which finds a small shift sooner.
+    """
+    counts = windows.coarse
+    older = counts.pooled - counts.test
+    mean, variance = np.zeros((2, *counts.weight.shape, 1), np.float32)
+    mean, variance = _refit(older, *_refit(older, mean, variance + 1, 1), 1)
+    unmoved = total(counts.test, np.log(_normal(mean, variance) + _WILD))
+    new_mean, new_variance = _refit(counts.test, mean, 4 * variance, variance)
+    new_mean, new_variance = _refit(counts.test, new_mean, new_variance, variance)
+    gains = [total(counts.test, np.log(_normal(new_mean, one) + _WILD)) - unmoved for one in (variance, new_variance)]
+    return np.hstack([np.sqrt(np.maximum(2 * gain, 0) * counts.weight / SPLITS.astype(np.float32)) for gain in gains])
+
+
+def _normal(mean: Floats, variance: Floats) -> Floats:
+    return np.asarray(
+        np.exp(np.maximum((COARSE_SCORES - mean) ** 2 / (-2 * variance), -20)) * (0.4 / np.sqrt(variance))
+    )
+
+
+def _refit(counts: Floats, mean: Floats, variance: Floats, usual: Floats | int) -> tuple[Floats, Floats]:
+    """One step of expectation and maximisation, with two more points' worth of the `usual` variance."""
+    normal = _normal(mean, variance)
+    sums = (counts * normal / (normal + _WILD)) @ _POWERS
+    weight = sums[..., :1] + 1e-3
+    mean = sums[..., 1:2] / weight
+    return mean, np.maximum(sums[..., 2:] - weight * mean**2 + 2 * usual, 0) / (weight + 2) + 0.005

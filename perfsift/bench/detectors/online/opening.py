@@ -1,0 +1,48 @@
+"""Opens the streaming methods, with the model that perfsift ships or one that a user has trained."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from perfsift.bench.detectors import online
+from perfsift.bench.detectors.online.fusion import METHODS, Model
+from perfsift.bench.detectors.online.monitor import FusedMonitor
+from perfsift.bench.detectors.online.protocol import Monitor
+from perfsift.core.errors import InputError
+
+DEFAULT = METHODS[0]
+SHIPPED_MODEL = Path(online.__file__).with_name("model.json")
+_LARGEST_MODEL = 16 << 20
+
+
+def open_monitors(method: str | None = None, model: Path | None = None) -> Callable[[], Monitor]:
+    """What makes a monitor for each series."""
+    if method not in (None, "default", *METHODS):
+        raise InputError(f"there is no online method named {method!r}", f"There are: {', '.join(METHODS)}.", "--method")
+    return partial(
+        FusedMonitor, (read_model(model) if model else _shipped()).method(method if method in METHODS else DEFAULT)
+    )
+
+
+def read_model(path: Path) -> Model:
+    remedy = "Make one with `perfsift train`."
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST_MODEL + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the model ({error.strerror})", "Check the path.", str(path)) from error
+    if len(data) > _LARGEST_MODEL:
+        raise InputError(f"this is no model: it is larger than {_LARGEST_MODEL >> 20} MB", remedy, str(path))
+    try:
+        return Model.model_validate_json(data.removeprefix(b"\xef\xbb\xbf"))
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = ": ".join([*(str(key)[:40] for key in first["loc"][:2]), first["msg"].removeprefix("Value error, ")])
+        raise InputError(f"this is no model that this version can use ({fault})", remedy, str(path)) from error
+
+
+@cache
+def _shipped() -> Model:
+    return read_model(SHIPPED_MODEL)

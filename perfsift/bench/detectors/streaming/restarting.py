@@ -1,0 +1,102 @@
+"""What the streaming methods share: each learns a level, watches until it raises an alarm, and starts again."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from perfsift.bench.detectors.interface import ChangePoint
+from perfsift.bench.detectors.online.protocol import Monitor
+from perfsift.bench.detectors.settings import require
+from perfsift.core.model import Floats
+
+Test = Callable[[float], bool]  # takes the next value, in deviations from the level, and says whether to raise an alarm
+
+_REMEMBERED = 200
+
+
+@dataclass(frozen=True)
+class Streaming:
+    warm_up: int = 12
+
+    LEARNS_FROM: ClassVar[int] = 100  # values: the level keeps improving after the warm-up, up to this many
+
+    def __post_init__(self) -> None:
+        require(2 <= self.warm_up <= _REMEMBERED, f"warm_up must be from 2 to {_REMEMBERED}")
+
+    @property
+    def least_points(self) -> int:
+        return self.warm_up + 1
+
+    def detect(self, values: Floats) -> list[ChangePoint]:
+        return self.monitor().update(values)
+
+    def monitor(self) -> Monitor:
+        return _Restarting(self)
+
+    def new_test(self) -> Test:
+        raise NotImplementedError
+
+
+class _Restarting:
+    """The study puts a change where its alarm was raised. Here that is `detected`, and the index is estimated."""
+
+    def __init__(self, method: Streaming) -> None:
+        self._method = method
+        self._test: Test | None = None
+        self._recent: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
+        self._seen = 0
+        self._count, self._mean, self._squares = 0, 0.0, 0.0
+        self._origin, self._unit = 0.0, 1.0
+
+    def update(self, values: Floats) -> list[ChangePoint]:
+        alarms = []
+        for index, value in enumerate(values.tolist(), self._seen):
+            if not math.isfinite(value):
+                continue
+            self._recent.append((index, value))
+            if self._test is None:
+                if len(self._recent) >= self._method.warm_up:
+                    self._start()
+            elif self._test(self._score(value)):
+                alarms.append(ChangePoint(self._forget_old_level(), detected=index))
+            elif self._count < self._method.LEARNS_FROM:
+                self._learn(value)
+        self._seen += len(values)
+        return alarms
+
+    def _start(self) -> None:
+        known = [value for _, value in self._recent]
+        self._origin, self._unit = statistics.median(known), max(map(abs, known)) or 1.0
+        self._count, self._mean, self._squares, self._test = 0, 0.0, 0.0, self._method.new_test()
+        for value in known:
+            self._learn(value)
+        for value in known:  # a test with a window needs them too
+            self._test(self._score(value))
+
+    def _relative(self, value: float) -> float:
+        return min(max(value / self._unit - self._origin / self._unit, -1e100), 1e100)
+
+    def _learn(self, value: float) -> None:
+        self._count += 1
+        miss = self._relative(value) - self._mean
+        self._mean += miss / self._count
+        self._squares += miss * miss * (1 - 1 / self._count)
+
+    def _score(self, value: float) -> float:
+        deviation = max(math.sqrt(self._squares / (self._count - 1)), 1e-9)
+        return min(max((self._relative(value) - self._mean) / deviation, -1e6), 1e6)
+
+    def _forget_old_level(self) -> int:
+        """Cuts what is remembered by least squares, and returns the first index of the new level."""
+        scores = np.array([self._score(value) for _, value in self._recent])
+        before = np.arange(1, len(scores))
+        fit = (scores - scores.mean()).cumsum()[:-1] ** 2 / (before * before[::-1])
+        for _ in range(1 + int(fit.argmax())):
+            self._recent.popleft()
+        self._test = None
+        return self._recent[0][0]

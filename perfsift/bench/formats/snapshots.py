@@ -1,0 +1,120 @@
+"""What a benchmark tool writes for one run, and the series that many such runs make."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from perfsift.bench.formats.directions import is_higher_better
+from perfsift.bench.measurements import Measurements, Run
+from perfsift.core.errors import InputError
+from perfsift.tables.names import clean
+from perfsift.tables.numbers import LARGEST
+from perfsift.tables.quantities import common_units, factor
+from perfsift.tables.size import check_cells
+from perfsift.tables.times import parse_times
+
+
+class UnreadableLineError(Exception):
+    """A line of a tool's text holds a result that cannot be read. `at` counts from 0, and `fault` follows its text."""
+
+    def __init__(self, at: int, fault: str, remedy: str) -> None:
+        super().__init__(at, fault, remedy)
+        self.at, self.fault, self.remedy = at, fault, remedy
+
+
+@dataclass(frozen=True)
+class Result:
+    """Several results of one name in one run are its trials."""
+
+    metric: str
+    value: float
+    unit: str
+    trials: Sequence[float] = ()
+    higher_is_better: bool | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    results: Sequence[Result]
+    run: Run = field(default_factory=Run)
+    variant: str = ""  # the machine or environment, where the tool keeps a history for each
+
+
+def number(value: Any) -> float:
+    """NaN for whatever a tool writes in place of a value."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if abs(found := float(value)) < LARGEST:
+            return found
+    return math.nan
+
+
+def numbers(values: Iterable[Any] | None) -> list[float]:
+    return [found for found in map(number, values or ()) if not math.isnan(found)]
+
+
+def name(value: Any) -> str:
+    if not isinstance(value, str) or not clean(value):
+        raise ValueError("a benchmark has no name")
+    return clean(value)
+
+
+def moment(value: Any) -> int | None:
+    with suppress(InputError):
+        return int(parse_times([str(value)], str)[0])
+    return None
+
+
+def described(**attributes: Any) -> dict[str, str]:
+    return {key: clean(str(value)) for key, value in attributes.items() if value}
+
+
+def join(source: str, snapshots: Sequence[Snapshot]) -> list[Measurements]:
+    """A series for each benchmark, with a gap for each run that lacks it."""
+    variants: dict[str, list[Snapshot]] = {}
+    for snapshot in snapshots:
+        variants.setdefault(snapshot.variant, []).append(snapshot)
+    series = []
+    for variant, own in variants.items():
+        runs = [snapshot.run for snapshot in own]
+        found: dict[str, list[tuple[int, Result]]] = {}
+        for row, snapshot in enumerate(own):
+            for result in snapshot.results:
+                found.setdefault(result.metric, []).append((row, result))
+        check_cells(len(found) * len(runs), source)
+        for metric, results in found.items():
+            suffix = f" [{variant}]" if variant and len(variants) > 1 else ""
+            series += series_of(source, metric + suffix, runs, results)
+    return series
+
+
+def series_of(
+    source: str, metric: str, runs: Sequence[Run], results: Sequence[tuple[int, Result]]
+) -> list[Measurements]:
+    """The results, each with its run's row, in one unit; or several series, where the units do not convert."""
+    targets = common_units([result.unit for _, result in results])
+    if any(not result.unit and abs(result.value) > 0 for _, result in results):
+        targets[""] = ""
+    units = list(dict.fromkeys(targets.values()))
+    series = []
+    for unit in units:
+        values: list[list[float]] = [[] for _ in runs]
+        trials: list[list[float]] = [[] for _ in runs]
+        higher = is_higher_better(unit)
+        for row, result in results:
+            if targets[result.unit] == unit and not math.isnan(result.value):
+                by = factor(result.unit, unit)
+                values[row].append(result.value * by)
+                trials[row] += [trial * by for trial in result.trials or [result.value]]
+                higher = higher if result.higher_is_better is None else result.higher_is_better
+        middles = np.array([statistics.median(one) if one else math.nan for one in values])
+        replicates = [np.array(one) for one in trials] if any(len(one) > 1 for one in trials) else None
+        own = metric if len(units) == 1 else f"{metric} {unit}".strip()
+        series.append(
+            Measurements(source, own, middles, runs, unit, bool(higher), replicates, directed=higher is not None)
+        )
+    return series

@@ -1,0 +1,74 @@
+"""Runs a campaign of measurements, and saves each as it comes."""
+
+import logging
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from perfsift.bench.history.checkouts import CheckoutError, Worktree, git_folder, open_worktree
+from perfsift.bench.history.estimates import History, Revision, Trial
+from perfsift.bench.history.mapping import Campaign
+from perfsift.bench.history.running import Benchmark, RunError
+from perfsift.core.errors import TooLittleDataError
+from perfsift.core.source import shown
+from perfsift.core.units import counted
+from perfsift.state.trials import Trials
+from perfsift.store import Store
+from perfsift.tables.figures import last_figure
+
+log = logging.getLogger(__name__)
+
+
+def map_history(
+    campaign: Campaign,
+    benchmark: Benchmark,
+    repo: Path | None,
+    store: Store,
+    fresh: bool = False,
+    watch: Callable[[int, Revision], None] = lambda *_: None,
+) -> History:
+    """`watch` hears of each run before it starts, with the number of those that are done."""
+    benchmark.check_names(campaign.index_of)
+    if repo:  # the default store lies in the current folder, which is likely the user's checkout
+        store = Store(git_folder(repo) / "perfsift")
+    store.create()  # a store that cannot be written should say so before the first long run
+    saved = Trials(store, os.fsencode((repo or Path()).resolve()), os.fsencode(benchmark.command))
+    saved.narrow_to(benchmark.scripts_digest(in_worktree=bool(repo)))
+    if fresh:
+        saved.forget()
+    relevant = (trial for trial in saved.read() if trial.revision in campaign.index_of)
+    if trials := [trial for trial in relevant if not benchmark.could_mend(trial.failure)]:
+        log.info("resuming after %s; --fresh starts over", counted(len(trials), "saved run"))
+
+    with ExitStack() as stack:
+        worktree = stack.enter_context(open_worktree(repo, campaign.revisions[-1].name)) if repo else None
+
+        def measure(revision: Revision) -> Trial:
+            watch(len(trials), revision)
+            return _trial(benchmark, revision.name, worktree)
+
+        for trial in campaign.trials(trials, measure):
+            saved.add(trial)
+            trials.append(trial)
+    if all(trial.value is None for trial in trials):
+        saved.forget(only_failures=True)  # the fault is likelier the command's than the revisions'
+        cause = f"no run gave a figure; at {shown(trials[0].revision)} {trials[0].failure}"
+        raise TooLittleDataError(cause, "The command must exit with 0 and print a number last.", "--run")
+    return campaign.history(trials, benchmark.command)
+
+
+def _trial(benchmark: Benchmark, revision: str, worktree: Worktree | None) -> Trial:
+    try:
+        if worktree:
+            worktree.check_out(revision)
+        line = benchmark.run(revision, worktree.folder if worktree else None)
+    except CheckoutError as error:
+        return Trial(revision, failure=error.cause)
+    except RunError as error:
+        return Trial(revision, failure=str(error))
+    if (value := last_figure(line)) is None:
+        return Trial(
+            revision, failure=f"it ended with {shown(line)}, which is no figure" if line else "it printed nothing"
+        )
+    return Trial(revision, value)

@@ -1,0 +1,103 @@
+"""Runs the user's benchmark for one revision."""
+
+import hashlib
+import os
+import re
+import shlex
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from perfsift.bench.history.checkouts import environment
+from perfsift.core.errors import InputError
+from perfsift.core.units import format_duration
+
+PLACEHOLDER, VARIABLE = "{revision}", "PERFSIFT_REVISION"
+
+# No quoting is safe inside quotes that we cannot see, so only names that mean nothing to a shell are pasted in.
+_PLAIN = re.compile(r"\w[\w.,:/@%+=~^-]*")
+# However perfsift ends, even by SIGKILL, its end of the pipe closes, and a watcher ends the run's process group.
+_WATCHED = 'exec 3<&0 </dev/null; ( (read -r _ <&3; kill -s KILL 0) & ); exec /bin/sh -c "$1" 3<&-'
+_TAIL_BYTES, _LONGEST_LINE = 1 << 16, 200
+_TIMED_OUT = "it timed out after"
+_SCRIPT_SUFFIXES = {".sh", ".bash", ".py", ".js", ".rb", ".pl"}
+
+
+class RunError(Exception):
+    """This revision cannot be measured; others may be."""
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    command: str
+    timeout: float
+
+    def check_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            if "\0" in name:
+                raise InputError("a revision's name holds a zero byte", "List one name a line, as text.", "--revisions")
+            if PLACEHOLDER in self.command and not _PLAIN.fullmatch(name):
+                remedy = f'Write "${VARIABLE}", with its quotes, in place of {PLACEHOLDER}.'
+                raise InputError(f"a shell could take the revision {name[:80]!r} for syntax", remedy, "--run")
+
+    def scripts_digest(self, in_worktree: bool) -> bytes:
+        """Of the scripts that the command names. Those in a worktree belong to the revision, and do not count."""
+        digest, words = hashlib.sha256(), shlex.shlex(self.command, posix=True, punctuation_chars=True)
+        words.whitespace_split = True
+        with suppress(ValueError):  # quotes that only a shell can read
+            for word in words:
+                with suppress(OSError, RuntimeError):  # the latter for a `~` that is no home
+                    path = Path(os.path.expandvars(word)).expanduser()
+                    if (path.is_absolute() or not in_worktree) and path.is_file():
+                        with path.open("rb") as file:
+                            if (start := file.read(2)) == b"#!" or path.suffix in _SCRIPT_SUFFIXES:
+                                digest.update(start + file.read())
+        return digest.digest()
+
+    def could_mend(self, failure: str) -> bool:
+        """Whether a run failed by another time limit than this one."""
+        return failure.startswith(_TIMED_OUT) and failure != self._too_slow
+
+    @property
+    def _too_slow(self) -> str:
+        return f"{_TIMED_OUT} {format_duration(self.timeout) if self.timeout >= 1 else f'{self.timeout:g}s'}"
+
+    def run(self, revision: str, folder: Path | None) -> str:
+        """The last line that it printed. Whatever it started is ended, so that nothing slows the next run."""
+        self.check_names([revision])
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            try:
+                process = subprocess.Popen(
+                    ["/bin/sh", "-c", _WATCHED, "sh", self.command.replace(PLACEHOLDER, revision)],
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=errors,
+                    cwd=folder,
+                    env=environment() | {VARIABLE: revision},
+                    start_new_session=True,
+                )
+            except OSError as error:  # such as a folder that this revision does not have yet
+                raise RunError(f"it could not start ({error.strerror})") from error
+            try:
+                status = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                raise RunError(self._too_slow) from None
+            finally:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.communicate()
+            if status:
+                ending = f"it exited with status {status}" if status > 0 else f"signal {-status} ended it"
+                raise RunError(": ".join(filter(None, [ending, _last_line(errors) or _last_line(output)])))
+            return _last_line(output)
+
+
+def _last_line(file: IO[bytes]) -> str:
+    file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+    lines = file.read().decode(errors="replace").strip().splitlines()
+    return lines[-1].strip()[-_LONGEST_LINE:] if lines else ""

@@ -1,0 +1,44 @@
+"""The runs of a test whose source has rows and columns: a CSV file, or the answer to a query."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from perfsift.bench.otava.definitions import Definition
+from perfsift.bench.otava.history import History
+from perfsift.bench.otava.selection import Selection
+from perfsift.core.errors import InputError
+from perfsift.core.source import shown
+from perfsift.tables.names import clean
+from perfsift.tables.numbers import parse_numbers
+from perfsift.tables.table import Column, Table
+
+
+def find_column(table: Table, heading: str) -> Column:
+    found = [one for one in table.columns if one.heading == clean(heading)]
+    found += [one for one in table.columns if one.heading.casefold() == clean(heading).casefold()]
+    if not found:
+        headings = ", ".join(shown(one.heading) for one in table.columns[:20])
+        raise InputError(f"there is no column {shown(heading)}", f"The columns are {headings}.", table.source)
+    return found[0]
+
+
+def table_history(
+    test: Definition, selection: Selection, table: Table, times: Mapping[int, float], cells: Mapping[str, Sequence[Any]]
+) -> History:
+    """`times` has the rows to choose from, and `cells` the attributes of all rows."""
+    start, end = selection.span()
+    rows = [row for row, time in times.items() if start <= time < end]
+    metrics = selection.chosen(test.metrics)
+    whole = [find_column(table, test.metrics[name].column or name) for name in metrics]
+    texts = [(one.heading, one.texts()) for one in whole]
+    columns = [Column(heading, [own[row] for row in rows]) for heading, own in texts]
+    # Otava knows only decimal points, whatever the delimiter.
+    own = replace(table, place=lambda row: table.place(rows[row]), usual_mark=".", takes_flags=False)
+    parsed = parse_numbers(own, columns, None)
+    return History(
+        [times[row] for row in rows],
+        {name: values for name, (values, _) in zip(metrics, parsed, strict=True)},
+        {name: test.metrics[name].direction for name in metrics},
+        {name: [own[row] for row in rows] for name, own in cells.items()},
+    )

@@ -1,0 +1,98 @@
+"""An estimated history as text and as JSON. Programs depend on the keys: add to them, and never change one."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+from rich.text import Text
+
+from perfsift.bench.history.estimates import Estimate, History, Step
+from perfsift.core.units import counted
+from perfsift.report import titles
+from perfsift.report.as_json import VERSION, Json
+from perfsift.report.terminal import text
+from perfsift.report.words import figure, relative_change
+
+_WIDTH, _HEIGHT = 68, 12
+_MOST_SUSPECTS = 8
+_STYLES = {"░": "dim", "━": "cyan", "•": "bold"}
+
+
+def history_json(history: History) -> Json:
+    return {
+        "version": VERSION,
+        "runs": history.runs,
+        "revisions": [_estimate_json(one) for one in history.estimates],
+        "changes": [_step_json(history, step) for step in history.steps],
+    }
+
+
+def _estimate_json(one: Estimate) -> Json:
+    return {
+        "revision": one.revision.name,
+        "estimate": one.value,
+        "low": one.low,
+        "high": one.high,
+        "measured": bool(one.measurements),
+        "measurements": list(one.measurements),
+        "failure": one.failure or None,
+    }
+
+
+def _step_json(history: History, step: Step) -> Json:
+    revision = history.estimates[step.index].revision
+    return {"revision": revision.name, "title": revision.title, "pinned": step.is_pinned, **asdict(step)}
+
+
+def history_lines(history: History) -> Iterator[Text]:
+    yield text(f"{titles.history_title(history)}, from {counted(history.runs, 'run')}.", "bold")
+    yield text("")
+    yield from _plot(history)
+    for step in history.steps:
+        yield text("")
+        yield from _step_lines(history, step)
+    if skipped := titles.skipped(history):
+        yield text("")
+        yield from (text(sentence, "yellow") for sentence in skipped)
+    if any(not step.is_pinned for step in history.steps):
+        yield text("")
+        yield text("The same command with a larger --budget goes on from here.", "dim")
+
+
+def _step_lines(history: History, step: Step) -> Iterator[Text]:
+    word, style = ("worse", "bold red") if step.regression else ("better", "bold green")
+    levels = f"{figure(step.before)} → {figure(step.after)} ({relative_change(step.before, step.after)})"
+    place = "this revision" if step.is_pinned else titles.certainty(history, step)
+    yield text(word, style) + text(f"  {levels} at {place}")
+    if len(suspects := history.suspects(step)) <= _MOST_SUSPECTS:
+        for one in suspects:
+            words = titles.short_revision(one.name), one.title, f"({one.author})" if one.author else ""
+            yield text("  " + " ".join(filter(None, words)))
+
+
+def _plot(history: History) -> Iterator[Text]:
+    count = len(history.estimates)
+    curves = np.array([(one.low, one.value, one.high) for one in history.estimates])
+    bottom, top = float(curves.min()), float(curves.max())
+    rows = np.rint((top - curves) / (top - bottom or 1) * (_HEIGHT - 1)).astype(int)
+    cells = np.full((_HEIGHT, _WIDTH), " ")
+    for column in range(_WIDTH):
+        start = column * count // _WIDTH
+        some = rows[start : max((column + 1) * count // _WIDTH, start + 1)]
+        cells[some[:, 2].min() : some[:, 0].max() + 1, column] = "░"
+        cells[int(np.median(some[:, 1])), column] = "━"
+    columns = (2 * np.arange(count) + 1) * _WIDTH // (2 * count)
+    measured = [index for index, one in enumerate(history.estimates) if one.measurements]
+    cells[rows[measured, 1], columns[measured]] = "•"
+    axis = np.full(_WIDTH, "─")
+    axis[columns[[step.index for step in history.steps]]] = "▲"
+
+    labels = {0: figure(top), _HEIGHT - 1: figure(bottom)}
+    margin = max(map(len, labels.values()))
+    for number, row in enumerate(cells.tolist()):
+        drawn = ((cell, _STYLES.get(cell, "")) for cell in "".join(row).rstrip())
+        yield Text.assemble(f"{labels.get(number, ''):>{margin}} │", *drawn)
+    first, last = (titles.short_revision(history.estimates[end].revision.name)[:30] for end in (0, -1))
+    yield text(f"{'':{margin}} └{''.join(axis)}")
+    yield text(f"{'':{margin}}  {first}{last:>{_WIDTH - len(first)}}")
+    yield text(f"{'':{margin}}  • measured  ━ estimate  ░ 95% band  ▲ step", "dim")

@@ -1,0 +1,154 @@
+"""A run of benchmarks beside its baseline: as text, as JSON, and as Markdown for a step summary or a comment."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from rich.text import Text
+
+from perfsift.bench.measurements import JudgedRun, Judgement
+from perfsift.core.units import counted
+from perfsift.report import markup
+from perfsift.report.as_json import VERSION
+from perfsift.report.scaling import readable
+from perfsift.report.terminal import text
+from perfsift.report.words import figure, relative_change
+
+_ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "lower", "improvement", "unchanged")
+_STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
+_HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Detects:", "Runs:")
+_MOST_TRACKS = 5
+_REASONS = {
+    "failed": "This run has no value for {some}.",
+    "missing": "This run lacks {some}, which {base} has.",
+    "other-machine": "No baseline for {some}: another machine or runtime, with {here} where {base} had {there}.",
+    "other-unit": "No baseline for {some}: on {base} it has a unit of another kind.",
+    "new": "No baseline for {some}: {base} on the machine {machine} has fewer than three earlier runs of each.",
+    "few-runs": "Undecided: {some} got much worse, but {base} has too few runs to be sure.",
+    "base-changed": "Undecided: {some} did much better in the last run of {base}, which no other bears out yet.",
+    "noise": "Too noisy to show a change of {margin}: {some}.",
+}
+
+
+def as_json(run: JudgedRun) -> str:
+    benchmarks = [asdict(one) | {"status": one.status, "relative": one.relative} for one in run.judgements]
+    about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored, "open": run.open}
+    about |= {"verdict": run.verdict, "margin": run.margin, "failure": run.failure or None}
+    about |= {"overall": run.overall and asdict(run.overall)}
+    return json.dumps({"version": VERSION, **about, "benchmarks": benchmarks}, indent=2)
+
+
+def as_text(run: JudgedRun) -> list[Text]:
+    rows = [[one.rstrip(":") for one in _HEADINGS], *map(_cells, ordered := _ordered(run))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [text(_title(run), "bold"), text("")]
+    for cells, style in zip(rows, ["dim", *(_STYLES.get(one.status, "yellow") for one in ordered)], strict=True):
+        padded = [
+            cell.rjust(width) if at > 1 else cell.ljust(width)
+            for at, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        ]
+        lines.append(text("  ".join(padded).rstrip(), style))
+    return lines + [text(sentence) for sentence in ("", *caveats(run), _verdict(run), _footer(run))]
+
+
+def as_markdown(run: JudgedRun) -> str:
+    def table(judgements: list[Judgement]) -> str:
+        rows = [
+            [f"**{status}**" if status == "regression" else status, markup.code(name), *map(markup.plain, figures)]
+            for status, name, *figures in map(_cells, judgements)
+        ]
+        return markup.table(_HEADINGS, rows, markup.LONGEST // 3) if rows else ""
+
+    steady = run.having("unchanged")
+    folded = f"<details><summary>{len(steady):,} unchanged</summary>\n\n{table(steady)}\n\n</details>"
+    return markup.document(
+        [
+            f"### {markup.plain(_title(run))}",
+            markup.plain(_verdict(run), 1000),
+            table([one for one in _ordered(run) if one.status != "unchanged"]),
+            *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
+            folded if steady else "",
+            markup.plain(_footer(run)),
+        ]
+    )
+
+
+def caveats(run: JudgedRun) -> Iterator[str]:
+    """What could not be judged."""
+    if run.failure:
+        yield f"The benchmarks did not finish: {run.failure}"
+    for reason, sentence in _REASONS.items():
+        if own := [one for one in run.judgements if one.reason == reason]:
+            here, there = own[0].environment, own[0].base_environment or {}
+            keys = [key for key in here if there.get(key, here[key]) != here[key]]
+            yield sentence.format(
+                some=_some(own),
+                base=run.base,
+                machine=run.track.machine,
+                margin=_percent(run.margin),
+                here=", ".join(f"{key} {here[key]}" for key in keys),
+                there=", ".join(f"{key} {there[key]}" for key in keys),
+            )
+    if lower := run.having("lower"):
+        yield f"Nothing says whether less is better for {_some(lower)}. Give --higher-is-better or --lower-is-better."
+    if run.elsewhere and not any(one.baseline for one in run.judgements) and run.having("no-baseline"):
+        alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
+        names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
+        yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
+
+
+def _verdict(run: JudgedRun) -> str:
+    if run.overall and run.overall.is_worse:
+        size, limit = _percent(run.overall.relative), _percent(run.overall.limit)
+        return f"Worse: {run.overall.benchmarks:,} benchmarks together are {size} slower, and noise explains {limit}."
+    if run.verdict == "worse":
+        return f"Worse: {_some(run.having('regression'))}."
+    if run.doubt:
+        return f"Could not tell: {run.doubt.cause}."
+    if not (judged := run.cleared):
+        return "Let through, though nothing was judged."
+    return f"Fine: a change of {_percent(run.margin)} would have shown in {counted(len(judged), 'benchmark')}."
+
+
+def _percent(share: float) -> str:
+    return f"{figure(float(f'{share * 100:.3g}'))}%"
+
+
+def _some(judgements: list[Judgement]) -> str:
+    return judgements[0].metric + f" and {len(judgements) - 1:,} more" * (len(judgements) > 1)
+
+
+def _ordered(run: JudgedRun) -> list[Judgement]:
+    return sorted(run.judgements, key=lambda one: (_ORDER.index(one.status), -abs(one.relative or 0), one.metric))
+
+
+def _title(run: JudgedRun) -> str:
+    found = [counted(len(own), status) for status in ("regression", "improvement") if (own := run.having(status))]
+    rest = {"lower": ["lower"], "unchanged": ["unchanged"], "too noisy": ["too-noisy"], "not judged": _ORDER[1:4]}
+    found += [f"{len(own):,} {word}" for word, statuses in rest.items() if (own := run.having(*statuses))]
+    if run.overall and run.overall.is_worse and not run.having("regression"):
+        found.insert(0, "slower as a whole")
+    found += ["did not finish"] * bool(run.failure)
+    return f"{run.track.suite}: {', '.join(found)}"
+
+
+def _footer(run: JudgedRun) -> str:
+    which = run.track.branch + (f" at {run.revision[:10]}" if run.revision else "")
+    base = "its earlier runs" if run.base == run.track.branch else run.base
+    stored = {None: "", 0: " The store has these results already."}.get(
+        run.stored, f" Stored {counted(run.stored or 0, 'value')}."
+    )
+    still = f" {run.base} has {counted(len(run.open), 'open regression')}: see perfsift report." * bool(run.open)
+    return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}{still}"
+
+
+def _cells(one: Judgement) -> list[str]:
+    factor, unit = readable(one.value or 0, one.unit)
+    status = one.reason if one.reason in ("missing", "other-machine") else one.status
+    label, value = status.replace("-", " "), "" if one.value is None else figure(one.value * factor, unit)
+    if one.value is None or not (base := one.baseline):
+        return [label, one.metric, "", value, "", "", "", ""]
+    change = relative_change(base.mean, one.value, one.unit)
+    limits = f"{figure(base.low * factor)} to {figure(base.high * factor)}"
+    detects = "" if base.detectable is None else _percent(base.detectable)
+    return [label, one.metric, figure(base.mean * factor, unit), value, change, limits, detects, f"{base.runs:,}"]

@@ -1,0 +1,113 @@
+"""Keeps the runs of unlike machines and runtimes apart."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.bench.measurements import Measurements, Run
+
+Environment = Mapping[str, str]
+
+_ENOUGH = 10  # runs that state an environment, after which those that state none are not needed
+_FACT = re.compile(r"(?:^|; )([^=;]+)=(.*?)(?=; [^=;]+=|$)")
+_PATCH = re.compile(r"(\d+\.\d+)\.\d.*")
+_GO_PROCESSORS = re.compile(r"-(\d+)(?= |$)")
+_COLUMNS = re.compile(
+    r"(?:cpu|processor)(?:.?(?:model|name|brand))?|arch(?:itecture)?|os|compiler|interpreter|build.?type"
+    r"|(?P<runtime>python|java|jdk|jvm|go|node|ruby|rustc?)(?:.?version)?",
+    re.IGNORECASE,
+)
+
+
+def stated(run: Run) -> Environment:
+    """What a tool's file says, or else a table's columns."""
+    if run.environment:
+        return run.environment
+    found: dict[str, str] = {}
+    for heading, value in run.attributes.items():
+        if heading == "environment":  # as `results export` writes it
+            found |= dict(_FACT.findall(value))
+        elif value and (column := _COLUMNS.fullmatch(heading)):
+            if column["runtime"]:
+                found[heading.casefold()] = _PATCH.sub(r"\1", value)
+            elif any(map(str.isalpha, value)):  # a `cpu` of 45% is a load
+                found[heading.casefold()] = value
+    return found
+
+
+def as_text(environment: Environment) -> str:
+    return "; ".join(f"{key}={value}" for key, value in environment.items())
+
+
+def differences(one: Environment, other: Environment) -> list[str]:
+    """What both state, and differently. Silence is no difference, since tools state more with each release."""
+    return [key for key, value in one.items() if other.get(key, value) != value]
+
+
+def like(history: Measurements, environment: Environment) -> Measurements:
+    """The runs that may share a baseline with a run in this environment: if several kinds may, the latest kind."""
+    said = [run.environment for run in history.runs]
+    wanted, rows = dict(environment), []
+    for row, own in reversed(list(enumerate(_presumed(said)))):
+        if not differences(wanted, own):
+            wanted |= own
+            rows.append(row)
+    sure = [row for row in rows if said[row]]
+    return history.take(np.array((sure if environment and len(sure) >= _ENOUGH else rows)[::-1], np.int64))
+
+
+def apart(series: Measurements) -> list[tuple[str, Measurements]]:
+    """The series of each environment, the latest first, with what tells it from the others. Other rows are gaps."""
+    said = _presumed(list(map(stated, series.runs)))
+    kinds: list[tuple[dict[str, str], list[int]]] = []
+    for row in np.flatnonzero(np.isfinite(series.values))[::-1].tolist():
+        kind = next((one for one in kinds if not differences(one[0], said[row])), None)
+        if kind is None:
+            kinds.append(kind := ({}, []))
+        kind[0].update(said[row])
+        kind[1].append(row)
+    if len(kinds) < 2:
+        return [("", series)]
+    keys = {key for one, _ in kinds for other, _ in kinds for key in differences(one, other)}
+    rows = np.arange(len(series.values))
+    return [
+        (
+            ", ".join(f"{key} {value}" for key, value in kind.items() if key in keys),
+            replace(series, values=np.where(np.isin(rows, own), series.values, np.nan)),
+        )
+        for kind, own in kinds
+    ]
+
+
+def by_environment(series: Sequence[Measurements]) -> tuple[list[Measurements], list[Measurements]]:
+    """All series, split and named by environment where they have several, and those of each one's latest."""
+    tables = {id(one.runs): one.runs for one in series if one.runs and stated(one.runs[-1])}
+    mixed = {key for key, runs in tables.items() if len({as_text(stated(run)) for run in runs}) > 1}
+    parts = [
+        [replace(own, metric=f"{own.metric} [{name}]") if name else own for name, own in apart(one)]
+        if id(one.runs) in mixed
+        else [one]
+        for one in series
+    ]
+    return [one for own in parts for one in own], [own[0] for own in parts]
+
+
+def under_other_names(metric: str, environment: Environment, histories: Mapping[str, Measurements]) -> Iterator[Run]:
+    """The runs of a Go benchmark with another GOMAXPROCS, which is part of its name."""
+    if not (own := environment.get("GOMAXPROCS")):
+        return
+    stem = re.sub(rf"-{own}(?= |$)", "", metric, count=1)
+    for name, history in histories.items():
+        if name != metric and stem in (name, _GO_PROCESSORS.sub("", name, count=1)):
+            count = found[1] if name != stem and (found := _GO_PROCESSORS.search(name)) else "1"
+            yield from (replace(run, environment={"GOMAXPROCS": count, **run.environment}) for run in history.runs)
+
+
+def _presumed(said: Sequence[Environment]) -> list[Environment]:
+    """A run that states nothing, as none in an older store does, is taken to be like the next one that does."""
+    presumed = list(said)
+    for row in range(len(presumed) - 2, -1, -1):
+        presumed[row] = presumed[row] or presumed[row + 1]
+    return presumed

@@ -1,0 +1,114 @@
+"""The regressions in a base branch's stored results, which live on in the state as the fleet's do."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.bench.detectors.interface import Analysis, Shift
+from perfsift.bench.measurements import KEY, Measurements, Track
+from perfsift.core.findings import Regression, ScanRun, Trace, Verdict
+from perfsift.core.units import counted
+from perfsift.queries.reporting import RESULTS
+from perfsift.tables.quantities import convert
+
+_NEAR = 5  # runs by which a better estimate may move a regression's start
+_LEFT = 0.1  # of a regression that counts as undone
+_TRACED = 100  # runs on each side
+_NINETY_FIVE = 1.96
+
+
+def labels_of(track: Track) -> dict[str, str]:
+    return {"branch": track.branch, "machine": track.machine}
+
+
+def scan_run(track: Track, analyses: Sequence[Analysis], now: int) -> ScanRun:
+    unjudged = [one for one in analyses if one.problem]
+    if len(unjudged) == len(analyses):
+        return ScanRun(track.suite, RESULTS, now, unjudged[0].problem if unjudged else "there are no values")
+    notes = [f"{counted(len(unjudged), 'benchmark')} had too few runs to judge"] * bool(unjudged)
+    return ScanRun(track.suite, RESULTS, now, notes=tuple(notes), series=len(analyses) - len(unjudged))
+
+
+def changed_regressions(
+    track: Track, analysis: Analysis, known: Sequence[Regression], least: float, now: int
+) -> Iterator[Regression]:
+    """Those that one benchmark's history opens, sharpens or ends. `known` are its earlier ones."""
+    series, shifts = analysis.series, analysis.shifts
+    rows = {run.attributes[KEY]: row for row, run in enumerate(series.runs)} if known else {}
+    unmatched = {one.id: (one, rows.get(str(one.verdicts[0].evidence["run"]))) for one in known}
+    for at, shift in enumerate(shifts):
+        if not shift.regression or shift.after == shift.before:
+            continue
+        start, end = min(shift.span[0], shift.point.index - _NEAR), max(shift.span[1], shift.point.index + _NEAR)
+        rivals = [one.point.index for one in shifts if one.regression]
+        near = [
+            one
+            for one, row in unmatched.values()
+            if row is not None and start <= row <= end
+            if min(rivals, key=lambda index: abs(index - row)) == shift.point.index
+        ]
+        found = _regression(track, series, shift, _undoing(shift, shifts[at + 1 :]), now)
+        if near:
+            earlier, _ = unmatched.pop(near[0].id)
+            found = replace(found, id=earlier.id, reported=earlier.reported, causes=found.causes or earlier.causes)
+            if earlier.recovered is None and found != earlier:
+                yield found
+        elif shift.relative is None or abs(shift.relative) >= least:
+            yield found
+    for earlier, row in unmatched.values():
+        if earlier.recovered is None and (back := _gone(earlier, series, row or 0)) is not None:
+            yield replace(earlier, status="recovered", recovered=series.runs[back].time)
+
+
+def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift | None, now: int) -> Regression:
+    run, index = series.runs[shift.point.index], shift.point.index
+    identity = "\0".join([track.suite, track.branch, track.machine, series.metric, run.attributes[KEY]])
+    traced = [
+        row
+        for row in range(max(index - _TRACED, 0), min(index + _TRACED, len(series.values)))
+        if np.isfinite(series.values[row])
+    ]
+    times = np.maximum.accumulate([series.runs[row].time or 0 for row in traced])  # ancestry may go against the dates
+    evidence = {"run": run.attributes[KEY], "revision": run.revision or ""}
+    since = f"the run of {run.revision[:10]}" if run.revision else f"run {run.label}" if run.label else "then"
+    return Regression(
+        id=hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
+        service=track.suite,
+        scan=RESULTS,
+        subroutine=series.metric,
+        metric=series.metric,
+        kind="benchmark",
+        unit=series.unit,
+        higher_is_better=series.higher_is_better,
+        labels=labels_of(track),
+        started=run.time or 0,
+        settled=run.time or 0,
+        reported=now,
+        before=shift.before,
+        after=shift.after,
+        error=(shift.interval[1] - shift.interval[0]) / 2 / _NINETY_FIVE,
+        status="recovered" if undoing else "open",
+        recovered=series.runs[undoing.point.index].time if undoing else None,
+        fix=undoing.causes[0] if undoing and undoing.causes else None,
+        causes=shift.causes,
+        trace=Trace(tuple(times.tolist()), tuple(series.values[traced].tolist())),
+        verdicts=(Verdict("significance", True, f"the results have had another level since {since}", evidence),),
+    )
+
+
+def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
+    """The change that ended a regression. It has ended even if another has come since."""
+    ended = (one for one in later if (one.after - shift.before) / (shift.after - shift.before) <= _LEFT)
+    return next(ended, later[-1] if shift.recovered else None)
+
+
+def _gone(regression: Regression, series: Measurements, start: int) -> int | None:
+    """Where a regression that no longer shows as a change ended, if the last runs are back at the old level."""
+    rows = start + np.flatnonzero(np.isfinite(series.values[start:]))
+    values = series.values[rows] * convert(series.unit, regression.unit)
+    is_back = np.abs(values - regression.before) < np.abs(values - regression.after)
+    if len(rows) < _NEAR or not is_back[-_NEAR:].all():
+        return None
+    return int(rows[np.flatnonzero(~is_back).max(initial=-1) + 1])

@@ -1,0 +1,51 @@
+"""The long-term detector of FBDetect §5.3, for regressions that creep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from perfsift.core.model import Floats
+from perfsift.core.units import DAY
+from perfsift.detect.series.seasonality import regular_values, stl
+from perfsift.detect.series.windows import Series
+from perfsift.stats.arrays import running
+
+_EDGE = 8  # the start or the end of a window is this part of it
+_GRADUAL_ERROR = 0.1  # of the trend's range; the paper gives no figure
+
+
+@dataclass(frozen=True)
+class Creep:
+    baseline: float
+    current: float
+    start: int
+    gradual: bool
+
+
+def find_creep(series: Series) -> Creep:
+    """Compares the trend's start with its end, each taken where it makes the smaller regression."""
+    windows, trend = series.windows, _trend(series)
+    edge = max(1, (windows.extended - windows.analysis) // _EDGE)
+    baseline = max(trend[:edge].mean(), trend[windows.analysis :][:edge].mean())
+    current = min(trend[: windows.extended][-edge:].mean(), trend[-edge:].mean())
+
+    recent = trend[windows.analysis :]
+    normalised, time = (recent - recent.min()) / (np.ptp(recent) or 1), np.arange(len(recent))
+    gradual = len(recent) < 3 or np.std(normalised - np.polyval(np.polyfit(time, normalised, 1), time)) < _GRADUAL_ERROR
+    return Creep(float(baseline), float(current), windows.analysis + (0 if gradual else _best_cut(recent)), gradual)
+
+
+def _trend(series: Series) -> Floats:
+    blocks, values, block = regular_values(series, series.windows.end)
+    length = DAY // block
+    if length < 2 or len(values) < 2 * length:  # too short for a season, so smoothing will do
+        smooth: Floats = uniform_filter1d(values, max(1, len(values) // 16), mode="nearest")
+        return smooth[blocks]
+    return stl(values, length)[1][blocks]
+
+
+def _best_cut(values: Floats) -> int:
+    """The cut that leaves the least variance on its two sides. For one cut, dynamic programming is trying each."""
+    sums, cuts = running(values), np.arange(1, len(values))
+    return int(cuts[np.argmax(sums[cuts] ** 2 / cuts + (sums[-1] - sums[cuts]) ** 2 / (len(values) - cuts))])

@@ -1,0 +1,1 @@
+"""Finds the rise in one series, and tells whether it lasts."""

@@ -1,0 +1,102 @@
+"""A close look at one series that stood out: its season, its levels, the shape of its rise and whether that lasts."""
+
+from dataclasses import dataclass, replace
+
+from perfsift.config import Scan
+from perfsift.core.findings import Candidate, Part, Verdict
+from perfsift.core.units import format_time
+from perfsift.detect.series.noise import Noise
+from perfsift.detect.series.persistence import brief_run, judge_echo, judge_persistence, rebound
+from perfsift.detect.series.prefilter import LEAST_SCORE, Glance, glance_at
+from perfsift.detect.series.seasonality import PERIODS, decompose, without_season
+from perfsift.detect.series.segments import shape_variance
+from perfsift.detect.series.shape import Rise, fit_rise
+from perfsift.detect.series.windows import Series
+
+_CLEAR_SCORE = 20
+_LEAST_BINS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    """A close look at one series. `series` has its season taken out, where it has one."""
+
+    series: Series
+    rise: Rise | None
+    noise: Noise
+    verdicts: tuple[Verdict, ...]
+    glance: Glance
+
+    @property
+    def standing(self) -> bool:
+        return all(verdict.keep for verdict in self.verdicts)
+
+    def sharpened(self, rise: Rise) -> Rise:
+        """The rise with no more bins than it takes to see it clearly."""
+        needed = rise.after.sum() * (_CLEAR_SCORE / self.noise.score(rise.before, rise.after)) ** 2
+        bins = max(int(needed), self.series.windows.lasting, _LEAST_BINS)
+        return rise.within(3 * bins, bins)
+
+    def candidate(self, subroutine: str, part: Part, callee: str | None = None) -> Candidate:
+        series, rise, windows = self.series, self.rise, self.series.windows
+        if rise is None or not self.standing:  # described as it first looked, which is what was rejected
+            first = self.glance.candidate(0, windows, subroutine)
+            return replace(first, part=part, callee=callee, verdicts=self.verdicts)
+        return Candidate(
+            subroutine,
+            started=windows.time(rise.start),
+            settled=windows.time(rise.settled),
+            before=series.level(rise.before),
+            after=series.level(rise.after),
+            part=part,
+            callee=callee,
+            error=self.noise.error(rise.before, rise.after),
+            p_value=self.noise.p_value(rise.before, rise.after),
+            verdicts=self.verdicts,
+            onset=rise.onset,
+            trace=windows.trace(series.values),
+            unless_caused=rebound(series, rise) or brief_run(series, rise),
+        )
+
+
+def examine(series: Series, scan: Scan, first: Glance | None = None) -> Examination:
+    """Takes out the season, fits the rise, and asks whether it lies in the analysis window and lasts."""
+    windows, verdicts = series.windows, []
+    first = latest = first or glance_at(series)
+    if scan.uses("seasonality") and (season := decompose(series, windows.analysis)):
+        series = without_season(series, season)
+        latest = glance_at(series)
+        remains = bool(latest.stands_out(scan)[0])
+        reason = f"it {'remains' if remains else 'disappears'} without the {PERIODS[season.period]} season"
+        evidence = {"autocorrelation": season.correlation, "score": float(latest.score[0])}
+        verdicts.append(Verdict("seasonality", remains, reason, evidence))
+    elif scan.uses("seasonality"):
+        verdicts.append(Verdict("seasonality", True, "its history shows no daily or weekly season"))
+
+    noise = Noise(series, windows.analysis, windows.end - int(latest.start[0]))
+    if verdicts and not verdicts[0].keep:
+        return Examination(series, None, noise, tuple(verdicts), first)
+    before, after = float(latest.before[0]), float(latest.after[0])
+    rise = fit_rise(series, shape_variance(series, noise, (before + after) / 2, after - before))
+    verdicts += _judge(series, rise, noise, scan)
+    return Examination(series, rise, noise, tuple(verdicts), first)
+
+
+def _judge(series: Series, rise: Rise | None, noise: Noise, scan: Scan) -> list[Verdict]:
+    windows = series.windows
+    if rise is None or noise.score(rise.before, rise.after) < LEAST_SCORE:
+        if rise is not None and not rise.levels.transient[windows.analysis :].any():
+            evidence = {"score": noise.score(rise.before, rise.after)}
+            return [Verdict("significance", False, "it is within the series' usual noise", evidence)]
+        return [Verdict("went-away", False, "it rose and fell again")]
+    if rise.start >= windows.extended or rise.settled < windows.analysis:
+        when = (
+            "after the analysis window, for a later scan"
+            if rise.start >= windows.extended
+            else "before the analysis window"
+        )
+        return [Verdict("window", False, f"it began {when}", {"started": format_time(windows.time(rise.start))})]
+    verdicts = [judge_persistence(series, rise, noise)] if scan.uses("went-away") else []
+    if scan.uses("seasonality") and (echo := judge_echo(series, rise)):
+        verdicts.insert(0, echo)
+    return verdicts

@@ -1,0 +1,92 @@
+"""Whether a fitted rise is here to stay: the went-away and seasonality questions, asked with the noise of counts."""
+
+import numpy as np
+
+from perfsift.core.findings import Verdict
+from perfsift.core.units import format_duration
+from perfsift.detect.series.noise import Noise
+from perfsift.detect.series.seasonality import PERIODS
+from perfsift.detect.series.shape import Rise
+from perfsift.detect.series.windows import Series
+from perfsift.stats.arrays import running
+from perfsift.stats.trend import trend
+
+REBOUND = "it is back at its usual level after a dip, and no change accounts for it"
+
+_LEAST_LATE_SCORE = 2.5  # the later half must show the rise by itself
+_GONE_ODDS = 6.0  # in chi-squared units: twenty to one for the old level
+_FADING_SIGNIFICANCE = 0.005
+_ENOUGH_RUNNING = 0.75
+_FADED = 0.4
+_STILL_FALLING_SCORE = 2.0
+
+
+def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
+    before, after = series.level(rise.before), series.level(rise.after)
+    rows = np.flatnonzero(rise.after)
+    exposure = running(series.exposure[rows])
+    late = rows[min(int(np.searchsorted(exposure, exposure[-1] / 2)), len(rows) - 1) :]
+    evidence = {"late_level": series.level(late), "late_score": noise.score(rise.before, late)}
+
+    # For each number of last bins, how much better the old level fits them than the new one.
+    midway = (before + after) / 2
+    shortfall = np.cumsum((midway * series.exposure[rows] - series.counts[rows])[::-1])
+    variance = max(noise.dispersion(rise.after) * midway, rise.variance)
+    evidence["odds_of_old_level"] = float(2 * (after - before) * shortfall.max() / variance)
+
+    sampled = rows[series.exposure[rows] > 0]
+    evidence["trend"] = trend(series.values[sampled], _FADING_SIGNIFICANCE)
+    if evidence["odds_of_old_level"] > _GONE_ODDS:
+        return Verdict("went-away", False, "the last bins are back at the old level", evidence)
+    if evidence["late_score"] < _LEAST_LATE_SCORE or evidence["late_level"] < midway:
+        return Verdict("went-away", False, "the later bins do not show it", evidence)
+    if evidence["trend"] < -_FADED * (after - before) or _is_cooling(series, rise, noise):
+        return Verdict("went-away", False, "it is fading", evidence)
+    lasted = series.windows.time(len(series.counts)) + series.windows.bins.width - series.windows.time(rise.start)
+    return Verdict("went-away", True, f"it has lasted {format_duration(lasted)}", evidence)
+
+
+def _is_cooling(series: Series, rise: Rise, noise: Noise) -> bool:
+    """A cold cache starts high and is still on its way down, though its start was set aside as a transient."""
+    rows = np.flatnonzero((np.arange(len(series.counts)) >= rise.settled) & (series.exposure > 0))
+    if not 8 <= len(rows) < 2 * series.windows.lasting:
+        return False
+    first, second, third, last = np.array_split(rows, 4)
+    has_halved = series.level(last) < (series.level(rise.before) + series.level(first)) / 2
+    return has_halved and noise.score(last, np.append(second, third)) > _STILL_FALLING_SCORE
+
+
+def judge_echo(series: Series, rise: Rise) -> Verdict | None:
+    """Rejects a rise that also happened a day or a week earlier, if the history is too short to learn that season."""
+    bins = series.windows.bins
+    size = series.level(rise.after) - series.level(rise.before)
+    new = bins.times[rise.after]
+    for period, name in PERIODS.items():
+        too_short = bins.times[series.windows.analysis] - bins.times[0] < 3 * period
+        if not too_short or bins.times[-1] - bins.times[rise.start] >= period:
+            continue
+        old = bins.times[rise.before]
+        old = old[old >= old[-1] - (new[-1] - new[0])]
+        then = [np.isin(bins.times, times - period) for times in (old, *np.array_split(new, 2))]
+        if all(series.exposure[rows].sum() > 0 for rows in then):
+            echo = min(series.level(rows) for rows in then[1:]) - series.level(then[0])
+            if echo > size / 2:
+                reason = f"it rose alike {format_duration(period)} earlier, as a {name} season does"
+                return Verdict("seasonality", False, reason, {"earlier_rise": echo})
+    return None
+
+
+def brief_run(series: Series, rise: Rise) -> Verdict | None:
+    """The innocent reading of a rise in code that has hardly run since, as a nightly job has not."""
+    if np.count_nonzero(series.exposure[rise.start :]) < series.windows.lasting * _ENOUGH_RUNNING:
+        return Verdict("went-away", False, "it has hardly run since, and no change accounts for it")
+    return None
+
+
+def rebound(series: Series, rise: Rise) -> Verdict | None:
+    """The innocent reading of a rise that only ends a spell below the usual level."""
+    earlier = slice(0, rise.since)
+    midway = (series.level(rise.before) + series.level(rise.after)) / 2
+    if rise.start - rise.since < 2 * rise.since and series.level(earlier) > midway:
+        return Verdict("went-away", False, REBOUND, {"usual_level": series.level(earlier)})
+    return None

@@ -1,0 +1,96 @@
+"""A quick look at a whole block of series: CUSUM with EM, and the likelihood-ratio test for counts."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from perfsift.config import Scan
+from perfsift.core.findings import Candidate
+from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.series.noise import block_length, dispersion, rise_score
+from perfsift.detect.series.sensitivity import smallest_rise
+from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.arrays import ratio, running
+from perfsift.stats.cusum import locate_rise
+
+# It is lenient, because a rise that a commit accounts for needs less evidence in the end.
+LEAST_SCORE = 3.3
+SLACK = 0.6  # of the threshold: a transient or a slow roll-out makes the first estimate too small
+_BASELINES = (1, 6)  # in lengths of the recent windows: the long one is precise, the short one forgets old levels
+_MOST_STARTS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The few sums that a glance needs: the history in equal blocks, and the analysis window in fine ones."""
+
+    windows: Windows
+    edges: Ints
+    length: int  # of a block of history
+    analysis: int  # the number of those blocks
+
+    @classmethod
+    @lru_cache(4)
+    def of(cls, windows: Windows) -> Self:
+        length = block_length(windows.analysis, max(1, windows.recent // 4))
+        history = np.arange(windows.analysis % length, windows.analysis, length)
+        starts = np.unique(np.linspace(windows.analysis, windows.extended - 1, _MOST_STARTS).astype(int))
+        return cls(windows, np.concatenate([history, starts]), length, len(history))
+
+    def running(self, values: Floats) -> Floats:
+        """The sums of each row up to each edge, and up to its end."""
+        return running(np.add.reduceat(values, self.edges, axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Glance:
+    """For each series of a block, its likeliest rise in the analysis window."""
+
+    start: Ints
+    before: Floats
+    after: Floats
+    score: Floats
+    error: Floats  # the standard error of a rise at the middle of the analysis window
+    smallest: Floats  # the least such rise that would be reported
+
+    def __getitem__(self, rows: slice) -> "Glance":
+        return Glance(*(values[rows] for values in vars(self).values()))
+
+    def least_change(self, scan: Scan) -> Floats:
+        least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
+        return least
+
+    def stands_out(self, scan: Scan) -> Mask:
+        return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))
+
+    def candidate(self, row: int, windows: Windows, subroutine: str) -> Candidate:
+        started = windows.time(int(self.start[row]))
+        return Candidate(subroutine, started, started, float(self.before[row]), float(self.after[row]))
+
+
+def glance(sums: Floats, weights: Floats, grid: Grid) -> Glance:
+    """`sums` and `weights` are the grid's running sums of the series' counts and exposure."""
+    rows, last = np.arange(len(sums)), len(grid.edges) - 1
+    scale = np.sqrt(dispersion(sums[:, : grid.analysis + 1], weights[:, : grid.analysis + 1], 1))
+    looks = []
+    for lengths in _BASELINES:
+        first = max(0, grid.analysis - max(1, lengths * grid.windows.recent // grid.length))
+        start = first + locate_rise(sums[:, first:], weights[:, first:], grid.analysis - first, last - first)
+        old = sums[rows, start] - sums[:, first], weights[rows, start] - weights[:, first]
+        new = sums[:, -1] - sums[rows, start], weights[:, -1] - weights[rows, start]
+        looks.append((grid.edges[start], ratio(*old), ratio(*new), rise_score(*old, *new) / scale))
+    options = np.array(looks)
+    start, before, after, score = options[options[:, 3].argmax(axis=0), :, rows].T
+    middle = (grid.analysis + last) // 2
+    level = ratio(sums[:, -1] + 1, weights[:, -1])
+    error = scale * np.sqrt(ratio(level, weights[:, -1] - weights[:, middle]) + ratio(level, weights[:, middle]))
+    return Glance(
+        start.astype(int), before, after, score, error, smallest_rise(error, weights[:, -1] - weights[:, middle])
+    )
+
+
+def glance_at(series: Series) -> Glance:
+    grid = Grid.of(series.windows)
+    return glance(grid.running(series.counts[None]), grid.running(series.exposure[None]), grid)

@@ -1,0 +1,100 @@
+"""Cuts a series into stretches of one level, and tells the transients among them from the lasting ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.series.noise import Noise
+from perfsift.detect.series.windows import Series
+from perfsift.stats.arrays import running
+
+# In chi-squared units. Noise alone buys a cut in a few series in a hundred.
+CUT_PENALTY = 16.0
+_MISFIT = 0.15  # real changes are not clean steps, however many samples show them
+_HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the blocks
+
+
+@dataclass(frozen=True)
+class Segment:
+    start: int
+    end: int
+    counts: float
+    exposure: float
+
+    @property
+    def level(self) -> float:
+        return self.counts / self.exposure if self.exposure > 0 else 0.0
+
+    @property
+    def fit(self) -> float:
+        """The sum of squares that its level explains."""
+        return self.counts * self.level
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    segments: list[Segment]  # the lasting ones, and the last, which may be short
+    transient: Mask
+    calm: Floats  # the counts, with each transient put at the level of its nearer neighbour
+
+
+def shape_variance(series: Series, noise: Noise, level: float, size: float) -> float:
+    """The variance of one unit of exposure, for fitting changes of about `size` at about `level`."""
+    recent = slice(series.windows.analysis, None)
+    return max(noise.dispersion(recent) * level, (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
+
+
+def find_levels(series: Series, variance: float) -> Levels:
+    """`variance` is that of one unit of exposure."""
+    segments = _partition(series, CUT_PENALTY * variance)
+    transient, calm = np.zeros(len(series.counts), bool), series.counts.copy()
+    while (index := _shortest_transient(segments, series.windows.lasting)) is not None:
+        left, middle, right = segments[index - 1 : index + 2]
+        rows = slice(middle.start, middle.end)
+        transient[rows] = True
+        both = Segment(left.start, right.end, left.counts + right.counts, left.exposure + right.exposure)
+        if left.fit + right.fit - both.fit < CUT_PENALTY * variance:
+            kept, level = [both], both.level
+        elif abs(left.level - middle.level) < abs(right.level - middle.level):
+            kept, level = [Segment(left.start, middle.end, left.counts, left.exposure), right], left.level
+        else:
+            kept, level = [left, Segment(middle.start, right.end, right.counts, right.exposure)], right.level
+        calm[rows] = level * series.exposure[rows]
+        segments[index - 1 : index + 2] = kept
+    return Levels(segments, transient, calm)
+
+
+def _shortest_transient(segments: list[Segment], lasting: int) -> int | None:
+    """A short peak or trough. A short step on the way up or down is a roll-out, and stays."""
+    lengths = {
+        index: middle.end - middle.start
+        for index, (left, middle, right) in enumerate(zip(segments, segments[1:], segments[2:], strict=False), 1)
+        if middle.end - middle.start < lasting and (middle.level - left.level) * (middle.level - right.level) > 0
+    }
+    return min(lengths, key=lengths.__getitem__, default=None)
+
+
+def _partition(series: Series, penalty: float) -> list[Segment]:
+    """Optimal partitioning with weighted squares, over blocks that are finer in the recent windows."""
+    windows = series.windows
+    edges: Ints = np.union1d(
+        np.linspace(0, windows.analysis, _HISTORY_BLOCKS + 1).astype(int),
+        np.linspace(windows.analysis, windows.end, _RECENT_BLOCKS + 1).astype(int),
+    )
+    counts, exposure = running(series.counts)[edges], running(series.exposure)[edges]
+    lengths = np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7 or 1)
+    gains = (counts[:, None] - counts) ** 2 / lengths - penalty
+    best, previous = np.zeros(len(edges)), [0] * len(edges)
+    for end in range(1, len(edges)):
+        totals = best[:end] + gains[end, :end]
+        previous[end] = int(totals.argmax())
+        best[end] = totals[previous[end]]
+    segments, end = [], len(edges) - 1
+    while end:
+        start = previous[end]
+        segments.append(
+            Segment(int(edges[start]), int(edges[end]), counts[end] - counts[start], exposure[end] - exposure[start])
+        )
+        end = start
+    return segments[::-1]

@@ -1,0 +1,121 @@
+"""Fits the shape of a recent rise: flat, then a step or a ramp, then flat again."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from perfsift.core.findings import Onset
+from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.series.segments import CUT_PENALTY, Levels, find_levels
+from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.arrays import ratio, running
+
+QUICK_BINS = 3  # a release takes a few bins to reach a fleet, and is still a step
+_RAMP_PENALTY = 7.0  # in chi-squared units: a slower rise has to earn its extra freedom
+_BASELINE_LENGTHS = 8  # more history than this many times the new level adds drift, and little precision
+_FINE_RAMP = 24  # a longer ramp has no start as sharp as one bin
+_LAST_LEVELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Rise:
+    start: int  # the first bin that is higher
+    settled: int  # the first bin of the new level; past the end while it is still climbing
+    before: Mask  # the bins that show the old level, without transients
+    after: Mask
+    onset: Onset
+    levels: Levels
+    since: int  # where the old level began
+    variance: float  # of one unit of exposure, as the fit took it
+
+    @property
+    def gradual(self) -> bool:
+        return self.settled - self.start >= QUICK_BINS
+
+    def within(self, before: int, after: int) -> Self:
+        """With at most so many bins on either side, the nearest, so that other events stay out of the comparison."""
+        old, new = np.cumsum(self.before[::-1])[::-1] <= before, np.cumsum(self.after) <= after
+        return replace(self, before=self.before & old, after=self.after & new)
+
+
+def fit_rise(series: Series, variance: float) -> Rise | None:
+    """The rise that best explains the end of the series, given its earlier levels. None if no rise does."""
+    windows, levels = series.windows, find_levels(series, variance)
+    rise = _fit_rise(series, levels, variance, windows.end)
+    if rise and rise.start >= windows.extended and rise.since >= windows.analysis:
+        # It is a later scan's, and must not hide the one that its old level began with.
+        return _fit_rise(series, levels, variance, windows.analysis) or rise
+    return rise
+
+
+def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int) -> Rise | None:
+    windows, size = series.windows, series.windows.end
+    starts, lengths = _shapes(windows)
+    counts, exposure = running(levels.calm), running(series.exposure)
+    ramp_counts, _ = _ramp_sums(levels.calm, starts, lengths)
+    ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
+    penalty = np.where(lengths > QUICK_BINS, _RAMP_PENALTY, 0)
+
+    scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
+    earlier = np.cumsum([0, *(_fit(counts, exposure, one.start, one.end) / variance for one in levels.segments)])
+    for cuts, segment in list(enumerate(levels.segments))[-_LAST_LEVELS:]:
+        total, weight = counts[-1] - counts[segment.start], exposure[-1] - exposure[segment.start]
+        if weight <= 0 or segment.start >= latest_since:
+            continue
+        excess = ramp_counts - ramp_exposure * total / weight
+        information = ramp_squares - ramp_exposure**2 / weight
+        gain = total**2 / weight + ratio(excess**2, information)
+        score = earlier[cuts] - cuts * CUT_PENALTY + gain / variance - penalty
+        possible = (excess > 0) & (information > 1e-9 * weight)
+        better = possible & (starts >= segment.start + max(2, windows.lasting // 2)) & (score > scores)
+        scores[better], origins[better] = score[better], segment.start
+    if not np.isfinite(scores).any():
+        return None
+
+    best = int(scores.argmax())
+    start, settled, since = int(starts[best]), int(starts[best] + lengths[best]) - 1, int(origins[best])
+    start += int(np.argmax(series.exposure[start:] > 0))  # a nightly job shows a change only as it next runs
+    settled = max(settled, start)
+    new_from = max(start, min(settled, size - windows.lasting))
+    old_from = max(since, start - _BASELINE_LENGTHS * max(size - new_from, windows.recent))
+    index, likelihood = np.arange(size), np.zeros(size)
+    before, after = (index >= old_from) & (index < start), index >= new_from
+    np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))
+    plausible = likelihood > 1e-6
+    onset = Onset(windows.bins.times[plausible], likelihood[plausible], windows.bins.width)
+    before, after = (_telling(rows, series, levels) for rows in (before, after))
+    return Rise(start, settled, before, after, onset, levels, since, variance)
+
+
+@lru_cache(4)
+def _shapes(windows: Windows) -> tuple[Ints, Ints]:
+    """The starts and lengths to try. A rise that ended long before the analysis window is a level of its own."""
+    size, shapes = windows.end, []
+    for length in np.unique(np.geomspace(1, size, int(2.5 * np.log(size)) + 2).round().astype(int)).tolist():
+        starts = np.arange(max(1, windows.analysis - windows.recent - length), size, max(1, length // _FINE_RAMP))
+        shapes.append(np.stack([starts, np.full(len(starts), length)]))
+    starts, lengths = np.hstack(shapes)
+    return starts, lengths
+
+
+def _telling(rows: Mask, series: Series, levels: Levels) -> Mask:
+    """Without transients, and without the hours in which a nightly job does not run, as far as any bins are left."""
+    for wanted in (~levels.transient, series.exposure > 0):
+        rows = rows & wanted if (rows & wanted).any() else rows
+    return rows
+
+
+def _fit(counts: Floats, exposure: Floats, start: int, end: int) -> float:
+    return float(ratio((counts[end] - counts[start]) ** 2, exposure[end] - exposure[start]))
+
+
+def _ramp_sums(values: Floats, starts: Ints, lengths: Ints) -> tuple[Floats, Floats]:
+    """For each start and length, the sums of `values` times a ramp from 0 to 1, and times that ramp squared."""
+    index = np.arange(len(values), dtype=float)
+    sums = running(np.stack([values, values * index, values * index**2]))
+    ends, zero = np.minimum(starts + lengths, len(values)), starts - 1.0
+    plain, linear, square = sums.take(ends, axis=1) - sums.take(starts, axis=1)
+    rest = sums[0, -1] - sums[0, ends]
+    return (linear - zero * plain) / lengths + rest, (square - 2 * zero * linear + zero**2 * plain) / lengths**2 + rest

@@ -1,0 +1,70 @@
+"""One series, and the windows through which a scan looks at it (FBDetect §3, Figure 4)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from perfsift.config import Scan
+from perfsift.core.findings import Trace
+from perfsift.core.model import Bins, Floats, Ints, Mask
+from perfsift.stats.arrays import ratio
+
+Rows = slice | Mask | Ints
+
+_ENOUGH = 0.9  # of the extended window: the newest samples are always still on their way
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """The historic window is the bins before `analysis`; the extended one runs from `extended` to the end."""
+
+    bins: Bins
+    analysis: int
+    extended: int
+    lasting: int  # a level that holds for fewer bins than this is a transient
+
+    @classmethod
+    def of(cls, bins: Bins, scan: Scan, as_of: int) -> Self:
+        end = as_of // bins.width * bins.width
+        analysis = bins.at(end - scan.extended - scan.analysis)
+        # A service may be profiled only now and then, so durations become bins at the pace of its history.
+        pace = float(np.diff(bins.times[: analysis + 1]).mean()) if 0 < analysis < len(bins) else bins.width
+        # Where the samples stop early, the extended window moves back, so that a rise still has to last.
+        extended = min(bins.at(end - scan.extended), len(bins) - int(_ENOUGH * scan.extended / pace))
+        lasting = round(max(scan.extended, min(scan.analysis, scan.history) / 8) / pace)
+        return cls(bins, analysis, max(extended, analysis), max(lasting, 1) if scan.uses("went-away") else 1)
+
+    @property
+    def end(self) -> int:
+        return len(self.bins)
+
+    @property
+    def recent(self) -> int:
+        """The number of bins in the analysis and extended windows."""
+        return self.end - self.analysis
+
+    def trace(self, values: Floats) -> Trace:
+        """The recent windows of a series, and as much again before them."""
+        rows = slice(-2 * self.recent, None)
+        return Trace(tuple(self.bins.times[rows].tolist()), tuple(values[rows].tolist()))
+
+    def time(self, index: int) -> int:
+        return int(self.bins.times[min(index, self.end - 1)])
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Counts, and the exposure that they are a share of: the bins' totals, or the traffic that the code ran under."""
+
+    counts: Floats
+    exposure: Floats
+    windows: Windows
+
+    def level(self, rows: Rows) -> float:
+        exposure = self.exposure[rows].sum()
+        return float(self.counts[rows].sum() / exposure) if exposure > 0 else 0.0
+
+    @property
+    def values(self) -> Floats:
+        return ratio(self.counts, self.exposure)

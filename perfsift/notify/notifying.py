@@ -1,0 +1,135 @@
+"""Tells each channel of a regression once, and once more when it ends. What fails is tried again, ever more slowly."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+
+from perfsift.config import Config, Service
+from perfsift.config.notify import NOBODY, Channel, EmailChannel
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.findings import Regression
+from perfsift.core.units import HOUR, MINUTE, counted
+from perfsift.notify.channels import recipients, sender_for
+from perfsift.notify.news import Event, News
+from perfsift.notify.sending import DeliveryError
+from perfsift.queries.reporting import report_on
+from perfsift.report.contents import OPEN, by_cost
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.owners import Owners
+from perfsift.scan.services import repository_of
+from perfsift.state.deliveries import Deliveries, Delivery
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
+from perfsift.store import Store
+
+_FIRST_WAIT, _LONGEST_WAIT = MINUTE, 6 * HOUR
+_FAILURES_IN_A_ROW = 3  # then the channel is taken to be down, and the rest of its news waits
+
+log = logging.getLogger(__name__)
+
+Key = tuple[str, str, str]
+Owed = dict[Key, tuple[Channel, News]]
+
+
+def notify(config: Config, now: int | None = None, retry: bool = False) -> list[Delivery]:
+    """Sends what is due, and raises if some of it failed. With `retry`, what failed before need not wait."""
+    if not config.notify.channels:
+        return []
+    store, now = Store.of(config), int(time.time()) if now is None else now
+    with store.locked(None, "notify"):
+        deliveries = Deliveries(store)
+        earlier = {one.key: one for one in deliveries.all()}
+        owed = owed_news(config, earlier, now)
+        deliveries.forget(one for key, one in earlier.items() if one.error and key not in owed)
+        due = {key: owed[key] for key in owed if retry or key not in earlier or _next_attempt(earlier[key]) <= now}
+        made = []
+        for delivery in _send(due, {key: one.attempts for key, one in earlier.items()}, now):
+            deliveries.save(delivery)
+            made.append(delivery)
+    if failed := [one for one in made if one.error]:
+        reasons = " ".join(dict.fromkeys(f"{one.channel}: {one.error}" for one in failed))
+        raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
+    return made
+
+
+def _next_attempt(failed: Delivery) -> int:
+    return failed.time + min(_FIRST_WAIT << max(failed.attempts - 1, 0), _LONGEST_WAIT)
+
+
+def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
+    """The costliest regression's comes first."""
+    store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
+    state, triages, channels = State(store), TriageLog(store).read(), config.notify.channels
+    briefs = triages.newsworthy(state.briefs())
+    ids = [one.id for one in briefs if any(_event(one, channel, earlier, oldest) for channel in channels)]
+    report = report_on(config, state.regressions_by_id(ids))
+    owners_in = cache(lambda service: _owners(store, config.service(service)))
+    for regression in by_cost(report.regressions, report.cores):
+        for channel in channels:
+            if event := _event(regression, channel, earlier, oldest):
+                news = News(
+                    event,
+                    regression,
+                    report.added_cores(regression),
+                    owners_in(regression.service).of(regression),
+                    config.notify.pages or "",
+                    report.commit_urls[regression.service],
+                    regression.service not in report.without_repository,
+                    report.triages[regression.id],
+                )
+                if _is_for(channel, news):
+                    owed.setdefault((regression.id, event, channel.name), (channel, news))
+    return owed
+
+
+def _owners(store: Store, service: Service) -> Owners:
+    try:
+        with repository_of(store, service) as repository:
+            return ChangeLog(repository, [], []).owners()
+    except PerfsiftError as error:  # it must not hold up the news
+        log.warning("the code's owners are unknown: %s", error)
+        return Owners()
+
+
+def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Delivery], oldest: int) -> Event | None:
+    def was_told(event: Event) -> bool:
+        return (delivery := earlier.get((regression.id, event, channel.name))) is not None and not delivery.error
+
+    if regression.status in OPEN:
+        is_recent = regression.settled >= oldest or (regression.id, "opened", channel.name) in earlier
+        size = regression.size if regression.is_share else abs(regression.relative or channel.threshold)
+        is_wanted = size >= channel.threshold and regression.service in (channel.services or [regression.service])
+        return "opened" if is_recent and is_wanted and not was_told("opened") else None
+    if regression.status == "merged":  # the regression that explains it has the news
+        return None
+    ending: Event = "withdrawn" if regression.status == "withdrawn" else "recovered"
+    return ending if was_told("opened") and not was_told(ending) else None
+
+
+def _is_for(channel: Channel, news: News) -> bool:
+    """Whoever heard of a regression hears of its end, though its owners may have changed."""
+    if isinstance(channel, EmailChannel) and not recipients(channel, news):
+        return False
+    return (
+        news.event != "opened" or not channel.owners or bool(_folded(channel.owners) & _folded(news.owners or [NOBODY]))
+    )
+
+
+def _folded(owners: Sequence[str]) -> set[str]:
+    return {owner.casefold() for owner in owners}
+
+
+def _send(due: Owed, attempts: Mapping[Key, int], now: int) -> Iterator[Delivery]:
+    """Each as soon as its outcome is known. The least tried go first, so that news which is refused blocks no other."""
+    senders, errors = cache(sender_for), dict[str, list[str]]()
+    for key in sorted(due, key=lambda key: attempts.get(key, 0)):
+        channel, news = due[key]
+        in_a_row = errors.setdefault(channel.name, [])
+        if is_tried := len(in_a_row) < _FAILURES_IN_A_ROW:
+            try:
+                senders(channel)(news)
+                in_a_row.clear()
+            except DeliveryError as error:
+                in_a_row.append(str(error))
+        yield Delivery(*key, now, attempts.get(key, 0) + is_tried, in_a_row[-1] if in_a_row else "")

@@ -1,0 +1,71 @@
+"""Reads one service's samples and changes for charts."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from perfsift.config import Config, Service
+from perfsift.core.errors import PerfsiftError
+from perfsift.core.model import Change, Deploy
+from perfsift.report.charts import Chart, Marker, rate_chart, share_chart
+from perfsift.report.pages.cases import Period
+from perfsift.report.titles import short_revision
+from perfsift.scan.services import recorded_changes
+from perfsift.store import Store
+from perfsift.store.reading import Span
+
+MOST_POINTS = 2500  # longer series are drawn in wider bins
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Charter:
+    store: Store
+    name: str
+    service: Service
+
+    @classmethod
+    def of(cls, config: Config, name: str) -> Self:
+        return cls(Store.of(config), name, config.service(name))
+
+    @cached_property
+    def extent(self) -> Period | None:
+        """From the start of its first bin to the end of its last."""
+        extent, width = self.store.extent(self.name), self.service.bin
+        return extent and (extent[0] // width * width, (extent[1] // width + 1) * width)
+
+    @cached_property
+    def changes(self) -> tuple[list[Deploy], list[Change]]:
+        try:
+            deploys, config_changes = recorded_changes(self.store, self.name, self.service)
+        except PerfsiftError as error:  # scans fail on it too, and the health page says so
+            log.warning("%s", error)
+            deploys, config_changes = [], []
+        deploys = deploys or self.store.deploys(self.name, self.service.bin)
+        return sorted(deploys, key=lambda deploy: deploy.time), config_changes
+
+    @cached_property
+    def markers(self) -> list[Marker]:
+        deploys, config_changes = self.changes
+        markers = [Marker(one.time, "deploy", f"Deploy of {short_revision(one.revision)}") for one in deploys]
+        return markers + [Marker(one.time, "config", f"{one.id}: {one.title}") for one in config_changes]
+
+    def chart(self, period: Period, subroutine: str = "", title: str = "Share of the CPU") -> Chart | None:
+        """Of a subroutine's share or, without one, of the sample rate. None where there are no samples."""
+        if not self.extent or (start := max(period[0], self.extent[0])) >= (end := min(period[1], self.extent[1])):
+            return None
+        width = self.service.bin * -(-(end - start) // (self.service.bin * MOST_POINTS))
+
+        def read() -> Chart | None:
+            span = Span.of(self.store.files(self.name), start // width * width, end + width - 1, width)
+            if not len(span.bins):
+                return None
+            if not subroutine:
+                return rate_chart(span.bins)
+            rows = span.series_of(subroutine)
+            inclusive, own = (counts.sum(axis=0, dtype=float) for counts in (rows.inclusive, rows.own))
+            return replace(share_chart(span.bins, inclusive, own), title=title)
+
+        return self.store.despite_damage(self.name, read)

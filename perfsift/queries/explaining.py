@@ -1,0 +1,119 @@
+"""Gathers what is known of one subroutine: its reports, its rejected candidates, and what its samples could show."""
+
+import difflib
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from perfsift.config import Config, Service
+from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.frames import same_file, split_frame
+from perfsift.core.names import normal_frame
+from perfsift.core.units import END_OF_TIME
+from perfsift.detect.series.sensitivity import smallest_rise_of
+from perfsift.queries.charting import Charter
+from perfsift.queries.explaining_metrics import explain_metric
+from perfsift.queries.renames import find_rename
+from perfsift.regressions.triaging import triaged_regressions
+from perfsift.report.explanation import Explanation, Outlook
+from perfsift.scan.job import Job, make_job
+from perfsift.scan.methods import METHODS
+from perfsift.scan.services import open_changes, service_names
+from perfsift.scan.trees import call_tree
+from perfsift.state.findings import State
+from perfsift.store import Store
+
+_MOST_CHOICES = 8
+
+
+def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
+    """With `as_of`, what later scans found is left out.
+
+    Without it, the samples are those that each scan last judged, or the newest if it has not run.
+    """
+    service_names(config, [name])
+    store, service = Store.of(config), config.service(name)
+    found = explain_metric(store, name, service, subroutine, as_of) or store.despite_damage(
+        name, lambda: _explain(store, name, service, subroutine, as_of)
+    )
+    until = END_OF_TIME if as_of is None else as_of
+    return replace(
+        found,
+        regressions=[one for one in found.regressions if one.reported <= until],
+        rejections=[one for one in found.rejections if one.as_of <= until],
+        cores=service.cores,
+        has_repository=service.repo is not None,
+    )
+
+
+def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
+    if (extent := store.extent(name)) is None:
+        raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
+    state = State(store)
+    last = state.last_judged(name)
+    jobs = [
+        make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
+        for scan in service.scans
+    ]
+    regressions, rejections = triaged_regressions(store, name), state.rejections(name)
+    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
+    frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
+    frame = _resolve(subroutine, frames, name, service.roots)
+    with open_changes(store, name, service) as changes:
+        outlooks = [_outlook(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
+    return Explanation(
+        name,
+        frame,
+        [one for one in regressions if frame in (one.subroutine, one.callee, *one.merged)],
+        [one for one in rejections if frame in (one.candidate.subroutine, one.candidate.callee)],
+        outlooks,
+        rename=find_rename(Charter(store, name, service), frame, as_of or END_OF_TIME),
+    )
+
+
+def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence[str]) -> str:
+    """A frame by its whole text, or by its name with or without its class and its file."""
+    if wanted in frames:
+        return wanted
+    if (normal := normal_frame(wanted, roots) or wanted) in frames:  # as another profiler or an older report wrote it
+        return normal
+    name, file = split_frame(normal)
+    parts = {frame: split_frame(frame) for frame in sorted(frames)}
+    in_file = {
+        frame: its_name for frame, (its_name, its_file) in parts.items() if not file or same_file(file, its_file)
+    }
+    found = [frame for frame, its_name in in_file.items() if its_name == name]
+    found = found or [frame for frame, its_name in in_file.items() if its_name.endswith((f".{name}", f"::{name}"))]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"{wanted!r} names {len(found)} subroutines",
+            f"Choose one, as in: {'; '.join(found[:_MOST_CHOICES])}",
+            service,
+        )
+    close = difflib.get_close_matches(name, {its_name for its_name, _ in parts.values()}, 3)
+    otherwise = "`perfsift export` lists those that were sampled, and --as-of chooses another time."
+    remedy = f"Did you mean {' or '.join(close)}?" if close else otherwise
+    raise InputError(f"no sample in the scans' windows has a subroutine named {wanted!r}", remedy, service)
+
+
+def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
+    if problem := job.problem():
+        return Outlook(job.scan, job.as_of, has_run, problem)
+    tree = call_tree(job, METHODS[job.scan.method].survey(job), files, [frame])
+    if frame not in tree.stacks.number:
+        return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
+    number = tree.stacks.number[frame]
+    inclusive = tree.containing(number)
+    own = tree.owner == number if tree.ours[number] else tree.stacks.leaf == number
+    sets = {"own": own if own.any() else inclusive, "inclusive": inclusive}
+    return Outlook(
+        job.scan,
+        job.as_of,
+        has_run,
+        level={
+            part: float(tree.totals[rows].sum() / job.span.bins.totals.sum())
+            for part, rows in (sets | {"own": own}).items()
+        },
+        smallest={part: smallest_rise_of(tree.series(rows)) for part, rows in sets.items()},
+    )

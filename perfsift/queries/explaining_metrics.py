@@ -1,0 +1,68 @@
+"""Gathers what is known of one series of a service metric, as `explaining` does for a subroutine."""
+
+from collections.abc import Collection
+
+from perfsift.config import Scan, Service
+from perfsift.config.metrics import Metric
+from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.readings import Readings
+from perfsift.report.explanation import Explanation, Outlook
+from perfsift.scan.metrics.series import Watched, start_of
+from perfsift.state.findings import State
+from perfsift.store import Store
+from perfsift.store.metrics import MetricFiles
+
+_MOST_CHOICES = 8
+
+
+def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of: int | None) -> Explanation | None:
+    """None if `wanted` names no metric. It sees the points that scans have fetched."""
+    if (metric := next((one for one in service.metrics if one.name == wanted.partition("{")[0]), None)) is None:
+        return None
+    files, state = MetricFiles.of(store, name, metric, metric.step_at(service.bin)), State(store)
+    if not (stretches := files.fetched()):
+        raise TooLittleDataError(f"the store has no points of {metric.name}", "`perfsift scan` fetches them.", name)
+    last = {run.scan: run.as_of for run in state.latest_runs() if run.service == name}
+    times = {scan: as_of or last.get(scan.name, max(stretches) + files.length) for scan in service.scans}
+    start = min((start_of(scan, time) for scan, time in times.items()), default=0) - service.bin
+    series = {one.name(metric.name): one for one in files.read(start, max(times.values(), default=0))}
+    chosen = _resolve(wanted, series, name)
+    return Explanation(
+        name,
+        chosen,
+        [
+            one
+            for one in state.regressions(name)
+            if not one.merged_into and chosen in (one.subroutine, *(member.subroutine for member in one.metrics))
+        ],
+        state.rejections(name, chosen),
+        [_outlook(metric, series[chosen], scan, time, scan.name in last, service.bin) for scan, time in times.items()],
+        unit=metric.unit,
+    )
+
+
+def _resolve(wanted: str, names: Collection[str], service: str) -> str:
+    """A series by its whole name, or by its metric and some of its labels."""
+    if wanted in names:
+        return wanted
+    given = _pairs(wanted)
+    if len(found := [name for name in names if given <= _pairs(name)]) == 1:
+        return found[0]
+    choices = "; ".join([*(found or names)][:_MOST_CHOICES])
+    remedy = f"Choose one, as in: {choices}" if choices else "It has no points in the windows; try another --as-of."
+    raise InputError(f"{wanted!r} names {len(found)} series", remedy, service)
+
+
+def _pairs(name: str) -> set[str]:
+    return {pair.strip() for pair in name.partition("{")[2].removesuffix("}").replace('"', "").split(",")} - {""}
+
+
+def _outlook(metric: Metric, readings: Readings, scan: Scan, as_of: int, has_run: bool, width: int) -> Outlook:
+    gauges = [one.gauge for one in Watched.all_of(metric, [readings], scan, as_of, width) if one.gauge]
+    if not gauges:
+        return Outlook(scan, as_of, has_run, "it has too few points in these windows")
+    level, smallest = gauges[0].outlook()
+    least = metric.least_change_at(level, scan.relative_threshold)
+    scan = scan.model_copy(update={"threshold": least, "relative_threshold": None})
+    level = -level if metric.higher_is_better else level
+    return Outlook(scan, as_of, has_run, level={"inclusive": level}, smallest={"inclusive": smallest})

@@ -1,0 +1,175 @@
+"""Gathers what there is to see of any subroutine and any span."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from datetime import date
+from difflib import get_close_matches
+from itertools import pairwise
+
+from perfsift.config import Config
+from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.frames import split_frame
+from perfsift.core.model import Deploy, Stack
+from perfsift.core.names import normal_frame
+from perfsift.core.units import DAY, END_OF_TIME, format_time, parse_span, parse_time
+from perfsift.queries.charting import Charter
+from perfsift.queries.comparing import compare_stored, stored_counts
+from perfsift.queries.renames import find_rename
+from perfsift.report.differences import Comparison
+from perfsift.report.explanation import Explanation
+from perfsift.report.flames import Flame, flame_of
+from perfsift.report.pages.cases import Exploration, Hotspot, Period
+from perfsift.report.titles import short_revision
+from perfsift.report.words import when
+from perfsift.state.findings import State
+from perfsift.state.triage import TriageLog
+from perfsift.store import Store
+from perfsift.store.reading import Span
+from perfsift.store.selecting import senders
+
+DEFAULT_BINS = 432  # three days, at ten minutes
+
+_MOST_CHOICES = 30
+_MOST_RELEASES = 8
+_SHORTEST_PREFIX = 4
+
+
+def explore(config: Config, name: str, subroutine: str, start: int | None, end: int | None) -> Exploration:
+    """Without times, of the latest samples."""
+    charter, extent = _sampled(config, name)
+    end = extent[1] if end is None else end
+    start = (
+        min(max(min(end, extent[1]) - DEFAULT_BINS * charter.service.bin, extent[0]), end - 1)
+        if start is None
+        else start
+    )
+    if start >= end:
+        raise InputError("the span ends before it begins", "Give a later end; times are UTC.")
+    counts = charter.store.merged(name, start, end)
+    hotspots = _hotspots(counts)
+    frames = [spot.subroutine for spot in hotspots]
+    normal = normal_frame(subroutine, config.service(name).roots)  # a link may be older than the name
+    matches = (_matches(subroutine, frames) or _matches(normal or subroutine, frames)) if subroutine else []
+    frame = matches[0] if len(matches) == 1 else ""
+    if subroutine and not matches:
+        names = {split_frame(frame)[0]: frame for frame in frames}
+        matches = [names[close] for close in get_close_matches(split_frame(subroutine)[0], names, 5)]
+    chart = charter.chart((start, end), frame)
+    flame = flame_of(counts, focus=frame) if counts else None
+    marked = chart and chart.marked(charter.markers)
+    return Exploration(name, (start, end), extent, frame, marked, flame, hotspots, matches[:_MOST_CHOICES])
+
+
+def recall(config: Config, name: str, frame: str) -> Explanation:
+    """What scans have said of a subroutine. It has no outlooks, which take seconds."""
+    state = State(store := Store.of(config))
+    known = TriageLog(store).read().applied(state.regressions_about(name, frame))
+    rename = store.despite_damage(name, lambda: find_rename(Charter.of(config, name), frame))
+    return Explanation(name, frame, known, state.rejections(name, frame), [], rename=rename)
+
+
+def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
+    # It loads the detectors, which a server can start without.
+    from perfsift.queries.explaining import explain
+
+    return explain(config, name, subroutine)
+
+
+def compare_sides_named(config: Config, name: str, before: str, after: str) -> Comparison:
+    before, after = _sides(config, name, before, after)
+    return Store.of(config).despite_damage(name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME))
+
+
+def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
+    """It is ready long before the statistics are."""
+    sides = _sides(config, name, before, after)
+    old, new = Store.of(config).despite_damage(name, lambda: stored_counts(config, name, sides))
+    return flame_of(new, old)
+
+
+def default_sides(config: Config, name: str) -> list[str]:
+    """Its latest samples and as many bins before them, or nothing if it has only one bin."""
+    charter, (first, end) = _sampled(config, name)
+    width, files = charter.service.bin, charter.store.files(name)
+    times = charter.store.despite_damage(name, lambda: Span.of(files, first, end, width).bins.times.tolist())
+    if not (bins := min(DEFAULT_BINS // 3, len(times) // 2)):
+        return []
+    return [_span_text((times[-2 * bins], times[-bins])), _span_text((times[-bins], end))]
+
+
+def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
+    """Revisions and labels that could be compared, each with a description."""
+    charter, (first, end) = _sampled(config, name)
+    start = max(end - DEFAULT_BINS // 3 * charter.service.bin, first)
+    deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in charter.changes[0][::-1]]
+    recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), start, end))
+    labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
+    return deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
+
+
+def latest_releases(config: Config, name: str) -> list[tuple[Deploy, Deploy]]:
+    """Each with the one before it, the newest first."""
+    deploys = _sampled(config, name)[0].changes[0]
+    return [pair for pair in pairwise(deploys) if pair[0].revision != pair[1].revision][: -_MOST_RELEASES - 1 : -1]
+
+
+def _sampled(config: Config, name: str) -> tuple[Charter, Period]:
+    if not (charter := Charter.of(config, name)).extent:
+        raise TooLittleDataError("this service has no samples", "Record or ingest its profiles first.", name[:80])
+    return charter, charter.extent
+
+
+def _hotspots(counts: Mapping[Stack, int]) -> list[Hotspot]:
+    own, inclusive, total = Counter[str](), Counter[str](), sum(counts.values())
+    for stack, count in counts.items():
+        own[stack[-1]] += count
+        for frame in set(stack):
+            inclusive[frame] += count
+    spots = [Hotspot(frame, own[frame] / total, count / total) for frame, count in inclusive.items() if count]
+    return sorted(spots, key=lambda spot: (-spot.own, -spot.inclusive, spot.subroutine))
+
+
+def _matches(wanted: str, frames: Collection[str]) -> list[str]:
+    """By the whole frame, by its name, or by any part of it."""
+    if wanted in frames:
+        return [wanted]
+    named = [frame for frame in frames if f".{split_frame(frame)[0]}".endswith(f".{wanted}")]
+    return named or [frame for frame in frames if wanted.casefold() in frame.casefold()]
+
+
+def _sides(config: Config, name: str, *sides: str) -> list[str]:
+    """A date stands for its day, and a revision that only deploy records know for the time that it last ran."""
+    charter, extent = _sampled(config, name)
+    revisions = {one.revision for one in charter.changes[0]}
+    sides = tuple(side if side in revisions else _day_as_span(side) for side in sides)
+    if all(map(parse_span, sides)) or charter.store.deploys(name, charter.service.bin):
+        return list(sides)
+    return [_as_span(side, charter, extent) for side in sides]
+
+
+def _day_as_span(side: str) -> str:
+    if not re.match(r"\d{4}-\d\d-\d\d($|[T .])", side) or parse_span(side):
+        return side
+    with suppress(ValueError):
+        day = parse_time(date.fromisoformat(side).isoformat())
+        return _span_text((day, day + DAY))
+    remedy = "Give a day such as 2026-03-14, or two times such as 2026-03-14T09:00..2026-03-14T15:00."
+    raise InputError("this is neither a day nor a span", remedy, side[:80])
+
+
+def _as_span(side: str, charter: Charter, extent: Period) -> str:
+    deploys = charter.changes[0]
+    ends = [*(one.time for one in deploys[1:]), extent[1]][: len(deploys)]
+    found = {
+        one.revision: (one.time, end)
+        for one, end in zip(deploys, ends, strict=True)
+        if one.revision == side or (len(side) >= _SHORTEST_PREFIX and one.revision.startswith(side))
+    }
+    period = found.get(side) or (next(iter(found.values())) if len(found) == 1 else None)
+    return _span_text(period) if period else side
+
+
+def _span_text(period: Period) -> str:
+    return "..".join(format_time(time).removesuffix("Z") for time in period)

@@ -1,0 +1,81 @@
+"""Finds the name that a subroutine had before, or has now."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from perfsift.core.model import Ints, Stack
+from perfsift.core.units import END_OF_TIME
+from perfsift.queries.charting import Charter
+from perfsift.report.explanation import Rename
+from perfsift.store.reading import Span
+
+_REACH_BINS = 4032  # four weeks, at ten minutes
+_SIDE_BINS = 12  # compared on each side, and as many are allowed for the roll-out
+_LEAST_SAMPLES = 30
+_GONE = 0.05  # of its samples on the other side
+_LEAST_LIKENESS = 0.4
+
+
+def find_rename(charter: Charter, frame: str, until: int = END_OF_TIME) -> Rename | None:
+    """Where one name stops as another starts, under the same callers and with much the same cost."""
+    if not charter.extent:
+        return None
+    width, end = charter.service.bin, min(charter.extent[1], until)
+    span = Span.of(charter.store.files(charter.name), max(end - _REACH_BINS * width, 0), end, width)
+    times = span.bins.times
+
+    def sampled(name: str) -> Ints:
+        return np.flatnonzero(span.series_of(name).inclusive.sum(axis=0))
+
+    def stacks(first: int, stop: int) -> dict[Stack, int]:
+        some = times[max(first, 0) : stop]
+        return charter.store.merged(charter.name, int(some[0]), int(some[-1]) + width)
+
+    if not len(times) or not len(bins := sampled(frame)):
+        return None
+    pairs: list[tuple[str | None, str | None]] = []
+    if first := int(bins[0]):
+        late = max(first, min(first + _SIDE_BINS, len(times) - _SIDE_BINS))
+        pairs.append((_counterpart(frame, stacks(late, late + _SIDE_BINS), stacks(first - _SIDE_BINS, first)), frame))
+    if (stop := int(bins[-1]) + 1) < len(times):
+        early = min(stop, max(stop - _SIDE_BINS, _SIDE_BINS))
+        pairs.append((frame, _counterpart(frame, stacks(early - _SIDE_BINS, early), stacks(stop, stop + _SIDE_BINS))))
+    for old, new in ((old, new) for old, new in pairs if old and new):
+        olds, news = sampled(old), sampled(new)
+        if len(olds) and len(news) and olds[-1] < news[0] + 2 * _SIDE_BINS:  # jobs that take turns come back
+            return Rename(old, new, int(times[news[0]]))
+    return None
+
+
+def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, int]) -> str | None:
+    """The frame that only `there` has, and whose stacks are most like those of `frame` in `here`."""
+    mine, theirs = _samples_by_frame(here), _samples_by_frame(there)
+    if mine[frame] < _LEAST_SAMPLES:
+        return None
+    vacant = {name for name, count in theirs.items() if mine[name] <= _GONE * count}
+    changed = vacant | {name for name, count in mine.items() if theirs[name] <= _GONE * count}
+
+    def places(name: str, counts: Mapping[Stack, int]) -> Counter[Stack]:
+        """In millionths of the side. A class or a file is renamed with all its functions, so those count as alike."""
+        found, total = Counter[Stack](), sum(counts.values())
+        for stack in (stack for stack in counts if name in stack):
+            place = tuple("*" if one == name else "" if one in changed else one for one in stack)
+            found[place] += 10**6 * counts[stack] // total
+        return found
+
+    own, likeness = places(frame, here), {}
+    for name in sorted(name for name in vacant if theirs[name] >= _LEAST_SAMPLES):
+        other = places(name, there)
+        likeness[name] = (own & other).total() / max((own | other).total(), 1)
+    best = max(likeness, key=lambda name: likeness[name], default=None)
+    return best if best and likeness[best] >= _LEAST_LIKENESS else None
+
+
+def _samples_by_frame(counts: Mapping[Stack, int]) -> Counter[str]:
+    samples = Counter[str]()
+    for stack, count in counts.items():
+        for frame in set(stack):
+            samples[frame] += count
+    return samples

@@ -1,0 +1,1 @@
+"""A regression's life: its statuses, triage and recovery."""

@@ -1,0 +1,172 @@
+"""A regression's life: a candidate opens it, later scans sharpen its figures, and a fall ends it."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from perfsift.core.findings import Candidate, Regression, Remainder, Trace
+from perfsift.dedup.similarity import stack_overlap
+from perfsift.detect.recovery import Progress
+from perfsift.rootcause.excerpts import Diff, with_diff
+from perfsift.scan.job import Job
+from perfsift.scan.stages import Outcome
+
+_SAME_GROWTH = 0.5
+_NO_LARGER = 1.2
+_FAR_BETTER = 5
+_NOTABLE = 0.05  # of its rise: a smaller change in what is left does not move its figures
+
+
+def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
+    """The regressions that a scan opened or learnt more of."""
+    by_id = {one.id: one for one in known}
+    changed: dict[str, Regression] = {}
+    for candidate in outcome.candidates:
+        if candidate.standing:
+            regression = _opened(job, candidate)
+        elif candidate.regression_id:
+            earlier = changed.get(candidate.regression_id) or by_id[candidate.regression_id]
+            peak = earlier.at_peak
+            regression = _refined(peak, candidate, job)
+            if earlier.eased:  # the candidate's trace may end before it came down
+                regression = replace(regression, trace=regression.trace.then(earlier.trace))
+            regression = earlier if regression == peak else regression.with_left(earlier.left)
+        else:
+            continue
+        if regression != by_id.get(regression.id):
+            changed[regression.id] = replace(
+                regression, is_gradual=regression.settled - regression.started > job.tolerance
+            )
+    for id, fall in outcome.recoveries.items():
+        fix = with_diff(fall.causes[0], diff) if fall.causes else None
+        trace = by_id[id].trace.then(fall.trace)
+        changed[id] = replace(by_id[id].at_peak, status="recovered", recovered=fall.started, fix=fix, trace=trace)
+    return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
+
+
+def with_progress(
+    job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
+) -> list[Regression]:
+    """`changed`, and the open regressions whose baseline the scan has carried forward, or of which less is left."""
+    settled = {one.id: one for one in changed}
+    for earlier in known:
+        one = settled.get(earlier.id, earlier)
+        _, remainder, baseline = outcome.progress.get(earlier.id, Progress())
+        if _series_of(one) != _series_of(earlier) or one.started < earlier.started - job.tolerance:
+            settled[one.id] = replace(one, baseline=None)
+            continue
+        if one.baseline and job.as_of <= one.baseline.last:  # a look at the past
+            continue
+        later = replace(one, baseline=baseline or one.baseline)
+        if remainder and one.status == "open":
+            later = _with_remainder(job, later, remainder, [*known, *changed])
+        if later != one:
+            settled[one.id] = later
+    return list(settled.values())
+
+
+def _with_remainder(job: Job, regression: Regression, remainder: Remainder, others: Sequence[Regression]) -> Regression:
+    """A new rise of the subroutine may get a report of its own, and must not count in both."""
+    is_past = job.as_of <= max(regression.trace.times, default=0)
+    if is_past or abs(remainder.left - regression.left) < _NOTABLE:
+        return regression
+    is_reported_anew = any(
+        other.subroutine == regression.subroutine and other.status == "open" and other.started > regression.settled
+        for other in others
+    )
+    if remainder.left > regression.left and (is_reported_anew or remainder.since >= job.analysis_start):
+        return regression
+    eased = regression.eased or (max(remainder.since, regression.settled + job.scan.extended),)
+    eased += (remainder.since,) * (remainder.since > eased[-1] + job.tolerance)
+    trace = _continued(regression, eased[0], remainder.trace)
+    return replace(regression.with_left(remainder.left), eased=eased, trace=trace)
+
+
+def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
+    """Its trace, followed by what is left of its rise on that trace's own scale."""
+    times, values = np.array(regression.trace.times), np.array(regression.trace.values)
+    old = values[times < regression.started]
+    risen = values[(times >= min(regression.settled, times.max(initial=0))) & (times < eased)]
+    if not len(old) or not len(risen):
+        return regression.trace
+    is_new = np.array(left.times) > times[-1]
+    later = old.mean() + (risen.mean() - old.mean()) * np.array(left.values)[is_new]
+    return Trace((*times.tolist(), *np.array(left.times)[is_new].tolist()), (*values.tolist(), *later.tolist()))
+
+
+def _series_of(one: Candidate | Regression) -> tuple[str, str, str | None]:
+    return one.subroutine, one.part, one.callee
+
+
+def _opened(job: Job, candidate: Candidate) -> Regression:
+    # Made from the first sighting and then stored, so that better estimates of the start do not change it.
+    identity = "\0".join([job.name, candidate.subroutine, candidate.callee or "", str(candidate.started)])
+    return Regression(
+        id=hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
+        service=job.name,
+        scan=job.scan.name,
+        subroutine=candidate.subroutine,
+        reported=job.as_of,
+        merged=candidate.merged,
+        **_estimates(candidate),
+    )
+
+
+def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
+    if earlier.recovered is not None or _blurs(candidate, earlier, job.tolerance):
+        return earlier
+    is_same = _series_of(candidate) == _series_of(earlier)
+    same_start = abs(candidate.started - earlier.started) <= job.tolerance
+    has_grown = candidate.settled > earlier.settled + job.tolerance
+    others = {**earlier.merged, **candidate.with_merged}
+    updated = replace(replace(earlier, **_estimates(candidate)), subroutine=candidate.subroutine)
+    updated = replace(updated, merged=_without(others, candidate.subroutine))
+    updated = replace(updated, causes=candidate.causes or earlier.causes)
+    if not is_same:
+        # More samples can show that the same growth belongs to another subroutine, with another cause.
+        if (
+            same_start
+            and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
+            and job.as_of > earlier.reported
+            and candidate.error < earlier.error
+            and candidate.size > _SAME_GROWTH * earlier.size
+        ):
+            return updated
+        return replace(earlier, merged=_without(others, earlier.subroutine))
+    # A clean step inside what first looked like a ramp is the better view.
+    is_sharper = (
+        earlier.is_gradual and candidate.settled - candidate.started <= job.tolerance and bool(candidate.causes)
+    )
+    if same_start or (is_sharper and earlier.scan == job.scan.name and candidate.started <= earlier.settled):
+        if has_grown or candidate.error < earlier.error:
+            return updated
+        # The same samples, but a commit or a deploy record has turned up since.
+        is_better = candidate.support > _FAR_BETTER * max((cause.support for cause in earlier.causes), default=0)
+        return replace(earlier, causes=candidate.causes) if is_better else earlier
+    if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
+        return updated
+    # The rest of a roll-out, or of a creep.
+    if not has_grown:
+        return earlier
+    trace = earlier.trace.then(candidate.trace)
+    return replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after), trace=trace)
+
+
+def _blurs(candidate: Candidate, step: Regression, tolerance: int) -> bool:
+    """Whether it is a ramp around a known step, and no higher. A long scan's blocks smear a step with a dip."""
+    is_ramp = candidate.settled - candidate.started > tolerance
+    is_around = candidate.started < step.started <= candidate.settled
+    return is_ramp and is_around and not step.is_gradual and candidate.size < _NO_LARGER * step.size
+
+
+def _without(sizes: Mapping[str, float], subroutine: str) -> dict[str, float]:
+    return {name: size for name, size in sizes.items() if name != subroutine}
+
+
+def _estimates(candidate: Candidate) -> dict[str, Any]:
+    names = "started", "settled", "before", "after", "error", "part", "callee", "causes", "trace", "growth"
+    passed = tuple(verdict for verdict in candidate.verdicts if verdict.keep)
+    return {name: getattr(candidate, name) for name in names} | {"verdicts": passed}

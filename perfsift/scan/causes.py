@@ -1,0 +1,79 @@
+"""A second look for the causes that a scan did not find, and the reason where there still is none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perfsift.core.findings import Candidate, Onset, Regression
+from perfsift.core.units import DAY, WEEK
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.excerpts import with_diff
+from perfsift.rootcause.matching import find_touches
+from perfsift.rootcause.ranking import rank_by_evidence
+from perfsift.scan.job import Job
+
+_FIRM = 0.1  # support
+_PUNCTUAL_BINS = 3
+
+
+def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: bool = False) -> Candidate:
+    """Where no known change accounts for a rise, the commits whose deploy may have gone unrecorded are weighed too."""
+    best = next(iter(candidate.causes), None)
+    is_punctual = best and abs(candidate.started - best.time) <= _PUNCTUAL_BINS * job.service.bin
+    if not (blind or job.scan.method == "call-tree") or candidate.support >= _FIRM or is_punctual:
+        return candidate
+    end = min(candidate.started + job.service.bin, job.as_of)
+    if not (unrecorded := changes.unrecorded(end - WEEK, end)):
+        return candidate
+    known = changes.between(min(job.changes_from, end - DAY), job.as_of)
+    # A commit that a rollback is known to have taken out has no unrecorded deploy before that.
+    gone = {change.id: change.time for change in known if change.rolled_back and change.time <= end}
+    unrecorded = [change for change in unrecorded if change.time > gone.get(change.id, 0)]
+    touches = find_touches([*known, *unrecorded], _frames(candidate))
+    return rank_by_evidence(candidate, known, touches, blind, unrecorded)
+
+
+def settle_causes(
+    job: Job, changes: ChangeLog, known: Sequence[Regression], changed: Sequence[Regression]
+) -> list[Regression]:
+    """`changed`, and the open regressions whose cause has turned up since, as when a remote is back."""
+    settled = {one.id: one for one in changed}
+    for one in ({one.id: one for one in known} | settled).values():
+        is_due = one.status == "open" and one.scan == job.scan.name and 0 <= job.as_of - one.reported <= job.scan.span
+        later = _ranked_again(job, changes, one) if is_due and one.no_cause and not one.causes else one
+        if later.causes or is_due or one.id in settled:
+            later = replace(later, no_cause="" if later.causes else _why_none(job, changes, later))
+        if later != one:
+            settled[one.id] = later
+    return list(settled.values())
+
+
+def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
+    blind = not regression.is_share
+    if regression.is_gradual or not (blind or job.scan.method == "call-tree"):
+        return regression
+    one, width = regression, job.service.bin
+    onset = Onset(one.started + width * np.arange(-1, 2), np.array([0.5, 1, 0.5]), width)
+    rise = Candidate(one.subroutine, one.started, one.settled, one.before, one.after, one.part, one.callee)
+    rise, known = replace(rise, onset=onset, growth=one.growth), changes.between(one.started - DAY, one.started + width)
+    rise = with_unrecorded(
+        job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise)), blind), blind
+    )
+    return replace(one, causes=tuple(with_diff(cause, changes.diff) for cause in rise.causes))
+
+
+def _why_none(job: Job, changes: ChangeLog, regression: Regression) -> str:
+    """Nothing for a service without a repository, of which reports say just that."""
+    if not job.service.repo:
+        return ""
+    start, end = regression.started - DAY, regression.settled + job.service.bin
+    if gap := changes.gap(start, end):
+        return gap
+    if count := len({change.id for change in changes.between(start, end)}):
+        return f"no change stands out among the {count} that arrived from a day before the rise to its end"
+    return "no commit or config change is known to have arrived from a day before the rise to its end"
+
+
+def _frames(candidate: Candidate) -> list[str]:
+    return sorted({frame for growth in candidate.growth for frame in growth.stack})

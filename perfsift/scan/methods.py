@@ -1,0 +1,130 @@
+"""The two ways through a scan: perfsift's own, and FBDetect's as the paper has it. Workers run their heavy steps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from perfsift.config.scans import MergeRule, Method
+from perfsift.core.findings import Candidate, Regression, Touch, each, together
+from perfsift.core.model import Change, SeriesBlock
+from perfsift.dedup.groups import by_importance, fold
+from perfsift.dedup.pairwise import merge_pairwise
+from perfsift.detect.calltree.attribution import Tracer
+from perfsift.detect.calltree.decisions import control_false_discoveries, judge_threshold, unless_caused
+from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.hypotheses import Hypotheses
+from perfsift.detect.calltree.traffic_shifts import entry_point_rises
+from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.fbdetect import stages as paper
+from perfsift.detect.recovery import Progress, as_relapse, follow
+from perfsift.detect.screening import Screened, screen
+from perfsift.rootcause.matching import find_touches
+from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
+from perfsift.scan.job import Job, Releases
+from perfsift.scan.trees import call_tree, survey_traffic
+
+
+class Evidence(NamedTuple):
+    hypotheses: Hypotheses
+    changes: Sequence[Change]
+    touches: Sequence[Touch]
+    domains: Domains
+    known: Sequence[Regression]
+
+
+class Judged(NamedTuple):
+    candidates: list[Candidate]
+    recoveries: dict[str, Candidate]  # by the id of a regression, the fall that ended it
+    progress: dict[str, Progress]  # of the scan's own regressions that stay open
+
+
+class Steps(Protocol):
+    """Every step but the first returns the rejected candidates too, each with its verdict."""
+
+    merge_rules: Sequence[MergeRule]
+
+    def survey(self, job: Job) -> Survey:
+        """What the series are measured against."""
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        """Change points, and the filters that need only one series."""
+
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
+        """The filters that need the stacks, and the causes."""
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        """What becomes of the candidates in one cell of the self-organising map."""
+
+
+class CallTreeSteps:
+    merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
+
+    def survey(self, job: Job) -> Survey:
+        return survey_traffic(job, job.scan.uses("traffic"))
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        return screen(_series(job, survey, shard), survey, job.windows, job.scan)
+
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
+        scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
+        tracer = Tracer(hypotheses, touches, domains, known, scan)
+        found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
+        found += entry_point_rises(hypotheses.tree, touches, scan)
+        found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
+        found = each(found, lambda one: as_relapse(one, known, scan.history))
+        found = each(found, lambda one: unless_caused(rank_by_evidence(one, changes, touches)))
+        edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
+        rate = scan.false_discovery_rate
+        return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        # A map with fewer cells than regressions must put strangers together, so a cell only proposes.
+        return merge_pairwise(cluster, [], merge_rules(job), job.tolerance, "som")
+
+
+class FbdetectSteps:
+    merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
+
+    def survey(self, job: Job) -> Survey:
+        return survey_traffic(job, by_entry_point=False)
+
+    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+        return paper.screen(_series(job, survey, shard), job.windows, job.scan)
+
+    def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
+        hypotheses, changes, touches, domains, _ = evidence
+        found = each(
+            screened.candidates, lambda one: paper.with_stacks(one, hypotheses.tree, touches, domains, job.scan)
+        )
+        return each(found, lambda one: rank_by_factors(one, changes, touches))
+
+    def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
+        return fold(by_importance(cluster), "som")
+
+
+METHODS: dict[Method, Steps] = {"call-tree": CallTreeSteps(), "fbdetect": FbdetectSteps()}
+
+
+def _series(job: Job, survey: Survey, shard: int) -> SeriesBlock:
+    return job.span.series(shard, job.shards(survey.watched_part), survey.watched)
+
+
+def merge_rules(job: Job) -> Sequence[MergeRule]:
+    return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
+
+
+def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
+    """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
+    touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
+    findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
+    findings += [one for one in known if one.status == "open"]
+    frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
+    frames += [heir for one in known if one.status == "open" and one.baseline for heir in one.baseline.heirs]
+    tree = call_tree(job, survey, releases.files, [*frames, *(touch.frame for touch in touches)])
+    touches = [touch for touch in touches if touch.frame in tree.stacks.number]
+    domains = Domains(tree.stacks.frames, job.service.domains)
+    evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
+    followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
+    recoveries = {id: rank_by_evidence(it.fall, releases.changes, touches) for id, it in followed.items() if it.fall}
+    own = {one.id for one in known if one.scan == job.scan.name}
+    progress = {id: it for id, it in followed.items() if id in own and not it.fall}
+    return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, progress)

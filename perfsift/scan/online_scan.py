@@ -1,0 +1,101 @@
+"""A scan of `kind: online`: early warnings, which a regular scan later confirms or withdraws.
+
+The streaming detector says when something rose. The usual stages then say, from the same few bins, where the rise
+belongs and what caused it. All that it remembers is in the store: the samples, and the warnings it has given.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from perfsift.bench.detectors.online.opening import open_monitors
+from perfsift.bench.detectors.online.windows import LENGTH
+from perfsift.core.findings import Candidate, Regression, ScanRun, Verdict, each
+from perfsift.core.model import Floats
+from perfsift.detect.series.noise import rise_score
+from perfsift.scan.executors import Executor
+from perfsift.scan.job import Job, Releases
+from perfsift.scan.stages import Outcome, run_scan
+
+_NEWEST = 3  # bins that must be high for a series to get a closer look
+_LEAST_SCORE = 4
+_MOST_WATCHED = 100  # of each kind in a shard, the largest rises first
+_UNCONFIRMED = ("warning", "withdrawn")
+
+
+class Alarms(NamedTuple):
+    series: int
+    subroutines: frozenset[str]
+
+
+def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
+    shards = list(executor.map(watch, range(job.shards()), job))
+    if not (alarmed := frozenset[str]().union(*(shard.subroutines for shard in shards))):
+        run = ScanRun(job.name, job.scan.name, job.as_of, notes=tuple(job.notes()))
+        return Outcome(replace(run, series=sum(shard.series for shard in shards)), [], {})
+
+    def needs_alarm(one: Candidate) -> Candidate:
+        if alarmed & {one.subroutine, one.callee, *one.merged}:
+            return one
+        return one.judged(Verdict("significance", False, "the online detector has raised no alarm for it"))
+
+    outcome = run_scan(job, releases, known, executor)
+    found = each(outcome.candidates, needs_alarm)
+    removed = dict(outcome.run.removed)
+    if unalarmed := outcome.run.reported - sum(one.standing for one in found):
+        removed["significance"] = removed.get("significance", 0) + unalarmed
+    # Such short windows are no ground for calling anything recovered.
+    return replace(outcome, run=replace(outcome.run, removed=removed), candidates=found, recoveries={})
+
+
+def watch(job: Job, shard: int) -> Alarms:
+    """The subroutines of a shard whose own or inclusive share has raised an alarm in the recent windows."""
+    block, new_monitor = job.span.series(shard, job.shards()), open_monitors()
+    names, firsts = np.unique(np.array(block.subroutines, object), return_index=True)
+    if not len(names):
+        return Alarms(0, frozenset())
+    names, firsts, alarmed = names[np.argsort(firsts)], np.sort(firsts), set()
+    for rows in (block.own, block.inclusive):
+        for row, shares in _risen(job, np.add.reduceat(rows, firsts)):
+            if names[row] not in alarmed:
+                alarms = new_monitor().update(shares)
+                if any((alarm.detected or 0) >= len(shares) - job.windows.recent for alarm in alarms):
+                    alarmed.add(names[row])
+    return Alarms(2 * len(names), frozenset(alarmed))
+
+
+def _risen(job: Job, counts: Floats) -> Iterator[tuple[int, Floats]]:
+    """A cheap first look: nearly every series is far from the threshold, and needs no detector."""
+    start, totals = max(job.windows.analysis - LENGTH, 0), job.span.bins.totals
+    old, new = slice(start, job.windows.analysis), slice(-_NEWEST, None)
+    shares = counts / totals
+    before = np.median(shares[:, old], axis=1)
+    rise = np.median(shares[:, new], axis=1) - before
+    score = rise_score(counts[:, old].sum(axis=1), totals[old].sum(), counts[:, new].sum(axis=1), totals[new].sum())
+    least = np.maximum(job.scan.least_change, (job.scan.relative_threshold or 0) * before)
+    rows = np.flatnonzero((rise > least / 2) & (score > _LEAST_SCORE))
+    for row in rows[np.argsort(-rise[rows], kind="stable")][:_MOST_WATCHED]:
+        yield row, shares[row, start:]
+
+
+def settle_warnings(
+    job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
+) -> list[Regression]:
+    """The regressions that a scan has changed, with the statuses that early warnings take."""
+    status = {one.id: one.status for one in known}
+    if job.scan.kind == "online":  # it leaves alone whatever a regular scan has judged
+        return [replace(one, status="warning") for one in changed if status.get(one.id, "warning") == "warning"]
+    settled, seen_again = {one.id: one for one in changed}, {one.regression_id for one in outcome.candidates}
+    for one in known:
+        if one.status in _UNCONFIRMED and one.id in seen_again:
+            settled[one.id] = replace(settled.get(one.id, one), status="open", scan=job.scan.name)
+        elif one.status == "warning" and job.scan.kind == "short-term" and _has_judged(job, one.started):
+            settled[one.id] = replace(one, status="withdrawn")
+    return list(settled.values())
+
+
+def _has_judged(job: Job, time: int) -> bool:
+    """Whether a change at that time would have been found, even if its start were estimated a little late."""
+    return job.analysis_start <= time + job.tolerance < job.as_of - job.scan.extended

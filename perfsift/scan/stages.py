@@ -1,0 +1,41 @@
+"""One scan, from the store's series to the regressions that are new."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from perfsift.core.findings import Candidate, Regression, ScanRun, each, together
+from perfsift.dedup.pairwise import merge_pairwise
+from perfsift.dedup.same_regression import merge_repeats
+from perfsift.dedup.som import som_clusters
+from perfsift.detect.recovery import Progress
+from perfsift.detect.screening import Screened
+from perfsift.scan.executors import Executor
+from perfsift.scan.job import Job, Releases
+from perfsift.scan.methods import METHODS, judge, merge_rules
+from perfsift.scan.summary import summarise
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: ScanRun
+    candidates: list[Candidate]  # those still standing are new regressions
+    recoveries: dict[str, Candidate]
+    progress: dict[str, Progress] = field(default_factory=dict)
+
+
+def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
+    scan, steps = job.scan, METHODS[job.scan.method]
+
+    [survey] = executor.map(steps.survey, [job])
+    screened = Screened.together(executor.map(steps.screen, range(job.shards(survey.watched_part)), job, survey))
+    [(found, recoveries, progress)] = executor.map(judge, [releases], job, survey, screened, known)
+
+    found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
+    if scan.uses("som"):
+        found = together(
+            found, lambda some: [one for cell in som_clusters(some) for one in steps.merge_cluster(job, cell)]
+        )
+    if scan.uses("pairwise"):
+        found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
+
+    return Outcome(summarise(job, survey, screened, found), found, recoveries, progress)

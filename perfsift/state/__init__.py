@@ -1,0 +1,1 @@
+"""All that changes: regressions, triage, deploys and notifications sent."""

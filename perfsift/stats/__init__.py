@@ -1,0 +1,1 @@
+"""Pure functions on arrays that several subjects use: noise, steps and trends."""

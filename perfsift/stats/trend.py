@@ -1,0 +1,20 @@
+"""Monotonic trends: Mann-Kendall's test and Theil-Sen's slope."""
+
+import numpy as np
+from scipy.stats import kendalltau, theilslopes
+
+from perfsift.core.model import Floats
+
+_MOST_POINTS = 200  # Theil-Sen compares every pair
+
+
+def trend(values: Floats, significance: float) -> float:
+    """The change from the first value to the last along Theil-Sen's line; 0 where Mann-Kendall finds no trend."""
+    if len(values) > _MOST_POINTS:
+        values = np.array([block.mean() for block in np.array_split(values, _MOST_POINTS)])
+    if len(values) < 4 or not np.ptp(values):
+        return 0.0
+    # Mann-Kendall's statistic is Kendall's tau between the values and time.
+    if kendalltau(np.arange(len(values)), values).pvalue >= significance:
+        return 0.0
+    return float(theilslopes(values).slope) * (len(values) - 1)

@@ -1,0 +1,91 @@
+"""Deals with damaged files, and with what killed processes left. The caller holds the locks to compact and to write."""
+
+import logging
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from perfsift.core.units import format_time
+from perfsift.store.catalog import Catalog, parts_in, publish
+from perfsift.store.compaction import settle
+from perfsift.store.digests import stored_seconds
+from perfsift.store.folders import SUFFIX, UnreadableFileError
+from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, names_between, times_in
+from perfsift.store.parts import NewPart, read_samples, summed_totals, totals_of
+from perfsift.store.repeats import has_repeats
+from perfsift.store.stacks import Binned
+
+log = logging.getLogger(__name__)
+
+
+def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
+    """Whether the file was damaged or gone, and what failed can now be tried again."""
+    name = error.place.removesuffix(SUFFIX).rpartition("/")[2]
+    kind = next((kind for kind in SCHEMAS if (files.folder / kind).place(name) == error.place), None)
+    if kind is None or not files.is_damaged(kind, name):
+        return False
+    if kind == "totals":
+        (files.folder / kind).move(name, files.damaged / kind)
+        gather_strays(files)
+        outcome = "it is set aside, and made again from the samples"
+    elif not (parts := [part for part in Catalog.of(files).parts() if part.name == name]):
+        return True  # another process has seen to it
+    elif kind == "series":
+        binned, _ = Binned.joined([files.read("stacks", name)], parts[0].bin_seconds)
+        (files.folder / kind).move(name, files.damaged / kind)
+        NewPart(files, name, parts[0].bin_seconds, parts[0].period_ns).write_series(binned)
+        outcome = "it is set aside, and made again from the stacks"
+    else:
+        _set_part_aside(files, name)
+        settle(files, parts)
+        outcome = _loss(files, name)
+    log.warning("%s is damaged or missing: %s", error.place, outcome)
+    return True
+
+
+def losses(files: ServiceFiles, start: int, end: int) -> list[str]:
+    """What cannot be seen of a span, because it was set aside."""
+    names = {name for kind in ("samples", "stacks") for name in names_between(files.damaged / kind, start, end)}
+    return [f"after damage to a file, {_loss(files, name)}" for name in sorted(names)]
+
+
+def _loss(files: ServiceFiles, name: str) -> str:
+    first, last = map(format_time, times_in(name))
+    return f"samples from {first} to {last} are left out; they are in {files.damaged}/*/{name}{SUFFIX}"
+
+
+def _set_part_aside(files: ServiceFiles, name: str) -> None:
+    for kind in PART_KINDS:
+        (files.folder / kind).move(name, files.damaged / kind)
+
+
+def strays(files: ServiceFiles) -> list[str]:
+    """The parts that no totals name."""
+    names = {name for kind in PART_KINDS for name in files.names(kind)}
+    return sorted(names.difference(part.name for file in Catalog.of(files).totals.values() for part in file.parts))
+
+
+def gather_strays(files: ServiceFiles) -> None:
+    """Takes in each stray part that is whole and has only new samples, and retires the others.
+
+    So nothing is lost with a file of totals, and a part can be put back from a backup.
+    """
+    names, found = strays(files), []
+    for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
+        if any(files.is_damaged(kind, name) for kind in ("samples", "stacks")):
+            _set_part_aside(files, name)
+            log.warning("a file is damaged or missing: %s", _loss(files, name))
+        else:
+            found.append(summed_totals(pa.concat_tables(totals_of(one, name) for one in read_samples(files, name))))
+    parts = Catalog.of(files).parts()
+    # A merged part before those that it was made of.
+    for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
+        [part] = parts_in(totals)
+        span = np.array([[part.first, part.last]])
+        if not has_repeats(*(stored_seconds(files, some, span, part.time_assumed) for some in ([part], parts))):
+            publish(files, totals)
+            parts.append(part)
+    for name in set(names).difference(part.name for part in parts):
+        for kind in PART_KINDS:
+            files.retire(kind, name)

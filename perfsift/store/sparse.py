@@ -1,0 +1,104 @@
+"""Sparse tables of counts. They do without SciPy, which a machine that only records need not have."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from perfsift.core.calls import ranges
+from perfsift.core.model import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Row r has `counts[i]` in `columns[i]`, for each i from `offsets[r]` up to `offsets[r + 1]`."""
+
+    offsets: Ints
+    columns: Ints
+    counts: Ints
+
+    @classmethod
+    def summed(cls, rows: Ints, columns: Ints, counts: Ints, height: int) -> Self:
+        """With each cell once, and the columns of a row in order."""
+        if not len(counts):
+            return cls(np.zeros(height + 1, np.int64), columns, counts)
+        shift = int(columns.max()).bit_length()
+        keys: Ints = rows.astype(np.int64)
+        keys <<= shift
+        keys |= columns
+        keys, counts = _sorted_together(keys, counts)
+        if (is_repeat := keys[1:] == keys[:-1]).any():
+            starts = np.flatnonzero(np.append(True, ~is_repeat))
+            keys, counts = keys[starts], np.add.reduceat(counts, starts)
+        offsets = np.searchsorted(keys, np.arange(height + 1) << shift)
+        keys &= (1 << shift) - 1
+        return cls(offsets, keys.astype(np.int32), counts)
+
+    @classmethod
+    def of(cls, columns: pa.ChunkedArray, counts: pa.ChunkedArray) -> Self:
+        """From two columns of lists."""
+        offsets = np.append(0, np.cumsum(pc.list_value_length(counts).to_numpy()))
+        return cls(offsets, pc.list_flatten(columns).to_numpy(), pc.list_flatten(counts).to_numpy())
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    def spread(self, values: Ints) -> Ints:
+        """For each cell, the value of its row."""
+        return np.repeat(values, self.sizes)
+
+    def row_sums(self, values: Ints | None = None) -> Ints:
+        """Of the counts, or of other values for the cells. No row may be empty."""
+        sums: Ints = np.add.reduceat(self.counts if values is None else values, self.offsets[:-1])
+        return sums
+
+    def take(self, rows: Ints) -> Self:
+        starts, ends = self.offsets[rows], self.offsets[rows + 1]
+        is_run = len(rows) and (starts[1:] == ends[:-1]).all()
+        cells = slice(starts[0], ends[-1]) if is_run else ranges(starts, ends)
+        return type(self)(np.append(0, np.cumsum(ends - starts)), self.columns[cells], self.counts[cells])
+
+    def renumbered(self, column_of: Ints) -> Self:
+        return self.summed(self.spread(np.arange(len(self))), column_of[self.columns], self.counts, len(self))
+
+    def lists(self, values: Ints | pa.Array) -> pa.Array:
+        """A list for each row, from a value for each cell."""
+        return pa.ListArray.from_arrays(self.offsets, values)
+
+
+def _sorted_together(keys: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    counts, shift = counts.astype(np.int64, copy=False), int(counts.max()).bit_length()
+    if (keys[1:] >= keys[:-1]).all():
+        return keys, counts
+    if int(keys.max()).bit_length() + shift > 63:
+        order = np.argsort(keys)
+        return keys[order], counts[order]
+    keys <<= shift  # sorting numbers is several times faster than finding their order
+    keys |= counts
+    keys.sort()
+    counts = keys & ((1 << shift) - 1)
+    keys >>= shift
+    return keys, counts
+
+
+def numbered(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values in order, and the place of each value among them."""
+    low = int(values.min())
+    if (span := int(values.max()) - low + 1) > 4 * len(values):
+        return np.unique(values, return_inverse=True)
+    is_there, offsets = np.zeros(span, bool), values - low
+    is_there[offsets] = True
+    return np.flatnonzero(is_there) + low, (np.cumsum(is_there, dtype=np.int32) - 1)[offsets]
+
+
+def blocks(sizes: Ints, most: int) -> list[slice]:
+    """Runs of items whose sizes add up to about `most`."""
+    starts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most, prepend=-1))
+    return [slice(start, end) for start, end in pairwise([*starts.tolist(), len(sizes)])]

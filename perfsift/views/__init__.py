@@ -1,1 +1,0 @@
-"""What the pages draw, as plain records: charts of series, and flame graphs."""

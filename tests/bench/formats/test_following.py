@@ -1,0 +1,97 @@
+import io
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from perfsift.bench.formats import Reading
+from perfsift.bench.formats.following import Metric, arriving_rows
+from perfsift.core.errors import InputError
+from perfsift.tables.figures import last_figure
+
+
+class Trickle(io.BytesIO):
+    def read1(self, _):
+        return self.read(3)
+
+
+def followed(data, **reading):
+    found = {}
+    for arrived in arriving_rows(Trickle(data), Reading(**reading)):
+        for metric, values in arrived.items():
+            found.setdefault(metric, []).extend(None if math.isnan(value) else value for value in values)
+    return found
+
+
+def test_bare_numbers_need_no_header():
+    assert followed(b"1.5\r\n\r\n2e1\noops\n3") == {Metric("value", None): [1.5, 20, None, 3]}
+
+
+def test_a_table_gives_its_metrics_and_their_directions():
+    data = "\ufeffrun;commit;latency;throughput\n1;abc;1,5;100\n2;def;;90\n3;ghi\n".encode()
+    expected = {Metric("latency", False): [1.5, None, None], Metric("throughput", True): [100, 90, None]}
+    assert followed(data) == expected
+    assert list(followed(data, metrics=["thr*"], lower_is_better=["*"])) == [Metric("throughput", False)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "run;latency\n1;1,234\n2;1,25\n",
+        "run;latency\n1;1.234\n2;1.25\n",
+        'sep=,\nNightly results,\n,\nrun, latency\n1, "1.234"\n,\nrun, latency\n2, 1.25',
+        "run|latency\n1|1234 ms\n2|1.25s\n",
+    ],
+)
+def test_a_table_as_people_save_it(text):
+    assert followed(text.encode()) == {Metric("latency", False): [1.234, 1.25]}
+
+
+def test_the_decimal_mark_is_learnt_or_given():
+    assert [*followed(b"1,5\n1,234\n").values()] == [[1.5, 1.234]]
+    assert [*followed(b"1,234\n").values(), *followed(b"1,234\n", decimal="comma").values()] == [[1234], [1.234]]
+
+
+def test_a_line_without_end_is_refused_early():
+    stream = io.BytesIO(b"1" * 1_000_000)
+    with pytest.raises(InputError, match="64 kB"):
+        list(arriving_rows(stream, Reading()))
+    assert stream.tell() < 200_000
+
+
+@pytest.mark.parametrize("data", [b"1,2,3\n", b"name,value\na,1\n", b"run,commit\n1,a\n", "1\n".encode("utf-16-le")])
+def test_what_cannot_be_followed_is_refused(data):
+    with pytest.raises(InputError, match="standard input"):
+        followed(data)
+
+
+@pytest.mark.parametrize(
+    ("line", "value"),
+    [
+        ("12.5", 12.5),
+        ("total: 12.5 ms", 0.0125),
+        ("elapsed=1.5e-3", 0.0015),
+        ("real\t1m2.5s", 62.5),
+        ("\x1b[1m1,234\x1b[0m", 1234),
+        ("time:0,25", 0.25),
+        ("-3", -3),
+        ("build 7 failed badly", None),
+        ("nan", None),
+        ("1e999", None),
+        ("", None),
+    ],
+)
+def test_the_figure_that_ends_a_line(line, value):
+    assert last_figure(line) == pytest.approx(value)
+
+
+@settings(derandomize=True, max_examples=150, deadline=None)
+@given(st.binary(max_size=40) | st.text('01.,;"\t\n\r-e msv:', max_size=40).map(str.encode))
+def test_any_input_gives_values_or_a_clear_error(data):
+    assert math.isfinite(last_figure(data.decode(errors="replace")) or 0)
+    try:
+        found = followed(data)
+    except InputError:
+        return
+    assert len({len(values) for values in found.values()}) <= 1

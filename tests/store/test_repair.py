@@ -1,0 +1,101 @@
+import os
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+
+from perfsift.core.errors import StoreError
+from perfsift.store import Store, Written
+from perfsift.store.disks import LocalDisk
+
+T = 600_000 * 2880
+OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[3 + pq.read_metadata(path).row_group(0).column(0).total_compressed_size] ^= (
+        1  # the first column's last byte
+    )
+    path.write_bytes(content)
+
+
+HARMS = {
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:50]),
+    "emptied": lambda path: path.write_bytes(b""),
+    "flipped": flip_a_bit,
+    "deleted": lambda path: path.unlink(),
+}
+
+
+@pytest.fixture
+def filled(store, profile):
+    """A copy, of which this process has read nothing."""
+    store.write("shop", [profile(OLD + NEW)], 10)
+    return Store(shutil.copytree(store.root, store.root.with_name("copy")))
+
+
+def first(store, kind):
+    return min(store.root.glob(f"services/shop/{kind}/*"))
+
+
+@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("kind", ["stacks", "samples"])
+def test_a_damaged_part_is_named_and_set_aside_and_can_be_sent_again(filled, profile, seen, caplog, kind, harm):
+    HARMS[harm](path := first(filled, kind))
+    assert seen(filled) == {("a", "c"): 4}
+    assert f"{path} is damaged" in caplog.text
+    assert len(list(filled.root.glob(f"services/shop/damaged/*/{path.name}"))) == 3 - (harm == "deleted")
+    [note] = filled.losses("shop", T, T + 9999)
+    assert "samples from 2024-10-04T00:00" in note.replace("04 00", "04T00")
+    assert filled.losses("shop", T + 10, T + 9999) == []
+    assert filled.write("shop", [profile(OLD + NEW)], 10) == Written(3, 4)
+
+
+@pytest.mark.parametrize("harm", ["cut", "flipped"])
+@pytest.mark.parametrize("kind", ["totals", "series"])
+def test_what_can_be_made_again_is(filled, seen, caplog, kind, harm):
+    HARMS[harm](path := first(filled, kind))
+    assert seen(filled) == {("a", "b"): 3, ("a", "c"): 4}
+    assert f"{path} is damaged" in caplog.text
+    assert filled.losses("shop", 0, 2**33) == []
+
+
+def test_several_damaged_files_are_all_dealt_with(filled, seen):
+    for kind in ("totals", "series", "stacks"):
+        HARMS["cut"](first(filled, kind))
+    assert seen(filled) == {("a", "c"): 4}
+    assert len(filled.losses("shop", 0, 2**33)) == 1
+
+
+def test_a_part_that_is_put_back_from_a_backup_counts_once(store, filled, seen):
+    HARMS["cut"](first(filled, "stacks"))
+    assert seen(filled) == {("a", "c"): 4}
+    for _ in range(2):
+        for kind in ("samples", "stacks", "series"):
+            shutil.copy(first(store, kind), filled.root / "services/shop" / kind)
+        filled.compact("shop")
+        assert seen(filled) == {("a", "b"): 3, ("a", "c"): 4}
+
+
+def test_a_file_that_cannot_be_reached_is_not_taken_for_damaged(filled, monkeypatch):
+    def refuse(disk, path, original=LocalDisk.open):
+        if "/stacks/" in path:
+            raise OSError(5, os.strerror(5))
+        return original(disk, path)
+
+    monkeypatch.setattr(LocalDisk, "open", refuse)
+    with pytest.raises(StoreError, match=f"{first(filled, 'stacks').name}.*Input/output error"):
+        filled.merged("shop")
+    assert not (filled.root / "services/shop/damaged").exists()
+
+
+def test_a_scan_says_what_it_could_not_see(perfsift, profile, tmp_path):
+    store = Store(tmp_path / "store")
+    store.write("shop", [profile([(T + 600 * bin, "a;b", 900) for bin in range(600)])], 600)
+    HARMS["cut"](first(store, "stacks"))
+    HARMS["cut"](path := first(store, "series"))
+    status, _, err = perfsift("scan", "--as-of", "2024-10-08T04:00")
+    assert status == 0
+    assert "shop/steps: after damage to a file, samples from 2024-10-04T00:00:00Z to 2024-10-05T23:50:00Z" in err
+    assert f"damaged/*/{path.name}" in err
