@@ -10,9 +10,9 @@ import time
 import numpy as np
 from river.drift import KSWIN
 
-from perfsift.bench.detectors.online.fusion import METHODS
-from perfsift.bench.detectors.online.opening import open_monitors
-from perfsift.bench.detectors.online.scoring import Tally, score_alarms
+from perfsift.detect.online.fusion import METHODS
+from perfsift.detect.online.opening import open_monitors
+from perfsift.detect.online.scoring import Tally, score_alarms
 
 TARGET_POINTS_PER_SECOND = 5000
 KINDS = {  # appendix B.4: the sizes of a shift, the factors of the spread, and those of the modes' distance

@@ -37,8 +37,6 @@ TO_UNTANGLE = {
     "report.html.drawings",
     "report.markdown",
     "report.titles",
-    #
-    "scan.online_scan",
 }
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
@@ -49,7 +47,7 @@ EDGES = {
         for name in ("git", "git_process", "commit_reader", "changelog", "timeline", "mirror", "sources")
     ),
     *(f"bench.history.{name}" for name in ("checkouts", "running", "campaign", "revisions")),
-    "bench.detectors.online.opening",
+    "detect.online.opening",
 }
 
 

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     try:
-        from perfsift.bench.detectors.online.training import STAGES, train
+        from perfsift.detect.online.training import STAGES, train
     except ModuleNotFoundError as error:
         if not str(error.name).startswith("pymoo"):
             raise

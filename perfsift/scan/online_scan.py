@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perfsift.bench.detectors.online.opening import open_monitors
-from perfsift.bench.detectors.online.windows import LENGTH
 from perfsift.core.findings import Candidate, Regression, ScanRun, Verdict, each
 from perfsift.core.model import Floats
+from perfsift.detect.online.opening import open_monitors
+from perfsift.detect.online.windows import LENGTH
 from perfsift.detect.series.noise import rise_score
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases

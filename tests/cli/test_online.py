@@ -90,8 +90,8 @@ def write_labelled(folder, changes, seed):
 
 @needs_pymoo
 def test_a_model_from_labelled_series_is_repeatable_and_works_on_others(perfsift, monkeypatch):
-    monkeypatch.setattr("perfsift.bench.detectors.online.training._GENERATIONS", 3)
-    monkeypatch.setattr("perfsift.bench.detectors.online.training._LEAST_EXAMPLES", 4000)
+    monkeypatch.setattr("perfsift.detect.online.training._GENERATIONS", 3)
+    monkeypatch.setattr("perfsift.detect.online.training._LEAST_EXAMPLES", 4000)
     write_labelled("own", 20, 1)
     write_labelled("others", 20, 2)
     for name in ("model.json", "again.json"):

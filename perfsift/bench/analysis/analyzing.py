@@ -7,19 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.bench.analysis.zeros import zero_is_a_fault
-from perfsift.bench.detectors.interface import (
-    Alert,
-    Analysis,
-    AnalysisReport,
-    ChangePoint,
-    Detector,
-    ReplicateDetector,
-    Shift,
-)
+from perfsift.bench.detectors.interface import Alert, Analysis, AnalysisReport, Shift
 from perfsift.bench.detectors.offline.shifts import size_drift, size_shifts
 from perfsift.bench.measurements import Measurements
 from perfsift.core.model import Floats, Ints
 from perfsift.core.units import counted
+from perfsift.detect.interface import ChangePoint, Detector, ReplicateDetector
 
 LEAST_VALUES = 5
 

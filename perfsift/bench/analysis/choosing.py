@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import ClassVar
 
 from perfsift.bench.detectors import registry
-from perfsift.bench.detectors.interface import ChangePoint, Detector
-from perfsift.bench.detectors.online.protocol import Monitor
 from perfsift.core.errors import InputError
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint, Detector, Monitor
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def choose_monitors(
         detector = choose_detector(method, settings, model=model)[1]
         assert isinstance(detector, Streaming)
         return method, detector.monitor
-    from perfsift.bench.detectors.online.opening import open_monitors
+    from perfsift.detect.online.opening import open_monitors
 
     if settings:
         raise InputError(

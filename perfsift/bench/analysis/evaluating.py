@@ -10,13 +10,14 @@ import numpy as np
 
 from perfsift.bench.analysis.analyzing import analyze
 from perfsift.bench.detectors import registry
-from perfsift.bench.detectors.interface import ChangePoint, Detector, Evaluation, Labelled, Score, Search
+from perfsift.bench.detectors.interface import Evaluation, Labelled, Score, Search
 from perfsift.bench.detectors.offline import scoring
 from perfsift.bench.detectors.settings import Grid
 from perfsift.bench.formats import Reading, read_results
 from perfsift.bench.formats.labelled import read_labels
 from perfsift.core.errors import InputError
 from perfsift.core.units import counted
+from perfsift.detect.interface import ChangePoint, Detector
 
 MARGIN = 5  # runs by which a change may be off, as in the Mozilla study
 MOST_TRIALS = 10_000
@@ -64,7 +65,7 @@ def _by_alarms(
     unjudged: int,
 ) -> Evaluation:
     """An alarm counts if raised within `margin` runs after a change. Counts are pooled, as in the Delft thesis."""
-    from perfsift.bench.detectors.online.scoring import LENIENCY, score_alarms
+    from perfsift.detect.online.scoring import LENIENCY, score_alarms
 
     margin = LENIENCY if margin is None else margin
     tallies = []

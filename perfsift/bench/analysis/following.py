@@ -11,13 +11,13 @@ from typing import cast
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint, Shift
+from perfsift.bench.detectors.interface import Shift
 from perfsift.bench.detectors.offline.shifts import size_shifts
-from perfsift.bench.detectors.online.protocol import Monitor
 from perfsift.bench.formats import Reading
 from perfsift.bench.formats.following import Metric, arriving_rows
 from perfsift.core.errors import TooLittleDataError, printable
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint, Monitor
 from perfsift.report.words import figure, relative_change
 
 _KEPT = 256  # values of a level: more than any monitor looks back

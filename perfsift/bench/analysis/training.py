@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.bench.detectors.online.examples import Labelled, Moments
 from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.detect.online.examples import Labelled, Moments
 from perfsift.sim.streams import labelled_streams
 
 LEAST_CHANGES, MOST_SIMULATED = 10, 100_000

@@ -1,37 +1,11 @@
-"""The one interface of change detectors, and the records of what they find in series of values."""
+"""The records of what detectors find in series of values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 from perfsift.bench.measurements import Measurements, Run
 from perfsift.core.findings import Cause
-from perfsift.core.model import Floats
-
-
-@dataclass(frozen=True)
-class ChangePoint:
-    index: int  # the first point of the new level
-    detected: int | None = None  # the point at which an online detector raised it
-    p_value: float | None = None
-    gradual: bool = False  # a drift begins here, and not a new level
-
-
-class Detector(Protocol):
-    """A frozen dataclass whose fields are its settings.
-
-    It may have a `GRID` of the values worth searching, and the `least_points` and `most_points` that it can judge.
-    """
-
-    def detect(self, values: Floats) -> list[ChangePoint]:
-        """The changes in finite values, in order. There may be any number of values, and a call keeps no state."""
-
-
-@runtime_checkable
-class ReplicateDetector(Protocol):
-    """A detector that can also weigh each run's trials, where a file has them."""
-
-    def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
+from perfsift.detect.interface import ChangePoint
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.settings import Grid
 from perfsift.core.errors import InputError
 from perfsift.core.optional import absence, is_left_out
+from perfsift.detect.interface import Detector
 
 DEFAULT = "default"
 

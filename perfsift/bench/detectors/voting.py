@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from perfsift.bench.detectors import registry
-from perfsift.bench.detectors.interface import ChangePoint, Detector, ReplicateDetector
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint, Detector, ReplicateDetector
 
 
 def agree(ballots: Sequence[Sequence[int]], consensus: int, margin: int) -> list[int]:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.registry import create
 from perfsift.bench.otava import grafana, slack
 from perfsift.bench.otava.definitions import Definition
@@ -22,6 +21,7 @@ from perfsift.bench.otava.sources import load
 from perfsift.bench.results.ending import doubt_about_histories
 from perfsift.core.errors import EXIT_REGRESSION, ConfigError, InputError, PerfsiftError, TooLittleDataError, printable
 from perfsift.core.units import counted
+from perfsift.detect.interface import Detector
 from perfsift.notify.slack import API, Slack
 
 EXIT_FAILURE = 1  # Otava's status for every failure, which its users' scripts may test for

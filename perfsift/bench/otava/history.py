@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from perfsift.bench.analysis.analyzing import analyze
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.offline.hunter import Comparison, Hunter, compare
 from perfsift.bench.measurements import Measurements, Run
 from perfsift.core.errors import InputError
 from perfsift.core.model import Floats
+from perfsift.detect.interface import Detector
 
 
 @dataclass(frozen=True, eq=False)

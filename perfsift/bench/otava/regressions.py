@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.offline.hunter import compare
 from perfsift.bench.otava.definitions import Definition
 from perfsift.bench.otava.history import Change, Findings, History, find_changes
@@ -14,6 +13,7 @@ from perfsift.bench.otava.sources import load
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.model import Floats
 from perfsift.core.units import DAY
+from perfsift.detect.interface import Detector
 
 _LEAD_IN = 30 * DAY  # the baseline's stretch may begin before the point that names it
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from perfsift.bench.analysis.analyzing import analyze
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.offline.shifts import level_of
 from perfsift.bench.measurements import Baseline, Measurements
 from perfsift.core.model import Floats
+from perfsift.detect.interface import Detector
 
 LEAST_RUNS = 3
 FALSE_ALARMS = 0.01  # the chance that any benchmark of an unchanged run seems to have regressed, under normal noise

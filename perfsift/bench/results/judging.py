@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from perfsift.bench.analysis.zeros import zero_is_a_fault
-from perfsift.bench.detectors.interface import Detector
 from perfsift.bench.detectors.offline.shifts import level_of
 from perfsift.bench.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
 from perfsift.bench.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
 from perfsift.bench.results.environments import Environment, differences, like, under_other_names
+from perfsift.detect.interface import Detector
 from perfsift.tables.quantities import convert, scale
 
 MARGIN = 0.1  # the change that matters, unless a user names another

@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import stdtr
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.energy import Split, divide, next_split
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.standard import in_noise_units, standardised
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats, Ints
+from perfsift.detect.interface import ChangePoint
 
 _MOST_LEVELS = 2000
 _THRESHOLDS = 24

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import ruptures
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.standard import standardised
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 
 _PENALTIES = (0.5, 1, 2, 3, 6, 12)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint, Shift
+from perfsift.bench.detectors.interface import Shift
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 
 _FENCE = 4.0  # in spreads; values beyond it count as if they lay on it
 _MOST_CORRELATION = 0.9

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.standard import standardised
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 from perfsift.stats.arrays import running
 from perfsift.stats.cusum import likelihood_ratio_test, locate_rise
 

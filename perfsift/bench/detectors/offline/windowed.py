@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats, Ints
+from perfsift.detect.interface import ChangePoint
 
 _ROUNDING = 1e-9
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.bench.detectors.streaming.restarting import Streaming, Test
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 
 
 @dataclass(frozen=True)

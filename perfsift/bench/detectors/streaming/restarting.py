@@ -9,10 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint
-from perfsift.bench.detectors.online.protocol import Monitor
 from perfsift.bench.detectors.settings import require
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint, Monitor
 
 Test = Callable[[float], bool]  # takes the next value, in deviations from the level, and says whether to raise an alarm
 

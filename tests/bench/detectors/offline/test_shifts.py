@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.scoring import score
 from perfsift.bench.detectors.offline.shifts import level_of, size_shifts, student_95
+from perfsift.detect.interface import ChangePoint
 
 
 def shifts(values, *indexes, higher_is_better=False):

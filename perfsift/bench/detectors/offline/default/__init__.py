@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import ChangePoint
 from perfsift.bench.detectors.offline.default.bends import find_bends
 from perfsift.bench.detectors.offline.default.outliers import calm, on_even_scale
 from perfsift.bench.detectors.offline.default.placing import place
@@ -12,6 +11,7 @@ from perfsift.bench.detectors.offline.default.salience import excursions, undwar
 from perfsift.bench.detectors.offline.default.steps import find_steps
 from perfsift.bench.detectors.offline.default.sums import Sums
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from typing import Self
 
 import numpy as np
 
-from perfsift.bench.detectors.online.detectors import LEAST_POINTS
-from perfsift.bench.detectors.online.fusion import MEMORY
-from perfsift.bench.detectors.online.scoring import LENIENCY, Tally
-from perfsift.bench.detectors.online.windows import Windows
 from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.online.detectors import LEAST_POINTS
+from perfsift.detect.online.fusion import MEMORY
+from perfsift.detect.online.scoring import LENIENCY, Tally
+from perfsift.detect.online.windows import Windows
 
 Labelled = tuple[Floats, Ints]  # a stream, and the first index of each new level
 

@@ -5,8 +5,9 @@ They work on histograms, so that all splits together cost about as much as one t
 
 import numpy as np
 
-from perfsift.bench.detectors.online.charts import decay
-from perfsift.bench.detectors.online.windows import (
+from perfsift.core.model import Floats
+from perfsift.detect.online.charts import decay
+from perfsift.detect.online.windows import (
     COARSE_CELLS,
     COARSE_SCORES,
     FINE_CELLS,
@@ -15,7 +16,6 @@ from perfsift.bench.detectors.online.windows import (
     times,
     total,
 )
-from perfsift.core.model import Floats
 
 _ADWIN_LOG = np.float32(np.log(2 / 0.002))  # of its usual confidence
 _NEWMA_DECAY = decay(np.array([0.2, 0.08, 0.01])).T.copy()[:, None]

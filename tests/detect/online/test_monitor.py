@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.bench.detectors.online.fusion import FUSIONS, METHODS
-from perfsift.bench.detectors.online.opening import SHIPPED_MODEL, open_monitors
-from perfsift.bench.detectors.online.scoring import Tally, score_alarms
 from perfsift.core.errors import InputError
+from perfsift.detect.online.fusion import FUSIONS, METHODS
+from perfsift.detect.online.opening import SHIPPED_MODEL, open_monitors
+from perfsift.detect.online.scoring import Tally, score_alarms
 from perfsift.sim.streams import labelled_streams
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import xlogy
 
-from perfsift.bench.detectors.interface import ChangePoint
-from perfsift.bench.detectors.online.detectors import LEAST_POINTS
-from perfsift.bench.detectors.online.fusion import MEMORY, Fusion
-from perfsift.bench.detectors.online.windows import LENGTH, Windows
 from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
+from perfsift.detect.online.detectors import LEAST_POINTS
+from perfsift.detect.online.fusion import MEMORY, Fusion
+from perfsift.detect.online.windows import LENGTH, Windows
 
 _BLOCK = 64  # points judged at once; those after an alarm are judged again
 _PAUSE = 5  # points after an alarm that raise none: the thesis's least distance

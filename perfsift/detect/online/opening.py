@@ -6,11 +6,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from perfsift.bench.detectors import online
-from perfsift.bench.detectors.online.fusion import METHODS, Model
-from perfsift.bench.detectors.online.monitor import FusedMonitor
-from perfsift.bench.detectors.online.protocol import Monitor
 from perfsift.core.errors import InputError
+from perfsift.detect import online
+from perfsift.detect.interface import Monitor
+from perfsift.detect.online.fusion import METHODS, Model
+from perfsift.detect.online.monitor import FusedMonitor
 
 DEFAULT = METHODS[0]
 SHIPPED_MODEL = Path(online.__file__).with_name("model.json")

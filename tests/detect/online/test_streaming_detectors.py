@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from perfsift.bench.detectors.online.detectors import DETECTORS, evidence
-from perfsift.bench.detectors.online.windows import SPLITS, Windows
+from perfsift.detect.online.detectors import DETECTORS, evidence
+from perfsift.detect.online.windows import SPLITS, Windows
 
 SPLIT = 5
 NEW = SPLITS[SPLIT]

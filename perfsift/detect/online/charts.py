@@ -5,8 +5,8 @@ We take the level and spread in control from the window itself, robustly, so no 
 
 import numpy as np
 
-from perfsift.bench.detectors.online.windows import COARSE_SCORES, LENGTH, Windows, total
 from perfsift.core.model import Floats
+from perfsift.detect.online.windows import COARSE_SCORES, LENGTH, Windows, total
 
 _CLIP = 2.5  # in spreads: one wild point must not pass for a change
 _RATES = np.array([0.06, 0.12, 0.25, 0.5], np.float32)

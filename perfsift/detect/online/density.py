@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from perfsift.bench.detectors.online.two_samples import gaussian_kernel
-from perfsift.bench.detectors.online.windows import COARSE_SCORES, FINE_CELLS, SPLITS, Windows, times, total
 from perfsift.core.model import Floats
+from perfsift.detect.online.two_samples import gaussian_kernel
+from perfsift.detect.online.windows import COARSE_SCORES, FINE_CELLS, SPLITS, Windows, times, total
 
 _SMOOTH = gaussian_kernel(FINE_CELLS, 1.8) / np.float32(1.8 * np.sqrt(2 * np.pi))
 _FLOOR = np.float32(0.15 / FINE_CELLS)  # an outlier is unlikely, never impossible

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from perfsift.bench.detectors.online import charts, two_samples
-from perfsift.bench.detectors.online.density import density, robust_normal
-from perfsift.bench.detectors.online.windows import LEAST_REFERENCE, LENGTH, SPLITS, Windows, total
 from perfsift.core.model import Floats
+from perfsift.detect.online import charts, two_samples
+from perfsift.detect.online.density import density, robust_normal
+from perfsift.detect.online.windows import LEAST_REFERENCE, LENGTH, SPLITS, Windows, total
 
 DETECTORS: dict[str, Callable[[Windows], Floats]] = {
     "cusum": charts.cusum,

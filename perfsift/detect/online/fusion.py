@@ -10,9 +10,9 @@ from typing import Annotated, Literal, Protocol, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from perfsift.bench.detectors.online.detectors import DETECTORS, evidence, evidence_width, strength
-from perfsift.bench.detectors.online.windows import Windows
 from perfsift.core.model import Floats, Mask
+from perfsift.detect.online.detectors import DETECTORS, evidence, evidence_width, strength
+from perfsift.detect.online.windows import Windows
 
 FUSIONS = ("network", "forest", "vote")
 METHODS = (*FUSIONS, *DETECTORS)

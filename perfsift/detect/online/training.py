@@ -12,12 +12,12 @@ from scipy.ndimage import uniform_filter1d
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.neural_network import MLPClassifier
 
-from perfsift.bench.detectors.online.detectors import DETECTORS, evidence, strength
-from perfsift.bench.detectors.online.examples import Labelled, Moments, Rehearsal
-from perfsift.bench.detectors.online.fusion import LONGEST_SPAN, Forest, Learner, Model, Network, Refinement, Vote
-from perfsift.bench.detectors.online.scoring import LENIENCY, Tally
-from perfsift.bench.detectors.online.windows import Windows
 from perfsift.core.model import Floats, Mask
+from perfsift.detect.online.detectors import DETECTORS, evidence, strength
+from perfsift.detect.online.examples import Labelled, Moments, Rehearsal
+from perfsift.detect.online.fusion import LONGEST_SPAN, Forest, Learner, Model, Network, Refinement, Vote
+from perfsift.detect.online.scoring import LENIENCY, Tally
+from perfsift.detect.online.windows import Windows
 
 L = TypeVar("L", bound=Learner)
 
