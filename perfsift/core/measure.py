@@ -1,0 +1,75 @@
+"""What a series measures: its type, name, unit, direction and noise model.
+
+To add a type of profile, add it to `ProfileType` and give it a row in `PROFILE_TYPES`.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Self
+
+ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap"]
+MeasureType = Literal[ProfileType, "metric", "benchmark"]
+
+# "counts" are events out of an exposure, with Poisson noise or more. "readings" are numbers whose noise is learnt.
+NoiseKind = Literal["counts", "readings"]
+
+
+class ProfileTraits(NamedTuple):
+    name: str  # of a subroutine's series, as reports and JSON give it
+    value_unit: str  # of the number that a profile has for each stack
+    noise: NoiseKind
+
+
+PROFILE_TYPES: dict[ProfileType, ProfileTraits] = {
+    "cpu": ProfileTraits("gcpu", "samples", "counts"),
+    "wall": ProfileTraits("wall", "samples", "counts"),
+    "wait": ProfileTraits("wait", "microseconds", "readings"),
+    "memory": ProfileTraits("memory", "bytes", "readings"),
+    "alloc": ProfileTraits("alloc", "bytes", "readings"),
+    "heap": ProfileTraits("heap", "bytes", "readings"),
+}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What the levels of a series, or of a regression in it, stand for. Values of two measures are never added."""
+
+    type: MeasureType
+    name: str  # such as "gcpu", "latency" or "time"
+    unit: str = ""  # of the levels; a profile's are shares of its total, and have none
+    higher_is_better: bool = False
+
+    @classmethod
+    def of_profile(cls, type: ProfileType) -> Self:
+        return cls(type, PROFILE_TYPES[type].name)
+
+    @property
+    def has_stacks(self) -> bool:
+        """Whether it comes from profiles, so that its series are named by frames and have callers and flame graphs."""
+        return self.type in PROFILE_TYPES
+
+    @property
+    def kind(self) -> Literal["profile", "metric", "benchmark"]:
+        """The `kind` of the JSON outputs."""
+        return "metric" if self.type == "metric" else "benchmark" if self.type == "benchmark" else "profile"
+
+    @property
+    def level_unit(self) -> str | None:
+        """The unit to print after a level, or None where levels are shares, which are printed as percentages."""
+        return None if self.has_stacks else self.unit
+
+    @property
+    def is_binned(self) -> bool:
+        """Whether its points are bins of equal width. A benchmark's are runs, at any times."""
+        return self.type != "benchmark"
+
+    @property
+    def noise(self) -> NoiseKind:
+        return "readings" if self.type == "metric" or self.type == "benchmark" else PROFILE_TYPES[self.type].noise
+
+    @property
+    def sign(self) -> int:
+        """1 or -1: levels times this rise when things get worse."""
+        return -1 if self.higher_is_better else 1
+
+
+CPU = Measure.of_profile("cpu")
