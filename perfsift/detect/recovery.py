@@ -10,7 +10,7 @@ import numpy as np
 from perfsift.core.findings import Baseline, Candidate, Onset, Regression, Remainder, Touch
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.hypotheses import Hypotheses, timely
+from perfsift.detect.calltree.hypotheses import Hypotheses, edits_at_onset
 from perfsift.detect.calltree.moved_cost import find_exchange
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.persistence import REBOUND
@@ -78,7 +78,7 @@ def _takers(
     """The frames whose own code took over what `rows` lost. Seen backwards, the fall is a rise that they have given."""
     tree, (high, low) = hypotheses.tree, fall
     windows, contrast = tree.windows, tree.contrast(low, high)
-    released = [touch for touch, _ in timely(touches, _onset(windows, int(low.argmax())))]
+    released = [touch for touch, _ in edits_at_onset(touches, _onset(windows, int(low.argmax())))]
     exchange = find_exchange(hypotheses, hypothesis, rows, contrast, np.ones(len(rows), bool), released, domains)
     if exchange is None:
         return []

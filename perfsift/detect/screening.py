@@ -11,8 +11,8 @@ from scipy import sparse
 from perfsift.config import Scan
 from perfsift.core.findings import Candidate, Part
 from perfsift.core.model import Floats, Ints, Mask, SeriesBlock
-from perfsift.detect.calltree.traffic import mix
-from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.calltree.traffic import proportions
+from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.prefilter import Grid, glance
 from perfsift.detect.series.windows import Series, Windows
@@ -49,10 +49,10 @@ def by_subroutine(block: SeriesBlock) -> tuple[Ints, sparse.csr_array]:
     return firsts, adding
 
 
-def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> Screened:
+def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan) -> Screened:
     firsts, adding = by_subroutine(block)
-    rows = survey.rows(block.keys)
-    calls, own = survey.inclusive[rows], adding @ survey.own[rows]
+    rows = workload.rows(block.keys)
+    calls, own = workload.inclusive[rows], adding @ workload.own[rows]
     inclusive = adding @ calls
     is_called = (calls.sum(axis=1) > 0) & np.array([caller is not None for caller in block.callers], bool)
     is_shared = adding.T @ (adding @ is_called) > 1
@@ -64,19 +64,19 @@ def screen(block: SeriesBlock, survey: Survey, windows: Windows, scan: Scan) -> 
         _Kind("inclusive", adding, block.inclusive, inclusive_sums, inclusive, inclusive.sum(axis=1) > own.sum(axis=1)),
         _Kind("call", each_row, block.inclusive, inclusive_sums, calls, is_called & is_shared),
     ]
-    traffic_sums = grid.running(survey.traffic.direct)
+    traffic_sums = grid.running(workload.traffic.direct)
     for kind in kinds:
         chosen = np.flatnonzero(kind.exists)
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             by_group = kind.by_group[some].toarray()
-            look = glance(kind.adding[some] @ kind.sums, mix(by_group) @ traffic_sums, grid)
+            look = glance(kind.adding[some] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
             if kind.part == "own":
                 smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))
             with _ONE_CLOSE_LOOK:
                 for index in np.flatnonzero(look.stands_out(scan)):
                     row = some[index]
-                    series = Series(kind.counts_of(row), survey.traffic.exposure(by_group[index]), windows)
+                    series = Series(kind.counts_of(row), workload.traffic.exposure(by_group[index]), windows)
                     closely = examine(series, scan, look[index : index + 1])
                     if kind.part == "call":
                         candidates.append(closely.candidate(str(block.callers[row]), "call", block.subroutines[row]))

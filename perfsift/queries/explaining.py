@@ -100,7 +100,7 @@ def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence
 def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
     if problem := job.problem():
         return Outlook(job.scan, job.as_of, has_run, problem)
-    tree = call_tree(job, METHODS[job.scan.method].survey(job), files, [frame])
+    tree = call_tree(job, METHODS[job.scan.method].fit_workload(job), files, [frame])
     if frame not in tree.stacks.number:
         return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
     number = tree.stacks.number[frame]

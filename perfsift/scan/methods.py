@@ -13,14 +13,14 @@ from perfsift.detect.calltree.decisions import control_false_discoveries, judge_
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses
 from perfsift.detect.calltree.traffic_shifts import entry_point_rises
-from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.fbdetect import stages as paper
 from perfsift.detect.recovery import Progress, as_relapse, follow
 from perfsift.detect.screening import Screened, screen
 from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
 from perfsift.scan.job import Job, Releases
-from perfsift.scan.trees import call_tree, survey_traffic
+from perfsift.scan.trees import call_tree, fit_workload
 
 
 class Evidence(NamedTuple):
@@ -42,10 +42,10 @@ class Steps(Protocol):
 
     merge_rules: Sequence[MergeRule]
 
-    def survey(self, job: Job) -> Survey:
+    def fit_workload(self, job: Job) -> Workload:
         """What the series are measured against."""
 
-    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
+    def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
         """Change points, and the filters that need only one series."""
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
@@ -58,11 +58,11 @@ class Steps(Protocol):
 class CallTreeSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
 
-    def survey(self, job: Job) -> Survey:
-        return survey_traffic(job, job.scan.uses("traffic"))
+    def fit_workload(self, job: Job) -> Workload:
+        return fit_workload(job, job.scan.uses("traffic"))
 
-    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
-        return screen(_series(job, survey, shard), survey, job.windows, job.scan)
+    def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
+        return screen(_series(job, workload, shard), workload, job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
@@ -84,11 +84,11 @@ class CallTreeSteps:
 class FbdetectSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
 
-    def survey(self, job: Job) -> Survey:
-        return survey_traffic(job, by_entry_point=False)
+    def fit_workload(self, job: Job) -> Workload:
+        return fit_workload(job, by_entry_point=False)
 
-    def screen(self, job: Job, survey: Survey, shard: int) -> Screened:
-        return paper.screen(_series(job, survey, shard), job.windows, job.scan)
+    def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
+        return paper.screen(_series(job, workload, shard), job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         hypotheses, changes, touches, domains, _ = evidence
@@ -104,22 +104,22 @@ class FbdetectSteps:
 METHODS: dict[Method, Steps] = {"call-tree": CallTreeSteps(), "fbdetect": FbdetectSteps()}
 
 
-def _series(job: Job, survey: Survey, shard: int) -> SeriesBlock:
-    return job.span.series(shard, job.shards(survey.watched_part), survey.watched)
+def _series(job: Job, workload: Workload, shard: int) -> SeriesBlock:
+    return job.span.series(shard, job.shards(workload.watched_part), workload.watched)
 
 
 def merge_rules(job: Job) -> Sequence[MergeRule]:
     return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
 
 
-def judge(job: Job, survey: Survey, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
+def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
     touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
     findings += [one for one in known if one.status == "open"]
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
     frames += [heir for one in known if one.status == "open" and one.baseline for heir in one.baseline.heirs]
-    tree = call_tree(job, survey, releases.files, [*frames, *(touch.frame for touch in touches)])
+    tree = call_tree(job, workload, releases.files, [*frames, *(touch.frame for touch in touches)])
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)

@@ -26,9 +26,9 @@ class Outcome:
 def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
     scan, steps = job.scan, METHODS[job.scan.method]
 
-    [survey] = executor.map(steps.survey, [job])
-    screened = Screened.together(executor.map(steps.screen, range(job.shards(survey.watched_part)), job, survey))
-    [(found, recoveries, progress)] = executor.map(judge, [releases], job, survey, screened, known)
+    [workload] = executor.map(steps.fit_workload, [job])
+    screened = Screened.together(executor.map(steps.screen, range(job.shards(workload.watched_part)), job, workload))
+    [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, known)
 
     found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
     if scan.uses("som"):
@@ -38,4 +38,4 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     if scan.uses("pairwise"):
         found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
 
-    return Outcome(summarise(job, survey, screened, found), found, recoveries, progress)
+    return Outcome(summarise(job, workload, screened, found), found, recoveries, progress)

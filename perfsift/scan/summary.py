@@ -11,14 +11,14 @@ from perfsift.core.calls import MOST_BLIND
 from perfsift.core.findings import Candidate, ScanRun, Stage
 from perfsift.core.units import format_share, format_time
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.screening import Screened
 from perfsift.scan.job import Job
 
 _MATTERS = 0.05  # of the CPU. A scan that would miss such a rise cannot say that there is none
 
 
-def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
+def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
     removed = Counter(one.rejection.stage for one in found if one.rejection)
     funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
     notes, smallest, is_coarse = job.notes(), None, False
@@ -32,13 +32,13 @@ def summarise(job: Job, survey: Survey, screened: Screened, found: Sequence[Cand
                 f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
-    if survey.blind > MOST_BLIND:
+    if workload.blind > MOST_BLIND:
         is_coarse = True
         notes.append(
-            f"{format_share(survey.blind, 2)} of one window's stacks are cut off or unnamed. Record with symbols"
+            f"{format_share(workload.blind, 2)} of one window's stacks are cut off or unnamed. Record with symbols"
         )
     notes += _empty_domains(job)
-    series = screened.series if survey.watched is None else survey.series
+    series = screened.series if workload.watched is None else workload.series
     seen = series, len(found), funnel, smallest
     return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), *seen, is_coarse=is_coarse)
 

@@ -9,14 +9,14 @@ from perfsift.core.model import Floats
 from perfsift.detect.calltree import focus
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.traffic import fit_traffic, plain_traffic
-from perfsift.detect.calltree.workload import Survey
+from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.series.prefilter import SLACK
 from perfsift.rootcause.matching import in_repository
 from perfsift.scan.job import Job
 from perfsift.stats.arrays import ratio
 
 
-def survey_traffic(job: Job, by_entry_point: bool) -> Survey:
+def fit_workload(job: Job, by_entry_point: bool) -> Workload:
     catalogue, bins = job.span.catalogue(), job.span.bins
     chosen = focus.for_traffic(catalogue, len(bins))
     rows, counts = job.span.counts(chosen)
@@ -25,9 +25,9 @@ def survey_traffic(job: Job, by_entry_point: bool) -> Survey:
     totals = catalogue.totals.copy()  # those are of whole files, which may reach beyond the windows
     totals[chosen] = 0
     totals[rows] = counts @ np.ones(len(bins))
-    survey = Survey.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
-    survey = replace(survey, blind=_largest_share(job, stacks.blind() @ counts, np.ones(len(rows)) @ counts))
-    return survey if len(chosen) == len(catalogue.stacks) else _without_light_series(job, survey)
+    workload = Workload.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+    workload = replace(workload, blind=_largest_share(job, stacks.blind() @ counts, np.ones(len(rows)) @ counts))
+    return workload if len(chosen) == len(catalogue.stacks) else _without_light_series(job, workload)
 
 
 def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
@@ -36,20 +36,20 @@ def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
     return max(float(ratio(*window.sum(axis=1, keepdims=True))[0]) for window in windows)
 
 
-def _without_light_series(job: Job, survey: Survey) -> Survey:
+def _without_light_series(job: Job, workload: Workload) -> Workload:
     """Most of a huge service's subroutines cost less in all than a rise must add, so their history need not be read."""
-    catalogue, windows, traffic = job.span.catalogue(), job.windows, survey.traffic
+    catalogue, windows, traffic = job.span.catalogue(), job.windows, workload.traffic
     recent = job.span.most_since(windows.time(windows.analysis))
     exposure = traffic.direct[:, windows.extended - 1 :].sum(axis=1)[traffic.groups.of_stack]
     heavy = focus.heavy_enough(catalogue, recent, exposure, SLACK * job.scan.least_change)
-    return replace(survey, watched=catalogue.frame_ids[heavy], watched_part=float(heavy.mean()))
+    return replace(workload, watched=catalogue.frame_ids[heavy], watched_part=float(heavy.mean()))
 
 
-def call_tree(job: Job, survey: Survey, files: Iterable[str], frames: Iterable[str]) -> CallTree:
+def call_tree(job: Job, workload: Workload, files: Iterable[str], frames: Iterable[str]) -> CallTree:
     """With every stack, or for a huge service with those that bear on `frames`. `files` are its repository's."""
     catalogue, bins = job.span.catalogue(), len(job.span.bins)
-    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, survey.voters))
+    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, workload.voters))
     stacks = catalogue.stacks.take(rows).compact()
-    traffic = survey.traffic.among(rows, catalogue.stacks, stacks)
+    traffic = workload.traffic.among(rows, catalogue.stacks, stacks)
     follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
     return CallTree(stacks, counts, traffic, job.windows, in_repository(stacks.frames, files), follows_moves)

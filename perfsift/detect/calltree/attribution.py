@@ -17,7 +17,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Mask
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, fits_better, is_whole, timely
+from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, edits_at_onset, fits_better, is_whole
 from perfsift.detect.calltree.moved_cost import find_exchange
 from perfsift.detect.calltree.sizing import has_changed, net_of_moved_cost, sized
 from perfsift.detect.calltree.traffic_shifts import as_traffic, judge_dispatcher
@@ -163,7 +163,7 @@ class Tracer:
         self, finding: Candidate, hypothesis: int, rows: Mask, free: Mask, rise: Rise, contrast: Contrast
     ) -> tuple[Candidate, Mask]:
         """The finding net of moved cost and of traffic, and the stacks that it accounts for."""
-        touches, exchange = [touch for touch, _ in timely(self.touches, rise.onset)], None
+        touches, exchange = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)], None
         if self.scan.uses("cost-shift"):
             confirms = partial(has_changed, self.tree, rise)
             exchange = find_exchange(self.hypotheses, hypothesis, rows, contrast, free, touches, self.domains, confirms)

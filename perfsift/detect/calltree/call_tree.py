@@ -11,7 +11,7 @@ from perfsift.core.findings import Candidate, Growth
 from perfsift.core.frames import is_anonymous, is_python, label_of
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.rerouting import without_detours
-from perfsift.detect.calltree.traffic import Traffic, mix
+from perfsift.detect.calltree.traffic import Traffic, proportions
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series, Windows
 from perfsift.stats.arrays import ratio
@@ -86,19 +86,20 @@ class CallTree:
         chosen = np.flatnonzero(rows)
         counts, groups = self._by_stack[chosen], self.traffic.groups
         by_group = np.bincount(groups.of_stack[chosen], self.totals[chosen], len(groups.parent))
-        return Series(counts.sum(axis=0), mix(by_group) @ self._traffic_without(chosen, counts), self.windows)
+        return Series(counts.sum(axis=0), proportions(by_group) @ self._traffic_without(chosen, counts), self.windows)
 
     def whole_without(self, rows: Mask) -> Floats:
         """The whole service's traffic, as the other stacks tell it."""
         chosen, groups = np.flatnonzero(rows), self.traffic.groups
         difference = self._traffic_without(chosen, self._by_stack[chosen]) - self.traffic.direct
         whole: Floats = (
-            self.traffic.overall[0] + mix(np.bincount(groups.of_stack, self.totals, len(groups.parent))) @ difference
+            self.traffic.overall[0]
+            + proportions(np.bincount(groups.of_stack, self.totals, len(groups.parent))) @ difference
         )
         return whole
 
     def _traffic_without(self, chosen: Ints, counts: sparse.csr_array) -> Floats:
-        """Stacks that are part of their own yardstick would seem to rise less than they do."""
+        """Stacks that are part of their own baseline would seem to rise less than they do."""
         direct = self.traffic.direct
         cells = self.traffic.votes[chosen], (self.traffic.groups.of_stack[chosen], np.arange(len(chosen)))
         theirs = (sparse.csr_array(cells, shape=(len(direct), len(chosen))) @ counts).toarray()

@@ -132,7 +132,7 @@ class Hypotheses:
         """Log odds before the samples are seen. A function edited just then is the likelier to have changed."""
         stacks = self.tree.stacks
         edited, call_added = np.zeros(len(stacks.frames)), np.zeros(len(self.kind))
-        for touch, fit in timely(touches, onset):
+        for touch, fit in edits_at_onset(touches, onset):
             frame = stacks.number[touch.frame]
             edited[frame] = max(edited[frame], fit)
             calls = self.calls_added(touch)
@@ -148,7 +148,7 @@ def fits_better(gain: float, simpler: float) -> bool:
 
 
 def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:
-    """Whether a set is nearly all that runs under its entry points. It is then its own yardstick, and cannot rise."""
+    """Whether a set is nearly all that runs under its entry points. It is then its own baseline, and cannot rise."""
     group = tree.traffic.groups.of_stack
     by_group = sets @ sparse.csr_array((tree.totals, group, np.arange(len(group) + 1)))
     part = by_group.power(2) @ ratio(1, np.bincount(group, tree.totals))
@@ -156,6 +156,6 @@ def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:
     return whole
 
 
-def timely(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:
+def edits_at_onset(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:
     """The edits whose time agrees with the onset, each with how well."""
     return [(touch, fit) for touch in touches if (fit := onset.fit(touch.change)) >= least]

@@ -34,7 +34,7 @@ class Traffic:
 
     def exposure(self, samples: Floats) -> Floats:
         """The exposure of series that have these numbers of samples in each group."""
-        exposure: Floats = mix(samples) @ self.direct
+        exposure: Floats = proportions(samples) @ self.direct
         return exposure
 
     def over(self, stacks: StackTable, voters: Ints) -> "Traffic":
@@ -55,7 +55,7 @@ class Traffic:
         return replace(self, groups=Groups(groups.of_stack[rows], groups.parent, entry, calls), votes=self.votes[rows])
 
 
-def mix(samples: Floats) -> Floats:
+def proportions(samples: Floats) -> Floats:
     """Each row as parts of its sum."""
     return ratio(samples, samples.sum(axis=-1, keepdims=True))
 

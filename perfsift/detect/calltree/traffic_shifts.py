@@ -21,7 +21,7 @@ _MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and
 
 
 def judge_dispatcher(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Candidate:
-    """A dispatcher's cost goes by requests and its yardstick by their CPU, so its rise must show without that."""
+    """A dispatcher's cost goes by requests and its baseline by their CPU, so its rise must show without that."""
     frame = tree.stacks.number[finding.subroutine]
     dispatches = any(caller == frame for caller, _ in tree.traffic.groups.entry_calls)
     if dispatches and not shows_in_plain_share(tree, rows, rise, finding.size, errors=0):

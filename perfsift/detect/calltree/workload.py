@@ -13,7 +13,7 @@ from perfsift.detect.calltree.traffic import Traffic
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Workload:
     traffic: Traffic  # for every stack of the catalogue
     voters: Ints  # the stacks that it was fitted to
     keys: Hashes  # of the calls, in ascending order

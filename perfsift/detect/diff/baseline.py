@@ -64,7 +64,7 @@ def least_wobble(sides: TwoSides) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class Baseline:
     sides: TwoSides
     group: Ints  # for each stack: those of one group had the same traffic
     steady: Mask
@@ -91,17 +91,17 @@ class Yardstick:
 class Tests:
     """Tests each set of stacks against the steady ones outside it, group by group (Mantel and Haenszel, 1959)."""
 
-    def __init__(self, yardstick: Yardstick, sets: sparse.csr_array) -> None:
-        self._yardstick, self._size, groups = yardstick, sets.shape[0], len(yardstick.scales)
+    def __init__(self, baseline: Baseline, sets: sparse.csr_array) -> None:
+        self._baseline, self._size, groups = baseline, sets.shape[0], len(baseline.scales)
         members = sets.tocoo()
-        keys, cell = np.unique(members.row.astype(int) * groups + yardstick.group[members.col], return_inverse=True)
+        keys, cell = np.unique(members.row.astype(int) * groups + baseline.group[members.col], return_inverse=True)
         self._cells = sparse.csr_array((members.data, (cell, members.col)), shape=(len(keys), sets.shape[1]))
         self._set, self._group = np.divmod(keys, groups)
         self._dispersion = self._dispersion_over_time(sets)
 
     @classmethod
-    def of(cls, yardstick: Yardstick, rows: Mask) -> Self:
-        return cls(yardstick, sparse.csr_array(rows[None].astype(float)))
+    def of(cls, baseline: Baseline, rows: Mask) -> Self:
+        return cls(baseline, sparse.csr_array(rows[None].astype(float)))
 
     def scores(self, alive: Mask) -> tuple[Floats, Floats]:
         """Each set's standard score; and how well it fits, which is that score by the noise of counts alone."""
@@ -112,26 +112,26 @@ class Tests:
         information = self._sum(samples * share * (1 - share) * rest)
         fit = rise_score(before, self._sum(samples * (1 - share)), after, self._sum(samples * share))
         fit *= np.sqrt(ratio(self._sum(samples * share * (1 - share)), information))
-        variance = _LEAST_DISPERSION * self._dispersion + information * self._yardstick.wobble
+        variance = _LEAST_DISPERSION * self._dispersion + information * self._baseline.wobble
         return fit / np.sqrt(variance), fit
 
     def sizes(self, alive: Mask) -> tuple[Floats, Floats, Floats]:
         """Each set's share before and after, and the standard error of their difference."""
-        yardstick, (own, others) = self._yardstick, self._counts(alive)
-        scale = np.where(others.all(axis=0), ratio(others[1], others[0]), yardstick.scales[self._group])
+        baseline, (own, others) = self._baseline, self._counts(alive)
+        scale = np.where(others.all(axis=0), ratio(others[1], others[0]), baseline.scales[self._group])
         later = own[1] / scale
         before, after = self._sum(own[0]), self._sum(later)
         counting = self._sum(own[0] + later / scale + later**2 * (1 / np.maximum(others, 1)).sum(axis=0))
-        variance = _LEAST_DISPERSION * self._dispersion * counting + after**2 * yardstick.wobble
-        total = yardstick.sides.counts[0].sum()
+        variance = _LEAST_DISPERSION * self._dispersion * counting + after**2 * baseline.wobble
+        total = baseline.sides.counts[0].sum()
         return before / total, after / total, np.sqrt(variance) / total
 
     def _counts(self, alive: Mask) -> tuple[Floats, Floats]:
         """Sides by cells: a set's samples in a group, and the other steady samples there."""
-        yardstick = self._yardstick
-        counts = yardstick.sides.counts * alive
-        steady = counts * yardstick.steady
-        whole = np.array([np.bincount(yardstick.group, side) for side in steady])
+        baseline = self._baseline
+        counts = baseline.sides.counts * alive
+        steady = counts * baseline.steady
+        whole = np.array([np.bincount(baseline.group, side) for side in steady])
         return (self._cells @ counts.T).T, whole[:, self._group] - (self._cells @ steady.T).T
 
     def _sum(self, by_cell: Floats) -> Floats:
@@ -139,11 +139,11 @@ class Tests:
 
     def _dispersion_over_time(self, sets: sparse.csr_array) -> Floats:
         """Some code is noisier than the rest, and the history shows how much so over stretches like these."""
-        yardstick, sides = self._yardstick, self._yardstick.sides
+        baseline, sides = self._baseline, self._baseline.sides
         if sides.history is None or sides.unchanged < _LEAST_BLOCKS:
             return np.ones(self._size)
         blocks = sides.history[:, : sides.unchanged]
-        traffic = ((np.arange(len(yardstick.scales))[:, None] == yardstick.group) * yardstick.steady) @ blocks
+        traffic = ((np.arange(len(baseline.scales))[:, None] == baseline.group) * baseline.steady) @ blocks
         weights = ratio(self._cells @ blocks.sum(axis=1), traffic.sum(axis=1)[self._group])
         mix = sparse.csr_array((weights, (self._set, self._group)), shape=(self._size, len(traffic)))
         length = block_length(blocks.shape[1], sides.compared)

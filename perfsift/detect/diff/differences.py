@@ -14,7 +14,7 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
 from perfsift.detect.calltree.moved_cost import find_exchange
-from perfsift.detect.diff.baseline import LEAST_SAMPLES, Tests, Yardstick, least_wobble, scores_at
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, Tests, least_wobble, scores_at
 from perfsift.detect.diff.netting import NET_SCORE, Found, givers_among, netted
 from perfsift.detect.diff.new_code import counterpart, rerouted
 from perfsift.detect.diff.outcome import Difference, Outcome
@@ -40,11 +40,11 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
             "Record for longer, or at a higher --rate"
         )
     changes = list(search.changes())
-    found = list(netted(changes, search.yardstick, search.alive))
+    found = list(netted(changes, search.baseline, search.alive))
     found += [*search.new_paths(found), *search.traffic_shifts()]
     large = [one for difference in found if (one := difference.at_least(threshold))]
-    scale, spread = float(search.yardstick.scales[0]), search.yardstick.wobble**0.5
-    least_scale = float(search.yardstick.scales[search.mix.group[search.yardstick.steady]].min())
+    scale, spread = float(search.baseline.scales[0]), search.baseline.wobble**0.5
+    least_scale = float(search.baseline.scales[search.mix.group[search.baseline.steady]].min())
     small = [difference for difference in found if not difference.at_least(threshold)]
     return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread, *search.strays(), least_scale, small)
 
@@ -55,7 +55,7 @@ class _Search:
         self.frames = self.tree.stacks.frames
         self.edited = {self.tree.stacks.number[touch.frame] for touch in touches}
         self.mix = TrafficMix.of(sides, self.edited)
-        self.yardstick = Yardstick.of(sides, self.mix.group)
+        self.baseline = Baseline.of(sides, self.mix.group)
         self.hypotheses = Hypotheses.of(self.tree)
         self.alive = np.ones(len(self.tree.stacks), bool)
         self.testable = self.hypotheses.sum(self.tree.totals) >= LEAST_SAMPLES
@@ -67,7 +67,7 @@ class _Search:
         return float(-ndtri(FALSE_DISCOVERY_RATE * min(rank / self.tested, 1) / 2))
 
     def changes(self) -> Iterator[Found]:
-        tests, prior = Tests(self.yardstick, self.hypotheses.sets), self.hypotheses.prior(self.touches, _AT_ONCE)
+        tests, prior = Tests(self.baseline, self.hypotheses.sets), self.hypotheses.prior(self.touches, _AT_ONCE)
         among, rank = self.testable.copy(), 1
         while True:
             scores, fit = tests.scores(self.alive)
@@ -86,10 +86,10 @@ class _Search:
 
     def _is_even(self, rows: Mask) -> bool:
         """Whether all the subroutines in these stacks changed by one factor. If not, their caller is no explanation."""
-        counts, contrast = self.sides.by_owner(rows), self.yardstick.contrast
+        counts, contrast = self.sides.by_owner(rows), self.baseline.contrast
         if not counts.sum(axis=1).all():
             return True
-        traffic = np.bincount(self.tree.owner, self.yardstick.scales[self.mix.group] * self.tree.totals * rows)
+        traffic = np.bincount(self.tree.owner, self.baseline.scales[self.mix.group] * self.tree.totals * rows)
         present = np.flatnonzero(counts.sum(axis=0))
         factor = contrast.after[rows].sum() / contrast.before[rows].sum()
         scale = factor * traffic[present] / counts[:, present].sum(axis=0)
@@ -107,17 +107,17 @@ class _Search:
         )
         is_entry, is_edited = self.mix.is_entry_point(self.sides, rows, frame), frame in self.edited
         is_traffic = is_entry and (not is_edited or not before or not after)
-        is_traffic |= not is_edited and self.mix.could_explain(self.yardstick, rows, frame)
+        is_traffic |= not is_edited and self.mix.could_explain(self.baseline, rows, frame)
         moved = self._as_moved(plain, hypothesis, rows, may_exchange=not is_entry and not is_traffic)
         return moved or (replace(plain, kind="traffic") if is_traffic else plain, rows)
 
     def _as_moved(
         self, plain: Difference, hypothesis: int, rows: Mask, may_exchange: bool
     ) -> tuple[Difference, Mask] | None:
-        contrast, others = self.yardstick.contrast, counterpart(self.yardstick, rows, self.alive)
+        contrast, others = self.baseline.contrast, counterpart(self.baseline, rows, self.alive)
         gainers, losers = (rows, others) if plain.size > 0 else (others, rows)
         if others.any():
-            givers = givers_among(self.yardstick, losers)
+            givers = givers_among(self.baseline, losers)
         elif (
             may_exchange
             and plain.size > 0
@@ -132,7 +132,7 @@ class _Search:
             return None
         gain, loss = contrast.change[gainers].sum(), -contrast.change[losers].sum()
         before, after, error = self._measure(gainers | losers)
-        score = Tests.of(self.yardstick, gainers | losers).scores(self.alive)[0][0]
+        score = Tests.of(self.baseline, gainers | losers).scores(self.alive)[0][0]
         # Two functions that were there before and still are, and whose changes do not cancel, are two changes.
         stayed = min(contrast.before[gainers].sum(), contrast.after[losers].sum()) > 0
         if loss <= 0 or (abs(score) > NET_SCORE and stayed and self.tree.stacks.number[givers[0]] not in self.edited):
@@ -144,7 +144,7 @@ class _Search:
         return moved, gainers | losers
 
     def _measure(self, rows: Mask) -> tuple[float, float, float]:
-        before, after, error = (float(one[0]) for one in Tests.of(self.yardstick, rows).sizes(self.alive | rows))
+        before, after, error = (float(one[0]) for one in Tests.of(self.baseline, rows).sizes(self.alive | rows))
         return before, after, error
 
     def _heaviest(self, rows: Mask) -> str:
@@ -167,7 +167,7 @@ class _Search:
     def new_paths(self, found: Sequence[Difference]) -> Iterator[Difference]:
         """Wrappers, and renamed callers with no cost of their own. The work below them was judged by itself."""
         told = {frame for one in found if one.moved for frame in (one.subroutine, *one.moved_from)}
-        contrast = self.yardstick.contrast
+        contrast = self.baseline.contrast
         for old, new, rows in rerouted(self.sides):
             if not told & (pair := {self.frames[old], self.frames[new]}):
                 share = float(contrast.before[rows].sum() + contrast.after[rows].sum())
@@ -181,10 +181,10 @@ class _Search:
         totals = self.sides.counts.sum(axis=1)
         for group, entry in enumerate(self.mix.entries, 1):
             counts = self.sides.counts[:, self.mix.group == group].sum(axis=1)
-            steady = self.sides.counts[:, (self.mix.group == group) & self.yardstick.steady].sum(axis=1)
+            steady = self.sides.counts[:, (self.mix.group == group) & self.baseline.steady].sum(axis=1)
             scores = [
-                scores_at(steady, scale, self.yardstick.wobble)
-                for scale in (self.yardstick.scales[0], totals[1] / totals[0])
+                scores_at(steady, scale, self.baseline.wobble)
+                for scale in (self.baseline.scales[0], totals[1] / totals[0])
             ]
             if np.abs(scores).min() > self.needed_score(1):
                 shares = counts / totals
@@ -196,7 +196,7 @@ class _Search:
         own = self.sides.by_owner(self.alive & (self.mix.group == 0))
         if not (own := own[:, own.sum(axis=0) >= LEAST_SAMPLES]).size:
             return 0, 0
-        scores = scores_at(own, self.yardstick.scales[0], least_wobble(self.sides))
+        scores = scores_at(own, self.baseline.scales[0], least_wobble(self.sides))
         unevenness = ((scores**2).sum() - len(scores) + 1) / np.sqrt(2 * len(scores))  # Pearson's chi-squared
         behind = scores < _BEHIND
         are_many = bdtrc(behind.sum() - 1, len(scores), ndtr(_BEHIND)) < _RARE
@@ -206,9 +206,9 @@ class _Search:
         """The rises that would show half of the time, in the median subroutine and the heaviest; the former's share."""
         own = self.sides.by_owner()
         busy = np.flatnonzero(own.sum(axis=0) >= LEAST_SAMPLES)
-        if len(busy) < 2 or not self.yardstick.steady.any():
+        if len(busy) < 2 or not self.baseline.steady.any():
             return None
-        totals, wobble = self.sides.counts.sum(axis=1), self.yardstick.wobble
+        totals, wobble = self.sides.counts.sum(axis=1), self.baseline.wobble
         levels = own[:, busy].sum(axis=0) / totals.sum()
         rises, smallest = np.geomspace(1e-8, 100, 1000), []
         for level in (np.median(levels), levels.max()):

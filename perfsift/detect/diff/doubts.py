@@ -1,6 +1,6 @@
 """When two profiles cannot tell whether anything is slower.
 
-Shares say only that some subroutines changed against others. The yardstick takes the majority to be unchanged. Here the
+Shares say only that some subroutines changed against others. The baseline takes the majority to be unchanged. Here the
 totals are asked whether it was the others, as "most got slower" and "a few got faster" have the same shares.
 """
 

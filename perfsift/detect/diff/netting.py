@@ -10,7 +10,7 @@ import numpy as np
 
 from perfsift.core.calls import NO_CALLER
 from perfsift.core.model import Mask
-from perfsift.detect.diff.baseline import Tests, Yardstick
+from perfsift.detect.diff.baseline import Baseline, Tests
 from perfsift.detect.diff.outcome import Difference
 from perfsift.detect.diff.two_sides import TwoSides
 
@@ -25,22 +25,22 @@ class Found:
     rows: Mask  # the stacks that it accounts for
 
 
-def netted(found: Sequence[Found], yardstick: Yardstick, alive: Mask) -> Iterator[Difference]:
+def netted(found: Sequence[Found], baseline: Baseline, alive: Mask) -> Iterator[Difference]:
     """`alive` are the stacks that none of the differences accounts for."""
     yield from (one.difference for one in found if one.difference.kind == "traffic")
-    for group in _by_place([one for one in found if one.difference.kind != "traffic"], yardstick.sides):
+    for group in _by_place([one for one in found if one.difference.kind != "traffic"], baseline.sides):
         parts = [one.difference for one in group]
         is_mixed = {"slower", "faster"} <= {one.kind for one in parts}
         if not is_mixed and not any(one.subroutine in one.moved_from for one in parts):
             yield from parts
-        elif net := _net(parts, np.logical_or.reduce([one.rows for one in group]), yardstick, alive):
+        elif net := _net(parts, np.logical_or.reduce([one.rows for one in group]), baseline, alive):
             yield net
 
 
-def givers_among(yardstick: Yardstick, rows: Mask) -> tuple[str, ...]:
+def givers_among(baseline: Baseline, rows: Mask) -> tuple[str, ...]:
     """The subroutines that lost most in these stacks, largest first."""
-    tree = yardstick.sides.tree
-    losses = np.bincount(tree.owner[rows], -yardstick.contrast.change[rows])
+    tree = baseline.sides.tree
+    losses = np.bincount(tree.owner[rows], -baseline.contrast.change[rows])
     most = np.flatnonzero((losses > 0) & (losses >= _LEAST_GIFT * losses.max()))
     return tuple(tree.stacks.frames[frame] for frame in most[np.argsort(-losses[most], kind="stable")].tolist())
 
@@ -69,21 +69,21 @@ def _places(one: Found, sides: TwoSides, on_both_sides: Mask) -> set[int]:
     return places
 
 
-def _net(parts: Sequence[Difference], rows: Mask, yardstick: Yardstick, alive: Mask) -> Difference | None:
+def _net(parts: Sequence[Difference], rows: Mask, baseline: Baseline, alive: Mask) -> Difference | None:
     """None if one subroutine only spends the same time in another way."""
-    tree = yardstick.sides.tree
+    tree = baseline.sides.tree
     named = {name for one in parts for name in (one.subroutine, *one.moved_from)}
     frame, is_own = tree.stacks.number[parts[0].subroutine], False
     if len(named) == 1:
         is_own = bool((tree.owner[rows] == frame).all())
         rows = rows | alive & (tree.owner == frame if is_own else tree.containing(frame))
-    tests = Tests.of(yardstick, rows)
+    tests = Tests.of(baseline, rows)
     before, after, error = (float(one[0]) for one in tests.sizes(alive | rows))
     is_changed = abs(tests.scores(alive | rows)[0][0]) > NET_SCORE
     net = Difference("slower" if after > before else "faster", parts[0].subroutine, before, after, error)
     if is_own:
         return net if is_changed else None
-    changes = np.bincount(tree.owner[rows], yardstick.contrast.change[rows])
+    changes = np.bincount(tree.owner[rows], baseline.contrast.change[rows])
     moved = float(min(changes.clip(min=0).sum(), -changes.clip(max=0).sum()))
     if is_changed and len(named) == 1:
         return replace(net, part="inclusive")
@@ -95,5 +95,5 @@ def _net(parts: Sequence[Difference], rows: Mask, yardstick: Yardstick, alive: M
         kind=net.kind if is_changed else "moved",
         subroutine=tree.stacks.frames[int(changes.argmax())],
         moved=moved,
-        moved_from=givers_among(yardstick, rows),
+        moved_from=givers_among(baseline, rows),
     )

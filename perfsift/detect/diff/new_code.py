@@ -7,19 +7,19 @@ import numpy as np
 from perfsift.core.calls import NO_CALLER
 from perfsift.core.frames import call_name
 from perfsift.core.model import Mask
-from perfsift.detect.diff.baseline import LEAST_SAMPLES, Yardstick
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline
 from perfsift.detect.diff.two_sides import TwoSides
 
 _NEGLIGIBLE = 0.05
 
 
-def counterpart(yardstick: Yardstick, rows: Mask, alive: Mask) -> Mask:
+def counterpart(baseline: Baseline, rows: Mask, alive: Mask) -> Mask:
     """For stacks that only one side has, the stacks that changed the other way, however noisy they are.
 
     They are those of a namesake or a sibling that only the other side has, as after a rename or a move; or else the
     caller's own, as after an extraction or an inlining.
     """
-    sides, contrast = yardstick.sides, yardstick.contrast
+    sides, contrast = baseline.sides, baseline.contrast
     tree, stacks, change = sides.tree, sides.tree.stacks, contrast.change[rows].sum()
     side, free = int(change > 0), alive & ~rows
     if (contrast.before, contrast.after)[1 - side][rows].sum() > _NEGLIGIBLE * abs(change):

@@ -8,7 +8,7 @@ import numpy as np
 
 from perfsift.core.model import Ints, Mask
 from perfsift.detect.calltree.entry_points import find_groups
-from perfsift.detect.diff.baseline import LEAST_SAMPLES, Yardstick, agreeing, least_wobble, scores_at
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, agreeing, least_wobble, scores_at
 from perfsift.detect.diff.two_sides import TwoSides
 
 _TRUNK = 0.8
@@ -58,14 +58,14 @@ class TrafficMix:
         tree = sides.tree
         return frame in self.dispatched and tree.totals[rows].sum() > _MOST * tree.totals[tree.containing(frame)].sum()
 
-    def could_explain(self, yardstick: Yardstick, rows: Mask, frame: int) -> bool:
+    def could_explain(self, baseline: Baseline, rows: Mask, frame: int) -> bool:
         """Code outside the entry points, such as a middleware, may follow the traffic of a large one or of its own."""
-        counts, totals = yardstick.sides.counts[:, rows].sum(axis=1), yardstick.sides.tree.totals
+        counts, totals = baseline.sides.counts[:, rows].sum(axis=1), baseline.sides.tree.totals
         if not self.entries or not self.shared[rows].all():
             return False
         major = np.bincount(self.group, totals) >= _MAJOR * totals.sum()
-        major[[0, *self.group[yardstick.sides.tree.containing(frame)]]] = True
-        scores = scores_at(counts, yardstick.scales[major], yardstick.wobble)
+        major[[0, *self.group[baseline.sides.tree.containing(frame)]]] = True
+        scores = scores_at(counts, baseline.scales[major], baseline.wobble)
         return bool(scores.min() < _DIFFERS and scores.max() > -_DIFFERS)
 
 

@@ -11,7 +11,7 @@ from perfsift.core.model import Floats, SeriesBlock
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.decisions import judge_threshold
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.hypotheses import timely
+from perfsift.detect.calltree.hypotheses import edits_at_onset
 from perfsift.detect.fbdetect.cost_shift import judge_cost_shift
 from perfsift.detect.fbdetect.long_term import find_creep
 from perfsift.detect.fbdetect.went_away import judge_went_away
@@ -100,5 +100,5 @@ def with_stacks(
     candidate = replace(candidate, growth=tree.growth(tree.stacks_of(candidate), contrast))
     if not scan.uses("cost-shift") or candidate.onset is None:
         return candidate
-    released = [touch for touch, _ in timely(touches, candidate.onset)]
+    released = [touch for touch, _ in edits_at_onset(touches, candidate.onset)]
     return candidate.judged(judge_cost_shift(candidate, tree, contrast, released, domains))
