@@ -18,32 +18,22 @@ if TYPE_CHECKING:
     from perfsift.config.storage import Ray
     from perfsift.core.findings import ScanRun
 
-
 EXAMPLE = "perfsift scan --replay-from 2026-03-10 --as-of 2026-03-17"
-
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-
     parser.add_argument("--as-of", type=arguments.time, metavar="T", help="the time of the scan (default: now)")
-
     parser.add_argument("--replay-from", type=arguments.time, metavar="T", help="also run the scans since then")
-
     parser.add_argument("--ray-address", type=_cluster, metavar="HOST:PORT", help="a Ray cluster to join, or `auto`")
-
     parser.add_argument("--no-notify", action="store_true", help="send no notifications now")
-
     parser.add_argument("--accept-lost-state", action="store_true", help="go on though the state is gone or replaced")
-
     arguments.add_services(parser)
-
     arguments.add_gate(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
     from perfsift.config.file import load_config
@@ -57,61 +47,41 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.store.inbox import take_in_or_warn
 
     config = load_config(options.config)
-
     if options.ray_address:
         config = config.model_copy(update={"ray": options.ray_address})
-
     state = State(Store.of(config))
-
     if options.accept_lost_state:
         state.accept_loss()
-
     previous = {(run.service, run.scan): run for run in state.latest_runs()}
-
     take_in_or_warn(config)
-
     plan = plan_scans(config, as_of, options.replay_from, options.service)
-
     if options.as_of is None and options.replay_from is None:
         plan = with_missed_runs(config, plan)
-
     if not plan:
         remedy = "Start with `perfsift record` or `perfsift ingest`, or name the settings with --config."
-
         raise TooLittleDataError("there are no samples to scan", remedy, str(config.store))
-
     for name in (name for name, turns in plan.items() if not turns):
         log.warning("%s is not scanned, because its `scans` is empty", name)
-
     with progress_bar() as progress:
         results = list(progress.track(run_plan(config, plan), sum(map(len, plan.values())), description="Scanning"))
 
     runs = [result.run for result in results if not (result.error and result.run.problem)]
-
     show(list(scan_lines(runs, [regression for result in results for regression in result.news])))
-
     for key, last in {(run.service, run.scan): run for run in runs}.items():
         for note in _warnings(last, previous.get(key)):
             log.warning("%s/%s: %s", last.service, last.scan, note)
-
     errors = [result.error for result in results if result.error]
-
     try:
         if not options.no_notify:
             notify(config)
-
     except PerfsiftError as failure:
         errors.append(failure)
-
     for error in errors:
         log.error("%s", error)
-
     if errors:
         return errors[0].exit_code
-
     if not options.fail_on_regression:
         return 0
-
     return arguments.gate(replace(gather_report(config, only=options.service), awaited={}))  # judged as of its own time
 
 
@@ -119,23 +89,18 @@ def _warnings(run: "ScanRun", previous: "ScanRun | None") -> list[str]:
     """What has changed since the previous run, as cron mails every warning. `report` always shows them all."""
 
     def gist(note: str) -> str:
-
         return re.sub(r"\d\S*| ", "", note)
 
     if previous and run.problem and not previous.problem:
         return [f"it can no longer judge: {run.problem}", *run.notes]
-
     said = set(map(gist, previous.notes if previous and not run.is_partial else ()))
-
     return [note for note in run.notes if gist(note) not in said]
 
 
 def _cluster(address: str) -> "Ray":
-
     from perfsift.config.storage import Ray
 
     try:
         return Ray(address=address)
-
     except ValueError:
         raise argparse.ArgumentTypeError(f"{address!r} is no cluster's address; write HOST:PORT, or auto") from None

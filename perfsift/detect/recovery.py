@@ -22,17 +22,9 @@ from perfsift.stats.arrays import running
 from perfsift.stats.cusum import locate_rise
 
 _LEFT = 0.3  # of its size: what may remain of a regression that has recovered
-
-
 _LEAST_SCORE = 4.0
-
-
 _LEAST_SAVED = 0.15  # of its size: less leaves its figures alone
-
-
 _SLIGHT = 0.05
-
-
 _FADED = 4  # times as long as a fall has to last, so that no lull passes for a slow return
 
 
@@ -40,58 +32,37 @@ class Progress(NamedTuple):
     """What a scan has learnt of an open regression."""
 
     fall: Candidate | None = None  # that ended it, as a candidate whose causes can be ranked
-
     remainder: Remainder | None = None
-
     baseline: Baseline | None = None  # what a later scan, whose windows no longer hold the start, needs
 
 
 def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains) -> Progress:
     """Its series includes the code that has taken over its cost, so only what is really saved shows as a fall."""
-
     tree, regression = hypotheses.tree, regression.at_peak
-
     heirs = regression.baseline.heirs if regression.baseline else ()
-
     own = hypotheses.find(regression.subroutine, regression.part, regression.callee)
-
     places = own, *(hypotheses.find(heir, "own", None) for heir in heirs)
-
     found = [hypothesis for hypothesis in places if hypothesis is not None]
-
     if not found or tree.windows.bins.at(regression.settled) >= tree.windows.end:
         return Progress()
-
     rows = hypotheses.stacks(*found)
-
     series = tree.series(rows)
-
     course = _Course.of(regression, series)
-
     for high, low in course.falls():
         if takers := _takers(hypotheses, found[0], rows, (high, low), course.regression.size, touches, domains):
             heirs = tuple(dict.fromkeys([*heirs, *(tree.stacks.frames[taker] for taker in takers)]))
-
             rows = rows | np.isin(tree.owner, takers)
-
             wider = tree.series(rows)
-
             baseline = course.baseline(wider, heirs, wider.level(high) - series.level(high))
-
             regression, series = replace(regression, baseline=baseline), wider
-
             course = _Course.of(regression, series)
 
     if fall := find_fall(regression, series):
         high, low = fall
-
         start, growth = int(low.argmax()), tree.growth(rows, tree.contrast(low, high))
-
         return Progress(replace(_ended(regression, series, start), onset=_onset(tree.windows, start), growth=growth))
-
     if (faded := course.faded()) is not None:
         return Progress(_ended(regression, series, faded))
-
     return Progress(None, course.remainder(), course.baseline(series, heirs))
 
 
@@ -105,53 +76,39 @@ def _takers(
     domains: Domains,
 ) -> list[int]:
     """The frames whose own code took over what `rows` lost. Seen backwards, the fall is a rise that they have given."""
-
     tree, (high, low) = hypotheses.tree, fall
-
     windows, contrast = tree.windows, tree.contrast(low, high)
-
     released = [touch for touch, _ in edits_at_onset(touches, _onset(windows, int(low.argmax())))]
-
     exchange = find_cost_shift(hypotheses, hypothesis, rows, contrast, np.ones(len(rows), bool), released, domains)
-
     if exchange is None:
         return []
-
     # Beside a slight fall, some neighbour has often risen by chance. It counts only if the amounts and its noise agree.
-
     if (fell := contrast.change[rows].sum()) < _LEFT * size:
         noise = Noise(tree.series(exchange.losers), windows.analysis, windows.lasting)
-
         if abs(contrast.change[exchange.rows].sum()) > fell / 2 or noise.score(high, low) < _LEAST_SCORE:
             return []
-
     return list(map(int, np.unique(tree.owner[exchange.rows & ~rows])))
 
 
 def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) -> Candidate:
     """It without the excuse of a dip, if that dip was a recovery: the level that it is back at is a regression's."""
-
     has_recovered = any(
         earlier.subroutine == candidate.subroutine
         and earlier.recovered is not None
         and 0 < candidate.started - earlier.recovered < history
         for earlier in known
     )
-
     is_rebound = candidate.unless_caused and candidate.unless_caused.reason == REBOUND
-
     return replace(candidate, unless_caused=None) if has_recovered and is_rebound else candidate
 
 
 def find_fade(regression: Regression, series: Series) -> int | None:
     """The bin from which it has been back down, for a return too slow to show as a fall."""
-
     return _Course.of(regression, series).faded()
 
 
 def find_remainder(regression: Regression, series: Series) -> Remainder | None:
     """None until it has settled at a level that lasts."""
-
     return _Course.of(regression, series).remainder()
 
 
@@ -160,267 +117,176 @@ class _Course:
     """A regression's series without its season, cut into levels. All are on this scan's scale."""
 
     regression: Regression
-
     series: Series
-
     plain: Series
-
     scale: float
-
     segments: list[Segment]
-
     usual: float
-
     peak: float
 
     @classmethod
     def of(cls, regression: Regression, series: Series) -> Self:
-
         windows, (scaled, carried, scale) = series.windows, _rescaled(regression, series)
-
         plain = _deseasoned(series)
-
         segments, risen = _segments(scaled, plain), windows.bins.at(scaled.settled)
-
         usual, known = _usual_level(scaled, windows, segments, carried), regression.baseline
-
         top = next(segment for segment in segments if segment.end >= min(risen + windows.lasting // 2 + 1, windows.end))
-
         if risen and top.start >= windows.bins.at(scaled.started) - windows.lasting:
             peak = top.level
-
         else:
             peak = scale * known.peak if known and known.peak and carried is not None else usual + scaled.size
-
         return cls(scaled, series, plain, scale, segments, usual, peak)
 
     def baseline(self, series: Series, heirs: tuple[str, ...], added: float = 0) -> Baseline | None:
         """For a series that has `added` more than this one did."""
-
         windows, scale = series.windows, self.scale
-
         if (level := series.level(slice(windows.analysis, None))) <= 0:
             return None
-
         first, last = windows.time(windows.analysis), windows.time(windows.end)
-
         return Baseline((self.usual + added) / scale, first, last, level / scale, (self.peak + added) / scale, heirs)
 
     def falls(self) -> list[tuple[Mask, Mask]]:
         """The bins on both sides of each step down since the rise, and of a slow decline."""
-
         windows, risen = self.plain.windows, self.plain.windows.bins.at(self.regression.settled)
-
         last, reach, index = windows.end - windows.lasting, windows.lasting, np.arange(windows.end)
-
         sides = [
             _sides(windows, risen, _steepest_fall(self.plain, slice(max(risen, low.start - reach), low.start + reach)))
             for high, low in pairwise(self.segments)
             if risen + 1 < low.start <= last and low.level < high.level - _SLIGHT * self.regression.size
         ]
-
         if not sides and (third := (windows.end - risen) // 3) >= reach:
             sides = [((index >= risen) & (index < risen + third), index >= windows.end - third)]
-
         noise = Noise(self.plain, windows.analysis, windows.lasting)
-
         sides = [(high, low) for high, low in sides if high.any() and noise.score(low, high) >= _LEAST_SCORE]
-
         return sides + list(filter(None, [find_fall(self._unscaled, self.series)]))
 
     def faded(self) -> int | None:
-
         windows, size = self.plain.windows, self.regression.size
-
         limit = min(self.usual + _LEFT * size, self.peak - (1 - _LEFT) * size)
-
         back = list(takewhile(lambda segment: segment.level < limit, self.segments[::-1]))
-
         start, risen = windows.end - _FADED * windows.lasting, windows.bins.at(self.regression.settled)
-
         start = min(start, windows.analysis)
-
         if not back or back[-1].start > start or start <= risen:
             return None
-
         rows = slice(start, None)
-
         if self.plain.level(rows) + _LEAST_SCORE / 2 * self._error(float(self.plain.exposure[rows].sum())) >= limit:
             return None
-
         return back[-1].start if back[-1].start > risen else start
 
     def remainder(self) -> Remainder | None:
-
         windows, size = self.plain.windows, self.regression.size
-
         latest = self.segments[-1]
-
         if latest.end - max(latest.start, windows.bins.at(self.regression.settled)) < windows.lasting:
             return None
-
         rise = max(self.peak - self.usual - self.scale * self.regression.moved_share, size)
-
         if rise <= 0:
             return None
-
         rows = slice(max(latest.start, windows.end - 2 * windows.recent), None)
-
         saved, lasting = self.peak - self.plain.level(rows), windows.lasting * float(self.plain.exposure.mean())
-
         error = np.hypot(self._error(float(self.plain.exposure[rows].sum())), self._error(lasting))
-
         is_clear = saved > max(_LEAST_SAVED * rise, _LEAST_SCORE * error)
-
         values = np.where(self.plain.exposure > 0, 1 - (self.peak - self.plain.values) / rise, 0)
-
         left = max(1 - saved / rise, _SLIGHT) if is_clear else 1
-
         return Remainder(windows.time(latest.start), left, windows.trace(values))
 
     @property
     def _unscaled(self) -> Regression:
-
         regression = self.regression
-
         return replace(regression, before=regression.before / self.scale, after=regression.after / self.scale)
 
     def _error(self, exposure: float) -> float:
         """The standard error of a level."""
-
         windows = self.plain.windows
-
         noise = Noise(self.plain, windows.analysis, windows.lasting)
-
         variance = shape_variance(self.plain, noise, self.peak, self.regression.size)
-
         return float(np.sqrt(variance / exposure)) if exposure > 0 else np.inf
 
 
 def _onset(windows: Windows, start: int) -> Onset:
-
     times = windows.bins.times[max(start - QUICK_BINS, 0) : start + 1]
-
     return Onset(times, np.ones(len(times)), windows.bins.width)
 
 
 def _ended(regression: Regression, series: Series, start: int) -> Candidate:
-
     time, trace = series.windows.time(start), series.windows.trace(series.values)
-
     fell = Candidate(regression.subroutine, time, time, regression.after, regression.before, trace=trace)
-
     return replace(fell, part=regression.part, callee=regression.callee)
 
 
 def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
     """Some bins before the series came back down for good, and as many after."""
-
     windows, (regression, carried, _) = series.windows, _rescaled(regression, series)
-
     risen, last = windows.bins.at(regression.settled), windows.end - windows.lasting
-
     risen = min(risen, last - windows.lasting) if regression.is_gradual else risen
-
     if (
         not 0 <= risen < last
         or series.level(slice(last, None)) > series.level(slice(risen, last)) - regression.size / 20
     ):
         return None
-
     series = _deseasoned(series)
-
     fall = _fall_between_levels(regression, series, carried, risen, last)
-
     return fall or _end_of_episode(regression, series, risen, last)
 
 
 def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float | None, float]:
     """It and its usual level, if that is known, on the scale of this scan's series; and the factor to that scale."""
-
     bins, known = series.windows.bins, regression.baseline
-
     if not regression.is_share:  # a metric's levels mean the same in every scan, so they stand in for a lost start
         return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
-
     if known is None or known.first < bins.times[0] or known.last > bins.times[-1]:
         return regression, None, 1
-
     if (scale := series.level(slice(bins.at(known.first), bins.at(known.last + 1))) / known.level) <= 0:
         return regression, None, 1
-
     scaled = replace(regression, before=scale * regression.before, after=scale * regression.after)
-
     return scaled, scale * known.usual, scale
 
 
 def _deseasoned(series: Series) -> Series:
-
     season = decompose(series, series.windows.analysis)
-
     return without_season(series, season) if season else series
 
 
 def _segments(regression: Regression, series: Series) -> list[Segment]:
-
     windows = series.windows
-
     noise = Noise(series, windows.analysis, windows.lasting)
-
     level = series.level(slice(windows.bins.at(regression.settled), None))
-
     return find_levels(series, shape_variance(series, noise, level, regression.size)).segments
 
 
 def _shows_start(regression: Regression, windows: Windows) -> bool:
     """Whether enough of the history precedes it to measure the usual level anew."""
-
     return windows.bins.at(regression.started) >= windows.analysis / 2
 
 
 def _usual_level(regression: Regression, windows: Windows, segments: list[Segment], carried: float | None) -> float:
     """The level before it. With nothing else to go by, none of it is taken to have been fixed before the windows."""
-
     began, risen = windows.bins.at(regression.started), windows.bins.at(regression.settled)
-
     earlier = [one for one in segments if one.start < began - QUICK_BINS]
-
     if earlier[1:] and began + (began - earlier[-1].start) / 4 < earlier[-1].end <= risen + windows.lasting:
         earlier.pop()  # the history is cut in blocks, and this one has much of the rise
-
     if (
         earlier
         and earlier[-1].end <= risen + windows.lasting
         and (carried is None or _shows_start(regression, windows))
     ):
         return earlier[-1].level
-
     return segments[0].level - regression.size if carried is None else carried
 
 
 def _fall_between_levels(
     regression: Regression, series: Series, carried: float | None, risen: int, last: int
 ) -> tuple[Mask, Mask] | None:
-
     windows, segments = series.windows, _segments(regression, series)
-
     noise = Noise(series, windows.analysis, windows.lasting)
-
     limit = _usual_level(regression, windows, segments, carried) + _LEFT * regression.size
-
     back = list(takewhile(lambda one: one.start > risen and one.level < limit, segments[::-1]))
-
     # If it came down before the windows, there is no fall to place.
-
     if not back or (not risen and all(one.level < limit for one in segments)):
         return None
-
     start = _steepest_fall(
         series, slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)
     )
-
     high, low = _sides(windows, risen, start)
-
     return (high, low) if start <= last and noise.score(low, high) >= _LEAST_SCORE else None
 
 
@@ -430,41 +296,27 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
     In the history, it would pass for a transient or, if the code was new, for the series' own noise. So the usual
     level and the noise come from the time before it. A metric's bursts have lulls, which would pass for such an end.
     """
-
     windows = series.windows
-
     began = windows.bins.at(regression.started) - QUICK_BINS
-
     if not regression.is_share or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
         return None
-
     usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
-
     start = _steepest_fall(series, slice(risen, None))
-
     high, low = _sides(windows, risen, start)
-
     was_up = min(series.level(high), series.level(slice(risen, start))) > usual + (1 - _LEFT) * regression.size
-
     is_down = (
         max(series.level(low), series.level(slice(start, None)), series.level(slice(last, None)))
         < usual + _LEFT * regression.size
     )
-
     is_clear = Noise(series, began, windows.lasting).score(low, high) >= _LEAST_SCORE
-
     return (high, low) if start <= last and was_up and is_down and is_clear else None
 
 
 def _steepest_fall(series: Series, around: slice) -> int:
-
     sums, weights = running(-series.counts[None, around]), running(series.exposure[None, around])
-
     return int(around.start + locate_rise(sums, weights, 1, sums.shape[1] - 2)[0])
 
 
 def _sides(windows: Windows, risen: int, start: int) -> tuple[Mask, Mask]:
-
     index, reach = np.arange(windows.end), 2 * windows.lasting
-
     return (index >= max(risen, start - reach)) & (index < start), (index >= start) & (index < start + reach)

@@ -18,110 +18,70 @@ from perfsift.detect.series.prefilter import Grid, glance
 from perfsift.detect.series.windows import Series, Windows
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
-
-
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
-
-
 # A close look is many short NumPy calls. Threads that trade Python's lock at each are slower than one thread alone.
-
-
 _ONE_CLOSE_LOOK = Lock()
 
 
 @dataclass(frozen=True)
 class Screened:
     candidates: list[Candidate]
-
     series: int
-
     exposed: int  # the series whose noise could reach the threshold: only they can raise a false alarm
-
     smallest: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # for own series: what would show, and must
 
     @classmethod
     def together(cls, shards: Sequence[Self]) -> Self:
-
         candidates = [candidate for shard in shards for candidate in shard.candidates]
-
         candidates.sort(key=lambda one: (one.subroutine, one.part, one.callee or ""))
-
         series, exposed = sum(shard.series for shard in shards), sum(shard.exposed for shard in shards)
-
         return cls(candidates, series, exposed, np.vstack([shard.smallest for shard in shards]))
 
 
 def by_subroutine(block: SeriesBlock) -> tuple[Ints, sparse.csr_array]:
     """The first row of each subroutine, and the matrix that adds up its rows."""
-
     names = np.array(block.subroutines, object)
-
     firsts = np.flatnonzero(np.append(len(names) > 0, names[1:] != names[:-1]))
-
     rows = np.arange(len(names))
-
     adding = sparse.csr_array(
         (np.ones(len(rows), np.float32), rows, np.append(firsts, len(rows))), (len(firsts), len(rows))
     )
-
     return firsts, adding
 
 
 def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan) -> Screened:
-
     firsts, adding = by_subroutine(block)
-
     rows = workload.rows(block.keys)
-
     calls, own = workload.inclusive[rows], adding @ workload.own[rows]
-
     inclusive = adding @ calls
-
     is_called = (calls.sum(axis=1) > 0) & np.array([caller is not None for caller in block.callers], bool)
-
     is_shared = adding.T @ (adding @ is_called) > 1
-
     grid, candidates, exposed, smallest = Grid.of(windows), [], 0, [np.zeros((0, 2))]
-
     inclusive_sums, each_row = grid.running(block.inclusive), sparse.eye_array(len(rows), format="csr")
-
     # A leaf's inclusive series is its own one, and a call to a function with one caller is that function's.
-
     kinds = [
         _Kind("own", adding, block.own, grid.running(block.own), own, own.sum(axis=1) > 0),
         _Kind("inclusive", adding, block.inclusive, inclusive_sums, inclusive, inclusive.sum(axis=1) > own.sum(axis=1)),
         _Kind("call", each_row, block.inclusive, inclusive_sums, calls, is_called & is_shared),
     ]
-
     traffic_sums = grid.running(workload.traffic.direct)
-
     for kind in kinds:
         chosen = np.flatnonzero(kind.exists)
-
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             by_group = kind.by_group[some].toarray()
-
             look = glance(kind.adding[some] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
-
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
-
             if kind.part == "own":
                 smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))
-
             with _ONE_CLOSE_LOOK:
                 for index in np.flatnonzero(look.stands_out(scan)):
                     row = some[index]
-
                     series = Series(kind.counts_of(row), workload.traffic.exposure(by_group[index]), windows)
-
                     closely = examine(series, scan, look[index : index + 1])
-
                     if kind.part == "call":
                         candidates.append(closely.candidate(str(block.callers[row]), "call", block.subroutines[row]))
-
                     else:
                         candidates.append(closely.candidate(block.subroutines[firsts[row]], kind.part))
-
     return Screened(candidates, sum(int(kind.exists.sum()) for kind in kinds), exposed, np.vstack(smallest))
 
 
@@ -129,21 +89,13 @@ class _Kind(NamedTuple):
     """Series that are sums of a block's rows. Only those that stand out are ever added up bin by bin."""
 
     part: Part
-
     adding: sparse.csr_array
-
     counts: Floats
-
     sums: Floats  # of `counts`, on the grid
-
     by_group: sparse.csr_array
-
     exists: Mask
 
     def counts_of(self, series: int) -> Floats:
-
         rows = self.adding.indices[self.adding.indptr[series] : self.adding.indptr[series + 1]]
-
         counts: Floats = self.counts[rows].sum(axis=0, dtype=float)
-
         return counts

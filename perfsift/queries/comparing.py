@@ -32,21 +32,11 @@ from perfsift.store.selecting import Sender, in_blocks, merged, senders
 
 LEAST_SAMPLES = 200  # on each side
 
-
 _HISTORY = 32  # in lengths of the shorter side
-
-
 _BLOCKS = 128
-
-
 _MOST_COMMITS = 500
-
-
 _MOST_CHOICES = 8
-
-
 _HASH = re.compile(r"[0-9a-f]{4,64}")
-
 
 log = logging.getLogger(__name__)
 
@@ -62,20 +52,15 @@ def compare(
     same_work: bool = True,
 ) -> Comparison:
     """The sides are files if either is one; or else each is a span `FROM..TO`, labels with `=`, or a revision."""
-
     are_files = any(
         side == STANDARD_INPUT or (os.path.exists(side) and not os.path.isdir(side))  # noqa: PTH110, PTH112
         for side in (before, after)  # `Path` would raise on a name that is too long for a file
     )
-
     if are_files or not (name or Store.of(config).services()):
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
-
         return _compare_files(config, name, before, after, threshold, same_work)
-
     end = END_OF_TIME if end is None else end
-
     return compare_stored(config, name, before, after, threshold, start or 0, end, same_work)
 
 
@@ -83,19 +68,13 @@ def _compare_files(
     config: Config, name: str | None, before: str, after: str, threshold: float, same_work: bool
 ) -> Comparison:
     """A service's settings, if one is named or is the only one, say what its own code is."""
-
     if before == after == STANDARD_INPUT:
         raise InputError("both sides are standard input", "Give a file for one of them.")
-
     names = service_names(config, [name]) if name else list(config.services)
-
     service = config.service(names[0]) if len(names) == 1 else Service()
-
     sides = [read_side(path, service.roots) for path in (before, after)]
-
     with repository_of(Store.of(config), service) as repository:
         files = repository.files(repository.head) if repository and repository.head else frozenset()
-
     return compare_sides((before, after), sides, service, files, [], threshold, same_work=same_work)
 
 
@@ -109,66 +88,44 @@ def compare_stored(
     end: int,
     same_load: bool = True,
 ) -> Comparison:
-
     if start >= end:
         raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
-
     name, *others = service_names(config, [name] if name else [])
-
     if others:
         raise InputError(f"there are several services: {', '.join([name, *others])}", "Name one with --service.")
-
     service, stored = config.service(name), Store.of(config).files(name)
-
     if not (everyone := senders(stored, start, end)):
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
-
         raise TooLittleDataError("it has no samples to compare", remedy, name)
-
     with repository_of(Store.of(config), service) as repository:
         deploys = recorded_changes(Store.of(config), name, service)[0]
-
         choice = _Choice(stored, everyone, repository, deploys, service.bin)
-
         chosen = [choice.of(side) for side in (before, after)]
-
         earlier = {one.key: one for one in chosen[0]}
-
         if any(
             (same := earlier.get(one.key)) and same.first <= one.last and one.first <= same.last for one in chosen[1]
         ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
-
         revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
-
         files, changes = _read_git(repository, revisions) if repository else (frozenset(), [])
-
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
     ]
-
     history, load = _history(stored, chosen), load_ratio(stored, *chosen) if same_load else None
-
     return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
 
 
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
     """Each side's stacks, without the statistics."""
-
     store, service = Store.of(config), config.service(name)
-
     stored, deploys = store.files(name), recorded_changes(store, name, service)[0]
-
     with repository_of(store, service) as repository:
         choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
-
         chosen = [choice.of(side) for side in sides]
-
     return [merged(stored, *_span(some), some).merged() for some in chosen]
 
 
 def _span(some: Sequence[Sender]) -> tuple[int, int]:
-
     return min(one.first for one in some), max(one.last for one in some) + 1
 
 
@@ -177,61 +134,40 @@ class _Choice:
     """Finds the samples that a side names."""
 
     stored: ServiceFiles
-
     everyone: Sequence[Sender]
-
     repository: Repository | None
-
     deploys: Sequence[Deploy]
-
     width: int
 
     def of(self, side: str) -> list[Sender]:
-
         if not (span := parse_span(side)):
             return _with_labels(side, self.everyone) if "=" in side else self._of_revision(side)
-
         if not (some := senders(self.stored, *span)):
             raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
-
         return some
 
     def _of_revision(self, side: str) -> list[Sender]:
-
         labelled = list(dict.fromkeys(one.revision for one in reversed(self.everyone) if one.revision))
-
         if found := _same_revisions(side, labelled, self.repository):
             return [one for one in self.everyone if one.revision in found]
-
         deployed = list(dict.fromkeys(one.revision for one in reversed(self.deploys)))
-
         if found := _same_revisions(side, deployed, self.repository):
             return self._while_deployed(side, found)
-
         known = labelled or deployed
-
         remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
-
         raise InputError("this is no file, and no samples have this revision", remedy, side)
 
     def _while_deployed(self, side: str, found: Collection[str]) -> list[Sender]:
         """The samples of the last time that it ran. A bin with a deploy in it has two revisions, and is left out."""
-
         start, end = _span(self.everyone) if self.everyone else (0, 0)
-
         runs = [next(same) for _, same in groupby(self.deploys, lambda one: one.revision in found)]
-
         for deploy, until in reversed(list(zip(runs, [*(one.time for one in runs[1:]), END_OF_TIME], strict=True))):
             first, last = max(start, deploy.time + -deploy.time % self.width), min(end, until - until % self.width)
-
             if deploy.revision in found and first < last:
                 some = [one for one in senders(self.stored, first, last) if not one.revision]
-
                 if some:
                     return [replace(one, revision=deploy.revision) for one in some]
-
         remedy = "Choose a revision that ran for longer, or widen --from and --to."
-
         raise InputError("no whole bin of samples lies between its deploy and the next", remedy, side)
 
 
@@ -246,158 +182,101 @@ def compare_sides(
     same_work: bool = False,
     load: float | None = None,
 ) -> Comparison:
-
     before, after = (Compared(name, side.samples, side.counts) for name, side in zip(names, sides, strict=True))
-
     if (fewer := min(before, after, key=lambda side: side.samples)).samples < LEAST_SAMPLES:
         problem = f"{fewer.name} has {counted(fewer.samples, 'sample')}, and each side needs {LEAST_SAMPLES}"
-
         return Comparison(before, after, threshold, f"{problem}. Record for longer, or at a higher --rate")
-
     total = total_ratio(*sides)
-
     if problem := overlap_problem(*sides):
         return Comparison(before, after, threshold, problem, total=total)
-
     both = TwoSides.of(sides[0], sides[1], history, lambda frames: in_repository(frames, files))
-
     frames = both.tree.stacks.frames
-
     domains = Domains(frames, service.domains)
-
     outcome = find_differences(both, touches := find_touches(changes, frames), domains, threshold)
-
     if not outcome.problem:
         outcome = check_conclusive(
             outcome, sides[0], sides[1], same_work, threshold, load, {touch.frame for touch in touches}
         )
-
     if 0 < threshold < outcome.smallest:
         sizes = format_share(threshold), format_share(outcome.smallest, 2)
-
         log.warning("the threshold of %s is finer than these samples allow: a rise shows from about %s", *sizes)
-
     entries = [Entry(*(getattr(one, field.name) for field in fields(Entry))) for one in outcome.differences]
-
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
     )
 
 
 def read_side(path: str, roots: Sequence[str] = ()) -> Side:
-
     counts: Counter[Stack] = Counter()
-
     by_period: Counter[int | None] = Counter()
-
     for profile in read_profiles(path, roots):
         counts.update(profile.merged())
-
         by_period[profile.period_ns] += profile.samples
-
     nanoseconds = 0 if by_period[None] else sum(period * samples for period, samples in by_period.items() if period)
-
     return Side(normal_counts(counts, roots), period_ns=nanoseconds / counts.total() if nanoseconds else None)
 
 
 def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:
-
     spans = [_span(some) for some in chosen]
-
     shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
-
     everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
-
     first, earlier_end = everyone[0].first, min(end for _, end in spans)
-
     compared, unchanged = (seconds * _BLOCKS // (end - first) for seconds in (shorter, earlier_end - first))
-
     return History(in_blocks(stored, everyone, _BLOCKS), max(compared, 1), unchanged)
 
 
 def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
-
     pairs = [pair.partition("=") for pair in re.split(r",(?=[^,=]+=)", side)]
-
     wanted = {(key.strip(), value.strip()) for key, _, value in pairs}
-
     labels = [{*one.labels.items(), *([("revision", one.revision)] if one.revision else [])} for one in everyone]
-
     if chosen := [one for one, its in zip(everyone, labels, strict=True) if wanted <= its]:
         return chosen
-
     keys = {key for key, _ in wanted}
-
     known = sorted(set().union(*labels), key=lambda pair: (pair[0] not in keys, pair))
-
     remedy = f"The samples have {_listed([f'{key}={value}' for key, value in known])}."
-
     raise InputError("no samples have these labels", remedy if known else "Ingest them with --label.", side)
 
 
 def _same_revisions(side: str, known: Sequence[str], repository: Repository | None) -> list[str]:
     """By its label, by any name of the same commit, or by a short or a long form of its hash."""
-
     commits = repository.resolve([side, *known]) if repository else {}
-
     found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
-
     if not found and _HASH.fullmatch(short := side.lower()):
         found = [one for one in known if _HASH.fullmatch(one) and (one.startswith(short) or short.startswith(one))]
-
         if not all(max(found, key=len).startswith(label) for label in found):
             raise InputError(f"this could be {_listed(found)}", "Give more of the hash.", side)
-
     return found
 
 
 def _listed(names: Sequence[str]) -> str:
-
     return ", ".join(names[:_MOST_CHOICES]) + " and more" * (len(names) > _MOST_CHOICES)
 
 
 def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) -> list[set[str]]:
     """Each side's revisions. Of sides that follow each other in time, the two farthest apart, which span every edit."""
-
     revisions = [{one.revision or "" for one in some} for some in chosen]
-
     (early, early_end), (late, late_end) = sorted(spans := [_span(some) for some in chosen])
-
     if not (deploys := [one for one in deploys if one.kind == "full"]) or early_end > late:
         return revisions
-
     for side, (start, _) in enumerate(spans):
         if len(revisions[side]) > 1 or "" in revisions[side]:
             time = early if start == early else late_end - 1
-
             revisions[side] = {next((one for one in reversed(deploys) if one.time <= time), deploys[0]).revision}
-
     return revisions
 
 
 def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
     """The files of both sides; and, if each side is one commit, the commits from the first to the second."""
-
     commits = repository.resolve(one for some in revisions for one in some if one)
-
     old, new = ({commits.get(one) for one in some} for some in revisions)
-
     if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
         return repository.files(repository.head) if repository.head else frozenset(), []
-
     files = repository.files(before) | repository.files(after)
-
     added, dropped = repository.commits(after, before), repository.commits(before, after)
-
     if len(added) + len(dropped) > _MOST_COMMITS:
         log.info("the revisions are over %d commits apart, so only the samples tell what moved", _MOST_COMMITS)
-
         return files, []
-
     reader = CommitReader(repository)
-
     changes = list(reader.read(added).values())
-
     changes += [replace(one, edits=tuple(map(undone, one.edits))) for one in reader.read(dropped).values()]
-
     return files, [replace(change, time=0, deployed=True) for change in changes]

@@ -30,17 +30,12 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
 
     Without it, the samples are those that each scan last judged, or the newest if it has not run.
     """
-
     service_names(config, [name])
-
     store, service = Store.of(config), config.service(name)
-
     found = explain_metric(store, name, service, subroutine, as_of) or store.despite_damage(
         name, lambda: _explain(store, name, service, subroutine, as_of)
     )
-
     until = END_OF_TIME if as_of is None else as_of
-
     return replace(
         found,
         regressions=[one for one in found.regressions if one.reported <= until],
@@ -51,30 +46,20 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
 
 
 def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
-
     if (extent := store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
-
     state = State(store)
-
     last = state.last_judged(name)
-
     jobs = [
         make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
         for scan in service.scans
     ]
-
     regressions, rejections = triaged_regressions(store, name), state.rejections(name)
-
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
-
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
-
     frame = _resolve(subroutine, frames, name, service.roots)
-
     with open_changes(store, name, service) as changes:
         outlooks = [_outlook(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
-
     return Explanation(
         name,
         frame,
@@ -87,62 +72,41 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
 
 def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence[str]) -> str:
     """A frame by its whole text, or by its name with or without its class and its file."""
-
     if wanted in frames:
         return wanted
-
     if (normal := normal_frame(wanted, roots) or wanted) in frames:  # as another profiler or an older report wrote it
         return normal
-
     name, file = split_frame(normal)
-
     parts = {frame: split_frame(frame) for frame in sorted(frames)}
-
     in_file = {
         frame: its_name for frame, (its_name, its_file) in parts.items() if not file or same_file(file, its_file)
     }
-
     found = [frame for frame, its_name in in_file.items() if its_name == name]
-
     found = found or [frame for frame, its_name in in_file.items() if its_name.endswith((f".{name}", f"::{name}"))]
-
     if len(found) == 1:
         return found[0]
-
     if found:
         raise InputError(
             f"{wanted!r} names {len(found)} subroutines",
             f"Choose one, as in: {'; '.join(found[:_MOST_CHOICES])}",
             service,
         )
-
     close = difflib.get_close_matches(name, {its_name for its_name, _ in parts.values()}, 3)
-
     otherwise = "`perfsift export` lists those that were sampled, and --as-of chooses another time."
-
     remedy = f"Did you mean {' or '.join(close)}?" if close else otherwise
-
     raise InputError(f"no sample in the scans' windows has a subroutine named {wanted!r}", remedy, service)
 
 
 def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
-
     if problem := job.problem():
         return Outlook(job.scan, job.as_of, has_run, problem)
-
     tree = call_tree(job, METHODS[job.scan.method].fit_workload(job), files, [frame])
-
     if frame not in tree.stacks.number:
         return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
-
     number = tree.stacks.number[frame]
-
     inclusive = tree.containing(number)
-
     own = tree.owner == number if tree.first_party[number] else tree.stacks.leaf == number
-
     sets = {"own": own if own.any() else inclusive, "inclusive": inclusive}
-
     return Outlook(
         job.scan,
         job.as_of,

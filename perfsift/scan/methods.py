@@ -25,21 +25,15 @@ from perfsift.scan.trees import call_tree, fit_workload
 
 class Evidence(NamedTuple):
     hypotheses: Hypotheses
-
     changes: Sequence[Change]
-
     touches: Sequence[Touch]
-
     domains: Domains
-
     known: Sequence[Regression]
 
 
 class Judged(NamedTuple):
     candidates: list[Candidate]
-
     recoveries: dict[str, Candidate]  # by the id of a regression, the fall that ended it
-
     progress: dict[str, Progress]  # of the scan's own regressions that stay open
 
 
@@ -65,39 +59,25 @@ class CallTreeSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
 
     def fit_workload(self, job: Job) -> Workload:
-
         return fit_workload(job, job.scan.uses("traffic"))
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
-
         return screen(_series(job, workload, shard), workload, job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
-
         scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
-
         tracer = Attributor(hypotheses, touches, domains, known, scan)
-
         found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
-
         found += entry_point_rises(hypotheses.tree, touches, scan)
-
         found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
-
         found = each(found, lambda one: as_relapse(one, known, scan.history))
-
         found = each(found, lambda one: unless_caused(rank_by_evidence(one, changes, touches)))
-
         edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
-
         rate = scan.false_discovery_rate
-
         return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
-
         # A map with fewer cells than regressions must put strangers together, so a cell only proposes.
-
         return merge_pairwise(cluster, [], merge_rules(job), job.tolerance, "som")
 
 
@@ -105,25 +85,19 @@ class FbdetectSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
 
     def fit_workload(self, job: Job) -> Workload:
-
         return fit_workload(job, by_entry_point=False)
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
-
         return paper.screen(_series(job, workload, shard), job.windows, job.scan)
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
-
         hypotheses, changes, touches, domains, _ = evidence
-
         found = each(
             screened.candidates, lambda one: paper.with_stacks(one, hypotheses.tree, touches, domains, job.scan)
         )
-
         return each(found, lambda one: rank_by_factors(one, changes, touches))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
-
         return fold(by_importance(cluster), "som")
 
 
@@ -131,42 +105,26 @@ METHODS: dict[Method, Steps] = {"call-tree": CallTreeSteps(), "fbdetect": Fbdete
 
 
 def _series(job: Job, workload: Workload, shard: int) -> SeriesBlock:
-
     return job.span.series(shard, job.shards(workload.watched_part), workload.watched)
 
 
 def merge_rules(job: Job) -> Sequence[MergeRule]:
-
     return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
 
 
 def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
-
     touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
-
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
-
     findings += [one for one in known if one.status == "open"]
-
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
-
     frames += [heir for one in known if one.status == "open" and one.baseline for heir in one.baseline.heirs]
-
     tree = call_tree(job, workload, releases.files, [*frames, *(touch.frame for touch in touches)])
-
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]
-
     domains = Domains(tree.stacks.frames, job.service.domains)
-
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
-
     followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
-
     recoveries = {id: rank_by_evidence(it.fall, releases.changes, touches) for id, it in followed.items() if it.fall}
-
     own = {one.id for one in known if one.scan == job.scan.name}
-
     progress = {id: it for id, it in followed.items() if id in own and not it.fall}
-
     return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, progress)

@@ -16,9 +16,7 @@ from perfsift.state.findings import State
 from perfsift.store import Store
 
 Turn = tuple[int, Scan]  # a scan, as of a time
-
 Plan = dict[str, list[Turn]]
-
 
 log = logging.getLogger(__name__)
 
@@ -26,108 +24,71 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Result:
     run: ScanRun
-
     news: Sequence[Regression] = ()  # those that it opened, or saw recover
-
     error: PerfsiftError | None = None  # what stopped the service's scans, or kept a metric from them
 
 
 def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only: Sequence[str] = ()) -> Plan:
     """The turns of the services that are configured or have samples, each in order of time."""
-
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
-
     store, names = Store.of(config), service_names(config, only)
-
     extents = {name: (0, as_of) if config.service(name).metrics else store.extent(name) for name in names}
-
     return {name: _turns(config.service(name), as_of, replay_from, extents[name]) for name in names}
 
 
 def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None) -> list[Turn]:
     """A replay leaves out the turns whose windows have no samples; the last one always runs, to say so."""
-
     turns = []
-
     for scan in service.scans:
         if replay_from is not None and extent:
             first, last = extent[0] + scan.analysis + scan.extended, extent[1] + scan.analysis + scan.extended
-
             start = replay_from + max(0, (first - replay_from) // scan.every) * scan.every
-
             turns += [(time, scan) for time in range(start, min(as_of, last), scan.every)]
-
         turns.append((as_of, scan))
-
     return sorted(turns, key=lambda turn: turn[0])
 
 
 def with_missed_runs(config: Config, plan: Plan) -> Plan:
     """Adds the fewest turns that look at all the samples since each scan last judged, as far back as its history."""
-
     store, whole = Store.of(config), {}
-
     for name, turns in plan.items():
         missed = []
-
         if extent := store.extent(name):
             for as_of, scan in (turn for turn in turns if turn[1].kind != "online"):  # a late warning is of no use
                 judged = State(store).judged_times(name, scan.name, as_of - scan.history, as_of + 1)
-
                 possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended
-
                 last = judged[-1] if judged else max(as_of - scan.history, possible)
-
                 end = min(as_of, extent[1] + scan.analysis + scan.extended)
-
                 missed += [(time, scan) for time in range(last + scan.analysis, end, scan.analysis)]
-
         whole[name] = sorted([*missed, *turns], key=lambda turn: turn[0])
-
     return whole
 
 
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """A result for each turn. One service's failure ends its own turns, and the others go on."""
-
     store = Store.of(config)
-
     State(store).tie_to_bucket()
-
     with Executors(config) as executors:
         for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
-
             try:
                 with open_changes(store, name, service, fetch=True) as changes, store.locked(name, "scanning"):
                     metrics = ServiceMetrics.collected(store, name, service, turns)
-
                     scanner = Scanner(store, name, service, changes, metrics, executors)
-
                     for as_of, scan in turns:
                         run, news = scanner.run_once(as_of, scan)
-
                         done += 1
-
                         yield Result(run, news, metrics.failure if done == len(turns) else None)
-
             except Exception as failure:
                 error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
-
                 as_of, scan = turns[min(done, len(turns) - 1)]
-
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
-
                 State(store).save(run)
-
                 yield Result(run, error=error)
-
     State(store).tie_to_bucket()  # a first scan has made the state
 
 
 def _crash(service: str, failure: Exception) -> BugError:
-
     log.error("the scan of %s crashed", service, exc_info=failure)
-
     return BugError(f"{type(failure).__name__}: {failure}", "This is a bug; please report it with the log.", service)

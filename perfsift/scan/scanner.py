@@ -25,81 +25,50 @@ class Scanner:
     """Its user holds the service's lock."""
 
     store: Store
-
     name: str
-
     service: Service
-
     changes: ChangeLog
-
     metrics: ServiceMetrics
-
     executors: Executors
 
     def run_once(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
         """The run, and the regressions that it opened or saw end."""
-
         state, triages = State(self.store), TriageLog(self.store).read()
-
         known = state.regressions(self.name)
 
         def look() -> Findings:
-
             job = make_job(self.store, self.name, self.service, scan, as_of)
-
             found = self._in_profiles(job, [one for one in known if one.is_share], triages)
-
             return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
         run, rejected, changed = self.store.despite_damage(self.name, look)
-
         losses = self.store.losses(self.name, as_of - scan.span, as_of)
-
         is_lost = bool(losses and self.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
-
         run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
-
         state.save(run, rejected, changed)
-
         status = {one.id: one.status for one in known}
-
         return run, triages.newsworthy(one for one in changed if one.status not in ("merged", status.get(one.id)))
 
     def _in_profiles(self, job: Job, known: Sequence[Regression], triages: Triages) -> Findings:
-
         if problem := job.problem():
             return ScanRun(job.name, job.scan.name, job.as_of, problem), [], []
-
         files = self.changes.files(job.as_of) | self.changes.files(job.analysis_start)
-
         releases = Releases(self.changes.between(job.changes_from, job.as_of), files)
-
         look = run_online_scan if job.scan.kind == "online" else run_scan
-
         outcome = look(job, releases, triages.for_scans(known), self.executors.choose(job.points))
-
         if job.scan.kind != "online":
             found = [
                 with_unrecorded(job, self.changes, one) if one.standing or one.regression_id else one
                 for one in outcome.candidates
             ]
-
             outcome = replace(outcome, candidates=found)
-
         earlier = State(self.store).judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
-
         notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
-
         if stale := self.changes.stale:
             notes.append(f"the newest commits may be missing, as {stale}".rstrip("."))
-
         elif job.service.repo and not files:
             notes.append("its repository had no commit yet, so none can be named")
-
         rejected = [one for one in outcome.candidates if not one.standing]
-
         changed = settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff))
-
         run = replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent())
-
         return run, rejected, with_progress(job, outcome, known, settle_causes(job, self.changes, known, changed))

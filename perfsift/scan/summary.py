@@ -19,48 +19,33 @@ _MATTERS = 0.05  # of the CPU. A scan that would miss such a rise cannot say tha
 
 
 def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
-
     removed = Counter(one.rejection.stage for one in found if one.rejection)
-
     funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
-
     notes, smallest, is_coarse = job.notes(), None, False
-
     if len(screened.smallest):
         smallest, threshold = np.median(screened.smallest, axis=0).tolist()
-
         is_coarse = smallest > threshold > 0 and smallest > _MATTERS
-
         if smallest > threshold > 0:
             factor = max(float(f"{(smallest / threshold) ** 2:.2g}"), 1.1)  # "1 times" would be no advice
-
             notes.append(
                 f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
                 f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
                 "many samples, from a higher rate or longer analysis and extended windows"
             )
-
     if workload.blind > MOST_BLIND:
         is_coarse = True
-
         notes.append(
             f"{format_share(workload.blind, 2)} of one window's stacks are cut off or unnamed. Record with symbols"
         )
-
     notes += _empty_domains(job)
-
     series = screened.series if workload.watched is None else workload.series
-
     seen = series, len(found), funnel, smallest
-
     return ScanRun(job.name, job.scan.name, job.as_of, "", tuple(notes), *seen, is_coarse=is_coarse)
 
 
 def _empty_domains(job: Job) -> list[str]:
     """A misspelt pattern would otherwise show only as a false report."""
-
     frames = job.span.catalogue().stacks.frames if job.service.domains else ()
-
     return [
         f"the domain {name!r} matches no sampled subroutine; patterns match whole names or files, as `Cart.*` does"
         for name, members in Domains(frames, job.service.domains).declared.items()
@@ -70,15 +55,10 @@ def _empty_domains(job: Job) -> list[str]:
 
 def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:
     """A note if changes could have slipped by. `earlier` are the times of this scan's runs during its history."""
-
     windows, scan = job.windows, job.scan
-
     for previous, next_run in pairwise([*earlier, job.as_of]):
         start, end = previous - scan.extended, next_run - scan.extended - scan.analysis
-
         if windows.bins.at(end) - windows.bins.at(start) > 1:
             span = f"{format_time(start)} to {format_time(end)}"
-
             return [f"no scan has looked for changes from {span}; `scan --replay-from {format_time(previous)}` does"]
-
     return []

@@ -17,85 +17,57 @@ CALLED void middle(void) { for (int n = 0; n < 100000; n++) total = tiny(n); }
 CALLED void outer(void) { for (clock_t end = clock() + CLOCKS_PER_SEC / 3; clock() < end;) middle(); total = 0; }
 int main(void) { outer(); return total; }
 """
-
 CALLER = "import ctypes\ndef call(): ctypes.CDLL(sys.argv[1]).outer()\ncall()"
 
 
 @pytest.mark.parametrize("frame_pointers", ["-fomit-frame-pointer", "-fno-omit-frame-pointer"])
 def test_a_tiny_leaf_keeps_its_caller(ebpf, record, cc, frame_pointers):
-
     stacks = record(ebpf, cc(CHAIN, "chain", "-O2", frame_pointers))
-
     ends = {(stack[0], *stack[-4:]) for stack in stacks.holding("tiny")}
-
     assert ends == {tuple(f"{name} (chain)" for name in ("_start", "main", "outer", "middle", "tiny"))}
 
 
 def test_the_kernel_comes_to_unwind_by_itself_and_to_the_same_frames(ebpf, cc, monkeypatch):
-
     on_demand = CHAIN.replace("{ outer(); return", '{ while (getchar() > 0) outer(), puts(""), fflush(stdout); return')
-
     program = cc(f"#include <stdio.h>\n{on_demand}", "chain", "-O2")
-
     copied = Mock(wraps=builder.unwind)
-
     monkeypatch.setattr(builder, "unwind", copied)
 
     def work(process):
-
         copied.reset_mock()
-
         print(file=process.stdin, flush=True)
-
         process.stdout.readline()
-
         profile = ebpf.take()
-
         return copied.call_count / profile.samples, {stack for stack in profile.stacks if "tiny (chain)" in stack}
 
     # With the lock held, the kernel is only taught at each take.
-
     with ebpf._sampler._lock, ebpf.launch([program], stdin=PIPE, stdout=PIPE, text=True) as process:
         (first_share, first), (later_share, later) = work(process), work(process)
-
     assert first_share == 1
-
     assert later_share < 0.2
-
     assert first == later != set()
 
 
 def test_a_library_follows_its_python_caller(ebpf, record, script, cc):
-
     stacks = record(ebpf, sys.executable, script(CALLER), cc(CHAIN, "libchain.so.1.2", "-O2", "-shared", "-fPIC"))
-
     ends = {(*stack[:2], *stack[-3:]) for stack in stacks.holding("tiny")}
-
     native = (f"{name} (libchain.so)" for name in ("outer", "middle", "tiny"))
-
     assert ends == {("<module> (main.py)", "call (main.py)", *native)}
 
 
 def test_where_unwinding_always_fails_python_frames_stay_and_nothing_is_guessed(ebpf, record, script, cc):
-
     library = cc(CHAIN, "libbare.so", "-O2", "-shared", "-fPIC", "-fno-asynchronous-unwind-tables")
-
     stacks = record(ebpf, sys.executable, script(CALLER), library)
-
     assert stacks.holding("middle") == [("<module> (main.py)", "call (main.py)", "middle (libbare.so)")]
-
     assert stacks.losses["native_stack_incomplete"] >= stacks.count("middle") + stacks.count("tiny")
 
 
 def test_a_native_stack_that_does_not_reach_its_start_is_marked(ebpf, record, cc):
-
     stacks = record(ebpf, cc(CHAIN, "bare", "-O2", "-fno-asynchronous-unwind-tables"))
-
     assert stacks.holding("middle") == [(TRUNCATED, "middle (bare)")]
 
 
 def test_code_in_anonymous_memory_keeps_a_placeholder(ebpf, record, script, cc):
-
     source = """
         import ctypes, mmap
         memory = mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC)
@@ -104,13 +76,9 @@ def test_code_in_anonymous_memory_keeps_a_placeholder(ebpf, record, script, cc):
         def call(): jitted(ctypes.CDLL(sys.argv[1]).outer)
         call()
     """
-
     stacks = record(ebpf, sys.executable, script(source), cc(CHAIN, "libchain.so", "-O2", "-shared", "-fPIC"))
-
     starts = {stack[:4] for stack in stacks.holding("outer")}
-
     assert starts == {("<module> (main.py)", "call (main.py)", UNKNOWN, "outer (libchain.so)")}
-
     assert stacks.count("call") == pytest.approx(ebpf.rate / 3, rel=0.3)
 
 
@@ -132,16 +100,12 @@ def test_code_in_anonymous_memory_keeps_a_placeholder(ebpf, record, script, cc):
     ],
 )
 def test_a_librarys_name_has_no_version(path, name):
-
     assert library_name(path) == name
 
 
 def test_libraries_that_take_turns_in_one_place_keep_their_own_names(ebpf, record, cc):
-
     spin = "void %s(void) { for (volatile int n = 0; n < 5000000; n++); }"
-
     libraries = [cc(spin % name, f"lib{name}.so", "-shared", "-fPIC") for name in ("one", "two")]
-
     source = """#include <dlfcn.h>
     #include <time.h>
     static void use(char *path, char *name) {
@@ -150,11 +114,7 @@ def test_libraries_that_take_turns_in_one_place_keep_their_own_names(ebpf, recor
     void first(char **paths) { use(paths[1], "one"); }
     void second(char **paths) { use(paths[2], "two"); }
     int main(int count, char **paths) { while (clock() < CLOCKS_PER_SEC / 2) first(paths), second(paths); }"""
-
     stacks = record(ebpf, cc(source, "turns", "-ldl"), *libraries)
-
     named = stacks.count("first", "one") + stacks.count("second", "two")
-
     assert named + stacks.losses.get("native_stack_incomplete", 0) > 0.4 * ebpf.rate
-
     assert stacks.count("first", "two") + stacks.count("second", "one") == 0

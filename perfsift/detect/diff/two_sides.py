@@ -18,22 +18,17 @@ from perfsift.detect.calltree.traffic import plain_traffic
 from perfsift.detect.series.windows import Windows
 
 _ONE_OWNER = 0.98
-
-
 _INTERPRETER = re.compile(r"(lib)?python[\d.]*t?(\.so.*)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
     counts: Mapping[Stack, int]
-
     sources: int = 1  # the hosts, or other sets of labels, that it is the sum of
-
     period_ns: float | None = None  # the CPU time of a sample, where it is known
 
     @property
     def samples(self) -> int:
-
         return sum(self.counts.values())
 
 
@@ -42,24 +37,17 @@ class History:
     """A service's samples up to the end of both sides. They show its entry points, and how noisy each function is."""
 
     counts: Mapping[Stack, Floats]  # in each block of time
-
     compared: int  # the blocks that the shorter side spans
-
     unchanged: int  # the blocks up to the end of the earlier side, which do not have the change in question
 
 
 @dataclass(frozen=True, eq=False)
 class TwoSides:
     tree: CallTree
-
     counts: Floats  # sides by stacks
-
     sources: int
-
     history: Floats | None = None  # stacks by blocks
-
     compared: int = 1
-
     unchanged: int = 0
 
     @classmethod
@@ -70,103 +58,66 @@ class TwoSides:
 
         A choice that leaves all the work to one subroutine leaves nothing to measure it against.
         """
-
         frames = sorted({frame for side in (before, after) for stack in side.counts for frame in stack})
-
         named = [frame for frame in frames if not is_anonymous(frame) and label_of(frame) is None]
-
         python = [frame for frame in named if is_python(frame)]
-
         tracked = [frame for frame, inside in zip(named, in_repository(named), strict=True) if inside]
-
         choices = [tracked, [frame for frame in python if not _is_standard(frame)], python or frames]
-
         for first_party in filter(None, choices):
             sides = cls._with(before, after, history, set(first_party), {frame for frame in frames if label_of(frame)})
-
             if np.bincount(sides.tree.owner, sides.tree.totals).max() < _ONE_OWNER * sides.counts.sum():
                 break
-
         return sides
 
     @classmethod
     def _with(cls, before: Side, after: Side, history: History | None, first_party: set[str], labels: set[str]) -> Self:
-
         short = {stack: _shortened(stack, first_party, labels) for side in (before, after) for stack in side.counts}
-
         rows = {stack: row for row, stack in enumerate(sorted(set(short.values())))}
-
         stacks, counts = StackTable.of(list(rows)), np.zeros((2, len(rows)))
-
         for side, its_counts in zip((before, after), counts, strict=True):
             np.add.at(its_counts, [rows[short[stack]] for stack in side.counts], list(side.counts.values()))
-
         bins = Bins(np.arange(2), counts.sum(axis=1), 1)
-
         is_ours = np.array([frame in first_party for frame in stacks.frames])
-
         windows, traffic = Windows(bins, 1, 1, 1), plain_traffic(stacks, bins)
-
         tree = CallTree(stacks, sparse.csc_array(counts.T), traffic, windows, is_ours, follows_moves=True)
-
         sources = min(before.sources, after.sources)
-
         if history is None:
             return cls(tree, counts, sources)
-
         row_of = np.array([rows.get(_shortened(stack, first_party, labels), -1) for stack in history.counts])
-
         values = np.array(list(history.counts.values()))
-
         blocks = np.zeros((len(rows), values.shape[1]))
-
         np.add.at(blocks, row_of[row_of >= 0], values[row_of >= 0])
-
         sampled = blocks.sum(axis=0) > 0
-
         return cls(tree, counts, sources, blocks[:, sampled], history.compared, sampled[: history.unchanged].sum())
 
     def by_owner(self, rows: Mask | bool = True) -> Floats:
         """Sides by frames: the samples in each one's own code, and in the libraries that it calls."""
-
         size = len(self.tree.stacks.frames)
-
         return np.array([np.bincount(self.tree.owner, side * rows, size) for side in self.counts])
 
     def by_frame(self, stacks: StackTable) -> Floats:
         """Sides by frames: the samples that contain each one."""
-
         frames, rows = stacks.flat[stacks.outermost], stacks.stack_at[stacks.outermost]
-
         return np.array([np.bincount(frames, side[rows], len(stacks.frames)) for side in self.counts])
 
 
 def _shortened(stack: Stack, first_party: set[str], labels: set[str]) -> Stack:
     """Our frames, the Python that leads to them and the call that leaves them. More would thin out the samples."""
-
     kept = [at for at, frame in enumerate(stack) if frame in first_party or frame in labels]
-
     if not kept:
         return tuple(filter(is_python, stack)) or stack[-1:]
-
     outside = list(filter(_is_library, stack[kept[-1] + 1 :]))
-
     call = (list(filter(is_python, outside)) or outside)[:1]
-
     return (*filter(is_python, stack[: kept[0]]), *(stack[at] for at in kept), *call)
 
 
 @lru_cache(2**16)
 def _is_library(frame: str) -> bool:
     """How Python code's time is split among the interpreter's functions differs from run to run, and tells little."""
-
     name, file = split_frame(frame)
-
     return not (is_anonymous(frame) or name == UNKNOWN or _INTERPRETER.fullmatch(file))
 
 
 def _is_standard(frame: str) -> bool:
-
     file = split_frame(frame)[1]
-
     return file.startswith("<frozen ") or file.split("/")[0].removesuffix(".py") in sys.stdlib_module_names

@@ -31,10 +31,7 @@ from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
 
 # A service has few metrics, and each is tested many times a day. So they are judged as strictly as this many.
-
-
 _LEAST_SERIES = 100
-
 
 Findings = tuple[ScanRun, Sequence[Candidate], Sequence[Regression]]  # a run, what it rejected and what it changed
 
@@ -42,41 +39,28 @@ Findings = tuple[ScanRun, Sequence[Candidate], Sequence[Regression]]  # a run, w
 @dataclass(frozen=True)
 class ServiceMetrics:
     series: Sequence[tuple[Metric, Sequence[Readings]]]
-
     failures: Mapping[str, PerfsiftError]  # by metric
-
     has_profiles: bool
 
     @classmethod
     def collected(cls, store: Store, name: str, service: Service, turns: Sequence[tuple[int, Scan]]) -> Self:
         """All that some turns need. Where a source fails, the points that the store already has must do."""
-
         if not service.metrics or not turns:
             return cls([], {}, True)
-
         start = min(start_of(scan, as_of) for as_of, scan in turns) - service.bin
-
         end, series, failures = max(as_of for as_of, _ in turns), [], {}
-
         for metric in service.metrics:
             step = metric.step_at(service.bin)
-
             files = MetricFiles.of(store, name, metric, step)
-
             points, error = refreshed(files, metric, step, start, end)
-
             series.append((metric, points))
-
             if error:
                 place = ": ".join(filter(None, [f"{name}/{metric.name}", error.place]))
-
                 failures[metric.name] = type(error)(error.cause, error.remedy, place)
-
         return cls(series, failures, store.extent(name) is not None)
 
     @property
     def failure(self) -> PerfsiftError | None:
-
         return next(iter(self.failures.values()), None)
 
     def added_to(
@@ -89,27 +73,17 @@ class ServiceMetrics:
         changed: Sequence[Regression],
     ) -> Findings:
         """What a scan found in the profiles, together with what it finds in the metrics."""
-
         if not self.series:
             return run, rejected, changed
-
         notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures.values()]
-
         watched: dict[str, Watched] = {}
-
         for metric, series in self.series:
             some = Watched.all_of(metric, series, job.scan, job.as_of, job.service.bin)
-
             watched |= {one.name: one for one in some if one.gauge}
-
             notes += [] if metric.name in self.failures else _limits(metric, some, job)
-
         groups = Groups.of([*state.regressions(job.name), *changed])
-
         found = _scan(job, watched, changes, groups, TriageLog(state.store).read())
-
         removed = Counter(run.removed) + Counter(one.rejection.stage for one in found if one.rejection)
-
         run = replace(
             run,
             problem=run.problem if self.has_profiles else "" if watched else "; ".join(notes),
@@ -119,9 +93,7 @@ class ServiceMetrics:
             candidates=run.candidates + len(found),
             removed={stage: removed[stage] for stage in get_args(Stage) if removed[stage]},
         )
-
         mine = [turned(one, watched[one.subroutine].metric.higher_is_better) for one in found if not one.standing]
-
         return run, [*rejected, *mine], list(({one.id: one for one in changed} | groups.changed()).values())
 
 
@@ -129,111 +101,71 @@ def _scan(
     job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Groups, triages: Triages
 ) -> list[Candidate]:
     """The candidates, each with its fate. `groups` is brought up to date."""
-
     gauges = {name: one.gauge for name, one in watched.items() if one.gauge}
-
     known = [one for one in groups.metrics.values() if one.subroutine in gauges]
-
     found = [rise for name, gauge in gauges.items() if (rise := gauge.candidate(name, job.scan))]
-
     followed = {one.id: gauges[one.subroutine].follow(one) for one in known if one.status == "open"}
-
     falls = {id: progress.fall for id, progress in followed.items() if progress.fall}
-
     recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
-
     rate = job.scan.false_discovery_rate * min(len(gauges) / _LEAST_SERIES, 1)
 
     found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
-
     found = each(found, lambda one: as_relapse(one, known, job.scan.history))
-
     found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
-
     found = together(found, lambda some: control_false_discoveries(some, len(gauges), 0, rate))
-
     found = each(found, lambda one: with_unrecorded(job, changes, one, blind=True))
-
     found = each(found, lambda one: merge_repeats(one, triages.for_scans(known), job.tolerance))
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}
-
     telling = [one for one in found if not _blurs(one, groups.metrics.get(one.regression_id or ""))]
-
     own = {id: progress for id, progress in followed.items() if groups.metrics[id].scan == job.scan.name}
-
     outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), telling, falls, own)
-
     changed = [
         _described(one, watched[one.subroutine]) for one in changed_regressions(job, outcome, known, changes.diff)
     ]
-
     opened = {one.subroutine: one.id for one in changed if one.id not in groups.metrics}
-
     changed = with_progress(job, outcome, known, settle_causes(job, changes, known, changed))
-
     groups.metrics |= {one.id: one for one in changed}
-
     groups.regroup(job, triages)
-
     return each(found, lambda one: _unless_explained(one, groups.leader_of(opened.get(one.subroutine, ""))))
 
 
 def _blurs(candidate: Candidate, earlier: Regression | None) -> bool:
     """Whether it is only a known step that a later scan, from farther off, takes for a ramp."""
-
     if earlier is None or earlier.is_gradual:
         return False
-
     return candidate.started < min(earlier.started, candidate.settled) and candidate.size < 2 * earlier.at_peak.size
 
 
 def _judge_threshold(candidate: Candidate, metric: Metric, scan: Scan) -> Verdict:
-
     least = metric.least_change_at(candidate.before, scan.relative_threshold)
-
     keep = candidate.size >= least
-
     size, threshold = (f"{value:.3g} {metric.unit}".strip() for value in (candidate.size, least))
-
     reason = f"{size} is {'over' if keep else 'under'} the threshold of {threshold}"
-
     return Verdict("threshold", keep, reason, {"size": candidate.size, "threshold": least})
 
 
 def _described(regression: Regression, watched: Watched) -> Regression:
-
     metric = watched.metric
-
     named = replace(regression, kind="metric", metric=metric.name, labels=watched.readings.labels)
-
     return replace(named, unit=metric.unit, higher_is_better=metric.higher_is_better)
 
 
 def _unless_explained(candidate: Candidate, leader: Regression | None) -> Candidate:
-
     if leader is None:
         return candidate
-
     reason = f"it is one regression with {split_frame(leader.subroutine)[0]}, reported as {leader.id}"
-
     return candidate.judged(Verdict("pairwise", False, reason))
 
 
 def _limits(metric: Metric, series: Sequence[Watched], job: Job) -> list[str]:
     """What keeps a scan from seeing a metric. Single series come and go, so only the best of them counts."""
-
     width = job.service.bin
-
     if not series:
         return [f"the metric {metric.name} has no points since {format_time(start_of(job.scan, job.as_of))}"]
-
     if (stop := max(int(one.readings.times[-1]) for one in series)) < job.as_of - max(job.scan.extended, 3 * width):
         return [f"the points of the metric {metric.name} stop at {format_time(stop)}"]
-
     if not any(one.gauge for one in series):
         needs = f"{MIN_HISTORY_BINS} bins of {format_duration(width)} with points before the analysis window"
-
         return [f"too little history of the metric {metric.name}: it takes {needs}, and more in it"]
-
     return []
