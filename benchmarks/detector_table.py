@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 from benchmark_series import histories
 
-from perfsift.bench.analysis.evaluating import MARGIN, evaluate, read_labelled
+from perfsift.bench.analysis.evaluation import MARGIN, evaluate, matched, read_labelled
 from perfsift.bench.detectors import registry
-from perfsift.bench.detectors.offline.scoring import matched
 from perfsift.bench.detectors.voting import Vote
 
 

@@ -8,10 +8,10 @@ import sys
 import numpy as np
 
 from perfsift.bench.formats import read_results
-from perfsift.bench.history.belief import Belief
-from perfsift.bench.history.estimates import Revision, Trial
 from perfsift.bench.history.kernels import KERNELS
-from perfsift.bench.history.mapping import Campaign
+from perfsift.bench.history.posterior import Belief
+from perfsift.bench.history.records import Revision, Trial
+from perfsift.bench.history.search import Campaign
 
 
 def budget_of(values):

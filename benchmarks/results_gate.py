@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perfsift.bench.analysis.analyzing import analyze
+from perfsift.bench.analysis.changes import analyze
 from perfsift.bench.detectors.registry import DEFAULT, create
 from perfsift.bench.measurements import KEY, Measurements, Run, Track
 from perfsift.bench.results.baseline import baseline_of

@@ -12,7 +12,7 @@ from perfsift.cli import arguments, methods, reading
 from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError
 
 if TYPE_CHECKING:
-    from perfsift.bench.detectors.interface import AnalysisReport
+    from perfsift.bench.analysis.records import AnalysisReport
     from perfsift.bench.measurements import Measurements
 
 EXAMPLE = "perfsift analyze results.csv --repo . --fail-on-regression --recent 20"
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.bench.analysis import analyzing
+    from perfsift.bench.analysis import changes
     from perfsift.bench.analysis.choosing import choose_detector
     from perfsift.bench.results.environments import by_environment
     from perfsift.report.terminal import progress_bar
@@ -45,18 +45,18 @@ def run(options: argparse.Namespace) -> int:
     all_series, current = by_environment(reading.read(options))
     with progress_bar() as bar:
         each = bar.track(all_series, description="Analyzing")
-        analyses = [analyzing.analyze(series, detector, options.min_change, options.recent) for series in each]
+        analyses = [changes.analyze(series, detector, options.min_change, options.recent) for series in each]
     if options.repo:
-        from perfsift.bench.analysis.blaming import with_causes
+        from perfsift.bench.analysis.causes import with_causes
 
         analyses = with_causes(analyses, options.repo)
-    _show(report := analyzing.report(method, analyses), options.format)
+    _show(report := changes.report(method, analyses), options.format)
     return _gate(report, current, options) if options.fail_on_regression else 0
 
 
 def _follow(options: argparse.Namespace) -> int:
     from perfsift.bench.analysis.choosing import choose_monitors
-    from perfsift.bench.analysis.following import follow
+    from perfsift.bench.analysis.live import follow
 
     if not options.online or options.files != ["-"] or options.format not in ("text", "json"):
         raise InputError("--follow watches standard input, as text or JSON", "Write `analyze --online --follow -`.")
@@ -89,8 +89,8 @@ def _show(report: "AnalysisReport", format: str) -> None:
 
 def _gate(report: "AnalysisReport", current: "list[Measurements]", options: argparse.Namespace) -> int:
     """A gate that could not look does not pass. `current` are the series of each benchmark's latest environment."""
-    from perfsift.bench.results.ending import doubt_about_histories
-    from perfsift.bench.results.judging import margin_for
+    from perfsift.bench.results.comparison import margin_for
+    from perfsift.bench.results.undecided import doubt_about_histories
 
     if any(shift.regression and not shift.recovered for one in report.analyses for shift in one.shifts):
         return EXIT_REGRESSION

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.bench.analysis import evaluating
+    from perfsift.bench.analysis import evaluation
     from perfsift.bench.analysis.choosing import choose_detector
     from perfsift.bench.detectors import registry
     from perfsift.bench.formats import Reading
@@ -41,14 +41,14 @@ def run(options: argparse.Namespace) -> int:
     if searching and online and not all(map(registry.is_streaming, options.method or [None])):
         raise InputError("this online method has no settings to search", "`perfsift train` fits it to your data.")
     chosen = [choose_detector(name, fixed, online, options.model) for name in dict.fromkeys(options.method or [None])]
-    trials = {name: evaluating.trials(name, fixed, tried) if searching else [] for name, _ in chosen}
-    cases = evaluating.read_labelled(options.labels, Reading(options.metric, takes_flags=False))
+    trials = {name: evaluation.trials(name, fixed, tried) if searching else [] for name, _ in chosen}
+    cases = evaluation.read_labelled(options.labels, Reading(options.metric, takes_flags=False))
     results = []
     with progress_bar() as bar:
         for name, detector in chosen:
             each = bar.track([detector, *trials[name]], description=name)
-            first, *others = (evaluating.evaluate(name, one, cases, options.margin, online) for one in each)
-            results.append((first, evaluating.summarise(others) if others else None))
+            first, *others = (evaluation.evaluate(name, one, cases, options.margin, online) for one in each)
+            results.append((first, evaluation.summarise(others) if others else None))
     if options.format == "json":
         print(json.dumps(scores_json(cases, results, online), indent=2))
     else:

@@ -18,8 +18,8 @@ from perfsift.cli import arguments
 from perfsift.core.errors import EXIT_REGRESSION, InputError
 
 if TYPE_CHECKING:
-    from perfsift.bench.history.estimates import History
-    from perfsift.bench.history.mapping import Campaign
+    from perfsift.bench.history.records import History
+    from perfsift.bench.history.search import Campaign
 
 EXAMPLE = "perfsift history --repo . --range v1.0..main --run 'make -s && ./bench' --budget 60"
 KERNELS = ("brownian", "rbf", "rational-quadratic", "matern-3/2", "matern-5/2")
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.bench.history.campaign import map_history
-    from perfsift.bench.history.estimates import History, Revision
+    from perfsift.bench.history.records import History, Revision
     from perfsift.bench.history.running import Benchmark
     from perfsift.config.file import load_config
     from perfsift.report.terminal import progress_bar
@@ -77,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> None:
-    from perfsift.bench.history.mapping import MOST_RUNS
+    from perfsift.bench.history.search import MOST_RUNS
 
     if not options.repo and not options.revisions:
         raise InputError("there are no revisions to measure", "Give --repo; or list them with --revisions.")
@@ -93,7 +93,7 @@ def _check(options: argparse.Namespace) -> None:
 
 def _campaign(options: argparse.Namespace) -> "Campaign":
     from perfsift.bench.history import revisions as find
-    from perfsift.bench.history.mapping import Campaign
+    from perfsift.bench.history.search import Campaign
 
     ranges, higher_is_better = list[tuple[int, int]](), options.higher_is_better
     if options.backfill:

@@ -76,9 +76,9 @@ def run(options: argparse.Namespace) -> int:
     if options.action in ("list", "export"):
         return _show_stored(options)
     from perfsift.bench.detectors.registry import DEFAULT, create
-    from perfsift.bench.results.gating import Suite
-    from perfsift.bench.results.judging import Judge, margin_for
+    from perfsift.bench.results.comparison import Judge, margin_for
     from perfsift.bench.results.origin import Origin
+    from perfsift.bench.results.suite import Suite
     from perfsift.config.file import load_config
     from perfsift.config.remotes import Remote
     from perfsift.report.terminal import working
@@ -140,7 +140,7 @@ def _gate(judged: "JudgedRun") -> int:
 
 
 def _show_stored(options: argparse.Namespace) -> int:
-    from perfsift.bench.results.stored import records, stored, summary
+    from perfsift.bench.results.storage import records, stored, summary
     from perfsift.config.file import load_config
     from perfsift.store import Store
 

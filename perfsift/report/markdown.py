@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from perfsift.bench.detectors.interface import AnalysisReport
-from perfsift.bench.history.estimates import History, Step
+from perfsift.bench.analysis.records import AnalysisReport
+from perfsift.bench.history.records import History, Step
 from perfsift.bench.report.analysis.remarks import remarks
 from perfsift.bench.report.analysis.rows import Row, rows_of
 from perfsift.core.findings import Cause, Regression, Trace

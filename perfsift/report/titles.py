@@ -2,8 +2,8 @@
 
 import re
 
-from perfsift.bench.detectors.interface import AnalysisReport, Shift
-from perfsift.bench.history.estimates import History, Step
+from perfsift.bench.analysis.records import AnalysisReport, Shift
+from perfsift.bench.history.records import History, Step
 from perfsift.bench.measurements import Measurements
 from perfsift.core.units import counted
 from perfsift.report.contents import Report

@@ -1,6 +1,6 @@
 """The runs that `perfsift history` has made, so that it can resume."""
 
-from perfsift.bench.history.estimates import Trial
+from perfsift.bench.history.records import Trial
 from perfsift.state.database import Tables
 from perfsift.store.samples import Store
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perfsift.bench.history.estimates import Trial
+from perfsift.bench.history.records import Trial
 from perfsift.bench.measurements import KEY, Measurements, Run, Track
 from perfsift.bench.results.storage import Results
 from perfsift.config.metrics import Metric

@@ -39,7 +39,7 @@ def choose_monitors(
     method: str | None, settings: Mapping[str, object], model: Path | None
 ) -> tuple[str, Callable[[], Monitor]]:
     if method and registry.is_streaming(method):
-        from perfsift.bench.detectors.streaming.restarting import Streaming
+        from perfsift.bench.detectors.sequential import Streaming
 
         detector = choose_detector(method, settings, model=model)[1]
         assert isinstance(detector, Streaming)

@@ -20,7 +20,7 @@ def training_streams(folder: Path | None, simulated: int, seed: int) -> tuple[li
     if folder is None:
         held_back = max(int(_TUNING_SHARE * simulated), 5 * LEAST_CHANGES)
         return labelled_streams(simulated, 2 * seed), labelled_streams(held_back, 2 * seed + 1)
-    from perfsift.bench.analysis.evaluating import read_labelled
+    from perfsift.bench.analysis.evaluation import read_labelled
 
     own = [(one.series.values, np.array(_middle(one.labels), int)) for one in read_labelled(folder)]
     if (usable := int((Moments.of(own, np.random.default_rng(seed)).ages == 5).sum()) if own else 0) < LEAST_CHANGES:

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from perfsift.bench.history.checkouts import CheckoutError, Worktree, git_folder, open_worktree
-from perfsift.bench.history.estimates import History, Revision, Trial
-from perfsift.bench.history.mapping import Campaign
+from perfsift.bench.history.records import History, Revision, Trial
 from perfsift.bench.history.running import Benchmark, RunError
+from perfsift.bench.history.search import Campaign
 from perfsift.core.errors import TooLittleDataError
 from perfsift.core.source import shown
 from perfsift.core.units import counted

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from perfsift.bench.analysis.analyzing import analyze
+from perfsift.bench.analysis.changes import analyze
+from perfsift.bench.analysis.records import Analysis
 from perfsift.bench.detectors import registry
-from perfsift.bench.detectors.interface import Analysis
 from perfsift.bench.formats import Reading, read_results
-from perfsift.bench.history.estimates import Revision
-from perfsift.bench.results.order import by_ancestry
+from perfsift.bench.history.records import Revision
+from perfsift.bench.results.ancestry import by_ancestry
 from perfsift.core.errors import ConfigError, InputError, TooLittleDataError
 from perfsift.core.source import Source, shown
 from perfsift.rootcause.git import Commit, Repository

@@ -10,15 +10,15 @@ from dataclasses import dataclass, field
 
 from perfsift.bench.detectors.registry import create
 from perfsift.bench.otava import grafana, slack
+from perfsift.bench.otava.changes import Findings, History, find_changes
 from perfsift.bench.otava.definitions import Definition
-from perfsift.bench.otava.history import Findings, History, find_changes
 from perfsift.bench.otava.output import OUTPUTS, regression_line
 from perfsift.bench.otava.regressions import worsened
 from perfsift.bench.otava.selection import Selection, parse_date
 from perfsift.bench.otava.services import SERVICE_KEYS
 from perfsift.bench.otava.settings import NO_BIGQUERY, Settings
 from perfsift.bench.otava.sources import load
-from perfsift.bench.results.ending import doubt_about_histories
+from perfsift.bench.results.undecided import doubt_about_histories
 from perfsift.core.errors import EXIT_REGRESSION, ConfigError, InputError, PerfsiftError, TooLittleDataError, printable
 from perfsift.core.units import counted
 from perfsift.detect.interface import Detector

@@ -10,8 +10,8 @@ import numpy as np
 
 from perfsift.bench.formats.formats import lines_of
 from perfsift.bench.formats.snapshots import number
+from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import Definition
-from perfsift.bench.otava.history import History
 from perfsift.bench.otava.selection import Selection, parse_date
 from perfsift.bench.otava.tables import find_column, table_history
 from perfsift.core.errors import InputError

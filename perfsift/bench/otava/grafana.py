@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import product
 
+from perfsift.bench.otava.changes import Change, Findings, History
 from perfsift.bench.otava.definitions import Definition
 from perfsift.bench.otava.graphite import path_of
-from perfsift.bench.otava.history import Change, Findings, History
 from perfsift.bench.otava.settings import Settings
 from perfsift.core.errors import ConfigError
 from perfsift.core.units import counted

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import BRANCH, Definition
-from perfsift.bench.otava.history import History
 from perfsift.bench.otava.selection import Selection
 from perfsift.core.errors import InputError
 from perfsift.core.units import DAY

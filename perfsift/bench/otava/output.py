@@ -9,7 +9,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from perfsift.bench.otava.history import Change, Findings
+from perfsift.bench.otava.changes import Change, Findings
 from perfsift.core.errors import printable
 
 

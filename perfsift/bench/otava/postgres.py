@@ -10,8 +10,8 @@ from typing import Any
 
 import pg8000.dbapi
 
+from perfsift.bench.otava.changes import Findings, History
 from perfsift.bench.otava.definitions import BRANCH, Definition
-from perfsift.bench.otava.history import Findings, History
 from perfsift.bench.otava.selection import Selection, parse_date
 from perfsift.bench.otava.settings import Settings
 from perfsift.bench.otava.tables import find_column, table_history

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.bench.detectors.offline.hunter import compare
+from perfsift.bench.detectors.hunter import compare
+from perfsift.bench.otava.changes import Change, Findings, History, find_changes
 from perfsift.bench.otava.definitions import Definition
-from perfsift.bench.otava.history import Change, Findings, History, find_changes
 from perfsift.bench.otava.selection import Selection
 from perfsift.bench.otava.settings import Settings
 from perfsift.bench.otava.sources import load

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
-from perfsift.bench.otava.history import Change, Findings
+from perfsift.bench.otava.changes import Change, Findings
 from perfsift.bench.otava.output import moment
 from perfsift.bench.otava.selection import Selection
 from perfsift.core.units import counted

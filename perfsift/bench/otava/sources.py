@@ -3,9 +3,9 @@
 import logging
 from itertools import pairwise
 
+from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import Definition
 from perfsift.bench.otava.files import read_csv, read_histostat, read_json
-from perfsift.bench.otava.history import History
 from perfsift.bench.otava.selection import Selection
 from perfsift.bench.otava.settings import Settings
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import Definition
-from perfsift.bench.otava.history import History
 from perfsift.bench.otava.selection import Selection
 from perfsift.core.errors import InputError
 from perfsift.core.source import shown

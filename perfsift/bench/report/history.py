@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 from rich.text import Text
 
-from perfsift.bench.history.estimates import Estimate, History, Step
+from perfsift.bench.history.records import Estimate, History, Step
 from perfsift.core.units import counted
 from perfsift.report import titles
 from perfsift.report.as_json import VERSION, Json

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtrit
 
-from perfsift.bench.analysis.analyzing import analyze
-from perfsift.bench.detectors.offline.shifts import level_of
+from perfsift.bench.analysis.changes import analyze
+from perfsift.bench.analysis.shifts import level_of
 from perfsift.bench.measurements import Baseline, Measurements
 from perfsift.core.model import Floats
 from perfsift.detect.interface import Detector

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import Analysis, Shift
+from perfsift.bench.analysis.records import Analysis, Shift
 from perfsift.bench.measurements import KEY, Measurements, Track
 from perfsift.core.findings import Regression, ScanRun, Trace, Verdict
 from perfsift.core.units import counted

@@ -1,19 +1,23 @@
 """Benchmark results, in a folder of Parquet files for each suite, branch and machine."""
 
 import json
+import math
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from perfsift.bench.measurements import KEY, Measurements, Run, SomeRuns, Track
+from perfsift.bench.results.environments import as_text
 from perfsift.core.model import Ints
+from perfsift.core.units import format_time
 from perfsift.store.folders import Folder, UnreadableFileError
 from perfsift.store.samples import Store
+from perfsift.tables.quantities import convert
 
 _MOST_FILES = 16  # then they are merged, since each costs a request on S3
 _SCHEMA = pa.schema(
@@ -131,3 +135,29 @@ def _coded(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
 def _run(row: dict[str, Any]) -> Run:
     notes = json.loads(row["environment"] or "{}"), row["failure"] or ""
     return Run(row["label"], int(row["time"].timestamp()), row["revision"], {KEY: row["run"]}, *notes)
+
+
+def stored(store: Store, suite: str | None, branch: str | None, machine: str | None) -> dict[Track, list[Measurements]]:
+    results = Results(store)
+    return {
+        track: series
+        for track in results.tracks()
+        if suite in (None, track.suite) and branch in (None, track.branch) and machine in (None, track.machine)
+        if (series := results.history(track, convert))
+    }
+
+
+def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
+    last = format_time(max(one.runs[-1].time or 0 for one in series))
+    return asdict(track) | {"benchmarks": len(series), "runs": max(len(one.runs) for one in series), "last": last}
+
+
+def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
+    """A long table, which `analyze` and `results add` read again."""
+    for one in series:
+        higher = one.higher_is_better if one.directed else None
+        about = {"metric": one.metric, "unit": one.unit, "higher_is_better": higher}
+        for run, value in zip(one.runs, one.values.tolist(), strict=True):
+            if not math.isnan(value):
+                where = {"environment": as_text(run.environment)} if run.environment else {}
+                yield {"time": format_time(run.time or 0), "commit": run.revision, **where, **about, "value": value}

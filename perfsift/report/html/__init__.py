@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from perfsift.bench.detectors.interface import AnalysisReport
-from perfsift.bench.history.estimates import History
+from perfsift.bench.analysis.records import AnalysisReport
+from perfsift.bench.history.records import History
 from perfsift.bench.report.analysis.remarks import remarks
 from perfsift.bench.report.analysis.rows import rows_of
 from perfsift.report.contents import Report

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from perfsift.bench.detectors.interface import Analysis
-from perfsift.bench.history.estimates import History
+from perfsift.bench.analysis.records import Analysis
+from perfsift.bench.history.records import History
 from perfsift.core.errors import printable
 from perfsift.core.frames import is_python, split_frame
 from perfsift.core.model import Floats, Stack

@@ -1,6 +1,6 @@
 """The JSON of `analyze`. Programs depend on its keys: add to them, and never change one."""
 
-from perfsift.bench.detectors.interface import Alert, Analysis, AnalysisReport, Shift
+from perfsift.bench.analysis.records import Alert, Analysis, AnalysisReport, Shift
 from perfsift.bench.measurements import Measurements, Run
 from perfsift.core.units import format_time
 from perfsift.report.as_json import VERSION, Json

@@ -8,7 +8,7 @@ from itertools import islice, pairwise
 from rich.cells import cell_len
 from rich.text import Text
 
-from perfsift.bench.detectors.interface import Alert, AnalysisReport, Shift
+from perfsift.bench.analysis.records import Alert, AnalysisReport, Shift
 from perfsift.bench.measurements import Measurements
 from perfsift.bench.report.analysis.remarks import remarks
 from perfsift.core.findings import Cause, Trace

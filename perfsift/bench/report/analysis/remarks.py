@@ -1,6 +1,6 @@
 """What `analyze` has to say beside its alerts."""
 
-from perfsift.bench.detectors.interface import AnalysisReport
+from perfsift.bench.analysis.records import AnalysisReport
 from perfsift.core.units import counted
 from perfsift.report.titles import run_name, unjudged
 from perfsift.report.words import relative_change

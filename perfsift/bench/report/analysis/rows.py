@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from perfsift.bench.detectors.interface import AnalysisReport, Shift
+from perfsift.bench.analysis.records import AnalysisReport, Shift
 from perfsift.bench.measurements import Measurements
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from rich.text import Text
 
-from perfsift.bench.detectors.interface import Evaluation, Labelled, Search
+from perfsift.bench.analysis.records import Evaluation, Labelled, Search
 from perfsift.core.units import counted
 from perfsift.report.as_json import VERSION, Json
 from perfsift.report.terminal import text

@@ -1,0 +1,89 @@
+"""Follows measurements as they arrive, and says each alarm at once."""
+
+import json
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from io import BufferedIOBase
+from typing import cast
+
+import numpy as np
+
+from perfsift.bench.analysis.records import Shift
+from perfsift.bench.analysis.shifts import size_shifts
+from perfsift.bench.formats import Reading
+from perfsift.bench.formats.following import Metric, arriving_rows
+from perfsift.core.errors import TooLittleDataError, printable
+from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint, Monitor
+from perfsift.report.words import figure, relative_change
+
+_KEPT = 256  # values of a level: more than any monitor looks back
+_SURE, _SURE_OF_LATEST, _LATEST = 1.5, 3, 3  # half-widths of the interval, and values
+
+
+@dataclass
+class _Watch:
+    metric: Metric
+    monitor: Monitor
+    rows: int = 0
+    level: deque[tuple[int, float]] = field(default_factory=deque)  # the latest rows and values since a change
+
+    def shifts(self, values: list[float]) -> Iterator[Shift]:
+        self.level += [(row, value) for row, value in enumerate(values, self.rows) if math.isfinite(value)]
+        self.rows += len(values)
+        for point in self.monitor.update(np.array(values)):
+            seen = [(row, value) for row, value in self.level if row <= (point.detected or 0)][-_KEPT:]
+            start = sum(row < point.index for row, _ in seen)
+            known = np.array([value for _, value in seen])
+            [shift] = size_shifts(known, [ChangePoint(start)], higher := bool(self.metric.higher_is_better))
+            moved = _has_moved(known[:start], known[start:])
+            worse = moved and (shift.after < shift.before) == higher
+            yield replace(shift, point=point, regression=worse, moved=moved)
+            while self.level[0][0] < point.index:
+                self.level.popleft()
+        while len(self.level) > _KEPT:
+            self.level.popleft()
+
+
+def follow(new_monitor: Callable[[], Monitor], as_json: bool, reading: Reading) -> bool:
+    """Reads standard input to its end, and tells whether there was a regression."""
+    watches: dict[Metric, _Watch] = {}
+    any_regression = False
+    for arrived in arriving_rows(cast(BufferedIOBase, sys.stdin.buffer), reading) if sys.stdin else ():
+        watches |= {metric: _Watch(metric, new_monitor()) for metric in arrived if metric not in watches}
+        alarms = [(metric, shift) for metric, values in arrived.items() for shift in watches[metric].shifts(values)]
+        for metric, shift in sorted(alarms, key=lambda alarm: alarm[1].point.detected or 0):
+            print(_json(metric, shift) if as_json else _sentence(metric, shift), flush=True)
+            any_regression |= shift.regression
+    if not any(watch.level for watch in watches.values()):
+        remedy = "Send a number on each line, or the rows of a CSV file."
+        raise TooLittleDataError("it ended without a single value", remedy, "standard input")
+    return any_regression
+
+
+def _has_moved(old: Floats, new: Floats) -> bool:
+    """An alarm may be about spread or shape alone, and then the sign of the shift is chance.
+
+    It was raised because its few values are unusual, so a plain interval takes one in five widenings for a step. The
+    latest values also count by themselves, since a start that is placed too early blurs even a huge step.
+    """
+    for values, least in ((new, _SURE), (new[-_LATEST:], _SURE_OF_LATEST)):
+        [shift] = size_shifts(np.concatenate([old, values]), [ChangePoint(len(old))], False)
+        if abs(shift.after - shift.before) > least * (shift.interval[1] - shift.interval[0]) / 2:
+            return True
+    return False
+
+
+def _json(metric: Metric, shift: Shift) -> str:
+    where = {"source": "-", "metric": metric.name, "index": shift.point.index, "detected": shift.point.detected}
+    return json.dumps(where | {"before": shift.before, "after": shift.after, "regression": shift.regression})
+
+
+def _sentence(metric: Metric, shift: Shift) -> str:
+    levels = f"{figure(shift.before)} → {figure(shift.after)} ({relative_change(shift.before, shift.after)})"
+    gain = "lower" if metric.higher_is_better is None else "better"
+    verdict = "got worse" if shift.regression else f"got {gain}" if shift.moved else "changed"
+    return printable(f"row {shift.point.detected}: {metric.name} {verdict} at row {shift.point.index}, {levels}")

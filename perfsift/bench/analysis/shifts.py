@@ -1,0 +1,139 @@
+"""Sizes and judges the change points of any detector."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from perfsift.bench.analysis.records import Shift
+from perfsift.core.model import Floats
+from perfsift.detect.interface import ChangePoint
+
+_FENCE = 4.0  # in spreads; values beyond it count as if they lay on it
+_MOST_CORRELATION = 0.9
+_REACH = 10  # the runs on each side among which a change may be misplaced
+_UNLIKELY = 2 * math.log(20)  # the misfit at which a place is twenty times less likely than the one found
+_NEAR, _NEAR_ON_SLOPE = 30, 8
+_LEAST_PART, _LEAST_DRIFT, _SURE_DRIFT = 4, 0.01, 2.5  # in runs, of the level, and in half-widths of the interval
+
+
+@dataclass(frozen=True)
+class Level:
+    """A stretch of values without a change."""
+
+    mean: float
+    deviation: float  # of one value, dividing by n - 1
+    error: float  # of the mean, allowing for correlation between neighbours
+    count: int
+
+
+def level_of(values: Floats) -> Level:
+    """Outliers are pulled in, so that one stalled run moves neither the mean nor the deviation far."""
+    calm = _calm(values)
+    if len(calm) < 2 or not np.ptp(calm):
+        return Level(float(calm[0]), 0.0, 0.0, len(calm))
+    mean, deviation = float(calm.mean()), float(calm.std(ddof=1))
+    scores = (calm - mean) / (deviation or 1)
+    correlation = min(max(float(scores[1:] @ scores[:-1]) / (len(calm) - 1), 0), _MOST_CORRELATION)
+    return Level(mean, deviation, deviation * math.sqrt((1 + correlation) / (1 - correlation) / len(calm)), len(calm))
+
+
+def _calm(values: Floats) -> Floats:
+    ordered = np.sort(values)
+    trimmed = len(values) // 10 or int(len(values) >= 5)
+    low, high = ordered[trimmed], ordered[-1 - trimmed]
+    reach = (_FENCE / 2.56 - 0.5) * (high - low)  # the middle 80% of a normal distribution is 2.56 spreads wide
+    return np.clip(values, low - reach, high + reach)
+
+
+def student_95(freedom: float) -> float:
+    """The two-sided 95% point of Student's t, within 1% at whole degrees. SciPy takes too long to import for this."""
+    if freedom < 3:
+        return 12.706 if freedom < 2 else 4.303
+    return 1.95996 + 2.37227 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3 + 1.59 / freedom**4
+
+
+def size_shifts(values: Floats, points: Sequence[ChangePoint], higher_is_better: bool) -> list[Shift]:
+    """`values` has no gaps, and `points` are distinct and in order."""
+    if not points:
+        return []
+    unit = _unit_of(values)
+    values = values / unit
+    edges = [0, *(point.index for point in points), len(values)]
+    shifts = []
+    for point, start, end in zip(points, edges, edges[2:], strict=False):
+        left, right = values[start : point.index], values[point.index : end]
+        if point.gradual:  # from where the drift began to where it has led
+            before, after = _beside(left[::-1], _NEAR_ON_SLOPE), _beside(right[::-1], _NEAR_ON_SLOPE)
+        else:
+            before, after = _beside(left[::-1], _NEAR), _beside(right, _NEAR)
+        change, margin = after.mean - before.mean, _margin(before, after)
+        moved = abs(change) > min(margin, before.deviation + after.deviation)  # a short side has a wide interval
+        worse = moved and (change < 0) == higher_is_better
+        earlier, later = _doubt(left[::-1], before, after), _doubt(right, after, before)
+        span = point.index - 1 - earlier, point.index + later
+        interval = (change - margin) * unit, (change + margin) * unit
+        shifts.append(Shift(point, before.mean * unit, after.mean * unit, interval, worse, span, moved=moved))
+    return [replace(shift, recovered=_recovered(shift, shifts[-1])) for shift in shifts]
+
+
+def size_drift(values: Floats, points: Sequence[ChangePoint], higher_is_better: bool) -> Shift | None:
+    """How far the level has moved after the last of the `points`, from the first fifth of that stretch to the last."""
+    last = points[-1] if points else ChangePoint(0)
+    if last.gradual or (part := (len(values) - last.index) // 5) < _LEAST_PART:  # a gradual one is sized to the end
+        return None
+    unit = _unit_of(values)
+    before, after = level_of(values[last.index :][:part] / unit), level_of(values[-part:] / unit)
+    change, margin = after.mean - before.mean, _margin(before, after)
+    if abs(change) <= max(_SURE_DRIFT * margin, _LEAST_DRIFT * abs(before.mean)):
+        return None
+    point, interval = ChangePoint(last.index, gradual=True), ((change - margin) * unit, (change + margin) * unit)
+    return Shift(point, before.mean * unit, after.mean * unit, interval, (change < 0) == higher_is_better)
+
+
+def _unit_of(values: Floats) -> float:
+    """A power of two, which keeps squares in range and rounds nothing."""
+    return 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
+
+
+def _beside(values: Floats, count: int) -> Level:
+    """The level at the start of `values`: of them all, unless they drift away from it."""
+    whole = level_of(values)
+    if len(values) < 2 * count:
+        return whole
+    near = level_of(values[:count])
+    return near if abs(near.mean - whole.mean) > 4 * near.error else whole
+
+
+def _margin(before: Level, after: Level) -> float:
+    """Half the width of Welch's interval. A side of one value is taken to be as noisy as the other."""
+    before, after = (
+        one if one.count > 1 else replace(one, error=other.deviation, count=max(other.count, 2))
+        for one, other in ((before, after), (after, before))
+    )
+    error = math.hypot(before.error, after.error)
+    if not error:
+        return 0.0
+    return error * student_95(1 / sum((one.error / error) ** 4 / (one.count - 1) for one in (before, after)))
+
+
+def _doubt(values: Floats, own: Level, other: Level) -> int:
+    """How many of the values next to a change may belong to its other side."""
+    noise = max(own.deviation, other.deviation)
+    near = values[: min(_REACH, len(values) - 1)]
+    if not noise:
+        return 0
+    near = np.clip(near, min(own.mean, other.mean) - noise, max(own.mean, other.mean) + noise)  # an outlier says little
+    misfit = np.cumsum(((near - other.mean) / noise) ** 2 - ((near - own.mean) / noise) ** 2)
+    return int(np.flatnonzero(misfit < _UNLIKELY).max(initial=-1)) + 1
+
+
+def _recovered(shift: Shift, last: Shift) -> bool:
+    """Whether the last level has given back nine tenths of a regression, or all that can be told from noise."""
+    if not shift.regression or last is shift:
+        return False
+    change = shift.after - shift.before
+    left = (last.after - shift.before) / change
+    noise = max(one.interval[1] - one.interval[0] for one in (shift, last)) / 2 / abs(change)
+    return left <= min(max(0.1, noise), 0.5)

@@ -1,1 +1,0 @@
-"""Detectors that see a whole series at once. `detect.registry` lists them."""

@@ -1,0 +1,156 @@
+"""Judges a run's benchmarks against their earlier runs, one by one and as a whole."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from perfsift.bench.analysis.changes import zero_is_a_fault
+from perfsift.bench.analysis.shifts import level_of
+from perfsift.bench.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
+from perfsift.bench.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
+from perfsift.bench.results.environments import Environment, differences, like, under_other_names
+from perfsift.detect.interface import Detector
+from perfsift.tables.quantities import convert, scale
+
+MARGIN = 0.1  # the change that matters, unless a user names another
+
+_FAR = 6  # deviations, which a range exceeds only for want of runs
+
+
+def margin_for(least: float) -> float:
+    """It leaves room for noise above the least change that counts."""
+    return max(MARGIN, 2 * least)
+
+
+@dataclass(frozen=True)
+class Judge:
+    detector: Detector
+    least: float  # the smallest relative change that counts
+    margin: float  # a benchmark is unchanged only if a change of this size would have shown
+
+    def run(
+        self, latest: Sequence[Measurements], histories: Mapping[str, Measurements]
+    ) -> tuple[list[Judgement], Overall | None]:
+        """`latest` has the repeats of each benchmark, and `histories` the runs before them."""
+        judged = [self._among(new, histories, len(latest) - 1) for new in latest]
+        served = [one.environment for one, _ in judged if one.baseline]
+        judgements = [  # a machine that has baselines is no stranger, though this benchmark is new on it
+            replace(one, reason="new") if one.reason == "other-machine" and one.environment in served else one
+            for one, _ in judged
+        ]
+        speeds = [(one, own) for one, own in judged if own and one.relative is not None and is_speed(one.unit)]
+        noisy = [(one, own) for one, own in speeds if one.reason]
+        wholes = [whole for group in (speeds, noisy) if (whole := self._overall(group))]
+        return judgements, max(wholes, key=lambda whole: whole.is_worse, default=None)
+
+    def one(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
+        """Against runs of the same environment and unit."""
+        values = new.values
+        if zero_is_a_fault(earlier):
+            values, earlier = values[values > 0], earlier.take(np.flatnonzero(earlier.values > 0))
+        if not len(values):
+            return Judgement(new.metric, new.unit, new.higher_is_better, None, reason="failed")
+        earlier = replace(earlier, higher_is_better=new.higher_is_better)
+        baseline = baseline_of(earlier, self.detector, values, others, self.least)
+        value = float(np.median(values))
+        judgement = Judgement(new.metric, new.unit, new.higher_is_better, value, baseline, directed=new.directed)
+        if not baseline or judgement.status == "regression":
+            return replace(judgement, reason=None if baseline else "new")
+        return replace(judgement, reason=self._doubt(judgement, baseline, float(earlier.values[-1])))
+
+    def _among(
+        self, new: Measurements, histories: Mapping[str, Measurements], others: int
+    ) -> tuple[Judgement, Measurements | None]:
+        """Also returns the runs that it was judged against."""
+        environment = new.runs[-1].environment if new.runs else {}
+        new = like(new, environment)
+        history = histories.get(new.metric, new.take(np.arange(0)))
+        if history.higher_is_better and not new.directed:  # the base was told so
+            new = replace(new, higher_is_better=True, directed=True)
+        alike = like(history, environment)
+        earlier = replace(alike, values=alike.values * convert(history.unit, new.unit), unit=new.unit)
+        earlier = earlier.take(np.flatnonzero(np.isfinite(earlier.values)))
+        judgement = replace(self.one(new, earlier, others), environment=environment)
+        if judgement.reason != "new":
+            return judgement, earlier
+        if len(alike.values) >= LEAST_RUNS:
+            return replace(judgement, reason="other-unit"), None
+        runs = [*under_other_names(new.metric, environment, histories), *history.runs]
+        unlike = [run.environment for run in runs if differences(environment, run.environment)]
+        if unlike and len(runs) >= LEAST_RUNS:
+            return replace(judgement, reason="other-machine", base_environment=unlike[-1]), None
+        return judgement, None
+
+    def _doubt(self, one: Judgement, baseline: Baseline, last: float) -> Reason | None:
+        """Why a value that is no regression may still hide one. `last` is the base's last run."""
+        value, sign = one.value or 0, -1 if one.higher_is_better else 1
+        has_left = sign * (last - (baseline.high if one.higher_is_better else baseline.low)) < 0
+        if has_left and sign * (value - last) > max(self.margin * abs(last), _FAR * baseline.deviation):
+            return "base-changed"
+        if one.status in ("improvement", "lower") or (
+            baseline.detectable is not None and baseline.detectable <= self.margin
+        ):
+            return None
+        is_far = sign * (value - baseline.mean) > max(self.margin * abs(baseline.mean), _FAR * baseline.deviation)
+        return "few-runs" if is_far and baseline.runs < 2 * LEAST_RUNS else "noise"
+
+    def _overall(self, judged: Sequence[tuple[Judgement, Measurements]]) -> Overall | None:
+        """Student's prediction interval for the geometric mean, from that of each earlier run.
+
+        Noise of single benchmarks averages out in it, and noise that they share, as on a busy runner, does not.
+        """
+        changes: list[float] = []
+        by_run: dict[str, list[float]] = {}
+        for one, earlier in judged:
+            stretch = earlier.take(np.arange(len(earlier.values))[-(one.baseline.runs if one.baseline else 1) :])
+            if one.value and one.value > 0 and (stretch.values > 0).all():
+                sign, logs = -1 if one.higher_is_better else 1, np.log(stretch.values)
+                middle = level_of(logs).mean
+                changes.append(sign * (math.log(one.value) - middle))
+                for run, change in zip(stretch.runs, (sign * (logs - middle)).tolist(), strict=True):
+                    by_run.setdefault(run.attributes[KEY], []).append(change)
+        means = [np.mean(own) for own in by_run.values() if len(own) > 1]
+        if len(changes) < LEAST_RUNS or len(means) < LEAST_RUNS:
+            return None
+        level, change = level_of(np.array(means)), float(np.mean(changes))
+        reach = float(stdtrit(level.count - 1, 1 - FALSE_ALARMS / 2)) * math.hypot(level.deviation, level.error)
+        least = math.log1p(max(self.least, self.margin / 2))
+        limit = max(level.mean + reach, least)
+        is_broad = bool(np.median(changes) > least)
+        return Overall(len(changes), _share(change), _share(limit), change > limit and is_broad)
+
+
+def missing(
+    latest: Sequence[Measurements], histories: Mapping[str, Measurements], environment: Environment
+) -> Iterator[Judgement]:
+    """The benchmarks that the base last uploaded together with those of this run, and that this run lacks.
+
+    So a part of a suite is held against that part alone, and a benchmark that the base has dropped against nothing.
+    """
+    present = {one.metric for one in latest}
+    ends = {metric: history.runs[-1] for metric, history in histories.items() if history.runs}
+    unseen = present & ends.keys()
+    last = sorted((ends[metric] for metric in unseen or ends), key=lambda run: -(run.time or 0))
+    uploads: dict[str, set[str]] = {run.attributes[KEY]: set() for run in last}
+    for metric, history in histories.items():
+        for key in uploads.keys() & {run.attributes[KEY] for run in history.runs}:
+            uploads[key].add(metric)
+    expected = set() if unseen else next(iter(uploads.values()), set())  # where every name is new
+    while unseen:  # as few uploads as hold them all, since parts may share a benchmark
+        part = max(uploads.values(), key=lambda own: len(own & unseen))
+        expected, unseen = expected | part, unseen - part
+    for metric in sorted(expected - present):
+        if len(like(history := histories[metric], environment).runs) >= LEAST_RUNS:
+            yield Judgement(metric, history.unit, history.higher_is_better, None, reason="missing")
+
+
+def is_speed(unit: str) -> bool:
+    """Whether it may be a time or a rate. Sizes and counts of allocations say nothing of speed."""
+    return not unit or "time" in scale(unit).kind.split("/")
+
+
+def _share(logarithm: float) -> float:
+    return math.expm1(min(logarithm, 50))
