@@ -14,12 +14,12 @@ from perfsift.detect.calltree.hypotheses import Hypotheses, edits_at_onset
 from perfsift.detect.calltree.moved_cost import find_cost_shift
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.persistence import REBOUND
-from perfsift.detect.series.seasonality import decompose, without_season
+from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.segments import Segment, find_levels, shape_variance
 from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.series.windows import Series, Windows
 from perfsift.stats.arrays import running
-from perfsift.stats.cusum import locate_rise
+from perfsift.stats.steps import locate_rise
 
 _LEFT = 0.3  # of its size: what may remain of a regression that has recovered
 _LEAST_SCORE = 4.0
@@ -127,7 +127,7 @@ class _Course:
     @classmethod
     def of(cls, regression: Regression, series: Series) -> Self:
         windows, (scaled, carried, scale) = series.windows, _rescaled(regression, series)
-        plain = _deseasoned(series)
+        plain = deseasoned(series)
         segments, risen = _segments(scaled, plain), windows.bins.at(scaled.settled)
         usual, known = _usual_level(scaled, windows, segments, carried), regression.baseline
         top = next(segment for segment in segments if segment.end >= min(risen + windows.lasting // 2 + 1, windows.end))
@@ -223,7 +223,7 @@ def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | Non
         or series.level(slice(last, None)) > series.level(slice(risen, last)) - regression.size / 20
     ):
         return None
-    series = _deseasoned(series)
+    series = deseasoned(series)
     fall = _fall_between_levels(regression, series, carried, risen, last)
     return fall or _end_of_episode(regression, series, risen, last)
 
@@ -239,11 +239,6 @@ def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float
         return regression, None, 1
     scaled = replace(regression, before=scale * regression.before, after=scale * regression.after)
     return scaled, scale * known.usual, scale
-
-
-def _deseasoned(series: Series) -> Series:
-    season = decompose(series, series.windows.analysis)
-    return without_season(series, season) if season else series
 
 
 def _segments(regression: Regression, series: Series) -> list[Segment]:
@@ -313,7 +308,7 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
 
 
 def _steepest_fall(series: Series, around: slice) -> int:
-    sums, weights = running(-series.counts[None, around]), running(series.exposure[None, around])
+    sums, weights = running(-series.sums[None, around]), running(series.exposure[None, around])
     return int(around.start + locate_rise(sums, weights, 1, sums.shape[1] - 2)[0])
 
 

@@ -14,7 +14,7 @@ from perfsift.core.model import Floats, Ints, Mask, SeriesBlock
 from perfsift.detect.calltree.traffic import proportions
 from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.series.examine import examine
-from perfsift.detect.series.prefilter import Grid, glance
+from perfsift.detect.series.prefilter import Grid, prefilter
 from perfsift.detect.series.windows import Series, Windows
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
@@ -69,7 +69,7 @@ def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan)
         chosen = np.flatnonzero(kind.exists)
         for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             by_group = kind.by_group[some].toarray()
-            look = glance(kind.adding[some] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
+            look = prefilter(kind.adding[some] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
             exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
             if kind.part == "own":
                 smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))

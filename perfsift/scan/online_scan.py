@@ -14,10 +14,10 @@ from perfsift.core.findings import Candidate, Regression, ScanRun, Verdict, each
 from perfsift.core.model import Floats
 from perfsift.detect.online.opening import open_monitors
 from perfsift.detect.online.windows import LENGTH
-from perfsift.detect.series.noise import rise_score
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
 from perfsift.scan.stages import Outcome, run_scan
+from perfsift.stats.noise import rise_score
 
 _NEWEST = 3  # bins that must be high for a series to get a closer look
 _LEAST_SCORE = 4

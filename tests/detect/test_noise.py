@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from perfsift.detect.series.noise import Noise, rise_score
+from perfsift.detect.series.noise import Noise
+from perfsift.stats.noise import rise_score
 
 
 @pytest.mark.parametrize(("factor", "wobble"), [(0.002, 0), (1, 0), (1, 0.1)], ids=["rare", "poisson", "correlated"])

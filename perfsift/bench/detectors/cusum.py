@@ -10,7 +10,7 @@ from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint
 from perfsift.stats.arrays import running
-from perfsift.stats.cusum import likelihood_ratio_test, locate_rise
+from perfsift.stats.steps import likelihood_ratio_test, locate_rise
 
 
 @dataclass(frozen=True)

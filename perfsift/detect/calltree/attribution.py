@@ -22,7 +22,7 @@ from perfsift.detect.calltree.moved_cost import find_cost_shift
 from perfsift.detect.calltree.sizing import has_changed, net_of_moved_cost, sized
 from perfsift.detect.calltree.traffic_shifts import as_traffic, judge_dispatcher
 from perfsift.detect.series.examine import Examination, examine
-from perfsift.detect.series.prefilter import glance_at
+from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.shape import Rise
 
 _MOST_EXPLANATIONS = 12  # of one rise
@@ -87,7 +87,7 @@ class Attributor:
         for _ in range(_MOST_EXPLANATIONS):
             rows = rows & (self.alive | revived)
             series = self.tree.series(rows)
-            if not (first := glance_at(series)).stands_out(self.scan)[0]:
+            if not (first := prefilter_series(series)).stands_out(self.scan)[0]:
                 return
             look = examine(series, self.scan, first)
             if look.rise is None or not look.standing:

@@ -12,12 +12,13 @@ from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.moved_cost import CostShift
 from perfsift.detect.calltree.traffic_shifts import shows_in_plain_share
 from perfsift.detect.series.examine import examine
-from perfsift.detect.series.noise import Noise, rise_score
+from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.prefilter import LEAST_SCORE
 from perfsift.detect.series.segments import CUT_PENALTY
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import running
+from perfsift.stats.noise import rise_score
 
 _PLAUSIBLE = 0.01
 _SAME_TIME = 0.9  # of the best step's fit: a roll-out is no clean step
@@ -44,7 +45,7 @@ def has_changed(tree: CallTree, rise: Rise, rows: Mask) -> bool:
     net, bins = _Net(tree.series(rows), rise), np.flatnonzero(rise.before | rise.after)
     if abs(net.score) < LEAST_SCORE:
         return False
-    counts, exposure = running(net.series.counts[bins]), running(net.series.exposure[bins])
+    counts, exposure = running(net.series.sums[bins]), running(net.series.exposure[bins])
     scores = np.sign(net.score) * rise_score(counts, exposure, counts[-1] - counts, exposure[-1] - exposure)
     gains = np.maximum(scores, 0) ** 2 / net.dispersion
     starts = rise.onset.times[rise.onset.likelihood > _PLAUSIBLE]

@@ -11,7 +11,7 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.noise import Noise
-from perfsift.detect.series.prefilter import Grid, glance
+from perfsift.detect.series.prefilter import Grid, prefilter
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import ratio
@@ -76,7 +76,7 @@ def _outvoted(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) 
     if not rest.any() or tree.totals[around & edited].sum() < _MUCH * tree.totals[around].sum():
         return False
     usual = tree.series(rows)
-    against_rest = replace(usual, exposure=tree.series(rest).counts)
+    against_rest = replace(usual, exposure=tree.series(rest).sums)
     growth = [float(ratio(one.level(rise.after), one.level(rise.before))) - 1 for one in (usual, against_rest)]
     return growth[1] < growth[0] / 2
 
@@ -88,7 +88,7 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
     counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
     is_router = np.isin(np.arange(len(members)), groups.parent)  # its growth is that of its entry points
     grid, candidates = Grid.of(windows), []
-    first = glance(grid.running(counts), grid.running(overall)[groups.parent], grid)
+    first = prefilter(grid.running(counts), grid.running(overall)[groups.parent], grid)
     for group in np.flatnonzero(first.stands_out(scan) & ~is_router).tolist():
         frame, series = (
             tree.stacks.frames[groups.entry[group]],

@@ -13,8 +13,8 @@ from scipy import sparse
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.diff.two_sides import TwoSides
-from perfsift.detect.series.noise import block_length, dispersion, rise_score
 from perfsift.stats.arrays import ratio, running
+from perfsift.stats.noise import block_length, dispersion, rise_score
 
 LEAST_SAMPLES = 10  # on both sides together: fewer can show nothing
 

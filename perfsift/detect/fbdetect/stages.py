@@ -20,7 +20,7 @@ from perfsift.detect.series.seasonality import judge_seasonality
 from perfsift.detect.series.sensitivity import smallest_rise
 from perfsift.detect.series.windows import Series, Windows
 from perfsift.stats.arrays import running
-from perfsift.stats.cusum import likelihood_ratio_test, locate_rise
+from perfsift.stats.steps import likelihood_ratio_test, locate_rise
 
 SIGNIFICANCE = 0.01
 

@@ -7,7 +7,7 @@ from perfsift.core.findings import Candidate, Part, Verdict
 from perfsift.core.units import format_time
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.persistence import brief_run, judge_echo, judge_persistence, rebound
-from perfsift.detect.series.prefilter import LEAST_SCORE, Glance, glance_at
+from perfsift.detect.series.prefilter import LEAST_SCORE, RoughRise, prefilter_series
 from perfsift.detect.series.seasonality import PERIODS, decompose, without_season
 from perfsift.detect.series.segments import shape_variance
 from perfsift.detect.series.shape import Rise, fit_rise
@@ -25,7 +25,7 @@ class Examination:
     rise: Rise | None
     noise: Noise
     verdicts: tuple[Verdict, ...]
-    glance: Glance
+    rough: RoughRise
 
     @property
     def standing(self) -> bool:
@@ -40,7 +40,7 @@ class Examination:
     def candidate(self, subroutine: str, part: Part, callee: str | None = None) -> Candidate:
         series, rise, windows = self.series, self.rise, self.series.windows
         if rise is None or not self.standing:  # described as it first looked, which is what was rejected
-            first = self.glance.candidate(0, windows, subroutine)
+            first = self.rough.candidate(0, windows, subroutine)
             return replace(first, part=part, callee=callee, verdicts=self.verdicts)
         return Candidate(
             subroutine,
@@ -59,13 +59,13 @@ class Examination:
         )
 
 
-def examine(series: Series, scan: Scan, first: Glance | None = None) -> Examination:
+def examine(series: Series, scan: Scan, first: RoughRise | None = None) -> Examination:
     """Takes out the season, fits the rise, and asks whether it lies in the analysis window and lasts."""
     windows, verdicts = series.windows, []
-    first = latest = first or glance_at(series)
+    first = latest = first or prefilter_series(series)
     if scan.uses("seasonality") and (season := decompose(series, windows.analysis)):
         series = without_season(series, season)
-        latest = glance_at(series)
+        latest = prefilter_series(series)
         remains = bool(latest.stands_out(scan)[0])
         reason = f"it {'remains' if remains else 'disappears'} without the {PERIODS[season.period]} season"
         evidence = {"autocorrelation": season.correlation, "score": float(latest.score[0])}

@@ -19,7 +19,7 @@ from perfsift.core.readings import Readings
 from perfsift.core.units import DAY, WEEK
 from perfsift.detect.recovery import Progress, find_fade, find_fall, find_remainder
 from perfsift.detect.series.examine import Examination, examine
-from perfsift.detect.series.prefilter import glance_at
+from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.seasonality import decompose, without_season
 from perfsift.detect.series.sensitivity import smallest_rise_of
 from perfsift.detect.series.shape import QUICK_BINS, Rise
@@ -87,10 +87,10 @@ class Gauge:
         """Its likeliest rise in the analysis window, with the verdicts so far. The threshold is left to the caller."""
         scan = scan.model_copy(update={"threshold": 0.0, "relative_threshold": None})
         look = examine(self.series, scan)  # even if nothing stands out at a glance, since a season can hide a rise
-        if not (look.standing or look.glance.stands_out(scan)[0]):
+        if not (look.standing or look.rough.stands_out(scan)[0]):
             return None
         if not look.standing and look.verdicts[0].keep:  # then it is not the season, whose part would only mislead
-            look = replace(look, glance=glance_at(look.series))
+            look = replace(look, rough=prefilter_series(look.series))
         found = look.candidate(name, "inclusive")
         if look.rise and look.standing:
             found = _with_unseen_season(found, look, look.rise).judged(*_judge_masking(look.series, look.rise))

@@ -30,8 +30,8 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
 
     # For each number of last bins, how much better the old level fits them than the new one.
     midway = (before + after) / 2
-    shortfall = np.cumsum((midway * series.exposure[rows] - series.counts[rows])[::-1])
-    variance = max(noise.dispersion(rise.after) * midway, rise.variance)
+    shortfall = np.cumsum((midway * series.exposure[rows] - series.sums[rows])[::-1])
+    variance = max(noise.variance(rise.after, midway), rise.variance)
     evidence["odds_of_old_level"] = float(2 * (after - before) * shortfall.max() / variance)
 
     sampled = rows[series.exposure[rows] > 0]
@@ -42,13 +42,13 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
         return Verdict("went-away", False, "the later bins do not show it", evidence)
     if evidence["trend"] < -_FADED * (after - before) or _is_cooling(series, rise, noise):
         return Verdict("went-away", False, "it is fading", evidence)
-    lasted = series.windows.time(len(series.counts)) + series.windows.bins.width - series.windows.time(rise.start)
+    lasted = series.windows.time(len(series.sums)) + series.windows.bins.width - series.windows.time(rise.start)
     return Verdict("went-away", True, f"it has lasted {format_duration(lasted)}", evidence)
 
 
 def _is_cooling(series: Series, rise: Rise, noise: Noise) -> bool:
     """A cold cache starts high and is still on its way down, though its start was set aside as a transient."""
-    rows = np.flatnonzero((np.arange(len(series.counts)) >= rise.settled) & (series.exposure > 0))
+    rows = np.flatnonzero((np.arange(len(series.sums)) >= rise.settled) & (series.exposure > 0))
     if not 8 <= len(rows) < 2 * series.windows.lasting:
         return False
     first, second, third, last = np.array_split(rows, 4)

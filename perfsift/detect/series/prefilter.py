@@ -9,11 +9,11 @@ import numpy as np
 from perfsift.config import Scan
 from perfsift.core.findings import Candidate
 from perfsift.core.model import Floats, Ints, Mask
-from perfsift.detect.series.noise import block_length, dispersion, rise_score
 from perfsift.detect.series.sensitivity import smallest_rise
 from perfsift.detect.series.windows import Series, Windows
 from perfsift.stats.arrays import ratio, running
-from perfsift.stats.cusum import locate_rise
+from perfsift.stats.noise import POISSON, NoiseModel, block_length, dispersion
+from perfsift.stats.steps import locate_rise
 
 # It is lenient, because a rise that a commit accounts for needs less evidence in the end.
 LEAST_SCORE = 3.3
@@ -45,7 +45,7 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Glance:
+class RoughRise:
     """For each series of a block, its likeliest rise in the analysis window."""
 
     start: Ints
@@ -55,8 +55,8 @@ class Glance:
     error: Floats  # the standard error of a rise at the middle of the analysis window
     smallest: Floats  # the least such rise that would be reported
 
-    def __getitem__(self, rows: slice) -> "Glance":
-        return Glance(*(values[rows] for values in vars(self).values()))
+    def __getitem__(self, rows: slice) -> "RoughRise":
+        return RoughRise(*(values[rows] for values in vars(self).values()))
 
     def least_change(self, scan: Scan) -> Floats:
         least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
@@ -70,27 +70,26 @@ class Glance:
         return Candidate(subroutine, started, started, float(self.before[row]), float(self.after[row]))
 
 
-def glance(sums: Floats, weights: Floats, grid: Grid) -> Glance:
+def prefilter(sums: Floats, weights: Floats, grid: Grid, model: NoiseModel = POISSON) -> RoughRise:
     """`sums` and `weights` are the grid's running sums of the series' counts and exposure."""
     rows, last = np.arange(len(sums)), len(grid.edges) - 1
-    scale = np.sqrt(dispersion(sums[:, : grid.analysis + 1], weights[:, : grid.analysis + 1], 1))
-    looks = []
+    scale = np.sqrt(dispersion(sums[:, : grid.analysis + 1], weights[:, : grid.analysis + 1], 1, model))
+    baselines = []
     for lengths in _BASELINES:
         first = max(0, grid.analysis - max(1, lengths * grid.windows.recent // grid.length))
         start = first + locate_rise(sums[:, first:], weights[:, first:], grid.analysis - first, last - first)
         old = sums[rows, start] - sums[:, first], weights[rows, start] - weights[:, first]
         new = sums[:, -1] - sums[rows, start], weights[:, -1] - weights[rows, start]
-        looks.append((grid.edges[start], ratio(*old), ratio(*new), rise_score(*old, *new) / scale))
-    options = np.array(looks)
+        baselines.append((grid.edges[start], ratio(*old), ratio(*new), model.score(*old, *new) / scale))
+    options = np.array(baselines)
     start, before, after, score = options[options[:, 3].argmax(axis=0), :, rows].T
     middle = (grid.analysis + last) // 2
-    level = ratio(sums[:, -1] + 1, weights[:, -1])
-    error = scale * np.sqrt(ratio(level, weights[:, -1] - weights[:, middle]) + ratio(level, weights[:, middle]))
-    return Glance(
-        start.astype(int), before, after, score, error, smallest_rise(error, weights[:, -1] - weights[:, middle])
-    )
+    variance = ratio(model.variance(sums[:, -1] + 1, weights[:, -1]), weights[:, -1])  # a count of 0 has noise too
+    later = weights[:, -1] - weights[:, middle]
+    error = scale * np.sqrt(ratio(variance, later) + ratio(variance, weights[:, middle]))
+    return RoughRise(start.astype(int), before, after, score, error, smallest_rise(error, later, model))
 
 
-def glance_at(series: Series) -> Glance:
+def prefilter_series(series: Series) -> RoughRise:
     grid = Grid.of(series.windows)
-    return glance(grid.running(series.counts[None]), grid.running(series.exposure[None]), grid)
+    return prefilter(grid.running(series.sums[None]), grid.running(series.exposure[None]), grid, series.model)

@@ -42,13 +42,13 @@ class Levels:
 def shape_variance(series: Series, noise: Noise, level: float, size: float) -> float:
     """The variance of one unit of exposure, for fitting changes of about `size` at about `level`."""
     recent = slice(series.windows.analysis, None)
-    return max(noise.dispersion(recent) * level, (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
+    return max(noise.variance(recent, level), (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
 
 
 def find_levels(series: Series, variance: float) -> Levels:
     """`variance` is that of one unit of exposure."""
     segments = _partition(series, CUT_PENALTY * variance)
-    transient, calm = np.zeros(len(series.counts), bool), series.counts.copy()
+    transient, calm = np.zeros(len(series.sums), bool), series.sums.copy()
     while (index := _shortest_transient(segments, series.windows.lasting)) is not None:
         left, middle, right = segments[index - 1 : index + 2]
         rows = slice(middle.start, middle.end)
@@ -82,7 +82,7 @@ def _partition(series: Series, penalty: float) -> list[Segment]:
         np.linspace(0, windows.analysis, _HISTORY_BLOCKS + 1).astype(int),
         np.linspace(windows.analysis, windows.end, _RECENT_BLOCKS + 1).astype(int),
     )
-    counts, exposure = running(series.counts)[edges], running(series.exposure)[edges]
+    counts, exposure = running(series.sums)[edges], running(series.exposure)[edges]
     lengths = np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7 or 1)
     gains = (counts[:, None] - counts) ** 2 / lengths - penalty
     best, previous = np.zeros(len(edges)), [0] * len(edges)

@@ -4,26 +4,25 @@ from typing import Any
 
 from perfsift.core.model import Floats
 from perfsift.detect.series.noise import Noise
-from perfsift.detect.series.seasonality import decompose, without_season
+from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import ratio
+from perfsift.stats.noise import POISSON, NoiseModel
 
 # About what a rise must score among thousands of series, with no commit to account for it.
 _NEEDED_SCORE = 5.0
 
 
-def smallest_rise(error: Any, exposure: Any) -> Floats:
+def smallest_rise(error: Any, exposure: Any, model: NoiseModel = POISSON) -> Floats:
     """The rise that is reported half of the time. Even where there were no samples, it takes a handful."""
-    smallest: Floats = _NEEDED_SCORE * error + ratio(_NEEDED_SCORE, exposure)
+    smallest: Floats = _NEEDED_SCORE * error + ratio(_NEEDED_SCORE * model.resolution, exposure)
     return smallest
 
 
 def smallest_rise_of(series: Series) -> float:
     """For a rise in the middle of the analysis window."""
-    windows = series.windows
-    if season := decompose(series, windows.analysis):
-        series = without_season(series, season)
+    windows, series = series.windows, deseasoned(series)
     middle = (windows.analysis + windows.extended) // 2
     before, after = slice(max(0, middle - 6 * windows.recent), middle), slice(middle, None)
     error = Noise(series, windows.analysis, windows.end - middle).error(before, after)
-    return float(smallest_rise(error, series.exposure[after].sum()))
+    return float(smallest_rise(error, series.exposure[after].sum(), series.model))

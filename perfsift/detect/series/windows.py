@@ -7,8 +7,10 @@ import numpy as np
 
 from perfsift.config import Scan
 from perfsift.core.findings import Trace
+from perfsift.core.measure import CPU, Measure
 from perfsift.core.model import Bins, Floats, Ints, Mask
 from perfsift.stats.arrays import ratio
+from perfsift.stats.noise import POISSON, NoiseModel
 
 Rows = slice | Mask | Ints
 
@@ -55,16 +57,31 @@ class Windows:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Counts, and the exposure that they are a share of: the bins' totals, or the traffic that the code ran under."""
+    """A sum and an exposure for each bin. Their ratio is the level, which rises when things get worse.
 
-    counts: Floats
+    For a subroutine these are its samples and the traffic that it ran under. For a metric they are a reading and 1.
+    """
+
+    sums: Floats
     exposure: Floats
     windows: Windows
+    measure: Measure = CPU
+    model: NoiseModel = POISSON
+
+    def __post_init__(self) -> None:
+        if self.model.kind != self.measure.noise:
+            raise ValueError(f"a series of {self.measure.type} needs a noise model for {self.measure.noise}")
 
     def level(self, rows: Rows) -> float:
+        """Return the mean level of these bins, weighted by exposure; 0 if they have none."""
         exposure = self.exposure[rows].sum()
-        return float(self.counts[rows].sum() / exposure) if exposure > 0 else 0.0
+        return float(self.sums[rows].sum() / exposure) if exposure > 0 else 0.0
+
+    def variance(self, level: float) -> float:
+        """Return the variance of one unit of exposure at `level`, by the noise model alone. `Noise` adds the rest."""
+        return float(self.model.variance(level, 1))
 
     @property
     def values(self) -> Floats:
-        return ratio(self.counts, self.exposure)
+        """The level of each bin."""
+        return ratio(self.sums, self.exposure)

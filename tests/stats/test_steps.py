@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from perfsift.stats.arrays import running
-from perfsift.stats.cusum import likelihood_ratio_test, locate_rise
+from perfsift.stats.steps import likelihood_ratio_test, locate_rise
 
 
 def squares(values):
