@@ -1,6 +1,7 @@
 """Imports go one way, the algorithms touch nothing outside, and light commands stay light."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -44,9 +45,9 @@ ALGORITHMS = ("stats.", "detect.", "dedup.", "rootcause.", "bench.detectors.", "
 EDGES = {
     *(
         f"rootcause.{name}"
-        for name in ("git", "git_process", "commit_reader", "changelog", "timeline", "mirror", "sources")
+        for name in ("git", "plumbing", "commit_reader", "changelog", "timeline", "mirror", "sources")
     ),
-    *(f"bench.history.{name}" for name in ("checkouts", "running", "campaign", "revisions")),
+    *(f"bench.history.{name}" for name in ("running", "campaign", "revisions")),
     "detect.online.opening",
 }
 
@@ -92,6 +93,13 @@ def test_algorithms_touch_no_files_clock_or_cluster():
     }
     assert pure
     assert wrong == {}
+
+
+def test_one_module_starts_git():
+    starts = re.compile(r'\["git", ')
+    assert [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if starts.search(path.read_text())] == [
+        Path("core/git.py")
+    ]
 
 
 @pytest.mark.parametrize(("library", "part"), [("duckdb", "store"), ("sqlite3", "state"), ("ray", "scan")])

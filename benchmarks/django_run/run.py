@@ -21,8 +21,9 @@ from pathlib import Path
 import django
 from commits import COMMITS
 
+from perfsift.core.git import Git
 from perfsift.core.units import parse_time
-from perfsift.sim.git import create_repository, git
+from perfsift.sim.git import create_repository
 
 RELEASE_SECONDS, LEAD_IN, LEAD_OUT = 12, 7, 4  # the last two in releases
 PATHS = {"/books": 2, "/books/3": 4, "/search": 2, "/export": 2, "/check": 1}
@@ -48,9 +49,11 @@ def running(*argv, **keywords):
 
 
 def commit(repo, title):
-    git(repo, "add", "--all")
-    git(repo, "-c", "user.name=Library team", "-c", "user.email=library@example.com", "commit", "--quiet", "-m", title)
-    return git(repo, "rev-parse", "HEAD").strip()
+    Git.isolated(repo).run("add", "--all")
+    Git.isolated(repo).run(
+        "-c", "user.name=Library team", "-c", "user.email=library@example.com", "commit", "--quiet", "-m", title
+    )
+    return Git.isolated(repo).run("rev-parse", "HEAD").strip()
 
 
 def start_repository(repo):

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Self
 
 from perfsift.core.errors import InputError
+from perfsift.core.git import Git
 from perfsift.demo.steps import Step
 from perfsift.sim.folders import new_folder
-from perfsift.sim.git import check_out, commit_record, create_repository, git, import_commits
+from perfsift.sim.git import check_out, commit_record, create_repository, import_commits
 
 READY = "ready"  # the line that the service prints once it serves
 BURST, CALM = "burst", "calm"  # lines for its standard input; it prints each back once it has switched
@@ -38,7 +39,7 @@ class DemoRepository:
 
     @property
     def head(self) -> str:
-        return git(self.folder, "rev-parse", "HEAD").strip()
+        return Git.isolated(self.folder).run("rev-parse", "HEAD")
 
     def command(self, python: str = sys.executable) -> list[str]:
         """Runs the checked-out service from any folder, until its standard input closes."""
@@ -48,7 +49,7 @@ class DemoRepository:
         """Commits the step, checks it out and returns its hash. Steps go in the order of `STEPS`."""
         files: dict[str, str] = {}
         for path, old, new in step.edits:
-            text = files.get(path) or (git(self.folder, "show", f"HEAD:{path}") if old else "")
+            text = files.get(path) or (Git.isolated(self.folder).run("show", f"HEAD:{path}") + "\n" if old else "")
             if text.count(old) != 1:
                 cause = f"the step {step.title!r} does not fit {path}"
                 raise InputError(cause, "Commit each step once, in order.", str(self.folder))

@@ -3,12 +3,12 @@
 import hashlib
 import importlib.util
 import os
-import subprocess
 import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from perfsift.core import processes
 from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi
 from perfsift.ebpf.loader import SOURCE, program_text
@@ -53,9 +53,10 @@ def _compile(source: Path) -> bytes:
         Path(folder, "sampler.c").write_text(_text(source), encoding="utf-8")
         command = [sys.executable, "-m", "ziglang", "cc", *_FLAGS, "-c", "sampler.c", "-o", "sampler.o"]
         caches = {"ZIG_GLOBAL_CACHE_DIR": folder, "ZIG_LOCAL_CACHE_DIR": folder}
-        done = subprocess.run(command, cwd=folder, env=os.environ | caches, capture_output=True, text=True)
+        done = processes.run(command, cwd=folder, env=os.environ | caches)
         if done.returncode:
-            errors = [line for line in done.stderr.splitlines() if "error" in line] or [f"status {done.returncode}"]
+            lines = done.stderr.decode(errors="replace").splitlines()
+            errors = [line for line in lines if "error" in line] or [f"status {done.returncode}"]
             raise MachineError(f"the sampler does not compile ({errors[0]})", remedy, str(source))
         return Path(folder, "sampler.o").read_bytes()
 

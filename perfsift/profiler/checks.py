@@ -15,7 +15,9 @@ from pathlib import Path
 
 from perfsift.config.file import DEFAULT_FILE, load_config
 from perfsift.config.remotes import Remote
+from perfsift.core import processes
 from perfsift.core.errors import ConfigError, MachineError, PerfsiftError
+from perfsift.core.git import Git
 from perfsift.ebpf import bcc_loader, kernel
 from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
@@ -150,9 +152,10 @@ def _sample(recorder: Recorder, python: str) -> str:
 
 
 def _git() -> str:
-    if not (version := _output("git", "--version")):
-        raise MachineError("git does not run, so no commit can be named as a cause", "Install git.")
-    return version
+    try:
+        return Git.as_user(None).run("--version")
+    except MachineError as error:
+        raise MachineError("git does not run, so no commit can be named as a cause", "Install git.") from error
 
 
 def _settings(path: Path | None) -> str:
@@ -177,7 +180,8 @@ def _repository(repo: Path | Remote) -> str:
 
 def _output(*argv: str) -> str:
     try:
-        done = subprocess.run(argv, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=PATIENCE)
+        done = processes.run(argv, timeout=PATIENCE)
+        done.check_returncode()
     except (OSError, subprocess.SubprocessError):
         return ""
     return os.fsdecode(done.stdout).strip()

@@ -1,19 +1,15 @@
 """Keeps hold of everything that a launched command starts, so that none of it outlives the recording."""
 
-import ctypes
 import logging
 import os
-import signal
 import subprocess
-import time
 from contextlib import suppress
 from typing import Any, Self
 
+from perfsift.core.processes import PR_SET_CHILD_SUBREAPER, prctl, terminate
 from perfsift.profiler import procfs
 
 GRACE = 3.0  # seconds between SIGTERM and SIGKILL
-
-_PR_SET_CHILD_SUBREAPER = 36
 
 log = logging.getLogger(__name__)
 
@@ -26,22 +22,15 @@ class Children:
         self._earlier = set(procfs.children(os.getpid()))
 
     def __enter__(self) -> Self:
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+        prctl(PR_SET_CHILD_SUBREAPER, 1)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self.command and self.command.poll() is not None and (left := self._running()):
             log.warning("ending the processes that the command left running: %s", ", ".join(map(str, left)))
-        for ending in (signal.SIGTERM, signal.SIGKILL):
-            deadline, told = time.monotonic() + GRACE, set[int]()
-            while (running := self._running()) and time.monotonic() < deadline:
-                for pid in set(running) - told:
-                    told.add(pid)
-                    with suppress(ProcessLookupError, PermissionError):
-                        os.kill(pid, ending)
-                time.sleep(0.01)
+        terminate(self._running, GRACE)
         self.reap()
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 0, 0, 0, 0)
+        prctl(PR_SET_CHILD_SUBREAPER, 0)
 
     def reap(self) -> None:
         """Clears away the adopted processes that have ended."""

@@ -5,18 +5,17 @@ import os
 import re
 import shutil
 import signal
-import subprocess
 import sys
 import sysconfig
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from perfsift.core import frames
 from perfsift.core.errors import MachineError
 from perfsift.core.model import Stack
+from perfsift.core.processes import Child
 from perfsift.ebpf.abi import MAX_FRAMES
 from perfsift.profiler import procfs
 
@@ -53,12 +52,11 @@ class Run:
         options += " --nonblocking"  # pausing a process wakes its sleeping threads, which then count as busy
         options += " --gil" * only_with_gil
         with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
+            self._process = Child(
                 [program, "record", *options.split(), "--output", self._output],
-                stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                start_new_session=True,  # or Ctrl-C would reach it before it is ready for one
+                own="session",  # or Ctrl-C would reach it before it is ready for one
             )
 
     def has_ended(self) -> bool:
@@ -77,10 +75,7 @@ class Run:
     def finish(self, name: Callable[[str, str, int], str]) -> Findings:
         """Waits for the end that `stop` asked for."""
         with self._folder:
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(PATIENCE)
-            self._process.kill()
-            self._process.wait()
+            self._process.close(PATIENCE)
             log = self._log.read_text(errors="replace")
             try:
                 threads = read_speedscope(self._output.read_bytes(), name)

@@ -1,6 +1,5 @@
 """The sampler for where BPF is not allowed: py-spy on each Python process."""
 
-import ctypes
 import os
 import subprocess
 import threading
@@ -11,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from perfsift.core.model import Profile
+from perfsift.core.processes import PR_SET_PTRACER, prctl
 from perfsift.ebpf.losses import Loss
 from perfsift.profiler import procfs
 from perfsift.profiler.pyspy import PATIENCE
@@ -20,9 +20,6 @@ from perfsift.profiler.sampler import Owner
 LOOK_EVERY = 0.1  # seconds between looks at the processes
 WHILE_STARTING = 0.01  # the same, while py-spy starts or someone waits for it
 LIST_EVERY = 2.0  # seconds between listings of all processes, unless one has been made
-
-_PR_SET_PTRACER = 0x59616D61
-_prctl = ctypes.CDLL(None).prctl
 
 
 class PySpySampler:
@@ -43,10 +40,10 @@ class PySpySampler:
         pool.shutdown(wait=False)
 
     def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
-        recorder, callers_own = ctypes.c_ulong(os.getpid()), popen_keywords.pop("preexec_fn", None)
+        recorder, callers_own = os.getpid(), popen_keywords.pop("preexec_fn", None)
 
         def allow_tracing() -> None:
-            _prctl(_PR_SET_PTRACER, recorder, 0, 0, 0)  # under Yama only ancestors may trace, and py-spy is a sibling
+            prctl(PR_SET_PTRACER, recorder)  # under Yama only ancestors may trace, and py-spy is a sibling
             if callers_own:
                 callers_own()
 

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from perfsift.config import Service
 from perfsift.config.remotes import Remote
 from perfsift.core.errors import PerfsiftError
-from perfsift.rootcause.git_process import Git
+from perfsift.rootcause.plumbing import Plumbing
 
 _REMOTES = (
     re.compile(r"(?P<scheme>https?)://(?:[^/]*@)?(?P<host>[\w.-]+(?::\d+)?)/(?P<path>[^?#]+)"),
@@ -37,7 +37,7 @@ def url_of_remote(remote: str) -> str:
 @lru_cache(256)
 def _of_repository(path: Path) -> str:
     try:
-        remote = Git.of_clone(path).run("config", "--default=", "--get", "remote.origin.url")
+        remote = Plumbing.of_clone(path).run("config", "--default=", "--get", "remote.origin.url")
     except PerfsiftError:  # a report needs no repository
         return ""
     return url_of_remote(remote.decode(errors="replace"))

@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 from perfsift.core.errors import ConfigError
-from perfsift.rootcause.git_process import Git
 from perfsift.rootcause.other_source import Hunk
+from perfsift.rootcause.plumbing import Plumbing
 
 _PLAIN_DIFF = ("diff-tree", "-r", "--root", "--no-renames", "--no-ext-diff", "--no-textconv", "--no-color")
 _NAME = re.compile(r"[^\x00-\x20\x7f:^{}\\]{1,255}")  # without the syntax that makes a revision a search
@@ -49,9 +49,9 @@ class ChangedFile:
 class Repository:
     """`copy` is perfsift's copy of the clone's remote, whose objects `git` reads too."""
 
-    def __init__(self, path: Path, git: Git | None = None, copy: "Repository | None" = None) -> None:
+    def __init__(self, path: Path, git: Plumbing | None = None, copy: "Repository | None" = None) -> None:
         self.path, self._copy = path, copy
-        self._git = git or Git.of_clone(path)
+        self._git = git or Plumbing.of_clone(path)
         self.name, self.prefix = self._git.name, self._git.prefix
         self.is_subfolder = bool(self._git.prefix)
         # A bare repository's HEAD may name a branch that was never pushed.

@@ -3,9 +3,7 @@
 import fcntl
 import hashlib
 import os
-import select
 import shlex
-import signal
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
@@ -15,7 +13,7 @@ from pathlib import Path
 from perfsift.config.remotes import Remote
 from perfsift.core.durable import write_durably
 from perfsift.core.errors import MachineError
-from perfsift.rootcause.git_process import Setting, complaint, no_git, users_environment
+from perfsift.core.git import Git, Setting, error_line
 
 ANSWER_SECONDS = 15.0  # for a remote to list its branches
 SILENT_SECONDS = 120.0  # for a fetch to show progress
@@ -78,7 +76,7 @@ class Mirror:
     def fetch_requests(self) -> None:
         """Adds the commits of pull and merge requests to a copy that exists. They can be many, and few ever run."""
         with self._locked():
-            refs = (f"+{one}:{one}" for one in _REQUESTS)
+            refs = (f"+{pattern}:{pattern}" for pattern in _REQUESTS)
             self._git(*_FETCH, "--no-tags", "--update-shallow", *self._trust(), _NAME, *refs)
 
     @contextmanager
@@ -123,51 +121,25 @@ class Mirror:
         return [f"--upload-pack={shlex.join(['git', *settings, 'upload-pack'])}"]
 
     def _git(self, *words: str, seconds: float = FETCH_SECONDS) -> bytes:
-        # The address goes through the environment, so that no file holds its password.
-        environment = users_environment([*self._settings, *_SETTINGS, (f"remote.{_NAME}.url", self.remote.url)])
-        environment = {"GIT_ASKPASS": ""} | environment  # one that the user names is a script, and no prompt
-        environment |= {"GIT_TERMINAL_PROMPT": "0", "SSH_ASKPASS_REQUIRE": "never", "GCM_INTERACTIVE": "never"}
-        status, output, errors = _run(["git", f"--git-dir={self.path}", *words], environment, seconds)
-        if status is None:
-            raise self._failure("it did not answer in time", _HungError)
-        if status and words[0] != "config":  # which fails where a key is not set
-            raise self._failure(f"git says {complaint(self.remote.redacted(errors.decode(errors='replace')))}")
-        return output
+        git = Git.as_user(
+            None,
+            f"--git-dir={self.path}",
+            settings=[*self._settings, *_SETTINGS, (f"remote.{_NAME}.url", self.remote.url)],
+            GIT_ASKPASS=os.environ.get("GIT_ASKPASS", ""),  # one that the user names is a script, and no prompt
+            GIT_TERMINAL_PROMPT="0",
+            SSH_ASKPASS_REQUIRE="never",
+            GCM_INTERACTIVE="never",
+        )
+        try:  # in its own session ssh has no terminal to ask on
+            done = git.attempt(
+                *words, timeout=seconds, idle_timeout=SILENT_SECONDS, own="session", end_with_parent=True
+            )
+        except subprocess.TimeoutExpired:
+            raise self._failure("it did not answer in time", _HungError) from None
+        if done.returncode and words[0] != "config":  # which fails where a key is not set
+            raise self._failure(f"git says {error_line(self.remote.redacted(done.stderr.decode(errors='replace')))}")
+        return done.stdout
 
     def _failure(self, reason: str, kind: type[FetchError] = FetchError) -> FetchError:
         remedy = "Check that `git ls-remote` reaches it without a prompt, as the user that runs perfsift."
         return kind(f"{self.remote} could not be fetched ({reason})", remedy)
-
-
-def _run(command: Sequence[str], environment: dict[str, str], seconds: float) -> tuple[int | None, bytes, bytes]:
-    """The status, which is None if time ran out, and both outputs. Without a terminal, ssh cannot ask anything."""
-    pipe, end = subprocess.PIPE, time.monotonic() + seconds
-    try:
-        process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, env=environment, start_new_session=True
-        )
-    except OSError as error:
-        raise no_git(error) from error
-    with process:
-        assert process.stdout and process.stderr  # noqa: PT018
-        read = {process.stdout.fileno(): bytearray(), process.stderr.fileno(): bytearray()}
-        poller, heard, status = select.poll(), time.monotonic(), None
-        for descriptor in read:
-            poller.register(descriptor, select.POLLIN)
-        try:
-            while time.monotonic() < min(end, heard + SILENT_SECONDS):
-                status = process.poll()  # its end, not the pipes': a shared ssh connection may keep them open
-                pieces = {one: os.read(one, 1 << 16) for one, _ in poller.poll(50 if status is None else 0)}
-                for descriptor, piece in pieces.items():
-                    read[descriptor] += piece
-                if any(pieces.values()):
-                    heard = time.monotonic()
-                elif status is not None:
-                    break
-                elif pieces:
-                    time.sleep(0.002)  # it has closed a pipe, and is about to end
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
-    output, errors = map(bytes, read.values())
-    return status, output, errors

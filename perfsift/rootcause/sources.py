@@ -6,8 +6,8 @@ from pathlib import Path
 
 from perfsift.config.remotes import Remote
 from perfsift.rootcause.git import Repository
-from perfsift.rootcause.git_process import Git
 from perfsift.rootcause.mirror import FetchError, Mirror
+from perfsift.rootcause.plumbing import Plumbing
 
 _FOR_REMOTES = ("credential.", "http.", "url.", "ssh.", "core.sshcommand")
 _HASH = re.compile(r"[0-9a-fA-F]{7}")
@@ -27,22 +27,22 @@ def open_repository(
             failure = error
     copy = mirror.path if mirror and mirror.exists else None
     if isinstance(repo, Path):
-        behind = Repository(copy, Git(copy, str(copy))) if copy else None
-        return Repository(repo, Git.of_clone(repo, copy), behind), failure
+        behind = Repository(copy, Plumbing(copy, str(copy))) if copy else None
+        return Repository(repo, Plumbing.of_clone(repo, copy), behind), failure
     prefix = f"{repo.subdirectory}/" if repo.subdirectory else ""
-    return Repository(copy, Git(copy, str(repo), prefix)) if copy else None, failure
+    return Repository(copy, Plumbing(copy, str(repo), prefix)) if copy else None, failure
 
 
 def _lacks_commits(copy: Path, revisions: Iterable[str]) -> bool:
     names = set(filter(_HASH.search, revisions))
-    return bool(names) and len(Repository(copy, Git(copy, str(copy))).resolve_builds(names)) < len(names)
+    return bool(names) and len(Repository(copy, Plumbing(copy, str(copy))).resolve_builds(names)) < len(names)
 
 
 def mirror_of(repo: Path | Remote, copies: Path) -> Mirror | None:
     """None for a clone without a remote."""
     if isinstance(repo, Remote):
         return Mirror(copies, Remote(repo.url))
-    git = Git.of_clone(repo)
+    git = Plumbing.of_clone(repo)
     if not (url := git.settings.get(f"remote.{git.upstream[0]}.url")):
         return None
     if ":" not in url.partition("/")[0]:  # a path, which starts at the top of the checkout

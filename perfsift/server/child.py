@@ -12,13 +12,14 @@ import os
 import pickle
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from subprocess import PIPE
 from typing import TextIO
 
 from perfsift.core.errors import PerfsiftError
+from perfsift.core.processes import Child, when_parent_ends
 from perfsift.core.units import format_duration
 
 GRACE_SECONDS = 5
@@ -30,38 +31,34 @@ log = logging.getLogger(__name__)
 async def in_child(call: Callable[[], object], timeout: float, niceness: int) -> str:
     """Returns why the call failed, or nothing. It must be picklable."""
     try:
-        child = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", __name__, str(niceness)),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-            # Ctrl-C is for the server. A new session would do too, but Linux weighs niceness only within one.
-            process_group=0,
-        )
+        child = Child([sys.executable, "-P", "-m", __name__, str(niceness)], own="group", stdin=PIPE, stdout=PIPE)
     except OSError as error:
         return f"its process could not start ({error.strerror})"
-    assert child.stdin
-    assert child.stdout
-    failure = ""
+    failure, lines, loop = "", asyncio.StreamReader(), asyncio.get_running_loop()
+    pipes = ExitStack()  # closing the child's input asks it to end
     try:
         async with asyncio.timeout(timeout):
-            child.stdin.write(pickle.dumps(call))
-            async for line in child.stdout:
+            reader, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), child.stdout)
+            pipes.callback(reader.close)
+            writer, _ = await loop.connect_write_pipe(asyncio.Protocol, child.stdin)
+            pipes.callback(lambda: writer.is_closing() or writer.abort())
+            writer.write(pickle.dumps(call))
+            async for line in lines:
                 level, message = json.loads(line)
                 if level == logging.CRITICAL:
                     failure = message
                 else:
                     log.log(level, "%s", message)
-            status = await child.wait()
+            while (status := child.poll()) is None:  # its output closes a moment before it ends
+                await asyncio.sleep(0.01)
     except TimeoutError:
         return f"it was stopped after {format_duration(timeout)}"
     finally:
-        child.stdin.close()
-        with suppress(TimeoutError):
-            await asyncio.wait_for(child.wait(), GRACE_SECONDS)
-        if child.returncode != 0:
-            with suppress(ProcessLookupError):
-                os.killpg(child.pid, signal.SIGKILL)
-            await child.wait()
+        pipes.close()
+        await asyncio.sleep(0)  # the loop closes them in its next turn
+        await asyncio.to_thread(child.close, GRACE_SECONDS)
+        if child.returncode:
+            child.kill()  # what it left running
     if status < 0:
         hint = ", as when memory runs out" if status == -signal.SIGKILL else ""
         return f"its process was ended by signal {-status}{hint}"
@@ -78,8 +75,7 @@ class _ToParent(logging.Handler):
             print(json.dumps([record.levelno, record.getMessage()[:_LONGEST_MESSAGE]]), file=self._pipe, flush=True)
 
 
-def _end_with_parent(orders: int) -> None:
-    os.read(orders, 1)
+def _shut_down() -> None:
     os.kill(os.getpid(), signal.SIGINT)  # so that Ray is shut down in order
     time.sleep(GRACE_SECONDS)
     os.killpg(0, signal.SIGKILL)
@@ -94,7 +90,7 @@ def _main() -> int:
     try:
         call = pickle.load(sys.stdin.buffer)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        threading.Thread(target=_end_with_parent, args=[orders], daemon=True).start()
+        when_parent_ends(orders, _shut_down)
         gc.set_threshold(100_000)  # the work makes millions of objects, and few cycles
         call()
     except PerfsiftError as error:

@@ -9,7 +9,6 @@ import logging
 import multiprocessing
 import os
 import signal
-import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
@@ -18,6 +17,8 @@ from importlib import import_module
 from typing import TypeVar
 
 from fastapi import HTTPException
+
+from perfsift.core.processes import when_parent_ends
 
 T = TypeVar("T")
 
@@ -78,13 +79,8 @@ def spare_collections() -> None:
 
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server, which then ends this
-    threading.Thread(target=_end_with_server, daemon=True).start()
+    if server := multiprocessing.parent_process():
+        when_parent_ends(server.sentinel, lambda: os._exit(0))
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
     import_module("perfsift.server.pyroscope")
     spare_collections()
-
-
-def _end_with_server() -> None:
-    if server := multiprocessing.parent_process():
-        server.join()
-        os._exit(0)

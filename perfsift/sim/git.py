@@ -1,32 +1,16 @@
 """Makes git repositories that depend on nothing of the user's: no settings, hooks, templates or identity."""
 
-import os
-import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 
-from perfsift.core.errors import MachineError
+from perfsift.core.git import Git
 
 BRANCH = "main"
 
 
-def git(repository: Path, *arguments: str, given: bytes = b"") -> str:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
-    environment |= {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
-    command = ["git", "-C", str(repository), "-c", f"core.attributesFile={os.devnull}", *arguments]
-    try:
-        done = subprocess.run(command, input=given, capture_output=True, env=environment, check=True)
-    except FileNotFoundError as error:
-        raise MachineError("git is not installed", "Install it, such as with `apt-get install git`.") from error
-    except subprocess.CalledProcessError as error:
-        cause = f"git {arguments[0]} failed ({' '.join(error.stderr.decode(errors='replace').split())})"
-        raise MachineError(cause, "Check that the folder is writable and has room.", str(repository)) from error
-    return done.stdout.decode()
-
-
 def create_repository(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    git(folder, "init", "--quiet", "--template=", f"--initial-branch={BRANCH}")
+    Git.isolated(folder).run("init", "--quiet", "--template=", f"--initial-branch={BRANCH}")
 
 
 def commit_record(title: str, team: str, time: int, files: Mapping[str, str], parent: str = "") -> bytes:
@@ -43,9 +27,9 @@ def commit_record(title: str, team: str, time: int, files: Mapping[str, str], pa
 
 def import_commits(repository: Path, records: bytes) -> list[str]:
     """Adds commits to the branch and returns the hashes of all that it has, oldest first."""
-    git(repository, "fast-import", "--quiet", given=records)
-    return git(repository, "rev-list", "--reverse", BRANCH, "--").split()
+    Git.isolated(repository).run("fast-import", "--quiet", input=records)
+    return Git.isolated(repository).run("rev-list", "--reverse", BRANCH, "--").split()
 
 
 def check_out(repository: Path) -> None:
-    git(repository, "reset", "--quiet", "--hard")
+    Git.isolated(repository).run("reset", "--quiet", "--hard")

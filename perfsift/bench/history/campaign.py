@@ -6,13 +6,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from perfsift.bench.history.checkouts import CheckoutError, Worktree, git_folder, open_worktree
 from perfsift.bench.history.records import History, Revision, Trial
 from perfsift.bench.history.running import Benchmark, RunError
 from perfsift.bench.history.search import Campaign
 from perfsift.core.errors import TooLittleDataError
+from perfsift.core.git import GitError
 from perfsift.core.source import shown
 from perfsift.core.units import counted
+from perfsift.core.worktree import Worktree, git_folder, open_worktree
 from perfsift.state.trials import Trials
 from perfsift.store import Store
 from perfsift.tables.figures import last_figure
@@ -63,7 +64,7 @@ def _trial(benchmark: Benchmark, revision: str, worktree: Worktree | None) -> Tr
         if worktree:
             worktree.check_out(revision)
         line = benchmark.run(revision, worktree.folder if worktree else None)
-    except CheckoutError as error:
+    except GitError as error:
         return Trial(revision, failure=error.cause)
     except RunError as error:
         return Trial(revision, failure=str(error))

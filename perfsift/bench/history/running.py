@@ -4,7 +4,6 @@ import hashlib
 import os
 import re
 import shlex
-import signal
 import subprocess
 import tempfile
 from collections.abc import Iterable
@@ -13,16 +12,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from perfsift.bench.history.checkouts import environment
 from perfsift.core.errors import InputError
+from perfsift.core.git import environment_without_redirects
+from perfsift.core.processes import Child
 from perfsift.core.units import format_duration
 
 PLACEHOLDER, VARIABLE = "{revision}", "PERFSIFT_REVISION"
 
 # No quoting is safe inside quotes that we cannot see, so only names that mean nothing to a shell are pasted in.
 _PLAIN = re.compile(r"\w[\w.,:/@%+=~^-]*")
-# However perfsift ends, even by SIGKILL, its end of the pipe closes, and a watcher ends the run's process group.
-_WATCHED = 'exec 3<&0 </dev/null; ( (read -r _ <&3; kill -s KILL 0) & ); exec /bin/sh -c "$1" 3<&-'
 _TAIL_BYTES, _LONGEST_LINE = 1 << 16, 200
 _TIMED_OUT = "it timed out after"
 _SCRIPT_SUFFIXES = {".sh", ".bash", ".py", ".js", ".rb", ".pl"}
@@ -72,14 +70,14 @@ class Benchmark:
         self.check_names([revision])
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             try:
-                process = subprocess.Popen(
-                    ["/bin/sh", "-c", _WATCHED, "sh", self.command.replace(PLACEHOLDER, revision)],
-                    stdin=subprocess.PIPE,
+                process = Child(
+                    ["/bin/sh", "-c", self.command.replace(PLACEHOLDER, revision)],
+                    own="session",
+                    end_with_parent=True,
                     stdout=output,
                     stderr=errors,
                     cwd=folder,
-                    env=environment() | {VARIABLE: revision},
-                    start_new_session=True,
+                    env=environment_without_redirects() | {VARIABLE: revision},
                 )
             except OSError as error:  # such as a folder that this revision does not have yet
                 raise RunError(f"it could not start ({error.strerror})") from error
@@ -88,9 +86,8 @@ class Benchmark:
             except subprocess.TimeoutExpired:
                 raise RunError(self._too_slow) from None
             finally:
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
-                process.communicate()
+                process.kill()
+                process.close()
             if status:
                 ending = f"it exited with status {status}" if status > 0 else f"signal {-status} ended it"
                 raise RunError(": ".join(filter(None, [ending, _last_line(errors) or _last_line(output)])))

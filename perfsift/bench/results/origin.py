@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import subprocess
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,8 @@ import numpy as np
 
 from perfsift.bench.measurements import FILE, KEY, Measurements, Run, Track
 from perfsift.bench.results.environments import stated
-from perfsift.core.errors import InputError
+from perfsift.core.errors import InputError, MachineError
+from perfsift.core.git import Git
 
 DEFAULT_MACHINE = "default"  # not the host's name, which is new for each job on most CI services
 
@@ -109,10 +109,8 @@ class Origin:
         return runs
 
     def _git(self, *words: str) -> str | None:
-        with suppress(OSError, subprocess.CalledProcessError):
-            folder = self.repo if self.has_checkout else None
-            output = subprocess.check_output(["git", *words], cwd=folder, stderr=subprocess.DEVNULL)
-            return output.decode(errors="replace").strip()
+        with suppress(MachineError):
+            return Git.as_user(self.repo if self.has_checkout else None).run(*words).encode(errors="replace").decode()
         return None
 
 

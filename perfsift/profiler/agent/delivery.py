@@ -7,7 +7,6 @@ import os
 import pickle
 import random
 import ssl
-import subprocess
 import sys
 import threading
 import time
@@ -20,7 +19,7 @@ from typing import Protocol
 from urllib.parse import urlsplit
 
 from perfsift.config import Config
-from perfsift.core import batches
+from perfsift.core import batches, processes
 from perfsift.core.errors import MachineError
 from perfsift.core.optional import INSTALL_ALL
 from perfsift.profiler.agent.spool import Spool
@@ -114,11 +113,10 @@ class LocalStore:
 
     def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals:
         try:
-            child = subprocess.run(
+            child = processes.run(
                 [sys.executable, "-P", "-m", "perfsift.profiler.agent.storing"],
                 input=pickle.dumps((self._config, list(samples_by_batch))),
-                capture_output=True,
-                start_new_session=True,  # Ctrl-C is for the agent, which waits for this
+                own="session",  # Ctrl-C is for the agent, which waits for this
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             )
         except OSError as error:
