@@ -32,7 +32,7 @@ from perfsift.ingest.changes import parse_change_records
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.pprof.writing import pprof_bytes
 from perfsift.ingest.speedscope import speedscope_bytes
-from perfsift.server.intake import check
+from perfsift.server.pushes.intake import check
 from perfsift.server.pyroscope import connect
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import batch_of
@@ -40,7 +40,7 @@ from perfsift.store import Store
 
 T, MEMORY_CAP = 1_772_000_000, 1 << 30
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["pandas", "pyarrow.acero", "perfsift.server.pyroscope"])
+FORKS.set_forkserver_preload(["pandas", "pyarrow.acero", "perfsift.server.pyroscope.routes"])
 
 
 def stacks(number, depth=20):

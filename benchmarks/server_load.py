@@ -147,7 +147,7 @@ def cpu_seconds(pid):
 
 
 def chores(pid):
-    return [child for child in procfs.children(pid) if "perfsift.server.child" in procfs.arguments(child)]
+    return [child for child in procfs.children(pid) if "perfsift.server.jobs.child" in procfs.arguments(child)]
 
 
 def wait_for(condition, server):

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -33,11 +34,6 @@ TO_UNTANGLE = {
     "regressions.triaging",
     "state.trials",
     "store.migration",
-    #
-    "report.html.__init__",
-    "report.html.drawings",
-    "report.markdown",
-    "report.titles",
 }
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
@@ -81,6 +77,27 @@ def test_imports_go_one_way():
         if (other := name.split(".")[1]) != parts[0] and LAYER[other] >= LAYER[parts[0]]
     ]
     assert wrong == []
+
+
+def import_graph():
+    """Each module, with the package's modules that it imports, also inside functions."""
+    found = {".".join(parts).removesuffix(".__init__"): names for parts, names in modules()}
+    graph = {}
+    for module, names in found.items():
+        own = (name.removeprefix("perfsift.") for name in names if name.startswith("perfsift."))
+        graph[module] = {name if name in found else name.rpartition(".")[0] for name in own} - {module}
+    return graph
+
+
+def test_the_servers_folders_import_one_way():
+    graph, parts = import_graph(), TopologicalSorter()
+    for module in graph:
+        for other in graph[module]:
+            (top, part, *_), (other_top, other_part, *_) = f"{module}.".split("."), f"{other}.".split(".")
+            if top == other_top == "server" and part != other_part:
+                parts.add(part, other_part)
+                assert module.count(".") == 1 or (PACKAGE / "server" / other_part).is_dir(), f"{module} imports {other}"
+    assert {"web", "pages", "app"} < set(parts.static_order())  # a CycleError names the circle
 
 
 def test_algorithms_touch_no_files_clock_or_cluster():

@@ -69,19 +69,19 @@ def _follow(options: argparse.Namespace) -> int:
 
 def _show(report: "AnalysisReport", format: str) -> None:
     if format == "json":
-        from perfsift.bench.report.analysis.as_json import analysis_json
+        from perfsift.bench.report.as_json import analysis_json
 
         print(json.dumps(analysis_json(report), indent=2))
     elif format == "markdown":
-        from perfsift.report.markdown import analysis_markdown
+        from perfsift.bench.report.markdown import analysis_markdown
 
         print(analysis_markdown(report), end="")
     elif format == "html":
-        from perfsift.report.html import analysis_html
+        from perfsift.bench.report.html import analysis_html
 
         print(analysis_html(report))
     else:
-        from perfsift.bench.report.analysis.as_text import analysis_lines
+        from perfsift.bench.report.analysis import analysis_lines
         from perfsift.report.terminal import show
 
         show(analysis_lines(report))

@@ -30,7 +30,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.bench.analysis.choosing import choose_detector
     from perfsift.bench.detectors import registry
     from perfsift.bench.formats import Reading
-    from perfsift.bench.report.analysis.scores import scores_json, scores_lines
+    from perfsift.bench.report.scores import scores_json, scores_lines
     from perfsift.report.terminal import progress_bar, show
 
     if options.margin is not None and options.margin < 0:

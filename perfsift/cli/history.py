@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.bench.history.running import Benchmark
     from perfsift.config.file import load_config
     from perfsift.report.terminal import progress_bar
-    from perfsift.report.titles import short_revision
+    from perfsift.report.words import short_revision
     from perfsift.store import Store
 
     _check(options)
@@ -125,11 +125,11 @@ def _print(history: "History", format: str) -> None:
     from perfsift.report.terminal import show
 
     if format == "html":
-        from perfsift.report.html import history_html
+        from perfsift.bench.report.html import history_html
 
         sys.stdout.write(history_html(history))
     elif format == "markdown":
-        from perfsift.report.markdown import history_markdown
+        from perfsift.bench.report.markdown import history_markdown
 
         sys.stdout.write(history_markdown(history))
     elif format == "json":

@@ -10,7 +10,7 @@ from perfsift.core.errors import PerfsiftError
 from perfsift.core.model import Change, Deploy
 from perfsift.report.charts import Chart, Marker, rate_chart, share_chart
 from perfsift.report.pages.cases import Period
-from perfsift.report.titles import short_revision
+from perfsift.report.words import short_revision
 from perfsift.scan.services import recorded_changes
 from perfsift.store import Store
 from perfsift.store.reading import Span

@@ -21,8 +21,7 @@ from perfsift.report.differences import Comparison
 from perfsift.report.explanation import Explanation
 from perfsift.report.flames import Flame, flame_of
 from perfsift.report.pages.cases import Exploration, Hotspot, Period
-from perfsift.report.titles import short_revision
-from perfsift.report.words import when
+from perfsift.report.words import short_revision, when
 from perfsift.state.findings import State
 from perfsift.state.triage import TriageLog
 from perfsift.store import Store

@@ -78,6 +78,12 @@ def comparison_lines(comparison: Comparison) -> Iterator[Text]:
     yield text(verdict, "green") + text(f" {limit}")
 
 
+def comparison_title(comparison: Comparison) -> str:
+    if comparison.problem:
+        return "Could not tell"
+    return counted(slower, "regression") if (slower := comparison.regressions) else all_clear(comparison)[0].rstrip(".")
+
+
 def all_clear(comparison: Comparison) -> tuple[str, str]:
     """That nothing is slower, and how far that holds."""
     over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""

@@ -2,22 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 
-from perfsift.bench.analysis.records import AnalysisReport
-from perfsift.bench.history.records import History, Step
-from perfsift.bench.report.analysis.remarks import remarks
-from perfsift.bench.report.analysis.rows import Row, rows_of
-from perfsift.core.findings import Cause, Regression, Trace
+from perfsift.core.findings import Cause, Regression
 from perfsift.core.frames import split_frame
 from perfsift.core.units import counted, format_share
-from perfsift.report import titles, words
+from perfsift.report import words
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
-from perfsift.report.differences import Comparison, Entry, all_clear, what_changed
+from perfsift.report.differences import Comparison, Entry, all_clear, comparison_title, what_changed
 from perfsift.report.markup import code, document, fenced, link, plain, table
 from perfsift.report.patches import split_patch
 
 _DIFF_LINES = 40
-_SPARKLINE_WIDTH = 16
+SPARKLINE_WIDTH = 16
 _MOST_WARNINGS = 20
 _LONGEST_SENTENCE = 1000
 _SIGNS = {"added": "+", "removed": "-", "context": " "}
@@ -28,9 +24,9 @@ def report_markdown(report: Report, everything: bool = False) -> str:
     headings = "Regression", "Service", "Change:", "Trend", "Began", "Likely cause", "Status"
     return document(
         [
-            f"### {titles.report_title(report, everything)}",
+            f"### {words.report_title(report, everything)}",
             table(headings, rows) if report.regressions else "",
-            _warnings(words.blind_spots(report)),
+            warning_box(words.blind_spots(report)),
         ],
         (_regression_details(report, one) for one in report.regressions),
     )
@@ -38,15 +34,15 @@ def report_markdown(report: Report, everything: bool = False) -> str:
 
 def comparison_markdown(comparison: Comparison) -> str:
     sides = (
-        f"{code(titles.short_revision(side.name))} ({counted(side.samples, 'sample')})"
+        f"{code(words.short_revision(side.name))} ({counted(side.samples, 'sample')})"
         for side in (comparison.before, comparison.after)
     )
     headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95%:"
     return document(
         [
-            f"### {titles.comparison_title(comparison)}",
+            f"### {comparison_title(comparison)}",
             ", ".join(filter(None, [" → ".join(sides), comparison.total_change])),
-            _warnings([f"{comparison.problem}."] if comparison.problem else []),
+            warning_box([f"{comparison.problem}."] if comparison.problem else []),
             table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
             "Shares are of the first side's CPU, for the same work." if comparison.differences else "",
             "" if comparison.problem or comparison.regressions else all_clear(comparison)[1],
@@ -54,46 +50,18 @@ def comparison_markdown(comparison: Comparison) -> str:
     )
 
 
-def analysis_markdown(report: AnalysisReport) -> str:
-    rows = rows_of(report)
-    headings = "", "Metric", "At", "Before:", "After:", "Change:", "Trend", "Likely cause"
-    judged = sum(not one.problem for one in report.analyses)
-    return document(
-        [
-            f"### {titles.analysis_title(report)}",
-            table(headings, map(_shift_row, rows)) if rows else "",
-            _warnings(remarks(report)),
-            f"{judged:,} series judged with {code(report.method)}.",
-        ]
-    )
-
-
-def history_markdown(history: History) -> str:
-    values = tuple(one.value for one in history.estimates)
-    rows = (_step_row(history, step) for step in history.steps)
-    return document(
-        [
-            f"### {titles.history_title(history)}",
-            f"{counted(history.runs, 'run')} of {code(history.command)}" if history.command else "",
-            code(sparkline(Trace(values=values))),
-            table(("", "Revision", "Before:", "After:", "Change:", "Certainty"), rows) if history.steps else "",
-            _warnings(titles.skipped(history)),
-        ]
-    )
-
-
-def _warnings(sentences: Iterable[str]) -> str:
+def warning_box(sentences: Iterable[str]) -> str:
     lines = [f"> - {plain(sentence, _LONGEST_SENTENCE)}" for sentence in sentences]
     more = [f"> - And {len(lines) - _MOST_WARNINGS:,} more."] * (len(lines) > _MOST_WARNINGS)
     return "\n".join(["> [!WARNING]", *lines[:_MOST_WARNINGS], *more]) if lines else ""
 
 
-def _cause(cause: Cause, url: str = "") -> str:
+def cause_link(cause: Cause, url: str = "") -> str:
     return f"{link(code(words.short_id(cause)), url)} {plain(cause.title)}"
 
 
 def _weighed_cause(report: Report, one: Regression) -> str:
-    return f"{_cause(one.causes[0], report.link(one, one.causes[0]))} ({plain(words.likelihood(one.causes[0]))})"
+    return f"{cause_link(one.causes[0], report.link(one, one.causes[0]))} ({plain(words.likelihood(one.causes[0]))})"
 
 
 def _regression_row(report: Report, one: Regression) -> list[str]:
@@ -101,7 +69,7 @@ def _regression_row(report: Report, one: Regression) -> list[str]:
         code(words.name_and_place(one)[0]),
         plain(one.service),
         words.change_of(one) if one.before or one.is_share else plain(words.change_of(one)),
-        sparkline(one.trace, _SPARKLINE_WIDTH),
+        sparkline(one.trace, SPARKLINE_WIDTH),
         words.when(one.started),
         _weighed_cause(report, one) if one.causes else "",
         words.status_of(one, report.triages[one.id]),
@@ -135,35 +103,8 @@ def _difference_row(one: Entry) -> list[str]:
     where = plain(what_changed(one) + (f" with what moved from {', '.join(one.moved_from)}" if one.moved else ""))
     bounds = words.points_between(*one.interval) if one.interval[0] < one.interval[1] else ""
     levels = [format_share(one.before), format_share(one.after), words.points(one.after - one.before)]
-    return [_verdict(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
+    return [verdict_cell(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
 
 
-def _shift_row(row: Row) -> list[str]:
-    series, shift = row.series, row.shift
-    return [
-        _verdict(titles.shift_verdict(shift), shift.regression and not shift.recovered),
-        f"{code(series.metric)} {plain(series.source)}",
-        plain(titles.run_name(series, shift.point.index)),
-        *_levels(shift.before, shift.after, series.unit),
-        sparkline(Trace(values=row.trend), _SPARKLINE_WIDTH),
-        _cause(shift.causes[0]) if shift.causes else "",
-    ]
-
-
-def _step_row(history: History, step: Step) -> list[str]:
-    revision = history.estimates[step.index].revision
-    return [
-        _verdict("worse" if step.regression else "better", step.regression),
-        f"{code(titles.short_revision(revision.name))} {plain(revision.title)}",
-        *_levels(step.before, step.after),
-        plain(titles.certainty(history, step)),
-    ]
-
-
-def _levels(before: float, after: float, unit: str = "") -> list[str]:
-    texts = *words.level_pair(before, after, unit), words.relative_change(before, after, unit)
-    return [plain(text) if unit else text for text in texts]
-
-
-def _verdict(word: str, is_bad: bool) -> str:
+def verdict_cell(word: str, is_bad: bool) -> str:
     return f"**{word}**" if is_bad else word

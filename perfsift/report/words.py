@@ -141,6 +141,10 @@ def short_id(cause: Cause) -> str:
     return cause.id[:10] if cause.kind == "commit" else cause.id
 
 
+def short_revision(name: str) -> str:
+    return name[:10] if re.fullmatch("[0-9a-f]{40,64}", name) else name
+
+
 def likelihood(cause: Cause) -> str:
     if cause.is_named or not cause.score:
         return "named in triage" if cause.is_named else "ruled out in triage"
@@ -255,6 +259,13 @@ def caveats(regression: Regression, triage: Triage) -> Iterator[str]:
         yield f"It has more than doubled since it was marked as {triage.mark}, so it is open again."
     elif triage.mark == "fixed" and regression.recovered is None:
         yield "It is marked as fixed, but no scan has seen it recover yet."
+
+
+def report_title(report: Report, everything: bool) -> str:
+    kind = "regression" if everything else "open regression"
+    if report.regressions:
+        return counted(len(report.regressions), kind)
+    return f"No {kind}s" if report.is_complete else "Not every scan could judge"
 
 
 def blind_spots(report: Report) -> Iterator[str]:

@@ -13,10 +13,10 @@ from perfsift.config import Config
 from perfsift.config.values import Address
 from perfsift.core.errors import ConfigError, MachineError
 from perfsift.queries.awaiting import SCHEDULE_LOCK
-from perfsift.server.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.app import make_app
-from perfsift.server.connections import Connection
-from perfsift.server.readers import spare_collections
+from perfsift.server.pushes.readers import spare_collections
+from perfsift.server.web.access import MAKE_A_TOKEN, VARIABLES, Access
+from perfsift.server.web.connections import Connection
 from perfsift.store import Store
 
 CONNECTIONS = 4096  # beyond them the idlest is closed; if all are busy, more get 503

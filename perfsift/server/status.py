@@ -11,10 +11,10 @@ from pydantic import BaseModel
 from perfsift.config import Config
 from perfsift.core.units import format_time
 from perfsift.scan.services import service_names
-from perfsift.server.access import Access
-from perfsift.server.jobs import Chores
-from perfsift.server.metrics import Metrics
-from perfsift.server.schedule import last_turn
+from perfsift.server.jobs.runner import Jobs
+from perfsift.server.jobs.schedule import last_turn
+from perfsift.server.web.access import Access
+from perfsift.server.web.metrics import Metrics
 from perfsift.state.findings import State
 from perfsift.store import Store
 
@@ -33,7 +33,7 @@ class ScanTurn(BaseModel):
     next: str | None
 
 
-class ChoreState(BaseModel):
+class JobState(BaseModel):
     """A kind of work in the background, since the server started. `problem` says why its last run failed."""
 
     name: str
@@ -45,10 +45,10 @@ class ChoreState(BaseModel):
 
 class Timetable(BaseModel):
     scans: list[ScanTurn]
-    chores: list[ChoreState]
+    chores: list[JobState]
 
 
-def router(config: Config, chores: Chores, access: Access, metrics: Metrics) -> APIRouter:
+def router(config: Config, jobs: Jobs, access: Access, metrics: Metrics) -> APIRouter:
     routes, may_read = APIRouter(tags=["server"]), [Depends(access.read)]
 
     @routes.head("/healthz", include_in_schema=False)
@@ -78,8 +78,8 @@ def router(config: Config, chores: Chores, access: Access, metrics: Metrics) -> 
             for scan in config.service(name).scans
         ]
         states = [
-            ChoreState.model_validate(vars(one) | {"finished": one.finished and format_time(one.finished)})
-            for one in list(chores.known.values())
+            JobState.model_validate(vars(one) | {"finished": one.finished and format_time(one.finished)})
+            for one in list(jobs.known.values())
         ]
         return Timetable(scans=scans, chores=states)
 

@@ -6,9 +6,9 @@ from fastapi.testclient import TestClient
 
 from perfsift.config import Config
 from perfsift.core.errors import ConfigError
-from perfsift.server import guard
-from perfsift.server.access import COOKIE, Access, cookie_for
 from perfsift.server.app import make_app
+from perfsift.server.web import guard
+from perfsift.server.web.access import COOKIE, Access, cookie_for
 
 PUSH, READ, TRIAGE = "p" * 16, "r" * 16, "t" * 16
 TOKENS = {"push": [PUSH], "read": [READ], "triage": [TRIAGE]}

@@ -11,8 +11,8 @@ from prometheus_client.registry import Collector
 
 from perfsift.config.values import Address
 from perfsift.profiler.agent import health
-from perfsift.server import connections
 from perfsift.server.app import make_app
+from perfsift.server.web import connections
 
 PUSH = b"POST /ingest?name=shop HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1000\r\n\r\nmain"
 STALLS = {

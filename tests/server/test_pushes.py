@@ -11,8 +11,8 @@ from perfsift.config import Config
 from perfsift.core import batches
 from perfsift.core.errors import InputError, StoreError
 from perfsift.core.model import Profile
-from perfsift.server import guard
 from perfsift.server.app import make_app
+from perfsift.server.web import guard
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox, take_in
 

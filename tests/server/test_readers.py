@@ -11,11 +11,11 @@ from fastapi import HTTPException
 
 from perfsift.core.errors import InputError
 from perfsift.profiler import procfs
-from perfsift.server import readers
-from perfsift.server.intake import check
+from perfsift.server.pushes import readers
+from perfsift.server.pushes.intake import check
+from perfsift.server.pushes.readers import Readers
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import batch_of
-from perfsift.server.readers import Readers
 from perfsift.store import Store
 from tests.daemons import ROOT, eventually
 
@@ -45,7 +45,9 @@ def test_a_backlog_is_bounded_and_brings_in_processes_whose_death_costs_one_push
 
 @pytest.mark.long
 def test_the_processes_end_with_a_server_that_is_killed():
-    code = "from perfsift.server.readers import *; r = Readers(); r._start_processes(); print(flush=True); input()"
+    code = (
+        "from perfsift.server.pushes.readers import *; r = Readers(); r._start_processes(); print(flush=True); input()"
+    )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, **pipes) as server:
         server.stdout.readline()

@@ -17,8 +17,8 @@ from perfsift.core.model import Profile
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.profiler import procfs
 from perfsift.server.app import make_app
-from perfsift.server.child import in_child
-from perfsift.server.schedule import due_spans
+from perfsift.server.jobs.child import in_child
+from perfsift.server.jobs.schedule import due_spans
 from perfsift.state.findings import State
 from perfsift.store import Store
 from tests.daemons import eventually, mock_server
@@ -154,7 +154,7 @@ def test_it_compacts_and_applies_the_retention(tmp_path, monkeypatch):
     )
     for age in (1, 500):
         Store.of(config).write("shop", [Profile.from_counts({(now - age * DAY, ("main",)): age})], 600)
-    monkeypatch.setattr("perfsift.server.jobs.FIRST_COMPACTION_AFTER", 0)
+    monkeypatch.setattr("perfsift.server.jobs.runner.FIRST_COMPACTION_AFTER", 0)
     with TestClient(make_app(config), base_url="http://localhost") as client:
         eventually(lambda: 'success_timestamp_seconds{chore="compact"' in client.get("/metrics").text)
     assert Store.of(config).merged("shop") == {("main",): 1}

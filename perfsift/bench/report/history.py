@@ -7,11 +7,11 @@ import numpy as np
 from rich.text import Text
 
 from perfsift.bench.history.records import Estimate, History, Step
+from perfsift.bench.report import contents
 from perfsift.core.units import counted
-from perfsift.report import titles
 from perfsift.report.as_json import VERSION, Json
 from perfsift.report.terminal import text
-from perfsift.report.words import figure, relative_change
+from perfsift.report.words import figure, relative_change, short_revision
 
 _WIDTH, _HEIGHT = 68, 12
 _MOST_SUSPECTS = 8
@@ -45,13 +45,13 @@ def _step_json(history: History, step: Step) -> Json:
 
 
 def history_lines(history: History) -> Iterator[Text]:
-    yield text(f"{titles.history_title(history)}, from {counted(history.runs, 'run')}.", "bold")
+    yield text(f"{contents.history_title(history)}, from {counted(history.runs, 'run')}.", "bold")
     yield text("")
     yield from _plot(history)
     for step in history.steps:
         yield text("")
         yield from _step_lines(history, step)
-    if skipped := titles.skipped(history):
+    if skipped := contents.skipped(history):
         yield text("")
         yield from (text(sentence, "yellow") for sentence in skipped)
     if any(not step.is_pinned for step in history.steps):
@@ -62,11 +62,11 @@ def history_lines(history: History) -> Iterator[Text]:
 def _step_lines(history: History, step: Step) -> Iterator[Text]:
     word, style = ("worse", "bold red") if step.regression else ("better", "bold green")
     levels = f"{figure(step.before)} → {figure(step.after)} ({relative_change(step.before, step.after)})"
-    place = "this revision" if step.is_pinned else titles.certainty(history, step)
+    place = "this revision" if step.is_pinned else contents.certainty(history, step)
     yield text(word, style) + text(f"  {levels} at {place}")
     if len(suspects := history.suspects(step)) <= _MOST_SUSPECTS:
         for one in suspects:
-            words = titles.short_revision(one.name), one.title, f"({one.author})" if one.author else ""
+            words = short_revision(one.name), one.title, f"({one.author})" if one.author else ""
             yield text("  " + " ".join(filter(None, words)))
 
 
@@ -92,7 +92,7 @@ def _plot(history: History) -> Iterator[Text]:
     for number, row in enumerate(cells.tolist()):
         drawn = ((cell, _STYLES.get(cell, "")) for cell in "".join(row).rstrip())
         yield Text.assemble(f"{labels.get(number, ''):>{margin}} │", *drawn)
-    first, last = (titles.short_revision(history.estimates[end].revision.name)[:30] for end in (0, -1))
+    first, last = (short_revision(history.estimates[end].revision.name)[:30] for end in (0, -1))
     yield text(f"{'':{margin}} └{''.join(axis)}")
     yield text(f"{'':{margin}}  {first}{last:>{_WIDTH - len(first)}}")
     yield text(f"{'':{margin}}  • measured  ━ estimate  ░ 95% band  ▲ step", "dim")

@@ -7,19 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from perfsift.bench.analysis.records import Analysis
-from perfsift.bench.history.records import History
 from perfsift.core.errors import printable
 from perfsift.core.frames import is_python, split_frame
 from perfsift.core.model import Floats, Stack
 from perfsift.report.as_json import Json
-from perfsift.report.charts import Band, Chart, Line, Marker, levels
+from perfsift.report.charts import Chart
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
 from perfsift.report.flames import Flame, Suspect, flame_of
 from perfsift.report.scaling import readable
-from perfsift.report.titles import run_name, short_revision
-from perfsift.report.words import relative_change
 
 SPARK_WIDTH, SPARK_HEIGHT = 120, 28
 
@@ -82,31 +78,3 @@ def _suspect(difference: Entry, stacks: Iterable[Stack]) -> Suspect:
         return Suspect(difference.subroutine, [difference.callee] if difference.callee else None)
     calls = (pair for stack in stacks if difference.subroutine in stack for pair in pairwise(stack))
     return Suspect(difference.subroutine, {to for by, to in calls if by == difference.subroutine and not is_python(to)})
-
-
-def analysis_chart(analysis: Analysis) -> Chart:
-    series, rows = analysis.series, range(len(analysis.series.values))
-    level, band = levels(series.values, [shift.point.index for shift in analysis.shifts])
-    markers = [
-        Marker(one.point.index, "worse" if one.regression else "better", relative_change(one.before, one.after))
-        if one.moved and (one.regression or one.directed)
-        else Marker(one.point.index, "changed", "Changed")
-        for one in analysis.shifts
-    ]
-    lines, names = [Line(series.metric, series.values), level], [run_name(series, row) for row in rows]
-    if analysis.problem:
-        return Chart(series.metric, np.array(rows), lines[:1], unit=series.unit, names=names)
-    return Chart(series.metric, np.array(rows), lines, band, markers, series.unit, names=names)
-
-
-def history_chart(history: History) -> Chart:
-    estimates = history.estimates
-    value, low, high = (np.array([getattr(one, name) for one in estimates]) for name in ("value", "low", "high"))
-    measured = np.array([np.mean(one.measurements) if one.measurements else np.nan for one in estimates])
-    markers = [
-        Marker(step.index, "worse" if step.regression else "better", relative_change(step.before, step.after))
-        for step in history.steps
-    ]
-    names = [", ".join(filter(None, [short_revision(one.revision.name), one.revision.title])) for one in estimates]
-    lines = [Line("Estimate", value), Line("Measured", measured, "points")]
-    return Chart("Estimate", np.arange(len(estimates)), lines, Band("95% band", low, high), markers, names=names)

@@ -16,7 +16,7 @@ from perfsift.core import units
 from perfsift.core.errors import printable
 from perfsift.core.frames import split_frame
 from perfsift.core.triage import Mark
-from perfsift.report import contents, differences, explanation, titles, words
+from perfsift.report import contents, differences, explanation, words
 from perfsift.report.html import drawings
 from perfsift.report.patches import split_patch
 
@@ -40,7 +40,8 @@ def render_page(template: str, root: str, **context: object) -> str:
     return _environment().get_template(template).render(served=True, root=root, stamp=_stamp(), **context)
 
 
-def render_file(template: str, **context: object) -> str:
+def render_file(template: str, folders: tuple[Path, ...] = (), **context: object) -> str:
+    """Return a page with its styles, scripts and fonts inside. `folders` hold the caller's own templates."""
     style = re.sub(r'url\("(vendor/[^"]+\.woff2)"\)', _embedded_font, _joined(_STYLES))
     script = re.sub(r"[^\x00-\x7f]", lambda found: json.dumps(found[0])[1:-1], _joined(_SCRIPTS))
     licences = "\n".join(
@@ -48,7 +49,7 @@ def render_file(template: str, **context: object) -> str:
     )
     policy = f"{POLICY}; font-src data:; style-src '{_digest(style)}'; script-src '{_digest(script)}'"
     assets = {"style": Markup(style), "script": Markup(script), "licences": Markup.escape(licences), "policy": policy}
-    page = _environment().get_template(template).render(served=False, root="", **assets, **context)
+    page = _environment(*folders).get_template(template).render(served=False, root="", **assets, **context)
     # In ASCII, the file is right whatever the encoding of standard output.
     return page.encode("ascii", "xmlcharrefreplace").decode()
 
@@ -91,9 +92,9 @@ def _as_text(value: object) -> object:
 
 
 @cache
-def _environment() -> Environment:
+def _environment(*folders: Path) -> Environment:
     environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        loader=FileSystemLoader([*folders, Path(__file__).with_name("templates")]),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=_as_text,
@@ -119,7 +120,6 @@ def _environment() -> Environment:
     environment.tests["url"] = lambda text: bool(re.fullmatch(r"https?://\S+", text))
     environment.globals.update(
         words=words,
-        titles=titles,
         contents=contents,
         differences=differences,
         explanations=explanation,

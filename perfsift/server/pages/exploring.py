@@ -1,9 +1,8 @@
 """The pages for any subroutine, any span and any comparison."""
 
 from dataclasses import replace
-from typing import Annotated
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
 from perfsift.config import Config
@@ -20,14 +19,11 @@ from perfsift.queries.exploring import (
     suggested_sides,
 )
 from perfsift.report.charts import markers_of
-from perfsift.server.access import Access
-from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of, time_in
+from perfsift.server.web.access import Access
+from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
 from perfsift.state.findings import State
 from perfsift.state.triage import TriageLog
 from perfsift.store import Store
-
-From = Annotated[str, Query(alias="from")]
-To = Annotated[str, Query(alias="to")]
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
 

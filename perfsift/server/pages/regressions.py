@@ -18,8 +18,8 @@ from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.triaging import find_regression, measured_precision, record
 from perfsift.report.pages.inbox import Filter, select
-from perfsift.server.access import Access
-from perfsift.server.pages.replies import PageRoute, as_sentence, page, root_of
+from perfsift.server.web.access import Access
+from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
 from perfsift.state.triage import TriageLog
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox

@@ -12,13 +12,13 @@ from perfsift.config import Config
 from perfsift.core.errors import InputError, TooLargeError
 from perfsift.core.source import shown
 from perfsift.core.units import counted
-from perfsift.server.access import Access
-from perfsift.server.description import BINARY, body_of
-from perfsift.server.intake import Intake
-from perfsift.server.metrics import Metrics
+from perfsift.server.pushes.intake import Intake
 from perfsift.server.pyroscope.connect import JSON, PROTO, uploads_in
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import Upload, batch_of
+from perfsift.server.web.access import Access
+from perfsift.server.web.description import BINARY, body_of
+from perfsift.server.web.metrics import Metrics
 
 SKIPPED_HEADER = "Perfsift-Skipped"
 

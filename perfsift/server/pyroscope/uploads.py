@@ -10,7 +10,7 @@ from perfsift.core.errors import InputError, TooLargeError
 from perfsift.core.model import Profile
 from perfsift.core.source import NotCpuError, shown
 from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS, MAX_UPLOAD_BYTES, read_upload
-from perfsift.server.intake import Checked, check
+from perfsift.server.pushes.intake import Checked, check
 from perfsift.store import Store
 
 DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz

@@ -19,8 +19,8 @@ from perfsift.queries.cases import gather_cases
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_report
 from perfsift.report.words import change_of, cost_of
-from perfsift.server.access import Access
 from perfsift.server.app import make_app
+from perfsift.server.web.access import Access
 from perfsift.state.triage import TriageLog
 from perfsift.store import Store
 from tests.scanned_shop import END, SETTINGS, START, TOTAL, samples, scan

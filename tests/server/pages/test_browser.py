@@ -16,8 +16,8 @@ from playwright.sync_api import expect, sync_playwright
 from perfsift.core.triage import Action
 from perfsift.core.units import format_share, format_time
 from perfsift.report.words import change_of, cost_of
-from perfsift.server.access import Access
 from perfsift.server.app import make_app
+from perfsift.server.web.access import Access
 from perfsift.state.triage import TriageLog
 from perfsift.store.inbox import take_in
 from tests.scanned_shop import MARKUP, ODD, RANK

@@ -11,8 +11,8 @@ from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.queries.cases import gather_cases
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import report_on
-from perfsift.server.access import Access
 from perfsift.server.app import make_app
+from perfsift.server.web.access import Access
 from perfsift.state.deliveries import Deliveries, Delivery
 from perfsift.state.triage import TriageLog
 from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples

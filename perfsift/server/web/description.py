@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic import BaseModel
 
-from perfsift.server.refusals import Refusal
+from perfsift.server.web.refusals import Refusal
 
 Schema = dict[str, Any]
 

@@ -82,5 +82,5 @@ def _prepare() -> None:
     if server := multiprocessing.parent_process():
         when_parent_ends(server.sentinel, lambda: os._exit(0))
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
-    import_module("perfsift.server.pyroscope")
+    import_module("perfsift.server.pyroscope.routes")
     spare_collections()

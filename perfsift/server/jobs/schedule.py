@@ -12,8 +12,8 @@ from perfsift.config import Config, Scan
 from perfsift.core.errors import PerfsiftError
 from perfsift.core.findings import ScanRun
 from perfsift.scan.services import service_names
-from perfsift.server import work
-from perfsift.server.jobs import LOOK_EVERY, RETRY_AFTER, Chores
+from perfsift.server.jobs import work
+from perfsift.server.jobs.runner import LOOK_EVERY, RETRY_AFTER, Jobs
 from perfsift.state.findings import State
 from perfsift.store import Store
 
@@ -45,8 +45,8 @@ def due_spans(state: State, service: str, scans: Sequence[Scan], now: int, retry
 class Schedule:
     """Each service has a task of its own, so one that fails or hangs delays no other."""
 
-    def __init__(self, config: Config, chores: Chores) -> None:
-        self._config, self._chores = config, chores
+    def __init__(self, config: Config, jobs: Jobs) -> None:
+        self._config, self._jobs = config, jobs
         self._store = Store.of(config)
         self._places = asyncio.Semaphore(config.server.parallel_scans)
 
@@ -57,10 +57,10 @@ class Schedule:
                 try:
                     names = await asyncio.to_thread(service_names, self._config)
                 except PerfsiftError as error:
-                    self._chores.note("find-services", "", str(error))
+                    self._jobs.note("find-services", "", str(error))
                     names = list(self._config.services)
                 else:
-                    self._chores.note("find-services", "", "")
+                    self._jobs.note("find-services", "", "")
                 for name in names:
                     if name not in known and self._config.service(name).scans:
                         tasks.create_task(self._keep_scanning(name))
@@ -74,10 +74,10 @@ class Schedule:
             try:
                 outcome = await self._scan(name, scans, retry=bool(problem))
                 if outcome is None and began >= next_turn:  # another process has taken this turn
-                    self._chores.note("scan", name, "")
+                    self._jobs.note("scan", name, "")
                 problem = outcome or ""
             except PerfsiftError as error:
-                self._chores.note("scan", name, problem := str(error))
+                self._jobs.note("scan", name, problem := str(error))
             next_turn = min(last_turn(scan, began) + scan.every for scan in scans)
             due = min(next_turn, time.time() + RETRY_AFTER) if problem else next_turn
             while (rest := due - time.time()) > 0:  # in steps, as the clock may be set or the machine suspended
@@ -94,8 +94,8 @@ class Schedule:
             if not (spans := await asyncio.to_thread(due_spans, state, name, scans, now, retry)):
                 return None
             call = partial(work.scan, self._config, name, spans)
-            problem = await self._chores.run("scan", call, name, self._config.server.scan_timeout)
-        self._chores.scanned.set()
+            problem = await self._jobs.run("scan", call, name, self._config.server.scan_timeout)
+        self._jobs.scanned.set()
         if problem:  # a child that crashed could not leave word for the reports
             for scan, (_, last) in (await asyncio.to_thread(due_spans, state, name, scans, now)).items():
                 await asyncio.to_thread(state.save, ScanRun(name, scan, last, f"it failed: {problem}"))

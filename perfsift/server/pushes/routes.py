@@ -14,9 +14,9 @@ from perfsift.core.model import Change, Deploy
 from perfsift.core.source import Source
 from perfsift.core.units import format_time
 from perfsift.ingest.changes import parse_change_records
-from perfsift.server.access import Access
-from perfsift.server.description import body_of
-from perfsift.server.intake import Intake, check
+from perfsift.server.pushes.intake import Intake, check
+from perfsift.server.web.access import Access
+from perfsift.server.web.description import body_of
 from perfsift.state.changes import PushedChanges
 
 CHANGES_PATH = "/api/v1/changes"

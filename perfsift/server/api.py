@@ -20,9 +20,8 @@ from perfsift.report.explanation import explanation_json
 from perfsift.report.pages.cases import exploration_json
 from perfsift.report.pages.health import health_json
 from perfsift.report.pages.inbox import Filter, select
-from perfsift.server.access import Access
-from perfsift.server.pages.exploring import From, To
-from perfsift.server.pages.replies import time_in
+from perfsift.server.web.access import Access
+from perfsift.server.web.replies import From, To, time_in
 from perfsift.store import Store
 
 
@@ -39,7 +38,7 @@ class TriageRequest(BaseModel, extra="forbid"):
 
 
 def router(config: Config, access: Access) -> APIRouter:
-    routes, store = APIRouter(), Store.of(config)
+    routes, store = APIRouter(prefix="/api/v1", dependencies=[Depends(access.read)]), Store.of(config)
 
     def found(id: str) -> Regression:
         try:

@@ -12,17 +12,17 @@ from functools import partial
 from perfsift.config import Config
 from perfsift.core.errors import StoreError
 from perfsift.core.units import HOUR, MINUTE
-from perfsift.server import work
-from perfsift.server.child import in_child
-from perfsift.server.intake import Intake
-from perfsift.server.metrics import Metrics
+from perfsift.server.jobs import work
+from perfsift.server.jobs.child import in_child
+from perfsift.server.pushes.intake import Intake
+from perfsift.server.web.metrics import Metrics
 
 LOOK_EVERY = 1.0
 TAKE_IN_EVERY = 30
 COMPACT_EVERY = 10 * MINUTE
 FIRST_COMPACTION_AFTER = MINUTE  # scans that were missed come first
 RETRY_AFTER = 5 * MINUTE
-LONGEST_CHORE = 6 * HOUR
+LONGEST_JOB = 6 * HOUR
 LAST_TAKE_IN_SECONDS = 15  # within the 30 s that Kubernetes waits
 
 # Replies come first, then keeping up with the pushes, then all else.
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Chore:
+class Job:
     name: str
     service: str = ""
     running: bool = False
@@ -40,33 +40,31 @@ class Chore:
     problem: str = ""
 
 
-class Chores:
+class Jobs:
     def __init__(self, config: Config, intake: Intake, metrics: Metrics) -> None:
-        self.known: dict[tuple[str, str], Chore] = {}
+        self.known: dict[tuple[str, str], Job] = {}
         self.scanned = asyncio.Event()
         self._config, self._intake, self._metrics = config, intake, metrics
 
-    async def run(
-        self, name: str, call: Callable[[], object], service: str = "", timeout: float = LONGEST_CHORE
-    ) -> str:
+    async def run(self, name: str, call: Callable[[], object], service: str = "", timeout: float = LONGEST_JOB) -> str:
         """Returns why it failed, or nothing."""
-        chore = self.known.setdefault((name, service), Chore(name, service))
-        chore.running = True
+        job = self.known.setdefault((name, service), Job(name, service))
+        job.running = True
         try:
             problem = await in_child(call, timeout, TAKE_IN_NICENESS if name == "take-in" else NICENESS)
         finally:
-            chore.running = False
+            job.running = False
         self.note(name, service, problem)
         return problem
 
     def note(self, name: str, service: str, problem: str) -> None:
-        chore = self.known.setdefault((name, service), Chore(name, service))
+        job = self.known.setdefault((name, service), Job(name, service))
         what = f"{name} of {service}" if service else name
-        if problem and problem != chore.problem:
+        if problem and problem != job.problem:
             log.error("%s failed: %s", what, problem)
-        elif chore.problem and not problem:
+        elif job.problem and not problem:
             log.info("%s works again", what)
-        chore.finished, chore.problem = int(time.time()), problem
+        job.finished, job.problem = int(time.time()), problem
         self._metrics.failing.labels(name, service).set(bool(problem))
         if not problem:
             self._metrics.succeeded.labels(name, service).set_to_current_time()
@@ -88,7 +86,7 @@ class Chores:
                 await asyncio.sleep(LOOK_EVERY)
                 continue
             due = time.monotonic() + TAKE_IN_EVERY
-            await self.take_in(LONGEST_CHORE)
+            await self.take_in(LONGEST_JOB)
             await asyncio.sleep(due - time.monotonic())
 
     async def take_in(self, timeout: float) -> None:

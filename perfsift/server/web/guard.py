@@ -13,9 +13,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from perfsift.config.server import Server
 from perfsift.core.batches import MAX_BYTES
-from perfsift.server.metrics import Metrics
-from perfsift.server.pages.replies import is_person, page
-from perfsift.server.refusals import Refusal, refusal
+from perfsift.server.web.metrics import Metrics
+from perfsift.server.web.refusals import Refusal, refusal
+from perfsift.server.web.replies import is_person, page
 
 BODY_SECONDS = 60
 BURST_SECONDS = 10

@@ -4,9 +4,9 @@ import gzip
 import logging
 import re
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
@@ -15,8 +15,11 @@ from perfsift.core.errors import InputError, PerfsiftError, TooLittleDataError
 from perfsift.core.units import parse_time
 from perfsift.regressions.triaging import UnknownRegressionError
 from perfsift.report.html.rendering import POLICY, STATIC, bundles, render_page
-from perfsift.server.access import COOKIE
-from perfsift.server.signing_in import sign_in_to_save
+from perfsift.server.web.access import COOKIE
+from perfsift.server.web.signing_in import sign_in_to_save
+
+From = Annotated[str, Query(alias="from")]
+To = Annotated[str, Query(alias="to")]
 
 _OWN = "; ".join(f"{kind} 'self'" for kind in ("script-src", "style-src", "font-src", "connect-src", "form-action"))
 _HEADERS = {"Content-Security-Policy": f"{POLICY}; {_OWN}", "Cache-Control": "no-store"}

@@ -1,27 +1,36 @@
-"""The headlines and warnings of `report`, `diff`, `analyze` and `history`. None claims more than is known."""
+"""What the reports of `analyze` and `history` say in every format: titles, warnings and the rows of their tables."""
 
-import re
+from typing import NamedTuple
 
 from perfsift.bench.analysis.records import AnalysisReport, Shift
 from perfsift.bench.history.records import History, Step
 from perfsift.bench.measurements import Measurements
 from perfsift.core.units import counted
-from perfsift.report.contents import Report
-from perfsift.report.differences import Comparison, all_clear
-from perfsift.report.words import when
+from perfsift.report.words import relative_change, short_revision, when
+
+_MOST_UNJUDGED = 10
 
 
-def report_title(report: Report, everything: bool) -> str:
-    kind = "regression" if everything else "open regression"
-    if report.regressions:
-        return counted(len(report.regressions), kind)
-    return f"No {kind}s" if report.is_complete else "Not every scan could judge"
+class Row(NamedTuple):
+    series: Measurements
+    shift: Shift
+    trend: tuple[float, ...]  # the levels on both sides of this change, and no others
+    edge: float  # where in `trend` it lies, as a fraction
 
 
-def comparison_title(comparison: Comparison) -> str:
-    if comparison.problem:
-        return "Could not tell"
-    return counted(slower, "regression") if (slower := comparison.regressions) else all_clear(comparison)[0].rstrip(".")
+def rows_of(report: AnalysisReport) -> list[Row]:
+    """Open regressions first, and then the largest changes."""
+    rows = []
+    for one in report.analyses:
+        edges = [0, *(shift.point.index for shift in one.shifts), len(one.series.values)]
+        for shift, start, end in zip(one.shifts, edges, edges[2:], strict=False):
+            trend = tuple(one.series.values[start:end].tolist())
+            rows.append(Row(one.series, shift, trend, (shift.point.index - start) / max(len(trend), 1)))
+    return sorted(rows, key=lambda row: (not row.shift.regression or bool(row.shift.recovered), -_size(row.shift)))
+
+
+def _size(shift: Shift) -> float:
+    return abs(shift.after - shift.before) / (max(abs(shift.before), abs(shift.after)) or 1)
 
 
 def analysis_title(report: AnalysisReport) -> str:
@@ -49,10 +58,6 @@ def shift_verdict(shift: Shift) -> str:
     return "recovered" if shift.recovered else shift.word
 
 
-def short_revision(name: str) -> str:
-    return name[:10] if re.fullmatch("[0-9a-f]{40,64}", name) else name
-
-
 def run_name(series: Measurements, index: int) -> str:
     if index >= len(series.runs):
         return f"row {index}"
@@ -75,3 +80,23 @@ def unjudged(report: AnalysisReport) -> list[str]:
 def skipped(history: History) -> list[str]:
     failed = (one for one in history.estimates if one.failure)
     return [f"{short_revision(one.revision.name)} was skipped: {one.failure.rstrip('.')}." for one in failed]
+
+
+def remarks(report: AnalysisReport) -> list[str]:
+    """A sentence for each series that drifts or has times of 0, and for the first few that could not be judged."""
+    drifts = [
+        f"{one.series.metric} in {one.series.source}: no step, but it has drifted by "
+        f"{relative_change(drift.before, drift.after, one.series.unit)} ({drift.word}) "
+        f"since {'the first run' if drift.point.index == 0 else run_name(one.series, drift.point.index)}."
+        for one in report.analyses
+        if (drift := one.drift)
+    ]
+    zeros = [
+        f"{one.series.metric} in {one.series.source}: left out {counted(one.zeros, 'run')} with a time of 0 or less."
+        for one in report.analyses
+        if one.zeros
+    ]
+    problems = unjudged(report)
+    if (more := len(problems) - _MOST_UNJUDGED) > 0:
+        problems[_MOST_UNJUDGED:] = [f"{more:,} more series could not be judged. --format json lists them all."]
+    return drifts + zeros + problems

@@ -16,5 +16,5 @@ class Metrics:
         self.skipped = counter("skipped_profiles", "Profiles that were passed over, as they are not of CPU time")
         self.refusals = counter("refusals", "Replies with a status from 400 on", ["status"])
         self.inbox_bytes = gauge("inbox_bytes", "The size of the pushes that are not yet in Parquet")
-        self.failing = gauge("chore_failing", "1 if a chore's last run failed", ["chore", "service"])
-        self.succeeded = gauge("chore_success_timestamp_seconds", "When a chore last succeeded", ["chore", "service"])
+        self.failing = gauge("chore_failing", "1 if a job's last run failed", ["chore", "service"])
+        self.succeeded = gauge("chore_success_timestamp_seconds", "When a job last succeeded", ["chore", "service"])

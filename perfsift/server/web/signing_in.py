@@ -10,7 +10,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Form, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from perfsift.server.access import COOKIE, COOKIE_SECONDS, SIGN_IN_PATH, VARIABLES, Access, cookie_for
+from perfsift.server.web.access import COOKIE, COOKIE_SECONDS, SIGN_IN_PATH, VARIABLES, Access, cookie_for
 
 _PAGE = """<!doctype html>
 <html lang="en">

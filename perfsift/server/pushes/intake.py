@@ -12,8 +12,8 @@ from fastapi import HTTPException
 from perfsift.core.batches import FURTHEST_AHEAD, read_batch
 from perfsift.core.errors import InputError
 from perfsift.core.units import format_duration, format_time
-from perfsift.server.metrics import Metrics
-from perfsift.server.readers import Readers
+from perfsift.server.pushes.readers import Readers
+from perfsift.server.web.metrics import Metrics
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 

@@ -10,14 +10,13 @@ from rich.text import Text
 
 from perfsift.bench.analysis.records import Alert, AnalysisReport, Shift
 from perfsift.bench.measurements import Measurements
-from perfsift.bench.report.analysis.remarks import remarks
+from perfsift.bench.report.contents import analysis_title, remarks, run_name, shift_verdict
 from perfsift.core.findings import Cause, Trace
 from perfsift.core.units import counted
 from perfsift.report.as_text import sparkline
 from perfsift.report.scaling import readable
 from perfsift.report.terminal import text
-from perfsift.report.titles import analysis_title, run_name, shift_verdict, short_revision
-from perfsift.report.words import figure, relative_change, short_id
+from perfsift.report.words import figure, relative_change, short_id, short_revision
 
 _STYLES = {"worse": "bold red", "better": "green", "recovered": "yellow", "changed": "yellow", "lower": "yellow"}
 _SIDE, _SIDE_RUNS = 10, 30  # a sparkline's bars on each side of the change, and the most runs that they show

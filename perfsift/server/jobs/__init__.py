@@ -1,0 +1,1 @@
+"""The background jobs: storing pushes, scans, compaction and notifications."""

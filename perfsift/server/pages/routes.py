@@ -1,0 +1,32 @@
+"""One router for all pages and their static files."""
+
+from contextlib import suppress
+from importlib import import_module
+
+from fastapi import APIRouter, Depends
+
+from perfsift.config import Config
+from perfsift.core.errors import PerfsiftError
+from perfsift.report.html.rendering import compile_templates
+from perfsift.server.pages import exploring, regressions
+from perfsift.server.web import replies
+from perfsift.server.web.access import Access
+from perfsift.state.findings import State
+from perfsift.store import Store
+
+
+def router(config: Config, access: Access) -> APIRouter:
+    routes, readers = APIRouter(), [Depends(access.read)]
+    for pages in (regressions, exploring):
+        routes.include_router(pages.router(config, access), dependencies=readers, include_in_schema=False)
+    routes.include_router(replies.static_files())
+    _warm_up(Store.of(config))
+    return routes
+
+
+def _warm_up(store: Store) -> None:
+    """Spares the first visitor half a second. A server that only takes pushes is spared the memory."""
+    with suppress(PerfsiftError):  # the pages say what is wrong with the store
+        if State(store).latest_runs():
+            compile_templates()
+            import_module("pyarrow.acero")  # the first read of samples would load it

@@ -1,0 +1,1 @@
+"""Takes in what agents and deploy tools push."""

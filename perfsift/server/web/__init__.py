@@ -1,0 +1,1 @@
+"""What all routes share: tokens, limits, refusals, replies and the server's own metrics."""
