@@ -72,7 +72,7 @@ def main():
     unchanged = [values for values, _ in histories(160, 300, most_steps=0, seed=2)]
     head = ["Method", *(f"{folder.name} F1" for folder in options.folders), "Steps F1", "False alarms", "ms"]
     print("|", " | ".join(head), "|\n| --- |" + " ---: |" * (len(head) - 1))
-    for name in options.method or registry.DETECTORS:
+    for name in options.method or [name for name in registry.DETECTORS if not registry.is_trained(name)]:
         print("|", " | ".join(row(name, folders, stepped, unchanged)), "|", flush=True)
 
 

@@ -45,6 +45,7 @@ EDGES = {
     ),
     *(f"bench.history.{name}" for name in ("running", "campaign", "revisions")),
     "detect.online.opening",
+    "bench.detectors.registry",  # passes on the path of a trained model
 }
 
 

@@ -20,4 +20,5 @@ def _is_usable(method):
     return True
 
 
-METHODS = list(filter(_is_usable, registry.DETECTORS))
+# Those with settings. The trained ones need longer series, and have their own tests in detect/online.
+METHODS = [name for name in registry.DETECTORS if not registry.is_trained(name) and _is_usable(name)]

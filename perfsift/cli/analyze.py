@@ -6,7 +6,7 @@ revision are one alert.
 
 import argparse
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from perfsift.cli import arguments, methods, reading
 from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError
@@ -14,6 +14,7 @@ from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError
 if TYPE_CHECKING:
     from perfsift.bench.analysis.records import AnalysisReport
     from perfsift.bench.measurements import Measurements
+    from perfsift.detect.interface import OnlineDetector
 
 EXAMPLE = "perfsift analyze results.csv --repo . --fail-on-regression --recent 20"
 
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.bench.analysis import changes
-    from perfsift.bench.analysis.choosing import choose_detector
+    from perfsift.bench.detectors import registry
     from perfsift.bench.results.environments import by_environment
     from perfsift.report.terminal import progress_bar
 
@@ -41,7 +42,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("--recent takes a number of runs", "Give 1 or more.")
     if options.follow:
         return _follow(options)
-    method, detector = choose_detector(options.method, dict(options.set), options.online, options.model)
+    method, detector = registry.choose(options.method, dict(options.set), options.online, options.model)
     all_series, current = by_environment(reading.read(options))
     with progress_bar() as bar:
         each = bar.track(all_series, description="Analyzing")
@@ -55,15 +56,15 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _follow(options: argparse.Namespace) -> int:
-    from perfsift.bench.analysis.choosing import choose_monitors
     from perfsift.bench.analysis.live import follow
+    from perfsift.bench.detectors import registry
 
     if not options.online or options.files != ["-"] or options.format not in ("text", "json"):
         raise InputError("--follow watches standard input, as text or JSON", "Write `analyze --online --follow -`.")
     if options.min_change or options.recent or options.repo:
         raise InputError("--follow takes neither --min-change, --recent nor --repo", "Leave them out.")
-    _, monitors = choose_monitors(options.method, dict(options.set), options.model)
-    regressed = follow(monitors, options.format == "json", reading.reading_of(options))
+    _, detector = registry.choose(options.method, dict(options.set), online=True, model=options.model)
+    regressed = follow(cast("OnlineDetector", detector).monitor, options.format == "json", reading.reading_of(options))
     return EXIT_REGRESSION if regressed and options.fail_on_regression else 0
 
 

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.bench.analysis import evaluation
-    from perfsift.bench.analysis.choosing import choose_detector
     from perfsift.bench.detectors import registry
+    from perfsift.bench.detectors.trained import Trained
     from perfsift.bench.formats import Reading
     from perfsift.bench.report.scores import scores_json, scores_lines
     from perfsift.report.terminal import progress_bar, show
@@ -38,9 +38,9 @@ def run(options: argparse.Namespace) -> int:
     fixed, online = dict(options.set), options.online
     tried = {key: values.split(",") for key, values in getattr(options, "try")}
     searching = options.search or bool(tried)
-    if searching and online and not all(map(registry.is_streaming, options.method or [None])):
+    chosen = [registry.choose(name, fixed, online, options.model) for name in dict.fromkeys(options.method or [None])]
+    if searching and any(isinstance(detector, Trained) for _, detector in chosen):
         raise InputError("this online method has no settings to search", "`perfsift train` fits it to your data.")
-    chosen = [choose_detector(name, fixed, online, options.model) for name in dict.fromkeys(options.method or [None])]
     trials = {name: evaluation.trials(name, fixed, tried) if searching else [] for name, _ in chosen}
     cases = evaluation.read_labelled(options.labels, Reading(options.metric, takes_flags=False))
     results = []

@@ -32,6 +32,13 @@ class ReplicateDetector(Protocol):
     def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]: ...
 
 
+class OnlineDetector(Detector, Protocol):
+    """A detector that can also watch values as they arrive."""
+
+    def monitor(self) -> "Monitor":
+        """Return a new monitor, for one series."""
+
+
 class Monitor(Protocol):
     """A streaming detector. It watches one series, in bounded memory."""
 

@@ -1,1 +1,4 @@
-"""Change detectors for benchmark results. `registry` lists them, and `interface` says what each offers."""
+"""Change point detectors for benchmark results.
+
+To add one, write a class with the `Detector` interface of `detect.interface`, and list it in `registry`.
+"""

@@ -6,8 +6,6 @@ from typing import ClassVar
 
 from perfsift.bench.detectors.sequential import Streaming, Test
 from perfsift.bench.detectors.settings import Grid, require
-from perfsift.core.model import Floats
-from perfsift.detect.interface import ChangePoint
 
 
 @dataclass(frozen=True)
@@ -90,16 +88,3 @@ class Sprt(Streaming):
             return max(ratios.values()) > reject
 
         return test
-
-
-@dataclass(frozen=True)
-class Periodic:
-    """A change every so many runs, whatever the values: the study's baseline for online methods."""
-
-    every: int = 300
-
-    def __post_init__(self) -> None:
-        require(self.every >= 1, "every must be at least 1")
-
-    def detect(self, values: Floats) -> list[ChangePoint]:
-        return [ChangePoint(index, detected=index) for index in range(self.every, len(values), self.every)]

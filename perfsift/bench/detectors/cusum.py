@@ -1,4 +1,4 @@
-"""Detectors of one change at most."""
+"""FBDetect's CUSUM as a detector of benchmark series. It finds one change at most."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -33,11 +33,3 @@ class Cusum:
         p_values = likelihood_ratio_test(both, changes)[2]
         best = p_values.argmin()
         return [ChangePoint(int(changes[best]), p_value=float(p_values[best]))] * int(p_values[best] < self.max_pvalue)
-
-
-@dataclass(frozen=True)
-class Zero:
-    """Finds nothing: the baseline that a method must beat."""
-
-    def detect(self, values: Floats) -> list[ChangePoint]:
-        return []

@@ -18,12 +18,8 @@ _LARGEST_MODEL = 16 << 20
 
 
 def open_monitors(method: str | None = None, model: Path | None = None) -> Callable[[], Monitor]:
-    """What makes a monitor for each series."""
-    if method not in (None, "default", *METHODS):
-        raise InputError(f"there is no online method named {method!r}", f"There are: {', '.join(METHODS)}.", "--method")
-    return partial(
-        FusedMonitor, (read_model(model) if model else _shipped()).method(method if method in METHODS else DEFAULT)
-    )
+    """Return a factory of monitors for one of `METHODS`, with the shipped model unless `model` names another."""
+    return partial(FusedMonitor, (read_model(model) if model else _shipped()).method(method or DEFAULT))
 
 
 def read_model(path: Path) -> Model:

@@ -6,10 +6,12 @@ import pytest
 
 from perfsift.bench.detectors import registry
 from perfsift.core.errors import InputError
+from perfsift.detect.online.fusion import METHODS as TRAINED_METHODS
+from perfsift.detect.online.opening import open_monitors
 from tests.wheels import METHODS
 
 NOT_FOR_LEVELS = {"levene", "zero", "periodic"}
-STREAMING = [name for name in METHODS if registry.is_streaming(name)]
+STREAMING = [name for name in METHODS if registry.is_online(name)]
 
 
 def two_levels(size):
@@ -81,3 +83,29 @@ def test_the_manual_describes_and_scores_every_method(name):
     manual = (Path(__file__).parents[3] / "docs/detectors.md").read_text()
     assert manual.count(f"`{name}`") >= 2
     assert [key for key in registry.defaults(name) if f"`{key}" not in manual] == []
+
+
+def test_every_method_of_the_trained_model_is_registered():
+    assert set(filter(registry.is_trained, registry.DETECTORS)) == set(TRAINED_METHODS)
+
+
+@pytest.mark.parametrize(("method", "name"), [(None, "online"), ("default", "default"), ("network", "network")])
+def test_the_online_default_is_the_network(method, name):
+    chosen, detector = registry.choose(method, {}, online=True)
+    alarms = detector.detect(two_levels(60))
+    assert (chosen, [alarm.index for alarm in alarms]) == (name, [60])
+    assert alarms == open_monitors("network")().update(two_levels(60))
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "model", "words"),
+    [
+        ("hunter", {}, None, "hunter needs the whole series"),
+        ("netwrk", {}, None, "Did you mean network?"),
+        ("forest", {"limit": 3}, None, "`perfsift train` fits it"),
+        ("shewhart", {}, Path("model.json"), "shewhart takes no model"),
+    ],
+)
+def test_wrong_online_choices_are_explained(method, settings, model, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        registry.choose(method, settings, online=True, model=model)
