@@ -5,7 +5,7 @@ import os
 import pytest
 
 from perfsift.core.errors import MachineError
-from perfsift.profiler.checks import _kernel, _perf_events, _privilege
+from perfsift.profiler.doctor import _kernel, _perf_events, _privilege
 
 
 def missing(what):

@@ -132,7 +132,7 @@ def test_one_part_knows_each_engine(library, part):
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
         ("import perfsift.queries.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
         ("import perfsift.scan.runner", {"ray"}),
-        ("import perfsift.profiler.agent.running", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
+        ("import perfsift.profiler.agent.main_loop", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
     ],
 )
 def test_heavy_libraries_load_only_where_used(code, unwanted):

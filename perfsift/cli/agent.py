@@ -23,7 +23,7 @@ def run(options: argparse.Namespace) -> int:
 
     from perfsift.config.file import load_config
     from perfsift.core.batches import LONGEST_TEXT, MAX_LABELS
-    from perfsift.profiler.agent.running import run_agent
+    from perfsift.profiler.agent.main_loop import run_agent
 
     labels = dict(options.label)
     texts = [*labels, *labels.values()]

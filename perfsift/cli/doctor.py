@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.profiler.checks import run_checks
+    from perfsift.profiler.doctor import run_checks
 
     status = 0
     for check in run_checks(options.config):

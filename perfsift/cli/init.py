@@ -15,7 +15,7 @@ from perfsift.core.errors import ConfigError, InputError, MachineError, printabl
 from perfsift.core.optional import is_installed
 
 if TYPE_CHECKING:
-    from perfsift.profiler.discovery.services import Found, Survey
+    from perfsift.profiler.discovery.services import Discovered, DiscoveredService
 
 EXAMPLE = "perfsift init --service shop --repo ../shop"
 
@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import DEFAULT_FILE
     from perfsift.config.remotes import Remote, location_of
     from perfsift.config.schema import json_schema
-    from perfsift.profiler.discovery import writing
+    from perfsift.profiler.discovery import settings_file
 
     schema = json.dumps(json_schema(), indent=2)
     if options.schema:
@@ -51,12 +51,12 @@ def run(options: argparse.Namespace) -> int:
     there_already = ConfigError("this file is there already", "Edit it, or move it away first.", str(path))
     if path.exists():  # before any question is asked
         raise there_already
-    folder, schema_path, seen = path.parent.resolve(), path.with_name("pipeline.schema.json"), _survey(options.pid)
+    folder, schema_path, seen = path.parent.resolve(), path.with_name("pipeline.schema.json"), _discover(options.pid)
     is_asked = not (options.service or options.pid or options.yes) and _has_terminal()
     active, inactive = _asked(seen.services, folder) if is_asked else _unasked(seen.services, options, folder)
-    text = writing.settings_text(active, inactive, is_asked, folder)
+    text = settings_file.settings_text(active, inactive, is_asked, folder)
     if options.service and not any(found.name == options.service for found in active):
-        text = writing.with_example_as(text, options.service, options.repo, folder)
+        text = settings_file.with_example_as(text, options.service, options.repo, folder)
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(f"# yaml-language-server: $schema={schema_path.name}\n{text}")
@@ -68,7 +68,7 @@ def run(options: argparse.Namespace) -> int:
     for found in () if is_asked else active:
         _show(found, folder)
     for found in () if is_asked else inactive:
-        print(printable(f"Commented out: {found.name}, {writing.origin(found)}, in {found.sources.folder}"))
+        print(printable(f"Commented out: {found.name}, {settings_file.origin(found)}, in {found.sources.folder}"))
     if seen.unreadable and not options.pid:
         print(f"Some processes ({seen.unreadable}) are not this user's to look at. Root may find more services.")
     print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_asked)}")
@@ -80,32 +80,34 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _survey(pids: list[int]) -> "Survey":
-    from perfsift.profiler.discovery.services import Survey, survey
+def _discover(pids: list[int]) -> "Discovered":
+    from perfsift.profiler.discovery.services import Discovered, discover_services
 
     try:
-        return survey(pids)
+        return discover_services(pids)
     except MachineError:  # without a /proc the file is still of use, for ingesting and scanning
         if pids:
             raise
-        return Survey([], 0)
+        return Discovered([], 0)
 
 
 def _has_terminal() -> bool:
     return bool(sys.stdin) and sys.stdin.isatty() and sys.stdout.isatty()
 
 
-def _unasked(services: list["Found"], options: argparse.Namespace, folder: Path) -> tuple[list["Found"], list["Found"]]:
+def _unasked(
+    services: list["DiscoveredService"], options: argparse.Namespace, folder: Path
+) -> tuple[list["DiscoveredService"], list["DiscoveredService"]]:
     """The active and the inactive ones. The agent must not sample what nobody meant, nor a scan wait for it."""
     repo = options.repo.resolve() if isinstance(options.repo, Path) else None
 
-    def is_the_named_one(found: "Found") -> bool:
+    def is_the_named_one(found: "DiscoveredService") -> bool:
         is_in_repo = isinstance(found.sources.repo, Path) and found.sources.repo.resolve() == repo
-        return bool(options.pid) or (not found.strays and (is_in_repo or found.name == options.service))
+        return bool(options.pid) or (not found.false_matches and (is_in_repo or found.name == options.service))
 
-    def is_meant(found: "Found") -> bool:
+    def is_meant(found: "DiscoveredService") -> bool:
         return bool(options.pid) or (
-            not found.strays and (options.yes or (not options.service and found.is_at(folder)))
+            not found.false_matches and (options.yes or (not options.service and found.is_at(folder)))
         )
 
     parts = [found for found in services if options.service and is_the_named_one(found)]
@@ -114,20 +116,25 @@ def _unasked(services: list["Found"], options: argparse.Namespace, folder: Path)
     if parts:
         rules = tuple(dict.fromkeys(rule for found in parts for rule in found.rules))
         pids = tuple(pid for found in parts for pid in found.pids)
-        strays = tuple(pid for found in parts for pid in found.strays if pid not in pids)
+        false_matches = tuple(pid for found in parts for pid in found.false_matches if pid not in pids)
         sources = replace(parts[0].sources, repo=options.repo or parts[0].sources.repo)
         active.insert(
-            0, replace(parts[0], name=options.service, rules=rules, pids=pids, strays=strays, sources=sources)
+            0,
+            replace(
+                parts[0], name=options.service, rules=rules, pids=pids, false_matches=false_matches, sources=sources
+            ),
         )
     return active, inactive
 
 
-def _asked(services: list["Found"], folder: Path) -> tuple[list["Found"], list["Found"]]:
-    active: list[Found] = []
+def _asked(
+    services: list["DiscoveredService"], folder: Path
+) -> tuple[list["DiscoveredService"], list["DiscoveredService"]]:
+    active: list[DiscoveredService] = []
     for number, found in enumerate(services):
         _show(found, folder)
         try:
-            if _agrees("Sample this service?", default=not found.strays):
+            if _agrees("Sample this service?", default=not found.false_matches):
                 taken = {one.name for one in (*active, *services[number + 1 :])}
                 while (name := input(f"Its name [{found.name}]: ").strip() or found.name) in taken:
                     print("Another service has that name.")
@@ -145,8 +152,8 @@ def _agrees(question: str, default: bool) -> bool:
     return answers[answer]
 
 
-def _show(found: "Found", folder: Path) -> None:
-    from perfsift.profiler.discovery.writing import origin, service_lines
+def _show(found: "DiscoveredService", folder: Path) -> None:
+    from perfsift.profiler.discovery.settings_file import origin, service_lines
 
     lines = [f"{found.name}, {origin(found)}:", *service_lines(found, folder)[1:], ""]
     print(*map(printable, lines), sep="\n")

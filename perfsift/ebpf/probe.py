@@ -130,7 +130,7 @@ class Probe:
         self._opened.callback(os.close, self._interruption)
         self._wakeups.register(self._interruption, select.EPOLLIN)
 
-    def know(self, recipes: Mapping[tuple[int, bool], abi.Recipe]) -> None:
+    def put_recipes(self, recipes: Mapping[tuple[int, bool], abi.Recipe]) -> None:
         """The layouts of CPython 3, by the minor version and whether the build is free-threaded."""
         for (minor, is_free_threaded), recipe in recipes.items():
             self._maps["recipes"].put(2 * minor + is_free_threaded, abi.pack_recipe(recipe))
@@ -173,15 +173,15 @@ class Probe:
         """That holds for its later forks too, and until it execs."""
         self._maps["processes"].put(pid, abi.PROCESS.pack(*process), Update.IF_PRESENT)
 
-    def teach_build(self, file_key: int, runtime: int, code_type: int, minor: int) -> None:
+    def put_build(self, file_key: int, runtime: int, code_type: int, minor: int) -> None:
         """Of CPython: the addresses that it was linked for, and its version."""
-        self._teach("builds", file_key, abi.BUILD.pack(runtime, code_type, minor))
+        self._put("builds", file_key, abi.BUILD.pack(runtime, code_type, minor))
 
-    def teach_space(self, key: int, space: bytes) -> None:
-        self._teach("spaces", key, space)
+    def put_space(self, key: int, space: bytes) -> None:
+        self._put("spaces", key, space)
 
-    def teach_block(self, key: int, block: bytes) -> None:
-        self._teach("blocks", key, block)
+    def put_block(self, key: int, block: bytes) -> None:
+        self._put("blocks", key, block)
 
     def forget_function(self, fingerprint: int) -> None:
         """Has the function sent again when it is next seen."""
@@ -218,7 +218,7 @@ class Probe:
         self.detach()
         self._opened.close()
 
-    def _teach(self, table: str, key: int, value: bytes) -> None:
+    def _put(self, table: str, key: int, value: bytes) -> None:
         """The kernel forgets what it has not used lately."""
         with suppress(OSError):  # without the rules, samples merely cost more
             self._maps[table].put(key, value)

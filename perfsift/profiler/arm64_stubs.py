@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
-from perfsift.profiler.instructions import Stretch
+from perfsift.profiler.instructions import AddressRange
 from perfsift.profiler.symbols import Symbols, section_data, symbol_table
 
 FRAMELESS = Rule(Step.FROM_SP, 0, 0, 0)
@@ -22,18 +22,18 @@ _NEED_A_FRAME = (  # the bits that tell an instruction, and their values
 )
 
 
-def stubs(elf: ELFFile) -> list[Stretch[Rule]]:
+def stubs(elf: ELFFile) -> list[AddressRange[Rule]]:
     return [*_plt(elf), *_vdso(elf)]
 
 
-def _plt(elf: ELFFile) -> Iterator[Stretch[Rule]]:
+def _plt(elf: ELFFile) -> Iterator[AddressRange[Rule]]:
     """Its entries only jump."""
     for name, header in ((".plt", _PLT_HEADER), (".iplt", 0)):
         if section := elf.get_section_by_name(name):
-            yield Stretch(FRAMELESS, section["sh_addr"] + header, section["sh_addr"] + section["sh_size"])
+            yield AddressRange(FRAMELESS, section["sh_addr"] + header, section["sh_addr"] + section["sh_size"])
 
 
-def _vdso(elf: ELFFile) -> Iterator[Stretch[Rule]]:
+def _vdso(elf: ELFFile) -> Iterator[AddressRange[Rule]]:
     """The return from a signal's handler, and the functions that plainly have no frame, as those for the time."""
     text = elf.get_section_by_name(".text")
     if not text or text["sh_size"] > _MAX_VDSO or not (table := symbol_table(elf, ".dynsym")):
@@ -42,7 +42,7 @@ def _vdso(elf: ELFFile) -> Iterator[Stretch[Rule]]:
     if not (returns := symbols.address_of("__kernel_rt_sigreturn")):
         return
     # A caller is looked up just before its return address, where the kernel has put a `nop` for that purpose.
-    yield Stretch(Rule(Step.SIGNAL), returns - _INSTRUCTION, returns + 2 * _INSTRUCTION)
+    yield AddressRange(Rule(Step.SIGNAL), returns - _INSTRUCTION, returns + 2 * _INSTRUCTION)
     code, first = section_data(text), text["sh_addr"]
     address = first
     while address < first + len(code):
@@ -50,4 +50,4 @@ def _vdso(elf: ELFFile) -> Iterator[Stretch[Rule]]:
         body = code[start - first : address - first]
         words = memoryview(body[: len(body) // _INSTRUCTION * _INSTRUCTION]).cast("I")
         if name and not any(word & mask == bits for word in words for mask, bits in _NEED_A_FRAME):
-            yield Stretch(FRAMELESS, start, address)
+            yield AddressRange(FRAMELESS, start, address)

@@ -17,11 +17,11 @@ from perfsift.core.names.files import library_name
 from perfsift.ebpf.abi import BLOCK_BITS, END_OF_MEMORY, file_key
 from perfsift.ebpf.mappings import Region
 from perfsift.profiler import procfs
-from perfsift.profiler.bounded import Bounded, Memo
+from perfsift.profiler.caches import LruCache, Memo
 from perfsift.profiler.debug_files import stripped_symbols
 from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
-from perfsift.profiler.instructions import Code, Stretch
+from perfsift.profiler.instructions import AddressRange, Code
 from perfsift.profiler.layouts import PUBLISHED_BYTES
 from perfsift.profiler.symbols import Symbols, section_data, symbol_table
 
@@ -85,7 +85,7 @@ class Binary:
         start %= END_OF_MEMORY
         rule_numbers = bytearray()
         codes: dict[Code, int] = {}
-        function, name, frame = Stretch("", 0, 0), None, ""
+        function, name, frame = AddressRange("", 0, 0), None, ""
         while (address := start + len(rule_numbers)) < start + _BLOCK:
             if self._go and (in_go := self._go.at(address)):
                 function, row = in_go
@@ -103,7 +103,7 @@ class Binary:
 class Binaries:
     def __init__(self, on_python: Callable[[Binary], None] | None = None) -> None:
         self._on_python = on_python
-        self._known: Bounded[object, Binary | None] = Bounded(MAX_BINARIES)
+        self._known: LruCache[object, Binary | None] = LruCache(MAX_BINARIES)
         self.unsupported: dict[str, str] = {}  # files and processes, each with what to tell the user
 
     def open(self, pid: int, region: Region, root: str | None = None) -> Binary | None:

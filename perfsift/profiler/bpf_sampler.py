@@ -26,7 +26,7 @@ class BpfSampler:
     def __init__(self, loader: Loader, rate: int, roots: Sequence[str], kernel_frames: bool = False) -> None:
         self.name = loader.name
         self._probe = Probe(loader, round(1e9 / rate), kernel_frames)
-        self._probe.know(RECIPES)
+        self._probe.put_recipes(RECIPES)
         self._owners = [Owner(None, tuple(roots))]
         self._builder = StackBuilder(self._probe, self._owners, KernelSymbols() if kernel_frames else None)
         self.unsupported = self._builder.binaries.unsupported

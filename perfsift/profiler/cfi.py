@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from perfsift.ebpf.abi import Rule, Step
-from perfsift.profiler.bounded import Memo
+from perfsift.profiler.caches import Memo
 from perfsift.profiler.instructions import NO_RULE
 
 IN_PLT = Rule(Step.UNKNOWN, 0)  # x86-64's stubs, whose rule depends on the address

@@ -8,8 +8,8 @@ from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import END_OF_MEMORY, Rule, Step
 from perfsift.profiler import arm64_stubs, cfi
-from perfsift.profiler.bounded import Memo
-from perfsift.profiler.instructions import NO_RULE, Stretch, row_at
+from perfsift.profiler.caches import Memo
+from perfsift.profiler.instructions import NO_RULE, AddressRange, row_at
 from perfsift.profiler.symbols import section_data
 
 MAX_FUNCTIONS = 256  # whose decoded rules are remembered, for each file; the blocks made from them are kept longer
@@ -39,15 +39,17 @@ class UnwindTable:
         self._decoder = cfi.Decoder(data, self._address, registers)
         self._rows = Memo(self._decode, MAX_FUNCTIONS)
 
-    def rule_at(self, address: int) -> Stretch[Rule]:
+    def rule_at(self, address: int) -> AddressRange[Rule]:
         number = bisect.bisect_right(self._starts, address)
         end = self._starts[number] if number < len(self._starts) else END_OF_MEMORY
-        row = row_at(*self._rows[number - 1], address, end) if number else Stretch(NO_RULE, 0, end)
+        row = row_at(*self._rows[number - 1], address, end) if number else AddressRange(NO_RULE, 0, end)
         if row.value is cfi.IN_PLT:
-            return Stretch(Rule(Step.FROM_SP, 16 if address % _PLT_ENTRY >= _PLT_PUSHED else 8), address, address + 1)
+            return AddressRange(
+                Rule(Step.FROM_SP, 16 if address % _PLT_ENTRY >= _PLT_PUSHED else 8), address, address + 1
+            )
         for stub in self._unlisted if row.value is NO_RULE else ():
             if stub.start <= address < stub.end:
-                return Stretch(stub.value, max(stub.start, row.start), min(stub.end, row.end))
+                return AddressRange(stub.value, max(stub.start, row.start), min(stub.end, row.end))
             row = row._replace(end=min(row.end, stub.start)) if address < stub.start else row._replace(start=address)
         return row
 
@@ -66,8 +68,8 @@ def _own_index(data: bytes) -> list[tuple[int, int]]:
     return found
 
 
-def _first_instructions(elf: ELFFile) -> list[Stretch[Rule]]:
+def _first_instructions(elf: ELFFile) -> list[AddressRange[Rule]]:
     """Nothing calls them, and those of glibc's dynamic linker on x86-64 have no rule that says so."""
     entry, text = elf["e_entry"], elf.get_section_by_name(".text")
     is_default = text and entry == text["sh_addr"] and not elf.get_section_by_name(".interp")  # in many a library
-    return [Stretch(Rule(Step.OUTERMOST), entry, entry + _FIRST_INSTRUCTIONS)] if entry and not is_default else []
+    return [AddressRange(Rule(Step.OUTERMOST), entry, entry + _FIRST_INSTRUCTIONS)] if entry and not is_default else []

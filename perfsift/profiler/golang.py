@@ -10,7 +10,7 @@ import numpy as np
 from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
-from perfsift.profiler.instructions import NO_RULE, Stretch
+from perfsift.profiler.instructions import NO_RULE, AddressRange
 from perfsift.profiler.symbols import Symbols, section_data
 
 _FLAGS_AT = {0xFFFFFFF0: 37, 0xFFFFFFF1: 41}  # in a function's record, by the table's format: Go 1.18, and from 1.20
@@ -35,7 +35,7 @@ class GoTable:
             raise ValueError("not a table of Go 1.18 or later") from error
         self._data, self._quantum = data, quantum or 1
 
-    def at(self, address: int) -> tuple[Stretch[str], Stretch[Rule]] | None:
+    def at(self, address: int) -> tuple[AddressRange[str], AddressRange[Rule]] | None:
         """None for code that is not Go's."""
         number = int(self._starts.searchsorted(address, "right")) - 1
         if not 0 <= number < len(self._offsets):
@@ -45,17 +45,17 @@ class GoTable:
         try:
             name, depths = _FUNCTION.unpack_from(self._data, record)
             name += self._names
-            function = Stretch(self._data[name : self._data.index(0, name)].decode(errors="replace"), start, end)
+            function = AddressRange(self._data[name : self._data.index(0, name)].decode(errors="replace"), start, end)
             flags = self._data[record + self._flags_at]
             if flags & _TOP_FRAME:
-                return function, Stretch(Rule(Step.OUTERMOST), start, end)
+                return function, AddressRange(Rule(Step.OUTERMOST), start, end)
             if depths and not flags & _SWITCHES_STACK:
                 for depth, length in _runs(self._data, self._values + depths):
                     length *= self._quantum
                     if address < start + length and 0 <= depth < 1 << 30:
-                        return function, Stretch(self._rule(function.value, depth), start, start + length)
+                        return function, AddressRange(self._rule(function.value, depth), start, start + length)
                     start += length
-            return function, Stretch(NO_RULE, min(start, address), end)
+            return function, AddressRange(NO_RULE, min(start, address), end)
         except (struct.error, IndexError, ValueError, OverflowError):
             return None
 

@@ -11,7 +11,7 @@ T = TypeVar("T")
 NO_RULE = Rule(Step.UNKNOWN)
 
 
-class Stretch(NamedTuple, Generic[T]):
+class AddressRange(NamedTuple, Generic[T]):
     """A name or a rule, and the addresses that share it."""
 
     value: T
@@ -24,7 +24,7 @@ class Code(NamedTuple):
     rule: Rule
 
 
-def row_at(starts: Sequence[int], rules: Sequence[Rule], address: int, end: int) -> Stretch[Rule]:
+def row_at(starts: Sequence[int], rules: Sequence[Rule], address: int, end: int) -> AddressRange[Rule]:
     """From one function's table, which begins at or before the address. Its last row holds until `end`."""
     number = bisect.bisect_right(starts, address)
-    return Stretch(rules[number - 1], starts[number - 1], starts[number] if number < len(starts) else end)
+    return AddressRange(rules[number - 1], starts[number - 1], starts[number] if number < len(starts) else end)

@@ -2,7 +2,7 @@
 
 from perfsift.core import frames
 from perfsift.core.names import normal_frame
-from perfsift.profiler.bounded import Bounded
+from perfsift.profiler.caches import LruCache
 from perfsift.profiler.paths import View, stable_path
 from perfsift.profiler.qualnames import qualified_name
 
@@ -19,8 +19,8 @@ class Namer:
 
     def __init__(self, view: View) -> None:
         self.view = view
-        self._frames: Bounded[tuple[str, str, int, tuple[str, ...]], str] = Bounded(MAX_REMEMBERED)
-        self._paths: Bounded[tuple[str, tuple[str, ...]], str] = Bounded(MAX_REMEMBERED)
+        self._frames: LruCache[tuple[str, str, int, tuple[str, ...]], str] = LruCache(MAX_REMEMBERED)
+        self._paths: LruCache[tuple[str, tuple[str, ...]], str] = LruCache(MAX_REMEMBERED)
 
     def frame(self, name: str, file: str, first_line: int, roots: tuple[str, ...]) -> str:
         """With a first line, the name lacks its class, which is then looked up in the source."""

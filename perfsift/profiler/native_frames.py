@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from perfsift.core import frames
 from perfsift.ebpf.abi import FUNCTION_NUMBERS
-from perfsift.profiler.bounded import Memo
+from perfsift.profiler.caches import Memo
 from perfsift.profiler.merge import role_of
 from perfsift.profiler.naming import sampled_frame
 
@@ -36,7 +36,7 @@ class NativeFrames:
     def is_full(self) -> bool:
         return len(self._frames) > MAX_FUNCTIONS
 
-    def start_afresh(self) -> None:
+    def reset(self) -> None:
         """The kernel must then be taught anew."""
         self._former_frames, self._frames = self._frames, {}
         self.functions.clear()

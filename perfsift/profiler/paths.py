@@ -8,7 +8,7 @@ from pathlib import Path
 
 from perfsift.core import frames
 from perfsift.ebpf.abi import Exec
-from perfsift.profiler import procfs, titles
+from perfsift.profiler import process_titles, procfs
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def view_of(pid: int) -> View:
     """That of a running process."""
     view = _files_of(pid) or View()
     working = _working_folder(pid, view)
-    return replace(view, homes=_home_folders(titles.first_arguments(pid), working, working, view))
+    return replace(view, homes=_home_folders(process_titles.first_arguments(pid), working, working, view))
 
 
 def view_after_exec(event: Exec, inherited: View, running: int | None) -> View:

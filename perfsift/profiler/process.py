@@ -33,7 +33,7 @@ class Process:
         self.pid = pid
         self.space = 0  # what the kernel was last told
         self.stale_space = -1  # one that still has a library whose place another has taken
-        self.introduced_ns = 0
+        self.registered_ns = 0
         self.has_changed = True  # since then
         self.has_ended = False
         self._binaries = binaries

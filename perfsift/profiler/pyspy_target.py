@@ -48,7 +48,7 @@ class _HeldView(View):
 
 
 @dataclass
-class _Shift:
+class _Session:
     """A run, with what the process used while it sampled."""
 
     run: Run
@@ -68,9 +68,9 @@ class Target:
         self._namer: Namer | None = None
         self._only_with_gil = False
         self._held = ExitStack()
-        self._starting: _Shift | None = None
-        self._sampling: _Shift | None = None
-        self._stopped: list[_Shift] = []
+        self._starting: _Session | None = None
+        self._sampling: _Session | None = None
+        self._stopped: list[_Session] = []
         self._failures = 0
         self._since = self._next_try = time.monotonic()
         self._due = -math.inf  # a run that began sampling before then is to be replaced
@@ -148,18 +148,18 @@ class Target:
 
     def _account(self, is_end: bool) -> None:
         """Notes the CPU time since the last look, for the run that samples or else as unseen."""
-        shift = self._sampling
-        if not shift:
+        session = self._sampling
+        if not session:
             cpu = max(cpu_time(self.pid) or 0, self._cpu)
             self._shared.unseen += cpu - self._cpu
             self._cpu = cpu
-        elif is_end or _is_stale(shift.readings[-1]):
+        elif is_end or _is_stale(session.readings[-1]):
             reading = read_usage(self.pid)
             if reading and reading.cpu >= self._cpu and procfs.started(self.pid) == self.started:
-                shift.readings.append(reading)
+                session.readings.append(reading)
                 self._cpu = reading.cpu
             else:
-                shift.overtime = max(time.time() - shift.readings[-1].time, 0)
+                session.overtime = max(time.time() - session.readings[-1].time, 0)
 
     def _start(self) -> None:
         now = time.monotonic()
@@ -172,7 +172,7 @@ class Target:
             self._only_with_gil = python.version.startswith(WITHOUT_THREAD_IDS)
             self._namer = self._make_namer()
         run = Run(self._shared.program, self.pid, self._shared.rate, self._only_with_gil)
-        self._starting = _Shift(run, self.owner, self._namer)
+        self._starting = _Session(run, self.owner, self._namer)
 
     def _make_namer(self) -> Namer:
         """The last samples come after the process has ended, so a container's files are held until they are named."""
@@ -186,27 +186,27 @@ class Target:
         return Namer(view)
 
     def _stop_all(self) -> None:
-        for shift in filter(None, (self._sampling, self._starting)):
-            self._stop(shift)
+        for session in filter(None, (self._sampling, self._starting)):
+            self._stop(session)
         self._sampling = self._starting = None
 
-    def _stop(self, shift: _Shift) -> None:
-        shift.run.stop()
-        self._stopped.append(shift)
+    def _stop(self, session: _Session) -> None:
+        session.run.stop()
+        self._stopped.append(session)
 
-    def _collect(self, shift: _Shift) -> None:
+    def _collect(self, session: _Session) -> None:
         shared = self._shared
-        threads, errors, failure = shift.run.finish(partial(shift.namer.frame, roots=shift.owner.roots))
-        if not shift.readings and not threads:
-            if shift.namer is self._namer and not self._has_left:
+        threads, errors, failure = session.run.finish(partial(session.namer.frame, roots=session.owner.roots))
+        if not session.readings and not threads:
+            if session.namer is self._namer and not self._has_left:
                 self._note_failure(failure or "it did not start")
             elif "Permission" in failure:
                 self._note_failure(failure)
             return
-        readings = shift.readings or [Reading(time.time(), self._cpu, {})]  # it began and ended between two looks
-        counts = weigh(threads, readings, shared.rate, shift.overtime if shift.readings else PATIENCE)
+        readings = session.readings or [Reading(time.time(), self._cpu, {})]  # it began and ended between two looks
+        counts = weigh(threads, readings, shared.rate, session.overtime if session.readings else PATIENCE)
         for (second, stack), count in counts.items():
-            shared.counts[shift.owner.tag][second, stack] += count
+            shared.counts[session.owner.tag][second, stack] += count
             shared.losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)
         missing = max(int((readings[-1].cpu - readings[0].cpu) * shared.rate) - counts.total(), 0)
         shared.losses[Loss.PY_SPY_ERROR] += min(errors, missing)

@@ -13,7 +13,8 @@ from perfsift.ebpf.abi import Flag
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
 from perfsift.profiler.binaries import Binaries
-from perfsift.profiler.bounded import Bounded, Memo
+from perfsift.profiler.bpf_tables import BpfTables
+from perfsift.profiler.caches import LruCache, Memo
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.merge import merge
 from perfsift.profiler.naming import Namer
@@ -21,14 +22,13 @@ from perfsift.profiler.native_frames import NativeFrames
 from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
 from perfsift.profiler.sampler import Owner
-from perfsift.profiler.tally import Tally, profile_of
-from perfsift.profiler.teaching import Teacher
+from perfsift.profiler.stack_counter import StackCounter, profile_of
 from perfsift.profiler.unwind import unwind
 
 NAME_EVERY = 1.0  # seconds, at least; each time has a cost of its own
 MAX_VIEWS = 256
 MAX_KERNEL_ADDRESSES = 8192
-INTRODUCE_EVERY_NS = 10**9  # at most, for a process of which nothing has changed
+REGISTER_EVERY_NS = 10**9  # at most, for a process of which nothing has changed
 
 _CUT_SHORT = {
     Flag.TOO_MANY_THREADS.value: Loss.TOO_MANY_THREADS,
@@ -47,12 +47,12 @@ class StackBuilder:
         self.processes: dict[int, Process] = {}
         self._probe = probe
         self._native = NativeFrames()
-        self._teacher = Teacher(probe, self._native)
-        self.binaries = Binaries(self._teacher.teach_build)
-        self._functions: Bounded[int, abi.Function] = Bounded(2 * MAX_SENT_FUNCTIONS)
-        self._namers: Bounded[int, Namer] = Bounded(MAX_VIEWS)
+        self._tables = BpfTables(probe, self._native)
+        self.binaries = Binaries(self._tables.put_build)
+        self._functions: LruCache[int, abi.Function] = LruCache(2 * MAX_SENT_FUNCTIONS)
+        self._namers: LruCache[int, Namer] = LruCache(MAX_VIEWS)
         self._owners = owners  # by the numbers that the kernel knows them by
-        self._tallies: dict[tuple[int, int], Tally] = {}  # by owner and view
+        self._counters: dict[tuple[int, int], StackCounter] = {}  # by owner and view
         self._named = 0.0
         self._has_contained_news = False  # samples from a container, whose files go when it ends
         self._kernel_frames = Memo(kernel.frame_at, MAX_KERNEL_ADDRESSES) if kernel else None
@@ -72,20 +72,20 @@ class StackBuilder:
         """The samples that were read since the last call, by tag."""
         self._name_new_stacks()
         by_tag = defaultdict(list)
-        for (owner, _), tally in self._tallies.items():
-            by_tag[self._owners[owner].tag].append(tally)
-        self._tallies = {}
+        for (owner, _), counter in self._counters.items():
+            by_tag[self._owners[owner].tag].append(counter)
+        self._counters = {}
         if self._native.is_full():
-            self._native.start_afresh()
-            self._teacher.start_afresh()
+            self._native.reset()
+            self._tables.reset()
             for process in self.processes.values():
                 process.has_changed = True
-        return {tag: profile_of(tallies) for tag, tallies in by_tag.items()}
+        return {tag: profile_of(counters) for tag, counters in by_tag.items()}
 
     def follow(self, pid: int) -> None:
         """A process that is already running. Its dynamic symbols may no longer be in memory for the kernel to read."""
         if known := self._probe.process(pid):
-            self._introduce(self.processes.get(pid) or self._running(pid), known.exec_id)
+            self._register(self.processes.get(pid) or self._running(pid), known.exec_id)
 
     def note(self, event: abi.Function | abi.Fork | abi.Exec | abi.Exit | mappings.Entry) -> None:
         if isinstance(event, abi.Function):
@@ -112,8 +112,8 @@ class StackBuilder:
     def _count(self, sample: abi.Sample, second: int) -> None:
         pid, time_ns, exec_id, space, owner, flags, python, native, kernel, _ = sample
         process = self.processes.get(pid) or self._running(pid)
-        if process.catch_up() or (space != process.space and time_ns > process.introduced_ns):
-            self._introduce(process, exec_id)
+        if process.catch_up() or (space != process.space and time_ns > process.registered_ns):
+            self._register(process, exec_id)
         if space == process.stale_space and space:  # its native frames may be those of a library that is gone
             native, flags = b"", flags & ~(Flag.WHOLE | Flag.IN_LOOP)
         elif flags & _UNFINISHED:
@@ -132,12 +132,12 @@ class StackBuilder:
             stack = b"".join(map(self._native.packed, inside)) + stack
         if (view := process.view()).viewers:
             self._has_contained_news = True
-        (self._tallies.get((owner, view.key)) or self._new_tally(owner, view)).add(second, stack)
+        (self._counters.get((owner, view.key)) or self._new_counter(owner, view)).add(second, stack)
 
     def _name_new_stacks(self) -> None:
         self._named, self._has_contained_news = time.monotonic(), False
-        for tally in self._tallies.values():
-            self.losses[Loss.PYTHON_NAME_UNKNOWN] += tally.name_new_stacks()
+        for counter in self._counters.values():
+            self.losses[Loss.PYTHON_NAME_UNKNOWN] += counter.name_new_stacks()
 
     def _running(self, pid: int) -> Process:
         process = self._add(Process(pid, self.binaries))
@@ -151,18 +151,18 @@ class StackBuilder:
         self.processes[process.pid] = process
         return process
 
-    def _introduce(self, process: Process, exec_id: int) -> None:
-        self._teacher.introduce(process, exec_id)
-        process.introduced_ns = time.monotonic_ns()
+    def _register(self, process: Process, exec_id: int) -> None:
+        self._tables.register(process, exec_id)
+        process.registered_ns = time.monotonic_ns()
 
     def _finished(self, sample: abi.Sample, process: Process) -> tuple[bytes, int]:
         """The native frames and the flags, as the kernel would have given them if it had known the rules."""
         process.expect_generated_code(sample.time_ns)
         rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.functions)
         if not process.has_ended and not process.is_young(sample.time_ns):
-            self._teacher.teach(process, rest.addresses, was_introduced=sample.time_ns > process.introduced_ns)
-            if process.has_changed or sample.time_ns > process.introduced_ns + INTRODUCE_EVERY_NS:
-                self._introduce(process, sample.exec_id)  # the kernel may have forgotten its space
+            self._tables.load_rules(process, rest.addresses, was_registered=sample.time_ns > process.registered_ns)
+            if process.has_changed or sample.time_ns > process.registered_ns + REGISTER_EVERY_NS:
+                self._register(process, sample.exec_id)  # the kernel may have forgotten its space
         return sample.native + rest.native, sample.flags | rest.flags
 
     def _without_python(self, native: bytes, flags: int, process: Process) -> bytes:
@@ -181,13 +181,15 @@ class StackBuilder:
         self.losses[loss] += 1
         return stack + self._native.packed(frames.TRUNCATED)
 
-    def _new_tally(self, owner: int, view: View) -> Tally:
+    def _new_counter(self, owner: int, view: View) -> StackCounter:
         if view.key not in self._namers:
             self._namers[view.key] = Namer(view)
         namer = self._namers[view.key]
         namer.view = view  # an equal one, but that of a process which is more likely to be alive
-        tally = self._tallies[owner, view.key] = Tally(partial(self._frame_of, namer, self._owners[owner].roots))
-        return tally
+        counter = self._counters[owner, view.key] = StackCounter(
+            partial(self._frame_of, namer, self._owners[owner].roots)
+        )
+        return counter
 
     def _frame_of(self, namer: Namer, roots: tuple[str, ...], function: int) -> str | None:
         if 0 < function < abi.FUNCTION_NUMBERS:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from perfsift.core.names.functions import symbol_name
 from perfsift.ebpf.abi import END_OF_MEMORY, MAX_TEXT
-from perfsift.profiler.bounded import Memo
-from perfsift.profiler.instructions import Stretch
+from perfsift.profiler.caches import Memo
+from perfsift.profiler.instructions import AddressRange
 
 MAX_SECTION = 256 << 20
 
@@ -65,13 +65,13 @@ class Symbols:
         self._starts, self._sizes, self._name_starts = (functions[of][order].data for of in ("address", "size", "name"))
         self._addresses = Memo(self._address_of, 64)
 
-    def function_at(self, address: int) -> Stretch[str]:
+    def function_at(self, address: int) -> AddressRange[str]:
         """The function that holds the address, and never merely the nearest one. Between two, the name is empty."""
         starts = self._starts
         after = bisect.bisect_right(starts, address)
         end = starts[after] if after < len(starts) else END_OF_MEMORY
         if not after:
-            return Stretch("", 0, end)
+            return AddressRange("", 0, end)
         first = start = starts[after - 1]
         best = ""
         while after and starts[after := after - 1] == first:  # aliases, of which the shortest name wins
@@ -81,7 +81,7 @@ class Symbols:
             name, end = function_name(self._names, self._name_starts[after]), min(end, own_end)
             if not best or (len(name), name) < (len(best), best):
                 best = name
-        return Stretch(best, start, end)
+        return AddressRange(best, start, end)
 
     def address_of(self, name: str) -> int | None:
         return self._addresses[name]

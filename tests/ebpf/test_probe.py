@@ -45,7 +45,7 @@ def test_a_reader_that_falls_behind_learns_how_much_was_lost(loader):
     source = "import time\ndef down(n):\n while not n and time.process_time() < 3: pass\n if n: max([n - 1], key=down)"
     probe = Probe(loader(), PERIOD_NS)
     try:
-        probe.know(RECIPES)
+        probe.put_recipes(RECIPES)
         start = time.monotonic_ns()
         with probe.watching_launches():
             process = subprocess.Popen([sys.executable, "-c", f"{source}\ndown(200)"])

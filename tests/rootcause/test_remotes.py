@@ -14,7 +14,7 @@ import pytest
 from perfsift.config import Service
 from perfsift.config.remotes import Remote
 from perfsift.core.errors import ConfigError
-from perfsift.profiler.checks import _repository
+from perfsift.profiler.doctor import _repository
 from perfsift.queries.links import commit_url
 from perfsift.rootcause import mirror
 from perfsift.rootcause.changelog import ChangeLog

@@ -13,7 +13,7 @@ import httpx
 import pytest
 
 from perfsift.core.errors import ConfigError, MachineError
-from perfsift.profiler.agent.delivery import AwayError, Server
+from perfsift.profiler.agent.delivery import Server, UnavailableError
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 from tests.daemons import eventually
@@ -80,7 +80,7 @@ def test_tls_and_a_refusal_before_the_body(tmp_path, start, tool, batch, monkeyp
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
     (path := tmp_path / "batch").write_bytes(batch())
-    with pytest.raises(AwayError, match="CERTIFICATE_VERIFY_FAILED"):
+    with pytest.raises(UnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
         Server(server.url).send({path: 5})
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert.pem"))
     assert Server(server.url).send({path: 5}) == {}

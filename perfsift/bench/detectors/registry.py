@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from perfsift.bench.detectors.settings import Grid
+from perfsift.bench.detectors.trained import Trained
 from perfsift.core.errors import InputError
 from perfsift.core.optional import absence, is_left_out
 from perfsift.detect.interface import Detector
@@ -88,15 +89,13 @@ def choose(
 
 def create(name: str, settings: Mapping[str, object] | None = None, model: Path | None = None) -> Detector:
     """Return a detector. Values of `settings` may be text, and `model` replaces a trained method's shipped model."""
-    detector: Detector
     if is_trained(name):
         from perfsift.detect.online.opening import open_monitors
 
         if settings:
             remedy = "Leave out --set; `perfsift train` fits it to your data."
             raise InputError(f"the method {name} has no settings", remedy)
-        detector = _class(name)(open_monitors(name, model))
-        return detector
+        return Trained(open_monitors(name, model))
     known = defaults(name)
     if model:
         raise InputError(f"the method {name} takes no model", "Add --online and leave out --method.", str(model))
@@ -106,7 +105,7 @@ def create(name: str, settings: Mapping[str, object] | None = None, model: Path 
     if unknown := sorted(chosen.keys() - known.keys()):
         raise InputError(f"the method {name} has no setting {unknown[0]!r}", remedy)
     try:
-        detector = _class(name)(**{key: _parsed(known[key], value, key) for key, value in chosen.items()})
+        detector: Detector = _class(name)(**{key: _parsed(known[key], value, key) for key, value in chosen.items()})
     except ValueError as error:
         raise InputError(f"for the method {name}, {error}", remedy) from None
     return detector

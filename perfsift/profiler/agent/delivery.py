@@ -28,14 +28,14 @@ FIRST_RETRY, LONGEST_RETRY = 1.0, 120.0
 REPLY_SECONDS = 60.0
 STORE_EVERY_INTERVALS = 5  # loading the store's libraries costs more than a minute of sampling
 
-_HOPELESS = (400, 413, 422)
+_PERMANENT_STATUSES = (400, 413, 422)
 
 log = logging.getLogger(__name__)
 
 Refusals = Mapping[Path, str]  # why each of these batches will never be taken
 
 
-class AwayError(Exception):
+class UnavailableError(Exception):
     """The destination cannot take batches now."""
 
 
@@ -73,12 +73,12 @@ class Server:
             return {path: f"it is over {batches.MAX_BYTES >> 20} MiB"}
         status, reply = self._post(body)
         reason = f"it answered {status} ({str(reply.get('message', 'without a reason'))[:300].rstrip('.')})"
-        if status in _HOPELESS and "code" in reply:  # a proxy's refusal has none, and may pass
+        if status in _PERMANENT_STATUSES and "code" in reply:  # a proxy's refusal has none, and may pass
             return {path: reason}
         if status != 200:
-            raise AwayError(reason)
+            raise UnavailableError(reason)
         if reply.get("samples") != samples:
-            raise AwayError("its answer is not a perfsift server's receipt")
+            raise UnavailableError("its answer is not a perfsift server's receipt")
         return {}
 
     def _post(self, body: bytes) -> tuple[int, dict[str, object]]:
@@ -88,7 +88,7 @@ class Server:
                 response = connection.getresponse()
                 text = response.read(1 << 16)
         except (OSError, http.client.HTTPException) as error:
-            raise AwayError(str(getattr(error, "strerror", None) or error)) from error
+            raise UnavailableError(str(getattr(error, "strerror", None) or error)) from error
         try:
             reply = json.loads(text)
         except (ValueError, RecursionError):
@@ -114,20 +114,20 @@ class LocalStore:
     def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals:
         try:
             child = processes.run(
-                [sys.executable, "-P", "-m", "perfsift.profiler.agent.storing"],
+                [sys.executable, "-P", "-m", "perfsift.profiler.agent.store_writer"],
                 input=pickle.dumps((self._config, list(samples_by_batch))),
                 own="session",  # Ctrl-C is for the agent, which waits for this
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             )
         except OSError as error:
-            raise AwayError(f"cannot start its writer ({error.strerror})") from error
+            raise UnavailableError(f"cannot start its writer ({error.strerror})") from error
         if child.returncode:
             last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise AwayError(last_words.rstrip(".") or f"its writer ended with status {child.returncode}")
+            raise UnavailableError(last_words.rstrip(".") or f"its writer ended with status {child.returncode}")
         return {Path(path): reason for path, reason in json.loads(child.stdout).items()}
 
 
-class Courier:
+class Uploader:
     """Delivers in a thread of its own, so that a slow destination delays nothing else."""
 
     def __init__(self, spool: Spool, destination: Destination) -> None:
@@ -136,7 +136,7 @@ class Courier:
         self._spool = spool
         self._destination = destination
         self._news, self._ending = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._deliver_until_the_end, name="perfsift-courier", daemon=True)
+        self._thread = threading.Thread(target=self._deliver_until_the_end, name="perfsift-uploader", daemon=True)
         self._thread.start()
 
     @property
@@ -159,7 +159,7 @@ class Courier:
             is_last = self._ending.is_set()
             try:
                 pause = self._destination.pause if self._deliver() else 0
-            except AwayError as error:
+            except UnavailableError as error:
                 self.failures += 1
                 if not retry or retry == LONGEST_RETRY:
                     log.warning("cannot deliver to %s: %s. The samples wait in the spool.", self._destination, error)

@@ -15,7 +15,7 @@ from perfsift.config.agent import ProcessRule
 from perfsift.core.errors import InputError, MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.revisions import running_revision
-from perfsift.profiler.bounded import Bounded
+from perfsift.profiler.caches import LruCache
 from perfsift.profiler.recorder import Recorder
 
 LONGEST_PAUSE = 30.0  # seconds between two looks at a stranger, which may yet start a service's program
@@ -116,7 +116,7 @@ class Discovery:
         self._services = services
         self._seen: dict[int, _Seen] = {}
         self._due: defaultdict[int, list[_Seen]] = defaultdict(list)  # by second
-        self._said: Bounded[object, None] = Bounded(MAX_SAID)
+        self._said: LruCache[object, None] = LruCache(MAX_SAID)
         self._last_id, self._listing_due = 0, 0.0
 
     def look(self) -> None:

@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 from perfsift.config.values import Address
 from perfsift.core.errors import MachineError
 from perfsift.ebpf.losses import Loss
-from perfsift.profiler.agent.delivery import Courier
+from perfsift.profiler.agent.delivery import Uploader
 from perfsift.profiler.agent.discovery import Release
 from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.recorder import Recorder
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 class Health(Collector):
     recorder: Recorder
     spool: Spool
-    courier: Courier
+    uploader: Uploader
     samples: dict[str, int]  # has every service from the start
 
     def collect(self) -> Iterator[Metric]:
@@ -54,8 +54,8 @@ class Health(Collector):
             yield family
         for kind, name, about, number in (
             (counter, "delivered_samples", "Samples that reached the store", self.spool.delivered),
-            (counter, "delivery_failures", "Deliveries that must be tried again", self.courier.failures),
-            (gauge, "last_delivery_timestamp_seconds", "When a batch last arrived", self.courier.last_delivery),
+            (counter, "delivery_failures", "Deliveries that must be tried again", self.uploader.failures),
+            (gauge, "last_delivery_timestamp_seconds", "When a batch last arrived", self.uploader.last_delivery),
             (gauge, "spool_bytes", "The size of the spool", self.spool.size),
             (gauge, "spool_samples", "Samples that wait in the spool", sum(self.spool.waiting().values())),
             (

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import PurePosixPath
 
 from perfsift.config.agent import RevisionSource
-from perfsift.profiler import titles
+from perfsift.profiler import process_titles
 from perfsift.profiler.agent.files import Files
 
 _REVISION = re.compile(r"[\w.+/@:~-]{1,128}", re.ASCII)
@@ -20,11 +20,11 @@ _LONGEST_PATH = 4096
 def running_revision(pid: int, source: RevisionSource, started: float) -> str | None:
     """From the variable, or else the file, or else the git checkout as it stood at `started`."""
     files = Files(pid)
-    if source.env and (found := first_line(titles.environment(pid).get(source.env, ""))):
+    if source.env and (found := first_line(process_titles.environment(pid).get(source.env, ""))):
         return found
     if source.file and (found := first_line(files.text(files.working / source.file))):
         return found
-    for start in code_places(files, titles.first_arguments(pid)):
+    for start in code_places(files, process_titles.first_arguments(pid)):
         real = files.resolved(start)
         for folder in (real, *real.parents):
             if commit := _checked_out(files, folder / ".git", started):

@@ -19,7 +19,7 @@ _MODULE = r"[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*"
 _APPLICATION = re.compile(rf"{_MODULE}(?::{_MODULE})?(?=\(|$)")  # a factory's arguments are left out
 _SUBCOMMAND = re.compile(r"[a-z][a-z_]{1,29}")
 _PORT = re.compile(r"(?:--port[ =]|(?:--bind[ =]|-b ?|runserver )(?:[\w.]*:)?)(\d{2,5})(?= |$)")
-_DJANGO_CHORES = {"shell", "shell_plus", "dbshell", "migrate", "makemigrations", "test", "collectstatic"}
+_DJANGO_ONE_OFFS = {"shell", "shell_plus", "dbshell", "migrate", "makemigrations", "test", "collectstatic"}
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def python_command(arguments: list[str]) -> Command | None:
     if is_module:
         own = f"-m {literal(program)}" if "-m" in arguments else f"-*m*{literal(program)}"
     if name in ("manage.py", "django-admin", "django"):
-        if not rest or not _SUBCOMMAND.fullmatch(rest[0]) or rest[0] in _DJANGO_CHORES:
+        if not rest or not _SUBCOMMAND.fullmatch(rest[0]) or rest[0] in _DJANGO_ONE_OFFS:
             return None
         role = "" if rest[0].startswith("runserver") else rest[0]
         return Command("Django", program, "", role, (f"{own} {rest[0]}",), launcher, port, is_server=True)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from perfsift.profiler import procfs, titles
+from perfsift.profiler import process_titles, procfs
 from perfsift.profiler.agent.discovery import Candidate
 from perfsift.profiler.discovery.commands import Command, native_command, python_command
 
@@ -51,7 +51,7 @@ class Program(Candidate):
 
     @cached_property
     def arguments(self) -> list[str]:
-        return titles.first_arguments(self.pid) if self.is_python else procfs.arguments(self.pid)
+        return process_titles.first_arguments(self.pid) if self.is_python else procfs.arguments(self.pid)
 
     @cached_property
     def title(self) -> str:

@@ -49,10 +49,12 @@ def choose_rules(leaders: Sequence[Program], others: Sequence[Program], is_commo
     for choice in zip(*(_choices(leader, is_common) for leader in leaders), strict=True):
         rules = tuple(dict.fromkeys(rule for some in choice for rule in some))
         if all(any(map(leader.meets, rules)) for leader in leaders):
-            strays = [other for other in others if any(map(other.meets, rules))]
+            false_matches = [other for other in others if any(map(other.meets, rules))]
             # The script that starts a service is in its unit.
-            strays = [other for other in strays if not (other.is_wrapper and all(rule.unit for rule in rules))]
-            tried.append((rules, strays))
+            false_matches = [
+                other for other in false_matches if not (other.is_wrapper and all(rule.unit for rule in rules))
+            ]
+            tried.append((rules, false_matches))
     return min(tried, key=lambda one: len(one[1]), default=((), []))
 
 

@@ -23,12 +23,12 @@ _COMMON = re.compile(
 
 
 @dataclass(frozen=True)
-class Found:
+class DiscoveredService:
     name: str
     kind: str
     pids: tuple[int, ...]  # the first is the oldest
     rules: Rules
-    strays: tuple[int, ...]  # other processes that the rules fit
+    false_matches: tuple[int, ...]  # other processes that the rules fit
     sources: Sources
 
     def is_at(self, folder: Path) -> bool:
@@ -39,12 +39,12 @@ class Found:
 
 
 @dataclass(frozen=True)
-class Survey:
-    services: list[Found]
+class Discovered:
+    services: list[DiscoveredService]
     unreadable: int  # processes
 
 
-def survey(only: Sequence[int] = ()) -> Survey:
+def discover_services(only: Sequence[int] = ()) -> Discovered:
     """All services, or those that these processes lead, whatever they look like."""
     procfs.check_own_view()
     programs = running_programs()
@@ -56,7 +56,7 @@ def survey(only: Sequence[int] = ()) -> Survey:
     groups = defaultdict(list)
     for leader in leaders:  # replicas are one service
         groups[_identity(leader, sources[leader.pid])].append(leader)
-    services: dict[str, Found] = {}
+    services: dict[str, DiscoveredService] = {}
     for group in groups.values():
         pids = dict.fromkeys(pid for leader in group for pid in members[leader.pid])
         others = [one for pid, one in programs.items() if pid not in pids and pid != os.getpid()]
@@ -69,7 +69,7 @@ def survey(only: Sequence[int] = ()) -> Survey:
         elif only:
             remedy = "Run `perfsift init` without it, and write a rule as the manual's page on the agent shows."
             raise InputError("it has no unit, script or module to know it by", remedy, f"process {group[0].pid}")
-    return Survey(list(services.values()), sum(not one.executable for one in programs.values()))
+    return Discovered(list(services.values()), sum(not one.executable for one in programs.values()))
 
 
 def _named(programs: Mapping[int, Program], pid: int) -> Program:
@@ -110,11 +110,11 @@ def _identity(leader: Program, sources: Sources) -> object:
     return leader.unit and unit_pattern(leader.unit), code, folder_pattern(sources.folder)
 
 
-def _service(group: list[Program], pids: tuple[int, ...], others: list[Program], sources: Sources) -> Found:
+def _service(group: list[Program], pids: tuple[int, ...], others: list[Program], sources: Sources) -> DiscoveredService:
     leader = group[0]
     subject, role, kind = (leader.runs.subject, leader.runs.role, leader.runs.kind) if leader.runs else ("", "", "")
     module = _plain(re.split("[.:]", subject)[0] if leader.is_python else subject)
-    rules, strays = choose_rules(group, others, is_common=bool(_COMMON.fullmatch(module)))
+    rules, false_matches = choose_rules(group, others, is_common=bool(_COMMON.fullmatch(module)))
     if rules and rules[0].unit:
         name = _plain(leader.unit.removesuffix(".service").partition("@")[0])
     else:
@@ -123,7 +123,9 @@ def _service(group: list[Program], pids: tuple[int, ...], others: list[Program],
         name = next((name for name in names if not _COMMON.fullmatch(name)), module or _plain(kind.lower()))
         role = role or (module if module == "worker" != name else "")
         name = f"{name}-{role}" if role else name
-    return Found(name or "service", kind or "a program", pids, rules, tuple(one.pid for one in strays), sources)
+    return DiscoveredService(
+        name or "service", kind or "a program", pids, rules, tuple(one.pid for one in false_matches), sources
+    )
 
 
 def _plain(name: str) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from perfsift.config.agent import RevisionSource
 from perfsift.config.remotes import Remote
-from perfsift.profiler import procfs, titles
+from perfsift.profiler import process_titles, procfs
 from perfsift.profiler.agent.files import Files
 from perfsift.profiler.agent.revisions import code_places, first_line, running_revision
 from perfsift.profiler.discovery.programs import Program
@@ -71,7 +71,9 @@ def _is_checkout(files: Files, folder: PurePosixPath) -> bool:
 
 
 def _variable(pid: int) -> RevisionSource | None:
-    values = {name: value for name, value in titles.environment(pid).items() if not _NOT_A_RELEASE.fullmatch(name)}
+    values = {
+        name: value for name, value in process_titles.environment(pid).items() if not _NOT_A_RELEASE.fullmatch(name)
+    }
     commits = [name for name, value in values.items() if _COMMIT_VARIABLE.fullmatch(name) and _HASH.fullmatch(value)]
     known = [name for name in values if _RELEASE_VARIABLE.fullmatch(name) or name in ("GIT_COMMIT", "REVISION")]
     names = sorted(commits, key=len) or sorted(name for name in known if first_line(values[name]))

@@ -9,7 +9,7 @@ from perfsift.core.batches import write_batch
 from perfsift.core.errors import ConfigError
 from perfsift.core.model import Profile
 from perfsift.profiler.agent import delivery
-from perfsift.profiler.agent.delivery import Courier, LocalStore, Server
+from perfsift.profiler.agent.delivery import LocalStore, Server, Uploader
 from perfsift.profiler.agent.spool import Spool
 from perfsift.store import Store
 from tests.daemons import eventually, mock_server
@@ -73,11 +73,11 @@ def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch
     for body in (b"a", b"b", b"c"):
         spool.add(body, 2)
     with mock_server(lambda body: bodies.append(body) or replies.pop(0)) as url:
-        courier = Courier(spool, Server(url))
+        uploader = Uploader(spool, Server(url))
         eventually(lambda: not spool.waiting())
-        courier.finish(60)
+        uploader.finish(60)
     assert b"".join(bodies) == b"aaaaaaabc"
-    assert (courier.failures, spool.delivered, spool.losses["refused"], courier.is_alive) == (6, 4, 2, False)
+    assert (uploader.failures, spool.delivered, spool.losses["refused"], uploader.is_alive) == (6, 4, 2, False)
     assert [path.read_bytes() for path in spool.folder.glob("*.refused")] == [b"b"]
 
 
@@ -91,6 +91,6 @@ def test_damaged_batches_are_counted_and_hold_up_no_other(tmp_path):
     with closing(Spool(tmp_path / "spool", 10**6)) as spool:
         for body in (whole, *damaged, batch("last")):
             spool.add(body, 1)
-        Courier(spool, LocalStore(Config(store=tmp_path / "store"))).finish(120)
+        Uploader(spool, LocalStore(Config(store=tmp_path / "store"))).finish(120)
     assert (spool.waiting(), spool.delivered, spool.losses["refused"]) == ({}, 2, len(damaged))
     assert Store(tmp_path / "store").merged("shop") == {("main", "work"): 2}

@@ -9,7 +9,7 @@ import setproctitle
 
 from perfsift.config import Service
 from perfsift.config.agent import RevisionSource
-from perfsift.profiler import procfs, titles
+from perfsift.profiler import process_titles, procfs
 from perfsift.profiler.agent.discovery import Discovery
 from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.paths import view_of
@@ -139,7 +139,7 @@ def test_the_variable_survives_a_title(titled, padding):
 
 def test_the_script_survives_a_title(tmp_path, titled, git):
     for pid in titled():
-        assert titles.first_arguments(pid)[4:] == ARGUMENTS
+        assert process_titles.first_arguments(pid)[4:] == ARGUMENTS
         assert running_revision(pid, RevisionSource(), time.time() + 1) == git("rev-parse HEAD")
         assert view_of(pid).homes[0] == str(tmp_path / "app")
 

@@ -8,7 +8,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 
-class Bounded(OrderedDict[K, V]):
+class LruCache(OrderedDict[K, V]):
     """Beyond its limit, it drops the entry that was least recently set or read with `[]`."""
 
     def __init__(self, limit: int) -> None:

@@ -12,7 +12,7 @@ from perfsift.core.model import Ints, Profile
 _SLOTS = 1 << 14
 
 
-class Tally:
+class StackCounter:
     """The samples of processes that name their functions alike. A stack comes as words, innermost first."""
 
     def __init__(self, frame_of: Callable[[int], str | None]) -> None:
@@ -86,16 +86,16 @@ class Tally:
         return self.frames[frame]
 
 
-def profile_of(tallies: Sequence[Tally]) -> Profile:
+def profile_of(counters: Sequence[StackCounter]) -> Profile:
     """Of tallies whose stacks have been named."""
     numbers: dict[str, int] = {}
     flat, depths, rows, stack_count = list[Ints](), list[Ints](), list[Ints](), 0
-    for tally in tallies:
-        renumbered = np.array([numbers.setdefault(frame, len(numbers)) for frame in tally.frames], np.int32)
-        flat += [renumbered[part] for part in tally.flat]
-        depths += tally.depths
-        rows.append(np.array(tally.seconds) << 30 | np.array(tally.stack_index) + stack_count)
-        stack_count += sum(map(len, tally.depths))
+    for counter in counters:
+        renumbered = np.array([numbers.setdefault(frame, len(numbers)) for frame in counter.frames], np.int32)
+        flat += [renumbered[part] for part in counter.flat]
+        depths += counter.depths
+        rows.append(np.array(counter.seconds) << 30 | np.array(counter.stack_index) + stack_count)
+        stack_count += sum(map(len, counter.depths))
     stacks = StackTable(list(numbers), np.concatenate(flat), np.append(0, np.cumsum(np.concatenate(depths))))
     distinct, counts = np.unique(np.concatenate(rows), return_counts=True)
     return Profile(stacks, distinct & (1 << 30) - 1, distinct >> 30, counts)

@@ -10,12 +10,14 @@ import yaml
 
 from perfsift.config.remotes import Remote
 from perfsift.core.errors import InputError
-from perfsift.profiler.discovery.services import Found
+from perfsift.profiler.discovery.services import DiscoveredService
 
 UNCONFIRMED = "#? "
 
 
-def settings_text(active: Sequence[Found], inactive: Sequence[Found], is_confirmed: bool, folder: Path) -> str:
+def settings_text(
+    active: Sequence[DiscoveredService], inactive: Sequence[DiscoveredService], is_confirmed: bool, folder: Path
+) -> str:
     """The template, with the services that were found before its example."""
     lines = []
     for found in active:
@@ -37,16 +39,16 @@ def with_example_as(text: str, name: str, repo: Path | Remote | None, folder: Pa
     return f"{head}\n  {_quoted(name)}:\n{example}"
 
 
-def origin(found: Found) -> str:
+def origin(found: DiscoveredService) -> str:
     more = f" and {len(found.pids) - 1} more" if found.pids[1:] else ""
     return f"found as process {found.pids[0]}{more} ({found.kind})"
 
 
-def service_lines(found: Found, folder: Path) -> list[str]:
+def service_lines(found: DiscoveredService, folder: Path) -> list[str]:
     sources = found.sources
     lines = ["processes:", *(f"  - {_mapping(rule.model_dump(exclude_none=True))}" for rule in found.rules)]
-    if found.strays:
-        lines[0] += f"  # CAUTION: this also fits process {', '.join(map(str, found.strays[:5]))}"
+    if found.false_matches:
+        lines[0] += f"  # CAUTION: this also fits process {', '.join(map(str, found.false_matches[:5]))}"
     if sources.repo and _is_text(str(sources.repo)):
         lines.append(f"repo: {_quoted(_path(sources.repo, folder))}")
     else:

@@ -16,21 +16,21 @@ _PAGE_BITS = 12
 _FILE_BITS = 40  # a shared address is a file's number, above an address that the file was linked for
 
 
-class _Taught(NamedTuple):
+class _LoadedFile(NamedTuple):
     start: int  # among the shared addresses
     pages: set[int]
 
 
-class Teacher:
+class BpfTables:
     """Rules are taught once for each file. Of a process, the kernel only needs to know where its files are."""
 
     def __init__(self, probe: Probe, native: NativeFrames) -> None:
         self._probe = probe
         self._native = native
         self._numbers = count(1)
-        self._files: WeakKeyDictionary[Binary, _Taught] = WeakKeyDictionary()
+        self._files: WeakKeyDictionary[Binary, _LoadedFile] = WeakKeyDictionary()
 
-    def introduce(self, process: Process, exec_id: int) -> None:
+    def register(self, process: Process, exec_id: int) -> None:
         """Describes a process's files and interpreter, unless it has ended or begun another program."""
         process.has_changed = False
         if process.has_ended or not (known := self._probe.process(process.pid)) or known.exec_id != exec_id:
@@ -38,45 +38,45 @@ class Teacher:
             return
         python = process.find_python()
         places = sorted(
-            (region.start, region.end, self._taught(binary).start - shift)
+            (region.start, region.end, self._loaded(binary).start - shift)
             for region, (binary, shift) in process.lasting_files().items()
             if 0 <= region.start - shift < region.end - shift < 1 << _FILE_BITS
         )
         process.space = hash(tuple(places)) % abi.END_OF_MEMORY or 1
         if process.stale_space == process.space:  # the kernel had yet to hear of that library
             process.stale_space = -1
-        self._probe.teach_space(process.space, abi.pack_space(places))
+        self._probe.put_space(process.space, abi.pack_space(places))
         # Reading the files takes a while, in which the kernel may have found the interpreter, or the process exec.
         if (known := self._probe.process(process.pid)) and known.exec_id == exec_id:
             known = known.with_interpreter(python.interpreter) if python else known
             self._probe.describe(process.pid, known._replace(space=process.space))
 
-    def teach(self, process: Process, addresses: Sequence[int], was_introduced: bool) -> None:
+    def load_rules(self, process: Process, addresses: Sequence[int], was_registered: bool) -> None:
         """The rules around the addresses of an unfinished walk. Busy code lies together, and a walk here is dear."""
         for page, address in {address >> _PAGE_BITS: address for address in reversed(addresses)}.items():
             if not (file := process.file_at(address)):  # generated code may yet change
                 continue
             binary, shift = file
-            taught, start = self._taught(binary), (page << _PAGE_BITS) - shift
-            if start not in taught.pages:
-                taught.pages.add(start)
+            loaded, start = self._loaded(binary), (page << _PAGE_BITS) - shift
+            if start not in loaded.pages:
+                loaded.pages.add(start)
                 for block_start in range(start, start + (1 << _PAGE_BITS), 1 << abi.BLOCK_BITS):
-                    self._teach_block(taught, block_start, binary.read_block(block_start))
-            elif was_introduced and address == addresses[0]:  # the kernel may have forgotten it
-                self._teach_block(taught, address - shift, binary.block_at(address - shift))
+                    self._put_block(loaded, block_start, binary.read_block(block_start))
+            elif was_registered and address == addresses[0]:  # the kernel may have forgotten it
+                self._put_block(loaded, address - shift, binary.block_at(address - shift))
 
-    def teach_build(self, core: Binary) -> None:
+    def put_build(self, core: Binary) -> None:
         if core.file_key and (build := build_of(core)):
-            self._probe.teach_build(core.file_key, *build)
+            self._probe.put_build(core.file_key, *build)
 
-    def start_afresh(self) -> None:
+    def reset(self) -> None:
         self._files.clear()
 
-    def _teach_block(self, taught: _Taught, address: int, block: Block) -> None:
+    def _put_block(self, loaded: _LoadedFile, address: int, block: Block) -> None:
         rules = [(rule, *self._native.functions[frame]) for frame, rule in block.codes]
-        self._probe.teach_block((taught.start + address) >> abi.BLOCK_BITS, abi.pack_block(block.table, rules))
+        self._probe.put_block((loaded.start + address) >> abi.BLOCK_BITS, abi.pack_block(block.table, rules))
 
-    def _taught(self, binary: Binary) -> _Taught:
+    def _loaded(self, binary: Binary) -> _LoadedFile:
         if binary not in self._files:
-            self._files[binary] = _Taught(next(self._numbers) % (1 << 24) << _FILE_BITS, set())
+            self._files[binary] = _LoadedFile(next(self._numbers) % (1 << 24) << _FILE_BITS, set())
         return self._files[binary]

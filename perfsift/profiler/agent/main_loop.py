@@ -13,7 +13,7 @@ from perfsift.config import Config
 from perfsift.core.batches import pieces, write_batch
 from perfsift.core.errors import ConfigError
 from perfsift.core.units import counted
-from perfsift.profiler.agent.delivery import Courier, Destination, LocalStore, Server
+from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
 from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
 from perfsift.profiler.agent.spool import Spool
@@ -38,8 +38,8 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
         signals = stack.enter_context(caught_signals())
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
         recorder = stack.enter_context(Recorder(settings.rate, settings.sampler, kernel_frames=settings.kernel_frames))
-        courier = Courier(spool, destination)
-        agent = _Agent(Health(recorder, spool, courier, dict.fromkeys(services, 0)), labels)
+        uploader = Uploader(spool, destination)
+        agent = _Agent(Health(recorder, spool, uploader, dict.fromkeys(services, 0)), labels)
         if settings.metrics:
             stack.enter_context(exposed(agent.health, settings.metrics))
         log.info("sampling at %d Hz with %s (%s) for %s", settings.rate, recorder.sampler, recorder.note, destination)
@@ -48,7 +48,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
         finally:
             recorder.close()
             agent.flush()
-            courier.finish(LAST_DELIVERY_SECONDS)
+            uploader.finish(LAST_DELIVERY_SECONDS)
         taken, waiting = sum(agent.health.samples.values()), sum(spool.waiting().values())
         log.info("took %s; %s wait in %s", counted(taken, "sample"), f"{waiting:,}", spool.folder)
 
@@ -70,7 +70,7 @@ class _Agent:
                 due = now + interval
                 self.flush()
                 _release_free_memory()
-            if not self.health.courier.is_alive:  # a fault in that thread must not pass for an outage
+            if not self.health.uploader.is_alive:  # a fault in that thread must not pass for an outage
                 raise RuntimeError("the thread that delivers has ended")
             discovery.look()
 
@@ -83,7 +83,7 @@ class _Agent:
                     batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
                     self.health.spool.add(batch, piece.samples)
                 self.health.samples[tag.service] += profile.samples
-                self.health.courier.wake()
+                self.health.uploader.wake()
         recorder.warn_of_unsupported()
 
 
