@@ -158,4 +158,4 @@ class JudgedRun:
         return self.having("unchanged", "improvement", "lower")
 
     def having(self, *statuses: str) -> list[Judgement]:
-        return [one for one in self.judgements if one.status in statuses]
+        return [judgement for judgement in self.judgements if judgement.status in statuses]

@@ -93,13 +93,19 @@ def _gate(report: "AnalysisReport", current: "list[Measurements]", options: argp
     from perfsift.bench.results.comparison import margin_for
     from perfsift.bench.results.undecided import doubt_about_histories
 
-    if any(shift.regression and not shift.recovered for one in report.analyses for shift in one.shifts):
+    if any(shift.regression and not shift.recovered for analysis in report.analyses for shift in analysis.shifts):
         return EXIT_REGRESSION
-    drifts = [one.drift for one in report.analyses if one.drift and one.drift.regression and not options.recent]
-    if any(abs(one.relative or 0) >= margin_for(options.min_change) for one in drifts):
+    drifts = [
+        analysis.drift
+        for analysis in report.analyses
+        if analysis.drift and analysis.drift.regression and not options.recent
+    ]
+    if any(abs(drift.relative or 0) >= margin_for(options.min_change) for drift in drifts):
         return EXIT_REGRESSION
     judged = set(current)
-    if unjudged := [one.series.metric for one in report.analyses if one.problem and one.series in judged]:
+    if unjudged := [
+        analysis.series.metric for analysis in report.analyses if analysis.problem and analysis.series in judged
+    ]:
         cause = f"{len(unjudged):,} series, such as {unjudged[0]}, could not be judged, so there may be regressions"
         raise TooLittleDataError(cause, "Add runs, or choose the other series with --metric.")
     if doubt := doubt_about_histories(current, options.min_change, options.recent):

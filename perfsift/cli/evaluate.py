@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
     with progress_bar() as bar:
         for name, detector in chosen:
             each = bar.track([detector, *trials[name]], description=name)
-            first, *others = (evaluation.evaluate(name, one, cases, options.margin, online) for one in each)
+            first, *others = (evaluation.evaluate(name, variant, cases, options.margin, online) for variant in each)
             results.append((first, evaluation.summarise(others) if others else None))
     if options.format == "json":
         print(json.dumps(scores_json(cases, results, online), indent=2))

@@ -110,14 +110,16 @@ def _campaign(options: argparse.Namespace) -> "Campaign":
 @contextmanager
 def _ending_tidily() -> Iterator[None]:
     """These signals would otherwise end us at once, and leave the worktree behind."""
-    signals = [one for one in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(one) is signal.SIG_DFL]  # not nohup's
-    for one in signals:
-        signal.signal(one, lambda number, _: sys.exit(128 + number))
+    signals = [
+        ending for ending in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(ending) is signal.SIG_DFL
+    ]  # not nohup's
+    for ending in signals:
+        signal.signal(ending, lambda number, _: sys.exit(128 + number))
     try:
         yield
     finally:
-        for one in signals:
-            signal.signal(one, signal.SIG_DFL)
+        for ending in signals:
+            signal.signal(ending, signal.SIG_DFL)
 
 
 def _print(history: "History", format: str) -> None:

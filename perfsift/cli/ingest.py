@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> int:
             for file in bar.track(dict.fromkeys(options.files), description="Reading")
         }
     labels = dict(options.label)
-    profiles = [replace(profile, labels={**profile.labels, **labels}) for some in files.values() for profile in some]
+    profiles = [replace(profile, labels={**profile.labels, **labels}) for read in files.values() for profile in read]
     if config.services and options.service not in config.services:
         listed = ", ".join(map(repr, config.services))
         log.warning("the settings list %s but not %r, which gets the defaults", listed, options.service)
@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> int:
         print(f"Stored {counted(written.samples, 'sample')} of {options.service}, {span}.")
     if written.repeated:
         print(f"Skipped {counted(written.repeated, 'sample')} that the store already has.")
-    if repeats := [file for file, some in files.items() if some[0].file in written.repeated_files]:
+    if repeats := [file for file, read in files.items() if read[0].file in written.repeated_files]:
         remedy = "If one is from another host or process, ingest it with a label of its own, as `--label host=web-2`."
         log.warning(
             "nothing tells these from what was sent before, so they count once: %s. %s", ", ".join(repeats), remedy

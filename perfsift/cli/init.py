@@ -135,14 +135,14 @@ def _asked(
         _show(found, folder)
         try:
             if _agrees("Sample this service?", default=not found.false_matches):
-                taken = {one.name for one in (*active, *services[number + 1 :])}
+                taken = {other.name for other in (*active, *services[number + 1 :])}
                 while (name := input(f"Its name [{found.name}]: ").strip() or found.name) in taken:
                     print("Another service has that name.")
                 active.append(replace(found, name=name))
         except EOFError:
             print()
             break
-    return active, [found for found in services if all(found.pids != one.pids for one in active)]
+    return active, [found for found in services if all(found.pids != accepted.pids for accepted in active)]
 
 
 def _agrees(question: str, default: bool) -> bool:

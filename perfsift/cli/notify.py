@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> int:
     if not config.notify.channels:
         raise ConfigError("there is no channel to notify", "List one under `notify` in pipeline.yaml.", "notify")
     if options.dry_run:
-        earlier = {one.key: one for one in Deliveries(Store.of(config)).all()}
+        earlier = {delivery.key: delivery for delivery in Deliveries(Store.of(config)).all()}
         owed = owed_news(config, earlier, int(time.time()))
         for key, (channel, news) in owed.items():
             failure = (

@@ -29,10 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="otava_command", required=True)
 
     def command(name: str, help: str) -> argparse.ArgumentParser:
-        own = arguments.add_command(commands, name, help, f"perfsift otava {name} {_EXAMPLES[name]}")
-        own.allow_abbrev = True  # as Otava does
-        _add_settings(own)
-        return own
+        subparser = arguments.add_command(commands, name, help, f"perfsift otava {name} {_EXAMPLES[name]}")
+        subparser.allow_abbrev = True  # as Otava does
+        _add_settings(subparser)
+        return subparser
 
     analyze = command("analyze", "find the changes in tests")
     _add_analysis(analyze)

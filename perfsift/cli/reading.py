@@ -56,7 +56,7 @@ def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurem
 
     with working("Reading"):
         series = read_results(options.files, reading_of(options, by_branch))
-    if options.repo and not options.order_by and any(len(one.values) > 1 for one in series):
+    if options.repo and not options.order_by and any(len(history.values) > 1 for history in series):
         from perfsift.bench.results.ancestry import by_ancestry
 
         return by_ancestry(series, options.repo)

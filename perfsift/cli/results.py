@@ -33,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="action", required=True)
 
     def command(name: str, help: str) -> argparse.ArgumentParser:
-        own = arguments.add_command(commands, name, help, f"perfsift results {name} {_EXAMPLES[name]}")
-        own.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help="the settings")
-        return own
+        subparser = arguments.add_command(commands, name, help, f"perfsift results {name} {_EXAMPLES[name]}")
+        subparser.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help="the settings")
+        return subparser
 
     add = command("add", "store results, and compare the latest run with the base branch")
     reading.add_reading(add)
@@ -46,9 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_judging(compare)
     listing, export = command("list", "list the stored histories"), command("export", "write one as JSON Lines")
     arguments.add_format(listing)
-    for own in (listing, export):
+    for subparser in (listing, export):
         for name in ("suite", "branch", "machine"):
-            own.add_argument(f"--{name}", help="only this one")
+            subparser.add_argument(f"--{name}", help="only this one")
 
 
 def _add_judging(parser: argparse.ArgumentParser) -> None:
@@ -156,9 +156,9 @@ def _show_stored(options: argparse.Namespace) -> int:
     if options.format == "json":
         print(json.dumps({"histories": summaries}, indent=2))
         return 0
-    for one in summaries:
-        size = f"{counted(one['benchmarks'], 'benchmark')}, up to {counted(one['runs'], 'run')}"
-        print(printable(f"{one['suite']} ({one['branch']}, {one['machine']}): {size}, the last at {one['last']}"))
+    for row in summaries:
+        size = f"{counted(row['benchmarks'], 'benchmark')}, up to {counted(row['runs'], 'run')}"
+        print(printable(f"{row['suite']} ({row['branch']}, {row['machine']}): {size}, the last at {row['last']}"))
     if not summaries:
         print("No such results are stored. Start with `perfsift results add`.")
     return 0

@@ -49,10 +49,10 @@ class Metric(Settings):
             raise ValueError(
                 f"metric {self.name!r} has {len(sources)} sources; set one of prometheus, graphite or table"
             )
-        own = _KEYS_OF_SOURCES[sources[0]]
-        if foreign := sorted(key for keys in _KEYS_OF_SOURCES.values() for key in keys - own if getattr(self, key)):
+        allowed = _KEYS_OF_SOURCES[sources[0]]
+        if foreign := sorted(key for keys in _KEYS_OF_SOURCES.values() for key in keys - allowed if getattr(self, key)):
             raise ValueError(f"`{foreign[0]}` does not go with `{sources[0]}`; leave it out")
-        if "query" in own and not self.query:
+        if "query" in allowed and not self.query:
             raise ValueError(f"metric {self.name!r} does not say what to ask {sources[0]} for; add `query`")
         if self.user and not self.token_env:
             raise ValueError("`user` has no password; set `token_env` to the variable that holds it")

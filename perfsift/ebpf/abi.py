@@ -243,7 +243,7 @@ def constants() -> dict[str, int]:
         "FILE_KEY_FACTOR": _FILE_KEY_FACTOR,
         "HASH_OF_RUNTIME": _gnu_hash("_PyRuntime"),
         "HASH_OF_CODE_TYPE": _gnu_hash("PyCode_Type"),
-        **{f"{kind.__name__.upper()}_{one.name}": one.value for kind in _ENUMS for one in kind},
+        **{f"{kind.__name__.upper()}_{member.name}": member.value for kind in _ENUMS for member in kind},
         **{f"LOSS_{loss.name}": number for number, loss in enumerate(Loss)},
     }
 

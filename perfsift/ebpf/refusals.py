@@ -51,8 +51,8 @@ def _keep(log: bytes) -> str:
     with os.fdopen(descriptor, "wb") as file:
         file.write(log)
     with suppress(OSError):
-        logs = {one: one.lstat() for one in Path(path).parent.glob(f"{_PREFIX}*{_SUFFIX}") if one != Path(path)}
-        ours = sorted(((status.st_mtime_ns, one) for one, status in logs.items() if status.st_uid == os.geteuid()))
+        logs = {kept: kept.lstat() for kept in Path(path).parent.glob(f"{_PREFIX}*{_SUFFIX}") if kept != Path(path)}
+        ours = sorted(((status.st_mtime_ns, kept) for kept, status in logs.items() if status.st_uid == os.geteuid()))
         for _, old in ours[: 1 - KEPT_LOGS]:
             old.unlink()
     return path

@@ -48,8 +48,8 @@ class Binary:
         if elf.elfclass != 64:
             raise ValueError("it is not a 64-bit file")
         self.library = library_name(path)
-        own = symbol_table(elf, ".symtab")
-        tables = [own] if own else [symbol_table(elf, ".dynsym"), stripped_symbols(elf, path, root)]
+        full_table = symbol_table(elf, ".symtab")
+        tables = [full_table] if full_table else [symbol_table(elf, ".dynsym"), stripped_symbols(elf, path, root)]
         self.symbols = Symbols([table for table in tables if table])
         self._rules = UnwindTable(elf)
         self._go = go_table(elf, self.symbols)
@@ -166,5 +166,5 @@ class Binaries:
 
 def _own_vdso() -> BinaryIO:
     """The kernel gives every 64-bit process the same one."""
-    own = [region for region in procfs.regions(os.getpid()) if region.path == VDSO]
-    return io.BytesIO(b"".join(ctypes.string_at(region.start, region.end - region.start) for region in own))
+    regions = [region for region in procfs.regions(os.getpid()) if region.path == VDSO]
+    return io.BytesIO(b"".join(ctypes.string_at(region.start, region.end - region.start) for region in regions))

@@ -100,7 +100,9 @@ def read_speedscope(content: bytes, name: Callable[[str, str, int], str]) -> lis
 
     try:
         speedscope = json.loads(content)
-        names = dict(enumerate(frame(one["name"], one["file"], one["line"]) for one in speedscope["shared"]["frames"]))
+        names = dict(
+            enumerate(frame(entry["name"], entry["file"], entry["line"]) for entry in speedscope["shared"]["frames"])
+        )
         threads = []
         for thread in speedscope["profiles"]:
             number = re.match(r"Thread (\d+) ", thread["name"])

@@ -66,7 +66,9 @@ def weigh(threads: Sequence[Thread], readings: Sequence[Reading], rate: int, ove
             others.append(thread)
     weights: dict[tuple[Stack, int], float] = defaultdict(float)
     for members, ran in (*groups, (others, left)):
-        samples = [sample for one in members for sample in zip(one.samples, _places(one, readings), strict=True)]
+        samples = [
+            sample for member in members for sample in zip(member.samples, _places(member, readings), strict=True)
+        ]
         if seen := sum(weight for _, (_, weight) in samples):
             total = min(max(ran * rate, seen), (ran + overtime) * rate, seen + CHANCE * math.sqrt(seen))
             for stack, (second, weight) in samples:
@@ -89,7 +91,9 @@ def _places(thread: Thread, readings: Sequence[Reading]) -> list[tuple[int, floa
     spans = list(pairwise(readings))
     usage = [_used(thread.id, *span) for span in spans]
     if not any(map(sum, usage)):  # its id is unknown, or it lived between two readings: go by the whole process
-        usage = [(new.cpu - old.cpu, sum(_used(one, old, new)[1] for one in new.threads)) for old, new in spans]
+        usage = [
+            (new.cpu - old.cpu, sum(_used(thread_id, old, new)[1] for thread_id in new.threads)) for old, new in spans
+        ]
     ends, count = np.cumsum([max(ran + waited, 0) for ran, waited in usage]), len(thread.samples)
     if not ends.any():
         return [(int(readings[-1].time), 1.0)] * count

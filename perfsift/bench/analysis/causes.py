@@ -35,10 +35,10 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
     with closing(Repository(repo)) as repository:
         reader, commits = CommitReader(repository), cache(repository.commits)
         named = (
-            one.series.runs[row].revision
-            for one in analyses
-            for shift in one.shifts
-            for row in _rows(one.series, shift)
+            analysis.series.runs[row].revision
+            for analysis in analyses
+            for shift in analysis.shifts
+            for row in _rows(analysis.series, shift)
         )
         known = repository.resolve(revision for revision in named if revision)
 
@@ -57,7 +57,10 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
             changes = [rolled_back(change) for change in changes] if is_rollback else changes
             return replace(shift, causes=rank_for_benchmark(series.metric, changes, likeliest))
 
-        return [replace(one, shifts=[blamed(one.series, shift) for shift in one.shifts]) for one in analyses]
+        return [
+            replace(analysis, shifts=[blamed(analysis.series, shift) for shift in analysis.shifts])
+            for analysis in analyses
+        ]
 
 
 def _rows(series: Measurements, shift: Shift) -> tuple[int, int, int, int]:

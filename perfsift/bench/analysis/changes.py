@@ -35,11 +35,17 @@ def analyze(series: Measurements, detector: Detector, min_change: float = 0, rec
     points = _change_points(series, rows, values, detector)
 
     def large(shifts: Iterable[Shift]) -> list[Shift]:
-        own = (replace(one, directed=series.directed) for one in shifts)
-        return [_at_rows(one, rows) for one in own if abs(one.after - one.before) >= min_change * abs(one.before)]
+        directed = (replace(shift, directed=series.directed) for shift in shifts)
+        return [
+            _at_rows(shift, rows)
+            for shift in directed
+            if abs(shift.after - shift.before) >= min_change * abs(shift.before)
+        ]
 
     first = 0 if recent is None else len(series.values) - recent
-    shifts = [one for one in large(size_shifts(values, points, series.higher_is_better)) if one.point.index >= first]
+    shifts = [
+        shift for shift in large(size_shifts(values, points, series.higher_is_better)) if shift.point.index >= first
+    ]
     drifts = large(filter(None, [size_drift(values, points, series.higher_is_better)]))
     return Analysis(series, shifts, drift=next(iter(drifts), None), zeros=int(failed.sum()))
 
@@ -48,7 +54,9 @@ def _change_points(series: Measurements, rows: Ints, values: Floats, detector: D
     if series.replicates is None or not isinstance(detector, ReplicateDetector):
         return detector.detect(values)
     trials = (series.replicates[row][np.isfinite(series.replicates[row])] for row in rows)
-    return detector.detect_in_replicates(values, [own if len(own) else values[[at]] for at, own in enumerate(trials)])
+    return detector.detect_in_replicates(
+        values, [run_trials if len(run_trials) else values[[at]] for at, run_trials in enumerate(trials)]
+    )
 
 
 def _at_rows(shift: Shift, rows: Ints) -> Shift:
@@ -75,7 +83,7 @@ def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
         ranked = sorted(members, key=lambda member: (not member[1].regression, -abs(member[1].relative or math.inf)))
         return Alert(surest.runs[shift.point.index], ranked)
 
-    sources = {source: at for at, source in enumerate(dict.fromkeys(one.series.source for one in analyses))}
+    sources = {source: at for at, source in enumerate(dict.fromkeys(analysis.series.source for analysis in analyses))}
     ordered = sorted(groups.values(), key=lambda members: (sources[members[0][0].source], members[0][1].point.index))
     return AnalysisReport(method, analyses, [alert(members) for members in ordered])
 

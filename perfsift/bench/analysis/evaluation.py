@@ -32,7 +32,7 @@ def read_labelled(path: Path, reading: Reading | None = None) -> list[Labelled]:
         series, *others = read_results([file], reading)
         if others:
             raise InputError("it has several series, and labels are for one", "Choose it with --metric.", str(file))
-        if (last := max((index for own in labels for index in own), default=0)) >= max(len(series.values), 1):
+        if (last := max((index for marked in labels for index in marked), default=0)) >= max(len(series.values), 1):
             cause = f"it has {len(series.values):,} runs, and a label at {last:,}"
             raise InputError(cause, "A label is the first row of the new level, counted from 0.", str(file))
         cases.append(Labelled(series, labels))
@@ -50,7 +50,9 @@ def evaluate(
     if online:
         return _by_alarms(method, settings, cases, found, margin, unjudged)
     margin = MARGIN if margin is None else margin
-    each = [score(case.labels, [one.index for one in own], margin) for case, own in zip(cases, found, strict=True)]
+    each = [
+        score(case.labels, [point.index for point in points], margin) for case, points in zip(cases, found, strict=True)
+    ]
     return Evaluation(method, settings, margin, mean(each), each, unjudged)
 
 
@@ -69,10 +71,10 @@ def _by_alarms(
     tallies = []
     for case, points in zip(cases, found, strict=True):
         alarms = [point.detected for point in points if point.detected is not None]
-        first, *others = (score_alarms(own, alarms, len(case.series.values), margin) for own in case.labels)
+        first, *others = (score_alarms(marked, alarms, len(case.series.values), margin) for marked in case.labels)
         tallies.append(sum(others, first))
     whole = sum(tallies[1:], tallies[0])
-    overall, *each = (Score(one.precision, one.recall, one.f1) for one in (whole, *tallies))
+    overall, *each = (Score(tally.precision, tally.recall, tally.f1) for tally in (whole, *tallies))
     return Evaluation(method, settings, margin, overall, each, unjudged, whole.delay, whole.run_length)
 
 
@@ -97,7 +99,7 @@ def trials(method: str, fixed: Mapping[str, object], tried: Grid) -> list[Detect
 
 def summarise(evaluations: Sequence[Evaluation]) -> Search:
     """The best settings flatter themselves on the series that chose them, so each series is also left out in turn."""
-    scores = np.array([[one.f1 for one in evaluation.each] for evaluation in evaluations])
+    scores = np.array([[result.f1 for result in evaluation.each] for evaluation in evaluations])
     chosen_without = (scores.sum(axis=1, keepdims=True) - scores).argmax(axis=0)
     held_out = float(scores[chosen_without, np.arange(scores.shape[1])].mean()) if scores.shape[1] > 1 else None
     best = max(evaluations, key=lambda evaluation: evaluation.overall.f1)
@@ -116,11 +118,11 @@ def matched(truth: Collection[int], found: Collection[int], margin: int) -> int:
 
 def score(labels: Sequence[Collection[int]], found: Collection[int], margin: int) -> Score:
     """`labels` has each annotator's changes. Row 0 counts as one for everybody, so that "none" can be scored."""
-    annotators, found = [{0, *own} for own in labels], {0, *found}
+    annotators, found = [{0, *marked} for marked in labels], {0, *found}
     precision = matched(set().union(*annotators), found, margin) / len(found)
-    recall = fmean(matched(own, found, margin) / len(own) for own in annotators)
+    recall = fmean(matched(marked, found, margin) / len(marked) for marked in annotators)
     return Score(precision, recall, 2 * precision * recall / (precision + recall))
 
 
 def mean(scores: Sequence[Score]) -> Score:
-    return Score(*(fmean(getattr(one, name) for one in scores) for name in ("precision", "recall", "f1")))
+    return Score(*(fmean(getattr(result, name) for result in scores) for name in ("precision", "recall", "f1")))

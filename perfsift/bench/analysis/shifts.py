@@ -109,23 +109,25 @@ def _beside(values: Floats, count: int) -> Level:
 def _margin(before: Level, after: Level) -> float:
     """Half the width of Welch's interval. A side of one value is taken to be as noisy as the other."""
     before, after = (
-        one if one.count > 1 else replace(one, error=other.deviation, count=max(other.count, 2))
-        for one, other in ((before, after), (after, before))
+        side if side.count > 1 else replace(side, error=other.deviation, count=max(other.count, 2))
+        for side, other in ((before, after), (after, before))
     )
     error = math.hypot(before.error, after.error)
     if not error:
         return 0.0
-    return error * student_95(1 / sum((one.error / error) ** 4 / (one.count - 1) for one in (before, after)))
+    return error * student_95(1 / sum((side.error / error) ** 4 / (side.count - 1) for side in (before, after)))
 
 
-def _doubt(values: Floats, own: Level, other: Level) -> int:
+def _doubt(values: Floats, this: Level, other: Level) -> int:
     """How many of the values next to a change may belong to its other side."""
-    noise = max(own.deviation, other.deviation)
+    noise = max(this.deviation, other.deviation)
     near = values[: min(_REACH, len(values) - 1)]
     if not noise:
         return 0
-    near = np.clip(near, min(own.mean, other.mean) - noise, max(own.mean, other.mean) + noise)  # an outlier says little
-    misfit = np.cumsum(((near - other.mean) / noise) ** 2 - ((near - own.mean) / noise) ** 2)
+    near = np.clip(
+        near, min(this.mean, other.mean) - noise, max(this.mean, other.mean) + noise
+    )  # an outlier says little
+    misfit = np.cumsum(((near - other.mean) / noise) ** 2 - ((near - this.mean) / noise) ** 2)
     return int(np.flatnonzero(misfit < _UNLIKELY).max(initial=-1)) + 1
 
 
@@ -135,5 +137,5 @@ def _recovered(shift: Shift, last: Shift) -> bool:
         return False
     change = shift.after - shift.before
     left = (last.after - shift.before) / change
-    noise = max(one.interval[1] - one.interval[0] for one in (shift, last)) / 2 / abs(change)
+    noise = max(either.interval[1] - either.interval[0] for either in (shift, last)) / 2 / abs(change)
     return left <= min(max(0.1, noise), 0.5)

@@ -22,11 +22,11 @@ def training_streams(folder: Path | None, simulated: int, seed: int) -> tuple[li
         return labelled_streams(simulated, 2 * seed), labelled_streams(held_back, 2 * seed + 1)
     from perfsift.bench.analysis.evaluation import read_labelled
 
-    own = [(one.series.values, np.array(_middle(one.labels), int)) for one in read_labelled(folder)]
-    if (usable := int((Moments.of(own, np.random.default_rng(seed)).ages == 5).sum()) if own else 0) < LEAST_CHANGES:
+    real = [(case.series.values, np.array(_middle(case.labels), int)) for case in read_labelled(folder)]
+    if (usable := int((Moments.of(real, np.random.default_rng(seed)).ages == 5).sum()) if real else 0) < LEAST_CHANGES:
         cause = f"only {usable} labelled changes have enough points on both sides, and it takes {LEAST_CHANGES}"
         raise TooLittleDataError(cause, "Label more series.", str(folder))
-    return [*own, *labelled_streams(simulated, 2 * seed)], own
+    return [*real, *labelled_streams(simulated, 2 * seed)], real
 
 
 def _middle(labels: Sequence[Sequence[int]]) -> Sequence[int]:

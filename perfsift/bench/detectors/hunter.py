@@ -87,7 +87,7 @@ class Comparison:
     def magnitude(self) -> float:
         """The larger of the relative changes forward and backward."""
         means = self.mean_before, self.mean_after
-        return max(abs(other / one - 1) if one else 0.0 for one, other in (means, means[::-1]))
+        return max(abs(other / base - 1) if base else 0.0 for base, other in (means, means[::-1]))
 
 
 def compare(values: Floats, start: int, index: int, end: int) -> Comparison:
@@ -118,7 +118,7 @@ class Hunter:
         require(0 < self.max_pvalue <= 1, "max_pvalue must be above 0 and at most 1")
 
     def detect(self, values: Floats) -> list[ChangePoint]:
-        return [ChangePoint(one.index, p_value=one.p_value) for one in self.comparisons(values)]
+        return [ChangePoint(change.index, p_value=change.p_value) for change in self.comparisons(values)]
 
     def comparisons(self, values: Floats) -> list[Comparison]:
         """The changes, each with the figures that Otava reports for it."""

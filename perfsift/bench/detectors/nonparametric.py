@@ -122,7 +122,7 @@ class WildBinarySegmentation:
         cuts, pending = [], [(0, len(scores), [best_cut(start, end) for start, end in drawn if end - start > 1])]
         while pending:
             start, end, tried = pending.pop()
-            inside = [one for one in tried if start <= one[2] and one[3] <= end]
+            inside = [candidate for candidate in tried if start <= candidate[2] and candidate[3] <= end]
             if end - start > 1 and (best := max([best_cut(start, end), *inside]))[0] > least:
                 cuts.append(best[1])
                 pending += [(start, best[1], inside), (best[1], end, inside)]

@@ -72,7 +72,7 @@ class Vote:
         """The result of the vote, where `ask` gets a member's changes."""
         agreed = agree([[point.index for point in ask(voter)] for voter in self._voters()], self.consensus, self.margin)
         sure = [point.index for point in ask(self._create(self.trusted))] if self.trusted else []
-        others = [index for index in agreed if all(abs(index - one) > self.margin for one in sure)]
+        others = [index for index in agreed if all(abs(index - trusted) > self.margin for trusted in sure)]
         return [ChangePoint(index) for index in sorted(sure + others)]
 
     def _voters(self) -> list[Detector]:

@@ -137,8 +137,8 @@ class Process:
         variance = self._smooth(places, places) + shared - ((across @ self._precision) * across).sum(axis=1)
         return across @ (self._precision @ self.seen.values), np.maximum(variance, 0)
 
-    def _smooth(self, one: Floats, other: Floats) -> Floats:
-        return _LEVEL_VARIANCE + self.drift**2 * self.kernel(one, other, float(np.exp(self.scales[4])))
+    def _smooth(self, first: Floats, second: Floats) -> Floats:
+        return _LEVEL_VARIANCE + self.drift**2 * self.kernel(first, second, float(np.exp(self.scales[4])))
 
     @cached_property
     def _prior_odds(self) -> Floats:
@@ -186,7 +186,7 @@ def fit(seen: Observations, kernel: Kernel, with_steps: bool = True) -> Process:
             if (process := _choose_scales(chosen)) is chosen:
                 break
         fits.append(process)
-    return max(fits, key=lambda one: one.log_posterior)
+    return max(fits, key=lambda fitted: fitted.log_posterior)
 
 
 def _choose_terms(process: Process) -> Process:

@@ -9,26 +9,26 @@ from perfsift.core.model import Floats
 Kernel = Callable[[Floats, Floats, float], Floats]  # two arrays that broadcast, and a length scale
 
 
-def brownian(one: Floats, other: Floats, _length: float) -> Floats:
-    return np.asarray(np.minimum(one, other))
+def brownian(first: Floats, second: Floats, _length: float) -> Floats:
+    return np.asarray(np.minimum(first, second))
 
 
-def rbf(one: Floats, other: Floats, length: float) -> Floats:
-    return np.asarray(np.exp(-(((one - other) / length) ** 2) / 2))
+def rbf(first: Floats, second: Floats, length: float) -> Floats:
+    return np.asarray(np.exp(-(((first - second) / length) ** 2) / 2))
 
 
-def rational_quadratic(one: Floats, other: Floats, length: float) -> Floats:
+def rational_quadratic(first: Floats, second: Floats, length: float) -> Floats:
     """With α = 1/2. The paper's table misprints the signs; this is Rasmussen and Williams's form."""  # noqa: RUF002
-    return np.asarray(1 / np.sqrt(1 + ((one - other) / length) ** 2))
+    return np.asarray(1 / np.sqrt(1 + ((first - second) / length) ** 2))
 
 
-def matern_32(one: Floats, other: Floats, length: float) -> Floats:
-    distance = np.sqrt(3) * np.abs(one - other) / length
+def matern_32(first: Floats, second: Floats, length: float) -> Floats:
+    distance = np.sqrt(3) * np.abs(first - second) / length
     return np.asarray((1 + distance) * np.exp(-distance))
 
 
-def matern_52(one: Floats, other: Floats, length: float) -> Floats:
-    distance = np.sqrt(5) * np.abs(one - other) / length
+def matern_52(first: Floats, second: Floats, length: float) -> Floats:
+    distance = np.sqrt(5) * np.abs(first - second) / length
     return np.asarray((1 + distance + distance**2 / 3) * np.exp(-distance))
 
 

@@ -114,11 +114,12 @@ class Belief:
         rng, seen = np.random.default_rng(0), self.process.seen.indices
         sweeps = int(np.clip(_SAMPLING_WORK / len(seen) ** 2, 0, _MOST_DRAWS))
         draws = [(self.process, self.starts)] + [
-            (one, rng.integers(seen[one.steps], seen[one.steps + 1]) + 1) for one in wander(self.process, rng, sweeps)
+            (draw, rng.integers(seen[draw.steps], seen[draw.steps + 1]) + 1)
+            for draw in wander(self.process, rng, sweeps)
         ]
         pieces = []
         for block in _blocks(np.arange(self.process.seen.count)):
-            means, variances = np.stack([one.predict(block, starts) for one, starts in draws], axis=1)
+            means, variances = np.stack([draw.predict(block, starts) for draw, starts in draws], axis=1)
             pieces.append((np.median(means, axis=0), variances.mean(axis=0) + means.var(axis=0)))
         mean, variance = np.hstack(pieces)
         scatter = np.quantile(np.abs(self.process.seen.values - mean[seen]), 0.9) / _NINE_IN_TEN

@@ -57,4 +57,4 @@ class History:
     command: str = ""
 
     def suspects(self, step: Step) -> list[Revision]:
-        return [one.revision for one in self.estimates[step.first : step.last + 1]]
+        return [estimate.revision for estimate in self.estimates[step.first : step.last + 1]]

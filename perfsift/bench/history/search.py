@@ -81,4 +81,4 @@ class Campaign:
             return False
         steps = self._steps(progress)
         found = [[step for step in steps if first < step.index <= last] for first, last in self.ranges]
-        return all(some and all(step.is_pinned for step in some) for some in found)
+        return all(in_range and all(step.is_pinned for step in in_range) for in_range in found)

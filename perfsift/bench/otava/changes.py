@@ -25,18 +25,18 @@ class History:
 
     def last(self, count: int | None) -> Self:
         part = slice(-count if count else None, None)
-        values = {name: own[part] for name, own in self.values.items()}
-        attributes = {name: own[part] for name, own in self.attributes.items()}
+        values = {name: column[part] for name, column in self.values.items()}
+        attributes = {name: column[part] for name, column in self.attributes.items()}
         return replace(self, times=self.times[part], values=values, attributes=attributes)
 
     def attributes_at(self, index: int) -> dict[str, Any]:
-        return {name: own[index] for name, own in self.attributes.items()}
+        return {name: column[index] for name, column in self.attributes.items()}
 
     def series(self) -> list[Measurements]:
         runs = [Run()] * len(self.times)
         return [
-            Measurements("", name, own, runs, higher_is_better=self.directions[name] > 0)
-            for name, own in self.values.items()
+            Measurements("", name, column, runs, higher_is_better=self.directions[name] > 0)
+            for name, column in self.values.items()
         ]
 
     def filled(self, metric: str) -> Floats:

@@ -136,7 +136,9 @@ def _validate(options: argparse.Namespace, settings: Settings, failures: _Failur
     for name in settings.section("tests"):
         with failures.of(name):
             test = settings.test(name)
-            paths.update(f"{test.prefix}.{one.suffix}" for one in test.metrics.values() if test.type == "graphite")
+            paths.update(
+                f"{test.prefix}.{metric.suffix}" for metric in test.metrics.values() if test.type == "graphite"
+            )
             history = load(test, Selection(options.branch), settings)
             for metric in test.metrics if history.times else ():
                 if metric not in history.values or not len(history.filled(metric)):
@@ -150,7 +152,9 @@ def _validate(options: argparse.Namespace, settings: Settings, failures: _Failur
 
 def _remove_annotations(options: argparse.Namespace, settings: Settings, failures: _Failures) -> None:
     client, tests = grafana.connect(settings), settings.test_names(options.tests)
-    found = [one for test in tests or [""] for one in client.annotations(grafana.own_tags(settings, test))]
+    found = [
+        annotation for test in tests or [""] for annotation in client.annotations(grafana.own_tags(settings, test))
+    ]
     if found and not options.force:
         print(f"Remove {counted(len(found), 'annotation')} from Grafana? [y/N] ", end="", file=sys.stderr, flush=True)
         found = found if sys.stdin and sys.stdin.readline().strip().lower() in ("y", "yes") else []
@@ -164,7 +168,7 @@ def _selection(options: argparse.Namespace) -> Selection:
         raise InputError("--last takes a number of runs", "Give 1 or more.")
     given = {name: getattr(options, name) for name in Selection.__dataclass_fields__}
     given |= {name: parse_date(given[name], f"--{name}") for name in ("since", "until") if given[name]}
-    given |= {name: [one.strip() for one in given[name].split(",")] for name in ("metrics", "attrs") if given[name]}
+    given |= {name: [item.strip() for item in given[name].split(",")] for name in ("metrics", "attrs") if given[name]}
     return Selection(**{name: value for name, value in given.items() if value not in (None, "")})
 
 

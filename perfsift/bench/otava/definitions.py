@@ -40,7 +40,7 @@ class Definition(BaseModel, frozen=True):
     def _named(cls, metrics: Any) -> Any:
         if isinstance(metrics, list) and all(isinstance(name, str) for name in metrics):
             metrics = dict.fromkeys(metrics)
-        return {name: one or {} for name, one in metrics.items()} if isinstance(metrics, dict) else metrics
+        return {name: metric or {} for name, metric in metrics.items()} if isinstance(metrics, dict) else metrics
 
     def missing_keys(self) -> list[str]:
         needed = {"csv": ["file", "metrics"], "graphite": ["prefix", "metrics"], "postgres": ["query", "metrics"]}

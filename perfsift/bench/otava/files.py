@@ -45,7 +45,7 @@ def _rows_of_branch(table: Table, branch: str | None, is_required: bool) -> list
     if not branch and len(set(branches)) > 1:
         listed = ", ".join(map(shown, sorted(set(branches))[:20]))
         raise InputError(f"it has runs of several branches ({listed})", "Choose one with --branch.", table.source)
-    return [row for row, own in enumerate(branches) if not branch or own == branch]
+    return [row for row, name in enumerate(branches) if not branch or name == branch]
 
 
 def read_json(test: Definition, selection: Selection) -> History:
@@ -68,8 +68,8 @@ def read_json(test: Definition, selection: Selection) -> History:
 def _json_run(record: Any, place: str) -> tuple[float, dict[str, float], dict[str, Any]]:
     try:
         values = {
-            str(one["name"]): number(float("nan" if one["value"] is None else one["value"]))
-            for one in record["metrics"]
+            str(metric["name"]): number(float("nan" if metric["value"] is None else metric["value"]))
+            for metric in record["metrics"]
         }
         if 0 <= record["timestamp"] < LATEST:
             return record["timestamp"], values, dict(record.get("attributes") or {})

@@ -44,14 +44,14 @@ def update_grafana(test: Definition, findings: Findings, branch: str | None, set
         variables = _variables(test, metric, branch)
         tags = [*own_tags(settings, test.name), f"metric:{metric}"]
         tags += [tag for template in written for tag in _expanded(template, variables)]
-        old = [one for one in existing if f"metric:{metric}" in one.tags]
-        wanted = {history.times[one.sides.index]: one for one in findings.changes if one.metric == metric}
-        for time in sorted(wanted.keys() - {one.time for one in old}):
+        old = [annotation for annotation in existing if f"metric:{metric}" in annotation.tags]
+        wanted = {history.times[change.sides.index]: change for change in findings.changes if change.metric == metric}
+        for time in sorted(wanted.keys() - {annotation.time for annotation in old}):
             grafana.create(Annotation(time, _text(wanted[time], history), tags))
             added += 1
-        for one in old:
-            if one.time not in wanted:
-                grafana.delete(one)
+        for annotation in old:
+            if annotation.time not in wanted:
+                grafana.delete(annotation)
                 removed += 1
     log.info("%s: added %s to Grafana, and removed %d", test.name, counted(added, "annotation"), removed)
 

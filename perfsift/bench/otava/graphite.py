@@ -33,14 +33,14 @@ def read_graphite(test: Definition, selection: Selection, graphite: Graphite) ->
     tags = [*test.tags, *filter(None, [selection.branch])]
     paths = {name: path_of(test, name, selection.branch) for name in selection.chosen(test.metrics)}
     start, end = _span(graphite, tags, selection)
-    found = {one.name: one for one in graphite.series(list(dict.fromkeys(paths.values())), start, end)}
+    found = {target.name: target for target in graphite.series(list(dict.fromkeys(paths.values())), start, end)}
     series = {name: found[path] for name, path in paths.items() if path in found}
     if not series:
         raise InputError(f"Graphite has no series such as {next(iter(paths.values()))}", "Check prefix and suffix.")
-    times = np.unique(np.concatenate([one.times for one in series.values()]))
+    times = np.unique(np.concatenate([target.times for target in series.values()]))
     values = {name: np.full(len(times), np.nan) for name in series}
-    for name, one in series.items():
-        values[name][np.searchsorted(times, one.times)] = one.values
+    for name, target in series.items():
+        values[name][np.searchsorted(times, target.times)] = target.values
     step = math.gcd(DAY, *times.tolist()) if len(times) > 1 else DAY  # Graphite rounds times down to its own step
     events = {when // step * step: data for when, data in _events(graphite, tags, start, end)}
     attributes = {

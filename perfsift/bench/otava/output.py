@@ -40,7 +40,7 @@ def _fields(change: Change, time: float) -> dict[str, Any]:
     return (
         start
         | {"forward_change_percent": f"{change.forward_percent:.0f}"}
-        | {key: f"{one:f}" for key, one in figures.items()}
+        | {key: f"{figure:f}" for key, figure in figures.items()}
     )
 
 
@@ -61,11 +61,11 @@ def regression_line(change: Change, gap: str) -> str:
 def as_log(test: str, findings: Findings) -> str:
     """A table of the runs, with each change between the two that it parts."""
     history = findings.history
-    notes = {name: own for name, own in history.attributes.items() if name != "time"}
+    notes = {name: column for name, column in history.attributes.items() if name != "time"}
     columns = [
         list(map(moment, history.times)),
-        *([printable(cell) if isinstance(cell, str) else cell for cell in own] for own in notes.values()),
-        *([None if math.isnan(value) else value for value in own.tolist()] for own in history.values.values()),
+        *([printable(cell) if isinstance(cell, str) else cell for cell in column] for column in notes.values()),
+        *([None if math.isnan(value) else value for value in column.tolist()] for column in history.values.values()),
     ]
     headings = list(map(printable, ["time", *notes, *_shortened(list(history.values))]))
     heading, rule, *rows = tabulate(zip(*columns, strict=True), headings).split("\n")

@@ -41,14 +41,16 @@ def worsened(
 
 
 def _joined(base: History, branch: History) -> History:
-    values = {name: np.append(own, branch.values.get(name, [np.nan])[-1]) for name, own in base.values.items()}
+    values = {name: np.append(column, branch.values.get(name, [np.nan])[-1]) for name, column in base.values.items()}
     return History([*base.times, branch.times[-1]], values, base.directions, {})
 
 
 def _anchor(history: History, selection: Selection, start: float) -> int:
     for name, wanted in (("version", selection.since_version), ("commit", selection.since_commit)):
         if wanted:
-            if not (rows := [row for row, own in enumerate(history.attributes.get(name, ())) if str(own) == wanted]):
+            if not (
+                rows := [row for row, value in enumerate(history.attributes.get(name, ())) if str(value) == wanted]
+            ):
                 raise InputError(f"no run has the {name} {wanted}", f"Check it, and that `{name}` is an attribute.")
             return rows[-1]
     return next((row for row, time in enumerate(history.times) if time >= start), len(history.times))

@@ -58,13 +58,13 @@ class Settings:
         if name not in self.section("tests"):
             raise self._error(f"there is no test {name!r}", "`list-tests` shows those that there are.")
         key = f"tests.{name}"
-        own, templates = self._map(self.section("tests")[name], key), self.section("templates")
-        inherited = self._names(own.get("inherit"), f"{key}.inherit")
-        if unknown := [one for one in inherited if one not in templates]:
+        written, templates = self._map(self.section("tests")[name], key), self.section("templates")
+        inherited = self._names(written.get("inherit"), f"{key}.inherit")
+        if unknown := [template for template in inherited if template not in templates]:
             raise self._error(f"there is no template {unknown[0]!r}", "Define it under `templates`.", key)
-        parts = [self._map(templates[one], f"templates.{one}") for one in inherited]
+        parts = [self._map(templates[template], f"templates.{template}") for template in inherited]
         try:
-            test = Definition.model_validate(reduce(_merged, [*parts, own], {}) | {"name": name})
+            test = Definition.model_validate(reduce(_merged, [*parts, written], {}) | {"name": name})
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, [key, *first["loc"]]))

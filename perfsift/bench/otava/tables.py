@@ -15,10 +15,10 @@ from perfsift.tables.table import Column, Table
 
 
 def find_column(table: Table, heading: str) -> Column:
-    found = [one for one in table.columns if one.heading == clean(heading)]
-    found += [one for one in table.columns if one.heading.casefold() == clean(heading).casefold()]
+    found = [column for column in table.columns if column.heading == clean(heading)]
+    found += [column for column in table.columns if column.heading.casefold() == clean(heading).casefold()]
     if not found:
-        headings = ", ".join(shown(one.heading) for one in table.columns[:20])
+        headings = ", ".join(shown(column.heading) for column in table.columns[:20])
         raise InputError(f"there is no column {shown(heading)}", f"The columns are {headings}.", table.source)
     return found[0]
 
@@ -31,14 +31,14 @@ def table_history(
     rows = [row for row, time in times.items() if start <= time < end]
     metrics = selection.chosen(test.metrics)
     whole = [find_column(table, test.metrics[name].column or name) for name in metrics]
-    texts = [(one.heading, one.texts()) for one in whole]
-    columns = [Column(heading, [own[row] for row in rows]) for heading, own in texts]
+    texts = [(column.heading, column.texts()) for column in whole]
+    columns = [Column(heading, [column[row] for row in rows]) for heading, column in texts]
     # Otava knows only decimal points, whatever the delimiter.
-    own = replace(table, place=lambda row: table.place(rows[row]), usual_mark=".", takes_flags=False)
-    parsed = parse_numbers(own, columns, None)
+    selected = replace(table, place=lambda row: table.place(rows[row]), usual_mark=".", takes_flags=False)
+    parsed = parse_numbers(selected, columns, None)
     return History(
         [times[row] for row in rows],
         {name: values for name, (values, _) in zip(metrics, parsed, strict=True)},
         {name: test.metrics[name].direction for name in metrics},
-        {name: [own[row] for row in rows] for name, own in cells.items()},
+        {name: [column[row] for row in rows] for name, column in cells.items()},
     )

@@ -20,9 +20,10 @@ log = logging.getLogger(__name__)
 def by_ancestry(series: Sequence[Measurements], repo: Path) -> list[Measurements]:
     """A run whose commit is not on the line that holds most of them stays after the run before it."""
     revisions = {
-        id(runs): [run.revision for run in runs] for runs in {id(one.runs): one.runs for one in series}.values()
+        id(runs): [run.revision for run in runs]
+        for runs in {id(history.runs): history.runs for history in series}.values()
     }
-    named = list(dict.fromkeys(revision for own in revisions.values() for revision in own if revision))
+    named = list(dict.fromkeys(revision for names in revisions.values() for revision in names if revision))
     with closing(Repository(repo)) as repository:
         positions = _positions(repository, named)
     if not named:
@@ -37,10 +38,10 @@ def by_ancestry(series: Sequence[Measurements], repo: Path) -> list[Measurements
             remedy,
         )
     orders = {
-        key: chronological([np.array([positions.get(one or "", np.nan) for one in own], float)], len(own), False)
-        for key, own in revisions.items()
+        key: chronological([np.array([positions.get(name or "", np.nan) for name in names], float)], len(names), False)
+        for key, names in revisions.items()
     }
-    return [one.take(orders[id(one.runs)]) for one in series]
+    return [history.take(orders[id(history.runs)]) for history in series]
 
 
 def _positions(repository: Repository, revisions: Sequence[str]) -> dict[str, int]:

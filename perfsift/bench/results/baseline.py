@@ -48,10 +48,10 @@ def baseline_of(history: Measurements, detector: Detector, new: Floats, others: 
 
 def _limits(stretches: Sequence[Floats], repeats: int, chance: float, least: float, is_gain: bool) -> Baseline:
     """Student's prediction interval around the last stretch, on a log scale for noisy positive values."""
-    stretches = [one[-_LONGEST:] for one in stretches]
+    stretches = [stretch[-_LONGEST:] for stretch in stretches]
     values = stretches[-1]
     is_log = bool((values > 0).all() and values.std() > _STEADY * values.mean())
-    scaled = [np.log(one) for one in stretches if (one > 0).all()] if is_log else stretches
+    scaled = [np.log(stretch) for stretch in stretches if (stretch > 0).all()] if is_log else stretches
     level, plain = level_of(scaled[-1]), level_of(values)
     deviation, freedom = _noise(scaled, is_log)
     error = math.hypot(deviation / math.sqrt(repeats), max(level.error, deviation / math.sqrt(level.count)))
@@ -82,5 +82,5 @@ def _noise(stretches: Sequence[Floats], is_log: bool) -> tuple[float, int]:
         freedom, squares = freedom + other.count - 1, squares + (other.count - 1) * (growth * other.deviation) ** 2
     if freedom == level.count - 1:
         return level.deviation, max(freedom, 1)
-    own = level.deviation if level.count >= LEAST_RUNS else 0
-    return max(math.sqrt(squares / freedom), own), freedom
+    latest = level.deviation if level.count >= LEAST_RUNS else 0
+    return max(math.sqrt(squares / freedom), latest), freedom

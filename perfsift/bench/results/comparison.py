@@ -36,13 +36,19 @@ class Judge:
     ) -> tuple[list[Judgement], Overall | None]:
         """`latest` has the repeats of each benchmark, and `histories` the runs before them."""
         judged = [self._among(new, histories, len(latest) - 1) for new in latest]
-        served = [one.environment for one, _ in judged if one.baseline]
+        served = [judgement.environment for judgement, _ in judged if judgement.baseline]
         judgements = [  # a machine that has baselines is no stranger, though this benchmark is new on it
-            replace(one, reason="new") if one.reason == "other-machine" and one.environment in served else one
-            for one, _ in judged
+            replace(judgement, reason="new")
+            if judgement.reason == "other-machine" and judgement.environment in served
+            else judgement
+            for judgement, _ in judged
         ]
-        speeds = [(one, own) for one, own in judged if own and one.relative is not None and is_speed(one.unit)]
-        noisy = [(one, own) for one, own in speeds if one.reason]
+        speeds = [
+            (judgement, earlier)
+            for judgement, earlier in judged
+            if earlier and judgement.relative is not None and is_speed(judgement.unit)
+        ]
+        noisy = [(judgement, earlier) for judgement, earlier in speeds if judgement.reason]
         wholes = [whole for group in (speeds, noisy) if (whole := self._overall(group))]
         return judgements, max(wholes, key=lambda whole: whole.is_worse, default=None)
 
@@ -84,13 +90,13 @@ class Judge:
             return replace(judgement, reason="other-machine", base_environment=unlike[-1]), None
         return judgement, None
 
-    def _doubt(self, one: Judgement, baseline: Baseline, last: float) -> Reason | None:
+    def _doubt(self, judgement: Judgement, baseline: Baseline, last: float) -> Reason | None:
         """Why a value that is no regression may still hide one. `last` is the base's last run."""
-        value, sign = one.value or 0, -1 if one.higher_is_better else 1
-        has_left = sign * (last - (baseline.high if one.higher_is_better else baseline.low)) < 0
+        value, sign = judgement.value or 0, -1 if judgement.higher_is_better else 1
+        has_left = sign * (last - (baseline.high if judgement.higher_is_better else baseline.low)) < 0
         if has_left and sign * (value - last) > max(self.margin * abs(last), _FAR * baseline.deviation):
             return "base-changed"
-        if one.status in ("improvement", "lower") or (
+        if judgement.status in ("improvement", "lower") or (
             baseline.detectable is not None and baseline.detectable <= self.margin
         ):
             return None
@@ -104,15 +110,17 @@ class Judge:
         """
         changes: list[float] = []
         by_run: dict[str, list[float]] = {}
-        for one, earlier in judged:
-            stretch = earlier.take(np.arange(len(earlier.values))[-(one.baseline.runs if one.baseline else 1) :])
-            if one.value and one.value > 0 and (stretch.values > 0).all():
-                sign, logs = -1 if one.higher_is_better else 1, np.log(stretch.values)
+        for judgement, earlier in judged:
+            stretch = earlier.take(
+                np.arange(len(earlier.values))[-(judgement.baseline.runs if judgement.baseline else 1) :]
+            )
+            if judgement.value and judgement.value > 0 and (stretch.values > 0).all():
+                sign, logs = -1 if judgement.higher_is_better else 1, np.log(stretch.values)
                 middle = level_of(logs).mean
-                changes.append(sign * (math.log(one.value) - middle))
+                changes.append(sign * (math.log(judgement.value) - middle))
                 for run, change in zip(stretch.runs, (sign * (logs - middle)).tolist(), strict=True):
                     by_run.setdefault(run.attributes[KEY], []).append(change)
-        means = [np.mean(own) for own in by_run.values() if len(own) > 1]
+        means = [np.mean(run_changes) for run_changes in by_run.values() if len(run_changes) > 1]
         if len(changes) < LEAST_RUNS or len(means) < LEAST_RUNS:
             return None
         level, change = level_of(np.array(means)), float(np.mean(changes))
@@ -130,7 +138,7 @@ def missing(
 
     So a part of a suite is held against that part alone, and a benchmark that the base has dropped against nothing.
     """
-    present = {one.metric for one in latest}
+    present = {series.metric for series in latest}
     ends = {metric: history.runs[-1] for metric, history in histories.items() if history.runs}
     unseen = present & ends.keys()
     last = sorted((ends[metric] for metric in unseen or ends), key=lambda run: -(run.time or 0))
@@ -140,7 +148,7 @@ def missing(
             uploads[key].add(metric)
     expected = set() if unseen else next(iter(uploads.values()), set())  # where every name is new
     while unseen:  # as few uploads as hold them all, since parts may share a benchmark
-        part = max(uploads.values(), key=lambda own: len(own & unseen))
+        part = max(uploads.values(), key=lambda metrics: len(metrics & unseen))
         expected, unseen = expected | part, unseen - part
     for metric in sorted(expected - present):
         if len(like(history := histories[metric], environment).runs) >= LEAST_RUNS:

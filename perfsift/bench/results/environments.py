@@ -41,18 +41,18 @@ def as_text(environment: Environment) -> str:
     return "; ".join(f"{key}={value}" for key, value in environment.items())
 
 
-def differences(one: Environment, other: Environment) -> list[str]:
+def differences(first: Environment, other: Environment) -> list[str]:
     """What both state, and differently. Silence is no difference, since tools state more with each release."""
-    return [key for key, value in one.items() if other.get(key, value) != value]
+    return [key for key, value in first.items() if other.get(key, value) != value]
 
 
 def like(history: Measurements, environment: Environment) -> Measurements:
     """The runs that may share a baseline with a run in this environment: if several kinds may, the latest kind."""
     said = [run.environment for run in history.runs]
     wanted, rows = dict(environment), []
-    for row, own in reversed(list(enumerate(_presumed(said)))):
-        if not differences(wanted, own):
-            wanted |= own
+    for row, run_environment in reversed(list(enumerate(_presumed(said)))):
+        if not differences(wanted, run_environment):
+            wanted |= run_environment
             rows.append(row)
     sure = [row for row in rows if said[row]]
     return history.take(np.array((sure if environment and len(sure) >= _ENOUGH else rows)[::-1], np.int64))
@@ -63,42 +63,42 @@ def apart(series: Measurements) -> list[tuple[str, Measurements]]:
     said = _presumed(list(map(stated, series.runs)))
     kinds: list[tuple[dict[str, str], list[int]]] = []
     for row in np.flatnonzero(np.isfinite(series.values))[::-1].tolist():
-        kind = next((one for one in kinds if not differences(one[0], said[row])), None)
+        kind = next((known for known in kinds if not differences(known[0], said[row])), None)
         if kind is None:
             kinds.append(kind := ({}, []))
         kind[0].update(said[row])
         kind[1].append(row)
     if len(kinds) < 2:
         return [("", series)]
-    keys = {key for one, _ in kinds for other, _ in kinds for key in differences(one, other)}
+    keys = {key for first, _ in kinds for other, _ in kinds for key in differences(first, other)}
     rows = np.arange(len(series.values))
     return [
         (
             ", ".join(f"{key} {value}" for key, value in kind.items() if key in keys),
-            replace(series, values=np.where(np.isin(rows, own), series.values, np.nan)),
+            replace(series, values=np.where(np.isin(rows, members), series.values, np.nan)),
         )
-        for kind, own in kinds
+        for kind, members in kinds
     ]
 
 
 def by_environment(series: Sequence[Measurements]) -> tuple[list[Measurements], list[Measurements]]:
     """All series, split and named by environment where they have several, and those of each one's latest."""
-    tables = {id(one.runs): one.runs for one in series if one.runs and stated(one.runs[-1])}
+    tables = {id(history.runs): history.runs for history in series if history.runs and stated(history.runs[-1])}
     mixed = {key for key, runs in tables.items() if len({as_text(stated(run)) for run in runs}) > 1}
     parts = [
-        [replace(own, metric=f"{own.metric} [{name}]") if name else own for name, own in apart(one)]
-        if id(one.runs) in mixed
-        else [one]
-        for one in series
+        [replace(part, metric=f"{part.metric} [{name}]") if name else part for name, part in apart(history)]
+        if id(history.runs) in mixed
+        else [history]
+        for history in series
     ]
-    return [one for own in parts for one in own], [own[0] for own in parts]
+    return [split for part in parts for split in part], [split[0] for split in parts]
 
 
 def under_other_names(metric: str, environment: Environment, histories: Mapping[str, Measurements]) -> Iterator[Run]:
     """The runs of a Go benchmark with another GOMAXPROCS, which is part of its name."""
-    if not (own := environment.get("GOMAXPROCS")):
+    if not (processors := environment.get("GOMAXPROCS")):
         return
-    stem = re.sub(rf"-{own}(?= |$)", "", metric, count=1)
+    stem = re.sub(rf"-{processors}(?= |$)", "", metric, count=1)
     for name, history in histories.items():
         if name != metric and stem in (name, _GO_PROCESSORS.sub("", name, count=1)):
             count = found[1] if name != stem and (found := _GO_PROCESSORS.search(name)) else "1"

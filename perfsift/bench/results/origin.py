@@ -68,8 +68,8 @@ class Origin:
     def placed(self, series: Sequence[Measurements], now: int) -> dict[Track, list[Measurements]]:
         """The series by track, with a time and a `KEY` for each run. The track of the last run comes last."""
         groups: dict[int, list[Measurements]] = {}
-        for one in series:
-            groups.setdefault(id(one.runs), []).append(one)
+        for history in series:
+            groups.setdefault(id(history.runs), []).append(history)
         written = {run.attributes.get("branch") for group in groups.values() for run in group[0].runs} - {None}
         branch = None if len(written) > 1 else self.current_branch(next(iter(written), None))
         is_single = is_one_run(series)
@@ -80,11 +80,15 @@ class Origin:
         for group in groups.values():
             runs = self._completed(group, revision, is_single, now)
             tracks = [self._track(run, branch) for run in runs]
-            has_values = [np.isfinite(one.values) for one in group]
+            has_values = [np.isfinite(history.values) for history in group]
             for track in reversed(dict.fromkeys(reversed(tracks))):
-                rows = np.flatnonzero([own == track for own in tracks])
-                here = [one for one, has in zip(group, has_values, strict=True) if has[rows].any() or not has.any()]
-                placed[track] = placed.pop(track, []) + [replace(one, runs=runs).take(rows) for one in here or group]
+                rows = np.flatnonzero([run_track == track for run_track in tracks])
+                here = [
+                    history for history, has in zip(group, has_values, strict=True) if has[rows].any() or not has.any()
+                ]
+                placed[track] = placed.pop(track, []) + [
+                    replace(history, runs=runs).take(rows) for history in here or group
+                ]
         if not placed:
             raise InputError("the files have no runs", "Check that the benchmarks ran.")
         return placed
@@ -95,17 +99,20 @@ class Origin:
 
     def _completed(self, group: Sequence[Measurements], revision: str | None, is_single: bool, now: int) -> list[Run]:
         """A run's key is made of what was said of it and of its values, so the same results never count twice."""
-        ordered = sorted(group, key=lambda one: one.metric)
-        values, seen, runs = np.column_stack([one.values for one in ordered]), Counter[bytes](), []
+        ordered = sorted(group, key=lambda history: history.metric)
+        values, seen, runs = np.column_stack([history.values for history in ordered]), Counter[bytes](), []
         for run, row in zip(group[0].runs, values, strict=True):
-            own = (self.revision if is_single else None) or run.revision or revision
+            run_revision = (self.revision if is_single else None) or run.revision or revision
             time = (self.time if is_single else None) or run.time or self.time
             label = "" if FILE in run.attributes else run.label
-            said = repr((own, time, label, run.attributes.get("measured"))).encode() + row[np.isfinite(row)].tobytes()
+            said = (
+                repr((run_revision, time, label, run.attributes.get("measured"))).encode()
+                + row[np.isfinite(row)].tobytes()
+            )
             seen[said] += 1
             key = hashlib.blake2b(said + str(seen[said]).encode(), digest_size=8).hexdigest()
             attributes, time = {**run.attributes, KEY: key}, now if time is None else time
-            runs.append(Run(label, time, own, attributes, stated(run), run.failure))
+            runs.append(Run(label, time, run_revision, attributes, stated(run), run.failure))
         return runs
 
     def _git(self, *words: str) -> str | None:
@@ -116,7 +123,7 @@ class Origin:
 
 def is_one_run(series: Sequence[Measurements]) -> bool:
     """It may come in several files, each with benchmarks of its own."""
-    return all(np.isfinite(one.values).sum() <= 1 for one in series)
+    return all(np.isfinite(history.values).sum() <= 1 for history in series)
 
 
 def _from_ci(names: Sequence[str]) -> str | None:

@@ -24,7 +24,7 @@ def labels_of(track: Track) -> dict[str, str]:
 
 
 def scan_run(track: Track, analyses: Sequence[Analysis], now: int) -> ScanRun:
-    unjudged = [one for one in analyses if one.problem]
+    unjudged = [analysis for analysis in analyses if analysis.problem]
     if len(unjudged) == len(analyses):
         return ScanRun(track.suite, RESULTS, now, unjudged[0].problem if unjudged else "there are no values")
     notes = [f"{counted(len(unjudged), 'benchmark')} had too few runs to judge"] * bool(unjudged)
@@ -37,15 +37,17 @@ def changed_regressions(
     """Those that one benchmark's history opens, sharpens or ends. `known` are its earlier ones."""
     series, shifts = analysis.series, analysis.shifts
     rows = {run.attributes[KEY]: row for row, run in enumerate(series.runs)} if known else {}
-    unmatched = {one.id: (one, rows.get(str(one.verdicts[0].evidence["run"]))) for one in known}
+    unmatched = {
+        regression.id: (regression, rows.get(str(regression.verdicts[0].evidence["run"]))) for regression in known
+    }
     for at, shift in enumerate(shifts):
         if not shift.regression or shift.after == shift.before:
             continue
         start, end = min(shift.span[0], shift.point.index - _NEAR), max(shift.span[1], shift.point.index + _NEAR)
-        rivals = [one.point.index for one in shifts if one.regression]
+        rivals = [other.point.index for other in shifts if other.regression]
         near = [
-            one
-            for one, row in unmatched.values()
+            regression
+            for regression, row in unmatched.values()
             if row is not None and start <= row <= end
             if min(rivals, key=lambda index: abs(index - row)) == shift.point.index
         ]
@@ -100,7 +102,7 @@ def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift
 
 def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
     """The change that ended a regression. It has ended even if another has come since."""
-    ended = (one for one in later if (one.after - shift.before) / (shift.after - shift.before) <= _LEFT)
+    ended = (change for change in later if (change.after - shift.before) / (shift.after - shift.before) <= _LEFT)
     return next(ended, later[-1] if shift.recovered else None)
 
 

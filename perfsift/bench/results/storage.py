@@ -59,15 +59,17 @@ class Results:
         names, stored = self._read(track)
         known = set(zip(stored["run"].to_pylist(), stored["metric"].to_pylist(), strict=True))
         now, rows, values = time.time_ns(), [], 0
-        for one in series:
-            for at, (run, value) in enumerate(zip(one.runs, one.values.tolist(), strict=True)):
-                if (np.isfinite(value) or run.failure) and (identity := (run.attributes[KEY], one.metric)) not in known:
+        for history in series:
+            for at, (run, value) in enumerate(zip(history.runs, history.values.tolist(), strict=True)):
+                if (np.isfinite(value) or run.failure) and (
+                    identity := (run.attributes[KEY], history.metric)
+                ) not in known:
                     known.add(identity)
                     values += bool(np.isfinite(value))
                     about = identity[0], (run.time or 0) * 1000, run.revision, run.label, now + at
                     notes = json.dumps(dict(run.environment)), run.failure
-                    higher = one.higher_is_better if one.directed else None
-                    rows.append((*about, one.metric, value, one.unit, higher, *notes))
+                    higher = history.higher_is_better if history.directed else None
+                    rows.append((*about, history.metric, value, history.unit, higher, *notes))
         if rows:
             self.store.create()
             folder, table = self._folder(track), pa.table(list(map(list, zip(*rows, strict=True))), schema=_SCHEMA)
@@ -94,11 +96,11 @@ class Results:
         for metric, rows in zip(metrics, np.split(order, np.cumsum(np.bincount(metric_of))), strict=False):
             last = rows[sequence[rows].argmax()]
             unit = units[unit_of[last]]
-            converted = values[rows] * np.array([convert(one, unit) for one in units])[unit_of[rows]]
-            own = SomeRuns(runs, run_of[rows])
+            converted = values[rows] * np.array([convert(stored_unit, unit) for stored_unit in units])[unit_of[rows]]
+            metric_runs = SomeRuns(runs, run_of[rows])
             said = higher[last]
             series.append(
-                Measurements(track.suite, metric, converted, own, unit, bool(said), directed=said is not None)
+                Measurements(track.suite, metric, converted, metric_runs, unit, bool(said), directed=said is not None)
             )
         return series
 
@@ -148,16 +150,20 @@ def stored(store: Store, suite: str | None, branch: str | None, machine: str | N
 
 
 def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
-    last = format_time(max(one.runs[-1].time or 0 for one in series))
-    return asdict(track) | {"benchmarks": len(series), "runs": max(len(one.runs) for one in series), "last": last}
+    last = format_time(max(history.runs[-1].time or 0 for history in series))
+    return asdict(track) | {
+        "benchmarks": len(series),
+        "runs": max(len(history.runs) for history in series),
+        "last": last,
+    }
 
 
 def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
     """A long table, which `analyze` and `results add` read again."""
-    for one in series:
-        higher = one.higher_is_better if one.directed else None
-        about = {"metric": one.metric, "unit": one.unit, "higher_is_better": higher}
-        for run, value in zip(one.runs, one.values.tolist(), strict=True):
+    for history in series:
+        higher = history.higher_is_better if history.directed else None
+        about = {"metric": history.metric, "unit": history.unit, "higher_is_better": higher}
+        for run, value in zip(history.runs, history.values.tolist(), strict=True):
             if not math.isnan(value):
                 where = {"environment": as_text(run.environment)} if run.environment else {}
                 yield {"time": format_time(run.time or 0), "commit": run.revision, **where, **about, "value": value}

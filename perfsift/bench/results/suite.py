@@ -50,7 +50,7 @@ class Suite:
     def add(self, series: Sequence[Measurements]) -> JudgedRun:
         results, now = Results(self.store), int(time.time())
         placed = self.origin.placed(series, now)
-        stored = sum(results.add(track, own) for track, own in placed.items())
+        stored = sum(results.add(track, histories) for track, histories in placed.items())
         for track in placed:
             if track.branch == self.origin.base_of(track.branch, results.tracks()):
                 self._watch(track, now)
@@ -63,14 +63,18 @@ class Suite:
         """The branch's latest revision."""
         track = Track(self.origin.suite, self.origin.current_branch(), self.origin.machine or DEFAULT_MACHINE)
         series = self._history(track, with_failed=True)
-        runs = [run for one in series for run in reversed(one.runs) if self.origin.revision in (None, run.revision)]
+        runs = [
+            run for history in series for run in reversed(history.runs) if self.origin.revision in (None, run.revision)
+        ]
         if not runs:
             cause = f"{track.suite} has no such results of the branch {track.branch} on the machine {track.machine}"
             raise TooLittleDataError(cause, "Name files to compare; `perfsift results list` shows what is stored.")
         wanted = max(runs, key=lambda run: run.time or 0).revision
-        own = [one.take(np.flatnonzero([run.revision == wanted for run in one.runs])) for one in series]
-        own = [one.take(np.arange(len(one.values))[0 if wanted else -1 :]) for one in own if one.runs]
-        return self._judge({track: own})
+        chosen = [history.take(np.flatnonzero([run.revision == wanted for run in history.runs])) for history in series]
+        chosen = [
+            history.take(np.arange(len(history.values))[0 if wanted else -1 :]) for history in chosen if history.runs
+        ]
+        return self._judge({track: chosen})
 
     def _history(self, track: Track, with_failed: bool = False) -> list[Measurements]:
         series = Results(self.store).history(track, convert, with_failed)
@@ -83,7 +87,9 @@ class Suite:
         for track in others:
             if track.branch == last.branch and _last_revision(placed[track]) == run.revision:
                 more = self._judge_on(track, placed[track])
-                named = [replace(one, metric=f"{one.metric} [{track.machine}]") for one in more.judgements]
+                named = [
+                    replace(judgement, metric=f"{judgement.metric} [{track.machine}]") for judgement in more.judgements
+                ]
                 overall = more.overall if more.overall and more.overall.is_worse else run.overall
                 failure = run.failure or more.failure
                 run = replace(run, judgements=[*run.judgements, *named], overall=overall, failure=failure)
@@ -93,7 +99,7 @@ class Suite:
         tracks = Results(self.store).tracks()
         base = replace(track, branch=self.origin.base_of(track.branch, tracks))
         stored, revision = self._history(base), _last_revision(series)
-        named = {run.revision for one in stored for run in one.runs} if self.origin.repo else set()
+        named = {run.revision for history in stored for run in history.runs} if self.origin.repo else set()
         unrelated = not_ancestors(self.origin.repo, revision or (None if track == base else "HEAD"), named)
         doubt = None
         if unrelated and len(named - unrelated) < LEAST_RUNS <= len(named):
@@ -101,77 +107,93 @@ class Suite:
             doubt = Doubt(f"hardly any run of {base.branch} is of an ancestor of this revision", remedy)
             log.warning("%s. %s", *doubt)
         latest = _latest(series, revision, is_history=track == base)
-        runs = [run for one in latest for run in one.runs]
-        own = {run.attributes[KEY] for run in runs}
-        histories = {one.metric: _before(one, own, unrelated) for one in stored}
+        runs = [run for repeated in latest for run in repeated.runs]
+        keys = {run.attributes[KEY] for run in runs}
+        histories = {history.metric: _before(history, keys, unrelated) for history in stored}
         judgements, overall = self.judge.run(latest, histories)
-        doubt = None if any(one.baseline for one in judgements) else doubt
-        if not any(one.reason == "other-machine" for one in judgements):
+        doubt = None if any(judgement.baseline for judgement in judgements) else doubt
+        if not any(judgement.reason == "other-machine" for judgement in judgements):
             lacking = missing(latest, histories, runs[-1].environment if runs else {})
-            judgements += [one for one in lacking if not self.metrics or matches(one.metric, self.metrics)]
+            judgements += [
+                judgement for judgement in lacking if not self.metrics or matches(judgement.metric, self.metrics)
+            ]
         start = -1 if track == base and revision is None else 0  # repeats that gave no value count too
-        repeats = (run for one in series for run in one.runs[start:] if run.revision == revision)
+        repeats = (run for history in series for run in history.runs[start:] if run.revision == revision)
         failure = next((run.failure for run in chain(runs, repeats) if run.failure), "")
         judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure, doubt)
-        open_ids = [one.id for one in TriageLog(self.store).read().applied(self._known(base)) if one.status == "open"]
-        return replace(judged, open=open_ids, elsewhere=[one for one in tracks if one not in (track, base)])
+        open_ids = [
+            regression.id
+            for regression in TriageLog(self.store).read().applied(self._known(base))
+            if regression.status == "open"
+        ]
+        return replace(judged, open=open_ids, elsewhere=[other for other in tracks if other not in (track, base)])
 
     def _known(self, track: Track) -> list[Regression]:
         regressions = State(self.store).regressions(track.suite)
-        return [one for one in regressions if one.kind == "benchmark" and one.labels == labels_of(track)]
+        return [
+            regression
+            for regression in regressions
+            if regression.kind == "benchmark" and regression.labels == labels_of(track)
+        ]
 
     def _watch(self, track: Track, now: int) -> None:
         with self.store.locked(None, "results"):
             known = self._known(track)
-            recent = (one.take(np.arange(len(one.values))[-_WATCHED:]) for one in self._history(track))
-            analyses = [analyze(own, self.judge.detector) for one in recent for own in _histories(one)]
+            recent = (history.take(np.arange(len(history.values))[-_WATCHED:]) for history in self._history(track))
+            analyses = [analyze(part, self.judge.detector) for history in recent for part in _histories(history)]
             analyses = with_causes(analyses, repo) if (repo := self.origin.repo) else analyses
             changed: list[Regression] = []
             for analysis in analyses:
                 series = analysis.series
-                own = [one for one in known if one.metric == series.metric and _is_of(one, series, analyses)]
-                changed += changed_regressions(track, analysis, own, self.judge.least, now)
+                earlier = [
+                    regression
+                    for regression in known
+                    if regression.metric == series.metric and _is_of(regression, series, analyses)
+                ]
+                changed += changed_regressions(track, analysis, earlier, self.judge.least, now)
             changed = _with_diffs(changed, repo) if repo and changed else changed
             State(self.store).save(scan_run(track, analyses, now), changed=changed)
 
 
 def _histories(series: Measurements) -> list[Measurements]:
     """One for each environment, the latest first, so that a change of runner is not taken for a regression."""
-    parts = [own for _, own in apart(series)]
-    return parts if len(parts) == 1 else [own.take(np.flatnonzero(np.isfinite(own.values))) for own in parts]
+    parts = [part for _, part in apart(series)]
+    return parts if len(parts) == 1 else [part.take(np.flatnonzero(np.isfinite(part.values))) for part in parts]
 
 
 def _is_of(regression: Regression, series: Measurements, analyses: Sequence[Analysis]) -> bool:
     """It belongs to the history that has its first run, or else to that of the latest environment."""
-    rivals = [one.series for one in analyses if one.series.metric == series.metric]
+    rivals = [analysis.series for analysis in analyses if analysis.series.metric == series.metric]
     first = regression.verdicts[0].evidence["run"]
-    return series is next((one for one in rivals if any(run.attributes[KEY] == first for run in one.runs)), rivals[0])
+    return series is next(
+        (rival for rival in rivals if any(run.attributes[KEY] == first for run in rival.runs)), rivals[0]
+    )
 
 
 def _last_revision(series: Sequence[Measurements]) -> str | None:
-    return max((one.runs[-1] for one in series), key=lambda run: run.time or 0).revision
+    return max((history.runs[-1] for history in series), key=lambda run: run.time or 0).revision
 
 
 def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regression]:
     with closing(Repository(repo)) as repository:
         add_diff = cache(partial(with_diff, diff=repository.diff))
-        return [replace(one, causes=tuple(map(add_diff, one.causes))) for one in regressions]
+        return [replace(regression, causes=tuple(map(add_diff, regression.causes))) for regression in regressions]
 
 
 def _latest(series: Sequence[Measurements], revision: str | None, is_history: bool) -> list[Measurements]:
     """The values to be judged: the repeats of the last revision. Benchmarks that ended before it are left out."""
     chosen, is_single = [], is_one_run(series)  # then its files may differ on the revision
-    for one in series:
-        has_value = np.isfinite(one.values)
-        rows = np.flatnonzero([is_single or run.revision == revision for run in one.runs])
+    for history in series:
+        has_value = np.isfinite(history.values)
+        rows = np.flatnonzero([is_single or run.revision == revision for run in history.runs])
         if len(rows) and has_value[max(rows[0] - 1, 0) :].any() == has_value.any():
             valued = rows[has_value[rows]]
-            chosen.append(one.take(valued[-1:] if is_history and revision is None else valued))
+            chosen.append(history.take(valued[-1:] if is_history and revision is None else valued))
     return chosen
 
 
-def _before(history: Measurements, own: set[str], unrelated: set[str]) -> Measurements:
+def _before(history: Measurements, keys: set[str], unrelated: set[str]) -> Measurements:
     """A run is no part of its own baseline, and nor is what came after it, or after its branch left the base."""
     runs = list(history.runs)
-    end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in own), len(runs))
+    end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in keys), len(runs))
     return history.take(np.flatnonzero([run.revision not in unrelated for run in runs[:end]]))

@@ -48,17 +48,23 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
     """The first thing in the way. A noisy benchmark is none, unless there is no other to go by."""
     if run.failure:
         return Doubt(f"the benchmarks did not finish ({run.failure})", "Mend that, and run them again.")
-    counting = [one for one in run.judgements if not (one.reason and matches(one.metric, allowed))]
+    counting = [
+        judgement for judgement in run.judgements if not (judgement.reason and matches(judgement.metric, allowed))
+    ]
     for reason, (cause, remedy) in _DOUBTS.items():
-        if (count := sum(one.reason == reason for one in counting)) and not (reason == "new" and allow_new):
+        if (count := sum(judgement.reason == reason for judgement in counting)) and not (reason == "new" and allow_new):
             words = {"count": counted(count, "benchmark"), "base": run.base}
             return Doubt(cause.format(**words), remedy.format(**words))
-    compared = [one for one in counting if one.baseline]
-    varying = [one for one in compared if one.unit or (one.baseline and one.baseline.deviation)]
-    speeds = [one for one in varying if is_speed(one.unit)] or compared  # a bare number that never varies is no time
+    compared = [judgement for judgement in counting if judgement.baseline]
+    varying = [
+        judgement for judgement in compared if judgement.unit or (judgement.baseline and judgement.baseline.deviation)
+    ]
+    speeds = [
+        judgement for judgement in varying if is_speed(judgement.unit)
+    ] or compared  # a bare number that never varies is no time
     if not run.judgements:
         return Doubt("the last run has no benchmarks", "Check that they ran.")
-    if speeds and all(one.reason == "noise" for one in speeds) and not _rules_out_much(speeds, run.margin):
+    if speeds and all(judgement.reason == "noise" for judgement in speeds) and not _rules_out_much(speeds, run.margin):
         remedy = f"Add runs of {run.base}, give several runs of this revision, or accept a wider --margin."
         return Doubt(f"no benchmark is steady enough to show a change of {run.margin * 100:g}%", remedy)
     return None
@@ -66,8 +72,12 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
 
 def _rules_out_much(noisy: Sequence[Judgement], margin: float) -> bool:
     """Whether they are only a little too noisy, as on a shared runner, and none looks worse by the margin."""
-    reaches = [one.baseline.detectable for one in noisy if one.baseline and one.baseline.detectable is not None]
-    rises = [(-1 if one.higher_is_better else 1) * (one.relative or 0) for one in noisy]
+    reaches = [
+        judgement.baseline.detectable
+        for judgement in noisy
+        if judgement.baseline and judgement.baseline.detectable is not None
+    ]
+    rises = [(-1 if judgement.higher_is_better else 1) * (judgement.relative or 0) for judgement in noisy]
     return bool(reaches) and min(reaches) <= _MUCH * margin and max(rises) < margin
 
 
@@ -76,37 +86,41 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
     margin = margin_for(least)
     judge, live = Judge(create(DEFAULT, {}), margin, margin), []
     ahead = one_for_each_ending(series)
-    for one in series:
-        if one.runs and (failure := one.runs[-1].failure):
+    for history in series:
+        if history.runs and (failure := history.runs[-1].failure):
             return Doubt(f"the last run did not finish ({failure})", "Mend that, and run it again.")
-        has_value = np.isfinite(one.values)
-        if (gap := gap_of_vanished(one, ahead)) and gap <= (recent or gap):
+        has_value = np.isfinite(history.values)
+        if (gap := gap_of_vanished(history, ahead)) and gap <= (recent or gap):
             remedy = "Check that it ran. If it was removed, choose the other metrics, or only the recent runs."
-            return Doubt(f"{one.metric} has no value in the last {counted(gap, 'run')}", remedy)
+            return Doubt(f"{history.metric} has no value in the last {counted(gap, 'run')}", remedy)
         if has_value.any() and not has_value[-2:].any():  # it ended before the recent runs, or was a suite of its own
             continue
         if has_value.sum() < LEAST_VALUES:
-            return Doubt(f"{one.metric} has too few values to be judged", "Add runs, or choose the other metrics.")
+            return Doubt(f"{history.metric} has too few values to be judged", "Add runs, or choose the other metrics.")
         rows = np.flatnonzero(has_value)
-        last = judge.one(one.take(rows[-1:]), one.take(rows[:-1]), len(series) - 1)
+        last = judge.one(history.take(rows[-1:]), history.take(rows[:-1]), len(series) - 1)
         if last.value is None:
-            return Doubt(f"{one.metric} has a time of 0 or less in its last run", "Check that the benchmark ran.")
-        if not (has_value[-1] or _takes_turns(one, has_value)):
+            return Doubt(f"{history.metric} has a time of 0 or less in its last run", "Check that the benchmark ran.")
+        if not (has_value[-1] or _takes_turns(history, has_value)):
             return Doubt(
-                f"the last run has no value for {one.metric}", "Check that it ran, or choose the other metrics."
+                f"the last run has no value for {history.metric}", "Check that it ran, or choose the other metrics."
             )
-        if last.status == "regression" or (recent != 1 and _is_worse_twice(judge, one.take(rows), len(series) - 1)):
-            cause = f"{one.metric} is much worse in the last run, but it takes several runs to be sure of a change"
+        if last.status == "regression" or (recent != 1 and _is_worse_twice(judge, history.take(rows), len(series) - 1)):
+            cause = f"{history.metric} is much worse in the last run, but it takes several runs to be sure of a change"
             return Doubt(cause, "Add runs. `perfsift results compare` judges a single one.")
-        live.append(replace(one, values=one.values[rows]))
+        live.append(replace(history, values=history.values[rows]))
     if series and not live:
         return Doubt("the last runs have no values", "Check that the benchmarks ran.")
-    if live and all(scale(one.unit).kind == "time" and not one.values.any() for one in live):
+    if live and all(scale(history.unit).kind == "time" and not history.values.any() for history in live):
         return Doubt(f"{live[0].metric} is 0 in every run", "Check that the benchmark ran, or give more digits.")
-    live = [one for one in live if one.values.any()]  # what is always 0 does not show that the rest is steady
-    varying = [one for one in live if one.unit or np.ptp(one.values)]  # a bare number that never varies is no time
-    speeds = [one for one in varying if is_speed(one.unit)] or live
-    if speeds and all(_is_too_noisy(one, margin, recent) for one in speeds):
+    live = [
+        history for history in live if history.values.any()
+    ]  # what is always 0 does not show that the rest is steady
+    varying = [
+        history for history in live if history.unit or np.ptp(history.values)
+    ]  # a bare number that never varies is no time
+    speeds = [history for history in varying if is_speed(history.unit)] or live
+    if speeds and all(_is_too_noisy(history, margin, recent) for history in speeds):
         return Doubt(f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or steady them.")
     return None
 
@@ -136,10 +150,10 @@ def _is_too_noisy(series: Measurements, margin: float, recent: int | None) -> bo
 def one_for_each_ending(series: Sequence[Measurements]) -> list[Measurements]:
     """Of the series whose last values are of one run, the one with most values."""
     fullest = {}
-    for own in sorted(series, key=lambda own: np.isfinite(own.values).sum()):
-        if len(rows := _valued(own)):
-            fullest[own.source, _identity(own, int(rows[-1]))] = own
-    return sorted(fullest.values(), key=lambda own: -len(_valued(own)))
+    for history in sorted(series, key=lambda history: np.isfinite(history.values).sum()):
+        if len(rows := _valued(history)):
+            fullest[history.source, _identity(history, int(rows[-1]))] = history
+    return sorted(fullest.values(), key=lambda history: -len(_valued(history)))
 
 
 def gap_of_vanished(series: Measurements, others: Sequence[Measurements]) -> int:
@@ -163,13 +177,17 @@ def gap_of_vanished(series: Measurements, others: Sequence[Measurements]) -> int
 
 def _places(series: Measurements, other: Measurements) -> tuple[Ints, int, bool]:
     """Where its runs lie among the other's, how many those are, and whether the two share runs or only times."""
-    own, theirs = ([_identity(one, row) for row in _valued(one)[-_LOOKED_AT:].tolist()] for one in (series, other))
-    place_of = {key: place for place, key in enumerate(dict.fromkeys(theirs))}
-    if own[-1] in place_of:
-        return np.unique([place_of[key] for key in own if key in place_of]), len(place_of), True
+    keys, other_keys = (
+        [_identity(history, row) for row in _valued(history)[-_LOOKED_AT:].tolist()] for history in (series, other)
+    )
+    place_of = {key: place for place, key in enumerate(dict.fromkeys(other_keys))}
+    if keys[-1] in place_of:
+        return np.unique([place_of[key] for key in keys if key in place_of]), len(place_of), True
     times, their_times = (
-        sorted({time for row in _valued(one)[-_LOOKED_AT:].tolist() if (time := one.runs[row].time) is not None})
-        for one in (series, other)
+        sorted(
+            {time for row in _valued(history)[-_LOOKED_AT:].tolist() if (time := history.runs[row].time) is not None}
+        )
+        for history in (series, other)
     )
     return np.unique(np.searchsorted(their_times, times, "right") - 1), len(their_times), False
 

@@ -28,8 +28,10 @@ def density(windows: Windows) -> Floats:
 
     # Each new point is judged by the other new points, and by the old ones as if they were two more.
     others = np.maximum(times(counts.test, _SMOOTH) - _SMOOTH[0, 0], 0) + 2 * older
-    own = total(counts.test, np.log(others / (SPLITS[:, None].astype(np.float32) + 1) / _FLOOR + 1))
-    return np.hstack([np.sqrt(np.maximum(2 * (new - unmoved), 0)) * usable for new in (np.max(moved, axis=0), own)])
+    refitted = total(counts.test, np.log(others / (SPLITS[:, None].astype(np.float32) + 1) / _FLOOR + 1))
+    return np.hstack(
+        [np.sqrt(np.maximum(2 * (new - unmoved), 0)) * usable for new in (np.max(moved, axis=0), refitted)]
+    )
 
 
 def robust_normal(windows: Windows) -> Floats:
@@ -44,7 +46,9 @@ def robust_normal(windows: Windows) -> Floats:
     unmoved = total(counts.test, np.log(_normal(mean, variance) + _WILD))
     new_mean, new_variance = _refit(counts.test, mean, 4 * variance, variance)
     new_mean, new_variance = _refit(counts.test, new_mean, new_variance, variance)
-    gains = [total(counts.test, np.log(_normal(new_mean, one) + _WILD)) - unmoved for one in (variance, new_variance)]
+    gains = [
+        total(counts.test, np.log(_normal(new_mean, spread) + _WILD)) - unmoved for spread in (variance, new_variance)
+    ]
     return np.hstack([np.sqrt(np.maximum(2 * gain, 0) * counts.weight / SPLITS.astype(np.float32)) for gain in gains])
 
 

@@ -101,7 +101,9 @@ class Forest(Learner):
             node == left == right or node < min(left, right) <= max(left, right) < count
             for node, (left, right) in enumerate(zip(self.left, self.right, strict=False))
         )
-        known = all(0 <= one < evidence_width() for one in self.feature) and all(0 <= one < count for one in self.roots)
+        known = all(0 <= column < evidence_width() for column in self.feature) and all(
+            0 <= root < count for root in self.roots
+        )
         if not (is_whole and forwards and known):
             raise ValueError("its nodes do not form trees over the detectors' statistics")
         return self

@@ -15,7 +15,7 @@ class Tally:
     points: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Tally(*(first + second for first, second in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def precision(self) -> float:

@@ -93,7 +93,7 @@ def fit_forest(features: Floats, changed: Mask, seed: int) -> Forest:
         _TREES, criterion="entropy", max_leaf_nodes=_LEAVES, min_samples_leaf=10, max_samples=drawn, random_state=seed
     )
     nodes: dict[str, list[Any]] = {"roots": [], "feature": [], "value": [], "left": [], "right": []}
-    for tree in (one.tree_ for one in learner.fit(features, changed).estimators_):
+    for tree in (estimator.tree_ for estimator in learner.fit(features, changed).estimators_):
         root, is_leaf = len(nodes["value"]), tree.children_left < 0
         nodes["roots"].append(root)
         nodes["feature"] += np.maximum(tree.feature, 0).tolist()
@@ -113,7 +113,7 @@ def tune(learner: L, opinions: Floats, rehearsal: Rehearsal) -> L:
         [learner.model_copy(update={"threshold": threshold, "refinement": refinement}) for threshold in thresholds]
         for refinement in _REFINEMENTS
     ]
-    merits = np.array([[_merit(rehearsal.score(one.alarms(opinions))) for one in row] for row in choices])
+    merits = np.array([[_merit(rehearsal.score(choice.alarms(opinions))) for choice in row] for row in choices])
     row, column = divmod(int(uniform_filter1d(merits, 5).argmax()), len(thresholds))  # a lone peak is luck
     return choices[row][column]
 

@@ -179,9 +179,9 @@ class Uploader:
         """Returns whether there was anything."""
         waiting, size = list(self._spool.waiting().items()), self._destination.at_once
         for start in range(0, len(waiting), size):
-            some = dict(waiting[start : start + size])
-            refusals = self._destination.send(some)
-            for path in some:
+            group = dict(waiting[start : start + size])
+            refusals = self._destination.send(group)
+            for path in group:
                 if path in refusals:
                     self._spool.set_aside(path, refusals[path])
                 else:

@@ -124,7 +124,9 @@ class Discovery:
         cpu_times = {pid: cpu for pid in self._newcomers(now) if (cpu := _cpu_time(pid)) is not None}
         cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
-        for process in sorted(map(Candidate, cpu_times), key=lambda one: (one.started, one.pid)):  # parents first
+        for process in sorted(
+            map(Candidate, cpu_times), key=lambda candidate: (candidate.started, candidate.pid)
+        ):  # parents first
             before = self._seen.pop(process.pid, None)
             if not process.exists:
                 continue
@@ -177,7 +179,9 @@ class Discovery:
     def _service_of(self, process: Candidate) -> str | None:
         if process.parent == os.getpid() or process.is_kernel_thread:
             return None
-        return next((name for name, one in self._services.items() if any(map(process.meets, one.processes))), None)
+        return next(
+            (name for name, service in self._services.items() if any(map(process.meets, service.processes))), None
+        )
 
     def _watch(self, process: Candidate, name: str, inherited: object, age: float) -> bool:
         """Returns whether anything changed. `age` is that of the program, in seconds."""

@@ -53,16 +53,16 @@ def python_command(arguments: list[str]) -> Command | None:
         return Command(name, program, application, "", marks, launcher, port, is_server=True)
     if name == "celery":
         return _celery(program, rest, launcher)
-    own = f" {any_release(program)}"
+    pattern = f" {any_release(program)}"
     if is_module:
-        own = f"-m {literal(program)}" if "-m" in arguments else f"-*m*{literal(program)}"
+        pattern = f"-m {literal(program)}" if "-m" in arguments else f"-*m*{literal(program)}"
     if name in ("manage.py", "django-admin", "django"):
         if not rest or not _SUBCOMMAND.fullmatch(rest[0]) or rest[0] in _DJANGO_ONE_OFFS:
             return None
         role = "" if rest[0].startswith("runserver") else rest[0]
-        return Command("Django", program, "", role, (f"{own} {rest[0]}",), launcher, port, is_server=True)
+        return Command("Django", program, "", role, (f"{pattern} {rest[0]}",), launcher, port, is_server=True)
     subject = name if is_module else name.removesuffix(".py")
-    return Command("Python", program, subject, "", (own,), launcher, port)
+    return Command("Python", program, subject, "", (pattern,), launcher, port)
 
 
 def _program(arguments: list[str]) -> tuple[str, bool, list[str]]:

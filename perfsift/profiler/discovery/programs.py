@@ -97,7 +97,7 @@ class Program(Candidate):
         """On a TCP port."""
         files = set()
         with suppress(OSError):
-            files = {procfs.link(self.pid, f"fd/{one.name}") for one in Path(f"/proc/{self.pid}/fd").iterdir()}
+            files = {procfs.link(self.pid, f"fd/{entry.name}") for entry in Path(f"/proc/{self.pid}/fd").iterdir()}
         if not any(file.startswith("socket:") for file in files):
             return False
         rows = (
@@ -108,5 +108,7 @@ class Program(Candidate):
 
 def running_programs() -> dict[int, Program]:
     """With this process, and without kernel threads and zombies. Parents come first."""
-    programs = sorted(map(Program, {*procfs.processes(), os.getpid()}), key=lambda one: (one.started, one.pid))
-    return {one.pid: one for one in programs if one.exists and one.command}
+    programs = sorted(
+        map(Program, {*procfs.processes(), os.getpid()}), key=lambda program: (program.started, program.pid)
+    )
+    return {program.pid: program for program in programs if program.exists and program.command}

@@ -32,7 +32,7 @@ def any_release(path: str) -> str:
 def release_folder(folder: PurePosixPath) -> PurePosixPath | None:
     """The innermost folder around this one that the next release will not be in."""
     around = (folder, *folder.parents)
-    return next((one for one in around if one.parent.name in _HOLDERS or _VERSION.search(one.name)), None)
+    return next((place for place in around if place.parent.name in _HOLDERS or _VERSION.search(place.name)), None)
 
 
 def folder_pattern(folder: PurePosixPath) -> str:

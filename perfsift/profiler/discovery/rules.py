@@ -47,7 +47,7 @@ def choose_rules(leaders: Sequence[Program], others: Sequence[Program], is_commo
     """
     tried = []
     for choice in zip(*(_choices(leader, is_common) for leader in leaders), strict=True):
-        rules = tuple(dict.fromkeys(rule for some in choice for rule in some))
+        rules = tuple(dict.fromkeys(rule for leader_rules in choice for rule in leader_rules))
         if all(any(map(leader.meets, rules)) for leader in leaders):
             false_matches = [other for other in others if any(map(other.meets, rules))]
             # The script that starts a service is in its unit.
@@ -55,7 +55,7 @@ def choose_rules(leaders: Sequence[Program], others: Sequence[Program], is_commo
                 other for other in false_matches if not (other.is_wrapper and all(rule.unit for rule in rules))
             ]
             tried.append((rules, false_matches))
-    return min(tried, key=lambda one: len(one[1]), default=((), []))
+    return min(tried, key=lambda attempt: len(attempt[1]), default=((), []))
 
 
 def unit_pattern(unit: str) -> str:
@@ -84,7 +84,7 @@ def _command_rules(program: Program, details: _Detail) -> Rules:
         return _rule(executable=any_release(program.executable), command=command, folder=folder)
     executable = re.sub(r"[\d.]*[dmt]*$", "*", program.name, count=1)  # it keeps `vim main.py` out
     patterns = _python_patterns(program, _patterns(runs, details))
-    return tuple(rule for one in patterns for rule in _rule(command=one, executable=executable, folder=folder))
+    return tuple(rule for pattern in patterns for rule in _rule(command=pattern, executable=executable, folder=folder))
 
 
 def _patterns(runs: Command, details: _Detail) -> list[str]:

@@ -52,14 +52,14 @@ def discover_services(only: Sequence[int] = ()) -> Discovered:
     sources = {leader.pid: sources_of(leader) for leader in leaders}
     members = defaultdict(list)
     for pid in programs:
-        members[next((one.pid for one in _lineage(programs, pid) if one.pid in sources), 0)].append(pid)
+        members[next((ancestor.pid for ancestor in _lineage(programs, pid) if ancestor.pid in sources), 0)].append(pid)
     groups = defaultdict(list)
     for leader in leaders:  # replicas are one service
         groups[_identity(leader, sources[leader.pid])].append(leader)
     services: dict[str, DiscoveredService] = {}
     for group in groups.values():
         pids = dict.fromkeys(pid for leader in group for pid in members[leader.pid])
-        others = [one for pid, one in programs.items() if pid not in pids and pid != os.getpid()]
+        others = [program for pid, program in programs.items() if pid not in pids and pid != os.getpid()]
         found = _service(group, tuple(pids), others, sources[group[-1].pid])
         numbered = (f"{found.name}-{number}" for number in count(2))
         names = chain([found.name, f"{found.name}-{_plain(found.kind.lower())}"], numbered)
@@ -69,7 +69,7 @@ def discover_services(only: Sequence[int] = ()) -> Discovered:
         elif only:
             remedy = "Run `perfsift init` without it, and write a rule as the manual's page on the agent shows."
             raise InputError("it has no unit, script or module to know it by", remedy, f"process {group[0].pid}")
-    return Discovered(list(services.values()), sum(not one.executable for one in programs.values()))
+    return Discovered(list(services.values()), sum(not program.executable for program in programs.values()))
 
 
 def _named(programs: Mapping[int, Program], pid: int) -> Program:
@@ -78,7 +78,7 @@ def _named(programs: Mapping[int, Program], pid: int) -> Program:
     if not programs[pid].executable:
         raise MachineError("this user may not look at it", "Run as its user or as root.", f"process {pid}")
     # A worker stands for its master.
-    same = (one for one in _lineage(programs, pid) if one.program[1:] == programs[pid].program[1:])
+    same = (ancestor for ancestor in _lineage(programs, pid) if ancestor.program[1:] == programs[pid].program[1:])
     return list(same)[-1]
 
 
@@ -93,13 +93,19 @@ def _lineage(programs: Mapping[int, Program], pid: int) -> Iterator[Program]:
 
 def _leaders(programs: Mapping[int, Program]) -> Iterator[Program]:
     """The top of each service's tree. A script that starts a server does not hide it."""
-    own = {one.pid for one in _lineage(programs, os.getpid())}
+    our_lineage = {ancestor.pid for ancestor in _lineage(programs, os.getpid())}
     for program in programs.values():
-        above = [one for one in _lineage(programs, program.parent) if one.pid not in own]
-        if program.pid in own or any(one.is_perfsift or one.program[1:] == program.program[1:] for one in above):
+        above = [ancestor for ancestor in _lineage(programs, program.parent) if ancestor.pid not in our_lineage]
+        if program.pid in our_lineage or any(
+            ancestor.is_perfsift or ancestor.program[1:] == program.program[1:] for ancestor in above
+        ):
             continue
         is_server = bool(program.runs and program.runs.is_server)
-        hiding = (one for one in above if one.is_service and (not is_server or (one.runs and one.runs.is_server)))
+        hiding = (
+            ancestor
+            for ancestor in above
+            if ancestor.is_service and (not is_server or (ancestor.runs and ancestor.runs.is_server))
+        )
         if program.is_service and not any(hiding):
             yield program
 
@@ -124,7 +130,7 @@ def _service(group: list[Program], pids: tuple[int, ...], others: list[Program],
         role = role or (module if module == "worker" != name else "")
         name = f"{name}-{role}" if role else name
     return DiscoveredService(
-        name or "service", kind or "a program", pids, rules, tuple(one.pid for one in false_matches), sources
+        name or "service", kind or "a program", pids, rules, tuple(program.pid for program in false_matches), sources
     )
 
 

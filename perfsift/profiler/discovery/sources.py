@@ -63,7 +63,7 @@ def _places(program: Program, files: Files) -> list[PurePosixPath]:
 
 
 def _around(folder: PurePosixPath) -> list[PurePosixPath]:
-    return [one for one in (folder, *folder.parents) if one.name]
+    return [place for place in (folder, *folder.parents) if place.name]
 
 
 def _is_checkout(files: Files, folder: PurePosixPath) -> bool:

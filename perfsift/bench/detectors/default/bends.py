@@ -28,7 +28,7 @@ def _bends_within(sums: Sums, start: int, end: int) -> list[tuple[int, bool]]:
     least_gain = max(_OF_REST * rest, _OF_SERIES * sums.squares.item(sums.size), _EVIDENCE * sums.least_variance)
 
     def gain(start: int, cut: int, end: int) -> float:
-        return sums.stretch(start, end).around_line - sum(one.around_line for one in sums.between((start, cut, end)))
+        return sums.stretch(start, end).around_line - sum(side.around_line for side in sums.between((start, cut, end)))
 
     def split(start: int, end: int) -> list[int]:
         whole = sums.stretch(start, end)

@@ -34,7 +34,7 @@ def on_even_scale(values: Floats, low: float, high: float) -> tuple[Floats, bool
     if low <= 0 or high < _WIDE_RANGE * low:
         return scaled, False
     logs = np.log(values) - math.log(high)
-    roughness = [np.sqrt(np.abs(np.diff(one))).mean() for one in (scaled, logs)]
+    roughness = [np.sqrt(np.abs(np.diff(candidate))).mean() for candidate in (scaled, logs)]
     return (logs, True) if roughness[1] * math.exp(logs.mean() / 2) < 0.95 * roughness[0] else (scaled, False)
 
 
@@ -88,8 +88,10 @@ def _local_spread(jumps: Floats, spread: float) -> Floats | float:
     blocks = len(jumps) // _BLOCK
     if blocks < 3:
         return spread
-    own = np.sort(jumps[: blocks * _BLOCK].reshape(blocks, _BLOCK), axis=1)[:, _BLOCK // 2] / (0.954 * _NOISIER)
-    if own.max() <= spread:
+    block_spreads = np.sort(jumps[: blocks * _BLOCK].reshape(blocks, _BLOCK), axis=1)[:, _BLOCK // 2] / (
+        0.954 * _NOISIER
+    )
+    if block_spreads.max() <= spread:
         return spread
-    between: Floats = np.interp(np.arange(len(jumps) + 1), (np.arange(blocks) + 0.5) * _BLOCK, own)
+    between: Floats = np.interp(np.arange(len(jumps) + 1), (np.arange(blocks) + 0.5) * _BLOCK, block_spreads)
     return np.maximum(between, spread)

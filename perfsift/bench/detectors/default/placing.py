@@ -15,8 +15,8 @@ def place(values: Floats, sums: Sums, edges: list[int], chosen: list[int]) -> li
     if not chosen:
         return []
     stretches = sums.between(edges)
-    squares = max(sum(one.squares for one in stretches), sums.least_variance)
-    memory = min(max(1 - sum(one.roughness for one in stretches) / (2 * squares), 0), _MOST_CORRELATION)
+    squares = max(sum(stretch.squares for stretch in stretches), sums.least_variance)
+    memory = min(max(1 - sum(stretch.roughness for stretch in stretches) / (2 * squares), 0), _MOST_CORRELATION)
     scale = _FREEDOM * sums.variance * (1 + memory)
     placed = [0]
     for at in chosen:

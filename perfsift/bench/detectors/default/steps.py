@@ -61,7 +61,9 @@ class _Judge:
         self._sums = sums
         stretches = sums.between(edges)
         self._noise = sums.long_run_variance(stretches, _SERIES_BIAS)
-        shared_slope = sum(one.slope * one.leverage for one in stretches) ** 2 / sum(one.leverage for one in stretches)
+        shared_slope = sum(stretch.slope * stretch.leverage for stretch in stretches) ** 2 / sum(
+            stretch.leverage for stretch in stretches
+        )
         self._drifts = shared_slope > _DRIFT * sums.long_run_variance(stretches, _SERIES_BIAS, lines=True)
         self._margins: dict[tuple[int, int, int], float] = {}
 
@@ -146,17 +148,17 @@ class _Judge:
 
     def _noise_of(self, left: Stretch, right: Stretch, lines: bool) -> float:
         """The series' noise, as far as the pair's own does not contradict it."""
-        own = self._sums.long_run_variance((left, right), _PAIR_BIAS, lines)
+        local = self._sums.long_run_variance((left, right), _PAIR_BIAS, lines)
         slack = math.exp(_PAIR_ERROR / math.sqrt(left.count + right.count))
-        return min(max(self._noise, own / slack), own * slack * slack)
+        return min(max(self._noise, local / slack), local * slack * slack)
 
     def _error(self, side: Stretch, noise: float) -> float:
         """The variance of a side's mean. One that is clearly rougher than the series is given its own noise."""
         ratio = side.roughness / (2 * (side.count - 1) * self._sums.variance)
         if ratio > 1:
             surprise = math.log(ratio) ** 2 * side.count / 12
-            own = side.squares / (side.count - 1) / math.exp(_PAIR_ERROR / math.sqrt(side.count))
-            noise = max(noise, self._noise * ratio ** (surprise / (1 + surprise)), own)
+            local = side.squares / (side.count - 1) / math.exp(_PAIR_ERROR / math.sqrt(side.count))
+            noise = max(noise, self._noise * ratio ** (surprise / (1 + surprise)), local)
         return noise / side.count
 
 
@@ -170,7 +172,7 @@ def _beats_no_change(sums: Sums, edges: list[int]) -> bool:
 def _innovations(sums: Sums, edges: list[int]) -> float:
     """The squares about the levels that the last few runs do not predict, by Yule and Walker's equations."""
     stretches = sums.between(edges)
-    rest = sums.values - np.repeat([one.mean for one in stretches], [one.count for one in stretches])
+    rest = sums.values - np.repeat([stretch.mean for stretch in stretches], [stretch.count for stretch in stretches])
     lags = np.arange(min(1 + sums.size // _RUNS_PER_LAG, _MOST_LAGS))
     squares = float(rest @ rest) + sums.least_variance
     products = np.array([squares * (1 + 1e-9), *(rest[lag + 1 :] @ rest[: -lag - 1] for lag in lags)])
