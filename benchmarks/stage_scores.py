@@ -36,7 +36,7 @@ def main(size: str, seed: int, folder: Path) -> None:
         for result in run_plan(varied, plan_scans(varied, fleet.end, fleet.replay_from)):
             if result.error:
                 raise result.error
-        reports = report_json(gather_report(varied, everything=True))["regressions"]
+        reports = report_json(gather_report(varied, everything=True)).as_dict()["regressions"]
         scores = score(read_planted(folder), reports)
         figures = scores.recall, scores.precision, scores.cause_first, scores.cause_in_top_three
         print(f"| {name} | {len(reports)} | {' | '.join(f'{figure:.2f}' for figure in figures)} |", flush=True)

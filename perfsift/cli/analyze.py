@@ -5,7 +5,6 @@ revision are one alert.
 """
 
 import argparse
-import json
 from typing import TYPE_CHECKING, cast
 
 from perfsift.cli import arguments, methods, reading
@@ -72,7 +71,7 @@ def _show(report: "AnalysisReport", format: str) -> None:
     if format == "json":
         from perfsift.bench.report.as_json import analysis_json
 
-        print(json.dumps(analysis_json(report), indent=2))
+        print(analysis_json(report).as_text())
     elif format == "markdown":
         from perfsift.bench.report.markdown import analysis_markdown
 

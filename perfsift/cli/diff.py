@@ -5,7 +5,6 @@ such as 2026-03-02T10:00..2026-03-02T12:00.
 """
 
 import argparse
-import json
 
 from perfsift.cli import arguments
 from perfsift.core import units
@@ -48,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
             same_work=not options.shares_only,
         )
     if options.format == "json":
-        print(json.dumps(comparison_json(comparison), indent=2))
+        print(comparison_json(comparison).as_text())
     elif options.format == "markdown":
         from perfsift.report.markdown import comparison_markdown
 

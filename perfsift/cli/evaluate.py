@@ -5,7 +5,6 @@ of a new level, counted from 0.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 from perfsift.cli import arguments, methods
@@ -50,7 +49,7 @@ def run(options: argparse.Namespace) -> int:
             first, *others = (evaluation.evaluate(name, variant, cases, options.margin, online) for variant in each)
             results.append((first, evaluation.summarise(others) if others else None))
     if options.format == "json":
-        print(json.dumps(scores_json(cases, results, online), indent=2))
+        print(scores_json(cases, results, online).as_text())
     else:
         show(scores_lines(cases, results, online))
     return 0

@@ -5,7 +5,6 @@ samples could show.
 """
 
 import argparse
-import json
 
 from perfsift.cli import arguments
 
@@ -30,7 +29,7 @@ def run(options: argparse.Namespace) -> int:
     with working("Looking"):
         explanation = explain(config, options.service, options.subroutine, options.as_of)
     if options.format == "json":
-        print(json.dumps(explanation_json(explanation), indent=2))
+        print(explanation_json(explanation).as_text())
     else:
         show(list(explanation_lines(explanation)))
     return 0

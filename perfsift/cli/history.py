@@ -5,7 +5,6 @@ With --repo it runs in a worktree of its own. Runs are saved, so the same call r
 """
 
 import argparse
-import json
 import logging
 import signal
 import sys
@@ -135,6 +134,6 @@ def _print(history: "History", format: str) -> None:
 
         sys.stdout.write(history_markdown(history))
     elif format == "json":
-        print(json.dumps(history_json(history), indent=2))
+        print(history_json(history).as_text())
     else:
         show(list(history_lines(history)))

@@ -4,7 +4,6 @@ Each comes with its size, when it began, the call paths that grew, and the chang
 """
 
 import argparse
-import json
 
 from perfsift.cli import arguments
 
@@ -31,10 +30,10 @@ def run(options: argparse.Namespace) -> int:
         report = gather_report(config := load_config(options.config), options.all, options.service)
     except LostStateError:
         if options.format == "json":  # a program at the end of a pipe sees no exit status, but `complete` is false
-            print(json.dumps(report_json(Report([], [])), indent=2))
+            print(report_json(Report([], [])).as_text())
         raise
     if options.format == "json":
-        print(json.dumps(report_json(report), indent=2))
+        print(report_json(report).as_text())
     elif options.format == "markdown":
         from perfsift.report.markdown import report_markdown
 

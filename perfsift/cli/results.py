@@ -140,6 +140,7 @@ def _gate(judged: "JudgedRun") -> int:
 
 
 def _show_stored(options: argparse.Namespace) -> int:
+    from perfsift.bench.report.results import StoredHistoriesJson
     from perfsift.bench.results.storage import records, stored, summary
     from perfsift.config.file import load_config
     from perfsift.store import Store
@@ -154,7 +155,7 @@ def _show_stored(options: argparse.Namespace) -> int:
         return 0
     summaries = [summary(track, series) for track, series in histories.items()]
     if options.format == "json":
-        print(json.dumps({"histories": summaries}, indent=2))
+        print(StoredHistoriesJson.of(histories=summaries).as_text())
         return 0
     for row in summaries:
         size = f"{counted(row['benchmarks'], 'benchmark')}, up to {counted(row['runs'], 'run')}"

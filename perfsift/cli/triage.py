@@ -6,7 +6,6 @@ An empty text clears --assign, --ticket and --cause.
 
 import argparse
 import getpass
-import json
 import logging
 import time
 from pathlib import Path
@@ -45,6 +44,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.regressions.labelling import export_labels
     from perfsift.regressions.triaging import find_regression, measured_precision, record
     from perfsift.report.as_json import entry_json, precision_json
+    from perfsift.report.schema import JsonModel
     from perfsift.report.terminal import show, text
     from perfsift.report.triage import triage_lines
     from perfsift.report.words import precision_of
@@ -56,6 +56,7 @@ def run(options: argparse.Namespace) -> int:
     if options.id is not None and (options.export_labels or options.service):
         raise InputError("--export-labels and --service are about all regressions", "Leave out the id.")
     store = Store.of(config := load_config(options.config))
+    found: JsonModel
     if options.id is None:
         report_on(config, [], options.service)  # refuses an unknown service
         if options.export_labels:
@@ -70,7 +71,7 @@ def run(options: argparse.Namespace) -> int:
         [regression] = report.regressions
         found, lines = entry_json(report, regression), list(triage_lines(regression, report.triages[regression.id]))
     if options.format == "json":
-        print(json.dumps(found, indent=2))
+        print(found.as_text())
     else:
         show(lines)
     return 0

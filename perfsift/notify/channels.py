@@ -1,7 +1,6 @@
 """Sends news down each kind of channel. Any failure is a `DeliveryError` that holds no secret."""
 
 import hmac
-import json
 import logging
 import os
 import smtplib
@@ -50,7 +49,7 @@ def _secret(variable: str) -> str:
 
 
 def _post(url: str, key: str, news: News) -> None:
-    body, headers = json.dumps(webhook_body(news)).encode(), {"Content-Type": "application/json"}
+    body, headers = webhook_body(news).as_text(indent=None).encode(), {"Content-Type": "application/json"}
     if key:
         headers["X-Perfsift-Signature"] = f"sha256={hmac.digest(os.fsencode(key), body, 'sha256').hex()}"
     send("the webhook", "POST", url, [key], content=body, headers=headers)

@@ -12,9 +12,10 @@ from perfsift.core.triage import Triage
 from perfsift.notify import slack
 from perfsift.notify.grafana import Annotation
 from perfsift.report import words
-from perfsift.report.as_json import Json, regression_json
+from perfsift.report.as_json import RegressionJson, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.contents import commit_link
+from perfsift.report.schema import Document, OptionalText
 
 Event = Literal["opened", "recovered", "withdrawn"]
 
@@ -77,17 +78,18 @@ def slack_blocks(news: News) -> list[slack.Block]:
     return [slack.header(news.title), *map(slack.paragraph, paragraphs), slack.section("  ·  ".join(links))]
 
 
-def webhook_body(news: News) -> Json:
-    return {
-        "version": 1,
-        "id": news.id,
-        "event": news.event,
-        "title": news.title,
-        "text": news.sentence,
-        "url": news.url or None,
-        "owners": list(news.owners),
-        "regression": regression_json(news.regression, news.cores),
-    }
+class WebhookJson(Document):
+    id: str
+    event: Event
+    title: str
+    text: str
+    url: OptionalText
+    owners: list[str]
+    regression: RegressionJson
+
+
+def webhook_body(news: News) -> WebhookJson:
+    return WebhookJson.of(news, text=news.sentence, regression=regression_json(news.regression, news.cores))
 
 
 def email_message(news: News, sender: str, recipients: list[str]) -> EmailMessage:

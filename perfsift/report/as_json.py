@@ -1,112 +1,201 @@
-"""The JSON report. Programs depend on its keys: add to them, and never change one."""
+"""The JSON of `report` and `triage`, whose parts the other outputs share."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from perfsift.core.findings import Cause, Regression, ScanRun
+from perfsift.core.findings import Part, Regression, Stage
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import Action, Precision, Triage
-from perfsift.core.units import format_time
+from perfsift.core.triage import Mark, Precision, Triage
 from perfsift.report.contents import Report, grown_paths, interval
+from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 
-VERSION = 1
-Json = dict[str, Any]
-
-
-def report_json(report: Report) -> Json:
-    return {
-        "version": VERSION,
-        "complete": report.is_complete,
-        "regressions": [entry_json(report, one) for one in report.regressions],
-        "scans": [run_json(run) for run in report.runs],
-        "unscanned": list(report.unscanned),
-    }
+_TRIAGE_FIELDS = ("mark", "duplicate_of", "assignee", "ticket", "cause")
 
 
-def entry_json(report: Report, regression: Regression) -> Json:
-    entry = regression_json(regression, report.added_cores(regression))
-    for cause, shown in zip(regression.causes, entry["causes"], strict=True):
-        shown["url"] = report.link(regression, cause) or None
-    return entry | {"triage": triage_json(report.triages[regression.id])}
+class SubroutineJson(JsonModel):
+    subroutine: str
+    file: str
 
 
-def regression_json(regression: Regression, cores: float | None = None) -> Json:
+class CauseJson(JsonModel):
+    """A commit or a config change."""
+
+    id: str
+    kind: str
+    title: str
+    score: float
+    """The probability that it is the cause."""
+    reason: str
+    author: str
+    diff: str
+    time: Time
+
+
+class LinkedCauseJson(CauseJson):
+    url: OptionalText
+
+
+class PathJson(JsonModel):
+    """A call path that grew, outermost frame first."""
+
+    stack: list[str]
+    before: float
+    after: float
+
+
+class MergedJson(JsonModel):
+    subroutine: str
+    size: float
+
+
+class RegressionJson(JsonModel):
+    """Levels are shares of the service's CPU for a profile, and in `unit` for a metric or a benchmark."""
+
+    id: str
+    service: str
+    scan: str
+    kind: str
+    metric: str
+    unit: str
+    higher_is_better: bool
+    labels: Mapping[str, str]
+    subroutine: str
+    file: str
+    part: Part
+    callee: str | None
+    started: Time
+    reported: Time
+    before: float
+    after: float
+    peak: float
+    interval: list[float]
+    """The 95% confidence interval of `after - before`."""
+    cores: float | None
+    status: str
+    recovered: Time | None
+    fix: CauseJson | None
+    causes: Sequence[CauseJson]
+    no_cause: OptionalText
+    paths: list[PathJson]
+    merged: list[MergedJson]
+    metrics: list["RegressionJson"]
+    """The regressions of service metrics that this one explains."""
+    merged_into: str | None
+
+
+class ActionJson(JsonModel):
+    """One step of triage, with only the fields that it changed."""
+
+    time: Time
+    by: str
+    note: str
+    mark: Mark | None = None
+    duplicate_of: str | None = None
+    assignee: str | None = None
+    ticket: str | None = None
+    cause: str | None = None
+
+
+class TriageJson(JsonModel):
+    mark: Mark
+    duplicate_of: OptionalText
+    assignee: OptionalText
+    ticket: OptionalText
+    cause: OptionalText
+    record: list[ActionJson]
+
+
+class EntryJson(RegressionJson):
+    """A regression with its triage, and links to its causes."""
+
+    causes: Sequence[LinkedCauseJson]
+    triage: TriageJson
+
+
+class ScanRunJson(JsonModel):
+    service: str
+    scan: str
+    as_of: Time
+    problem: OptionalText
+    """Why the scan has no result."""
+    notes: list[str]
+    series: int
+    candidates: int
+    removed: Mapping[Stage, int]
+    reported: int
+    smallest_change: float | None
+
+
+class ReportJson(Document):
+    complete: bool
+    """Whether every scan has a result, so that an empty list means that there are no regressions."""
+    regressions: list[EntryJson]
+    scans: list[ScanRunJson]
+    unscanned: list[str]
+
+
+class PrecisionJson(Document):
+    reported: int
+    verdicts: Mapping[Mark, int]
+    precision: float | None
+    interval: list[float]
+    corrected_causes: int
+
+
+def report_json(report: Report) -> ReportJson:
+    entries = [entry_json(report, regression) for regression in report.regressions]
+    return ReportJson.of(report, complete=report.is_complete, regressions=entries, scans=report.runs)
+
+
+def entry_json(report: Report, regression: Regression) -> EntryJson:
+    causes = [LinkedCauseJson.of(cause, url=report.link(regression, cause)) for cause in regression.causes]
+    triage = _triage_json(report.triages[regression.id])
+    return EntryJson.of(regression_json(regression, report.added_cores(regression)), causes=causes, triage=triage)
+
+
+def regression_json(regression: Regression, cores: float | None = None) -> RegressionJson:
     name, file = split_frame(regression.subroutine) if regression.is_share else (regression.subroutine, "")
-    return {
-        "id": regression.id,
-        "service": regression.service,
-        "scan": regression.scan,
-        "kind": regression.kind,
-        "metric": regression.metric,
-        "unit": regression.unit,
-        "higher_is_better": regression.higher_is_better,
-        "labels": dict(regression.labels),
-        "subroutine": name,
-        "file": file,
-        "part": regression.part,
-        "callee": regression.callee,
-        "started": format_time(regression.started),
-        "reported": format_time(regression.reported),
-        "before": regression.before,
-        "after": regression.after,
-        "peak": regression.at_peak.after,
-        "interval": list(interval(regression)),
-        "cores": cores,
-        "status": regression.status,
-        "recovered": None if regression.recovered is None else format_time(regression.recovered),
-        "fix": regression.fix and _cause(regression.fix),
-        "causes": [_cause(cause) for cause in regression.causes],
-        "no_cause": None if regression.causes else regression.no_cause or None,
-        "paths": [
-            {"stack": list(one.stack), "before": one.before, "after": one.after} for one in grown_paths(regression)
-        ],
-        "merged": [{"subroutine": frame, "size": size} for frame, size in regression.merged.items()],
-        "metrics": [regression_json(metric) for metric in regression.metrics],
-        "merged_into": regression.merged_into,
-    }
+    return RegressionJson.of(
+        regression,
+        kind=regression.kind,
+        metric=regression.metric,
+        unit=regression.unit,
+        higher_is_better=regression.higher_is_better,
+        labels=regression.labels,
+        subroutine=name,
+        file=file,
+        part=regression.part,
+        callee=regression.callee,
+        started=regression.started,
+        reported=regression.reported,
+        before=regression.before,
+        after=regression.after,
+        peak=regression.at_peak.after,
+        interval=interval(regression),
+        cores=cores,
+        status=regression.status,
+        recovered=regression.recovered,
+        fix=regression.fix,
+        causes=regression.causes,
+        no_cause=None if regression.causes else regression.no_cause,
+        paths=grown_paths(regression),
+        merged=[MergedJson(subroutine=frame, size=size) for frame, size in regression.merged.items()],
+        metrics=[regression_json(metric) for metric in regression.metrics],
+        merged_into=regression.merged_into,
+    )
 
 
-def subroutine_json(frame: str) -> Json:
+def subroutine_fields(frame: str) -> dict[str, str]:
+    """Return the fields of a `SubroutineJson`."""
     return dict(zip(("subroutine", "file"), split_frame(frame), strict=True))
 
 
-def triage_json(triage: Triage) -> Json:
-    fields = {name: getattr(triage, name) or None for name in ("mark", "duplicate_of", "assignee", "ticket", "cause")}
-    return fields | {"record": [_action(action) for action in triage.actions]}
+def _triage_json(triage: Triage) -> TriageJson:
+    record = []
+    for action in triage.actions:
+        changed = {name: value for name in _TRIAGE_FIELDS if (value := getattr(action, name)) is not None}
+        record.append(ActionJson.of(action, **changed))
+    return TriageJson.of(triage, record=record)
 
 
-def _action(action: Action) -> Json:
-    """Only what it changed."""
-    given = {name: getattr(action, name) for name in ("mark", "duplicate_of", "assignee", "ticket", "cause")}
-    changed = {name: value for name, value in given.items() if value is not None}
-    return {"time": format_time(action.time), "by": action.by, "note": action.note, **changed}
-
-
-def precision_json(precision: Precision) -> Json:
-    return {
-        "version": VERSION,
-        "reported": precision.reported,
-        "verdicts": dict(precision.verdicts),
-        "precision": precision.share,
-        "interval": list(precision.interval),
-        "corrected_causes": precision.corrected,
-    }
-
-
-def _cause(cause: Cause) -> Json:
-    plain = {name: getattr(cause, name) for name in ("id", "kind", "title", "score", "reason", "author", "diff")}
-    return plain | {"time": format_time(cause.time)}
-
-
-def run_json(run: ScanRun) -> Json:
-    return {
-        "service": run.service,
-        "scan": run.scan,
-        "as_of": format_time(run.as_of),
-        "problem": run.problem or None,
-        "notes": list(run.notes),
-        "series": run.series,
-        "candidates": run.candidates,
-        "removed": dict(run.removed),
-        "reported": run.reported,
-        "smallest_change": run.smallest_change,
-    }
+def precision_json(precision: Precision) -> PrecisionJson:
+    return PrecisionJson.of(precision, precision=precision.share, corrected_causes=precision.corrected)

@@ -8,8 +8,9 @@ from rich.text import Text
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Stack
 from perfsift.core.units import counted, format_share
-from perfsift.report.as_json import VERSION, Json, subroutine_json
+from perfsift.report.as_json import SubroutineJson, subroutine_fields
 from perfsift.report.contents import part_named
+from perfsift.report.schema import Document, JsonModel, OptionalText
 from perfsift.report.terminal import text
 from perfsift.report.words import points, points_between
 
@@ -108,25 +109,50 @@ def what_changed(one: Entry) -> str:
     return "together" if one.moved else part_named(one.part, one.callee)
 
 
-def comparison_json(comparison: Comparison) -> Json:
-    sides = {"before": comparison.before, "after": comparison.after}
-    return {
-        "version": VERSION,
-        **{key: {"name": side.name, "samples": side.samples} for key, side in sides.items()},
-        "total": comparison.total,
-        "verdict": comparison.verdict,
-        "complete": not comparison.problem,
-        "problem": comparison.problem or None,
-        "threshold": comparison.threshold,
-        "smallest_change": comparison.smallest or None,
-        "smallest_change_in_heaviest": comparison.smallest_in_heaviest or None,
-        "differences": [
-            {
-                "kind": one.kind,
-                **subroutine_json(one.subroutine),
-                **{key: getattr(one, key) for key in ("part", "callee", "before", "after", "interval", "moved")},
-                "moved_from": [subroutine_json(frame) for frame in one.moved_from],
-            }
-            for one in comparison.differences
-        ],
-    }
+class SideJson(JsonModel):
+    name: str
+    samples: int
+
+
+class DifferenceJson(JsonModel):
+    """Levels are shares of the first side's CPU, for the same work."""
+
+    kind: str
+    subroutine: str
+    file: str
+    part: str
+    callee: str | None
+    before: float
+    after: float
+    interval: list[float]
+    moved: float
+    moved_from: list[SubroutineJson]
+
+
+class ComparisonJson(Document):
+    before: SideJson
+    after: SideJson
+    total: float | None
+    verdict: str
+    complete: bool
+    problem: OptionalText
+    threshold: float
+    smallest_change: float | None
+    smallest_change_in_heaviest: float | None
+    differences: list[DifferenceJson]
+
+
+def comparison_json(comparison: Comparison) -> ComparisonJson:
+    differences = [
+        DifferenceJson.of(
+            entry, **subroutine_fields(entry.subroutine), moved_from=list(map(subroutine_fields, entry.moved_from))
+        )
+        for entry in comparison.differences
+    ]
+    return ComparisonJson.of(
+        comparison,
+        complete=not comparison.problem,
+        smallest_change=comparison.smallest or None,
+        smallest_change_in_heaviest=comparison.smallest_in_heaviest or None,
+        differences=differences,
+    )

@@ -1,7 +1,7 @@
 """The answer to "why was there no alert?" for one subroutine."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 from rich.text import Text
 
@@ -9,8 +9,9 @@ from perfsift.config import Scan
 from perfsift.core.findings import Candidate, Regression, Rejection, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.core.units import DAY, WEEK, counted, format_share, format_time
-from perfsift.report.as_json import Json, regression_json
+from perfsift.report.as_json import RegressionJson, regression_json
 from perfsift.report.as_text import regression_lines
+from perfsift.report.schema import JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
 from perfsift.report.words import evidence_of, figure, level_pair, rise_of
 
@@ -163,38 +164,73 @@ def _outlook_line(explanation: Explanation, outlook: Outlook) -> Text:
     )
 
 
-def explanation_json(explanation: Explanation) -> Json:
+class RenameJson(JsonModel):
+    old: str
+    new: str
+    time: Time
+
+
+class VerdictJson(JsonModel):
+    stage: str
+    keep: bool
+    reason: str
+    evidence: Mapping[str, int | float | str]
+
+
+class RejectionJson(JsonModel):
+    """A rise that a scan saw and did not report. `stage` is the filter that removed it."""
+
+    scan: str
+    as_of: Time
+    subroutine: str
+    part: str
+    callee: str | None
+    before: float
+    after: float
+    started: Time
+    stage: str | None
+    verdicts: list[VerdictJson]
+
+
+class SensitivityJson(JsonModel):
+    """The smallest change that a scan could detect. The maps have the keys `own` and `inclusive`."""
+
+    scan: str
+    as_of: Time
+    problem: OptionalText
+    threshold: float
+    level: Mapping[str, float]
+    smallest_change: Mapping[str, float]
+
+
+class ExplanationJson(JsonModel):
+    service: str
+    subroutine: str
+    file: str
+    unit: str | None
+    rename: RenameJson | None
+    regressions: list[RegressionJson]
+    rejected: list[RejectionJson]
+    scans: list[SensitivityJson]
+
+
+def explanation_json(explanation: Explanation) -> ExplanationJson:
     name, file = split_frame(explanation.subroutine) if explanation.unit is None else (explanation.subroutine, "")
-    return {
-        "service": explanation.service,
-        "subroutine": name,
-        "file": file,
-        "unit": explanation.unit,
-        "rename": (rename := explanation.rename) and asdict(rename) | {"time": format_time(rename.time)},
-        "regressions": [regression_json(one, explanation.added_cores(one)) for one in explanation.regressions],
-        "rejected": [
-            {"scan": one.scan, "as_of": format_time(one.as_of), **_candidate(one.candidate)}
-            for one in explanation.rejections
+    return ExplanationJson.of(
+        explanation,
+        subroutine=name,
+        file=file,
+        regressions=[regression_json(found, explanation.added_cores(found)) for found in explanation.regressions],
+        rejected=[_rejection_json(rejection) for rejection in explanation.rejections],
+        scans=[
+            SensitivityJson.of(outlook, scan=outlook.scan.name, smallest_change=outlook.smallest)
+            for outlook in explanation.outlooks
         ],
-        "scans": [
-            {
-                "scan": one.scan.name,
-                "as_of": format_time(one.as_of),
-                "problem": one.problem or None,
-                "threshold": one.threshold,
-                "level": dict(one.level),
-                "smallest_change": dict(one.smallest),
-            }
-            for one in explanation.outlooks
-        ],
-    }
+    )
 
 
-def _candidate(one: Candidate) -> Json:
-    plain = {name: getattr(one, name) for name in ("subroutine", "part", "callee", "before", "after")}
-    stage = one.rejection.stage if one.rejection else None
-    return plain | {
-        "started": format_time(one.started),
-        "stage": stage,
-        "verdicts": [asdict(verdict) for verdict in one.verdicts],
-    }
+def _rejection_json(rejection: Rejection) -> RejectionJson:
+    verdict = rejection.candidate.rejection
+    return RejectionJson.of(
+        rejection.candidate, scan=rejection.scan, as_of=rejection.as_of, stage=verdict and verdict.stage
+    )

@@ -1,6 +1,7 @@
 """The JSON API. Programs depend on its routes and keys: add to them, and never change one."""
 
 import time
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, HTTPException, Query
@@ -14,11 +15,11 @@ from perfsift.queries.exploring import compare_sides_named, explain_fully, explo
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.triaging import UnknownRegressionError, find_regression, measured_precision, record
-from perfsift.report.as_json import Json, entry_json, precision_json, report_json
-from perfsift.report.differences import comparison_json
-from perfsift.report.explanation import explanation_json
-from perfsift.report.pages.cases import exploration_json
-from perfsift.report.pages.health import health_json
+from perfsift.report.as_json import EntryJson, PrecisionJson, ReportJson, entry_json, precision_json, report_json
+from perfsift.report.differences import ComparisonJson, comparison_json
+from perfsift.report.explanation import ExplanationJson, explanation_json
+from perfsift.report.pages.cases import ProfileJson, exploration_json
+from perfsift.report.pages.health import HealthJson, health_json
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, To, time_in
@@ -37,8 +38,15 @@ class TriageRequest(BaseModel, extra="forbid"):
     by: str = ""
 
 
+class PageJson(ReportJson):
+    total: int
+    pages: int
+
+
 def router(config: Config, access: Access) -> APIRouter:
     routes, store = APIRouter(prefix="/api/v1", dependencies=[Depends(access.read)]), Store.of(config)
+
+    get = partial(routes.get, response_model_exclude_unset=True)
 
     def found(id: str) -> Regression:
         try:
@@ -46,34 +54,32 @@ def router(config: Config, access: Access) -> APIRouter:
         except UnknownRegressionError as error:
             raise HTTPException(404, str(error)) from None
 
-    @routes.get("/regressions")
-    def regressions(wanted: Annotated[Filter, Query()]) -> Json:
+    @get("/regressions")
+    def regressions(wanted: Annotated[Filter, Query()]) -> PageJson:
         """One page of what `perfsift report --format json` gives, with the inbox's filters."""
         selection = select(report := gather_briefs(config), wanted)
-        return report_json(in_full(config, report, selection.shown)) | {
-            "total": selection.total,
-            "pages": selection.pages,
-        }
+        shown = report_json(in_full(config, report, selection.shown))
+        return PageJson.of(shown, total=selection.total, pages=selection.pages)
 
-    @routes.get("/regressions/{id}")
-    def regression(id: str) -> Json:
+    @get("/regressions/{id}")
+    def regression(id: str) -> EntryJson:
         """One regression, with its triage."""
         report = report_on(config, [found(id)])
         return entry_json(report, report.regressions[0])
 
-    @routes.post("/regressions/{id}/triage", dependencies=[Depends(access.triage)])
-    def triage(id: str, wanted: TriageRequest) -> Json:
+    @routes.post("/regressions/{id}/triage", dependencies=[Depends(access.triage)], response_model_exclude_unset=True)
+    def triage(id: str, wanted: TriageRequest) -> EntryJson:
         """Adds to the regression's record, and replies with the regression."""
         record(config, found(id).id, Action(int(time.time()), **wanted.model_dump()))
         return regression(id)
 
-    @routes.get("/precision")
-    def precision(service: str = "") -> Json:
+    @get("/precision")
+    def precision(service: str = "") -> PrecisionJson:
         """The share of real regressions among those with a verdict."""
         return precision_json(measured_precision(store, [service] if service else []))
 
-    @routes.get("/profile")
-    def profile(service: str, subroutine: str = "", start: From = "", end: To = "") -> Json:
+    @get("/profile")
+    def profile(service: str, subroutine: str = "", start: From = "", end: To = "") -> ProfileJson:
         """A span's subroutines with their shares, and the series of one of them, or of the sample rate."""
         seen = explore(config, service, subroutine, time_in(start, "from"), time_in(end, "to"))
         if subroutine and not seen.subroutine:
@@ -81,18 +87,18 @@ def router(config: Config, access: Access) -> APIRouter:
             raise InputError(f"no single subroutine of this span is named {subroutine[:200]!r}", remedy)
         return exploration_json(seen)
 
-    @routes.get("/comparison")
-    def comparison(service: str, before: str, after: str) -> Json:
+    @get("/comparison")
+    def comparison(service: str, before: str, after: str) -> ComparisonJson:
         """As `perfsift diff --format json`. Each side is a span `FROM..TO`, a revision or labels."""
         return comparison_json(compare_sides_named(config, service, before, after))
 
-    @routes.get("/explanation")
-    def explanation(service: str, subroutine: str) -> Json:
+    @get("/explanation")
+    def explanation(service: str, subroutine: str) -> ExplanationJson:
         """As `perfsift explain --format json`."""
         return explanation_json(explain_fully(config, service, subroutine))
 
-    @routes.get("/health")
-    def health() -> Json:
+    @get("/health")
+    def health() -> HealthJson:
         """What the health page shows. `healthy` is false while anything is silent or failing."""
         return health_json(gather_health(config, report_on(config, []), int(time.time()), in_detail=True))
 

@@ -39,7 +39,7 @@ def plain(lines):
     ("name", "render"),
     [
         ("report.txt", lambda report: plain(report_lines(report))),
-        ("report.json", lambda report: json.dumps(report_json(report), indent=1)),
+        ("report.json", lambda report: report_json(report).as_text(indent=1)),
         ("scan.txt", lambda report: plain(scan_lines(report.runs, report.regressions))),
     ],
 )
@@ -58,7 +58,13 @@ def test_matches_its_golden_file(name, render):
 def test_no_regressions_is_said_only_when_every_scan_could_judge(report):
     assert "No open regressions" in plain(report_lines(Report([], [RUN])))
     assert "regressions" not in plain(report_lines(report))
-    assert report_json(report)["complete"] is False
+    assert report_json(report).complete is False
+
+
+def test_json_is_ascii_even_for_names_that_are_not_utf_8():
+    odd = replace(REGRESSION, subroutine="caf\udce9 (é.py)")
+    [shown] = json.loads(report_json(Report([odd], [RUN])).as_text().encode("ascii"))["regressions"]
+    assert (shown["subroutine"], shown["file"]) == ("caf\udce9", "é.py")
 
 
 def test_names_and_titles_cannot_drive_the_terminal(capsys):

@@ -36,7 +36,7 @@ class Trial:
         span = (self.fleet.end, self.fleet.replay_from) if as_of is None else (as_of, replay_from)
         results = list(run_plan(self.config, plan_scans(self.config, *span)))
         assert [result.run.problem for result in results if result.run.problem] == []
-        return report_json(gather_report(self.config, everything=True))
+        return report_json(gather_report(self.config, everything=True)).as_dict()
 
     def scan_after(self, event, hours=8):
         return self.scan(event.start + hours * HOUR, event.start + (hours - 1) * HOUR)

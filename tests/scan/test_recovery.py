@@ -121,7 +121,7 @@ def test_a_regression_that_comes_back_after_its_recovery_is_reported_again(tmp_p
 def test_a_partial_fix_lowers_the_figures_of_the_text_the_chart_and_the_flame(tmp_path):
     regression = followed(tmp_path, steps((70, 0.5)), steps(), end=100)
     whole = 900 / (2 * sum(2400 + 270 * n for n in range(8)) + 1800)
-    shown = regression_json(regression)
+    shown = regression_json(regression).as_dict()
     assert shown["after"] - shown["before"] == pytest.approx(whole / 2, rel=0.15)
     assert shown["peak"] - shown["before"] == pytest.approx(whole, rel=0.1)
     assert sum(path["after"] - path["before"] for path in shown["paths"]) == pytest.approx(regression.size)

@@ -1,6 +1,5 @@
 """Follows measurements as they arrive, and says each alarm at once."""
 
-import json
 import math
 import sys
 from collections import deque
@@ -15,6 +14,7 @@ from perfsift.bench.analysis.records import Shift
 from perfsift.bench.analysis.shifts import size_shifts
 from perfsift.bench.formats import Reading
 from perfsift.bench.formats.following import Metric, arriving_rows
+from perfsift.bench.report.as_json import AlarmJson
 from perfsift.core.errors import TooLittleDataError, printable
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint, Monitor
@@ -78,8 +78,8 @@ def _has_moved(old: Floats, new: Floats) -> bool:
 
 
 def _json(metric: Metric, shift: Shift) -> str:
-    where = {"source": "-", "metric": metric.name, "index": shift.point.index, "detected": shift.point.detected}
-    return json.dumps(where | {"before": shift.before, "after": shift.after, "regression": shift.regression})
+    alarm = AlarmJson.of(shift, source="-", metric=metric.name, index=shift.point.index, detected=shift.point.detected)
+    return alarm.as_text(indent=None)
 
 
 def _sentence(metric: Metric, shift: Shift) -> str:

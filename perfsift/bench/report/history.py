@@ -1,15 +1,14 @@
-"""An estimated history as text and as JSON. Programs depend on the keys: add to them, and never change one."""
+"""An estimated history as text and as JSON."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 
 import numpy as np
 from rich.text import Text
 
-from perfsift.bench.history.records import Estimate, History, Step
+from perfsift.bench.history.records import History, Step
 from perfsift.bench.report import contents
 from perfsift.core.units import counted
-from perfsift.report.as_json import VERSION, Json
+from perfsift.report.schema import Document, JsonModel, OptionalText
 from perfsift.report.terminal import text
 from perfsift.report.words import figure, relative_change, short_revision
 
@@ -18,30 +17,45 @@ _MOST_SUSPECTS = 8
 _STYLES = {"░": "dim", "━": "cyan", "•": "bold"}
 
 
-def history_json(history: History) -> Json:
-    return {
-        "version": VERSION,
-        "runs": history.runs,
-        "revisions": [_estimate_json(one) for one in history.estimates],
-        "changes": [_step_json(history, step) for step in history.steps],
-    }
+class EstimateJson(JsonModel):
+    revision: str
+    estimate: float
+    low: float
+    high: float
+    measured: bool
+    measurements: list[float]
+    failure: OptionalText
 
 
-def _estimate_json(one: Estimate) -> Json:
-    return {
-        "revision": one.revision.name,
-        "estimate": one.value,
-        "low": one.low,
-        "high": one.high,
-        "measured": bool(one.measurements),
-        "measurements": list(one.measurements),
-        "failure": one.failure or None,
-    }
+class StepJson(JsonModel):
+    revision: str
+    title: str
+    pinned: bool
+    index: int
+    first: int
+    last: int
+    before: float
+    after: float
+    regression: bool
 
 
-def _step_json(history: History, step: Step) -> Json:
+class HistoryJson(Document):
+    runs: int
+    revisions: list[EstimateJson]
+    changes: list[StepJson]
+
+
+def history_json(history: History) -> HistoryJson:
+    revisions = [
+        EstimateJson.of(row, revision=row.revision.name, estimate=row.value, measured=bool(row.measurements))
+        for row in history.estimates
+    ]
+    return HistoryJson.of(history, revisions=revisions, changes=[_step_json(history, step) for step in history.steps])
+
+
+def _step_json(history: History, step: Step) -> StepJson:
     revision = history.estimates[step.index].revision
-    return {"revision": revision.name, "title": revision.title, "pinned": step.is_pinned, **asdict(step)}
+    return StepJson.of(step, revision=revision.name, title=revision.title, pinned=step.is_pinned)
 
 
 def history_lines(history: History) -> Iterator[Text]:

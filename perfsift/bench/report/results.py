@@ -1,7 +1,6 @@
 """A run of benchmarks beside its baseline: as text, as JSON, and as Markdown for a step summary or a comment."""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
 from rich.text import Text
@@ -9,8 +8,8 @@ from rich.text import Text
 from perfsift.bench.measurements import JudgedRun, Judgement
 from perfsift.core.units import counted
 from perfsift.report import markup
-from perfsift.report.as_json import VERSION
 from perfsift.report.scaling import readable
+from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
 from perfsift.report.words import figure, relative_change
 
@@ -30,12 +29,68 @@ _REASONS = {
 }
 
 
+class BaselineJson(JsonModel):
+    runs: int
+    mean: float
+    deviation: float
+    low: float
+    high: float
+    detectable: float | None
+
+
+class BenchmarkJson(JsonModel):
+    metric: str
+    unit: str
+    higher_is_better: bool
+    value: float | None
+    baseline: BaselineJson | None
+    reason: str | None
+    environment: Mapping[str, str]
+    base_environment: Mapping[str, str] | None
+    directed: bool
+    status: str
+    relative: float | None
+
+
+class OverallJson(JsonModel):
+    benchmarks: int
+    relative: float
+    limit: float
+    is_worse: bool
+
+
+class TrackJson(JsonModel):
+    suite: str
+    branch: str
+    machine: str
+
+
+class ResultsJson(TrackJson, Document):
+    base: str
+    revision: str | None
+    stored: int | None
+    open: list[str]
+    verdict: str
+    margin: float
+    failure: OptionalText
+    overall: OverallJson | None
+    benchmarks: list[BenchmarkJson]
+
+
+class StoredHistoryJson(TrackJson):
+    benchmarks: int
+    runs: int
+    last: Time
+
+
+class StoredHistoriesJson(JsonModel):
+    """The output of `results list`."""
+
+    histories: list[StoredHistoryJson]
+
+
 def as_json(run: JudgedRun) -> str:
-    benchmarks = [asdict(one) | {"status": one.status, "relative": one.relative} for one in run.judgements]
-    about = asdict(run.track) | {"base": run.base, "revision": run.revision, "stored": run.stored, "open": run.open}
-    about |= {"verdict": run.verdict, "margin": run.margin, "failure": run.failure or None}
-    about |= {"overall": run.overall and asdict(run.overall)}
-    return json.dumps({"version": VERSION, **about, "benchmarks": benchmarks}, indent=2)
+    return ResultsJson.of(run, **asdict(run.track), benchmarks=run.judgements).as_text()
 
 
 def as_text(run: JudgedRun) -> list[Text]:

@@ -1,34 +1,71 @@
 """What `evaluate` shows, as text and as JSON."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 from rich.text import Text
 
 from perfsift.bench.analysis.records import Evaluation, Labelled, Search
 from perfsift.core.units import counted
-from perfsift.report.as_json import VERSION, Json
+from perfsift.report.schema import Document, JsonModel
 from perfsift.report.terminal import text
 
 Results = Sequence[tuple[Evaluation, Search | None]]
 
 
-def scores_json(cases: Sequence[Labelled], results: Results, online: bool) -> Json:
-    def scores(evaluation: Evaluation) -> Json:
+class ScoreJson(JsonModel):
+    precision: float
+    recall: float
+    f1: float
+
+
+class SeriesScoreJson(ScoreJson):
+    source: str
+    metric: str
+
+
+class EvaluationJson(ScoreJson):
+    """Only online methods have `delay` and `run_length`."""
+
+    settings: Mapping[str, object]
+    delay: float | None = None
+    run_length: float | None = None
+    unjudged: int
+    series: list[SeriesScoreJson]
+
+
+class SearchJson(JsonModel):
+    tried: int
+    best: EvaluationJson
+    held_out_f1: float | None
+    upper_bound_f1: float
+
+
+class MethodJson(EvaluationJson):
+    method: str
+    search: SearchJson | None
+
+
+class ScoresJson(Document):
+    margin: int
+    online: bool
+    methods: list[MethodJson]
+
+
+def scores_json(cases: Sequence[Labelled], results: Results, online: bool) -> ScoresJson:
+    def scores(evaluation: Evaluation) -> dict[str, object]:
         timing = {"delay": evaluation.delay, "run_length": evaluation.run_length} if online else {}
-        each = [
-            {"source": case.series.source, "metric": case.series.metric, **asdict(score)}
+        series = [
+            SeriesScoreJson.of(score, source=case.series.source, metric=case.series.metric)
             for case, score in zip(cases, evaluation.each, strict=True)
         ]
-        overall = asdict(evaluation.overall) | timing
-        return {"settings": dict(evaluation.settings), **overall, "unjudged": evaluation.unjudged, "series": each}
+        return asdict(evaluation.overall) | timing | {"series": series}
 
-    methods = [
-        {"method": evaluation.method, **scores(evaluation)}
-        | {"search": search and vars(search) | {"best": scores(search.best)}}
-        for evaluation, search in results
-    ]
-    return {"version": VERSION, "margin": results[0][0].margin, "online": online, "methods": methods}
+    methods = []
+    for evaluation, search in results:
+        searched = search and SearchJson.of(search, best=EvaluationJson.of(search.best, **scores(search.best)))
+        methods.append(MethodJson.of(evaluation, **scores(evaluation), search=searched))
+    return ScoresJson.of(results[0][0], online=online, methods=methods)
 
 
 def scores_lines(cases: Sequence[Labelled], results: Results, online: bool) -> list[Text]:

@@ -10,7 +10,6 @@ import numpy as np
 from perfsift.core.errors import printable
 from perfsift.core.frames import is_python, split_frame
 from perfsift.core.model import Floats, Stack
-from perfsift.report.as_json import Json
 from perfsift.report.charts import Chart
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
@@ -22,7 +21,7 @@ SPARK_WIDTH, SPARK_HEIGHT = 120, 28
 _SPARK_POINTS = 40
 
 
-def chart_data(chart: Chart) -> Json:
+def chart_data(chart: Chart) -> dict[str, object]:
     heights = np.abs(chart.lines[0].values[np.isfinite(chart.lines[0].values)])
     factor, unit = readable(float(np.median(heights)) if len(heights) else 0, chart.unit)
 
@@ -42,7 +41,7 @@ def chart_data(chart: Chart) -> Json:
     }
 
 
-def flame_data(flame: Flame) -> Json:
+def flame_data(flame: Flame) -> dict[str, object]:
     return {
         "frames": [[printable(part) for part in split_frame(frame)] for frame in flame.frames],
         "parent": flame.parent,

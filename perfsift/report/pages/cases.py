@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pydantic import Field
+
 from perfsift.core.findings import Regression
 from perfsift.core.units import format_time
-from perfsift.report.as_json import VERSION, Json, subroutine_json
+from perfsift.report.as_json import SubroutineJson, subroutine_fields
 from perfsift.report.charts import Chart
 from perfsift.report.flames import Flame
+from perfsift.report.schema import Document, JsonModel, Time
 
 Period = tuple[int, int]  # the end is excluded
 
@@ -58,22 +61,43 @@ class Exploration:
     matches: Sequence[str] = ()  # where the subroutine's name fits several, or only nearly
 
 
-def exploration_json(seen: Exploration) -> Json:
-    """A bin without samples is left out of the series."""
-    points: list[Json] = []
+class PointJson(JsonModel):
+    """One bin: a subroutine's shares of the CPU or, where none was asked for, the sample rate."""
+
+    time: Time
+    inclusive: float | None = None
+    own: float | None = None
+    samples_per_second: float | None = None
+
+
+class HotspotJson(SubroutineJson):
+    own: float
+    inclusive: float
+
+
+class ProfileJson(Document):
+    service: str
+    start: Time = Field(alias="from")
+    end: Time = Field(alias="to")
+    subroutine: str | None = None
+    file: str | None = None
+    series: list[PointJson]
+    """A bin without samples is left out."""
+    subroutines: list[HotspotJson]
+
+
+def exploration_json(seen: Exploration) -> ProfileJson:
+    points: list[PointJson] = []
     if seen.chart:
         columns = seen.chart.x.tolist(), seen.chart.lines[0].values.tolist(), seen.chart.lines[-1].values.tolist()
         for time, first, last in zip(*columns, strict=True):
             values = {"inclusive": first, "own": last} if seen.subroutine else {"samples_per_second": first}
-            points += [{"time": format_time(time), **values}] if math.isfinite(first) else []
-    return {
-        "version": VERSION,
-        "service": seen.service,
-        "from": format_time(seen.period[0]),
-        "to": format_time(seen.period[1]),
-        **(subroutine_json(seen.subroutine) if seen.subroutine else {}),
-        "series": points,
-        "subroutines": [
-            subroutine_json(one.subroutine) | {"own": one.own, "inclusive": one.inclusive} for one in seen.hotspots
-        ],
-    }
+            points += [PointJson.of(time=time, **values)] if math.isfinite(first) else []
+    return ProfileJson.of(
+        seen,
+        start=seen.period[0],
+        end=seen.period[1],
+        **(subroutine_fields(seen.subroutine) if seen.subroutine else {}),
+        series=points,
+        subroutines=[HotspotJson.of(spot, **subroutine_fields(spot.subroutine)) for spot in seen.hotspots],
+    )

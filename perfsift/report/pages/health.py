@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
 from perfsift.core.findings import ScanRun, Stage
-from perfsift.core.units import format_duration, format_time
-from perfsift.report.as_json import VERSION, Json, run_json
+from perfsift.core.units import format_duration
+from perfsift.report.as_json import ScanRunJson
 from perfsift.report.charts import Chart
+from perfsift.report.schema import Document, JsonModel, Time
 from perfsift.report.words import when
 
 _MISSED_TURNS = 2
@@ -148,22 +149,46 @@ class Health:
         return [note for service in self.services for note in service.notes]
 
 
-def health_json(health: Health) -> Json:
-    return {
-        "version": VERSION,
-        "healthy": bool(health.services) and not health.warnings,
-        "warnings": health.warnings,
-        "notes": health.notes,
-        "services": [
-            {
-                "service": one.name,
-                "silent": one.is_silent(one.last_sample),
-                "last_sample": None if one.last_sample is None else format_time(one.last_sample),
-                "samples_per_second": one.rate,
-                "agents": [{"host": host, "last_seen": format_time(time)} for host, time in one.agents.items()],
-                "scans": [run_json(scan.run) for scan in one.scans if scan.run],
-            }
-            for one in health.services
-        ],
-        "undelivered": [vars(one) | {"time": format_time(one.time)} for one in health.undelivered],
-    }
+class AgentJson(JsonModel):
+    host: str
+    last_seen: Time
+
+
+class ServiceHealthJson(JsonModel):
+    service: str
+    silent: bool
+    last_sample: Time | None
+    samples_per_second: float | None
+    agents: list[AgentJson]
+    scans: list[ScanRunJson]
+
+
+class UndeliveredJson(JsonModel):
+    destination: str
+    regression: str
+    attempts: int
+    time: Time
+    error: str
+
+
+class HealthJson(Document):
+    healthy: bool
+    warnings: list[str]
+    notes: list[str]
+    services: list[ServiceHealthJson]
+    undelivered: list[UndeliveredJson]
+
+
+def health_json(health: Health) -> HealthJson:
+    services = [
+        ServiceHealthJson.of(
+            service,
+            service=service.name,
+            silent=service.is_silent(service.last_sample),
+            samples_per_second=service.rate,
+            agents=[AgentJson.of(host=host, last_seen=time) for host, time in service.agents.items()],
+            scans=[scan.run for scan in service.scans if scan.run],
+        )
+        for service in health.services
+    ]
+    return HealthJson.of(health, healthy=bool(health.services) and not health.warnings, services=services)

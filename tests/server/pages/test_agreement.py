@@ -96,7 +96,7 @@ def test_every_format_gives_the_same_reason_for_no_cause(shop, perfsift, tmp_pat
     email = email_message(news, "a@example.org", ["b@example.org"]).get_content()
     texts = [perfsift("report", "--format", form).out for form in ("text", "markdown")]
     texts += [site.get(path).text for path in ("/", f"/regressions/{shop.id}")]
-    for text in (*texts, email, str(slack_blocks(news)), webhook_body(news)["text"]):
+    for text in (*texts, email, str(slack_blocks(news)), webhook_body(news).text):
         assert (why in text.lower(), "stands out" in text) == (True, False)
 
 

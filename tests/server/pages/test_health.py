@@ -26,7 +26,7 @@ def health_after(config, seconds, fleet, later=0):
     store.write("shop", profiles, 600)
     for scan in config.service("shop").scans:
         State(store).save(ScanRun("shop", scan.name, now))
-    return health_json(gather_health(config, report_on(config, []), now, in_detail=True))
+    return health_json(gather_health(config, report_on(config, []), now, in_detail=True)).as_dict()
 
 
 def is_night(time, begins=0):

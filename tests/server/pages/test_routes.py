@@ -2,6 +2,7 @@ import html
 import re
 from dataclasses import replace
 
+import jsonschema
 import pytest
 from fastapi.testclient import TestClient
 
@@ -162,6 +163,32 @@ def test_spans_and_deployed_revisions_can_be_compared(shop, site):
         assert (found["differences"][0]["kind"], found["differences"][0]["subroutine"]) == ("slower", "Cart.total")
     explained = site.get("/api/v1/explanation", params={"service": "shop", "subroutine": TOTAL}).json()
     assert [one["id"] for one in explained["regressions"]] == [shop.id]
+
+
+def test_every_reply_of_the_api_fits_its_published_schema(shop, site):
+    shop.state.update([replace(shop.regression, metrics=(METRIC,))])
+    description, about = site.get("/openapi.json").json(), {"service": "shop", "subroutine": TOTAL, **SPANS}
+    site.post("/api/v1/changes?service=shop", json={"kind": "config", "id": "flag", "title": "On"})
+    routes = [("post", "/api/v1/regressions/{id}/triage")]
+    routes += [("get", path) for path, methods in description["paths"].items() if "get" in methods and "/api/" in path]
+    assert len(routes) >= 10
+    for method, path in routes:
+        body = {"mark": "acknowledged"} if method == "post" else None
+        reply = site.request(method, path.format(id=shop.id), params=about, json=body).raise_for_status().json()
+        schema = description["paths"][path][method]["responses"]["200"]["content"]["application/json"]["schema"]
+        model = description["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
+        assert set(model["required"]) <= set(reply) <= set(model["properties"])
+        validator = jsonschema.Draft202012Validator(schema | {"components": description["components"]})
+        validator.validate(reply)
+        assert not validator.is_valid(reply | {model["required"][0]: [None]})
+
+
+def test_the_api_leaves_out_what_does_not_apply(shop, site):
+    entry = site.post(f"/api/v1/regressions/{shop.id}/triage", json={"assignee": "ops"}).json()
+    assert set(entry["triage"]["record"][0]) == {"time", "by", "note", "assignee"}
+    profile = site.get("/api/v1/profile?service=shop").json()
+    assert list(profile) == ["version", "service", "from", "to", "series", "subroutines"]
+    assert set(profile["series"][0]) == {"time", "samples_per_second"}
 
 
 def test_silence_failures_and_missed_scans_are_warnings(shop, site):
