@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.values import Duration, LocalPath, Name, Relative, Settings, Url
+from perfsift.core.measure import Measure
 from perfsift.core.units import MINUTE
 
 DEFAULT_RELATIVE_THRESHOLD = 0.02
@@ -57,6 +58,10 @@ class Metric(Settings):
         if self.user and not self.token_env:
             raise ValueError("`user` has no password; set `token_env` to the variable that holds it")
         return self
+
+    @property
+    def measure(self) -> Measure:
+        return Measure("metric", self.name, self.unit, self.higher_is_better)
 
     def step_at(self, bin: int) -> int:
         """The seconds between two points that are asked for."""

@@ -7,20 +7,22 @@ import gzip
 import os
 import re
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import chain, pairwise
 from operator import itemgetter
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic_core import to_json
 
 from perfsift.core.calls import StackTable
 from perfsift.core.errors import ConfigError, InputError, TooLargeError
 from perfsift.core.frames import join_frame
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Profile
 from perfsift.core.units import DAY, END_OF_TIME, HOUR
 
@@ -49,12 +51,15 @@ class BatchProfile(BaseModel):
 
     service: _Text
     origin: _Text
+    type: ProfileType = "cpu"
     revision: _Text | None = None
     labels: dict[_Text, Annotated[str, Field(max_length=LONGEST_TEXT)]] = Field(default={}, max_length=MAX_LABELS)
     period_ns: int | None = Field(default=None, gt=0, lt=2**63)
     frames: list[Annotated[str, Field(min_length=1)]] = Field(fail_fast=True)
     stacks: list[Annotated[list[_Index], Field(min_length=1, fail_fast=True)]] = Field(fail_fast=True)
-    samples: list[_Row] = Field(fail_fast=True)
+    # Other types than `cpu` are sent as `values`. A server that knows no types then refuses them, and does not take
+    # them for CPU samples.
+    samples: list[_Row] = Field(fail_fast=True, validation_alias=AliasChoices("samples", "values"))
 
     @model_validator(mode="after")
     def _check_numbers(self) -> Self:
@@ -76,7 +81,9 @@ class BatchProfile(BaseModel):
         frames = list(map(_frame, self.frames))
         stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
         index, times, counts = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3).T
-        return Profile(stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin)
+        return Profile(
+            stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin, type=self.type
+        )
 
 
 class Batch(BaseModel):
@@ -84,17 +91,28 @@ class Batch(BaseModel):
     profiles: list[BatchProfile] = Field(max_length=MAX_PROFILES, fail_fast=True)
 
     @cached_property
+    def totals(self) -> Counter[ProfileType]:
+        """The sum of the values of each type."""
+        totals = Counter[ProfileType]()
+        for profile in self.profiles:
+            totals[profile.type] += sum(map(itemgetter(2), profile.samples))
+        return totals
+
+    @property
     def samples(self) -> int:
-        return sum(sum(map(itemgetter(2), one.samples)) for one in self.profiles)
+        """How many samples it holds. A row of bytes or of microseconds counts as one."""
+        sampled = {type for type, traits in PROFILE_TYPES.items() if traits.value_unit == "samples"}
+        rows = sum(len(profile.samples) for profile in self.profiles if profile.type not in sampled)
+        return rows + sum(self.totals[type] for type in sampled)
 
     @cached_property
     def times(self) -> set[int]:
-        return {time for one in self.profiles for _, time, _ in one.samples}
+        return {time for profile in self.profiles for _, time, _ in profile.samples}
 
     def by_service(self) -> dict[str, list[Profile]]:
         services = defaultdict(list)
-        for one in self.profiles:
-            services[one.service].append(one.profile())
+        for sent in self.profiles:
+            services[sent.service].append(sent.profile())
         return dict(services)
 
 
@@ -147,26 +165,27 @@ def pieces(profile: Profile) -> Iterator[Profile]:
 
 def write_batch(profiles: Iterable[tuple[str, Profile]]) -> bytes:
     """The batch of these profiles, each with the name of its service."""
-    batch = Batch.model_construct(version=1, profiles=[_written(*pair) for pair in profiles])
-    return gzip.compress(batch.model_dump_json().encode(), compresslevel=1)
+    batch = {"version": 1, "profiles": [_written(*pair) for pair in profiles]}
+    return gzip.compress(to_json(batch), compresslevel=1)
 
 
-def _written(service: str, profile: Profile) -> BatchProfile:
+def _written(service: str, profile: Profile) -> dict[str, Any]:
     kept = profile.counts != 0
     used, stack_index = np.unique(profile.stack_index[kept], return_inverse=True)
     stacks = StackTable.of(profile.stacks).take(used).compact()
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
     numbers = np.arange(len(stacks.frames)).astype(object)  # equal ones then share their memory
-    return BatchProfile.model_construct(
-        service=service,
-        origin=profile.origin,
-        revision=profile.revision,
-        labels=dict(profile.labels),
-        period_ns=profile.period_ns,
-        frames=[frame.encode(errors="replace").decode() for frame in stacks.frames],  # a file's name may be any bytes
-        stacks=[numbers.take(stacks.flat[start:end]).tolist() for start, end in pairwise(stacks.offsets.tolist())],
-        samples=list(map(tuple, rows.tolist())),
-    )
+    samples = list(map(tuple, rows.tolist()))
+    return {
+        "service": service,
+        "origin": profile.origin,
+        "revision": profile.revision,
+        "labels": dict(profile.labels),
+        "period_ns": profile.period_ns,
+        "frames": [frame.encode(errors="replace").decode() for frame in stacks.frames],  # a file name may be any bytes
+        "stacks": [numbers.take(stacks.flat[start:end]).tolist() for start, end in pairwise(stacks.offsets.tolist())],
+        **({"samples": samples} if profile.type == "cpu" else {"type": profile.type, "values": samples}),
+    }
 
 
 def read_batch(data: bytes, name: str) -> Batch:
@@ -178,10 +197,12 @@ def read_batch(data: bytes, name: str) -> Batch:
         where = f" at {'.'.join(map(str, fault['loc']))[:80]!r}" if fault["loc"] else ""
         remedy = "Send what `perfsift agent` of this version writes."
         raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
-    if batch.samples > MAX_SAMPLES:
-        raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} samples", "Give counts of samples.", name)
+    for type, total in batch.totals.items():
+        if total > MAX_SAMPLES:
+            unit = PROFILE_TYPES[type].value_unit
+            raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} {unit}", f"Give counts of {unit}.", name)
     could_be_long = len(text) * LONGEST_FRAME > 2 * MAX_STACK_TEXT  # a frame of a stack takes two bytes or more
-    if could_be_long and sum(one.stack_text() for one in batch.profiles) > MAX_STACK_TEXT:
+    if could_be_long and sum(profile.stack_text() for profile in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
     if len({time // DAY for time in batch.times}) > MAX_DAYS:
         raise TooLargeError(f"it has samples of more than {MAX_DAYS} days", _SEND_LESS, name)

@@ -1,11 +1,14 @@
 """The records that pass between stages. Times are epoch seconds, and shares are fractions."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from perfsift.core.measure import ProfileType
 
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[Any]  # NumPy's stubs give weighted counts an integer type, and this must admit them
@@ -34,6 +37,7 @@ class Profile:
     counted: bool = False  # the source vouches that its counts are samples, and not sums of periods
     summed: bool = False  # it says that they are such sums
     written: "Profile | None" = None  # with the file's own numbers, where those differ: they tell repeats
+    type: ProfileType = "cpu"  # which decides the unit of `counts`
 
     @classmethod
     def from_counts(cls, counts: Mapping[tuple[int, Stack], int], **details: Any) -> Self:
@@ -54,6 +58,14 @@ class Profile:
             if count:
                 merged[stack] = merged.get(stack, 0) + int(count)
         return merged
+
+
+def by_type(profiles: Iterable[Profile]) -> dict[ProfileType, list[Profile]]:
+    """Return the profiles grouped by type, in their order."""
+    groups = defaultdict(list)
+    for profile in profiles:
+        groups[profile.type].append(profile)
+    return dict(groups)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from perfsift.config.metrics import Metric
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.readings import Readings
 from perfsift.report.explanation import Explanation, Outlook
-from perfsift.scan.metrics.series import Watched, start_of
+from perfsift.scan.metrics.series import WindowedMetric, start_of
 from perfsift.state.findings import State
 from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
@@ -58,10 +58,10 @@ def _pairs(name: str) -> set[str]:
 
 
 def _outlook(metric: Metric, readings: Readings, scan: Scan, as_of: int, has_run: bool, width: int) -> Outlook:
-    gauges = [one.gauge for one in Watched.all_of(metric, [readings], scan, as_of, width) if one.gauge]
-    if not gauges:
+    judged = [one.series for one in WindowedMetric.all_of(metric, [readings], scan, as_of, width) if one.series]
+    if not judged:
         return Outlook(scan, as_of, has_run, "it has too few points in these windows")
-    level, smallest = gauges[0].outlook()
+    level, smallest = judged[0].outlook()
     least = metric.least_change_at(level, scan.relative_threshold)
     scan = scan.model_copy(update={"threshold": least, "relative_threshold": None})
     level = -level if metric.higher_is_better else level

@@ -19,7 +19,7 @@ from perfsift.config import Config
 from perfsift.core.batches import read_batch, write_batch
 from perfsift.core.durable import write_durably
 from perfsift.core.errors import InputError, PerfsiftError
-from perfsift.core.model import Profile
+from perfsift.core.model import Profile, by_type
 from perfsift.core.units import HOUR
 from perfsift.store.disks import DRAFTS
 from perfsift.store.folders import Folder
@@ -76,7 +76,8 @@ def take_in(config: Config) -> None:
         for paths, services in _loads(waiting):
             for name in sorted(services.keys() - failures.keys()):
                 try:
-                    store.write(name, services[name], config.service(name).bin, tidy=not config.server.schedule)
+                    for profiles in by_type(services[name]).values():
+                        store.write(name, profiles, config.service(name).bin, tidy=not config.server.schedule)
                 except PerfsiftError as error:
                     failures[name] = error
             left = [(name, profile) for name in services if name in failures for profile in services[name]]
@@ -109,7 +110,7 @@ def _loads(waiting: Sequence[Path]) -> Iterator[tuple[list[Path], Services]]:
         for batch in _read(path):
             for name, profiles in batch.items():
                 services[name] += profiles
-                frames += sum(sum(map(len, one.stacks)) + len(one.counts) for one in profiles)
+                frames += sum(sum(map(len, profile.stacks)) + len(profile.counts) for profile in profiles)
         paths.append(path)
         if frames >= _FRAMES_AT_ONCE or path == waiting[-1]:
             yield paths, services

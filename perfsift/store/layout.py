@@ -131,7 +131,7 @@ def _stamp(time: int) -> str:
 
 @dataclass(frozen=True)
 class ServiceFiles:
-    """One service's folder."""
+    """The folder of one service's profiles of one type."""
 
     folder: Folder
     service: str

@@ -5,14 +5,15 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import astuple, dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Self, TypeVar
 
 from perfsift.config import Config
 from perfsift.config.storage import S3_SCHEME, Retention
 from perfsift.core.errors import InputError, StoreError
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Deploy, Profile, Stack
 from perfsift.core.units import END_OF_TIME
 from perfsift.store import locks, repair, selecting
@@ -28,6 +29,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 MARKER, UNFINISHED = "format", "migration"  # the second is there only while a migration lasts
+_TYPES = "types"  # in a service's folder, with a folder for each type of profile but `cpu`
 _MOST_LOOSE_FILES = 32
 _KEEP_EVERYTHING = Retention()
 _MIGRATE = "Run `perfsift compact` as a user who may write the store, with some free space."
@@ -71,8 +73,15 @@ class Store:
         """Where the copies of remote repositories are. They can always be fetched again."""
         return self.root / "repositories"
 
-    def files(self, service: str) -> ServiceFiles:
-        return ServiceFiles(self.folder / "services" / service, service, self.roots.get(service, ()))
+    def files(self, service: str, type: ProfileType = "cpu") -> ServiceFiles:
+        """Return the files of one type of a service's profiles. No two types share a file."""
+        folder = self.folder / "services" / service
+        return ServiceFiles(folder if type == "cpu" else folder / _TYPES / type, service, self.roots.get(service, ()))
+
+    def types(self, service: str) -> list[ProfileType]:
+        """Return the types of profile that the service may have files of. `cpu` is always the first."""
+        found = (self.files(service).folder / _TYPES).folders()
+        return [type for type in PROFILE_TYPES if type == "cpu" or type in found]
 
     def is_behind(self, folder: Folder) -> bool:
         """Whether the folder has an older format, or is on its way from one. A newer one is an error."""
@@ -81,20 +90,23 @@ class Store:
         check_format(version := version.strip() or "1", f"{folder}/{MARKER}")
         return int(version) < FORMAT or folder.read_text(UNFINISHED) is not None
 
-    def services(self) -> list[str]:
-        """The services that have samples."""
-        return [name for name in self.service_folders() if self.files(name).names("totals")]
+    def services(self, type: ProfileType = "cpu") -> list[str]:
+        """Return the services that have profiles of this type."""
+        return [name for name in self.service_folders() if self.files(name, type).names("totals")]
 
     def service_folders(self) -> list[str]:
         """Also the services whose samples were all dropped."""
         return (self.folder / "services").folders()
 
     def write(self, service: str, profiles: Sequence[Profile], bin_seconds: int, tidy: bool = True) -> Written:
-        """Stores all of the profiles or none. Samples that were stored before are counted once.
+        """Store profiles of one type, all or none. Samples that were stored before are counted once.
 
         Now and then it also joins small files, unless the caller sees to that and turns `tidy` off.
         """
-        files, profiles = self.files(service), [profile for profile in profiles if profile.samples]
+        types: set[ProfileType] = {profile.type for profile in profiles} or {"cpu"}
+        if len(types) > 1:
+            raise ValueError(f"profiles of several types are written one type at a time: {', '.join(sorted(types))}")
+        files, profiles = self.files(service, *types), [profile for profile in profiles if profile.samples]
         if not all(0 <= profile.times.min() <= profile.times.max() < END_OF_TIME for profile in profiles):
             raise InputError("a sample's time is before 1970 or after 9999", "Check the unit of the times.", service)
         if not profiles:
@@ -117,10 +129,12 @@ class Store:
     def compact(
         self, service: str, retention: Retention = _KEEP_EVERYTHING, now: int | None = None, wait: bool = True
     ) -> Compacted | None:
-        """Joins small files, and thins or drops old samples. Without `wait`, not if another process is at it."""
-        files = self.files(service)
+        """Join small files and apply the retention, for every type of profile, and return the numbers of parts.
 
-        def compact() -> Compacted | None:
+        Without `wait`, return None if another process is compacting the service.
+        """
+
+        def compact(files: ServiceFiles) -> Compacted | None:
             with self.locked(service, "compact", wait, everywhere=True) as is_held:
                 if not is_held:
                     return None
@@ -132,25 +146,36 @@ class Store:
                     rename(files, found)  # they may be from a backup of an older format
                 return compact_parts(files, retention, int(time.time()) if now is None else now)
 
-        return self.despite_damage(service, compact)
+        counts = []
+        for type in self.types(service):
+            if (done := self.despite_damage(service, partial(compact, self.files(service, type)))) is None:
+                return None
+            counts.append(astuple(done))
+        return Compacted(*map(sum, zip(*counts, strict=True)))
 
-    def profile(self, service: str, start: int | None = None, end: int | None = None) -> Profile:
+    def profile(
+        self, service: str, start: int | None = None, end: int | None = None, type: ProfileType = "cpu"
+    ) -> Profile:
         """The samples from `start` up to, but without, `end`, merged. Mixed rates are given in the highest."""
-        files, start, end = self.files(service), start or 0, END_OF_TIME if end is None else end
-        return self.despite_damage(service, lambda: selecting.merged(files, start, end))
+        files, start, end = self.files(service, type), start or 0, END_OF_TIME if end is None else end
+        return replace(self.despite_damage(service, lambda: selecting.merged(files, start, end)), type=type)
 
-    def merged(self, service: str, start: int | None = None, end: int | None = None) -> dict[Stack, int]:
-        profile = self.profile(service, start, end)
+    def merged(
+        self, service: str, start: int | None = None, end: int | None = None, type: ProfileType = "cpu"
+    ) -> dict[Stack, int]:
+        profile = self.profile(service, start, end, type)
         return dict(zip(profile.stacks, profile.counts.tolist(), strict=True))
 
-    def deploys(self, service: str, bin_seconds: int, unlabelled: bool = False) -> list[Deploy]:
+    def deploys(
+        self, service: str, bin_seconds: int, unlabelled: bool = False, type: ProfileType = "cpu"
+    ) -> list[Deploy]:
         """The deploys that the samples' revision labels show. `unlabelled` adds an empty one where they stop."""
-        found = self.despite_damage(service, lambda: deploys(self.files(service), bin_seconds))
+        found = self.despite_damage(service, lambda: deploys(self.files(service, type), bin_seconds))
         return [deploy for deploy in found if deploy.revision or unlabelled]
 
-    def extent(self, service: str) -> tuple[int, int] | None:
+    def extent(self, service: str, type: ProfileType = "cpu") -> tuple[int, int] | None:
         """The times of the first and the last sample."""
-        return self.files(service).extent()
+        return self.files(service, type).extent()
 
     def despite_damage(self, service: str, work: Callable[[], T]) -> T:
         """Sets aside each damaged file of the service that `work` meets, and begins it again."""
@@ -163,9 +188,9 @@ class Store:
                     raise
                 met.add(error.place)
 
-    def losses(self, service: str, start: int, end: int) -> list[str]:
+    def losses(self, service: str, start: int, end: int, type: ProfileType = "cpu") -> list[str]:
         """A note for each stretch of a span that was set aside."""
-        return repair.losses(self.files(service), start, end)
+        return repair.losses(self.files(service, type), start, end)
 
     def create(self) -> None:
         """Every write begins with this."""
@@ -211,7 +236,7 @@ class Store:
     def _set_aside(self, service: str, error: UnreadableFileError) -> bool:
         try:
             with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
-                return repair.set_aside(self.files(service), error)
+                return any(repair.set_aside(self.files(service, type), error) for type in self.types(service))
         except UnreadableFileError as other:  # the repair met a second one
             return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
         except StoreError:

@@ -10,7 +10,7 @@ from pathlib import Path
 from perfsift.config import Config
 from perfsift.core.batches import read_batch
 from perfsift.core.errors import InputError, PerfsiftError
-from perfsift.core.model import Profile
+from perfsift.core.model import Profile, by_type
 from perfsift.store import Store
 
 
@@ -27,7 +27,8 @@ def store_batches(config: Config, paths: Sequence[Path]) -> dict[str, str]:
         except OSError as error:
             refusals[str(path)] = f"cannot read it ({error.strerror})"
     for service, profiles in services.items():
-        store.write(service, profiles, config.service(service).bin)
+        for alike in by_type(profiles).values():
+            store.write(service, alike, config.service(service).bin)
     return refusals
 
 

@@ -23,7 +23,7 @@ from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.causes import settle_causes, with_unrecorded
 from perfsift.scan.job import Job
 from perfsift.scan.metrics.merging import Groups, turned
-from perfsift.scan.metrics.series import Watched, refreshed, start_of
+from perfsift.scan.metrics.series import WindowedMetric, refreshed, start_of
 from perfsift.scan.stages import Outcome
 from perfsift.state.findings import State
 from perfsift.state.triage import TriageLog
@@ -76,10 +76,10 @@ class ServiceMetrics:
         if not self.series:
             return run, rejected, changed
         notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures.values()]
-        watched: dict[str, Watched] = {}
+        watched: dict[str, WindowedMetric] = {}
         for metric, series in self.series:
-            some = Watched.all_of(metric, series, job.scan, job.as_of, job.service.bin)
-            watched |= {one.name: one for one in some if one.gauge}
+            some = WindowedMetric.all_of(metric, series, job.scan, job.as_of, job.service.bin)
+            watched |= {one.name: one for one in some if one.series}
             notes += [] if metric.name in self.failures else _limits(metric, some, job)
         groups = Groups.of([*state.regressions(job.name), *changed])
         found = _scan(job, watched, changes, groups, TriageLog(state.store).read())
@@ -98,21 +98,21 @@ class ServiceMetrics:
 
 
 def _scan(
-    job: Job, watched: dict[str, Watched], changes: ChangeLog, groups: Groups, triages: Triages
+    job: Job, watched: dict[str, WindowedMetric], changes: ChangeLog, groups: Groups, triages: Triages
 ) -> list[Candidate]:
     """The candidates, each with its fate. `groups` is brought up to date."""
-    gauges = {name: one.gauge for name, one in watched.items() if one.gauge}
-    known = [one for one in groups.metrics.values() if one.subroutine in gauges]
-    found = [rise for name, gauge in gauges.items() if (rise := gauge.candidate(name, job.scan))]
-    followed = {one.id: gauges[one.subroutine].follow(one) for one in known if one.status == "open"}
+    judged = {name: one.series for name, one in watched.items() if one.series}
+    known = [one for one in groups.metrics.values() if one.subroutine in judged]
+    found = [rise for name, series in judged.items() if (rise := series.candidate(name, job.scan))]
+    followed = {one.id: judged[one.subroutine].follow(one) for one in known if one.status == "open"}
     falls = {id: progress.fall for id, progress in followed.items() if progress.fall}
     recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
-    rate = job.scan.false_discovery_rate * min(len(gauges) / _LEAST_SERIES, 1)
+    rate = job.scan.false_discovery_rate * min(len(judged) / _LEAST_SERIES, 1)
 
     found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
     found = each(found, lambda one: as_relapse(one, known, job.scan.history))
     found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
-    found = together(found, lambda some: control_false_discoveries(some, len(gauges), 0, rate))
+    found = together(found, lambda some: control_false_discoveries(some, len(judged), 0, rate))
     found = each(found, lambda one: with_unrecorded(job, changes, one, blind=True))
     found = each(found, lambda one: merge_repeats(one, triages.for_scans(known), job.tolerance))
 
@@ -145,7 +145,7 @@ def _judge_threshold(candidate: Candidate, metric: Metric, scan: Scan) -> Verdic
     return Verdict("threshold", keep, reason, {"size": candidate.size, "threshold": least})
 
 
-def _described(regression: Regression, watched: Watched) -> Regression:
+def _described(regression: Regression, watched: WindowedMetric) -> Regression:
     metric = watched.metric
     named = replace(regression, kind="metric", metric=metric.name, labels=watched.readings.labels)
     return replace(named, unit=metric.unit, higher_is_better=metric.higher_is_better)
@@ -158,14 +158,14 @@ def _unless_explained(candidate: Candidate, leader: Regression | None) -> Candid
     return candidate.judged(Verdict("pairwise", False, reason))
 
 
-def _limits(metric: Metric, series: Sequence[Watched], job: Job) -> list[str]:
+def _limits(metric: Metric, series: Sequence[WindowedMetric], job: Job) -> list[str]:
     """What keeps a scan from seeing a metric. Single series come and go, so only the best of them counts."""
     width = job.service.bin
     if not series:
         return [f"the metric {metric.name} has no points since {format_time(start_of(job.scan, job.as_of))}"]
     if (stop := max(int(one.readings.times[-1]) for one in series)) < job.as_of - max(job.scan.extended, 3 * width):
         return [f"the points of the metric {metric.name} stop at {format_time(stop)}"]
-    if not any(one.gauge for one in series):
+    if not any(one.series for one in series):
         needs = f"{MIN_HISTORY_BINS} bins of {format_duration(width)} with points before the analysis window"
         return [f"too little history of the metric {metric.name}: it takes {needs}, and more in it"]
     return []

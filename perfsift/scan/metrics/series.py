@@ -11,7 +11,7 @@ from perfsift.config.metrics import Metric
 from perfsift.core.errors import ConfigError, InputError, PerfsiftError
 from perfsift.core.readings import Readings
 from perfsift.core.units import DAY, HOUR, WEEK
-from perfsift.detect.series.gauges import Gauge, binned, can_judge
+from perfsift.detect.series.metrics import MetricSeries, binned, can_judge
 from perfsift.detect.series.windows import Windows
 from perfsift.ingest.metrics.endpoint import PartialAnswerError, SourceError
 from perfsift.ingest.metrics.sources import open_source
@@ -73,23 +73,23 @@ def _collect(files: MetricFiles, metric: Metric, step: int, start: int, end: int
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
+class WindowedMetric:
     """One series of a metric, in the windows of one scan."""
 
     metric: Metric
     readings: Readings
     windows: Windows
-    gauge: Gauge | None  # None where there are too few points to judge
+    series: MetricSeries | None  # None where there are too few points to judge
 
     @classmethod
     def all_of(cls, metric: Metric, series: Sequence[Readings], scan: Scan, as_of: int, width: int) -> list[Self]:
         end, watched = as_of // width * width, []
-        for readings in (one.between(start_of(scan, end), end) for one in series):
+        for readings in (whole.between(start_of(scan, end), end) for whole in series):
             if len(readings.times):
                 bins, values = binned(readings, width)
                 windows = Windows.of(bins, scan, as_of)
-                gauge = Gauge.of(values, windows, metric.higher_is_better) if can_judge(windows) else None
-                watched.append(cls(metric, readings, windows, gauge))
+                judged = MetricSeries.of(values, windows, metric.measure) if can_judge(windows) else None
+                watched.append(cls(metric, readings, windows, judged))
         return watched
 
     @property

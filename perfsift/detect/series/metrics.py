@@ -1,6 +1,7 @@
-"""A service metric as a series of counts, so that the stages that judge subroutines can judge it too.
+"""Finds and follows regressions in a service metric, with the stages that judge subroutines.
 
-Here a metric's levels rise when it gets worse: those of one for which higher is better are negated.
+The readings are transformed first: negated if higher is better, so that worse is always up; their logarithm taken if
+they are positive; spikes clipped. What is left has normal noise. Results are given in the metric's unit, still negated.
 """
 
 from dataclasses import dataclass, replace
@@ -14,18 +15,19 @@ from scipy.stats import median_abs_deviation
 from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.core.findings import Candidate, Onset, Regression, Trace, Verdict
+from perfsift.core.measure import Measure
 from perfsift.core.model import Bins, Floats
 from perfsift.core.readings import Readings
 from perfsift.core.units import DAY, WEEK
 from perfsift.detect.recovery import Progress, find_fade, find_fall, find_remainder
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
-from perfsift.detect.series.seasonality import decompose, without_season
+from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.sensitivity import smallest_rise_of
 from perfsift.detect.series.shape import QUICK_BINS, Rise
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.noise import Normal
 
-_SWING = 0.02  # the counts stay this near to 1, so that their noise and their season do not depend on their level
 _LEAST_NOISE = 0.003  # of the range: a metric that never moves still has a resolution
 _MOSTLY = 0.9
 _NEAR_ZERO = 0.01  # of the usual level: added before the logarithm, so that an outage has one
@@ -34,59 +36,66 @@ _LEAST_NOISE_BINS = 24
 
 
 def binned(readings: Readings, width: int) -> tuple[Bins, Floats]:
-    """The bins that have points, and the mean of each."""
+    """Return the bins that have points, and the mean of each."""
     starts, index, points = np.unique(readings.times // width * width, return_inverse=True, return_counts=True)
     return Bins(starts, points.astype(float), width), np.bincount(index, readings.values / points[index])
 
 
 def can_judge(windows: Windows) -> bool:
+    """Return whether there is enough history, and a bin in the analysis window."""
     return MIN_HISTORY_BINS <= windows.analysis < windows.extended
 
 
 @dataclass(frozen=True)
-class _Scale:
-    """From a metric's levels to those of its counts. A positive metric changes by factors, so it gets a logarithm."""
+class _Transform:
+    """Maps a metric's levels, times `sign`, to those of its series, and back.
+
+    A positive metric changes by factors, and the logarithm gives it the same noise at every level. Centring and
+    scaling keep sums of squares precise whatever the unit.
+    """
 
     sign: int
-    shift: float | None  # None without the logarithm
+    shift: float | None  # added before the logarithm; None for no logarithm
     middle: float = 0
     range: float = 1
 
-    def evened(self, levels: Any) -> Any:
-        return levels if self.shift is None else self.sign * np.log(np.maximum(self.sign * levels, 0) + self.shift)
+    def apply(self, levels: Any) -> Any:
+        if self.shift is not None:
+            levels = self.sign * np.log(np.maximum(self.sign * levels, 0) + self.shift)
+        return (levels - self.middle) / self.range
 
-    def near_one(self, evened: Any) -> Any:
-        return 1 + _SWING * (evened - self.middle) / self.range
-
-    def outward(self, levels: Any) -> Any:
-        levels = (levels - 1) / _SWING * self.range + self.middle
+    def invert(self, levels: Any) -> Any:
+        levels = levels * self.range + self.middle
         if self.shift is None:
             return np.where(np.abs(levels) < 1e-9 * self.range, 0, levels)
         return self.sign * np.maximum(np.exp(np.minimum(self.sign * levels, 700)) - self.shift, 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class MetricSeries:
+    """A metric's transformed series, and the transform that leads back to its unit."""
+
     series: Series
-    scale: _Scale
+    transform: _Transform
 
     @classmethod
-    def of(cls, values: Floats, windows: Windows, higher_is_better: bool) -> Self:
-        sign, history = -1 if higher_is_better else 1, values[: windows.analysis]
+    def of(cls, values: Floats, windows: Windows, measure: Measure) -> Self:
+        """Build it from one value for each bin. The variance is half the mean squared successive difference."""
+        history = values[: windows.analysis]
         is_positive = values.min() >= 0 and np.mean(history > 0) >= _MOSTLY
-        scale = _Scale(sign, _NEAR_ZERO * float(np.median(history)) if is_positive else None)
-        levels = _without_spikes(scale.evened(sign * values))
-        scale = replace(scale, middle=float(np.median(levels)), range=float(np.ptp(levels)) or _LEAST_NOISE)
-        levels = scale.near_one(levels)
-        # Counts have at least Poisson's noise. With this exposure, that is the noise from one recent bin to the next.
-        steps = np.sort(np.diff(levels[-max(windows.recent, _LEAST_NOISE_BINS) :]) ** 2)[:-1]
-        exposure = 1 / max(steps.mean() / 2, (_LEAST_NOISE * _SWING) ** 2)
-        return cls(Series(levels * exposure, np.full(len(levels), exposure), windows), scale)
+        transform = _Transform(measure.sign, _NEAR_ZERO * float(np.median(history)) if is_positive else None)
+        levels = _without_spikes(transform.apply(measure.sign * values))
+        transform = replace(transform, middle=float(np.median(levels)), range=float(np.ptp(levels)) or _LEAST_NOISE)
+        levels = (levels - transform.middle) / transform.range
+        # The largest difference is left out, as it may be the step that is looked for.
+        squares = np.sort(np.diff(levels[-max(windows.recent, _LEAST_NOISE_BINS) :]) ** 2)[:-1]
+        model = Normal(max(float(squares.mean()) / 2, _LEAST_NOISE**2))
+        return cls(Series(levels, np.ones(len(levels)), windows, measure, model), transform)
 
     def candidate(self, name: str, scan: Scan) -> Candidate | None:
-        """Its likeliest rise in the analysis window, with the verdicts so far. The threshold is left to the caller."""
+        """Return the likeliest rise in the analysis window with its verdicts, or None. No threshold is applied."""
         scan = scan.model_copy(update={"threshold": 0.0, "relative_threshold": None})
-        look = examine(self.series, scan)  # even if nothing stands out at a glance, since a season can hide a rise
+        look = examine(self.series, scan)  # without the prefilter, since a season can hide a rise
         if not (look.standing or look.rough.stands_out(scan)[0]):
             return None
         if not look.standing and look.verdicts[0].keep:  # then it is not the season, whose part would only mislead
@@ -94,57 +103,56 @@ class Gauge:
         found = look.candidate(name, "inclusive")
         if look.rise and look.standing:
             found = _with_unseen_season(found, look, look.rise).judged(*_judge_masking(look.series, look.rise))
-        before, after, upper = self.scale.outward(np.array([found.before, found.after, found.after + found.error]))
-        trace = Trace(found.trace.times, tuple(self.scale.outward(np.array(found.trace.values)).tolist()))
-        # What the evidence says of levels is on the scale of the counts, and would mean nothing to a reader.
-        verdicts = tuple(replace(one, evidence=_without_levels(one.evidence)) for one in found.verdicts)
+        before, after, upper = self.transform.invert(np.array([found.before, found.after, found.after + found.error]))
+        trace = Trace(found.trace.times, tuple(self.transform.invert(np.array(found.trace.values)).tolist()))
+        # What the evidence says of levels is on the transformed scale, and would mean nothing to a reader.
+        verdicts = tuple(replace(verdict, evidence=_without_levels(verdict.evidence)) for verdict in found.verdicts)
         rebound = found.unless_caused and replace(found.unless_caused, evidence={})
         found = replace(found, trace=trace, verdicts=verdicts, unless_caused=rebound)
         return replace(found, before=float(before), after=float(after), error=float(upper - after))
 
     def follow(self, regression: Regression) -> Progress:
-        """The fall that ended a regression of this metric, or else what is left of it."""
+        """Return the fall that ended an open regression of this metric, or else how much of it is left."""
         peak = regression.at_peak
-        before, after = self.scale.near_one(self.scale.evened(np.array([peak.before, peak.after]))).tolist()
-        counted = replace(peak, before=before, after=after)
-        if fall := self._recovery(peak, counted):
+        before, after = self.transform.apply(np.array([peak.before, peak.after])).tolist()
+        transformed = replace(peak, before=before, after=after)
+        if fall := self._recovery(peak, transformed):
             return Progress(fall)
-        if peak.size <= 0 or not (remainder := find_remainder(counted, self.series)):
+        if peak.size <= 0 or not (remainder := find_remainder(transformed, self.series)):
             return Progress()
         parts = np.array([remainder.left, *remainder.trace.values])
-        left, *values = ((self.scale.outward(before + parts * counted.size) - peak.before) / peak.size).tolist()
+        left, *values = ((self.transform.invert(before + parts * transformed.size) - peak.before) / peak.size).tolist()
         left = left if 0 < left < 1 and remainder.left < 1 else remainder.left
         return Progress(None, replace(remainder, left=left, trace=Trace(remainder.trace.times, tuple(values))))
 
-    def _recovery(self, regression: Regression, counted: Regression) -> Candidate | None:
-        """`counted` is the regression on the scale of the counts."""
-        before, after, fall = counted.before, counted.after, find_fall(counted, self.series)
-        if (start := int(fall[1].argmax()) if fall else find_fade(counted, self.series)) is None:
+    def _recovery(self, regression: Regression, transformed: Regression) -> Candidate | None:
+        """Return the fall that ended `regression`, if any. `transformed` is the same with the levels of the series."""
+        before, after, fall = transformed.before, transformed.after, find_fall(transformed, self.series)
+        if (start := int(fall[1].argmax()) if fall else find_fade(transformed, self.series)) is None:
             return None
-        latest = self._deseasoned().values[-self.series.windows.lasting :]
+        latest = deseasoned(self.series).values[-self.series.windows.lasting :]
         if max(np.median(latest), latest.mean()) > before + (after - before) / 3:
             return None  # what fell was an incident on top of it, or its own noise, which grew with it
         bins = self.series.windows.bins
         times = bins.times[max(start - QUICK_BINS, 0) : start + 1]
         time, onset = int(times[-1]), Onset(times, np.ones(len(times)), bins.width) if fall else None
-        trace = self.series.windows.trace(self.scale.outward(self._deseasoned().values))
+        trace = self.series.windows.trace(self.transform.invert(deseasoned(self.series).values))
         return Candidate(
             regression.subroutine, time, time, regression.after, regression.before, onset=onset, trace=trace
         )
 
     def outlook(self) -> tuple[float, float]:
-        """Its recent level, without its season, and the smallest rise that would show."""
-        level = self._deseasoned().level(slice(self.series.windows.analysis, None))
-        usual, risen = self.scale.outward(np.array([level, level + smallest_rise_of(self.series)]))
+        """Return the recent level without its season, and the smallest rise that would be reported."""
+        level = deseasoned(self.series).level(slice(self.series.windows.analysis, None))
+        usual, risen = self.transform.invert(np.array([level, level + smallest_rise_of(self.series)]))
         return float(usual), float(risen - usual)
-
-    def _deseasoned(self) -> Series:
-        season = decompose(self.series, self.series.windows.analysis)
-        return without_season(self.series, season) if season else self.series
 
 
 def _with_unseen_season(found: Candidate, look: Examination, rise: Rise) -> Candidate:
-    """A season learnt from a few cycles takes up part of their noise, and adds as much to that of later ones."""
+    """Return `found` with its error and p-value widened for the error of the estimated season.
+
+    A season that is fitted to n cycles absorbs 1/n of their variance, and adds as much to that of later cycles.
+    """
     if not any("autocorrelation" in verdict.evidence for verdict in look.verdicts):
         return found
     windows = look.series.windows
@@ -156,7 +164,10 @@ def _with_unseen_season(found: Candidate, look: Examination, rise: Rise) -> Cand
 
 
 def _judge_masking(series: Series, rise: Rise) -> list[Verdict]:
-    """The troughs of a sawtooth, such as that of memory between restarts, can be set aside as transients."""
+    """Return a rejection if most of the rise vanishes once the transients are counted too, and else nothing.
+
+    The troughs of a sawtooth, such as memory between restarts, are set aside as transients, which can fake a rise.
+    """
     old, new = (series.values[mask.argmax() : len(mask) - mask[::-1].argmax()] for mask in (rise.before, rise.after))
     plain = max(np.median(new) - np.median(old), new.mean() - old.mean())
     if plain > (series.level(rise.after) - series.level(rise.before)) / 2:
@@ -165,7 +176,10 @@ def _judge_masking(series: Series, rise: Rise) -> list[Verdict]:
 
 
 def _without_spikes(levels: Floats) -> Floats:
-    """Hampel's filter. A percentile has spikes many times its level, which outweigh hours of a smaller change."""
+    """Return the levels clipped to a few standard deviations around their running median (a Hampel filter).
+
+    A latency percentile has spikes many times its level, which would outweigh hours of a smaller change.
+    """
     reach = _SPIKE_DEVIATIONS * median_abs_deviation(np.diff(levels), scale="normal") / np.sqrt(2)
     usual = median_filter(levels, _SPIKE_BINS, mode="mirror")
     return np.clip(levels, usual - reach, usual + reach) if reach else levels
