@@ -1,4 +1,4 @@
-"""Chooses who speaks for a group of regressions, and folds the others into it."""
+"""Chooses the representative of a group of duplicate regressions, and merges the others into it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,9 +14,9 @@ _WEIGHTS = (0.2, 0.6, 0.1, 0.1)
 
 
 def importance(candidates: Sequence[Candidate]) -> Floats:
-    """The paper's ImportanceScore. It does not say how the changes are scaled; we scale each to run up to 1."""
-    size, after = np.array([(one.size, one.after) for one in candidates]).T
-    terms = [size / after, size / size.max(), 1 - after, [bool(one.causes) for one in candidates]]
+    """Return each candidate's ImportanceScore. The paper leaves the scaling open; each of our terms runs up to 1."""
+    size, after = np.array([(candidate.size, candidate.after) for candidate in candidates]).T
+    terms = [size / after, size / size.max(), 1 - after, [bool(candidate.causes) for candidate in candidates]]
     scores: Floats = np.dot(_WEIGHTS, terms)
     return scores
 
@@ -26,9 +26,9 @@ def by_importance(candidates: Sequence[Candidate]) -> list[Candidate]:
 
 
 def fold(group: Sequence[Candidate], stage: Stage) -> list[Candidate]:
-    """The first of the group, which now lists the others; and the others, rejected in its favour."""
+    """Return the group with its first member as the representative, which lists the others. Those are rejected."""
     first, *others = group
-    merged = {name: size for one in group for name, size in one.with_merged.items() if name != first.subroutine}
-    reason = f"it is one regression with {split_frame(first.subroutine)[0]}"
+    merged = {name: size for member in group for name, size in member.with_merged.items() if name != first.subroutine}
+    reason = f"it is part of the same regression as {split_frame(first.subroutine)[0]}"
     verdict = Verdict(stage, False, reason, {"subroutine": first.subroutine})
-    return [replace(first, merged=merged), *(one.judged(verdict) for one in others)]
+    return [replace(first, merged=merged), *(member.judged(verdict) for member in others)]

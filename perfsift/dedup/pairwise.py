@@ -18,11 +18,15 @@ def merge_pairwise(
     tolerance: int,
     stage: Stage = "pairwise",
 ) -> list[Candidate]:
-    """All of the candidates, those that joined another or an earlier report being rejected."""
+    """Return all candidates, with those rejected that duplicate another candidate or a `known` regression.
+
+    It is greedy clustering in order of importance. A candidate joins the most similar group that overlaps it in time,
+    within `tolerance` seconds, and that satisfies a rule or is led by the same subroutine.
+    """
     groups: list[list[Finding]] = [[regression] for regression in known]
-    # A subroutine that the cause edited speaks for its group before one that only runs below the edit.
-    for candidate in sorted(by_importance(candidates), key=lambda one: one.support < LEAST_SUPPORT):
-        near = [group for group in groups if any(coincide(candidate, one, tolerance) for one in group)]
+    # A subroutine that the cause edited represents its group, rather than one that only runs below the edit.
+    for candidate in sorted(by_importance(candidates), key=lambda member: member.support < LEAST_SUPPORT):
+        near = [group for group in groups if any(coincide(candidate, member, tolerance) for member in group)]
         scored = [(similarities(candidate, group), group) for group in near]
         admitted = [
             (sum(features.values()), group)
@@ -36,10 +40,12 @@ def merge_pairwise(
 
     merged = []
     for first, *rest in groups:
-        others = [one for one in rest if isinstance(one, Candidate)]
+        others = [member for member in rest if isinstance(member, Candidate)]
         if isinstance(first, Candidate):
             merged += fold([first, *others], stage)
         else:
-            reason = f"it is one regression with {split_frame(first.subroutine)[0]}, reported as {first.id}"
-            merged += [replace(one, regression_id=first.id).judged(Verdict(stage, False, reason)) for one in others]
+            reason = f"it is part of the same regression as {split_frame(first.subroutine)[0]}, reported as {first.id}"
+            merged += [
+                replace(member, regression_id=first.id).judged(Verdict(stage, False, reason)) for member in others
+            ]
     return merged

@@ -10,26 +10,34 @@ from perfsift.core.units import format_time
 _ROLL_OUT, _PAUSE = 4, 24
 
 
-def coincide(one: Candidate | Regression, other: Candidate | Regression, tolerance: int) -> bool:
-    return one.started - tolerance <= other.settled and other.started - tolerance <= one.settled
+def coincide(first: Candidate | Regression, second: Candidate | Regression, tolerance: int) -> bool:
+    """Return whether two rises overlap in time, from start to settling, give or take `tolerance` seconds."""
+    return first.started - tolerance <= second.settled and second.started - tolerance <= first.settled
 
 
 def merge_repeats(candidate: Candidate, known: Sequence[Regression], tolerance: int) -> Candidate:
-    """`tolerance` is how far apart, in seconds, two estimates of one start may lie."""
-    same = [one for one in known if candidate.subroutine in (one.subroutine, *one.merged)]
-    same = [one for one in same if _continues(candidate, one, tolerance)]
+    """Return the candidate, rejected and linked to the `known` regression that it repeats, if there is one.
+
+    `tolerance` is how far apart, in seconds, two estimates of one start may lie.
+    """
+    same = [old for old in known if candidate.subroutine in (old.subroutine, *old.merged)]
+    same = [old for old in same if _continues(candidate, old, tolerance)]
     if not same:
         return candidate
-    earlier = min(same, key=lambda one: abs(one.started - candidate.started))
-    reason = f"it was reported on {format_time(earlier.reported)} as {earlier.id}"
+    earlier = min(same, key=lambda old: abs(old.started - candidate.started))
+    reason = f"it was already reported on {format_time(earlier.reported)} as {earlier.id}"
     return replace(candidate, regression_id=earlier.id).judged(Verdict("same-regression", False, reason))
 
 
 def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> bool:
+    """Return whether a rise is an earlier regression of the same subroutine, seen again.
+
+    It is if they have the same cause or, without a cause of its own, if it overlaps or soon follows the earlier one.
+    """
     if earlier.recovered is not None and candidate.started >= earlier.recovered:
         return False
     cause = candidate.causes[0] if candidate.support >= LEAST_SUPPORT else None
-    if cause and cause.id in [one.id for one in earlier.causes[:1]]:
+    if cause and cause.id in [first.id for first in earlier.causes[:1]]:
         return True
     if cause and candidate.subroutine != earlier.subroutine and earlier.causes:  # it was merged in error
         return False

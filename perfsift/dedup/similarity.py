@@ -14,7 +14,7 @@ _LEAST_COMMON_BINS = 8
 
 
 def similarities(source: Finding, group: Sequence[Finding]) -> dict[str, float]:
-    """Each feature from 0 to 1, named as in a `MergeRule`."""
+    """Return how alike a finding and a group are, from 0 to 1, under the name of each feature of a `MergeRule`."""
     return {
         "correlation": max(_correlation(source, other) for other in group),
         "name": max(_name_cosine(source.subroutine, other.subroutine) for other in group),
@@ -24,36 +24,44 @@ def similarities(source: Finding, group: Sequence[Finding]) -> dict[str, float]:
 
 
 def satisfies(features: dict[str, float], rules: Iterable[MergeRule]) -> bool:
+    """Return whether the features reach every minimum of at least one rule."""
     return any(all(features[name] >= least for name, least in rule if least is not None) for rule in rules)
 
 
-def _correlation(one: Finding, other: Finding) -> float:
-    _, mine, theirs = np.intersect1d(one.trace.times, other.trace.times, return_indices=True)
-    values = np.array(one.trace.values)[mine], np.array(other.trace.values)[theirs]
-    if len(mine) < _LEAST_COMMON_BINS or not all(map(np.ptp, values)):
+def _correlation(first: Finding, second: Finding) -> float:
+    """Return Pearson's correlation of two findings' series over their common bins; 0 if negative or unknown."""
+    _, in_first, in_second = np.intersect1d(first.trace.times, second.trace.times, return_indices=True)
+    values = np.array(first.trace.values)[in_first], np.array(second.trace.values)[in_second]
+    if len(in_first) < _LEAST_COMMON_BINS or not all(map(np.ptp, values)):
         return 0.0
     return max(float(np.corrcoef(*values)[0, 1]), 0)
 
 
-def _name_cosine(one: str, other: str) -> float:
-    mine, theirs = (
-        Counter(text[at : at + n] for n in (2, 3) for at in range(len(text) - n + 1)) for text in (one, other)
+def _name_cosine(first: str, second: str) -> float:
+    """Return the cosine similarity of two names' counts of character bigrams and trigrams."""
+    grams, other_grams = (
+        Counter(text[at : at + n] for n in (2, 3) for at in range(len(text) - n + 1)) for text in (first, second)
     )
-    norms = sqrt(sum(n * n for n in mine.values()) * sum(n * n for n in theirs.values()))
-    return sum(n * theirs[gram] for gram, n in mine.items()) / norms if norms else 0.0
+    norms = sqrt(sum(n * n for n in grams.values()) * sum(n * n for n in other_grams.values()))
+    return sum(n * other_grams[gram] for gram, n in grams.items()) / norms if norms else 0.0
 
 
 def stack_overlap(source: Finding, group: Sequence[Finding]) -> float:
-    """The growth that the two have in common, as a part of the smaller."""
-    mine = {one.stack: one.after - one.before for one in source.growth if one.after > one.before}
-    theirs = {one.stack: one.after - one.before for other in group for one in other.growth if one.after > one.before}
-    common = sum(min(mine[stack], theirs[stack]) for stack in mine if stack in theirs)
-    return common / min(sum(mine.values()), sum(theirs.values())) if common else 0.0
+    """Return the weighted overlap coefficient of the stacks that grew: the common growth over the smaller total."""
+    in_source = {growth.stack: growth.after - growth.before for growth in source.growth if growth.after > growth.before}
+    in_group = {
+        growth.stack: growth.after - growth.before
+        for other in group
+        for growth in other.growth
+        if growth.after > growth.before
+    }
+    common = sum(min(in_source[stack], in_group[stack]) for stack in in_source if stack in in_group)
+    return common / min(sum(in_source.values()), sum(in_group.values())) if common else 0.0
 
 
-def _same_cause(one: Finding, other: Finding) -> float:
-    """The chance that both have the cause that each ranks first."""
-    if not one.causes or not other.causes or one.causes[0].id != other.causes[0].id:
+def _same_cause(first: Finding, second: Finding) -> float:
+    """Return the probability that both have the same cause: the product of its scores, if both rank it first."""
+    if not first.causes or not second.causes or first.causes[0].id != second.causes[0].id:
         return 0.0
-    mine, theirs = one.causes[0], other.causes[0]
-    return mine.score * theirs.score if max(mine.support, theirs.support) >= LEAST_SUPPORT else 0.0
+    cause, other_cause = first.causes[0], second.causes[0]
+    return cause.score * other_cause.score if max(cause.support, other_cause.support) >= LEAST_SUPPORT else 0.0

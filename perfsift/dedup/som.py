@@ -18,34 +18,36 @@ _LEAST_STEPS = 300
 
 
 def grid_size(regressions: int) -> int:
+    """Return the side of the map: the paper's fourth root of the number of regressions."""
     return ceil(sqrt(sqrt(regressions)))
 
 
 def som_clusters(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
-    """The candidates of each cell of the map."""
+    """Train a self-organising map on the candidates, and return them grouped by their best-matching node."""
     if len(candidates) < 2:
-        return [[one] for one in candidates]
+        return [[candidate] for candidate in candidates]
     features, side = _features(candidates), grid_size(len(candidates))
     som = MiniSom(side, side, features.shape[1], sigma=0.5, random_seed=0)
     som.random_weights_init(features)
     som.train(features, max(_LEAST_STEPS, 10 * len(candidates)), random_order=True)
-    cells = defaultdict(list)
+    by_node = defaultdict(list)
     for candidate, row in zip(candidates, features, strict=True):
-        cells[som.winner(row)].append(candidate)
-    return list(cells.values())
+        by_node[som.winner(row)].append(candidate)
+    return list(by_node.values())
 
 
 def _features(candidates: Sequence[Candidate]) -> Floats:
-    """The series' shape, its change point, a bitmap of possible causes and the name's n-grams, weighing alike."""
-    shapes = StandardScaler().fit_transform([_shape(one) for one in candidates])
-    starts = StandardScaler().fit_transform([[float(one.started)] for one in candidates])
-    causes = MultiLabelBinarizer().fit_transform([[cause.id for cause in one.causes] for one in candidates])
+    """Return a row for each candidate: its series' shape, its start, its causes and its name's TF-IDF n-grams."""
+    shapes = StandardScaler().fit_transform([_shape(candidate) for candidate in candidates])
+    starts = StandardScaler().fit_transform([[float(candidate.started)] for candidate in candidates])
+    causes = MultiLabelBinarizer().fit_transform([[cause.id for cause in candidate.causes] for candidate in candidates])
     grams = TfidfVectorizer(analyzer="char", ngram_range=(2, 3), max_features=_MOST_GRAMS)
-    names = grams.fit_transform([f"{one.subroutine} gcpu" for one in candidates]).toarray()
+    names = grams.fit_transform([f"{candidate.subroutine} gcpu" for candidate in candidates]).toarray()
     return np.hstack([shapes / np.sqrt(shapes.shape[1]), starts, causes, names])
 
 
 def _shape(candidate: Candidate) -> list[float]:
+    """Return the lowest Fourier magnitudes and the log variance of a candidate's series, in units of its rise."""
     values = np.array(candidate.trace.values or [0.0]) / candidate.size
     spectrum = np.abs(np.fft.rfft(values - values.mean(), max(len(values), 2 * _FREQUENCIES))) / len(values)
     return [*spectrum[1 : _FREQUENCIES + 1], float(np.log1p(values.var()))]

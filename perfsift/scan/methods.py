@@ -66,8 +66,10 @@ class CallTreeSteps:
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         scan, (hypotheses, changes, touches, domains, known) = job.scan, evidence
-        tracer = Attributor(hypotheses, touches, domains, known, scan)
-        found = together(screened.candidates, tracer.trace if scan.uses("attribution") else tracer.take_as_found)
+        attributor = Attributor(hypotheses, touches, domains, known, scan)
+        found = together(
+            screened.candidates, attributor.attribute if scan.uses("attribution") else attributor.without_attribution
+        )
         found += entry_point_rises(hypotheses.tree, touches, scan)
         found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
         found = each(found, lambda one: as_relapse(one, known, scan.history))

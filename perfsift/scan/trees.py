@@ -25,7 +25,7 @@ def fit_workload(job: Job, by_entry_point: bool) -> Workload:
     totals = catalogue.totals.copy()  # those are of whole files, which may reach beyond the windows
     totals[chosen] = 0
     totals[rows] = counts @ np.ones(len(bins))
-    workload = Workload.of(catalogue, totals, traffic.over(catalogue.stacks, rows), rows)
+    workload = Workload.of(catalogue, totals, traffic.extended_to(catalogue.stacks, rows), rows)
     workload = replace(workload, blind=_largest_share(job, stacks.blind() @ counts, np.ones(len(rows)) @ counts))
     return workload if len(chosen) == len(catalogue.stacks) else _without_light_series(job, workload)
 
@@ -48,8 +48,8 @@ def _without_light_series(job: Job, workload: Workload) -> Workload:
 def call_tree(job: Job, workload: Workload, files: Iterable[str], frames: Iterable[str]) -> CallTree:
     """With every stack, or for a huge service with those that bear on `frames`. `files` are its repository's."""
     catalogue, bins = job.span.catalogue(), len(job.span.bins)
-    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, workload.voters))
+    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, workload.fitted_rows))
     stacks = catalogue.stacks.take(rows).compact()
-    traffic = workload.traffic.among(rows, catalogue.stacks, stacks)
+    traffic = workload.traffic.restricted_to(rows, catalogue.stacks, stacks)
     follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
     return CallTree(stacks, counts, traffic, job.windows, in_repository(stacks.frames, files), follows_moves)

@@ -42,8 +42,8 @@ def test_a_huge_service_is_judged_without_reading_all_of_it(trial, monkeypatch):
     whole = fleet.scan(fleet.fleet.end, None)
     for state in fleet.store.root.glob("state*"):
         state.unlink()
-    monkeypatch.setattr(focus, "ALL_CELLS", 0)
-    monkeypatch.setattr(focus, "_CHOSEN_CELLS", 150_000)
+    monkeypatch.setattr(focus, "MOST_COUNTS", 0)
+    monkeypatch.setattr(focus, "_SUBSET_COUNTS", 150_000)
     kept, real = [], focus.heavy_enough
     monkeypatch.setattr(focus, "heavy_enough", lambda *given: kept.append(real(*given)) or kept[-1])
     assert [one["series"] for one in fleet.scan(fleet.fleet.end, None)["scans"]] == [

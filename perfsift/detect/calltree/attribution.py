@@ -1,7 +1,7 @@
-"""Traces each rise to the place in the call tree that explains it, so that callers and bystanders stay out of reports.
+"""Attributes each rise to the one place in the call tree that explains it, so that its callers are not reported.
 
-The best explanation of a rise is taken, judged on its own series, and its stacks are set aside; then what is left of
-the rise is looked at again.
+The search is greedy, like matching pursuit: take the most probable hypothesis, judge it on its own series, set its
+stacks aside, and repeat on what is left of the rise.
 """
 
 from collections.abc import Sequence
@@ -17,23 +17,31 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Mask
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, edits_at_onset, fits_better, is_whole
+from perfsift.detect.calltree.hypotheses import (
+    Hypotheses,
+    Kind,
+    covers_entry_point,
+    edits_at_onset,
+    fits_better,
+    most_probable,
+)
 from perfsift.detect.calltree.moved_cost import find_cost_shift
-from perfsift.detect.calltree.sizing import has_changed, net_of_moved_cost, sized
-from perfsift.detect.calltree.traffic_shifts import as_traffic, judge_dispatcher
+from perfsift.detect.calltree.sizing import changed_at_onset, net_of_moved_cost, with_gcpu
+from perfsift.detect.calltree.traffic_shifts import judge_dispatcher, traffic_objection
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.shape import Rise
 
 _MOST_EXPLANATIONS = 12  # of one rise
-_MOST_CLIMBS = 30
-_LEAST_PART = 0.05
-_CLEAR_GAIN = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
-_LEAST_GAIN = 6
-_ONE_OWNER = 0.9
+_MOST_CLIMBS = 30  # steps of the hill climbing
+_LEAST_PART = 0.05  # of a rise: a hypothesis with less does not overlap it
+_LEAST_FIT = 6  # a squared z-score
+_NEARLY_ALL = 0.9  # the part of some samples that counts as all of them
 
 
 class Attributor:
+    """The state of one scan's search: the findings so far, and which of them explains each stack."""
+
     def __init__(
         self,
         hypotheses: Hypotheses,
@@ -48,25 +56,29 @@ class Attributor:
         self.explained_by = np.full(len(self.tree.stacks), -1)  # for each stack, an index into `findings`
 
     @property
-    def alive(self) -> Mask:
+    def unexplained(self) -> Mask:
+        """The stack set that no finding explains yet."""
         return self.explained_by < 0
 
-    def trace(self, rises: Sequence[Candidate]) -> list[Candidate]:
-        """The explanations, and each of `rises` that is not itself one, rejected in favour of its explanation."""
+    def attribute(self, rises: Sequence[Candidate]) -> list[Candidate]:
+        """Return the findings that explain the screened `rises`, and then the other rises, rejected.
+
+        The most significant rise is explained first. A rejected rise names the finding that accounts for it.
+        """
         rises = sorted(rises, key=lambda rise: (rise.p_value, -rise.size, rise.subroutine, rise.part, str(rise.callee)))
         stacks = [self.tree.stacks_of(rise) for rise in rises]
         for rise, rows in zip(rises, stacks, strict=True):
-            if rise.part == "own" or not is_whole(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
+            if rise.part == "own" or not covers_entry_point(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
                 self._explain(rows, self._explained_at_other_times(rise, rows))
-        found = {(one.subroutine, one.part, one.callee) for one in self.findings}
+        found = {(finding.subroutine, finding.part, finding.callee) for finding in self.findings}
         return self.findings + [
-            rise.judged(self._deferring(rows))
+            rise.judged(self._rejection(rows))
             for rise, rows in zip(rises, stacks, strict=True)
             if (rise.subroutine, rise.part, rise.callee) not in found
         ]
 
-    def take_as_found(self, rises: Sequence[Candidate]) -> list[Candidate]:
-        """Each rise under its own name, with the stacks that grew: the pipeline without attribution."""
+    def without_attribution(self, rises: Sequence[Candidate]) -> list[Candidate]:
+        """Return each rise as it was screened, with the stacks that grew. It serves `skip: [attribution]`."""
         taken = []
         for rise in rises:
             rows, after = self.tree.stacks_of(rise), self.tree.windows.bins.times >= rise.started
@@ -74,18 +86,26 @@ class Attributor:
         return taken
 
     def _explained_at_other_times(self, rise: Candidate, rows: Mask) -> Mask:
-        """A caller's rise on one day does not account for a rise in the callee's own code on another."""
+        """Return the stacks of a rise in own time that an inclusive or call finding with other dates has taken.
+
+        They are looked at again, since a caller's rise on one day does not explain its callee's on another.
+        """
         apart = self.tree.windows.lasting * self.tree.windows.bins.width
         others = [
             index
-            for index, one in enumerate(self.findings)
-            if one.part != "own" and max(abs(one.started - rise.started), abs(one.settled - rise.settled)) > apart
+            for index, finding in enumerate(self.findings)
+            if finding.part != "own"
+            and max(abs(finding.started - rise.started), abs(finding.settled - rise.settled)) > apart
         ]
         return rows & np.isin(self.explained_by, others if rise.part == "own" else [])
 
-    def _explain(self, rows: Mask, revived: Mask) -> None:
+    def _explain(self, rows: Mask, reopened: Mask) -> None:
+        """Add findings until the unexplained stacks of `rows` show no lasting rise.
+
+        The stacks in `reopened` count as unexplained, although an earlier finding has them.
+        """
         for _ in range(_MOST_EXPLANATIONS):
-            rows = rows & (self.alive | revived)
+            rows = rows & (self.unexplained | reopened)
             series = self.tree.series(rows)
             if not (first := prefilter_series(series)).stands_out(self.scan)[0]:
                 return
@@ -93,26 +113,30 @@ class Attributor:
             if look.rise is None or not look.standing:
                 return
             contrast = self.tree.contrast_at(look.sharpened(look.rise))
-            considered = self.alive | revived
+            considered = self.unexplained | reopened
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
-            best = self._first_of_two(best, considered, contrast, prior)
-            best, chosen = self.hypotheses.narrowed(best, contrast, considered)
+            best = self._split_if_two_rises(best, considered, contrast, prior)
+            best, chosen = self.hypotheses.narrow(best, contrast, considered)
             if (chosen == rows).all():
-                self._adopt(best, chosen, considered, look, contrast)
+                self._add_finding(best, chosen, considered, look, contrast)
             else:
-                self._adopt(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
-            revived = revived & ~chosen
+                self._add_finding(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
+            reopened = reopened & ~chosen
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
-        """One that has part of the rise of `rows`, and that no hypothesis about any of its own stacks beats."""
+        """Return the most probable hypothesis that overlaps the rise of `rows`, or None if none is significant.
+
+        It is hill climbing: the winner's stacks become the next target, until no hypothesis that overlaps them is more
+        probable. Only the `considered` stacks count.
+        """
         target, current = rows, None
         for _ in range(_MOST_CLIMBS):
             change = contrast.change * target * considered
             overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
-            best, gain = self._likeliest(overlapping, considered, contrast, prior)
-            if gain < _LEAST_GAIN:
+            best, gain = self._most_probable(overlapping, considered, contrast, prior)
+            if gain < _LEAST_FIT:
                 return None
             stacks = self.hypotheses.stacks(best) & considered
             if best == current or (stacks == target).all():
@@ -123,29 +147,39 @@ class Attributor:
                 considered, target, current = considered & ~stacks, rows, None
         return current
 
-    def _first_of_two(self, hypothesis: int, considered: Mask, contrast: Contrast, prior: Floats) -> int:
-        """Two rises in one subtree can make it fit better than either. If together they beat it, the better one."""
+    def _split_if_two_rises(self, hypothesis: int, considered: Mask, contrast: Contrast, prior: Floats) -> int:
+        """Return the hypothesis or, if two separate rises within its stacks fit better, the more probable of those.
+
+        Two regressions under one caller can make "the caller does more of everything" fit better than either does
+        alone.
+        """
         hypotheses, rows = self.hypotheses, self.hypotheses.stacks(hypothesis) & considered
         if hypotheses.kind[hypothesis] <= Kind.OWN:
             return hypothesis
         samples = self.tree.totals * considered
         inside = hypotheses.sum(samples * rows)
-        parts = (inside > _ONE_OWNER * hypotheses.sum(samples)) & (inside < _ONE_OWNER * samples[rows].sum())
-        _, whole = self._likeliest(np.arange(len(prior)) == hypothesis, considered, contrast, prior)
-        first, one = self._likeliest(parts, considered, contrast, prior)
+        parts = (inside > _NEARLY_ALL * hypotheses.sum(samples)) & (inside < _NEARLY_ALL * samples[rows].sum())
+        _, whole_fit = self._most_probable(np.arange(len(prior)) == hypothesis, considered, contrast, prior)
+        first, first_fit = self._most_probable(parts, considered, contrast, prior)
         rest = considered & ~hypotheses.stacks(first)
-        _, other = self._likeliest(
-            parts & (hypotheses.sum(samples * rest) > _ONE_OWNER * inside), rest, contrast, prior
+        _, second_fit = self._most_probable(
+            parts & (hypotheses.sum(samples * rest) > _NEARLY_ALL * inside), rest, contrast, prior
         )
-        return first if one and fits_better(one + other, whole) else hypothesis
+        return first if first_fit and fits_better(first_fit + second_fit, whole_fit) else hypothesis
 
-    def _likeliest(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
-        """The hypothesis with the best posterior odds, and its squared score; 0 if none has risen."""
+    def _most_probable(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
+        """Return the most probable rise `among` these hypotheses, and its squared z-score, which is 0 if none rose."""
         gain = np.maximum(self.hypotheses.scores(contrast, considered, among), 0) ** 2
-        best = int(np.argmax(np.where(gain > 0, gain / 2 / max(1, gain.max() / _CLEAR_GAIN) + prior, -np.inf)))
+        best = most_probable(gain, prior)
         return best, float(gain[best])
 
-    def _adopt(self, hypothesis: int, rows: Mask, free: Mask, look: Examination, contrast: Contrast | None) -> None:
+    def _add_finding(
+        self, hypothesis: int, rows: Mask, free: Mask, look: Examination, contrast: Contrast | None
+    ) -> None:
+        """Record a hypothesis as a finding with its verdicts, and mark its stacks as explained.
+
+        `look` is the examination of the series of `rows`. Cost may have moved from the stacks in `free`.
+        """
         name = self._name(hypothesis, rows)
         if look.rise and look.standing and (reported := rows & self._reported_during(look.rise, name[0])).any():
             # Steps on different days, each with a report of its own, add up to a ramp in code that they share.
@@ -153,52 +187,71 @@ class Attributor:
         finding = look.candidate(*name)
         if look.rise and look.standing:
             evidence = {"stacks": float(rows.sum()), "score": look.noise.score(look.rise.before, look.rise.after)}
-            finding = finding.judged(Verdict("attribution", True, "no other place explains it better", evidence))
+            finding = finding.judged(
+                Verdict(
+                    "attribution",
+                    True,
+                    "the growth is in this code, and no caller or callee explains it better",
+                    evidence,
+                )
+            )
             rise = look.sharpened(look.rise)
-            finding, rows = self._weigh(finding, hypothesis, rows, free, rise, contrast or self.tree.contrast_at(rise))
+            finding, rows = self._judge_shift_and_traffic(
+                finding, hypothesis, rows, free, rise, contrast or self.tree.contrast_at(rise)
+            )
         self.explained_by[rows] = len(self.findings)
         self.findings.append(finding)
 
-    def _weigh(
+    def _judge_shift_and_traffic(
         self, finding: Candidate, hypothesis: int, rows: Mask, free: Mask, rise: Rise, contrast: Contrast
     ) -> tuple[Candidate, Mask]:
-        """The finding net of moved cost and of traffic, and the stacks that it accounts for."""
-        touches, exchange = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)], None
+        """Run the cost-shift and traffic stages. Return the finding at its net size, and the stacks it explains."""
+        touches, shift = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)], None
         if self.scan.uses("cost-shift"):
-            confirms = partial(has_changed, self.tree, rise)
-            exchange = find_cost_shift(
-                self.hypotheses, hypothesis, rows, contrast, free, touches, self.domains, confirms
-            )
-            if exchange:
-                finding = net_of_moved_cost(finding, self.tree, rise, contrast, exchange, self.scan)
-                rows = exchange.gainers
+            confirms = partial(changed_at_onset, self.tree, rise)
+            shift = find_cost_shift(self.hypotheses, hypothesis, rows, contrast, free, touches, self.domains, confirms)
+            if shift:
+                finding = net_of_moved_cost(finding, self.tree, rise, contrast, shift, self.scan)
+                rows = shift.gainers
             else:
-                finding = finding.judged(Verdict("cost-shift", True, "no related code got cheaper at the time"))
+                finding = finding.judged(
+                    Verdict("cost-shift", True, "no related code got cheaper at the same time, so the cost is new")
+                )
         if finding.standing:
-            finding = sized(finding, self.tree, rise, contrast, exchange.rows if exchange else rows)
+            finding = with_gcpu(finding, self.tree, rise, contrast, shift.rows if shift else rows)
         if finding.standing and self.scan.uses("traffic"):
-            doubt = finding.unless_caused or as_traffic(finding, self.tree, rise, rows, touches)
-            finding = judge_dispatcher(replace(finding, unless_caused=doubt), self.tree, rise, rows)
+            objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows, touches)
+            finding = judge_dispatcher(replace(finding, unless_caused=objection), self.tree, rise, rows)
             if finding.standing and not finding.unless_caused:
-                finding = finding.judged(Verdict("traffic", True, "it grew against the traffic that it runs under"))
+                finding = finding.judged(
+                    Verdict(
+                        "traffic",
+                        True,
+                        "it grew faster than the code that runs with it, so more requests do not explain it",
+                    )
+                )
         return finding, rows
 
     def _reported_during(self, rise: Rise, subroutine: str) -> Mask:
-        """The stacks of other subroutines' regressions that began while this rise climbed."""
+        """Return the stacks of other subroutines' known regressions that began during this rise, if it is slow."""
         windows = self.tree.windows
         if rise.settled - rise.start <= windows.lasting:
             return np.zeros(len(self.tree.stacks), bool)
-        during = [one for one in self.known if windows.time(rise.start) <= one.started and one.subroutine != subroutine]
-        found = [self.hypotheses.find(one.subroutine, one.part, one.callee) for one in during]
-        return self.hypotheses.stacks(*(one for one in found if one is not None))
+        during = [old for old in self.known if windows.time(rise.start) <= old.started and old.subroutine != subroutine]
+        found = [self.hypotheses.find(old.subroutine, old.part, old.callee) for old in during]
+        return self.hypotheses.stacks(*(index for index in found if index is not None))
 
     def _name(self, hypothesis: int, rows: Mask) -> tuple[str, Part, str | None]:
-        """The subroutine that a developer should open, and which part of it grew."""
+        """Return the subroutine, part and callee under which to report a hypothesis.
+
+        That is the code that a developer should open. So a library function with one first-party caller is reported as
+        that caller, and a call from a framework or a dispatcher as the callee.
+        """
         tree, frames, kind = self.tree, self.tree.stacks.frames, self.hypotheses.kind[hypothesis]
         frame, callee = self.hypotheses.frame[hypothesis], self.hypotheses.callee[hypothesis]
         if not tree.first_party[frame]:
             owners = np.bincount(tree.owner[rows], tree.totals[rows])
-            if owners.max() >= _ONE_OWNER * owners.sum() and tree.first_party[owners.argmax()]:
+            if owners.max() >= _NEARLY_ALL * owners.sum() and tree.first_party[owners.argmax()]:
                 return frames[int(owners.argmax())], "own", None
         # A framework or a dispatcher calls what it is asked to.
         if kind == Kind.CALL and (
@@ -213,18 +266,22 @@ class Attributor:
         return frames[frame], "own" if kind <= Kind.OWN else "inclusive", None
 
     def _last_caller(self, rows: Mask, callee: int) -> int:
-        """Who makes a call today, where its route leaves out a renamed or a new frame."""
+        """Return the frame that most often calls `callee` in `rows` in the newest bins.
+
+        A hypothesis is about canonical stacks, which may leave out the renamed or new function that makes the call.
+        """
         recent = self.tree.sums(np.arange(self.tree.windows.end) >= self.tree.windows.extended - 1)
         stacks = self.tree.stacks
         at = np.flatnonzero(rows[stacks.stack_at] & (stacks.flat == callee))
         return int(np.bincount(stacks.caller_at[at], recent[stacks.stack_at[at]] + 1e-9).argmax())
 
-    def _deferring(self, rows: Mask) -> Verdict:
+    def _rejection(self, rows: Mask) -> Verdict:
+        """Return the verdict on a screened rise that is no finding itself, naming the largest finding in its `rows`."""
         explanations = [self.findings[index] for index in np.unique(self.explained_by[rows]) if index >= 0]
         if not rows.any():
-            return Verdict("cost-shift", False, "only the path to this work changed")
+            return Verdict("cost-shift", False, "the same work is now reached through different callers")
         if not explanations:
-            return Verdict("attribution", False, "no place in the call tree accounts for it")
+            return Verdict("attribution", False, "the growth could not be pinned on any one function or call")
         largest = max(explanations, key=lambda finding: finding.size)
-        reason = f"a change in {split_frame(largest.subroutine)[0]} accounts for it"
+        reason = f"it is a side effect of a change in {split_frame(largest.subroutine)[0]}"
         return Verdict("attribution", False, reason, {"subroutine": largest.subroutine})

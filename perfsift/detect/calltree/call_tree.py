@@ -1,4 +1,4 @@
-"""A window's stacks with their counts and traffic: any set of stacks has a series, and any two stretches a contrast."""
+"""The stacks of a scan with their counts and traffic, from which come the series and the test of any stack set."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,29 +10,34 @@ from perfsift.core.calls import StackTable
 from perfsift.core.findings import Candidate, Growth
 from perfsift.core.frames import is_anonymous, is_python, label_of
 from perfsift.core.model import Floats, Ints, Mask
-from perfsift.detect.calltree.rerouting import without_detours
-from perfsift.detect.calltree.traffic import Traffic, proportions
+from perfsift.detect.calltree.rerouting import canonical_stacks
+from perfsift.detect.calltree.traffic import Traffic, deepest_frame, indicator, proportions
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series, Windows
 from perfsift.stats.arrays import ratio
 
 _MOST_GROWTH_STACKS = 100
 _LEAST_NEAR_BINS = 4
-_LEAST_LEFT = 0.05
-_SPREADS = np.geomspace(0.003, 0.5, 24)
+_LEAST_LEFT = 0.05  # of a group's traffic estimate: with less, leaving stacks out of it would make it noise
+_SPREADS = np.geomspace(0.003, 0.5, 24)  # the standard deviations of overdispersion that are tried
+_MEDIAN_OF_CHI_SQUARE = 0.455
 
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """Each stack's share before and after, and the score test of their ratio: a rise is `excess / information`."""
+    """A before-and-after comparison of every stack: its two shares, and the terms of a Poisson score test.
+
+    The terms add up over a stack set. Its log ratio of rates is then about `excess / information`, and its z-score
+    `excess / sqrt(information)`.
+    """
 
     before: Floats
     after: Floats
-    excess: Floats
-    information: Floats
-    wobble: float  # the variance of that rise which all stacks with one leaf have in common
-    bins: float  # what its precision is proportional to
-    near: "Contrast | None" = None  # of the few bins around the change, which tells it from earlier and later ones
+    excess: Floats  # the score: samples after, less those expected if nothing changed
+    information: Floats  # Fisher's: the variance of `excess`
+    overdispersion: float  # the variance of a random effect on the log ratio, shared by the stacks with one leaf
+    bins: float  # the effective number of bins, 1 / (1/before + 1/after)
+    near: "Contrast | None" = None  # the same for a few bins around the change, to tell it from other changes
 
     @property
     def change(self) -> Floats:
@@ -41,16 +46,21 @@ class Contrast:
 
 @dataclass(frozen=True, eq=False)
 class CallTree:
+    """A service's stacks in one scan's windows, with each stack's counts per bin and the traffic that it ran in."""
+
     stacks: StackTable
     counts: sparse.csc_array  # stacks by bins
     traffic: Traffic
     windows: Windows
     in_repository: Mask  # for each frame
-    follows_moves: bool
+    follows_moves: bool  # whether `canonical` undoes changes of path
 
     @cached_property
     def first_party(self) -> Mask:
-        """The frames that a developer of this service would open: its own code if that is known, or the nearest."""
+        """A mask of the frames that are the service's own code, without lambdas and labels.
+
+        Those are the frames in its repository; if there are none, its Python frames; failing that, all.
+        """
         frames = self.stacks.frames
         named = ~np.array([is_anonymous(frame) or label_of(frame) is not None for frame in frames])
         choices = self.in_repository, np.array([is_python(frame) for frame in frames])
@@ -58,17 +68,23 @@ class CallTree:
 
     @cached_property
     def owner(self) -> Ints:
-        """For each stack, the deepest frame that is ours: libraries work on its behalf. Failing that, the leaf."""
-        deepest = self.stacks.deepest(self.first_party[self.stacks.flat])
-        return np.where(deepest >= 0, self.stacks.flat[deepest], self.stacks.leaf)
+        """For each stack, the frame that is charged with its cost: the deepest first-party one, or else the leaf.
+
+        So time in a library counts as own time of the service's function that called it.
+        """
+        return deepest_frame(self.stacks, self.first_party)
 
     @cached_property
-    def routes(self) -> StackTable:
-        """The stacks as hypotheses see them: work that only changed its path has the same one throughout."""
-        return without_detours(self.stacks, self._by_stack, self.windows) if self.follows_moves else self.stacks
+    def canonical(self) -> StackTable:
+        """The stacks without the frames that a refactoring added or removed; see `canonical_stacks`.
+
+        Work that only changed its call path has the same path here before and after.
+        """
+        return canonical_stacks(self.stacks, self._by_stack, self.windows) if self.follows_moves else self.stacks
 
     @cached_property
     def totals(self) -> Floats:
+        """Each stack's samples in all bins together."""
         totals: Floats = self.counts @ np.ones(self.windows.end)
         return totals
 
@@ -76,20 +92,24 @@ class CallTree:
         return self.stacks.containing(frames)
 
     def stacks_of(self, candidate: Candidate) -> Mask:
+        """Return the stack set that a candidate's series counts: a call, a function's own time, or all of it."""
         frame = self.stacks.number[candidate.subroutine]
         if candidate.callee:
-            return self.routes.containing(self.stacks.number[candidate.callee], caller=frame)
-        return self.stacks.leaf == frame if candidate.part == "own" else self.routes.containing(frame)
+            return self.canonical.containing(self.stacks.number[candidate.callee], caller=frame)
+        return self.stacks.leaf == frame if candidate.part == "own" else self.canonical.containing(frame)
 
     def series(self, rows: Mask) -> Series:
-        """The samples of these stacks, against the traffic of the entry points that they run under."""
+        """Return a stack set's samples per bin, with the traffic of the entry points above it as their exposure.
+
+        That traffic is estimated without these stacks.
+        """
         chosen = np.flatnonzero(rows)
         counts, groups = self._by_stack[chosen], self.traffic.groups
         by_group = np.bincount(groups.of_stack[chosen], self.totals[chosen], len(groups.parent))
         return Series(counts.sum(axis=0), proportions(by_group) @ self._traffic_without(chosen, counts), self.windows)
 
     def whole_without(self, rows: Mask) -> Floats:
-        """The whole service's traffic, as the other stacks tell it."""
+        """Return the whole service's traffic per bin, estimated without the stacks in `rows`."""
         chosen, groups = np.flatnonzero(rows), self.traffic.groups
         difference = self._traffic_without(chosen, self._by_stack[chosen]) - self.traffic.direct
         whole: Floats = (
@@ -99,39 +119,54 @@ class CallTree:
         return whole
 
     def _traffic_without(self, chosen: Ints, counts: sparse.csr_array) -> Floats:
-        """Stacks that are part of their own baseline would seem to rise less than they do."""
+        """Return the groups' traffic per bin, with the stacks `chosen` taken out of the estimate (leave-one-out).
+
+        Otherwise their rise would raise their own exposure, and look smaller than it is. A group keeps the full
+        estimate if they make up nearly all of it. `counts` are their rows of the counts.
+        """
         direct = self.traffic.direct
-        cells = self.traffic.votes[chosen], (self.traffic.groups.of_stack[chosen], np.arange(len(chosen)))
-        theirs = (sparse.csr_array(cells, shape=(len(direct), len(chosen))) @ counts).toarray()
-        left = 1 - ratio(theirs.sum(axis=1), direct.sum(axis=1))[:, None]
-        return np.where(left > _LEAST_LEFT, ratio(np.maximum(direct - theirs, 0), left), direct)
+        weights = indicator(self.traffic.groups.of_stack[chosen], len(direct), self.traffic.weights[chosen])
+        contribution = (weights.tocsr() @ counts).toarray()
+        left = 1 - ratio(contribution.sum(axis=1), direct.sum(axis=1))[:, None]
+        return np.where(left > _LEAST_LEFT, ratio(np.maximum(direct - contribution, 0), left), direct)
 
     def contrast(self, before: Mask, after: Mask) -> Contrast:
+        """Compare two sets of bins, given as masks, and return each stack's shares and score-test terms.
+
+        Given a stack's total, its samples `after` are binomial under the null hypothesis, with the part of its group's
+        traffic that fell in those bins as the probability.
+        """
         counts = np.array([self.sums(before), self.sums(after)])
         exposure = np.array([self.traffic.direct @ bins for bins in (before, after)])[:, self.traffic.groups.of_stack]
         total, share = counts.sum(axis=0), ratio(exposure[1], exposure.sum(axis=0))
         information = total * share * (1 - share)
         excess = np.where(information > 0, counts[1] - total * share, 0)
-        wobble = _wobble(np.bincount(self.stacks.leaf, excess), np.bincount(self.stacks.leaf, information))
-        # Each route wobbles a little on its own, too.
-        damping = 1 / (1 + np.bincount(self._route_of, information)[self._route_of] * wobble / 4)
+        overdispersion = _overdispersion(
+            np.bincount(self.stacks.leaf, excess), np.bincount(self.stacks.leaf, information)
+        )
+        # Each call path also has a smaller random effect of its own, which caps what it can tell.
+        damping = 1 / (1 + np.bincount(self._path_of, information)[self._path_of] * overdispersion / 4)
         shares = np.where(information > 0, ratio(counts, exposure), 0)
         return Contrast(
             shares[0],
             shares[1],
             excess * damping,
             information * damping,
-            wobble,
+            overdispersion,
             1 / (1 / before.sum() + 1 / after.sum()),
         )
 
     def contrast_at(self, rise: Rise) -> Contrast:
+        """Return the contrast of the bins before and after a rise, with that of the nearest few bins as `near`."""
         few = max(_LEAST_NEAR_BINS, self.windows.lasting // 3)
         near = rise.within(few, few)
         return replace(self.contrast(rise.before, rise.after), near=self.contrast(near.before, near.after))
 
     def growth(self, rows: Mask, contrast: Contrast, scale: float = 1.0) -> tuple[Growth, ...]:
-        """The stacks among `rows` that changed most, the most grown first."""
+        """Return the shares before and after of the stacks in `rows` that changed most, for reports and ranking.
+
+        The largest rise comes first. `scale` multiplies all shares.
+        """
         chosen = np.flatnonzero(rows & (contrast.change != 0))
         chosen = chosen[np.argsort(-np.abs(contrast.change[chosen]), kind="stable")[:_MOST_GROWTH_STACKS]]
         return tuple(
@@ -140,28 +175,27 @@ class CallTree:
         )
 
     def sums(self, bins: Mask) -> Floats:
-        """Each stack's samples in these bins. Only the columns from the first to the last are visited."""
+        """Return each stack's samples in the bins of this mask."""
         first, last = np.flatnonzero(bins)[[0, -1]]
-        by_bin, edges = self.counts, self.counts.indptr[first : last + 2]
-        cells = slice(edges[0], edges[-1])
-        columns = sparse.csc_array(
-            (by_bin.data[cells], by_bin.indices[cells], edges - edges[0]), (len(self.stacks), len(edges) - 1)
-        )
-        sums: Floats = columns @ bins[first : last + 1].astype(float)
+        sums: Floats = self.counts[:, first : last + 1] @ bins[first : last + 1].astype(float)
         return sums
 
     @cached_property
-    def _route_of(self) -> Ints:
-        return np.unique(self.routes.fingerprints(), return_inverse=True)[1]
+    def _path_of(self) -> Ints:
+        return np.unique(self.canonical.fingerprints(), return_inverse=True)[1]
 
     @cached_property
     def _by_stack(self) -> sparse.csr_array:
         return self.counts.tocsr()
 
 
-def _wobble(excess: Floats, information: Floats) -> float:
-    """The least variance at which the median of the busiest functions has moved no more than chance would have it."""
+def _overdispersion(excess: Floats, information: Floats) -> float:
+    """Estimate how much functions' log ratios vary beyond Poisson noise, and return that variance.
+
+    It is a method of moments on the median, which real changes hardly move: the least variance on a grid at which the
+    busiest functions' median squared z-score is no more than that of a chi-squared variable.
+    """
     busiest = np.argsort(-information)[: max(8, np.count_nonzero(information) // 10)]
     excess, information = excess[busiest], information[busiest]
     squares = ratio(excess**2, information * (1 + _SPREADS[:, None] ** 2 * information))
-    return float(_SPREADS[min(int(np.sum(np.median(squares, axis=1) > 0.455)), len(_SPREADS) - 1)] ** 2)
+    return float(_SPREADS[min(int(np.sum(np.median(squares, axis=1) > _MEDIAN_OF_CHI_SQUARE)), len(_SPREADS) - 1)] ** 2)

@@ -1,4 +1,4 @@
-"""The last word on a traced rise: is it large enough, is there no innocent reading, and is it more than chance?"""
+"""The last filters on a rise: the size threshold, objections that only a cause can lift, and false discoveries."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,12 @@ from perfsift.core.findings import LEAST_SUPPORT, Candidate, Verdict
 from perfsift.core.units import format_share
 
 _STARTS_TRIED = 3  # the best of many starts is about as good as the best of this many independent ones
-_EDITED_WEIGHT = 0.75
-_LEAST_EDITED = 20
+_EDITED_WEIGHT = 0.75  # the part of the error budget that goes to edited functions
+_LEAST_EDITED = 20  # as if at least so many were edited, which caps the weight of each
 
 
 def judge_threshold(candidate: Candidate, scan: Scan) -> Verdict:
+    """Return the verdict on whether a rise reaches the scan's threshold, absolute and relative."""
     least = scan.least_change_at(candidate.before)
     keep = candidate.size >= least
     reason = f"{format_share(candidate.size)} is {'over' if keep else 'under'} the threshold of {format_share(least)}"
@@ -21,6 +22,10 @@ def judge_threshold(candidate: Candidate, scan: Scan) -> Verdict:
 
 
 def unless_caused(candidate: Candidate) -> Candidate:
+    """Return the candidate, rejected if an earlier stage raised an objection and no likely cause has been found.
+
+    An objection is a harmless reading that the samples cannot rule out, such as more traffic.
+    """
     if candidate.unless_caused and candidate.support < LEAST_SUPPORT:
         return candidate.judged(candidate.unless_caused)
     return candidate
@@ -29,22 +34,29 @@ def unless_caused(candidate: Candidate) -> Candidate:
 def control_false_discoveries(
     candidates: Sequence[Candidate], series: int, edited: int, rate: float
 ) -> list[Candidate]:
-    """Benjamini and Hochberg's procedure over all `series`, with weights (Genovese, Roeder and Wasserman, 2006).
+    """Return the candidates, each with a verdict that holds the false discovery rate to `rate`.
 
-    Most of the weight goes to the `edited` series, which a change has touched, and the rest to all alike.
+    It is Benjamini and Hochberg's procedure over all `series`, with weighted p-values (Genovese, Roeder and Wasserman,
+    2006). Most of the weight goes to the `edited` series, so a rise with a likely cause needs less evidence. Each
+    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many.
     """
     series = max(series, len(candidates), 1)
     weights = np.array(
-        [1 - _EDITED_WEIGHT + _EDITED_WEIGHT * one.support * series / max(edited, _LEAST_EDITED) for one in candidates]
+        [
+            1 - _EDITED_WEIGHT + _EDITED_WEIGHT * candidate.support * series / max(edited, _LEAST_EDITED)
+            for candidate in candidates
+        ]
     )
-    weighted = np.array([one.p_value for one in candidates]) * _STARTS_TRIED / weights
+    weighted = np.array([candidate.p_value for candidate in candidates]) * _STARTS_TRIED / weights
     order = np.argsort(weighted, kind="stable")
-    rates = np.empty(len(order))
-    rates[order] = np.minimum.accumulate((weighted[order] * series / np.arange(1, len(order) + 1))[::-1])[::-1]
+    q_values = np.empty(len(order))
+    q_values[order] = np.minimum.accumulate((weighted[order] * series / np.arange(1, len(order) + 1))[::-1])[::-1]
     judged = []
-    for candidate, least_rate in zip(candidates, np.minimum(rates, 1).tolist(), strict=True):
-        keep = least_rate <= rate
-        reason = f"among {series:,} series, chance {'does not explain' if keep else 'could explain'} it"
-        evidence = {"p_value": candidate.p_value, "q_value": least_rate}
+    for candidate, q_value in zip(candidates, np.minimum(q_values, 1).tolist(), strict=True):
+        keep = q_value <= rate
+        reason = (
+            f"it {'is too large to be' if keep else 'could be'} random noise, given that {series:,} series were tested"
+        )
+        evidence = {"p_value": candidate.p_value, "q_value": q_value}
         judged.append(candidate.judged(Verdict("significance", keep, reason, evidence)))
     return judged

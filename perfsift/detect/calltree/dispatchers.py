@@ -1,7 +1,7 @@
-"""Finds the dispatchers of a call tree, by behaviour and not by depth or name.
+"""Finds the dispatchers of a call tree, such as URL routers, by their behaviour and not by depth or name.
 
-Within ordinary code, the callees of a function keep their proportions. A *dispatcher* is a function whose callees do
-not: each has traffic of its own.
+In ordinary code the callees of a function keep their proportions over time. A dispatcher's do not, since each has
+traffic of its own. A split-half test tells that from the noise or the regression of a single function.
 """
 
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.stats.arrays import ratio
 
 _LEAST_SHARE = 0.001  # lighter calls are not tested, but have traffic of their own where their siblings do
-_LEAST_SCORE = 3.7
-_LEAST_VARYING = 0.3  # of a dispatcher's samples
+_LEAST_SCORE = 3.7  # the z-score from which a call's share counts as varying
+_LEAST_VARYING = 0.3  # of a dispatcher's samples must be in such calls
 _SPLITS = 4
-_TRUNK, _HEAVY = 0.3, 0.03  # of all samples, and of the caller's
+_TRUNK = 0.3  # of all samples: a function with more is on the trunk of the tree
+_HEAVY = 0.03  # of its caller's samples: the calls from the trunk that are tested together
 _LEAST_BRANCHES = 3
 _LEAST_TRUNK_SCORE = 2.7
 _SLOW_BLOCKS = 4
@@ -26,15 +27,19 @@ _SLOW_BLOCKS = 4
 
 @dataclass(frozen=True, eq=False)
 class PathTree:
-    """A node for each call path with a fair share of the samples, and for their callees. Callers come first."""
+    """A calling context tree: a node for each call path from the root, parents before children.
+
+    It is pruned: a path with under `_LEAST_SHARE` of the samples has a node, but no children.
+    """
 
     parent: Ints  # node 0 is above every root
     frame: Ints
-    weight: Floats
-    node_at: Ints  # for each position of the stacks, or -1
+    weight: Floats  # samples
+    node_at: Ints  # the node at each position of the stacks, or -1
 
     @classmethod
     def of(cls, stacks: StackTable, weights: Floats) -> Self:
+        """Build the tree level by level. `weights` are the samples of each stack."""
         node_at, base = np.full(len(stacks.flat), -1), len(stacks.frames)
         levels, size = [(np.array([0]), np.array([NO_CALLER]), np.array([weights.sum()]))], 1
         positions, above = stacks.offsets[:-1], np.zeros(len(stacks), int)
@@ -50,10 +55,12 @@ class PathTree:
         return cls(parent, frame, weight, node_at)
 
 
-def dispatched(tree: PathTree, stacks: StackTable, blocks: Floats, voter: Ints) -> Mask:
-    """For each node, whether its caller is a dispatcher.
+def called_by_dispatcher(tree: PathTree, stacks: StackTable, blocks: Floats, function_of: Ints) -> Mask:
+    """Return for each node of the tree whether its caller is a dispatcher.
 
-    `blocks` has each stack's counts over time. Stacks with different `voter`s have independent noise.
+    A function is one if enough of its samples are in calls whose share varies, by the test of `_split_half_products`.
+    `blocks` is stacks by blocks of time. `function_of` gives each stack's function: stacks of different functions are
+    taken to have independent noise.
     """
     least = _LEAST_SHARE * tree.weight[0]
     tested = np.flatnonzero((tree.weight >= least) & (tree.weight[tree.parent] - tree.weight >= least))
@@ -63,44 +70,49 @@ def dispatched(tree: PathTree, stacks: StackTable, blocks: Floats, voter: Ints) 
     members = sparse.csr_array((np.ones(len(nodes)), (nodes, rows)))
     used, row_of = np.unique([tested, tree.parent[tested]], return_inverse=True)
     calls, callers = row_of.reshape(2, -1)
-    products = _common_movement(members[used], calls, callers, blocks, voter, 1)
+    products = _split_half_products(members[used], calls, callers, blocks, function_of, 1)
     varying = np.bincount(
-        tree.parent[tested], tree.weight[tested] * (_score(products) > _LEAST_SCORE), len(tree.parent)
+        tree.parent[tested], tree.weight[tested] * (_agreement_score(products) > _LEAST_SCORE), len(tree.parent)
     )
     is_dispatcher = varying >= _LEAST_VARYING * tree.weight
 
     # Few functions carry most of the samples, and a dispatcher is likely among them. So they need less evidence, and
-    # their calls are judged together, at a slow pace too.
+    # their calls are tested together, also over longer blocks.
     trunk = np.flatnonzero(tree.weight[tree.parent[tested]] >= _TRUNK * tree.weight[0])
     heavy = trunk[tree.weight[tested[trunk]] >= _HEAVY * tree.weight[tree.parent[tested[trunk]]]]
-    slow = _common_movement(members[used], calls[heavy], callers[heavy], blocks, voter, _SLOW_BLOCKS)
+    slow = _split_half_products(members[used], calls[heavy], callers[heavy], blocks, function_of, _SLOW_BLOCKS)
     for node in np.flatnonzero(np.bincount(tree.parent[tested[heavy]]) >= _LEAST_BRANCHES).tolist():
-        its = tree.parent[tested[heavy]] == node
-        scores = [_score(some[:, its].sum(axis=1)) for some in (products[:, heavy], slow)]
+        from_node = tree.parent[tested[heavy]] == node
+        scores = [_agreement_score(terms[:, from_node].sum(axis=1)) for terms in (products[:, heavy], slow)]
         is_dispatcher[node] |= max(scores) > _LEAST_TRUNK_SCORE
     found: Mask = is_dispatcher[tree.parent]
     found[0] = False
     return found
 
 
-def _common_movement(
-    sets: sparse.csr_array, calls: Ints, callers: Ints, blocks: Floats, voter: Ints, pace: int
+def _split_half_products(
+    sets: sparse.csr_array, calls: Ints, callers: Ints, blocks: Floats, function_of: Ints, stride: int
 ) -> Floats:
-    """By split, call and time: how its share of its caller moves alike in two independent halves of the code.
+    """Return the terms of a split-half rank correlation, as an array of random splits by calls by time.
 
-    One noisy or slower function is in only one half. Ranks of differences keep a single step from counting.
+    The functions are split at random into two halves. In each half, a call's share of its caller gives a z-score for
+    its change from each block to the next but one. A term is the product of the two halves' signed ranks of those.
+    Traffic moves both halves alike, which makes terms positive; one noisy or slower function is in only one half, and
+    ranks keep a single step from dominating.
+
+    `sets` is nodes by stacks, `calls` and `callers` are rows of it, and `stride` blocks are first summed into one.
     """
     from scipy.stats import rankdata  # it is slow to load, and the server loads this module as it starts
 
-    starts = np.arange(0, blocks.shape[1], pace)
+    starts = np.arange(0, blocks.shape[1], stride)
     if len(starts) < 8 or not len(calls):
         return np.zeros((_SPLITS, len(calls), 1))
     blocks, random = np.add.reduceat(blocks, starts, axis=1), np.random.default_rng(0)
     products, both = np.ones((_SPLITS, len(calls), len(starts) - 2)), sets @ blocks
     for product in products:
-        side = np.flatnonzero(random.random(voter.max() + 1)[voter] < 0.5)
-        one = sets[:, side] @ blocks[side]
-        for half in (one, both - one):
+        side = np.flatnonzero(random.random(function_of.max() + 1)[function_of] < 0.5)
+        first_half = sets[:, side] @ blocks[side]
+        for half in (first_half, both - first_half):
             own, whole = half[calls], half[callers]
             samples, total = own[:, 2:] + own[:, :-2], whole[:, 2:] + whole[:, :-2]
             later = ratio(whole[:, 2:], total)
@@ -110,8 +122,11 @@ def _common_movement(
     return products
 
 
-def _score(products: Floats) -> Floats:
-    """Scaled by its own terms, so that it holds for code that ran in only part of the window."""
+def _agreement_score(products: Floats) -> Floats:
+    """Return a z-score for the sum over time of split-half products: the second highest among the splits.
+
+    It is self-normalised, by the root of the terms' squares, so it holds for code that ran only part of the time.
+    """
     scores = ratio(products.sum(axis=-1), np.sqrt(1.5 * (products**2).sum(axis=-1)))  # the differences overlap
     second_best: Floats = np.sort(scores, axis=0)[-2]  # a split may leave one half nearly empty
     return second_best

@@ -1,4 +1,7 @@
-"""Cost domains that follow from names (FBDetect §5.4): classes, labels with one prefix, and declared groups."""
+"""Cost domains (FBDetect §5.4): groups of subroutines among which a refactoring is likely to move cost.
+
+These are the ones that follow from names: a class, labels with one prefix, and the groups that the settings declare.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -11,7 +14,10 @@ from perfsift.core.model import Ints, Mask
 
 
 class Domains:
-    """Each answer is a mask over `frames`. A declared pattern, with `*` and `?`, matches a name or a file."""
+    """The cost domains of some frames, each as a mask over those frames.
+
+    `declared` maps a domain's name to its glob patterns, which match a function's name, its file or the whole frame.
+    """
 
     def __init__(self, frames: Sequence[str], declared: Mapping[str, Sequence[str]]) -> None:
         self._frames = frames
@@ -20,10 +26,12 @@ class Domains:
         }
 
     def family_of(self, frame: int) -> Mask:
+        """Return a mask of the methods of the same class as this frame, or of the labels with the same prefix."""
         members: Mask = (self._families == self._families[frame]) & (self._families[frame] != 0)
         return members
 
     def declared_with(self, frames: Sequence[int]) -> Mask:
+        """Return a mask of the frames that share a declared domain with any of these."""
         members = np.zeros(len(self._frames), bool)
         for domain in self.declared.values():
             members |= domain & domain[frames].any()

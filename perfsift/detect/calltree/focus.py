@@ -1,6 +1,6 @@
-"""Chooses the stacks whose counts a scan holds in memory: all of a usual service's, and some of a huge one's.
+"""Chooses the stacks whose counts a scan holds in memory: all of a usual service's, and a subset of a huge one's.
 
-Only the traffic, and the tracing of what stood out, rest on the chosen stacks. The screen reads the series themselves.
+Only the traffic estimate and the attribution use the subset. Screening reads the stored series, which are exact.
 """
 
 from collections.abc import Iterable
@@ -10,22 +10,30 @@ import numpy as np
 from perfsift.core.calls import NO_CALLER, Catalogue
 from perfsift.core.model import Floats, Ints, Mask
 
-ALL_CELLS = 24_000_000  # stacks times the bins in which they have samples: up to here, none is left out
-_CHOSEN_CELLS = 8_000_000
-_TRUNK_SHARE = 0.001
+# Both limits are on the nonzero counts in the sparse matrix of stacks by bins.
+MOST_COUNTS = 24_000_000  # up to here, no stack is left out
+_SUBSET_COUNTS = 8_000_000
+_TRUNK_SHARE = 0.001  # of all samples: a lighter frame is not taken for an entry point
 
 
 def for_traffic(catalogue: Catalogue, bins: int) -> Ints:
-    """The heaviest stacks under each frame that is heavy enough to be an entry point."""
-    if _cells(catalogue, bins).sum() <= ALL_CELLS:
+    """Return the rows of the stacks to fit the traffic to.
+
+    That is all of them if they fit in memory, or else the heaviest under each frame that could be an entry point.
+    """
+    if _expected_nonzeros(catalogue, bins).sum() <= MOST_COUNTS:
         return np.arange(len(catalogue.stacks))
     inclusive = _inclusive(catalogue)
-    return _most_telling(catalogue, bins, inclusive * (inclusive >= _TRUNK_SHARE * catalogue.totals.sum()))
+    return _largest_parts(catalogue, bins, inclusive * (inclusive >= _TRUNK_SHARE * catalogue.totals.sum()))
 
 
-def for_tracing(catalogue: Catalogue, bins: int, frames: Iterable[str], voters: Ints) -> Ints:
-    """Besides `voters`, the stacks that make up these frames, and their callers, which cost may have come from."""
-    if _cells(catalogue, bins).sum() <= ALL_CELLS:
+def for_tracing(catalogue: Catalogue, bins: int, frames: Iterable[str], fitted_rows: Ints) -> Ints:
+    """Return the rows of the stacks that are needed to attribute rises in `frames`.
+
+    That is all of them if they fit in memory. Otherwise it is the `fitted_rows` of the traffic, and the heaviest stacks
+    of these frames and of their callers, which cost may have moved from.
+    """
+    if _expected_nonzeros(catalogue, bins).sum() <= MOST_COUNTS:
         return np.arange(len(catalogue.stacks))
     stacks, inclusive = catalogue.stacks, _inclusive(catalogue)
     named = np.zeros(len(stacks.frames), bool)
@@ -37,33 +45,39 @@ def for_tracing(catalogue: Catalogue, bins: int, frames: Iterable[str], voters: 
     at = at[np.argsort(-catalogue.totals[stacks.stack_at[at]], kind="stable")]
     kinds = 2 * stacks.calls(at)[2] + (at + 1 == stacks.offsets[stacks.stack_at[at] + 1])
     heaviest = stacks.stack_at[at[np.unique(kinds, return_index=True)[1]]]
-    return np.unique(np.concatenate([voters, heaviest, _most_telling(catalogue, bins, inclusive * wanted)]))
+    return np.unique(np.concatenate([fitted_rows, heaviest, _largest_parts(catalogue, bins, inclusive * wanted)]))
 
 
 def heavy_enough(catalogue: Catalogue, recent: Floats, exposure: Floats, least: float) -> Mask:
-    """The frames that may stand at a share of `least`. Nothing else can have risen by that much.
+    """Return a mask of the frames whose share may have reached `least`. No other can have risen by that much.
 
-    For each stack, `recent` bounds its samples since a rise, and `exposure` is the least that they are a share of.
+    For each stack, `recent` is an upper bound on its samples since a rise, and `exposure` a lower bound on their
+    denominator.
     """
     stacks, shares = catalogue.stacks, np.minimum(recent / np.maximum(exposure, 1e-9), 1)
     heavy: Mask = np.bincount(stacks.flat, shares[stacks.stack_at], len(stacks.frames)) >= least
     return heavy
 
 
-def _most_telling(catalogue: Catalogue, bins: int, wanted: Floats) -> Ints:
-    """The stacks that are the largest part of any wanted frame. `wanted` has those frames' samples, and else 0."""
+def _largest_parts(catalogue: Catalogue, bins: int, wanted: Floats) -> Ints:
+    """Return the rows of as many stacks as fit in memory, taken greedily by the part of a wanted frame that each is.
+
+    `wanted` has the inclusive samples of the wanted frames, and 0 for the others.
+    """
     stacks = catalogue.stacks
     narrowest = np.minimum.reduceat(np.where(wanted > 0, wanted, np.inf)[stacks.flat], stacks.offsets[:-1])
     part = catalogue.totals / narrowest
     order = np.argsort(-part, kind="stable")[: np.count_nonzero(part)]
-    return np.sort(order[np.cumsum(_cells(catalogue, bins)[order]) <= _CHOSEN_CELLS])
+    return np.sort(order[np.cumsum(_expected_nonzeros(catalogue, bins)[order]) <= _SUBSET_COUNTS])
 
 
 def _inclusive(catalogue: Catalogue) -> Floats:
+    """Return for each frame the samples of the stacks that contain it. Recursion counts them again."""
     stacks = catalogue.stacks
     return np.bincount(stacks.flat, np.repeat(catalogue.totals, np.diff(stacks.offsets)), len(stacks.frames))
 
 
-def _cells(catalogue: Catalogue, bins: int) -> Floats:
-    cells: Floats = -bins * np.expm1(-catalogue.totals / bins)
-    return cells
+def _expected_nonzeros(catalogue: Catalogue, bins: int) -> Floats:
+    """Return in how many of the bins each stack is expected to have samples, if they arrive as a Poisson process."""
+    nonzeros: Floats = -bins * np.expm1(-catalogue.totals / bins)
+    return nonzeros

@@ -1,4 +1,4 @@
-"""The explanations that a rise can have, each a set of stacks that all grew by one factor, and how well they fit."""
+"""The possible explanations of a rise, each a stack set that grew by one factor, with their scores and priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,31 +12,37 @@ from perfsift.core.calls import NO_CALLER
 from perfsift.core.findings import Onset, Part, Touch
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
+from perfsift.detect.calltree.traffic import indicator
 from perfsift.stats.arrays import ratio
 
 
 class Kind(IntEnum):
+    """What a hypothesis says has changed."""
+
     LEAF = 0  # a library's or a native function's own code costs more, for every caller
-    OWN = 1  # our function's own code costs more, with the libraries that it calls
+    OWN = 1  # a first-party function's own code costs more, with the libraries that it calls
     INCLUSIVE = 2  # a function does more of everything
     CALLEES = 3  # a function calls all of its callees more, as in a new loop
     CALL = 4  # a function calls another more
 
 
-# Log odds. They settle only what the samples leave open, as when a function with one caller and no callees rises.
+# Prior log odds, by `Kind`. They settle only what the samples leave open, as when a leaf with one caller rises.
 _PRIOR = np.array([-0.5, 0.0, -1.5, -2.5, -2.0])
 _IF_EDITED = np.array([4.0, 4.0, 4.0, 2.4, 1.9])
 _IF_CALL_ADDED = 5.5
 _IF_NOT_OURS = -1.0
 
 _NEAR_SLACK = 1.5  # a few bins are noisy, so they only overrule a clear disagreement
-_WHOLE = 0.9
-_MOST = 0.8
-_EXTRA_FREEDOM = 12  # in chi-squared units
+_WHOLE = 0.9  # of an entry point's samples
+_MOST = 0.8  # of a change: where one function has this much, the hypothesis may narrow to it
+_EXTRA_FREEDOM = 12  # in chi-squared units: the penalty on the more complex of two explanations
+_CLEAR_FIT = 100  # beyond a z-score of 10, differences in fit come from the model's faults more than from the samples
 
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
+    """Every hypothesis about a call tree. A hypothesis is known by its index into these arrays."""
+
     tree: CallTree
     sets: sparse.csr_array  # hypotheses by stacks
     kind: Ints
@@ -45,7 +51,11 @@ class Hypotheses:
 
     @classmethod
     def of(cls, tree: CallTree) -> Self:
-        stacks, size = tree.routes, len(tree.stacks.frames)
+        """List a hypothesis of each `Kind` for each function and call that has such stacks.
+
+        A subtree that is nearly all of its entry point is left out, as its growth cannot be told from traffic.
+        """
+        stacks, size = tree.canonical, len(tree.stacks.frames)
         every, frames = np.arange(len(stacks)), np.arange(size)
         inner = np.flatnonzero(stacks.caller_at != NO_CALLER)
         callees, callers, call_at = stacks.calls(inner)
@@ -64,12 +74,12 @@ class Hypotheses:
         sets = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(4 * size + len(callees), len(stacks)))
         sets.data[:] = 1  # recursion put some stacks in twice
         is_subtree = np.arange(sets.shape[0]) >= 2 * size
-        kept = np.flatnonzero((np.diff(sets.indptr) > 0) & ~(is_subtree & is_whole(tree, sets)))
+        kept = np.flatnonzero((np.diff(sets.indptr) > 0) & ~(is_subtree & covers_entry_point(tree, sets)))
         frame, callee = (np.concatenate([*[frames] * 4, last])[kept] for last in (callers, callees))
         return cls(tree, sets[kept], np.minimum(kept // size, Kind.CALL), frame, callee)
 
     def find(self, subroutine: str, part: Part, callee: str | None) -> int | None:
-        """The hypothesis that a finding stands for, if any of its stacks has samples here."""
+        """Return the hypothesis that this part of this subroutine grew, or None if the tree has no such stacks."""
         number, kinds = (
             self.tree.stacks.number,
             {"own": [Kind.LEAF, Kind.OWN], "inclusive": [Kind.INCLUSIVE], "call": [Kind.CALL]},
@@ -78,40 +88,55 @@ class Hypotheses:
         return next(iter(np.flatnonzero(same & np.isin(self.kind, kinds[part])).tolist()), None)
 
     def stacks(self, *hypotheses: int) -> Mask:
+        """Return the union of the stack sets of these hypotheses."""
         rows = np.zeros(self.sets.shape[1], bool)
-        for one in hypotheses:
-            rows[self.sets.indices[self.sets.indptr[one] : self.sets.indptr[one + 1]]] = True
+        rows[self.sets[np.array(hypotheses, int)].indices] = True
         return rows
 
     def sum(self, values: Floats | Mask) -> Floats:
+        """Return for each hypothesis the sum over its stacks of a value that is given per stack."""
         sums: Floats = self.sets @ values.astype(float)
         return sums
 
-    def scores(self, contrast: Contrast, alive: Mask, among: Mask) -> Floats:
-        """The standard scores of the hypotheses `among`, on the stacks that are `alive`; 0 for the others."""
+    def scores(self, contrast: Contrast, unexplained: Mask, among: Mask) -> Floats:
+        """Return the z-score of the change under each hypothesis in the mask `among`, and 0 for the others.
+
+        Only the `unexplained` stacks count. If the bins nearest to the change show clearly less than they should, the
+        set changed at another time, and gets the score of those bins instead.
+        """
         sets, scores = self.sets[np.flatnonzero(among)], np.zeros(len(among))
-        wide = self._scores(sets, contrast, alive)
+        wide = self._scores(sets, contrast, unexplained)
         if contrast.near:  # what does not show around the change happened at another time
-            near = self._scores(sets, contrast.near, alive)
+            near = self._scores(sets, contrast.near, unexplained)
             expected = np.abs(wide) * np.sqrt(contrast.near.bins / contrast.bins)
             wide = np.where(np.sign(wide) * near > expected / 2 - _NEAR_SLACK, wide, near)
         scores[among] = wide
         return scores
 
-    def _scores(self, sets: sparse.csr_array, contrast: Contrast, alive: Mask) -> Floats:
-        """Generalised least squares: stacks with one leaf wobble together, so other callers are a call's control."""
-        leaf, excess, information = self.tree.stacks.leaf, contrast.excess * alive, contrast.information * alive
-        shrink = contrast.wobble / (1 + contrast.wobble * np.bincount(leaf, information))
-        surprise = sets @ (excess - information * (shrink * np.bincount(leaf, excess))[leaf])
-        by_leaf = sets @ sparse.csr_array((information, leaf, np.arange(len(leaf) + 1)))
-        return ratio(surprise, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
+    def _scores(self, sets: sparse.csr_array, contrast: Contrast, unexplained: Mask) -> Floats:
+        """Return the z-score of each row of `sets`, by a score test with a random effect for each leaf function.
 
-    def narrowed(self, hypothesis: int, contrast: Contrast, alive: Mask) -> tuple[int, Mask]:
-        """It and its stacks; or, where one function below it has all of the change, that function's part of them.
-
-        Shared code may get slower for the input of only one caller, which is no rise of all that the caller does.
+        This is generalised least squares. Stacks with one leaf share their overdispersion, so the other callers of a
+        function serve as the control group for one call to it.
         """
-        owner, rows = self.tree.owner, self.stacks(hypothesis) & alive
+        leaf, excess, information = (
+            self.tree.stacks.leaf,
+            contrast.excess * unexplained,
+            contrast.information * unexplained,
+        )
+        shrink = contrast.overdispersion / (1 + contrast.overdispersion * np.bincount(leaf, information))
+        residual = sets @ (excess - information * (shrink * np.bincount(leaf, excess))[leaf])
+        by_leaf = sets @ indicator(leaf, weights=information).T
+        return ratio(residual, np.sqrt(np.maximum(sets @ information - by_leaf.power(2) @ shrink, 0)))
+
+    def narrow(self, hypothesis: int, contrast: Contrast, unexplained: Mask) -> tuple[int, Mask]:
+        """Return a hypothesis and its unexplained stacks, narrowed to one function below it if that has the change.
+
+        Shared code may get slower for the input of only one caller, which is no rise of all that the caller does. So if
+        one owner has most of the change, and its stacks alone fit clearly better, the result is that function's
+        own-time hypothesis, with only its stacks under this caller.
+        """
+        owner, rows = self.tree.owner, self.stacks(hypothesis) & unexplained
         if self.kind[hypothesis] <= Kind.OWN:
             return hypothesis, rows
         changes = np.bincount(owner[rows], contrast.change[rows]) * np.sign(contrast.change[rows].sum())
@@ -119,43 +144,62 @@ class Hypotheses:
         if own is None or changes.max() < _MOST * changes.sum():
             return hypothesis, rows
         rest = rows & (owner != changes.argmax())
-        whole, part = (self._scores(self.sets[[hypothesis]], contrast, some)[0] for some in (alive, alive & ~rest))
+        whole, part = (
+            self._scores(self.sets[[hypothesis]], contrast, included)[0]
+            for included in (unexplained, unexplained & ~rest)
+        )
         return (own, rows & ~rest) if fits_better(part**2, whole**2) else (hypothesis, rows)
 
     def calls_added(self, touch: Touch) -> list[int]:
-        """The hypotheses about calls that an edit's new lines make."""
+        """Return the `CALL` hypotheses from an edited function to the callees that the edit names more often."""
         stacks = self.tree.stacks
         calls = np.flatnonzero((self.frame == stacks.number[touch.frame]) & (self.kind == Kind.CALL))
         return [call for call in calls.tolist() if touch.calls(stacks.frames[self.callee[call]])]
 
     def prior(self, touches: Sequence[Touch], onset: Onset) -> Floats:
-        """Log odds before the samples are seen. A function edited just then is the likelier to have changed."""
+        """Return each hypothesis' prior log odds.
+
+        They depend on its kind, are lower for library code, and are higher if a change that was released at the `onset`
+        edited the function or added the call.
+        """
         stacks = self.tree.stacks
         edited, call_added = np.zeros(len(stacks.frames)), np.zeros(len(self.kind))
-        for touch, fit in edits_at_onset(touches, onset):
+        for touch, timing in edits_at_onset(touches, onset):
             frame = stacks.number[touch.frame]
-            edited[frame] = max(edited[frame], fit)
+            edited[frame] = max(edited[frame], timing)
             calls = self.calls_added(touch)
-            call_added[calls] = np.maximum(call_added[calls], fit)
+            call_added[calls] = np.maximum(call_added[calls], timing)
         odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
         prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.first_party[self.frame]
         return prior
 
 
-def fits_better(gain: float, simpler: float) -> bool:
-    """Whether a squared score beats that of a simpler explanation by more than chance and the model's faults."""
-    return gain > 1.05 * simpler + _EXTRA_FREEDOM
+def most_probable(fit: Floats, prior: Floats) -> int:
+    """Return the index of the hypothesis with the highest posterior odds, among those with a positive `fit`.
+
+    `fit` is the squared z-score, which is twice the log likelihood ratio. Very large ones are tempered, all by one
+    factor, so that the `prior` log odds still have a say.
+    """
+    return int(np.argmax(np.where(fit > 0, fit / 2 / max(1, fit.max() / _CLEAR_FIT) + prior, -np.inf)))
 
 
-def is_whole(tree: CallTree, sets: sparse.csr_array) -> Mask:
-    """Whether a set is nearly all that runs under its entry points. It is then its own baseline, and cannot rise."""
+def fits_better(fit: float, simpler: float) -> bool:
+    """Return whether a squared z-score beats that of a simpler explanation by 5% plus a fixed penalty."""
+    return fit > 1.05 * simpler + _EXTRA_FREEDOM
+
+
+def covers_entry_point(tree: CallTree, sets: sparse.csr_array) -> Mask:
+    """Return for each row of `sets` whether it has nearly all samples of the entry points that it runs under.
+
+    Their traffic is then estimated from the set itself, so it cannot be seen to rise against it.
+    """
     group = tree.traffic.groups.of_stack
-    by_group = sets @ sparse.csr_array((tree.totals, group, np.arange(len(group) + 1)))
+    by_group = sets @ indicator(group, weights=tree.totals).T
     part = by_group.power(2) @ ratio(1, np.bincount(group, tree.totals))
     whole: Mask = part > _WHOLE * by_group.sum(axis=1)
     return whole
 
 
 def edits_at_onset(touches: Sequence[Touch], onset: Onset, least: float = 0.05) -> list[tuple[Touch, float]]:
-    """The edits whose time agrees with the onset, each with how well."""
+    """Return the edits whose release time fits the start of a rise, each with that fit from `least` to 1."""
     return [(touch, fit) for touch in touches if (fit := onset.fit(touch.change)) >= least]

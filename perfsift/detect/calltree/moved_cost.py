@@ -1,7 +1,7 @@
-"""Moved cost is conserved: finds the code that gave up what a subroutine gained.
+"""Detects cost shifts: finds the code that lost what a subroutine gained, as when a refactoring moves work.
 
 FBDetect §5.4 compares a rise with the total of a cost domain, and gives up where the domain is large. Here the domains
-only say where to look; what is netted is the part of them that fell, which has far less noise.
+only say where to look. What is subtracted is the part of them that fell, which has far less noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,21 +16,21 @@ from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
 
-_LEAST_SCORE = 3.5
+_LEAST_SCORE = 3.5  # the z-score that a partner's change needs
 _LEAST_PART = 0.05  # of the gain: smaller changes do not alter the verdict
 _MOST_PARTNERS = 40
 _UNRELATED_LOSS = 2.5  # times the gain: a far larger saving in the same commit is an optimisation of its own
-_NEGLIGIBLE = 0.25
-_TELLING_CODE = 25  # characters: `return total` is in every function
+_NEGLIGIBLE = 0.25  # code with under this part of its other level counts as new, or as gone
+_LEAST_MOVED_CODE = 25  # characters: a shorter match, such as `return total`, is in every function
 
 
 @dataclass(frozen=True, eq=False)
 class CostShift:
-    """The stacks between which cost moved."""
+    """Cost that moved from the stack set `losers` to the stack set `gainers`."""
 
     gainers: Mask
     losers: Mask
-    givers: tuple[str, ...]
+    sources: tuple[str, ...]  # the functions that it came from, for reports
 
     @property
     def rows(self) -> Mask:
@@ -42,32 +42,38 @@ def find_cost_shift(
     gainer: int,
     rows: Mask,
     contrast: Contrast,
-    alive: Mask,
+    unexplained: Mask,
     touches: Sequence[Touch],
     domains: Domains,
     confirms: Callable[[Mask], bool] | None = None,
 ) -> CostShift | None:
-    """None if nothing related to the gainer fell.
+    """Return the cost shift behind the rise of `rows` under the hypothesis `gainer`, or None if nothing related fell.
 
-    `touches` are the edits released when the rise of `rows` began. `confirms` says whether some stacks changed at
-    that time, by more than their own history's noise, which may be far above the usual.
+    It starts with the functions that a commit moved code out of. It then adds, greedily by z-score, related stack sets
+    that changed against the net sum, until that is near zero or none is significant. Related is code that the same
+    commit edited, a neighbour in the call tree or the class, or a member of a declared domain.
+
+    `touches` are the edits released when the rise began. `confirms` can veto a stack set, by its own history's noise
+    and the time of its change.
     """
     tree, frames, number = hypotheses.tree, hypotheses.tree.stacks.frames, hypotheses.tree.stacks.number
     gain = contrast.change[rows].sum()
     own_frames = [int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])]
     callers, near = _neighbours(hypotheses, gainer, rows, domains)
-    edits = _edits_behind(touches, {frames[frame] for frame in own_frames}, {frames[frame] for frame in callers})
+    edits = _edits_of_gaining_commits(
+        touches, {frames[frame] for frame in own_frames}, {frames[frame] for frame in callers}
+    )
     in_commit = np.isin(hypotheses.frame, [number[touch.frame] for touch in edits])
     call_added = np.isin(np.arange(len(in_commit)), [call for touch in edits for call in hypotheses.calls_added(touch)])
     declared = domains.declared_with(own_frames)[hypotheses.frame]
     is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
 
-    givers = [number[frame] for frame in _declared_givers(edits, {frames[frame] for frame in own_frames})]
-    gainers, losers = rows.copy(), np.isin(tree.owner, givers) & alive & ~rows
-    alive = alive & ~_changed_by_others(tree, rows, touches, edits)
-    doubted = np.zeros(len(in_commit), bool)
+    sources = [number[frame] for frame in _sources_in_edits(edits, {frames[frame] for frame in own_frames})]
+    gainers, losers = rows.copy(), np.isin(tree.owner, sources) & unexplained & ~rows
+    unexplained = unexplained & ~_changed_by_others(tree, rows, touches, edits)
+    unconfirmed = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
-        net, free = contrast.change[gainers | losers].sum(), alive & ~gainers & ~losers
+        net, free = contrast.change[gainers | losers].sum(), unexplained & ~gainers & ~losers
         if abs(net) < _LEAST_PART * gain:
             break
         before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
@@ -80,42 +86,49 @@ def find_cost_shift(
             related |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
         direction = -np.sign(net)
         scores = direction * hypotheses.scores(
-            contrast, free, related & ~doubted & (direction * change > _LEAST_PART * gain)
+            contrast, free, related & ~unconfirmed & (direction * change > _LEAST_PART * gain)
         )
-        # The narrowest of equally good explanations, so that bystanders stay out.
+        # The narrowest of equally good explanations, so that unchanged code stays out.
         partner = int(np.argmax(scores - 1e-6 * hypotheses.kind))
         if scores[partner] < _LEAST_SCORE:
             break
-        narrowest, theirs = hypotheses.narrowed(partner, contrast, free)
-        if confirms and not confirms(theirs):
-            doubted[partner] = narrowest == partner
-            alive = alive if narrowest == partner else alive & ~theirs
+        narrowest, partner_rows = hypotheses.narrow(partner, contrast, free)
+        if confirms and not confirms(partner_rows):
+            unconfirmed[partner] = narrowest == partner
+            unexplained = unexplained if narrowest == partner else unexplained & ~partner_rows
         elif net < 0:
-            gainers |= theirs
+            gainers |= partner_rows
         else:
-            losers |= theirs
-            givers.append(_giver(hypotheses, narrowest, free))
-    names = tuple(dict.fromkeys(frames[giver] for giver in givers))
-    return CostShift(gainers, losers, names) if givers else None
+            losers |= partner_rows
+            sources.append(_source_frame(hypotheses, narrowest, free))
+    names = tuple(dict.fromkeys(frames[source] for source in sources))
+    return CostShift(gainers, losers, names) if sources else None
 
 
 def _changed_by_others(tree: CallTree, rows: Mask, touches: Sequence[Touch], edits: Sequence[Touch]) -> Mask:
-    """The stacks through code that only another commit of the release edited. What happens there is its doing."""
+    """Return the stacks through functions that only other commits of the release edited.
+
+    A fall there is their optimisation, and no cost shift. `edits` are those of the commits behind the rise of `rows`,
+    and `touches` those of the whole release.
+    """
     others = {touch.frame for touch in touches} - {touch.frame for touch in edits} if edits else set()
     shared = tree.stacks.flat[rows[tree.stacks.stack_at]]
     return tree.containing(np.setdiff1d([tree.stacks.number[frame] for frame in others], shared).astype(int))
 
 
-def _giver(hypotheses: Hypotheses, partner: int, alive: Mask) -> int:
-    """The frame to name: a library's cost is its caller's."""
-    tree, rows = hypotheses.tree, hypotheses.stacks(partner) & alive
+def _source_frame(hypotheses: Hypotheses, partner: int, unexplained: Mask) -> int:
+    """Return the function to name as a source of moved cost: the hypothesis' own or, for a library, its main owner."""
+    tree, rows = hypotheses.tree, hypotheses.stacks(partner) & unexplained
     frame = int(hypotheses.callee[partner])
     return frame if tree.first_party[frame] else int(np.bincount(tree.owner[rows], tree.totals[rows]).argmax())
 
 
 def _neighbours(hypotheses: Hypotheses, gainer: int, rows: Mask, domains: Domains) -> tuple[set[int], Mask]:
-    """The gainer's callers; and the hypotheses about it, them, what either calls, and its class."""
-    stacks, tree = hypotheses.tree.routes, hypotheses.tree
+    """Return the frames that call the gaining function, and a mask of the hypotheses about code near it.
+
+    Near are the function itself, its callers, its callees, its siblings and the methods of its class.
+    """
+    stacks, tree = hypotheses.tree.canonical, hypotheses.tree
     frame, callee = int(hypotheses.frame[gainer]), int(hypotheses.callee[gainer])
     callers = {
         caller
@@ -129,8 +142,8 @@ def _neighbours(hypotheses: Hypotheses, gainer: int, rows: Mask, domains: Domain
     return callers - {NO_CALLER}, near | domains.family_of(frame)[hypotheses.frame]
 
 
-def _edits_behind(touches: Sequence[Touch], gainers: set[str], callers: set[str]) -> list[Touch]:
-    """Every edit of the commits that changed the gainer, or added a call to it."""
+def _edits_of_gaining_commits(touches: Sequence[Touch], gainers: set[str], callers: set[str]) -> list[Touch]:
+    """Return all edits of the commits that edited one of the `gainers`, or added a call to one in its `callers`."""
     commits = {
         touch.change.id
         for touch in touches
@@ -139,16 +152,19 @@ def _edits_behind(touches: Sequence[Touch], gainers: set[str], callers: set[str]
     return [touch for touch in touches if touch.change.id in commits]
 
 
-def _declared_givers(edits: Sequence[Touch], gainers: set[str]) -> list[str]:
-    """The subroutines that lost lines which the gainer now has, or lost lines and now call the new gainer instead."""
-    theirs = [touch for touch in edits if touch.frame in gainers]
-    added = {line for touch in theirs for line in touch.edit.added}
-    new = [touch.frame for touch in theirs if touch.edit.kind == "added"]
+def _sources_in_edits(edits: Sequence[Touch], gainers: set[str]) -> list[str]:
+    """Return the functions that, by the diff, had code moved out of them into the `gainers`.
+
+    Such a function lost lines that a gainer now has, or lost lines and now calls a gainer that is new.
+    """
+    of_gainers = [touch for touch in edits if touch.frame in gainers]
+    added = {line for touch in of_gainers for line in touch.edit.added}
+    new = [touch.frame for touch in of_gainers if touch.edit.kind == "added"]
     return [
         touch.frame
         for touch in edits
         if touch.frame not in new
         and touch.edit.removed
         and touch.frame not in gainers
-        and (sum(map(len, added.intersection(touch.edit.removed))) >= _TELLING_CODE or any(map(touch.calls, new)))
+        and (sum(map(len, added.intersection(touch.edit.removed))) >= _LEAST_MOVED_CODE or any(map(touch.calls, new)))
     ]

@@ -1,7 +1,7 @@
-"""Finds the work that only changed its path: under a renamed caller, a new wrapper or middleware, or an inlined call.
+"""Undoes changes of call path: a renamed caller, a new wrapper or middleware, or an inlined call.
 
-Such a change makes every stack below it new, which would hide any real change there. So the frames in which the old
-and the new path differ are left out of both.
+Such a change makes every stack below it new, which would hide any real change there. So the frames in which the old and
+the new path differ are left out of both.
 """
 
 from collections import Counter
@@ -14,14 +14,18 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.windows import Windows
 from perfsift.stats.arrays import running
 
-_LEAST_MISSED = 8  # samples that a call would have had, in the time that it had none
+_LEAST_MISSED = 8  # samples that a call must be expected to have in some time, for having none to mean absence
 _MOST_PAIRS = 3000
 _ROLL_OUT = 4  # in extended windows: how long the two paths may run side by side
 _NEVER = np.iinfo(np.int32).max
 
 
-def without_detours(stacks: StackTable, counts: sparse.csr_array, windows: Windows) -> StackTable:
-    """The same stacks in the same order, less the frames that came or went above work that stayed."""
+def canonical_stacks(stacks: StackTable, counts: sparse.csr_array, windows: Windows) -> StackTable:
+    """Return the same stacks, row for row, without the frames that appeared or vanished above work that went on.
+
+    A stack that ended is paired with one that began at about that time and differs only in such frames. A frame is
+    dropped where most samples of the call that it makes are in those pairs. Leaves always stay.
+    """
     totals, rows = counts.sum(axis=1), stacks.stack_at
     callees, callers, call_at = stacks.calls(np.arange(len(stacks.flat)))
     weight = np.bincount(call_at, totals[rows])
@@ -35,14 +39,16 @@ def without_detours(stacks: StackTable, counts: sparse.csr_array, windows: Windo
     paired = np.zeros(len(callees))
     for old, new in _likely_pairs(stacks, may_differ, totals * (stack_died < _NEVER), totals * (stack_born > 0)):
         if old != new and -windows.lasting <= stack_died[old] - stack_born[new] <= _ROLL_OUT * windows.lasting:
-            for one, other in ((old, new), (new, old)):
-                path, their_path = (stacks.flat[slice(*stacks.offsets[row : row + 2])].tolist() for row in (one, other))
-                extra = Counter(path) - Counter(their_path)
-                calls = call_at[stacks.offsets[one] + 1 : stacks.offsets[one + 1]]
-                paired[calls[[frame in extra for frame in path[:-1]]]] += totals[one]
+            for stack, other in ((old, new), (new, old)):
+                path, other_path = (
+                    stacks.flat[slice(*stacks.offsets[row : row + 2])].tolist() for row in (stack, other)
+                )
+                extra = Counter(path) - Counter(other_path)
+                calls = call_at[stacks.offsets[stack] + 1 : stacks.offsets[stack + 1]]
+                paired[calls[[frame in extra for frame in path[:-1]]]] += totals[stack]
 
-    detour = changed & (paired > weight / 2)
-    kept = ~np.append(detour[call_at][1:], False)  # a frame goes if the call that it makes is a detour
+    is_rerouted = changed & (paired > weight / 2)
+    kept = ~np.append(is_rerouted[call_at][1:], False)  # a frame goes if the call that it makes came or went
     kept[stacks.offsets[1:] - 1] = True
     return StackTable(stacks.frames, stacks.flat[kept], np.append(0, np.cumsum(kept))[stacks.offsets])
 
@@ -50,7 +56,12 @@ def without_detours(stacks: StackTable, counts: sparse.csr_array, windows: Windo
 def _lifetimes(
     counts: sparse.csr_array, rows: Ints, call_at: Ints, weight: Floats, windows: Windows
 ) -> tuple[Ints, Ints]:
-    """Each call's first bin, or 0 if it may always have been made; and its last, or never."""
+    """Return the bin in which each call was first seen, and the bin in which it was last seen.
+
+    A call that is so rare that it may have been missed earlier gets 0 as its first, and one that may have been missed
+    later gets `_NEVER` as its last. `rows` and `call_at` give the stack and the call at each position.
+    """
+    # Each row of a CSR matrix lists its bins in order, so its ends are the stack's first and last.
     first, last = np.full(len(weight), _NEVER), np.zeros(len(weight), int)
     np.minimum.at(first, call_at, counts.indices[counts.indptr[:-1]].astype(int)[rows])
     np.maximum.at(last, call_at, counts.indices[counts.indptr[1:] - 1].astype(int)[rows])
@@ -61,7 +72,11 @@ def _lifetimes(
 
 
 def _likely_pairs(stacks: StackTable, may_differ: Mask, ended: Floats, began: Floats) -> list[tuple[int, int]]:
-    """The heaviest stack that ended and the heaviest that began, of those that agree in all other frames."""
+    """Return pairs of a stack that ended and one that began, equal but for the frames that `may_differ`.
+
+    `ended` and `began` have the samples of such stacks, and 0 for others. Among equal stacks the heaviest is taken, and
+    the heaviest pairs come first.
+    """
     key = stacks.fingerprints(~may_differ[:-1])
     heaviest = []
     for weights in (ended, began):

@@ -1,4 +1,4 @@
-"""How large a traced rise is: net of the cost that only moved, and as gCPU of the subroutine that is named."""
+"""Measures an attributed rise: net of the cost that only moved, and as the reported subroutine's gCPU."""
 
 from dataclasses import replace
 
@@ -20,29 +20,43 @@ from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import running
 from perfsift.stats.noise import rise_score
 
-_PLAUSIBLE = 0.01
+_PLAUSIBLE = 0.01  # the relative likelihood from which a bin may be the start of the rise
 _SAME_TIME = 0.9  # of the best step's fit: a roll-out is no clean step
 
 
 def net_of_moved_cost(
-    finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, exchange: CostShift, scan: Scan
+    finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, shift: CostShift, scan: Scan
 ) -> Candidate:
-    """The finding with only the net growth of an exchange, or rejected if there is none."""
-    net = _Net(tree.series(exchange.rows), rise)
-    if net.size > contrast.change[exchange.gainers].sum() + net.error:  # then nothing fell after all
+    """Return the finding resized to the net growth of both sides of a cost shift, with a verdict.
+
+    It is rejected unless their summed series shows a significant, lasting rise. It is returned as it is if that sum
+    grew by more than the gaining side did, since then nothing fell.
+    """
+    net = _LevelChange(tree.series(shift.rows), rise)
+    if net.size > contrast.change[shift.gainers].sum() + net.error:  # then nothing fell after all
         return finding
-    givers = ", ".join(split_frame(giver)[0] for giver in exchange.givers[:3])
-    evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": givers}
-    grew = net.score >= LEAST_SCORE and shows_in_plain_share(tree, exchange.rows, rise, net.size)
+    sources = ", ".join(split_frame(giver)[0] for giver in shift.sources[:3])
+    evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": sources}
+    grew = net.score >= LEAST_SCORE and shows_in_plain_share(tree, shift.rows, rise, net.size)
     if not grew or not examine(net.series, scan).standing:
-        return finding.judged(Verdict("cost-shift", False, f"its cost only moved there, from {givers}", evidence))
-    finding = finding.judged(Verdict("cost-shift", True, f"it grew by more than moved there from {givers}", evidence))
+        return finding.judged(
+            Verdict(
+                "cost-shift", False, f"its cost only moved there from {sources}, and their total did not grow", evidence
+            )
+        )
+    finding = finding.judged(
+        Verdict("cost-shift", True, f"some cost moved here from {sources}, but their total grew too", evidence)
+    )
     return replace(finding, before=finding.after - net.size, error=net.error, p_value=net.p_value)
 
 
-def has_changed(tree: CallTree, rise: Rise, rows: Mask) -> bool:
-    """Whether these stacks changed by more than their noise, and just when the rise came."""
-    net, bins = _Net(tree.series(rows), rise), np.flatnonzero(rise.before | rise.after)
+def changed_at_onset(tree: CallTree, rise: Rise, rows: Mask) -> bool:
+    """Return whether a stack set rose or fell significantly, and did so when `rise` began.
+
+    The timing is a likelihood-ratio scan for one step: a step at the start of the rise must fit nearly as well as the
+    best step anywhere.
+    """
+    net, bins = _LevelChange(tree.series(rows), rise), np.flatnonzero(rise.before | rise.after)
     if abs(net.score) < LEAST_SCORE:
         return False
     counts, exposure = running(net.series.sums[bins]), running(net.series.exposure[bins])
@@ -54,7 +68,9 @@ def has_changed(tree: CallTree, rise: Rise, rows: Mask) -> bool:
     return bool(then > _SAME_TIME * gains.max() - CUT_PENALTY)
 
 
-class _Net:
+class _LevelChange:
+    """The change in a series' level across a rise: its size, standard error, z-score and p-value."""
+
     def __init__(self, series: Series, rise: Rise) -> None:
         noise = Noise(series, series.windows.analysis, int(rise.after.sum()))
         self.series, self.dispersion = series, noise.dispersion(rise.after)
@@ -64,8 +80,13 @@ class _Net:
         self.p_value = noise.p_value(rise.before, rise.after)
 
 
-def sized(finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, rows: Mask) -> Candidate:
-    """`before` becomes the subroutine's gCPU, and `after` what that is with the growth, at the same traffic."""
+def with_gcpu(finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast, rows: Mask) -> Candidate:
+    """Return the finding with the figures that a report shows, and the stacks that grew.
+
+    Until here its levels are those of `rows` against their entry points' traffic. Now `before` is the whole
+    subroutine's inclusive gCPU, counting any cost that moved in, and `after` is that plus the growth, at the same
+    traffic.
+    """
     inside = tree.containing(tree.stacks.number[finding.subroutine])
     moved_in = contrast.change[rows & inside].sum() - finding.size if finding.moved else 0
     scale = float(tree.whole_without(rows)[rise.before].sum() / tree.windows.bins.totals[rise.before].sum())

@@ -1,7 +1,8 @@
-"""The traffic of each entry point over time, so that a subroutine is compared with what it runs under.
+"""Estimates each entry point's traffic over time from the samples alone, as the exposure of the code under it.
 
-gCPU is a share, so a change in the mix of requests, or one large optimisation, moves every series. Here the functions
-under an entry point vote on its traffic, and those that changed or are noisy lose their vote.
+gCPU is a share, so a change in the mix of requests, or one large optimisation, moves every series. An entry point's
+traffic is therefore a robust weighted sum of the functions under it, in which those that changed or are noisy count for
+little.
 """
 
 from dataclasses import dataclass, replace
@@ -11,40 +12,53 @@ from scipy import sparse
 
 from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.frames import is_python
-from perfsift.core.model import Bins, Floats, Ints
+from perfsift.core.model import Bins, Floats, Ints, Mask
 from perfsift.detect.calltree.entry_points import Groups, find_groups
 from perfsift.stats.arrays import ratio, running
 
-_BLOCKS = 128
+_BLOCKS = 128  # the fit sums the bins into at most so many blocks of time
 _ROUNDS = 5
-_FULL_VOTE = 20  # samples a block: at first no function weighs more than one with this many
+_SATURATION = 20  # samples a block: in the first round, a heavier function counts for no more than this
 _STEP_SCALE = 12.0  # in chi-squared units: about the largest step that noise makes
-_LEAST_MAJORITY = 4
-_LEAST_DIRECT = 0.25  # a dispatcher with less of its own follows the sum of its entry points
+_LEAST_MAJORITY = 4  # functions: with fewer in a group, an outlier cannot be told from the rest
+_LEAST_DIRECT = 0.25  # of a group's samples: with less outside its subgroups, it takes their summed traffic
 
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """Rows are groups and columns are bins, in samples of the whole service at its usual mix."""
+    """The estimated traffic of each traffic group (rows) in each bin (columns).
+
+    Each row sums to the service's total of samples, so a count over its exposure is a gCPU at the average mix of
+    requests.
+    """
 
     groups: Groups
-    direct: Floats  # what the group's own stacks follow
-    overall: Floats  # with the groups below it
-    votes: Floats  # what a sample of each stack adds to its group's `direct`
+    direct: Floats  # the exposure of the stacks that are in the group itself
+    overall: Floats  # the traffic of the group and its subgroups together
+    weights: Floats  # what a sample of each stack adds to its group's `direct`
 
     def exposure(self, samples: Floats) -> Floats:
-        """The exposure of series that have these numbers of samples in each group."""
+        """Return the exposure per bin of series that have these numbers of samples in each group.
+
+        It is the mean of the groups' traffic, weighted by those numbers.
+        """
         exposure: Floats = proportions(samples) @ self.direct
         return exposure
 
-    def over(self, stacks: StackTable, voters: Ints) -> "Traffic":
-        """For a wider table, in which the stacks that it was fitted to are the rows `voters`."""
-        group, votes = self.groups.place(stacks), np.zeros(len(stacks))
-        group[voters], votes[voters] = self.groups.of_stack, self.votes
-        return replace(self, groups=replace(self.groups, of_stack=group), votes=votes)
+    def extended_to(self, stacks: StackTable, fitted_rows: Ints) -> "Traffic":
+        """Return this estimate for a larger table, whose `fitted_rows` are the stacks that it was fitted to.
 
-    def among(self, rows: Ints, old: StackTable, new: StackTable) -> "Traffic":
-        """For the table `new`, which has these rows of `old`, and every entry point among its frames."""
+        The other stacks join the group of their entry point, with a weight of 0.
+        """
+        group, weights = self.groups.place(stacks), np.zeros(len(stacks))
+        group[fitted_rows], weights[fitted_rows] = self.groups.of_stack, self.weights
+        return replace(self, groups=replace(self.groups, of_stack=group), weights=weights)
+
+    def restricted_to(self, rows: Ints, old: StackTable, new: StackTable) -> "Traffic":
+        """Return this estimate for the table `new`, which holds only these `rows` of `old` and numbers frames anew.
+
+        `new` must still have the frame of every entry point.
+        """
         groups = self.groups
 
         def renumbered(frame: int) -> int:
@@ -52,31 +66,39 @@ class Traffic:
 
         entry = np.array([renumbered(frame) for frame in groups.entry.tolist()])
         calls = frozenset((renumbered(caller), renumbered(callee)) for caller, callee in groups.entry_calls)
-        return replace(self, groups=Groups(groups.of_stack[rows], groups.parent, entry, calls), votes=self.votes[rows])
+        return replace(
+            self, groups=Groups(groups.of_stack[rows], groups.parent, entry, calls), weights=self.weights[rows]
+        )
 
 
 def proportions(samples: Floats) -> Floats:
-    """Each row as parts of its sum."""
+    """Return each row divided by its sum. A row of zeros stays so."""
     return ratio(samples, samples.sum(axis=-1, keepdims=True))
 
 
 def plain_traffic(stacks: StackTable, bins: Bins) -> Traffic:
-    """Everything against the bins' totals, which gives plain gCPU."""
+    """Return traffic with a single group whose exposure is each bin's total, so that every series is plain gCPU."""
     groups = Groups(np.zeros(len(stacks), int), np.array([0]), np.array([-1]), frozenset())
     return Traffic(groups, bins.totals[None], bins.totals[None], np.zeros(len(stacks)))
 
 
 def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Traffic:
+    """Find the entry points, and return the traffic of each. `counts` is stacks by bins.
+
+    A group's traffic is the sum of its stacks' counts under the weights of `_robust_weights`. A dispatcher that has
+    little work of its own takes the summed traffic of its entry points instead.
+    """
     block_of = np.arange(len(bins)) * min(_BLOCKS, len(bins)) // len(bins)
-    blocks = (counts @ _indicator(block_of).T.tocsc()).toarray(order="C")
-    voter = _voters(stacks)
-    groups = find_groups(stacks, blocks, voter)
+    blocks = (counts @ indicator(block_of).T.tocsc()).toarray(order="C")
+    # The native frames under one Python function change together, so they count as that function.
+    function_of = deepest_frame(stacks, np.array([is_python(frame) for frame in stacks.frames]))
+    groups = find_groups(stacks, blocks, function_of)
     size = len(groups.parent)
 
-    keys, member_of = np.unique(groups.of_stack * len(stacks.frames) + voter, return_inverse=True)
-    votes = _votes(_indicator(member_of) @ blocks, keys // len(stacks.frames), size)
-    voted = (_indicator(groups.of_stack, size, votes[member_of]).tocsc() @ counts).toarray()
-    shape = ratio(voted, voted.sum(axis=1, keepdims=True))
+    keys, pair_of = np.unique(groups.of_stack * len(stacks.frames) + function_of, return_inverse=True)
+    weights = _robust_weights(indicator(pair_of) @ blocks, keys // len(stacks.frames), size)
+    weighted = (indicator(groups.of_stack, size, weights[pair_of]) @ counts).toarray()
+    shape = ratio(weighted, weighted.sum(axis=1, keepdims=True))
 
     own = np.bincount(groups.of_stack, blocks.sum(axis=1), size)
     summed = shape * own[:, None]
@@ -86,40 +108,46 @@ def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Tra
     overall = ratio(summed, whole)
     follows_others, samples = own < _LEAST_DIRECT * whole[:, 0], bins.totals.sum()
     direct = np.where(follows_others[:, None], overall, shape)
-    scale = ratio(samples * ~follows_others, voted.sum(axis=1))
-    return Traffic(groups, direct * samples, overall * samples, votes[member_of] * scale[groups.of_stack])
+    scale = ratio(samples * ~follows_others, weighted.sum(axis=1))
+    return Traffic(groups, direct * samples, overall * samples, weights[pair_of] * scale[groups.of_stack])
 
 
-def _voters(stacks: StackTable) -> Ints:
-    """Each stack's deepest Python frame, or else its leaf: the native frames under one function change together."""
-    deepest = stacks.deepest(np.array([is_python(frame) for frame in stacks.frames])[stacks.flat])
+def deepest_frame(stacks: StackTable, is_wanted: Mask) -> Ints:
+    """Return for each stack its deepest frame that the mask over frames admits, or its leaf if there is none."""
+    deepest = stacks.deepest(is_wanted[stacks.flat])
     return np.where(deepest >= 0, stacks.flat[deepest], stacks.leaf)
 
 
-def _votes(members: Floats, group: Ints, groups: int) -> Floats:
-    """The weight of each member's samples: the inverse of how far it strays from the others in its group."""
-    totals = members.sum(axis=1)
-    votes: Floats = 1 / (1 + totals / (_FULL_VOTE * members.shape[1]))
-    # Two members cannot outvote each other, so there the one whose plain counts are steadier is trusted.
-    drift = np.abs(running(members / totals[:, None] - 1 / members.shape[1])).max(axis=1)
+def _robust_weights(counts: Floats, group: Ints, groups: int) -> Floats:
+    """Return a weight for each function's samples in its group's traffic, by iteratively reweighted least squares.
+
+    `counts` is functions by blocks of time, and `group` is each function's group. A round compares each function with
+    the weighted sum of the others in its group. Its weight then falls with the Pearson dispersion of its residuals, and
+    with their largest CUSUM statistic, which is high if its cost has stepped.
+    """
+    totals = counts.sum(axis=1)
+    weights: Floats = 1 / (1 + totals / (_SATURATION * counts.shape[1]))
+    # A small group has no majority, so there the function whose raw counts drift least is trusted.
+    drift = np.abs(running(counts / totals[:, None] - 1 / counts.shape[1])).max(axis=1)
     trust = np.where(np.bincount(group)[group] < _LEAST_MAJORITY, 1 / (drift + 1e-3) ** 2, 1)
     for _ in range(_ROUNDS):
-        # Without itself, or a member with most of the vote would always agree with the outcome.
-        others = (_indicator(group, groups, votes) @ members)[group] - votes[:, None] * members
+        # Leave one out, or a function with most of the weight would always agree with the estimate.
+        others = (indicator(group, groups, weights) @ counts)[group] - weights[:, None] * counts
         expected = totals[:, None] * ratio(others, others.sum(axis=1, keepdims=True))
-        scatter = np.maximum(((members - expected) ** 2 / (expected + 1)).mean(axis=1), 1)
+        dispersion = np.maximum(((counts - expected) ** 2 / (expected + 1)).mean(axis=1), 1)
         so_far = running(expected)[:, 1:-1]
-        steps = running(members - expected)[:, 1:-1] ** 2 / (so_far * (1 - so_far / totals[:, None]) + 1)
-        step = steps.max(axis=1, initial=0) / scatter
-        votes = trust / (scatter * (1 + (step / _STEP_SCALE) ** 2))
-        votes /= np.bincount(group, votes * totals, groups)[group] / np.bincount(group, totals, groups)[group]
-    return votes
+        steps = running(counts - expected)[:, 1:-1] ** 2 / (so_far * (1 - so_far / totals[:, None]) + 1)
+        step = steps.max(axis=1, initial=0) / dispersion
+        weights = trust / (dispersion * (1 + (step / _STEP_SCALE) ** 2))
+        weights /= np.bincount(group, weights * totals, groups)[group] / np.bincount(group, totals, groups)[group]
+    return weights
 
 
-def _indicator(labels: Ints, size: int | None = None, weights: Floats | None = None) -> sparse.csr_array:
-    """A row for each label, which sums the items that have it."""
+def indicator(labels: Ints, size: int | None = None, weights: Floats | None = None) -> sparse.csc_array:
+    """Return the sparse one-hot matrix of labels by items: `indicator(labels) @ x` sums the rows of `x` by label.
+
+    `size` is the number of labels, and `weights` replace the ones.
+    """
     values = np.ones(len(labels)) if weights is None else weights
-    return sparse.csr_array(
-        (values, (labels.astype(np.int32), np.arange(len(labels), dtype=np.int32))),
-        shape=(size or labels.max() + 1, len(labels)),
-    )
+    starts = np.arange(len(labels) + 1, dtype=np.int32)  # 64-bit indices would spread to every product
+    return sparse.csc_array((values, labels.astype(np.int32), starts), (size or labels.max() + 1, len(labels)))

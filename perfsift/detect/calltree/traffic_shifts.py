@@ -1,4 +1,7 @@
-"""Tells more requests from dearer ones. The samples alone cannot, so at an entry point a change has to vouch for it."""
+"""The traffic stage: tells more requests from more expensive requests.
+
+Where a whole entry point grows, samples alone cannot tell the two apart, so it is reported only with a likely cause.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,24 +19,50 @@ from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import ratio
 
-_MOST, _TRUNK, _MUCH = 0.8, 0.5, 0.25
-_MORE_TRAFFIC = Verdict("traffic", False, "its entry point got more traffic, and no change accounts for it")
+_MOST = 0.8  # of a function's samples: a rise in so many is a rise of the function as a whole
+_TRUNK = 0.5  # of all samples: callers with so many may be a dispatcher that has not shown itself
+_MUCH = 0.25  # of an entry point's samples: edits to so many can bias its traffic estimate
+_MORE_TRAFFIC = Verdict(
+    "traffic",
+    False,
+    "all of its code grew evenly and no known change explains that, so it probably just got more requests",
+)
 
 
 def judge_dispatcher(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Candidate:
-    """A dispatcher's cost goes by requests and its baseline by their CPU, so its rise must show without that."""
+    """Return the finding, rejected if it is in a dispatcher whose plain gCPU did not rise too.
+
+    A dispatcher's cost follows the number of requests, but its exposure is their CPU time. So it seems to grow whenever
+    its handlers get cheaper.
+    """
     frame = tree.stacks.number[finding.subroutine]
     dispatches = any(caller == frame for caller, _ in tree.traffic.groups.entry_calls)
     if dispatches and not shows_in_plain_share(tree, rows, rise, finding.size, errors=0):
-        return finding.judged(Verdict("traffic", False, "it costs the same, and what it dispatches to got cheaper"))
+        return finding.judged(
+            Verdict(
+                "traffic",
+                False,
+                "it costs the same as before, and only looks larger because the handlers that it calls got cheaper",
+            )
+        )
     return finding
 
 
-def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touches: Sequence[Touch]) -> Verdict | None:
-    """The verdict that stands against a traced rise, unless a change accounts for it."""
+def traffic_objection(
+    finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touches: Sequence[Touch]
+) -> Verdict | None:
+    """Return the rejection that applies to a finding unless a cause is found for it, or None if there is none.
+
+    There are two: the code around it got cheaper, which lowered the traffic estimate; or it is an entry point that grew
+    as a whole, as it would with more requests.
+    """
     stacks = tree.stacks
-    if not shows_in_plain_share(tree, rows, rise, finding.size) or _outvoted(tree, rows, rise, touches):
-        return Verdict("traffic", False, "it costs the same, and the code around it got cheaper")
+    if not shows_in_plain_share(tree, rows, rise, finding.size) or _neighbours_got_cheaper(tree, rows, rise, touches):
+        return Verdict(
+            "traffic",
+            False,
+            "it costs the same as before, and only looks larger because the code around it got cheaper",
+        )
     top = stacks.number[finding.callee or finding.subroutine]
     if tree.totals[rows].sum() < _MOST * tree.totals[tree.containing(top)].sum() and not finding.callee:
         return None
@@ -46,26 +75,31 @@ def as_traffic(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touch
 
 
 def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float, errors: float = 3) -> bool:
-    """Whether the stacks may have grown by `size` against the whole service too.
+    """Return whether the stacks' share of the whole service is consistent with a rise of `size`.
 
-    They have not if their entry point's traffic was misjudged, because most of the code under it changed at once.
+    It is not if it grew by under half of that, and falls short by more than `errors` standard errors. The rise is then
+    an artefact of the traffic estimate, as when most code under an entry point gets cheaper at once.
     """
     like_for_like = tree.series(rows)
     plain = replace(like_for_like, exposure=tree.traffic.overall[0])
     # Over a few bins, traffic moves less, and an abrupt misjudgement of it stands out.
     few = max(4, tree.windows.lasting // 3)
-    for some in (rise, *[rise.within(few, few)] * (not rise.gradual)):
-        error = Noise(plain, tree.windows.analysis, int(some.after.sum())).error(some.before, some.after)
+    for span in (rise, *[rise.within(few, few)] * (not rise.gradual)):
+        error = Noise(plain, tree.windows.analysis, int(span.after.sum())).error(span.before, span.after)
         expected = size * float(
-            ratio(plain.level(some.before | some.after), like_for_like.level(some.before | some.after))
+            ratio(plain.level(span.before | span.after), like_for_like.level(span.before | span.after))
         )
-        if plain.level(some.after) - plain.level(some.before) < min(expected / 2, expected - errors * error):
+        if plain.level(span.after) - plain.level(span.before) < min(expected / 2, expected - errors * error):
             return False
     return True
 
 
-def _outvoted(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) -> bool:
-    """Whether much of the code under its entry point was just edited, and it has not grown against the rest."""
+def _neighbours_got_cheaper(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) -> bool:
+    """Return whether the rise of `rows` is better read as an optimisation of the other code under its entry point.
+
+    That is so if much of that code was just edited, and the rise is under half as large when measured against the
+    unedited code alone.
+    """
     group = tree.traffic.groups.of_stack
     around = np.isin(group, group[rows]) & ~rows
     edited = np.zeros(len(rows), bool)
@@ -77,12 +111,16 @@ def _outvoted(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) 
         return False
     usual = tree.series(rows)
     against_rest = replace(usual, exposure=tree.series(rest).sums)
-    growth = [float(ratio(one.level(rise.after), one.level(rise.before))) - 1 for one in (usual, against_rest)]
+    growth = [float(ratio(series.level(rise.after), series.level(rise.before))) - 1 for series in (usual, against_rest)]
     return growth[1] < growth[0] / 2
 
 
 def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> list[Candidate]:
-    """Entry points that grew as a whole, which the other series take for traffic."""
+    """Return a candidate for each entry point that grew as a whole against the group around it.
+
+    No other series shows that, since it passes for traffic. A candidate stands only if the entry point or a call to it
+    was edited, it is not new, and the rise is a step. Even then it needs a cause to be reported.
+    """
     groups, overall, windows = tree.traffic.groups, tree.traffic.overall, tree.windows
     members = [groups.within(group) for group in range(len(groups.parent))]
     counts = overall * np.array([tree.totals[rows].sum() for rows in members])[:, None] / tree.totals.sum()
@@ -100,9 +138,13 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
         look = examine(series, scan)
         candidate = look.candidate(frame, "inclusive")
         if candidate.standing and look.rise and look.rise.settled - look.rise.start > windows.lasting:
-            candidate = candidate.judged(Verdict("traffic", False, "its entry point's traffic is growing"))
+            candidate = candidate.judged(
+                Verdict("traffic", False, "the whole endpoint or job grew gradually, as it does with growing traffic")
+            )
         if candidate.standing and candidate.before < 0.05 * candidate.after:
-            candidate = candidate.judged(Verdict("traffic", False, "it is a new entry point"))
+            candidate = candidate.judged(
+                Verdict("traffic", False, "it is a new endpoint or job, with no earlier cost to compare with")
+            )
         heaviest = tree.stacks[int(np.argmax(tree.totals * members[group]))]
         growth = Growth(heaviest[: heaviest.index(frame) + 1], candidate.before, candidate.after)
         candidates.append(replace(candidate, growth=(growth,), unless_caused=_MORE_TRAFFIC))

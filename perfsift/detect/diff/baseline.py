@@ -1,6 +1,7 @@
-"""What did not change between two profiles, and how far any set of stacks strays from it.
+"""The baseline of a comparison: how many samples AFTER has for each of BEFORE's in code that did not change.
 
-Shares are relative, so the sides are brought to one scale by the subroutines that agree with each other.
+Two profiles differ in length and rate, and one slower function lowers the share of all others. So they are normalised
+by the ratio that most functions agree on, much as RNA-seq libraries are by their size factors.
 """
 
 from dataclasses import dataclass
@@ -18,133 +19,164 @@ from perfsift.stats.noise import block_length, dispersion, rise_score
 
 LEAST_SAMPLES = 10  # on both sides together: fewer can show nothing
 
-# How much a subroutine's cost differs between two runs of one program, beyond the noise of counts.
+# How much a subroutine's cost differs between two runs of one program, beyond Poisson noise: at least on one host, at
+# least on any number of hosts, and at most. These are relative standard deviations.
 _LEAST_SPREAD, _FLEET_SPREAD, _MOST_SPREAD = 0.05, 0.01, 0.2
 _LEAST_DISPERSION = 1.25  # a moment in which the machine is busy hits whatever runs then
-_LEAST_WITNESSES = 6
-_FULL_VOTE = 20  # samples
-_MOST_PROPOSALS = 100
-_AGREES = 3.0
-_LEAST_BLOCKS = 12
+_LEAST_FUNCTIONS = 6  # to estimate the overdispersion from
+_FULL_WEIGHT = 20  # samples: a heavier function counts for no more in the mode
+_MOST_PROPOSALS = 100  # the functions whose own ratios are tried as the mode
+_AGREES = 3.0  # the z-score within which a function counts as unchanged
+_LEAST_BLOCKS = 12  # of history, to estimate a dispersion from
 
 
-def scores_at(counts: Floats, scale: Floats | float, wobble: float) -> Floats:
-    """The standard scores of counts, sides first, if AFTER should have `scale` times the samples of BEFORE."""
+def ratio_scores(counts: Floats, scale: Floats | float, overdispersion: float) -> Floats:
+    """Return z-scores for the hypothesis that AFTER has `scale` times the samples of BEFORE; positive if it has more.
+
+    `counts[0]` is BEFORE and `counts[1]` AFTER. It is the likelihood-ratio test for two Poisson rates, with
+    `overdispersion` added to the variance of the log ratio.
+    """
     information = counts.sum(axis=0) * scale / (1 + scale) ** 2
     before, after, scale = np.broadcast_arrays(counts[0], counts[1], scale)
     scores: Floats = rise_score(before, np.ones(before.shape), after, scale) / np.sqrt(
-        _LEAST_DISPERSION + information * wobble
+        _LEAST_DISPERSION + information * overdispersion
     )
     return scores
 
 
-def agreeing(counts: Floats, wobble: float) -> tuple[Mask, float]:
-    """The subroutines that share the scale that most of them have, and that scale. A heavy one has one vote too.
+def modal_ratio(counts: Floats, overdispersion: float) -> tuple[Mask, float]:
+    """Return a mask of the functions that did not change, and their common ratio of AFTER's samples to BEFORE's.
 
-    A tie goes to the scale at which both sides did the same work, and then to the one that shows a slowdown.
+    The ratio is a robust mode of the functions' log ratios: the peak of a kernel density whose bandwidth is each
+    function's own noise, refined by pooling those within `_AGREES` standard errors. Unlike a ratio of totals, it gives
+    a heavy function no more say than a light one. A tie goes to a ratio near 1, and then to the lower, which shows a
+    slowdown. `counts` is sides by functions.
     """
     least, agree = counts.min(axis=0), np.zeros(counts.shape[1], bool)
-    voters = np.flatnonzero(least)
-    if not len(voters):
+    on_both_sides = np.flatnonzero(least)
+    if not len(on_both_sides):
         return agree, float(ratio(counts[1].sum(), counts[0].sum())) or 1.0
-    theirs, proposers = counts[:, voters], np.argsort(-least, kind="stable")[: min(len(voters), _MOST_PROPOSALS)]
+    common, proposers = (
+        counts[:, on_both_sides],
+        np.argsort(-least, kind="stable")[: min(len(on_both_sides), _MOST_PROPOSALS)],
+    )
     scales = np.sort(counts[1, proposers] / counts[0, proposers])
-    votes = np.minimum(theirs.sum(axis=0) / _FULL_VOTE, 1)
-    support = np.exp(-(scores_at(theirs[:, None], scales[:, None], wobble) ** 2) / 8) @ votes
-    support += 0.2 * np.exp(-((np.log(scales) / 0.2) ** 2)) - np.linspace(0, 0.1, len(scales))
-    scale = float(scales[support.argmax()])
+    weights = np.minimum(common.sum(axis=0) / _FULL_WEIGHT, 1)
+    density = np.exp(-(ratio_scores(common[:, None], scales[:, None], overdispersion) ** 2) / 8) @ weights
+    density += 0.2 * np.exp(-((np.log(scales) / 0.2) ** 2)) - np.linspace(0, 0.1, len(scales))
+    scale = float(scales[density.argmax()])
     for _ in range(2):
-        if (near := (np.abs(scores_at(counts, scale, wobble)) < _AGREES) & (least > 0)).any():
+        if (near := (np.abs(ratio_scores(counts, scale, overdispersion)) < _AGREES) & (least > 0)).any():
             agree, scale = near, float(counts[1, near].sum() / counts[0, near].sum())
     return agree, scale
 
 
-def least_wobble(sides: TwoSides) -> float:
+def least_overdispersion(sides: TwoSides) -> float:
+    """Return the variance of a log ratio that is always assumed beyond Poisson noise. It falls with more hosts."""
     return float(max(_LEAST_SPREAD**2 / sides.sources, _FLEET_SPREAD**2))
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
+    """The null hypothesis of a comparison: the ratio of samples in unchanged code, and the noise around it."""
+
     sides: TwoSides
     group: Ints  # for each stack: those of one group had the same traffic
-    steady: Mask
+    steady: Mask  # the stacks whose owner agrees with its group's scale
     scales: Floats  # for each group, AFTER's samples for each of BEFORE's
-    wobble: float  # the variance of a subroutine's log ratio, beyond that of its counts
+    overdispersion: float  # the variance of a subroutine's log ratio, beyond that of its counts
 
     @classmethod
     def of(cls, sides: TwoSides, group: Ints) -> Self:
-        members = [sides.by_owner(group == one) for one in range(group.max() + 1)]
-        wobble = least_wobble(sides)
-        wobble = _wobble(members, [agreeing(counts, wobble)[1] for counts in members], wobble)
-        agree, scales = map(np.array, zip(*(agreeing(counts, wobble) for counts in members), strict=True))
-        return cls(sides, group, agree[group, sides.tree.owner], scales, wobble)
+        """Estimate each traffic group's modal ratio, then the overdispersion around those, then the ratios again."""
+        members = [sides.by_owner(group == number) for number in range(group.max() + 1)]
+        overdispersion = least_overdispersion(sides)
+        overdispersion = _overdispersion(
+            members, [modal_ratio(counts, overdispersion)[1] for counts in members], overdispersion
+        )
+        agree, scales = map(np.array, zip(*(modal_ratio(counts, overdispersion) for counts in members), strict=True))
+        return cls(sides, group, agree[group, sides.tree.owner], scales, overdispersion)
 
     @cached_property
     def contrast(self) -> Contrast:
-        """Both shares are of BEFORE's CPU, at BEFORE's traffic."""
+        """Each stack's shares and score-test terms. Both shares are of BEFORE's total, with AFTER scaled to it."""
         (before, after), scale = self.sides.counts, self.scales[self.group]
         share, total = scale / (1 + scale), before + after
         shares = before / before.sum(), after / scale / before.sum()
-        return Contrast(*shares, after - total * share, total * share * (1 - share), self.wobble, 1)
+        return Contrast(*shares, after - total * share, total * share * (1 - share), self.overdispersion, 1)
 
 
-class Tests:
-    """Tests each set of stacks against the steady ones outside it, group by group (Mantel and Haenszel, 1959)."""
+class StratifiedTest:
+    """Tests stack sets for a change, each against the unchanged stacks outside it.
+
+    It is stratified by traffic group, after Mantel and Haenszel (1959), so a change in the mix of requests is no
+    difference. `sets` has a row for each set and a column for each stack.
+    """
 
     def __init__(self, baseline: Baseline, sets: sparse.csr_array) -> None:
         self._baseline, self._size, groups = baseline, sets.shape[0], len(baseline.scales)
         members = sets.tocoo()
-        keys, cell = np.unique(members.row.astype(int) * groups + baseline.group[members.col], return_inverse=True)
-        self._cells = sparse.csr_array((members.data, (cell, members.col)), shape=(len(keys), sets.shape[1]))
+        keys, stratum = np.unique(members.row.astype(int) * groups + baseline.group[members.col], return_inverse=True)
+        self._strata = sparse.csr_array((members.data, (stratum, members.col)), shape=(len(keys), sets.shape[1]))
         self._set, self._group = np.divmod(keys, groups)
         self._dispersion = self._dispersion_over_time(sets)
 
     @classmethod
     def of(cls, baseline: Baseline, rows: Mask) -> Self:
+        """Return the test of a single stack set."""
         return cls(baseline, sparse.csr_array(rows[None].astype(float)))
 
-    def scores(self, alive: Mask) -> tuple[Floats, Floats]:
-        """Each set's standard score; and how well it fits, which is that score by the noise of counts alone."""
-        own, others = self._counts(alive)
+    def scores(self, unexplained: Mask) -> tuple[Floats, Floats]:
+        """Return each set's z-score with overdispersion, and without it, counting only the `unexplained` stacks.
+
+        The first decides significance. The second says which set fits best, as it does not level off for heavy sets.
+        """
+        own, others = self._counts(unexplained)
         both, samples = own + others, own.sum(axis=0) * others.all(axis=0)
         share, rest = ratio(both[1], both.sum(axis=0)), ratio(others.sum(axis=0), both.sum(axis=0))
         before, after = (self._sum(side * (samples > 0)) for side in own)
         information = self._sum(samples * share * (1 - share) * rest)
         fit = rise_score(before, self._sum(samples * (1 - share)), after, self._sum(samples * share))
         fit *= np.sqrt(ratio(self._sum(samples * share * (1 - share)), information))
-        variance = _LEAST_DISPERSION * self._dispersion + information * self._baseline.wobble
+        variance = _LEAST_DISPERSION * self._dispersion + information * self._baseline.overdispersion
         return fit / np.sqrt(variance), fit
 
-    def sizes(self, alive: Mask) -> tuple[Floats, Floats, Floats]:
-        """Each set's share before and after, and the standard error of their difference."""
-        baseline, (own, others) = self._baseline, self._counts(alive)
+    def sizes(self, unexplained: Mask) -> tuple[Floats, Floats, Floats]:
+        """Return each set's share before and after, both of BEFORE's total, and the standard error of the change."""
+        baseline, (own, others) = self._baseline, self._counts(unexplained)
         scale = np.where(others.all(axis=0), ratio(others[1], others[0]), baseline.scales[self._group])
         later = own[1] / scale
         before, after = self._sum(own[0]), self._sum(later)
         counting = self._sum(own[0] + later / scale + later**2 * (1 / np.maximum(others, 1)).sum(axis=0))
-        variance = _LEAST_DISPERSION * self._dispersion * counting + after**2 * baseline.wobble
+        variance = _LEAST_DISPERSION * self._dispersion * counting + after**2 * baseline.overdispersion
         total = baseline.sides.counts[0].sum()
         return before / total, after / total, np.sqrt(variance) / total
 
-    def _counts(self, alive: Mask) -> tuple[Floats, Floats]:
-        """Sides by cells: a set's samples in a group, and the other steady samples there."""
+    def _counts(self, unexplained: Mask) -> tuple[Floats, Floats]:
+        """Return the samples of each set, and those of its controls, as two arrays of sides by strata.
+
+        A stratum is one set in one traffic group. Its controls are the group's unchanged stacks outside the set.
+        """
         baseline = self._baseline
-        counts = baseline.sides.counts * alive
+        counts = baseline.sides.counts * unexplained
         steady = counts * baseline.steady
         whole = np.array([np.bincount(baseline.group, side) for side in steady])
-        return (self._cells @ counts.T).T, whole[:, self._group] - (self._cells @ steady.T).T
+        return (self._strata @ counts.T).T, whole[:, self._group] - (self._strata @ steady.T).T
 
-    def _sum(self, by_cell: Floats) -> Floats:
-        return np.bincount(self._set, by_cell, self._size)
+    def _sum(self, by_stratum: Floats) -> Floats:
+        return np.bincount(self._set, by_stratum, self._size)
 
     def _dispersion_over_time(self, sets: sparse.csr_array) -> Floats:
-        """Some code is noisier than the rest, and the history shows how much so over stretches like these."""
+        """Return how many times the Poisson variance each set has had in the service's history; 1 without a history.
+
+        Some code is noisier than the rest. It is measured over stretches of time as long as the sides.
+        """
         baseline, sides = self._baseline, self._baseline.sides
         if sides.history is None or sides.unchanged < _LEAST_BLOCKS:
             return np.ones(self._size)
         blocks = sides.history[:, : sides.unchanged]
         traffic = ((np.arange(len(baseline.scales))[:, None] == baseline.group) * baseline.steady) @ blocks
-        weights = ratio(self._cells @ blocks.sum(axis=1), traffic.sum(axis=1)[self._group])
+        weights = ratio(self._strata @ blocks.sum(axis=1), traffic.sum(axis=1)[self._group])
         mix = sparse.csr_array((weights, (self._set, self._group)), shape=(self._size, len(traffic)))
         length = block_length(blocks.shape[1], sides.compared)
         usual = dispersion(running(sets @ blocks), running(mix @ traffic), length)
@@ -154,15 +186,19 @@ class Tests:
         return found
 
 
-def _wobble(members: list[Floats], scales: list[float], least: float) -> float:
-    """The least variance at which the median subroutine has moved no more than chance would have it."""
+def _overdispersion(members: list[Floats], scales: list[float], least: float) -> float:
+    """Estimate how much functions' log ratios vary beyond Poisson noise, and return that variance.
+
+    It is a method of moments on the median: the least variance, from `least` up, at which the busiest functions' median
+    absolute z-score is that of a normal variable. `members` has each group's counts, and `scales` its ratio.
+    """
     counts, scale = np.hstack(members), np.repeat(scales, members[0].shape[1])
     busiest = np.argsort(-counts.min(axis=0), kind="stable")[: np.count_nonzero(counts.min(axis=0) >= LEAST_SAMPLES)]
-    if len(busiest) < _LEAST_WITNESSES:
+    if len(busiest) < _LEAST_FUNCTIONS:
         return least
-    busiest = busiest[: max(4 * _LEAST_WITNESSES, len(busiest) // 4)]
+    busiest = busiest[: max(4 * _LEAST_FUNCTIONS, len(busiest) // 4)]
     allowed = 0.675 + 0.8 / np.sqrt(len(busiest))  # the median of a normal's magnitude, and its standard error
-    for wobble in np.geomspace(least, _MOST_SPREAD**2, 24).tolist():
-        if np.median(np.abs(scores_at(counts[:, busiest], scale[busiest], wobble))) <= allowed:
+    for overdispersion in np.geomspace(least, _MOST_SPREAD**2, 24).tolist():
+        if np.median(np.abs(ratio_scores(counts[:, busiest], scale[busiest], overdispersion))) <= allowed:
             break
-    return float(wobble)
+    return float(overdispersion)

@@ -1,6 +1,6 @@
-"""The significant differences between two profiles, each under the subroutine that accounts for it.
+"""Finds the significant differences between two profiles, each under the subroutine that accounts for it.
 
-As in a scan, the best explanation is taken and its stacks are set aside, and then what is left is looked at again.
+The search is greedy, as in a scan: take the most probable hypothesis, set its stacks aside, and test the rest again.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,11 +12,11 @@ from scipy.special import bdtrc, ndtr, ndtri
 from perfsift.core.findings import Onset, Part, Touch
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
+from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, most_probable
 from perfsift.detect.calltree.moved_cost import find_cost_shift
-from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, Tests, least_wobble, scores_at
-from perfsift.detect.diff.netting import NET_SCORE, Found, givers_among, netted
-from perfsift.detect.diff.new_code import counterpart, rerouted
+from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, StratifiedTest, least_overdispersion, ratio_scores
+from perfsift.detect.diff.netting import NET_SCORE, Found, largest_losers, net_differences
+from perfsift.detect.diff.new_code import changed_callers, counterpart_of
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
 from perfsift.detect.diff.two_sides import TwoSides
@@ -24,32 +24,38 @@ from perfsift.stats.arrays import ratio
 
 FALSE_DISCOVERY_RATE = 0.02
 
-_CLEAR_FIT = 100  # beyond a score of 10, differences in fit come from the model's faults more than from the samples
-_UNEVEN = 3.5
-_ONE_OWNER = 0.9
-_BEHIND, _RARE = -2.0, 1e-4
+_UNEVEN = 3.5  # the z-score from which a function departs from its caller's common factor
+_ONE_OWNER = 0.9  # the part of some samples that counts as all of them
+_BEHIND, _RARE = -2.0, 1e-4  # the z-score of a function that lost share, and the p-value for too many such
 _AT_ONCE = Onset(np.zeros(1, int), np.ones(1), 1)
 
 
 def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains, threshold: float) -> Outcome:
-    """`touches` are the edits that lead from one side to the other, each deployed at time 0."""
+    """Return the significant differences of at least `threshold`, and how small a change could have been seen.
+
+    `touches` are the edits that lead from BEFORE to AFTER, each deployed at time 0.
+    """
     search = _Search(sides, touches, domains)
     if (smallest := search.smallest_changes()) is None:
         return Outcome(
-            problem="no two subroutines have enough samples on both sides to measure one against the other. "
+            problem="there are too few samples: at least two functions must have enough in both profiles. "
             "Record for longer, or at a higher --rate"
         )
     changes = list(search.changes())
-    found = list(netted(changes, search.baseline, search.alive))
+    found = list(net_differences(changes, search.baseline, search.unexplained))
     found += [*search.new_paths(found), *search.traffic_shifts()]
-    large = [one for difference in found if (one := difference.at_least(threshold))]
-    scale, spread = float(search.baseline.scales[0]), search.baseline.wobble**0.5
+    large = [kept for difference in found if (kept := difference.at_least(threshold))]
+    scale, spread = float(search.baseline.scales[0]), search.baseline.overdispersion**0.5
     least_scale = float(search.baseline.scales[search.mix.group[search.baseline.steady]].min())
     small = [difference for difference in found if not difference.at_least(threshold)]
-    return Outcome(sorted(large, key=Difference.rank), *smallest, scale, spread, *search.strays(), least_scale, small)
+    return Outcome(
+        sorted(large, key=Difference.rank), *smallest, scale, spread, *search.diffuse_changes(), least_scale, small
+    )
 
 
 class _Search:
+    """The state of one comparison: its baseline, its hypotheses, and the stacks that are still unexplained."""
+
     def __init__(self, sides: TwoSides, touches: Sequence[Touch], domains: Domains) -> None:
         self.sides, self.tree, self.touches, self.domains = sides, sides.tree, touches, domains
         self.frames = self.tree.stacks.frames
@@ -57,35 +63,43 @@ class _Search:
         self.mix = TrafficMix.of(sides, self.edited)
         self.baseline = Baseline.of(sides, self.mix.group)
         self.hypotheses = Hypotheses.of(self.tree)
-        self.alive = np.ones(len(self.tree.stacks), bool)
+        self.unexplained = np.ones(len(self.tree.stacks), bool)
         self.testable = self.hypotheses.sum(self.tree.totals) >= LEAST_SAMPLES
-        marks = np.random.default_rng(0).integers(2**32, size=len(self.alive))
-        self.tested = max(len(np.unique(self.hypotheses.sum(marks)[self.testable])), 1)  # many are the same stacks
+        marks = np.random.default_rng(0).integers(2**32, size=len(self.unexplained))
+        self.tested = max(
+            len(np.unique(self.hypotheses.sum(marks)[self.testable])), 1
+        )  # hypotheses with equal stacks count once
 
     def needed_score(self, rank: int) -> float:
-        """Benjamini and Hochberg's bound for the discovery of this rank, two-sided."""
+        """Return the z-score that the `rank`-th discovery needs under Benjamini and Hochberg's procedure, two-sided."""
         return float(-ndtri(FALSE_DISCOVERY_RATE * min(rank / self.tested, 1) / 2))
 
     def changes(self) -> Iterator[Found]:
-        tests, prior = Tests(self.baseline, self.hypotheses.sets), self.hypotheses.prior(self.touches, _AT_ONCE)
+        """Yield the significant changes, rises before falls and the most probable first, setting their stacks aside."""
+        tests, prior = (
+            StratifiedTest(self.baseline, self.hypotheses.sets),
+            self.hypotheses.prior(self.touches, _AT_ONCE),
+        )
         among, rank = self.testable.copy(), 1
         while True:
-            scores, fit = tests.scores(self.alive)
+            scores, fit = tests.scores(self.unexplained)
             significant = among & (np.abs(scores) > self.needed_score(rank))
-            # Rises first: what gave them its cost is then no optimisation.
+            # Rises first, so that code whose cost moved to them is not listed as faster.
             sign = 1 if (scores[significant] > 0).any() else -1
             if not (significant := significant & (sign * scores > 0)).any():
                 return
-            gain = fit**2 * significant
-            best = int(np.argmax(np.where(significant, gain / 2 / max(1, gain.max() / _CLEAR_FIT) + prior, -np.inf)))
-            among[best], rows = False, self.hypotheses.stacks(best) & self.alive
+            best = most_probable(fit**2 * significant, prior)
+            among[best], rows = False, self.hypotheses.stacks(best) & self.unexplained
             if self._is_even(rows):
                 difference, rows = self._judge(best, rows)
-                self.alive, rank = self.alive & ~rows, rank + 1
+                self.unexplained, rank = self.unexplained & ~rows, rank + 1
                 yield Found(difference, rows)
 
     def _is_even(self, rows: Mask) -> bool:
-        """Whether all the subroutines in these stacks changed by one factor. If not, their caller is no explanation."""
+        """Return whether all functions in a stack set changed by about the same factor: a test of homogeneity.
+
+        If they did not, the change is in some of them, and their common caller is no explanation.
+        """
         counts, contrast = self.sides.by_owner(rows), self.baseline.contrast
         if not counts.sum(axis=1).all():
             return True
@@ -93,13 +107,16 @@ class _Search:
         present = np.flatnonzero(counts.sum(axis=0))
         factor = contrast.after[rows].sum() / contrast.before[rows].sum()
         scale = factor * traffic[present] / counts[:, present].sum(axis=0)
-        return len(present) == 1 or np.abs(scores_at(counts[:, present], scale, contrast.wobble)).max() < _UNEVEN
+        return (
+            len(present) == 1
+            or np.abs(ratio_scores(counts[:, present], scale, contrast.overdispersion)).max() < _UNEVEN
+        )
 
     def _judge(self, hypothesis: int, rows: Mask) -> tuple[Difference, Mask]:
-        """The difference that these stacks are part of, and all the stacks that it accounts for."""
+        """Return a significant change, classed as slower, faster, moved or traffic, and the stacks it explains."""
         own = self.sides.by_owner()
         if (one_sided := own.min(axis=0)[self.tree.owner] == 0)[rows].all():  # code that came or went did so as a whole
-            rows = self.alive & one_sided & np.isin(self.tree.owner, self.tree.owner[rows])
+            rows = self.unexplained & one_sided & np.isin(self.tree.owner, self.tree.owner[rows])
         frame, part, callee = self._name(hypothesis, rows)
         before, after, error = self._measure(rows)
         plain = Difference(
@@ -108,52 +125,66 @@ class _Search:
         is_entry, is_edited = self.mix.is_entry_point(self.sides, rows, frame), frame in self.edited
         is_traffic = is_entry and (not is_edited or not before or not after)
         is_traffic |= not is_edited and self.mix.could_explain(self.baseline, rows, frame)
-        moved = self._as_moved(plain, hypothesis, rows, may_exchange=not is_entry and not is_traffic)
+        moved = self._as_moved(plain, hypothesis, rows, may_shift=not is_entry and not is_traffic)
         return moved or (replace(plain, kind="traffic") if is_traffic else plain, rows)
 
     def _as_moved(
-        self, plain: Difference, hypothesis: int, rows: Mask, may_exchange: bool
+        self, plain: Difference, hypothesis: int, rows: Mask, may_shift: bool
     ) -> tuple[Difference, Mask] | None:
-        contrast, others = self.baseline.contrast, counterpart(self.baseline, rows, self.alive)
+        """Return a change together with the opposite one that offsets it, and the stacks of both; or None.
+
+        The kind is "moved" if the two cancel, and otherwise that of the net change. A rename, an extraction or an
+        inlining is always looked for; any other cost shift only with `may_shift`.
+        """
+        contrast, others = self.baseline.contrast, counterpart_of(self.baseline, rows, self.unexplained)
         gainers, losers = (rows, others) if plain.size > 0 else (others, rows)
         if others.any():
-            givers = givers_among(self.baseline, losers)
+            sources = largest_losers(self.baseline, losers)
         elif (
-            may_exchange
+            may_shift
             and plain.size > 0
             and (
-                exchange := find_cost_shift(
-                    self.hypotheses, hypothesis, rows, contrast, self.alive, self.touches, self.domains
+                shift := find_cost_shift(
+                    self.hypotheses, hypothesis, rows, contrast, self.unexplained, self.touches, self.domains
                 )
             )
         ):
-            gainers, losers, givers = exchange.gainers, exchange.losers, exchange.givers
+            gainers, losers, sources = shift.gainers, shift.losers, shift.sources
         else:
             return None
         gain, loss = contrast.change[gainers].sum(), -contrast.change[losers].sum()
         before, after, error = self._measure(gainers | losers)
-        score = Tests.of(self.baseline, gainers | losers).scores(self.alive)[0][0]
+        score = StratifiedTest.of(self.baseline, gainers | losers).scores(self.unexplained)[0][0]
         # Two functions that were there before and still are, and whose changes do not cancel, are two changes.
         stayed = min(contrast.before[gainers].sum(), contrast.after[losers].sum()) > 0
-        if loss <= 0 or (abs(score) > NET_SCORE and stayed and self.tree.stacks.number[givers[0]] not in self.edited):
+        if loss <= 0 or (abs(score) > NET_SCORE and stayed and self.tree.stacks.number[sources[0]] not in self.edited):
             return None
         subroutine = plain.subroutine if plain.size > 0 else self._heaviest(gainers)
-        moved = Difference("moved", subroutine, before, after, error, moved=float(min(gain, loss)), moved_from=givers)
+        moved = Difference("moved", subroutine, before, after, error, moved=float(min(gain, loss)), moved_from=sources)
         if abs(score) > NET_SCORE:
             moved = replace(moved, kind="slower" if after > before else "faster")
         return moved, gainers | losers
 
     def _measure(self, rows: Mask) -> tuple[float, float, float]:
-        before, after, error = (float(one[0]) for one in Tests.of(self.baseline, rows).sizes(self.alive | rows))
+        """Return a stack set's share before and after, and the standard error of the change."""
+        before, after, error = (
+            float(values[0]) for values in StratifiedTest.of(self.baseline, rows).sizes(self.unexplained | rows)
+        )
         return before, after, error
 
     def _heaviest(self, rows: Mask) -> str:
         return self.frames[int(self.sides.by_owner(rows).sum(axis=0).argmax())]
 
     def _name(self, hypothesis: int, rows: Mask) -> tuple[int, Part, str | None]:
-        """The subroutine to open, and which part of it changed."""
+        """Return the frame, part and callee under which to report a hypothesis.
+
+        Time in a library is reported under the first-party function that calls it, and a call from a framework or a
+        dispatcher under the callee.
+        """
         hypotheses, first_party = self.hypotheses, self.tree.first_party
-        kind, frame, callee = (int(one[hypothesis]) for one in (hypotheses.kind, hypotheses.frame, hypotheses.callee))
+        kind, frame, callee = (
+            int(values[hypothesis]) for values in (hypotheses.kind, hypotheses.frame, hypotheses.callee)
+        )
         owners = self.sides.by_owner(rows).sum(axis=0)
         if not first_party[callee] and owners[owner := int(owners.argmax())] >= _ONE_OWNER * owners.sum():
             is_all = owner == callee or owners[owner] >= _ONE_OWNER * self.sides.by_owner()[:, owner].sum()
@@ -165,25 +196,36 @@ class _Search:
         return frame, "call", self.frames[callee]
 
     def new_paths(self, found: Sequence[Difference]) -> Iterator[Difference]:
-        """Wrappers, and renamed callers with no cost of their own. The work below them was judged by itself."""
-        told = {frame for one in found if one.moved for frame in (one.subroutine, *one.moved_from)}
+        """Yield a "moved" difference for each wrapper or renamed caller that came or went, unless `found` has it.
+
+        These have no cost of their own, and the work below them was tested separately.
+        """
+        listed = {
+            frame
+            for difference in found
+            if difference.moved
+            for frame in (difference.subroutine, *difference.moved_from)
+        }
         contrast = self.baseline.contrast
-        for old, new, rows in rerouted(self.sides):
-            if not told & (pair := {self.frames[old], self.frames[new]}):
+        for old, new, rows in changed_callers(self.sides):
+            if not listed & (pair := {self.frames[old], self.frames[new]}):
                 share = float(contrast.before[rows].sum() + contrast.after[rows].sum())
                 yield Difference(
                     "moved", self.frames[new], share, share, 0, "inclusive", None, share, (self.frames[old],)
                 )
-                told |= pair
+                listed |= pair
 
     def traffic_shifts(self) -> Iterator[Difference]:
-        """With plain shares, as the mix is one of shares."""
+        """Yield a "traffic" difference for each entry point whose unchanged code gained or lost share significantly.
+
+        Its figures are plain shares of each side's total.
+        """
         totals = self.sides.counts.sum(axis=1)
         for group, entry in enumerate(self.mix.entries, 1):
             counts = self.sides.counts[:, self.mix.group == group].sum(axis=1)
             steady = self.sides.counts[:, (self.mix.group == group) & self.baseline.steady].sum(axis=1)
             scores = [
-                scores_at(steady, scale, self.baseline.wobble)
+                ratio_scores(steady, scale, self.baseline.overdispersion)
                 for scale in (self.baseline.scales[0], totals[1] / totals[0])
             ]
             if np.abs(scores).min() > self.needed_score(1):
@@ -191,30 +233,37 @@ class _Search:
                 error = float(np.sqrt((shares * (1 - shares) / totals).sum()))
                 yield Difference("traffic", self.frames[entry], float(shares[0]), float(shares[1]), error, "inclusive")
 
-    def strays(self) -> tuple[float, float]:
-        """What shows only in many subroutines together: the `unevenness` and `lagging` of an outcome."""
-        own = self.sides.by_owner(self.alive & (self.mix.group == 0))
+    def diffuse_changes(self) -> tuple[float, float]:
+        """Return two signs of changes that are too small to list one by one: `Outcome.unevenness` and `.lagging`.
+
+        The first is Pearson's chi-squared over the unexplained functions, as a z-score. The second is the share of CPU
+        in those that fell behind the baseline, if a binomial test finds too many of them, and otherwise 0.
+        """
+        own = self.sides.by_owner(self.unexplained & (self.mix.group == 0))
         if not (own := own[:, own.sum(axis=0) >= LEAST_SAMPLES]).size:
             return 0, 0
-        scores = scores_at(own, self.baseline.scales[0], least_wobble(self.sides))
+        scores = ratio_scores(own, self.baseline.scales[0], least_overdispersion(self.sides))
         unevenness = ((scores**2).sum() - len(scores) + 1) / np.sqrt(2 * len(scores))  # Pearson's chi-squared
         behind = scores < _BEHIND
         are_many = bdtrc(behind.sum() - 1, len(scores), ndtr(_BEHIND)) < _RARE
         return float(unevenness), float(are_many * own[0, behind].sum() / self.sides.counts[0].sum())
 
     def smallest_changes(self) -> tuple[float, float, float] | None:
-        """The rises that would show half of the time, in the median subroutine and the heaviest; the former's share."""
+        """Return the minimum detectable rise, at 50% power, in the median function and in the heaviest one.
+
+        The third value is the median function's share. The result is None if there are too few samples to test.
+        """
         own = self.sides.by_owner()
         busy = np.flatnonzero(own.sum(axis=0) >= LEAST_SAMPLES)
         if len(busy) < 2 or not self.baseline.steady.any():
             return None
-        totals, wobble = self.sides.counts.sum(axis=1), self.baseline.wobble
+        totals, overdispersion = self.sides.counts.sum(axis=1), self.baseline.overdispersion
         levels = own[:, busy].sum(axis=0) / totals.sum()
         rises, smallest = np.geomspace(1e-8, 100, 1000), []
         for level in (np.median(levels), levels.max()):
             counts = np.array([np.full(len(rises), level), level + rises]) * totals[:, None]
             rest = totals * (1 - level)
-            scores = scores_at(counts, totals[1] / totals[0], wobble) / np.sqrt(
+            scores = ratio_scores(counts, totals[1] / totals[0], overdispersion) / np.sqrt(
                 1 + ratio(level * totals.sum(), rest.sum())
             )
             visible = np.flatnonzero(scores > self.needed_score(1))

@@ -1,4 +1,4 @@
-"""Moves that the shape of two profiles gives away: code that only one side has, beside code that made room for it."""
+"""Recognises renames, extractions, inlinings and wrappers by the functions that only one of two profiles has."""
 
 from collections.abc import Iterator
 
@@ -10,25 +10,26 @@ from perfsift.core.model import Mask
 from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline
 from perfsift.detect.diff.two_sides import TwoSides
 
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = 0.05  # of the change: code with less on one side counts as absent there
 
 
-def counterpart(baseline: Baseline, rows: Mask, alive: Mask) -> Mask:
-    """For stacks that only one side has, the stacks that changed the other way, however noisy they are.
+def counterpart_of(baseline: Baseline, rows: Mask, unexplained: Mask) -> Mask:
+    """For stacks that only one side has, return the stack set that they replaced, or that replaced them.
 
-    They are those of a namesake or a sibling that only the other side has, as after a rename or a move; or else the
-    caller's own, as after an extraction or an inlining.
+    First choice is a function of the same name that only the other side has, as after a move to another file. Next is
+    whichever best cancels the change: a sibling that only the other side has (a rename), or the caller's own time (an
+    extraction or inlining). No significance is required. The set is empty if nothing fits.
     """
     sides, contrast = baseline.sides, baseline.contrast
     tree, stacks, change = sides.tree, sides.tree.stacks, contrast.change[rows].sum()
-    side, free = int(change > 0), alive & ~rows
+    side, free = int(change > 0), unexplained & ~rows
     if (contrast.before, contrast.after)[1 - side][rows].sum() > _NEGLIGIBLE * abs(change):
         return np.zeros(len(rows), bool)
     is_absent = sides.by_frame(stacks) == 0
-    theirs = rows[stacks.stack_at] & (is_absent[1 - side] & tree.first_party)[stacks.flat]
-    callers = np.unique(stacks.caller_at[theirs])
+    is_new_at = rows[stacks.stack_at] & (is_absent[1 - side] & tree.first_party)[stacks.flat]
+    callers = np.unique(stacks.caller_at[is_new_at])
     callers = callers[(callers != NO_CALLER) & ~is_absent[1 - side, callers]]
-    names = {call_name(stacks.frames[frame]) for frame in np.unique(stacks.flat[theirs])}
+    names = {call_name(stacks.frames[frame]) for frame in np.unique(stacks.flat[is_new_at])}
     gone = np.flatnonzero(is_absent[side] & tree.first_party)
     namesakes = np.array([frame for frame in gone.tolist() if call_name(stacks.frames[frame]) in names], int)
     siblings = np.intersect1d(gone, stacks.flat[np.isin(stacks.caller_at, callers)])
@@ -43,17 +44,22 @@ def counterpart(baseline: Baseline, rows: Mask, alive: Mask) -> Mask:
     return taken & is_enough
 
 
-def rerouted(sides: TwoSides) -> Iterator[tuple[int, int, Mask]]:
-    """The subroutines that came or went above work that stayed: its caller before and after, and its stacks after."""
+def changed_callers(sides: TwoSides) -> Iterator[tuple[int, int, Mask]]:
+    """Yield the old caller, the new caller and a stack set, for work that is now called from another function.
+
+    One of the two exists on only one side, as a new wrapper or a renamed caller does. The stacks are those through it.
+    """
     tree, stacks = sides.tree, sides.tree.stacks
-    seen, kept = sides.by_frame(stacks), sides.by_frame(tree.routes)
+    seen, kept = sides.by_frame(stacks), sides.by_frame(tree.canonical)
     for side in (1, 0):
-        is_detour = tree.first_party & (seen[1 - side] == 0) & (seen[side] - kept[side] >= LEAST_SAMPLES)
-        for frame in np.flatnonzero(is_detour).tolist():
+        is_rerouted = tree.first_party & (seen[1 - side] == 0) & (seen[side] - kept[side] >= LEAST_SAMPLES)
+        for frame in np.flatnonzero(is_rerouted).tolist():
             at = np.flatnonzero(stacks.caller_at == frame)
             callee = np.bincount(stacks.flat[at], sides.counts[side, stacks.stack_at[at]]).argmax()
             at = np.flatnonzero((stacks.flat == callee) & (stacks.caller_at != NO_CALLER))
-            calls = np.array([np.bincount(stacks.caller_at[at], one[stacks.stack_at[at]]) for one in sides.counts])
+            calls = np.array(
+                [np.bincount(stacks.caller_at[at], counts[stacks.stack_at[at]]) for counts in sides.counts]
+            )
             if (instead := calls[1 - side] * (calls[side] == 0)).any():
                 other = int(instead.argmax())
                 old, new = (other, frame) if side else (frame, other)

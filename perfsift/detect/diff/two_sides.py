@@ -1,4 +1,4 @@
-"""Two profiles as one call tree, with a bin for each, so that a scan's hypotheses serve a comparison too."""
+"""Turns two profiles into one call tree with two bins, so that a scan's hypotheses serve a comparison too."""
 
 import re
 import sys
@@ -17,12 +17,14 @@ from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.traffic import plain_traffic
 from perfsift.detect.series.windows import Windows
 
-_ONE_OWNER = 0.98
+_ONE_OWNER = 0.98  # of the samples: a function that owns more has nothing to be measured against
 _INTERPRETER = re.compile(r"(lib)?python[\d.]*t?(\.so.*)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
+    """One of the two profiles that are compared: the samples of each stack."""
+
     counts: Mapping[Stack, int]
     sources: int = 1  # the hosts, or other sets of labels, that it is the sum of
     period_ns: float | None = None  # the CPU time of a sample, where it is known
@@ -43,20 +45,23 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class TwoSides:
+    """Both profiles over one table of shortened stacks, with the service's history on the same stacks if it has one."""
+
     tree: CallTree
     counts: Floats  # sides by stacks
-    sources: int
+    sources: int  # of the side that has fewer
     history: Floats | None = None  # stacks by blocks
-    compared: int = 1
+    compared: int = 1  # as in `History`
     unchanged: int = 0
 
     @classmethod
     def of(
         cls, before: Side, after: Side, history: History | None, in_repository: Callable[[Sequence[str]], Mask]
     ) -> Self:
-        """The service's own code is the repository's, or Python outside the standard library, or any Python.
+        """Join two profiles, and decide which code is first-party.
 
-        A choice that leaves all the work to one subroutine leaves nothing to measure it against.
+        That is the repository's code, or else Python outside the standard library, or else any Python, or else
+        everything. A choice is passed over if one function would own nearly all samples.
         """
         frames = sorted({frame for side in (before, after) for stack in side.counts for frame in stack})
         named = [frame for frame in frames if not is_anonymous(frame) and label_of(frame) is None]
@@ -64,13 +69,15 @@ class TwoSides:
         tracked = [frame for frame, inside in zip(named, in_repository(named), strict=True) if inside]
         choices = [tracked, [frame for frame in python if not _is_standard(frame)], python or frames]
         for first_party in filter(None, choices):
-            sides = cls._with(before, after, history, set(first_party), {frame for frame in frames if label_of(frame)})
+            sides = cls._build(before, after, history, set(first_party), {frame for frame in frames if label_of(frame)})
             if np.bincount(sides.tree.owner, sides.tree.totals).max() < _ONE_OWNER * sides.counts.sum():
                 break
         return sides
 
     @classmethod
-    def _with(cls, before: Side, after: Side, history: History | None, first_party: set[str], labels: set[str]) -> Self:
+    def _build(
+        cls, before: Side, after: Side, history: History | None, first_party: set[str], labels: set[str]
+    ) -> Self:
         short = {stack: _shortened(stack, first_party, labels) for side in (before, after) for stack in side.counts}
         rows = {stack: row for row, stack in enumerate(sorted(set(short.values())))}
         stacks, counts = StackTable.of(list(rows)), np.zeros((2, len(rows)))
@@ -91,18 +98,21 @@ class TwoSides:
         return cls(tree, counts, sources, blocks[:, sampled], history.compared, sampled[: history.unchanged].sum())
 
     def by_owner(self, rows: Mask | bool = True) -> Floats:
-        """Sides by frames: the samples in each one's own code, and in the libraries that it calls."""
+        """Return the samples of these stacks as sides by frames, each under its stack's owner."""
         size = len(self.tree.stacks.frames)
         return np.array([np.bincount(self.tree.owner, side * rows, size) for side in self.counts])
 
     def by_frame(self, stacks: StackTable) -> Floats:
-        """Sides by frames: the samples that contain each one."""
+        """Return each frame's inclusive samples as sides by frames. `stacks` are the tree's, or its canonical ones."""
         frames, rows = stacks.flat[stacks.outermost], stacks.stack_at[stacks.outermost]
         return np.array([np.bincount(frames, side[rows], len(stacks.frames)) for side in self.counts])
 
 
 def _shortened(stack: Stack, first_party: set[str], labels: set[str]) -> Stack:
-    """Our frames, the Python that leads to them and the call that leaves them. More would thin out the samples."""
+    """Return a stack cut down to its first-party frames and labels, the Python above them, and one library call below.
+
+    More detail would spread the samples over too many stacks to test.
+    """
     kept = [at for at, frame in enumerate(stack) if frame in first_party or frame in labels]
     if not kept:
         return tuple(filter(is_python, stack)) or stack[-1:]
@@ -113,11 +123,15 @@ def _shortened(stack: Stack, first_party: set[str], labels: set[str]) -> Stack:
 
 @lru_cache(2**16)
 def _is_library(frame: str) -> bool:
-    """How Python code's time is split among the interpreter's functions differs from run to run, and tells little."""
+    """Return whether a frame is worth keeping as a library call: it has a name, and is not the interpreter's.
+
+    How time divides among the interpreter's own C functions differs from run to run, and tells little.
+    """
     name, file = split_frame(frame)
     return not (is_anonymous(frame) or name == UNKNOWN or _INTERPRETER.fullmatch(file))
 
 
 def _is_standard(frame: str) -> bool:
+    """Return whether a frame's file is in Python's standard library."""
     file = split_frame(frame)[1]
     return file.startswith("<frozen ") or file.split("/")[0].removesuffix(".py") in sys.stdlib_module_names

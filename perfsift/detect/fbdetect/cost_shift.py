@@ -12,17 +12,20 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.domains import Domains
 
-# The paper gives neither figure. Both are in sizes of the rise.
-_TOO_LARGE = 50
-_NEGLIGIBLE = 0.25
+# The paper gives neither figure. Both are multiples of the rise.
+_TOO_LARGE = 50  # a larger domain would hide the rise in its noise
+_NEGLIGIBLE = 0.25  # a domain that changed by less has kept its total
 
-_WHOLE = 0.9
+_WHOLE = 0.9  # of the CPU: such a domain always keeps its share
 
 
 def judge_cost_shift(
     candidate: Candidate, tree: CallTree, contrast: Contrast, touches: Sequence[Touch], domains: Domains
 ) -> Verdict:
-    """`touches` are the edits released when the rise began."""
+    """Return the verdict on a rise: rejected if the gCPU of a cost domain that contains it hardly changed.
+
+    Cost then only moved within that domain. `touches` are the edits released when the rise began.
+    """
     for name, members in _domains(candidate.subroutine, tree, touches, domains):
         rows = tree.containing(np.flatnonzero(members))
         before, change = float(contrast.before[rows].sum()), float(contrast.change[rows].sum())
@@ -31,10 +34,15 @@ def judge_cost_shift(
         if 0 < before < min(_TOO_LARGE * candidate.size, _WHOLE) and abs(change) < _NEGLIGIBLE * expected:
             evidence = {"domain_before": before, "domain_change": change}
             return Verdict("cost-shift", False, f"the total of {name} stayed the same", evidence)
-    return Verdict("cost-shift", True, "no cost domain around it kept its total")
+    return Verdict("cost-shift", True, "related code did not get cheaper to match, so the cost is new")
 
 
 def _domains(subroutine: str, tree: CallTree, touches: Sequence[Touch], domains: Domains) -> Iterator[tuple[str, Mask]]:
+    """Yield each cost domain of a subroutine, as a description and a mask over frames.
+
+    They are its callers, its class, labels that share a prefix with one above it, each commit that edited it, and the
+    domains that the settings declare.
+    """
     stacks = tree.stacks
     frame, every = stacks.number[subroutine], np.arange(len(stacks.frames))
     callers = stacks.caller_at[(stacks.flat == frame) & (stacks.caller_at != NO_CALLER)]

@@ -1,4 +1,4 @@
-"""The long-term detector of FBDetect §5.3, for regressions that creep."""
+"""The long-term detector of FBDetect §5.3, for regressions that build up slowly."""
 
 from dataclasses import dataclass
 
@@ -18,14 +18,20 @@ _GRADUAL_ERROR = 0.1  # of the trend's range; the paper gives no figure
 
 @dataclass(frozen=True)
 class Creep:
+    """A series' trend at the start and at the end of the windows, and where the change between them began."""
+
     baseline: float
     current: float
-    start: int
+    start: int  # a bin
     gradual: bool
 
 
 def find_creep(series: Series) -> Creep:
-    """Compares the trend's start with its end, each taken where it makes the smaller regression."""
+    """Return the levels of a series' trend before and after, and whether it went from one to the other gradually.
+
+    Each level is read at two places, and the one that makes the rise smaller is taken. The change is gradual if a
+    straight line fits the recent trend; otherwise it starts at the best single split.
+    """
     windows, trend = series.windows, _trend(series)
     edge = max(1, (windows.extended - windows.analysis) // _EDGE)
     baseline = max(trend[:edge].mean(), trend[windows.analysis :][:edge].mean())
@@ -38,6 +44,7 @@ def find_creep(series: Series) -> Creep:
 
 
 def _trend(series: Series) -> Floats:
+    """Return the trend in each bin: by STL with a daily season or, with under two days, by a moving average."""
     blocks, values, block = regular_values(series, series.windows.end)
     length = DAY // block
     if length < 2 or len(values) < 2 * length:  # too short for a season, so smoothing will do
@@ -47,6 +54,9 @@ def _trend(series: Series) -> Floats:
 
 
 def _best_cut(values: Floats) -> int:
-    """The cut that leaves the least variance on its two sides. For one cut, dynamic programming is trying each."""
+    """Return the index that splits the values into two levels with the least squared error.
+
+    The paper uses dynamic programming, which for one split comes to trying each.
+    """
     sums, cuts = running(values), np.arange(1, len(values))
     return int(cuts[np.argmax(sums[cuts] ** 2 / cuts + (sums[-1] - sums[cuts]) ** 2 / (len(values) - cuts))])

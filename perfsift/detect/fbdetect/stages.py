@@ -1,4 +1,4 @@
-"""FBDetect's own path through its detectors (§5.1), on each subroutine's plain gCPU."""
+"""FBDetect's detectors in the paper's order (§5.1), on each subroutine's plain gCPU."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,6 +26,7 @@ SIGNIFICANCE = 0.01
 
 
 def screen(block: SeriesBlock, windows: Windows, scan: Scan) -> Screened:
+    """Return the rises in a block's inclusive series, by the long-term or the short-term path as the scan says."""
     firsts, adding = by_subroutine(block)
     names, counts = [block.subroutines[first] for first in firsts], (adding @ block.inclusive).astype(float)
     find = _creeps if scan.kind == "long-term" else _steps
@@ -33,7 +34,7 @@ def screen(block: SeriesBlock, windows: Windows, scan: Scan) -> Screened:
 
 
 def _smallest(counts: Floats, windows: Windows, scan: Scan) -> Floats:
-    """For each series, the rise that would show in the middle of the analysis window, and the least that must."""
+    """Return two columns with a row for each series: its minimum detectable rise, and the scan's threshold for it."""
     history, middle = (counts / windows.bins.totals)[:, : windows.analysis], (windows.analysis + windows.extended) // 2
     error = history.std(axis=1) * np.sqrt(1 / middle + 1 / max(windows.end - middle, 1))
     least = [scan.least_change_at(level) for level in history.mean(axis=1).tolist()]
@@ -41,6 +42,11 @@ def _smallest(counts: Floats, windows: Windows, scan: Scan) -> Floats:
 
 
 def _steps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) -> list[Candidate]:
+    """Return the step changes in the analysis window, each with its verdicts: the short-term path (§5.2).
+
+    CUSUM with EM places the change, and a likelihood-ratio test must confirm it. The went-away, seasonality and
+    threshold filters follow.
+    """
     values = counts / windows.bins.totals
     # One bin past each end, so that a change outside the analysis window is not taken for one at its edge.
     last = min(windows.extended, windows.end - 1)
@@ -61,6 +67,7 @@ def _steps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) -
 
 
 def _creeps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) -> list[Candidate]:
+    """Return the series whose trend rose by the threshold or more: the long-term path (§5.3)."""
     candidates = []
     for name, row in zip(names, counts, strict=True):
         series = Series(row, windows.bins.totals, windows)
@@ -76,6 +83,7 @@ def _creeps(names: Sequence[str], counts: Floats, windows: Windows, scan: Scan) 
 
 
 def _candidate(name: str, series: Series, start: int, settled: int, before: float, after: float) -> Candidate:
+    """Return the candidate for a rise from bin `start` to bin `settled`. Its start is uncertain by two bins."""
     windows = series.windows
     times = windows.bins.times[max(start - 2, 0) : start + 3]
     error = np.std(series.values[:start]) * np.sqrt(1 / start + 1 / (windows.end - start))
@@ -94,7 +102,7 @@ def _candidate(name: str, series: Series, start: int, settled: int, before: floa
 def with_stacks(
     candidate: Candidate, tree: CallTree, touches: Sequence[Touch], domains: Domains, scan: Scan
 ) -> Candidate:
-    """The candidate with the stacks that grew, and the cost-shift detector's verdict."""
+    """Return the candidate with the stacks that grew, and with the cost-shift detector's verdict (§5.4)."""
     after = tree.windows.bins.times >= candidate.started
     contrast = tree.contrast(~after, after)
     candidate = replace(candidate, growth=tree.growth(tree.stacks_of(candidate), contrast))

@@ -1,7 +1,4 @@
-"""The went-away detector of FBDetect §5.2.2.
-
-A rise stands if: new pattern, or (significant and lasting and not gone away).
-"""
+"""The went-away detector of FBDetect §5.2.2, which tells a lasting rise from a transient one."""
 
 import numpy as np
 from scipy.stats import median_abs_deviation
@@ -20,13 +17,23 @@ _LAST_POINTS = 5
 
 
 def sax(values: Floats, buckets: int = BUCKETS) -> Ints:
-    """Each value's letter, as a number: the range of the values is cut into buckets of equal width."""
+    """Return the SAX letter (symbolic aggregate approximation) of each value, as a number from 0.
+
+    As in the paper, the buckets have equal width, where classic SAX gives them equal probability.
+    """
     spread = np.ptp(values) or 1.0
     letters: Ints = np.minimum(((values - values.min()) / spread * buckets).astype(int), buckets - 1)
     return letters
 
 
 def judge_went_away(series: Series, change: int) -> Verdict:
+    """Return the verdict on a rise at bin `change`: kept if a new pattern, or significant, lasting and not gone.
+
+    - New pattern: most later values have SAX letters that are rare in the history, and are not lower.
+    - Significant: it reaches the history's highest common letter, and its 90th percentile is above the usual highs.
+    - Lasting: see `_lasts`.
+    - Gone: the last points are nearer to the old level than to the new.
+    """
     values, windows = series.values, series.windows
     letters = sax(values)
     history = np.bincount(letters[: windows.analysis], minlength=BUCKETS)
@@ -43,21 +50,22 @@ def judge_went_away(series: Series, change: int) -> Verdict:
         "gone_away": np.median(values[change:][-_LAST_POINTS:]) < midway,
     }
     if terms["new_pattern"]:
-        keep, reason = True, "its values are new to the series"
+        keep, reason = True, "it is now at a level that it has rarely had before"
     elif not terms["significant"]:
-        keep, reason = False, "the series has often been as high"
+        keep, reason = False, "it has often been this high before"
     elif terms["gone_away"]:
-        keep, reason = False, "the last points are back down"
+        keep, reason = False, "it is back down in the newest samples"
     else:
-        keep, reason = bool(terms["lasting"]), "it lasts" if terms["lasting"] else "it shows no lasting trend"
+        keep, reason = bool(terms["lasting"]), "it has stayed high" if terms["lasting"] else "it shows no lasting rise"
     return Verdict("went-away", keep, reason, {name: float(holds) for name, holds in terms.items()})
 
 
 def _lasts(series: Series, change: int) -> bool:
-    """Of the trends after the change and through the analysis window, the lower must clear the history's spread.
+    """Return whether the series trends upward, by Mann-Kendall and Theil-Sen, by more than its history's spread (MAD).
 
-    The paper compares a slope with that spread; we take the rise along the slope, which has the same unit. A flat
-    new level has no trend of its own, and is judged by the analysis window's, which here runs to the end.
+    The trend is taken after the change and across the recent windows, and the smaller upward one counts. So a flat new
+    level is judged by the second. The paper compares a slope with the spread; we take the rise along the slope, which
+    has the same unit.
     """
     values, windows = series.values, series.windows
     lead_in = max(0, min(windows.analysis, 2 * change - windows.end))  # so that an early step has a "before"
