@@ -1,4 +1,4 @@
-"""Prints the table of docs/detectors.md: every method's scores and speed, with its default settings.
+"""Prints docs/measurements.md's table of detectors: every method's scores and speed, with its default settings.
 
 python benchmarks/detector_table.py LABELLED_FOLDER... [--method NAME]...
 """

@@ -1,4 +1,4 @@
-"""One scan of 80,000 and of 800,000 series, beside merely reading their files and beside Apache Otava.
+"""One scan of 80,000 and of 800,000 series, beside merely reading their files.
 
 The services are made in FOLDER unless they are there already, which takes several minutes and 2 GB.
 """
@@ -13,22 +13,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow.parquet as pq
-from large_service import BINS, END, SERVICE, START, WIDTH, Service
+from large_service import END, SERVICE, Service
 
 from perfsift.core.units import format_time
-from perfsift.store import Store
-from perfsift.store.reading import Span
-
-OTAVA = Path(__file__).parents[1] / ".tools/otava/bin/python"
-OTAVA_SERIES = 40
-OTAVA_RUN = """
-import json, sys, time
-from otava.analysis import compute_change_points
-series, start = json.load(sys.stdin), time.perf_counter()
-for values in series:
-    compute_change_points(values)
-print(time.perf_counter() - start)
-"""
 
 
 def make_service(size, folder):
@@ -70,16 +57,6 @@ def reading_seconds(folder):
     return time.perf_counter() - start
 
 
-def otava_points_per_second(folder):
-    """On one core, as it runs. Series are in order of a hash, so the first are a random sample."""
-    span = Span.of(Store(folder / "store").files(SERVICE), START, END, WIDTH)
-    shares = span.series(0, 1000).inclusive[:OTAVA_SERIES] / span.bins.totals
-    seconds = subprocess.check_output(
-        [OTAVA, "-W", "ignore", "-c", OTAVA_RUN], input=json.dumps(shares.tolist()), text=True
-    )
-    return shares.size / float(seconds)
-
-
 def main(top, sizes):
     folders = [top / str(size) for size in sizes]
     for size, folder in zip(sizes, folders, strict=True):
@@ -99,8 +76,6 @@ def main(top, sizes):
             f"| {series:,} | {seconds:.1f} s | {reading_seconds(folder):.1f} s | {peak / 1e9:.2f} GB "
             f"| {len(found)} of {len(planted)} | {right} | {len(report['regressions']) - len(found)} |"
         )
-    ours, theirs = series * BINS / seconds, otava_points_per_second(folders[-1])
-    print(f"\n{ours:,.0f} points a second, and Otava {theirs:,.0f}: {ours / theirs:,.0f} times as many.")
 
 
 if __name__ == "__main__":

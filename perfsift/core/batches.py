@@ -1,4 +1,4 @@
-"""What an agent spools and pushes, and what waits in a server's inbox: profiles as gzipped JSON. See docs/server.md.
+"""What an agent spools and pushes, and what waits in a server's inbox: profiles as gzipped JSON. See docs/api.md.
 
 It is not in `ingest`, which loads pyarrow, and the agent must do without that.
 """

@@ -80,8 +80,10 @@ def test_wrong_names_and_settings_are_explained(name, settings, words):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_manual_describes_and_scores_every_method(name):
-    manual = (Path(__file__).parents[3] / "docs/detectors.md").read_text()
-    assert manual.count(f"`{name}`") >= 2
+    docs = Path(__file__).parents[3] / "docs"
+    manual = (docs / "detectors.md").read_text()
+    assert f"`{name}`" in manual
+    assert f"\n| `{name}` | 0." in (docs / "measurements.md").read_text()
     assert [key for key in registry.defaults(name) if f"`{key}" not in manual] == []
 
 
