@@ -81,7 +81,8 @@ def is_anonymous(frame: str) -> bool:
 
 def call_name(frame: str) -> str:
     """The word by which source code calls a subroutine: its last name, or its class's for a constructor."""
-    names = [name for name in re.findall(r"\w+", split_frame(frame)[0].split("(")[0]) if name != "__init__"]
+    qualified = split_frame(frame)[0].replace(".(*", ".").split("(")[0]  # Go writes `cart.(*Cart).Total`
+    names = [name for name in re.findall(r"\w+", qualified) if name != "__init__"]
     return names[-1] if names else ""
 
 

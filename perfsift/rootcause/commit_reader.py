@@ -1,22 +1,21 @@
 """Reads commits as code: fetches their files from git in batches, and hands each to the comparison that suits it."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, lru_cache, partial
-from pathlib import PurePosixPath
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 from perfsift.core.model import Change, Edit
 from perfsift.rootcause.edits import MODULE, can_run, edit_between, own_edits
 from perfsift.rootcause.git import ChangedFile, Commit, Repository
-from perfsift.rootcause.other_source import Hunk, needs_hunks, text_edits
+from perfsift.rootcause.languages import language_of
+from perfsift.rootcause.plain_text import text_edits
 from perfsift.rootcause.python_source import Outline, outline, python_edits
+from perfsift.rootcause.syntax import syntax_edits
 
 MAX_FILE_BYTES = 1 << 20  # larger files are generated or are data
 
 _BATCH = 200  # commits
 _OUTLINES_KEPT = 4096
-
-_Hunks = Callable[[str], Mapping[tuple[str, str], Sequence[Hunk]]]  # by suffix
 
 log = logging.getLogger(__name__)
 
@@ -54,10 +53,9 @@ class CommitReader:
             if blob and not file.submodule
         }
         readable = {blob for blob, size in self._repository.sizes(blobs).items() if size <= MAX_FILE_BYTES} | {""}
-        hunks = cache(partial(self._repository.hunks, ids))
         for commit in commits:
             elsewhere = commit.id not in touched or (self._repository.is_subfolder and not touched[commit.id])
-            edits = {file.path: self._edits(file, readable, hunks) for file in running.get(commit.id, ())}
+            edits = {file.path: self._edits(file, readable) for file in running.get(commit.id, ())}
             self._changes[commit.id] = None if elsewhere else self._change(commit, edits)
 
     def _change(self, commit: Commit, edits: Mapping[str, list[Edit] | None]) -> Change | None:
@@ -77,7 +75,7 @@ class CommitReader:
             edits=tuple(edit for found in edits.values() for edit in found or ()),
         )
 
-    def _edits(self, file: ChangedFile, readable: set[str], hunks: _Hunks) -> list[Edit] | None:
+    def _edits(self, file: ChangedFile, readable: set[str]) -> list[Edit] | None:
         """A file's edits, or None where it has changed but is too large or binary."""
         if file.after in file.before:  # only its mode has changed
             return []
@@ -87,17 +85,14 @@ class CommitReader:
                 edit = edit_between(MODULE, file.path, *([id] if id else None for id in (before, file.after)))
                 edits = [edit] if edit else None
             else:
-                edits = (
-                    self._compare(file.path, before, file.after, hunks) if {before, file.after} <= readable else None
-                )
+                edits = self._compare(file.path, before, file.after) if {before, file.after} <= readable else None
             if edits is None:
                 return None
             by_parent.append(edits)
         return own_edits(by_parent)
 
-    def _compare(self, path: str, before: str, after: str, hunks: _Hunks) -> list[Edit] | None:
-        suffix = PurePosixPath(path).suffix
-        if suffix == ".py":
+    def _compare(self, path: str, before: str, after: str) -> list[Edit] | None:
+        if path.endswith(".py"):
             outlines = self._outline(before), self._outline(after)
             if outlines[0] is not None and outlines[1] is not None:
                 edits = python_edits(path, outlines[0], outlines[1])
@@ -106,8 +101,8 @@ class CommitReader:
         old, new = (self._repository.blob(id) if id else None for id in (before, after))
         if any(content and b"\0" in content for content in (old, new)):
             return None
-        located = hunks(suffix).get((before, after), ()) if before and after and needs_hunks(path) else ()
-        return text_edits(path, old, new, located)
+        language = language_of(path)
+        return syntax_edits(path, language, old, new) if language else text_edits(path, old, new)
 
     def _read_outline(self, blob: str) -> Outline | None:
         return outline(self._repository.blob(blob)) if blob else {}

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 
 from perfsift.core.errors import ConfigError
-from perfsift.rootcause.other_source import Hunk
 from perfsift.rootcause.plumbing import Plumbing
 
 _PLAIN_DIFF = ("diff-tree", "-r", "--root", "--no-renames", "--no-ext-diff", "--no-textconv", "--no-color")
@@ -16,9 +15,6 @@ _NAME = re.compile(r"[^\x00-\x20\x7f:^{}\\]{1,255}")  # without the syntax that 
 _BUILD_NUMBER = re.compile(r"\d{1,6}")  # may well be the start of some commit's hash
 _HASH_WITHIN = re.compile(r"(?<![^\W_])g?([0-9a-f]{7,64})(?![^\W_])")
 _VERSION = re.compile(r"(?:.*:)?v?(\d+\.\d[\w.+-]*)")  # also as the tag of an image
-_PATCH_LINE = re.compile(
-    rb"^(?:index (\w+)\.\.(\w+).*|@@ -(\d+)(?:,(\d+))? \+(\d+)(?:,(\d+))? @@ ?(.*))$", re.MULTILINE
-)
 _SUBMODULE = "160000"
 
 
@@ -211,21 +207,6 @@ class Repository:
         id, kind, *_ = answer.decode(errors="replace").split()
         return self.blob(id) if kind == "blob" else None
 
-    def hunks(self, commits: Collection[str], suffix: str) -> dict[tuple[str, str], list[Hunk]]:
-        """The hunks of the commits' files with this suffix, by the blobs before and after."""
-        folder = re.sub(r"[][*?\\]", r"\\\g<0>", self._git.prefix)
-        paths = f":(top){folder}*{suffix}"
-        patch = self._git.run(*_PLAIN_DIFF, "--stdin", "-m", "-U0", "--full-index", "--", paths, lines=commits)
-        found: dict[tuple[str, str], list[Hunk]] = {}
-        hunks: list[Hunk] = []
-        for line in _PATCH_LINE.finditer(patch):
-            if line[1]:
-                hunks = found[line[1].decode(), line[2].decode()] = []
-            else:
-                old, new = (_line_range(line[n], line[n + 1]) for n in (3, 5))
-                hunks.append(Hunk(old, new, line[7].decode(errors="replace")))
-        return found
-
     def diff(self, commit: str, files: Sequence[str] = (), reverse: bool = False) -> str:
         """The unified diff from the commit's first parent, or back to it."""
         own, *parents = self._text("rev-list", "--parents", "-1", commit, "--").split()
@@ -248,10 +229,6 @@ def _spellings(name: str) -> list[str]:
     """The revisions that a build's name may stand for, the likeliest first."""
     tags = [version[1], f"v{version[1]}"] if (version := _VERSION.fullmatch(name)) else []
     return [name, *reversed(_HASH_WITHIN.findall(name)), *tags]
-
-
-def _line_range(start: bytes, count: bytes | None) -> range:
-    return range(int(start) - 1, int(start) - 1 + int(count or 1))
 
 
 def _decoded(text: bytes, encoding: str) -> str:

@@ -1,22 +1,27 @@
-"""Matches what git knows, functions and files, to what the samples know: frames."""
+"""Matches the functions and files that git knows to the frames that the samples know."""
 
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from posixpath import basename
+from posixpath import basename, dirname, splitext
 
 import numpy as np
 
 from perfsift.core.findings import Touch
 from perfsift.core.frames import call_name, is_python, same_file, split_frame
-from perfsift.core.model import Change, Mask
+from perfsift.core.model import Change, Edit, Mask
+from perfsift.rootcause.edits import MODULE
+from perfsift.rootcause.languages import GO, JAVA, JAVASCRIPT, C, Language, language_of, name_parts
 
 _WORD = re.compile(r"\w+")
+_GO_CLOSURE = re.compile(r"(?:\.(?:func|gowrap|deferwrap)\d+(?:\.\d+)*|-range\d+|-fm)+$")
+_STANDARD_LIBRARY = {"std", "core", "alloc", "__gnu_cxx"}
+_BUNDLE = re.compile(r"(?:^|/)(?:dist|build|out|assets|chunks|static|public|\.next)/|bundle|\.min\.")
 
 
 def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
-    """For each frame, whether its file is one of the repository's."""
+    """Returns for each frame whether its file is one of the repository's."""
     by_name = defaultdict(list)
     for file in files:
         by_name[unicodedata.normalize("NFC", basename(file))].append(file)
@@ -26,27 +31,72 @@ def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
 
 
 def find_touches(changes: Iterable[Change], frames: Sequence[str]) -> list[Touch]:
-    """Each edit with the frames of its subroutine. An edit of code that was never sampled has none."""
-    changes, by_name = list(changes), defaultdict(list)
-    edited = {call_name(edit.name) for change in changes for edit in change.edits}
-    for frame in frames:
-        if not edited.isdisjoint(_WORD.findall(frame)) or "" in edited:  # far quicker than taking every frame apart
-            by_name[call_name(frame)].append(frame)
-    return [
-        Touch(change, edit, frame)
-        for change in changes
-        for edit in change.edits
-        for frame in by_name.get(call_name(edit.name), ())
-        if _is_subroutine(frame, edit.name, edit.file)
-    ]
+    """Returns each edit with each frame of its function. An edit of code that was never sampled has none."""
+    edits = [(change, edit, _last_word(edit)) for change in changes for edit in change.edits]
+    words, by_word = {word for *_, word in edits}, defaultdict(list)
+    for frame in frames:  # looking words up is far quicker than taking every frame apart
+        for word in words.intersection(["", *_WORD.findall(frame)]):
+            by_word[word].append(frame)
+    return [Touch(change, edit, frame) for change, edit, word in edits for frame in by_word[word] if _runs(frame, edit)]
 
 
-def _is_subroutine(frame: str, name: str, file: str) -> bool:
-    sampled_name, sampled_file = split_frame(frame)
+def _last_word(edit: Edit) -> str:
+    """Returns a word that every frame of the edited function holds."""
+    parts = name_parts(edit.name.removesuffix(".<init>")) if language_of(edit.file) else ()
+    return parts[-1].lstrip("~") if parts else call_name(edit.name)
+
+
+def _runs(frame: str, edit: Edit) -> bool:
+    """Returns whether the frame is that of the edited function."""
+    name, file = split_frame(frame)
     if is_python(frame):  # py-spy and older interpreters give a method no class
-        return _is_file(sampled_file, file) and (name == sampled_name or name.endswith(f".{sampled_name}"))
-    # A native frame has its library in place of a file, and only the name is left to go by.
-    return _is_file(sampled_file, file) or not (file.endswith(".py") or name == "<module>")
+        return _is_file(file, edit.file) and (edit.name == name or edit.name.endswith(f".{name}"))
+    if edit.name != MODULE and (language := language_of(edit.file)):
+        if language.anonymous == JAVASCRIPT.anonymous:
+            return _runs_script(name, file, edit)
+        # A native frame may have its library in place of a file, and then only the name is left to go by.
+        has_source = language_of(file) is not None
+        if has_source and basename(file) != basename(edit.file):
+            return False
+        return _is_named(name, edit, language, has_source)
+    is_script = edit.file.endswith(".py") or edit.name == MODULE
+    return call_name(frame) == call_name(edit.name) and (_is_file(file, edit.file) or not is_script)
+
+
+def _is_named(name: str, edit: Edit, language: Language, has_source: bool) -> bool:
+    """Returns whether a compiled function's name in a profile ends with its qualified name in the source."""
+    edited = name_parts(edit.name)
+    if language is GO:  # profiles have the import path, which ends in the package's name or in its folder's
+        folders, _, name = _GO_CLOSURE.sub("", re.sub(r"\[.*\]", "", name)).rpartition("/")
+        package, _, function = name.partition(".")
+        package = basename(folders) if re.fullmatch(r"v\d+", package) and package not in edit.file else package
+        is_package = edit.name.partition(".")[0] in _WORD.findall(package) or package == basename(dirname(edit.file))
+        return is_package and name_parts(f".{function}") == edited[1:]
+    if language is JAVA:
+        name = re.sub(r"^L(?=[a-z]\w*/|[A-Z][a-z])(?=.*::)", "", name)  # a perf map has the class's signature
+    if not edited or not (sampled := name_parts(name)):
+        return False
+    if has_source and edited[-len(sampled) :] == sampled:  # debug information may give the bare name
+        return True
+    if language is C or (language is JAVA and len(edited) > 2):
+        return sampled == edited
+    is_library = sampled[0] in _STANDARD_LIBRARY and sampled[0] != edited[0]
+    is_method = len(edited) == 1 and len(sampled) > 1 and (sampled[-2][0].isupper() or "::" not in name)
+    return sampled[-len(edited) :] == edited and not is_library and not is_method
+
+
+def _runs_script(name: str, file: str, edit: Edit) -> bool:
+    """V8 gives names little qualification, so the file decides: the source, its compiled namesake or a bundle."""
+    is_installed = file.startswith("node:") or "node_modules/" in file
+    is_source = splitext(basename(file))[0] == splitext(basename(edit.file))[0]
+    if is_installed and not same_file(file, edit.file):
+        return False
+    if JAVASCRIPT.anonymous in (name, edit.name):
+        return is_source and name == edit.name
+    sampled, edited = name_parts(name), name_parts(edit.name)
+    if not sampled or sampled[-1:] != edited[-1:]:
+        return False
+    return is_source or (edited[-len(sampled) :] == sampled and (not file or bool(_BUNDLE.search(file))))
 
 
 def _is_file(sampled: str, tracked: str) -> bool:

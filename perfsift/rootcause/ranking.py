@@ -10,6 +10,7 @@ from perfsift.core.findings import Candidate, Cause, Touch
 from perfsift.core.frames import same_file, split_frame
 from perfsift.core.model import Change, Floats
 from perfsift.core.units import format_duration
+from perfsift.rootcause.edits import is_move
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
 
 MOST_CAUSES = 3
@@ -18,6 +19,7 @@ MOST_CAUSES = 3
 _ADDS_THE_CALL = 1.5
 _NEIGHBOUR = 0.15  # a caller or a callee, and again for each step further
 _SAME_FILE = 0.2  # a constant, an import or a class attribute
+_MOVED = 0.2  # a function that only went to another file or class keeps its cost
 _OPAQUE = 0.02  # a config change or a file that is not code: no diff shows what it reaches
 _DEPENDENCY = 0.3  # such a file, when the time goes into a library
 _UNRELATED = 0.0005
@@ -120,6 +122,8 @@ def _code_link(candidate: Candidate, touch: Touch) -> _Link:
     edited, name = split_frame(touch.frame)[0], split_frame(candidate.subroutine)[0]
     files, verb = (touch.edit.file,), {"added": "adds", "removed": "removes", "changed": "changes"}[touch.edit.kind]
     if touch.frame == candidate.subroutine:
+        if is_move(touch.edit, touch.change.edits):
+            return _Link(_MOVED, f"it moves {name} without changing it", files)
         if candidate.callee and touch.calls(candidate.callee):
             return _Link(_ADDS_THE_CALL, f"it adds a call from {name} to {split_frame(candidate.callee)[0]}", files)
         return _Link(1, f"it {verb} {name}", files)
@@ -131,7 +135,7 @@ def _code_link(candidate: Candidate, touch: Touch) -> _Link:
     edited_at, named_at = stack.index(touch.frame), stack.index(candidate.subroutine)
     if edited_at > named_at:
         return _Link(_NEIGHBOUR * share, f"it {verb} {edited}, below {name}, where {share:.0%} of the growth is", files)
-    if touch.calls(candidate.subroutine):
+    if touch.calls(candidate.subroutine) and not is_move(touch.edit, touch.change.edits):
         return _Link(0.9 * share, f"it adds a call from {edited} to {name}", files)
     strength = share * _NEIGHBOUR * 0.4 ** (named_at - edited_at - 1)
     return _Link(strength, f"it {verb} {edited}, through which {share:.0%} of the growth passes", files)

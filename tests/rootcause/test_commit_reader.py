@@ -61,16 +61,25 @@ def test_a_submodule_gives_its_commits(checkout):
 @pytest.mark.parametrize(
     ("file", "text", "name"),
     [
-        ("a.go", "func a() {\n}\n\nfunc (c *Cart) Total() int {\n\t// Sum.\n\tLINE\n}\n", "Cart.Total"),
-        ("A.java", "class A {\n    public List<Row> total(int n) {\n        go();\n        LINE\n    }\n}\n", "total"),
+        (
+            "a.go",
+            "package cart\nfunc a() {\n}\n\nfunc (c *Cart) Total() int {\n\t// Sum.\n\tLINE\n}\n",
+            "cart.(*Cart).Total",
+        ),
+        (
+            "A.java",
+            "class A {\n    public List<Row> total(int n) {\n        go();\n        LINE\n    }\n}\n",
+            "A.total",
+        ),
+        ("A.cs", "class A {\n    public int Total(int n) {\n        LINE\n    }\n}\n", "Total"),
         ("a.cpp", "static int *Cart::total(int n)\n{\n    if (n) {\n        LINE\n    }\n}\n", "Cart::total"),
-        ("a.rs", "impl Cart {\n    pub fn total(&self) -> u32 {\n        LINE\n    }\n}\n", "total"),
+        ("a.rs", "impl Cart {\n    pub fn total(&self) -> u32 {\n        LINE\n    }\n}\n", "Cart::total"),
         ("a.js", "export async function total(n) {\n  LINE\n}\n", "total"),
         ("a.rb", "class Cart\n  def total\n    LINE\n  end\nend\n", "total"),
         ("a.py", "print 'old'\nclass Cart:\n    def total(\n        self,\n    ):\n        LINE\n", "Cart.total"),
     ],
 )
-def test_code_without_a_parser_is_named_after_its_function(change, file, text, name):
+def test_code_in_any_language_is_named_after_its_function(change, file, text, name):
     found = change({file: text.replace("LINE", "fast();")}, {file: text.replace("LINE", "slow();")})
     assert found.edits == (Edit(name, file, "changed", ("slow();",), ("fast();",)),)
 

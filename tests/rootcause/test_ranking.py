@@ -55,6 +55,21 @@ def test_the_edit_of_the_subroutine_comes_first(decoy):
     assert ranked(decoy, commit("guilty"))[0] == "guilty"
 
 
+def test_a_file_that_was_moved_and_moved_back_ranks_far_below_the_edit():
+    def move(id, old, new):
+        lines = ("def total_price(self):", "return 1")
+        edits = Edit("Cart.total_price", old, "removed", (), lines), Edit("Cart.total_price", new, "added", lines)
+        return Change(id, "commit", "Tidy up", T, files=(old, new), edits=edits)
+
+    changes = [
+        move("away", "shop/cart.py", "shop/bag.py"),
+        move("back", "shop/bag.py", "shop/cart.py"),
+        commit("guilty"),
+    ]
+    first, second, _ = rank_by_evidence(RISE, changes, find_touches(changes, [VIEW, TOTAL])).causes
+    assert (first.id, first.score > 4 * second.score) == ("guilty", True)
+
+
 def test_a_caller_that_adds_a_call_beats_one_that_does_not():
     callers = [
         commit(id, "view", "src/shop/views.py", line) for id, line in [("a", "x = 1"), ("b", "cart.total_price()")]

@@ -41,7 +41,7 @@ async def in_child(call: Callable[[], object], timeout: float, niceness: int) ->
             reader, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), child.stdout)
             pipes.callback(reader.close)
             writer, _ = await loop.connect_write_pipe(asyncio.Protocol, child.stdin)
-            pipes.callback(lambda: writer.is_closing() or writer.abort())
+            pipes.callback(lambda: None if writer.is_closing() else writer.abort())
             writer.write(pickle.dumps(call))
             async for line in lines:
                 level, message = json.loads(line)
