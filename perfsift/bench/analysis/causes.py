@@ -1,4 +1,4 @@
-"""Names the commits that may have caused the shifts of benchmark series."""
+"""Ranks the commits that may have caused a benchmark's shift. Without stacks, there is only its name to go by."""
 
 import logging
 import math
@@ -18,20 +18,20 @@ from perfsift.rootcause.changelog import rolled_back
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.git import Repository
 
-MOST_COMMITS = 1000  # of one range
+MAX_COMMITS = 1000  # of one range
 
 log = logging.getLogger(__name__)
-MOST_CAUSES = 3
+MAX_CAUSES = 3
 
 # How much likelier than not a commit is to be the cause, where one that changes unrelated code is 1.
 _NO_CODE, _WORDS_MATCH = 0.01, 60.0
-_BESIDE = 0.2  # not between the two likeliest runs, and yet within the range
+_OFF_ESTIMATE = 0.2  # not between the two likeliest runs, and yet within the range
 _UNKNOWN_CAUSE = 0.05  # such as the machine
 _LEAST_LISTED = 0.02
 
 
 def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
-    """A shift whose runs name no commits that the repository has is left without causes."""
+    """Return the analyses with ranked causes on each shift whose runs name commits that the repository has."""
     with closing(Repository(repo)) as repository:
         reader, commits = CommitReader(repository), cache(repository.commits)
         named = (
@@ -42,14 +42,14 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
         )
         known = repository.resolve(revision for revision in named if revision)
 
-        def blamed(series: Measurements, shift: Shift) -> Shift:
+        def with_suspects(series: Measurements, shift: Shift) -> Shift:
             good, before, after, bad = (known.get(series.runs[row].revision or "") for row in _rows(series, shift))
             if not good or not bad:
                 return shift
             is_rollback = not commits(bad, good)  # the newer run is of an older revision
             if is_rollback:
                 good, before, after, bad = bad, after, before, good
-            if len(suspects := commits(bad, good)) > MOST_COMMITS:
+            if len(suspects := commits(bad, good)) > MAX_COMMITS:
                 log.warning("%s: %s commits lie between two runs, too many to rank.", series.metric, len(suspects))
                 return shift
             likeliest = {commit.id for commit in commits(after or bad, before or good)}
@@ -58,27 +58,30 @@ def with_causes(analyses: Sequence[Analysis], repo: Path) -> list[Analysis]:
             return replace(shift, causes=rank_for_benchmark(series.metric, changes, likeliest))
 
         return [
-            replace(analysis, shifts=[blamed(analysis.series, shift) for shift in analysis.shifts])
+            replace(analysis, shifts=[with_suspects(analysis.series, shift) for shift in analysis.shifts])
             for analysis in analyses
         ]
 
 
 def _rows(series: Measurements, shift: Shift) -> tuple[int, int, int, int]:
-    """The last run that is surely old, the measured runs on either side of the change, and the first surely new."""
+    """Return the last run that is surely old, the measured runs around the change, and the first that is surely new."""
     earlier = range(shift.point.index - 1, shift.span[0], -1)
     before = next((row for row in earlier if math.isfinite(series.values[row])), shift.span[0])
     return shift.span[0], before, shift.point.index, shift.span[1]
 
 
 def rank_for_benchmark(metric: str, changes: Sequence[Change], likeliest: Collection[str]) -> tuple[Cause, ...]:
-    """`likeliest` are the commits between the runs on either side of the change's estimated place."""
+    """Return the likeliest causes, weighted by the text similarity of each change to the benchmark's name.
+
+    `likeliest` are the commits between the two runs around the change's estimated position.
+    """
     similarity = np.zeros(len(changes))
     if len(changes) > 1:
         from perfsift.rootcause.factors import text_similarity  # loads scikit-learn
 
         similarity = text_similarity(metric, [_with_names(change) for change in changes])
     weights = [
-        (1 + _WORDS_MATCH * text) * (1 if change.files else _NO_CODE) * (1 if change.id in likeliest else _BESIDE)
+        (1 + _WORDS_MATCH * text) * (1 if change.files else _NO_CODE) * (1 if change.id in likeliest else _OFF_ESTIMATE)
         for change, text in zip(changes, similarity.tolist(), strict=True)
     ]
     whole = sum(weights) + _UNKNOWN_CAUSE
@@ -98,10 +101,11 @@ def rank_for_benchmark(metric: str, changes: Sequence[Change], likeliest: Collec
         for change, weight, text in zip(changes, weights, similarity, strict=True)
         if weight / whole >= _LEAST_LISTED
     ]
-    return tuple(sorted(causes, key=lambda cause: -cause.score)[:MOST_CAUSES])
+    return tuple(sorted(causes, key=lambda cause: -cause.score)[:MAX_CAUSES])
 
 
 def _with_names(change: Change) -> Change:
+    """Return the change with the names of its functions and files added to its description."""
     names = dict.fromkeys([*(edit.name for edit in change.edits), *change.files])
     return replace(change, description="\n".join([change.description, *names]))
 

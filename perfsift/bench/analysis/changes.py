@@ -1,4 +1,4 @@
-"""From benchmark results to sized changes and alerts."""
+"""Runs a detector on benchmark series, and groups the changes that it finds into alerts."""
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
@@ -15,20 +15,20 @@ from perfsift.detect.interface import ChangePoint, Detector, ReplicateDetector
 from perfsift.tables.names import words
 from perfsift.tables.quantities import scale
 
-LEAST_VALUES = 5
+MIN_VALUES = 5
 _RARE = 0.1  # of a benchmark's runs
 _TIMES = {"latency", "duration", "time", "elapsed", "runtime"}
 
 
 def analyze(series: Measurements, detector: Detector, min_change: float = 0, recent: int | None = None) -> Analysis:
-    """The shifts of at least `min_change` of their old level, among the last `recent` runs.
+    """Return the series' shifts of at least `min_change` of their old level, among the last `recent` runs.
 
     Gaps are skipped, since filled-in values would understate the noise. So are the zeros of runs that failed.
     """
-    failed = (series.values <= 0) & zero_is_a_fault(series)
+    failed = (series.values <= 0) & zero_means_failure(series)
     rows = np.flatnonzero(np.isfinite(series.values) & ~failed)
     values = np.asarray(series.values[rows], float)
-    if len(values) < (least := max(LEAST_VALUES, getattr(detector, "least_points", 0))):
+    if len(values) < (least := max(MIN_VALUES, getattr(detector, "least_points", 0))):
         return Analysis(series, problem=f"too little data: {counted(len(values), 'value')}, and it takes {least}")
     if len(values) > (most := getattr(detector, "most_points", math.inf)):
         return Analysis(series, problem=f"too much data: {len(values):,} values, and this method takes {most:,}")
@@ -60,13 +60,17 @@ def _change_points(series: Measurements, rows: Ints, values: Floats, detector: D
 
 
 def _at_rows(shift: Shift, rows: Ints) -> Shift:
+    """Return the shift with its indexes mapped back from the finite values to the rows of the series."""
     detected = None if shift.point.detected is None else rows.item(shift.point.detected)
     point = replace(shift.point, index=rows.item(shift.point.index), detected=detected)
     return replace(shift, point=point, span=(rows.item(shift.span[0]), rows.item(shift.span[1])))
 
 
 def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
-    """Shifts at one revision are one alert, as in Perfherder. One of doubtful place joins an alert in its range."""
+    """Return the analyses with their shifts grouped into one alert for each revision, as Perfherder does.
+
+    A shift whose position is uncertain joins an alert that lies within its span.
+    """
     shifts = [(analysis.series, shift) for analysis in analyses for shift in analysis.shifts]
     groups: dict[Hashable, list[tuple[Measurements, Shift]]] = {}
     taken: set[tuple[Hashable, Measurements]] = set()
@@ -89,13 +93,16 @@ def report(method: str, analyses: Sequence[Analysis]) -> AnalysisReport:
 
 
 def _key(series: Measurements, row: int) -> Hashable:
-    """Without a revision, only runs of one source can be the same."""
+    """Return what identifies a run across series: its revision or else, within one source, its time and label."""
     run = series.runs[row]
     return run.revision or (series.source, run.time, run.label or (row if run.time is None else None))
 
 
-def zero_is_a_fault(series: Measurements) -> bool:
-    """The zeros at its end do not count as usual, or a benchmark that stays broken would excuse itself."""
+def zero_means_failure(series: Measurements) -> bool:
+    """Return whether a 0 in this series is a benchmark that did not run: it is a time, and 0 is rare in it.
+
+    Trailing zeros are not counted, or a benchmark that stays broken would make them usual.
+    """
     is_time = scale(series.unit).kind == "time" if series.unit else not _TIMES.isdisjoint(words(series.metric)[-1:])
     if not is_time or series.higher_is_better:
         return False

@@ -20,13 +20,13 @@ from perfsift.core.units import counted
 from perfsift.detect.interface import ChangePoint, Detector
 
 MARGIN = 5  # runs by which a change may be off, as in the Mozilla study
-MOST_TRIALS = 10_000
+MAX_COMBINATIONS = 10_000
 
 log = logging.getLogger(__name__)
 
 
 def read_labelled(path: Path, reading: Reading | None = None) -> list[Labelled]:
-    """The series that a labels file names. `path` is that file, or the folder with `labels.json`."""
+    """Return the series that a labels file names. `path` is that file, or the folder with `labels.json`."""
     cases = []
     for file, labels in read_labels(path):
         series, *others = read_results([file], reading)
@@ -42,7 +42,10 @@ def read_labelled(path: Path, reading: Reading | None = None) -> list[Labelled]:
 def evaluate(
     method: str, detector: Detector, cases: Sequence[Labelled], margin: int | None, online: bool = False
 ) -> Evaluation:
-    """A series that the method cannot judge counts as one in which it found nothing."""
+    """Return a detector's scores.
+
+    A series that is too short or too long for it counts as one where it found nothing.
+    """
     settings = registry.settings_of(detector)
     analyses = [analyze(case.series, detector) for case in cases]
     found = [[shift.point for shift in analysis.shifts] for analysis in analyses]
@@ -64,7 +67,7 @@ def _by_alarms(
     margin: int | None,
     unjudged: int,
 ) -> Evaluation:
-    """An alarm counts if raised within `margin` runs after a change. Counts are pooled, as in the Delft thesis."""
+    """Return pooled online scores, as in the Delft thesis: an alarm must come within `margin` runs after a change."""
     from perfsift.detect.online.scoring import LENIENCY, score_alarms
 
     margin = LENIENCY if margin is None else margin
@@ -79,10 +82,10 @@ def _by_alarms(
 
 
 def trials(method: str, fixed: Mapping[str, object], tried: Grid) -> list[Detector]:
-    """Every combination that the method accepts, of the values in `tried` or else of those in its own grid."""
+    """Return a detector for each valid combination of the values in `tried`, or else of the method's own grid."""
     grid = tried or {key: values for key, values in registry.grid(method).items() if key not in fixed}
-    if (count := math.prod(map(len, grid.values()))) > MOST_TRIALS:
-        raise InputError(f"that makes {count:,} combinations", f"Try at most {MOST_TRIALS:,}.")
+    if (count := math.prod(map(len, grid.values()))) > MAX_COMBINATIONS:
+        raise InputError(f"that makes {count:,} combinations", f"Try at most {MAX_COMBINATIONS:,}.")
     accepted, refusals = [], []
     for values in product(*grid.values()):
         settings = {**fixed, **dict(zip(grid, values, strict=True))}
@@ -98,7 +101,7 @@ def trials(method: str, fixed: Mapping[str, object], tried: Grid) -> list[Detect
 
 
 def summarise(evaluations: Sequence[Evaluation]) -> Search:
-    """The best settings flatter themselves on the series that chose them, so each series is also left out in turn."""
+    """Return a grid search's best settings with their leave-one-out F1, since the in-sample F1 is too high."""
     scores = np.array([[result.f1 for result in evaluation.each] for evaluation in evaluations])
     chosen_without = (scores.sum(axis=1, keepdims=True) - scores).argmax(axis=0)
     held_out = float(scores[chosen_without, np.arange(scores.shape[1])].mean()) if scores.shape[1] > 1 else None
@@ -107,7 +110,7 @@ def summarise(evaluations: Sequence[Evaluation]) -> Search:
 
 
 def matched(truth: Collection[int], found: Collection[int], margin: int) -> int:
-    """How many true changes have a found one of their own within `margin`."""
+    """Return how many true changes match a found one within `margin`. Each found change matches once."""
     free, hits = set(found), 0
     for point in sorted(truth):
         if near := [other for other in free if abs(other - point) <= margin]:
@@ -117,7 +120,10 @@ def matched(truth: Collection[int], found: Collection[int], margin: int) -> int:
 
 
 def score(labels: Sequence[Collection[int]], found: Collection[int], margin: int) -> Score:
-    """`labels` has each annotator's changes. Row 0 counts as one for everybody, so that "none" can be scored."""
+    """Return precision, recall and F1 against each annotator's `labels` (van den Burg and Williams, 2020).
+
+    Row 0 counts as a change for everybody, so that a series without any can be scored.
+    """
     annotators, found = [{0, *marked} for marked in labels], {0, *found}
     precision = matched(set().union(*annotators), found, margin) / len(found)
     recall = fmean(matched(marked, found, margin) / len(marked) for marked in annotators)

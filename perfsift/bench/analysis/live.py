@@ -1,4 +1,4 @@
-"""Follows measurements as they arrive, and says each alarm at once."""
+"""`analyze --follow`: watches values on standard input, and prints each alarm as it is raised."""
 
 import math
 import sys
@@ -25,13 +25,14 @@ _SURE, _SURE_OF_LATEST, _LATEST = 1.5, 3, 3  # half-widths of the interval, and 
 
 
 @dataclass
-class _Watch:
+class _Stream:
     metric: Metric
     monitor: Monitor
     rows: int = 0
     level: deque[tuple[int, float]] = field(default_factory=deque)  # the latest rows and values since a change
 
     def shifts(self, values: list[float]) -> Iterator[Shift]:
+        """Take the next values, and yield a sized shift for each alarm that they raise."""
         self.level += [(row, value) for row, value in enumerate(values, self.rows) if math.isfinite(value)]
         self.rows += len(values)
         for point in self.monitor.update(np.array(values)):
@@ -49,26 +50,26 @@ class _Watch:
 
 
 def follow(new_monitor: Callable[[], Monitor], as_json: bool, reading: Reading) -> bool:
-    """Reads standard input to its end, and tells whether there was a regression."""
-    watches: dict[Metric, _Watch] = {}
+    """Read standard input to its end, and return whether there was a regression."""
+    streams: dict[Metric, _Stream] = {}
     any_regression = False
     for arrived in arriving_rows(cast(BufferedIOBase, sys.stdin.buffer), reading) if sys.stdin else ():
-        watches |= {metric: _Watch(metric, new_monitor()) for metric in arrived if metric not in watches}
-        alarms = [(metric, shift) for metric, values in arrived.items() for shift in watches[metric].shifts(values)]
+        streams |= {metric: _Stream(metric, new_monitor()) for metric in arrived if metric not in streams}
+        alarms = [(metric, shift) for metric, values in arrived.items() for shift in streams[metric].shifts(values)]
         for metric, shift in sorted(alarms, key=lambda alarm: alarm[1].point.detected or 0):
             print(_json(metric, shift) if as_json else _sentence(metric, shift), flush=True)
             any_regression |= shift.regression
-    if not any(watch.level for watch in watches.values()):
+    if not any(stream.level for stream in streams.values()):
         remedy = "Send a number on each line, or the rows of a CSV file."
         raise TooLittleDataError("it ended without a single value", remedy, "standard input")
     return any_regression
 
 
 def _has_moved(old: Floats, new: Floats) -> bool:
-    """An alarm may be about spread or shape alone, and then the sign of the shift is chance.
+    """Return whether the mean changed, and not only the spread or the shape.
 
-    It was raised because its few values are unusual, so a plain interval takes one in five widenings for a step. The
-    latest values also count by themselves, since a start that is placed too early blurs even a huge step.
+    The alarm selected these values for being unusual, so a plain interval would take one in five rises of spread for a
+    step. The latest values are also tested alone, since a start that is placed too early blurs even a huge step.
     """
     for values, least in ((new, _SURE), (new[-_LATEST:], _SURE_OF_LATEST)):
         [shift] = size_shifts(np.concatenate([old, values]), [ChangePoint(len(old))], False)

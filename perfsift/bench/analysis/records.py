@@ -1,4 +1,4 @@
-"""The records of what detectors find in series of values."""
+"""What an analysis of benchmark series finds, and how methods score on labelled ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from perfsift.detect.interface import ChangePoint
 
 @dataclass(frozen=True)
 class Shift:
-    """A change point, sized and judged. Its indexes count the runs without a value too."""
+    """A change point with its size and direction. Its indexes count the runs without a value too."""
 
     point: ChangePoint
     before: float
@@ -35,7 +35,7 @@ class Shift:
 
 @dataclass(frozen=True)
 class Analysis:
-    """With a `problem` the series could not be judged, which is never the same as finding nothing."""
+    """The changes in one series. With a `problem` it could not be analysed, which is not the same as no change."""
 
     series: Measurements
     shifts: Sequence[Shift] = ()
@@ -92,6 +92,8 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Search:
+    """The result of a grid search over one method's settings."""
+
     tried: int
     best: Evaluation
     held_out_f1: float | None  # each series under the settings that are best for the others

@@ -1,4 +1,4 @@
-"""The streams that a model learns from and is tuned on."""
+"""The labelled streams from which `perfsift train` learns."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +14,10 @@ _TUNING_SHARE = 0.04
 
 
 def training_streams(folder: Path | None, simulated: int, seed: int) -> tuple[list[Labelled], list[Labelled]]:
-    """Real series are too few to hold some back. Mixed with simulated ones they did best in the thesis (§6.3.1)."""
+    """Return the streams to fit weights on, and those to tune thresholds on.
+
+    The user's series are too few to hold some out. Mixed with simulated ones they did best in the thesis (§6.3.1).
+    """
     if not (least := 0 if folder else 5 * LEAST_CHANGES) <= simulated <= MOST_SIMULATED:
         raise InputError("it is out of range", f"Give a number from {least} to {MOST_SIMULATED:,}.", "--simulated")
     if folder is None:
@@ -30,5 +33,5 @@ def training_streams(folder: Path | None, simulated: int, seed: int) -> tuple[li
 
 
 def _middle(labels: Sequence[Sequence[int]]) -> Sequence[int]:
-    """Of several annotators, the one who marked neither most nor fewest."""
+    """Return the labels of the annotator with the median number of them."""
     return sorted(labels, key=len)[len(labels) // 2] if labels else []

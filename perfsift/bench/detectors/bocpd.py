@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammaln
 
-from perfsift.bench.detectors.sequential import Streaming, Test
+from perfsift.bench.detectors.sequential import Sequential, Test
 from perfsift.bench.detectors.settings import Grid, require
 
 _MOST_HYPOTHESES = 60
@@ -16,8 +16,8 @@ _LEAST_RUN = 3  # a shorter run is an outlier so far
 
 
 @dataclass(frozen=True)
-class Bocpd(Streaming):
-    """Raises an alarm once the level most likely began after the watch did, and has lasted a few runs."""
+class Bocpd(Sequential):
+    """Raises an alarm once the posterior says that a new level has begun and lasted a few runs."""
 
     expected_run: float = 250.0
     prior_weight: float = 0.1  # the values that the prior on a new level's mean is worth
@@ -32,14 +32,14 @@ class Bocpd(Streaming):
         require(0 < self.confidence < 1, "confidence must be between 0 and 1")
 
     def new_test(self) -> Test:
-        # A column for each guess at where the run began; the first says that it never changed.
+        # A column for each run-length hypothesis; the first says that the level never changed.
         state = np.zeros((4, _MOST_HYPOTHESES))
         log_odds, counts, means, rates = state
         log_odds[1:], rates[:] = -np.inf, _RATE
         hazard = -math.log(self.expected_run - 1)
 
         def test(score: float) -> bool:
-            if counts[0]:  # the least likely guess makes room for a run that begins now
+            if counts[0]:  # the least likely hypothesis makes room for a run that begins now
                 state[:, 1 + log_odds[1:].argmin()] = hazard, 0, 0, _RATE
             weights, shapes = self.prior_weight + counts, _SHAPE + counts / 2
             misses = score - means

@@ -1,16 +1,16 @@
-"""Control charts. Their limits are in deviations of the level that they have learned."""
+"""Control charts. Their limits are in standard deviations of the level that they have learned."""
 
 import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from perfsift.bench.detectors.sequential import Streaming, Test
+from perfsift.bench.detectors.sequential import Sequential, Test
 from perfsift.bench.detectors.settings import Grid, require
 
 
 @dataclass(frozen=True)
-class Shewhart(Streaming):
-    """One value beyond the limit (Shewhart, 1930)."""
+class Shewhart(Sequential):
+    """The Shewhart chart (1930): one value beyond the limit."""
 
     limit: float = 4.0
 
@@ -21,8 +21,8 @@ class Shewhart(Streaming):
 
 
 @dataclass(frozen=True)
-class CusumChart(Streaming):
-    """The running excess over a slack, in either direction (Page, 1954)."""
+class CusumChart(Sequential):
+    """The two-sided CUSUM chart (Page, 1954)."""
 
     slack: float = 0.5
     limit: float = 8.0
@@ -41,8 +41,8 @@ class CusumChart(Streaming):
 
 
 @dataclass(frozen=True)
-class EwmaChart(Streaming):
-    """An exponentially weighted mean beyond the limit (Lucas and Saccucci, 1990)."""
+class EwmaChart(Sequential):
+    """The EWMA chart (Lucas and Saccucci, 1990): an exponentially weighted mean beyond the limit."""
 
     weight: float = 0.2
     limit: float = 4.0
@@ -65,8 +65,8 @@ class EwmaChart(Streaming):
 
 
 @dataclass(frozen=True)
-class Sprt(Streaming):
-    """Wald's sequential test (1945) of a shift up and of one down. Each starts again when it accepts the old level."""
+class Sprt(Sequential):
+    """Wald's sequential probability ratio test (1945), up and down. Each restarts when it accepts the old level."""
 
     shift: float = 2.0
     alpha: float = 0.0001

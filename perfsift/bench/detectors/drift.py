@@ -9,12 +9,12 @@ import numpy as np
 from river import drift
 
 from perfsift.bench.detectors.hybrids import cramer_von_mises_tail
-from perfsift.bench.detectors.sequential import Streaming, Test
+from perfsift.bench.detectors.sequential import Sequential, Test
 from perfsift.bench.detectors.settings import Grid, require
 
 
 @dataclass(frozen=True)
-class _Drift(Streaming):
+class _Drift(Sequential):
     LEARNS_FROM: ClassVar[int] = 0  # they compare values with earlier ones, which must stay on one scale
 
 
@@ -28,7 +28,7 @@ def _as_test(detector: Any) -> Test:
 
 @dataclass(frozen=True)
 class PageHinkley(_Drift):
-    """The running excess over the running mean (Page, 1954)."""
+    """The Page-Hinkley test (Page, 1954): the cumulative excess over the running mean."""
 
     slack: float = 0.25
     limit: float = 15.0
@@ -41,7 +41,7 @@ class PageHinkley(_Drift):
 
 @dataclass(frozen=True)
 class Adwin(_Drift):
-    """A window that grows until two parts of it have different means (Bifet and Gavaldà, 2007)."""
+    """ADWIN (Bifet and Gavaldà, 2007): a window that grows until two parts of it have different means."""
 
     delta: float = 0.002
 
@@ -77,7 +77,7 @@ class _TwoWindows(_Drift):
 
 @dataclass(frozen=True)
 class Kswin(_TwoWindows):
-    """By the Kolmogorov-Smirnov test, on a sample of the older values (Raab et al., 2020)."""
+    """KSWIN (Raab et al., 2020): the Kolmogorov-Smirnov test, against a sample of the older values."""
 
     def new_test(self) -> Test:
         return _as_test(drift.KSWIN(self.max_pvalue, self.window, self.recent, seed=0))
@@ -85,7 +85,7 @@ class Kswin(_TwoWindows):
 
 @dataclass(frozen=True)
 class Cvmwin(_TwoWindows):
-    """By the Cramér-von Mises test (Ross and Adams, 2012)."""
+    """The Cramér-von Mises test between the two parts of the window (Ross and Adams, 2012)."""
 
     def new_test(self) -> Test:
         window: deque[float] = deque(maxlen=self.window)

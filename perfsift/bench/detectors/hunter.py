@@ -1,4 +1,7 @@
-"""Hunter's detectors, which find what Apache Otava 0.8 finds on the same values and settings."""
+"""E-divisive (Matteson and James, 2014) and Hunter's variant. Both find what Apache Otava 0.8 finds.
+
+The search takes time and memory quadratic in the points that it sees at once.
+"""
 
 import math
 from bisect import insort
@@ -18,7 +21,7 @@ from perfsift.detect.interface import ChangePoint
 
 @dataclass(frozen=True)
 class Split:
-    """The best place to cut the stretch from `start` to `end`."""
+    """The best place to cut the segment from `start` to `end`."""
 
     start: int
     index: int
@@ -27,7 +30,7 @@ class Split:
 
 
 def best_split(values: Floats, start: int, end: int) -> Split:
-    """Maximises the energy distance between the points before a cut and any number of those that follow it."""
+    """Return the cut with the greatest energy distance between the points before it and any number after it."""
     part = values[start:end]
     distances = np.triu(np.abs(part[:, None] - part))[:-1, 1:]
     # Row i and column j stand for a cut after point i, and a right side that ends with point j + 1.
@@ -43,7 +46,7 @@ def best_split(values: Floats, start: int, end: int) -> Split:
 
 
 def _weights(size: int) -> tuple[Floats, Floats, Floats]:
-    """Of the distances across the cut, within its left side and within its right side."""
+    """Return the weights of the distances across a cut, within its left side and within its right side."""
     before, both = np.arange(1, size)[:, None], np.arange(2, size + 1)
     after = both - before
     return (
@@ -58,13 +61,13 @@ _cached_weights = lru_cache(_CACHED_SIZE)(_weights)
 
 
 def next_split(values: Floats, edges: list[int]) -> Split | None:
-    """The best cut in any of the stretches between `edges`."""
+    """Return the best cut in any segment between `edges`, or None if none can be cut."""
     splits = (best_split(values, start, end) for start, end in pairwise(edges) if end - start > 1)
     return max(splits, key=lambda split: split.energy, default=None)
 
 
 def divide(values: Floats, test: Callable[[Split, list[int]], float], max_pvalue: float) -> dict[int, float]:
-    """Cuts until the best cut fails `test`, which is also given the edges so far. Returns each cut's p-value."""
+    """Return the p-value of each cut, by binary segmentation until the best cut fails `test(split, edges)`."""
     edges, p_values = [0, len(values)], {}
     while (split := next_split(values, edges)) and (p_value := test(split, edges)) <= max_pvalue:
         insort(edges, split.index)
@@ -85,13 +88,13 @@ class Comparison:
 
     @property
     def magnitude(self) -> float:
-        """The larger of the relative changes forward and backward."""
+        """The larger of the forward and the backward relative change."""
         means = self.mean_before, self.mean_after
         return max(abs(other / base - 1) if base else 0.0 for base, other in (means, means[::-1]))
 
 
 def compare(values: Floats, start: int, index: int, end: int) -> Comparison:
-    """Student's two-sided t-test. Two equal constant sides have a p-value of NaN."""
+    """Return both sides of a cut with Student's two-sided t-test. Equal constant sides have a p-value of NaN."""
     left, right = values[start:index], values[index:end]
     means, deviations = (left.mean(), right.mean()), (left.std(), right.std())
     p_value, freedom = 1.0, end - start - 2
@@ -121,7 +124,7 @@ class Hunter:
         return [ChangePoint(change.index, p_value=change.p_value) for change in self.comparisons(values)]
 
     def comparisons(self, values: Floats) -> list[Comparison]:
-        """The changes, each with the figures that Otava reports for it."""
+        """Return the changes, each with the figures that Otava reports for it."""
         edges = [0, *self.weak_points(values), len(values)]
         kept = [compare(values, *edges[at : at + 3]) for at in range(len(edges) - 2)]
         while kept and (at := self._weakest(kept)) is not None:
@@ -132,7 +135,7 @@ class Hunter:
         return kept
 
     def weak_points(self, values: Floats) -> list[int]:
-        """The changes that pass a laxer test in some window."""
+        """Return the candidates: the changes that pass a laxer test in some window."""
         lax = self.max_pvalue * (10 if self.max_pvalue < 0.05 else 2 if self.max_pvalue < 0.5 else 1)
         found: list[int] = []
         start = 0
@@ -143,6 +146,7 @@ class Hunter:
         return sorted(set(found))
 
     def _weakest(self, kept: list[Comparison]) -> int | None:
+        """Return the position of the next change to merge away, or None if all are significant and large enough."""
         at = max(range(len(kept)), key=lambda at: kept[at].p_value)
         if math.isnan(kept[at].p_value) or kept[at].p_value >= self.max_pvalue:
             return at

@@ -14,7 +14,10 @@ from perfsift.core.model import Floats, Ints
 
 @dataclass(frozen=True)
 class _Hybrid(Windowed):
-    """Of adjacent runs that pass, the one with the greatest t is taken: rank tests tie there, or underflow (§7.3)."""
+    """A two-sample test in Perfherder's windows.
+
+    Of adjacent significant runs the one with the greatest t is taken, since rank tests tie or underflow there (§7.3).
+    """
 
     max_pvalue: float = 0.05
 
@@ -46,7 +49,7 @@ class _Hybrid(Windowed):
 
 
 def _gaps(left: Floats, right: Floats) -> Any:
-    """At each value of each row, the difference of the two distribution functions, times both sizes."""
+    """Return the difference of the two empirical distribution functions at each value, times both sample sizes."""
     both = np.hstack([left, right])
     pooled = stats.rankdata(both, "max", axis=1).astype(int)
     from_left = np.take_along_axis((np.argsort(both, axis=1) < left.shape[1]).cumsum(axis=1), pooled - 1, axis=1)
@@ -81,7 +84,7 @@ class CramerVonMises(_Hybrid):
 
 
 def cramer_von_mises_tail(squared_gaps: Floats, before: int, after: int) -> Any:
-    """The asymptotic p-values of the sums of the squares of `_gaps`, between samples of these sizes."""
+    """Return the asymptotic Cramér-von Mises p-values for sums of squared `_gaps` between samples of these sizes."""
     size = before + after
     statistic = squared_gaps / (before * after * size**2)
     mean = (1 + 1 / size) / 6
@@ -99,7 +102,7 @@ def cramer_von_mises_tail(squared_gaps: Floats, before: int, after: int) -> Any:
 
 @dataclass(frozen=True)
 class Levene(_Hybrid):
-    """Brown and Forsythe's test, which sees a change of spread and none of level."""
+    """The Brown-Forsythe variant of Levene's test. It sees a change of spread, and none of level."""
 
     def _p_values(self, left: Floats, right: Floats) -> Any:
         return stats.f_oneway(_deviations(left), _deviations(right), axis=1).pvalue

@@ -1,4 +1,4 @@
-"""The Mozilla study's offline methods that exist only for R, or in no library that is kept up."""
+"""Four offline methods of the Mozilla study that no maintained Python library has."""
 
 import math
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ _MOST_LEVELS = 2000
 _THRESHOLDS = 24
 
 
-def _traced_back(starts: Ints) -> list[ChangePoint]:
-    """`starts[end]` is where the last stretch begins in the best partition of the values before `end`."""
+def _backtrack(starts: Ints) -> list[ChangePoint]:
+    """Return the optimal partition's cuts. `starts[end]` begins the last segment of the values before `end`."""
     cuts = [int(starts[-1])]
     while cuts[-1]:
         cuts.append(int(starts[cuts[-1]]))
@@ -42,30 +42,30 @@ class Cpnp:
         size = len(values)
         if size < 4:
             return []
-        stretch = math.log(2 * size - 1)  # of the quantiles towards the tails
-        shares = 1 / (1 + np.exp(stretch * (1 - (2 * np.arange(self.quantiles) + 1) / self.quantiles)))
-        marks = np.sort(values)[((size - 1) * shares).astype(int)]
-        # Counted in halves, as a value on a mark is half below it, so that x log x can be looked up.
+        tail_weight = math.log(2 * size - 1)  # of the quantiles towards the tails
+        shares = 1 / (1 + np.exp(tail_weight * (1 - (2 * np.arange(self.quantiles) + 1) / self.quantiles)))
+        thresholds = np.sort(values)[((size - 1) * shares).astype(int)]
+        # Counted in halves, as a value on a threshold is half below it, so that x log x can be looked up.
         below = np.zeros((size + 1, self.quantiles), np.int32)
-        below[1:] = ((values[:, None] < marks).astype(int) + (values[:, None] <= marks)).cumsum(axis=0)
+        below[1:] = ((values[:, None] < thresholds).astype(int) + (values[:, None] <= thresholds)).cumsum(axis=0)
         halves = np.arange(2 * size + 1) / 2
-        entropy = halves * np.log(np.maximum(halves, 0.5)) * (2 * stretch / self.quantiles)
-        price = self.penalty * math.log(size)
+        entropy = halves * np.log(np.maximum(halves, 0.5)) * (2 * tail_weight / self.quantiles)
+        penalty = self.penalty * math.log(size)
         best, starts, alive = np.zeros(size + 1), np.zeros(size + 1, int), np.zeros(1, np.int32)
         for end in range(2, size + 1):
             counts, lengths = below[end] - below[alive], 2 * (end - alive)
             costs = best[alive] + self.quantiles * entropy[lengths]
             costs -= (entropy.take(counts) + entropy.take(lengths[:, None] - counts)).sum(axis=1)
-            best[end], starts[end] = costs.min() + price, alive[costs.argmin()]
+            best[end], starts[end] = costs.min() + penalty, alive[costs.argmin()]
             alive = alive[costs <= best[end]]
             if end > 2:
                 alive = np.append(alive, np.int32(end - 1))
-        return _traced_back(starts)
+        return _backtrack(starts)
 
 
 @dataclass(frozen=True)
 class Rfpop:
-    """The best partition under a bounded loss (Fearnhead and Rigaill, 2019), with its levels on a fine grid."""
+    """Robust FPOP: optimal partitioning under the biweight loss (Fearnhead and Rigaill, 2019), on a grid of levels."""
 
     penalty: float = 2.0
     outlier: float = 3.0  # in spreads: a value further from its level costs no more
@@ -81,14 +81,14 @@ class Rfpop:
             return []
         levels = np.unique(np.round(scores * 8)) / 8
         levels = levels[:: math.ceil(len(levels) / _MOST_LEVELS)]
-        price, starts = self.penalty * math.log(len(scores)), np.zeros(len(scores) + 1, int)
-        costs, began, afresh = np.zeros(len(levels)), np.zeros(len(levels), int), math.inf
+        penalty, starts = self.penalty * math.log(len(scores)), np.zeros(len(scores) + 1, int)
+        costs, began, restart_cost = np.zeros(len(levels)), np.zeros(len(levels), int), math.inf
         for at, score in enumerate(scores):
-            began[costs > afresh] = at
-            costs = np.minimum(costs, afresh) + np.minimum(np.abs(levels - score), self.outlier) ** 2
+            began[costs > restart_cost] = at
+            costs = np.minimum(costs, restart_cost) + np.minimum(np.abs(levels - score), self.outlier) ** 2
             best = costs.argmin()
-            starts[at + 1], afresh = began[best], costs[best] + price
-        return _traced_back(starts)
+            starts[at + 1], restart_cost = began[best], costs[best] + penalty
+        return _backtrack(starts)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class WildBinarySegmentation:
 
 @dataclass(frozen=True)
 class MongoDb:
-    """E-divisive as MongoDB runs it (Daly et al., 2020): a cut parts a whole stretch, and is tested by permutation.
+    """E-divisive as MongoDB runs it (Daly et al., 2020): a cut splits a whole segment, and is tested by permutation.
 
     The energy distance is summed over a few thresholds and not over all pairs, which makes it linear in the points.
     """
@@ -160,11 +160,11 @@ class MongoDb:
         return sorted(found, key=lambda point: point.index)
 
     def _significant_cut(self, scores: Floats, rng: np.random.Generator) -> ChangePoint | None:
-        marks = np.unique(np.quantile(scores, np.linspace(0, 1, _THRESHOLDS + 1), method="nearest"))
-        if len(marks) < 2:
+        thresholds = np.unique(np.quantile(scores, np.linspace(0, 1, _THRESHOLDS + 1), method="nearest"))
+        if len(thresholds) < 2:
             return None
-        below = (scores[:, None] <= marks[:-1]).astype(np.float32)
-        terms = (below - below.mean(axis=0)) * np.sqrt(np.diff(marks), dtype=np.float32)
+        below = (scores[:, None] <= thresholds[:-1]).astype(np.float32)
+        terms = (below - below.mean(axis=0)) * np.sqrt(np.diff(thresholds), dtype=np.float32)
         before = np.arange(2.0, len(scores) - 1)
 
         def energies(rows: Floats) -> Floats:

@@ -16,7 +16,7 @@ _PENALTIES = (0.5, 1, 2, 3, 6, 12)
 
 
 class _Squares(ruptures.base.BaseCost):  # type: ignore[misc]
-    """Least squares from running sums. The library's own cost reads the whole stretch at each call."""
+    """The L2 cost from prefix sums. ruptures' own reads the whole segment at each call."""
 
     model, min_size = "squares", 1
 
@@ -52,21 +52,21 @@ class _Penalised:
             return []
         return [ChangePoint(int(end)) for end in self._ends(scores, self.penalty * math.log(len(values)))[:-1]]
 
-    def _ends(self, scores: Floats, price: float) -> Any:
+    def _ends(self, scores: Floats, penalty: float) -> Any:
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Pelt(_Penalised):
-    """The best partition by penalised least squares (Killick et al., 2012)."""
+    """PELT: the optimal partition by penalised least squares (Killick et al., 2012)."""
 
-    def _ends(self, scores: Floats, price: float) -> Any:
-        return ruptures.KernelCPD("linear", self.min_size).fit_predict(scores, pen=price)
+    def _ends(self, scores: Floats, penalty: float) -> Any:
+        return ruptures.KernelCPD("linear", self.min_size).fit_predict(scores, pen=penalty)
 
 
 @dataclass(frozen=True)
 class Kcpa(_Penalised):
-    """The best partition under a Gaussian kernel, which sees any change of distribution (Harchaoui et al., 2008)."""
+    """Kernel change point analysis (Harchaoui et al., 2008). Its Gaussian kernel sees any change of distribution."""
 
     penalty: float = 1.0
     bandwidth: float = 1.0  # in deviations of the series
@@ -77,22 +77,22 @@ class Kcpa(_Penalised):
         super().__post_init__()
         require(1e-6 <= self.bandwidth <= 1e6, "bandwidth must be from 1e-6 to 1e6")
 
-    def _ends(self, scores: Floats, price: float) -> Any:
+    def _ends(self, scores: Floats, penalty: float) -> Any:
         kernel = {"gamma": 1 / (2 * self.bandwidth**2)}
-        return ruptures.KernelCPD("rbf", self.min_size, params=kernel).fit_predict(scores, pen=price)
+        return ruptures.KernelCPD("rbf", self.min_size, params=kernel).fit_predict(scores, pen=penalty)
 
 
 @dataclass(frozen=True)
 class BinarySegmentation(_Penalised):
-    """Cuts where it gains most, again and again (Vostrikova, 1981)."""
+    """Binary segmentation: greedily adds the cut that lowers the cost most (Vostrikova, 1981)."""
 
     max_changes: int = 5
 
     GRID: ClassVar[Grid] = {"penalty": _PENALTIES, "max_changes": (5, 20, 100)}
 
-    def _ends(self, scores: Floats, price: float) -> Any:
+    def _ends(self, scores: Floats, penalty: float) -> Any:
         search = ruptures.Binseg(custom_cost=_Squares(), min_size=self.min_size, jump=1).fit(scores)
-        ends = search.predict(pen=price)
+        ends = search.predict(pen=penalty)
         return ends if len(ends) <= self.max_changes + 1 else search.predict(n_bkps=self.max_changes)
 
 
@@ -100,10 +100,10 @@ class BinarySegmentation(_Penalised):
 class AtMostOneChange(_Penalised):
     """The best single cut (Hinkley, 1970)."""
 
-    def _ends(self, scores: Floats, price: float) -> Any:
+    def _ends(self, scores: Floats, penalty: float) -> Any:
         search = ruptures.Binseg(custom_cost=_Squares(), min_size=self.min_size, jump=1).fit(scores)
         cut, gain = search.single_bkp(0, len(scores))
-        return [cut, len(scores)] if gain > price else [len(scores)]
+        return [cut, len(scores)] if gain > penalty else [len(scores)]
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,8 @@ class SegmentNeighbourhoods(_Penalised):
     GRID: ClassVar[Grid] = {"penalty": _PENALTIES, "max_changes": (5, 20)}
     most_points: ClassVar[int] = 20_000
 
-    def _ends(self, scores: Floats, price: float) -> Any:
+    def _ends(self, scores: Floats, penalty: float) -> Any:
         search, cost = ruptures.KernelCPD("linear", self.min_size).fit(scores), _Squares().fit(scores)
         most = min(self.max_changes, len(scores) // self.min_size - 1)
         partitions = [[len(scores)], *(search.predict(n_bkps=count) for count in range(most, 0, -1))]
-        return min(partitions, key=lambda ends: cost.sum_of_costs(ends) + price * len(ends))
+        return min(partitions, key=lambda ends: cost.sum_of_costs(ends) + penalty * len(ends))

@@ -1,4 +1,4 @@
-"""Perfherder's test, and the Mozilla study's hybrids (§4.4), which put another test in the same two windows."""
+"""Perfherder's t-test between a back and a fore window, and the windows that `hybrids` shares with it."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,10 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Windowed:
-    """Windows are counted in values, and hold whole runs. With `replicates`, each trial of a run is a value."""
+    """Compares the windows before and after each run.
+
+    Windows are counted in values, and hold whole runs. With `replicates`, each trial of a run is a value.
+    """
 
     min_back: int = 12
     max_back: int = 24
@@ -57,7 +60,7 @@ class Windowed:
         return found
 
     def _test(self, trials: Floats, offsets: Ints, firsts: Ints, lasts: Ints) -> tuple[Ints, Floats, Floats | None]:
-        """For each run: where its back window began, how strong its change is (0 if it fails), and its p-value."""
+        """Return for each run the start of its back window, its statistic (0 if not significant) and its p-value."""
         raise NotImplementedError
 
 
@@ -77,7 +80,7 @@ class Perfherder(Windowed):
         sums = np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0))).T.tolist()
 
         def side(start: int, end: int, weightless: int) -> tuple[float, float]:
-            """The mean, with weights that fall to nothing at the run `weightless`, and its variance."""
+            """Return the mean under linear weights that reach 0 at the run `weightless`, and the variance of that mean."""
             count, total, square, positions, moment = (b - a for a, b in zip(sums[start], sums[end], strict=True))
             mean = (moment - weightless * total) / (positions - weightless * count)
             return mean, max(square - 2 * mean * total + count * mean**2, 0) / (count - 1) / count if count > 1 else 0

@@ -6,7 +6,7 @@ from perfsift.core.model import Floats
 
 
 def standardised(values: Floats) -> Floats:
-    """With mean 0 and deviation 1, as the study's harness hands a series to each method. Constants become zeros."""
+    """Return z-scores, as the study's harness hands a series to each method. A constant series becomes zeros."""
     if len(values) < 2 or values.min() == values.max():
         return np.zeros(len(values))
     scaled = values / np.abs(values).max()
@@ -15,7 +15,7 @@ def standardised(values: Floats) -> Floats:
 
 
 def in_noise_units(values: Floats) -> Floats:
-    """Divided by the noise between neighbours: its median size, or its mean square where most neighbours are equal."""
+    """Return the values in units of their noise: the MAD of first differences, or their RMS where the MAD is 0."""
     scores = standardised(values)
     if not scores.any():
         return scores

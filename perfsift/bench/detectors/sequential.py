@@ -1,4 +1,4 @@
-"""What the streaming methods share: each learns a level, watches until it raises an alarm, and starts again."""
+"""The base of the Mozilla study's online methods: learn a level, run a sequential test, restart after an alarm."""
 
 import math
 import statistics
@@ -13,13 +13,15 @@ from perfsift.bench.detectors.settings import require
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint, Monitor
 
-Test = Callable[[float], bool]  # takes the next value, in deviations from the level, and says whether to raise an alarm
+Test = Callable[[float], bool]  # takes the next value's z-score, and returns whether to raise an alarm
 
 _REMEMBERED = 200
 
 
 @dataclass(frozen=True)
-class Streaming:
+class Sequential:
+    """An `OnlineDetector` made from a sequential test. A subclass gives `new_test`."""
+
     warm_up: int = 12
 
     LEARNS_FROM: ClassVar[int] = 100  # values: the level keeps improving after the warm-up, up to this many
@@ -38,13 +40,17 @@ class Streaming:
         return _Restarting(self)
 
     def new_test(self) -> Test:
+        """Return the test in its initial state."""
         raise NotImplementedError
 
 
 class _Restarting:
-    """The study puts a change where its alarm was raised. Here that is `detected`, and the index is estimated."""
+    """The monitor of a `Sequential` method.
 
-    def __init__(self, method: Streaming) -> None:
+    The study puts a change at its alarm. Here that is `detected`, and `index` is a least-squares estimate.
+    """
+
+    def __init__(self, method: Sequential) -> None:
         self._method = method
         self._test: Test | None = None
         self._recent: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
@@ -81,6 +87,7 @@ class _Restarting:
         return min(max(value / self._unit - self._origin / self._unit, -1e100), 1e100)
 
     def _learn(self, value: float) -> None:
+        """Update the level's mean and variance (Welford's algorithm)."""
         self._count += 1
         miss = self._relative(value) - self._mean
         self._mean += miss / self._count
@@ -91,7 +98,7 @@ class _Restarting:
         return min(max((self._relative(value) - self._mean) / deviation, -1e6), 1e6)
 
     def _forget_old_level(self) -> int:
-        """Cuts what is remembered by least squares, and returns the first index of the new level."""
+        """Split the recent values by least squares, drop the older part, and return the new level's first index."""
         scores = np.array([self._score(value) for _, value in self._recent])
         before = np.arange(1, len(scores))
         fit = (scores - scores.mean()).cumsum()[:-1] ** 2 / (before * before[::-1])

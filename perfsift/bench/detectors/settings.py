@@ -6,6 +6,6 @@ Grid = Mapping[str, Sequence[object]]  # for each setting, the values that a sea
 
 
 def require(condition: bool, rule: str) -> None:
-    """For a detector's `__post_init__`. The registry turns the error into one that names the method."""
+    """Refuse a setting, in a detector's `__post_init__`. The registry adds the method's name to the error."""
     if not condition:
         raise ValueError(rule)

@@ -10,18 +10,19 @@ from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint, Detector, ReplicateDetector
 
 
-def agree(ballots: Sequence[Sequence[int]], consensus: int, margin: int) -> list[int]:
-    """The mean index of each group of votes within `margin` of each other, from at least `consensus` ballots.
+def agree(found: Sequence[Sequence[int]], consensus: int, margin: int) -> list[int]:
+    """Return the mean index of each group of votes within `margin` of each other from at least `consensus` members.
 
-    The largest and then the tightest groups go first, and a vote counts once.
+    `found` has each member's changes. Greedy: the largest and then the tightest groups go first, and a vote counts
+    once.
     """
-    votes = sorted((index, voter) for voter, ballot in enumerate(ballots) for index in ballot)
+    votes = sorted((index, member) for member, indexes in enumerate(found) for index in indexes)
     groups = []
     for at, (first, _) in enumerate(votes):
         group: dict[int, int] = {}
-        for index, voter in votes[at : at + (margin + 1) * len(ballots)]:
+        for index, member in votes[at : at + (margin + 1) * len(found)]:
             if index - first <= margin:
-                group.setdefault(voter, index)
+                group.setdefault(member, index)
         groups.append(group)
     spent: set[tuple[int, int]] = set()
     agreed = set()
@@ -34,6 +35,8 @@ def agree(ballots: Sequence[Sequence[int]], consensus: int, margin: int) -> list
 
 @dataclass(frozen=True)
 class Vote:
+    """Reports a change where `consensus` of the `members` find one."""
+
     members: str = ""  # names, with commas between them
     consensus: int = 3
     margin: int = 5
@@ -43,39 +46,41 @@ class Vote:
     GRID: ClassVar[Grid] = {"consensus": (1, 2, 3, 4), "margin": (1, 5)}
 
     def __post_init__(self) -> None:
-        require(1 <= self.consensus <= len(self._voters()), "consensus must be from 1 to the number of members")
+        require(1 <= self.consensus <= len(self._members()), "consensus must be from 1 to the number of members")
         require(self.margin >= 0, "margin must not be negative")
         if self.trusted:
             self._create(self.trusted)
 
     @property
     def least_points(self) -> int:
-        return sorted(int(getattr(voter, "least_points", 0)) for voter in self._voters())[self.consensus - 1]
+        return sorted(int(getattr(member, "least_points", 0)) for member in self._members())[self.consensus - 1]
 
     @property
     def most_points(self) -> float:
-        return min(getattr(voter, "most_points", float("inf")) for voter in self._voters())
+        return min(getattr(member, "most_points", float("inf")) for member in self._members())
 
     def detect(self, values: Floats) -> list[ChangePoint]:
-        return self.count(lambda voter: voter.detect(values))
+        return self.count(lambda member: member.detect(values))
 
     def detect_in_replicates(self, values: Floats, replicates: Sequence[Floats]) -> list[ChangePoint]:
         return self.count(
-            lambda voter: (
-                voter.detect_in_replicates(values, replicates)
-                if isinstance(voter, ReplicateDetector)
-                else voter.detect(values)
+            lambda member: (
+                member.detect_in_replicates(values, replicates)
+                if isinstance(member, ReplicateDetector)
+                else member.detect(values)
             )
         )
 
     def count(self, ask: Callable[[Detector], list[ChangePoint]]) -> list[ChangePoint]:
-        """The result of the vote, where `ask` gets a member's changes."""
-        agreed = agree([[point.index for point in ask(voter)] for voter in self._voters()], self.consensus, self.margin)
-        sure = [point.index for point in ask(self._create(self.trusted))] if self.trusted else []
-        others = [index for index in agreed if all(abs(index - trusted) > self.margin for trusted in sure)]
-        return [ChangePoint(index) for index in sorted(sure + others)]
+        """Return the changes that the vote accepts. `ask` returns a member's changes."""
+        agreed = agree(
+            [[point.index for point in ask(member)] for member in self._members()], self.consensus, self.margin
+        )
+        trusted_changes = [point.index for point in ask(self._create(self.trusted))] if self.trusted else []
+        others = [index for index in agreed if all(abs(index - trusted) > self.margin for trusted in trusted_changes)]
+        return [ChangePoint(index) for index in sorted(trusted_changes + others)]
 
-    def _voters(self) -> list[Detector]:
+    def _members(self) -> list[Detector]:
         return [self._create(name.strip()) for name in self.members.split(",") if name.strip()]
 
     def _create(self, name: str) -> Detector:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from perfsift.bench.analysis.changes import zero_is_a_fault
+from perfsift.bench.analysis.changes import zero_means_failure
 from perfsift.bench.analysis.shifts import level_of
 from perfsift.bench.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
 from perfsift.bench.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
@@ -55,7 +55,7 @@ class Judge:
     def one(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
         """Against runs of the same environment and unit."""
         values = new.values
-        if zero_is_a_fault(earlier):
+        if zero_means_failure(earlier):
             values, earlier = values[values > 0], earlier.take(np.flatnonzero(earlier.values > 0))
         if not len(values):
             return Judgement(new.metric, new.unit, new.higher_is_better, None, reason="failed")

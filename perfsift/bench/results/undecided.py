@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from perfsift.bench.analysis.changes import LEAST_VALUES
+from perfsift.bench.analysis.changes import MIN_VALUES
 from perfsift.bench.detectors.registry import DEFAULT, create
 from perfsift.bench.measurements import Doubt, JudgedRun, Judgement, Measurements, Reason
 from perfsift.bench.results.comparison import Judge, is_speed, margin_for
@@ -95,7 +95,7 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
             return Doubt(f"{history.metric} has no value in the last {counted(gap, 'run')}", remedy)
         if has_value.any() and not has_value[-2:].any():  # it ended before the recent runs, or was a suite of its own
             continue
-        if has_value.sum() < LEAST_VALUES:
+        if has_value.sum() < MIN_VALUES:
             return Doubt(f"{history.metric} has too few values to be judged", "Add runs, or choose the other metrics.")
         rows = np.flatnonzero(has_value)
         last = judge.one(history.take(rows[-1:]), history.take(rows[:-1]), len(series) - 1)

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from perfsift.bench.analysis.evaluation import evaluate, matched, read_labelled
 from perfsift.bench.detectors import registry
 from perfsift.bench.detectors.default import Default
-from perfsift.bench.detectors.default.outliers import calm
-from perfsift.bench.detectors.default.sums import Sums
+from perfsift.bench.detectors.default.outliers import hampel_filter
+from perfsift.bench.detectors.default.sums import PrefixSums
 
 RUNS = np.arange(300)
 NOISES = {
@@ -111,11 +111,11 @@ def test_any_values_give_distinct_indexes_in_order(levels):
 
 
 def test_running_sums_match_plain_arithmetic():
-    sums = Sums(calm(np.random.default_rng(3).normal(size=50)))
-    part, stretch = sums.values[7:31], sums.stretch(7, 31)
+    sums = PrefixSums(hampel_filter(np.random.default_rng(3).normal(size=50)))
+    part, segment = sums.values[7:31], sums.segment(7, 31)
     (slope, _), [around_line], *_ = np.polyfit(np.arange(24), part, 1, full=True)
     expected = part.mean(), 24 * part.var(), (np.diff(part) ** 2).sum(), slope, around_line
-    assert (stretch.mean, stretch.squares, stretch.roughness, stretch.slope, stretch.around_line) == pytest.approx(
+    assert (segment.mean, segment.squares, segment.roughness, segment.slope, segment.around_line) == pytest.approx(
         expected
     )
 

@@ -1,15 +1,15 @@
-"""What matters beside the rest of a series: not every real step does, and some bursts of outliers do."""
+"""Drops steps that are negligible beside the series' largest, and adds bursts of outliers too large to ignore."""
 
 import math
 from itertools import pairwise
 
 import numpy as np
 
-from perfsift.bench.detectors.default.sums import Sums
+from perfsift.bench.detectors.default.sums import PrefixSums
 from perfsift.core.model import Floats, Ints
 
-_DWARFED = 0.15  # of the series' largest step
-_SLIGHT, _PLAIN_TO_SEE = 0.008, 5.0  # of the level, and in spreads
+_SALIENT = 0.15  # of the series' largest step
+_SLIGHT, _VISIBLE = 0.008, 5.0  # of the level, and in spreads
 
 _FAR, _VERY_FAR = 20, 100  # in spreads
 _LEAST_RUNS, _LONGEST_GAP = 5, 8
@@ -18,22 +18,22 @@ _BY_CHANCE = 0.001
 _APART = 5  # an excursion's edge this close to a change is that change
 
 
-def undwarfed(sums: Sums, edges: list[int], logarithmic: bool) -> list[int]:
-    """The positions in `edges` of the steps to report. A series' only step always is."""
+def salient_steps(sums: PrefixSums, edges: list[int], logarithmic: bool) -> list[int]:
+    """Return the positions in `edges` of the steps to report. A series' only step is always reported."""
     pairs = list(pairwise(sums.between(edges)))
     steps = [abs(left.mean - right.mean) for left, right in pairs]
-    small = _DWARFED * max(steps, default=0)
+    small = _SALIENT * max(steps, default=0)
     kept = []
     for at, (step, pair) in enumerate(zip(steps, pairs, strict=True), 1):
         spread = math.sqrt(max(side.squares / side.count for side in pair))
         level = 1 if logarithmic else abs(sums.centre + pair[0].mean)
-        if step >= min(small, _SLIGHT * level, _PLAIN_TO_SEE * spread):
+        if step >= min(small, _SLIGHT * level, _VISIBLE * spread):
             kept.append(at)
     return kept
 
 
-def excursions(values: Floats, sums: Sums, spread: float, changes: list[int]) -> list[int]:
-    """The edges of bursts that are too brief or too ragged to be levels, and too large to pass over."""
+def excursions(values: Floats, sums: PrefixSums, spread: float, changes: list[int]) -> list[int]:
+    """Return the starts and ends of large bursts that are too brief or too ragged to be levels."""
     large = _LEAST_AREA * math.sqrt(sums.squares.item(sums.size) / sums.size)
     edges = []
     for start, end in pairwise([0, *changes, sums.size]):
@@ -54,7 +54,7 @@ def excursions(values: Floats, sums: Sums, spread: float, changes: list[int]) ->
 
 
 def _is_dense(burst: Ints, far_runs: int, runs: int, size: int) -> bool:
-    """Whether scattered outliers, as common as in the rest of the stretch, would hardly ever fall this close."""
+    """Return whether the burst is too dense to be the segment's usual outliers falling together (a scan statistic)."""
     span = int(burst[-1] - burst[0]) + 1
     elsewhere = (far_runs - len(burst) + 1) / (runs - span + 100)
     density = len(burst) / span

@@ -1,4 +1,4 @@
-"""Proposes cuts, moves them and prunes them. Edges are the cuts of a series with its two ends."""
+"""Proposes, refines and prunes cuts. `edges` are the cuts of a series together with its two ends."""
 
 import heapq
 import math
@@ -9,16 +9,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from perfsift.bench.detectors.default.sums import Sums
+from perfsift.bench.detectors.default.sums import PrefixSums
 from perfsift.core.model import Floats, Ints
 
 SHORTEST = 3  # the fewest runs that make a level
 _LEAST_CONTRAST, _PER_SCALE = 4.0, 1.5  # in chi-squared units; short windows are many, and must show more
-_LEAST_REACH, _REACH_OF_ONE_SPREAD = 16, 500
+_MIN_RADIUS, _RADIUS_AT_ONE_SIGMA = 16, 500
 
 
-def propose(sums: Sums, variance: float) -> list[int]:
-    """Edges wherever two adjacent windows of any width differ most. There are far more of them than changes."""
+def propose(sums: PrefixSums, variance: float) -> list[int]:
+    """Return candidate edges, far more than there are changes: the local maxima of a multiscale MOSUM statistic."""
     starts, cuts, ends, left_weights, right_weights, strides = _windows(sums.size)
     middle = sums.totals[cuts]
     contrast = np.abs((sums.totals[ends] - middle) * right_weights - (middle - sums.totals[starts]) * left_weights)
@@ -34,7 +34,10 @@ def propose(sums: Sums, variance: float) -> list[int]:
 
 @lru_cache(4)
 def _windows(size: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Ints]:
-    """Widths that double, each tried at every third of itself. Windows without weight keep the widths apart."""
+    """Return the starts, cuts, ends, weights and strides of all window pairs, with widths that double.
+
+    Each width moves in steps of a third of itself. A pair of weight 0 separates the widths, so no peak spans two.
+    """
     widths = SHORTEST * 2 ** np.arange(math.ceil(math.log2(size / SHORTEST)))
     rows = [np.append(1, np.arange(SHORTEST, size - SHORTEST + 1, width // 3)) for width in widths]
     cuts, width = np.concatenate([*rows, [1]]), np.repeat([*widths, 1], [*map(len, rows), 1])
@@ -46,7 +49,7 @@ def _windows(size: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Ints]:
 
 
 def prune(edges: list[int], support: Callable[[int, int, int], float], least: float) -> list[int]:
-    """Removes the cut with the least support from its two stretches, again and again, until all have enough."""
+    """Return the edges left by backward elimination: the weakest cut goes until each has `least` support."""
     current = {cut: support(start, cut, end) for start, cut, end in zip(edges, edges[1:], edges[2:], strict=False)}
     weak = [(value, cut) for cut, value in current.items() if value < least]
     if not weak:
@@ -69,10 +72,10 @@ def prune(edges: list[int], support: Callable[[int, int, int], float], least: fl
     return [edges[0], *current, edges[-1]]
 
 
-class Mover:
-    """Moves cuts to where they fit best by least squares. A large step looks only at its neighbourhood."""
+class CutRefiner:
+    """Moves each cut to its least-squares position between its neighbours. The larger the step, the nearer it looks."""
 
-    def __init__(self, sums: Sums) -> None:
+    def __init__(self, sums: PrefixSums) -> None:
         self._sums = sums
         self._settled: set[tuple[int, int, int]] = set()
 
@@ -83,8 +86,8 @@ class Mover:
             if (start, cut, end) in self._settled:
                 continue
             step = (total(cut) - total(start)) / (cut - start) - (total(end) - total(cut)) / (end - cut)
-            reach = _LEAST_REACH + int(_REACH_OF_ONE_SPREAD / max(step * step / self._sums.variance, 1e-6))
-            first, last = max(start, cut - reach), min(end, cut + reach)
+            radius = _MIN_RADIUS + int(_RADIUS_AT_ONE_SIGMA / max(step * step / self._sums.variance, 1e-6))
+            first, last = max(start, cut - radius), min(end, cut + radius)
             if (count := last - first) >= 2 * SHORTEST:
                 before = np.arange(SHORTEST, count - SHORTEST + 1.0)
                 expected = total(first) + before * ((total(last) - total(first)) / count)
