@@ -12,7 +12,7 @@ from river.drift import KSWIN
 
 from perfsift.detect.online.fusion import METHODS
 from perfsift.detect.online.opening import open_monitors
-from perfsift.detect.online.scoring import Tally, score_alarms
+from perfsift.detect.online.scoring import AlarmCounts, score_alarms
 
 TARGET_POINTS_PER_SECOND = 5000
 KINDS = {  # appendix B.4: the sizes of a shift, the factors of the spread, and those of the modes' distance
@@ -41,12 +41,12 @@ def scores(changes="540", *methods):
     streams = [thesis_stream(kind, int(changes), seed) for seed, kind in enumerate(KINDS, 1000)]
     print("| Method |", " | ".join(KINDS), "| Delay | Run length |")
     for method in methods or METHODS:
-        tallies = [
+        per_series = [
             score_alarms(truth, [alarm.detected for alarm in open_monitors(method)().update(values)], len(values))
             for values, truth in streams
         ]
-        total, each = sum(tallies, Tally()), " | ".join(f"{tally.f1:.2f}" for tally in tallies)
-        print(f"| {method} | {each} | {total.delay or 0:.0f} | {total.run_length or 0:,.0f} |", flush=True)
+        row_dot, each = sum(per_series, AlarmCounts()), " | ".join(f"{counts.f1:.2f}" for counts in per_series)
+        print(f"| {method} | {each} | {row_dot.delay or 0:.0f} | {row_dot.run_length or 0:,.0f} |", flush=True)
 
 
 def speed():

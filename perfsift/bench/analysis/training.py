@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from perfsift.core.errors import InputError, TooLittleDataError
-from perfsift.detect.online.examples import Labelled, Moments
+from perfsift.detect.online.episodes import Examples, Labelled
 from perfsift.sim.streams import labelled_streams
 
 LEAST_CHANGES, MOST_SIMULATED = 10, 100_000
@@ -26,7 +26,7 @@ def training_streams(folder: Path | None, simulated: int, seed: int) -> tuple[li
     from perfsift.bench.analysis.evaluation import read_labelled
 
     real = [(case.series.values, np.array(_middle(case.labels), int)) for case in read_labelled(folder)]
-    if (usable := int((Moments.of(real, np.random.default_rng(seed)).ages == 5).sum()) if real else 0) < LEAST_CHANGES:
+    if (usable := int((Examples.of(real, np.random.default_rng(seed)).ages == 5).sum()) if real else 0) < LEAST_CHANGES:
         cause = f"only {usable} labelled changes have enough points on both sides, and it takes {LEAST_CHANGES}"
         raise TooLittleDataError(cause, "Label more series.", str(folder))
     return [*real, *labelled_streams(simulated, 2 * seed)], real

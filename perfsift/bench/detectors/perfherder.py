@@ -80,7 +80,7 @@ class Perfherder(Windowed):
         sums = np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0))).T.tolist()
 
         def side(start: int, end: int, weightless: int) -> tuple[float, float]:
-            """Return the mean under linear weights that reach 0 at the run `weightless`, and the variance of that mean."""
+            """Return the mean under linear weights that reach 0 at the run `weightless`, and its variance."""
             count, total, square, positions, moment = (b - a for a, b in zip(sums[start], sums[end], strict=True))
             mean = (moment - weightless * total) / (positions - weightless * count)
             return mean, max(square - 2 * mean * total + count * mean**2, 0) / (count - 1) / count if count > 1 else 0

@@ -1,1 +1,1 @@
-"""Detectors that see one point after another, and the ways to fuse them (van der Horst, TU Delft, 2021)."""
+"""Online change point detection by an ensemble of statistics (van der Horst, TU Delft, 2021; "the thesis")."""

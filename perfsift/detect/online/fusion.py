@@ -1,7 +1,7 @@
-"""The ways to fuse the detectors into one decision (the thesis's §3.5), each of them plain data.
+"""The ways to fuse the statistics into one alarm (the thesis's §3.5): a network, a forest and a vote, as plain data.
 
-The thesis feeds its learners a window of past statistics. Ours get each statistic at eleven splits, which tells the
-same story of a growing change, and needs no convolution.
+The thesis feeds its learners a window of past statistics. Ours get each statistic at eleven splits, which shows a
+growing change just as well and needs no convolution.
 """
 
 from functools import cached_property
@@ -11,24 +11,24 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from perfsift.core.model import Floats, Mask
-from perfsift.detect.online.detectors import DETECTORS, evidence, evidence_width, strength
+from perfsift.detect.online.features import STATISTICS, feature_count, features, strength
 from perfsift.detect.online.windows import Windows
 
 FUSIONS = ("network", "forest", "vote")
-METHODS = (*FUSIONS, *DETECTORS)
-LONGEST_SPAN = 10
-MEMORY = 2 * LONGEST_SPAN  # the opinions that an alarm may depend on
+METHODS = (*FUSIONS, *STATISTICS)
+MAX_SPAN = 10
+MEMORY = 2 * MAX_SPAN  # the outputs that an alarm may depend on
 # Far above what training makes. They keep a damaged model from overflowing or filling the memory.
 _MOST_TREES, _MOST_LAYERS = 1000, 10
 _Weight = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
 class Fusion(Protocol):
-    def opinions(self, windows: Windows) -> Floats:
-        """A row for each window."""
+    def outputs(self, windows: Windows) -> Floats:
+        """Return the raw outputs, a row for each window."""
 
-    def alarms(self, opinions: Floats) -> Mask:
-        """For the opinions of consecutive points, whether each point raises an alarm."""
+    def alarms(self, outputs: Floats) -> Mask:
+        """Return whether each point raises an alarm, given the outputs of consecutive points."""
 
 
 class _Data(BaseModel):
@@ -38,54 +38,59 @@ class _Data(BaseModel):
 class Refinement(_Data):
     """An alarm takes `needed` positive decisions among the last `span` (§3.5.1, equation 3.4)."""
 
-    span: int = Field(default=1, ge=1, le=LONGEST_SPAN)
-    needed: int = Field(default=1, ge=1, le=LONGEST_SPAN)
+    span: int = Field(default=1, ge=1, le=MAX_SPAN)
+    needed: int = Field(default=1, ge=1, le=MAX_SPAN)
 
     def apply(self, decisions: Mask) -> Mask:
         return np.asarray(np.convolve(decisions, np.ones(self.span))[: len(decisions)] >= self.needed)
 
 
 class Vote(_Data):
-    """A detector's weight counts if it has signalled within `span` points. A detector alone is a vote of one."""
+    """A weighted vote of the statistics that crossed their thresholds in the last `span` points."""
 
     thresholds: dict[str, _Weight]
     weights: dict[str, _Weight] = Field(min_length=1)
     quorum: _Weight
-    span: int = Field(default=1, ge=1, le=LONGEST_SPAN)
+    span: int = Field(default=1, ge=1, le=MAX_SPAN)
     refinement: Refinement = Refinement()
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        if set(self.thresholds) != set(DETECTORS) or not set(self.weights) <= set(DETECTORS):
+        if set(self.thresholds) != set(STATISTICS) or not set(self.weights) <= set(STATISTICS):
             raise ValueError("it was made for other detectors")
         return self
 
-    def opinions(self, windows: Windows) -> Floats:
-        return np.array([strength(DETECTORS[name](windows)) > self.thresholds[name] for name in self.weights]).T
+    def outputs(self, windows: Windows) -> Floats:
+        return np.array([strength(STATISTICS[name](windows)) > self.thresholds[name] for name in self.weights]).T
 
-    def alarms(self, opinions: Floats) -> Mask:
-        recent = opinions.astype(bool)
+    def alarms(self, outputs: Floats) -> Mask:
+        recent = outputs.astype(bool)
         for lag in range(1, self.span):
-            recent[lag:] |= opinions[:-lag]
+            recent[lag:] |= outputs[:-lag]
         return self.refinement.apply(recent @ np.array(list(self.weights.values()), np.float32) > self.quorum)
 
 
 class Learner(_Data):
+    """A classifier that raises an alarm where its probability of a change is above `threshold`."""
+
     threshold: float = 0.5
     refinement: Refinement = Refinement()
 
-    def probability(self, evidence: Floats) -> Floats:
+    def probability(self, inputs: Floats) -> Floats:
         raise NotImplementedError
 
-    def opinions(self, windows: Windows) -> Floats:
-        return self.probability(evidence(windows))[:, None]
+    def outputs(self, windows: Windows) -> Floats:
+        return self.probability(features(windows))[:, None]
 
-    def alarms(self, opinions: Floats) -> Mask:
-        return self.refinement.apply(opinions[:, 0] > self.threshold)
+    def alarms(self, outputs: Floats) -> Mask:
+        return self.refinement.apply(outputs[:, 0] > self.threshold)
 
 
 class Forest(Learner):
-    """The nodes of all trees in one list. A leaf leads to itself, and its `value` is its answer."""
+    """A random forest, with the nodes of all trees in one list.
+
+    A leaf points to itself, and its `value` is its answer.
+    """
 
     roots: list[int] = Field(min_length=1, max_length=_MOST_TREES)
     feature: list[int]
@@ -101,7 +106,7 @@ class Forest(Learner):
             node == left == right or node < min(left, right) <= max(left, right) < count
             for node, (left, right) in enumerate(zip(self.left, self.right, strict=False))
         )
-        known = all(0 <= column < evidence_width() for column in self.feature) and all(
+        known = all(0 <= column < feature_count() for column in self.feature) and all(
             0 <= root < count for root in self.roots
         )
         if not (is_whole and forwards and known):
@@ -112,11 +117,11 @@ class Forest(Learner):
     def _nodes(self) -> list[Floats]:
         return [np.array(column) for column in (self.feature, self.value, self.left, self.right)]
 
-    def probability(self, evidence: Floats) -> Floats:
+    def probability(self, inputs: Floats) -> Floats:
         feature, value, left, right = self._nodes
-        nodes = np.tile(self.roots, (len(evidence), 1))
+        nodes = np.tile(self.roots, (len(inputs), 1))
         while (left[nodes] != nodes).any():
-            is_low = np.take_along_axis(evidence, feature[nodes], axis=1) <= value[nodes]
+            is_low = np.take_along_axis(inputs, feature[nodes], axis=1) <= value[nodes]
             nodes = np.where(is_low, left[nodes], right[nodes])
         return np.asarray(value[nodes].mean(axis=1))
 
@@ -130,7 +135,7 @@ class Network(Learner):
     def _check_shapes(self) -> Self:
         widths = [len(layer) - 1 for layer in self.layers] + [1]
         fits = all(len(row) == width for layer, width in zip(self.layers, widths[1:], strict=True) for row in layer)
-        if not fits or widths[0] != evidence_width() or min(widths) < 1:
+        if not fits or widths[0] != feature_count() or min(widths) < 1:
             raise ValueError("its layers do not lead from the detectors' statistics to one answer")
         return self
 
@@ -138,10 +143,10 @@ class Network(Learner):
     def _matrices(self) -> list[Floats]:
         return [np.array(layer) for layer in self.layers]
 
-    def probability(self, evidence: Floats) -> Floats:
+    def probability(self, inputs: Floats) -> Floats:
         for matrix in self._matrices:
-            sums = evidence @ matrix[:-1] + matrix[-1]
-            evidence = np.maximum(sums, 0)
+            sums = inputs @ matrix[:-1] + matrix[-1]
+            inputs = np.maximum(sums, 0)
         return np.asarray((1 + np.tanh(sums[:, 0] / 2)) / 2)
 
 
@@ -154,5 +159,6 @@ class Model(_Data):
     vote: Vote
 
     def method(self, name: str) -> Fusion:
+        """Return the fusion of that name. A single statistic is a vote with one member."""
         fusions: dict[str, Fusion] = {"network": self.network, "forest": self.forest, "vote": self.vote}
         return fusions.get(name) or Vote(thresholds=self.vote.thresholds, weights={name: 1}, quorum=0.5)

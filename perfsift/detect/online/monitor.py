@@ -1,11 +1,11 @@
-"""Runs a fusion along a stream. After an alarm it finds where the change began, and starts again there (§3.5)."""
+"""Runs a fusion along a stream. After an alarm it estimates where the change began, and restarts there (§3.5)."""
 
 import numpy as np
 from scipy.special import xlogy
 
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint
-from perfsift.detect.online.detectors import LEAST_POINTS
+from perfsift.detect.online.features import MIN_POINTS
 from perfsift.detect.online.fusion import MEMORY, Fusion
 from perfsift.detect.online.windows import LENGTH, Windows
 
@@ -25,8 +25,8 @@ class FusedMonitor:
         self._last_alarm = -1
         self._values: Floats = np.zeros(0)
         self._indices = np.zeros(0, np.int64)
-        self._opinions: list[Floats] = []
-        self._waiting = LEAST_POINTS - 1
+        self._outputs: list[Floats] = []
+        self._waiting = MIN_POINTS - 1
 
     def update(self, values: Floats) -> list[ChangePoint]:
         indices = self._given + np.flatnonzero(np.isfinite(values))
@@ -40,19 +40,19 @@ class FusedMonitor:
         return alarms
 
     def _advance(self, new_values: Floats, new_indices: Floats) -> tuple[int, ChangePoint | None]:
-        """Takes points up to the first alarm, and tells how many."""
+        """Consume points up to the first alarm. Return how many were consumed, and the alarm if there is one."""
         known = len(self._values)
         values, indices = np.append(self._values, new_values), np.append(self._indices, new_indices)
         ends = np.arange(known + self._waiting, len(values))
         self._waiting = max(self._waiting - len(new_values), 0)
         if len(ends):
-            opinions = np.vstack([*self._opinions, self._fusion.opinions(Windows.of(values, 0 * ends, ends))])
-            self._opinions = [opinions[-MEMORY:]]
-            if len(raised := ends[self._fusion.alarms(opinions)[-len(ends) :]]):
+            outputs = np.vstack([*self._outputs, self._fusion.outputs(Windows.of(values, 0 * ends, ends))])
+            self._outputs = [outputs[-MEMORY:]]
+            if len(raised := ends[self._fusion.alarms(outputs)[-len(ends) :]]):
                 end = int(raised[0]) + 1
                 start = end - points_since_change(values[:end][-LENGTH:])
-                self._values, self._indices, self._opinions = values[start:end], indices[start:end], []
-                self._waiting = max(LEAST_POINTS - 1 - (end - start), _PAUSE)
+                self._values, self._indices, self._outputs = values[start:end], indices[start:end], []
+                self._waiting = max(MIN_POINTS - 1 - (end - start), _PAUSE)
                 return end - known, self._alarm(int(indices[start]), int(indices[end - 1]))
         self._values, self._indices = values[-LENGTH:], indices[-LENGTH:]
         return len(new_values), None
@@ -65,7 +65,7 @@ class FusedMonitor:
 
 
 def points_since_change(values: Floats) -> int:
-    """The split with the highest nonparametric likelihood (Zou et al., 2014), which sees any kind of change."""
+    """Return the length of the new level, by maximum nonparametric likelihood (Zou et al., 2014)."""
     count = len(values)
     below = np.cumsum(values[::-1, None] <= np.sort(values), axis=0)
     lengths = np.arange(1, min(_OLDEST_START, count - _LEAST_BEFORE) + 1)[:, None]

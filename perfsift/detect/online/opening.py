@@ -1,4 +1,4 @@
-"""Opens the streaming methods, with the model that perfsift ships or one that a user has trained."""
+"""Loads a trained model, the shipped one or a user's, and makes monitors from it."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -23,6 +23,7 @@ def open_monitors(method: str | None = None, model: Path | None = None) -> Calla
 
 
 def read_model(path: Path) -> Model:
+    """Return the validated model in a file that `perfsift train` wrote."""
     remedy = "Make one with `perfsift train`."
     try:
         with path.open("rb") as file:
@@ -30,13 +31,13 @@ def read_model(path: Path) -> Model:
     except OSError as error:
         raise InputError(f"cannot read the model ({error.strerror})", "Check the path.", str(path)) from error
     if len(data) > _LARGEST_MODEL:
-        raise InputError(f"this is no model: it is larger than {_LARGEST_MODEL >> 20} MB", remedy, str(path))
+        raise InputError(f"this is not a model: it is larger than {_LARGEST_MODEL >> 20} MB", remedy, str(path))
     try:
         return Model.model_validate_json(data.removeprefix(b"\xef\xbb\xbf"))
     except ValidationError as error:
         first = error.errors()[0]
         fault = ": ".join([*(str(key)[:40] for key in first["loc"][:2]), first["msg"].removeprefix("Value error, ")])
-        raise InputError(f"this is no model that this version can use ({fault})", remedy, str(path)) from error
+        raise InputError(f"this is not a model that this version can use ({fault})", remedy, str(path)) from error
 
 
 @cache

@@ -1,4 +1,4 @@
-"""How alarms compare with the true changes (the thesis's §2.3.1)."""
+"""Scores alarms against the true changes (the thesis's §2.3.1)."""
 
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass
@@ -7,15 +7,15 @@ LENIENCY = 25  # the points within which an alarm must follow its change
 
 
 @dataclass(frozen=True)
-class Tally:
+class AlarmCounts:
     hits: int = 0
     misses: int = 0
     false_alarms: int = 0
     total_delay: int = 0
     points: int = 0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(first + second for first, second in zip(astuple(self), astuple(other), strict=True)))
+    def __add__(self, other: "AlarmCounts") -> "AlarmCounts":
+        return AlarmCounts(*(first + second for first, second in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def precision(self) -> float:
@@ -37,12 +37,12 @@ class Tally:
 
     @property
     def run_length(self) -> float | None:
-        """The mean number of points between false alarms."""
+        """The average run length (ARL): the mean number of points between false alarms."""
         return self.points / self.false_alarms if self.false_alarms else None
 
 
-def score_alarms(truth: Iterable[int], alarms: Iterable[int], length: int, leniency: int = LENIENCY) -> Tally:
-    """Each change takes the first free alarm that follows it in time. `alarms` are the points that raised them."""
+def score_alarms(truth: Iterable[int], alarms: Iterable[int], length: int, leniency: int = LENIENCY) -> AlarmCounts:
+    """Return the counts from matching each change to the first unused alarm within `leniency` points after it."""
     changes, free, delays = sorted(set(truth)), sorted(alarms, reverse=True), []
     raised = len(free)
     for change in changes:
@@ -50,4 +50,4 @@ def score_alarms(truth: Iterable[int], alarms: Iterable[int], length: int, lenie
             free.pop()
         if free and free[-1] - change <= leniency:
             delays.append(int(free.pop() - change))
-    return Tally(len(delays), len(changes) - len(delays), raised - len(delays), sum(delays), length)
+    return AlarmCounts(len(delays), len(changes) - len(delays), raised - len(delays), sum(delays), length)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from perfsift.core.errors import InputError
 from perfsift.detect.online.fusion import FUSIONS, METHODS
 from perfsift.detect.online.opening import SHIPPED_MODEL, open_monitors
-from perfsift.detect.online.scoring import Tally, score_alarms
+from perfsift.detect.online.scoring import AlarmCounts, score_alarms
 from perfsift.sim.streams import labelled_streams
 
 
@@ -31,11 +31,11 @@ def test_each_method_finds_a_step_and_where_it_began(method):
 
 @pytest.mark.parametrize(("method", "least"), [("network", 0.7), ("forest", 0.7), ("vote", 0.6)])
 def test_the_shipped_model_fits_todays_detectors(method, least):
-    tallies = [
+    per_series = [
         score_alarms(truth, [raised for _, raised in alarms(values, method)], len(values))
         for values, truth in labelled_streams(40, seed=99)
     ]
-    assert sum(tallies, Tally()).f1 > least
+    assert sum(per_series, AlarmCounts()).f1 > least
 
 
 @pytest.mark.parametrize("change", ["wider", "narrower", "second mode", "from constant"])
@@ -100,9 +100,9 @@ def test_any_values_give_ordered_alarms(values):
 
 
 def test_an_alarm_counts_once_and_only_soon_after_a_change():
-    tally = score_alarms([100, 200, 300], [99, 104, 110, 225, 326], 600)
-    assert tally == Tally(hits=2, misses=1, false_alarms=3, total_delay=29, points=600)
-    assert (tally.f1, tally.delay, tally.run_length) == (0.5, 14.5, 200)
+    counts = score_alarms([100, 200, 300], [99, 104, 110, 225, 326], 600)
+    assert counts == AlarmCounts(hits=2, misses=1, false_alarms=3, total_delay=29, points=600)
+    assert (counts.f1, counts.delay, counts.run_length) == (0.5, 14.5, 200)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_damaged_model_is_refused(tmp_path, damage):
     model = json.loads(SHIPPED_MODEL.read_text())
     damage(model)
     (tmp_path / "model.json").write_text(json.dumps(model))
-    with pytest.raises(InputError, match=r"model.json: this is no model.*perfsift train"):
+    with pytest.raises(InputError, match=r"model.json: this is not a model.*perfsift train"):
         open_monitors(None, tmp_path / "model.json")
 
 
@@ -156,5 +156,5 @@ def test_any_model_works_or_is_refused(tmp_path_factory, small_model, data):
 @pytest.mark.parametrize("data", [b"", b"[" * 100_000, pickle.dumps({"format": 1}), b" " * (17 << 20)], ids=len)
 def test_what_is_no_model_is_refused(tmp_path, data):
     (tmp_path / "model.json").write_bytes(data)
-    with pytest.raises(InputError, match="this is no model"):
+    with pytest.raises(InputError, match="this is not a model"):
         open_monitors(None, tmp_path / "model.json")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from perfsift.detect.online.detectors import DETECTORS, evidence
+from perfsift.detect.online.features import STATISTICS, features
 from perfsift.detect.online.windows import SPLITS, Windows
 
 SPLIT = 5
@@ -24,7 +24,7 @@ def values():
 
 
 def statistic(name, values):
-    return DETECTORS[name](window(values))[0, SPLIT] / np.sqrt(NEW * (len(values) - NEW) / len(values))
+    return STATISTICS[name](window(values))[0, SPLIT] / np.sqrt(NEW * (len(values) - NEW) / len(values))
 
 
 @pytest.mark.parametrize("tick", [1e-9, 1])
@@ -48,15 +48,15 @@ def test_ewma_follows_its_recursion():
     values, level = np.random.default_rng(2).uniform(size=100), 0
     for score in stats.zscore(values):
         level = 0.75 * level + 0.25 * score
-    assert DETECTORS["ewma"](window(values))[0, 2] == pytest.approx(abs(level) / np.sqrt(0.25 / 1.75), 1e-3)
+    assert STATISTICS["ewma"](window(values))[0, 2] == pytest.approx(abs(level) / np.sqrt(0.25 / 1.75), 1e-3)
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-12, 0), (1e9, 0), (1, 1e6)])
 def test_evidence_does_not_depend_on_the_unit(values, factor, offset):
-    assert evidence(window(values * factor + offset)) == pytest.approx(evidence(window(values)), abs=1e-3)
+    assert features(window(values * factor + offset)) == pytest.approx(features(window(values)), abs=1e-3)
 
 
 @pytest.mark.parametrize("odd", [[0] * 50, [0] * 49 + [1], [1e150, -1e150] * 20, [1e-300] * 30 + [1e150] * 3])
 @pytest.mark.filterwarnings("error")
 def test_odd_windows_give_finite_evidence(odd):
-    assert np.isfinite(evidence(window(odd))).all()
+    assert np.isfinite(features(window(odd))).all()
