@@ -39,7 +39,7 @@ SHAPES = {  # each gives the files for a size
     "files": lambda n: [hyperfine(["build"], value) for value in values(n)],
     "benchmarks": lambda n: [hyperfine(map(str, range(n)), value) for value in values(12)],
     "commits": lambda n: [
-        "".join(f"commit: c{at}\nBenchmarkA 1 {one} ns/op\n" for at, one in enumerate(values(5 * n)))
+        "".join(f"commit: c{at}\nBenchmarkA 1 {value} ns/op\n" for at, value in enumerate(values(5 * n)))
     ],
     "otava": lambda n: [table(["time", "value"], enumerate(values(10 * n), int(time.time()) - 10 * n))],
 }

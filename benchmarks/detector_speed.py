@@ -33,21 +33,24 @@ def main():
     parser.add_argument("--otava", default=".tools/otava/bin/python", help="a Python that has apache-otava")
     options = parser.parse_args()
     series = [values for values, _ in histories(options.series, options.points, most_steps=4)]
-    detector, ours, theirs = registry.create(registry.DEFAULT), 0, 0
+    detector, default_seconds, otava_seconds = registry.create(registry.DEFAULT), 0, 0
     with subprocess.Popen(
         [options.otava, "-c", OTAVA], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as otava:
         for first in range(0, len(series), ROUND):
             batch = series[first : first + ROUND]
             print(json.dumps([values.tolist() for values in batch]), file=otava.stdin, flush=True)
-            theirs += float(otava.stdout.readline())
+            otava_seconds += float(otava.stdout.readline())
             start = time.process_time()
             for values in batch:
                 detector.detect(values)
-            ours += time.process_time() - start
+            default_seconds += time.process_time() - start
     print(f"{len(series):,} series of {options.points:,} points, with 0 to 4 steps each")
-    print(f"default {ours:.2f} s, Otava {theirs:.2f} s: {theirs / ours:.1f} times as fast (target {TARGET})")
-    return int(theirs / ours < TARGET)
+    print(
+        f"default {default_seconds:.2f} s, Otava {otava_seconds:.2f} s: "
+        f"{otava_seconds / default_seconds:.1f} times as fast (target {TARGET})"
+    )
+    return int(otava_seconds / default_seconds < TARGET)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from perfsift.queries.comparing import compare_sides, read_side
 RATE, SECONDS = 499, 3
 UNCHANGED_RUNS, CHANGED_RUNS = 20, 5
 
-CHORES = """\
+SCRIPT = """\
 import ast, csv, decimal, difflib, hashlib, io, json, random, re, statistics, textwrap, zlib
 
 rng = random.Random()
@@ -56,15 +56,15 @@ SHOP_CHANGES = {
     "slower": Step("Slow down", (Replace("shop/cart.py", PARCELS, f"{PARCELS}        for _ in range(700): pass\n"),)),
     **{f"demo-{step.planted}": step for step in STEPS if step.planted != "harmless"},
 }
-CHORES_CHANGES = {
-    "unchanged": CHORES,
-    "slower": CHORES.replace(
+SCRIPT_CHANGES = {
+    "unchanged": SCRIPT,
+    "slower": SCRIPT.replace(
         "    return statistics", "    [json.dumps(row) for row in rows[:200]]\n    return statistics"
     ),
 }
 EXPECTED = {  # the kind and the subroutine
     "shop-slower": ("slower", "Cart.shipping"),
-    "chores-slower": ("slower", "summarise"),
+    "script-slower": ("slower", "summarise"),
     **{f"shop-demo-{step.planted}": (step.planted, step.subroutine) for step in STEPS if step.planted != "harmless"},
 }
 
@@ -75,14 +75,14 @@ def programs(folder):
         if step:
             repository.commit(step)
         yield f"shop-{name}", repository.command()
-    for name, source in CHORES_CHANGES.items():
-        (script := folder / f"chores-{name}" / "chores.py").parent.mkdir()
+    for name, source in SCRIPT_CHANGES.items():
+        (script := folder / f"script-{name}" / "script.py").parent.mkdir()
         script.write_text(source)
-        yield f"chores-{name}", [sys.executable, str(script)]
+        yield f"script-{name}", [sys.executable, str(script)]
 
 
 def record_all(folder):
-    """The programs take turns, so that each meets the machine in all its moods."""
+    """The programs take turns, so that changes in the machine's speed affect all alike."""
     with tempfile.TemporaryDirectory() as scratch, Recorder(RATE, "bcc") as recorder:
         commands = dict(programs(Path(scratch)))
         for run, (name, command) in product(range(UNCHANGED_RUNS), commands.items()):
@@ -106,16 +106,24 @@ def measure(folder):
     def recordings(name):
         return [read_side(path) for path in sorted(folder.glob(f"{name}.*.folded"))]
 
-    for program in ("shop", "chores"):
+    for program in ("shop", "script"):
         outcomes = compared(permutations(recordings(f"{program}-unchanged"), 2))
-        failed, listing = sum(map(fails_gate, outcomes)), sum(bool(one.differences) for one in outcomes)
+        failed, listing = sum(map(fails_gate, outcomes)), sum(bool(outcome.differences) for outcome in outcomes)
         print(f"{program}-unchanged: {failed} of {len(outcomes)} pairs fail the gate, and {listing} list anything")
     for name, (kind, subroutine) in EXPECTED.items():
         outcomes = compared(product(recordings(f"{name.split('-')[0]}-unchanged"), recordings(name)))
-        listed = [one for outcome in outcomes for one in outcome.differences]
-        right = [one for one in listed if one.kind == kind and one.subroutine.startswith(subroutine)]
-        size = sum(one.moved if kind == "moved" else one.after - one.before for one in right) / max(len(right), 1)
-        others = Counter(f"{one.subroutine} {one.kind}" for one in listed if one not in right)
+        listed = [difference for outcome in outcomes for difference in outcome.differences]
+        right = [
+            difference
+            for difference in listed
+            if difference.kind == kind and difference.subroutine.startswith(subroutine)
+        ]
+        size = sum(
+            difference.moved if kind == "moved" else difference.after - difference.before for difference in right
+        ) / max(len(right), 1)
+        others = Counter(
+            f"{difference.subroutine} {difference.kind}" for difference in listed if difference not in right
+        )
         print(
             f"{name}: {len(right)} of {len(outcomes)} pairs show {subroutine} as {kind}, by {size:.1%} on average; "
             f"{sum(map(fails_gate, outcomes))} fail the gate; also listed: {dict(others) or 'nothing'}"

@@ -28,7 +28,7 @@ def estimate(values, kernel, strategy):
     campaign = Campaign([Revision(str(index)) for index in range(len(values))], budget_of(values), kernel, strategy)
     trials = list(campaign.trials([], lambda revision: Trial(revision.name, values[int(revision.name)])))
     if strategy == "steps":
-        return np.array([one.value for one in campaign.history(trials).estimates])
+        return np.array([estimate.value for estimate in campaign.history(trials).estimates])
     measured = {int(trial.revision): [trial.value] for trial in trials}
     belief = Belief(len(values), measured, KERNELS[kernel], with_steps=False)
     return belief.in_units(belief.likeliest(np.arange(len(values)))[0])

@@ -48,36 +48,38 @@ def stacks(number, depth=20):
     return [tuple(f"step_{call} (shop/steps.py)" for call in stack) for stack in calls]
 
 
-def folded(some):
-    return "".join(f"{';'.join(stack)} 3\n" for stack in some).encode()
+def folded(stacks):
+    return "".join(f"{';'.join(stack)} 3\n" for stack in stacks).encode()
 
 
-def perf_script(some):
-    samples = ("".join(f"\t4005d0 {frame}\n" for frame in stack) for stack in some)
+def perf_script(stacks):
+    samples = ("".join(f"\t4005d0 {frame}\n" for frame in stack) for stack in stacks)
     return "".join(f"shop 7 {at}.5: 1000000 cpu-clock:\n{frames}\n" for at, frames in enumerate(samples)).encode()
 
 
-def cpuprofile(some):
+def cpuprofile(stacks):
     nodes, leaves = [], []
-    for stack in some:
+    for stack in stacks:
         for depth, frame in enumerate(stack):
             nodes.append({"id": len(nodes) + 1, "parent": depth and len(nodes), "callFrame": {"functionName": frame}})
         leaves.append(len(nodes))
     return json.dumps({"nodes": nodes, "samples": leaves}).encode()
 
 
-def csv_table(some):
-    return "".join(["time,stack,count\n", *(f"{T + at},{';'.join(one)},3\n" for at, one in enumerate(some))]).encode()
+def csv_table(stacks):
+    return "".join(
+        ["time,stack,count\n", *(f"{T + at},{';'.join(stack)},3\n" for at, stack in enumerate(stacks))]
+    ).encode()
 
 
-def parquet_table(some):
-    columns = {"time": T + np.arange(len(some)), "stack": list(map(";".join, some)), "count": [3] * len(some)}
+def parquet_table(stacks):
+    columns = {"time": T + np.arange(len(stacks)), "stack": list(map(";".join, stacks)), "count": [3] * len(stacks)}
     pq.write_table(pa.table(columns), file := io.BytesIO())
     return file.getvalue()
 
 
-def agent_batch(some):
-    return write_batch([("shop", Profile.from_counts({(T, stack): 3 for stack in some}, origin="a"))])
+def agent_batch(stacks):
+    return write_batch([("shop", Profile.from_counts({(T, stack): 3 for stack in stacks}, origin="a"))])
 
 
 def changes(number):

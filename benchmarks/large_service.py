@@ -45,7 +45,9 @@ class Service:
         for function, parent in enumerate(self.parent.tolist()):
             self.stacks.append((*(trunk if function < ENDPOINTS else self.stacks[parent]), frame(function)))
         callers = np.flatnonzero(random.random(size) < CALLING_LIBRARY)
-        self.stacks += [(*self.stacks[one], f"routine_{random.integers(LIBRARY)} (libwork.so)") for one in callers]
+        self.stacks += [
+            (*self.stacks[caller], f"routine_{random.integers(LIBRARY)} (libwork.so)") for caller in callers
+        ]
         self.endpoint = np.append(number, callers) % ENDPOINTS
         costs = random.lognormal(0, 2, len(self.stacks))
         self.shares = costs / costs.sum()
@@ -72,7 +74,9 @@ class Service:
         for _ in range(SPIKES):
             start = random.integers(RELEASES[0], RELEASES[-1])
             self.extra[usable.pop()] = ((bins >= start) & (bins < start + 8)) * 3e-4
-        self.commits += [(random.choice(RELEASES), [int(one)], False) for one in random.choice(self.functions, 60)]
+        self.commits += [
+            (random.choice(RELEASES), [int(number)], False) for number in random.choice(self.functions, 60)
+        ]
         self.commits.sort(key=lambda commit: commit[0])
 
     def profile(self, bins: range) -> Profile:
@@ -85,20 +89,20 @@ class Service:
             )
             rows.append(np.flatnonzero(drawn).astype(np.int32))
             counts.append(drawn[rows[-1]])
-        times = np.repeat(START + WIDTH * np.array(bins), [len(some) for some in rows])
+        times = np.repeat(START + WIDTH * np.array(bins), [len(bin_rows) for bin_rows in rows])
         return Profile(self.stacks, np.concatenate(rows), times, np.concatenate(counts))
 
     def write(self, folder: Path) -> None:
         create_repository(folder / "repo")
         edited = {function for _, functions, _ in self.commits for function in functions}
-        files = {path(one): "" for one in range(self.functions)}
+        files = {path(number): "" for number in range(self.functions)}
         first = dict.fromkeys(files, "# nothing that the samples name\n") | {
-            path(one): source(edited, one, {}) for one in edited
+            path(number): source(edited, number, {}) for number in edited
         }
         records, versions = commit_record("Start", "Core", START, first), {}
         for number, (start, functions, _) in enumerate(self.commits, 1):
             versions |= dict.fromkeys(functions, number)
-            changed = {path(one): source(edited, one, versions) for one in functions}
+            changed = {path(number): source(edited, number, versions) for number in functions}
             records += commit_record(f"Change {number}", "Core", START + start * WIDTH - 900, changed)
         ids = import_commits(folder / "repo", records)
         deploys = {0: ids[0]} | {start: id for (start, *_), id in zip(self.commits, ids[1:], strict=True)}
@@ -125,5 +129,5 @@ def frame(function: int) -> str:
 
 def source(edited: set[int], function: int, versions: dict[int, int]) -> str:
     """The file of a function, with only those of its functions that some commit edits."""
-    inside = sorted(one for one in edited if path(one) == path(function))
-    return "\n\n".join(f"def work_{one}(items):\n    return items[{versions.get(one, 0)}]\n" for one in inside)
+    inside = sorted(number for number in edited if path(number) == path(function))
+    return "\n\n".join(f"def work_{number}(items):\n    return items[{versions.get(number, 0)}]\n" for number in inside)

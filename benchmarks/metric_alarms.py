@@ -55,14 +55,14 @@ def replay(folder, seeds):
     config = Config.model_validate({"store": folder, "services": {"shop": {"metrics": metrics, "scans": scans}}})
     service, store, planted, series = config.service("shop"), Store.of(config), {}, []
     for number, (metric, (factor, shape)) in enumerate(zip(service.metrics, SHAPES.values(), strict=True)):
-        some = []
+        readings = []
         for seed in seeds:
             rng = np.random.default_rng([seed, number])
             start = int(rng.integers(END - 6 * DAY, END - 2 * DAY))
-            some.append(Readings({"quiet": str(seed)}, TIMES, shape(rng, np.ones(len(TIMES)))))
-            some.append(Readings({"step": str(seed)}, TIMES, shape(rng, np.where(start <= TIMES, factor, 1))))
-            planted[some[-1].name(metric.name)] = start
-        series.append((metric, some))
+            readings.append(Readings({"quiet": str(seed)}, TIMES, shape(rng, np.ones(len(TIMES)))))
+            readings.append(Readings({"step": str(seed)}, TIMES, shape(rng, np.where(start <= TIMES, factor, 1))))
+            planted[readings[-1].name(metric.name)] = start
+        series.append((metric, readings))
     watched, state, judged = ServiceMetrics(series, {}, False), State(store), 0
     turns = [(as_of, scan) for scan in service.scans for as_of in range(END - WEEK, END, scan.every)]
     for as_of, scan in sorted(turns, key=lambda turn: turn[0]):
@@ -80,12 +80,21 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         planted, regressions, judged = replay(Path(folder), seeds)
     found, false = Counter(), Counter()
-    for one in regressions:
-        is_true = abs(one.started - planted.get(one.subroutine, 0)) <= 3 * HOUR and one.status == "open"
-        (found if is_true else false)[one.metric] += 1
+    for regression in regressions:
+        is_true = (
+            abs(regression.started - planted.get(regression.subroutine, 0)) <= 3 * HOUR and regression.status == "open"
+        )
+        (found if is_true else false)[regression.metric] += 1
         if not is_true:
-            off = f", {(one.started - planted[one.subroutine]) / HOUR:+.1f} h" if one.subroutine in planted else ""
-            print(f"false: {one.subroutine} by {one.scan}, {one.before:.4g} to {one.after:.4g}, {one.status}{off}")
+            off = (
+                f", {(regression.started - planted[regression.subroutine]) / HOUR:+.1f} h"
+                if regression.subroutine in planted
+                else ""
+            )
+            print(
+                f"false: {regression.subroutine} by {regression.scan}, "
+                f"{regression.before:.4g} to {regression.after:.4g}, {regression.status}{off}"
+            )
     print(f"{'shape':<12}{'step':>7}{'found':>9}{'false':>7}")
     for name, (factor, _) in SHAPES.items():
         print(f"{name:<12}{factor - 1:>+7.0%}{f'{found[name]}/{len(seeds)}':>9}{false[name]:>7}")

@@ -59,11 +59,14 @@ def speed():
             update(piece)
         return np.size(pieces) / (time.process_time() - start)
 
-    ours, single = rate(new_monitor().update, values[None]), rate(new_monitor().update, values[:1000, None])
-    theirs = rate(peer.update, values[:3000])
-    print(f"the default: {ours:,.0f} points a second, {ours / theirs:.1f} times river's KSWIN alone ({theirs:,.0f})")
+    default_rate, single = rate(new_monitor().update, values[None]), rate(new_monitor().update, values[:1000, None])
+    kswin_rate = rate(peer.update, values[:3000])
+    print(
+        f"the default: {default_rate:,.0f} points a second, "
+        f"{default_rate / kswin_rate:.1f} times river's KSWIN alone ({kswin_rate:,.0f})"
+    )
     print(f"given one point at a time: {single:,.0f} points a second")
-    return int(ours < TARGET_POINTS_PER_SECOND)
+    return int(default_rate < TARGET_POINTS_PER_SECOND)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def seconds_for(browser, address, paths):
 
 
 def pages_of(store, regressions):
-    service, some = regressions[0].service, regressions[:VISITS]
+    service, visited = regressions[0].service, regressions[:VISITS]
     end = store.extent(service)[1] + 1
 
     def asking(path, **values):
@@ -78,23 +78,23 @@ def pages_of(store, regressions):
     return {
         "baseline": ["/regressions/x"] * VISITS,
         "inbox": ["/"] * VISITS,
-        "one regression": [f"/regressions/{one.id}" for one in some],
+        "one regression": [f"/regressions/{regression.id}" for regression in visited],
         "explore, 3 days": [asking("/explore", **span) for span in spans],
-        "explore, a subroutine": [asking("/explore", subroutine=one.subroutine) for one in some],
+        "explore, a subroutine": [asking("/explore", subroutine=regression.subroutine) for regression in visited],
         "explore, all samples": [asking("/explore", **{"from": format_time(n)}) for n in range(VISITS)],
         "compare, two days": [asking("/explore/compare", **sides) for sides in days],
         "health": ["/health"] * VISITS,
     }, {
         "+ compare's statistics": [asking("/explore/differences", **sides) for sides in days],
-        "+ smallest change": [asking("/explore/why", subroutine=one.subroutine) for one in some],
+        "+ smallest change": [asking("/explore/why", subroutine=regression.subroutine) for regression in visited],
     }
 
 
 def many_like(regressions):
     for number in range(MANY):
-        one, cost = regressions[number % len(regressions)], (MANY - number) * 1e-6
-        one = replace(one, id=f"{number:012x}", after=one.before + cost)
-        yield one if number < IN_FULL else replace(one, trace=Trace(), growth=())
+        regression, cost = regressions[number % len(regressions)], (MANY - number) * 1e-6
+        regression = replace(regression, id=f"{number:012x}", after=regression.before + cost)
+        yield regression if number < IN_FULL else replace(regression, trace=Trace(), growth=())
 
 
 def main(settings):
@@ -107,12 +107,12 @@ def main(settings):
                 key: str(path) for key in ("repo", "changes") if (path := getattr(service, key))
             }
         (copied := Path(scratch, "pipeline.yaml")).write_text(yaml.safe_dump(given))
-        regressions = sorted(State(store).regressions(), key=lambda one: -one.size)
+        regressions = sorted(State(store).regressions(), key=lambda regression: -regression.size)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         with serving(copied) as address:
             times, filled_in = (
-                {name: seconds_for(browser, address, paths) for name, paths in some.items()}
-                for some in pages_of(store, regressions)
+                {name: seconds_for(browser, address, paths) for name, paths in pages.items()}
+                for pages in pages_of(store, regressions)
             )
             State(store).update(list(many_like(regressions)))
             times[f"inbox of {MANY:,}"] = seconds_for(browser, address, [f"/?page={n + 1}" for n in range(VISITS)])

@@ -39,7 +39,7 @@ def main():
             split = time.process_time() - start
             series = read_results(paths)
             read = time.process_time() - start - split
-            assert sum(np.isfinite(one.values).sum() for one in series) == SERIES * POINTS
+            assert sum(np.isfinite(measurements.values).sum() for measurements in series) == SERIES * POINTS
             print(f"{layout:22} {read:5.2f} s of CPU, {read / split:4.1f} times splitting alone")
             del series
 

@@ -34,7 +34,8 @@ def watch(values):
     for length in range(1, len(values) + 1):
         analysis = analyze(series(values[:length]), DETECTOR)
         known |= {
-            one.id: one for one in changed_regressions(Track("", "", ""), analysis, list(known.values()), 0.01, length)
+            regression.id: regression
+            for regression in changed_regressions(Track("", "", ""), analysis, list(known.values()), 0.01, length)
         }
     return list(known.values())
 
@@ -46,7 +47,12 @@ def main():
         slower = STEP * (np.arange(RUNS) >= RUNS // 2)
         reports = [watch(100 + noise(rng, RUNS) + slower) for _ in range(BRANCHES)]
         right = [
-            [one for one in own if abs(one.started - RUNS // 2) <= 5 and one.status == "open"][:1] for own in reports
+            [
+                regression
+                for regression in own
+                if abs(regression.started - RUNS // 2) <= 5 and regression.status == "open"
+            ][:1]
+            for own in reports
         ]
         delays = [own[0].reported - RUNS // 2 for own in right if own]
         print(

@@ -66,10 +66,12 @@ def main():
     totals = {}
     print(f"{'':14}{'slowdown':>10}{'own CPU':>10}{'total':>10}{'memory':>10}{'requests/s':>12}")
     for name in names[1:]:
-        lost, cpu, memory = (statistics.median(one[name][at] - one["none"][at] for one in rounds) for at in range(3))
-        totals[name], rate = lost + cpu, statistics.median(one[name][3] for one in rounds)
+        lost, cpu, memory = (
+            statistics.median(costs[name][at] - costs["none"][at] for costs in rounds) for at in range(3)
+        )
+        totals[name], rate = lost + cpu, statistics.median(costs[name][3] for costs in rounds)
         print(f"{name:14}{lost:10.3%}{cpu:10.3%}{totals[name]:10.3%}{memory:7.0f} MB{rate:12.1f}")
-    print(f"{'no profiler':54}{statistics.median(one['none'][3] for one in rounds):12.1f}")
+    print(f"{'no profiler':54}{statistics.median(costs['none'][3] for costs in rounds):12.1f}")
     ratio = totals["perfsift"] / min(totals[peer] for peer in PEERS)
     print(f"perfsift's total is {ratio:.2f} of the better peer's (target <= {TARGET})")
     return int(ratio > TARGET)

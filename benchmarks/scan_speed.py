@@ -70,8 +70,11 @@ def main(top, sizes):
     for folder in folders:
         seconds, peak, report = scan(folder)
         planted, series = json.loads((folder / "planted.json").read_text()), report["scans"][0]["series"]
-        found = [one for one in report["regressions"] if one["subroutine"] in planted]
-        right = sum([cause["id"] for cause in one["causes"][:1]] == [planted[one["subroutine"]]] for one in found)
+        found = [regression for regression in report["regressions"] if regression["subroutine"] in planted]
+        right = sum(
+            [cause["id"] for cause in regression["causes"][:1]] == [planted[regression["subroutine"]]]
+            for regression in found
+        )
         print(
             f"| {series:,} | {seconds:.1f} s | {reading_seconds(folder):.1f} s | {peak / 1e9:.2f} GB "
             f"| {len(found)} of {len(planted)} | {right} | {len(report['regressions']) - len(found)} |"

@@ -79,7 +79,10 @@ def agent_requests(profiles, agents, number):
 
 
 def pprof_requests(profiles, agents, number):
-    pprofs = [pprof_bytes(one.merged(), PERIOD_NS, int(one.times.min()), int(one.times.max())) for one in profiles]
+    pprofs = [
+        pprof_bytes(profile.merged(), PERIOD_NS, int(profile.times.min()), int(profile.times.max()))
+        for profile in profiles
+    ]
     for at in range(number):
         message = PushRequest()
         series = message.series.add()
@@ -90,7 +93,9 @@ def pprof_requests(profiles, agents, number):
 
 
 def folded_requests(profiles, agents, number):
-    texts = ["".join(f"{';'.join(stack)} {count}\n" for stack, count in one.merged().items()) for one in profiles]
+    texts = [
+        "".join(f"{';'.join(stack)} {count}\n" for stack, count in profile.merged().items()) for profile in profiles
+    ]
     bodies, start = [gzip.compress(text.encode()) for text in texts], int(profiles[0].times.min())
     for at in range(number):
         query = f"name=pushed%7Bhost=host-{at % agents}%7D&from={start + at // agents * INTERVAL}&sampleRate=99"
@@ -140,13 +145,13 @@ def cpu_seconds(pid):
     def ticks(pid):
         return list(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
 
-    readers = set(procfs.children(pid)) - set(chores(pid))
-    return np.array([sum(sum(ticks(one)[:2]) for one in (pid, *readers)), sum(ticks(pid)[2:])]) / os.sysconf(
+    readers = set(procfs.children(pid)) - set(job_processes(pid))
+    return np.array([sum(sum(ticks(process)[:2]) for process in (pid, *readers)), sum(ticks(pid)[2:])]) / os.sysconf(
         "SC_CLK_TCK"
     )
 
 
-def chores(pid):
+def job_processes(pid):
     return [child for child in procfs.children(pid) if "perfsift.server.jobs.child" in procfs.arguments(child)]
 
 
@@ -177,7 +182,7 @@ def run(folder, options):
             replies = asyncio.run(push_all(port, requests, options.agents / INTERVAL))
             scans_during, ended = scans() - scans_before, time.monotonic()
             is_scanning = store.is_locked("scanned", "scanning")
-            wait_for(lambda: not Inbox(store).waiting() and len(chores(server.pid)) < 2, server)
+            wait_for(lambda: not Inbox(store).waiting() and len(job_processes(server.pid)) < 2, server)
             lag, cpu = time.monotonic() - ended, (cpu_seconds(server.pid) - cpu_before) / number
             peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.pid}/status").read_text())[1]) / 1000
         finally:

@@ -112,21 +112,27 @@ def release_all(folder, changes):
             with running(*gunicorn, "library.wsgi", cwd=repo, pass_fds=[listener.fileno()]):
                 load(listener.getsockname()[1], RELEASE_SECONDS * releases, dice)
         loaded_until = time.time()
-        while all(parse_time(one["as_of"]) < loaded_until - 30 for one in report(folder)["scans"]):
+        while all(parse_time(scan["as_of"]) < loaded_until - 30 for scan in report(folder)["scans"]):
             time.sleep(5)  # the server's scans may lag on a busy machine
     return {subroutine: id for subroutine, id in guilty.items() if subroutine}
 
 
 def main(folder, harmless):
     if not (answers := folder / "guilty.json").exists():
-        answers.write_text(json.dumps(release_all(folder, [one for one in COMMITS if not (harmless and one.slows)])))
+        answers.write_text(
+            json.dumps(release_all(folder, [commit for commit in COMMITS if not (harmless and commit.slows)]))
+        )
     guilty = json.loads(answers.read_text())
     reports = report(folder)["regressions"]
-    seen = [(one["subroutine"], one["causes"][0]["id"] if one["causes"] else "") for one in reports]
-    for one, pair in zip(reports, seen, strict=True):
+    seen = [
+        (regression["subroutine"], regression["causes"][0]["id"] if regression["causes"] else "")
+        for regression in reports
+    ]
+    for regression, pair in zip(reports, seen, strict=True):
         verdict = "right" if pair in guilty.items() else "FALSE"
         print(
-            f"{verdict}: {one['subroutine']} {one['before']:.2%} to {one['after']:.2%}, commit {pair[1][:10] or 'none'}"
+            f"{verdict}: {regression['subroutine']} {regression['before']:.2%} to {regression['after']:.2%}, "
+            f"commit {pair[1][:10] or 'none'}"
         )
     for subroutine, _ in guilty.items() - set(seen):
         print(f"MISSED: {subroutine}")
