@@ -1,4 +1,4 @@
-"""What a report says of the scans that have no answer for today, and of when they will."""
+"""What a report says of the scans that have no current result, and of when they will."""
 
 import time
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ SCHEDULE_LOCK = "schedule"  # a server holds it while it runs the scans
 
 
 def awaited(config: Config, names: Sequence[str], runs: Sequence[ScanRun]) -> dict[str, str]:
-    """By service/scan, the rest of a sentence on each that is too young to judge, has not run, or has fallen behind."""
+    """Return, by service/scan, a phrase for each scan that needs more history, has not run, or has fallen behind."""
     store, now, latest = Store.of(config), int(time.time()), {(run.service, run.scan): run for run in runs}
     is_served, waits = _is_served(store), {}
     for name in names:
@@ -39,9 +39,9 @@ def _wait(
     if extent:
         ready = extent[0] + least
         if (ready := ready + -ready % (scan.every if is_served else width)) > now:
-            return f"gives its first answer at {format_time(ready)}, if the samples keep coming"
+            return f"has its first result at {format_time(ready)}, if the samples keep coming"
     elif is_served and not run:
-        return f"has no samples yet. Its first answer comes about {format_duration(least)} after they begin"
+        return f"has no samples yet. Its first result comes about {format_duration(least)} after they begin"
     return "" if run else f"has not run yet. {remedy}"
 
 

@@ -7,7 +7,7 @@ from functools import cache, partial
 from perfsift.config import Config
 from perfsift.core.findings import Regression
 from perfsift.core.model import Stack
-from perfsift.queries.charting import Charter
+from perfsift.queries.charting import ChartSource
 from perfsift.report.charts import Chart, Marker, markers_of, trace_chart
 from perfsift.report.contents import Report
 from perfsift.report.flames import MOST_NODES, Counts, Suspect, flame_of
@@ -35,38 +35,38 @@ def report_page(config: Config, report: Report, everything: bool = False) -> str
 
 
 def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: int = MOST_NODES) -> Iterator[Case]:
-    charter_of = cache(partial(Charter.of, config))
+    source_of = cache(partial(ChartSource.of, config))
     for one in regressions:
-        charter = charter_of(one.service)
-        case = Case(one, _charts(charter, one))
-        yield _with_flame(case, charter, most_nodes) if one.is_share else case
+        source = source_of(one.service)
+        case = Case(one, _charts(source, one))
+        yield _with_flame(case, source, most_nodes) if one.is_share else case
 
 
-def _charts(charter: Charter, one: Regression) -> list[Chart]:
+def _charts(source: ChartSource, one: Regression) -> list[Chart]:
     causes = (
         Marker(cause.time, "cause", f"{likelihood(cause).capitalize()}: {cause.title or cause.id}")
         for cause in one.causes[:1]
     )
-    markers = [*charter.markers, *markers_of(one), *causes]
+    markers = [*source.markers, *markers_of(one), *causes]
     charts = []
     if one.trace.times:
         name = "With what it calls, at the same traffic" if one.is_share else one.metric
         chart = trace_chart(one, name, "At the same traffic")
         charts.append(chart if chart.names else chart.marked(markers))
-    reach = _HISTORY_BINS * charter.service.bin
+    reach = _HISTORY_BINS * source.service.bin
     period = one.started - reach, (one.recovered or max([one.settled, *one.eased])) + reach
-    if one.is_share and (plain := charter.chart(period, one.subroutine, "As sampled")):
+    if one.is_share and (plain := source.chart(period, one.subroutine, "As sampled")):
         charts.append(plain.marked(markers))
     # Where the scan's series stops short of the recovery, the samples show it.
     return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.recovered or 0))
 
 
-def _with_flame(case: Case, charter: Charter, most_nodes: int) -> Case:
+def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
     """From the samples next to the change, where least else has changed; failing those, from what the scan kept."""
     one = case.regression
     shares = one.before, one.after
-    if charter.extent:
-        width, (first, last) = charter.service.bin, charter.extent
+    if source.extent:
+        width, (first, last) = source.service.bin, source.extent
         length = _FLAME_BINS * width
         end = min(one.settled + width * one.is_gradual + length, one.recovered or last, last, *one.eased[:1])
         # A creep may still be rising, and then its latest samples show most of it.
@@ -74,7 +74,7 @@ def _with_flame(case: Case, charter: Charter, most_nodes: int) -> Case:
         if one.left < 1:
             start, end = one.eased[-1], min(one.eased[-1] + length, last)
         periods = (max(one.started - length, first), one.started), (start, end)
-        before, after = (charter.store.merged(charter.name, *it) if it[0] < it[1] else {} for it in periods)
+        before, after = (source.store.merged(source.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):
             flame = flame_of(after, before, one.subroutine, _suspects(one), most_nodes, 0, shares, one.moved_share)
             return replace(case, flame=flame, periods=periods, sampled=(_share(one, before), _share(one, after)))

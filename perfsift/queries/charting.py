@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Charter:
+class ChartSource:
     store: Store
     name: str
     service: Service

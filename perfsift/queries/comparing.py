@@ -168,7 +168,9 @@ class _Choice:
                 if some:
                     return [replace(one, revision=deploy.revision) for one in some]
         remedy = "Choose a revision that ran for longer, or widen --from and --to."
-        raise InputError("no whole bin of samples lies between its deploy and the next", remedy, side)
+        raise InputError(
+            "it was replaced too soon: its samples cannot be told from those of the revisions around it", remedy, side
+        )
 
 
 def compare_sides(
@@ -199,7 +201,9 @@ def compare_sides(
         )
     if 0 < threshold < outcome.smallest:
         sizes = format_share(threshold), format_share(outcome.smallest, 2)
-        log.warning("the threshold of %s is finer than these samples allow: a rise shows from about %s", *sizes)
+        log.warning(
+            "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
+        )
     entries = [Entry(*(getattr(one, field.name) for field in fields(Entry))) for one in outcome.differences]
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total

@@ -10,11 +10,11 @@ from perfsift.core.frames import same_file, split_frame
 from perfsift.core.names import normal_frame
 from perfsift.core.units import END_OF_TIME
 from perfsift.detect.series.sensitivity import smallest_rise_of
-from perfsift.queries.charting import Charter
+from perfsift.queries.charting import ChartSource
 from perfsift.queries.explaining_metrics import explain_metric
 from perfsift.queries.renames import find_rename
 from perfsift.regressions.triaging import triaged_regressions
-from perfsift.report.explanation import Explanation, Outlook
+from perfsift.report.explanation import Explanation, Sensitivity
 from perfsift.scan.job import Job, make_job
 from perfsift.scan.methods import METHODS
 from perfsift.scan.services import open_changes, service_names
@@ -59,14 +59,14 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
     frame = _resolve(subroutine, frames, name, service.roots)
     with open_changes(store, name, service) as changes:
-        outlooks = [_outlook(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
+        sensitivities = [_sensitivity(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
     return Explanation(
         name,
         frame,
         [one for one in regressions if frame in (one.subroutine, one.callee, *one.merged)],
         [one for one in rejections if frame in (one.candidate.subroutine, one.candidate.callee)],
-        outlooks,
-        rename=find_rename(Charter(store, name, service), frame, as_of or END_OF_TIME),
+        sensitivities,
+        rename=find_rename(ChartSource(store, name, service), frame, as_of or END_OF_TIME),
     )
 
 
@@ -94,20 +94,20 @@ def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence
     close = difflib.get_close_matches(name, {its_name for its_name, _ in parts.values()}, 3)
     otherwise = "`perfsift export` lists those that were sampled, and --as-of chooses another time."
     remedy = f"Did you mean {' or '.join(close)}?" if close else otherwise
-    raise InputError(f"no sample in the scans' windows has a subroutine named {wanted!r}", remedy, service)
+    raise InputError(f"no sample in the scanned period has a subroutine named {wanted!r}", remedy, service)
 
 
-def _outlook(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Outlook:
+def _sensitivity(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Sensitivity:
     if problem := job.problem():
-        return Outlook(job.scan, job.as_of, has_run, problem)
+        return Sensitivity(job.scan, job.as_of, has_run, problem)
     tree = call_tree(job, METHODS[job.scan.method].fit_workload(job), files, [frame])
     if frame not in tree.stacks.number:
-        return Outlook(job.scan, job.as_of, has_run, "it has no samples in these windows")
+        return Sensitivity(job.scan, job.as_of, has_run, "it has no samples in the period that this scan covers")
     number = tree.stacks.number[frame]
     inclusive = tree.containing(number)
     own = tree.owner == number if tree.first_party[number] else tree.stacks.leaf == number
     sets = {"own": own if own.any() else inclusive, "inclusive": inclusive}
-    return Outlook(
+    return Sensitivity(
         job.scan,
         job.as_of,
         has_run,

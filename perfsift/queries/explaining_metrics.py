@@ -6,7 +6,7 @@ from perfsift.config import Scan, Service
 from perfsift.config.metrics import Metric
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.readings import Readings
-from perfsift.report.explanation import Explanation, Outlook
+from perfsift.report.explanation import Explanation, Sensitivity
 from perfsift.scan.metrics.series import WindowedMetric, start_of
 from perfsift.state.findings import State
 from perfsift.store import Store
@@ -36,7 +36,10 @@ def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of
             if not one.merged_into and chosen in (one.subroutine, *(member.subroutine for member in one.metrics))
         ],
         state.rejections(name, chosen),
-        [_outlook(metric, series[chosen], scan, time, scan.name in last, service.bin) for scan, time in times.items()],
+        [
+            _sensitivity(metric, series[chosen], scan, time, scan.name in last, service.bin)
+            for scan, time in times.items()
+        ],
         unit=metric.unit,
     )
 
@@ -49,7 +52,9 @@ def _resolve(wanted: str, names: Collection[str], service: str) -> str:
     if len(found := [name for name in names if given <= _pairs(name)]) == 1:
         return found[0]
     choices = "; ".join([*(found or names)][:_MOST_CHOICES])
-    remedy = f"Choose one, as in: {choices}" if choices else "It has no points in the windows; try another --as-of."
+    remedy = (
+        f"Choose one, as in: {choices}" if choices else "It has no points in the scanned period; try another --as-of."
+    )
     raise InputError(f"{wanted!r} names {len(found)} series", remedy, service)
 
 
@@ -57,12 +62,12 @@ def _pairs(name: str) -> set[str]:
     return {pair.strip() for pair in name.partition("{")[2].removesuffix("}").replace('"', "").split(",")} - {""}
 
 
-def _outlook(metric: Metric, readings: Readings, scan: Scan, as_of: int, has_run: bool, width: int) -> Outlook:
+def _sensitivity(metric: Metric, readings: Readings, scan: Scan, as_of: int, has_run: bool, width: int) -> Sensitivity:
     judged = [one.series for one in WindowedMetric.all_of(metric, [readings], scan, as_of, width) if one.series]
     if not judged:
-        return Outlook(scan, as_of, has_run, "it has too few points in these windows")
+        return Sensitivity(scan, as_of, has_run, "it has too few points in the period that this scan covers")
     level, smallest = judged[0].outlook()
     least = metric.least_change_at(level, scan.relative_threshold)
     scan = scan.model_copy(update={"threshold": least, "relative_threshold": None})
     level = -level if metric.higher_is_better else level
-    return Outlook(scan, as_of, has_run, level={"inclusive": level}, smallest={"inclusive": smallest})
+    return Sensitivity(scan, as_of, has_run, level={"inclusive": level}, smallest={"inclusive": smallest})

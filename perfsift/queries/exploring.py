@@ -14,7 +14,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Deploy, Stack
 from perfsift.core.names import normal_frame
 from perfsift.core.units import DAY, END_OF_TIME, format_time, parse_span, parse_time
-from perfsift.queries.charting import Charter
+from perfsift.queries.charting import ChartSource
 from perfsift.queries.comparing import compare_stored, stored_counts
 from perfsift.queries.renames import find_rename
 from perfsift.report.differences import Comparison
@@ -37,16 +37,16 @@ _SHORTEST_PREFIX = 4
 
 def explore(config: Config, name: str, subroutine: str, start: int | None, end: int | None) -> Exploration:
     """Without times, of the latest samples."""
-    charter, extent = _sampled(config, name)
+    source, extent = _sampled(config, name)
     end = extent[1] if end is None else end
     start = (
-        min(max(min(end, extent[1]) - DEFAULT_BINS * charter.service.bin, extent[0]), end - 1)
+        min(max(min(end, extent[1]) - DEFAULT_BINS * source.service.bin, extent[0]), end - 1)
         if start is None
         else start
     )
     if start >= end:
         raise InputError("the span ends before it begins", "Give a later end; times are UTC.")
-    counts = charter.store.merged(name, start, end)
+    counts = source.store.merged(name, start, end)
     hotspots = _hotspots(counts)
     frames = [spot.subroutine for spot in hotspots]
     normal = normal_frame(subroutine, config.service(name).roots)  # a link may be older than the name
@@ -55,17 +55,17 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
     if subroutine and not matches:
         names = {split_frame(frame)[0]: frame for frame in frames}
         matches = [names[close] for close in get_close_matches(split_frame(subroutine)[0], names, 5)]
-    chart = charter.chart((start, end), frame)
+    chart = source.chart((start, end), frame)
     flame = flame_of(counts, focus=frame) if counts else None
-    marked = chart and chart.marked(charter.markers)
+    marked = chart and chart.marked(source.markers)
     return Exploration(name, (start, end), extent, frame, marked, flame, hotspots, matches[:_MOST_CHOICES])
 
 
 def recall(config: Config, name: str, frame: str) -> Explanation:
-    """What scans have said of a subroutine. It has no outlooks, which take seconds."""
+    """What scans have said of a subroutine. It has no sensitivities, which take seconds."""
     state = State(store := Store.of(config))
     known = TriageLog(store).read().applied(state.regressions_about(name, frame))
-    rename = store.despite_damage(name, lambda: find_rename(Charter.of(config, name), frame))
+    rename = store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
     return Explanation(name, frame, known, state.rejections(name, frame), [], rename=rename)
 
 
@@ -90,9 +90,9 @@ def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
 
 def default_sides(config: Config, name: str) -> list[str]:
     """Its latest samples and as many bins before them, or nothing if it has only one bin."""
-    charter, (first, end) = _sampled(config, name)
-    width, files = charter.service.bin, charter.store.files(name)
-    times = charter.store.despite_damage(name, lambda: Span.of(files, first, end, width).bins.times.tolist())
+    source, (first, end) = _sampled(config, name)
+    width, files = source.service.bin, source.store.files(name)
+    times = source.store.despite_damage(name, lambda: Span.of(files, first, end, width).bins.times.tolist())
     if not (bins := min(DEFAULT_BINS // 3, len(times) // 2)):
         return []
     return [_span_text((times[-2 * bins], times[-bins])), _span_text((times[-bins], end))]
@@ -100,10 +100,10 @@ def default_sides(config: Config, name: str) -> list[str]:
 
 def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
     """Revisions and labels that could be compared, each with a description."""
-    charter, (first, end) = _sampled(config, name)
-    start = max(end - DEFAULT_BINS // 3 * charter.service.bin, first)
-    deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in charter.changes[0][::-1]]
-    recent = charter.store.despite_damage(name, lambda: senders(charter.store.files(name), start, end))
+    source, (first, end) = _sampled(config, name)
+    start = max(end - DEFAULT_BINS // 3 * source.service.bin, first)
+    deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in source.changes[0][::-1]]
+    recent = source.store.despite_damage(name, lambda: senders(source.store.files(name), start, end))
     labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
     return deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
 
@@ -114,10 +114,10 @@ def latest_releases(config: Config, name: str) -> list[tuple[Deploy, Deploy]]:
     return [pair for pair in pairwise(deploys) if pair[0].revision != pair[1].revision][: -_MOST_RELEASES - 1 : -1]
 
 
-def _sampled(config: Config, name: str) -> tuple[Charter, Period]:
-    if not (charter := Charter.of(config, name)).extent:
+def _sampled(config: Config, name: str) -> tuple[ChartSource, Period]:
+    if not (source := ChartSource.of(config, name)).extent:
         raise TooLittleDataError("this service has no samples", "Record or ingest its profiles first.", name[:80])
-    return charter, charter.extent
+    return source, source.extent
 
 
 def _hotspots(counts: Mapping[Stack, int]) -> list[Hotspot]:
@@ -140,12 +140,12 @@ def _matches(wanted: str, frames: Collection[str]) -> list[str]:
 
 def _sides(config: Config, name: str, *sides: str) -> list[str]:
     """A date stands for its day, and a revision that only deploy records know for the time that it last ran."""
-    charter, extent = _sampled(config, name)
-    revisions = {one.revision for one in charter.changes[0]}
+    source, extent = _sampled(config, name)
+    revisions = {one.revision for one in source.changes[0]}
     sides = tuple(side if side in revisions else _day_as_span(side) for side in sides)
-    if all(map(parse_span, sides)) or charter.store.deploys(name, charter.service.bin):
+    if all(map(parse_span, sides)) or source.store.deploys(name, source.service.bin):
         return list(sides)
-    return [_as_span(side, charter, extent) for side in sides]
+    return [_as_span(side, source, extent) for side in sides]
 
 
 def _day_as_span(side: str) -> str:
@@ -158,8 +158,8 @@ def _day_as_span(side: str) -> str:
     raise InputError("this is neither a day nor a span", remedy, side[:80])
 
 
-def _as_span(side: str, charter: Charter, extent: Period) -> str:
-    deploys = charter.changes[0]
+def _as_span(side: str, source: ChartSource, extent: Period) -> str:
+    deploys = source.changes[0]
     ends = [*(one.time for one in deploys[1:]), extent[1]][: len(deploys)]
     found = {
         one.revision: (one.time, end)

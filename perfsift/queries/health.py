@@ -8,18 +8,18 @@ from perfsift.config import Config, Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.core.findings import ScanRun
 from perfsift.core.units import DAY, MINUTE
-from perfsift.queries.attendance import attendance
-from perfsift.queries.charting import Charter
+from perfsift.queries.charting import ChartSource
+from perfsift.queries.coverage import coverage
 from perfsift.report.contents import Report
-from perfsift.report.pages.health import Attendance, Health, ScanHealth, ServiceHealth, Undelivered
+from perfsift.report.pages.health import Coverage, Health, ScanHealth, ServiceHealth, Undelivered
 from perfsift.scan.services import service_names
 from perfsift.state.deliveries import Deliveries
 from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
 
-_LEAST_PATIENCE = 15 * MINUTE
-_PATIENCE_BINS = 3
+_LEAST_SILENCE = 15 * MINUTE
+_SILENCE_BINS = 3
 _CHART_BINS = 288
 
 
@@ -27,19 +27,19 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
     """The warnings need no detail, for which a day of samples is read."""
     runs, services = {(run.service, run.scan): run for run in report.runs}, []
     for name in (names := service_names(config)):
-        charter = Charter.of(config, name)
-        settings = charter.service
+        source = ChartSource.of(config, name)
+        settings = source.service
         scans = []
         for one in settings.scans:
             run = runs.get((name, one.name))
-            scans.append(ScanHealth(one.name, run, one.every, one.least_change, _ready(charter, one, run, now)))
-        patience = max(_LEAST_PATIENCE, _PATIENCE_BINS * settings.bin)
-        extent = _extent(charter, now + patience)
+            scans.append(ScanHealth(one.name, run, one.every, one.least_change, _ready(source, one, run, now)))
+        silence_limit = max(_LEAST_SILENCE, _SILENCE_BINS * settings.bin)
+        extent = _extent(source, now + silence_limit)
         is_profiled = bool(extent or settings.processes or not settings.metrics)
-        service = ServiceHealth(name, now, scans, is_profiled, extent[1] if extent else None, patience)
+        service = ServiceHealth(name, now, scans, is_profiled, extent[1] if extent else None, silence_limit)
         if extent and not service.is_silent(extent[1]):
-            service = replace(service, attendance=_attendance(charter, extent[0], min(extent[1], now), patience))
-        services.append(_detailed(service, charter, min(extent[1], now)) if in_detail and extent else service)
+            service = replace(service, coverage=_coverage(source, extent[0], min(extent[1], now), silence_limit))
+        services.append(_detailed(service, source, min(extent[1], now)) if in_detail and extent else service)
     suites = (run for run in report.runs if run.service not in names)
     services += [ServiceHealth(run.service, now, [ScanHealth(run.scan, run)], is_profiled=False) for run in suites]
     channels = {channel.name for channel in config.notify.channels}  # one that is gone is owed nothing
@@ -48,36 +48,36 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
     return Health(now, services, undelivered)
 
 
-def _extent(charter: Charter, until: int) -> tuple[int, int] | None:
+def _extent(source: ChartSource, until: int) -> tuple[int, int] | None:
     """Without samples from the future: one wrong clock would hide the silence of all other hosts."""
-    store, name = charter.store, charter.name
+    store, name = source.store, source.name
     if not (extent := store.extent(name)) or not extent[0] <= until < extent[1]:
         return extent
-    times = store.despite_damage(name, lambda: Span.of(store.files(name), 0, until, charter.service.bin).bins.times)
+    times = store.despite_damage(name, lambda: Span.of(store.files(name), 0, until, source.service.bin).bins.times)
     return extent[0], max([extent[0], *times[-1:].tolist()])
 
 
-def _ready(charter: Charter, scan: Scan, run: ScanRun | None, now: int) -> int | None:
+def _ready(source: ChartSource, scan: Scan, run: ScanRun | None, now: int) -> int | None:
     """The scan's first turn with history enough, while that is still to come."""
-    if not charter.extent or (run and not run.problem.startswith("too little")):
+    if not source.extent or (run and not run.problem.startswith("too little")):
         return None
-    enough = charter.extent[0] + MIN_HISTORY_BINS * charter.service.bin + scan.analysis + scan.extended
+    enough = source.extent[0] + MIN_HISTORY_BINS * source.service.bin + scan.analysis + scan.extended
     turn = enough + -enough % scan.every
-    return turn if now < turn + _LEAST_PATIENCE else None
+    return turn if now < turn + _LEAST_SILENCE else None
 
 
-def _attendance(charter: Charter, first: int, last: int, patience: int) -> Attendance:
+def _coverage(source: ChartSource, first: int, last: int, silence_limit: int) -> Coverage:
     """Of whole bins: the last is still being filled."""
-    store, name, width = charter.store, charter.name, charter.service.bin
-    length = patience + -patience % width
-    return store.despite_damage(name, lambda: attendance(store.files(name), first, last, length, width))
+    store, name, width = source.store, source.name, source.service.bin
+    length = silence_limit + -silence_limit % width
+    return store.despite_damage(name, lambda: coverage(store.files(name), first, last, length, width))
 
 
-def _detailed(service: ServiceHealth, charter: Charter, last: int) -> ServiceHealth:
-    store, name = charter.store, charter.name
-    chart = charter.chart((last - _CHART_BINS * charter.service.bin, last + 1))
+def _detailed(service: ServiceHealth, source: ChartSource, last: int) -> ServiceHealth:
+    store, name = source.store, source.name
+    chart = source.chart((last - _CHART_BINS * source.service.bin, last + 1))
     rates = chart.lines[0].values if chart else np.array([])
-    rates = rates[np.isfinite(rates)][-_PATIENCE_BINS:]
+    rates = rates[np.isfinite(rates)][-_SILENCE_BINS:]
     rate = 0 if service.is_silent(last) else float(np.median(rates)) if len(rates) else None
     agents: dict[str, int] = {}
     for sender in store.despite_damage(name, lambda: senders(store.files(name), last - DAY, last + 1)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from perfsift.core.model import Ints, Stack
 from perfsift.core.units import END_OF_TIME
-from perfsift.queries.charting import Charter
+from perfsift.queries.charting import ChartSource
 from perfsift.report.explanation import Rename
 from perfsift.store.reading import Span
 
@@ -18,12 +18,12 @@ _GONE = 0.05  # of its samples on the other side
 _LEAST_LIKENESS = 0.4
 
 
-def find_rename(charter: Charter, frame: str, until: int = END_OF_TIME) -> Rename | None:
+def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Rename | None:
     """Where one name stops as another starts, under the same callers and with much the same cost."""
-    if not charter.extent:
+    if not source.extent:
         return None
-    width, end = charter.service.bin, min(charter.extent[1], until)
-    span = Span.of(charter.store.files(charter.name), max(end - _REACH_BINS * width, 0), end, width)
+    width, end = source.service.bin, min(source.extent[1], until)
+    span = Span.of(source.store.files(source.name), max(end - _REACH_BINS * width, 0), end, width)
     times = span.bins.times
 
     def sampled(name: str) -> Ints:
@@ -31,7 +31,7 @@ def find_rename(charter: Charter, frame: str, until: int = END_OF_TIME) -> Renam
 
     def stacks(first: int, stop: int) -> dict[Stack, int]:
         some = times[max(first, 0) : stop]
-        return charter.store.merged(charter.name, int(some[0]), int(some[-1]) + width)
+        return source.store.merged(source.name, int(some[0]), int(some[-1]) + width)
 
     if not len(times) or not len(bins := sampled(frame)):
         return None

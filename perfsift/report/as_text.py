@@ -11,9 +11,9 @@ from perfsift.core.units import counted, format_time
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
-    blind_spots,
     change_of,
     cost_of,
+    coverage_warnings,
     figure,
     levels_of,
     likelihood,
@@ -46,7 +46,7 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
         lines.append(text(f"No {kind}s, as of {format_time(min(run.as_of for run in report.runs))}.", "green"))
     elif clean := [f"{run.service}/{run.scan}" for run in report.runs if not run.problem]:
         lines.append(text(f"Nothing to report from {', '.join(clean)}."))
-    return lines + [text(warning, "yellow") for warning in blind_spots(report)]
+    return lines + [text(warning, "yellow") for warning in coverage_warnings(report)]
 
 
 def regression_lines(

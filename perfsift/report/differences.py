@@ -14,6 +14,8 @@ from perfsift.report.schema import Document, JsonModel, OptionalText
 from perfsift.report.terminal import text
 from perfsift.report.words import points, points_between
 
+SHARES_NOTE = "Percentages are of the CPU time before, adjusted to the same amount of work."
+
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
 _INDENT = " " * 9
 
@@ -45,7 +47,7 @@ class Comparison:
     before: Compared
     after: Compared
     threshold: float
-    problem: str = ""  # why it could not judge
+    problem: str = ""  # why there is no verdict
     differences: Sequence[Entry] = ()
     smallest: float = 0
     smallest_in_heaviest: float = 0
@@ -73,7 +75,7 @@ def comparison_lines(comparison: Comparison) -> Iterator[Text]:
         yield text(f"Could not tell: {comparison.problem}.", "yellow")
         return
     if slower := comparison.regressions:
-        yield text(f"{counted(slower, 'regression')}. Shares are of the first side's CPU, for the same work.")
+        yield text(f"{counted(slower, 'regression')}. {SHARES_NOTE}")
         return
     verdict, limit = all_clear(comparison)
     yield text(verdict, "green") + text(f" {limit}")
@@ -86,10 +88,10 @@ def comparison_title(comparison: Comparison) -> str:
 
 
 def all_clear(comparison: Comparison) -> tuple[str, str]:
-    """That nothing is slower, and how far that holds."""
+    """Return a sentence that nothing is slower, and one on the smallest rise that would have been detected."""
     over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""
     return f"No {'regressions' if comparison.differences else 'significant differences'}{over}.", (
-        f"The smallest rise that would show is {format_share(comparison.smallest, 2)} of the CPU in a typical "
+        f"The smallest detectable rise is {format_share(comparison.smallest, 2)} of the CPU in a typical "
         f"subroutine, and {format_share(comparison.smallest_in_heaviest, 2)} in the heaviest."
     )
 

@@ -22,8 +22,8 @@ _SAME_LEVEL = 0.25  # of the rise
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """What one scan's samples could show. The maps have the subroutine's `own` and `inclusive` shares."""
+class Sensitivity:
+    """The smallest change that one scan could detect. The maps have the subroutine's `own` and `inclusive` shares."""
 
     scan: Scan
     as_of: int
@@ -50,7 +50,7 @@ class Explanation:
     subroutine: str
     regressions: Sequence[Regression]
     rejections: Sequence[Rejection]  # oldest first
-    outlooks: Sequence[Outlook]
+    sensitivities: Sequence[Sensitivity]
     unit: str | None = None  # a metric's; a subroutine's figures are shares
     cores: float | None = None  # the service's
     has_repository: bool = True
@@ -58,7 +58,7 @@ class Explanation:
 
     @property
     def episodes(self) -> list[tuple[Rejection, Verdict]]:
-        """Under its new name an entry point seems to get traffic, which the rename explains better."""
+        """The distinct rejected rises, less those where a renamed entry point only seems to get new traffic."""
         return [
             (one, verdict)
             for one, verdict in episodes_of(self.rejections, self.regressions)
@@ -91,21 +91,25 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
             f" ({rejection.scan}, as of {format_time(rejection.as_of)}): {verdict.reason}."
         )
         if verdict.evidence:
-            figures = map(" ".join, evidence_of(verdict, explanation.unit is None))
-            yield text(f"  Evidence: {', '.join(figures)}", "dim")
+            figures = map(": ".join, evidence_of(verdict, explanation.unit is None))
+            yield text(f"  Evidence: {'; '.join(figures)}", "dim")
     if len(episodes) > _MOST_REJECTIONS:
         yield text(
             f"And {counted(len(episodes) - _MOST_REJECTIONS, 'smaller rise')}; `--format json` has them all.", "dim"
         )
-    if not explanation.regressions and not episodes and any(outlook.has_run for outlook in explanation.outlooks):
+    if (
+        not explanation.regressions
+        and not episodes
+        and any(sensitivity.has_run for sensitivity in explanation.sensitivities)
+    ):
         yield text("No scan saw it rise by enough to stand out from its noise and come near the threshold.")
-    yield from (_outlook_line(explanation, outlook) for outlook in explanation.outlooks)
+    yield from (_sensitivity_line(explanation, sensitivity) for sensitivity in explanation.sensitivities)
 
 
 def episodes_of(
     rejections: Sequence[Rejection], reported: Sequence[Regression] = ()
 ) -> list[tuple[Rejection, Verdict]]:
-    """Successive scans see one rise several times. This keeps one sighting for each stage and day, largest first."""
+    """Return one rejection for each stage and day, largest first: successive scans see the same rise again."""
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
     judged = [
         one.candidate
@@ -134,7 +138,7 @@ def _was_too_soon(rejection: Rejection, judged: Sequence[Candidate | Regression]
 
 
 def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
-    """For days after a step, the new level lies above the history's mean. Scans see that, and find no step there."""
+    """Whether it only repeats an earlier step, whose new level stays above the history's mean for days."""
     return bool(one.rejection and one.rejection.stage in ("window", "significance")) and any(
         (earlier.subroutine, earlier.part, earlier.callee) == (one.subroutine, one.part, one.callee)
         and 0 <= one.started - earlier.started <= _REMEMBERED
@@ -144,23 +148,24 @@ def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
     )
 
 
-def _outlook_line(explanation: Explanation, outlook: Outlook) -> Text:
-    never = "" if outlook.has_run else ", which has not judged these samples"
-    heading = text(f"Scan {outlook.scan.name}{never}", "bold") + text(f", as of {format_time(outlook.as_of)}: ")
-    if outlook.problem:
-        return heading + text(f"{outlook.problem}.", "yellow")
+def _sensitivity_line(explanation: Explanation, sensitivity: Sensitivity) -> Text:
+    never = "" if sensitivity.has_run else ", which has not run on these samples"
+    heading = text(f"Scan {sensitivity.scan.name}{never}", "bold") + text(f", as of {format_time(sensitivity.as_of)}: ")
+    if sensitivity.problem:
+        return heading + text(f"{sensitivity.problem}.", "yellow")
     level, smallest = (
-        {part: explanation.amount(share) for part, share in some.items()} for some in (outlook.level, outlook.smallest)
+        {part: explanation.amount(share) for part, share in some.items()}
+        for some in (sensitivity.level, sensitivity.smallest)
     )
     if explanation.unit is not None:
         return heading + text(
-            f"its level is {level['inclusive']}. The smallest change that would show is {smallest['inclusive']}. "
-            f"The threshold is {explanation.amount(outlook.threshold)}."
+            f"its level is {level['inclusive']}. The smallest detectable change is {smallest['inclusive']}. "
+            f"The threshold is {explanation.amount(sensitivity.threshold)}."
         )
     return heading + text(
-        f"it has {level['inclusive']} of the CPU, {level['own']} in its own code. The smallest change that would show "
+        f"it has {level['inclusive']} of the CPU, {level['own']} in its own code. The smallest detectable change "
         f"is {smallest['own']} in its own code, or {smallest['inclusive']} spread over what it calls. "
-        f"The threshold is {format_share(outlook.threshold)}."
+        f"The threshold is {format_share(sensitivity.threshold)}."
     )
 
 
@@ -223,8 +228,8 @@ def explanation_json(explanation: Explanation) -> ExplanationJson:
         regressions=[regression_json(found, explanation.added_cores(found)) for found in explanation.regressions],
         rejected=[_rejection_json(rejection) for rejection in explanation.rejections],
         scans=[
-            SensitivityJson.of(outlook, scan=outlook.scan.name, smallest_change=outlook.smallest)
-            for outlook in explanation.outlooks
+            SensitivityJson.of(sensitivity, scan=sensitivity.scan.name, smallest_change=sensitivity.smallest)
+            for sensitivity in explanation.sensitivities
         ],
     )
 

@@ -8,7 +8,7 @@ from perfsift.core.units import counted, format_share
 from perfsift.report import words
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
-from perfsift.report.differences import Comparison, Entry, all_clear, comparison_title, what_changed
+from perfsift.report.differences import SHARES_NOTE, Comparison, Entry, all_clear, comparison_title, what_changed
 from perfsift.report.markup import code, document, fenced, link, plain, table
 from perfsift.report.patches import split_patch
 
@@ -26,7 +26,7 @@ def report_markdown(report: Report, everything: bool = False) -> str:
         [
             f"### {words.report_title(report, everything)}",
             table(headings, rows) if report.regressions else "",
-            warning_box(words.blind_spots(report)),
+            warning_box(words.coverage_warnings(report)),
         ],
         (_regression_details(report, one) for one in report.regressions),
     )
@@ -37,14 +37,14 @@ def comparison_markdown(comparison: Comparison) -> str:
         f"{code(words.short_revision(side.name))} ({counted(side.samples, 'sample')})"
         for side in (comparison.before, comparison.after)
     )
-    headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95%:"
+    headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95% interval:"
     return document(
         [
             f"### {comparison_title(comparison)}",
             ", ".join(filter(None, [" → ".join(sides), comparison.total_change])),
             warning_box([f"{comparison.problem}."] if comparison.problem else []),
             table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
-            "Shares are of the first side's CPU, for the same work." if comparison.differences else "",
+            SHARES_NOTE if comparison.differences else "",
             "" if comparison.problem or comparison.regressions else all_clear(comparison)[1],
         ]
     )

@@ -50,7 +50,8 @@ def _funnel_lines(name: str, runs: Sequence[ScanRun]) -> Iterator[Text]:
     if stuck:
         times = f" {len(stuck)} times, last" if len(stuck) > 1 else ""
         yield text(name, "bold") + text(
-            f" could not judge{times} as of {format_time(stuck[-1].as_of)}: {stuck[-1].problem}.", "yellow"
+            f" could not check for slowdowns{times} as of {format_time(stuck[-1].as_of)}: {stuck[-1].problem}.",
+            "yellow",
         )
 
 

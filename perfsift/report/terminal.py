@@ -1,11 +1,12 @@
 """The terminal: colour and progress where there is one, plain text in a pipe."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Column, Table
 from rich.text import Text
 
 from perfsift.core.errors import printable
@@ -14,6 +15,21 @@ from perfsift.core.errors import printable
 def text(words: str, style: str = "") -> Text:
     """Names and titles come from profiles and commits, and must not be taken for markup or control codes."""
     return Text(printable(words), style)
+
+
+def table(headings: Sequence[str], rows: Iterable[tuple[Sequence[str], str]]) -> list[Text]:
+    """Return the lines of a table, never wrapped. Rows come with a style. A heading ending in ":" is over figures."""
+    columns = (
+        Column(heading.rstrip(":"), justify="right" if heading.endswith(":") else "left") for heading in headings
+    )
+    grid = Table(*columns, box=None, pad_edge=False, header_style="dim")
+    for cells, style in rows:
+        grid.add_row(*map(text, cells), style=style)
+    rendered = Console(width=sys.maxsize).render_lines(grid, pad=False)
+    lines = [Text.assemble(*((segment.text, segment.style or "") for segment in line)) for line in rendered]
+    for line in lines:
+        line.rstrip()
+    return lines
 
 
 def show(lines: list[Text]) -> None:

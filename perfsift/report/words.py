@@ -15,38 +15,52 @@ from perfsift.report.scaling import readable
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
 _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")
-_CHECKS = {
-    "window": "It is new",
-    "seasonality": "It is not seasonal",
-    "went-away": "It was no passing spike",
-    "attribution": "This is where it arises",
-    "cost-shift": "It is not moved cost",
-    "traffic": "It is not traffic",
-    "threshold": "It is large enough",
-    "significance": "It is not chance",
+_STAGES = {  # what it means to pass each stage, and to be removed by it
+    "window": ("It is recent", "Too old or too new for this scan"),
+    "seasonality": ("It is not a daily or weekly pattern", "A daily or weekly pattern"),
+    "went-away": ("It is not a short spike", "Went away"),
+    "attribution": ("The extra time is spent here", "Explained by other code"),
+    "cost-shift": ("It did not just move here from other code", "Moved from other code"),
+    "traffic": ("More traffic does not explain it", "More traffic"),
+    "threshold": ("It is large enough", "Too small"),
+    "significance": ("It is not random noise", "Could be noise"),
+    "same-regression": ("It was not reported before", "Already reported"),
+    "som": ("No similar regression covers it", "Merged with a similar regression"),
+    "pairwise": ("No related regression covers it", "Merged with a related regression"),
 }
-_REMOVALS = {
-    "window": "Not new",
-    "seasonality": "Seasonal",
-    "went-away": "Went away",
-    "attribution": "Arises elsewhere",
-    "cost-shift": "Moved cost",
-    "traffic": "More traffic",
-    "threshold": "Too small",
-    "significance": "Could be chance",
-    "same-regression": "Already reported",
-    "som": "Merged with a like one",
-    "pairwise": "Merged with a related one",
+_EVIDENCE = {  # the labels of the keys that the JSON has
+    "score": "size of the rise",
+    "z_analysis": "rise in the analysis window",
+    "z_extended": "rise in the extended window",
+    "late_score": "latest samples above the old level",
+    "late_level": "latest level",
+    "usual_level": "usual level",
+    "odds_of_old_level": "evidence that it is back to normal (log odds)",
+    "trend": "trend since the rise",
+    "autocorrelation": "strength of the pattern (up to 1)",
+    "earlier_rise": "rise at the same time in earlier cycles",
+    "stacks": "call stacks involved",
+    "subroutine": "explained by",
+    "gain": "whole rise",
+    "net": "rise without the moved cost",
+    "error": "standard error",
+    "from": "moved from",
+    "domain_before": "it and related code, before",
+    "domain_change": "change of it and related code",
+    "p_value": "p-value",
+    "q_value": "false discovery rate (q-value)",
+    "started": "began",
+    "run": "first run at the new level",
 }
-_EVIDENCE = {"odds_of_old_level": "log odds of the old level", "p_value": "p-value", "q_value": "q-value"}
+_STANDARD_SCORES = ("score", "late_score", "z_analysis", "z_extended")
 _MOST_DIGITS = 7
 _LONGEST_NAME = 90
 _MOST_HEIRS = 3
-_HEDGES = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
+_ADVERBS = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
 
 
 def name_and_place(regression: Regression) -> tuple[str, str]:
-    """A subroutine and its file, or a series and its labels."""
+    """Return a subroutine and its file, or a series and its labels."""
     if regression.is_share:
         return split_frame(regression.subroutine)
     return regression.subroutine, ", ".join(f"{key}={value}" for key, value in regression.labels.items())
@@ -57,7 +71,7 @@ def verb(regression: Regression) -> str:
 
 
 def figure(value: float, unit: str = "", digits: int = 4) -> str:
-    """Without an exponent, in the range that people read."""
+    """Return a number with `digits` significant digits, and an exponent only if it is tiny or huge."""
     if 1e-4 <= abs(value) < 1e12:
         decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
         text = f"{value:,.{decimals}f}"
@@ -70,7 +84,7 @@ def signed_share(share: float) -> str:
 
 
 def points(share: float, sign: str = "+") -> str:
-    """A difference of two shares. With a percent sign it would read as a relative change."""
+    """Return a difference of shares in percentage points; a percent sign would read as a relative change."""
     number = format_share(share).removesuffix("%")
     return f"{sign * (share > 0)}{number} point{'s' * (number != '1')}"
 
@@ -80,19 +94,19 @@ def points_between(low: float, high: float) -> str:
 
 
 def growth_of(regression: Regression) -> str:
-    """Its relative change, in words that no one takes for points of the CPU."""
+    """Return its relative change as a factor, since a percentage would be taken for a share of the CPU."""
     if (relative := regression.relative) is None:
         return "It is new"
     return f"{figure(1 + relative, digits=3)} times its old share"
 
 
 def relative_change(before: float, after: float, unit: str = "") -> str:
-    """As a share of the old level, unless that is zero."""
+    """Return the change as a percentage of the old level, or in `unit` if that level is zero."""
     return signed_share((after - before) / abs(before)) if before else "+" * (after > 0) + figure(after, unit)
 
 
 def level_pair(before: float, after: float, unit: str | None = None) -> list[str]:
-    """With digits enough to show two of their difference. Without a unit they are shares."""
+    """Return both levels, precise enough to show two digits of their difference. Without a unit they are shares."""
     largest, change = max(abs(before), abs(after)), abs(after - before)
     needed = 2 + _magnitude(largest) - _magnitude(change) if 0 < change < math.inf else 0
     digits = min(max(needed, 3 if unit is None else 4), _MOST_DIGITS)
@@ -117,7 +131,7 @@ def change_of(regression: Regression) -> str:
 
 
 def cost_of(regression: Regression) -> tuple[str, str]:
-    """The two levels, and the 95% interval of `change_of`."""
+    """Return the two levels, and the 95% confidence interval of `change_of`."""
     bounds = interval(regression)
     if regression.is_share:
         ends = [points_between(*bounds)]
@@ -151,9 +165,8 @@ def likelihood(cause: Cause) -> str:
     return f"{'<1%' if cause.score < 0.005 else '>99%' if cause.score >= 0.995 else format(cause.score, '.0%')} likely"
 
 
-def hedge(cause: Cause) -> str:
-    """The adverb that fits its score."""
-    return "according to triage" if cause.is_named else next(word for least, word in _HEDGES if cause.score >= least)
+def likelihood_adverb(cause: Cause) -> str:
+    return "according to triage" if cause.is_named else next(word for least, word in _ADVERBS if cause.score >= least)
 
 
 def name_parts(name: str) -> list[str]:
@@ -168,7 +181,7 @@ def status_of(regression: Regression, triage: Triage) -> str:
 
 
 def sentence(regression: Regression, cores: float | None = None) -> str:
-    """All of a regression: what, how much, since when and why."""
+    """Return a summary of a regression: what changed, by how much, since when and why."""
     name = name_and_place(regression)[0]
     before, after = _levels(regression)
     since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
@@ -181,13 +194,13 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     if regression.causes:
         cause = regression.causes[0]
         author = f" by {cause.author}" if cause.author else ""
-        what += f", {hedge(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
+        what += f", {likelihood_adverb(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
     ending = [] if regression.recovered is None else [f"It recovered on {when(regression.recovered)}."]
     return " ".join([f"{what}.", *what_is_left(regression), *ending])
 
 
 def what_is_left(regression: Regression) -> Iterator[str]:
-    """How an open regression's figures relate to its first rise."""
+    """Yield remarks on a regression that has partly recovered, or whose cost has moved."""
     if regression.left < 1:
         peak, since = _levels(regression.at_peak)[1], when(regression.eased[0])
         yield f"These figures are what is left: it had reached {peak}, and began to come down on {since}."
@@ -203,7 +216,7 @@ def _where(one: Regression | Candidate) -> str:
 
 
 def rise_of(candidate: Candidate) -> str:
-    """A rise that was traced has the figures of the whole subroutine, and any other has those of its part."""
+    """Return a phrase on what rose. After attribution the levels are the whole subroutine's; before it, a part's."""
     levels = " to ".join(level_pair(candidate.before, candidate.after))
     is_traced = any(verdict.keep and verdict.stage == "attribution" for verdict in candidate.verdicts)
     if is_traced and not (candidate.rejection and candidate.rejection.stage == "cost-shift"):
@@ -222,19 +235,25 @@ def why_no_cause(report: Report, one: Regression) -> str:
 
 
 def check_of(verdict: Verdict) -> str:
-    """What it means to pass a stage."""
-    return _CHECKS.get(verdict.stage, verdict.stage)
+    """Return what it means to pass the verdict's stage."""
+    return _STAGES[verdict.stage][0]
 
 
 def removal_by(stage: str) -> str:
-    """What it means to fail a stage."""
-    return _REMOVALS.get(stage, stage)
+    """Return what it means to be removed by a stage."""
+    return _STAGES[stage][1]
 
 
 def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, str]]:
+    """Return each piece of a verdict's evidence as a label and a value with its unit."""
+
     def shown(name: str, value: float | str) -> str:
         if isinstance(value, str):
             return value
+        if name in _STANDARD_SCORES:
+            return f"{figure(value, digits=3)} standard errors"
+        if name == "trend":
+            return "rising" if value > 0 else "falling" if value < 0 else "none"
         return format_share(value) if are_shares and name.endswith(_SIZES) else f"{value:.3g}"
 
     return [
@@ -242,8 +261,8 @@ def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, st
     ]
 
 
-def grounds(regression: Regression) -> Iterator[Verdict]:
-    """Why it was reported, without the levels that each stage saw: they are of another basis, or out of date."""
+def reasons_reported(regression: Regression) -> Iterator[Verdict]:
+    """Yield the verdicts that passed it, without their levels, which are out of date or on another scale."""
     for verdict in regression.verdicts:
         evidence = {name: value for name, value in verdict.evidence.items() if not name.endswith(_SIZES)}
         reason = verdict.reason.replace("it has lasted", "when it was measured, it had lasted")
@@ -265,23 +284,24 @@ def report_title(report: Report, everything: bool) -> str:
     kind = "regression" if everything else "open regression"
     if report.regressions:
         return counted(len(report.regressions), kind)
-    return f"No {kind}s" if report.is_complete else "Not every scan could judge"
+    return f"No {kind}s" if report.is_complete else "Some scans could not check for slowdowns"
 
 
-def blind_spots(report: Report) -> Iterator[str]:
-    """Why there may be regressions that the report does not have."""
+def coverage_warnings(report: Report) -> Iterator[str]:
+    """Yield a sentence for each reason why the report may lack regressions."""
     if not report.runs and not report.unscanned and not report.regressions:
         yield "There are no samples yet, or no scans. Start with `perfsift record` or `perfsift ingest`."
     waits = dict.fromkeys(report.unscanned, "has not run yet. Run `perfsift scan`") | dict(report.awaited)
     yield from (f"{name} {wait}." for name, wait in waits.items())
     for run in report.runs:
+        name = f"{run.service}/{run.scan}"
         if run.problem:
-            yield f"{run.service}/{run.scan} could not judge as of {format_time(run.as_of)}: {run.problem}."
-        yield from (f"{run.service}/{run.scan}: {note}." for note in run.notes)
+            yield f"{name} could not check for slowdowns as of {format_time(run.as_of)}: {run.problem}."
+        yield from (f"{name}: {note}." for note in run.notes)
 
 
-def deeds(action: Action) -> str:
-    """What an action did, to follow the name of who did it."""
+def describe_action(action: Action) -> str:
+    """Return what a triage action did, as a phrase to follow the person's name."""
     marks = {"open": "reopened it", "acknowledged": "acknowledged it"}
     marks["duplicate"] = f"marked it as a duplicate of {action.duplicate_of}"
     done = [marks.get(action.mark, f"marked it as {action.mark}")] if action.mark else []

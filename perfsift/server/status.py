@@ -23,7 +23,7 @@ class Alive(BaseModel):
     status: Literal["ok"] = "ok"
 
 
-class ScanTurn(BaseModel):
+class ScheduledScan(BaseModel):
     """`problem` says why the last run could not judge. `next` is null where the schedule is off."""
 
     service: str
@@ -43,8 +43,8 @@ class JobState(BaseModel):
     problem: str
 
 
-class Timetable(BaseModel):
-    scans: list[ScanTurn]
+class ScheduleStatus(BaseModel):
+    scans: list[ScheduledScan]
     chores: list[JobState]
 
 
@@ -63,11 +63,11 @@ def router(config: Config, jobs: Jobs, access: Access, metrics: Metrics) -> APIR
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     @routes.get("/api/v1/schedule", dependencies=may_read)
-    def schedule() -> Timetable:
+    def schedule() -> ScheduleStatus:
         """When each scan last ran and next will, and how the work in the background is going."""
         runs, now = {(run.service, run.scan): run for run in State(Store.of(config)).latest_runs()}, time.time()
         scans = [
-            ScanTurn(
+            ScheduledScan(
                 service=name,
                 scan=scan.name,
                 last=format_time(run.as_of) if (run := runs.get((name, scan.name))) else None,
@@ -81,6 +81,6 @@ def router(config: Config, jobs: Jobs, access: Access, metrics: Metrics) -> APIR
             JobState.model_validate(vars(one) | {"finished": one.finished and format_time(one.finished)})
             for one in list(jobs.known.values())
         ]
-        return Timetable(scans=scans, chores=states)
+        return ScheduleStatus(scans=scans, chores=states)
 
     return routes

@@ -158,7 +158,7 @@ def test_the_size_is_the_addition_as_a_share_of_the_first_side(diff, change, add
 
 
 def test_the_smallest_change_is_about_what_shows(diff):
-    assert "No significant differences. The smallest rise that would show is" in diff(SERVICE).out
+    assert "No significant differences. The smallest detectable rise is" in diff(SERVICE).out
     smallest = 100 * json.loads(diff(SERVICE, "--format", "json").out)["smallest_change"]
     assert [diff(changed(tax=6 + times * smallest), GATE).status for times in (0.4, 1.6)] == [0, 3]
 
@@ -372,7 +372,7 @@ def test_deploy_records_tell_the_revisions_of_samples_without_labels(perfsift, s
     outcome = perfsift("diff", "v1", "v2", "--format", "json")
     assert listed(outcome) == [("slower", "tax")]
     assert [json.loads(outcome.out)[side]["samples"] for side in ("before", "after")] == [31_000, 32_000]
-    assert "no whole bin of samples" in perfsift("diff", "v1.1", "v2").err
+    assert "replaced too soon" in perfsift("diff", "v1.1", "v2").err
     assert "The newest revisions are v2, v1.1, v1." in perfsift("diff", "v1", "v3").err
 
 

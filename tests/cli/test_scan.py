@@ -87,7 +87,7 @@ def test_one_services_failure_is_named_and_the_others_go_on(perfsift, shop, key)
     status, _, err = perfsift("scan", "--as-of", NOW)
     assert (status, err.count("error"), "gone: " in err) == (5, 1, True)
     assert len(regressions(perfsift)) == 1
-    assert "mail/steps could not judge" in perfsift("report").out
+    assert "mail/steps could not check for slowdowns" in perfsift("report").out
 
 
 def test_a_crash_in_one_service_does_not_stop_the_others(perfsift, shop, monkeypatch):
@@ -99,7 +99,7 @@ def test_a_crash_in_one_service_does_not_stop_the_others(perfsift, shop, monkeyp
     status, _, err = perfsift("scan", "--as-of", NOW)
     assert (status, "mail: ZeroDivisionError" in err, "Traceback" in err) == (1, True, True)
     assert len(regressions(perfsift)) == 1
-    assert "mail/steps could not judge" in perfsift("report").out
+    assert "mail/steps could not check for slowdowns" in perfsift("report").out
 
 
 @pytest.mark.parametrize(
@@ -256,7 +256,7 @@ def test_a_warning_is_given_once_and_stays_in_the_report(perfsift, shop):
 def test_the_report_says_when_the_first_answer_comes(perfsift, shop, clock):
     with Store(Path("store")).locked(None, SCHEDULE_LOCK):
         clock(20)
-        assert perfsift("report").out.startswith("shop/steps gives its first answer at 2026-03-02T00:50:00Z")
+        assert perfsift("report").out.startswith("shop/steps has its first result at 2026-03-02T00:50:00Z")
         clock(150)
         assert perfsift("report").out == "shop/steps has not run yet. The server runs it next.\n"
     assert "Run `perfsift scan`" in perfsift("report").out

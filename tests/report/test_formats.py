@@ -11,8 +11,8 @@ from perfsift.report.as_text import report_lines
 from perfsift.report.contents import Report
 from perfsift.report.explanation import episodes_of
 from perfsift.report.scans import filtered_line, scan_lines
-from perfsift.report.terminal import show
-from perfsift.report.words import level_pair
+from perfsift.report.terminal import show, table
+from perfsift.report.words import evidence_of, level_pair
 
 T = 1_772_460_000
 TOTAL = "Cart.total (shop/cart.py)"
@@ -65,6 +65,22 @@ def test_json_is_ascii_even_for_names_that_are_not_utf_8():
     odd = replace(REGRESSION, subroutine="caf\udce9 (é.py)")
     [shown] = json.loads(report_json(Report([odd], [RUN])).as_text().encode("ascii"))["regressions"]
     assert (shown["subroutine"], shown["file"]) == ("caf\udce9", "é.py")
+
+
+def test_evidence_is_shown_with_plain_labels_and_units():
+    evidence = {"late_score": 12.34, "late_level": 0.051, "trend": -0.002, "new_key": 2}
+    assert evidence_of(Verdict("went-away", True, "", evidence)) == [
+        ("latest samples above the old level", "12.3 standard errors"),
+        ("latest level", "5.1%"),
+        ("trend since the rise", "falling"),
+        ("new key", "2"),
+    ]
+
+
+def test_a_table_lines_up_wide_characters_and_never_wraps():
+    lines = table(["Name", "Runs:"], [(["日本", "7"], ""), (["[b]", "12"], "red")])
+    assert plain(lines) == "Name  Runs\n日本     7\n[b]     12\n"
+    assert len(table(["Name"], [(["word " * 100], "")])) == 2
 
 
 def test_names_and_titles_cannot_drive_the_terminal(capsys):

@@ -69,7 +69,9 @@ def test_a_long_report_fits_a_comment_and_says_what_it_left_out(shop):
 
 def test_a_report_that_could_not_judge_is_no_clean_bill():
     markdown = report_markdown(Report([], [], unscanned=["shop/steps"]))
-    assert markdown.startswith("### Not every scan could judge\n\n> [!WARNING]\n> - shop/steps has not run yet")
+    assert markdown.startswith(
+        "### Some scans could not check for slowdowns\n\n> [!WARNING]\n> - shop/steps has not run yet"
+    )
 
 
 def test_a_patch_shows_first_the_hunks_in_the_subroutine_and_its_calls():

@@ -36,7 +36,7 @@ def _size(shift: Shift) -> float:
 def analysis_title(report: AnalysisReport) -> str:
     shifts = [shift for analysis in report.analyses for shift in analysis.shifts]
     if all(analysis.problem for analysis in report.analyses):
-        return "Too little data to judge"
+        return "Too little data to analyze"
     return _changes(sum(shift.regression and not shift.recovered for shift in shifts), len(shifts))
 
 
@@ -68,7 +68,7 @@ def run_name(series: Measurements, index: int) -> str:
 
 def certainty(history: History, step: Step) -> str:
     if step.is_pinned:
-        return "pinned to it"
+        return "exactly this revision"
     first, *_, last = (short_revision(revision.name) for revision in history.suspects(step))
     return f"one of {step.last - step.first + 1:,}, from {first} to {last}"
 
@@ -83,7 +83,7 @@ def skipped(history: History) -> list[str]:
 
 
 def remarks(report: AnalysisReport) -> list[str]:
-    """A sentence for each series that drifts or has times of 0, and for the first few that could not be judged."""
+    """A sentence for each series that drifts or has times of 0, and for the first few that could not be analyzed."""
     drifts = [
         f"{one.series.metric} in {one.series.source}: no step, but it has drifted by "
         f"{relative_change(drift.before, drift.after, one.series.unit)} ({drift.word}) "
@@ -98,5 +98,5 @@ def remarks(report: AnalysisReport) -> list[str]:
     ]
     problems = unjudged(report)
     if (more := len(problems) - _MOST_UNJUDGED) > 0:
-        problems[_MOST_UNJUDGED:] = [f"{more:,} more series could not be judged. --format json lists them all."]
+        problems[_MOST_UNJUDGED:] = [f"{more:,} more series could not be analyzed. --format json lists them all."]
     return drifts + zeros + problems

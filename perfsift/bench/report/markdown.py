@@ -21,7 +21,7 @@ def analysis_markdown(report: AnalysisReport) -> str:
             f"### {contents.analysis_title(report)}",
             table(headings, map(_shift_row, rows)) if rows else "",
             warning_box(remarks(report)),
-            f"{judged:,} series judged with {code(report.method)}.",
+            f"{judged:,} series analyzed with {code(report.method)}.",
         ]
     )
 

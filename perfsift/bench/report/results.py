@@ -7,7 +7,7 @@ from rich.text import Text
 
 from perfsift.bench.measurements import JudgedRun, Judgement
 from perfsift.core.units import counted
-from perfsift.report import markup
+from perfsift.report import markup, terminal
 from perfsift.report.scaling import readable
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
@@ -18,14 +18,14 @@ _STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
 _HEADINGS = ("", "Benchmark", "Baseline:", "This run:", "Change:", "Normal range:", "Detects:", "Runs:")
 _MOST_TRACKS = 5
 _REASONS = {
-    "failed": "This run has no value for {some}.",
-    "missing": "This run lacks {some}, which {base} has.",
-    "other-machine": "No baseline for {some}: another machine or runtime, with {here} where {base} had {there}.",
-    "other-unit": "No baseline for {some}: on {base} it has a unit of another kind.",
-    "new": "No baseline for {some}: {base} on the machine {machine} has fewer than three earlier runs of each.",
-    "few-runs": "Undecided: {some} got much worse, but {base} has too few runs to be sure.",
-    "base-changed": "Undecided: {some} did much better in the last run of {base}, which no other bears out yet.",
-    "noise": "Too noisy to show a change of {margin}: {some}.",
+    "failed": "This run has no value for {names}.",
+    "missing": "This run lacks {names}, which {base} has.",
+    "other-machine": "No baseline for {names}: another machine or runtime, with {here} where {base} had {there}.",
+    "other-unit": "No baseline for {names}: on {base} it has a unit of another kind.",
+    "new": "No baseline for {names}: {base} on the machine {machine} has fewer than three earlier runs of each.",
+    "few-runs": "Undecided: {names} got much worse, but {base} has too few runs to be sure.",
+    "base-changed": "Undecided: {names} did much better in the last run of {base}, and no other run confirms that yet.",
+    "noise": "Too noisy to show a change of {margin}: {names}.",
 }
 
 
@@ -94,15 +94,8 @@ def as_json(run: JudgedRun) -> str:
 
 
 def as_text(run: JudgedRun) -> list[Text]:
-    rows = [[one.rstrip(":") for one in _HEADINGS], *map(_cells, ordered := _ordered(run))]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [text(_title(run), "bold"), text("")]
-    for cells, style in zip(rows, ["dim", *(_STYLES.get(one.status, "yellow") for one in ordered)], strict=True):
-        padded = [
-            cell.rjust(width) if at > 1 else cell.ljust(width)
-            for at, (cell, width) in enumerate(zip(cells, widths, strict=True))
-        ]
-        lines.append(text("  ".join(padded).rstrip(), style))
+    rows = ((_cells(judgement), _STYLES.get(judgement.status, "yellow")) for judgement in _ordered(run))
+    lines = [text(_title(run), "bold"), text(""), *terminal.table(_HEADINGS, rows)]
     return lines + [text(sentence) for sentence in ("", *caveats(run), _verdict(run), _footer(run))]
 
 
@@ -129,7 +122,7 @@ def as_markdown(run: JudgedRun) -> str:
 
 
 def caveats(run: JudgedRun) -> Iterator[str]:
-    """What could not be judged."""
+    """Yield a sentence for each reason why benchmarks could not be compared."""
     if run.failure:
         yield f"The benchmarks did not finish: {run.failure}"
     for reason, sentence in _REASONS.items():
@@ -137,7 +130,7 @@ def caveats(run: JudgedRun) -> Iterator[str]:
             here, there = own[0].environment, own[0].base_environment or {}
             keys = [key for key in here if there.get(key, here[key]) != here[key]]
             yield sentence.format(
-                some=_some(own),
+                names=_names(own),
                 base=run.base,
                 machine=run.track.machine,
                 margin=_percent(run.margin),
@@ -145,7 +138,7 @@ def caveats(run: JudgedRun) -> Iterator[str]:
                 there=", ".join(f"{key} {there[key]}" for key in keys),
             )
     if lower := run.having("lower"):
-        yield f"Nothing says whether less is better for {_some(lower)}. Give --higher-is-better or --lower-is-better."
+        yield f"Nothing says whether less is better for {_names(lower)}. Give --higher-is-better or --lower-is-better."
     if run.elsewhere and not any(one.baseline for one in run.judgements) and run.having("no-baseline"):
         alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
         names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
@@ -157,19 +150,19 @@ def _verdict(run: JudgedRun) -> str:
         size, limit = _percent(run.overall.relative), _percent(run.overall.limit)
         return f"Worse: {run.overall.benchmarks:,} benchmarks together are {size} slower, and noise explains {limit}."
     if run.verdict == "worse":
-        return f"Worse: {_some(run.having('regression'))}."
+        return f"Worse: {_names(run.having('regression'))}."
     if run.doubt:
         return f"Could not tell: {run.doubt.cause}."
     if not (judged := run.cleared):
-        return "Let through, though nothing was judged."
-    return f"Fine: a change of {_percent(run.margin)} would have shown in {counted(len(judged), 'benchmark')}."
+        return "Passed, though no benchmark could be compared."
+    return f"Fine: a change of {_percent(run.margin)} would have been detected in {counted(len(judged), 'benchmark')}."
 
 
 def _percent(share: float) -> str:
     return f"{figure(float(f'{share * 100:.3g}'))}%"
 
 
-def _some(judgements: list[Judgement]) -> str:
+def _names(judgements: list[Judgement]) -> str:
     return judgements[0].metric + f" and {len(judgements) - 1:,} more" * (len(judgements) > 1)
 
 

@@ -1,14 +1,14 @@
 """What `evaluate` shows, as text and as JSON."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 
 from rich.text import Text
 
 from perfsift.bench.analysis.records import Evaluation, Labelled, Search
 from perfsift.core.units import counted
 from perfsift.report.schema import Document, JsonModel
-from perfsift.report.terminal import text
+from perfsift.report.terminal import table, text
 
 Results = Sequence[tuple[Evaluation, Search | None]]
 
@@ -69,30 +69,23 @@ def scores_json(cases: Sequence[Labelled], results: Results, online: bool) -> Sc
 
 
 def scores_lines(cases: Sequence[Labelled], results: Results, online: bool) -> list[Text]:
-    width = max(len("method"), *(len(evaluation.method) for evaluation, _ in results))
+    def cells(name: str, evaluation: Evaluation, note: str) -> list[str]:
+        timing = ["none" if runs is None else f"{runs:,.1f}" for runs in (evaluation.delay, evaluation.run_length)]
+        return [name, *(f"{score:.3f}" for score in astuple(evaluation.overall)), *timing * online, note]
 
-    def row(name: str, evaluation: Evaluation) -> str:
-        score, timing = evaluation.overall, (evaluation.delay, evaluation.run_length)
-        figures = "".join(f"{'none' if one is None else f'{one:,.1f}':>12}" for one in timing) * online
-        return f"{name:<{width}}{score.precision:11.3f}{score.recall:8.3f}{score.f1:7.3f}{figures}"
-
-    head = f"{'method':<{width}}  precision  recall     F1" + f"{'delay':>12}{'run length':>12}" * online
-    lines = [
-        text(f"{len(cases):,} series, with a margin of {counted(results[0][0].margin, 'run')}"),
-        text(head, "bold"),
-    ]
+    rows, remarks = [], {}
     for evaluation, search in results:
-        lacking = f"  could not judge {evaluation.unjudged:,} series" * bool(evaluation.unjudged)
-        lines.append(text(row(evaluation.method, evaluation)) + text(lacking, "yellow"))
+        lacking = f"could not analyze {evaluation.unjudged:,} series" * bool(evaluation.unjudged)
+        rows.append((cells(evaluation.method, evaluation, lacking), "yellow" if lacking else ""))
         if search and search.tried > 1:
-            changed = [
-                f"--set {key}={one}" for key, one in search.best.settings.items() if one != evaluation.settings[key]
-            ]
-            held_out = (
-                "" if search.held_out_f1 is None else f"{search.held_out_f1:.3f} on series left out of the choice, "
-            )
-            lines.append(text(f"{row('  best', search.best)}  of {search.tried:,}: {' '.join(changed) or 'as it is'}"))
-            lines.append(text(f"  F1 {held_out}{search.upper_bound_f1:.3f} with the best for each series", "dim"))
+            best = search.best.settings.items()
+            changed = " ".join(f"--set {key}={value}" for key, value in best if value != evaluation.settings[key])
+            rows.append((cells("  best", search.best, f"of {search.tried:,}: {changed or 'as it is'}"), ""))
+            f1 = "" if search.held_out_f1 is None else f"{search.held_out_f1:.3f} on series left out of the choice, "
+            remarks[len(rows)] = f"  F1 {f1}{search.upper_bound_f1:.3f} with the best for each series"
         elif search:
-            lines.append(text("  nothing to search", "dim"))
-    return lines
+            remarks[len(rows)] = "  nothing to search"
+    lines = table(["method", "precision:", "recall:", "F1:", *["delay:", "run length:"] * online, ""], rows)
+    for row, remark in reversed(remarks.items()):
+        lines.insert(row + 1, text(remark, "dim"))
+    return [text(f"{len(cases):,} series, with a margin of {counted(results[0][0].margin, 'run')}"), *lines]

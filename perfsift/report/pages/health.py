@@ -1,4 +1,4 @@
-"""Whether silence means that all is well: what each service sends, and what its scans can see."""
+"""The health of monitoring itself: whether each service still sends samples, and whether its scans have results."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,27 +11,29 @@ from perfsift.report.charts import Chart
 from perfsift.report.schema import Document, JsonModel, Time
 from perfsift.report.words import when
 
-_MISSED_TURNS = 2
+_MISSED_RUNS = 2
 _LEAST_SAMPLES = 100  # fewer can halve by chance
 
 
-class Turnout(NamedTuple):
+class Volume(NamedTuple):
     hosts: float
     samples: float
 
 
 @dataclass(frozen=True)
-class Attendance:
-    present: Turnout
-    usual: Turnout
+class Coverage:
+    """How many hosts send how many samples, now and usually."""
+
+    present: Volume
+    usual: Volume
 
     @property
     def lacks_hosts(self) -> bool:
-        """Samples that go on without their label `host` are no loss."""
+        """Whether over half of the hosts are gone. No hosts at all means that the label `host` was dropped."""
         return 0 < self.present.hosts < self.usual.hosts / 2
 
     @property
-    def is_short(self) -> bool:
+    def has_dropped(self) -> bool:
         return self.lacks_hosts or self.usual.samples > max(2 * self.present.samples, _LEAST_SAMPLES)
 
 
@@ -41,7 +43,7 @@ class ScanHealth:
     run: ScanRun | None  # the latest
     every: int | None = None  # None where no schedule runs it
     threshold: float | None = None
-    ready: int | None = None  # while a new service's history is too short for it: when it will first judge
+    ready: int | None = None  # while a new service's history is too short for it: when its first result is due
 
     @property
     def funnel(self) -> list[tuple[str, int, int]]:
@@ -60,14 +62,14 @@ class ServiceHealth:
     scans: Sequence[ScanHealth]
     is_profiled: bool = True  # a suite of benchmarks has no samples to miss
     last_sample: int | None = None
-    patience: int = 0  # the seconds without samples after which it is silent
+    silence_limit: int = 0  # the seconds without samples after which it is silent
     rate: float | None = None  # samples a second, in its latest bins
     chart: Chart | None = None
     agents: Mapping[str, int] = field(default_factory=dict)  # when each host was last seen
-    attendance: Attendance | None = None  # unless it is silent
+    coverage: Coverage | None = None  # unless it is silent
 
     def is_silent(self, last_seen: int | None) -> bool:
-        return self.is_profiled and (last_seen is None or self.now - last_seen > self.patience)
+        return self.is_profiled and (last_seen is None or self.now - last_seen > self.silence_limit)
 
     @property
     def sending(self) -> int:
@@ -95,9 +97,9 @@ class ServiceHealth:
                 else f"has been silent since {when(self.last_sample)}"
             )
             yield f"{self.name} {since}, so new regressions in it cannot be seen."
-        elif self.attendance and self.attendance.is_short:
-            present, usual = self.attendance.present, self.attendance.usual
-            if self.attendance.lacks_hosts:
+        elif self.coverage and self.coverage.has_dropped:
+            present, usual = self.coverage.present, self.coverage.usual
+            if self.coverage.lacks_hosts:
                 loss = f"Most hosts of {self.name} have stopped sending: {present.hosts:,.0f} of {usual.hosts:,.0f}"
                 loss += " still send" + "s" * (present.hosts == 1)
             else:
@@ -109,15 +111,17 @@ class ServiceHealth:
                 if not is_silent or self.last_sample is not None:
                     yield f"{name} has not run yet."
             elif scan.run.problem:
-                yield f"{name} could not judge: {scan.run.problem.rstrip('.')}."
+                yield f"{name} could not check for slowdowns: {scan.run.problem.rstrip('.')}."
             elif (
-                scan.every and not is_silent and self.now - scan.run.as_of > _MISSED_TURNS * scan.every + self.patience
+                scan.every
+                and not is_silent
+                and self.now - scan.run.as_of > _MISSED_RUNS * scan.every + self.silence_limit
             ):
                 yield f"{name} should run every {format_duration(scan.every)}, and last ran {when(scan.run.as_of)}."
             elif scan.run.is_partial and not is_silent:
                 yield f"{name} lacked recent samples or a metric, so it may have missed a regression."
             elif scan.run.is_coarse:
-                yield f"{name} has too few samples with names to show even a large regression. See `perfsift report`."
+                yield f"{name} has too few samples with names to detect even a large regression. See `perfsift report`."
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What the server's children do. Each function imports what it needs, so that the server loads none of that."""
+"""What the jobs run in child processes. Each function imports what it needs, so that the server stays small."""
 
 import logging
 from collections.abc import Mapping, Sequence

@@ -48,8 +48,8 @@ def router(config: Config, access: Access) -> APIRouter:
         return page(request, "explore.html", 200, services=services, seen=seen, asked=asked, **context)
 
     @routes.get("/explore/why")
-    def outlooks(request: Request, service: str, subroutine: str) -> Response:
-        return page(request, "outlooks.html", explanation=explain_fully(config, service, subroutine))
+    def sensitivities(request: Request, service: str, subroutine: str) -> Response:
+        return page(request, "sensitivity.html", explanation=explain_fully(config, service, subroutine))
 
     @routes.get("/explore/compare")
     def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:

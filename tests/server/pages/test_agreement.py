@@ -67,7 +67,9 @@ def test_every_format_gives_a_rise_in_points_and_never_in_percent(shop, site, pe
 def test_a_flame_graph_that_was_scaled_far_says_what_was_sampled(shop, site):
     shop.state.update([replace(shop.regression, id="more", after=shop.regression.after + 0.02)])
     said = [
-        re.findall(r"just these hours, its share went from ([\d.]+)% to ([\d.]+)%", site.get(f"/regressions/{id}").text)
+        re.findall(
+            r"hours alone, its sampled share went from ([\d.]+)% to ([\d.]+)%", site.get(f"/regressions/{id}").text
+        )
         for id in (shop.id, "more")
     ]
     assert said[0] == []
@@ -176,8 +178,8 @@ def test_a_corrected_cause_rules_out_the_others_and_has_a_title_without_a_reposi
 
 def test_why_no_alert_rests_on_the_last_scan_that_judged(shop, site):
     shop.state.save(ScanRun("shop", "steps", END + 300 * DAY, problem="too little data"))
-    assert "could judge was as of" in (page := site.get("/explore?subroutine=part_3").text)
-    assert "No scan has judged" not in page
+    assert "successful scan was as of" in (page := site.get("/explore?subroutine=part_3").text)
+    assert "No scan has checked" not in page
     [outlook] = site.get("/api/v1/explanation", params={"service": "shop", "subroutine": TOTAL}).json()["scans"]
     assert (outlook["as_of"], outlook["problem"]) == ("2026-03-04T00:00:00Z", None)
 

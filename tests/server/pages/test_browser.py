@@ -141,7 +141,7 @@ def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
     page.get_by_role("link", name="Its series").click()
 
     expect(page.locator("#why")).to_contain_text("Went away")
-    page.get_by_role("link", name="Work out the smallest change").click()
+    page.get_by_role("link", name="Work out the smallest detectable change").click()
     expect(page.locator("#why table")).to_contain_text("steps")
     page.locator(".chart .u-over").hover()
     expect(page.locator(".tip")).to_contain_text("Self, without any call: 3.")

@@ -198,7 +198,7 @@ def test_silence_failures_and_missed_scans_are_warnings(shop, site):
     assert warnings(END) == ""
     assert "shop has been silent since 3 Mar 2026, 23:50 UTC" in warnings(END + HOUR)
     site.post(f"/api/v1/regressions/{shop.id}/triage", json={"mark": "fixed"})
-    assert "not everything could be seen" in site.get("/").text
+    assert "not everything could be checked" in site.get("/").text
     shop.store.write("shop", [samples(END + DAY, END + DAY + HOUR)], 600)
     assert "shop/steps should run every 2h" in warnings(END + DAY + HOUR)
     shop.state.save(ScanRun("shop", "steps", END + DAY, problem="it failed: no disk"))

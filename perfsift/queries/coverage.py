@@ -5,7 +5,7 @@ from functools import cache
 from statistics import median
 
 from perfsift.core.units import DAY, HOUR, WEEK
-from perfsift.report.pages.health import Attendance, Turnout
+from perfsift.report.pages.health import Coverage, Volume
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.selecting import senders
 
@@ -13,32 +13,34 @@ _DAYS = 3  # so a fleet that stays smaller is the usual one after two days
 _SLACK = HOUR  # a night does not begin on the minute
 
 
-def attendance(files: ServiceFiles, first: int, end: int, length: int, width: int) -> Attendance:
+def coverage(files: ServiceFiles, first: int, end: int, length: int, width: int) -> Coverage:
     """Who sent how much in the `length` seconds before `end`, against the same time of earlier days.
 
     Hosts are counted, not named, so it does not matter that they are replaced.
     """
 
     @cache
-    def turnout(until: int) -> Turnout:
+    def volume(until: int) -> Volume:
         until = until // width * width
         some = senders(files, max(until - length, 0), until) if until > first else []
         hosts = {host for one in some if (host := one.labels.get("host"))}
-        return Turnout(len(hosts), sum(one.samples for one in some))
+        return Volume(len(hosts), sum(one.samples for one in some))
 
-    def at(time: int) -> Attendance:
-        days = [[turnout(time - n * DAY + slack) for slack in (-_SLACK, 0, _SLACK)] for n in range(1, _DAYS + 1)]
+    def at(time: int) -> Coverage:
+        days = [[volume(time - n * DAY + slack) for slack in (-_SLACK, 0, _SLACK)] for n in range(1, _DAYS + 1)]
         if lows := [_each(min, sent) for day in days if (sent := [one for one in day if one.samples])]:
-            return Attendance(turnout(time), _each(median, lows))
+            return Coverage(volume(time), _each(median, lows))
         # On its first day there is only the most that it has sent, at ever longer steps back.
         earlier = [max(time - length * 2**n, first + length) for n in range((DAY // length).bit_length() + 1)]
-        return Attendance(turnout(time), _each(max, [turnout(one) for one in (time, *earlier) if one <= time]))
+        return Coverage(volume(time), _each(max, [volume(one) for one in (time, *earlier) if one <= time]))
 
     found = at(end)
-    if found.is_short and (last_week := at(end - WEEK)).is_short and last_week.present.samples:  # as at each weekend
-        return Attendance(found.present, _each(min, [found.usual, last_week.present]))
+    if (
+        found.has_dropped and (last_week := at(end - WEEK)).has_dropped and last_week.present.samples
+    ):  # as at each weekend
+        return Coverage(found.present, _each(min, [found.usual, last_week.present]))
     return found
 
 
-def _each(choose: Callable[[list[float]], float], some: list[Turnout]) -> Turnout:
-    return Turnout(*(choose(list(column)) for column in zip(*some, strict=True)))
+def _each(choose: Callable[[list[float]], float], some: list[Volume]) -> Volume:
+    return Volume(*(choose(list(column)) for column in zip(*some, strict=True)))
