@@ -1,4 +1,4 @@
-"""The change-point detector of FBDetect §5.2.1, for a block of series at once. The cost is linear in the points."""
+"""Locates steps in a series. The position of a step is the index of the first value at the new level."""
 
 import numpy as np
 from scipy.special import chdtrc
@@ -9,8 +9,40 @@ from perfsift.stats.arrays import ratio, running
 _MOST_ROUNDS = 10
 
 
+def best_step(sums: Floats, margin: int = 1) -> tuple[int, float]:
+    """Return the least-squares position of one step up or down, and by how much it lowers the sum of squares.
+
+    That is the maximum of the squared CUSUM statistic (Hinkley, 1970). `sums` are running sums, or any slice of them.
+    At least `margin` values stay on either side.
+    """
+    count = len(sums) - 1
+    before = np.arange(margin, count - margin + 1.0)
+    excess = sums[margin : count - margin + 1] - (sums.item(0) + before * ((sums.item(-1) - sums.item(0)) / count))
+    contrast = excess * excess / (before * before[::-1])
+    best = int(contrast.argmax())
+    return margin + best, contrast.item(best) * count
+
+
+def optimal_partition(sums: Floats, weights: Floats, penalty: float) -> list[int]:
+    """Return the edges, both ends included, that minimise weighted squares plus `penalty` for each step.
+
+    This is optimal partitioning (Jackson et al., 2005), on running sums. Its cost is quadratic in their length.
+    """
+    lengths = np.maximum(weights[:, None] - weights, weights[-1] * 1e-7 or 1)
+    gains = (sums[:, None] - sums) ** 2 / lengths - penalty
+    best, previous = np.zeros(len(sums)), [0] * len(sums)
+    for end in range(1, len(sums)):
+        totals = best[:end] + gains[end, :end]
+        previous[end] = int(totals.argmax())
+        best[end] = totals[previous[end]]
+    edges = [len(sums) - 1]
+    while edges[-1]:
+        edges.append(previous[edges[-1]])
+    return edges[::-1]
+
+
 def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
-    """For each row, the index from `first` to `last` at which a higher level most likely begins.
+    """Return each row's likeliest start of a rise, from `first` to `last`, by CUSUM with EM (FBDetect §5.2.1).
 
     `sums` and `weights` are running sums, so that the level of any stretch is a ratio of differences. CUSUM puts the
     change where the running excess over a reference level is lowest. EM then takes turns: the two means given the
@@ -18,7 +50,7 @@ def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
     """
     rows = np.arange(len(sums))
     total, weight = sums[:, -1] - sums[:, 0], weights[:, -1] - weights[:, 0]
-    sums, weights = (some[:, first : last + 1] - some[:, :1] for some in (sums, weights))
+    sums, weights = (totals[:, first : last + 1] - totals[:, :1] for totals in (sums, weights))
     reference, found = ratio(total, weight), np.full(len(sums), -1)
     for _ in range(_MOST_ROUNDS):
         best = (sums[rows] - reference[:, None] * weights[rows]).argmin(axis=1)
@@ -33,7 +65,7 @@ def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
 
 
 def likelihood_ratio_test(values: Floats, changes: Ints) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean before and after its change, and the chi-squared p-value against one mean, for normal noise."""
+    """Return each row's means before and after its change, and the p-value against a single mean, for normal noise."""
     size, sums = values.shape[1], running(values)
     head = sums[np.arange(len(values)), changes]
     before, after = head / changes, (sums[:, -1] - head) / (size - changes)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from perfsift.core.measure import Measure
 from perfsift.detect.series.noise import Noise
-from perfsift.stats.noise import rise_score
+from perfsift.detect.series.windows import Series
+from perfsift.stats.noise import Normal, rise_score
 
 
 @pytest.mark.parametrize(("factor", "wobble"), [(0.002, 0), (1, 0), (1, 0.1)], ids=["rare", "poisson", "correlated"])
@@ -41,3 +43,18 @@ def test_bursts_that_have_just_begun_count_as_noise(bench):
     assert (
         Noise(steady, 1440, 50).p_value(before, after) < 1e-12 < 1e-7 < Noise(restarts, 1440, 50).p_value(before, after)
     )
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-9, 0), (1e6, -5e7)])
+def test_readings_have_honest_p_values_in_any_unit_and_at_any_level(bench, unit, offset):
+    before, after, latency = slice(1000, 1450), slice(1450, None), Measure("metric", "latency")
+    p_values = []
+    for readings in offset + unit * (bench.wobble(1, rows=(400,)) - 1):
+        series = Series(readings, np.ones(1500), bench.windows, latency, Normal(0.5 * unit**2))
+        p_values.append(Noise(series, 1440, 50).p_value(before, after))
+    assert 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
+
+
+def test_readings_cannot_pass_for_counts(bench):
+    with pytest.raises(ValueError, match="readings"):
+        Series(np.ones(1500), np.ones(1500), bench.windows, Measure.of_profile("wait"))

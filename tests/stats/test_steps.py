@@ -1,9 +1,11 @@
+from itertools import combinations, pairwise
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from perfsift.stats.arrays import running
-from perfsift.stats.steps import likelihood_ratio_test, locate_rise
+from perfsift.stats.steps import best_step, likelihood_ratio_test, locate_rise, optimal_partition
 
 
 def squares(values):
@@ -33,3 +35,17 @@ def test_likelihood_ratio_equals_the_formula(stepped):
 
 def test_a_constant_series_has_no_change():
     assert likelihood_ratio_test(np.ones((1, 20)), np.array([10]))[2] == pytest.approx([1])
+
+
+@pytest.mark.parametrize("margin", [1, 30])
+def test_best_step_is_the_best_of_all_cuts(stepped, margin):
+    for row in stepped[:10]:
+        gains = {k: squares(row) - squares(row[:k]) - squares(row[k:]) for k in range(margin, 81 - margin)}
+        assert best_step(running(row) + 7, margin) == (max(gains, key=gains.get), pytest.approx(max(gains.values())))
+
+
+def test_optimal_partition_is_the_best_of_all_partitions(stepped):
+    for row in stepped[:10, ::10]:
+        partitions = [[0, *cuts, 8] for count in range(8) for cuts in combinations(range(1, 8), count)]
+        best = min(partitions, key=lambda edges: sum(squares(row[a:b]) + 2 for a, b in pairwise(edges)))
+        assert optimal_partition(running(row), np.arange(9.0), 2) == best

@@ -11,6 +11,7 @@ from perfsift.bench.detectors.scaling import in_noise_units, standardised
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats, Ints
 from perfsift.detect.interface import ChangePoint
+from perfsift.stats.steps import best_step
 
 _MOST_LEVELS = 2000
 _THRESHOLDS = 24
@@ -113,10 +114,8 @@ class WildBinarySegmentation:
         sums, least = np.append(0, scores.cumsum()), self.threshold * math.sqrt(2 * math.log(len(scores)))
 
         def best_cut(start: int, end: int) -> tuple[float, int, int, int]:
-            before = np.arange(1.0, end - start)
-            excess = sums[start + 1 : end] - sums[start] - before * ((sums[end] - sums[start]) / (end - start))
-            contrast = excess**2 / (before * before[::-1])
-            return math.sqrt(contrast.max() * (end - start)), start + 1 + int(contrast.argmax()), start, end
+            cut, gain = best_step(sums[start : end + 1])
+            return math.sqrt(gain), start + cut, start, end
 
         drawn = np.sort(np.random.default_rng(self.seed).integers(len(sums), size=(self.intervals, 2))).tolist()
         cuts, pending = [], [(0, len(scores), [best_cut(start, end) for start, end in drawn if end - start > 1])]

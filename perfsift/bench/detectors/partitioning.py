@@ -11,6 +11,8 @@ from perfsift.bench.detectors.scaling import standardised
 from perfsift.bench.detectors.settings import Grid, require
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint
+from perfsift.stats.arrays import running
+from perfsift.stats.steps import best_step
 
 _PENALTIES = (0.5, 1, 2, 3, 6, 12)
 
@@ -101,8 +103,7 @@ class AtMostOneChange(_Penalised):
     """The best single cut (Hinkley, 1970)."""
 
     def _ends(self, scores: Floats, penalty: float) -> Any:
-        search = ruptures.Binseg(custom_cost=_Squares(), min_size=self.min_size, jump=1).fit(scores)
-        cut, gain = search.single_bkp(0, len(scores))
+        cut, gain = best_step(running(scores), self.min_size)
         return [cut, len(scores)] if gain > penalty else [len(scores)]
 
 

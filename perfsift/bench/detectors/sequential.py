@@ -12,6 +12,8 @@ import numpy as np
 from perfsift.bench.detectors.settings import require
 from perfsift.core.model import Floats
 from perfsift.detect.interface import ChangePoint, Monitor
+from perfsift.stats.arrays import running
+from perfsift.stats.steps import best_step
 
 Test = Callable[[float], bool]  # takes the next value's z-score, and returns whether to raise an alarm
 
@@ -100,9 +102,7 @@ class _Restarting:
     def _forget_old_level(self) -> int:
         """Split the recent values by least squares, drop the older part, and return the new level's first index."""
         scores = np.array([self._score(value) for _, value in self._recent])
-        before = np.arange(1, len(scores))
-        fit = (scores - scores.mean()).cumsum()[:-1] ** 2 / (before * before[::-1])
-        for _ in range(1 + int(fit.argmax())):
+        for _ in range(best_step(running(scores))[0]):
             self._recent.popleft()
         self._test = None
         return self._recent[0][0]

@@ -10,6 +10,7 @@ from perfsift.core.units import DAY
 from perfsift.detect.series.seasonality import regular_values
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import running
+from perfsift.stats.steps import best_step
 from perfsift.stats.seasons import stl
 
 _EDGE = 8  # the start or the end of a window is this part of it
@@ -40,7 +41,9 @@ def find_creep(series: Series) -> Creep:
     recent = trend[windows.analysis :]
     normalised, time = (recent - recent.min()) / (np.ptp(recent) or 1), np.arange(len(recent))
     gradual = len(recent) < 3 or np.std(normalised - np.polyval(np.polyfit(time, normalised, 1), time)) < _GRADUAL_ERROR
-    return Creep(float(baseline), float(current), windows.analysis + (0 if gradual else _best_cut(recent)), gradual)
+    return Creep(
+        float(baseline), float(current), windows.analysis + (0 if gradual else best_step(running(recent))[0]), gradual
+    )
 
 
 def _trend(series: Series) -> Floats:
@@ -51,12 +54,3 @@ def _trend(series: Series) -> Floats:
         smooth: Floats = uniform_filter1d(values, max(1, len(values) // 16), mode="nearest")
         return smooth[blocks]
     return stl(values, length)[1][blocks]
-
-
-def _best_cut(values: Floats) -> int:
-    """Return the index that splits the values into two levels with the least squared error.
-
-    The paper uses dynamic programming, which for one split comes to trying each.
-    """
-    sums, cuts = running(values), np.arange(1, len(values))
-    return int(cuts[np.argmax(sums[cuts] ** 2 / cuts + (sums[-1] - sums[cuts]) ** 2 / (len(values) - cuts))])

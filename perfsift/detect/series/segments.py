@@ -1,6 +1,7 @@
 """Cuts a series into stretches of one level, and tells the transients among them from the lasting ones."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import running
+from perfsift.stats.steps import optimal_partition
 
 # In chi-squared units. Noise alone buys a cut in a few series in a hundred.
 CUT_PENALTY = 16.0
@@ -19,24 +21,24 @@ _HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the bloc
 class Segment:
     start: int
     end: int
-    counts: float
+    sum: float
     exposure: float
 
     @property
     def level(self) -> float:
-        return self.counts / self.exposure if self.exposure > 0 else 0.0
+        return self.sum / self.exposure if self.exposure > 0 else 0.0
 
     @property
     def fit(self) -> float:
         """The sum of squares that its level explains."""
-        return self.counts * self.level
+        return self.sum * self.level
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
     segments: list[Segment]  # the lasting ones, and the last, which may be short
     transient: Mask
-    calm: Floats  # the counts, with each transient put at the level of its nearer neighbour
+    calm: Floats  # the sums, with each transient put at the level of its nearer neighbour
 
 
 def shape_variance(series: Series, noise: Noise, level: float, size: float) -> float:
@@ -53,13 +55,13 @@ def find_levels(series: Series, variance: float) -> Levels:
         left, middle, right = segments[index - 1 : index + 2]
         rows = slice(middle.start, middle.end)
         transient[rows] = True
-        both = Segment(left.start, right.end, left.counts + right.counts, left.exposure + right.exposure)
+        both = Segment(left.start, right.end, left.sum + right.sum, left.exposure + right.exposure)
         if left.fit + right.fit - both.fit < CUT_PENALTY * variance:
             kept, level = [both], both.level
         elif abs(left.level - middle.level) < abs(right.level - middle.level):
-            kept, level = [Segment(left.start, middle.end, left.counts, left.exposure), right], left.level
+            kept, level = [Segment(left.start, middle.end, left.sum, left.exposure), right], left.level
         else:
-            kept, level = [left, Segment(middle.start, right.end, right.counts, right.exposure)], right.level
+            kept, level = [left, Segment(middle.start, right.end, right.sum, right.exposure)], right.level
         calm[rows] = level * series.exposure[rows]
         segments[index - 1 : index + 2] = kept
     return Levels(segments, transient, calm)
@@ -82,19 +84,8 @@ def _partition(series: Series, penalty: float) -> list[Segment]:
         np.linspace(0, windows.analysis, _HISTORY_BLOCKS + 1).astype(int),
         np.linspace(windows.analysis, windows.end, _RECENT_BLOCKS + 1).astype(int),
     )
-    counts, exposure = running(series.sums)[edges], running(series.exposure)[edges]
-    lengths = np.maximum(exposure[:, None] - exposure, exposure[-1] * 1e-7 or 1)
-    gains = (counts[:, None] - counts) ** 2 / lengths - penalty
-    best, previous = np.zeros(len(edges)), [0] * len(edges)
-    for end in range(1, len(edges)):
-        totals = best[:end] + gains[end, :end]
-        previous[end] = int(totals.argmax())
-        best[end] = totals[previous[end]]
-    segments, end = [], len(edges) - 1
-    while end:
-        start = previous[end]
-        segments.append(
-            Segment(int(edges[start]), int(edges[end]), counts[end] - counts[start], exposure[end] - exposure[start])
-        )
-        end = start
-    return segments[::-1]
+    sums, exposure = running(series.sums)[edges], running(series.exposure)[edges]
+    return [
+        Segment(int(edges[start]), int(edges[end]), sums[end] - sums[start], exposure[end] - exposure[start])
+        for start, end in pairwise(optimal_partition(sums, exposure, penalty))
+    ]

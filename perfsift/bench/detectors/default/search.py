@@ -11,6 +11,7 @@ import numpy as np
 
 from perfsift.bench.detectors.default.sums import PrefixSums
 from perfsift.core.model import Floats, Ints
+from perfsift.stats.steps import best_step
 
 SHORTEST = 3  # the fewest runs that make a level
 _LEAST_CONTRAST, _PER_SCALE = 4.0, 1.5  # in chi-squared units; short windows are many, and must show more
@@ -88,10 +89,7 @@ class CutRefiner:
             step = (total(cut) - total(start)) / (cut - start) - (total(end) - total(cut)) / (end - cut)
             radius = _MIN_RADIUS + int(_RADIUS_AT_ONE_SIGMA / max(step * step / self._sums.variance, 1e-6))
             first, last = max(start, cut - radius), min(end, cut + radius)
-            if (count := last - first) >= 2 * SHORTEST:
-                before = np.arange(SHORTEST, count - SHORTEST + 1.0)
-                expected = total(first) + before * ((total(last) - total(first)) / count)
-                excess = self._sums.totals[first + SHORTEST : last - SHORTEST + 1] - expected
-                edges[at] = first + SHORTEST + int((excess * excess / (before * before[::-1])).argmax())
+            if last - first >= 2 * SHORTEST:
+                edges[at] = first + best_step(self._sums.totals[first : last + 1], SHORTEST)[0]
             self._settled.add((start, edges[at], end))
         return edges
