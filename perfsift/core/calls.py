@@ -145,8 +145,8 @@ class StackTable(Sequence[Stack]):
 
 
 @dataclass(frozen=True, eq=False)
-class Catalogue:
-    """Every stack of some files, without its counts over time."""
+class StackTotals:
+    """Every stack of some files with its total samples, and the id of each frame. It has no counts over time."""
 
     stacks: StackTable
     totals: Floats

@@ -36,6 +36,6 @@ def joined(pieces: Iterable[Readings]) -> list[Readings]:
             groups[tuple(sorted(piece.labels.items()))].append(piece)
     series = []
     for labels, group in sorted(groups.items()):
-        times, rows = np.unique(np.concatenate([one.times for one in group[::-1]]), return_index=True)
-        series.append(Readings(dict(labels), times, np.concatenate([one.values for one in group[::-1]])[rows]))
+        times, rows = np.unique(np.concatenate([piece.times for piece in group[::-1]]), return_index=True)
+        series.append(Readings(dict(labels), times, np.concatenate([piece.values for piece in group[::-1]])[rows]))
     return series

@@ -1,4 +1,7 @@
-"""How much of a regression is left, and whether it has ended: its cost is back for good, and did not just move."""
+"""Follows an open regression: how much of it is left, and whether it has recovered.
+
+It has recovered if its cost fell back to near the old level, stayed there, and did not just move to other code.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +40,10 @@ class Progress(NamedTuple):
 
 
 def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Touch], domains: Domains) -> Progress:
-    """Its series includes the code that has taken over its cost, so only what is really saved shows as a fall."""
+    """Return the fall that ended a subroutine's regression, or else what is left of it.
+
+    Code that has taken over its cost (its heirs) is added to its series, so that only a real saving shows as a fall.
+    """
     tree, regression = hypotheses.tree, regression.at_peak
     heirs = regression.baseline.heirs if regression.baseline else ()
     own = hypotheses.find(regression.subroutine, regression.part, regression.callee)
@@ -75,7 +81,10 @@ def _takers(
     touches: Sequence[Touch],
     domains: Domains,
 ) -> list[int]:
-    """The frames whose own code took over what `rows` lost. Seen backwards, the fall is a rise that they have given."""
+    """Return the frames whose own code gained what the stacks `rows` lost in a fall; none if the cost was saved.
+
+    It runs the cost-shift search backwards in time, where the fall is a rise. `fall` has the bins before and after.
+    """
     tree, (high, low) = hypotheses.tree, fall
     windows, contrast = tree.windows, tree.contrast(low, high)
     released = [touch for touch, _ in edits_at_onset(touches, _onset(windows, int(low.argmax())))]
@@ -91,7 +100,10 @@ def _takers(
 
 
 def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) -> Candidate:
-    """It without the excuse of a dip, if that dip was a recovery: the level that it is back at is a regression's."""
+    """Return `candidate` without its rebound verdict, if the dip before it was a known regression's recovery.
+
+    The level that it has returned to is then a regressed one, and worth a report.
+    """
     has_recovered = any(
         earlier.subroutine == candidate.subroutine
         and earlier.recovered is not None
@@ -103,18 +115,21 @@ def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) 
 
 
 def find_fade(regression: Regression, series: Series) -> int | None:
-    """The bin from which it has been back down, for a return too slow to show as a fall."""
+    """Return the bin since which the series has been back at its old level, or None. It needs no step."""
     return _Course.of(regression, series).faded()
 
 
 def find_remainder(regression: Regression, series: Series) -> Remainder | None:
-    """None until it has settled at a level that lasts."""
+    """Return how much of the regression is left, or None while the latest level is too young to tell."""
     return _Course.of(regression, series).remainder()
 
 
 @dataclass(frozen=True, eq=False)
 class _Course:
-    """A regression's series without its season, cut into levels. All are on this scan's scale."""
+    """A regression's series without its season (`plain`), cut into segments, with its old level and its peak.
+
+    Each scan has its own mix of traffic, so stored levels are multiplied by `scale` to match this scan's.
+    """
 
     regression: Regression
     series: Series
@@ -138,7 +153,7 @@ class _Course:
         return cls(scaled, series, plain, scale, segments, usual, peak)
 
     def baseline(self, series: Series, heirs: tuple[str, ...], added: float = 0) -> Baseline | None:
-        """For a series that has `added` more than this one did."""
+        """Return the levels that a later scan needs, for a `series` that is `added` higher than this one."""
         windows, scale = series.windows, self.scale
         if (level := series.level(slice(windows.analysis, None))) <= 0:
             return None
@@ -146,7 +161,7 @@ class _Course:
         return Baseline((self.usual + added) / scale, first, last, level / scale, (self.peak + added) / scale, heirs)
 
     def falls(self) -> list[tuple[Mask, Mask]]:
-        """The bins on both sides of each step down since the rise, and of a slow decline."""
+        """Return the bins before and after each significant step down since the rise, or else of a slow decline."""
         windows, risen = self.plain.windows, self.plain.windows.bins.at(self.regression.settled)
         last, reach, index = windows.end - windows.lasting, windows.lasting, np.arange(windows.end)
         sides = [
@@ -161,6 +176,7 @@ class _Course:
         return sides + list(filter(None, [find_fall(self._unscaled, self.series)]))
 
     def faded(self) -> int | None:
+        """Return the bin since which the level has long and significantly been near the old one, or None."""
         windows, size = self.plain.windows, self.regression.size
         limit = min(self.usual + _LEFT * size, self.peak - (1 - _LEFT) * size)
         back = list(takewhile(lambda segment: segment.level < limit, self.segments[::-1]))
@@ -174,6 +190,7 @@ class _Course:
         return back[-1].start if back[-1].start > risen else start
 
     def remainder(self) -> Remainder | None:
+        """Return the share of the rise that the latest lasting segment still has, or None if it is too young."""
         windows, size = self.plain.windows, self.regression.size
         latest = self.segments[-1]
         if latest.end - max(latest.start, windows.bins.at(self.regression.settled)) < windows.lasting:
@@ -195,7 +212,7 @@ class _Course:
         return replace(regression, before=regression.before / self.scale, after=regression.after / self.scale)
 
     def _error(self, exposure: float) -> float:
-        """The standard error of a level."""
+        """Return the standard error of a level that is measured over this much exposure."""
         windows = self.plain.windows
         noise = Noise(self.plain, windows.analysis, windows.lasting)
         variance = shape_variance(self.plain, noise, self.peak, self.regression.size)
@@ -203,18 +220,20 @@ class _Course:
 
 
 def _onset(windows: Windows, start: int) -> Onset:
+    """Return an onset that is equally likely at `start` and in the few bins before it, as a roll-out takes those."""
     times = windows.bins.times[max(start - QUICK_BINS, 0) : start + 1]
     return Onset(times, np.ones(len(times)), windows.bins.width)
 
 
 def _ended(regression: Regression, series: Series, start: int) -> Candidate:
+    """Return the fall at `start` as a candidate, so that its causes can be ranked like those of a rise."""
     time, trace = series.windows.time(start), series.windows.trace(series.values)
     fell = Candidate(regression.subroutine, time, time, regression.after, regression.before, trace=trace)
     return replace(fell, part=regression.part, callee=regression.callee)
 
 
 def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | None:
-    """Some bins before the series came back down for good, and as many after."""
+    """Return masks of the bins just before and just after the step that ended the regression, or None."""
     windows, (regression, carried, _) = series.windows, _rescaled(regression, series)
     risen, last = windows.bins.at(regression.settled), windows.end - windows.lasting
     risen = min(risen, last - windows.lasting) if regression.is_gradual else risen
@@ -229,7 +248,10 @@ def find_fall(regression: Regression, series: Series) -> tuple[Mask, Mask] | Non
 
 
 def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float | None, float]:
-    """It and its usual level, if that is known, on the scale of this scan's series; and the factor to that scale."""
+    """Return the regression and its old level (None if unknown) on this scan's scale, and the factor to that scale.
+
+    The factor is the ratio of the levels that this scan and the stored baseline give to the same bins.
+    """
     bins, known = series.windows.bins, regression.baseline
     if not regression.is_share:  # a metric's levels mean the same in every scan, so they stand in for a lost start
         return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
@@ -242,6 +264,7 @@ def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float
 
 
 def _segments(regression: Regression, series: Series) -> list[Segment]:
+    """Return the lasting segments of the series, cut finely enough to show changes of the regression's size."""
     windows = series.windows
     noise = Noise(series, windows.analysis, windows.lasting)
     level = series.level(slice(windows.bins.at(regression.settled), None))
@@ -249,14 +272,17 @@ def _segments(regression: Regression, series: Series) -> list[Segment]:
 
 
 def _shows_start(regression: Regression, windows: Windows) -> bool:
-    """Whether enough of the history precedes it to measure the usual level anew."""
+    """Return whether enough history precedes the regression to measure its old level anew."""
     return windows.bins.at(regression.started) >= windows.analysis / 2
 
 
 def _usual_level(regression: Regression, windows: Windows, segments: list[Segment], carried: float | None) -> float:
-    """The level before it. With nothing else to go by, none of it is taken to have been fixed before the windows."""
+    """Return the level before the regression: as measured, or else as `carried` from an earlier scan.
+
+    With neither, it is the first segment's level less the regression's size.
+    """
     began, risen = windows.bins.at(regression.started), windows.bins.at(regression.settled)
-    earlier = [one for one in segments if one.start < began - QUICK_BINS]
+    earlier = [segment for segment in segments if segment.start < began - QUICK_BINS]
     if earlier[1:] and began + (began - earlier[-1].start) / 4 < earlier[-1].end <= risen + windows.lasting:
         earlier.pop()  # the history is cut in blocks, and this one has much of the rise
     if (
@@ -271,12 +297,13 @@ def _usual_level(regression: Regression, windows: Windows, segments: list[Segmen
 def _fall_between_levels(
     regression: Regression, series: Series, carried: float | None, risen: int, last: int
 ) -> tuple[Mask, Mask] | None:
+    """Return the two sides of a significant step down, after which every segment is near the old level; or None."""
     windows, segments = series.windows, _segments(regression, series)
     noise = Noise(series, windows.analysis, windows.lasting)
     limit = _usual_level(regression, windows, segments, carried) + _LEFT * regression.size
-    back = list(takewhile(lambda one: one.start > risen and one.level < limit, segments[::-1]))
+    back = list(takewhile(lambda segment: segment.start > risen and segment.level < limit, segments[::-1]))
     # If it came down before the windows, there is no fall to place.
-    if not back or (not risen and all(one.level < limit for one in segments)):
+    if not back or (not risen and all(segment.level < limit for segment in segments)):
         return None
     start = _steepest_fall(
         series, slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)
@@ -286,10 +313,10 @@ def _fall_between_levels(
 
 
 def _end_of_episode(regression: Regression, series: Series, risen: int, last: int) -> tuple[Mask, Mask] | None:
-    """One plateau that has ended, as that of a withdrawn canary.
+    """Return the two sides of the step that ended a single plateau, such as a withdrawn canary's; or None.
 
-    In the history, it would pass for a transient or, if the code was new, for the series' own noise. So the usual
-    level and the noise come from the time before it. A metric's bursts have lulls, which would pass for such an end.
+    Segmentation would take such a plateau for a transient or for noise, so the old level and the noise come from the
+    time before it. Only for profiles: a lull in a metric's burst would look the same.
     """
     windows = series.windows
     began = windows.bins.at(regression.started) - QUICK_BINS
@@ -308,10 +335,12 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
 
 
 def _steepest_fall(series: Series, around: slice) -> int:
+    """Return the likeliest first bin of a lower level within `around`, by CUSUM on the negated series."""
     sums, weights = running(-series.sums[None, around]), running(series.exposure[None, around])
     return int(around.start + locate_rise(sums, weights, 1, sums.shape[1] - 2)[0])
 
 
 def _sides(windows: Windows, risen: int, start: int) -> tuple[Mask, Mask]:
+    """Return masks of the bins just before `start`, but not before `risen`, and of those just after."""
     index, reach = np.arange(windows.end), 2 * windows.lasting
     return (index >= max(risen, start - reach)) & (index < start), (index >= start) & (index < start + reach)

@@ -1,4 +1,4 @@
-"""Looks at every series of a shard: each subroutine's own and inclusive counts, and each call to a shared one."""
+"""Screens the series of one shard for rises: the prefilter on all of them, and `examine` on those that pass."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,27 +19,30 @@ from perfsift.detect.series.windows import Series, Windows
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
-# A close look is many short NumPy calls. Threads that trade Python's lock at each are slower than one thread alone.
-_ONE_CLOSE_LOOK = Lock()
+# `examine` is many short NumPy calls. Threads that trade the GIL at each are slower than one thread alone.
+_EXAMINING = Lock()
 
 
 @dataclass(frozen=True)
 class Screened:
+    """The candidates of one or more shards, and the counts of series that false-discovery control needs."""
+
     candidates: list[Candidate]
     series: int
     exposed: int  # the series whose noise could reach the threshold: only they can raise a false alarm
-    smallest: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # for own series: what would show, and must
+    smallest: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # for own series: smallest rise, threshold
 
     @classmethod
     def together(cls, shards: Sequence[Self]) -> Self:
+        """Return the shards' results as one, in an order that does not depend on the sharding."""
         candidates = [candidate for shard in shards for candidate in shard.candidates]
-        candidates.sort(key=lambda one: (one.subroutine, one.part, one.callee or ""))
+        candidates.sort(key=lambda candidate: (candidate.subroutine, candidate.part, candidate.callee or ""))
         series, exposed = sum(shard.series for shard in shards), sum(shard.exposed for shard in shards)
         return cls(candidates, series, exposed, np.vstack([shard.smallest for shard in shards]))
 
 
 def by_subroutine(block: SeriesBlock) -> tuple[Ints, sparse.csr_array]:
-    """The first row of each subroutine, and the matrix that adds up its rows."""
+    """Return the first row of each subroutine, and the sparse matrix that adds up each one's rows."""
     names = np.array(block.subroutines, object)
     firsts = np.flatnonzero(np.append(len(names) > 0, names[1:] != names[:-1]))
     rows = np.arange(len(names))
@@ -50,6 +53,11 @@ def by_subroutine(block: SeriesBlock) -> tuple[Ints, sparse.csr_array]:
 
 
 def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan) -> Screened:
+    """Return the rises in a block, each with its verdicts.
+
+    A subroutine has up to three kinds of series: its own samples, those with its callees, and, if it has several
+    callers, those under each caller. Each is measured against the traffic of the entry points that it runs under.
+    """
     firsts, adding = by_subroutine(block)
     rows = workload.rows(block.keys)
     calls, own = workload.inclusive[rows], adding @ workload.own[rows]
@@ -67,26 +75,28 @@ def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan)
     traffic_sums = grid.running(workload.traffic.direct)
     for kind in kinds:
         chosen = np.flatnonzero(kind.exists)
-        for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
-            by_group = kind.by_group[some].toarray()
-            look = prefilter(kind.adding[some] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
-            exposed += int(np.sum(_SAFE_SCORE * look.error > look.least_change(scan)))
+        for batch in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
+            by_group = kind.by_group[batch].toarray()
+            rough = prefilter(kind.adding[batch] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
+            exposed += int(np.sum(_SAFE_SCORE * rough.error > rough.least_change(scan)))
             if kind.part == "own":
-                smallest.append(np.column_stack([look.smallest, look.least_change(scan)]))
-            with _ONE_CLOSE_LOOK:
-                for index in np.flatnonzero(look.stands_out(scan)):
-                    row = some[index]
+                smallest.append(np.column_stack([rough.smallest, rough.least_change(scan)]))
+            with _EXAMINING:
+                for index in np.flatnonzero(rough.stands_out(scan)):
+                    row = batch[index]
                     series = Series(kind.counts_of(row), workload.traffic.exposure(by_group[index]), windows)
-                    closely = examine(series, scan, look[index : index + 1])
+                    examination = examine(series, scan, rough[index : index + 1])
                     if kind.part == "call":
-                        candidates.append(closely.candidate(str(block.callers[row]), "call", block.subroutines[row]))
+                        candidates.append(
+                            examination.candidate(str(block.callers[row]), "call", block.subroutines[row])
+                        )
                     else:
-                        candidates.append(closely.candidate(block.subroutines[firsts[row]], kind.part))
+                        candidates.append(examination.candidate(block.subroutines[firsts[row]], kind.part))
     return Screened(candidates, sum(int(kind.exists.sum()) for kind in kinds), exposed, np.vstack(smallest))
 
 
 class _Kind(NamedTuple):
-    """Series that are sums of a block's rows. Only those that stand out are ever added up bin by bin."""
+    """One kind of series, each a sum of a block's rows. Only those that pass the prefilter are added up bin by bin."""
 
     part: Part
     adding: sparse.csr_array

@@ -55,7 +55,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
         for scan in service.scans
     ]
     regressions, rejections = triaged_regressions(store, name), state.rejections(name)
-    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.catalogue().stacks.frames}
+    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stack_totals().stacks.frames}
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
     frame = _resolve(subroutine, frames, name, service.roots)
     with open_changes(store, name, service) as changes:

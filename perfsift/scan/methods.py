@@ -116,7 +116,7 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
 
 def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
-    touches = find_touches(releases.changes, job.span.catalogue().stacks.frames)
+    touches = find_touches(releases.changes, job.span.stack_totals().stacks.frames)
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
     findings += [one for one in known if one.status == "open"]
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]

@@ -17,17 +17,17 @@ from perfsift.stats.arrays import ratio
 
 
 def fit_workload(job: Job, by_entry_point: bool) -> Workload:
-    catalogue, bins = job.span.catalogue(), job.span.bins
-    chosen = focus.for_traffic(catalogue, len(bins))
+    stack_totals, bins = job.span.stack_totals(), job.span.bins
+    chosen = focus.for_traffic(stack_totals, len(bins))
     rows, counts = job.span.counts(chosen)
-    stacks = catalogue.stacks.take(rows)
+    stacks = stack_totals.stacks.take(rows)
     traffic = fit_traffic(stacks, counts, bins) if by_entry_point else plain_traffic(stacks, bins)
-    totals = catalogue.totals.copy()  # those are of whole files, which may reach beyond the windows
+    totals = stack_totals.totals.copy()  # those are of whole files, which may reach beyond the windows
     totals[chosen] = 0
     totals[rows] = counts @ np.ones(len(bins))
-    workload = Workload.of(catalogue, totals, traffic.extended_to(catalogue.stacks, rows), rows)
+    workload = Workload.of(stack_totals, totals, traffic.extended_to(stack_totals.stacks, rows), rows)
     workload = replace(workload, blind=_largest_share(job, stacks.blind() @ counts, np.ones(len(rows)) @ counts))
-    return workload if len(chosen) == len(catalogue.stacks) else _without_light_series(job, workload)
+    return workload if len(chosen) == len(stack_totals.stacks) else _without_light_series(job, workload)
 
 
 def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
@@ -38,18 +38,18 @@ def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
 
 def _without_light_series(job: Job, workload: Workload) -> Workload:
     """Most of a huge service's subroutines cost less in all than a rise must add, so their history need not be read."""
-    catalogue, windows, traffic = job.span.catalogue(), job.windows, workload.traffic
+    stack_totals, windows, traffic = job.span.stack_totals(), job.windows, workload.traffic
     recent = job.span.most_since(windows.time(windows.analysis))
     exposure = traffic.direct[:, windows.extended - 1 :].sum(axis=1)[traffic.groups.of_stack]
-    heavy = focus.heavy_enough(catalogue, recent, exposure, SLACK * job.scan.least_change)
-    return replace(workload, watched=catalogue.frame_ids[heavy], watched_part=float(heavy.mean()))
+    heavy = focus.heavy_enough(stack_totals, recent, exposure, SLACK * job.scan.least_change)
+    return replace(workload, watched=stack_totals.frame_ids[heavy], watched_part=float(heavy.mean()))
 
 
 def call_tree(job: Job, workload: Workload, files: Iterable[str], frames: Iterable[str]) -> CallTree:
     """With every stack, or for a huge service with those that bear on `frames`. `files` are its repository's."""
-    catalogue, bins = job.span.catalogue(), len(job.span.bins)
-    rows, counts = job.span.counts(focus.for_tracing(catalogue, bins, frames, workload.fitted_rows))
-    stacks = catalogue.stacks.take(rows).compact()
-    traffic = workload.traffic.restricted_to(rows, catalogue.stacks, stacks)
+    stack_totals, bins = job.span.stack_totals(), len(job.span.bins)
+    rows, counts = job.span.counts(focus.for_tracing(stack_totals, bins, frames, workload.fitted_rows))
+    stacks = stack_totals.stacks.take(rows).compact()
+    traffic = workload.traffic.restricted_to(rows, stack_totals.stacks, stacks)
     follows_moves = job.scan.method == "call-tree" and job.scan.uses("cost-shift")
     return CallTree(stacks, counts, traffic, job.windows, in_repository(stacks.frames, files), follows_moves)

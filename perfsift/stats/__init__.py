@@ -1,1 +1,1 @@
-"""Pure functions on arrays that several subjects use: noise, steps and trends."""
+"""Pure functions on arrays that several subjects use: noise, steps, trends and seasons."""

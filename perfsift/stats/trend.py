@@ -9,7 +9,7 @@ _MOST_POINTS = 200  # Theil-Sen compares every pair
 
 
 def trend(values: Floats, significance: float) -> float:
-    """The change from the first value to the last along Theil-Sen's line; 0 where Mann-Kendall finds no trend."""
+    """Return the change along Theil-Sen's line from first value to last; 0 if Mann-Kendall finds no trend."""
     if len(values) > _MOST_POINTS:
         values = np.array([block.mean() for block in np.array_split(values, _MOST_POINTS)])
     if len(values) < 4 or not np.ptp(values):

@@ -1,4 +1,4 @@
-"""Samples in Parquet, and what scans conclude in SQLite. The only code that knows SQL, schemas and file names."""
+"""Profiles and metrics in Parquet. The only code that knows their schemas and file names."""
 
 from perfsift.store.samples import Store
 from perfsift.store.writing import Written

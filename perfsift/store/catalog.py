@@ -96,7 +96,9 @@ def parts_in(totals: pa.Table) -> list[Part]:
     sums = [("first", "min"), ("last", "max"), ("entries", "sum"), ("time_assumed", "any")]
     table = totals.group_by(keys, use_threads=False).aggregate(sums)
     columns = [table[name] for name in (*keys, *map("_".join, sums))]
-    values = (seconds(one).tolist() if pa.types.is_timestamp(one.type) else one.to_pylist() for one in columns)
+    values = (
+        seconds(column).tolist() if pa.types.is_timestamp(column.type) else column.to_pylist() for column in columns
+    )
     return [Part(*row) for row in zip(*values, strict=True)]
 
 

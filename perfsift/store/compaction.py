@@ -43,8 +43,8 @@ def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compac
 
     def merge() -> None:
         while merges := list(_merges(parts, now)):
-            for some in merges:
-                replace(some)
+            for group in merges:
+                replace(group)
 
     merge()
     for part in sorted(parts):
@@ -64,7 +64,7 @@ def clear_away(files: ServiceFiles) -> None:
 
 
 def _merges(parts: Iterable[Part], now: int) -> Iterator[list[Part]]:
-    """A large part is rewritten only with as much again, so that a sample is rewritten only a few times."""
+    """Yield groups of parts to merge, by size-tiered compaction, so that a sample is rewritten only a few times."""
     groups: dict[object, list[Part]] = defaultdict(list)
     for part in sorted(parts, key=lambda part: (part.entries.bit_length(), part.name)):  # alike in size, then in time
         groups[part.bin_seconds, part.window, part.period_ns, part.thinned].append(part)
@@ -87,7 +87,7 @@ def settle(files: ServiceFiles, without: Collection[Part] = ()) -> None:
     catalog = Catalog.of(files)
     kept = set(catalog.parts()).difference(without)
     stretches = {name: set(map(_stretch, file.parts)) for name, file in catalog.totals.items()}
-    crowd = Counter(stretch for some in stretches.values() for stretch in some)
+    crowd = Counter(stretch for covered in stretches.values() for stretch in covered)
     old = {
         name: file
         for name, file in catalog.totals.items()

@@ -62,8 +62,8 @@ def deploys(files: ServiceFiles, width: int) -> list[Deploy]:
         given = {"width": width, "stray": _STRAY, "least_labelled": _LEAST_LABELLED}
         shares = connection.execute(_SHARES, given).fetchall()
     fleet = _Fleet()
-    for place, some in groupby(shares, key=lambda row: row[0]):
-        fleet.see(place, list(some))
+    for place, bin_rows in groupby(shares, key=lambda row: row[0]):
+        fleet.see(place, list(bin_rows))
     found = sorted(fleet.deploys, key=lambda deploy: deploy.time)
     return found[1:] if found and not found[0].revision else found
 
@@ -121,7 +121,7 @@ class _Fleet:
                 del self._spells[revision]
                 # One that gave way to a later revision may well live on in that.
                 later = (
-                    [one for one in self.deploys[spell.canary[1] + 1 :] if one.kind != "withdrawal"]
+                    [deploy for deploy in self.deploys[spell.canary[1] + 1 :] if deploy.kind != "withdrawal"]
                     if spell.canary
                     else []
                 )

@@ -25,7 +25,9 @@ class Seconds(NamedTuple):
 
 def stored_seconds(files: ServiceFiles, parts: Iterable[Part], spans: Ints, any_assumed: bool) -> Seconds:
     """The seconds of `parts` in or near `spans`, rows of a first and a last time, and those whose time was assumed."""
-    return Seconds.joined(some for one in parts for some in _read(files, one, spans, any_assumed and one.time_assumed))
+    return Seconds.joined(
+        piece for part in parts for piece in _read(files, part, spans, any_assumed and part.time_assumed)
+    )
 
 
 def _read(files: ServiceFiles, part: Part, spans: Ints, everything: bool) -> Iterator[Seconds]:

@@ -14,7 +14,7 @@ from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.repeats import UNNAMED, grouped
-from perfsift.store.sparse import Cells
+from perfsift.store.sparse import SparseRows
 
 _LEAST_SECONDS = 10  # that agree and differ from each other: idle hosts agree often, but always in one way
 _LEAST_EQUAL = 0.9  # of the counts. One is less if it was torn, or is the sum of several rows
@@ -51,22 +51,24 @@ def excerpt_senders(files: ServiceFiles, parts: Sequence[Part], table: Entries) 
     times = np.unique(table.times)
     probe = times[len(times) // 2 :][:_PROBE_SECONDS][[0, -1]].tolist()  # far less to read, and it rules out most
     near = table.between(*probe)
-    suspects = [sender for sender, some in _stored(files, parts, *probe).items() if _inner(near, some) is not None]
+    suspects = [
+        sender for sender, entries in _stored(files, parts, *probe).items() if _inner(near, entries) is not None
+    ]
     stored = _stored(files, parts, int(times[0]), int(times[-1]), suspects) if suspects else {}
-    return {sender: some.counts_at(table) for sender, some in stored.items() if _are_one(table, some)}
+    return {sender: entries.counts_at(table) for sender, entries in stored.items() if _same_sender(table, entries)}
 
 
-def _inner(ours: Entries, theirs: Entries) -> Entries | None:
+def _inner(sent: Entries, stored: Entries) -> Entries | None:
     """Whichever of the two is contained in the other."""
-    for inner, outer in ((ours, theirs), (theirs, ours)):
+    for inner, outer in ((sent, stored), (stored, sent)):
         whole, held = inner.counts_at(inner), outer.counts_at(inner)
         if len(whole) and (whole <= held).all() and np.mean(whole == held) >= _LEAST_EQUAL:
             return inner
     return None
 
 
-def _are_one(ours: Entries, theirs: Entries) -> bool:
-    if (inner := _inner(ours.between(theirs.times.min(), theirs.times.max()), theirs)) is None:
+def _same_sender(sent: Entries, stored: Entries) -> bool:
+    if (inner := _inner(sent.between(stored.times.min(), stored.times.max()), stored)) is None:
         return False
     times, second_of = np.unique(inner.times, return_inverse=True)
     contents = np.zeros(len(times), np.uint64)
@@ -87,10 +89,10 @@ def _stored(
             wanted = np.flatnonzero(np.isin(senders, np.array(only, np.uint64)) if only else senders != UNNAMED)
             if len(wanted):
                 rows, ids = rows.take(wanted), files.read("stacks", part.name, ["stack_id"])["stack_id"].to_numpy()
-                cells = Cells.of(rows["stacks"], rows["counts"])
-                stacks = ids[cells.columns] + cells.spread(rows["source_id"].to_numpy())
+                matrix = SparseRows.of(rows["stacks"], rows["counts"])
+                stacks = ids[matrix.columns] + matrix.spread(rows["source_id"].to_numpy())
                 pieces.append(
-                    (cells.spread(senders[wanted]), cells.spread(seconds(rows["time"])), stacks, cells.counts)
+                    (matrix.spread(senders[wanted]), matrix.spread(seconds(rows["time"])), stacks, matrix.counts)
                 )
     if not pieces:
         return {}

@@ -1,6 +1,7 @@
-"""A table that is sent while it is written has only the first rows of some seconds, whose rest comes with the next.
+"""Recognises a table that was sent before while it was still being written, so that only its new rows are stored.
 
-Sorted by time, that is its last second. Sorted by stack, host or count, it may be any of them.
+The earlier copy has only a prefix of the rows of some seconds: of the last second if the table is sorted by time, and
+of any if it is sorted by stack, host or count.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,8 +20,8 @@ Ends = dict[int, tuple[int, int, int]]  # by second: the last row that was sent,
 _PROBES = 4  # seconds of a sender that are tried before all are
 
 
-class Beginnings:
-    """The rows of a profile as its file has them, each with the digest of its second up to that row."""
+class Prefixes:
+    """A profile's rows in the order of its file, each with the digest of its second's rows up to that one."""
 
     def __init__(self, profile: Profile, digests: Callable[[Ints, Hashes], Hashes]) -> None:
         self._profile, self._sent, self._digests = profile, profile.written or profile, digests
@@ -38,7 +39,7 @@ class Beginnings:
         return self._order[ranges(np.searchsorted(self._sorted, times), np.searchsorted(self._sorted, times, "right"))]
 
     def ends(self, rows: Ints, digests: Hashes) -> Ends:
-        """Of the seconds among `rows` that begin as one of the digests says."""
+        """Return where the stored prefix ends, for each second among `rows` that has a prefix with one of `digests`."""
         if len(new := rows[self.hashed[rows] == 0]):
             self.hashed[new] = self._digests(self.times[new], self._sums[new])
         found = np.sort(rows[np.isin(self.hashed[rows], digests)])
@@ -46,7 +47,7 @@ class Beginnings:
         return dict(zip(self.times[found].tolist(), ends, strict=True))
 
     def torn_ends(self, time: int, digests: Hashes) -> Ends:
-        """The same for a second whose last count had lost some digits."""
+        """Return `ends` for a second whose last count was cut off in the middle of its digits."""
         rows = self.at(np.array([time]))
         for power in range(1, len(str(self.counts[rows].max(initial=0)))):
             counts = self.counts[rows] // 10**power
@@ -57,7 +58,7 @@ class Beginnings:
         return {}
 
     def is_one_cut(self, ends: Ends) -> bool:
-        """Whether no row is missing before the last that these beginnings hold. Another host's would lack some."""
+        """Return whether these prefixes together are one prefix of the file. Another host's would have gaps."""
         if not ends:
             return True
         busy = set(self._profile.stacks)
@@ -67,15 +68,15 @@ class Beginnings:
         return bool(self._had(ends)[is_due].all())
 
     def without(self, ends: Ends) -> Profile:
-        """The profile without these beginnings, and with the digests of the whole."""
+        """Return the profile without these prefixes, and with the digests of the whole."""
         profile, sent = self._profile, self._sent
         numbers = {stack: number for number, stack in enumerate(sent.stacks)}
-        cells, cell_of = np.unique(sent.times * len(numbers) + sent.stack_index, return_inverse=True)
+        matrix, cell_of = np.unique(sent.times * len(numbers) + sent.stack_index, return_inverse=True)
         shares = 1 - np.bincount(cell_of, self._had(ends)) / np.bincount(cell_of, sent.counts)
         own = profile.times * len(numbers) + np.array([numbers[stack] for stack in profile.stacks])[profile.stack_index]
         own, first, own_of = np.unique(own, return_index=True, return_inverse=True)
         counts = np.zeros_like(profile.counts)
-        counts[first] = np.rint(np.bincount(own_of, profile.counts) * shares[np.searchsorted(cells, own)])
+        counts[first] = np.rint(np.bincount(own_of, profile.counts) * shares[np.searchsorted(matrix, own)])
         return replace(profile, counts=counts, written=sent)
 
     def _had(self, ends: Ends) -> Ints:
@@ -90,7 +91,7 @@ class Beginnings:
 
 
 def last_seconds(stored: Seconds) -> Seconds:
-    """Those of each sender of files."""
+    """Return the last stored second of each sender of files."""
     senders, number = np.unique(stored.senders, return_inverse=True)
     ends = np.zeros(len(senders), np.int64)
     np.maximum.at(ends, number, stored.times)
@@ -98,29 +99,32 @@ def last_seconds(stored: Seconds) -> Seconds:
     return Seconds(stored.digests[is_last], stored.senders[is_last], stored.times[is_last])
 
 
-def cut_short(table: list[Beginnings], digests: Hashes, stored: Seconds) -> Iterator[tuple[int, list[Ends]]]:
+def cut_short(table: list[Prefixes], digests: Hashes, stored: Seconds) -> Iterator[tuple[int, list[Ends]]]:
     """Each sender that sent the table's first rows and no others, with where its seconds end in each profile."""
-    first, last = min(some.times.min() for some in table), max(some.times.max() for some in table)
+    first, last = min(profile.times.min() for profile in table), max(profile.times.max() for profile in table)
     rows = np.flatnonzero((stored.senders != UNNAMED) & (first <= stored.times) & (stored.times <= last))
     is_whole = np.isin(stored.digests, digests)
     for sender, own in grouped(stored.senders[rows]):
         own = rows[own]
-        theirs, partial = stored.digests[own], np.unique(stored.times[own[~is_whole[own]]])
+        sent_digests, partial = stored.digests[own], np.unique(stored.times[own[~is_whole[own]]])
         if not len(partial):
             continue
         probes = partial[:: -(-len(partial) // _PROBES)]
-        if len({time for some in table for time in some.ends(some.at(probes), theirs)}) < len(probes) - 1:
+        if (
+            len({time for profile in table for time in profile.ends(profile.at(probes), sent_digests)})
+            < len(probes) - 1
+        ):
             continue
-        ends = [some.ends(np.arange(len(some.times)), theirs) for some in table]
-        known = np.concatenate([some.hashed for some in table])
-        if len(torn := own[~np.isin(theirs, known)]) > _PROBES:  # each cut tears one count at most
+        ends = [profile.ends(np.arange(len(profile.times)), sent_digests) for profile in table]
+        known = np.concatenate([profile.hashed for profile in table])
+        if len(torn := own[~np.isin(sent_digests, known)]) > _PROBES:  # each cut tears one count at most
             continue
         is_explained = True
         for row in torn.tolist():
             time, digest = int(stored.times[row]), stored.digests[row : row + 1]
-            found = [some.torn_ends(time, digest) for some in table]
+            found = [profile.torn_ends(time, digest) for profile in table]
             is_explained = is_explained and any(found)
-            for some_ends, more in zip(ends, found, strict=True):
-                some_ends.update({time: max(end, some_ends.get(time, end)) for time, end in more.items()})
-        if is_explained and len(own) >= LEAST_ENTRIES and all(map(Beginnings.is_one_cut, table, ends)):
+            for profile_ends, more in zip(ends, found, strict=True):
+                profile_ends.update({time: max(end, profile_ends.get(time, end)) for time, end in more.items()})
+        if is_explained and len(own) >= LEAST_ENTRIES and all(map(Prefixes.is_one_cut, table, ends)):
             yield sender, ends

@@ -1,4 +1,4 @@
-"""How much CPU time per second some senders used, against others."""
+"""Compares the CPU time per second of two groups of senders."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,8 +19,8 @@ def load_ratio(files: ServiceFiles, before: Sequence[Sender], after: Sequence[Se
     Sides that ran at the same time share the traffic by their hosts, so they are compared per sender.
     """
     sides = before, after
-    together = max(min(one.first for one in side) for side in sides) <= min(
-        max(one.last for one in side) for side in sides
+    together = max(min(sender.first for sender in side) for side in sides) <= min(
+        max(sender.last for sender in side) for side in sides
     )
     has_rates = all(part.period_ns for side in sides for sender in side for part in sender.parts)
     used, times = zip(*(_usage(files, side, has_rates) for side in sides), strict=True)

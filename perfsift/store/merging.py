@@ -10,7 +10,7 @@ from perfsift.core.model import Ints
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_ids, with_column
-from perfsift.store.sparse import Cells
+from perfsift.store.sparse import SparseRows
 from perfsift.store.stacks import Binned
 
 
@@ -28,8 +28,8 @@ def merge_parts(
     numbers = np.split(number_of[row_of], np.cumsum([len(table) for table in tables])[:-1])
     del tables
     samples = _regrouped(
-        _renumbered(table, some)
-        for part, some in zip(parts, numbers, strict=True)
+        _renumbered(table, part_numbers)
+        for part, part_numbers in zip(parts, numbers, strict=True)
         for table in read_samples(files, part.name)
     )
     name = new_name(min(part.first for part in parts), max(part.last for part in parts))
@@ -38,8 +38,10 @@ def merge_parts(
 
 
 def _renumbered(samples: pa.Table, number_of: Ints) -> pa.Table:
-    cells = Cells.of(samples["stacks"], samples["counts"]).renumbered(number_of)
-    return with_column(with_column(samples, "stacks", cells.lists(cells.columns)), "counts", cells.lists(cells.counts))
+    matrix = SparseRows.of(samples["stacks"], samples["counts"]).renumbered(number_of)
+    return with_column(
+        with_column(samples, "stacks", matrix.lists(matrix.columns)), "counts", matrix.lists(matrix.counts)
+    )
 
 
 def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -59,8 +61,8 @@ def _thinned(samples: pa.Table, width: int) -> pa.Table:
     times = seconds(samples["time"])
     revision_of = pc.dictionary_encode(samples["revision"].combine_chunks(), "encode").indices.to_numpy()
     _, first, row_of = np.unique(times // width * len(times) + revision_of, return_index=True, return_inverse=True)
-    cells = Cells.of(samples["stacks"], samples["counts"])
-    cells = Cells.summed(cells.spread(row_of), cells.columns, cells.counts, len(first))
+    matrix = SparseRows.of(samples["stacks"], samples["counts"])
+    matrix = SparseRows.summed(matrix.spread(row_of), matrix.columns, matrix.counts, len(first))
     known = samples.select(["digests", "senders"]).take(np.argsort(row_of, kind="stable"))
     sizes = np.bincount(row_of, pc.list_value_length(samples["digests"]).to_numpy()).astype(np.int64)
     revisions = samples["revision"].take(first)
@@ -70,9 +72,9 @@ def _thinned(samples: pa.Table, width: int) -> pa.Table:
             "source_id": source_ids((revision, {}) for revision in revisions.to_pylist()),
             "revision": revisions,
             "labels": pa.array([[]] * len(first), samples["labels"].type),
-            "samples": cells.row_sums(),
-            "stacks": cells.lists(cells.columns),
-            "counts": cells.lists(cells.counts),
+            "samples": matrix.row_sums(),
+            "stacks": matrix.lists(matrix.columns),
+            "counts": matrix.lists(matrix.counts),
             **{
                 name: pa.ListArray.from_arrays(np.append(0, np.cumsum(sizes)), pc.list_flatten(lists).combine_chunks())
                 for name, lists in zip(known.column_names, known.columns, strict=True)

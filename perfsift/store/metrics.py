@@ -70,7 +70,7 @@ class MetricFiles:
 
     def _read(self, start: int, end: int) -> list[Readings]:
         wanted = [file for file in self.fetched().items() if file[0] in self.stretches(start, end)]
-        return joined(one.between(start, end) for file in wanted for one in self._series(*file))
+        return joined(readings.between(start, end) for file in wanted for readings in self._series(*file))
 
     def _series(self, start: int, fetched: int) -> list[Readings]:
         table = self.folder.read(_name(start, fetched))
@@ -102,8 +102,10 @@ def _name(start: int, fetched: int) -> str:
 def _table(series: Sequence[Readings]) -> pa.Table:
     return pa.table(
         {
-            "labels": pa.array([sorted(one.labels.items()) for one in series], _LABELS),
-            "times": pa.array([one.times * 1000 for one in series], pa.list_(pa.int64())).cast(pa.list_(_TIMES)),
-            "values": pa.array([one.values for one in series], pa.list_(pa.float64())),
+            "labels": pa.array([sorted(readings.labels.items()) for readings in series], _LABELS),
+            "times": pa.array([readings.times * 1000 for readings in series], pa.list_(pa.int64())).cast(
+                pa.list_(_TIMES)
+            ),
+            "values": pa.array([readings.values for readings in series], pa.list_(pa.float64())),
         }
     )

@@ -16,7 +16,7 @@ from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Part
 from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
 from perfsift.store.series import series_tables
-from perfsift.store.sparse import Cells
+from perfsift.store.sparse import SparseRows
 from perfsift.store.stacks import Binned, stack_table
 
 GROUP_ENTRIES = 1 << 19  # in a row group of samples, which is the least that a question about a few seconds reads
@@ -31,7 +31,7 @@ class NewPart:
     thinned: bool = False
 
     def write(self, binned: Binned, samples: Iterable[pa.Table]) -> pa.Table:
-        """Gives its totals, which must then be published. The samples name their stacks by their rows in `binned`."""
+        """Write the three files and return the totals, to be published. `samples` number stacks as `binned` does."""
         totals = []
 
         def counted(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -72,7 +72,7 @@ def source_ids(sources: Iterable[tuple[str | None, Mapping[str, str]]]) -> Hashe
 
 
 def totals_of(samples: pa.Table, name: str) -> pa.Table:
-    """From a part's table of samples, or a piece of it."""
+    """Return the totals of a part's table of samples, or of a piece of it."""
     width, is_thinned = samples["bin_seconds"][0].as_py(), samples["thinned"][0].as_py()
     bins = seconds(samples["time"]) // width * width
     columns = {column: samples[column] for column in samples.column_names} | {
@@ -99,7 +99,7 @@ def group_times(files: ServiceFiles, name: str) -> Ints:
 
     def read(file: pq.ParquetFile) -> Ints:
         ends = (file.metadata.row_group(number).column(0).statistics for number in range(file.num_row_groups))
-        return np.array([(one.min_raw // 1000, one.max_raw // 1000) for one in ends])
+        return np.array([(group.min_raw // 1000, group.max_raw // 1000) for group in ends])
 
     return files.using("samples", name, read)
 
@@ -127,11 +127,11 @@ def read_samples(
 
 
 def rebinned(files: ServiceFiles, part: Part, width: int) -> Binned:
-    """For bins that the part's own do not add up to."""
+    """Return a part's stacks in bins of `width`, from its samples, for a width that is no multiple of its own."""
     pieces = []
     stacks = files.read("stacks", part.name, ["stack_id", "frames"])
     for table in read_samples(files, part.name, ["stacks", "counts"]):
-        cells = Cells.of(table["stacks"], table["counts"])
-        pieces.append((cells.columns, cells.spread(seconds(table["time"])), cells.counts))
+        matrix = SparseRows.of(table["stacks"], table["counts"])
+        pieces.append((matrix.columns, matrix.spread(seconds(table["time"])), matrix.counts))
     rows, times, counts = map(np.concatenate, zip(*pieces, strict=True))
     return Binned.of(stack_table(stacks["frames"]), stacks["stack_id"].to_numpy(), rows, times, counts, width)

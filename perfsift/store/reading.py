@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from perfsift.core.calls import Catalogue
+from perfsift.core.calls import StackTotals
 from perfsift.core.model import Bins, Floats, Hashes, Ints, SeriesBlock
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.span_series import read_series
 from perfsift.store.span_stacks import StackReader
-from perfsift.store.weights import Period, honest_weights, period_sum_weights
+from perfsift.store.weights import Period, effective_weights, period_sum_weights
 
 
 @dataclass(frozen=True)
@@ -39,24 +39,24 @@ class Span:
             period or None: np.bincount(bin_of, counts * (periods == period), len(times))
             for period in np.unique(periods).tolist()
         }
-        weights = honest_weights(samples) if len(samples) > 1 else {}
+        weights = effective_weights(samples) if len(samples) > 1 else {}
         if (scale := period_sum_weights(samples)) is not None:
             weights = {period: weights.get(period, 1) * scale for period in samples}
-        sums = sum((weights.get(period, 1) * some for period, some in samples.items()), np.zeros(len(times)))
+        sums = sum((weights.get(period, 1) * binned for period, binned in samples.items()), np.zeros(len(times)))
         names = set(totals["part"].unique().to_pylist())
         parts = tuple(part for part in catalog.parts() if part.name in names)
         return cls(files, parts, (start, end, width), Bins(times, sums, width), weights)
 
-    def catalogue(self) -> Catalogue:
+    def stack_totals(self) -> StackTotals:
         """The stacks of its parts, which may reach beyond it."""
-        return StackReader.of(self.files, self.parts).catalogue
+        return StackReader.of(self.files, self.parts).stack_totals
 
     def counts(self, rows: Ints) -> tuple[Ints, sparse.csc_array]:
-        """Those of the catalogue's `rows` that have samples here, and their counts with a column for each bin."""
+        """Those of the `rows` of `stack_totals` that have samples here, and their counts with a column for each bin."""
         return StackReader.of(self.files, self.parts).counts(rows, self.key, self.bins, self.weights)
 
     def most_since(self, time: int) -> Floats:
-        """For each of the catalogue's stacks, a bound on its count from this time on, without reading any counts."""
+        """For each stack of `stack_totals`, a bound on its count from this time on, without reading any counts."""
         heaviest = max((float(weights.max()) for weights in self.weights.values()), default=1)
         return heaviest * StackReader.of(self.files, self.parts).samples_since(time)
 

@@ -20,14 +20,14 @@ log = logging.getLogger(__name__)
 
 
 def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
-    """Whether the file was damaged or gone, and what failed can now be tried again."""
+    """Move the file that `error` names to `damaged/`, and rebuild it if possible. Return whether to try again."""
     name = error.place.removesuffix(SUFFIX).rpartition("/")[2]
     kind = next((kind for kind in SCHEMAS if (files.folder / kind).place(name) == error.place), None)
     if kind is None or not files.is_damaged(kind, name):
         return False
     if kind == "totals":
         (files.folder / kind).move(name, files.damaged / kind)
-        gather_strays(files)
+        recover_orphans(files)
         outcome = "it is set aside, and made again from the samples"
     elif not (parts := [part for part in Catalog.of(files).parts() if part.name == name]):
         return True  # another process has seen to it
@@ -45,7 +45,7 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
 
 
 def losses(files: ServiceFiles, start: int, end: int) -> list[str]:
-    """What cannot be seen of a span, because it was set aside."""
+    """Return a note for each part of a span that is unreadable because it was set aside."""
     names = {name for kind in ("samples", "stacks") for name in names_between(files.damaged / kind, start, end)}
     return [f"after damage to a file, {_loss(files, name)}" for name in sorted(names)]
 
@@ -60,30 +60,30 @@ def _set_part_aside(files: ServiceFiles, name: str) -> None:
         (files.folder / kind).move(name, files.damaged / kind)
 
 
-def strays(files: ServiceFiles) -> list[str]:
-    """The parts that no totals name."""
+def orphans(files: ServiceFiles) -> list[str]:
+    """Return the parts that no file of totals names, such as those of a killed writer."""
     names = {name for kind in PART_KINDS for name in files.names(kind)}
     return sorted(names.difference(part.name for file in Catalog.of(files).totals.values() for part in file.parts))
 
 
-def gather_strays(files: ServiceFiles) -> None:
-    """Takes in each stray part that is whole and has only new samples, and retires the others.
+def recover_orphans(files: ServiceFiles) -> None:
+    """Publish each orphaned part that is whole and has only new samples, and retire the others.
 
-    So nothing is lost with a file of totals, and a part can be put back from a backup.
+    So a lost file of totals loses no samples, and a part can be put back from a backup.
     """
-    names, found = strays(files), []
+    names, found = orphans(files), []
     for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
         if any(files.is_damaged(kind, name) for kind in ("samples", "stacks")):
             _set_part_aside(files, name)
             log.warning("a file is damaged or missing: %s", _loss(files, name))
         else:
-            found.append(summed_totals(pa.concat_tables(totals_of(one, name) for one in read_samples(files, name))))
+            found.append(summed_totals(pa.concat_tables(totals_of(table, name) for table in read_samples(files, name))))
     parts = Catalog.of(files).parts()
     # A merged part before those that it was made of.
     for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
         [part] = parts_in(totals)
         span = np.array([[part.first, part.last]])
-        if not has_repeats(*(stored_seconds(files, some, span, part.time_assumed) for some in ([part], parts))):
+        if not has_repeats(*(stored_seconds(files, side, span, part.time_assumed) for side in ([part], parts))):
             publish(files, totals)
             parts.append(part)
     for name in set(names).difference(part.name for part in parts):

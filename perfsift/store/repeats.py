@@ -60,8 +60,8 @@ class Ledger:
         self._times = defaultdict[int, list[Ints]](list)
         if len(suspects := np.setdiff1d(stored.senders[is_wanted], np.array([UNNAMED], np.uint64))):
             rows = np.flatnonzero(np.isin(stored.senders, suspects))
-            for sender, some in grouped(stored.senders[rows]):
-                self._times[sender].append(stored.times[rows[some]])
+            for sender, own in grouped(stored.senders[rows]):
+                self._times[sender].append(stored.times[rows[own]])
         self.senders, self.is_new = self._senders[: len(digests)], self._is_held[: len(digests)]
 
     def admit_pushes(self, rows: Ints, digests: Hashes) -> None:
@@ -74,9 +74,9 @@ class Ledger:
         """`known` is its sender, where that is beyond doubt."""
         own, senders = self._equal(recording.digests)
         sender, is_new = recording.sender, np.ones(len(recording.rows), bool)
-        for other, some in grouped(senders):
+        for other, matches in grouped(senders):
             agrees = np.zeros_like(is_new)
-            agrees[own[some]] = True
+            agrees[own[matches]] = True
             if other == known or self._is_from(other, recording, agrees):
                 sender, is_new = other or sender, is_new & ~agrees
             elif other == UNNAMED and (run := int(agrees.argmin())) >= _LEAST_RUN:
@@ -108,25 +108,25 @@ class Ledger:
                 recording.sender_of,
                 (int(recording.digests[agrees].sum()), *recording.digests.cumsum()[:LEAST_ENTRIES].tolist()),
             )
-            theirs = np.concatenate(self._times[sender])
-            start = theirs[theirs <= shared[0]].max(initial=0)  # thinning moves a second to the start of its bin
-            only_ours = _between(times, theirs.min(), max(theirs.max(), shared[-1])) - len(shared)
-            only_theirs = _between(theirs, min(times[0], start), times[-1]) - len(shared)
-            conflicts = min(only_ours, only_theirs)  # either may merely lack seconds that came late
+            stored = np.concatenate(self._times[sender])
+            start = stored[stored <= shared[0]].max(initial=0)  # thinning moves a second to the start of its bin
+            only_sent = _between(times, stored.min(), max(stored.max(), shared[-1])) - len(shared)
+            only_stored = _between(stored, min(times[0], start), times[-1]) - len(shared)
+            conflicts = min(only_sent, only_stored)  # either may merely lack seconds that came late
         if conflicts * _ODDS >= len(shared) or not (began_it or recording.entries[agrees].sum() >= LEAST_ENTRIES):
             return False
         return conflicts * _ODDS < len(np.unique(recording.contents[agrees]))
 
 
-def has_repeats(stray: Seconds, stored: Seconds) -> bool:
+def has_repeats(orphan: Seconds, stored: Seconds) -> bool:
     """Whether some seconds of a part that was lost have been sent again since, alone or in a longer table."""
-    if np.isin(stray.digests + stray.senders, stored.digests + stored.senders).any():
+    if np.isin(orphan.digests + orphan.senders, stored.digests + stored.senders).any():
         return True
-    ledger = Ledger(stored, stray.digests)
-    for _, rows in grouped(stray.senders):
-        rows = rows[np.argsort(stray.times[rows], kind="stable")]
-        digests = stray.digests[rows]
-        ledger.admit(Recording(rows, digests, stray.times[rows], digests, np.full(len(rows), LEAST_ENTRIES), None))
+    ledger = Ledger(stored, orphan.digests)
+    for _, rows in grouped(orphan.senders):
+        rows = rows[np.argsort(orphan.times[rows], kind="stable")]
+        digests = orphan.digests[rows]
+        ledger.admit(Recording(rows, digests, orphan.times[rows], digests, np.full(len(rows), LEAST_ENTRIES), None))
         if not ledger.is_new[rows].all():
             return True
         ledger.is_new[rows] = False  # its senders are not repeats of each other

@@ -12,9 +12,9 @@ from perfsift.core.model import Ints
 def read_rows(file: pq.ParquetFile, rows: Ints, columns: Sequence[str], schema: pa.Schema | None = None) -> pa.Table:
     """`rows` are in ascending order. Each group is cast to `schema` while it is in the processor's cache."""
     tables = []
-    for group, some in zip(*in_groups(file, rows), strict=True):
+    for group, within in zip(*in_groups(file, rows), strict=True):
         table = file.read_row_group(group, columns, use_threads=False)
-        table = table if len(some) == len(table) else table.take(some)
+        table = table if len(within) == len(table) else table.take(within)
         tables.append(table.cast(schema, safe=False) if schema else table)
     return pa.concat_tables(tables)
 

@@ -1,4 +1,4 @@
-"""The store of samples, as those who fill it and export from it see it."""
+"""`Store`: writes, reads and compacts profiles, by service and type."""
 
 import fcntl
 import logging
@@ -95,7 +95,7 @@ class Store:
         return [name for name in self.service_folders() if self.files(name, type).names("totals")]
 
     def service_folders(self) -> list[str]:
-        """Also the services whose samples were all dropped."""
+        """Return every service that has a folder, whatever its types, and even if retention has emptied it."""
         return (self.folder / "services").folders()
 
     def write(self, service: str, profiles: Sequence[Profile], bin_seconds: int, tidy: bool = True) -> Written:
@@ -139,10 +139,10 @@ class Store:
                 if not is_held:
                     return None
                 clear_away(files)
-                if strays := set(repair.strays(files)):  # or a write that is under way
+                if orphans := set(repair.orphans(files)):  # or a write that is under way
                     with self.locked(service, "write", everywhere=True):
-                        repair.gather_strays(files)
-                    found = [part for part in Catalog.of(files).parts() if part.name in strays]
+                        repair.recover_orphans(files)
+                    found = [part for part in Catalog.of(files).parts() if part.name in orphans]
                     rename(files, found)  # they may be from a backup of an older format
                 return compact_parts(files, retention, int(time.time()) if now is None else now)
 
@@ -156,7 +156,7 @@ class Store:
     def profile(
         self, service: str, start: int | None = None, end: int | None = None, type: ProfileType = "cpu"
     ) -> Profile:
-        """The samples from `start` up to, but without, `end`, merged. Mixed rates are given in the highest."""
+        """Return the samples from `start` until just before `end`, merged. Mixed rates are given in the highest."""
         files, start, end = self.files(service, type), start or 0, END_OF_TIME if end is None else end
         return replace(self.despite_damage(service, lambda: selecting.merged(files, start, end)), type=type)
 
@@ -178,7 +178,7 @@ class Store:
         return self.files(service, type).extent()
 
     def despite_damage(self, service: str, work: Callable[[], T]) -> T:
-        """Sets aside each damaged file of the service that `work` meets, and begins it again."""
+        """Return `work()`. If it meets a damaged file of the service, set that file aside and run it again."""
         met: set[str] = set()
         while True:
             try:
@@ -193,7 +193,7 @@ class Store:
         return repair.losses(self.files(service, type), start, end)
 
     def create(self) -> None:
-        """Every write begins with this."""
+        """Write the format marker if there is none, or fail if the store awaits an upgrade. Every write calls this."""
         if self.held_back:
             cause = f"cannot write the store before it is upgraded to format {FORMAT} ({self.held_back})"
             raise StoreError(cause, _MIGRATE, str(self.folder))
@@ -215,7 +215,7 @@ class Store:
                 yield is_held
 
     def is_locked(self, service: str | None, purpose: str) -> bool:
-        """By a process on this machine."""
+        """Return whether a process on this machine holds the lock."""
         with self._lock_file(service, purpose) as lock:
             return not locks.take(lock, wait=False, kind=fcntl.LOCK_SH)
 

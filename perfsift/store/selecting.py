@@ -14,9 +14,9 @@ from perfsift.core.model import Floats, Ints, Profile, Stack
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
-from perfsift.store.sparse import Cells
+from perfsift.store.sparse import SparseRows
 from perfsift.store.stacks import stack_table
-from perfsift.store.weights import Period, finest_weights, honest_weights, whole
+from perfsift.store.weights import Period, effective_weights, finest_weights, whole
 
 
 @dataclass(frozen=True)
@@ -43,31 +43,31 @@ def senders(files: ServiceFiles, start: int, end: int) -> list[Sender]:
 def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] | None = None) -> Profile:
     """One count for each stack, at the time `start`. Where rates are mixed, it is in samples of the highest."""
     parts = Catalog.of(files, start, end).parts(start, end) if chosen is None else _parts_of(chosen)
-    keys = None if chosen is None else {one.key for one in chosen}
+    keys = None if chosen is None else {sender.key for sender in chosen}
     stacks, counts = _summed(files, parts, lambda part: _counts(files, part, np.array([start, end]), keys))
     weights, period = finest_weights(counts)
-    sums = whole(sum((weights[one] * counts[one][:, 0] for one in counts), np.zeros(len(stacks))))
+    sums = whole(sum((weights[rate] * counts[rate][:, 0] for rate in counts), np.zeros(len(stacks))))
     return Profile(stacks, np.arange(len(stacks)), np.full(len(stacks), start), sums, period_ns=period)
 
 
 def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dict[Stack, Floats]:
     """Each stack's samples in equal blocks of time. Mixed rates are weighed such that the noise is that of counts."""
-    start, end = min(one.first for one in chosen), max(one.last for one in chosen) + 1
-    edges, keys = start - (-np.arange(blocks + 1) * (end - start) // blocks), {one.key for one in chosen}
+    start, end = min(sender.first for sender in chosen), max(sender.last for sender in chosen) + 1
+    edges, keys = start - (-np.arange(blocks + 1) * (end - start) // blocks), {sender.key for sender in chosen}
     stacks, counts = _summed(files, _parts_of(chosen), lambda part: _counts(files, part, edges, keys))
-    weights = honest_weights({period: some.sum(axis=0) for period, some in counts.items()})
-    sums = whole(np.sum([weights[period] * some for period, some in counts.items()], axis=0))
+    weights = effective_weights({period: block_counts.sum(axis=0) for period, block_counts in counts.items()})
+    sums = whole(np.sum([weights[period] * block_counts for period, block_counts in counts.items()], axis=0))
     return {stack: row for stack, row in zip(stacks, sums.astype(float), strict=True) if row.any()}
 
 
 def _parts_of(chosen: Iterable[Sender]) -> list[Part]:
-    return sorted({part for one in chosen for part in one.parts})
+    return sorted({part for sender in chosen for part in sender.parts})
 
 
 def _together(pieces: Sequence[Sender]) -> Sender:
-    first, last = min(one.first for one in pieces), max(one.last for one in pieces)
+    first, last = min(piece.first for piece in pieces), max(piece.last for piece in pieces)
     return replace(
-        pieces[0], first=first, last=last, samples=sum(one.samples for one in pieces), parts=_parts_of(pieces)
+        pieces[0], first=first, last=last, samples=sum(piece.samples for piece in pieces), parts=_parts_of(pieces)
     )
 
 
@@ -101,16 +101,18 @@ def _counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[int] 
             return np.array(files.read("stacks", part.name, ["samples"])["samples"], float).reshape(size, 1)
         if (low := -(-start // width) * width) < (high := end // width * width):
             table = files.read("stacks", part.name, ["times", "counts"])
-            cells, times = Cells.of(table["counts"], table["counts"]), seconds(pc.list_flatten(table["times"]))
-            counts += cells.row_sums(cells.counts * ((low <= times) & (times < high)))
+            matrix, times = SparseRows.of(table["counts"], table["counts"]), seconds(pc.list_flatten(table["times"]))
+            counts += matrix.row_sums(matrix.counts * ((low <= times) & (times < high)))
             spans = [(start, low), (high, end)]
     for span in spans:
         for table in read_samples(files, part.name, ["source_id", "stacks", "counts"], *span):
             if keys is not None:
                 table = table.filter(pc.is_in(table["source_id"], pa.array(list(keys), pa.uint64())))
-            cells = Cells.of(table["stacks"], table["counts"])
+            matrix = SparseRows.of(table["stacks"], table["counts"])
             block = np.searchsorted(edges, seconds(table["time"]), "right") - 1
-            np.add.at(counts, cells.columns.astype(np.int64) * blocks + cells.spread(block), cells.counts.astype(float))
+            np.add.at(
+                counts, matrix.columns.astype(np.int64) * blocks + matrix.spread(block), matrix.counts.astype(float)
+            )
     return counts.reshape(size, blocks)
 
 
@@ -125,14 +127,14 @@ def _summed(
         if not len(used := np.flatnonzero((counts := count(part)).any(axis=1))):
             continue
         ids = files.read("stacks", part.name, ["stack_id"])["stack_id"].to_numpy()[used].tolist()
-        rows = np.array([row_of.setdefault(one, len(row_of)) for one in ids])
+        rows = np.array([row_of.setdefault(id, len(row_of)) for id in ids])
         if len(new := used[rows >= len(stacks)]):
             table = stack_table(files.read("stacks", part.name, ["frames"])["frames"]).take(new)
             frames = tuple(np.array(table.frames, object)[table.flat])
             stacks += (frames[start:end] for start, end in pairwise(table.offsets.tolist()))
         sums[part.period_ns] = _grown(sums.get(part.period_ns, counts[:0]), len(stacks))
         sums[part.period_ns][rows] += counts[used]
-    return stacks, {period: _grown(some, len(stacks)) for period, some in sums.items()}
+    return stacks, {period: _grown(period_sums, len(stacks)) for period, period_sums in sums.items()}
 
 
 def _grown(counts: Floats, rows: int) -> Floats:

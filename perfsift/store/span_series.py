@@ -78,13 +78,15 @@ def _add(
     is_plain = len(inside) == len(bins) == inside[-1] - inside[0] + 1 == bins[-1] - bins[0] + 1
     can_copy = is_plain and not is_filled[bins].any()
     for chunk in lists.chunks:
-        flat, some, rows = chunk.flatten(), rows[: len(chunk)], rows[len(chunk) :]
+        flat, chunk_rows, rows = chunk.flatten(), rows[: len(chunk)], rows[len(chunk) :]
         values = (flat.fill_null(0) if flat.null_count else flat).to_numpy().reshape(-1, len(columns))
         values = values if weight is None else values * weight
         if can_copy:
-            counts[some, bins[0] : bins[-1] + 1] = values[:, inside[0] : inside[-1] + 1].astype(np.float32, copy=False)
+            counts[chunk_rows, bins[0] : bins[-1] + 1] = values[:, inside[0] : inside[-1] + 1].astype(
+                np.float32, copy=False
+            )
         else:
-            counts[np.ix_(some, bins)] += np.add.reduceat(values[:, inside], starts, axis=1)
+            counts[np.ix_(chunk_rows, bins)] += np.add.reduceat(values[:, inside], starts, axis=1)
 
 
 def _read(files: ServiceFiles, part: Part, width: int, ids: Ids, among: Hashes | None = None) -> pa.Table | None:

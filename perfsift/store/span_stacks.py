@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse
 
-from perfsift.core.calls import Catalogue, StackTable
+from perfsift.core.calls import StackTable, StackTotals
 from perfsift.core.model import Bins, Floats, Ints, Mask
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
@@ -30,11 +30,11 @@ _MOST_THREADS = 4
 class _Counts(NamedTuple):
     ids: Ints
     times: Ints
-    cells: sparse.csc_array  # a row for each of `ids`, and a column for each of `times`
+    matrix: sparse.csc_array  # a row for each of `ids`, and a column for each of `times`
 
 
 class StackReader:
-    """The catalogue's stacks and frames are in order of their ids, so no answer depends on how the files are cut."""
+    """The stacks and frames are in order of their ids, so no answer depends on how the files are cut."""
 
     def __init__(self, files: ServiceFiles, parts: Sequence[Part]) -> None:
         # The largest first: it has the frames of nearly every stack, and little is left to read from the others.
@@ -57,7 +57,7 @@ class StackReader:
         return cls(files, parts)
 
     @cached_property
-    def catalogue(self) -> Catalogue:
+    def stack_totals(self) -> StackTotals:
         numbers: dict[str, int] = {}
         firsts, flat, depths = self._firsts, [], []
         for part, start, end in zip(self._parts, self._starts, self._starts[1:], strict=False):
@@ -71,7 +71,7 @@ class StackReader:
         in_order = np.argsort(order).astype(np.int32)[np.concatenate(flat)]
         offsets = np.append(0, np.cumsum(np.concatenate(depths)))
         stacks = StackTable([frames[frame] for frame in order.tolist()], in_order, offsets)
-        return Catalogue(stacks.take(self._order), self.samples_since(0), ids[order])
+        return StackTotals(stacks.take(self._order), self.samples_since(0), ids[order])
 
     def samples_since(self, time: int) -> Floats:
         """Each stack's samples in the parts that reach this time."""
@@ -94,22 +94,24 @@ class StackReader:
     def _counts(self, rows: Ints, bins: Bins, weights: Mapping[Period, Floats]) -> tuple[Ints, sparse.csc_array]:
         is_wanted, wanted_ids = np.zeros(len(self._ids), bool), self._ids[rows]
         is_wanted[rows] = True
-        places = {part: np.flatnonzero(is_wanted[its]) for part, its in zip(self._parts, self._rows, strict=True)}
+        places = {
+            part: np.flatnonzero(is_wanted[part_rows]) for part, part_rows in zip(self._parts, self._rows, strict=True)
+        }
         parts = sorted(part for part in places if len(places[part]))
         read = _side_by_side(lambda part: self._part_counts(part, places[part], bins.width, wanted_ids), parts)
         indices, values, columns, sizes = [], [], [], []
         for part, stored in zip(parts, read, strict=True):
             low, high = np.searchsorted(stored.times, [bins.times[0], bins.times[-1] + bins.width])
-            edges = stored.cells.indptr[low : high + 1]
+            edges = stored.matrix.indptr[low : high + 1]
             renumbered = np.searchsorted(wanted_ids, stored.ids).astype(np.int32)
-            indices.append(renumbered[stored.cells.indices[edges[0] : edges[-1]]])
-            values.append(stored.cells.data[edges[0] : edges[-1]])
+            indices.append(renumbered[stored.matrix.indices[edges[0] : edges[-1]]])
+            values.append(stored.matrix.data[edges[0] : edges[-1]])
             columns.append(bins.holding(stored.times[low:high]))
             sizes.append(np.diff(edges))
             if weights:
                 values[-1] = values[-1] * np.repeat(weights[part.period_ns][columns[-1]], sizes[-1])
-        cells = np.concatenate(values), np.concatenate(indices), _offsets(np.concatenate(sizes))
-        counts = _by_bin(sparse.csc_array(cells, (len(rows), len(cells[2]) - 1)), np.concatenate(columns), len(bins))
+        matrix = np.concatenate(values), np.concatenate(indices), _offsets(np.concatenate(sizes))
+        counts = _by_bin(sparse.csc_array(matrix, (len(rows), len(matrix[2]) - 1)), np.concatenate(columns), len(bins))
         is_sampled = counts @ np.ones(len(bins)) != 0
         return rows[is_sampled], counts if is_sampled.all() else _without_empty_rows(counts, is_sampled)
 
@@ -127,7 +129,7 @@ class StackReader:
             chunks = [file.read_row_group(group, ["frames"], use_threads=False)["frames"] for group in groups]
             starts = np.cumsum([0, *map(len, chunks)])
             table = stack_table(pa.chunked_array([array for chunk in chunks for array in chunk.chunks]))
-            return table.take(np.concatenate([start + some for start, some in zip(starts, within, strict=False)]))
+            return table.take(np.concatenate([start + offsets for start, offsets in zip(starts, within, strict=False)]))
 
         return self._files.using("stacks", part.name, read).compact()
 
@@ -151,9 +153,9 @@ def _as_counts(table: pa.Table) -> _Counts:
     times = pc.dictionary_encode(pc.list_flatten(table["times"]).combine_chunks())
     offsets = _offsets(pc.list_value_length(table["counts"]).to_numpy())
     values = pc.list_flatten(table["counts"]).to_numpy().astype(np.float64)
-    cells = sparse.csr_array((values, times.indices.to_numpy(), offsets), shape=(len(table), len(times.dictionary)))
+    matrix = sparse.csr_array((values, times.indices.to_numpy(), offsets), shape=(len(table), len(times.dictionary)))
     order = np.argsort(seconds(times.dictionary))
-    return _Counts(table["stack_id"].to_numpy(), seconds(times.dictionary)[order], cells.tocsc()[:, order])
+    return _Counts(table["stack_id"].to_numpy(), seconds(times.dictionary)[order], matrix.tocsc()[:, order])
 
 
 def _by_bin(by_time: sparse.csc_array, bin_of: Ints, bins: int) -> sparse.csc_array:

@@ -13,8 +13,11 @@ from perfsift.core.model import Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """Row r has `counts[i]` in `columns[i]`, for each i from `offsets[r]` up to `offsets[r + 1]`."""
+class SparseRows:
+    """A matrix in compressed sparse row (CSR) form.
+
+    Row r has `counts[i]` in `columns[i]`, for each i from `offsets[r]` up to `offsets[r + 1]`.
+    """
 
     offsets: Ints
     columns: Ints
@@ -22,7 +25,7 @@ class Cells:
 
     @classmethod
     def summed(cls, rows: Ints, columns: Ints, counts: Ints, height: int) -> Self:
-        """With each cell once, and the columns of a row in order."""
+        """Build it from coordinates. Repeated entries are added up, and each row's columns are in order."""
         if not len(counts):
             return cls(np.zeros(height + 1, np.int64), columns, counts)
         shift = int(columns.max()).bit_length()
@@ -51,25 +54,25 @@ class Cells:
         return np.diff(self.offsets)
 
     def spread(self, values: Ints) -> Ints:
-        """For each cell, the value of its row."""
+        """For each entry, the value of its row."""
         return np.repeat(values, self.sizes)
 
     def row_sums(self, values: Ints | None = None) -> Ints:
-        """Of the counts, or of other values for the cells. No row may be empty."""
+        """Return each row's sum of counts, or of other `values` for its entries. No row may be empty."""
         sums: Ints = np.add.reduceat(self.counts if values is None else values, self.offsets[:-1])
         return sums
 
     def take(self, rows: Ints) -> Self:
         starts, ends = self.offsets[rows], self.offsets[rows + 1]
         is_run = len(rows) and (starts[1:] == ends[:-1]).all()
-        cells = slice(starts[0], ends[-1]) if is_run else ranges(starts, ends)
-        return type(self)(np.append(0, np.cumsum(ends - starts)), self.columns[cells], self.counts[cells])
+        entries = slice(starts[0], ends[-1]) if is_run else ranges(starts, ends)
+        return type(self)(np.append(0, np.cumsum(ends - starts)), self.columns[entries], self.counts[entries])
 
     def renumbered(self, column_of: Ints) -> Self:
         return self.summed(self.spread(np.arange(len(self))), column_of[self.columns], self.counts, len(self))
 
     def lists(self, values: Ints | pa.Array) -> pa.Array:
-        """A list for each row, from a value for each cell."""
+        """A list for each row, from a value for each entry."""
         return pa.ListArray.from_arrays(self.offsets, values)
 
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from perfsift.core.calls import StackTable
 from perfsift.core.model import Hashes, Ints
 from perfsift.store.layout import hashes, seconds, timestamps
-from perfsift.store.sparse import Cells, blocks
+from perfsift.store.sparse import SparseRows, blocks
 
 _ROWS_AT_ONCE = 16_384
 _LETTERS_AT_ONCE = 1 << 26  # frames are spelled out for each stack, and an Arrow array of text ends at 2 GiB
@@ -43,18 +43,18 @@ def stack_table(frames: pa.Array | pa.ChunkedArray) -> StackTable:
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """A row of `cells` for each stack, and a column for each bin from `start`."""
+    """A row of `matrix` for each stack, and a column for each bin from `start`."""
 
     stacks: StackTable
     ids: Hashes
-    cells: Cells
+    matrix: SparseRows
     start: int
     width: int
 
     @classmethod
     def of(cls, stacks: StackTable, ids: Hashes, rows: Ints, times: Ints, counts: Ints, width: int) -> Self:
         start = int(times.min()) // width * width
-        return cls(stacks, ids, Cells.summed(rows, (times - start) // width, counts, len(stacks)), start, width)
+        return cls(stacks, ids, SparseRows.summed(rows, (times - start) // width, counts, len(stacks)), start, width)
 
     @classmethod
     def joined(cls, tables: Sequence[pa.Table], width: int) -> tuple[Self, Ints]:
@@ -68,8 +68,8 @@ class Binned:
     def renamed(self, name: Callable[[str], str]) -> tuple[Self, Ints]:
         """With the stacks that come to have the same frames added up, and the new row of each old one."""
         stacks, ids, row_of = renamed(self.stacks, name) or (self.stacks, self.ids, np.arange(len(self.ids)))
-        cells = Cells.summed(self.cells.spread(row_of), self.cells.columns, self.cells.counts, len(ids))
-        return replace(self, stacks=stacks, ids=ids, cells=cells), row_of
+        matrix = SparseRows.summed(self.matrix.spread(row_of), self.matrix.columns, self.matrix.counts, len(ids))
+        return replace(self, stacks=stacks, ids=ids, matrix=matrix), row_of
 
     def in_order(self) -> tuple[Self, Ints]:
         """The stacks that have samples, and the new row of each old one.
@@ -77,12 +77,14 @@ class Binned:
         Heavy stacks come first, in classes a factor of 8 apart, so that a scan can leave most of the rare ones unread.
         Within a class they are in order of their frames, which compresses well.
         """
-        used = np.flatnonzero(self.cells.sizes)
-        weight_class = np.log2(self.cells.take(used).row_sums()) // 3
+        used = np.flatnonzero(self.matrix.sizes)
+        weight_class = np.log2(self.matrix.take(used).row_sums()) // 3
         order = used[np.lexsort((_rank_of_paths(self.stacks.take(used)), -weight_class))]
         row_of = np.full(len(self.ids), -1, np.int32)
         row_of[order] = np.arange(len(order))
-        return replace(self, stacks=self.stacks.take(order), ids=self.ids[order], cells=self.cells.take(order)), row_of
+        return replace(
+            self, stacks=self.stacks.take(order), ids=self.ids[order], matrix=self.matrix.take(order)
+        ), row_of
 
     def tables(self) -> Iterator[pa.Table]:
         """Every stack must have samples."""
@@ -90,15 +92,15 @@ class Binned:
         letters = np.add.reduceat(pc.binary_length(names).to_numpy()[self.stacks.flat], self.stacks.offsets[:-1])
         for block in blocks(np.maximum(letters, _LETTERS_AT_ONCE // _ROWS_AT_ONCE), _LETTERS_AT_ONCE):
             rows = np.arange(block.start, block.stop)
-            stacks, cells = self.stacks.take(rows), self.cells.take(rows)
+            stacks, matrix = self.stacks.take(rows), self.matrix.take(rows)
             yield pa.table(
                 {
                     "stack_id": self.ids[rows],
                     "number": rows,
                     "frames": pa.ListArray.from_arrays(stacks.offsets, names.take(stacks.flat)),
-                    "samples": cells.row_sums(),
-                    "times": cells.lists(timestamps(self.start + self.width * cells.columns.astype(np.int64))),
-                    "counts": cells.lists(cells.counts),
+                    "samples": matrix.row_sums(),
+                    "times": matrix.lists(timestamps(self.start + self.width * matrix.columns.astype(np.int64))),
+                    "counts": matrix.lists(matrix.counts),
                 }
             )
 

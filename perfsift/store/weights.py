@@ -11,11 +11,11 @@ Period = int | None
 _LEAST_SAMPLES = 100  # in a bin: fewer may be the stragglers of a fleet that has stopped
 
 
-def honest_weights(samples: Mapping[Period, Floats]) -> dict[Period, Floats]:
-    """What a sample of each period counts for in each bin, given how many of each the bins have.
+def effective_weights(samples: Mapping[Period, Floats]) -> dict[Period, Floats]:
+    """Return the weight of a sample of each period in each bin, given how many of each the bins have.
 
-    In proportion to the periods, which makes shares those of CPU time. Scaled so that a bin's total is its effective
-    sample size (Kish, Survey Sampling, 1965), which gives the weighed counts the variance of plain ones.
+    Weights are proportional to the periods, which makes shares those of CPU time. They are scaled so that a bin's total
+    is its effective sample size (Kish, Survey Sampling, 1965), which gives weighted counts the variance of plain ones.
     A bin with one rate keeps its counts.
     """
     periods = _periods(samples)
@@ -57,7 +57,7 @@ def _periods(samples: Mapping[Period, Floats]) -> dict[Period, float]:
 
 
 def whole(counts: Floats) -> Ints:
-    """Rounded down each column such that the errors do not add up: most stacks have only a sample or two."""
+    """Return the counts rounded by error diffusion down each column, so that tiny ones keep their total."""
     floors = np.floor(counts)
     rounded: Ints = floors + np.diff(np.floor(np.cumsum(counts - floors, axis=0) + 0.5), axis=0, prepend=0)
     return rounded.astype(np.int64)

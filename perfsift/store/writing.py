@@ -18,11 +18,11 @@ from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Catalog, Part, publish
 from perfsift.store.digests import Seconds, stored_seconds
 from perfsift.store.excerpts import Entries, excerpt_senders
-from perfsift.store.growth import Beginnings, Ends, cut_short, last_seconds
+from perfsift.store.growth import Ends, Prefixes, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
-from perfsift.store.sparse import Cells, blocks, numbered
+from perfsift.store.sparse import SparseRows, blocks, numbered
 from perfsift.store.stacks import Binned, renamed, stack_ids
 
 _LABELS = SCHEMAS["samples"].field("labels").type
@@ -43,16 +43,16 @@ class Batch:
         times, rows = zip(*(_by_second(profile, numbers) for profile in profiles), strict=True)
         self.profiles, self.stacks = profiles, StackTable.of(list(numbers))
         self.ids = stack_ids(self.stacks)
-        self.times, self.cells = np.concatenate(times), _stacked(rows)
-        self.profile_of = np.repeat(np.arange(len(profiles)), [len(some) for some in times])
+        self.times, self.matrix = np.concatenate(times), _stacked(rows)
+        self.profile_of = np.repeat(np.arange(len(profiles)), [len(own_times) for own_times in times])
         self.contents = self._contents()
-        self.digests = self._digests_as_written() if any(one.written for one in profiles) else self._digests()
+        self.digests = self._digests_as_written() if any(profile.written for profile in profiles) else self._digests()
         self.sources = pa.table(
             {
-                "source_id": source_ids((one.revision, one.labels) for one in profiles),
-                "revision": pa.array([one.revision for one in profiles], pa.string()),
-                "labels": pa.array([sorted(one.labels.items()) for one in profiles], _LABELS),
-                "time_assumed": [one.time_assumed for one in profiles],
+                "source_id": source_ids((profile.revision, profile.labels) for profile in profiles),
+                "revision": pa.array([profile.revision for profile in profiles], pa.string()),
+                "labels": pa.array([sorted(profile.labels.items()) for profile in profiles], _LABELS),
+                "time_assumed": [profile.time_assumed for profile in profiles],
             }
         )
 
@@ -69,7 +69,7 @@ class Batch:
         for number, profile in enumerate(self.profiles):
             if not profile.origin:
                 files[profile.file or number].append(number)
-        starts, sizes = np.searchsorted(self.profile_of, np.arange(len(self.profiles) + 1)), self.cells.sizes
+        starts, sizes = np.searchsorted(self.profile_of, np.arange(len(self.profiles) + 1)), self.matrix.sizes
         for numbers in map(np.array, files.values()):
             rows, first = ranges(starts[numbers], starts[numbers + 1]), self.profiles[numbers[0]]
             rows = rows[np.argsort(self.times[rows], kind="stable")]
@@ -81,16 +81,21 @@ class Batch:
         """The digests stay those of the frames as they came, so a repeat is known whatever its names were stored as."""
         if new := renamed(self.stacks, name):
             self.stacks, self.ids, number_of = new
-            self.cells = self.cells.renumbered(number_of)
+            self.matrix = self.matrix.renumbered(number_of)
 
     def _contents(self) -> Hashes:
         # A sum does not depend on the order of the stacks.
-        return self.cells.row_sums(self.ids[self.cells.columns] * self.cells.counts.view(np.uint64)).view(np.uint64)
+        return self.matrix.row_sums(self.ids[self.matrix.columns] * self.matrix.counts.view(np.uint64)).view(np.uint64)
 
     def _digests_as_written(self) -> Hashes:
         """A period that is estimated changes as a table grows, and the file's own numbers do not."""
-        whole = Batch.of([replace(one.written or one, labels=one.labels, origin=one.origin) for one in self.profiles])
-        own, all_ = (some.profile_of * END_OF_TIME + some.times for some in (self, whole))
+        whole = Batch.of(
+            [
+                replace(profile.written or profile, labels=profile.labels, origin=profile.origin)
+                for profile in self.profiles
+            ]
+        )
+        own, all_ = (batch.profile_of * END_OF_TIME + batch.times for batch in (self, whole))
         digests: Hashes = np.take(whole.digests, np.searchsorted(all_, own))
         return digests
 
@@ -101,7 +106,7 @@ class Batch:
 
 
 def _digest_texts(profile: Profile, times: Ints, contents: Hashes) -> Iterator[str]:
-    """What is hashed for each second. It must stay as it is, or what earlier versions stored is no longer known."""
+    """Yield the text that is hashed for each second. Changing it would hide repeats of what is already stored."""
     period_ns = (profile.written or profile).period_ns
     source = json.dumps([profile.revision, sorted(profile.labels.items()), period_ns, profile.origin])
     for time, content in zip(times.tolist(), contents.tolist(), strict=True):
@@ -110,7 +115,7 @@ def _digest_texts(profile: Profile, times: Ints, contents: Hashes) -> Iterator[s
 
 def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
-    offered = int(batch.cells.counts.sum())
+    offered = int(batch.matrix.counts.sum())
     batch, ledger = _admitted(files, batch)
     rows = np.flatnonzero(ledger.is_new)
     rows = rows[np.argsort(batch.times[rows], kind="stable")]
@@ -120,9 +125,9 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     try:
         for period in np.unique(periods).tolist():  # counts at different rates must not be added up in one series
             alike = periods == period
-            for some in np.split(rows[alike], np.flatnonzero(np.diff(windows[alike])) + 1):
-                parts.append(NewPart(files, new_name(*batch.times[some[[0, -1]]].tolist()), width, period or None))
-                totals.append(_write_part(parts[-1], batch, some, ledger.senders))
+            for part_rows in np.split(rows[alike], np.flatnonzero(np.diff(windows[alike])) + 1):
+                parts.append(NewPart(files, new_name(*batch.times[part_rows[[0, -1]]].tolist()), width, period or None))
+                totals.append(_write_part(parts[-1], batch, part_rows, ledger.senders))
     except BaseException:
         for part in parts:
             part.discard()
@@ -130,7 +135,7 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     if totals:
         publish(files, pa.concat_tables(totals))
     new = {batch.profiles[number].file for number in np.unique(batch.profile_of[rows]).tolist()}
-    stored = int(batch.cells.row_sums()[rows].sum())
+    stored = int(batch.matrix.row_sums()[rows].sum())
     return Written(stored, offered - stored, frozenset({profile.file for profile in batch.profiles} - new))
 
 
@@ -146,28 +151,31 @@ def _as_utf8(profile: Profile) -> Profile:
     )
 
 
-def _by_second(profile: Profile, numbers: dict[Stack, int]) -> tuple[Ints, Cells]:
+def _by_second(profile: Profile, numbers: dict[Stack, int]) -> tuple[Ints, SparseRows]:
     kept = slice(None) if profile.counts.all() else profile.counts > 0
     times, row_of = numbered(profile.times[kept].astype(np.int64, copy=False))
     stacks = np.array([numbers[stack] for stack in profile.stacks], np.int32)[profile.stack_index[kept]]
-    return times, Cells.summed(row_of, stacks, profile.counts[kept], len(times))
+    return times, SparseRows.summed(row_of, stacks, profile.counts[kept], len(times))
 
 
-def _stacked(pieces: Sequence[Cells]) -> Cells:
+def _stacked(pieces: Sequence[SparseRows]) -> SparseRows:
     if len(pieces) == 1:
         return pieces[0]
     sizes, columns, counts = (
         np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("sizes", "columns", "counts")
     )
-    return Cells(np.append(0, np.cumsum(sizes)), columns, counts)
+    return SparseRows(np.append(0, np.cumsum(sizes)), columns, counts)
 
 
 def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
-    """The batch without what is stored of seconds that have grown, and which of its seconds are new."""
+    """Return the batch less the rows that are already stored of grown seconds, and which of its seconds are new."""
     recordings = list(batch.recordings(batch.digests))
     pushed = np.flatnonzero(np.array([bool(profile.origin) for profile in batch.profiles])[batch.profile_of])
     spans = np.vstack(
-        [np.unique(batch.times[pushed]).repeat(2).reshape(-1, 2), *(one.times[[0, -1]] for one in recordings)]
+        [
+            np.unique(batch.times[pushed]).repeat(2).reshape(-1, 2),
+            *(recording.times[[0, -1]] for recording in recordings),
+        ]
     )
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
     span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
@@ -180,15 +188,15 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
     for recording, (sender, _) in zip(batch.recordings(digests), grown, strict=True):
         ledger.admit(recording, sender)
         if recording.stamp is None:
-            is_new, theirs = ledger.is_new[recording.rows], stored.senders == ledger.senders[recording.rows[0]]
+            is_new, same_sender = ledger.is_new[recording.rows], stored.senders == ledger.senders[recording.rows[0]]
             has_grown = (recording.digests != batch.digests[recording.rows]).any()
-            if is_new.all() or (not has_grown and np.isin(recording.times[is_new], stored.times[theirs]).any()):
+            if is_new.all() or (not has_grown and np.isin(recording.times[is_new], stored.times[same_sender]).any()):
                 doubtful.append(recording)
     profiles = list(batch.profiles)
-    for number, beginnings, ends in chain.from_iterable(begun for _, begun in grown):
+    for number, prefixes, ends in chain.from_iterable(begun for _, begun in grown):
         rows = np.flatnonzero((batch.profile_of == number) & (digests != batch.digests) & ~ledger.is_new)
         if len(rows):
-            rest = beginnings.without({time: ends[time] for time in batch.times[rows].tolist()})
+            rest = prefixes.without({time: ends[time] for time in batch.times[rows].tolist()})
             left = rest.times[rest.counts > 0]
             ledger.is_new[rows] = np.isin(batch.times[rows], left)
             # A second of which nothing is left keeps its row in the batch, and is a repeat.
@@ -206,41 +214,43 @@ def _leave_out_excerpt(
     files: ServiceFiles, parts: Sequence[Part], batch: Batch, table: Recording, ledger: Ledger
 ) -> None:
     """Takes from the batch what is stored of a table whose sender, or some of whose seconds, no digest told."""
-    cells, rows = batch.cells, table.rows
-    own, spread = ranges(cells.offsets[rows], cells.offsets[rows + 1]), rows.repeat(cells.sizes[rows])
-    stacks = batch.ids[cells.columns[own]] + batch.sources["source_id"].to_numpy()[batch.profile_of[spread]]
+    matrix, rows = batch.matrix, table.rows
+    own, spread = ranges(matrix.offsets[rows], matrix.offsets[rows + 1]), rows.repeat(matrix.sizes[rows])
+    stacks = batch.ids[matrix.columns[own]] + batch.sources["source_id"].to_numpy()[batch.profile_of[spread]]
     alike = [part for part in parts if part.period_ns == batch.profiles[batch.profile_of[rows[0]]].period_ns]
-    for sender, had in excerpt_senders(files, alike, Entries(batch.times[spread], stacks, cells.counts[own])).items():
+    for sender, had in excerpt_senders(files, alike, Entries(batch.times[spread], stacks, matrix.counts[own])).items():
         if table.may_be_from(sender):
-            counts, row_of = cells.counts.copy(), cells.spread(np.arange(len(cells)))
+            counts, row_of = matrix.counts.copy(), matrix.spread(np.arange(len(matrix)))
             counts[own] = np.maximum(counts[own] - had, 0)
-            is_left = cells.row_sums(counts) > 0
+            is_left = matrix.row_sums(counts) > 0
             ledger.senders[rows], ledger.is_new[rows] = sender, ledger.is_new[rows] & is_left[rows]
-            counts = np.where(is_left[row_of], counts, cells.counts)  # no row may be empty
-            batch.cells = Cells.summed(row_of[kept := counts > 0], cells.columns[kept], counts[kept], len(cells))
+            counts = np.where(is_left[row_of], counts, matrix.counts)  # no row may be empty
+            batch.matrix = SparseRows.summed(
+                row_of[kept := counts > 0], matrix.columns[kept], counts[kept], len(matrix)
+            )
             return
 
 
 def _grown(
     batch: Batch, table: Recording, stored: Seconds, digests: Hashes
-) -> tuple[int | None, list[tuple[int, Beginnings, Ends]]]:
-    """Who sent a table's first rows, if that is sure, and the seconds of each profile whose beginnings are stored.
+) -> tuple[int | None, list[tuple[int, Prefixes, Ends]]]:
+    """Who sent a table's first rows, if that is sure, and the seconds of each profile whose prefixes are stored.
 
-    Those seconds get the digests of their beginnings.
+    Those seconds get the digests of their prefixes.
     """
     rows = table.rows[~np.isin(table.digests, stored.digests)]
     if table.stamp is not None or not len(rows) or stored.times.max(initial=-1) < batch.times[rows[0]]:
         return None, []
     numbers, last = np.unique(batch.profile_of[table.rows]).tolist(), last_seconds(stored)
-    parts = [Beginnings(batch.profiles[number], partial(_digests_of, batch.profiles[number])) for number in numbers]
+    parts = [Prefixes(batch.profiles[number], partial(_digests_of, batch.profiles[number])) for number in numbers]
     cuts = (cut for cut in cut_short(parts, table.digests, stored) if table.may_be_from(cut[0]))
     sender, ends = next(cuts, (None, []))
     times = np.intersect1d(batch.times[rows], last.times)
     ends = ends or [part.ends(part.at(times), last.digests) for part in parts]
-    for number, some in zip(numbers, ends, strict=True):
+    for number, own_ends in zip(numbers, ends, strict=True):
         own = table.rows[batch.profile_of[table.rows] == number]
-        for row in own[np.isin(batch.times[own], list(some))].tolist():
-            digests[row] = some[int(batch.times[row])][2]
+        for row in own[np.isin(batch.times[own], list(own_ends))].tolist():
+            digests[row] = own_ends[int(batch.times[row])][2]
     return sender, list(zip(numbers, parts, ends, strict=True))
 
 
@@ -249,28 +259,28 @@ def _digests_of(profile: Profile, times: Ints, contents: Hashes) -> Hashes:
 
 
 def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.Table:
-    width, cells = part.bin_seconds, batch.cells.take(rows)
+    width, matrix = part.bin_seconds, batch.matrix.take(rows)
     bins = batch.times[rows] // width
-    by_stack = Cells.summed(
-        cells.columns, cells.spread((bins - bins[0]).astype(np.int16)), cells.counts, len(batch.ids)
+    by_stack = SparseRows.summed(
+        matrix.columns, matrix.spread((bins - bins[0]).astype(np.int16)), matrix.counts, len(batch.ids)
     )
     binned, number_of = Binned(batch.stacks, batch.ids, by_stack, int(bins[0]) * width, width).in_order()
     return part.write(binned, _samples_tables(batch, rows, number_of, senders))
 
 
 def _samples_tables(batch: Batch, rows: Ints, number_of: Ints, senders: Hashes) -> Iterator[pa.Table]:
-    for block in blocks(batch.cells.sizes[rows], GROUP_ENTRIES):
-        some = rows[block]
-        cells = batch.cells.take(some).renumbered(number_of)
-        sources = batch.sources.take(batch.profile_of[some])
+    for block in blocks(batch.matrix.sizes[rows], GROUP_ENTRIES):
+        block_rows = rows[block]
+        matrix = batch.matrix.take(block_rows).renumbered(number_of)
+        sources = batch.sources.take(batch.profile_of[block_rows])
         yield pa.table(
             {
-                "time": timestamps(batch.times[some]),
+                "time": timestamps(batch.times[block_rows]),
                 **{name: sources[name] for name in sources.column_names},
-                "samples": cells.row_sums(),
-                "stacks": cells.lists(cells.columns),
-                "counts": cells.lists(cells.counts),
-                "digests": pa.ListArray.from_arrays(np.arange(len(some) + 1), batch.digests[some]),
-                "senders": pa.ListArray.from_arrays(np.arange(len(some) + 1), senders[some]),
+                "samples": matrix.row_sums(),
+                "stacks": matrix.lists(matrix.columns),
+                "counts": matrix.lists(matrix.counts),
+                "digests": pa.ListArray.from_arrays(np.arange(len(block_rows) + 1), batch.digests[block_rows]),
+                "senders": pa.ListArray.from_arrays(np.arange(len(block_rows) + 1), senders[block_rows]),
             }
         )

@@ -49,7 +49,7 @@ def test_a_reader_keeps_what_it_listed_until_the_retired_files_are_deleted(store
     span = Span.of(store.files("shop"), T, T + 10, 10)
     store.compact("shop", Retention(drop_after="1d"), T + 10**6)
     assert store.services() == []
-    assert span.series().own.sum() == span.catalogue().totals.sum() == 3
+    assert span.series().own.sum() == span.stack_totals().totals.sum() == 3
     monkeypatch.setattr(compaction, "RETIRED_SECONDS", -1)
     store.compact("shop")
     assert list(store.root.rglob("*.parquet")) == []

@@ -48,7 +48,7 @@ def test_it_knows_its_samples_again_and_takes_more(store):
     take_in(Config(store=store.root))
     assert store.compact(SERVICE).parts_after == 3
     assert store.merged(SERVICE) == {TOTAL: 71, PAGE: 24 + 128}
-    assert len(Span.of(store.files(SERVICE), 0, T + DAY, BIN).catalogue().stacks) == 2
+    assert len(Span.of(store.files(SERVICE), 0, T + DAY, BIN).stack_totals().stacks) == 2
 
 
 def test_its_state_is_read(store):

@@ -52,10 +52,10 @@ def test_stacks_and_totals_equal_plain_loops_and_empty_bins_are_missing(filled, 
         wanted[stack, bin] += count
         totals[bin] += count
     span = Span.of(filled, START, END, width)
-    catalogue = span.catalogue().stacks
-    chosen = np.arange(0, len(catalogue), every)
+    stack_totals = span.stack_totals().stacks
+    chosen = np.arange(0, len(stack_totals), every)
     rows, counts = span.counts(chosen)
-    stacks, asked = catalogue.take(rows), {catalogue[row] for row in chosen}
+    stacks, asked = stack_totals.take(rows), {stack_totals[row] for row in chosen}
     wanted = {key: count for key, count in wanted.items() if key[0] in asked}
     assert dict(zip(span.bins.times, span.bins.totals, strict=True)) == totals
     assert {(stacks[row], span.bins.times[column]): n for (row, column), n in counts.todok().items()} == wanted

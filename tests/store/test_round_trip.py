@@ -14,7 +14,7 @@ from perfsift.core.model import Profile
 from perfsift.store import Store, series
 from perfsift.store.reading import Span
 from perfsift.store.selecting import in_blocks, merged, senders
-from perfsift.store.sparse import Cells
+from perfsift.store.sparse import SparseRows
 
 T = 600_000 * 2880
 TIMES = st.sampled_from([T - 1, T, T + 3, T + 9, T + 10, T + 25, T + 2879, T + 2880])
@@ -59,7 +59,7 @@ def test_late_and_repeated_batches_read_back_once(batches, one_end, other_end):
 @settings(max_examples=60, **SEEDED)
 @given(st.lists(st.tuples(st.integers(0, 4), st.sampled_from([0, 1, 7, 2**30]), st.sampled_from([1, 5, 2**50]))))
 def test_cells_are_summed_as_a_counter_would(triples):
-    cells = Cells.summed(*np.array(triples, np.int64).reshape(-1, 3).T, 5)
+    cells = SparseRows.summed(*np.array(triples, np.int64).reshape(-1, 3).T, 5)
     wanted = Counter()
     for row, column, count in triples:
         wanted[row, column] += count

@@ -3,7 +3,7 @@ import pytest
 
 from perfsift.store.reading import Span
 from perfsift.store.selecting import in_blocks, senders
-from perfsift.store.weights import honest_weights, whole
+from perfsift.store.weights import effective_weights, whole
 
 T = 1_700_000_400
 FAST, SLOW = 10**7, 4 * 10**7
@@ -20,8 +20,8 @@ def mixed(store, profile):
 @pytest.mark.parametrize("width", [60, 30])
 def test_a_scan_sees_shares_of_cpu_time_and_the_effective_number_of_samples(mixed, width):
     span = Span.of(mixed.files("shop"), T, T + 120, width)
-    rows, counts = span.counts(np.arange(len(span.catalogue().stacks)))
-    stacks = span.catalogue().stacks.take(rows)
+    rows, counts = span.counts(np.arange(len(span.stack_totals().stacks)))
+    stacks = span.stack_totals().stacks.take(rows)
     assert span.bins.totals == pytest.approx([32, 7])  # (40 + 4 * 10)² / (40 + 16 * 10)
     assert {stacks[row][-1]: some for row, some in enumerate(counts.toarray().round(6).tolist())} == {
         "a": [16, 7],
@@ -45,7 +45,7 @@ def test_samples_of_an_unknown_rate_count_as_the_commonest(mixed, profile):
 
 def test_weighed_counts_vary_as_much_as_plain_ones():
     totals = {FAST: np.full(20_000, 9000.0), 10 * FAST: np.full(20_000, 1000.0)}
-    weights, random = honest_weights(totals), np.random.default_rng(1)
+    weights, random = effective_weights(totals), np.random.default_rng(1)
     counts = sum(weights[period] * random.poisson(0.01 * some) for period, some in totals.items())
     assert counts.var() / counts.mean() == pytest.approx(1, abs=0.04)
 

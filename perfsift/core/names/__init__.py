@@ -28,7 +28,7 @@ _NAMELESS_THREAD = re.compile(r"\[tid=\d+\]")
 
 
 def normal_frame(frame: str, roots: Sequence[str] = ()) -> str:
-    """The frame's identity, which is its own identity too. It is empty for a frame that names a process or a thread."""
+    """Return the frame's normal name, which normalises to itself. It is empty for a process's or a thread's name."""
     for _ in range(_MOST_PASSES):  # one mark can hide another
         frame = unicodedata.normalize("NFC", frame)  # macOS spells an accent as a character of its own
         if _PROCESS_OR_THREAD.fullmatch(frame):
@@ -44,7 +44,7 @@ def normal_frame(frame: str, roots: Sequence[str] = ()) -> str:
 
 
 def normal_root(frame: str) -> str:
-    """A normal frame at the root of others. There tools write the command, with the ids of its process and thread."""
+    """Return a root frame without the process and thread ids that tools write after the command's name."""
     if found := _KERNEL_THREAD.fullmatch(frame) or _COMMAND.fullmatch(frame):
         return normal_frame(found[1]) or UNKNOWN
     return "[thread]" if _NAMELESS_THREAD.fullmatch(frame) else frame

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from perfsift.core.calls import Catalogue, call_keys
+from perfsift.core.calls import StackTotals, call_keys
 from perfsift.core.model import Floats, Hashes, Ints, Mask
 from perfsift.detect.calltree.traffic import Traffic
 
@@ -18,7 +18,7 @@ class Workload:
     From the two, a worker gets the exposure of any series without reading the stacks.
     """
 
-    traffic: Traffic  # for every stack of the catalogue
+    traffic: Traffic  # for every stack of the span
     fitted_rows: Ints  # the stacks that the traffic was fitted to
     keys: Hashes  # of the calls, in ascending order
     inclusive: sparse.csr_array  # the samples of each call in each group; the last row is empty
@@ -29,10 +29,10 @@ class Workload:
     blind: float = 0.0  # the share of samples whose stacks are cut off or unnamed, in the window that has most
 
     @classmethod
-    def of(cls, catalogue: Catalogue, totals: Floats, traffic: Traffic, fitted_rows: Ints) -> Self:
+    def of(cls, stack_totals: StackTotals, totals: Floats, traffic: Traffic, fitted_rows: Ints) -> Self:
         """Build it from the service's stacks, the `totals` of their samples in the windows, and the fitted traffic."""
-        stacks, groups = catalogue.stacks, len(traffic.direct)
-        positions, ids = stacks.outermost, np.append(np.uint64(0), catalogue.frame_ids)  # NO_CALLER takes the first
+        stacks, groups = stack_totals.stacks, len(traffic.direct)
+        positions, ids = stacks.outermost, np.append(np.uint64(0), stack_totals.frame_ids)  # NO_CALLER takes the first
         callees, stack = stacks.flat[positions], stacks.stack_at[positions]
         places = (stacks.caller_at[positions] + 1).astype(np.int64) * groups + traffic.groups.of_stack[stack]
         # A sparse matrix sums the samples by callee, caller, group and "is the leaf" in linear time, without a sort.

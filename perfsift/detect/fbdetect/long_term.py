@@ -10,8 +10,8 @@ from perfsift.core.units import DAY
 from perfsift.detect.series.seasonality import regular_values
 from perfsift.detect.series.windows import Series
 from perfsift.stats.arrays import running
-from perfsift.stats.steps import best_step
 from perfsift.stats.seasons import stl
+from perfsift.stats.steps import best_step
 
 _EDGE = 8  # the start or the end of a window is this part of it
 _GRADUAL_ERROR = 0.1  # of the trend's range; the paper gives no figure

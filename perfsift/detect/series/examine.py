@@ -1,4 +1,4 @@
-"""A close look at one series that stood out: its season, its levels, the shape of its rise and whether that lasts."""
+"""Takes one series through the single-series stages: seasonality, the fit of its rise, significance and went-away."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ from perfsift.config import Scan
 from perfsift.core.findings import Candidate, Part, Verdict
 from perfsift.core.units import format_time
 from perfsift.detect.series.noise import Noise
-from perfsift.detect.series.persistence import brief_run, judge_echo, judge_persistence, rebound
+from perfsift.detect.series.persistence import brief_run, judge_earlier_rise, judge_persistence, rebound
 from perfsift.detect.series.prefilter import LEAST_SCORE, RoughRise, prefilter_series
 from perfsift.detect.series.seasonality import PERIODS, decompose, without_season
 from perfsift.detect.series.segments import shape_variance
@@ -19,7 +19,7 @@ _LEAST_BINS = 12
 
 @dataclass(frozen=True, eq=False)
 class Examination:
-    """A close look at one series. `series` has its season taken out, where it has one."""
+    """The result of `examine`. `series` is without its season, and `rough` is the prefilter's estimate of the rise."""
 
     series: Series
     rise: Rise | None
@@ -29,15 +29,20 @@ class Examination:
 
     @property
     def standing(self) -> bool:
+        """Whether no stage has rejected the rise."""
         return all(verdict.keep for verdict in self.verdicts)
 
     def sharpened(self, rise: Rise) -> Rise:
-        """The rise with no more bins than it takes to see it clearly."""
+        """Return `rise` with only as many bins on each side as it needs to be clearly significant.
+
+        Shorter sides keep unrelated changes out of the comparison.
+        """
         needed = rise.after.sum() * (_CLEAR_SCORE / self.noise.score(rise.before, rise.after)) ** 2
         bins = max(int(needed), self.series.windows.lasting, _LEAST_BINS)
         return rise.within(3 * bins, bins)
 
     def candidate(self, subroutine: str, part: Part, callee: str | None = None) -> Candidate:
+        """Return the rise as a candidate with its verdicts. A rejected one has the prefilter's figures."""
         series, rise, windows = self.series, self.rise, self.series.windows
         if rise is None or not self.standing:  # described as it first looked, which is what was rejected
             first = self.rough.candidate(0, windows, subroutine)
@@ -60,7 +65,10 @@ class Examination:
 
 
 def examine(series: Series, scan: Scan, first: RoughRise | None = None) -> Examination:
-    """Takes out the season, fits the rise, and asks whether it lies in the analysis window and lasts."""
+    """Remove the season, fit the rise, test it, and return all that with the verdicts.
+
+    `first` is the prefilter's result for this series, if the caller has it already.
+    """
     windows, verdicts = series.windows, []
     first = latest = first or prefilter_series(series)
     if scan.uses("seasonality") and (season := decompose(series, windows.analysis)):
@@ -83,6 +91,7 @@ def examine(series: Series, scan: Scan, first: RoughRise | None = None) -> Exami
 
 
 def _judge(series: Series, rise: Rise | None, noise: Noise, scan: Scan) -> list[Verdict]:
+    """Return the verdicts on whether the rise is significant, starts in the analysis window, and lasts."""
     windows = series.windows
     if rise is None or noise.score(rise.before, rise.after) < LEAST_SCORE:
         if rise is not None and not rise.levels.transient[windows.analysis :].any():
@@ -97,6 +106,6 @@ def _judge(series: Series, rise: Rise | None, noise: Noise, scan: Scan) -> list[
         )
         return [Verdict("window", False, f"it began {when}", {"started": format_time(windows.time(rise.start))})]
     verdicts = [judge_persistence(series, rise, noise)] if scan.uses("went-away") else []
-    if scan.uses("seasonality") and (echo := judge_echo(series, rise)):
-        verdicts.insert(0, echo)
+    if scan.uses("seasonality") and (seasonal := judge_earlier_rise(series, rise)):
+        verdicts.insert(0, seasonal)
     return verdicts

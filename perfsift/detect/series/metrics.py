@@ -95,14 +95,18 @@ class MetricSeries:
     def candidate(self, name: str, scan: Scan) -> Candidate | None:
         """Return the likeliest rise in the analysis window with its verdicts, or None. No threshold is applied."""
         scan = scan.model_copy(update={"threshold": 0.0, "relative_threshold": None})
-        look = examine(self.series, scan)  # without the prefilter, since a season can hide a rise
-        if not (look.standing or look.rough.stands_out(scan)[0]):
+        examination = examine(self.series, scan)  # without the prefilter, since a season can hide a rise
+        if not (examination.standing or examination.rough.stands_out(scan)[0]):
             return None
-        if not look.standing and look.verdicts[0].keep:  # then it is not the season, whose part would only mislead
-            look = replace(look, rough=prefilter_series(look.series))
-        found = look.candidate(name, "inclusive")
-        if look.rise and look.standing:
-            found = _with_unseen_season(found, look, look.rise).judged(*_judge_masking(look.series, look.rise))
+        if (
+            not examination.standing and examination.verdicts[0].keep
+        ):  # then it is not the season, whose part would only mislead
+            examination = replace(examination, rough=prefilter_series(examination.series))
+        found = examination.candidate(name, "inclusive")
+        if examination.rise and examination.standing:
+            found = _with_season_error(found, examination, examination.rise).judged(
+                *_judge_masking(examination.series, examination.rise)
+            )
         before, after, upper = self.transform.invert(np.array([found.before, found.after, found.after + found.error]))
         trace = Trace(found.trace.times, tuple(self.transform.invert(np.array(found.trace.values)).tolist()))
         # What the evidence says of levels is on the transformed scale, and would mean nothing to a reader.
@@ -148,18 +152,18 @@ class MetricSeries:
         return float(usual), float(risen - usual)
 
 
-def _with_unseen_season(found: Candidate, look: Examination, rise: Rise) -> Candidate:
+def _with_season_error(found: Candidate, examination: Examination, rise: Rise) -> Candidate:
     """Return `found` with its error and p-value widened for the error of the estimated season.
 
     A season that is fitted to n cycles absorbs 1/n of their variance, and adds as much to that of later cycles.
     """
-    if not any("autocorrelation" in verdict.evidence for verdict in look.verdicts):
+    if not any("autocorrelation" in verdict.evidence for verdict in examination.verdicts):
         return found
-    windows = look.series.windows
+    windows = examination.series.windows
     span = windows.time(windows.analysis) - windows.time(0)
     cycles = max(span / (WEEK if span >= 2 * WEEK else DAY), 2)
     wider = np.sqrt((cycles + 1) / (cycles - 1))
-    p_value = stdtr(look.noise.degrees_of_freedom, -look.noise.score(rise.before, rise.after) / wider)
+    p_value = stdtr(examination.noise.degrees_of_freedom, -examination.noise.score(rise.before, rise.after) / wider)
     return replace(found, error=float(found.error * wider), p_value=float(p_value))
 
 

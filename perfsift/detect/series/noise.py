@@ -1,4 +1,4 @@
-"""The noise of counts: X that each series' own history shows."""
+"""Tests a difference in level against a series' own noise: its noise model, times the overdispersion of its history."""
 
 import numpy as np
 from scipy.special import stdtr
@@ -12,7 +12,10 @@ _BLOCK_WORTH, _MOST_BLOCKS = 0.6, 20
 
 
 class Noise:
-    """One series' noise, learnt from its first `history` bins for comparing stretches of about `compared` bins."""
+    """A quasi-likelihood test (quasi-Poisson, for counts) of the difference between two stretches of one series.
+
+    The overdispersion is estimated from the first `history` bins, for stretches of about `compared` bins.
+    """
 
     def __init__(self, series: Series, history: int, compared: int) -> None:
         known = slice(0, history)
@@ -30,7 +33,10 @@ class Noise:
         self._usual_exposure = _typical(series.exposure[known])
 
     def dispersion(self, rows: Rows) -> float:
-        """What lies beyond Poisson's noise is proportional to the level, so it weighs more with more samples."""
+        """Return the overdispersion to expect in these bins, which is larger if they are busier than the history.
+
+        Noise beyond the model's is proportional to the level, so more samples do not average it out.
+        """
         busier = _typical(self.series.exposure[rows]) / self._usual_exposure if self._usual_exposure else 1
         return 1 + (self.usual - 1) * max(busier, 1)
 
@@ -39,13 +45,16 @@ class Noise:
         return self.dispersion(rows) * self.series.variance(level)
 
     def score(self, before: Rows, after: Rows) -> float:
-        """By how many standard errors the level is higher `after`."""
+        """Return the z-score of the rise from `before` to `after`; negative for a fall."""
         sums, exposure, model = self.series.sums, self.series.exposure, self.series.model
         plain = model.score(sums[before].sum(), exposure[before].sum(), sums[after].sum(), exposure[after].sum())
         return float(plain / np.sqrt(max(self.dispersion(after), self._burstiness(after))))
 
     def _burstiness(self, rows: Rows) -> float:
-        """The least dispersion that these bins themselves show. No history tells of restarts that have only begun."""
+        """Return a lower confidence bound on the overdispersion within these bins, from neighbouring pairs.
+
+        It catches noise that the history lacks, such as restarts that have only just begun.
+        """
         sums, exposure = self.series.sums[rows], self.series.exposure[rows]
         pair_sums, pair_exposure = sums[1:] + sums[:-1], exposure[1:] + exposure[:-1]
         share = ratio(exposure[1:], pair_exposure)
@@ -54,11 +63,11 @@ class Noise:
         return float(seen / (1 + 2 * np.sqrt(3 / max(len(sums), 1))))
 
     def p_value(self, before: Rows, after: Rows) -> float:
-        """One-sided, and from Student's t because the dispersion is itself an estimate."""
+        """Return the one-sided p-value of `score`, from Student's t because the overdispersion is an estimate."""
         return float(stdtr(self.degrees_of_freedom, -self.score(before, after)))
 
     def error(self, before: Rows, after: Rows) -> float:
-        """The standard error of the difference in level."""
+        """Return the standard error of the difference between the two levels."""
         old, new = (self.series.variance(self.series.level(rows)) for rows in (before, after))
         excess = self.dispersion(after) - 1
         growth = min(new / old, 10) if old else 1
@@ -68,5 +77,5 @@ class Noise:
 
 
 def _typical(exposure: Floats) -> float:
-    """The exposure of the bin that an average sample falls in."""
+    """Return the exposure-weighted mean exposure: that of the bin in which an average sample lies."""
     return float(ratio(exposure @ exposure, exposure.sum()))

@@ -1,4 +1,4 @@
-"""Whether a fitted rise is here to stay: the went-away and seasonality questions, asked with the noise of counts."""
+"""Checks whether a fitted rise lasts. These are our went-away checks; the paper's own is in `fbdetect/went_away.py`."""
 
 import numpy as np
 
@@ -22,6 +22,11 @@ _STILL_FALLING_SCORE = 2.0
 
 
 def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
+    """Return the went-away verdict on a rise. It is rejected if any of three tests says that it is over.
+
+    The last bins fit the old level better (a CUSUM run backwards); the later half of the new level is not significantly
+    above the old; or it is fading (a Mann-Kendall trend, or `_is_warming_up`).
+    """
     before, after = series.level(rise.before), series.level(rise.after)
     rows = np.flatnonzero(rise.after)
     exposure = running(series.exposure[rows])
@@ -40,14 +45,17 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
         return Verdict("went-away", False, "the last bins are back at the old level", evidence)
     if evidence["late_score"] < _LEAST_LATE_SCORE or evidence["late_level"] < midway:
         return Verdict("went-away", False, "the later bins do not show it", evidence)
-    if evidence["trend"] < -_FADED * (after - before) or _is_cooling(series, rise, noise):
+    if evidence["trend"] < -_FADED * (after - before) or _is_warming_up(series, rise, noise):
         return Verdict("went-away", False, "it is fading", evidence)
     lasted = series.windows.time(len(series.sums)) + series.windows.bins.width - series.windows.time(rise.start)
     return Verdict("went-away", True, f"it has lasted {format_duration(lasted)}", evidence)
 
 
-def _is_cooling(series: Series, rise: Rise, noise: Noise) -> bool:
-    """A cold cache starts high and is still on its way down, though its start was set aside as a transient."""
+def _is_warming_up(series: Series, rise: Rise, noise: Noise) -> bool:
+    """Return whether a young rise has lost half its height and is still falling, as when a cold cache warms up.
+
+    It looks at all bins since the rise, because the high start has often been set aside as a transient.
+    """
     rows = np.flatnonzero((np.arange(len(series.sums)) >= rise.settled) & (series.exposure > 0))
     if not 8 <= len(rows) < 2 * series.windows.lasting:
         return False
@@ -56,8 +64,11 @@ def _is_cooling(series: Series, rise: Rise, noise: Noise) -> bool:
     return has_halved and noise.score(last, np.append(second, third)) > _STILL_FALLING_SCORE
 
 
-def judge_echo(series: Series, rise: Rise) -> Verdict | None:
-    """Rejects a rise that also happened a day or a week earlier, if the history is too short to learn that season."""
+def judge_earlier_rise(series: Series, rise: Rise) -> Verdict | None:
+    """Return a rejection if the series rose at least half as much a day or a week earlier, and else None.
+
+    This seasonal-naive check stands in for STL where the history has fewer than three periods.
+    """
     bins = series.windows.bins
     size = series.level(rise.after) - series.level(rise.before)
     new = bins.times[rise.after]
@@ -69,22 +80,28 @@ def judge_echo(series: Series, rise: Rise) -> Verdict | None:
         old = old[old >= old[-1] - (new[-1] - new[0])]
         then = [np.isin(bins.times, times - period) for times in (old, *np.array_split(new, 2))]
         if all(series.exposure[rows].sum() > 0 for rows in then):
-            echo = min(series.level(rows) for rows in then[1:]) - series.level(then[0])
-            if echo > size / 2:
+            earlier_rise = min(series.level(rows) for rows in then[1:]) - series.level(then[0])
+            if earlier_rise > size / 2:
                 reason = f"it rose alike {format_duration(period)} earlier, as a {name} season does"
-                return Verdict("seasonality", False, reason, {"earlier_rise": echo})
+                return Verdict("seasonality", False, reason, {"earlier_rise": earlier_rise})
     return None
 
 
 def brief_run(series: Series, rise: Rise) -> Verdict | None:
-    """The innocent reading of a rise in code that has hardly run since, as a nightly job has not."""
+    """Return a rejection if the code has run in too few bins since the rise, as a nightly job has, and else None.
+
+    It applies only if no commit or config change explains the rise.
+    """
     if np.count_nonzero(series.exposure[rise.start :]) < series.windows.lasting * _ENOUGH_RUNNING:
         return Verdict("went-away", False, "it has hardly run since, and no change accounts for it")
     return None
 
 
 def rebound(series: Series, rise: Rise) -> Verdict | None:
-    """The innocent reading of a rise that only ends a spell below the usual level."""
+    """Return a rejection if the rise only ends a dip below the usual level, and else None.
+
+    It applies only if no commit or config change explains the rise.
+    """
     earlier = slice(0, rise.since)
     midway = (series.level(rise.before) + series.level(rise.after)) / 2
     if rise.start - rise.since < 2 * rise.since and series.level(earlier) > midway:

@@ -1,4 +1,7 @@
-"""A quick look at a whole block of series: CUSUM with EM, and the likelihood-ratio test for counts."""
+"""A fast first pass over a whole block of series, which picks the few that are worth `examine`.
+
+It locates each series' likeliest rise by CUSUM with EM, and scores it by a likelihood-ratio test (FBDetect §5.2.1).
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -24,7 +27,7 @@ _MOST_STARTS = 48
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The few sums that a glance needs: the history in equal blocks, and the analysis window in fine ones."""
+    """The edges of the blocks that the prefilter sums bins into: long ones in the history, short ones after it."""
 
     windows: Windows
     edges: Ints
@@ -40,13 +43,13 @@ class Grid:
         return cls(windows, np.concatenate([history, starts]), length, len(history))
 
     def running(self, values: Floats) -> Floats:
-        """The sums of each row up to each edge, and up to its end."""
+        """Return the cumulative sums of each row up to each edge, and up to its end."""
         return running(np.add.reduceat(values, self.edges, axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class RoughRise:
-    """For each series of a block, its likeliest rise in the analysis window."""
+    """The prefilter's estimate of the likeliest rise in the analysis window, with one entry for each series."""
 
     start: Ints
     before: Floats
@@ -59,19 +62,25 @@ class RoughRise:
         return RoughRise(*(values[rows] for values in vars(self).values()))
 
     def least_change(self, scan: Scan) -> Floats:
+        """Return each series' threshold: the larger of the scan's absolute and relative ones."""
         least: Floats = np.maximum(scan.least_change, (scan.relative_threshold or 0) * self.before)
         return least
 
     def stands_out(self, scan: Scan) -> Mask:
+        """Return which series rose significantly and by nearly the threshold, and so pass the prefilter."""
         return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))
 
     def candidate(self, row: int, windows: Windows, subroutine: str) -> Candidate:
+        """Return one series' rough rise as a candidate, without verdicts."""
         started = windows.time(int(self.start[row]))
         return Candidate(subroutine, started, started, float(self.before[row]), float(self.after[row]))
 
 
 def prefilter(sums: Floats, weights: Floats, grid: Grid, model: NoiseModel = POISSON) -> RoughRise:
-    """`sums` and `weights` are the grid's running sums of the series' counts and exposure."""
+    """Return the likeliest rise of each row, against a short or a long baseline, whichever scores higher.
+
+    `sums` and `weights` are `grid.running` of the series' sums and exposure.
+    """
     rows, last = np.arange(len(sums)), len(grid.edges) - 1
     scale = np.sqrt(dispersion(sums[:, : grid.analysis + 1], weights[:, : grid.analysis + 1], 1, model))
     baselines = []
@@ -91,5 +100,6 @@ def prefilter(sums: Floats, weights: Floats, grid: Grid, model: NoiseModel = POI
 
 
 def prefilter_series(series: Series) -> RoughRise:
+    """Return `prefilter` for a single series."""
     grid = Grid.of(series.windows)
     return prefilter(grid.running(series.sums[None]), grid.running(series.exposure[None]), grid, series.model)

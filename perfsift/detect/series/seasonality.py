@@ -18,7 +18,7 @@ _BLOCK = 30 * MINUTE  # STL costs by the point, and a season needs no finer step
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """The season and the trend at every bin. Past the bins that it was learnt from, the season repeats."""
+    """A series' seasonal part and trend, at every bin. Beyond the bins that it was fitted to, the season repeats."""
 
     period: int
     correlation: float
@@ -27,7 +27,10 @@ class Decomposition:
 
 
 def decompose(series: Series, until: int) -> Decomposition | None:
-    """The season of the first `until` bins, if they hold two of its periods and it is significant."""
+    """Return the STL decomposition of the first `until` bins, or None if they show no daily or weekly season.
+
+    A season needs two whole periods and a significant peak of the autocorrelation.
+    """
     blocks, values, block = regular_values(series, until)
     found = {period: seasonal_correlation(values, period // block) for period in PERIODS if period % block == 0}
     # A daily season is a weekly one too, with a seventh of the cycles to learn it from.
@@ -41,7 +44,10 @@ def decompose(series: Series, until: int) -> Decomposition | None:
 
 
 def regular_values(series: Series, until: int) -> tuple[Ints, Floats, int]:
-    """Each bin's block, the levels of evenly spaced blocks up to `until` with gaps bridged, and a block's seconds."""
+    """Resample the first `until` bins into evenly spaced blocks, as STL needs, and interpolate over gaps.
+
+    Return the block of each bin, the level of each block, and the length of a block in seconds.
+    """
     bins = series.windows.bins
     span = int(bins.times[-1] - bins.times[0])
     block = bins.width if span < DAY else bins.width * max(1, _BLOCK // bins.width)
@@ -67,7 +73,10 @@ def deseasoned(series: Series) -> Series:
 
 
 def judge_seasonality(series: Series, change: int) -> Verdict:
-    """The paper's filter: does the rise remain, in the analysis or the extended window, without the season?"""
+    """Return the verdict of the paper's seasonality filter on a rise at the bin `change`.
+
+    The rise is kept if, without the season, its z-score is still high in the analysis or the extended window.
+    """
     windows = series.windows
     if (season := decompose(series, windows.end)) is None:
         return Verdict("seasonality", True, "the series has no season")

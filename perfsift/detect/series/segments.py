@@ -1,4 +1,4 @@
-"""Cuts a series into stretches of one level, and tells the transients among them from the lasting ones."""
+"""Cuts a series into segments of constant level, and tells short-lived ones (transients) from lasting ones."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,6 +19,8 @@ _HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the bloc
 
 @dataclass(frozen=True)
 class Segment:
+    """The bins from `start` up to `end`. Its sum and exposure leave out the transients within it."""
+
     start: int
     end: int
     sum: float
@@ -38,19 +40,26 @@ class Segment:
 class Levels:
     segments: list[Segment]  # the lasting ones, and the last, which may be short
     transient: Mask
-    calm: Floats  # the sums, with each transient put at the level of its nearer neighbour
+    smoothed: Floats  # the sums, with each transient put at the level of its nearer neighbour
 
 
 def shape_variance(series: Series, noise: Noise, level: float, size: float) -> float:
-    """The variance of one unit of exposure, for fitting changes of about `size` at about `level`."""
+    """Return the variance of one unit of exposure, for fitting changes of about `size` at about `level`.
+
+    It is at least a share of `size`, or a series with little noise would be cut at every flaw of a real step.
+    """
     recent = slice(series.windows.analysis, None)
     return max(noise.variance(recent, level), (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
 
 
 def find_levels(series: Series, variance: float) -> Levels:
-    """`variance` is that of one unit of exposure."""
+    """Return the lasting segments of a series, and which bins are transients.
+
+    It partitions the series, then merges short peaks and troughs into their neighbours, shortest first. `variance`
+    comes from `shape_variance`.
+    """
     segments = _partition(series, CUT_PENALTY * variance)
-    transient, calm = np.zeros(len(series.sums), bool), series.sums.copy()
+    transient, smoothed = np.zeros(len(series.sums), bool), series.sums.copy()
     while (index := _shortest_transient(segments, series.windows.lasting)) is not None:
         left, middle, right = segments[index - 1 : index + 2]
         rows = slice(middle.start, middle.end)
@@ -62,13 +71,16 @@ def find_levels(series: Series, variance: float) -> Levels:
             kept, level = [Segment(left.start, middle.end, left.sum, left.exposure), right], left.level
         else:
             kept, level = [left, Segment(middle.start, right.end, right.sum, right.exposure)], right.level
-        calm[rows] = level * series.exposure[rows]
+        smoothed[rows] = level * series.exposure[rows]
         segments[index - 1 : index + 2] = kept
-    return Levels(segments, transient, calm)
+    return Levels(segments, transient, smoothed)
 
 
 def _shortest_transient(segments: list[Segment], lasting: int) -> int | None:
-    """A short peak or trough. A short step on the way up or down is a roll-out, and stays."""
+    """Return the index of the shortest peak or trough of fewer than `lasting` bins, or None.
+
+    A short segment between a lower and a higher one is a roll-out, and does not count.
+    """
     lengths = {
         index: middle.end - middle.start
         for index, (left, middle, right) in enumerate(zip(segments, segments[1:], segments[2:], strict=False), 1)
@@ -78,7 +90,7 @@ def _shortest_transient(segments: list[Segment], lasting: int) -> int | None:
 
 
 def _partition(series: Series, penalty: float) -> list[Segment]:
-    """Optimal partitioning with weighted squares, over blocks that are finer in the recent windows."""
+    """Return the segments of the optimal partition, searched over blocks that are finer in the recent windows."""
     windows = series.windows
     edges: Ints = np.union1d(
         np.linspace(0, windows.analysis, _HISTORY_BLOCKS + 1).astype(int),

@@ -1,4 +1,4 @@
-"""The smallest rise that a series could show (FBDetect §2): it shrinks with the root of the number of samples."""
+"""The minimum detectable rise of a series (FBDetect §2). It shrinks with the square root of the number of samples."""
 
 from typing import Any
 
@@ -14,13 +14,16 @@ _NEEDED_SCORE = 5.0
 
 
 def smallest_rise(error: Any, exposure: Any, model: NoiseModel = POISSON) -> Floats:
-    """The rise that is reported half of the time. Even where there were no samples, it takes a handful."""
+    """Return the rise that would be reported half of the time, given the standard error and the exposure after it.
+
+    Counts need a handful of samples more, since a level of zero has no error.
+    """
     smallest: Floats = _NEEDED_SCORE * error + ratio(_NEEDED_SCORE * model.resolution, exposure)
     return smallest
 
 
 def smallest_rise_of(series: Series) -> float:
-    """For a rise in the middle of the analysis window."""
+    """Return `smallest_rise` for a step in the middle of the analysis window, without the season."""
     windows, series = series.windows, deseasoned(series)
     middle = (windows.analysis + windows.extended) // 2
     before, after = slice(max(0, middle - 6 * windows.recent), middle), slice(middle, None)

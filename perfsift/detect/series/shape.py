@@ -21,6 +21,8 @@ _LAST_LEVELS = 12
 
 @dataclass(frozen=True, eq=False)
 class Rise:
+    """A fitted rise. Its numbers are indices of bins."""
+
     start: int  # the first bin that is higher
     settled: int  # the first bin of the new level; past the end while it is still climbing
     before: Mask  # the bins that show the old level, without transients
@@ -35,13 +37,16 @@ class Rise:
         return self.settled - self.start >= QUICK_BINS
 
     def within(self, before: int, after: int) -> Self:
-        """With at most so many bins on either side, the nearest, so that other events stay out of the comparison."""
+        """Return it with only the nearest `before` bins of the old level and `after` bins of the new."""
         old, new = np.cumsum(self.before[::-1])[::-1] <= before, np.cumsum(self.after) <= after
         return replace(self, before=self.before & old, after=self.after & new)
 
 
 def fit_rise(series: Series, variance: float) -> Rise | None:
-    """The rise that best explains the end of the series, given its earlier levels. None if no rise does."""
+    """Return the step or ramp that best explains the end of the series, or None if no upward one does.
+
+    `variance` is that of one unit of exposure; see `segments.shape_variance`.
+    """
     windows, levels = series.windows, find_levels(series, variance)
     rise = _fit_rise(series, levels, variance, windows.end)
     if rise and rise.start >= windows.extended and rise.since >= windows.analysis:
@@ -51,20 +56,27 @@ def fit_rise(series: Series, variance: float) -> Rise | None:
 
 
 def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int) -> Rise | None:
+    """Return the best rise by penalised weighted least squares, or None.
+
+    It tries each start and ramp length with each recent segment before `latest_since` as the start of the old level.
+    The scores of all starts give the likelihood in `Rise.onset`.
+    """
     windows, size = series.windows, series.windows.end
     starts, lengths = _shapes(windows)
-    counts, exposure = running(levels.calm), running(series.exposure)
-    ramp_counts, _ = _ramp_sums(levels.calm, starts, lengths)
+    sums, exposure = running(levels.smoothed), running(series.exposure)
+    ramp_sums, _ = _ramp_sums(levels.smoothed, starts, lengths)
     ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
     penalty = np.where(lengths > QUICK_BINS, _RAMP_PENALTY, 0)
 
     scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
-    earlier = np.cumsum([0, *(_fit(counts, exposure, one.start, one.end) / variance for one in levels.segments)])
+    earlier = np.cumsum(
+        [0, *(_fit(sums, exposure, segment.start, segment.end) / variance for segment in levels.segments)]
+    )
     for cuts, segment in list(enumerate(levels.segments))[-_LAST_LEVELS:]:
-        total, weight = counts[-1] - counts[segment.start], exposure[-1] - exposure[segment.start]
+        total, weight = sums[-1] - sums[segment.start], exposure[-1] - exposure[segment.start]
         if weight <= 0 or segment.start >= latest_since:
             continue
-        excess = ramp_counts - ramp_exposure * total / weight
+        excess = ramp_sums - ramp_exposure * total / weight
         information = ramp_squares - ramp_exposure**2 / weight
         gain = total**2 / weight + ratio(excess**2, information)
         score = earlier[cuts] - cuts * CUT_PENALTY + gain / variance - penalty
@@ -85,13 +97,16 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))
     plausible = likelihood > 1e-6
     onset = Onset(windows.bins.times[plausible], likelihood[plausible], windows.bins.width)
-    before, after = (_telling(rows, series, levels) for rows in (before, after))
+    before, after = (_informative(rows, series, levels) for rows in (before, after))
     return Rise(start, settled, before, after, onset, levels, since, variance)
 
 
 @lru_cache(4)
 def _shapes(windows: Windows) -> tuple[Ints, Ints]:
-    """The starts and lengths to try. A rise that ended long before the analysis window is a level of its own."""
+    """Return the start and length of each ramp to try. Lengths grow geometrically, and a step has length 1.
+
+    Ramps that end long before the analysis window are left to the segmentation.
+    """
     size, shapes = windows.end, []
     for length in np.unique(np.geomspace(1, size, int(2.5 * np.log(size)) + 2).round().astype(int)).tolist():
         starts = np.arange(max(1, windows.analysis - windows.recent - length), size, max(1, length // _FINE_RAMP))
@@ -100,19 +115,20 @@ def _shapes(windows: Windows) -> tuple[Ints, Ints]:
     return starts, lengths
 
 
-def _telling(rows: Mask, series: Series, levels: Levels) -> Mask:
-    """Without transients, and without the hours in which a nightly job does not run, as far as any bins are left."""
+def _informative(rows: Mask, series: Series, levels: Levels) -> Mask:
+    """Return `rows` without transients and without bins in which the code did not run, unless none would remain."""
     for wanted in (~levels.transient, series.exposure > 0):
         rows = rows & wanted if (rows & wanted).any() else rows
     return rows
 
 
-def _fit(counts: Floats, exposure: Floats, start: int, end: int) -> float:
-    return float(ratio((counts[end] - counts[start]) ** 2, exposure[end] - exposure[start]))
+def _fit(sums: Floats, exposure: Floats, start: int, end: int) -> float:
+    """Return the sum of squares that one level from `start` to `end` explains, given running sums."""
+    return float(ratio((sums[end] - sums[start]) ** 2, exposure[end] - exposure[start]))
 
 
 def _ramp_sums(values: Floats, starts: Ints, lengths: Ints) -> tuple[Floats, Floats]:
-    """For each start and length, the sums of `values` times a ramp from 0 to 1, and times that ramp squared."""
+    """Return, for each start and length, the sums of `values` times a ramp from 0 to 1, and times its square."""
     index = np.arange(len(values), dtype=float)
     sums = running(np.stack([values, values * index, values * index**2]))
     ends, zero = np.minimum(starts + lengths, len(values)), starts - 1.0

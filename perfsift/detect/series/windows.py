@@ -1,4 +1,4 @@
-"""One series, and the windows through which a scan looks at it (FBDetect §3, Figure 4)."""
+"""A series, and the historic, analysis and extended windows into which a scan cuts it (FBDetect §3, Figure 4)."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -19,7 +19,11 @@ _ENOUGH = 0.9  # of the extended window: the newest samples are always still on 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """The historic window is the bins before `analysis`; the extended one runs from `extended` to the end."""
+    """The three windows of a scan, as indices into `bins`.
+
+    The historic window, before `analysis`, gives the baseline and the noise. A regression must start in the analysis
+    window. The extended window, from `extended` to the end, shows whether it lasts.
+    """
 
     bins: Bins
     analysis: int
@@ -28,6 +32,7 @@ class Windows:
 
     @classmethod
     def of(cls, bins: Bins, scan: Scan, as_of: int) -> Self:
+        """Return the windows of `scan` that end at `as_of`."""
         end = as_of // bins.width * bins.width
         analysis = bins.at(end - scan.extended - scan.analysis)
         # A service may be profiled only now and then, so durations become bins at the pace of its history.
@@ -47,11 +52,12 @@ class Windows:
         return self.end - self.analysis
 
     def trace(self, values: Floats) -> Trace:
-        """The recent windows of a series, and as much again before them."""
+        """Return the values to chart: those of the analysis and extended windows, and as many again before them."""
         rows = slice(-2 * self.recent, None)
         return Trace(tuple(self.bins.times[rows].tolist()), tuple(values[rows].tolist()))
 
     def time(self, index: int) -> int:
+        """Return the time at which a bin starts. An index past the end means the last bin."""
         return int(self.bins.times[min(index, self.end - 1)])
 
 
