@@ -27,8 +27,6 @@ LAYERS = [  # a part may import those on earlier lines, and none on its own
     {"__init__", "__main__"},
 ]
 TO_UNTANGLE = {
-    "ingest.metrics.tables",
-    "tables.json_tables",
     #
     "regressions.lifecycle",
     "regressions.triaging",

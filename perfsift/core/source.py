@@ -1,7 +1,6 @@
 """The bytes of one input, and its lines."""
 
 import os
-import re
 import sys
 import time
 from collections.abc import Iterator
@@ -13,13 +12,12 @@ from typing import Self
 
 from perfsift.core.compression import inflate
 from perfsift.core.errors import InputError
-from perfsift.core.text import decode
+from perfsift.core.text import decode, lines_of
 
 STANDARD_INPUT = "-"
 HOST_KEYS = ("pod", "instance", "host", "hostname", "node", "server", "machine")  # the most particular first
 
 _HEAD_LETTERS, _HEAD_LINES = 1 << 20, 200
-_LINE = re.compile(r".*\n|.+")
 
 
 class NotCpuError(InputError):
@@ -55,14 +53,14 @@ class Source:
 
     def lines(self) -> Iterator[str]:
         """The lines, each ending in `\\n` whatever the file has, except perhaps the last."""
-        return (line[0] for line in _LINE.finditer(self._text))
+        return lines_of(self._text)
 
     def text(self) -> str:
         return self._text
 
     def head(self, lines: int = _HEAD_LINES) -> list[str]:
         """The first lines: enough to tell the format."""
-        return [line[0] for line in islice(_LINE.finditer(self._text, 0, _HEAD_LETTERS), lines)]
+        return list(islice(lines_of(self._text[:_HEAD_LETTERS]), lines))
 
     @cached_property
     def _text(self) -> str:

@@ -2,10 +2,13 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
 
 from perfsift.core.errors import InputError
+
+_LINE = re.compile(r".*\n|.+")
 
 
 class NotTextError(InputError):
@@ -30,6 +33,11 @@ def decode_blocks(blocks: Iterable[bytes], name: str) -> Iterator[str]:
             line += text.count("\n")
     except UnicodeDecodeError as error:
         raise _not_text(name, line + error.object[: error.start].decode(error.encoding).count("\n")) from None
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Yields the lines with their `\\n`, one by one. Unlike `splitlines`, it splits at nothing else."""
+    return map(re.Match.group, _LINE.finditer(text))
 
 
 def encoding_of(start: bytes) -> str:

@@ -11,9 +11,9 @@ from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN
 from perfsift.core.model import Profile, Stack
 from perfsift.core.source import HOST_KEYS, NotCpuError, Source, shown
-from perfsift.ingest.tally import period_of
+from perfsift.ingest.tally import period_of, round_counts
 from perfsift.ingest.waiting import check_leaves
-from perfsift.tables.counts import parse_counts, readings, round_counts
+from perfsift.tables.numbers import by_decimal_mark, parse_counts
 
 _COMMENT = re.compile(r"(?:#|//)(?:\s|[^;]*$)")  # but `#private;f 3` is a stack
 _NOTE = re.compile(r"^# (\w+): (.*?)\s*$", re.MULTILINE)
@@ -131,7 +131,7 @@ def _rows(source: Source, doubts: dict[str, InputError]) -> Iterator[tuple[str, 
 
 
 def _is_number(text: str) -> bool:
-    return (text.isascii() and text.isdigit()) or bool(readings(text))
+    return (text.isascii() and text.isdigit()) or bool(by_decimal_mark(text))
 
 
 def _holds_data(line: str) -> bool:

@@ -11,8 +11,7 @@ import numpy as np
 
 from perfsift.core.model import Ints, Profile
 from perfsift.core.source import Source
-from perfsift.ingest.tally import LONGEST_PERIOD_NS, SHORTEST_PERIOD_NS, nominal
-from perfsift.tables.counts import round_counts
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, SHORTEST_PERIOD_NS, nominal, round_counts
 
 _MANY = 8  # different counts, before their spread tells anything
 _TOO_MANY_TO_BE_ROUND = 20  # different counts: people who write round ones mean them as they are

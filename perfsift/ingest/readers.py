@@ -19,15 +19,14 @@ from perfsift.core.model import Profile, Stack
 from perfsift.core.source import Source, shown
 from perfsift.core.text import NotTextError
 from perfsift.ingest.cpuprofile import CpuprofileReader
-from perfsift.ingest.csv_table import CsvReader
 from perfsift.ingest.folded import FoldedReader
-from perfsift.ingest.parquet_table import ParquetReader
 from perfsift.ingest.perf_script import PerfScriptReader
 from perfsift.ingest.periods import as_samples
 from perfsift.ingest.pprof.reading import PprofReader
 from perfsift.ingest.speedscope import SpeedscopeReader
+from perfsift.ingest.table import CsvReader, ParquetReader, TableReader
 from perfsift.ingest.waiting import without_idle
-from perfsift.tables.counts import MAX_SAMPLES
+from perfsift.tables.numbers import MAX_SAMPLES
 
 _REMEMBERED_LETTERS = 16_000_000
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
@@ -50,6 +49,7 @@ class Reader(Protocol):
         ...
 
 
+# To add a format, write a module with a `Reader` and give it a line here.
 # The first reader that recognises a source reads it, so the loosest format comes last.
 READERS: dict[str, Reader] = {
     "parquet": ParquetReader(),
@@ -82,7 +82,7 @@ def parse_profiles(
     `time` dates a single recording, whatever its own clock said. `revision` may not contradict the source.
     """
     reader = _reader_of(source)
-    written, is_table = reader.read(source), isinstance(reader, ParquetReader | CsvReader)
+    written, is_table = reader.read(source), isinstance(reader, TableReader)
     file, stamp = uuid.uuid4().hex, "" if is_table else _stamp(written)
     profiles = [replace(one, file=file, stamp=stamp) for one in canonical_profiles(written, source, roots)]
     if not profiles:

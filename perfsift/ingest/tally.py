@@ -6,9 +6,9 @@ import numpy as np
 
 from perfsift.core.errors import TooLargeError
 from perfsift.core.frames import UNKNOWN, join_frame
-from perfsift.core.model import Floats, Profile, Stack
+from perfsift.core.model import Floats, Ints, Profile, Stack
 from perfsift.core.source import Source
-from perfsift.tables.counts import check_counts, round_counts
+from perfsift.tables.numbers import check_counts
 
 NANOSECONDS = {"nanoseconds": 1, "microseconds": 10**3, "milliseconds": 10**6, "seconds": 10**9}
 SHORTEST_PERIOD_NS, LONGEST_PERIOD_NS = 10**5, 3600 * 10**9
@@ -85,3 +85,20 @@ def period_of(nanoseconds: Floats) -> int:
 def nominal(period_ns: float) -> int:
     """A measured period to two digits, so that the files of one profiler agree on it."""
     return max(1, round(float(f"{period_ns:.2g}")))
+
+
+def round_counts(counts: Floats | Ints, stack_index: Ints, times: Ints) -> Ints:
+    """Whole counts with the same total. Each stack's total, too, is off by less than one.
+
+    The stacks share the fractions by largest remainder, and each spreads its share evenly over time.
+    """
+    whole = counts.astype(np.int64, copy=False)
+    if counts.dtype.kind != "f" or not (fractions := counts - whole).any():
+        return whole
+    owed = np.bincount(stack_index, fractions)
+    given = np.floor(owed)
+    given[np.argsort(given - owed, kind="stable")[: int(owed.sum() + 0.5 - given.sum())]] += 1
+    fractions *= np.divide(given, owed, out=np.zeros_like(given), where=owed > 0)[stack_index]
+    order = np.lexsort((times, stack_index))
+    whole[order] += np.diff(np.rint(fractions[order].cumsum()), prepend=0).astype(np.int64)
+    return whole

@@ -16,7 +16,7 @@ from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.pprof.reading import PprofReader
 from perfsift.ingest.readers import Reader, canonical_profiles, cpu_samples
 from perfsift.ingest.speedscope import SpeedscopeReader
-from perfsift.tables.counts import round_counts
+from perfsift.ingest.tally import round_counts
 
 MAX_UPLOAD_BYTES = 16 << 20  # once inflated; four times what Pyroscope takes
 MAX_RECORDS, MAX_FRAMES = 200_000, 3_000_000

@@ -2,89 +2,46 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import PurePath
 from typing import Any
 
-from perfsift.bench.formats.directions import is_higher_better
 from perfsift.core.errors import InputError
 from perfsift.core.source import Source, shown
 from perfsift.tables.documents import RepeatedKeys, column_of
 from perfsift.tables.headings import role_of
-from perfsift.tables.names import clean, words
-from perfsift.tables.numbers import parse_cell
-from perfsift.tables.quantities import is_unit, unit_in
-from perfsift.tables.size import check_cells
-from perfsift.tables.table import Table, distinct
+from perfsift.tables.names import clean
+from perfsift.tables.table import Table, check_cells, distinct
 
 Record = Mapping[str, Any]
 
-TOOLS = "pytest-benchmark, Google Benchmark, Go, JMH, hyperfine, Criterion and asv"
 _SHAPES = (
-    f"perfsift reads the output of {TOOLS}. Turn other JSON into flat records, in a list or one on each line, such as "
+    "Turn it into flat records, in a list or one on each line, such as "
     '{"commit": "3f2a9c1", "name": "sort", "value": 12.5, "unit": "ms"}, or into columns, such as '
     '{"run": [1, 2], "latency": [12.5, 12.7]}.'
 )
 _WRAPPERS = ("attributes", "metrics", "results", "values", "tags", "labels", "meta", "metadata", "data")
-_OF_RESULTS = ("metrics", "results", "values")
+RESULT_KEYS = ("metrics", "results", "values")
 _HISTORIES = ("runs", "history", "records", "rows")
-_SETTINGS_FILE = re.compile(r"(?:.*_)?(?:\w*config|configuration|settings|options|params|package|manifest)_json")
-_SETTING = re.compile(
-    r"(?:(?:max|min|num|n)_)?(?:timeout(?:_(?:s|ms|secs?|seconds))?|retries|warmups?|workers|port|threshold|tolerance"
-    r"|concurrency|(?:batch|pool)_size|limit|interval|repeats|repetitions|runs|jobs|forks)"
-)
-_RESULTS_FILE = re.compile(
-    r"bench|result|perf|timing|metric|measure|^run|\d|\.(?:jsonl|ndjson)|^standard input$", re.IGNORECASE
-)
-_LIMITS = {"max", "min", "limit", "timeout", "ttl", "interval", "size", "budget", "threshold", "target", "delay"}
-_LIMITS |= {"retry", "retries", "warmup"}
 _DATE = re.compile(r"\d{9}|\d+[-/.]\d+[-/.]\d")
 
 
 class UnknownJsonError(InputError):
-    """Valid JSON, which is neither a table nor the output of a tool that is read."""
+    """Valid JSON, which is not a table in any of the shapes that are read."""
 
 
 def json_table(source: Source, documents: Sequence[Any]) -> Table:
     columns = _columns(documents[0] if len(documents) == 1 else list(documents), source)
     made = list(map(column_of, distinct([clean(str(key)) for key in columns]), columns.values()))
-    is_record = len(documents) == 1 and isinstance(documents[0], dict) and _is_unmarked(documents[0], source.name)
-    return Table(source.name, made, lambda row: f"{source.name}: record {row + 1}", is_unmarked=is_record)
-
-
-def unmarked_error(place: str) -> UnknownJsonError:
-    remedy = 'If it is a run, give it a "commit", "time" or "run", or choose its results with --metric, such as "*".'
-    return UnknownJsonError("nothing says that this JSON object holds results, and it may be settings", remedy, place)
-
-
-def _is_unmarked(record: Record, file: str) -> bool:
-    """Whether neither the file's name, nor a run, nor a measured quantity tells it from settings."""
-    if _RESULTS_FILE.search(PurePath(file).name) or _is_of_a_run(record):
-        return False
-    if any((isinstance(value, list) and value) or key in _OF_RESULTS for key, value in record.items()):
-        return False
-    groups = [value for value in record.values() if isinstance(value, dict)]
-    if any(str(key).isdecimal() for group in groups for key in group):  # pandas' columns
-        return False
-    record = {**record, **{key: value for group in groups for key, value in group.items()}}
-    keys = [key for key in record if not _LIMITS.intersection(words(key))]
-    return not any(
-        role_of(key) == "value"
-        or is_higher_better(unit_in(key), key) is not None
-        or ((cell := parse_cell(str(record[key]))) and is_unit(cell.unit))
-        for key in keys
-    )
+    return Table(source.name, made, lambda row: f"{source.name}: record {row + 1}")
 
 
 def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:
     if isinstance(document, dict):
-        if (columns := _as_columns(_unrepeated(document, source.name), source)) is not None:
+        if (columns := as_columns(_unrepeated(document, source.name), source)) is not None:
             return columns
-        if _is_settings(document, source.name):
-            raise _unknown("it looks like settings", source.name)
         document = [document]
     if not isinstance(document, list):
         return {"value": [document]}
-    if document and all(isinstance(row, list) for row in document) and {type(one) for one in document[0]} == {str}:
+    if document and all(isinstance(row, list) for row in document) and {type(cell) for cell in document[0]} == {str}:
         return _under_header(document[0], document[1:], source)
     records: list[Record] = []
     keys: dict[str, Any] = {}
@@ -97,7 +54,7 @@ def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:
     return {key: [record.get(key) for record in records] for key in keys}
 
 
-def _as_columns(document: Record, source: Source) -> Mapping[Any, Sequence[Any]] | None:
+def as_columns(document: Record, source: Source) -> Mapping[Any, Sequence[Any]] | None:
     """None for an object that is a record."""
     parts = list(document.values())
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):  # pandas' `split`
@@ -111,14 +68,14 @@ def _as_columns(document: Record, source: Source) -> Mapping[Any, Sequence[Any]]
         return None
     length = max(map(len, lists.values()))
     check_cells(length * len(lists), source.name)
-    if _is_of_a_run({key: part[0] for key, part in lists.items()}):
+    if is_of_a_run({key: part[0] for key, part in lists.items()}):
         if short := next((key for key, part in lists.items() if len(part) < length), None):
             cause = f"the column {shown(short)} has {len(lists[short])} values, and another {length}"
             raise InputError(cause, "Write null for each run that has no value.", source.name)
     elif any(part != [] and key not in lists for key, part in document.items()):
-        if _is_of_a_run(document):
+        if is_of_a_run(document):
             return None
-        raise _unknown(f"{shown(next(iter(lists)))} may list runs, or the trials of one", source.name)
+        raise not_a_table(f"{shown(next(iter(lists)))} may list runs, or the trials of one", source.name)
     return {key: part + [None] * (length - len(part)) for key, part in lists.items()}
 
 
@@ -141,18 +98,18 @@ def _rows(record: Record, place: str, is_run: bool = False, levels: int = 2) -> 
         return
     (key, inner), *others = lists.items()
     if others or not levels:
-        raise _unknown(f"{shown(others[0][0] if others else key)} is one more list of objects", place)
+        raise not_a_table(f"{shown(others[0][0] if others else key)} is one more list of objects", place)
     check_cells(len(own) * len(inner), place)
-    is_run = is_run or _is_of_a_run(own)
+    is_run = is_run or is_of_a_run(own)
     are_runs, names = key in _HISTORIES or (key in _WRAPPERS and not own), set()
-    for one in inner:
-        fields, deeper = _fields(one, place)
-        if (deeper or not are_runs) and not _is_of_a_run(fields):
+    for item in inner:
+        fields, deeper = _fields(item, place)
+        if (deeper or not are_runs) and not is_of_a_run(fields):
             name = tuple(str(value) for heading, value in fields.items() if role_of(heading) == "name")
             if deeper or not name or (name in names and not is_run):
-                raise _unknown(f"the objects in {shown(key)} are neither runs nor named results", place)
+                raise not_a_table(f"the objects in {shown(key)} are neither runs nor named results", place)
             names.add(name)
-        yield from ({**own, **row} for row in _rows(one, place, is_run, levels - 1))
+        yield from ({**own, **row} for row in _rows(item, place, is_run, levels - 1))
 
 
 def _fields(record: Record, place: str) -> tuple[dict[str, Any], dict[str, list[Record]]]:
@@ -164,21 +121,21 @@ def _fields(record: Record, place: str) -> tuple[dict[str, Any], dict[str, list[
     for key, value, depth in pending:
         if isinstance(value, dict):
             if depth == 2:
-                raise _unknown(f"{shown(key)} is nested too deeply", place)
+                raise not_a_table(f"{shown(key)} is nested too deeply", place)
             groups += [key] * (bool(value) and key not in (*_WRAPPERS, "params", "parameters"))
-            for name, one in _unrepeated(value, place).items():
+            for name, item in _unrepeated(value, place).items():
                 is_bare = key in _WRAPPERS and name not in record and name not in own
-                pending.append((name if is_bare else f"{key}.{name}", one, depth + 1))
-        elif isinstance(value, list) and all(isinstance(one, dict) for one in value):
+                pending.append((name if is_bare else f"{key}.{name}", item, depth + 1))
+        elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
             lists |= {key: value} if value else {}
         else:
             own[key] = value
-    if groups and not _is_of_a_run(own):
-        raise _unknown(f"{shown(groups[0])} is an object, in a record without a time, run or commit", place)
+    if groups and not is_of_a_run(own):
+        raise not_a_table(f"{shown(groups[0])} is an object, in a record without a time, run or commit", place)
     return own, lists
 
 
-def _is_of_a_run(fields: Record) -> bool:
+def is_of_a_run(fields: Record) -> bool:
     """Whether it has a run's number, revision or time, as against a `time` that something took."""
     return any(
         role_of(key) in ("counter", "revision")
@@ -187,22 +144,11 @@ def _is_of_a_run(fields: Record) -> bool:
     )
 
 
-def _is_settings(record: Record, file: str) -> bool:
-    """Settings have the shape of one run, `version` and all, so only the names tell them apart."""
-    if _is_of_a_run(record) or any(role_of(key) == "value" for key in record):
-        return False
-    if any(isinstance(value, list) and value and isinstance(value[0], dict) for value in record.values()):
-        return False
-    numbers = [key for key, value in record.items() if type(value) in (int, float) and not role_of(key)]
-    are_settings = bool(numbers) and all(_SETTING.fullmatch("_".join(words(key))) for key in numbers)
-    return are_settings or bool(_SETTINGS_FILE.fullmatch("_".join(words(PurePath(file).name))))
-
-
 def _unrepeated(record: Record, place: str) -> Record:
     if isinstance(record, RepeatedKeys):
         raise InputError(f"an object has the key {shown(record.repeated)} twice", "Rename or remove one.", place)
     return record
 
 
-def _unknown(reason: str, place: str) -> UnknownJsonError:
-    return UnknownJsonError(f"this JSON is no plain table, and of no known tool ({reason})", _SHAPES, place)
+def not_a_table(reason: str, place: str) -> UnknownJsonError:
+    return UnknownJsonError(f"this JSON is not a plain table ({reason})", _SHAPES, place)

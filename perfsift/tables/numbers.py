@@ -1,9 +1,13 @@
-"""Measured values as people write them: with either decimal mark, with groups of thousands, with their units."""
+"""The one parser of numbers as people write them: with either decimal mark, groups of thousands and units.
+
+`by_decimal_mark` knows the spellings of a number, and `parse_cell` adds units and gaps. The rest settle what `1,234`
+means: `parse_number` for a lone value, `parse_numbers` for columns of measurements, `parse_counts` for counts.
+"""
 
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
@@ -12,15 +16,21 @@ from typing import NamedTuple
 import numpy as np
 
 from perfsift.core.errors import InputError
-from perfsift.core.model import Floats
+from perfsift.core.model import Floats, Ints
 from perfsift.core.source import shown
-from perfsift.tables.counts import readings
-from perfsift.tables.names import clean
-from perfsift.tables.quantities import common_units, factor, is_unit, scale, unit_in
+from perfsift.tables.names import clean, without_colour
+from perfsift.tables.quantities import base_unit, common_units, factor, is_unit, scale, unit_in
 from perfsift.tables.table import Column, Table
 
 LARGEST = 1e150  # the square of anything larger overflows
+MAX_SAMPLES = 2**53  # beyond this, sums of floats are no longer exact
 
+_LONGEST_NUMBER = 400  # the largest float, written out
+_SPACE_BETWEEN_GROUPS = re.compile(r"(?<=\d)[ '_\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
+_NUMBER = {  # by decimal mark; groups of two are India's
+    ".": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII),
+    ",": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:\.\d{3})+|\d+)(?:,\d+)?|,\d+)(?:[eE][-+]?\d+)?", re.ASCII),
+}
 _LONGEST_CELL = 80
 _SAMPLE = 50
 _NO_VALUE = re.compile(
@@ -36,6 +46,23 @@ _FLAG = "--decimal point or --decimal comma settles it."
 class Cell(NamedTuple):
     readings: dict[str, float]  # by decimal mark
     unit: str = ""
+    is_clock: bool = False  # as `1:02.5`, beside which a bare number is seconds
+
+    def value(self, mark: str) -> float:
+        """Returns the number under `mark` if it can be read so, and NaN for a gap."""
+        return self.readings.get(mark, next(iter(self.readings.values()), math.nan))
+
+
+def by_decimal_mark(text: str) -> dict[str, float]:
+    """The number in `text` under each decimal mark that it can have: `1,234` has two readings, `a` has none."""
+    if len(text := text.strip()) > _LONGEST_NUMBER:
+        return {}
+    text = _SPACE_BETWEEN_GROUPS.sub("", text)
+    return {
+        mark: float(text.replace("." if mark == "," else ",", "").replace(",", "."))
+        for mark, pattern in _NUMBER.items()
+        if pattern.fullmatch(text)
+    }
 
 
 @lru_cache(1 << 16)
@@ -46,15 +73,42 @@ def parse_cell(text: str) -> Cell | None:
         return Cell({})
     if len(text) > _LONGEST_CELL:
         return None
-    if plain := readings(text):
+    if plain := by_decimal_mark(text):
         return Cell(plain)
     if clock := _CLOCK.fullmatch(text):
         seconds = 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-        return Cell({".": seconds, ",": seconds}, "s")
+        return Cell({".": seconds, ",": seconds}, "s", is_clock=True)
     parts = _WITH_UNIT.fullmatch(text)
-    if parts and (is_unit(parts[3]) or (parts[2] and parts[3].isalpha())) and (amount := readings(parts[1])):
+    if parts and (is_unit(parts[3]) or (parts[2] and parts[3].isalpha())) and (amount := by_decimal_mark(parts[1])):
         return Cell(amount, parts[3])
     return None
+
+
+def parse_number(text: str) -> float | None:
+    """Returns a lone value, with a time in seconds and a size in bytes. `1,234` is 1234, and `1,5` is 1.5."""
+    if not (cell := parse_cell(text)):
+        return None
+    value = cell.value(".") * factor(cell.unit, base_unit(cell.unit))
+    return value if abs(value) <= LARGEST else None
+
+
+def last_number(line: str) -> float | None:
+    """Returns the value that ends a line, such as `total: 12.5 ms`."""
+    words = re.split(r"\s+|=|(?<=\D):", without_colour(line).strip())
+    if len(words) > 1 and not any(map(str.isdigit, words[-1])):
+        return parse_number(" ".join(words[-2:]))
+    return parse_number(words[-1])
+
+
+def first_text(column: Column) -> str:
+    """Returns the first cell that is no gap."""
+    texts = Column("", column.cells[:100]).texts()
+    return next((clean(text) for text in texts if not is_gap(text)), "")
+
+
+def is_gap(text: str) -> bool:
+    """Returns whether a cell is empty, or says that there is no value, as `n/a` does."""
+    return (cell := parse_cell(text)) is not None and not cell.readings
 
 
 def holds_numbers(column: Column) -> bool:
@@ -87,7 +141,7 @@ def parse_numbers(table: Table, columns: Sequence[Column], mark: str | None) -> 
     return parsed
 
 
-def _plain(cells: Sequence[str] | Floats) -> Floats | None:
+def _plain(cells: Sequence[str] | Floats | Ints) -> Floats | None:
     with suppress(ValueError):
         return np.asarray(cells, float)
     with suppress(ValueError):
@@ -102,7 +156,7 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
         remedy = f"Correct or empty the cell, or set the column aside with --attribute {shown(column.heading)}."
         remedy = remedy if table.takes_flags else "Correct or empty the cell."
         cause = f"{shown(texts[code])} in the column {shown(column.heading)} {fault}"
-        return InputError(cause, remedy, table.place(int(np.argmax(codes == code))))
+        return InputError(cause, remedy, table.place(column.first_row(code)))
 
     cells = []
     for code, text in enumerate(texts):
@@ -113,15 +167,14 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
     if any(cell.unit and scale(cell.unit).kind == scale(stated).kind for cell in cells):
         cells = [cell._replace(unit=cell.unit or stated) if cell.readings else cell for cell in cells]
     targets = common_units([cells[code].unit for code in codes.tolist()])
-    # Below a minute, a clock's time is a bare number of seconds.
-    needs_unit = any(cell.unit and not _CLOCK.fullmatch(clean(text)) for cell, text in zip(cells, texts, strict=True))
+    needs_unit = any(cell.unit and not cell.is_clock for cell in cells)
     values = []
-    for code, (options, unit) in enumerate(cells):
-        if needs_unit and not unit and any(options.values()):
+    for code, cell in enumerate(cells):
+        if needs_unit and not cell.unit and any(cell.readings.values()):
             raise refuse(code, f"has no unit, though others are in {shown(targets[''])}")
-        if targets[unit] != targets[""]:
+        if targets[cell.unit] != targets[""]:
             raise refuse(code, f"cannot be converted to {shown(targets[''])}")
-        values.append(options.get(mark, next(iter(options.values()), math.nan)) * factor(unit, targets[""]))
+        values.append(cell.value(mark) * factor(cell.unit, targets[""]))
     return np.array(values)[codes], targets[""]
 
 
@@ -170,3 +223,60 @@ def _by_habit(table: Table, column: Column, row: int) -> str:
     cause = f"the {'comma' if written == ',' else 'point'} in {shown(text)} may mark decimals or thousands"
     remedy = "Write the numbers without separators of thousands, or with more or fewer than three decimals."
     raise InputError(cause, _FLAG if table.takes_flags else remedy, table.place(row))
+
+
+def column_counts(table: Table, column: Column) -> Floats | Ints:
+    """Returns a column's counts, none of which may be missing or negative."""
+    if isinstance(column.cells, np.ndarray):
+        check_counts(column.cells, table.place)
+        return column.cells
+    if column.stored_type:
+        raise table.wrong_type(column, "numbers")
+    texts, codes = column.coded()
+    # Commas between cells go with a decimal point; other delimiters are used with either mark.
+    usual_mark = "." if table.usual_mark == "." else None
+    return parse_counts(texts, lambda code: table.place(column.first_row(code)), usual_mark)[codes]
+
+
+def parse_counts(texts: Sequence[str], place: Callable[[int], str], usual_mark: str | None = ".") -> Floats:
+    """The counts of one file. Where one can be read in two ways the others decide, and then `usual_mark`."""
+    options = [by_decimal_mark(text) for text in texts]
+    for index, option in enumerate(options):
+        if not option:
+            cause = f"{shown(texts[index])} is not a count" if texts[index].strip() else "the count is missing"
+            raise InputError(cause, "Write the number of samples, such as 42.", place(index))
+    marks = {mark for option in options if len(option) == 1 for mark in option}
+    doubtful = [index for index, option in enumerate(options) if len(set(option.values())) > 1]
+    mark = "."
+    if doubtful:
+        told = marks.pop() if len(marks) == 1 else None if marks else usual_mark or _mark_by_size(texts, doubtful)
+        if told is None:
+            either, other = sorted(options[doubtful[0]].values())
+            cause = f"the count {shown(texts[doubtful[0]])} may mean {either:g} or {other:.0f}"
+            raise InputError(cause, "Write the counts without thousands separators or decimals.", place(doubtful[0]))
+        mark = told
+    counts = np.array([option[mark] if mark in option else next(iter(option.values())) for option in options])
+    check_counts(counts, place)
+    return counts
+
+
+def _mark_by_size(texts: Sequence[str], doubtful: Sequence[int]) -> str | None:
+    """Where plain counts stop at 999 and all others have three digits after one mark, that mark groups thousands."""
+    plain = [float(text) for text in texts if text.strip().isdecimal()]
+    used = {"." if "." in texts[index] else "," for index in doubtful}
+    if not plain or len(used) > 1 or max(plain) >= 1000:
+        return None
+    return "," if used == {"."} else "."
+
+
+def check_counts(counts: Floats | Ints, place: Callable[[int], str]) -> None:
+    wrong = ~((counts >= 0) & (counts < MAX_SAMPLES))
+    if wrong.any():
+        index = int(wrong.argmax())
+        cause = f"{counts[index]:g} cannot be a number of samples"
+        remedy = (
+            "Give counts of samples"
+            if counts[index] > 0
+            else "Give a profile with counts from 0 up, not a difference of two"
+        )
+        raise InputError(cause, f"{remedy}.", place(index))

@@ -68,6 +68,11 @@ def convert(unit: str, target: str) -> float:
     return factor(unit, target) if scale(unit).kind == scale(target).kind else math.nan
 
 
+def base_unit(unit: str) -> str:
+    """Returns `s` for a time, `B` for a size, and any other unit as it is."""
+    return {"time": "s", "size": "B"}.get(scale(unit).kind, unit)
+
+
 def common_units(units: Sequence[str]) -> dict[str, str]:
     """For each of the units, the most used one of its kind."""
     ranked = [unit for unit, _ in Counter(units).most_common() if unit]

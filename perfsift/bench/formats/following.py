@@ -1,10 +1,9 @@
 """Results that arrive line by line: bare numbers, or the rows of a CSV file. Nothing may wait for a later line."""
 
-import csv
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from io import BufferedIOBase
 from itertools import chain, count
 from typing import NamedTuple, Self
@@ -15,15 +14,14 @@ from perfsift.bench.formats.reading import Reading
 from perfsift.core.errors import InputError
 from perfsift.core.source import shown
 from perfsift.core.text import decode_blocks
-from perfsift.tables.figures import figure
+from perfsift.tables.header import DELIMITERS, split_line
 from perfsift.tables.headings import role_of
 from perfsift.tables.names import clean, matches
-from perfsift.tables.numbers import parse_cell
-from perfsift.tables.quantities import unit_in
+from perfsift.tables.numbers import LARGEST, Cell, parse_cell, parse_number
+from perfsift.tables.quantities import base_unit, convert, unit_in
 from perfsift.tables.table import distinct
 
 LONGEST_LINE = 1 << 16
-_DELIMITERS = "\t;|,"
 _MARKS: dict[str | None, str] = {"point": ".", "comma": ","}
 _PLACE = "standard input"
 
@@ -41,6 +39,8 @@ class _Layout:
     header: str
     columns: dict[int, Metric]
     mark: str | None  # the decimal mark, once it is known
+    units: dict[Metric, str] = field(default_factory=dict)  # each metric's, as its first value set it
+    bare_units: dict[Metric, str] = field(default_factory=dict)  # what a number without a unit is in
 
     @classmethod
     def of(cls, header: str, reading: Reading) -> Self:
@@ -48,8 +48,8 @@ class _Layout:
         if parse_cell(header):
             return cls("", "", {0: _metric("value", reading)}, mark)
         delimiter = _delimiter(header)
-        headings = [clean(cell) for cell in _cells(header, delimiter)]
-        if any(figure(heading) is not None for heading in headings):
+        headings = [clean(cell) for cell in split_line(header, delimiter)]
+        if any(parse_number(heading) is not None for heading in headings):
             raise InputError("the table has no header", "Send a line that names the columns first.", _PLACE)
         if reading.series_by or any(role_of(heading) == "name" for heading in headings):
             remedy = "Send the rows of one benchmark without that column, or give each benchmark a column."
@@ -62,7 +62,7 @@ class _Layout:
 
     def values(self, line: str) -> tuple[dict[Metric, float], str]:
         """The row, with a gap for what cannot be read, and what that was."""
-        cells, width = _cells(line, self.delimiter), len(headings := _cells(self.header, self.delimiter))
+        cells, width = split_line(line, self.delimiter), len(headings := split_line(self.header, self.delimiter))
         row, fault = dict.fromkeys(self.columns.values(), math.nan), ""
         if len(cells) <= max(self.columns) or any(map(str.strip, cells[width:])):  # its cells may have shifted
             return row, f"{shown(line)} does not have the {width} cells of the header"
@@ -71,11 +71,21 @@ class _Layout:
         for at, metric in self.columns.items():
             if (cell := parse_cell(text := cells[at])) is None:
                 fault = f"{shown(text)} is not a number"
-            elif not self.mark and len(cell.readings) == 1:
+                continue
+            if not self.mark and len(cell.readings) == 1:
                 [self.mark] = cell.readings
-            value = figure(text, self.mark or ("," if self.delimiter == ";" and "," in text else "."))
-            row[metric] = math.nan if value is None else value
+            value = cell.value(self.mark or ("," if self.delimiter == ";" and "," in text else "."))
+            if abs(value) > 0 and math.isnan(value := value * self._factor(metric, cell)):
+                earlier = f"are in {shown(self.units[metric])}" if self.units[metric] else "have no unit"
+                fault = f"{shown(text)} cannot be compared with the earlier values, which {earlier}"
+            row[metric] = value if abs(value) <= LARGEST else math.nan
         return row, fault
+
+    def _factor(self, metric: Metric, cell: Cell) -> float:
+        """Returns what converts the cell to the metric's unit, or NaN if it has lost its unit or has another kind."""
+        bare = self.bare_units[metric] = self.bare_units.get(metric) or unit_in(metric.name) or "s" * cell.is_clock
+        unit = self.units.setdefault(metric, base_unit(cell.unit) or bare)
+        return convert(cell.unit or bare, unit or bare)
 
 
 def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Metric, list[float]]]:
@@ -84,7 +94,7 @@ def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Met
     for lines in _arriving_lines(stream):
         arrived: dict[Metric, list[float]] = {}
         for line, number in zip(lines, numbers, strict=False):
-            if not line.strip(f" {_DELIMITERS}") or line.startswith("# "):
+            if not line.strip(f" {DELIMITERS}") or line.startswith("# "):
                 continue
             if layout is None:
                 if not _is_row(line):
@@ -113,20 +123,16 @@ def _arriving_lines(stream: BufferedIOBase) -> Iterator[list[str]]:
 
 
 def _delimiter(line: str) -> str:
-    return max(("", *_DELIMITERS), key=lambda one: len(_cells(line, one)))
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) if delimiter else [line]
+    return max(("", *DELIMITERS), key=lambda delimiter: len(split_line(line, delimiter)))
 
 
 def _filled_cells(line: str) -> int:
-    return sum(bool(cell.strip()) for cell in _cells(line, _delimiter(line)))
+    return sum(bool(cell.strip()) for cell in split_line(line, _delimiter(line)))
 
 
 def _is_row(line: str) -> bool:
     """Whether it has a value, or says that one is missing."""
-    return any(cell.strip() and parse_cell(cell) for one in _DELIMITERS for cell in _cells(line, one))
+    return any(cell.strip() and parse_cell(cell) for delimiter in DELIMITERS for cell in split_line(line, delimiter))
 
 
 def _is_metric(heading: str, name: str, reading: Reading) -> bool:

@@ -1,7 +1,6 @@
 """Which rows of a long table belong to one benchmark."""
 
 import logging
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,44 +10,33 @@ from perfsift.bench.formats.roles import Roles
 from perfsift.core.model import Ints
 from perfsift.tables.headings import role_of
 from perfsift.tables.names import matches, words
-from perfsift.tables.table import Column, Table
+from perfsift.tables.table import Column, Table, group_codes, rows_by_code, split_groups
 
 _MANY_MORE = 1.5  # a column names series if it makes this many times as many rows distinct
 
 log = logging.getLogger(__name__)
 
 
-def combined(columns: Sequence[Column], length: int) -> Ints:
-    """For each row, a number that rows share if they agree in all the columns."""
-    codes: Ints = np.zeros(length, np.int64)
-    for column in columns:
-        codes = _refined(codes, column)
-    return codes
-
-
-def _refined(codes: Ints, column: Column) -> Ints:
-    texts, own = column.coded()
-    return np.unique(codes * len(texts) + own, return_inverse=True)[1] if codes.any() else own
-
-
 def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
     """Whatever their headings, the columns that tell series apart are those that differ within one run."""
     length, settled = len(table), [*reading.series_by, *reading.attributes]
-    names, notes = ([one for one in own if not matches(one.heading, settled)] for own in (roles.names, roles.notes))
+    names, notes = (
+        [column for column in own if not matches(column.heading, settled)] for own in (roles.names, roles.notes)
+    )
     if not roles.of_runs:
         first = notes[0] if notes and notes[0] is table.columns[0] and not role_of(notes[0].heading) else None
         if first and not roles.names and 1 < len(first.coded()[0]) <= length / 2:
             _move(first, roles.notes, roles.names)
         return
     for column in names:
-        if len(column.coded()[0]) == length > 1 and _count(combined(roles.of_runs, length)) == length:
+        if len(column.coded()[0]) == length > 1 and _count(group_codes(roles.of_runs, length)) == length:
             _move(column, roles.names, roles.notes)  # it names the runs
-    notes = [one for one in notes if len(one.coded()[0]) > 1 and not unfinished([one], length).any()]
+    notes = [column for column in notes if len(column.coded()[0]) > 1 and not unfinished([column], length).any()]
     if not notes and len(roles.metrics) < 2:
         return
-    apart = combined([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
+    apart = group_codes([*roles.of_runs, *roles.names, *filter(None, [roles.trial])], length)
     for column in notes:
-        count, finer = len(column.coded()[0]), _refined(apart, column)
+        count, finer = len(column.coded()[0]), split_groups(apart, column)
         is_branch = words(column.heading) == ("branch",)
         if is_branch and reading.by_branch:
             apart = finer
@@ -68,7 +56,7 @@ def _find_parameters(roles: Roles, apart: Ints, reading: Reading) -> None:
         if _count(apart) < 2 or 2 * _count(apart) > len(apart):
             return
         if not role_of(column.heading) and not matches(column.heading, reading.metrics):
-            count, finer = len(column.coded()[0]), _refined(apart, column)
+            count, finer = len(column.coded()[0]), split_groups(apart, column)
             if count > 1 and _count(finer) == count * _count(apart):
                 _move(column, roles.metrics, roles.names)
                 apart = finer
@@ -87,10 +75,8 @@ def benchmarks(table: Table, roles: Roles) -> dict[str, Ints]:
     """The rows of each benchmark by its name. A wide table is one without a name."""
     if not roles.names or not len(table):
         return {"": np.arange(len(table))}
-    codes = combined(roles.names, len(table))
-    order = np.argsort(codes, kind="stable")
     pieces: dict[str, list[Ints]] = {}  # spellings that differ only in their spaces are one name
-    for rows in sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda rows: rows[0]):
+    for rows in sorted(rows_by_code(group_codes(roles.names, len(table))), key=lambda rows: rows[0]):
         parts = [_part(column, rows[0], len(roles.names) > 1) for column in roles.names]
         pieces.setdefault(" ".join(filter(None, parts)), []).append(rows)
     return {name: np.sort(np.concatenate(own)) for name, own in pieces.items()}

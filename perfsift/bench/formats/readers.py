@@ -11,12 +11,13 @@ from pathlib import Path
 from perfsift.bench.formats.formats import FORMATS, read_file
 from perfsift.bench.formats.reading import ROWS, Reading
 from perfsift.bench.formats.series import table_series
+from perfsift.bench.formats.settings import UnmarkedRecord, unmarked_error
 from perfsift.bench.formats.snapshots import Result, Snapshot, join
-from perfsift.bench.formats.tools import asv, criterion
+from perfsift.bench.formats.tools import TOOLS
 from perfsift.bench.measurements import FILE, Measurements, Run
 from perfsift.core.errors import InputError
 from perfsift.core.source import Source, shown
-from perfsift.tables.json_tables import UnknownJsonError, unmarked_error
+from perfsift.tables.json_tables import UnknownJsonError
 from perfsift.tables.names import matches, natural_order
 from perfsift.tables.table import Table
 
@@ -67,7 +68,7 @@ def _strays(files: Mapping[str, Table | list[Snapshot]], reading: Reading) -> li
     return [
         name
         for name, table in tables.items()
-        if table.is_unmarked
+        if isinstance(table, UnmarkedRecord)
         and 2 * sum(uses[column.heading] > 1 for column in table.columns) <= len(table.columns)
         and not any(matches(column.heading, reading.metrics) for column in table.columns)
     ]
@@ -114,7 +115,7 @@ def _files(folder: str) -> Iterator[Path]:
         folders[:] = [name for name in folders if not name.startswith(".") or name == ".benchmarks"]
         for path in (Path(parent, name) for name in files if not name.startswith(".")):
             is_wanted = path.suffix.lower() in _SUFFIXES and path.is_file()
-            if is_wanted and criterion.is_result(path) is not False and asv.is_result(path) is not False:
+            if is_wanted and not any(tool.is_side_file(path) for tool in TOOLS):
                 yield path
 
 

@@ -12,13 +12,13 @@ from perfsift.bench.formats.reading import ROWS, Reading
 from perfsift.core.errors import InputError
 from perfsift.core.source import shown
 from perfsift.tables.headings import Role, role_of
-from perfsift.tables.moments import counts_of, first_text, holds_dates, holds_times_of_day, is_monotone
 from perfsift.tables.names import matches, words
-from perfsift.tables.numbers import holds_numbers, parse_cell
+from perfsift.tables.numbers import first_text, holds_numbers, parse_cell
+from perfsift.tables.order import moves_one_way, run_numbers
 from perfsift.tables.quantities import unit_in
 from perfsift.tables.table import Column, Table
+from perfsift.tables.times import may_be_time, split_dates
 
-_ENOUGH_ROWS = 5  # for a steady rise not to be chance
 _FIGURE = re.compile(r"[\s<>~≈]*-?\d[\d.,]*+(?:[ ±(*]|\+/?-|$)")
 
 
@@ -38,13 +38,13 @@ class Roles:
 
     @property
     def of_runs(self) -> list[Column]:
-        return [one for one in (self.time, self.counter or self.id, self.revision) if one]
+        return [column for column in (self.time, self.counter or self.id, self.revision) if column]
 
 
 def find_roles(table: Table, reading: Reading) -> Roles:
     _check_named(table, reading)
     found: dict[Role | None, list[Column]] = defaultdict(list)
-    order = next((one for one in table.columns if matches(one.heading, [reading.order_by or ROWS])), None)
+    order = next((column for column in table.columns if matches(column.heading, [reading.order_by or ROWS])), None)
     order = None if reading.order_by in (None, ROWS) else order
     for column in table.columns:
         role = _role(column, reading)
@@ -61,7 +61,7 @@ def find_roles(table: Table, reading: Reading) -> Roles:
     roles = Roles(metrics, found.pop("name", []), [], take("time"), take("counter"), take("id"), order=order)
     roles.revision, roles.trial = take("revision") or take("version"), take("trial")
     roles.unit, roles.direction = take("unit"), take("direction")
-    roles.notes = [one for role, columns in found.items() if role for one in columns]
+    roles.notes = [column for role, columns in found.items() if role for column in columns]
     return roles
 
 
@@ -93,12 +93,9 @@ def _role(column: Column, reading: Reading) -> Role | None:
         return "note"  # such as upload and download
     if role not in (None, "value"):
         return role
-    if holds_numbers(column):
-        is_stamp = "time" in words(column.heading) and holds_dates(column, True) and _rises(column)
-        return "time" if is_stamp else None
-    if holds_dates(column, False):
+    if may_be_time(column):
         return "time"
-    return None if _is_meant_as_numbers(column) else "note"
+    return None if holds_numbers(column) or _is_meant_as_numbers(column) else "note"
 
 
 def _is_meant_as_numbers(column: Column) -> bool:
@@ -109,21 +106,15 @@ def _is_meant_as_numbers(column: Column) -> bool:
 
 def _settle_times(found: dict[Role | None, list[Column]]) -> None:
     """A column called `time` may hold dates, times of day, a count, or how long the benchmark took."""
-    named = sorted(found.pop("time", []), key=lambda column: role_of(column.heading) != "time")
-    dates = found["time"] = [column for column in named if holds_dates(column, True)]
-    for column in named:
-        if column in dates:
-            continue
-        if dates and holds_times_of_day(column) and ":" not in first_text(dates[0]):
-            pairs = zip(dates[0].texts(), column.texts(), strict=True)
-            dates[0] = Column(dates[0].heading, [f"{day.strip()} {time}".strip() if day else "" for day, time in pairs])
-        elif words(column.heading) == ("time",) and _is_duration(column, found):
+    dates, others = split_dates(found["time"])
+    found["time"] = [column for column in dates if role_of(column.heading) == "time"] or dates
+    found["note"] += [column for column in dates if column not in found["time"] and role_of(column.heading)]
+    for column in others:
+        if words(column.heading) == ("time",) and _is_duration(column, found):
             found[None].append(column)
         else:
             is_cyclic = words(column.heading)[-1:] in [("day",), ("week",), ("month",)]
             found["id" if dates or is_cyclic else "counter"].append(column)
-    found["time"] = [column for column in dates if role_of(column.heading) == "time"] or dates
-    found["note"] += [column for column in dates if column not in found["time"] and role_of(column.heading)]
 
 
 def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool:
@@ -131,21 +122,16 @@ def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool
         return False
     if not found[None] or column.unit:
         return True
-    if _rises(column) or any(role_of(other.heading) == "value" for other in found[None]):
+    if moves_one_way(column) or any(role_of(other.heading) == "value" for other in found[None]):
         return False
-    numbers = counts_of(column)
+    numbers = run_numbers(column)
     is_whole = numbers is not None and not first.unit and not np.modf(numbers[np.isfinite(numbers)])[0].any()
     return not is_whole or any(found[role] for role in ("time", "counter", "revision"))
-
-
-def _rises(column: Column) -> bool:
-    numbers = counts_of(column)
-    return numbers is not None and len(np.unique(numbers)) >= _ENOUGH_ROWS and is_monotone(numbers)
 
 
 def _counts_rows(column: Column, reading: Reading) -> bool:
     """A first column of 1, 2, 3 and so on numbers the runs, in whatever language its heading is."""
     if role_of(column.heading) or unit_in(column.heading) or matches(column.heading, reading.metrics):
         return False
-    numbers = counts_of(column)
-    return numbers is not None and _rises(column) and bool((np.abs(np.diff(numbers)) == 1).all())
+    numbers = run_numbers(column)
+    return numbers is not None and moves_one_way(column) and bool((np.abs(np.diff(numbers)) == 1).all())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from perfsift.bench.formats.directions import is_higher_better, stated_direction
-from perfsift.bench.formats.grouping import benchmarks, combined, settle_names
+from perfsift.bench.formats.grouping import benchmarks, settle_names
 from perfsift.bench.formats.outcomes import failure_in, names_a_failure, unfinished
 from perfsift.bench.formats.reading import ROWS, Reading
 from perfsift.bench.formats.roles import Roles, find_roles
@@ -21,13 +21,15 @@ from perfsift.core.errors import InputError
 from perfsift.core.model import Floats, Ints
 from perfsift.core.source import shown
 from perfsift.tables.headings import role_of
-from perfsift.tables.moments import chronological, counts_of, is_monotone, parse_moments
 from perfsift.tables.names import clean, words
 from perfsift.tables.numbers import parse_numbers
+from perfsift.tables.order import chronological, is_monotone, run_numbers
 from perfsift.tables.quantities import common_units, convert, factor, unit_in
-from perfsift.tables.table import Column, Table
+from perfsift.tables.table import Column, Table, distinct, group_codes
+from perfsift.tables.times import column_times
 
 _MARKS = {"point": ".", "comma": ",", None: None}
+_RUN_HEADING = re.compile(r"(?:run|build|v)?[ _#-]?\d[\d.:/ TZ+-]*|[0-9a-f]{7,40}", re.IGNORECASE)
 _OF_QUANTITIES = re.compile(r"(?:metric|measure|measurement|series|variable)(?:name)?")
 _OF_A_BENCHMARK = re.compile(r"^(?:test|bench|bm_)|_test$|::", re.IGNORECASE)
 _OF_WORK = re.compile(r"[km]?(?:op|it|elem)|[kmgt]?i?b(?:ytes)?/", re.IGNORECASE)  # `alloc` in ops/s is a benchmark
@@ -54,7 +56,7 @@ class _Rows(Sequence[Run]):
 
 
 def table_series(table: Table, reading: Reading) -> list[Measurements]:
-    table = table.with_runs_as_rows()
+    table = _with_runs_as_rows(table)
     roles = find_roles(table, reading)
     settle_names(table, roles, reading)
     parsed = dict(zip(roles.metrics, parse_numbers(table, roles.metrics, _MARKS[reading.decimal]), strict=True))
@@ -72,7 +74,7 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
     parsed = {column: (np.where(void, np.nan, values), unit) for column, (values, unit) in parsed.items()}
     times = _times(table, roles, reading)
     runs, keys = _Rows(len(table), roles, times), _keys(table, roles, times, reading)
-    same_run = combined(roles.of_runs, len(table)) if roles.trial and roles.of_runs else None
+    same_run = group_codes(roles.of_runs, len(table)) if roles.trial and roles.of_runs else None
     series, is_scrambled = [], False
     for name, rows in benchmarks(table, roles).items():
         own_keys = [key[rows] for key in keys.values()]
@@ -109,10 +111,25 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
     return series
 
 
+def _with_runs_as_rows(table: Table) -> Table:
+    """Returns the table transposed if it has a row for each benchmark and a column for each date, commit or version."""
+    runs = [column.heading for column in table.columns[1:]]
+    if len(runs) < 3 or not all(map(_RUN_HEADING.fullmatch, runs)):
+        return table
+    names = table.columns[0].texts()
+    if not names or len(set(names)) < len(names) or any(map(_RUN_HEADING.fullmatch, names)):
+        return table
+    is_hash = all(len(run) >= 7 and run.isalnum() for run in runs) and not all(map(str.isdecimal, runs))
+    kind = "commit" if is_hash else "date" if len(re.findall(r"\d\d+", runs[0])) >= 3 else "version"
+    rows = zip(*(column.texts() for column in table.columns[1:]), strict=True)
+    columns = [Column(kind, runs), *map(Column, distinct(names), rows)]
+    return replace(table, columns=columns, place=lambda row: f"{table.source}: column {row + 2}")
+
+
 def _times(table: Table, roles: Roles, reading: Reading) -> Floats | None:
     try:
         day_first = reading.dates == "day-first" if reading.dates else None
-        return parse_moments(table, roles.time, day_first) if roles.time else None
+        return column_times(table, roles.time, day_first) if roles.time else None
     except InputError:
         if reading.order_by and roles.order is not roles.time:
             return None
@@ -125,9 +142,9 @@ def _keys(table: Table, roles: Roles, times: Floats | None, reading: Reading) ->
         return {}
     keys = {roles.time: times} if roles.time and times is not None and roles.order in (None, roles.time) else {}
     if roles.order and not keys:
-        numbers = counts_of(roles.order)
-        return {roles.order: parse_moments(table, roles.order, None) if numbers is None else numbers}
-    if (column := roles.counter or roles.id) and (numbers := counts_of(column)) is not None:
+        numbers = run_numbers(roles.order)
+        return {roles.order: column_times(table, roles.order, None) if numbers is None else numbers}
+    if (column := roles.counter or roles.id) and (numbers := run_numbers(column)) is not None:
         keys |= {column: numbers} if roles.counter or is_monotone(numbers) else {}
     return keys
 

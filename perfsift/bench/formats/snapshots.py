@@ -15,7 +15,7 @@ from perfsift.core.errors import InputError
 from perfsift.tables.names import clean
 from perfsift.tables.numbers import LARGEST
 from perfsift.tables.quantities import common_units, factor
-from perfsift.tables.size import check_cells
+from perfsift.tables.table import check_cells
 from perfsift.tables.times import parse_times
 
 

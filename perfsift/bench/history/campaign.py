@@ -16,7 +16,7 @@ from perfsift.core.units import counted
 from perfsift.core.worktree import Worktree, git_folder, open_worktree
 from perfsift.state.trials import Trials
 from perfsift.store import Store
-from perfsift.tables.figures import last_figure
+from perfsift.tables.numbers import last_number
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def _trial(benchmark: Benchmark, revision: str, worktree: Worktree | None) -> Tr
         return Trial(revision, failure=error.cause)
     except RunError as error:
         return Trial(revision, failure=str(error))
-    if (value := last_figure(line)) is None:
+    if (value := last_number(line)) is None:
         return Trial(
             revision, failure=f"it ended with {shown(line)}, which is no figure" if line else "it printed nothing"
         )

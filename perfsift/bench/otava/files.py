@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from perfsift.bench.formats.formats import lines_of
 from perfsift.bench.formats.snapshots import number
 from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import Definition
 from perfsift.bench.otava.selection import Selection, parse_date
-from perfsift.bench.otava.tables import find_column, table_history
+from perfsift.bench.otava.tables import table_history
 from perfsift.core.errors import InputError
 from perfsift.core.source import Source, shown
+from perfsift.core.text import lines_of
 from perfsift.tables.delimited import read_delimited
 from perfsift.tables.documents import parse_documents
+from perfsift.tables.reading import text_of
 from perfsift.tables.table import Table
 from perfsift.tables.times import LATEST
 
@@ -27,21 +28,21 @@ _START_TIME = re.compile(r"StartTime\S* +(\d{1,10})\b")
 
 def read_csv(test: Definition, selection: Selection) -> History:
     source = Source.read(Path(test.file).expanduser())
-    table = read_delimited(source, lines_of(source), test.csv_options.delimiter, test.csv_options.quote_char)
-    dates, times = find_column(table, test.time_column).texts(), {}
+    table = read_delimited(source, text_of(source), None, test.csv_options.delimiter, test.csv_options.quote_char)
+    dates, times = table[test.time_column].texts(), {}
     for row in _rows_of_branch(table, selection.branch or test.base_branch, bool(selection.branch)):
         try:
             times[row] = math.floor(parse_date(dates[row]))
         except InputError as error:
             raise InputError(error.cause, error.remedy, table.place(row)) from None
-    attributes = {name: find_column(table, name).texts() for name in test.attributes if name != test.time_column}
+    attributes = {name: table[name].texts() for name in test.attributes if name != test.time_column}
     return table_history(test, selection, table, times, attributes)
 
 
 def _rows_of_branch(table: Table, branch: str | None, is_required: bool) -> list[int]:
     if not is_required and not any(column.heading == "branch" for column in table.columns):
         return list(range(len(table)))
-    branches = find_column(table, "branch").texts()
+    branches = table["branch"].texts()
     if not branch and len(set(branches)) > 1:
         listed = ", ".join(map(shown, sorted(set(branches))[:20]))
         raise InputError(f"it has runs of several branches ({listed})", "Choose one with --branch.", table.source)
@@ -50,7 +51,7 @@ def _rows_of_branch(table: Table, branch: str | None, is_required: bool) -> list
 
 def read_json(test: Definition, selection: Selection) -> History:
     source = Source.read(Path(test.file).expanduser())
-    documents = parse_documents(source, "".join(lines_of(source)))
+    documents = parse_documents(source, text_of(source))
     records = documents[0] if len(documents) == 1 and isinstance(documents[0], list) else documents
     runs = [_json_run(record, f"{source.name}: record {at + 1}") for at, record in enumerate(records)]
     metrics = selection.chosen(dict.fromkeys(name for _, values, _ in runs for name in values))
@@ -84,7 +85,7 @@ def read_histostat(test: Definition, selection: Selection) -> History:
     source = Source.read(Path(test.file).expanduser())
     start, times = None, []
     intervals: list[dict[str, float]] = []
-    for at, line in enumerate(lines_of(source), 1):
+    for at, line in enumerate(lines_of(text_of(source)), 1):
         if line.lstrip('"').startswith("#") or not line.strip():
             start = int(found[1]) if not intervals and (found := _START_TIME.search(line)) else start
             continue

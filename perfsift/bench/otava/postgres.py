@@ -14,7 +14,7 @@ from perfsift.bench.otava.changes import Findings, History
 from perfsift.bench.otava.definitions import BRANCH, Definition
 from perfsift.bench.otava.selection import Selection, parse_date
 from perfsift.bench.otava.settings import Settings
-from perfsift.bench.otava.tables import find_column, table_history
+from perfsift.bench.otava.tables import table_history
 from perfsift.core.errors import ConfigError, InputError
 from perfsift.ingest.metrics.endpoint import SourceError
 from perfsift.tables.documents import column_of
@@ -36,9 +36,9 @@ def read_postgres(test: Definition, selection: Selection, settings: Settings) ->
         headings, rows = [column[0] for column in cursor.description or ()], cursor.fetchall()
     cells = {heading: [row[at] for row in rows] for at, heading in reversed(list(enumerate(headings)))}
     table = Table("the query", list(map(column_of, cells, cells.values())), lambda row: f"row {row + 1} of the query")
-    time_column = find_column(table, test.time_column).heading
+    time_column = table[test.time_column].heading
     times = {row: _seconds(cell, table.place(row)) for row, cell in enumerate(cells[time_column])}
-    attributes = {name: cells[find_column(table, name).heading] for name in test.attributes}
+    attributes = {name: cells[table[name].heading] for name in test.attributes}
     return table_history(test, selection, table, times, attributes)
 
 

@@ -7,20 +7,8 @@ from typing import Any
 from perfsift.bench.otava.changes import History
 from perfsift.bench.otava.definitions import Definition
 from perfsift.bench.otava.selection import Selection
-from perfsift.core.errors import InputError
-from perfsift.core.source import shown
-from perfsift.tables.names import clean
 from perfsift.tables.numbers import parse_numbers
 from perfsift.tables.table import Column, Table
-
-
-def find_column(table: Table, heading: str) -> Column:
-    found = [column for column in table.columns if column.heading == clean(heading)]
-    found += [column for column in table.columns if column.heading.casefold() == clean(heading).casefold()]
-    if not found:
-        headings = ", ".join(shown(column.heading) for column in table.columns[:20])
-        raise InputError(f"there is no column {shown(heading)}", f"The columns are {headings}.", table.source)
-    return found[0]
 
 
 def table_history(
@@ -30,7 +18,7 @@ def table_history(
     start, end = selection.span()
     rows = [row for row, time in times.items() if start <= time < end]
     metrics = selection.chosen(test.metrics)
-    whole = [find_column(table, test.metrics[name].column or name) for name in metrics]
+    whole = [table[test.metrics[name].column or name] for name in metrics]
     texts = [(column.heading, column.texts()) for column in whole]
     columns = [Column(heading, [column[row] for row in rows]) for heading, column in texts]
     # Otava knows only decimal points, whatever the delimiter.

@@ -10,7 +10,7 @@ import numpy as np
 from perfsift.bench.measurements import Measurements
 from perfsift.core.units import counted
 from perfsift.rootcause.git import Repository
-from perfsift.tables.moments import chronological
+from perfsift.tables.order import chronological
 
 _MOST_TIPS = 5
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from perfsift.bench.formats import Reading
 from perfsift.bench.formats.following import Metric, arriving_rows
 from perfsift.core.errors import InputError
-from perfsift.tables.figures import last_figure
+from perfsift.tables.numbers import last_number
 
 
 class Trickle(io.BytesIO):
@@ -83,13 +83,13 @@ def test_what_cannot_be_followed_is_refused(data):
     ],
 )
 def test_the_figure_that_ends_a_line(line, value):
-    assert last_figure(line) == pytest.approx(value)
+    assert last_number(line) == pytest.approx(value)
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.binary(max_size=40) | st.text('01.,;"\t\n\r-e msv:', max_size=40).map(str.encode))
 def test_any_input_gives_values_or_a_clear_error(data):
-    assert math.isfinite(last_figure(data.decode(errors="replace")) or 0)
+    assert math.isfinite(last_number(data.decode(errors="replace")) or 0)
     try:
         found = followed(data)
     except InputError:

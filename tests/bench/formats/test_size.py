@@ -35,7 +35,7 @@ def test_a_small_file_that_asks_for_a_huge_table_is_refused(read, kind):
 
 
 def test_the_lists_of_a_parquet_file_count_as_cells(read, monkeypatch):
-    monkeypatch.setattr("perfsift.tables.size.MAX_CELLS", 100)
+    monkeypatch.setattr("perfsift.tables.table.MAX_CELLS", 100)
     with pytest.raises(TooLargeError):
         read(parquet(pa.table({"value": [[1.0] * 101]})))
 

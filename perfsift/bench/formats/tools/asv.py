@@ -33,10 +33,9 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     return Snapshot(results, run, "/".join(map(str, filter(None, [machine, environment]))))
 
 
-def is_result(path: Path) -> bool | None:
-    """False for the files that describe the machines and the benchmarks."""
-    is_catalogue = path.name == "benchmarks.json" and any(path.parent.glob("*/machine.json"))
-    return False if is_catalogue or path.name == "machine.json" else None
+def is_side_file(path: Path) -> bool:
+    """Returns whether the file describes a machine or the benchmarks."""
+    return path.name == "machine.json" or (path.name == "benchmarks.json" and any(path.parent.glob("*/machine.json")))
 
 
 def _results(benchmark: str, entry: Mapping[str, Any], about: Mapping[str, Any], version: Any) -> Iterator[Result]:

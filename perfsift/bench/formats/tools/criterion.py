@@ -35,11 +35,10 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     return Snapshot([result], Run(str(path.parents[min(depth, len(path.parents) - 1)])))
 
 
-def is_result(path: Path) -> bool | None:
-    """Whether this is the one file to read among those of a benchmark; None outside Criterion's folders."""
-    if not (path.parent.parent / "new" / "estimates.json").exists():
-        return None
-    return (path.parent.name, path.name) == ("new", "estimates.json")
+def is_side_file(path: Path) -> bool:
+    """Returns whether the file is in a benchmark's folder, and is not its `new/estimates.json`."""
+    estimates = path.parent.parent / "new" / "estimates.json"
+    return path != estimates and estimates.exists()
 
 
 def from_messages(messages: Sequence[Any]) -> list[Snapshot] | None:
