@@ -23,7 +23,7 @@ class Result:
 
 
 def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
-    """A result for each service, by default for all that have files. One's failure does not stop the others."""
+    """Compact each service, by default all that have files, and yield its result. One failure stops no other."""
     store, retention, now = Store.of(config), config.retention, int(time.time())
     if refusal := _refusal(config):
         yield Result("the retention", error=refusal)
@@ -43,7 +43,7 @@ def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
 
 
 def _refusal(config: Config) -> ConfigError | None:
-    """Why `drop_after` would delete what a scan reads. Services that are not in the settings have scans too."""
+    """Return an error if `drop_after` would delete what a scan reads. Services not in the settings have scans too."""
     if not (kept := config.retention.drop_after):
         return None
     spans = [

@@ -1,4 +1,4 @@
-"""A second look for the causes that a scan did not find, and the reason where there still is none."""
+"""Looks again for the causes that a scan did not find, and says why where there still is none."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,12 +13,16 @@ from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.job import Job
 
-_FIRM = 0.1  # support
-_PUNCTUAL_BINS = 3
+_FIRM = 0.1  # the support from which a known cause ends the search
+_PUNCTUAL_BINS = 3  # so does one that was released this near to the start
 
 
 def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: bool = False) -> Candidate:
-    """Where no known change accounts for a rise, the commits whose deploy may have gone unrecorded are weighed too."""
+    """Return the candidate, ranked again with the commits whose deploy may have gone unrecorded.
+
+    That is done only where no known change accounts for the rise. With `blind` it has no stacks, as a metric's has
+    none.
+    """
     best = next(iter(candidate.causes), None)
     is_punctual = best and abs(candidate.started - best.time) <= _PUNCTUAL_BINS * job.service.bin
     if not (blind or job.scan.method == "call-tree") or candidate.support >= _FIRM or is_punctual:
@@ -37,7 +41,10 @@ def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: b
 def settle_causes(
     job: Job, changes: ChangeLog, known: Sequence[Regression], changed: Sequence[Regression]
 ) -> list[Regression]:
-    """`changed`, and the open regressions whose cause has turned up since, as when a remote is back."""
+    """Return the `changed` regressions, and the open ones whose cause or `no_cause` is now different.
+
+    A cause can turn up late, as when a git remote is reachable again or a deploy is recorded afterwards.
+    """
     settled = {one.id: one for one in changed}
     for one in ({one.id: one for one in known} | settled).values():
         is_due = one.status == "open" and one.scan == job.scan.name and 0 <= job.as_of - one.reported <= job.scan.span
@@ -50,6 +57,7 @@ def settle_causes(
 
 
 def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
+    """Return the regression with causes ranked against today's change log, from its stored start and stacks."""
     blind = not regression.is_share
     if regression.is_gradual or not (blind or job.scan.method == "call-tree"):
         return regression
@@ -64,15 +72,17 @@ def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regre
 
 
 def _why_none(job: Job, changes: ChangeLog, regression: Regression) -> str:
-    """Nothing for a service without a repository, of which reports say just that."""
+    """Return why no cause was found, or "" for a service without a repository, where reports say just that."""
     if not job.service.repo:
         return ""
     start, end = regression.started - DAY, regression.settled + job.service.bin
     if gap := changes.gap(start, end):
         return gap
     if count := len({change.id for change in changes.between(start, end)}):
-        return f"no change stands out among the {count} that arrived from a day before the rise to its end"
-    return "no commit or config change is known to have arrived from a day before the rise to its end"
+        return (
+            f"no likely cause is among the changes released during the slowdown or the day before it ({count} checked)"
+        )
+    return "no commit or config change is known to have arrived during the slowdown or the day before it"
 
 
 def _frames(candidate: Candidate) -> list[str]:

@@ -20,10 +20,12 @@ _MOST_THREADS = 4
 
 class Executor(Protocol):
     def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
-        """`task(*common, item)` for each item, in order."""
+        """Return `task(*common, item)` for each item, in order."""
 
 
 class InProcess:
+    """Runs tasks on a few threads of this process."""
+
     def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
         items = list(items)
         if (threads := min(len(items), cores(), _MOST_THREADS)) < 2:
@@ -48,6 +50,7 @@ class Executors:
         self._cleanup = ExitStack()
 
     def choose(self, points: int) -> Executor:
+        """Return the executor that the settings name or, with `auto`, the faster for a scan of so many points."""
         setting, address = self._config.executor, self._config.ray.address
         is_worth_ray = address or (points >= _POINTS_WORTH_RAY and cores() > _MOST_THREADS and is_installed("ray"))
         if setting == "local" or (setting == "auto" and not is_worth_ray):

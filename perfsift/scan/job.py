@@ -18,12 +18,14 @@ from perfsift.store.reading import Span
 _POINTS_PER_SHARD = 16_000_000
 _LEAST_SAMPLES = 100
 _LEAST_SHARDS = 2
-_OFTEN = 3
+_OFTEN = 3  # a pause that the history has this many times is usual
 _LEAST_TOLERANCE_BINS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """One scan of one service as of one time. It names the files to read, and holds no samples."""
+
     name: str
     service: Service
     scan: Scan
@@ -39,7 +41,7 @@ class Job:
         return self.span.series_count() * len(self.span.bins)
 
     def shards(self, part: float = 1) -> int:
-        """How many tasks it takes to screen this part of the series."""
+        """Return how many tasks it takes to screen this part of the series."""
         return max(_LEAST_SHARDS, math.ceil(part * self.points / _POINTS_PER_SHARD))
 
     @property
@@ -60,45 +62,48 @@ class Job:
         return self.analysis_start - self.tolerance <= time < self.as_of - self.scan.extended
 
     def problem(self) -> str:
-        """Why there is too little data to judge, or nothing."""
+        """Return why there is too little data to judge, or "" if there is enough."""
         windows, width = self.windows, self.service.bin
         if windows.analysis < MIN_HISTORY_BINS and len(windows.bins):
             ready = windows.time(0) + MIN_HISTORY_BINS * width + self.scan.analysis + self.scan.extended
             return (
-                f"too little history: {windows.analysis} bins of {format_duration(width)} have samples before the "
-                f"analysis window, and it takes {MIN_HISTORY_BINS}"
+                f"too little history: {windows.analysis} periods of {format_duration(width)} have samples before the "
+                f"time that is checked, and {MIN_HISTORY_BINS} are needed to learn what is normal"
                 + (f"; with steady sampling there will be enough at {format_time(ready)}" if ready > self.as_of else "")
             )
         if windows.analysis < windows.extended:
             fewest = min(map(sum, np.split(windows.bins.totals, [windows.analysis])))
-            thin = f"too little data: only {fewest:.0f} samples on one side of the analysis window's start"
-            return f"{thin}, and it takes {_LEAST_SAMPLES}" if fewest < _LEAST_SAMPLES else ""
+            thin = (
+                f"too little data: only {fewest:.0f} samples either before or since {format_time(self.analysis_start)}"
+            )
+            return f"{thin}, and {_LEAST_SAMPLES} are needed" if fewest < _LEAST_SAMPLES else ""
         if silence := self._silence():
             return f"too little data: {silence}"
         ends = format_time(self.analysis_start), format_time(self.as_of - self.scan.extended)
-        return "too little data: too few samples in and after the analysis window, from {} to {}".format(*ends)
+        return "too little data: too few samples in and after the time that is checked, from {} to {}".format(*ends)
 
     def notes(self) -> list[str]:
-        """What limits a scan that can run."""
+        """Return the warnings for a scan that can run: samples that have stopped, or a short history."""
         notes = [silence] if (silence := self._silence()) else []
         had = self.analysis_start - self.windows.time(0)
         if had < 0.9 * self.scan.history - self.service.bin:
-            blind = ", too little to learn a daily season" if had < 2 * DAY <= self.scan.history else ""
+            consequence = ", too little to learn the daily pattern" if had < 2 * DAY <= self.scan.history else ""
             notes.append(
-                f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{blind}"
+                f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{consequence}"
             )
         return notes
 
     def has_gone_silent(self) -> bool:
-        """Whether the samples have stopped for longer than they often do, as some services are profiled at times."""
+        """Return whether the samples have stopped for longer than usual. Some services are profiled only at times."""
         times = self.span.bins.times
         pauses = np.sort(np.diff(times))[-_OFTEN:]
         return bool(self._silence()) and (len(pauses) < _OFTEN or bool(self.as_of - times[-1] > 1.5 * pauses[0]))
 
     def _silence(self) -> str:
+        """Return a message if there are no samples, or no recent ones, and otherwise ""."""
         if not len(self.span.bins):
-            since = format_time(self.as_of - self.scan.span)
-            return f"no whole bin of {format_duration(self.service.bin)} has samples since {since}"
+            since, until = self.as_of - self.scan.span, self.as_of // self.service.bin * self.service.bin
+            return f"there are no samples from {format_time(since)} to {format_time(until)}"
         stop = self.windows.time(self.windows.end) + self.service.bin
         is_silent = self.as_of - stop > max(self.scan.extended // 10, 3 * self.service.bin)
         return f"the samples stop at {format_time(stop)}" if is_silent else ""

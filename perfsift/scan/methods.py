@@ -1,4 +1,4 @@
-"""The two ways through a scan: perfsift's own, and FBDetect's as the paper has it. Workers run their heavy steps."""
+"""The two methods of a scan: `call-tree`, and `fbdetect` as the paper has it. Workers run their heavy steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -24,6 +24,8 @@ from perfsift.scan.trees import call_tree, fit_workload
 
 
 class Evidence(NamedTuple):
+    """What a method judges its candidates with: the call tree's hypotheses, recent changes and earlier regressions."""
+
     hypotheses: Hypotheses
     changes: Sequence[Change]
     touches: Sequence[Touch]
@@ -38,21 +40,21 @@ class Judged(NamedTuple):
 
 
 class Steps(Protocol):
-    """Every step but the first returns the rejected candidates too, each with its verdict."""
+    """The steps in which the methods differ. None drops a candidate: rejected ones are returned with their verdicts."""
 
     merge_rules: Sequence[MergeRule]
 
     def fit_workload(self, job: Job) -> Workload:
-        """What the series are measured against."""
+        """Return the traffic that the series are measured against."""
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
-        """Change points, and the filters that need only one series."""
+        """Return the change points in one shard's series, after the filters that need only the series itself."""
 
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
-        """The filters that need the stacks, and the causes."""
+        """Return the candidates after the filters that need the stacks, each with its ranked causes."""
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
-        """What becomes of the candidates in one cell of the self-organising map."""
+        """Return the candidates of one node of the self-organising map, with the duplicates rejected."""
 
 
 class CallTreeSteps:
@@ -79,7 +81,7 @@ class CallTreeSteps:
         return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
-        # A map with fewer cells than regressions must put strangers together, so a cell only proposes.
+        # A map with fewer nodes than regressions must group unrelated ones, so the pairwise rules have the last word.
         return merge_pairwise(cluster, [], merge_rules(job), job.tolerance, "som")
 
 
@@ -115,7 +117,10 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
 
 
 def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
-    """The step that needs the stacks: the fate of the screen's candidates, and of the regressions that are open."""
+    """Read the stacks, and return the judged candidates, and which open regressions have recovered or shrunk.
+
+    Both need the call tree, so one task does them.
+    """
     touches = find_touches(releases.changes, job.span.stack_totals().stacks.frames)
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
     findings += [one for one in known if one.status == "open"]

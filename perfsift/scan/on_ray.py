@@ -56,6 +56,7 @@ def first_line(error: Exception) -> str:
 
 @contextmanager
 def environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set environment variables, and restore them on leaving."""
     saved = {name: os.environ.get(name) for name in variables}
     os.environ.update(variables)
     try:

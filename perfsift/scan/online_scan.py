@@ -31,6 +31,7 @@ class Alarms(NamedTuple):
 
 
 def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
+    """Return a scan's outcome in which only the rises stand for which the streaming detector has raised an alarm."""
     shards = list(executor.map(watch, range(job.shards()), job))
     if not (alarmed := frozenset[str]().union(*(shard.subroutines for shard in shards))):
         run = ScanRun(job.name, job.scan.name, job.as_of, notes=tuple(job.notes()))
@@ -39,7 +40,7 @@ def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], e
     def needs_alarm(one: Candidate) -> Candidate:
         if alarmed & {one.subroutine, one.callee, *one.merged}:
             return one
-        return one.judged(Verdict("significance", False, "the online detector has raised no alarm for it"))
+        return one.judged(Verdict("significance", False, "it is not yet clear enough for an early warning"))
 
     outcome = run_scan(job, releases, known, executor)
     found = each(outcome.candidates, needs_alarm)
@@ -51,7 +52,7 @@ def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], e
 
 
 def watch(job: Job, shard: int) -> Alarms:
-    """The subroutines of a shard whose own or inclusive share has raised an alarm in the recent windows."""
+    """Return the subroutines of a shard whose own or inclusive share has raised an alarm in the recent windows."""
     block, new_monitor = job.span.series(shard, job.shards()), open_monitors()
     names, firsts = np.unique(np.array(block.subroutines, object), return_index=True)
     if not len(names):
@@ -67,7 +68,10 @@ def watch(job: Job, shard: int) -> Alarms:
 
 
 def _risen(job: Job, counts: Floats) -> Iterator[tuple[int, Floats]]:
-    """A cheap first look: nearly every series is far from the threshold, and needs no detector."""
+    """Yield the row and the recent shares of each series whose newest bins are clearly high, largest rise first.
+
+    This prefilter spares the streaming detector the great majority of series, which are far from the threshold.
+    """
     start, totals = max(job.windows.analysis - LENGTH, 0), job.span.bins.totals
     old, new = slice(start, job.windows.analysis), slice(-_NEWEST, None)
     shares = counts / totals
@@ -97,5 +101,5 @@ def settle_warnings(
 
 
 def _has_judged(job: Job, time: int) -> bool:
-    """Whether a change at that time would have been found, even if its start were estimated a little late."""
+    """Return whether this scan would have found a change at that time, even with its start estimated a little late."""
     return job.analysis_start <= time + job.tolerance < job.as_of - job.scan.extended

@@ -30,7 +30,7 @@ class OnCluster(OnRay):
 @contextmanager
 def ray_cluster(address: str) -> Iterator[OnCluster]:
     if address != "auto":
-        _knock(address)
+        _require_reachable(address)
     with environment(QUIET):
         import ray
 
@@ -42,8 +42,8 @@ def ray_cluster(address: str) -> Iterator[OnCluster]:
             ray.shutdown()  # this only disconnects
 
 
-def _knock(address: str) -> None:
-    """Ray itself would go on trying for minutes."""
+def _require_reachable(address: str) -> None:
+    """Raise an error at once if nothing listens at the address. Ray itself would go on trying for minutes."""
     host, _, port = address.rpartition(":")
     try:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()

@@ -29,7 +29,7 @@ class Result:
 
 
 def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only: Sequence[str] = ()) -> Plan:
-    """The turns of the services that are configured or have samples, each in order of time."""
+    """Return the scans to run for each service, in order of time: one of each at `as_of`, or a whole replay."""
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
     store, names = Store.of(config), service_names(config, only)
@@ -38,7 +38,7 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
 
 
 def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None) -> list[Turn]:
-    """A replay leaves out the turns whose windows have no samples; the last one always runs, to say so."""
+    """Return one service's runs. A replay skips those whose windows have no samples, but the last runs to say so."""
     turns = []
     for scan in service.scans:
         if replay_from is not None and extent:
@@ -50,7 +50,7 @@ def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[
 
 
 def with_missed_runs(config: Config, plan: Plan) -> Plan:
-    """Adds the fewest turns that look at all the samples since each scan last judged, as far back as its history."""
+    """Return the plan with the fewest extra runs that cover the time since each scan last ran, within its history."""
     store, whole = Store.of(config), {}
     for name, turns in plan.items():
         missed = []
@@ -66,7 +66,7 @@ def with_missed_runs(config: Config, plan: Plan) -> Plan:
 
 
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
-    """A result for each turn. One service's failure ends its own turns, and the others go on."""
+    """Yield a result for each planned run. A failure ends that service's runs, and the other services go on."""
     store = Store.of(config)
     State(store).tie_to_bucket()
     with Executors(config) as executors:

@@ -1,4 +1,4 @@
-"""Takes one service's turns: reads what a scan needs, runs it, and keeps what it concludes."""
+"""Runs one service's scans: reads what each needs, runs it, and saves what it concludes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from perfsift.store import Store
 
 @dataclass(frozen=True)
 class Scanner:
-    """Its user holds the service's lock."""
+    """Scans one service. The caller must hold the service's lock."""
 
     store: Store
     name: str
@@ -32,7 +32,7 @@ class Scanner:
     executors: Executors
 
     def run_once(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
-        """The run, and the regressions that it opened or saw end."""
+        """Run one scan and save it. Return its summary, and the regressions that it opened or saw recover."""
         state, triages = State(self.store), TriageLog(self.store).read()
         known = state.regressions(self.name)
 

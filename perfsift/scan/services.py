@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
-    """Those that are configured or have samples; or `only` these, which must be among them."""
+    """Return the services that are configured or have samples; or `only` these, which must be among them."""
     names = list(dict.fromkeys([*config.services, *Store.of(config).services()]))
     if unknown := [name for name in only if name not in names]:
         remedy = f"The services are: {', '.join(names)}." if names else "Record or ingest its profiles first."
@@ -27,7 +27,7 @@ def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
 
 
 def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[Deploy], list[Change]]:
-    """The deploys and config changes in the service's file, and those that were pushed to the server."""
+    """Return the deploys and the config changes from the service's file, and those pushed to the server."""
     listed, pushed = (
         read_change_records(service.changes) if service.changes else ([], []),
         PushedChanges(store).of(name),
@@ -38,7 +38,7 @@ def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[De
 
 @contextmanager
 def open_changes(store: Store, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
-    """With the deploy records, and the deploys that the samples' revision labels show."""
+    """Open the service's change log: its repository, its deploy records, and the deploys that revision labels show."""
     deploys, config_changes = recorded_changes(store, name, service)
     deploys += store.deploys(name, service.bin, unlabelled=True) if service.repo else []
     repo, ran = service.repo, [deploy.revision for deploy in deploys]
@@ -49,7 +49,7 @@ def open_changes(store: Store, name: str, service: Service, fetch: bool = False)
 
 @contextmanager
 def repository_of(store: Store, service: Service, fetch: bool = False) -> Iterator[Repository | None]:
-    """None if the service has none, or if its URL has never been reached."""
+    """Open the service's repository. It is None if there is none, or if its URL has never been reached."""
     repository, stale = open_repository(service.repo, store.repositories, fetch) if service.repo else (None, None)
     if stale:
         log.warning("%s", stale)

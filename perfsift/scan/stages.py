@@ -17,6 +17,8 @@ from perfsift.scan.summary import summarise
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one scan found: its summary, every candidate with its verdicts, and the news of open regressions."""
+
     run: ScanRun
     candidates: list[Candidate]  # those still standing are new regressions
     recoveries: dict[str, Candidate]
@@ -24,6 +26,11 @@ class Outcome:
 
 
 def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor: Executor) -> Outcome:
+    """Run one scan's stages in order, and return what it found. Nothing is saved here.
+
+    The executor fits the workload, screens the series a shard at a time, and judges the candidates. Duplicates are then
+    merged in this process, with each other and with the `known` regressions.
+    """
     scan, steps = job.scan, METHODS[job.scan.method]
 
     [workload] = executor.map(steps.fit_workload, [job])

@@ -1,4 +1,4 @@
-"""What a scan says of itself: its funnel, and what it could not see."""
+"""A scan's summary: how many candidates each stage removed, and what it could not see."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,7 +19,8 @@ _MATTERS = 0.05  # of the CPU. A scan that would miss such a rise cannot say tha
 
 
 def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[Candidate]) -> ScanRun:
-    removed = Counter(one.rejection.stage for one in found if one.rejection)
+    """Return the record of a scan, with notes where its samples were too few or had no symbols."""
+    removed = Counter(candidate.rejection.stage for candidate in found if candidate.rejection)
     funnel = {stage: removed[stage] for stage in get_args(Stage) if removed[stage]}
     notes, smallest, is_coarse = job.notes(), None, False
     if len(screened.smallest):
@@ -28,14 +29,15 @@ def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[
         if smallest > threshold > 0:
             factor = max(float(f"{(smallest / threshold) ** 2:.2g}"), 1.1)  # "1 times" would be no advice
             notes.append(
-                f"the threshold of {format_share(threshold)} is finer than the samples allow: the median subroutine "
-                f"would show {format_share(smallest, 2)}. It takes about {factor:,.10g} times as "
-                "many samples, from a higher rate or longer analysis and extended windows"
+                f"the threshold of {format_share(threshold)} is finer than the samples allow: in a typical function "
+                f"only a rise of {format_share(smallest, 2)} of the CPU would show. It needs about {factor:,.10g} "
+                "times as many samples, from a higher rate or longer `analysis` and `extended` windows"
             )
     if workload.blind > MOST_BLIND:
         is_coarse = True
         notes.append(
-            f"{format_share(workload.blind, 2)} of one window's stacks are cut off or unnamed. Record with symbols"
+            f"{format_share(workload.blind, 2)} of the stacks in part of the scanned time are cut off or unnamed. "
+            "Record with symbols"
         )
     notes += _empty_domains(job)
     series = screened.series if workload.watched is None else workload.series
@@ -44,7 +46,7 @@ def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[
 
 
 def _empty_domains(job: Job) -> list[str]:
-    """A misspelt pattern would otherwise show only as a false report."""
+    """Return a note for each cost domain that matches nothing. A typo would otherwise show only as a false report."""
     frames = job.span.stack_totals().stacks.frames if job.service.domains else ()
     return [
         f"the domain {name!r} matches no sampled subroutine; patterns match whole names or files, as `Cart.*` does"
@@ -54,7 +56,10 @@ def _empty_domains(job: Job) -> list[str]:
 
 
 def unjudged_spans(job: Job, earlier: Sequence[int]) -> list[str]:
-    """A note if changes could have slipped by. `earlier` are the times of this scan's runs during its history."""
+    """Return a note if some time fell between the analysis windows of two runs, and so was never checked.
+
+    `earlier` are the times of this scan's runs during its history.
+    """
     windows, scan = job.windows, job.scan
     for previous, next_run in pairwise([*earlier, job.as_of]):
         start, end = previous - scan.extended, next_run - scan.extended - scan.analysis

@@ -1,4 +1,4 @@
-"""Reads the stacks that a scan needs: once to learn the traffic, and once to trace what stood out."""
+"""Reads the stacks that a scan needs: once to estimate the traffic, and once to attribute the rises."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,6 +17,7 @@ from perfsift.stats.arrays import ratio
 
 
 def fit_workload(job: Job, by_entry_point: bool) -> Workload:
+    """Return the service's workload. Without `by_entry_point` no traffic is estimated, and series are plain gCPU."""
     stack_totals, bins = job.span.stack_totals(), job.span.bins
     chosen = focus.for_traffic(stack_totals, len(bins))
     rows, counts = job.span.counts(chosen)
@@ -31,13 +32,19 @@ def fit_workload(job: Job, by_entry_point: bool) -> Workload:
 
 
 def _largest_share(job: Job, part: Floats, whole: Floats) -> float:
-    """Window by window, since a long history would hide a release that has lost its symbols."""
+    """Return the largest ratio of `part` to `whole` in the history, the analysis window or the extended window.
+
+    They are taken apart, since a long history would hide a release that has lost its symbols.
+    """
     windows = np.split(np.array([part, whole]), [job.windows.analysis, job.windows.extended], axis=1)
     return max(float(ratio(*window.sum(axis=1, keepdims=True))[0]) for window in windows)
 
 
 def _without_light_series(job: Job, workload: Workload) -> Workload:
-    """Most of a huge service's subroutines cost less in all than a rise must add, so their history need not be read."""
+    """Return the workload of a huge service, with only the subroutines to screen that could reach the threshold.
+
+    Most cost less in all than a rise must add, so their history need not be read.
+    """
     stack_totals, windows, traffic = job.span.stack_totals(), job.windows, workload.traffic
     recent = job.span.most_since(windows.time(windows.analysis))
     exposure = traffic.direct[:, windows.extended - 1 :].sum(axis=1)[traffic.groups.of_stack]
@@ -46,7 +53,10 @@ def _without_light_series(job: Job, workload: Workload) -> Workload:
 
 
 def call_tree(job: Job, workload: Workload, files: Iterable[str], frames: Iterable[str]) -> CallTree:
-    """With every stack, or for a huge service with those that bear on `frames`. `files` are its repository's."""
+    """Return the call tree: of all stacks or, for a huge service, of those that bear on `frames`.
+
+    `files` are those of the service's repository, which tell its own code from libraries.
+    """
     stack_totals, bins = job.span.stack_totals(), len(job.span.bins)
     rows, counts = job.span.counts(focus.for_tracing(stack_totals, bins, frames, workload.fitted_rows))
     stacks = stack_totals.stacks.take(rows).compact()

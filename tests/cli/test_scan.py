@@ -61,9 +61,9 @@ def test_each_scan_of_a_replay_sees_only_its_own_past(perfsift, shop):
 @pytest.mark.parametrize(
     ("minute", "words"),
     [
-        (35, "too little history: 5 bins"),
+        (35, "too little history: 5 periods"),
         (200, "the samples stop at 2026-03-02T02:30"),
-        (900, "no whole bin of 1m has samples since"),
+        (900, "there are no samples from"),
     ],
 )
 def test_too_little_data_is_said_and_is_never_a_clean_bill(perfsift, shop, minute, words):

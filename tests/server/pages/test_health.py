@@ -90,7 +90,7 @@ def test_a_new_service_waits_for_its_history_without_a_warning_unless_a_scan_fai
         State(store).save(ScanRun("shop", "steps", MONDAY, problem))
         return gather_health(config, report_on(config, []), MONDAY + 60)
 
-    waiting = health("too little data: no whole bin of 10m has samples since 2026-02-20")
+    waiting = health("too little data: there are no samples from 2026-02-20 to 2026-03-02")
     assert (waiting.warnings, "“steps” from 2 Mar 2026, 12:00" in waiting.notes[0]) == ([], True)
     assert health("it failed: no disk").warnings == ["shop/steps could not check for slowdowns: it failed: no disk."]
     assert "no two spans to compare yet" in client.get("/explore/compare").text
