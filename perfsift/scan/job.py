@@ -87,14 +87,14 @@ class Job:
         notes = [silence] if (silence := self._silence()) else []
         had = self.analysis_start - self.windows.time(0)
         if had < 0.9 * self.scan.history - self.service.bin:
-            consequence = ", too little to learn the daily pattern" if had < 2 * DAY <= self.scan.history else ""
+            effect = ", too little to learn the daily pattern" if had < 2 * DAY <= self.scan.history else ""
             notes.append(
-                f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{consequence}"
+                f"only {format_duration(had)} of the {format_duration(self.scan.history)} of history exists{effect}"
             )
         return notes
 
     def has_gone_silent(self) -> bool:
-        """Return whether the samples have stopped for longer than usual. Some services are profiled only at times."""
+        """Return whether the samples have stopped for longer than usual, as some services are profiled at times."""
         times = self.span.bins.times
         pauses = np.sort(np.diff(times))[-_OFTEN:]
         return bool(self._silence()) and (len(pauses) < _OFTEN or bool(self.as_of - times[-1] > 1.5 * pauses[0]))

@@ -159,7 +159,7 @@ def _ambiguity(unsure: Sequence[Difference]) -> str:
     factor = sum(change.before for change in unsure) / sum(change.after for change in unsure)
     return (
         f"most of the code now costs {factor:.3g} times as much relative to {names}: either it got slower, or "
-        "what is named here got faster. If both profiles cover the same work, their total CPU time tells which"
+        "the named code got cheaper. If both profiles cover the same work, their total CPU time tells which"
     )
 
 
