@@ -63,7 +63,7 @@ class Hypotheses:
         owned = tree.first_party[tree.owner]
         has_several_callees = np.bincount(callers, minlength=size) > 1
         above = (has_several_callees & tree.first_party)[stacks.flat] & (stacks.flat != tree.owner[stacks.stack_at])
-        members = [
+        members = [  # the hypothesis and the stack of each membership, in the order of `Kind`
             (stacks.leaf[foreign], every[foreign]),
             (size + tree.owner[owned], every[owned]),
             (2 * size + stacks.flat, stacks.stack_at),

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import Contrast
+from perfsift.detect.calltree.traffic import indicator
 from perfsift.detect.diff.two_sides import TwoSides
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import block_length, dispersion, rise_score
@@ -160,7 +161,7 @@ class StratifiedTest:
         baseline = self._baseline
         counts = baseline.sides.counts * unexplained
         steady = counts * baseline.steady
-        whole = np.array([np.bincount(baseline.group, side) for side in steady])
+        whole = (indicator(baseline.group) @ steady.T).T
         return (self._strata @ counts.T).T, whole[:, self._group] - (self._strata @ steady.T).T
 
     def _sum(self, by_stratum: Floats) -> Floats:
@@ -175,7 +176,7 @@ class StratifiedTest:
         if sides.history is None or sides.unchanged < _LEAST_BLOCKS:
             return np.ones(self._size)
         blocks = sides.history[:, : sides.unchanged]
-        traffic = ((np.arange(len(baseline.scales))[:, None] == baseline.group) * baseline.steady) @ blocks
+        traffic = indicator(baseline.group, len(baseline.scales), baseline.steady.astype(float)) @ blocks
         weights = ratio(self._strata @ blocks.sum(axis=1), traffic.sum(axis=1)[self._group])
         mix = sparse.csr_array((weights, (self._set, self._group)), shape=(self._size, len(traffic)))
         length = block_length(blocks.shape[1], sides.compared)

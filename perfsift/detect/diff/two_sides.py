@@ -14,7 +14,7 @@ from perfsift.core.calls import StackTable
 from perfsift.core.frames import UNKNOWN, is_anonymous, is_python, label_of, split_frame
 from perfsift.core.model import Bins, Floats, Mask, Stack
 from perfsift.detect.calltree.call_tree import CallTree
-from perfsift.detect.calltree.traffic import plain_traffic
+from perfsift.detect.calltree.traffic import indicator, plain_traffic
 from perfsift.detect.series.windows import Windows
 
 _ONE_OWNER = 0.98  # of the samples: a function that owns more has nothing to be measured against
@@ -92,8 +92,7 @@ class TwoSides:
             return cls(tree, counts, sources)
         row_of = np.array([rows.get(_shortened(stack, first_party, labels), -1) for stack in history.counts])
         values = np.array(list(history.counts.values()))
-        blocks = np.zeros((len(rows), values.shape[1]))
-        np.add.at(blocks, row_of[row_of >= 0], values[row_of >= 0])
+        blocks = indicator(row_of[row_of >= 0], len(rows)) @ values[row_of >= 0]
         sampled = blocks.sum(axis=0) > 0
         return cls(tree, counts, sources, blocks[:, sampled], history.compared, sampled[: history.unchanged].sum())
 
