@@ -43,7 +43,9 @@ class ChangeLog:
         changes = [change for change in self._config_changes if start <= change.time <= end]
         changes = [change for change in changes if only in ("", change.id)]
         if self._repository:
-            changes += self._read([one for one in self._timeline.between(start, end) if only in ("", one.commit.id)])
+            changes += self._read(
+                [arrival for arrival in self._timeline.between(start, end) if only in ("", arrival.commit.id)]
+            )
         return sorted(changes, key=lambda change: change.time)
 
     def unrecorded(self, start: int, end: int) -> list[Change]:
@@ -51,7 +53,7 @@ class ChangeLog:
         return self._read(self._timeline.unrecorded(start, end)) if self._repository else []
 
     def gap(self, start: int, end: int) -> str:
-        """Why the commits that ran at the end of a span may not all be known, or nothing."""
+        """Returns why the commits that ran at the end of a span may not all be known, or an empty string."""
         if self.stale:
             return f"the newest commits may be missing, as {self.stale.cause}"
         if not self._repository:
@@ -60,13 +62,13 @@ class ChangeLog:
             return "the repository has no commits"
         if lacking := self._timeline.lacking_at(end):
             return f"the repository lacks the deployed revision {lacking!r}, and commit times point to no change"
-        if any(time >= start for time in self._repository.cut_off_times()):
+        if any(time >= start for time in self._repository.shallow_times()):
             return "the clone is shallow, and lacks commits of that time"
         return "" if self._timeline.between(start, end) else self._timeline.left_out(start, end)
 
     def _read(self, arrivals: Sequence[Arrival]) -> list[Change]:
         commits = self._reader.read(arrival.commit for arrival in arrivals)
-        return [_arrived(commits[one.commit.id], one) for one in arrivals if one.commit.id in commits]
+        return [_arrived(commits[arrival.commit.id], arrival) for arrival in arrivals if arrival.commit.id in commits]
 
     def files(self, at: int) -> frozenset[str]:
         """Every path in the repository as it ran at a time."""
@@ -79,7 +81,7 @@ class ChangeLog:
         return self._repository.diff(found, files, reverse) if self._repository and found else ""
 
     def owners(self) -> Owners:
-        """As CODEOWNERS has them now."""
+        """Returns the rules of the newest commit's CODEOWNERS."""
         if (repository := self._repository) and (tip := repository.newest):
             for place in PLACES:
                 if (data := repository.file(tip, place)) is not None:

@@ -28,7 +28,7 @@ class CommitReader:
         self._outline = lru_cache(_OUTLINES_KEPT)(self._read_outline)
 
     def read(self, commits: Iterable[Commit]) -> dict[str, Change]:
-        """The commits that change something of their own, by id, each at its commit time."""
+        """Returns by id a change for each commit, at its commit time. Clean merges and other folders' are left out."""
         wanted = {commit.id: commit for commit in commits}
         unread = [commit for id, commit in wanted.items() if id not in self._changes]
         for start in range(0, len(unread), _BATCH):
@@ -36,7 +36,7 @@ class CommitReader:
         return {id: change for id in wanted if (change := self._changes[id])}
 
     def _read_batch(self, commits: Sequence[Commit]) -> None:
-        ids = [commit.id for commit in commits if not self._repository.is_cut_off(commit)]
+        ids = [commit.id for commit in commits if not self._repository.is_shallow_root(commit)]
         if len(ids) < len(commits):
             log.warning(
                 "%s: this shallow clone ends within the span, so its oldest commits cannot be named as causes. "
@@ -76,7 +76,7 @@ class CommitReader:
         )
 
     def _edits(self, file: ChangedFile, readable: set[str]) -> list[Edit] | None:
-        """A file's edits, or None where it has changed but is too large or binary."""
+        """Returns a file's edits, or None where it has changed but is too large or binary."""
         if file.after in file.before:  # only its mode has changed
             return []
         by_parent = []

@@ -49,6 +49,7 @@ def edit_between(name: str, file: str, old: Sequence[str] | None, new: Sequence[
 
 
 def undone(edit: Edit) -> Edit:
+    """Returns the edit that reverts this one."""
     return replace(edit, kind=_OPPOSITE[edit.kind], added=edit.removed, removed=edit.added)
 
 
@@ -61,7 +62,7 @@ def is_move(edit: Edit, others: Sequence[Edit]) -> bool:
 
 
 def own_edits(by_parent: Sequence[Sequence[Edit]]) -> list[Edit]:
-    """What a commit does to one file that none of its parents had done: for a clean merge, nothing."""
+    """Returns the edits of a file that a commit has against every parent: for a clean merge, none."""
     edits = list(by_parent[0])
     for others in by_parent[1:]:
         named = {other.name: other for other in others}
@@ -70,18 +71,19 @@ def own_edits(by_parent: Sequence[Sequence[Edit]]) -> list[Edit]:
     return edits
 
 
-def _shared(one: Edit, other: Edit) -> Edit:
-    added = tuple((Counter(one.added) & Counter(other.added)).elements())
-    removed = tuple((Counter(one.removed) & Counter(other.removed)).elements())
-    return Edit(one.name, one.file, one.kind if one.kind == other.kind else "changed", added, removed)
+def _shared(edit: Edit, other: Edit) -> Edit:
+    added = tuple((Counter(edit.added) & Counter(other.added)).elements())
+    removed = tuple((Counter(edit.removed) & Counter(other.removed)).elements())
+    return Edit(edit.name, edit.file, edit.kind if edit.kind == other.kind else "changed", added, removed)
 
 
 def _differing(old: Sequence[str], new: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
+    """Returns the removed and the added lines, by difflib or, where that would be slow, as multisets."""
     for _ in ("start", "end"):  # cuts off the equal lines, and turns round for the other end
         equal = next((n for n, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new)))
         old, new = old[equal:][::-1], new[equal:][::-1]
     if len(old) * len(new) > _MAX_ALIGNED:
-        gone, come = Counter(old) - Counter(new), Counter(new) - Counter(old)
-        return (list(gone.elements()), list(come.elements())) if gone or come else (old, new)
+        removed, added = Counter(old) - Counter(new), Counter(new) - Counter(old)
+        return (list(removed.elements()), list(added.elements())) if removed or added else (old, new)
     blocks = [block for block in SequenceMatcher(None, old, new).get_opcodes() if block[0] != "equal"]
     return [line for _, a, b, _, _ in blocks for line in old[a:b]], [line for *_, a, b in blocks for line in new[a:b]]

@@ -16,14 +16,14 @@ _MOST_LINES = 200
 
 
 def gcpu_share(growth: Sequence[Growth], frames: Collection[str]) -> float:
-    """The part of a regression that lies in stacks with any of `frames` (Table 2)."""
-    whole = sum(one.after - one.before for one in growth)
-    part = sum(one.after - one.before for one in growth if any(frame in frames for frame in one.stack))
+    """Returns the part of a regression, from 0 to 1, that lies in stacks with any of `frames` (Table 2)."""
+    whole = sum(row.after - row.before for row in growth)
+    part = sum(row.after - row.before for row in growth if any(frame in frames for frame in row.stack))
     return min(max(part / whole, 0), 1) if whole > 0 else 0.0
 
 
 def text_similarity(subroutine: str, changes: Sequence[Change]) -> Floats:
-    """The cosine between each change's words and a subroutine's, alone or with its class and file, by TF-IDF."""
+    """Returns each change's TF-IDF cosine similarity to a subroutine's name, alone or with its class and file."""
     texts = [call_name(subroutine), " ".join(split_frame(subroutine)), *map(_text_of, changes)]
     if not changes or not any(map(_terms, texts)):
         return np.zeros(len(changes))
@@ -48,4 +48,4 @@ def _text_of(change: Change) -> str:
 
 def _terms(text: str) -> list[str]:
     words = [word.lower().removesuffix("s") for word in _WORD.findall(text) if len(word) > 1 and word != "py"]
-    return words + [f"{one} {other}" for one, other in pairwise(words)]
+    return words + [f"{first} {second}" for first, second in pairwise(words)]

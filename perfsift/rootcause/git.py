@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 from perfsift.core.errors import ConfigError
@@ -43,7 +44,7 @@ class ChangedFile:
 
 
 class Repository:
-    """`copy` is perfsift's copy of the clone's remote, whose objects `git` reads too."""
+    """A repository's history, read only. `copy` is perfsift's mirror of its remote, whose objects `git` reads too."""
 
     def __init__(self, path: Path, git: Plumbing | None = None, copy: "Repository | None" = None) -> None:
         self.path, self._copy = path, copy
@@ -51,7 +52,9 @@ class Repository:
         self.name, self.prefix = self._git.name, self._git.prefix
         self.is_subfolder = bool(self._git.prefix)
         # A bare repository's HEAD may name a branch that was never pushed.
-        self.head = self._own(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
+        self.head = (
+            self._resolve_locally(["HEAD"]).get("HEAD") or self._text("rev-list", "-1", "--branches").strip() or None
+        )
         if self.is_subfolder and not (self.head and self.files(self.head)):
             cause = "this folder lies inside a git repository that tracks none of its files"
             raise ConfigError(cause, "Set the service's `repo` to a git checkout, a bare clone or a URL.", self.name)
@@ -77,9 +80,11 @@ class Repository:
     @cached_property
     def default_tip(self) -> str | None:
         """The newest commit that is known of the remote's default branch."""
-        fetched = self._own([f"refs/remotes/{self._git.upstream[0]}/HEAD"]).values()
+        fetched = self._resolve_locally([f"refs/remotes/{self._git.upstream[0]}/HEAD"]).values()
         if not fetched and not self._copy and not self._text("branch", "--show-current").strip():
-            fetched = self._own(["refs/heads/master", "refs/heads/main"]).values()  # detached, and without a remote
+            fetched = self._resolve_locally(
+                ["refs/heads/master", "refs/heads/main"]
+            ).values()  # detached, and without a remote
         return self._freshest([*fetched, self._copy.head if self._copy else None])
 
     def branch_tip(self, name: str) -> str | None:
@@ -87,7 +92,7 @@ class Repository:
         if name == "HEAD":
             return self.newest
         name = re.sub(rf"^(refs/heads/|(refs/remotes/)?{re.escape(self._git.upstream[0])}/)", "", name)
-        return self._freshest([*self._own([f"refs/heads/{name}"]).values(), *self._remote_tips(name)])
+        return self._freshest([*self._resolve_locally([f"refs/heads/{name}"]).values(), *self._remote_tips(name)])
 
     @cached_property
     def branches(self) -> frozenset[str]:
@@ -100,39 +105,41 @@ class Repository:
         return frozenset(names - tags)
 
     def resolve(self, revisions: Iterable[str]) -> dict[str, str]:
-        """The full hash of each revision that the repository has."""
+        """Returns the full hash of each revision that the repository has."""
         names = list(revisions)
-        return (self._copy.resolve(names) if self._copy else {}) | self._own(names)
+        return (self._copy.resolve(names) if self._copy else {}) | self._resolve_locally(names)
 
     def resolve_builds(self, names: Iterable[str]) -> dict[str, str]:
         """As `resolve`, also for names that builds make of a commit or a tag: `main-3f2a9c1`, `1.4.2` for `v1.4.2`."""
         spellings = {name: _spellings(name) for name in set(names)}
-        known = self.resolve(one for some in spellings.values() for one in some)
-        return {name: known[one] for name, some in spellings.items() for one in reversed(some) if one in known}
+        known = self.resolve(chain.from_iterable(spellings.values()))
+        return {name: known[guess] for name in spellings for guess in reversed(spellings[name]) if guess in known}
 
     def times(self, commits: Collection[str]) -> dict[str, int]:
-        """When each was committed."""
+        """Returns the commit time of each commit."""
         rows = self._git.run("rev-list", "--no-walk", "--timestamp", "--stdin", lines=commits) if commits else b""
         return {id: int(time) for time, id in map(str.split, rows.decode().splitlines())}
 
-    def _own(self, revisions: Iterable[str]) -> dict[str, str]:
-        """They go to git as input, never as arguments."""
+    def _resolve_locally(self, revisions: Iterable[str]) -> dict[str, str]:
+        """As `resolve`, without the mirror. The names go to git as input, so that none is taken for an option."""
         names = [name for name in dict.fromkeys(revisions) if _NAME.fullmatch(name)]
         asked = [f"{'refs/tags/' if _BUILD_NUMBER.fullmatch(name) else ''}{name}^{{commit}}" for name in names]
         answers = self._git.run("cat-file", "--batch-check=%(objectname)", lines=asked).splitlines()
         return {name: answer.decode() for name, answer in zip(names, answers, strict=True) if answer.isalnum()}
 
     def _remote_tips(self, branch: str) -> list[str]:
-        """Where the clone and the copy last saw the remote's branch."""
+        """Returns the commits at which the clone and the mirror last saw the remote's branch."""
         # In a bare clone, a fetch moves no branch and only leaves this note.
         noted = re.findall(
             rf"(?m)^(\w+)\t[\w-]*\t(?:branch '{re.escape(branch)}' of |(?=\S+$))", self._git.own_file("FETCH_HEAD")
         )
-        fetched = self._own([f"refs/remotes/{self._git.upstream[0]}/{branch}"]) or self._own(noted[:1])
+        fetched = self._resolve_locally([f"refs/remotes/{self._git.upstream[0]}/{branch}"]) or self._resolve_locally(
+            noted[:1]
+        )
         return [*fetched.values(), *(self._copy.resolve([f"refs/heads/{branch}"]).values() if self._copy else ())]
 
     def _freshest(self, tips: Iterable[str | None]) -> str | None:
-        """The last of them that none of the others contains. After a force push, that is the remote's."""
+        """Returns the last tip that is no ancestor of another. After a force push, that is the remote's."""
         known = [tip for tip in tips if tip]
         if len(set(known)) > 1:
             independent = self._text("merge-base", "--independent", *known).split()
@@ -140,28 +147,28 @@ class Repository:
         return known[-1] if known else None
 
     def commits(self, tip: str, without: str | None = None) -> list[Commit]:
-        """The commits that lead to `tip` but not to `without`, parents first."""
+        """Returns the ancestors of `tip`, itself included, that are none of `without`'s. Parents come first."""
         limits = [tip, f"^{without}"] if without else [tip]
         rows = self._text("rev-list", "--topo-order", "--reverse", "--timestamp", "--parents", *limits, "--")
         return [Commit(id, int(time), tuple(parents)) for time, id, *parents in map(str.split, rows.splitlines())]
 
-    def twins(self, one: str, other: str) -> set[str]:
-        """The commits of two diverged lines whose patch the other line has too, as after a cherry-pick."""
-        rows = self._text("rev-list", "--cherry-mark", f"{one}...{other}", "--").split()
+    def cherry_picks(self, left: str, right: str) -> set[str]:
+        """Returns the commits of two diverged branches whose patch the other has too (`git rev-list --cherry-mark`)."""
+        rows = self._text("rev-list", "--cherry-mark", f"{left}...{right}", "--").split()
         return {row[1:] for row in rows if row.startswith("=")}
 
-    def is_cut_off(self, commit: Commit) -> bool:
+    def is_shallow_root(self, commit: Commit) -> bool:
         """Whether a shallow clone lacks the commit's parents, so that it seems to add every file."""
         return not commit.parents and b"\nparent " in self._git.read_object(commit.id).partition(b"\n\n")[0]
 
-    def cut_off_times(self) -> list[int]:
-        """When the commits were made at which a shallow clone ends, unless the copy has their parents."""
+    def shallow_times(self) -> list[int]:
+        """Returns the times of the commits at which a shallow clone ends, unless the mirror has their parents."""
         roots = (
             self._text("rev-list", "--max-parents=0", self.newest, "--").split()
-            if self.newest and self._git.cut_off
+            if self.newest and self._git.shallow_roots
             else []
         )
-        return list(self.times(set(roots) & set(self._git.cut_off)).values())
+        return list(self.times(set(roots) & set(self._git.shallow_roots)).values())
 
     def message(self, commit: str) -> Message:
         head, _, body = self._git.read_object(commit).partition(b"\n\n")
@@ -172,14 +179,14 @@ class Repository:
         return Message(title.strip(), description.strip(), author.strip())
 
     def files(self, commit: str) -> frozenset[str]:
-        paths = self._git.run("ls-tree", "-r", "-z", "--name-only", "--full-tree", commit, *self._only())
+        paths = self._git.run("ls-tree", "-r", "-z", "--name-only", "--full-tree", commit, *self._pathspec())
         return frozenset(self._path(path) for path in paths.split(b"\0") if path)
 
     def changed_files(self, commits: Collection[str]) -> dict[str, list[ChangedFile]]:
         """The files that each commit changes. For a merge, those that differ from every parent's."""
         changed: dict[str, list[ChangedFile]] = {commit: [] for commit in commits}
         output = self._git.run(
-            *_PLAIN_DIFF, "--stdin", "-z", "-c", "--raw", "--no-abbrev", *self._only(), lines=commits
+            *_PLAIN_DIFF, "--stdin", "-z", "-c", "--raw", "--no-abbrev", *self._pathspec(), lines=commits
         )
         fields = iter(output.split(b"\0")[:-1])
         files: list[ChangedFile] = []
@@ -212,9 +219,11 @@ class Repository:
         own, *parents = self._text("rev-list", "--parents", "-1", commit, "--").split()
         relative = [f"--relative={self._git.prefix}"] if self.is_subfolder else []
         back = ["-R", "--src-prefix=b/", "--dst-prefix=a/"] if reverse else []  # -R swaps the prefixes too
-        return self._text(*_PLAIN_DIFF, "-p", "--no-commit-id", *relative, *back, *parents[:1], own, *self._only(files))
+        return self._text(
+            *_PLAIN_DIFF, "-p", "--no-commit-id", *relative, *back, *parents[:1], own, *self._pathspec(files)
+        )
 
-    def _only(self, files: Sequence[str] = ()) -> list[str]:
+    def _pathspec(self, files: Sequence[str] = ()) -> list[str]:
         paths = [self._git.prefix + file for file in files or [""]]
         return ["--", *(f":(top,literal){path}" for path in paths if path)]
 

@@ -16,9 +16,9 @@ from perfsift.core.errors import MachineError
 from perfsift.core.git import Git, Setting, error_line
 
 ANSWER_SECONDS = 15.0  # for a remote to list its branches
-SILENT_SECONDS = 120.0  # for a fetch to show progress
+IDLE_SECONDS = 120.0  # for a fetch to show progress
 FETCH_SECONDS = 1800.0
-REST_SECONDS = 300.0  # until one process asks a remote again that hung, so that its services do not each wait
+BACKOFF_SECONDS = 300.0  # until one process asks a remote again that hung, so that its services do not each wait
 
 _LISTING = "perfsift-listing"  # the remote's branches and tags at the last fetch that succeeded
 _NAME = "perfsift"
@@ -38,7 +38,7 @@ class FetchError(MachineError):
     """The copy could not be brought up to date."""
 
 
-class _HungError(FetchError):
+class _TimeoutError(FetchError):
     pass
 
 
@@ -54,14 +54,22 @@ class Mirror:
         return os.path.exists(self.path / _LISTING)  # noqa: PTH110 (`Path.exists` raises where it may not look)
 
     def listing(self) -> bytes:
-        """The remote's branches and tags. It writes nothing."""
+        """Returns the remote's branches and tags, as `git ls-remote` prints them. It writes nothing."""
         if time.monotonic() < _hung.get(self.remote, 0):
             raise self._failure("it did not answer in time")
         try:
-            words = "ls-remote", "--symref", *self._trust(), _NAME, "HEAD", "refs/heads/*", "refs/tags/*"
+            words = (
+                "ls-remote",
+                "--symref",
+                *self._safe_directory_options(),
+                _NAME,
+                "HEAD",
+                "refs/heads/*",
+                "refs/tags/*",
+            )
             return self._git(*words, seconds=ANSWER_SECONDS)
-        except _HungError:
-            _hung[self.remote] = time.monotonic() + REST_SECONDS
+        except _TimeoutError:
+            _hung[self.remote] = time.monotonic() + BACKOFF_SECONDS
             raise
 
     def update(self) -> None:
@@ -77,7 +85,7 @@ class Mirror:
         """Adds the commits of pull and merge requests to a copy that exists. They can be many, and few ever run."""
         with self._locked():
             refs = (f"+{pattern}:{pattern}" for pattern in _REQUESTS)
-            self._git(*_FETCH, "--no-tags", "--update-shallow", *self._trust(), _NAME, *refs)
+            self._git(*_FETCH, "--no-tags", "--update-shallow", *self._safe_directory_options(), _NAME, *refs)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -104,7 +112,12 @@ class Mirror:
             with suppress(FetchError):  # it only spares the network
                 self._git(*_FETCH, "--no-tags", str(self._seed), "+HEAD:refs/seed")
         self._git(
-            *_FETCH, "--update-shallow", *self._trust(), _NAME, "+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"
+            *_FETCH,
+            "--update-shallow",
+            *self._safe_directory_options(),
+            _NAME,
+            "+refs/heads/*:refs/heads/*",
+            "+refs/tags/*:refs/tags/*",
         )
         if rows and rows[0][0] == "ref:":
             self._git("symbolic-ref", "--", "HEAD", rows[0][1])
@@ -112,8 +125,8 @@ class Mirror:
         with suppress(FetchError):
             self._git("gc", "--auto", "--quiet")
 
-    def _trust(self) -> list[str]:
-        """Git keeps settings that came through the environment from the git that serves a local remote."""
+    def _safe_directory_options(self) -> list[str]:
+        """Returns options that pass `safe.directory` on to a local remote's git, which ignores the environment's."""
         if not self.remote.url.startswith(("/", "file://")):
             return []
         trusted = os.fsdecode(self._git("config", "--get-all", "safe.directory")).splitlines()
@@ -131,11 +144,9 @@ class Mirror:
             GCM_INTERACTIVE="never",
         )
         try:  # in its own session ssh has no terminal to ask on
-            done = git.attempt(
-                *words, timeout=seconds, idle_timeout=SILENT_SECONDS, own="session", end_with_parent=True
-            )
+            done = git.attempt(*words, timeout=seconds, idle_timeout=IDLE_SECONDS, own="session", end_with_parent=True)
         except subprocess.TimeoutExpired:
-            raise self._failure("it did not answer in time", _HungError) from None
+            raise self._failure("it did not answer in time", _TimeoutError) from None
         if done.returncode and words[0] != "config":  # which fails where a key is not set
             raise self._failure(f"git says {error_line(self.remote.redacted(done.stderr.decode(errors='replace')))}")
         return done.stdout

@@ -49,7 +49,7 @@ class Owners:
                 log.warning("%s:%d: this line is skipped (%s). Correct it, and commit the file.", place, number, error)
 
     def of(self, regression: Regression) -> tuple[str, ...]:
-        """Those of its subroutine's file, and of the files in which its likeliest cause bears on it."""
+        """Returns the owners of the subroutine's file, and of the relevant files of the likeliest cause."""
         sampled = split_frame(regression.subroutine)[1] if regression.is_share else ""
         files = [sampled] if sampled in self._files else [file for file in self._files if same_file(sampled, file)]
         files += [file for cause in regression.causes[:1] for file in cause.files]
@@ -64,7 +64,7 @@ class Owners:
 
 
 def _lines(data: bytes, place: str) -> Iterator[tuple[int, str]]:
-    """Those that say something, without comments."""
+    """Yields the number and the text of each line that is not empty once its comment is cut."""
     data = data if encoding_of(data) == "utf-8" else decode(data, place).encode()
     for number, line in enumerate(data.splitlines(), 1):
         try:

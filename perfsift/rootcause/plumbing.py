@@ -42,7 +42,7 @@ class Plumbing:
         if copy:
             quoted = re.sub(r'["\\]', r"\\\g<0>", str(copy / "objects"))
             variables["GIT_ALTERNATE_OBJECT_DIRECTORIES"] = f'"{quoted}"'
-            boundary = cls(folder, str(path)).cut_off
+            boundary = cls(folder, str(path)).shallow_roots
             if boundary and b"missing" not in cls(copy, str(copy)).run("cat-file", "--batch-check", lines=boundary):
                 variables["GIT_SHALLOW_FILE"] = str(copy / "shallow")
         return cls(folder, str(path), prefix, **variables)
@@ -68,7 +68,7 @@ class Plumbing:
         return "origin" if "origin" in remotes else next(iter(remotes), ""), branch
 
     @cached_property
-    def cut_off(self) -> list[str]:
+    def shallow_roots(self) -> list[str]:
         """The commits at which a shallow clone ends."""
         return self.own_file("shallow").split()
 

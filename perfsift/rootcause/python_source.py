@@ -84,13 +84,13 @@ def _skeleton(text: str) -> ast.Module:
     A commit changes few of a file's functions, and this spares parsing all the others again.
     """
     try:
-        return _parse(_LIKELY_FUNCTION.sub(lambda found: _hollowed(found[0]), text))
+        return _parse(_LIKELY_FUNCTION.sub(lambda found: _without_body(found[0]), text))
     except SyntaxError:
         return _parse(text)
 
 
 @lru_cache(_FUNCTIONS_KEPT)
-def _hollowed(text: str) -> str:
+def _without_body(text: str) -> str:
     """A whole function with none inside it, with `pass` on its last line for a body. Any other text as it is."""
     header, _, body = text.partition("\n")
     if "def " in body or "global " in body:

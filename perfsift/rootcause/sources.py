@@ -39,7 +39,7 @@ def _lacks_commits(copy: Path, revisions: Iterable[str]) -> bool:
 
 
 def mirror_of(repo: Path | Remote, copies: Path) -> Mirror | None:
-    """None for a clone without a remote."""
+    """Returns the mirror of a URL or of a clone's remote, or None for a clone without a remote."""
     if isinstance(repo, Remote):
         return Mirror(copies, Remote(repo.url))
     git = Plumbing.of_clone(repo)
@@ -51,5 +51,5 @@ def mirror_of(repo: Path | Remote, copies: Path) -> Mirror | None:
         )
         url = str((top / Path(url).expanduser()).resolve())
     settings = [(key, value) for key, value in git.all_settings if key.startswith(_FOR_REMOTES)]
-    is_whole = not git.cut_off and not any(key.endswith((".promisor", ".partialclone")) for key in git.settings)
+    is_whole = not git.shallow_roots and not any(key.endswith((".promisor", ".partialclone")) for key in git.settings)
     return Mirror(copies, Remote(url), settings, git.folder if is_whole else None)

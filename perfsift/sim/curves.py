@@ -24,6 +24,7 @@ class Curves:
         return self.rise(start) - self.rise(start + length)
 
     def fading(self, start: float, half_life: float) -> Floats:
+        """Returns 0 until `start`, and then an exponential decay from 1."""
         left: Floats = np.exp2(-np.maximum(self.times - start, 0) / half_life)
         return self.rise(start) * left
 
@@ -42,8 +43,8 @@ class Curves:
         levels = 1 + depth * self._rng.uniform(-1, 1, 7)
         return np.interp(self.times, (days + 0.5) * DAY, levels[days % 7])
 
-    def wander(self, spread: float, memory: float, heavy_tails: bool = False) -> Floats:
-        """Around 1: the exponential of an AR(1) process that forgets in `memory` seconds."""
+    def red_noise(self, spread: float, memory: float, heavy_tails: bool = False) -> Floats:
+        """Returns noise around 1: the exponential of an AR(1) process with a correlation time of `memory` seconds."""
         count, kept = len(self.times), np.exp(-self.width / memory)
         shocks = self._rng.standard_t(3, count).clip(-25, 25) / 3**0.5 if heavy_tails else self._rng.normal(size=count)
         response = np.sqrt(1 - kept**2) / (1 - kept * np.exp(-2j * np.pi * np.fft.rfftfreq(count)))

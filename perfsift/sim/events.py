@@ -8,7 +8,7 @@ from perfsift.sim import refactorings, regressions, traffic, transients
 from perfsift.sim.plan import Plan
 
 # In the order of planting: those that need a free stretch of the calendar, a whole endpoint or a whole module go first.
-_USUAL: dict[Callable[[Plan], None], int] = {
+_COUNTS: dict[Callable[[Plan], None], int] = {
     regressions.slow_rollout: 1,
     regressions.canary_first: 1,
     transients.canary_rolled_back: 1,
@@ -62,17 +62,17 @@ _USUAL: dict[Callable[[Plan], None], int] = {
     traffic.samples_doubled: 1,
 }
 
-EVENTS = {event.__name__: count for event, count in _USUAL.items()}
-REGRESSIONS = tuple(event.__name__ for event in _USUAL if event.__module__ == regressions.__name__)
+EVENTS = {event.__name__: count for event, count in _COUNTS.items()}
+REGRESSIONS = tuple(event.__name__ for event in _COUNTS if event.__module__ == regressions.__name__)
 LOOK_ALIKES = tuple(name for name in EVENTS if name not in REGRESSIONS)
-A_HANDFUL = ("own_code", "new_callee", "extracted", "spike", "more_traffic")
+TINY_EVENTS = ("own_code", "new_callee", "extracted", "spike", "more_traffic")
 
 
 def plant(plan: Plan, events: Iterable[str] | Mapping[str, int]) -> None:
     counts = Counter(events)
     if unknown := sorted(counts.keys() - EVENTS.keys()):
         raise InputError(f"there is no event {unknown[0]!r}", f"The events are {', '.join(sorted(EVENTS))}.")
-    for event in _USUAL:
+    for event in _COUNTS:
         plan.kind = event.__name__
         for _ in range(counts[plan.kind]):
             event(plan)

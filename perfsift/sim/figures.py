@@ -63,15 +63,15 @@ class Panel:
 
 def fleet_average(generations: Sequence[Usage], servers: int, random: np.random.Generator) -> tuple[Floats, Floats]:
     """The average series of a fleet with equally many servers of each generation, and its expectation."""
-    each, values, expected = servers // len(generations), [], []
+    per_generation, values, expected = servers // len(generations), [], []
     for usage in generations:
         mean, variance = usage.capped_moments()
         expected.append(mean)
-        if each <= _MOST_DRAWN:
-            drawn = random.normal(usage.means(), np.sqrt(usage.variance), (each, POINTS))
+        if per_generation <= _MOST_DRAWN:
+            drawn = random.normal(usage.means(), np.sqrt(usage.variance), (per_generation, POINTS))
             values.append(drawn.clip(0, 1).mean(axis=0))
         else:
-            values.append(random.normal(mean, np.sqrt(variance / each)))
+            values.append(random.normal(mean, np.sqrt(variance / per_generation)))
     return np.mean(values, axis=0), np.mean(expected, axis=0)
 
 

@@ -1,4 +1,4 @@
-"""What events are written with. They book functions and releases here; their commits are played afterwards."""
+"""The plan of a simulation: events reserve functions and releases here, and their commits are made afterwards."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from perfsift.sim.words import Words, in_prose
 
 _SIGMAS = 7  # one more than we promise, as outages take samples away
 _NIGHT = 0.6  # the traffic at its lowest
-_CALLER_UNREST = 0.015  # what callers add to a function's own noise
+_CALLER_NOISE = 0.015  # what callers add to a function's own noise
 _LEAST_GROWTH = 0.25
 _LARGEST = 0.008
 
@@ -34,7 +34,7 @@ class Target(NamedTuple):
 
 
 @dataclass
-class Note:
+class PendingEvent:
     """A `Planted` whose commits have no hashes yet."""
 
     kind: str
@@ -62,7 +62,7 @@ class Plan:
         self.calendar = Calendar(rng, self.curves)
         self.coverage = self.curves.flat()  # multiplies the number of samples
         self.config_changes: list[Change] = []
-        self.notes: list[Note] = []
+        self.notes: list[PendingEvent] = []
         self.kind = ""  # of the event that is being planted
         self.calls = usual_calls(self.program)
         self.usual_cpu = sum(function.cost * calls for function, calls in self.calls.items())
@@ -115,15 +115,15 @@ class Plan:
         running = (function for function in (self.private if among is None else among) if level(function))
         function = min(self.free(running), key=lambda function: abs(log(level(function) / wanted)))
         self.claim(function)
-        size = self.detectable(size, level(function), function.unrest)
+        size = self.detectable(size, level(function), function.noise)
         return Target(function, size, 1 + size / level(function))
 
-    def detectable(self, size: float, level: float, unrest: float) -> float:
+    def detectable(self, size: float, level: float, noise: float) -> float:
         """`size`, or as much more as stands out from the noise around `level` within the extended window."""
         samples = _NIGHT * self.size.samples_per_bin * EXTENDED / self.size.bin
         size = max(size, _LEAST_GROWTH * level)
         for _ in range(5):  # the addition brings counting noise of its own
-            variance = (level + size) / samples + level**2 * (unrest**2 + _CALLER_UNREST**2)
+            variance = (level + size) / samples + level**2 * (noise**2 + _CALLER_NOISE**2)
             size = max(size, _SIGMAS * variance**0.5)
         return float(size)
 
@@ -147,14 +147,14 @@ class Plan:
 
     def vary(self, target: Target, shape: Floats) -> None:
         """Changes a function's own cost with no commit. Where `shape` is 1, the target's size is added."""
-        target.function.pace = target.function.pace * (1 + (target.factor - 1) * shape)
+        target.function.cost_factor = target.function.cost_factor * (1 + (target.factor - 1) * shape)
 
-    def note(self, start: int, functions: Sequence[Function] = ()) -> Note:
+    def note(self, start: int, functions: Sequence[Function] = ()) -> PendingEvent:
         """Records the event. It is a look-alike until it is given a size."""
-        self.notes.append(Note(self.kind, start, start, tuple(function.frame for function in functions)))
+        self.notes.append(PendingEvent(self.kind, start, start, tuple(function.frame for function in functions)))
         return self.notes[-1]
 
-    def regression(self, release: Release, cause: Commit, size: float, *functions: Function) -> Note:
+    def regression(self, release: Release, cause: Commit, size: float, *functions: Function) -> PendingEvent:
         note = self.note(release.time, functions)
         note.size, note.cause, note.culprit = size, cause, (functions[0], release)
         note.complete = release.complete or release.time

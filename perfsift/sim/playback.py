@@ -40,7 +40,9 @@ def play(plan: Plan) -> Playback:
     for commit, name in zip((commit for release in releases for commit in release.commits), hashes, strict=True):
         commit.id = name
     stacks, revisions = list(numbers), [release.commits[-1].id for release in releases]
-    profiles = [replace(each, stacks=stacks, revision=name) for each, name in zip(profiles, revisions, strict=True)]
+    profiles = [
+        replace(profile, stacks=stacks, revision=name) for profile, name in zip(profiles, revisions, strict=True)
+    ]
     deploys = []
     for position, release in enumerate(releases):
         deploys.append(Deploy(release.time, revisions[position]))

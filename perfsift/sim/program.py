@@ -18,8 +18,10 @@ class Function:
     name: str
     file: str
     cost: float  # of its own code, for each call
-    pace: Floats  # multiplies `cost` over time: noise, and whatever else no commit explains
-    unrest: float = 0.0  # the noise in `pace`: the relative standard error of its mean over a scan's extended window
+    cost_factor: Floats  # multiplies `cost` over time: noise, and whatever else no commit explains
+    noise: float = (
+        0.0  # the noise in `cost_factor`: the relative standard error of its mean over a scan's extended window
+    )
     lines: list[str] = field(default_factory=list)
     calls: dict["Function", Call] = field(default_factory=dict)
     loop: str = ""  # a `for` line around all of its calls
@@ -72,16 +74,16 @@ class Program:
         self.changed.add(function.file)
         return function
 
-    def insert(self, function: Function, line: str, cost_factor: float = 1.0) -> None:
+    def insert(self, function: Function, line: str, factor: float = 1.0) -> None:
         self.edit(function).lines.insert(len(function.lines) // 2, line)
-        function.cost *= cost_factor
-        function.slowdown *= cost_factor
+        function.cost *= factor
+        function.slowdown *= factor
 
-    def withdraw(self, function: Function, line: str, cost_factor: float) -> None:
+    def withdraw(self, function: Function, line: str, factor: float) -> None:
         """Undoes `insert`."""
         self.edit(function).lines.remove(line)
-        function.cost /= cost_factor
-        function.slowdown /= cost_factor
+        function.cost /= factor
+        function.slowdown /= factor
 
     def rename(self, function: Function, name: str) -> None:
         self.changed.update(caller.file for caller in self.callers(function))
@@ -94,13 +96,13 @@ class Program:
             function.file = new
             self.add(function)
 
-    def move_code(self, giver: Function, taker: Function, part: float, calls_ratio: float) -> None:
+    def move_code(self, source: Function, destination: Function, part: float, calls_ratio: float) -> None:
         """Moves `part` of the giver's own work. It is called `calls_ratio` times for each call of the taker."""
-        count = max(1, round(part * len(giver.lines)))
-        self.edit(taker).lines.extend(giver.lines[:count])
-        del self.edit(giver).lines[:count]
-        taker.cost += giver.cost * part * calls_ratio
-        giver.cost *= 1 - part
+        count = max(1, round(part * len(source.lines)))
+        self.edit(destination).lines.extend(source.lines[:count])
+        del self.edit(source).lines[:count]
+        destination.cost += source.cost * part * calls_ratio
+        source.cost *= 1 - part
 
     def append(self, path: str, text: str) -> None:
         self.write(path, self.texts.get(path, "") + text)

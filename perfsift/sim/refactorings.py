@@ -6,15 +6,17 @@ from perfsift.sim.program import Call, Function
 from perfsift.sim.source import DECORATORS
 
 
-def _move(plan: Plan, giver: Function, taker: Function) -> None:
+def _move(plan: Plan, source: Function, destination: Function) -> None:
     release, part = plan.calendar.book(), plan.rng.uniform(0.5, 0.9)
-    plan.commit(release, lambda: plan.program.move_code(giver, taker, part, plan.calls[giver] / plan.calls[taker]))
-    plan.note(release.time, [taker, giver])
+    plan.commit(
+        release, lambda: plan.program.move_code(source, destination, part, plan.calls[source] / plan.calls[destination])
+    )
+    plan.note(release.time, [destination, source])
 
 
 def moved_to_sibling(plan: Plan) -> None:
-    giver = plan.target(plan.with_free_siblings(), scale=2, most_growth=0.8).function
-    _move(plan, giver, plan.claim_any(plan.siblings(giver)))
+    source = plan.target(plan.with_free_siblings(), scale=2, most_growth=0.8).function
+    _move(plan, source, plan.claim_any(plan.siblings(source)))
 
 
 def moved_far(plan: Plan) -> None:
@@ -22,25 +24,27 @@ def moved_far(plan: Plan) -> None:
     parent = plan.service.parent
     family_of = {function: family for family in plan.service.private.values() for function in family}
 
-    def distant(giver: Function) -> list[Function]:
-        return [each for each in family_of[giver] if each.file != giver.file and parent[each] is not parent[giver]]
+    def distant(source: Function) -> list[Function]:
+        return [
+            other for other in family_of[source] if other.file != source.file and parent[other] is not parent[source]
+        ]
 
-    givers = [function for function in plan.private if any(map(plan.is_free, distant(function)))]
-    giver = plan.target(givers, scale=2, most_growth=0.8).function
-    _move(plan, giver, plan.claim_any(distant(giver)))
+    sources = [function for function in plan.private if any(map(plan.is_free, distant(function)))]
+    source = plan.target(sources, scale=2, most_growth=0.8).function
+    _move(plan, source, plan.claim_any(distant(source)))
 
 
 def extracted(plan: Plan) -> None:
-    giver, release = plan.target(scale=2, most_growth=0.8).function, plan.calendar.book()
-    taker = plan.service.function(giver.file, cost=0)
-    taker.lines.clear()
+    source, release = plan.target(scale=2, most_growth=0.8).function, plan.calendar.book()
+    destination = plan.service.function(source.file, cost=0)
+    destination.lines.clear()
 
     def edit() -> None:
-        giver.calls[plan.program.add(taker)] = Call(1)
-        plan.program.move_code(giver, taker, plan.rng.uniform(0.5, 0.9), 1)
+        source.calls[plan.program.add(destination)] = Call(1)
+        plan.program.move_code(source, destination, plan.rng.uniform(0.5, 0.9), 1)
 
     plan.commit(release, edit)
-    plan.note(release.time, [taker, giver])
+    plan.note(release.time, [destination, source])
 
 
 def inlined(plan: Plan) -> None:
@@ -79,7 +83,9 @@ def module_moved(plan: Plan) -> None:
     new, release = old.removesuffix(".py") + "_rules/core.py", plan.calendar.book()
     plan.claim(*modules[old])
     plan.commit(release, lambda: plan.program.move_module(old, new))
-    plan.note(release.time).frames = tuple(join_frame(each.name, file) for file in (new, old) for each in modules[old])
+    plan.note(release.time).frames = tuple(
+        join_frame(other.name, file) for file in (new, old) for other in modules[old]
+    )
 
 
 def decorated(plan: Plan) -> None:
@@ -108,7 +114,7 @@ def new_middleware(plan: Plan) -> None:
 
 
 def large_optimisation(plan: Plan) -> None:
-    """The dearest function becomes cheap, which raises the share of everything else."""
+    """The most expensive function becomes cheap, which raises the share of everything else."""
     function, release = max(plan.free(plan.private), key=plan.own_share), plan.calendar.book()
     plan.claim(function)
     plan.rework(release, function, 0.1)

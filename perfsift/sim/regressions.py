@@ -1,7 +1,7 @@
 """Events that deserve exactly one report each."""
 
 from perfsift.core.units import DAY, HOUR, MINUTE
-from perfsift.sim.plan import Note, Plan, Target
+from perfsift.sim.plan import PendingEvent, Plan, Target
 from perfsift.sim.program import Call, Function
 from perfsift.sim.releases import Release
 from perfsift.sim.service import PACKAGES
@@ -9,7 +9,7 @@ from perfsift.sim.sizes import FIRST_EVENT, LAST_EVENT
 from perfsift.sim.stacks import cost_per_call, requests_through
 
 
-def _slow_down(plan: Plan, target: Target, release: Release | None = None) -> Note:
+def _slow_down(plan: Plan, target: Target, release: Release | None = None) -> PendingEvent:
     release = release or plan.calendar.book()
     return plan.regression(release, plan.rework(release, target.function, target.factor), target.size, target.function)
 
@@ -28,7 +28,7 @@ def handler(plan: Plan) -> None:
     _slow_down(plan, plan.target(plan.service.handlers))
 
 
-def _dearer_call(plan: Plan, callees: list[Function], code: str) -> None:
+def _costlier_call(plan: Plan, callees: list[Function], code: str) -> None:
     pairs = {caller: callee for caller in plan.private for callee in caller.calls if callee in callees}
 
     def level(caller: Function) -> float:
@@ -41,11 +41,11 @@ def _dearer_call(plan: Plan, callees: list[Function], code: str) -> None:
 
 
 def more_calls(plan: Plan) -> None:
-    _dearer_call(plan, plan.service.helpers, f"for each in ctx.{plan.words.thing()}_list:\n    ctx = {{}}(each)")
+    _costlier_call(plan, plan.service.helpers, f"for each in ctx.{plan.words.thing()}_list:\n    ctx = {{}}(each)")
 
 
 def library_call(plan: Plan) -> None:
-    _dearer_call(plan, plan.service.libraries, f"ctx = {{}}(ctx.with_every_{plan.words.thing()}())")
+    _costlier_call(plan, plan.service.libraries, f"ctx = {{}}(ctx.with_every_{plan.words.thing()}())")
 
 
 def new_callee(plan: Plan) -> None:
@@ -58,7 +58,7 @@ def new_callee(plan: Plan) -> None:
 def new_call(plan: Plan) -> None:
     """A function begins to call a helper that others already use."""
     (caller, size, factor), release = plan.target(), plan.calendar.book()
-    helper = plan.words.one_of([one for one in plan.service.helpers if one not in caller.calls])
+    helper = plan.words.one_of([other for other in plan.service.helpers if other not in caller.calls])
     call = Call(caller.cost * (factor - 1) / cost_per_call(helper))
     cause = plan.commit(release, lambda: plan.program.edit(caller).calls.update({helper: call}))
     plan.regression(release, cause, size, caller)
@@ -68,7 +68,11 @@ def nightly_job(plan: Plan) -> None:
     """It shows only when the job next runs, up to a day after its release."""
     job = plan.service.nightly
     runs = requests_through(job)
-    costs = {one: job.calls[one].times * one.cost for one in plan.free(plan.service.private[job]) if one in job.calls}
+    costs = {
+        other: job.calls[other].times * other.cost
+        for other in plan.free(plan.service.private[job])
+        if other in job.calls
+    }
     function = max(costs, key=costs.__getitem__)
     plan.claim(function)
     note = _slow_down(plan, Target(function, 3 * costs[function] * runs.mean() / plan.usual_cpu, 4))
@@ -80,7 +84,7 @@ def beside_dip(plan: Plan) -> None:
     """Shortly before it, code further down gets cheaper for half a day, for no reason."""
 
     def free_below(function: Function) -> list[Function]:
-        return [one for one in function.below() if one in plan.service.parent and plan.is_free(one)]
+        return [other for other in function.below() if other in plan.service.parent and plan.is_free(other)]
 
     target = plan.target(function for function in plan.private if free_below(function))
     below = max(free_below(target.function), key=plan.own_share)
@@ -98,7 +102,7 @@ def loop(plan: Plan) -> None:
     among = [
         function for function in plan.private if len(function.calls) > 1 and plan.is_free(*private_below(function))
     ]
-    function, size, factor = plan.target(among, lambda each: plan.share_of(each, cost_per_call(each) - each.cost))
+    function, size, factor = plan.target(among, lambda other: plan.share_of(other, cost_per_call(other) - other.cost))
     plan.claim(*private_below(function))
 
     def edit() -> None:
@@ -179,7 +183,7 @@ def with_dip(plan: Plan) -> None:
 
 def on_daily_season(plan: Plan) -> None:
     target = plan.target(scale=1.6)
-    target.function.pace = target.function.pace * plan.curves.daily(0.4, plan.rng.uniform(0, 24))
+    target.function.cost_factor = target.function.cost_factor * plan.curves.daily(0.4, plan.rng.uniform(0, 24))
     _slow_down(plan, target)
 
 
@@ -199,7 +203,7 @@ def twice(plan: Plan) -> None:
     first = plan.target(most_growth=1)
     start = _slow_down(plan, first, plan.calendar.book(latest=FIRST_EVENT + 1.5 * DAY)).start
     level = plan.own_share(first.function) + first.size
-    size = plan.detectable(first.size, level, first.function.unrest)
+    size = plan.detectable(first.size, level, first.function.noise)
     _slow_down(plan, Target(first.function, size, 1 + size / level), plan.calendar.book(start + 2.5 * DAY))
 
 
@@ -214,16 +218,16 @@ def fixed_later(plan: Plan) -> None:
 
 
 def moved_and_added(plan: Plan) -> None:
-    """A function is extracted and made dearer in one commit. Only the addition counts."""
-    (giver, size, factor), release = plan.target(scale=1.5, most_growth=0.6), plan.calendar.book()
-    taker = plan.service.function(giver.file, cost=giver.cost * (factor - 1))
-    del taker.lines[1:]
+    """A function is extracted and made more expensive in one commit. Only the addition counts."""
+    (source, size, factor), release = plan.target(scale=1.5, most_growth=0.6), plan.calendar.book()
+    destination = plan.service.function(source.file, cost=source.cost * (factor - 1))
+    del destination.lines[1:]
 
     def edit() -> None:
-        giver.calls[plan.program.add(taker)] = Call(1)
-        plan.program.move_code(giver, taker, 0.75, 1)
+        source.calls[plan.program.add(destination)] = Call(1)
+        plan.program.move_code(source, destination, 0.75, 1)
 
-    plan.regression(release, plan.commit(release, edit), size, giver, taker)
+    plan.regression(release, plan.commit(release, edit), size, source, destination)
 
 
 def beside_optimisation(plan: Plan) -> None:
@@ -231,7 +235,7 @@ def beside_optimisation(plan: Plan) -> None:
     (sibling, _, _), release = plan.target(plan.with_free_siblings(), most_growth=0.7), plan.calendar.book()
     function = plan.claim_any(plan.siblings(sibling))
     level = plan.own_share(function)
-    size = plan.detectable(max(plan.size.smallest, 0.6 * plan.own_share(sibling)), level, function.unrest)
+    size = plan.detectable(max(plan.size.smallest, 0.6 * plan.own_share(sibling)), level, function.noise)
     plan.rework(release, sibling, 0.4)
     _slow_down(plan, Target(function, size, 1 + size / level), release)
 
@@ -241,7 +245,10 @@ def dependency_upgrade(plan: Plan) -> None:
         return function.file.partition("/")[0]
 
     pinned = (
-        each for library in plan.service.libraries for each in (library, *library.below()) if package(each) in PACKAGES
+        other
+        for library in plan.service.libraries
+        for other in (library, *library.below())
+        if package(other) in PACKAGES
     )
     (function, size, factor), release = plan.target(pinned), plan.calendar.book()
 

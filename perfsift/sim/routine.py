@@ -21,15 +21,15 @@ def add_routine_changes(plan: Plan) -> None:
     packages = [package for package in PACKAGES if package not in blamed]
     for release in plan.calendar.releases[1:]:
         for _ in range(plan.size.harmless_commits):
-            function, luck = plan.words.one_of(free), plan.rng.random()
-            if luck < 0.01 and packages:
+            function, draw = plan.words.one_of(free), plan.rng.random()
+            if draw < 0.01 and packages:
                 plan.commit(release, partial(plan.service.upgrade, plan.words.one_of(packages)), "Update dependencies")
-            elif luck < 0.1:
+            elif draw < 0.1:
                 _add_test(plan, release, function)
-            elif luck < 0.15:
+            elif draw < 0.15:
                 plan.commit(release, partial(plan.program.append, "docs/changes.md", f"- {plan.words.title()}\n"))
             else:
-                _add_harmless_edit(plan, release, [function, *(plan.words.one_of(free) for _ in range(int(luck * 3)))])
+                _add_harmless_edit(plan, release, [function, *(plan.words.one_of(free) for _ in range(int(draw * 3)))])
     for _ in range(2 * (END - BEGIN) // DAY):
         plan.configure(plan.moment(BEGIN, END), plan.words.one_of(free))
 
@@ -50,7 +50,10 @@ def _add_test(plan: Plan, release: Release, function: Function, title: str = "")
 
 
 def _add_decoys(plan: Plan, function: Function, release: Release, free: list[Function]) -> None:
-    subject, callers = in_prose(function.name), [each for each in plan.program.callers(function) if plan.is_free(each)]
+    subject, callers = (
+        in_prose(function.name),
+        [caller for caller in plan.program.callers(function) if plan.is_free(caller)],
+    )
     comment, test, caller, neighbour, title = plan.rng.random(5) < 0.4
     if comment:
         remark = f"# The {subject} may be incomplete here."

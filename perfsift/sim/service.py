@@ -1,4 +1,4 @@
-"""Grows a web service with a background worker, as it is before anything happens to it."""
+"""Generates a web service with a background worker, as it is before any event."""
 
 from itertools import pairwise
 
@@ -44,7 +44,7 @@ class Service:
         self.log = self.program.add(self.function("travel/common/logs.py", "log_event"))
         self.log.calls[self._outside("Logger.info (logging/__init__.py)", cost=1)[0]] = Call(1)
         self.retry = self.program.add(self.function("travel/common/retries.py", "retry_with_backoff"))
-        self._day = curves.daily(0.35, peak_hour=15) * curves.weekly(0.12) * curves.wander(0.03, 5 * HOUR)
+        self._day = curves.daily(0.35, peak_hour=15) * curves.weekly(0.12) * curves.red_noise(0.03, 5 * HOUR)
         self._tree_size = (size.functions - len(list(self.program.functions())) - 12) // (size.endpoints + 2)
         shares = 0.3 / size.endpoints + 0.52 * rng.dirichlet(np.full(size.endpoints, 1.5))
         self.handlers = [self.endpoint(area, share) for area, share in zip(AREAS, shares, strict=False)]
@@ -64,16 +64,16 @@ class Service:
             name or self._words.function_name(),
             file,
             cost=0.05 + rng.gamma(0.6, 1.6) if cost is None else cost,
-            pace=self._curves.wander(spread, memory, heavy_tails=rng.random() < 0.15),
-            unrest=spread * ((2 * memory + self._curves.width) / EXTENDED) ** 0.5,
+            cost_factor=self._curves.red_noise(spread, memory, heavy_tails=rng.random() < 0.15),
+            noise=spread * ((2 * memory + self._curves.width) / EXTENDED) ** 0.5,
             lines=self._words.statements(),
         )
 
     def endpoint(self, area: str, share: float) -> Function:
         """A handler with all its code, which uses `share` of the CPU once a router leads to it."""
         rng, curves = self._rng, self._curves
-        habits = curves.daily(rng.uniform(0, 0.25), rng.uniform(0, 24)) * curves.weekly(rng.uniform(0, 0.15))
-        traffic = self._day * habits * curves.wander(rng.uniform(0.02, 0.06), rng.uniform(1, 6) * HOUR)
+        seasonality = curves.daily(rng.uniform(0, 0.25), rng.uniform(0, 24)) * curves.weekly(rng.uniform(0, 0.15))
+        traffic = self._day * seasonality * curves.red_noise(rng.uniform(0.02, 0.06), rng.uniform(1, 6) * HOUR)
         name = self._words.one_of((f"{area.title()}View.get", f"{area.title()}View.post", f"list_{area}"))
         return self._entry(self.function(f"travel/{area}/api.py", name), share * traffic, self._tree_size)
 
@@ -84,7 +84,7 @@ class Service:
         for _ in range(count - 1):
             thing = words.one_of(list(classes))
             owner = f"{classes[thing]}." if rng.random() < 0.55 else ""
-            function = self._with_habits(self.function(f"travel/{area}/{thing}.py", owner + words.function_name()))
+            function = self._with_traits(self.function(f"travel/{area}/{thing}.py", owner + words.function_name()))
             self.parent[function] = tree[int(len(tree) * rng.random() ** 1.5)]
             self.parent[function].calls[function] = self._call()
             tree.append(function)
@@ -104,18 +104,18 @@ class Service:
         """Most calls are made about once, and some lie on a rare branch."""
         return Call(scale * self._rng.lognormal(0, 0.5) * (0.12 if self._rng.random() < 0.15 else 1))
 
-    def _with_habits(self, function: Function) -> Function:
+    def _with_traits(self, function: Function) -> Function:
         rng = self._rng
         function.recursive = rng.random() < 0.04
         function.garbage = rng.uniform(0.01, 0.08) if rng.random() < 0.3 else 0.0
         function.decorator = self._words.one_of(DECORATORS) if rng.random() < 0.07 else ""
         if rng.random() < 0.1:  # how often it is called depends on the data, so its whole subtree wavers together
-            function.demand = self._curves.wander(0.02, 30 * MINUTE)
+            function.demand = self._curves.red_noise(0.02, 30 * MINUTE)
         return function
 
     def _helper(self) -> Function:
         file = f"travel/common/{self._words.one_of(_HELPER_MODULES)}.py"
-        family = [self.program.add(self._with_habits(self.function(file))) for _ in range(self._rng.integers(1, 6))]
+        family = [self.program.add(self._with_traits(self.function(file))) for _ in range(self._rng.integers(1, 6))]
         for position, function in enumerate(family[1:], 1):
             self._words.one_of(family[:position]).calls[function] = self._call(0.6)
         if self._rng.random() < 0.5:
@@ -155,7 +155,7 @@ class Service:
         runner, curves = self._outside(_TASK_RUNNER, cost=0.05, routing=True), self._curves
         self.program.roots.append(runner[0])
         jobs = {
-            "send_confirmations": 0.08 * self._day * curves.wander(0.1, HOUR),
+            "send_confirmations": 0.08 * self._day * curves.red_noise(0.1, HOUR),
             "reindex_destinations": 0.15 * curves.recurring(DAY, 2.5 * HOUR),
             "settle_commissions": 0.1 * curves.recurring(WEEK, 14 * HOUR),
         }

@@ -15,7 +15,7 @@ from scipy.sparse import coo_array
 from perfsift.core.errors import InputError
 from perfsift.core.model import Change, Deploy, Profile
 from perfsift.core.units import format_duration, format_share, format_time
-from perfsift.sim.events import A_HANDFUL, EVENTS, plant
+from perfsift.sim.events import EVENTS, TINY_EVENTS, plant
 from perfsift.sim.folders import new_folder
 from perfsift.sim.git import check_out, create_repository, import_commits
 from perfsift.sim.plan import Plan
@@ -74,7 +74,7 @@ class Simulation:
     def profile(self) -> Profile:
         """All samples, without revisions: one row for each time and stack."""
         counts = np.concatenate([profile.counts for profile in self.profiles])
-        bins = np.concatenate([(each.times - BEGIN) // self.size.bin for each in self.profiles], dtype=np.int32)
+        bins = np.concatenate([(profile.times - BEGIN) // self.size.bin for profile in self.profiles], dtype=np.int32)
         stack_index = np.concatenate([profile.stack_index for profile in self.profiles])
         summed = coo_array((counts, (bins, stack_index))).tocsr().tocoo()
         return Profile(self.profiles[0].stacks, summed.col, BEGIN + self.size.bin * summed.row.astype(int), summed.data)
@@ -114,7 +114,8 @@ class Simulation:
         ]
         if self.releases == "deploys":
             lines += [
-                {"time": format_time(each.time), "kind": "deploy", "revision": each.revision} for each in self.deploys
+                {"time": format_time(deploy.time), "kind": "deploy", "revision": deploy.revision}
+                for deploy in self.deploys
             ]
         return "".join(f"{json.dumps(line)}\n" for line in sorted(lines, key=lambda line: line["time"]))
 
@@ -142,7 +143,7 @@ def simulate(
     if seed < 0:
         raise InputError(f"the seed {seed} is negative", "Give a whole number from 0 up.")
     plan = Plan(SIZES[size], np.random.default_rng(seed))
-    usual = A_HANDFUL if size == "tiny" else EVENTS
+    usual = TINY_EVENTS if size == "tiny" else EVENTS
     plant(plan, usual if events is None else events)
     add_routine_changes(plan)
     played = play(plan)

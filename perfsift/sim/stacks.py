@@ -44,7 +44,7 @@ def unfold(program: Program, bins: slice) -> tuple[list[Stack], Floats]:
             stacks.append(leaf_stack)
             parts.append(part * function.cost)
             rows.append(len(costs))
-        costs.append(calls * function.pace[bins])
+        costs.append(calls * function.cost_factor[bins])
         pending += [_Visit(callee, stack, calls * call.times) for callee, call in function.calls.items()]
         pending += [_Visit(target, stack, requests_through(target)[bins]) for target in function.routes]
     return stacks, np.array(costs)[rows] * np.array(parts)[:, None]

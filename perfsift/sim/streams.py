@@ -42,7 +42,7 @@ def _stream(rng: Generator) -> tuple[Floats, Ints]:
     levels = [_Level(gap=_between(rng, 2.5, 20), upper_share=rng.uniform(0.1, 0.9)) if rng.random() < 0.3 else _Level()]
     for _ in lengths[1:]:
         levels.append(_changed(levels[-1], rng))
-    table = np.array([(one.mean, one.spread, one.gap, one.upper_share) for one in levels])
+    table = np.array([(level.mean, level.spread, level.gap, level.upper_share) for level in levels])
     mean, spread, gap, upper_share = np.repeat(table, lengths, axis=0).T
     if rng.random() < 0.08:  # a roll-out takes a few points
         width = int(rng.integers(2, 8))
@@ -92,11 +92,11 @@ def _noise(rng: Generator, count: int) -> Floats:
     elif disturbance < 0.18:  # a short cycle, such as two machines that take turns
         noise += np.sin(2 * np.pi * np.arange(count) / rng.uniform(2, 9))
     if rng.random() < 0.6:
-        is_wild = rng.random(count) < rng.uniform(0.005, 0.08)
+        is_outlier = rng.random(count) < rng.uniform(0.005, 0.08)
         if rng.random() < 0.1:  # they come in pairs
-            is_wild[1::2] = is_wild[:-1:2]
-        wild = rng.normal(size=count) if rng.random() < 0.5 else rng.exponential(size=count)
-        noise += is_wild * wild * _between(rng, 4, 40)
+            is_outlier[1::2] = is_outlier[:-1:2]
+        outliers = rng.normal(size=count) if rng.random() < 0.5 else rng.exponential(size=count)
+        noise += is_outlier * outliers * _between(rng, 4, 40)
     return noise
 
 

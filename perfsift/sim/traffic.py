@@ -1,4 +1,4 @@
-"""Look-alikes in which the load or the sampling changes, and no code gets dearer."""
+"""Look-alikes in which the load or the sampling changes, and no code gets more expensive."""
 
 from perfsift.core.units import HOUR, MINUTE
 from perfsift.sim.plan import Plan
@@ -61,7 +61,7 @@ def endpoint_retired(plan: Plan) -> None:
 def incident(plan: Plan) -> None:
     """A backend fails for an hour or two, and retries and logging soar under every endpoint."""
     start, functions = plan.moment(), (plan.service.retry, plan.service.log)
-    trouble = plan.curves.during(start, plan.rng.uniform(1, 2) * HOUR) * plan.curves.wander(0.3, 20 * MINUTE)
+    trouble = plan.curves.during(start, plan.rng.uniform(1, 2) * HOUR) * plan.curves.red_noise(0.3, 20 * MINUTE)
     for function in functions:
         usual = plan.curves.flat() if function.demand is None else function.demand
         function.demand = usual * (1 + plan.rng.uniform(5, 15) * trouble)
