@@ -24,7 +24,7 @@ USES_OF_LIBRARIES = """
     cli/test_analyze.py cli/test_diff.py cli/test_export.py cli/test_help.py cli/test_online.py cli/test_scan.py dedup
     detect/test_paper_filters.py detect/test_registry.py ingest otava pipeline/test_ray.py
     profiler/agent/test_delivery.py profiler/agent/test_light_install.py profiler/test_languages.py report
-    rootcause/test_ranking.py server/test_access.py server/test_pushes.py server/test_pyroscope.py
+    rootcause/test_ranking.py server/web/test_access.py server/pushes/test_pushes.py server/pyroscope/test_pyroscope.py
     server/pages/test_routes.py sim/test_figures.py store/test_compaction.py store/test_format_1.py
     store/test_reading.py store/test_round_trip.py store/test_s3.py store/test_state.py test_config_file.py
 """

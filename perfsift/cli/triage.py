@@ -44,9 +44,9 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.regressions.labelling import export_labels
     from perfsift.regressions.triaging import find_regression, measured_precision, record
     from perfsift.report.as_json import entry_json, precision_json
+    from perfsift.report.as_text import triage_lines
     from perfsift.report.schema import JsonModel
     from perfsift.report.terminal import show, text
-    from perfsift.report.triage import triage_lines
     from perfsift.report.words import precision_of
     from perfsift.store import Store
 

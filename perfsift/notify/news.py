@@ -1,4 +1,4 @@
-"""One piece of news about a regression, and what each kind of channel is sent for it."""
+"""A notification about a regression, and its form for each kind of channel."""
 
 import html
 from dataclasses import dataclass, field
@@ -61,7 +61,7 @@ class News:
 
     @property
     def change(self) -> Cause | None:
-        """The one that brought this news about."""
+        """The likeliest cause of a new regression, or the fix of one that has ended."""
         return next(iter(self.regression.causes), None) if self.event == "opened" else self.regression.fix
 
 

@@ -1,4 +1,4 @@
-"""Tells each channel of a regression once, and once more when it ends. What fails is tried again, ever more slowly."""
+"""Notifies each channel once of a regression and once of its end. Failures are retried with exponential backoff."""
 
 import logging
 import time
@@ -58,7 +58,7 @@ def _next_attempt(failed: Delivery) -> int:
 
 
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
-    """The costliest regression's comes first."""
+    """Return the notifications that are still to be sent, the costliest regression's first."""
     store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
     state, triages, channels = State(store), TriageLog(store).read(), config.notify.channels
     briefs = triages.newsworthy(state.briefs())
@@ -121,7 +121,7 @@ def _folded(owners: Sequence[str]) -> set[str]:
 
 
 def _send(due: Owed, attempts: Mapping[Key, int], now: int) -> Iterator[Delivery]:
-    """Each as soon as its outcome is known. The least tried go first, so that news which is refused blocks no other."""
+    """Send them and yield each outcome. The least tried go first, so that a refused message blocks no other."""
     senders, errors = cache(sender_for), dict[str, list[str]]()
     for key in sorted(due, key=lambda key: attempts.get(key, 0)):
         channel, news = due[key]

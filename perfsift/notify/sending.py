@@ -26,7 +26,7 @@ class DeliveryError(PerfsiftError):
 
 
 def send(service: str, method: str, url: str, secrets: Sequence[str] = (), **details: Any) -> httpx.Response:
-    """A successful answer. Only a request that was turned away for its rate is repeated, so none acts twice."""
+    """Return a successful response, or raise. Only status 429 is retried, so that no request acts twice."""
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             answer = httpx.request(method, url, timeout=TIMEOUT_SECONDS, **details)
@@ -54,7 +54,7 @@ def json_of(service: str, answer: httpx.Response) -> Any:
 
 
 def without(text: str, secrets: Sequence[str]) -> str:
-    """The start of a service's own words, less any secret that it repeats."""
+    """Return the start of a service's error text, with the secrets redacted."""
     for secret in secrets:
         if len(secret) > 1:
             text = text.replace(secret, "...")

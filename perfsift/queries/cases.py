@@ -62,7 +62,7 @@ def _charts(source: ChartSource, one: Regression) -> list[Chart]:
 
 
 def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
-    """From the samples next to the change, where least else has changed; failing those, from what the scan kept."""
+    """Return it with a flame graph of the samples around the change, or else of the stacks that the scan kept."""
     one = case.regression
     shares = one.before, one.after
     if source.extent:
@@ -89,7 +89,7 @@ def _share(one: Regression, counts: Counts) -> float:
 
 
 def _kept_stacks(one: Regression) -> dict[Stack, tuple[float, float]]:
-    """Their shares before and after, which with the rest of the subroutine add up to the report's."""
+    """Return the shares before and after of the stacks that the scan kept, scaled to add up to the report's."""
     rows = [row for row in one.growth if one.subroutine in row.stack]
     if (rise := sum(row.after - row.before for row in rows)) <= 0:
         return {}
@@ -105,7 +105,7 @@ def _kept_stacks(one: Regression) -> dict[Stack, tuple[float, float]]:
 
 
 def _suspects(one: Regression) -> list[Suspect]:
-    """Its own code includes the libraries that it calls, which the stacks that the scan kept show."""
+    """Return the parts that changed. Own code includes the libraries that the kept stacks show it to call."""
     below = (row.stack[row.stack.index(one.subroutine) + 1 :] for row in one.growth if one.subroutine in row.stack)
     callees = {one.callee} if one.callee else {rest[0] for rest in below if rest} if one.part == "own" else None
     return [Suspect(one.subroutine, callees), *map(Suspect, one.merged)]

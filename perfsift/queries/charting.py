@@ -53,7 +53,7 @@ class ChartSource:
         return markers + [Marker(one.time, "config", f"{one.id}: {one.title}") for one in config_changes]
 
     def chart(self, period: Period, subroutine: str = "", title: str = "Share of the CPU") -> Chart | None:
-        """Of a subroutine's share or, without one, of the sample rate. None where there are no samples."""
+        """Return a chart of a subroutine's share or else of the sample rate; None where there are no samples."""
         if not self.extent or (start := max(period[0], self.extent[0])) >= (end := min(period[1], self.extent[1])):
             return None
         width = self.service.bin * -(-(end - start) // (self.service.bin * MOST_POINTS))

@@ -67,7 +67,7 @@ def compare(
 def _compare_files(
     config: Config, name: str | None, before: str, after: str, threshold: float, same_work: bool
 ) -> Comparison:
-    """A service's settings, if one is named or is the only one, say what its own code is."""
+    """Compare two files. The named or only service's settings say which code is first-party."""
     if before == after == STANDARD_INPUT:
         raise InputError("both sides are standard input", "Give a file for one of them.")
     names = service_names(config, [name]) if name else list(config.services)
@@ -116,7 +116,7 @@ def compare_stored(
 
 
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
-    """Each side's stacks, without the statistics."""
+    """Return each side's samples by stack."""
     store, service = Store.of(config), config.service(name)
     stored, deploys = store.files(name), recorded_changes(store, name, service)[0]
     with repository_of(store, service) as repository:
@@ -158,7 +158,7 @@ class _Choice:
         raise InputError("this is no file, and no samples have this revision", remedy, side)
 
     def _while_deployed(self, side: str, found: Collection[str]) -> list[Sender]:
-        """The samples of the last time that it ran. A bin with a deploy in it has two revisions, and is left out."""
+        """Return the samples of its last deployment. A bin with a deploy in it mixes revisions, and is left out."""
         start, end = _span(self.everyone) if self.everyone else (0, 0)
         runs = [next(same) for _, same in groupby(self.deploys, lambda one: one.revision in found)]
         for deploy, until in reversed(list(zip(runs, [*(one.time for one in runs[1:]), END_OF_TIME], strict=True))):
@@ -242,7 +242,7 @@ def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
 
 
 def _same_revisions(side: str, known: Sequence[str], repository: Repository | None) -> list[str]:
-    """By its label, by any name of the same commit, or by a short or a long form of its hash."""
+    """Return the known revisions that `side` names: by label, by any name of the commit, or by part of a hash."""
     commits = repository.resolve([side, *known]) if repository else {}
     found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
     if not found and _HASH.fullmatch(short := side.lower()):
@@ -257,7 +257,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) -> list[set[str]]:
-    """Each side's revisions. Of sides that follow each other in time, the two farthest apart, which span every edit."""
+    """Return each side's revisions. For consecutive spans, the two farthest apart, which enclose every edit."""
     revisions = [{one.revision or "" for one in some} for some in chosen]
     (early, early_end), (late, late_end) = sorted(spans := [_span(some) for some in chosen])
     if not (deploys := [one for one in deploys if one.kind == "full"]) or early_end > late:
@@ -270,7 +270,7 @@ def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) ->
 
 
 def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
-    """The files of both sides; and, if each side is one commit, the commits from the first to the second."""
+    """Return the files of both sides and, if each side is one commit, the commits from the first to the second."""
     commits = repository.resolve(one for some in revisions for one in some if one)
     old, new = ({commits.get(one) for one in some} for some in revisions)
     if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):

@@ -14,7 +14,7 @@ _SLACK = HOUR  # a night does not begin on the minute
 
 
 def coverage(files: ServiceFiles, first: int, end: int, length: int, width: int) -> Coverage:
-    """Who sent how much in the `length` seconds before `end`, against the same time of earlier days.
+    """Return the hosts and samples of the `length` seconds before `end`, and their median on earlier days.
 
     Hosts are counted, not named, so it does not matter that they are replaced.
     """

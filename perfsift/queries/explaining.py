@@ -26,7 +26,7 @@ _MOST_CHOICES = 8
 
 
 def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
-    """With `as_of`, what later scans found is left out.
+    """Return what scans found of a subroutine or metric. With `as_of`, later scans are left out.
 
     Without it, the samples are those that each scan last judged, or the newest if it has not run.
     """

@@ -16,7 +16,7 @@ _MOST_CHOICES = 8
 
 
 def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of: int | None) -> Explanation | None:
-    """None if `wanted` names no metric. It sees the points that scans have fetched."""
+    """Return the explanation from the points that scans have fetched, or None if `wanted` names no metric."""
     if (metric := next((one for one in service.metrics if one.name == wanted.partition("{")[0]), None)) is None:
         return None
     files, state = MetricFiles.of(store, name, metric, metric.step_at(service.bin)), State(store)

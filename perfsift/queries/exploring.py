@@ -36,7 +36,7 @@ _SHORTEST_PREFIX = 4
 
 
 def explore(config: Config, name: str, subroutine: str, start: int | None, end: int | None) -> Exploration:
-    """Without times, of the latest samples."""
+    """Return the chart, flame graph and hotspots of a span; by default of the latest samples."""
     source, extent = _sampled(config, name)
     end = extent[1] if end is None else end
     start = (
@@ -62,7 +62,7 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
 
 
 def recall(config: Config, name: str, frame: str) -> Explanation:
-    """What scans have said of a subroutine. It has no sensitivities, which take seconds."""
+    """Return the stored reports and rejections of a subroutine, without the sensitivities, which take seconds."""
     state = State(store := Store.of(config))
     known = TriageLog(store).read().applied(state.regressions_about(name, frame))
     rename = store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
@@ -82,14 +82,14 @@ def compare_sides_named(config: Config, name: str, before: str, after: str) -> C
 
 
 def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:
-    """It is ready long before the statistics are."""
+    """Return the differential flame graph alone, which is much quicker than the significance tests."""
     sides = _sides(config, name, before, after)
     old, new = Store.of(config).despite_damage(name, lambda: stored_counts(config, name, sides))
     return flame_of(new, old)
 
 
 def default_sides(config: Config, name: str) -> list[str]:
-    """Its latest samples and as many bins before them, or nothing if it has only one bin."""
+    """Return two spans of as many bins each, the second the latest; or nothing if there is only one bin."""
     source, (first, end) = _sampled(config, name)
     width, files = source.service.bin, source.store.files(name)
     times = source.store.despite_damage(name, lambda: Span.of(files, first, end, width).bins.times.tolist())
@@ -109,7 +109,7 @@ def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
 
 
 def latest_releases(config: Config, name: str) -> list[tuple[Deploy, Deploy]]:
-    """Each with the one before it, the newest first."""
+    """Return the latest deploys, each paired with the one before it, the newest first."""
     deploys = _sampled(config, name)[0].changes[0]
     return [pair for pair in pairwise(deploys) if pair[0].revision != pair[1].revision][: -_MOST_RELEASES - 1 : -1]
 
@@ -131,7 +131,7 @@ def _hotspots(counts: Mapping[Stack, int]) -> list[Hotspot]:
 
 
 def _matches(wanted: str, frames: Collection[str]) -> list[str]:
-    """By the whole frame, by its name, or by any part of it."""
+    """Return the frames that match in their whole text, or else in their name, or else in any part."""
     if wanted in frames:
         return [wanted]
     named = [frame for frame in frames if f".{split_frame(frame)[0]}".endswith(f".{wanted}")]
@@ -139,7 +139,7 @@ def _matches(wanted: str, frames: Collection[str]) -> list[str]:
 
 
 def _sides(config: Config, name: str, *sides: str) -> list[str]:
-    """A date stands for its day, and a revision that only deploy records know for the time that it last ran."""
+    """Return the sides with each date, and each revision known only from deploy records, turned into a span."""
     source, extent = _sampled(config, name)
     revisions = {one.revision for one in source.changes[0]}
     sides = tuple(side if side in revisions else _day_as_span(side) for side in sides)

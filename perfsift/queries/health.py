@@ -24,7 +24,7 @@ _CHART_BINS = 288
 
 
 def gather_health(config: Config, report: Report, now: int, in_detail: bool = False) -> Health:
-    """The warnings need no detail, for which a day of samples is read."""
+    """Return every service's health. `in_detail` adds agents and sample rates, which reads a day of samples."""
     runs, services = {(run.service, run.scan): run for run in report.runs}, []
     for name in (names := service_names(config)):
         source = ChartSource.of(config, name)
@@ -49,7 +49,7 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
 
 
 def _extent(source: ChartSource, until: int) -> tuple[int, int] | None:
-    """Without samples from the future: one wrong clock would hide the silence of all other hosts."""
+    """Return the first and last sample times up to `until`: one fast clock would hide that all hosts are silent."""
     store, name = source.store, source.name
     if not (extent := store.extent(name)) or not extent[0] <= until < extent[1]:
         return extent
@@ -58,7 +58,7 @@ def _extent(source: ChartSource, until: int) -> tuple[int, int] | None:
 
 
 def _ready(source: ChartSource, scan: Scan, run: ScanRun | None, now: int) -> int | None:
-    """The scan's first turn with history enough, while that is still to come."""
+    """Return the time of the scan's first run with enough history, or None if that has passed."""
     if not source.extent or (run and not run.problem.startswith("too little")):
         return None
     enough = source.extent[0] + MIN_HISTORY_BINS * source.service.bin + scan.analysis + scan.extended
@@ -67,7 +67,7 @@ def _ready(source: ChartSource, scan: Scan, run: ScanRun | None, now: int) -> in
 
 
 def _coverage(source: ChartSource, first: int, last: int, silence_limit: int) -> Coverage:
-    """Of whole bins: the last is still being filled."""
+    """Return the coverage of the latest finished bins; the last one is still being filled."""
     store, name, width = source.store, source.name, source.service.bin
     length = silence_limit + -silence_limit % width
     return store.despite_damage(name, lambda: coverage(store.files(name), first, last, length, width))

@@ -19,7 +19,7 @@ _LEAST_LIKENESS = 0.4
 
 
 def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Rename | None:
-    """Where one name stops as another starts, under the same callers and with much the same cost."""
+    """Return the rename, if one name stops as another starts under the same callers and at much the same cost."""
     if not source.extent:
         return None
     width, end = source.service.bin, min(source.extent[1], until)
@@ -50,7 +50,7 @@ def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Re
 
 
 def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, int]) -> str | None:
-    """The frame that only `there` has, and whose stacks are most like those of `frame` in `here`."""
+    """Return the frame, found only `there`, whose stacks are most like those of `frame` by weighted Jaccard index."""
     mine, theirs = _samples_by_frame(here), _samples_by_frame(there)
     if mine[frame] < _LEAST_SAMPLES:
         return None
@@ -58,7 +58,7 @@ def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, in
     changed = vacant | {name for name, count in mine.items() if theirs[name] <= _GONE * count}
 
     def places(name: str, counts: Mapping[Stack, int]) -> Counter[Stack]:
-        """In millionths of the side. A class or a file is renamed with all its functions, so those count as alike."""
+        """Return its stacks' shares in millionths. Changed frames are blanked, as a file is renamed as a whole."""
         found, total = Counter[Stack](), sum(counts.values())
         for stack in (stack for stack in counts if name in stack):
             place = tuple("*" if one == name else "" if one in changed else one for one in stack)

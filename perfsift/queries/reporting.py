@@ -30,13 +30,13 @@ def gather_briefs(config: Config, only: Sequence[str] = ()) -> Report:
 
 
 def in_full(config: Config, report: Report, chosen: Sequence[Regression]) -> Report:
-    """The report with the whole records of these regressions alone."""
+    """Return the report with only the `chosen` regressions, each read in full."""
     whole = {one.id: one for one in State(Store.of(config)).regressions_by_id([one.id for one in chosen])}
     return replace(report, regressions=report.triages.applied(whole[one.id] for one in chosen if one.id in whole))
 
 
 def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[str] = ()) -> Report:
-    """Of regressions as scans left them."""
+    """Return a report on these stored regressions, with their triage and the latest run of each scan."""
     store = Store.of(config)
     latest, sampled = State(store).latest_runs(), service_names(config)
     # Suites of benchmarks have runs, and neither samples nor settings.

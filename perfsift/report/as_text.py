@@ -11,15 +11,18 @@ from perfsift.core.units import counted, format_time
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
+    caveats,
     change_of,
     cost_of,
     coverage_warnings,
+    describe_action,
     figure,
     levels_of,
     likelihood,
     name_and_place,
     no_cause,
     points,
+    sentence,
     short_id,
     status_of,
     verb,
@@ -109,3 +112,15 @@ def _field(label: str, value: Text) -> Text:
 
 def sparkline(trace: Trace, width: int = _SPARKLINE_WIDTH) -> str:
     return "".join(_BARS[round(height * (len(_BARS) - 1))] for height in outline(trace.values, width))
+
+
+def triage_lines(regression: Regression, triage: Triage) -> Iterator[Text]:
+    yield text(f"{regression.id}, {status_of(regression, triage)}: ", "bold") + text(sentence(regression))
+    for action in triage.actions:
+        yield text(f"  {format_time(action.time)}  ", "dim") + text(
+            f"{action.by or 'Someone'} {describe_action(action)}"
+        )
+        yield from (text(f"    {line}") for line in action.note.splitlines())
+    if not triage.actions:
+        yield text("  Nobody has triaged it yet.", "dim")
+    yield from (text(f"  {caveat}", "yellow") for caveat in caveats(regression, triage))

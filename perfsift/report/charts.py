@@ -55,12 +55,12 @@ class Chart:
     names: Sequence[str] = ()
 
     def marked(self, markers: Iterable[Marker]) -> Self:
-        """With those of the markers that lie on it."""
+        """Return it with those of the markers that lie in its range."""
         inside = [one for one in markers if len(self.x) and self.x[0] <= one.x <= self.x[-1]]
         return replace(self, markers=(*self.markers, *inside))
 
     def with_gaps(self, width: int) -> Self:
-        """A bin without samples is missing, so no line is drawn across it."""
+        """Return it with NaN at missing bins, so that no line is drawn across them."""
         gaps = np.flatnonzero(np.diff(self.x) > _GAP * width) + 1
 
         def broken(values: Floats) -> Floats:
@@ -81,7 +81,7 @@ def markers_of(regression: Regression) -> list[Marker]:
 
 
 def share_chart(bins: Bins, inclusive: Floats, own: Floats) -> Chart:
-    """A subroutine's share of the samples, with the interval that so many samples allow (Wilson's)."""
+    """Return a chart of a subroutine's share of the samples, with Wilson's 95% interval as its band."""
     middle = inclusive + _Z**2 / 2
     margin = _Z * np.sqrt(inclusive * np.maximum(1 - inclusive / bins.totals, 0) + _Z**2 / 4)
     band = Band("Sampling error (95%)", *((middle + side * margin) / (bins.totals + _Z**2) for side in (-1, 1)))
@@ -97,7 +97,7 @@ def rate_chart(bins: Bins) -> Chart:
 
 
 def levels(values: Floats, starts: Sequence[int]) -> tuple[Line, Band]:
-    """The level of each stretch from one start to the next, and the range that holds its usual values."""
+    """Return the median of each segment between `starts`, and a band of 1.96 robust deviations around it."""
     level, spread = np.full((2, len(values)), np.nan)
     for start, end in zip([0, *starts], [*starts, len(values)], strict=True):
         if len(known := values[start:end][np.isfinite(values[start:end])]):
@@ -108,7 +108,7 @@ def levels(values: Floats, starts: Sequence[int]) -> tuple[Line, Band]:
 
 
 def trace_chart(regression: Regression, name: str, title: str) -> Chart:
-    """The series that the report's figures measure, with those figures as its levels.
+    """Return a chart of the series that the scan kept, with the report's figures as its levels.
 
     Benchmarks' runs are evenly spaced, since many may share a time.
     """
@@ -137,7 +137,7 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
 
 
 def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int, settled: int, end: int) -> Floats:
-    """A scan keeps the series of the part that grew, against its traffic. This returns the subroutine's share.
+    """Return the subroutine's share, from the traffic-adjusted series of the part that grew.
 
     As in the report, the rest of the subroutine is held at its level, cost that only moved there is on both sides,
     and the whole grows with the part. That is a linear map, which the two levels fix.
@@ -147,22 +147,22 @@ def _as_reported(regression: Regression, part: Floats, risen: Floats, start: int
     moved = regression.moved_share * (1 - risen)
     # The levels of a nightly job are of the bins in which it runs, and the zeros between hide most of its rise.
     for values in (part + moved, np.where(part > 0, part + moved, np.nan)):
-        old, new = _calm_mean(values[early:start]), _calm_mean(values[late:end])
+        old, new = _trimmed_mean(values[early:start]), _trimmed_mean(values[late:end])
         if 0 < regression.size < _STEEPEST * (rise := (new - old) / float(risen[late:end].mean())):
             return np.clip(regression.before + regression.size / rise * (values - old), 0, 1)
-    shifted: Floats = regression.before + part + moved - _calm_mean((part + moved)[early:start])
+    shifted: Floats = regression.before + part + moved - _trimmed_mean((part + moved)[early:start])
     return shifted.clip(0, 1)
 
 
-def _calm_mean(values: Floats) -> float:
-    """Without spikes; 0 if none is known. The median of few samples would be too low."""
+def _trimmed_mean(values: Floats) -> float:
+    """Return the mean without outliers, or 0 without values. The median of small counts would be too low."""
     if not len(values := values[np.isfinite(values)]):
         return 0
     return float(values[np.abs(values - np.median(values)) <= _SPIKE * _deviation(values)].mean())
 
 
 def _deviation(values: Floats) -> float:
-    """With few samples in a bin most values are equal, and their median deviation is nothing."""
+    """Return the scaled median absolute deviation, or the standard deviation where ties make that zero."""
     return float(_DEVIATIONS_PER_MAD * np.median(np.abs(values - np.median(values))) or values.std())
 
 

@@ -45,7 +45,7 @@ def commit_link(pattern: str, cause: Cause) -> str:
 
 
 def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> list[Regression]:
-    """Production before benchmarks, and then by how much worse the whole got, times the size of its service."""
+    """Return them costliest first: relative worsening times the service's cores. Benchmarks come last."""
     usual = median(cores.values()) if cores else 1
 
     def cost(one: Regression) -> float:
@@ -56,14 +56,14 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
 
 
 def interval(regression: Regression) -> tuple[float, float]:
-    """The 95% confidence interval of its size."""
+    """Return the 95% confidence interval of its size (normal approximation), cut off at zero."""
     margin = _NINETY_FIVE * regression.error
     low, high = regression.size - margin, regression.size + margin
     return (max(low, 0), high) if regression.size >= 0 else (low, min(high, 0))
 
 
 def grown_paths(regression: Regression) -> list[Growth]:
-    """The call paths down to the subroutine, or to the call, that grew most."""
+    """Return the call paths down to the subroutine, or to its call, that grew most."""
     paths: dict[tuple[str, ...], tuple[float, float]] = {}
     for one in regression.growth:
         if regression.subroutine in one.stack:
@@ -91,7 +91,7 @@ def part_named(part: str, callee: str | None) -> str:
 
 
 def outline(values: Sequence[float], width: int) -> list[float]:
-    """At most `width` heights from 0 to 1 for a sparkline, or none if the series is flat."""
+    """Return at most `width` block medians, scaled to 0..1 for a sparkline, or none if the series is flat."""
     known = [value for value in values if math.isfinite(value)]
     size, width = len(known), min(len(known), width)
     parts = [known[size * column // width : size * (column + 1) // width] for column in range(width)]

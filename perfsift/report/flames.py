@@ -12,8 +12,8 @@ from perfsift.core.model import Floats, Mask, Stack
 
 MOST_NODES = 5000
 
-_LEAST_VOTERS = 5  # stacks, for their median to say how much traffic a subtree had
-_LEAST_VOTING_SAMPLES = 50
+_LEAST_REFERENCES = 5  # stacks, for their median to say how much traffic a subtree had
+_LEAST_REFERENCE_SAMPLES = 50
 _SIGNIFICANT = 3  # standard errors of the counts
 
 Counts = Mapping[Stack, float]
@@ -21,7 +21,7 @@ Counts = Mapping[Stack, float]
 
 @dataclass(frozen=True)
 class Flame:
-    """Node i calls itself `frames[frame[i]]`, and lies below node `parent[i]`, which comes first. Node 0 is the root.
+    """Node i has the name `frames[frame[i]]`, and lies below node `parent[i]`, which comes first. Node 0 is the root.
 
     `after` and `before` are samples, those of the node's callees included, and `before` is on the scale of `after`.
     """
@@ -41,7 +41,7 @@ class Flame:
 
 @dataclass(frozen=True)
 class Suspect:
-    """The part of a subroutine that changed. Its other stacks may be all that tells of its traffic."""
+    """The part of a subroutine that changed. Its stacks are left out when traffic is estimated."""
 
     subroutine: str
     callees: Collection[str] | None = None  # those that changed with its own code; None for all
@@ -63,7 +63,7 @@ def flame_of(
     reported: tuple[float, float] | None = None,
     moved: float = 0,
 ) -> Flame:
-    """Sides are compared by their shares or, where it is known what `changed`, for the same traffic.
+    """Return a flame graph; with `before` a differential one, adjusted for traffic if `changed` is known.
 
     The nodes that lead to `focus` or lie below it are kept in as much detail as the rest. With `whole`, the stacks are
     only a part of that many samples on each side. `reported` are the shares of `focus` before and after, as a scan
@@ -104,7 +104,7 @@ def flame_of(
 
 
 def _scaled(counts: Floats, inside: Mask, share: float) -> Floats:
-    """The stacks `inside` get this share by one factor, so that they keep their sampled proportions."""
+    """Return the counts with the stacks `inside` scaled by one factor, so that together they have this share."""
     if share >= 1 or not (counts[inside].any() and counts[~inside].any()):
         return counts
     return np.where(inside, counts * share / (1 - share) * counts[~inside].sum() / counts[inside].sum(), counts)
@@ -120,20 +120,20 @@ def _callees(stacks: Sequence[Stack], start: int, end: int, depth: int) -> Itera
 
 
 def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collection[Suspect], overall: float) -> Floats:
-    """For each stack, how much more often it was asked to run: the median growth of its nearest unchanged relatives."""
+    """Return each stack's traffic factor: the weighted median growth of the unchanged stacks in its nearest subtree."""
     frames = {one.subroutine for one in changed}
     unchanged = np.array([frames.isdisjoint(it) or not any(one.has(it) for one in changed) for it in stacks])
-    votes = unchanged & (old > 0) & (old * overall + new >= 2 * _LEAST_VOTING_SAMPLES)
+    is_reference = unchanged & (old > 0) & (old * overall + new >= 2 * _LEAST_REFERENCE_SAMPLES)
     growth = new / np.maximum(old, 1)
-    known = old[unchanged].sum() >= _LEAST_VOTING_SAMPLES and new[unchanged].any()
+    known = old[unchanged].sum() >= _LEAST_REFERENCE_SAMPLES and new[unchanged].any()
     factors = np.full(len(stacks), new[unchanged].sum() / old[unchanged].sum() if known else overall)
-    waiting, votes_before = [(0, len(stacks), 0)], np.append(0, np.cumsum(votes)).tolist()
+    waiting, references_before = [(0, len(stacks), 0)], np.append(0, np.cumsum(is_reference)).tolist()
     while waiting:
         start, end, depth = waiting.pop()
-        if votes_before[end] - votes_before[start] >= _LEAST_VOTERS:
-            voters = start + np.flatnonzero(votes[start:end])
-            voters = voters[np.argsort(growth[voters])]
-            weights = np.cumsum(np.sqrt(old[voters]))
-            factors[start:end] = growth[voters[np.searchsorted(weights, weights[-1] / 2)]]
+        if references_before[end] - references_before[start] >= _LEAST_REFERENCES:
+            references = start + np.flatnonzero(is_reference[start:end])
+            references = references[np.argsort(growth[references])]
+            weights = np.cumsum(np.sqrt(old[references]))
+            factors[start:end] = growth[references[np.searchsorted(weights, weights[-1] / 2)]]
             waiting += [(first, stop, depth + 1) for _, first, stop in _callees(stacks, start, end, depth)]
     return factors

@@ -1,4 +1,4 @@
-"""Others' text as text in GitHub's Markdown, and documents that fit a comment."""
+"""Escapes users' text for GitHub's Markdown, and cuts documents to the size of a comment."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -36,7 +36,7 @@ def fenced(lines: Iterable[str], language: str) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], room: int = LONGEST // 2) -> str:
-    """As many rows as fit, and then how many did not. A heading that ends in a colon is over figures."""
+    """Return a table of the rows that fit, and a count of the rest. A heading that ends in a colon is over figures."""
     lines = [
         _row([one.rstrip(":") for one in headings]),
         _row(["---:" if one[-1:] == ":" else "---" for one in headings]),
@@ -46,7 +46,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], room: int = LO
 
 
 def document(essential: Iterable[str], optional: Iterable[str] = ()) -> str:
-    """The blocks that fit, each whole."""
+    """Return the blocks that fit a comment, each whole, and a count of the rest."""
     kept, left_out = _fitting(filter(None, [*essential, *optional]), LONGEST - 100)
     return "\n\n".join(kept + [f"{left_out:,} more sections did not fit."] * bool(left_out)) + "\n"
 

@@ -34,7 +34,7 @@ class Hunk:
 
 
 def split_patch(diff: str, subroutine: str) -> tuple[list[Hunk], list[Hunk]]:
-    """The hunks that change the subroutine or its calls, and the others. If none does, all come first."""
+    """Return the hunks that change the subroutine or its calls, and the others. If none does, all come first."""
     hunks = list(_hunks(diff.split("\n"), call_name(subroutine), split_frame(subroutine)[1]))
     first = [hunk for hunk in hunks if hunk.concerns_it]
     return (first, [hunk for hunk in hunks if not hunk.concerns_it]) if first else (hunks, [])

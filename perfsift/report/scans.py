@@ -15,7 +15,7 @@ from perfsift.report.terminal import text
 from perfsift.report.words import change_of
 
 _NEWS = {"warning": "early warning", "withdrawn": "withdrawn", "merged": "merged"}
-_LOOK_ALIKES: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")
+_FILTERS: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffic")
 
 
 def scan_lines(runs: Sequence[ScanRun], news: Sequence[Regression]) -> Iterator[Text]:
@@ -56,13 +56,13 @@ def _funnel_lines(name: str, runs: Sequence[ScanRun]) -> Iterator[Text]:
 
 
 def filtered_line(rejected: Sequence[Candidate], reported: Sequence[Regression]) -> Text:
-    """The largest look-alike of each kind with its reason, and how many other subroutines rose."""
+    """Return a line with the largest rise that each filter removed, its reason, and a count of the others."""
     names = {regression.subroutine for regression in reported}
     rest = sorted((one for one in rejected if _risen(one) not in names), key=lambda one: -one.size)
     parts = []
     # One scan's "it went away" says less of a subroutine than another's "it only moved there".
     moved = {_risen(one) for one in rest if one.rejection and one.rejection.stage == "cost-shift"}
-    for stage in _LOOK_ALIKES:
+    for stage in _FILTERS:
         telling = (one for one in rest if _is_familiar(one) and (stage == "cost-shift" or _risen(one) not in moved))
         if one := next((one for one in telling if one.rejection and one.rejection.stage == stage), None):
             parts.append(f"{split_frame(_risen(one))[0]} ({one.verdicts[-1].reason})")

@@ -11,17 +11,16 @@ from perfsift.core.frames import split_frame
 from perfsift.core.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.core.units import END_OF_TIME, counted, format_share, format_time
 from perfsift.report.contents import Report, interval, what_grew
-from perfsift.report.scaling import readable
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
 _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")
 _STAGES = {  # what it means to pass each stage, and to be removed by it
     "window": ("It is recent", "Too old or too new for this scan"),
-    "seasonality": ("It is not a daily or weekly pattern", "A daily or weekly pattern"),
+    "seasonality": ("It is not a regular cycle", "A daily or weekly pattern"),
     "went-away": ("It is not a short spike", "Went away"),
     "attribution": ("The extra time is spent here", "Explained by other code"),
-    "cost-shift": ("It did not just move here from other code", "Moved from other code"),
-    "traffic": ("More traffic does not explain it", "More traffic"),
+    "cost-shift": ("It is not just moved code", "Moved from other code"),
+    "traffic": ("It is not just more traffic", "More traffic"),
     "threshold": ("It is large enough", "Too small"),
     "significance": ("It is not random noise", "Could be noise"),
     "same-regression": ("It was not reported before", "Already reported"),
@@ -35,7 +34,7 @@ _EVIDENCE = {  # the labels of the keys that the JSON has
     "late_score": "latest samples above the old level",
     "late_level": "latest level",
     "usual_level": "usual level",
-    "odds_of_old_level": "evidence that it is back to normal (log odds)",
+    "odds_of_old_level": "log odds that it has gone away",
     "trend": "trend since the rise",
     "autocorrelation": "strength of the pattern (up to 1)",
     "earlier_rise": "rise at the same time in earlier cycles",
@@ -53,6 +52,9 @@ _EVIDENCE = {  # the labels of the keys that the JSON has
     "run": "first run at the new level",
 }
 _STANDARD_SCORES = ("score", "late_score", "z_analysis", "z_extended")
+_TINY_PROBABILITY = 0.0001
+_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+_USUAL = (0.01, 100_000)  # levels in this range keep their unit
 _MOST_DIGITS = 7
 _LONGEST_NAME = 90
 _MOST_HEIRS = 3
@@ -77,6 +79,16 @@ def figure(value: float, unit: str = "", digits: int = 4) -> str:
         text = f"{value:,.{decimals}f}"
         return f"{text.rstrip('0').rstrip('.') if decimals else text} {unit}".rstrip()
     return f"{value:.{digits}g} {unit}".rstrip()
+
+
+def readable(level: float, unit: str) -> tuple[float, str]:
+    """Return a factor for values near `level`, and their new unit: 2.1e-06 s becomes 2.1 µs."""
+    name, slash, per = unit.partition("/")
+    size = _SECONDS.get("µs" if name in ("us", "μs") else name)
+    if size is None or not level or _USUAL[0] <= abs(level) < _USUAL[1]:
+        return 1, unit
+    name = next((name for name, own in _SECONDS.items() if abs(level) * size >= own), "ns")
+    return size / _SECONDS[name], name + slash + per
 
 
 def signed_share(share: float) -> str:
@@ -252,6 +264,8 @@ def evidence_of(verdict: Verdict, are_shares: bool = True) -> list[tuple[str, st
             return value
         if name in _STANDARD_SCORES:
             return f"{figure(value, digits=3)} standard errors"
+        if name in ("p_value", "q_value") and value < _TINY_PROBABILITY:
+            return f"under {_TINY_PROBABILITY:g}"
         if name == "trend":
             return "rising" if value > 0 else "falling" if value < 0 else "none"
         return format_share(value) if are_shares and name.endswith(_SIZES) else f"{value:.3g}"

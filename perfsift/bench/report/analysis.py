@@ -14,9 +14,8 @@ from perfsift.bench.report.contents import analysis_title, remarks, run_name, sh
 from perfsift.core.findings import Cause, Trace
 from perfsift.core.units import counted
 from perfsift.report.as_text import sparkline
-from perfsift.report.scaling import readable
 from perfsift.report.terminal import text
-from perfsift.report.words import figure, relative_change, short_id, short_revision
+from perfsift.report.words import figure, readable, relative_change, short_id, short_revision
 
 _STYLES = {"worse": "bold red", "better": "green", "recovered": "yellow", "changed": "yellow", "lower": "yellow"}
 _SIDE, _SIDE_RUNS = 10, 30  # a sparkline's bars on each side of the change, and the most runs that they show
@@ -37,7 +36,7 @@ def analysis_lines(report: AnalysisReport) -> list[Text]:
 
 def _alert(alert: Alert, several_sources: bool) -> Iterator[Text]:
     surest, placed = min(alert.shifts, key=lambda member: member[1].span[1] - member[1].span[0])
-    yield text(f"At {_run(surest, placed.point.index)}", "bold") + text(_doubt(surest, placed), "dim")
+    yield text(f"At {_run(surest, placed.point.index)}", "bold") + text(_range(surest, placed), "dim")
     names = [f"{series.source}: " * several_sources + series.metric for series, _ in alert.shifts]
     width = max(map(cell_len, names))
     for name, (series, shift) in zip(names, alert.shifts, strict=True):
@@ -68,8 +67,8 @@ def _run(series: Measurements, row: int) -> str:
     return f"run {name}" if series.runs[row].label.isdigit() and not series.runs[row].revision else name
 
 
-def _doubt(series: Measurements, shift: Shift) -> str:
-    """The range as git writes it, or as a number of runs."""
+def _range(series: Measurements, shift: Shift) -> str:
+    """Return the range that the change lies in, as git writes it or by its runs."""
     good, bad = (short_revision(series.runs[row].revision or "") for row in shift.span)
     if good and bad and good != bad:
         return f"  {good}..{bad}"

@@ -22,8 +22,8 @@ def analysis_html(report: AnalysisReport) -> str:
     ordered = sorted(report.analyses, key=lambda one: (not any(s.regression for s in one.shifts), not one.shifts))
     charts = [(one, analysis_chart(one)) for one in ordered[:MOST_CHARTS] if len(one.series.values)]
     anchors = {id(one.series): f"series-{number}" for number, (one, _) in enumerate(charts)}
-    context = {"rows": [(row, anchors.get(id(row.series))) for row in rows_of(report)], "remarks": remarks(report)}
-    return _render("analysis.html", analysis=report, charts=charts, rest=ordered[MOST_CHARTS:], **context)
+    rows, rest = [(row, anchors.get(id(row.series))) for row in rows_of(report)], ordered[MOST_CHARTS:]
+    return _render("analysis.html", analysis=report, charts=charts, rest=rest, rows=rows, remarks=remarks(report))
 
 
 def history_html(history: History) -> str:

@@ -8,10 +8,9 @@ from rich.text import Text
 from perfsift.bench.measurements import JudgedRun, Judgement
 from perfsift.core.units import counted
 from perfsift.report import markup, terminal
-from perfsift.report.scaling import readable
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
-from perfsift.report.words import figure, relative_change
+from perfsift.report.words import figure, readable, relative_change
 
 _ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "lower", "improvement", "unchanged")
 _STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}

@@ -14,7 +14,7 @@ from perfsift.report.charts import Chart
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
 from perfsift.report.flames import Flame, Suspect, flame_of
-from perfsift.report.scaling import readable
+from perfsift.report.words import readable
 
 SPARK_WIDTH, SPARK_HEIGHT = 120, 28
 
@@ -56,7 +56,7 @@ def flame_data(flame: Flame) -> dict[str, object]:
 
 
 def spark(values: Sequence[float], change: float | None = None) -> tuple[str, str]:
-    """The points of a sparkline before and after `change`, which is a fraction of its length."""
+    """Return the SVG points of a sparkline before and after `change`, which is a fraction of its length."""
     heights = outline(values, _SPARK_POINTS) or [0.5, 0.5] * bool(len(values))
     step = (SPARK_WIDTH - 4) / max(len(heights) - 1, 1)
     points = [f"{2 + n * step:.1f},{2 + (1 - height) * (SPARK_HEIGHT - 4):.1f}" for n, height in enumerate(heights)]

@@ -27,7 +27,7 @@ def last_turn(scan: Scan, now: float) -> int:
 
 
 def due_spans(state: State, service: str, scans: Sequence[Scan], now: int, retry: bool = False) -> Spans:
-    """The turns since each scan last judged, as far back as its history. With `retry`, a try that failed is no run."""
+    """Return each scan's first and last due time, as far back as its history. `retry` includes failed runs."""
     latest = {run.scan: run.as_of for run in state.latest_runs() if run.service == service and run.as_of <= now}
     spans = {}
     for scan in scans:

@@ -1,4 +1,4 @@
-"""The way of every push: it is checked, joins the others that wait for the disk, and is acknowledged from there."""
+"""Checks each push, writes it with the others that wait (group commit), and only then acknowledges it."""
 
 import asyncio
 import time

@@ -71,7 +71,7 @@ class Readers:
         self._processes, self._starting = _Lane(pool, width), [pool.submit(os.getpid) for _ in range(width)]
 
 
-def spare_collections() -> None:
+def tune_garbage_collector() -> None:
     """Each push makes thousands of lists and no cycles, and every collection would walk the libraries again."""
     gc.freeze()
     gc.set_threshold(50_000)
@@ -83,4 +83,4 @@ def _prepare() -> None:
         when_parent_ends(server.sentinel, lambda: os._exit(0))
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
     import_module("perfsift.server.pyroscope.routes")
-    spare_collections()
+    tune_garbage_collector()

@@ -38,7 +38,7 @@ class Upload:
 
 
 def origin_of(sender: str, data: bytes) -> str:
-    """The same for a retry, and not for another sender's equal profile."""
+    """Return an idempotency key: the same for a retry, but not for another sender's equal profile."""
     return hashlib.blake2b(sender.encode(errors="replace") + data, digest_size=16).hexdigest()
 
 

@@ -118,7 +118,7 @@ class Access:
 
 
 def cookie_for(token: str, until: int, session: str = "") -> str:
-    """Of a new session, by default. It does not hold the token, outlives a restart, and dies with the token."""
+    """Return a signed session cookie. It does not hold the token, outlives a restart, and expires with the token."""
     claim = f"{until}.{session or secrets.token_hex(16)}"
     return f"{claim}.{hmac.new(token.encode(), f'cookie {claim}'.encode(), 'sha256').hexdigest()}"
 

@@ -47,7 +47,7 @@ def page(request: Request, template: str, status: int = 200, **context: object) 
 
 
 def as_sentence(error: PerfsiftError) -> str:
-    """A remedy that speaks of the command line gives way to one for the page."""
+    """Return the error for a page, with any remedy about the command line replaced."""
     cause, remedy = error.cause.removeprefix("this is no file, and "), error.remedy
     if isinstance(error, UnknownRegressionError) or "perfsift report" in remedy:
         remedy = "The inbox lists them under All."
@@ -62,7 +62,7 @@ def is_person(request: Request) -> bool:
 
 
 def refusal_page(request: Request, status: int) -> Response | None:
-    """None for a program, which gets JSON."""
+    """Return an error page for a browser, or None for a program, which gets JSON."""
     if status not in _REFUSALS or not is_person(request):
         return None
     heading, message = _REFUSALS[status]
