@@ -71,7 +71,7 @@ def test_cells_are_summed_as_a_counter_would(triples):
 @pytest.mark.parametrize("worth_scipy", [0, 10**9])
 def test_series_are_the_same_in_blocks_of_any_size(store, random_counts, monkeypatch, worth_scipy):
     store.write("whole", [Profile.from_counts(random_counts)], 10)
-    for name, value in {"_ROWS_AT_ONCE": 7, "_CELLS_AT_ONCE": 100, "_CELLS_WORTH_SCIPY": worth_scipy}.items():
+    for name, value in {"_ROWS_AT_ONCE": 7, "_ENTRIES_AT_ONCE": 100, "_ENTRIES_WORTH_SCIPY": worth_scipy}.items():
         monkeypatch.setattr(series, name, value)
     monkeypatch.setattr("perfsift.store.stacks._LETTERS_AT_ONCE", 200)
     monkeypatch.setattr("perfsift.store.writing.GROUP_ENTRIES", 200)
