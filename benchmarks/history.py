@@ -9,7 +9,7 @@ import numpy as np
 
 from perfsift.bench.formats import read_results
 from perfsift.bench.history.kernels import KERNELS
-from perfsift.bench.history.posterior import Belief
+from perfsift.bench.history.posterior import Posterior
 from perfsift.bench.history.records import Revision, Trial
 from perfsift.bench.history.search import Campaign
 
@@ -30,7 +30,7 @@ def estimate(values, kernel, strategy):
     if strategy == "steps":
         return np.array([estimate.value for estimate in campaign.history(trials).estimates])
     measured = {int(trial.revision): [trial.value] for trial in trials}
-    belief = Belief(len(values), measured, KERNELS[kernel], with_steps=False)
+    belief = Posterior(len(values), measured, KERNELS[kernel], with_steps=False)
     return belief.in_units(belief.likeliest(np.arange(len(values)))[0])
 
 

@@ -1,4 +1,4 @@
-"""Runs a campaign of measurements, and saves each as it comes."""
+"""Runs a search on a real benchmark, and saves each run so that the search can resume."""
 
 import logging
 import os
@@ -29,7 +29,10 @@ def map_history(
     fresh: bool = False,
     watch: Callable[[int, Revision], None] = lambda *_: None,
 ) -> History:
-    """`watch` hears of each run before it starts, with the number of those that are done."""
+    """Return the history that the saved and the new runs give.
+
+    `watch` is called before each run, with the number of those that are done.
+    """
     benchmark.check_names(campaign.index_of)
     if repo:  # the default store lies in the current folder, which is likely the user's checkout
         store = Store(git_folder(repo) / "perfsift")
@@ -39,7 +42,7 @@ def map_history(
     if fresh:
         saved.forget()
     relevant = (trial for trial in saved.read() if trial.revision in campaign.index_of)
-    if trials := [trial for trial in relevant if not benchmark.could_mend(trial.failure)]:
+    if trials := [trial for trial in relevant if not benchmark.is_worth_retrying(trial.failure)]:
         log.info("resuming after %s; --fresh starts over", counted(len(trials), "saved run"))
 
     with ExitStack() as stack:

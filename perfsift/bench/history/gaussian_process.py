@@ -1,8 +1,8 @@
 """A Gaussian process (§III-B) to which we add steps and outliers.
 
 The paper's process must smooth over a step or take all noise for signal. Here the kernel carries only slow drift. A
-step or an outlier is one more term of the covariance, of rank one, so the evidence for every possible one comes from a
-single inverse (Tipping and Faul, 2003). We add and drop them while the posterior rises.
+step or an outlier is one more rank-one term of the covariance, so the evidence for every possible term comes from a
+single inverse (sparse Bayesian learning; Tipping and Faul, 2003). We add and drop terms while the posterior rises.
 """
 
 from collections.abc import Iterator
@@ -20,16 +20,16 @@ _SIZES = np.array([0.01, 0.03, 0.1, 0.3, 1, 3])
 _STEP_SHARES = np.array([0.25, 0.3, 0.25, 0.14, 0.05, 0.01])
 _OUTLIER_SHARES = np.array([0.3, 0.4, 0.22, 0.07, 0.009, 0.001])
 # Noise, drift over the whole history, its number of steps, the odds of an outlier, and the kernel's length scale.
-_USUAL = np.log([0.012, 0.03, 8, 0.08, 0.2])
+_PRIOR_MEANS = np.log([0.012, 0.03, 8, 0.08, 0.2])
 _WITHOUT_STEPS = np.log([1, 10, 1, 1, 1])  # then the kernel must carry them
-_LEEWAY = np.array([1.4, 1.0, 1.0, 0.7, 1.0])
-_SUSPICION = np.array([0.2, 1, 1.8])  # of a run that is worse than none, one or both of its neighbours
+_PRIOR_WIDTHS = np.array([1.4, 1.0, 1.0, 0.7, 1.0])
+_OUTLIER_FACTORS = np.array([0.2, 1, 1.8])  # of a run that is worse than none, one or both of its neighbours
 _LEAST_NOISE = np.log(2e-4)
 _OWN_NOISE = 0.2  # the share of the noise that stays with a build however often it runs
 _LEVEL_VARIANCE = 4
 _CALM_START = (0.003, 25)  # noise, and the number of steps
 _ROUNDS = 4
-_STRIDES = np.array([0.5, 1, 0.7, 0.8, 1])
+_PROPOSAL_WIDTHS = np.array([0.5, 1, 0.7, 0.8, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,19 +49,19 @@ class Observations:
 
     @property
     def apparent_noise(self) -> float:
-        """Were the differences between neighbours noise, as far as repeated runs allow it."""
+        """The noise if all differences between neighbours were noise, capped by what repeated runs show."""
         noise = np.quantile(np.abs(np.diff(self.values)), 0.68) / np.sqrt(2) if len(self.values) > 1 else 0
         return float(min(noise, 10 * np.sqrt(self.scatter.max())) if self.runs.max() > 1 else noise)
 
     @cached_property
-    def suspicion(self) -> Floats:
-        """A factor on the odds that each is an outlier. A disturbance makes a run worse, and seldom better."""
+    def outlier_factor(self) -> Floats:
+        """A factor on each value's prior odds of being an outlier, since disturbances seldom improve a run."""
         costs = np.pad(-self.values if self.higher_is_better else self.values, 1, "reflect")
-        return np.asarray(_SUSPICION[np.sum([costs[1:-1] > costs[:-2], costs[1:-1] > costs[2:]], axis=0)])
+        return np.asarray(_OUTLIER_FACTORS[np.sum([costs[1:-1] > costs[:-2], costs[1:-1] > costs[2:]], axis=0)])
 
 
 class Evidence(NamedTuple):
-    """For each term, given all the others."""
+    """The posterior of each term given all the others."""
 
     log_odds: Floats  # for each size
     amount: Floats  # likewise
@@ -77,16 +77,16 @@ class Evidence(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
-    seen: Observations
+class GaussianProcess:
+    observed: Observations
     kernel: Kernel
-    usual: Floats
-    scales: Floats  # logarithms, as in `_USUAL`
+    prior_means: Floats
+    scales: Floats  # logarithms, as in `_PRIOR_MEANS`
     sizes: Ints  # for each term, its place in `_SIZES`, or -1
 
     @property
     def gaps(self) -> int:
-        return len(self.seen.indices) - 1
+        return len(self.observed.indices) - 1
 
     @property
     def noise(self) -> float:
@@ -101,41 +101,44 @@ class Process:
         """The gaps that hold one. Gap i follows observation i."""
         return np.flatnonzero(self.sizes[: self.gaps] >= 0)
 
-    def with_term(self, term: int, size: int) -> "Process":
+    def with_term(self, term: int, size: int) -> "GaussianProcess":
         sizes = self.sizes.copy()
         sizes[term] = size
         return replace(self, sizes=sizes)
 
     @cached_property
     def evidence(self) -> Evidence:
-        precision, weights = self._precision, self._precision @ self.seen.values
+        precision, weights = self._precision, self._precision @ self.observed.values
         later = np.cumsum(np.cumsum(precision[::-1, ::-1], axis=0), axis=1).diagonal()[-2::-1]
-        sharpness = np.append(later, precision.diagonal())
-        pull = np.append(np.cumsum(weights[::-1])[-2::-1], weights)
-        without = np.maximum(1 - self._variances * sharpness, 1e-9)
-        sharpness, pull = np.maximum(sharpness / without, 0)[:, None], (pull / without)[:, None]
-        widening = 1 + _SIZES**2 * sharpness
-        amount = _SIZES**2 * pull / widening
-        return Evidence(self._prior_odds + (amount * pull - np.log(widening)) / 2, amount)
+        sparsity = np.append(later, precision.diagonal())
+        quality = np.append(np.cumsum(weights[::-1])[-2::-1], weights)
+        without = np.maximum(1 - self._variances * sparsity, 1e-9)
+        sparsity, quality = np.maximum(sparsity / without, 0)[:, None], (quality / without)[:, None]
+        widening = 1 + _SIZES**2 * sparsity
+        amount = _SIZES**2 * quality / widening
+        return Evidence(self._prior_odds + (amount * quality - np.log(widening)) / 2, amount)
 
     @cached_property
     def log_posterior(self) -> float:
         root = np.linalg.cholesky(self._covariance)
-        misfit = self.seen.values @ np.linalg.solve(self._covariance, self.seen.values)
+        misfit = self.observed.values @ np.linalg.solve(self._covariance, self.observed.values)
         used = np.flatnonzero(self.sizes >= 0)
-        prior = self._prior_odds[used, self.sizes[used]].sum() - (((self.scales - self.usual) / _LEEWAY) ** 2).sum() / 2
+        prior = (
+            self._prior_odds[used, self.sizes[used]].sum()
+            - (((self.scales - self.prior_means) / _PRIOR_WIDTHS) ** 2).sum() / 2
+        )
         prior -= np.log1p(np.exp(self._prior_odds).sum(axis=1)).sum()
         # Repeats that disagree prove noise. Those that agree say nothing of the noise between builds.
-        misfit += 3 * np.log1p(self.seen.scatter * self.seen.runs / self.noise**2 / 3).sum()
+        misfit += 3 * np.log1p(self.observed.scatter * self.observed.runs / self.noise**2 / 3).sum()
         return float(prior - misfit / 2 - np.log(root.diagonal()).sum())
 
     def predict(self, indices: Ints, starts: Ints) -> tuple[Floats, Floats]:
-        """The level and its variance (equation 8), if the steps begin at the revisions `starts`."""
-        places, passed = indices / self.seen.count, np.searchsorted(starts, indices, "right")
+        """Return the posterior mean and variance (equation 8), if the steps begin at the revisions `starts`."""
+        places, passed = indices / self.observed.count, np.searchsorted(starts, indices, "right")
         shared = np.append(0, np.cumsum(self._variances[self.steps]))[passed]
-        across = self._smooth(places[:, None], self.seen.places) + np.minimum(shared[:, None], self._stepped)
+        across = self._smooth(places[:, None], self.observed.places) + np.minimum(shared[:, None], self._stepped)
         variance = self._smooth(places, places) + shared - ((across @ self._precision) * across).sum(axis=1)
-        return across @ (self._precision @ self.seen.values), np.maximum(variance, 0)
+        return across @ (self._precision @ self.observed.values), np.maximum(variance, 0)
 
     def _smooth(self, first: Floats, second: Floats) -> Floats:
         return _LEVEL_VARIANCE + self.drift**2 * self.kernel(first, second, float(np.exp(self.scales[4])))
@@ -144,10 +147,10 @@ class Process:
     def _prior_odds(self) -> Floats:
         """For a step in each gap and then an outlier at each revision, the logarithm of the odds of each size."""
         steps, outliers = np.exp(self.scales[2:4])
-        in_gaps = np.expm1(np.minimum(steps * np.diff(self.seen.places), 20))
-        at_revisions = outliers * self.seen.suspicion * 0.2 ** np.minimum(self.seen.runs - 1, 9)
+        in_gaps = np.expm1(np.minimum(steps * np.diff(self.observed.places), 20))
+        at_revisions = outliers * self.observed.outlier_factor * 0.2 ** np.minimum(self.observed.runs - 1, 9)
         # At an end no later run can tell an odd build from a step, and a user must hear of either.
-        at_revisions[[0, -1]] *= np.where(self.seen.runs[[0, -1]] > 1, 1e-4, 1)
+        at_revisions[[0, -1]] *= np.where(self.observed.runs[[0, -1]] > 1, 1e-4, 1)
         return np.asarray(np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES])))
 
     @cached_property
@@ -160,9 +163,9 @@ class Process:
 
     @cached_property
     def _covariance(self) -> Floats:
-        usual = self.noise**2 * (_OWN_NOISE + (1 - _OWN_NOISE) / self.seen.runs)
-        noise = np.maximum(usual, self.seen.scatter) + self._variances[self.gaps :]
-        smooth = self._smooth(self.seen.places[:, None], self.seen.places)
+        modelled = self.noise**2 * (_OWN_NOISE + (1 - _OWN_NOISE) / self.observed.runs)
+        noise = np.maximum(modelled, self.observed.scatter) + self._variances[self.gaps :]
+        smooth = self._smooth(self.observed.places[:, None], self.observed.places)
         return np.asarray(smooth + np.minimum.outer(self._stepped, self._stepped) + np.diag(noise))
 
     @cached_property
@@ -171,16 +174,19 @@ class Process:
 
 
 def size_for(amount: float) -> int:
-    """The place in `_SIZES` that suits a term of that amount."""
+    """Return the index in `_SIZES` that is likeliest for a term of this amount."""
     return int(np.argmax(np.log(_OUTLIER_SHARES / _SIZES) - (amount / _SIZES) ** 2 / 2))
 
 
-def fit(seen: Observations, kernel: Kernel, with_steps: bool = True) -> Process:
-    """Without steps it is the paper's process. The search starts from little noise and from much."""
-    fits, usual = [], _USUAL if with_steps else _USUAL + _WITHOUT_STEPS
-    for noise, steps in (_CALM_START, (max(seen.apparent_noise, 0.02), 8)):
-        scales = np.array([np.log(noise), usual[1], np.log(steps), *usual[3:]])
-        process = Process(seen, kernel, usual, scales, np.full(2 * len(seen.indices) - 1, -1))
+def fit(observed: Observations, kernel: Kernel, with_steps: bool = True) -> GaussianProcess:
+    """Return the maximum a posteriori process, searched from a low-noise and from a high-noise start.
+
+    Without steps it is the paper's process.
+    """
+    fits, prior_means = [], _PRIOR_MEANS if with_steps else _PRIOR_MEANS + _WITHOUT_STEPS
+    for noise, steps in (_CALM_START, (max(observed.apparent_noise, 0.02), 8)):
+        scales = np.array([np.log(noise), prior_means[1], np.log(steps), *prior_means[3:]])
+        process = GaussianProcess(observed, kernel, prior_means, scales, np.full(2 * len(observed.indices) - 1, -1))
         for _ in range(_ROUNDS):
             chosen = _choose_terms(process) if with_steps else process
             if (process := _choose_scales(chosen)) is chosen:
@@ -189,7 +195,8 @@ def fit(seen: Observations, kernel: Kernel, with_steps: bool = True) -> Process:
     return max(fits, key=lambda fitted: fitted.log_posterior)
 
 
-def _choose_terms(process: Process) -> Process:
+def _choose_terms(process: GaussianProcess) -> GaussianProcess:
+    """Return the process after greedily adding, resizing and dropping terms while the posterior rises."""
     for _ in range(2 * len(process.sizes)):
         choices = np.hstack([process.evidence.log_odds, np.zeros((len(process.sizes), 1))])  # the last is "none"
         gains = choices.max(axis=1) - choices[np.arange(len(choices)), process.sizes]
@@ -203,8 +210,8 @@ def _choose_terms(process: Process) -> Process:
     return process
 
 
-def _move_a_term(process: Process) -> Process:
-    """Trades one term for a better one, which neither adding nor dropping alone would reach."""
+def _move_a_term(process: GaussianProcess) -> GaussianProcess:
+    """Return the process with one term swapped for a better one, a move that adding or dropping alone cannot make."""
     for term in np.flatnonzero(process.sizes >= 0).tolist():
         without = process.with_term(term, -1)
         odds = np.where(without.sizes[:, None] < 0, without.evidence.log_odds, -np.inf)
@@ -213,8 +220,8 @@ def _move_a_term(process: Process) -> Process:
     return process
 
 
-def _choose_scales(process: Process) -> Process:
-    """Climbs along one scale at a time."""
+def _choose_scales(process: GaussianProcess) -> GaussianProcess:
+    """Return the process with its hyperparameters optimised by coordinate ascent."""
     moves = 0.4 * np.eye(5)[[0, 1, 2] if process.kernel is brownian else [0, 1, 2, 4]]
     while True:
         start = process
@@ -227,17 +234,17 @@ def _choose_scales(process: Process) -> Process:
             return process
 
 
-def wander(process: Process, rng: np.random.Generator, sweeps: int) -> Iterator[Process]:
-    """Draws from the posterior: Gibbs's sampler for the terms, and Metropolis's for the scales."""
+def sample_posterior(process: GaussianProcess, rng: np.random.Generator, sweeps: int) -> Iterator[GaussianProcess]:
+    """Yield one MCMC draw for each sweep: Gibbs sampling for the terms, and Metropolis for the hyperparameters."""
     for _ in range(sweeps):
-        luck, done = rng.gumbel(size=(len(process.sizes), len(_SIZES) + 1)), 0
+        gumbel, done = rng.gumbel(size=(len(process.sizes), len(_SIZES) + 1)), 0
         while True:
-            drawn = (np.hstack([np.zeros((len(luck), 1)), process.evidence.log_odds]) + luck).argmax(axis=1) - 1
+            drawn = (np.hstack([np.zeros((len(gumbel), 1)), process.evidence.log_odds]) + gumbel).argmax(axis=1) - 1
             if not len(changed := np.flatnonzero(drawn[done:] != process.sizes[done:])):
                 break
             term = done + int(changed[0])
             process, done = process.with_term(term, drawn[term]), term + 1
-        for move in np.diag(rng.normal(size=len(_USUAL)) * _STRIDES):
+        for move in np.diag(rng.normal(size=len(_PRIOR_MEANS)) * _PROPOSAL_WIDTHS):
             other = replace(process, scales=process.scales + move)
             if other.scales[0] > _LEAST_NOISE and other.log_posterior - process.log_posterior > -rng.exponential():
                 process = other

@@ -18,7 +18,7 @@ def rbf(first: Floats, second: Floats, length: float) -> Floats:
 
 
 def rational_quadratic(first: Floats, second: Floats, length: float) -> Floats:
-    """With α = 1/2. The paper's table misprints the signs; this is Rasmussen and Williams's form."""  # noqa: RUF002
+    """With alpha = 1/2. The paper's table misprints the signs; this is Rasmussen and Williams's form."""
     return np.asarray(1 / np.sqrt(1 + ((first - second) / length) ** 2))
 
 

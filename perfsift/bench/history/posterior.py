@@ -1,4 +1,4 @@
-"""What the runs so far say: the level at each revision, and where each step may lie."""
+"""The posterior after the runs so far: the level at each revision, and where each step may lie."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from perfsift.bench.history.gaussian_process import Observations, Process, fit, size_for, wander
+from perfsift.bench.history.gaussian_process import GaussianProcess, Observations, fit, sample_posterior, size_for
 from perfsift.bench.history.kernels import Kernel
 from perfsift.core.model import Floats, Ints
 
-_DOUBT = 0.025  # on each side of a range that holds a step
+_TAIL = 0.025  # on each side of a range that holds a step
 _BAND, _NINE_IN_TEN = 1.96, 1.645  # in standard deviations
 _MOST_DRAWS, _SAMPLING_WORK = 60, 400_000  # with many runs a draw is dear, and little is left in doubt
 _SURE = 3.0  # the logarithm of the odds from which a step is reported
@@ -18,12 +18,12 @@ _BLOCK = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Jump:
-    """A step of the process. `chances` are those of its lying in each gap between measured revisions."""
+class StepPosterior:
+    """Where one step may lie. `probabilities` has an entry for each gap between measured revisions."""
 
     amount: float
     odds: float
-    chances: Floats
+    probabilities: Floats
     indices: Ints
 
     @property
@@ -33,30 +33,30 @@ class Jump:
     @property
     def is_between_neighbours(self) -> bool:
         """Whether its likeliest gap has no revision left to measure."""
-        return bool(np.diff(self.indices)[self.chances.argmax()] == 1)
+        return bool(np.diff(self.indices)[self.probabilities.argmax()] == 1)
 
     @property
     def first(self) -> int:
-        return self.quantile(_DOUBT)
+        return self.quantile(_TAIL)
 
     @property
     def last(self) -> int:
-        return self.quantile(1 - _DOUBT)
+        return self.quantile(1 - _TAIL)
 
     @property
     def suspects(self) -> tuple[int, int]:
-        """The first and last revision that may have caused it: whole gaps, since no run has looked inside them."""
+        """The first and last revision that may have caused it: whole gaps, since nothing inside them is measured."""
         first, last = np.searchsorted(self.indices, [self.first, self.last])
         return int(self.indices[first - 1]) + 1, int(self.indices[last])
 
     def quantile(self, share: float) -> int:
-        """Of the first revision of the new level."""
-        running = np.append(0, np.cumsum(self.chances))
+        """Return a quantile of the first revision of the new level."""
+        running = np.append(0, np.cumsum(self.probabilities))
         return max(int(np.ceil(np.interp(share, running, self.indices))), int(self.indices[0]) + 1)
 
 
-class Belief:
-    """`measured` has the values of at least one of `count` revisions, by index."""
+class Posterior:
+    """Fits the process. `measured` has the values of at least one of `count` revisions, by index."""
 
     def __init__(
         self,
@@ -80,11 +80,11 @@ class Belief:
         scatter = (
             np.minimum(1.5 * np.array(distances) / (self.medians if self._is_positive else self._unit), 1) ** 2 / runs
         )
-        seen = Observations(count, indices, values, runs, scatter, higher_is_better)
-        self.process: Process = fit(seen, kernel, with_steps)
+        observed = Observations(count, indices, values, runs, scatter, higher_is_better)
+        self.process: GaussianProcess = fit(observed, kernel, with_steps)
 
     @cached_property
-    def jumps(self) -> list[Jump]:
+    def jumps(self) -> list[StepPosterior]:
         process, jumps = self.process, []
         edges = [-1, *process.steps, process.gaps]
         for previous, gap, following in zip(edges, edges[1:], edges[2:], strict=False):
@@ -92,54 +92,55 @@ class Belief:
             gaps = np.arange(process.gaps)
             odds = np.where((gaps > previous) & (gaps < following) & (amounts * amounts[gap] >= 0), odds, -np.inf)
             overall = float(np.logaddexp.reduce(odds))
-            jumps.append(Jump(float(amounts[gap]), overall, np.exp(odds - overall), process.seen.indices))
+            jumps.append(StepPosterior(float(amounts[gap]), overall, np.exp(odds - overall), process.observed.indices))
         return jumps
 
     @cached_property
     def starts(self) -> Ints:
         """For each jump, the likeliest first revision within the gap where the process has it."""
-        indices, gaps = self.process.seen.indices, self.process.steps
+        indices, gaps = self.process.observed.indices, self.process.steps
         return np.clip([jump.quantile(0.5) for jump in self.jumps], indices[gaps] + 1, indices[gaps + 1]).astype(int)
 
     def likeliest(self, indices: Ints) -> tuple[Floats, Floats]:
-        """The mean and variance at some revisions, on the scale of the process."""
+        """Return the mean and variance at these revisions given the likeliest steps, on the process's scale."""
         mean, variance = np.hstack([self.process.predict(block, self.starts) for block in _blocks(indices)])
         return mean, variance
 
     def curve(self) -> tuple[Floats, Floats, Floats]:
-        """The estimate, and the band in which a run would fall. A measured revision's estimate is its median.
+        """Return each revision's estimate and the ends of its 95% prediction band.
 
-        The likeliest steps are one story among many that fit, so this is the median over draws from the posterior.
+        The estimate is the median over posterior draws, since other steps than the likeliest also fit. For a measured
+        revision it is the median of its runs.
         """
-        rng, seen = np.random.default_rng(0), self.process.seen.indices
-        sweeps = int(np.clip(_SAMPLING_WORK / len(seen) ** 2, 0, _MOST_DRAWS))
+        rng, observed = np.random.default_rng(0), self.process.observed.indices
+        sweeps = int(np.clip(_SAMPLING_WORK / len(observed) ** 2, 0, _MOST_DRAWS))
         draws = [(self.process, self.starts)] + [
-            (draw, rng.integers(seen[draw.steps], seen[draw.steps + 1]) + 1)
-            for draw in wander(self.process, rng, sweeps)
+            (draw, rng.integers(observed[draw.steps], observed[draw.steps + 1]) + 1)
+            for draw in sample_posterior(self.process, rng, sweeps)
         ]
         pieces = []
-        for block in _blocks(np.arange(self.process.seen.count)):
+        for block in _blocks(np.arange(self.process.observed.count)):
             means, variances = np.stack([draw.predict(block, starts) for draw, starts in draws], axis=1)
             pieces.append((np.median(means, axis=0), variances.mean(axis=0) + means.var(axis=0)))
         mean, variance = np.hstack(pieces)
-        scatter = np.quantile(np.abs(self.process.seen.values - mean[seen]), 0.9) / _NINE_IN_TEN
+        scatter = np.quantile(np.abs(self.process.observed.values - mean[observed]), 0.9) / _NINE_IN_TEN
         reach = _BAND * np.sqrt(variance + max(self.process.noise, scatter) ** 2)
         low, high = mean - reach, mean + reach
         for jump in self.jumps:  # a revision that may be on either side may have either level
             first, last = jump.suspects
             low[first:last], high[first:last] = low[first - 1 : last + 1].min(), high[first - 1 : last + 1].max()
         estimate = self.in_units(mean)
-        estimate[seen] = self.medians
+        estimate[observed] = self.medians
         return estimate, np.minimum(self.in_units(low), estimate), np.maximum(self.in_units(high), estimate)
 
     def in_units(self, levels: Floats) -> Floats:
         return np.exp(np.minimum(levels + np.log(self._unit), 700)) if self._is_positive else levels * self._unit
 
 
-def _places_for(process: Process, gap: int) -> tuple[Floats, Floats]:
-    """For each gap, the logarithm of the odds that the step in `gap` lies there instead, and its amount.
+def _places_for(process: GaussianProcess, gap: int) -> tuple[Floats, Floats]:
+    """Return for each gap the log odds that the step in `gap` lies there instead, and its amount.
 
-    One wild run sends a bisection the wrong way, and then ends up next to the step. So each of the two runs there is
+    An outlier sends a bisection the wrong way, and then ends up next to the step. So each of the two runs there is
     tried as an outlier too.
     """
     without = process.with_term(gap, -1)

@@ -18,7 +18,7 @@ MOST_REVISIONS = 1_000_000
 
 
 def listed_revisions(path: Path, repo: Path | None) -> list[Revision]:
-    """One name a line, oldest first. With a repository, they become its commits."""
+    """Return the revisions in a file with one name a line, oldest first. With a repository, they become its commits."""
     source, lines = Source.read(path), dict[str, int]()
     for number, line in enumerate(source.lines(), 1):
         if (name := line.strip()) and not name.startswith("#") and lines.setdefault(name, number) != number:
@@ -35,7 +35,7 @@ def listed_revisions(path: Path, repo: Path | None) -> list[Revision]:
 
 
 def commits_in(repo: Path, span: str | None) -> list[Revision]:
-    """The first-parent line of `OLD..NEW`, with OLD as its baseline. Either may be left out."""
+    """Return the first-parent commits of `OLD..NEW`, with OLD first as the baseline. Either may be left out."""
     old, _, new = (span or "").rpartition("..")
     with _opened(repo) as repository:
         if not (tip := _resolved(repository, [new], "--range")[0] if new else repository.head):
@@ -50,7 +50,7 @@ def commits_in(repo: Path, span: str | None) -> list[Revision]:
 
 
 def analysis_of(file: str, metric: str | None, repo: Path) -> Analysis:
-    """What `perfsift analyze` finds in the one series that the command measures."""
+    """Return what `perfsift analyze` finds in the one series that the command measures."""
     found = read_results([file], Reading(metrics=[metric] if metric else [], takes_flags=False))
     if len(found) != 1:
         remedy = f"Choose one with --metric, such as {shown(found[0].metric)}." if found else "Name other results."
@@ -63,7 +63,7 @@ def analysis_of(file: str, metric: str | None, repo: Path) -> Analysis:
 
 
 def commits_behind(repo: Path, analysis: Analysis) -> tuple[list[Revision], list[tuple[int, int]]]:
-    """The commits from the first change to the last, and for each change the ends of those that may have caused it."""
+    """Return the commits from the first change to the last, and the range of suspects for each change."""
     pairs = [[analysis.series.runs[row].revision or "" for row in shift.span] for shift in analysis.shifts]
     if not all(name for pair in pairs for name in pair):
         raise InputError("the results do not name their commits", "Add a column named `commit`.", "--backfill")

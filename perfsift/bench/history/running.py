@@ -44,7 +44,10 @@ class Benchmark:
                 raise InputError(f"a shell could take the revision {name[:80]!r} for syntax", remedy, "--run")
 
     def scripts_digest(self, in_worktree: bool) -> bytes:
-        """Of the scripts that the command names. Those in a worktree belong to the revision, and do not count."""
+        """Return a hash of the scripts that the command names.
+
+        Those in a worktree belong to the revision, and are left out.
+        """
         digest, words = hashlib.sha256(), shlex.shlex(self.command, posix=True, punctuation_chars=True)
         words.whitespace_split = True
         with suppress(ValueError):  # quotes that only a shell can read
@@ -57,8 +60,8 @@ class Benchmark:
                                 digest.update(start + file.read())
         return digest.digest()
 
-    def could_mend(self, failure: str) -> bool:
-        """Whether a run failed by another time limit than this one."""
+    def is_worth_retrying(self, failure: str) -> bool:
+        """Return whether a saved failure was a timeout under another limit than today's."""
         return failure.startswith(_TIMED_OUT) and failure != self._too_slow
 
     @property
@@ -66,7 +69,10 @@ class Benchmark:
         return f"{_TIMED_OUT} {format_duration(self.timeout) if self.timeout >= 1 else f'{self.timeout:g}s'}"
 
     def run(self, revision: str, folder: Path | None) -> str:
-        """The last line that it printed. Whatever it started is ended, so that nothing slows the next run."""
+        """Return the last line that the benchmark printed.
+
+        All that it started is ended, so that nothing slows the next run.
+        """
         self.check_names([revision])
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             try:

@@ -40,7 +40,7 @@ class History:
         ]
 
     def filled(self, metric: str) -> Floats:
-        """As Otava has it, a gap takes the value before it, and a leading gap the first one."""
+        """Return a metric's values forward-filled as Otava does. A leading gap takes the first value."""
         known = np.flatnonzero(np.isfinite(values := self.values[metric]))
         if not len(known):
             return values[:0]
@@ -79,6 +79,7 @@ class Findings:
 
 
 def find_changes(history: History, detector: Detector, least_magnitude: float = 0) -> Findings:
+    """Return each metric's changes of at least `least_magnitude`, with the figures that Otava reports."""
     changes = [
         Change(metric, history.directions[metric], sides)
         for metric in history.values

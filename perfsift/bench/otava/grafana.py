@@ -28,12 +28,12 @@ def connect(settings: Settings) -> Grafana:
 
 
 def own_tags(settings: Settings, test: str | None) -> list[str]:
-    """Those of the tool that is replaced, by which dashboards choose their annotations."""
+    """Return the tags that Hunter or Otava would set, by which dashboards select their annotations."""
     return ["hunter" if settings.is_hunter else "otava", "change-point", *([f"test:{test}"] if test else [])]
 
 
 def update_grafana(test: Definition, findings: Findings, branch: str | None, settings: Settings) -> None:
-    """Within the span that was analysed, adds what is missing and removes what is no longer a change."""
+    """Add the missing annotations and remove the outdated ones, within the span that was analysed."""
     history, grafana = findings.history, connect(settings)
     if not history.times:
         return
@@ -64,7 +64,7 @@ def _variables(test: Definition, metric: str, branch: str | None) -> dict[str, l
 
 
 def _expanded(template: str, variables: Mapping[str, Sequence[str]]) -> list[str]:
-    """A tag for each combination of its variables' values."""
+    """Return a tag for each combination of the template's variables."""
     parts = re.split(r"%\{(\w+)\}", template)
     if unknown := [name for name in parts[1::2] if name not in variables]:
         raise ConfigError(f"the tag {template!r} names {unknown[0]}", f"The variables are {', '.join(variables)}.")

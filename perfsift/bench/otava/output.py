@@ -59,7 +59,7 @@ def regression_line(change: Change, gap: str) -> str:
 
 
 def as_log(test: str, findings: Findings) -> str:
-    """A table of the runs, with each change between the two that it parts."""
+    """Return a table of the runs, with each change between the two runs that it separates."""
     history = findings.history
     notes = {name: column for name, column in history.attributes.items() if name != "time"}
     columns = [
@@ -81,7 +81,7 @@ def as_log(test: str, findings: Findings) -> str:
 
 
 def _shortened(metrics: Sequence[str]) -> list[str]:
-    """Without the dotted start that all of them share."""
+    """Return the names without the dotted prefix that all of them share."""
     starts = zip(*(name.split(".")[:-1] for name in metrics), strict=False)
     shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, starts)))
     return [".".join(name.split(".")[shared:]) for name in metrics]

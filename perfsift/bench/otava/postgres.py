@@ -43,7 +43,7 @@ def read_postgres(test: Definition, selection: Selection, settings: Settings) ->
 
 
 def update_postgres(test: Definition, findings: Findings, settings: Settings) -> None:
-    """All of a test's changes, or none."""
+    """Run the test's `update_statement` for each change, in one transaction."""
     if not test.update_statement:
         raise ConfigError("it has no `update_statement`", "Add one, or drop --update-postgres.")
     with _connected(settings) as connection:
@@ -56,7 +56,7 @@ def update_postgres(test: Definition, findings: Findings, settings: Settings) ->
 
 
 def filled_in(statement: str, metric: str, values: Mapping[str, Any]) -> str:
-    """`{metric}` is the user's own SQL. An attribute comes from the data, and stays a value wherever it is put."""
+    """Return the statement with its fields filled in. `{metric}` is the user's own SQL; attributes are escaped."""
     sql = ""
     try:
         for text, name, _, _ in Formatter().parse(statement):
@@ -70,6 +70,7 @@ def filled_in(statement: str, metric: str, values: Mapping[str, Any]) -> str:
 
 
 def _as_value(value: Any, before: str) -> str:
+    """Return `value` escaped for its position after the SQL `before`: inside quotes or not."""
     opening = found[0].lower() if (found := _OPENING.search(_CLOSED.sub(" ", before))) else ""
     text = str(value)
     if opening in ("'", "e'", '"'):

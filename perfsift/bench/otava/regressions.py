@@ -1,4 +1,4 @@
-"""`regressions`, as Hunter and Otava up to 0.7 have it: is the latest stable stretch worse than an earlier one?"""
+"""`otava regressions`, as in Hunter and Otava up to 0.7: is the latest stable segment worse than an earlier one?"""
 
 from dataclasses import replace
 
@@ -15,13 +15,13 @@ from perfsift.core.model import Floats
 from perfsift.core.units import DAY
 from perfsift.detect.interface import Detector
 
-_LEAD_IN = 30 * DAY  # the baseline's stretch may begin before the point that names it
+_LEAD_IN = 30 * DAY  # the baseline's segment may begin before the point that names it
 
 
 def worsened(
     test: Definition, selection: Selection, settings: Settings, detector: Detector, max_pvalue: float
 ) -> tuple[list[Change], History]:
-    """Also returns the runs that were looked at: the base's, and after them the branch's last."""
+    """Return the significant regressions, and the runs that were examined: the base's, then the branch's last."""
     start, _ = selection.span()
     undated = replace(selection, since_commit=None, since_version=None, since=None)
     wide = undated if test.type in ("json", "histostat") else replace(undated, since=start - _LEAD_IN)
@@ -29,10 +29,10 @@ def worsened(
     target = find_changes(load(test, wide, settings), detector) if selection.branch else base
     if not base.history.times or not target.history.times:
         raise TooLittleDataError("there are no runs to compare", "Check --since and --branch.")
-    anchor = _anchor(base.history, selection, start)
+    anchor = _baseline_run(base.history, selection, start)
     changes = []
     for metric in (name for name in base.history.values if name in target.history.values):
-        before, after = _stretch(base, metric, anchor), _stretch(target, metric, len(target.history.times))
+        before, after = _segment_at(base, metric, anchor), _segment_at(target, metric, len(target.history.times))
         if len(before) and len(after):
             sides = compare(np.concatenate([before, after]), 0, len(before), len(before) + len(after))
             changes.append(Change(metric, base.history.directions[metric], sides))
@@ -45,7 +45,8 @@ def _joined(base: History, branch: History) -> History:
     return History([*base.times, branch.times[-1]], values, base.directions, {})
 
 
-def _anchor(history: History, selection: Selection, start: float) -> int:
+def _baseline_run(history: History, selection: Selection, start: float) -> int:
+    """Return the index of the run that --since, --since-commit or --since-version names."""
     for name, wanted in (("version", selection.since_version), ("commit", selection.since_commit)):
         if wanted:
             if not (
@@ -56,8 +57,8 @@ def _anchor(history: History, selection: Selection, start: float) -> int:
     return next((row for row, time in enumerate(history.times) if time >= start), len(history.times))
 
 
-def _stretch(findings: Findings, metric: str, index: int) -> Floats:
-    """The values between the changes on either side of a run."""
+def _segment_at(findings: Findings, metric: str, index: int) -> Floats:
+    """Return the finite values between the changes on either side of a run."""
     cuts = [change.sides.index for change in findings.changes if change.metric == metric]
     start, end = (
         max((cut for cut in cuts if cut <= index), default=0),

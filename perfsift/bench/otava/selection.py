@@ -30,7 +30,7 @@ class Selection:
     until_version: str | None = None
 
     def span(self) -> tuple[float, float]:
-        """It includes its start, and not its end."""
+        """Return the start, which is included, and the end, which is not."""
         now = time.time()
         start, end = now - DEFAULT_SPAN if self.since is None else self.since, now if self.until is None else self.until
         if start > end:
@@ -39,7 +39,7 @@ class Selection:
         return start, end
 
     def chosen(self, metrics: Iterable[str]) -> list[str]:
-        """A group's tests need not all have every metric that is asked for."""
+        """Return those of a test's metrics that are wanted. A group's tests need not all have every one."""
         known = list(metrics)
         chosen = known if self.metrics is None else [name for name in self.metrics if name in known]
         if known and not chosen:
@@ -49,7 +49,7 @@ class Selection:
 
 @lru_cache(4096)
 def parse_date(text: str, place: str = "") -> float:
-    """Epoch seconds of a date or of a phrase such as `3 weeks ago`. As in Otava, it is local unless it has a zone."""
+    """Return the epoch seconds of a date or a phrase such as `3 weeks ago`. As in Otava, it is local without a zone."""
     with suppress(ValueError, OverflowError):
         if not text.isdecimal():
             return datetime.fromisoformat(text).timestamp()

@@ -1,4 +1,4 @@
-"""Tests, groups and services, from any of the three dialects. What is wrong matters only once it is used."""
+"""Finds and reads `hunter.yaml` or `otava.yaml`: tests, groups and services. A fault matters only once it is used."""
 
 import os
 import re
@@ -48,13 +48,14 @@ class Settings:
         return members
 
     def test_names(self, names: Sequence[str]) -> list[str]:
-        """A group hides a test of the same name."""
+        """Return the tests that these names of tests and groups stand for. A group hides a test of the same name."""
         groups, tests = self.section("test_groups"), self.section("tests")
         if unknown := [name for name in names if name not in groups and name not in tests]:
             raise self._error(f"there is no test or group {unknown[0]!r}", "`list-tests` shows those that there are.")
         return [test for name in names for test in (self.group(name) if name in groups else [name])]
 
     def test(self, name: str) -> Definition:
+        """Return a test's validated definition, merged with the templates that it inherits."""
         if name not in self.section("tests"):
             raise self._error(f"there is no test {name!r}", "`list-tests` shows those that there are.")
         key = f"tests.{name}"
@@ -79,7 +80,7 @@ class Settings:
         return test
 
     def service(self, key: str, default: str | None = None) -> str:
-        """A flag beats the environment, which beats the file. For Hunter the file comes before the environment."""
+        """Return a service's setting, from a flag, else the environment, else the file. Hunter puts the file second."""
         section, _, name = key.partition(".")
         if not isinstance(written := self.section(section).get(name) or "", str):
             raise self._error("this must be a single value", "Put it in quotes.", key)
@@ -111,7 +112,7 @@ class Settings:
 
 
 def _merged(earlier: Any, later: Any) -> Any:
-    """Maps merge, lists are joined, a later scalar wins, and null overrides nothing."""
+    """Return two settings merged: maps recursively and lists joined. A later scalar wins, unless it is null."""
     if isinstance(later, dict):
         merged = dict(earlier) if isinstance(earlier, dict) else {}
         for key, value in later.items():
@@ -124,7 +125,7 @@ def _merged(earlier: Any, later: Any) -> Any:
 
 
 def find_settings(named: Path | None) -> tuple[Path, bool]:
-    """The file, and whether it is Hunter's."""
+    """Return the settings file, and whether it is Hunter's."""
     if not named and not os.environ.get("OTAVA_CONFIG") and os.environ.get("HUNTER_CONFIG"):
         return Path(os.environ["HUNTER_CONFIG"]), True
     usual = (Path(name).expanduser() for name in (*_HOME_FILES, "otava.yaml", "hunter.yaml"))
@@ -135,7 +136,10 @@ def find_settings(named: Path | None) -> tuple[Path, bool]:
 
 
 def parse_settings(path: Path, is_hunter: bool) -> dict[str, Any]:
-    """Every scalar is text. A variable's value is put in after parsing, so that it cannot change the structure."""
+    """Return the file's content, with every scalar as text.
+
+    Variables are filled in after parsing, so that a value cannot change the structure.
+    """
     values: list[str] = []
 
     def set_aside(variable: re.Match[str]) -> str:

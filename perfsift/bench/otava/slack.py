@@ -24,11 +24,14 @@ CHANGES, NO_DATA = "Performance has changed", "Some performance tests have no da
 
 
 def messages(tests: Mapping[str, Findings | None], selection: Selection, since: float | None) -> list[list[Block]]:
-    """None at all where there is nothing to say. Where there is too much, the latest changes are kept."""
+    """Return the blocks of each message; none if there is no news.
+
+    If there is too much, the latest changes are kept.
+    """
     chosen = {key: value for key, value in asdict(selection).items() if value} | (
         {"changes_since": since} if since else {}
     )
-    about = [escape(f"{key.replace('_', ' ')}: {_said(key, value)}") for key, value in chosen.items()]
+    about = [escape(f"{key.replace('_', ' ')}: {_formatted(key, value)}") for key, value in chosen.items()]
     scope = [context(" · ".join(about))] if about else []
     lacking = [escape(name) for name, findings in tests.items() if findings is None or not findings.history.times]
     pages = paginate([header(NO_DATA), *scope], [fields(lacking)])[:1]
@@ -36,11 +39,11 @@ def messages(tests: Mapping[str, Findings | None], selection: Selection, since: 
     for name, findings in tests.items():
         for index, changes in findings.by_run().items() if findings else ():
             if findings and (time := findings.history.times[index]) >= (since or 0):
-                by_time.setdefault(time, []).extend(_cells(name, changes))
+                by_time.setdefault(time, []).extend(_change_fields(name, changes))
     groups = [[divider(), section(f"*{moment(time)}*"), *fields(by_time[time])] for time in sorted(by_time)]
     room, left_out = MOST_MESSAGES - len(pages), 0
     while True:
-        note = [context(f"Left out for want of room: {counted(left_out, 'earlier run')} with changes.")] * bool(
+        note = [context(f"Left out for lack of space: {counted(left_out, 'earlier run')} with changes.")] * bool(
             left_out
         )
         rest = paginate([header(CHANGES), *scope, *note], groups[left_out:])
@@ -49,14 +52,14 @@ def messages(tests: Mapping[str, Findings | None], selection: Selection, since: 
         left_out += 1
 
 
-def _said(key: str, value: object) -> str:
+def _formatted(key: str, value: object) -> str:
     if isinstance(value, int | float) and key != "last":
         return moment(value)
     return ", ".join(value) if isinstance(value, list | tuple) else str(value)
 
 
-def _cells(test: str, changes: Sequence[Change]) -> list[str]:
-    """Pairs of the test's name and as many of its changes as a field holds."""
+def _change_fields(test: str, changes: Sequence[Change]) -> list[str]:
+    """Return Slack fields in pairs: the test's name, and as many of its changes as a field holds."""
     texts = [""]
     for change in changes:
         dot = ":red_circle:" if change.is_regression else ":large_blue_circle:"

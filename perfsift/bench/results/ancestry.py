@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 
 
 def by_ancestry(series: Sequence[Measurements], repo: Path) -> list[Measurements]:
-    """A run whose commit is not on the line that holds most of them stays after the run before it."""
+    """Return the series with their runs in commit order.
+
+    A run whose commit is not in the history that holds most of them stays after the run before it.
+    """
     revisions = {
         id(runs): [run.revision for run in runs]
         for runs in {id(history.runs): history.runs for history in series}.values()
@@ -45,7 +48,7 @@ def by_ancestry(series: Sequence[Measurements], repo: Path) -> list[Measurements
 
 
 def _positions(repository: Repository, revisions: Sequence[str]) -> dict[str, int]:
-    """Where each revision stands in the history that holds most of them. It need not be the one checked out."""
+    """Return each revision's position in the history that holds most of them, which need not be checked out."""
     commits = repository.resolve(revisions)
     unseen = list(commits.values())
     best: dict[str, int] = {}
@@ -60,7 +63,7 @@ def _positions(repository: Repository, revisions: Sequence[str]) -> dict[str, in
 
 
 def not_ancestors(repo: Path | None, revision: str | None, others: Collection[str | None]) -> set[str]:
-    """Those of the other revisions that the repository has, but that do not lead to this one."""
+    """Return those of `others` that the repository has but that are not ancestors of `revision`."""
     if not repo or not revision:
         return set()
     with closing(Repository(repo)) as repository:

@@ -1,4 +1,4 @@
-"""Judges a run's benchmarks against their earlier runs, one by one and as a whole."""
+"""Compares a run's benchmarks with their earlier runs, each alone and all together."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ from perfsift.bench.analysis.changes import zero_means_failure
 from perfsift.bench.analysis.shifts import level_of
 from perfsift.bench.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
 from perfsift.bench.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
-from perfsift.bench.results.environments import Environment, differences, like, under_other_names
+from perfsift.bench.results.environments import Environment, comparable_runs, differences, under_other_names
 from perfsift.detect.interface import Detector
 from perfsift.tables.quantities import convert, scale
 
@@ -21,7 +21,7 @@ _FAR = 6  # deviations, which a range exceeds only for want of runs
 
 
 def margin_for(least: float) -> float:
-    """It leaves room for noise above the least change that counts."""
+    """Return the default margin, which leaves room for noise above the least change that counts."""
     return max(MARGIN, 2 * least)
 
 
@@ -34,12 +34,15 @@ class Judge:
     def run(
         self, latest: Sequence[Measurements], histories: Mapping[str, Measurements]
     ) -> tuple[list[Judgement], Overall | None]:
-        """`latest` has the repeats of each benchmark, and `histories` the runs before them."""
-        judged = [self._among(new, histories, len(latest) - 1) for new in latest]
-        served = [judgement.environment for judgement, _ in judged if judgement.baseline]
-        judgements = [  # a machine that has baselines is no stranger, though this benchmark is new on it
+        """Return a judgement for each benchmark, and one for their geometric mean.
+
+        `latest` has the repeats of each benchmark, and `histories` the runs before them.
+        """
+        judged = [self._against_history(new, histories, len(latest) - 1) for new in latest]
+        with_baseline = [judgement.environment for judgement, _ in judged if judgement.baseline]
+        judgements = [  # on a machine that has other baselines, this benchmark is merely new
             replace(judgement, reason="new")
-            if judgement.reason == "other-machine" and judgement.environment in served
+            if judgement.reason == "other-machine" and judgement.environment in with_baseline
             else judgement
             for judgement, _ in judged
         ]
@@ -52,8 +55,8 @@ class Judge:
         wholes = [whole for group in (speeds, noisy) if (whole := self._overall(group))]
         return judgements, max(wholes, key=lambda whole: whole.is_worse, default=None)
 
-    def one(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
-        """Against runs of the same environment and unit."""
+    def benchmark(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
+        """Return the judgement of one benchmark against earlier runs of the same environment and unit."""
         values = new.values
         if zero_means_failure(earlier):
             values, earlier = values[values > 0], earlier.take(np.flatnonzero(earlier.values > 0))
@@ -65,21 +68,21 @@ class Judge:
         judgement = Judgement(new.metric, new.unit, new.higher_is_better, value, baseline, directed=new.directed)
         if not baseline or judgement.status == "regression":
             return replace(judgement, reason=None if baseline else "new")
-        return replace(judgement, reason=self._doubt(judgement, baseline, float(earlier.values[-1])))
+        return replace(judgement, reason=self._undecided_reason(judgement, baseline, float(earlier.values[-1])))
 
-    def _among(
+    def _against_history(
         self, new: Measurements, histories: Mapping[str, Measurements], others: int
     ) -> tuple[Judgement, Measurements | None]:
-        """Also returns the runs that it was judged against."""
+        """Return a benchmark's judgement against its comparable earlier runs, and those runs."""
         environment = new.runs[-1].environment if new.runs else {}
-        new = like(new, environment)
+        new = comparable_runs(new, environment)
         history = histories.get(new.metric, new.take(np.arange(0)))
         if history.higher_is_better and not new.directed:  # the base was told so
             new = replace(new, higher_is_better=True, directed=True)
-        alike = like(history, environment)
+        alike = comparable_runs(history, environment)
         earlier = replace(alike, values=alike.values * convert(history.unit, new.unit), unit=new.unit)
         earlier = earlier.take(np.flatnonzero(np.isfinite(earlier.values)))
-        judgement = replace(self.one(new, earlier, others), environment=environment)
+        judgement = replace(self.benchmark(new, earlier, others), environment=environment)
         if judgement.reason != "new":
             return judgement, earlier
         if len(alike.values) >= LEAST_RUNS:
@@ -90,8 +93,11 @@ class Judge:
             return replace(judgement, reason="other-machine", base_environment=unlike[-1]), None
         return judgement, None
 
-    def _doubt(self, judgement: Judgement, baseline: Baseline, last: float) -> Reason | None:
-        """Why a value that is no regression may still hide one. `last` is the base's last run."""
+    def _undecided_reason(self, judgement: Judgement, baseline: Baseline, last: float) -> Reason | None:
+        """Return why a value that is not a regression may still hide one, if it may.
+
+        `last` is the base's last value.
+        """
         value, sign = judgement.value or 0, -1 if judgement.higher_is_better else 1
         has_left = sign * (last - (baseline.high if judgement.higher_is_better else baseline.low)) < 0
         if has_left and sign * (value - last) > max(self.margin * abs(last), _FAR * baseline.deviation):
@@ -104,7 +110,7 @@ class Judge:
         return "few-runs" if is_far and baseline.runs < 2 * LEAST_RUNS else "noise"
 
     def _overall(self, judged: Sequence[tuple[Judgement, Measurements]]) -> Overall | None:
-        """Student's prediction interval for the geometric mean, from that of each earlier run.
+        """Return the change of the geometric mean, against Student's prediction interval from the earlier runs' means.
 
         Noise of single benchmarks averages out in it, and noise that they share, as on a busy runner, does not.
         """
@@ -128,15 +134,16 @@ class Judge:
         least = math.log1p(max(self.least, self.margin / 2))
         limit = max(level.mean + reach, least)
         is_broad = bool(np.median(changes) > least)
-        return Overall(len(changes), _share(change), _share(limit), change > limit and is_broad)
+        return Overall(len(changes), _relative(change), _relative(limit), change > limit and is_broad)
 
 
 def missing(
     latest: Sequence[Measurements], histories: Mapping[str, Measurements], environment: Environment
 ) -> Iterator[Judgement]:
-    """The benchmarks that the base last uploaded together with those of this run, and that this run lacks.
+    """Yield a judgement for each benchmark that this run lacks, though the base last uploaded it with this run's
+    others.
 
-    So a part of a suite is held against that part alone, and a benchmark that the base has dropped against nothing.
+    So a part of a suite is compared with that part alone, and a benchmark that the base has dropped is not missed.
     """
     present = {series.metric for series in latest}
     ends = {metric: history.runs[-1] for metric, history in histories.items() if history.runs}
@@ -151,14 +158,14 @@ def missing(
         part = max(uploads.values(), key=lambda metrics: len(metrics & unseen))
         expected, unseen = expected | part, unseen - part
     for metric in sorted(expected - present):
-        if len(like(history := histories[metric], environment).runs) >= LEAST_RUNS:
+        if len(comparable_runs(history := histories[metric], environment).runs) >= LEAST_RUNS:
             yield Judgement(metric, history.unit, history.higher_is_better, None, reason="missing")
 
 
 def is_speed(unit: str) -> bool:
-    """Whether it may be a time or a rate. Sizes and counts of allocations say nothing of speed."""
+    """Return whether the unit may be a time or a rate. Sizes and counts of allocations say nothing of speed."""
     return not unit or "time" in scale(unit).kind.split("/")
 
 
-def _share(logarithm: float) -> float:
+def _relative(logarithm: float) -> float:
     return math.expm1(min(logarithm, 50))

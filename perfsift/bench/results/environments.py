@@ -1,4 +1,4 @@
-"""Keeps the runs of unlike machines and runtimes apart."""
+"""Separates runs by their environment: the machine and the runtime that a result names."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,8 +21,8 @@ _COLUMNS = re.compile(
 )
 
 
-def stated(run: Run) -> Environment:
-    """What a tool's file says, or else a table's columns."""
+def environment_of(run: Run) -> Environment:
+    """Return a run's environment, from its tool's file or else from a table's columns."""
     if run.environment:
         return run.environment
     found: dict[str, str] = {}
@@ -42,31 +42,34 @@ def as_text(environment: Environment) -> str:
 
 
 def differences(first: Environment, other: Environment) -> list[str]:
-    """What both state, and differently. Silence is no difference, since tools state more with each release."""
+    """Return the keys that both have, with different values.
+
+    A missing key is no difference: tools add keys over time.
+    """
     return [key for key, value in first.items() if other.get(key, value) != value]
 
 
-def like(history: Measurements, environment: Environment) -> Measurements:
-    """The runs that may share a baseline with a run in this environment: if several kinds may, the latest kind."""
-    said = [run.environment for run in history.runs]
+def comparable_runs(history: Measurements, environment: Environment) -> Measurements:
+    """Return the runs that may be a baseline for this environment; of several such environments, the latest."""
+    declared = [run.environment for run in history.runs]
     wanted, rows = dict(environment), []
-    for row, run_environment in reversed(list(enumerate(_presumed(said)))):
+    for row, run_environment in reversed(list(enumerate(_backfilled(declared)))):
         if not differences(wanted, run_environment):
             wanted |= run_environment
             rows.append(row)
-    sure = [row for row in rows if said[row]]
+    sure = [row for row in rows if declared[row]]
     return history.take(np.array((sure if environment and len(sure) >= _ENOUGH else rows)[::-1], np.int64))
 
 
-def apart(series: Measurements) -> list[tuple[str, Measurements]]:
-    """The series of each environment, the latest first, with what tells it from the others. Other rows are gaps."""
-    said = _presumed(list(map(stated, series.runs)))
+def split_by_environment(series: Measurements) -> list[tuple[str, Measurements]]:
+    """Return a label and a series for each environment, the latest first. The rows of other environments are NaN."""
+    declared = _backfilled(list(map(environment_of, series.runs)))
     kinds: list[tuple[dict[str, str], list[int]]] = []
     for row in np.flatnonzero(np.isfinite(series.values))[::-1].tolist():
-        kind = next((known for known in kinds if not differences(known[0], said[row])), None)
+        kind = next((known for known in kinds if not differences(known[0], declared[row])), None)
         if kind is None:
             kinds.append(kind := ({}, []))
-        kind[0].update(said[row])
+        kind[0].update(declared[row])
         kind[1].append(row)
     if len(kinds) < 2:
         return [("", series)]
@@ -82,11 +85,14 @@ def apart(series: Measurements) -> list[tuple[str, Measurements]]:
 
 
 def by_environment(series: Sequence[Measurements]) -> tuple[list[Measurements], list[Measurements]]:
-    """All series, split and named by environment where they have several, and those of each one's latest."""
-    tables = {id(history.runs): history.runs for history in series if history.runs and stated(history.runs[-1])}
-    mixed = {key for key, runs in tables.items() if len({as_text(stated(run)) for run in runs}) > 1}
+    """Return all series, split and named by environment where needed, and the latest environment's part of each."""
+    tables = {id(history.runs): history.runs for history in series if history.runs and environment_of(history.runs[-1])}
+    mixed = {key for key, runs in tables.items() if len({as_text(environment_of(run)) for run in runs}) > 1}
     parts = [
-        [replace(part, metric=f"{part.metric} [{name}]") if name else part for name, part in apart(history)]
+        [
+            replace(part, metric=f"{part.metric} [{name}]") if name else part
+            for name, part in split_by_environment(history)
+        ]
         if id(history.runs) in mixed
         else [history]
         for history in series
@@ -95,7 +101,7 @@ def by_environment(series: Sequence[Measurements]) -> tuple[list[Measurements], 
 
 
 def under_other_names(metric: str, environment: Environment, histories: Mapping[str, Measurements]) -> Iterator[Run]:
-    """The runs of a Go benchmark with another GOMAXPROCS, which is part of its name."""
+    """Yield the runs of a Go benchmark under another GOMAXPROCS, which is part of its name."""
     if not (processors := environment.get("GOMAXPROCS")):
         return
     stem = re.sub(rf"-{processors}(?= |$)", "", metric, count=1)
@@ -105,9 +111,9 @@ def under_other_names(metric: str, environment: Environment, histories: Mapping[
             yield from (replace(run, environment={"GOMAXPROCS": count, **run.environment}) for run in history.runs)
 
 
-def _presumed(said: Sequence[Environment]) -> list[Environment]:
-    """A run that states nothing, as none in an older store does, is taken to be like the next one that does."""
-    presumed = list(said)
+def _backfilled(declared: Sequence[Environment]) -> list[Environment]:
+    """Return the environments with each empty one, as in an older store, taken from the next run that has one."""
+    presumed = list(declared)
     for row in range(len(presumed) - 2, -1, -1):
         presumed[row] = presumed[row] or presumed[row + 1]
     return presumed

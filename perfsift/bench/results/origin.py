@@ -1,4 +1,4 @@
-"""Where results belong: flags say it first, then the files, then the CI service, then the git checkout."""
+"""Works out the branch, machine, revision and time of results: from flags, else the files, else CI, else git."""
 
 import hashlib
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from perfsift.bench.measurements import FILE, KEY, Measurements, Run, Track
-from perfsift.bench.results.environments import stated
+from perfsift.bench.results.environments import environment_of
 from perfsift.core.errors import InputError, MachineError
 from perfsift.core.git import Git
 
@@ -66,7 +66,7 @@ class Origin:
         return self.base or "main"
 
     def placed(self, series: Sequence[Measurements], now: int) -> dict[Track, list[Measurements]]:
-        """The series by track, with a time and a `KEY` for each run. The track of the last run comes last."""
+        """Return the series by track, with a time and a `KEY` for each run. The track of the last run comes last."""
         groups: dict[int, list[Measurements]] = {}
         for history in series:
             groups.setdefault(id(history.runs), []).append(history)
@@ -98,21 +98,24 @@ class Origin:
         return Track(self.suite, branch or run.attributes.get("branch") or self.current_branch(), machine)
 
     def _completed(self, group: Sequence[Measurements], revision: str | None, is_single: bool, now: int) -> list[Run]:
-        """A run's key is made of what was said of it and of its values, so the same results never count twice."""
+        """Return the runs with revision, time and `KEY`.
+
+        The key hashes their content, so the same results count once.
+        """
         ordered = sorted(group, key=lambda history: history.metric)
         values, seen, runs = np.column_stack([history.values for history in ordered]), Counter[bytes](), []
         for run, row in zip(group[0].runs, values, strict=True):
             run_revision = (self.revision if is_single else None) or run.revision or revision
             time = (self.time if is_single else None) or run.time or self.time
             label = "" if FILE in run.attributes else run.label
-            said = (
+            content = (
                 repr((run_revision, time, label, run.attributes.get("measured"))).encode()
                 + row[np.isfinite(row)].tobytes()
             )
-            seen[said] += 1
-            key = hashlib.blake2b(said + str(seen[said]).encode(), digest_size=8).hexdigest()
+            seen[content] += 1
+            key = hashlib.blake2b(content + str(seen[content]).encode(), digest_size=8).hexdigest()
             attributes, time = {**run.attributes, KEY: key}, now if time is None else time
-            runs.append(Run(label, time, run_revision, attributes, stated(run), run.failure))
+            runs.append(Run(label, time, run_revision, attributes, environment_of(run), run.failure))
         return runs
 
     def _git(self, *words: str) -> str | None:
@@ -122,7 +125,7 @@ class Origin:
 
 
 def is_one_run(series: Sequence[Measurements]) -> bool:
-    """It may come in several files, each with benchmarks of its own."""
+    """Return whether these are the results of a single run, which may come in several files."""
     return all(np.isfinite(history.values).sum() <= 1 for history in series)
 
 

@@ -55,7 +55,7 @@ class Results:
         ]
 
     def add(self, track: Track, series: Sequence[Measurements]) -> int:
-        """Stores all values or none, and says how many were new. Each run has a time and a `KEY`."""
+        """Store all values or none, and return how many were new. Each run must have a time and a `KEY`."""
         names, stored = self._read(track)
         known = set(zip(stored["run"].to_pylist(), stored["metric"].to_pylist(), strict=True))
         now, rows, values = time.time_ns(), [], 0
@@ -80,14 +80,14 @@ class Results:
         return values
 
     def history(self, track: Track, convert: Convert, with_failed: bool = False) -> list[Measurements]:
-        """Each benchmark's own runs, oldest first, with the unit and the direction of the one that was added last.
+        """Return each benchmark's runs, oldest first, in the unit and direction of the one that was added last.
 
-        Runs that failed without a value are left out, unless they are asked for.
+        Runs that failed without a value are left out, unless `with_failed`.
         """
         table = self._read(track)[1].sort_by([("time", "ascending"), ("sequence", "ascending")])
         table = table if with_failed else table.filter(np.isfinite(table["value"].to_numpy()))
         (_, run_of), (metrics, metric_of), (units, unit_of) = (
-            _coded(table[name]) for name in ("run", "metric", "unit")
+            _dictionary_encoded(table[name]) for name in ("run", "metric", "unit")
         )
         runs = list(map(_run, table.take(np.unique(run_of, return_index=True)[1]).to_pylist()))
         values, sequence, higher = (table[name].to_numpy() for name in ("value", "sequence", "higher_is_better"))
@@ -109,27 +109,29 @@ class Results:
         names = folder.names()
         while True:
             try:
-                table = pa.concat_tables([_SCHEMA.empty_table(), *(_filled(folder.read(name)) for name in names)])
+                table = pa.concat_tables(
+                    [_SCHEMA.empty_table(), *(_with_all_columns(folder.read(name)) for name in names)]
+                )
                 break
             except UnreadableFileError:
                 if names == (names := folder.names()):  # or else another writer has merged them meanwhile
                     raise
         table = table.sort_by("sequence")
-        (_, runs), (metrics, metric_of) = _coded(table["run"]), _coded(table["metric"])
+        (_, runs), (metrics, metric_of) = _dictionary_encoded(table["run"]), _dictionary_encoded(table["metric"])
         return names, table.take(np.sort(np.unique(runs * len(metrics) + metric_of, return_index=True)[1]))
 
     def _folder(self, track: Track) -> Folder:
         return self.store.folder / "results" / track.suite / track.branch / track.machine
 
 
-def _filled(table: pa.Table) -> pa.Table:
+def _with_all_columns(table: pa.Table) -> pa.Table:
     for name in ("environment", "failure"):
         if name not in table.column_names:
             table = table.append_column(name, pa.nulls(len(table), pa.string()))
     return table.cast(_SCHEMA)
 
 
-def _coded(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
+def _dictionary_encoded(column: pa.ChunkedArray) -> tuple[list[str], Ints]:
     coded = column.combine_chunks().dictionary_encode()
     return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
 
@@ -140,6 +142,7 @@ def _run(row: dict[str, Any]) -> Run:
 
 
 def stored(store: Store, suite: str | None, branch: str | None, machine: str | None) -> dict[Track, list[Measurements]]:
+    """Return the stored histories that match the given suite, branch and machine."""
     results = Results(store)
     return {
         track: series
@@ -150,6 +153,7 @@ def stored(store: Store, suite: str | None, branch: str | None, machine: str | N
 
 
 def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
+    """Return a history's row in `results list`."""
     last = format_time(max(history.runs[-1].time or 0 for history in series))
     return asdict(track) | {
         "benchmarks": len(series),
@@ -159,7 +163,7 @@ def summary(track: Track, series: Sequence[Measurements]) -> dict[str, Any]:
 
 
 def records(series: Sequence[Measurements]) -> Iterator[dict[str, Any]]:
-    """A long table, which `analyze` and `results add` read again."""
+    """Yield the rows of `results export`: a long table, which `analyze` and `results add` can read."""
     for history in series:
         higher = history.higher_is_better if history.directed else None
         about = {"metric": history.metric, "unit": history.unit, "higher_is_better": higher}

@@ -18,7 +18,7 @@ from perfsift.bench.measurements import KEY, Doubt, JudgedRun, Measurements, Tra
 from perfsift.bench.results.ancestry import by_ancestry, not_ancestors
 from perfsift.bench.results.baseline import LEAST_RUNS
 from perfsift.bench.results.comparison import Judge, missing
-from perfsift.bench.results.environments import apart
+from perfsift.bench.results.environments import split_by_environment
 from perfsift.bench.results.origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.bench.results.regressions import changed_regressions, labels_of, scan_run
 from perfsift.bench.results.storage import Results
@@ -157,7 +157,7 @@ class Suite:
 
 def _histories(series: Measurements) -> list[Measurements]:
     """One for each environment, the latest first, so that a change of runner is not taken for a regression."""
-    parts = [part for _, part in apart(series)]
+    parts = [part for _, part in split_by_environment(series)]
     return parts if len(parts) == 1 else [part.take(np.flatnonzero(np.isfinite(part.values))) for part in parts]
 
 

@@ -1,4 +1,4 @@
-"""When a history in which a detector found no regression still cannot be called fine."""
+"""The reasons why a gate that has found no regression still cannot pass a run or a history."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -16,13 +16,13 @@ from perfsift.core.units import counted
 from perfsift.tables.names import matches
 from perfsift.tables.quantities import scale
 
-_MUCH = 2.5  # margins
+_NOISY_MARGINS = 2.5  # margins
 _ALLOW = "let them through with --allow-unjudged NAME"
 _DOUBTS: dict[Reason, tuple[str, str]] = {
     "failed": ("{count} gave no value", "Check that they ran."),
     "other-machine": (
         "{base} ran {count} on another machine or runtime",
-        f"Run it on a like machine, add three runs of {{base}} on this one, or {_ALLOW}.",
+        f"Run it on the same kind of machine, add three runs of {{base}} on this one, or {_ALLOW}.",
     ),
     "missing": ("this run lacks {count} of {base}", f"Check that they ran. If they were removed on purpose, {_ALLOW}."),
     "other-unit": (
@@ -35,19 +35,19 @@ _DOUBTS: dict[Reason, tuple[str, str]] = {
     ),
     "few-runs": ("{count} got much worse, but {base} has too few runs to be sure", "Add runs of {base}."),
     "base-changed": (
-        "the last run of {base} was much better than this one in {count}, and no other bears it out yet",
+        "the last run of {base} was much better than this one in {count}, and no other run confirms that yet",
         "Bring the branch up to date, or add runs of {base}.",
     ),
 }
-_SHOWS = 5  # standard errors, from which the detectors find a step
-_WITNESSES = 4
-_LOOKED_AT = 5000  # the last values of a series
+_DETECTABLE = 5  # standard errors, from which the detectors find a step
+_MAX_REFERENCES = 4
+_SEARCHED_RUNS = 5000  # the last values of a series
 
 
 def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doubt | None:
-    """The first thing in the way. A noisy benchmark is none, unless there is no other to go by."""
+    """Return the first reason why the run cannot pass, if any. Noise is one only if every benchmark is noisy."""
     if run.failure:
-        return Doubt(f"the benchmarks did not finish ({run.failure})", "Mend that, and run them again.")
+        return Doubt(f"the benchmarks did not finish ({run.failure})", "Fix that, and run them again.")
     counting = [
         judgement for judgement in run.judgements if not (judgement.reason and matches(judgement.metric, allowed))
     ]
@@ -64,33 +64,40 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
     ] or compared  # a bare number that never varies is no time
     if not run.judgements:
         return Doubt("the last run has no benchmarks", "Check that they ran.")
-    if speeds and all(judgement.reason == "noise" for judgement in speeds) and not _rules_out_much(speeds, run.margin):
+    if (
+        speeds
+        and all(judgement.reason == "noise" for judgement in speeds)
+        and not _rules_out_large_change(speeds, run.margin)
+    ):
         remedy = f"Add runs of {run.base}, give several runs of this revision, or accept a wider --margin."
         return Doubt(f"no benchmark is steady enough to show a change of {run.margin * 100:g}%", remedy)
     return None
 
 
-def _rules_out_much(noisy: Sequence[Judgement], margin: float) -> bool:
-    """Whether they are only a little too noisy, as on a shared runner, and none looks worse by the margin."""
+def _rules_out_large_change(noisy: Sequence[Judgement], margin: float) -> bool:
+    """Return whether they are only a little too noisy, as on a shared runner, and none is worse by the margin."""
     reaches = [
         judgement.baseline.detectable
         for judgement in noisy
         if judgement.baseline and judgement.baseline.detectable is not None
     ]
     rises = [(-1 if judgement.higher_is_better else 1) * (judgement.relative or 0) for judgement in noisy]
-    return bool(reaches) and min(reaches) <= _MUCH * margin and max(rises) < margin
+    return bool(reaches) and min(reaches) <= _NOISY_MARGINS * margin and max(rises) < margin
 
 
 def doubt_about_histories(series: Sequence[Measurements], least: float = 0, recent: int | None = None) -> Doubt | None:
-    """Detectors skip gaps and need several runs of a new level, so they do not speak for a history's last run."""
+    """Return the first reason why these histories cannot pass, if any.
+
+    Detectors skip gaps and need several runs of a new level, so finding no change says nothing of the last run.
+    """
     margin = margin_for(least)
     judge, live = Judge(create(DEFAULT, {}), margin, margin), []
-    ahead = one_for_each_ending(series)
+    references = _reference_series(series)
     for history in series:
         if history.runs and (failure := history.runs[-1].failure):
-            return Doubt(f"the last run did not finish ({failure})", "Mend that, and run it again.")
+            return Doubt(f"the last run did not finish ({failure})", "Fix that, and run it again.")
         has_value = np.isfinite(history.values)
-        if (gap := gap_of_vanished(history, ahead)) and gap <= (recent or gap):
+        if (gap := _runs_since_vanished(history, references)) and gap <= (recent or gap):
             remedy = "Check that it ran. If it was removed, choose the other metrics, or only the recent runs."
             return Doubt(f"{history.metric} has no value in the last {counted(gap, 'run')}", remedy)
         if has_value.any() and not has_value[-2:].any():  # it ended before the recent runs, or was a suite of its own
@@ -98,10 +105,10 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
         if has_value.sum() < MIN_VALUES:
             return Doubt(f"{history.metric} has too few values to be judged", "Add runs, or choose the other metrics.")
         rows = np.flatnonzero(has_value)
-        last = judge.one(history.take(rows[-1:]), history.take(rows[:-1]), len(series) - 1)
+        last = judge.benchmark(history.take(rows[-1:]), history.take(rows[:-1]), len(series) - 1)
         if last.value is None:
             return Doubt(f"{history.metric} has a time of 0 or less in its last run", "Check that the benchmark ran.")
-        if not (has_value[-1] or _takes_turns(history, has_value)):
+        if not (has_value[-1] or _alternates(history, has_value)):
             return Doubt(
                 f"the last run has no value for {history.metric}", "Check that it ran, or choose the other metrics."
             )
@@ -121,82 +128,89 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
     ]  # a bare number that never varies is no time
     speeds = [history for history in varying if is_speed(history.unit)] or live
     if speeds and all(_is_too_noisy(history, margin, recent) for history in speeds):
-        return Doubt(f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or steady them.")
+        return Doubt(
+            f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or reduce their noise."
+        )
     return None
 
 
 def _is_worse_twice(judge: Judge, series: Measurements, others: int) -> bool:
-    """Two runs of a new level are too few for a detector, and the first must not excuse the second."""
+    """Return whether the last run is worse than all but the one before it, which must not serve as its baseline."""
     rows = np.arange(len(series.values))
-    return judge.one(series.take(rows[-1:]), series.take(rows[:-2]), others).status == "regression"
+    return judge.benchmark(series.take(rows[-1:]), series.take(rows[:-2]), others).status == "regression"
 
 
-def _takes_turns(series: Measurements, has_value: np.typing.NDArray[np.bool_]) -> bool:
-    """Whether its gap at the end is only another part of the suite, or another machine, having run last."""
+def _alternates(series: Measurements, has_value: np.typing.NDArray[np.bool_]) -> bool:
+    """Return whether the series' last run has no value only because another part of the suite, or machine, ran last."""
     before, last = series.runs[-2], series.runs[-1]
     is_same_revision = last.revision is not None and last.revision == before.revision
     return is_same_revision or has_value[has_value.argmax() :].mean() < 2 / 3
 
 
 def _is_too_noisy(series: Measurements, margin: float, recent: int | None) -> bool:
-    """For a step in the middle, or where the recent runs begin. The noise is that between neighbours."""
+    """Return whether a step of `margin`, in the middle or where the recent runs begin, would be lost in the noise."""
     values = series.values
     deviation = float(np.median(np.abs(np.diff(values)))) / 0.954  # the median of |a - b| for normal a and b
     after = min(recent or len(values), len(values) // 2)
     error = deviation * math.sqrt(1 / after + 1 / (len(values) - after))
-    return _SHOWS * error > margin * abs(float(np.median(values)))
+    return _DETECTABLE * error > margin * abs(float(np.median(values)))
 
 
-def one_for_each_ending(series: Sequence[Measurements]) -> list[Measurements]:
-    """Of the series whose last values are of one run, the one with most values."""
-    fullest = {}
+def _reference_series(series: Sequence[Measurements]) -> list[Measurements]:
+    """Return the longest series for each run at which some series ends, longest first."""
+    longest = {}
     for history in sorted(series, key=lambda history: np.isfinite(history.values).sum()):
-        if len(rows := _valued(history)):
-            fullest[history.source, _identity(history, int(rows[-1]))] = history
-    return sorted(fullest.values(), key=lambda history: -len(_valued(history)))
+        if len(rows := _finite_rows(history)):
+            longest[history.source, _identity(history, int(rows[-1]))] = history
+    return sorted(longest.values(), key=lambda history: -len(_finite_rows(history)))
 
 
-def gap_of_vanished(series: Measurements, others: Sequence[Measurements]) -> int:
-    """How many runs another benchmark that ran beside this one has had since its last value, or else 0.
+def _runs_since_vanished(series: Measurements, others: Sequence[Measurements]) -> int:
+    """Return how many runs its suite has had since this benchmark's last value, or 0 if it has not vanished.
 
-    One that often sits out, as a nightly one does, has vanished when it has done so for twice as long as ever.
+    An intermittent benchmark, such as a nightly one, has vanished once its gap is twice its longest so far.
     """
-    if not len(rows := _valued(series)):
+    if not len(rows := _finite_rows(series)):
         return 0
     last = _identity(series, int(rows[-1]))
-    # The fullest come first, and only a few are asked, as each row of a large suite may have a time of its own.
-    for other in islice((other for other in others if other.source == series.source), _WITNESSES):
-        if _identity(other, int(_valued(other)[-1])) != last:
-            places, count, is_exact = _places(series, other)
+    # The longest come first, and only a few are tried, as each row of a large suite may have a time of its own.
+    for other in islice((other for other in others if other.source == series.source), _MAX_REFERENCES):
+        if _identity(other, int(_finite_rows(other)[-1])) != last:
+            places, count, is_exact = _positions_among(series, other)
             if len(places) > (0 if is_exact else 2):
-                sits_out = not is_exact or len(places) < 2 / 3 * (places[-1] - places[0] + 1)
-                if (gap := count - 1 - int(places[-1])) > (2 * np.diff(places).max() if sits_out else 0):
+                is_intermittent = not is_exact or len(places) < 2 / 3 * (places[-1] - places[0] + 1)
+                if (gap := count - 1 - int(places[-1])) > (2 * np.diff(places).max() if is_intermittent else 0):
                     return gap
     return 0
 
 
-def _places(series: Measurements, other: Measurements) -> tuple[Ints, int, bool]:
-    """Where its runs lie among the other's, how many those are, and whether the two share runs or only times."""
+def _positions_among(series: Measurements, other: Measurements) -> tuple[Ints, int, bool]:
+    """Return the series' positions among the other's runs, their number, and whether runs or only times match."""
     keys, other_keys = (
-        [_identity(history, row) for row in _valued(history)[-_LOOKED_AT:].tolist()] for history in (series, other)
+        [_identity(history, row) for row in _finite_rows(history)[-_SEARCHED_RUNS:].tolist()]
+        for history in (series, other)
     )
     place_of = {key: place for place, key in enumerate(dict.fromkeys(other_keys))}
     if keys[-1] in place_of:
         return np.unique([place_of[key] for key in keys if key in place_of]), len(place_of), True
-    times, their_times = (
+    times, other_times = (
         sorted(
-            {time for row in _valued(history)[-_LOOKED_AT:].tolist() if (time := history.runs[row].time) is not None}
+            {
+                time
+                for row in _finite_rows(history)[-_SEARCHED_RUNS:].tolist()
+                if (time := history.runs[row].time) is not None
+            }
         )
         for history in (series, other)
     )
-    return np.unique(np.searchsorted(their_times, times, "right") - 1), len(their_times), False
+    return np.unique(np.searchsorted(other_times, times, "right") - 1), len(other_times), False
 
 
-def _valued(series: Measurements) -> Ints:
+def _finite_rows(series: Measurements) -> Ints:
     return np.flatnonzero(np.isfinite(series.values))
 
 
 def _identity(series: Measurements, row: int) -> Hashable:
-    """What a run is known by in other series, which in a long table have rows of their own."""
+    """Return what identifies a run across series, which in a long table have rows of their own."""
     run = series.runs[row]
     return run.revision or (row if not run.label and run.time is None else (run.label, run.time))
