@@ -1,4 +1,4 @@
-"""Profile the configured services without end.
+"""Profile the configured services continuously.
 
 It samples the processes that each service's `processes` name, and writes to the store or pushes to `agent.server`.
 SIGTERM or Ctrl-C ends it, with nothing lost.

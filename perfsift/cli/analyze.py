@@ -88,7 +88,10 @@ def _show(report: "AnalysisReport", format: str) -> None:
 
 
 def _gate(report: "AnalysisReport", current: "list[Measurements]", options: argparse.Namespace) -> int:
-    """A gate that could not look does not pass. `current` are the series of each benchmark's latest environment."""
+    """Return the exit status, or raise if undecided.
+
+    `current` has the series of each benchmark's latest environment.
+    """
     from perfsift.bench.results.comparison import margin_for
     from perfsift.bench.results.undecided import doubt_about_histories
 

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def _explaining(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """argparse shows an error's own words only for `ArgumentTypeError`."""
+def _argument_type(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """Wrap a parser for argparse, which shows an error's own message only for `ArgumentTypeError`."""
 
     def parse_argument(text: str) -> T:
         try:
@@ -38,11 +38,11 @@ def _service(text: str) -> str:
     return text
 
 
-time = _explaining(units.parse_time)
-duration = _explaining(units.parse_duration)
-share = _explaining(units.parse_share)
-label = _explaining(_label)
-service = _explaining(_service)
+time = _argument_type(units.parse_time)
+duration = _argument_type(units.parse_duration)
+share = _argument_type(units.parse_share)
+label = _argument_type(_label)
+service = _argument_type(_service)
 
 
 def add_command(
@@ -73,7 +73,7 @@ def add_gate(parser: argparse.ArgumentParser) -> None:
 
 
 def gate(report: "Report") -> int:
-    """The exit status under --fail-on-regression. A gate that could not look does not pass."""
+    """Return the exit status under --fail-on-regression. An incomplete report raises, so the gate does not pass."""
     if any(regression.status == "open" for regression in report.regressions):
         return EXIT_REGRESSION
     if not report.is_complete:

@@ -39,8 +39,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--metric", metavar="NAME", help="with --backfill, the metric that the command measures")
     add("--timeout", type=arguments.duration, default="1h", metavar="D", help="for each run (default: 1h)")
     add("--higher-is-better", action="store_true", help="a fall of the figure is a regression")
-    add("--kernel", choices=KERNELS, default=KERNELS[0], help="of the Gaussian process (default: %(default)s)")
-    add("--choose", choices=STRATEGIES, default=STRATEGIES[0], help="how runs are spent (default: %(default)s)")
+    add(
+        "--kernel",
+        choices=KERNELS,
+        default=KERNELS[0],
+        help="the kernel of the Gaussian process (default: %(default)s)",
+    )
+    add(
+        "--choose",
+        choices=STRATEGIES,
+        default=STRATEGIES[0],
+        help="how to pick the next revision (default: %(default)s)",
+    )
     add("--fresh", action="store_true", help="forget the saved runs of this command")
     add("--fail-on-regression", action="store_true", help=f"exit with status {EXIT_REGRESSION} if it got worse")
     arguments.add_format(parser, documents=True)
@@ -62,7 +72,7 @@ def run(options: argparse.Namespace) -> int:
         if options.format == "json":
             _print(History([], [], 0), "json")
         return 0
-    with _ending_tidily(), progress_bar() as progress:
+    with _cleaning_up_on_signals(), progress_bar() as progress:
         task = progress.add_task("Starting", total=campaign.budget)
 
         def watch(done: int, revision: Revision) -> None:
@@ -107,8 +117,8 @@ def _campaign(options: argparse.Namespace) -> "Campaign":
 
 
 @contextmanager
-def _ending_tidily() -> Iterator[None]:
-    """These signals would otherwise end us at once, and leave the worktree behind."""
+def _cleaning_up_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into an exit, or they would leave the worktree behind."""
     signals = [
         ending for ending in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(ending) is signal.SIG_DFL
     ]  # not nohup's

@@ -52,9 +52,13 @@ def run(options: argparse.Namespace) -> int:
     if path.exists():  # before any question is asked
         raise there_already
     folder, schema_path, seen = path.parent.resolve(), path.with_name("pipeline.schema.json"), _discover(options.pid)
-    is_asked = not (options.service or options.pid or options.yes) and _has_terminal()
-    active, inactive = _asked(seen.services, folder) if is_asked else _unasked(seen.services, options, folder)
-    text = settings_file.settings_text(active, inactive, is_asked, folder)
+    is_interactive = not (options.service or options.pid or options.yes) and _has_terminal()
+    active, inactive = (
+        _select_interactively(seen.services, folder)
+        if is_interactive
+        else _select_by_flags(seen.services, options, folder)
+    )
+    text = settings_file.settings_text(active, inactive, is_interactive, folder)
     if options.service and not any(found.name == options.service for found in active):
         text = settings_file.with_example_as(text, options.service, options.repo, folder)
     try:
@@ -65,15 +69,15 @@ def run(options: argparse.Namespace) -> int:
         raise there_already from None
     except OSError as error:
         raise ConfigError(f"cannot write it ({error.strerror})", "Check the folder.", str(path)) from error
-    for found in () if is_asked else active:
+    for found in () if is_interactive else active:
         _show(found, folder)
-    for found in () if is_asked else inactive:
+    for found in () if is_interactive else inactive:
         print(printable(f"Commented out: {found.name}, {settings_file.origin(found)}, in {found.sources.folder}"))
     if seen.unreadable and not options.pid:
         print(f"Some processes ({seen.unreadable}) are not this user's to look at. Root may find more services.")
-    print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_asked)}")
+    print(f"Wrote {path} and {schema_path}. {_next_step(bool(active), bool(inactive), is_interactive)}")
     if isinstance(options.repo, Remote) and not options.repo.setting.startswith(options.repo.url):
-        print("The URL was written without its sign-in. Give that to git's credential helper.")
+        print("The URL was written without its credentials. Give those to git's credential helper.")
     if not is_installed("pyarrow"):
         print("Only the agent is installed here, so set `agent.server` in that file to the URL of a `perfsift serve`.")
     print("Then `perfsift doctor` checks the settings and this machine, and `perfsift agent` starts sampling.")
@@ -95,10 +99,10 @@ def _has_terminal() -> bool:
     return bool(sys.stdin) and sys.stdin.isatty() and sys.stdout.isatty()
 
 
-def _unasked(
+def _select_by_flags(
     services: list["DiscoveredService"], options: argparse.Namespace, folder: Path
 ) -> tuple[list["DiscoveredService"], list["DiscoveredService"]]:
-    """The active and the inactive ones. The agent must not sample what nobody meant, nor a scan wait for it."""
+    """Return the services to enable and those to comment out. The agent must not sample what nobody meant."""
     repo = options.repo.resolve() if isinstance(options.repo, Path) else None
 
     def is_the_named_one(found: "DiscoveredService") -> bool:
@@ -127,7 +131,7 @@ def _unasked(
     return active, inactive
 
 
-def _asked(
+def _select_interactively(
     services: list["DiscoveredService"], folder: Path
 ) -> tuple[list["DiscoveredService"], list["DiscoveredService"]]:
     active: list[DiscoveredService] = []
@@ -159,9 +163,9 @@ def _show(found: "DiscoveredService", folder: Path) -> None:
     print(*map(printable, lines), sep="\n")
 
 
-def _next_step(has_active: bool, has_inactive: bool, is_asked: bool) -> str:
+def _next_step(has_active: bool, has_inactive: bool, is_interactive: bool) -> str:
     if has_active:
-        return "Its comments show the other settings." if is_asked else "Check what it marks with REVIEW."
+        return "Its comments show the other settings." if is_interactive else "Check what it marks with REVIEW."
     if has_inactive:
         return "To sample a service, remove the `#? ` from its lines there."
     return "No running service was found: give yours a rule under `processes`, or run this again while it runs."

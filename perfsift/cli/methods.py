@@ -20,5 +20,7 @@ def add_method(parser: argparse.ArgumentParser, action: str = "store") -> None:
     help = f"such as hunter, perfherder or pelt; an unknown name lists them all{again} (default: default)"
     parser.add_argument("--method", action=action, metavar="NAME", help=help)
     add_settings(parser, "--set", "KEY=VALUE", "one of the method's settings; may be repeated")
-    parser.add_argument("--online", action="store_true", help="raise each alarm from the runs up to it alone")
-    parser.add_argument("--model", type=Path, metavar="FILE", help="with --online, a model from `perfsift train`")
+    parser.add_argument("--online", action="store_true", help="use a streaming detector, which sees no later runs")
+    parser.add_argument(
+        "--model", type=Path, metavar="FILE", help="with --online, use this model from `perfsift train`"
+    )

@@ -1,4 +1,4 @@
-"""Send the news that is due to Slack, webhooks, email and Grafana.
+"""Send pending notifications to Slack, webhooks, email and Grafana.
 
 `scan` and `serve` do this by themselves. Each channel hears of a regression once, and once more when it ends.
 """
@@ -13,7 +13,7 @@ EXAMPLE = "perfsift notify --dry-run"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--dry-run", action="store_true", help="list what is owed, and send nothing")
+    parser.add_argument("--dry-run", action="store_true", help="list what is pending, and send nothing")
 
 
 def run(options: argparse.Namespace) -> int:

@@ -50,7 +50,7 @@ def reading_of(options: argparse.Namespace, by_branch: bool = False) -> "Reading
 
 
 def read(options: argparse.Namespace, by_branch: bool = False) -> "list[Measurements]":
-    """The series in the files, oldest run first: by ancestry with --repo, else by time or number."""
+    """Return the series in the files, oldest run first: by ancestry with --repo, else by time or number."""
     from perfsift.bench.formats import read_results
     from perfsift.report.terminal import working
 

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="(default: auto, the first of the others that works)",
     )
-    add("--kernel-frames", action="store_true", help="go on into the kernel, to show what system calls spend")
+    add("--kernel-frames", action="store_true", help="also record kernel frames, to show the cost of system calls")
     add("--output", type=Path, metavar="FILE", help="write folded stacks to this file instead of the store")
     add("--pid", type=int, metavar="N", help="a running process, which is left running")
     add("command", nargs=argparse.REMAINDER, metavar="-- COMMAND", help="a command to start")
@@ -62,5 +62,5 @@ def _rate(text: str) -> int:
 
 def _duration(text: str) -> float:
     if not (seconds := arguments.duration(text)):
-        raise argparse.ArgumentTypeError("a recording needs more than no time; write a duration such as 30s")
+        raise argparse.ArgumentTypeError("the duration must be above 0; write a duration such as 30s")
     return seconds

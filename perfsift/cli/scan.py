@@ -86,7 +86,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _warnings(run: "ScanRun", previous: "ScanRun | None") -> list[str]:
-    """What has changed since the previous run, as cron mails every warning. `report` always shows them all."""
+    """Return the warnings that are new since the previous run, as cron mails each. `report` shows them all."""
 
     def gist(note: str) -> str:
         return re.sub(r"\d\S*| ", "", note)

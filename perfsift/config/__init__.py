@@ -1,4 +1,4 @@
-"""The settings of `pipeline.yaml`, with their defaults: a file for each section. `config_file` reads them."""
+"""The settings of `pipeline.yaml`, with their defaults: a module for each section. `file` reads them."""
 
 from perfsift.config.root import Config
 from perfsift.config.scans import Scan

@@ -30,7 +30,7 @@ _EXPECTED = {
 
 
 class _Loader(yaml.SafeLoader):
-    """Every fault has a line. No setting is a date, so a folder or a service that looks like one stays text."""
+    """Gives every error a line. No setting is a date, so a folder or a service that looks like one stays text."""
 
     def construct_object(self, node: yaml.Node, deep: bool = False) -> object:
         if isinstance(node.value, str) and re.search("[\0\ud800-\udfff]", node.value):  # no path or name can hold these
@@ -47,7 +47,7 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node
 
 
 def load_config(path: Path | None = None) -> Config:
-    """The settings in `path`; without one, those in the current folder's `pipeline.yaml`, or else the defaults."""
+    """Return the settings in `path`; without one, those in ./pipeline.yaml, or else the defaults."""
     if path is None and not DEFAULT_FILE.exists():
         return Config()
     path = path or DEFAULT_FILE
@@ -81,7 +81,7 @@ def load_config(path: Path | None = None) -> Config:
 
 
 def _refuse_repeated_keys(node: yaml.Node | None, path: Path, visited: set[int]) -> None:
-    """PyYAML keeps the last of two equal keys, which would silently drop a service."""
+    """Refuse a key that is set twice. PyYAML keeps the last, which would silently drop a service."""
     if id(node) in visited:
         return
     visited.add(id(node))
@@ -100,7 +100,7 @@ def _refuse_repeated_keys(node: yaml.Node | None, path: Path, visited: set[int])
 
 
 def _line_of(node: yaml.Node, keys: Sequence[int | str]) -> int:
-    """The line of the deepest of `keys` that the file has."""
+    """Return the line of the deepest of `keys` that the file has."""
     line: int = node.start_mark.line
     for key in keys:
         if isinstance(node, yaml.MappingNode):

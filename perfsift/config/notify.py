@@ -40,7 +40,7 @@ class Channel(Settings):
 
     @property
     def name(self) -> str:
-        """What it is remembered by: two channels that lead to one place tell it once."""
+        """The key of its deliveries. Two channels that lead to one place share it, so that it is told once."""
         raise NotImplementedError
 
 

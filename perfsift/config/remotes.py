@@ -13,30 +13,30 @@ from perfsift.config.values import _located
 
 _URL = re.compile(r"(?:https?|ssh|git\+ssh|git|file)://\S.*")
 _SCP_LIKE = re.compile(r"(?:[^/\s]+@)?(?:\w[\w.-]*|\[[\da-fA-F:]+\]):(?!:|//).+")
-_SIGN_IN = re.compile(r"^(?!file:|[/.])((?:[\w+]+://)?)(.*)@")  # to the last @, as passwords are not always escaped
+_CREDENTIALS = re.compile(r"^(?!file:|[/.])((?:[\w+]+://)?)(.*)@")  # to the last @, as passwords are not always escaped
 _SUBDIRECTORY = "#subdirectory="
 
 
 @dataclass(frozen=True)
 class Remote:
-    """As text it has no user name and no password. Only git gets `url`."""
+    """A git URL. `str` shows it without credentials, and only git gets `url`."""
 
     url: str = field(repr=False)
     subdirectory: str = ""
 
     def __str__(self) -> str:
-        return _SIGN_IN.sub(r"\1", self.url).partition("?")[0]
+        return _CREDENTIALS.sub(r"\1", self.url).partition("?")[0]
 
     @property
     def setting(self) -> str:
-        """As `repo` takes it, without a secret. SSH needs the user's name, but over HTTP that may be a token."""
+        """The value for `repo`, without secrets. SSH needs the user's name, but over HTTP that may be a token."""
         url = str(self) if self.url.startswith("http") else re.sub(r"(://[^:/@]*):.*@", r"\1@", self.url)
         return url + (_SUBDIRECTORY + self.subdirectory if self.subdirectory else "")
 
     def redacted(self, text: str) -> str:
-        """Git's words about this remote, without anything that the address has for signing in."""
+        """Return git's output without any of the credentials in this URL."""
         text = re.sub(r"(://)\S*@", r"\1", text)
-        found = _SIGN_IN.match(self.url)
+        found = _CREDENTIALS.match(self.url)
         pieces = re.split("[:@/]", found[2]) if found else []
         secrets = pieces if self.url.startswith("http") else pieces[1:]  # a token may stand in for the user's name
         secrets += self.url.partition("?")[2].split("&")
@@ -46,7 +46,7 @@ class Remote:
 
 
 def location_of(text: str, as_path: Callable[[str], Path] = Path) -> Path | Remote:
-    """A folder that exists is not taken for `host:path`. Raises ValueError for a URL that is not git's."""
+    """Return a path or a remote; an existing folder is never `host:path`. A URL that is not git's raises ValueError."""
     url, _, subdirectory = text.strip().partition(_SUBDIRECTORY)
     if "://" not in url:
         path = as_path(text)

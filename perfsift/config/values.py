@@ -21,7 +21,7 @@ def whole_seconds(value: object) -> int:
 
 
 def _age(value: object) -> int:
-    """How long data is kept. A slip here deletes it, so the unit that people take for months is refused."""
+    """Parse a retention time. `6m` is refused: people mean months, and minutes would delete their data."""
     if months := re.fullmatch(r"(\d{1,4}(?:\.\d+)?) ?m", str(value).strip(), re.IGNORECASE):
         days, hours = 30 * float(months[1]), max(float(months[1]) / 60, 1)
         raise ValueError(f"{value!r} would be minutes; write {days:g}d for months, or hours such as {hours:.0f}h")

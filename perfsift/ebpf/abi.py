@@ -23,7 +23,7 @@ MAX_RECORD = 64 * 1024
 SCRATCH_SIZE = 160 * 1024
 RING_SIZE = 8 * 1024 * 1024
 FRAME_SIZE, CODE_SIZE = 80, 160  # as much of CPython's structs as is read
-BLOCK_BITS = 8  # unwind rules are taught for aligned blocks of code, of 256 bytes
+BLOCK_BITS = 8  # unwind rules are loaded for aligned blocks of code, of 256 bytes
 BLOCK_RULES = 32  # in each; user space unwinds where there are more
 FUNCTION_NUMBERS = 1 << 24  # of native functions; the fingerprints of Python's lie above
 MARK = b"\xff" * 8
@@ -122,7 +122,7 @@ class Layout(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """For the layout of one version of CPython."""
+    """How to get the `Layout` of one CPython version: fixed offsets, plus words of `_Py_DebugOffsets`."""
 
     fixed: Layout
     words: dict[str, int]  # for some fields, which word of `_Py_DebugOffsets` is added
@@ -208,7 +208,7 @@ class Process(NamedTuple):
     layout: bytes = b""
 
     def with_interpreter(self, interpreter: Interpreter | None) -> "Process":
-        """With the verdict of user space, which ends the kernel's own search."""
+        """Return the record with the interpreter that user space found, which ends the kernel's own search."""
         runtime, code_type = (interpreter.runtime, interpreter.code_type) if interpreter else (0, 0)
         layout = _LAYOUT.pack(*interpreter.layout) if interpreter else b""
         return self._replace(searches=_SEARCHES_OVER, runtime=runtime, code_type=code_type, layout=layout)
@@ -231,7 +231,7 @@ _SAMPLE_KIND = Kind.SAMPLE.value
 
 
 def constants() -> dict[str, int]:
-    """The macros that the program is compiled with."""
+    """Return the macros that the program is compiled with."""
     sizes = {name: value for name, value in globals().items() if name.startswith("MAX_") or name.endswith("_SIZE")}
     return {
         **sizes,
@@ -249,7 +249,7 @@ def constants() -> dict[str, int]:
 
 
 def file_key(address: int, dynamic: bytes) -> int:
-    """What the kernel knows a file by, from its dynamic section and the address of that."""
+    """Return the key by which the BPF program identifies a file: a hash of its dynamic section."""
     key, entries = address, words(dynamic[: len(dynamic) // 16 * 16])
     for tag, value in takewhile(itemgetter(0), zip(entries[:96:2], entries[1:96:2], strict=True)):
         if tag in _IDENTIFYING_TAGS:
@@ -263,7 +263,7 @@ def pack_recipe(recipe: Recipe) -> bytes:
 
 
 def pack_space(regions: Sequence[tuple[int, int, int]]) -> bytes:
-    """From the start, the end and the shift of each region, in ascending order."""
+    """Return a value of the `spaces` map, from each region's start, end and load bias, in ascending order."""
     kept = regions[:MAX_REGIONS]
     unused = MAX_REGIONS - len(kept)
     ends_and_shifts = (number for _, end, shift in kept for number in (end, shift % END_OF_MEMORY))
@@ -271,7 +271,7 @@ def pack_space(regions: Sequence[tuple[int, int, int]]) -> bytes:
 
 
 def pack_block(rule_numbers: bytes, rules: Sequence[tuple[Rule, int, int]]) -> bytes:
-    """From each byte's rule number, and the rules, each with its function's number and role."""
+    """Return a value of the `blocks` map, from each byte's rule number and each rule with its function and role."""
     return rule_numbers + b"".join(
         _RULE.pack(rule.end_offset, rule.saved_bp, rule.saved_ip, number << 8 | role | rule.step)
         for rule, number, role in rules[:BLOCK_RULES]
@@ -311,7 +311,7 @@ def parse_walk(rest: bytes) -> Walk:
 
 
 def _text(size: int, width: int, data: bytes) -> str:
-    """A str may hold surrogates, for a file name that is not UTF-8, which no output could encode."""
+    """Return the text of a CPython str. Surrogates, which no output could encode, are replaced."""
     return data[:size].decode({1: "latin-1", 2: "utf-16-le"}.get(width, "utf-32-le"), "replace")
 
 

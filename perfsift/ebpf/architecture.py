@@ -34,7 +34,7 @@ ARCHITECTURES = {
 
 @cache
 def own_architecture() -> Architecture:
-    """Refuses a machine that the program was not written for, before a system call means something else there."""
+    """Return this machine's architecture. Any other is refused, as the system call numbers would be wrong."""
     if platform.system() != "Linux" or platform.machine() not in ARCHITECTURES:
         found = f"{platform.system()} on {platform.machine()}"
         raise MachineError(

@@ -66,7 +66,7 @@ class BccLoader:
 
 
 def import_bcc() -> ModuleType:
-    """The distribution's BCC, which is pure Python and so suits any environment. PyPI's `bcc` is something else."""
+    """Return the distribution's BCC, which is pure Python and suits any environment. PyPI's `bcc` is unrelated."""
     if hasattr(sys.modules.get("bcc"), "BPF"):
         return sys.modules["bcc"]
     remedy = "Install your distribution's package: python3-bpfcc on Debian and Ubuntu, python3-bcc on Fedora."
@@ -85,7 +85,7 @@ def import_bcc() -> ModuleType:
 
 
 def header_folders() -> dict[str, Path]:
-    """The C library's copies of the kernel's user-space headers."""
+    """Return the folders of the kernel's user-space headers that the C library installs."""
     folders = {}
     for name in ("linux", "asm", "asm-generic"):
         places = (SYSTEM_HEADERS / f"{platform.machine()}-linux-gnu" / name, SYSTEM_HEADERS / name)
@@ -117,7 +117,7 @@ def _stand_in_kernel_tree() -> Iterator[None]:
 
 @contextmanager
 def _captured_standard_error() -> Iterator[IO[bytes]]:
-    """libbcc prints the compiler's and the verifier's logs, which can run to megabytes."""
+    """Capture standard error, where libbcc prints the compiler's and the verifier's logs."""
     with tempfile.TemporaryFile() as log:
         saved = os.dup(2)
         os.dup2(log.fileno(), 2)

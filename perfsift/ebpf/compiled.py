@@ -25,13 +25,13 @@ _FLAGS = ("-target", "bpfel-freestanding", "-mcpu=v2", "-O2", "-g", "-fdebug-com
 
 
 def object_path(source: Path = SOURCE) -> Path:
-    """The name holds a hash of all that goes into the object, so a stale one is never found."""
+    """Return the object's path. Its name holds a hash of all inputs, so a stale one is never found."""
     digest = hashlib.sha256(" ".join((*_FLAGS, _text(source))).encode()).hexdigest()
     return source.with_name(f"sampler-{digest[:16]}.o")
 
 
 def read_object(source: Path = SOURCE) -> bytes:
-    """The one that was installed or, in a checkout whose source has changed since, a new one."""
+    """Return the installed object or, in a checkout whose source has changed since, a newly compiled one."""
     with suppress(OSError):
         return object_path(source).read_bytes()
     data = _compile(source)

@@ -69,7 +69,7 @@ class Map:
         return value.raw
 
     def keys(self) -> set[int]:
-        """Those of a hash map. The kernel starts over where a key vanishes meanwhile, so none is missed."""
+        """Return the keys of a hash map. The kernel starts over where a key vanishes meanwhile, so none is missed."""
         found: set[int] = set()
         key = ctypes.c_uint64(2**32 - 1)
         with suppress(FileNotFoundError):
@@ -91,8 +91,8 @@ class Map:
         os.close(self.fd)
 
     def _command(self, command: int, key: int, value_address: int = 0, flags: int = 0) -> None:
-        cell = ctypes.c_uint64(key)  # little-endian, so it serves shorter keys too
-        _bpf(command, struct.pack("I4xQQQ", self.fd, ctypes.addressof(cell), value_address, flags))
+        key_buffer = ctypes.c_uint64(key)  # little-endian, so it serves shorter keys too
+        _bpf(command, struct.pack("I4xQQQ", self.fd, ctypes.addressof(key_buffer), value_address, flags))
 
 
 class Ring:
@@ -109,7 +109,7 @@ class Ring:
         self._written = memoryview(self._producer).cast("Q")
 
     def records(self) -> Iterator[bytes]:
-        """Those that are there now, so that a fast writer cannot hold the reader for ever."""
+        """Return the records that are there now, so that a fast writer cannot hold the reader for ever."""
         return self._records_until(self._written[0])
 
     def _records_until(self, end: int) -> Iterator[bytes]:
@@ -136,13 +136,13 @@ def attach_tracepoint(name: str, program: int) -> int:
 
 
 def open_clock(cpu: int, period_ns: int) -> int:
-    """The software clock of a CPU. A clock for each thread would never fire in those that live under one period."""
+    """Open a CPU's software clock event. A clock for each thread would miss those that live under one period."""
     cpu_clock, exclude_idle = 0, 1 << 7
     return _open_software_event(cpu, cpu_clock, period_ns, 0, exclude_idle)
 
 
 def open_mapping_log(cpu: int, wake_at: int) -> int:
-    """An event that counts nothing, but logs each exec and each mapping of code, with its monotonic time."""
+    """Open a dummy perf event that logs each exec and each mapping of code, with its monotonic time."""
     dummy, with_time = 9, 1 << 2
     mmap_, comm, watermark, sample_id_all, mmap2, comm_exec, use_clockid = (
         1 << bit for bit in (8, 9, 14, 18, 23, 24, 25)

@@ -95,7 +95,7 @@ def _error_text(libbpf: ctypes.CDLL, status: int) -> str:
 
 @contextmanager
 def _captured_warnings(libbpf: ctypes.CDLL) -> Iterator[bytearray]:
-    """They include the log of a program that the verifier refuses, for which libbpf grows its buffer until all fits."""
+    """Capture libbpf's warnings, which include the whole log of a program that the verifier refuses."""
     log, libc = bytearray(), ctypes.CDLL(None)
 
     def collect(level: int, template: bytes, arguments: int) -> int:

@@ -1,4 +1,4 @@
-"""What a loader does: it turns `sampler.c` into programs in the kernel. Maps and attaching are not its business."""
+"""The interface of a loader, which turns `sampler.c` into programs in the kernel. `Probe` makes maps and attaches."""
 
 import re
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ PROGRAMS = {
 
 
 def program_text(source: Path) -> str:
-    """With its parts in place, as neither loader's compiler is given our folder."""
+    """Return the source with its includes inlined, as neither loader's compiler is given our folder."""
     text = source.read_text(encoding="utf-8")
     return re.sub(r'#include "(.+)"', lambda part: SOURCE.parent.joinpath(part[1]).read_text(encoding="utf-8"), text)
 

@@ -61,7 +61,7 @@ Entry = Mapped | Unmapped | Gap
 
 
 class MappingLog:
-    """That of one CPU."""
+    """The perf ring buffer of one CPU."""
 
     def __init__(self, cpu: int) -> None:
         self.fd = kernel.open_mapping_log(cpu, wake_at=LOG_SIZE // 4)
@@ -73,7 +73,7 @@ class MappingLog:
         self._words = memoryview(self._pages).cast("Q")
 
     def entries(self) -> list[Entry]:
-        """Those since the last call."""
+        """Return the entries since the last call."""
         head, tail = self._words[_HEAD_WORD], self._words[_TAIL_WORD]
         if head == tail:
             return []

@@ -131,19 +131,19 @@ class Probe:
         self._wakeups.register(self._interruption, select.EPOLLIN)
 
     def put_recipes(self, recipes: Mapping[tuple[int, bool], abi.Recipe]) -> None:
-        """The layouts of CPython 3, by the minor version and whether the build is free-threaded."""
+        """Store the layouts of CPython 3, by the minor version and whether the build is free-threaded."""
         for (minor, is_free_threaded), recipe in recipes.items():
             self._maps["recipes"].put(2 * minor + is_free_threaded, abi.pack_recipe(recipe))
 
     def watch(self, pid: int, owner: int = 0) -> None:
-        """Its samples, and those of its later children, will carry the number of the owner."""
+        """Sample a process and its later children, marking their samples with the number `owner`."""
         known = self.process(pid)
         process = abi.PROCESS.pack(*(known or abi.Process())._replace(owner=owner))
         with refusal_explained("watch another process"):
             self._maps["processes"].put(pid, process, Update.IF_PRESENT if known else Update.ALWAYS)
 
     def process(self, pid: int) -> abi.Process | None:
-        """What the kernel knows of it, if it is watched."""
+        """Return the kernel's record of a process, if it is watched."""
         try:
             return abi.Process._make(abi.PROCESS.unpack(self._maps["processes"].get(pid)))
         except FileNotFoundError:
@@ -170,11 +170,11 @@ class Probe:
                 self._write_settings(0)
 
     def describe(self, pid: int, process: abi.Process) -> None:
-        """That holds for its later forks too, and until it execs."""
+        """Update the record of a watched process. Its later forks inherit that, until they exec."""
         self._maps["processes"].put(pid, abi.PROCESS.pack(*process), Update.IF_PRESENT)
 
     def put_build(self, file_key: int, runtime: int, code_type: int, minor: int) -> None:
-        """Of CPython: the addresses that it was linked for, and its version."""
+        """Store the link-time addresses and the version of a CPython build."""
         self._put("builds", file_key, abi.BUILD.pack(runtime, code_type, minor))
 
     def put_space(self, key: int, space: bytes) -> None:
@@ -188,7 +188,7 @@ class Probe:
         self._maps["sent_functions"].discard(fingerprint)
 
     def wait(self, seconds: float) -> None:
-        """Returns early only if there is haste: for new code, or a filling buffer."""
+        """Sleep, but return early for code without unwind rules, or for a filling buffer."""
         self._wakeups.poll(seconds)
 
     def interrupt(self) -> None:
@@ -196,7 +196,7 @@ class Probe:
         os.eventfd_write(self._interruption, 1)
 
     def events(self) -> Iterator[abi.Event | mappings.Entry]:
-        """Those that are there now, in the order in which they happened."""
+        """Yield the events that are there now, in the order in which they happened."""
         settled_ns = time.monotonic_ns() - _IN_FLIGHT_NS
         records = self._ring.records()  # before the logs, so that no sample is ahead of its mappings
         held = self._held = deque(sorted(chain(self._held, *(log.entries() for log in self._logs)), key=itemgetter(0)))
@@ -219,7 +219,7 @@ class Probe:
         self._opened.close()
 
     def _put(self, table: str, key: int, value: bytes) -> None:
-        """The kernel forgets what it has not used lately."""
+        """Store an entry in an LRU map, which may evict it again."""
         with suppress(OSError):  # without the rules, samples merely cost more
             self._maps[table].put(key, value)
 

@@ -20,7 +20,7 @@ class RefusedError(MachineError):
 
 
 def refusal(loader: str, log: bytes, otherwise: str) -> MachineError:
-    """The error for a failed load. `otherwise` is the reason if the log gives none."""
+    """Return the error for a failed load. `otherwise` is the reason if the log gives none."""
     failure = f"{loader} could not load the sampler into Linux {platform.release()}"
     if reason := _reason(log):
         heading = f"{failure} on {platform.machine()}\n{platform.version()}\n\n"
@@ -37,7 +37,7 @@ def refusal(loader: str, log: bytes, otherwise: str) -> MachineError:
 
 
 def _reason(log: bytes) -> str:
-    """The compiler's first error, or the verifier's last words before its statistics."""
+    """Return the compiler's first error, or the verifier's last line before its statistics."""
     lines = [line.strip() for line in log.decode(errors="replace").splitlines() if line.strip()]
     compiler = [line for line in lines if re.search(r":\d+:\d+: (fatal )?error: ", line)]
     verifier = [lines[number - 1] for number, line in enumerate(lines) if number and line.startswith("processed ")]
@@ -45,7 +45,7 @@ def _reason(log: bytes) -> str:
 
 
 def _keep(log: bytes) -> str:
-    """In a new file that only this user can read, as the log may show kernel addresses."""
+    """Save the log and return its path. Only this user can read it, as it may show kernel addresses."""
     state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]  # a unit's private /tmp goes when it stops
     descriptor, path = tempfile.mkstemp(_SUFFIX, _PREFIX, state or None)
     with os.fdopen(descriptor, "wb") as file:

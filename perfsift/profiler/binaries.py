@@ -34,7 +34,7 @@ _ELF_MAGIC = b"\x7fELF"
 
 
 class Block(NamedTuple):
-    """Some code, in the unit in which the kernel is taught. The table has each byte's number in `codes`."""
+    """An aligned block of code, as the BPF map holds it. `table` has each byte's index in `codes`."""
 
     table: bytes
     codes: tuple[Code, ...]
@@ -56,7 +56,7 @@ class Binary:
         segments = list(elf.iter_segments("PT_LOAD"))
         self._code = [(s["p_offset"], s["p_filesz"], s["p_vaddr"]) for s in segments if s["p_flags"] & 1]
         self.is_python = bool(self.symbols.address_of("Py_IsInitialized"))
-        self.variables: dict[str, bytes] = {}  # how those begin that tell an interpreter's build
+        self.variables: dict[str, bytes] = {}  # the first bytes of the variables that identify the build
         for name in ("Py_Version", "_PyRuntime") if self.is_python else ():
             if address := self.symbols.address_of(name):
                 for offset in elf.address_offsets(address):
@@ -67,7 +67,7 @@ class Binary:
         self._blocks: Memo[int, Block] = Memo(lambda number: self.read_block(number << BLOCK_BITS), MAX_BLOCKS)
 
     def shift(self, region: Region) -> int | None:
-        """What the process adds to this file's addresses."""
+        """Return the load bias: what the process adds to this file's addresses."""
         for offset, size, address in self._code:
             if offset < region.offset + region.end - region.start and region.offset < offset + size:
                 return int(region.start - region.offset + offset - address)
@@ -81,7 +81,7 @@ class Binary:
         return block.codes[block.table[address % _BLOCK]]
 
     def read_block(self, start: int) -> Block:
-        """Without remembering it."""
+        """Return the block that begins at `start`, bypassing the cache."""
         start %= END_OF_MEMORY
         rule_numbers = bytearray()
         codes: dict[Code, int] = {}
@@ -107,7 +107,7 @@ class Binaries:
         self.unsupported: dict[str, str] = {}  # files and processes, each with what to tell the user
 
     def open(self, pid: int, region: Region, root: str | None = None) -> Binary | None:
-        """The file behind a region, also if it is in a container, has been replaced, or its process has ended.
+        """Return the file behind a region, also if it is in a container, has been replaced, or its process has ended.
 
         `root` is where we see the process's root folder, if that is known.
         """
@@ -165,6 +165,6 @@ class Binaries:
 
 
 def _own_vdso() -> BinaryIO:
-    """The kernel gives every 64-bit process the same one."""
+    """Return this process's vDSO, which the kernel gives to every 64-bit process."""
     regions = [region for region in procfs.regions(os.getpid()) if region.path == VDSO]
     return io.BytesIO(b"".join(ctypes.string_at(region.start, region.end - region.start) for region in regions))

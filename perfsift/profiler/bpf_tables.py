@@ -1,4 +1,4 @@
-"""Tells the kernel what user space has found out, so that it can walk later samples by itself."""
+"""Fills the BPF maps with unwind rules and memory layouts, so that the kernel can walk later samples by itself."""
 
 from collections.abc import Sequence
 from itertools import count
@@ -22,7 +22,7 @@ class _LoadedFile(NamedTuple):
 
 
 class BpfTables:
-    """Rules are taught once for each file. Of a process, the kernel only needs to know where its files are."""
+    """Rules are loaded once for each file. For a process, the kernel needs only where its files are mapped."""
 
     def __init__(self, probe: Probe, native: NativeFrames) -> None:
         self._probe = probe
@@ -31,7 +31,7 @@ class BpfTables:
         self._files: WeakKeyDictionary[Binary, _LoadedFile] = WeakKeyDictionary()
 
     def register(self, process: Process, exec_id: int) -> None:
-        """Describes a process's files and interpreter, unless it has ended or begun another program."""
+        """Store a process's mappings and interpreter in the maps, unless it has ended or begun another program."""
         process.has_changed = False
         if process.has_ended or not (known := self._probe.process(process.pid)) or known.exec_id != exec_id:
             process.has_ended = process.has_ended or not known
@@ -39,7 +39,7 @@ class BpfTables:
         python = process.find_python()
         places = sorted(
             (region.start, region.end, self._loaded(binary).start - shift)
-            for region, (binary, shift) in process.lasting_files().items()
+            for region, (binary, shift) in process.stable_files().items()
             if 0 <= region.start - shift < region.end - shift < 1 << _FILE_BITS
         )
         process.space = hash(tuple(places)) % abi.END_OF_MEMORY or 1
@@ -52,7 +52,10 @@ class BpfTables:
             self._probe.describe(process.pid, known._replace(space=process.space))
 
     def load_rules(self, process: Process, addresses: Sequence[int], was_registered: bool) -> None:
-        """The rules around the addresses of an unfinished walk. Busy code lies together, and a walk here is dear."""
+        """Load the rules of each page that an unfinished walk touched.
+
+        Hot code is clustered, and a walk here is slow.
+        """
         for page, address in {address >> _PAGE_BITS: address for address in reversed(addresses)}.items():
             if not (file := process.file_at(address)):  # generated code may yet change
                 continue
@@ -62,7 +65,7 @@ class BpfTables:
                 loaded.pages.add(start)
                 for block_start in range(start, start + (1 << _PAGE_BITS), 1 << abi.BLOCK_BITS):
                     self._put_block(loaded, block_start, binary.read_block(block_start))
-            elif was_registered and address == addresses[0]:  # the kernel may have forgotten it
+            elif was_registered and address == addresses[0]:  # the LRU map may have evicted it
                 self._put_block(loaded, address - shift, binary.block_at(address - shift))
 
     def put_build(self, core: Binary) -> None:

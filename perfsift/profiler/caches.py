@@ -1,4 +1,4 @@
-"""Dictionaries that cannot grow without end."""
+"""Caches of bounded size."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -27,14 +27,14 @@ class LruCache(OrderedDict[K, V]):
 
 
 class Memo(dict[K, V]):
-    """Works out what it lacks, and starts afresh at its limit. A hit runs no Python code, so `map` is fast on it."""
+    """Computes missing values, and is cleared at its limit. A hit runs no Python code, so `map` is fast on it."""
 
-    def __init__(self, work_out: Callable[[K], V], limit: int) -> None:
-        self._work_out = work_out
+    def __init__(self, compute: Callable[[K], V], limit: int) -> None:
+        self._compute = compute
         self._limit = limit
 
     def __missing__(self, key: K) -> V:
         if len(self) >= self._limit:
             self.clear()
-        value = self[key] = self._work_out(key)
+        value = self[key] = self._compute(key)
         return value

@@ -63,7 +63,10 @@ class Decoder:
         self._rules = _rules_by_state(registers)
 
     def rows(self, offset: int, start: int) -> Rows:
-        """Of the FDE at the offset. One that is damaged, or is not that of the function at `start`, has no rule."""
+        """Return the rows of the FDE at `offset`.
+
+        One that is damaged, or is not for the function at `start`, has no rule.
+        """
         try:
             length, parent = _HEAD.unpack_from(self._data, offset)
             if offset < 0 or not 0 < parent <= offset + 4:
@@ -108,7 +111,10 @@ class Decoder:
         return common._replace(state=self._run(data[at:], common, 0)[1][-1])
 
     def _run(self, code: bytes, common: _Common, address: int) -> tuple[list[int], list[_State]]:
-        """The states, and the addresses from which they hold. The most frequent instructions come first."""
+        """Return the addresses at which the state changes, and the states.
+
+        The most frequent instructions are tested first.
+        """
         bp_register, _, return_register, _ = self._registers
         code_factor, data_factor = common.code_factor, common.data_factor
         base, offset, bp, returns = common.state
@@ -175,7 +181,7 @@ class Decoder:
 
 
 def _rare_place(op: int, code: bytes, at: int, data_factor: int, initial: _Place) -> tuple[_Place, int]:
-    """Where an instruction puts the register that it has just named, and where the next instruction is."""
+    """Return where an instruction puts the register that it has just named, and the next instruction's offset."""
     if op in (0x06, 0x07, 0x08):  # restore_extended, undefined, same_value
         return (initial, _UNDEFINED, _UNTOUCHED)[op - 0x06], at
     number, at = _signed(code, at) if op == 0x11 else _unsigned(code, at)
@@ -211,7 +217,7 @@ def _rule(registers: Registers, base: int, offset: int, bp: _Place, returns: _Pl
 
 
 def _unsigned(data: bytes, at: int) -> tuple[int, int]:
-    """A LEB128 number, and where it ends."""
+    """Return an unsigned LEB128 number, and the offset after it."""
     if (value := data[at]) < 0x80:
         return value, at + 1
     value -= 0x80

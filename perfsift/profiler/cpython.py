@@ -31,7 +31,7 @@ class Python:
 def find_python(
     pid: int, regions: Sequence[Region], binaries: Binaries, suspects: Sequence[Region] = ()
 ) -> Python | None:
-    """Looks in the program, in libpython and in the suspects. To read every library would take too long."""
+    """Return a process's interpreter, if any. Only the program, libpython and `suspects` are read, to save time."""
     program = procfs.link(pid, "exe") or next((r.path for r in regions if r.inode), "")  # it is mostly mapped first
     # The program comes first, since its copy of a library's variable is the one in use.
     candidates = [r for r in regions if r.path == program] + [r for r in regions if "/libpython" in r.path]
@@ -56,7 +56,7 @@ def find_python(
 
 
 def build_of(core: Binary) -> tuple[int, int, int] | None:
-    """For `Probe.teach_build`, if the frames of this file's interpreter can be read."""
+    """Return the arguments for `Probe.put_build`, if this interpreter's frames can be read."""
     version, layout = _identify(core, "")
     runtime, code_type = map(core.symbols.address_of, ("_PyRuntime", "PyCode_Type"))
     if isinstance(layout, str) or not runtime or not code_type:
@@ -65,7 +65,7 @@ def build_of(core: Binary) -> tuple[int, int, int] | None:
 
 
 def likely_interpreters(argv: Sequence[str]) -> set[str]:
-    """The files of those that a command, or the first line of its script, names."""
+    """Return the paths of the interpreters that a command, or its script's shebang line, names."""
     words = list(argv)
     with suppress(OSError), Path(shutil.which(argv[0]) or argv[0]).open("rb") as script:
         if (line := script.readline(256)).startswith(b"#!"):
@@ -75,7 +75,7 @@ def likely_interpreters(argv: Sequence[str]) -> set[str]:
 
 
 def _identify(core: Binary, path: str) -> tuple[str, Layout | str]:
-    """The version, and its layout or the reason why that is not known."""
+    """Return the version, and its layout or the reason why that is not known."""
     unknown = "only the frames of CPython {}.{} to {}.{} can be read".format(*VERSIONS[0], *VERSIONS[-1])
     hexversion = int.from_bytes(core.variables.get("Py_Version", b"")[:4], "little")
     if hexversion:

@@ -17,7 +17,7 @@ MAX_EMBEDDED = 64 << 20
 
 
 def stripped_symbols(elf: ELFFile, path: str, root: str) -> SymbolTable | None:
-    """`path` is the file as its process sees it, and `root` leads into that process's files."""
+    """Return the table from a debug file or MiniDebugInfo. `path` is as the process sees it, under `root`."""
     build_id, (name, checksum) = _build_id(elf), _debug_link(elf)
     for candidate in _candidates(build_id, name, Path(path).parent, root):
         with suppress(Exception):  # a debug file that is damaged, in whatever way, must not cost the other names

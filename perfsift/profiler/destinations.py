@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 class Destination(Protocol):
-    """Making one checks that it can be written, so that no recording is made in vain."""
+    """Its constructor checks that it can be written, so that no recording is made in vain."""
 
     def add(self, profile: Profile) -> None: ...
 
@@ -92,6 +92,7 @@ class StoredService:
 
 
 def _rescue(counts: Counter[Stack]) -> None:
+    """Save samples that could not be written in a temporary file."""
     try:
         with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".folded", delete=False) as out:
             write_folded(counts, cast(TextIO, out))

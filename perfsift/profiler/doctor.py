@@ -1,4 +1,4 @@
-"""Tries each thing that perfsift needs of a machine. A trial returns what it found, or raises what is wrong."""
+"""The checks of `perfsift doctor`. Each tries one requirement, and returns what it found or raises what is wrong."""
 
 import os
 import platform
@@ -31,7 +31,7 @@ from perfsift.rootcause.sources import mirror_of
 
 OLDEST_KERNEL = (5, 15)  # for bpf_task_pt_regs
 OLDEST_TRIED_KERNEL = (6, 1)
-PATIENCE = 5.0  # seconds for a busy function to show in the samples
+TIMEOUT = 5.0  # seconds for a busy function to show in the samples
 
 _BUSY = """\
 import os
@@ -72,7 +72,7 @@ def run_checks(settings: Path | None) -> Iterator[Check]:
 
         def chosen() -> str:
             if not working:
-                raise MachineError("no sampler works", "Mend one of them, or ingest profiles that were made elsewhere.")
+                raise MachineError("no sampler works", "Fix one of them, or ingest profiles that were made elsewhere.")
             return f"record will use {working[0].sampler}"
 
         for name in SAMPLERS:
@@ -119,7 +119,7 @@ def _perf_events() -> str:
 
 
 def _interpreters() -> list[str]:
-    """This one, and those on PATH that start. A shim counts as the interpreter behind it."""
+    """Return this interpreter and those on PATH that start. A shim counts as the interpreter behind it."""
     names = [path for folder in os.get_exec_path() for path in Path(folder).glob("python3*")]
     found = {str(Path(sys.executable).resolve())}
     for path in {path.resolve() for path in names if re.fullmatch(r"python3(\.\d+t?)?", path.name)}:
@@ -141,7 +141,7 @@ def _sample(recorder: Recorder, python: str) -> str:
         if found and found.unsupported and recorder.sampler != "py-spy":
             remedy = "It gives native stacks only; for its Python frames, use --sampler py-spy."
             raise MachineError(f"{version} is unsupported: {found.unsupported}", remedy, python)
-        deadline, reasons = time.monotonic() + PATIENCE, list[str]()
+        deadline, reasons = time.monotonic() + TIMEOUT, list[str]()
         while time.monotonic() < deadline and not reasons:
             time.sleep(0.2)
             if any("busy (<string>)" in stack for stack in recorder.take().stacks):
@@ -180,7 +180,7 @@ def _repository(repo: Path | Remote) -> str:
 
 def _output(*argv: str) -> str:
     try:
-        done = processes.run(argv, timeout=PATIENCE)
+        done = processes.run(argv, timeout=TIMEOUT)
         done.check_returncode()
     except (OSError, subprocess.SubprocessError):
         return ""

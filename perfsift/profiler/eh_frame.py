@@ -58,7 +58,7 @@ class UnwindTable:
 
 
 def _own_index(data: bytes) -> list[tuple[int, int]]:
-    """Where each function begins and its entry is, from the section's start. A static program has no index."""
+    """Return the offsets of each function and its FDE, for a static program, which has no `.eh_frame_hdr`."""
     found, offset = [], 0
     while offset + _ENTRY_HEAD.size <= len(data):
         length, parent, function = _ENTRY_HEAD.unpack_from(data, offset)
@@ -69,7 +69,7 @@ def _own_index(data: bytes) -> list[tuple[int, int]]:
 
 
 def _first_instructions(elf: ELFFile) -> list[AddressRange[Rule]]:
-    """Nothing calls them, and those of glibc's dynamic linker on x86-64 have no rule that says so."""
+    """Return a rule that ends the stack at the entry point, for which glibc's dynamic linker on x86-64 has none."""
     entry, text = elf["e_entry"], elf.get_section_by_name(".text")
     is_default = text and entry == text["sh_addr"] and not elf.get_section_by_name(".interp")  # in many a library
     return [AddressRange(Rule(Step.OUTERMOST), entry, entry + _FIRST_INSTRUCTIONS)] if entry and not is_default else []

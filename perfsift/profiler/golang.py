@@ -36,7 +36,7 @@ class GoTable:
         self._data, self._quantum = data, quantum or 1
 
     def at(self, address: int) -> tuple[AddressRange[str], AddressRange[Rule]] | None:
-        """None for code that is not Go's."""
+        """Return the function and the unwind rule at an address, or None for code that is not Go's."""
         number = int(self._starts.searchsorted(address, "right")) - 1
         if not 0 <= number < len(self._offsets):
             return None
@@ -80,7 +80,7 @@ def go_table(elf: ELFFile, symbols: Symbols) -> GoTable | None:
 
 
 def _runs(data: bytes, offset: int) -> Iterator[tuple[int, int]]:
-    """The depth of the stack, and for how many quanta of code it holds."""
+    """Yield the entries of a `pcsp` table: the stack's depth, and for how many quanta of code it holds."""
     depth = -1
     while data[offset]:
         change, offset = _varint(data, offset)

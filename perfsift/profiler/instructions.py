@@ -1,4 +1,4 @@
-"""What is known about an instruction of native code, and for how far around it that holds."""
+"""The name and the unwind rule of native code, and the ranges of addresses that share them."""
 
 import bisect
 from collections.abc import Sequence
@@ -25,6 +25,6 @@ class Code(NamedTuple):
 
 
 def row_at(starts: Sequence[int], rules: Sequence[Rule], address: int, end: int) -> AddressRange[Rule]:
-    """From one function's table, which begins at or before the address. Its last row holds until `end`."""
+    """Return the row for an address from its function's table, whose last row holds until `end`."""
     number = bisect.bisect_right(starts, address)
     return AddressRange(rules[number - 1], starts[number - 1], starts[number] if number < len(starts) else end)

@@ -102,7 +102,7 @@ PUBLISHED = [version for version in VERSIONS if RECIPES[version[1], False].words
 
 
 def published_layout(version: Version, hexversion: int, runtime: bytes) -> Layout | None:
-    """The layout that an interpreter states at the start of `_PyRuntime`, if that is believable."""
+    """Return the layout that an interpreter states in `_Py_DebugOffsets`, if it passes sanity checks."""
     table = abi.words(runtime.ljust(PUBLISHED_BYTES, b"\0"))
     if table[_VERSION_WORD] != hexversion or table[_FREE_THREADED_WORD] > 1:
         return None

@@ -38,7 +38,9 @@ class Memory:
         return struct.unpack(f"<{layout}", self.read(address, struct.calcsize(f"<{layout}")))
 
     def variable(self, name: str, libraries: tuple[str, ...]) -> Variable | None:
-        """An exported one, of the program or else of a library whose name begins so, as the dynamic linker finds it."""
+        """Return an exported variable of the program or of the libraries with these prefixes, from their GNU hash
+        tables.
+        """
         program, files = procfs.link(self._pid, "exe"), _FILE_START.findall(procfs.read(self._pid, "maps"))
         starts = [start for start, path in files if path == program]
         starts += [start for start, path in files if path.rpartition("/")[2].startswith(libraries)]
@@ -68,7 +70,7 @@ class Memory:
         return None
 
     def _dynamic_section(self, start: int) -> tuple[int, dict[int, int]]:
-        """What the process adds to the addresses of the ELF file that is mapped there, and that file's tags."""
+        """Return the load bias of the ELF file that is mapped at `start`, and the tags of its dynamic section."""
         if self.read(start, 5) != b"\x7fELF\x02":
             return 0, {}
         headers, count = self.numbers(start, "32xQ16xH")
@@ -82,7 +84,7 @@ class Memory:
 
 @contextmanager
 def memory_of(pid: int) -> Iterator[Memory]:
-    """That of a process which has ended, or is not ours to trace, is all zeros."""
+    """Open a process's memory. It reads as zeros if the process has ended or is not ours to trace."""
     try:
         descriptor = os.open(f"/proc/{pid}/mem", os.O_RDONLY)
     except OSError:

@@ -26,14 +26,14 @@ _DISPATCHING = re.compile(r"_?Py(?:Object|Number)_|PyIter_Next |property_descr_|
 
 
 def role_of(frame: str) -> int:
-    """The bits of `Role` for a native frame."""
+    """Return the bits of `Role` for a native frame."""
     if _CALLING.match(frame):
         return Role.HIDDEN_AT_LEAF | Role.HIDDEN_BETWEEN | Role.LOOP * frame.startswith(_LOOP)
     return Role.HIDDEN_BETWEEN * bool(_DISPATCHING.match(frame))
 
 
 def merge(python: bytes, native: bytes, is_paired_to_the_end: bool) -> tuple[bytes, bool]:
-    """The frames from the leaf to the outermost Python one, and whether the native walk got that far."""
+    """Return the frames from the leaf to the outermost Python one, and whether the native walk got that far."""
     pythons, natives = python.split(MARK), native.split(MARK)
     count = len(pythons) - 1
     if is_paired_to_the_end and len(natives) == count + 2:  # the innermost call has yet to link its frame, or is done

@@ -15,7 +15,7 @@ def sampled_frame(frame: str, roots: tuple[str, ...]) -> str:
 
 
 class Namer:
-    """For the processes of one view. It remembers, also as a container's files are out of reach once it has ended."""
+    """Names the functions of processes with one `View`. Its cache also outlasts a container's files."""
 
     def __init__(self, view: View) -> None:
         self.view = view
@@ -23,14 +23,14 @@ class Namer:
         self._paths: LruCache[tuple[str, tuple[str, ...]], str] = LruCache(MAX_REMEMBERED)
 
     def frame(self, name: str, file: str, first_line: int, roots: tuple[str, ...]) -> str:
-        """With a first line, the name lacks its class, which is then looked up in the source."""
+        """Return a function's frame. With a first line, the name lacks its class, which is looked up in the source."""
         if file == LABEL_FILE and frames.label_of(name):  # a label passes for a function, so that every sampler sees it
             return frames.join_frame(name, "")
         key = name, file, first_line, roots
         if key not in self._frames:
             root = self.view.reachable_root()
             if (file, roots) not in self._paths:
-                self._paths[file, roots] = stable_path(file, roots, self.view.homes, root)
+                self._paths[file, roots] = stable_path(file, roots, self.view.base_folders, root)
             if first_line:
                 name = qualified_name(name, root + file, first_line)
             self._frames[key] = sampled_frame(

@@ -1,4 +1,4 @@
-"""The numbers by which the kernel knows native functions. A number holds in all processes."""
+"""Interns native functions as the numbers that BPF maps and samples hold. A number is the same in all processes."""
 
 from typing import NamedTuple
 
@@ -25,19 +25,19 @@ class NativeFrames:
         self._normal: Memo[tuple[str, tuple[str, ...]], str] = Memo(lambda key: sampled_frame(*key), MAX_FUNCTIONS)
 
     def frame_of(self, number: int, roots: tuple[str, ...]) -> str:
-        """Under its normal name. The names in a perf map hold paths, which each service shortens in its own way."""
+        """Return the normalised frame of a number. Names in a perf map hold paths, which `roots` shorten."""
         frame = self._frames.get(number) or self._former_frames.get(number, frames.UNKNOWN)
         return self._normal[frame, roots]
 
     def packed(self, frame: str) -> bytes:
-        """As the kernel would put it in a sample."""
+        """Return the frame's number as the kernel would put it in a sample."""
         return self.functions[frame].number.to_bytes(8, "little")
 
     def is_full(self) -> bool:
         return len(self._frames) > MAX_FUNCTIONS
 
     def reset(self) -> None:
-        """The kernel must then be taught anew."""
+        """Forget all numbers. The BPF maps must then be filled again."""
         self._former_frames, self._frames = self._frames, {}
         self.functions.clear()
 

@@ -24,7 +24,7 @@ _THROUGH_TRAMPOLINE = Rule(Step.FROM_SP, 16, -16 if platform.machine() == "aarch
 
 
 class PerfMap:
-    """That of one process. Its file only grows, and a later line replaces those whose addresses it takes."""
+    """One process's perf map. The file only grows, and a later line replaces those that it overlaps."""
 
     def __init__(self, pid: int, began: float | None = None) -> None:
         """With the time at which it began, if it shared our files, the map can be read after the process has ended."""
@@ -42,12 +42,15 @@ class PerfMap:
         rule = _THROUGH_TRAMPOLINE if name.startswith(TRAMPOLINE) else _BY_FRAME_POINTER
         return Code(frames.join_frame(name, GENERATED), rule)
 
-    def read_on(self) -> None:
-        """Anyone may write to /tmp, so the file must be the process's own, and no older than it."""
+    def read_new_lines(self) -> None:
+        """Read what was appended.
+
+        Anyone may write to /tmp, so the file must be the process's own, and no older than it.
+        """
         path, owner, began = f"/tmp/perf-{self._pid}.map", os.geteuid(), self._began
         with suppress(OSError):
             if procfs.is_running(self._pid):
-                owner, began = Path(f"/proc/{self._pid}/task").stat().st_uid, procfs.born(self._pid)
+                owner, began = Path(f"/proc/{self._pid}/task").stat().st_uid, procfs.start_time(self._pid)
                 path = f"/proc/{self._pid}/root/tmp/perf-{procfs.innermost_id(self._pid)}.map"
         if began is None:
             return

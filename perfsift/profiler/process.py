@@ -27,7 +27,7 @@ _start_of = attrgetter("start")
 
 
 class Process:
-    """It follows the kernel's log of mappings, and asks /proc only for what came before that."""
+    """A process's mappings, from the kernel's log of them and from /proc for those that came before."""
 
     def __init__(self, pid: int, binaries: Binaries, inherited: View | None = None) -> None:
         self.pid = pid
@@ -57,7 +57,7 @@ class Process:
         return child
 
     def emptied(self) -> "Process":
-        """The same process as an exec begins."""
+        """Return the same process without mappings, as an exec begins."""
         return Process(self.pid, self._binaries, self._view or self._inherited)
 
     def note_exec(self, event: Exec) -> None:
@@ -70,7 +70,7 @@ class Process:
             self._apply_log()
 
     def read_regions(self) -> None:
-        """From /proc. If the process has ended, its last samples need what was known."""
+        """Read the mappings from /proc. If the process has ended, keep the known ones for its last samples."""
         if regions := procfs.regions(self.pid):
             self._regions, self._log, self._codes, self.has_changed = regions, [], {}, True
             self._files = {region: self._files[region] for region in regions if region in self._files}
@@ -78,13 +78,13 @@ class Process:
             self._binaries.note_forbidden(f"process {self.pid}", "its memory map")
 
     def catch_up(self) -> bool:
-        """Returns whether the kernel has to be told of a change."""
+        """Apply the logged mappings, and return whether the BPF maps need an update."""
         if self._log:
             self._apply_log()
         return self.has_changed
 
     def is_young(self, time_ns: int) -> bool:
-        """Whether it may be one of the short programs, which end before the kernel could use what it is taught."""
+        """Return whether it began so recently that it may end before loading its unwind rules pays off."""
         return bool(self._exec and time_ns - self._exec.time_ns < YOUNG_NS)
 
     def view(self) -> View:
@@ -105,11 +105,11 @@ class Process:
         return self._python
 
     def files(self) -> dict[Region, File]:
-        """Those in which a sample has been."""
+        """Return the mapped files in which a sample has fallen."""
         return {region: file for region, file in self._files.items() if file}
 
-    def lasting_files(self) -> dict[Region, File]:
-        """Without those in a place that changes hands, of which the kernel would hear too late."""
+    def stable_files(self) -> dict[Region, File]:
+        """Return `files` without those at reused addresses, where the BPF maps would be updated too late."""
         return {region: file for region, file in self.files().items() if not self._is_reused(region)}
 
     def file_at(self, address: int) -> File | None:
@@ -134,15 +134,17 @@ class Process:
         return self._generated_code_at(address) or Code(frames.join_frame(frames.UNKNOWN, library), NO_RULE)
 
     def expect_generated_code(self, sample_ns: int) -> None:
-        """Reads on in the perf map, if that may be too old for a sample of that time."""
+        """Read the perf map's new lines, if it may be too old for a sample of that time."""
         if self._perf_map and sample_ns > self._perf_map_ns:
             self._perf_map_ns = time.monotonic_ns()
-            self._perf_map.read_on()
+            self._perf_map.read_new_lines()
 
     def _generated_code_at(self, address: int) -> Code | None:
         if not self._perf_map:
             began = None
-            if self._exec and not self.view().viewers:  # a little early, as a file's times come from a coarser clock
+            if (
+                self._exec and not self.view().pids_inside
+            ):  # a little early, as a file's times come from a coarser clock
                 began = time.time() - (time.monotonic_ns() - self._exec.time_ns) / 1e9 - 1
             self._perf_map, self._perf_map_ns = PerfMap(self.pid, began), 0
             self.expect_generated_code(1)
@@ -161,7 +163,7 @@ class Process:
         self._log.clear()
 
     def _add(self, new: Region) -> None:
-        """It takes the place of what it overlaps."""
+        """Add a region in place of whatever it overlaps."""
         first = bisect.bisect_left(self._regions, new.start, key=_start_of)
         last = bisect.bisect_left(self._regions, new.end, key=_start_of)
         if first and self._regions[first - 1].end > new.start:

@@ -21,7 +21,7 @@ _SMALL_RUNTIME, _FIRST_INTERPRETER = 4096, 32  # before 3.11, _PyRuntime only po
 
 
 def environment(pid: int) -> dict[str, str]:
-    """A long value may be cut short."""
+    """Return a process's environment. A long value may be cut short."""
     entries = text.removesuffix("\0").split("\0") if (text := procfs.read(pid, "environ")) else []
     if not all("=" in entry for entry in entries):
         entries = _moved_environment(pid) or entries
@@ -37,8 +37,8 @@ def _moved_environment(pid: int) -> list[str]:
         return [os.fsdecode(memory.read(entry, _LONGEST_VARIABLE).partition(b"\0")[0]) for entry in entries]
 
 
-def first_arguments(pid: int) -> list[str]:
-    """Those that a process was started with. Of one that has a title and is not CPython's, just the title."""
+def original_arguments(pid: int) -> list[str]:
+    """Return the arguments that a process was started with; just its title if it has one and is not CPython."""
     shown = procfs.arguments(pid)
     if not shown or any(shown[1:]) or not (status := procfs.stat_fields(pid)):
         return shown
@@ -47,7 +47,7 @@ def first_arguments(pid: int) -> list[str]:
 
 @lru_cache(256)
 def _kept_arguments(pid: int, _started: int, stack: int) -> tuple[str, ...]:
-    """The stack still begins with their number and addresses. So no offset is needed to know CPython's list of them."""
+    """Return CPython's own copy of the arguments, found without offsets by the count and lengths left on the stack."""
     with memory_of(pid) as memory:
         [count] = memory.numbers(stack, "Q")
         if not 1 < count <= _MOST_ARGUMENTS or not (runtime := memory.variable("_PyRuntime", ("libpython",))):
@@ -66,7 +66,7 @@ def _kept_arguments(pid: int, _started: int, stack: int) -> tuple[str, ...]:
 
 
 def _wide_strings(memory: Memory, array: int, sizes: list[int]) -> tuple[str, ...]:
-    """The strings of a `wchar_t **`, if they take so many bytes each."""
+    """Return the strings of a `wchar_t **` if their encoded lengths are `sizes`, and else none."""
     words = []
     for address, size in zip(memory.numbers(array, f"{len(sizes)}Q"), sizes, strict=True):
         word = memory.read(address, 4 * size + 4).decode("utf-32-le", "replace").partition("\0")[0]

@@ -14,7 +14,7 @@ _EXECUTABLE = re.compile(r"\n([0-9a-f]++)-([0-9a-f]++) ..x. (\w+) \S+ (\d+) *(.*
 
 
 def check_own_view() -> None:
-    """Process ids mean other processes in a /proc that was mounted for another PID namespace."""
+    """Refuse a /proc that was mounted for another PID namespace, where ids mean other processes."""
     if not Path("/proc/self").exists() or _numbers("self", "NSpid") not in ([], [os.getpid()]):
         remedy = "Mount one for it, as `unshare --mount-proc` does, or run perfsift outside it."
         raise MachineError("this is not the /proc of perfsift's PID namespace", remedy, "/proc")
@@ -28,7 +28,7 @@ def regions(pid: int) -> list[Region]:
 
 
 def is_forbidden(pid: int) -> bool:
-    """Whether the memory map of a process is not ours to read."""
+    """Return whether we may not read a process's memory map."""
     try:
         Path(f"/proc/{pid}/maps").open("rb").close()
     except OSError as error:
@@ -37,7 +37,7 @@ def is_forbidden(pid: int) -> bool:
 
 
 def link(pid: int, name: str) -> str:
-    """The target of `exe` or `cwd`."""
+    """Return the target of a link such as `exe` or `cwd`."""
     try:
         return str(Path(f"/proc/{pid}/{name}").readlink()).removesuffix(" (deleted)")
     except OSError:
@@ -45,7 +45,7 @@ def link(pid: int, name: str) -> str:
 
 
 def mounts(pid: int) -> tuple[int, ...]:
-    """What tells one view of the file system from another: the mount namespace and the root folder."""
+    """Return what identifies a view of the file system: the mount namespace and the root folder."""
     try:
         root = Path(f"/proc/{pid}/root").stat()
         return Path(f"/proc/{pid}/ns/mnt").stat().st_ino, root.st_dev, root.st_ino
@@ -64,18 +64,18 @@ def is_running(pid: int) -> bool:
 
 
 def started(pid: int) -> int | None:
-    """In clock ticks since boot. It tells a process from a later one with the same id."""
+    """Return a process's start in clock ticks since boot, which tells it from a later one with the same id."""
     return int(status[19]) if (status := stat_fields(pid)) else None
 
 
-def born(pid: int) -> float:
-    """In epoch seconds, and a little early, as a file's times come from a coarser clock."""
+def start_time(pid: int) -> float:
+    """Return a process's start in epoch seconds, a little early, as a file's times come from a coarser clock."""
     age = time.clock_gettime(time.CLOCK_BOOTTIME) - (started(pid) or 0) / os.sysconf("SC_CLK_TCK")
     return time.time() - age - 1
 
 
 def innermost_id(pid: int) -> int:
-    """The id by which a process knows itself."""
+    """Return a process's id in its own PID namespace."""
     return (_numbers(pid, "NSpid") or [pid])[-1]
 
 
@@ -83,8 +83,8 @@ def parent(pid: int) -> int:
     return int(status[1]) if (status := stat_fields(pid)) else 0
 
 
-def program_mark(pid: int) -> list[str]:
-    """The addresses of the code and the stack, which change when a process starts another program."""
+def exec_signature(pid: int) -> list[str]:
+    """Return the addresses of the code and the stack, which change at an exec."""
     return stat_fields(pid)[23:26]
 
 
@@ -93,12 +93,12 @@ def process_of(thread: int) -> int | None:
 
 
 def processes() -> set[int]:
-    """All but perfsift."""
+    """Return the ids of all processes but this one."""
     return set(map(int, filter(str.isdigit, os.listdir("/proc")))) - {os.getpid()}  # noqa: PTH208 (faster)
 
 
 def last_id() -> int:
-    """That of the newest process or thread, or 0 if the kernel does not say."""
+    """Return the id of the newest process or thread, or 0 if the kernel does not say."""
     return int(read("sys", "kernel/ns_last_pid") or 0)
 
 
@@ -107,7 +107,7 @@ def children(pid: int) -> list[int]:
 
 
 def family(pids: Iterable[int]) -> list[int]:
-    """Those of the processes that run, and their descendants, parents first. perfsift is nobody's descendant."""
+    """Return those of the processes that run and their descendants, parents first, and never perfsift itself."""
     found = list(pids)
     unvisited = _children_by_parent() if found else {}
     for pid in found:
@@ -124,12 +124,12 @@ def _children_by_parent() -> dict[int, list[int]]:
 
 
 def stat_fields(pid: int) -> list[str]:
-    """The fields of `stat` from the state on. The name before them may hold anything."""
+    """Return the fields of `stat` from the state on. The name before them may hold anything."""
     return read(pid, "stat").rpartition(")")[2].split()
 
 
 def _numbers(pid: int | str, field: str) -> list[int]:
-    """From `status`. A process chooses its name there, in which the kernel escapes no line break but the newline."""
+    """Return a field of `status`. It splits at newlines only, the one line break that the kernel escapes in a name."""
     return list(map(int, read(pid, "status").partition(f"\n{field}:")[2].partition("\n")[0].split()))
 
 

@@ -19,12 +19,12 @@ from perfsift.core.processes import Child
 from perfsift.ebpf.abi import MAX_FRAMES
 from perfsift.profiler import procfs
 
-PATIENCE = 60  # seconds for py-spy to start, or to write its file
+TIMEOUT = 60  # seconds for py-spy to start, or to write its file
 _LONGEST = 120  # seconds after which it ends by itself, should perfsift be killed
 
 
 def find_py_spy() -> str:
-    """The one beside perfsift comes first, as its environment need not be active."""
+    """Return py-spy's path. The one beside perfsift comes first, as its environment need not be active."""
     folders = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]
     if not (program := shutil.which("py-spy", path=os.pathsep.join(folders))):
         raise MachineError("py-spy is not installed", "Install it with: pip install py-spy")
@@ -36,7 +36,7 @@ class Thread(NamedTuple):
     samples: list[Stack]  # in order; that of a thread without Python frames is empty
 
 
-class Findings(NamedTuple):
+class Result(NamedTuple):
     threads: list[Thread]
     errors: int
     failure: str  # py-spy's own words, if it could not sample at all
@@ -63,7 +63,7 @@ class Run:
         return self._process.poll() is not None
 
     def is_sampling(self) -> bool:
-        """It says so a moment before it catches SIGINT, which until then would end it without a file."""
+        """Return whether it samples and handles SIGINT. Any sooner, that signal would end it without a file."""
         if self.has_ended() or b"Sampling process" not in self._log.read_bytes():
             return False
         caught = re.search(r"\nSigCgt:\s*(\w+)", procfs.read(self._process.pid, "status"))
@@ -72,22 +72,22 @@ class Run:
     def stop(self) -> None:
         self._process.send_signal(signal.SIGINT if self.is_sampling() else signal.SIGKILL)
 
-    def finish(self, name: Callable[[str, str, int], str]) -> Findings:
-        """Waits for the end that `stop` asked for."""
+    def finish(self, name: Callable[[str, str, int], str]) -> Result:
+        """Wait for the end that `stop` asked for, and return the samples."""
         with self._folder:
-            self._process.close(PATIENCE)
+            self._process.close(TIMEOUT)
             log = self._log.read_text(errors="replace")
             try:
                 threads = read_speedscope(self._output.read_bytes(), name)
             except (OSError, ValueError):
                 failure = re.search(r"^(?:Error: |(?=Permission))(.+)", log, re.MULTILINE)
-                return Findings([], 0, failure[1] if failure else "")
+                return Result([], 0, failure[1] if failure else "")
         errors = re.search(r"Errors: (\d+)", log)
-        return Findings(threads, int(errors[1]) if errors else 0, "")
+        return Result(threads, int(errors[1]) if errors else 0, "")
 
 
 def read_speedscope(content: bytes, name: Callable[[str, str, int], str]) -> list[Thread]:
-    """`name` makes a frame of a function, its file and its first line. Damage raises `ValueError`."""
+    """Return the threads in py-spy's output, or raise `ValueError`. `name` makes a frame of function, file and line."""
 
     def frame(function: object, file: object, line: object) -> str:
         if not (isinstance(function, str) and isinstance(file, str) and isinstance(line, int)):

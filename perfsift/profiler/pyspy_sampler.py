@@ -1,4 +1,4 @@
-"""The sampler for where BPF is not allowed: py-spy on each Python process."""
+"""The fallback sampler, for where BPF is not allowed: runs py-spy on each Python process."""
 
 import os
 import subprocess
@@ -13,11 +13,11 @@ from perfsift.core.model import Profile
 from perfsift.core.processes import PR_SET_PTRACER, prctl
 from perfsift.ebpf.losses import Loss
 from perfsift.profiler import procfs
-from perfsift.profiler.pyspy import PATIENCE
+from perfsift.profiler.pyspy import TIMEOUT
 from perfsift.profiler.pyspy_target import Shared, Target
 from perfsift.profiler.sampler import Owner
 
-LOOK_EVERY = 0.1  # seconds between looks at the processes
+POLL_EVERY = 0.1  # seconds between polls of the processes
 WHILE_STARTING = 0.01  # the same, while py-spy starts or someone waits for it
 LIST_EVERY = 2.0  # seconds between listings of all processes, unless one has been made
 
@@ -36,7 +36,7 @@ class PySpySampler:
         self._lock = threading.Lock()
         self._closed = threading.Event()
         pool = ThreadPoolExecutor(1, "perfsift-sampler")
-        self._keeper = pool.submit(self._keep_running)
+        self._supervisor = pool.submit(self._keep_running)
         pool.shutdown(wait=False)
 
     def launch(self, argv: Sequence[str], **popen_keywords: Any) -> subprocess.Popen[Any]:
@@ -50,7 +50,7 @@ class PySpySampler:
         process = subprocess.Popen(argv, preexec_fn=allow_tracing, **popen_keywords)
         with self._lock:
             self._follow()
-            self._targets[process.pid] = Target(process.pid, self._launcher, self._shared, is_newborn=True)
+            self._targets[process.pid] = Target(process.pid, self._launcher, self._shared, is_new_process=True)
             self._step()
         return process
 
@@ -85,8 +85,8 @@ class PySpySampler:
             return {pid: target.owner for pid, target in self._targets.items()}
 
     def take(self) -> dict[Hashable, Profile]:
-        if self._keeper.done():
-            self._keeper.result()  # a fault in the thread must not pass for an idle service
+        if self._supervisor.done():
+            self._supervisor.result()  # a fault in the thread must not pass for an idle service
         with self._lock:
             self._follow()
             targets = [*self._targets.values(), *self._leaving]
@@ -103,19 +103,19 @@ class PySpySampler:
 
     def close(self) -> None:
         self._closed.set()
-        self._keeper.exception()
+        self._supervisor.exception()
 
     def _keep_running(self) -> None:
-        pause = LOOK_EVERY
+        pause = POLL_EVERY
         try:
             while not self._closed.wait(pause) and threading.main_thread().is_alive():
                 before = time.thread_time()
                 with self._lock:
                     self._step()
                     is_starting = any(target.is_starting() for target in self._targets.values())
-                pause = WHILE_STARTING if is_starting else min(LOOK_EVERY, 1 - time.time() % 1)
+                pause = WHILE_STARTING if is_starting else min(POLL_EVERY, 1 - time.time() % 1)
                 # On a slow machine, looking must not take the core from a py-spy that is trying to start.
-                pause = max(pause, min(20 * (time.thread_time() - before), LOOK_EVERY))
+                pause = max(pause, min(20 * (time.thread_time() - before), POLL_EVERY))
         finally:
             with self._lock:
                 for pid in list(self._targets):
@@ -124,8 +124,8 @@ class PySpySampler:
                     self._leaving.pop().finish()
 
     def _settle(self, targets: Iterable[Target]) -> None:
-        """Waits without the lock, so that new processes are still found."""
-        deadline = time.monotonic() + 2 * PATIENCE  # a process may start one program after another for ever
+        """Wait until these targets are settled, releasing the lock so that new processes are still found."""
+        deadline = time.monotonic() + 2 * TIMEOUT  # a process may start one program after another for ever
         while time.monotonic() < deadline:
             with self._lock:
                 self._step()
@@ -153,7 +153,7 @@ class PySpySampler:
         for pid in procfs.family(self._targets):
             is_new = pid not in self._targets and pid not in self._unwatched
             if is_new and (parent := self._targets.get(procfs.parent(pid))):
-                self._targets[pid] = Target(pid, parent.owner, self._shared, is_newborn=True)
+                self._targets[pid] = Target(pid, parent.owner, self._shared, is_new_process=True)
 
     def _drop(self, pid: int) -> None:
         self._leaving.append(self._targets.pop(pid))

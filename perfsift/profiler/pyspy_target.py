@@ -16,7 +16,7 @@ from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.cpython import find_python
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View, view_of
-from perfsift.profiler.pyspy import PATIENCE, Run, find_py_spy
+from perfsift.profiler.pyspy import TIMEOUT, Run, find_py_spy
 from perfsift.profiler.pyspy_weights import Reading, cpu_time, read_usage, weigh
 from perfsift.profiler.sampler import Counts, Owner
 
@@ -49,7 +49,7 @@ class _HeldView(View):
 
 @dataclass
 class _Session:
-    """A run, with what the process used while it sampled."""
+    """One run of py-spy, with readings of the CPU time that the process used meanwhile."""
 
     run: Run
     owner: Owner
@@ -60,10 +60,10 @@ class _Session:
 
 
 class Target:
-    def __init__(self, pid: int, owner: Owner, shared: Shared, is_newborn: bool = False) -> None:
+    def __init__(self, pid: int, owner: Owner, shared: Shared, is_new_process: bool = False) -> None:
         self.pid, self.owner, self.started = pid, owner, procfs.started(pid)
         self._shared = shared
-        self._cpu = 0.0 if is_newborn else cpu_time(pid) or 0.0  # that which is accounted for
+        self._cpu = 0.0 if is_new_process else cpu_time(pid) or 0.0  # that which is accounted for
         self._program: list[str] = []
         self._namer: Namer | None = None
         self._only_with_gil = False
@@ -87,7 +87,7 @@ class Target:
         self.renew()
 
     def is_settled(self) -> bool:
-        """Whether all that was asked for is collected, and py-spy samples if it can."""
+        """Return whether all samples that were asked for are collected, and py-spy samples if it can."""
         if self._sampling:
             return not self._stopped and self._began >= self._due
         return not self._stopped and not (self._starting and self._failures < TRIES)
@@ -121,7 +121,7 @@ class Target:
                 self._collect(self._stopped.pop(0))
 
     def _follow_exec(self) -> None:
-        program = procfs.program_mark(self.pid)
+        program = procfs.exec_signature(self.pid)
         if program != self._program and program[:1] != ["0"]:  # one that is ending has no code
             self._account(is_end=True)
             self._stop_all()
@@ -131,7 +131,7 @@ class Target:
     def _hand_over(self) -> None:
         new, old = self._starting, self._sampling
         is_ready = new is not None and new.run.is_sampling()
-        has_failed = new is not None and (new.run.has_ended() or time.monotonic() > new.made + PATIENCE)
+        has_failed = new is not None and (new.run.has_ended() or time.monotonic() > new.made + TIMEOUT)
         is_over = old is not None and (is_ready or has_failed or old.run.has_ended())
         self._account(is_end=is_over)
         if old and is_over:
@@ -147,7 +147,7 @@ class Target:
             self._starting = None
 
     def _account(self, is_end: bool) -> None:
-        """Notes the CPU time since the last look, for the run that samples or else as unseen."""
+        """Book the CPU time since the last poll to the run that samples, or else as unseen."""
         session = self._sampling
         if not session:
             cpu = max(cpu_time(self.pid) or 0, self._cpu)
@@ -175,14 +175,14 @@ class Target:
         self._starting = _Session(run, self.owner, self._namer)
 
     def _make_namer(self) -> Namer:
-        """The last samples come after the process has ended, so a container's files are held until they are named."""
+        """Return a namer that holds a container's files open, as the last samples come after the process ends."""
         view = view_of(self.pid)
-        if view.viewers:
+        if view.pids_inside:
             with suppress(OSError):
                 self._held.callback(os.close, os.open(f"/proc/{self.pid}/ns/mnt", os.O_RDONLY))
                 root = os.open(f"/proc/{self.pid}/root", os.O_PATH)
                 self._held.callback(os.close, root)
-                view = _HeldView(view.homes, view.mounts, view.viewers, root)
+                view = _HeldView(view.base_folders, view.mounts, view.pids_inside, root)
         return Namer(view)
 
     def _stop_all(self) -> None:
@@ -204,7 +204,7 @@ class Target:
                 self._note_failure(failure)
             return
         readings = session.readings or [Reading(time.time(), self._cpu, {})]  # it began and ended between two looks
-        counts = weigh(threads, readings, shared.rate, session.overtime if session.readings else PATIENCE)
+        counts = weigh(threads, readings, shared.rate, session.overtime if session.readings else TIMEOUT)
         for (second, stack), count in counts.items():
             shared.counts[session.owner.tag][second, stack] += count
             shared.losses[Loss.PYTHON_STACK_TOO_DEEP] += count * (stack[0] == frames.TRUNCATED)

@@ -50,10 +50,11 @@ def read_usage(pid: int) -> Reading | None:
 
 
 def weigh(threads: Sequence[Thread], readings: Sequence[Reading], rate: int, overtime: float = 0) -> Counts:
-    """The counts between the first reading and the last, or up to `overtime` seconds later if the process has ended.
+    """Return the samples between the first reading and the last, reweighted so that they add up to the CPU time.
 
-    They add up to the CPU time, so what two runs both saw at a handover counts once. But a few samples never stand
-    for much more time than chance explains, such as that of threads which py-spy cannot see.
+    So what two runs both saw at a handover counts once. But a few samples never stand for much more time than chance
+    explains, such as that of threads which py-spy cannot see. If the process has ended, they may reach `overtime`
+    seconds further.
     """
     first, last = readings[0], readings[-1]
     groups: list[tuple[list[Thread], float]] = []
@@ -73,7 +74,7 @@ def weigh(threads: Sequence[Thread], readings: Sequence[Reading], rate: int, ove
             total = min(max(ran * rate, seen), (ran + overtime) * rate, seen + CHANCE * math.sqrt(seen))
             for stack, (second, weight) in samples:
                 weights[stack, second] += weight * total / seen
-    # Rounding a running sum from a random start is fair to rare stacks, and keeps the total.
+    # Systematic sampling: rounding a running sum from a random start is fair to rare stacks and keeps the total.
     counts: Counts = Counter()
     carried = random()
     for (stack, second), weight in sorted(weights.items()):
@@ -84,9 +85,9 @@ def weigh(threads: Sequence[Thread], readings: Sequence[Reading], rate: int, ove
 
 
 def _places(thread: Thread, readings: Sequence[Reading]) -> list[tuple[int, float]]:
-    """The second of each sample, and the chance that the thread was on a core then.
+    """Return the second of each sample, and the chance that the thread was on a core then.
 
-    The samples lie evenly, in their order, over the time in which the thread could run.
+    The samples are taken to lie evenly, in their order, over the time in which the thread was runnable.
     """
     spans = list(pairwise(readings))
     usage = [_used(thread.id, *span) for span in spans]

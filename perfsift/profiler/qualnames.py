@@ -10,7 +10,7 @@ MAX_SOURCE = 1 << 20  # bytes; compiling takes a hundred times as much memory
 
 
 def qualified_name(name: str, path: str, first_line: int) -> str:
-    """`Cart.total` for `total`. The name stays as it is if the file is gone, or does not have that function."""
+    """Return `Cart.total` for `total`, or the name as it is if the file is gone or lacks that function."""
     try:
         file = Path(path)
         names = _names_in(file, file.stat().st_mtime_ns) if file.is_file() and file.stat().st_size <= MAX_SOURCE else {}

@@ -85,16 +85,16 @@ class Recorder:
         self._sampler.unwatch(pid)
 
     def watched(self) -> dict[int, Hashable]:
-        """The tag of each process that is sampled now, children included. One that has ended leaves by itself."""
+        """Return the tag of each process that is sampled now, children included."""
         return {pid: owner.tag for pid, owner in self._sampler.watched().items()}
 
     def take_by_tag(self) -> dict[Hashable, Profile]:
-        """The samples since the last take, by tag. A launched command's is None."""
+        """Return the samples since the last take, by tag. A launched command's tag is None."""
         period_ns = round(1e9 / self.rate)
         return {tag: replace(profile, period_ns=period_ns) for tag, profile in self._sampler.take().items()}
 
     def take(self, revision: str | None = None) -> Profile:
-        """The samples of the processes without a tag since the last take. It also works once the recorder is closed."""
+        """Return the untagged samples since the last take. It also works once the recorder is closed."""
         return replace(
             self._sampler.take().get(None) or Profile.from_counts({}),
             revision=revision,
@@ -104,15 +104,15 @@ class Recorder:
         )
 
     def losses(self) -> dict[str, int]:
-        """How many samples were lost or are incomplete, for each reason that has occurred."""
+        """Return how many samples were lost or are incomplete, for each reason that has occurred."""
         return {loss.value: count for loss, count in self._sampler.losses().most_common() if count}
 
     def unsupported(self) -> dict[str, str]:
-        """The interpreters, files and processes whose frames could not be named, each with the reason."""
+        """Return the interpreters, files and processes whose frames could not be named, each with the reason."""
         return dict(self._sampler.unsupported)
 
     def warn_of_unsupported(self) -> None:
-        """Logs each of those once."""
+        """Log each entry of `unsupported` once."""
         for what, why in self.unsupported().items():
             if what not in self._warned:
                 self._warned.add(what)
@@ -123,7 +123,7 @@ class Recorder:
 
 
 def _choose(name: str, rate: int, roots: Sequence[str], kernel_frames: bool) -> tuple[Sampler, str]:
-    """The sampler, and why it is that one."""
+    """Return the sampler, and the reason for choosing it."""
     if name in SAMPLERS:
         return SAMPLERS[name](rate, roots, kernel_frames), "it was asked for"
     if name != "auto":

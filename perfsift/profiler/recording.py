@@ -19,14 +19,14 @@ from perfsift.profiler.signals import caught_signals
 FLUSH_EVERY = 60.0  # seconds; the most that SIGKILL can lose
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 0.5  # between looks at the process; waking up costs more than sampling does
 CTRL_C_GRACE = 1.0
-TOO_MANY_TO_MISS = 10  # samples; with fewer, a recording may be empty by chance
+MIN_LOSS_TO_FAIL = 10  # samples; with fewer, a recording may be empty by chance
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class Recording:
-    """It closes the recorder when it ends."""
+    """Records into a destination, and closes the recorder when it ends."""
 
     recorder: Recorder
     destination: Destination
@@ -95,10 +95,10 @@ class Recording:
         return samples
 
     def _explain_no_samples(self, is_failure: bool = True) -> None:
-        if (lost := sum(self.recorder.losses().values())) >= TOO_MANY_TO_MISS and is_failure:
+        if (lost := sum(self.recorder.losses().values())) >= MIN_LOSS_TO_FAIL and is_failure:
             remedy = "Record for longer. py-spy sees only Python, once it has started; `perfsift doctor` says more."
             raise MachineError(f"the program used the CPU, but all {lost:,} samples were lost", remedy)
-        if lost < TOO_MANY_TO_MISS:
+        if lost < MIN_LOSS_TO_FAIL:
             log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
 
     def _flush(self) -> int:

@@ -1,4 +1,4 @@
-"""What the recorder asks of a way to sample."""
+"""The interface of a sampler."""
 
 import subprocess
 from collections import Counter
@@ -12,7 +12,7 @@ Counts = Counter[tuple[int, Stack]]  # samples by epoch second and stack
 
 
 class Owner(NamedTuple):
-    """On whose behalf a process is watched."""
+    """The tag that a watched process's samples get, and the roots that shorten its paths."""
 
     tag: Hashable
     roots: tuple[str, ...]
@@ -28,7 +28,7 @@ class Sampler(Protocol):
         """Starts a command, and samples it and its children."""
 
     def watch(self, pid: int, owner: Owner) -> None:
-        """Samples a running process and its children, present and future, but for those of a third owner."""
+        """Sample a running process and its children, present and future, but not those of a third owner."""
 
     def unwatch(self, pid: int) -> None:
         """Stops sampling this one process."""
@@ -37,7 +37,7 @@ class Sampler(Protocol):
         """The processes that are sampled now."""
 
     def take(self) -> dict[Hashable, Profile]:
-        """The samples of each tag since the last call, up to now. It also works after `close`."""
+        """Return the samples of each tag since the last call. It also works after `close`."""
 
     def losses(self) -> Counter[Loss]:
         """The totals since the start."""

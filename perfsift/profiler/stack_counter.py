@@ -1,4 +1,4 @@
-"""Counts the eBPF sampler's stacks. Nearly all of a real service's differ, so no Python code runs for each frame."""
+"""Counts the eBPF sampler's stacks with NumPy: nearly all of a service's differ, so Python per frame is too slow."""
 
 from array import array
 from collections.abc import Callable, Sequence
@@ -38,7 +38,10 @@ class StackCounter:
         self.stack_index.append(number)
 
     def name_new_stacks(self) -> int:
-        """Soon, as a container's files go with it. Returns how many samples have a function whose name is lacking."""
+        """Name the frames of the new stacks, and return how many samples have a function without a name.
+
+        It must be called soon, as a container's files go with it.
+        """
         first_row, self._named_rows = self._named_rows, len(self.seconds)
         if not self._unnamed:
             return 0
@@ -63,7 +66,7 @@ class StackCounter:
         return unnamed_samples
 
     def _numbered(self, words: Ints) -> Ints:
-        """The number of each word's frame, or -1."""
+        """Return the number of each word's frame, or -1, through a direct-mapped cache."""
         slots = words & _SLOTS - 1
         numbers: Ints = self._slots[1].take(slots) - 1
         if (missed := np.flatnonzero(self._slots[0].take(slots) != words)).size:
@@ -87,7 +90,7 @@ class StackCounter:
 
 
 def profile_of(counters: Sequence[StackCounter]) -> Profile:
-    """Of tallies whose stacks have been named."""
+    """Return one profile from counters whose stacks have all been named."""
     numbers: dict[str, int] = {}
     flat, depths, rows, stack_count = list[Ints](), list[Ints](), list[Ints](), 0
     for counter in counters:

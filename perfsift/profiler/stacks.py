@@ -40,7 +40,7 @@ _UNFINISHED, _PAIRED_TO_THE_END = Flag.UNFINISHED.value, Flag.PAIRED | Flag.WHOL
 
 
 class StackBuilder:
-    """Follows the processes and functions that the kernel tells of. All that it remembers is bounded."""
+    """Tracks the processes and functions in the kernel's events, and counts stacks. Its memory is bounded."""
 
     def __init__(self, probe: Probe, owners: Sequence[Owner], kernel: KernelSymbols | None = None) -> None:
         self.losses: Counter[Loss] = Counter()
@@ -54,7 +54,7 @@ class StackBuilder:
         self._owners = owners  # by the numbers that the kernel knows them by
         self._counters: dict[tuple[int, int], StackCounter] = {}  # by owner and view
         self._named = 0.0
-        self._has_contained_news = False  # samples from a container, whose files go when it ends
+        self._has_container_samples = False  # samples from a container, whose files go when it ends
         self._kernel_frames = Memo(kernel.frame_at, MAX_KERNEL_ADDRESSES) if kernel else None
 
     def read(self) -> None:
@@ -65,11 +65,11 @@ class StackBuilder:
                 self._count(event, (boot_ns + event.time_ns) // 10**9)
             else:
                 self.note(event)
-        if self._has_contained_news or time.monotonic() - self._named > NAME_EVERY:
+        if self._has_container_samples or time.monotonic() - self._named > NAME_EVERY:
             self._name_new_stacks()
 
     def take(self) -> dict[Hashable, Profile]:
-        """The samples that were read since the last call, by tag."""
+        """Return the samples that were read since the last call, by tag."""
         self._name_new_stacks()
         by_tag = defaultdict(list)
         for (owner, _), counter in self._counters.items():
@@ -83,7 +83,9 @@ class StackBuilder:
         return {tag: profile_of(counters) for tag, counters in by_tag.items()}
 
     def follow(self, pid: int) -> None:
-        """A process that is already running. Its dynamic symbols may no longer be in memory for the kernel to read."""
+        """Register a process that is already running, as its symbols may be paged out where the kernel cannot read
+        them.
+        """
         if known := self._probe.process(pid):
             self._register(self.processes.get(pid) or self._running(pid), known.exec_id)
 
@@ -130,12 +132,12 @@ class StackBuilder:
             leaf, *returns = abi.words(kernel)
             inside = map(self._kernel_frames.__getitem__, [leaf, *(address - 1 for address in returns)])
             stack = b"".join(map(self._native.packed, inside)) + stack
-        if (view := process.view()).viewers:
-            self._has_contained_news = True
+        if (view := process.view()).pids_inside:
+            self._has_container_samples = True
         (self._counters.get((owner, view.key)) or self._new_counter(owner, view)).add(second, stack)
 
     def _name_new_stacks(self) -> None:
-        self._named, self._has_contained_news = time.monotonic(), False
+        self._named, self._has_container_samples = time.monotonic(), False
         for counter in self._counters.values():
             self.losses[Loss.PYTHON_NAME_UNKNOWN] += counter.name_new_stacks()
 
@@ -146,7 +148,7 @@ class StackBuilder:
         return process
 
     def _add(self, process: Process) -> Process:
-        if len(self.processes) >= MAX_PROCESSES:  # a full buffer can lose the news of an exit
+        if len(self.processes) >= MAX_PROCESSES:  # a full buffer can lose an exit event
             del self.processes[next(iter(self.processes))]
         self.processes[process.pid] = process
         return process
@@ -156,17 +158,17 @@ class StackBuilder:
         process.registered_ns = time.monotonic_ns()
 
     def _finished(self, sample: abi.Sample, process: Process) -> tuple[bytes, int]:
-        """The native frames and the flags, as the kernel would have given them if it had known the rules."""
+        """Return the native frames and the flags of a walk that the kernel left unfinished, by finishing it here."""
         process.expect_generated_code(sample.time_ns)
         rest = unwind(abi.parse_walk(sample.rest), process.code_at, self._native.functions)
         if not process.has_ended and not process.is_young(sample.time_ns):
             self._tables.load_rules(process, rest.addresses, was_registered=sample.time_ns > process.registered_ns)
             if process.has_changed or sample.time_ns > process.registered_ns + REGISTER_EVERY_NS:
-                self._register(process, sample.exec_id)  # the kernel may have forgotten its space
+                self._register(process, sample.exec_id)  # the kernel may have evicted its mappings
         return sample.native + rest.native, sample.flags | rest.flags
 
     def _without_python(self, native: bytes, flags: int, process: Process) -> bytes:
-        """Native code all the way, or Python whose frames could not be read."""
+        """Return the stack of a sample without Python frames: native code, or Python that could not be read."""
         if flags & _ANY_CUT:
             return self._truncated(b"", _CUT_SHORT[flags & _ANY_CUT])
         if flags & Flag.IN_LOOP and flags & Flag.INTERPRETER_KNOWN:

@@ -23,12 +23,12 @@ _FUNCTIONS = (2, 10)  # STT_FUNC, STT_GNU_IFUNC; ARM64's mapping symbols, $x and
 
 
 def function_name(names: bytes, start: int) -> str:
-    """From a table of strings."""
+    """Return the normalised name at an offset of a string table."""
     return symbol_name(names[start : names.find(0, start)].decode(errors="replace"))[:MAX_TEXT]
 
 
 def section_data(section: Section | None) -> bytes:
-    """What the file holds for it. pyelftools would make up or inflate as many bytes as a damaged header asks for."""
+    """Return a section's raw bytes. pyelftools would make up or inflate as many as a damaged header asks for."""
     if not section or section["sh_type"] == "SHT_NOBITS":
         return b""
     if section["sh_size"] > MAX_SECTION:
@@ -66,7 +66,7 @@ class Symbols:
         self._addresses = Memo(self._address_of, 64)
 
     def function_at(self, address: int) -> AddressRange[str]:
-        """The function that holds the address, and never merely the nearest one. Between two, the name is empty."""
+        """Return the function that contains the address, never merely the nearest. Between two, the name is empty."""
         starts = self._starts
         after = bisect.bisect_right(starts, address)
         end = starts[after] if after < len(starts) else END_OF_MEMORY

@@ -147,7 +147,7 @@ def test_without_the_privilege_it_says_so_and_samples_with_py_spy(serve, tmp_pat
         ("--output o --sampler py-spy --pid 99999999", 4, "no such process"),
         ("--output o --rate 0 -- touch ran", 2, "is not a rate"),
         ("--output o --duration 5 -- touch ran", 2, "is not a duration"),
-        ("--output o --duration 0s -- touch ran", 2, "more than no time"),
+        ("--output o --duration 0s -- touch ran", 2, "must be above 0"),
     ],
 )
 def test_bad_input_is_refused_before_anything_runs(perfsift, words, status, message):

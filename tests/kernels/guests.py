@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[2]
 TOOLS = ROOT / ".tools"
-PATIENCE = 1800  # seconds; only a guest that hangs should reach it, however busy this machine is
+TIMEOUT = 1800  # seconds; only a guest that hangs should reach it, however busy this machine is
 
 _MACHINES = {
     "amd64": (["qemu-system-x86_64", "-cpu", "Westmere"], "ttyS0"),
@@ -68,7 +68,7 @@ class Guest(NamedTuple):
             *("-append", f"console={console} quiet panic=-1 no_timer_check"),
             *("-virtfs", _share(root, "root") + ",readonly=on", "-virtfs", _share(folder, "folder")),
         ]
-        subprocess.run([*emulator, *options], cwd=folder, stdin=subprocess.DEVNULL, check=True, timeout=PATIENCE)
+        subprocess.run([*emulator, *options], cwd=folder, stdin=subprocess.DEVNULL, check=True, timeout=TIMEOUT)
         assert _text(folder / "status") == "0\n", f"{_text(folder / 'log')}\n{_text(folder / 'console')}"
 
 

@@ -5,7 +5,7 @@ from perfsift.profiler.qualnames import qualified_name
 
 
 @pytest.mark.parametrize(
-    ("markers", "roots", "homes", "expected"),
+    ("markers", "roots", "base_folders", "expected"),
     [
         (["blue/.git", "blue/src/shop/__init__.py"], ["*/src/shop"], [], "cart/total.py"),
         (["blue/.git", "blue/src/shop/__init__.py"], [], ["blue/src"], "src/shop/cart/total.py"),
@@ -15,12 +15,12 @@ from perfsift.profiler.qualnames import qualified_name
         ([], [], ["blue/bin", "blue"], "src/shop/cart/total.py"),
     ],
 )
-def test_the_first_rule_that_applies_shortens_a_path(tmp_path, markers, roots, homes, expected):
+def test_the_first_rule_that_applies_shortens_a_path(tmp_path, markers, roots, base_folders, expected):
     (tmp_path / "blue/src/shop/cart").mkdir(parents=True)
     for marker in markers:
         (tmp_path / marker).touch()
-    roots, homes = ([str(tmp_path / folder) for folder in folders] for folders in (roots, homes))
-    assert stable_path(f"{tmp_path}/blue/bin/../src/shop/cart/total.py", roots, homes) == expected
+    roots, base_folders = ([str(tmp_path / folder) for folder in folders] for folders in (roots, base_folders))
+    assert stable_path(f"{tmp_path}/blue/bin/../src/shop/cart/total.py", roots, base_folders) == expected
 
 
 @pytest.mark.parametrize("path", ["<frozen importlib._bootstrap>", "<string>", "shop/cart.py", "/nowhere/cart.py"])

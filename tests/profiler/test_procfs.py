@@ -45,7 +45,7 @@ def test_a_process_with_any_arguments(tmp_path_factory, words):
         os.write(process.stdin.fileno(), b"echo\n")
         process.stdout.readline()
         assert procfs.arguments(process.pid)[3:] == list(map(os.fsdecode, words))
-        assert view_of(process.pid).homes == (str(folder),)
+        assert view_of(process.pid).base_folders == (str(folder),)
 
 
 @fuzz

@@ -1,1 +1,1 @@
-"""Profiles the configured services without end. `running` is its main loop."""
+"""Profiles the configured services continuously. Start reading at `main_loop`."""

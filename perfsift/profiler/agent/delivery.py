@@ -1,4 +1,4 @@
-"""Empties the spool into a server or a store. A batch keeps its origin, so sending it twice counts it once."""
+"""Uploads the spool to a server or a store. A batch keeps its id, so sending it twice counts it once."""
 
 import http.client
 import json
@@ -41,15 +41,15 @@ class UnavailableError(Exception):
 
 class Destination(Protocol):
     pause: float  # seconds from one delivery to the next
-    at_once: int  # batches
+    batches_per_send: int  # batches
 
     def send(self, samples_by_batch: Mapping[Path, int]) -> Refusals: ...
 
 
 class Server:
-    """It follows no redirect and uses no proxy, so the token goes to this address alone."""
+    """Pushes to `perfsift serve`. It follows no redirect and uses no proxy, so the token goes to this address alone."""
 
-    pause, at_once = 0.0, 1
+    pause, batches_per_send = 0.0, 1
 
     def __init__(self, url: str) -> None:
         self._url = urlsplit(url)
@@ -97,9 +97,9 @@ class Server:
 
 
 class LocalStore:
-    """Written by a short-lived child, so that pyarrow and DuckDB take no memory in between."""
+    """Writes to the store through a short-lived child process, so that pyarrow and DuckDB take no memory in between."""
 
-    at_once = 30
+    batches_per_send = 30
 
     def __init__(self, config: Config) -> None:
         if missing := [name for name in ("duckdb", "pyarrow") if not find_spec(name)]:
@@ -122,21 +122,21 @@ class LocalStore:
         except OSError as error:
             raise UnavailableError(f"cannot start its writer ({error.strerror})") from error
         if child.returncode:
-            last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise UnavailableError(last_words.rstrip(".") or f"its writer ended with status {child.returncode}")
+            last_line = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise UnavailableError(last_line.rstrip(".") or f"its writer ended with status {child.returncode}")
         return {Path(path): reason for path, reason in json.loads(child.stdout).items()}
 
 
 class Uploader:
-    """Delivers in a thread of its own, so that a slow destination delays nothing else."""
+    """Sends batches from a thread of its own, retrying with exponential backoff and jitter."""
 
     def __init__(self, spool: Spool, destination: Destination) -> None:
         self.failures = 0
         self.last_delivery = 0.0
         self._spool = spool
         self._destination = destination
-        self._news, self._ending = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._deliver_until_the_end, name="perfsift-uploader", daemon=True)
+        self._has_work, self._stopping = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="perfsift-uploader", daemon=True)
         self._thread.start()
 
     @property
@@ -144,19 +144,19 @@ class Uploader:
         return self._thread.is_alive()
 
     def wake(self) -> None:
-        self._news.set()
+        self._has_work.set()
 
     def finish(self, seconds: float) -> None:
-        """Makes one last attempt, and waits for it no longer than this."""
-        self._ending.set()
-        self._news.set()
+        """Make one last attempt, and wait for it at most this long."""
+        self._stopping.set()
+        self._has_work.set()
         self._thread.join(seconds)
 
-    def _deliver_until_the_end(self) -> None:
+    def _run(self) -> None:
         retry = 0.0
         while True:
-            self._news.clear()  # first, or an end that came between these lines would wake nobody
-            is_last = self._ending.is_set()
+            self._has_work.clear()  # first, or an end that came between these lines would wake nobody
+            is_last = self._stopping.is_set()
             try:
                 pause = self._destination.pause if self._deliver() else 0
             except UnavailableError as error:
@@ -165,19 +165,19 @@ class Uploader:
                     log.warning("cannot deliver to %s: %s. The samples wait in the spool.", self._destination, error)
                 retry = min(2 * retry or FIRST_RETRY, LONGEST_RETRY)
                 pause = retry * random.uniform(0.5, 1)  # a fleet must not come back all at once
-                self._news.set()
+                self._has_work.set()
             else:
                 if retry:
                     log.info("delivering to %s again", self._destination)
                 retry = 0
             if is_last:
                 return
-            self._ending.wait(pause)
-            self._news.wait()
+            self._stopping.wait(pause)
+            self._has_work.wait()
 
     def _deliver(self) -> bool:
-        """Returns whether there was anything."""
-        waiting, size = list(self._spool.waiting().items()), self._destination.at_once
+        """Send all waiting batches, and return whether there were any."""
+        waiting, size = list(self._spool.waiting().items()), self._destination.batches_per_send
         for start in range(0, len(waiting), size):
             group = dict(waiting[start : start + size])
             refusals = self._destination.send(group)

@@ -18,12 +18,12 @@ from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.caches import LruCache
 from perfsift.profiler.recorder import Recorder
 
-LONGEST_PAUSE = 30.0  # seconds between two looks at a stranger, which may yet start a service's program
+LONGEST_PAUSE = 30.0  # seconds between two polls of an unmatched process, which may yet exec a service's program
 LIST_EVERY = 60.0  # seconds between two listings of all processes, for any that trying new ids has missed
-HALF_MADE = 8  # so many of the newest ids are tried twice, as a process has its id a moment before it can be found
+RETRIED_IDS = 8  # so many of the newest ids are tried twice, as a process has its id a moment before it can be found
 FEW_IDS = 500  # trying so many costs no more than a listing on any host
 SHORT_LIFE = 0.5  # seconds for which a service's child just keeps its parent's revision, as most end by then
-MAX_SAID = 1024
+MAX_LOGGED = 1024
 
 _FORKED_WITHOUT_EXEC, _KERNEL_THREAD = 0x40, 0x200000  # PF_FORKNOEXEC and PF_KTHREAD
 
@@ -61,9 +61,9 @@ class Candidate:
     def age(self) -> float:
         return time.clock_gettime(time.CLOCK_BOOTTIME) - self.started / os.sysconf("SC_CLK_TCK")
 
-    def meets(self, rule: ProcessRule) -> bool:
+    def matches(self, rule: ProcessRule) -> bool:
         return (
-            (not (rule.cgroup or rule.unit) or _are_placed(self.cgroups, rule.cgroup, rule.unit))
+            (not (rule.cgroup or rule.unit) or _cgroups_match(self.cgroups, rule.cgroup, rule.unit))
             and (not rule.executable or self._runs(rule.executable))
             and (not rule.command or fnmatchcase(self.command, rule.command))
             and (not rule.folder or fnmatchcase(procfs.link(self.pid, "cwd"), rule.folder.rstrip("/")))
@@ -77,14 +77,14 @@ class Candidate:
 
 @lru_cache(256)  # most processes are in the same few
 def _cgroups(listing: str) -> frozenset[str]:
-    """The cgroup in each hierarchy, and those above. `..` leads out of the agent's own cgroup namespace."""
+    """Return the process's cgroup in each hierarchy, and all above. `..` leads out of the agent's cgroup namespace."""
     paths = {line.split(":", 2)[-1] for line in listing.split("\n")}
     names = [[name for name in path.split("/") if name not in ("", "..")] for path in paths]
     return frozenset("/" + "/".join(path[:depth]) for path in names for depth in range(1, len(path) + 1))
 
 
 @lru_cache(1024)
-def _are_placed(cgroups: frozenset[str], cgroup: str | None, unit: str | None) -> bool:
+def _cgroups_match(cgroups: frozenset[str], cgroup: str | None, unit: str | None) -> bool:
     names = [path.rpartition("/")[2] for path in cgroups]
     return (not cgroup or any(fnmatchcase(path, cgroup.rstrip("/")) for path in cgroups)) and (
         not unit or any(fnmatchcase(name, unit) or fnmatchcase(name, f"{unit}.service") for name in names)
@@ -92,7 +92,7 @@ def _are_placed(cgroups: frozenset[str], cgroup: str | None, unit: str | None) -
 
 
 def _cpu_time(pid: int) -> int | None:
-    """Nothing for a thread or a free id. It costs a tenth of any file in /proc."""
+    """Return a process's CPU time, or None for a thread or a free id. It costs a tenth of reading a file in /proc."""
     try:
         return time.clock_gettime_ns(~pid << 3 | 2)  # the clock that clock_getcpuclockid(3) gives
     except OSError:
@@ -104,24 +104,24 @@ class _Seen:
     pid: int
     program: tuple[object, ...]
     service: str | None
-    cpu_time: int | None  # nothing while the look at it is put off
-    born: float | None  # nothing if it is due at every look
+    cpu_time: int | None  # None while reading it is deferred
+    started_at: float | None  # None if it is due at every poll
 
 
 class Discovery:
-    """A process is read when it is new, and then ever more rarely and only if it has run: thousands stay cheap."""
+    """Polls with backoff: a process is read when it is new, then ever more rarely, and only if it has used the CPU."""
 
     def __init__(self, recorder: Recorder, services: Mapping[str, Service]) -> None:
         self._recorder = recorder
         self._services = services
         self._seen: dict[int, _Seen] = {}
         self._due: defaultdict[int, list[_Seen]] = defaultdict(list)  # by second
-        self._said: LruCache[object, None] = LruCache(MAX_SAID)
+        self._logged: LruCache[object, None] = LruCache(MAX_LOGGED)
         self._last_id, self._listing_due = 0, 0.0
 
-    def look(self) -> None:
+    def poll(self) -> None:
         now = time.monotonic()
-        cpu_times = {pid: cpu for pid in self._newcomers(now) if (cpu := _cpu_time(pid)) is not None}
+        cpu_times = {pid: cpu for pid in self._new_pids(now) if (cpu := _cpu_time(pid)) is not None}
         cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
         for process in sorted(
@@ -134,25 +134,30 @@ class Discovery:
             known = before.service if before and is_same else None
             service, age = known or self._service_of(process), process.age
             parent = self._seen.get(process.parent)
-            is_put_off = not known and age < SHORT_LIFE and bool(service and parent and parent.service == service)
-            if service and not known and not is_put_off:
+            is_deferred = not known and age < SHORT_LIFE and bool(service and parent and parent.service == service)
+            if service and not known and not is_deferred:
                 watched = watched or self._recorder.watched()
                 has_execed = before and before.program[0] == process.started and before.program != process.program
                 if self._watch(process, service, watched.get(process.pid), 0 if has_execed else age):
                     watched = None
             # A service that starts itself anew has a new revision, which should be seen at once.
-            born = None if service and not process.is_fork else now - age
-            seen = _Seen(process.pid, process.program, service, None if is_put_off else cpu_times[process.pid], born)
+            started_at = None if service and not process.is_fork else now - age
+            seen = _Seen(
+                process.pid, process.program, service, None if is_deferred else cpu_times[process.pid], started_at
+            )
             self._seen[process.pid] = seen
             if not process.is_kernel_thread:
                 self._schedule(seen, now)
 
     def _schedule(self, seen: _Seen, now: float) -> None:
-        pause = 0 if seen.born is None else (now - seen.born) / 2
+        pause = 0 if seen.started_at is None else (now - seen.started_at) / 2
         self._due[int(now + (pause if pause < LONGEST_PAUSE else LONGEST_PAUSE))].append(seen)
 
     def _have_run(self, now: float) -> Iterator[tuple[int, int]]:
-        """Of the processes that are due, with their CPU time. The others have neither execed nor set a title."""
+        """Yield the due processes that have used the CPU, with their CPU time.
+
+        No other can have changed its command.
+        """
         for due in [self._due.pop(second) for second in list(self._due) if second <= now]:
             for seen in due:
                 if self._seen.get(seen.pid) is not seen:  # it has been read again since
@@ -164,11 +169,14 @@ class Discovery:
                 else:
                     yield seen.pid, cpu
 
-    def _newcomers(self, now: float) -> Iterable[int]:
-        """Ids are given out in order, and trying the new ones is cheaper than listing all."""
+    def _new_pids(self, now: float) -> Iterable[int]:
+        """Return the ids that may be new processes.
+
+        Ids are given out in order, so trying them is cheaper than a listing.
+        """
         before, self._last_id = self._last_id, procfs.last_id()
         if before and 0 <= self._last_id - before <= max(FEW_IDS, len(self._seen)) and now < self._listing_due:
-            again = (pid for pid in range(max(before - HALF_MADE, 0) + 1, before + 1) if pid not in self._seen)
+            again = (pid for pid in range(max(before - RETRIED_IDS, 0) + 1, before + 1) if pid not in self._seen)
             return {*again, *range(before + 1, self._last_id + 1)} - {os.getpid()}
         self._listing_due = now + LIST_EVERY
         pids = procfs.processes()
@@ -180,11 +188,11 @@ class Discovery:
         if process.parent == os.getpid() or process.is_kernel_thread:
             return None
         return next(
-            (name for name, service in self._services.items() if any(map(process.meets, service.processes))), None
+            (name for name, service in self._services.items() if any(map(process.matches, service.processes))), None
         )
 
     def _watch(self, process: Candidate, name: str, inherited: object, age: float) -> bool:
-        """Returns whether anything changed. `age` is that of the program, in seconds."""
+        """Start sampling a process, and return whether anything changed. `age` is its program's, in seconds."""
         service = self._services[name]
         is_known = isinstance(inherited, Release) and inherited.service == name
         if is_known and process.is_fork:  # it runs its parent's code, whatever the disk holds by now
@@ -197,16 +205,16 @@ class Discovery:
         except InputError:  # it has ended
             return False
         except MachineError as error:
-            if procfs.is_running(process.pid) and self._is_news(name):
+            if procfs.is_running(process.pid) and self._is_first_mention(name):
                 log.warning("service %s: %s", name, error)
             return False
-        if self._is_news(release):
+        if self._is_first_mention(release):
             revision = f"at {release.revision}" if release.revision else "at an unknown revision"
             log.info("watching %s %s: process %d", name, revision, process.pid)
         return True
 
-    def _is_news(self, subject: object) -> bool:
-        """A service that starts a process for each job would fill the log."""
-        is_new = subject not in self._said
-        self._said[subject] = None
+    def _is_first_mention(self, subject: object) -> bool:
+        """Return whether this has not been logged yet. A service with a process for each job would fill the log."""
+        is_new = subject not in self._logged
+        self._logged[subject] = None
         return is_new

@@ -24,7 +24,7 @@ class Files:
             self._owner = None
 
     def resolved(self, path: PurePosixPath) -> PurePosixPath:
-        """Without links. The kernel would take an absolute one from the agent's root, not from the process's."""
+        """Return the path without symlinks. The kernel would resolve an absolute one from the agent's root."""
         real, rest, links = PurePosixPath("/"), list(reversed(path.parts)), 0
         while rest and links < _MOST_LINKS:
             name = rest.pop()
@@ -43,7 +43,7 @@ class Files:
         return None
 
     def text(self, path: PurePosixPath) -> str:
-        """The end of a regular file, or nothing."""
+        """Return the text of a regular file, or its end if it is huge; empty if the process could not read it."""
         place = Path(f"{self._root}{self.resolved(path)}")
         with suppress(OSError, ValueError):
             if self._may_read(place.lstat()):

@@ -1,4 +1,4 @@
-"""The agent's own state, as Prometheus metrics. They are worked out when they are asked for."""
+"""The agent's own Prometheus metrics, computed at each scrape."""
 
 import logging
 import os
@@ -71,6 +71,7 @@ class Health(Collector):
 
 @contextmanager
 def exposed(health: Health, address: Address) -> Iterator[None]:
+    """Serve the metrics at this address while the context is open."""
     registry = CollectorRegistry()
     registry.register(health)
     ProcessCollector(registry=registry)

@@ -1,4 +1,4 @@
-"""The agent from start to end: look for processes every second, and spool their samples every interval."""
+"""The agent's main loop: polls for processes every second, and spools their samples every interval."""
 
 import ctypes
 import logging
@@ -20,14 +20,14 @@ from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.recorder import Recorder
 from perfsift.profiler.signals import caught_signals
 
-LOOK_EVERY = 1.0
+POLL_EVERY = 1.0
 LAST_DELIVERY_SECONDS = 20.0  # within the 30 s that Kubernetes waits
 
 log = logging.getLogger(__name__)
 
 
 def run_agent(config: Config, labels: Mapping[str, str]) -> None:
-    """Returns after SIGTERM, SIGINT or SIGHUP, once every sample is in the spool or beyond."""
+    """Run until SIGTERM, SIGINT or SIGHUP, and return once every sample is spooled or delivered."""
     settings = config.agent
     services = {name: service for name, service in config.services.items() if service.processes}
     if not services:
@@ -59,20 +59,20 @@ class _Agent:
         self._labels = {"host": socket.gethostname(), **labels}
 
     def run(self, discovery: Discovery, interval: int, signals: list[int]) -> None:
-        discovery.look()
+        discovery.poll()
         found = {tag.service for tag in self.health.recorder.watched().values() if isinstance(tag, Release)}
         for name in sorted(set(self.health.samples) - found):
             log.info("no process of %s is watched yet", name)
         due = time.monotonic() + interval
         while not signals:
-            time.sleep(max(0, min(LOOK_EVERY, due - time.monotonic())))
+            time.sleep(max(0, min(POLL_EVERY, due - time.monotonic())))
             if (now := time.monotonic()) >= due:
                 due = now + interval
                 self.flush()
                 _release_free_memory()
             if not self.health.uploader.is_alive:  # a fault in that thread must not pass for an outage
                 raise RuntimeError("the thread that delivers has ended")
-            discovery.look()
+            discovery.poll()
 
     def flush(self) -> None:
         recorder = self.health.recorder
@@ -88,6 +88,6 @@ class _Agent:
 
 
 def _release_free_memory() -> None:
-    """glibc would keep what reading a library's tables, or a busy interval, needed for a moment."""
+    """Hand freed memory back to the system, as glibc would keep what a brief peak needed."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

@@ -18,13 +18,13 @@ _LONGEST_PATH = 4096
 
 
 def running_revision(pid: int, source: RevisionSource, started: float) -> str | None:
-    """From the variable, or else the file, or else the git checkout as it stood at `started`."""
+    """Return a process's revision: from the variable, else the file, else its git checkout as of `started`."""
     files = Files(pid)
     if source.env and (found := first_line(process_titles.environment(pid).get(source.env, ""))):
         return found
     if source.file and (found := first_line(files.text(files.working / source.file))):
         return found
-    for start in code_places(files, process_titles.first_arguments(pid)):
+    for start in code_places(files, process_titles.original_arguments(pid)):
         real = files.resolved(start)
         for folder in (real, *real.parents):
             if commit := _checked_out(files, folder / ".git", started):
@@ -33,7 +33,7 @@ def running_revision(pid: int, source: RevisionSource, started: float) -> str | 
 
 
 def code_places(files: Files, arguments: list[str]) -> list[PurePosixPath]:
-    """Where to look for a checkout: the script or uvicorn's folder, if there is one, and the working folder."""
+    """Return where to look for a checkout: the script or uvicorn's --app-dir, if any, and the working folder."""
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--app-dir=") else [word])]
     named = [files.working / word for option, word in pairwise(words) if word.endswith(".py") or option == "--app-dir"]
     return [*(place for place in named[:1] if "site-packages" not in place.parts), files.working]

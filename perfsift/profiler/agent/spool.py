@@ -1,4 +1,4 @@
-"""The batches that wait on the disk. Every batch passes through here, so one path serves good times and outages."""
+"""The on-disk queue of batches. Every batch passes through it, whether or not the destination is up."""
 
 import fcntl
 import logging
@@ -59,12 +59,12 @@ class Spool:
             return sum(entry.size for entry in self._entries.values())
 
     def waiting(self) -> dict[Path, int]:
-        """The samples of each batch, oldest first."""
+        """Return the number of samples in each undelivered batch, oldest first."""
         with self._changing:
             return {path: entry.samples for path, entry in self._entries.items() if path.suffix == ".batch"}
 
     def add(self, batch: bytes, samples: int) -> None:
-        """The batch is whole and on the disk when this returns, or is counted as lost."""
+        """Write the batch durably, or count its samples as lost. The oldest batches make room for it."""
         if len(batch) > self._most_bytes:
             self._lose("spool_full", samples, "one batch is larger than `agent.spool_size`")
             return
@@ -86,7 +86,7 @@ class Spool:
             self.delivered += self._remove(path).samples
 
     def set_aside(self, path: Path, reason: str) -> None:
-        """Keeps a batch that can never be delivered from holding up those behind it."""
+        """Take a batch that can never be delivered out of the queue, and keep its file."""
         aside = path.with_suffix(".refused")
         with self._changing:
             if not (entry := self._entries.pop(path, None)):  # it was dropped for room meanwhile

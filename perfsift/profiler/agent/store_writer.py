@@ -1,4 +1,4 @@
-"""The agent's child, which moves batches into a store. It reads its order from standard input, and prints refusals."""
+"""The agent's child process that writes batches to a store. It reads its job from standard input."""
 
 import json
 import pickle
@@ -15,6 +15,7 @@ from perfsift.store import Store
 
 
 def store_batches(config: Config, paths: Sequence[Path]) -> dict[str, str]:
+    """Store the batches, and return the reason for each that is refused, by its path."""
     store, refusals = Store.of(config), {}
     services: dict[str, list[Profile]] = defaultdict(list)
     for path in paths:

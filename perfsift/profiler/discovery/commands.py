@@ -12,7 +12,7 @@ from pathlib import PurePosixPath
 from perfsift.profiler.discovery.releases import any_release, literal
 
 _WEB_SERVERS = {"gunicorn", "uvicorn", "hypercorn", "daphne", "granian", "waitress-serve"}
-_SWITCH = re.compile(
+_FLAG_WITHOUT_VALUE = re.compile(
     r"-[DR]|--(preload|reload|daemon|factory|capture-output|reuse-port|proxy-headers|no-.*)|-\w.+|.*=.*"
 )
 _MODULE = r"[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*"
@@ -28,7 +28,7 @@ class Command:
     program: str  # the script as it was given, or the module
     subject: str = ""  # what the service may be named after
     role: str = ""  # what tells it from other services of the same code
-    marks: tuple[str, ...] = ()  # patterns for its telling words, in their order
+    marks: tuple[str, ...] = ()  # patterns for the words that identify it, in their order
     launcher: str = ""  # the absolute path of the script, or else of the interpreter
     port: str = ""
     is_server: bool = False  # and not just some script
@@ -39,7 +39,7 @@ class Command:
 
 
 def python_command(arguments: list[str]) -> Command | None:
-    """Nothing for a prompt, `-c`, or a chore."""
+    """Return what a Python command line runs; None for a prompt, `-c`, or a one-off such as `manage.py migrate`."""
     program, is_module, rest = _program(arguments[1:])
     if not program:
         return None
@@ -66,7 +66,7 @@ def python_command(arguments: list[str]) -> Command | None:
 
 
 def _program(arguments: list[str]) -> tuple[str, bool, list[str]]:
-    """The script or the module, whether it is a module, and its own arguments."""
+    """Return the script or the module, whether it is a module, and its own arguments."""
     words = iter(arguments)
     for word in words:
         if module := re.fullmatch(r"-[bBdEiIOPqsSuv]*m(.*)", word):
@@ -81,9 +81,9 @@ def _program(arguments: list[str]) -> tuple[str, bool, list[str]]:
 
 
 def _application(arguments: list[str]) -> str:
-    """`shop.wsgi:application`, if it is sure not to be an option's value."""
+    """Return the application, such as `shop.wsgi:application`, if it is surely not an option's value."""
     for before, word in pairwise(["", *arguments]):
-        is_value = before.startswith("-") and not _SWITCH.fullmatch(before)
+        is_value = before.startswith("-") and not _FLAG_WITHOUT_VALUE.fullmatch(before)
         if (found := _APPLICATION.match(word)) and (not is_value or found[0].endswith((":app", ":application"))):
             return found[0]
     return ""
@@ -101,7 +101,7 @@ def _celery(program: str, arguments: list[str], launcher: str) -> Command | None
 
 
 def native_command(executable: str, arguments: list[str]) -> Command:
-    """A runtime such as node or java is known by its script."""
+    """Return what a native command line runs. A runtime such as node or java is identified by its script."""
     path = PurePosixPath(executable)
     for before, word in pairwise(arguments):
         if re.fullmatch(r"[\w./@+-]+\.([cm]?js|ts|jar|rb|pl)", word) and (before == "-jar" or before[:1] != "-"):

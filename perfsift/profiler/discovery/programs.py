@@ -51,11 +51,11 @@ class Program(Candidate):
 
     @cached_property
     def arguments(self) -> list[str]:
-        return process_titles.first_arguments(self.pid) if self.is_python else procfs.arguments(self.pid)
+        return process_titles.original_arguments(self.pid) if self.is_python else procfs.arguments(self.pid)
 
     @cached_property
     def title(self) -> str:
-        """What it shows in place of its arguments, if it is Python's."""
+        """The process title that a Python program has set in place of its arguments, or empty."""
         is_plain = self.command == " ".join(self.arguments).strip() and (self.arguments[1:] or " " not in self.command)
         return self.command if self.is_python and not is_plain else ""
 
@@ -94,7 +94,7 @@ class Program(Candidate):
         return not _DAEMONS.fullmatch(self.name) and ((bool(self.unit) and not is_packaged) or self._listens())
 
     def _listens(self) -> bool:
-        """On a TCP port."""
+        """Return whether it listens on a TCP port."""
         files = set()
         with suppress(OSError):
             files = {procfs.link(self.pid, f"fd/{entry.name}") for entry in Path(f"/proc/{self.pid}/fd").iterdir()}
@@ -107,7 +107,7 @@ class Program(Candidate):
 
 
 def running_programs() -> dict[int, Program]:
-    """With this process, and without kernel threads and zombies. Parents come first."""
+    """Return all processes by id, parents first, with this one and without kernel threads and zombies."""
     programs = sorted(
         map(Program, {*procfs.processes(), os.getpid()}), key=lambda program: (program.started, program.pid)
     )

@@ -1,4 +1,4 @@
-"""The rules that fit a service's processes and no others, now and after a restart or a release."""
+"""Chooses rules that match a service's processes and no others, also after a restart or a release."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _NAMES_ITS_CODE = re.compile(r"/.*\.(py|[cm]?js|jar|rb)|--(app-dir|pythonpath).*
 
 
 class _Detail(Flag):
-    """What a rule can ask for besides a command's telling words. Each is one more thing that a release may change."""
+    """What a rule can match besides the words that identify a command. A release may change any of them."""
 
     FOLDER = auto()
     IF_IT_MATTERS = auto()  # the folder, only if the process finds its code by that
@@ -41,15 +41,15 @@ _FOR_ALL = (
 
 
 def choose_rules(leaders: Sequence[Program], others: Sequence[Program], is_common: bool) -> tuple[Rules, list[Program]]:
-    """The best rules for the trees of these processes, and those of the other processes that they fit too.
+    """Return the rules for these process trees with the fewest false matches, and those matches.
 
-    `is_common` is for an application with a name such as `app:app`, which tomorrow's service may have as well.
+    `is_common` is for an application with a name such as `app:app`, which a later service may have as well.
     """
     tried = []
     for choice in zip(*(_choices(leader, is_common) for leader in leaders), strict=True):
         rules = tuple(dict.fromkeys(rule for leader_rules in choice for rule in leader_rules))
-        if all(any(map(leader.meets, rules)) for leader in leaders):
-            false_matches = [other for other in others if any(map(other.meets, rules))]
+        if all(any(map(leader.matches, rules)) for leader in leaders):
+            false_matches = [other for other in others if any(map(other.matches, rules))]
             # The script that starts a service is in its unit.
             false_matches = [
                 other for other in false_matches if not (other.is_wrapper and all(rule.unit for rule in rules))
@@ -64,7 +64,7 @@ def unit_pattern(unit: str) -> str:
 
 
 def _choices(program: Program, is_common: bool) -> Iterator[Rules]:
-    """As many for each program, the best first. Some are empty."""
+    """Yield candidate rules, the best first. Every program yields equally many, so some are empty."""
     yield _rule(unit=unit_pattern(program.unit)) if program.unit else ()
     yield _rule(unit=literal(program.unit)) if program.unit else ()
     for details in (_FOR_COMMON_NAMES if is_common else ()) + _FOR_ALL:
@@ -88,7 +88,7 @@ def _command_rules(program: Program, details: _Detail) -> Rules:
 
 
 def _patterns(runs: Command, details: _Detail) -> list[str]:
-    """Some of them may fit."""
+    """Return candidate patterns for the command line, not all of which need match."""
     if not runs.marks:
         return []
     body = "*".join(runs.marks)
@@ -100,7 +100,7 @@ def _patterns(runs: Command, details: _Detail) -> list[str]:
 
 
 def _python_patterns(program: Program, patterns: list[str]) -> list[str]:
-    """A title needs a pattern of its own, unless it has the same words."""
+    """Return the first pattern that matches the command line, and one for the process title if that differs."""
     started_as = " ".join(program.arguments)
     patterns = [pattern for pattern in patterns if fnmatchcase(started_as, pattern)][:1]
     if program.title and not any(fnmatchcase(program.title, pattern) for pattern in patterns):

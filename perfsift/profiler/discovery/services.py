@@ -32,7 +32,10 @@ class DiscoveredService:
     sources: Sources
 
     def is_at(self, folder: Path) -> bool:
-        """Whether its code is in or around the folder. Too much is in a home or in one such as /tmp."""
+        """Return whether its code is in the folder or encloses it.
+
+        Broad folders, such as a home or /tmp, do not count.
+        """
         places = [place for place in (Path(self.sources.folder), self.sources.repo) if isinstance(place, Path)]
         pairs = [pair for place in places for pair in ((place, folder), (folder, place))]
         return any(inner.is_relative_to(outer) and _is_particular(outer) for inner, outer in pairs)
@@ -45,7 +48,7 @@ class Discovered:
 
 
 def discover_services(only: Sequence[int] = ()) -> Discovered:
-    """All services, or those that these processes lead, whatever they look like."""
+    """Return all running services, or else those led by the processes in `only`, whatever they look like."""
     procfs.check_own_view()
     programs = running_programs()
     leaders = [_named(programs, pid) for pid in dict.fromkeys(only)] or list(_leaders(programs))
@@ -83,7 +86,7 @@ def _named(programs: Mapping[int, Program], pid: int) -> Program:
 
 
 def _lineage(programs: Mapping[int, Program], pid: int) -> Iterator[Program]:
-    """The process, and then its ancestors."""
+    """Yield the process, and then its ancestors."""
     for _ in programs:  # ids that were given out again meanwhile could make a loop
         if pid not in programs:
             return
@@ -92,7 +95,7 @@ def _lineage(programs: Mapping[int, Program], pid: int) -> Iterator[Program]:
 
 
 def _leaders(programs: Mapping[int, Program]) -> Iterator[Program]:
-    """The top of each service's tree. A script that starts a server does not hide it."""
+    """Yield the root process of each service. A script that starts a server does not hide it."""
     our_lineage = {ancestor.pid for ancestor in _lineage(programs, os.getpid())}
     for program in programs.values():
         above = [ancestor for ancestor in _lineage(programs, program.parent) if ancestor.pid not in our_lineage]
@@ -135,7 +138,7 @@ def _service(group: list[Program], pids: tuple[int, ...], others: list[Program],
 
 
 def _plain(name: str) -> str:
-    """Without its version, and fit for a URL and a shell."""
+    """Return the name without its version, safe for a URL and a shell."""
     return re.sub(r"[^\w.]+", "-", any_version(name)).strip("-_.")[:64]
 
 

@@ -1,4 +1,4 @@
-"""The text of a first pipeline.yaml."""
+"""Writes the text of a first pipeline.yaml, for `perfsift init`."""
 
 import os
 import re
@@ -18,7 +18,7 @@ UNCONFIRMED = "#? "
 def settings_text(
     active: Sequence[DiscoveredService], inactive: Sequence[DiscoveredService], is_confirmed: bool, folder: Path
 ) -> str:
-    """The template, with the services that were found before its example."""
+    """Return the template with the discovered services put before its example."""
     lines = []
     for found in active:
         remark = "" if is_confirmed else "REVIEW: "
@@ -32,7 +32,7 @@ def settings_text(
 
 
 def with_example_as(text: str, name: str, repo: Path | Remote | None, folder: Path) -> str:
-    """The template's example becomes this service."""
+    """Return the text with the template's example turned into this service."""
     head, _, example = text.rpartition("\n  #~ shop:\n")
     if repo:
         example = example.replace("#~ repo: ../shop", f"repo: {_quoted(_path(repo, folder))}", 1)
@@ -66,7 +66,7 @@ def service_lines(found: DiscoveredService, folder: Path) -> list[str]:
 
 
 def _path(path: Path | Remote, folder: Path) -> str:
-    """A relative one stays right when both move, and an absolute one when the settings are copied to /etc."""
+    """Return the path to write: relative if the settings lie inside it, so that both can move, and else as given."""
     if isinstance(path, Remote):
         return path.setting
     if path.is_absolute() and not folder.is_relative_to(path):

@@ -44,13 +44,13 @@ def sources_of(program: Program) -> Sources:
         release = None
     top = checkout or release or places[0]
     source = _variable(program.pid) or _file(files, [places[0], top]) or RevisionSource()
-    revision = running_revision(program.pid, source, procfs.born(program.pid) + 1)
+    revision = running_revision(program.pid, source, procfs.start_time(program.pid) + 1)
     roots = (folder_pattern(release),) if release else ()
     return Sources(top, _repository(program.pid, files, checkout, release), roots, source, revision)
 
 
 def _places(program: Program, files: Files) -> list[PurePosixPath]:
-    """The folders that may hold its code, the likeliest first."""
+    """Return the folders that may hold the program's code, the likeliest first."""
     *named, working = code_places(files, program.arguments)
     places = [real.parent if (real := files.resolved(place)).suffix == ".py" else real for place in named]
     if program.runs and not program.is_python:
@@ -81,7 +81,7 @@ def _variable(pid: int) -> RevisionSource | None:
 
 
 def _file(files: Files, folders: list[PurePosixPath]) -> RevisionSource | None:
-    """By a path that leads to the next release's file too."""
+    """Return a file that holds the revision, by a path that will lead to the next release's file too."""
     for path in (folder / name for folder in folders for name in _FILES):
         if not first_line(files.text(path)):
             continue
@@ -100,7 +100,7 @@ def _current(files: Files, release: PurePosixPath) -> PurePosixPath | None:
 
 
 def _repository(pid: int, files: Files, checkout: PurePosixPath | None, release: PurePosixPath | None) -> Path | None:
-    """One that outlasts this release, if there is any. A container's own is of no use to a scan."""
+    """Return a repository that outlasts this release, if any. One inside a container is of no use to a scan."""
     found = [checkout] if checkout else []
     if release:
         pointer = re.fullmatch(r"gitdir: (.*?)(/\.git)?/worktrees/[^/]+\s*", files.text(release / ".git"))

@@ -139,9 +139,9 @@ def test_the_variable_survives_a_title(titled, padding):
 
 def test_the_script_survives_a_title(tmp_path, titled, git):
     for pid in titled():
-        assert process_titles.first_arguments(pid)[4:] == ARGUMENTS
+        assert process_titles.original_arguments(pid)[4:] == ARGUMENTS
         assert running_revision(pid, RevisionSource(), time.time() + 1) == git("rev-parse HEAD")
-        assert view_of(pid).homes[0] == str(tmp_path / "app")
+        assert view_of(pid).base_folders[0] == str(tmp_path / "app")
 
 
 def test_the_agent_finds_titled_services_that_start_before_and_after_it(start, configure, titled, mark, away, spooled):
@@ -189,7 +189,7 @@ def test_a_sleeping_stranger_that_sets_a_title_and_its_child_with_another_revisi
         discovery = Discovery(recorder, {"shop": service})
 
         def revisions():
-            discovery.look()
+            discovery.poll()
             return sorted(tag.revision for tag in recorder.watched().values())
 
         with (tmp_path / "go").open("w"):
