@@ -19,7 +19,7 @@ _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAErr
 
 
 def inflate(data: bytes, name: str, limit: int = MAX_INFLATED_BYTES) -> bytes:
-    """What compressed `data` holds; other data as it is."""
+    """Returns what compressed `data` holds, and other data as it is."""
     for _ in range(_LAYERS):
         for kind, (magic, opener) in _KINDS.items():
             if re.match(magic, data):
@@ -55,8 +55,12 @@ def _by_arrow(codec: str) -> Callable[[io.BytesIO], Any]:
 
 def _only_member(packed: io.BytesIO) -> Any:
     archive = zipfile.ZipFile(packed)
-    files = [one for one in archive.infolist() if not one.filename.endswith("/") and "__MACOSX/" not in one.filename]
-    if any(one.filename in ("[Content_Types].xml", "mimetype") for one in files):
+    files = [
+        member
+        for member in archive.infolist()
+        if not member.filename.endswith("/") and "__MACOSX/" not in member.filename
+    ]
+    if any(member.filename in ("[Content_Types].xml", "mimetype") for member in files):
         raise InputError("this is an office document", "Save the sheet as CSV.")
     if len(files) != 1:
         raise InputError(f"this zip archive holds {len(files):,} files", "Unpack it, and name the files.")

@@ -68,6 +68,6 @@ class Source:
 
 
 def shown(value: object) -> str:
-    """A value for a message: short, and with no character that a terminal would obey."""
+    """Returns a value for a message: quoted, short, and with no character that a terminal would obey."""
     text = str(value)
     return repr(text if len(text) <= 70 else f"{text[:30]}...{text[-37:]}")

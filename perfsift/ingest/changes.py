@@ -46,7 +46,7 @@ def parse_change_records(source: Source, now: int | None = None) -> tuple[list[D
 
 
 def _values(source: Source) -> Iterator[tuple[object, str]]:
-    """Those of a JSON list, a lone object on any number of lines, or else one value on each line."""
+    """Yields each JSON value with its place: the items of a list, a lone object, or one value on each line."""
     with suppress(ValueError, RecursionError):
         whole = _parsed(source.text())
         if isinstance(whole, list):

@@ -46,7 +46,7 @@ class CpuprofileReader:
 
 
 def _idle_frames(hits: Counter[int], frames: dict[int, str]) -> set[str]:
-    """Where nobody tells V8 that the program waits, it books that as `(program)`, which is otherwise small."""
+    """Returns the frames that mean idle. Unless V8 is told of waits, it books them as a large `(program)`."""
     idle, program = (sum(hits[id] for id in hits if frames[id] == name) for name in ("(idle)", "(program)"))
     return {"(idle)", "(program)"} if not idle and program > hits.total() / 10 else {"(idle)"}
 
@@ -77,7 +77,7 @@ def _path(leaf: int, parents: dict[int, int]) -> list[int]:
 
 
 def _period(file: Any) -> int | None:
-    """The usual gap between samples. The file does not say which interval was asked for."""
+    """Returns the median gap between samples, in ns. The file does not say which interval was asked for."""
     gaps = np.array(file["timeDeltas"], float) if "timeDeltas" in file else np.diff(file.get("timestamps") or [0.0])
     gaps = gaps[gaps > 0]
     return nominal(min(1000 * float(np.median(gaps)), LONGEST_PERIOD_NS)) if len(gaps) else None

@@ -86,7 +86,7 @@ def _stated_units(source: Source) -> set[str]:
 
 
 def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:
-    """It counts microseconds. A sample is worth its interval, or more where Austin cannot keep up."""
+    """Returns Austin's microseconds as samples. One is worth its interval, or more where Austin cannot keep up."""
     if (mode := notes.get("mode", "wall")) != "cpu":
         cause = f"Austin recorded this in the mode {shown(mode)}, so it is not of CPU time"
         raise NotCpuError(cause, "Record with `austin --sleepless`, which is `--cpu` from version 4.", source.name)
@@ -102,7 +102,7 @@ def _austin_stack(text: str) -> Stack:
 
 
 def _check_spaced(spaced: Mapping[str, InputError], stacks: Iterable[str], counts: Iterable[str]) -> None:
-    """`f 1 234` is 234 samples of `f 1` only if the file has that frame elsewhere, or does not group its thousands."""
+    """Refuses `f 1 234` as ambiguous, unless the file has the frame `f 1` elsewhere or never groups thousands."""
     if not spaced or any(len(count) > 3 and count.isdigit() for count in counts):
         return
     frames = {frame for stack in stacks for frame in split_stack(stack)[: -1 if stack in spaced else None]}
@@ -112,7 +112,7 @@ def _check_spaced(spaced: Mapping[str, InputError], stacks: Iterable[str], count
 
 
 def _rows(source: Source, doubts: dict[str, InputError]) -> Iterator[tuple[str, str, int]]:
-    """Each line's stack, count and number. Stacks whose end may belong to the count are put into `doubts`."""
+    """Yields each line's stack, count and number. Stacks whose end may belong to the count are put into `doubts`."""
     for number, line in enumerate(source.lines(), 1):
         if not _holds_data(line):
             continue

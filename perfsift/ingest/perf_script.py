@@ -76,7 +76,7 @@ class PerfScriptReader:
         listed = [found[1] for line in source.head(2000) if (found := _LISTED_EVENT.match(line))]
         # Where the lines name no event, those in the header tell what they are.
         kinds = {
-            event: _kind(event or next((one for one in listed if not _OF_CPU.fullmatch(_kind(one))), ""))
+            event: _kind(event or next((other for other in listed if not _OF_CPU.fullmatch(_kind(other))), ""))
             for event in tallies
         }
         if (kind := next(filter(_OF_CPU.fullmatch, kinds.values()), None)) is None:
@@ -106,7 +106,7 @@ def _kind(event: str) -> str:
 
 
 def _samples(source: Source) -> Iterator[_Sample]:
-    """Those of the kernel's idle task are left out."""
+    """Yields the samples, without those of the kernel's idle task."""
     sample, is_idle = None, False
     for number, line in enumerate(source.lines(), 1):
         line = line.rstrip()
@@ -146,7 +146,7 @@ def _frame(line: str) -> tuple[str, str] | None:
 
 
 def _stack(frames: Sequence[tuple[str, str]]) -> Iterator[str]:
-    """From root to leaf. A function that was inlined lies in its caller's library."""
+    """Yields the frames from root to leaf. An inlined function gets its caller's library."""
     library = ""
     for name, own in reversed(frames):
         library = library if own == "inlined" else own
@@ -154,7 +154,7 @@ def _stack(frames: Sequence[tuple[str, str]]) -> Iterator[str]:
 
 
 def _period(source: Source, event: str, mean: float, gaps: Sequence[float]) -> int | None:
-    """From a clock's periods, the header's frequency, or the steady gaps between the samples of a busy thread."""
+    """Returns the period in ns: from a clock's periods, the header's frequency, or steady gaps between samples."""
     if event in _CLOCKS and 1 < mean <= LONGEST_PERIOD_NS:
         return int(mean) if mean.is_integer() else nominal(mean)
     for line in source.head(2000):

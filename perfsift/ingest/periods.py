@@ -23,11 +23,11 @@ log = logging.getLogger(__name__)
 
 
 def as_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
-    """The profiles of one file, with numbers of samples as their counts."""
-    if not profiles or any(one.counted for one in profiles):
+    """Returns the profiles of one file with numbers of samples as their counts."""
+    if not profiles or any(profile.counted for profile in profiles):
         return list(profiles)
-    stated = max((one.period_ns or 0 for one in profiles if one.period_ns != source.period_ns), default=0)
-    counts = np.concatenate([one.counts for one in profiles])
+    stated = max((profile.period_ns or 0 for profile in profiles if profile.period_ns != source.period_ns), default=0)
+    counts = np.concatenate([profile.counts for profile in profiles])
     step, is_summed = _common_step(counts), profiles[0].summed
     if stated >= SHORTEST_PERIOD_NS and step != stated:  # the file knows its period, and has divided by it
         return list(profiles)
@@ -55,13 +55,15 @@ def as_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
     period = min(period or _nanoseconds(round(unit)), LONGEST_PERIOD_NS)
     log.info("%s: its counts are sums of periods, and %s is read as one sample", source.name, f"{unit:,.0f}")
     return [
-        replace(one, counts=round_counts(one.counts / unit, one.stack_index, one.times), period_ns=period)
-        for one in profiles
+        replace(
+            profile, counts=round_counts(profile.counts / unit, profile.stack_index, profile.times), period_ns=period
+        )
+        for profile in profiles
     ]
 
 
 def _common_step(counts: Ints) -> int | None:
-    """The greatest common divisor, unless chance or a taste for round numbers explains it."""
+    """Returns the counts' greatest common divisor, or None if chance or a taste for round numbers explains it."""
     if (step := int(np.gcd.reduce(counts))) < 10:
         return None
     multiples = np.unique(counts) // step
@@ -76,22 +78,26 @@ def _common_step(counts: Ints) -> int | None:
 
 
 def _varying_period(counts: Ints, profiles: Sequence[Profile]) -> float:
-    """What the rarest stacks weigh, or 0 if the counts may be samples.
+    """Returns the weight of the rarest stacks as the period, or 0 if the counts may be samples.
 
-    Each of those has one sample or more, so the number of samples is not overstated.
+    Each of those stacks has at least one sample, so the number of samples is not overstated.
     """
     if (median := float(np.median(counts))) < 1000 or len(np.unique(counts)) < _MANY // 2:
         return 0
     unit, rarest = _rarest(counts)
-    seconds = 1 + max(int(one.times.max()) for one in profiles) - min(int(one.times.min()) for one in profiles)
+    seconds = (
+        1
+        + max(int(profile.times.max()) for profile in profiles)
+        - min(int(profile.times.min()) for profile in profiles)
+    )
     if seconds > 1:  # each row stands for the time up to the next
-        seconds += seconds // len(np.unique(np.concatenate([one.times for one in profiles])))
+        seconds += seconds // len(np.unique(np.concatenate([profile.times for profile in profiles])))
     is_too_many = median >= 10**5 and counts.sum(dtype=float) >= _MOST_SAMPLES * seconds
     return nominal(unit) if is_too_many or (seconds == 1 and _are_near_multiples(counts, rarest, unit)) else 0
 
 
 def _rarest(counts: Ints) -> tuple[float, Ints]:
-    """The middle of the lowest cluster of counts, by mean shift, and its counts."""
+    """Returns the mean of the lowest cluster of counts, found by mean shift, and that cluster."""
     steady = counts[counts > np.median(counts) / 30]  # perf begins with a few tiny periods, while it finds the rate
     unit = float(np.quantile(steady, 0.1, method="higher"))
     for reach in (2, 1.5, 1.5):
@@ -108,7 +114,7 @@ def _are_near_multiples(counts: Ints, rarest: Ints, unit: float) -> bool:
 
 
 def _nanoseconds(period: int) -> int:
-    """Profilers take between 1 and 10,000 samples a second, which tells nano-, micro- and milliseconds apart."""
+    """Returns a period of unknown unit in nanoseconds, given that profilers take 1 to 10,000 samples a second."""
     while period < SHORTEST_PERIOD_NS:
         period *= 1000
     return period

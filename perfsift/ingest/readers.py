@@ -84,23 +84,28 @@ def parse_profiles(
     reader = _reader_of(source)
     written, is_table = reader.read(source), isinstance(reader, TableReader)
     file, stamp = uuid.uuid4().hex, "" if is_table else _stamp(written)
-    profiles = [replace(one, file=file, stamp=stamp) for one in canonical_profiles(written, source, roots)]
+    profiles = [replace(profile, file=file, stamp=stamp) for profile in canonical_profiles(written, source, roots)]
     if not profiles:
         raise _no_samples(source)
     if time is not None and is_table:
         raise InputError("its samples have times of their own", "Leave out --time.", source.name)
-    profiles = cpu_samples([_with_revision(_with_time(one, time), revision, source) for one in profiles], source)
+    profiles = cpu_samples(
+        [_with_revision(_with_time(profile, time), revision, source) for profile in profiles], source
+    )
     if not profiles:
         raise InputError("all of its samples are idle", "Record while the program works.", source.name)
     return profiles
 
 
 def cpu_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
-    """The canonical profiles of one file without idle time, and with samples in place of periods."""
-    busy = [(one, _without_zeros(without_idle(one))) for one in profiles]
-    busy = [pair for pair in busy if len(pair[1].counts)]
-    pairs = zip((one for one, _ in busy), as_samples([one for _, one in busy], source), strict=True)
-    return [new if new is old else replace(_without_zeros(new), written=old) for old, new in pairs if new.counts.any()]
+    """Returns the canonical profiles of one file without idle time, and with samples in place of summed periods."""
+    pairs = [(profile, busy) for profile in profiles if len((busy := _without_zeros(without_idle(profile))).counts)]
+    counted = as_samples([busy for _, busy in pairs], source)
+    return [
+        new if new is old else replace(_without_zeros(new), written=old)
+        for (old, _), new in zip(pairs, counted, strict=True)
+        if new.counts.any()
+    ]
 
 
 def _without_zeros(profile: Profile) -> Profile:
@@ -108,18 +113,22 @@ def _without_zeros(profile: Profile) -> Profile:
 
 
 def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Sequence[str]) -> list[Profile]:
-    """Those of a reader's profiles that have samples, with each frame under its identity."""
+    """Returns those of a reader's profiles that have samples, with their frames tidied."""
     total = sum(profile.counts.sum(dtype=float) for profile in profiles)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
     frame_identity = _identities(tuple(roots)).__getitem__
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
-    sampled = [replace(one, period_ns=one.period_ns or source.period_ns) for one in profiles if one.counts.any()]
+    sampled = [
+        replace(profile, period_ns=profile.period_ns or source.period_ns)
+        for profile in profiles
+        if profile.counts.any()
+    ]
     return [_canonical(profile, identity) for profile in sampled]
 
 
 class _Identities(dict[str, str]):
-    """Each frame's identity. It is kept between profiles, as a server gets the same frames over and over."""
+    """A cache of each frame's tidied text. It outlives a profile, as a server gets the same frames over and over."""
 
     def __init__(self, roots: Sequence[str]) -> None:
         self._roots, self._letters = roots, 0
@@ -142,7 +151,7 @@ def _reader_of(source: Source) -> Reader:
                 f"this is {kind}, which perfsift does not read", f"Convert it with {command}.", source.name
             )
     try:
-        if reader := next((one for one in READERS.values() if one.recognises(source)), None):
+        if reader := next((reader for reader in READERS.values() if reader.recognises(source)), None):
             return reader
     except NotTextError as error:
         raise NotTextError(error.cause, f"{error.remedy} Is it no text? {_conversion()}", error.place) from None
@@ -157,7 +166,7 @@ def _conversion() -> str:
 
 
 def _stamp(profiles: Sequence[Profile]) -> str:
-    """Of the recorder's clock, and of the stacks with their lines, processes and addresses, in whatever order."""
+    """Returns a digest of the recorder's clock and the stacks as written, by which a repeated file is known."""
     digest = hashlib.blake2b(digest_size=16)
     for first in profiles[:1]:  # those of one file share both
         for text in (first.stamp, *sorted(map(";".join, first.stacks))):
@@ -175,7 +184,7 @@ def _cleaned(frame: str) -> str:
 
 
 def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
-    """Only the rows and stacks that have samples, with stacks that have one identity made one."""
+    """Returns only the rows and stacks that have samples. Stacks with the same `identity` are merged."""
     rows = slice(None) if profile.counts.all() else profile.counts > 0
     stack_index = profile.stack_index[rows]
     used = np.zeros(len(profile.stacks), bool)

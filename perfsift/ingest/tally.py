@@ -31,7 +31,7 @@ class Tally:
         self._weights: list[float] = []
 
     def reserve(self, frames: int) -> None:
-        """To be called before a stack is built from parts."""
+        """Counts frames against the file's limit. Call it before building a stack from shared parts."""
         self._frames += frames
         if self._frames > self._most_frames:
             cause = f"its stacks unfold to more than {self._most_frames:,} frames"
@@ -65,9 +65,9 @@ class Tally:
 
 
 def period_of(nanoseconds: Floats) -> int:
-    """The sampling period behind the amounts of time of a file that does not state it.
+    """Returns the sampling period behind the amounts of time in a file that does not state it.
 
-    It is the step that all amounts are multiples of. Amounts read off a clock have none, and get their median.
+    It is their greatest common divisor. Amounts that were read off a clock have none, and give their median.
     """
     amounts = nanoseconds[(nanoseconds >= 1) & (nanoseconds < 2**62)]
     if not len(amounts):
@@ -83,14 +83,14 @@ def period_of(nanoseconds: Floats) -> int:
 
 
 def nominal(period_ns: float) -> int:
-    """A measured period to two digits, so that the files of one profiler agree on it."""
+    """Returns a measured period rounded to two digits, so that the files of one profiler agree on it."""
     return max(1, round(float(f"{period_ns:.2g}")))
 
 
 def round_counts(counts: Floats | Ints, stack_index: Ints, times: Ints) -> Ints:
-    """Whole counts with the same total. Each stack's total, too, is off by less than one.
+    """Returns whole counts with the same total. Each stack's total, too, is off by less than one.
 
-    The stacks share the fractions by largest remainder, and each spreads its share evenly over time.
+    The stacks share the fractions by the largest remainder method, and each spreads its share evenly over time.
     """
     whole = counts.astype(np.int64, copy=False)
     if counts.dtype.kind != "f" or not (fractions := counts - whole).any():

@@ -61,9 +61,10 @@ def read_upload(
     profiles = canonical_profiles(FORMATS[format].read(source), source, roots) if source.data else []
     if per_sample:
         profiles = [
-            replace(one, counts=round_counts(one.counts / per_sample, one.stack_index, one.times)) for one in profiles
+            replace(profile, counts=round_counts(profile.counts / per_sample, profile.stack_index, profile.times))
+            for profile in profiles
         ]
-    return [replace(one, time_assumed=False) for one in cpu_samples(profiles, source)]
+    return [replace(profile, time_assumed=False) for profile in cpu_samples(profiles, source)]
 
 
 def _check_size(source: Source, format: str) -> None:

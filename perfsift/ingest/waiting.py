@@ -32,7 +32,7 @@ _LEAST_SAMPLES = 20
 
 
 def without_idle(profile: Profile) -> Profile:
-    """With a count of 0 where the profiler itself says that nothing ran."""
+    """Returns the profile with a count of 0 where the profiler itself says that nothing ran."""
     leaves = set(filter(_IDLE_LEAF.fullmatch, {stack[-1] for stack in profile.stacks}))
     roots = set(filter(_IDLE_TASK.fullmatch, {stack[0] for stack in profile.stacks}))
     if not leaves and not roots:

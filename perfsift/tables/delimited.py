@@ -26,7 +26,7 @@ from perfsift.tables.table import Column, Schema, Table, check_cells, distinct
 
 _USUAL_MARKS = {"\t": None, ";": ",", "|": None, ",": ".", " ": None}  # by delimiter
 _MOST_WARNINGS = 10
-_TOTAL = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|geomean|median|min|max", re.IGNORECASE)
+_SUM = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt", re.IGNORECASE)
 _AGGREGATES: dict[str, Callable[[list[float]], Any]] = {
     **dict.fromkeys(("average", "avg", "mean"), np.mean),
     "geomean": lambda values: np.exp(np.log(values).mean()),
@@ -99,7 +99,7 @@ def _data_rows(
                 are_quotes_checked = True
             if len(row) == width and "" not in row and row[0][0].isalnum() and row[0] != first_heading:
                 widest = width
-            elif not _holds_data(row, header.cells) or (schema and _is_total(row[0]) and not all(row[1:3])):
+            elif not _holds_data(row, header.cells) or (schema and _is_sum_row(row, header, schema)):
                 continue
             else:
                 # Old rows may lack a column that was added later. In a later row, any cell may be the missing one.
@@ -162,7 +162,15 @@ def _holds_data(row: Row, header: Row) -> bool:
 
 
 def _is_total(cell: str) -> bool:
-    return bool(_TOTAL.fullmatch(cell.strip(" :")))
+    return bool(_SUM.fullmatch(word := cell.strip(" :"))) or word.casefold() in _AGGREGATES
+
+
+def _is_sum_row(row: Row, header: Header, schema: Schema) -> bool:
+    """Returns whether it starts with a word such as `Total`, and lacks a cell that a row of data must have."""
+    if not _SUM.fullmatch(row[0].strip(" :")):
+        return False
+    filled = {heading.strip().casefold() for heading, cell in zip(header.cells, row, strict=False) if cell.strip()}
+    return not filled.issuperset(schema.required)
 
 
 def _ends_in_total(columns: Sequence[list[str]], header: Row) -> bool:

@@ -34,7 +34,7 @@ def is_json(text: str) -> bool:
 
 
 def parse_documents(source: Source, text: str) -> list[Any]:
-    """One document, or several in a row as in JSON Lines. Comments and commas after a last item are passed over."""
+    """Returns the documents: one, or several as in JSON Lines. Comments and trailing commas are allowed."""
     with suppress(ValueError, RecursionError):
         return _documents(text)
     for pattern in (_COMMENT, _LAST_COMMA):
@@ -48,15 +48,15 @@ def parse_documents(source: Source, text: str) -> list[Any]:
         raise InputError("this JSON is nested too deeply, or has an endless number", "Check it.", source.name) from None
 
 
-def beside(path: Path) -> Mapping[str, Any]:
-    """A file in which a tool describes its results, if it is there."""
+def read_side_file(path: Path) -> Mapping[str, Any]:
+    """Returns the JSON object in which a tool describes its results, or an empty one if there is no such file."""
     if not path.is_file():
         return {}
-    return _described(path, path.stat().st_mtime_ns)
+    return _cached_side_file(path, path.stat().st_mtime_ns)
 
 
 @lru_cache(4)
-def _described(path: Path, modified: int) -> Mapping[str, Any]:
+def _cached_side_file(path: Path, modified: int) -> Mapping[str, Any]:
     source = Source.read(path)
     documents = parse_documents(source, source.text())
     return documents[0] if documents and isinstance(documents[0], dict) else {}
@@ -78,7 +78,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def column_of(heading: str, cells: Sequence[Any]) -> Column:
-    """A column from Python's values. A list of numbers holds the trials of one run."""
+    """Returns a column of Python's values. A list of numbers holds the trials of one run, and counts as its median."""
     kinds = set(map(type, cells))
     if kinds <= {float, int, type(None)}:
         with suppress(OverflowError):

@@ -34,6 +34,7 @@ _COMPILED = {role: re.compile(_PATTERNS[role]) for role in (*_ORDER, "note", "va
 
 @lru_cache(4096)
 def role_of(heading: str) -> Role | None:
+    """Returns what a column with this heading is for, or None for an unknown heading, such as a metric's."""
     name = "_".join(words(heading[:200]))
     if not name and heading.strip("# "):  # a sign, such as %
         return None

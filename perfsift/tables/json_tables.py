@@ -1,4 +1,4 @@
-"""The plain shapes in which JSON holds a table. Any other is some tool's report, whose meaning is not guessed at."""
+"""Tables in JSON: records, columns, or rows under a header. The meaning of any other shape is not guessed at."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -55,7 +55,7 @@ def _columns(document: Any, source: Source) -> Mapping[Any, Sequence[Any]]:
 
 
 def as_columns(document: Record, source: Source) -> Mapping[Any, Sequence[Any]] | None:
-    """None for an object that is a record."""
+    """Returns the columns of an object that holds a list for each, and None for an object that is a record."""
     parts = list(document.values())
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):  # pandas' `split`
         return _under_header(list(map(str, document["columns"])), document["data"], source)
@@ -88,7 +88,7 @@ def _under_header(header: Sequence[str], rows: Sequence[Any], source: Source) ->
 
 
 def _rows(record: Record, place: str, is_run: bool = False, levels: int = 2) -> Iterator[Record]:
-    """The record, or else one row for each of the runs or named results that it lists, which it lends its fields."""
+    """Yields the record, or else a row for each run or named result that it lists, with the record's other fields."""
     if type(record) is dict and not any(isinstance(value, dict | list) for value in record.values()):
         yield record
         return
@@ -113,7 +113,7 @@ def _rows(record: Record, place: str, is_run: bool = False, levels: int = 2) -> 
 
 
 def _fields(record: Record, place: str) -> tuple[dict[str, Any], dict[str, list[Record]]]:
-    """Its values, and its lists of objects. Only a record that says which run it is may group values in objects."""
+    """Returns a record's flattened values, and its lists of objects. Only a run's record may nest its values."""
     own: dict[str, Any] = {}
     lists: dict[str, list[Record]] = {}
     groups = []
@@ -136,7 +136,7 @@ def _fields(record: Record, place: str) -> tuple[dict[str, Any], dict[str, list[
 
 
 def is_of_a_run(fields: Record) -> bool:
-    """Whether it has a run's number, revision or time, as against a `time` that something took."""
+    """Returns whether the fields have a run's number, revision or date, as against a `time` that something took."""
     return any(
         role_of(key) in ("counter", "revision")
         or (role_of(key) == "time" and (key.casefold() != "time" or _DATE.match(str(value))))

@@ -1,4 +1,4 @@
-"""Names in files of results: cleaned of what copying adds, split into words, and matched."""
+"""Headings and names in tables: cleaned of what copying adds, split into words, and matched."""
 
 import re
 import unicodedata
@@ -16,7 +16,7 @@ def without_colour(text: str) -> str:
 
 
 def clean(text: str) -> str:
-    """One spelling for texts that look the same."""
+    """Returns the text in Unicode NFC, without colour codes, invisible characters or extra spaces."""
     if not (text.isascii() and text.isprintable()):
         text = _INVISIBLE.sub("", without_colour(text)).encode(errors="replace").decode()
         text = unicodedata.normalize("NFC", text)
@@ -30,8 +30,8 @@ def words(name: str) -> tuple[str, ...]:
 
 
 def matches(name: str, patterns: Sequence[str]) -> bool:
-    """Whether a user means this name. Brackets stand for themselves, since benchmarks have them in their names."""
-    return any(fnmatchcase(name.casefold(), clean(one).casefold().replace("[", "[[]")) for one in patterns)
+    """Returns whether a user's wildcards match the name. Brackets stand for themselves, as names often hold them."""
+    return any(fnmatchcase(name.casefold(), clean(pattern).casefold().replace("[", "[[]")) for pattern in patterns)
 
 
 def natural_order(text: str) -> list[tuple[int, str]]:

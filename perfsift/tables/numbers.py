@@ -44,17 +44,17 @@ _FLAG = "--decimal point or --decimal comma settles it."
 
 
 class Cell(NamedTuple):
-    readings: dict[str, float]  # by decimal mark
+    by_mark: dict[str, float]  # its number under each decimal mark that it can have; none for a gap
     unit: str = ""
     is_clock: bool = False  # as `1:02.5`, beside which a bare number is seconds
 
     def value(self, mark: str) -> float:
         """Returns the number under `mark` if it can be read so, and NaN for a gap."""
-        return self.readings.get(mark, next(iter(self.readings.values()), math.nan))
+        return self.by_mark.get(mark, next(iter(self.by_mark.values()), math.nan))
 
 
 def by_decimal_mark(text: str) -> dict[str, float]:
-    """The number in `text` under each decimal mark that it can have: `1,234` has two readings, `a` has none."""
+    """Returns the number under each decimal mark that it can have: `1,234` has two values, and `a` has none."""
     if len(text := text.strip()) > _LONGEST_NUMBER:
         return {}
     text = _SPACE_BETWEEN_GROUPS.sub("", text)
@@ -67,7 +67,7 @@ def by_decimal_mark(text: str) -> dict[str, float]:
 
 @lru_cache(1 << 16)
 def parse_cell(text: str) -> Cell | None:
-    """None for words, and no readings for a cell that says that there is no value."""
+    """Returns a cell's number and unit, an empty `Cell` for a gap such as `n/a`, and None for other words."""
     text = unicodedata.normalize("NFKC", clean(text)).replace("\u2212", "-").removeprefix("'")
     if _NO_VALUE.fullmatch(text):
         return Cell({})
@@ -108,11 +108,11 @@ def first_text(column: Column) -> str:
 
 def is_gap(text: str) -> bool:
     """Returns whether a cell is empty, or says that there is no value, as `n/a` does."""
-    return (cell := parse_cell(text)) is not None and not cell.readings
+    return not text[:1].isdigit() and (cell := parse_cell(text)) is not None and not cell.by_mark
 
 
 def holds_numbers(column: Column) -> bool:
-    """Whether at least half of its values are numbers. So it is with an empty column, too."""
+    """Returns whether at least half of a sample of its filled cells are numbers. An empty column counts as one."""
     if isinstance(column.cells, np.ndarray):
         return True
     spread = column.cells[:: len(column.cells) // _SAMPLE + 1]
@@ -120,12 +120,12 @@ def holds_numbers(column: Column) -> bool:
         np.array(spread, float)
         return True
     cells = map(parse_cell, spread if any(spread) else filter(None, column.cells))
-    said = list(islice((cell for cell in cells if cell is None or cell.readings), _SAMPLE))
-    return 2 * said.count(None) <= len(said)
+    filled = list(islice((cell for cell in cells if cell is None or cell.by_mark), _SAMPLE))
+    return 2 * filled.count(None) <= len(filled)
 
 
 def parse_numbers(table: Table, columns: Sequence[Column], mark: str | None) -> list[tuple[Floats, str]]:
-    """Each column's values, and the unit that its cells name."""
+    """Returns each column's values, with NaN for gaps, and the unit that its cells name. `mark` is the decimal mark."""
     plain = [_plain(column.cells) for column in columns]
     if mark is None and (table.usual_mark == "," or any(values is None for values in plain)):
         marks = _decimal_marks(table, columns)
@@ -136,7 +136,7 @@ def parse_numbers(table: Table, columns: Sequence[Column], mark: str | None) -> 
         if own == "," and not isinstance(column.cells, np.ndarray):
             has_points = "." in "".join(column.cells)
             values = None if has_points else _plain([cell.replace(",", ".") for cell in column.cells])
-        values, unit = _spelled_out(table, column, own) if values is None else (values, "")
+        values, unit = _cell_by_cell(table, column, own) if values is None else (values, "")
         parsed.append((np.where(np.abs(values) < LARGEST, values, np.nan), unit))
     return parsed
 
@@ -149,7 +149,7 @@ def _plain(cells: Sequence[str] | Floats | Ints) -> Floats | None:
     return None
 
 
-def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
+def _cell_by_cell(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
     texts, codes = column.coded()
 
     def refuse(code: int, fault: str) -> InputError:
@@ -165,12 +165,12 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
         cells.append(cell)
     stated = column.unit or unit_in(column.heading)
     if any(cell.unit and scale(cell.unit).kind == scale(stated).kind for cell in cells):
-        cells = [cell._replace(unit=cell.unit or stated) if cell.readings else cell for cell in cells]
+        cells = [cell._replace(unit=cell.unit or stated) if cell.by_mark else cell for cell in cells]
     targets = common_units([cells[code].unit for code in codes.tolist()])
     needs_unit = any(cell.unit and not cell.is_clock for cell in cells)
     values = []
     for code, cell in enumerate(cells):
-        if needs_unit and not cell.unit and any(cell.readings.values()):
+        if needs_unit and not cell.unit and any(cell.by_mark.values()):
             raise refuse(code, f"has no unit, though others are in {shown(targets[''])}")
         if targets[cell.unit] != targets[""]:
             raise refuse(code, f"cannot be converted to {shown(targets[''])}")
@@ -179,43 +179,43 @@ def _spelled_out(table: Table, column: Column, mark: str) -> tuple[Floats, str]:
 
 
 def _decimal_marks(table: Table, columns: Sequence[Column]) -> list[str]:
-    """A column's own cells decide, then the other columns, then the habits of the format."""
-    found = [_evidence(column) for column in columns]
+    """Returns each column's decimal mark. Its own cells decide, then the other columns, then the delimiter."""
+    found = [_mark_shown(column) for column in columns]
     shown_marks = {mark for mark, _ in found if mark}
     marks = []
-    for column, (mark, doubtful) in zip(columns, found, strict=True):
-        if mark is None and doubtful is not None:
-            mark = next(iter(shown_marks)) if len(shown_marks) == 1 else _by_habit(table, column, doubtful)
+    for column, (mark, ambiguous) in zip(columns, found, strict=True):
+        if mark is None and ambiguous is not None:
+            mark = next(iter(shown_marks)) if len(shown_marks) == 1 else _usual_mark(table, column, ambiguous)
             shown_marks = shown_marks or {mark}
         marks.append(mark or ".")
     return marks
 
 
-def _evidence(column: Column) -> tuple[str | None, int | None]:
-    """The mark that the column shows, and else its first row that has two readings."""
+def _mark_shown(column: Column) -> tuple[str | None, int | None]:
+    """Returns the decimal mark that the column's cells show, or else its first row that could have either."""
     if isinstance(column.cells, np.ndarray):
         return None, None
-    doubtful: dict[int, Cell] = {}
+    ambiguous: dict[int, Cell] = {}
     whole: list[Cell] = []
     for row, text in enumerate(column.cells):
         has_mark = "." in text or "," in text
-        if (has_mark or len(whole) < _SAMPLE) and (cell := parse_cell(text)) and cell.readings:
-            if len(cell.readings) == 1:
-                return next(iter(cell.readings)), None
-            if cell.readings["."] != cell.readings[","]:
-                doubtful[row] = cell
-            elif cell.readings["."]:
+        if (has_mark or len(whole) < _SAMPLE) and (cell := parse_cell(text)) and cell.by_mark:
+            if len(cell.by_mark) == 1:
+                return next(iter(cell.by_mark)), None
+            if cell.by_mark["."] != cell.by_mark[","]:
+                ambiguous[row] = cell
+            elif cell.by_mark["."]:
                 whole.append(cell)
-    if not doubtful:
+    if not ambiguous:
         return None, None
-    row, first = next(iter(doubtful.items()))
-    if alike := [abs(cell.readings["."]) for cell in whole if cell.unit == first.unit]:
+    row, first = next(iter(ambiguous.items()))
+    if alike := [abs(cell.by_mark["."]) for cell in whole if cell.unit == first.unit]:
         # Beside 998, 1.002 is a thousand and two; beside 1, it is not.
-        return min(".,", key=lambda mark: abs(math.log(abs(first.readings[mark]) / np.median(alike)))), None
+        return min(".,", key=lambda mark: abs(math.log(abs(first.by_mark[mark]) / np.median(alike)))), None
     return None, row
 
 
-def _by_habit(table: Table, column: Column, row: int) -> str:
+def _usual_mark(table: Table, column: Column, row: int) -> str:
     text = str(column.cells[row])
     written = "," if "," in text else "."
     if written == table.usual_mark or (written == "." and table.usual_mark is None):
@@ -239,31 +239,31 @@ def column_counts(table: Table, column: Column) -> Floats | Ints:
 
 
 def parse_counts(texts: Sequence[str], place: Callable[[int], str], usual_mark: str | None = ".") -> Floats:
-    """The counts of one file. Where one can be read in two ways the others decide, and then `usual_mark`."""
+    """Returns the counts of one file. What `1,234` means is told by the other counts, and then by `usual_mark`."""
     options = [by_decimal_mark(text) for text in texts]
     for index, option in enumerate(options):
         if not option:
             cause = f"{shown(texts[index])} is not a count" if texts[index].strip() else "the count is missing"
             raise InputError(cause, "Write the number of samples, such as 42.", place(index))
     marks = {mark for option in options if len(option) == 1 for mark in option}
-    doubtful = [index for index, option in enumerate(options) if len(set(option.values())) > 1]
+    ambiguous = [index for index, option in enumerate(options) if len(set(option.values())) > 1]
     mark = "."
-    if doubtful:
-        told = marks.pop() if len(marks) == 1 else None if marks else usual_mark or _mark_by_size(texts, doubtful)
+    if ambiguous:
+        told = marks.pop() if len(marks) == 1 else None if marks else usual_mark or _mark_by_size(texts, ambiguous)
         if told is None:
-            either, other = sorted(options[doubtful[0]].values())
-            cause = f"the count {shown(texts[doubtful[0]])} may mean {either:g} or {other:.0f}"
-            raise InputError(cause, "Write the counts without thousands separators or decimals.", place(doubtful[0]))
+            either, other = sorted(options[ambiguous[0]].values())
+            cause = f"the count {shown(texts[ambiguous[0]])} may mean {either:g} or {other:.0f}"
+            raise InputError(cause, "Write the counts without thousands separators or decimals.", place(ambiguous[0]))
         mark = told
     counts = np.array([option[mark] if mark in option else next(iter(option.values())) for option in options])
     check_counts(counts, place)
     return counts
 
 
-def _mark_by_size(texts: Sequence[str], doubtful: Sequence[int]) -> str | None:
-    """Where plain counts stop at 999 and all others have three digits after one mark, that mark groups thousands."""
+def _mark_by_size(texts: Sequence[str], ambiguous: Sequence[int]) -> str | None:
+    """Returns the decimal mark if counts without a mark stop at 999, since the others then group thousands."""
     plain = [float(text) for text in texts if text.strip().isdecimal()]
-    used = {"." if "." in texts[index] else "," for index in doubtful}
+    used = {"." if "." in texts[index] else "," for index in ambiguous}
     if not plain or len(used) > 1 or max(plain) >= 1000:
         return None
     return "," if used == {"."} else "."

@@ -15,13 +15,13 @@ _ENOUGH_ROWS = 5  # for a steady rise not to be chance
 
 
 def run_numbers(column: Column) -> Floats | None:
-    """The numbers of runs that are numbered as `12`, `#12` or `nightly-12`."""
+    """Returns the numbers in cells such as `12`, `#12` or `nightly-12`, or None if the column has none."""
     with suppress(ValueError):
         return np.asarray(column.cells, float)
     texts, codes = column.coded()
     cells = [parse_cell(text) for text in texts]
     if all(cells):
-        return np.array([max(cell.readings.values(), default=np.nan) for cell in cells if cell])[codes]
+        return np.array([max(cell.by_mark.values(), default=np.nan) for cell in cells if cell])[codes]
     parts = [_NUMBERED.fullmatch(text.strip()) for text in texts]
     if len({(part[1], part[3]) for part in parts if part}) == 1 and 2 * parts.count(None) < len(parts):
         return np.array([float(part[2]) if part else np.nan for part in parts])[codes]
@@ -40,7 +40,7 @@ def moves_one_way(column: Column) -> bool:
 
 
 def chronological(keys: Sequence[Floats], length: int, newest_first: bool) -> Ints:
-    """The rows by the first key, then the next. A row that lacks a key stays beside the one before it."""
+    """Returns the rows, stably sorted by the first key and then the next. One without a key stays after the last."""
     rows = np.arange(length)
     if keys and len(known := keys[0][np.isfinite(keys[0])]):
         newest_first |= bool(known[0] > known[-1]) and is_monotone(known)  # so that ties are turned round too

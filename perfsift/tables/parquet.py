@@ -1,7 +1,6 @@
 """Tables in Parquet, read a column at a time by pyarrow."""
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -26,13 +25,15 @@ def read_parquet(source: Source, schema: Schema | None = None) -> Table:
             chosen = {name: stored[at] for name, at in schema.positions(stored, source.name).items()}
             arrow = _read(source, layout, list(chosen.values()))
             named = {name: arrow[heading] for name, heading in chosen.items()}
-            # A stack that is not UTF-8 is refused. Among unknown columns, bytes may be anything.
-            columns = [_column(name, cells, "strict") for name, cells in named.items()]
+            columns = [_column(name, cells) for name, cells in named.items()]
         else:
             _check_size(source, layout)
             arrow = _read(source, layout, None).flatten()
             headings = distinct([clean(name) for name in arrow.column_names])
-            columns = [_column(heading, arrow.column(at), "backslashreplace") for at, heading in enumerate(headings)]
+            columns = [
+                _column(heading, cells, may_be_binary=True)
+                for heading, cells in zip(headings, arrow.columns, strict=True)
+            ]
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         reason = str(error).strip().partition("\n")[0]
         cause = f"this Parquet file cannot be read ({reason[:200]!r})"
@@ -60,10 +61,11 @@ def _read(source: Source, layout: pq.ParquetFile, names: list[str] | None) -> pa
     return pa.concat_tables(groups or [file.read(names)])
 
 
-def _column(heading: str, cells: pa.ChunkedArray, bad_bytes: str) -> Column:
+def _column(heading: str, cells: pa.ChunkedArray, may_be_binary: bool = False) -> Column:
+    """Bytes must be UTF-8, unless the column `may_be_binary`: they are then escaped."""
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
     if kind in _TEXT_TYPES:
-        return Column(heading, _coded(cells, bad_bytes))
+        return Column(heading, _coded(cells, may_be_binary))
     if pa.types.is_timestamp(kind):  # stored in UTC, whatever its zone
         column = Column(heading, _timestamps(cells))
     elif pa.types.is_date(kind):
@@ -85,17 +87,22 @@ def _timestamps(cells: pa.ChunkedArray) -> Timestamps:
     return Timestamps(ticks // 1000 / 10**6 if per_second > 10**6 else ticks / per_second, "us")
 
 
-def _coded(cells: pa.ChunkedArray, bad_bytes: str) -> Coded:
+def _coded(cells: pa.ChunkedArray, may_be_binary: bool) -> Coded:
     """Returns only the texts that occur, with an empty one for null."""
     if not len(cells):
         return Coded([], np.zeros(0, np.int64))
     cells = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
     cells.validate(full=True)  # pyarrow 21 lets a damaged file's codes point outside the dictionary
-    cells = cells.cast(pa.dictionary(pa.int32(), pa.large_binary())).unify_dictionaries()
-    stored = cells.chunk(0).dictionary.to_numpy(zero_copy_only=False).tolist()
-    empty = stored.index(b"") if b"" in stored else len(stored)
+    kind = pa.large_binary() if may_be_binary else pa.large_string()
+    cells = cells.cast(pa.dictionary(pa.int32(), kind)).unify_dictionaries()
+    texts = cells.chunk(0).dictionary.to_numpy(zero_copy_only=False).tolist()
+    texts = [text.decode(errors="backslashreplace") for text in texts] if may_be_binary else texts
+    if cells.null_count and "" not in texts:
+        texts.append("")
+    empty = texts.index("") if cells.null_count else 0
     codes = np.concatenate([chunk.indices.fill_null(empty).to_numpy() for chunk in cells.chunks])
-    is_used = np.zeros(len(stored) + 1, bool)
+    is_used = np.zeros(len(texts), bool)
     is_used[codes] = True
-    texts = [text.decode(errors=bad_bytes) for text in compress([*stored, b""], is_used.tolist())]
-    return Coded(texts, codes if is_used[:-1].all() else (is_used.cumsum() - 1)[codes])
+    if is_used.all():
+        return Coded(texts, codes)
+    return Coded([texts[code] for code in np.flatnonzero(is_used)], (is_used.cumsum() - 1)[codes])

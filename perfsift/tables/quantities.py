@@ -46,7 +46,7 @@ _NOT_AS_A_SUFFIX = {"min", "h", "b", "it", "op", "iter", "requests"}  # `p_min` 
 
 @lru_cache(1024)
 def scale(unit: str) -> Scale:
-    """`ns/op` and `s` are both times. An unknown unit is a kind of its own."""
+    """Returns a unit's kind and size: `ns/op` and `s` are both times. An unknown unit is a kind of its own."""
     spelled = _BITS.sub(r"\1bit", unit).replace("Bps", "B/s").casefold()  # only its case tells `Mb/s` from `MB/s`
     amount, *per = (_UNITS.get(part.strip(), Scale(part.strip(), 1)) for part in re.split("/| per ", spelled))
     if len(per) != 1:
@@ -59,7 +59,7 @@ def is_unit(text: str) -> bool:
 
 
 def factor(unit: str, target: str) -> float:
-    """What to multiply by, between units of one kind."""
+    """Returns what to multiply by to get from `unit` to `target`, which are of one kind."""
     return float(f"{scale(unit).size / scale(target).size:.15g}") if unit and target else 1.0
 
 
@@ -74,14 +74,14 @@ def base_unit(unit: str) -> str:
 
 
 def common_units(units: Sequence[str]) -> dict[str, str]:
-    """For each of the units, the most used one of its kind."""
+    """Returns, for each of the units, the most used one of its kind. The key `""` has the most used of all."""
     ranked = [unit for unit, _ in Counter(units).most_common() if unit]
     chosen = {scale(unit).kind: unit for unit in reversed(ranked)}
     return {unit: chosen[scale(unit).kind] for unit in ranked} | {"": ranked[0] if ranked else ""}
 
 
 def unit_in(name: str) -> str:
-    """The unit that ends a heading such as `Latency (ms)`, `latency_ms` or `req/s`."""
+    """Returns the unit that ends a heading such as `Latency (ms)`, `latency_ms` or `req/s`, or nothing."""
     if (bracketed := _IN_BRACKETS.search(name)) and is_unit(bracketed[1].strip()):
         return bracketed[1].strip()
     *start, last = re.split(r"[ _.,]+", name)

@@ -50,7 +50,7 @@ class AmbiguousDateError(InputError):
 
 
 def parse_times(texts: Sequence[str], place: Callable[[int], str], day_first: bool | None = None) -> Ints:
-    """Epoch seconds for the times of one file, which together tell whether the day or the month comes first."""
+    """Returns epoch seconds for the times of one file, which together tell whether the day or month comes first."""
     day_first = _day_comes_first(texts, place) if day_first is None else day_first
     seconds = np.zeros(len(texts), np.int64)
     for index, text in enumerate(texts):
@@ -130,17 +130,17 @@ def split_dates(candidates: Sequence[Column]) -> tuple[list[Column], list[Column
 
 
 def _holds_dates(column: Column, by_heading: bool) -> bool:
-    """Numbers count as times only under a heading that says so."""
+    """Returns whether its first value is a date. A number counts as one only if the heading names a time."""
     text = first_text(column)
-    if by_heading and (cell := parse_cell(text)) and cell.readings and not cell.unit:
+    if by_heading and (cell := parse_cell(text)) and cell.by_mark and not cell.unit:
         return _is_serial(column) or any(
-            low <= max(cell.readings.values()) < high for low, high in _EPOCH_RANGES + _COMPACT_RANGES
+            low <= max(cell.by_mark.values()) < high for low, high in _EPOCH_RANGES + _COMPACT_RANGES
         )
     return bool(_DATE.match(text) or (by_heading and _SHORT_DATE.match(text)))
 
 
 def _is_serial(column: Column) -> bool:
-    """Whether these are a spreadsheet's days, which only a heading can tell from a duration."""
+    """Returns whether it holds a spreadsheet's serial dates (days since 1900), which only the heading can tell."""
     return not {"date", "datetime", "timestamp"}.isdisjoint(words(column.heading)) and bool(
         _SERIAL.fullmatch(first_text(column))
     )

@@ -187,3 +187,12 @@ def test_fractions_are_spread_over_stacks_and_time(rows):
     for stack, half in (("a", 1), ("b", 3)):
         assert sum(count for time, name, count in found if name == stack and time < T + 4) == half
         assert sum(count for time, name, count in found if name == stack and time >= T + 4) == half
+
+
+def test_a_function_that_is_named_like_a_total_is_kept(rows):
+    content = f"stack,revision,time,count\nsum,,{T},3\nmax,,{T},4\nTotal,,,7\n"
+    assert rows(content) == [(T, "max", 4), (T, "sum", 3)]
+
+
+def test_a_row_above_the_header_is_not_dropped(refusal):
+    assert refusal(f"{T},main,9\n{CLEAN}").startswith("input:1: this row of data stands above the header")

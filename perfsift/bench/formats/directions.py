@@ -5,17 +5,17 @@ import re
 from perfsift.tables.names import words
 from perfsift.tables.quantities import is_unit, scale
 
-_MISHAPS = re.compile(
+_FAILURES = re.compile(
     r"err(?:or)?s?|fail(?:ure)?s?|miss(?:es)?|drops?|retry|retries|timeouts?|loss(?:es)?|faults?|crash(?:es)?|aborts?"
     r"|reject(?:ion)?s?|exceptions?|conflicts?|collisions?|evictions?|retransmi(?:t|ssion)s?|stalls?|[45]xx|ko"
     r"|kills?|restarts?|deadlocks?|panics?|disconnects?|violations?|(?:over|under)runs?"
 )
-_GONE_WRONG = re.compile(r"failed|missed|dropped|retried|lost|rejected|aborted|timed|errored|evicted|throttled")
+_FAILED = re.compile(r"failed|missed|dropped|retried|lost|rejected|aborted|timed|errored|evicted|throttled")
 _COSTS = re.compile(
     r"latency|latencies|duration|time|elapsed|runtime|delay|lag|wait|pauses?|jitter|rtt|ttfb|overhead|cost|memory|mem|rss"
     r"|heap|size|alloc(?:s|ated|ations?)?|cpu|gc|cycles|instructions"
 )
-_UPKEEP = re.compile(  # costs only as the very thing that is counted, unlike in `collections_ops_per_sec`
+_OVERHEADS = re.compile(  # costs only as the very thing that is counted, unlike in `collections_ops_per_sec`
     r"(?:context|ctx)?switches|(?:nv|v|iv|niv)?csw(?:ch)?|collections|gcs|[mc]allocs|reallocs|frees|deallocations"
     r"|(?:page|pg|pgmaj)faults?|(?:maj|min)flt|interrupts|irqs|preemptions|wakeups|migrations|contentions|spills"
 )
@@ -30,48 +30,48 @@ _LOWER = re.compile(r"low(?:er)?|down|less|min(?:imi[sz]e)?|smaller|fewer|decrea
 
 
 def is_higher_better(unit: str, quantity: str = "") -> bool | None:
-    """None where neither says. `quantity` names what was measured, as a column's heading does."""
+    """Returns None if neither the unit nor `quantity`, the name of what was measured, tells the direction."""
     amount, _, per = scale(unit).kind.partition("/")
     if amount == "time" or (amount == "size" and per != "time"):
         return False
-    of_unit, of_quantity = _said_by(unit), _said_by(quantity)
+    of_unit, of_quantity = _direction_of(unit), _direction_of(quantity)
     if per == "time":
         return of_unit is not False and of_quantity is not False
     if "/" in unit:  # such as allocs/op, or tokens/W
         return None if per and of_unit is not False and of_quantity is not False else False
-    return next((said for said in (of_unit, of_quantity) if said is not None), None)
+    return of_quantity if of_unit is None else of_unit
 
 
-def _said_by(name: str) -> bool | None:
-    """The last word names the thing: `cache_hit_latency` is a latency, and `memory_bandwidth` a bandwidth."""
-    said = words(name.replace("/", " per "))
-    said = said[: next((at for at, word in enumerate(said) if at and word in _CONDITIONS), None)]
-    if any(map(_GONE_WRONG.fullmatch, said)):
+def _direction_of(name: str) -> bool | None:
+    """Returns whether more is better, by the last noun: `hit_latency` is a latency, `memory_bandwidth` a bandwidth."""
+    parts = words(name.replace("/", " per "))
+    parts = parts[: next((at for at, word in enumerate(parts) if at and word in _CONDITIONS), None)]
+    if any(map(_FAILED.fullmatch, parts)):
         return False
-    nouns = [word for word in said if not _STATISTICS.fullmatch(word) and not is_unit(word)]
-    if nouns and (_MISHAPS.fullmatch(nouns[-1]) or _COSTS.fullmatch(nouns[-1])):
+    nouns = [word for word in parts if not _STATISTICS.fullmatch(word) and not is_unit(word)]
+    if nouns and (_FAILURES.fullmatch(nouns[-1]) or _COSTS.fullmatch(nouns[-1])):
         return False
-    amounts = [word for word in said if not _STATISTICS.fullmatch(word) and scale(word).kind != "time"]
-    if amounts and _UPKEEP.fullmatch(amounts[-1]):
+    amounts = [word for word in parts if not _STATISTICS.fullmatch(word) and scale(word).kind != "time"]
+    if amounts and _OVERHEADS.fullmatch(amounts[-1]):
         return False
-    kinds = {scale(word).kind for word in said[-1:] if word not in ("min", "s", "h", "b")}
-    if kinds & {"time", "size"} and "per" not in said:  # such as Go's p99-ns
+    kinds = {scale(word).kind for word in parts[-1:] if word not in ("min", "s", "h", "b")}
+    if kinds & {"time", "size"} and "per" not in parts:  # such as Go's p99-ns
         return False
     if nouns and _GAINS.fullmatch(nouns[-1]):
         return True
-    if any(_MISHAPS.fullmatch(word) for word in nouns) and "rate" in said:
+    if any(_FAILURES.fullmatch(word) for word in nouns) and "rate" in parts:
         return False
-    if any(word == "throughput" or scale(word).kind == "count/time" for word in said):
+    if any(word == "throughput" or scale(word).kind == "count/time" for word in parts):
         return True
-    if any(_MISHAPS.fullmatch(word) or _COSTS.fullmatch(word) for word in nouns):
-        return None if "per" in said or any(scale(word).kind.endswith("/time") for word in said) else False
-    things = [word for word in said if not _STATISTICS.fullmatch(word) and word not in ("pct", "percent")]
-    is_percentile = any(re.fullmatch(r"p\d+", word) for word in said)
+    if any(_FAILURES.fullmatch(word) or _COSTS.fullmatch(word) for word in nouns):
+        return None if "per" in parts or any(scale(word).kind.endswith("/time") for word in parts) else False
+    things = [word for word in parts if not _STATISTICS.fullmatch(word) and word not in ("pct", "percent")]
+    is_percentile = any(re.fullmatch(r"p\d+", word) for word in parts)
     if things and not is_percentile and _GAINS_AT_THE_END.fullmatch(things[-1]):
         return True
-    if things and things[-1] in _GAINS_AS_SHARES and (said[-1] in ("rate", "ratio", "pct", "percent") or "%" in name):
+    if things and things[-1] in _GAINS_AS_SHARES and (parts[-1] in ("rate", "ratio", "pct", "percent") or "%" in name):
         return True
-    return True if things and said[-1] == "rate" and _WORK.fullmatch(things[-1]) else None
+    return True if things and parts[-1] == "rate" and _WORK.fullmatch(things[-1]) else None
 
 
 def stated_direction(cell: str) -> bool | None:

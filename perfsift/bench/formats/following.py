@@ -61,7 +61,7 @@ class _Layout:
         return cls(delimiter, header, {at: _metric(names[at], reading) for at in chosen}, mark)
 
     def values(self, line: str) -> tuple[dict[Metric, float], str]:
-        """The row, with a gap for what cannot be read, and what that was."""
+        """Returns the row's values, with NaN for what cannot be read, and a description of that fault."""
         cells, width = split_line(line, self.delimiter), len(headings := split_line(self.header, self.delimiter))
         row, fault = dict.fromkeys(self.columns.values(), math.nan), ""
         if len(cells) <= max(self.columns) or any(map(str.strip, cells[width:])):  # its cells may have shifted
@@ -72,8 +72,8 @@ class _Layout:
             if (cell := parse_cell(text := cells[at])) is None:
                 fault = f"{shown(text)} is not a number"
                 continue
-            if not self.mark and len(cell.readings) == 1:
-                [self.mark] = cell.readings
+            if not self.mark and len(cell.by_mark) == 1:
+                [self.mark] = cell.by_mark
             value = cell.value(self.mark or ("," if self.delimiter == ";" and "," in text else "."))
             if abs(value) > 0 and math.isnan(value := value * self._factor(metric, cell)):
                 earlier = f"are in {shown(self.units[metric])}" if self.units[metric] else "have no unit"
@@ -89,7 +89,7 @@ class _Layout:
 
 
 def arriving_rows(stream: BufferedIOBase, reading: Reading) -> Iterator[dict[Metric, list[float]]]:
-    """Each metric's new values, whenever the stream has some. What cannot be read is named, and is a gap."""
+    """Yields each metric's new values whenever the stream has some. What cannot be read is logged, and is a gap."""
     layout, header, numbers = None, "", count(1)
     for lines in _arriving_lines(stream):
         arrived: dict[Metric, list[float]] = {}
@@ -131,7 +131,7 @@ def _filled_cells(line: str) -> int:
 
 
 def _is_row(line: str) -> bool:
-    """Whether it has a value, or says that one is missing."""
+    """Returns whether the line has a value or a gap such as `n/a`, and so is no header."""
     return any(cell.strip() and parse_cell(cell) for delimiter in DELIMITERS for cell in split_line(line, delimiter))
 
 

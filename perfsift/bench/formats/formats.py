@@ -63,7 +63,7 @@ def _from_json(source: Source, documents: Sequence[Any], path: Path) -> Table | 
 
 
 def _from_text(source: Source, lines: Sequence[str], is_whole_file: bool = True) -> list[Snapshot] | None:
-    """A job's log may hold one run of each of several tools."""
+    """Returns the runs in a log, or None if it is no tool's. One run of each of several tools counts as one run."""
     plain = list(lines)
     try:
         for at, line in enumerate(lines):
@@ -84,7 +84,7 @@ def _from_text(source: Source, lines: Sequence[str], is_whole_file: bool = True)
 
 
 def _as_written_by(tool: str, source: Source, read: Callable[[], T]) -> T:
-    """Readers take a tool's output to have its usual shape, and this explains where it has not."""
+    """Returns `read()`. Readers assume a tool's usual shape, and this turns their crash on another into a message."""
     try:
         return read()
     except (LookupError, TypeError, ValueError, AttributeError) as error:

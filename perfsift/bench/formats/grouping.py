@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
-    """Whatever their headings, the columns that tell series apart are those that differ within one run."""
+    """Moves the columns that differ within one run to `roles.names`, since they tell series apart."""
     length, settled = len(table), [*reading.series_by, *reading.attributes]
     names, notes = (
         [column for column in own if not matches(column.heading, settled)] for own in (roles.names, roles.notes)
@@ -51,7 +51,7 @@ def settle_names(table: Table, roles: Roles, reading: Reading) -> None:
 
 
 def _find_parameters(roles: Roles, apart: Ints, reading: Reading) -> None:
-    """A column of numbers, such as a size, is a parameter if every run has a row for each of its values."""
+    """Moves a column of numbers, such as a size, to `roles.names` if every run has a row for each of its values."""
     for column in roles.metrics[:-1]:
         if _count(apart) < 2 or 2 * _count(apart) > len(apart):
             return
@@ -72,7 +72,7 @@ def _move(column: Column, origin: list[Column], target: list[Column]) -> None:
 
 
 def benchmarks(table: Table, roles: Roles) -> dict[str, Ints]:
-    """The rows of each benchmark by its name. A wide table is one without a name."""
+    """Returns the rows of each benchmark by its name. A wide table gives all its rows under an empty name."""
     if not roles.names or not len(table):
         return {"": np.arange(len(table))}
     pieces: dict[str, list[Ints]] = {}  # spellings that differ only in their spaces are one name
@@ -83,7 +83,7 @@ def benchmarks(table: Table, roles: Roles) -> dict[str, Ints]:
 
 
 def _part(column: Column, row: int, is_one_of_many: bool) -> str:
-    """A parameter's value is named after its column, as in `threads=4`."""
+    """Returns a cell's part of a benchmark's name. A parameter is named after its column, as in `threads=4`."""
     text = column.text(row)
     is_name = role_of(column.heading) == "name" and not column.heading.casefold().startswith("param")
     return f"{column.heading}={text}" if text and not is_name and (is_one_of_many or text[0].isdigit()) else text

@@ -25,17 +25,19 @@ _SKIPPED = re.compile(rf"{_STATUS} skip(?:ped)?", re.IGNORECASE)
 
 
 def failure_in(notes: Mapping[str, str]) -> str:
-    """The cell that says so, with its heading, or nothing."""
-    return next((f"{heading} {text}" for heading, text in notes.items() if _FAILED.fullmatch(_said(heading, text))), "")
+    """Returns the heading and text of the first cell that says that the run failed, or nothing."""
+    return next(
+        (f"{heading} {text}" for heading, text in notes.items() if _FAILED.fullmatch(_with_heading(heading, text))), ""
+    )
 
 
 def is_unfinished(heading: str, text: str) -> bool:
     """Whether this cell says that its row failed or was skipped."""
-    return bool(_FAILED.fullmatch(cell := _said(heading, text)) or _SKIPPED.fullmatch(cell))
+    return bool(_FAILED.fullmatch(cell := _with_heading(heading, text)) or _SKIPPED.fullmatch(cell))
 
 
 def unfinished(columns: Sequence[Column], length: int) -> Mask:
-    """The rows that failed or were skipped."""
+    """Returns a mask of the rows that failed or were skipped."""
     rows = np.zeros(length, bool)
     for column in (column for column in columns if _HEADING.fullmatch("_".join(words(column.heading)))):
         texts, codes = column.coded()
@@ -44,7 +46,7 @@ def unfinished(columns: Sequence[Column], length: int) -> Mask:
 
 
 def is_flag(column: Column) -> bool:
-    """Whether it is a `success` of 1 or 0, and no count."""
+    """Returns whether the column is a `success` of 1 or 0, and so no count."""
     return words(column.heading) in (("success",), ("ok",), ("passed",)) and set(column.coded()[0]) in (
         {"0", "1"},
         {"0"},
@@ -56,5 +58,5 @@ def names_a_failure(column: Column) -> bool:
     return any(_IN_PLACE_OF_A_VALUE.fullmatch(text.strip()) for text in column.coded()[0])
 
 
-def _said(heading: str, text: str) -> str:
+def _with_heading(heading: str, text: str) -> str:
     return f"{'_'.join(words(heading))} {clean(text)}"

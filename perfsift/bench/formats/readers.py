@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from perfsift.bench.formats.formats import FORMATS, read_file
@@ -31,7 +32,10 @@ log = logging.getLogger(__name__)
 
 
 def read_results(paths: Sequence[Path | str], reading: Reading | None = None) -> list[Measurements]:
-    """A table or a folder with many runs is a history of its own. Files of one run each make one together."""
+    """Returns the series in files and folders.
+
+    A table or a folder with many runs is a history of its own. Files of one run each make one history together.
+    """
     reading = reading or Reading()
     names = list(dict.fromkeys(map(str, paths)))
     if names == sorted(names) and reading.order_by != ROWS:  # as a shell lists them, with run10 before run9
@@ -40,14 +44,16 @@ def read_results(paths: Sequence[Path | str], reading: Reading | None = None) ->
     tables: Tables = []
     single: dict[str, list[Snapshot]] = {}
     files = {name: read_file(Source.read(name), Path(name)) for name in names if not Path(name).is_dir()}
-    if strays := _strays(files, reading):
-        raise unmarked_error(strays[0])
+    if settings := _likely_settings(files, reading):
+        raise unmarked_error(settings[0])
     for name in names:
         found, snapshots = _read(name, files.pop(name), reading) if name in files else _read_folder(name, reading)
         if not found and not any(snapshot.results for snapshot in snapshots):
             raise InputError("there are no benchmark results in it", FORMATS, name)
         tables += found
-        uses = Counter((one.variant, metric) for one in snapshots for metric in {each.metric for each in one.results})
+        uses = Counter(
+            (run.variant, metric) for run in snapshots for metric in {result.metric for result in run.results}
+        )
         if max(uses.values(), default=0) > 1:
             series += _history(name, snapshots, reading)
         elif snapshots:
@@ -55,14 +61,14 @@ def read_results(paths: Sequence[Path | str], reading: Reading | None = None) ->
     if _are_single_runs(tables):
         single |= {table[0].source: [_as_snapshot(table)] for table in tables}
     else:
-        series = [one for table in tables for one in table] + series
+        series = [*chain(*tables), *series]
     if single:
-        series += _history(_common_name(list(single)), [one for own in single.values() for one in own], reading)
+        series += _history(_common_name(list(single)), [*chain(*single.values())], reading)
     return _chosen(series, reading)
 
 
-def _strays(files: Mapping[str, Table | list[Snapshot]], reading: Reading) -> list[str]:
-    """The unmarked records that are no runs: most of their keys are in no other file, and the user chose none."""
+def _likely_settings(files: Mapping[str, Table | list[Snapshot]], reading: Reading) -> list[str]:
+    """Returns the files that are unmarked records, share few keys with the others, and have no chosen metric."""
     tables = {name: found for name, found in files.items() if isinstance(found, Table)}
     uses = Counter(column.heading for table in tables.values() for column in table.columns)
     return [
@@ -79,7 +85,9 @@ def _read(name: str, found: Table | list[Snapshot], reading: Reading) -> tuple[T
         series = table_series(replace(found, source=name, takes_flags=reading.takes_flags), reading)
         return [series] if series else [], []
     labels = [name] if len(found) == 1 else [f"{name} #{number + 1}" for number in range(len(found))]
-    return [], [replace(one, run=_named(one.run, label)) for one, label in zip(found, labels, strict=True)]
+    return [], [
+        replace(snapshot, run=_named(snapshot.run, label)) for snapshot, label in zip(found, labels, strict=True)
+    ]
 
 
 def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]:
@@ -91,7 +99,7 @@ def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]
             files[str(path)] = read_file(Source.read(str(path)), path) if path.stat().st_size else []
         except UnknownJsonError as error:  # such as a tool's settings, beside its results
             log.warning("%s: %s, so it is left out", error.place, error.cause)
-    for name in _strays(files, reading):
+    for name in _likely_settings(files, reading):
         log.warning("%s: %s, so it is left out", name, unmarked_error(name).cause)
         del files[name]
     for name in list(files):
@@ -99,9 +107,11 @@ def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]
         if not found and not snapshots:
             log.warning("%s holds no benchmark results, and is left out", Path(name))
         tables += found
-        for one in snapshots:  # Criterion has a file for each benchmark of a run
-            earlier = runs.get(one.run.label)
-            runs[one.run.label] = replace(one, results=[*earlier.results, *one.results]) if earlier else one
+        for snapshot in snapshots:  # Criterion has a file for each benchmark of a run
+            earlier = runs.get(snapshot.run.label)
+            runs[snapshot.run.label] = (
+                replace(snapshot, results=[*earlier.results, *snapshot.results]) if earlier else snapshot
+            )
     if _are_single_runs(tables):
         return [], [*runs.values(), *map(_as_snapshot, tables)]
     return tables, list(runs.values())
@@ -120,7 +130,7 @@ def _files(folder: str) -> Iterator[Path]:
 
 
 def _named(run: Run, label: str) -> Run:
-    """A file's name stands in for what the file does not say."""
+    """Returns the run with the file's name as its label and a hash in that name as its revision, if it lacks them."""
     path = Path(run.label or label)
     hashes = _HASH.findall(path.name) or [path.parent.name] * bool(_HASH.fullmatch(path.parent.name))
     revision = run.revision or (hashes[-1] if hashes else None)
@@ -128,29 +138,29 @@ def _named(run: Run, label: str) -> Run:
 
 
 def _are_single_runs(tables: Tables) -> bool:
-    return len(tables) > 1 and all(len(one.values) == 1 for table in tables for one in table)
+    return len(tables) > 1 and all(len(series.values) == 1 for table in tables for series in table)
 
 
 def _as_snapshot(table: Sequence[Measurements]) -> Snapshot:
     results = [
         Result(
-            one.metric,
-            one.values[0],
-            one.unit,
-            list(one.replicates[0]) if one.replicates else (),
-            one.higher_is_better if one.directed else None,
+            series.metric,
+            series.values[0],
+            series.unit,
+            list(series.replicates[0]) if series.replicates else (),
+            series.higher_is_better if series.directed else None,
         )
-        for one in table
+        for series in table
     ]
     return Snapshot(results, _named(table[0].runs[0], table[0].source))
 
 
 def _history(source: str, snapshots: Sequence[Snapshot], reading: Reading) -> list[Measurements]:
     snapshots = snapshots[::-1] if reading.newest_first else snapshots
-    labels = [one.run.label for one in snapshots]
+    labels = [snapshot.run.label for snapshot in snapshots]
     if reading.order_by != ROWS:
-        if all(one.run.time is not None for one in snapshots):
-            snapshots = sorted(snapshots, key=lambda one: one.run.time or 0)
+        if all(snapshot.run.time is not None for snapshot in snapshots):
+            snapshots = sorted(snapshots, key=lambda snapshot: snapshot.run.time or 0)
         elif (
             reading.takes_flags
             and len(labels) > 2
@@ -165,17 +175,19 @@ def _common_name(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 or is_mixed else os.path.commonpath(names) or "."
 
 
-def _chosen(series: Sequence[Measurements], reading: Reading) -> list[Measurements]:
-    known = list(dict.fromkeys(one.metric for one in series))
+def _chosen(found: Sequence[Measurements], reading: Reading) -> list[Measurements]:
+    known = list(dict.fromkeys(series.metric for series in found))
     for pattern in (*reading.metrics, *reading.higher_is_better, *reading.lower_is_better):
         if not any(matches(metric, [pattern]) for metric in known):
             listed = ", ".join(map(shown, known[:10])) + (", ..." if len(known) > 10 else "")
             raise InputError(f"no metric is called {shown(pattern)}", f"The files have {listed}.")
-    return [_directed(one, reading) for one in series if not reading.metrics or matches(one.metric, reading.metrics)]
+    return [
+        _directed(series, reading) for series in found if not reading.metrics or matches(series.metric, reading.metrics)
+    ]
 
 
 def _directed(series: Measurements, reading: Reading) -> Measurements:
-    """Where both flags fit, the longer name is the more exact."""
-    flags = [(one, True) for one in reading.higher_is_better] + [(one, False) for one in reading.lower_is_better]
+    """Returns the series with the direction that the user gave. Where both flags match, the longer pattern wins."""
+    flags = [(name, True) for name in reading.higher_is_better] + [(name, False) for name in reading.lower_is_better]
     fitting = [(len(pattern), higher) for pattern, higher in flags if matches(series.metric, [pattern])]
     return replace(series, higher_is_better=max(fitting)[1], directed=True) if fitting else series

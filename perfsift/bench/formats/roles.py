@@ -77,7 +77,7 @@ def _check_named(table: Table, reading: Reading) -> None:
 
 
 def _role(column: Column, reading: Reading) -> Role | None:
-    """None for a metric."""
+    """Returns the column's role, or None for a metric."""
     role = role_of(column.heading)
     if matches(column.heading, reading.series_by):
         return "name"
@@ -99,7 +99,7 @@ def _role(column: Column, reading: Reading) -> Role | None:
 
 
 def _is_meant_as_numbers(column: Column) -> bool:
-    """A `latency` of `12 ± 1` gets a message, and does not pass for a note."""
+    """Returns True for such as a `latency` of `12 ± 1`, which should get an error and not pass for a note."""
     is_quantity = role_of(column.heading) or is_higher_better(unit_in(column.heading), column.heading) is not None
     return bool(is_quantity) and sum(bool(_FIGURE.match(text)) for text in column.coded()[0]) > 1
 
@@ -118,7 +118,8 @@ def _settle_times(found: dict[Role | None, list[Column]]) -> None:
 
 
 def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool:
-    if not (first := parse_cell(first_text(column))) or not first.readings:
+    """Returns whether a column of numbers called `time` is how long the benchmark took, and not when it ran."""
+    if not (first := parse_cell(first_text(column))) or not first.by_mark:
         return False
     if not found[None] or column.unit:
         return True
@@ -130,7 +131,7 @@ def _is_duration(column: Column, found: dict[Role | None, list[Column]]) -> bool
 
 
 def _counts_rows(column: Column, reading: Reading) -> bool:
-    """A first column of 1, 2, 3 and so on numbers the runs, in whatever language its heading is."""
+    """Returns whether the column counts 1, 2, 3 and so on, and so numbers the runs whatever its heading is."""
     if role_of(column.heading) or unit_in(column.heading) or matches(column.heading, reading.metrics):
         return False
     numbers = run_numbers(column)

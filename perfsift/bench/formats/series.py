@@ -48,7 +48,7 @@ class _Rows(Sequence[Run]):
 
     def __getitem__(self, row: Any) -> Any:
         label, revision = (
-            one.text(row) if one else "" for one in (self.roles.counter or self.roles.id, self.roles.revision)
+            column.text(row) if column else "" for column in (self.roles.counter or self.roles.id, self.roles.revision)
         )
         time = None if self.times is None or math.isnan(self.times[row]) else math.floor(self.times[row])
         notes = {column.heading: text for column in self.roles.notes if (text := column.text(row))}
@@ -56,29 +56,32 @@ class _Rows(Sequence[Run]):
 
 
 def table_series(table: Table, reading: Reading) -> list[Measurements]:
+    """Returns a series for each benchmark and column of values, with its runs in order and its values in one unit."""
     table = _with_runs_as_rows(table)
     roles = find_roles(table, reading)
     settle_names(table, roles, reading)
     parsed = dict(zip(roles.metrics, parse_numbers(table, roles.metrics, _MARKS[reading.decimal]), strict=True))
     # An empty column is an unused one, unless all are empty in what is plainly a table of results.
     filled = {column: found for column, found in parsed.items() if not np.isnan(found[0]).all()}
-    broken = {
+    failed = {
         column: found
         for column, found in parsed.items()
         if column not in filled and (column.unit or unit_in(column.heading)) and names_a_failure(column)
     }
-    parsed = (filled and filled | broken) or (
+    parsed = (filled and filled | failed) or (
         parsed if any(role_of(column.heading) for column in table.columns) else {}
     )
-    void = unfinished([*roles.notes, *(column for column in roles.metrics if column not in filled)], len(table))
-    parsed = {column: (np.where(void, np.nan, values), unit) for column, (values, unit) in parsed.items()}
+    is_unfinished = unfinished(
+        [*roles.notes, *(column for column in roles.metrics if column not in filled)], len(table)
+    )
+    parsed = {column: (np.where(is_unfinished, np.nan, values), unit) for column, (values, unit) in parsed.items()}
     times = _times(table, roles, reading)
     runs, keys = _Rows(len(table), roles, times), _keys(table, roles, times, reading)
     same_run = group_codes(roles.of_runs, len(table)) if roles.trial and roles.of_runs else None
-    series, is_scrambled = [], False
+    series, is_unsorted = [], False
     for name, rows in benchmarks(table, roles).items():
         own_keys = [key[rows] for key in keys.values()]
-        is_scrambled |= bool(own_keys) and not is_monotone(own_keys[0])
+        is_unsorted |= bool(own_keys) and not is_monotone(own_keys[0])
         ordered = SomeRuns(runs, rows[chronological(own_keys, len(rows), reading.newest_first)])
         for column, (values, unit) in parsed.items():
             is_plain = name and (len(parsed) == 1 or role_of(column.heading) == "value")
@@ -88,24 +91,24 @@ def table_series(table: Table, reading: Reading) -> list[Measurements]:
                 _check_agreement(table, roles.unit, rows, stated)
             elif roles.unit and not stated:
                 _check_units(table, roles.unit, rows[np.abs(values[rows]) > 0])
-            for own, factors, target, suffix in _in_one_unit(ordered, roles, stated):
-                quantity = _quantity(roles, own.rows, target)
-                higher = _is_higher_better(table, roles, own.rows, column.heading, quantity, target)
+            for part, factors, target, suffix in _in_one_unit(ordered, roles, stated):
+                quantity = _quantity(roles, part.rows, target)
+                higher = _is_higher_better(table, roles, part.rows, column.heading, quantity, target)
                 target = target or unit_in(metric)
-                one = Measurements(
+                measured = Measurements(
                     table.source,
                     metric + suffix,
-                    values[own.rows] * factors,
-                    own,
+                    values[part.rows] * factors,
+                    part,
                     target,
                     bool(higher),
                     directed=higher is not None,
                 )
                 if column.trials:
-                    trials = [column.trials.get(row, np.empty(0)) for row in own.rows.tolist()]
-                    one = replace(one, replicates=list(map(np.multiply, trials, factors)))
-                series.append(one if same_run is None else _with_trials(one, same_run[own.rows]))
-    if is_scrambled and not reading.order_by and table.takes_flags:
+                    trials = [column.trials.get(row, np.empty(0)) for row in part.rows.tolist()]
+                    measured = replace(measured, replicates=list(map(np.multiply, trials, factors)))
+                series.append(measured if same_run is None else _with_trials(measured, same_run[part.rows]))
+    if is_unsorted and not reading.order_by and table.takes_flags:
         remedy = "--order-by rows or --repo orders them otherwise."
         log.info("%s: the rows are sorted by %s. %s", table.source, shown(next(iter(keys)).heading), remedy)
     return series
@@ -137,7 +140,7 @@ def _times(table: Table, roles: Roles, reading: Reading) -> Floats | None:
 
 
 def _keys(table: Table, roles: Roles, times: Floats | None, reading: Reading) -> dict[Column, Floats]:
-    """What the rows are sorted by."""
+    """Returns the columns that the rows are sorted by, each as numbers."""
     if reading.order_by == ROWS:
         return {}
     keys = {roles.time: times} if roles.time and times is not None and roles.order in (None, roles.time) else {}
@@ -150,7 +153,7 @@ def _keys(table: Table, roles: Roles, times: Floats | None, reading: Reading) ->
 
 
 def _check_units(table: Table, units: Column, rows: Ints) -> None:
-    """Of one benchmark's values, all have a unit or none has."""
+    """Refuses a value without a unit among values of the same benchmark that have one."""
     texts, codes = units.coded()
     is_bare = np.array([not clean(text) for text in texts], bool)[codes[rows]]
     if is_bare.any() and not is_bare.all():
@@ -170,7 +173,7 @@ def _check_agreement(table: Table, units: Column, rows: Ints, stated: str) -> No
 
 
 def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[SomeRuns, Floats, str, str]]:
-    """The runs with what converts each, their unit and an ending for their name; apart where units do not convert."""
+    """Yields the runs, their conversion factors, their unit and a suffix for their name, for each kind of unit."""
     if unit or not roles.unit or not len(runs):
         yield runs, np.ones(len(runs)), unit, ""
         return
@@ -178,16 +181,16 @@ def _in_one_unit(runs: SomeRuns, roles: Roles, unit: str) -> Iterator[tuple[Some
     used, codes = np.unique(codes[runs.rows], return_inverse=True)
     units = [unicodedata.normalize("NFKC", clean(texts[code])).rstrip(".") for code in used]
     targets = common_units([units[code] for code in codes.tolist()])
-    factors = np.array([factor(one, targets[one]) for one in units])[codes]
-    kinds = list(dict.fromkeys(targets[one] for one in units))
+    factors = np.array([factor(written, targets[written]) for written in units])[codes]
+    kinds = list(dict.fromkeys(targets[written] for written in units))
     for kind in kinds:
-        own = np.array([targets[one] == kind for one in units])[codes]
+        own = np.array([targets[written] == kind for written in units])[codes]
         yield SomeRuns(runs.runs, runs.rows[own]), factors[own], kind, f" {kind}" if len(kinds) > 1 else ""
 
 
 def _quantity(roles: Roles, rows: Ints, unit: str) -> str:
-    """What a long table's rows measure. A column of tests does not say, and one called `name` may."""
-    texts = {"".join(words(one.heading)): one.text(rows[0]) for one in roles.names} if len(rows) else {}
+    """Returns the name of what a long table's rows measure, such as `latency`. A test's name does not count."""
+    texts = {"".join(words(column.heading)): column.text(rows[0]) for column in roles.names} if len(rows) else {}
     name = "" if _OF_A_BENCHMARK.search(texts.get("name", "")) or _OF_WORK.match(unit) else texts.get("name", "")
     return next((text for heading, text in texts.items() if _OF_QUANTITIES.fullmatch(heading)), name)
 
@@ -204,13 +207,13 @@ def _is_higher_better(table: Table, roles: Roles, rows: Ints, heading: str, quan
 
 
 def _with_trials(series: Measurements, same_run: Ints) -> Measurements:
-    """The rows of each run become its trials, and their median its value."""
+    """Returns the series with the rows of each run as its trials, and their median as its value."""
     _, firsts, codes = np.unique(same_run, return_index=True, return_inverse=True)
     order = np.argsort(firsts[codes], kind="stable")
     bounds = np.searchsorted(firsts[codes][order], [*np.sort(firsts), len(order)])
     pieces = (series.values[order[start:end]] for start, end in pairwise(bounds))
     trials = [piece[~np.isnan(piece)] for piece in pieces]
-    values = np.array([np.median(one) if len(one) else np.nan for one in trials])
+    values = np.array([np.median(of_run) if len(of_run) else np.nan for of_run in trials])
     shown_by = np.sort(firsts)  # a trial that failed speaks for its run
     for at in np.flatnonzero(np.isnan(series.values[order])).tolist():
         if series.runs[int(order[at])].failure:

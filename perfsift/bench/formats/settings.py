@@ -55,7 +55,7 @@ def unmarked_error(place: str) -> UnknownJsonError:
 
 
 def _is_unmarked(record: Record, file: str) -> bool:
-    """Whether neither the file's name, nor a run, nor a measured quantity tells it from settings."""
+    """Returns True unless the file's name, a run's key or a measured quantity marks the record as results."""
     if _RESULTS_FILE.search(PurePath(file).name) or is_of_a_run(record):
         return False
     if any((isinstance(value, list) and value) or key in RESULT_KEYS for key, value in record.items()):
@@ -74,7 +74,7 @@ def _is_unmarked(record: Record, file: str) -> bool:
 
 
 def _is_settings(record: Record, file: str) -> bool:
-    """Settings have the shape of one run, `version` and all, so only the names tell them apart."""
+    """Returns whether the record is of no run, and its file or all its numbers are named as settings are."""
     if is_of_a_run(record) or any(role_of(key) == "value" for key in record):
         return False
     if any(isinstance(value, list) and value and isinstance(value[0], dict) for value in record.values()):

@@ -40,13 +40,15 @@ class Result:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The results of one run of a tool."""
+
     results: Sequence[Result]
     run: Run = field(default_factory=Run)
     variant: str = ""  # the machine or environment, where the tool keeps a history for each
 
 
 def number(value: Any) -> float:
-    """NaN for whatever a tool writes in place of a value."""
+    """Returns the value as a float, and NaN for whatever a tool writes in place of one."""
     with suppress(TypeError, ValueError, OverflowError):
         if abs(found := float(value)) < LARGEST:
             return found
@@ -63,26 +65,27 @@ def name(value: Any) -> str:
     return clean(value)
 
 
-def moment(value: Any) -> int | None:
+def timestamp(value: Any) -> int | None:
+    """Returns epoch seconds, or None for what is no time."""
     with suppress(InputError):
         return int(parse_times([str(value)], str)[0])
     return None
 
 
-def described(**attributes: Any) -> dict[str, str]:
+def text_attributes(**attributes: Any) -> dict[str, str]:
     return {key: clean(str(value)) for key, value in attributes.items() if value}
 
 
 def join(source: str, snapshots: Sequence[Snapshot]) -> list[Measurements]:
-    """A series for each benchmark, with a gap for each run that lacks it."""
+    """Returns a series for each benchmark, with a gap for each run that lacks it."""
     variants: dict[str, list[Snapshot]] = {}
     for snapshot in snapshots:
         variants.setdefault(snapshot.variant, []).append(snapshot)
     series = []
-    for variant, own in variants.items():
-        runs = [snapshot.run for snapshot in own]
+    for variant, of_variant in variants.items():
+        runs = [snapshot.run for snapshot in of_variant]
         found: dict[str, list[tuple[int, Result]]] = {}
-        for row, snapshot in enumerate(own):
+        for row, snapshot in enumerate(of_variant):
             for result in snapshot.results:
                 found.setdefault(result.metric, []).append((row, result))
         check_cells(len(found) * len(runs), source)
@@ -95,7 +98,7 @@ def join(source: str, snapshots: Sequence[Snapshot]) -> list[Measurements]:
 def series_of(
     source: str, metric: str, runs: Sequence[Run], results: Sequence[tuple[int, Result]]
 ) -> list[Measurements]:
-    """The results, each with its run's row, in one unit; or several series, where the units do not convert."""
+    """Returns one series of the results, each given with its run's row; or several, where units do not convert."""
     targets = common_units([result.unit for _, result in results])
     if any(not result.unit and abs(result.value) > 0 for _, result in results):
         targets[""] = ""
@@ -111,10 +114,10 @@ def series_of(
                 values[row].append(result.value * by)
                 trials[row] += [trial * by for trial in result.trials or [result.value]]
                 higher = higher if result.higher_is_better is None else result.higher_is_better
-        middles = np.array([statistics.median(one) if one else math.nan for one in values])
-        replicates = [np.array(one) for one in trials] if any(len(one) > 1 for one in trials) else None
-        own = metric if len(units) == 1 else f"{metric} {unit}".strip()
+        medians = np.array([statistics.median(of_run) if of_run else math.nan for of_run in values])
+        replicates = [np.array(of_run) for of_run in trials] if any(len(of_run) > 1 for of_run in trials) else None
+        full_name = metric if len(units) == 1 else f"{metric} {unit}".strip()
         series.append(
-            Measurements(source, own, middles, runs, unit, bool(higher), replicates, directed=higher is not None)
+            Measurements(source, full_name, medians, runs, unit, bool(higher), replicates, directed=higher is not None)
         )
     return series

@@ -29,7 +29,7 @@ class Graphite:
         # Graphite leaves out the point at `from`.
         parameters = {"target": list(targets), "format": "json", "from": start - 1, "until": end}
         with self._endpoint.answer("render", parameters) as answer:
-            return [_target(one, start, end) for one in _listed(answer)]
+            return [_target(target, start, end) for target in _listed(answer)]
 
     def events(self, tags: Sequence[str], start: int, end: int) -> list[dict[str, Any]]:
         """The events with all of these tags, each with Graphite's `what`, `when`, `tags` and `data`."""

@@ -38,12 +38,12 @@ class Prometheus:
                     cause = f"the answer may lack some of the data, and is not stored ({shown(warning)})"
                     raise self._endpoint.failure(cause, "The next scan asks again.", PartialAnswerError)
                 self._warn(query, f"Prometheus warns: {warning}")
-            if any(one["metric"].get("__name__", "").endswith("_total") for one in results):
+            if any(result["metric"].get("__name__", "").endswith("_total") for result in results):
                 self._warn(query, "it seems to be a counter, which only ever rises. Ask for its rate().")
-            if any("values" not in one for one in results):
+            if any("values" not in result for result in results):
                 raise self._endpoint.failure("the query gives histograms", "Ask for histogram_quantile() of them.")
-            series = [_readings(one, times) for one in results]
-        if len({one.name("") for one in series}) < len(series):
+            series = [_readings(result, times) for result in results]
+        if len({readings.name("") for readings in series}) < len(series):
             raise self._endpoint.failure("the query gives several metrics with equal labels", "Ask for one of them.")
         return series
 

@@ -21,7 +21,7 @@ _ARRIVING = 60  # seconds, for every host's points to reach Graphite
 def open_source(metric: Metric, step: int) -> Fetch:
     if metric.table:
         series = read_table(metric.table, metric.column or metric.name, metric.series_by, metric.unit)
-        return lambda start, end: joined(one.between(start, end) for one in series)
+        return lambda start, end: joined(readings.between(start, end) for readings in series)
     assert metric.query
     if metric.prometheus:
         return partial(Prometheus(metric.prometheus, _headers(metric)).series, metric.query, step=step)
@@ -30,15 +30,15 @@ def open_source(metric: Metric, step: int) -> Fetch:
 
 def _from_graphite(graphite: Graphite, query: str, start: int, end: int) -> list[Readings]:
     """The series that a wildcard matches are told apart by the label `target`."""
-    targets = [_complete(one, time.time()) for one in graphite.series([query], start, end)]
-    if len({one.name for one in targets}) < len(targets):
+    targets = [_complete(target, time.time()) for target in graphite.series([query], start, end)]
+    if len({target.name for target in targets}) < len(targets):
         raise ConfigError("the query gives several series of one name", "Add them up, or use aliasByNode().", query)
-    is_single = query.startswith("alias(") or [one.name for one in targets] == [query]
+    is_single = query.startswith("alias(") or [target.name for target in targets] == [query]
     return joined(Readings({} if is_single else {"target": name}, times, values) for name, times, values, _ in targets)
 
 
 def _complete(target: Target, now: float) -> Target:
-    """A point stands for the step that begins at its time. Until that is over, a sum lacks some of its parts."""
+    """Returns the points whose step is over. A point stands for the step that begins at its time."""
     done = target.times + target.step + _ARRIVING <= now
     return target._replace(times=target.times[done], values=target.values[done])
 

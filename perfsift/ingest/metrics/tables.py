@@ -1,4 +1,4 @@
-"""Tables of metrics: a column of times, and one for each metric. Their cells are read as those of benchmark results."""
+"""Tables of metrics: a column of times, and one for each metric."""
 
 import math
 import re
@@ -52,7 +52,7 @@ def read_table(path: Path, heading: str, series_by: Sequence[str], unit: str = "
 
 
 def _finished(source: Source) -> Source:
-    """Without a last row that may still be being written, since half a number is a number too."""
+    """Returns the file without a last row that may be half written, since half a number is a number too."""
     whole, ending, last = source.data.rpartition(b"\n")
     is_open = re.fullmatch(rb"[ -z|]+", last) and b"]" not in last and time.time() - source.modified < _WRITING
     return replace(source, data=whole + ending) if is_open and ending and not whole.startswith(b"PAR1") else source

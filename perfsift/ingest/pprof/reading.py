@@ -76,11 +76,17 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
     tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
     frames, endpoint_frame = _frames(message, strings, tally), cache(label_frame)
     # Where no function was inlined, a stack is built in one pass.
-    lone = {id: some[0] for id, some in frames.items()} if max(map(len, frames.values()), default=1) == 1 else None
+    only_frames = (
+        {id: stack[0] for id, stack in frames.items()} if max(map(len, frames.values()), default=1) == 1 else None
+    )
     for row, (sample, labels) in enumerate(zip(samples, _labels(samples, strings), strict=True)):
-        places = sample.location_id[::-1]
-        tally.reserve(len(places) if lone else sum(map(len, map(frames.__getitem__, places))))
-        code = map(lone.__getitem__, places) if lone else chain.from_iterable(map(frames.__getitem__, places))
+        locations = sample.location_id[::-1]
+        tally.reserve(len(locations) if only_frames else sum(map(len, map(frames.__getitem__, locations))))
+        code = (
+            map(only_frames.__getitem__, locations)
+            if only_frames
+            else chain.from_iterable(map(frames.__getitem__, locations))
+        )
         endpoints = [endpoint_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
         tally.add(tally.number((*endpoints, *code)), sample.value[column])
         rows[labels and tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
@@ -91,20 +97,20 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
     return [
         replace(
             whole,
-            stack_index=whole.stack_index[some],
-            times=whole.times[some],
-            counts=whole.counts[some],
+            stack_index=whole.stack_index[labelled],
+            times=whole.times[labelled],
+            counts=whole.counts[labelled],
             labels=dict(labels),
             stamp=f"{message.time_nanos} {message.duration_nanos}",
         )
-        for labels, some in rows.items()
+        for labels, labelled in rows.items()
     ]
 
 
 def _measure(
     message: Any, samples: Sequence[Any], strings: dict[int, str], source: Source
 ) -> tuple[int, float, int | None]:
-    """The column to read, how much of it makes one sample, and the period."""
+    """Returns the index of the value to read, how much of it makes one sample, and the period in nanoseconds."""
     kinds = [(strings[kind.type].lower(), strings[kind.unit].lower()) for kind in message.sample_type]
     period_kind, period_unit = strings[message.period_type.type].lower(), strings[message.period_type.unit]
     names = [kind for kind, _ in kinds]
@@ -170,7 +176,11 @@ def _labels(samples: Sequence[Any], strings: dict[int, str]) -> Iterator[Labels]
     given = [
         tuple(
             sorted(
-                {strings[one.key]: strings[one.str] for one in sample.label if one.key in wanted and one.str}.items()
+                {
+                    strings[label.key]: strings[label.str]
+                    for label in sample.label
+                    if label.key in wanted and label.str
+                }.items()
             )
         )
         for sample in samples
@@ -180,12 +190,15 @@ def _labels(samples: Sequence[Any], strings: dict[int, str]) -> Iterator[Labels]
 
 
 def _fewest_values(sets: Sequence[Labels]) -> set[str]:
-    """As many keys as keep the different sets of labels within their limit, starting with the least varied."""
+    """Returns as many label keys as keep the sets of labels within their limit. Greedy: the least varied first."""
     values = defaultdict[str, set[str]](set)
     for key, value in chain(*sets):
         values[key].add(value)
     kept: set[str] = set()
     for key in sorted(values.keys() - set(_ENDPOINT_KEYS), key=lambda key: (len(values[key]), key))[:16]:
-        if len({tuple(pair for pair in one if pair[0] == key or pair[0] in kept) for one in sets}) <= MAX_LABEL_SETS:
+        if (
+            len({tuple(pair for pair in labels if pair[0] == key or pair[0] in kept) for labels in sets})
+            <= MAX_LABEL_SETS
+        ):
             kept.add(key)
     return kept | set(_ENDPOINT_KEYS)

@@ -67,23 +67,19 @@ def test_what_cannot_be_followed_is_refused(data):
 
 
 @pytest.mark.parametrize(
-    ("line", "value"),
+    ("text", "expected"),
     [
-        ("12.5", 12.5),
-        ("total: 12.5 ms", 0.0125),
-        ("elapsed=1.5e-3", 0.0015),
-        ("real\t1m2.5s", 62.5),
-        ("\x1b[1m1,234\x1b[0m", 1234),
-        ("time:0,25", 0.25),
-        ("-3", -3),
-        ("build 7 failed badly", None),
-        ("nan", None),
-        ("1e999", None),
-        ("", None),
+        ("took\n900 ms\n950\n0\n1.5 s\n", [0.9, None, 0, 1.5]),
+        ("took\n900\n950 ms\n", [900, None]),
+        ("took\n900 ms\n4 MB\n", [0.9, None]),
+        ("took (ms)\n900\n1.5 s\n950\n", [900, 1500, 950]),
+        ("took (ms)\n1.5 s\n900\n", [1.5, 0.9]),
+        ("took\n59.5\n1:02\n58\n", [59.5, 62, 58]),
     ],
 )
-def test_the_figure_that_ends_a_line(line, value):
-    assert last_number(line) == pytest.approx(value)
+def test_a_value_that_lost_or_changed_its_unit_is_converted_or_named(caplog, text, expected):
+    assert [*followed(text.encode()).values()] == [pytest.approx(expected)]
+    assert caplog.text.count("cannot be compared") == expected.count(None)
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)

@@ -87,6 +87,7 @@ WHOLE = {
     "one run of a version": ({"version": "1.2", "sort": 12, "workers": 4}, {"sort": [12], "workers": [4]}),
     "Go, printing arrows": (GO.format(">>>>>>> start\nBenchmarkPut-4 \t 10\t 9 ns/op\n"), PUT),
     "named results": ({"commit": "abc", "benchmarks": [{"name": "a", "value": 1}]}, {"a": [1]}),
+    "a run that counts retries": ([{"run": 1, "name": "retries", "value": 2}], {"retries": [2]}),
     "wrapped records": ({"results": [{"a": 1}, {"a": 2}]}, {"a": [1, 2]}),
     "runs with groups": ([{"run": n, "latency": {"p50": n}} for n in (1, 2)], {"latency.p50": [1, 2]}),
 }
@@ -142,6 +143,8 @@ UNKNOWN = {
     "fio": {"timestamp": 1772323200, "jobs": [{"jobname": "a", "read": {"iops": 1}}]},
     "Benchmark.js": [{"name": "a", "hz": 1, "stats": {"sample": [1, 2]}}],
     "settings": {"version": 2, "timeout": 30, "max_retries": 3, "verbose": True},
+    "named settings": [{"name": "timeout", "value": 30}, {"name": "retries", "value": 3}, {"name": "x", "value": 1}],
+    "wrapped settings": {"items": [{"name": "workers", "value": 4}, {"name": "port", "value": 80}]},
     "trials": {"name": "a", "times": [1, 2, 3]},
     "named trials": {"samples": [{"name": "a", "ns": 1}, {"name": "a", "ns": 2}]},
 }

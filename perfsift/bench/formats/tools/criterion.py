@@ -11,7 +11,7 @@ from typing import Any
 from perfsift.bench.formats.snapshots import Result, Snapshot, UnreadableLineError, name, number, numbers
 from perfsift.bench.formats.tools import failures
 from perfsift.bench.measurements import Run
-from perfsift.tables.documents import beside
+from perfsift.tables.documents import read_side_file
 
 _TIME = re.compile(r"(.*?)(?<!\S)time: +\[[\d.]+ \S+ ([\d.]+) (\S+) [\d.]+ \S+\]")
 _ANNOUNCED, _FIGURES = re.compile(r"test (\S.*?) ++\.\.\."), re.compile(r"bench: +([\d,.]+) (\S+/iter)")
@@ -25,7 +25,7 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     """Reads `estimates.json` with the files beside it. The run is named after the folder of all its benchmarks."""
     if not isinstance(document, dict) or not {"mean", "median", "median_abs_dev"} <= document.keys():
         return None
-    about, sample = beside(path.with_name("benchmark.json")), beside(path.with_name("sample.json"))
+    about, sample = read_side_file(path.with_name("benchmark.json")), read_side_file(path.with_name("sample.json"))
     estimate = (document.get("slope") or document["mean"])["point_estimate"]  # the one that Criterion prints
     trials = _per_iteration(sample.get("times"), sample.get("iters"))
     result = Result(
@@ -42,8 +42,10 @@ def is_side_file(path: Path) -> bool:
 
 
 def from_messages(messages: Sequence[Any]) -> list[Snapshot] | None:
-    done = [one for one in messages if isinstance(one, dict) and one.get("reason") == "benchmark-complete"]
-    if repeated := [id for id, uses in Counter(one["id"] for one in done).items() if uses > 1]:
+    done = [
+        message for message in messages if isinstance(message, dict) and message.get("reason") == "benchmark-complete"
+    ]
+    if repeated := [id for id, uses in Counter(message["id"] for message in done).items() if uses > 1]:
         raise ValueError(f"two benchmarks are named {repeated[0]!r}")
     return [Snapshot(list(map(_of_message, done)))] if done else None
 
@@ -100,8 +102,8 @@ def _result(lines: Sequence[str], at: int, before: str) -> Result | None:
 def _told_apart(run: Mapping[tuple[str, str], Result]) -> list[Result]:
     uses = Counter(metric for _, metric in run)
     return [
-        replace(one, metric=f"{metric} [{target}]") if uses[metric] > 1 else one
-        for (target, metric), one in run.items()
+        replace(result, metric=f"{metric} [{target}]") if uses[metric] > 1 else result
+        for (target, metric), result in run.items()
     ]
 
 

@@ -45,13 +45,13 @@ def of_go(settings: Mapping[str, str], benchmarks: Sequence[str]) -> dict[str, s
 
 def go_processors(benchmarks: Sequence[str]) -> str | None:
     """Go ends each name with GOMAXPROCS unless that is 1. None where they differ, as with `-cpu 1,4`."""
-    counts = {found[1] if (found := _GO_PROCESSORS.search(one)) else "1" for one in benchmarks}
+    counts = {found[1] if (found := _GO_PROCESSORS.search(benchmark)) else "1" for benchmark in benchmarks}
     return counts.pop() if len(counts) == 1 else None
 
 
 def of_google_benchmark(context: Mapping[str, Any]) -> dict[str, str]:
     """It names no processor, but the sizes of the caches tell most models apart."""
-    caches = [f"L{one.get('level')} {int(one.get('size', 0)) // 1024} KiB" for one in context.get("caches") or ()]
+    caches = [f"L{cache.get('level')} {int(cache.get('size', 0)) // 1024} KiB" for cache in context.get("caches") or ()]
     return _stated(cores=context.get("num_cpus"), caches=", ".join(caches), build=context.get("library_build_type"))
 
 

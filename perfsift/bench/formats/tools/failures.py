@@ -14,7 +14,7 @@ _LONGEST = 120
 
 
 def first_failure(lines: Sequence[str], sign: re.Pattern[str]) -> str:
-    """The first such line, or nothing."""
+    """Returns the first line that matches `sign`, shortened, or nothing."""
     return next((quoted(line) for line in lines if sign.match(line)), "")
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from perfsift.bench.formats.snapshots import Result, Snapshot, UnreadableLineError, moment, name, number
+from perfsift.bench.formats.snapshots import Result, Snapshot, UnreadableLineError, name, number, timestamp
 from perfsift.bench.formats.tools import environments, failures
 from perfsift.bench.formats.tools.go_lines import RESULT, STARTED, rejoined
 from perfsift.bench.measurements import Run
@@ -93,18 +93,22 @@ def _check_packages(lines: Sequence[str]) -> None:
 def _without_failed(figures: Sequence[Figure], processors: str | None) -> list[Figure]:
     """A benchmark that failed has no value, whatever it printed. Go names it with or without GOMAXPROCS."""
     suffix = f"-{processors}" if processors not in (None, "1") else ""
-    failed = dict.fromkeys(one.removesuffix(suffix) for one, _, unit in figures if unit == _FAILURE)
-    parents = {one[: slash.start()] for one, _, _ in figures for slash in re.finditer("/", one)} if failed else set()
+    failed = dict.fromkeys(benchmark.removesuffix(suffix) for benchmark, _, unit in figures if unit == _FAILURE)
+    parents = (
+        {benchmark[: slash.start()] for benchmark, _, _ in figures for slash in re.finditer("/", benchmark)}
+        if failed
+        else set()
+    )
     kept = [figure for figure in figures if figure[0].removesuffix(suffix) not in failed]
-    return kept + [(one + suffix, math.nan, "ns/op") for one in failed if one not in parents]
+    return kept + [(benchmark + suffix, math.nan, "ns/op") for benchmark in failed if benchmark not in parents]
 
 
 def _snapshot(settings: dict[str, str], figures: Sequence[Figure], higher: dict[str, bool], failure: str) -> Snapshot:
-    environment = environments.of_go(settings, [one for one, _, unit in figures if unit != _FAILURE])
+    environment = environments.of_go(settings, [benchmark for benchmark, _, unit in figures if unit != _FAILURE])
     results = [
         Result(benchmark if unit == "ns/op" else f"{benchmark} {unit}", value, unit, higher_is_better=higher.get(unit))
         for benchmark, value, unit in _without_failed(figures, environment.get("GOMAXPROCS"))
     ]
-    time = next((moment(settings[key]) for key in ("commit-time", "date", "time") if key in settings), None)
+    time = next((timestamp(settings[key]) for key in ("commit-time", "date", "time") if key in settings), None)
     notes = {key: value for key, value in settings.items() if key not in ("pkg", "commit")}
     return Snapshot(results, Run("", time, settings.get("commit"), notes, environment, failure))

@@ -19,8 +19,10 @@ _REMEDY = "Give Go's output whole. If the benchmark prints, run it with -v, whic
 
 
 def rejoined(lines: Sequence[str]) -> list[str]:
-    """The lines with each result on one of its own, and without what was printed in the middle of one."""
-    if not any(RESULT.match(one) or one.startswith("goos: ") or re.match(r" *\d+\t +\S+ ns/op", one) for one in lines):
+    """Returns the lines with each result on one line, and without what was printed in the middle of one."""
+    if not any(
+        RESULT.match(line) or line.startswith("goos: ") or re.match(r" *\d+\t +\S+ ns/op", line) for line in lines
+    ):
         return list(lines)
     plain, waiting = list(lines), None
     for at, line in enumerate(lines):
@@ -43,7 +45,7 @@ def rejoined(lines: Sequence[str]) -> list[str]:
             figures = _TIMED.search(line, announced.end())
             plain[at], waiting = (f"{announced[1]} {figures[0]}", None) if figures else (line, at)
         elif _TIMED.search(line) and not re.match(r"\s+\S+\.go:\d+: ", line):  # but b.Log may say anything
-            raise UnreadableLineError(at, "has figures, but does not start with a benchmark's name", _REMEDY)
+            raise UnreadableLineError(at, "has results, but does not start with a benchmark's name", _REMEDY)
     if waiting is not None and (any(map(str.strip, lines[waiting + 1 :])) or not STARTED.match(lines[waiting])):
-        raise UnreadableLineError(waiting, "starts a benchmark whose figures cannot be read", _REMEDY)
+        raise UnreadableLineError(waiting, "starts a benchmark whose results cannot be read", _REMEDY)
     return plain

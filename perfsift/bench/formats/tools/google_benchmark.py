@@ -6,7 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from perfsift.bench.formats.snapshots import Result, Snapshot, UnreadableLineError, described, moment, name, number
+from perfsift.bench.formats.snapshots import (
+    Result,
+    Snapshot,
+    UnreadableLineError,
+    name,
+    number,
+    text_attributes,
+    timestamp,
+)
 from perfsift.bench.formats.tools import environments, failures
 from perfsift.bench.measurements import Run
 
@@ -24,7 +32,7 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
     context = document["context"] or {}
     revision = next((str(context[key]) for key in ("commit", "git_commit", "revision") if context.get(key)), None)
     environment = environments.of_google_benchmark(context)
-    run = Run("", moment(context.get("date")), revision, described(host=context.get("host_name")), environment)
+    run = Run("", timestamp(context.get("date")), revision, text_attributes(host=context.get("host_name")), environment)
     return Snapshot(list(_results(document["benchmarks"])), run)
 
 
@@ -52,7 +60,7 @@ def from_text(lines: Sequence[str]) -> list[Snapshot] | None:
 
 
 def _aggregates(rows: Sequence[Mapping[str, Any]]) -> set[str]:
-    """Where only names say it: `X_mean` follows repetitions of `X`, or has a sibling with as many iterations."""
+    """Returns the names that are aggregates: `X_mean` follows repetitions of `X`, or has a sibling like `X_stddev`."""
     uses = Counter(name(row["name"]) for row in rows)
     ends = [(parts, row.get("iterations")) for row in rows if (parts := _AGGREGATE.fullmatch(name(row["name"])))]
     kinds = {(parts[1], parts[2], count) for parts, count in ends}

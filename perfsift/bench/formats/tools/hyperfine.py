@@ -27,6 +27,6 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
             failure = failure or quoted(f"{command} exited with {codes[0] or 'a signal'}")
         median = None if codes else row.get("median", row.get("mean"))
         results.append(Result(command, number(median), "s", numbers(row.get("times"))))
-    names = distinct([one.metric for one in results])  # one command with two set-ups, such as cold and warm
-    results = [replace(one, metric=metric) for one, metric in zip(results, names, strict=True)]
+    names = distinct([result.metric for result in results])  # one command with two set-ups, such as cold and warm
+    results = [replace(result, metric=metric) for result, metric in zip(results, names, strict=True)]
     return Snapshot(results, Run(failure=failure))

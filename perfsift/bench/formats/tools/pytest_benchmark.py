@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from perfsift.bench.formats.snapshots import Result, Snapshot, described, moment, name, number, numbers
+from perfsift.bench.formats.snapshots import Result, Snapshot, name, number, numbers, text_attributes, timestamp
 from perfsift.bench.formats.tools import environments
 from perfsift.bench.measurements import Run
 
@@ -16,17 +16,17 @@ def from_json(document: Any, path: Path) -> Snapshot | None:
         return None
     results = [
         Result(
-            name(one.get("fullname") or one["name"]),
-            number(one["stats"]["median"]),
+            name(benchmark.get("fullname") or benchmark["name"]),
+            number(benchmark["stats"]["median"]),
             "s",
-            numbers(one["stats"].get("data")),
+            numbers(benchmark["stats"].get("data")),
         )
-        for one in document["benchmarks"]
+        for benchmark in document["benchmarks"]
     ]
     commit = document.get("commit_info") or {}
     revision = str(commit["id"]) if commit.get("id") not in (None, "", "unversioned", "unknown") else None
     branch = commit.get("branch") if commit.get("branch") not in ("(unknown)", "(detached head)") else None
-    time = moment(commit.get("time")) or moment(document.get("datetime"))
+    time = timestamp(commit.get("time")) or timestamp(document.get("datetime"))
     environment = environments.of_pytest(document["machine_info"] or {})
-    run = Run("", time, revision, described(branch=branch, measured=document.get("datetime")), environment)
+    run = Run("", time, revision, text_attributes(branch=branch, measured=document.get("datetime")), environment)
     return Snapshot(results, run, path.parent.name if _STORAGE_FOLDER.fullmatch(path.parent.name) else "")
