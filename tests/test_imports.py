@@ -41,7 +41,7 @@ EDGES = {
         f"rootcause.{name}"
         for name in ("git", "plumbing", "commit_reader", "changelog", "timeline", "mirror", "sources")
     ),
-    *(f"bench.history.{name}" for name in ("running", "campaign", "revisions")),
+    *(f"bench.history.{name}" for name in ("command", "runner", "revisions")),
     "detect.online.opening",
     "bench.detectors.registry",  # passes on the path of a trained model
 }

@@ -26,7 +26,7 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class SomeRuns(Sequence[Run]):
-    """The `rows` of other runs. Few of a table's runs are ever looked at, so none is made before it is asked for."""
+    """A lazy view of some `rows` of other runs, as few of a table's runs are ever looked at."""
 
     runs: Sequence[Run]
     rows: Ints
@@ -56,7 +56,7 @@ class Measurements:
     directed: bool = True  # or else nothing says whether more is better, and a rise is taken for a regression
 
     def take(self, rows: Ints) -> Self:
-        """These runs, in this order."""
+        """Return the series with only these runs, in this order."""
         replicates = None if self.replicates is None else [self.replicates[row] for row in rows]
         return replace(self, values=self.values[rows], runs=SomeRuns(self.runs, rows), replicates=replicates)
 
@@ -72,7 +72,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The stable stretch at the end of a history."""
+    """The last stable segment of a history, and the prediction interval for one more run."""
 
     runs: int
     mean: float

@@ -57,9 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from perfsift.bench.history.campaign import map_history
+    from perfsift.bench.history.command import Benchmark
     from perfsift.bench.history.records import History, Revision
-    from perfsift.bench.history.running import Benchmark
+    from perfsift.bench.history.runner import map_history
     from perfsift.config.file import load_config
     from perfsift.report.terminal import progress_bar
     from perfsift.report.words import short_revision

@@ -1,6 +1,6 @@
 """Send pending notifications to Slack, webhooks, email and Grafana.
 
-`scan` and `serve` do this by themselves. Each channel hears of a regression once, and once more when it ends.
+`scan` and `serve` do this by themselves. Each channel is told of a regression once, and once more when it ends.
 """
 
 import argparse

@@ -241,8 +241,8 @@ def constants() -> dict[str, int]:
         "SEARCHES_OVER": _SEARCHES_OVER,
         "IDENTIFYING_TAGS": sum(1 << tag for tag in _IDENTIFYING_TAGS),
         "FILE_KEY_FACTOR": _FILE_KEY_FACTOR,
-        "HASH_OF_RUNTIME": _gnu_hash("_PyRuntime"),
-        "HASH_OF_CODE_TYPE": _gnu_hash("PyCode_Type"),
+        "HASH_OF_RUNTIME": gnu_hash("_PyRuntime"),
+        "HASH_OF_CODE_TYPE": gnu_hash("PyCode_Type"),
         **{f"{kind.__name__.upper()}_{member.name}": member.value for kind in _ENUMS for member in kind},
         **{f"LOSS_{loss.name}": number for number, loss in enumerate(Loss)},
     }
@@ -259,7 +259,7 @@ def file_key(address: int, dynamic: bytes) -> int:
 
 def pack_recipe(recipe: Recipe) -> bytes:
     words = (recipe.words.get(field, 0) for field in Layout._fields)
-    return RECIPE.pack(_gnu_hash(recipe.symbol), _LAYOUT.pack(*recipe.fixed), *words)
+    return RECIPE.pack(gnu_hash(recipe.symbol), _LAYOUT.pack(*recipe.fixed), *words)
 
 
 def pack_space(regions: Sequence[tuple[int, int, int]]) -> bytes:
@@ -315,7 +315,8 @@ def _text(size: int, width: int, data: bytes) -> str:
     return data[:size].decode({1: "latin-1", 2: "utf-16-le"}.get(width, "utf-32-le"), "replace")
 
 
-def _gnu_hash(symbol: str) -> int:
+def gnu_hash(symbol: str) -> int:
+    """Return the hash by which an ELF file's `.gnu.hash` section lists a symbol."""
     value = 5381
     for letter in symbol.encode():
         value = (value * 33 + letter) & 0xFFFFFFFF

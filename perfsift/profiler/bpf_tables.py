@@ -43,7 +43,7 @@ class BpfTables:
             if 0 <= region.start - shift < region.end - shift < 1 << _FILE_BITS
         )
         process.space = hash(tuple(places)) % abi.END_OF_MEMORY or 1
-        if process.stale_space == process.space:  # the kernel had yet to hear of that library
+        if process.stale_space == process.space:  # that library was not in the maps yet
             process.stale_space = -1
         self._probe.put_space(process.space, abi.pack_space(places))
         # Reading the files takes a while, in which the kernel may have found the interpreter, or the process exec.

@@ -79,7 +79,7 @@ class Decoder:
                 return [start, start + size], [Rule(Step.SIGNAL), NO_RULE]
             at = offset + 8 + common.extent.size
             if common.has_extras:
-                extras, at = _unsigned(self._data, at)
+                extras, at = uleb128(self._data, at)
                 at += extras
             starts, states = self._run(self._data[at : offset + 4 + length], common, start)
         except (IndexError, KeyError, ValueError, struct.error):
@@ -90,14 +90,14 @@ class Decoder:
         length, parent = _HEAD.unpack_from(self._data, offset)
         data = self._data[offset + 8 : offset + 4 + length]
         letters = data[1 : data.index(0, 1)].decode()
-        code_factor, at = _unsigned(data, len(letters) + 2)
-        data_factor, at = _signed(data, at)
-        returns, at = _unsigned(data, at)
+        code_factor, at = uleb128(data, len(letters) + 2)
+        data_factor, at = sleb128(data, at)
+        returns, at = uleb128(data, at)
         if parent or returns != self._registers.returns or letters[:1] not in "z":
             raise ValueError("not a CIE that is of use")
         encoding = 0
         if letters:
-            extras, extra = _unsigned(data, at)
+            extras, extra = uleb128(data, at)
             at = extra + extras
             for letter in letters[1:]:
                 if letter == "R":
@@ -137,12 +137,12 @@ class Decoder:
                     address, at = address + int.from_bytes(code[at:after], "little") * code_factor, after
                 continue
             if op == 0x0E:  # def_cfa_offset
-                offset, at = _unsigned(code, at)
+                offset, at = uleb128(code, at)
                 continue
             if op >= 0xC0:  # restore
                 register, place = op - 0xC0, common.state[2 if op - 0xC0 == bp_register else 3]
             elif op >= 0x80:  # offset
-                number, at = _unsigned(code, at)
+                number, at = uleb128(code, at)
                 register, place = op - 0x80, number * data_factor
             else:
                 register = -1
@@ -153,23 +153,23 @@ class Decoder:
                 elif op == 0x0B:  # restore_state
                     base, offset, bp, returns = remembered.pop()
                 elif op == 0x0C:  # def_cfa
-                    base, at = _unsigned(code, at)
-                    offset, at = _unsigned(code, at)
+                    base, at = uleb128(code, at)
+                    offset, at = uleb128(code, at)
                 elif op == 0x0D:  # def_cfa_register
-                    base, at = _unsigned(code, at)
+                    base, at = uleb128(code, at)
                 elif op == 0x0F:  # def_cfa_expression
-                    size, at = _unsigned(code, at)
+                    size, at = uleb128(code, at)
                     base = _BY_PLT_EXPRESSION if code[at : at + size] == _PLT_EXPRESSION else _BY_EXPRESSION
                     at += size
                 elif op in (0x12, 0x13):  # def_cfa_sf, def_cfa_offset_sf
                     if op == 0x12:
-                        base, at = _unsigned(code, at)
-                    number, at = _signed(code, at)
+                        base, at = uleb128(code, at)
+                    number, at = sleb128(code, at)
                     offset = number * data_factor
                 elif op == 0x2E:  # GNU_args_size
-                    _, at = _unsigned(code, at)
+                    _, at = uleb128(code, at)
                 else:
-                    register, at = _unsigned(code, at)
+                    register, at = uleb128(code, at)
                     place, at = _rare_place(
                         op, code, at, data_factor, common.state[2 if register == bp_register else 3]
                     )
@@ -184,7 +184,7 @@ def _rare_place(op: int, code: bytes, at: int, data_factor: int, initial: _Place
     """Return where an instruction puts the register that it has just named, and the next instruction's offset."""
     if op in (0x06, 0x07, 0x08):  # restore_extended, undefined, same_value
         return (initial, _UNDEFINED, _UNTOUCHED)[op - 0x06], at
-    number, at = _signed(code, at) if op == 0x11 else _unsigned(code, at)
+    number, at = sleb128(code, at) if op == 0x11 else uleb128(code, at)
     if op in (0x05, 0x11):  # offset_extended, offset_extended_sf
         return number * data_factor, at
     if op in (0x09, 0x14, 0x15):  # register, val_offset, val_offset_sf
@@ -216,7 +216,7 @@ def _rule(registers: Registers, base: int, offset: int, bp: _Place, returns: _Pl
     return Rule(Step.FROM_BP if base == registers.bp else Step.FROM_SP, offset, saved_bp, saved_ip)
 
 
-def _unsigned(data: bytes, at: int) -> tuple[int, int]:
+def uleb128(data: bytes, at: int) -> tuple[int, int]:
     """Return an unsigned LEB128 number, and the offset after it."""
     if (value := data[at]) < 0x80:
         return value, at + 1
@@ -228,6 +228,6 @@ def _unsigned(data: bytes, at: int) -> tuple[int, int]:
     raise ValueError("a number is too long")
 
 
-def _signed(data: bytes, at: int) -> tuple[int, int]:
-    value, end = _unsigned(data, at)
+def sleb128(data: bytes, at: int) -> tuple[int, int]:
+    value, end = uleb128(data, at)
     return value - (1 << 7 * (end - at) if data[end - 1] & 0x40 else 0), end

@@ -10,6 +10,7 @@ import numpy as np
 from elftools.elf.elffile import ELFFile
 
 from perfsift.ebpf.abi import Rule, Step
+from perfsift.profiler.cfi import uleb128
 from perfsift.profiler.instructions import NO_RULE, AddressRange
 from perfsift.profiler.symbols import Symbols, section_data
 
@@ -83,16 +84,7 @@ def _runs(data: bytes, offset: int) -> Iterator[tuple[int, int]]:
     """Yield the entries of a `pcsp` table: the stack's depth, and for how many quanta of code it holds."""
     depth = -1
     while data[offset]:
-        change, offset = _varint(data, offset)
-        length, offset = _varint(data, offset)
+        change, offset = uleb128(data, offset)
+        length, offset = uleb128(data, offset)
         depth += ~(change >> 1) if change & 1 else change >> 1
         yield depth, length
-
-
-def _varint(data: bytes, offset: int) -> tuple[int, int]:
-    value = 0
-    for length in range(5):
-        value |= (data[offset + length] & 0x7F) << 7 * length
-        if data[offset + length] < 0x80:
-            return value, offset + length + 1
-    raise ValueError("a number is too long")

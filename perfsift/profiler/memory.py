@@ -5,9 +5,9 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
 from typing import NamedTuple
 
+from perfsift.ebpf.abi import gnu_hash
 from perfsift.profiler import procfs
 
 _FILE_START = re.compile(r"^([0-9a-f]+)-\S+ \S+ 0+ \S+ \d+ +(/.*?)(?: \(deleted\))?$", re.MULTILINE)
@@ -44,11 +44,9 @@ class Memory:
         program, files = procfs.link(self._pid, "exe"), _FILE_START.findall(procfs.read(self._pid, "maps"))
         starts = [start for start, path in files if path == program]
         starts += [start for start, path in files if path.rpartition("/")[2].startswith(libraries)]
-        return next(
-            filter(None, (self._exported(int(start, 16), name.encode()) for start in starts[:_MOST_FILES])), None
-        )
+        return next(filter(None, (self._exported(int(start, 16), name) for start in starts[:_MOST_FILES])), None)
 
-    def _exported(self, start: int, name: bytes) -> Variable | None:
+    def _exported(self, start: int, name: str) -> Variable | None:
         shift, tags = self._dynamic_section(start)
         # glibc shifts these addresses in place, and musl does not.
         table, symbols, names = (
@@ -58,12 +56,12 @@ class Memory:
         buckets, first_hashed, bloom_words = self.numbers(table, "3I")
         if _DT_GNU_HASH not in tags or not buckets:
             return None
-        code = reduce(lambda code, byte: (code * 33 + byte) % 2**32, name, 5381)
+
         table += 16 + 8 * bloom_words
-        [first] = self.numbers(table + 4 * (code % buckets), "I")
+        [first] = self.numbers(table + 4 * (gnu_hash(name) % buckets), "I")
         for number in range(first, first + _LONGEST_CHAIN) if first else ():
             name_at, section, address, size = self.numbers(symbols + 24 * number, "I2xHQQ")
-            if section and self.read(names + name_at, len(name) + 1) == name + b"\0":
+            if section and self.read(names + name_at, len(name) + 1) == f"{name}\0".encode():
                 return Variable(address + shift, size)
             if self.numbers(table + 4 * (buckets + number - first_hashed), "I")[0] & 1:  # the chain's last
                 break

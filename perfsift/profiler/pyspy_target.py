@@ -17,7 +17,7 @@ from perfsift.profiler.cpython import find_python
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View, view_of
 from perfsift.profiler.pyspy import TIMEOUT, Run, find_py_spy
-from perfsift.profiler.pyspy_weights import Reading, cpu_time, read_usage, weigh
+from perfsift.profiler.pyspy_weights import Reading, read_usage, weigh
 from perfsift.profiler.sampler import Counts, Owner
 
 RUN_FOR = 20.0  # seconds; py-spy keeps every sample in memory
@@ -63,7 +63,7 @@ class Target:
     def __init__(self, pid: int, owner: Owner, shared: Shared, is_new_process: bool = False) -> None:
         self.pid, self.owner, self.started = pid, owner, procfs.started(pid)
         self._shared = shared
-        self._cpu = 0.0 if is_new_process else cpu_time(pid) or 0.0  # that which is accounted for
+        self._cpu = 0.0 if is_new_process else procfs.cpu_time(pid) or 0.0  # that which is accounted for
         self._program: list[str] = []
         self._namer: Namer | None = None
         self._only_with_gil = False
@@ -150,7 +150,7 @@ class Target:
         """Book the CPU time since the last poll to the run that samples, or else as unseen."""
         session = self._sampling
         if not session:
-            cpu = max(cpu_time(self.pid) or 0, self._cpu)
+            cpu = max(procfs.cpu_time(self.pid) or 0, self._cpu)
             self._shared.unseen += cpu - self._cpu
             self._cpu = cpu
         elif is_end or _is_stale(session.readings[-1]):

@@ -32,20 +32,13 @@ class Reading(NamedTuple):
     threads: dict[int, tuple[float, float]]  # how long each has run, and has waited for a core
 
 
-def cpu_time(pid: int) -> float | None:
-    try:
-        return time.clock_gettime(~pid << 3 | 2)  # the clock that clock_getcpuclockid gives
-    except OSError:
-        return None
-
-
 def read_usage(pid: int) -> Reading | None:
     threads = {}
     with suppress(OSError):
         for thread in os.listdir(f"/proc/{pid}/task"):  # noqa: PTH208 (faster)
             if numbers := procfs.read(pid, f"task/{thread}/schedstat").split():
                 threads[int(thread)] = int(numbers[0]) / 1e9, int(numbers[1]) / 1e9
-    cpu = cpu_time(pid)
+    cpu = procfs.cpu_time(pid)
     return None if cpu is None else Reading(time.time(), cpu, threads)
 
 

@@ -14,9 +14,10 @@ from perfsift.core.frames import TRUNCATED
 from perfsift.profiler import pyspy_target
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.paths import View
+from perfsift.profiler.procfs import cpu_time
 from perfsift.profiler.pyspy import Thread, find_py_spy, read_speedscope
 from perfsift.profiler.pyspy_sampler import PySpySampler
-from perfsift.profiler.pyspy_weights import Reading, cpu_time, weigh
+from perfsift.profiler.pyspy_weights import Reading, weigh
 from perfsift.profiler.recorder import Recorder
 from perfsift.profiler.sampler import Owner
 from tests.interpreters import python_of

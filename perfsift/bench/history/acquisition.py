@@ -16,7 +16,7 @@ _INITIAL_RUNS = 5  # evenly spread runs, before a model has anything to say
 _AFTER_FAILURE = 0.4  # a neighbour of a broken revision is often broken too
 
 # A run's utility is the error that it should remove, summed over revisions and as a share of their number.
-_HIDDEN = 0.02  # the error expected of a gap as wide as a calm history, though its ends agree
+_HIDDEN = 0.02  # the error expected of a gap as wide as a flat history, though its ends agree
 _PINNING = 0.02  # knowing a step's commit is worth as much as having this share of the history on its right side
 _LARGE = 0.3  # the commit of a smaller step is worth less than in proportion
 

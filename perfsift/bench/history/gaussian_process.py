@@ -149,7 +149,7 @@ class GaussianProcess:
         steps, outliers = np.exp(self.scales[2:4])
         in_gaps = np.expm1(np.minimum(steps * np.diff(self.observed.places), 20))
         at_revisions = outliers * self.observed.outlier_factor * 0.2 ** np.minimum(self.observed.runs - 1, 9)
-        # At an end no later run can tell an odd build from a step, and a user must hear of either.
+        # At an end no later run can tell an odd build from a step, and either must be reported.
         at_revisions[[0, -1]] *= np.where(self.observed.runs[[0, -1]] > 1, 1e-4, 1)
         return np.asarray(np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES])))
 

@@ -12,7 +12,7 @@ from perfsift.core.model import Floats, Ints
 
 _TAIL = 0.025  # on each side of a range that holds a step
 _BAND, _NINE_IN_TEN = 1.96, 1.645  # in standard deviations
-_MOST_DRAWS, _SAMPLING_WORK = 60, 400_000  # with many runs a draw is dear, and little is left in doubt
+_MOST_DRAWS, _SAMPLING_WORK = 60, 400_000  # with many runs a draw is slow, and little is left in doubt
 _SURE = 3.0  # the logarithm of the odds from which a step is reported
 _BLOCK = 4096
 

@@ -24,7 +24,7 @@ CHANGES, NO_DATA = "Performance has changed", "Some performance tests have no da
 
 
 def messages(tests: Mapping[str, Findings | None], selection: Selection, since: float | None) -> list[list[Block]]:
-    """Return the blocks of each message; none if there is no news.
+    """Return the blocks of each message; none if there is nothing to say.
 
     If there is too much, the latest changes are kept.
     """

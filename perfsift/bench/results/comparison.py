@@ -117,14 +117,14 @@ class Judge:
         changes: list[float] = []
         by_run: dict[str, list[float]] = {}
         for judgement, earlier in judged:
-            stretch = earlier.take(
+            segment = earlier.take(
                 np.arange(len(earlier.values))[-(judgement.baseline.runs if judgement.baseline else 1) :]
             )
-            if judgement.value and judgement.value > 0 and (stretch.values > 0).all():
-                sign, logs = -1 if judgement.higher_is_better else 1, np.log(stretch.values)
+            if judgement.value and judgement.value > 0 and (segment.values > 0).all():
+                sign, logs = -1 if judgement.higher_is_better else 1, np.log(segment.values)
                 middle = level_of(logs).mean
                 changes.append(sign * (math.log(judgement.value) - middle))
-                for run, change in zip(stretch.runs, (sign * (logs - middle)).tolist(), strict=True):
+                for run, change in zip(segment.runs, (sign * (logs - middle)).tolist(), strict=True):
                     by_run.setdefault(run.attributes[KEY], []).append(change)
         means = [np.mean(run_changes) for run_changes in by_run.values() if len(run_changes) > 1]
         if len(changes) < LEAST_RUNS or len(means) < LEAST_RUNS:

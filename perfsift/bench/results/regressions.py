@@ -1,4 +1,4 @@
-"""The regressions in a base branch's stored results, which live on in the state as the fleet's do."""
+"""Turns the changes in a base branch's stored results into regressions, which live in the state like any other."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ def scan_run(track: Track, analyses: Sequence[Analysis], now: int) -> ScanRun:
 def changed_regressions(
     track: Track, analysis: Analysis, known: Sequence[Regression], least: float, now: int
 ) -> Iterator[Regression]:
-    """Those that one benchmark's history opens, sharpens or ends. `known` are its earlier ones."""
+    """Yield the regressions that one benchmark's history opens, updates or ends. `known` are its earlier ones."""
     series, shifts = analysis.series, analysis.shifts
     rows = {run.attributes[KEY]: row for row, run in enumerate(series.runs)} if known else {}
     unmatched = {
@@ -101,13 +101,13 @@ def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift
 
 
 def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
-    """The change that ended a regression. It has ended even if another has come since."""
+    """Return the change that ended a regression, if any. It has ended even if another has come since."""
     ended = (change for change in later if (change.after - shift.before) / (shift.after - shift.before) <= _LEFT)
     return next(ended, later[-1] if shift.recovered else None)
 
 
 def _gone(regression: Regression, series: Measurements, start: int) -> int | None:
-    """Where a regression that no longer shows as a change ended, if the last runs are back at the old level."""
+    """Return the row at which a regression that is no longer a change point ended, if the last runs are back to normal."""
     rows = start + np.flatnonzero(np.isfinite(series.values[start:]))
     values = series.values[rows] * convert(series.unit, regression.unit)
     is_back = np.abs(values - regression.before) < np.abs(values - regression.after)

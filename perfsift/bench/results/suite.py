@@ -1,4 +1,4 @@
-"""Stores benchmark results run by run, compares a run with its base branch, and watches that branch."""
+"""Stores benchmark results run by run, compares a run with its base branch, and finds that branch's regressions."""
 
 import logging
 import time
@@ -33,7 +33,7 @@ from perfsift.store import Store
 from perfsift.tables.names import matches
 from perfsift.tables.quantities import convert
 
-_WATCHED = 1000  # the last runs of a benchmark, in which changes are sought
+_SEARCHED_RUNS = 1000  # the last runs of a benchmark, in which changes are sought
 
 log = logging.getLogger(__name__)
 
@@ -48,19 +48,20 @@ class Suite:
     allowed: Sequence[str] = ()  # the benchmarks that need not be judged
 
     def add(self, series: Sequence[Measurements]) -> JudgedRun:
+        """Store the results, update the base branch's regressions, and return the comparison of the latest run."""
         results, now = Results(self.store), int(time.time())
         placed = self.origin.placed(series, now)
         stored = sum(results.add(track, histories) for track, histories in placed.items())
         for track in placed:
             if track.branch == self.origin.base_of(track.branch, results.tracks()):
-                self._watch(track, now)
+                self._update_regressions(track, now)
         return replace(self._judge(placed), stored=stored)
 
     def compare(self, series: Sequence[Measurements]) -> JudgedRun:
         return self._judge(self.origin.placed(series, int(time.time())))
 
     def compare_stored(self) -> JudgedRun:
-        """The branch's latest revision."""
+        """Return the comparison of the branch's latest stored revision."""
         track = Track(self.origin.suite, self.origin.current_branch(), self.origin.machine or DEFAULT_MACHINE)
         series = self._history(track, with_failed=True)
         runs = [
@@ -81,7 +82,7 @@ class Suite:
         return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
 
     def _judge(self, placed: Mapping[Track, Sequence[Measurements]]) -> JudgedRun:
-        """The last run, with those of its revision on other machines, whose benchmarks are named after them."""
+        """Return the comparison of the last run, joined with those of its revision on other machines."""
         *others, last = placed
         run = self._judge_on(last, placed[last])
         for track in others:
@@ -136,10 +137,12 @@ class Suite:
             if regression.kind == "benchmark" and regression.labels == labels_of(track)
         ]
 
-    def _watch(self, track: Track, now: int) -> None:
+    def _update_regressions(self, track: Track, now: int) -> None:
         with self.store.locked(None, "results"):
             known = self._known(track)
-            recent = (history.take(np.arange(len(history.values))[-_WATCHED:]) for history in self._history(track))
+            recent = (
+                history.take(np.arange(len(history.values))[-_SEARCHED_RUNS:]) for history in self._history(track)
+            )
             analyses = [analyze(part, self.judge.detector) for history in recent for part in _histories(history)]
             analyses = with_causes(analyses, repo) if (repo := self.origin.repo) else analyses
             changed: list[Regression] = []
@@ -148,7 +151,7 @@ class Suite:
                 earlier = [
                     regression
                     for regression in known
-                    if regression.metric == series.metric and _is_of(regression, series, analyses)
+                    if regression.metric == series.metric and _belongs_to(regression, series, analyses)
                 ]
                 changed += changed_regressions(track, analysis, earlier, self.judge.least, now)
             changed = _with_diffs(changed, repo) if repo and changed else changed
@@ -156,13 +159,13 @@ class Suite:
 
 
 def _histories(series: Measurements) -> list[Measurements]:
-    """One for each environment, the latest first, so that a change of runner is not taken for a regression."""
+    """Return a series for each environment, the latest first, so that a new runner is not taken for a regression."""
     parts = [part for _, part in split_by_environment(series)]
     return parts if len(parts) == 1 else [part.take(np.flatnonzero(np.isfinite(part.values))) for part in parts]
 
 
-def _is_of(regression: Regression, series: Measurements, analyses: Sequence[Analysis]) -> bool:
-    """It belongs to the history that has its first run, or else to that of the latest environment."""
+def _belongs_to(regression: Regression, series: Measurements, analyses: Sequence[Analysis]) -> bool:
+    """Return whether this series has the regression's first run or, if none has, is of the latest environment."""
     rivals = [analysis.series for analysis in analyses if analysis.series.metric == series.metric]
     first = regression.verdicts[0].evidence["run"]
     return series is next(
@@ -181,7 +184,7 @@ def _with_diffs(regressions: Sequence[Regression], repo: Path) -> list[Regressio
 
 
 def _latest(series: Sequence[Measurements], revision: str | None, is_history: bool) -> list[Measurements]:
-    """The values to be judged: the repeats of the last revision. Benchmarks that ended before it are left out."""
+    """Return the values to judge: the repeats of the last revision, without benchmarks that ended before it."""
     chosen, is_single = [], is_one_run(series)  # then its files may differ on the revision
     for history in series:
         has_value = np.isfinite(history.values)
@@ -193,7 +196,7 @@ def _latest(series: Sequence[Measurements], revision: str | None, is_history: bo
 
 
 def _before(history: Measurements, keys: set[str], unrelated: set[str]) -> Measurements:
-    """A run is no part of its own baseline, and nor is what came after it, or after its branch left the base."""
+    """Return the runs that may be the baseline: those before this run, and before its branch left the base."""
     runs = list(history.runs)
     end = next((row for row, run in enumerate(runs) if run.attributes[KEY] in keys), len(runs))
     return history.take(np.flatnonzero([run.revision not in unrelated for run in runs[:end]]))

@@ -8,7 +8,7 @@ import numpy as np
 from perfsift.core.model import Floats
 from perfsift.detect.online.windows import COARSE_SCORES, LENGTH, Windows, row_dot
 
-_CLIP = 2.5  # in spreads: one wild point must not pass for a change
+_CLIP = 2.5  # in spreads: one outlier must not pass for a change
 _RATES = np.array([0.06, 0.12, 0.25, 0.5], np.float32)
 _RECURSION = 20  # the points over which an adaptive chart runs, starting from the median
 
@@ -25,7 +25,7 @@ def cusum(windows: Windows) -> Floats:
     """Return Page's (1954) CUSUM of clipped scores since each split, in its form for a shift of unknown size."""
     counts, scores = windows.coarse, np.clip(COARSE_SCORES, -_CLIP, _CLIP)
     variance = row_dot(counts.reference, scores**2) - row_dot(counts.reference, scores) ** 2
-    variance += 2 * counts.variance(scores) / counts.reference_size  # a short reference may be calm by chance
+    variance += 2 * counts.variance(scores) / counts.reference_size  # a short reference may be quiet by chance
     return np.asarray(np.abs(row_dot(counts.gap, scores)) * np.sqrt(counts.weight / np.maximum(variance, 1e-4)))
 
 

@@ -67,7 +67,7 @@ def _sample(examples: Examples, rng: np.random.Generator) -> Examples:
     Neighbouring windows are nearly alike, so few are needed.
     """
     wanted = max(_EXAMPLES_PER_CHANGE * int((examples.ages == 0).sum()), _LEAST_EXAMPLES)
-    # A young change has more chances to come, so it counts for less: a few wild points then raise no alarm.
+    # A young change has more chances to come, so it counts for less: a few outliers then raise no alarm.
     is_due = (examples.ages >= 2) & (examples.ages <= LENIENCY)
     is_due &= rng.random(len(is_due)) < (examples.ages / LENIENCY) ** 3 + 0.015
     kinds = (is_due, _CHANGED_SHARE), (~examples.changed, 1 - _CHANGED_SHARE)

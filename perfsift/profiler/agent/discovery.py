@@ -16,6 +16,7 @@ from perfsift.core.errors import InputError, MachineError
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.caches import LruCache
+from perfsift.profiler.procfs import cpu_time
 from perfsift.profiler.recorder import Recorder
 
 LONGEST_PAUSE = 30.0  # seconds between two polls of an unmatched process, which may yet exec a service's program
@@ -91,20 +92,12 @@ def _cgroups_match(cgroups: frozenset[str], cgroup: str | None, unit: str | None
     )
 
 
-def _cpu_time(pid: int) -> int | None:
-    """Return a process's CPU time, or None for a thread or a free id. It costs a tenth of reading a file in /proc."""
-    try:
-        return time.clock_gettime_ns(~pid << 3 | 2)  # the clock that clock_getcpuclockid(3) gives
-    except OSError:
-        return None
-
-
 @dataclass(slots=True)
 class _Seen:
     pid: int
     program: tuple[object, ...]
     service: str | None
-    cpu_time: int | None  # None while reading it is deferred
+    cpu_time: float | None  # None while reading it is deferred
     started_at: float | None  # None if it is due at every poll
 
 
@@ -121,7 +114,7 @@ class Discovery:
 
     def poll(self) -> None:
         now = time.monotonic()
-        cpu_times = {pid: cpu for pid in self._new_pids(now) if (cpu := _cpu_time(pid)) is not None}
+        cpu_times = {pid: cpu for pid in self._new_pids(now) if (cpu := cpu_time(pid)) is not None}
         cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
         for process in sorted(
@@ -153,7 +146,7 @@ class Discovery:
         pause = 0 if seen.started_at is None else (now - seen.started_at) / 2
         self._due[int(now + (pause if pause < LONGEST_PAUSE else LONGEST_PAUSE))].append(seen)
 
-    def _have_run(self, now: float) -> Iterator[tuple[int, int]]:
+    def _have_run(self, now: float) -> Iterator[tuple[int, float]]:
         """Yield the due processes that have used the CPU, with their CPU time.
 
         No other can have changed its command.
@@ -162,7 +155,7 @@ class Discovery:
             for seen in due:
                 if self._seen.get(seen.pid) is not seen:  # it has been read again since
                     continue
-                if (cpu := _cpu_time(seen.pid)) is None:
+                if (cpu := cpu_time(seen.pid)) is None:
                     del self._seen[seen.pid]
                 elif cpu == seen.cpu_time:
                     self._schedule(seen, now)

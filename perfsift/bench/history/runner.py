@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+from perfsift.bench.history.command import Benchmark, RunError
 from perfsift.bench.history.records import History, Revision, Trial
-from perfsift.bench.history.running import Benchmark, RunError
 from perfsift.bench.history.search import Campaign
 from perfsift.core.errors import TooLittleDataError
 from perfsift.core.git import GitError
