@@ -56,7 +56,6 @@ class Memory:
         buckets, first_hashed, bloom_words = self.numbers(table, "3I")
         if _DT_GNU_HASH not in tags or not buckets:
             return None
-
         table += 16 + 8 * bloom_words
         [first] = self.numbers(table + 4 * (gnu_hash(name) % buckets), "I")
         for number in range(first, first + _LONGEST_CHAIN) if first else ():

@@ -107,7 +107,7 @@ def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
 
 
 def _gone(regression: Regression, series: Measurements, start: int) -> int | None:
-    """Return the row at which a regression that is no longer a change point ended, if the last runs are back to normal."""
+    """Return the row where a regression that is no longer a change point ended, if the last runs are normal."""
     rows = start + np.flatnonzero(np.isfinite(series.values[start:]))
     values = series.values[rows] * convert(series.unit, regression.unit)
     is_back = np.abs(values - regression.before) < np.abs(values - regression.after)
