@@ -13,13 +13,13 @@ import numpy as np
 from scipy.signal import lfilter
 
 from perfsift.config import Config
-from perfsift.core.findings import ScanRun
 from perfsift.core.readings import Readings
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, MINUTE, WEEK, parse_time
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.scan.job import make_job
 from perfsift.scan.metrics.scanning import ServiceMetrics
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 END = parse_time("2026-03-30")
@@ -68,9 +68,9 @@ def replay(folder, seeds):
     for as_of, scan in sorted(turns, key=lambda turn: turn[0]):
         job, run = make_job(store, "shop", service, scan, as_of), ScanRun("shop", scan.name, as_of)
         run, rejected, changed = watched.added_to(job, ChangeLog(None, [], []), state, run, [], [])
-        state.save(run, rejected, changed)
+        state.save_scan(run, rejected, changed)
         judged += run.series
-    return planted, state.regressions(), judged
+    return planted, state.regressions.all(), judged
 
 
 def main():
@@ -84,7 +84,7 @@ def main():
         is_true = (
             abs(regression.started - planted.get(regression.subroutine, 0)) <= 3 * HOUR and regression.status == "open"
         )
-        (found if is_true else false)[regression.metric] += 1
+        (found if is_true else false)[regression.measure.name] += 1
         if not is_true:
             off = (
                 f", {(regression.started - planted[regression.subroutine]) / HOUR:+.1f} h"

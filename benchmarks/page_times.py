@@ -26,7 +26,7 @@ from playwright.sync_api import sync_playwright
 from perfsift.config.file import load_config
 from perfsift.core.findings import Trace
 from perfsift.core.units import DAY, format_time
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 VISITS = 4
@@ -107,14 +107,14 @@ def main(settings):
                 key: str(path) for key in ("repo", "changes") if (path := getattr(service, key))
             }
         (copied := Path(scratch, "pipeline.yaml")).write_text(yaml.safe_dump(given))
-        regressions = sorted(State(store).regressions(), key=lambda regression: -regression.size)
+        regressions = sorted(State(store).regressions.all(), key=lambda regression: -regression.size)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         with serving(copied) as address:
             times, filled_in = (
                 {name: seconds_for(browser, address, paths) for name, paths in pages.items()}
                 for pages in pages_of(store, regressions)
             )
-            State(store).update(list(many_like(regressions)))
+            State(store).regressions.save(list(many_like(regressions)))
             times[f"inbox of {MANY:,}"] = seconds_for(browser, address, [f"/?page={n + 1}" for n in range(VISITS)])
             times[f"search in {MANY:,}"] = seconds_for(browser, address, [f"/?q={n}+shop" for n in range(VISITS)])
     baseline = statistics.median(times["baseline"][1:])

@@ -20,12 +20,12 @@ from pathlib import Path
 import numpy as np
 
 from perfsift.core.batches import PUSH_PATH, read_batch, write_batch
-from perfsift.core.findings import ScanRun
 from perfsift.core.model import Profile
+from perfsift.core.runs import ScanRun
 from perfsift.ingest.pprof.writing import pprof_bytes
 from perfsift.profiler import procfs
 from perfsift.server.pyroscope.connect import PushRequest
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 
@@ -109,7 +109,7 @@ def add_history(store, random, stacks, now):
     """With a last run long ago, the server has more scans to catch up on than it can make."""
     times, index = (grid.ravel() for grid in np.meshgrid(now - BIN * np.arange(HISTORY_BINS), np.arange(len(stacks))))
     store.write("scanned", [Profile(stacks, index, times, random.poisson(5, len(index)))], BIN)
-    State(store).save(ScanRun("scanned", "steps", now - 1800))
+    State(store).save_scan(ScanRun("scanned", "steps", now - 1800))
 
 
 def direct_cost(folder, profiles):
@@ -172,7 +172,7 @@ def run(folder, options):
     (folder / "pipeline.yaml").write_text(json.dumps(SETTINGS))
 
     def scans():
-        return len(State(store).judged_times("scanned", "steps", 0, now + 1)) - 1
+        return len(State(store).scans.judged_times("scanned", "steps", 0, now + 1)) - 1
 
     log, command = folder / "log", [sys.executable, "-m", "perfsift", "serve", "--port", "0"]
     with log.open("w") as errors, subprocess.Popen(command, cwd=folder, stderr=errors) as server:

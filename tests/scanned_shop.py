@@ -14,7 +14,7 @@ from perfsift.config.file import load_config
 from perfsift.core.model import Profile
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.scan.runner import plan_scans, run_plan
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 MARKUP = (
@@ -91,7 +91,7 @@ def shop(tmp_path, tmp_path_factory):
     folder, first, other, guilty = _built(tmp_path_factory.getbasetemp())
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     config = load_config(tmp_path / "pipeline.yaml")
-    [regression] = (state := State(Store.of(config))).regressions()
+    [regression] = (state := State.of(config)).regressions.all()
     commits = {"first": first, "other": other, "guilty": guilty}
     return SimpleNamespace(
         config=config, store=state.store, state=state, regression=regression, id=regression.id, **commits

@@ -12,11 +12,10 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "perfsift"
 LAYERS = [  # a part may import those on earlier lines, and none on its own
     {"core"},
-    {"config", "stats", "middleware"},
+    {"config", "stats", "regressions", "middleware"},
     {"tables"},
     {"ebpf", "ingest", "store", "detect", "dedup", "rootcause", "sim"},
     {"state", "profiler"},
-    {"regressions"},
     {"report"},
     {"scan"},
     {"queries"},
@@ -26,13 +25,6 @@ LAYERS = [  # a part may import those on earlier lines, and none on its own
     {"cli"},
     {"__init__", "__main__"},
 ]
-TO_UNTANGLE = {
-    #
-    "regressions.lifecycle",
-    "regressions.triaging",
-    "state.trials",
-    "store.migration",
-}
 LAYER = {part: number for number, parts in enumerate(LAYERS) for part in parts}
 OUTSIDE_WORLD = {"duckdb", "sqlite3", "ray", "pyarrow", "subprocess", "os", "pathlib", "time", "socket", "tempfile"}
 ALGORITHMS = ("stats.", "detect.", "dedup.", "rootcause.", "bench.detectors.", "bench.history.")
@@ -72,7 +64,7 @@ def test_imports_go_one_way():
         f"{'.'.join(parts)} imports {name}"
         for parts, names in modules()
         for name in names
-        if name.startswith("perfsift.") and ".".join(parts) not in TO_UNTANGLE
+        if name.startswith("perfsift.")
         if (other := name.split(".")[1]) != parts[0] and LAYER[other] >= LAYER[parts[0]]
     ]
     assert wrong == []
@@ -118,7 +110,9 @@ def test_one_module_starts_git():
     ]
 
 
-@pytest.mark.parametrize(("library", "part"), [("duckdb", "store"), ("sqlite3", "state"), ("ray", "scan")])
+@pytest.mark.parametrize(
+    ("library", "part"), [("duckdb", "store"), ("sqlite3", "state"), ("sqlalchemy", "state"), ("ray", "scan")]
+)
 def test_one_part_knows_each_engine(library, part):
     assert {parts[0] for parts, names in modules() if library in libraries(names)} == {part}
 
@@ -128,7 +122,7 @@ def test_one_part_knows_each_engine(library, part):
     [
         ("from perfsift.cli import make_parser; make_parser()", {"numpy", "pydantic", "pyarrow", "rich", "ray"}),
         ("import perfsift.profiler.recording, perfsift.store", {"ray", "scipy", "sklearn"}),
-        ("import perfsift.queries.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn"}),
+        ("import perfsift.queries.reporting, perfsift.report.as_text", {"ray", "scipy", "sklearn", "alembic"}),
         ("import perfsift.scan.runner", {"ray"}),
         ("import perfsift.profiler.agent.main_loop", {"ray", "scipy", "sklearn", "pyarrow", "duckdb", "fastapi"}),
     ],

@@ -74,7 +74,7 @@ def add_gate(parser: argparse.ArgumentParser) -> None:
 
 def gate(report: "Report") -> int:
     """Return the exit status under --fail-on-regression. An incomplete report raises, so the gate does not pass."""
-    if any(regression.status == "open" for regression in report.regressions):
+    if any(regression.is_open for regression in report.regressions):
         return EXIT_REGRESSION
     if not report.is_complete:
         remedy = "`perfsift report` says which, and what it lacks."

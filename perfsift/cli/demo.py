@@ -33,8 +33,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.report.scans import filtered_line
     from perfsift.report.terminal import progress_bar, show, text
     from perfsift.scan.runner import plan_scans, run_plan
-    from perfsift.state.findings import State
-    from perfsift.store import Store
+    from perfsift.state import State
 
     folder, announced = options.folder or unused_folder(), set()
     with Recorder(RATE) as recorder, progress_bar() as bar:
@@ -56,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
                 raise result.error
 
     report = gather_report(demo.config)
-    rejected = [rejection.candidate for rejection in State(Store.of(demo.config)).rejections(SERVICE)]
+    rejected = [rejection.candidate for rejection in State.of(demo.config).scans.rejections(SERVICE)]
     show([text(""), *report_lines(report), filtered_line(rejected, report.regressions)])
     _suggest(folder, first, last)
     (page := folder / "report.html").write_text(report_page(demo.config, report), encoding="utf-8")

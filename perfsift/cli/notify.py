@@ -19,14 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import load_config
     from perfsift.notify.notifying import notify, owed_news
-    from perfsift.state.deliveries import Deliveries
-    from perfsift.store import Store
+    from perfsift.state import State
 
     config = load_config(options.config)
     if not config.notify.channels:
         raise ConfigError("there is no channel to notify", "List one under `notify` in pipeline.yaml.", "notify")
     if options.dry_run:
-        earlier = {delivery.key: delivery for delivery in Deliveries(Store.of(config)).all()}
+        earlier = {delivery.key: delivery for delivery in State.of(config).deliveries.all()}
         owed = owed_news(config, earlier, int(time.time()))
         for key, (channel, news) in owed.items():
             failure = (

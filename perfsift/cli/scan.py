@@ -16,7 +16,7 @@ from perfsift.core.errors import PerfsiftError, TooLittleDataError
 
 if TYPE_CHECKING:
     from perfsift.config.storage import Ray
-    from perfsift.core.findings import ScanRun
+    from perfsift.core.runs import ScanRun
 
 EXAMPLE = "perfsift scan --replay-from 2026-03-10 --as-of 2026-03-17"
 
@@ -42,17 +42,16 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.report.scans import scan_lines
     from perfsift.report.terminal import progress_bar, show
     from perfsift.scan.runner import plan_scans, run_plan, with_missed_runs
-    from perfsift.state.findings import State
-    from perfsift.store import Store
+    from perfsift.state import State
     from perfsift.store.inbox import take_in_or_warn
 
     config = load_config(options.config)
     if options.ray_address:
         config = config.model_copy(update={"ray": options.ray_address})
-    state = State(Store.of(config))
+    state = State.of(config)
     if options.accept_lost_state:
-        state.accept_loss()
-    previous = {(run.service, run.scan): run for run in state.latest_runs()}
+        state.database.accept_loss()
+    previous = {(run.service, run.scan): run for run in state.scans.latest()}
     take_in_or_warn(config)
     plan = plan_scans(config, as_of, options.replay_from, options.service)
     if options.as_of is None and options.replay_from is None:

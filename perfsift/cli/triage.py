@@ -39,10 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import load_config
-    from perfsift.core.triage import Action
+    from perfsift.operations.labelling import export_labels
+    from perfsift.operations.triaging import find_regression, measured_precision, record
     from perfsift.queries.reporting import report_on
-    from perfsift.regressions.labelling import export_labels
-    from perfsift.regressions.triaging import find_regression, measured_precision, record
+    from perfsift.regressions.triage import Action
     from perfsift.report.as_json import entry_json, precision_json
     from perfsift.report.as_text import triage_lines
     from perfsift.report.schema import JsonModel

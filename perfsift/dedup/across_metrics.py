@@ -6,9 +6,9 @@ All levels here rise when they get worse.
 from collections.abc import Iterable, Sequence
 
 from perfsift.config.scans import MergeRule
-from perfsift.core.findings import Regression
 from perfsift.dedup.same_regression import coincide
 from perfsift.dedup.similarity import satisfies, similarities
+from perfsift.regressions.regression import Regression
 
 RULES = (MergeRule(correlation=0.3), MergeRule(cause=0.4))
 
@@ -35,7 +35,7 @@ def explanation_of(
 
 def _may_explain(other: Regression, metric: Regression, tolerance: int, width: int) -> bool:
     """Return whether `other` is large enough to have moved the metric, and agrees with it in time and in cause."""
-    if other.is_share and other.size * _MOST_LEVERAGE < relative_size(metric):
+    if other.measure.has_stacks and other.size * _MOST_LEVERAGE < relative_size(metric):
         return False
     if other.causes and metric.causes:
         return other.causes[0].id in [cause.id for cause in metric.causes] and coincide(other, metric, tolerance)

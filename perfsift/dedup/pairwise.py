@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config.scans import MergeRule
-from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression, Stage, Verdict
+from perfsift.core.causes import LEAST_SUPPORT
+from perfsift.core.findings import Candidate, Stage, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.same_regression import coincide
-from perfsift.dedup.similarity import Finding, satisfies, similarities
+from perfsift.dedup.similarity import satisfies, similarities
+from perfsift.regressions.regression import Regression
 
 
 def merge_pairwise(
@@ -23,7 +25,7 @@ def merge_pairwise(
     It is greedy clustering in order of importance. A candidate joins the most similar group that overlaps it in time,
     within `tolerance` seconds, and that satisfies a rule or is led by the same subroutine.
     """
-    groups: list[list[Finding]] = [[regression] for regression in known]
+    groups: list[list[Candidate | Regression]] = [[regression] for regression in known]
     # A subroutine that the cause edited represents its group, rather than one that only runs below the edit.
     for candidate in sorted(by_importance(candidates), key=lambda member: member.support < LEAST_SUPPORT):
         near = [group for group in groups if any(coincide(candidate, member, tolerance) for member in group)]

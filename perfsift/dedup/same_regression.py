@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression, Verdict
+from perfsift.core.causes import LEAST_SUPPORT
+from perfsift.core.findings import Candidate, Finding, Verdict
 from perfsift.core.units import format_time
+from perfsift.regressions.regression import Regression
 
 # In tolerances: how long after a canary the rest of the fleet may follow, and how long a creep may seem to pause.
 _ROLL_OUT, _PAUSE = 4, 24
 
 
-def coincide(first: Candidate | Regression, second: Candidate | Regression, tolerance: int) -> bool:
+def coincide(first: Finding, second: Finding, tolerance: int) -> bool:
     """Return whether two rises overlap in time, from start to settling, give or take `tolerance` seconds."""
     return first.started - tolerance <= second.settled and second.started - tolerance <= first.settled
 
@@ -25,7 +27,7 @@ def merge_repeats(candidate: Candidate, known: Sequence[Regression], tolerance: 
     if not same:
         return candidate
     earlier = min(same, key=lambda old: abs(old.started - candidate.started))
-    reason = f"it was already reported on {format_time(earlier.reported)} as {earlier.id}"
+    reason = f"it was already reported on {format_time(earlier.life.reported)} as {earlier.id}"
     return replace(candidate, regression_id=earlier.id).judged(Verdict("same-regression", False, reason))
 
 
@@ -34,7 +36,7 @@ def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> boo
 
     It is if they have the same cause or, without a cause of its own, if it overlaps or soon follows the earlier one.
     """
-    if earlier.recovered is not None and candidate.started >= earlier.recovered:
+    if earlier.life.recovered is not None and candidate.started >= earlier.life.recovered:
         return False
     cause = candidate.causes[0] if candidate.support >= LEAST_SUPPORT else None
     if cause and cause.id in [first.id for first in earlier.causes[:1]]:

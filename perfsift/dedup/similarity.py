@@ -7,9 +7,9 @@ from math import sqrt
 import numpy as np
 
 from perfsift.config.scans import MergeRule
-from perfsift.core.findings import LEAST_SUPPORT, Candidate, Regression
+from perfsift.core.causes import LEAST_SUPPORT
+from perfsift.core.findings import Finding
 
-Finding = Candidate | Regression
 _LEAST_COMMON_BINS = 8
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from perfsift.core.findings import Baseline, Candidate, Onset, Regression, Remainder, Touch
+from perfsift.core.causes import Onset, Touch
+from perfsift.core.findings import Candidate, Remainder
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, edits_at_onset
@@ -21,6 +22,8 @@ from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.segments import Segment, find_levels, shape_variance
 from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.regressions.life import Baseline
+from perfsift.regressions.regression import Regression
 from perfsift.stats.arrays import running
 from perfsift.stats.steps import locate_rise
 
@@ -45,7 +48,7 @@ def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Tou
     Code that has taken over its cost (its heirs) is added to its series, so that only a real saving shows as a fall.
     """
     tree, regression = hypotheses.tree, regression.at_peak
-    heirs = regression.baseline.heirs if regression.baseline else ()
+    heirs = regression.life.baseline.heirs if regression.life.baseline else ()
     own = hypotheses.find(regression.subroutine, regression.part, regression.callee)
     places = own, *(hypotheses.find(heir, "own", None) for heir in heirs)
     found = [hypothesis for hypothesis in places if hypothesis is not None]
@@ -60,7 +63,7 @@ def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Tou
             rows = rows | np.isin(tree.owner, takers)
             wider = tree.series(rows)
             baseline = course.baseline(wider, heirs, wider.level(high) - series.level(high))
-            regression, series = replace(regression, baseline=baseline), wider
+            regression, series = replace(regression, life=replace(regression.life, baseline=baseline)), wider
             course = _Course.of(regression, series)
 
     if fall := find_fall(regression, series):
@@ -106,8 +109,8 @@ def as_relapse(candidate: Candidate, known: Sequence[Regression], history: int) 
     """
     has_recovered = any(
         earlier.subroutine == candidate.subroutine
-        and earlier.recovered is not None
-        and 0 < candidate.started - earlier.recovered < history
+        and earlier.life.recovered is not None
+        and 0 < candidate.started - earlier.life.recovered < history
         for earlier in known
     )
     is_rebound = candidate.unless_caused and candidate.unless_caused.reason == REBOUND
@@ -144,7 +147,7 @@ class _Course:
         windows, (scaled, carried, scale) = series.windows, _rescaled(regression, series)
         plain = deseasoned(series)
         segments, risen = _segments(scaled, plain), windows.bins.at(scaled.settled)
-        usual, known = _usual_level(scaled, windows, segments, carried), regression.baseline
+        usual, known = _usual_level(scaled, windows, segments, carried), regression.life.baseline
         top = next(segment for segment in segments if segment.end >= min(risen + windows.lasting // 2 + 1, windows.end))
         if risen and top.start >= windows.bins.at(scaled.started) - windows.lasting:
             peak = top.level
@@ -252,8 +255,10 @@ def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float
 
     The factor is the ratio of the levels that this scan and the stored baseline give to the same bins.
     """
-    bins, known = series.windows.bins, regression.baseline
-    if not regression.is_share:  # a metric's levels mean the same in every scan, so they stand in for a lost start
+    bins, known = series.windows.bins, regression.life.baseline
+    if (
+        not regression.measure.has_stacks
+    ):  # a metric's levels mean the same in every scan, so they stand in for a lost start
         return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
     if known is None or known.first < bins.times[0] or known.last > bins.times[-1]:
         return regression, None, 1
@@ -320,7 +325,7 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
     """
     windows = series.windows
     began = windows.bins.at(regression.started) - QUICK_BINS
-    if not regression.is_share or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
+    if not regression.measure.has_stacks or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
         return None
     usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
     start = _steepest_fall(series, slice(risen, None))

@@ -6,11 +6,13 @@ from email.message import EmailMessage
 from email.utils import formatdate
 from typing import Literal
 
+from perfsift.core.causes import Cause
 from perfsift.core.errors import printable
-from perfsift.core.findings import Cause, Regression
-from perfsift.core.triage import Triage
 from perfsift.notify import slack
 from perfsift.notify.grafana import Annotation
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triage
 from perfsift.report import words
 from perfsift.report.as_json import RegressionJson, regression_json
 from perfsift.report.as_text import regression_lines
@@ -44,7 +46,7 @@ class News:
     @property
     def title(self) -> str:
         regression, name = self.regression, words.name_and_place(self.regression)[0]
-        warning = " (early warning)" if regression.status == "warning" else ""
+        warning = " (early warning)" if regression.status is Status.WARNING else ""
         what = {
             "opened": f"{name} {words.verb(regression)}, {words.change_of(regression)}{warning}",
             "recovered": f"{name} has recovered",
@@ -62,7 +64,7 @@ class News:
     @property
     def change(self) -> Cause | None:
         """The likeliest cause of a new regression, or the fix of one that has ended."""
-        return next(iter(self.regression.causes), None) if self.event == "opened" else self.regression.fix
+        return next(iter(self.regression.causes), None) if self.event == "opened" else self.regression.life.fix
 
 
 def slack_blocks(news: News) -> list[slack.Block]:
@@ -109,6 +111,6 @@ def email_message(news: News, sender: str, recipients: list[str]) -> EmailMessag
 def annotation(news: News, tags: tuple[str, ...]) -> Annotation:
     regression = news.regression
     link = f' <a href="{html.escape(news.url)}">Open the report</a>' if news.url else ""
-    time = regression.recovered if news.event == "recovered" and regression.recovered else regression.started
+    time = regression.life.recovered if news.event == "recovered" and regression.life.recovered else regression.started
     own_tags = ("perfsift", news.event, f"service:{regression.service}", f"regression:{regression.id}")
     return Annotation(time, html.escape(f"{news.title}. {news.sentence}") + link, (*own_tags, *tags))

@@ -8,19 +8,19 @@ from functools import cache
 from perfsift.config import Config, Service
 from perfsift.config.notify import NOBODY, Channel, EmailChannel
 from perfsift.core.errors import PerfsiftError
-from perfsift.core.findings import Regression
 from perfsift.core.units import HOUR, MINUTE, counted
 from perfsift.notify.channels import recipients, sender_for
 from perfsift.notify.news import Event, News
 from perfsift.notify.sending import DeliveryError
 from perfsift.queries.reporting import report_on
-from perfsift.report.contents import OPEN, by_cost
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
+from perfsift.report.contents import by_cost
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.owners import Owners
 from perfsift.scan.services import repository_of
-from perfsift.state.deliveries import Deliveries, Delivery
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
+from perfsift.state.deliveries import Delivery
 from perfsift.store import Store
 
 _FIRST_WAIT, _LONGEST_WAIT = MINUTE, 6 * HOUR
@@ -38,7 +38,7 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
         return []
     store, now = Store.of(config), int(time.time()) if now is None else now
     with store.locked(None, "notify"):
-        deliveries = Deliveries(store)
+        deliveries = State(store).deliveries
         earlier = {one.key: one for one in deliveries.all()}
         owed = owed_news(config, earlier, now)
         deliveries.forget(one for key, one in earlier.items() if one.error and key not in owed)
@@ -60,10 +60,10 @@ def _next_attempt(failed: Delivery) -> int:
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
     """Return the notifications that are still to be sent, the costliest regression's first."""
     store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
-    state, triages, channels = State(store), TriageLog(store).read(), config.notify.channels
-    briefs = triages.newsworthy(state.briefs())
+    state, triages, channels = State(store), State(store).triage.read(), config.notify.channels
+    briefs = triages.newsworthy(state.regressions.briefs())
     ids = [one.id for one in briefs if any(_event(one, channel, earlier, oldest) for channel in channels)]
-    report = report_on(config, state.regressions_by_id(ids))
+    report = report_on(config, state.regressions.by_id(ids))
     owners_in = cache(lambda service: _owners(store, config.service(service)))
     for regression in by_cost(report.regressions, report.cores):
         for channel in channels:
@@ -96,14 +96,14 @@ def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Deliv
     def was_told(event: Event) -> bool:
         return (delivery := earlier.get((regression.id, event, channel.name))) is not None and not delivery.error
 
-    if regression.status in OPEN:
+    if regression.status.needs_attention:
         is_recent = regression.settled >= oldest or (regression.id, "opened", channel.name) in earlier
-        size = regression.size if regression.is_share else abs(regression.relative or channel.threshold)
+        size = regression.size if regression.measure.has_stacks else abs(regression.relative or channel.threshold)
         is_wanted = size >= channel.threshold and regression.service in (channel.services or [regression.service])
         return "opened" if is_recent and is_wanted and not was_told("opened") else None
-    if regression.status == "merged":  # the regression that explains it has the news
+    if regression.status is Status.MERGED:  # the regression that explains it has the news
         return None
-    ending: Event = "withdrawn" if regression.status == "withdrawn" else "recovered"
+    ending: Event = "withdrawn" if regression.status is Status.WITHDRAWN else "recovered"
     return ending if was_told("opened") and not was_told(ending) else None
 
 

@@ -9,7 +9,7 @@ from perfsift.config.storage import Retention
 from perfsift.core.errors import ConfigError, PerfsiftError
 from perfsift.core.units import DAY, format_duration
 from perfsift.scan.services import service_names
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.compaction import Compacted
 from perfsift.store.metrics import drop_metrics_before
@@ -31,7 +31,7 @@ def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
     for name in only or store.service_folders():
         try:
             if retention.drop_after:
-                State(store).forget_before(name, now - retention.drop_after)
+                State(store).scans.forget_before(name, now - retention.drop_after)
             yield Result(name, store.compact(name, retention, now, wait=False))
         except PerfsiftError as error:
             yield Result(name, error=error)

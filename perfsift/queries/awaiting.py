@@ -7,7 +7,7 @@ from contextlib import suppress
 from perfsift.config import Config, Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.core.errors import StoreError
-from perfsift.core.findings import ScanRun
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import format_duration, format_time
 from perfsift.store import Store
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cache, partial
 
 from perfsift.config import Config
-from perfsift.core.findings import Regression
 from perfsift.core.model import Stack
 from perfsift.queries.charting import ChartSource
+from perfsift.regressions.regression import Regression
 from perfsift.report.charts import Chart, Marker, markers_of, trace_chart
 from perfsift.report.contents import Report
 from perfsift.report.flames import MOST_NODES, Counts, Suspect, flame_of
@@ -39,7 +39,7 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
     for one in regressions:
         source = source_of(one.service)
         case = Case(one, _charts(source, one))
-        yield _with_flame(case, source, most_nodes) if one.is_share else case
+        yield _with_flame(case, source, most_nodes) if one.measure.has_stacks else case
 
 
 def _charts(source: ChartSource, one: Regression) -> list[Chart]:
@@ -50,15 +50,15 @@ def _charts(source: ChartSource, one: Regression) -> list[Chart]:
     markers = [*source.markers, *markers_of(one), *causes]
     charts = []
     if one.trace.times:
-        name = "With what it calls, at the same traffic" if one.is_share else one.metric
+        name = "With what it calls, at the same traffic" if one.measure.has_stacks else one.measure.name
         chart = trace_chart(one, name, "At the same traffic")
         charts.append(chart if chart.names else chart.marked(markers))
     reach = _HISTORY_BINS * source.service.bin
-    period = one.started - reach, (one.recovered or max([one.settled, *one.eased])) + reach
-    if one.is_share and (plain := source.chart(period, one.subroutine, "As sampled")):
+    period = one.started - reach, (one.life.recovered or max([one.settled, *one.life.eased])) + reach
+    if one.measure.has_stacks and (plain := source.chart(period, one.subroutine, "As sampled")):
         charts.append(plain.marked(markers))
     # Where the scan's series stops short of the recovery, the samples show it.
-    return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.recovered or 0))
+    return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.life.recovered or 0))
 
 
 def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
@@ -68,11 +68,11 @@ def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
     if source.extent:
         width, (first, last) = source.service.bin, source.extent
         length = _FLAME_BINS * width
-        end = min(one.settled + width * one.is_gradual + length, one.recovered or last, last, *one.eased[:1])
+        end = min(one.settled + width * one.is_gradual + length, one.life.recovered or last, last, *one.life.eased[:1])
         # A creep may still be rising, and then its latest samples show most of it.
         start = max(end - length, (one.started + one.settled) // 2 if one.is_gradual else one.settled)
-        if one.left < 1:
-            start, end = one.eased[-1], min(one.eased[-1] + length, last)
+        if one.life.left < 1:
+            start, end = one.life.eased[-1], min(one.life.eased[-1] + length, last)
         periods = (max(one.started - length, first), one.started), (start, end)
         before, after = (source.store.merged(source.name, *it) if it[0] < it[1] else {} for it in periods)
         if before and any(one.subroutine in stack for stack in after):

@@ -13,13 +13,12 @@ from perfsift.detect.series.sensitivity import smallest_rise_of
 from perfsift.queries.charting import ChartSource
 from perfsift.queries.explaining_metrics import explain_metric
 from perfsift.queries.renames import find_rename
-from perfsift.regressions.triaging import triaged_regressions
 from perfsift.report.explanation import Explanation, Sensitivity
 from perfsift.scan.job import Job, make_job
 from perfsift.scan.methods import METHODS
 from perfsift.scan.services import open_changes, service_names
 from perfsift.scan.trees import call_tree
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 _MOST_CHOICES = 8
@@ -38,7 +37,7 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
     until = END_OF_TIME if as_of is None else as_of
     return replace(
         found,
-        regressions=[one for one in found.regressions if one.reported <= until],
+        regressions=[one for one in found.regressions if one.life.reported <= until],
         rejections=[one for one in found.rejections if one.as_of <= until],
         cores=service.cores,
         has_repository=service.repo is not None,
@@ -49,12 +48,12 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     if (extent := store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
     state = State(store)
-    last = state.last_judged(name)
+    last = state.scans.last_judged(name)
     jobs = [
         make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
         for scan in service.scans
     ]
-    regressions, rejections = triaged_regressions(store, name), state.rejections(name)
+    regressions, rejections = state.triaged_regressions(name), state.scans.rejections(name)
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stack_totals().stacks.frames}
     frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
     frame = _resolve(subroutine, frames, name, service.roots)

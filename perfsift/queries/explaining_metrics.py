@@ -8,7 +8,7 @@ from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.readings import Readings
 from perfsift.report.explanation import Explanation, Sensitivity
 from perfsift.scan.metrics.series import WindowedMetric, start_of
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
 
@@ -22,7 +22,7 @@ def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of
     files, state = MetricFiles.of(store, name, metric, metric.step_at(service.bin)), State(store)
     if not (stretches := files.fetched()):
         raise TooLittleDataError(f"the store has no points of {metric.name}", "`perfsift scan` fetches them.", name)
-    last = {run.scan: run.as_of for run in state.latest_runs() if run.service == name}
+    last = {run.scan: run.as_of for run in state.scans.latest() if run.service == name}
     times = {scan: as_of or last.get(scan.name, max(stretches) + files.length) for scan in service.scans}
     start = min((start_of(scan, time) for scan, time in times.items()), default=0) - service.bin
     series = {one.name(metric.name): one for one in files.read(start, max(times.values(), default=0))}
@@ -32,10 +32,10 @@ def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of
         chosen,
         [
             one
-            for one in state.regressions(name)
-            if not one.merged_into and chosen in (one.subroutine, *(member.subroutine for member in one.metrics))
+            for one in state.regressions.all(name)
+            if not one.life.merged_into and chosen in (one.subroutine, *(member.subroutine for member in one.metrics))
         ],
-        state.rejections(name, chosen),
+        state.scans.rejections(name, chosen),
         [
             _sensitivity(metric, series[chosen], scan, time, scan.name in last, service.bin)
             for scan, time in times.items()

@@ -22,8 +22,7 @@ from perfsift.report.explanation import Explanation
 from perfsift.report.flames import Flame, flame_of
 from perfsift.report.pages.cases import Exploration, Hotspot, Period
 from perfsift.report.words import short_revision, when
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
@@ -64,9 +63,9 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
 def recall(config: Config, name: str, frame: str) -> Explanation:
     """Return the stored reports and rejections of a subroutine, without the sensitivities, which take seconds."""
     state = State(store := Store.of(config))
-    known = TriageLog(store).read().applied(state.regressions_about(name, frame))
+    known = State(store).triage.read().applied(state.regressions.about(name, frame))
     rename = store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
-    return Explanation(name, frame, known, state.rejections(name, frame), [], rename=rename)
+    return Explanation(name, frame, known, state.scans.rejections(name, frame), [], rename=rename)
 
 
 def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:

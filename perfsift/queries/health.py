@@ -6,15 +6,14 @@ import numpy as np
 
 from perfsift.config import Config, Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
-from perfsift.core.findings import ScanRun
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, MINUTE
 from perfsift.queries.charting import ChartSource
 from perfsift.queries.coverage import coverage
 from perfsift.report.contents import Report
 from perfsift.report.pages.health import Coverage, Health, ScanHealth, ServiceHealth, Undelivered
 from perfsift.scan.services import service_names
-from perfsift.state.deliveries import Deliveries
-from perfsift.store import Store
+from perfsift.state import State
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
 
@@ -43,7 +42,7 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
     suites = (run for run in report.runs if run.service not in names)
     services += [ServiceHealth(run.service, now, [ScanHealth(run.scan, run)], is_profiled=False) for run in suites]
     channels = {channel.name for channel in config.notify.channels}  # one that is gone is owed nothing
-    failed = [one for one in Deliveries(Store.of(config)).failed() if one.channel in channels]
+    failed = [one for one in State.of(config).deliveries.failed() if one.channel in channels]
     undelivered = [Undelivered(one.channel, one.regression, one.attempts, one.time, one.error) for one in failed]
     return Health(now, services, undelivered)
 

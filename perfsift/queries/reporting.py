@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config import Config
-from perfsift.core.findings import Regression
 from perfsift.queries.awaiting import awaited
 from perfsift.queries.links import commit_url
-from perfsift.report.contents import OPEN, Report, by_cost
+from perfsift.regressions.regression import Regression
+from perfsift.report.contents import Report, by_cost
 from perfsift.scan.services import service_names
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 
 RESULTS = "results"  # the scan under which stored benchmarks are judged
@@ -18,12 +17,12 @@ RESULTS = "results"  # the scan under which stored benchmarks are judged
 
 def gather_report(config: Config, everything: bool = False, only: Sequence[str] = ()) -> Report:
     report = gather_briefs(config, only)
-    return in_full(config, report, [one for one in report.regressions if everything or one.status in OPEN])
+    return in_full(config, report, [one for one in report.regressions if everything or one.status.needs_attention])
 
 
 def gather_briefs(config: Config, only: Sequence[str] = ()) -> Report:
     """Every regression, but each without its series, stacks, evidence and diffs. Thousands are quick to read."""
-    briefs = State(Store.of(config)).briefs()
+    briefs = State.of(config).regressions.briefs()
     report = report_on(config, [one for one in briefs if not only or one.service in only], only)
     waits = awaited(config, [name for name in service_names(config) if not only or name in only], report.runs)
     return replace(report, regressions=by_cost(report.regressions, report.cores), awaited=waits)
@@ -31,14 +30,14 @@ def gather_briefs(config: Config, only: Sequence[str] = ()) -> Report:
 
 def in_full(config: Config, report: Report, chosen: Sequence[Regression]) -> Report:
     """Return the report with only the `chosen` regressions, each read in full."""
-    whole = {one.id: one for one in State(Store.of(config)).regressions_by_id([one.id for one in chosen])}
+    whole = {one.id: one for one in State.of(config).regressions.by_id([one.id for one in chosen])}
     return replace(report, regressions=report.triages.applied(whole[one.id] for one in chosen if one.id in whole))
 
 
 def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[str] = ()) -> Report:
     """Return a report on these stored regressions, with their triage and the latest run of each scan."""
     store = Store.of(config)
-    latest, sampled = State(store).latest_runs(), service_names(config)
+    latest, sampled = State(store).scans.latest(), service_names(config)
     # Suites of benchmarks have runs, and neither samples nor settings.
     suites = {run.service for run in latest} | {one.service for one in regressions}
     if unknown := [name for name in only if name not in suites]:
@@ -48,7 +47,7 @@ def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[
     # A scan that is no longer in the settings has nothing to say about today.
     runs = [run for run in latest if (run.service, run.scan) in scans or (run.service in names and run.scan == RESULTS)]
     ran = {(run.service, run.scan) for run in runs}
-    triages = TriageLog(store).read()
+    triages = State(store).triage.read()
     return Report(
         triages.applied(regressions),
         runs,

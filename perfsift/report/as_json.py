@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from perfsift.core.findings import Part, Regression, Stage
+from perfsift.core.findings import Part, Stage
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import Mark, Precision, Triage
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Mark, Precision, Triage
 from perfsift.report.contents import Report, grown_paths, interval
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 
@@ -153,34 +154,34 @@ def entry_json(report: Report, regression: Regression) -> EntryJson:
 
 
 def regression_json(regression: Regression, cores: float | None = None) -> RegressionJson:
-    name, file = split_frame(regression.subroutine) if regression.is_share else (regression.subroutine, "")
+    name, file = split_frame(regression.subroutine) if regression.measure.has_stacks else (regression.subroutine, "")
     return RegressionJson.of(
         regression,
-        kind=regression.kind,
-        metric=regression.metric,
-        unit=regression.unit,
-        higher_is_better=regression.higher_is_better,
+        kind=regression.measure.kind,
+        metric=regression.measure.name,
+        unit=regression.measure.unit,
+        higher_is_better=regression.measure.higher_is_better,
         labels=regression.labels,
         subroutine=name,
         file=file,
         part=regression.part,
         callee=regression.callee,
         started=regression.started,
-        reported=regression.reported,
+        reported=regression.life.reported,
         before=regression.before,
         after=regression.after,
         peak=regression.at_peak.after,
         interval=interval(regression),
         cores=cores,
         status=regression.status,
-        recovered=regression.recovered,
-        fix=regression.fix,
+        recovered=regression.life.recovered,
+        fix=regression.life.fix,
         causes=regression.causes,
         no_cause=None if regression.causes else regression.no_cause,
         paths=grown_paths(regression),
         merged=[MergedJson(subroutine=frame, size=size) for frame, size in regression.merged.items()],
         metrics=[regression_json(metric) for metric in regression.metrics],
-        merged_into=regression.merged_into,
+        merged_into=regression.life.merged_into,
     )
 
 

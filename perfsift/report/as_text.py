@@ -4,10 +4,12 @@ from collections.abc import Iterable, Iterator
 
 from rich.text import Text
 
-from perfsift.core.findings import Cause, Regression, Trace
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Trace
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import Triage
 from perfsift.core.units import counted, format_time
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triage
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
@@ -61,11 +63,11 @@ def regression_lines(
 
     levels, bounds = cost_of(regression)
     size = f"{change_of(regression)} (95%: {bounds})" + (f", {figure(cores, digits=3)} cores" if cores else "")
-    yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.is_share}, ") + text(size, "bold red"))
+    yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.measure.has_stacks}, ") + text(size, "bold red"))
     yield from (_field("", text(remark)) for remark in what_is_left(regression))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))
-    if regression.is_share:
+    if regression.measure.has_stacks:
         yield _field("In", text(what_grew(regression)))
     for number, path in enumerate(grown_paths(regression)):
         names = [split_frame(frame)[0] for frame in path.stack]
@@ -79,9 +81,9 @@ def regression_lines(
         yield from _cause_lines(regression.causes)
     else:
         yield _field("Cause", text(no_cause(has_repository, triage, regression.no_cause)))
-    if regression.recovered is not None:
-        fix = Text(", by ") + cause_heading(regression.fix) if regression.fix else Text()
-        yield _field("Ended", text(format_time(regression.recovered), "green") + fix)
+    if regression.life.recovered is not None:
+        fix = Text(", by ") + cause_heading(regression.life.fix) if regression.life.fix else Text()
+        yield _field("Ended", text(format_time(regression.life.recovered), "green") + fix)
     if people := ", ".join(filter(None, [triage.assignee and f"assigned to {triage.assignee}", triage.ticket])):
         yield _field("Triage", text(people))
 

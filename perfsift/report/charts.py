@@ -6,9 +6,9 @@ from typing import Literal, Self
 
 import numpy as np
 
-from perfsift.core.findings import Regression
 from perfsift.core.model import Bins, Floats, Ints
 from perfsift.core.units import END_OF_TIME
+from perfsift.regressions.regression import Regression
 
 SELF = "Self, without any call"  # a report's "own code" has the libraries that it calls, too
 
@@ -76,8 +76,10 @@ class Chart:
 
 def markers_of(regression: Regression) -> list[Marker]:
     markers = [Marker(regression.started, "worse", "Began")]
-    markers += [Marker(time, "better", "Came down") for time in regression.eased[:1]]
-    return markers + ([] if regression.recovered is None else [Marker(regression.recovered, "better", "Recovered")])
+    markers += [Marker(time, "better", "Came down") for time in regression.life.eased[:1]]
+    return markers + (
+        [] if regression.life.recovered is None else [Marker(regression.life.recovered, "better", "Recovered")]
+    )
 
 
 def share_chart(bins: Bins, inclusive: Floats, own: Floats) -> Chart:
@@ -113,24 +115,29 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
     Benchmarks' runs are evenly spaced, since many may share a time.
     """
     times, values = np.array(regression.trace.times, np.int64), np.array(regression.trace.values, float)
-    start, end = (_first_from(times, time) for time in (regression.started, regression.recovered or END_OF_TIME))
+    start, end = (_first_from(times, time) for time in (regression.started, regression.life.recovered or END_OF_TIME))
     settled = min(_first_from(times, regression.settled), end) if regression.is_gradual else start
     risen = np.interp(np.arange(len(times)), [start - 1, max(settled, start)], [0, 1])  # from 0 to 1
-    peak, eased = regression.at_peak, [min(max(_first_from(times, time), settled), end) for time in regression.eased]
+    peak, eased = (
+        regression.at_peak,
+        [min(max(_first_from(times, time), settled), end) for time in regression.life.eased],
+    )
     top = min([*eased, end])
-    if regression.is_share and 0 < start < top:
+    if regression.measure.has_stacks and 0 < start < top:
         values = _as_reported(peak, values, risen, start, settled, top)
     level, band = levels(values, [start, settled, *eased, end])
     above, below = band.high - level.values, level.values - band.low
     if 0 < start < settled:  # a ramp's spread is that of the level before it, and not its own rise
         above[start:settled], below[start:settled] = above[0], below[0]
     level.values[:top] = peak.before + peak.size * risen[:top]
-    if eased and regression.recovered is None:
+    if eased and regression.life.recovered is None:
         level.values[eased[-1] :] = regression.after
     low, high = level.values - below, level.values + above
-    band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.is_share else (low, high)))
-    chart = Chart(title, times, [Line(name, values), level], band, (), regression.unit, regression.is_share)
-    if regression.kind != "benchmark":
+    band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.measure.has_stacks else (low, high)))
+    chart = Chart(
+        title, times, [Line(name, values), level], band, (), regression.measure.unit, regression.measure.has_stacks
+    )
+    if regression.measure.kind != "benchmark":
         return chart.with_gaps(int(np.median(np.diff(times)))) if len(times) > 1 else chart
     names = [str(np.datetime64(int(time), "s")).replace("T", " ")[:16] for time in times]
     return replace(chart, x=np.arange(len(times)), names=names).marked([Marker(start, "worse", "Began")])

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import median
 
-from perfsift.core.findings import Candidate, Cause, Growth, Regression, ScanRun
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate, Growth
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import Triages
-
-OPEN = ("open", "warning")  # the statuses that ask for attention
+from perfsift.core.runs import ScanRun
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triages
 
 _MOST_PATHS = 3
 _NINETY_FIVE = 1.96
@@ -34,7 +35,7 @@ class Report:
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)
-        return None if cores is None or not regression.is_share else cores * regression.size
+        return None if cores is None or not regression.measure.has_stacks else cores * regression.size
 
     def link(self, regression: Regression, cause: Cause) -> str:
         return commit_link(self.commit_urls.get(regression.service, ""), cause)
@@ -49,10 +50,10 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
     usual = median(cores.values()) if cores else 1
 
     def cost(one: Regression) -> float:
-        worse = one.size if one.is_share else 1 if one.relative is None else abs(one.relative)
+        worse = one.size if one.measure.has_stacks else 1 if one.relative is None else abs(one.relative)
         return worse * cores.get(one.service, usual)
 
-    return sorted(regressions, key=lambda one: (one.kind == "benchmark", -cost(one), one.id))
+    return sorted(regressions, key=lambda one: (one.measure.kind == "benchmark", -cost(one), one.id))
 
 
 def interval(regression: Regression) -> tuple[float, float]:

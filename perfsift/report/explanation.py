@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from rich.text import Text
 
 from perfsift.config import Scan
-from perfsift.core.findings import Candidate, Regression, Rejection, Verdict
+from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import split_frame
+from perfsift.core.runs import Rejection
 from perfsift.core.units import DAY, WEEK, counted, format_share, format_time
+from perfsift.regressions.regression import Regression
 from perfsift.report.as_json import RegressionJson, regression_json
 from perfsift.report.as_text import regression_lines
 from perfsift.report.schema import JsonModel, OptionalText, Time
@@ -66,7 +68,7 @@ class Explanation:
         ]
 
     def added_cores(self, regression: Regression) -> float | None:
-        return self.cores * regression.size if self.cores and regression.is_share else None
+        return self.cores * regression.size if self.cores and regression.measure.has_stacks else None
 
     def amount(self, value: float) -> str:
         return format_share(value) if self.unit is None else figure(value, self.unit)
@@ -75,7 +77,7 @@ class Explanation:
 def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     yield text(explanation.subroutine, "bold") + text(f" in {explanation.service}")
     for regression in explanation.regressions:
-        yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.reported)}:", "red")
+        yield text(f"\N{RIGHTWARDS ARROW} It was reported on {format_time(regression.life.reported)}:", "red")
         yield from regression_lines(regression, explanation.added_cores(regression), explanation.has_repository)
     if rename := explanation.rename:
         renamed = f"{rename.old} was renamed to {rename.new}"

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
-from perfsift.core.findings import Cause, Regression
+from perfsift.core.causes import Cause
 from perfsift.core.frames import split_frame
 from perfsift.core.units import counted, format_share
+from perfsift.regressions.regression import Regression
 from perfsift.report import words
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
@@ -68,7 +69,7 @@ def _regression_row(report: Report, one: Regression) -> list[str]:
     return [
         code(words.name_and_place(one)[0]),
         plain(one.service),
-        words.change_of(one) if one.before or one.is_share else plain(words.change_of(one)),
+        words.change_of(one) if one.before or one.measure.has_stacks else plain(words.change_of(one)),
         sparkline(one.trace, SPARKLINE_WIDTH),
         words.when(one.started),
         _weighed_cause(report, one) if one.causes else "",

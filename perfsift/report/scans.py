@@ -7,9 +7,11 @@ from typing import get_args
 
 from rich.text import Text
 
-from perfsift.core.findings import Candidate, Regression, ScanRun, Stage
+from perfsift.core.findings import Candidate, Stage
 from perfsift.core.frames import is_anonymous, is_python, split_frame
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import counted, format_time
+from perfsift.regressions.regression import Regression
 from perfsift.report.as_text import cause_heading
 from perfsift.report.terminal import text
 from perfsift.report.words import change_of
@@ -23,11 +25,14 @@ def scan_lines(runs: Sequence[ScanRun], news: Sequence[Regression]) -> Iterator[
     for (service, scan), some in groupby(sorted(runs, key=_scan_of), _scan_of):
         yield from _funnel_lines(f"{service}/{scan}", list(some))
     for one in news:
-        if one.recovered is None:
+        if one.life.recovered is None:
             what = f"{one.subroutine} {change_of(one)} from {format_time(one.started)}"
             line, cause = text(f"{_NEWS.get(one.status, 'new')}: {what}", "red"), next(iter(one.causes), None)
         else:
-            line, cause = text(f"recovered: {one.subroutine} at {format_time(one.recovered)}", "green"), one.fix
+            line, cause = (
+                text(f"recovered: {one.subroutine} at {format_time(one.life.recovered)}", "green"),
+                one.life.fix,
+            )
         yield text(f"{one.service}: ") + line + (Text(", ") + cause_heading(cause) if cause else "")
 
 

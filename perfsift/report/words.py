@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from perfsift.core.findings import Candidate, Cause, Regression, Verdict
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.core.units import END_OF_TIME, counted, format_share, format_time
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.report.contents import Report, interval, what_grew
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
@@ -63,13 +66,13 @@ _ADVERBS = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
 
 def name_and_place(regression: Regression) -> tuple[str, str]:
     """Return a subroutine and its file, or a series and its labels."""
-    if regression.is_share:
+    if regression.measure.has_stacks:
         return split_frame(regression.subroutine)
     return regression.subroutine, ", ".join(f"{key}={value}" for key, value in regression.labels.items())
 
 
 def verb(regression: Regression) -> str:
-    return "got slower" if regression.is_share else "got worse"
+    return "got slower" if regression.measure.has_stacks else "got worse"
 
 
 def figure(value: float, unit: str = "", digits: int = 4) -> str:
@@ -133,22 +136,24 @@ def _magnitude(value: float) -> int:
 
 
 def _levels(regression: Regression) -> list[str]:
-    return level_pair(regression.before, regression.after, None if regression.is_share else regression.unit)
+    return level_pair(
+        regression.before, regression.after, None if regression.measure.has_stacks else regression.measure.unit
+    )
 
 
 def change_of(regression: Regression) -> str:
-    if regression.is_share:
+    if regression.measure.has_stacks:
         return points(regression.size)
-    return relative_change(regression.before, regression.after, regression.unit)
+    return relative_change(regression.before, regression.after, regression.measure.unit)
 
 
 def cost_of(regression: Regression) -> tuple[str, str]:
     """Return the two levels, and the 95% confidence interval of `change_of`."""
     bounds = interval(regression)
-    if regression.is_share:
+    if regression.measure.has_stacks:
         ends = [points_between(*bounds)]
     elif not regression.before:
-        ends = [figure(bound, regression.unit) for bound in bounds]
+        ends = [figure(bound, regression.measure.unit) for bound in bounds]
     else:
         ends = [format_share(bound / abs(regression.before)) for bound in bounds]
     return " → ".join(_levels(regression)), " to ".join(ends)
@@ -187,7 +192,7 @@ def name_parts(name: str) -> list[str]:
 
 
 def status_of(regression: Regression, triage: Triage) -> str:
-    if regression.status == "open" and triage.mark == "acknowledged":
+    if regression.is_open and triage.mark == "acknowledged":
         return triage.mark
     return _STATUSES.get(regression.status, regression.status)
 
@@ -197,7 +202,7 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     name = name_and_place(regression)[0]
     before, after = _levels(regression)
     since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
-    if regression.is_share:
+    if regression.measure.has_stacks:
         size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
         levels = f"from {before} to {after} of {regression.service}'s CPU"
         what = f"{name}, with what it calls, rose {levels} ({size}{_where(regression)}) {since}"
@@ -207,16 +212,16 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
         cause = regression.causes[0]
         author = f" by {cause.author}" if cause.author else ""
         what += f", {likelihood_adverb(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
-    ending = [] if regression.recovered is None else [f"It recovered on {when(regression.recovered)}."]
+    ending = [] if regression.life.recovered is None else [f"It recovered on {when(regression.life.recovered)}."]
     return " ".join([f"{what}.", *what_is_left(regression), *ending])
 
 
 def what_is_left(regression: Regression) -> Iterator[str]:
     """Yield remarks on a regression that has partly recovered, or whose cost has moved."""
-    if regression.left < 1:
-        peak, since = _levels(regression.at_peak)[1], when(regression.eased[0])
+    if regression.life.left < 1:
+        peak, since = _levels(regression.at_peak)[1], when(regression.life.eased[0])
         yield f"These figures are what is left: it had reached {peak}, and began to come down on {since}."
-    if regression.recovered is None and regression.baseline and (heirs := regression.baseline.heirs):
+    if regression.life.recovered is None and regression.life.baseline and (heirs := regression.life.baseline.heirs):
         names = ", ".join(split_frame(heir)[0] for heir in heirs[:_MOST_HEIRS]) + " and others" * bool(
             heirs[_MOST_HEIRS:]
         )
@@ -280,17 +285,17 @@ def reasons_reported(regression: Regression) -> Iterator[Verdict]:
     for verdict in regression.verdicts:
         evidence = {name: value for name, value in verdict.evidence.items() if not name.endswith(_SIZES)}
         reason = verdict.reason.replace("it has lasted", "when it was measured, it had lasted")
-        if verdict.stage == "threshold" and regression.is_share and "threshold" in verdict.evidence:
+        if verdict.stage == "threshold" and regression.measure.has_stacks and "threshold" in verdict.evidence:
             reason = f"it is over the threshold of {points(float(verdict.evidence['threshold']), '')}"
         yield replace(verdict, reason=reason, evidence=evidence)
 
 
 def caveats(regression: Regression, triage: Triage) -> Iterator[str]:
-    if regression.status == "warning":
+    if regression.status is Status.WARNING:
         yield "This is an early warning. A regular scan will confirm or withdraw it."
     if triage.is_outgrown(regression):
         yield f"It has more than doubled since it was marked as {triage.mark}, so it is open again."
-    elif triage.mark == "fixed" and regression.recovered is None:
+    elif triage.mark == "fixed" and regression.life.recovered is None:
         yield "It is marked as fixed, but no scan has seen it recover yet."
 
 

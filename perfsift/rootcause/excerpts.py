@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from perfsift.core.findings import Cause
+from perfsift.core.causes import Cause
 
 Diff = Callable[[str, Sequence[str], bool], str]  # of a commit, in these files, and whether in reverse
 

@@ -8,7 +8,7 @@ from posixpath import basename, dirname, splitext
 
 import numpy as np
 
-from perfsift.core.findings import Touch
+from perfsift.core.causes import Touch
 from perfsift.core.frames import call_name, is_python, same_file, split_frame
 from perfsift.core.model import Change, Edit, Mask
 from perfsift.rootcause.edits import MODULE

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from codeowners import path_to_regex
 
-from perfsift.core.findings import Regression
 from perfsift.core.frames import same_file, split_frame
 from perfsift.core.text import NotTextError, decode, encoding_of
+from perfsift.regressions.regression import Regression
 
 PLACES = (".github/CODEOWNERS", "CODEOWNERS", "docs/CODEOWNERS", ".gitlab/CODEOWNERS")  # in GitHub's order
 
@@ -50,7 +50,7 @@ class Owners:
 
     def of(self, regression: Regression) -> tuple[str, ...]:
         """Returns the owners of the subroutine's file, and of the relevant files of the likeliest cause."""
-        sampled = split_frame(regression.subroutine)[1] if regression.is_share else ""
+        sampled = split_frame(regression.subroutine)[1] if regression.measure.has_stacks else ""
         files = [sampled] if sampled in self._files else [file for file in self._files if same_file(sampled, file)]
         files += [file for cause in regression.causes[:1] for file in cause.files]
         return tuple(sorted({owner for file in files for owner in self._of_file(self._prefix + file)}))

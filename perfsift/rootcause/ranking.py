@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from perfsift.core.findings import Candidate, Cause, Touch
+from perfsift.core.causes import Cause, Touch
+from perfsift.core.findings import Candidate
 from perfsift.core.frames import same_file, split_frame
 from perfsift.core.model import Change, Floats
 from perfsift.core.units import format_duration

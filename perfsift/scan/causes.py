@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.core.findings import Candidate, Onset, Regression
+from perfsift.core.causes import Onset
+from perfsift.core.findings import Candidate
 from perfsift.core.units import DAY, WEEK
+from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.matching import find_touches
@@ -47,7 +49,7 @@ def settle_causes(
     """
     settled = {one.id: one for one in changed}
     for one in ({one.id: one for one in known} | settled).values():
-        is_due = one.status == "open" and one.scan == job.scan.name and 0 <= job.as_of - one.reported <= job.scan.span
+        is_due = one.is_open and one.scan == job.scan.name and 0 <= job.as_of - one.life.reported <= job.scan.span
         later = _ranked_again(job, changes, one) if is_due and one.no_cause and not one.causes else one
         if later.causes or is_due or one.id in settled:
             later = replace(later, no_cause="" if later.causes else _why_none(job, changes, later))
@@ -58,12 +60,12 @@ def settle_causes(
 
 def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
     """Return the regression with causes ranked against today's change log, from its stored start and stacks."""
-    blind = not regression.is_share
+    blind = not regression.measure.has_stacks
     if regression.is_gradual or not (blind or job.scan.method == "call-tree"):
         return regression
     one, width = regression, job.service.bin
     onset = Onset(one.started + width * np.arange(-1, 2), np.array([0.5, 1, 0.5]), width)
-    rise = Candidate(one.subroutine, one.started, one.settled, one.before, one.after, one.part, one.callee)
+    rise = Candidate(one.subroutine, one.started, one.settled, one.before, one.after, part=one.part, callee=one.callee)
     rise, known = replace(rise, onset=onset, growth=one.growth), changes.between(one.started - DAY, one.started + width)
     rise = with_unrecorded(
         job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise)), blind), blind

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from perfsift.config.scans import MergeRule, Method
-from perfsift.core.findings import Candidate, Regression, Touch, each, together
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate, each, together
 from perfsift.core.model import Change, SeriesBlock
 from perfsift.dedup.groups import by_importance, fold
 from perfsift.dedup.pairwise import merge_pairwise
@@ -17,6 +18,7 @@ from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.fbdetect import stages as paper
 from perfsift.detect.recovery import Progress, as_relapse, follow
 from perfsift.detect.screening import Screened, screen
+from perfsift.regressions.regression import Regression
 from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
 from perfsift.scan.job import Job, Releases
@@ -123,14 +125,14 @@ def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regr
     """
     touches = find_touches(releases.changes, job.span.stack_totals().stacks.frames)
     findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
-    findings += [one for one in known if one.status == "open"]
+    findings += [one for one in known if one.is_open]
     frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
-    frames += [heir for one in known if one.status == "open" and one.baseline for heir in one.baseline.heirs]
+    frames += [heir for one in known if one.is_open and one.life.baseline for heir in one.life.baseline.heirs]
     tree = call_tree(job, workload, releases.files, [*frames, *(touch.frame for touch in touches)])
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
-    followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.status == "open"}
+    followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.is_open}
     recoveries = {id: rank_by_evidence(it.fall, releases.changes, touches) for id, it in followed.items() if it.fall}
     own = {one.id for one in known if one.scan == job.scan.name}
     progress = {id: it for id, it in followed.items() if id in own and not it.fall}

@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perfsift.core.findings import Candidate, Regression, ScanRun, Verdict, each
+from perfsift.core.findings import Candidate, Verdict, each
 from perfsift.core.model import Floats
+from perfsift.core.runs import ScanRun
 from perfsift.detect.online.opening import open_monitors
 from perfsift.detect.online.windows import LENGTH
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
 from perfsift.scan.stages import Outcome, run_scan
@@ -22,7 +25,6 @@ from perfsift.stats.noise import rise_score
 _NEWEST = 3  # bins that must be high for a series to get a closer look
 _LEAST_SCORE = 4
 _MOST_WATCHED = 100  # of each kind in a shard, the largest rises first
-_UNCONFIRMED = ("warning", "withdrawn")
 
 
 class Alarms(NamedTuple):
@@ -90,13 +92,14 @@ def settle_warnings(
     """The regressions that a scan has changed, with the statuses that early warnings take."""
     status = {one.id: one.status for one in known}
     if job.scan.kind == "online":  # it leaves alone whatever a regular scan has judged
-        return [replace(one, status="warning") for one in changed if status.get(one.id, "warning") == "warning"]
+        return [replace(one, life=one.life.warn()) for one in changed if status.get(one.id) in (None, Status.WARNING)]
     settled, seen_again = {one.id: one for one in changed}, {one.regression_id for one in outcome.candidates}
     for one in known:
-        if one.status in _UNCONFIRMED and one.id in seen_again:
-            settled[one.id] = replace(settled.get(one.id, one), status="open", scan=job.scan.name)
-        elif one.status == "warning" and job.scan.kind == "short-term" and _has_judged(job, one.started):
-            settled[one.id] = replace(one, status="withdrawn")
+        if one.status.is_unconfirmed and one.id in seen_again:
+            latest = settled.get(one.id, one)
+            settled[one.id] = replace(latest, life=latest.life.confirm(), scan=job.scan.name)
+        elif one.status is Status.WARNING and job.scan.kind == "short-term" and _has_judged(job, one.started):
+            settled[one.id] = replace(one, life=one.life.withdraw())
     return list(settled.values())
 
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from perfsift.config import Config, Scan, Service
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.core.errors import BugError, InputError, PerfsiftError
-from perfsift.core.findings import Regression, ScanRun
+from perfsift.core.runs import ScanRun
+from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executors
 from perfsift.scan.metrics.scanning import ServiceMetrics
 from perfsift.scan.scanner import Scanner
 from perfsift.scan.services import open_changes, service_names
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 Turn = tuple[int, Scan]  # a scan, as of a time
@@ -56,7 +57,7 @@ def with_missed_runs(config: Config, plan: Plan) -> Plan:
         missed = []
         if extent := store.extent(name):
             for as_of, scan in (turn for turn in turns if turn[1].kind != "online"):  # a late warning is of no use
-                judged = State(store).judged_times(name, scan.name, as_of - scan.history, as_of + 1)
+                judged = State(store).scans.judged_times(name, scan.name, as_of - scan.history, as_of + 1)
                 possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended
                 last = judged[-1] if judged else max(as_of - scan.history, possible)
                 end = min(as_of, extent[1] + scan.analysis + scan.extended)
@@ -68,7 +69,7 @@ def with_missed_runs(config: Config, plan: Plan) -> Plan:
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """Yield a result for each planned run. A failure ends that service's runs, and the other services go on."""
     store = Store.of(config)
-    State(store).tie_to_bucket()
+    State(store).database.tie_to_bucket()
     with Executors(config) as executors:
         for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
@@ -84,9 +85,9 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                 error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
                 as_of, scan = turns[min(done, len(turns) - 1)]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
-                State(store).save(run)
+                State(store).save_scan(run)
                 yield Result(run, error=error)
-    State(store).tie_to_bucket()  # a first scan has made the state
+    State(store).database.tie_to_bucket()  # a first scan has made the state
 
 
 def _crash(service: str, failure: Exception) -> BugError:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from perfsift.config import Scan, Service
-from perfsift.core.findings import Regression, ScanRun
-from perfsift.core.triage import Triages
-from perfsift.regressions.lifecycle import changed_regressions, with_progress
+from perfsift.core.runs import ScanRun
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triages
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.scan.causes import settle_causes, with_unrecorded
 from perfsift.scan.executors import Executors
@@ -15,8 +16,8 @@ from perfsift.scan.metrics.scanning import Findings, ServiceMetrics
 from perfsift.scan.online_scan import run_online_scan, settle_warnings
 from perfsift.scan.stages import run_scan
 from perfsift.scan.summary import unjudged_spans
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.scan.tracking import changed_regressions, with_progress
+from perfsift.state import State
 from perfsift.store import Store
 
 
@@ -33,21 +34,21 @@ class Scanner:
 
     def run_once(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
         """Run one scan and save it. Return its summary, and the regressions that it opened or saw recover."""
-        state, triages = State(self.store), TriageLog(self.store).read()
-        known = state.regressions(self.name)
+        state, triages = State(self.store), State(self.store).triage.read()
+        known = state.regressions.all(self.name)
 
         def look() -> Findings:
             job = make_job(self.store, self.name, self.service, scan, as_of)
-            found = self._in_profiles(job, [one for one in known if one.is_share], triages)
+            found = self._in_profiles(job, [one for one in known if one.measure.has_stacks], triages)
             return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
         run, rejected, changed = self.store.despite_damage(self.name, look)
         losses = self.store.losses(self.name, as_of - scan.span, as_of)
         is_lost = bool(losses and self.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
         run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
-        state.save(run, rejected, changed)
+        state.save_scan(run, rejected, changed)
         status = {one.id: one.status for one in known}
-        return run, triages.newsworthy(one for one in changed if one.status not in ("merged", status.get(one.id)))
+        return run, triages.newsworthy(one for one in changed if one.status not in (Status.MERGED, status.get(one.id)))
 
     def _in_profiles(self, job: Job, known: Sequence[Regression], triages: Triages) -> Findings:
         if problem := job.problem():
@@ -62,7 +63,7 @@ class Scanner:
                 for one in outcome.candidates
             ]
             outcome = replace(outcome, candidates=found)
-        earlier = State(self.store).judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
+        earlier = State(self.store).scans.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
         notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
         if stale := self.changes.stale:
             notes.append(f"the newest commits may be missing, as {stale}".rstrip("."))

@@ -11,7 +11,7 @@ from perfsift.ingest.changes import read_change_records
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.sources import open_repository
-from perfsift.state.changes import PushedChanges
+from perfsift.state import State
 from perfsift.store import Store
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[De
     """Return the deploys and the config changes from the service's file, and those pushed to the server."""
     listed, pushed = (
         read_change_records(service.changes) if service.changes else ([], []),
-        PushedChanges(store).of(name),
+        State(store).deploys.of(name),
     )
     deploys = sorted(dict.fromkeys([*listed[0], *pushed[0]]), key=lambda deploy: deploy.time)
     return deploys, list({(change.time, change.id): change for change in [*listed[1], *pushed[1]]}.values())

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from perfsift.core.findings import Candidate, Regression, ScanRun, each, together
+from perfsift.core.findings import Candidate, each, together
+from perfsift.core.runs import ScanRun
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.dedup.som import som_clusters
 from perfsift.detect.recovery import Progress
 from perfsift.detect.screening import Screened
+from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
 from perfsift.scan.methods import METHODS, judge, merge_rules

@@ -8,7 +8,8 @@ from typing import get_args
 import numpy as np
 
 from perfsift.core.calls import MOST_BLIND
-from perfsift.core.findings import Candidate, ScanRun, Stage
+from perfsift.core.findings import Candidate, Stage
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import format_share, format_time
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.workload import Workload

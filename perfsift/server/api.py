@@ -9,12 +9,12 @@ from pydantic import BaseModel
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError
-from perfsift.core.findings import Regression
-from perfsift.core.triage import Action, Mark
+from perfsift.operations.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
-from perfsift.regressions.triaging import UnknownRegressionError, find_regression, measured_precision, record
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Action, Mark
 from perfsift.report.as_json import EntryJson, PrecisionJson, ReportJson, entry_json, precision_json, report_json
 from perfsift.report.differences import ComparisonJson, comparison_json
 from perfsift.report.explanation import ExplanationJson, explanation_json

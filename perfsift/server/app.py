@@ -22,14 +22,14 @@ from perfsift.server.web.guard import Guard
 from perfsift.server.web.metrics import Metrics
 from perfsift.server.web.refusals import explain_failures
 from perfsift.server.web.replies import refusal_page
-from perfsift.state.sign_outs import SignOuts
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:
     """Without `access`, anyone who can connect may do anything."""
-    access, metrics = replace(access or Access(), sign_outs=SignOuts(Store.of(config))), Metrics()
+    access, metrics = replace(access or Access(), sign_outs=State.of(config).sign_outs), Metrics()
     intake = Intake(Inbox(Store.of(config)), config.server.inbox_size, metrics)
     jobs = Jobs(config, intake, metrics)
 

@@ -15,8 +15,7 @@ from perfsift.server.jobs.runner import Jobs
 from perfsift.server.jobs.schedule import last_turn
 from perfsift.server.web.access import Access
 from perfsift.server.web.metrics import Metrics
-from perfsift.state.findings import State
-from perfsift.store import Store
+from perfsift.state import State
 
 
 class Alive(BaseModel):
@@ -65,7 +64,7 @@ def router(config: Config, jobs: Jobs, access: Access, metrics: Metrics) -> APIR
     @routes.get("/api/v1/schedule", dependencies=may_read)
     def schedule() -> ScheduleStatus:
         """When each scan last ran and next will, and how the work in the background is going."""
-        runs, now = {(run.service, run.scan): run for run in State(Store.of(config)).latest_runs()}, time.time()
+        runs, now = {(run.service, run.scan): run for run in State.of(config).scans.latest()}, time.time()
         scans = [
             ScheduledScan(
                 service=name,

@@ -1,102 +1,170 @@
-"""The store's changing state: one SQLite file that several processes can use at once."""
+"""Connections to the state's SQLite file, which several processes can use at once. No other module knows the engine."""
 
 import os
-import re
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import lru_cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from sqlalchemy import Connection, Engine, Executable, NullPool, Row, create_engine, inspect, select
+from sqlalchemy.exc import DBAPIError
 
 from perfsift.core.errors import StoreError
-from perfsift.state.identity import Identity, record, tie_to_bucket
-from perfsift.state.migration import migrate_state
+from perfsift.state import identity, migrations, schema
 from perfsift.store.folders import FORMAT, check_format
 from perfsift.store.samples import Store
 
 _WAIT_SECONDS = 60
+_EMPTY = 0  # the format of a database without tables
 
 
-@dataclass(frozen=True)
-class Tables:
-    """One module's tables. They are made when it first writes."""
+class Database:
+    """It is made at the first write, and upgraded when it is first opened."""
 
-    store: Store
-    schema: str  # statements that each begin `CREATE TABLE IF NOT EXISTS` or `CREATE INDEX IF NOT EXISTS`
+    def __init__(self, store: Store) -> None:
+        self._store, self._path = store, store.root / "state.sqlite"
 
-    def select(self, sql: str, *values: object) -> list[sqlite3.Row]:
-        """Reading creates nothing: before the first write there are no rows at all, even for `count(*)`."""
-        with self.store.explaining_failures("read"):
-            identity = Identity.of(self.store)
+    def select(self, query: Executable) -> Sequence[Row[Any]]:
+        """Returns the rows. Reading creates nothing: before the first write there are none, even for `count(*)`."""
+        expected = self._expected()
+        with self._store.explaining_failures("read"):
             if not self._path.exists():
-                identity.check(None)
+                expected.check_absent("is missing")
                 return []
-        with self._connection() as connection:
-            identity.check(connection)
-            if not (missing := self._missing(connection)):
-                return connection.execute(sql, values).fetchall()
-            if missing == self._names:
+        with self._connect() as (connection, is_empty):
+            if is_empty:
+                expected.check_absent("is empty")
                 return []
-        with self.transaction() as connection:  # a later version has added to the schema
-            return connection.execute(sql, values).fetchall()
+            expected.check(identity.read(connection))
+            return connection.execute(query).all()
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def transaction(self) -> Iterator[Connection]:
         """All or nothing, and safe from a crash once it ends. Other writers wait, so what it reads stays true."""
-        self.store.create()
-        identity = Identity.of(self.store)
+        self._store.create()
+        expected = self._expected()
         if not self._path.exists():
-            identity.check(None)
-        with self._connection() as connection:
-            identity.check(connection)
-            if self._missing(connection) or not identity.is_recorded(connection):
+            expected.check_absent("is missing")
+        with self._connect() as (connection, is_empty):
+            if is_empty:
+                expected.check_absent("is empty")
+            expected.check(id := None if is_empty else identity.read(connection))
+            if not (id and expected.id):
                 self._create(connection)
-            connection.execute("PRAGMA synchronous = FULL")
-            connection.execute("BEGIN IMMEDIATE")
-            with connection:
+            with _writing(connection):
                 yield connection
 
-    def accept(self) -> None:
+    def accept_loss(self) -> None:
         """Makes whatever state there is now the store's own, or an empty one if there is none."""
-        self.store.create()
-        with self._connection() as connection:
-            self._create(connection)
-            tie_to_bucket(self.store, connection, anew=True)
+        self._store.create()
+        with self._connect() as (connection, _):
+            identity.tie_to_bucket(self._store, self._create(connection), str(self._path), anew=True)
 
     def tie_to_bucket(self) -> None:
-        with self._connection() if self._path.exists() else nullcontext() as connection:
-            tie_to_bucket(self.store, connection)
+        """Raises if the samples are on S3, and were scanned with another state."""
+        if self._store.bucket:
+            rows = self.select(select(schema.identity))
+            identity.tie_to_bucket(self._store, rows[0].id if rows else None, str(self._path))
 
-    def _create(self, connection: sqlite3.Connection) -> None:
-        with self.store.locked(None, "create"):  # SQLite does not wait to change the journal mode
-            connection.execute("PRAGMA journal_mode = WAL")
-            connection.executescript(f"BEGIN IMMEDIATE; {self.schema}; PRAGMA user_version = {FORMAT}; COMMIT")
-            record(self.store, connection)
+    def _expected(self) -> identity.Expected:
+        with self._store.explaining_failures("read"):
+            return identity.Expected.of(self._store, str(self._path))
 
-    @property
-    def _path(self) -> Path:
-        return self.store.root / "state.sqlite"
-
-    @property
-    def _names(self) -> set[str]:
-        return set(re.findall(r"IF NOT EXISTS (\w+)", self.schema))
-
-    def _missing(self, connection: sqlite3.Connection) -> set[str]:
-        return self._names - {row["name"] for row in connection.execute("SELECT name FROM sqlite_master")}
+    def _create(self, connection: Connection) -> str:
+        """Makes the tables if there are none, and records this state as the store's. Returns its id."""
+        with self._store.locked(None, "create"):  # SQLite does not wait to change the journal mode
+            connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
+            with _writing(connection):
+                if _format_of(connection, self._path) == _EMPTY:
+                    schema.metadata.create_all(connection)
+                    connection.execute(schema.version.insert().values(version_num=str(FORMAT)))
+                    _mark_format(connection)
+                id = identity.read(connection) or identity.assign(connection, self._expected().id)
+            identity.record(self._store, id)
+        return id
 
     @contextmanager
-    def _connection(self) -> Iterator[sqlite3.Connection]:
-        path = self._path
+    def _connect(self) -> Iterator[tuple[Connection, bool]]:
+        """Yields a connection to a state of today's format, and whether it has no tables yet."""
+        path = self._path.absolute()
         # Where it may not make its log, SQLite reads only a file that is said not to change.
-        frozen = not os.access(path.parent, os.W_OK) and not path.with_name(f"{path.name}-wal").exists()
-        address = path.absolute().as_uri() + ("?immutable=1" if frozen else "")
+        immutable = not os.access(path.parent, os.W_OK) and not _log_of(path).exists()
         try:
-            with closing(sqlite3.connect(address, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
-                connection.row_factory = sqlite3.Row
-                check_format(str(version := connection.execute("PRAGMA user_version").fetchone()[0]), path)
-                if 0 < version < FORMAT and not self.store.held_back and os.access(path, os.W_OK) and not frozen:
-                    migrate_state(connection, self.store.roots)  # also one that comes back from an old backup
-                yield connection
-        except sqlite3.DatabaseError as error:
+            with _engine(path, immutable).connect() as connection:
+                if (found := _format_of(connection, self._path)) in (_EMPTY, FORMAT):
+                    yield connection, found == _EMPTY
+                elif os.access(path, os.W_OK) and not immutable and not self._store.held_back:
+                    _upgrade(connection, self._path, self._store.roots)
+                    yield connection, False
+                else:
+                    written = tuple(file.stat().st_mtime_ns for file in (path, _log_of(path)) if file.exists())
+                    folder = _upgraded_copy(path, immutable, written)
+                    with _engine(Path(folder.name, path.name), immutable=True).connect() as copy:
+                        yield copy, False
+        except (DBAPIError, sqlite3.DatabaseError) as error:
+            cause = f"cannot use the store's state ({error.orig if isinstance(error, DBAPIError) else error})"
             remedy = "Check its permissions and the free space; if it is damaged, restore it from a backup."
-            raise StoreError(f"cannot use the store's state ({error})", remedy, str(path)) from error
+            raise StoreError(cause, remedy, str(self._path)) from error
+
+
+def _open(path: Path, immutable: bool) -> sqlite3.Connection:
+    address = path.as_uri() + ("?immutable=1" if immutable else "")
+    return sqlite3.connect(address, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)
+
+
+@lru_cache(16)
+def _engine(path: Path, immutable: bool) -> Engine:
+    """It keeps compiled statements and no connections, so a fork or a restored file finds nothing stale."""
+    return create_engine("sqlite://", creator=partial(_open, path, immutable), poolclass=NullPool)
+
+
+def _log_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}-wal")
+
+
+@contextmanager
+def _writing(connection: Connection) -> Iterator[None]:
+    """A transaction that holds the write lock from its start. After an error, closing the connection undoes it."""
+    connection.exec_driver_sql("PRAGMA synchronous = FULL")
+    connection.exec_driver_sql("BEGIN IMMEDIATE")
+    yield
+    connection.commit()
+
+
+def _format_of(connection: Connection, path: Path) -> int:
+    """Returns the state's format, and raises if that is newer than ours. Format 1 has no table that says it."""
+    check_format(str(connection.exec_driver_sql("PRAGMA user_version").scalar()), path)
+    if schema.version.name not in (tables := inspect(connection).get_table_names()):
+        return 1 if tables else _EMPTY
+    check_format(found := str(connection.scalar(select(schema.version))), path)
+    return int(found)
+
+
+def _mark_format(connection: Connection) -> None:
+    """An older perfsift looks here, and keeps out."""
+    connection.exec_driver_sql(f"PRAGMA user_version = {FORMAT}")
+
+
+def _upgrade(connection: Connection, path: Path, roots: migrations.Roots | None) -> None:
+    with _writing(connection):
+        if _format_of(connection, path) < FORMAT:  # or another process was first
+            migrations.upgrade(connection, roots)
+            _mark_format(connection)
+
+
+@lru_cache(1)
+def _upgraded_copy(path: Path, immutable: bool, _written: tuple[int, ...]) -> TemporaryDirectory[str]:
+    """Returns a folder with an upgraded copy of an old state that may only be read.
+
+    Its frames keep their names, as those of the samples beside it do.
+    """
+    folder = TemporaryDirectory(prefix="perfsift-")
+    copy = Path(folder.name, path.name)
+    with closing(_open(path, immutable)) as source, closing(_open(copy, False)) as target:
+        source.backup(target)
+    with _engine(copy, immutable=False).connect() as connection:
+        _upgrade(connection, path, None)
+    return folder

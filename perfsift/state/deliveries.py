@@ -1,18 +1,12 @@
-"""Which news each channel has had, and which it is still owed."""
+"""Which notifications each channel has had, and which it is still owed."""
 
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
-from perfsift.state.database import Tables
-from perfsift.store.samples import Store
+from sqlalchemy import select
 
-_SCHEMA = """
-    CREATE TABLE IF NOT EXISTS deliveries (
-        regression TEXT NOT NULL, event TEXT NOT NULL, channel TEXT NOT NULL,
-        time INTEGER NOT NULL, attempts INTEGER NOT NULL, error TEXT NOT NULL,
-        PRIMARY KEY (regression, event, channel)
-    )
-"""
+from perfsift.state.database import Database
+from perfsift.state.schema import deliveries
 
 
 @dataclass(frozen=True)
@@ -29,22 +23,31 @@ class Delivery:
         return self.regression, self.event, self.channel
 
 
+@dataclass(frozen=True)
 class Deliveries:
-    def __init__(self, store: Store) -> None:
-        self._tables = Tables(store, _SCHEMA)
+    database: Database
 
     def all(self) -> list[Delivery]:
-        return [Delivery(*row) for row in self._tables.select("SELECT * FROM deliveries ORDER BY time")]
+        """Returns them in the order of their last attempts."""
+        rows = self.database.select(select(deliveries).order_by(deliveries.c.time))
+        return [Delivery(row.regression, row.event, row.channel, row.time, row.attempts, row.error) for row in rows]
 
     def failed(self) -> list[Delivery]:
-        """Those that will be tried again."""
-        return [Delivery(*row) for row in self._tables.select("SELECT * FROM deliveries WHERE error != ''")]
+        """Returns those that will be tried again."""
+        return [delivery for delivery in self.all() if delivery.error]
 
     def save(self, delivery: Delivery) -> None:
-        with self._tables.transaction() as connection:
-            connection.execute("INSERT OR REPLACE INTO deliveries VALUES (?, ?, ?, ?, ?, ?)", astuple(delivery))
+        attempt = {"time": delivery.time, "attempts": delivery.attempts, "error": delivery.error}
+        with self.database.transaction() as connection:
+            connection.execute(deliveries.delete().filter_by(**_key(delivery)))
+            connection.execute(deliveries.insert().values(**_key(delivery), **attempt))
 
-    def forget(self, deliveries: Iterable[Delivery]) -> None:
-        if keys := [delivery.key for delivery in deliveries]:
-            with self._tables.transaction() as connection:
-                connection.executemany("DELETE FROM deliveries WHERE (regression, event, channel) = (?, ?, ?)", keys)
+    def forget(self, unwanted: Iterable[Delivery]) -> None:
+        if keys := [_key(delivery) for delivery in unwanted]:
+            with self.database.transaction() as connection:
+                for key in keys:
+                    connection.execute(deliveries.delete().filter_by(**key))
+
+
+def _key(delivery: Delivery) -> dict[str, str]:
+    return {"regression": delivery.regression, "event": delivery.event, "channel": delivery.channel}

@@ -1,26 +1,22 @@
-"""The sessions that were ended. A cookie proves itself, so only this list can refuse a copy of one."""
+"""The browser sessions that were ended. A signed cookie is valid by itself, so only this list can refuse a copy."""
 
 from dataclasses import dataclass
 
-from perfsift.state.database import Tables
-from perfsift.store.samples import Store
+from sqlalchemy import select
 
-_SCHEMA = "CREATE TABLE IF NOT EXISTS sign_outs (session TEXT PRIMARY KEY, until INTEGER NOT NULL)"
+from perfsift.state.database import Database
+from perfsift.state.schema import sign_outs
 
 
 @dataclass(frozen=True)
 class SignOuts:
-    store: Store
+    database: Database
 
     def __contains__(self, session: str) -> bool:
-        return bool(self._tables.select("SELECT 1 FROM sign_outs WHERE session = ?", session))
+        return bool(self.database.select(select(sign_outs).filter_by(session=session)))
 
     def add(self, session: str, until: int, now: int) -> None:
         """It is kept for as long as its cookie would have lasted."""
-        with self._tables.transaction() as connection:
-            connection.execute("DELETE FROM sign_outs WHERE until < ?", [now])
-            connection.execute("INSERT OR IGNORE INTO sign_outs VALUES (?, ?)", (session, until))
-
-    @property
-    def _tables(self) -> Tables:
-        return Tables(self.store, _SCHEMA)
+        with self.database.transaction() as connection:
+            connection.execute(sign_outs.delete().where((sign_outs.c.until < now) | (sign_outs.c.session == session)))
+            connection.execute(sign_outs.insert().values(session=session, until=until))

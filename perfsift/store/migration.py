@@ -1,6 +1,6 @@
-"""Brings a store of format 1 to format 2, when it is first opened.
+"""Brings a store's files from format 1 to format 2, when it is first opened. The state has its own migrations.
 
-To add to it, list a step in `FILE_STEPS` or in `state_migration.STEPS`. A step must be harmless when it runs again:
+To add to it, list a step in `FILE_STEPS`. A step must be harmless when it runs again:
 a migration that was cut short goes on from the last service that it finished.
 """
 
@@ -10,8 +10,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from perfsift.core.errors import StoreError
-from perfsift.state.database import Tables
 from perfsift.store.folders import FORMAT
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.renaming import rename_all
@@ -30,8 +28,6 @@ def migrate(store: Store) -> None:
             _migrate_files(store)
         if store.bucket and store.is_behind(store.local):
             store.local.write_text(MARKER, f"{FORMAT}\n")
-    with suppress(StoreError):  # whoever needs the state will meet its fault
-        Tables(store, "").select("SELECT 1")  # it has a version of its own, and migrates as it is opened
 
 
 def _migrate_files(store: Store) -> None:

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from perfsift.core.units import DAY
-from perfsift.state.findings import State
+from perfsift.state import State
 from tests.scanned_shop import samples
 
 EXAMPLE = Path(__file__).parents[2] / "examples/cron/perfsift"
@@ -25,4 +25,4 @@ def test_each_line_runs(shop, tmp_path):
         ended = subprocess.run(line, shell=True, cwd=tmp_path / "repo", env=bare, capture_output=True, text=True)
         others = [said for said in ended.stderr.splitlines() if not said.startswith("perfsift: warning: ")]
         assert (ended.returncode, ended.stdout, others) == (0, "", [])
-    assert [run.as_of >= now for run in State(shop.store).latest_runs()] == [True]
+    assert [run.as_of >= now for run in State(shop.store).scans.latest()] == [True]

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from perfsift.core.findings import ScanRun
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import format_time
 from perfsift.queries.awaiting import SCHEDULE_LOCK
 from perfsift.scan.scanner import Scanner
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 T = 1_772_409_600
@@ -267,7 +267,7 @@ def test_a_lost_state_stops_the_gate_until_it_is_restored_or_accepted(perfsift, 
     state = Path("store/state.sqlite")
     perfsift("scan", "--as-of", NOW)
     backup, found = state.read_bytes(), regressions(perfsift)
-    State(Store(Path("other"))).save(ScanRun("shop", "steps", T))
+    State(Store(Path("other"))).save_scan(ScanRun("shop", "steps", T))
     state.unlink()
     if loss == "format 1":
         Path("store/state-id").unlink()

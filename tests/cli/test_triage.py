@@ -5,10 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.core.triage import Action, Precision, Triage
 from perfsift.core.units import HOUR
-from perfsift.regressions.triaging import record
-from perfsift.state.triage import TriageLog
+from perfsift.operations.triaging import record
+from perfsift.regressions.triage import Action, Precision, Triage
 from tests.scanned_shop import END, samples, scan
 
 
@@ -17,7 +16,7 @@ def reported(perfsift, *flags):
 
 
 def with_copies(shop, *ids):
-    shop.state.update([replace(shop.regression, id=id) for id in ids])
+    shop.state.regressions.save([replace(shop.regression, id=id) for id in ids])
 
 
 def test_an_acknowledged_regression_stays_open_with_its_record(perfsift, shop):
@@ -58,7 +57,7 @@ def test_a_rise_after_a_fix_is_a_new_regression_to_scans(shop):
 
 def test_a_verdict_lapses_when_the_regression_doubles(perfsift, shop):
     perfsift("triage", shop.id, "--mark", "expected")
-    shop.state.update([replace(shop.regression, after=shop.regression.before + 2.1 * shop.regression.size)])
+    shop.state.regressions.save([replace(shop.regression, after=shop.regression.before + 2.1 * shop.regression.size)])
     assert "more than doubled" in perfsift("triage", shop.id).out
     assert len(reported(perfsift)) == 1
     perfsift("triage", shop.id, "--mark", "expected")
@@ -98,7 +97,7 @@ def test_a_mistake_is_explained_and_records_nothing(perfsift, shop, words, compl
     assert perfsift("triage", "aaaa2", "--duplicate-of", "aaaa1").status == 0
     done = perfsift("triage", *words)
     assert (done.status in (4, 8), complaint in done.err) == (True, True), done.err
-    assert list(TriageLog(shop.store).read()) == ["aaaa2"]
+    assert list(shop.state.triage.read()) == ["aaaa2"]
 
 
 def test_verdicts_give_a_precision_and_labels_that_evaluate_reads(perfsift, shop):
@@ -120,4 +119,4 @@ def test_people_who_triage_at_once_lose_nothing(shop):
     threads = [threading.Thread(target=record, args=(shop.config, shop.id, action)) for action in actions]
     for step in (threading.Thread.start, threading.Thread.join):
         list(map(step, threads))
-    assert sorted(one.note for one in TriageLog(shop.store).read()[shop.id].actions) == list("01234567")
+    assert sorted(one.note for one in shop.state.triage.read()[shop.id].actions) == list("01234567")

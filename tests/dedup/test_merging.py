@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from perfsift.config.scans import MergeRule
-from perfsift.core.findings import Candidate, Cause, Growth, Regression, Trace
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate, Growth, Trace
 from perfsift.core.units import DAY, HOUR
 from perfsift.dedup.groups import by_importance
 from perfsift.dedup.pairwise import merge_pairwise
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.dedup.som import grid_size, som_clusters
+from tests.records import make_regression
 
 T = 100 * DAY
 
@@ -26,7 +28,9 @@ def rise(name, started=T, size=0.01, before=0.01, cause=None, stack=None):
 
 def reported(one, **more):
     fields = {"causes": one.causes, "growth": one.growth, "trace": one.trace} | more
-    return Regression("id1", "shop", "steps", one.subroutine, one.started, one.settled, T + DAY, 0, 0.01, 0, **fields)
+    return make_regression(
+        "id1", "shop", "steps", one.subroutine, one.started, one.settled, T + DAY, 0, 0.01, 0, **fields
+    )
 
 
 def standing(candidates):

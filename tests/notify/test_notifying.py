@@ -13,14 +13,16 @@ import pytest
 from aiosmtpd.controller import Controller
 
 from perfsift.config.file import load_config
-from perfsift.core.findings import Cause, Regression, ScanRun
+from perfsift.core.causes import Cause
+from perfsift.core.measure import Measure
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY
 from perfsift.notify.notifying import notify
 from perfsift.notify.sending import DeliveryError
+from perfsift.regressions.life import Life, Status
 from perfsift.sim.git import check_out, commit_record, create_repository, import_commits
-from perfsift.state.deliveries import Deliveries
-from perfsift.state.findings import State
-from perfsift.store import Store
+from perfsift.state import State
+from tests.records import make_regression
 
 NOW = int(time.time())
 WEBHOOK = "notify: {webhook: [{url_env: HOOK}]}"
@@ -30,12 +32,12 @@ NASTY = "<!channel> <b>&amp;\r\nBcc: x@example.com\u2028=?utf-8?q?hidden?="
 def regression(id="aaa", age=DAY, subroutine="Cart.total (shop/cart.py)", title="Keep the order", **fields):
     cause = Cause("f" * 40, "commit", title, 0.9, 1, "It changes Cart.total.", NOW - age, "Shop team")
     started = NOW - age
-    made = Regression(id, "shop", "steps", subroutine, started, started, NOW, 0.01, 0.02, 0.001, causes=(cause,))
+    made = make_regression(id, "shop", "steps", subroutine, started, started, NOW, 0.01, 0.02, 0.001, causes=(cause,))
     return replace(made, **fields)
 
 
 def keep(*regressions):
-    State(Store.of(load_config())).save(ScanRun("shop", "steps", NOW), changed=regressions)
+    State.of(load_config()).save_scan(ScanRun("shop", "steps", NOW), changed=regressions)
 
 
 @pytest.fixture
@@ -73,10 +75,10 @@ def outside(monkeypatch):
 
 def test_a_recent_regression_is_announced_once_and_again_when_it_recovers(perfsift, settings, outside):
     settings(WEBHOOK)
-    keep(regression("old", age=200 * DAY), regression("new"), regression("over", status="recovered", recovered=NOW))
+    keep(regression("old", age=200 * DAY), regression("new"), regression("over", life=Life(NOW).recover(NOW)))
     assert perfsift("notify", "--dry-run").out.endswith("Cart.total got slower, +1 point\n1 message to send.\n")
     assert [perfsift("notify").out for _ in range(2)] == ["Sent 1 message.\n", "Sent 0 messages.\n"]
-    keep(*(regression(id, status="recovered", recovered=NOW) for id in ("old", "new")))
+    keep(*(regression(id, life=Life(NOW).recover(NOW)) for id in ("old", "new")))
     assert [perfsift("notify").status for _ in range(2)] == [0, 0]
     assert [body["id"] for body in outside.bodies()] == ["new-opened", "new-recovered"]
 
@@ -84,14 +86,17 @@ def test_a_recent_regression_is_announced_once_and_again_when_it_recovers(perfsi
 def test_an_early_warning_is_announced_once_and_so_is_its_withdrawal(settings, outside):
     settings(WEBHOOK)
     for statuses in (("warning", "warning"), ("open", "withdrawn")):
-        keep(*(regression(id, status=status) for id, status in zip("ab", statuses, strict=True)))
+        keep(*(regression(id, life=Life(NOW, Status(status))) for id, status in zip("ab", statuses, strict=True)))
         notify(load_config())
     assert [body["id"] for body in outside.bodies()] == ["a-opened", "b-opened", "b-withdrawn"]
 
 
 def test_nothing_is_posted_below_the_threshold_or_after_a_verdict(perfsift, settings, outside):
     settings("notify: {webhook: [{url_env: HOOK, threshold: 30%}]}\nservices: {shop: {}}")
-    keep(regression("small", kind="benchmark", before=100, after=104), regression("judged", after=0.5))
+    keep(
+        regression("small", measure=Measure("benchmark", "time"), before=100, after=104),
+        regression("judged", after=0.5),
+    )
     assert perfsift("triage", "judged", "--mark", "false").status == 0
     assert (perfsift("notify").status, outside.requests) == (0, [])
 
@@ -103,12 +108,12 @@ def test_a_failure_is_kept_without_its_secret_and_tried_again_later(perfsift, se
     with pytest.raises(DeliveryError, match="webhook HOOK: the webhook answered 500"):
         notify(config, NOW)
     failure = perfsift("notify")
-    [kept] = Deliveries(Store.of(config)).failed()
+    [kept] = State.of(config).deliveries.failed()
     assert (failure.status, kept.attempts) == (9, 2)
     assert "very-secret" not in failure.err + kept.error
     outside.status = 200
     assert [len(notify(config, kept.time + wait)) for wait in (119, 120, 500)] == [0, 1, 0]
-    assert Deliveries(Store.of(config)).failed() == []
+    assert State.of(config).deliveries.failed() == []
 
 
 def test_news_that_is_always_refused_blocks_no_other(perfsift, settings, outside):

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from perfsift.core.findings import Candidate, Cause, Growth, Regression, Rejection, ScanRun, Trace, Verdict
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate, Growth, Trace, Verdict
+from perfsift.core.runs import Rejection, ScanRun
 from perfsift.report.as_json import report_json
 from perfsift.report.as_text import report_lines
 from perfsift.report.contents import Report
@@ -13,11 +15,12 @@ from perfsift.report.explanation import episodes_of
 from perfsift.report.scans import filtered_line, scan_lines
 from perfsift.report.terminal import show, table
 from perfsift.report.words import evidence_of, level_pair
+from tests.records import make_regression
 
 T = 1_772_460_000
 TOTAL = "Cart.total (shop/cart.py)"
 DIFF = "diff --git a/shop/cart.py b/shop/cart.py\n@@ -1 +1 @@\n-seen = set()\n+seen = []"
-REGRESSION = Regression(
+REGRESSION = make_regression(
     *("3fa1", "shop", "steps", TOTAL, T, T, T + 21600, 0.0012, 0.00125, 0.000005),
     part="own",
     causes=(

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from perfsift.core.findings import Regression, Trace, Verdict
+from perfsift.core.findings import Trace, Verdict
 from perfsift.core.model import Bins
 from perfsift.report.charts import share_chart, trace_chart
 from perfsift.report.flames import Suspect, flame_of
+from tests.records import make_regression
 
 COUNTS = st.dictionaries(
     st.lists(st.sampled_from("abc"), min_size=1, max_size=5).map(tuple), st.integers(1, 999), min_size=1
@@ -72,21 +73,25 @@ def test_a_gap_is_no_zero_and_a_zero_has_an_upper_bound():
 
 def test_the_level_of_a_creep_rises_from_its_start_to_its_end():
     trace = Trace(tuple(range(9)), tuple(np.array([1, 1, 1, 1.5, 2, 2.5, 3, 3, 3]) / 100))
-    creep = Regression("", "", "", "f", 3, 6, 9, 0.11, 0.128, 0, is_gradual=True, trace=trace)
+    creep = make_regression("", "", "", "f", 3, 6, 9, 0.11, 0.128, 0, is_gradual=True, trace=trace)
     for line in trace_chart(creep, "", "").lines:
         assert line.values == pytest.approx([0.11, 0.11, 0.11, 0.1145, 0.119, 0.1235, 0.128, 0.128, 0.128])
 
 
 def test_a_nightly_jobs_chart_has_its_levels_while_it_runs():
     trace = Trace(tuple(range(48)), ((0,) * 10 + (0.1, 0.1)) * 2 + ((0.12, 0.12) + (0,) * 10) * 2)
-    values = trace_chart(Regression("", "", "", "f", 24, 24, 48, 0.2, 0.22, 0, trace=trace), "", "").lines[0].values
+    values = (
+        trace_chart(make_regression("", "", "", "f", 24, 24, 48, 0.2, 0.22, 0, trace=trace), "", "").lines[0].values
+    )
     assert values[np.isfinite(values)] == pytest.approx([0.2] * 4 + [0.22] * 4)
 
 
 def test_cost_that_only_moved_there_is_on_both_sides_of_the_chart():
     moved = Verdict("cost-shift", True, "", {"gain": 0.05, "net": 0.01})
     trace = Trace(tuple(range(16)), (0.001, 0.003) * 4 + (0.051, 0.053) * 4)
-    chart = trace_chart(Regression("", "", "", "f", 8, 8, 16, 0.06, 0.07, 0, trace=trace, verdicts=(moved,)), "", "")
+    chart = trace_chart(
+        make_regression("", "", "", "f", 8, 8, 16, 0.06, 0.07, 0, trace=trace, verdicts=(moved,)), "", ""
+    )
     assert chart.lines[0].values == pytest.approx([0.059, 0.061] * 4 + [0.069, 0.071] * 4)
 
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from perfsift.core.errors import InputError
+from perfsift.core.measure import CPU
 from perfsift.rootcause.languages import language_of
 from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.owners import Owners
@@ -58,7 +59,7 @@ def test_any_source_gives_the_same_edits_in_both_directions(file, rounds):
 @pytest.mark.parametrize("rounds", ROUNDS)
 def test_any_codeowners_gives_owners_or_a_clear_error(rounds):
     def owners(data):
-        regression = SimpleNamespace(subroutine="total (shop/cart.py)", is_share=True, causes=[])
+        regression = SimpleNamespace(subroutine="total (shop/cart.py)", measure=CPU, causes=[])
         return Owners(data, ["shop/cart.py"]).of(regression)
 
     chance = random.Random(1)

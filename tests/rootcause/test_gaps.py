@@ -5,7 +5,7 @@ import json
 import pytest
 
 from perfsift.core.units import format_time
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 STEP = 352
@@ -129,7 +129,7 @@ def test_the_diff_of_a_rollback_is_reversed(shop):
     slow, fast = shop.slow_down(-1), shop.commit("Speed up", 5, "max(rows)")
     shop.ingest(lambda bin: [(fast, 1, False) if 10 <= bin < STEP else (slow, 1, bin >= STEP)])
     assert shop.causes() == ["Rolled back: Speed up"]
-    [regression] = State(Store(shop.folder / "store")).regressions()
+    [regression] = State(Store(shop.folder / "store")).regressions.all()
     assert "--- a/work.py\n+++ b/work.py\n" in regression.causes[0].diff
     assert regression.causes[0].diff.endswith("-    return max(rows)\n+    return sorted(rows)[-1]")
 

@@ -2,13 +2,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from perfsift.core.measure import CPU
 from perfsift.rootcause.owners import Owners
 
 FILE = "src/shop/my digest.py"
 
 
 def owners(data, place):
-    regression = SimpleNamespace(subroutine=f"digest ({FILE})", is_share=True, causes=[])
+    regression = SimpleNamespace(subroutine=f"digest ({FILE})", measure=CPU, causes=[])
     return " ".join(Owners(data, [FILE], place=place).of(regression))
 
 

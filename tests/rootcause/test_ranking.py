@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from perfsift.core.findings import Candidate, Growth, Onset, Trace
+from perfsift.core.causes import Onset
+from perfsift.core.findings import Candidate, Growth, Trace
 from perfsift.core.model import Change, Edit
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
 from perfsift.rootcause.matching import find_touches, in_repository

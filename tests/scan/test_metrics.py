@@ -12,8 +12,7 @@ from perfsift.config.metrics import Metric
 from perfsift.core.errors import ConfigError
 from perfsift.core.units import DAY, HOUR, MINUTE, format_time, parse_time
 from perfsift.scan.runner import plan_scans, run_plan
-from perfsift.state.findings import State
-from perfsift.store import Store
+from perfsift.state import State
 
 END = parse_time("2026-03-30")
 START = END - 2 * DAY
@@ -37,7 +36,7 @@ def write_table(path, times, columns):
 def scanned(config, first, last):
     results = list(run_plan(config, plan_scans(config, last, first)))
     assert [(one.error, one.run.problem) for one in results if one.error or one.run.problem] == []
-    return results, State(Store.of(config)).regressions()
+    return results, State.of(config).regressions.all()
 
 
 @pytest.fixture
@@ -68,7 +67,7 @@ def scan(tmp_path):
 )
 def test_a_change_for_the_worse_is_reported_once_in_its_own_unit(scan, name, values, before, after):
     results, [found] = scan({name: values})
-    assert (found.kind, found.metric, found.status) == ("metric", name, "open")
+    assert (found.measure.kind, found.measure.name, found.status) == ("metric", name, "open")
     assert found.started == pytest.approx(START, abs=10 * MINUTE)
     assert (found.before, found.after) == pytest.approx((before, after), rel=0.015, abs=1e-6)
     assert [(one.run.reported, dict(one.run.removed)) for one in results] == [(1, {}), (0, {"same-regression": 1})]
@@ -100,7 +99,7 @@ def test_a_regression_keeps_its_id_until_it_recovers(scan):
     columns = {"rps": noisy(900 * DAILY * during(0.8, end=START + 20 * HOUR))}
     _, [first] = scan(columns)
     results, [later] = scan(columns, 22, 28)
-    assert (later.id, later.status, later.recovered) == (first.id, "recovered", START + 20 * HOUR)
+    assert (later.id, later.status, later.life.recovered) == (first.id, "recovered", START + 20 * HOUR)
     assert [one.id for result in results for one in result.news] == [first.id]
 
 
@@ -109,7 +108,7 @@ def test_a_partial_fix_lowers_the_figures(scan, name, worst, left):
     fixed = START + 16 * HOUR
     values = 100 * during(worst / 100, end=fixed) * during(left / 100, fixed)
     _, [found] = scan({name: noisy(values)}, 8, 26)
-    assert (found.status, found.eased) == ("open", (pytest.approx(fixed, abs=HOUR),))
+    assert (found.status, found.life.eased) == ("open", (pytest.approx(fixed, abs=HOUR),))
     assert (found.before, found.after, found.at_peak.after) == pytest.approx((100, left, worst), rel=0.02)
     assert np.mean(found.trace.values[-12:]) == pytest.approx(left, rel=0.02)
 
@@ -131,7 +130,7 @@ def test_a_lull_in_errors_or_the_end_of_an_incident_is_no_recovery(scan):
     errors = np.random.default_rng(2).poisson(0.2 * during(10)) * during(0.5, START + 14 * HOUR, START + 22 * HOUR)
     latency = noisy(during(1.1, START + 2 * HOUR) * during(2, START + 10 * HOUR, START + 17 * HOUR))
     _, regressions = scan({"errors": errors, "latency": latency}, 8, 26)
-    earliest = {one.metric: one.status for one in reversed(regressions)}
+    earliest = {one.measure.name: one.status for one in reversed(regressions)}
     assert earliest == {"errors": "open", "latency": "open"}
 
 
@@ -147,7 +146,7 @@ def test_a_damaged_file_is_named_and_fetched_again(scan, tmp_path, caplog):
 def test_metrics_that_change_together_are_one_report(scan):
     columns = {"p99": during(1.5), "rps": during(0.9), "memory": during(1.2, START + 90 * MINUTE)}
     _, regressions = scan({name: noisy(values, seed) for seed, (name, values) in enumerate(columns.items())})
-    assert {one.metric: [member.metric for member in one.metrics] for one in regressions} == {
+    assert {one.measure.name: [member.measure.name for member in one.metrics] for one in regressions} == {
         "p99": ["rps"],
         "memory": [],
     }
@@ -169,9 +168,9 @@ def test_a_subroutine_explains_a_metric_that_moved_with_it_and_within_its_reach(
     start = fleet.planted[0].start
     with_latency(fleet, factor, start + hours * HOUR)
     _, regressions = scanned(fleet.config, start + 7 * HOUR, start + 11 * HOUR)
-    [subroutine] = [one for one in regressions if one.is_share]
+    [subroutine] = [one for one in regressions if one.measure.has_stacks]
     assert len(regressions) == reports
-    assert [one.metric for one in subroutine.metrics] == ["latency"] * (2 - reports)
+    assert [one.measure.name for one in subroutine.metrics] == ["latency"] * (2 - reports)
 
 
 def test_a_metric_that_was_reported_first_is_merged_later_and_let_go_if_it_outlasts_the_fix(trial):
@@ -182,12 +181,12 @@ def test_a_metric_that_was_reported_first_is_merged_later_and_let_go_if_it_outla
     _, [alone] = scanned(fleet.config, None, planted.start + 7 * HOUR)
     fleet.set(threshold=0.0001)
     _, [merged, subroutine] = scanned(fleet.config, None, planted.start + 9 * HOUR)
-    assert (merged.id, merged.status, merged.merged_into) == (alone.id, "merged", subroutine.id)
+    assert (merged.id, merged.status, merged.life.merged_into) == (alone.id, "merged", subroutine.id)
     assert [one.id for one in subroutine.metrics] == [alone.id]
 
     scanned(fleet.config, None, planted.recovered + 9 * HOUR)
     _, [again, fixed] = scanned(fleet.config, None, planted.recovered + 30 * HOUR)
-    assert (again.id, again.status, again.merged_into) == (alone.id, "open", None)
+    assert (again.id, again.status, again.life.merged_into) == (alone.id, "open", None)
     assert (fixed.status, fixed.metrics) == ("recovered", ())
 
 

@@ -9,8 +9,8 @@ from perfsift.config import Config
 from perfsift.core.findings import Candidate, Growth, Verdict
 from perfsift.core.model import Profile
 from perfsift.core.units import HOUR
-from perfsift.regressions.lifecycle import changed_regressions
 from perfsift.scan.stages import Outcome
+from perfsift.scan.tracking import changed_regressions
 from perfsift.store import Store
 from tests.scanned_shop import END, SLOWER, START, scan
 

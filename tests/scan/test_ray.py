@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 from perfsift.core.units import HOUR, format_time
-from perfsift.state.findings import State
+from perfsift.state import State
 from tests.wheels import needs_ray
 
 # Loaded by every Python process of the scan. It notes, and refuses, any address that is not this machine's.
@@ -34,7 +34,9 @@ def test_ray_gives_the_answer_of_one_process_and_contacts_no_other_host(trial, t
     fleet = trial("own_code", "renamed")
     [event] = [event for event in fleet.planted if event.size]
     in_one_process = fleet.scan(event.start + 8 * HOUR)
-    rejected = [(one.candidate.subroutine, one.candidate.verdicts) for one in State(fleet.store).rejections("travel")]
+    rejected = [
+        (one.candidate.subroutine, one.candidate.verdicts) for one in State(fleet.store).scans.rejections("travel")
+    ]
     for path in fleet.store.root.glob("state*"):
         path.unlink()
 
@@ -49,7 +51,7 @@ def test_ray_gives_the_answer_of_one_process_and_contacts_no_other_host(trial, t
     perfsift("scan", "--as-of", format_time(event.start + 8 * HOUR))
     assert json.loads(perfsift("report", "--all", "--format", "json")) == in_one_process
     assert [
-        (one.candidate.subroutine, one.candidate.verdicts) for one in State(fleet.store).rejections("travel")
+        (one.candidate.subroutine, one.candidate.verdicts) for one in State(fleet.store).scans.rejections("travel")
     ] == rejected
     assert len(in_one_process["regressions"]) == 1
     log = (tmp_path / "log").read_text().splitlines()

@@ -9,7 +9,7 @@ from perfsift.core.units import HOUR
 from perfsift.queries.cases import gather_cases
 from perfsift.report.as_json import regression_json
 from perfsift.report.words import sentence
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 from tests.scanned_shop import START, TOTAL, scan
 
@@ -47,7 +47,7 @@ def followed(folder, left, traffic, moved=lambda hour: 0, every=12, end=END):
     Store.of(config).write("shop", [Profile.from_counts(counts)], 1800)
     for hour in range(SLOWER + 8, end + 1, every):
         scan(config, START + hour * HOUR)
-    return next(one for one in State(Store.of(config)).regressions() if one.subroutine == TOTAL)
+    return next(one for one in State.of(config).regressions.all() if one.subroutine == TOTAL)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def followed(folder, left, traffic, moved=lambda hour: 0, every=12, end=END):
 def test_a_regression_recovers_when_the_last_of_it_goes(tmp_path, left, traffic, between):
     regression = followed(tmp_path, left, traffic)
     assert regression.status == "recovered"
-    assert between[0] <= (regression.recovered - START) / HOUR <= between[1]
+    assert between[0] <= (regression.life.recovered - START) / HOUR <= between[1]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_a_regression_recovers_when_the_last_of_it_goes(tmp_path, left, traffic,
 )
 def test_a_regression_stays_open_while_much_of_it_is_left(tmp_path, left, traffic):
     regression = followed(tmp_path, left, traffic)
-    assert (regression.status, regression.left) == ("open", pytest.approx(left(END), abs=0.08))
+    assert (regression.status, regression.life.left) == ("open", pytest.approx(left(END), abs=0.08))
 
 
 @pytest.mark.parametrize(
@@ -91,30 +91,30 @@ def test_a_regression_stays_open_while_much_of_it_is_left(tmp_path, left, traffi
 )
 def test_the_half_that_only_moved_is_left(tmp_path, left, moved):
     regression = followed(tmp_path, left, steps(), moved)
-    assert (regression.status, regression.left) == ("open", pytest.approx(0.5, abs=0.08))
+    assert (regression.status, regression.life.left) == ("open", pytest.approx(0.5, abs=0.08))
     assert "moved to cart_0 still counts" in sentence(regression)
 
 
 def test_cost_that_moves_slowly_is_all_left(tmp_path):
     left = lambda hour: np.interp(hour, [50, 140], [1, 0])  # noqa: E731
     regression = followed(tmp_path, left, steps(), lambda hour: 1 - left(hour))
-    assert (regression.status, regression.left) == ("open", pytest.approx(1, abs=0.2))
+    assert (regression.status, regression.life.left) == ("open", pytest.approx(1, abs=0.2))
 
 
 def test_it_recovers_when_moved_cost_is_fixed_in_its_new_place(tmp_path):
     regression = followed(tmp_path, steps((70, 0)), steps(), steps((70, 1), (130, 0), first=0))
-    assert (regression.status, regression.recovered) == ("recovered", pytest.approx(START + 130 * HOUR, abs=HOUR))
+    assert (regression.status, regression.life.recovered) == ("recovered", pytest.approx(START + 130 * HOUR, abs=HOUR))
 
 
 def test_a_return_too_slow_to_show_in_any_window_is_a_recovery(tmp_path):
     regression = followed(tmp_path, lambda hour: np.interp(hour, [50, 550], [1, 0]), steps(), every=22, end=500)
-    assert (regression.status, regression.fix, regression.left) == ("recovered", None, 1)
-    assert 380 <= (regression.recovered - START) / HOUR <= 480
+    assert (regression.status, regression.life.fix, regression.life.left) == ("recovered", None, 1)
+    assert 380 <= (regression.life.recovered - START) / HOUR <= 480
 
 
 def test_a_regression_that_comes_back_after_its_recovery_is_reported_again(tmp_path):
     followed(tmp_path, steps((54, 0), (67, 1)), steps(), every=4, end=80)
-    first, second = State(Store.of(load_config(tmp_path / "pipeline.yaml"))).regressions()
+    first, second = State.of(load_config(tmp_path / "pipeline.yaml")).regressions.all()
     assert (first.status, second.status, second.started) == ("recovered", "open", START + 67 * HOUR)
 
 
@@ -134,5 +134,5 @@ def test_a_partial_fix_lowers_the_figures_of_the_text_the_chart_and_the_flame(tm
     assert not case.is_scaled_far
     config = load_config(tmp_path / "pipeline.yaml")
     scan(config, START + (SLOWER + 10) * HOUR)  # a look at the past
-    [again] = State(Store.of(config)).regressions()
-    assert (again.left, again.trace.times[-1]) == (regression.left, regression.trace.times[-1])
+    [again] = State.of(config).regressions.all()
+    assert (again.life.left, again.trace.times[-1]) == (regression.life.left, regression.trace.times[-1])

@@ -5,6 +5,7 @@ That store stands for those of users, so it is never made again. A later format 
 
 import shutil
 import sys
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,21 @@ from perfsift.bench.results.storage import Results
 from perfsift.config.metrics import Metric
 from perfsift.config.storage import Retention
 from perfsift.core.batches import write_batch
-from perfsift.core.findings import Candidate, Cause, Growth, Regression, ScanRun, Trace, Verdict
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate, Growth, Trace, Verdict
 from perfsift.core.model import Change, Deploy, Profile
 from perfsift.core.readings import Readings
-from perfsift.core.triage import Action
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY
-from perfsift.state.changes import PushedChanges
-from perfsift.state.deliveries import Deliveries, Delivery
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
-from perfsift.state.trials import Trials
+from perfsift.regressions.triage import Action
+from perfsift.state import State
+from perfsift.state.deliveries import Delivery
 from perfsift.store import Store
 from perfsift.store.catalog import Catalog, publish
 from perfsift.store.inbox import Inbox
 from perfsift.store.merging import merge_parts
 from perfsift.store.metrics import MetricFiles
+from tests.records import make_regression
 
 SERVICE, BIN, T = "shop/größe", 600, 20_000 * DAY
 TOTAL, PAGE = ("main (app.py)", "Cart.total (shop/cart.py)"), ("main (app.py)", "render (shop/pages.py)")
@@ -47,7 +48,7 @@ WAITING = Profile.from_counts({(T + 2400, PAGE): 128}, period_ns=FAST, origin="p
 
 CAUSE = Cause("c0ffee", "commit", "Sum twice", 0.9, 1.0, "It changes Cart.total.", T - 60, "", ("shop/cart.py",), "+x")
 KEPT, REJECTED = Verdict("threshold", True, "large", {"size": 0.1}), Verdict("went-away", False, "fading", {"t": -0.5})
-REGRESSION = Regression(
+REGRESSION = make_regression(
     *("0123456789ab", SERVICE, "steps", TOTAL[1], T, T + BIN, T + DAY, 0.1, 0.2, 0.01),
     causes=(CAUSE,),
     trace=Trace((T - BIN, T), (0.1, 0.2)),
@@ -76,12 +77,12 @@ def make(root):
     store.write(SERVICE, [UNTIMED], BIN)
     Inbox(store).add([write_batch([(SERVICE, WAITING)])])
 
-    State(store).save(RUN, [Candidate(PAGE[1], T, T, 0.3, 0.4).judged(REJECTED)], [REGRESSION])
-    TriageLog(store).add(REGRESSION.id, ACTION)
-    Deliveries(store).save(DELIVERY)
-    PushedChanges(store).add(SERVICE, [DEPLOY, FLAG])
+    State(store).save_scan(RUN, [Candidate(PAGE[1], T, T, 0.3, 0.4).judged(REJECTED)], [REGRESSION])
+    State(store).triage.add(REGRESSION.id, ACTION)
+    State(store).deliveries.save(DELIVERY)
+    State(store).deploys.add(SERVICE, [DEPLOY, FLAG])
     for trial in TRIALS:
-        Trials(store, b"/repo", b"bench {revision}").add(trial)
+        State(store).trials(b"/repo", b"bench {revision}").add(*astuple(trial))
     readings = Readings({"endpoint": "/cart"}, np.array([T, T + 60]), np.array([0.25, 0.5]))
     MetricFiles.of(store, SERVICE, METRIC, 60).add(T, [readings], T + DAY)
     runs = [Run(str(number), T + number, f"v{number}", {KEY: f"run{number}"}) for number in (1, 2)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from perfsift.cli import main
 from perfsift.core.units import format_time
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 T, BIN, BINS, STEP = 1_700_006_400, 600, 120, 96
@@ -49,7 +49,7 @@ def make():
     main(["ingest", "--service", "shop", "all.csv"])
     main(["ingest", "--service", "jobs", "untimed.folded"])
     main(["scan", "--service", "shop", "--as-of", format_time(T + BINS * BIN)])
-    [found] = State(Store(Path("store"))).regressions()
+    [found] = State(Store(Path("store"))).regressions.all()
     main(["triage", found.id, "--mark", "acknowledged", "--by", "ci"])
 
 

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 import pytest
 
 from perfsift.config.storage import Retention
-from perfsift.core.findings import Candidate, ScanRun, Verdict
-from perfsift.state.findings import State
+from perfsift.core.findings import Candidate, Verdict
+from perfsift.core.runs import ScanRun
+from perfsift.state import State
 from perfsift.store import Store, Written, compaction
 from perfsift.store.catalog import Catalog
 from perfsift.store.disks import LocalDisk
@@ -178,11 +179,11 @@ def test_the_command_applies_the_retention_settings(perfsift, store, profile, tm
         store.write("shop", [profile([(time, "a", 1)])], 600)
     rejected = Candidate("f", 1, 1, 0.1, 0.2).judged(Verdict("went-away", False, "it is fading"))
     for as_of in (1000, 2000):
-        State(store).save(ScanRun("shop", "steps", as_of), [rejected])
+        State(store).save_scan(ScanRun("shop", "steps", as_of), [rejected])
     assert perfsift("compact").out == "shop: 2 parts, now 2\n"
     (tmp_path / "pipeline.yaml").write_text("retention: {thin_after: 7d, drop_after: 30d}")
     assert perfsift("compact", "--service", "shop").out == "shop: 2 parts, now 1; 1 dropped\n"
-    assert [one.as_of for one in State(store).rejections("shop")] == [2000]
+    assert [one.as_of for one in State(store).scans.rejections("shop")] == [2000]
     with store.locked("shop", "compact"):
         assert store.is_locked("shop", "compact")
         assert "left to another process" in perfsift("compact").err

@@ -14,8 +14,7 @@ from pathlib import Path
 import pytest
 
 from perfsift.core.units import HOUR, format_time
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from tests.scan.conftest import Trial
 from tests.store import victims
 
@@ -63,7 +62,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
     with (tmp_path / "pipeline.yaml").open("a") as settings:
         settings.write("executor: local\n")
     victims.run("scan", "--as-of", format_time(as_of))
-    [regression], rejections = state.regressions(), len(state.rejections("travel"))
+    [regression], rejections = state.regressions.all(), len(state.scans.rejections("travel"))
     victims.ingest(0)
     victims.run("compact")
     victims.run("triage", regression.id, "--note", "first")
@@ -75,9 +74,9 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
     for number in range(rounds):
         kind = list(BESIDE)[number % 4]
         if kind == "scan":  # so that a run that is half saved would show
-            with state._tables.transaction() as connection:
+            with state.database.transaction() as connection:
                 for table in ("scans", "rejections"):
-                    connection.execute(f"DELETE FROM {table}")
+                    connection.exec_driver_sql(f"DELETE FROM {table}")
         pair = [
             Victim(one, tmp_path, 1000 * (2 * number + place + 1), details.get(one))
             for place, one in enumerate([kind, BESIDE[kind]])
@@ -91,7 +90,7 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
 
         merged = store.merged("shop")
         assert set(merged.values()) == {2}
-        written = Counter(action.note for action in TriageLog(store).read()[regression.id].actions)
+        written = Counter(action.note for action in State(store).triage.read()[regression.id].actions)
         assert set(written.values()) <= {1}
         assert {("main", f"batch{one}") for one in batches} <= set(merged)
         for victim, numbers in zip(pair, done, strict=True):
@@ -102,17 +101,17 @@ def test_kills_at_random_moments(tmp_path, monkeypatch, seen, seed, rounds):
             elif victim.kind == "triage":
                 notes |= set(map(str, numbers))
             elif victim.kind == "scan":
-                has_run = bool(state.judged_times("travel", regression.scan, as_of, as_of + 1))
+                has_run = bool(state.scans.judged_times("travel", regression.scan, as_of, as_of + 1))
                 assert has_run or not numbers
-                assert has_run == any(one.scan == regression.scan for one in state.rejections("travel"))
+                assert has_run == any(one.scan == regression.scan for one in state.scans.rejections("travel"))
         assert notes <= set(written)
-        assert [one.id for one in state.regressions()] == [regression.id]
+        assert [one.id for one in state.regressions.all()] == [regression.id]
 
     assert all(finished[kind] for kind in BESIDE), finished
     victims.run("compact")
     victims.run("scan", "--service", "travel", "--as-of", format_time(as_of))
     assert seen(store, width=600) == {("main", f"batch{one}"): 2 for one in batches}
-    assert len(state.rejections("travel")) >= rejections > 0
+    assert len(state.scans.rejections("travel")) >= rejections > 0
     assert store.losses("shop", 0, 2**33) == []
 
 
@@ -122,17 +121,17 @@ import os, subprocess, sys
 from contextlib import suppress
 from pathlib import Path
 from perfsift.core.errors import StoreError
-from perfsift.core.findings import ScanRun
+from perfsift.core.runs import ScanRun
 from perfsift.core.model import Profile
 from perfsift.store import Store
-from perfsift.state.findings import State
+from perfsift.state import State
 
 subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", sys.argv[1]], check=True)
 store, ballast, batches, refusals = Store(Path(sys.argv[1], "store")), Path(sys.argv[1], "ballast"), [], set()
 steps = {
     "write": lambda: store.write("shop", batches[-1], 600),
     "compact": lambda: store.compact("shop"),
-    "scan": lambda: State(store).save(ScanRun("shop", "steps", len(batches))),
+    "scan": lambda: State(store).save_scan(ScanRun("shop", "steps", len(batches))),
 }
 for pages in (0, 1, 2, 3, 4, 6, 9):
     batches.append([Profile.from_counts({(len(batches), (f"batch{len(batches)}",)): 1})])
@@ -149,7 +148,7 @@ for pages in (0, 1, 2, 3, 4, 6, 9):
         step()
 assert refusals == set(steps), refusals
 assert list(store.merged("shop").values()) == [1] * len(batches)
-assert State(store).judged_times("shop", "steps", 1, 99) == list(range(1, len(batches) + 1))
+assert State(store).scans.judged_times("shop", "steps", 1, 99) == list(range(1, len(batches) + 1))
 assert not list(store.root.rglob(".draft-*"))
 """
 

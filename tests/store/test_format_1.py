@@ -1,9 +1,7 @@
 """Every version of perfsift must open all of a store of format 1."""
 
 import shutil
-import sqlite3
-from contextlib import closing
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -13,11 +11,7 @@ from perfsift.bench.results.storage import Results
 from perfsift.config import Config
 from perfsift.core.model import Deploy
 from perfsift.core.units import DAY
-from perfsift.state.changes import PushedChanges
-from perfsift.state.deliveries import Deliveries
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
-from perfsift.state.trials import Trials
+from perfsift.state import State
 from perfsift.store import Store, Written
 from perfsift.store.folders import FORMAT
 from perfsift.store.inbox import take_in
@@ -53,13 +47,13 @@ def test_it_knows_its_samples_again_and_takes_more(store):
 
 def test_its_state_is_read(store):
     state = State(store)
-    assert (state.regressions(), state.latest_runs()) == ([made.REGRESSION], [made.RUN])
-    assert [one.causes[0].id for one in state.briefs()] == [made.CAUSE.id]
-    assert [one.candidate.rejection for one in state.rejections(SERVICE)] == [made.REJECTED]
-    assert TriageLog(store).read()[made.REGRESSION.id].actions == (made.ACTION,)
-    assert Deliveries(store).all() == [made.DELIVERY]
-    assert PushedChanges(store).of(SERVICE) == ([made.DEPLOY], [made.FLAG])
-    assert Trials(store, b"/repo", b"bench {revision}").read() == made.TRIALS
+    assert (state.regressions.all(), state.scans.latest()) == ([made.REGRESSION], [made.RUN])
+    assert [one.causes[0].id for one in state.regressions.briefs()] == [made.CAUSE.id]
+    assert [one.candidate.rejection for one in state.scans.rejections(SERVICE)] == [made.REJECTED]
+    assert State(store).triage.read()[made.REGRESSION.id].actions == (made.ACTION,)
+    assert State(store).deliveries.all() == [made.DELIVERY]
+    assert State(store).deploys.of(SERVICE) == ([made.DEPLOY], [made.FLAG])
+    assert state.trials(b"/repo", b"bench {revision}").read() == list(map(astuple, made.TRIALS))
 
 
 def test_its_metrics_and_benchmark_results_are_read(store):
@@ -70,19 +64,15 @@ def test_its_metrics_and_benchmark_results_are_read(store):
     assert (series.unit, series.values.tolist(), series.runs[1].revision) == ("ms", [1.5, 2.5], "v2")
 
 
-def test_format_2_has_the_tables_of_format_1_and_senders(store, tmp_path):
+def test_format_2_has_the_files_of_format_1_and_senders(store, tmp_path):
     assert FORMAT == 2, "move this test to a fixture of the new format"
 
     def layout(root):
-        with closing(sqlite3.connect(root / "state.sqlite")) as connection:
-            tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-            columns = {name: connection.execute(f"PRAGMA table_info({name})").fetchall() for (name,) in tables}
-        columns.pop("history_scripts", None)  # an added table, which is made when it is first needed
         files = {
             path.parent.relative_to(root): pq.read_schema(path).remove_metadata() for path in root.rglob("*.parquet")
         }
         added = ("senders", "environment", "failure")
-        return columns, {name: [one for one in schema if one.name not in added] for name, schema in files.items()}
+        return {name: [one for one in schema if one.name not in added] for name, schema in files.items()}
 
     made.make(tmp_path / "new")
     assert layout(tmp_path / "new") == layout(store.root)

@@ -13,8 +13,7 @@ from perfsift.config import Config
 from perfsift.core.batches import write_batch
 from perfsift.core.model import Profile
 from perfsift.core.units import format_time
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.folders import Folder
 from perfsift.store.inbox import Inbox, take_in
@@ -70,19 +69,19 @@ def test_its_regression_keeps_its_id_and_triage_and_is_not_reported_again(root, 
     perfsift("ingest", "--service", "shop", "next.csv")
     scan = perfsift("scan", "--service", "shop", "--as-of", format_time(T + (BINS + 6) * BIN))
     assert "same-regression" in scan.out
-    [one] = State(store := Store(root)).regressions()
+    [one] = State(store := Store(root)).regressions.all()
     assert (one.id, one.subroutine, one.status, one.started) == (ID, "app::digest", "open", T + STEP * BIN)
-    assert TriageLog(store).read()[ID].mark == "acknowledged"
+    assert State(store).triage.read()[ID].mark == "acknowledged"
     assert ID in perfsift("explain", "--service", "shop", "app::digest::h0123456789abcde1").out
 
 
 def test_a_state_from_an_old_backup_is_migrated_too(root):
     store = Store(root)
     shutil.copy(OLD / "state.sqlite", root)
-    [one] = State(store).regressions_about("shop", "app::digest")
+    [one] = State(store).regressions.about("shop", "app::digest")
     assert [growth.stack for growth in one.growth] == STACKS[:1]
     assert len(one.trace.values) > 10
-    assert "::h" not in json.dumps([each.candidate.subroutine for each in State(store).rejections("shop")])
+    assert "::h" not in json.dumps([each.candidate.subroutine for each in State(store).scans.rejections("shop")])
 
 
 def test_a_part_from_an_old_backup_is_renamed_too(root, seen):

@@ -16,7 +16,7 @@ import pytest
 
 from perfsift.config import Config
 from perfsift.core.errors import StoreError
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store, Written, locks
 from perfsift.store.disks import Bucket
 from perfsift.store.reading import Span
@@ -162,4 +162,4 @@ def test_two_machines_migrate_a_store_of_format_1_once(machine, seen, tmp_path):
         one, two = pool.map(machine, ["one", "two"])
     assert seen(one, "jobs", 600) == seen(two, "jobs", 600) == {("main (a.py)",): 11}
     assert (bucket.read_text("format"), one.local.read_text("format")) == ("2\n", "2\n")
-    assert [each.subroutine for each in State(one).regressions()] == ["app::digest"]
+    assert [each.subroutine for each in State(one).regressions.all()] == ["app::digest"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from perfsift.bench.analysis.records import Analysis, Shift
 from perfsift.bench.measurements import Measurements
-from perfsift.core.findings import Cause
+from perfsift.core.causes import Cause
 from perfsift.core.model import Change
 from perfsift.rootcause.changelog import rolled_back
 from perfsift.rootcause.commit_reader import CommitReader

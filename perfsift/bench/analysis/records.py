@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from perfsift.bench.measurements import Measurements, Run
-from perfsift.core.findings import Cause
+from perfsift.core.causes import Cause
 from perfsift.detect.interface import ChangePoint
 
 

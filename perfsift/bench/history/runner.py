@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import starmap
 from pathlib import Path
 
 from perfsift.bench.history.command import Benchmark, RunError
@@ -14,7 +15,7 @@ from perfsift.core.git import GitError
 from perfsift.core.source import shown
 from perfsift.core.units import counted
 from perfsift.core.worktree import Worktree, git_folder, open_worktree
-from perfsift.state.trials import Trials
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.tables.numbers import last_number
 
@@ -37,11 +38,11 @@ def map_history(
     if repo:  # the default store lies in the current folder, which is likely the user's checkout
         store = Store(git_folder(repo) / "perfsift")
     store.create()  # a store that cannot be written should say so before the first long run
-    saved = Trials(store, os.fsencode((repo or Path()).resolve()), os.fsencode(benchmark.command))
+    saved = State(store).trials(os.fsencode((repo or Path()).resolve()), os.fsencode(benchmark.command))
     saved.narrow_to(benchmark.scripts_digest(in_worktree=bool(repo)))
     if fresh:
         saved.forget()
-    relevant = (trial for trial in saved.read() if trial.revision in campaign.index_of)
+    relevant = (trial for trial in starmap(Trial, saved.read()) if trial.revision in campaign.index_of)
     if trials := [trial for trial in relevant if not benchmark.is_worth_retrying(trial.failure)]:
         log.info("resuming after %s; --fresh starts over", counted(len(trials), "saved run"))
 
@@ -53,7 +54,7 @@ def map_history(
             return _trial(benchmark, revision.name, worktree)
 
         for trial in campaign.trials(trials, measure):
-            saved.add(trial)
+            saved.add(trial.revision, trial.value, trial.failure)
             trials.append(trial)
     if all(trial.value is None for trial in trials):
         saved.forget(only_failures=True)  # the fault is likelier the command's than the revisions'

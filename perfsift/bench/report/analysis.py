@@ -11,7 +11,8 @@ from rich.text import Text
 from perfsift.bench.analysis.records import Alert, AnalysisReport, Shift
 from perfsift.bench.measurements import Measurements
 from perfsift.bench.report.contents import analysis_title, remarks, run_name, shift_verdict
-from perfsift.core.findings import Cause, Trace
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Trace
 from perfsift.core.units import counted
 from perfsift.report.as_text import sparkline
 from perfsift.report.terminal import text

@@ -8,9 +8,13 @@ import numpy as np
 
 from perfsift.bench.analysis.records import Analysis, Shift
 from perfsift.bench.measurements import KEY, Measurements, Track
-from perfsift.core.findings import Regression, ScanRun, Trace, Verdict
+from perfsift.core.findings import Trace, Verdict
+from perfsift.core.measure import Measure
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import counted
 from perfsift.queries.reporting import RESULTS
+from perfsift.regressions.life import Life
+from perfsift.regressions.regression import Regression
 from perfsift.tables.quantities import convert
 
 _NEAR = 5  # runs by which a better estimate may move a regression's start
@@ -54,14 +58,19 @@ def changed_regressions(
         found = _regression(track, series, shift, _undoing(shift, shifts[at + 1 :]), now)
         if near:
             earlier, _ = unmatched.pop(near[0].id)
-            found = replace(found, id=earlier.id, reported=earlier.reported, causes=found.causes or earlier.causes)
-            if earlier.recovered is None and found != earlier:
+            found = replace(
+                found,
+                id=earlier.id,
+                life=replace(found.life, reported=earlier.life.reported),
+                causes=found.causes or earlier.causes,
+            )
+            if earlier.life.recovered is None and found != earlier:
                 yield found
         elif shift.relative is None or abs(shift.relative) >= least:
             yield found
     for earlier, row in unmatched.values():
-        if earlier.recovered is None and (back := _gone(earlier, series, row or 0)) is not None:
-            yield replace(earlier, status="recovered", recovered=series.runs[back].time)
+        if earlier.life.recovered is None and (back := _gone(earlier, series, row or 0)) is not None:
+            yield replace(earlier, life=earlier.life.recover(series.runs[back].time))
 
 
 def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift | None, now: int) -> Regression:
@@ -75,25 +84,22 @@ def _regression(track: Track, series: Measurements, shift: Shift, undoing: Shift
     times = np.maximum.accumulate([series.runs[row].time or 0 for row in traced])  # ancestry may go against the dates
     evidence = {"run": run.attributes[KEY], "revision": run.revision or ""}
     since = f"the run of {run.revision[:10]}" if run.revision else f"run {run.label}" if run.label else "then"
+    life = Life(now)
+    if undoing:
+        life = life.recover(series.runs[undoing.point.index].time, next(iter(undoing.causes), None))
     return Regression(
         id=hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
         service=track.suite,
         scan=RESULTS,
         subroutine=series.metric,
-        metric=series.metric,
-        kind="benchmark",
-        unit=series.unit,
-        higher_is_better=series.higher_is_better,
+        measure=Measure("benchmark", series.metric, series.unit, series.higher_is_better),
         labels=labels_of(track),
         started=run.time or 0,
         settled=run.time or 0,
-        reported=now,
+        life=life,
         before=shift.before,
         after=shift.after,
         error=(shift.interval[1] - shift.interval[0]) / 2 / _NINETY_FIVE,
-        status="recovered" if undoing else "open",
-        recovered=series.runs[undoing.point.index].time if undoing else None,
-        fix=undoing.causes[0] if undoing and undoing.causes else None,
         causes=shift.causes,
         trace=Trace(tuple(times.tolist()), tuple(series.values[traced].tolist())),
         verdicts=(Verdict("significance", True, f"the results have had another level since {since}", evidence),),
@@ -109,7 +115,7 @@ def _undoing(shift: Shift, later: Sequence[Shift]) -> Shift | None:
 def _gone(regression: Regression, series: Measurements, start: int) -> int | None:
     """Return the row where a regression that is no longer a change point ended, if the last runs are normal."""
     rows = start + np.flatnonzero(np.isfinite(series.values[start:]))
-    values = series.values[rows] * convert(series.unit, regression.unit)
+    values = series.values[rows] * convert(series.unit, regression.measure.unit)
     is_back = np.abs(values - regression.before) < np.abs(values - regression.after)
     if len(rows) < _NEAR or not is_back[-_NEAR:].all():
         return None

@@ -24,11 +24,10 @@ from perfsift.bench.results.regressions import changed_regressions, labels_of, s
 from perfsift.bench.results.storage import Results
 from perfsift.bench.results.undecided import doubt_about
 from perfsift.core.errors import TooLittleDataError
-from perfsift.core.findings import Regression
+from perfsift.regressions.regression import Regression
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.tables.names import matches
 from perfsift.tables.quantities import convert
@@ -124,17 +123,17 @@ class Suite:
         judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure, doubt)
         open_ids = [
             regression.id
-            for regression in TriageLog(self.store).read().applied(self._known(base))
+            for regression in State(self.store).triage.read().applied(self._known(base))
             if regression.status == "open"
         ]
         return replace(judged, open=open_ids, elsewhere=[other for other in tracks if other not in (track, base)])
 
     def _known(self, track: Track) -> list[Regression]:
-        regressions = State(self.store).regressions(track.suite)
+        regressions = State(self.store).regressions.all(track.suite)
         return [
             regression
             for regression in regressions
-            if regression.kind == "benchmark" and regression.labels == labels_of(track)
+            if regression.measure.kind == "benchmark" and regression.labels == labels_of(track)
         ]
 
     def _update_regressions(self, track: Track, now: int) -> None:
@@ -151,11 +150,11 @@ class Suite:
                 earlier = [
                     regression
                     for regression in known
-                    if regression.metric == series.metric and _belongs_to(regression, series, analyses)
+                    if regression.measure.name == series.metric and _belongs_to(regression, series, analyses)
                 ]
                 changed += changed_regressions(track, analysis, earlier, self.judge.least, now)
             changed = _with_diffs(changed, repo) if repo and changed else changed
-            State(self.store).save(scan_run(track, analyses, now), changed=changed)
+            State(self.store).save_scan(scan_run(track, analyses, now), changed=changed)
 
 
 def _histories(series: Measurements) -> list[Measurements]:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.config import Scan
-from perfsift.core.findings import Candidate, Part, Regression, Touch, Verdict
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate, Part, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Mask
 from perfsift.detect.calltree.call_tree import Contrast
@@ -31,6 +32,7 @@ from perfsift.detect.calltree.traffic_shifts import judge_dispatcher, traffic_ob
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.shape import Rise
+from perfsift.regressions.regression import Regression
 
 _MOST_EXPLANATIONS = 12  # of one rise
 _MOST_CLIMBS = 30  # steps of the hill climbing

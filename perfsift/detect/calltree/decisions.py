@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from perfsift.config import Scan
-from perfsift.core.findings import LEAST_SUPPORT, Candidate, Verdict
+from perfsift.core.causes import LEAST_SUPPORT
+from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.units import format_share
 
 _STARTS_TRIED = 3  # the best of many starts is about as good as the best of this many independent ones

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from perfsift.core.calls import NO_CALLER
-from perfsift.core.findings import Onset, Part, Touch
+from perfsift.core.causes import Onset, Touch
+from perfsift.core.findings import Part
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.traffic import indicator

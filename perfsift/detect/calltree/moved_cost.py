@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from perfsift.core.calls import NO_CALLER
-from perfsift.core.findings import Touch
+from perfsift.core.causes import Touch
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.domains import Domains

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.config import Scan
-from perfsift.core.findings import Candidate, Growth, Touch, Verdict
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate, Growth, Verdict
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.series.examine import examine

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc, ndtr, ndtri
 
-from perfsift.core.findings import Onset, Part, Touch
+from perfsift.core.causes import Onset, Touch
+from perfsift.core.findings import Part
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, most_probable

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from perfsift.core.calls import NO_CALLER
-from perfsift.core.findings import Candidate, Touch, Verdict
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import family_of, split_frame
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.config import Scan
-from perfsift.core.findings import Candidate, Onset, Touch
+from perfsift.core.causes import Onset, Touch
+from perfsift.core.findings import Candidate
 from perfsift.core.model import Floats, SeriesBlock
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.decisions import judge_threshold

@@ -14,7 +14,8 @@ from scipy.stats import median_abs_deviation
 
 from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
-from perfsift.core.findings import Candidate, Onset, Regression, Trace, Verdict
+from perfsift.core.causes import Onset
+from perfsift.core.findings import Candidate, Trace, Verdict
 from perfsift.core.measure import Measure
 from perfsift.core.model import Bins, Floats
 from perfsift.core.readings import Readings
@@ -26,6 +27,7 @@ from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.sensitivity import smallest_rise_of
 from perfsift.detect.series.shape import QUICK_BINS, Rise
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.regressions.regression import Regression
 from perfsift.stats.noise import Normal
 
 _LEAST_NOISE = 0.003  # of the range: a metric that never moves still has a resolution

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from perfsift.core.findings import Onset
+from perfsift.core.causes import Onset
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.segments import CUT_PENALTY, Levels, find_levels
 from perfsift.detect.series.windows import Series, Windows

@@ -15,7 +15,7 @@ from markupsafe import Markup
 from perfsift.core import units
 from perfsift.core.errors import printable
 from perfsift.core.frames import split_frame
-from perfsift.core.triage import Mark
+from perfsift.regressions.triage import Mark
 from perfsift.report import contents, differences, explanation, words
 from perfsift.report.html import drawings
 from perfsift.report.patches import split_patch

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
-from perfsift.core.findings import Regression
 from perfsift.core.units import format_time
+from perfsift.regressions.regression import Regression
 from perfsift.report.as_json import SubroutineJson, subroutine_fields
 from perfsift.report.charts import Chart
 from perfsift.report.flames import Flame
@@ -36,7 +36,7 @@ class Case:
     @property
     def span(self) -> dict[str, str]:
         """What its first chart shows, as a link to the profile asks for it."""
-        if not (self.regression.is_share and self.charts):
+        if not (self.regression.measure.has_stacks and self.charts):
             return {}
         times = self.charts[0].x
         return {"from": format_time(times[0]), "to": format_time(times[-1] + 1)}

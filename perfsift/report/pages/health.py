@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
-from perfsift.core.findings import ScanRun, Stage
+from perfsift.core.findings import Stage
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import format_duration
 from perfsift.report.as_json import ScanRunJson
 from perfsift.report.charts import Chart

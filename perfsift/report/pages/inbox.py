@@ -7,9 +7,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from perfsift.core.findings import Regression
-from perfsift.core.triage import Triage
-from perfsift.report.contents import OPEN, Report
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triage
+from perfsift.report.contents import Report
 from perfsift.report.words import status_of
 
 NOBODY = "-"
@@ -53,17 +54,23 @@ def select(report: Report, wanted: Filter) -> Selection:
         len(found),
         -(-len(found) // wanted.limit),
         sorted({one.service for one in everything}),
-        sorted({one.kind for one in everything}),
+        sorted({one.measure.kind for one in everything}),
         sorted({one.assignee for one in report.triages.values()} - {""}),
     )
 
 
 def _tab(regression: Regression) -> str:
-    return "open" if regression.status in OPEN else "recovered" if regression.status == "recovered" else "closed"
+    return (
+        "open"
+        if regression.status.needs_attention
+        else "recovered"
+        if regression.status is Status.RECOVERED
+        else "closed"
+    )
 
 
 def _passes(one: Regression, triage: Triage, wanted: Filter, words: Sequence[str]) -> bool:
-    if wanted.service not in ("", one.service) or wanted.kind not in ("", one.kind):
+    if wanted.service not in ("", one.service) or wanted.kind not in ("", one.measure.kind):
         return False
     if wanted.assignee not in ("", triage.assignee or NOBODY):
         return False

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
-from perfsift.core.findings import Candidate, Regression, Trace
-from perfsift.core.triage import Triages
+from perfsift.core.findings import Candidate, Trace
 from perfsift.dedup.across_metrics import RULES, explanation_of, relative_size
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triages
 from perfsift.scan.job import Job
 
 Finding = TypeVar("Finding", Candidate, Regression)
@@ -32,13 +33,13 @@ class Groups:
     @classmethod
     def of(cls, regressions: Iterable[Regression]) -> Self:
         stored = {one.id: one for one in regressions}
-        alone = [one for one in stored.values() if one.kind == "metric" and not one.merged_into]
+        alone = [one for one in stored.values() if one.measure.kind == "metric" and not one.life.merged_into]
         leaders = {member.id: one.id for one in stored.values() for member in one.metrics}
         metrics = [*alone, *(member for one in stored.values() for member in one.metrics)]
         return cls(
             stored,
-            {id: one for id, one in stored.items() if one.is_share},
-            {one.id: replace(turned(one, one.higher_is_better), metrics=()) for one in metrics},
+            {id: one for id, one in stored.items() if one.measure.has_stacks},
+            {one.id: replace(turned(one, one.measure.higher_is_better), metrics=()) for one in metrics},
             leaders,
         )
 
@@ -53,9 +54,9 @@ class Groups:
             return
         rules = RULES if job.scan.merge is None else job.scan.merge
         everything = self.profiles | self.metrics
-        live = [one for id, one in everything.items() if one.status == "open" and not triages[id].closes(one)]
-        subroutines = [one for one in live if one.is_share]
-        alone = [one for one in live if not one.is_share and one.id not in self.leaders]
+        live = [one for id, one in everything.items() if one.is_open and not triages[id].closes(one)]
+        subroutines = [one for one in live if one.measure.has_stacks]
+        alone = [one for one in live if not one.measure.has_stacks and one.id not in self.leaders]
         leading: list[Regression] = []
         # Among metrics, the one that was reported first speaks for the others, and else the one that moved most.
         for one in sorted(alone, key=lambda one: (one.id not in self.stored, -relative_size(one), one.subroutine)):
@@ -71,18 +72,20 @@ class Groups:
     def _release(self, job: Job) -> None:
         """A metric that stays bad after its explanation has recovered was not explained by it."""
         for id, one in self.metrics.items():
-            ended = leader.recovered if (leader := self.leader_of(id)) else None
-            if one.status == "open" and ended and job.as_of - ended > 2 * (job.scan.analysis + job.scan.extended):
+            ended = leader.life.recovered if (leader := self.leader_of(id)) else None
+            if one.is_open and ended and job.as_of - ended > 2 * (job.scan.analysis + job.scan.extended):
                 del self.leaders[id]
-                self.metrics[id] = one if id in self.stored else replace(one, reported=job.as_of)
+                self.metrics[id] = (
+                    one if id in self.stored else replace(one, life=replace(one.life, reported=job.as_of))
+                )
 
     def changed(self) -> dict[str, Regression]:
         """The records that differ from the stored ones."""
-        own = {id: turned(one, one.higher_is_better) for id, one in self.metrics.items()}
+        own = {id: turned(one, one.measure.higher_is_better) for id, one in self.metrics.items()}
         records = self.profiles | {id: one for id, one in own.items() if id not in self.leaders}
         records = {id: replace(one, metrics=()) for id, one in records.items()}
         for id, leader in sorted(self.leaders.items()):
             records[leader] = replace(records[leader], metrics=(*records[leader].metrics, own[id]))
             if id in self.stored:  # it has been reported, so its id must go on leading somewhere
-                records[id] = replace(own[id], status="merged", merged_into=leader)
+                records[id] = replace(own[id], life=own[id].life.merge(leader))
         return {id: one for id, one in records.items() if one != self.stored.get(id)}

@@ -9,15 +9,16 @@ from perfsift.config import Scan, Service
 from perfsift.config.metrics import Metric
 from perfsift.config.scans import MIN_HISTORY_BINS
 from perfsift.core.errors import PerfsiftError
-from perfsift.core.findings import Candidate, Regression, ScanRun, Stage, Verdict, each, together
+from perfsift.core.findings import Candidate, Stage, Verdict, each, together
 from perfsift.core.frames import split_frame
 from perfsift.core.readings import Readings
-from perfsift.core.triage import Triages
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import format_duration, format_time
 from perfsift.dedup.same_regression import merge_repeats
 from perfsift.detect.calltree.decisions import control_false_discoveries, unless_caused
 from perfsift.detect.recovery import as_relapse
-from perfsift.regressions.lifecycle import changed_regressions, with_progress
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Triages
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.causes import settle_causes, with_unrecorded
@@ -25,8 +26,8 @@ from perfsift.scan.job import Job
 from perfsift.scan.metrics.merging import Groups, turned
 from perfsift.scan.metrics.series import WindowedMetric, refreshed, start_of
 from perfsift.scan.stages import Outcome
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.scan.tracking import changed_regressions, with_progress
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
 
@@ -81,8 +82,8 @@ class ServiceMetrics:
             some = WindowedMetric.all_of(metric, series, job.scan, job.as_of, job.service.bin)
             watched |= {one.name: one for one in some if one.series}
             notes += [] if metric.name in self.failures else _limits(metric, some, job)
-        groups = Groups.of([*state.regressions(job.name), *changed])
-        found = _scan(job, watched, changes, groups, TriageLog(state.store).read())
+        groups = Groups.of([*state.regressions.all(job.name), *changed])
+        found = _scan(job, watched, changes, groups, state.triage.read())
         removed = Counter(run.removed) + Counter(one.rejection.stage for one in found if one.rejection)
         run = replace(
             run,
@@ -104,7 +105,7 @@ def _scan(
     judged = {name: one.series for name, one in watched.items() if one.series}
     known = [one for one in groups.metrics.values() if one.subroutine in judged]
     found = [rise for name, series in judged.items() if (rise := series.candidate(name, job.scan))]
-    followed = {one.id: judged[one.subroutine].follow(one) for one in known if one.status == "open"}
+    followed = {one.id: judged[one.subroutine].follow(one) for one in known if one.is_open}
     falls = {id: progress.fall for id, progress in followed.items() if progress.fall}
     recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
     rate = job.scan.false_discovery_rate * min(len(judged) / _LEAST_SERIES, 1)
@@ -146,9 +147,7 @@ def _judge_threshold(candidate: Candidate, metric: Metric, scan: Scan) -> Verdic
 
 
 def _described(regression: Regression, watched: WindowedMetric) -> Regression:
-    metric = watched.metric
-    named = replace(regression, kind="metric", metric=metric.name, labels=watched.readings.labels)
-    return replace(named, unit=metric.unit, higher_is_better=metric.higher_is_better)
+    return replace(regression, measure=watched.metric.measure, labels=watched.readings.labels)
 
 
 def _unless_explained(candidate: Candidate, leader: Regression | None) -> Candidate:

@@ -10,11 +10,11 @@ from functools import partial
 
 from perfsift.config import Config, Scan
 from perfsift.core.errors import PerfsiftError
-from perfsift.core.findings import ScanRun
+from perfsift.core.runs import ScanRun
 from perfsift.scan.services import service_names
 from perfsift.server.jobs import work
 from perfsift.server.jobs.runner import LOOK_EVERY, RETRY_AFTER, Jobs
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 LIST_SERVICES_EVERY = 30
@@ -28,12 +28,12 @@ def last_turn(scan: Scan, now: float) -> int:
 
 def due_spans(state: State, service: str, scans: Sequence[Scan], now: int, retry: bool = False) -> Spans:
     """Return each scan's first and last due time, as far back as its history. `retry` includes failed runs."""
-    latest = {run.scan: run.as_of for run in state.latest_runs() if run.service == service and run.as_of <= now}
+    latest = {run.scan: run.as_of for run in state.scans.latest() if run.service == service and run.as_of <= now}
     spans = {}
     for scan in scans:
         last = last_turn(scan, now)
         earliest = last_turn(scan, max(last - scan.history, 0))
-        if judged := state.judged_times(service, scan.name, earliest, now + 1):
+        if judged := state.scans.judged_times(service, scan.name, earliest, now + 1):
             first = last_turn(scan, judged[-1]) + scan.every
         else:
             first = max(earliest, last_turn(scan, latest.get(scan.name, now)))
@@ -98,5 +98,5 @@ class Schedule:
         self._jobs.scanned.set()
         if problem:  # a child that crashed could not leave word for the reports
             for scan, (_, last) in (await asyncio.to_thread(due_spans, state, name, scans, now)).items():
-                await asyncio.to_thread(state.save, ScanRun(name, scan, last, f"it failed: {problem}"))
+                await asyncio.to_thread(state.save_scan, ScanRun(name, scan, last, f"it failed: {problem}"))
         return problem

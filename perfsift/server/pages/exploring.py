@@ -21,8 +21,7 @@ from perfsift.queries.exploring import (
 from perfsift.report.charts import markers_of
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
@@ -40,8 +39,8 @@ def router(config: Config, access: Access) -> APIRouter:
         presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
         context: dict[str, object] = {"presets": [*presets, ("All", END_OF_TIME)]}
         if seen.subroutine:
-            last_judged = max(State(store).last_judged(name).values(), default=None)
-            explanation, triages = recall(config, name, seen.subroutine), TriageLog(store).read()
+            last_judged = max(State(store).scans.last_judged(name).values(), default=None)
+            explanation, triages = recall(config, name, seen.subroutine), State(store).triage.read()
             context |= {"explanation": explanation, "triages": triages, "last_judged": last_judged}
             markers = (marker for one in explanation.regressions for marker in markers_of(one))
             seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))

@@ -11,16 +11,16 @@ from pydantic import BaseModel, Field
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError, printable
-from perfsift.core.findings import Regression
-from perfsift.core.triage import Action, Mark, Triage
+from perfsift.operations.triaging import find_regression, measured_precision, record
 from perfsift.queries.cases import gather_cases
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
-from perfsift.regressions.triaging import find_regression, measured_precision, record
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Action, Mark, Triage
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 
@@ -83,7 +83,7 @@ def router(config: Config, access: Access) -> APIRouter:
     def triage(request: Request, id: str, form: Annotated[TriageForm, Form()]) -> Response:
         found = find_regression(store, id)
         try:
-            record(config, found.id, form.action(TriageLog(store).read(found.id)[found.id], found), form.seen)
+            record(config, found.id, form.action(State(store).triage.read(found.id)[found.id], found), form.seen)
         except InputError as error:
             return case_page(request, found, form, as_sentence(error))
         return RedirectResponse(f"{root_of(request)}regressions/{quote(found.id, safe='')}?saved#triage", 303)

@@ -11,7 +11,7 @@ from perfsift.report.html.rendering import compile_templates
 from perfsift.server.pages import exploring, regressions
 from perfsift.server.web import replies
 from perfsift.server.web.access import Access
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 
@@ -27,6 +27,6 @@ def router(config: Config, access: Access) -> APIRouter:
 def _warm_up(store: Store) -> None:
     """Spares the first visitor half a second. A server that only takes pushes is spared the memory."""
     with suppress(PerfsiftError):  # the pages say what is wrong with the store
-        if State(store).latest_runs():
+        if State(store).scans.latest():
             compile_templates()
             import_module("pyarrow.acero")  # the first read of samples would load it

@@ -17,7 +17,7 @@ from perfsift.ingest.changes import parse_change_records
 from perfsift.server.pushes.intake import Intake, check
 from perfsift.server.web.access import Access
 from perfsift.server.web.description import body_of
-from perfsift.state.changes import PushedChanges
+from perfsift.state import State
 
 CHANGES_PATH = "/api/v1/changes"
 MAX_CHANGES_BYTES = 1 << 20
@@ -57,7 +57,7 @@ _RECORDS = body_of({"application/json": {"anyOf": [_RECORD, {"type": "array", "i
 
 
 def router(intake: Intake, access: Access) -> APIRouter:
-    routes, pushed = APIRouter(tags=["pushing"]), PushedChanges(intake.inbox.store)
+    routes, pushed = APIRouter(tags=["pushing"]), State(intake.inbox.store).deploys
     may_push = [Depends(access.push)]
 
     @routes.post(batches.PUSH_PATH, dependencies=may_push, openapi_extra=body_of({"application/json": batches.Batch}))

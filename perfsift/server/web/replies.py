@@ -13,7 +13,7 @@ from fastapi.routing import APIRoute
 
 from perfsift.core.errors import InputError, PerfsiftError, TooLittleDataError
 from perfsift.core.units import parse_time
-from perfsift.regressions.triaging import UnknownRegressionError
+from perfsift.operations.triaging import UnknownRegressionError
 from perfsift.report.html.rendering import POLICY, STATIC, bundles, render_page
 from perfsift.server.web.access import COOKIE
 from perfsift.server.web.signing_in import sign_in_to_save

@@ -3,7 +3,8 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from perfsift.config import Service
-from perfsift.core.findings import Candidate, Cause
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Candidate
 from perfsift.detect.calltree.decisions import control_false_discoveries, judge_threshold
 
 

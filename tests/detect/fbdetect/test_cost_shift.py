@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 from perfsift.core.calls import StackTable
-from perfsift.core.findings import Candidate, Touch
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate
 from perfsift.core.model import Change, Edit
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.domains import Domains

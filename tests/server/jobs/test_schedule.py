@@ -12,14 +12,14 @@ from fastapi.testclient import TestClient
 from perfsift.config import Config, Service
 from perfsift.config.file import load_config
 from perfsift.core.batches import write_batch
-from perfsift.core.findings import ScanRun
 from perfsift.core.model import Profile
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.profiler import procfs
 from perfsift.server.app import make_app
 from perfsift.server.jobs.child import in_child
 from perfsift.server.jobs.schedule import due_spans
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 from tests.daemons import eventually, mock_server
 from tests.store.test_s3 import endpoint
@@ -48,9 +48,9 @@ STEPS = Service(scans=[{"name": "steps", "every": "2h", "history": "1d"}]).scans
     ],
 )
 def test_what_is_due_at_half_past_twelve(config, runs, retry, span):
-    state = State(Store.of(config))
+    state = State.of(config)
     for hours, problem in runs:
-        state.save(ScanRun("shop", "steps", NOON + int(hours * HOUR), problem))
+        state.save_scan(ScanRun("shop", "steps", NOON + int(hours * HOUR), problem))
     expected = {"steps": tuple(NOON + hours * HOUR for hours in span)} if span else {}
     assert due_spans(state, "shop", STEPS, NOON + HOUR // 2, retry) == expected
 
@@ -105,20 +105,20 @@ def test_it_waits_for_cron_catches_up_notifies_and_goes_on_past_a_failing_servic
     store, now = Store.of(config), int(time.time()) // 600 * 600
     state, change, (url, heard) = State(store), now - HOUR, webhook
     store.write("shop", [slower_from(now - 4 * HOUR, now + 1200, change)], 60)
-    state.save(ScanRun("shop", "steps", change))
+    state.save_scan(ScanRun("shop", "steps", change))
 
     with store.locked("shop", "scanning"):
         server = start("serve", "--port", 0, env={"HOOK": url})
         flag = {"time": format_time(change), "kind": "config", "id": "flag-7", "title": "Make f0 thorough"}
         server.http.post("/api/v1/changes?service=shop", json=flag)
         eventually(lambda: server.metric("perfsift_server_chore_failing", service="broken"))
-        assert state.judged_times("shop", "steps", 0, now + 1) == [change]
+        assert state.scans.judged_times("shop", "steps", 0, now + 1) == [change]
         chores = server.http.get("/api/v1/schedule").json()["chores"]
         assert [one["service"] for one in chores if one["name"] == "scan"] == ["broken"]
     eventually(lambda: server.metric("perfsift_server_chore_success_timestamp_seconds", service="shop"))
 
-    assert state.judged_times("shop", "steps", 0, now + 1) == list(range(change, now + 1, 600))
-    assert [(one.subroutine, one.started) for one in state.regressions()] == [("f0 (app.py)", change)]
+    assert state.scans.judged_times("shop", "steps", 0, now + 1) == list(range(change, now + 1, 600))
+    assert [(one.subroutine, one.started) for one in state.regressions.all()] == [("f0 (app.py)", change)]
     problems = {one["service"]: one["problem"] for one in server.http.get("/api/v1/schedule").json()["scans"]}
     assert problems["shop"] == ""
     assert "missing.jsonl" in problems["broken"]
@@ -143,7 +143,7 @@ def test_pushes_are_scanned_on_ray_from_a_store_on_s3(tmp_path, start, endpoint)
     eventually(lambda: server.metric("perfsift_server_chore_success_timestamp_seconds", service="shop"), 300)
     store = Store.of(load_config(tmp_path / "pipeline.yaml"))
     assert store.profile("shop").samples == profile.samples
-    assert [one.subroutine for one in State(store).regressions()] == ["f0 (app.py)"]
+    assert [one.subroutine for one in State(store).regressions.all()] == ["f0 (app.py)"]
     server.stop()
 
 
@@ -166,7 +166,7 @@ def test_a_scan_that_hangs_is_stopped_and_leaves_word_and_none_outlives_the_serv
     settings = f"server: {{scan_timeout: 1s}}\nservices: {{shop: {{changes: hangs, scans: {scans}}}}}"
     (tmp_path / "pipeline.yaml").write_text(settings)
     server = start("serve", "--port", 0)
-    [run] = eventually(State(Store.of(config)).latest_runs)
+    [run] = eventually(State.of(config).scans.latest)
     assert run.problem == "it failed: it was stopped after 1s"
 
     [child] = eventually(lambda: procfs.children(server.pid))

@@ -10,8 +10,8 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config.file import load_config
-from perfsift.core.findings import ScanRun
 from perfsift.core.model import Profile
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.notify.news import News, email_message, slack_blocks, webhook_body
 from perfsift.notify.notifying import owed_news
@@ -21,7 +21,6 @@ from perfsift.queries.reporting import gather_report
 from perfsift.report.words import change_of, cost_of
 from perfsift.server.app import make_app
 from perfsift.server.web.access import Access
-from perfsift.state.triage import TriageLog
 from perfsift.store import Store
 from tests.scanned_shop import END, SETTINGS, START, TOTAL, samples, scan
 
@@ -41,7 +40,7 @@ def drawn(page, kind):
 def test_the_chart_and_the_flame_graph_have_the_headlines_figures(shop, site, has_samples):
     # As if it called other code, which did not grow.
     one = replace(shop.regression, before=shop.regression.before + 0.02, after=shop.regression.after + 0.019)
-    shop.state.update([replace(one, id="more", service="shop" if has_samples else "retired")])
+    shop.state.regressions.save([replace(one, id="more", service="shop" if has_samples else "retired")])
     page = site.get("/regressions/more").text
     chart, flame = drawn(page, "chart"), drawn(page, "flame")
     is_after, (values, level) = np.array(chart["x"]) >= one.started, (np.array(it["values"]) for it in chart["lines"])
@@ -65,7 +64,7 @@ def test_every_format_gives_a_rise_in_points_and_never_in_percent(shop, site, pe
 
 
 def test_a_flame_graph_that_was_scaled_far_says_what_was_sampled(shop, site):
-    shop.state.update([replace(shop.regression, id="more", after=shop.regression.after + 0.02)])
+    shop.state.regressions.save([replace(shop.regression, id="more", after=shop.regression.after + 0.02)])
     said = [
         re.findall(
             r"hours alone, its sampled share went from ([\d.]+)% to ([\d.]+)%", site.get(f"/regressions/{id}").text
@@ -91,7 +90,7 @@ def test_diff_gives_a_rise_in_points_too(shop, perfsift, form):
 )
 def test_every_format_gives_the_same_reason_for_no_cause(shop, perfsift, tmp_path, repo, cause, why):
     (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("repo: repo", repo) + "notify: {webhook: [{url_env: U}]}")
-    shop.state.update([replace(shop.regression, causes=(), no_cause="the remote is away")])
+    shop.state.regressions.save([replace(shop.regression, causes=(), no_cause="the remote is away")])
     perfsift("triage", shop.id, "--note", "Looking", "--cause", cause)
     site = TestClient(make_app(config := load_config()), base_url="http://localhost")
     [(_, news)] = owed_news(config, {}, END).values()
@@ -113,7 +112,7 @@ def test_a_metric_that_cannot_be_fetched_is_neither_healthy_nor_complete(shop, p
 
 
 def test_health_warns_of_samples_too_few_for_a_complete_report(shop):
-    shop.state.save(ScanRun("shop", "steps", END, is_coarse=True))
+    shop.state.save_scan(ScanRun("shop", "steps", END, is_coarse=True))
     [warning] = gather_health(shop.config, gather_report(shop.config), END).warnings
     assert "too few samples" in warning
 
@@ -152,12 +151,12 @@ def test_the_chart_of_a_regression_that_recovered_shows_the_recovery(shop, site)
     assert ("Recovered" in [marker["label"] for marker in chart["markers"]], "not go away" in page) == (True, False)
     assert chart["lines"][1]["values"][-1] == pytest.approx(one.before, rel=0.03)
     [case] = gather_cases(shop.config, [replace(one, trace=shop.regression.trace)])
-    assert case.charts[0].x[-1] > one.recovered
+    assert case.charts[0].x[-1] > one.life.recovered
 
 
 def test_a_causes_lag_counts_from_the_current_start_and_its_words_fit_its_score(shop, site):
     guess = replace(shop.regression.causes[0], score=0.43)
-    shop.state.update([replace(shop.regression, started=guess.time + HOUR + 38 * 60, causes=(guess,))])
+    shop.state.regressions.save([replace(shop.regression, started=guess.time + HOUR + 38 * 60, causes=(guess,))])
     [cause] = site.get(f"/api/v1/regressions/{shop.id}").json()["causes"]
     assert cause["reason"].endswith("was deployed 1h 38m earlier.")
     page = site.get(f"/regressions/{shop.id}").text
@@ -169,7 +168,7 @@ def test_a_causes_lag_counts_from_the_current_start_and_its_words_fit_its_score(
 
 
 def test_a_corrected_cause_rules_out_the_others_and_has_a_title_without_a_repository(shop, site):
-    shop.state.update([replace(shop.regression, id="bare", service="without-repo")])
+    shop.state.regressions.save([replace(shop.regression, id="bare", service="without-repo")])
     causes = site.post("/api/v1/regressions/bare/triage", json={"cause": "abc1234"}).json()["causes"]
     assert (causes[0]["title"], sum(cause["score"] for cause in causes)) == ("abc1234", 1)
     page = site.get("/regressions/bare").text
@@ -177,7 +176,7 @@ def test_a_corrected_cause_rules_out_the_others_and_has_a_title_without_a_reposi
 
 
 def test_why_no_alert_rests_on_the_last_scan_that_judged(shop, site):
-    shop.state.save(ScanRun("shop", "steps", END + 300 * DAY, problem="too little data"))
+    shop.state.save_scan(ScanRun("shop", "steps", END + 300 * DAY, problem="too little data"))
     assert "successful scan was as of" in (page := site.get("/explore?subroutine=part_3").text)
     assert "No scan has checked" not in page
     [outlook] = site.get("/api/v1/explanation", params={"service": "shop", "subroutine": TOTAL}).json()["scans"]
@@ -205,7 +204,7 @@ def test_a_form_that_is_sent_twice_is_saved_once_and_says_so(shop, site):
     form = {"seen": 0, "mark": "acknowledged", "note": "Looking"}
     for sent in (form, form, form | {"seen": 1}):  # the last is the same note, written again on purpose
         assert "Saved." in site.post(f"/regressions/{shop.id}/triage", data=sent).text
-    assert [one.mark for one in TriageLog(shop.store).read()[shop.id].actions] == ["acknowledged", None]
+    assert [one.mark for one in shop.state.triage.read()[shop.id].actions] == ["acknowledged", None]
 
 
 def test_a_note_outlives_a_wrong_token_and_one_that_may_only_read(shop):
@@ -217,7 +216,7 @@ def test_a_note_outlives_a_wrong_token_and_one_that_may_only_read(shop):
         fields = re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', reply.text)
         reply = site.post("/sign-in", data={name: html.unescape(value) for name, value in fields} | {"token": token})
         assert reply.status_code == status
-    assert [one.note for one in TriageLog(shop.store).read()[shop.id].actions] == ['"<b>\nü']
+    assert [one.note for one in shop.state.triage.read()[shop.id].actions] == ['"<b>\nü']
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ import pytest
 import uvicorn
 from playwright.sync_api import expect, sync_playwright
 
-from perfsift.core.triage import Action
+from perfsift.core.measure import Measure
 from perfsift.core.units import format_share, format_time
+from perfsift.regressions.triage import Action
 from perfsift.report.words import change_of, cost_of
 from perfsift.server.app import make_app
 from perfsift.server.web.access import Access
-from perfsift.state.triage import TriageLog
 from perfsift.store.inbox import take_in
 from tests.scanned_shop import MARKUP, ODD, RANK
 
@@ -109,7 +109,7 @@ def test_from_the_inbox_through_a_regression_to_its_triage(page, address, shop):
     page.get_by_label("Ticket").fill("https://issues.example/7")
     page.get_by_label("Ticket").press("Enter")
     expect(page.locator(".record p").first).to_have_text("ops linked https://issues.example/7")
-    assert TriageLog(shop.store).read()[shop.id].assignee == MARKUP
+    assert shop.state.triage.read()[shop.id].assignee == MARKUP
 
     page.get_by_role("link", name="Inbox").click()
     page.wait_for_selector("html[data-ready] .filters")
@@ -155,8 +155,10 @@ def test_drawings_zoom_and_search_by_keyboard_and_by_mouse(page, address):
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_every_page_fits_a_phone_and_shows_names_as_text(page, address, shop, scheme):
     odd = replace(shop.regression, id="odd", subroutine=ODD, merged={ODD * 3: 0.1, RANK: 0.01}, scan=MARKUP)
-    shop.state.update([odd, replace(odd, id="unit", kind="benchmark", service=MARKUP, unit=MARKUP)])
-    TriageLog(shop.store).add(shop.id, Action(0, assignee="firstname.lastname@engineering.example.org"))
+    shop.state.regressions.save(
+        [odd, replace(odd, id="unit", service=MARKUP, measure=Measure("benchmark", "time", MARKUP))]
+    )
+    shop.state.triage.add(shop.id, Action(0, assignee="firstname.lastname@engineering.example.org"))
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme=scheme)
     sides = urlencode({"before": shop.first, "after": shop.guilty})
@@ -189,7 +191,7 @@ def test_a_link_leads_through_signing_in_to_triage(page, shop):
         page.keyboard.press("Enter")
         expect(page.locator(".summary .pill")).to_have_text("expected")
         expect(page.get_by_role("status").filter(has_text="Saved.")).to_be_visible()
-        assert [one.note for one in TriageLog(shop.store).read()[shop.id].actions] == [note]
+        assert [one.note for one in shop.state.triage.read()[shop.id].actions] == [note]
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("Token")).to_be_visible()
 

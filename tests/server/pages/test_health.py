@@ -2,13 +2,13 @@ from collections import Counter
 
 import pytest
 
-from perfsift.core.findings import ScanRun
 from perfsift.core.model import Profile
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, WEEK
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import report_on
 from perfsift.report.pages.health import health_json
-from perfsift.state.findings import State
+from perfsift.state import State
 from perfsift.store import Store
 
 MONDAY = 1_772_409_600
@@ -25,7 +25,7 @@ def health_after(config, seconds, fleet, later=0):
     profiles = [Profile.from_counts(some, labels={"host": host} if host else {}) for host, some in counts.items()]
     store.write("shop", profiles, 600)
     for scan in config.service("shop").scans:
-        State(store).save(ScanRun("shop", scan.name, now))
+        State(store).save_scan(ScanRun("shop", scan.name, now))
     return health_json(gather_health(config, report_on(config, []), now, in_detail=True)).as_dict()
 
 
@@ -87,7 +87,7 @@ def test_a_new_service_waits_for_its_history_without_a_warning_unless_a_scan_fai
     store.write("shop", [Profile.from_counts({(MONDAY, ("main",)): 100})], 600)
 
     def health(problem):
-        State(store).save(ScanRun("shop", "steps", MONDAY, problem))
+        State(store).save_scan(ScanRun("shop", "steps", MONDAY, problem))
         return gather_health(config, report_on(config, []), MONDAY + 60)
 
     waiting = health("too little data: there are no samples from 2026-02-20 to 2026-03-02")

@@ -7,22 +7,33 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config.notify import Notify
-from perfsift.core.findings import Regression, ScanRun, Trace
+from perfsift.core.findings import Trace
+from perfsift.core.measure import Measure
+from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.queries.cases import gather_cases
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import report_on
+from perfsift.regressions.life import Life
 from perfsift.server.app import make_app
 from perfsift.server.web.access import Access
-from perfsift.state.deliveries import Deliveries, Delivery
-from perfsift.state.triage import TriageLog
+from perfsift.state.deliveries import Delivery
+from tests.records import make_regression
 from tests.scanned_shop import END, RANK, SLOWER, START, TOTAL, samples
 
 TRACE = Trace(tuple(range(START, START + 6000, 600)), (9, 10, 11, 10, 9, 20, 21, 19, 20, 21))
-SERIES = Regression("", "", "", "", *[START + 3000] * 3, 10, 20, 0.5, trace=TRACE, unit="ms")
-BENCHMARK = replace(SERIES, id="bench", service="suite", scan="results", subroutine="sort (big)", kind="benchmark")
+SERIES = make_regression(
+    "", "", "", "", *[START + 3000] * 3, 10, 20, 0.5, trace=TRACE, measure=Measure("benchmark", "time", "ms")
+)
+BENCHMARK = replace(SERIES, id="bench", service="suite", scan="results", subroutine="sort (big)")
 METRIC = replace(
-    SERIES, id="metric", service="shop", subroutine="rps", kind="metric", before=20, after=10, higher_is_better=True
+    SERIES,
+    id="metric",
+    service="shop",
+    subroutine="rps",
+    before=20,
+    after=10,
+    measure=Measure("metric", "rps", "ms", True),
 )
 SPANS = {
     "before": f"{format_time(SLOWER - 6 * HOUR)}..{format_time(SLOWER)}",
@@ -46,9 +57,11 @@ def test_an_empty_store_shows_how_to_send_a_profile(client):
 
 
 def test_the_inbox_orders_filters_and_pages_every_kind(shop, site):
-    warning = replace(shop.regression, id="early", status="warning", after=shop.regression.after - 0.01, started=END)
-    shop.state.save(ScanRun("suite", "results", END), changed=[BENCHMARK, METRIC, warning])
-    shop.state.update([replace(shop.regression, id="gone", status="recovered", recovered=END)])
+    warning = replace(
+        shop.regression, id="early", life=Life(END).warn(), after=shop.regression.after - 0.01, started=END
+    )
+    shop.state.save_scan(ScanRun("suite", "results", END), changed=[BENCHMARK, METRIC, warning])
+    shop.state.regressions.save([replace(shop.regression, id="gone", life=Life(END).recover(END))])
     assert ids(site) == ["metric", shop.id, "early", "bench"]
     assert ids(site, sort="newest")[0] == "early"
     assert ids(site, limit=3, page=2) == ids(site, service="suite") == ids(site, kind="benchmark") == ["bench"]
@@ -65,7 +78,7 @@ def test_the_inbox_orders_filters_and_pages_every_kind(shop, site):
 
 
 def test_a_regression_whose_samples_are_gone_keeps_its_flame_graph(shop, site):
-    shop.state.update([replace(shop.regression, id="old", service="retired", metrics=(METRIC,))])
+    shop.state.regressions.save([replace(shop.regression, id="old", service="retired", metrics=(METRIC,))])
     page = site.get("/regressions/old").text
     assert ("The samples are gone" in page, 'data-draw="flame"' in page, "Explains rps" in page) == (True, True, True)
 
@@ -77,7 +90,7 @@ def test_a_creep_that_still_rises_is_drawn_from_the_latest_samples(shop):
 
 def test_a_subroutine_that_was_merged_into_a_report_leads_to_it(shop, site):
     assert "Why no alert?" in site.get("/explore?subroutine=rank").text
-    shop.state.update([replace(shop.regression, merged={RANK: 0.01})])
+    shop.state.regressions.save([replace(shop.regression, merged={RANK: 0.01})])
     assert f"regressions/{shop.id}" in site.get("/explore?subroutine=rank").text
 
 
@@ -94,7 +107,7 @@ def test_a_commit_links_to_its_page_without_the_remotes_password(shop, site):
 def test_a_form_that_was_left_open_undoes_nobodys_work(shop, site):
     site.post(f"/api/v1/regressions/{shop.id}/triage", json={"mark": "fixed", "assignee": "ops"})
     site.post(f"/regressions/{shop.id}/triage", data={"seen": 0, "mark": "open", "ticket": "javascript:alert(1)"})
-    triage = TriageLog(shop.store).read()[shop.id]
+    triage = shop.state.triage.read()[shop.id]
     assert (triage.mark, triage.assignee, triage.ticket) == ("fixed", "ops", "javascript:alert(1)")
     assert 'href="javascript' not in site.get(f"/regressions/{shop.id}").text
 
@@ -108,7 +121,7 @@ def test_a_refused_form_keeps_what_was_typed(shop, site):
 def test_another_site_cannot_triage(shop, site, headers):
     form = site.post(f"/regressions/{shop.id}/triage", data={"seen": 0, "mark": "false"}, headers=headers)
     api = site.post(f"/api/v1/regressions/{shop.id}/triage", json={"mark": "false"}, headers=headers)
-    assert (form.status_code, api.status_code, TriageLog(shop.store).read()) == (403, 403, {})
+    assert (form.status_code, api.status_code, shop.state.triage.read()) == (403, 403, {})
 
 
 def test_every_route_needs_its_right(shop):
@@ -166,7 +179,7 @@ def test_spans_and_deployed_revisions_can_be_compared(shop, site):
 
 
 def test_every_reply_of_the_api_fits_its_published_schema(shop, site):
-    shop.state.update([replace(shop.regression, metrics=(METRIC,))])
+    shop.state.regressions.save([replace(shop.regression, metrics=(METRIC,))])
     description, about = site.get("/openapi.json").json(), {"service": "shop", "subroutine": TOTAL, **SPANS}
     site.post("/api/v1/changes?service=shop", json={"kind": "config", "id": "flag", "title": "On"})
     routes = [("post", "/api/v1/regressions/{id}/triage")]
@@ -201,8 +214,8 @@ def test_silence_failures_and_missed_scans_are_warnings(shop, site):
     assert "not everything could be checked" in site.get("/").text
     shop.store.write("shop", [samples(END + DAY, END + DAY + HOUR)], 600)
     assert "shop/steps should run every 2h" in warnings(END + DAY + HOUR)
-    shop.state.save(ScanRun("shop", "steps", END + DAY, problem="it failed: no disk"))
-    Deliveries(shop.store).save(Delivery(shop.id, "opened", "slack #team", END, 3, "HTTP 500"))
+    shop.state.save_scan(ScanRun("shop", "steps", END + DAY, problem="it failed: no disk"))
+    shop.state.deliveries.save(Delivery(shop.id, "opened", "slack #team", END, 3, "HTTP 500"))
     assert "HTTP 500" not in site.get("/health").text  # that channel is no longer in the settings
     config = shop.config.model_copy(update={"notify": Notify(slack=[{"channel": "#team"}])})
     site = TestClient(make_app(config), base_url="http://localhost")

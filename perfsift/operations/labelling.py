@@ -5,18 +5,17 @@ import math
 from pathlib import Path
 
 from perfsift.core.errors import InputError, TooLittleDataError
-from perfsift.core.findings import Regression
-from perfsift.core.triage import REAL
 from perfsift.core.units import format_time
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import REAL
+from perfsift.state import State
 from perfsift.store import Store
 
 
 def export_labels(store: Store, services: list[str], folder: Path) -> int:
     """Returns the number of series. A duplicate says nothing of its own series, and is left out."""
-    triages = TriageLog(store).read()
-    judged = State(store).regressions_by_id([id for id, one in triages.items() if one.mark in (*REAL, "false")])
+    triages = State(store).triage.read()
+    judged = State(store).regressions.by_id([id for id, one in triages.items() if one.mark in (*REAL, "false")])
     judged = [one for one in judged if one.trace.times and (not services or one.service in services)]
     if not judged:
         raise TooLittleDataError("there are no verdicts to export", "Mark regressions as fixed, expected or false.")
@@ -38,5 +37,5 @@ def export_labels(store: Store, services: list[str], folder: Path) -> int:
 def _changes(regression: Regression) -> list[int]:
     """The rows at which it began and, if the series reaches so far, ended."""
     times = regression.trace.times
-    rows = (sum(time < edge for time in times) for edge in (regression.started, regression.recovered) if edge)
+    rows = (sum(time < edge for time in times) for edge in (regression.started, regression.life.recovered) if edge)
     return [row for row in rows if 0 < row < len(times)]

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config import Config
+from perfsift.core.causes import Cause
 from perfsift.core.errors import InputError
-from perfsift.core.findings import Cause, Regression
-from perfsift.core.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.core.units import WEEK
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.scan.services import open_changes, recorded_changes, repository_of
-from perfsift.state.findings import State
-from perfsift.state.triage import TriageLog
+from perfsift.state import State
 from perfsift.store import Store
 
 LONGEST = {"by": 200, "assignee": 200, "ticket": 2000, "cause": 255, "duplicate_of": 200, "note": 10_000}
@@ -25,24 +25,19 @@ class UnknownRegressionError(InputError):
     """No regression has this id."""
 
 
-def triaged_regressions(store: Store, service: str | None = None) -> list[Regression]:
-    """As people see them: with their verdicts and corrected causes."""
-    return TriageLog(store).read().applied(State(store).regressions(service))
-
-
 def measured_precision(store: Store, services: Sequence[str] = ()) -> Precision:
-    regressions = [one for one in State(store).briefs() if not services or one.service in services]
-    return Precision.of(regressions, TriageLog(store).read())
+    regressions = [one for one in State(store).regressions.briefs() if not services or one.service in services]
+    return Precision.of(regressions, State(store).triage.read())
 
 
 def find_regression(store: Store, id: str) -> Regression:
     """By its id, or by the start of it."""
     state, id = State(store), _SURROGATE.sub("\ufffd", id.strip())
-    if found := state.regressions_by_id([id]):
+    if found := state.regressions.by_id([id]):
         return found[0]
-    ids = [one.id for one in state.briefs() if one.id.startswith(id)] if len(id) >= _SHORTEST_PREFIX else []
+    ids = [one.id for one in state.regressions.briefs() if one.id.startswith(id)] if len(id) >= _SHORTEST_PREFIX else []
     if len(ids) == 1:
-        return state.regressions_by_id(ids)[0]
+        return state.regressions.by_id(ids)[0]
     if ids:
         raise UnknownRegressionError(f"{len(ids)} regressions' ids begin with {id!r}", "Give more of the id.")
     raise UnknownRegressionError(f"no regression has the id {id[:80]!r}", "`perfsift report --all` lists them.")
@@ -54,7 +49,7 @@ def record(config: Config, id: str, wanted: Action, seen: int | None = None) -> 
     `seen` is how many actions its form knew of. A form that is sent twice leaves its note once.
     """
     store = Store.of(config)
-    regression, log, action = find_regression(store, id), TriageLog(store), _tidied(wanted)
+    regression, log, action = find_regression(store, id), State(store).triage, _tidied(wanted)
     if action.duplicate_of and action.mark not in (None, "duplicate"):
         raise InputError(f"a regression that is {action.mark} is no duplicate", "Give only one of the two.")
     with store.locked(None, "triage"):  # or two regressions could become duplicates of each other
@@ -101,7 +96,7 @@ def _original(store: Store, regression: Regression, id: str | None) -> str:
     except UnknownRegressionError as error:  # it is the request that is wrong, not its address
         raise InputError(error.cause, error.remedy) from None
     while link and link != regression.id:
-        link = TriageLog(store).read(link)[link].duplicate_of
+        link = State(store).triage.read(link)[link].duplicate_of
     if link:
         raise InputError("that would make it a duplicate of itself", "Name the regression that stays open.", id)
     return original

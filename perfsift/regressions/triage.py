@@ -6,7 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-from perfsift.core.findings import Cause, Regression
+from perfsift.core.causes import Cause
+from perfsift.regressions.life import Status
+from perfsift.regressions.regression import Regression
 
 Mark = Literal["open", "acknowledged", "fixed", "expected", "false", "duplicate"]
 
@@ -55,7 +57,7 @@ class Triage:
         return replace(self, actions=(*self.actions, action), **changes)
 
     def is_outgrown(self, regression: Regression) -> bool:
-        if self.mark not in VERDICTS or not self.marked or regression.recovered is not None:
+        if self.mark not in VERDICTS or not self.marked or regression.life.recovered is not None:
             return False
         return abs(regression.size) > OUTGROWN * abs(self.marked.size)
 
@@ -73,18 +75,19 @@ class Triage:
             causes = (replace(self.change, title=self.change.title or self.change.id, is_named=True), *others)
         if width:
             causes = tuple(one.timed_from(regression.started, width) for one in causes)
-        return replace(regression, causes=causes, status=self.mark if self.closes(regression) else regression.status)
+        life = regression.life.close(Status(self.mark)) if self.closes(regression) else regression.life
+        return replace(regression, causes=causes, life=life)
 
     def for_scans(self, regression: Regression) -> Regression:
         """As scans see it: they go on watching for its recovery, and take a rise after its fix for a new one."""
-        seen = replace(self.applied(regression), status=regression.status) if self.actions else regression
-        if self.mark == "fixed" and self.marked and regression.recovered is None:
-            return replace(seen, recovered=self.marked.time)
+        seen = replace(self.applied(regression), life=regression.life) if self.actions else regression
+        if self.mark == "fixed" and self.marked and regression.life.recovered is None:
+            return replace(seen, life=replace(seen.life, recovered=self.marked.time))
         return seen
 
     def silences(self, regression: Regression) -> bool:
         """Whether nobody wants news of it. That a fix has worked is welcome news."""
-        return self.closes(regression) and not (self.mark == "fixed" and regression.recovered is not None)
+        return self.closes(regression) and not (self.mark == "fixed" and regression.life.recovered is not None)
 
 
 class Triages(dict[str, Triage]):

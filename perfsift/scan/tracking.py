@@ -1,4 +1,4 @@
-"""A regression's life: a candidate opens it, later scans sharpen its figures, and a fall ends it."""
+"""Applies a scan's outcome to the regressions: a candidate opens one, later scans refine it, and a fall ends it."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from perfsift.core.findings import Candidate, Regression, Remainder, Trace
+from perfsift.core.findings import Candidate, Finding, Remainder, Trace
 from perfsift.dedup.similarity import stack_overlap
 from perfsift.detect.recovery import Progress
+from perfsift.regressions.life import Life
+from perfsift.regressions.regression import Regression
 from perfsift.rootcause.excerpts import Diff, with_diff
 from perfsift.scan.job import Job
 from perfsift.scan.stages import Outcome
@@ -31,9 +33,9 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
             earlier = changed.get(candidate.regression_id) or by_id[candidate.regression_id]
             peak = earlier.at_peak
             regression = _refined(peak, candidate, job)
-            if earlier.eased:  # the candidate's trace may end before it came down
+            if earlier.life.eased:  # the candidate's trace may end before it came down
                 regression = replace(regression, trace=regression.trace.then(earlier.trace))
-            regression = earlier if regression == peak else regression.with_left(earlier.left)
+            regression = earlier if regression == peak else regression.with_left(earlier.life.left)
         else:
             continue
         if regression != by_id.get(regression.id):
@@ -43,7 +45,8 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
     for id, fall in outcome.recoveries.items():
         fix = with_diff(fall.causes[0], diff) if fall.causes else None
         trace = by_id[id].trace.then(fall.trace)
-        changed[id] = replace(by_id[id].at_peak, status="recovered", recovered=fall.started, fix=fix, trace=trace)
+        peak = by_id[id].at_peak
+        changed[id] = replace(peak, life=peak.life.recover(fall.started, fix), trace=trace)
     return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
 
 
@@ -56,12 +59,12 @@ def with_progress(
         one = settled.get(earlier.id, earlier)
         _, remainder, baseline = outcome.progress.get(earlier.id, Progress())
         if _series_of(one) != _series_of(earlier) or one.started < earlier.started - job.tolerance:
-            settled[one.id] = replace(one, baseline=None)
+            settled[one.id] = replace(one, life=replace(one.life, baseline=None))
             continue
-        if one.baseline and job.as_of <= one.baseline.last:  # a look at the past
+        if one.life.baseline and job.as_of <= one.life.baseline.last:  # a look at the past
             continue
-        later = replace(one, baseline=baseline or one.baseline)
-        if remainder and one.status == "open":
+        later = replace(one, life=replace(one.life, baseline=baseline or one.life.baseline))
+        if remainder and one.is_open:
             later = _with_remainder(job, later, remainder, [*known, *changed])
         if later != one:
             settled[one.id] = later
@@ -71,18 +74,19 @@ def with_progress(
 def _with_remainder(job: Job, regression: Regression, remainder: Remainder, others: Sequence[Regression]) -> Regression:
     """A new rise of the subroutine may get a report of its own, and must not count in both."""
     is_past = job.as_of <= max(regression.trace.times, default=0)
-    if is_past or abs(remainder.left - regression.left) < _NOTABLE:
+    if is_past or abs(remainder.left - regression.life.left) < _NOTABLE:
         return regression
     is_reported_anew = any(
-        other.subroutine == regression.subroutine and other.status == "open" and other.started > regression.settled
+        other.subroutine == regression.subroutine and other.is_open and other.started > regression.settled
         for other in others
     )
-    if remainder.left > regression.left and (is_reported_anew or remainder.since >= job.analysis_start):
+    if remainder.left > regression.life.left and (is_reported_anew or remainder.since >= job.analysis_start):
         return regression
-    eased = regression.eased or (max(remainder.since, regression.settled + job.scan.extended),)
+    eased = regression.life.eased or (max(remainder.since, regression.settled + job.scan.extended),)
     eased += (remainder.since,) * (remainder.since > eased[-1] + job.tolerance)
     trace = _continued(regression, eased[0], remainder.trace)
-    return replace(regression.with_left(remainder.left), eased=eased, trace=trace)
+    smaller = regression.with_left(remainder.left)
+    return replace(smaller, life=replace(smaller.life, eased=eased), trace=trace)
 
 
 def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
@@ -97,7 +101,7 @@ def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
     return Trace((*times.tolist(), *np.array(left.times)[is_new].tolist()), (*values.tolist(), *later.tolist()))
 
 
-def _series_of(one: Candidate | Regression) -> tuple[str, str, str | None]:
+def _series_of(one: Finding) -> tuple[str, str, str | None]:
     return one.subroutine, one.part, one.callee
 
 
@@ -109,14 +113,14 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
         service=job.name,
         scan=job.scan.name,
         subroutine=candidate.subroutine,
-        reported=job.as_of,
+        life=Life(job.as_of),
         merged=candidate.merged,
         **_estimates(candidate),
     )
 
 
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
-    if earlier.recovered is not None or _blurs(candidate, earlier, job.tolerance):
+    if earlier.life.recovered is not None or _blurs(candidate, earlier, job.tolerance):
         return earlier
     is_same = _series_of(candidate) == _series_of(earlier)
     same_start = abs(candidate.started - earlier.started) <= job.tolerance
@@ -130,7 +134,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
         if (
             same_start
             and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
-            and job.as_of > earlier.reported
+            and job.as_of > earlier.life.reported
             and candidate.error < earlier.error
             and candidate.size > _SAME_GROWTH * earlier.size
         ):
@@ -144,7 +148,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
         if has_grown or candidate.error < earlier.error:
             return updated
         # The same samples, but a commit or a deploy record has turned up since.
-        is_better = candidate.support > _FAR_BETTER * max((cause.support for cause in earlier.causes), default=0)
+        is_better = candidate.support > _FAR_BETTER * earlier.support
         return replace(earlier, causes=candidate.causes) if is_better else earlier
     if candidate.started < earlier.started and not earlier.causes:  # a wider view shows that it began earlier
         return updated

@@ -1,0 +1,89 @@
+"""The records by which a commit or a config change is tied to a regression."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from perfsift.core.frames import call_name
+from perfsift.core.model import Change, Edit, Floats, Ints
+from perfsift.core.units import HOUR, format_duration
+
+LEAST_SUPPORT = 0.3  # from here on, a change accounts for a rise
+
+_LAG = re.compile(r"(?:\d+[dhms](?: \d+[hms])? earlier|just then)(?=\.(?: |$))")
+
+
+@dataclass(frozen=True, eq=False)
+class Onset:
+    """How likely each bin is to be the first of a change, relative to the likeliest."""
+
+    times: Ints
+    likelihood: Floats
+    width: int
+
+    def agreement(self, change: Change) -> Floats:
+        """For each start, from 0 to 1, how well it agrees with both the samples and the time of `change`."""
+        lag = np.maximum(self.times - change.time, 0)
+        bins = lag / self.width
+        if change.deployed:  # it acts at once, or now and then much later: behind a flag, or after a canary
+            expected = np.maximum(np.exp(-bins / 3), 0.02 * np.exp(-bins / 144))
+        else:  # it was deployed some time after it was committed
+            expected = np.minimum(0.4 + bins / 3, 1) * (np.exp(-bins / 36) + np.exp(-lag / (24 * HOUR))) / 2
+        return np.where(self.times + self.width >= change.time, self.likelihood * expected, 0)
+
+    def fit(self, change: Change) -> float:
+        key = change.time, change.deployed
+        if key not in self._fits:
+            self._fits[key] = float(self.agreement(change).max())
+        return self._fits[key]
+
+    @cached_property
+    def _fits(self) -> dict[tuple[int, bool], float]:
+        """Several stages ask about the same hundreds of changes."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Touch:
+    """An edit, matched to the frame that the samples know its subroutine by."""
+
+    change: Change
+    edit: Edit
+    frame: str
+
+    @cached_property
+    def new_words(self) -> Counter[str]:
+        added, removed = (
+            Counter(re.findall(r"\w+", " ".join(lines))) for lines in (self.edit.added, self.edit.removed)
+        )
+        return added - removed
+
+    def calls(self, frame: str) -> bool:
+        """Whether the code now names that subroutine more often than it did."""
+        return call_name(frame) in self.new_words
+
+
+@dataclass(frozen=True)
+class Cause:
+    id: str
+    kind: Literal["commit", "config"]
+    title: str
+    score: float  # the probability that it is the cause, against the other changes and an unknown one
+    support: float  # from 0 to 1, how directly and how punctually it bears on the regression
+    reason: str
+    time: int
+    author: str = ""
+    files: tuple[str, ...] = ()  # those with the edits that count against it
+    diff: str = ""
+    rolled_back: bool = False  # what counts is that the commit was taken out
+    is_named: bool = False  # by a person, in triage
+
+    def timed_from(self, started: int, width: int) -> Self:
+        """With the lag in its reason counted from this start, which later scans move."""
+        lag = started - self.time
+        words = "just then" if abs(lag) <= width else f"{format_duration(abs(lag))} {'earlier' if lag > 0 else 'later'}"
+        return replace(self, reason=_LAG.sub(words, self.reason))

@@ -1,0 +1,155 @@
+"""The JSON in which records are stored: each stored key, and the attribute that it comes from.
+
+To rename an attribute, change the right side; a key on the left changes only with a migration. To store a new
+attribute, add a line. It needs a default, which the documents that lack its key then get.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
+
+from pydantic import TypeAdapter
+
+from perfsift.core.findings import Verdict
+from perfsift.core.runs import ScanRun
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Action
+
+T = TypeVar("T")
+
+# From a stored key to an attribute's dotted path, or to that and the keys of the record or records that it holds.
+Keys = Mapping[str, "str | tuple[str, Keys]"]
+
+_VERDICT: Keys = {"stage": "stage", "keep": "keep", "reason": "reason", "evidence": "evidence"}
+_CAUSE: Keys = {
+    "id": "id",
+    "kind": "kind",
+    "title": "title",
+    "score": "score",
+    "support": "support",
+    "reason": "reason",
+    "time": "time",
+    "author": "author",
+    "files": "files",
+    "diff": "diff",
+    "rolled_back": "rolled_back",
+    "is_named": "is_named",
+}
+_BASELINE: Keys = {
+    "usual": "usual",
+    "first": "first",
+    "last": "last",
+    "level": "level",
+    "peak": "peak",
+    "heirs": "heirs",
+}
+_REGRESSION: dict[str, str | tuple[str, Keys]] = {
+    "id": "id",
+    "service": "service",
+    "scan": "scan",
+    "labels": "labels",
+    # Measure
+    "type": "measure.type",
+    "metric": "measure.name",
+    "unit": "measure.unit",
+    "higher_is_better": "measure.higher_is_better",
+    # Location
+    "subroutine": "subroutine",
+    "part": "part",
+    "callee": "callee",
+    "merged": "merged",
+    # LevelChange
+    "started": "started",
+    "settled": "settled",
+    "before": "before",
+    "after": "after",
+    "error": "error",
+    "is_gradual": "is_gradual",
+    # Evidence
+    "trace": ("trace", {"times": "times", "values": "values"}),
+    "growth": ("growth", {"stack": "stack", "before": "before", "after": "after"}),
+    "verdicts": ("verdicts", _VERDICT),
+    # Causes
+    "causes": ("causes", _CAUSE),
+    "no_cause": "no_cause",
+    # Life
+    "reported": "life.reported",
+    "status": "life.status",
+    "recovered": "life.recovered",
+    "fix": ("life.fix", _CAUSE),
+    "merged_into": "life.merged_into",
+    "baseline": ("life.baseline", _BASELINE),
+    "left": "life.left",
+    "eased": "life.eased",
+}
+_REGRESSION["metrics"] = ("metrics", _REGRESSION)
+_RUN: Keys = {
+    "service": "service",
+    "scan": "scan",
+    "as_of": "as_of",
+    "problem": "problem",
+    "notes": "notes",
+    "series": "series",
+    "candidates": "candidates",
+    "removed": "removed",
+    "smallest_change": "smallest_change",
+    "is_partial": "is_partial",
+    "is_coarse": "is_coarse",
+}
+_ACTION: Keys = {
+    "time": "time",
+    "by": "by",
+    "mark": "mark",
+    "duplicate_of": "duplicate_of",
+    "assignee": "assignee",
+    "ticket": "ticket",
+    "cause": "cause",
+    "note": "note",
+    "size": "size",
+    "change": ("change", _CAUSE),
+}
+
+
+class Document(Generic[T]):
+    """Turns a record, or a tuple of records, into its stored JSON and back."""
+
+    def __init__(self, record_type: type[T], keys: Keys) -> None:
+        self._adapter, self._keys = TypeAdapter(record_type), keys
+
+    def dump(self, record: T) -> str:
+        return json.dumps(_convert(record, self._keys, _to_stored), separators=(",", ":"))
+
+    def load(self, text: str) -> T:
+        return self._adapter.validate_python(_convert(json.loads(text), self._keys, _to_attributes))
+
+
+def _convert(value: Any, keys: Keys | None, convert: Callable[[Any, Keys], dict[str, Any]]) -> Any:
+    if keys is None or value is None:
+        return value
+    return [convert(item, keys) for item in value] if isinstance(value, tuple | list) else convert(value, keys)
+
+
+def _to_stored(record: object, keys: Keys) -> dict[str, Any]:
+    stored = {}
+    for key, source in keys.items():
+        path, inner = (source, None) if isinstance(source, str) else source
+        stored[key] = _convert(attrgetter(path)(record), inner, _to_stored)
+    return stored
+
+
+def _to_attributes(stored: dict[str, Any], keys: Keys) -> dict[str, Any]:
+    attributes: dict[str, Any] = {}
+    for key, source in keys.items():
+        if key in stored:
+            path, inner = (source, None) if isinstance(source, str) else source
+            part, _, name = path.rpartition(".")
+            owner = attributes.setdefault(part, {}) if part else attributes
+            owner[name] = _convert(stored[key], inner, _to_attributes)
+    return attributes
+
+
+REGRESSION = Document(Regression, _REGRESSION)
+RUN = Document(ScanRun, _RUN)
+ACTION = Document(Action, _ACTION)
+VERDICTS = Document(tuple[Verdict, ...], _VERDICT)
