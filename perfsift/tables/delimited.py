@@ -8,9 +8,10 @@ import csv
 import logging
 import re
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
-from operator import itemgetter
+from itertools import chain, count, islice
+from operator import getitem, itemgetter
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from perfsift.tables.header import RULE, STARTS_AS_NUMBER, Header, Row, csv_read
 from perfsift.tables.headings import role_of
 from perfsift.tables.names import clean
 from perfsift.tables.numbers import parse_number
-from perfsift.tables.table import Column, Schema, Table, check_cells, distinct
+from perfsift.tables.table import Coded, Column, Schema, Table, check_cells, distinct
 
 _USUAL_MARKS = {"\t": None, ";": ",", "|": None, ",": ".", " ": None}  # by delimiter
 _MOST_WARNINGS = 10
@@ -49,11 +50,12 @@ def read_delimited(
     rows = _data_rows(source, text, header, schema, quote, lines)
     if schema:
         positions = schema.positions(header.cells, source.place(max(header.end, 1)))
-        cells = _transposed(map(itemgetter(*positions.values()), rows), len(positions))
-        columns = list(map(Column, positions, cells))
+        coded = _coded_columns(map(itemgetter(*positions.values()), rows), len(positions))
+        columns = list(map(Column, positions, coded))
     else:
         check_cells(len(header.cells) * (text.count("\n") - header.end), source.name)
-        cells = _transposed(rows, len(header.cells))
+        in_rows, width = list(chain.from_iterable(rows)), len(header.cells)
+        cells = [in_rows[at::width] for at in range(width)]
         while len(cells[0]) > 1 and _ends_in_total(cells, header.cells):
             for column in cells:
                 column.pop()
@@ -75,13 +77,11 @@ def refuse_conflict(source: Source, text: str) -> None:
         raise InputError(f"{shown(found[0].strip())} marks a merge conflict", remedy, place)
 
 
-def _transposed(rows: Iterator[Sequence[str]], width: int) -> list[list[str]]:
-    cells: list[str] = []
-    known: dict[str, str] = {}
-    for row in rows:
-        # A long table repeats its names or stacks in every row, so each is held once. A wide one is mostly numbers.
-        cells += map(known.setdefault, row, row) if width <= 10 else row
-    return [cells[column::width] for column in range(width)]
+def _coded_columns(rows: Iterator[Sequence[str]], width: int) -> list[Coded]:
+    """Holds each distinct text once, since a long table repeats its stacks or names in row after row."""
+    codes_by_text = [defaultdict[str, int](count().__next__) for _ in range(width)]
+    codes = np.fromiter(chain.from_iterable(map(getitem, codes_by_text, row) for row in rows), np.int32)
+    return [Coded(list(texts), codes[at::width].copy()) for at, texts in enumerate(codes_by_text)]
 
 
 def _data_rows(

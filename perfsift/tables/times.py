@@ -159,10 +159,10 @@ def _all_alike(texts: Sequence[str]) -> Floats:
     if len(texts) >= _MANY_TEXTS:
         import pyarrow as pa
 
-        for zone in ("UTC", None):
-            with suppress(pa.ArrowInvalid):
-                nanoseconds: Ints = pa.array(texts).cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
-                return nanoseconds // 1000 / 10**6
+        kind = pa.timestamp("ns", "UTC" if datetime.fromisoformat(texts[0]).tzinfo else None)
+        with suppress(pa.ArrowInvalid):
+            nanoseconds: Ints = pa.array(texts, pa.string()).cast(kind).cast(pa.int64()).to_numpy()
+            return nanoseconds // 1000 / 10**6
     if any(map(str.isdecimal, texts)):  # `fromisoformat` would take some epoch numbers for dates
         raise ValueError("numbers among other times")
     times = map(datetime.fromisoformat, texts)
