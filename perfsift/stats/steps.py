@@ -1,7 +1,6 @@
 """Locates steps in a series. The position of a step is the index of the first value at the new level."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from perfsift.core.model import Floats, Ints
 from perfsift.stats.arrays import ratio, running
@@ -66,6 +65,8 @@ def locate_rise(sums: Floats, weights: Floats, first: int, last: int) -> Ints:
 
 def likelihood_ratio_test(values: Floats, changes: Ints) -> tuple[Floats, Floats, Floats]:
     """Return each row's means before and after its change, and the p-value against a single mean, for normal noise."""
+    from scipy.special import chdtrc  # slow to load, and `analyze` needs only the rest of this module
+
     size, sums = values.shape[1], running(values)
     head = sums[np.arange(len(values)), changes]
     before, after = head / changes, (sums[:, -1] - head) / (size - changes)
