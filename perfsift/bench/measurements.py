@@ -97,6 +97,11 @@ class Judgement:
     directed: bool = True  # or else nobody knows whether its fall is good
 
     @property
+    def sign(self) -> int:
+        """The factor that makes a change for the worse positive."""
+        return -1 if self.higher_is_better else 1
+
+    @property
     def status(self) -> Status:
         if self.value is None or self.baseline is None:
             return "no-value" if self.value is None else "no-baseline"

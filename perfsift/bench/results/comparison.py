@@ -17,7 +17,7 @@ from perfsift.tables.quantities import convert, scale
 
 MARGIN = 0.1  # the change that matters, unless a user names another
 
-_FAR = 6  # deviations, which a range exceeds only for want of runs
+_FAR = 6  # deviations, which a range exceeds only when there are few runs
 
 
 def margin_for(least: float) -> float:
@@ -52,8 +52,8 @@ class Judge:
             if earlier and judgement.relative is not None and is_speed(judgement.unit)
         ]
         noisy = [(judgement, earlier) for judgement, earlier in speeds if judgement.reason]
-        wholes = [whole for group in (speeds, noisy) if (whole := self._overall(group))]
-        return judgements, max(wholes, key=lambda whole: whole.is_worse, default=None)
+        overalls = [overall for group in (speeds, noisy) if (overall := self._overall(group))]
+        return judgements, max(overalls, key=lambda overall: overall.is_worse, default=None)
 
     def benchmark(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
         """Return the judgement of one benchmark against earlier runs of the same environment and unit."""
@@ -98,13 +98,12 @@ class Judge:
 
         `last` is the base's last value.
         """
-        value, sign = judgement.value or 0, -1 if judgement.higher_is_better else 1
+        value, sign = judgement.value or 0, judgement.sign
         has_left = sign * (last - (baseline.high if judgement.higher_is_better else baseline.low)) < 0
         if has_left and sign * (value - last) > max(self.margin * abs(last), _FAR * baseline.deviation):
             return "base-changed"
-        if judgement.status in ("improvement", "lower") or (
-            baseline.detectable is not None and baseline.detectable <= self.margin
-        ):
+        is_sensitive = baseline.detectable is not None and baseline.detectable <= self.margin
+        if is_sensitive or judgement.status in ("improvement", "lower"):
             return None
         is_far = sign * (value - baseline.mean) > max(self.margin * abs(baseline.mean), _FAR * baseline.deviation)
         return "few-runs" if is_far and baseline.runs < 2 * LEAST_RUNS else "noise"
@@ -117,11 +116,10 @@ class Judge:
         changes: list[float] = []
         by_run: dict[str, list[float]] = {}
         for judgement, earlier in judged:
-            segment = earlier.take(
-                np.arange(len(earlier.values))[-(judgement.baseline.runs if judgement.baseline else 1) :]
-            )
+            runs = judgement.baseline.runs if judgement.baseline else 1
+            segment = earlier.take(np.arange(len(earlier.values))[-runs:])
             if judgement.value and judgement.value > 0 and (segment.values > 0).all():
-                sign, logs = -1 if judgement.higher_is_better else 1, np.log(segment.values)
+                sign, logs = judgement.sign, np.log(segment.values)
                 middle = level_of(logs).mean
                 changes.append(sign * (math.log(judgement.value) - middle))
                 for run, change in zip(segment.runs, (sign * (logs - middle)).tolist(), strict=True):
@@ -130,9 +128,9 @@ class Judge:
         if len(changes) < LEAST_RUNS or len(means) < LEAST_RUNS:
             return None
         level, change = level_of(np.array(means)), float(np.mean(changes))
-        reach = float(stdtrit(level.count - 1, 1 - FALSE_ALARMS / 2)) * math.hypot(level.deviation, level.error)
+        half_width = float(stdtrit(level.count - 1, 1 - FALSE_ALARMS / 2)) * math.hypot(level.deviation, level.error)
         least = math.log1p(max(self.least, self.margin / 2))
-        limit = max(level.mean + reach, least)
+        limit = max(level.mean + half_width, least)
         is_broad = bool(np.median(changes) > least)
         return Overall(len(changes), _relative(change), _relative(limit), change > limit and is_broad)
 

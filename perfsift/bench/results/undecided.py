@@ -56,19 +56,12 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
             words = {"count": counted(count, "benchmark"), "base": run.base}
             return Doubt(cause.format(**words), remedy.format(**words))
     compared = [judgement for judgement in counting if judgement.baseline]
-    varying = [
-        judgement for judgement in compared if judgement.unit or (judgement.baseline and judgement.baseline.deviation)
-    ]
-    speeds = [
-        judgement for judgement in varying if is_speed(judgement.unit)
-    ] or compared  # a bare number that never varies is no time
+    varying = [result for result in compared if result.unit or (result.baseline and result.baseline.deviation)]
+    speeds = [result for result in varying if is_speed(result.unit)] or compared  # a bare constant is not a time
     if not run.judgements:
         return Doubt("the last run has no benchmarks", "Check that they ran.")
-    if (
-        speeds
-        and all(judgement.reason == "noise" for judgement in speeds)
-        and not _rules_out_large_change(speeds, run.margin)
-    ):
+    is_all_noise = bool(speeds) and all(judgement.reason == "noise" for judgement in speeds)
+    if is_all_noise and not _rules_out_large_change(speeds, run.margin):
         remedy = f"Add runs of {run.base}, give several runs of this revision, or accept a wider --margin."
         return Doubt(f"no benchmark is steady enough to show a change of {run.margin * 100:g}%", remedy)
     return None
@@ -76,13 +69,10 @@ def doubt_about(run: JudgedRun, allow_new: bool, allowed: Sequence[str]) -> Doub
 
 def _rules_out_large_change(noisy: Sequence[Judgement], margin: float) -> bool:
     """Return whether they are only a little too noisy, as on a shared runner, and none is worse by the margin."""
-    reaches = [
-        judgement.baseline.detectable
-        for judgement in noisy
-        if judgement.baseline and judgement.baseline.detectable is not None
-    ]
-    rises = [(-1 if judgement.higher_is_better else 1) * (judgement.relative or 0) for judgement in noisy]
-    return bool(reaches) and min(reaches) <= _NOISY_MARGINS * margin and max(rises) < margin
+    baselines = [judgement.baseline for judgement in noisy if judgement.baseline]
+    detectable = [baseline.detectable for baseline in baselines if baseline.detectable is not None]
+    rises = [judgement.sign * (judgement.relative or 0) for judgement in noisy]
+    return bool(detectable) and min(detectable) <= _NOISY_MARGINS * margin and max(rises) < margin
 
 
 def doubt_about_histories(series: Sequence[Measurements], least: float = 0, recent: int | None = None) -> Doubt | None:
@@ -109,9 +99,8 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
         if last.value is None:
             return Doubt(f"{history.metric} has a time of 0 or less in its last run", "Check that the benchmark ran.")
         if not (has_value[-1] or _alternates(history, has_value)):
-            return Doubt(
-                f"the last run has no value for {history.metric}", "Check that it ran, or choose the other metrics."
-            )
+            remedy = "Check that it ran, or choose the other metrics."
+            return Doubt(f"the last run has no value for {history.metric}", remedy)
         if last.status == "regression" or (recent != 1 and _is_worse_twice(judge, history.take(rows), len(series) - 1)):
             cause = f"{history.metric} is much worse in the last run, but it takes several runs to be sure of a change"
             return Doubt(cause, "Add runs. `perfsift results compare` judges a single one.")
@@ -120,17 +109,13 @@ def doubt_about_histories(series: Sequence[Measurements], least: float = 0, rece
         return Doubt("the last runs have no values", "Check that the benchmarks ran.")
     if live and all(scale(history.unit).kind == "time" and not history.values.any() for history in live):
         return Doubt(f"{live[0].metric} is 0 in every run", "Check that the benchmark ran, or give more digits.")
-    live = [
-        history for history in live if history.values.any()
-    ]  # what is always 0 does not show that the rest is steady
-    varying = [
-        history for history in live if history.unit or np.ptp(history.values)
-    ]  # a bare number that never varies is no time
+    # A series that is always 0 does not show that the rest is steady, and a constant without a unit is not a time.
+    live = [history for history in live if history.values.any()]
+    varying = [history for history in live if history.unit or np.ptp(history.values)]
     speeds = [history for history in varying if is_speed(history.unit)] or live
     if speeds and all(_is_too_noisy(history, margin, recent) for history in speeds):
-        return Doubt(
-            f"no series is steady enough to show a change of {margin * 100:g}%", "Add runs, or reduce their noise."
-        )
+        remedy = "Add runs, or reduce their noise."
+        return Doubt(f"no series is steady enough to show a change of {margin * 100:g}%", remedy)
     return None
 
 
