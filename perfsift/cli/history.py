@@ -119,9 +119,8 @@ def _campaign(options: argparse.Namespace) -> "Campaign":
 @contextmanager
 def _cleaning_up_on_signals() -> Iterator[None]:
     """Turn SIGTERM and SIGHUP into an exit, or they would leave the worktree behind."""
-    signals = [
-        ending for ending in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(ending) is signal.SIG_DFL
-    ]  # not nohup's
+    # One that is ignored, as under nohup, stays so.
+    signals = [ending for ending in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(ending) is signal.SIG_DFL]
     for ending in signals:
         signal.signal(ending, lambda number, _: sys.exit(128 + number))
     try:

@@ -142,9 +142,8 @@ class Process:
     def _generated_code_at(self, address: int) -> Code | None:
         if not self._perf_map:
             began = None
-            if (
-                self._exec and not self.view().pids_inside
-            ):  # a little early, as a file's times come from a coarser clock
+            if self._exec and not self.view().pids_inside:
+                # A little early, as a file's times come from a coarser clock.
                 began = time.time() - (time.monotonic_ns() - self._exec.time_ns) / 1e9 - 1
             self._perf_map, self._perf_map_ns = PerfMap(self.pid, began), 0
             self.expect_generated_code(1)

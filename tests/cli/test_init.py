@@ -49,7 +49,7 @@ def test_a_url_is_written_as_the_repository_without_its_secret(perfsift, given, 
     status, out, _ = perfsift("init", "--service", "shop", "--repo", given)
     repo = load_config().services["shop"].repo
     assert (status, repo.url, repo.subdirectory) == (0, url, subdirectory)
-    assert ("hunter2" in out + Path("pipeline.yaml").read_text(), "sign-in" in out) == (False, "hunter2" in given)
+    assert ("hunter2" in out + Path("pipeline.yaml").read_text(), "credentials" in out) == (False, "hunter2" in given)
 
 
 def test_the_published_schema_is_current(perfsift):
@@ -103,7 +103,7 @@ def gunicorn(run):
 
 def service_of(pid):
     """The name and the settings of the one service that has a rule for it."""
-    [found] = [one for one in load_config().services.items() if any(map(Candidate(pid).meets, one[1].processes))]
+    [found] = [one for one in load_config().services.items() if any(map(Candidate(pid).matches, one[1].processes))]
     return found
 
 
@@ -116,7 +116,7 @@ def test_gunicorn_with_its_title_variable_and_checkout(perfsift, tmp_path, gunic
     name, service = service_of(master)
     assert (status, name, service.repo, service.revision.env) == (0, mark, tmp_path / "code", "GIT_COMMIT")
     assert list(load_config().services) == [mark]
-    assert not any(map(Candidate(viewer).meets, service.processes))
+    assert not any(map(Candidate(viewer).matches, service.processes))
     written = Path("pipeline.yaml").read_text()
     assert (f"REVIEW: found as process {master}" in written, commit[:12] in out) == (True, True)
     assert SECRET not in written + out

@@ -130,9 +130,8 @@ def _uncertain_runs(values: Floats, this: Level, other: Level) -> int:
     near = values[: min(_MAX_MISPLACEMENT, len(values) - 1)]
     if not noise:
         return 0
-    near = np.clip(
-        near, min(this.mean, other.mean) - noise, max(this.mean, other.mean) + noise
-    )  # an outlier says little
+    low, high = sorted((this.mean, other.mean))
+    near = np.clip(near, low - noise, high + noise)  # an outlier says little
     deviance = np.cumsum(((near - other.mean) / noise) ** 2 - ((near - this.mean) / noise) ** 2)
     return int(np.flatnonzero(deviance < _UNLIKELY).max(initial=-1)) + 1
 

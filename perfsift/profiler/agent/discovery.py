@@ -117,9 +117,8 @@ class Discovery:
         cpu_times = {pid: cpu for pid in self._new_pids(now) if (cpu := cpu_time(pid)) is not None}
         cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
-        for process in sorted(
-            map(Candidate, cpu_times), key=lambda candidate: (candidate.started, candidate.pid)
-        ):  # parents first
+        parents_first = sorted(map(Candidate, cpu_times), key=lambda candidate: (candidate.started, candidate.pid))
+        for process in parents_first:
             before = self._seen.pop(process.pid, None)
             if not process.exists:
                 continue
