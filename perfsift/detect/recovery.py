@@ -256,9 +256,8 @@ def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float
     The factor is the ratio of the levels that this scan and the stored baseline give to the same bins.
     """
     bins, known = series.windows.bins, regression.life.baseline
-    if (
-        not regression.measure.has_stacks
-    ):  # a metric's levels mean the same in every scan, so they stand in for a lost start
+    # a metric's levels mean the same in every scan, so they stand in for a lost start
+    if not series.measure.has_stacks:
         return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
     if known is None or known.first < bins.times[0] or known.last > bins.times[-1]:
         return regression, None, 1

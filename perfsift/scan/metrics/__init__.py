@@ -1,1 +1,1 @@
-"""A scan's look at service metrics: latency, throughput, errors and memory."""
+"""Scans service metrics: latency, throughput, errors and memory."""

@@ -1,4 +1,4 @@
-"""A scan's look at a service's metrics (FBDetect §3), beside its look at the subroutines."""
+"""Scans a service's metrics (FBDetect §3), and adds the result to that of its profiles."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.causes import settle_causes, with_unrecorded
 from perfsift.scan.job import Job
-from perfsift.scan.metrics.merging import Groups, turned
+from perfsift.scan.metrics.merging import Groups, oriented
 from perfsift.scan.metrics.series import WindowedMetric, refreshed, start_of
 from perfsift.scan.stages import Outcome
 from perfsift.scan.tracking import changed_regressions, with_progress
@@ -45,7 +45,7 @@ class ServiceMetrics:
 
     @classmethod
     def collected(cls, store: Store, name: str, service: Service, turns: Sequence[tuple[int, Scan]]) -> Self:
-        """All that some turns need. Where a source fails, the points that the store already has must do."""
+        """Fetch the points that these scans need. Where a source fails, use those that the store already has."""
         if not service.metrics or not turns:
             return cls([], {}, True)
         start = min(start_of(scan, as_of) for as_of, scan in turns) - service.bin
@@ -73,18 +73,18 @@ class ServiceMetrics:
         rejected: Sequence[Candidate],
         changed: Sequence[Regression],
     ) -> Findings:
-        """What a scan found in the profiles, together with what it finds in the metrics."""
+        """Return the findings of a scan of the profiles, together with those in the metrics."""
         if not self.series:
             return run, rejected, changed
         notes = [f"a metric could not be fetched: {error}".rstrip(".") for error in self.failures.values()]
         watched: dict[str, WindowedMetric] = {}
         for metric, series in self.series:
-            some = WindowedMetric.all_of(metric, series, job.scan, job.as_of, job.service.bin)
-            watched |= {one.name: one for one in some if one.series}
-            notes += [] if metric.name in self.failures else _limits(metric, some, job)
+            all_series = WindowedMetric.all_of(metric, series, job.scan, job.as_of, job.service.bin)
+            watched |= {windowed.name: windowed for windowed in all_series if windowed.series}
+            notes += [] if metric.name in self.failures else _limits(metric, all_series, job)
         groups = Groups.of([*state.regressions.all(job.name), *changed])
         found = _scan(job, watched, changes, groups, state.triage.read())
-        removed = Counter(run.removed) + Counter(one.rejection.stage for one in found if one.rejection)
+        removed = Counter(run.removed) + Counter(rise.rejection.stage for rise in found if rise.rejection)
         run = replace(
             run,
             problem=run.problem if self.has_profiles else "" if watched else "; ".join(notes),
@@ -94,45 +94,54 @@ class ServiceMetrics:
             candidates=run.candidates + len(found),
             removed={stage: removed[stage] for stage in get_args(Stage) if removed[stage]},
         )
-        mine = [turned(one, watched[one.subroutine].metric.higher_is_better) for one in found if not one.standing]
-        return run, [*rejected, *mine], list(({one.id: one for one in changed} | groups.changed()).values())
+        own_rejected = [
+            oriented(rise, watched[rise.subroutine].metric.higher_is_better) for rise in found if not rise.standing
+        ]
+        return (
+            run,
+            [*rejected, *own_rejected],
+            list(({regression.id: regression for regression in changed} | groups.changed()).values()),
+        )
 
 
 def _scan(
     job: Job, watched: dict[str, WindowedMetric], changes: ChangeLog, groups: Groups, triages: Triages
 ) -> list[Candidate]:
-    """The candidates, each with its fate. `groups` is brought up to date."""
-    judged = {name: one.series for name, one in watched.items() if one.series}
-    known = [one for one in groups.metrics.values() if one.subroutine in judged]
+    """Return the metrics' candidates with their verdicts, and update `groups` with the regressions that result."""
+    judged = {name: windowed.series for name, windowed in watched.items() if windowed.series}
+    known = [regression for regression in groups.metrics.values() if regression.subroutine in judged]
     found = [rise for name, series in judged.items() if (rise := series.candidate(name, job.scan))]
-    followed = {one.id: judged[one.subroutine].follow(one) for one in known if one.is_open}
+    followed = {
+        regression.id: judged[regression.subroutine].follow(regression) for regression in known if regression.is_open
+    }
     falls = {id: progress.fall for id, progress in followed.items() if progress.fall}
-    recent = changes.between(job.changes_from, job.as_of) if falls or any(one.standing for one in found) else []
+    recent = changes.between(job.changes_from, job.as_of) if falls or any(rise.standing for rise in found) else []
     rate = job.scan.false_discovery_rate * min(len(judged) / _LEAST_SERIES, 1)
 
-    found = each(found, lambda one: one.judged(_judge_threshold(one, watched[one.subroutine].metric, job.scan)))
-    found = each(found, lambda one: as_relapse(one, known, job.scan.history))
-    found = each(found, lambda one: unless_caused(rank_by_evidence(one, recent, [], blind=True)))
-    found = together(found, lambda some: control_false_discoveries(some, len(judged), 0, rate))
-    found = each(found, lambda one: with_unrecorded(job, changes, one, blind=True))
-    found = each(found, lambda one: merge_repeats(one, triages.for_scans(known), job.tolerance))
+    found = each(found, lambda rise: rise.judged(_judge_threshold(rise, watched[rise.subroutine].metric, job.scan)))
+    found = each(found, lambda rise: as_relapse(rise, known, job.scan.history))
+    found = each(found, lambda rise: unless_caused(rank_by_evidence(rise, recent, [], blind=True)))
+    found = together(found, lambda rises: control_false_discoveries(rises, len(judged), 0, rate))
+    found = each(found, lambda rise: with_unrecorded(job, changes, rise, blind=True))
+    found = each(found, lambda rise: merge_repeats(rise, triages.for_scans(known), job.tolerance))
 
     falls = {id: rank_by_evidence(fall, recent, [], blind=True) for id, fall in falls.items()}
-    telling = [one for one in found if not _blurs(one, groups.metrics.get(one.regression_id or ""))]
+    informative = [rise for rise in found if not _is_known_step(rise, groups.metrics.get(rise.regression_id or ""))]
     own = {id: progress for id, progress in followed.items() if groups.metrics[id].scan == job.scan.name}
-    outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), telling, falls, own)
+    outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), informative, falls, own)
     changed = [
-        _described(one, watched[one.subroutine]) for one in changed_regressions(job, outcome, known, changes.diff)
+        _described(regression, watched[regression.subroutine])
+        for regression in changed_regressions(job, outcome, known, changes.diff)
     ]
-    opened = {one.subroutine: one.id for one in changed if one.id not in groups.metrics}
+    opened = {regression.subroutine: regression.id for regression in changed if regression.id not in groups.metrics}
     changed = with_progress(job, outcome, known, settle_causes(job, changes, known, changed))
-    groups.metrics |= {one.id: one for one in changed}
+    groups.metrics |= {regression.id: regression for regression in changed}
     groups.regroup(job, triages)
-    return each(found, lambda one: _unless_explained(one, groups.leader_of(opened.get(one.subroutine, ""))))
+    return each(found, lambda rise: _unless_explained(rise, groups.leader_of(opened.get(rise.subroutine, ""))))
 
 
-def _blurs(candidate: Candidate, earlier: Regression | None) -> bool:
-    """Whether it is only a known step that a later scan, from farther off, takes for a ramp."""
+def _is_known_step(candidate: Candidate, earlier: Regression | None) -> bool:
+    """Return whether the candidate is only an earlier step, which a scan with longer windows has fitted as a ramp."""
     if earlier is None or earlier.is_gradual:
         return False
     return candidate.started < min(earlier.started, candidate.settled) and candidate.size < 2 * earlier.at_peak.size
@@ -158,13 +167,15 @@ def _unless_explained(candidate: Candidate, leader: Regression | None) -> Candid
 
 
 def _limits(metric: Metric, series: Sequence[WindowedMetric], job: Job) -> list[str]:
-    """What keeps a scan from seeing a metric. Single series come and go, so only the best of them counts."""
+    """Return a note if no series of the metric can be judged, or all have stopped. Single series come and go."""
     width = job.service.bin
     if not series:
         return [f"the metric {metric.name} has no points since {format_time(start_of(job.scan, job.as_of))}"]
-    if (stop := max(int(one.readings.times[-1]) for one in series)) < job.as_of - max(job.scan.extended, 3 * width):
+    if (stop := max(int(windowed.readings.times[-1]) for windowed in series)) < job.as_of - max(
+        job.scan.extended, 3 * width
+    ):
         return [f"the points of the metric {metric.name} stop at {format_time(stop)}"]
-    if not any(one.series for one in series):
+    if not any(windowed.series for windowed in series):
         needs = f"{MIN_HISTORY_BINS} bins of {format_duration(width)} with points before the analysis window"
         return [f"too little history of the metric {metric.name}: it takes {needs}, and more in it"]
     return []

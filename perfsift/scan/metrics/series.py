@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 def history_of(scan: Scan) -> int:
-    """Unlike a share of the CPU, a metric follows the week's traffic. So a scan that learns days learns weeks too."""
+    """Return the seconds of history for metrics. They follow weekly traffic, so a scan of days gets three weeks."""
     return max(scan.history, _LONG_HISTORY) if scan.history >= 2 * DAY else scan.history
 
 
@@ -38,7 +38,7 @@ def start_of(scan: Scan, as_of: int) -> int:
 def refreshed(
     files: MetricFiles, metric: Metric, step: int, start: int, end: int
 ) -> tuple[list[Readings], PerfsiftError | None]:
-    """The points of a span, and why those that the store lacked could not be fetched."""
+    """Fetch what the store lacks of a span. Return the span's points, and the error if fetching failed."""
     try:
         try:
             _collect(files, metric, step, start, end, int(time.time()))
