@@ -35,8 +35,8 @@ class Grafana:
             query |= {"from": _milliseconds(span[0]), "to": _milliseconds(span[1])}
         answer = json_of("Grafana", self._send("GET", params=query))
         try:
-            found = [Annotation(one["time"] / 1000, one.get("text", ""), one["tags"], int(one["id"])) for one in answer]
-            return [one for one in found if set(tags) <= set(one.tags or ())]
+            found = [Annotation(row["time"] / 1000, row.get("text", ""), row["tags"], int(row["id"])) for row in answer]
+            return [annotation for annotation in found if set(tags) <= set(annotation.tags or ())]
         except (KeyError, TypeError, ValueError):
             raise DeliveryError("Grafana's answer is not a list of annotations", "Check its address.") from None
 

@@ -39,16 +39,16 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
     store, now = Store.of(config), int(time.time()) if now is None else now
     with store.locked(None, "notify"):
         deliveries = State(store).deliveries
-        earlier = {one.key: one for one in deliveries.all()}
+        earlier = {delivery.key: delivery for delivery in deliveries.all()}
         owed = owed_news(config, earlier, now)
-        deliveries.forget(one for key, one in earlier.items() if one.error and key not in owed)
+        deliveries.forget(delivery for key, delivery in earlier.items() if delivery.error and key not in owed)
         due = {key: owed[key] for key in owed if retry or key not in earlier or _next_attempt(earlier[key]) <= now}
         made = []
-        for delivery in _send(due, {key: one.attempts for key, one in earlier.items()}, now):
+        for delivery in _send(due, {key: delivery.attempts for key, delivery in earlier.items()}, now):
             deliveries.save(delivery)
             made.append(delivery)
-    if failed := [one for one in made if one.error]:
-        reasons = " ".join(dict.fromkeys(f"{one.channel}: {one.error}" for one in failed))
+    if failed := [delivery for delivery in made if delivery.error]:
+        reasons = " ".join(dict.fromkeys(f"{delivery.channel}: {delivery.error}" for delivery in failed))
         raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
     return made
 
@@ -62,7 +62,11 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
     store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
     state, triages, channels = State(store), State(store).triage.read(), config.notify.channels
     briefs = triages.newsworthy(state.regressions.briefs())
-    ids = [one.id for one in briefs if any(_event(one, channel, earlier, oldest) for channel in channels)]
+    ids = [
+        regression.id
+        for regression in briefs
+        if any(_event(regression, channel, earlier, oldest) for channel in channels)
+    ]
     report = report_on(config, state.regressions.by_id(ids))
     owners_in = cache(lambda service: _owners(store, config.service(service)))
     for regression in by_cost(report.regressions, report.cores):

@@ -45,12 +45,12 @@ def section(markup: str) -> Block:
 
 def fields(markups: Sequence[str]) -> list[Block]:
     """As many sections of two columns as the fields need."""
-    cells = [_markup(one, FIELD_LENGTH) for one in markups]
+    cells = [_markup(markup, FIELD_LENGTH) for markup in markups]
     return [{"type": "section", "fields": cells[at : at + _MOST_FIELDS]} for at in range(0, len(cells), _MOST_FIELDS)]
 
 
 def context(*markups: str) -> Block:
-    return {"type": "context", "elements": [_markup(one, FIELD_LENGTH) for one in markups[:_MOST_CONTEXT]]}
+    return {"type": "context", "elements": [_markup(markup, FIELD_LENGTH) for markup in markups[:_MOST_CONTEXT]]}
 
 
 def divider() -> Block:

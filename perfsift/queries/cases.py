@@ -36,76 +36,110 @@ def report_page(config: Config, report: Report, everything: bool = False) -> str
 
 def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: int = MOST_NODES) -> Iterator[Case]:
     source_of = cache(partial(ChartSource.of, config))
-    for one in regressions:
-        source = source_of(one.service)
-        case = Case(one, _charts(source, one))
-        yield _with_flame(case, source, most_nodes) if one.measure.has_stacks else case
+    for regression in regressions:
+        source = source_of(regression.service)
+        case = Case(regression, _charts(source, regression))
+        yield _with_flame(case, source, most_nodes) if regression.measure.has_stacks else case
 
 
-def _charts(source: ChartSource, one: Regression) -> list[Chart]:
+def _charts(source: ChartSource, regression: Regression) -> list[Chart]:
     causes = (
         Marker(cause.time, "cause", f"{likelihood(cause).capitalize()}: {cause.title or cause.id}")
-        for cause in one.causes[:1]
+        for cause in regression.causes[:1]
     )
-    markers = [*source.markers, *markers_of(one), *causes]
+    markers = [*source.markers, *markers_of(regression), *causes]
     charts = []
-    if one.trace.times:
-        name = "With what it calls, at the same traffic" if one.measure.has_stacks else one.measure.name
-        chart = trace_chart(one, name, "At the same traffic")
+    if regression.trace.times:
+        name = "With what it calls, at the same traffic" if regression.measure.has_stacks else regression.measure.name
+        chart = trace_chart(regression, name, "At the same traffic")
         charts.append(chart if chart.names else chart.marked(markers))
     reach = _HISTORY_BINS * source.service.bin
-    period = one.started - reach, (one.life.recovered or max([one.settled, *one.life.eased])) + reach
-    if one.measure.has_stacks and (plain := source.chart(period, one.subroutine, "As sampled")):
+    period = (
+        regression.started - reach,
+        (regression.life.recovered or max([regression.settled, *regression.life.eased])) + reach,
+    )
+    if regression.measure.has_stacks and (plain := source.chart(period, regression.subroutine, "As sampled")):
         charts.append(plain.marked(markers))
     # Where the scan's series stops short of the recovery, the samples show it.
-    return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (one.life.recovered or 0))
+    return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (regression.life.recovered or 0))
 
 
 def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
     """Return it with a flame graph of the samples around the change, or else of the stacks that the scan kept."""
-    one = case.regression
-    shares = one.before, one.after
+    regression = case.regression
+    shares = regression.before, regression.after
     if source.extent:
         width, (first, last) = source.service.bin, source.extent
         length = _FLAME_BINS * width
-        end = min(one.settled + width * one.is_gradual + length, one.life.recovered or last, last, *one.life.eased[:1])
+        end = min(
+            regression.settled + width * regression.is_gradual + length,
+            regression.life.recovered or last,
+            last,
+            *regression.life.eased[:1],
+        )
         # A creep may still be rising, and then its latest samples show most of it.
-        start = max(end - length, (one.started + one.settled) // 2 if one.is_gradual else one.settled)
-        if one.life.left < 1:
-            start, end = one.life.eased[-1], min(one.life.eased[-1] + length, last)
-        periods = (max(one.started - length, first), one.started), (start, end)
-        before, after = (source.store.merged(source.name, *it) if it[0] < it[1] else {} for it in periods)
-        if before and any(one.subroutine in stack for stack in after):
-            flame = flame_of(after, before, one.subroutine, _suspects(one), most_nodes, 0, shares, one.moved_share)
-            return replace(case, flame=flame, periods=periods, sampled=(_share(one, before), _share(one, after)))
-    if not (kept := _kept_stacks(one)):
+        start = max(
+            end - length,
+            (regression.started + regression.settled) // 2 if regression.is_gradual else regression.settled,
+        )
+        if regression.life.left < 1:
+            start, end = regression.life.eased[-1], min(regression.life.eased[-1] + length, last)
+        periods = (max(regression.started - length, first), regression.started), (start, end)
+        before, after = (
+            source.store.merged(source.name, *period) if period[0] < period[1] else {} for period in periods
+        )
+        if before and any(regression.subroutine in stack for stack in after):
+            flame = flame_of(
+                after,
+                before,
+                regression.subroutine,
+                _suspects(regression),
+                most_nodes,
+                0,
+                shares,
+                regression.moved_share,
+            )
+            return replace(
+                case, flame=flame, periods=periods, sampled=(_share(regression, before), _share(regression, after))
+            )
+    if not (kept := _kept_stacks(regression)):
         return case
     old, new = ({stack: pair[side] * _NOMINAL_SAMPLES for stack, pair in kept.items()} for side in (0, 1))
-    return replace(case, flame=flame_of(new, old, one.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares))
+    return replace(case, flame=flame_of(new, old, regression.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares))
 
 
-def _share(one: Regression, counts: Counts) -> float:
-    return sum(count for stack, count in counts.items() if one.subroutine in stack) / sum(counts.values())
+def _share(regression: Regression, counts: Counts) -> float:
+    return sum(count for stack, count in counts.items() if regression.subroutine in stack) / sum(counts.values())
 
 
-def _kept_stacks(one: Regression) -> dict[Stack, tuple[float, float]]:
+def _kept_stacks(regression: Regression) -> dict[Stack, tuple[float, float]]:
     """Return the shares before and after of the stacks that the scan kept, scaled to add up to the report's."""
-    rows = [row for row in one.growth if one.subroutine in row.stack]
+    rows = [row for row in regression.growth if regression.subroutine in row.stack]
     if (rise := sum(row.after - row.before for row in rows)) <= 0:
         return {}
     level = sum(row.before for row in rows)
-    scale = min(one.before / level, 1) if level else 1
+    scale = min(regression.before / level, 1) if level else 1
     kept = {
-        row.stack: (scale * row.before, max(scale * row.before + (row.after - row.before) * one.size / rise, 0))
+        row.stack: (scale * row.before, max(scale * row.before + (row.after - row.before) * regression.size / rise, 0))
         for row in rows
     }
-    if (rest := one.before - level) > 0:
-        kept[*rows[0].stack[: rows[0].stack.index(one.subroutine) + 1], _REST] = rest, rest
+    if (rest := regression.before - level) > 0:
+        kept[*rows[0].stack[: rows[0].stack.index(regression.subroutine) + 1], _REST] = rest, rest
     return kept
 
 
-def _suspects(one: Regression) -> list[Suspect]:
+def _suspects(regression: Regression) -> list[Suspect]:
     """Return the parts that changed. Own code includes the libraries that the kept stacks show it to call."""
-    below = (row.stack[row.stack.index(one.subroutine) + 1 :] for row in one.growth if one.subroutine in row.stack)
-    callees = {one.callee} if one.callee else {rest[0] for rest in below if rest} if one.part == "own" else None
-    return [Suspect(one.subroutine, callees), *map(Suspect, one.merged)]
+    below = (
+        row.stack[row.stack.index(regression.subroutine) + 1 :]
+        for row in regression.growth
+        if regression.subroutine in row.stack
+    )
+    callees = (
+        {regression.callee}
+        if regression.callee
+        else {rest[0] for rest in below if rest}
+        if regression.part == "own"
+        else None
+    )
+    return [Suspect(regression.subroutine, callees), *map(Suspect, regression.merged)]

@@ -49,8 +49,8 @@ class ChartSource:
     @cached_property
     def markers(self) -> list[Marker]:
         deploys, config_changes = self.changes
-        markers = [Marker(one.time, "deploy", f"Deploy of {short_revision(one.revision)}") for one in deploys]
-        return markers + [Marker(one.time, "config", f"{one.id}: {one.title}") for one in config_changes]
+        markers = [Marker(deploy.time, "deploy", f"Deploy of {short_revision(deploy.revision)}") for deploy in deploys]
+        return markers + [Marker(change.time, "config", f"{change.id}: {change.title}") for change in config_changes]
 
     def chart(self, period: Period, subroutine: str = "", title: str = "Share of the CPU") -> Chart | None:
         """Return a chart of a subroutine's share or else of the sample rate; None where there are no samples."""

@@ -101,15 +101,17 @@ def compare_stored(
         deploys = recorded_changes(Store.of(config), name, service)[0]
         choice = _Choice(stored, everyone, repository, deploys, service.bin)
         chosen = [choice.of(side) for side in (before, after)]
-        earlier = {one.key: one for one in chosen[0]}
+        earlier = {sender.key: sender for sender in chosen[0]}
         if any(
-            (same := earlier.get(one.key)) and same.first <= one.last and one.first <= same.last for one in chosen[1]
+            (same := earlier.get(sender.key)) and same.first <= sender.last and sender.first <= same.last
+            for sender in chosen[1]
         ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
         revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
         files, changes = _read_git(repository, revisions) if repository else (frozenset(), [])
     sides = [
-        Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, some, 1).items()}, len(some)) for some in chosen
+        Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, side_senders, 1).items()}, len(side_senders))
+        for side_senders in chosen
     ]
     history, load = _history(stored, chosen), load_ratio(stored, *chosen) if same_load else None
     return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
@@ -122,11 +124,11 @@ def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[
     with repository_of(store, service) as repository:
         choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
         chosen = [choice.of(side) for side in sides]
-    return [merged(stored, *_span(some), some).merged() for some in chosen]
+    return [merged(stored, *_span(side_senders), side_senders).merged() for side_senders in chosen]
 
 
-def _span(some: Sequence[Sender]) -> tuple[int, int]:
-    return min(one.first for one in some), max(one.last for one in some) + 1
+def _span(side_senders: Sequence[Sender]) -> tuple[int, int]:
+    return min(sender.first for sender in side_senders), max(sender.last for sender in side_senders) + 1
 
 
 @dataclass(frozen=True)
@@ -142,15 +144,15 @@ class _Choice:
     def of(self, side: str) -> list[Sender]:
         if not (span := parse_span(side)):
             return _with_labels(side, self.everyone) if "=" in side else self._of_revision(side)
-        if not (some := senders(self.stored, *span)):
+        if not (matching := senders(self.stored, *span)):
             raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
-        return some
+        return matching
 
     def _of_revision(self, side: str) -> list[Sender]:
-        labelled = list(dict.fromkeys(one.revision for one in reversed(self.everyone) if one.revision))
+        labelled = list(dict.fromkeys(sender.revision for sender in reversed(self.everyone) if sender.revision))
         if found := _same_revisions(side, labelled, self.repository):
-            return [one for one in self.everyone if one.revision in found]
-        deployed = list(dict.fromkeys(one.revision for one in reversed(self.deploys)))
+            return [sender for sender in self.everyone if sender.revision in found]
+        deployed = list(dict.fromkeys(deploy.revision for deploy in reversed(self.deploys)))
         if found := _same_revisions(side, deployed, self.repository):
             return self._while_deployed(side, found)
         known = labelled or deployed
@@ -160,13 +162,15 @@ class _Choice:
     def _while_deployed(self, side: str, found: Collection[str]) -> list[Sender]:
         """Return the samples of its last deployment. A bin with a deploy in it mixes revisions, and is left out."""
         start, end = _span(self.everyone) if self.everyone else (0, 0)
-        runs = [next(same) for _, same in groupby(self.deploys, lambda one: one.revision in found)]
-        for deploy, until in reversed(list(zip(runs, [*(one.time for one in runs[1:]), END_OF_TIME], strict=True))):
+        runs = [next(same) for _, same in groupby(self.deploys, lambda deploy: deploy.revision in found)]
+        for deploy, until in reversed(
+            list(zip(runs, [*(deploy.time for deploy in runs[1:]), END_OF_TIME], strict=True))
+        ):
             first, last = max(start, deploy.time + -deploy.time % self.width), min(end, until - until % self.width)
             if deploy.revision in found and first < last:
-                some = [one for one in senders(self.stored, first, last) if not one.revision]
-                if some:
-                    return [replace(one, revision=deploy.revision) for one in some]
+                matching = [sender for sender in senders(self.stored, first, last) if not sender.revision]
+                if matching:
+                    return [replace(sender, revision=deploy.revision) for sender in matching]
         remedy = "Choose a revision that ran for longer, or widen --from and --to."
         raise InputError(
             "it was replaced too soon: its samples cannot be told from those of the revisions around it", remedy, side
@@ -204,7 +208,9 @@ def compare_sides(
         log.warning(
             "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
         )
-    entries = [Entry(*(getattr(one, field.name) for field in fields(Entry))) for one in outcome.differences]
+    entries = [
+        Entry(*(getattr(difference, field.name) for field in fields(Entry))) for difference in outcome.differences
+    ]
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
     )
@@ -221,7 +227,7 @@ def read_side(path: str, roots: Sequence[str] = ()) -> Side:
 
 
 def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:
-    spans = [_span(some) for some in chosen]
+    spans = [_span(side_senders) for side_senders in chosen]
     shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
     everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
     first, earlier_end = everyone[0].first, min(end for _, end in spans)
@@ -232,8 +238,10 @@ def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> Histor
 def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
     pairs = [pair.partition("=") for pair in re.split(r",(?=[^,=]+=)", side)]
     wanted = {(key.strip(), value.strip()) for key, _, value in pairs}
-    labels = [{*one.labels.items(), *([("revision", one.revision)] if one.revision else [])} for one in everyone]
-    if chosen := [one for one, its in zip(everyone, labels, strict=True) if wanted <= its]:
+    labels = [
+        {*sender.labels.items(), *([("revision", sender.revision)] if sender.revision else [])} for sender in everyone
+    ]
+    if chosen := [sender for sender, its_labels in zip(everyone, labels, strict=True) if wanted <= its_labels]:
         return chosen
     keys = {key for key, _ in wanted}
     known = sorted(set().union(*labels), key=lambda pair: (pair[0] not in keys, pair))
@@ -246,7 +254,9 @@ def _same_revisions(side: str, known: Sequence[str], repository: Repository | No
     commits = repository.resolve([side, *known]) if repository else {}
     found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
     if not found and _HASH.fullmatch(short := side.lower()):
-        found = [one for one in known if _HASH.fullmatch(one) and (one.startswith(short) or short.startswith(one))]
+        found = [
+            label for label in known if _HASH.fullmatch(label) and (label.startswith(short) or short.startswith(label))
+        ]
         if not all(max(found, key=len).startswith(label) for label in found):
             raise InputError(f"this could be {_listed(found)}", "Give more of the hash.", side)
     return found
@@ -258,21 +268,23 @@ def _listed(names: Sequence[str]) -> str:
 
 def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) -> list[set[str]]:
     """Return each side's revisions. For consecutive spans, the two farthest apart, which enclose every edit."""
-    revisions = [{one.revision or "" for one in some} for some in chosen]
-    (early, early_end), (late, late_end) = sorted(spans := [_span(some) for some in chosen])
-    if not (deploys := [one for one in deploys if one.kind == "full"]) or early_end > late:
+    revisions = [{sender.revision or "" for sender in side_senders} for side_senders in chosen]
+    (early, early_end), (late, late_end) = sorted(spans := [_span(side_senders) for side_senders in chosen])
+    if not (deploys := [deploy for deploy in deploys if deploy.kind == "full"]) or early_end > late:
         return revisions
     for side, (start, _) in enumerate(spans):
         if len(revisions[side]) > 1 or "" in revisions[side]:
             time = early if start == early else late_end - 1
-            revisions[side] = {next((one for one in reversed(deploys) if one.time <= time), deploys[0]).revision}
+            revisions[side] = {
+                next((deploy for deploy in reversed(deploys) if deploy.time <= time), deploys[0]).revision
+            }
     return revisions
 
 
 def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
     """Return the files of both sides and, if each side is one commit, the commits from the first to the second."""
-    commits = repository.resolve(one for some in revisions for one in some if one)
-    old, new = ({commits.get(one) for one in some} for some in revisions)
+    commits = repository.resolve(sender for side in revisions for sender in side if sender)
+    old, new = ({commits.get(sender) for sender in side} for side in revisions)
     if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
         return repository.files(repository.head) if repository.head else frozenset(), []
     files = repository.files(before) | repository.files(after)
@@ -282,5 +294,5 @@ def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[fr
         return files, []
     reader = CommitReader(repository)
     changes = list(reader.read(added).values())
-    changes += [replace(one, edits=tuple(map(undone, one.edits))) for one in reader.read(dropped).values()]
+    changes += [replace(commit, edits=tuple(map(undone, commit.edits))) for commit in reader.read(dropped).values()]
     return files, [replace(change, time=0, deployed=True) for change in changes]

@@ -22,17 +22,17 @@ def coverage(files: ServiceFiles, first: int, end: int, length: int, width: int)
     @cache
     def volume(until: int) -> Volume:
         until = until // width * width
-        some = senders(files, max(until - length, 0), until) if until > first else []
-        hosts = {host for one in some if (host := one.labels.get("host"))}
-        return Volume(len(hosts), sum(one.samples for one in some))
+        sending = senders(files, max(until - length, 0), until) if until > first else []
+        hosts = {host for sender in sending if (host := sender.labels.get("host"))}
+        return Volume(len(hosts), sum(sender.samples for sender in sending))
 
     def at(time: int) -> Coverage:
         days = [[volume(time - n * DAY + slack) for slack in (-_SLACK, 0, _SLACK)] for n in range(1, _DAYS + 1)]
-        if lows := [_each(min, sent) for day in days if (sent := [one for one in day if one.samples])]:
+        if lows := [_each(min, sent) for day in days if (sent := [hour for hour in day if hour.samples])]:
             return Coverage(volume(time), _each(median, lows))
         # On its first day there is only the most that it has sent, at ever longer steps back.
         earlier = [max(time - length * 2**n, first + length) for n in range((DAY // length).bit_length() + 1)]
-        return Coverage(volume(time), _each(max, [volume(one) for one in (time, *earlier) if one <= time]))
+        return Coverage(volume(time), _each(max, [volume(moment) for moment in (time, *earlier) if moment <= time]))
 
     found = at(end)
     if (
@@ -42,5 +42,5 @@ def coverage(files: ServiceFiles, first: int, end: int, length: int, width: int)
     return found
 
 
-def _each(choose: Callable[[list[float]], float], some: list[Volume]) -> Volume:
-    return Volume(*(choose(list(column)) for column in zip(*some, strict=True)))
+def _each(choose: Callable[[list[float]], float], volumes: list[Volume]) -> Volume:
+    return Volume(*(choose(list(column)) for column in zip(*volumes, strict=True)))

@@ -37,8 +37,8 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
     until = END_OF_TIME if as_of is None else as_of
     return replace(
         found,
-        regressions=[one for one in found.regressions if one.life.reported <= until],
-        rejections=[one for one in found.rejections if one.as_of <= until],
+        regressions=[regression for regression in found.regressions if regression.life.reported <= until],
+        rejections=[rejection for rejection in found.rejections if rejection.as_of <= until],
         cores=service.cores,
         has_repository=service.repo is not None,
     )
@@ -55,15 +55,25 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
     ]
     regressions, rejections = state.triaged_regressions(name), state.scans.rejections(name)
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stack_totals().stacks.frames}
-    frames |= {one.subroutine for one in regressions} | {one.candidate.subroutine for one in rejections}
+    frames |= {regression.subroutine for regression in regressions} | {
+        rejection.candidate.subroutine for rejection in rejections
+    }
     frame = _resolve(subroutine, frames, name, service.roots)
     with open_changes(store, name, service) as changes:
         sensitivities = [_sensitivity(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
     return Explanation(
         name,
         frame,
-        [one for one in regressions if frame in (one.subroutine, one.callee, *one.merged)],
-        [one for one in rejections if frame in (one.candidate.subroutine, one.candidate.callee)],
+        [
+            regression
+            for regression in regressions
+            if frame in (regression.subroutine, regression.callee, *regression.merged)
+        ],
+        [
+            rejection
+            for rejection in rejections
+            if frame in (rejection.candidate.subroutine, rejection.candidate.callee)
+        ],
         sensitivities,
         rename=find_rename(ChartSource(store, name, service), frame, as_of or END_OF_TIME),
     )

@@ -17,7 +17,9 @@ _MOST_CHOICES = 8
 
 def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of: int | None) -> Explanation | None:
     """Return the explanation from the points that scans have fetched, or None if `wanted` names no metric."""
-    if (metric := next((one for one in service.metrics if one.name == wanted.partition("{")[0]), None)) is None:
+    if (
+        metric := next((metric for metric in service.metrics if metric.name == wanted.partition("{")[0]), None)
+    ) is None:
         return None
     files, state = MetricFiles.of(store, name, metric, metric.step_at(service.bin)), State(store)
     if not (stretches := files.fetched()):
@@ -25,15 +27,16 @@ def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of
     last = {run.scan: run.as_of for run in state.scans.latest() if run.service == name}
     times = {scan: as_of or last.get(scan.name, max(stretches) + files.length) for scan in service.scans}
     start = min((start_of(scan, time) for scan, time in times.items()), default=0) - service.bin
-    series = {one.name(metric.name): one for one in files.read(start, max(times.values(), default=0))}
+    series = {readings.name(metric.name): readings for readings in files.read(start, max(times.values(), default=0))}
     chosen = _resolve(wanted, series, name)
     return Explanation(
         name,
         chosen,
         [
-            one
-            for one in state.regressions.all(name)
-            if not one.life.merged_into and chosen in (one.subroutine, *(member.subroutine for member in one.metrics))
+            regression
+            for regression in state.regressions.all(name)
+            if not regression.life.merged_into
+            and chosen in (regression.subroutine, *(member.subroutine for member in regression.metrics))
         ],
         state.scans.rejections(name, chosen),
         [
@@ -63,7 +66,9 @@ def _pairs(name: str) -> set[str]:
 
 
 def _sensitivity(metric: Metric, readings: Readings, scan: Scan, as_of: int, has_run: bool, width: int) -> Sensitivity:
-    judged = [one.series for one in WindowedMetric.all_of(metric, [readings], scan, as_of, width) if one.series]
+    judged = [
+        watched.series for watched in WindowedMetric.all_of(metric, [readings], scan, as_of, width) if watched.series
+    ]
     if not judged:
         return Sensitivity(scan, as_of, has_run, "it has too few points in the period that this scan covers")
     level, smallest = judged[0].outlook()

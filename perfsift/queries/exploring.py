@@ -101,9 +101,9 @@ def suggested_sides(config: Config, name: str) -> list[tuple[str, str]]:
     """Revisions and labels that could be compared, each with a description."""
     source, (first, end) = _sampled(config, name)
     start = max(end - DEFAULT_BINS // 3 * source.service.bin, first)
-    deploys = [(short_revision(one.revision), f"Deployed {when(one.time)}") for one in source.changes[0][::-1]]
+    deploys = [(short_revision(deploy.revision), f"Deployed {when(deploy.time)}") for deploy in source.changes[0][::-1]]
     recent = source.store.despite_damage(name, lambda: senders(source.store.files(name), start, end))
-    labels = sorted({(f"{key}={value}", "Label") for one in recent for key, value in one.labels.items()})
+    labels = sorted({(f"{key}={value}", "Label") for sender in recent for key, value in sender.labels.items()})
     return deploys[:_MOST_CHOICES] + labels[: 5 * _MOST_CHOICES]
 
 
@@ -140,7 +140,7 @@ def _matches(wanted: str, frames: Collection[str]) -> list[str]:
 def _sides(config: Config, name: str, *sides: str) -> list[str]:
     """Return the sides with each date, and each revision known only from deploy records, turned into a span."""
     source, extent = _sampled(config, name)
-    revisions = {one.revision for one in source.changes[0]}
+    revisions = {deploy.revision for deploy in source.changes[0]}
     sides = tuple(side if side in revisions else _day_as_span(side) for side in sides)
     if all(map(parse_span, sides)) or source.store.deploys(name, source.service.bin):
         return list(sides)
@@ -159,11 +159,11 @@ def _day_as_span(side: str) -> str:
 
 def _as_span(side: str, source: ChartSource, extent: Period) -> str:
     deploys = source.changes[0]
-    ends = [*(one.time for one in deploys[1:]), extent[1]][: len(deploys)]
+    ends = [*(deploy.time for deploy in deploys[1:]), extent[1]][: len(deploys)]
     found = {
-        one.revision: (one.time, end)
-        for one, end in zip(deploys, ends, strict=True)
-        if one.revision == side or (len(side) >= _SHORTEST_PREFIX and one.revision.startswith(side))
+        deploy.revision: (deploy.time, end)
+        for deploy, end in zip(deploys, ends, strict=True)
+        if deploy.revision == side or (len(side) >= _SHORTEST_PREFIX and deploy.revision.startswith(side))
     }
     period = found.get(side) or (next(iter(found.values())) if len(found) == 1 else None)
     return _span_text(period) if period else side

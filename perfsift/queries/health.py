@@ -29,9 +29,9 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
         source = ChartSource.of(config, name)
         settings = source.service
         scans = []
-        for one in settings.scans:
-            run = runs.get((name, one.name))
-            scans.append(ScanHealth(one.name, run, one.every, one.least_change, _ready(source, one, run, now)))
+        for scan in settings.scans:
+            run = runs.get((name, scan.name))
+            scans.append(ScanHealth(scan.name, run, scan.every, scan.least_change, _ready(source, scan, run, now)))
         silence_limit = max(_LEAST_SILENCE, _SILENCE_BINS * settings.bin)
         extent = _extent(source, now + silence_limit)
         is_profiled = bool(extent or settings.processes or not settings.metrics)
@@ -42,8 +42,11 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
     suites = (run for run in report.runs if run.service not in names)
     services += [ServiceHealth(run.service, now, [ScanHealth(run.scan, run)], is_profiled=False) for run in suites]
     channels = {channel.name for channel in config.notify.channels}  # one that is gone is owed nothing
-    failed = [one for one in State.of(config).deliveries.failed() if one.channel in channels]
-    undelivered = [Undelivered(one.channel, one.regression, one.attempts, one.time, one.error) for one in failed]
+    failed = [delivery for delivery in State.of(config).deliveries.failed() if delivery.channel in channels]
+    undelivered = [
+        Undelivered(delivery.channel, delivery.regression, delivery.attempts, delivery.time, delivery.error)
+        for delivery in failed
+    ]
     return Health(now, services, undelivered)
 
 

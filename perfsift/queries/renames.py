@@ -30,8 +30,8 @@ def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Re
         return np.flatnonzero(span.series_of(name).inclusive.sum(axis=0))
 
     def stacks(first: int, stop: int) -> dict[Stack, int]:
-        some = times[max(first, 0) : stop]
-        return source.store.merged(source.name, int(some[0]), int(some[-1]) + width)
+        bin_times = times[max(first, 0) : stop]
+        return source.store.merged(source.name, int(bin_times[0]), int(bin_times[-1]) + width)
 
     if not len(times) or not len(bins := sampled(frame)):
         return None
@@ -51,22 +51,22 @@ def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Re
 
 def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, int]) -> str | None:
     """Return the frame, found only `there`, whose stacks are most like those of `frame` by weighted Jaccard index."""
-    mine, theirs = _samples_by_frame(here), _samples_by_frame(there)
-    if mine[frame] < _LEAST_SAMPLES:
+    samples_here, samples_there = _samples_by_frame(here), _samples_by_frame(there)
+    if samples_here[frame] < _LEAST_SAMPLES:
         return None
-    vacant = {name for name, count in theirs.items() if mine[name] <= _GONE * count}
-    changed = vacant | {name for name, count in mine.items() if theirs[name] <= _GONE * count}
+    vacant = {name for name, count in samples_there.items() if samples_here[name] <= _GONE * count}
+    changed = vacant | {name for name, count in samples_here.items() if samples_there[name] <= _GONE * count}
 
     def places(name: str, counts: Mapping[Stack, int]) -> Counter[Stack]:
         """Return its stacks' shares in millionths. Changed frames are blanked, as a file is renamed as a whole."""
         found, total = Counter[Stack](), sum(counts.values())
         for stack in (stack for stack in counts if name in stack):
-            place = tuple("*" if one == name else "" if one in changed else one for one in stack)
+            place = tuple("*" if caller == name else "" if caller in changed else caller for caller in stack)
             found[place] += 10**6 * counts[stack] // total
         return found
 
     own, likeness = places(frame, here), {}
-    for name in sorted(name for name in vacant if theirs[name] >= _LEAST_SAMPLES):
+    for name in sorted(name for name in vacant if samples_there[name] >= _LEAST_SAMPLES):
         other = places(name, there)
         likeness[name] = (own & other).total() / max((own | other).total(), 1)
     best = max(likeness, key=lambda name: likeness[name], default=None)

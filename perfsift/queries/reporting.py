@@ -17,21 +17,31 @@ RESULTS = "results"  # the scan under which stored benchmarks are judged
 
 def gather_report(config: Config, everything: bool = False, only: Sequence[str] = ()) -> Report:
     report = gather_briefs(config, only)
-    return in_full(config, report, [one for one in report.regressions if everything or one.status.needs_attention])
+    return in_full(
+        config,
+        report,
+        [regression for regression in report.regressions if everything or regression.status.needs_attention],
+    )
 
 
 def gather_briefs(config: Config, only: Sequence[str] = ()) -> Report:
     """Every regression, but each without its series, stacks, evidence and diffs. Thousands are quick to read."""
     briefs = State.of(config).regressions.briefs()
-    report = report_on(config, [one for one in briefs if not only or one.service in only], only)
+    report = report_on(config, [regression for regression in briefs if not only or regression.service in only], only)
     waits = awaited(config, [name for name in service_names(config) if not only or name in only], report.runs)
     return replace(report, regressions=by_cost(report.regressions, report.cores), awaited=waits)
 
 
 def in_full(config: Config, report: Report, chosen: Sequence[Regression]) -> Report:
     """Return the report with only the `chosen` regressions, each read in full."""
-    whole = {one.id: one for one in State.of(config).regressions.by_id([one.id for one in chosen])}
-    return replace(report, regressions=report.triages.applied(whole[one.id] for one in chosen if one.id in whole))
+    whole = {
+        regression.id: regression
+        for regression in State.of(config).regressions.by_id([regression.id for regression in chosen])
+    }
+    return replace(
+        report,
+        regressions=report.triages.applied(whole[regression.id] for regression in chosen if regression.id in whole),
+    )
 
 
 def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[str] = ()) -> Report:
@@ -39,7 +49,7 @@ def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[
     store = Store.of(config)
     latest, sampled = State(store).scans.latest(), service_names(config)
     # Suites of benchmarks have runs, and neither samples nor settings.
-    suites = {run.service for run in latest} | {one.service for one in regressions}
+    suites = {run.service for run in latest} | {regression.service for regression in regressions}
     if unknown := [name for name in only if name not in suites]:
         service_names(config, unknown)
     names = [name for name in dict.fromkeys([*sampled, *sorted(suites)]) if not only or name in only]

@@ -41,9 +41,14 @@ _DIFF_STYLES = {"+": "green", "-": "red", "@": "cyan"}
 
 def report_lines(report: Report, everything: bool = False) -> list[Text]:
     lines: list[Text] = []
-    for one in report.regressions:
-        has_repository = one.service not in report.without_repository
-        lines += [*regression_lines(one, report.added_cores(one), has_repository, report.triages[one.id]), Text()]
+    for regression in report.regressions:
+        has_repository = regression.service not in report.without_repository
+        lines += [
+            *regression_lines(
+                regression, report.added_cores(regression), has_repository, report.triages[regression.id]
+            ),
+            Text(),
+        ]
     kind = "regression" if everything else "open regression"
     if report.regressions:
         lines.append(text(f"{counted(len(report.regressions), kind)}."))
@@ -76,7 +81,7 @@ def regression_lines(
     if regression.merged:
         others = (f"{split_frame(frame)[0]} {points(size)}" for frame, size in regression.merged.items())
         yield _field("Also", text(", ".join(others)))
-    yield from (_field("" if n else "Explains", text(levels_of(one))) for n, one in enumerate(regression.metrics))
+    yield from (_field("" if n else "Explains", text(levels_of(metric))) for n, metric in enumerate(regression.metrics))
     if regression.causes:
         yield from _cause_lines(regression.causes)
     else:

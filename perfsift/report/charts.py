@@ -56,7 +56,7 @@ class Chart:
 
     def marked(self, markers: Iterable[Marker]) -> Self:
         """Return it with those of the markers that lie in its range."""
-        inside = [one for one in markers if len(self.x) and self.x[0] <= one.x <= self.x[-1]]
+        inside = [marker for marker in markers if len(self.x) and self.x[0] <= marker.x <= self.x[-1]]
         return replace(self, markers=(*self.markers, *inside))
 
     def with_gaps(self, width: int) -> Self:

@@ -49,11 +49,19 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
     """Return them costliest first: relative worsening times the service's cores. Benchmarks come last."""
     usual = median(cores.values()) if cores else 1
 
-    def cost(one: Regression) -> float:
-        worse = one.size if one.measure.has_stacks else 1 if one.relative is None else abs(one.relative)
-        return worse * cores.get(one.service, usual)
+    def cost(regression: Regression) -> float:
+        worse = (
+            regression.size
+            if regression.measure.has_stacks
+            else 1
+            if regression.relative is None
+            else abs(regression.relative)
+        )
+        return worse * cores.get(regression.service, usual)
 
-    return sorted(regressions, key=lambda one: (one.measure.kind == "benchmark", -cost(one), one.id))
+    return sorted(
+        regressions, key=lambda regression: (regression.measure.kind == "benchmark", -cost(regression), regression.id)
+    )
 
 
 def interval(regression: Regression) -> tuple[float, float]:
@@ -66,11 +74,13 @@ def interval(regression: Regression) -> tuple[float, float]:
 def grown_paths(regression: Regression) -> list[Growth]:
     """Return the call paths down to the subroutine, or to its call, that grew most."""
     paths: dict[tuple[str, ...], tuple[float, float]] = {}
-    for one in regression.growth:
-        if regression.subroutine in one.stack:
-            path = one.stack[: one.stack.index(regression.subroutine) + 1] + tuple(filter(None, [regression.callee]))
+    for growth in regression.growth:
+        if regression.subroutine in growth.stack:
+            path = growth.stack[: growth.stack.index(regression.subroutine) + 1] + tuple(
+                filter(None, [regression.callee])
+            )
             before, after = paths.get(path, (0, 0))
-            paths[path] = before + one.before, after + one.after
+            paths[path] = before + growth.before, after + growth.after
     # Each path gets its part of the regression's size, which is net of moved cost and of changes in traffic.
     whole = sum(max(after - before, 0) for before, after in paths.values())
     grown = [
@@ -78,7 +88,7 @@ def grown_paths(regression: Regression) -> list[Growth]:
         for path, (before, after) in paths.items()
         if after > before
     ]
-    return sorted(grown, key=lambda one: one.before - one.after)[:_MOST_PATHS]
+    return sorted(grown, key=lambda growth: growth.before - growth.after)[:_MOST_PATHS]
 
 
 def what_grew(regression: Regression | Candidate) -> str:

@@ -55,7 +55,7 @@ class Comparison:
 
     @property
     def regressions(self) -> int:
-        return sum(one.kind == "slower" for one in self.differences)
+        return sum(difference.kind == "slower" for difference in self.differences)
 
     @property
     def verdict(self) -> str:
@@ -96,19 +96,21 @@ def all_clear(comparison: Comparison) -> tuple[str, str]:
     )
 
 
-def _difference_lines(one: Entry) -> Iterator[Text]:
-    name, file = split_frame(one.subroutine)
-    yield Text.assemble(text(f"{one.kind:9}", _STYLES[one.kind]), text(name, "bold"), text(f" ({file})" * bool(file)))
-    if one.moved:
-        yield text(f"{_INDENT}{format_share(one.moved)} moved here from {', '.join(one.moved_from)}")
-    if one.interval[0] < one.interval[1]:
-        size, bounds = points(one.after - one.before), points_between(*one.interval)
-        levels = f"{format_share(one.before)} → {format_share(one.after)}"
-        yield text(f"{_INDENT}{what_changed(one)}: {levels}, {size} (95%: {bounds})")
+def _difference_lines(difference: Entry) -> Iterator[Text]:
+    name, file = split_frame(difference.subroutine)
+    yield Text.assemble(
+        text(f"{difference.kind:9}", _STYLES[difference.kind]), text(name, "bold"), text(f" ({file})" * bool(file))
+    )
+    if difference.moved:
+        yield text(f"{_INDENT}{format_share(difference.moved)} moved here from {', '.join(difference.moved_from)}")
+    if difference.interval[0] < difference.interval[1]:
+        size, bounds = points(difference.after - difference.before), points_between(*difference.interval)
+        levels = f"{format_share(difference.before)} → {format_share(difference.after)}"
+        yield text(f"{_INDENT}{what_changed(difference)}: {levels}, {size} (95%: {bounds})")
 
 
-def what_changed(one: Entry) -> str:
-    return "together" if one.moved else part_named(one.part, one.callee)
+def what_changed(difference: Entry) -> str:
+    return "together" if difference.moved else part_named(difference.part, difference.callee)
 
 
 class SideJson(JsonModel):

@@ -62,9 +62,11 @@ class Explanation:
     def episodes(self) -> list[tuple[Rejection, Verdict]]:
         """The distinct rejected rises, less those where a renamed entry point only seems to get new traffic."""
         return [
-            (one, verdict)
-            for one, verdict in episodes_of(self.rejections, self.regressions)
-            if not (self.rename and verdict.stage == "traffic" and abs(one.candidate.started - self.rename.time) < DAY)
+            (rejection, verdict)
+            for rejection, verdict in episodes_of(self.rejections, self.regressions)
+            if not (
+                self.rename and verdict.stage == "traffic" and abs(rejection.candidate.started - self.rename.time) < DAY
+            )
         ]
 
     def added_cores(self, regression: Regression) -> float | None:
@@ -84,11 +86,11 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
         yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(rename.time)}, {renamed}.")
     episodes = explanation.episodes
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
-        one = rejection.candidate
-        levels = " to ".join(level_pair(one.before, one.after, explanation.unit))
-        rise = rise_of(one) if explanation.unit is None else f"it went from {levels}"
-        who = "" if one.subroutine == explanation.subroutine else f"for {split_frame(one.subroutine)[0]}, "
-        yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(one.started)}, {who}{rise}.")
+        candidate = rejection.candidate
+        levels = " to ".join(level_pair(candidate.before, candidate.after, explanation.unit))
+        rise = rise_of(candidate) if explanation.unit is None else f"it went from {levels}"
+        who = "" if candidate.subroutine == explanation.subroutine else f"for {split_frame(candidate.subroutine)[0]}, "
+        yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(candidate.started)}, {who}{rise}.")
         yield text(f"  Rejected by {verdict.stage}", "yellow") + text(
             f" ({rejection.scan}, as of {format_time(rejection.as_of)}): {verdict.reason}."
         )
@@ -114,11 +116,13 @@ def episodes_of(
     """Return one rejection for each stage and day, largest first: successive scans see the same rise again."""
     seen: dict[tuple[str, str], tuple[Rejection, Verdict]] = {}
     judged = [
-        one.candidate
-        for one in rejections
-        if one.candidate.rejection and one.candidate.rejection.stage in _NEW_LEVEL_STAYS
+        rejection.candidate
+        for rejection in rejections
+        if rejection.candidate.rejection and rejection.candidate.rejection.stage in _NEW_LEVEL_STAYS
     ]
-    for rejection in sorted(rejections, key=lambda one: (one.candidate.part != "own", -one.candidate.size)):
+    for rejection in sorted(
+        rejections, key=lambda rejection: (rejection.candidate.part != "own", -rejection.candidate.size)
+    ):
         verdict = rejection.candidate.rejection
         # A rise that the subroutine's own change accounts for has that change's report, or its rejection.
         is_echo = verdict and verdict.evidence.get("subroutine") == rejection.candidate.subroutine
@@ -132,20 +136,21 @@ def episodes_of(
 
 def _was_too_soon(rejection: Rejection, judged: Sequence[Candidate | Regression]) -> bool:
     """Whether a scan left a rise to another one, which then judged it."""
-    one = rejection.candidate
-    return bool(one.rejection and one.rejection.stage == "window") and any(
-        abs(other.started - one.started) <= rejection.as_of - one.started and other.size > one.size / 2
+    candidate = rejection.candidate
+    return bool(candidate.rejection and candidate.rejection.stage == "window") and any(
+        abs(other.started - candidate.started) <= rejection.as_of - candidate.started
+        and other.size > candidate.size / 2
         for other in judged
     )
 
 
-def _is_aftermath(one: Candidate, judged: Sequence[Candidate]) -> bool:
+def _is_aftermath(candidate: Candidate, judged: Sequence[Candidate]) -> bool:
     """Whether it only repeats an earlier step, whose new level stays above the history's mean for days."""
-    return bool(one.rejection and one.rejection.stage in ("window", "significance")) and any(
-        (earlier.subroutine, earlier.part, earlier.callee) == (one.subroutine, one.part, one.callee)
-        and 0 <= one.started - earlier.started <= _REMEMBERED
-        and one.after <= earlier.after + _SAME_LEVEL * earlier.size
-        and one.before <= earlier.after - _SAME_LEVEL * earlier.size / 2
+    return bool(candidate.rejection and candidate.rejection.stage in ("window", "significance")) and any(
+        (earlier.subroutine, earlier.part, earlier.callee) == (candidate.subroutine, candidate.part, candidate.callee)
+        and 0 <= candidate.started - earlier.started <= _REMEMBERED
+        and candidate.after <= earlier.after + _SAME_LEVEL * earlier.size
+        and candidate.before <= earlier.after - _SAME_LEVEL * earlier.size / 2
         for earlier in judged
     )
 
@@ -156,8 +161,8 @@ def _sensitivity_line(explanation: Explanation, sensitivity: Sensitivity) -> Tex
     if sensitivity.problem:
         return heading + text(f"{sensitivity.problem}.", "yellow")
     level, smallest = (
-        {part: explanation.amount(share) for part, share in some.items()}
-        for some in (sensitivity.level, sensitivity.smallest)
+        {part: explanation.amount(share) for part, share in shares.items()}
+        for shares in (sensitivity.level, sensitivity.smallest)
     )
     if explanation.unit is not None:
         return heading + text(

@@ -91,7 +91,7 @@ def flame_of(
     waiting = [(0.0, 0, len(stacks), 0, -1, "all")]
     while waiting and len(nodes) < most_nodes:
         _, start, end, depth, parent, frame = heapq.heappop(waiting)
-        later, earlier, change, variance = (one[end] - one[start] for one in sums)
+        later, earlier, change, variance = (running[end] - running[start] for running in sums)
         change = change if change**2 > _SIGNIFICANT**2 * variance else 0
         nodes.append((parent, numbers.setdefault(frame, len(numbers)), later, earlier, change))
         for callee, first, stop in _callees(stacks, start, end, depth):
@@ -121,8 +121,10 @@ def _callees(stacks: Sequence[Stack], start: int, end: int, depth: int) -> Itera
 
 def _traffic(stacks: Sequence[Stack], old: Floats, new: Floats, changed: Collection[Suspect], overall: float) -> Floats:
     """Return each stack's traffic factor: the weighted median growth of the unchanged stacks in its nearest subtree."""
-    frames = {one.subroutine for one in changed}
-    unchanged = np.array([frames.isdisjoint(it) or not any(one.has(it) for one in changed) for it in stacks])
+    frames = {suspect.subroutine for suspect in changed}
+    unchanged = np.array(
+        [frames.isdisjoint(stack) or not any(suspect.has(stack) for suspect in changed) for stack in stacks]
+    )
     is_reference = unchanged & (old > 0) & (old * overall + new >= 2 * _LEAST_REFERENCE_SAMPLES)
     growth = new / np.maximum(old, 1)
     known = old[unchanged].sum() >= _LEAST_REFERENCE_SAMPLES and new[unchanged].any()

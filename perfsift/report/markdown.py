@@ -21,7 +21,7 @@ _SIGNS = {"added": "+", "removed": "-", "context": " "}
 
 
 def report_markdown(report: Report, everything: bool = False) -> str:
-    rows = (_regression_row(report, one) for one in report.regressions)
+    rows = (_regression_row(report, regression) for regression in report.regressions)
     headings = "Regression", "Service", "Change:", "Trend", "Began", "Likely cause", "Status"
     return document(
         [
@@ -29,7 +29,7 @@ def report_markdown(report: Report, everything: bool = False) -> str:
             table(headings, rows) if report.regressions else "",
             warning_box(words.coverage_warnings(report)),
         ],
-        (_regression_details(report, one) for one in report.regressions),
+        (_regression_details(report, regression) for regression in report.regressions),
     )
 
 
@@ -61,35 +61,39 @@ def cause_link(cause: Cause, url: str = "") -> str:
     return f"{link(code(words.short_id(cause)), url)} {plain(cause.title)}"
 
 
-def _weighed_cause(report: Report, one: Regression) -> str:
-    return f"{cause_link(one.causes[0], report.link(one, one.causes[0]))} ({plain(words.likelihood(one.causes[0]))})"
+def _weighed_cause(report: Report, regression: Regression) -> str:
+    cause = regression.causes[0]
+    return f"{cause_link(cause, report.link(regression, cause))} ({plain(words.likelihood(cause))})"
 
 
-def _regression_row(report: Report, one: Regression) -> list[str]:
+def _regression_row(report: Report, regression: Regression) -> list[str]:
     return [
-        code(words.name_and_place(one)[0]),
-        plain(one.service),
-        words.change_of(one) if one.before or one.measure.has_stacks else plain(words.change_of(one)),
-        sparkline(one.trace, SPARKLINE_WIDTH),
-        words.when(one.started),
-        _weighed_cause(report, one) if one.causes else "",
-        words.status_of(one, report.triages[one.id]),
+        code(words.name_and_place(regression)[0]),
+        plain(regression.service),
+        words.change_of(regression)
+        if regression.before or regression.measure.has_stacks
+        else plain(words.change_of(regression)),
+        sparkline(regression.trace, SPARKLINE_WIDTH),
+        words.when(regression.started),
+        _weighed_cause(report, regression) if regression.causes else "",
+        words.status_of(regression, report.triages[regression.id]),
     ]
 
 
-def _regression_details(report: Report, one: Regression) -> str:
-    name, place = words.name_and_place(one)
+def _regression_details(report: Report, regression: Regression) -> str:
+    name, place = words.name_and_place(regression)
+    sentence = words.sentence(regression, report.added_cores(regression))
     blocks = [
-        f"#### {code(name)}{f' in {code(place)}' if place else ''} {words.verb(one)}",
-        f"{plain(words.sentence(one, report.added_cores(one)), _LONGEST_SENTENCE)} Its id is {code(one.id)}.",
-        "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in one.metrics),
+        f"#### {code(name)}{f' in {code(place)}' if place else ''} {words.verb(regression)}",
+        f"{plain(sentence, _LONGEST_SENTENCE)} Its id is {code(regression.id)}.",
+        "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in regression.metrics),
     ]
-    if one.causes:
-        blocks.append(f"{_weighed_cause(report, one)}: {plain(one.causes[0].reason)}")
-        if lines := list(_patch_lines(one.causes[0].diff, one.subroutine)):
+    if regression.causes:
+        blocks.append(f"{_weighed_cause(report, regression)}: {plain(regression.causes[0].reason)}")
+        if lines := list(_patch_lines(regression.causes[0].diff, regression.subroutine)):
             blocks.append(fenced(lines[:_DIFF_LINES] + ["…"] * (len(lines) > _DIFF_LINES), "diff"))
     else:
-        blocks.append(f"Cause: {plain(words.why_no_cause(report, one), _LONGEST_SENTENCE)}.")
+        blocks.append(f"Cause: {plain(words.why_no_cause(report, regression), _LONGEST_SENTENCE)}.")
     return "\n\n".join(filter(None, blocks))
 
 
@@ -99,12 +103,25 @@ def _patch_lines(diff: str, subroutine: str) -> Iterator[str]:
         yield from (_SIGNS[line.kind] + line.text for line in hunk.lines)
 
 
-def _difference_row(one: Entry) -> list[str]:
-    name, file = split_frame(one.subroutine)
-    where = plain(what_changed(one) + (f" with what moved from {', '.join(one.moved_from)}" if one.moved else ""))
-    bounds = words.points_between(*one.interval) if one.interval[0] < one.interval[1] else ""
-    levels = [format_share(one.before), format_share(one.after), words.points(one.after - one.before)]
-    return [verdict_cell(one.kind, one.kind == "slower"), f"{code(name)} {plain(file)}", where, *levels, bounds]
+def _difference_row(difference: Entry) -> list[str]:
+    name, file = split_frame(difference.subroutine)
+    where = plain(
+        what_changed(difference)
+        + (f" with what moved from {', '.join(difference.moved_from)}" if difference.moved else "")
+    )
+    bounds = words.points_between(*difference.interval) if difference.interval[0] < difference.interval[1] else ""
+    levels = [
+        format_share(difference.before),
+        format_share(difference.after),
+        words.points(difference.after - difference.before),
+    ]
+    return [
+        verdict_cell(difference.kind, difference.kind == "slower"),
+        f"{code(name)} {plain(file)}",
+        where,
+        *levels,
+        bounds,
+    ]
 
 
 def verdict_cell(word: str, is_bad: bool) -> str:

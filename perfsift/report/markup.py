@@ -38,8 +38,8 @@ def fenced(lines: Iterable[str], language: str) -> str:
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], room: int = LONGEST // 2) -> str:
     """Return a table of the rows that fit, and a count of the rest. A heading that ends in a colon is over figures."""
     lines = [
-        _row([one.rstrip(":") for one in headings]),
-        _row(["---:" if one[-1:] == ":" else "---" for one in headings]),
+        _row([heading.rstrip(":") for heading in headings]),
+        _row(["---:" if heading[-1:] == ":" else "---" for heading in headings]),
     ]
     kept, left_out = _fitting(map(_row, rows), room)
     return "\n".join(lines + kept) + f"\n\nAnd {left_out:,} more, which `--format json` has." * bool(left_out)

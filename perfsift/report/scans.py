@@ -22,18 +22,21 @@ _FILTERS: tuple[Stage, ...] = ("went-away", "seasonality", "cost-shift", "traffi
 
 def scan_lines(runs: Sequence[ScanRun], news: Sequence[Regression]) -> Iterator[Text]:
     """For each scan, its runs as one funnel, and then the regressions that opened or recovered."""
-    for (service, scan), some in groupby(sorted(runs, key=_scan_of), _scan_of):
-        yield from _funnel_lines(f"{service}/{scan}", list(some))
-    for one in news:
-        if one.life.recovered is None:
-            what = f"{one.subroutine} {change_of(one)} from {format_time(one.started)}"
-            line, cause = text(f"{_NEWS.get(one.status, 'new')}: {what}", "red"), next(iter(one.causes), None)
+    for (service, scan), scan_runs in groupby(sorted(runs, key=_scan_of), _scan_of):
+        yield from _funnel_lines(f"{service}/{scan}", list(scan_runs))
+    for regression in news:
+        if regression.life.recovered is None:
+            what = f"{regression.subroutine} {change_of(regression)} from {format_time(regression.started)}"
+            line, cause = (
+                text(f"{_NEWS.get(regression.status, 'new')}: {what}", "red"),
+                next(iter(regression.causes), None),
+            )
         else:
             line, cause = (
-                text(f"recovered: {one.subroutine} at {format_time(one.life.recovered)}", "green"),
-                one.life.fix,
+                text(f"recovered: {regression.subroutine} at {format_time(regression.life.recovered)}", "green"),
+                regression.life.fix,
             )
-        yield text(f"{one.service}: ") + line + (Text(", ") + cause_heading(cause) if cause else "")
+        yield text(f"{regression.service}: ") + line + (Text(", ") + cause_heading(cause) if cause else "")
 
 
 def _scan_of(run: ScanRun) -> tuple[str, str]:
@@ -63,15 +66,25 @@ def _funnel_lines(name: str, runs: Sequence[ScanRun]) -> Iterator[Text]:
 def filtered_line(rejected: Sequence[Candidate], reported: Sequence[Regression]) -> Text:
     """Return a line with the largest rise that each filter removed, its reason, and a count of the others."""
     names = {regression.subroutine for regression in reported}
-    rest = sorted((one for one in rejected if _risen(one) not in names), key=lambda one: -one.size)
+    rest = sorted(
+        (candidate for candidate in rejected if _risen(candidate) not in names), key=lambda candidate: -candidate.size
+    )
     parts = []
     # One scan's "it went away" says less of a subroutine than another's "it only moved there".
-    moved = {_risen(one) for one in rest if one.rejection and one.rejection.stage == "cost-shift"}
+    moved = {
+        _risen(candidate) for candidate in rest if candidate.rejection and candidate.rejection.stage == "cost-shift"
+    }
     for stage in _FILTERS:
-        telling = (one for one in rest if _is_familiar(one) and (stage == "cost-shift" or _risen(one) not in moved))
-        if one := next((one for one in telling if one.rejection and one.rejection.stage == stage), None):
-            parts.append(f"{split_frame(_risen(one))[0]} ({one.verdicts[-1].reason})")
-            rest = [other for other in rest if _risen(other) != _risen(one)]
+        telling = (
+            candidate
+            for candidate in rest
+            if _is_familiar(candidate) and (stage == "cost-shift" or _risen(candidate) not in moved)
+        )
+        if candidate := next(
+            (candidate for candidate in telling if candidate.rejection and candidate.rejection.stage == stage), None
+        ):
+            parts.append(f"{split_frame(_risen(candidate))[0]} ({candidate.verdicts[-1].reason})")
+            rest = [other for other in rest if _risen(other) != _risen(candidate)]
     if others := len(set(map(_risen, rest))):
         parts.append(
             f"{counted(others, 'other subroutine')} that rose with one of these or the regression, or too little"
@@ -86,4 +99,4 @@ def _risen(candidate: Candidate) -> str:
 def _is_familiar(candidate: Candidate) -> bool:
     """Not native code, a lambda, a module's top level or the import machinery, which tell a reader nothing."""
     frame = _risen(candidate)
-    return is_python(frame) and not is_anonymous(frame) and not any(one.startswith("<") for one in split_frame(frame))
+    return is_python(frame) and not is_anonymous(frame) and not any(part.startswith("<") for part in split_frame(frame))

@@ -228,8 +228,8 @@ def what_is_left(regression: Regression) -> Iterator[str]:
         yield f"Cost that has since moved to {names} still counts."
 
 
-def _where(one: Regression | Candidate) -> str:
-    return "" if one.part == "inclusive" and not one.callee else f", in {what_grew(one)}"
+def _where(finding: Regression | Candidate) -> str:
+    return "" if finding.part == "inclusive" and not finding.callee else f", in {what_grew(finding)}"
 
 
 def rise_of(candidate: Candidate) -> str:
@@ -247,8 +247,10 @@ def no_cause(has_repository: bool, triage: Triage, reason: str = "") -> str:
     return (reason or "no change stands out") if has_repository else "unknown; set `repo` to have commits named"
 
 
-def why_no_cause(report: Report, one: Regression) -> str:
-    return no_cause(one.service not in report.without_repository, report.triages[one.id], one.no_cause)
+def why_no_cause(report: Report, regression: Regression) -> str:
+    return no_cause(
+        regression.service not in report.without_repository, report.triages[regression.id], regression.no_cause
+    )
 
 
 def check_of(verdict: Verdict) -> str:

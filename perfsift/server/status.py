@@ -77,8 +77,8 @@ def router(config: Config, jobs: Jobs, access: Access, metrics: Metrics) -> APIR
             for scan in config.service(name).scans
         ]
         states = [
-            JobState.model_validate(vars(one) | {"finished": one.finished and format_time(one.finished)})
-            for one in list(jobs.known.values())
+            JobState.model_validate(vars(job) | {"finished": job.finished and format_time(job.finished)})
+            for job in list(jobs.known.values())
         ]
         return ScheduleStatus(scans=scans, chores=states)
 

@@ -21,11 +21,11 @@ class Row(NamedTuple):
 def rows_of(report: AnalysisReport) -> list[Row]:
     """Open regressions first, and then the largest changes."""
     rows = []
-    for one in report.analyses:
-        edges = [0, *(shift.point.index for shift in one.shifts), len(one.series.values)]
-        for shift, start, end in zip(one.shifts, edges, edges[2:], strict=False):
-            trend = tuple(one.series.values[start:end].tolist())
-            rows.append(Row(one.series, shift, trend, (shift.point.index - start) / max(len(trend), 1)))
+    for analysis in report.analyses:
+        edges = [0, *(shift.point.index for shift in analysis.shifts), len(analysis.series.values)]
+        for shift, start, end in zip(analysis.shifts, edges, edges[2:], strict=False):
+            trend = tuple(analysis.series.values[start:end].tolist())
+            rows.append(Row(analysis.series, shift, trend, (shift.point.index - start) / max(len(trend), 1)))
     return sorted(rows, key=lambda row: (not row.shift.regression or bool(row.shift.recovered), -_size(row.shift)))
 
 
@@ -74,27 +74,34 @@ def certainty(history: History, step: Step) -> str:
 
 
 def unjudged(report: AnalysisReport) -> list[str]:
-    return [f"{one.series.metric} in {one.series.source}: {one.problem}." for one in report.analyses if one.problem]
+    return [
+        f"{analysis.series.metric} in {analysis.series.source}: {analysis.problem}."
+        for analysis in report.analyses
+        if analysis.problem
+    ]
 
 
 def skipped(history: History) -> list[str]:
-    failed = (one for one in history.estimates if one.failure)
-    return [f"{short_revision(one.revision.name)} was skipped: {one.failure.rstrip('.')}." for one in failed]
+    failed = (estimate for estimate in history.estimates if estimate.failure)
+    return [
+        f"{short_revision(estimate.revision.name)} was skipped: {estimate.failure.rstrip('.')}." for estimate in failed
+    ]
 
 
 def remarks(report: AnalysisReport) -> list[str]:
     """A sentence for each series that drifts or has times of 0, and for the first few that could not be analyzed."""
     drifts = [
-        f"{one.series.metric} in {one.series.source}: no step, but it has drifted by "
-        f"{relative_change(drift.before, drift.after, one.series.unit)} ({drift.word}) "
-        f"since {'the first run' if drift.point.index == 0 else run_name(one.series, drift.point.index)}."
-        for one in report.analyses
-        if (drift := one.drift)
+        f"{analysis.series.metric} in {analysis.series.source}: no step, but it has drifted by "
+        f"{relative_change(drift.before, drift.after, analysis.series.unit)} ({drift.word}) "
+        f"since {'the first run' if drift.point.index == 0 else run_name(analysis.series, drift.point.index)}."
+        for analysis in report.analyses
+        if (drift := analysis.drift)
     ]
     zeros = [
-        f"{one.series.metric} in {one.series.source}: left out {counted(one.zeros, 'run')} with a time of 0 or less."
-        for one in report.analyses
-        if one.zeros
+        f"{analysis.series.metric} in {analysis.series.source}: "
+        f"left out {counted(analysis.zeros, 'run')} with a time of 0 or less."
+        for analysis in report.analyses
+        if analysis.zeros
     ]
     problems = unjudged(report)
     if (more := len(problems) - _MOST_UNJUDGED) > 0:

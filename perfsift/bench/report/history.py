@@ -79,24 +79,24 @@ def _step_lines(history: History, step: Step) -> Iterator[Text]:
     place = "this revision" if step.is_pinned else contents.certainty(history, step)
     yield text(word, style) + text(f"  {levels} at {place}")
     if len(suspects := history.suspects(step)) <= _MOST_SUSPECTS:
-        for one in suspects:
-            words = short_revision(one.name), one.title, f"({one.author})" if one.author else ""
+        for revision in suspects:
+            words = short_revision(revision.name), revision.title, f"({revision.author})" if revision.author else ""
             yield text("  " + " ".join(filter(None, words)))
 
 
 def _plot(history: History) -> Iterator[Text]:
     count = len(history.estimates)
-    curves = np.array([(one.low, one.value, one.high) for one in history.estimates])
+    curves = np.array([(estimate.low, estimate.value, estimate.high) for estimate in history.estimates])
     bottom, top = float(curves.min()), float(curves.max())
     rows = np.rint((top - curves) / (top - bottom or 1) * (_HEIGHT - 1)).astype(int)
     cells = np.full((_HEIGHT, _WIDTH), " ")
     for column in range(_WIDTH):
         start = column * count // _WIDTH
-        some = rows[start : max((column + 1) * count // _WIDTH, start + 1)]
-        cells[some[:, 2].min() : some[:, 0].max() + 1, column] = "░"
-        cells[int(np.median(some[:, 1])), column] = "━"
+        column_rows = rows[start : max((column + 1) * count // _WIDTH, start + 1)]
+        cells[column_rows[:, 2].min() : column_rows[:, 0].max() + 1, column] = "░"
+        cells[int(np.median(column_rows[:, 1])), column] = "━"
     columns = (2 * np.arange(count) + 1) * _WIDTH // (2 * count)
-    measured = [index for index, one in enumerate(history.estimates) if one.measurements]
+    measured = [index for index, estimate in enumerate(history.estimates) if estimate.measurements]
     cells[rows[measured, 1], columns[measured]] = "•"
     axis = np.full(_WIDTH, "─")
     axis[columns[[step.index for step in history.steps]]] = "▲"

@@ -19,9 +19,11 @@ _render = partial(render_file, folders=(Path(__file__).with_name("templates"),),
 
 
 def analysis_html(report: AnalysisReport) -> str:
-    ordered = sorted(report.analyses, key=lambda one: (not any(s.regression for s in one.shifts), not one.shifts))
-    charts = [(one, analysis_chart(one)) for one in ordered[:MOST_CHARTS] if len(one.series.values)]
-    anchors = {id(one.series): f"series-{number}" for number, (one, _) in enumerate(charts)}
+    ordered = sorted(
+        report.analyses, key=lambda analysis: (not any(s.regression for s in analysis.shifts), not analysis.shifts)
+    )
+    charts = [(analysis, analysis_chart(analysis)) for analysis in ordered[:MOST_CHARTS] if len(analysis.series.values)]
+    anchors = {id(analysis.series): f"series-{number}" for number, (analysis, _) in enumerate(charts)}
     rows, rest = [(row, anchors.get(id(row.series))) for row in rows_of(report)], ordered[MOST_CHARTS:]
     return _render("analysis.html", analysis=report, charts=charts, rest=rest, rows=rows, remarks=remarks(report))
 
@@ -34,10 +36,10 @@ def analysis_chart(analysis: Analysis) -> Chart:
     series, rows = analysis.series, range(len(analysis.series.values))
     level, band = levels(series.values, [shift.point.index for shift in analysis.shifts])
     markers = [
-        Marker(one.point.index, "worse" if one.regression else "better", relative_change(one.before, one.after))
-        if one.moved and (one.regression or one.directed)
-        else Marker(one.point.index, "changed", "Changed")
-        for one in analysis.shifts
+        Marker(shift.point.index, "worse" if shift.regression else "better", relative_change(shift.before, shift.after))
+        if shift.moved and (shift.regression or shift.directed)
+        else Marker(shift.point.index, "changed", "Changed")
+        for shift in analysis.shifts
     ]
     lines, names = [Line(series.metric, series.values), level], [run_name(series, row) for row in rows]
     if analysis.problem:
@@ -47,12 +49,17 @@ def analysis_chart(analysis: Analysis) -> Chart:
 
 def history_chart(history: History) -> Chart:
     estimates = history.estimates
-    value, low, high = (np.array([getattr(one, name) for one in estimates]) for name in ("value", "low", "high"))
-    measured = np.array([np.mean(one.measurements) if one.measurements else np.nan for one in estimates])
+    value, low, high = (
+        np.array([getattr(estimate, name) for estimate in estimates]) for name in ("value", "low", "high")
+    )
+    measured = np.array([np.mean(estimate.measurements) if estimate.measurements else np.nan for estimate in estimates])
     markers = [
         Marker(step.index, "worse" if step.regression else "better", relative_change(step.before, step.after))
         for step in history.steps
     ]
-    names = [", ".join(filter(None, [short_revision(one.revision.name), one.revision.title])) for one in estimates]
+    names = [
+        ", ".join(filter(None, [short_revision(estimate.revision.name), estimate.revision.title]))
+        for estimate in estimates
+    ]
     lines = [Line("Estimate", value), Line("Measured", measured, "points")]
     return Chart("Estimate", np.arange(len(estimates)), lines, Band("95% band", low, high), markers, names=names)

@@ -15,7 +15,7 @@ from perfsift.report.markup import code, document, plain, table
 def analysis_markdown(report: AnalysisReport) -> str:
     rows = rows_of(report)
     headings = "", "Metric", "At", "Before:", "After:", "Change:", "Trend", "Likely cause"
-    judged = sum(not one.problem for one in report.analyses)
+    judged = sum(not analysis.problem for analysis in report.analyses)
     return document(
         [
             f"### {contents.analysis_title(report)}",
@@ -27,7 +27,7 @@ def analysis_markdown(report: AnalysisReport) -> str:
 
 
 def history_markdown(history: History) -> str:
-    values = tuple(one.value for one in history.estimates)
+    values = tuple(estimate.value for estimate in history.estimates)
     rows = (_step_row(history, step) for step in history.steps)
     return document(
         [

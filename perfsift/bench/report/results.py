@@ -112,7 +112,7 @@ def as_markdown(run: JudgedRun) -> str:
         [
             f"### {markup.plain(_title(run))}",
             markup.plain(_verdict(run), 1000),
-            table([one for one in _ordered(run) if one.status != "unchanged"]),
+            table([judgement for judgement in _ordered(run) if judgement.status != "unchanged"]),
             *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
             folded if steady else "",
             markup.plain(_footer(run)),
@@ -125,7 +125,7 @@ def caveats(run: JudgedRun) -> Iterator[str]:
     if run.failure:
         yield f"The benchmarks did not finish: {run.failure}"
     for reason, sentence in _REASONS.items():
-        if own := [one for one in run.judgements if one.reason == reason]:
+        if own := [judgement for judgement in run.judgements if judgement.reason == reason]:
             here, there = own[0].environment, own[0].base_environment or {}
             keys = [key for key in here if there.get(key, here[key]) != here[key]]
             yield sentence.format(
@@ -138,9 +138,9 @@ def caveats(run: JudgedRun) -> Iterator[str]:
             )
     if lower := run.having("lower"):
         yield f"Nothing says whether less is better for {_names(lower)}. Give --higher-is-better or --lower-is-better."
-    if run.elsewhere and not any(one.baseline for one in run.judgements) and run.having("no-baseline"):
+    if run.elsewhere and not any(judgement.baseline for judgement in run.judgements) and run.having("no-baseline"):
         alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
-        names = [f"{one.suite} ({one.branch}, {one.machine})" for one in alike[:_MOST_TRACKS]]
+        names = [f"{track.suite} ({track.branch}, {track.machine})" for track in alike[:_MOST_TRACKS]]
         yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
 
 
@@ -166,7 +166,10 @@ def _names(judgements: list[Judgement]) -> str:
 
 
 def _ordered(run: JudgedRun) -> list[Judgement]:
-    return sorted(run.judgements, key=lambda one: (_ORDER.index(one.status), -abs(one.relative or 0), one.metric))
+    return sorted(
+        run.judgements,
+        key=lambda judgement: (_ORDER.index(judgement.status), -abs(judgement.relative or 0), judgement.metric),
+    )
 
 
 def _title(run: JudgedRun) -> str:
@@ -189,13 +192,13 @@ def _footer(run: JudgedRun) -> str:
     return f"Compared {which} with {base}, on the machine {run.track.machine}.{stored}{still}"
 
 
-def _cells(one: Judgement) -> list[str]:
-    factor, unit = readable(one.value or 0, one.unit)
-    status = one.reason if one.reason in ("missing", "other-machine") else one.status
-    label, value = status.replace("-", " "), "" if one.value is None else figure(one.value * factor, unit)
-    if one.value is None or not (base := one.baseline):
-        return [label, one.metric, "", value, "", "", "", ""]
-    change = relative_change(base.mean, one.value, one.unit)
+def _cells(judgement: Judgement) -> list[str]:
+    factor, unit = readable(judgement.value or 0, judgement.unit)
+    status = judgement.reason if judgement.reason in ("missing", "other-machine") else judgement.status
+    label, value = status.replace("-", " "), "" if judgement.value is None else figure(judgement.value * factor, unit)
+    if judgement.value is None or not (base := judgement.baseline):
+        return [label, judgement.metric, "", value, "", "", "", ""]
+    change = relative_change(base.mean, judgement.value, judgement.unit)
     limits = f"{figure(base.low * factor)} to {figure(base.high * factor)}"
     detects = "" if base.detectable is None else _percent(base.detectable)
-    return [label, one.metric, figure(base.mean * factor, unit), value, change, limits, detects, f"{base.runs:,}"]
+    return [label, judgement.metric, figure(base.mean * factor, unit), value, change, limits, detects, f"{base.runs:,}"]

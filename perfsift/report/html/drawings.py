@@ -32,7 +32,7 @@ def chart_data(chart: Chart) -> dict[str, object]:
         "x": chart.x.tolist(),
         "names": [printable(name) for name in chart.names],
         "lines": [
-            {"name": printable(one.name), "style": one.style, "values": rounded(one.values)} for one in chart.lines
+            {"name": printable(line.name), "style": line.style, "values": rounded(line.values)} for line in chart.lines
         ],
         "band": chart.band and {"low": rounded(chart.band.low), "high": rounded(chart.band.high)},
         "markers": [asdict(marker) | {"label": printable(marker.label)} for marker in chart.markers],
@@ -66,8 +66,8 @@ def spark(values: Sequence[float], change: float | None = None) -> tuple[str, st
 
 def comparison_flame(comparison: Comparison) -> Flame | None:
     before, after = comparison.before.counts, comparison.after.counts
-    changed = [_suspect(one, after) for one in comparison.differences if one.kind != "traffic"]
-    focus = next((one.subroutine for one in comparison.differences if one.kind == "slower"), "")
+    changed = [_suspect(difference, after) for difference in comparison.differences if difference.kind != "traffic"]
+    focus = next((difference.subroutine for difference in comparison.differences if difference.kind == "slower"), "")
     return flame_of(after, before, focus, changed) if before and after else None
 
 

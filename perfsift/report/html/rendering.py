@@ -115,7 +115,7 @@ def _environment(*folders: Path) -> Environment:
         file=lambda frame: split_frame(frame)[1],
         segment=lambda text: quote(text, safe=""),
         thousands="{:,}".format,
-        zip=lambda one, other: list(zip(one, other, strict=True)),
+        zip=lambda first, other: list(zip(first, other, strict=True)),
     )
     environment.tests["url"] = lambda text: bool(re.fullmatch(r"https?://\S+", text))
     environment.globals.update(

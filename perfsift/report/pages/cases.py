@@ -29,9 +29,9 @@ class Case:
     @property
     def is_scaled_far(self) -> bool:
         """Whether the flame's own samples differ from the report's figures by enough to mislead."""
-        one = self.regression
-        pairs = zip(self.sampled or (), (one.before, one.after), strict=False)
-        return any(abs(plain - reported) > _FAR * one.size for plain, reported in pairs)
+        regression = self.regression
+        pairs = zip(self.sampled or (), (regression.before, regression.after), strict=False)
+        return any(abs(plain - reported) > _FAR * regression.size for plain, reported in pairs)
 
     @property
     def span(self) -> dict[str, str]:

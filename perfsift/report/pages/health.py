@@ -144,7 +144,7 @@ class Health:
 
     @property
     def warnings(self) -> list[str]:
-        destinations = dict.fromkeys(one.destination for one in self.undelivered)
+        destinations = dict.fromkeys(failure.destination for failure in self.undelivered)
         return [warning for service in self.services for warning in service.warnings] + [
             f"Notifications to {destination} are failing." for destination in destinations
         ]

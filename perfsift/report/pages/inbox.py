@@ -43,19 +43,21 @@ class Selection:
 
 def select(report: Report, wanted: Filter) -> Selection:
     words, everything = wanted.q.casefold().split(), report.regressions
-    found = [one for one in everything if _passes(one, report.triages[one.id], wanted, words)]
+    found = [
+        regression for regression in everything if _passes(regression, report.triages[regression.id], wanted, words)
+    ]
     counts = Counter(map(_tab, found)) + Counter(all=len(found))
-    found = [one for one in found if wanted.status in ("all", _tab(one))]
+    found = [regression for regression in found if wanted.status in ("all", _tab(regression))]
     if wanted.sort != "cost":
-        found.sort(key=lambda one: one.started, reverse=wanted.sort == "newest")
+        found.sort(key=lambda regression: regression.started, reverse=wanted.sort == "newest")
     return Selection(
         found[(wanted.page - 1) * wanted.limit : wanted.page * wanted.limit],
         counts,
         len(found),
         -(-len(found) // wanted.limit),
-        sorted({one.service for one in everything}),
-        sorted({one.measure.kind for one in everything}),
-        sorted({one.assignee for one in report.triages.values()} - {""}),
+        sorted({regression.service for regression in everything}),
+        sorted({regression.measure.kind for regression in everything}),
+        sorted({triage.assignee for triage in report.triages.values()} - {""}),
     )
 
 
@@ -69,15 +71,22 @@ def _tab(regression: Regression) -> str:
     )
 
 
-def _passes(one: Regression, triage: Triage, wanted: Filter, words: Sequence[str]) -> bool:
-    if wanted.service not in ("", one.service) or wanted.kind not in ("", one.measure.kind):
+def _passes(regression: Regression, triage: Triage, wanted: Filter, words: Sequence[str]) -> bool:
+    if wanted.service not in ("", regression.service) or wanted.kind not in ("", regression.measure.kind):
         return False
     if wanted.assignee not in ("", triage.assignee or NOBODY):
         return False
     if not words:
         return True
-    texts = [one.id, one.service, one.subroutine, one.callee or "", *one.labels.values(), status_of(one, triage)]
-    texts += [text for cause in one.causes[:1] for text in (cause.id, cause.title, cause.author)]
+    texts = [
+        regression.id,
+        regression.service,
+        regression.subroutine,
+        regression.callee or "",
+        *regression.labels.values(),
+        status_of(regression, triage),
+    ]
+    texts += [text for cause in regression.causes[:1] for text in (cause.id, cause.title, cause.author)]
     texts += [triage.assignee, triage.ticket, *(action.note for action in triage.actions)]
     searched = " ".join(texts).casefold()
     return all(word in searched for word in words)

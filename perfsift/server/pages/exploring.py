@@ -42,7 +42,7 @@ def router(config: Config, access: Access) -> APIRouter:
             last_judged = max(State(store).scans.last_judged(name).values(), default=None)
             explanation, triages = recall(config, name, seen.subroutine), State(store).triage.read()
             context |= {"explanation": explanation, "triages": triages, "last_judged": last_judged}
-            markers = (marker for one in explanation.regressions for marker in markers_of(one))
+            markers = (marker for regression in explanation.regressions for marker in markers_of(regression))
             seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))
         return page(request, "explore.html", 200, services=services, seen=seen, asked=asked, **context)
 

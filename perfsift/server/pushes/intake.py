@@ -30,7 +30,7 @@ class Checked(NamedTuple):
 
 def check(data: bytes, store: Store) -> Checked:
     batch = read_batch(data, "the request")
-    for service in {one.service for one in batch.profiles}:
+    for service in {profile.service for profile in batch.profiles}:
         store.files(service)  # refuses a name that no folder can have
     if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
         cause = f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"

@@ -83,7 +83,7 @@ def router(intake: Intake, access: Access) -> APIRouter:
         """The records that were pushed, oldest first."""
         deploys, changes = pushed.of(service)
         records: list[Deploy | Change] = [*deploys, *changes]
-        return ChangeRecords(changes=[_shown(record) for record in sorted(records, key=lambda one: one.time)])
+        return ChangeRecords(changes=[_shown(record) for record in sorted(records, key=lambda record: record.time)])
 
     return routes
 
@@ -99,10 +99,10 @@ def _records(body: bytes) -> list[Deploy | Change]:
     return [*deploys, *changes]
 
 
-def _shown(one: Deploy | Change) -> DeployRecord | ConfigRecord:
-    when = format_time(one.time)
-    if isinstance(one, Deploy):
-        return DeployRecord(time=when, kind="deploy", revision=one.revision)
+def _shown(record: Deploy | Change) -> DeployRecord | ConfigRecord:
+    when = format_time(record.time)
+    if isinstance(record, Deploy):
+        return DeployRecord(time=when, kind="deploy", revision=record.revision)
     return ConfigRecord(
-        time=when, kind="config", id=one.id, title=one.title, description=one.description, author=one.author
+        time=when, kind="config", id=record.id, title=record.title, description=record.description, author=record.author
     )

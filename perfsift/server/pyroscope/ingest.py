@@ -60,7 +60,7 @@ class Ingestion:
             start or int(time.time()),
             # Without a time, the same body again is more likely the next interval of a steady program than a retry.
             origin="" if start or format == "pprof" else uuid.uuid4().hex,
-            kind=next((one for one in kinds if one not in CPU_KINDS), "cpu"),
+            kind=next((known for known in kinds if known not in CPU_KINDS), "cpu"),
             period_ns=_period(query.get("sampleRate", "")),
             unit_ns=NANOSECONDS.get(units),
         )

@@ -54,8 +54,10 @@ def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequen
         except NotCpuError as error:
             skipped.append((upload.service, f"{error.cause}. {error.remedy}"))
             continue
-        rows += sum(len(one.counts) for one in profiles)
-        frames += sum(len(one.stacks[number]) for one in profiles for number in set(one.stack_index.tolist()))
+        rows += sum(len(profile.counts) for profile in profiles)
+        frames += sum(
+            len(profile.stacks[number]) for profile in profiles for number in set(profile.stack_index.tolist())
+        )
         found += [(upload.service, profile) for profile in profiles]
         if len(found) > MAX_PROFILES or rows > MAX_RECORDS or frames > MAX_FRAMES:
             cause = f"it holds more than {MAX_PROFILES:,} profiles, {MAX_RECORDS:,} records or {MAX_FRAMES:,} frames"
@@ -82,7 +84,7 @@ def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
         revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in _REVISION_KEYS]
         yield replace(
             profile,
-            revision=next((one for one in revisions if one not in ("", "HEAD")), None),
+            revision=next((revision for revision in revisions if revision not in ("", "HEAD")), None),
             labels=_kept(labels),
             period_ns=profile.period_ns or DEFAULT_PERIOD_NS,
             origin=f"{upload.origin}/{number}",

@@ -50,7 +50,9 @@ class Access:
         """A variable may hold several tokens between commas, so that one can be replaced without a gap."""
         tokens = {}
         for right, variable in VARIABLES.items():
-            given = [checked_token(one, variable) for one in os.environ.get(variable, "").split(",") if one.strip()]
+            given = [
+                checked_token(token, variable) for token in os.environ.get(variable, "").split(",") if token.strip()
+            ]
             if any(len(token) < SHORTEST_TOKEN for token in given):
                 raise ConfigError(
                     f"a token has fewer than {SHORTEST_TOKEN} characters", f"Use {MAKE_A_TOKEN}.", variable
@@ -65,7 +67,7 @@ class Access:
     @property
     def closed(self) -> list[Right]:
         """The rights that no token gives."""
-        given = {right for some in self.tokens.values() for token in some for right in self.rights_of(token)}
+        given = {right for tokens in self.tokens.values() for token in tokens for right in self.rights_of(token)}
         return [right for right in VARIABLES if given and right not in given]
 
     async def push(self, request: Request) -> None:
@@ -94,14 +96,14 @@ class Access:
         cookie = request.cookies.get(COOKIE, "")
         if not (parts := _COOKIE.fullmatch(cookie)) or (until := int(parts[1])) <= time.time():
             return None
-        tokens = (token for some in self.tokens.values() for token in some)
+        tokens = (token for tokens in self.tokens.values() for token in tokens)
         token = next((token for token in tokens if _same(cookie, cookie_for(token, until, parts[2]))), None)
         return (
             None if not token or (self.sign_outs and parts[2] in self.sign_outs) else _Session(parts[2], until, token)
         )
 
     def rights_of(self, token: str) -> set[Right]:
-        rights = {right for right, known in self.tokens.items() if any(_same(token, one) for one in known)}
+        rights = {right for right, known in self.tokens.items() if any(_same(token, candidate) for candidate in known)}
         return rights | {"read"} if "triage" in rights else rights
 
     def _require(self, right: Right, request: Request) -> None:

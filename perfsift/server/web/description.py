@@ -21,8 +21,8 @@ _TOKENS = {
 def body_of(kinds: Mapping[str, Schema | type[BaseModel]]) -> Schema:
     """A route's `openapi_extra`, from the schema of each content type."""
     content = {
-        kind: {"schema": one if isinstance(one, dict) else one.model_json_schema(ref_template=_SCHEMAS + "{model}")}
-        for kind, one in kinds.items()
+        kind: {"schema": body if isinstance(body, dict) else body.model_json_schema(ref_template=_SCHEMAS + "{model}")}
+        for kind, body in kinds.items()
     }
     return {"requestBody": {"required": True, "content": content}}
 
@@ -42,7 +42,7 @@ def describe(app: FastAPI) -> None:
             "description": "A refusal",
             "content": {"application/json": {"schema": {"$ref": f"{_SCHEMAS}Refusal"}}},
         }
-        for operation in (one for path in description["paths"].values() for one in path.values()):
+        for operation in (operation for path in description["paths"].values() for operation in path.values()):
             operation["responses"].pop("422", None)
             operation["responses"]["default"] = refusal
             for content in operation.get("requestBody", {}).get("content", {}).values():
