@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -43,7 +44,12 @@ def modules():
     for path in sorted(PACKAGE.rglob("*.py")):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         if parts[:2] != ("demo", "shop"):  # the demo's service is a program of its own
-            yield parts, set(imported_by(path))
+            yield parts, imports_of(path)
+
+
+@cache
+def imports_of(path):
+    return frozenset(imported_by(path))
 
 
 def imported_by(path):
@@ -78,6 +84,11 @@ def import_graph():
         own = (name.removeprefix("perfsift.") for name in names if name.startswith("perfsift."))
         graph[module] = {name if name in found else name.rpartition(".")[0] for name in own} - {module}
     return graph
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = list(TopologicalSorter(import_graph()).static_order())  # a CycleError names the circle
+    assert order.index("core.errors") < order.index("server.app")
 
 
 def test_the_servers_folders_import_one_way():

@@ -22,13 +22,13 @@ from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
+from perfsift.store.migration import FILE_STEPS, MARKER, UNFINISHED, migrate_files
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-MARKER, UNFINISHED = "format", "migration"  # the second is there only while a migration lasts
 _TYPES = "types"  # in a service's folder, with a folder for each type of profile but `cpu`
 _MOST_LOOSE_FILES = 32
 _KEEP_EVERYTHING = Retention()
@@ -48,13 +48,25 @@ class Store:
                 cause = "the store is a folder, and this is a file"
                 raise StoreError(cause, "Set `store` to a folder.", str(self.root))
         if [folder for folder in dict.fromkeys([self.local, self.folder]) if self.is_behind(folder)]:
-            from perfsift.store.migration import migrate  # which needs this class
-
             try:
-                migrate(self)
+                self._migrate()
             except StoreError as error:
                 object.__setattr__(self, "held_back", f"{error.place}: {error.cause}")
                 _warn_once(self.held_back)
+
+    def _migrate(self) -> None:
+        """Other processes and machines wait until it is done, and then find nothing left to do."""
+
+        def run_steps(service: str) -> None:
+            with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
+                for step in FILE_STEPS:
+                    step(self.files(service))
+
+        with self.locked(None, "migrate", everywhere=True):
+            if self.is_behind(self.folder):
+                migrate_files(self.folder, lambda service: self.despite_damage(service, partial(run_steps, service)))
+            if self.bucket and self.is_behind(self.local):
+                self.local.write_text(MARKER, f"{FORMAT}\n")
 
     @classmethod
     def of(cls, config: Config) -> Self:
