@@ -68,7 +68,7 @@ def add_format(parser: argparse.ArgumentParser, documents: bool = False) -> None
 
 
 def add_gate(parser: argparse.ArgumentParser) -> None:
-    help = f"exit with status {EXIT_REGRESSION} if a regression is open, and fail too if a scan could not judge"
+    help = f"exit with status {EXIT_REGRESSION} if a regression is open, and fail too if a scan has no result"
     parser.add_argument("--fail-on-regression", action="store_true", help=help)
 
 
