@@ -80,7 +80,7 @@ def test_it_and_the_whole_replace_each_other(wheel, whole, tmp_path):
 
 
 def test_it_has_what_is_imported_only_when_needed(light_python):
-    paths = [path for part in ("profiler", "names") for path in ROOT.glob(f"perfsift/{part}/**/*.py")]
+    paths = [path for part in ("profiler", "core/names") for path in ROOT.glob(f"perfsift/{part}/**/*.py")]
     sources = "".join(path.read_text() for path in paths)
     late = set(re.findall(r"^ +(?:import|from) (?!perfsift)(\w+)", sources, re.MULTILINE))
     subprocess.run([light_python, "-c", f"import {', '.join(late)}"], check=True)
