@@ -54,7 +54,7 @@ def main():
             ][:1]
             for own in reports
         ]
-        delays = [own[0].reported - RUNS // 2 for own in right if own]
+        delays = [own[0].life.reported - RUNS // 2 for own in right if own]
         print(
             f"{name:12} gate: {false:.1%} false, {caught:.0%} caught. Branch: {len(delays)} of {BRANCHES} found "
             f"after {np.median(delays):.0f} runs, and {sum(map(len, reports)) - len(delays)} other reports"

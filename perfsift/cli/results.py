@@ -83,6 +83,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config.remotes import Remote
     from perfsift.report.terminal import working
     from perfsift.scan.services import repository_of
+    from perfsift.state import State
     from perfsift.store import Store
 
     config = load_config(options.config)
@@ -96,7 +97,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("--margin is not above --min-change, so no such change could show", "Give a wider margin.")
     rules = Judge(create(DEFAULT, {}), options.min_change, options.margin or margin_for(options.min_change))
     allowances = options.allow_missing_baseline, options.allow_unjudged
-    suite = Suite(Store.of(config), origin, rules, options.metric, *allowances)
+    suite = Suite(State.of(config), origin, rules, options.metric, *allowances)
     given = reading.read(options, by_branch=True) if options.files else None
     with working("Comparing"):
         judge = suite.add if options.action == "add" else suite.compare

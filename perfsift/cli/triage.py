@@ -48,26 +48,26 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.report.schema import JsonModel
     from perfsift.report.terminal import show, text
     from perfsift.report.words import precision_of
-    from perfsift.store import Store
+    from perfsift.state import State
 
     changes = {name: value for name in _CHANGES if (value := getattr(options, name)) is not None}
     if options.id is None and changes:
         raise InputError("there is no regression to change", "Give its id, which `perfsift report` shows.")
     if options.id is not None and (options.export_labels or options.service):
         raise InputError("--export-labels and --service are about all regressions", "Leave out the id.")
-    store = Store.of(config := load_config(options.config))
+    state = State.of(config := load_config(options.config))
     found: JsonModel
     if options.id is None:
         report_on(config, [], options.service)  # refuses an unknown service
         if options.export_labels:
-            series = export_labels(store, options.service, options.export_labels)
+            series = export_labels(state, options.service, options.export_labels)
             log.info("wrote %s and labels.json to %s", counted(series, "CSV file"), options.export_labels)
-        precision = measured_precision(store, options.service)
+        precision = measured_precision(state, options.service)
         found, lines = precision_json(precision), [text(precision_of(precision))]
     else:
         if changes:
             record(config, options.id, Action(int(time.time()), options.by or _login(), **changes))
-        report = report_on(config, [find_regression(store, options.id)])
+        report = report_on(config, [find_regression(state, options.id)])
         [regression] = report.regressions
         found, lines = entry_json(report, regression), list(triage_lines(regression, report.triages[regression.id]))
     if options.format == "json":

@@ -36,9 +36,9 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
     """Sends what is due, and raises if some of it failed. With `retry`, what failed before need not wait."""
     if not config.notify.channels:
         return []
-    store, now = Store.of(config), int(time.time()) if now is None else now
-    with store.locked(None, "notify"):
-        deliveries = State(store).deliveries
+    state, now = State.of(config), int(time.time()) if now is None else now
+    with state.store.locked(None, "notify"):
+        deliveries = state.deliveries
         earlier = {delivery.key: delivery for delivery in deliveries.all()}
         owed = owed_news(config, earlier, now)
         deliveries.forget(delivery for key, delivery in earlier.items() if delivery.error and key not in owed)
@@ -59,8 +59,8 @@ def _next_attempt(failed: Delivery) -> int:
 
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
     """Return the notifications that are still to be sent, the costliest regression's first."""
-    store, owed, oldest = Store.of(config), Owed(), now - config.notify.max_age
-    state, triages, channels = State(store), State(store).triage.read(), config.notify.channels
+    state, owed, oldest = State.of(config), Owed(), now - config.notify.max_age
+    triages, channels = state.triage.read(), config.notify.channels
     briefs = triages.newsworthy(state.regressions.briefs())
     ids = [
         regression.id
@@ -68,7 +68,7 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
         if any(_event(regression, channel, earlier, oldest) for channel in channels)
     ]
     report = report_on(config, state.regressions.by_id(ids))
-    owners_in = cache(lambda service: _owners(store, config.service(service)))
+    owners_in = cache(lambda service: _owners(state.store, config.service(service)))
     for regression in by_cost(report.regressions, report.cores):
         for channel in channels:
             if event := _event(regression, channel, earlier, oldest):

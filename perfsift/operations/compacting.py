@@ -31,7 +31,7 @@ def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
     for name in only or store.service_folders():
         try:
             if retention.drop_after:
-                State(store).scans.forget_before(name, now - retention.drop_after)
+                State.of(config).scans.forget_before(name, now - retention.drop_after)
             yield Result(name, store.compact(name, retention, now, wait=False))
         except PerfsiftError as error:
             yield Result(name, error=error)

@@ -9,25 +9,31 @@ from perfsift.core.units import format_time
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import REAL
 from perfsift.state import State
-from perfsift.store import Store
 
 
-def export_labels(store: Store, services: list[str], folder: Path) -> int:
+def export_labels(state: State, services: list[str], folder: Path) -> int:
     """Returns the number of series. A duplicate says nothing of its own series, and is left out."""
-    triages = State(store).triage.read()
-    judged = State(store).regressions.by_id([id for id, one in triages.items() if one.mark in (*REAL, "false")])
-    judged = [one for one in judged if one.trace.times and (not services or one.service in services)]
+    triages = state.triage.read()
+    judged = state.regressions.by_id([id for id, triage in triages.items() if triage.mark in (*REAL, "false")])
+    judged = [
+        regression
+        for regression in judged
+        if regression.trace.times and (not services or regression.service in services)
+    ]
     if not judged:
         raise TooLittleDataError("there are no verdicts to export", "Mark regressions as fixed, expected or false.")
-    labels = {f"{one.id}.csv": _changes(one) if triages[one.id].mark in REAL else [] for one in judged}
+    labels = {
+        f"{regression.id}.csv": _changes(regression) if triages[regression.id].mark in REAL else []
+        for regression in judged
+    }
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):
             raise InputError("this folder is not empty", "Name a new one.", str(folder))
-        for one in judged:
-            points = zip(one.trace.times, one.trace.values, strict=True)
+        for regression in judged:
+            points = zip(regression.trace.times, regression.trace.values, strict=True)
             rows = (f"{format_time(time)},{value if math.isfinite(value) else ''}\n" for time, value in points)
-            (folder / f"{one.id}.csv").write_text("time,value\n" + "".join(rows))
+            (folder / f"{regression.id}.csv").write_text("time,value\n" + "".join(rows))
         (folder / "labels.json").write_text(json.dumps(labels, indent=1, sort_keys=True) + "\n")
     except OSError as error:
         raise InputError(f"cannot write there ({error.strerror})", "Name another folder.", str(folder)) from error

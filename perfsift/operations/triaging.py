@@ -25,17 +25,24 @@ class UnknownRegressionError(InputError):
     """No regression has this id."""
 
 
-def measured_precision(store: Store, services: Sequence[str] = ()) -> Precision:
-    regressions = [one for one in State(store).regressions.briefs() if not services or one.service in services]
-    return Precision.of(regressions, State(store).triage.read())
+def measured_precision(state: State, services: Sequence[str] = ()) -> Precision:
+    """Returns the share of real regressions among the judged reports of these services, or of all."""
+    regressions = [
+        regression for regression in state.regressions.briefs() if not services or regression.service in services
+    ]
+    return Precision.of(regressions, state.triage.read())
 
 
-def find_regression(store: Store, id: str) -> Regression:
-    """By its id, or by the start of it."""
-    state, id = State(store), _SURROGATE.sub("\ufffd", id.strip())
+def find_regression(state: State, id: str) -> Regression:
+    """Returns the regression with this id, or the only one whose id begins so."""
+    id = _SURROGATE.sub("\ufffd", id.strip())
     if found := state.regressions.by_id([id]):
         return found[0]
-    ids = [one.id for one in state.regressions.briefs() if one.id.startswith(id)] if len(id) >= _SHORTEST_PREFIX else []
+    ids = (
+        [regression.id for regression in state.regressions.briefs() if regression.id.startswith(id)]
+        if len(id) >= _SHORTEST_PREFIX
+        else []
+    )
     if len(ids) == 1:
         return state.regressions.by_id(ids)[0]
     if ids:
@@ -48,20 +55,20 @@ def record(config: Config, id: str, wanted: Action, seen: int | None = None) -> 
 
     `seen` is how many actions its form knew of. A form that is sent twice leaves its note once.
     """
-    store = Store.of(config)
-    regression, log, action = find_regression(store, id), State(store).triage, _tidied(wanted)
+    state = State.of(config)
+    regression, log, action = find_regression(state, id), state.triage, _tidied(wanted)
     if action.duplicate_of and action.mark not in (None, "duplicate"):
         raise InputError(f"a regression that is {action.mark} is no duplicate", "Give only one of the two.")
-    with store.locked(None, "triage"):  # or two regressions could become duplicates of each other
+    with state.store.locked(None, "triage"):  # or two regressions could become duplicates of each other
         if action.duplicate_of or action.mark == "duplicate":
-            action = replace(action, mark="duplicate", duplicate_of=_original(store, regression, action.duplicate_of))
+            action = replace(action, mark="duplicate", duplicate_of=_original(state, regression, action.duplicate_of))
         if action.cause and action.cause != NO_CAUSE:
             change = _change(config, regression, action.cause)
             action = replace(action, cause=change.id, change=change)
         triage = log.read(regression.id)[regression.id]
-        if seen is not None and any((one.by, one.note) == (action.by, action.note) for one in triage.actions[seen:]):
+        if seen is not None and (action.by, action.note) in [(past.by, past.note) for past in triage.actions[seen:]]:
             action = replace(action, note="")
-        action = _news(replace(action, size=regression.size), triage, regression)
+        action = _without_repeats(replace(action, size=regression.size), triage, regression)
         if action != Action(action.time, action.by, size=action.size):
             log.add(regression.id, action)
 
@@ -75,8 +82,8 @@ def _tidied(action: Action) -> Action:
     return replace(action, duplicate_of=action.duplicate_of or None)
 
 
-def _news(action: Action, triage: Triage, regression: Regression) -> Action:
-    """Without what already holds."""
+def _without_repeats(action: Action, triage: Triage, regression: Regression) -> Action:
+    """Returns the action without the fields that would change nothing."""
     if (action.mark, action.duplicate_of or "") == (triage.mark, triage.duplicate_of):
         action = action if triage.is_outgrown(regression) else replace(action, mark=None, duplicate_of=None)
     if action.cause == triage.cause:
@@ -88,27 +95,27 @@ def _news(action: Action, triage: Triage, regression: Regression) -> Action:
     )
 
 
-def _original(store: Store, regression: Regression, id: str | None) -> str:
+def _original(state: State, regression: Regression, id: str | None) -> str:
     if not id:
         raise InputError("a duplicate needs its original", "Give the id of the regression that it repeats.")
     try:
-        original = link = find_regression(store, id).id
+        original = link = find_regression(state, id).id
     except UnknownRegressionError as error:  # it is the request that is wrong, not its address
         raise InputError(error.cause, error.remedy) from None
     while link and link != regression.id:
-        link = State(store).triage.read(link)[link].duplicate_of
+        link = state.triage.read(link)[link].duplicate_of
     if link:
         raise InputError("that would make it a duplicate of itself", "Name the regression that stays open.", id)
     return original
 
 
 def _change(config: Config, regression: Regression, id: str) -> Cause:
-    """Among the ranked causes, the config changes and the commits. Without a repository, any id is taken as given."""
+    """Returns the ranked cause, config change or commit with this id. Without a repository, any id is accepted."""
     service, reason = config.service(regression.service), "It was named in triage."
-    for one in regression.causes:
-        if one.id == id or (one.kind == "commit" and len(id) >= _SHORTEST_PREFIX and one.id.startswith(id)):
-            return replace(one, score=1, reason=f"{one.reason} {reason}")
-    for change in recorded_changes(Store.of(config), regression.service, service)[1]:
+    for cause in regression.causes:
+        if cause.id == id or (cause.kind == "commit" and len(id) >= _SHORTEST_PREFIX and cause.id.startswith(id)):
+            return replace(cause, score=1, reason=f"{cause.reason} {reason}")
+    for change in recorded_changes(State.of(config), regression.service, service)[1]:
         if change.id == id:
             return Cause(id, "config", change.title, 1, 1, reason, change.time)
     if not service.repo:
@@ -127,9 +134,9 @@ def _change(config: Config, regression: Regression, id: str) -> Cause:
 
 
 def _as_deployed(config: Config, regression: Regression, cause: Cause) -> Cause:
-    """With the deploy or the rollback of the commit that was nearest to the regression's start."""
+    """Returns the cause with the time of its deploy or rollback that was nearest to the regression's start."""
     service = config.service(regression.service)
-    with open_changes(Store.of(config), regression.service, service) as changes:
+    with open_changes(State.of(config), regression.service, service) as changes:
         arrivals = changes.between(regression.started - WEEK, regression.settled + service.bin, only=cause.id)
     if not arrivals:
         return cause

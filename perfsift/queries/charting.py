@@ -12,6 +12,7 @@ from perfsift.report.charts import Chart, Marker, rate_chart, share_chart
 from perfsift.report.pages.cases import Period
 from perfsift.report.words import short_revision
 from perfsift.scan.services import recorded_changes
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.reading import Span
 
@@ -22,13 +23,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ChartSource:
-    store: Store
+    state: State
     name: str
     service: Service
 
     @classmethod
     def of(cls, config: Config, name: str) -> Self:
-        return cls(Store.of(config), name, config.service(name))
+        return cls(State.of(config), name, config.service(name))
+
+    @property
+    def store(self) -> Store:
+        return self.state.store
 
     @cached_property
     def extent(self) -> Period | None:
@@ -39,7 +44,7 @@ class ChartSource:
     @cached_property
     def changes(self) -> tuple[list[Deploy], list[Change]]:
         try:
-            deploys, config_changes = recorded_changes(self.store, self.name, self.service)
+            deploys, config_changes = recorded_changes(self.state, self.name, self.service)
         except PerfsiftError as error:  # scans fail on it too, and the health page says so
             log.warning("%s", error)
             deploys, config_changes = [], []

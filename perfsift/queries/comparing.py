@@ -25,6 +25,7 @@ from perfsift.rootcause.edits import undone
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.scan.services import recorded_changes, repository_of, service_names
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.load import load_ratio
@@ -98,7 +99,7 @@ def compare_stored(
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)
     with repository_of(Store.of(config), service) as repository:
-        deploys = recorded_changes(Store.of(config), name, service)[0]
+        deploys = recorded_changes(State.of(config), name, service)[0]
         choice = _Choice(stored, everyone, repository, deploys, service.bin)
         chosen = [choice.of(side) for side in (before, after)]
         earlier = {sender.key: sender for sender in chosen[0]}
@@ -120,7 +121,7 @@ def compare_stored(
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
     """Return each side's samples by stack."""
     store, service = Store.of(config), config.service(name)
-    stored, deploys = store.files(name), recorded_changes(store, name, service)[0]
+    stored, deploys = store.files(name), recorded_changes(State.of(config), name, service)[0]
     with repository_of(store, service) as repository:
         choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
         chosen = [choice.of(side) for side in sides]

@@ -19,7 +19,6 @@ from perfsift.scan.methods import METHODS
 from perfsift.scan.services import open_changes, service_names
 from perfsift.scan.trees import call_tree
 from perfsift.state import State
-from perfsift.store import Store
 
 _MOST_CHOICES = 8
 
@@ -30,9 +29,9 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
     Without it, the samples are those that each scan last judged, or the newest if it has not run.
     """
     service_names(config, [name])
-    store, service = Store.of(config), config.service(name)
-    found = explain_metric(store, name, service, subroutine, as_of) or store.despite_damage(
-        name, lambda: _explain(store, name, service, subroutine, as_of)
+    state, service = State.of(config), config.service(name)
+    found = explain_metric(state, name, service, subroutine, as_of) or state.store.despite_damage(
+        name, lambda: _explain(state, name, service, subroutine, as_of)
     )
     until = END_OF_TIME if as_of is None else as_of
     return replace(
@@ -44,13 +43,12 @@ def explain(config: Config, name: str, subroutine: str, as_of: int | None = None
     )
 
 
-def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
-    if (extent := store.extent(name)) is None:
+def _explain(state: State, name: str, service: Service, subroutine: str, as_of: int | None) -> Explanation:
+    if (extent := state.store.extent(name)) is None:
         raise TooLittleDataError("it has no samples", "Record or ingest its profiles first.", name)
-    state = State(store)
     last = state.scans.last_judged(name)
     jobs = [
-        make_job(store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
+        make_job(state.store, name, service, scan, as_of or last.get(scan.name, extent[1] + service.bin))
         for scan in service.scans
     ]
     regressions, rejections = state.triaged_regressions(name), state.scans.rejections(name)
@@ -59,7 +57,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
         rejection.candidate.subroutine for rejection in rejections
     }
     frame = _resolve(subroutine, frames, name, service.roots)
-    with open_changes(store, name, service) as changes:
+    with open_changes(state, name, service) as changes:
         sensitivities = [_sensitivity(job, frame, changes.files(job.as_of), job.scan.name in last) for job in jobs]
     return Explanation(
         name,
@@ -75,7 +73,7 @@ def _explain(store: Store, name: str, service: Service, subroutine: str, as_of: 
             if frame in (rejection.candidate.subroutine, rejection.candidate.callee)
         ],
         sensitivities,
-        rename=find_rename(ChartSource(store, name, service), frame, as_of or END_OF_TIME),
+        rename=find_rename(ChartSource(state, name, service), frame, as_of or END_OF_TIME),
     )
 
 

@@ -9,19 +9,18 @@ from perfsift.core.readings import Readings
 from perfsift.report.explanation import Explanation, Sensitivity
 from perfsift.scan.metrics.series import WindowedMetric, start_of
 from perfsift.state import State
-from perfsift.store import Store
 from perfsift.store.metrics import MetricFiles
 
 _MOST_CHOICES = 8
 
 
-def explain_metric(store: Store, name: str, service: Service, wanted: str, as_of: int | None) -> Explanation | None:
+def explain_metric(state: State, name: str, service: Service, wanted: str, as_of: int | None) -> Explanation | None:
     """Return the explanation from the points that scans have fetched, or None if `wanted` names no metric."""
     if (
         metric := next((metric for metric in service.metrics if metric.name == wanted.partition("{")[0]), None)
     ) is None:
         return None
-    files, state = MetricFiles.of(store, name, metric, metric.step_at(service.bin)), State(store)
+    files = MetricFiles.of(state.store, name, metric, metric.step_at(service.bin))
     if not (stretches := files.fetched()):
         raise TooLittleDataError(f"the store has no points of {metric.name}", "`perfsift scan` fetches them.", name)
     last = {run.scan: run.as_of for run in state.scans.latest() if run.service == name}

@@ -62,9 +62,9 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
 
 def recall(config: Config, name: str, frame: str) -> Explanation:
     """Return the stored reports and rejections of a subroutine, without the sensitivities, which take seconds."""
-    state = State(store := Store.of(config))
-    known = State(store).triage.read().applied(state.regressions.about(name, frame))
-    rename = store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
+    state = State.of(config)
+    known = state.triage.read().applied(state.regressions.about(name, frame))
+    rename = state.store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
     return Explanation(name, frame, known, state.scans.rejections(name, frame), [], rename=rename)
 
 

@@ -10,7 +10,6 @@ from perfsift.regressions.regression import Regression
 from perfsift.report.contents import Report, by_cost
 from perfsift.scan.services import service_names
 from perfsift.state import State
-from perfsift.store import Store
 
 RESULTS = "results"  # the scan under which stored benchmarks are judged
 
@@ -46,8 +45,8 @@ def in_full(config: Config, report: Report, chosen: Sequence[Regression]) -> Rep
 
 def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[str] = ()) -> Report:
     """Return a report on these stored regressions, with their triage and the latest run of each scan."""
-    store = Store.of(config)
-    latest, sampled = State(store).scans.latest(), service_names(config)
+    state = State.of(config)
+    latest, sampled = state.scans.latest(), service_names(config)
     # Suites of benchmarks have runs, and neither samples nor settings.
     suites = {run.service for run in latest} | {regression.service for regression in regressions}
     if unknown := [name for name in only if name not in suites]:
@@ -57,7 +56,7 @@ def report_on(config: Config, regressions: Sequence[Regression], only: Sequence[
     # A scan that is no longer in the settings has nothing to say about today.
     runs = [run for run in latest if (run.service, run.scan) in scans or (run.service in names and run.scan == RESULTS)]
     ran = {(run.service, run.scan) for run in runs}
-    triages = State(store).triage.read()
+    triages = state.triage.read()
     return Report(
         triages.applied(regressions),
         runs,

@@ -48,6 +48,7 @@ class Triage:
     change: Cause | None = None
 
     def then(self, action: Action) -> Self:
+        """Returns the triage after one more action."""
         given = {name: getattr(action, name) for name in ("assignee", "ticket", "cause")}
         changes = {name: value for name, value in given.items() if value is not None}
         if action.mark:
@@ -57,6 +58,7 @@ class Triage:
         return replace(self, actions=(*self.actions, action), **changes)
 
     def is_outgrown(self, regression: Regression) -> bool:
+        """Whether the regression has grown so much since its verdict that it is open again."""
         if self.mark not in VERDICTS or not self.marked or regression.life.recovered is not None:
             return False
         return abs(regression.size) > OUTGROWN * abs(self.marked.size)
@@ -65,21 +67,21 @@ class Triage:
         return self.mark in VERDICTS and not self.is_outgrown(regression)
 
     def applied(self, regression: Regression) -> Regression:
-        """The regression as people see it: a verdict is its status, and a corrected cause is its first."""
+        """Returns the regression as people see it: a verdict is its status, and a corrected cause is its first."""
         width = regression.bin_width
         if not self.actions and not width:
             return regression
         causes = () if self.cause == NO_CAUSE else regression.causes
         if self.change:  # it is certain, which leaves nothing for the others
-            others = (replace(one, score=0) for one in causes if one.id != self.change.id)
+            others = (replace(cause, score=0) for cause in causes if cause.id != self.change.id)
             causes = (replace(self.change, title=self.change.title or self.change.id, is_named=True), *others)
         if width:
-            causes = tuple(one.timed_from(regression.started, width) for one in causes)
+            causes = tuple(cause.timed_from(regression.started, width) for cause in causes)
         life = regression.life.close(Status(self.mark)) if self.closes(regression) else regression.life
         return replace(regression, causes=causes, life=life)
 
     def for_scans(self, regression: Regression) -> Regression:
-        """As scans see it: they go on watching for its recovery, and take a rise after its fix for a new one."""
+        """Returns it as scans see it: they keep watching for its recovery, and a rise after its fix is a new one."""
         seen = replace(self.applied(regression), life=regression.life) if self.actions else regression
         if self.mark == "fixed" and self.marked and regression.life.recovered is None:
             return replace(seen, life=replace(seen.life, recovered=self.marked.time))
@@ -97,13 +99,13 @@ class Triages(dict[str, Triage]):
         return _UNTOUCHED
 
     def applied(self, regressions: Iterable[Regression]) -> list[Regression]:
-        return [self[one.id].applied(one) for one in regressions]
+        return [self[regression.id].applied(regression) for regression in regressions]
 
     def for_scans(self, regressions: Iterable[Regression]) -> list[Regression]:
-        return [self[one.id].for_scans(one) for one in regressions]
+        return [self[regression.id].for_scans(regression) for regression in regressions]
 
     def newsworthy(self, regressions: Iterable[Regression]) -> list[Regression]:
-        return self.applied(one for one in regressions if not self[one.id].silences(one))
+        return self.applied(regression for regression in regressions if not self[regression.id].silences(regression))
 
 
 _UNTOUCHED = Triage()
@@ -120,11 +122,15 @@ class Precision:
     @classmethod
     def of(cls, regressions: Sequence[Regression], triages: Triages) -> Self:
         """`regressions` are as scans left them."""
-        judged = [(one, triages[one.id]) for one in regressions if triages[one.id].mark in VERDICTS]
+        judged = [
+            (regression, triages[regression.id])
+            for regression in regressions
+            if triages[regression.id].mark in VERDICTS
+        ]
         counts = Counter(triage.mark for _, triage in judged)
         corrected = sum(
-            triage.mark in REAL and triage.cause not in ("", one.causes[0].id if one.causes else NO_CAUSE)
-            for one, triage in judged
+            triage.mark in REAL and triage.cause not in ("", regression.causes[0].id if regression.causes else NO_CAUSE)
+            for regression, triage in judged
         )
         return cls(len(regressions), {mark: counts[mark] for mark in VERDICTS}, corrected)
 
@@ -142,7 +148,7 @@ class Precision:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Wilson's, at 95%: it stays honest with few verdicts."""
+        """The 95% Wilson score interval of `share`, which also holds for few verdicts."""
         if not self.judged:
             return 0, 1
         z, false = 1.96, self.judged - self.real

@@ -52,12 +52,12 @@ def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[
 
 def with_missed_runs(config: Config, plan: Plan) -> Plan:
     """Return the plan with the fewest extra runs that cover the time since each scan last ran, within its history."""
-    store, whole = Store.of(config), {}
+    state, whole = State.of(config), {}
     for name, turns in plan.items():
         missed = []
-        if extent := store.extent(name):
+        if extent := state.store.extent(name):
             for as_of, scan in (turn for turn in turns if turn[1].kind != "online"):  # a late warning is of no use
-                judged = State(store).scans.judged_times(name, scan.name, as_of - scan.history, as_of + 1)
+                judged = state.scans.judged_times(name, scan.name, as_of - scan.history, as_of + 1)
                 possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended
                 last = judged[-1] if judged else max(as_of - scan.history, possible)
                 end = min(as_of, extent[1] + scan.analysis + scan.extended)
@@ -68,15 +68,15 @@ def with_missed_runs(config: Config, plan: Plan) -> Plan:
 
 def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     """Yield a result for each planned run. A failure ends that service's runs, and the other services go on."""
-    store = Store.of(config)
-    State(store).database.tie_to_bucket()
+    state = State.of(config)
+    state.database.tie_to_bucket()
     with Executors(config) as executors:
         for name, turns in ((name, turns) for name, turns in plan.items() if turns):
             service, done = config.service(name), 0
             try:
-                with open_changes(store, name, service, fetch=True) as changes, store.locked(name, "scanning"):
-                    metrics = ServiceMetrics.collected(store, name, service, turns)
-                    scanner = Scanner(store, name, service, changes, metrics, executors)
+                with open_changes(state, name, service, fetch=True) as changes, state.store.locked(name, "scanning"):
+                    metrics = ServiceMetrics.collected(state.store, name, service, turns)
+                    scanner = Scanner(state, name, service, changes, metrics, executors)
                     for as_of, scan in turns:
                         run, news = scanner.run_once(as_of, scan)
                         done += 1
@@ -85,9 +85,9 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                 error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
                 as_of, scan = turns[min(done, len(turns) - 1)]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
-                State(store).save_scan(run)
+                state.save_scan(run)
                 yield Result(run, error=error)
-    State(store).database.tie_to_bucket()  # a first scan has made the state
+    state.database.tie_to_bucket()  # a first scan has made the state
 
 
 def _crash(service: str, failure: Exception) -> BugError:

@@ -18,14 +18,13 @@ from perfsift.scan.stages import run_scan
 from perfsift.scan.summary import unjudged_spans
 from perfsift.scan.tracking import changed_regressions, with_progress
 from perfsift.state import State
-from perfsift.store import Store
 
 
 @dataclass(frozen=True)
 class Scanner:
     """Scans one service. The caller must hold the service's lock."""
 
-    store: Store
+    state: State
     name: str
     service: Service
     changes: ChangeLog
@@ -34,17 +33,17 @@ class Scanner:
 
     def run_once(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
         """Run one scan and save it. Return its summary, and the regressions that it opened or saw recover."""
-        state, triages = State(self.store), State(self.store).triage.read()
+        state, triages = self.state, self.state.triage.read()
         known = state.regressions.all(self.name)
 
         def look() -> Findings:
-            job = make_job(self.store, self.name, self.service, scan, as_of)
+            job = make_job(state.store, self.name, self.service, scan, as_of)
             found = self._in_profiles(job, [one for one in known if one.measure.has_stacks], triages)
             return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
-        run, rejected, changed = self.store.despite_damage(self.name, look)
-        losses = self.store.losses(self.name, as_of - scan.span, as_of)
-        is_lost = bool(losses and self.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
+        run, rejected, changed = state.store.despite_damage(self.name, look)
+        losses = state.store.losses(self.name, as_of - scan.span, as_of)
+        is_lost = bool(losses and state.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
         run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
         state.save_scan(run, rejected, changed)
         status = {one.id: one.status for one in known}
@@ -63,7 +62,7 @@ class Scanner:
                 for one in outcome.candidates
             ]
             outcome = replace(outcome, candidates=found)
-        earlier = State(self.store).scans.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
+        earlier = self.state.scans.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
         notes = [*outcome.run.notes, *unjudged_spans(job, earlier)]
         if stale := self.changes.stale:
             notes.append(f"the newest commits may be missing, as {stale}".rstrip("."))

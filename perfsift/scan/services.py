@@ -26,23 +26,23 @@ def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
     return list(dict.fromkeys(only)) or names
 
 
-def recorded_changes(store: Store, name: str, service: Service) -> tuple[list[Deploy], list[Change]]:
+def recorded_changes(state: State, name: str, service: Service) -> tuple[list[Deploy], list[Change]]:
     """Return the deploys and the config changes from the service's file, and those pushed to the server."""
     listed, pushed = (
         read_change_records(service.changes) if service.changes else ([], []),
-        State(store).deploys.of(name),
+        state.deploys.of(name),
     )
     deploys = sorted(dict.fromkeys([*listed[0], *pushed[0]]), key=lambda deploy: deploy.time)
     return deploys, list({(change.time, change.id): change for change in [*listed[1], *pushed[1]]}.values())
 
 
 @contextmanager
-def open_changes(store: Store, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
+def open_changes(state: State, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
     """Open the service's change log: its repository, its deploy records, and the deploys that revision labels show."""
-    deploys, config_changes = recorded_changes(store, name, service)
-    deploys += store.deploys(name, service.bin, unlabelled=True) if service.repo else []
+    deploys, config_changes = recorded_changes(state, name, service)
+    deploys += state.store.deploys(name, service.bin, unlabelled=True) if service.repo else []
     repo, ran = service.repo, [deploy.revision for deploy in deploys]
-    repository, stale = open_repository(repo, store.repositories, fetch, ran) if repo else (None, None)
+    repository, stale = open_repository(repo, state.store.repositories, fetch, ran) if repo else (None, None)
     with ChangeLog(repository, deploys, config_changes, stale) as changes:
         yield changes
 

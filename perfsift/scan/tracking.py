@@ -16,15 +16,15 @@ from perfsift.rootcause.excerpts import Diff, with_diff
 from perfsift.scan.job import Job
 from perfsift.scan.stages import Outcome
 
-_SAME_GROWTH = 0.5
-_NO_LARGER = 1.2
-_FAR_BETTER = 5
+_SAME_GROWTH = 0.5  # the overlap of grown stacks above which two subroutines show one regression
+_NO_LARGER = 1.2  # times a step's size, up to which a ramp around it is the same regression
+_FAR_BETTER = 5  # times the support of the old causes, from which new ones replace them
 _NOTABLE = 0.05  # of its rise: a smaller change in what is left does not move its figures
 
 
 def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression], diff: Diff) -> list[Regression]:
-    """The regressions that a scan opened or learnt more of."""
-    by_id = {one.id: one for one in known}
+    """Return the regressions that a scan opened, refined or saw recover."""
+    by_id = {regression.id: regression for regression in known}
     changed: dict[str, Regression] = {}
     for candidate in outcome.candidates:
         if candidate.standing:
@@ -47,32 +47,38 @@ def changed_regressions(job: Job, outcome: Outcome, known: Sequence[Regression],
         trace = by_id[id].trace.then(fall.trace)
         peak = by_id[id].at_peak
         changed[id] = replace(peak, life=peak.life.recover(fall.started, fix), trace=trace)
-    return [replace(one, causes=tuple(with_diff(cause, diff) for cause in one.causes)) for one in changed.values()]
+    return [
+        replace(regression, causes=tuple(with_diff(cause, diff) for cause in regression.causes))
+        for regression in changed.values()
+    ]
 
 
 def with_progress(
     job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
 ) -> list[Regression]:
-    """`changed`, and the open regressions whose baseline the scan has carried forward, or of which less is left."""
-    settled = {one.id: one for one in changed}
+    """Return `changed`, and the open ones whose baseline the scan has carried forward, or of which less is left."""
+    settled = {regression.id: regression for regression in changed}
     for earlier in known:
-        one = settled.get(earlier.id, earlier)
+        regression = settled.get(earlier.id, earlier)
         _, remainder, baseline = outcome.progress.get(earlier.id, Progress())
-        if _series_of(one) != _series_of(earlier) or one.started < earlier.started - job.tolerance:
-            settled[one.id] = replace(one, life=replace(one.life, baseline=None))
+        if _series_of(regression) != _series_of(earlier) or regression.started < earlier.started - job.tolerance:
+            settled[regression.id] = replace(regression, life=replace(regression.life, baseline=None))
             continue
-        if one.life.baseline and job.as_of <= one.life.baseline.last:  # a look at the past
+        if regression.life.baseline and job.as_of <= regression.life.baseline.last:  # a look at the past
             continue
-        later = replace(one, life=replace(one.life, baseline=baseline or one.life.baseline))
-        if remainder and one.is_open:
+        later = replace(regression, life=replace(regression.life, baseline=baseline or regression.life.baseline))
+        if remainder and regression.is_open:
             later = _with_remainder(job, later, remainder, [*known, *changed])
-        if later != one:
-            settled[one.id] = later
+        if later != regression:
+            settled[regression.id] = later
     return list(settled.values())
 
 
 def _with_remainder(job: Job, regression: Regression, remainder: Remainder, others: Sequence[Regression]) -> Regression:
-    """A new rise of the subroutine may get a report of its own, and must not count in both."""
+    """Return the regression resized to what is left of its rise.
+
+    It does not grow again by a new rise of the subroutine, which may get a report of its own.
+    """
     is_past = job.as_of <= max(regression.trace.times, default=0)
     if is_past or abs(remainder.left - regression.life.left) < _NOTABLE:
         return regression
@@ -90,7 +96,7 @@ def _with_remainder(job: Job, regression: Regression, remainder: Remainder, othe
 
 
 def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
-    """Its trace, followed by what is left of its rise on that trace's own scale."""
+    """Return its trace, followed by what is left of its rise on that trace's own scale."""
     times, values = np.array(regression.trace.times), np.array(regression.trace.values)
     old = values[times < regression.started]
     risen = values[(times >= min(regression.settled, times.max(initial=0))) & (times < eased)]
@@ -101,8 +107,8 @@ def _continued(regression: Regression, eased: int, left: Trace) -> Trace:
     return Trace((*times.tolist(), *np.array(left.times)[is_new].tolist()), (*values.tolist(), *later.tolist()))
 
 
-def _series_of(one: Finding) -> tuple[str, str, str | None]:
-    return one.subroutine, one.part, one.callee
+def _series_of(finding: Finding) -> tuple[str, str, str | None]:
+    return finding.subroutine, finding.part, finding.callee
 
 
 def _opened(job: Job, candidate: Candidate) -> Regression:
@@ -120,6 +126,7 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
 
 
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
+    """Return the regression with the estimates of a candidate that repeats it, where those are better."""
     if earlier.life.recovered is not None or _blurs(candidate, earlier, job.tolerance):
         return earlier
     is_same = _series_of(candidate) == _series_of(earlier)

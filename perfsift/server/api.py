@@ -23,7 +23,7 @@ from perfsift.report.pages.health import HealthJson, health_json
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, To, time_in
-from perfsift.store import Store
+from perfsift.state import State
 
 
 class TriageRequest(BaseModel, extra="forbid"):
@@ -44,13 +44,13 @@ class PageJson(ReportJson):
 
 
 def router(config: Config, access: Access) -> APIRouter:
-    routes, store = APIRouter(prefix="/api/v1", dependencies=[Depends(access.read)]), Store.of(config)
+    routes, state = APIRouter(prefix="/api/v1", dependencies=[Depends(access.read)]), State.of(config)
 
     get = partial(routes.get, response_model_exclude_unset=True)
 
     def found(id: str) -> Regression:
         try:
-            return find_regression(store, id)
+            return find_regression(state, id)
         except UnknownRegressionError as error:
             raise HTTPException(404, str(error)) from None
 
@@ -76,7 +76,7 @@ def router(config: Config, access: Access) -> APIRouter:
     @get("/precision")
     def precision(service: str = "") -> PrecisionJson:
         """The share of real regressions among those with a verdict."""
-        return precision_json(measured_precision(store, [service] if service else []))
+        return precision_json(measured_precision(state, [service] if service else []))
 
     @get("/profile")
     def profile(service: str, subroutine: str = "", start: From = "", end: To = "") -> ProfileJson:

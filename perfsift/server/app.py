@@ -29,7 +29,8 @@ from perfsift.store.inbox import Inbox
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:
     """Without `access`, anyone who can connect may do anything."""
-    access, metrics = replace(access or Access(), sign_outs=State.of(config).sign_outs), Metrics()
+    state = State.of(config)
+    access, metrics = replace(access or Access(), sign_outs=state.sign_outs), Metrics()
     intake = Intake(Inbox(Store.of(config)), config.server.inbox_size, metrics)
     jobs = Jobs(config, intake, metrics)
 
@@ -53,7 +54,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     app.add_middleware(Guard, settings=config.server, check_host=access.is_open, metrics=metrics)
     explain_failures(app, refusal_page)
     describe(app)
-    app.include_router(pushes.router(intake, access))
+    app.include_router(pushes.router(state, intake, access))
     app.include_router(pyroscope.router(config, intake, access, metrics))
     app.include_router(status.router(config, jobs, access, metrics))
     app.include_router(signing_in.router(access))

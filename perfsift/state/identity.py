@@ -47,7 +47,8 @@ class Expected:
 
 def read(connection: Connection) -> str | None:
     """Returns the state's id, if it has one yet."""
-    return connection.scalar(select(schema.identity.c.id))
+    id: str | None = connection.scalar(select(schema.identity.c.id))
+    return id
 
 
 def assign(connection: Connection, expected: str) -> str:

@@ -52,7 +52,7 @@ def test_only_the_recovery_of_a_real_regression_is_news(perfsift, shop, mark, ne
 
 def test_a_rise_after_a_fix_is_a_new_regression_to_scans(shop):
     fixed = Triage().then(Action(END, mark="fixed", size=shop.regression.size))
-    assert (fixed.for_scans(shop.regression).recovered, fixed.for_scans(shop.regression).status) == (END, "open")
+    assert (fixed.for_scans(shop.regression).life.recovered, fixed.for_scans(shop.regression).status) == (END, "open")
 
 
 def test_a_verdict_lapses_when_the_regression_doubles(perfsift, shop):

@@ -33,7 +33,7 @@ def test_regressions_come_back_whole_and_are_updated_by_id(store):
     State(store).save_scan(ScanRun("shop", "steps", 900), changed=[REGRESSION])
     assert State(store).regressions.all("shop") == [REGRESSION]
     State(store).save_scan(ScanRun("shop", "steps", 1000), changed=[replace(REGRESSION, after=0.3)])
-    assert [one.after for one in State(store).regressions.all()] == [0.3]
+    assert [regression.after for regression in State(store).regressions.all()] == [0.3]
     assert State(store).regressions.all("other") == []
 
 
@@ -80,3 +80,28 @@ def test_a_bucket_knows_the_state_that_it_was_scanned_with(tmp_path):
         second.save_scan(ScanRun("shop", "steps", 900))
     second.database.accept_loss()
     second.database.tie_to_bucket()
+
+
+def test_a_failed_write_leaves_nothing(store):
+    state = State(store)
+    state.save_scan(ScanRun("shop", "steps", 900))
+    with pytest.raises(TypeError):
+        state.save_scan(ScanRun("shop", "steps", 1000), changed=[replace(REGRESSION, labels={"no": {"JSON"}})])
+    assert [run.as_of for run in state.scans.latest()] == [900]
+
+
+def test_the_latest_run_is_the_one_made_last(store):
+    state = State(store)
+    for run in (("steps", 3), ("steps", 1), ("steps", 2, "no samples"), ("creep", 1), ("creep", 5), ("creep", 1)):
+        state.save_scan(ScanRun("shop", *run))
+    assert [(run.scan, run.as_of) for run in state.scans.latest()] == [("creep", 1), ("steps", 2)]
+    assert state.scans.last_judged("shop") == {"creep": 1, "steps": 1}
+    state.scans.forget_before("shop", 4)
+    assert [state.scans.judged_times("shop", scan, 0, 9) for scan in ("creep", "steps")] == [[1, 5], []]
+
+
+@pytest.mark.parametrize("frame", ['größe_100% "a/b" \\ (c.py)', "f" * 60_000], ids=["marks", "long"])
+def test_a_regression_is_found_by_any_frame(store, frame):
+    regressions = State(store).regressions
+    regressions.save([REGRESSION, replace(REGRESSION, id="odd", merged={frame: 0.1})])
+    assert [regression.id for regression in regressions.about("shop", frame)] == ["odd"]

@@ -28,7 +28,6 @@ from perfsift.regressions.regression import Regression
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.state import State
-from perfsift.store import Store
 from perfsift.tables.names import matches
 from perfsift.tables.quantities import convert
 
@@ -39,7 +38,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Suite:
-    store: Store
+    state: State
     origin: Origin
     judge: Judge
     metrics: Sequence[str] = ()  # those that were asked for, if not all
@@ -48,7 +47,7 @@ class Suite:
 
     def add(self, series: Sequence[Measurements]) -> JudgedRun:
         """Store the results, update the base branch's regressions, and return the comparison of the latest run."""
-        results, now = Results(self.store), int(time.time())
+        results, now = Results(self.state.store), int(time.time())
         placed = self.origin.placed(series, now)
         stored = sum(results.add(track, histories) for track, histories in placed.items())
         for track in placed:
@@ -77,7 +76,7 @@ class Suite:
         return self._judge({track: chosen})
 
     def _history(self, track: Track, with_failed: bool = False) -> list[Measurements]:
-        series = Results(self.store).history(track, convert, with_failed)
+        series = Results(self.state.store).history(track, convert, with_failed)
         return by_ancestry(series, self.origin.repo) if self.origin.repo and series else series
 
     def _judge(self, placed: Mapping[Track, Sequence[Measurements]]) -> JudgedRun:
@@ -96,7 +95,7 @@ class Suite:
         return replace(run, doubt=run.doubt or doubt_about(run, self.allow_new, self.allowed))
 
     def _judge_on(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
-        tracks = Results(self.store).tracks()
+        tracks = Results(self.state.store).tracks()
         base = replace(track, branch=self.origin.base_of(track.branch, tracks))
         stored, revision = self._history(base), _last_revision(series)
         named = {run.revision for history in stored for run in history.runs} if self.origin.repo else set()
@@ -123,13 +122,13 @@ class Suite:
         judged = JudgedRun(track, base.branch, revision, judgements, self.judge.margin, overall, failure, doubt)
         open_ids = [
             regression.id
-            for regression in State(self.store).triage.read().applied(self._known(base))
+            for regression in self.state.triage.read().applied(self._known(base))
             if regression.status == "open"
         ]
         return replace(judged, open=open_ids, elsewhere=[other for other in tracks if other not in (track, base)])
 
     def _known(self, track: Track) -> list[Regression]:
-        regressions = State(self.store).regressions.all(track.suite)
+        regressions = self.state.regressions.all(track.suite)
         return [
             regression
             for regression in regressions
@@ -137,7 +136,7 @@ class Suite:
         ]
 
     def _update_regressions(self, track: Track, now: int) -> None:
-        with self.store.locked(None, "results"):
+        with self.state.store.locked(None, "results"):
             known = self._known(track)
             recent = (
                 history.take(np.arange(len(history.values))[-_SEARCHED_RUNS:]) for history in self._history(track)
@@ -154,7 +153,7 @@ class Suite:
                 ]
                 changed += changed_regressions(track, analysis, earlier, self.judge.least, now)
             changed = _with_diffs(changed, repo) if repo and changed else changed
-            State(self.store).save_scan(scan_run(track, analyses, now), changed=changed)
+            self.state.save_scan(scan_run(track, analyses, now), changed=changed)
 
 
 def _histories(series: Measurements) -> list[Measurements]:

@@ -15,7 +15,6 @@ from perfsift.scan.services import service_names
 from perfsift.server.jobs import work
 from perfsift.server.jobs.runner import LOOK_EVERY, RETRY_AFTER, Jobs
 from perfsift.state import State
-from perfsift.store import Store
 
 LIST_SERVICES_EVERY = 30
 
@@ -47,7 +46,7 @@ class Schedule:
 
     def __init__(self, config: Config, jobs: Jobs) -> None:
         self._config, self._jobs = config, jobs
-        self._store = Store.of(config)
+        self._state = State.of(config)
         self._places = asyncio.Semaphore(config.server.parallel_scans)
 
     async def keep(self) -> None:
@@ -85,9 +84,9 @@ class Schedule:
 
     async def _scan(self, name: str, scans: Sequence[Scan], retry: bool) -> str | None:
         """Returns why it failed, which is empty if it did not, or None if nothing was due."""
-        state = State(self._store)
+        state = self._state
         # The child takes this lock too. Waiting here keeps its place free, and shows what the other scan has done.
-        while await asyncio.to_thread(self._store.is_locked, name, "scanning"):
+        while await asyncio.to_thread(state.store.is_locked, name, "scanning"):
             await asyncio.sleep(LOOK_EVERY)
         async with self._places:
             now = int(time.time())

@@ -22,25 +22,24 @@ from perfsift.report.charts import markers_of
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
 from perfsift.state import State
-from perfsift.store import Store
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
 
 
 def router(config: Config, access: Access) -> APIRouter:
-    routes, store = APIRouter(route_class=PageRoute), Store.of(config)
+    routes, state = APIRouter(route_class=PageRoute), State.of(config)
 
     @routes.get("/explore")
     def profile(request: Request, service: str = "", subroutine: str = "", start: From = "", end: To = "") -> Response:
-        if not (services := store.services()):
+        if not (services := state.store.services()):
             return RedirectResponse(root_of(request), 303)
         name, asked = service or services[0], subroutine.strip()
         seen = explore(config, name, asked, time_in(start, "from"), time_in(end, "to"))
         presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
         context: dict[str, object] = {"presets": [*presets, ("All", END_OF_TIME)]}
         if seen.subroutine:
-            last_judged = max(State(store).scans.last_judged(name).values(), default=None)
-            explanation, triages = recall(config, name, seen.subroutine), State(store).triage.read()
+            last_judged = max(state.scans.last_judged(name).values(), default=None)
+            explanation, triages = recall(config, name, seen.subroutine), state.triage.read()
             context |= {"explanation": explanation, "triages": triages, "last_judged": last_judged}
             markers = (marker for regression in explanation.regressions for marker in markers_of(regression))
             seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))
@@ -52,7 +51,7 @@ def router(config: Config, access: Access) -> APIRouter:
 
     @routes.get("/explore/compare")
     def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:
-        if not (services := store.services()):
+        if not (services := state.store.services()):
             return RedirectResponse(root_of(request), 303)
         name, before, after, flame, problem = service or services[0], before.strip(), after.strip(), None, ""
         spans = default_sides(config, name)

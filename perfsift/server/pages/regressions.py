@@ -21,7 +21,6 @@ from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
 from perfsift.state import State
-from perfsift.store import Store
 from perfsift.store.inbox import Inbox
 
 
@@ -51,11 +50,11 @@ class TriageForm(BaseModel):
 
 
 def router(config: Config, access: Access) -> APIRouter:
-    routes, store = APIRouter(route_class=PageRoute), Store.of(config)
+    routes, state = APIRouter(route_class=PageRoute), State.of(config)
 
     def welcome(request: Request) -> Response:
         context = {"address": str(request.base_url), "needs_token": not access.is_open}
-        return page(request, "welcome.html", 200, has_arrived=bool(Inbox(store).waiting()), **context)
+        return page(request, "welcome.html", 200, has_arrived=bool(Inbox(state.store).waiting()), **context)
 
     def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
         report = report_on(config, [found])
@@ -68,7 +67,7 @@ def router(config: Config, access: Access) -> APIRouter:
     @routes.get("/")
     def inbox(request: Request, wanted: Annotated[Filter, Query()]) -> Response:
         report = gather_briefs(config)
-        if not (report.regressions or store.services() or any(not run.problem for run in report.runs)):
+        if not (report.regressions or state.store.services() or any(not run.problem for run in report.runs)):
             return welcome(request)
         selection, health = select(report, wanted), gather_health(config, report, int(time.time()))
         shown = in_full(config, report, selection.shown)
@@ -77,13 +76,13 @@ def router(config: Config, access: Access) -> APIRouter:
 
     @routes.get("/regressions/{id}")
     def regression(request: Request, id: str) -> Response:
-        return case_page(request, find_regression(store, id))
+        return case_page(request, find_regression(state, id))
 
     @routes.post("/regressions/{id}/triage", dependencies=[Depends(access.triage)])
     def triage(request: Request, id: str, form: Annotated[TriageForm, Form()]) -> Response:
-        found = find_regression(store, id)
+        found = find_regression(state, id)
         try:
-            record(config, found.id, form.action(State(store).triage.read(found.id)[found.id], found), form.seen)
+            record(config, found.id, form.action(state.triage.read(found.id)[found.id], found), form.seen)
         except InputError as error:
             return case_page(request, found, form, as_sentence(error))
         return RedirectResponse(f"{root_of(request)}regressions/{quote(found.id, safe='')}?saved#triage", 303)
@@ -93,6 +92,6 @@ def router(config: Config, access: Access) -> APIRouter:
         found = gather_health(config, report_on(config, []), int(time.time()), in_detail=True)
         if not found.services:
             return welcome(request)
-        return page(request, "health.html", health=found, precision=measured_precision(store))
+        return page(request, "health.html", health=found, precision=measured_precision(state))
 
     return routes

@@ -12,7 +12,6 @@ from perfsift.server.pages import exploring, regressions
 from perfsift.server.web import replies
 from perfsift.server.web.access import Access
 from perfsift.state import State
-from perfsift.store import Store
 
 
 def router(config: Config, access: Access) -> APIRouter:
@@ -20,13 +19,13 @@ def router(config: Config, access: Access) -> APIRouter:
     for pages in (regressions, exploring):
         routes.include_router(pages.router(config, access), dependencies=readers, include_in_schema=False)
     routes.include_router(replies.static_files())
-    _warm_up(Store.of(config))
+    _warm_up(State.of(config))
     return routes
 
 
-def _warm_up(store: Store) -> None:
+def _warm_up(state: State) -> None:
     """Spares the first visitor half a second. A server that only takes pushes is spared the memory."""
     with suppress(PerfsiftError):  # the pages say what is wrong with the store
-        if State(store).scans.latest():
+        if state.scans.latest():
             compile_templates()
             import_module("pyarrow.acero")  # the first read of samples would load it

@@ -56,8 +56,8 @@ _RECORD = {"oneOf": [DeployRecord.model_json_schema(), ConfigRecord.model_json_s
 _RECORDS = body_of({"application/json": {"anyOf": [_RECORD, {"type": "array", "items": _RECORD}]}})
 
 
-def router(intake: Intake, access: Access) -> APIRouter:
-    routes, pushed = APIRouter(tags=["pushing"]), State(intake.inbox.store).deploys
+def router(state: State, intake: Intake, access: Access) -> APIRouter:
+    routes, pushed = APIRouter(tags=["pushing"]), state.deploys
     may_push = [Depends(access.push)]
 
     @routes.post(batches.PUSH_PATH, dependencies=may_push, openapi_extra=body_of({"application/json": batches.Batch}))

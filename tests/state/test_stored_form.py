@@ -1,0 +1,102 @@
+"""Pins what is stored. If a test here fails after a rename, change the mapping in `documents`, not the test."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import pytest
+from sqlalchemy.dialects import postgresql
+from sqlalchemy.schema import CreateTable
+
+from perfsift.core.causes import Cause
+from perfsift.core.findings import Growth, Trace, Verdict
+from perfsift.core.measure import Measure
+from perfsift.core.runs import ScanRun
+from perfsift.regressions.life import Baseline, Life, Status
+from perfsift.regressions.regression import Regression
+from perfsift.regressions.triage import Action
+from perfsift.state import State, documents, schema
+from perfsift.store import Store
+
+FORMAT_1 = Path(__file__).parents[1] / "store/format-1"
+PINNED = json.loads(Path(__file__).with_name("stored_form.json").read_text())
+
+CAUSE = Cause("c1", "commit", "Sum twice", 0.9, 0.8, "It changes f.", 90, "team", ("a.py",), "+x", True, True)
+METRIC = Regression("latency", 1, 2, 3.0, 4.0, id="m", service="shop", scan="steps", life=Life(5))
+RECORDS = {
+    "REGRESSION": Regression(
+        *("f (a.py)", 100, 200, 0.1, 0.2, 0.01),
+        id="abc",
+        service="shop",
+        scan="steps",
+        labels={"host": "a"},
+        measure=Measure("benchmark", "rate", "ops", True),
+        part="call",
+        callee="g",
+        merged={"h": 0.05},
+        is_gradual=True,
+        trace=Trace((1, 2), (0.1, 0.2)),
+        growth=(Growth(("main", "f"), 0.1, 0.2),),
+        verdicts=(Verdict("threshold", True, "large", {"size": 0.1, "from": "g"}),),
+        causes=(CAUSE,),
+        no_cause="none",
+        life=Life(900, Status.MERGED, 950, CAUSE, "def", Baseline(0.1, 1, 2, 0.11, 0.2, ("heir",)), 0.5, (920,)),
+        metrics=(METRIC,),
+    ),
+    "RUN": ScanRun("shop", "steps", 900, "a problem", ("a note",), 3, 2, {"went-away": 1}, 0.001, True, True),
+    "ACTION": Action(900, "ci", "duplicate", "def", "team", "PERF-1", "c1", "Seen", 0.1, CAUSE),
+}
+
+
+def unset(record):
+    """Yields the names of the fields, at any depth, that have their defaults."""
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if not value or value == field.default:
+            yield field.name
+        elif field.name != "metrics" and is_dataclass(inner := value[0] if isinstance(value, tuple) else value):
+            yield from unset(inner)
+
+
+def layout(store):
+    with closing(sqlite3.connect(store.root / "state.sqlite")) as connection:
+        rows = connection.execute("SELECT name, sql FROM sqlite_master WHERE name NOT LIKE '%alembic%'").fetchall()
+    return {name: " ".join(sql.split()) for name, sql in rows if sql}
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_each_field_is_stored_under_its_pinned_key(name):
+    document, record = getattr(documents, name), RECORDS[name]
+    assert list(unset(record)) == [], "give the new field a value here, and a key in `documents`"
+    assert json.loads(document.dump(record)) == PINNED[name]
+    assert document.load(json.dumps(PINNED[name])) == record
+
+
+def test_a_document_without_a_later_key_gets_its_default():
+    stored = {key: value for key, value in PINNED["RUN"].items() if key != "is_coarse"}
+    assert documents.RUN.load(json.dumps(stored)) == replace(RECORDS["RUN"], is_coarse=False)
+
+
+def test_a_new_state_and_a_migrated_one_have_the_pinned_tables(tmp_path):
+    for store in (Store(tmp_path / "new"), Store(shutil.copytree(FORMAT_1, tmp_path / "old"))):
+        State(store).save_scan(RECORDS["RUN"])
+        assert layout(store) == PINNED["tables"]
+
+
+def test_the_tables_compile_for_postgresql():
+    sql = str(CreateTable(schema.history_trials).compile(dialect=postgresql.dialect()))
+    assert "number BIGSERIAL" in sql
+    assert "folder BYTEA" in sql
+
+
+def test_the_metrics_inside_a_regression_of_format_1_keep_their_measure(tmp_path):
+    root = shutil.copytree(FORMAT_1, tmp_path / "old")
+    with closing(sqlite3.connect(root / "state.sqlite")) as connection, connection:
+        record = json.loads(connection.execute("SELECT record FROM regressions").fetchone()[0])
+        metric = record | {"id": "m", "kind": "metric", "metric": "rate", "unit": "1/s", "higher_is_better": True}
+        connection.execute("UPDATE regressions SET record = ?", [json.dumps(record | {"metrics": [metric]})])
+    [regression] = State(Store(root)).regressions.all()
+    assert (regression.measure.type, regression.metrics[0].measure) == ("cpu", Measure("metric", "rate", "1/s", True))
