@@ -221,3 +221,12 @@ def test_a_pages_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text()
     assert [page for page in PAGES if page != "README.md" and f"(docs/{page})" not in readme] == []
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "sampler.md", "measurements.md"])
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"(?:`|python )((?:\w+/)+(?:\w+\.(?:py|c|yaml))?)[`\s]", PAGES[page].read_text())
+    assert paths
+    assert [
+        path for path in paths if not (PROJECT / "perfsift" / path).exists() and not (PROJECT / path).exists()
+    ] == []
