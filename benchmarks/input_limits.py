@@ -100,12 +100,12 @@ def as_push(data, store):
 
 
 def as_ingest(format, data, store):
-    uploads = partial(Ingestion.of({"name": "shop", "format": format}, "").uploads_in, data)
+    uploads = partial(Ingestion.of({"name": "shop", "format": format}, "", "127.0.0.1").uploads_in, data)
     as_push(batch_of(uploads, {}, store).batch, store)
 
 
 def as_connect(kind, data, store):
-    as_push(batch_of(partial(connect.uploads_in, data, kind), {}, store).batch, store)
+    as_push(batch_of(partial(connect.uploads_in, data, kind, "127.0.0.1"), {}, store).batch, store)
 
 
 GROWING = {
