@@ -3,7 +3,9 @@
 import json
 import shutil
 import sqlite3
-from contextlib import closing
+import subprocess
+import sys
+from contextlib import ExitStack, closing
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
@@ -100,3 +102,21 @@ def test_the_metrics_inside_a_regression_of_format_1_keep_their_measure(tmp_path
         connection.execute("UPDATE regressions SET record = ?", [json.dumps(record | {"metrics": [metric]})])
     [regression] = State(Store(root)).regressions.all()
     assert (regression.measure.type, regression.metrics[0].measure) == ("cpu", Measure("metric", "rate", "1/s", True))
+
+
+def test_several_processes_can_meet_a_state_of_format_1_at_once(tmp_path):
+    root = Store(shutil.copytree(FORMAT_1, tmp_path / "old")).root
+    code = "import sys, pathlib; from perfsift.state import *; state = State(Store(pathlib.Path(sys.argv[1])))\n"
+    code += "print(flush=True); input(); state.save_scan(ScanRun('new', sys.argv[2], 1))"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with ExitStack() as stack:
+        writers = [
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", code, root, scan], **pipes)) for scan in "ab"
+        ]
+        for writer in writers:
+            writer.stdout.readline()
+        for writer in writers:
+            writer.stdin.write(b"\n")
+            writer.stdin.close()
+    assert [writer.returncode for writer in writers] == [0, 0]
+    assert [run.scan for run in State(Store(root)).scans.latest()] == ["a", "b", "steps"]
