@@ -47,14 +47,14 @@ def settle_causes(
 
     A cause can turn up late, as when a git remote is reachable again or a deploy is recorded afterwards.
     """
-    settled = {one.id: one for one in changed}
-    for one in ({one.id: one for one in known} | settled).values():
-        is_due = one.is_open and one.scan == job.scan.name and 0 <= job.as_of - one.life.reported <= job.scan.span
-        later = _ranked_again(job, changes, one) if is_due and one.no_cause and not one.causes else one
-        if later.causes or is_due or one.id in settled:
+    settled = {old.id: old for old in changed}
+    for old in ({old.id: old for old in known} | settled).values():
+        is_due = old.is_open and old.scan == job.scan.name and 0 <= job.as_of - old.life.reported <= job.scan.span
+        later = _ranked_again(job, changes, old) if is_due and old.no_cause and not old.causes else old
+        if later.causes or is_due or old.id in settled:
             later = replace(later, no_cause="" if later.causes else _why_none(job, changes, later))
-        if later != one:
-            settled[one.id] = later
+        if later != old:
+            settled[old.id] = later
     return list(settled.values())
 
 
@@ -63,14 +63,23 @@ def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regre
     blind = not regression.measure.has_stacks
     if regression.is_gradual or not (blind or job.scan.method == "call-tree"):
         return regression
-    one, width = regression, job.service.bin
-    onset = Onset(one.started + width * np.arange(-1, 2), np.array([0.5, 1, 0.5]), width)
-    rise = Candidate(one.subroutine, one.started, one.settled, one.before, one.after, part=one.part, callee=one.callee)
-    rise, known = replace(rise, onset=onset, growth=one.growth), changes.between(one.started - DAY, one.started + width)
+    width = job.service.bin
+    onset = Onset(regression.started + width * np.arange(-1, 2), np.array([0.5, 1, 0.5]), width)
+    rise = Candidate(
+        regression.subroutine,
+        regression.started,
+        regression.settled,
+        regression.before,
+        regression.after,
+        part=regression.part,
+        callee=regression.callee,
+    )
+    rise = replace(rise, onset=onset, growth=regression.growth)
+    known = changes.between(regression.started - DAY, regression.started + width)
     rise = with_unrecorded(
         job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise)), blind), blind
     )
-    return replace(one, causes=tuple(with_diff(cause, changes.diff) for cause in rise.causes))
+    return replace(regression, causes=tuple(with_diff(cause, changes.diff) for cause in rise.causes))
 
 
 def _why_none(job: Job, changes: ChangeLog, regression: Regression) -> str:

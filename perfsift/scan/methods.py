@@ -75,12 +75,12 @@ class CallTreeSteps:
             screened.candidates, attributor.attribute if scan.uses("attribution") else attributor.without_attribution
         )
         found += entry_point_rises(hypotheses.tree, touches, scan)
-        found = each(found, lambda one: one.judged(judge_threshold(one, scan)))
-        found = each(found, lambda one: as_relapse(one, known, scan.history))
-        found = each(found, lambda one: unless_caused(rank_by_evidence(one, changes, touches)))
+        found = each(found, lambda rise: rise.judged(judge_threshold(rise, scan)))
+        found = each(found, lambda rise: as_relapse(rise, known, scan.history))
+        found = each(found, lambda rise: unless_caused(rank_by_evidence(rise, changes, touches)))
         edited = len({touch.frame for touch in touches if job.is_in_analysis(touch.change.time)})
         rate = scan.false_discovery_rate
-        return together(found, lambda some: control_false_discoveries(some, screened.exposed, edited, rate))
+        return together(found, lambda standing: control_false_discoveries(standing, screened.exposed, edited, rate))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
         # A map with fewer nodes than regressions must group unrelated ones, so the pairwise rules have the last word.
@@ -99,9 +99,9 @@ class FbdetectSteps:
     def judge(self, job: Job, screened: Screened, evidence: Evidence) -> list[Candidate]:
         hypotheses, changes, touches, domains, _ = evidence
         found = each(
-            screened.candidates, lambda one: paper.with_stacks(one, hypotheses.tree, touches, domains, job.scan)
+            screened.candidates, lambda rise: paper.with_stacks(rise, hypotheses.tree, touches, domains, job.scan)
         )
-        return each(found, lambda one: rank_by_factors(one, changes, touches))
+        return each(found, lambda rise: rank_by_factors(rise, changes, touches))
 
     def merge_cluster(self, job: Job, cluster: Sequence[Candidate]) -> list[Candidate]:
         return fold(by_importance(cluster), "som")
@@ -124,16 +124,18 @@ def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regr
     Both need the call tree, so one task does them.
     """
     touches = find_touches(releases.changes, job.span.stack_totals().stacks.frames)
-    findings: list[Candidate | Regression] = [one for one in screened.candidates if one.standing]
-    findings += [one for one in known if one.is_open]
-    frames = [frame for one in findings for frame in (one.subroutine, one.callee) if frame]
-    frames += [heir for one in known if one.is_open and one.life.baseline for heir in one.life.baseline.heirs]
+    findings: list[Candidate | Regression] = [rise for rise in screened.candidates if rise.standing]
+    findings += [old for old in known if old.is_open]
+    frames = [frame for finding in findings for frame in (finding.subroutine, finding.callee) if frame]
+    frames += [heir for old in known if old.is_open and old.life.baseline for heir in old.life.baseline.heirs]
     tree = call_tree(job, workload, releases.files, [*frames, *(touch.frame for touch in touches)])
     touches = [touch for touch in touches if touch.frame in tree.stacks.number]
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
-    followed = {one.id: follow(one, evidence.hypotheses, touches, domains) for one in known if one.is_open}
-    recoveries = {id: rank_by_evidence(it.fall, releases.changes, touches) for id, it in followed.items() if it.fall}
-    own = {one.id for one in known if one.scan == job.scan.name}
-    progress = {id: it for id, it in followed.items() if id in own and not it.fall}
+    followed = {old.id: follow(old, evidence.hypotheses, touches, domains) for old in known if old.is_open}
+    recoveries = {
+        id: rank_by_evidence(news.fall, releases.changes, touches) for id, news in followed.items() if news.fall
+    }
+    own = {old.id for old in known if old.scan == job.scan.name}
+    progress = {id: news for id, news in followed.items() if id in own and not news.fall}
     return Judged(METHODS[job.scan.method].judge(job, screened, evidence), recoveries, progress)

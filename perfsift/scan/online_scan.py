@@ -39,15 +39,15 @@ def run_online_scan(job: Job, releases: Releases, known: Sequence[Regression], e
         run = ScanRun(job.name, job.scan.name, job.as_of, notes=tuple(job.notes()))
         return Outcome(replace(run, series=sum(shard.series for shard in shards)), [], {})
 
-    def needs_alarm(one: Candidate) -> Candidate:
-        if alarmed & {one.subroutine, one.callee, *one.merged}:
-            return one
-        return one.judged(Verdict("significance", False, "it is not yet clear enough for an early warning"))
+    def needs_alarm(candidate: Candidate) -> Candidate:
+        if alarmed & {candidate.subroutine, candidate.callee, *candidate.merged}:
+            return candidate
+        return candidate.judged(Verdict("significance", False, "it is not yet clear enough for an early warning"))
 
     outcome = run_scan(job, releases, known, executor)
     found = each(outcome.candidates, needs_alarm)
     removed = dict(outcome.run.removed)
-    if unalarmed := outcome.run.reported - sum(one.standing for one in found):
+    if unalarmed := outcome.run.reported - sum(candidate.standing for candidate in found):
         removed["significance"] = removed.get("significance", 0) + unalarmed
     # Such short windows are no ground for calling anything recovered.
     return replace(outcome, run=replace(outcome.run, removed=removed), candidates=found, recoveries={})
@@ -89,17 +89,32 @@ def _risen(job: Job, counts: Floats) -> Iterator[tuple[int, Floats]]:
 def settle_warnings(
     job: Job, outcome: Outcome, known: Sequence[Regression], changed: Sequence[Regression]
 ) -> list[Regression]:
-    """The regressions that a scan has changed, with the statuses that early warnings take."""
-    status = {one.id: one.status for one in known}
+    """Return the `changed` regressions, with the statuses that early warnings take.
+
+    What an online scan finds is a warning. A regular scan confirms one that it finds too, and a short-term scan
+    withdraws one that it should have found and did not.
+    """
+    status = {regression.id: regression.status for regression in known}
     if job.scan.kind == "online":  # it leaves alone whatever a regular scan has judged
-        return [replace(one, life=one.life.warn()) for one in changed if status.get(one.id) in (None, Status.WARNING)]
-    settled, seen_again = {one.id: one for one in changed}, {one.regression_id for one in outcome.candidates}
-    for one in known:
-        if one.status.is_unconfirmed and one.id in seen_again:
-            latest = settled.get(one.id, one)
-            settled[one.id] = replace(latest, life=latest.life.confirm(), scan=job.scan.name)
-        elif one.status is Status.WARNING and job.scan.kind == "short-term" and _has_judged(job, one.started):
-            settled[one.id] = replace(one, life=one.life.withdraw())
+        return [
+            replace(regression, life=regression.life.warn())
+            for regression in changed
+            if status.get(regression.id) in (None, Status.WARNING)
+        ]
+    settled, seen_again = (
+        {regression.id: regression for regression in changed},
+        {rise.regression_id for rise in outcome.candidates},
+    )
+    for regression in known:
+        if regression.status.is_unconfirmed and regression.id in seen_again:
+            latest = settled.get(regression.id, regression)
+            settled[regression.id] = replace(latest, life=latest.life.confirm(), scan=job.scan.name)
+        elif (
+            regression.status is Status.WARNING
+            and job.scan.kind == "short-term"
+            and _has_judged(job, regression.started)
+        ):
+            settled[regression.id] = replace(regression, life=regression.life.withdraw())
     return list(settled.values())
 
 

@@ -16,8 +16,8 @@ from perfsift.scan.services import open_changes, service_names
 from perfsift.state import State
 from perfsift.store import Store
 
-Turn = tuple[int, Scan]  # a scan, as of a time
-Plan = dict[str, list[Turn]]
+PlannedRun = tuple[int, Scan]  # the time as of which to run, and the scan
+Plan = dict[str, list[PlannedRun]]
 
 log = logging.getLogger(__name__)
 
@@ -35,34 +35,36 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
     store, names = Store.of(config), service_names(config, only)
     extents = {name: (0, as_of) if config.service(name).metrics else store.extent(name) for name in names}
-    return {name: _turns(config.service(name), as_of, replay_from, extents[name]) for name in names}
+    return {name: _planned_runs(config.service(name), as_of, replay_from, extents[name]) for name in names}
 
 
-def _turns(service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None) -> list[Turn]:
+def _planned_runs(
+    service: Service, as_of: int, replay_from: int | None, extent: tuple[int, int] | None
+) -> list[PlannedRun]:
     """Return one service's runs. A replay skips those whose windows have no samples, but the last runs to say so."""
-    turns = []
+    planned = []
     for scan in service.scans:
         if replay_from is not None and extent:
             first, last = extent[0] + scan.analysis + scan.extended, extent[1] + scan.analysis + scan.extended
             start = replay_from + max(0, (first - replay_from) // scan.every) * scan.every
-            turns += [(time, scan) for time in range(start, min(as_of, last), scan.every)]
-        turns.append((as_of, scan))
-    return sorted(turns, key=lambda turn: turn[0])
+            planned += [(time, scan) for time in range(start, min(as_of, last), scan.every)]
+        planned.append((as_of, scan))
+    return sorted(planned, key=lambda entry: entry[0])
 
 
 def with_missed_runs(config: Config, plan: Plan) -> Plan:
     """Return the plan with the fewest extra runs that cover the time since each scan last ran, within its history."""
     state, whole = State.of(config), {}
-    for name, turns in plan.items():
+    for name, planned in plan.items():
         missed = []
         if extent := state.store.extent(name):
-            for as_of, scan in (turn for turn in turns if turn[1].kind != "online"):  # a late warning is of no use
+            for as_of, scan in (entry for entry in planned if entry[1].kind != "online"):  # a late warning is of no use
                 judged = state.scans.judged_times(name, scan.name, as_of - scan.history, as_of + 1)
                 possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended
                 last = judged[-1] if judged else max(as_of - scan.history, possible)
                 end = min(as_of, extent[1] + scan.analysis + scan.extended)
                 missed += [(time, scan) for time in range(last + scan.analysis, end, scan.analysis)]
-        whole[name] = sorted([*missed, *turns], key=lambda turn: turn[0])
+        whole[name] = sorted([*missed, *planned], key=lambda entry: entry[0])
     return whole
 
 
@@ -71,19 +73,19 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
     state = State.of(config)
     state.database.tie_to_bucket()
     with Executors(config) as executors:
-        for name, turns in ((name, turns) for name, turns in plan.items() if turns):
+        for name, planned in ((name, planned) for name, planned in plan.items() if planned):
             service, done = config.service(name), 0
             try:
                 with open_changes(state, name, service, fetch=True) as changes, state.store.locked(name, "scanning"):
-                    metrics = ServiceMetrics.collected(state.store, name, service, turns)
+                    metrics = ServiceMetrics.collected(state.store, name, service, planned)
                     scanner = Scanner(state, name, service, changes, metrics, executors)
-                    for as_of, scan in turns:
+                    for as_of, scan in planned:
                         run, news = scanner.run_once(as_of, scan)
                         done += 1
-                        yield Result(run, news, metrics.failure if done == len(turns) else None)
+                        yield Result(run, news, metrics.failure if done == len(planned) else None)
             except Exception as failure:
                 error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
-                as_of, scan = turns[min(done, len(turns) - 1)]
+                as_of, scan = planned[min(done, len(planned) - 1)]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
                 state.save_scan(run)
                 yield Result(run, error=error)

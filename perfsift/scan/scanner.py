@@ -36,30 +36,34 @@ class Scanner:
         state, triages = self.state, self.state.triage.read()
         known = state.regressions.all(self.name)
 
-        def look() -> Findings:
+        def scan_all() -> Findings:
             job = make_job(state.store, self.name, self.service, scan, as_of)
-            found = self._in_profiles(job, [one for one in known if one.measure.has_stacks], triages)
+            found = self._in_profiles(
+                job, [regression for regression in known if regression.measure.has_stacks], triages
+            )
             return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
 
-        run, rejected, changed = state.store.despite_damage(self.name, look)
+        run, rejected, changed = state.store.despite_damage(self.name, scan_all)
         losses = state.store.losses(self.name, as_of - scan.span, as_of)
         is_lost = bool(losses and state.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
         run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
         state.save_scan(run, rejected, changed)
-        status = {one.id: one.status for one in known}
-        return run, triages.newsworthy(one for one in changed if one.status not in (Status.MERGED, status.get(one.id)))
+        status = {regression.id: regression.status for regression in known}
+        return run, triages.newsworthy(
+            regression for regression in changed if regression.status not in (Status.MERGED, status.get(regression.id))
+        )
 
     def _in_profiles(self, job: Job, known: Sequence[Regression], triages: Triages) -> Findings:
         if problem := job.problem():
             return ScanRun(job.name, job.scan.name, job.as_of, problem), [], []
         files = self.changes.files(job.as_of) | self.changes.files(job.analysis_start)
         releases = Releases(self.changes.between(job.changes_from, job.as_of), files)
-        look = run_online_scan if job.scan.kind == "online" else run_scan
-        outcome = look(job, releases, triages.for_scans(known), self.executors.choose(job.points))
+        run_stages = run_online_scan if job.scan.kind == "online" else run_scan
+        outcome = run_stages(job, releases, triages.for_scans(known), self.executors.choose(job.points))
         if job.scan.kind != "online":
             found = [
-                with_unrecorded(job, self.changes, one) if one.standing or one.regression_id else one
-                for one in outcome.candidates
+                with_unrecorded(job, self.changes, rise) if rise.standing or rise.regression_id else rise
+                for rise in outcome.candidates
             ]
             outcome = replace(outcome, candidates=found)
         earlier = self.state.scans.judged_times(job.name, job.scan.name, job.as_of - job.scan.history, job.as_of)
@@ -68,7 +72,7 @@ class Scanner:
             notes.append(f"the newest commits may be missing, as {stale}".rstrip("."))
         elif job.service.repo and not files:
             notes.append("its repository had no commit yet, so none can be named")
-        rejected = [one for one in outcome.candidates if not one.standing]
+        rejected = [rise for rise in outcome.candidates if not rise.standing]
         changed = settle_warnings(job, outcome, known, changed_regressions(job, outcome, known, self.changes.diff))
         run = replace(outcome.run, notes=tuple(notes), is_partial=job.has_gone_silent())
         return run, rejected, with_progress(job, outcome, known, settle_causes(job, self.changes, known, changed))

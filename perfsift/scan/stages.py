@@ -35,16 +35,17 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     """
     scan, steps = job.scan, METHODS[job.scan.method]
 
+    def merge_clusters(standing: list[Candidate]) -> list[Candidate]:
+        return [merged for cluster in som_clusters(standing) for merged in steps.merge_cluster(job, cluster)]
+
     [workload] = executor.map(steps.fit_workload, [job])
     screened = Screened.together(executor.map(steps.screen, range(job.shards(workload.watched_part)), job, workload))
     [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, known)
 
-    found = each(found, lambda one: merge_repeats(one, known, job.tolerance))
+    found = each(found, lambda candidate: merge_repeats(candidate, known, job.tolerance))
     if scan.uses("som"):
-        found = together(
-            found, lambda some: [one for cell in som_clusters(some) for one in steps.merge_cluster(job, cell)]
-        )
+        found = together(found, merge_clusters)
     if scan.uses("pairwise"):
-        found = together(found, lambda some: merge_pairwise(some, known, merge_rules(job), job.tolerance))
+        found = together(found, lambda standing: merge_pairwise(standing, known, merge_rules(job), job.tolerance))
 
     return Outcome(summarise(job, workload, screened, found), found, recoveries, progress)

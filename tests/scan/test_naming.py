@@ -49,7 +49,9 @@ def test_a_step_keeps_its_start_when_a_longer_scan_sees_a_ramp_around_it(shop):
 
     def after_a_ramp_of(size):
         times = known.started - HOUR, known.started + 6 * HOUR
-        ramp = Candidate(known.subroutine, *times, known.before, known.before + size, known.part, error=known.error / 2)
+        ramp = Candidate(
+            known.subroutine, *times, known.before, known.before + size, part=known.part, error=known.error / 2
+        )
         ramp = replace(ramp, regression_id=known.id).judged(Verdict("same-regression", False, "it was reported"))
         return changed_regressions(job, Outcome(None, [ramp], {}), [known], lambda *_: "")
 

@@ -40,6 +40,9 @@ _LEAST_PART = 0.05  # of a rise: a hypothesis with less does not overlap it
 _LEAST_FIT = 6  # a squared z-score
 _NEARLY_ALL = 0.9  # the part of some samples that counts as all of them
 
+_NOT_MOVED = Verdict("cost-shift", True, "no related code got cheaper at the same time, so the cost is new")
+_NOT_TRAFFIC = Verdict("traffic", True, "it grew more than the code around it, so more requests do not explain it")
+
 
 class Attributor:
     """The state of one scan's search: the findings so far, and which of them explains each stack."""
@@ -137,8 +140,8 @@ class Attributor:
         for _ in range(_MOST_CLIMBS):
             change = contrast.change * target * considered
             overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
-            best, gain = self._most_probable(overlapping, considered, contrast, prior)
-            if gain < _LEAST_FIT:
+            best, fit = self._most_probable(overlapping, considered, contrast, prior)
+            if fit < _LEAST_FIT:
                 return None
             stacks = self.hypotheses.stacks(best) & considered
             if best == current or (stacks == target).all():
@@ -171,9 +174,9 @@ class Attributor:
 
     def _most_probable(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
         """Return the most probable rise `among` these hypotheses, and its squared z-score, which is 0 if none rose."""
-        gain = np.maximum(self.hypotheses.scores(contrast, considered, among), 0) ** 2
-        best = most_probable(gain, prior)
-        return best, float(gain[best])
+        fit = np.maximum(self.hypotheses.scores(contrast, considered, among), 0) ** 2
+        best = most_probable(fit, prior)
+        return best, float(fit[best])
 
     def _add_finding(
         self, hypothesis: int, rows: Mask, free: Mask, look: Examination, contrast: Contrast | None
@@ -189,14 +192,8 @@ class Attributor:
         finding = look.candidate(*name)
         if look.rise and look.standing:
             evidence = {"stacks": float(rows.sum()), "score": look.noise.score(look.rise.before, look.rise.after)}
-            finding = finding.judged(
-                Verdict(
-                    "attribution",
-                    True,
-                    "the growth is in this code, and no caller or callee explains it better",
-                    evidence,
-                )
-            )
+            reason = "the growth is in this code, and no caller or callee explains it better"
+            finding = finding.judged(Verdict("attribution", True, reason, evidence))
             rise = look.sharpened(look.rise)
             finding, rows = self._judge_shift_and_traffic(
                 finding, hypothesis, rows, free, rise, contrast or self.tree.contrast_at(rise)
@@ -216,22 +213,14 @@ class Attributor:
                 finding = net_of_moved_cost(finding, self.tree, rise, contrast, shift, self.scan)
                 rows = shift.gainers
             else:
-                finding = finding.judged(
-                    Verdict("cost-shift", True, "no related code got cheaper at the same time, so the cost is new")
-                )
+                finding = finding.judged(_NOT_MOVED)
         if finding.standing:
             finding = with_gcpu(finding, self.tree, rise, contrast, shift.rows if shift else rows)
         if finding.standing and self.scan.uses("traffic"):
             objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows, touches)
             finding = judge_dispatcher(replace(finding, unless_caused=objection), self.tree, rise, rows)
             if finding.standing and not finding.unless_caused:
-                finding = finding.judged(
-                    Verdict(
-                        "traffic",
-                        True,
-                        "it grew faster than the code that runs with it, so more requests do not explain it",
-                    )
-                )
+                finding = finding.judged(_NOT_TRAFFIC)
         return finding, rows
 
     def _reported_during(self, rise: Rise, subroutine: str) -> Mask:

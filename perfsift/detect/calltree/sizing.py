@@ -35,7 +35,7 @@ def net_of_moved_cost(
     net = _LevelChange(tree.series(shift.rows), rise)
     if net.size > contrast.change[shift.gainers].sum() + net.error:  # then nothing fell after all
         return finding
-    sources = ", ".join(split_frame(giver)[0] for giver in shift.sources[:3])
+    sources = ", ".join(split_frame(source)[0] for source in shift.sources[:3])
     evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": sources}
     grew = net.score >= LEAST_SCORE and shows_in_plain_share(tree, shift.rows, rise, net.size)
     if not grew or not examine(net.series, scan).standing:
