@@ -3,6 +3,8 @@
 Reads pprof, the output of `perf script`, speedscope, V8's .cpuprofile, folded stacks, and Parquet or CSV tables
 with the columns time, stack and count, compressed or not. The format is told from the content. If any file is
 refused, nothing is stored.
+
+With --requests the files are tables of work done, with the columns time, endpoint, count and perhaps revision.
 """
 
 import argparse
@@ -12,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from perfsift.cli import arguments
+from perfsift.core.errors import InputError
 from perfsift.core.units import counted, format_time
 
 EXAMPLE = "perfsift ingest --service shop --time 2026-03-02T14:30:00Z --revision 3f2a9c1 web-1.folded"
@@ -26,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--time", type=arguments.time, help="when it was recorded (default: as it says, or when it was modified)"
     )
     parser.add_argument("--rate", type=_rate, metavar="HZ", help="samples a second, for files that do not say")
+    parser.add_argument("--requests", action="store_true", help="the files count requests, and are no profiles")
     parser.add_argument("--revision", help="the commit or tag that was running")
     parser.add_argument(
         "--label", type=arguments.label, action="append", default=[], metavar="KEY=VALUE", help="may be repeated"
@@ -36,15 +40,20 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import load_config
     from perfsift.core.batches import FURTHEST_AHEAD
     from perfsift.ingest import read_profiles
+    from perfsift.ingest.requests import read_requests
     from perfsift.report.terminal import progress_bar, working
     from perfsift.store import Store
 
+    if options.requests and (options.time is not None or options.rate):
+        raise InputError("a table of requests has times of its own, and no rate", "Leave out --time and --rate.")
     config = load_config(options.config)
     service = config.service(options.service)
     period = round(1e9 / options.rate) if options.rate else None
     with progress_bar() as bar:
         files = {
-            file: read_profiles(file, service.roots, time=options.time, revision=options.revision, period_ns=period)
+            file: read_requests(file, options.revision)
+            if options.requests
+            else read_profiles(file, service.roots, time=options.time, revision=options.revision, period_ns=period)
             for file in bar.track(dict.fromkeys(options.files), description="Reading")
         }
     labels = dict(options.label)
@@ -60,10 +69,11 @@ def run(options: argparse.Namespace) -> int:
     if last > time.time() + FURTHEST_AHEAD:
         remedy = "Check the clocks, and give local times their offset: those without one are UTC."
         log.warning("samples of %s lie in the future, and no scan sees them until then. %s", format_time(last), remedy)
+    noun = "request" if options.requests else "sample"
     if written.samples:
-        print(f"Stored {counted(written.samples, 'sample')} of {options.service}, {span}.")
+        print(f"Stored {counted(written.samples, noun)} of {options.service}, {span}.")
     if written.repeated:
-        print(f"Skipped {counted(written.repeated, 'sample')} that the store already has.")
+        print(f"Skipped {counted(written.repeated, noun)} that the store already has.")
     if repeats := [file for file, read in files.items() if read[0].file in written.repeated_files]:
         remedy = "If one is from another host or process, ingest it with a label of its own, as `--label host=web-2`."
         log.warning(

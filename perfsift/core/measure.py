@@ -6,7 +6,7 @@ To add a type of profile, add it to `ProfileType` and give it a row in `PROFILE_
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap"]
+ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap", "requests"]
 MeasureType = Literal[ProfileType, "metric", "benchmark"]
 
 # "counts" are events out of an exposure, with Poisson noise or more. "readings" are numbers whose noise is learnt.
@@ -26,7 +26,10 @@ PROFILE_TYPES: dict[ProfileType, ProfileTraits] = {
     "memory": ProfileTraits("memory", "bytes", "readings"),
     "alloc": ProfileTraits("alloc", "bytes", "readings"),
     "heap": ProfileTraits("heap", "bytes", "readings"),
+    "requests": ProfileTraits("requests", "requests", "counts"),
 }
+# Requests are sent and stored as a profile of endpoints, but are the work done and no cost. See `core/requests.py`.
+COST_TYPES: tuple[ProfileType, ...] = tuple(type for type in PROFILE_TYPES if type != "requests")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Tables of samples, in CSV or Parquet, with the columns `time`, `stack` and `count`."""
 
 import logging
+from dataclasses import replace
 
 from perfsift.core.model import Profile
 from perfsift.core.source import HOST_KEYS, Source
@@ -25,16 +26,28 @@ class TableReader:
         if table["stack"].stored_type:
             raise table.wrong_type(table["stack"], "text, with `;` between the frames")
         texts, stack_index = table["stack"].coded()
-        stacks, times, host = list(map(split_stack, texts)), required_times(table, table["time"]), _host(table)
+        stacks, times = list(map(split_stack, texts)), required_times(table, table["time"])
         counts = round_counts(column_counts(table, table["count"]), stack_index, times)
-        if not (column := table.get("revision")):
-            return [Profile(stacks, stack_index, times, counts, host=host)]
-        texts, codes = column.coded()
-        revisions, trimmed = Column("", [text.strip() for text in texts]).coded()
-        return [
-            Profile(stacks, stack_index[rows], times[rows], counts[rows], revision or None, host=host)
-            for revision, rows in zip(revisions, rows_by_code(trimmed[codes]), strict=True)
-        ]
+        return by_revision(table, Profile(stacks, stack_index, times, counts))
+
+
+def by_revision(table: Table, whole: Profile) -> list[Profile]:
+    """Splits a profile that has a row for each of the table's. Each piece has its revision and the table's host."""
+    whole = replace(whole, host=_host(table))
+    if not (column := table.get("revision")):
+        return [whole]
+    texts, codes = column.coded()
+    revisions, trimmed = Column("", [text.strip() for text in texts]).coded()
+    return [
+        replace(
+            whole,
+            stack_index=whole.stack_index[rows],
+            times=whole.times[rows],
+            counts=whole.counts[rows],
+            revision=revision or None,
+        )
+        for revision, rows in zip(revisions, rows_by_code(trimmed[codes]), strict=True)
+    ]
 
 
 class CsvReader(TableReader):

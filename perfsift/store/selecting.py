@@ -60,6 +60,33 @@ def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dic
     return {stack: row for stack, row in zip(stacks, sums.astype(float), strict=True) if row.any()}
 
 
+def over_time(files: ServiceFiles, chosen: Sequence[Sender], edges: Ints) -> tuple[list[Stack], Floats, Period]:
+    """Return the senders' stacks, their counts between each two edges, and the period that those are samples of."""
+    keys = {sender.key for sender in chosen}
+    parts = [part for part in _parts_of(chosen) if part.first < edges[-1] and part.last >= edges[0]]
+    stacks, counts = _summed(files, parts, lambda part: _counts(files, part, edges, keys))
+    weights, period = finest_weights(counts)
+    return (
+        stacks,
+        sum((weights[rate] * counts[rate] for rate in counts), np.zeros((len(stacks), len(edges) - 1))),
+        period,
+    )
+
+
+def totals_by_second(files: ServiceFiles, chosen: Sequence[Sender], start: int, end: int) -> tuple[Ints, Ints, Floats]:
+    """Return rows of a sender's index, a time and its total then. Mixed rates are given in samples of the highest."""
+    keys, parts = pa.array([sender.key for sender in chosen], pa.uint64()), _parts_of(chosen)
+    weights, _ = finest_weights({part.period_ns: np.ones(1) for part in parts})
+    rows: list[tuple[Ints, Ints, Floats]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for part in parts:
+        for table in read_samples(files, part.name, ["source_id", "samples"], start, end):
+            table = table.filter(pc.is_in(table["source_id"], keys))
+            index, totals = pc.index_in(table["source_id"], keys).to_numpy(), table["samples"].to_numpy()
+            rows.append((index, seconds(table["time"]), totals * weights[part.period_ns]))
+    index, times, totals = map(np.concatenate, zip(*rows, strict=True))
+    return index, times, totals
+
+
 def _parts_of(chosen: Iterable[Sender]) -> list[Part]:
     return sorted({part for sender in chosen for part in sender.parts})
 
