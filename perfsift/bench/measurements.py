@@ -95,6 +95,8 @@ class Judgement:
     environment: Mapping[str, str] = field(default_factory=dict)
     base_environment: Mapping[str, str] | None = None  # where that is the reason
     directed: bool = True  # or else nobody knows whether its fall is good
+    suspect: bool = False  # it is worse than usual, and so worth measuring again
+    first_value: float | None = None  # where `value` is the median of reruns
 
     @property
     def sign(self) -> int:
@@ -130,6 +132,15 @@ class Overall:
     is_worse: bool
 
 
+@dataclass(frozen=True)
+class Reruns:
+    """How the suspects of a run were measured again."""
+
+    turns: int
+    base_revision: str | None  # the commit that ran by turns with them, if one did
+    notes: Sequence[str] = ()  # sentences on what went wrong
+
+
 class Doubt(NamedTuple):
     """Why a gate cannot tell."""
 
@@ -150,6 +161,7 @@ class JudgedRun:
     stored: int | None = None  # how many of its values were new to the store, where it was stored
     open: Sequence[str] = ()  # the ids of the regressions that the base branch has
     elsewhere: Sequence[Track] = ()  # the other histories in the store, one of which may have been meant
+    reruns: Reruns | None = None
 
     @property
     def verdict(self) -> Literal["worse", "fine", "undecided"]:

@@ -15,6 +15,7 @@ from perfsift.core.units import counted
 
 if TYPE_CHECKING:
     from perfsift.bench.measurements import JudgedRun
+    from perfsift.bench.results.rerun import Rerun
 
 EXAMPLE = 'perfsift results add bench.json --fail-on-regression --summary "$GITHUB_STEP_SUMMARY"'
 
@@ -67,6 +68,9 @@ def _add_judging(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only-regressions", action="store_true", help="write nothing unless there is a regression")
     gate = f"exit with status {EXIT_REGRESSION} on a regression, and with 8 if it could not tell"
     parser.add_argument("--fail-on-regression", action="store_true", help=gate)
+    rerun = "before the gate fails, measure the suspects again with this command, by turns with the base in a worktree"
+    parser.add_argument("--rerun", metavar="CMD", help=rerun)
+    parser.add_argument("--timeout", type=arguments.duration, default="1h", help="for each rerun (default: 1h)")
     parser.add_argument("--allow-missing-baseline", action="store_true", help="let new benchmarks through the gate")
     allow = "let this benchmark through if it cannot be judged, as after its removal; may hold * and ?, and repeat"
     parser.add_argument("--allow-unjudged", action="append", default=[], metavar="NAME", help=allow)
@@ -97,7 +101,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("--margin is not above --min-change, so no such change could show", "Give a wider margin.")
     rules = Judge(create(DEFAULT, {}), options.min_change, options.margin or margin_for(options.min_change))
     allowances = options.allow_missing_baseline, options.allow_unjudged
-    suite = Suite(State.of(config), origin, rules, options.metric, *allowances)
+    suite = Suite(State.of(config), origin, rules, options.metric, *allowances, _rerun(options))
     given = reading.read(options, by_branch=True) if options.files else None
     with working("Comparing"):
         judge = suite.add if options.action == "add" else suite.compare
@@ -108,6 +112,17 @@ def run(options: argparse.Namespace) -> int:
 
         notify(config)
     return _gate(judged) if options.fail_on_regression else 0
+
+
+def _rerun(options: argparse.Namespace) -> "Rerun | None":
+    from perfsift.bench.history.command import Benchmark
+    from perfsift.bench.results.rerun import Rerun
+
+    if not options.rerun:
+        return None
+    if options.timeout <= 0:
+        raise InputError("no rerun could finish", "Give a duration such as 30m.", "--timeout")
+    return Rerun(Benchmark(options.rerun, options.timeout), options.files, reading.reading_of(options))
 
 
 def _write(judged: "JudgedRun", options: argparse.Namespace) -> None:

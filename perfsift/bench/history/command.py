@@ -6,7 +6,7 @@ import re
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,12 +69,15 @@ class Benchmark:
         return f"{_TIMED_OUT} {format_duration(self.timeout) if self.timeout >= 1 else f'{self.timeout:g}s'}"
 
     def run(self, revision: str, folder: Path | None) -> str:
-        """Return the last line that the benchmark printed.
+        """Return the last line that the benchmark printed."""
+        with tempfile.TemporaryFile() as output:
+            self.write_output(output, revision, folder, {})
+            return _last_line(output)
 
-        All that it started is ended, so that nothing slows the next run.
-        """
+    def write_output(self, output: IO[bytes], revision: str, folder: Path | None, variables: Mapping[str, str]) -> None:
+        """Run the benchmark, or raise `RunError`. All that it started is ended, so that nothing slows the next run."""
         self.check_names([revision])
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        with tempfile.TemporaryFile() as errors:
             try:
                 process = Child(
                     ["/bin/sh", "-c", self.command.replace(PLACEHOLDER, revision)],
@@ -83,7 +86,7 @@ class Benchmark:
                     stdout=output,
                     stderr=errors,
                     cwd=folder,
-                    env=environment_without_redirects() | {VARIABLE: revision},
+                    env=environment_without_redirects() | {VARIABLE: revision, **variables},
                 )
             except OSError as error:  # such as a folder that this revision does not have yet
                 raise RunError(f"it could not start ({error.strerror})") from error
@@ -97,7 +100,6 @@ class Benchmark:
             if status:
                 ending = f"it exited with status {status}" if status > 0 else f"signal {-status} ended it"
                 raise RunError(": ".join(filter(None, [ending, _last_line(errors) or _last_line(output)])))
-            return _last_line(output)
 
 
 def _last_line(file: IO[bytes]) -> str:

@@ -49,6 +49,8 @@ class BenchmarkJson(JsonModel):
     directed: bool
     status: str
     relative: float | None
+    suspect: bool
+    first_value: float | None
 
 
 class OverallJson(JsonModel):
@@ -56,6 +58,12 @@ class OverallJson(JsonModel):
     relative: float
     limit: float
     is_worse: bool
+
+
+class RerunsJson(JsonModel):
+    turns: int
+    base_revision: str | None
+    notes: list[str]
 
 
 class TrackJson(JsonModel):
@@ -73,6 +81,7 @@ class ResultsJson(TrackJson, Document):
     margin: float
     failure: OptionalText
     overall: OverallJson | None
+    reruns: RerunsJson | None
     benchmarks: list[BenchmarkJson]
 
 
@@ -95,7 +104,7 @@ def as_json(run: JudgedRun) -> str:
 def as_text(run: JudgedRun) -> list[Text]:
     rows = ((_cells(judgement), _STYLES.get(judgement.status, "yellow")) for judgement in _ordered(run))
     lines = [text(_title(run), "bold"), text(""), *terminal.table(_HEADINGS, rows)]
-    return lines + [text(sentence) for sentence in ("", *caveats(run), _verdict(run), _footer(run))]
+    return lines + [text(sentence) for sentence in ("", *caveats(run), *_reruns(run), _verdict(run), _footer(run))]
 
 
 def as_markdown(run: JudgedRun) -> str:
@@ -111,7 +120,7 @@ def as_markdown(run: JudgedRun) -> str:
     return markup.document(
         [
             f"### {markup.plain(_title(run))}",
-            markup.plain(_verdict(run), 1000),
+            markup.plain(" ".join([_verdict(run), *_reruns(run)]), 1000),
             table([judgement for judgement in _ordered(run) if judgement.status != "unchanged"]),
             *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
             folded if steady else "",
@@ -136,12 +145,27 @@ def caveats(run: JudgedRun) -> Iterator[str]:
                 here=", ".join(f"{key} {here[key]}" for key in keys),
                 there=", ".join(f"{key} {there[key]}" for key in keys),
             )
+    if run.reruns:
+        yield from run.reruns.notes
+    elif suspects := [judgement for judgement in run.having("unchanged", "too-noisy") if judgement.suspect]:
+        yield f"Worse than usual, though within the normal range: {_names(suspects)}. --rerun can settle it."
     if lower := run.having("lower"):
         yield f"Nothing says whether less is better for {_names(lower)}. Give --higher-is-better or --lower-is-better."
     if run.elsewhere and not any(judgement.baseline for judgement in run.judgements) and run.having("no-baseline"):
         alike = sorted(run.elsewhere, key=lambda track: (track.branch != run.base, track.suite != run.track.suite))
         names = [f"{track.suite} ({track.branch}, {track.machine})" for track in alike[:_MOST_TRACKS]]
         yield f"The store has results of {'; '.join(names)}. Choose with --suite, --base and --machine."
+
+
+def _reruns(run: JudgedRun) -> list[str]:
+    """Return a sentence on the benchmarks whose figures come from reruns, if there are any."""
+    again = [judgement for judgement in run.judgements if judgement.first_value is not None]
+    if not (run.reruns and again):
+        return []
+    base = run.reruns.base_revision
+    how = f"up to {counted(run.reruns.turns, 'time')}" + (f", by turns with {run.base} at {base[:10]}" if base else "")
+    confirmed = sum(judgement.status == "regression" for judgement in again)
+    return [f"Ran {_names(again)} again {how}, which confirmed {confirmed or 'none'} of {len(again):,}."]
 
 
 def _verdict(run: JudgedRun) -> str:

@@ -13,10 +13,11 @@ from perfsift.core.model import Floats
 from perfsift.detect.interface import Detector
 
 LEAST_RUNS = 3
+LONG_SEGMENT = 20  # runs, from which a benchmark has shown its own tails
 FALSE_ALARMS = 0.01  # the chance that any benchmark of an unchanged run seems to have regressed, under normal noise
 
 _SEARCHED_RUNS, _LONGEST = 300, 100  # runs in which changes are sought, and runs of a segment
-_SHORT, _LONG = 10, 20
+_SHORT = 10
 _STEADY = 0.02  # of the mean. Less noise than this is not visibly skewed
 _POWER_80 = 0.84  # deviations beyond the range at which a change is found with a power of 80%
 
@@ -68,7 +69,7 @@ def _prediction_interval(
 
     middle, floor = math.exp(level.mean) if is_log else level.mean, least * abs(plain.mean)
     low, high = min(moved(middle, -reach), plain.mean - floor), max(moved(middle, reach), plain.mean + floor)
-    if len(values) >= _LONG and repeats < 3:  # what has happened twice without a change may well happen again
+    if len(values) >= LONG_SEGMENT and repeats < 3:  # what has happened twice without a change may well happen again
         ordered = np.sort(values)
         low, high = min(low, float(ordered[1])), max(high, float(ordered[-2]))
     distance = plain.mean - moved(low, -slack) if higher_is_better else moved(high, slack) - plain.mean

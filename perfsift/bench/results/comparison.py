@@ -1,23 +1,24 @@
 """Compares a run's benchmarks with their earlier runs, each alone and all together."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from perfsift.bench.analysis.changes import zero_means_failure
-from perfsift.bench.analysis.shifts import level_of
 from perfsift.bench.measurements import KEY, Baseline, Judgement, Measurements, Overall, Reason
 from perfsift.bench.results.baseline import FALSE_ALARMS, LEAST_RUNS, baseline_of
 from perfsift.bench.results.environments import Environment, comparable_runs, differences, under_other_names
+from perfsift.bench.results.overall import judge_together
+from perfsift.bench.results.tails import slow_mode, widened
+from perfsift.core.model import Floats
 from perfsift.detect.interface import Detector
 from perfsift.tables.quantities import convert, scale
 
 MARGIN = 0.1  # the change that matters, unless a user names another
 
 _FAR = 6  # deviations, which a range exceeds only when there are few runs
+_SUSPECT = 3  # deviations, from which a rise is worth measuring again
 
 
 def margin_for(least: float) -> float:
@@ -40,19 +41,19 @@ class Judge:
         """
         judged = [self._against_history(new, histories, len(latest) - 1) for new in latest]
         with_baseline = [judgement.environment for judgement, _ in judged if judgement.baseline]
-        judgements = [  # on a machine that has other baselines, this benchmark is merely new
-            replace(judgement, reason="new")
-            if judgement.reason == "other-machine" and judgement.environment in with_baseline
-            else judgement
-            for judgement, _ in judged
-        ]
-        speeds = [
-            (judgement, earlier)
-            for judgement, earlier in judged
-            if earlier and judgement.relative is not None and is_speed(judgement.unit)
-        ]
-        noisy = [(judgement, earlier) for judgement, earlier in speeds if judgement.reason]
-        overalls = [overall for group in (speeds, noisy) if (overall := self._overall(group))]
+        speeds = [(judgement, segment) for judgement, segment in judged if segment and is_speed(judgement.unit)]
+        jump, alpha = slow_mode(segment.values for _, segment in speeds), FALSE_ALARMS / max(len(latest), 1)
+        judgements = []
+        for (judgement, segment), new in zip(judged, latest, strict=True):
+            if judgement.reason == "other-machine" and judgement.environment in with_baseline:
+                judgements.append(replace(judgement, reason="new"))  # this machine has other baselines
+            elif segment and is_speed(judgement.unit) and len(new.values) < LEAST_RUNS:  # a median ignores slow modes
+                judgements.append(self._with_tails(judgement, segment.values, jump, alpha))
+            else:
+                judgements.append(judgement)
+        noisy = [(judgement, segment) for judgement, segment in speeds if judgement.reason]
+        least = max(self.least, self.margin / 2)
+        overalls = [overall for group in (speeds, noisy) if (overall := judge_together(group, least))]
         return judgements, max(overalls, key=lambda overall: overall.is_worse, default=None)
 
     def benchmark(self, new: Measurements, earlier: Measurements, others: int) -> Judgement:
@@ -67,13 +68,25 @@ class Judge:
         value = float(np.median(values))
         judgement = Judgement(new.metric, new.unit, new.higher_is_better, value, baseline, directed=new.directed)
         if not baseline or judgement.status == "regression":
-            return replace(judgement, reason=None if baseline else "new")
-        return replace(judgement, reason=self._undecided_reason(judgement, baseline, float(earlier.values[-1])))
+            return replace(judgement, reason=None if baseline else "new", suspect=bool(baseline))
+        rise = judgement.sign * (value - baseline.mean)
+        is_suspect = rise > max(self.margin / 2 * abs(baseline.mean), _SUSPECT * baseline.deviation)
+        reason = self._undecided_reason(judgement, baseline, float(earlier.values[-1]))
+        return replace(judgement, reason=reason, suspect=is_suspect)
+
+    def _with_tails(self, judgement: Judgement, segment: Floats, jump: float, alpha: float) -> Judgement:
+        """Return the judgement against a range that allows for slow modes."""
+        if not judgement.baseline:
+            return judgement
+        baseline = widened(judgement.baseline, segment, jump, alpha, self.margin, judgement.higher_is_better)
+        judgement = replace(judgement, baseline=baseline)
+        is_noisy = judgement.status == "unchanged" and (baseline.detectable or 0) > self.margin
+        return replace(judgement, reason="noise") if is_noisy else judgement
 
     def _against_history(
         self, new: Measurements, histories: Mapping[str, Measurements], others: int
     ) -> tuple[Judgement, Measurements | None]:
-        """Return a benchmark's judgement against its comparable earlier runs, and those runs."""
+        """Return a benchmark's judgement against its comparable earlier runs, and the runs of its baseline."""
         environment = new.runs[-1].environment if new.runs else {}
         new = comparable_runs(new, environment)
         history = histories.get(new.metric, new.take(np.arange(0)))
@@ -84,7 +97,10 @@ class Judge:
         earlier = earlier.take(np.flatnonzero(np.isfinite(earlier.values)))
         judgement = replace(self.benchmark(new, earlier, others), environment=environment)
         if judgement.reason != "new":
-            return judgement, earlier
+            if not judgement.baseline:
+                return judgement, None
+            ran = np.flatnonzero(earlier.values > 0) if zero_means_failure(earlier) else np.arange(len(earlier.values))
+            return judgement, earlier.take(ran[-judgement.baseline.runs :])
         if len(alike.values) >= LEAST_RUNS:
             return replace(judgement, reason="other-unit"), None
         runs = [*under_other_names(new.metric, environment, histories), *history.runs]
@@ -107,32 +123,6 @@ class Judge:
             return None
         is_far = sign * (value - baseline.mean) > max(self.margin * abs(baseline.mean), _FAR * baseline.deviation)
         return "few-runs" if is_far and baseline.runs < 2 * LEAST_RUNS else "noise"
-
-    def _overall(self, judged: Sequence[tuple[Judgement, Measurements]]) -> Overall | None:
-        """Return the change of the geometric mean, against Student's prediction interval from the earlier runs' means.
-
-        Noise of single benchmarks averages out in it, and noise that they share, as on a busy runner, does not.
-        """
-        changes: list[float] = []
-        by_run: dict[str, list[float]] = {}
-        for judgement, earlier in judged:
-            runs = judgement.baseline.runs if judgement.baseline else 1
-            segment = earlier.take(np.arange(len(earlier.values))[-runs:])
-            if judgement.value and judgement.value > 0 and (segment.values > 0).all():
-                sign, logs = judgement.sign, np.log(segment.values)
-                middle = level_of(logs).mean
-                changes.append(sign * (math.log(judgement.value) - middle))
-                for run, change in zip(segment.runs, (sign * (logs - middle)).tolist(), strict=True):
-                    by_run.setdefault(run.attributes[KEY], []).append(change)
-        means = [np.mean(run_changes) for run_changes in by_run.values() if len(run_changes) > 1]
-        if len(changes) < LEAST_RUNS or len(means) < LEAST_RUNS:
-            return None
-        level, change = level_of(np.array(means)), float(np.mean(changes))
-        half_width = float(stdtrit(level.count - 1, 1 - FALSE_ALARMS / 2)) * math.hypot(level.deviation, level.error)
-        least = math.log1p(max(self.least, self.margin / 2))
-        limit = max(level.mean + half_width, least)
-        is_broad = bool(np.median(changes) > least)
-        return Overall(len(changes), _relative(change), _relative(limit), change > limit and is_broad)
 
 
 def missing(
@@ -163,7 +153,3 @@ def missing(
 def is_speed(unit: str) -> bool:
     """Return whether the unit may be a time or a rate. Sizes and counts of allocations say nothing of speed."""
     return not unit or "time" in scale(unit).kind.split("/")
-
-
-def _relative(logarithm: float) -> float:
-    return math.expm1(min(logarithm, 50))

@@ -18,9 +18,11 @@ from perfsift.bench.measurements import KEY, Doubt, JudgedRun, Measurements, Tra
 from perfsift.bench.results.ancestry import by_ancestry, not_ancestors
 from perfsift.bench.results.baseline import LEAST_RUNS
 from perfsift.bench.results.comparison import Judge, missing
+from perfsift.bench.results.confirming import Confirmation
 from perfsift.bench.results.environments import split_by_environment
 from perfsift.bench.results.origin import DEFAULT_MACHINE, Origin, is_one_run
 from perfsift.bench.results.regressions import changed_regressions, labels_of, scan_run
+from perfsift.bench.results.rerun import Rerun
 from perfsift.bench.results.storage import Results
 from perfsift.bench.results.undecided import doubt_about
 from perfsift.core.errors import TooLittleDataError
@@ -44,6 +46,7 @@ class Suite:
     metrics: Sequence[str] = ()  # those that were asked for, if not all
     allow_new: bool = False
     allowed: Sequence[str] = ()  # the benchmarks that need not be judged
+    rerun: Rerun | None = None
 
     def add(self, series: Sequence[Measurements]) -> JudgedRun:
         """Store the results, update the base branch's regressions, and return the comparison of the latest run."""
@@ -82,7 +85,7 @@ class Suite:
     def _judge(self, placed: Mapping[Track, Sequence[Measurements]]) -> JudgedRun:
         """Return the comparison of the last run, joined with those of its revision on other machines."""
         *others, last = placed
-        run = self._judge_on(last, placed[last])
+        run = self._judge_on(last, placed[last], self.rerun)
         for track in others:
             if track.branch == last.branch and _last_revision(placed[track]) == run.revision:
                 more = self._judge_on(track, placed[track])
@@ -94,7 +97,7 @@ class Suite:
                 run = replace(run, judgements=[*run.judgements, *named], overall=overall, failure=failure)
         return replace(run, doubt=run.doubt or doubt_about(run, self.allow_new, self.allowed))
 
-    def _judge_on(self, track: Track, series: Sequence[Measurements]) -> JudgedRun:
+    def _judge_on(self, track: Track, series: Sequence[Measurements], rerun: Rerun | None = None) -> JudgedRun:
         tracks = Results(self.state.store).tracks()
         base = replace(track, branch=self.origin.base_of(track.branch, tracks))
         stored, revision = self._history(base), _last_revision(series)
@@ -110,6 +113,13 @@ class Suite:
         keys = {run.attributes[KEY] for run in runs}
         histories = {history.metric: _before(history, keys, unrelated) for history in stored}
         judgements, overall = self.judge.run(latest, histories)
+        reruns = None
+        if rerun:
+            earlier = [history for history in histories.values() if history.runs]
+            previous = (earlier and _last_revision(earlier)) or "HEAD^"
+            with rerun.open(revision, base.branch, previous if track == base else None) as sides:
+                confirmation = Confirmation(self.judge, sides, latest, histories)
+                judgements, overall, reruns = confirmation.settle(judgements, overall)
         doubt = None if any(judgement.baseline for judgement in judgements) else doubt
         if not any(judgement.reason == "other-machine" for judgement in judgements):
             lacking = missing(latest, histories, runs[-1].environment if runs else {})
@@ -125,7 +135,8 @@ class Suite:
             for regression in self.state.triage.read().applied(self._known(base))
             if regression.status == "open"
         ]
-        return replace(judged, open=open_ids, elsewhere=[other for other in tracks if other not in (track, base)])
+        elsewhere = [other for other in tracks if other not in (track, base)]
+        return replace(judged, open=open_ids, elsewhere=elsewhere, reruns=reruns)
 
     def _known(self, track: Track) -> list[Regression]:
         regressions = self.state.regressions.all(track.suite)

@@ -1,0 +1,156 @@
+"""`results compare --rerun`, with real commands and worktrees, and the slow modes that the gate allows for."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from perfsift.bench.results.rerun import function_of
+
+NOISE = 1 + np.random.default_rng(1).normal(0, 0.003, (12, 3))
+# Prints the costs in the checkout, or those of `cost.$PERFSIFT_SIDE`, with a little noise, and logs what it was asked.
+BENCH = """
+log=$1/asked; echo "$PERFSIFT_SIDE $PERFSIFT_REGEX" >> "$log"
+read -r sort find < "${2:-cost}" || exit 7
+echo sort_s,find_s; echo "${sort}0$(( $(wc -l < "$log") % 7 )),$find"
+"""
+
+pytestmark = pytest.mark.usefixtures("outside_ci")
+
+
+def git(*words):
+    command = ["git", "-c", "user.name=A", "-c", "user.email=a@example.com", *words]
+    return subprocess.check_output(command, text=True).strip()
+
+
+def write(name, rows, names=("sort_s", "find_s", "load_s")):
+    rows = np.atleast_2d(rows)
+    lines = [",".join(map(str, [n, *row])) for n, row in enumerate(rows)]
+    Path(name).write_text("\n".join([",".join(["run", *names[: rows.shape[1]]]), *lines]) + "\n")
+    return name
+
+
+@pytest.fixture
+def store(perfsift):
+    return lambda rows: perfsift("results", "add", write("main.csv", rows), "--branch", "main")
+
+
+@pytest.fixture
+def gate(perfsift):
+    def compare(first, *flags):
+        words = ["compare", write("new.csv", first), "--branch", "fix", "--fail-on-regression", "--format", "json"]
+        outcome = perfsift("results", *words, *flags)
+        answer = json.loads(outcome.out)
+        return outcome.status, {found["metric"]: found for found in answer["benchmarks"]}, answer
+
+    return compare
+
+
+@pytest.fixture
+def branch():
+    """Makes main and a branch whose `sort` costs so much, and returns the command that measures a checkout."""
+
+    def make(on_main, on_branch):
+        git("init", "-q", "-b", "main")
+        Path("bench.sh").write_text(BENCH)
+        for name, cost in (("main", on_main), ("fix", on_branch)):
+            git("checkout", "-q", "-B", name)
+            Path("cost").write_text(f"{cost} 1.0\n")
+            Path("name").write_text(name)
+            git("add", "bench.sh", "cost", "name")
+            git("commit", "-qm", name)
+        return f"sh bench.sh {Path.cwd()}"
+
+    return make
+
+
+def asked():
+    return Path("asked").read_text().splitlines()
+
+
+def test_a_slow_mode_of_one_benchmark_widens_the_others_but_the_margin_still_shows(store, gate, perfsift):
+    store(NOISE[:9])
+    assert gate([1.05, 1, 1])[0] == 3
+    store(NOISE[9:] * [[1, 1, 1], [1, 1.2, 1], [1, 1, 1]])
+    status, found, _ = gate([1.05, 1, 1])
+    assert (status, found["sort_s"]["status"], found["sort_s"]["suspect"]) == (0, "unchanged", True)
+    assert "--rerun can settle it" in perfsift("results", "compare", "new.csv", "--branch", "fix").out
+    assert [gate(run)[0] for run in ([1.1, 1, 1], [1, 1.1, 1])] == [3, 3]
+    assert gate([1.05, 1, 1], "--rerun", r"printf 'sort_s\n1.05\n'")[0] == 3
+
+
+def test_five_noisy_benchmarks_that_all_rise_fail_together(perfsift):
+    names = [f"b{n}_s" for n in range(5)]
+    runs = np.exp(np.random.default_rng(0).normal(0, 0.08, (4, 5)))
+    perfsift("results", "add", write("main.csv", runs, names), "--branch", "main")
+    write("new.csv", runs.mean(axis=0) * np.linspace(1.12, 1.38, 5), names)
+    compare = ["results", "compare", "new.csv", "--branch", "fix", "--fail-on-regression"]
+    for flags in ([], ["--rerun", "cat new.csv"]):
+        outcome = perfsift(*compare, *flags)
+        assert (outcome.status, "5 benchmarks together" in outcome.out) == (3, True)
+    assert perfsift(*compare, "--rerun", f"cat {write('usual.csv', runs.mean(axis=0), names)}").status != 3
+
+
+@pytest.mark.parametrize(("cost", "status"), [("1.0", 0), ("1.3", 3)])
+def test_only_the_suspect_runs_again_by_turns_with_the_base(store, gate, branch, cost, status):
+    store(NOISE[:, :2])
+    found, judged, answer = gate([1.3, 1], "--rerun", branch("1.0", cost))
+    assert (found, asked()) == (status, ["base sort_s", "head sort_s"] * 3)
+    assert (judged["sort_s"]["first_value"], judged["find_s"]["first_value"]) == (1.3, None)
+    assert answer["reruns"] == {"turns": 3, "base_revision": git("rev-parse", "main"), "notes": []}
+    assert len(git("worktree", "list").splitlines()) == 1
+
+
+def test_nothing_runs_again_without_a_suspect(store, gate):
+    store(NOISE[:, :2])
+    status, _, answer = gate([1, 1], "--rerun", "touch ran")
+    assert (status, answer["reruns"], Path("ran").exists()) == (0, None, False)
+
+
+def test_a_slower_machine_is_no_regression_but_a_command_that_ignores_the_checkout_clears_nothing(store, gate, branch):
+    store(NOISE[:, :2])
+    status, _, answer = gate([1.3, 1], "--rerun", branch("1.3", "1.3"))
+    assert (status, "base is itself slower" in answer["reruns"]["notes"][0]) == (0, True)
+    status, _, answer = gate([1.3, 1], "--rerun", f"sh {Path.cwd()}/bench.sh {Path.cwd()} {Path.cwd()}/cost")
+    assert (status, answer["reruns"]["base_revision"]) == (3, None)
+
+
+@pytest.mark.parametrize(("cost", "status"), [("1.0", 0), ("1.3", 3)])
+def test_reruns_need_no_history(gate, branch, cost, status):
+    assert gate([float(cost), 1], "--rerun", branch("1.0", cost))[0] == status
+
+
+def test_a_base_that_does_not_run_leaves_the_history(store, gate, branch):
+    store(NOISE[:, :2])
+    status, _, answer = gate([1.3, 1], "--rerun", f"grep -q fix name && {branch('1.0', '1.0')}")
+    assert (status, asked()) == (0, ["head sort_s"] * 3)
+    assert "base could not be run: it exited with status 1" in answer["reruns"]["notes"][0]
+
+
+@pytest.mark.parametrize("command", ["exit 1", "true", "echo nonsense", r"printf 'other_s\n1\n'"])
+def test_a_rerun_without_results_lets_no_regression_through(store, gate, command):
+    store(NOISE[:, :2])
+    status, _, answer = gate([1.3, 1], "--rerun", command)
+    assert (status, answer["reruns"]["notes"][0].startswith("A rerun failed")) == (3, True)
+
+
+def test_a_file_that_the_command_writes_again_is_read_and_put_back(store, gate):
+    store(NOISE[:, :2])
+    assert gate([1.3, 1], "--rerun", r"echo running; printf 'sort_s\n1.0012\n' > new.csv")[0] == 0
+    assert Path("new.csv").read_text() == "run,sort_s,find_s\n0,1.3,1.0\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("tests/test_a.py::TestSort::test_big[a.b-10]", "test_big"),
+        ("example.com/x/y.BenchmarkGet/size=1.5-4 B/op", "BenchmarkGet"),
+        ("org.example.BenchmarkSort.quick size=10", "quick"),
+        ("BM_copy<int>/8 cpu_time", "BM_copy"),
+        ("$(rm x)", ""),
+    ],
+)
+def test_a_filter_gets_plain_names_only(name, function):
+    assert function_of(name) == function
