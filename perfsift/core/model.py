@@ -1,8 +1,8 @@
 """The records that pass between stages. Times are epoch seconds, and shares are fractions."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -38,6 +38,8 @@ class Profile:
     summed: bool = False  # it says that they are such sums
     written: "Profile | None" = None  # with the file's own numbers, where those differ: they tell repeats
     type: ProfileType = "cpu"  # which decides the unit of `counts`
+    cumulative: bool = False  # its counts run from the start of its process, so they hold those of earlier profiles
+    service: str = ""  # where the file names it
 
     @classmethod
     def from_counts(cls, counts: Mapping[tuple[int, Stack], int], **details: Any) -> Self:
@@ -58,6 +60,14 @@ class Profile:
             if count:
                 merged[stack] = merged.get(stack, 0) + int(count)
         return merged
+
+    def less(self, earlier: Callable[[Stack], int]) -> Self:
+        """A cumulative profile as what it adds to an earlier one's count of each stack, at its own last time."""
+        rises = {stack: rise for stack, count in self.merged().items() if (rise := count - earlier(stack)) > 0}
+        times, counts = np.full(len(rises), self.times.max()), np.array(list(rises.values()), np.int64)
+        return replace(
+            self, stacks=list(rises), stack_index=np.arange(len(rises)), times=times, counts=counts, cumulative=False
+        )
 
 
 def by_type(profiles: Iterable[Profile]) -> dict[ProfileType, list[Profile]]:

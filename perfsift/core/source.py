@@ -12,6 +12,7 @@ from typing import Self
 
 from perfsift.core.compression import inflate
 from perfsift.core.errors import InputError
+from perfsift.core.measure import ProfileType
 from perfsift.core.text import decode, lines_of
 
 STANDARD_INPUT = "-"
@@ -20,8 +21,8 @@ HOST_KEYS = ("pod", "instance", "host", "hostname", "node", "server", "machine")
 _HEAD_LETTERS, _HEAD_LINES = 1 << 20, 200
 
 
-class NotCpuError(InputError):
-    """A sound profile of something else, such as memory or locks."""
+class OtherTypeError(InputError):
+    """A sound profile, but not of the type that was asked for, or of none that perfsift stores."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,9 @@ class Source:
     data: bytes = field(repr=False)
     modified: int  # stands in for the samples' time where the format has none
     period_ns: int | None = None  # and for their period
-    is_wall: bool = False  # its sender says that it samples by the wall clock
+    type: ProfileType | None = None  # as its user or sender says, for numbers that the file does not explain
     most_frames: int | None = None  # in all its stacks; by default in proportion to its size
+    is_interval: bool = False  # its sender vouches that it counts only since its last profile, and the heap as it is
 
     @classmethod
     def read(cls, path: Path | str) -> Self:

@@ -41,6 +41,7 @@ class CpuprofileReader:
                     tally.profile(period_ns=source.period_ns or _period(file)),
                     stamp=str(file.get("startTime")),
                     counted=True,
+                    type="wall" if source.type == "wall" else "cpu",  # V8's clock serves for both
                 )
             ]
 

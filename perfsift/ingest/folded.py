@@ -10,7 +10,8 @@ import numpy as np
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN
 from perfsift.core.model import Profile, Stack
-from perfsift.core.source import HOST_KEYS, NotCpuError, Source, shown
+from perfsift.core.source import HOST_KEYS, OtherTypeError, Source, shown
+from perfsift.ingest.sample_types import type_in_words
 from perfsift.ingest.tally import period_of, round_counts
 from perfsift.ingest.waiting import check_leaves
 from perfsift.tables.numbers import by_decimal_mark, parse_counts
@@ -49,14 +50,16 @@ class FoldedReader:
         times = np.full(len(rows), source.modified)
         notes = dict(_NOTE.findall("".join(source.head(8))))
         split = _austin_stack if "austin" in notes else split_stack
-        whole = round_counts(counts[count_index], stack_index, times)
         units, host = _stated_units(source), next((notes[key] for key in HOST_KEYS if key in notes), "")
+        told = [type_in_words(text, source) for unit, text in units.items() if unit not in ("periods", "samples", "")]
+        type, scale = told[0] if told else (source.type or "cpu", 1)
+        whole = round_counts(counts[count_index] * scale, stack_index, times)
         counted = "cpu samples" in units
         profile = Profile(list(map(split, stacks)), stack_index, times, whole, time_assumed=True, host=host)
-        profile = replace(profile, counted=counted, summed="periods" in units)
+        profile = replace(profile, counted=counted, summed="periods" in units, type=type)
         if "austin" in notes:
             return [_austin_samples(profile, notes, source)]
-        if not counted:
+        if type == "cpu" and not counted:
             check_leaves(profile, source)
         return [profile]
 
@@ -74,26 +77,21 @@ def write_folded(counts: Mapping[Stack, int], out: TextIO) -> None:
         out.write(f"{text}{gap}{count}\n")
 
 
-def _stated_units(source: Source) -> set[str]:
-    """Refuses a file that says that it counts something else. A bare `samples` tells nothing."""
+def _stated_units(source: Source) -> dict[str, str]:
+    """Returns what the file says that it counts, as plain words and as written. A bare `samples` tells nothing."""
     said = [found[1].strip() for line in source.head() if not _holds_data(line) and (found := _COUNTS.match(line))]
-    units = {" ".join(re.findall(r"[^\W\d_]+", text.lower())): text for text in said}
-    for unit, text in units.items():
-        if unit not in ("cpu samples", "periods", "samples", ""):
-            cause = f"it says that it counts {shown(text)}, not CPU samples"
-            raise NotCpuError(cause, "Record CPU time. If this is CPU time, remove that line.", source.name)
-    return set(units)
+    return {" ".join(re.findall(r"[^\W\d_]+", text.lower())): text for text in said}
 
 
 def _austin_samples(profile: Profile, notes: Mapping[str, str], source: Source) -> Profile:
     """Returns Austin's microseconds as samples. One is worth its interval, or more where Austin cannot keep up."""
-    if (mode := notes.get("mode", "wall")) != "cpu":
+    if (mode := notes.get("mode", "wall")) not in ("cpu", "wall"):
         cause = f"Austin recorded this in the mode {shown(mode)}, so it is not of CPU time"
-        raise NotCpuError(cause, "Record with `austin --sleepless`, which is `--cpu` from version 4.", source.name)
+        raise OtherTypeError(cause, "Record with `austin --sleepless`, which is `--cpu` from version 4.", source.name)
     interval = notes.get("interval", "")
     period = max(int(interval[:9]) * 1000 if interval.isdecimal() else 0, period_of(profile.counts * 1000.0))
     counts = round_counts(profile.counts * (1000 / period), profile.stack_index, profile.times)
-    return replace(profile, counts=counts, period_ns=period, counted=True)
+    return replace(profile, counts=counts, period_ns=period, counted=True, type="cpu" if mode == "cpu" else "wall")
 
 
 def _austin_stack(text: str) -> Stack:

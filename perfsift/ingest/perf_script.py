@@ -13,7 +13,7 @@ from perfsift.core.batches import shortened
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, split_frame
 from perfsift.core.model import Profile
-from perfsift.core.source import NotCpuError, Source, shown
+from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal
 
 _HEADER = re.compile(
@@ -82,7 +82,7 @@ class PerfScriptReader:
         if (kind := next(filter(_OF_CPU.fullmatch, kinds.values()), None)) is None:
             cause = f"its samples are of {shown(', '.join(kinds.values()))}, not of CPU time"
             remedy = "Record with `perf record -g -e cpu-clock`, or `-e cycles`, and keep the field `event`."
-            raise NotCpuError(cause, remedy, source.name)
+            raise OtherTypeError(cause, remedy, source.name)
         events = [event for event in tallies if kinds[event] == kind]  # one for each type of core
         if len(events) < len(tallies):
             log.warning("%s: of its %d kinds of event, only %s is read.", source.name, len(tallies), shown(kind))

@@ -15,14 +15,16 @@ import numpy as np
 from perfsift.core.batches import shortened
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, tidied_frame
-from perfsift.core.model import Profile, Stack
-from perfsift.core.source import Source, shown
+from perfsift.core.measure import ProfileType
+from perfsift.core.model import Profile, Stack, by_type
+from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.core.text import NotTextError
 from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.perf_script import PerfScriptReader
 from perfsift.ingest.periods import as_samples
 from perfsift.ingest.pprof.reading import PprofReader
+from perfsift.ingest.sample_types import CONTENTS, is_sampled
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.ingest.table import CsvReader, ParquetReader, TableReader
 from perfsift.ingest.waiting import without_idle
@@ -69,27 +71,29 @@ def read_profiles(
     time: int | None = None,
     revision: str | None = None,
     period_ns: int | None = None,
+    type: ProfileType | None = "cpu",
 ) -> list[Profile]:
-    """The profiles in a file, or in standard input for `-`. See `parse_profiles`."""
-    return parse_profiles(replace(Source.read(path), period_ns=period_ns), roots, time=time, revision=revision)
+    """The profiles of one `type` in a file, or in standard input for `-`. None reads every type that it holds."""
+    source = replace(Source.read(path), period_ns=period_ns, type=type)
+    return parse_profiles(source, roots, time=time, revision=revision)
 
 
 def parse_profiles(
     source: Source, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
 ) -> list[Profile]:
-    """One profile for each revision and set of labels, without empty rows or repeated stacks.
+    """One profile for each type, revision and set of labels, without empty rows or repeated stacks.
 
     `time` dates a single recording, whatever its own clock said. `revision` may not contradict the source.
     """
     reader = _reader_of(source)
-    written, is_table = reader.read(source), isinstance(reader, TableReader)
+    written, is_table = _of_type(typed(reader, source), source), isinstance(reader, TableReader)
     file, stamp = uuid.uuid4().hex, "" if is_table else _stamp(written)
     profiles = [replace(profile, file=file, stamp=stamp) for profile in canonical_profiles(written, source, roots)]
     if not profiles:
         raise _no_samples(source)
     if time is not None and is_table:
         raise InputError("its samples have times of their own", "Leave out --time.", source.name)
-    profiles = cpu_samples(
+    profiles = in_own_units(
         [_with_revision(_with_time(profile, time), revision, source) for profile in profiles], source
     )
     if not profiles:
@@ -97,8 +101,35 @@ def parse_profiles(
     return profiles
 
 
-def cpu_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
-    """Returns the canonical profiles of one file without idle time, and with samples in place of summed periods."""
+def typed(reader: Reader, source: Source) -> list[Profile]:
+    """Returns the reader's profiles. A table's numbers are of whatever type its user says."""
+    profiles = reader.read(source)
+    if source.type and isinstance(reader, TableReader):
+        return [replace(profile, type=source.type) for profile in profiles]
+    return profiles
+
+
+def _of_type(profiles: list[Profile], source: Source) -> list[Profile]:
+    types = by_type(profile for profile in profiles if profile.counts.any())
+    if not source.type or not types:
+        return profiles
+    if source.type not in types:
+        cause = f"this is a profile of {' and '.join(CONTENTS[type] for type in types)}, not of {CONTENTS[source.type]}"
+        raise OtherTypeError(cause, f"Give {' or '.join(f'`--type {type}`' for type in types)}.", source.name)
+    return [profile for profile in profiles if profile.type == source.type]
+
+
+def in_own_units(profiles: Sequence[Profile], source: Source) -> list[Profile]:
+    """Returns the canonical profiles of one file, each with numbers in the unit of its type."""
+    return [
+        profile
+        for type, alike in by_type(profiles).items()
+        for profile in (_busy_samples(alike, source) if is_sampled(type) else alike)
+    ]
+
+
+def _busy_samples(profiles: Sequence[Profile], source: Source) -> list[Profile]:
+    """Returns the profiles without idle time, and with samples in place of summed periods."""
     pairs = [(profile, busy) for profile in profiles if len((busy := _without_zeros(without_idle(profile))).counts)]
     counted = as_samples([busy for _, busy in pairs], source)
     return [
@@ -120,7 +151,7 @@ def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Seque
     frame_identity = _identities(tuple(roots)).__getitem__
     identity = cache(lambda stack: tuple(map(frame_identity, stack)))
     sampled = [
-        replace(profile, period_ns=profile.period_ns or source.period_ns)
+        replace(profile, period_ns=profile.period_ns or source.period_ns) if is_sampled(profile.type) else profile
         for profile in profiles
         if profile.counts.any()
     ]

@@ -3,15 +3,18 @@
 import json
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, join_frame, split_frame
-from perfsift.core.model import Profile, Stack
-from perfsift.core.source import NotCpuError, Source, shown
+from perfsift.core.measure import ProfileType
+from perfsift.core.model import Profile, Stack, by_type
+from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.ingest.json_file import document, has_keys, text_of
+from perfsift.ingest.sample_types import is_sampled, scale_to
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
 from perfsift.ingest.waiting import check_leaves
 
@@ -29,45 +32,54 @@ class SpeedscopeReader:
         return has_keys(source, "profiles", "shared")
 
     def read(self, source: Source) -> list[Profile]:
-        counted, timed = Tally(source), Tally(source)
+        tallies = defaultdict[tuple[ProfileType, bool], Tally](lambda: Tally(source))  # by type, and whether of time
         with document(source, "speedscope") as file:
             frames = {
                 number: join_frame(text_of(frame, "name") or UNKNOWN, text_of(frame, "file"))
                 for number, frame in enumerate(file["shared"]["frames"])
             }
             exporter = text_of(file, "exporter")
-            if exporter.startswith("pyinstrument"):
-                cause = "pyinstrument measures the wall clock, so this is not of CPU time"
-                raise NotCpuError(cause, "Record with `perfsift record`, or with py-spy.", source.name)
-            profiles = [profile for profile in file["profiles"] if not _other_kind(profile)]
-            if others := ", ".join(dict.fromkeys(filter(None, map(_other_kind, file["profiles"])))):
-                if not profiles:
-                    cause = f"this is a profile of {others}, not of CPU time"
-                    raise NotCpuError(cause, "Give a CPU profile.", source.name)
-                log.info("%s: its profiles of %s are left out", source.name, others)
-            for profile in profiles:
+            for profile, type in _typed(file, source):
                 unit = profile.get("unit", "none")
-                tally, scale = (counted, 1) if unit == "none" else (timed, NANOSECONDS[unit])
+                is_timed = unit != "none" and is_sampled(type)
+                tally, scale = tallies[type, is_timed], NANOSECONDS[unit] if is_timed else scale_to(type, unit) or 1
                 if profile["type"] not in ("evented", "sampled"):
                     raise ValueError(f"{profile['type']} is no type of profile")
                 for stack, weight in _evented(profile, source) if profile["type"] == "evented" else _sampled(profile):
                     tally.reserve(len(stack))
                     tally.add(tally.number(tuple(map(frames.__getitem__, stack))), float(weight) * scale)
             stated = min(max(int(file.get("periodNanoseconds", 0)), 0), LONGEST_PERIOD_NS)
-        period = stated or source.period_ns or period_of(timed.weights)
-        both = [counted.profile(), timed.profile(period, period)]
+        profiles = []
+        for type in dict.fromkeys(type for type, _ in list(tallies)):
+            counted, timed = tallies[type, False], tallies[type, True]
+            period = stated or source.period_ns or period_of(timed.weights)
+            profiles += [replace(read, type=type) for read in (counted.profile(), timed.profile(period, period))]
         if exporter == "perfsift":
-            return [replace(profile, counted=True) for profile in both]
-        for profile in both:  # spelled as in py-spy's folded stacks
+            return [replace(profile, counted=True) for profile in profiles]
+        for profile in by_type(profiles).get("cpu", ()):  # spelled as in py-spy's folded stacks
             leaves = [(re.sub(r"\.py\)$", ".py:0)", stack[-1]),) for stack in profile.stacks]
             check_leaves(replace(profile, stacks=leaves), source)
-        return both
+        return profiles
 
 
-def _other_kind(profile: Any) -> str:
-    if profile.get("unit") == "bytes":
-        return "bytes"
-    return "wall-clock time" if _WALL.fullmatch(text_of(profile, "name")) else ""
+def _typed(file: Any, source: Source) -> list[tuple[Any, ProfileType]]:
+    """Returns each profile with its type, CPU time first. Bytes are left out unless the user says what they are."""
+    found: list[tuple[Any, ProfileType]] = []
+    stated, has_wall = source.type, any(_WALL.fullmatch(text_of(profile, "name")) for profile in file["profiles"])
+    for profile in file["profiles"]:
+        unit = profile.get("unit", "none")
+        if _WALL.fullmatch(text_of(profile, "name")) or text_of(file, "exporter").startswith("pyinstrument"):
+            found.append((profile, "wall"))
+        elif stated and (scale_to(stated, unit) or (unit != "bytes" and (unit == "none" or is_sampled(stated)))):
+            found.append((profile, "cpu" if has_wall and stated == "wall" else stated))
+        elif unit != "bytes":
+            found.append((profile, "cpu"))
+    if len(found) < len(file["profiles"]):
+        if not found:
+            remedy = "Say what they are with `--type alloc` or `--type heap`."
+            raise OtherTypeError("this is a profile of bytes, not of CPU time", remedy, source.name)
+        log.info("%s: its profiles of bytes are left out", source.name)
+    return sorted(found, key=lambda pair: pair[1] != "cpu")
 
 
 def speedscope_bytes(counts: Mapping[Stack, int], period_ns: int | None, name: str) -> bytes:

@@ -9,12 +9,13 @@ from google.protobuf.message import DecodeError
 
 from perfsift.core.batches import check_json_size
 from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Profile
-from perfsift.core.source import NotCpuError, Source
+from perfsift.core.source import Source
 from perfsift.ingest.folded import FoldedReader, split_stack
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.pprof.reading import PprofReader
-from perfsift.ingest.readers import Reader, canonical_profiles, cpu_samples
+from perfsift.ingest.readers import Reader, canonical_profiles, in_own_units
 from perfsift.ingest.speedscope import SpeedscopeReader
 from perfsift.ingest.tally import round_counts
 
@@ -27,7 +28,7 @@ class _LinesReader(FoldedReader):
 
     def read(self, source: Source) -> list[Profile]:
         counts = Counter((source.modified, split_stack(line)) for line in source.lines() if line.strip())
-        return [Profile.from_counts(counts)]
+        return [Profile.from_counts(counts, type=source.type or "cpu")]
 
 
 FORMATS: dict[str, Reader] = {
@@ -45,16 +46,15 @@ def read_upload(
     time: int,
     period_ns: int | None = None,
     roots: Sequence[str] = (),
-    is_wall: bool = False,
+    type: ProfileType | None = None,
+    is_interval: bool = True,
     per_sample: float | None = None,
 ) -> list[Profile]:
-    """The profiles in an inflated body; an idle sender's has none. `time` and `period_ns` serve if it states none.
+    """The profiles in an inflated body; an idle sender's has none.
 
-    Of a wall-clock profile only a column of CPU time is read. `per_sample` is for numbers that are amounts of time.
+    `time`, `period_ns` and `type` serve if it states none. `per_sample` of its numbers make one in the type's unit.
     """
-    source = Source("the profile", data, time, period_ns, is_wall, MAX_FRAMES)
-    if is_wall and format != "pprof":
-        raise NotCpuError("this is a profile of 'wall', not of CPU time", "Send a CPU profile.", source.name)
+    source = Source("the profile", data, time, period_ns, type, MAX_FRAMES, is_interval)
     if format in ("folded", "lines") and FORMATS["pprof"].recognises(source):
         raise InputError("this is not text, and may be pprof", "If so, add `format=pprof`.", source.name)
     _check_size(source, format)
@@ -64,7 +64,7 @@ def read_upload(
             replace(profile, counts=round_counts(profile.counts / per_sample, profile.stack_index, profile.times))
             for profile in profiles
         ]
-    return [replace(profile, time_assumed=False) for profile in cpu_samples(profiles, source)]
+    return [replace(profile, time_assumed=False) for profile in in_own_units(profiles, source)]
 
 
 def _check_size(source: Source, format: str) -> None:

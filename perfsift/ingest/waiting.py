@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from perfsift.core.model import Profile
-from perfsift.core.source import NotCpuError, Source, shown
+from perfsift.core.source import OtherTypeError, Source, shown
 
 _IDLE_TASK = re.compile(r"swapper(?:/\d+|-0(?:/0)?|-\?/0)?")
+_IDLE_LOOP = re.compile(r":?\(idle\)(?::\d+)?")  # V8's, also as Pyroscope's Node client spells it
 _IDLE_LEAF = re.compile(
-    r":?\(idle\)(?::\d+)?"  # V8's, also as Pyroscope's Node client spells it
-    r"|(?:.*:)?spawnSync(?::\d+)? \(node:internal/child_process(?::\d+)*\)"
+    rf"{_IDLE_LOOP.pattern}|(?:.*:)?spawnSync(?::\d+)? \(node:internal/child_process(?::\d+)*\)"
     r"|UNMANAGED_CODE_TIME|BLOCKED_TIME"  # dotnet-trace's
 )
 # As py-spy, rbspy and async-profiler spell them. Our own samples there are CPU time, and have a library and no line.
@@ -33,7 +33,8 @@ _LEAST_SAMPLES = 20
 
 def without_idle(profile: Profile) -> Profile:
     """Returns the profile with a count of 0 where the profiler itself says that nothing ran."""
-    leaves = set(filter(_IDLE_LEAF.fullmatch, {stack[-1] for stack in profile.stacks}))
+    idle_leaf = _IDLE_LEAF if profile.type == "cpu" else _IDLE_LOOP
+    leaves = set(filter(idle_leaf.fullmatch, {stack[-1] for stack in profile.stacks}))
     roots = set(filter(_IDLE_TASK.fullmatch, {stack[0] for stack in profile.stacks}))
     if not leaves and not roots:
         return profile
@@ -50,11 +51,14 @@ def check_leaves(profile: Profile, source: Source) -> None:
         return
     if all(map(_CLASS_LEAF.fullmatch, leaves)) and any(leaf.endswith("]") for leaf in leaves):
         cause = f"its stacks end in classes such as {shown(next(iter(leaves)))}, so it is of allocations or locks"
-        raise NotCpuError(f"{cause}, not of CPU time", "Record with async-profiler's `-e cpu`.", source.name)
+        raise OtherTypeError(f"{cause}, not of CPU time", "Give `--type alloc` or `--type wait`.", source.name)
     for pattern, most in ((_BLOCKED_LEAF, 1 / 3), (_SWITCH_LEAF, 0.9)):
         waits = {leaf: weight for leaf, weight in leaves.items() if pattern.fullmatch(leaf)}
         if (share := sum(waits.values()) / total) > most:
             example = shown(max(waits, key=waits.__getitem__))
             cause = f"{share:.0%} of it waits in calls such as {example}, so it is of the wall clock, not of CPU time"
-            remedy = "Record CPU time: py-spy with `--gil` and no `--idle`, rbspy `--on-cpu`, async-profiler `-e cpu`."
-            raise NotCpuError(cause, remedy, source.name)
+            remedy = (
+                "Give `--type wall`, or record CPU time: py-spy with `--gil` and no `--idle`, rbspy `--on-cpu`, "
+                "async-profiler `-e cpu`."
+            )
+            raise OtherTypeError(cause, remedy, source.name)

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -26,7 +27,7 @@ OTHERS = {
     "fgprof": of_kinds([COUNTS, ("time", "nanoseconds")], "wallclock"),
     "off the CPU": of_kinds([COUNTS], "off-cpu"),
     "goroutines": of_kinds([("goroutine", "count")], "goroutine"),
-    "locks": of_kinds([COUNTS, ("delay", "nanoseconds")], ""),
+    "locks": of_kinds([COUNTS, ("delay", "microseconds")], ""),
     "page faults": perf(("1 page-faults", "work", 3)),
     "instructions": perf(("9 cpu_core/instructions/", "work", 3)),
     "stalls": perf(("9 stalled-cycles-frontend:u", "work", 3)),
@@ -43,10 +44,11 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("content", OTHERS.values(), ids=OTHERS)
-def test_other_kinds_are_refused_by_ingest_and_diff(perfsift, saved, content):
+def test_other_kinds_are_never_taken_for_cpu_time(perfsift, saved, content):
     path = saved(content)
-    for outcome in (perfsift("ingest", "--service", "shop", path), perfsift("diff", path, path)):
-        assert (outcome.status, "not of CPU time" in " ".join(outcome.err.split())) == (4, True)
+    outcome = perfsift("ingest", "--service", "shop", "--type", "cpu", path)
+    assert outcome.status == 4
+    assert re.search("not of CPU time|does not store", " ".join(outcome.err.split()))
     assert not Path("store/services").exists()
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from perfsift.core.model import Profile
-from perfsift.core.source import NotCpuError
+from perfsift.core.source import OtherTypeError
 from perfsift.core.units import format_time
 from perfsift.ingest import read_profiles
 from perfsift.store import Store
@@ -96,7 +96,7 @@ def test_a_file_may_say_that_it_counts_samples(saved, unit, samples):
 
 @pytest.mark.parametrize("header", ["# counts: bytes", "#Counts=wall samples", "# a\n" * 9 + "// counts: objects"])
 def test_a_file_that_says_that_it_counts_something_else_is_refused(saved, header):
-    with pytest.raises(NotCpuError, match="not CPU samples"):
+    with pytest.raises(OtherTypeError, match=r"not CPU samples|not of CPU time"):
         read_profiles(saved(f"{header}\nmain;work 4096\n"))
 
 

@@ -5,7 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from perfsift.core.errors import InputError, TooLargeError
-from perfsift.core.source import NotCpuError
 from perfsift.ingest import read_profiles
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.uploads import read_upload
@@ -86,15 +85,6 @@ def test_an_idle_client_has_no_profiles():
 
 def test_lines_are_one_sample_each():
     assert uploaded(b"a;b 2\na;b 2\nc\n", "lines")[0].merged() == {("a", "b 2"): 2, ("c",): 1}
-
-
-@pytest.mark.parametrize(
-    "kinds",
-    [[("alloc_objects", "count"), ("alloc_space", "bytes")], [("contentions", "count"), ("delay", "nanoseconds")]],
-)
-def test_profiles_of_memory_and_locks_are_told_apart(kinds):
-    with pytest.raises(NotCpuError, match=kinds[0][0]):
-        uploaded(pprof(kinds, [([1, 2], {})]))
 
 
 def test_a_page_sent_as_pprof_is_said_not_to_be_pprof():

@@ -15,25 +15,19 @@ from google.protobuf.message import DecodeError
 from perfsift.core.batches import all_shortened
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, label_frame
-from perfsift.core.model import Profile, Stack
-from perfsift.core.source import NotCpuError, Source, shown
+from perfsift.core.model import Floats, Profile, Stack
+from perfsift.core.source import Source, shown
+from perfsift.ingest.labels import ENDPOINT_KEYS, Labels, is_wanted, kept_keys
 from perfsift.ingest.pprof import Pprof
-from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, joined_frame, nominal, period_of
+from perfsift.ingest.sample_types import TIMES, Columns, columns_by_type, is_sampled
+from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal, period_of, round_counts
+from perfsift.tables.numbers import check_counts
 from perfsift.tables.times import EARLIEST_NUMBER, LATEST
-
-Labels = tuple[tuple[str, str], ...]
-
-MAX_LABEL_SETS = 64  # each becomes a profile of its own in the store
 
 _LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does on its way to the store
 _LONG_NAME = 256
-_ENDPOINT_KEYS = ("endpoint", "route", "handler", "span_name", "trace endpoint")
-_IDENTIFIER_KEY = re.compile(r"(?:.*[ _.-])?(?:[pt]?id|uuid)|thread.*|__.*|pprof::.*", re.IGNORECASE | re.DOTALL)
-_SAMPLES = re.compile(r"(?:(?:cpu|cycles|task-clock)\S*[-_])?samples?|cpu")
-_TIME = re.compile(r"cpu(?:[-_](?:time|clock))?|time|itimer|samples?")
-_OF_CPU = re.compile(r"(?:cpu|cycles|task-clock|itimer).*")
-_OF_ANYTHING = ("", "sample", "samples", "time")
-_NODE_REMEDY = " Pyroscope's Node client adds CPU time with PYROSCOPE_WALL_COLLECT_CPU_TIME=true."
+# Go's runtime counts these from the start of the process, and states a duration only if it was asked for a difference.
+_GO_HEAP, _GO_LOCKS = ["alloc_objects", "alloc_space", "inuse_objects", "inuse_space"], ["contentions", "delay"]
 _BINARY = re.compile(rb"[\x01-\x08]")
 _LEGACY = re.compile(  # the words 0, 3, 0 in either width and byte order, or a line of text
     rb"\0{4}\x03\0{7}|\0{7}\x03\0{4}|\0{8}\x03\0{15}|\0{15}\x03\0{8}|--- (?:contention|heapz|threadz)|heap profile: "
@@ -72,7 +66,12 @@ class PprofReader:
 def _profiles(message: Any, source: Source) -> list[Profile]:
     strings = dict(enumerate(all_shortened([text.decode(errors="replace") for text in message.string_table])))
     samples = list(message.sample)  # each access to the message makes its objects anew
-    column, per_sample, period_ns = _measure(message, samples, strings, source)
+    sample_types = [(strings[kind.type], strings[kind.unit]) for kind in message.sample_type]
+    period_type = strings[message.period_type.type], strings[message.period_type.unit]
+    types = columns_by_type(sample_types, period_type, source)
+    is_go = not source.is_interval and [name for name, _ in sample_types] in (_GO_HEAP, _GO_LOCKS)
+    if is_go and message.duration_nanos and source.type != "heap":
+        types.pop("heap", None)  # how the heap changed, and not what it holds
     tally, rows = Tally(source), defaultdict[Labels, list[int]](list)
     frames, endpoint_frame = _frames(message, strings, tally), cache(label_frame)
     # Where no function was inlined, a stack is built in one pass.
@@ -87,59 +86,58 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
             if only_frames
             else chain.from_iterable(map(frames.__getitem__, locations))
         )
-        endpoints = [endpoint_frame(key, value) for key, value in labels if key in _ENDPOINT_KEYS]
-        tally.add(tally.number((*endpoints, *code)), sample.value[column])
-        rows[labels and tuple(pair for pair in labels if pair[0] not in _ENDPOINT_KEYS)].append(row)
+        endpoints = [endpoint_frame(key, value) for key, value in labels if key in ENDPOINT_KEYS]
+        tally.add(tally.number((*endpoints, *code)), 0)
+        rows[labels and tuple(pair for pair in labels if pair[0] not in ENDPOINT_KEYS)].append(row)
     if not any(location.line for location in message.location):
         log.warning("%s: it names no functions. Add them with `pprof -proto PROGRAM FILE`.", source.name)
     time = message.time_nanos // 10**9
-    whole = tally.profile(per_sample, period_ns, time if EARLIEST_NUMBER <= time < LATEST else None)
-    return [
-        replace(
-            whole,
-            stack_index=whole.stack_index[labelled],
-            times=whole.times[labelled],
-            counts=whole.counts[labelled],
-            labels=dict(labels),
-            stamp=f"{message.time_nanos} {message.duration_nanos}",
-        )
-        for labels, labelled in rows.items()
-    ]
+    whole = tally.profile(time=time if EARLIEST_NUMBER <= time < LATEST else None)
+    profiles = []
+    for type, columns in types.items():
+        if is_sampled(type):
+            values, period_ns = _samples(samples, columns, message.period * TIMES.get(period_type[1], 0), source)
+        else:
+            values, period_ns = _column(samples, columns.amount) * columns.scale, None
+        check_counts(values, lambda _: source.name)
+        counts = round_counts(values, whole.stack_index, whole.times)
+        profiles += [
+            replace(
+                whole,
+                stack_index=whole.stack_index[labelled],
+                times=whole.times[labelled],
+                counts=counts[labelled],
+                labels=dict(labels),
+                period_ns=period_ns,
+                stamp=f"{message.time_nanos} {message.duration_nanos}",
+                type=type,
+                cumulative=is_go and type != "heap" and not message.duration_nanos,
+            )
+            for labels, labelled in rows.items()
+        ]
+    return profiles
 
 
-def _measure(
-    message: Any, samples: Sequence[Any], strings: dict[int, str], source: Source
-) -> tuple[int, float, int | None]:
-    """Returns the index of the value to read, how much of it makes one sample, and the period in nanoseconds."""
-    kinds = [(strings[kind.type].lower(), strings[kind.unit].lower()) for kind in message.sample_type]
-    period_kind, period_unit = strings[message.period_type.type].lower(), strings[message.period_type.unit]
-    names = [kind for kind, _ in kinds]
-    others = [kind for kind in (*names, period_kind) if kind not in _OF_ANYTHING and not _OF_CPU.fullmatch(kind)]
-    # Beside another kind, a column named `samples` or `time` is of that kind. Only one named for the CPU is not.
-    usable = [at for at, kind in enumerate(names) if not others or _OF_CPU.fullmatch(kind)]
-    counts = [at for at in usable if kinds[at][1] in ("count", "samples") and _SAMPLES.fullmatch(names[at])]
-    times = [at for at in usable if kinds[at][1] in NANOSECONDS and _TIME.fullmatch(names[at])]
-    times.sort(key=lambda at: not names[at].startswith("cpu"))
-    if not (counts or times) or period_unit == "bytes" or (source.is_wall and not others):
-        kind = ", ".join(dict.fromkeys(others)) or ("wall" if source.is_wall else ", ".join(names))
-        remedy = "Give a CPU profile." + _NODE_REMEDY * ("wall" in others)
-        raise NotCpuError(f"this is a profile of {shown(kind)}, not of CPU time", remedy, source.name)
-    stated = message.period * NANOSECONDS.get(period_unit, 0)
+def _column(samples: Sequence[Any], column: int | None) -> Floats:
+    return np.array([sample.value[column] for sample in samples], float)
+
+
+def _samples(samples: Sequence[Any], columns: Columns, stated: int, source: Source) -> tuple[Floats, int | None]:
+    """Returns the number of samples in each row, and the period in nanoseconds, given the one that the file states."""
     period = stated if 1 < stated <= LONGEST_PERIOD_NS else None
-    if not times:
-        return counts[0], 1, period
-    scale = NANOSECONDS[kinds[times[0]][1]]
-    spent = np.array([sample.value[times[0]] for sample in samples], float) * scale
-    if not counts:
+    if columns.amount is None:
+        return _column(samples, columns.count), period
+    spent = _column(samples, columns.amount) * columns.scale
+    if columns.count is None:
         period = period or source.period_ns or period_of(spent)
-        return times[0], period / scale, period
-    taken = np.array([sample.value[counts[0]] for sample in samples], float)
+        return spent / period, period
+    taken = _column(samples, columns.count)
     measured = float(spent.sum() / max(taken.sum(), 1))
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
         period = int(measured) if measured.is_integer() else nominal(measured)
     if measured > 0 and np.abs(spent / measured - taken).sum() > 0.1 * taken.sum():  # samples differ in their time
-        return times[0], measured / scale, nominal(min(measured, LONGEST_PERIOD_NS))
-    return counts[0], 1, period
+        return spent / measured, nominal(min(measured, LONGEST_PERIOD_NS))
+    return taken, period
 
 
 def _frames(message: Any, strings: dict[int, str], tally: Tally) -> dict[int, Stack]:
@@ -149,6 +147,11 @@ def _frames(message: Any, strings: dict[int, str], tally: Tally) -> dict[int, St
         function.id: (strings[function.name] or strings[function.system_name] or UNKNOWN, strings[function.filename])
         for function in message.function
     }
+    if set(functions) == {0} and len(message.function) == len(message.location):  # old .NET clients leave out the ids
+        functions = {
+            location.id: (strings[function.name] or UNKNOWN, strings[function.filename])
+            for location, function in zip(message.location, message.function, strict=True)
+        }
     functions[0] = UNKNOWN, ""
 
     def frame(function: int, location: Any) -> str:
@@ -170,7 +173,7 @@ def _frames(message: Any, strings: dict[int, str], tally: Tally) -> dict[int, St
 def _labels(samples: Sequence[Any], strings: dict[int, str]) -> Iterator[Labels]:
     """Each sample's labels, without those that tell one thread or request from another."""
     keys = {label.key for sample in samples for label in sample.label}
-    wanted = {key for key in keys if strings[key] and not _IDENTIFIER_KEY.fullmatch(strings[key])}
+    wanted = {key for key in keys if is_wanted(strings[key])}
     if not wanted:
         return repeat((), len(samples))
     given = [
@@ -185,20 +188,5 @@ def _labels(samples: Sequence[Any], strings: dict[int, str]) -> Iterator[Labels]
         )
         for sample in samples
     ]
-    kept = _fewest_values(list(set(given)))
+    kept = kept_keys(set(given))
     return (tuple(pair for pair in labels if pair[0] in kept) for labels in given)
-
-
-def _fewest_values(sets: Sequence[Labels]) -> set[str]:
-    """Returns as many label keys as keep the sets of labels within their limit. Greedy: the least varied first."""
-    values = defaultdict[str, set[str]](set)
-    for key, value in chain(*sets):
-        values[key].add(value)
-    kept: set[str] = set()
-    for key in sorted(values.keys() - set(_ENDPOINT_KEYS), key=lambda key: (len(values[key]), key))[:16]:
-        if (
-            len({tuple(pair for pair in labels if pair[0] == key or pair[0] in kept) for labels in sets})
-            <= MAX_LABEL_SETS
-        ):
-            kept.add(key)
-    return kept | set(_ENDPOINT_KEYS)

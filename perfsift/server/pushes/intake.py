@@ -25,7 +25,7 @@ class Checked(NamedTuple):
 
     batch: bytes
     samples: int
-    skipped: tuple[tuple[str, str], ...] = ()  # the service of each profile that is not of CPU time, and why
+    skipped: tuple[tuple[str, str], ...] = ()  # the service of each profile of a type that is not stored, and why
 
 
 def check(data: bytes, store: Store) -> Checked:

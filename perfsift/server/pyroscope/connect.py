@@ -48,8 +48,9 @@ def uploads_in(body: bytes, content_type: str, client: str) -> Iterator[Upload]:
     for series in request.series:
         labels = {pair.name: pair.value for pair in series.labels}
         service, kind = labels.get("service_name") or _UNNAMED, labels.get("__name__", "")
+        is_interval = labels.get("__delta__") == "false"  # which says that the server need not subtract
         for sample in series.samples:
             origin = origin_of(
                 sample.ID if len(sample.ID) >= _UNIQUE_ID else f"{client} {sample.ID}", sample.raw_profile
             )
-            yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, kind)
+            yield Upload(service, labels, sample.raw_profile, "pprof", now, origin, kind, is_interval=is_interval)

@@ -16,7 +16,6 @@ from perfsift.core.compression import inflate
 from perfsift.core.errors import InputError
 from perfsift.core.source import shown
 from perfsift.core.units import parse_duration
-from perfsift.ingest.tally import NANOSECONDS
 from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
 from perfsift.server.pyroscope.uploads import CPU_KINDS, Upload, origin_of
 from perfsift.tables.times import parse_times
@@ -25,7 +24,6 @@ _TYPES = re.compile(
     r"cpu|itimer|wall|off_?cpu|(?:alloc|inuse|lock|mutex|block)_\w+|goroutines?|exceptions|live|allocs?|heap|mutex"
 )
 _UNREAD_FORMATS = ("jfr", "trie", "tree")
-_SAMPLES = ("", "samples", "count")
 _MOST_PARTS = 16
 
 
@@ -50,7 +48,8 @@ class Ingestion:
         service, _, suffix = application.rpartition(".")
         service, suffix = (service, suffix) if service and _TYPES.fullmatch(suffix) else (application, "")
         units = query.get("units", "") if format in ("folded", "lines") else ""
-        kinds = [suffix, labels.get("__name__", ""), "" if units in (*_SAMPLES, *NANOSECONDS) else units]
+        kinds = [suffix, labels.get("__name__", "")]
+        kinds = kinds if any(kinds) or units != "lock_nanoseconds" else ["wait"]
         start = _time(query, "from") or _time(query, "until")
         upload = Upload(
             labels.get("service_name") or service,
@@ -62,15 +61,16 @@ class Ingestion:
             origin="" if start or format == "pprof" else uuid.uuid4().hex,
             kind=next((known for known in kinds if known not in CPU_KINDS), "cpu"),
             period_ns=_period(query.get("sampleRate", "")),
-            unit_ns=NANOSECONDS.get(units),
+            units=units,
         )
         return cls(upload, boundary, f"{client} {query.get('from')} {query.get('until')}")
 
     def uploads_in(self, body: bytes) -> list[Upload]:
         data = inflate(body, "the profile", MAX_UPLOAD_BYTES)
-        data = data if self.boundary is None else _profile_part(data, self.boundary)
+        parts = {b"profile": data} if self.boundary is None else _parts(data, self.boundary)
+        data = parts[b"profile"]
         origin = self.upload.origin or origin_of(self.sender, data)
-        return [replace(self.upload, data=data, origin=origin)]
+        return [replace(self.upload, data=data, origin=origin, previous=parts.get(b"prev_profile", b""))]
 
 
 def _split_name(name: str) -> tuple[str, dict[str, str]]:
@@ -99,8 +99,8 @@ def _period(rate: str) -> int | None:
     return None
 
 
-def _profile_part(body: bytes, boundary: bytes) -> bytes:
-    parts: dict[bytes | None, bytes] = {}
+def _parts(body: bytes, boundary: bytes) -> dict[bytes, bytes]:
+    parts: dict[bytes, bytes] = {}
 
     def on_field(field: Any) -> None:
         parts[field.field_name] = field.value or b""
@@ -118,6 +118,4 @@ def _profile_part(body: bytes, boundary: bytes) -> bytes:
         raise InputError(
             "this form is damaged, or has no part named `profile`", "Send the profile in one.", "the request"
         )
-    if parts.get(b"prev_profile"):
-        raise InputError("this form has a `prev_profile` to subtract", "Upgrade the client.", "the request")
-    return parts[b"profile"]
+    return parts

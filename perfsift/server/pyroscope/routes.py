@@ -30,7 +30,7 @@ _PARAMETERS = {
     "until": "When it ended",
     "format": "`pprof`, `speedscope`, `lines` or `folded` (default: `pprof` for a form, or else `folded`)",
     "sampleRate": "Samples a second, where the profile does not say (default: 100)",
-    "units": "What the numbers of folded stacks are: `samples` (the default), or time such as `nanoseconds`",
+    "units": "What the numbers of folded stacks are: `samples` (the default), `bytes`, or time such as `nanoseconds`",
 }
 _FORM = {"type": "object", "properties": {"profile": BINARY}, "required": ["profile"]}
 _INGEST: dict[str, Any] = {
@@ -53,7 +53,7 @@ def router(config: Config, intake: Intake, access: Access, metrics: Metrics) -> 
     async def accept(uploads: Callable[[], Iterable[Upload]]) -> dict[str, str]:
         """Gives the headers of the reply."""
         skipped = (await intake.accept(partial(batch_of, uploads, roots))).skipped
-        # Clients send memory profiles by default, and would log a refusal every ten seconds, or send them again.
+        # Clients send goroutines and the like, and would log a refusal every ten seconds, or send them again.
         for service, why in skipped:
             metrics.skipped.inc()
             if (key := (service[:80], re.sub(r"\d+% .*", "", why))) not in mentioned and len(

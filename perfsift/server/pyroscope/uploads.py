@@ -3,21 +3,27 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from perfsift.core.batches import LONGEST_TEXT, MAX_LABELS, MAX_PROFILES, write_batch
+from perfsift.core.batches import LONGEST_TEXT, MAX_LABELS
 from perfsift.core.compression import inflate
-from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.errors import TooLargeError
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Profile
-from perfsift.core.source import NotCpuError, shown
-from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS, MAX_UPLOAD_BYTES, read_upload
-from perfsift.server.pushes.intake import Checked, check
+from perfsift.core.source import OtherTypeError, shown
+from perfsift.ingest.labels import REVISION_KEYS
+from perfsift.ingest.sample_types import amount_type, is_sampled, scale_to
+from perfsift.ingest.tally import NANOSECONDS
+from perfsift.ingest.uploads import MAX_UPLOAD_BYTES, read_upload
+from perfsift.server.pushes.found import Found
+from perfsift.server.pushes.intake import Checked
 from perfsift.store import Store
 
 DEFAULT_PERIOD_NS = 10**7  # Pyroscope assumes 100 Hz
 CPU_KINDS = ("", "cpu", "process_cpu", "itimer")
+SAMPLES = ("", "samples", "count")
 
-_REVISION_KEYS = ("revision", "service_git_ref")
-_SEND_LESS = "Send less at a time."
+_NUMBERS_OF_THINGS = ("_objects", "_count", "_samples")
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,34 @@ class Upload:
     origin: str
     kind: str = "cpu"  # as its sender names it
     period_ns: int | None = None
-    unit_ns: int | None = None  # of the numbers of a format without units, if they are amounts of time
+    units: str = ""  # of the numbers of a format that states none
+    is_interval: bool = True  # or else it may count from the start of its process
+    previous: bytes = b""  # a cumulative profile to subtract, as old Go clients send
 
     @property
-    def may_hold_cpu(self) -> bool:
-        return self.kind in (*CPU_KINDS, "wall")
+    def type(self) -> ProfileType | None:
+        """What its sender says that it is. pprof names its own columns, and `memory` may hold two types."""
+        if self.kind in (*CPU_KINDS, "wall"):
+            return "wall" if self.kind == "wall" else "cpu"
+        return None if self.kind == "memory" or self.kind.endswith(_NUMBERS_OF_THINGS) else amount_type(self.kind)
+
+    @property
+    def may_be_stored(self) -> bool:
+        if self.format in ("folded", "lines"):
+            return bool(self.type and (is_sampled(self.type) or self.format == "folded") and self.per_sample)
+        return bool(self.type) or (self.format == "pprof" and self.kind == "memory")
+
+    @property
+    def per_sample(self) -> float:
+        """How much of its numbers makes one in the unit of its type, or 0 if they are of something else."""
+        unit = self.units.removeprefix("lock_")
+        if not self.type or self.format not in ("folded", "lines"):
+            return 1
+        if is_sampled(self.type):
+            period = self.period_ns or DEFAULT_PERIOD_NS
+            return period / NANOSECONDS[unit] if self.units in NANOSECONDS else float(self.units in SAMPLES)
+        scale = scale_to(self.type, unit or ("nanoseconds" if self.type == "wait" else "bytes"))
+        return scale and 1 / scale
 
 
 def origin_of(sender: str, data: bytes) -> str:
@@ -44,51 +73,53 @@ def origin_of(sender: str, data: bytes) -> str:
 
 def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequence[str]], store: Store) -> Checked:
     """`roots` are those of each service."""
-    found: list[tuple[str, Profile]] = []
-    room, rows, frames, skipped = MAX_UPLOAD_BYTES, 0, 0, []
+    found, skipped = Found(), []
+    room = MAX_UPLOAD_BYTES
     for upload in uploads():
-        data = inflate(upload.data, "the profile", room) if upload.may_hold_cpu else b""
+        data = inflate(upload.data, "the profile", room) if upload.may_be_stored else b""
         room -= len(data)
         try:
-            profiles = list(_profiles(replace(upload, data=data), roots.get(upload.service, ())))
-        except NotCpuError as error:
+            found.add(upload.service, _profiles(replace(upload, data=data), roots.get(upload.service, ())))
+        except OtherTypeError as error:
             skipped.append((upload.service, f"{error.cause}. {error.remedy}"))
-            continue
-        rows += sum(len(profile.counts) for profile in profiles)
-        frames += sum(
-            len(profile.stacks[number]) for profile in profiles for number in set(profile.stack_index.tolist())
-        )
-        found += [(upload.service, profile) for profile in profiles]
-        if len(found) > MAX_PROFILES or rows > MAX_RECORDS or frames > MAX_FRAMES:
-            cause = f"it holds more than {MAX_PROFILES:,} profiles, {MAX_RECORDS:,} records or {MAX_FRAMES:,} frames"
-            raise TooLargeError(cause, _SEND_LESS, "the request")
-    return check(write_batch(found), store)._replace(skipped=tuple(skipped))
+    return found.checked(store)._replace(skipped=tuple(skipped))
 
 
 def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
-    if not upload.may_hold_cpu:
-        raise NotCpuError(f"this is a profile of {shown(upload.kind)}, not of CPU time", "Send a CPU profile.")
-    if not 0 < len(upload.service) <= LONGEST_TEXT:
-        raise InputError(f"the service needs a name of up to {LONGEST_TEXT} characters", "Set the application's name.")
-    profiles = read_upload(
-        upload.data,
-        upload.format,
+    if not upload.may_be_stored:
+        what = upload.kind if upload.units in SAMPLES or not upload.type else upload.units
+        remedy = "Send CPU time, wall-clock time, waiting or bytes."
+        raise OtherTypeError(f"this is a profile of {shown(what)}, which perfsift does not store", remedy)
+    read = partial(
+        read_upload,
+        format=upload.format,
         time=upload.time,
         period_ns=upload.period_ns,
         roots=roots,
-        is_wall=upload.kind == "wall",
-        per_sample=upload.unit_ns and (upload.period_ns or DEFAULT_PERIOD_NS) / upload.unit_ns,
+        type=upload.type,
+        is_interval=upload.is_interval and not upload.previous,
+        per_sample=upload.per_sample,
     )
+    profiles = read(upload.data)
+    if upload.previous:
+        earlier = read(inflate(upload.previous, "the previous profile", MAX_UPLOAD_BYTES))
+        profiles = [_since(profile, earlier) if profile.cumulative else profile for profile in profiles]
     for number, profile in enumerate(profiles):
         labels = {**upload.labels, **profile.labels}
-        revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in _REVISION_KEYS]
+        revisions = [labels.pop(key, "")[:LONGEST_TEXT] for key in REVISION_KEYS]
         yield replace(
             profile,
             revision=next((revision for revision in revisions if revision not in ("", "HEAD")), None),
             labels=_kept(labels),
-            period_ns=profile.period_ns or DEFAULT_PERIOD_NS,
+            period_ns=(profile.period_ns or DEFAULT_PERIOD_NS) if is_sampled(profile.type) else None,
             origin=f"{upload.origin}/{number}",
         )
+
+
+def _since(profile: Profile, earlier: Sequence[Profile]) -> Profile:
+    alike = (other for other in earlier if (other.type, other.labels) == (profile.type, profile.labels))
+    before = next((other.merged() for other in alike), {})
+    return profile.less(lambda stack: before.get(stack, 0))
 
 
 def _kept(labels: Mapping[str, str]) -> dict[str, str]:

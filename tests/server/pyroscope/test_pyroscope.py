@@ -16,6 +16,7 @@ from perfsift.server.pyroscope.connect import PushRequest
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox
 from tests.daemons import eventually
+from tests.ingest.test_types import go_heap
 
 TIME = 1_772_000_000
 CONNECT = "/push.v1.PusherService/Push"
@@ -180,41 +181,59 @@ def test_the_log_has_the_first_of_many_refusals(client, caplog):
     assert line.endswith("Correct the clock that is wrong.")
 
 
-def test_other_kinds_of_profile_are_passed_over(client, stored):
-    heap = pprof("inuse_space", "bytes")
-    replies = [
-        client.post("/ingest?name=shop&format=pprof", content=heap),
-        client.post("/ingest?name=shop.alloc_objects", content="main;work 1"),
-        client.post("/ingest?name=shop&units=bytes", content="main;work 1"),
-        client.post(CONNECT, content=push_request(("memory", heap), ("process_cpu", pprof())), headers=PROTO),
-    ]
-    assert [reply.status_code for reply in replies] == [200] * 4
-    assert stored() == {STACK: 50}
-    assert "perfsift_server_skipped_profiles_total 4.0" in client.get("/metrics").text
+@pytest.mark.parametrize(
+    ("path", "body", "type", "total"),
+    [
+        ("/ingest?name=shop&format=pprof", pprof("wall"), "wall", 50),
+        ("/ingest?name=shop.wall&format=pprof", pprof("samples", "count", (5,)), "wall", 5),
+        ("/ingest?name=shop.wall", "main;work 1", "wall", 1),
+        ("/ingest?name=shop{__name__=wall}&format=lines", "main;work", "wall", 1),
+        ("/ingest?name=shop&format=pprof", pprof("inuse_space", "bytes"), "heap", 10**9),
+        ("/ingest?name=shop&format=pprof", pprof("alloc-size", "bytes"), "alloc", 10**9),
+        ("/ingest?name=shop.alloc_space&units=bytes", "main;work 1000000", "alloc", 10**6),
+        ("/ingest?name=shop.mutex_duration&units=lock_nanoseconds", "main;work 7000", "wait", 7),
+        ("/ingest?name=shop&units=lock_nanoseconds", "main;work 7000", "wait", 7),
+        (CONNECT, push_request(("process_cpu", pprof("wall"))), "wall", 50),
+        (CONNECT, push_request(("wall", pprof("samples", "count", (5,)))), "wall", 5),
+        (CONNECT, push_request(("memory", pprof("inuse_space", "bytes"))), "heap", 10**9),
+        (CONNECT, push_request(("block", pprof("delay"))), "wait", 10**6),
+    ],
+    ids=itertools.count(),
+)
+def test_each_type_is_taken_in_its_own_unit(client, taken, path, body, type, total):
+    reply = client.post(path, content=body, headers=PROTO)
+    assert (reply.status_code, reply.headers.get("Perfsift-Skipped")) == (200, None)
+    assert [(sent.type, sent.profile().samples) for sent in taken()] == [(type, total)]
+
+
+def test_cumulative_pushes_count_from_the_first_on(client, taken):
+    for minute, allocated in enumerate([10**12, 10**12 + 500, 10**12 + 700]):
+        client.post(CONNECT, content=push_request(("memory", go_heap(allocated, 0, TIME + minute))), headers=PROTO)
+    client.post(CONNECT, content=push_request(("memory", go_heap(30, 0)), __delta__="false"), headers=PROTO)
+    client.post("/ingest?name=shop", files={"profile": go_heap(49, 0), "prev_profile": go_heap(40, 0)})
+    assert [(sent.type, sent.profile().samples) for sent in taken()] == [("alloc", n) for n in (500, 200, 30, 9)]
 
 
 @pytest.mark.parametrize(
     ("path", "body", "kind"),
     [
-        ("/ingest?name=shop&format=pprof", pprof("wall"), "wall"),
-        ("/ingest?name=shop.wall&format=pprof", pprof("samples", "count", (5,)), "wall"),
-        ("/ingest?name=shop.wall", "main;work 1", "wall"),
-        ("/ingest?name=shop{__name__=wall}&format=lines", "main;work", "wall"),
+        ("/ingest?name=shop.alloc_objects", "main;work 1", "alloc_objects"),
+        ("/ingest?name=shop&units=bytes", "main;work 1", "bytes"),
+        (CONNECT, push_request(("memory", pprof("alloc_objects", "count"))), "alloc_objects"),
         ("/ingest?name=shop.goroutine", "main;work 1", "goroutine"),
         ("/ingest?name=shop.cpu&units=lock_nanoseconds", "main;work 1", "lock_nanoseconds"),
         ("/ingest?name=shop&units=%E8%A8%88%0D%0Ax", "main;work 1", "\\u8a08\\r\\nx"),
-        (CONNECT, push_request(("process_cpu", pprof("wall"))), "wall"),
-        (CONNECT, push_request(("wall", pprof("samples", "count", (5,)))), "wall"),
     ],
     ids=itertools.count(),
 )
-def test_what_is_not_cpu_time_is_skipped_visibly(client, taken, caplog, path, body, kind):
+def test_what_is_not_stored_is_skipped_visibly(client, taken, caplog, path, body, kind):
     for _ in range(2):
         reply = client.post(path, content=body, headers=PROTO)
     assert (reply.status_code, taken()) == (200, [])
-    assert reply.headers["Perfsift-Skipped"].startswith(f"1 profile skipped: this is a profile of '{kind}', not of CPU")
+    assert reply.headers["Perfsift-Skipped"].startswith(f"1 profile skipped: this is a profile of '{kind}', which")
     assert reply.text == ("" if path == CONNECT else reply.headers["Perfsift-Skipped"])
     assert caplog.text.count("skipping profiles that 'shop' sends") == 1
+    assert "perfsift_server_skipped_profiles_total 2.0" in client.get("/metrics").text
 
 
 def test_the_node_client_gives_its_cpu_time_without_idle(client, stored):
