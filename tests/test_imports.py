@@ -122,10 +122,12 @@ def test_one_module_starts_git():
 
 
 @pytest.mark.parametrize(
-    ("library", "part"), [("duckdb", "store"), ("sqlite3", "state"), ("sqlalchemy", "state"), ("ray", "scan")]
+    ("library", "part"),
+    [("duckdb", "store"), ("botocore", "store"), ("sqlite3", "state"), ("sqlalchemy", "state"), ("ray", "scan")],
 )
 def test_one_part_knows_each_engine(library, part):
-    assert {parts[0] for parts, names in modules() if library in libraries(names)} == {part}
+    users = {parts for parts, names in modules() if library in libraries(names)}
+    assert {parts[0] for parts in users - {("store", "postgres")}} == {part}  # that one has the connections and locks
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ COMMANDS = (
     "triage",
     "notify",
     "compact",
+    "move-state",
     "analyze",
     "results",
     "evaluate",
@@ -103,7 +104,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--config", type=Path, metavar="FILE", help=settings)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        module = import_module(f"{__name__}.{name}")
+        module = import_module(f"{__name__}.{name.replace('-', '_')}")
         command = add_command(commands, name, str(module.__doc__), module.EXAMPLE)
         command.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help=settings)
         module.add_arguments(command)

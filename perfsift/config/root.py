@@ -6,11 +6,13 @@ from typing import Any, Literal
 from pydantic import Field, model_validator
 
 from perfsift.config.agent import Agent
+from perfsift.config.database import DatabaseUrl
 from perfsift.config.notify import Notify
 from perfsift.config.server import Server
 from perfsift.config.services import Service
-from perfsift.config.storage import S3, Ray, Retention, StoreLocation
+from perfsift.config.storage import LEASE_SECONDS, S3, Ray, Retention, StoreLocation
 from perfsift.config.values import (
+    Duration,
     Name,
     Settings,
 )
@@ -19,6 +21,8 @@ from perfsift.config.values import (
 class Config(Settings):
     store: StoreLocation = Field(default=Path("store"), validate_default=True)
     s3: S3 = S3()
+    state: DatabaseUrl | None = Field(default=None, repr=False)  # without it, SQLite
+    lease: Duration = Field(default=LEASE_SECONDS, ge=2, le=3600)  # how long the holder of a lock may be silent
     retention: Retention = Retention()
     executor: Literal["auto", "ray", "local"] = "auto"
     ray: Ray = Ray()

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, ValidatorFunctionWra
 from perfsift.config.values import Age, LocalPath, Settings, Url, _address, _located
 
 S3_SCHEME = "s3://"
+LEASE_SECONDS = 30
 
 
 def _location(value: object, check: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Path | str:

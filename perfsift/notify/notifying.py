@@ -44,6 +44,7 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
         deliveries.forget(delivery for key, delivery in earlier.items() if delivery.error and key not in owed)
         due = {key: owed[key] for key in owed if retry or key not in earlier or _next_attempt(earlier[key]) <= now}
         made = []
+        state.store.check_locks()  # finding what is owed takes time. Each `save` below checks again
         for delivery in _send(due, {key: delivery.attempts for key, delivery in earlier.items()}, now):
             deliveries.save(delivery)
             made.append(delivery)

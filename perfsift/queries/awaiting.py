@@ -47,5 +47,5 @@ def _wait(
 
 def _is_served(store: Store) -> bool:
     with suppress(StoreError):  # such as a store that may only be read
-        return store.root.exists() and store.is_locked(None, SCHEDULE_LOCK)
+        return bool(store.database or store.root.exists()) and store.is_locked(None, SCHEDULE_LOCK)
     return False

@@ -15,6 +15,7 @@ from perfsift.scan.scanner import Scanner
 from perfsift.scan.services import open_changes, service_names
 from perfsift.state import State
 from perfsift.store import Store
+from perfsift.store.locks import LostLeaseError
 
 PlannedRun = tuple[int, Scan]  # the time as of which to run, and the scan
 Plan = dict[str, list[PlannedRun]]
@@ -87,7 +88,8 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
                 error = failure if isinstance(failure, PerfsiftError) else _crash(name, failure)
                 as_of, scan = planned[min(done, len(planned) - 1)]
                 run = ScanRun(name, scan.name, as_of, problem=f"it failed: {error}")
-                state.save_scan(run)
+                if not isinstance(error, LostLeaseError):  # or it would replace the run of whoever has the lock now
+                    state.save_scan(run)
                 yield Result(run, error=error)
     state.database.tie_to_bucket()  # a first scan has made the state
 

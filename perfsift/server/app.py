@@ -23,15 +23,15 @@ from perfsift.server.web.metrics import Metrics
 from perfsift.server.web.refusals import explain_failures
 from perfsift.server.web.replies import refusal_page
 from perfsift.state import State
-from perfsift.store import Store
-from perfsift.store.inbox import Inbox
+from perfsift.store.inbox import inboxes
 
 
 def make_app(config: Config, access: Access | None = None) -> FastAPI:
     """Without `access`, anyone who can connect may do anything."""
     state = State.of(config)
+    state.database.prepare_for_pushes()
     access, metrics = replace(access or Access(), sign_outs=state.sign_outs), Metrics()
-    intake = Intake(Inbox(Store.of(config)), config.server.inbox_size, metrics)
+    intake = Intake(inboxes(state.store)[0], config.server.inbox_size, metrics)
     jobs = Jobs(config, intake, metrics)
 
     @asynccontextmanager
@@ -46,7 +46,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
             task.cancel()
         await asyncio.wait(tasks)
         intake.readers.close()
-        if intake.inbox.waiting():
+        if not config.state and intake.inbox.waiting():  # a shared inbox outlives this server
             await jobs.take_in(LAST_TAKE_IN_SECONDS)
 
     # The pages that show the description load others' scripts.
@@ -54,7 +54,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     app.add_middleware(Guard, settings=config.server, check_host=access.is_open, metrics=metrics)
     explain_failures(app, refusal_page)
     describe(app)
-    app.include_router(pushes.router(state, intake, access))
+    app.include_router(pushes.router(state, intake, access, config.server.schedule))
     app.include_router(pyroscope.router(config, intake, access, metrics))
     app.include_router(status.router(config, jobs, access, metrics))
     app.include_router(signing_in.router(access))

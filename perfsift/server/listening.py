@@ -5,13 +5,15 @@ import logging
 import resource
 import signal
 import socket
-from contextlib import nullcontext
+import threading
+import time
+from contextlib import suppress
 
 import uvicorn
 
 from perfsift.config import Config
 from perfsift.config.values import Address
-from perfsift.core.errors import ConfigError, MachineError
+from perfsift.core.errors import ConfigError, MachineError, StoreError
 from perfsift.queries.awaiting import SCHEDULE_LOCK
 from perfsift.server.app import make_app
 from perfsift.server.pushes.readers import tune_garbage_collector
@@ -53,8 +55,9 @@ def serve(config: Config, address: Address) -> None:
         remedy = "Give PEM files of a certificate and its key as `server.certificate` and `server.private_key`."
         raise ConfigError(f"cannot use it for TLS ({error.strerror})", remedy, str(certificate)) from error
     server = uvicorn.Server(settings)
-    scheduling = Store.of(config).locked(None, SCHEDULE_LOCK, wait=False) if config.server.schedule else nullcontext()
-    with _listener(address) as listener, scheduling:
+    with _listener(address) as listener:
+        if config.server.schedule:
+            threading.Thread(target=_show_schedule, args=[Store.of(config)], daemon=True).start()
         for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises the signal again once it has shut down
             signal.signal(number, server.handle_exit)
         url = f"{'https' if certificate else 'http'}://{address._replace(port=listener.getsockname()[1])}"
@@ -65,6 +68,16 @@ def serve(config: Config, address: Address) -> None:
             handler.addFilter(_FirstTimeOnly("perfsift.ingest"))
         tune_garbage_collector()
         server.run([listener])
+
+
+def _show_schedule(store: Store) -> None:
+    """Holds the lock by which reports know that a server runs the scans, or waits to take it over from another."""
+    while True:
+        with suppress(StoreError), store.locked(None, SCHEDULE_LOCK, wait=False) as is_held:
+            while is_held:
+                time.sleep(store.lease)
+                store.check_locks()
+        time.sleep(1)
 
 
 class _FirstTimeOnly(logging.Filter):

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 from perfsift.config import Config
 from perfsift.core.units import format_time
 from perfsift.scan.services import service_names
+from perfsift.server.jobs.due import last_turn
 from perfsift.server.jobs.runner import Jobs
-from perfsift.server.jobs.schedule import last_turn
 from perfsift.server.web.access import Access
 from perfsift.server.web.metrics import Metrics
 from perfsift.state import State

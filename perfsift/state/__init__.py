@@ -17,6 +17,7 @@ from perfsift.state.deploys import Deploys
 from perfsift.state.regressions import Regressions, write_regressions
 from perfsift.state.scans import Scans, write_run
 from perfsift.state.sign_outs import SignOuts
+from perfsift.state.sqlite import SqliteDatabase
 from perfsift.state.triage import TriageLog
 from perfsift.state.trials import Trials
 from perfsift.store import Store
@@ -27,7 +28,7 @@ class State:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.database = Database(store)
+        self.database = _database_of(store)
         self.regressions = Regressions(self.database)
         self.scans = Scans(self.database)
         self.triage = TriageLog(self.database)
@@ -52,3 +53,11 @@ class State:
     def triaged_regressions(self, service: str | None = None) -> list[Regression]:
         """Returns the regressions as people see them: with their verdicts and corrected causes."""
         return self.triage.read().applied(self.regressions.all(service))
+
+
+def _database_of(store: Store) -> Database:
+    if not store.database:
+        return SqliteDatabase(store)
+    from perfsift.state.postgres import PostgresDatabase  # slow to load
+
+    return PostgresDatabase(store, store.database)

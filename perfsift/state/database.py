@@ -1,170 +1,38 @@
-"""Connections to the state's SQLite file, which several processes can use at once. No other module knows the engine."""
+"""What the state needs of a database. `sqlite` and `postgres` are the two kinds, and no other module knows which."""
 
-import os
-import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from functools import lru_cache, partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
 
-from sqlalchemy import Connection, Engine, Executable, NullPool, Row, create_engine, inspect, select
-from sqlalchemy.exc import DBAPIError
-
-from perfsift.core.errors import StoreError
-from perfsift.state import identity, migrations, schema
-from perfsift.store.folders import FORMAT, check_format
-from perfsift.store.samples import Store
-
-_WAIT_SECONDS = 60
-_EMPTY = 0  # the format of a database without tables
+from sqlalchemy import Connection, Executable, Row
 
 
-class Database:
-    """It is made at the first write, and upgraded when it is first opened."""
-
-    def __init__(self, store: Store) -> None:
-        self._store, self._path = store, store.root / "state.sqlite"
+class Database(Protocol):
+    """It is made at the first write. Every failure is a `StoreError`."""
 
     def select(self, query: Executable) -> Sequence[Row[Any]]:
         """Returns the rows. Reading creates nothing: before the first write there are none, even for `count(*)`."""
-        expected = self._expected()
-        with self._store.explaining_failures("read"):
-            if not self._path.exists():
-                expected.check_absent("is missing")
-                return []
-        with self._connect() as (connection, is_empty):
-            if is_empty:
-                expected.check_absent("is empty")
-                return []
-            expected.check(identity.read(connection))
-            return connection.execute(query).all()
 
-    @contextmanager
-    def transaction(self) -> Iterator[Connection]:
+    def snapshot(self) -> AbstractContextManager[Connection | None]:
+        """For several queries that see one moment, and hold up no writer. None before the first write."""
+
+    def transaction(self) -> AbstractContextManager[Connection]:
         """All or nothing, and safe from a crash once it ends. Other writers wait, so what it reads stays true."""
-        self._store.create()
-        expected = self._expected()
-        if not self._path.exists():
-            expected.check_absent("is missing")
-        with self._connect() as (connection, is_empty):
-            if is_empty:
-                expected.check_absent("is empty")
-            expected.check(id := None if is_empty else identity.read(connection))
-            if not (id and expected.id):
-                self._create(connection)
-            with _writing(connection):
-                yield connection
+
+    def replacing(self, id: str) -> AbstractContextManager[Connection]:
+        """A transaction, whatever the store expected. When it ends, this is the store's state, and has that id."""
 
     def accept_loss(self) -> None:
         """Makes whatever state there is now the store's own, or an empty one if there is none."""
-        self._store.create()
-        with self._connect() as (connection, _):
-            identity.tie_to_bucket(self._store, self._create(connection), str(self._path), anew=True)
 
     def tie_to_bucket(self) -> None:
         """Raises if the samples are on S3, and were scanned with another state."""
-        if self._store.bucket:
-            rows = self.select(select(schema.identity))
-            identity.tie_to_bucket(self._store, rows[0].id if rows else None, str(self._path))
 
-    def _expected(self) -> identity.Expected:
-        with self._store.explaining_failures("read"):
-            return identity.Expected.of(self._store, str(self._path))
+    def prepare_for_pushes(self) -> None:
+        """Makes the state now if the inbox is in it, and raises if it is not the store's."""
 
-    def _create(self, connection: Connection) -> str:
-        """Makes the tables if there are none, and records this state as the store's. Returns its id."""
-        with self._store.locked(None, "create"):  # SQLite does not wait to change the journal mode
-            connection.exec_driver_sql("PRAGMA journal_mode = WAL").all()
-            with _writing(connection):
-                if _format_of(connection, self._path) == _EMPTY:
-                    schema.metadata.create_all(connection)
-                    connection.execute(schema.version.insert().values(version_num=str(FORMAT)))
-                    _mark_format(connection)
-                id = identity.read(connection) or identity.assign(connection, self._expected().id)
-            identity.record(self._store, id)
-        return id
+    def check_is_scanned(self, will_scan: bool) -> None:
+        """Raises `UnsharedStateError` if the store's scans use another state, and would never see a write to this one.
 
-    @contextmanager
-    def _connect(self) -> Iterator[tuple[Connection, bool]]:
-        """Yields a connection to a state of today's format, and whether it has no tables yet."""
-        path = self._path.absolute()
-        # Where it may not make its log, SQLite reads only a file that is said not to change.
-        immutable = not os.access(path.parent, os.W_OK) and not _log_of(path).exists()
-        try:
-            with _engine(path, immutable).connect() as connection:
-                if (found := _format_of(connection, self._path)) in (_EMPTY, FORMAT):
-                    yield connection, found == _EMPTY
-                elif os.access(path, os.W_OK) and not immutable and not self._store.held_back:
-                    _upgrade(connection, self._path, self._store.roots)
-                    yield connection, False
-                else:
-                    written = tuple(file.stat().st_mtime_ns for file in (path, _log_of(path)) if file.exists())
-                    folder = _upgraded_copy(path, immutable, written)
-                    with _engine(Path(folder.name, path.name), immutable=True).connect() as copy:
-                        yield copy, False
-        except (DBAPIError, sqlite3.DatabaseError) as error:
-            cause = f"cannot use the store's state ({error.orig if isinstance(error, DBAPIError) else error})"
-            remedy = "Check its permissions and the free space; if it is damaged, restore it from a backup."
-            raise StoreError(cause, remedy, str(self._path)) from error
-
-
-def _open(path: Path, immutable: bool) -> sqlite3.Connection:
-    address = path.as_uri() + ("?immutable=1" if immutable else "")
-    return sqlite3.connect(address, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)
-
-
-@lru_cache(16)
-def _engine(path: Path, immutable: bool) -> Engine:
-    """It keeps compiled statements and no connections, so a fork or a restored file finds nothing stale."""
-    return create_engine("sqlite://", creator=partial(_open, path, immutable), poolclass=NullPool)
-
-
-def _log_of(path: Path) -> Path:
-    return path.with_name(f"{path.name}-wal")
-
-
-@contextmanager
-def _writing(connection: Connection) -> Iterator[None]:
-    """A transaction that holds the write lock from its start. After an error, closing the connection undoes it."""
-    connection.exec_driver_sql("PRAGMA synchronous = FULL")
-    connection.exec_driver_sql("BEGIN IMMEDIATE")
-    yield
-    connection.commit()
-
-
-def _format_of(connection: Connection, path: Path) -> int:
-    """Returns the state's format, and raises if that is newer than ours. Format 1 has no table that says it."""
-    check_format(str(connection.exec_driver_sql("PRAGMA user_version").scalar()), path)
-    if schema.version.name not in (tables := inspect(connection).get_table_names()):
-        return 1 if tables else _EMPTY
-    check_format(found := str(connection.scalar(select(schema.version))), path)
-    return int(found)
-
-
-def _mark_format(connection: Connection) -> None:
-    """An older perfsift looks here, and keeps out."""
-    connection.exec_driver_sql(f"PRAGMA user_version = {FORMAT}")
-
-
-def _upgrade(connection: Connection, path: Path, roots: migrations.Roots | None) -> None:
-    with _writing(connection):
-        if _format_of(connection, path) < FORMAT:  # or another process was first
-            migrations.upgrade(connection, roots)
-            _mark_format(connection)
-
-
-@lru_cache(1)
-def _upgraded_copy(path: Path, immutable: bool, _written: tuple[int, ...]) -> TemporaryDirectory[str]:
-    """Returns a folder with an upgraded copy of an old state that may only be read.
-
-    Its frames keep their names, as those of the samples beside it do.
-    """
-    folder = TemporaryDirectory(prefix="perfsift-")
-    copy = Path(folder.name, path.name)
-    with closing(_open(path, immutable)) as source, closing(_open(copy, False)) as target:
-        source.backup(target)
-    with _engine(copy, immutable=False).connect() as connection:
-        _upgrade(connection, path, None)
-    return folder
+        Where no scan has run yet, `will_scan` makes this the state that they must use.
+        """

@@ -4,11 +4,29 @@ Times are epoch seconds. A column `number` gives the order in which rows were ad
 it may hold NaN; `documents` says what is in it.
 """
 
+import re
 from typing import Any
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import BigInteger, Boolean, Column, Dialect, Double, Index, Integer, LargeBinary, MetaData, Table, types
 
 metadata = MetaData()
+
+_UNSTORABLE, _ESCAPED = re.compile("[\0\ud800-\udfff\uffff]"), re.compile("\uffff([0-9a-f]{4})")
+
+
+class _EscapedText(types.TypeDecorator[str]):
+    """PostgreSQL's text cannot hold NUL or a lone surrogate. They are stored as U+FFFF and four hexadecimal digits."""
+
+    impl, cache_ok = types.Text, True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
+        return value and _UNSTORABLE.sub(lambda found: f"\uffff{ord(found[0]):04x}", value)
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> str | None:
+        return value and _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
+
+
+Text = types.Text().with_variant(_EscapedText, "postgresql")
 
 
 def _number() -> Column[int]:

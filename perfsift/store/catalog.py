@@ -106,7 +106,8 @@ def publish(files: ServiceFiles, totals: pa.Table, replaces: Collection[Part] = 
     """In one step, makes the parts in `totals` visible and hides those that they replace."""
     name = new_name(int(seconds(totals["first"]).min()), int(seconds(totals["last"]).max()))
     notes = {_REPLACES: json.dumps([part.name for part in replaces])} if replaces else None
-    files.write("totals", name + _JOINED * joined, [totals], notes)
+    files.write("totals", name := name + _JOINED * joined, [totals], notes)
+    files.commit(add=[name])
 
 
 def is_loose(name: str) -> bool:

@@ -58,7 +58,10 @@ def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compac
 
 def clear_away(files: ServiceFiles) -> None:
     """Deletes what no one can still be reading or writing. This needs no free space."""
+    live = {part.name for part in Catalog.of(files).parts()}
     for kind in SCHEMAS:
+        for name in live.intersection((files.retired / kind).names()):  # by a process that had lost its lease
+            (files.retired / kind).move(name, files.folder / kind)
         (files.retired / kind).delete_older(time.time() - RETIRED_SECONDS)
         (files.folder / kind).delete_older(time.time() - DAY, DRAFTS)
 
@@ -96,6 +99,8 @@ def settle(files: ServiceFiles, without: Collection[Part] = ()) -> None:
     named = {part for file in old.values() for part in file.parts}
     for stretch in set(map(_stretch, named & kept)):
         publish(files, catalog.rows([part for part in named & kept if _stretch(part) == stretch]), joined=True)
+    if old:
+        files.commit(remove=old)
     while old:  # a file must outlast those that name the parts which it replaces
         remaining = {part.name for file in old.values() for part in file.parts}
         for name in [name for name, file in old.items() if remaining.isdisjoint(file.replaces)]:

@@ -17,7 +17,7 @@ from perfsift.config.storage import S3
 from perfsift.core.durable import DRAFT_PREFIX, creating, make_folder
 
 DRAFTS = f"{DRAFT_PREFIX}*"  # what a killed writer leaves behind
-_S3_ATTEMPTS, _S3_CONNECT_SECONDS, _S3_SILENCE_SECONDS = 4, 5, 60
+S3_ATTEMPTS, S3_CONNECT_SECONDS, S3_SILENCE_SECONDS = 4, 5, 60
 
 
 class Disk(Protocol):
@@ -69,6 +69,14 @@ class LocalDisk:
         Path(path).unlink(missing_ok=True)
 
 
+def s3_address(settings: S3) -> tuple[str, str | None]:
+    """Returns the region and the endpoint. Call it before an AWS library loads."""
+    # Unless told not to, those ask the cloud's metadata address for a region and for keys.
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "false" if settings.instance_role else "true"
+    region = settings.region or os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    return region or "us-east-1", settings.endpoint or os.environ.get("AWS_ENDPOINT_URL")
+
+
 @dataclass(frozen=True)
 class Bucket:
     files: Any
@@ -76,18 +84,16 @@ class Bucket:
     @staticmethod
     @cache
     def of(settings: S3) -> "Bucket":
-        # Unless told not to, the AWS library asks the cloud's metadata address for a region and for keys.
-        os.environ["AWS_EC2_METADATA_DISABLED"] = "false" if settings.instance_role else "true"
+        region, endpoint = s3_address(settings)
         from pyarrow import fs
 
-        region = settings.region or os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
         return Bucket(
             fs.S3FileSystem(
-                region=region or "us-east-1",
-                endpoint_override=settings.endpoint or os.environ.get("AWS_ENDPOINT_URL"),
-                connect_timeout=_S3_CONNECT_SECONDS,
-                request_timeout=_S3_SILENCE_SECONDS,
-                retry_strategy=fs.AwsStandardS3RetryStrategy(_S3_ATTEMPTS),
+                region=region,
+                endpoint_override=endpoint,
+                connect_timeout=S3_CONNECT_SECONDS,
+                request_timeout=S3_SILENCE_SECONDS,
+                retry_strategy=fs.AwsStandardS3RetryStrategy(S3_ATTEMPTS),
                 allow_delayed_open=True,  # a small file is one request
             )
         )

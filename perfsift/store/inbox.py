@@ -12,8 +12,8 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from perfsift.config import Config
 from perfsift.core.batches import read_batch, write_batch
@@ -23,7 +23,10 @@ from perfsift.core.model import Profile, by_type
 from perfsift.core.units import HOUR
 from perfsift.store.disks import DRAFTS
 from perfsift.store.folders import Folder
-from perfsift.store.samples import Store
+from perfsift.store.samples import STATE_ID, Store
+
+if TYPE_CHECKING:
+    from perfsift.store.postgres import Postgres
 
 _FRAMES_AT_ONCE = 8_000_000  # bounds the memory of a move
 _PROFILES_IN_A_FILE = 100
@@ -35,11 +38,11 @@ log = logging.getLogger(__name__)
 Services = dict[str, list[Profile]]
 
 
-@dataclass(frozen=True)
 class Inbox:
     """Each file holds the batches that arrived together, each after its length."""
 
-    store: Store
+    def __init__(self, store: Store) -> None:
+        self.store = store
 
     @property
     def folder(self) -> Path:
@@ -48,8 +51,21 @@ class Inbox:
     def add(self, batches: Sequence[bytes]) -> None:
         """They are on the disk when this returns."""
         data = b"".join(_LENGTH.pack(len(batch)) + batch for batch in batches)
+        self.write(self.folder / f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}{_SUFFIX}", data)
+
+    def write(self, path: Path, data: bytes) -> None:
         with self.store.explaining_failures("write"):
-            write_durably(self.folder / f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}{_SUFFIX}", data)
+            write_durably(path, data)
+
+    def read(self, path: Path) -> bytes:
+        """Returns nothing if another process has moved it."""
+        with self.store.explaining_failures("read"), suppress(FileNotFoundError):
+            return path.read_bytes()
+        return b""
+
+    def remove(self, paths: list[Path]) -> None:
+        for path in paths:
+            path.unlink(missing_ok=True)
 
     def waiting(self) -> list[Path]:
         """Oldest first."""
@@ -66,14 +82,56 @@ class Inbox:
         return size
 
 
+class SharedInbox(Inbox):
+    """A table in the database that servers share, so that a push outlives the server that took it.
+
+    A row has the name and the content that a file would. The state makes the table with its own.
+    """
+
+    TABLE = "CREATE TABLE inbox (name text PRIMARY KEY, data bytea NOT NULL)"
+
+    def __init__(self, store: Store, database: "Postgres") -> None:
+        super().__init__(store)
+        self._run = database.run
+
+    def waiting(self) -> list[Path]:
+        """Settings that name the wrong `store` find nothing, and so take no pushes away."""
+        id = (self.store.folder.read_text(STATE_ID) or "").strip()
+        if not self._run("SELECT 1 WHERE to_regclass('inbox') IS NOT NULL"):
+            return []
+        rows = self._run("SELECT name FROM inbox, identity WHERE id = %s ORDER BY name", id)
+        return [self.folder / name for (name,) in rows]
+
+    def size(self) -> int:
+        return int(self._run("SELECT coalesce(sum(length(data)), 0) FROM inbox")[0][0])
+
+    def write(self, path: Path, data: bytes) -> None:
+        self._run("INSERT INTO inbox VALUES (%s, %s)", path.name, data)
+
+    def read(self, path: Path) -> bytes:
+        return b"".join(data for (data,) in self._run("SELECT data FROM inbox WHERE name = %s", path.name))
+
+    def remove(self, paths: list[Path]) -> None:
+        self._run("DELETE FROM inbox WHERE name = ANY(%s)", [path.name for path in paths])
+
+
+def inboxes(store: Store) -> list[Inbox]:
+    """Returns the inbox that takes pushes, and then this machine's own if that is another: it may hold older ones."""
+    return [SharedInbox(store, store.database), Inbox(store)] if store.database else [Inbox(store)]
+
+
 def take_in(config: Config) -> None:
     """Moves what waits now into the store. A service that cannot be written holds up no other."""
-    store = Store.of(config)
-    inbox, failures = Inbox(store), dict[str, PerfsiftError]()
+    for inbox in inboxes(Store.of(config)):
+        _empty(inbox, config)
+
+
+def _empty(inbox: Inbox, config: Config) -> None:
+    store, failures = inbox.store, dict[str, PerfsiftError]()
     if not (waiting := inbox.waiting()):
         return
     with store.locked(None, "inbox"), store.explaining_failures("write"):
-        for paths, services in _loads(waiting):
+        for paths, services in _loads(inbox, waiting):
             for name in sorted(services.keys() - failures.keys()):
                 try:
                     for profiles in by_type(services[name]).values():
@@ -85,8 +143,7 @@ def take_in(config: Config) -> None:
                 continue
             if left:
                 _put_back(inbox, left)
-            for path in paths:
-                path.unlink(missing_ok=True)
+            inbox.remove(paths)
         # A server that was killed may have left one, which was never acknowledged.
         Folder(str(inbox.folder)).delete_older(time.time() - HOUR, DRAFTS)
     if failures:
@@ -101,13 +158,13 @@ def take_in_or_warn(config: Config) -> None:
         log.warning("the latest pushes still wait in the inbox, and are left out: %s", error)
 
 
-def _loads(waiting: Sequence[Path]) -> Iterator[tuple[list[Path], Services]]:
+def _loads(inbox: Inbox, waiting: Sequence[Path]) -> Iterator[tuple[list[Path], Services]]:
     """As much as may be held at once, with the files that it came from."""
     paths: list[Path] = []
     services: Services = defaultdict(list)
     frames = 0
     for path in waiting:
-        for batch in _read(path):
+        for batch in _read(inbox.read(path), path):
             for name, profiles in batch.items():
                 services[name] += profiles
                 frames += sum(sum(map(len, profile.stacks)) + len(profile.counts) for profile in profiles)
@@ -117,12 +174,8 @@ def _loads(waiting: Sequence[Path]) -> Iterator[tuple[list[Path], Services]]:
             paths, services, frames = [], defaultdict(list), 0
 
 
-def _read(path: Path) -> Iterator[Services]:
+def _read(data: bytes, path: Path) -> Iterator[Services]:
     """The sound batches of a file. One with any damage is also kept under another name."""
-    try:
-        data = path.read_bytes()
-    except FileNotFoundError:  # another process has moved it
-        return
     at, damage = 0, ""
     while at < len(data):
         [length] = _LENGTH.unpack(data[at : at + _LENGTH.size].ljust(_LENGTH.size, b"\0"))

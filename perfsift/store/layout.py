@@ -2,7 +2,7 @@
 
 import hashlib
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -17,6 +17,7 @@ from perfsift.core.model import Hashes, Ints
 from perfsift.core.names import normal_frame
 from perfsift.core.units import END_OF_TIME, parse_time
 from perfsift.store.folders import Folder, UnreadableFileError
+from perfsift.store.manifest import Fence, read_manifest
 
 T = TypeVar("T")
 Kind = Literal["totals", "samples", "stacks", "series"]
@@ -136,6 +137,7 @@ class ServiceFiles:
     folder: Folder
     service: str
     roots: tuple[str, ...] = field(default=(), compare=False)  # the folders of its releases
+    fence: Fence | None = field(default=None, compare=False)  # in a bucket, within `Store.changing`
 
     def normal_frame(self, frame: str) -> str:
         return _normal_frame(frame, self.roots)
@@ -151,7 +153,15 @@ class ServiceFiles:
 
     def names(self, kind: Kind, start: int = 0, end: int = END_OF_TIME) -> list[str]:
         """The files that may have times from `start` up to, but without, `end`."""
+        if kind == "totals" and self.folder.s3 and (manifest := read_manifest(self.folder, self.folder.s3)[0]):
+            return _overlapping(manifest.totals, start, end)
         return names_between(self.folder / kind, start, end)
+
+    def commit(self, add: Collection[str] = (), remove: Collection[str] = ()) -> None:
+        """In a bucket, makes files of totals count or cease to, unless a lock was lost. On a disk, being there does."""
+        if self.folder.s3:
+            assert self.fence, "only the holder of a lock may commit"
+            self.fence.commit(add, remove)
 
     def extent(self) -> tuple[int, int] | None:
         if not (names := self.names("totals")):
@@ -201,5 +211,9 @@ def _required(kind: Kind) -> list[str]:
 
 
 def names_between(folder: Folder, start: int, end: int) -> list[str]:
+    return _overlapping(folder.names(_NAMES), start, end)
+
+
+def _overlapping(names: Iterable[str], start: int, end: int) -> list[str]:
     low, high = _stamp(start), _stamp(end - 1)
-    return [name for name in folder.names(_NAMES) if name[:15] <= high and name[16:31] >= low]
+    return [name for name in names if name[:15] <= high and name[16:31] >= low]

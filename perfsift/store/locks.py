@@ -6,18 +6,26 @@ import random
 import secrets
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, Self
 
 from perfsift.core.errors import StoreError
 from perfsift.store.folders import Folder
 
 log = logging.getLogger(__name__)
 
-LEASE_SECONDS = 120
 _RENEWALS = 8  # within the life of a lease
 _PATIENCE_SECONDS = 5  # until it says that it is waiting
+
+
+class LostLeaseError(StoreError):
+    """A lock's holder was silent for too long. It must write nothing more, and begin again."""
+
+    @classmethod
+    def of(cls, lock: str, place: str) -> Self:
+        cause = f"this process lost the lock `{lock}` while it was suspended or cut off, and has stopped"
+        return cls(cause, "No harm is done. Run it again.", place)
 
 
 def take(lock: IO[str], wait: bool, kind: int = fcntl.LOCK_EX) -> bool:
@@ -39,39 +47,48 @@ def holder_name(lock: IO[str]) -> str:
 
 
 @contextmanager
-def leased(folder: Folder, holder: str, wait: bool) -> Iterator[bool]:
+def leased(folder: Folder, holder: str, wait: bool, lease: float) -> Iterator[bool]:
     """Each machine writes a file of its own and then looks for others. Of two that come at once, one sees the other."""
     began, has_said = time.monotonic(), False
-    while not _claim(folder, holder):
+    while not _claim(folder, holder, lease):
         if not wait:
             yield False
             return
         if not has_said and (has_said := time.monotonic() - began > _PATIENCE_SECONDS):
-            log.warning("waiting for the machine that holds %s; if it died, for %d s at most", folder, LEASE_SECONDS)
+            log.warning("waiting for the machine that holds %s; if it died, for %d s at most", folder, lease)
         time.sleep(random.uniform(0.05, 1))
-    done = threading.Event()
-
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / _RENEWALS):
-            with suppress(StoreError):
-                folder.write_text(holder, "")
-
-    renewer = threading.Thread(target=renew, daemon=True)
-    renewer.start()
     try:
-        yield True
+        with renewing(lease, lambda: folder.write_text(holder, "")):
+            yield True
     finally:
-        done.set()
-        renewer.join()
         with suppress(StoreError):  # it lapses
             folder.delete_text(holder)
 
 
-def _claim(folder: Folder, holder: str) -> bool:
+@contextmanager
+def renewing(lease: float, renew: Callable[[], None]) -> Iterator[None]:
+    """Calls `renew` from another thread, often enough that a few calls may fail."""
+    done = threading.Event()
+
+    def keep_renewing() -> None:
+        while not done.wait(lease / _RENEWALS):
+            with suppress(StoreError):
+                renew()
+
+    renewer = threading.Thread(target=keep_renewing, daemon=True)
+    renewer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        renewer.join()
+
+
+def _claim(folder: Folder, holder: str, lease: float) -> bool:
     folder.write_text(holder, "")
     ages = folder.ages()  # all by the bucket's clock, so the machines' own may be wrong
     now = ages.pop(holder, None)
-    if now is None or any(written > now - LEASE_SECONDS for written in ages.values()):
+    if now is None or any(written > now - lease for written in ages.values()):
         folder.delete_text(holder)
         return False
     for name in ages:

@@ -52,7 +52,8 @@ class NewPart:
         self.files.write("series", self.name, map(self._completed, series_tables(binned)))
 
     def discard(self) -> None:
-        for kind in PART_KINDS:
+        """In a bucket it is left to compaction: the lease may have passed to a process that has recovered the part."""
+        for kind in () if self.files.folder.s3 else PART_KINDS:
             with suppress(StoreError):  # the next compaction removes what is left
                 (self.files.folder / kind).delete(self.name)
 

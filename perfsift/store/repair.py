@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from perfsift.core.units import format_time
+from perfsift.core.units import END_OF_TIME, format_time
 from perfsift.store.catalog import Catalog, parts_in, publish
 from perfsift.store.compaction import settle
 from perfsift.store.digests import stored_seconds
@@ -26,6 +26,7 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
     if kind is None or not files.is_damaged(kind, name):
         return False
     if kind == "totals":
+        files.commit(remove=[name])
         (files.folder / kind).move(name, files.damaged / kind)
         recover_orphans(files)
         outcome = "it is set aside, and made again from the samples"
@@ -66,12 +67,20 @@ def orphans(files: ServiceFiles) -> list[str]:
     return sorted(names.difference(part.name for file in Catalog.of(files).totals.values() for part in file.parts))
 
 
+def uncommitted_totals(files: ServiceFiles) -> set[str]:
+    """Return the files of totals that a bucket's manifest lacks, such as those of a writer that lost its lease."""
+    return set(names_between(files.folder / "totals", 0, END_OF_TIME)).difference(files.names("totals"))
+
+
 def recover_orphans(files: ServiceFiles) -> None:
     """Publish each orphaned part that is whole and has only new samples, and retire the others.
 
     So a lost file of totals loses no samples, and a part can be put back from a backup.
     """
-    names, found = orphans(files), []
+    names, uncommitted, found = orphans(files), uncommitted_totals(files), []
+    files.commit()  # had the lease been lost before that listing, these could be another writer's
+    for name in uncommitted:
+        files.retire("totals", name)
     for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
         if any(files.is_damaged(kind, name) for kind in ("samples", "stacks")):
             _set_part_aside(files, name)

@@ -4,14 +4,15 @@ import fcntl
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import astuple, dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import IO, Self, TypeVar
+from typing import IO, TYPE_CHECKING, Self, TypeVar
 
 from perfsift.config import Config
-from perfsift.config.storage import S3_SCHEME, Retention
+from perfsift.config.database import DatabaseAddress
+from perfsift.config.storage import LEASE_SECONDS, S3_SCHEME, Retention
 from perfsift.core.errors import InputError, StoreError
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Deploy, Profile, Stack
@@ -22,13 +23,18 @@ from perfsift.store.compaction import Compacted, clear_away, compact_parts
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
+from perfsift.store.manifest import Fence
 from perfsift.store.migration import FILE_STEPS, MARKER, UNFINISHED, migrate_files
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
 
+if TYPE_CHECKING:
+    from perfsift.store.postgres import Postgres
+
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+STATE_ID = "state-id"  # the file that says which state is this store's
 _TYPES = "types"  # in a service's folder, with a folder for each type of profile but `cpu`
 _MOST_LOOSE_FILES = 32
 _KEEP_EVERYTHING = Retention()
@@ -40,6 +46,8 @@ class Store:
     root: Path  # on this machine: the state and the locks, and the samples too unless they are in a bucket
     bucket: Folder | None = None
     roots: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of each service's releases
+    database: "Postgres | None" = field(default=None, compare=False)  # if shared: for the state, locks and the inbox
+    lease: float = field(default=LEASE_SECONDS, compare=False)
     held_back: str = field(default="", init=False, compare=False)  # why it could not migrate; it may then only be read
 
     def __post_init__(self) -> None:
@@ -58,9 +66,9 @@ class Store:
         """Other processes and machines wait until it is done, and then find nothing left to do."""
 
         def run_steps(service: str) -> None:
-            with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
+            with self.changing(self.files(service), "compact", "write") as files:
                 for step in FILE_STEPS:
-                    step(self.files(service))
+                    step(files)
 
         with self.locked(None, "migrate", everywhere=True):
             if self.is_behind(self.folder):
@@ -71,9 +79,15 @@ class Store:
     @classmethod
     def of(cls, config: Config) -> Self:
         roots = {name: service.roots for name, service in config.services.items()}
+        database = None
+        if config.state:
+            from perfsift.store.postgres import Postgres  # slow to load
+
+            database = Postgres(DatabaseAddress.parse(config.state), config.lease)
         if isinstance(config.store, Path):
-            return cls(config.store, roots=roots)
-        return cls(config.s3.state, Folder(config.store.removeprefix(S3_SCHEME), config.s3), roots)
+            return cls(config.store, None, roots, database, config.lease)
+        bucket = Folder(config.store.removeprefix(S3_SCHEME), config.s3)
+        return cls(config.s3.state, bucket, roots, database, config.lease)
 
     @property
     def folder(self) -> Folder:
@@ -127,8 +141,9 @@ class Store:
         batch.rename(files.normal_frame)
 
         def write() -> Written:
-            with self.locked(service, "write", everywhere=True):
-                return write_batch(files, batch, bin_seconds)
+            while True:
+                with suppress(locks.LostLeaseError), self.changing(files, "write") as held:
+                    return write_batch(held, batch, bin_seconds)
 
         written = self.despite_damage(service, write)
         try:
@@ -147,12 +162,13 @@ class Store:
         """
 
         def compact(files: ServiceFiles) -> Compacted | None:
-            with self.locked(service, "compact", wait, everywhere=True) as is_held:
-                if not is_held:
+            with ExitStack() as stack:
+                if not stack.enter_context(self.locked(service, "compact", wait, everywhere=True)):
                     return None
+                files = stack.enter_context(_fenced(files, "compact"))
                 clear_away(files)
-                if orphans := set(repair.orphans(files)):  # or a write that is under way
-                    with self.locked(service, "write", everywhere=True):
+                if (orphans := set(repair.orphans(files))) or repair.uncommitted_totals(files):  # or a write under way
+                    with self.changing(files, "write"):
                         repair.recover_orphans(files)
                     found = [part for part in Catalog.of(files).parts() if part.name in orphans]
                     rename(files, found)  # they may be from a backup of an older format
@@ -215,21 +231,46 @@ class Store:
                     folder.write_text(MARKER, f"{1 if self.is_behind(folder) else FORMAT}\n")
 
     @contextmanager
+    def changing(self, files: ServiceFiles, *purposes: str) -> Iterator[ServiceFiles]:
+        """Takes a service's locks, "compact" before "write", and yields the files through which parts are published."""
+        with ExitStack() as stack:
+            for purpose in purposes:
+                stack.enter_context(self.locked(files.service, purpose, everywhere=True))
+                files = stack.enter_context(_fenced(files, purpose))
+            yield files
+
+    @contextmanager
     def locked(self, service: str | None, purpose: str, wait: bool = True, everywhere: bool = False) -> Iterator[bool]:
-        """Whether the lock is held, which with `wait` it always is. `everywhere` binds other machines as well."""
+        """Whether the lock is held, which with `wait` it always is.
+
+        It binds all who share the state, and once it is lost this thread's writes to the state fail. `everywhere` is
+        for the files of the store, and binds all who share those.
+        """
+        if self.database and (self.bucket or not everywhere):
+            self.create()
+            with self.database.locked(_lock_name(service, purpose), wait) as is_held:
+                yield is_held
+            return
         with self._lock_file(service, purpose) as lock:
             if not (is_held := locks.take(lock, wait)) or not (everywhere and self.bucket):
                 yield is_held
                 return
             with self.explaining_failures("write"):
                 holder = locks.holder_name(lock)
-            with locks.leased(_lock_folder(self.bucket, service) / purpose, holder, wait) as is_held:
+            with locks.leased(_lock_folder(self.bucket, service) / purpose, holder, wait, self.lease) as is_held:
                 yield is_held
 
     def is_locked(self, service: str | None, purpose: str) -> bool:
-        """Return whether a process on this machine holds the lock."""
+        """Return whether a process that shares the state holds the lock."""
+        if self.database:
+            return self.database.is_locked(_lock_name(service, purpose))
         with self._lock_file(service, purpose) as lock:
             return not locks.take(lock, wait=False, kind=fcntl.LOCK_SH)
+
+    def check_locks(self) -> None:
+        """Raise if this thread has lost a lock. Call it just before an act that cannot be undone, such as sending."""
+        if self.database:
+            self.database.check_locks()
 
     def explaining_failures(self, action: str) -> AbstractContextManager[None]:
         return self.local.explaining_failures(action)
@@ -246,9 +287,12 @@ class Store:
             return (folder / f".{purpose}").open("a+")
 
     def _set_aside(self, service: str, error: UnreadableFileError) -> bool:
+        def repaired(type: ProfileType) -> bool:
+            with self.changing(self.files(service, type), "compact", "write") as files:
+                return repair.set_aside(files, error)
+
         try:
-            with self.locked(service, "compact", everywhere=True), self.locked(service, "write", everywhere=True):
-                return any(repair.set_aside(self.files(service, type), error) for type in self.types(service))
+            return any(map(repaired, self.types(service)))
         except UnreadableFileError as other:  # the repair met a second one
             return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
         except StoreError:
@@ -258,6 +302,21 @@ class Store:
 @cache
 def _warn_once(reason: str) -> None:
     log.warning("the store is read with the names of format 1, as it cannot be upgraded (%s). %s", reason, _MIGRATE)
+
+
+@contextmanager
+def _fenced(files: ServiceFiles, purpose: str) -> Iterator[ServiceFiles]:
+    """On a disk there is nothing to do, as nobody can take a file's lock from a process that lives."""
+    if not files.folder.s3:
+        yield files
+        return
+    fence = files.fence or Fence(files.folder, files.folder.s3)
+    with fence.holding(purpose):
+        yield replace(files, fence=fence)
+
+
+def _lock_name(service: str | None, purpose: str) -> str:
+    return purpose if service is None else f"{service}/{purpose}"
 
 
 def _lock_folder(top: Folder, service: str | None) -> Folder:

@@ -10,15 +10,20 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from fastapi.testclient import TestClient
 
 from perfsift.config import Config
 from perfsift.core.errors import StoreError
+from perfsift.server.app import make_app
 from perfsift.state import State
-from perfsift.store import Store, Written, locks
+from perfsift.store import Store, Written, conditional
 from perfsift.store.disks import Bucket
+from perfsift.store.layout import ServiceFiles
+from perfsift.store.locks import LostLeaseError
 from perfsift.store.reading import Span
 from tests.store.test_migration import OLD
 
@@ -126,12 +131,11 @@ def test_two_machines_at_once_store_everything_once(machine, profile, seen):
     assert seen(machine()) == {("a",): 3}
 
 
-def test_the_lease_of_a_machine_that_died_lapses(machine, monkeypatch):
+def test_the_lease_of_a_machine_that_died_lapses(machine):
     store = machine()
     (store.folder / "locks" / "shop" / "compact").write_text("dead", "")
     assert store.compact("shop", wait=False) is None
-    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.5)
-    assert store.compact("shop").parts_after == 0
+    assert replace(store, lease=0.5).compact("shop").parts_after == 0
 
 
 def test_a_damaged_file_is_set_aside_and_a_newer_store_is_refused(machine, profile, seen):
@@ -163,3 +167,67 @@ def test_two_machines_migrate_a_store_of_format_1_once(machine, seen, tmp_path):
     assert seen(one, "jobs", 600) == seen(two, "jobs", 600) == {("main (a.py)",): 11}
     assert (bucket.read_text("format"), one.local.read_text("format")) == ("2\n", "2\n")
     assert [each.subroutine for each in State(one).regressions.all()] == ["app::digest"]
+
+
+@pytest.mark.parametrize("work", ["compact", "write"])
+def test_a_machine_that_lost_its_lease_cannot_commit(machine, profile, seen, monkeypatch, work):
+    stale, other, batch = machine("one"), machine("two"), [profile([(T + 5, "a", 1)])]
+    for second in range(2):
+        stale.write("shop", [profile([(T + second, "a", 1)])], 10)
+    commit = ServiceFiles.commit
+
+    def suspended(files, add=(), remove=()):
+        if add and (work == "write" or not add[0].endswith("-joined")):
+            monkeypatch.undo()
+            (stale.folder / "locks" / "shop" / work).delete_older(2**40)  # the lease lapses
+            other.write("shop", batch, 10)
+            other.compact("shop")
+        commit(files, add, remove)
+
+    monkeypatch.setattr(ServiceFiles, "commit", suspended)
+    if work == "write":
+        assert stale.write("shop", batch, 10) == Written(0, 1)
+    else:
+        with pytest.raises(LostLeaseError):
+            stale.compact("shop")
+    assert seen(other) == {("a",): 3}
+    other.compact("shop")
+    assert seen(other) == {("a",): 3}
+    assert len((other.files("shop").folder / "totals").names()) == 1
+
+
+def test_a_commit_whose_reply_is_lost_counts_once(machine, profile, seen, monkeypatch):
+    swap = conditional.swap
+    monkeypatch.setattr(conditional, "swap", lambda *request: swap(*request) and swap(*request))
+    assert machine().write("shop", [profile([(T, "a", 1)])], 10) == Written(1, 0)
+    assert seen(machine()) == {("a",): 1}
+
+
+def test_a_server_that_ignores_conditions_is_refused(machine, profile, monkeypatch):
+    monkeypatch.setattr(conditional, "swap", lambda *_: '"written"')
+    with pytest.raises(StoreError, match="ignores the condition"):
+        machine().write("shop", [profile([(T, "a", 1)])], 10)
+
+
+@pytest.mark.parametrize("lost", ["manifest", "totals"])
+def test_a_lost_manifest_or_file_of_totals_loses_nothing(machine, profile, seen, lost):
+    (store := machine()).write("shop", [profile([(T, "a", 1)])], 10)
+    if lost == "manifest":
+        store.files("shop").folder.write_text("manifest.json", "torn")
+    else:
+        (store.files("shop").folder / "totals").delete_older(2**40)
+    store.write("shop", [profile([(T + 1, "a", 1)])], 10)
+    assert seen(store) == {("a",): 2}
+
+
+def test_without_a_shared_state_only_the_server_that_scans_takes_deploys(endpoint, tmp_path):
+    def post(name, schedule):
+        s3 = {"endpoint": endpoint, "state": tmp_path / name}
+        app = make_app(Config(store="s3://profiles/deploys", s3=s3, server={"schedule": schedule}))
+        deploy = {"kind": "deploy", "revision": "3f2a9c1"}
+        return (
+            TestClient(app, base_url="http://localhost").post("/api/v1/changes?service=shop", json=deploy).status_code
+        )
+
+    asked = [("two", False), ("one", True), ("two", False), ("two", True), ("one", False)]
+    assert [post(*server) for server in asked] == [409, 200, 409, 409, 200]

@@ -84,20 +84,28 @@ class Jobs:
         while True:
             if not self._intake.size:
                 await asyncio.sleep(LOOK_EVERY)
+                if self._config.state:  # the server that took a push may be gone
+                    await self._measure_inbox()
                 continue
             due = time.monotonic() + TAKE_IN_EVERY
             await self.take_in(LONGEST_JOB)
             await asyncio.sleep(due - time.monotonic())
 
     async def take_in(self, timeout: float) -> None:
-        intake = self._intake
         await self.run("take-in", partial(work.take_in, self._config), timeout=timeout)
+        await self._measure_inbox()
+
+    async def _measure_inbox(self) -> None:
+        intake = self._intake
         try:
             before = intake.size
             measured = await asyncio.to_thread(intake.inbox.size)
             intake.size += measured - before  # more may have come meanwhile
         except StoreError as error:
             self.note("take-in", "", str(error))
+        else:
+            if not measured and (job := self.known.get(("take-in", ""))) and job.problem:  # another process did it
+                self.note("take-in", "", "")
 
     async def keep_compacting(self) -> None:
         await asyncio.sleep(FIRST_COMPACTION_AFTER)
@@ -106,9 +114,9 @@ class Jobs:
             await asyncio.sleep(COMPACT_EVERY)
 
     async def keep_notifying(self) -> None:
-        """At the start, after scans, and again a little later if that failed."""
+        """At the start, after scans, and again a little later if that failed, or if another server may have."""
         while True:
             self.scanned.clear()
             problem = await self.run("notify", partial(work.notify, self._config))
             with suppress(TimeoutError):
-                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if problem else None)
+                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if problem or self._config.state else None)

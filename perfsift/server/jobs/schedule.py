@@ -1,7 +1,4 @@
-"""When each scan runs: at the multiples of its `every`, counted from 1970 in UTC.
-
-What is due follows from the runs in the store, so a restart loses nothing, and a scan by cron counts as well.
-"""
+"""Starts each scan when it is due. Of several servers that share a state, one runs it."""
 
 import asyncio
 import time
@@ -13,32 +10,11 @@ from perfsift.core.errors import PerfsiftError
 from perfsift.core.runs import ScanRun
 from perfsift.scan.services import service_names
 from perfsift.server.jobs import work
+from perfsift.server.jobs.due import TURN_LOCK, due_spans, last_turn
 from perfsift.server.jobs.runner import LOOK_EVERY, RETRY_AFTER, Jobs
 from perfsift.state import State
 
 LIST_SERVICES_EVERY = 30
-
-Spans = dict[str, tuple[int, int]]  # the first and the last turn of each scan
-
-
-def last_turn(scan: Scan, now: float) -> int:
-    return int(now) // scan.every * scan.every
-
-
-def due_spans(state: State, service: str, scans: Sequence[Scan], now: int, retry: bool = False) -> Spans:
-    """Return each scan's first and last due time, as far back as its history. `retry` includes failed runs."""
-    latest = {run.scan: run.as_of for run in state.scans.latest() if run.service == service and run.as_of <= now}
-    spans = {}
-    for scan in scans:
-        last = last_turn(scan, now)
-        earliest = last_turn(scan, max(last - scan.history, 0))
-        if judged := state.scans.judged_times(service, scan.name, earliest, now + 1):
-            first = last_turn(scan, judged[-1]) + scan.every
-        else:
-            first = max(earliest, last_turn(scan, latest.get(scan.name, now)))
-        if first <= last and (retry or latest.get(scan.name, -1) < last):
-            spans[scan.name] = (first, last)
-    return spans
 
 
 class Schedule:
@@ -74,6 +50,7 @@ class Schedule:
                 outcome = await self._scan(name, scans, retry=bool(problem))
                 if outcome is None and began >= next_turn:  # another process has taken this turn
                     self._jobs.note("scan", name, "")
+                    self._jobs.scanned.set()
                 problem = outcome or ""
             except PerfsiftError as error:
                 self._jobs.note("scan", name, problem := str(error))
@@ -85,17 +62,22 @@ class Schedule:
     async def _scan(self, name: str, scans: Sequence[Scan], retry: bool) -> str | None:
         """Returns why it failed, which is empty if it did not, or None if nothing was due."""
         state = self._state
-        # The child takes this lock too. Waiting here keeps its place free, and shows what the other scan has done.
-        while await asyncio.to_thread(state.store.is_locked, name, "scanning"):
+        # The child takes these locks too. Waiting here keeps its place free, and shows what the other scan has done.
+        while await asyncio.to_thread(any, (state.store.is_locked(name, lock) for lock in (TURN_LOCK, "scanning"))):
             await asyncio.sleep(LOOK_EVERY)
         async with self._places:
             now = int(time.time())
-            if not (spans := await asyncio.to_thread(due_spans, state, name, scans, now, retry)):
+            if not await asyncio.to_thread(due_spans, state, name, scans, now, retry):
                 return None
-            call = partial(work.scan, self._config, name, spans)
+            call = partial(work.scan, self._config, name, now, retry)
             problem = await self._jobs.run("scan", call, name, self._config.server.scan_timeout)
         self._jobs.scanned.set()
-        if problem:  # a child that crashed could not leave word for the reports
-            for scan, (_, last) in (await asyncio.to_thread(due_spans, state, name, scans, now)).items():
-                await asyncio.to_thread(state.save_scan, ScanRun(name, scan, last, f"it failed: {problem}"))
+        if problem:
+            await asyncio.to_thread(self._save_failure, name, scans, now, problem)
         return problem
+
+    def _save_failure(self, name: str, scans: Sequence[Scan], now: int, problem: str) -> None:
+        """A child that crashed could not leave word for the reports. Another server may have taken its turn since."""
+        with self._state.store.locked(name, TURN_LOCK, wait=False) as is_held:
+            for scan, (_, last) in due_spans(self._state, name, scans, now).items() if is_held else ():
+                self._state.save_scan(ScanRun(name, scan, last, f"it failed: {problem}"))

@@ -13,7 +13,18 @@ __all__ = ["compact", "notify", "scan", "take_in"]
 log = logging.getLogger(__name__)
 
 
-def scan(config: Config, service: str, spans: Mapping[str, tuple[int, int]]) -> None:
+def scan(config: Config, service: str, now: int, retry: bool) -> None:
+    """Runs the service's scans that are still due once this server has its turn."""
+    from perfsift.server.jobs.due import TURN_LOCK, due_spans
+    from perfsift.state import State
+
+    state = State.of(config)
+    with state.store.locked(service, TURN_LOCK):
+        if spans := due_spans(state, service, config.service(service).scans, now, retry):
+            _scan_spans(config, service, spans)
+
+
+def _scan_spans(config: Config, service: str, spans: Mapping[str, tuple[int, int]]) -> None:
     """Runs each named scan on its schedule from the first time of its span to the last."""
     from perfsift.scan.runner import plan_scans, run_plan
 

@@ -21,7 +21,7 @@ from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
 from perfsift.state import State
-from perfsift.store.inbox import Inbox
+from perfsift.store.inbox import inboxes
 
 
 class TriageForm(BaseModel):
@@ -54,7 +54,7 @@ def router(config: Config, access: Access) -> APIRouter:
 
     def welcome(request: Request) -> Response:
         context = {"address": str(request.base_url), "needs_token": not access.is_open}
-        return page(request, "welcome.html", 200, has_arrived=bool(Inbox(state.store).waiting()), **context)
+        return page(request, "welcome.html", 200, has_arrived=bool(inboxes(state.store)[0].waiting()), **context)
 
     def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
         report = report_on(config, [found])

@@ -4,7 +4,7 @@ import time
 from functools import partial
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Query, Request
+from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
@@ -18,6 +18,7 @@ from perfsift.server.pushes.intake import Intake, check
 from perfsift.server.web.access import Access
 from perfsift.server.web.description import body_of
 from perfsift.state import State
+from perfsift.state.identity import UnsharedStateError
 
 CHANGES_PATH = "/api/v1/changes"
 MAX_CHANGES_BYTES = 1 << 20
@@ -56,9 +57,17 @@ _RECORD = {"oneOf": [DeployRecord.model_json_schema(), ConfigRecord.model_json_s
 _RECORDS = body_of({"application/json": {"anyOf": [_RECORD, {"type": "array", "items": _RECORD}]}})
 
 
-def router(state: State, intake: Intake, access: Access) -> APIRouter:
+def router(state: State, intake: Intake, access: Access, will_scan: bool) -> APIRouter:
     routes, pushed = APIRouter(tags=["pushing"]), state.deploys
+
+    def reaches_scans() -> None:
+        try:
+            state.database.check_is_scanned(will_scan)
+        except UnsharedStateError as error:
+            raise HTTPException(409, str(error)) from None
+
     may_push = [Depends(access.push)]
+    may_record = [*may_push, Depends(reaches_scans)]
 
     @routes.post(batches.PUSH_PATH, dependencies=may_push, openapi_extra=body_of({"application/json": batches.Batch}))
     async def push(request: Request) -> Receipt:
@@ -66,19 +75,19 @@ def router(state: State, intake: Intake, access: Access) -> APIRouter:
         checked = await intake.accept(partial(check, await request.body()))
         return Receipt(samples=checked.samples)
 
-    @routes.post(CHANGES_PATH, dependencies=may_push, openapi_extra=_RECORDS)
+    @routes.post(CHANGES_PATH, dependencies=may_record, openapi_extra=_RECORDS)
     async def add_changes(request: Request, service: Service) -> ChangesReceipt:
         """Takes a list of records, the lines of a `changes.jsonl`, or one record, whose time is now by default."""
         body = await request.body()
         return ChangesReceipt(records=await run_in_threadpool(lambda: pushed.add(service, _records(body))))
 
-    @routes.delete(CHANGES_PATH, dependencies=may_push, openapi_extra=_RECORDS)
+    @routes.delete(CHANGES_PATH, dependencies=may_record, openapi_extra=_RECORDS)
     async def remove_changes(request: Request, service: Service) -> ChangesReceipt:
         """Takes back records that were wrong, and says how many of them there were."""
         body = await request.body()
         return ChangesReceipt(records=await run_in_threadpool(lambda: pushed.remove(service, _records(body))))
 
-    @routes.get(CHANGES_PATH, dependencies=[Depends(access.read)])
+    @routes.get(CHANGES_PATH, dependencies=[Depends(access.read), Depends(reaches_scans)])
     def list_changes(service: Service) -> ChangeRecords:
         """The records that were pushed, oldest first."""
         deploys, changes = pushed.of(service)

@@ -18,6 +18,7 @@ _CODES = {  # Connect's names
     404: "not_found",
     405: "unimplemented",
     408: "deadline_exceeded",
+    409: "failed_precondition",
     413: "resource_exhausted",
     429: "resource_exhausted",
     503: "unavailable",

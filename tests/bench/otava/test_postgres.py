@@ -1,7 +1,4 @@
 import json
-import os
-import socket
-import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -10,7 +7,7 @@ import pytest
 
 from perfsift.bench.otava.postgres import filled_in
 from perfsift.core.errors import ConfigError
-from tests.needs import as_another_user
+from tests.postgres import running_postgres
 
 AWKWARD = "x\\' OR 'a' = 'a' -- 100%s"
 SETTINGS = """
@@ -29,21 +26,8 @@ tests:
 
 @pytest.fixture(scope="module")
 def port(tool, tmp_path_factory):
-    """That of a real server, which refuses to run as root."""
-    initdb, folder = tool("initdb").resolve(), tmp_path_factory.mktemp("postgres")
-    user = as_another_user(tool, 65534) if os.geteuid() == 0 else []
-    (folder / "password").write_text("pass word")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        free = probe.getsockname()[1]
-
-    def run(program, *words):
-        command = [*user, initdb.with_name(program), "-D", "data", *words]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-
-    run("initdb", "-U", "bench", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "-N")
-    run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {free} -k '' -F")
-    yield free
-    run("pg_ctl", "stop", "-m", "immediate")
+    with running_postgres(tool, tmp_path_factory.mktemp("postgres"), "bench") as port:
+        yield port
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.profiler import procfs
 from perfsift.server.app import make_app
 from perfsift.server.jobs.child import in_child
-from perfsift.server.jobs.schedule import due_spans
+from perfsift.server.jobs.due import due_spans
 from perfsift.state import State
 from perfsift.store import Store
 from tests.daemons import eventually, mock_server
