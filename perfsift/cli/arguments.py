@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from perfsift.core import units
@@ -38,6 +39,13 @@ def _service(text: str) -> str:
     return text
 
 
+def _folder(text: str) -> Path:
+    if "://" in text or not text:
+        raise ValueError(f"{text!r} is not a folder of this machine")
+    return Path(text)
+
+
+folder = _argument_type(_folder)
 time = _argument_type(units.parse_time)
 duration = _argument_type(units.parse_duration)
 share = _argument_type(units.parse_share)

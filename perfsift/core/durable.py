@@ -21,7 +21,7 @@ def creating(path: Path) -> Iterator[IO[bytes]]:
     make_folder(path.parent)
     draft = path.with_name(DRAFT_PREFIX + secrets.token_hex(8))
     try:
-        with draft.open("xb") as file:
+        with draft.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -60,6 +60,12 @@ def format_time(seconds: float) -> str:
     return datetime.fromtimestamp(min(max(seconds, 0), END_OF_TIME), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def format_size(size: float) -> str:
+    """Bytes in decimal units, such as `1.5 GB`."""
+    power = min(int(math.log10(max(abs(size) / 0.9995, 1))) // 3, 4)
+    return f"{size / 1000**power:.{3 if power else 4}g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -22,6 +22,9 @@ class Database(Protocol):
     def replacing(self, id: str) -> AbstractContextManager[Connection]:
         """A transaction, whatever the store expected. When it ends, this is the store's state, and has that id."""
 
+    def problems(self) -> list[str]:
+        """Reads all of it, and returns the damage that the database itself finds."""
+
     def accept_loss(self) -> None:
         """Makes whatever state there is now the store's own, or an empty one if there is none."""
 

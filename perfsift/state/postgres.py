@@ -55,6 +55,12 @@ class PostgresDatabase:
             identity.assign(connection, id)
             identity.record(self._store, id)
 
+    def problems(self) -> list[str]:
+        """PostgreSQL raises an error when it meets a damaged page."""
+        for table in schema.metadata.sorted_tables:
+            self.select(select(*map(func.count, table.columns)))
+        return []
+
     def accept_loss(self) -> None:
         self._store.create()
         self._create(is_checked=False)

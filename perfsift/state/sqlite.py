@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from sqlalchemy import Connection, Engine, Executable, NullPool, Row, create_engine, inspect, select
+from sqlalchemy import Connection, Engine, Executable, NullPool, Row, create_engine, inspect, select, text
 from sqlalchemy.exc import DBAPIError
 
 from perfsift.core.errors import StoreError
@@ -82,6 +82,10 @@ class SqliteDatabase:
         with self.transaction() as connection:
             yield connection
             identity.assign(connection, identity.MOVED)
+
+    def problems(self) -> list[str]:
+        found = [str(row[0]) for row in self.select(text("PRAGMA integrity_check(3)"))]
+        return [f"it is damaged ({problem}). Restore it from a backup" for problem in found if problem != "ok"]
 
     def accept_loss(self) -> None:
         self._store.create()

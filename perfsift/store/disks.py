@@ -2,8 +2,9 @@
 
 import os
 import shutil
+import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -26,6 +27,9 @@ class Disk(Protocol):
 
     def ages(self, folder: str, pattern: str) -> dict[str, float]:
         """When each file was written."""
+
+    def sizes(self, folder: str, skipped: Collection[str]) -> dict[str, int]:
+        """The files at any depth, by their paths within the folder, without those of its entries that are `skipped`."""
 
     def open(self, path: str) -> pa.NativeFile: ...
 
@@ -51,6 +55,16 @@ class LocalDisk:
                 with suppress(FileNotFoundError):
                     ages[name] = Path(folder, name).stat().st_mtime
         return ages
+
+    def sizes(self, folder: str, skipped: Collection[str]) -> dict[str, int]:
+        sizes: dict[str, int] = {}
+        for name in set(self.names(folder)).difference(skipped, ["lost+found"]):
+            with suppress(FileNotFoundError):
+                if stat.S_ISDIR((facts := Path(folder, name).stat()).st_mode):
+                    sizes |= {f"{name}/{path}": size for path, size in self.sizes(f"{folder}/{name}", ()).items()}
+                else:
+                    sizes[name] = facts.st_size
+        return sizes
 
     def open(self, path: str) -> pa.NativeFile:
         return pa.OSFile(path)
@@ -105,6 +119,13 @@ class Bucket:
         files = (entry for entry in self._entries(folder) if entry.is_file and fnmatchcase(entry.base_name, pattern))
         return {file.base_name: file.mtime_ns / 1e9 for file in files}
 
+    def sizes(self, folder: str, skipped: Collection[str]) -> dict[str, int]:
+        sizes: dict[str, int] = {}
+        for top in (entry for entry in self._entries(folder) if entry.base_name not in skipped):
+            files = [top] if top.is_file else [entry for entry in self._entries(top.path, True) if entry.is_file]
+            sizes |= {file.path.removeprefix(f"{folder}/"): file.size for file in files}
+        return sizes
+
     def open(self, path: str) -> pa.NativeFile:
         return self.files.open_input_file(path)
 
@@ -125,7 +146,7 @@ class Bucket:
         with suppress(FileNotFoundError):
             self.files.delete_file(path)
 
-    def _entries(self, folder: str) -> list[Any]:
+    def _entries(self, folder: str, recursive: bool = False) -> list[Any]:
         from pyarrow import fs
 
-        return list(self.files.get_file_info(fs.FileSelector(folder, allow_not_found=True)))
+        return list(self.files.get_file_info(fs.FileSelector(folder, allow_not_found=True, recursive=recursive)))

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from perfsift.config.storage import S3, S3_SCHEME
 from perfsift.core.errors import InputError, StoreError
 from perfsift.store.disks import Bucket, Disk, LocalDisk
+from perfsift.store.parity import add_parity, mended
 
 T = TypeVar("T")
 
@@ -69,14 +70,12 @@ class Folder:
         table = next(pieces)
         schema = table.schema.with_metadata((table.schema.metadata or {}) | {_VERSION_KEY: str(FORMAT)})
         options = {"compression": "zstd", "write_page_checksum": True} | options
-        with (
-            self.explaining_failures("write"),
-            self.disk.creating(self._file(name)) as draft,
-            pq.ParquetWriter(draft, schema, **options) as writer,
-        ):
-            while table is not None:
-                writer.write_table(table, rows)
-                table = next(pieces, None)
+        with self.explaining_failures("write"), self.disk.creating(self._file(name)) as draft:
+            with pq.ParquetWriter(draft, schema, **options) as writer:
+                while table is not None:
+                    writer.write_table(table, rows)
+                    table = next(pieces, None)
+            add_parity(draft)
 
     def read(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         return self.using(name, lambda file: file.read(columns, use_threads=False))
@@ -112,6 +111,16 @@ class Folder:
                 raise
             return True
 
+    def mended(self, name: str) -> bytes | None:
+        """What a damaged file held, if its parity can tell."""
+        return mended(self.read_bytes(name + SUFFIX) or b"")
+
+    def mend(self, name: str) -> bool:
+        """Puts a damaged file right by its parity, and returns whether it could."""
+        if content := self.mended(name):
+            self.write_bytes(name + SUFFIX, content)
+        return bool(content)
+
     def move(self, name: str, target: "Folder") -> None:
         """Nothing happens if the file is not there. Its age begins again."""
         with self.explaining_failures("write"):
@@ -122,16 +131,22 @@ class Folder:
 
     def read_text(self, file: str) -> str | None:
         """A small file of another kind, by its whole name."""
+        return None if (content := self.read_bytes(file)) is None else str(content, errors="replace")
+
+    def read_bytes(self, file: str) -> bytes | None:
         with self.explaining_failures("read"):
             try:
                 with self.disk.open(f"{self.path}/{file}") as source:
-                    return str(source.read(), errors="replace")
+                    return bytes(source.read())
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
     def write_text(self, file: str, text: str) -> None:
+        self.write_bytes(file, text.encode())
+
+    def write_bytes(self, file: str, content: bytes) -> None:
         with self.explaining_failures("write"), self.disk.creating(f"{self.path}/{file}") as draft:
-            draft.write(text.encode())
+            draft.write(content)
 
     def delete_text(self, file: str) -> None:
         with self.explaining_failures("write"):
@@ -141,6 +156,11 @@ class Folder:
         """When the files of any kind were written, or moved here, by their whole names."""
         with self.explaining_failures("read"):
             return self.disk.ages(self.path, pattern)
+
+    def sizes(self, skipped: Collection[str] = ()) -> dict[str, int]:
+        """The bytes of each file at any depth, by its path from here, but for the entries that are `skipped`."""
+        with self.explaining_failures("read"):
+            return self.disk.sizes(self.path, skipped)
 
     def delete_older(self, time: float, pattern: str = "*") -> None:
         for file, written in self.ages(pattern).items():

@@ -176,18 +176,28 @@ def _loads(inbox: Inbox, waiting: Sequence[Path]) -> Iterator[tuple[list[Path], 
 
 def _read(data: bytes, path: Path) -> Iterator[Services]:
     """The sound batches of a file. One with any damage is also kept under another name."""
-    at, damage = 0, ""
+    damage = ""
+    for batch in batches_in(data, path):
+        if isinstance(batch, str):
+            damage = batch
+        else:
+            yield batch
+    if damage:
+        write_durably(aside := path.with_suffix(".damaged"), data)
+        log.warning("%s is set aside, and some of its samples are lost: %s", aside, damage)
+
+
+def batches_in(data: bytes, path: Path) -> Iterator[Services | str]:
+    """Yields each batch of a file, or what is wrong with it."""
+    at = 0
     while at < len(data):
         [length] = _LENGTH.unpack(data[at : at + _LENGTH.size].ljust(_LENGTH.size, b"\0"))
         start, at = at + _LENGTH.size, at + _LENGTH.size + length
         try:
             yield read_batch(data[start:at], str(path)).by_service()
         except InputError as error:
-            damage = error.cause
+            yield error.cause
             at = at if length else len(data)
-    if damage:
-        write_durably(aside := path.with_suffix(".damaged"), data)
-        log.warning("%s is set aside, and some of its samples are lost: %s", aside, damage)
 
 
 def _put_back(inbox: Inbox, profiles: Sequence[tuple[str, Profile]]) -> None:

@@ -47,7 +47,8 @@ class MetricFiles:
         """Their stretches can then be fetched again. Returns the files as messages name them."""
         damaged = [_name(*file) for file in _files(self.folder) if self.folder.is_damaged(_name(*file))]
         for name in damaged:
-            self.folder.move(name, self.folder / "damaged")
+            if not self.folder.mend(name):
+                self.folder.move(name, self.folder / "damaged")
         return list(map(self.folder.place, damaged))
 
     def read(self, start: int, end: int) -> list[Readings]:
@@ -80,10 +81,14 @@ class MetricFiles:
         ]
 
 
+def metric_folders(store: Store) -> list[Folder]:
+    root = store.folder / "metrics"
+    return [root / service / metric for service in root.folders() for metric in (root / service).folders()]
+
+
 def drop_metrics_before(store: Store, time: int) -> None:
     """Deletes every service's files whose points are all older than `time`."""
-    root = store.folder / "metrics"
-    for folder in (root / service / metric for service in root.folders() for metric in (root / service).folders()):
+    for folder in metric_folders(store):
         for name in (_name(start, fetched) for start, fetched in _files(folder) if start < time):
             with suppress(UnreadableFileError):  # a scan has replaced it
                 if pc.max(pc.list_flatten(folder.read(name, ["times"])["times"])).value < 1000 * time:

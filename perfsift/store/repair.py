@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perfsift.core.units import END_OF_TIME, format_time
-from perfsift.store.catalog import Catalog, parts_in, publish
+from perfsift.store.catalog import Catalog, Part, parts_in, publish
 from perfsift.store.compaction import settle
 from perfsift.store.digests import stored_seconds
 from perfsift.store.folders import SUFFIX, UnreadableFileError
@@ -23,6 +23,9 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
     """Move the file that `error` names to `damaged/`, and rebuild it if possible. Return whether to try again."""
     name = error.place.removesuffix(SUFFIX).rpartition("/")[2]
     kind = next((kind for kind in SCHEMAS if (files.folder / kind).place(name) == error.place), None)
+    if kind and (files.folder / kind).mend(name):
+        log.warning("%s is damaged: it is mended by its parity, and nothing is lost", error.place)
+        return True
     if kind is None or not files.is_damaged(kind, name):
         return False
     if kind == "totals":
@@ -72,6 +75,21 @@ def uncommitted_totals(files: ServiceFiles) -> set[str]:
     return set(names_between(files.folder / "totals", 0, END_OF_TIME)).difference(files.names("totals"))
 
 
+def unlisted_parts(files: ServiceFiles) -> list[str]:
+    """Return the orphans that have samples which no other part has."""
+    whole, parts = set(orphans(files)).intersection(files.names("samples")), Catalog.of(files).parts()
+    return [name for name in sorted(whole) if _is_new(files, parts_in(_counted(files, name))[0], parts)]
+
+
+def _counted(files: ServiceFiles, name: str) -> pa.Table:
+    return summed_totals(pa.concat_tables(totals_of(table, name) for table in read_samples(files, name)))
+
+
+def _is_new(files: ServiceFiles, part: Part, parts: list[Part]) -> bool:
+    span = np.array([[part.first, part.last]])
+    return not has_repeats(*(stored_seconds(files, side, span, part.time_assumed) for side in ([part], parts)))
+
+
 def recover_orphans(files: ServiceFiles) -> None:
     """Publish each orphaned part that is whole and has only new samples, and retire the others.
 
@@ -82,17 +100,16 @@ def recover_orphans(files: ServiceFiles) -> None:
     for name in uncommitted:
         files.retire("totals", name)
     for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
-        if any(files.is_damaged(kind, name) for kind in ("samples", "stacks")):
+        if any(files.is_damaged(kind, name) and not (files.folder / kind).mend(name) for kind in ("samples", "stacks")):
             _set_part_aside(files, name)
             log.warning("a file is damaged or missing: %s", _loss(files, name))
         else:
-            found.append(summed_totals(pa.concat_tables(totals_of(table, name) for table in read_samples(files, name))))
+            found.append(_counted(files, name))
     parts = Catalog.of(files).parts()
     # A merged part before those that it was made of.
     for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
         [part] = parts_in(totals)
-        span = np.array([[part.first, part.last]])
-        if not has_repeats(*(stored_seconds(files, side, span, part.time_assumed) for side in ([part], parts))):
+        if _is_new(files, part, parts):
             publish(files, totals)
             parts.append(part)
     for name in set(names).difference(part.name for part in parts):

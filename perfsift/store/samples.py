@@ -212,13 +212,16 @@ class Store:
             try:
                 return work()
             except UnreadableFileError as error:
-                if error.place in met or not self._set_aside(service, error):
+                if error.place in met or not self.set_aside(service, error):
                     raise
                 met.add(error.place)
 
     def losses(self, service: str, start: int, end: int, type: ProfileType = "cpu") -> list[str]:
         """A note for each stretch of a span that was set aside."""
         return repair.losses(self.files(service, type), start, end)
+
+    def exists(self) -> bool:
+        return self.folder.read_text(MARKER) is not None or bool(self.service_folders())
 
     def create(self) -> None:
         """Write the format marker if there is none, or fail if the store awaits an upgrade. Every write calls this."""
@@ -286,7 +289,9 @@ class Store:
             folder.mkdir(parents=True, exist_ok=True)
             return (folder / f".{purpose}").open("a+")
 
-    def _set_aside(self, service: str, error: UnreadableFileError) -> bool:
+    def set_aside(self, service: str, error: UnreadableFileError) -> bool:
+        """Mend, rebuild or set aside the file that `error` names, and return whether anything changed."""
+
         def repaired(type: ProfileType) -> bool:
             with self.changing(self.files(service, type), "compact", "write") as files:
                 return repair.set_aside(files, error)
@@ -294,7 +299,7 @@ class Store:
         try:
             return any(map(repaired, self.types(service)))
         except UnreadableFileError as other:  # the repair met a second one
-            return other.place != error.place and self._set_aside(service, other) and self._set_aside(service, error)
+            return other.place != error.place and self.set_aside(service, other) and self.set_aside(service, error)
         except StoreError:
             return False  # such as a store that may only be read; the first error says more
 

@@ -1,19 +1,25 @@
+import io
 import os
 import shutil
+from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from perfsift.core.errors import StoreError
 from perfsift.store import Store, Written
 from perfsift.store.disks import LocalDisk
+from perfsift.store.parity import add_parity, mended
 
 T = 600_000 * 2880
 OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
 
 
 def flip_a_bit(path):
-    content = bytearray(path.read_bytes())
+    """In a file without parity, as those of format 1 are."""
+    content = bytearray(path.read_bytes().replace(b"perfsift parity", bytes(15)))
     content[3 + pq.read_metadata(path).row_group(0).column(0).total_compressed_size] ^= (
         1  # the first column's last byte
     )
@@ -59,6 +65,33 @@ def test_what_can_be_made_again_is(filled, seen, caplog, kind, harm):
     assert seen(filled) == {("a", "b"): 3, ("a", "c"): 4}
     assert f"{path} is damaged" in caplog.text
     assert filled.losses("shop", 0, 2**33) == []
+
+
+@pytest.mark.parametrize("kind", ["totals", "samples", "stacks", "series"])
+@pytest.mark.parametrize("place", [8, 100, -40, -8, None], ids=["head", "page", "footer", "end", "cut short"])
+def test_eight_lost_bytes_cost_nothing(filled, perfsift, kind, place):
+    sound = (path := first(filled, kind)).read_bytes()
+    path.write_bytes(sound[:-8] if place is None else sound[:place] + b"\xaa" * 8 + sound[place:][8:])
+    Path("pipeline.yaml").write_text(f"store: {filled.root}\n")
+    assert (found := perfsift("verify")).status == 7
+    assert found.out == f"{path}: it is damaged, and can be mended.\n"
+    assert perfsift("verify", "--repair").status == 0
+    assert sound in [found.read_bytes() for found in filled.root.rglob(path.name)]  # compaction retires totals
+
+
+def test_a_reader_mends_what_it_meets(filled, seen):
+    (path := first(filled, "stacks")).write_bytes(path.read_bytes()[:-8])
+    assert seen(filled) == {("a", "b"): 3, ("a", "c"): 4}
+
+
+def test_parity_mends_a_whole_sector_anywhere_and_never_returns_wrong_bytes():
+    random, file = np.random.default_rng(1), io.BytesIO()
+    pq.write_table(pa.table({"noise": random.random(150_000)}), file)
+    add_parity(file)
+    assert mended(sound := file.getvalue()) is None
+    for start in random.integers(0, 10**6, 5).tolist():
+        assert mended(sound[:start] + random.bytes(4096) + sound[start + 4096 :]) == sound
+        assert mended(sound[:start] + random.bytes(5000) + sound[start + 5000 :]) is None
 
 
 def test_several_damaged_files_are_all_dealt_with(filled, seen):

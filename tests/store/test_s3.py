@@ -25,6 +25,7 @@ from perfsift.store.disks import Bucket
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.locks import LostLeaseError
 from perfsift.store.reading import Span
+from tests.operations.test_backups import check_round_trip
 from tests.store.test_migration import OLD
 
 T = 600_000 * 2880
@@ -231,3 +232,8 @@ def test_without_a_shared_state_only_the_server_that_scans_takes_deploys(endpoin
 
     asked = [("two", False), ("one", True), ("two", False), ("two", True), ("one", False)]
     assert [post(*server) for server in asked] == [409, 200, 409, 409, 200]
+
+
+def test_a_busy_bucket_is_backed_up_and_restored_into_another(endpoint, perfsift, monkeypatch, database):
+    settings = "store: s3://profiles/{0}\ns3: {{endpoint: '{1}', state: {0}}}\n".format
+    check_round_trip(perfsift, monkeypatch, settings("old", endpoint) + f"state: {database}", settings("new", endpoint))
