@@ -26,6 +26,7 @@ COMMANDS = (
     "serve",
     "ingest",
     "export",
+    "check",
     "scan",
     "report",
     "explain",

@@ -6,9 +6,10 @@ from pydantic import AfterValidator, Field, model_validator
 
 from perfsift.config.agent import ProcessRule, RevisionSource
 from perfsift.config.metrics import Metrics
+from perfsift.config.releases import Check, RequestSource
 from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
-from perfsift.config.values import Duration, LocalPath, Settings, whole_seconds
+from perfsift.config.values import Duration, LocalPath, Name, Settings, whole_seconds
 from perfsift.core.units import MINUTE, format_duration
 
 DEFAULT_BIN = 10 * MINUTE
@@ -25,11 +26,15 @@ class Service(Settings):
     changes: LocalPath | None = None
     commit_url: Annotated[str, AfterValidator(_commit_url)] | None = None
     cores: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)
+    core_price: float | None = Field(default=None, gt=0, allow_inf_nan=False, strict=True)  # for a month
+    currency: Name = "USD"
     roots: tuple[str, ...] = ()
     processes: tuple[ProcessRule, ...] = ()
     revision: RevisionSource = RevisionSource()
     domains: dict[str, tuple[str, ...]] = {}
     metrics: Metrics = ()
+    requests: RequestSource | None = None
+    check: Check = Check()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
 

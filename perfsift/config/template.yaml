@@ -32,6 +32,12 @@ services:
     #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
     #~ bin: 10m                     # the width of one point of a series, down to 1s
     #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
+    #~ core_price: 25               # of one core for a month, to give sizes in money too...
+    #~ currency: USD                # ...with this name
+    #~ check:                       # of each release; it is fine if...
+      #~ margin: 1%                 # ...no function or endpoint rose by this share of the CPU...
+      #~ even_margin: 10%           # ...and the whole did not rise evenly by this much
+      #~ warm_up: 30s               # the least that is left out after a start
     #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
     #~ processes:                   # what the agent samples: whatever fits one rule, and its children
       #~ - {unit: shop.service}

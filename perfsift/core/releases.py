@@ -1,0 +1,102 @@
+"""The records of a release's check. Shares are of the control's cost, at the release's mix of requests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from perfsift.core.causes import Cause
+from perfsift.core.costs import Cost
+from perfsift.core.findings import Growth, Part, Trace
+from perfsift.core.measure import ProfileType
+
+ReleaseVerdict = Literal["slower", "fine", "undecided"]
+
+_NINETY_FIVE = 1.96
+
+
+@dataclass(frozen=True)
+class ReleaseDifference:
+    """One significant change. Of the kind `traffic`, it got either dearer or busier, and no count says which."""
+
+    kind: Literal["slower", "faster", "moved", "traffic"]
+    subroutine: str
+    before: float
+    after: float
+    error: float
+    part: Part = "inclusive"
+    callee: str | None = None
+    moved: float = 0
+    moved_from: tuple[str, ...] = ()
+    cost: Cost | None = None  # as it would be at full roll-out
+    causes: tuple[Cause, ...] = ()
+    growth: tuple[Growth, ...] = ()
+    trace: Trace = Trace()
+    regression: str | None = None  # the id under which it is reported
+
+    @property
+    def size(self) -> float:
+        return self.after - self.before
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% confidence interval of its size."""
+        return max(self.size - _NINETY_FIVE * self.error, -self.before), self.size + _NINETY_FIVE * self.error
+
+
+@dataclass(frozen=True)
+class Served:
+    """What one revision did for an endpoint, or for all. Times are seconds."""
+
+    requests: int
+    per_request: float | None = None  # its cost
+    latency: float | None = None  # the median
+    error_rate: float | None = None
+
+
+@dataclass(frozen=True)
+class EndpointChange:
+    endpoint: str
+    before: Served
+    after: Served
+
+
+@dataclass(frozen=True)
+class Commit:
+    id: str
+    title: str
+    author: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReleaseCheck:
+    """A revision against its control, as of one time."""
+
+    service: str
+    revision: str
+    started: int
+    as_of: int
+    type: ProfileType = "cpu"
+    control: str = ""  # empty for the first revision that was seen
+    verdict: ReleaseVerdict = "undecided"
+    reason: str = ""  # why it is undecided
+    differences: tuple[ReleaseDifference, ...] = ()
+    samples: tuple[int, int] = (0, 0)  # of the control and of the release
+    share: float = 1  # of the work that it does now: less than 1 for a canary
+    warm_up: int = 0  # the seconds that were left out
+    smallest: float | None = None  # the rise that would have been called slower in a typical function
+    smallest_in_heaviest: float | None = None
+    ruled_out: float | None = None  # no function or endpoint rose by more
+    even: float | None = None  # the factor by which the unchanged code's cost per request moved
+    per_request: tuple[float, float] | None = None  # the control's and the release's, at one mix of requests
+    endpoints: tuple[EndpointChange, ...] = ()
+    commits: tuple[Commit, ...] = ()
+    ended: int | None = None  # when it stopped running
+    is_rolled_back: bool = False  # what took its place is older
+
+    @property
+    def slower(self) -> Sequence[ReleaseDifference]:
+        return [difference for difference in self.differences if difference.kind == "slower"]
+
+    @property
+    def is_canary(self) -> bool:
+        return self.share < 1

@@ -1,0 +1,164 @@
+"""Checks one release: reads it and its control, has it judged, and names the commits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from perfsift.config import Service
+from perfsift.core.causes import Onset
+from perfsift.core.findings import Candidate
+from perfsift.core.measure import ProfileType
+from perfsift.core.model import Change, Floats, Mask, Stack
+from perfsift.core.releases import Commit, EndpointChange, ReleaseCheck, ReleaseDifference, Served
+from perfsift.core.requests import FAILED, endpoint_name, latency_of, service_frame
+from perfsift.core.units import HOUR
+from perfsift.detect.release.blocks import CONTROL, RELEASE, Blocks
+from perfsift.detect.release.sizes import rollout_share
+from perfsift.detect.release.suspects import Code
+from perfsift.detect.release.verdict import Judgement, Rules, judge_release
+from perfsift.rootcause.edits import MODULE
+from perfsift.rootcause.excerpts import with_diff
+from perfsift.rootcause.git import Repository
+from perfsift.rootcause.matching import find_touches, in_repository
+from perfsift.rootcause.ranges import changes_between
+from perfsift.rootcause.ranking import rank_by_evidence
+from perfsift.scan.releases.reading import Chosen, Read, read_sides
+from perfsift.store import Store
+from perfsift.store.rollouts import Rollout
+from perfsift.store.selecting import senders
+
+LONGEST = 6 * HOUR  # of a release is looked at; by then the scans have it
+
+_CONTROL, _CONTROL_BINS = HOUR, 24  # before the release, whichever is longer
+_MOST_ENDPOINTS, _MOST_COMMITS = 20, 100
+_WHOLE = 0.95  # of the work: a release with so much is no canary
+_BUCKET = 2**0.5  # from one of the middleware's bounds of latency to the next
+
+
+@dataclass(frozen=True)
+class Checker:
+    store: Store
+    name: str
+    service: Service
+    repository: Repository | None
+    type: ProfileType = "cpu"
+
+    def check(self, release: Rollout, control: Rollout | None, as_of: int) -> ReleaseCheck:
+        """Return the verdict on what the store had of both revisions before `as_of`."""
+        check = ReleaseCheck(
+            service=self.name, revision=release.revision, started=release.first, as_of=as_of, type=self.type
+        )
+        if not control:
+            return replace(check, reason="it is the first revision that was seen, so there is none to compare it with")
+        files, changes = frozenset[str](), list[Change]()
+        if self.repository:
+            files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
+        commits = (Commit(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
+        check = replace(check, control=control.revision, commits=tuple(commits))
+        read = self.store.despite_damage(self.name, lambda: self._read(release, control, as_of))
+        if not read or not all(observed.counts for observed in read.observed):
+            return replace(check, reason="there are too few samples yet")
+        settings, code = self.service.check, code_of(self.service, files, changes)
+        warm_up = settings.warm_up_at(self.service.bin)
+        blocks = Blocks.of(read.observed, read.width, code.in_repository)
+        rules = Rules(service_frame(self.name), settings.margin, settings.even_margin, warm_up)
+        check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
+        differences = (self._explained(found, changes, release.first) for found in check.differences)
+        return replace(check, differences=tuple(differences))
+
+    def _read(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
+        end = min(release.last + 1, as_of, release.first + LONGEST)
+        is_concurrent = control.first < end and control.last >= release.first
+        control_end = min(control.last + 1, end if is_concurrent else as_of)
+        history = max(_CONTROL, _CONTROL_BINS * self.service.bin if self.service.bin > _CONTROL else 0)
+        control_start = max(control.first, min(control_end, release.first) - history)
+        spans = [
+            (control, control_start, control_end),
+            (release, release.first, end),
+            (control, control.first, min(control.first + end - release.first, control_start, control_end)),
+        ]
+        if control_start == control.first:
+            spans[-1] = control, control.first, min(control.first + end - release.first, control_end)
+        chosen = []
+        for rollout, start, until in spans:
+            revision = rollout.revision if rollout.is_labelled else None
+            present = senders(self.store.files(self.name, self.type), start, until) if start < until else []
+            chosen.append(Chosen([sender for sender in present if sender.revision == revision], rollout.first))
+        if not (chosen[CONTROL].senders and chosen[RELEASE].senders):
+            return None
+        warm_up = self.service.check.warm_up_at(self.service.bin)
+        return read_sides(self.store, self.name, self.type, [side for side in chosen if side.senders], warm_up)
+
+    def _explained(self, difference: ReleaseDifference, changes: Sequence[Change], started: int) -> ReleaseDifference:
+        """Return it with its price and, if it is slower, with the commits that are likeliest to have done it."""
+        if difference.cost and self.type == "cpu":
+            difference = replace(difference, cost=self.service.priced(difference.cost, difference.size))
+        if difference.kind != "slower" or not self.repository:
+            return difference
+        names = "subroutine", "before", "after", "part", "callee", "growth"
+        rise = Candidate(started=started, settled=started, **{name: getattr(difference, name) for name in names})
+        rise = replace(rise, onset=Onset(np.array([started]), np.ones(1), 1))
+        changes = [replace(change, time=started) for change in changes]
+        touches = find_touches(changes, sorted({frame for growth in rise.growth for frame in growth.stack}))
+        # The release is known to have done it, so its commits are suspects even if none touches the code that grew.
+        causes = rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
+        return replace(difference, causes=tuple(with_diff(cause, self.repository.diff) for cause in causes))
+
+
+def code_of(service: Service, files: frozenset[str], changes: Sequence[Change]) -> Code:
+    top_levels = frozenset(edit.file for change in changes for edit in change.edits if edit.name == MODULE)
+    return Code(partial(in_repository, files=files), partial(find_touches, changes), top_levels, service.domains)
+
+
+def _with_figures(check: ReleaseCheck, judgement: Judgement, blocks: Blocks, read: Read) -> ReleaseCheck:
+    before, after, _ = judgement.periods
+    latest = np.arange(len(after)) == np.flatnonzero(after)[-1]
+    share, smallest = rollout_share(blocks, latest), judgement.smallest or (None, None)
+    return replace(
+        check,
+        **{name: getattr(judgement, name) for name in ("verdict", "reason", "differences", "ruled_out", "even")},
+        samples=(round(blocks.totals @ before), round(blocks.totals @ after)),
+        share=share if blocks.is_side_by_side and share < _WHOLE else 1,
+        warm_up=int(blocks.ages[after][0]),
+        smallest=smallest[0],
+        smallest_in_heaviest=smallest[1],
+        per_request=judgement.per_request,
+        endpoints=_endpoints(blocks, read.requests, (before, after)),
+    )
+
+
+def _endpoints(
+    blocks: Blocks, requests: Sequence[Mapping[Stack, Floats]], periods: Sequence[Mask]
+) -> tuple[EndpointChange, ...]:
+    """Return what each revision did for the costliest endpoints."""
+    is_known = all(observed.worth for observed in blocks.observed)
+    costs = [np.bincount(blocks.endpoint, (blocks.counts * blocks.worth) @ period, len(blocks.endpoints)) for period in periods]
+    changes = []
+    for at in [at for at in np.argsort(-costs[RELEASE]).tolist() if at and blocks.requests[at].any()][:_MOST_ENDPOINTS]:
+        frame, sides = blocks.endpoints[at], []
+        for side in (CONTROL, RELEASE):
+            compared = periods[side][blocks.side == side]
+            counts = {stack: float(row @ compared) for stack, row in requests[side].items() if stack[0] == frame}
+            sides.append(served(counts, float(costs[side][at]) if is_known else None))
+        changes.append(EndpointChange(endpoint_name(frame), *sides))
+    return tuple(changes)
+
+
+def served(requests: Mapping[Stack, float], cost: float | None) -> Served:
+    """Return the figures of these requests, which took `cost` in all. The median is interpolated within its bucket."""
+    if not (total := sum(requests.values())):
+        return Served(0)
+    buckets: dict[float, float] = {}
+    for stack, count in requests.items():
+        if count and (bound := latency_of(stack)):
+            buckets[bound] = buckets.get(bound, 0) + count
+    found = Served(round(total), None if cost is None else cost / total)
+    if not buckets:
+        return found
+    bounds, counts = np.array(sorted(buckets.items())).T
+    at = int(np.searchsorted(counts.cumsum(), counts.sum() / 2))
+    median = bounds[at] / _BUCKET ** ((counts[: at + 1].sum() - counts.sum() / 2) / counts[at])
+    failed = sum(count for stack, count in requests.items() if stack[-1] == FAILED)
+    return replace(found, latency=float(median), error_rate=failed / total)

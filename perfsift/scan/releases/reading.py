@@ -1,0 +1,215 @@
+"""Reads two revisions in blocks of time, each block with the requests that its samples were spent on."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
+from perfsift.core.model import Floats, Ints, Mask, Stack
+from perfsift.core.units import HOUR
+from perfsift.detect.release.blocks import CONTROL, RELEASE, Observed
+from perfsift.store import Store
+from perfsift.store.layout import ServiceFiles
+from perfsift.store.selecting import Sender, over_time, senders, totals_by_second
+
+_HOST_KEYS = ("node", "machine", "host", "hostname", "server")  # a pod or an instance is new with each release
+_WORTH = {"microseconds": 1e-6, "bytes": 1.0}
+_USUAL_WIDTH, _FEWEST_BLOCKS, _MOST_BLOCKS = 15, 8, 32  # of the release
+_CONTROL_BLOCKS, _LEAST_CONTROL_BLOCKS = 120, 24
+_SLACK = 2  # seconds, by which an agent's times of requests and of samples may differ
+_STRANGERS = 0.02  # of a block's samples may be of other senders, before counts that include theirs are of no use
+
+
+class Chosen(NamedTuple):
+    """The samples of one side: those of its senders, each from its first time to its last."""
+
+    senders: Sequence[Sender]
+    began: int
+
+
+class Read(NamedTuple):
+    width: int
+    observed: list[Observed]
+    requests: list[Mapping[Stack, Floats]]  # with their latencies and errors
+
+
+@dataclass(frozen=True, eq=False)
+class _Stream:
+    """Some senders of one type, with their totals at each time."""
+
+    files: ServiceFiles
+    senders: Sequence[Sender]
+    index: Ints
+    times: Ints
+    totals: Floats
+
+    @classmethod
+    def of(cls, files: ServiceFiles, chosen: Sequence[Sender], start: int, end: int) -> Self:
+        return cls(files, chosen, *totals_by_second(files, chosen, start, end))
+
+    def steps(self) -> Ints:
+        """Return the seconds between each sender's consecutive times."""
+        order = np.lexsort((self.times, self.index))
+        steps: Ints = np.diff(self.times[order])[np.diff(self.index[order]) == 0]
+        return steps[steps > 0]
+
+    def by_sender(self, edges: Ints) -> Floats:
+        """Return the totals as senders by blocks."""
+        sums, block = np.zeros((len(self.senders), len(edges) + 1)), np.searchsorted(edges, self.times, "right")
+        np.add.at(sums, (self.index, block), self.totals)
+        return sums[:, 1:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    began: int
+    cost: _Stream
+    requests: _Stream | None
+    strangers: _Stream | None  # the other senders whose requests are among those
+
+    @classmethod
+    def of(cls, store: Store, name: str, type: ProfileType, chosen: Chosen, may_count: bool = True) -> Self:
+        """Counts of the very same senders are best. Next are those of their revisions, and then those of none."""
+        files, counts = store.files(name, type), store.files(name, "requests")
+        span = min(sender.first for sender in chosen.senders), max(sender.last for sender in chosen.senders) + 1
+        counters, own = senders(counts, *span) if may_count else [], {sender.key: sender for sender in chosen.senders}
+        same = [counter for counter in counters if counter.key in own and (counter.labels or len(counters) > 1)]
+        paired = [own[counter.key] for counter in same]
+        if same and 2 * sum(sender.samples for sender in paired) > sum(sender.samples for sender in own.values()):
+            return cls(chosen.began, _Stream.of(files, paired, *span), _Stream.of(counts, same, *span), None)
+        cost, revisions = _Stream.of(files, chosen.senders, *span), {sender.revision for sender in chosen.senders}
+        for wanted in (revisions, {None}):
+            if matching := [counter for counter in counters if counter.revision in wanted]:
+                others = [sender for sender in senders(files, *span) if sender.key not in own]
+                others = [sender for sender in others if None in wanted or sender.revision in wanted]
+                return cls(chosen.began, cost, _Stream.of(counts, matching, *span), _Stream.of(files, others, *span))
+        return cls(chosen.began, cost, None, None)
+
+    def windows(self, steps: tuple[int, int], warm_up: int) -> Ints:
+        """Return for each sender from when to when it has both samples and counts.
+
+        One that began after the others loses its warm-up, which the blocks of the whole fleet would not show.
+        """
+        spans = np.array([(sender.first, sender.last + steps[0]) for sender in self.cost.senders])
+        spans[spans[:, 0] > self.began + warm_up, 0] += warm_up
+        if not self.requests:
+            return spans
+        counted = np.array([(sender.first, sender.last + steps[1]) for sender in self.requests.senders])
+        if self.strangers:
+            counted, spans = (np.array([[own[:, 0].min(), own[:, 1].max()]]) for own in (counted, spans))
+        return np.column_stack([np.maximum(spans, counted)[:, 0], np.minimum(spans, counted)[:, 1]])
+
+    def observed(self, edges: Ints, windows: Ints, type: ProfileType) -> tuple[Observed, Mapping[Stack, Floats]]:
+        is_open = (windows[:, :1] - _SLACK <= edges[:-1]) & (edges[1:] <= windows[:, 1:] + _SLACK)
+        totals = self.cost.by_sender(edges) * is_open
+        is_kept = totals.any(axis=0)
+        served = self.requests.by_sender(edges) * is_open if self.requests else None
+        if served is not None:
+            is_kept &= served.any(axis=0)
+        if self.strangers:
+            is_kept &= self.strangers.by_sender(edges).sum(axis=0) <= _STRANGERS * totals.sum(axis=0)
+        counts, period = _read(self.cost, edges, is_open, is_kept)
+        stacks = _read(self.requests, edges, is_open, is_kept)[0] if self.requests else {}
+        requests: dict[str, Floats] = {}
+        for stack, row in stacks.items():
+            requests[stack[0]] = requests.get(stack[0], 0) + row
+        worth = _WORTH.get(PROFILE_TYPES[type].value_unit) or (period / 1e9 if period else None)
+        by_host = [
+            _by_host(self.cost.senders, values[:, is_kept]) if values is not None else {}
+            for values in (totals, None if self.strangers else served)
+        ]
+        return Observed(self.began, edges[:-1][is_kept], counts, requests, worth, *by_host), stacks
+
+
+def read_sides(
+    store: Store, name: str, type: ProfileType, chosen: Sequence[Chosen], warm_up: int, is_whole: bool = False
+) -> Read:
+    """Return the control, the release and perhaps the control's start, on one grid that ends with the release.
+
+    Requests are left out unless they can be matched with most samples of the first two. Only the control's end is read,
+    unless it `is_whole`. A side may come back without any block.
+    """
+    sides = [_Side.of(store, name, type, side) for side in chosen]
+    if all(side.requests for side in sides[: RELEASE + 1]):
+        read = _on_grid([side for side in sides if side.requests], type, warm_up, is_whole)
+        if all(len(observed.starts) for observed in read.observed[: RELEASE + 1]):
+            return read
+    sides = [
+        _Side.of(store, name, type, own, may_count=False) if side.requests else side
+        for side, own in zip(sides, chosen, strict=True)
+    ]
+    return _on_grid(sides, type, warm_up, is_whole)
+
+
+def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: bool) -> Read:
+    """A block is a whole number of the coarser source's steps, and begins where one does."""
+    streams = [side.cost for side in sides], [side.requests for side in sides if side.requests]
+    cost_step, request_step = steps = _usual_step(streams[0]), _usual_step(streams[1])
+    step, release = max(steps), sides[RELEASE]
+    coarser = release.requests if release.requests and request_step > cost_step else release.cost
+    windows = [side.windows(steps, warm_up) for side in sides]
+    spans = [(int(own[:, 0].min()), int(own[:, 1].max())) for own in windows]
+    end = spans[RELEASE][1] - (spans[RELEASE][1] - int(coarser.times.max())) % step
+    length = end - spans[RELEASE][0]
+    least = (spans[CONTROL][1] - spans[CONTROL][0]) / _CONTROL_BLOCKS if is_whole else 1
+    width = step * max(int(np.ceil(max(least, length / _MOST_BLOCKS, min(length // _FEWEST_BLOCKS, _USUAL_WIDTH)) / step)), 1)
+    if not is_whole:
+        longest = min(_CONTROL_BLOCKS * width, max(HOUR + length, _LEAST_CONTROL_BLOCKS * width))
+        spans[CONTROL] = max(spans[CONTROL][0], spans[CONTROL][1] - longest), spans[CONTROL][1]
+    read = []
+    for side, own, (first, last) in zip(sides, windows, spans, strict=True):
+        first, last = (first - end) // width, -((end - last) // width)
+        read.append(side.observed(end + width * np.arange(first, max(last, first + 1) + 1), own, type))
+    kept = [pair for at, pair in enumerate(read) if at <= RELEASE or len(pair[0].starts)]
+    return Read(width, _as_counts([observed for observed, _ in kept], type), [stacks for _, stacks in kept])
+
+
+def _usual_step(streams: Sequence[_Stream]) -> int:
+    steps = np.concatenate([np.zeros(0), *(stream.steps() for stream in streams)])
+    return int(np.quantile(steps, 0.5, method="lower")) if len(steps) else 1
+
+
+def _read(stream: _Stream, edges: Ints, is_open: Mask, is_kept: Mask) -> tuple[dict[Stack, Floats], int | None]:
+    """Return each stack's counts in the kept blocks, and their period. `is_open` has a row for each sender, or one."""
+    alike = defaultdict(list)
+    for sender, row in zip(stream.senders, np.broadcast_to(is_open, (len(stream.senders), len(is_kept))), strict=True):
+        if (row := row & is_kept).any():
+            alike[row.tobytes()].append(sender)
+    pieces = [(np.frombuffer(row, bool), *over_time(stream.files, same, edges)) for row, same in alike.items()]
+    finest = min((period for *_, period in pieces if period), default=None)
+    counts: dict[Stack, Floats] = {}
+    for row, stacks, matrix, period in pieces:
+        matrix = (matrix * row)[:, is_kept] * (period / finest if period and finest else 1)
+        for at in np.flatnonzero(matrix.any(axis=1)).tolist():
+            counts[stacks[at]] = counts.get(stacks[at], 0) + matrix[at]
+    return counts, finest
+
+
+def _by_host(chosen: Sequence[Sender], rows: Floats) -> dict[str, Floats]:
+    hosts: dict[str, Floats] = {}
+    for sender, row in zip(chosen, rows, strict=True):
+        host = next((sender.labels[key] for key in _HOST_KEYS if key in sender.labels), "")
+        hosts[host] = hosts.get(host, 0) + row
+    return hosts
+
+
+def _as_counts(observed: list[Observed], type: ProfileType) -> list[Observed]:
+    """Divide microseconds or bytes by their usual ratio of variance to mean, which makes them as noisy as counts."""
+    rows = np.array(list(observed[CONTROL].counts.values()))
+    if PROFILE_TYPES[type].noise == "counts" or rows.ndim < 2 or rows.shape[1] < 2:
+        return observed
+    means = rows.mean(axis=1)
+    dispersions = np.mean(np.diff(rows) ** 2, axis=1) / 2 / means
+    order = np.argsort(dispersions)
+    unit = max(float(dispersions[order][np.searchsorted(means[order].cumsum(), means.sum() / 2)]), 1)
+    return [
+        replace(
+            side,
+            counts={stack: row / unit for stack, row in side.counts.items()},
+            worth=side.worth and side.worth * unit,
+        )
+        for side in observed
+    ]
