@@ -10,6 +10,7 @@ from perfsift.config.releases import Check, RequestSource
 from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
 from perfsift.config.values import Duration, LocalPath, Name, Settings, whole_seconds
+from perfsift.core.costs import Cost
 from perfsift.core.units import MINUTE, format_duration
 
 DEFAULT_BIN = 10 * MINUTE
@@ -37,6 +38,10 @@ class Service(Settings):
     check: Check = Check()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     scans: tuple[Scan, ...] = ()
+
+    def priced(self, cost: Cost, share: float) -> Cost:
+        """Return the cost of this share of the service's CPU with its price. `cores` overrules what was sampled."""
+        return cost.priced(self.cores and self.cores * share, self.core_price, self.currency)
 
     @model_validator(mode="before")
     @classmethod

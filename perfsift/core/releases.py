@@ -1,7 +1,7 @@
 """The records of a release's check. Shares are of the control's cost, at the release's mix of requests."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from perfsift.core.causes import Cause
@@ -27,10 +27,11 @@ class ReleaseDifference:
     callee: str | None = None
     moved: float = 0
     moved_from: tuple[str, ...] = ()
+    inclusive: float = 0  # the subroutine's share before, with all that it calls
     cost: Cost | None = None  # as it would be at full roll-out
     causes: tuple[Cause, ...] = ()
     growth: tuple[Growth, ...] = ()
-    trace: Trace = Trace()
+    trace: Trace = field(default_factory=Trace)
     regression: str | None = None  # the id under which it is reported
 
     @property

@@ -20,10 +20,9 @@ from perfsift.detect.diff.inconclusive import check_conclusive, overlap_problem,
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.ingest import read_profiles
 from perfsift.report.differences import Compared, Comparison, Entry
-from perfsift.rootcause.commit_reader import CommitReader
-from perfsift.rootcause.edits import undone
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
+from perfsift.rootcause.ranges import changes_between
 from perfsift.scan.services import recorded_changes, repository_of, service_names
 from perfsift.state import State
 from perfsift.store import Store
@@ -35,7 +34,6 @@ LEAST_SAMPLES = 200  # on each side
 
 _HISTORY = 32  # in lengths of the shorter side
 _BLOCKS = 128
-_MOST_COMMITS = 500
 _MOST_CHOICES = 8
 _HASH = re.compile(r"[0-9a-f]{4,64}")
 
@@ -109,7 +107,7 @@ def compare_stored(
         ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
         revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
-        files, changes = _read_git(repository, revisions) if repository else (frozenset(), [])
+        files, changes = changes_between(repository, revisions) if repository else (frozenset(), [])
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, side_senders, 1).items()}, len(side_senders))
         for side_senders in chosen
@@ -151,10 +149,10 @@ class _Choice:
 
     def _of_revision(self, side: str) -> list[Sender]:
         labelled = list(dict.fromkeys(sender.revision for sender in reversed(self.everyone) if sender.revision))
-        if found := _same_revisions(side, labelled, self.repository):
+        if found := same_revisions(side, labelled, self.repository):
             return [sender for sender in self.everyone if sender.revision in found]
         deployed = list(dict.fromkeys(deploy.revision for deploy in reversed(self.deploys)))
-        if found := _same_revisions(side, deployed, self.repository):
+        if found := same_revisions(side, deployed, self.repository):
             return self._while_deployed(side, found)
         known = labelled or deployed
         remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
@@ -210,7 +208,7 @@ def compare_sides(
             "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
         )
     entries = [
-        Entry(*(getattr(difference, field.name) for field in fields(Entry))) for difference in outcome.differences
+        Entry(*(getattr(difference, field.name, None) for field in fields(Entry))) for difference in outcome.differences
     ]
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
@@ -250,7 +248,7 @@ def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:
     raise InputError("no samples have these labels", remedy if known else "Ingest them with --label.", side)
 
 
-def _same_revisions(side: str, known: Sequence[str], repository: Repository | None) -> list[str]:
+def same_revisions(side: str, known: Sequence[str], repository: Repository | None) -> list[str]:
     """Return the known revisions that `side` names: by label, by any name of the commit, or by part of a hash."""
     commits = repository.resolve([side, *known]) if repository else {}
     found = [label for label in known if commits.get(label, label) == commits.get(side, side)]
@@ -280,20 +278,3 @@ def _revisions(chosen: Sequence[Sequence[Sender]], deploys: Sequence[Deploy]) ->
                 next((deploy for deploy in reversed(deploys) if deploy.time <= time), deploys[0]).revision
             }
     return revisions
-
-
-def _read_git(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
-    """Return the files of both sides and, if each side is one commit, the commits from the first to the second."""
-    commits = repository.resolve(sender for side in revisions for sender in side if sender)
-    old, new = ({commits.get(sender) for sender in side} for side in revisions)
-    if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
-        return repository.files(repository.head) if repository.head else frozenset(), []
-    files = repository.files(before) | repository.files(after)
-    added, dropped = repository.commits(after, before), repository.commits(before, after)
-    if len(added) + len(dropped) > _MOST_COMMITS:
-        log.info("the revisions are over %d commits apart, so only the samples tell what moved", _MOST_COMMITS)
-        return files, []
-    reader = CommitReader(repository)
-    changes = list(reader.read(added).values())
-    changes += [replace(commit, edits=tuple(map(undone, commit.edits))) for commit in reader.read(dropped).values()]
-    return files, [replace(change, time=0, deployed=True) for change in changes]

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 
 from rich.text import Text
 
+from perfsift.core.costs import Cost
 from perfsift.core.frames import split_frame
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Stack
 from perfsift.core.units import counted, format_share
 from perfsift.report.as_json import SubroutineJson, subroutine_fields
 from perfsift.report.contents import part_named
+from perfsift.report.costs import CostJson, cost_phrase
 from perfsift.report.schema import Document, JsonModel, OptionalText
 from perfsift.report.terminal import text
 from perfsift.report.words import points, points_between
@@ -17,7 +20,7 @@ from perfsift.report.words import points, points_between
 SHARES_NOTE = "Percentages are of the CPU time before, adjusted to the same amount of work."
 
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
-_INDENT = " " * 9
+INDENT = " " * 9
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Entry:
     interval: tuple[float, float]
     moved: float
     moved_from: Sequence[str]
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def comparison_lines(comparison: Comparison) -> Iterator[Text]:
     sides = (f"{side.name} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
     yield text(", ".join(filter(None, [" → ".join(sides), comparison.total_change])), "bold")
     for difference in comparison.differences:
-        yield from _difference_lines(difference)
+        yield from difference_lines(difference)
     if comparison.problem:
         yield text(f"Could not tell: {comparison.problem}.", "yellow")
         return
@@ -96,17 +100,19 @@ def all_clear(comparison: Comparison) -> tuple[str, str]:
     )
 
 
-def _difference_lines(difference: Entry) -> Iterator[Text]:
+def difference_lines(difference: Entry, type: ProfileType = "cpu") -> Iterator[Text]:
     name, file = split_frame(difference.subroutine)
     yield Text.assemble(
         text(f"{difference.kind:9}", _STYLES[difference.kind]), text(name, "bold"), text(f" ({file})" * bool(file))
     )
     if difference.moved:
-        yield text(f"{_INDENT}{format_share(difference.moved)} moved here from {', '.join(difference.moved_from)}")
+        yield text(f"{INDENT}{format_share(difference.moved)} moved here from {', '.join(difference.moved_from)}")
     if difference.interval[0] < difference.interval[1]:
         size, bounds = points(difference.after - difference.before), points_between(*difference.interval)
         levels = f"{format_share(difference.before)} → {format_share(difference.after)}"
-        yield text(f"{_INDENT}{what_changed(difference)}: {levels}, {size} (95%: {bounds})")
+        yield text(f"{INDENT}{what_changed(difference)}: {levels}, {size} (95%: {bounds})")
+    if difference.kind != "moved" and (cost := cost_phrase(difference.cost, type)):
+        yield text(f"{INDENT}{cost}")
 
 
 def what_changed(difference: Entry) -> str:
@@ -131,6 +137,7 @@ class DifferenceJson(JsonModel):
     interval: list[float]
     moved: float
     moved_from: list[SubroutineJson]
+    cost: CostJson | None
 
 
 class ComparisonJson(Document):

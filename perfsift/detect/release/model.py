@@ -78,7 +78,9 @@ def _counted_work(blocks: Blocks, periods: Periods) -> Floats:
     return work
 
 
-def _is_in_code(blocks: Blocks, suspect: Suspect, counted: Mask, edited: Collection[str], top_levels: Collection[str]) -> bool:
+def _is_in_code(
+    blocks: Blocks, suspect: Suspect, counted: Mask, edited: Collection[str], top_levels: Collection[str]
+) -> bool:
     """Return whether a difference is a function's, and not that of its endpoint or of its traffic."""
     difference, rows = suspect
     if difference.kind == "traffic":

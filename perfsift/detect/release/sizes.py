@@ -21,7 +21,7 @@ def described(blocks: Blocks, rates: Rates, rows: Mask, subroutine: str) -> Rele
     before, after, error = (float(values[0]) for values in (estimate.before, estimate.after, estimate.error))
     old, new = rates.baseline * rows, rates.counts @ rates.periods.after * rows
     old, new = ratio(old * before, old.sum()), ratio(new * after, new.sum())
-    chosen = np.flatnonzero(new != old)
+    chosen, below = np.flatnonzero(new != old), blocks.tree.containing(blocks.tree.stacks.number.get(subroutine, -1))
     chosen = chosen[np.argsort((old - new)[chosen], kind="stable")[:_MOST_STACKS]]
     return ReleaseDifference(
         "slower",
@@ -29,6 +29,7 @@ def described(blocks: Blocks, rates: Rates, rows: Mask, subroutine: str) -> Rele
         before,
         after,
         error,
+        inclusive=max(before, float(ratio(rates.baseline @ below, rates.baseline.sum()))),
         cost=_cost(blocks, rates, new - old),
         growth=tuple(Growth(blocks.tree.stacks[row], float(old[row]), float(new[row])) for row in chosen.tolist()),
         trace=_trace(blocks, rates, ratio(samples, exposure)[0] * rates.share_of_level(sets, exposure)[0]),
@@ -41,7 +42,9 @@ def even_rise_described(blocks: Blocks, rates: Rates, change: Estimate, subrouti
     levels = ratio(sets @ rates.counts, rates.expected(sets))[0]
     cost = _cost(blocks, rates, rise * ratio(rates.baseline, rates.baseline.sum()))
     trace = _trace(blocks, rates, ratio(levels, levels[rates.periods.before].mean()))
-    return ReleaseDifference("slower", subroutine, 1, 1 + rise, float(change.error[0]), cost=cost, trace=trace)
+    return ReleaseDifference(
+        "slower", subroutine, 1, 1 + rise, float(change.error[0]), inclusive=1, cost=cost, trace=trace
+    )
 
 
 def rollout_share(blocks: Blocks, period: Mask) -> float:

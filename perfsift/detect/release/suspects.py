@@ -68,7 +68,7 @@ def find_suspects(blocks: Blocks, periods: Periods, work: Floats, code: Code) ->
 
 
 def _with_rows(differences: Iterable[Difference], tree: CallTree, counts: Floats) -> Iterator[Suspect]:
-    """Of the stack sets that a difference's names may stand for, each takes the one whose shares are nearest its own."""
+    """Of the stack sets that its names may stand for, each takes the one whose shares are nearest its own."""
     shares, free = counts / counts.sum(axis=1, keepdims=True), np.ones(len(tree.stacks), bool)
     for difference in sorted(differences, key=lambda found: (found.kind == "traffic", found.before + found.after)):
         names = difference.subroutine, *difference.moved_from

@@ -31,7 +31,7 @@ from perfsift.store.selecting import senders
 
 LONGEST = 6 * HOUR  # of a release is looked at; by then the scans have it
 
-_CONTROL, _CONTROL_BINS = HOUR, 24  # before the release, whichever is longer
+_CONTROL_BINS = 24  # of the control, or an hour if that is longer, are at hand
 _MOST_ENDPOINTS, _MOST_COMMITS = 20, 100
 _WHOLE = 0.95  # of the work: a release with so much is no canary
 _BUCKET = 2**0.5  # from one of the middleware's bounds of latency to the next
@@ -70,17 +70,13 @@ class Checker:
 
     def _read(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
         end = min(release.last + 1, as_of, release.first + LONGEST)
-        is_concurrent = control.first < end and control.last >= release.first
-        control_end = min(control.last + 1, end if is_concurrent else as_of)
-        history = max(_CONTROL, _CONTROL_BINS * self.service.bin if self.service.bin > _CONTROL else 0)
-        control_start = max(control.first, min(control_end, release.first) - history)
+        control_end = min(control.last + 1, end if control.first < end else as_of)
+        history = max(HOUR, _CONTROL_BINS * self.service.bin)
         spans = [
-            (control, control_start, control_end),
+            (control, max(control.first, min(control_end, release.first) - history), control_end),
             (release, release.first, end),
-            (control, control.first, min(control.first + end - release.first, control_start, control_end)),
+            (control, control.first, min(control.first + end - release.first, control_end)),
         ]
-        if control_start == control.first:
-            spans[-1] = control, control.first, min(control.first + end - release.first, control_end)
         chosen = []
         for rollout, start, until in spans:
             revision = rollout.revision if rollout.is_labelled else None
@@ -103,7 +99,9 @@ class Checker:
         changes = [replace(change, time=started) for change in changes]
         touches = find_touches(changes, sorted({frame for growth in rise.growth for frame in growth.stack}))
         # The release is known to have done it, so its commits are suspects even if none touches the code that grew.
-        causes = rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
+        causes = (
+            rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
+        )
         return replace(difference, causes=tuple(with_diff(cause, self.repository.diff) for cause in causes))
 
 
@@ -134,7 +132,10 @@ def _endpoints(
 ) -> tuple[EndpointChange, ...]:
     """Return what each revision did for the costliest endpoints."""
     is_known = all(observed.worth for observed in blocks.observed)
-    costs = [np.bincount(blocks.endpoint, (blocks.counts * blocks.worth) @ period, len(blocks.endpoints)) for period in periods]
+    costs = [
+        np.bincount(blocks.endpoint, (blocks.counts * blocks.worth) @ period, len(blocks.endpoints))
+        for period in periods
+    ]
     changes = []
     for at in [at for at in np.argsort(-costs[RELEASE]).tolist() if at and blocks.requests[at].any()][:_MOST_ENDPOINTS]:
         frame, sides = blocks.endpoints[at], []

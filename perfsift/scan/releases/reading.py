@@ -1,5 +1,6 @@
 """Reads two revisions in blocks of time, each block with the requests that its samples were spent on."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -154,8 +155,7 @@ def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: 
     spans = [(int(own[:, 0].min()), int(own[:, 1].max())) for own in windows]
     end = spans[RELEASE][1] - (spans[RELEASE][1] - int(coarser.times.max())) % step
     length = end - spans[RELEASE][0]
-    least = (spans[CONTROL][1] - spans[CONTROL][0]) / _CONTROL_BLOCKS if is_whole else 1
-    width = step * max(int(np.ceil(max(least, length / _MOST_BLOCKS, min(length // _FEWEST_BLOCKS, _USUAL_WIDTH)) / step)), 1)
+    width = block_width(length, step, (spans[CONTROL][1] - spans[CONTROL][0]) * is_whole / _CONTROL_BLOCKS)
     if not is_whole:
         longest = min(_CONTROL_BLOCKS * width, max(HOUR + length, _LEAST_CONTROL_BLOCKS * width))
         spans[CONTROL] = max(spans[CONTROL][0], spans[CONTROL][1] - longest), spans[CONTROL][1]
@@ -165,6 +165,12 @@ def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: 
         read.append(side.observed(end + width * np.arange(first, max(last, first + 1) + 1), own, type))
     kept = [pair for at, pair in enumerate(read) if at <= RELEASE or len(pair[0].starts)]
     return Read(width, _as_counts([observed for observed, _ in kept], type), [stacks for _, stacks in kept])
+
+
+def block_width(length: int, step: int, least: float = 0) -> int:
+    """Return the seconds in a block of a release that has run for so long: a whole number of steps."""
+    wanted = max(least, length / _MOST_BLOCKS, min(length // _FEWEST_BLOCKS, _USUAL_WIDTH), 1)
+    return step * math.ceil(wanted / step)
 
 
 def _usual_step(streams: Sequence[_Stream]) -> int:

@@ -1,0 +1,68 @@
+"""Finds the release and the control that `check` is asked about, and checks them."""
+
+from perfsift.config import Config
+from perfsift.core.errors import InputError
+from perfsift.core.measure import ProfileType
+from perfsift.core.releases import ReleaseCheck
+from perfsift.queries.comparing import same_revisions
+from perfsift.report.words import short_revision
+from perfsift.rootcause.git import Repository
+from perfsift.scan.releases.checking import Checker
+from perfsift.scan.releases.history import History
+from perfsift.scan.services import repository_of, service_names
+from perfsift.state import State
+from perfsift.store.rollouts import Rollout
+
+_MOST_NAMED = 3
+
+
+def only_service(config: Config, name: str | None, type: ProfileType = "cpu") -> str:
+    """Return the service that is named, or else the only one."""
+    if name and name in State.of(config).store.services(type):
+        return name
+    if len(names := service_names(config, [name] if name else [])) != 1:
+        cause = f"there are several services: {', '.join(names)}" if names else "there is no service"
+        raise InputError(cause, "Name one with --service." if names else "Record or ingest its profiles first.")
+    return names[0]
+
+
+def check_revision(
+    config: Config,
+    name: str,
+    revision: str | None,
+    against: str | None,
+    as_of: int,
+    type: ProfileType = "cpu",
+    fetch: bool = False,
+) -> ReleaseCheck:
+    """Return the check of a revision's latest roll-out, by default the newest revision's.
+
+    One that has sent nothing is undecided, as it may be about to.
+    """
+    state, service = State.of(config), config.service(name)
+    history = History.of(state, name, service, as_of, type)
+    with repository_of(state.store, service, fetch) as repository:
+        newest = next(reversed(history.rollouts), None)
+        if not (release := _named(revision, history, repository) if revision else newest):
+            reason = f"no samples have this revision yet; {_known(history)}"
+            return ReleaseCheck(
+                service=name, revision=revision or "", started=as_of, as_of=as_of, type=type, reason=reason
+            )
+        control = history.control_of(release)
+        if against:
+            earlier = History([rollout for rollout in history.rollouts if rollout.first <= release.last])
+            if not (control := _named(against, earlier, repository) or _named(against, history, repository)):
+                raise InputError(f"no samples have this revision; {_known(history)}", "Name another.", against)
+            if control.revision == release.revision:
+                raise InputError("it is the revision that is checked", "Name another, or leave it out.", "--against")
+        return Checker(state.store, name, service, repository, type).check(release, control, as_of)
+
+
+def _named(revision: str, history: History, repository: Repository | None) -> Rollout | None:
+    known = list(dict.fromkeys(rollout.revision for rollout in history.rollouts))
+    return history.latest_of(same_revisions(revision, known, repository))
+
+
+def _known(history: History) -> str:
+    newest = list(dict.fromkeys(short_revision(rollout.revision) for rollout in reversed(history.rollouts)))
+    return f"the newest are {', '.join(newest[:_MOST_NAMED])}" if newest else "none has a revision at all"

@@ -1,0 +1,148 @@
+"""What `check` prints, for people and for programs."""
+
+from collections.abc import Iterator
+
+from rich.text import Text
+
+from perfsift.core.frames import split_frame
+from perfsift.core.measure import ProfileType
+from perfsift.core.releases import ReleaseCheck, ReleaseDifference, ReleaseVerdict
+from perfsift.core.units import format_duration, format_share
+from perfsift.report.as_json import CauseJson, subroutine_fields
+from perfsift.report.as_text import cause_heading
+from perfsift.report.costs import CostJson, amount, cost_phrase
+from perfsift.report.differences import INDENT, DifferenceJson, Entry, difference_lines
+from perfsift.report.markup import plain
+from perfsift.report.schema import Document, JsonModel, OptionalText, Time
+from perfsift.report.terminal import text
+from perfsift.report.words import short_revision
+
+_STYLES = {"slower": "bold red", "fine": "bold green", "undecided": "bold yellow"}
+
+
+def headline(check: ReleaseCheck) -> str:
+    against = f" {'than' if check.verdict == 'slower' else 'against'} {short_revision(check.control)}"
+    return f"{check.service} {short_revision(check.revision)} is {check.verdict}{against * bool(check.control)}"
+
+
+def per_request(check: ReleaseCheck) -> str:
+    """Return the cost of a request before and after, or nothing."""
+    if not check.per_request or not check.per_request[0]:
+        return ""
+    before, after = check.per_request
+    return f"{amount(before, check.type)} → {amount(after, check.type)} ({after / before - 1:+z.1%})"
+
+
+def remarks(check: ReleaseCheck) -> Iterator[str]:
+    """Yield sentences on what the verdict rests on, and on what it could not have seen."""
+    if check.reason:
+        yield f"{check.reason[0].upper()}{check.reason[1:]}."
+    if check.is_canary:
+        yield f"It is a canary with {format_share(check.share, 2)} of the work. Costs are as at full roll-out."
+    if check.smallest and check.smallest_in_heaviest:
+        yield (
+            f"The smallest rise that it could have seen is {format_share(check.smallest, 2)} of the whole in a typical "
+            f"function, and {format_share(check.smallest_in_heaviest, 2)} in the heaviest."
+        )
+        left_out = f", without its first {format_duration(check.warm_up)}" if check.warm_up else ""
+        yield f"It compared {check.samples[1]:,} samples of the release{left_out}, with {check.samples[0]:,}."
+        if check.even is None:
+            yield "Requests are not counted, so an endpoint or a service that got evenly dearer would look busier."
+
+
+def entry_of(difference: ReleaseDifference) -> Entry:
+    names = "kind", "subroutine", "part", "callee", "before", "after", "interval", "moved", "moved_from", "cost"
+    return Entry(**{name: getattr(difference, name) for name in names})
+
+
+def check_lines(check: ReleaseCheck) -> Iterator[Text]:
+    yield text(headline(check), _STYLES[check.verdict])
+    if figures := per_request(check):
+        yield text(f"A request costs {figures}, at the same mix of requests.")
+    for difference in check.differences:
+        yield from difference_lines(entry_of(difference), check.type)
+        for cause in difference.causes[:1]:
+            yield text(INDENT) + cause_heading(cause)
+            yield text(f"{INDENT}{cause.reason}")
+    yield from map(text, remarks(check))
+
+
+def check_markdown(check: ReleaseCheck) -> str:
+    lines = [f"### {plain(headline(check))}", ""]
+    lines += [f"A request costs {figures}.", ""] if (figures := per_request(check)) else []
+    for difference in check.differences:
+        size = cost_phrase(difference.cost, check.type) or f"{difference.size:+.1%} of the whole"
+        causes = "".join(f". Cause: {cause_heading(cause).plain}" for cause in difference.causes[:1])
+        lines.append(f"- **{difference.kind}** {plain(f'{split_frame(difference.subroutine)[0]}: {size}{causes}')}")
+    return "\n".join([*lines, *[""] * bool(check.differences), " ".join(map(plain, remarks(check))), ""])
+
+
+class ReleaseDifferenceJson(DifferenceJson):
+    causes: list[CauseJson]
+    regression: str | None
+    """The id under which the server reports it."""
+
+
+class ServedJson(JsonModel):
+    requests: int
+    per_request: float | None
+    latency: float | None
+    """The median, in seconds."""
+    error_rate: float | None
+
+
+class EndpointJson(JsonModel):
+    endpoint: str
+    before: ServedJson
+    after: ServedJson
+
+
+class CommitJson(JsonModel):
+    id: str
+    title: str
+    author: str
+
+
+class CheckJson(Document):
+    service: str
+    revision: str
+    against: OptionalText
+    type: ProfileType
+    started: Time
+    as_of: Time
+    verdict: ReleaseVerdict
+    reason: OptionalText
+    """Why it is undecided."""
+    differences: list[ReleaseDifferenceJson]
+    samples: list[int]
+    share: float
+    """The part of the work that it does: less than 1 for a canary."""
+    smallest_change: float | None
+    smallest_change_in_heaviest: float | None
+    ruled_out: float | None
+    """No function or endpoint rose by more than this share."""
+    per_request: list[float] | None
+    endpoints: list[EndpointJson]
+    commits: list[CommitJson]
+    ended: Time | None
+    rolled_back: bool
+
+
+def check_json(check: ReleaseCheck) -> CheckJson:
+    differences = [
+        ReleaseDifferenceJson.of(
+            difference,
+            **subroutine_fields(difference.subroutine),
+            moved_from=list(map(subroutine_fields, difference.moved_from)),
+            cost=difference.cost and CostJson.of(difference.cost),
+        )
+        for difference in check.differences
+    ]
+    return CheckJson.of(
+        check,
+        against=check.control,
+        differences=differences,
+        smallest_change=check.smallest,
+        smallest_change_in_heaviest=check.smallest_in_heaviest,
+        rolled_back=check.is_rolled_back,
+    )
