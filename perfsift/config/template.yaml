@@ -47,6 +47,9 @@ services:
       #~ codecs: [shop/codec/*, "*.serialize"]
     #~ metrics:                     # latency, throughput and the like
       #~ - {name: latency, unit: s, prometheus: "http://127.0.0.1:9090", query: "job:latency_seconds:p99"}
+    #~ requests:                    # their counts, unless the middleware or a table gives them
+      #~ prometheus: http://127.0.0.1:9090
+      #~ query: sum by (endpoint, revision) (rate(http_requests_total[1m]))
     #~ scans:
       #~ - name: steps
         #~ threshold: 0.05%         # the smallest rise to report, as a share of the service's CPU
