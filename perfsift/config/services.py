@@ -9,7 +9,8 @@ from perfsift.config.metrics import Metrics
 from perfsift.config.releases import Check, RequestSource
 from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
-from perfsift.config.values import Duration, LocalPath, Name, Settings, whole_seconds
+from perfsift.config.values import Duration, LocalPath, Name, Settings, Size, whole_seconds
+from perfsift.core.budget import DEFAULT_MEMORY
 from perfsift.core.costs import Cost
 from perfsift.core.units import MINUTE, format_duration
 
@@ -37,6 +38,7 @@ class Service(Settings):
     requests: RequestSource | None = None
     check: Check = Check()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
+    memory: Size = Field(default=DEFAULT_MEMORY, gt=0)  # for its stacks in a scan, a comparison or a page
     scans: tuple[Scan, ...] = ()
 
     def priced(self, cost: Cost, share: float) -> Cost:

@@ -10,20 +10,31 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, lru_cache
-from itertools import chain, pairwise
-from operator import itemgetter
+from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    AliasChoices,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic.json_schema import SkipJsonSchema
 from pydantic_core import to_json
 
 from perfsift.core.calls import StackTable
 from perfsift.core.errors import ConfigError, InputError, TooLargeError
 from perfsift.core.frames import join_frame
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
-from perfsift.core.model import Profile
+from perfsift.core.model import Ints, Profile
+from perfsift.core.number_lists import NumberLists, lifted
+from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import DAY, END_OF_TIME, HOUR
 
 PUSH_PATH = "/api/v1/push"
@@ -35,17 +46,23 @@ MAX_STACK_TEXT = 256 << 20  # a few numbers can stand for a long frame many time
 MAX_DAYS = 8  # the store writes files for each stretch of time
 FURTHEST_AHEAD = HOUR  # of the receiver's clock
 MAX_PROFILES = 1000
+UNKNOWN_VERSION = "not a batch of version 1 at 'version'"  # in the reply of a server that knows no later one
 MAX_LABELS, LONGEST_TEXT, LONGEST_FRAME = 32, 255, 2000
 
 _PIECE_FRAMES = 500_000  # a piece of this many stays well within the limits
 _SEND_LESS = "Send less at a time."
 _Text = Annotated[str, Field(min_length=1, max_length=LONGEST_TEXT)]
-_Index = Annotated[int, Field(ge=0)]
+_Index = Annotated[int, Field(ge=0, lt=2**31)]
 _Row = tuple[_Index, Annotated[int, Field(ge=0, lt=END_OF_TIME)], Annotated[int, Field(gt=0)]]
+_Lifted = SkipJsonSchema[_Index | None]
+_LISTS = ("stacks", "samples", "values")
 
 
 class BatchProfile(BaseModel):
-    """A stack lists positions in `frames`, root first. A sample is a position in `stacks`, a second and a count."""
+    """A stack lists positions in `frames`, root first. A sample is a position in `stacks`, a second and a count.
+
+    With `shared`, a stack begins with so many frames of the one before it, and lists only the rest.
+    """
 
     model_config = ConfigDict(strict=True)  # unknown keys pass, so that agents can be upgraded before their server
 
@@ -56,17 +73,37 @@ class BatchProfile(BaseModel):
     labels: dict[_Text, Annotated[str, Field(max_length=LONGEST_TEXT)]] = Field(default={}, max_length=MAX_LABELS)
     period_ns: int | None = Field(default=None, gt=0, lt=2**63)
     frames: list[Annotated[str, Field(min_length=1)]] = Field(fail_fast=True)
+    shared: list[_Index] = Field(default=[], fail_fast=True)
     stacks: list[Annotated[list[_Index], Field(min_length=1, fail_fast=True)]] = Field(fail_fast=True)
     # Other types than `cpu` are sent as `values`. A server that knows no types then refuses them, and does not take
     # them for CPU samples.
     samples: list[_Row] = Field(fail_fast=True, validation_alias=AliasChoices("samples", "values"))
+    # Large lists are read apart by `lifted`, and are empty above.
+    lifted_stacks: _Lifted = Field(default=None, validation_alias="stacks#")
+    lifted_samples: _Lifted = Field(default=None, validation_alias=AliasChoices("samples#", "values#"))
+    _listed: NumberLists
+    _rows: Ints
 
     @model_validator(mode="after")
-    def _check_numbers(self) -> Self:
-        if max(chain.from_iterable(self.stacks), default=-1) >= len(self.frames):
+    def _check_numbers(self, info: ValidationInfo) -> Self:
+        lists = dict(enumerate(info.context or ()))
+        self._listed = listed = lists.get(self.lifted_stacks) or NumberLists.of(self.stacks)  # type: ignore[arg-type]
+        rows = lists.get(self.lifted_samples) or NumberLists.of(  # type: ignore[arg-type]
+            [(stack, time, min(count, 2 * MAX_SAMPLES)) for stack, time, count in self.samples]
+        )
+        if (np.diff(rows.offsets) != 3).any():
+            raise ValueError("a sample is not three numbers")
+        self._rows = stack, time, count = rows.flat.astype(np.int64).reshape(-1, 3).T
+        if listed.flat.max(initial=-1) >= len(self.frames):
             raise ValueError("a stack has a frame that is not listed")
-        if max(self.samples, default=(-1,))[0] >= len(self.stacks):
+        if stack.max(initial=-1) >= len(added := np.diff(listed.offsets)):
             raise ValueError("a sample has a stack that is not listed")
+        if time.max(initial=0) >= END_OF_TIME or count.min(initial=1) < 1:
+            raise ValueError("a sample's time must be before the year 10000, and its count greater than 0")
+        if self.shared and (
+            len(self.shared) != len(added) or (np.append(0, self.shared + added)[:-1] < self.shared).any()
+        ):
+            raise ValueError("`shared` needs a number for each stack, and none above the depth of the stack before")
         return self
 
     @field_validator("frames")
@@ -74,20 +111,36 @@ class BatchProfile(BaseModel):
     def _shorten(cls, frames: list[str]) -> list[str]:
         return all_shortened(frames)
 
+    @property
+    def rows(self) -> Ints:
+        """The samples' stacks, seconds and counts."""
+        return self._rows
+
+    @property
+    def depth(self) -> int:
+        """The frames of all stacks together."""
+        return len(self._listed.flat) + sum(self.shared)
+
     def stack_text(self) -> int:
-        return sum(map(list(map(len, self.frames)).__getitem__, chain.from_iterable(self.stacks)))
+        lengths, (flat, offsets) = np.fromiter(map(len, self.frames), np.int64), self._listed
+        if not self.shared:
+            return int(lengths.take(flat).sum())
+        return int(PrefixTree(self.frames, np.array(self.shared), flat, offsets).sums(lengths[flat]).sum())
 
     def profile(self) -> Profile:
-        frames = list(map(_frame, self.frames))
-        stacks = [tuple(map(frames.__getitem__, stack)) for stack in self.stacks]
-        index, times, counts = np.fromiter(chain.from_iterable(self.samples), np.int64).reshape(-1, 3).T
+        text, (flat, offsets) = "".join(self.frames), self._listed
+        frames = self.frames if join_frame(text, "") == text else [join_frame(frame, "") for frame in self.frames]
+        stacks = StackTable(frames, flat.astype(np.int32, copy=False), offsets)
+        if self.shared:
+            stacks = PrefixTree(frames, np.array(self.shared), stacks.flat, offsets).table()
+        index, times, counts = self.rows
         return Profile(
             stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin, type=self.type
         )
 
 
 class Batch(BaseModel):
-    version: Literal[1]
+    version: Literal[1, 2]  # the second has `shared`, which a server that knows only the first would pass over
     profiles: list[BatchProfile] = Field(max_length=MAX_PROFILES, fail_fast=True)
 
     @cached_property
@@ -95,30 +148,25 @@ class Batch(BaseModel):
         """The sum of the values of each type."""
         totals = Counter[ProfileType]()
         for profile in self.profiles:
-            totals[profile.type] += sum(map(itemgetter(2), profile.samples))
+            totals[profile.type] += int(profile.rows[2].sum(dtype=float))
         return totals
 
     @property
     def samples(self) -> int:
         """How many samples it holds. A row of bytes or of microseconds counts as one."""
         sampled = {type for type, traits in PROFILE_TYPES.items() if traits.value_unit == "samples"}
-        rows = sum(len(profile.samples) for profile in self.profiles if profile.type not in sampled)
+        rows = sum(len(profile.rows[2]) for profile in self.profiles if profile.type not in sampled)
         return rows + sum(self.totals[type] for type in sampled)
 
     @cached_property
     def times(self) -> set[int]:
-        return {time for profile in self.profiles for _, time, _ in profile.samples}
+        return {time for profile in self.profiles for time in profile.rows[1].tolist()}
 
     def by_service(self) -> dict[str, list[Profile]]:
         services = defaultdict(list)
         for sent in self.profiles:
             services[sent.service].append(sent.profile())
         return dict(services)
-
-
-@lru_cache(1 << 16)  # a fleet sends the same frames over and over, and they then share their memory too
-def _frame(text: str) -> str:
-    return join_frame(text, "")
 
 
 def shortened(frame: str) -> str:
@@ -133,7 +181,11 @@ def all_shortened(frames: list[str]) -> list[str]:
 
 def check_json_size(text: bytes, name: str) -> None:
     """Refuses, without parsing it, JSON that would fill the memory. Marks inside its strings count too."""
-    if len(text) > MAX_LISTS and (text.count(b",") > MAX_VALUES or text.count(b"[") + text.count(b"{") > MAX_LISTS):
+    if len(text) <= MAX_LISTS:
+        return
+    letters = np.frombuffer(text, np.uint8)
+    commas, *openings = (np.count_nonzero(letters == mark) for mark in b",[{")
+    if commas > MAX_VALUES or sum(openings) > MAX_LISTS:
         cause = f"it holds more than {MAX_VALUES:,} values, or {MAX_LISTS:,} lists and objects"
         raise TooLargeError(cause, _SEND_LESS, name)
 
@@ -163,18 +215,23 @@ def pieces(profile: Profile) -> Iterator[Profile]:
         )
 
 
-def write_batch(profiles: Iterable[tuple[str, Profile]]) -> bytes:
+def write_batch(profiles: Iterable[tuple[str, Profile]], version: Literal[1, 2] = 2) -> bytes:
     """The batch of these profiles, each with the name of its service."""
-    batch = {"version": 1, "profiles": [_written(*pair) for pair in profiles]}
+    batch = {"version": version, "profiles": [_written(*pair, version) for pair in profiles]}
     return gzip.compress(to_json(batch), compresslevel=1)
 
 
-def _written(service: str, profile: Profile) -> dict[str, Any]:
+def _written(service: str, profile: Profile, version: int) -> dict[str, Any]:
     kept = profile.counts != 0
     used, stack_index = np.unique(profile.stack_index[kept], return_inverse=True)
     stacks = StackTable.of(profile.stacks).take(used).compact()
+    frames, flat, offsets, shared = stacks.frames, stacks.flat, stacks.offsets, {}
+    if version > 1:
+        tree, row_of = PrefixTree.joined([stacks])
+        frames, flat, offsets, shared = tree.frames, tree.added, tree.offsets, {"shared": tree.shared.tolist()}
+        stack_index = row_of[stack_index]
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
-    numbers = np.arange(len(stacks.frames)).astype(object)  # equal ones then share their memory
+    numbers = np.arange(len(frames)).astype(object)  # equal ones then share their memory
     samples = list(map(tuple, rows.tolist()))
     return {
         "service": service,
@@ -182,26 +239,30 @@ def _written(service: str, profile: Profile) -> dict[str, Any]:
         "revision": profile.revision,
         "labels": dict(profile.labels),
         "period_ns": profile.period_ns,
-        "frames": [frame.encode(errors="replace").decode() for frame in stacks.frames],  # a file name may be any bytes
-        "stacks": [numbers.take(stacks.flat[start:end]).tolist() for start, end in pairwise(stacks.offsets.tolist())],
+        "frames": [frame.encode(errors="replace").decode() for frame in frames],  # a file name may be any bytes
+        **shared,
+        "stacks": [numbers.take(flat[start:end]).tolist() for start, end in pairwise(offsets.tolist())],
         **({"samples": samples} if profile.type == "cpu" else {"type": profile.type, "values": samples}),
     }
 
 
 def read_batch(data: bytes, name: str) -> Batch:
     check_json_size(text := _inflated(data, name), name)
+    rest, lists = lifted(text, _LISTS)
     try:
-        batch = Batch.model_validate_json(text)
+        batch = Batch.model_validate_json(rest, context=lists)
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
         where = f" at {'.'.join(map(str, fault['loc']))[:80]!r}" if fault["loc"] else ""
         remedy = "Send what `perfsift agent` of this version writes."
-        raise InputError(f"this is not a batch of version 1{where} ({fault['msg']})", remedy, name) from None
+        raise InputError(f"this is not a batch of version 1 or 2{where} ({fault['msg']})", remedy, name) from None
     for type, total in batch.totals.items():
         if total > MAX_SAMPLES:
             unit = PROFILE_TYPES[type].value_unit
             raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} {unit}", f"Give counts of {unit}.", name)
-    could_be_long = len(text) * LONGEST_FRAME > 2 * MAX_STACK_TEXT  # a frame of a stack takes two bytes or more
+    if (depth := sum(profile.depth for profile in batch.profiles)) > MAX_VALUES:
+        raise TooLargeError(f"its stacks spell out to more than {MAX_VALUES:,} frames", _SEND_LESS, name)
+    could_be_long = depth * LONGEST_FRAME > MAX_STACK_TEXT
     if could_be_long and sum(profile.stack_text() for profile in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
     if len({time // DAY for time in batch.times}) > MAX_DAYS:

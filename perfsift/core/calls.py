@@ -40,7 +40,7 @@ class StackTable(Sequence[Stack]):
         return tuple(self.frames[frame] for frame in self.flat[self.offsets[stack] : self.offsets[stack + 1]])
 
     def __iter__(self) -> Iterator[Stack]:
-        frames = tuple(map(self.frames.__getitem__, self.flat.tolist()))
+        frames = tuple(np.array(self.frames, object)[self.flat].tolist())
         return (frames[start:end] for start, end in pairwise(self.offsets.tolist()))
 
     def take(self, stacks: Ints) -> Self:
@@ -107,11 +107,7 @@ class StackTable(Sequence[Stack]):
 
     def calls(self, positions: Ints) -> tuple[Ints, Ints, Ints]:
         """The callees and callers of the distinct calls at `positions`, and which of them each position makes."""
-        base = len(self.frames) + 1
-        keys, call_at = np.unique(
-            self.flat[positions].astype(np.int64) * base + self.caller_at[positions] + 1, return_inverse=True
-        )
-        return keys // base, keys % base - 1, call_at
+        return distinct_calls(self.flat[positions], self.caller_at[positions], len(self.frames))
 
     def containing(self, frames: Ints | int, caller: int | None = None) -> Mask:
         """The stacks with any of these frames; with `caller`, only where it calls them."""
@@ -153,6 +149,20 @@ class StackTotals:
     frame_ids: Hashes
 
 
+def distinct_calls(callees: Ints, callers: Ints, frames: int) -> tuple[Ints, Ints, Ints]:
+    """Return the distinct pairs, in order of callee and caller, and which of them each pair is."""
+    usual = np.full(frames, NO_CALLER - 1)
+    usual[callees] = callers
+    others = np.flatnonzero(usual[callees] != callers)  # most functions have one caller, and those need no sorting
+    called, base = np.flatnonzero(usual >= NO_CALLER), np.int64(frames + 1)
+    keys = np.append(called * base + usual[called], callees[others] * base + callers[others]) + 1
+    keys, key_of = np.unique(keys, return_inverse=True)
+    usual[called] = key_of[: len(called)]
+    call_at = usual[callees]
+    call_at[others] = key_of[len(called) :]
+    return keys // base, keys % base - 1, call_at
+
+
 def call_keys(callee_ids: Hashes, caller_ids: Hashes) -> Hashes:
     """One number for each call. A root's caller has the id 0."""
     return callee_ids + caller_ids * np.uint64(0x9E3779B97F4A7C15)
@@ -170,4 +180,12 @@ def normal_counts(counts: Mapping[Stack, int], roots: Sequence[str]) -> Counter[
 def ranges(starts: Ints, ends: Ints) -> Ints:
     """The ranges from each start to its end, one after the other."""
     lengths = ends - starts
-    return np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+    places: Ints = np.repeat(ends - np.cumsum(lengths), lengths)
+    places += np.arange(len(places))
+    return places
+
+
+def blocks(sizes: Ints, most: int) -> list[slice]:
+    """Runs of items whose sizes add up to about `most`."""
+    starts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most, prepend=-1))
+    return [slice(start, end) for start, end in pairwise([*starts.tolist(), len(sizes)])]

@@ -16,9 +16,11 @@ from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.prefilter import Grid, prefilter
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.stats.noise import rise_score
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
 _SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
+_FALLEN = -3.0
 # `examine` is many short NumPy calls. Threads that trade the GIL at each are slower than one thread alone.
 _EXAMINING = Lock()
 
@@ -31,6 +33,7 @@ class Screened:
     series: int
     exposed: int  # the series whose noise could reach the threshold: only they can raise a false alarm
     smallest: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # for own series: smallest rise, threshold
+    fallen: list[tuple[float, str]] = field(default_factory=list)  # z-scores of subroutines that cost may have left
 
     @classmethod
     def together(cls, shards: Sequence[Self]) -> Self:
@@ -38,7 +41,8 @@ class Screened:
         candidates = [candidate for shard in shards for candidate in shard.candidates]
         candidates.sort(key=lambda candidate: (candidate.subroutine, candidate.part, candidate.callee or ""))
         series, exposed = sum(shard.series for shard in shards), sum(shard.exposed for shard in shards)
-        return cls(candidates, series, exposed, np.vstack([shard.smallest for shard in shards]))
+        fallen = sorted(fall for shard in shards for fall in shard.fallen)
+        return cls(candidates, series, exposed, np.vstack([shard.smallest for shard in shards]), fallen)
 
 
 def by_subroutine(block: SeriesBlock) -> tuple[Ints, sparse.csr_array]:
@@ -73,11 +77,18 @@ def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan)
         _Kind("call", each_row, block.inclusive, inclusive_sums, calls, is_called & is_shared),
     ]
     traffic_sums = grid.running(workload.traffic.direct)
+    fallen = []
     for kind in kinds:
         chosen = np.flatnonzero(kind.exists)
         for batch in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)) if len(chosen) else ():
             by_group = kind.by_group[batch].toarray()
-            rough = prefilter(kind.adding[batch] @ kind.sums, proportions(by_group) @ traffic_sums, grid)
+            sums, exposure = kind.adding[batch] @ kind.sums, proportions(by_group) @ traffic_sums
+            rough = prefilter(sums, exposure, grid)
+            if workload.watched is not None:  # of a large service, only the stacks of what changed are read in detail
+                own_rows, scores = batch if kind.part == "call" else firsts[batch], _fall_scores(sums, exposure, grid)
+                fallen += [
+                    (float(scores[at]), block.subroutines[own_rows[at]]) for at in np.flatnonzero(scores < _FALLEN)
+                ]
             exposed += int(np.sum(_SAFE_SCORE * rough.error > rough.least_change(scan)))
             if kind.part == "own":
                 smallest.append(np.column_stack([rough.smallest, rough.least_change(scan)]))
@@ -92,7 +103,17 @@ def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan)
                         )
                     else:
                         candidates.append(examination.candidate(block.subroutines[firsts[row]], kind.part))
-    return Screened(candidates, sum(int(kind.exists.sum()) for kind in kinds), exposed, np.vstack(smallest))
+    return Screened(candidates, sum(int(kind.exists.sum()) for kind in kinds), exposed, np.vstack(smallest), fallen)
+
+
+def _fall_scores(sums: Floats, exposure: Floats, grid: Grid) -> Floats:
+    """Return the z-score of each series' extended window against the end of its history."""
+    first = max(0, grid.analysis - max(1, 3 * grid.windows.recent // grid.length))
+    old, new = (
+        [side[:, end] - side[:, start] for side in (sums, exposure)]
+        for start, end in ((first, grid.analysis), (-2, -1))
+    )
+    return rise_score(*old, *new)
 
 
 class _Kind(NamedTuple):

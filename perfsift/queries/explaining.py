@@ -10,17 +10,21 @@ from perfsift.core.frames import same_file, split_frame
 from perfsift.core.names import normal_frame
 from perfsift.core.units import END_OF_TIME
 from perfsift.detect.series.sensitivity import smallest_rise_of
+from perfsift.detect.series.windows import Series
 from perfsift.queries.charting import ChartSource
 from perfsift.queries.explaining_metrics import explain_metric
 from perfsift.queries.renames import find_rename
 from perfsift.report.explanation import Explanation, Sensitivity
+from perfsift.scan.executors import InProcess
 from perfsift.scan.job import Job, make_job
+from perfsift.scan.large.workload import fit_large_workload
 from perfsift.scan.methods import METHODS
 from perfsift.scan.services import open_changes, service_names
 from perfsift.scan.trees import call_tree
 from perfsift.state import State
 
 _MOST_CHOICES = 8
+_UNSAMPLED = "it has no samples in the period that this scan covers"
 
 
 def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
@@ -52,7 +56,7 @@ def _explain(state: State, name: str, service: Service, subroutine: str, as_of: 
         for scan in service.scans
     ]
     regressions, rejections = state.triaged_regressions(name), state.scans.rejections(name)
-    frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stack_totals().stacks.frames}
+    frames = {frame for job in jobs if len(job.span.bins) for frame in job.frames()}
     frames |= {regression.subroutine for regression in regressions} | {
         rejection.candidate.subroutine for rejection in rejections
     }
@@ -104,12 +108,29 @@ def _resolve(wanted: str, frames: Collection[str], service: str, roots: Sequence
     raise InputError(f"no sample in the scanned period has a subroutine named {wanted!r}", remedy, service)
 
 
+def _sensitivity_from_series(job: Job, frame: str, has_run: bool) -> Sensitivity:
+    """For a large service. Own time is that of the leaf alone, as screening has it."""
+    block = job.span.series_of(frame)
+    if not block.inclusive.any():
+        return Sensitivity(job.scan, job.as_of, has_run, _UNSAMPLED)
+    by_entry_point = job.scan.method == "call-tree" and job.scan.uses("traffic")
+    workload, level, smallest = fit_large_workload(job, InProcess(), by_entry_point, tidy=False), {}, {}
+    for part in ("own", "inclusive"):
+        level[part] = float(getattr(block, part).sum(dtype=float) / job.span.bins.totals.sum())
+        shown = part if level[part] else "inclusive"
+        exposure = workload.traffic.exposure(getattr(workload, shown)[workload.rows(block.keys)].sum(axis=0))
+        smallest[part] = smallest_rise_of(Series(getattr(block, shown).sum(axis=0, dtype=float), exposure, job.windows))
+    return Sensitivity(job.scan, job.as_of, has_run, level=level, smallest=smallest)
+
+
 def _sensitivity(job: Job, frame: str, files: frozenset[str], has_run: bool) -> Sensitivity:
     if problem := job.problem():
         return Sensitivity(job.scan, job.as_of, has_run, problem)
-    tree = call_tree(job, METHODS[job.scan.method].fit_workload(job), files, [frame])
+    if not job.span.fits(job.budget):
+        return _sensitivity_from_series(job, frame, has_run)
+    tree = call_tree(job, METHODS[job.scan.method].fit_workload(job, InProcess()), files, [frame])
     if frame not in tree.stacks.number:
-        return Sensitivity(job.scan, job.as_of, has_run, "it has no samples in the period that this scan covers")
+        return Sensitivity(job.scan, job.as_of, has_run, _UNSAMPLED)
     number = tree.stacks.number[frame]
     inclusive = tree.containing(number)
     own = tree.owner == number if tree.first_party[number] else tree.stacks.leaf == number

@@ -9,10 +9,12 @@ import numpy as np
 
 from perfsift.config import Scan, Service
 from perfsift.config.scans import MIN_HISTORY_BINS
+from perfsift.core.budget import Budget
 from perfsift.core.model import Change
 from perfsift.core.units import DAY, HOUR, format_duration, format_time
 from perfsift.detect.series.windows import Windows
 from perfsift.store import Store
+from perfsift.store.memo import Memo
 from perfsift.store.reading import Span
 
 _POINTS_PER_SHARD = 16_000_000
@@ -31,10 +33,19 @@ class Job:
     scan: Scan
     as_of: int
     span: Span
+    memo: Memo
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.service.memory)
 
     @cached_property
     def windows(self) -> Windows:
         return Windows.of(self.span.bins, self.scan, self.as_of)
+
+    def frames(self) -> Sequence[str]:
+        """Return the frames of the span's parts, which may reach beyond it."""
+        return self.span.stack_totals().stacks.frames if self.span.fits(self.budget) else self.span.frames()
 
     @cached_property
     def points(self) -> int:
@@ -111,7 +122,8 @@ class Job:
 
 def make_job(store: Store, name: str, service: Service, scan: Scan, as_of: int) -> Job:
     end = as_of // service.bin * service.bin
-    return Job(name, service, scan, as_of, Span.of(store.files(name), end - scan.span, end, service.bin))
+    span = Span.of(store.files(name), end - scan.span, end, service.bin)
+    return Job(name, service, scan, as_of, span, store.memo(name, scan.name))
 
 
 @dataclass(frozen=True)

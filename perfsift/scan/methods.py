@@ -21,7 +21,10 @@ from perfsift.detect.screening import Screened, screen
 from perfsift.regressions.regression import Regression
 from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
+from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
+from perfsift.scan.large.judging import with_pools
+from perfsift.scan.large.workload import LargeWorkload
 from perfsift.scan.trees import call_tree, fit_workload
 
 
@@ -46,7 +49,7 @@ class Steps(Protocol):
 
     merge_rules: Sequence[MergeRule]
 
-    def fit_workload(self, job: Job) -> Workload:
+    def fit_workload(self, job: Job, executor: Executor) -> Workload:
         """Return the traffic that the series are measured against."""
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
@@ -62,8 +65,8 @@ class Steps(Protocol):
 class CallTreeSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(cause=0.4), MergeRule(stacks=0.5))
 
-    def fit_workload(self, job: Job) -> Workload:
-        return fit_workload(job, job.scan.uses("traffic"))
+    def fit_workload(self, job: Job, executor: Executor) -> Workload:
+        return fit_workload(job, executor, job.scan.uses("traffic"))
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
         return screen(_series(job, workload, shard), workload, job.windows, job.scan)
@@ -90,8 +93,8 @@ class CallTreeSteps:
 class FbdetectSteps:
     merge_rules: Sequence[MergeRule] = (MergeRule(correlation=0.5, stacks=0.5), MergeRule(correlation=0.9, name=0.8))
 
-    def fit_workload(self, job: Job) -> Workload:
-        return fit_workload(job, by_entry_point=False)
+    def fit_workload(self, job: Job, executor: Executor) -> Workload:
+        return fit_workload(job, executor, by_entry_point=False)
 
     def screen(self, job: Job, workload: Workload, shard: int) -> Screened:
         return paper.screen(_series(job, workload, shard), job.windows, job.scan)
@@ -118,18 +121,39 @@ def merge_rules(job: Job) -> Sequence[MergeRule]:
     return METHODS[job.scan.method].merge_rules if job.scan.merge is None else job.scan.merge
 
 
+def with_stacks(
+    job: Job,
+    executor: Executor,
+    workload: Workload,
+    screened: Screened,
+    known: Sequence[Regression],
+    releases: Releases,
+) -> Workload:
+    """Return a large service's workload with the stacks that judge its candidates, and any other's as it is."""
+    if not isinstance(workload, LargeWorkload):
+        return workload
+    changed = [frame for _, frame in screened.fallen]
+    if any(change.edits for change in releases.changes):
+        changed = [*(touch.frame for touch in find_touches(releases.changes, job.frames())), *changed]
+    changed += [rise.subroutine for rise in screened.candidates]
+    return with_pools(job, executor, workload, _judged_frames(screened, known), changed)
+
+
+def _judged_frames(screened: Screened, known: Sequence[Regression]) -> list[str]:
+    """Return the frames of the open regressions, and of the candidates that stand, the most significant first."""
+    findings: list[Candidate | Regression] = [old for old in known if old.is_open]
+    findings += sorted((rise for rise in screened.candidates if rise.standing), key=lambda rise: rise.p_value)
+    heirs = [heir for old in known if old.is_open and old.life.baseline for heir in old.life.baseline.heirs]
+    return heirs + [frame for finding in findings for frame in (finding.subroutine, finding.callee) if frame]
+
+
 def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regression], releases: Releases) -> Judged:
     """Read the stacks, and return the judged candidates, and which open regressions have recovered or shrunk.
 
     Both need the call tree, so one task does them.
     """
-    touches = find_touches(releases.changes, job.span.stack_totals().stacks.frames)
-    findings: list[Candidate | Regression] = [rise for rise in screened.candidates if rise.standing]
-    findings += [old for old in known if old.is_open]
-    frames = [frame for finding in findings for frame in (finding.subroutine, finding.callee) if frame]
-    frames += [heir for old in known if old.is_open and old.life.baseline for heir in old.life.baseline.heirs]
-    tree = call_tree(job, workload, releases.files, [*frames, *(touch.frame for touch in touches)])
-    touches = [touch for touch in touches if touch.frame in tree.stacks.number]
+    tree = call_tree(job, workload, releases.files, _judged_frames(screened, known))
+    touches = find_touches(releases.changes, tree.stacks.frames)
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
     followed = {old.id: follow(old, evidence.hypotheses, touches, domains) for old in known if old.is_open}

@@ -13,7 +13,7 @@ from perfsift.detect.screening import Screened
 from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
-from perfsift.scan.methods import METHODS, judge, merge_rules
+from perfsift.scan.methods import METHODS, judge, merge_rules, with_stacks
 from perfsift.scan.summary import summarise
 
 
@@ -38,8 +38,9 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
     def merge_clusters(standing: list[Candidate]) -> list[Candidate]:
         return [merged for cluster in som_clusters(standing) for merged in steps.merge_cluster(job, cluster)]
 
-    [workload] = executor.map(steps.fit_workload, [job])
+    workload = steps.fit_workload(job, executor)
     screened = Screened.together(executor.map(steps.screen, range(job.shards(workload.watched_part)), job, workload))
+    workload = with_stacks(job, executor, workload, screened, known, releases)
     [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, known)
 
     found = each(found, lambda candidate: merge_repeats(candidate, known, job.tolerance))

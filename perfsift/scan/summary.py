@@ -48,7 +48,7 @@ def summarise(job: Job, workload: Workload, screened: Screened, found: Sequence[
 
 def _empty_domains(job: Job) -> list[str]:
     """Return a note for each cost domain that matches nothing. A typo would otherwise show only as a false report."""
-    frames = job.span.stack_totals().stacks.frames if job.service.domains else ()
+    frames = job.frames() if job.service.domains else ()
     return [
         f"the domain {name!r} matches no sampled subroutine; patterns match whole names or files, as `Cart.*` does"
         for name, members in Domains(frames, job.service.domains).declared.items()

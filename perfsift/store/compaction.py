@@ -15,10 +15,12 @@ from perfsift.store.catalog import Catalog, Part, is_loose, parts_in, publish
 from perfsift.store.disks import DRAFTS
 from perfsift.store.layout import PART_BINS, PART_KINDS, SCHEMAS, ServiceFiles
 from perfsift.store.merging import merge_parts
+from perfsift.store.stack_files import StackFile
 
 RETIRED_SECONDS = HOUR  # how long a reader may take
 _LEAST_PARTS, _MOST_PARTS = 8, 64  # in one merge, while their window is still being written
 _SMALL_ENTRIES, _MOST_ENTRIES = 1 << 20, 1 << 27
+_MOST_BYTES = 400 << 20  # that the stacks of one merge take, if none is in two parts
 _WINDOWS_IN_TOTALS = 32
 
 
@@ -42,7 +44,7 @@ def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compac
         parts.symmetric_difference_update([*old, *parts_in(totals)])
 
     def merge() -> None:
-        while merges := list(_merges(parts, now)):
+        while merges := list(_merges(files, parts, now)):
             for group in merges:
                 replace(group)
 
@@ -66,7 +68,7 @@ def clear_away(files: ServiceFiles) -> None:
         (files.folder / kind).delete_older(time.time() - DAY, DRAFTS)
 
 
-def _merges(parts: Iterable[Part], now: int) -> Iterator[list[Part]]:
+def _merges(files: ServiceFiles, parts: Iterable[Part], now: int) -> Iterator[list[Part]]:
     """Yield groups of parts to merge, by size-tiered compaction, so that a sample is rewritten only a few times."""
     groups: dict[object, list[Part]] = defaultdict(list)
     for part in sorted(parts, key=lambda part: (part.entries.bit_length(), part.name)):  # alike in size, then in time
@@ -82,7 +84,11 @@ def _merges(parts: Iterable[Part], now: int) -> Iterator[list[Part]]:
             if alike[size - 1].entries <= most_of_all * entries or (is_past and entries <= _SMALL_ENTRIES)
         ]
         if worthwhile:
-            yield alike[: worthwhile[-1]]
+            memory = accumulate(StackFile.of(files, part.name).size.bytes for part in alike[: worthwhile[-1]])
+            fitting = sum(total <= _MOST_BYTES for total in memory)
+            # A group that fills the memory is worth merging, however few parts it has.
+            if fitting > 1 and (fitting in worthwhile or 2 * alike[0].entries >= alike[fitting - 1].entries):
+                yield alike[:fitting]
 
 
 def settle(files: ServiceFiles, without: Collection[Part] = ()) -> None:

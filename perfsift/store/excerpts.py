@@ -15,6 +15,7 @@ from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.repeats import UNNAMED, grouped
 from perfsift.store.sparse import SparseRows
+from perfsift.store.stack_files import stored_ids
 
 _LEAST_SECONDS = 10  # that agree and differ from each other: idle hosts agree often, but always in one way
 _LEAST_EQUAL = 0.9  # of the counts. One is less if it was torn, or is the sum of several rows
@@ -88,7 +89,7 @@ def _stored(
             senders = pc.list_element(rows["senders"], 0).to_numpy()
             wanted = np.flatnonzero(np.isin(senders, np.array(only, np.uint64)) if only else senders != UNNAMED)
             if len(wanted):
-                rows, ids = rows.take(wanted), files.read("stacks", part.name, ["stack_id"])["stack_id"].to_numpy()
+                rows, ids = rows.take(wanted), stored_ids(files, part.name)
                 matrix = SparseRows.of(rows["stacks"], rows["counts"])
                 stacks = ids[matrix.columns] + matrix.spread(rows["source_id"].to_numpy())
                 pieces.append(

@@ -28,7 +28,7 @@ class Prefixes:
         self.times, self.counts = self._sent.times, self._sent.counts
         self._order = np.argsort(self.times, kind="stable")
         self._sorted = self.times[self._order]
-        self._ids = stack_ids(StackTable.of(self._sent.stacks))[self._sent.stack_index]
+        self._ids = stack_ids([StackTable.of(self._sent.stacks)])[self._sent.stack_index]
         sums = np.append(np.uint64(0), np.cumsum((self._ids * self.counts.astype(np.uint64))[self._order]))
         self._sums = np.empty(len(self.times), np.uint64)
         self._sums[self._order] = sums[1:] - sums[np.searchsorted(self._sorted, self._sorted)]

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 
 from perfsift.config import Config
 from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.calls import StackTable
 from perfsift.core.durable import write_durably
 from perfsift.core.errors import InputError, PerfsiftError
 from perfsift.core.model import Profile, by_type
@@ -28,7 +29,7 @@ from perfsift.store.samples import STATE_ID, Store
 if TYPE_CHECKING:
     from perfsift.store.postgres import Postgres
 
-_FRAMES_AT_ONCE = 8_000_000  # bounds the memory of a move
+_FRAMES_AT_ONCE = 24_000_000  # bounds the memory of a move
 _PROFILES_IN_A_FILE = 100
 _SUFFIX = ".batches"
 _LENGTH = struct.Struct("<I")
@@ -167,11 +168,17 @@ def _loads(inbox: Inbox, waiting: Sequence[Path]) -> Iterator[tuple[list[Path], 
         for batch in _read(inbox.read(path), path):
             for name, profiles in batch.items():
                 services[name] += profiles
-                frames += sum(sum(map(len, profile.stacks)) + len(profile.counts) for profile in profiles)
+                frames += sum(map(_size, profiles))
         paths.append(path)
         if frames >= _FRAMES_AT_ONCE or path == waiting[-1]:
             yield paths, services
             paths, services, frames = [], defaultdict(list), 0
+
+
+def _size(profile: Profile) -> int:
+    """Return a profile's memory, in frames of a stack."""
+    stacks = StackTable.of(profile.stacks)
+    return len(stacks.flat) + 16 * (len(stacks.frames) + len(profile.counts))
 
 
 def _read(data: bytes, path: Path) -> Iterator[Services]:

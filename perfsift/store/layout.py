@@ -61,11 +61,14 @@ SCHEMAS: dict[Kind, pa.Schema] = {
     ),
     "stacks": pa.schema(
         {
-            "stack_id": pa.uint64(),
-            "number": pa.int32(),
-            "frames": pa.list_(pa.string()),
+            "shared": pa.int32(),
+            "added": pa.list_(pa.int32()),
+            "names": pa.list_(pa.string()),
+            "ids": pa.list_(pa.uint64()),
             "samples": pa.int64(),
-            "times": pa.list_(TIME),
+            "number": pa.int32(),
+            "start": TIME,
+            "bins": pa.list_(pa.int32()),
             "counts": pa.list_(pa.int64()),
             **_OF_THE_PART,
         }
@@ -85,18 +88,17 @@ SCHEMAS: dict[Kind, pa.Schema] = {
 }
 
 # How files are written is no part of the format: it only decides what can be read without the rest.
-_GROUP_ROWS: dict[Kind, int | None] = {"totals": None, "samples": None, "stacks": 512, "series": 1024}
+_GROUP_ROWS: dict[Kind, int | None] = {"totals": None, "samples": None, "stacks": None, "series": 1024}
 _WITH_STATISTICS: dict[Kind, list[str]] = {
     "totals": ["time"],
     "samples": ["time"],
-    "stacks": ["samples"],
+    "stacks": [],
     "series": ["subroutine_id"],
 }
-_FRAMES = "frames.list.element"
-_REPETITIVE = [_FRAMES, "labels.key_value.key", "labels.key_value.value", "source_id", "revision", "part"]
-_REPETITIVE += ["senders.list.element"]
+_REPETITIVE = ["labels.key_value.key", "labels.key_value.value", "source_id", "revision", "part"]
+_REPETITIVE += ["senders.list.element", "counts.list.element", "shared", "start", "bin_seconds", "period_ns"]
 _SMALL_STEPS = ["time", "first", "last", "number"]
-_SMALL_STEPS += [f"{name}.list.element" for name in ("times", "stacks", "counts", "inclusive", "own")]
+_SMALL_STEPS += [f"{name}.list.element" for name in ("stacks", "inclusive", "own")]
 
 _normal_frame = lru_cache(1 << 16)(normal_frame)  # each batch and each part has much the same frames as the last
 
@@ -180,18 +182,11 @@ class ServiceFiles:
         )
 
     def read(self, kind: Kind, name: str, columns: Sequence[str] | None = None) -> pa.Table:
-        def whole(file: pq.ParquetFile) -> pa.Table:
-            if kind != "stacks" or file.num_row_groups < 2:
-                return file.read(columns, use_threads=False)
-            # Before 27, pyarrow cannot join the groups of a list column that it reads as a dictionary.
-            groups = range(file.num_row_groups)
-            return pa.concat_tables(file.read_row_group(group, columns, use_threads=False) for group in groups)
-
-        return self.using(kind, name, whole)
+        return self.using(kind, name, lambda file: file.read(columns, use_threads=False))
 
     def using(self, kind: Kind, name: str, read: Callable[[pq.ParquetFile], T]) -> T:
-        """What `read` makes of the open file, even if that is retired meanwhile. Frames come as a dictionary."""
-        options: dict[str, Any] = {"columns": _required(kind), "read_dictionary": [_FRAMES] * (kind == "stacks")}
+        """What `read` makes of the open file, even if that is retired meanwhile."""
+        options: dict[str, Any] = {"columns": _required(kind)}
         try:
             return (self.folder / kind).using(name, read, **options)
         except UnreadableFileError:
@@ -207,7 +202,8 @@ class ServiceFiles:
 
 
 def _required(kind: Kind) -> list[str]:
-    return [name for name in SCHEMAS[kind].names if name != "senders"]  # which format 1 lacks
+    lacking = {"samples": ["senders"], "stacks": ["shared", "added", "names", "ids", "start", "bins"]}  # in format 1
+    return [name for name in SCHEMAS[kind].names if name not in lacking.get(kind, ())]
 
 
 def names_between(folder: Folder, start: int, end: int) -> list[str]:

@@ -11,7 +11,7 @@ from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_ids, with_column
 from perfsift.store.sparse import SparseRows
-from perfsift.store.stacks import Binned
+from perfsift.store.stack_files import StackFile, joined
 
 
 def merge_parts(
@@ -19,14 +19,12 @@ def merge_parts(
 ) -> pa.Table:
     """Gives the new part's totals. The parts have one window, width and rate. Their samples are never all in memory."""
     parts, width = sorted(parts), parts[0].bin_seconds
-    tables = [files.read("stacks", part.name) for part in parts]
-    binned, row_of = Binned.joined(tables, width)
+    stored = [StackFile.of(files, part.name) for part in parts]
+    binned, row_of = joined(stored, width)
     if rename:
         binned, new_row_of = binned.renamed(rename)
         row_of = new_row_of[row_of]
-    binned, number_of = binned.in_order()
-    numbers = np.split(number_of[row_of], np.cumsum([len(table) for table in tables])[:-1])
-    del tables
+    numbers = np.split(row_of, np.cumsum([file.size.stacks for file in stored])[:-1])
     samples = _regrouped(
         _renumbered(table, part_numbers)
         for part, part_numbers in zip(parts, numbers, strict=True)

@@ -12,12 +12,14 @@ import pyarrow.parquet as pq
 
 from perfsift.core.errors import StoreError
 from perfsift.core.model import Hashes, Ints
+from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Part
 from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
 from perfsift.store.series import series_tables
 from perfsift.store.sparse import SparseRows
-from perfsift.store.stacks import Binned, stack_table
+from perfsift.store.stack_files import StackFile
+from perfsift.store.stacks import Binned
 
 GROUP_ENTRIES = 1 << 19  # in a row group of samples, which is the least that a question about a few seconds reads
 
@@ -40,7 +42,7 @@ class NewPart:
                 yield table
 
         try:
-            self.files.write("stacks", self.name, map(self._completed, binned.tables()))
+            self.files.write("stacks", self.name, map(self._completed, binned.tables()), binned.notes())
             self.write_series(binned)
             self.files.write("samples", self.name, counted(samples))
         except BaseException:
@@ -129,10 +131,11 @@ def read_samples(
 
 def rebinned(files: ServiceFiles, part: Part, width: int) -> Binned:
     """Return a part's stacks in bins of `width`, from its samples, for a width that is no multiple of its own."""
+    stacks, row_of = PrefixTree.joined(StackFile.of(files, part.name).tables())
     pieces = []
-    stacks = files.read("stacks", part.name, ["stack_id", "frames"])
     for table in read_samples(files, part.name, ["stacks", "counts"]):
         matrix = SparseRows.of(table["stacks"], table["counts"])
-        pieces.append((matrix.columns, matrix.spread(seconds(table["time"])), matrix.counts))
+        pieces.append((row_of[matrix.columns], matrix.spread(seconds(table["time"])), matrix.counts))
     rows, times, counts = map(np.concatenate, zip(*pieces, strict=True))
-    return Binned.of(stack_table(stacks["frames"]), stacks["stack_id"].to_numpy(), rows, times, counts, width)
+    start = int(times.min()) // width * width
+    return Binned(stacks, SparseRows.summed(rows, (times - start) // width, counts, len(stacks)), start, width)

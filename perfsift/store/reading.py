@@ -8,13 +8,16 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from perfsift.core.budget import Budget
 from perfsift.core.calls import StackTotals
 from perfsift.core.model import Bins, Floats, Hashes, Ints, SeriesBlock
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds
 from perfsift.store.parts import read_samples
+from perfsift.store.slices import Slice
 from perfsift.store.span_series import read_series
-from perfsift.store.span_stacks import StackReader
+from perfsift.store.span_stacks import StackReader, fit_together
+from perfsift.store.stack_files import StackFile, usual_depth
 from perfsift.store.weights import Period, effective_weights, period_sum_weights
 
 
@@ -51,14 +54,41 @@ class Span:
         """The stacks of its parts, which may reach beyond it."""
         return StackReader.of(self.files, self.parts).stack_totals
 
-    def counts(self, rows: Ints) -> tuple[Ints, sparse.csc_array]:
-        """Those of the `rows` of `stack_totals` that have samples here, and their counts with a column for each bin."""
-        return StackReader.of(self.files, self.parts).counts(rows, self.key, self.bins, self.weights)
+    def counts(self) -> tuple[Ints, sparse.csc_array]:
+        """The rows of `stack_totals` that have samples here, and their counts with a column for each bin."""
+        return StackReader.of(self.files, self.parts).counts(self.key, self.bins, self.weights)
 
-    def most_since(self, time: int) -> Floats:
-        """For each stack of `stack_totals`, a bound on its count from this time on, without reading any counts."""
-        heaviest = max((float(weights.max()) for weights in self.weights.values()), default=1)
-        return heaviest * StackReader.of(self.files, self.parts).samples_since(time)
+    def fits(self, budget: Budget) -> bool:
+        """Whether all its stacks may be held at once. Otherwise they are read from its `slices`."""
+        return fit_together(self.files, self.parts, budget.depth, budget.counts)
+
+    def slices(self) -> list[Slice]:
+        """Its share of each part, oldest first."""
+        start, end, width = self.key
+        return [Slice.of(self.files, part, width, start, end) for part in self.parts]
+
+    def placing(self, piece: Slice) -> sparse.csr_array:
+        """The matrix that takes counts from a slice's columns to the span's bins, and weighs them by their rate."""
+        columns = np.flatnonzero((bin_of := self.bins.holding(piece.times)) >= 0)
+        weights = self.weights[piece.part.period_ns][bin_of[columns]] if self.weights else np.ones(len(columns))
+        places = columns.astype(np.int32), bin_of[columns]
+        return sparse.csr_array((weights, places), shape=(len(bin_of), len(self.bins)))
+
+    def since(self, first: int) -> Self:
+        """Its bins from the one of this index on."""
+        start, bins = int(self.bins.times[first]), Bins(self.bins.times[first:], self.bins.totals[first:], self.key[2])
+        parts = tuple(part for part in self.parts if part.last >= start)
+        weights = {period: weights[first:] for period, weights in self.weights.items()}
+        return type(self)(self.files, parts, (start, *self.key[1:]), bins, weights)
+
+    def usual_depth(self) -> float:
+        """The mean depth of its parts' stacks."""
+        return usual_depth(self.files, self.parts)
+
+    def frames(self) -> list[str]:
+        """The frames of its parts, which may reach beyond it."""
+        stored = (StackFile.of(self.files, part.name) for part in self.parts)
+        return sorted({frame for file in stored for frame in file.frames()})
 
     def series_count(self) -> int:
         """About how many series there are, from the files' footers alone."""

@@ -1,4 +1,4 @@
-"""Gives the frames of stored parts their normal names. The caller holds the lock for compacting."""
+"""Rewrites the parts of format 1: as prefix trees, with normal names. The caller holds the lock for compacting."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ from perfsift.store.catalog import Catalog, Part, publish
 from perfsift.store.compaction import settle
 from perfsift.store.layout import PART_KINDS, ServiceFiles
 from perfsift.store.merging import merge_parts
-from perfsift.store.stacks import stack_table
+from perfsift.store.stack_files import StackFile
 
 _PARTS_AT_ONCE = 16  # that are there twice, which bounds the free space that is needed
 
@@ -21,11 +21,10 @@ def rename_all(files: ServiceFiles) -> None:
 
 
 def rename(files: ServiceFiles, parts: Iterable[Part]) -> list[Part]:
-    """Replaces each part in which a name changes, as a compaction would, and returns those. Their digests stay."""
+    """Replaces each part of format 1, as a compaction would, and returns those. Their digests stay."""
     replaced = []
     for part in parts:
-        stacks = stack_table(files.read("stacks", part.name, ["frames"])["frames"])
-        if stacks.renamed(files.normal_frame) is not stacks:
+        if StackFile.of(files, part.name).is_spelled_out:
             publish(files, merge_parts(files, [part], rename=files.normal_frame), replaces=[part])
             replaced.append(part)
     if replaced:

@@ -14,7 +14,7 @@ from perfsift.store.folders import SUFFIX, UnreadableFileError
 from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, names_between, times_in
 from perfsift.store.parts import NewPart, read_samples, summed_totals, totals_of
 from perfsift.store.repeats import has_repeats
-from perfsift.store.stacks import Binned
+from perfsift.store.stack_files import StackFile, joined
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
     elif not (parts := [part for part in Catalog.of(files).parts() if part.name == name]):
         return True  # another process has seen to it
     elif kind == "series":
-        binned, _ = Binned.joined([files.read("stacks", name)], parts[0].bin_seconds)
+        binned, _ = joined([StackFile.of(files, name)], parts[0].bin_seconds)
         (files.folder / kind).move(name, files.damaged / kind)
         NewPart(files, name, parts[0].bin_seconds, parts[0].period_ns).write_series(binned)
         outcome = "it is set aside, and made again from the stacks"

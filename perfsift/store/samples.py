@@ -24,6 +24,7 @@ from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.manifest import Fence
+from perfsift.store.memo import Memo
 from perfsift.store.migration import FILE_STEPS, MARKER, UNFINISHED, migrate_files
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
@@ -98,6 +99,10 @@ class Store:
     def repositories(self) -> Path:
         """Where the copies of remote repositories are. They can always be fetched again."""
         return self.root / "repositories"
+
+    def memo(self, service: str, scan: str) -> Memo:
+        """Return what a scan of the service keeps for its next run."""
+        return Memo(self.local / "cache" / service / scan)
 
     def files(self, service: str, type: ProfileType = "cpu") -> ServiceFiles:
         """Return the files of one type of a service's profiles. No two types share a file."""

@@ -1,22 +1,25 @@
 """Reads the merged stacks of a span: everyone's, or those of some revisions or labels."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from perfsift.core.calls import StackTable
 from perfsift.core.model import Floats, Ints, Profile, Stack
+from perfsift.core.prefix_tree import PrefixTree
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.sparse import SparseRows
-from perfsift.store.stacks import stack_table
+from perfsift.store.stack_files import StackFile
 from perfsift.store.weights import Period, effective_weights, finest_weights, whole
+
+_ENTRIES_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] |
     """One count for each stack, at the time `start`. Where rates are mixed, it is in samples of the highest."""
     parts = Catalog.of(files, start, end).parts(start, end) if chosen is None else _parts_of(chosen)
     keys = None if chosen is None else {sender.key for sender in chosen}
-    stacks, counts = _summed(files, parts, lambda part: _counts(files, part, np.array([start, end]), keys))
+    stacks, counts = _summed(files, parts, np.array([start, end]), keys)
     weights, period = finest_weights(counts)
     sums = whole(sum((weights[rate] * counts[rate][:, 0] for rate in counts), np.zeros(len(stacks))))
     return Profile(stacks, np.arange(len(stacks)), np.full(len(stacks), start), sums, period_ns=period)
@@ -52,9 +55,7 @@ def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] |
 
 def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dict[Stack, Floats]:
     """Each stack's samples in equal blocks of time. Mixed rates are weighed such that the noise is that of counts."""
-    start, end = min(sender.first for sender in chosen), max(sender.last for sender in chosen) + 1
-    edges, keys = start - (-np.arange(blocks + 1) * (end - start) // blocks), {sender.key for sender in chosen}
-    stacks, counts = _summed(files, _parts_of(chosen), lambda part: _counts(files, part, edges, keys))
+    stacks, counts = _summed(files, _parts_of(chosen), block_edges(chosen, blocks), {sender.key for sender in chosen})
     weights = effective_weights({period: block_counts.sum(axis=0) for period, block_counts in counts.items()})
     sums = whole(np.sum([weights[period] * block_counts for period, block_counts in counts.items()], axis=0))
     return {stack: row for stack, row in zip(stacks, sums.astype(float), strict=True) if row.any()}
@@ -64,10 +65,10 @@ def over_time(files: ServiceFiles, chosen: Sequence[Sender], edges: Ints) -> tup
     """Return the senders' stacks, their counts between each two edges, and the period that those are samples of."""
     keys = {sender.key for sender in chosen}
     parts = [part for part in _parts_of(chosen) if part.first < edges[-1] and part.last >= edges[0]]
-    stacks, counts = _summed(files, parts, lambda part: _counts(files, part, edges, keys))
+    stacks, counts = _summed(files, parts, edges, keys)
     weights, period = finest_weights(counts)
     return (
-        stacks,
+        list(stacks),
         sum((weights[rate] * counts[rate] for rate in counts), np.zeros((len(stacks), len(edges) - 1))),
         period,
     )
@@ -85,6 +86,12 @@ def totals_by_second(files: ServiceFiles, chosen: Sequence[Sender], start: int, 
             rows.append((index, seconds(table["time"]), totals * weights[part.period_ns]))
     index, times, totals = map(np.concatenate, zip(*rows, strict=True))
     return index, times, totals
+
+
+def block_edges(chosen: Sequence[Sender], blocks: int) -> Ints:
+    """Return the edges of equal blocks of the senders' time."""
+    start, end = min(sender.first for sender in chosen), max(sender.last for sender in chosen) + 1
+    return start - (-np.arange(blocks + 1) * (end - start) // blocks)
 
 
 def _parts_of(chosen: Iterable[Sender]) -> list[Part]:
@@ -115,54 +122,60 @@ def _senders_in(files: ServiceFiles, part: Part, start: int, end: int) -> list[S
     return list(found.values())
 
 
-def _counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[int] | None) -> Floats:
+def part_counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[int] | None) -> SparseRows:
     """A row for each of the part's stacks, and a column for the time between each two edges."""
     start, end, width = int(edges[0]), int(edges[-1]), part.bin_seconds
-    size, blocks = files.using("stacks", part.name, lambda file: file.metadata.num_rows), len(edges) - 1
+    file, blocks = StackFile.of(files, part.name), len(edges) - 1
     if keys is not None and blocks == 1:
         present = _senders_in(files, part, max(start, part.first), min(end, part.last + 1))
         keys = None if all(sender.key in keys for sender in present) else keys
-    counts, spans = np.zeros(size * blocks), [(start, end)]
-    if keys is None:  # whole bins come from the table of stacks, which is much the smaller
+    size, spans = file.size.stacks, [(start, end)]
+    sums = SparseRows(np.zeros(size + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int64))
+    if keys is None and blocks == 1:  # whole bins come from the table of stacks, which is much the smaller
         if start <= part.first and part.last < end:
-            return np.array(files.read("stacks", part.name, ["samples"])["samples"], float).reshape(size, 1)
+            samples = files.read("stacks", part.name, ["samples"])["samples"].to_numpy()
+            return SparseRows(np.arange(size + 1), np.zeros(size, np.int32), samples)
         if (low := -(-start // width) * width) < (high := end // width * width):
-            table = files.read("stacks", part.name, ["times", "counts"])
-            matrix, times = SparseRows.of(table["counts"], table["counts"]), seconds(pc.list_flatten(table["times"]))
-            counts += matrix.row_sums(matrix.counts * ((low <= times) & (times < high)))
-            spans = [(start, low), (high, end)]
+            inside = [group.row_sums(group.counts * (group.columns == 0)) for group in file.counts(low, high - low)]
+            rows = np.flatnonzero(samples := np.concatenate(inside))
+            sums, spans = SparseRows.summed(rows, 0 * rows, samples[rows], size), [(start, low), (high, end)]
+    waiting: list[tuple[Ints, Ints, Ints]] = []
+
+    def added_up() -> SparseRows:
+        entries = zip((sums.spread(np.arange(size)), sums.columns, sums.counts), *waiting, strict=True)
+        rows, columns, counts = map(np.concatenate, entries)
+        return SparseRows.summed(rows, columns, counts, size)
+
     for span in spans:
         for table in read_samples(files, part.name, ["source_id", "stacks", "counts"], *span):
             if keys is not None:
                 table = table.filter(pc.is_in(table["source_id"], pa.array(list(keys), pa.uint64())))
             matrix = SparseRows.of(table["stacks"], table["counts"])
             block = np.searchsorted(edges, seconds(table["time"]), "right") - 1
-            np.add.at(
-                counts, matrix.columns.astype(np.int64) * blocks + matrix.spread(block), matrix.counts.astype(float)
-            )
-    return counts.reshape(size, blocks)
+            waiting.append((matrix.columns, matrix.spread(block), matrix.counts))
+            if sum(len(rows) for rows, _, _ in waiting) > max(_ENTRIES_AT_ONCE, len(sums.counts)):
+                sums, waiting = added_up(), []
+    return added_up()
 
 
 def _summed(
-    files: ServiceFiles, parts: Iterable[Part], count: Callable[[Part], Floats]
-) -> tuple[list[Stack], dict[Period, Floats]]:
+    files: ServiceFiles, parts: Iterable[Part], edges: Ints, keys: Collection[int] | None
+) -> tuple[PrefixTree, dict[Period, Floats]]:
     """The stacks that have samples, and their counts at each rate."""
-    row_of: dict[int, int] = {}
-    stacks: list[Stack] = []
-    sums: dict[Period, Floats] = {}
-    for part in parts:
-        if not len(used := np.flatnonzero((counts := count(part)).any(axis=1))):
-            continue
-        ids = files.read("stacks", part.name, ["stack_id"])["stack_id"].to_numpy()[used].tolist()
-        rows = np.array([row_of.setdefault(id, len(row_of)) for id in ids])
-        if len(new := used[rows >= len(stacks)]):
-            table = stack_table(files.read("stacks", part.name, ["frames"])["frames"]).take(new)
-            frames = tuple(np.array(table.frames, object)[table.flat])
-            stacks += (frames[start:end] for start, end in pairwise(table.offsets.tolist()))
-        sums[part.period_ns] = _grown(sums.get(part.period_ns, counts[:0]), len(stacks))
-        sums[part.period_ns][rows] += counts[used]
-    return stacks, {period: _grown(period_sums, len(stacks)) for period, period_sums in sums.items()}
+    counts: list[tuple[Period, SparseRows]] = []
 
+    def tables() -> Iterator[StackTable]:
+        for part in parts:
+            if len(used := np.flatnonzero((matrix := part_counts(files, part, edges, keys)).sizes)):
+                counts.append((part.period_ns, matrix.take(used)))
+                for tree, _ in StackFile.of(files, part.name).trees():
+                    here = used[used < len(tree)]
+                    yield from (table.compact() for table in tree.take(here).tables())
+                    used = used[len(here) :] - len(tree)
 
-def _grown(counts: Floats, rows: int) -> Floats:
-    return counts if len(counts) == rows else np.pad(counts, ((0, rows - len(counts)), (0, 0)))
+    stacks, row_of = PrefixTree.joined(tables())
+    sums = {period: np.zeros((len(stacks), len(edges) - 1)) for period, _ in counts}
+    for period, matrix in counts:
+        rows, row_of = row_of[: len(matrix)], row_of[len(matrix) :]
+        sums[period][matrix.spread(rows), matrix.columns] += matrix.counts
+    return stacks, sums

@@ -1,45 +1,42 @@
 """A part's table of series: a row for each subroutine and outermost caller, with a count for every bin."""
 
 from collections.abc import Iterator
-from importlib.util import find_spec
 
 import numpy as np
 import pyarrow as pa
 
-from perfsift.core.calls import NO_CALLER
+from perfsift.core.calls import NO_CALLER, blocks, distinct_calls
 from perfsift.core.model import Ints
-from perfsift.store.layout import hashes, timestamps
-from perfsift.store.sparse import SparseRows, blocks
+from perfsift.core.prefix_tree import PrefixTree
+from perfsift.core.range_sums import RangeSums
+from perfsift.store.layout import timestamps
 from perfsift.store.stacks import Binned
 
 _ROWS_AT_ONCE = 8192
+_NODES_AT_ONCE = 1 << 17
 _TIERS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])  # of the subroutines
-_ENTRIES_AT_ONCE = 1 << 18
-_ENTRIES_WORTH_SCIPY = 10_000_000  # it adds several times faster, but takes as long to load as NumPy does for these
 
 
 def series_tables(binned: Binned) -> Iterator[pa.Table]:
     """A block at a time. Every stack must have samples."""
-    stacks, size = binned.stacks, int(binned.matrix.columns.max()) + 1
-    positions = stacks.outermost
-    callees, callers, call_at = stacks.calls(positions)
-    names = pa.array(stacks.frames, pa.string())
-    ids = np.append(hashes(stacks.frames), np.uint64(0))  # NO_CALLER takes the last
-    order = np.lexsort((ids[callers], ids[callees], _tiers(binned)[callees]))
-    callees, callers, call_at = callees[order], callers[order], np.argsort(order)[call_at]
-
-    stack_at, ones = stacks.stack_at[positions], np.ones(len(positions), np.int64)
-    is_leaf = stacks.flat[positions] == stacks.leaf[stack_at]
+    matrix, size = binned.matrix, int(binned.matrix.columns.max()) + 1
+    edges = matrix.offsets.astype(np.int32)
+    callees, callers, call_at, of_leaf, starts, ends = _calls(binned.stacks, edges)
+    names = pa.array(binned.stacks.frames, pa.string())
+    ids = np.append(binned.frame_ids, np.uint64(0))  # NO_CALLER takes the last
+    tiers = _tiers(callees, call_at, starts, ends, matrix.counts) if len(names) > _ROWS_AT_ONCE else 0 * callees
+    order = np.lexsort((ids[callers], ids[callees], tiers))
+    callees, callers, row_of = callees[order], callers[order], np.argsort(order).astype(np.int32)
     members = {
-        "inclusive": SparseRows.summed(call_at, stack_at, ones, len(callees)),
-        "own": SparseRows.summed(call_at[is_leaf], stack_at[is_leaf], ones[is_leaf], len(callees)),
+        "inclusive": (row_of[call_at], RangeSums(matrix.columns, matrix.counts, size, starts, ends)),
+        "own": (row_of[of_leaf], RangeSums(matrix.columns, matrix.counts, size, edges[:-1], edges[1:])),
     }
-    is_large = binned.matrix.sizes[stack_at].sum() > _ENTRIES_WORTH_SCIPY and find_spec("scipy")
-    product = _SparseProduct(binned.matrix, size) if is_large else _PlainProduct(binned.matrix, size)
     is_missing = np.ones(size, bool)
-    is_missing[binned.matrix.columns] = False
+    is_missing[matrix.columns] = False
 
-    def lists(counts: Ints) -> pa.Array:
+    def lists(rows: Ints, row_at: Ints, sums: RangeSums) -> pa.Array:
+        chosen = np.flatnonzero((int(rows[0]) <= row_at) & (row_at <= int(rows[-1])))
+        counts = sums.by_label(chosen, row_at[chosen] - int(rows[0]), len(rows))
         values = pa.array(counts.ravel(), mask=np.tile(is_missing, len(counts)) if is_missing.any() else None)
         return pa.ListArray.from_arrays(np.arange(len(counts) + 1) * size, values)
 
@@ -52,44 +49,33 @@ def series_tables(binned: Binned) -> Iterator[pa.Table]:
                 "subroutine": names.take(callees[rows]),
                 "caller": names.take(pa.array(callers[rows], mask=callers[rows] == NO_CALLER)),
                 "start": timestamps(np.full(len(rows), binned.start)),
-                **{name: lists(product.sums(sets.take(rows))) for name, sets in members.items()},
+                **{name: lists(rows, *member) for name, member in members.items()},
             }
         )
 
 
-def _tiers(binned: Binned) -> Ints:
+def _calls(stacks: PrefixTree, edges: Ints) -> tuple[Ints, ...]:
+    """Return the callees and callers, the call of each outermost node and each leaf, and each such node's entries.
+
+    `edges` are where each stack's entries begin. A few stacks at a time stay in the processor's cache.
+    """
+    pieces, known = [], 0
+    for block in blocks(np.diff(stacks.offsets), max(_NODES_AT_ONCE, len(stacks.frames))):
+        tree = stacks.take(np.arange(block.start, block.stop))
+        callees, callers, nodes, call_at, of_leaf = tree.calls()
+        entries = (edges[block.start :][rows[nodes]] for rows in (tree.stack_at, tree.end_at))
+        pieces.append((callees, callers, (known + call_at).astype(np.int32), known + of_leaf, *entries))
+        known += len(callees)
+    callees, callers, call_at, of_leaf, starts, ends = map(np.concatenate, zip(*pieces, strict=True))
+    callees, callers, call_of = distinct_calls(callees, callers, len(stacks.frames))
+    return callees, callers, call_of.astype(np.int32)[call_at], call_of[of_leaf], starts, ends
+
+
+def _tiers(callees: Ints, call_at: Ints, starts: Ints, ends: Ints, counts: Ints) -> Ints:
     """The heavy subroutines lie together, so that a scan need not decode those that are too light to matter."""
-    stacks = binned.stacks
-    if len(stacks.frames) <= _ROWS_AT_ONCE:
-        return np.zeros(len(stacks.frames), int)
-    samples = binned.matrix.row_sums()[stacks.stack_at]
-    inclusive = np.bincount(stacks.flat, samples, len(stacks.frames))
-    return np.searchsorted(-np.quantile(inclusive, 1 - _TIERS), -inclusive)
-
-
-class _PlainProduct:
-    def __init__(self, counts: SparseRows, bins: int) -> None:
-        self._counts, self._bins, self._sizes = counts, bins, counts.sizes
-
-    def sums(self, sets: SparseRows) -> Ints:
-        """For each row of `sets`, the sum of the rows of counts that its columns name."""
-        sums = np.zeros(len(sets) * self._bins, np.int64)
-        starts = sets.spread(np.arange(len(sets)) * self._bins)
-        for block in blocks(self._sizes[sets.columns], _ENTRIES_AT_ONCE):
-            matrix = self._counts.take(sets.columns[block])
-            np.add.at(sums, matrix.spread(starts[block]) + matrix.columns, matrix.counts)
-        return sums.reshape(len(sets), self._bins)
-
-
-class _SparseProduct:
-    def __init__(self, counts: SparseRows, bins: int) -> None:
-        from scipy.sparse import csr_array
-
-        def as_csr(matrix: SparseRows, columns: int) -> csr_array:
-            return csr_array((matrix.counts, matrix.columns, matrix.offsets.astype(np.int32)), (len(matrix), columns))
-
-        self._as_csr, self._counts = as_csr, as_csr(counts, bins)
-
-    def sums(self, sets: SparseRows) -> Ints:
-        sums: Ints = (self._as_csr(sets, self._counts.shape[0]) @ self._counts).toarray()
-        return sums
+    running, samples = np.append(0, np.cumsum(counts)), np.zeros(len(callees), np.int64)
+    for first in range(0, len(call_at), _NODES_AT_ONCE):
+        nodes = slice(first, first + _NODES_AT_ONCE)
+        np.add.at(samples, call_at[nodes], running[ends[nodes]] - running[starts[nodes]])
+    inclusive = np.bincount(callees, samples)
+    return np.searchsorted(-np.quantile(inclusive, 1 - _TIERS), -inclusive[callees])

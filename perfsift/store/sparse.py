@@ -1,7 +1,7 @@
 """Sparse tables of counts. They do without SciPy, which a machine that only records need not have."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -45,6 +45,16 @@ class SparseRows:
         """From two columns of lists."""
         offsets = np.append(0, np.cumsum(pc.list_value_length(counts).to_numpy()))
         return cls(offsets, pc.list_flatten(columns).to_numpy(), pc.list_flatten(counts).to_numpy())
+
+    @classmethod
+    def stacked(cls, pieces: Sequence[Self]) -> Self:
+        """Return the rows of all pieces, one after the other."""
+        if len(pieces) == 1:
+            return pieces[0]
+        sizes, columns, counts = (
+            np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("sizes", "columns", "counts")
+        )
+        return cls(np.append(0, np.cumsum(sizes)), columns, counts)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -99,9 +109,3 @@ def numbered(values: Ints) -> tuple[Ints, Ints]:
     is_there, offsets = np.zeros(span, bool), values - low
     is_there[offsets] = True
     return np.flatnonzero(is_there) + low, (np.cumsum(is_there, dtype=np.int32) - 1)[offsets]
-
-
-def blocks(sizes: Ints, most: int) -> list[slice]:
-    """Runs of items whose sizes add up to about `most`."""
-    starts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most, prepend=-1))
-    return [slice(start, end) for start, end in pairwise([*starts.tolist(), len(sizes)])]

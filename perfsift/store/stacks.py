@@ -1,116 +1,93 @@
-"""A part's table of stacks: each stack once, with its samples in each bin."""
+"""A part's stacks in memory: their prefix tree, with each stack's samples in each bin."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import blake2b
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from perfsift.core.calls import StackTable
+from perfsift.core.calls import StackTable, blocks
 from perfsift.core.model import Hashes, Ints
-from perfsift.store.layout import hashes, seconds, timestamps
-from perfsift.store.sparse import SparseRows, blocks
+from perfsift.core.prefix_tree import PrefixTree
+from perfsift.store.layout import hashes, timestamps
+from perfsift.store.sparse import SparseRows
 
-_ROWS_AT_ONCE = 16_384
-_LETTERS_AT_ONCE = 1 << 26  # frames are spelled out for each stack, and an Arrow array of text ends at 2 GiB
+DEPTH_NOTE = "perfsift.depth"  # in a file of stacks: the frames of them all, were they spelled out
 
-
-def stack_ids(stacks: StackTable) -> Hashes:
-    """A hash of the ids of each stack's frames."""
-    frames = hashes(stacks.frames)[stacks.flat].tobytes()
-    return hashes(frames[start:end] for start, end in pairwise((8 * stacks.offsets).tolist()))
+_GROUP_SIZE = 1 << 19  # nodes and counts in a row group, which is all that a reader holds at a time
 
 
-def renamed(stacks: StackTable, name: Callable[[str], str]) -> tuple[StackTable, Hashes, Ints] | None:
-    """The distinct stacks under the new names, their ids, and the new row of each old one. None if no name changes."""
-    if (new := stacks.renamed(name)) is stacks:
-        return None
-    ids, first, row_of = np.unique(stack_ids(new), return_index=True, return_inverse=True)
-    return new.take(first), ids, row_of
-
-
-def stack_table(frames: pa.Array | pa.ChunkedArray) -> StackTable:
-    """From a column of frames, without making a copy of the text for every stack."""
-    names = pc.list_flatten(frames)
-    names = names if pa.types.is_dictionary(names.type) else pc.dictionary_encode(names)
-    names = names.unify_dictionaries().combine_chunks() if isinstance(names, pa.ChunkedArray) else names
-    offsets = np.append(0, np.cumsum(pc.list_value_length(frames).to_numpy()))
-    return StackTable(names.dictionary.to_pylist(), names.indices.to_numpy().astype(np.int64), offsets)
+def stack_ids(tables: Iterable[StackTable]) -> Hashes:
+    """Return a hash of the ids of each stack's frames. Repeats are known by it, so it must never change."""
+    digests, frames, ids = [], None, hashes([])
+    for table in tables:
+        if table.frames is not frames:
+            frames, ids = table.frames, hashes(table.frames)
+        text, places = ids.take(table.flat).tobytes(), pairwise((8 * table.offsets.astype(np.int64)).tolist())
+        digests.append(b"".join([blake2b(text[start:end], digest_size=8).digest() for start, end in places]))
+    return np.frombuffer(b"".join(digests), "<u8")
 
 
 @dataclass(frozen=True, eq=False)
 class Binned:
     """A row of `matrix` for each stack, and a column for each bin from `start`."""
 
-    stacks: StackTable
-    ids: Hashes
+    stacks: PrefixTree
     matrix: SparseRows
     start: int
     width: int
 
-    @classmethod
-    def of(cls, stacks: StackTable, ids: Hashes, rows: Ints, times: Ints, counts: Ints, width: int) -> Self:
-        start = int(times.min()) // width * width
-        return cls(stacks, ids, SparseRows.summed(rows, (times - start) // width, counts, len(stacks)), start, width)
-
-    @classmethod
-    def joined(cls, tables: Sequence[pa.Table], width: int) -> tuple[Self, Ints]:
-        """The sum of some tables of stacks, and its row for each of their rows."""
-        table = pa.concat_tables(tables)
-        ids, first, row_of = np.unique(table["stack_id"].to_numpy(), return_index=True, return_inverse=True)
-        rows = np.repeat(row_of, pc.list_value_length(table["counts"]).to_numpy())
-        times, counts = seconds(pc.list_flatten(table["times"])), pc.list_flatten(table["counts"]).to_numpy()
-        return cls.of(stack_table(table["frames"]).take(first), ids, rows, times, counts, width), row_of
+    @cached_property
+    def frame_ids(self) -> Hashes:
+        return hashes(self.stacks.frames)
 
     def renamed(self, name: Callable[[str], str]) -> tuple[Self, Ints]:
         """With the stacks that come to have the same frames added up, and the new row of each old one."""
-        stacks, ids, row_of = renamed(self.stacks, name) or (self.stacks, self.ids, np.arange(len(self.ids)))
-        matrix = SparseRows.summed(self.matrix.spread(row_of), self.matrix.columns, self.matrix.counts, len(ids))
-        return replace(self, stacks=stacks, ids=ids, matrix=matrix), row_of
+        if not (new := self.stacks.renamed(name)):
+            return self, np.arange(len(self.stacks))
+        stacks, row_of = new
+        matrix = SparseRows.summed(self.matrix.spread(row_of), self.matrix.columns, self.matrix.counts, len(stacks))
+        return replace(self, stacks=stacks, matrix=matrix), row_of
 
-    def in_order(self) -> tuple[Self, Ints]:
-        """The stacks that have samples, and the new row of each old one.
+    def sampled(self) -> tuple[Self, Ints]:
+        """The stacks that have samples, and the new row of each old one."""
+        used, row_of = np.flatnonzero(self.matrix.sizes), np.cumsum(self.matrix.sizes > 0, dtype=np.int32) - 1
+        return replace(self, stacks=self.stacks.take(used), matrix=self.matrix.take(used)), row_of
 
-        Heavy stacks come first, in classes a factor of 8 apart, so that a scan can leave most of the rare ones unread.
-        Within a class they are in order of their frames, which compresses well.
-        """
-        used = np.flatnonzero(self.matrix.sizes)
-        weight_class = np.log2(self.matrix.take(used).row_sums()) // 3
-        order = used[np.lexsort((_rank_of_paths(self.stacks.take(used)), -weight_class))]
-        row_of = np.full(len(self.ids), -1, np.int32)
-        row_of[order] = np.arange(len(order))
-        return replace(
-            self, stacks=self.stacks.take(order), ids=self.ids[order], matrix=self.matrix.take(order)
-        ), row_of
+    def notes(self) -> dict[str, str]:
+        return {DEPTH_NOTE: str(self.stacks.depths.sum())}
 
     def tables(self) -> Iterator[pa.Table]:
-        """Every stack must have samples."""
-        names = pa.array(self.stacks.frames, pa.string())
-        letters = np.add.reduceat(pc.binary_length(names).to_numpy()[self.stacks.flat], self.stacks.offsets[:-1])
-        for block in blocks(np.maximum(letters, _LETTERS_AT_ONCE // _ROWS_AT_ONCE), _LETTERS_AT_ONCE):
+        """Yield row groups, each a tree of its own. Frames are numbered, and named, where they first appear.
+
+        Every stack must have samples.
+        """
+        names, number_of, known = (
+            pa.array(self.stacks.frames, pa.string()),
+            np.full(len(self.frame_ids), -1, np.int32),
+            0,
+        )
+        for block in blocks(np.diff(self.stacks.offsets) + self.matrix.sizes, _GROUP_SIZE):
             rows = np.arange(block.start, block.stop)
             stacks, matrix = self.stacks.take(rows), self.matrix.take(rows)
+            unnamed = np.flatnonzero(number_of[stacks.added] < 0)
+            firsts = np.sort(unnamed[np.unique(stacks.added[unnamed], return_index=True)[1]])
+            new, introduced = stacks.added[firsts], np.searchsorted(firsts, stacks.offsets)
+            number_of[new] = np.arange(known, known := known + len(new))
             yield pa.table(
                 {
-                    "stack_id": self.ids[rows],
                     "number": rows,
-                    "frames": pa.ListArray.from_arrays(stacks.offsets, names.take(stacks.flat)),
+                    "shared": stacks.shared,
+                    "added": pa.ListArray.from_arrays(stacks.offsets, number_of[stacks.added]),
+                    "names": pa.ListArray.from_arrays(introduced, names.take(new)),
+                    "ids": pa.ListArray.from_arrays(introduced, self.frame_ids[new]),
                     "samples": matrix.row_sums(),
-                    "times": matrix.lists(timestamps(self.start + self.width * matrix.columns.astype(np.int64))),
+                    "start": timestamps(np.full(len(rows), self.start)),
+                    "bins": matrix.lists(matrix.columns),
                     "counts": matrix.lists(matrix.counts),
                 }
             )
-
-
-def _rank_of_paths(stacks: StackTable) -> Ints:
-    rank_of_frame = pc.rank(pa.array(stacks.frames, pa.string())).to_numpy().astype(">u4")  # sorts as bytes
-    buffers = [
-        None,
-        pa.py_buffer(4 * stacks.offsets.astype(np.int64)),
-        pa.py_buffer(rank_of_frame[stacks.flat].tobytes()),
-    ]
-    ranks: Ints = pc.rank(pa.Array.from_buffers(pa.large_binary(), len(stacks), buffers)).to_numpy()
-    return ranks

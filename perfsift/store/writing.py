@@ -5,15 +5,16 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from operator import is_not
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from perfsift.core.calls import StackTable, ranges
+from perfsift.core.calls import StackTable, blocks, ranges
 from perfsift.core.model import Hashes, Ints, Profile, Stack
+from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Catalog, Part, publish
 from perfsift.store.digests import Seconds, stored_seconds
@@ -22,8 +23,8 @@ from perfsift.store.growth import Ends, Prefixes, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
-from perfsift.store.sparse import SparseRows, blocks, numbered
-from perfsift.store.stacks import Binned, renamed, stack_ids
+from perfsift.store.sparse import SparseRows, numbered
+from perfsift.store.stacks import Binned, stack_ids
 
 _LABELS = SCHEMAS["samples"].field("labels").type
 
@@ -39,11 +40,10 @@ class Batch:
     """Profiles as a row for each second of each, with the stacks numbered alike. Every profile must have samples."""
 
     def __init__(self, profiles: Sequence[Profile]) -> None:
-        numbers: dict[Stack, int] = defaultdict(lambda: len(numbers))
-        times, rows = zip(*(_by_second(profile, numbers) for profile in profiles), strict=True)
-        self.profiles, self.stacks = profiles, StackTable.of(list(numbers))
-        self.ids = stack_ids(self.stacks)
-        self.times, self.matrix = np.concatenate(times), _stacked(rows)
+        self.profiles, (self.stacks, numbers) = profiles, _joined(profiles)
+        times, rows = zip(*map(_by_second, profiles, numbers), strict=True)
+        self.ids = stack_ids(self.stacks.tables())
+        self.times, self.matrix = np.concatenate(times), SparseRows.stacked(rows)
         self.profile_of = np.repeat(np.arange(len(profiles)), [len(own_times) for own_times in times])
         self.contents = self._contents()
         self.digests = self._digests_as_written() if any(profile.written for profile in profiles) else self._digests()
@@ -79,8 +79,9 @@ class Batch:
 
     def rename(self, name: Callable[[str], str]) -> None:
         """The digests stay those of the frames as they came, so a repeat is known whatever its names were stored as."""
-        if new := renamed(self.stacks, name):
-            self.stacks, self.ids, number_of = new
+        if new := self.stacks.renamed(name):
+            self.stacks, number_of = new
+            self.ids = stack_ids(self.stacks.tables())
             self.matrix = self.matrix.renumbered(number_of)
 
     def _contents(self) -> Hashes:
@@ -151,20 +152,25 @@ def _as_utf8(profile: Profile) -> Profile:
     )
 
 
-def _by_second(profile: Profile, numbers: dict[Stack, int]) -> tuple[Ints, SparseRows]:
+def _joined(profiles: Sequence[Profile]) -> tuple[PrefixTree, list[Ints]]:
+    """Return the tree of the profiles' stacks, and for each profile the rows of its own."""
+    tables, places, size = [], [], 0
+    numbers = defaultdict[Stack, int](count().__next__)  # of the stacks that come as text, after all others
+    for profile in profiles:
+        if isinstance(profile.stacks, StackTable):
+            tables.append(profile.stacks)
+            places.append(np.arange(size, size := size + len(profile.stacks)))
+        else:
+            places.append(-1 - np.fromiter(map(numbers.__getitem__, profile.stacks), np.int64))
+    tree, row_of = PrefixTree.joined([*tables, StackTable.of(list(numbers)[::-1])])
+    return tree, [row_of[own] for own in places]
+
+
+def _by_second(profile: Profile, numbers: Ints) -> tuple[Ints, SparseRows]:
     kept = slice(None) if profile.counts.all() else profile.counts > 0
     times, row_of = numbered(profile.times[kept].astype(np.int64, copy=False))
-    stacks = np.array([numbers[stack] for stack in profile.stacks], np.int32)[profile.stack_index[kept]]
+    stacks = numbers[profile.stack_index[kept]]
     return times, SparseRows.summed(row_of, stacks, profile.counts[kept], len(times))
-
-
-def _stacked(pieces: Sequence[SparseRows]) -> SparseRows:
-    if len(pieces) == 1:
-        return pieces[0]
-    sizes, columns, counts = (
-        np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("sizes", "columns", "counts")
-    )
-    return SparseRows(np.append(0, np.cumsum(sizes)), columns, counts)
 
 
 def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
@@ -264,7 +270,7 @@ def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.
     by_stack = SparseRows.summed(
         matrix.columns, matrix.spread((bins - bins[0]).astype(np.int16)), matrix.counts, len(batch.ids)
     )
-    binned, number_of = Binned(batch.stacks, batch.ids, by_stack, int(bins[0]) * width, width).in_order()
+    binned, number_of = Binned(batch.stacks, by_stack, int(bins[0]) * width, width).sampled()
     return part.write(binned, _samples_tables(batch, rows, number_of, senders))
 
 

@@ -2,9 +2,10 @@
 
 import pytest
 
+from perfsift.core.budget import Budget
 from perfsift.core.units import HOUR, parse_time
-from perfsift.detect.calltree import focus
 from perfsift.sim import score
+from perfsift.store.reading import Span
 
 
 def scores_of(trial, report):
@@ -36,24 +37,21 @@ def test_a_regression_that_hides_well_is_found(trial, event):
     assert (scores.recall, scores.precision, scores.cause_first) == (1, 1, 1)
 
 
-def test_a_huge_service_is_judged_without_reading_all_of_it(trial, monkeypatch):
+def test_a_service_whose_stacks_do_not_fit_is_judged_from_pools(trial, monkeypatch):
     monkeypatch.setattr("perfsift.store.series._ROWS_AT_ONCE", 50)
     fleet = trial("own_code", "new_callee", "extracted")
     whole = fleet.scan(fleet.fleet.end, None)
     for state in fleet.store.root.glob("state*"):
         state.unlink()
-    monkeypatch.setattr(focus, "MOST_COUNTS", 0)
-    monkeypatch.setattr(focus, "_SUBSET_COUNTS", 150_000)
-    kept, real = [], focus.heavy_enough
-    monkeypatch.setattr(focus, "heavy_enough", lambda *given: kept.append(real(*given)) or kept[-1])
-    assert [one["series"] for one in fleet.scan(fleet.fleet.end, None)["scans"]] == [
-        one["series"] for one in whole["scans"]
+    monkeypatch.setattr(Span, "fits", lambda *_: False)
+    monkeypatch.setattr(Budget, "pools", lambda *_: 120)
+    assert [run["series"] for run in fleet.scan(fleet.fleet.end, None)["scans"]] == [
+        run["series"] for run in whole["scans"]
     ]
-    for planted in (one for one in fleet.planted if one.size):
+    for planted in (event for event in fleet.planted if event.size):
         report = fleet.scan_after(planted)
     scores = scores_of(fleet, report)
     assert (scores.recall, scores.precision, scores.cause_first) == (1, 1, 1)
-    assert not all(heavy.all() for heavy in kept)
 
 
 def test_an_id_outlives_later_scans_and_the_recovery(trial):

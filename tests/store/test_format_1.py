@@ -64,12 +64,14 @@ def test_its_metrics_and_benchmark_results_are_read(store):
     assert (series.unit, series.values.tolist(), series.runs[1].revision) == ("ms", [1.5, 2.5], "v2")
 
 
-def test_format_2_has_the_files_of_format_1_and_senders(store, tmp_path):
+def test_an_upgraded_store_has_the_files_of_a_new_one(store, tmp_path):
     assert FORMAT == 2, "move this test to a fixture of the new format"
 
     def layout(root):
         files = {
-            path.parent.relative_to(root): pq.read_schema(path).remove_metadata() for path in root.rglob("*.parquet")
+            path.parent.relative_to(root): pq.read_schema(path).remove_metadata()
+            for path in root.rglob("*.parquet")
+            if "retired" not in path.parts
         }
         added = ("senders", "environment", "failure")
         return {name: [one for one in schema if one.name not in added] for name, schema in files.items()}

@@ -1,6 +1,5 @@
 from collections import Counter
 
-import numpy as np
 import pytest
 
 from perfsift.core.model import Profile
@@ -45,20 +44,22 @@ def test_series_equal_plain_loops(filled, random_counts, width, shards):
 
 
 @pytest.mark.parametrize("width", [10, 7])
-@pytest.mark.parametrize("every", [1, 3], ids=["all stacks", "some"])
-def test_stacks_and_totals_equal_plain_loops_and_empty_bins_are_missing(filled, random_counts, width, every):
+def test_stacks_and_totals_equal_plain_loops_and_empty_bins_are_missing(filled, random_counts, width):
     wanted, totals = Counter(), Counter()
     for bin, stack, count in binned(random_counts, width):
         wanted[stack, bin] += count
         totals[bin] += count
     span = Span.of(filled, START, END, width)
-    stack_totals = span.stack_totals().stacks
-    chosen = np.arange(0, len(stack_totals), every)
-    rows, counts = span.counts(chosen)
-    stacks, asked = stack_totals.take(rows), {stack_totals[row] for row in chosen}
-    wanted = {key: count for key, count in wanted.items() if key[0] in asked}
+    rows, counts = span.counts()
+    stacks = span.stack_totals().stacks.take(rows)
     assert dict(zip(span.bins.times, span.bins.totals, strict=True)) == totals
     assert {(stacks[row], span.bins.times[column]): n for (row, column), n in counts.todok().items()} == wanted
+    in_slices = Counter()
+    for piece in span.slices():
+        for some in piece.stacks():
+            for (row, column), count in (some.counts @ span.placing(piece)).todok().items():
+                in_slices[some.stacks[row], span.bins.times[column]] += count
+    assert in_slices == wanted
 
 
 def test_a_span_without_samples_has_no_bins(filled):

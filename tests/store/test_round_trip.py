@@ -5,7 +5,6 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -68,12 +67,12 @@ def test_cells_are_summed_as_a_counter_would(triples):
     ]
 
 
-@pytest.mark.parametrize("worth_scipy", [0, 10**9])
-def test_series_are_the_same_in_blocks_of_any_size(store, random_counts, monkeypatch, worth_scipy):
+def test_series_are_the_same_in_blocks_of_any_size(store, random_counts, monkeypatch):
     store.write("whole", [Profile.from_counts(random_counts)], 10)
-    for name, value in {"_ROWS_AT_ONCE": 7, "_ENTRIES_AT_ONCE": 100, "_ENTRIES_WORTH_SCIPY": worth_scipy}.items():
+    for name, value in {"_ROWS_AT_ONCE": 6, "_NODES_AT_ONCE": 10}.items():
         monkeypatch.setattr(series, name, value)
-    monkeypatch.setattr("perfsift.store.stacks._LETTERS_AT_ONCE", 200)
+    monkeypatch.setattr("perfsift.store.stacks._GROUP_SIZE", 200)
+    monkeypatch.setattr("perfsift.core.range_sums._AT_ONCE", 300)
     monkeypatch.setattr("perfsift.store.writing.GROUP_ENTRIES", 200)
     store.write("pieces", [Profile.from_counts(random_counts)], 10)
     whole, pieces = (Span.of(store.files(name), 0, 2**33, 10).series() for name in ("whole", "pieces"))

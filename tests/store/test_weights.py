@@ -20,7 +20,7 @@ def mixed(store, profile):
 @pytest.mark.parametrize("width", [60, 30])
 def test_a_scan_sees_shares_of_cpu_time_and_the_effective_number_of_samples(mixed, width):
     span = Span.of(mixed.files("shop"), T, T + 120, width)
-    rows, counts = span.counts(np.arange(len(span.stack_totals().stacks)))
+    rows, counts = span.counts()
     stacks = span.stack_totals().stacks.take(rows)
     assert span.bins.totals == pytest.approx([32, 7])  # (40 + 4 * 10)² / (40 + 16 * 10)
     assert {stacks[row][-1]: some for row, some in enumerate(counts.toarray().round(6).tolist())} == {

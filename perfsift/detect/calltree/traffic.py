@@ -5,6 +5,7 @@ traffic is therefore a robust weighted sum of the functions under it, in which t
 little.
 """
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,27 +77,39 @@ def proportions(samples: Floats) -> Floats:
     return ratio(samples, samples.sum(axis=-1, keepdims=True))
 
 
-def plain_traffic(stacks: StackTable, bins: Bins) -> Traffic:
+def plain_traffic(stacks: Sized, bins: Bins) -> Traffic:
     """Return traffic with a single group whose exposure is each bin's total, so that every series is plain gCPU."""
     groups = Groups(np.zeros(len(stacks), int), np.array([0]), np.array([-1]), frozenset())
     return Traffic(groups, bins.totals[None], bins.totals[None], np.zeros(len(stacks)))
 
 
 def fit_traffic(stacks: StackTable, counts: sparse.csc_array, bins: Bins) -> Traffic:
-    """Find the entry points, and return the traffic of each. `counts` is stacks by bins.
+    """Find the entry points, and return the traffic of each. `counts` is stacks by bins."""
+    blocks = in_blocks(counts)
+    # The native frames under one Python function change together, so they count as that function.
+    function_of = deepest_frame(stacks, np.array([is_python(frame) for frame in stacks.frames]))
+    return weigh_traffic(find_groups(stacks, blocks, function_of), function_of, counts, blocks, bins)
+
+
+def to_blocks(bins: int) -> sparse.csc_array:
+    """Return the matrix of bins by blocks that sums them into the blocks of time on which the traffic is fitted."""
+    return indicator(np.arange(bins) * min(_BLOCKS, bins) // bins).T.tocsc()
+
+
+def in_blocks(counts: sparse.csc_array) -> Floats:
+    blocks: Floats = (counts @ to_blocks(counts.shape[1])).toarray(order="C")
+    return blocks
+
+
+def weigh_traffic(groups: Groups, function_of: Ints, counts: sparse.csc_array, blocks: Floats, bins: Bins) -> Traffic:
+    """Return the traffic of these groups, given each stack's function, and its counts in bins and in blocks.
 
     A group's traffic is the sum of its stacks' counts under the weights of `_robust_weights`. A dispatcher that has
     little work of its own takes the summed traffic of its entry points instead.
     """
-    block_of = np.arange(len(bins)) * min(_BLOCKS, len(bins)) // len(bins)
-    blocks = (counts @ indicator(block_of).T.tocsc()).toarray(order="C")
-    # The native frames under one Python function change together, so they count as that function.
-    function_of = deepest_frame(stacks, np.array([is_python(frame) for frame in stacks.frames]))
-    groups = find_groups(stacks, blocks, function_of)
-    size = len(groups.parent)
-
-    keys, pair_of = np.unique(groups.of_stack * len(stacks.frames) + function_of, return_inverse=True)
-    weights = _robust_weights(indicator(pair_of) @ blocks, keys // len(stacks.frames), size)
+    size, functions = len(groups.parent), int(function_of.max()) + 1
+    keys, pair_of = np.unique(groups.of_stack * functions + function_of, return_inverse=True)
+    weights = _robust_weights(indicator(pair_of) @ blocks, keys // functions, size)
     weighted = (indicator(groups.of_stack, size, weights[pair_of]) @ counts).toarray()
     shape = ratio(weighted, weighted.sum(axis=1, keepdims=True))
 

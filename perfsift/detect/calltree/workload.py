@@ -19,17 +19,16 @@ class Workload:
     """
 
     traffic: Traffic  # for every stack of the span
-    fitted_rows: Ints  # the stacks that the traffic was fitted to
     keys: Hashes  # of the calls, in ascending order
     inclusive: sparse.csr_array  # the samples of each call in each group; the last row is empty
     own: sparse.csr_array  # the same, where the callee is the leaf
     series: int  # how many the service has
-    watched: Hashes | None = None  # of a huge service, the subroutines that are heavy enough to be reported
+    watched: Hashes | None = None  # of a large service, the subroutines that are heavy enough to be reported
     watched_part: float = 1.0  # their part of all subroutines
     blind: float = 0.0  # the share of samples whose stacks are cut off or unnamed, in the window that has most
 
     @classmethod
-    def of(cls, stack_totals: StackTotals, totals: Floats, traffic: Traffic, fitted_rows: Ints) -> Self:
+    def of(cls, stack_totals: StackTotals, totals: Floats, traffic: Traffic) -> Self:
         """Build it from the service's stacks, the `totals` of their samples in the windows, and the fitted traffic."""
         stacks, groups = stack_totals.stacks, len(traffic.direct)
         positions, ids = stacks.outermost, np.append(np.uint64(0), stack_totals.frame_ids)  # NO_CALLER takes the first
@@ -45,8 +44,8 @@ class Workload:
             for samples in (sums.data, sums.data * is_own)
         )
         sampled = sums.data > 0
-        series = _count_series(sums.row[sampled], callers[sampled], is_own[sampled])
-        return cls(traffic, fitted_rows, keys, inclusive, own, series)
+        series = count_series(sums.row[sampled], callers[sampled], is_own[sampled])
+        return cls(traffic, keys, inclusive, own, series)
 
     def rows(self, keys: Hashes) -> Ints:
         """Return the row of `inclusive` and `own` for each call key. An unknown call gets the last, empty row."""
@@ -54,7 +53,7 @@ class Workload:
         return np.where(self.keys[np.minimum(found, len(self.keys) - 1)] == keys, found, len(self.keys))
 
 
-def _count_series(callees: Ints, callers: Ints, is_own: Mask) -> int:
+def count_series(callees: Ints, callers: Ints, is_own: Mask) -> int:
     """Return how many series a scan screens, given the sampled calls sorted by callee and caller (0 for none).
 
     A subroutine has one for its own time, one for its inclusive time if it calls anything, and one for each caller

@@ -56,6 +56,14 @@ class Windows:
         rows = slice(-2 * self.recent, None)
         return Trace(tuple(self.bins.times[rows].tolist()), tuple(values[rows].tolist()))
 
+    def largest_share(self, part: Floats, whole: Floats) -> float:
+        """Return the largest ratio of `part` to `whole` in any of the three windows.
+
+        They are taken apart, since a long history would hide a release that has lost its symbols.
+        """
+        windows = np.split(np.array([part, whole]), [self.analysis, self.extended], axis=1)
+        return max(float(ratio(*window.sum(axis=1, keepdims=True))[0]) for window in windows)
+
     def time(self, index: int) -> int:
         """Return the time at which a bin starts. An index past the end means the last bin."""
         return int(self.bins.times[min(index, self.end - 1)])

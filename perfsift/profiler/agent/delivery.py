@@ -72,6 +72,9 @@ class Server:
         if len(body) > batches.MAX_BYTES:  # the server would hang up before it could say so
             return {path: f"it is over {batches.MAX_BYTES >> 20} MiB"}
         status, reply = self._post(body)
+        if batches.UNKNOWN_VERSION in str(reply.get("message")):  # agents may be upgraded before their server
+            profiles = [(sent.service, sent.profile()) for sent in batches.read_batch(body, str(path)).profiles]
+            status, reply = self._post(batches.write_batch(profiles, version=1))
         reason = f"it answered {status} ({str(reply.get('message', 'without a reason'))[:300].rstrip('.')})"
         if status in _PERMANENT_STATUSES and "code" in reply:  # a proxy's refusal has none, and may pass
             return {path: reason}

@@ -1,0 +1,97 @@
+"""Reads the stacks that judge a large service's candidates: only the recent hours, and pooled around what changed."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from perfsift.core.calls import NO_CALLER, StackTable
+from perfsift.core.counted import in_batches
+from perfsift.core.model import Floats, Hashes
+from perfsift.core.units import DAY
+from perfsift.detect.calltree.pooling import Focus, Pools, Ranking
+from perfsift.detect.calltree.traffic import Traffic
+from perfsift.detect.series.windows import Windows
+from perfsift.scan.executors import Executor
+from perfsift.scan.job import Job
+from perfsift.scan.large.tasks import in_waves
+from perfsift.scan.large.workload import EntryPoints, LargeWorkload, python_frames
+from perfsift.store.layout import hashes
+from perfsift.store.reading import Span
+from perfsift.store.slices import Slice
+
+_BASELINE = 6  # in lengths of the recent windows, as the prefilter's longer one
+_LEAST_BASELINE = 3 * DAY  # which shows a daily season
+_LEAST_POOLS, _POOLS_FOR_A_FUNCTION = 1000, 100
+
+
+def with_pools(
+    job: Job, executor: Executor, workload: LargeWorkload, judged: Sequence[str], changed: Sequence[str]
+) -> LargeWorkload:
+    """Return the workload with its pools. The `judged` frames come first in the focus, then others that `changed`."""
+    span = job.span.since(_first_bin(job))
+    slices, named = span.slices(), hashes(judged)
+    ids = np.concatenate([named, workload.calls.neighbours(named), hashes(changed)])
+    most = job.budget.pools(span.usual_depth(), len(span.bins))
+    ids = ids[np.sort(np.unique(ids, return_index=True)[1])][: most // 2]
+    size = min(most, _LEAST_POOLS + _POOLS_FOR_A_FUNCTION * len(ids))
+    focus = Focus.of(ids, workload.calls.samples_of(ids), float(workload.own.sum()), size)
+    rankings = in_waves(executor, rank, slices, workload.entry_points, focus)
+    chosen = in_batches(rankings, lambda some: Ranking.together(some, focus)).chosen(focus)
+    filled = in_waves(executor, fill, slices, span, workload.entry_points, workload.bucket_weights, focus, chosen)
+    return replace(workload, pools=in_batches(filled, Pools.together))
+
+
+def rank(entry_points: EntryPoints, focus: Focus, piece: Slice) -> Ranking:
+    rankings = (Ranking.of(*focus.pools_of(some, entry_points.place(some), some.totals)) for some in piece.stacks())
+    return in_batches(rankings, lambda some: Ranking.together(some, focus))
+
+
+def fill(span: Span, entry_points: EntryPoints, weights: Floats, focus: Focus, chosen: Hashes, piece: Slice) -> Pools:
+    """Return a slice's pools, with a column for each of the span's bins, and one for what they add to the traffic."""
+
+    def each() -> Iterator[Pools]:
+        for stacks in piece.stacks():
+            number, counts = entry_points.place(stacks), stacks.counts @ span.placing(piece)
+            bucket = entry_points.bucket_of(stacks, number, python_frames(stacks.stacks.frames))
+            counts = sparse.hstack([counts, sparse.csr_array((weights[bucket] * counts.sum(axis=1))[:, None])], "csr")
+            yield Pools.of(
+                replace(stacks, counts=counts), number, *focus.pools_of(stacks, number, stacks.totals), chosen
+            )
+
+    return in_batches(each(), Pools.together)
+
+
+def pooled(
+    job: Job, workload: LargeWorkload, judged: Iterable[str]
+) -> tuple[StackTable, sparse.csc_array, Traffic, Windows]:
+    """Return the pools as a call tree takes them. The frames include the `judged` and the entry points."""
+    pools, traffic, first, old = workload.pools, workload.traffic, _first_bin(job), job.windows
+    assert pools is not None
+    groups, table, counts = traffic.groups, pools.stacks.table(), pools.counts[:, :-1].tocsc()
+    entering = {*groups.entry.tolist(), *(frame for call in groups.entry_calls for frame in call)} - {NO_CALLER}
+    names = {frame: workload.frames[frame] for frame in sorted(entering)}
+    stacks = replace(table, frames=list(dict.fromkeys([*table.frames, *names.values(), *judged])))
+    number = {frame: stacks.number[name] for frame, name in names.items()} | {NO_CALLER: NO_CALLER}
+    groups = replace(
+        groups,
+        of_stack=workload.group_of[pools.group],
+        entry=np.array([number[frame] for frame in groups.entry.tolist()]),
+        entry_calls=frozenset((number[caller], number[callee]) for caller, callee in groups.entry_calls),
+    )
+    weights = pools.counts[:, [-1]].toarray()[:, 0] / counts.sum(axis=1)
+    traffic = replace(
+        traffic, groups=groups, direct=traffic.direct[:, first:], overall=traffic.overall[:, first:], weights=weights
+    )
+    windows = replace(
+        old, bins=job.span.since(first).bins, analysis=old.analysis - first, extended=old.extended - first
+    )
+    return stacks, counts, traffic, windows
+
+
+def _first_bin(job: Job) -> int:
+    windows = job.windows
+    return max(
+        min(windows.analysis - _BASELINE * windows.recent, windows.bins.at(job.analysis_start - _LEAST_BASELINE)), 0
+    )
