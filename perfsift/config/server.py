@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from perfsift.config.values import Duration, LocalPath, Name, Settings, Size
-from perfsift.core.units import HOUR
+from perfsift.core.units import HOUR, MINUTE
 
 
 class Server(Settings):
@@ -15,6 +15,7 @@ class Server(Settings):
     schedule: bool = True
     parallel_scans: int = Field(default=2, ge=1, strict=True)
     scan_timeout: Duration = Field(default=HOUR, gt=0)
+    query_timeout: Duration = Field(default=5 * MINUTE, gt=0)  # for a page or an API call about a large service
     requests_per_second: int = Field(default=1000, ge=1, strict=True)  # from one address
     inbox_size: Size = 1_000_000_000
 

@@ -31,6 +31,7 @@ services:
     #~ commit_url: https://git.example.com/shop/commit/{commit}  # for links; without it, from the repo's origin
     #~ changes: changes.jsonl       # deploys and config changes; without it, revision labels or commit times serve
     #~ bin: 10m                     # the width of one point of a series, down to 1s
+    #~ memory: 1GB                  # for its stacks in a scan; more than fit are pooled
     #~ cores: 400                   # how many the service keeps busy, to give sizes in cores too
     #~ core_price: 25               # of one core for a month, to give sizes in money too...
     #~ currency: USD                # ...with this name

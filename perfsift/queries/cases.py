@@ -1,6 +1,6 @@
 """Gathers the charts and the flame graph of a regression."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -40,6 +40,11 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
         source = source_of(regression.service)
         case = Case(regression, _charts(source, regression))
         yield _with_flame(case, source, most_nodes) if regression.measure.has_stacks else case
+
+
+def cases_of(config: Config, _service: str, regressions: Sequence[Regression]) -> list[Case]:
+    """As `gather_cases`, in the form of the other queries about one service."""
+    return gather_cases(config, regressions)
 
 
 def _charts(source: ChartSource, regression: Regression) -> list[Chart]:
@@ -85,9 +90,7 @@ def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
         if regression.life.left < 1:
             start, end = regression.life.eased[-1], min(regression.life.eased[-1] + length, last)
         periods = (max(regression.started - length, first), regression.started), (start, end)
-        before, after = (
-            source.store.merged(source.name, *period) if period[0] < period[1] else {} for period in periods
-        )
+        before, after = source.outlined(periods, regression.subroutine, regression.after)
         if before and any(regression.subroutine in stack for stack in after):
             flame = flame_of(
                 after,

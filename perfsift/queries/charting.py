@@ -1,13 +1,16 @@
 """Reads one service's samples and changes for charts."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 from perfsift.config import Config, Service
+from perfsift.core.budget import Budget
 from perfsift.core.errors import PerfsiftError
-from perfsift.core.model import Change, Deploy
+from perfsift.core.model import Change, Deploy, Stack
+from perfsift.queries.outlining import outlined
 from perfsift.report.charts import Chart, Marker, rate_chart, share_chart
 from perfsift.report.pages.cases import Period
 from perfsift.report.words import short_revision
@@ -15,6 +18,7 @@ from perfsift.scan.services import recorded_changes
 from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.reading import Span
+from perfsift.store.selections import Selection
 
 MOST_POINTS = 2500  # longer series are drawn in wider bins
 
@@ -56,6 +60,13 @@ class ChartSource:
         deploys, config_changes = self.changes
         markers = [Marker(deploy.time, "deploy", f"Deploy of {short_revision(deploy.revision)}") for deploy in deploys]
         return markers + [Marker(change.time, "config", f"{change.id}: {change.title}") for change in config_changes]
+
+    def outlined(self, periods: Sequence[Period], focus: str = "", share: float = 1) -> list[dict[Stack, int]]:
+        """Return the stacks of each period, in as much detail as the service's memory allows."""
+        files, budget = self.store.files(self.name), Budget(self.service.memory)
+        return self.store.despite_damage(
+            self.name, lambda: outlined([Selection.of_span(files, *period) for period in periods], budget, focus, share)
+        )
 
     def chart(self, period: Period, subroutine: str = "", title: str = "Share of the CPU") -> Chart | None:
         """Return a chart of a subroutine's share or else of the sample rate; None where there are no samples."""

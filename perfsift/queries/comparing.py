@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from itertools import groupby
 
 from perfsift.config import Config, Service
+from perfsift.core.budget import Budget
 from perfsift.core.calls import normal_counts
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.model import Change, Deploy, Stack
@@ -19,6 +20,8 @@ from perfsift.detect.diff.differences import find_differences
 from perfsift.detect.diff.inconclusive import check_conclusive, overlap_problem, total_ratio
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.ingest import read_profiles
+from perfsift.queries.outlining import outlined
+from perfsift.queries.pooled_sides import pooled_sides
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
@@ -28,7 +31,8 @@ from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.load import load_ratio
-from perfsift.store.selecting import Sender, in_blocks, merged, senders
+from perfsift.store.selecting import Sender, in_blocks, senders
+from perfsift.store.selections import Selection, Selections
 
 LEAST_SAMPLES = 200  # on each side
 
@@ -108,11 +112,8 @@ def compare_stored(
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
         revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
         files, changes = changes_between(repository, revisions) if repository else (frozenset(), [])
-    sides = [
-        Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, side_senders, 1).items()}, len(side_senders))
-        for side_senders in chosen
-    ]
-    history, load = _history(stored, chosen), load_ratio(stored, *chosen) if same_load else None
+    sides, history = _read_stored(stored, chosen, Budget(service.memory), changes)
+    load = load_ratio(stored, *chosen) if same_load else None
     return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
 
 
@@ -123,7 +124,7 @@ def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[
     with repository_of(store, service) as repository:
         choice = _Choice(stored, senders(stored, 0, END_OF_TIME), repository, deploys, service.bin)
         chosen = [choice.of(side) for side in sides]
-    return [merged(stored, *_span(side_senders), side_senders).merged() for side_senders in chosen]
+    return outlined([Selection.of_senders(stored, side_senders) for side_senders in chosen], Budget(service.memory))
 
 
 def _span(side_senders: Sequence[Sender]) -> tuple[int, int]:
@@ -225,13 +226,26 @@ def read_side(path: str, roots: Sequence[str] = ()) -> Side:
     return Side(normal_counts(counts, roots), period_ns=nanoseconds / counts.total() if nanoseconds else None)
 
 
-def _history(stored: ServiceFiles, chosen: Sequence[Sequence[Sender]]) -> History:
+def _read_stored(
+    stored: ServiceFiles, chosen: Sequence[Sequence[Sender]], budget: Budget, changes: Sequence[Change]
+) -> tuple[list[Side], History]:
+    """Return the two sides, and the history up to their end."""
     spans = [_span(side_senders) for side_senders in chosen]
     shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
     everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
     first, earlier_end = everyone[0].first, min(end for _, end in spans)
     compared, unchanged = (seconds * _BLOCKS // (end - first) for seconds in (shorter, earlier_end - first))
-    return History(in_blocks(stored, everyone, _BLOCKS), max(compared, 1), unchanged)
+    before, after = (Selection.of_senders(stored, side_senders, for_tests=True) for side_senders in chosen)
+    if Selections(before, after, whole := Selection.of_senders(stored, everyone, _BLOCKS, True)).fit(budget):
+        counts = [{stack: int(sums[0]) for stack, sums in in_blocks(stored, side, 1).items()} for side in chosen]
+        history = in_blocks(stored, everyone, _BLOCKS)
+    else:
+        frames = Selections(before, after).frames() if changes else []
+        counts, history = pooled_sides(
+            before, after, whole, budget, [touch.frame for touch in find_touches(changes, frames)]
+        )
+    sides = [Side(side_counts, len(side_senders)) for side_counts, side_senders in zip(counts, chosen, strict=True)]
+    return sides, History(history, max(compared, 1), unchanged)
 
 
 def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:

@@ -1,8 +1,7 @@
 """Gathers what there is to see of any subroutine and any span."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import date
 from difflib import get_close_matches
@@ -11,21 +10,23 @@ from itertools import pairwise
 from perfsift.config import Config
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.frames import split_frame
-from perfsift.core.model import Deploy, Stack
+from perfsift.core.model import Deploy
 from perfsift.core.names import normal_frame
 from perfsift.core.units import DAY, END_OF_TIME, format_time, parse_span, parse_time
+from perfsift.queries import outlining
 from perfsift.queries.charting import ChartSource
 from perfsift.queries.comparing import compare_stored, stored_counts
 from perfsift.queries.renames import find_rename
 from perfsift.report.differences import Comparison
 from perfsift.report.explanation import Explanation
 from perfsift.report.flames import Flame, flame_of
-from perfsift.report.pages.cases import Exploration, Hotspot, Period
+from perfsift.report.pages.cases import Exploration, Period
 from perfsift.report.words import short_revision, when
 from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
+from perfsift.store.selections import Selection
 
 DEFAULT_BINS = 432  # three days, at ten minutes
 
@@ -45,8 +46,8 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
     )
     if start >= end:
         raise InputError("the span ends before it begins", "Give a later end; times are UTC.")
-    counts = source.store.merged(name, start, end)
-    hotspots = _hotspots(counts)
+    files = source.store.files(name)
+    hotspots = source.store.despite_damage(name, lambda: outlining.hotspots(Selection.of_span(files, start, end)))
     frames = [spot.subroutine for spot in hotspots]
     normal = normal_frame(subroutine, config.service(name).roots)  # a link may be older than the name
     matches = (_matches(subroutine, frames) or _matches(normal or subroutine, frames)) if subroutine else []
@@ -55,6 +56,8 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
         names = {split_frame(frame)[0]: frame for frame in frames}
         matches = [names[close] for close in get_close_matches(split_frame(subroutine)[0], names, 5)]
     chart = source.chart((start, end), frame)
+    share = hotspots[frames.index(frame)].inclusive if frame else 1
+    [counts] = source.outlined([(start, end)], frame, share)
     flame = flame_of(counts, focus=frame) if counts else None
     marked = chart and chart.marked(source.markers)
     return Exploration(name, (start, end), extent, frame, marked, flame, hotspots, matches[:_MOST_CHOICES])
@@ -117,16 +120,6 @@ def _sampled(config: Config, name: str) -> tuple[ChartSource, Period]:
     if not (source := ChartSource.of(config, name)).extent:
         raise TooLittleDataError("this service has no samples", "Record or ingest its profiles first.", name[:80])
     return source, source.extent
-
-
-def _hotspots(counts: Mapping[Stack, int]) -> list[Hotspot]:
-    own, inclusive, total = Counter[str](), Counter[str](), sum(counts.values())
-    for stack, count in counts.items():
-        own[stack[-1]] += count
-        for frame in set(stack):
-            inclusive[frame] += count
-    spots = [Hotspot(frame, own[frame] / total, count / total) for frame, count in inclusive.items() if count]
-    return sorted(spots, key=lambda spot: (-spot.own, -spot.inclusive, spot.subroutine))
 
 
 def _matches(wanted: str, frames: Collection[str]) -> list[str]:

@@ -29,19 +29,20 @@ def find_rename(source: ChartSource, frame: str, until: int = END_OF_TIME) -> Re
     def sampled(name: str) -> Ints:
         return np.flatnonzero(span.series_of(name).inclusive.sum(axis=0))
 
-    def stacks(first: int, stop: int) -> dict[Stack, int]:
-        bin_times = times[max(first, 0) : stop]
-        return source.store.merged(source.name, int(bin_times[0]), int(bin_times[-1]) + width)
+    def counterpart(here: int, there: int) -> str | None:
+        """Each side begins in the bin of this index."""
+        sides = (times[max(first, 0) : first + _SIDE_BINS] for first in (here, there))
+        return _counterpart(frame, *source.outlined([(int(side[0]), int(side[-1]) + width) for side in sides]))
 
     if not len(times) or not len(bins := sampled(frame)):
         return None
     pairs: list[tuple[str | None, str | None]] = []
     if first := int(bins[0]):
         late = max(first, min(first + _SIDE_BINS, len(times) - _SIDE_BINS))
-        pairs.append((_counterpart(frame, stacks(late, late + _SIDE_BINS), stacks(first - _SIDE_BINS, first)), frame))
+        pairs.append((counterpart(late, first - _SIDE_BINS), frame))
     if (stop := int(bins[-1]) + 1) < len(times):
         early = min(stop, max(stop - _SIDE_BINS, _SIDE_BINS))
-        pairs.append((frame, _counterpart(frame, stacks(early - _SIDE_BINS, early), stacks(stop, stop + _SIDE_BINS))))
+        pairs.append((frame, counterpart(early - _SIDE_BINS, stop)))
     for old, new in ((old, new) for old, new in pairs if old and new):
         olds, news = sampled(old), sampled(new)
         if len(olds) and len(news) and olds[-1] < news[0] + 2 * _SIDE_BINS:  # jobs that take turns come back
@@ -66,7 +67,9 @@ def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, in
         return found
 
     own, likeness = places(frame, here), {}
-    for name in sorted(name for name in vacant if samples_there[name] >= _LEAST_SAMPLES):
+    expected = samples_here[frame] * sum(there.values()) / sum(here.values())
+    least, most = max(_LEAST_SAMPLES, _LEAST_LIKENESS * expected), expected / _LEAST_LIKENESS  # no other can be alike
+    for name in sorted(name for name in vacant if least <= samples_there[name] <= most):
         other = places(name, there)
         likeness[name] = (own & other).total() / max((own | other).total(), 1)
     best = max(likeness, key=lambda name: likeness[name], default=None)

@@ -23,6 +23,7 @@ from perfsift.report.pages.health import HealthJson, health_json
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, To, time_in
+from perfsift.server.workers import Workers
 from perfsift.state import State
 
 
@@ -43,7 +44,7 @@ class PageJson(ReportJson):
     pages: int
 
 
-def router(config: Config, access: Access) -> APIRouter:
+def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     routes, state = APIRouter(prefix="/api/v1", dependencies=[Depends(access.read)]), State.of(config)
 
     get = partial(routes.get, response_model_exclude_unset=True)
@@ -81,7 +82,7 @@ def router(config: Config, access: Access) -> APIRouter:
     @get("/profile")
     def profile(service: str, subroutine: str = "", start: From = "", end: To = "") -> ProfileJson:
         """A span's subroutines with their shares, and the series of one of them, or of the sample rate."""
-        seen = explore(config, service, subroutine, time_in(start, "from"), time_in(end, "to"))
+        seen = workers.run(explore, service, subroutine, time_in(start, "from"), time_in(end, "to"))
         if subroutine and not seen.subroutine:
             remedy = f"Choose one, as in: {'; '.join(seen.matches[:5])}" if seen.matches else "Widen the span."
             raise InputError(f"no single subroutine of this span is named {subroutine[:200]!r}", remedy)
@@ -90,12 +91,12 @@ def router(config: Config, access: Access) -> APIRouter:
     @get("/comparison")
     def comparison(service: str, before: str, after: str) -> ComparisonJson:
         """As `perfsift diff --format json`. Each side is a span `FROM..TO`, a revision or labels."""
-        return comparison_json(compare_sides_named(config, service, before, after))
+        return comparison_json(workers.run(compare_sides_named, service, before, after))
 
     @get("/explanation")
     def explanation(service: str, subroutine: str) -> ExplanationJson:
         """As `perfsift explain --format json`."""
-        return explanation_json(explain_fully(config, service, subroutine))
+        return explanation_json(workers.run(explain_fully, service, subroutine))
 
     @get("/health")
     def health() -> HealthJson:

@@ -22,6 +22,7 @@ from perfsift.server.web.guard import Guard
 from perfsift.server.web.metrics import Metrics
 from perfsift.server.web.refusals import explain_failures
 from perfsift.server.web.replies import refusal_page
+from perfsift.server.workers import Workers
 from perfsift.state import State
 from perfsift.store.inbox import inboxes
 
@@ -58,6 +59,6 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     app.include_router(pyroscope.router(config, intake, access, metrics))
     app.include_router(status.router(config, jobs, access, metrics))
     app.include_router(signing_in.router(access))
-    app.include_router(api.router(config, access))
-    app.include_router(pages.router(config, access))
+    app.include_router(api.router(config, access, workers := Workers(config)))
+    app.include_router(pages.router(config, access, workers))
     return app

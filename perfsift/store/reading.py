@@ -17,7 +17,7 @@ from perfsift.store.parts import read_samples
 from perfsift.store.slices import Slice
 from perfsift.store.span_series import read_series
 from perfsift.store.span_stacks import StackReader, fit_together
-from perfsift.store.stack_files import StackFile, usual_depth
+from perfsift.store.stack_files import frames_in, usual_depth
 from perfsift.store.weights import Period, effective_weights, period_sum_weights
 
 
@@ -87,8 +87,7 @@ class Span:
 
     def frames(self) -> list[str]:
         """The frames of its parts, which may reach beyond it."""
-        stored = (StackFile.of(self.files, part.name) for part in self.parts)
-        return sorted({frame for file in stored for frame in file.frames()})
+        return frames_in(self.files, self.parts)
 
     def series_count(self) -> int:
         """About how many series there are, from the files' footers alone."""

@@ -45,9 +45,14 @@ def senders(files: ServiceFiles, start: int, end: int) -> list[Sender]:
 
 def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] | None = None) -> Profile:
     """One count for each stack, at the time `start`. Where rates are mixed, it is in samples of the highest."""
-    parts = Catalog.of(files, start, end).parts(start, end) if chosen is None else _parts_of(chosen)
+    parts = Catalog.of(files, start, end).parts(start, end) if chosen is None else parts_of(chosen)
     keys = None if chosen is None else {sender.key for sender in chosen}
-    stacks, counts = _summed(files, parts, np.array([start, end]), keys)
+    return merged_between(files, parts, np.array([start, end]), keys)
+
+
+def merged_between(files: ServiceFiles, parts: Iterable[Part], ends: Ints, keys: Collection[int] | None) -> Profile:
+    """As `merged`, of these parts and of the senders with these keys."""
+    start, (stacks, counts) = int(ends[0]), _summed(files, parts, ends, keys)
     weights, period = finest_weights(counts)
     sums = whole(sum((weights[rate] * counts[rate][:, 0] for rate in counts), np.zeros(len(stacks))))
     return Profile(stacks, np.arange(len(stacks)), np.full(len(stacks), start), sums, period_ns=period)
@@ -55,7 +60,7 @@ def merged(files: ServiceFiles, start: int, end: int, chosen: Sequence[Sender] |
 
 def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dict[Stack, Floats]:
     """Each stack's samples in equal blocks of time. Mixed rates are weighed such that the noise is that of counts."""
-    stacks, counts = _summed(files, _parts_of(chosen), block_edges(chosen, blocks), {sender.key for sender in chosen})
+    stacks, counts = _summed(files, parts_of(chosen), block_edges(chosen, blocks), {sender.key for sender in chosen})
     weights = effective_weights({period: block_counts.sum(axis=0) for period, block_counts in counts.items()})
     sums = whole(np.sum([weights[period] * block_counts for period, block_counts in counts.items()], axis=0))
     return {stack: row for stack, row in zip(stacks, sums.astype(float), strict=True) if row.any()}
@@ -64,7 +69,7 @@ def in_blocks(files: ServiceFiles, chosen: Sequence[Sender], blocks: int) -> dic
 def over_time(files: ServiceFiles, chosen: Sequence[Sender], edges: Ints) -> tuple[list[Stack], Floats, Period]:
     """Return the senders' stacks, their counts between each two edges, and the period that those are samples of."""
     keys = {sender.key for sender in chosen}
-    parts = [part for part in _parts_of(chosen) if part.first < edges[-1] and part.last >= edges[0]]
+    parts = [part for part in parts_of(chosen) if part.first < edges[-1] and part.last >= edges[0]]
     stacks, counts = _summed(files, parts, edges, keys)
     weights, period = finest_weights(counts)
     return (
@@ -76,7 +81,7 @@ def over_time(files: ServiceFiles, chosen: Sequence[Sender], edges: Ints) -> tup
 
 def totals_by_second(files: ServiceFiles, chosen: Sequence[Sender], start: int, end: int) -> tuple[Ints, Ints, Floats]:
     """Return rows of a sender's index, a time and its total then. Mixed rates are given in samples of the highest."""
-    keys, parts = pa.array([sender.key for sender in chosen], pa.uint64()), _parts_of(chosen)
+    keys, parts = pa.array([sender.key for sender in chosen], pa.uint64()), parts_of(chosen)
     weights, _ = finest_weights({part.period_ns: np.ones(1) for part in parts})
     rows: list[tuple[Ints, Ints, Floats]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for part in parts:
@@ -94,14 +99,14 @@ def block_edges(chosen: Sequence[Sender], blocks: int) -> Ints:
     return start - (-np.arange(blocks + 1) * (end - start) // blocks)
 
 
-def _parts_of(chosen: Iterable[Sender]) -> list[Part]:
+def parts_of(chosen: Iterable[Sender]) -> list[Part]:
     return sorted({part for sender in chosen for part in sender.parts})
 
 
 def _together(pieces: Sequence[Sender]) -> Sender:
     first, last = min(piece.first for piece in pieces), max(piece.last for piece in pieces)
     return replace(
-        pieces[0], first=first, last=last, samples=sum(piece.samples for piece in pieces), parts=_parts_of(pieces)
+        pieces[0], first=first, last=last, samples=sum(piece.samples for piece in pieces), parts=parts_of(pieces)
     )
 
 

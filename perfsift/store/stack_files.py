@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 from perfsift.core.calls import StackTable
 from perfsift.core.model import Hashes, Ints
 from perfsift.core.prefix_tree import PrefixTree
-from perfsift.store.catalog import Part
+from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, hashes, seconds, times_in
 from perfsift.store.sparse import SparseRows
 from perfsift.store.stacks import DEPTH_NOTE, Binned, stack_ids
+
+_PARTS_WEIGHED, _MANY_FRAMES = 32, 500_000
 
 
 class Size(NamedTuple):
@@ -121,6 +123,17 @@ def joined(stored: Sequence[StackFile], width: int) -> tuple[Binned, Ints]:
     matrix = SparseRows.stacked([counts for file in stored for counts in file.counts(start, width)])
     matrix = SparseRows.summed(matrix.spread(row_of), matrix.columns, matrix.counts, len(stacks))
     return Binned(stacks, matrix, start, width), row_of
+
+
+def has_many_stacks(files: ServiceFiles) -> bool:
+    """Return whether reading the service's stacks may take much memory or time, by the footers of its largest parts."""
+    largest = sorted(Catalog.of(files).parts(), key=lambda part: part.entries)[-_PARTS_WEIGHED:]
+    sizes = (StackFile.of(files, part.name).size for part in largest)
+    return sum(size.depth + size.counts // 8 for size in sizes) > _MANY_FRAMES
+
+
+def frames_in(files: ServiceFiles, parts: Iterable[Part]) -> list[str]:
+    return sorted({frame for part in parts for frame in StackFile.of(files, part.name).frames()})
 
 
 def usual_depth(files: ServiceFiles, parts: Iterable[Part]) -> float:

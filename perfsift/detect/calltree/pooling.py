@@ -22,8 +22,10 @@ from scipy import sparse
 from perfsift.core.counted import CountedStacks, summed_rows
 from perfsift.core.model import Floats, Hashes, Ints
 from perfsift.core.prefix_tree import NO_NODE, PrefixTree
+from perfsift.detect.calltree.call_totals import CallTotals
 
 _RANKED_KINDS = 3
+_LEAST_POOLS, _POOLS_FOR_A_FUNCTION = 1000, 100
 _MARGIN = 4  # times as many pools as are wanted stay in a ranking, until all its pieces have been added
 _SALTS = np.random.default_rng(0).integers(2**63, size=4, dtype=np.uint64) * np.uint64(2) + np.uint64(1)
 
@@ -38,10 +40,14 @@ class Focus:
     size: int  # the pools of each ranked kind
 
     @classmethod
-    def of(cls, ids: Hashes, samples: Floats, total: float, size: int) -> Self:
-        """Each function matters as much as any other, however light, and the whole service as much as they all do."""
-        order = np.argsort(ids)
-        return cls(ids[order], 1 / np.maximum(samples[order], 1), max(len(ids), 1) / total, size // _RANKED_KINDS + 1)
+    def among(cls, ids: Hashes, calls: CallTotals, most: int) -> Self:
+        """Return a focus on the first of these functions, for at most about so many pools.
+
+        Each function matters as much as any other, however light, and the whole service as much as they all do.
+        """
+        ids = np.sort(ids[np.sort(np.unique(ids, return_index=True)[1])][: most // 2])
+        size = min(most, _LEAST_POOLS + _POOLS_FOR_A_FUNCTION * len(ids)) // _RANKED_KINDS + 1
+        return cls(ids, 1 / np.maximum(calls.samples_of(ids), 1), max(len(ids), 1) / float(calls.own.sum()), size)
 
     def pools_of(self, piece: CountedStacks, group: Ints, samples: Floats) -> tuple[Hashes, Floats]:
         """Return the keys of each stack's four pools, as four rows, and how much each stack's `samples` matter."""

@@ -23,7 +23,6 @@ from perfsift.store.slices import Slice
 
 _BASELINE = 6  # in lengths of the recent windows, as the prefilter's longer one
 _LEAST_BASELINE = 3 * DAY  # which shows a daily season
-_LEAST_POOLS, _POOLS_FOR_A_FUNCTION = 1000, 100
 
 
 def with_pools(
@@ -33,10 +32,7 @@ def with_pools(
     span = job.span.since(_first_bin(job))
     slices, named = span.slices(), hashes(judged)
     ids = np.concatenate([named, workload.calls.neighbours(named), hashes(changed)])
-    most = job.budget.pools(span.usual_depth(), len(span.bins))
-    ids = ids[np.sort(np.unique(ids, return_index=True)[1])][: most // 2]
-    size = min(most, _LEAST_POOLS + _POOLS_FOR_A_FUNCTION * len(ids))
-    focus = Focus.of(ids, workload.calls.samples_of(ids), float(workload.own.sum()), size)
+    focus = Focus.among(ids, workload.calls, job.budget.pools(span.usual_depth(), len(span.bins)))
     rankings = in_waves(executor, rank, slices, workload.entry_points, focus)
     chosen = in_batches(rankings, lambda some: Ranking.together(some, focus)).chosen(focus)
     filled = in_waves(executor, fill, slices, span, workload.entry_points, workload.bucket_weights, focus, chosen)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import RedirectResponse
+from fastapi.responses import PlainTextResponse, RedirectResponse
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError, TooLittleDataError
@@ -21,12 +21,13 @@ from perfsift.queries.exploring import (
 from perfsift.report.charts import markers_of
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
+from perfsift.server.workers import Workers
 from perfsift.state import State
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))
 
 
-def router(config: Config, access: Access) -> APIRouter:
+def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     routes, state = APIRouter(route_class=PageRoute), State.of(config)
 
     @routes.get("/explore")
@@ -34,12 +35,12 @@ def router(config: Config, access: Access) -> APIRouter:
         if not (services := state.store.services()):
             return RedirectResponse(root_of(request), 303)
         name, asked = service or services[0], subroutine.strip()
-        seen = explore(config, name, asked, time_in(start, "from"), time_in(end, "to"))
+        seen = workers.run(explore, name, asked, time_in(start, "from"), time_in(end, "to"))
         presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
         context: dict[str, object] = {"presets": [*presets, ("All", END_OF_TIME)]}
         if seen.subroutine:
             last_judged = max(state.scans.last_judged(name).values(), default=None)
-            explanation, triages = recall(config, name, seen.subroutine), state.triage.read()
+            explanation, triages = workers.run(recall, name, seen.subroutine), state.triage.read()
             context |= {"explanation": explanation, "triages": triages, "last_judged": last_judged}
             markers = (marker for regression in explanation.regressions for marker in markers_of(regression))
             seen = replace(seen, chart=seen.chart and seen.chart.marked(markers))
@@ -47,7 +48,18 @@ def router(config: Config, access: Access) -> APIRouter:
 
     @routes.get("/explore/why")
     def sensitivities(request: Request, service: str, subroutine: str) -> Response:
-        return page(request, "sensitivity.html", explanation=explain_fully(config, service, subroutine))
+        explanation = workers.run(explain_fully, service, subroutine, key=request.url.query)
+        return page(request, "sensitivity.html", explanation=explanation)
+
+    @routes.get("/explore/progress")
+    async def progress(request: Request) -> Response:
+        """Says how far the query with the same parameters is."""
+        if not (state := workers.running.get(request.url.query)):
+            return PlainTextResponse("")
+        if state.waiting:
+            return PlainTextResponse("Waiting for other queries…")
+        place = f": pass {state.passes}, part {state.done + 1} of {state.parts}" if state.passes else ""
+        return PlainTextResponse(f"Reading the samples{place}…")
 
     @routes.get("/explore/compare")
     def compare(request: Request, service: str = "", before: str = "", after: str = "") -> Response:
@@ -58,7 +70,7 @@ def router(config: Config, access: Access) -> APIRouter:
         suggestions = [*zip(spans, ("Earlier", "Latest"), strict=False), *suggested_sides(config, name)]
         if before and after:
             try:
-                flame = flame_of_sides(config, name, before, after)
+                flame = workers.run(flame_of_sides, name, before, after)
             except (InputError, TooLittleDataError) as error:
                 problem = as_sentence(error)
         earlier, latest = spans or ("", "")
@@ -69,7 +81,7 @@ def router(config: Config, access: Access) -> APIRouter:
 
     @routes.get("/explore/differences")
     def differences(request: Request, service: str, before: str, after: str) -> Response:
-        comparison = compare_sides_named(config, service, before, after)
+        comparison = workers.run(compare_sides_named, service, before, after, key=request.url.query)
         return page(request, "diff.html", comparison=comparison, flame=None, service=service)
 
     return routes

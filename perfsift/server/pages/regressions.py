@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field
 from perfsift.config import Config
 from perfsift.core.errors import InputError, printable
 from perfsift.operations.triaging import find_regression, measured_precision, record
-from perfsift.queries.cases import gather_cases
+from perfsift.queries.cases import cases_of
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.regression import Regression
@@ -20,6 +20,7 @@ from perfsift.regressions.triage import Action, Mark, Triage
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
+from perfsift.server.workers import Workers
 from perfsift.state import State
 from perfsift.store.inbox import inboxes
 
@@ -49,7 +50,7 @@ class TriageForm(BaseModel):
         return Action(int(time.time()), self.by, mark, original if mark else None, assignee, ticket, cause, self.note)
 
 
-def router(config: Config, access: Access) -> APIRouter:
+def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     routes, state = APIRouter(route_class=PageRoute), State.of(config)
 
     def welcome(request: Request) -> Response:
@@ -58,7 +59,7 @@ def router(config: Config, access: Access) -> APIRouter:
 
     def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
         report = report_on(config, [found])
-        [case] = gather_cases(config, report.regressions)
+        [case] = workers.run(cases_of, found.service, report.regressions)
         form = form or TriageForm.of(report.triages[found.id], found)
         context = {"report": report, "case": case, "form": form, "may_triage": "triage" in access.rights(request)}
         context |= {"problem": problem, "is_saved": "saved" in request.query_params}

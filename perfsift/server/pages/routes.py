@@ -11,13 +11,14 @@ from perfsift.report.html.rendering import compile_templates
 from perfsift.server.pages import exploring, regressions
 from perfsift.server.web import replies
 from perfsift.server.web.access import Access
+from perfsift.server.workers import Workers
 from perfsift.state import State
 
 
-def router(config: Config, access: Access) -> APIRouter:
+def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     routes, readers = APIRouter(), [Depends(access.read)]
     for pages in (regressions, exploring):
-        routes.include_router(pages.router(config, access), dependencies=readers, include_in_schema=False)
+        routes.include_router(pages.router(config, access, workers), dependencies=readers, include_in_schema=False)
     routes.include_router(replies.static_files())
     _warm_up(State.of(config))
     return routes

@@ -48,7 +48,14 @@
 
   // What takes seconds to work out is a page of its own, whose middle is put in here.
   async function fill(place) {
-    place.replaceChildren(perfsift.element("p", "Reading the samples\u2026", "faint"));
+    const note = perfsift.element("p", "Reading the samples\u2026", "faint");
+    const query = new URL(place.dataset.fragment, location.href);
+    const showProgress = async () => {
+      const reply = await fetch(new URL(`progress${query.search}`, query)).catch(() => null);
+      if (reply?.ok) note.textContent = (await reply.text()) || note.textContent;
+    };
+    const timer = setInterval(showProgress, WATCH_EVERY / 2);
+    place.replaceChildren(note);
     place.ariaBusy = true;
     try {
       const reply = await fetch(place.dataset.fragment);
@@ -59,6 +66,7 @@
     } catch {
       place.textContent = "The server gave no answer. Reload the page to try again.";
     }
+    clearInterval(timer);
     place.ariaBusy = false;
   }
   for (const place of all("[data-fragment]")) {

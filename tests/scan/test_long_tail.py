@@ -1,0 +1,135 @@
+"""Scans and queries of a service whose stacks do not fit in memory."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from collections import Counter
+
+import pytest
+from fastapi.testclient import TestClient
+
+from perfsift.config import Config
+from perfsift.core.units import HOUR, format_time
+from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
+from perfsift.queries.reporting import gather_report
+from perfsift.report.as_json import report_json
+from perfsift.scan.executors import InProcess
+from perfsift.scan.runner import plan_scans, run_plan
+from perfsift.server.app import make_app
+from perfsift.store import Store
+from perfsift.store.slices import Slice
+from tests import long_tail
+from tests.long_tail import BINS, END, NEW_NAME, OLD_NAME, SLOWER
+from tests.scan.test_ray_cluster import cluster
+from tests.wheels import needs_ray
+
+__all__ = ["cluster"]
+
+
+@pytest.fixture
+def config(tmp_path):
+    return long_tail.make(tmp_path)
+
+
+def scanned(config, as_of=END):
+    """The report of a scan that knows no earlier regression."""
+    for path in config.store.glob("state*"):
+        path.unlink()
+    assert [result.run.problem for result in run_plan(config, plan_scans(config, as_of))] == [""]
+    return report_json(gather_report(config, everything=True)).as_dict()
+
+
+def with_memory(config, memory):
+    return Config(store=config.store, services={"shop": config.service("shop").model_copy(update={"memory": memory})})
+
+
+def test_pools_give_the_report_that_all_stacks_give(config):
+    [whole] = scanned(with_memory(config, 10**9))["regressions"]
+    assert not (config.store / "cache").exists()
+    [pooled] = scanned(config)["regressions"]
+    assert (config.store / "cache").exists()
+    assert (pooled["subroutine"], pooled["started"]) == ("work_5_3", whole["started"])
+    assert (pooled["before"], pooled["after"]) == pytest.approx((whole["before"], whole["after"]), rel=0.05)
+
+
+def test_a_later_scan_learns_only_from_new_parts_and_agrees_with_one_from_nothing(config, tmp_path, monkeypatch):
+    scanned(config)
+    long_tail.make(tmp_path, bins=range(BINS, BINS + 2))
+    reads, stacks = Counter(), Slice.stacks
+    monkeypatch.setattr(Slice, "stacks", lambda piece: reads.update([piece.start]) or stacks(piece))
+    later = scanned(config, END + HOUR // 3)
+    assert [reads[start] for start in sorted(reads)] == [2, 2, 2, 4]  # the two passes that judge the candidates
+    for path in config.store.glob("cache/shop/steps/*"):
+        path.write_bytes(b"damaged")
+    assert scanned(config, END + HOUR // 3) == later
+    shutil.rmtree(config.store / "cache")
+    assert scanned(config, END + HOUR // 3) == later
+
+
+def test_queries_agree_with_those_that_hold_all_stacks(config):
+    roomy = with_memory(config, 10**9)
+    differences = compare_sides_named(config, "shop", "r0", "r1").differences
+    assert [entry.subroutine for entry in differences if entry.kind in ("slower", "faster")] == [SLOWER]
+    cut, whole = (explore(settings, "shop", SLOWER, None, None).flame for settings in (config, roomy))
+    assert cut.after[0] == whole.after[0] == sum(Store.of(config).merged("shop").values())
+    explained, exact = (explain_fully(settings, "shop", NEW_NAME) for settings in (config, roomy))
+    assert explained.rename.old == exact.rename.old == OLD_NAME
+    assert explained.sensitivities[0].level == pytest.approx(exact.sensitivities[0].level)
+    assert explained.sensitivities[0].smallest == pytest.approx(exact.sensitivities[0].smallest, rel=0.2)
+
+
+def test_a_query_that_is_too_large_is_ended_with_a_remedy_and_the_server_goes_on(config, monkeypatch):
+    monkeypatch.setattr("perfsift.store.stack_files._MANY_FRAMES", 1000)
+    question = "/api/v1/profile?service=shop"
+    with monkeypatch.context() as patch:
+        patch.setattr("perfsift.server.workers._LIBRARIES", 0)
+        refusal = (client := TestClient(make_app(config), base_url="http://localhost")).get(question)
+    assert refusal.status_code == 413
+    assert "over 30 MB. Choose a shorter span, or raise the service's `memory`" in refusal.json()["message"]
+    assert SLOWER.split()[0] in client.get(question).text
+    assert client.get("/api/v1/comparison?service=shop&before=r0&after=r9").status_code == 400
+
+
+@pytest.mark.long
+def test_no_task_needs_more_memory_for_four_times_the_parts(tmp_path, monkeypatch):
+    def measured(_, task, items, *common):
+        for item in items:
+            tracemalloc.reset_peak()
+            before, result = tracemalloc.get_traced_memory()[0], task(*common, item)
+            peaks[-1][task.__name__] = max(peaks[-1][task.__name__], tracemalloc.get_traced_memory()[1] - before)
+            yield result
+
+    monkeypatch.setattr(InProcess, "map", lambda *arguments: list(measured(*arguments)))
+    peaks = []
+    for hosts in (1, 4):
+        (folder := tmp_path / str(hosts)).mkdir()
+        for host in range(hosts):
+            config = long_tail.make(folder, 3000 + host)
+        peaks.append(Counter())
+        scanned(config)  # loads the libraries
+        shutil.rmtree(config.store / "cache")
+        tracemalloc.start()
+        try:
+            scanned(config)
+        finally:
+            tracemalloc.stop()
+    for task in ("outline", "survey", "screen", "rank", "fill", "judge"):
+        assert 0 < peaks[1][task] < 2 * peaks[0][task], task
+
+
+@pytest.mark.long
+@needs_ray
+def test_a_cluster_gives_the_answer_of_one_process(config, cluster, tmp_path):
+    (address, environment), in_one_process = cluster, scanned(config)
+    (tmp_path / "victim").symlink_to("none")  # no worker waits to be killed
+    for path in config.store.glob("state*"):
+        path.unlink()
+    shutil.rmtree(config.store / "cache")
+    perfsift, place = [sys.executable, "-m", "perfsift"], {"cwd": tmp_path, "env": environment}
+    subprocess.run([*perfsift, "scan", "--as-of", format_time(END), "--ray-address", address], check=True, **place)
+    assert (
+        json.loads(subprocess.check_output([*perfsift, "report", "--all", "--format=json"], **place)) == in_one_process
+    )
+    assert "reads" in (tmp_path / "log").read_text()
