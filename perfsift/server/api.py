@@ -21,9 +21,9 @@ from perfsift.report.explanation import ExplanationJson, explanation_json
 from perfsift.report.pages.cases import ProfileJson, exploration_json
 from perfsift.report.pages.health import HealthJson, health_json
 from perfsift.report.pages.inbox import Filter, select
+from perfsift.server.jobs.workers import Workers
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, To, time_in
-from perfsift.server.workers import Workers
 from perfsift.state import State
 
 

@@ -11,6 +11,7 @@ from perfsift.config import Config
 from perfsift.server import api, status
 from perfsift.server.jobs.runner import LAST_TAKE_IN_SECONDS, Jobs
 from perfsift.server.jobs.schedule import Schedule
+from perfsift.server.jobs.workers import Workers
 from perfsift.server.pages import routes as pages
 from perfsift.server.pushes import routes as pushes
 from perfsift.server.pushes.intake import Intake
@@ -22,7 +23,6 @@ from perfsift.server.web.guard import Guard
 from perfsift.server.web.metrics import Metrics
 from perfsift.server.web.refusals import explain_failures
 from perfsift.server.web.replies import refusal_page
-from perfsift.server.workers import Workers
 from perfsift.state import State
 from perfsift.store.inbox import inboxes
 

@@ -84,7 +84,7 @@ def test_a_query_that_is_too_large_is_ended_with_a_remedy_and_the_server_goes_on
     monkeypatch.setattr("perfsift.store.stack_files._MANY_FRAMES", 1000)
     question = "/api/v1/profile?service=shop"
     with monkeypatch.context() as patch:
-        patch.setattr("perfsift.server.workers._LIBRARIES", 0)
+        patch.setattr("perfsift.server.jobs.workers._LIBRARIES", 0)
         refusal = (client := TestClient(make_app(config), base_url="http://localhost")).get(question)
     assert refusal.status_code == 413
     assert "over 30 MB. Choose a shorter span, or raise the service's `memory`" in refusal.json()["message"]

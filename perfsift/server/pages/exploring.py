@@ -19,9 +19,9 @@ from perfsift.queries.exploring import (
     suggested_sides,
 )
 from perfsift.report.charts import markers_of
+from perfsift.server.jobs.workers import Workers
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
-from perfsift.server.workers import Workers
 from perfsift.state import State
 
 _PRESETS = (("1h", HOUR), ("6h", 6 * HOUR), ("1d", DAY), ("3d", 3 * DAY), ("7d", WEEK))

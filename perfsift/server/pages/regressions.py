@@ -18,9 +18,9 @@ from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Action, Mark, Triage
 from perfsift.report.pages.inbox import Filter, select
+from perfsift.server.jobs.workers import Workers
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
-from perfsift.server.workers import Workers
 from perfsift.state import State
 from perfsift.store.inbox import inboxes
 

@@ -8,10 +8,10 @@ from fastapi import APIRouter, Depends
 from perfsift.config import Config
 from perfsift.core.errors import PerfsiftError
 from perfsift.report.html.rendering import compile_templates
+from perfsift.server.jobs.workers import Workers
 from perfsift.server.pages import exploring, regressions
 from perfsift.server.web import replies
 from perfsift.server.web.access import Access
-from perfsift.server.workers import Workers
 from perfsift.state import State
 
 

@@ -1,4 +1,5 @@
 import gzip
+import json
 import random
 from contextlib import closing
 
@@ -79,6 +80,22 @@ def test_only_a_receipt_or_a_final_refusal_moves_the_spool_on(spool, monkeypatch
     assert b"".join(bodies) == b"aaaaaaabc"
     assert (uploader.failures, spool.delivered, spool.losses["refused"], uploader.is_alive) == (6, 4, 2, False)
     assert [path.read_bytes() for path in spool.folder.glob("*.refused")] == [b"b"]
+
+
+def test_a_server_of_the_last_release_gets_whole_stacks(tmp_path):
+    def answer(body):
+        sent.append(json.loads(gzip.decompress(body)))
+        message = "the request: this is not a batch of version 1 at 'version' (Input should be 1)."
+        refusal = 400, json.dumps({"code": "invalid_argument", "message": message})
+        return (200, '{"samples": 5}') if sent[-1]["version"] == 1 else refusal
+
+    sent, profile = [], Profile.from_counts({(7, ("a", "b")): 2, (7, ("a", "c")): 3}, origin="first")
+    (path := tmp_path / "batch").write_bytes(write_batch([("shop", profile)]))
+    with mock_server(answer) as url:
+        assert Server(url).send({path: 5}) == {}
+    [new], [old] = (batch["profiles"] for batch in sent)
+    assert (new["shared"], new["stacks"]) == ([0, 1], [[0, 1], [2]])
+    assert old == {key: value for key, value in new.items() if key != "shared"} | {"stacks": [[0, 1], [0, 2]]}
 
 
 def test_damaged_batches_are_counted_and_hold_up_no_other(tmp_path):
