@@ -3,7 +3,7 @@
 import hashlib
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from itertools import compress
@@ -21,6 +21,8 @@ from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.core.text import NotTextError
 from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.folded import FoldedReader
+from perfsift.ingest.jfr.reading import JfrReader
+from perfsift.ingest.otlp.reading import OtlpReader
 from perfsift.ingest.perf_script import PerfScriptReader
 from perfsift.ingest.periods import as_samples
 from perfsift.ingest.pprof.reading import PprofReader
@@ -33,14 +35,14 @@ from perfsift.tables.numbers import MAX_SAMPLES
 _REMEMBERED_LETTERS = 16_000_000
 _COLOUR = re.compile(r"\x1b\[[\d:]*[mK]")
 _INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\xa0\u2028\u2029\u202f]")
-_CONVERTIBLE = {
-    b"PERFILE2": ("perf's own recording", "`perf script --header -i FILE`"),
-    b"FLR\0": ("a Java Flight Recorder file", "async-profiler's `jfrconv --cpu -o collapsed FILE`"),
-}
+_PERF_DATA = b"PERFILE2"
+
+Roots = Sequence[str] | Mapping[str, Sequence[str]]  # those of one service, or of each that a file may name
 
 
 class Reader(Protocol):
-    description: str
+    @property
+    def description(self) -> str: ...
 
     def recognises(self, source: Source) -> bool:
         """Whether the source is meant to be in this format, even if it is malformed."""
@@ -55,6 +57,8 @@ class Reader(Protocol):
 # The first reader that recognises a source reads it, so the loosest format comes last.
 READERS: dict[str, Reader] = {
     "parquet": ParquetReader(),
+    "jfr": JfrReader(),
+    "otlp": OtlpReader(),
     "pprof": PprofReader(),
     "speedscope": SpeedscopeReader(),
     "cpuprofile": CpuprofileReader(),
@@ -66,7 +70,7 @@ READERS: dict[str, Reader] = {
 
 def read_profiles(
     path: Path | str,
-    roots: Sequence[str] = (),
+    roots: Roots = (),
     *,
     time: int | None = None,
     revision: str | None = None,
@@ -79,14 +83,14 @@ def read_profiles(
 
 
 def parse_profiles(
-    source: Source, roots: Sequence[str] = (), *, time: int | None = None, revision: str | None = None
+    source: Source, roots: Roots = (), *, time: int | None = None, revision: str | None = None
 ) -> list[Profile]:
     """One profile for each type, revision and set of labels, without empty rows or repeated stacks.
 
     `time` dates a single recording, whatever its own clock said. `revision` may not contradict the source.
     """
     reader = _reader_of(source)
-    written, is_table = _of_type(typed(reader, source), source), isinstance(reader, TableReader)
+    written, is_table = _of_type(_typed(reader, source), source), isinstance(reader, TableReader)
     file, stamp = uuid.uuid4().hex, "" if is_table else _stamp(written)
     profiles = [replace(profile, file=file, stamp=stamp) for profile in canonical_profiles(written, source, roots)]
     if not profiles:
@@ -101,7 +105,7 @@ def parse_profiles(
     return profiles
 
 
-def typed(reader: Reader, source: Source) -> list[Profile]:
+def _typed(reader: Reader, source: Source) -> list[Profile]:
     """Returns the reader's profiles. A table's numbers are of whatever type its user says."""
     profiles = reader.read(source)
     if source.type and isinstance(reader, TableReader):
@@ -143,19 +147,23 @@ def _without_zeros(profile: Profile) -> Profile:
     return profile if profile.counts.all() else _canonical(profile, lambda stack: stack)
 
 
-def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Sequence[str]) -> list[Profile]:
+def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Roots) -> list[Profile]:
     """Returns those of a reader's profiles that have samples, with their frames tidied."""
     total = sum(profile.counts.sum(dtype=float) for profile in profiles)
     if total >= MAX_SAMPLES:
         raise InputError(f"its counts add up to {total:.3g}", "Give numbers of samples, not cycles.", source.name)
-    frame_identity = _identities(tuple(roots)).__getitem__
-    identity = cache(lambda stack: tuple(map(frame_identity, stack)))
+
+    @cache
+    def identity_in(service: str) -> Callable[[Stack], Stack]:
+        frame_identity = _identities(tuple(roots.get(service, ()) if isinstance(roots, Mapping) else roots)).__getitem__
+        return cache(lambda stack: tuple(map(frame_identity, stack)))
+
     sampled = [
         replace(profile, period_ns=profile.period_ns or source.period_ns) if is_sampled(profile.type) else profile
         for profile in profiles
         if profile.counts.any()
     ]
-    return [_canonical(profile, identity) for profile in sampled]
+    return [_canonical(profile, identity_in(profile.service)) for profile in sampled]
 
 
 class _Identities(dict[str, str]):
@@ -176,11 +184,9 @@ _identities = lru_cache(16)(_Identities)
 
 
 def _reader_of(source: Source) -> Reader:
-    for start, (kind, command) in _CONVERTIBLE.items():
-        if source.data.startswith(start):
-            raise InputError(
-                f"this is {kind}, which perfsift does not read", f"Convert it with {command}.", source.name
-            )
+    if source.data.startswith(_PERF_DATA):
+        cause = "this is perf's own recording, which perfsift does not read"
+        raise InputError(cause, "Convert it with `perf script --header -i FILE`.", source.name)
     try:
         if reader := next((reader for reader in READERS.values() if reader.recognises(source)), None):
             return reader

@@ -8,7 +8,7 @@ from dataclasses import replace
 from fastapi import FastAPI
 
 from perfsift.config import Config
-from perfsift.server import api, status
+from perfsift.server import api, otlp, status
 from perfsift.server.jobs.runner import LAST_TAKE_IN_SECONDS, Jobs
 from perfsift.server.jobs.schedule import Schedule
 from perfsift.server.jobs.workers import Workers
@@ -57,6 +57,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     describe(app)
     app.include_router(pushes.router(state, intake, access, config.server.schedule))
     app.include_router(pyroscope.router(config, intake, access, metrics))
+    app.include_router(otlp.router(config, intake, access, metrics))
     app.include_router(status.router(config, jobs, access, metrics))
     app.include_router(signing_in.router(access))
     app.include_router(api.router(config, access, workers := Workers(config)))

@@ -1,5 +1,6 @@
 """The profiles that were read from one request in another tool's format, on their way to becoming a batch."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -10,6 +11,11 @@ from perfsift.ingest.uploads import MAX_FRAMES, MAX_RECORDS
 from perfsift.server.pushes.intake import Checked, check
 from perfsift.store import Store
 from perfsift.store.cumulative import increases
+
+
+def origin_of(sender: str, data: bytes) -> str:
+    """Return an idempotency key: the same for a retry, but not for another sender's equal profile."""
+    return hashlib.blake2b(sender.encode(errors="replace") + data, digest_size=16).hexdigest()
 
 
 class Found:

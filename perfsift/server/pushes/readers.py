@@ -83,4 +83,5 @@ def _prepare() -> None:
         when_parent_ends(server.sentinel, lambda: os._exit(0))
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
     import_module("perfsift.server.pyroscope.routes")
+    import_module("perfsift.server.otlp")
     tune_garbage_collector()

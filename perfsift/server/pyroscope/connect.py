@@ -11,7 +11,8 @@ from perfsift.core.compression import inflate
 from perfsift.core.errors import InputError, TooLargeError
 from perfsift.ingest.pprof import message_classes
 from perfsift.ingest.uploads import MAX_RECORDS, MAX_UPLOAD_BYTES
-from perfsift.server.pyroscope.uploads import Upload, origin_of
+from perfsift.server.pushes.found import origin_of
+from perfsift.server.pyroscope.uploads import Upload
 
 PROTO, JSON = "application/proto", "application/json"
 

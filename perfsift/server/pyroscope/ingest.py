@@ -17,13 +17,14 @@ from perfsift.core.errors import InputError
 from perfsift.core.source import shown
 from perfsift.core.units import parse_duration
 from perfsift.ingest.uploads import FORMATS, MAX_UPLOAD_BYTES
-from perfsift.server.pyroscope.uploads import CPU_KINDS, Upload, origin_of
+from perfsift.server.pushes.found import origin_of
+from perfsift.server.pyroscope.uploads import CPU_KINDS, Upload
 from perfsift.tables.times import parse_times
 
 _TYPES = re.compile(
     r"cpu|itimer|wall|off_?cpu|(?:alloc|inuse|lock|mutex|block)_\w+|goroutines?|exceptions|live|allocs?|heap|mutex"
 )
-_UNREAD_FORMATS = ("jfr", "trie", "tree")
+_UNREAD_FORMATS = ("trie", "tree")
 _MOST_PARTS = 16
 
 
@@ -41,7 +42,7 @@ class Ingestion:
         boundary = options.get(b"boundary", b"") if kind.lower() == b"multipart/form-data" else None
         format = query.get("format") or ("folded" if boundary is None else "pprof")
         if format in _UNREAD_FORMATS:
-            remedy = f"Have the client send one of: {', '.join(FORMATS)}. For Java, set PYROSCOPE_FORMAT=collapsed."
+            remedy = f"Have the client send one of: {', '.join(FORMATS)}."
             raise InputError(f"perfsift does not read {format}", remedy, "format")
         format = format if format in FORMATS else "folded"
         application, labels = _split_name(query.get("name", ""))
@@ -58,7 +59,7 @@ class Ingestion:
             format,
             start or int(time.time()),
             # Without a time, the same body again is more likely the next interval of a steady program than a retry.
-            origin="" if start or format == "pprof" else uuid.uuid4().hex,
+            origin="" if start or format in ("pprof", "jfr") else uuid.uuid4().hex,
             kind=next((known for known in kinds if known not in CPU_KINDS), "cpu"),
             period_ns=_period(query.get("sampleRate", "")),
             units=units,
@@ -67,10 +68,14 @@ class Ingestion:
 
     def uploads_in(self, body: bytes) -> list[Upload]:
         data = inflate(body, "the profile", MAX_UPLOAD_BYTES)
+        is_jfr = self.upload.format == "jfr"
         parts = {b"profile": data} if self.boundary is None else _parts(data, self.boundary)
-        data = parts[b"profile"]
-        origin = self.upload.origin or origin_of(self.sender, data)
-        return [replace(self.upload, data=data, origin=origin, previous=parts.get(b"prev_profile", b""))]
+        if (found := parts.get(b"profile", parts.get(b"jfr") if is_jfr else None)) is None:
+            cause = f"this form is damaged, or has no part named `{'jfr' if is_jfr else 'profile'}`"
+            raise InputError(cause, "Send the profile in one.", "the request")
+        origin = self.upload.origin or origin_of(self.sender, found)
+        previous, contexts = parts.get(b"prev_profile", b""), parts.get(b"labels", b"") if is_jfr else b""
+        return [replace(self.upload, data=found, origin=origin, previous=previous, contexts=contexts)]
 
 
 def _split_name(name: str) -> tuple[str, dict[str, str]]:
@@ -114,8 +119,4 @@ def _parts(body: bytes, boundary: bytes) -> dict[bytes, bytes]:
             parser = FormParser("multipart/form-data", on_field, on_file, boundary=boundary, config=in_memory)
             parser.write(body)
             parser.finalize()
-    if b"profile" not in parts:
-        raise InputError(
-            "this form is damaged, or has no part named `profile`", "Send the profile in one.", "the request"
-        )
     return parts

@@ -28,7 +28,7 @@ _PARAMETERS = {
     "name": "The application and its labels, such as `shop{region=eu}`",
     "from": "When the profile began, in epoch seconds or finer (default: `until`, or now)",
     "until": "When it ended",
-    "format": "`pprof`, `speedscope`, `lines` or `folded` (default: `pprof` for a form, or else `folded`)",
+    "format": "`pprof`, `jfr`, `speedscope`, `lines` or `folded` (default: `pprof` for a form, or else `folded`)",
     "sampleRate": "Samples a second, where the profile does not say (default: 100)",
     "units": "What the numbers of folded stacks are: `samples` (the default), `bytes`, or time such as `nanoseconds`",
 }

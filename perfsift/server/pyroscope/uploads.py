@@ -1,6 +1,5 @@
 """One profile from a Pyroscope client, whichever way it came, and how uploads become a batch."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -39,6 +38,7 @@ class Upload:
     units: str = ""  # of the numbers of a format that states none
     is_interval: bool = True  # or else it may count from the start of its process
     previous: bytes = b""  # a cumulative profile to subtract, as old Go clients send
+    contexts: bytes = b""  # the labels of a JFR recording
 
     @property
     def type(self) -> ProfileType | None:
@@ -51,7 +51,7 @@ class Upload:
     def may_be_stored(self) -> bool:
         if self.format in ("folded", "lines"):
             return bool(self.type and (is_sampled(self.type) or self.format == "folded") and self.per_sample)
-        return bool(self.type) or (self.format == "pprof" and self.kind == "memory")
+        return bool(self.type) or self.format == "jfr" or (self.format == "pprof" and self.kind == "memory")
 
     @property
     def per_sample(self) -> float:
@@ -64,11 +64,6 @@ class Upload:
             return period / NANOSECONDS[unit] if self.units in NANOSECONDS else float(self.units in SAMPLES)
         scale = scale_to(self.type, unit or ("nanoseconds" if self.type == "wait" else "bytes"))
         return scale and 1 / scale
-
-
-def origin_of(sender: str, data: bytes) -> str:
-    """Return an idempotency key: the same for a retry, but not for another sender's equal profile."""
-    return hashlib.blake2b(sender.encode(errors="replace") + data, digest_size=16).hexdigest()
 
 
 def batch_of(uploads: Callable[[], Iterable[Upload]], roots: Mapping[str, Sequence[str]], store: Store) -> Checked:
@@ -99,6 +94,7 @@ def _profiles(upload: Upload, roots: Sequence[str]) -> Iterator[Profile]:
         type=upload.type,
         is_interval=upload.is_interval and not upload.previous,
         per_sample=upload.per_sample,
+        contexts=inflate(upload.contexts, "the labels", MAX_UPLOAD_BYTES),
     )
     profiles = read(upload.data)
     if upload.previous:

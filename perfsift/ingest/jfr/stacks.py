@@ -1,0 +1,62 @@
+"""The stack traces among a chunk's constants, with frames spelled as async-profiler and Pyroscope spell them."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+
+from perfsift.core.batches import shortened
+from perfsift.core.frames import TRUNCATED, UNKNOWN, join_frame
+from perfsift.core.model import Stack
+from perfsift.ingest.jfr.chunks import STRING, Chunk, integer
+
+_TRACE, _METHOD, _SYMBOL = "jdk.types.StackTrace", "jdk.types.Method", "jdk.types.Symbol"
+_CLASS, _FRAME_TYPE, _STATE = "java.lang.Class", "jdk.types.FrameType", "jdk.types.ThreadState"
+POOLS = {_TRACE, _METHOD, _SYMBOL, _CLASS, _FRAME_TYPE, _STATE, STRING}
+
+_MACHINE_CODE = ("Native", "C++", "Kernel")  # the JDK also marks Java's own `native` methods so
+_LIBRARY = re.compile(r"|.*\.(?:so(?:\.\d+)*|dylib)|\[.*\]")
+_HIDDEN = re.compile(r"[+/.]0x[0-9a-f]{8,16}(?:[/.]\d+)?$")  # the address and the hash of a hidden class
+_LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does
+
+
+def stack_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int], Stack]:
+    """Returns the function that gives the frames of a stack trace's key, from root to leaf."""
+
+    @cache
+    def symbol(key: int) -> str:
+        return shortened(chunk.text((chunk.constant(_SYMBOL, key) or {}).get("string", "")))
+
+    @cache
+    def class_name(key: int) -> str:
+        return _HIDDEN.sub("", symbol(found["name"])) if (found := chunk.constant(_CLASS, key)) else ""
+
+    @cache
+    def method(key: int) -> tuple[str, str]:
+        found = chunk.constant(_METHOD, key)
+        return (class_name(found["type"]), symbol(found["name"])) if found else ("", "")
+
+    @cache
+    def is_machine_code(key: int) -> bool:
+        return chunk.text((chunk.constant(_FRAME_TYPE, key) or {}).get("description", "")) in _MACHINE_CODE
+
+    @cache
+    def frame(method_key: bytes, type_key: bytes) -> str:
+        owner, name = method(integer(method_key))
+        reserve(1 + (len(owner) + len(name)) // _LETTERS_OF_A_FRAME)
+        if not owner or (is_machine_code(integer(type_key)) and _LIBRARY.fullmatch(owner)):
+            return join_frame(name or UNKNOWN, owner)
+        return join_frame(f"{owner}.{name}", "")
+
+    @cache
+    def stack(key: int) -> Stack:
+        if not (trace := chunk.constant(_TRACE, key)):
+            return ()
+        frames = [*map(frame, *chunk.columns(trace["frames"], "method", "type")), *[TRUNCATED][: trace["truncated"]]]
+        return tuple(reversed(frames))
+
+    return stack
+
+
+def state_reader(chunk: Chunk) -> Callable[[int], str]:
+    """Returns the function that gives the name of a thread state's key, such as `STATE_RUNNABLE`."""
+    return cache(lambda key: chunk.text((chunk.constant(_STATE, key) or {}).get("name", "")))
