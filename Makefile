@@ -29,6 +29,7 @@ tools: setup
 
 long-tools: tools
 	@sh scripts/install-kernels.sh $(BIN)/python long
+	@sh scripts/install-test-tools.sh $(BIN)/python long
 
 $(VENV)/installed: pyproject.toml | system
 	@echo "Installing perfsift and its Python dependencies into $(VENV)"

@@ -1,5 +1,6 @@
 #!/bin/sh
 # Installs the real servers, interpreters, compilers, browser and peers that the tests use. Most go into .tools.
+# usage: install-test-tools.sh PYTHON [long]
 # It tries them all, and then fails if one could not be had.
 set -u
 python=$1
@@ -80,4 +81,24 @@ done
 into otava from_pypi "apache-otava==0.8.0"
 into pyroscope-0.8 from_pypi "pyroscope-io==0.8.16"
 into pyroscope-1 from_pypi "pyroscope-io>=1,<2"
+
+[ "${2:-}" = long ] || exit $status
+
+# Unpacked and not installed, as Debian would start it as a service.
+unpacked_from_debian() {
+    mkdir "$1" && (cd "$1" && apt-get download -qq "$2" && dpkg -x ./*.deb . && rm ./*.deb)
+}
+
+from_npm() {
+    npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$@"
+}
+
+packages=""
+program jfr default-jdk-headless
+program node nodejs
+program npm npm
+# shellcheck disable=SC2086
+[ -z "$packages" ] || install $packages || failed "Debian's$packages" "Install a JDK from 17 on, Node and npm."
+into alertmanager unpacked_from_debian prometheus-alertmanager
+into pyroscope-node from_npm "@pyroscope/nodejs@0.6"
 exit $status

@@ -1,14 +1,17 @@
 """For the tests of the commands that run without end."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 import threading
 import time
+from collections import namedtuple
 from contextlib import ExitStack, contextmanager
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, HTTPServer, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
 
 import httpx
 import pytest
@@ -38,6 +41,35 @@ def mock_server(answer):
             self.wfile.write(text.encode())
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+Asked = namedtuple("Asked", "method path query headers body")
+
+
+@contextmanager
+def mock_api(answer):
+    """Like `mock_server`, for any method. `answer(asked)` gives the status, bytes or JSON, and perhaps headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def respond(self):
+            address, body = urlsplit(self.path), self.rfile.read(int(self.headers["Content-Length"] or 0))
+            status, content, *headers = answer(
+                Asked(self.command, address.path, dict(parse_qsl(address.query)), self.headers, body)
+            )
+            self.send_response_only(status)
+            for header in dict(*headers).items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(content if isinstance(content, bytes) else json.dumps(content).encode())
+
+        do_GET = do_POST = do_PUT = do_PATCH = respond
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}"

@@ -12,6 +12,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from keyword import iskeyword
 from pathlib import Path
 
 from perfsift.cli.arguments import add_command
@@ -25,6 +26,7 @@ COMMANDS = (
     "agent",
     "serve",
     "ingest",
+    "import",
     "export",
     "check",
     "scan",
@@ -108,7 +110,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--config", type=Path, metavar="FILE", help=settings)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        module = import_module(f"{__name__}.{name.replace('-', '_')}")
+        module = import_module(f"{__name__}.{name.replace('-', '_')}{'_' * iskeyword(name)}")
         command = add_command(commands, name, str(module.__doc__), module.EXAMPLE)
         command.add_argument("--config", type=Path, metavar="FILE", default=argparse.SUPPRESS, help=settings)
         module.add_arguments(command)

@@ -26,10 +26,11 @@ def run(options: argparse.Namespace) -> int:
         raise ConfigError("there is no channel to notify", "List one under `notify` in pipeline.yaml.", "notify")
     if options.dry_run:
         earlier = {delivery.key: delivery for delivery in State.of(config).deliveries.all()}
+        failed = {key for key, delivery in earlier.items() if delivery.error}
         owed = owed_news(config, earlier, int(time.time()))
         for key, (channel, news) in owed.items():
             failure = (
-                f" (failed {counted(earlier[key].attempts, 'time')}: {earlier[key].error})" if key in earlier else ""
+                f" (failed {counted(earlier[key].attempts, 'time')}: {earlier[key].error})" if key in failed else ""
             )
             print(printable(f"{channel.name}: {news.title}{failure}"))
         print(f"{counted(len(owed), 'message')} to send.")

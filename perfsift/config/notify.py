@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from perfsift.config.values import Age, Name, Relative, Settings, Url
+from perfsift.config.values import Age, Name, Relative, Settings, Share, Url
 from perfsift.core.units import DAY
 
 NOBODY = "nobody"  # among `owners`: code that CODEOWNERS gives to no one
@@ -101,6 +101,48 @@ class GrafanaChannel(Channel):
         return f"grafana {self.url}"
 
 
+class StandingChannel(Channel):
+    """It shows each regression's present state, where the others get a message at its start and its end."""
+
+
+class CommentChannel(StandingChannel):
+    repository: Annotated[str, Field(pattern=r"^\w[\w.-]*(/\.?\w[\w.-]*)+$")] | None = None
+    confidence: Share = 0.5  # the least probability that the commit is the cause
+    api: Url
+    token_env: Variable
+
+    @property
+    def name(self) -> str:
+        return f"comments {self.api.rstrip('/')} {self.repository or ''}".strip()
+
+
+class GithubChannel(CommentChannel):
+    api: Url = "https://api.github.com"
+    token_env: Variable = "GITHUB_TOKEN"
+
+
+class GitlabChannel(CommentChannel):
+    api: Url = "https://gitlab.com/api/v4"
+    token_env: Variable = "GITLAB_TOKEN"
+
+
+class AlertmanagerChannel(StandingChannel):
+    url: Url
+    labels: dict[Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")], Name] = {}
+    token_env: Variable | None = None
+    user: Name | None = None
+
+    @model_validator(mode="after")
+    def _check_password(self) -> Self:
+        if self.user and not self.token_env:
+            raise ValueError("`user` has no password; set `token_env` to the variable that holds it")
+        return self
+
+    @property
+    def name(self) -> str:
+        return " ".join(["alertmanager", self.url, *map("=".join, sorted(self.labels.items()))])
+
+
 class Notify(Settings):
     pages: Url | None = None  # where people reach `perfsift serve`
     max_age: Age = 14 * DAY
@@ -108,7 +150,10 @@ class Notify(Settings):
     webhook: tuple[WebhookChannel, ...] = ()
     email: tuple[EmailChannel, ...] = ()
     grafana: tuple[GrafanaChannel, ...] = ()
+    github: tuple[GithubChannel, ...] = ()
+    gitlab: tuple[GitlabChannel, ...] = ()
+    alertmanager: tuple[AlertmanagerChannel, ...] = ()
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        return (*self.slack, *self.webhook, *self.email, *self.grafana)
+        return (*self.slack, *self.webhook, *self.email, *self.grafana, *self.github, *self.gitlab, *self.alertmanager)

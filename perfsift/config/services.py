@@ -9,6 +9,7 @@ from perfsift.config.metrics import Metrics
 from perfsift.config.releases import Check, RequestSource
 from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
+from perfsift.config.scraping import Scrape
 from perfsift.config.values import Duration, LocalPath, Name, Settings, Size, whole_seconds
 from perfsift.core.budget import DEFAULT_MEMORY
 from perfsift.core.costs import Cost
@@ -37,6 +38,7 @@ class Service(Settings):
     metrics: Metrics = ()
     requests: RequestSource | None = None
     check: Check = Check()
+    scrape: tuple[Scrape, ...] = ()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
     memory: Size = Field(default=DEFAULT_MEMORY, gt=0)  # for its stacks in a scan, a comparison or a page
     scans: tuple[Scan, ...] = ()

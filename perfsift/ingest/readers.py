@@ -97,9 +97,7 @@ def parse_profiles(
         raise _no_samples(source)
     if time is not None and is_table:
         raise InputError("its samples have times of their own", "Leave out --time.", source.name)
-    profiles = in_own_units(
-        [_with_revision(_with_time(profile, time), revision, source) for profile in profiles], source
-    )
+    profiles = in_own_units([_with_revision(at_time(profile, time), revision, source) for profile in profiles], source)
     if not profiles:
         raise InputError("all of its samples are idle", "Record while the program works.", source.name)
     return profiles
@@ -238,7 +236,7 @@ def _canonical(profile: Profile, identity: Callable[[Stack], Stack]) -> Profile:
     )
 
 
-def _with_time(profile: Profile, time: int | None) -> Profile:
+def at_time(profile: Profile, time: int | None) -> Profile:
     if time is None:
         return profile
     return replace(profile, times=np.full_like(profile.times, time), time_assumed=False)

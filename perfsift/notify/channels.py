@@ -5,15 +5,28 @@ import logging
 import os
 import smtplib
 import ssl
+import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 
-from perfsift.config.notify import Channel, EmailChannel, GrafanaChannel, SlackChannel, WebhookChannel, is_mailbox
+from perfsift.config.notify import (
+    AlertmanagerChannel,
+    Channel,
+    CommentChannel,
+    EmailChannel,
+    GithubChannel,
+    GrafanaChannel,
+    SlackChannel,
+    WebhookChannel,
+    is_mailbox,
+)
+from perfsift.notify.forges import Forge
 from perfsift.notify.grafana import Grafana
 from perfsift.notify.news import News, annotation, email_message, slack_blocks, webhook_body
 from perfsift.notify.sending import TIMEOUT_SECONDS, DeliveryError, send, without
 from perfsift.notify.slack import Slack
+from perfsift.notify.standing import alert
 
 Sender = Callable[[News], None]
 
@@ -35,6 +48,13 @@ def sender_for(channel: Channel) -> Sender:
             return partial(_post, _secret(channel.url_env), _secret(channel.secret_env) if channel.secret_env else "")
         case EmailChannel():
             return partial(_mail, channel, _secret(channel.password_env) if channel.user else "")
+        case CommentChannel():
+            forge = Forge(
+                "GitHub" if isinstance(channel, GithubChannel) else "GitLab", channel.api, _secret(channel.token_env)
+            )
+            return lambda news: forge.update(news.comment) if news.comment else None
+        case AlertmanagerChannel():
+            return partial(_alert, channel, _secret(channel.token_env) if channel.token_env else "")
     raise TypeError(channel)
 
 
@@ -53,6 +73,12 @@ def _post(url: str, key: str, news: News) -> None:
     if key:
         headers["X-Perfsift-Signature"] = f"sha256={hmac.digest(os.fsencode(key), body, 'sha256').hex()}"
     send("the webhook", "POST", url, [key], content=body, headers=headers)
+
+
+def _alert(channel: AlertmanagerChannel, token: str, news: News) -> None:
+    bearer = {"Authorization": f"Bearer {token}"} if token and not channel.user else {}
+    url, body = f"{channel.url.rstrip('/')}/api/v2/alerts", [alert(news, channel.labels, int(time.time()))]
+    send("Alertmanager", "POST", url, [token], json=body, headers=bearer, auth=channel.user and (channel.user, token))
 
 
 def _mail(channel: EmailChannel, password: str, news: News) -> None:

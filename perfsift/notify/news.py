@@ -9,6 +9,7 @@ from typing import Literal
 from perfsift.core.causes import Cause
 from perfsift.core.errors import printable
 from perfsift.notify import slack
+from perfsift.notify.forges import Comment
 from perfsift.notify.grafana import Annotation
 from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
@@ -34,6 +35,7 @@ class News:
     commit_url: str = ""
     has_repository: bool = True
     triage: Triage = field(default_factory=Triage)
+    comment: Comment | None = None
 
     @property
     def id(self) -> str:

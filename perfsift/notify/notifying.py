@@ -2,16 +2,18 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 from perfsift.config import Config, Service
-from perfsift.config.notify import NOBODY, Channel, EmailChannel
+from perfsift.config.notify import NOBODY, Channel, EmailChannel, StandingChannel
 from perfsift.core.errors import PerfsiftError
 from perfsift.core.units import HOUR, MINUTE, counted
-from perfsift.notify.channels import recipients, sender_for
+from perfsift.notify.channels import Sender, recipients, sender_for
 from perfsift.notify.news import Event, News
 from perfsift.notify.sending import DeliveryError
+from perfsift.notify.standing import may_be_owed, update_for
 from perfsift.queries.reporting import report_on
 from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
@@ -42,12 +44,18 @@ def notify(config: Config, now: int | None = None, retry: bool = False) -> list[
         earlier = {delivery.key: delivery for delivery in deliveries.all()}
         owed = owed_news(config, earlier, now)
         deliveries.forget(delivery for key, delivery in earlier.items() if delivery.error and key not in owed)
-        due = {key: owed[key] for key in owed if retry or key not in earlier or _next_attempt(earlier[key]) <= now}
-        made = []
+        failed_before = {key: delivery for key, delivery in earlier.items() if delivery.error}
+        due = {
+            key: owed[key] for key in owed if retry or key not in failed_before or _next_attempt(earlier[key]) <= now
+        }
+        made, told = [], _by_regression_and_channel(earlier)
         state.store.check_locks()  # finding what is owed takes time. Each `save` below checks again
-        for delivery in _send(due, {key: delivery.attempts for key, delivery in earlier.items()}, now):
+        for delivery in _send(due, {key: delivery.attempts for key, delivery in failed_before.items()}, now):
             deliveries.save(delivery)
             made.append(delivery)
+            if not delivery.error and isinstance(due[delivery.key][0], StandingChannel):  # it replaces what they gave
+                superseded = told[delivery.regression, delivery.channel]
+                deliveries.forget(past for past in superseded if past.key != delivery.key)
     if failed := [delivery for delivery in made if delivery.error]:
         reasons = " ".join(dict.fromkeys(f"{delivery.channel}: {delivery.error}" for delivery in failed))
         raise DeliveryError(f"{counted(len(failed), 'message')} failed, and will be tried again", reasons)
@@ -58,21 +66,37 @@ def _next_attempt(failed: Delivery) -> int:
     return failed.time + min(_FIRST_WAIT << max(failed.attempts - 1, 0), _LONGEST_WAIT)
 
 
+def _by_regression_and_channel(earlier: Mapping[Key, Delivery]) -> defaultdict[tuple[str, str], list[Delivery]]:
+    told = defaultdict[tuple[str, str], list[Delivery]](list)
+    for delivery in earlier.values():
+        told[delivery.regression, delivery.channel].append(delivery)
+    return told
+
+
 def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed:
     """Return the notifications that are still to be sent, the costliest regression's first."""
     state, owed, oldest = State.of(config), Owed(), now - config.notify.max_age
     triages, channels = state.triage.read(), config.notify.channels
-    briefs = triages.newsworthy(state.regressions.briefs())
+    told = _by_regression_and_channel(earlier)
+
+    def event_for(regression: Regression, channel: Channel) -> Event | None:
+        if isinstance(channel, StandingChannel) and (past := told.get((regression.id, channel.name))):
+            present: Event = "recovered" if regression.status is Status.RECOVERED else "opened"
+            return present if may_be_owed(regression, past) else None
+        return _event(regression, channel, earlier, oldest) if regression.id in newsworthy else None
+
+    briefs = state.regressions.briefs()
+    newsworthy = {regression.id for regression in triages.newsworthy(briefs)}
     ids = [
         regression.id
-        for regression in briefs
-        if any(_event(regression, channel, earlier, oldest) for channel in channels)
+        for regression in triages.applied(briefs)
+        if any(event_for(regression, channel) for channel in channels)
     ]
     report = report_on(config, state.regressions.by_id(ids))
     owners_in = cache(lambda service: _owners(state.store, config.service(service)))
     for regression in by_cost(report.regressions, report.cores):
         for channel in channels:
-            if event := _event(regression, channel, earlier, oldest):
+            if event := event_for(regression, channel):
                 news = News(
                     event,
                     regression,
@@ -83,7 +107,11 @@ def owed_news(config: Config, earlier: Mapping[Key, Delivery], now: int) -> Owed
                     regression.service not in report.without_repository,
                     report.triages[regression.id],
                 )
-                if _is_for(channel, news):
+                if isinstance(channel, StandingChannel):
+                    past = told[regression.id, channel.name]
+                    if (past or _is_for(channel, news)) and (update := update_for(channel, news, report, past, now)):
+                        owed.setdefault((regression.id, update[0], channel.name), (channel, update[1]))
+                elif _is_for(channel, news):
                     owed.setdefault((regression.id, event, channel.name), (channel, news))
     return owed
 
@@ -127,13 +155,14 @@ def _folded(owners: Sequence[str]) -> set[str]:
 
 def _send(due: Owed, attempts: Mapping[Key, int], now: int) -> Iterator[Delivery]:
     """Send them and yield each outcome. The least tried go first, so that a refused message blocks no other."""
-    senders, errors = cache(sender_for), dict[str, list[str]]()
+    senders, errors = dict[str, Sender](), dict[str, list[str]]()
     for key in sorted(due, key=lambda key: attempts.get(key, 0)):
         channel, news = due[key]
         in_a_row = errors.setdefault(channel.name, [])
         if is_tried := len(in_a_row) < _FAILURES_IN_A_ROW:
             try:
-                senders(channel)(news)
+                senders[channel.name] = senders.get(channel.name) or sender_for(channel)
+                senders[channel.name](news)
                 in_a_row.clear()
             except DeliveryError as error:
                 in_a_row.append(str(error))

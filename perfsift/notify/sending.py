@@ -26,7 +26,7 @@ class DeliveryError(PerfsiftError):
 
 
 def send(service: str, method: str, url: str, secrets: Sequence[str] = (), **details: Any) -> httpx.Response:
-    """Return a successful response, or raise. Only status 429 is retried, so that no request acts twice."""
+    """Return a successful response, or raise. Only a rate limit is retried, so that no request acts twice."""
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             answer = httpx.request(method, url, timeout=TIMEOUT_SECONDS, **details)
@@ -34,16 +34,32 @@ def send(service: str, method: str, url: str, secrets: Sequence[str] = (), **det
             # The error's own words may quote the address or a header.
             cause = f"cannot reach {service} ({type(error).__name__})"
             raise DeliveryError(cause, "Check its address, its credentials and the network.") from None
-        if answer.status_code != httpx.codes.TOO_MANY_REQUESTS or attempt == _ATTEMPTS:
+        if (wait := _rate_limit(answer, attempt)) is None:
             break
-        wait = answer.headers.get("Retry-After", "")
-        time.sleep(min(int(wait) if wait.isdecimal() else attempt, _LONGEST_WAIT_SECONDS))
+        if attempt == _ATTEMPTS or wait > _LONGEST_WAIT_SECONDS:
+            raise DeliveryError(
+                f"{service} answered {answer.status_code}, as its rate limit is reached", "Try again later."
+            )
+        time.sleep(wait)
     if not answer.is_success:
         said = without(answer.text, [*secrets, url, answer.url.path, *_KEY.findall(unquote(url)), *_KEY.findall(url)])
         denied = answer.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
         remedy = "Check the credentials and what they permit." if denied else "Check its address, or try again later."
         raise DeliveryError(f"{service} answered {answer.status_code} ({said or 'no reason'})", remedy)
     return answer
+
+
+def _rate_limit(answer: httpx.Response, default: int) -> float | None:
+    """Returns the seconds to wait, or None if this is no rate limit. GitHub may give one the status 403."""
+    after, reset = answer.headers.get("Retry-After", ""), answer.headers.get("X-RateLimit-Reset", "")
+    is_used_up = answer.headers.get("X-RateLimit-Remaining") == "0"
+    if answer.status_code != httpx.codes.TOO_MANY_REQUESTS and not (
+        answer.status_code == httpx.codes.FORBIDDEN and (after or is_used_up)
+    ):
+        return None
+    if after.isdecimal():
+        return min(float(after), _LONGEST_WAIT_SECONDS)
+    return max(float(reset) - time.time(), 0) if is_used_up and reset.isdecimal() else default
 
 
 def json_of(service: str, answer: httpx.Response) -> Any:

@@ -29,7 +29,7 @@ def report_markdown(report: Report, everything: bool = False) -> str:
             table(headings, rows) if report.regressions else "",
             warning_box(words.coverage_warnings(report)),
         ],
-        (_regression_details(report, regression) for regression in report.regressions),
+        (regression_details(report, regression) for regression in report.regressions),
     )
 
 
@@ -80,7 +80,7 @@ def _regression_row(report: Report, regression: Regression) -> list[str]:
     ]
 
 
-def _regression_details(report: Report, regression: Regression) -> str:
+def regression_details(report: Report, regression: Regression) -> str:
     name, place = words.name_and_place(regression)
     sentence = words.sentence(regression, report.added_cores(regression))
     blocks = [

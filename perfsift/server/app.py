@@ -16,6 +16,7 @@ from perfsift.server.pages import routes as pages
 from perfsift.server.pushes import routes as pushes
 from perfsift.server.pushes.intake import Intake
 from perfsift.server.pyroscope import routes as pyroscope
+from perfsift.server.scraping import Scraper
 from perfsift.server.web import signing_in
 from perfsift.server.web.access import Access
 from perfsift.server.web.description import describe
@@ -38,6 +39,8 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     @asynccontextmanager
     async def working(_: FastAPI) -> AsyncIterator[None]:
         loops = [jobs.keep_taking_in]
+        if (scraper := Scraper(config, state.store, intake, jobs)).targets:
+            loops += [scraper.keep]
         if config.server.schedule:
             loops += [Schedule(config, jobs).keep, jobs.keep_compacting]
             loops += [jobs.keep_notifying] if config.notify.channels else []

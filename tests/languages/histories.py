@@ -72,7 +72,7 @@ NODE = Shop(
 
 
 def releases(shop, folder):
-    """Commits the history into `folder/repo`. Yields each release's commit, unpacked folder and the times of its bins."""
+    """Commits the history into `folder/repo`. Yields each release's commit, its folder and the times of its bins."""
     repository, time = Path(shutil.copytree(Path(__file__).parent / shop.folder, folder / "repo")), START
 
     def git(*words):
@@ -96,7 +96,9 @@ def releases(shop, folder):
 def command_of(shop, release, tool):
     """Builds a release, and returns the command that runs it."""
     if shop is GO:
-        subprocess.run([tool("go"), "build", "-o", "shop"], cwd=release, check=True, env=os.environ | {"GOTOOLCHAIN": "local"})
+        subprocess.run(
+            [tool("go"), "build", "-o", "shop"], cwd=release, check=True, env=os.environ | {"GOTOOLCHAIN": "local"}
+        )
         return [release / "shop"]
     if shop is JAVA:
         subprocess.run([tool("javac"), "-J-XX:TieredStopAtLevel=1", *release.rglob("*.java")], check=True)

@@ -1,7 +1,5 @@
 """From a metric's settings to its points."""
 
-import base64
-import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +7,7 @@ from functools import partial
 from perfsift.config.metrics import Metric
 from perfsift.core.errors import ConfigError
 from perfsift.core.readings import Readings, joined
+from perfsift.ingest.metrics.endpoint import authorization
 from perfsift.ingest.metrics.graphite import Graphite, Target
 from perfsift.ingest.metrics.prometheus import Prometheus
 from perfsift.ingest.metrics.tables import read_table
@@ -44,9 +43,4 @@ def _complete(target: Target, now: float) -> Target:
 
 
 def _headers(metric: Metric) -> dict[str, str]:
-    if not metric.token_env:
-        return metric.headers
-    if not (token := os.environ.get(metric.token_env, "").strip()):
-        raise ConfigError(f"the variable {metric.token_env} is not set", "Put the token in it.", "token_env")
-    basic = base64.b64encode(os.fsencode(f"{metric.user}:{token}")).decode()
-    return metric.headers | {"Authorization": f"Basic {basic}" if metric.user else f"Bearer {token}"}
+    return metric.headers | authorization(metric.token_env, metric.user)

@@ -129,6 +129,8 @@ def _samples(samples: Sequence[Any], columns: Columns, stated: int, source: Sour
         return _column(samples, columns.count), period
     spent = _column(samples, columns.amount) * columns.scale
     if columns.count is None:
+        if period == 10**9 and (spent % period).any():  # Pyroscope's answers state this one, whatever it was
+            period = None
         period = period or source.period_ns or period_of(spent)
         return spent / period, period
     taken = _column(samples, columns.count)

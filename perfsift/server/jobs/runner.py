@@ -114,9 +114,11 @@ class Jobs:
             await asyncio.sleep(COMPACT_EVERY)
 
     async def keep_notifying(self) -> None:
-        """At the start, after scans, and again a little later if that failed, or if another server may have."""
+        """At the start, after scans, and every few minutes after a failure or where news can come from elsewhere."""
         while True:
             self.scanned.clear()
             problem = await self.run("notify", partial(work.notify, self._config))
+            notify = self._config.notify
+            is_repeated = problem or self._config.state or notify.alertmanager or notify.github or notify.gitlab
             with suppress(TimeoutError):
-                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if problem or self._config.state else None)
+                await asyncio.wait_for(self.scanned.wait(), RETRY_AFTER if is_repeated else None)

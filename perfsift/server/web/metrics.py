@@ -13,7 +13,7 @@ class Metrics:
         gauge = partial(Gauge, namespace="perfsift_server", registry=self.registry)
         self.pushes = counter("pushes", "Pushes that were acknowledged")
         self.samples = counter("samples", "Samples that were acknowledged")
-        self.skipped = counter("skipped_profiles", "Profiles that were passed over, as they are not of CPU time")
+        self.skipped = counter("skipped_profiles", "Profiles that were passed over, as their type is not stored")
         self.refusals = counter("refusals", "Replies with a status from 400 on", ["status"])
         self.inbox_bytes = gauge("inbox_bytes", "The size of the pushes that are not yet in Parquet")
         self.failing = gauge("chore_failing", "1 if a job's last run failed", ["chore", "service"])

@@ -11,11 +11,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from perfsift.core.batches import read_batch
+from perfsift.ingest.jfr.reading import LabelsSnapshot
 from perfsift.ingest.pprof import Pprof
 from perfsift.server.pyroscope.connect import PushRequest
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox
 from tests.daemons import eventually
+from tests.ingest.jfr_files import chunk
+from tests.ingest.test_jfr import BUFFER, sample
 from tests.ingest.test_types import go_heap
 
 TIME = 1_772_000_000
@@ -34,9 +37,9 @@ def pprof(kind="cpu", unit="nanoseconds", values=(10**9,), period=20_000_000, la
         message.function.add(id=number, name=2 + number, filename=5)
         message.location.add(id=number).line.add(function_id=number)
     for value in values:
-        sample = message.sample.add(location_id=[2, 1], value=[value])
+        last = message.sample.add(location_id=[2, 1], value=[value])
     if label:
-        sample.label.add(key=8, str=9)
+        last.label.add(key=8, str=9)
     return message.SerializeToString()
 
 
@@ -157,7 +160,8 @@ def test_a_retry_counts_once_and_a_steady_program_every_time(client, stored):
         ("name=shop&format=speedscope", "[]," * 500_001, 413, "500,000 lists"),
         ("name=shop", f"a {2**41}", 413, "Give counts of samples"),
         ("name=shop&format=lines", pprof(), 422, "add `format=pprof`"),
-        ("name=shop&format=jfr", "FLR", 400, "PYROSCOPE_FORMAT=collapsed"),
+        ("name=shop&format=trie", "x", 400, "does not read trie"),
+        ("name=shop&format=jfr", "FLR", 422, "JFR file is damaged"),
         ("", "a 1", 400, "name: it is missing"),
         ("name=shop{a", "a 1", 400, "not an application with labels"),
         ("name=shop&from=soon", "a 1", 400, "from: 'soon' is not a time"),
@@ -344,3 +348,26 @@ def test_real_clients_need_only_the_address(tmp_path, start, tool, config):
             found = eventually(lambda: burnt(f"shop-{version}"))  # noqa: B023
             assert ("[endpoint=/cart]", "<module> (shop.py)", "burn (shop.py)") in found
             assert [deploy.revision for deploy in store.deploys(f"shop-{version}", 600)] == ["3f2a9c1"]
+
+
+def test_the_java_client_sends_jfr_and_its_labels_in_a_form(client, taken):
+    strings = dict(enumerate([b"endpoint", b"/cart", b"tier", b"gold"], 1))
+    labels = LabelsSnapshot(strings=[{"key": key, "value": text} for key, text in strings.items()])
+    labels.contexts.add(key=7, value={"labels": [{"key": 1, "value": 2}, {"key": 3, "value": 4}]})
+    recording = chunk(sample(context=7), sample(), BUFFER, settings={"event": "itimer", "interval": "10000000"})
+    parts = {"jfr": ("jfr", gzip.compress(recording)), "labels": ("labels", gzip.compress(labels.SerializeToString()))}
+    query = {"name": "shop{revision=3f2a}", "units": "samples", "from": TIME, "sampleRate": 100, "format": "jfr"}
+    assert client.post("/ingest", params=query, files=parts).status_code == 200
+    assert [(sent.type, sent.revision, sent.labels, sent.profile().stacks[0][0][:16]) for sent in taken()] == [
+        ("cpu", "3f2a", {"tier": "gold"}, "[endpoint=/cart]"),
+        ("cpu", "3f2a", {}, "shop/Cart$$Lambd"),
+        ("alloc", "3f2a", {}, "shop/Cart$$Lambd"),
+    ]
+
+
+def test_old_dotnet_clients_give_their_functions_no_ids(client, stored):
+    message = Pprof.FromString(pprof())
+    for function in message.function:
+        function.id = 0
+    assert client.post("/ingest?name=shop", files={"profile": message.SerializeToString()}).status_code == 200
+    assert stored() == {STACK: 50}
