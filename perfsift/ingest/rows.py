@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,6 +71,9 @@ class Rows:
                 used, index = np.unique(numbers, return_inverse=True)
                 own = [stacks[number] for number in used.tolist()]
                 profile = Profile(own, index, seconds, round_counts(values, index, seconds), stamp=stamp, counted=True)
-                details = series._asdict() | {"labels": dict(series.labels + labels), "time_assumed": is_assumed}
+                details: dict[str, Any] = series._asdict() | {
+                    "labels": dict(series.labels + labels),
+                    "time_assumed": is_assumed,
+                }
                 profiles.append(replace(profile, **details))
         return profiles

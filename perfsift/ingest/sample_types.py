@@ -41,9 +41,9 @@ _AMOUNTS: dict[ProfileType, re.Pattern[str]] = {
 
 
 class Columns(NamedTuple):
-    """The positions of one type's numbers. Only a type that a clock samples has a count."""
+    """The positions of one type's numbers. Only a type that a clock samples has `samples`."""
 
-    count: int | None
+    samples: int | None
     amount: int | None
     scale: float = 1  # nanoseconds in the amount's unit, or else the type's own units
 

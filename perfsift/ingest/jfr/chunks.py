@@ -100,7 +100,7 @@ class _Cursor:
             return int.from_bytes(self.take(_WIDTHS[type.name]))
         if depth > _DEEPEST or (depth and not type.fields):
             raise ValueError("a type is empty, or holds itself")
-        record = {}
+        record: Record = {}
         for name, inner, is_integer, is_array in type.fields:
             if is_array:
                 record[name] = self._array(inner, is_integer, depth + 1)

@@ -138,7 +138,7 @@ def _add(message: Any, rows: Rows, source: Source) -> Iterator[tuple[str, OtherT
                     chosen.setdefault((type, profile.time_unix_nano), []).append((profile, columns))
             for (type, _), alike in chosen.items():
                 # What was converted from pprof has a profile for each column: the same samples as counts and as time.
-                counted = [(profile, columns) for profile, columns in alike if columns.count is not None]
+                counted = [(profile, columns) for profile, columns in alike if columns.samples is not None]
                 for profile, columns in counted or alike:
                     _add_samples(profile, columns, sender._replace(type=type), dictionary, rows)
 
@@ -148,7 +148,7 @@ def _add_samples(profile: Any, columns: Columns, series: Series, dictionary: "_D
     if is_sampled(series.type):
         stated = profile.period * TIMES.get(dictionary.named(profile.period_type)[1], 0)
         period = stated if 1 < stated <= LONGEST_PERIOD_NS else None
-        if columns.count is None:
+        if columns.samples is None:
             period = period or period_of(
                 np.array([value for sample in samples for value in sample.values]) * float(scale)
             )

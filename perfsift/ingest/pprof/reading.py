@@ -126,14 +126,14 @@ def _samples(samples: Sequence[Any], columns: Columns, stated: int, source: Sour
     """Returns the number of samples in each row, and the period in nanoseconds, given the one that the file states."""
     period = stated if 1 < stated <= LONGEST_PERIOD_NS else None
     if columns.amount is None:
-        return _column(samples, columns.count), period
+        return _column(samples, columns.samples), period
     spent = _column(samples, columns.amount) * columns.scale
-    if columns.count is None:
+    if columns.samples is None:
         if period == 10**9 and (spent % period).any():  # Pyroscope's answers state this one, whatever it was
             period = None
         period = period or source.period_ns or period_of(spent)
         return spent / period, period
-    taken = _column(samples, columns.count)
+    taken = _column(samples, columns.samples)
     measured = float(spent.sum() / max(taken.sum(), 1))
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
         period = int(measured) if measured.is_integer() else nominal(measured)
