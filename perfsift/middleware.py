@@ -1,11 +1,16 @@
-"""Labels each request's work `[endpoint=GET /users/{id}]`. Like `labels`, it keeps to Python 3.9 and imports little."""
+"""Labels each request's work `[endpoint=GET /users/{id}]`, and counts the requests with their latency and errors.
+
+Like `labels`, it keeps to Python 3.9 and imports little.
+"""
 
 from __future__ import annotations
 
 import sys
 from contextvars import ContextVar
 from functools import partial, wraps
+from time import perf_counter
 
+from perfsift.core.counters import count
 from perfsift.core.labels import Label, label
 
 TYPE_CHECKING = False
@@ -35,12 +40,18 @@ class WSGIMiddleware:
 
     def __call__(self, environ: Request, start_response: Callable[..., Any]) -> Iterable[bytes]:
         method, path = environ.get("REQUEST_METHOD", ""), environ.get("PATH_INFO", "")
-        run = self._endpoints.label(environ, method, path, environ.get("HTTP_HOST"))._run
-        body = run(self.app, environ, start_response)
+        found = self._endpoints.label(environ, method, path, environ.get("HTTP_HOST"))
+        reply = _Reply(found, start_response)
+        try:
+            body = found._run(self.app, environ, reply.start)
+        except BaseException:
+            reply.end(has_raised=True)
+            raise
         files = environ.get("wsgi.file_wrapper")
         if type(body) in (list, tuple) or type(body) is files or hasattr(body, "fileno"):
+            reply.end()
             return body  # no work is left in it, and servers look at its type to count its length or use sendfile
-        return _Body(body, run)
+        return _Body(body, found._run, reply)
 
     def _route(self, environ: Request, method: str, path: str) -> str | None:
         app: Any = getattr(self.app, "__self__", self.app)  # Flask's `app.wsgi_app` is a method
@@ -72,10 +83,16 @@ class ASGIMiddleware:
             path = path[len(root) :]
         found = self._endpoints.label(scope, scope.get("method", "WEBSOCKET"), path, root)
         before = _request_label.set(found if self._threads else None)
+        reply, has_raised = _Reply(found, send), False
         try:
-            await found.call(self.app, scope, receive, send)
+            await found.call(self.app, scope, receive, reply.send)
+        except Exception:  # a cancellation is the client's doing
+            has_raised = True
+            raise
         finally:
             _request_label.reset(before)
+            if scope["type"] == "http":  # a socket's cost depends on how long it stays open
+                reply.end(has_raised)
 
     def _route(self, scope: Request, method: str, path: str) -> str | None:
         for app in (self.app, scope.get("app")):  # around a Starlette application, or among its middleware
@@ -108,19 +125,50 @@ class _Endpoints:
         return found
 
 
+class _Reply:
+    """Passes a reply on to the server, notes its status, and counts it once."""
+
+    __slots__ = ("_began", "_frame", "_has_failed", "_server")
+
+    def __init__(self, found: Label, server: Callable[..., Any]) -> None:
+        self._frame, self._server = found._frames[0], server
+        self._began, self._has_failed = perf_counter(), False
+
+    def start(self, status: str, *rest: Any, **named: Any) -> Any:
+        self._has_failed = status[:1] == "5"
+        return self._server(status, *rest, **named)
+
+    async def send(self, message: Any) -> None:
+        if message["type"] == "http.response.start":
+            self._has_failed = message["status"] >= 500
+        await self._server(message)
+
+    def end(self, has_raised: bool = False) -> None:
+        if self._frame:
+            count(self._frame, self._began, self._has_failed or has_raised)
+            self._frame = ""
+
+
 class _Body:
     """A response that is made as it is sent."""
 
-    def __init__(self, body: Iterable[bytes], run: Callable[..., Any]) -> None:
+    def __init__(self, body: Iterable[bytes], run: Callable[..., Any], reply: _Reply) -> None:
         self._body = body
         self._run = run
+        self._reply = reply
 
     def __iter__(self) -> Iterator[bytes]:
-        chunks = self._run(iter, self._body)
-        while (chunk := self._run(next, chunks, self)) is not self:
-            yield chunk
+        try:
+            chunks = self._run(iter, self._body)
+            while (chunk := self._run(next, chunks, self)) is not self:
+                yield chunk
+        except Exception:
+            self._reply.end(has_raised=True)
+            raise
+        self._reply.end()
 
     def close(self) -> None:
+        self._reply.end()
         if hasattr(self._body, "close"):
             self._run(self._body.close)
 

@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from perfsift.core.causes import Cause, Onset
+from perfsift.core.costs import Cost
 from perfsift.core.model import Stack
 
 # The stages that can remove a candidate, in the order of a scan's funnel.
@@ -112,6 +113,7 @@ class Finding(Evidence, LevelChange, Location):
     """What a candidate and a regression have in common, so that one can be compared with the other."""
 
     causes: tuple[Cause, ...] = ()  # the likeliest first
+    cost: Cost | None = None  # where requests are counted, or a release's check found it
 
     @property
     def support(self) -> float:

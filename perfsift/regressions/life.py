@@ -14,7 +14,7 @@ class Status(StrEnum):
     """The values are stored, and are the `status` of the JSON outputs."""
 
     OPEN = "open"
-    WARNING = "warning"  # an online scan saw it, and no regular scan has judged it yet
+    WARNING = "warning"  # a release's check or an online scan saw it, and no regular scan has judged it yet
     WITHDRAWN = "withdrawn"  # a warning that the regular scan did not confirm
     RECOVERED = "recovered"  # its series is back at the old level
     MERGED = "merged"  # a metric's, which another regression came to explain
@@ -38,7 +38,7 @@ VERDICTS = (Status.FIXED, Status.EXPECTED, Status.FALSE, Status.DUPLICATE)
 # Where scans can move each status. A verdict can follow any status.
 MOVES: dict[Status, set[Status]] = {
     Status.OPEN: {Status.WARNING, Status.RECOVERED, Status.MERGED},
-    Status.WARNING: {Status.OPEN, Status.WITHDRAWN},
+    Status.WARNING: {Status.OPEN, Status.WITHDRAWN, Status.RECOVERED},
     Status.WITHDRAWN: {Status.OPEN},
     Status.RECOVERED: {Status.MERGED},
 }
@@ -73,7 +73,7 @@ class Life:
     eased: tuple[int, ...] = ()  # the times at which `left` changed
 
     def warn(self) -> Self:
-        """An online scan found it, from too few samples to be sure."""
+        """A release's check or an online scan found it, from too few samples to be sure."""
         return self._move(Status.WARNING)
 
     def confirm(self) -> Self:

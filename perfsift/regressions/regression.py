@@ -34,6 +34,16 @@ class Regression(Finding):
         return self.status is Status.OPEN
 
     @property
+    def release(self) -> str:
+        """The revision whose check found it, if one did."""
+        return self.labels.get("release", "") if self.measure.has_stacks else ""
+
+    @property
+    def is_canary(self) -> bool:
+        """Whether only part of the fleet has it so far. Its figures are then those of a full roll-out."""
+        return bool(self.release) and "canary" in self.labels
+
+    @property
     def at_peak(self) -> Self:
         """The regression with the figures of its whole rise."""
         return self.with_left(1)
@@ -42,7 +52,8 @@ class Regression(Finding):
         """Returns the regression with the figures of this part of its whole rise."""
         if left == self.life.left:
             return self
-        return replace(self, after=self.before + self.size / self.life.left * left, life=replace(self.life, left=left))
+        after, cost = self.before + self.size / self.life.left * left, self.cost and self.cost.times(left / self.life.left)
+        return replace(self, after=after, cost=cost, life=replace(self.life, left=left))
 
     @property
     def relative(self) -> float | None:

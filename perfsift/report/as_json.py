@@ -7,6 +7,7 @@ from perfsift.core.frames import split_frame
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Mark, Precision, Triage
 from perfsift.report.contents import Report, grown_paths, interval
+from perfsift.report.costs import CostJson
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 
 _TRIAGE_FIELDS = ("mark", "duplicate_of", "assignee", "ticket", "cause")
@@ -71,6 +72,7 @@ class RegressionJson(JsonModel):
     interval: list[float]
     """The 95% confidence interval of `after - before`."""
     cores: float | None
+    cost: CostJson | None
     status: str
     recovered: Time | None
     fix: CauseJson | None
@@ -173,6 +175,7 @@ def regression_json(regression: Regression, cores: float | None = None) -> Regre
         peak=regression.at_peak.after,
         interval=interval(regression),
         cores=cores,
+        cost=regression.cost,
         status=regression.status,
         recovered=regression.life.recovered,
         fix=regression.life.fix,

@@ -13,6 +13,7 @@ from perfsift.regressions.triage import Triage
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
+    absolute_cost,
     caveats,
     change_of,
     cost_of,
@@ -67,8 +68,11 @@ def regression_lines(
     yield heading + text(f"  [{regression.service}, {regression.id}, {status_of(regression, triage)}]", "dim")
 
     levels, bounds = cost_of(regression)
-    size = f"{change_of(regression)} (95%: {bounds})" + (f", {figure(cores, digits=3)} cores" if cores else "")
+    size = f"{change_of(regression)} (95%: {bounds})"
+    size += f", {figure(cores, digits=3)} cores" if cores and not regression.cost else ""
     yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.measure.has_stacks}, ") + text(size, "bold red"))
+    if cost := absolute_cost(regression):
+        yield _field("", text(cost))
     yield from (_field("", text(remark)) for remark in what_is_left(regression))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))

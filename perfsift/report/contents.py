@@ -35,6 +35,8 @@ class Report:
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)
+        if cores is None and regression.cost and regression.measure.type == "cpu":
+            return regression.cost.per_second
         return None if cores is None or not regression.measure.has_stacks else cores * regression.size
 
     def link(self, regression: Regression, cause: Cause) -> str:

@@ -14,6 +14,7 @@ from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.report.contents import Report, interval, what_grew
+from perfsift.report.costs import cost_phrase
 
 _STATUSES = {"warning": "early warning", "false": "false report"}
 _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")
@@ -203,7 +204,7 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     before, after = _levels(regression)
     since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
     if regression.measure.has_stacks:
-        size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
+        size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores and not regression.cost else "")
         levels = f"from {before} to {after} of {regression.service}'s CPU"
         what = f"{name}, with what it calls, rose {levels} ({size}{_where(regression)}) {since}"
     else:
@@ -213,7 +214,13 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
         author = f" by {cause.author}" if cause.author else ""
         what += f", {likelihood_adverb(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
     ending = [] if regression.life.recovered is None else [f"It recovered on {when(regression.life.recovered)}."]
-    return " ".join([f"{what}.", *what_is_left(regression), *ending])
+    cost = [f"That is {phrase}."] if (phrase := absolute_cost(regression)) else []
+    return " ".join([f"{what}.", *cost, *what_is_left(regression), *ending])
+
+
+def absolute_cost(regression: Regression) -> str:
+    phrase = cost_phrase(regression.cost, regression.measure.type)
+    return phrase + ", once the canary is rolled out" * bool(phrase and regression.is_canary)
 
 
 def what_is_left(regression: Regression) -> Iterator[str]:

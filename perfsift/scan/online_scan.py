@@ -111,6 +111,7 @@ def settle_warnings(
             settled[regression.id] = replace(latest, life=latest.life.confirm(), scan=job.scan.name)
         elif (
             regression.status is Status.WARNING
+            and not regression.is_canary  # too small a part of the fleet for a scan to see
             and job.scan.kind == "short-term"
             and _has_judged(job, regression.started)
         ):

@@ -11,6 +11,7 @@ from perfsift.core.runs import ScanRun
 from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executors
 from perfsift.scan.metrics.scanning import ServiceMetrics
+from perfsift.scan.requests import pull_requests
 from perfsift.scan.scanner import Scanner
 from perfsift.scan.services import open_changes, service_names
 from perfsift.state import State
@@ -78,6 +79,7 @@ def run_plan(config: Config, plan: Plan) -> Iterator[Result]:
             service, done = config.service(name), 0
             try:
                 with open_changes(state, name, service, fetch=True) as changes, state.store.locked(name, "scanning"):
+                    pull_requests(state.store, name, service, planned[-1][0])
                     metrics = ServiceMetrics.collected(state.store, name, service, planned)
                     scanner = Scanner(state, name, service, changes, metrics, executors)
                     for as_of, scan in planned:

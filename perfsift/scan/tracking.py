@@ -127,7 +127,7 @@ def _opened(job: Job, candidate: Candidate) -> Regression:
 
 def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     """Return the regression with the estimates of a candidate that repeats it, where those are better."""
-    if earlier.life.recovered is not None or _blurs(candidate, earlier, job.tolerance):
+    if earlier.life.recovered is not None or earlier.is_canary or _blurs(candidate, earlier, job.tolerance):
         return earlier
     is_same = _series_of(candidate) == _series_of(earlier)
     same_start = abs(candidate.started - earlier.started) <= job.tolerance
@@ -180,4 +180,4 @@ def _without(sizes: Mapping[str, float], subroutine: str) -> dict[str, float]:
 def _estimates(candidate: Candidate) -> dict[str, Any]:
     names = "started", "settled", "before", "after", "error", "part", "callee", "causes", "trace", "growth"
     passed = tuple(verdict for verdict in candidate.verdicts if verdict.keep)
-    return {name: getattr(candidate, name) for name in names} | {"verdicts": passed}
+    return {name: getattr(candidate, name) for name in names} | {"verdicts": passed, "cost": candidate.cost}

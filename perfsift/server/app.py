@@ -9,6 +9,7 @@ from fastapi import FastAPI
 
 from perfsift.config import Config
 from perfsift.server import api, status
+from perfsift.server.jobs.checks import Checks
 from perfsift.server.jobs.runner import LAST_TAKE_IN_SECONDS, Jobs
 from perfsift.server.jobs.schedule import Schedule
 from perfsift.server.pages import routes as pages
@@ -38,7 +39,7 @@ def make_app(config: Config, access: Access | None = None) -> FastAPI:
     async def working(_: FastAPI) -> AsyncIterator[None]:
         loops = [jobs.keep_taking_in]
         if config.server.schedule:
-            loops += [Schedule(config, jobs).keep, jobs.keep_compacting]
+            loops += [Schedule(config, jobs).keep, Checks(config, jobs).keep, jobs.keep_compacting]
             loops += [jobs.keep_notifying] if config.notify.channels else []
         tasks = [asyncio.create_task(jobs.despite_faults(loop)) for loop in loops]
         yield

@@ -15,6 +15,7 @@ from perfsift.state.database import Database
 from perfsift.state.deliveries import Deliveries
 from perfsift.state.deploys import Deploys
 from perfsift.state.regressions import Regressions, write_regressions
+from perfsift.state.releases import Releases
 from perfsift.state.scans import Scans, write_run
 from perfsift.state.sign_outs import SignOuts
 from perfsift.state.sqlite import SqliteDatabase
@@ -31,6 +32,7 @@ class State:
         self.database = _database_of(store)
         self.regressions = Regressions(self.database)
         self.scans = Scans(self.database)
+        self.releases = Releases(self.database)
         self.triage = TriageLog(self.database)
         self.deploys = Deploys(self.database)
         self.deliveries = Deliveries(self.database)

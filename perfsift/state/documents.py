@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import TypeAdapter
 
 from perfsift.core.findings import Verdict
+from perfsift.core.releases import ReleaseCheck
 from perfsift.core.runs import ScanRun
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Action
@@ -44,6 +45,7 @@ _BASELINE: Keys = {
     "peak": "peak",
     "heirs": "heirs",
 }
+_COST: Keys = {name: name for name in ("per_second", "per_request", "endpoint", "monthly", "currency")}
 _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     "id": "id",
     "service": "service",
@@ -66,6 +68,7 @@ _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     "after": "after",
     "error": "error",
     "is_gradual": "is_gradual",
+    "cost": ("cost", _COST),
     # Evidence
     "trace": ("trace", {"times": "times", "values": "values"}),
     "growth": ("growth", {"stack": "stack", "before": "before", "after": "after"}),
@@ -96,6 +99,21 @@ _RUN: Keys = {
     "smallest_change": "smallest_change",
     "is_partial": "is_partial",
     "is_coarse": "is_coarse",
+}
+_SERVED: Keys = {name: name for name in ("requests", "per_request", "latency", "error_rate")}
+_DIFFERENCE: Keys = {
+    **{name: name for name in ("kind", "subroutine", "part", "callee", "before", "after", "error", "inclusive")},
+    **{name: name for name in ("moved", "moved_from", "regression")},
+    "cost": ("cost", _COST),
+    "causes": ("causes", _CAUSE),
+}
+_CHECK: Keys = {
+    **{name: name for name in ("service", "type", "revision", "control", "started", "as_of", "verdict", "reason")},
+    **{name: name for name in ("samples", "share", "warm_up", "smallest", "smallest_in_heaviest", "ruled_out")},
+    **{name: name for name in ("even", "per_request", "ended", "is_rolled_back")},
+    "differences": ("differences", _DIFFERENCE),
+    "endpoints": ("endpoints", {"endpoint": "endpoint", "before": ("before", _SERVED), "after": ("after", _SERVED)}),
+    "commits": ("commits", {"id": "id", "title": "title", "author": "author"}),
 }
 _ACTION: Keys = {
     "time": "time",
@@ -150,6 +168,7 @@ def _to_attributes(stored: dict[str, Any], keys: Keys) -> dict[str, Any]:
 
 
 REGRESSION = Document(Regression, _REGRESSION)
+CHECK = Document(ReleaseCheck, _CHECK)
 RUN = Document(ScanRun, _RUN)
 ACTION = Document(Action, _ACTION)
 VERDICTS = Document(tuple[Verdict, ...], _VERDICT)

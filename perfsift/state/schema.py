@@ -80,6 +80,12 @@ changes = Table(
     *_columns(service=Text, time=BigInteger, kind=Text, id=Text, title=Text, description=Text, author=Text),
     Index("changes_by_time", "service", "time", "kind", "id", unique=True),
 )
+releases = Table(
+    "releases",
+    metadata,
+    *_columns(service=Text, type=Text, revision=Text, started=BigInteger, primary_key=True),
+    *_columns(record=Text),
+)
 deliveries = Table(
     "deliveries",
     metadata,

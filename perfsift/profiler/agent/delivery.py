@@ -136,6 +136,7 @@ class Uploader:
         self._spool = spool
         self._destination = destination
         self._has_work, self._stopping = threading.Event(), threading.Event()
+        self._is_urgent = threading.Event()
         self._thread = threading.Thread(target=self._run, name="perfsift-uploader", daemon=True)
         self._thread.start()
 
@@ -143,19 +144,23 @@ class Uploader:
     def is_alive(self) -> bool:
         return self._thread.is_alive()
 
-    def wake(self) -> None:
+    def wake(self, is_urgent: bool = False) -> None:
+        """What is urgent need not wait for the destination's usual pause."""
         self._has_work.set()
+        if is_urgent:
+            self._is_urgent.set()
 
     def finish(self, seconds: float) -> None:
         """Make one last attempt, and wait for it at most this long."""
         self._stopping.set()
-        self._has_work.set()
+        self.wake(is_urgent=True)
         self._thread.join(seconds)
 
     def _run(self) -> None:
         retry = 0.0
         while True:
             self._has_work.clear()  # first, or an end that came between these lines would wake nobody
+            self._is_urgent.clear()
             is_last = self._stopping.is_set()
             try:
                 pause = self._destination.pause if self._deliver() else 0
@@ -172,7 +177,7 @@ class Uploader:
                 retry = 0
             if is_last:
                 return
-            self._stopping.wait(pause)
+            (self._stopping if retry else self._is_urgent).wait(pause)
             self._has_work.wait()
 
     def _deliver(self) -> bool:

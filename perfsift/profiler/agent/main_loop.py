@@ -14,13 +14,16 @@ from perfsift.core.batches import pieces, write_batch
 from perfsift.core.errors import ConfigError
 from perfsift.core.units import counted
 from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
-from perfsift.profiler.agent.discovery import Discovery, Release
+from perfsift.profiler.agent.discovery import MAX_LOGGED, Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
 from perfsift.profiler.agent.spool import Spool
+from perfsift.profiler.caches import LruCache
 from perfsift.profiler.recorder import Recorder
+from perfsift.profiler.requests import RequestCollector
 from perfsift.profiler.signals import caught_signals
 
 POLL_EVERY = 1.0
+YOUNG_SECONDS = 900.0
 LAST_DELIVERY_SECONDS = 20.0  # within the 30 s that Kubernetes waits
 
 log = logging.getLogger(__name__)
@@ -46,6 +49,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
         try:
             agent.run(Discovery(recorder, services), settings.interval, signals)
         finally:
+            agent.requests.close()
             recorder.close()
             agent.flush()
             uploader.finish(LAST_DELIVERY_SECONDS)
@@ -57,6 +61,8 @@ class _Agent:
     def __init__(self, health: Health, labels: Mapping[str, str]) -> None:
         self.health = health
         self._labels = {"host": socket.gethostname(), **labels}
+        self.requests = RequestCollector()
+        self._first_seen: LruCache[Release, float] = LruCache(MAX_LOGGED)
 
     def run(self, discovery: Discovery, interval: int, signals: list[int]) -> None:
         discovery.poll()
@@ -66,6 +72,7 @@ class _Agent:
         due = time.monotonic() + interval
         while not signals:
             time.sleep(max(0, min(POLL_EVERY, due - time.monotonic())))
+            self.requests.poll(self.health.recorder.watched())
             if (now := time.monotonic()) >= due:
                 due = now + interval
                 self.flush()
@@ -76,6 +83,7 @@ class _Agent:
 
     def flush(self) -> None:
         recorder = self.health.recorder
+        self._spool_requests()
         for tag, taken in recorder.take_by_tag().items():
             if isinstance(tag, Release):
                 profile = replace(taken, revision=tag.revision, labels=self._labels)
@@ -83,8 +91,21 @@ class _Agent:
                     batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
                     self.health.spool.add(batch, piece.samples)
                 self.health.samples[tag.service] += profile.samples
-                self.health.uploader.wake()
+                self.health.uploader.wake(is_urgent=self._is_young(tag))
         recorder.warn_of_unsupported()
+
+    def _spool_requests(self) -> None:
+        for tag, taken in self.requests.take_by_tag().items():
+            if isinstance(tag, Release):
+                for piece in pieces(replace(taken, revision=tag.revision, labels=self._labels)):
+                    batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
+                    self.health.spool.add(batch, len(piece.counts))
+
+    def _is_young(self, release: Release) -> bool:
+        """Return whether a check may be waiting for this revision's samples."""
+        if release not in self._first_seen:
+            self._first_seen[release] = time.monotonic()
+        return time.monotonic() - self._first_seen[release] < YOUNG_SECONDS
 
 
 def _release_free_memory() -> None:

@@ -24,12 +24,11 @@ from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
 from perfsift.rootcause.ranking import rank_by_evidence
+from perfsift.scan.releases.due import LONGEST
 from perfsift.scan.releases.reading import Chosen, Read, read_sides
 from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
 from perfsift.store.selecting import senders
-
-LONGEST = 6 * HOUR  # of a release is looked at; by then the scans have it
 
 _CONTROL_BINS = 24  # of the control, or an hour if that is longer, are at hand
 _MOST_ENDPOINTS, _MOST_COMMITS = 20, 100

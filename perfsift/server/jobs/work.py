@@ -1,6 +1,7 @@
 """What the jobs run in child processes. Each function imports what it needs, so that the server stays small."""
 
 import logging
+import time
 from collections.abc import Mapping, Sequence
 
 from perfsift.config import Config
@@ -8,7 +9,7 @@ from perfsift.core.errors import PerfsiftError
 from perfsift.core.units import counted, format_time
 from perfsift.store.inbox import take_in, take_in_or_warn
 
-__all__ = ["compact", "notify", "scan", "take_in"]
+__all__ = ["check", "compact", "notify", "scan", "take_in"]
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,15 @@ def _scan_spans(config: Config, service: str, spans: Mapping[str, tuple[int, int
             outcome = run.problem or f"{run.series:,} series, {counted(len(result.news), 'change')} to report"
             log.info("scanned %s/%s as of %s: %s", service, run.scan, format_time(run.as_of), outcome)
     _raise_first(errors)
+
+
+def check(config: Config, service: str) -> None:
+    from perfsift.report.releases import headline
+    from perfsift.scan.releases.following import follow_releases
+    from perfsift.state import State
+
+    for news in follow_releases(State.of(config), service, config.service(service), int(time.time())):
+        log.info("%s", headline(news))
 
 
 def compact(config: Config) -> None:

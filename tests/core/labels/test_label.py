@@ -148,6 +148,7 @@ def test_importing_it_loads_no_other_part():
     code = "import sys, perfsift.middleware; print(*sorted(name for name in sys.modules if 'perfsift.' in name))"
     assert subprocess.check_output([sys.executable, "-c", code]).split() == [
         b"perfsift.core",
+        b"perfsift.core.counters",
         b"perfsift.core.labels",
         b"perfsift.middleware",
     ]

@@ -36,6 +36,7 @@ _TABLES: dict[str, Json] = {
     "triage": {"number": _NUMBER, "regression": _TEXT, "action": _TEXT},
     "changes": {"number": _NUMBER, "service": _TEXT, "time": _TIME, "kind": _TEXT, "id": _TEXT}
     | {"title": _TEXT, "description": _TEXT, "author": _TEXT},
+    "releases": {"service": _TEXT, "type": _TEXT, "revision": _TEXT, "started": _TIME, "record": _TEXT},
     "deliveries": {"regression": _TEXT, "event": _TEXT, "channel": _TEXT}
     | {"time": _TIME, "attempts": sa.Integer, "error": _TEXT},
     "sign_outs": {"session": _TEXT, "until": _TIME},
@@ -45,6 +46,7 @@ _TABLES: dict[str, Json] = {
 }
 _PRIMARY_KEYS = {  # the others have `number`
     "identity": ["id"],
+    "releases": ["service", "type", "revision", "started"],
     "deliveries": ["regression", "event", "channel"],
     "sign_outs": ["session"],
     "history_scripts": ["folder", "command"],

@@ -1,0 +1,119 @@
+"""Checks each new release until it is decided, reports what is slower, and closes that when it is taken out."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from perfsift.config import Service
+from perfsift.core.findings import Verdict
+from perfsift.core.measure import Measure, ProfileType
+from perfsift.core.releases import ReleaseCheck, ReleaseDifference
+from perfsift.regressions.life import Life, Status
+from perfsift.regressions.regression import Regression
+from perfsift.scan.releases.checking import Checker
+from perfsift.scan.releases.due import Progress
+from perfsift.scan.requests import pull_requests
+from perfsift.scan.services import repository_of
+from perfsift.state import State
+
+SCAN = "check"  # what a regression has for its scan's name, until a scan confirms it
+
+_FIXED = 0.75  # of a regression's rise: a release that takes back so much ends it
+
+
+def follow_releases(state: State, name: str, service: Service, now: int, type: ProfileType = "cpu") -> list[ReleaseCheck]:
+    """Bring the checks and their regressions up to date, and return the checks whose verdict is new."""
+    news = []
+    with state.store.locked(name, "checking"):
+        progress = Progress.of(state, name, service, now, type)
+        if due := progress.due(now):
+            pull_requests(state.store, name, service, now)
+            is_new = any(not (old := progress.check_of(rollout)) or not old.commits for rollout in due)
+            with repository_of(state.store, service, fetch=is_new) as repository:
+                checker = Checker(state.store, name, service, repository, type)
+                for rollout in due:
+                    earlier = progress.check_of(rollout)
+                    check = checker.check(rollout, progress.history.control_of(rollout), rollout.last + 1)
+                    check, changed = _reported(check, earlier, _known(state, name, type), now)
+                    state.releases.save(check, changed, earlier)
+                    news += [check] * (check.verdict != (earlier.verdict if earlier else "undecided"))
+            progress = Progress.of(state, name, service, now, type)
+        for check in progress.checks:
+            if (ended := progress.with_ending(check)) != check:
+                state.releases.save(ended)
+        gone = ((regression, progress.taken_out(regression)) for regression in _known(state, name, type))
+        if closed := [replace(old, life=old.life.recover(time)) for old, time in gone if time]:
+            state.regressions.save(closed)
+    return news
+
+
+def _known(state: State, name: str, type: ProfileType) -> list[Regression]:
+    return [regression for regression in state.regressions.all(name) if regression.measure.type == type]
+
+
+def _reported(
+    check: ReleaseCheck, earlier: ReleaseCheck | None, known: Sequence[Regression], now: int
+) -> tuple[ReleaseCheck, list[Regression]]:
+    """Return the check with the id of each slower difference, and the regressions that it opens, sharpens or ends.
+
+    A verdict of "slower" stands, as the test's error rate is that of ever saying so.
+    """
+    if earlier and earlier.slower and not check.slower:
+        check = replace(earlier, started=check.started, as_of=check.as_of, share=check.share)
+        own = (old for old in known if old.release == check.revision and old.is_canary != check.is_canary)
+        return check, [replace(old, labels=_labels(check)) for old in own]
+    changed, differences = list(_fixed(check, known)), []
+    for difference in check.differences:
+        regression = _as_regression(check, difference, known, now) if difference.kind == "slower" else None
+        changed += [regression] if regression else []
+        differences.append(replace(difference, regression=regression.id if regression else None))
+    return replace(check, differences=tuple(differences)), changed
+
+
+def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequence[Regression], now: int) -> Regression:
+    """Return a new early warning, or the regression that the difference repeats, with its latest figures."""
+    same = [old for old in known if _is_same(old, check, found)]
+    standing = [old for old in same if old.life.recovered is None or old.life.recovered >= check.as_of]
+    if standing and standing[-1].status is not Status.WARNING and not standing[-1].is_canary:
+        return standing[-1]  # a scan has judged it, from more samples
+    identity = "\0".join([check.service, check.type, check.revision, found.subroutine, str(check.started), str(len(same))])
+    reason = "it holds up in a test that allows for every look since the release, and for all its functions"
+    return Regression(
+        id=standing[-1].id if standing else hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
+        service=check.service,
+        scan=standing[-1].scan if standing else SCAN,
+        life=standing[-1].life if standing else Life(now).warn(),
+        measure=Measure.of_profile(check.type),
+        labels=_labels(check),
+        started=check.started,
+        settled=check.started,
+        before=found.inclusive,
+        after=found.inclusive + found.size,
+        verdicts=(Verdict("significance", True, reason, {"error": found.error}),),
+        **{name: getattr(found, name) for name in ("subroutine", "part", "callee", "error", "cost", "causes")},
+        trace=replace(found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)),
+        growth=found.growth,
+    )
+
+
+def _is_same(old: Regression, check: ReleaseCheck, found: ReleaseDifference) -> bool:
+    """More samples can put the same growth under another name. A scan may also have been first."""
+    if old.release != check.revision and (old.release or not check.started <= old.settled <= check.as_of):
+        return False
+    if old.subroutine == found.subroutine:
+        return True
+    is_renamed = all(old.subroutine != other.subroutine for other in check.slower)
+    return is_renamed and any(old.growth and old.growth[0].stack == growth.stack for growth in found.growth)
+
+
+def _labels(check: ReleaseCheck) -> dict[str, str]:
+    return {"release": check.revision} | ({"canary": "true"} if check.is_canary else {})
+
+
+def _fixed(check: ReleaseCheck, known: Sequence[Regression]) -> Iterator[Regression]:
+    """Yield the earlier releases' regressions that this one takes back, as recovered."""
+    falls = {found.subroutine: -found.size for found in check.differences if found.kind == "faster"}
+    for old in known if not check.is_canary else ():
+        is_earlier = old.release and old.status.needs_attention and old.started < check.started
+        if is_earlier and falls.get(old.subroutine, 0) >= _FIXED * old.size / (1 + old.size):
+            yield replace(old, life=old.life.recover(check.started))
