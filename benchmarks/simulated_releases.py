@@ -13,7 +13,7 @@ from perfsift.scan.releases.reading import block_width
 STEP, HISTORY = 15, 30  # seconds, and minutes of the control before the release
 ENDPOINTS, FUNCTIONS = 6, 20
 SAMPLES = 8 * 99 * STEP
-RULES, CODE = Rules("[service=app]", 0.01, 0.1, 30), code_of(Service(), frozenset(), [])
+RULES, CODE = Rules("[service=app]", 0.005, 0.01, 0.1, 30), code_of(Service(), frozenset(), [])
 
 
 @dataclass(frozen=True)

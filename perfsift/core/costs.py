@@ -22,7 +22,7 @@ class Cost:
         """Return the cost of what was `added` under each endpoint, while these `requests` came in so many `seconds`."""
         total, served = sum(added.values()), sum(requests.values())
         main = max(added, key=lambda endpoint: added[endpoint] * total, default="")
-        if total and requests.get(main) and added[main] / total >= _MOST:
+        if total and main and requests.get(main) and added[main] / total >= _MOST:
             return cls(total / seconds, added[main] / requests[main], main)
         return cls(total / seconds, total / served if served else None)
 

@@ -19,10 +19,13 @@ from perfsift.detect.diff.differences import find_differences
 from perfsift.detect.diff.inconclusive import check_conclusive, overlap_problem, total_ratio
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.ingest import read_profiles
+from perfsift.queries.comparing_counted import as_comparison, compare_counted
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
+from perfsift.scan.releases.checking import code_of
+from perfsift.scan.releases.reading import Files
 from perfsift.scan.services import recorded_changes, repository_of, service_names
 from perfsift.state import State
 from perfsift.store import Store
@@ -112,6 +115,9 @@ def compare_stored(
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, side_senders, 1).items()}, len(side_senders))
         for side_senders in chosen
     ]
+    code = code_of(service, files, changes)
+    if found := compare_counted(Files.of(Store.of(config), name), chosen, service, code, threshold, same_load):
+        return as_comparison((before, after), sides, found, service, threshold)
     history, load = _history(stored, chosen), load_ratio(stored, *chosen) if same_load else None
     return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
 

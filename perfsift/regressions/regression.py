@@ -52,7 +52,10 @@ class Regression(Finding):
         """Returns the regression with the figures of this part of its whole rise."""
         if left == self.life.left:
             return self
-        after, cost = self.before + self.size / self.life.left * left, self.cost and self.cost.times(left / self.life.left)
+        after, cost = (
+            self.before + self.size / self.life.left * left,
+            self.cost and self.cost.times(left / self.life.left),
+        )
         return replace(self, after=after, cost=cost, life=replace(self.life, left=left))
 
     @property

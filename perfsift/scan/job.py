@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from perfsift.core.model import Change
 from perfsift.core.units import DAY, HOUR, format_duration, format_time
 from perfsift.detect.series.windows import Windows
 from perfsift.store import Store
+from perfsift.store.layout import ServiceFiles
 from perfsift.store.reading import Span
 
 _POINTS_PER_SHARD = 16_000_000
@@ -31,6 +32,7 @@ class Job:
     scan: Scan
     as_of: int
     span: Span
+    requests: ServiceFiles | None = field(default=None, kw_only=True)
 
     @cached_property
     def windows(self) -> Windows:
@@ -111,7 +113,8 @@ class Job:
 
 def make_job(store: Store, name: str, service: Service, scan: Scan, as_of: int) -> Job:
     end = as_of // service.bin * service.bin
-    return Job(name, service, scan, as_of, Span.of(store.files(name), end - scan.span, end, service.bin))
+    span = Span.of(store.files(name), end - scan.span, end, service.bin)
+    return Job(name, service, scan, as_of, span, requests=store.files(name, "requests"))
 
 
 @dataclass(frozen=True)

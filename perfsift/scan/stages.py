@@ -14,6 +14,7 @@ from perfsift.regressions.regression import Regression
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
 from perfsift.scan.methods import METHODS, judge, merge_rules
+from perfsift.scan.per_request import has_requests, is_per_request, judge_per_request
 from perfsift.scan.summary import summarise
 
 
@@ -40,7 +41,11 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
 
     [workload] = executor.map(steps.fit_workload, [job])
     screened = Screened.together(executor.map(steps.screen, range(job.shards(workload.watched_part)), job, workload))
-    [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, known)
+    by_share = [regression for regression in known if not is_per_request(regression)]
+    [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, by_share)
+    if has_requests(job):
+        [(found, falls)] = executor.map(judge_per_request, [releases], job, found, known)
+        recoveries |= falls
 
     found = each(found, lambda candidate: merge_repeats(candidate, known, job.tolerance))
     if scan.uses("som"):

@@ -135,7 +135,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     others = {**earlier.merged, **candidate.with_merged}
     updated = replace(replace(earlier, **_estimates(candidate)), subroutine=candidate.subroutine)
     updated = replace(updated, merged=_without(others, candidate.subroutine))
-    updated = replace(updated, causes=candidate.causes or earlier.causes)
+    updated = replace(updated, causes=candidate.causes or earlier.causes, cost=candidate.cost or earlier.cost)
     if not is_same:
         # More samples can show that the same growth belongs to another subroutine, with another cause.
         if (

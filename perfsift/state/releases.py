@@ -22,8 +22,10 @@ class Releases:
         query = select(releases.c.record).filter_by(service=service).where(releases.c.started >= since)
         return [CHECK.load(row.record) for row in self.database.select(query.order_by(releases.c.started))]
 
-    def save(self, check: ReleaseCheck, changed: Sequence[Regression] = (), replaces: ReleaseCheck | None = None) -> None:
-        """Stores a check and its regressions in one transaction. Late samples can move the start of what it `replaces`."""
+    def save(
+        self, check: ReleaseCheck, changed: Sequence[Regression] = (), replaces: ReleaseCheck | None = None
+    ) -> None:
+        """Stores a check and its regressions together. Late samples can move the start of what it `replaces`."""
         key = {"service": check.service, "type": check.type, "revision": check.revision}
         starts = releases.c.started.in_([check.started, (replaces or check).started])
         with self.database.transaction() as connection:

@@ -1,11 +1,12 @@
-"""Compares the CPU time per second of two groups of senders."""
+"""The CPU time that samples stand for: in each bin, and per second for two groups of senders."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from perfsift.core.model import Ints
+from perfsift.core.model import Bins, Floats, Ints
+from perfsift.store.catalog import Catalog
 from perfsift.store.layout import ServiceFiles, seconds
 from perfsift.store.parts import read_samples
 from perfsift.store.selecting import Sender
@@ -33,6 +34,17 @@ def load_ratio(files: ServiceFiles, before: Sequence[Sender], after: Sequence[Se
         for own, step, side in zip(steps, usual, times, strict=True)
     ]
     return float(used[1] / lengths[1] / (used[0] / lengths[0]))
+
+
+def seconds_by_bin(files: ServiceFiles, bins: Bins) -> Floats | None:
+    """Return the CPU time of each bin's samples, or None unless all state their rate."""
+    span = int(bins.times[0]), int(bins.times[-1]) + bins.width
+    totals = (catalog := Catalog.of(files, *span)).rows(catalog.parts(*span))
+    if totals["period_ns"].null_count:
+        return None
+    at = bins.holding(seconds(totals["first"]))
+    spent = totals["samples"].to_numpy() * (totals["period_ns"].to_numpy() / 1e9)
+    return np.bincount(at[at >= 0], spent[at >= 0], len(bins))
 
 
 def _usage(files: ServiceFiles, chosen: Sequence[Sender], has_rates: bool) -> tuple[float, list[Ints]]:

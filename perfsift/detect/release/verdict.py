@@ -36,9 +36,10 @@ Measure = Callable[[Periods], Estimate]
 @dataclass(frozen=True)
 class Rules:
     whole: str  # the frame under which an even rise is reported
-    margin: float  # "fine" rules out such a rise of a function or an endpoint, and "slower" needs half of it
+    least: float  # a smaller change of a function or an endpoint is not listed
+    margin: float  # "fine" rules out such a rise
     even_margin: float
-    warm_up: int  # seconds
+    warm_up: int = 0  # seconds; without any, the sides are not taken to have just started
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ class _Tests:
             sign = self._direction(rates, rows, difference.subroutine)
             if sign < 0 and self.model.counted[1:].any() and not self.blocks.endpoint[rows].any():
                 sign = 0  # outside the endpoints it may only have been given too much work
-            if sign or difference.moved >= self.rules.margin / 2 > 0:
+            if sign or difference.moved > self.rules.least:
                 yield replace(
                     described(self.blocks, rates, rows, difference.subroutine),
                     kind="slower" if sign > 0 else "faster" if sign else "moved",
@@ -158,7 +159,7 @@ class _Tests:
         """Return the least change of each set that counts."""
         shift = abs(np.log(self._even[0].after[0])) if self.model.counted.any() else 0
         tolerance = max(_TOLERANCE, _SENSITIVITY * shift) * estimate.before
-        return np.maximum(radius(estimate.error, _TUNED_TO, self._tested) + tolerance, self.rules.margin / 2)
+        return np.maximum(radius(estimate.error, _TUNED_TO, self._tested) + tolerance, self.rules.least)
 
     def _lasts(self, measure: Measure, rise: float, name: str) -> bool:
         """Return whether a rise is neither on its way down, nor one that the control had too."""

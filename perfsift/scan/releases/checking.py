@@ -25,10 +25,10 @@ from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.releases.due import LONGEST
-from perfsift.scan.releases.reading import Chosen, Read, read_sides
+from perfsift.scan.releases.reading import Chosen, Files, Read, read_sides
 from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
-from perfsift.store.selecting import senders
+from perfsift.store.selecting import Sender, senders
 
 _CONTROL_BINS = 24  # of the control, or an hour if that is longer, are at hand
 _MOST_ENDPOINTS, _MOST_COMMITS = 20, 100
@@ -62,7 +62,7 @@ class Checker:
         settings, code = self.service.check, code_of(self.service, files, changes)
         warm_up = settings.warm_up_at(self.service.bin)
         blocks = Blocks.of(read.observed, read.width, code.in_repository)
-        rules = Rules(service_frame(self.name), settings.margin, settings.even_margin, warm_up)
+        rules = Rules(service_frame(self.name), settings.margin / 2, settings.margin, settings.even_margin, warm_up)
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
         differences = (self._explained(found, changes, release.first) for found in check.differences)
         return replace(check, differences=tuple(differences))
@@ -84,7 +84,9 @@ class Checker:
         if not (chosen[CONTROL].senders and chosen[RELEASE].senders):
             return None
         warm_up = self.service.check.warm_up_at(self.service.bin)
-        return read_sides(self.store, self.name, self.type, [side for side in chosen if side.senders], warm_up)
+        return read_sides(
+            Files.of(self.store, self.name, self.type), [side for side in chosen if side.senders], warm_up
+        )
 
     def _explained(self, difference: ReleaseDifference, changes: Sequence[Change], started: int) -> ReleaseDifference:
         """Return it with its price and, if it is slower, with the commits that are likeliest to have done it."""
@@ -102,6 +104,18 @@ class Checker:
             rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
         )
         return replace(difference, causes=tuple(with_diff(cause, self.repository.diff) for cause in causes))
+
+
+def judge_counted(files: Files, sides: Sequence[Sequence[Sender]], code: Code, rules: Rules) -> Judgement | None:
+    """Return the judgement of any two sets of samples in cost per request, or None if no requests are counted."""
+    chosen = [Chosen(side, min(sender.first for sender in side)) for side in sides if side]
+    if len(chosen) < len(sides) or not files.requests.extent():
+        return None
+    read = read_sides(files, chosen, 0, is_whole=True)
+    if not all(observed.requests and observed.counts for observed in read.observed):
+        return None
+    judgement = judge_release(Blocks.of(read.observed, read.width, code.in_repository), code, rules)
+    return None if judgement.even is None else judgement
 
 
 def code_of(service: Service, files: frozenset[str], changes: Sequence[Change]) -> Code:

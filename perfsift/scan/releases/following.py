@@ -21,7 +21,9 @@ SCAN = "check"  # what a regression has for its scan's name, until a scan confir
 _FIXED = 0.75  # of a regression's rise: a release that takes back so much ends it
 
 
-def follow_releases(state: State, name: str, service: Service, now: int, type: ProfileType = "cpu") -> list[ReleaseCheck]:
+def follow_releases(
+    state: State, name: str, service: Service, now: int, type: ProfileType = "cpu"
+) -> list[ReleaseCheck]:
     """Bring the checks and their regressions up to date, and return the checks whose verdict is new."""
     news = []
     with state.store.locked(name, "checking"):
@@ -76,7 +78,9 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
     standing = [old for old in same if old.life.recovered is None or old.life.recovered >= check.as_of]
     if standing and standing[-1].status is not Status.WARNING and not standing[-1].is_canary:
         return standing[-1]  # a scan has judged it, from more samples
-    identity = "\0".join([check.service, check.type, check.revision, found.subroutine, str(check.started), str(len(same))])
+    identity = "\0".join(
+        [check.service, check.type, check.revision, found.subroutine, str(check.started), str(len(same))]
+    )
     reason = "it holds up in a test that allows for every look since the release, and for all its functions"
     return Regression(
         id=standing[-1].id if standing else hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
@@ -91,7 +95,9 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
         after=found.inclusive + found.size,
         verdicts=(Verdict("significance", True, reason, {"error": found.error}),),
         **{name: getattr(found, name) for name in ("subroutine", "part", "callee", "error", "cost", "causes")},
-        trace=replace(found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)),
+        trace=replace(
+            found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)
+        ),
         growth=found.growth,
     )
 

@@ -24,6 +24,18 @@ _SLACK = 2  # seconds, by which an agent's times of requests and of samples may 
 _STRANGERS = 0.02  # of a block's samples may be of other senders, before counts that include theirs are of no use
 
 
+class Files(NamedTuple):
+    """Where a service's profiles of one type are, and its requests."""
+
+    cost: ServiceFiles
+    requests: ServiceFiles
+    type: ProfileType
+
+    @classmethod
+    def of(cls, store: Store, name: str, type: ProfileType = "cpu") -> Self:
+        return cls(store.files(name, type), store.files(name, "requests"), type)
+
+
 class Chosen(NamedTuple):
     """The samples of one side: those of its senders, each from its first time to its last."""
 
@@ -72,9 +84,9 @@ class _Side:
     strangers: _Stream | None  # the other senders whose requests are among those
 
     @classmethod
-    def of(cls, store: Store, name: str, type: ProfileType, chosen: Chosen, may_count: bool = True) -> Self:
+    def of(cls, stored: Files, chosen: Chosen, may_count: bool = True) -> Self:
         """Counts of the very same senders are best. Next are those of their revisions, and then those of none."""
-        files, counts = store.files(name, type), store.files(name, "requests")
+        files, counts, _ = stored
         span = min(sender.first for sender in chosen.senders), max(sender.last for sender in chosen.senders) + 1
         counters, own = senders(counts, *span) if may_count else [], {sender.key: sender for sender in chosen.senders}
         same = [counter for counter in counters if counter.key in own and (counter.labels or len(counters) > 1)]
@@ -125,24 +137,22 @@ class _Side:
         return Observed(self.began, edges[:-1][is_kept], counts, requests, worth, *by_host), stacks
 
 
-def read_sides(
-    store: Store, name: str, type: ProfileType, chosen: Sequence[Chosen], warm_up: int, is_whole: bool = False
-) -> Read:
+def read_sides(files: Files, chosen: Sequence[Chosen], warm_up: int, is_whole: bool = False) -> Read:
     """Return the control, the release and perhaps the control's start, on one grid that ends with the release.
 
     Requests are left out unless they can be matched with most samples of the first two. Only the control's end is read,
     unless it `is_whole`. A side may come back without any block.
     """
-    sides = [_Side.of(store, name, type, side) for side in chosen]
+    sides = [_Side.of(files, side) for side in chosen]
     if all(side.requests for side in sides[: RELEASE + 1]):
-        read = _on_grid([side for side in sides if side.requests], type, warm_up, is_whole)
+        read = _on_grid([side for side in sides if side.requests], files.type, warm_up, is_whole)
         if all(len(observed.starts) for observed in read.observed[: RELEASE + 1]):
             return read
     sides = [
-        _Side.of(store, name, type, own, may_count=False) if side.requests else side
+        _Side.of(files, own, may_count=False) if side.requests else side
         for side, own in zip(sides, chosen, strict=True)
     ]
-    return _on_grid(sides, type, warm_up, is_whole)
+    return _on_grid(sides, files.type, warm_up, is_whole)
 
 
 def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: bool) -> Read:
