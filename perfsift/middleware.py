@@ -139,8 +139,8 @@ class _Reply:
         return self._server(status, *rest, **named)
 
     async def send(self, message: Any) -> None:
-        if message["type"] == "http.response.start":
-            self._has_failed = message["status"] >= 500
+        if message.get("type") == "http.response.start":
+            self._has_failed = message.get("status", 0) >= 500
         await self._server(message)
 
     def end(self, has_raised: bool = False) -> None:

@@ -128,6 +128,10 @@ class CheckJson(Document):
     rolled_back: bool
 
 
+class ReleasesJson(Document):
+    releases: list[CheckJson]
+
+
 def check_json(check: ReleaseCheck) -> CheckJson:
     differences = [
         ReleaseDifferenceJson.of(

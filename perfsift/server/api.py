@@ -9,9 +9,12 @@ from pydantic import BaseModel
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError
+from perfsift.core.releases import ReleaseCheck
 from perfsift.operations.triaging import UnknownRegressionError, find_regression, measured_precision, record
+from perfsift.queries.checking import only_service
 from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
 from perfsift.queries.health import gather_health
+from perfsift.queries.releases import list_releases, stored_check
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Action, Mark
@@ -21,6 +24,7 @@ from perfsift.report.explanation import ExplanationJson, explanation_json
 from perfsift.report.pages.cases import ProfileJson, exploration_json
 from perfsift.report.pages.health import HealthJson, health_json
 from perfsift.report.pages.inbox import Filter, select
+from perfsift.report.releases import CheckJson, ReleasesJson, check_json
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, To, time_in
 from perfsift.state import State
@@ -91,6 +95,18 @@ def router(config: Config, access: Access) -> APIRouter:
     def comparison(service: str, before: str, after: str) -> ComparisonJson:
         """As `perfsift diff --format json`. Each side is a span `FROM..TO`, a revision or labels."""
         return comparison_json(compare_sides_named(config, service, before, after))
+
+    @get("/releases")
+    def releases(service: str) -> ReleasesJson:
+        """The newest releases first, each with the server's latest check of it."""
+        return ReleasesJson.of(releases=list(map(check_json, list_releases(config, only_service(config, service)))))
+
+    @get("/check")
+    def check(service: str, revision: str) -> CheckJson:
+        """The server's latest check of a revision, for gates to poll. One that has sent nothing is undecided."""
+        now, reason = int(time.time()), "no samples have this revision yet"
+        unseen = ReleaseCheck(service=service, revision=revision, started=now, as_of=now, reason=reason)
+        return check_json(stored_check(list_releases(config, only_service(config, service)), revision) or unseen)
 
     @get("/explanation")
     def explanation(service: str, subroutine: str) -> ExplanationJson:

@@ -1,0 +1,42 @@
+"""Gathers the page of releases, and what a service has sent so far."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perfsift.config import Config
+from perfsift.core.measure import ProfileType
+from perfsift.core.releases import ReleaseCheck
+from perfsift.queries.comparing import same_revisions
+from perfsift.scan.releases.due import LONGEST, Progress
+from perfsift.state import State
+from perfsift.store.rollouts import Rollout
+
+MOST_RELEASES = 100
+
+
+def list_releases(config: Config, name: str, type: ProfileType = "cpu") -> list[ReleaseCheck]:
+    """Return the newest releases first, each with its stored check, or undecided if it has none. No sample is read."""
+    service, now = config.service(name), int(time.time())
+    progress = Progress.of(State.of(config), name, service, now, type)
+
+    def unchecked(rollout: Rollout) -> ReleaseCheck:
+        control = progress.history.control_of(rollout)
+        is_due = config.server.schedule and service.check.automatic and rollout.first >= now - LONGEST
+        reason = "the server checks it next" if is_due else "the server did not check it"
+        check = ReleaseCheck(
+            service=name, revision=rollout.revision, started=rollout.first, as_of=rollout.first, type=type
+        )
+        if not control:
+            return replace(check, reason="it is the first revision that was seen, so there is none to compare it with")
+        return replace(check, control=control.revision, reason=reason)
+
+    rollouts = progress.history.rollouts[-MOST_RELEASES:]
+    checks = [*progress.checks, *(unchecked(rollout) for rollout in rollouts if not progress.check_of(rollout))]
+    return list(map(progress.with_ending, sorted(checks, key=lambda check: -check.started)[:MOST_RELEASES]))
+
+
+def stored_check(checks: Sequence[ReleaseCheck], revision: str, started: int | None = None) -> ReleaseCheck | None:
+    """Return the newest of the checks whose revision is this one, or begins with this part of a hash."""
+    same = same_revisions(revision, list(dict.fromkeys(check.revision for check in checks)), None)
+    return next((check for check in checks if check.revision in same and started in (None, check.started)), None)
