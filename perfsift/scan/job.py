@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from perfsift.core.model import Change
 from perfsift.core.units import DAY, HOUR, format_duration, format_time
 from perfsift.detect.series.windows import Windows
 from perfsift.store import Store
+from perfsift.store.layout import ServiceFiles
 from perfsift.store.memo import Memo
 from perfsift.store.reading import Span
 
@@ -34,6 +35,7 @@ class Job:
     as_of: int
     span: Span
     memo: Memo
+    requests: ServiceFiles | None = field(default=None, kw_only=True)
 
     @property
     def budget(self) -> Budget:
@@ -123,7 +125,7 @@ class Job:
 def make_job(store: Store, name: str, service: Service, scan: Scan, as_of: int) -> Job:
     end = as_of // service.bin * service.bin
     span = Span.of(store.files(name), end - scan.span, end, service.bin)
-    return Job(name, service, scan, as_of, span, store.memo(name, scan.name))
+    return Job(name, service, scan, as_of, span, store.memo(name, scan.name), requests=store.files(name, "requests"))
 
 
 @dataclass(frozen=True)
