@@ -18,6 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--service", type=arguments.service, help="whose samples these are (default: the only configured service)")
     add("--revision", help="the commit that the program runs")
+    add(
+        "--type",
+        choices=("cpu", "wait", "memory"),
+        default="cpu",
+        help="time on the CPU, time off it, or the growth of memory (default: cpu)",
+    )
     add("--rate", type=_rate, default=99, metavar="HZ", help="samples per second of CPU time (default: 99)")
     add("--duration", type=_duration, help="stop after this long, such as 30s (default: when the program ends)")
     add(
@@ -49,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"{cause} configured", "Name one with --service, or write a file with --output.")
     service = config.service(name)
     destination: Destination = FoldedFile(options.output) if options.output else StoredService(config, name)
-    with Recorder(options.rate, options.sampler, service.roots, options.kernel_frames) as recorder:
+    with Recorder(options.rate, options.sampler, service.roots, options.kernel_frames, [options.type]) as recorder:
         recording = Recording(recorder, destination, options.revision, options.duration)
         return recording.of_command(command) if command else recording.of_process(options.pid)
 

@@ -42,6 +42,14 @@ class Kind(IntEnum):
     EXIT = auto()
 
 
+class Type(IntEnum):
+    """Of a sample."""
+
+    CPU = 0
+    WAIT = 1
+    MEMORY = 2
+
+
 class Flag(IntEnum):
     """Bits. As an `IntFlag`, testing them would cost more than all else that most samples need."""
 
@@ -53,6 +61,9 @@ class Flag(IntEnum):
     UNFINISHED = 32  # the kernel lacked a rule, and has copied the rest of the stack
     PAIRED = 64  # each Python frame has a call of the interpreter's loop to itself, as before 3.11
     IN_LOOP = 128  # a native frame is that loop
+    STACKLESS = 256  # a wait whose stack is not read
+    NO_ARGUMENT = 512  # the first argument of the system call that waited is 0
+    IN_RUNTIME = 1024  # it points into `_PyRuntime`, where the GIL is
 
 
 class Walker(IntEnum):
@@ -149,6 +160,10 @@ class Sample(NamedTuple):
     native: bytes  # numbers of functions, innermost first, with `MARK` in place of each such call
     kernel: bytes  # addresses
     rest: bytes  # for `parse_walk`, if it is unfinished
+    type: int
+    call: int  # the number of the system call that waited
+    weight: int  # nanoseconds of waiting, or bytes
+    detail: int  # how many of the nanoseconds were in the run queue, or the number of the page
 
 
 class Walk(NamedTuple):
@@ -205,6 +220,7 @@ class Process(NamedTuple):
     space: int = 0
     runtime: int = 0
     code_type: int = 0
+    sampling: bytes = b""  # the kernel's own notes on its page faults and waits
     layout: bytes = b""
 
     def with_interpreter(self, interpreter: Interpreter | None) -> "Process":
@@ -215,18 +231,19 @@ class Process(NamedTuple):
 
 
 _LAYOUT = struct.Struct(f"{len(Layout._fields)}i")
-PROCESS = struct.Struct(f"IIQQQQQQ{_LAYOUT.size}s0Q")
+PROCESS = struct.Struct(f"IIQQQQQQ40s{_LAYOUT.size}s0Q")
+WAITER_SIZE = 56
 RECIPE = struct.Struct(f"I{_LAYOUT.size}s{len(Layout._fields)}B0I")
 BUILD = struct.Struct("QQQ")
 SPACE = struct.Struct(f"{3 * MAX_REGIONS}Q")
 _RULE = struct.Struct("ihhI")
 BLOCK_SIZE = (1 << BLOCK_BITS) + BLOCK_RULES * _RULE.size
-_SAMPLE = struct.Struct("4xIQQQIIIII4x")
+_SAMPLE = struct.Struct("4xIQQQIIIIIHHQQ")
 _WALK = struct.Struct("5Q4I")
 _FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 32}s" * 2)
 _NOTICE = struct.Struct("4xIQQ")
 _EXEC = struct.Struct(f"4xIQII{MAX_ARGUMENTS}s{MAX_FOLDER}s")
-_ENUMS = (Kind, Flag, Walker, Step, Role)
+_ENUMS = (Kind, Type, Flag, Walker, Step, Role)
 _SAMPLE_KIND = Kind.SAMPLE.value
 
 
@@ -284,14 +301,13 @@ def words(data: bytes) -> list[int]:
 
 def parse_event(record: bytes) -> Event:
     if record[0] == _SAMPLE_KIND:
-        pid, time_ns, exec_id, space, owner, flags, python_count, native_count, kernel_size = _SAMPLE.unpack_from(
-            record
-        )
+        fields = _SAMPLE.unpack_from(record)
+        python_count, native_count, kernel_size = fields[6:9]
         native = _SAMPLE.size + python_count * 8
         kernel = native + native_count * 8
         rest = kernel + kernel_size
         frames = record[_SAMPLE.size : native], record[native:kernel], record[kernel:rest], record[rest:]
-        return Sample._make((pid, time_ns, exec_id, space, owner, flags, *frames))
+        return Sample._make(fields[:6] + frames + fields[9:])
     if record[0] == Kind.FUNCTION:
         first_line, fingerprint, *texts = _FUNCTION.unpack_from(record)
         return Function(fingerprint, _text(*texts[:3]), sys.intern(_text(*texts[3:])), first_line)

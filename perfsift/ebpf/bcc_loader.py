@@ -14,7 +14,7 @@ from typing import IO
 
 from perfsift.core.errors import MachineError
 from perfsift.ebpf import abi
-from perfsift.ebpf.loader import PROGRAMS, SOURCE, program_text
+from perfsift.ebpf.loader import SOURCE, Programs, program_text
 from perfsift.ebpf.refusals import refusal
 
 SYSTEM_HEADERS = Path("/usr/include")
@@ -50,7 +50,7 @@ class BccLoader:
     def __init__(self, source: Path = SOURCE) -> None:
         self._source = source
 
-    def load(self, maps: Mapping[str, int]) -> dict[str, int]:
+    def load(self, maps: Mapping[str, int], programs: Programs) -> dict[str, int]:
         bcc = import_bcc()
         macros = abi.constants() | {f"FD_{name}": fd for name, fd in maps.items()}
         flags = [f"-D{name}={value}" for name, value in macros.items()]
@@ -58,7 +58,7 @@ class BccLoader:
             try:
                 module = bcc.BPF(text=(_PRELUDE + program_text(self._source)).encode(), cflags=flags)
                 cleanup.callback(module.cleanup)
-                loaded = {name: module.load_func(name.encode(), kind).fd for name, kind in PROGRAMS.items()}
+                loaded = {name: module.load_func(name.encode(), kind).fd for name, kind in programs.items()}
             except Exception as error:  # BCC raises nothing more exact
                 log.seek(0)
                 raise refusal("BCC", log.read(), str(error)) from error

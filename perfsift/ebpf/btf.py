@@ -43,6 +43,14 @@ class KernelTypes:
             raise MachineError(f"this kernel has no {path}", "Use --sampler py-spy.") from None
         return total
 
+    def size(self, name: str) -> int:
+        """The size of a struct that `offset` has found."""
+        size: int = _THREE_WORDS.unpack_from(self._types, self._starts[self._structs[name]])[2]
+        return size
+
+    def has_tracepoint(self, name: str) -> bool:
+        return f"\0btf_trace_{name}\0".encode() in self._names
+
     def _read_type(self) -> None:
         start = self._starts[-1]
         name, info, _ = _THREE_WORDS.unpack_from(self._types, start)

@@ -1,4 +1,4 @@
-"""The system calls for BPF maps, the ring buffer, tracepoints and the CPU clock. Every loader shares them."""
+"""The system calls for BPF maps, the ring buffer, tracepoints and perf events. Every loader shares them."""
 
 import ctypes
 import fcntl
@@ -141,6 +141,12 @@ def open_clock(cpu: int, period_ns: int) -> int:
     return _open_software_event(cpu, cpu_clock, period_ns, 0, exclude_idle)
 
 
+def open_page_faults(cpu: int) -> int:
+    """Open a CPU's event for each page fault that was served without I/O, as those for new memory are."""
+    minor_faults = 5
+    return _open_software_event(cpu, minor_faults, 1, 0, 0)
+
+
 def open_mapping_log(cpu: int, wake_at: int) -> int:
     """Open a dummy perf event that logs each exec and each mapping of code, with its monotonic time."""
     dummy, with_time = 9, 1 << 2
@@ -157,8 +163,8 @@ def _open_software_event(cpu: int, event: int, period: int, sample_type: int, fl
     return _call(own_architecture().perf_event_open_call, attributes, after=(-1, cpu, -1, close_on_exec))
 
 
-def attach_to_clock(clock: int, program: int) -> None:
-    fcntl.ioctl(clock, _PERF_SET_BPF, program)
+def attach_to_event(event: int, program: int) -> None:
+    fcntl.ioctl(event, _PERF_SET_BPF, program)
 
 
 def cpus(state: Literal["online", "possible"]) -> list[int]:

@@ -9,13 +9,13 @@ import re
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from ctypes import c_char_p, c_int, c_long, c_size_t, c_void_p
+from ctypes import c_bool, c_char_p, c_int, c_long, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
 
 from perfsift.core.errors import MachineError
 from perfsift.ebpf.compiled import read_object
-from perfsift.ebpf.loader import PROGRAMS, SOURCE
+from perfsift.ebpf.loader import ALL_NAMES, SOURCE, Programs
 from perfsift.ebpf.refusals import refusal
 
 LIBRARIES = ("libbpf.so.1", "libbpf.so.0")
@@ -31,6 +31,8 @@ _SIGNATURES = {  # the result, then the arguments
     "bpf_object__load": (c_int, c_void_p),
     "bpf_object__close": (None, c_void_p),
     "bpf_map__reuse_fd": (c_int, c_void_p, c_int),
+    "bpf_program__set_autoload": (c_int, c_void_p, c_bool),
+    "bpf_program__set_type": (None, c_void_p, c_int),
     "bpf_program__fd": (c_int, c_void_p),
 }
 _WARNING = 0  # enum libbpf_print_level
@@ -44,7 +46,7 @@ class LibbpfLoader:
     def __init__(self, source: Path = SOURCE) -> None:
         self._source = source
 
-    def load(self, maps: Mapping[str, int]) -> dict[str, int]:
+    def load(self, maps: Mapping[str, int], programs: Programs) -> dict[str, int]:
         libbpf, data = open_libbpf(), read_object(self._source)
         with _captured_warnings(libbpf) as log:
             bundle = libbpf.bpf_object__open_mem(data, len(data), None)
@@ -56,10 +58,14 @@ class LibbpfLoader:
                     table = libbpf.bpf_object__find_map_by_name(bundle, name.encode())
                     if status := libbpf.bpf_map__reuse_fd(table, fd):
                         raise refusal("libbpf", bytes(log), _error_text(libbpf, status))
+                found = {name: libbpf.bpf_object__find_program_by_name(bundle, name.encode()) for name in ALL_NAMES}
+                for name, program in found.items():
+                    libbpf.bpf_program__set_autoload(program, name in programs)
+                for name, kind in programs.items():
+                    libbpf.bpf_program__set_type(found[name], kind)
                 if status := libbpf.bpf_object__load(bundle):
                     raise refusal("libbpf", bytes(log), _error_text(libbpf, status))
-                programs = {name: libbpf.bpf_object__find_program_by_name(bundle, name.encode()) for name in PROGRAMS}
-                return {name: os.dup(libbpf.bpf_program__fd(program)) for name, program in programs.items()}
+                return {name: os.dup(libbpf.bpf_program__fd(found[name])) for name in programs}
             finally:
                 libbpf.bpf_object__close(bundle)
 

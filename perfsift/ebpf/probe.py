@@ -1,5 +1,6 @@
 """The sampler in the kernel, as user space drives it."""
 
+import mmap
 import os
 import platform
 import select
@@ -7,7 +8,7 @@ import struct
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from operator import itemgetter
@@ -18,14 +19,17 @@ from perfsift.ebpf import abi, kernel, mappings
 from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.kernel import Map, MapType, Update
-from perfsift.ebpf.loader import Loader
+from perfsift.ebpf.loader import LIFECYCLE, ON_PERF_EVENTS, ON_SCHEDULER, WALKERS, Loader, Programs
 from perfsift.ebpf.losses import Loss
 
 MAX_PROCESSES = 8192
 MAX_SENT_FUNCTIONS = 16384
 MAX_SPACES = 1024
 MAX_BLOCKS = 32768
+MAX_WAITERS = 16384  # threads
 
+_SAMPLES_PER_PERIOD, _LEAST_SAMPLES = 2, 50  # of waits or of pages, in one process; the second is for a second
+_PAGE_BITS = mmap.PAGESIZE.bit_length() - 1
 _IN_FLIGHT_NS = 50_000_000  # for which an event may have its time and not yet be readable
 _KERNEL_FIELDS = (  # in the order of `struct settings`
     "task_struct.group_leader",
@@ -53,7 +57,7 @@ _KERNEL_FIELDS = (  # in the order of `struct settings`
     "mount.mnt",
     "vfsmount.mnt_root",
 )
-_SETTINGS = struct.Struct(f"8xIII5I{len(_KERNEL_FIELDS)}I0Q")
+_SETTINGS = struct.Struct(f"8x7I7I{len(_KERNEL_FIELDS)}I3I0Q")
 _MAPS = {  # the type, the sizes of a key and a value, and the number of entries
     "settings_map": (MapType.ARRAY, 4, _SETTINGS.size, 1),
     "recipes": (MapType.ARRAY, 4, abi.RECIPE.size, 64),
@@ -63,7 +67,6 @@ _MAPS = {  # the type, the sizes of a key and a value, and the number of entries
     "spaces": (MapType.LRU_HASH, 8, abi.SPACE.size, MAX_SPACES),
     "blocks": (MapType.LRU_HASH, 8, abi.BLOCK_SIZE, MAX_BLOCKS),
     "losses": (MapType.ARRAY, 4, 8, len(Loss)),
-    "walkers": (MapType.PROGRAM_ARRAY, 4, 4, len(abi.Walker)),
     "ring": (MapType.RING, 0, 0, abi.RING_SIZE),
 }
 
@@ -79,46 +82,71 @@ def refusal_explained(action: str) -> Iterator[None]:
         raise MachineError(f"Linux {platform.release()} refused to {action} ({error.strerror})", remedy) from error
 
 
+def _offsets(kernel_types: KernelTypes, types: Collection[abi.Type]) -> list[int]:
+    """Return the places of the registers and of the kernel's fields, in the order of `struct settings`."""
+    architecture = own_architecture()
+    return [
+        8 * (max(architecture.registers) + 1),
+        *architecture.registers,
+        *architecture.call_registers,
+        *(kernel_types.offset(field.format_map(architecture._asdict())) for field in _KERNEL_FIELDS),
+        kernel_types.offset("task_struct.__state") if abi.Type.WAIT in types else 0,
+        kernel_types.offset("perf_sample_data.addr") if abi.Type.MEMORY in types else 0,
+        _anonymous_pages(kernel_types) if abi.Type.MEMORY in types else 0,
+    ]
+
+
+def _anonymous_pages(kernel_types: KernelTypes) -> int:
+    """Return the offset of the second of a process's counters of resident pages, which Linux 6.2 made per-CPU ones."""
+    with suppress(MachineError):
+        return kernel_types.offset("mm_struct.rss_stat.count") + 8
+    count = kernel_types.offset("percpu_counter.count")
+    return kernel_types.offset("mm_struct.rss_stat") + kernel_types.size("percpu_counter") + count
+
+
 class Probe:
     """Samples the processes that it is told to watch, and their children, until it is closed."""
 
-    def __init__(self, loader: Loader, period_ns: int, kernel_frames: bool = False) -> None:
-        architecture = own_architecture()
-        self._kernel_frames = kernel_frames
-        with ExitStack() as opened, ExitStack() as attached:
-            self._maps: dict[str, Map] = {}
+    def __init__(
+        self, loader: Loader, period_ns: int, kernel_frames: bool = False, types: Collection[abi.Type] = (abi.Type.CPU,)
+    ) -> None:
+        self._loader = loader
+        self._namespace = Path("/proc/self/ns/pid").stat().st_ino
+        with ExitStack() as self._opened, ExitStack() as self._attached:
             with refusal_explained("use BPF"):
-                # A per-CPU array would allow only 32 KiB for each.
-                scratches = (MapType.ARRAY, 4, abi.SCRATCH_SIZE, max(kernel.cpus("possible")) + 1)
-                for name, shape in (_MAPS | {"scratches": scratches}).items():
-                    self._maps[name] = Map(*shape)
-                    opened.callback(self._maps[name].close)
+                waiters = (MapType.LRU_HASH, 8, abi.WAITER_SIZE, MAX_WAITERS if abi.Type.WAIT in types else 1)
+                self._maps = {name: self._new_map(*shape) for name, shape in (_MAPS | {"waiters": waiters}).items()}
                 self._ring = kernel.Ring(self._maps["ring"].fd, abi.RING_SIZE, abi.MAX_RECORD)
-                opened.callback(self._ring.close)
-            clocks, self._logs = [], []
+                self._opened.callback(self._ring.close)
+            events: list[tuple[int, str]] = []
+            self._logs = []
             with refusal_explained("open perf events"):
                 for cpu in kernel.cpus("online"):
-                    clocks.append(kernel.open_clock(cpu, period_ns))
-                    attached.callback(os.close, clocks[-1])
+                    if abi.Type.CPU in types:
+                        events.append((self._attach(kernel.open_clock(cpu, period_ns)), "on_clock"))
+                    if abi.Type.MEMORY in types:
+                        events.append((self._attach(kernel.open_page_faults(cpu)), "on_fault"))
                     self._logs.append(mappings.MappingLog(cpu))
-                    opened.callback(self._logs[-1].close)
-            types = KernelTypes()
-            self._offsets = [8 * (max(architecture.registers) + 1), *architecture.registers]
-            self._offsets += (types.offset(field.format_map(architecture._asdict())) for field in _KERNEL_FIELDS)
-            self._namespace = Path("/proc/self/ns/pid").stat().st_ino
+                    self._opened.callback(self._logs[-1].close)
+            kernel_types = KernelTypes()
+            returns = "sched_exit_tp" if kernel_types.has_tracepoint("sched_exit_tp") else "sys_exit"
+            most_samples = max(_LEAST_SAMPLES, round(_SAMPLES_PER_PERIOD * 1e9 / period_ns))
+            self._settings = [kernel_frames, period_ns, most_samples, returns != "sys_exit", _PAGE_BITS]
+            self._settings += _offsets(kernel_types, types)
             self._write_settings(launching_thread=0)
-            programs = loader.load({name: table.fd for name, table in self._maps.items()})
-            for program in programs.values():
-                opened.callback(os.close, program)
+            programs = self._load(LIFECYCLE | (ON_PERF_EVENTS if events else {}))
+            tracepoints = {f"sched_process_{event}": programs[f"on_{event}"] for event in ("fork", "exec", "exit")}
+            if abi.Type.WAIT in types:
+                waits = self._load(ON_SCHEDULER)
+                tracepoints |= {returns: waits["on_return"], "sched_wakeup": waits["on_wakeup"]}
+                tracepoints["sched_switch"] = waits["on_switch"]
             with refusal_explained("attach the sampler"):
-                for walker in abi.Walker:
-                    self._maps["walkers"].put(walker, struct.pack("I", programs[walker.name.lower()]))
-                for event in ("fork", "exec", "exit"):
-                    link = kernel.attach_tracepoint(f"sched_process_{event}", programs[f"on_{event}"])
-                    attached.callback(os.close, link)
-                for clock in clocks:
-                    kernel.attach_to_clock(clock, programs["on_clock"])
-            self._opened, self._attached = opened.pop_all(), attached.pop_all()
+                for tracepoint, program in tracepoints.items():
+                    self._attach(kernel.attach_tracepoint(tracepoint, program))
+                for event, name in events:
+                    kernel.attach_to_event(event, programs[name])
+            opened, attached = self._opened.pop_all(), self._attached.pop_all()
+        self._opened, self._attached = opened, attached
         self._launch_lock = threading.Lock()
         self._wakeups = select.epoll()
         self._wakeups.register(self._maps["ring"].fd, select.EPOLLIN | select.EPOLLET)
@@ -187,9 +215,9 @@ class Probe:
         """Has the function sent again when it is next seen."""
         self._maps["sent_functions"].discard(fingerprint)
 
-    def wait(self, seconds: float) -> None:
-        """Sleep, but return early for code without unwind rules, or for a filling buffer."""
-        self._wakeups.poll(seconds)
+    def wait(self, seconds: float) -> bool:
+        """Sleep, and return whether that ended early: for code without unwind rules, or for a filling buffer."""
+        return bool(self._wakeups.poll(seconds))
 
     def interrupt(self) -> None:
         """Ends the present wait, and all later ones."""
@@ -218,11 +246,36 @@ class Probe:
         self.detach()
         self._opened.close()
 
+    def _new_map(self, kind: MapType, key_size: int, value_size: int, entries: int) -> Map:
+        table = Map(kind, key_size, value_size, entries)
+        self._opened.callback(table.close)
+        return table
+
+    def _attach(self, descriptor: int) -> int:
+        self._attached.callback(os.close, descriptor)
+        return descriptor
+
+    def _load(self, programs: Programs) -> dict[str, int]:
+        """Load programs with walkers and scratches of their own, as one type of program may interrupt another."""
+        with refusal_explained("use BPF"):
+            walkers = self._new_map(MapType.PROGRAM_ARRAY, 4, 4, len(WALKERS))
+            # A per-CPU array would allow only 32 KiB for each.
+            scratches = self._new_map(MapType.ARRAY, 4, abi.SCRATCH_SIZE, max(kernel.cpus("possible")) + 1)
+        maps = self._maps | {"walkers": walkers, "scratches": scratches}
+        loaded = self._loader.load({name: table.fd for name, table in maps.items()}, programs)
+        for program in loaded.values():
+            self._opened.callback(os.close, program)
+        with refusal_explained("attach the sampler"):
+            for number, name in enumerate(WALKERS):
+                if name in loaded:
+                    walkers.put(number, struct.pack("I", loaded[name]))
+        return loaded
+
     def _put(self, table: str, key: int, value: bytes) -> None:
         """Store an entry in an LRU map, which may evict it again."""
         with suppress(OSError):  # without the rules, samples merely cost more
             self._maps[table].put(key, value)
 
     def _write_settings(self, launching_thread: int) -> None:
-        settings = _SETTINGS.pack(self._namespace, launching_thread, self._kernel_frames, *self._offsets)
+        settings = _SETTINGS.pack(self._namespace, launching_thread, *self._settings)
         self._maps["settings_map"].put(0, settings)

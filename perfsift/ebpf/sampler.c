@@ -1,4 +1,5 @@
-/* Samples the watched processes: `on_clock` starts a sample, the walkers fill it, and `send_sample` hands it over.
+/* Samples the watched processes: `on_clock`, `on_fault` or `on_return` starts a sample, the walkers fill it, and
+ * `send_sample` hands it over.
  *
  * The program includes no system header, and knows no loader, no processor and no version of the kernel. A loader
  * defines DECLARE_MAP(name), MAP(name) and PROGRAM(section); `abi.py` supplies the other capitals.
@@ -22,6 +23,9 @@ typedef unsigned long long word;
 #include "parts/python.h"
 #include "parts/interpreter.h"
 #include "parts/lifecycle.h"
+#include "parts/starting.h"
+#include "parts/waits.h"
+#include "parts/faults.h"
 
 #define RED_ZONE 128         /* an epilogue's unwind rules still point at registers that it has popped */
 #define NEWS_EVERY 250000000 /* nanoseconds between wake-ups for new code, whose files may go with its container */
@@ -30,44 +34,12 @@ PROGRAM("perf_event") int on_clock(void *context) {
     struct settings *settings = item(MAP(settings_map), 0);
     if (!settings)
         return 0;
-    word task = current_task(), leader = kernel_word(task + settings->task_leader);
-    half pid = thread_id(settings, leader);
+    half pid = running_process(settings);
     struct process *process = item(MAP(processes), pid);
     if (!process)
         return 0;
-    struct scratch *s = own_scratch();
-    if (!s)
-        return 0;
-    word exec_id = kernel_word(task + settings->task_exec_id);
-    if (process->exec_id && process->exec_id != exec_id)
-        forget_program(process, exec_id);
-    process->exec_id = exec_id;
-    if (process->launching) /* still a copy of perfsift */
-        return 0;
-    s->process.runtime = RELOADED(process->runtime);
-    s->process.code_type = process->code_type;
-    s->process.layout = process->layout;
-    s->sample = (struct sample){{KIND_SAMPLE, pid, monotonic_ns()}, exec_id, process->space, process->owner};
-    s->kernel_frames = settings->kernel_frames;
-    s->jumps = s->window_size = 0;
-
-    word *registers = (word *)s->window; /* those of user mode, also during a system call */
-    if (read_kernel(registers, masked(settings->registers_size, 0x1ff), user_registers(current_typed_task()))) {
-        count_loss(LOSS_KERNEL_ERROR);
-        return 0;
-    }
-    struct walk *walk = &s->walk;
-    walk->ip = registers[masked(settings->register_ip, 63)];
-    walk->sp = registers[masked(settings->register_sp, 63)];
-    walk->bp = registers[masked(settings->register_bp, 63)];
-    walk->link = registers[masked(settings->register_link, 63)];
-    walk->marks = walk->marks_wanted = walk->steps = walk->entry_count = 0;
-
-    s->thread_pointer = kernel_word(task + settings->task_thread_pointer);
-    s->tid_address = task == leader ? kernel_word(task + settings->task_tid_address) : 0;
-    if (s->process.runtime)
-        return start_python(context, s);
-    return go_to(context, s, is_search_due(settings, process, task) ? WALKER_FIND_LIBRARIES : WALKER_WALK_NATIVE);
+    struct scratch *s = begin_sample(settings, process, pid, TYPE_CPU);
+    return s ? walk_stack(context, settings, process, s) : 0;
 }
 
 /* Appends what user space needs to finish the native walk. Returns its size. */

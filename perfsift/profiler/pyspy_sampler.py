@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Profile
 from perfsift.core.processes import PR_SET_PTRACER, prctl
 from perfsift.ebpf.losses import Loss
@@ -84,7 +85,7 @@ class PySpySampler:
             self._follow()
             return {pid: target.owner for pid, target in self._targets.items()}
 
-    def take(self) -> dict[Hashable, Profile]:
+    def take(self, type: ProfileType = "cpu") -> dict[Hashable, Profile]:
         if self._supervisor.done():
             self._supervisor.result()  # a fault in the thread must not pass for an idle service
         with self._lock:

@@ -5,12 +5,13 @@ import os
 import socket
 import subprocess
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 from perfsift.core.errors import InputError, MachineError
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Profile
 from perfsift.ebpf.bcc_loader import BccLoader
 from perfsift.ebpf.libbpf_loader import LibbpfLoader
@@ -20,10 +21,19 @@ from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler
 from perfsift.profiler.sampler import Owner, Sampler
 
-SAMPLERS: dict[str, Callable[[int, Sequence[str], bool], Sampler]] = {  # `auto` takes the first that works
+Types = Collection[ProfileType]
+
+
+def _py_spy(rate: int, roots: Sequence[str], _: bool, types: Types) -> Sampler:
+    if others := [type for type in types if type != "cpu"]:
+        raise MachineError(f"py-spy cannot record `{others[0]}`", "Record `cpu` alone, or use the eBPF sampler.")
+    return PySpySampler(rate, roots)
+
+
+SAMPLERS: dict[str, Callable[[int, Sequence[str], bool, Types], Sampler]] = {  # `auto` takes the first that works
     "libbpf": partial(BpfSampler, LibbpfLoader()),
     "bcc": partial(BpfSampler, BccLoader()),
-    "py-spy": lambda rate, roots, _: PySpySampler(rate, roots),
+    "py-spy": _py_spy,
 }
 
 log = logging.getLogger(__name__)
@@ -38,13 +48,18 @@ class Recorder:
     """
 
     def __init__(
-        self, rate: int = 99, sampler: str = "auto", roots: Sequence[str] = (), kernel_frames: bool = False
+        self,
+        rate: int = 99,
+        sampler: str = "auto",
+        roots: Sequence[str] = (),
+        kernel_frames: bool = False,
+        types: Types = ("cpu",),
     ) -> None:
         procfs.check_own_view()
-        self.rate = rate
+        self.rate, self.types = rate, tuple(types)
         self._roots = tuple(roots)
         self._warned: set[str] = set()
-        self._sampler, self.note = _choose(sampler, rate, tuple(roots), kernel_frames)
+        self._sampler, self.note = _choose(sampler, rate, tuple(roots), kernel_frames, types)
         self.sampler = self._sampler.name
         if kernel_frames and self.sampler == PySpySampler.name:
             log.warning("there will be no kernel frames, as py-spy cannot see them")
@@ -88,18 +103,16 @@ class Recorder:
         """Return the tag of each process that is sampled now, children included."""
         return {pid: owner.tag for pid, owner in self._sampler.watched().items()}
 
-    def take_by_tag(self) -> dict[Hashable, Profile]:
+    def take_by_tag(self, type: ProfileType = "cpu") -> dict[Hashable, Profile]:
         """Return the samples since the last take, by tag. A launched command's tag is None."""
-        period_ns = round(1e9 / self.rate)
-        return {tag: replace(profile, period_ns=period_ns) for tag, profile in self._sampler.take().items()}
+        return {tag: self._typed(profile, type) for tag, profile in self._sampler.take(type).items()}
 
-    def take(self, revision: str | None = None) -> Profile:
+    def take(self, revision: str | None = None, type: ProfileType = "cpu") -> Profile:
         """Return the untagged samples since the last take. It also works once the recorder is closed."""
         return replace(
-            self._sampler.take().get(None) or Profile.from_counts({}),
+            self._typed(self._sampler.take(type).get(None) or Profile.from_counts({}), type),
             revision=revision,
             labels={"host": socket.gethostname()},
-            period_ns=round(1e9 / self.rate),
             origin=uuid.uuid4().hex,
         )
 
@@ -121,18 +134,21 @@ class Recorder:
     def close(self) -> None:
         self._sampler.close()
 
+    def _typed(self, profile: Profile, type: ProfileType) -> Profile:
+        return replace(profile, type=type, period_ns=round(1e9 / self.rate) if type == "cpu" else None)
 
-def _choose(name: str, rate: int, roots: Sequence[str], kernel_frames: bool) -> tuple[Sampler, str]:
+
+def _choose(name: str, rate: int, roots: Sequence[str], kernel_frames: bool, types: Types) -> tuple[Sampler, str]:
     """Return the sampler, and the reason for choosing it."""
     if name in SAMPLERS:
-        return SAMPLERS[name](rate, roots, kernel_frames), "it was asked for"
+        return SAMPLERS[name](rate, roots, kernel_frames, types), "it was asked for"
     if name != "auto":
         raise MachineError(f"this version has no {name} sampler", f"Use one of: auto, {', '.join(SAMPLERS)}.")
     remedies: dict[str, str] = {}  # by cause, which the loaders may share
     refusals: list[RefusedError] = []
     for make in SAMPLERS.values():
         try:
-            sampler = make(rate, roots, kernel_frames)
+            sampler = make(rate, roots, kernel_frames, types)
         except MachineError as error:
             remedies[error.cause] = error.remedy
             if isinstance(error, RefusedError):

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from perfsift.core.errors import MachineError
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.profiler import procfs
 from perfsift.profiler.children import Children
 from perfsift.profiler.destinations import Destination
@@ -33,6 +34,11 @@ class Recording:
     revision: str | None = None
     duration: float | None = None
     flush_every: float = FLUSH_EVERY
+
+    @property
+    def type(self) -> ProfileType:
+        [type] = self.recorder.types
+        return type
 
     def of_command(self, argv: Sequence[str]) -> int:
         """Returns the command's exit status, or 0 if it ran until the time was up."""
@@ -90,11 +96,17 @@ class Recording:
         self.destination.finish()
         self.recorder.warn_of_unsupported()
         losses = ", ".join(f"{count:,} {reason}" for reason, count in self.recorder.losses().items())
-        log.info("recorded %s samples in %.1f s into %s", f"{samples:,}", seconds, self.destination)
+        amount = f"{samples:,} {PROFILE_TYPES[self.type].value_unit}"
+        log.info("recorded %s in %.1f s into %s", amount, seconds, self.destination)
         log.info("lost or incomplete samples: %s", losses or "none")
         return samples
 
     def _explain_no_samples(self, is_failure: bool = True) -> None:
+        if self.type != "cpu":
+            log.warning(
+                "no %s was seen; record for longer, or under load", "waiting" if self.type == "wait" else "growth"
+            )
+            return
         if (lost := sum(self.recorder.losses().values())) >= MIN_LOSS_TO_FAIL and is_failure:
             remedy = "Record for longer. py-spy sees only Python, once it has started; `perfsift doctor` says more."
             raise MachineError(f"the program used the CPU, but all {lost:,} samples were lost", remedy)
@@ -102,6 +114,6 @@ class Recording:
             log.warning("nothing was seen on the CPU; record for longer, under load, or at a higher --rate")
 
     def _flush(self) -> int:
-        profile = self.recorder.take(self.revision)
+        profile = self.recorder.take(self.revision, self.type)
         self.destination.add(profile)
         return profile.samples

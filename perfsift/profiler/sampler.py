@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Profile, Stack
 from perfsift.ebpf.losses import Loss
 
@@ -36,7 +37,7 @@ class Sampler(Protocol):
     def watched(self) -> dict[int, Owner]:
         """The processes that are sampled now."""
 
-    def take(self) -> dict[Hashable, Profile]:
+    def take(self, type: ProfileType = "cpu") -> dict[Hashable, Profile]:
         """Return the samples of each tag since the last call. It also works after `close`."""
 
     def losses(self) -> Counter[Loss]:

@@ -17,7 +17,7 @@ class StackCounter:
 
     def __init__(self, frame_of: Callable[[int], str | None]) -> None:
         self.frames: dict[str, int] = {}
-        self.seconds, self.stack_index = array("q"), array("q")
+        self.seconds, self.stack_index, self.weights = array("q"), array("q"), array("q")
         self.flat: list[Ints] = []
         self.depths: list[Ints] = []
         self._frame_of = frame_of
@@ -29,13 +29,14 @@ class StackCounter:
         self._slots = np.zeros((2, _SLOTS), np.int64)  # a cache of that for arrays: a word, and its number plus one
         self._is_placeholder = bytearray()
 
-    def add(self, second: int, stack: bytes) -> None:
+    def add(self, second: int, stack: bytes, weight: int = 1) -> None:
         number = self._numbers.setdefault(hash(stack), self._count)
         if number == self._count:
             self._count += 1
             self._unnamed.append(stack)
         self.seconds.append(second)
         self.stack_index.append(number)
+        self.weights.append(weight)
 
     def name_new_stacks(self) -> int:
         """Name the frames of the new stacks, and return how many samples have a function without a name.
@@ -100,5 +101,6 @@ def profile_of(counters: Sequence[StackCounter]) -> Profile:
         rows.append(np.array(counter.seconds) << 30 | np.array(counter.stack_index) + stack_count)
         stack_count += sum(map(len, counter.depths))
     stacks = StackTable(list(numbers), np.concatenate(flat), np.append(0, np.cumsum(np.concatenate(depths))))
-    distinct, counts = np.unique(np.concatenate(rows), return_counts=True)
+    distinct, row_of = np.unique(np.concatenate(rows), return_inverse=True)
+    counts = np.bincount(row_of, np.concatenate([counter.weights for counter in counters])).astype(np.int64)
     return Profile(stacks, distinct & (1 << 30) - 1, distinct >> 30, counts)

@@ -1,20 +1,23 @@
 """Turns the kernel's events into profiles."""
 
+import math
 import os
 import time
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from functools import partial
+from typing import NamedTuple
 
-from perfsift.core import frames
+from perfsift.core import frames, waits
 from perfsift.core.model import Profile
 from perfsift.ebpf import abi, mappings
-from perfsift.ebpf.abi import Flag
+from perfsift.ebpf.abi import Flag, Type
 from perfsift.ebpf.losses import Loss
 from perfsift.ebpf.probe import MAX_PROCESSES, MAX_SENT_FUNCTIONS, Probe
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.bpf_tables import BpfTables
 from perfsift.profiler.caches import LruCache, Memo
+from perfsift.profiler.growth import LEAST_AGE_NS, Pages
 from perfsift.profiler.kernel_symbols import KernelSymbols
 from perfsift.profiler.merge import merge
 from perfsift.profiler.naming import Namer
@@ -23,7 +26,9 @@ from perfsift.profiler.paths import View
 from perfsift.profiler.process import Process
 from perfsift.profiler.sampler import Owner
 from perfsift.profiler.stack_counter import StackCounter, profile_of
+from perfsift.profiler.tasks.sampler import Program
 from perfsift.profiler.unwind import unwind
+from perfsift.profiler.waits import kind_of
 
 NAME_EVERY = 1.0  # seconds, at least; each time has a cost of its own
 MAX_VIEWS = 256
@@ -35,8 +40,17 @@ _CUT_SHORT = {
     Flag.BROKEN.value: Loss.PYTHON_STACK_BROKEN,
     Flag.TOO_DEEP.value: Loss.PYTHON_STACK_TOO_DEEP,
 }
+_CPU, _STACKLESS = Type.CPU.value, Flag.STACKLESS.value
 _ANY_CUT = sum(_CUT_SHORT)
 _UNFINISHED, _PAIRED_TO_THE_END = Flag.UNFINISHED.value, Flag.PAIRED | Flag.WHOLE
+
+
+class _Growth(NamedTuple):
+    owner: int
+    view: View
+    second: int
+    stack: bytes
+    size: int
 
 
 class StackBuilder:
@@ -52,7 +66,8 @@ class StackBuilder:
         self._functions: LruCache[int, abi.Function] = LruCache(2 * MAX_SENT_FUNCTIONS)
         self._namers: LruCache[int, Namer] = LruCache(MAX_VIEWS)
         self._owners = owners  # by the numbers that the kernel knows them by
-        self._counters: dict[tuple[int, int], StackCounter] = {}  # by owner and view
+        self._counters: dict[tuple[int, int, int], StackCounter] = {}  # by type, owner and view
+        self._pages: dict[int, Pages[_Growth]] = {}  # by process
         self._named = 0.0
         self._has_container_samples = False  # samples from a container, whose files go when it ends
         self._kernel_frames = Memo(kernel.frame_at, MAX_KERNEL_ADDRESSES) if kernel else None
@@ -66,15 +81,21 @@ class StackBuilder:
             else:
                 self.note(event)
         if self._has_container_samples or time.monotonic() - self._named > NAME_EVERY:
+            self.settle_pages(time.monotonic_ns() - LEAST_AGE_NS)
             self._name_new_stacks()
 
-    def take(self) -> dict[Hashable, Profile]:
+    def settle_pages(self, before_ns: float = math.inf) -> None:
+        """Count the pages that were touched before that time as growth, if their processes still have them."""
+        for pages in self._pages.values():
+            for growth in pages.kept(before_ns):
+                self._count_growth(growth)
+
+    def take(self, type: Type) -> dict[Hashable, Profile]:
         """Return the samples that were read since the last call, by tag."""
         self._name_new_stacks()
         by_tag = defaultdict(list)
-        for (owner, _), counter in self._counters.items():
-            by_tag[self._owners[owner].tag].append(counter)
-        self._counters = {}
+        for key in [key for key in self._counters if key[0] == type]:
+            by_tag[self._owners[key[1]].tag].append(self._counters.pop(key))
         if self._native.is_full():
             self._native.reset()
             self._tables.reset()
@@ -88,6 +109,20 @@ class StackBuilder:
         """
         if known := self._probe.process(pid):
             self._register(self.processes.get(pid) or self._running(pid), known.exec_id)
+
+    def programs(self) -> dict[tuple[int, int], Program]:
+        """Return the interpreters whose frames can be read, by their process's id and its count of execs."""
+        found = {}
+        for pid, process in self.processes.items():
+            if (known := self._probe.process(pid)) and known.runtime:
+                if process.catch_up():
+                    self._register(process, known.exec_id)
+                if (python := process.find_python()) and python.interpreter:
+                    tag, roots = self._owners[known.owner]
+                    frame_of = partial(self._namer(process.view()).frame, first_line=0, roots=roots)
+                    minor = int(python.version.split(".")[1])
+                    found[pid, known.exec_id] = Program(tag, minor, python.interpreter, frame_of)
+        return found
 
     def note(self, event: abi.Function | abi.Fork | abi.Exec | abi.Exit | mappings.Entry) -> None:
         if isinstance(event, abi.Function):
@@ -108,12 +143,37 @@ class StackBuilder:
             self.processes[event.pid] = process.emptied()
         elif isinstance(event, abi.Exec):
             process.note_exec(event)
+            self._end_growth(event.pid)
         else:
+            self._end_growth(event.pid)
             del self.processes[event.pid]
 
     def _count(self, sample: abi.Sample, second: int) -> None:
-        pid, time_ns, exec_id, space, owner, flags, python, native, kernel, _ = sample
-        process = self.processes.get(pid) or self._running(pid)
+        process = self.processes.get(sample.pid) or self._running(sample.pid)
+        stack = b"" if sample.flags & _STACKLESS else self._stack(sample, process)
+        if (view := process.view()).pids_inside:
+            self._has_container_samples = True
+        if sample.type == _CPU:
+            self._counter(_CPU, sample.owner, view).add(second, stack)
+        elif sample.type == Type.WAIT:
+            for kind, nanoseconds in ((kind_of(sample), sample.weight - sample.detail), (waits.CORE, sample.detail)):
+                if nanoseconds >= 1000:
+                    counter = self._counter(sample.type, sample.owner, view)
+                    counter.add(second, self._native.packed(kind) + stack, nanoseconds // 1000)
+        else:
+            pages = self._pages.get(sample.pid) or self._pages.setdefault(sample.pid, Pages(sample.pid))
+            pages.add(sample.detail, sample.time_ns, _Growth(sample.owner, view, second, stack, sample.weight))
+
+    def _count_growth(self, growth: _Growth) -> None:
+        self._counter(Type.MEMORY, growth.owner, growth.view).add(growth.second, growth.stack, growth.size)
+
+    def _end_growth(self, pid: int) -> None:
+        if pages := self._pages.pop(pid, None):
+            for growth in pages.unsettled():
+                self._count_growth(growth)
+
+    def _stack(self, sample: abi.Sample, process: Process) -> bytes:
+        _, time_ns, exec_id, space, _, flags, python, native, kernel = sample[:9]
         if process.catch_up() or (space != process.space and time_ns > process.registered_ns):
             self._register(process, exec_id)
         if space == process.stale_space and space:  # its native frames may be those of a library that is gone
@@ -132,9 +192,7 @@ class StackBuilder:
             leaf, *returns = abi.words(kernel)
             inside = map(self._kernel_frames.__getitem__, [leaf, *(address - 1 for address in returns)])
             stack = b"".join(map(self._native.packed, inside)) + stack
-        if (view := process.view()).pids_inside:
-            self._has_container_samples = True
-        (self._counters.get((owner, view.key)) or self._new_counter(owner, view)).add(second, stack)
+        return stack
 
     def _name_new_stacks(self) -> None:
         self._named, self._has_container_samples = time.monotonic(), False
@@ -149,7 +207,7 @@ class StackBuilder:
 
     def _add(self, process: Process) -> Process:
         if len(self.processes) >= MAX_PROCESSES:  # a full buffer can lose an exit event
-            del self.processes[next(iter(self.processes))]
+            self.note(abi.Exit(next(iter(self.processes)), 0))
         self.processes[process.pid] = process
         return process
 
@@ -183,15 +241,18 @@ class StackBuilder:
         self.losses[loss] += 1
         return stack + self._native.packed(frames.TRUNCATED)
 
-    def _new_counter(self, owner: int, view: View) -> StackCounter:
+    def _counter(self, type: int, owner: int, view: View) -> StackCounter:
+        if not (counter := self._counters.get((type, owner, view.key))):
+            frame_of = partial(self._frame_of, self._namer(view), self._owners[owner].roots)
+            counter = self._counters[type, owner, view.key] = StackCounter(frame_of)
+        return counter
+
+    def _namer(self, view: View) -> Namer:
         if view.key not in self._namers:
             self._namers[view.key] = Namer(view)
         namer = self._namers[view.key]
         namer.view = view  # an equal one, but that of a process which is more likely to be alive
-        counter = self._counters[owner, view.key] = StackCounter(
-            partial(self._frame_of, namer, self._owners[owner].roots)
-        )
-        return counter
+        return namer
 
     def _frame_of(self, namer: Namer, roots: tuple[str, ...], function: int) -> str | None:
         if 0 < function < abi.FUNCTION_NUMBERS:

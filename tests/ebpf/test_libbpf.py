@@ -40,7 +40,7 @@ def test_a_damaged_object_gives_a_message(tmp_path):
     (source := tmp_path / "sampler.c").touch()
     object_path(source).write_bytes(read_object()[:1000])
     with pytest.raises(MachineError, match=r"libbpf \d\.\d+ cannot read the compiled sampler"):
-        libbpf_loader.LibbpfLoader(source).load({})
+        libbpf_loader.LibbpfLoader(source).load({}, {})
 
 
 @pytest.mark.parametrize(

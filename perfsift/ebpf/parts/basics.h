@@ -1,6 +1,7 @@
 /* The kernel's helpers, and ways to read memory and to pass a sample on. */
 
 #define PID_LEVELS 8 /* nested PID namespaces searched for our own */
+#define FIRST_PID_NAMESPACE 0xEFFFFFFC /* its inode, which is fixed */
 #define PAGE_BYTES 4096
 #define MAX_JUMPS 32 /* tail calls that the kernel allows for one sample */
 
@@ -11,8 +12,10 @@ static void *(*map_lookup)(void *map, const void *key) = (void *)1;
 static long (*map_update)(void *map, const void *key, const void *value, word flags) = (void *)2;
 static long (*map_delete)(void *map, const void *key) = (void *)3;
 static word (*monotonic_ns)(void) = (void *)5;
+static half (*random_half)(void) = (void *)7;
 static half (*current_cpu)(void) = (void *)8;
 static long (*jump_to)(void *context, void *map, half index) = (void *)12;
+static word (*current_ids)(void) = (void *)14;
 static word (*current_task)(void) = (void *)35;
 static long (*kernel_stack)(void *context, void *to, half size, word flags) = (void *)67;
 static long (*read_user)(void *to, half size, word from) = (void *)112;

@@ -3,7 +3,7 @@
 #define FOLDER_STEPS 48
 
 INLINE void forget_program(struct process *process, word exec_id) {
-    process->runtime = process->space = process->launching = process->searches = 0;
+    process->runtime = process->space = process->launching = process->searches = process->anonymous_pages = 0;
     process->exec_id = exec_id;
 }
 

@@ -9,11 +9,13 @@
 struct settings {
     word woken_ns;
     half namespace_inode, launching_thread, kernel_frames;
-    half registers_size, register_ip, register_sp, register_bp, register_link;
+    half wait_period_ns, most_samples, sees_all_returns, page_bits;
+    half registers_size, register_ip, register_sp, register_bp, register_link, register_call, register_argument;
     half task_leader, task_pid, task_signal, task_exec_id, task_thread_pointer, task_tid_address, task_mm, task_fs;
     half pid_level, pid_numbers, namespace_inum, signal_live;
     half mm_code_pages, mm_auxv, mm_arguments, mm_arguments_end;
     half fs_root, fs_cwd, dentry_parent, dentry_name, mount_parent, mount_point, mount_public, mount_root;
+    half task_state, sample_address, mm_anonymous_pages; /* 0 unless waits, or page faults, are sampled */
 };
 
 struct layout { /* byte offsets; -1 where this version has no such field */
@@ -36,13 +38,27 @@ struct build { /* of CPython, in one file */
     word minor;              /* of its version, if it publishes no offsets */
 };
 
+struct pace { /* how many samples a process has given lately, and how often their period is doubled */
+    word since_ns;
+    half samples, shift;
+};
+
 struct process {
     half owner, searches;    /* the owner is a number that user space chose, and forks inherit */
     word exec_id, launching; /* the kernel's count of execs, for which the rest holds */
     word searched_pages;     /* how much code was mapped during those searches for an interpreter */
     word space;              /* stands for the files that are mapped, and where; 0 until user space has looked */
     word runtime, code_type; /* _PyRuntime and PyCode_Type; 0 until an interpreter is found */
+    word anonymous_pages;    /* that were resident at its last page fault */
+    struct pace waits, faults;
     struct layout layout;
+};
+
+struct waiter {                 /* a thread, by its task */
+    word left_ns, woken_ns;     /* when it left the CPU, if it is off it, and when it became runnable */
+    word period_ns;
+    word due_ns, due_queued_ns; /* the kept waits that still need their stack, and their part in the run queue */
+    half pid, credit, has_stack, padding;
 };
 
 struct space { /* the code whose files user space has read, in ascending order; unused starts lie beyond all */
@@ -75,7 +91,9 @@ struct sample {
     struct head head;
     word exec_id, space;
     half owner, flags;
-    half python_count, native_count, kernel_size, padding;
+    half python_count, native_count, kernel_size;
+    unsigned short type, call; /* the system call that waited */
+    word weight, detail;       /* nanoseconds, with those in the run queue; or bytes, with the number of the page */
 };
 
 struct walk { /* where the native walk stands */
@@ -152,6 +170,7 @@ DECLARE_MAP(settings_map)
 DECLARE_MAP(recipes)
 DECLARE_MAP(builds)
 DECLARE_MAP(processes)
+DECLARE_MAP(waiters)
 DECLARE_MAP(scratches)
 DECLARE_MAP(sent_functions)
 DECLARE_MAP(spaces)
