@@ -12,9 +12,10 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core import waits
 from perfsift.core.frames import TRUNCATED
 from perfsift.ebpf.compiled import object_path, read_object
-from perfsift.ebpf.loader import PROGRAMS
+from perfsift.ebpf.loader import LIFECYCLE, ON_PERF_EVENTS, ON_SCHEDULER
 from tests.kernels.cross import cross_compile
 from tests.kernels.guests import ROOT, Guest, installed
 
@@ -64,6 +65,7 @@ def seen(request, tmp_path_factory, tool):
         "service": ["nice", "-n19", guest.python, "-S", "service.py"],
         "c": ["nice", "-n19", "./chain"],
         "go": ["nice", "-n19", "./go"],
+        "waiter": [guest.python, "-S", "waiter.py"],
     }
     (folder / "plan.json").write_text(json.dumps({"loader": loader, "commands": commands}))
     guest.run(folder, "env", *settings, guest.python, "sample.py")
@@ -90,7 +92,7 @@ def assert_reached_by(expected, paths, run):
 
 
 def test_each_program_leaves_room_under_the_verifiers_limit(seen):
-    assert len(seen["verified"]) == len(PROGRAMS)
+    assert len(seen["verified"]) == len(LIFECYCLE) + len(ON_PERF_EVENTS) + len(ON_SCHEDULER)
     assert 0 < min(seen["verified"]) <= max(seen["verified"]) < VERIFIERS_LIMIT / 2
 
 
@@ -104,6 +106,16 @@ def test_short_programs_have_python_frames(seen):
     paths = paths_to("brief", seen["runs"]["short"])
     assert set(paths) == {("<module>", "brief")}
     assert paths.total() >= ENOUGH
+
+
+def test_waits_have_their_stack_and_kind_and_growth_its_bytes(seen):
+    def total(type, *wanted):
+        stacks = seen["runs"]["waiter"][type]
+        return sum(value for stack, value in stacks if set(wanted) <= set(stack))
+
+    assert total("wait", "nap (waiter.py)", waits.SLEEP) >= 400_000
+    assert total("wait", "queue_up (waiter.py)", waits.LOCK) >= 400_000
+    assert total("memory", "leak (waiter.py)") == pytest.approx(10_000_000, rel=0.3)
 
 
 def test_no_sample_is_lost_and_no_file_is_unsupported(seen):

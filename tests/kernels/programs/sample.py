@@ -24,15 +24,18 @@ def verified_instructions():
 
 
 def sample(recorder, command):
+    for type in recorder.types:
+        recorder.take(type=type)
     before = Counter(recorder.losses())
     with recorder.launch(command, stdin=subprocess.DEVNULL) as process:
         assert process.wait() == 0, command
-    return {"stacks": list(recorder.take().merged().items()), "losses": Counter(recorder.losses()) - before}
+    taken = {type: list(recorder.take(type=type).merged().items()) for type in recorder.types}
+    return {"stacks": taken.pop("cpu"), **taken, "losses": Counter(recorder.losses()) - before}
 
 
 os.sched_setaffinity(0, {1})  # shared with the commands, so that `nice` decides who is ahead, and not the host
 plan = json.loads(Path("plan.json").read_text())
-with Recorder(RATE, plan["loader"]) as recorder:
+with Recorder(RATE, plan["loader"], types=("cpu", "wait", "memory")) as recorder:
     results = {
         "machine": f"{platform.machine()} {platform.release()}",
         "verified": verified_instructions(),
