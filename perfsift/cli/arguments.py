@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from perfsift.core import units
 from perfsift.core.errors import EXIT_REGRESSION, TooLittleDataError
+from perfsift.core.measure import COST_TYPES
 
 if TYPE_CHECKING:
     from perfsift.report.contents import Report
@@ -68,6 +69,10 @@ def add_command(
 
 def add_services(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
+
+
+def add_type(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--type", choices=COST_TYPES, default="cpu", help="the type of profile (default: cpu)")
 
 
 def add_format(parser: argparse.ArgumentParser, documents: bool = False) -> None:

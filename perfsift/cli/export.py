@@ -16,6 +16,7 @@ EXAMPLE = "perfsift export --service shop --from 2026-03-02 --to 2026-03-03 > mo
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", required=True, type=arguments.service, help="the service to export")
+    arguments.add_type(parser)
     parser.add_argument("--format", choices=["folded", "pprof", "speedscope"], default="folded", help="default: folded")
     parser.add_argument("--from", dest="start", type=arguments.time, metavar="TIME", help="the start, included")
     parser.add_argument("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
@@ -37,11 +38,13 @@ def run(options: argparse.Namespace) -> int:
     config = load_config(options.config)
     take_in_or_warn(config)
     store = Store.of(config)
-    if options.service not in (known := store.services()):
+    if options.service not in (known := store.services(options.type)):
         remedy = f"It has {', '.join(map(repr, known))}." if known else "Add some with `perfsift record` or `ingest`."
-        raise InputError(f"the store has no samples of {options.service!r}", remedy, str(config.store))
+        kind = f"`{options.type}` " * (options.type != "cpu")
+        raise InputError(f"the store has no {kind}samples of {options.service!r}", remedy, str(config.store))
     with working("Merging"):
-        profile, extent = store.profile(options.service, options.start, options.end), store.extent(options.service)
+        profile = store.profile(options.service, options.start, options.end, options.type)
+        extent = store.extent(options.service, options.type)
         counts = profile.merged()
     if not counts or extent is None:
         limits = {"from": options.start, "before": options.end}
@@ -49,9 +52,9 @@ def run(options: argparse.Namespace) -> int:
         raise TooLittleDataError(f"{options.service!r} has no samples {span}", "Widen --from and --to; times are UTC.")
     if options.format == "pprof":
         start, end = max(options.start or 0, extent[0]), min(options.end or END_OF_TIME, extent[1] + 1)
-        sys.stdout.buffer.write(pprof_bytes(counts, profile.period_ns, start, end))
+        sys.stdout.buffer.write(pprof_bytes(counts, profile.period_ns, start, end, options.type))
     elif options.format == "speedscope":
-        sys.stdout.buffer.write(speedscope_bytes(counts, profile.period_ns, options.service))
+        sys.stdout.buffer.write(speedscope_bytes(counts, profile.period_ns, options.service, options.type))
     else:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")

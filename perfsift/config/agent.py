@@ -61,6 +61,7 @@ class Agent(Settings):
     server: Url | None = None
     rate: int = Field(default=99, ge=1, le=1000, strict=True)
     sampler: Literal["auto", "libbpf", "bcc", "py-spy"] = "auto"
+    types: tuple[Literal["cpu", "wait", "memory"], ...] = Field(default=("cpu",), min_length=1)
     kernel_frames: bool = False
     interval: Duration = Field(default=MINUTE, gt=0)
     spool: LocalPath = Field(default=Path("spool"), validate_default=True)

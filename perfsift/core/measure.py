@@ -6,7 +6,7 @@ To add a type of profile, add it to `ProfileType` and give it a row in `PROFILE_
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap", "requests"]
+ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap", "requests", "resident"]
 MeasureType = Literal[ProfileType, "metric", "benchmark"]
 
 # "counts" are events out of an exposure, with Poisson noise or more. "readings" are numbers whose noise is learnt.
@@ -27,9 +27,11 @@ PROFILE_TYPES: dict[ProfileType, ProfileTraits] = {
     "alloc": ProfileTraits("alloc", "bytes", "readings"),
     "heap": ProfileTraits("heap", "bytes", "readings"),
     "requests": ProfileTraits("requests", "requests", "counts"),
+    "resident": ProfileTraits("resident", "bytes", "readings"),
 }
 # Requests are sent and stored as a profile of endpoints, but are the work done and no cost. See `core/requests.py`.
-COST_TYPES: tuple[ProfileType, ...] = tuple(type for type in PROFILE_TYPES if type != "requests")
+# Resident sizes are readings of processes, and have no code. See `core/resident.py`.
+COST_TYPES: tuple[ProfileType, ...] = tuple(type for type in PROFILE_TYPES if type not in ("requests", "resident"))
 
 
 @dataclass(frozen=True)

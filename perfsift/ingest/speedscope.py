@@ -10,7 +10,7 @@ from typing import Any
 
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, join_frame, split_frame
-from perfsift.core.measure import ProfileType
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Profile, Stack, by_type
 from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.ingest.json_file import document, has_keys, text_of
@@ -82,14 +82,14 @@ def _typed(file: Any, source: Source) -> list[tuple[Any, ProfileType]]:
     return sorted(found, key=lambda pair: pair[1] != "cpu")
 
 
-def speedscope_bytes(counts: Mapping[Stack, int], period_ns: int | None, name: str) -> bytes:
+def speedscope_bytes(counts: Mapping[Stack, int], period_ns: int | None, name: str, type: ProfileType = "cpu") -> bytes:
     """With a period, the weights are CPU time. The period is a key of our own, which speedscope passes by."""
     numbers: dict[str, int] = {}
     stacks = sorted(counts)
     profile = {
         "type": "sampled",
         "name": name,
-        "unit": "nanoseconds" if period_ns else "none",
+        "unit": "nanoseconds" if period_ns else PROFILE_TYPES[type].value_unit.replace("samples", "none"),
         "startValue": 0,
         "endValue": sum(counts.values()) * (period_ns or 1),
         "samples": [[numbers.setdefault(frame, len(numbers)) for frame in stack] for stack in stacks],

@@ -1,6 +1,5 @@
 """Tells the sampled pages by which a process has grown from those that it only borrowed."""
 
-import mmap
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -58,9 +57,3 @@ class Pages(Generic[T]):
 
 def _is_own(entry: int) -> bool:
     return not entry & _SHARED_OR_FILE and bool(entry & _SWAPPED or (entry & _PRESENT and entry & _EXCLUSIVE))
-
-
-def resident_bytes(statm: str) -> int:
-    """Return the anonymous part of a process's resident size, from the text of /proc/PID/statm, or 0 if it is gone."""
-    fields = [int(field) for field in statm.split()] or [0, 0, 0]
-    return (fields[1] - fields[2]) * mmap.PAGESIZE

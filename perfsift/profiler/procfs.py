@@ -82,6 +82,12 @@ def cpu_time(pid: int) -> float | None:
         return None
 
 
+def resident_bytes(pid: int) -> int:
+    """Return the resident size without files and shared memory, or 0 if the process is gone."""
+    pages = [int(field) for field in read(pid, "statm").split()] or [0, 0, 0]
+    return (pages[1] - pages[2]) * os.sysconf("SC_PAGE_SIZE")
+
+
 def innermost_id(pid: int) -> int:
     """Return a process's id in its own PID namespace."""
     return (_numbers(pid, "NSpid") or [pid])[-1]

@@ -13,7 +13,7 @@ from perfsift.ebpf.btf import KernelTypes
 from perfsift.profiler.idle import at_work
 from perfsift.profiler.recorder import Recorder
 from tests.needs import need_bpf
-from tests.profiler.conftest import RATE, Stacks
+from tests.profiler.conftest import INTERPRETERS, RATE, Stacks
 
 THREADS = """
     import json, queue, socket, subprocess, threading
@@ -118,8 +118,10 @@ def commonest_kind(stacks, name):
     return kinds.most_common(1)[0][0]
 
 
-def check_threads(seen):
+def check_threads(seen, is_free_threaded=False):
     kinds = {"nap": waits.SLEEP, "fetch": waits.IO, "queue_up": waits.LOCK, "spawn": waits.CHILD, "contend": waits.GIL}
+    if is_free_threaded:
+        del kinds["contend"]
     assert {name: commonest_kind(seen, name) for name in kinds} == kinds
     spent = json.loads(seen.output)
     for name in ("nap", "brief"):  # the others also work, and may be preempted
@@ -128,7 +130,7 @@ def check_threads(seen):
 
 
 def test_each_wait_has_its_time_and_kind_and_an_idle_worker_has_none(of_all_types, python, script):
-    check_threads(run(of_all_types, "wait", python, script(THREADS)))
+    check_threads(run(of_all_types, "wait", python, script(THREADS)), INTERPRETERS[python].endswith("t"))
 
 
 def test_waits_are_the_same_where_the_kernel_shows_only_the_exits_of_system_calls(script, monkeypatch):
@@ -139,7 +141,7 @@ def test_waits_are_the_same_where_the_kernel_shows_only_the_exits_of_system_call
 
 
 def test_a_task_stands_under_the_one_that_awaits_it_and_shares_its_time(of_all_types, python, script):
-    if int(subprocess.check_output([python, "-Sc", "import sys; print(sys.version_info[1])"])) < 11:
+    if INTERPRETERS[python] in ("3.9", "3.10"):
         python = sys.executable  # tasks are read from 3.11 on
     whole = Counter()
     with of_all_types.launch([python, script(TASKS)], stdin=subprocess.PIPE) as process:

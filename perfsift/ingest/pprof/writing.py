@@ -6,17 +6,28 @@ from collections.abc import Mapping
 from itertools import count
 
 from perfsift.core.frames import split_frame
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Stack
 from perfsift.ingest.pprof import Pprof
 
+_SAMPLE_TYPES = {  # as other profilers name them, so that their tools and `ingest` know them
+    "wait": ("off_cpu", "microseconds"),
+    "memory": ("memory", "bytes"),
+    "alloc": ("alloc_space", "bytes"),
+    "heap": ("inuse_space", "bytes"),
+}
 
-def pprof_bytes(counts: Mapping[Stack, int], period_ns: int | None, start: int, end: int) -> bytes:
+
+def pprof_bytes(
+    counts: Mapping[Stack, int], period_ns: int | None, start: int, end: int, type: ProfileType = "cpu"
+) -> bytes:
     """With a period, each stack has its CPU time beside its samples."""
     strings, locations = defaultdict[str, int](count(1).__next__, {"": 0}), defaultdict[str, int](count(1).__next__)
     profile = Pprof(time_nanos=start * 10**9, duration_nanos=(end - start) * 10**9)
-    profile.sample_type.add(type=strings["samples"], unit=strings["count"])
+    kind, unit = _SAMPLE_TYPES.get(type, ("wall" if type == "wall" and not period_ns else "samples", "count"))
+    profile.sample_type.add(type=strings[kind], unit=strings[unit])
     if period_ns:
-        profile.period_type.CopyFrom(profile.sample_type.add(type=strings["cpu"], unit=strings["nanoseconds"]))
+        profile.period_type.CopyFrom(profile.sample_type.add(type=strings[type], unit=strings["nanoseconds"]))
         profile.period = period_ns
     for stack, samples in sorted(counts.items()):
         values = [samples, min(samples * period_ns, 2**63 - 1)] if period_ns else [samples]

@@ -5,6 +5,7 @@ import logging
 import socket
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -12,7 +13,10 @@ from dataclasses import replace
 from perfsift.config import Config
 from perfsift.core.batches import pieces, write_batch
 from perfsift.core.errors import ConfigError
+from perfsift.core.model import Profile
+from perfsift.core.resident import resident_profile
 from perfsift.core.units import counted
+from perfsift.profiler import procfs
 from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
 from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
@@ -37,7 +41,9 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
     with ExitStack() as stack:
         signals = stack.enter_context(caught_signals())
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
-        recorder = stack.enter_context(Recorder(settings.rate, settings.sampler, kernel_frames=settings.kernel_frames))
+        recorder = stack.enter_context(
+            Recorder(settings.rate, settings.sampler, (), settings.kernel_frames, set(settings.types))
+        )
         uploader = Uploader(spool, destination)
         agent = _Agent(Health(recorder, spool, uploader, dict.fromkeys(services, 0)), labels)
         if settings.metrics:
@@ -76,15 +82,30 @@ class _Agent:
 
     def flush(self) -> None:
         recorder = self.health.recorder
-        for tag, taken in recorder.take_by_tag().items():
-            if isinstance(tag, Release):
-                profile = replace(taken, revision=tag.revision, labels=self._labels)
-                for piece in pieces(profile):
-                    batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
-                    self.health.spool.add(batch, piece.samples)
-                self.health.samples[tag.service] += profile.samples
-                self.health.uploader.wake()
+        for type in recorder.types:
+            for tag, profile in recorder.take_by_tag(type).items():
+                if isinstance(tag, Release):
+                    self._spool(tag, profile)
+        if "memory" in recorder.types:
+            for release, sizes in self._resident_sizes().items():
+                self._spool(release, resident_profile(sizes, int(time.time())))
         recorder.warn_of_unsupported()
+
+    def _spool(self, release: Release, profile: Profile) -> None:
+        for piece in pieces(replace(profile, revision=release.revision, labels=self._labels)):
+            batch = write_batch([(release.service, replace(piece, origin=uuid.uuid4().hex))])
+            samples = piece.samples if piece.type == "cpu" else len(piece.counts)  # as a server's receipt counts
+            self.health.spool.add(batch, samples)
+            self.health.samples[release.service] += samples
+        self.health.uploader.wake()
+
+    def _resident_sizes(self) -> dict[Release, dict[str, int]]:
+        """Return each process's bytes, under a name that a restart changes."""
+        sizes: dict[Release, dict[str, int]] = defaultdict(dict)
+        for pid, tag in self.health.recorder.watched().items():
+            if isinstance(tag, Release) and (size := procfs.resident_bytes(pid)):
+                sizes[tag][f"{self._labels['host']}/{pid}/{procfs.started(pid)}"] = size
+        return sizes
 
 
 def _release_free_memory() -> None:
