@@ -1,0 +1,1 @@
+"""Scans and compares the types of profile that hold amounts, with the methods of `detect/amounts`."""

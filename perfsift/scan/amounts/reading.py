@@ -1,0 +1,108 @@
+"""Reads one type of a service's profiles as a `Usage`, with its requests and the sizes of its processes."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from perfsift.core.measure import ProfileType
+from perfsift.core.model import Floats, Ints, Stack
+from perfsift.core.resident import READINGS
+from perfsift.detect.amounts.leaks import Resident
+from perfsift.detect.amounts.usage import Usage, outline, own_frames
+from perfsift.rootcause.matching import in_repository
+from perfsift.store import Store
+from perfsift.store.selecting import over_time, senders, totals_by_second
+
+USUAL_PERIOD_NS = 10**7  # of wall-clock samples that state none
+
+_BINS_AT_ONCE = 96
+_LIGHT = 1e-5  # of the total: an outline with less is left out
+
+Piece = tuple[slice, Sequence[Stack], Floats]  # some bins, and the stacks that have amounts in them
+
+
+def read_usage(
+    store: Store, name: str, type: ProfileType, edges: Ints, files: Collection[str]
+) -> Usage | None:
+    """Return the bins between `edges` that have data, or None if none has. `files` are the repository's."""
+    size = len(edges) - 1
+    requests = _summed(_pieces(store, name, "requests", edges), size)
+    usage = usage_of(type, _pieces(store, name, type, edges), edges[:-1], np.diff(edges) * 1.0, requests, files)
+    # A process that does not grow sends no memory profile, and that is no gap.
+    witnesses: tuple[ProfileType, ...] = (type, "resident", "cpu") if type == "memory" else (type,)
+    times = np.concatenate([_times(store, name, witness, edges) for witness in witnesses])
+    readings = np.histogram(times, edges)[0]
+    if not usage.sites:
+        return None
+    return usage.in_bins(readings > 0, readings * 1.0 if type == "heap" else _covered(times, edges))
+
+
+def usage_of(
+    type: ProfileType,
+    pieces: Iterator[Piece],
+    times: Ints,
+    spans: Floats,
+    requests: Mapping[str, Floats],
+    files: Collection[str],
+) -> Usage:
+    """Return the usage of these stacks, each reduced to its outline."""
+    own, rows = set[str](), defaultdict[Stack, Floats](lambda: np.zeros(len(times)))
+    for bins, stacks, amounts in pieces:
+        own |= own_frames(sorted({frame for stack in stacks for frame in stack}), partial(in_repository, files=files))
+        outlines = [outline(stack, own) for stack in stacks]
+        numbers = {kept: number for number, kept in enumerate(dict.fromkeys(outlines))}
+        sums = np.zeros((len(numbers), amounts.shape[1]))
+        np.add.at(sums, np.array([numbers[kept] for kept in outlines], int), amounts)
+        least = _LIGHT * sums.sum()
+        for kept, row in zip(numbers, sums, strict=True):
+            if row.sum() > least:
+                rows[kept][bins] += row
+    return Usage(type, list(rows), own, np.array([*rows.values()]).reshape(-1, len(times)), times, spans, requests)
+
+
+def read_processes(store: Store, name: str, edges: Ints) -> list[Resident]:
+    """Return each process's mean resident size in the bins in which it was read."""
+    processes: dict[str, list[tuple[Ints, Floats]]] = defaultdict(list)
+    for bins, stacks, sums in _pieces(store, name, "resident", edges):
+        rows = dict(zip(stacks, sums, strict=True))
+        for (process, *rest), readings in rows.items():
+            if rest == [READINGS] and (process,) in rows:
+                read = np.flatnonzero(readings)
+                processes[process].append((edges[bins][read], rows[process,][read] / readings[read]))
+    return [Resident(*map(np.concatenate, zip(*parts, strict=True))) for parts in processes.values()]
+
+
+def _pieces(store: Store, name: str, type: ProfileType, edges: Ints) -> Iterator[Piece]:
+    """Yield a few bins at a time, as their stacks are far more than their outlines. Time is in microseconds."""
+    files = store.files(name, type)
+    everyone = senders(files, int(edges[0]), int(edges[-1])) if type in store.types(name) else []
+    for first in range(0, len(edges) - 1 if everyone else 0, _BINS_AT_ONCE):
+        some = edges[first : first + _BINS_AT_ONCE + 1]
+        if present := [sender for sender in everyone if sender.first < some[-1] and sender.last >= some[0]]:
+            stacks, amounts, period = over_time(files, present, some)
+            scale = (period or USUAL_PERIOD_NS) / 1000 if type == "wall" else 1
+            yield slice(first, first + len(some) - 1), list(stacks), scale * amounts
+
+
+def _summed(pieces: Iterator[Piece], size: int) -> dict[str, Floats]:
+    """Return the amounts under each root."""
+    sums = defaultdict[str, Floats](lambda: np.zeros(size))
+    for bins, stacks, amounts in pieces:
+        for stack, row in zip(stacks, amounts, strict=True):
+            sums[stack[0]][bins] += row
+    return dict(sums)
+
+
+def _times(store: Store, name: str, type: ProfileType, edges: Ints) -> Ints:
+    """Return a time for each second in which a sender has data."""
+    files, span = store.files(name, type), (int(edges[0]), int(edges[-1]))
+    return totals_by_second(files, senders(files, *span) if type in store.types(name) else [], *span)[1]
+
+
+def _covered(times: Ints, edges: Ints) -> Floats:
+    """Return the seconds of each bin, less those before the first data and after the last."""
+    distinct = np.unique(times)
+    step = np.median(np.diff(distinct)) if len(distinct) > 1 else edges[-1] - edges[0]
+    return np.maximum(np.diff(np.clip(edges, distinct[0] - step + 1, distinct[-1] + step)), 1.0)
