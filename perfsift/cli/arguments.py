@@ -71,8 +71,10 @@ def add_services(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--service", action="append", default=[], help="only this one; may be repeated")
 
 
-def add_type(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--type", choices=COST_TYPES, default="cpu", help="the type of profile (default: cpu)")
+def add_type(parser: argparse.ArgumentParser, otherwise: str = "") -> None:
+    """With `otherwise`, which says what is done without the option, its default is None."""
+    help = f"the type of profile (default: {otherwise or 'cpu'})"
+    parser.add_argument("--type", choices=COST_TYPES, default=None if otherwise else "cpu", help=help)
 
 
 def add_format(parser: argparse.ArgumentParser, documents: bool = False) -> None:

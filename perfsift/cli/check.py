@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DURATION",
         help="look again until it is decided, this long",
     )
+    arguments.add_type(parser, "all that the service has")
     add("--format", choices=("text", "json", "markdown"), default="text", help="(default: text)")
     gate = f"exit with status {EXIT_REGRESSION} if it is slower, and {TooLittleDataError.exit_code} if undecided"
     add("--fail-on-regression", action="store_true", help=gate)
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import load_config
     from perfsift.core.units import END_OF_TIME
-    from perfsift.queries.checking import check_revision, only_service
+    from perfsift.queries.checking import check_types, only_service
     from perfsift.report.releases import check_json, check_lines, check_markdown
     from perfsift.report.terminal import show, working
     from perfsift.scan.requests import pull_requests
@@ -54,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
         as_of = min(now + 1 if options.as_of is None else options.as_of, END_OF_TIME)
         pull_requests(Store.of(config), name, config.service(name), now)
         with working("Checking"):
-            check = check_revision(config, name, options.revision, options.against, as_of, fetch=not said)
+            check = check_types(config, name, options.revision, options.against, as_of, options.type, fetch=not said)
         if check.verdict != "undecided" or (left := deadline - time.monotonic()) <= 0:
             break
         if check.reason != said:

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--to", dest="end", type=arguments.time, metavar="TIME", help="the end, excluded")
     add("--threshold", type=_share, default=0.0, metavar="SHARE", help="leave out what is smaller, such as 0.5%%")
     add("--shares-only", action="store_true", help="the sides had unequal work or traffic: ignore their totals")
+    arguments.add_type(parser, "as the files say, or else cpu")
     arguments.add_format(parser, documents=True)
     gate = f"exit with status {EXIT_REGRESSION} if anything is slower, and fail too if it could not tell"
     add("--fail-on-regression", action="store_true", help=gate)
@@ -45,6 +46,7 @@ def run(options: argparse.Namespace) -> int:
             options.start,
             options.end,
             same_work=not options.shares_only,
+            type=options.type,
         )
     if options.format == "json":
         print(comparison_json(comparison).as_text())

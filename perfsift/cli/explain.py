@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subroutine", metavar="SUBROUTINE", help="its name, or 'name (file)' if several have that name")
     parser.add_argument("--service", required=True, type=arguments.service)
     parser.add_argument("--as-of", type=arguments.time, metavar="T", help="(default: the time of the latest scan)")
+    arguments.add_type(parser, "cpu, or the one that the service has")
     arguments.add_format(parser)
 
 
@@ -27,7 +28,7 @@ def run(options: argparse.Namespace) -> int:
 
     take_in_or_warn(config := load_config(options.config))
     with working("Looking"):
-        explanation = explain(config, options.service, options.subroutine, options.as_of)
+        explanation = explain(config, options.service, options.subroutine, options.as_of, options.type)
     if options.format == "json":
         print(explanation_json(explanation).as_text())
     else:

@@ -17,18 +17,20 @@ class ProfileTraits(NamedTuple):
     name: str  # of a subroutine's series, as reports and JSON give it
     value_unit: str  # of the number that a profile has for each stack
     noise: NoiseKind
+    noun: str = ""  # for what it measures, in a sentence
 
 
 PROFILE_TYPES: dict[ProfileType, ProfileTraits] = {
-    "cpu": ProfileTraits("gcpu", "samples", "counts"),
-    "wall": ProfileTraits("wall", "samples", "counts"),
-    "wait": ProfileTraits("wait", "microseconds", "readings"),
-    "memory": ProfileTraits("memory", "bytes", "readings"),
-    "alloc": ProfileTraits("alloc", "bytes", "readings"),
-    "heap": ProfileTraits("heap", "bytes", "readings"),
+    "cpu": ProfileTraits("gcpu", "samples", "counts", "CPU time"),
+    "wall": ProfileTraits("wall", "samples", "readings", "wall-clock time"),
+    "wait": ProfileTraits("wait", "microseconds", "readings", "waiting"),
+    "memory": ProfileTraits("memory", "bytes", "readings", "growth of memory"),
+    "alloc": ProfileTraits("alloc", "bytes", "readings", "allocation"),
+    "heap": ProfileTraits("heap", "bytes", "readings", "memory in use"),
     "requests": ProfileTraits("requests", "requests", "counts"),
     "resident": ProfileTraits("resident", "bytes", "readings"),
 }
+SAMPLE_SIZES = {"samples": 1, "microseconds": 10_000, "bytes": 65_536}  # what one sample mostly stands for, at least
 # Requests are sent and stored as a profile of endpoints, but are the work done and no cost. See `core/requests.py`.
 # Resident sizes are readings of processes, and have no code. See `core/resident.py`.
 COST_TYPES: tuple[ProfileType, ...] = tuple(type for type in PROFILE_TYPES if type not in ("requests", "resident"))
@@ -40,7 +42,7 @@ class Measure:
 
     type: MeasureType
     name: str  # such as "gcpu", "latency" or "time"
-    unit: str = ""  # of the levels; a profile's are shares of its total, and have none
+    unit: str = ""  # of the levels; CPU time's are shares of its total, and have none
     higher_is_better: bool = False
 
     @classmethod
@@ -53,6 +55,11 @@ class Measure:
         return self.type in PROFILE_TYPES
 
     @property
+    def is_share(self) -> bool:
+        """Whether its levels are shares of the service's CPU, and not amounts in `unit`."""
+        return self.type == "cpu"
+
+    @property
     def kind(self) -> Literal["profile", "metric", "benchmark"]:
         """The `kind` of the JSON outputs."""
         return "metric" if self.type == "metric" else "benchmark" if self.type == "benchmark" else "profile"
@@ -60,7 +67,7 @@ class Measure:
     @property
     def level_unit(self) -> str | None:
         """The unit to print after a level, or None where levels are shares, which are printed as percentages."""
-        return None if self.has_stacks else self.unit
+        return None if self.is_share else self.unit
 
     @property
     def is_binned(self) -> bool:

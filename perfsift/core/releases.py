@@ -32,6 +32,7 @@ class ReleaseDifference:
     causes: tuple[Cause, ...] = ()
     growth: tuple[Growth, ...] = ()
     trace: Trace = field(default_factory=Trace)
+    notes: tuple[str, ...] = ()
     regression: str | None = None  # the id under which it is reported
 
     @property

@@ -12,6 +12,12 @@ class Rejection:
     as_of: int
     candidate: Candidate
 
+    @property
+    def type(self) -> str:
+        """The type of profile that it was seen in. Its verdict names any other than `cpu`."""
+        verdict = self.candidate.rejection
+        return str(verdict.evidence.get("type", "cpu")) if verdict else "cpu"
+
 
 @dataclass(frozen=True)
 class ScanRun:

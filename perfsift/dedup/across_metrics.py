@@ -35,7 +35,7 @@ def explanation_of(
 
 def _may_explain(other: Regression, metric: Regression, tolerance: int, width: int) -> bool:
     """Return whether `other` is large enough to have moved the metric, and agrees with it in time and in cause."""
-    if other.measure.has_stacks and other.size * _MOST_LEVERAGE < relative_size(metric):
+    if other.measure.is_share and other.size * _MOST_LEVERAGE < relative_size(metric):
         return False
     if other.causes and metric.causes:
         return other.causes[0].id in [cause.id for cause in metric.causes] and coincide(other, metric, tolerance)

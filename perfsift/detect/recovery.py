@@ -257,7 +257,7 @@ def _rescaled(regression: Regression, series: Series) -> tuple[Regression, float
     """
     bins, known = series.windows.bins, regression.life.baseline
     # a metric's levels mean the same in every scan, so they stand in for a lost start
-    if not series.measure.has_stacks:
+    if not series.measure.is_share:
         return regression, regression.before if bins.at(regression.started) <= QUICK_BINS else None, 1
     if known is None or known.first < bins.times[0] or known.last > bins.times[-1]:
         return regression, None, 1
@@ -324,7 +324,7 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
     """
     windows = series.windows
     began = windows.bins.at(regression.started) - QUICK_BINS
-    if not regression.measure.has_stacks or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
+    if not regression.measure.is_share or regression.is_gradual or began < windows.lasting or windows.end - risen < 3:
         return None
     usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
     start = _steepest_fall(series, slice(risen, None))

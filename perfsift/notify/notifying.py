@@ -103,7 +103,7 @@ def _event(regression: Regression, channel: Channel, earlier: Mapping[Key, Deliv
 
     if regression.status.needs_attention:
         is_recent = regression.settled >= oldest or (regression.id, "opened", channel.name) in earlier
-        size = regression.size if regression.measure.has_stacks else abs(regression.relative or channel.threshold)
+        size = regression.size if regression.measure.is_share else abs(regression.relative or channel.threshold)
         is_wanted = size >= channel.threshold and regression.service in (channel.services or [regression.service])
         return "opened" if is_recent and is_wanted and not was_told("opened") else None
     if regression.status is Status.MERGED:  # the regression that explains it has the news

@@ -21,7 +21,7 @@ def awaited(config: Config, names: Sequence[str], runs: Sequence[ScanRun]) -> di
     for name in names:
         service, extent = config.service(name), None
         with suppress(StoreError):  # the scans say what is wrong with the samples
-            extent = store.extent(name)
+            extent = store.extent(name, store.main_type(name))
         for scan in service.scans:
             if wait := _wait(scan, service.bin, latest.get((name, scan.name)), extent, is_served, now):
                 waits[f"{name}/{scan.name}"] = wait

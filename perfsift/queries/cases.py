@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from typing import cast
 
 from perfsift.config import Config
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Stack
 from perfsift.queries.charting import ChartSource
 from perfsift.regressions.regression import Regression
 from perfsift.report.charts import Chart, Marker, markers_of, trace_chart
 from perfsift.report.contents import Report
-from perfsift.report.flames import MOST_NODES, Counts, Suspect, flame_of
+from perfsift.report.flames import MOST_NODES, Counts, Suspect, flame_of, typed_flame
 from perfsift.report.html import report_html
 from perfsift.report.pages.cases import Case
 from perfsift.report.terminal import progress_bar
@@ -50,7 +52,7 @@ def _charts(source: ChartSource, regression: Regression) -> list[Chart]:
     markers = [*source.markers, *markers_of(regression), *causes]
     charts = []
     if regression.trace.times:
-        name = "With what it calls, at the same traffic" if regression.measure.has_stacks else regression.measure.name
+        name = "With what it calls, at the same traffic" if regression.measure.is_share else regression.measure.name
         chart = trace_chart(regression, name, "At the same traffic")
         charts.append(chart if chart.names else chart.marked(markers))
     reach = _HISTORY_BINS * source.service.bin
@@ -58,7 +60,7 @@ def _charts(source: ChartSource, regression: Regression) -> list[Chart]:
         regression.started - reach,
         (regression.life.recovered or max([regression.settled, *regression.life.eased])) + reach,
     )
-    if regression.measure.has_stacks and (plain := source.chart(period, regression.subroutine, "As sampled")):
+    if regression.measure.is_share and (plain := source.chart(period, regression.subroutine, "As sampled")):
         charts.append(plain.marked(markers))
     # Where the scan's series stops short of the recovery, the samples show it.
     return sorted(charts, key=lambda chart: not chart.names and chart.x[-1] < (regression.life.recovered or 0))
@@ -67,9 +69,9 @@ def _charts(source: ChartSource, regression: Regression) -> list[Chart]:
 def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
     """Return it with a flame graph of the samples around the change, or else of the stacks that the scan kept."""
     regression = case.regression
-    shares = regression.before, regression.after
-    if source.extent:
-        width, (first, last) = source.service.bin, source.extent
+    shares, type = (regression.before, regression.after), cast(ProfileType, regression.measure.type)
+    if extent := source.store.extent(source.name, type):
+        width, (first, last) = source.service.bin, extent
         length = _FLAME_BINS * width
         end = min(
             regression.settled + width * regression.is_gradual + length,
@@ -86,9 +88,14 @@ def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
             start, end = regression.life.eased[-1], min(regression.life.eased[-1] + length, last)
         periods = (max(regression.started - length, first), regression.started), (start, end)
         before, after = (
-            source.store.merged(source.name, *period) if period[0] < period[1] else {} for period in periods
+            source.store.merged(source.name, *period, type) if period[0] < period[1] else {} for period in periods
         )
         if before and any(regression.subroutine in stack for stack in after):
+            if type != "cpu":
+                flame = typed_flame(
+                    type, after, before, regression.subroutine, [Suspect(regression.subroutine)], most_nodes
+                )
+                return replace(case, flame=flame, periods=periods)
             flame = flame_of(
                 after,
                 before,
@@ -102,7 +109,7 @@ def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
             return replace(
                 case, flame=flame, periods=periods, sampled=(_share(regression, before), _share(regression, after))
             )
-    if not (kept := _kept_stacks(regression)):
+    if type != "cpu" or not (kept := _kept_stacks(regression)):
         return case
     old, new = ({stack: pair[side] * _NOMINAL_SAMPLES for stack, pair in kept.items()} for side in (0, 1))
     return replace(case, flame=flame_of(new, old, regression.subroutine, (), most_nodes, _NOMINAL_SAMPLES, shares))

@@ -1,5 +1,7 @@
 """Finds the release and the control that `check` is asked about, and checks them."""
 
+from contextlib import suppress
+
 from perfsift.config import Config
 from perfsift.core.errors import InputError
 from perfsift.core.measure import ProfileType
@@ -24,6 +26,29 @@ def only_service(config: Config, name: str | None, type: ProfileType = "cpu") ->
         cause = f"there are several services: {', '.join(names)}" if names else "there is no service"
         raise InputError(cause, "Name one with --service." if names else "Record or ingest its profiles first.")
     return names[0]
+
+
+def check_types(
+    config: Config,
+    name: str,
+    revision: str | None,
+    against: str | None,
+    as_of: int,
+    type: ProfileType | None = None,
+    fetch: bool = False,
+) -> ReleaseCheck:
+    """Return the check of one type, or else of the first of the service's types in which the release is slower.
+
+    If it is in none, the verdict is that of its main type. Others that were not recorded for it do not hold that up.
+    """
+    first, *others = [type] if type else State.of(config).store.cost_types(name) or ["cpu"]
+    main = check_revision(config, name, revision, against, as_of, first, fetch)
+    for other in others if main.control and main.verdict != "slower" else ():
+        with suppress(InputError):  # the control has no profiles of this type
+            check = check_revision(config, name, main.revision, main.control, as_of, other)
+            if check.verdict == "slower":
+                return check
+    return main
 
 
 def check_revision(

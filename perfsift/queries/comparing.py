@@ -11,7 +11,8 @@ from itertools import groupby
 from perfsift.config import Config, Service
 from perfsift.core.calls import normal_counts
 from perfsift.core.errors import InputError, TooLittleDataError
-from perfsift.core.model import Change, Deploy, Stack
+from perfsift.core.measure import COST_TYPES, ProfileType
+from perfsift.core.model import Change, Deploy, Profile, Stack
 from perfsift.core.source import STANDARD_INPUT
 from perfsift.core.units import END_OF_TIME, WEEK, counted, format_share, parse_span
 from perfsift.detect.calltree.domains import Domains
@@ -19,6 +20,7 @@ from perfsift.detect.diff.differences import find_differences
 from perfsift.detect.diff.inconclusive import check_conclusive, overlap_problem, total_ratio
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
 from perfsift.ingest import read_profiles
+from perfsift.queries.comparing_amounts import compare_recordings, compare_senders
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
@@ -49,31 +51,45 @@ def compare(
     start: int | None,
     end: int | None,
     same_work: bool = True,
+    type: ProfileType | None = None,
 ) -> Comparison:
     """The sides are files if either is one; or else each is a span `FROM..TO`, labels with `=`, or a revision."""
     are_files = any(
         side == STANDARD_INPUT or (os.path.exists(side) and not os.path.isdir(side))  # noqa: PTH110, PTH112
         for side in (before, after)  # `Path` would raise on a name that is too long for a file
     )
-    if are_files or not (name or Store.of(config).services()):
+    if are_files or not (name or Store.of(config).services(type or "cpu")):
         if are_files and (start, end) != (None, None):
             raise InputError("--from and --to choose samples in the store, and these are files", "Leave them out.")
-        return _compare_files(config, name, before, after, threshold, same_work)
+        return _compare_files(config, name, before, after, threshold, same_work, type)
     end = END_OF_TIME if end is None else end
-    return compare_stored(config, name, before, after, threshold, start or 0, end, same_work)
+    return compare_stored(config, name, before, after, threshold, start or 0, end, same_work, type or "cpu")
 
 
 def _compare_files(
-    config: Config, name: str | None, before: str, after: str, threshold: float, same_work: bool
+    config: Config,
+    name: str | None,
+    before: str,
+    after: str,
+    threshold: float,
+    same_work: bool,
+    type: ProfileType | None,
 ) -> Comparison:
     """Compare two files. The named or only service's settings say which code is first-party."""
     if before == after == STANDARD_INPUT:
         raise InputError("both sides are standard input", "Give a file for one of them.")
     names = service_names(config, [name]) if name else list(config.services)
     service = config.service(names[0]) if len(names) == 1 else Service()
-    sides = [read_side(path, service.roots) for path in (before, after)]
+    read = [read_profiles(path, service.roots, type=type) for path in (before, after)]
+    held = [{profile.type for profile in profiles} for profiles in read]
+    if not (type := next((type for type in COST_TYPES if all(type in types for types in held)), None)):
+        cause = "the first holds {}, and the second {}".format(*(" and ".join(sorted(types)) for types in held))
+        raise InputError(cause, "Give two profiles of one type. For folded stacks, name it with --type.")
+    sides = [side_of([profile for profile in profiles if profile.type == type], service.roots) for profiles in read]
     with repository_of(Store.of(config), service) as repository:
         files = repository.files(repository.head) if repository and repository.head else frozenset()
+    if type != "cpu":
+        return compare_recordings((before, after), type, sides, files, threshold, same_work)
     return compare_sides((before, after), sides, service, files, [], threshold, same_work=same_work)
 
 
@@ -86,13 +102,14 @@ def compare_stored(
     start: int,
     end: int,
     same_load: bool = True,
+    type: ProfileType = "cpu",
 ) -> Comparison:
     if start >= end:
         raise InputError("--from is not before --to, so the span is empty", "Give a later --to: it is excluded.")
     name, *others = service_names(config, [name] if name else [])
     if others:
         raise InputError(f"there are several services: {', '.join([name, *others])}", "Name one with --service.")
-    service, stored = config.service(name), Store.of(config).files(name)
+    service, stored = config.service(name), Store.of(config).files(name, type)
     if not (everyone := senders(stored, start, end)):
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
         raise TooLittleDataError("it has no samples to compare", remedy, name)
@@ -106,8 +123,10 @@ def compare_stored(
             for sender in chosen[1]
         ):
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
-        revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin))
+        revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin, type=type))
         files, changes = changes_between(repository, revisions) if repository else (frozenset(), [])
+    if type != "cpu":
+        return compare_senders(Store.of(config), name, (before, after), type, chosen, files, changes, threshold)
     sides = [
         Side({stack: int(sums[0]) for stack, sums in in_blocks(stored, side_senders, 1).items()}, len(side_senders))
         for side_senders in chosen
@@ -208,17 +227,18 @@ def compare_sides(
             "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
         )
     entries = [
-        Entry(*(getattr(difference, field.name, None) for field in fields(Entry))) for difference in outcome.differences
+        Entry(*(getattr(difference, field.name, field.default) for field in fields(Entry)))
+        for difference in outcome.differences
     ]
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
     )
 
 
-def read_side(path: str, roots: Sequence[str] = ()) -> Side:
+def side_of(profiles: Iterable[Profile], roots: Sequence[str] = ()) -> Side:
     counts: Counter[Stack] = Counter()
     by_period: Counter[int | None] = Counter()
-    for profile in read_profiles(path, roots):
+    for profile in profiles:
         counts.update(profile.merged())
         by_period[profile.period_ns] += profile.samples
     nanoseconds = 0 if by_period[None] else sum(period * samples for period, samples in by_period.items() if period)

@@ -3,14 +3,17 @@
 import difflib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 
 from perfsift.config import Config, Service
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.frames import same_file, split_frame
+from perfsift.core.measure import ProfileType
 from perfsift.core.names import normal_frame
 from perfsift.core.units import END_OF_TIME
 from perfsift.detect.series.sensitivity import smallest_rise_of
 from perfsift.queries.charting import ChartSource
+from perfsift.queries.explaining_amounts import explain_amounts
 from perfsift.queries.explaining_metrics import explain_metric
 from perfsift.queries.renames import find_rename
 from perfsift.report.explanation import Explanation, Sensitivity
@@ -23,16 +26,25 @@ from perfsift.state import State
 _MOST_CHOICES = 8
 
 
-def explain(config: Config, name: str, subroutine: str, as_of: int | None = None) -> Explanation:
+def explain(
+    config: Config, name: str, subroutine: str, as_of: int | None = None, type: ProfileType | None = None
+) -> Explanation:
     """Return what scans found of a subroutine or metric. With `as_of`, later scans are left out.
 
     Without it, the samples are those that each scan last judged, or the newest if it has not run.
     """
     service_names(config, [name])
     state, service = State.of(config), config.service(name)
-    found = explain_metric(state, name, service, subroutine, as_of) or state.store.despite_damage(
-        name, lambda: _explain(state, name, service, subroutine, as_of)
+    chosen, resolve = (
+        type or state.store.main_type(name),
+        partial(_resolve, subroutine, service=name, roots=service.roots),
     )
+    read = (
+        partial(_explain, state, name, service, subroutine, as_of)
+        if chosen == "cpu"
+        else partial(explain_amounts, state, name, service, chosen, resolve, as_of)
+    )
+    found = explain_metric(state, name, service, subroutine, as_of) or state.store.despite_damage(name, read)
     until = END_OF_TIME if as_of is None else as_of
     return replace(
         found,
@@ -52,6 +64,7 @@ def _explain(state: State, name: str, service: Service, subroutine: str, as_of: 
         for scan in service.scans
     ]
     regressions, rejections = state.triaged_regressions(name), state.scans.rejections(name)
+    rejections = [rejection for rejection in rejections if rejection.type == "cpu"]
     frames = {frame for job in jobs if len(job.span.bins) for frame in job.span.stack_totals().stacks.frames}
     frames |= {regression.subroutine for regression in regressions} | {
         rejection.candidate.subroutine for rejection in rejections

@@ -43,6 +43,7 @@ def explain_metric(state: State, name: str, service: Service, wanted: str, as_of
             for scan, time in times.items()
         ],
         unit=metric.unit,
+        is_metric=True,
     )
 
 

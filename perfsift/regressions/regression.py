@@ -22,6 +22,7 @@ class Regression(Finding):
     measure: Measure = CPU
     is_gradual: bool = False  # it took longer to rise than the scan can place a step
     no_cause: str = ""  # why there are no causes
+    notes: tuple[str, ...] = ()  # sentences on how it came about, and on its other sides
     labels: Mapping[str, str] = field(default_factory=dict)  # of its series, such as a benchmark's branch and machine
     metrics: tuple["Regression", ...] = ()  # of the service metrics that it explains, which get no report of their own
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from perfsift.core.findings import Part, Stage
 from perfsift.core.frames import split_frame
+from perfsift.core.measure import MeasureType
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Mark, Precision, Triage
 from perfsift.report.contents import Report, grown_paths, interval
@@ -49,12 +50,13 @@ class MergedJson(JsonModel):
 
 
 class RegressionJson(JsonModel):
-    """Levels are shares of the service's CPU for a profile, and in `unit` for a metric or a benchmark."""
+    """Levels are shares of the service's CPU where `type` is `cpu`, and otherwise in `unit`."""
 
     id: str
     service: str
     scan: str
     kind: str
+    type: MeasureType
     metric: str
     unit: str
     higher_is_better: bool
@@ -76,6 +78,7 @@ class RegressionJson(JsonModel):
     fix: CauseJson | None
     causes: Sequence[CauseJson]
     no_cause: OptionalText
+    notes: list[str]
     paths: list[PathJson]
     merged: list[MergedJson]
     metrics: list["RegressionJson"]
@@ -158,6 +161,8 @@ def regression_json(regression: Regression, cores: float | None = None) -> Regre
     return RegressionJson.of(
         regression,
         kind=regression.measure.kind,
+        type=regression.measure.type,
+        notes=regression.notes,
         metric=regression.measure.name,
         unit=regression.measure.unit,
         higher_is_better=regression.measure.higher_is_better,

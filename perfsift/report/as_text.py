@@ -13,6 +13,7 @@ from perfsift.regressions.triage import Triage
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
 from perfsift.report.terminal import text
 from perfsift.report.words import (
+    added_amount,
     caveats,
     change_of,
     cost_of,
@@ -23,7 +24,7 @@ from perfsift.report.words import (
     likelihood,
     name_and_place,
     no_cause,
-    points,
+    part_of,
     sentence,
     short_id,
     status_of,
@@ -67,8 +68,10 @@ def regression_lines(
     yield heading + text(f"  [{regression.service}, {regression.id}, {status_of(regression, triage)}]", "dim")
 
     levels, bounds = cost_of(regression)
-    size = f"{change_of(regression)} (95%: {bounds})" + (f", {figure(cores, digits=3)} cores" if cores else "")
-    yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.measure.has_stacks}, ") + text(size, "bold red"))
+    size = f"{added_amount(regression) or change_of(regression)} (95%: {bounds})" + (
+        f", {figure(cores, digits=3)} cores" if cores else ""
+    )
+    yield _field("Cost", text(f"{levels}{_OF_THE_CPU * regression.measure.is_share}, ") + text(size, "bold red"))
     yield from (_field("", text(remark)) for remark in what_is_left(regression))
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))
@@ -77,9 +80,11 @@ def regression_lines(
     for number, path in enumerate(grown_paths(regression)):
         names = [split_frame(frame)[0] for frame in path.stack]
         shown = ["…"] * (len(names) > _PATH_FRAMES) + names[-_PATH_FRAMES:]
-        yield _field("" if number else "Through", text(f"{' → '.join(shown)}  {points(path.after - path.before)}"))
+        yield _field(
+            "" if number else "Through", text(f"{' → '.join(shown)}  {part_of(regression, path.after - path.before)}")
+        )
     if regression.merged:
-        others = (f"{split_frame(frame)[0]} {points(size)}" for frame, size in regression.merged.items())
+        others = (f"{split_frame(frame)[0]} {part_of(regression, size)}" for frame, size in regression.merged.items())
         yield _field("Also", text(", ".join(others)))
     yield from (_field("" if n else "Explains", text(levels_of(metric))) for n, metric in enumerate(regression.metrics))
     if regression.causes:

@@ -123,7 +123,7 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
         [min(max(_first_from(times, time), settled), end) for time in regression.life.eased],
     )
     top = min([*eased, end])
-    if regression.measure.has_stacks and 0 < start < top:
+    if regression.measure.is_share and 0 < start < top:
         values = _as_reported(peak, values, risen, start, settled, top)
     level, band = levels(values, [start, settled, *eased, end])
     above, below = band.high - level.values, level.values - band.low
@@ -133,9 +133,9 @@ def trace_chart(regression: Regression, name: str, title: str) -> Chart:
     if eased and regression.life.recovered is None:
         level.values[eased[-1] :] = regression.after
     low, high = level.values - below, level.values + above
-    band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.measure.has_stacks else (low, high)))
+    band = Band(band.name, *((low.clip(0, 1), high.clip(0, 1)) if regression.measure.is_share else (low, high)))
     chart = Chart(
-        title, times, [Line(name, values), level], band, (), regression.measure.unit, regression.measure.has_stacks
+        title, times, [Line(name, values), level], band, (), regression.measure.unit, regression.measure.is_share
     )
     if regression.measure.kind != "benchmark":
         return chart.with_gaps(int(np.median(np.diff(times)))) if len(times) > 1 else chart

@@ -35,7 +35,7 @@ class Report:
 
     def added_cores(self, regression: Regression) -> float | None:
         cores = self.cores.get(regression.service)
-        return None if cores is None or not regression.measure.has_stacks else cores * regression.size
+        return None if cores is None or not regression.measure.is_share else cores * regression.size
 
     def link(self, regression: Regression, cause: Cause) -> str:
         return commit_link(self.commit_urls.get(regression.service, ""), cause)
@@ -52,7 +52,7 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
     def cost(regression: Regression) -> float:
         worse = (
             regression.size
-            if regression.measure.has_stacks
+            if regression.measure.is_share
             else 1
             if regression.relative is None
             else abs(regression.relative)

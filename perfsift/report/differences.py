@@ -7,17 +7,15 @@ from rich.text import Text
 
 from perfsift.core.costs import Cost
 from perfsift.core.frames import split_frame
-from perfsift.core.measure import ProfileType
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Stack
 from perfsift.core.units import counted, format_share
 from perfsift.report.as_json import SubroutineJson, subroutine_fields
 from perfsift.report.contents import part_named
-from perfsift.report.costs import CostJson, cost_phrase
+from perfsift.report.costs import CostJson, amount, cost_phrase
 from perfsift.report.schema import Document, JsonModel, OptionalText
 from perfsift.report.terminal import text
 from perfsift.report.words import points, points_between
-
-SHARES_NOTE = "Percentages are of the CPU time before, adjusted to the same amount of work."
 
 _STYLES = {"slower": "bold red", "faster": "green", "moved": "cyan", "traffic": "dim"}
 INDENT = " " * 9
@@ -44,6 +42,7 @@ class Entry:
     moved: float
     moved_from: Sequence[str]
     cost: Cost | None = None
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,21 @@ class Comparison:
     smallest: float = 0
     smallest_in_heaviest: float = 0
     total: float | None = None  # AFTER's CPU time for each second of BEFORE's; of samples, where a rate is unknown
+    type: ProfileType = "cpu"
+
+    @property
+    def noun(self) -> str:
+        return PROFILE_TYPES[self.type].noun
+
+    @property
+    def shares_note(self) -> str:
+        return f"Percentages are of the {self.noun} before, adjusted to the same amount of work."
+
+    def size_of(self, side: Compared) -> str:
+        unit = PROFILE_TYPES[self.type].value_unit
+        if unit == "samples":
+            return counted(side.samples, "sample")
+        return f"{amount(side.samples / (1e6 if unit == 'microseconds' else 1), self.type)} of {self.noun}"
 
     @property
     def regressions(self) -> int:
@@ -71,15 +85,15 @@ class Comparison:
 
 
 def comparison_lines(comparison: Comparison) -> Iterator[Text]:
-    sides = (f"{side.name} ({counted(side.samples, 'sample')})" for side in (comparison.before, comparison.after))
+    sides = (f"{side.name} ({comparison.size_of(side)})" for side in (comparison.before, comparison.after))
     yield text(", ".join(filter(None, [" → ".join(sides), comparison.total_change])), "bold")
     for difference in comparison.differences:
-        yield from difference_lines(difference)
+        yield from difference_lines(difference, comparison.type)
     if comparison.problem:
         yield text(f"Could not tell: {comparison.problem}.", "yellow")
         return
     if slower := comparison.regressions:
-        yield text(f"{counted(slower, 'regression')}. {SHARES_NOTE}")
+        yield text(f"{counted(slower, 'regression')}. {comparison.shares_note}")
         return
     verdict, limit = all_clear(comparison)
     yield text(verdict, "green") + text(f" {limit}")
@@ -94,7 +108,11 @@ def comparison_title(comparison: Comparison) -> str:
 def all_clear(comparison: Comparison) -> tuple[str, str]:
     """Return a sentence that nothing is slower, and one on the smallest rise that would have been detected."""
     over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""
-    return f"No {'regressions' if comparison.differences else 'significant differences'}{over}.", (
+    verdict = f"No {'regressions' if comparison.differences else 'significant differences'}{over}."
+    if comparison.type != "cpu":
+        hidden = format_share(comparison.smallest_in_heaviest, 2)
+        return verdict, f"No function added more than {hidden} to the {comparison.noun} unnoticed."
+    return verdict, (
         f"The smallest detectable rise is {format_share(comparison.smallest, 2)} of the CPU in a typical "
         f"subroutine, and {format_share(comparison.smallest_in_heaviest, 2)} in the heaviest."
     )
@@ -113,6 +131,7 @@ def difference_lines(difference: Entry, type: ProfileType = "cpu") -> Iterator[T
         yield text(f"{INDENT}{what_changed(difference)}: {levels}, {size} (95%: {bounds})")
     if difference.kind != "moved" and (cost := cost_phrase(difference.cost, type)):
         yield text(f"{INDENT}{cost}")
+    yield from (text(f"{INDENT}{note}") for note in difference.notes)
 
 
 def what_changed(difference: Entry) -> str:
@@ -138,9 +157,11 @@ class DifferenceJson(JsonModel):
     moved: float
     moved_from: list[SubroutineJson]
     cost: CostJson | None
+    notes: list[str]
 
 
 class ComparisonJson(Document):
+    type: ProfileType
     before: SideJson
     after: SideJson
     total: float | None

@@ -53,7 +53,8 @@ class Explanation:
     regressions: Sequence[Regression]
     rejections: Sequence[Rejection]  # oldest first
     sensitivities: Sequence[Sensitivity]
-    unit: str | None = None  # a metric's; a subroutine's figures are shares
+    unit: str | None = None  # without one, the figures are shares of the CPU
+    is_metric: bool = False
     cores: float | None = None  # the service's
     has_repository: bool = True
     rename: Rename | None = None
@@ -70,7 +71,7 @@ class Explanation:
         ]
 
     def added_cores(self, regression: Regression) -> float | None:
-        return self.cores * regression.size if self.cores and regression.measure.has_stacks else None
+        return self.cores * regression.size if self.cores and regression.measure.is_share else None
 
     def amount(self, value: float) -> str:
         return format_share(value) if self.unit is None else figure(value, self.unit)
@@ -87,7 +88,9 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
     episodes = explanation.episodes
     for rejection, verdict in episodes[:_MOST_REJECTIONS]:
         candidate = rejection.candidate
-        levels = " to ".join(level_pair(candidate.before, candidate.after, explanation.unit))
+        levels = " to ".join(
+            level_pair(candidate.before, candidate.after, str(verdict.evidence.get("unit", "")) or explanation.unit)
+        )
         rise = rise_of(candidate) if explanation.unit is None else f"it went from {levels}"
         who = "" if candidate.subroutine == explanation.subroutine else f"for {split_frame(candidate.subroutine)[0]}, "
         yield text(f"\N{RIGHTWARDS ARROW} Around {format_time(candidate.started)}, {who}{rise}.")
@@ -227,7 +230,7 @@ class ExplanationJson(JsonModel):
 
 
 def explanation_json(explanation: Explanation) -> ExplanationJson:
-    name, file = split_frame(explanation.subroutine) if explanation.unit is None else (explanation.subroutine, "")
+    name, file = (explanation.subroutine, "") if explanation.is_metric else split_frame(explanation.subroutine)
     return ExplanationJson.of(
         explanation,
         subroutine=name,

@@ -3,12 +3,14 @@
 import heapq
 from bisect import bisect_right
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
 
+from perfsift.core.measure import PROFILE_TYPES, SAMPLE_SIZES, ProfileType
 from perfsift.core.model import Floats, Mask, Stack
+from perfsift.core.waits import OVERLAPPED
 
 MOST_NODES = 5000
 
@@ -37,6 +39,7 @@ class Flame:
     is_complete: bool = True  # otherwise the narrowest nodes are left out
     whole_after: float | None = None  # with it, each side's shares are of its own samples, and `whole` is the first's
     change: Sequence[float] = ()  # in samples, before any scaling to a report; 0 where chance could explain it
+    of: str = "CPU"  # what its samples are of
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,24 @@ class Suspect:
             return False
         below = stack[len(stack) - stack[::-1].index(self.subroutine) :]
         return self.callees is None or not below or any(frame in self.callees for frame in below)
+
+
+def typed_flame(
+    type: ProfileType,
+    after: Counts,
+    before: Counts,
+    focus: str,
+    changed: Collection[Suspect],
+    most_nodes: int = MOST_NODES,
+) -> Flame:
+    """Return a differential flame graph of any type. Amounts become samples, which decide what chance could explain."""
+    if type == "cpu":
+        return flame_of(after, before, focus, changed, most_nodes)
+    sample = SAMPLE_SIZES[PROFILE_TYPES[type].value_unit]
+    new, old = (
+        {stack: amount / sample for stack, amount in side.items() if stack[0] != OVERLAPPED} for side in (after, before)
+    )
+    return replace(flame_of(new, old, focus, changed, most_nodes), of=PROFILE_TYPES[type].noun)
 
 
 def flame_of(

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 from perfsift.core.causes import Cause
 from perfsift.core.frames import split_frame
-from perfsift.core.units import counted, format_share
+from perfsift.core.units import format_share
 from perfsift.regressions.regression import Regression
 from perfsift.report import words
 from perfsift.report.as_text import sparkline
 from perfsift.report.contents import Report
-from perfsift.report.differences import SHARES_NOTE, Comparison, Entry, all_clear, comparison_title, what_changed
+from perfsift.report.differences import Comparison, Entry, all_clear, comparison_title, what_changed
 from perfsift.report.markup import code, document, fenced, link, plain, table
 from perfsift.report.patches import split_patch
 
@@ -35,7 +35,7 @@ def report_markdown(report: Report, everything: bool = False) -> str:
 
 def comparison_markdown(comparison: Comparison) -> str:
     sides = (
-        f"{code(words.short_revision(side.name))} ({counted(side.samples, 'sample')})"
+        f"{code(words.short_revision(side.name))} ({comparison.size_of(side)})"
         for side in (comparison.before, comparison.after)
     )
     headings = "", "Subroutine", "In", "Before:", "After:", "Change:", "95% interval:"
@@ -45,7 +45,7 @@ def comparison_markdown(comparison: Comparison) -> str:
             ", ".join(filter(None, [" → ".join(sides), comparison.total_change])),
             warning_box([f"{comparison.problem}."] if comparison.problem else []),
             table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
-            SHARES_NOTE if comparison.differences else "",
+            comparison.shares_note if comparison.differences else "",
             "" if comparison.problem or comparison.regressions else all_clear(comparison)[1],
         ]
     )
@@ -71,7 +71,7 @@ def _regression_row(report: Report, regression: Regression) -> list[str]:
         code(words.name_and_place(regression)[0]),
         plain(regression.service),
         words.change_of(regression)
-        if regression.before or regression.measure.has_stacks
+        if regression.before or regression.measure.is_share
         else plain(words.change_of(regression)),
         sparkline(regression.trace, SPARKLINE_WIDTH),
         words.when(regression.started),

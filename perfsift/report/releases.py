@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.text import Text
 
 from perfsift.core.frames import split_frame
-from perfsift.core.measure import ProfileType
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.releases import ReleaseCheck, ReleaseDifference, ReleaseVerdict
 from perfsift.core.units import format_duration, format_share
 from perfsift.report.as_json import CauseJson, subroutine_fields
@@ -22,7 +22,10 @@ _STYLES = {"slower": "bold red", "fine": "bold green", "undecided": "bold yellow
 
 def headline(check: ReleaseCheck) -> str:
     against = f" {'than' if check.verdict == 'slower' else 'against'} {short_revision(check.control)}"
-    return f"{check.service} {short_revision(check.revision)} is {check.verdict}{against * bool(check.control)}"
+    of_type = f", in its {PROFILE_TYPES[check.type].noun}" * (check.type != "cpu")
+    return (
+        f"{check.service} {short_revision(check.revision)} is {check.verdict}{against * bool(check.control)}{of_type}"
+    )
 
 
 def per_request(check: ReleaseCheck) -> str:
@@ -51,7 +54,19 @@ def remarks(check: ReleaseCheck) -> Iterator[str]:
 
 
 def entry_of(difference: ReleaseDifference) -> Entry:
-    names = "kind", "subroutine", "part", "callee", "before", "after", "interval", "moved", "moved_from", "cost"
+    names = (
+        "kind",
+        "subroutine",
+        "part",
+        "callee",
+        "before",
+        "after",
+        "interval",
+        "moved",
+        "moved_from",
+        "cost",
+        "notes",
+    )
     return Entry(**{name: getattr(difference, name) for name in names})
 
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from perfsift.core.causes import Cause
 from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import split_frame
+from perfsift.core.measure import PROFILE_TYPES
 from perfsift.core.units import END_OF_TIME, counted, format_share, format_time
 from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
@@ -55,6 +56,14 @@ _EVIDENCE = {  # the labels of the keys that the JSON has
     "run": "first run at the new level",
 }
 _STANDARD_SCORES = ("score", "late_score", "z_analysis", "z_extended")
+_VERBS = {
+    "cpu": "got slower",
+    "wall": "got slower",
+    "wait": "waits longer",
+    "memory": "leaks memory",
+    "alloc": "allocates more",
+    "heap": "holds more memory",
+}
 _TINY_PROBABILITY = 0.0001
 _SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _USUAL = (0.01, 100_000)  # levels in this range keep their unit
@@ -72,7 +81,7 @@ def name_and_place(regression: Regression) -> tuple[str, str]:
 
 
 def verb(regression: Regression) -> str:
-    return "got slower" if regression.measure.has_stacks else "got worse"
+    return _VERBS.get(regression.measure.type, "got worse")
 
 
 def figure(value: float, unit: str = "", digits: int = 4) -> str:
@@ -137,22 +146,41 @@ def _magnitude(value: float) -> int:
 
 def _levels(regression: Regression) -> list[str]:
     return level_pair(
-        regression.before, regression.after, None if regression.measure.has_stacks else regression.measure.unit
+        regression.before, regression.after, None if regression.measure.is_share else regression.measure.unit
     )
 
 
+def part_of(regression: Regression, size: float) -> str:
+    """Return a part of a profile's regression, in percentage points or in its unit."""
+    return points(size) if regression.measure.is_share else "+" * (size > 0) + figure(size, regression.measure.unit, 3)
+
+
+def added_amount(regression: Regression) -> str:
+    """Return such as "+38 ms of waiting for each POST /orders", or "" for another measure than an amount."""
+    measure = regression.measure
+    if measure.type == "metric" or measure.type == "benchmark" or measure.is_share:
+        return ""
+    unit, _, per = measure.unit.partition("/")
+    endpoint = regression.labels.get("endpoint", "")
+    rates = {"request": f" for each {endpoint or 'request'}", "s": " a second" + f" in {endpoint}" * bool(endpoint)}
+    what = "memory an hour" if per == "h" else PROFILE_TYPES[measure.type].noun + rates.get(per, "")
+    return f"+{figure(regression.size, unit, 3)} of {what}"
+
+
 def change_of(regression: Regression) -> str:
-    if regression.measure.has_stacks:
+    if regression.measure.is_share:
         return points(regression.size)
+    if regression.measure.has_stacks:
+        return part_of(regression, regression.size)
     return relative_change(regression.before, regression.after, regression.measure.unit)
 
 
 def cost_of(regression: Regression) -> tuple[str, str]:
     """Return the two levels, and the 95% confidence interval of `change_of`."""
     bounds = interval(regression)
-    if regression.measure.has_stacks:
+    if regression.measure.is_share:
         ends = [points_between(*bounds)]
-    elif not regression.before:
+    elif regression.measure.has_stacks or not regression.before:
         ends = [figure(bound, regression.measure.unit) for bound in bounds]
     else:
         ends = [format_share(bound / abs(regression.before)) for bound in bounds]
@@ -202,10 +230,12 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
     name = name_and_place(regression)[0]
     before, after = _levels(regression)
     since = f"{'gradually from' if regression.is_gradual else 'on'} {when(regression.started)}"
-    if regression.measure.has_stacks:
+    if regression.measure.is_share:
         size = change_of(regression) + (f" or {figure(cores, digits=3)} cores" if cores else "")
         levels = f"from {before} to {after} of {regression.service}'s CPU"
         what = f"{name}, with what it calls, rose {levels} ({size}{_where(regression)}) {since}"
+    elif regression.measure.has_stacks:
+        what = f"{name} of {regression.service} {verb(regression)}: {added_amount(regression)} {since}"
     else:
         what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}) {since}"
     if regression.causes:
@@ -217,7 +247,8 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
 
 
 def what_is_left(regression: Regression) -> Iterator[str]:
-    """Yield remarks on a regression that has partly recovered, or whose cost has moved."""
+    """Yield remarks on a regression that has partly recovered, or whose cost has moved, and its notes."""
+    yield from regression.notes
     if regression.life.left < 1:
         peak, since = _levels(regression.at_peak)[1], when(regression.life.eased[0])
         yield f"These figures are what is left: it had reached {peak}, and began to come down on {since}."
@@ -287,7 +318,7 @@ def reasons_reported(regression: Regression) -> Iterator[Verdict]:
     for verdict in regression.verdicts:
         evidence = {name: value for name, value in verdict.evidence.items() if not name.endswith(_SIZES)}
         reason = verdict.reason.replace("it has lasted", "when it was measured, it had lasted")
-        if verdict.stage == "threshold" and regression.measure.has_stacks and "threshold" in verdict.evidence:
+        if verdict.stage == "threshold" and regression.measure.is_share and "threshold" in verdict.evidence:
             reason = f"it is over the threshold of {points(float(verdict.evidence['threshold']), '')}"
         yield replace(verdict, reason=reason, evidence=evidence)
 

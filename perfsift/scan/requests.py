@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 def pull_requests(store: Store, name: str, service: Service, now: int) -> None:
     """Store the counts since the last that the store has, for the time that has samples. A failure is only logged."""
-    if not (source := service.requests) or not (sampled := store.extent(name)):
+    if not (source := service.requests) or not (sampled := store.extent(name, store.main_type(name))):
         return
     from perfsift.ingest.metrics.sources import open_source
 

@@ -35,7 +35,10 @@ def plan_scans(config: Config, as_of: int, replay_from: int | None = None, only:
     if replay_from is not None and replay_from > as_of:
         raise InputError("the replay would begin after it ends", "Give a time before --as-of.", "--replay-from")
     store, names = Store.of(config), service_names(config, only)
-    extents = {name: (0, as_of) if config.service(name).metrics else store.extent(name) for name in names}
+    extents = {
+        name: (0, as_of) if config.service(name).metrics else store.extent(name, store.main_type(name))
+        for name in names
+    }
     return {name: _planned_runs(config.service(name), as_of, replay_from, extents[name]) for name in names}
 
 
@@ -58,7 +61,7 @@ def with_missed_runs(config: Config, plan: Plan) -> Plan:
     state, whole = State.of(config), {}
     for name, planned in plan.items():
         missed = []
-        if extent := state.store.extent(name):
+        if extent := state.store.extent(name, state.store.main_type(name)):
             for as_of, scan in (entry for entry in planned if entry[1].kind != "online"):  # a late warning is of no use
                 judged = state.scans.judged_times(name, scan.name, as_of - scan.history, as_of + 1)
                 possible = extent[0] + MIN_HISTORY_BINS * config.service(name).bin + scan.extended

@@ -9,6 +9,7 @@ from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Triages
 from perfsift.rootcause.changelog import ChangeLog
+from perfsift.scan.amounts.scanning import AmountScan
 from perfsift.scan.causes import settle_causes, with_unrecorded
 from perfsift.scan.executors import Executors
 from perfsift.scan.job import Job, Releases, make_job
@@ -38,10 +39,11 @@ class Scanner:
 
         def scan_all() -> Findings:
             job = make_job(state.store, self.name, self.service, scan, as_of)
-            found = self._in_profiles(
-                job, [regression for regression in known if regression.measure.has_stacks], triages
-            )
-            return found if scan.kind == "online" else self.metrics.added_to(job, self.changes, state, *found)
+            found = self._in_profiles(job, [regression for regression in known if regression.measure.is_share], triages)
+            if scan.kind == "online":
+                return found
+            found = AmountScan(state.store, job, self.changes, triages).added_to(known, *found)
+            return self.metrics.added_to(job, self.changes, state, *found)
 
         run, rejected, changed = state.store.despite_damage(self.name, scan_all)
         losses = state.store.losses(self.name, as_of - scan.span, as_of)

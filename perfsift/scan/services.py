@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 def service_names(config: Config, only: Sequence[str] = ()) -> list[str]:
     """Return the services that are configured or have samples; or `only` these, which must be among them."""
-    names = list(dict.fromkeys([*config.services, *Store.of(config).services()]))
+    store = Store.of(config)
+    names = list(dict.fromkeys([*config.services, *filter(store.cost_types, store.service_folders())]))
     if unknown := [name for name in only if name not in names]:
         remedy = f"The services are: {', '.join(names)}." if names else "Record or ingest its profiles first."
         raise InputError(f"there is no service named {unknown[0]!r}", remedy, "--service")
@@ -40,7 +41,7 @@ def recorded_changes(state: State, name: str, service: Service) -> tuple[list[De
 def open_changes(state: State, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
     """Open the service's change log: its repository, its deploy records, and the deploys that revision labels show."""
     deploys, config_changes = recorded_changes(state, name, service)
-    deploys += state.store.deploys(name, service.bin, unlabelled=True) if service.repo else []
+    deploys += state.store.deploys(name, service.bin, True, state.store.main_type(name)) if service.repo else []
     repo, ran = service.repo, [deploy.revision for deploy in deploys]
     repository, stale = open_repository(repo, state.store.repositories, fetch, ran) if repo else (None, None)
     with ChangeLog(repository, deploys, config_changes, stale) as changes:

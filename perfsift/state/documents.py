@@ -73,6 +73,7 @@ _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     # Causes
     "causes": ("causes", _CAUSE),
     "no_cause": "no_cause",
+    "notes": "notes",
     # Life
     "reported": "life.reported",
     "status": "life.status",

@@ -14,7 +14,7 @@ from perfsift.config import Config
 from perfsift.config.database import DatabaseAddress
 from perfsift.config.storage import LEASE_SECONDS, S3_SCHEME, Retention
 from perfsift.core.errors import InputError, StoreError
-from perfsift.core.measure import PROFILE_TYPES, ProfileType
+from perfsift.core.measure import COST_TYPES, PROFILE_TYPES, ProfileType
 from perfsift.core.model import Deploy, Profile, Stack
 from perfsift.core.units import END_OF_TIME
 from perfsift.store import locks, repair, selecting
@@ -108,6 +108,15 @@ class Store:
         """Return the types of profile that the service may have files of. `cpu` is always the first."""
         found = (self.files(service).folder / _TYPES).folders()
         return [type for type in PROFILE_TYPES if type == "cpu" or type in found]
+
+    def cost_types(self, service: str) -> list[ProfileType]:
+        """Return the types of cost that the service has profiles of, with `cpu` first."""
+        types = (type for type in self.types(service) if type in COST_TYPES)
+        return [type for type in types if self.files(service, type).names("totals")]
+
+    def main_type(self, service: str) -> ProfileType:
+        """Return the type whose profiles tell when the service ran, and in which revisions."""
+        return next(iter(self.cost_types(service)), "cpu")
 
     def is_behind(self, folder: Folder) -> bool:
         """Whether the folder has an older format, or is on its way from one. A newer one is an error."""

@@ -45,6 +45,7 @@ RECORDS = {
         verdicts=(Verdict("threshold", True, "large", {"size": 0.1, "from": "g"}),),
         causes=(CAUSE,),
         no_cause="none",
+        notes=("It blocks.",),
         life=Life(900, Status.MERGED, 950, CAUSE, "def", Baseline(0.1, 1, 2, 0.11, 0.2, ("heir",)), 0.5, (920,)),
         metrics=(METRIC,),
     ),

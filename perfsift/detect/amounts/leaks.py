@@ -27,7 +27,9 @@ class Resident(NamedTuple):
     sizes: Floats
 
 
-def judge_leak(usage: Usage, site: Site, after: Mask, restarts: Sequence[int], processes: Sequence[Resident]) -> Verdict:
+def judge_leak(
+    usage: Usage, site: Site, after: Mask, restarts: Sequence[int], processes: Sequence[Resident]
+) -> Verdict:
     """Return whether a site's growth in the bins `after` goes on for as long as its processes run.
 
     The time between two `restarts` is a run. The first, middle and last thirds of all runs are pooled and compared.

@@ -181,7 +181,11 @@ def _belongs(rise: Rise, leader: Rise) -> bool:
         return True
     if found.causes and lead.causes and found.causes[0].id == lead.causes[0].id:
         return True
-    return not found.causes and not rise.site.is_blocking and (leader.site.is_blocking or bool(lead.causes) or rise.is_at_a_lock or leader.is_at_a_lock)
+    return (
+        not found.causes
+        and not rise.site.is_blocking
+        and (leader.site.is_blocking or bool(lead.causes) or rise.is_at_a_lock or leader.is_at_a_lock)
+    )
 
 
 def _joined(leader: Rise, rise: Rise) -> Rise:

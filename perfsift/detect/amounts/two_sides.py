@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from perfsift.core.findings import Candidate
+from perfsift.core.measure import SAMPLE_SIZES
 from perfsift.core.model import Mask
 from perfsift.detect.amounts.leaks import Resident, judge_leak
 from perfsift.detect.amounts.rises import Rise, explained, least_rise
@@ -21,7 +22,6 @@ LEAST_BLOCKS = 4  # on each side, for their spread to say anything
 
 _SCORE = 3.5  # standard errors; a release is looked at again and again
 _BETWEEN_RUNS, _WITHOUT_BLOCKS = 0.03, 0.08  # standard deviations of a log ratio
-_SAMPLE = {"wait": 1e4, "wall": 1e4}  # what one sample stands for at least; 64 kB for the other types
 
 
 class Compared(NamedTuple):
@@ -37,7 +37,9 @@ def compare_usage(usage: Usage, after: Mask, started: int, processes: Sequence[R
     for site in usage.sites:
         divisor = usage.work[site.endpoint].divisor
         old, new = (divisor > 0) & ~after, (divisor > 0) & after
-        if not (new.any() and usage.totals[site.endpoint][old].any() or (old.any() and new.any() and not site.endpoint)):
+        if not (
+            (new.any() and usage.totals[site.endpoint][old].any()) or (old.any() and new.any() and not site.endpoint)
+        ):
             continue
         change, error, bound = _log_ratio(usage, site, old, new)
         level = float(usage.sums[site][old].sum())
@@ -55,7 +57,7 @@ def compare_usage(usage: Usage, after: Mask, started: int, processes: Sequence[R
 
 def _log_ratio(usage: Usage, site: Site, old: Mask, new: Mask) -> tuple[float, float, float]:
     """Return the log ratio of a site's levels, its standard error, and how many of those make it significant."""
-    levels, sample = usage.levels(site), _SAMPLE.get(usage.type, 65536)
+    levels, sample = usage.levels(site), SAMPLE_SIZES["microseconds" if usage.is_time else "bytes"]
     floor = max(least_rise(usage, site, old) / 2, 0.05 * float(levels[old | new].mean()), 1e-9)
     logs = [np.log(levels[side] + floor) for side in (old, new)]
     change = float(logs[1].mean() - logs[0].mean())

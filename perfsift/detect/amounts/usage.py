@@ -3,9 +3,9 @@
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -68,6 +68,19 @@ class Usage:
     times: Ints  # where each bin starts
     spans: Floats  # the seconds of each bin; for `heap`, its number of snapshots
     requests: Mapping[str, Floats] = field(default_factory=dict)  # by the endpoint's frame
+
+    @property
+    def is_time(self) -> bool:
+        return self.type in ("wait", "wall")
+
+    def in_bins(self, kept: Mask, spans: Floats) -> Self:
+        """Return it with only some of its bins, and with new `spans` for all."""
+        rows = np.flatnonzero(self.amounts[:, kept].any(axis=1))
+        requests = {endpoint: counts[kept] for endpoint, counts in self.requests.items()}
+        stacks, amounts = [self.stacks[row] for row in rows], self.amounts[rows][:, kept]
+        return replace(
+            self, stacks=stacks, amounts=amounts, times=self.times[kept], spans=spans[kept], requests=requests
+        )
 
     def owner_of(self, stack: Stack) -> str:
         code = [frame for frame in stack if frame not in _MARKS] or stack

@@ -81,11 +81,14 @@ class MetricSeries:
     transform: _Transform
 
     @classmethod
-    def of(cls, values: Floats, windows: Windows, measure: Measure) -> Self:
-        """Build it from one value for each bin. The variance is half the mean squared successive difference."""
+    def of(cls, values: Floats, windows: Windows, measure: Measure, floor: float | None = None) -> Self:
+        """Build it from one value for each bin. The variance is half the mean squared successive difference.
+
+        With a `floor`, the logarithm is taken above that, however many of the values are 0.
+        """
         history = values[: windows.analysis]
         is_positive = values.min() >= 0 and np.mean(history > 0) >= _MOSTLY
-        transform = _Transform(measure.sign, _NEAR_ZERO * float(np.median(history)) if is_positive else None)
+        transform = _Transform(measure.sign, floor or (_NEAR_ZERO * float(np.median(history)) if is_positive else None))
         levels = _without_spikes(transform.apply(measure.sign * values))
         transform = replace(transform, middle=float(np.median(levels)), range=float(np.ptp(levels)) or _LEAST_NOISE)
         levels = (levels - transform.middle) / transform.range

@@ -13,7 +13,7 @@ from perfsift.core.model import Floats, Stack
 from perfsift.report.charts import Chart
 from perfsift.report.contents import outline
 from perfsift.report.differences import Comparison, Entry
-from perfsift.report.flames import Flame, Suspect, flame_of
+from perfsift.report.flames import Flame, Suspect, typed_flame
 from perfsift.report.words import readable
 
 SPARK_WIDTH, SPARK_HEIGHT = 120, 28
@@ -48,6 +48,7 @@ def flame_data(flame: Flame) -> dict[str, object]:
         "frame": flame.frame,
         "after": [round(count, 1) for count in flame.after],
         "before": flame.before and [round(count, 1) for count in flame.before],
+        "of": flame.of,
         "whole": flame.whole,
         "wholeAfter": flame.whole_after,
         "change": [round(count, 1) for count in flame.change],
@@ -68,7 +69,7 @@ def comparison_flame(comparison: Comparison) -> Flame | None:
     before, after = comparison.before.counts, comparison.after.counts
     changed = [_suspect(difference, after) for difference in comparison.differences if difference.kind != "traffic"]
     focus = next((difference.subroutine for difference in comparison.differences if difference.kind == "slower"), "")
-    return flame_of(after, before, focus, changed) if before and after else None
+    return typed_flame(comparison.type, after, before, focus, changed) if before and after else None
 
 
 def _suspect(difference: Entry, stacks: Iterable[Stack]) -> Suspect:

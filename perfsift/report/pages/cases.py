@@ -36,7 +36,7 @@ class Case:
     @property
     def span(self) -> dict[str, str]:
         """What its first chart shows, as a link to the profile asks for it."""
-        if not (self.regression.measure.has_stacks and self.charts):
+        if not (self.regression.measure.is_share and self.charts):
             return {}
         times = self.charts[0].x
         return {"from": format_time(times[0]), "to": format_time(times[-1] + 1)}

@@ -50,5 +50,8 @@ def _by_holder(found: Candidate, changes: Sequence[Change]) -> Candidate:
     edits = {change.id: edit for change in changes for edit in change.edits if same_file(edit.file, file)}
     found = rank_by_evidence(found, [change for change in changes if change.id in edits], [], blind=True)
     reason = "It changes {}, which may hold the lock that {} waits for."
-    causes = (replace(cause, reason=reason.format(edits[cause.id].name, name), files=(edits[cause.id].file,)) for cause in found.causes)
+    causes = (
+        replace(cause, reason=reason.format(edits[cause.id].name, name), files=(edits[cause.id].file,))
+        for cause in found.causes
+    )
     return replace(found, causes=tuple(causes))

@@ -75,14 +75,18 @@ def differences(
     def judged(rise: Rise) -> Rise:
         if not rise.candidate.standing:
             return rise
-        rise = with_causes(replace(rise, candidate=replace(rise.candidate, onset=Onset(np.array([started]), np.ones(1), 1))), changes)
+        rise = with_causes(
+            replace(rise, candidate=replace(rise.candidate, onset=Onset(np.array([started]), np.ones(1), 1))), changes
+        )
         return rise if same_work else replace(rise, candidate=unless_caused(rise.candidate))
 
     found = []
     for rise in merged([judged(rise) for rise in compared.slower], 0):
         rejection = rise.candidate.rejection
         if not rejection or rejection.stage in ("cost-shift", "traffic"):
-            kind: Literal["slower", "moved", "traffic"] = "slower" if not rejection else "traffic" if rejection.stage == "traffic" else "moved"
+            kind: Literal["slower", "moved", "traffic"] = (
+                "slower" if not rejection else "traffic" if rejection.stage == "traffic" else "moved"
+            )
             found.append(replace(_difference(sides, rise), kind=kind))
     for rise in merged(compared.faster, 0):
         if rise.candidate.standing:
@@ -101,7 +105,7 @@ def _difference(sides: Sides, rise: Rise) -> ReleaseDifference:
     whole = sum(at_later_work(total, usage.work[endpoint].divisor) for endpoint, total in usage.totals.items())
     added = found.size * float(work.divisor[after].sum())
     share = added / found.size / (whole or added)
-    unit = 1e-6 if usage.type in ("wait", "wall") else 1
+    unit = 1e-6 if usage.is_time else 1
     cost = Cost(unit * added / float(usage.spans[after].sum()))
     if work.unit.endswith("/request"):
         cost = replace(cost, per_request=1e3 * unit * found.size, endpoint=endpoint_name(rise.site.endpoint))

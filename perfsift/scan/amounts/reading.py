@@ -23,9 +23,7 @@ _LIGHT = 1e-5  # of the total: an outline with less is left out
 Piece = tuple[slice, Sequence[Stack], Floats]  # some bins, and the stacks that have amounts in them
 
 
-def read_usage(
-    store: Store, name: str, type: ProfileType, edges: Ints, files: Collection[str]
-) -> Usage | None:
+def read_usage(store: Store, name: str, type: ProfileType, edges: Ints, files: Collection[str]) -> Usage | None:
     """Return the bins between `edges` that have data, or None if none has. `files` are the repository's."""
     size = len(edges) - 1
     requests = _summed(_pieces(store, name, "requests", edges), size)

@@ -11,7 +11,7 @@ import numpy as np
 from perfsift.core import waits
 from perfsift.core.findings import Candidate, Stage, Verdict
 from perfsift.core.frames import split_frame
-from perfsift.core.measure import PROFILE_TYPES, ProfileType
+from perfsift.core.measure import ProfileType
 from perfsift.core.requests import ENDPOINT, endpoint_frame, endpoint_name
 from perfsift.core.runs import ScanRun
 from perfsift.dedup.same_regression import coincide, merge_repeats
@@ -125,7 +125,12 @@ class AmountScan:
         regressions, ids = [], {old.id for old in known}
         for regression in changed_regressions(job, outcome, known, self.changes.diff):
             if regression.id not in ids:
-                regression = self._described(regression, opened[regression.subroutine], watch, bool(punctual(recent, opened[regression.subroutine].candidate, job.service.bin)))
+                regression = self._described(
+                    regression,
+                    opened[regression.subroutine],
+                    watch,
+                    bool(punctual(recent, opened[regression.subroutine].candidate, job.service.bin)),
+                )
             regressions.append(replace(regression, no_cause="") if regression.causes else regression)
         return [_with_unit(rise, watch) for rise in rises], regressions
 
@@ -154,7 +159,7 @@ class AmountScan:
             no_cause = "none of the changes that arrived with it touches the code that it is in"
         elif not self.job.service.repo:
             no_cause = ""
-        elif type in ("wait", "wall"):
+        elif watch.usage.is_time:
             no_cause = "nothing was released then, so what it waits for has got slower, such as another service"
         else:
             no_cause = "nothing was released then, so its input or its data may have changed"
@@ -164,7 +169,9 @@ class AmountScan:
             measure=watch.usage.measure(rise.site),
             labels={ENDPOINT: endpoint_name(endpoint)} if endpoint else {},
             notes=rise.notes,
-            no_cause=self.changes.gap(regression.started - self.job.tolerance, regression.settled) or no_cause if self.job.service.repo else "",
+            no_cause=self.changes.gap(regression.started - self.job.tolerance, regression.settled) or no_cause
+            if self.job.service.repo
+            else "",
         )
 
 
@@ -180,7 +187,9 @@ def _with_unit(rise: Rise, watch: Watch) -> Candidate:
     """Return the candidate. If it is rejected, the verdict says what its levels are, which `explain` needs."""
     found, measure = rise.candidate, watch.usage.measure(rise.site)
     verdicts = (
-        verdict if verdict.keep else replace(verdict, evidence={**verdict.evidence, "type": measure.type, "unit": measure.unit})
+        verdict
+        if verdict.keep
+        else replace(verdict, evidence={**verdict.evidence, "type": measure.type, "unit": measure.unit})
         for verdict in found.verdicts
     )
     return replace(found, verdicts=tuple(verdicts))

@@ -35,7 +35,9 @@ def other_sides(job: Job, usages: Mapping[ProfileType, Usage], regression: Regre
         rows = [row for row in rows if frame in usage.stacks[row] and usage.stacks[row][0] != waits.OVERLAPPED]
         work = usage.work[main.endpoint]
         has_work = work.divisor > 0
-        if levels := _changed(usage.times[has_work], ratio(usage.amounts[rows].sum(axis=0), work.divisor)[has_work], regression):
+        if levels := _changed(
+            usage.times[has_work], ratio(usage.amounts[rows].sum(axis=0), work.divisor)[has_work], regression
+        ):
             before, after = (f"{float(f'{level:.3g}'):g} {work.unit}" for level in levels)
             yield _sentence(PROFILE_TYPES[type].noun, before, after, levels[1] > levels[0])
 

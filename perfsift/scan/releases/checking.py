@@ -9,11 +9,12 @@ import numpy as np
 from perfsift.config import Service
 from perfsift.core.causes import Onset
 from perfsift.core.findings import Candidate
-from perfsift.core.measure import ProfileType
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
 from perfsift.core.releases import Commit, EndpointChange, ReleaseCheck, ReleaseDifference, Served
 from perfsift.core.requests import FAILED, endpoint_name, latency_of, service_frame
 from perfsift.core.units import HOUR
+from perfsift.detect.amounts.two_sides import LEAST_BLOCKS
 from perfsift.detect.release.blocks import CONTROL, RELEASE, Blocks
 from perfsift.detect.release.sizes import rollout_share
 from perfsift.detect.release.suspects import Code
@@ -24,6 +25,8 @@ from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
 from perfsift.rootcause.ranking import rank_by_evidence
+from perfsift.scan.amounts.comparing import differences, sides_of_blocks
+from perfsift.scan.amounts.reading import read_processes
 from perfsift.scan.releases.reading import Chosen, Read, read_sides
 from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
@@ -62,11 +65,40 @@ class Checker:
             return replace(check, reason="there are too few samples yet")
         settings, code = self.service.check, code_of(self.service, files, changes)
         warm_up = settings.warm_up_at(self.service.bin)
+        if self.type != "cpu":
+            return self._in_amounts(check, read, files, changes)
         blocks = Blocks.of(read.observed, read.width, code.in_repository)
         rules = Rules(service_frame(self.name), settings.margin, settings.even_margin, warm_up)
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
         differences = (self._explained(found, changes, release.first) for found in check.differences)
         return replace(check, differences=tuple(differences))
+
+    def _in_amounts(
+        self, check: ReleaseCheck, read: Read, files: frozenset[str], changes: Sequence[Change]
+    ) -> ReleaseCheck:
+        """Judge waits or bytes. A young process grows, so its growth is set against the control's at the same age."""
+        control, release = (
+            read.observed[-1 if self.type == "memory" and read.observed[2:] else CONTROL],
+            read.observed[RELEASE],
+        )
+        warm_up = self.service.check.warm_up_at(self.service.bin)
+        usage, after = sides = sides_of_blocks(self.type, [control, release], read.width, files, warm_up)
+        if min(after.sum(), (~after).sum()) < LEAST_BLOCKS or not usage.sites:
+            return replace(check, reason="there are too few samples yet")
+        edges = np.append(release.starts, release.starts[-1] + read.width)
+        found, unseen = differences(sides, changes, processes=read_processes(self.store, self.name, edges))
+        if self.repository:
+            diff = self.repository.diff
+            found = [replace(entry, causes=tuple(with_diff(cause, diff) for cause in entry.causes)) for entry in found]
+        check = replace(check, differences=tuple(found), warm_up=warm_up, ruled_out=unseen)
+        if check.slower:
+            return replace(check, verdict="slower")
+        if unseen > self.service.check.even_margin and self.type != "memory":
+            return replace(
+                check,
+                reason=f"a rise by {unseen:.0%} of its {PROFILE_TYPES[self.type].noun} could still be hidden by noise",
+            )
+        return replace(check, verdict="fine")
 
     def _read(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
         end = min(release.last + 1, as_of, release.first + LONGEST)

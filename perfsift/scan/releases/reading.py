@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -164,7 +164,7 @@ def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: 
         first, last = (first - end) // width, -((end - last) // width)
         read.append(side.observed(end + width * np.arange(first, max(last, first + 1) + 1), own, type))
     kept = [pair for at, pair in enumerate(read) if at <= RELEASE or len(pair[0].starts)]
-    return Read(width, _as_counts([observed for observed, _ in kept], type), [stacks for _, stacks in kept])
+    return Read(width, [observed for observed, _ in kept], [stacks for _, stacks in kept])
 
 
 def block_width(length: int, step: int, least: float = 0) -> int:
@@ -200,22 +200,3 @@ def _by_host(chosen: Sequence[Sender], rows: Floats) -> dict[str, Floats]:
         host = next((sender.labels[key] for key in _HOST_KEYS if key in sender.labels), "")
         hosts[host] = hosts.get(host, 0) + row
     return hosts
-
-
-def _as_counts(observed: list[Observed], type: ProfileType) -> list[Observed]:
-    """Divide microseconds or bytes by their usual ratio of variance to mean, which makes them as noisy as counts."""
-    rows = np.array(list(observed[CONTROL].counts.values()))
-    if PROFILE_TYPES[type].noise == "counts" or rows.ndim < 2 or rows.shape[1] < 2:
-        return observed
-    means = rows.mean(axis=1)
-    dispersions = np.mean(np.diff(rows) ** 2, axis=1) / 2 / means
-    order = np.argsort(dispersions)
-    unit = max(float(dispersions[order][np.searchsorted(means[order].cumsum(), means.sum() / 2)]), 1)
-    return [
-        replace(
-            side,
-            counts={stack: row / unit for stack, row in side.counts.items()},
-            worth=side.worth and side.worth * unit,
-        )
-        for side in observed
-    ]

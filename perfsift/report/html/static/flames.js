@@ -8,7 +8,7 @@ perfsift.drawers.flame = (figure, flame) => {
   const canvas = figure.querySelector(".canvas");
   const search = figure.querySelector("input");
   const wholeAfter = flame.wholeAfter ?? flame.whole;
-  const BASIS = flame.before && !flame.wholeAfter && flame.after[0] > 1.001 * flame.whole ? "the first side's CPU" : "the CPU";
+  const BASIS = flame.before && !flame.wholeAfter && flame.after[0] > 1.001 * flame.whole ? `the first side's ${flame.of}` : `the ${flame.of}`;
 
   // A frame is as wide as the mean of both sides, so that code which is gone still shows.
   const nodes = flame.parent.map((_, at) => {
