@@ -17,7 +17,8 @@ from perfsift.demo import STEPS, DemoRepository, Step
 from perfsift.demo.steps import Replace
 from perfsift.ingest.folded import write_folded
 from perfsift.profiler.recorder import Recorder
-from perfsift.queries.comparing import compare_sides, read_side
+from perfsift.ingest import read_profiles
+from perfsift.queries.comparing import compare_sides, side_of
 
 RATE, SECONDS = 499, 3
 UNCHANGED_RUNS, CHANGED_RUNS = 20, 5
@@ -104,7 +105,7 @@ def measure(folder):
         return [compare_sides(("before", "after"), pair, Service()) for pair in pairs]
 
     def recordings(name):
-        return [read_side(path) for path in sorted(folder.glob(f"{name}.*.folded"))]
+        return [side_of(read_profiles(path)) for path in sorted(folder.glob(f"{name}.*.folded"))]
 
     for program in ("shop", "script"):
         outcomes = compared(permutations(recordings(f"{program}-unchanged"), 2))

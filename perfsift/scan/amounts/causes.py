@@ -5,6 +5,7 @@ Waits also rise when something else gets slow. So unlike for CPU time, only a ch
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 from perfsift.core.causes import Touch
 from perfsift.core.findings import Candidate
@@ -29,8 +30,9 @@ def with_causes(rise: Rise, changes: Sequence[Change]) -> Rise:
     touches = find_touches(changes, sorted({frame for growth in found.growth for frame in growth.stack}))
     # More calls, or calls in another order, are the doing of a caller. A diff tells which.
     path, edited = found.growth[0].stack, {touch.frame for touch in touches}
+    path = path[: path.index(found.subroutine) + 1]
     if found.subroutine not in edited and not rise.is_at_a_lock:
-        for caller, callee in reversed(list(zip(path, path[1 : path.index(found.subroutine) + 1], strict=False))):
+        for caller, callee in reversed(list(pairwise(path))):
             if caller in edited and (callee == found.subroutine or _is_called(caller, callee, touches)):
                 found = replace(found, subroutine=caller, callee=callee, part="call")
                 break

@@ -37,6 +37,8 @@ def sides_of_blocks(
     type: ProfileType, observed: Sequence[Observed], width: int, files: Collection[str], warm_up: int = 0
 ) -> Sides:
     """Return two sides from the store, without the first `warm_up` seconds of each."""
+    if type == "memory":
+        observed = [_without_gaps(side, width, len(observed[-1].starts)) for side in observed]
     before, after = observed
     size, bins = len(before.starts) + len(after.starts), [slice(len(before.starts)), slice(len(before.starts), None)]
     requests = {endpoint: np.zeros(size) for side in observed for endpoint in side.requests}
@@ -50,6 +52,14 @@ def sides_of_blocks(
     is_warm = np.concatenate([side.starts >= side.began + warm_up for side in observed])
     usage = usage_of(type, iter(pieces), times, spans, requests, files)
     return Sides(usage.in_bins(is_warm, spans), (np.arange(size) >= len(before.starts))[is_warm])
+
+
+def _without_gaps(side: Observed, width: int, least: int) -> Observed:
+    """Return at least so many blocks, with zeros in those that it lacks: a process that does not grow sends nothing."""
+    places = (side.starts - side.starts[0]) // width
+    size = max(int(places[-1]) + 1, least)
+    counts = {stack: np.bincount(places, row, size) for stack, row in side.counts.items()}
+    return Observed(side.began, side.starts[0] + width * np.arange(size), counts)
 
 
 def sides_of_files(type: ProfileType, amounts: Sequence[Mapping[Stack, float]], files: Collection[str]) -> Sides:
