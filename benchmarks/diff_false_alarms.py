@@ -15,9 +15,9 @@ from pathlib import Path
 from perfsift.config import Service
 from perfsift.demo import STEPS, DemoRepository, Step
 from perfsift.demo.steps import Replace
+from perfsift.ingest import read_profiles
 from perfsift.ingest.folded import write_folded
 from perfsift.profiler.recorder import Recorder
-from perfsift.ingest import read_profiles
 from perfsift.queries.comparing import compare_sides, side_of
 
 RATE, SECONDS = 499, 3

@@ -13,22 +13,23 @@
 
 INLINE word saved_register(half place) { return kernel_word(user_registers(current_typed_task()) + 8 * (word)place); }
 
-INLINE void note_leaving(struct settings *settings, word task, word is_preempted) {
+/* Returns the time if it had to ask for it, which is the dearest part, and otherwise 0. */
+INLINE word note_leaving(struct settings *settings, word task, word is_preempted) {
     half pid = running_process(settings);
     struct process *process = item(MAP(processes), pid);
     if (!process || process->launching)
-        return;
+        return 0;
     half state = is_preempted ? 0 : kernel_half(task + settings->task_state);
     if (state && !(state & ASLEEP)) {
         map_delete(MAP(waiters), &task);
-        return;
+        return 0;
     }
     struct waiter *waiter = map_lookup(MAP(waiters), &task);
     if (!waiter) {
         struct waiter first = {.credit = random_half() % WHOLE_PERIOD};
         map_update(MAP(waiters), &task, &first, 0);
         if (!(waiter = map_lookup(MAP(waiters), &task)))
-            return;
+            return 0;
     }
     word now = monotonic_ns();
     waiter->pid = pid;
@@ -39,11 +40,12 @@ INLINE void note_leaving(struct settings *settings, word task, word is_preempted
     waiter->has_stack = state != 0;
     if (state & UNINTERRUPTIBLE && !settings->sees_all_returns && (int)saved_register(settings->register_call) < 0)
         waiter->has_stack = 0;
+    return now;
 }
 
-INLINE void note_arrival(struct waiter *waiter) {
-    word now = monotonic_ns(), wait = now - waiter->left_ns, period = waiter->period_ns;
-    word queued = waiter->woken_ns ? now - waiter->woken_ns : 0;
+INLINE void note_arrival(struct waiter *waiter, word now) {
+    word wait = now - waiter->left_ns, period = waiter->period_ns;
+    word queued = waiter->woken_ns && waiter->woken_ns < now ? now - waiter->woken_ns : 0;
     waiter->left_ns = 0;
     if (wait < period) { /* systematic sampling from a random start, which varies less than a draw for each */
         waiter->credit += wait * WHOLE_PERIOD / period;
@@ -76,10 +78,10 @@ PROGRAM("raw_tp/sched_switch") int on_switch(word *arguments) {
     word is_preempted = arguments[0], leaving = arguments[1], arriving = arguments[2];
     if (!settings)
         return 0;
-    note_leaving(settings, leaving, is_preempted & 1);
+    word now = note_leaving(settings, leaving, is_preempted & 1);
     struct waiter *waiter = map_lookup(MAP(waiters), &arriving);
     if (waiter && waiter->left_ns)
-        note_arrival(waiter);
+        note_arrival(waiter, now ?: monotonic_ns());
     return 0;
 }
 
