@@ -9,6 +9,7 @@ from typing import Self
 from perfsift.config import Config, Service
 from perfsift.core.budget import Budget
 from perfsift.core.errors import PerfsiftError
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Change, Deploy, Stack
 from perfsift.queries.outlining import outlined
 from perfsift.report.charts import Chart, Marker, rate_chart, share_chart
@@ -61,9 +62,11 @@ class ChartSource:
         markers = [Marker(deploy.time, "deploy", f"Deploy of {short_revision(deploy.revision)}") for deploy in deploys]
         return markers + [Marker(change.time, "config", f"{change.id}: {change.title}") for change in config_changes]
 
-    def outlined(self, periods: Sequence[Period], focus: str = "", share: float = 1) -> list[dict[Stack, int]]:
+    def outlined(
+        self, periods: Sequence[Period], focus: str = "", share: float = 1, type: ProfileType = "cpu"
+    ) -> list[dict[Stack, int]]:
         """Return the stacks of each period, in as much detail as the service's memory allows."""
-        files, budget = self.store.files(self.name), Budget(self.service.memory)
+        files, budget = self.store.files(self.name, type), Budget(self.service.memory)
         return self.store.despite_damage(
             self.name, lambda: outlined([Selection.of_span(files, *period) for period in periods], budget, focus, share)
         )

@@ -5,6 +5,7 @@ import logging
 import socket
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -12,7 +13,10 @@ from dataclasses import replace
 from perfsift.config import Config
 from perfsift.core.batches import pieces, write_batch
 from perfsift.core.errors import ConfigError
+from perfsift.core.model import Profile
+from perfsift.core.resident import resident_profile
 from perfsift.core.units import counted
+from perfsift.profiler import procfs
 from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
 from perfsift.profiler.agent.discovery import MAX_LOGGED, Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
@@ -40,7 +44,9 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
     with ExitStack() as stack:
         signals = stack.enter_context(caught_signals())
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
-        recorder = stack.enter_context(Recorder(settings.rate, settings.sampler, kernel_frames=settings.kernel_frames))
+        recorder = stack.enter_context(
+            Recorder(settings.rate, settings.sampler, (), settings.kernel_frames, set(settings.types))
+        )
         uploader = Uploader(spool, destination)
         agent = _Agent(Health(recorder, spool, uploader, dict.fromkeys(services, 0)), labels)
         if settings.metrics:
@@ -83,29 +89,36 @@ class _Agent:
 
     def flush(self) -> None:
         recorder = self.health.recorder
-        self._spool_requests()
-        for tag, taken in recorder.take_by_tag().items():
+        taken = [self.requests.take_by_tag(), *map(recorder.take_by_tag, recorder.types)]
+        for tag, profile in (pair for by_tag in taken for pair in by_tag.items()):
             if isinstance(tag, Release):
-                profile = replace(taken, revision=tag.revision, labels=self._labels)
-                for piece in pieces(profile):
-                    batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
-                    self.health.spool.add(batch, piece.samples)
-                self.health.samples[tag.service] += profile.samples
-                self.health.uploader.wake(is_urgent=self._is_young(tag))
+                self._spool(tag, profile)
+        if "memory" in recorder.types:
+            for release, sizes in self._resident_sizes().items():
+                self._spool(release, resident_profile(sizes, int(time.time())))
         recorder.warn_of_unsupported()
 
-    def _spool_requests(self) -> None:
-        for tag, taken in self.requests.take_by_tag().items():
-            if isinstance(tag, Release):
-                for piece in pieces(replace(taken, revision=tag.revision, labels=self._labels)):
-                    batch = write_batch([(tag.service, replace(piece, origin=uuid.uuid4().hex))])
-                    self.health.spool.add(batch, len(piece.counts))
+    def _spool(self, release: Release, profile: Profile) -> None:
+        for piece in pieces(replace(profile, revision=release.revision, labels=self._labels)):
+            batch = write_batch([(release.service, replace(piece, origin=uuid.uuid4().hex))])
+            samples = piece.samples if piece.type == "cpu" else len(piece.counts)  # as a server's receipt counts
+            self.health.spool.add(batch, samples)
+            self.health.samples[release.service] += samples
+        self.health.uploader.wake(is_urgent=self._is_young(release))
 
     def _is_young(self, release: Release) -> bool:
         """Return whether a check may be waiting for this revision's samples."""
         if release not in self._first_seen:
             self._first_seen[release] = time.monotonic()
         return time.monotonic() - self._first_seen[release] < YOUNG_SECONDS
+
+    def _resident_sizes(self) -> dict[Release, dict[str, int]]:
+        """Return each process's bytes, under a name that a restart changes."""
+        sizes: dict[Release, dict[str, int]] = defaultdict(dict)
+        for pid, tag in self.health.recorder.watched().items():
+            if isinstance(tag, Release) and (size := procfs.resident_bytes(pid)):
+                sizes[tag][f"{self._labels['host']}/{pid}/{procfs.started(pid)}"] = size
+        return sizes
 
 
 def _release_free_memory() -> None:
