@@ -34,6 +34,7 @@ COMMANDS = (
     "explain",
     "diff",
     "triage",
+    "prove",
     "notify",
     "compact",
     "backup",

@@ -13,6 +13,7 @@ from perfsift.core.model import Change, Edit, Floats, Ints
 from perfsift.core.units import HOUR, format_duration
 
 LEAST_SUPPORT = 0.3  # from here on, a change accounts for a rise
+SURE = 0.9  # the score from which one cause is named alone
 
 _LAG = re.compile(r"(?:\d+[dhms](?: \d+[hms])? earlier|just then)(?=\.(?: |$))")
 
@@ -68,6 +69,19 @@ class Touch:
 
 
 @dataclass(frozen=True)
+class Proof:
+    """What a command's CPU time did from a commit's parent to the commit. Rises are fractions of the old time."""
+
+    command: str
+    rise: float
+    low: float  # the confidence interval of `rise`
+    high: float
+    in_subroutine: float  # the rise of the regression's subroutine alone
+    seconds: float  # of one run before the commit
+    runs: int  # on each side
+
+
+@dataclass(frozen=True)
 class Cause:
     id: str
     kind: Literal["commit", "config"]
@@ -81,9 +95,30 @@ class Cause:
     diff: str = ""
     rolled_back: bool = False  # what counts is that the commit was taken out
     is_named: bool = False  # by a person, in triage
+    proof: Proof | None = None
 
     def timed_from(self, started: int, width: int) -> Self:
         """With the lag in its reason counted from this start, which later scans move."""
         lag = started - self.time
         words = "just then" if abs(lag) <= width else f"{format_duration(abs(lag))} {'earlier' if lag > 0 else 'later'}"
         return replace(self, reason=_LAG.sub(words, self.reason))
+
+
+@dataclass(frozen=True)
+class Listed:
+    """A commit in a release's list."""
+
+    id: str
+    title: str
+    author: str
+
+
+@dataclass(frozen=True)
+class Release:
+    """The deploy with which a regression began."""
+
+    revision: str
+    previous: str
+    time: int
+    commits: tuple[Listed, ...]  # the newest of those that can change what runs
+    count: int  # of all such commits

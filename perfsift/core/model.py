@@ -102,6 +102,28 @@ class Edit:
 
 
 @dataclass(frozen=True)
+class Upgrade:
+    """A dependency's move from one version to another, which may be lower. That of an absent one is empty."""
+
+    package: str
+    old: str
+    new: str
+    file: str
+    frames: str  # a regular expression that is found in the package's frames
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A function that uses a constant or a setting which has changed."""
+
+    name: str
+    file: str
+    setting: str
+    source: str  # the file that has the setting; empty for a config change
+    readers: int  # how many functions use it
+
+
+@dataclass(frozen=True)
 class Change:
     """A commit or a config change: something that may have caused a regression."""
 
@@ -115,6 +137,8 @@ class Change:
     files: tuple[str, ...] = ()  # those whose change can alter what runs: not tests, documents or comments
     edits: tuple[Edit, ...] = ()
     rolled_back: bool = False  # the commit was taken out, and `edits` are reversed
+    upgrades: tuple[Upgrade, ...] = ()
+    readers: tuple[Reader, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

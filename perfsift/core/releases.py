@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from perfsift.core.causes import Cause
+from perfsift.core.causes import Cause, Listed
 from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Part, Trace
 from perfsift.core.measure import ProfileType
@@ -62,13 +62,6 @@ class EndpointChange:
     after: Served
 
 
-@dataclass(frozen=True)
-class Commit:
-    id: str
-    title: str
-    author: str = ""
-
-
 @dataclass(frozen=True, kw_only=True)
 class ReleaseCheck:
     """A revision against its control, as of one time."""
@@ -91,7 +84,7 @@ class ReleaseCheck:
     even: float | None = None  # the factor by which the unchanged code's cost per request moved
     per_request: tuple[float, float] | None = None  # the control's and the release's, at one mix of requests
     endpoints: tuple[EndpointChange, ...] = ()
-    commits: tuple[Commit, ...] = ()
+    commits: tuple[Listed, ...] = ()
     ended: int | None = None  # when it stopped running
     is_rolled_back: bool = False  # what took its place is older
 

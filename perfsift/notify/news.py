@@ -74,7 +74,7 @@ def slack_blocks(news: News) -> list[slack.Block]:
     links = [slack.link(news.url, "Open the report") if news.url else f"Regression {news.regression.id}"]
     if change := news.change:
         fix = f"Likely fix: “{change.title}” ({words.short_id(change)}). "
-        paragraphs.append(printable(fix * (news.event != "opened") + change.reason))
+        paragraphs.append(printable(fix * (news.event != "opened") + words.reason_of(change)))
         if url := commit_link(news.commit_url, change):
             links.append(slack.link(url, f"Commit {words.short_id(change)}"))
     if news.owners:

@@ -32,6 +32,7 @@ class Action:
     note: str = ""
     size: float = 0  # the regression's, at that time
     change: Cause | None = None  # what `cause` names
+    cleared: tuple[str, ...] = ()  # the commits that `prove` ran, and found not to have done it
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Triage:
     ticket: str = ""
     cause: str = ""
     change: Cause | None = None
+    cleared: tuple[str, ...] = ()
 
     def then(self, action: Action) -> Self:
         """Returns the triage after one more action."""
@@ -55,7 +57,7 @@ class Triage:
             changes |= {"mark": action.mark, "marked": action, "duplicate_of": action.duplicate_of or ""}
         if action.cause is not None:
             changes["change"] = action.change
-        return replace(self, actions=(*self.actions, action), **changes)
+        return replace(self, actions=(*self.actions, action), cleared=self.cleared + action.cleared, **changes)
 
     def is_outgrown(self, regression: Regression) -> bool:
         """Whether the regression has grown so much since its verdict that it is open again."""
@@ -72,6 +74,7 @@ class Triage:
         if not self.actions and not width:
             return regression
         causes = () if self.cause == NO_CAUSE else regression.causes
+        causes = tuple(cause for cause in causes if cause.id not in self.cleared)
         if self.change:  # it is certain, which leaves nothing for the others
             others = (replace(cause, score=0) for cause in causes if cause.id != self.change.id)
             causes = (replace(self.change, title=self.change.title or self.change.id, is_named=True), *others)

@@ -19,6 +19,34 @@ class SubroutineJson(JsonModel):
     file: str
 
 
+class ProofJson(JsonModel):
+    """What `prove` measured. Rises are fractions of the command's CPU time before the commit."""
+
+    command: str
+    rise: float
+    low: float
+    high: float
+    in_subroutine: float
+    seconds: float
+    runs: int
+
+
+class CommitJson(JsonModel):
+    id: str
+    title: str
+    author: str
+
+
+class DeployJson(JsonModel):
+    """The deploy with which a regression began, and the newest of its `count` commits that change what runs."""
+
+    revision: str
+    previous: str
+    time: Time
+    commits: Sequence[CommitJson]
+    count: int
+
+
 class CauseJson(JsonModel):
     """A commit or a config change."""
 
@@ -31,6 +59,7 @@ class CauseJson(JsonModel):
     author: str
     diff: str
     time: Time
+    proof: ProofJson | None
 
 
 class LinkedCauseJson(CauseJson):
@@ -81,6 +110,8 @@ class RegressionJson(JsonModel):
     causes: Sequence[CauseJson]
     no_cause: OptionalText
     notes: list[str]
+    deploy: DeployJson | None
+    library: OptionalText
     paths: list[PathJson]
     merged: list[MergedJson]
     metrics: list["RegressionJson"]
@@ -186,6 +217,7 @@ def regression_json(regression: Regression, cores: float | None = None) -> Regre
         fix=regression.life.fix,
         causes=regression.causes,
         no_cause=None if regression.causes else regression.no_cause,
+        deploy=regression.deploy,
         paths=grown_paths(regression),
         merged=[MergedJson(subroutine=frame, size=size) for frame, size in regression.merged.items()],
         metrics=[regression_json(metric) for metric in regression.metrics],

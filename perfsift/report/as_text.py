@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from rich.text import Text
 
-from perfsift.core.causes import Cause
+from perfsift.core.causes import Cause, Release
 from perfsift.core.findings import Trace
 from perfsift.core.frames import split_frame
 from perfsift.core.units import counted, format_time
@@ -19,13 +19,16 @@ from perfsift.report.words import (
     change_of,
     cost_of,
     coverage_warnings,
+    deploy_of,
     describe_action,
     figure,
+    is_sure,
     levels_of,
     likelihood,
     name_and_place,
     no_cause,
     part_of,
+    reason_of,
     sentence,
     short_id,
     status_of,
@@ -37,6 +40,7 @@ _OF_THE_CPU = " of the service's CPU with what it calls"
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 40
 _PATH_FRAMES = 5
+MOST_COMMITS = 20
 _DIFF_LINES = 40
 _DIFF_STYLES = {"+": "green", "-": "red", "@": "cyan"}
 
@@ -78,7 +82,8 @@ def regression_lines(
     gradual = f", rising until {format_time(regression.settled)}" if regression.is_gradual else ""
     yield _field("Began", text(f"{format_time(regression.started)}{gradual}  {sparkline(regression.trace)}".rstrip()))
     if regression.measure.has_stacks:
-        yield _field("In", text(what_grew(regression)))
+        library = f", mostly in the library {regression.library}" if regression.library else ""
+        yield _field("In", text(what_grew(regression) + library))
     for number, path in enumerate(grown_paths(regression)):
         names = [split_frame(frame)[0] for frame in path.stack]
         shown = ["…"] * (len(names) > _PATH_FRAMES) + names[-_PATH_FRAMES:]
@@ -90,9 +95,11 @@ def regression_lines(
         yield _field("Also", text(", ".join(others)))
     yield from (_field("" if n else "Explains", text(levels_of(metric))) for n, metric in enumerate(regression.metrics))
     if regression.causes:
-        yield from _cause_lines(regression.causes)
+        yield from _cause_lines(regression)
     else:
         yield _field("Cause", text(no_cause(has_repository, triage, regression.no_cause)))
+    if regression.deploy and not is_sure(regression):
+        yield from _release_lines(regression.deploy, with_commits=not regression.causes)
     if regression.life.recovered is not None:
         fix = Text(", by ") + cause_heading(regression.life.fix) if regression.life.fix else Text()
         yield _field("Ended", text(format_time(regression.life.recovered), "green") + fix)
@@ -100,10 +107,24 @@ def regression_lines(
         yield _field("Triage", text(people))
 
 
-def _cause_lines(causes: tuple[Cause, ...]) -> Iterator[Text]:
-    best, *others = causes
+def _release_lines(release: Release, with_commits: bool) -> Iterator[Text]:
+    yield _field("Deploy", text(deploy_of(release)))
+    if with_commits:
+        shown = release.commits[:MOST_COMMITS]
+        yield from (_field("", text(commit.id[:10], "yellow") + text(f" {commit.title}")) for commit in shown)
+        if release.count > len(shown):
+            yield _field("", text(f"… `git log {release.previous[:10]}...{release.revision[:10]}` has the rest", "dim"))
+
+
+def _cause_lines(regression: Regression) -> Iterator[Text]:
+    best, *others = regression.causes
+    if others and not is_sure(regression):
+        yield _field("Cause", text("one of these:"))
+        for cause in regression.causes:
+            yield from (_field("", cause_heading(cause)), _field("", text(f"  {cause.reason}")))
+        return
     yield _field("Cause", cause_heading(best))
-    yield _field("", text(best.reason))
+    yield _field("", text(reason_of(best)))
     yield from (_field("", line) for line in _diff_lines(best.diff.splitlines()))
     yield from (_field("" if number else "Or", cause_heading(cause)) for number, cause in enumerate(others))
 

@@ -7,7 +7,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.units import format_share
 from perfsift.regressions.regression import Regression
 from perfsift.report import words
-from perfsift.report.as_text import sparkline
+from perfsift.report.as_text import MOST_COMMITS, sparkline
 from perfsift.report.contents import Report
 from perfsift.report.differences import Comparison, Entry, all_clear, comparison_title, what_changed
 from perfsift.report.markup import code, document, fenced, link, plain, table
@@ -61,8 +61,7 @@ def cause_link(cause: Cause, url: str = "") -> str:
     return f"{link(code(words.short_id(cause)), url)} {plain(cause.title)}"
 
 
-def _weighed_cause(report: Report, regression: Regression) -> str:
-    cause = regression.causes[0]
+def _weighed(report: Report, regression: Regression, cause: Cause) -> str:
     return f"{cause_link(cause, report.link(regression, cause))} ({plain(words.likelihood(cause))})"
 
 
@@ -75,7 +74,7 @@ def _regression_row(report: Report, regression: Regression) -> list[str]:
         else plain(words.change_of(regression)),
         sparkline(regression.trace, SPARKLINE_WIDTH),
         words.when(regression.started),
-        _weighed_cause(report, regression) if regression.causes else "",
+        _weighed(report, regression, regression.causes[0]) if regression.causes else "",
         words.status_of(regression, report.triages[regression.id]),
     ]
 
@@ -88,12 +87,20 @@ def regression_details(report: Report, regression: Regression) -> str:
         f"{plain(sentence, _LONGEST_SENTENCE)} Its id is {code(regression.id)}.",
         "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in regression.metrics),
     ]
-    if regression.causes:
-        blocks.append(f"{_weighed_cause(report, regression)}: {plain(regression.causes[0].reason)}")
+    if regression.causes[1:] and not words.is_sure(regression):
+        suspects = (f"- {_weighed(report, regression, cause)}: {plain(cause.reason)}" for cause in regression.causes)
+        blocks += [f"{words.causes_title(regression)}:", "\n".join(suspects)]
+    elif regression.causes:
+        first = regression.causes[0]
+        blocks.append(f"{_weighed(report, regression, first)}: {plain(words.reason_of(first), _LONGEST_SENTENCE)}")
         if lines := list(_patch_lines(regression.causes[0].diff, regression.subroutine)):
             blocks.append(fenced(lines[:_DIFF_LINES] + ["…"] * (len(lines) > _DIFF_LINES), "diff"))
     else:
         blocks.append(f"Cause: {plain(words.why_no_cause(report, regression), _LONGEST_SENTENCE)}.")
+        if release := regression.deploy:
+            commits = (f"- {code(commit.id[:10])} {plain(commit.title)}" for commit in release.commits[:MOST_COMMITS])
+            more = [f"- And {release.count - MOST_COMMITS:,} more."] * (release.count > MOST_COMMITS)
+            blocks += [f"It began with the deploy of {plain(words.deploy_of(release))}:", "\n".join([*commits, *more])]
     return "\n\n".join(filter(None, blocks))
 
 

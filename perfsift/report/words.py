@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from perfsift.core.causes import Cause
+from perfsift.core.causes import SURE, Cause, Release
 from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.core.measure import PROFILE_TYPES
@@ -71,7 +71,7 @@ _USUAL = (0.01, 100_000)  # levels in this range keep their unit
 _MOST_DIGITS = 7
 _LONGEST_NAME = 90
 _MOST_HEIRS = 3
-_ADVERBS = ((0.8, "most likely"), (0.5, "probably"), (0, "possibly"))
+_ADVERBS = ((SURE, "most likely"), (0.5, "probably"), (0, "possibly"))
 
 
 def name_and_place(regression: Regression) -> tuple[str, str]:
@@ -206,6 +206,8 @@ def short_revision(name: str) -> str:
 
 
 def likelihood(cause: Cause) -> str:
+    if cause.proof:
+        return f"proven, {cause.proof.rise:+.1%} when rerun"
     if cause.is_named or not cause.score:
         return "named in triage" if cause.is_named else "ruled out in triage"
     return f"{'<1%' if cause.score < 0.005 else '>99%' if cause.score >= 0.995 else format(cause.score, '.0%')} likely"
@@ -213,6 +215,53 @@ def likelihood(cause: Cause) -> str:
 
 def likelihood_adverb(cause: Cause) -> str:
     return "according to triage" if cause.is_named else next(word for least, word in _ADVERBS if cause.score >= least)
+
+
+def reason_of(cause: Cause) -> str:
+    """Return why it is thought to be the cause, with its proof first if it has one."""
+    if not (proof := cause.proof):
+        return cause.reason
+    return (
+        f"With it, “{proof.command}” takes {proof.rise:.1%} more CPU time ({proof.low:.1%} to {proof.high:.1%}, "
+        f"from {proof.runs} runs on each side). {cause.reason}"
+    ).rstrip()
+
+
+def is_sure(regression: Regression) -> bool:
+    """Return whether one cause is likely enough to be named alone, with its author."""
+    return any(cause.score >= SURE for cause in regression.causes[:1])
+
+
+def causes_title(regression: Regression) -> str:
+    if not regression.causes or regression.causes[0].is_named:
+        return "Proven cause" if regression.causes and regression.causes[0].proof else "Cause"
+    if is_sure(regression):
+        return "Likely cause"
+    return "Possibly one of these" if regression.causes[1:] else "Possible cause"
+
+
+def deploy_of(release: Release) -> str:
+    return f"{short_revision(release.revision)} on {when(release.time)}, with {counted(release.count, 'commit')}"
+
+
+def _because(regression: Regression) -> str:
+    """Return the end of a regression's sentence. Nobody is named for a commit that may well be innocent."""
+    causes, release = regression.causes, regression.deploy
+    if not causes:
+        return (
+            f", with the deploy of {short_revision(release.revision)} ({counted(release.count, 'commit')})"
+            if release
+            else ""
+        )
+    first, author = causes[0], f" by {causes[0].author}" if causes[0].author and is_sure(regression) else ""
+    named = f"“{first.title or first.id}” ({short_id(first)}{author})"
+    if first.proof:
+        return f", because of {named}, which is {likelihood(first)}"
+    if is_sure(regression) or not causes[1:]:
+        return f", {likelihood_adverb(first)} because of {named}"
+    together = replace(first, score=sum(cause.score for cause in causes))
+    listed = ", ".join(f"“{cause.title or cause.id}” ({short_id(cause)})" for cause in causes)
+    return f", {likelihood_adverb(together)} because of one of these: {listed}"
 
 
 def name_parts(name: str) -> list[str]:
@@ -239,13 +288,10 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
         what = f"{name} of {regression.service} {verb(regression)}: {added_amount(regression)} {since}"
     else:
         what = f"{name} of {regression.service} went from {before} to {after} ({change_of(regression)}) {since}"
-    if regression.causes:
-        cause = regression.causes[0]
-        author = f" by {cause.author}" if cause.author else ""
-        what += f", {likelihood_adverb(cause)} because of “{cause.title or cause.id}” ({short_id(cause)}{author})"
+    library = [f"Most of the added time is spent in {regression.library}."] * bool(regression.library)
     ending = [] if regression.life.recovered is None else [f"It recovered on {when(regression.life.recovered)}."]
     cost = [f"That is {phrase}."] if (phrase := absolute_cost(regression)) else []
-    return " ".join([f"{what}.", *cost, *what_is_left(regression), *ending])
+    return " ".join([f"{what}{_because(regression)}.", *cost, *library, *what_is_left(regression), *ending])
 
 
 def absolute_cost(regression: Regression) -> str:
@@ -368,8 +414,10 @@ def describe_action(action: Action) -> str:
         done.append(f"assigned it to {action.assignee or 'nobody'}")
     if action.ticket is not None:
         done.append(f"linked {action.ticket}" if action.ticket else "unlinked the ticket")
+    done += [f"cleared {short_revision(commit)}" for commit in action.cleared]
     if action.change:
-        done.append(f"named {short_id(action.change)} as the cause")
+        how = "proved {} to be" if action.change.proof else "named {} as"
+        done.append(f"{how.format(short_id(action.change))} the cause")
     elif action.cause is not None:
         done.append("ruled out the causes" if action.cause else "restored the ranked causes")
     return ", ".join(done) or "left a note"

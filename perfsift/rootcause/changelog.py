@@ -1,19 +1,26 @@
 """Everything that may have caused a regression of one service, by the time at which it began to run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import groupby
 from typing import Self
 
+from perfsift.core.causes import Listed, Release
 from perfsift.core.errors import PerfsiftError
-from perfsift.core.model import Change, Deploy
+from perfsift.core.model import Change, Deploy, Reader
+from perfsift.core.units import DAY
 from perfsift.rootcause.commit_reader import CommitReader
 from perfsift.rootcause.edits import undone
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.owners import PLACES, Owners
+from perfsift.rootcause.readers import ReaderSearch
+from perfsift.rootcause.reverts import without_reverts
 from perfsift.rootcause.timeline import Arrival, Timeline
 
 ROLLED_BACK = "Rolled back: "
+
+_MOST_LISTED = 100  # commits of a release
 
 
 class ChangeLog:
@@ -33,6 +40,8 @@ class ChangeLog:
         if self._repository:
             self._timeline = Timeline(self._repository, self._deploys)
             self._reader = CommitReader(self._repository)
+            self._search = ReaderSearch(self._repository)
+            self._readers: dict[str, tuple[Reader, ...]] = {}  # by the change's id
             self._files = lru_cache(16)(self._repository.files)
 
     def between(self, start: int, end: int, only: str = "") -> list[Change]:
@@ -43,6 +52,9 @@ class ChangeLog:
         changes = [change for change in self._config_changes if start <= change.time <= end]
         changes = [change for change in changes if only in ("", change.id)]
         if self._repository:
+            for change in changes:
+                self._find_readers([change], lambda last: self._timeline.running_at(last.time))
+            changes = [replace(change, readers=self._readers[change.id]) for change in changes]
             changes += self._read(
                 [arrival for arrival in self._timeline.between(start, end) if only in ("", arrival.commit.id)]
             )
@@ -68,7 +80,34 @@ class ChangeLog:
 
     def _read(self, arrivals: Sequence[Arrival]) -> list[Change]:
         commits = self._reader.read(arrival.commit for arrival in arrivals)
-        return [_arrived(commits[arrival.commit.id], arrival) for arrival in arrivals if arrival.commit.id in commits]
+        arrivals = [arrival for arrival in arrivals if arrival.commit.id in commits]
+        changes = []
+        for (is_deployed, _), group in groupby(arrivals, _batch):
+            together = list(group)
+            self._find_readers([commits[arrival.commit.id] for arrival in together], lambda last: last.id)
+            arrived = [_arrived(commits[arrival.commit.id], arrival) for arrival in together]
+            arrived = [replace(change, readers=self._readers[change.id]) for change in arrived]
+            changes += without_reverts(arrived) if is_deployed else arrived
+        return changes
+
+    def _find_readers(self, changes: Sequence[Change], revision_of: Callable[[Change], str | None]) -> None:
+        """Searches the code as it was after the last of the changes, unless all are known."""
+        if new := [change for change in changes if change.id not in self._readers]:
+            revision = revision_of(changes[-1])
+            found = self._search.with_readers(new, revision) if revision else new
+            self._readers |= {change.id: change.readers for change in found}
+
+    def release(self, start: int, end: int) -> Release | None:
+        """Returns the last deploy from `start` to `end` that changed the code, with its commits."""
+        if not self._repository or not (deploy := self._timeline.last_deploy(start, end)):
+            return None
+        time, previous, revision = deploy
+        changes = [change for change in self.between(time, time) if change.kind == "commit" and change.deployed]
+        commits = [Listed(change.id, change.title, change.author) for change in reversed(changes) if change.files]
+        return Release(revision, previous, time, tuple(commits[:_MOST_LISTED]), len(commits))
+
+    def running_at(self, time: int) -> str | None:
+        return self._timeline.running_at(time) if self._repository else None
 
     def files(self, at: int) -> frozenset[str]:
         """Every path in the repository as it ran at a time."""
@@ -101,7 +140,14 @@ class ChangeLog:
 
 def rolled_back(change: Change) -> Change:
     """The change that taking a commit out makes."""
-    return replace(change, title=ROLLED_BACK + change.title, edits=tuple(map(undone, change.edits)), rolled_back=True)
+    edits = tuple(map(undone, change.edits))
+    upgrades = tuple(replace(upgrade, old=upgrade.new, new=upgrade.old) for upgrade in change.upgrades)
+    return replace(change, title=ROLLED_BACK + change.title, edits=edits, upgrades=upgrades, rolled_back=True)
+
+
+def _batch(arrival: Arrival) -> tuple[bool, int]:
+    """Commits are handled together by deploy or, where none is known, by day."""
+    return arrival.deployed, arrival.time if arrival.deployed else arrival.time // DAY
 
 
 def _arrived(change: Change, arrival: Arrival) -> Change:

@@ -1,10 +1,13 @@
 """Reads commits as code: fetches their files from git in batches, and hands each to the comparison that suits it."""
 
 import logging
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
-from perfsift.core.model import Change, Edit
+from perfsift.core.model import Change, Edit, Upgrade
+from perfsift.rootcause import lock_files
 from perfsift.rootcause.edits import MODULE, can_run, edit_between, own_edits
 from perfsift.rootcause.git import ChangedFile, Commit, Repository
 from perfsift.rootcause.languages import language_of
@@ -52,11 +55,27 @@ class CommitReader:
             for blob in (*file.before, file.after)
             if blob and not file.submodule
         }
-        readable = {blob for blob, size in self._repository.sizes(blobs).items() if size <= MAX_FILE_BYTES} | {""}
+        sizes = self._repository.sizes(blobs) | {"": 0}
+        readable = {blob for blob, size in sizes.items() if size <= MAX_FILE_BYTES}
         for commit in commits:
             elsewhere = commit.id not in touched or (self._repository.is_subfolder and not touched[commit.id])
             edits = {file.path: self._edits(file, readable) for file in running.get(commit.id, ())}
-            self._changes[commit.id] = None if elsewhere else self._change(commit, edits)
+            change = None if elsewhere else self._change(commit, edits)
+            self._changes[commit.id] = change and replace(change, upgrades=self._upgrades(running[commit.id], sizes))
+
+    def _upgrades(self, files: Iterable[ChangedFile], sizes: Mapping[str, int]) -> tuple[Upgrade, ...]:
+        """Returns an upgrade for each package, from its lock file if a manifest names it too."""
+        found: dict[str, Upgrade] = {}
+        for file in files:
+            format, blobs = lock_files.format_of(file.path), (file.after, *file.before)
+            if format and all(sizes.get(id, math.inf) <= lock_files.MAX_BYTES for id in blobs):
+                new, *olds = (self._repository.blob(id) if id else b"" for id in blobs)
+                first, *others = (lock_files.upgrades_between(file.path, format, old, new) for old in olds)
+                upgrades = {upgrade.package: upgrade for upgrade in first}
+                for against in others:  # a merge answers only for what none of its parents has
+                    upgrades = {own.package: upgrades[own.package] for own in against if own.package in upgrades}
+                found = found | upgrades if format.is_exact else upgrades | found
+        return tuple(found.values())
 
     def _change(self, commit: Commit, edits: Mapping[str, list[Edit] | None]) -> Change | None:
         files = tuple(path for path, found in edits.items() if found is None or found)

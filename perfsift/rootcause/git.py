@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -213,6 +214,24 @@ class Repository:
         [answer] = self._git.run("cat-file", "--batch-check", lines=[f"{commit}:{path}"]).splitlines()
         id, kind, *_ = answer.decode(errors="replace").split()
         return self.blob(id) if kind == "blob" else None
+
+    def mentions(self, commit: str, words: Collection[str], suffixes: Iterable[str]) -> dict[str, set[str]]:
+        """Returns for each of the words the files that hold it, among those whose names end in one of `suffixes`."""
+        folder = re.sub(r"[*?\[\\]", r"\\\g<0>", self._git.prefix)
+        paths = [f":(top){folder}*{suffix}" for suffix in suffixes]
+        options = "-IowFz", "--no-color", "--no-line-number", "--no-column", "--no-recurse-submodules", "--threads=1"
+        output = self._git.run("grep", *options, "-f", "-", commit, "--", *paths, lines=words, harmless=1)
+        found = defaultdict(set)
+        for path, word in re.findall(rb"[0-9a-f]+:([^\0]*)\0(.*)\n", output):
+            found[word.decode(errors="replace")].add(self._path(path))
+        return found
+
+    def is_published(self, commit: str) -> bool:
+        """Whether a branch or a tag has the commit. One that only a pull request has may be anybody's."""
+        refs = "refs/heads", "refs/remotes", "refs/tags"
+        if self._copy and self._copy.resolve([commit]) and self._copy.is_published(commit):
+            return True
+        return commit == self.head or bool(self._text("for-each-ref", "--count=1", "--contains", commit, *refs))
 
     def diff(self, commit: str, files: Sequence[str] = (), reverse: bool = False) -> str:
         """The unified diff from the commit's first parent, or back to it."""

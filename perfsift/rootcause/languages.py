@@ -119,7 +119,7 @@ CPP = Language(
     separator="::",
 )
 
-_BY_SUFFIX = {
+BY_SUFFIX = {
     suffix: language
     for suffixes, language in [
         (".go", GO),
@@ -143,7 +143,7 @@ _QUALIFIERS = re.compile(r"(?: (?:const|volatile|noexcept))+\b|^(?:new|async|get
 
 
 def language_of(path: str) -> Language | None:
-    return _BY_SUFFIX.get(splitext(path)[1])
+    return BY_SUFFIX.get(splitext(path)[1])
 
 
 def name_parts(name: str) -> tuple[str, ...]:

@@ -26,18 +26,27 @@ def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
     for file in files:
         by_name[unicodedata.normalize("NFC", basename(file))].append(file)
     paths = [split_frame(frame)[1] for frame in frames]
-    known = {path: any(_is_file(path, file) for file in by_name.get(basename(path), ())) for path in set(paths)}
+    known = {path: any(is_file(path, file) for file in by_name.get(basename(path), ())) for path in set(paths)}
     return np.array([known[path] for path in paths], bool)
 
 
 def find_touches(changes: Iterable[Change], frames: Sequence[str]) -> list[Touch]:
     """Returns each edit with each frame of its function. An edit of code that was never sampled has none."""
-    edits = [(change, edit, _last_word(edit)) for change in changes for edit in change.edits]
-    words, by_word = {word for *_, word in edits}, defaultdict(list)
-    for frame in frames:  # looking words up is far quicker than taking every frame apart
+    edits = [(change, edit) for change in changes for edit in change.edits]
+    found = frames_of([edit for _, edit in edits], frames)
+    return [Touch(change, edit, frame) for (change, edit), its in zip(edits, found, strict=True) for frame in its]
+
+
+def frames_of(edits: Sequence[Edit], frames: Sequence[str]) -> list[list[str]]:
+    """Returns for each edit the frames of its function."""
+    last_words = list(map(_last_word, edits))
+    words, by_word = set(last_words), defaultdict(list)
+    for frame in frames if edits else ():  # looking words up is far quicker than taking every frame apart
         for word in words.intersection(["", *_WORD.findall(frame)]):
             by_word[word].append(frame)
-    return [Touch(change, edit, frame) for change, edit, word in edits for frame in by_word[word] if _runs(frame, edit)]
+    return [
+        [frame for frame in by_word[word] if _runs(frame, edit)] for edit, word in zip(edits, last_words, strict=True)
+    ]
 
 
 def _last_word(edit: Edit) -> str:
@@ -50,7 +59,7 @@ def _runs(frame: str, edit: Edit) -> bool:
     """Returns whether the frame is that of the edited function."""
     name, file = split_frame(frame)
     if is_python(frame):  # py-spy and older interpreters give a method no class
-        return _is_file(file, edit.file) and (edit.name == name or edit.name.endswith(f".{name}"))
+        return is_file(file, edit.file) and (edit.name == name or edit.name.endswith(f".{name}"))
     if edit.name != MODULE and (language := language_of(edit.file)):
         if language.anonymous == JAVASCRIPT.anonymous:
             return _runs_script(name, file, edit)
@@ -60,7 +69,7 @@ def _runs(frame: str, edit: Edit) -> bool:
             return False
         return _is_named(name, edit, language, has_source)
     is_script = edit.file.endswith(".py") or edit.name == MODULE
-    return call_name(frame) == call_name(edit.name) and (_is_file(file, edit.file) or not is_script)
+    return call_name(frame) == call_name(edit.name) and (is_file(file, edit.file) or not is_script)
 
 
 def _is_named(name: str, edit: Edit, language: Language, has_source: bool) -> bool:
@@ -99,6 +108,6 @@ def _runs_script(name: str, file: str, edit: Edit) -> bool:
     return is_source or (edited[-len(sampled) :] == sampled and (not file or bool(_BUNDLE.search(file))))
 
 
-def _is_file(sampled: str, tracked: str) -> bool:
+def is_file(sampled: str, tracked: str) -> bool:
     """A repository's top-level `decoder.py` is not the library's `json/decoder.py`."""
     return same_file(sampled, tracked) and ("/" in tracked or "/" not in sampled or sampled.startswith("/"))

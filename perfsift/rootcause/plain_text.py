@@ -17,6 +17,7 @@ _LONG_STRING = r"""\"{3}(?s:.*?)\"{3}|'{3}(?s:.*?)'{3}"""
 _PYTHON = (".py", ".pyx")
 _BRACED = (".cs", ".kt", ".scala", ".swift", ".php")
 _SCRIPTS = (".rb", ".pl", ".pm", ".sh")
+SOURCE_SUFFIXES = (*_PYTHON, *_BRACED, *_SCRIPTS)
 _COMMENTS = {
     suffix: re.compile(pattern)
     for pattern, suffixes in {
@@ -43,9 +44,14 @@ _C_DECLARATION = re.compile(rf"^{_NOT_A_TYPE}(?:[\w:<>,\[\]*&@]++ )++[*&]*+{_NOT
 
 def text_edits(file: str, old: bytes | None, new: bytes | None) -> list[Edit]:
     """Returns the changed lines without comments, by function where those can be told. None is an absent file."""
-    before, after = (_by_function(file, _code_lines(file, content)) for content in (old, new))
+    before, after = text_functions(file, old), text_functions(file, new)
     edits = (edit_between(name, file, before.get(name), after.get(name)) for name in {**before, **after})
     return [edit for edit in edits if edit]
+
+
+def text_functions(file: str, content: bytes | None) -> dict[str, list[str]]:
+    """Returns the lines of each function, and of the top level, without comments."""
+    return _by_function(file, _code_lines(file, content))
 
 
 def _by_function(file: str, lines: Sequence[str]) -> dict[str, list[str]]:

@@ -79,11 +79,11 @@ class Plumbing:
             return os.fsdecode(path.read_bytes())
         return ""
 
-    def run(self, *words: str, lines: Iterable[str] = ()) -> bytes:
-        """The output of a command that gets `lines` as its input."""
+    def run(self, *words: str, lines: Iterable[str] = (), harmless: int = 0) -> bytes:
+        """The output of a command that gets `lines` as its input. The exit status `harmless` is no failure."""
         given = "".join(f"{line}\n" for line in lines).encode(errors="replace")
         done = self._git.attempt(*words, input=given)
-        if done.returncode:
+        if done.returncode not in (0, harmless):
             raise self._unreadable(error_line(done.stderr.decode(errors="replace")))
         return done.stdout
 

@@ -66,6 +66,14 @@ def python_edits(file: str, old: Outline, new: Outline) -> list[Edit] | None:
     return [edit for edit in edits if edit]
 
 
+def functions_with(word: str, subroutines: Outline) -> dict[str, list[str]]:
+    """Returns the lines, a statement on each, of the subroutines whose text has the word."""
+    try:
+        return {name: _code(texts) or [] for name, texts in subroutines.items() if any(word in text for text in texts)}
+    except _UNPARSABLE:
+        return {}
+
+
 def _parse(text: str) -> ast.Module:
     with warnings.catch_warnings(action="ignore"):  # such as for invalid escapes, which are not ours to report
         return ast.parse(text)

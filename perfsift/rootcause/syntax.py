@@ -56,6 +56,17 @@ def syntax_edits(file: str, language: Language, old: bytes | None, new: bytes | 
     return [edit for edit in edits if edit]
 
 
+def syntax_functions(file: str, language: Language, content: bytes) -> dict[str, list[str]]:
+    """Returns the lines of each function, and of the top level, without those of the functions inside."""
+    source = _File(file, language, content)
+    found, pending = {}, [(MODULE, source.top_level)]
+    for name, definitions in pending:
+        code = source.code(definitions)
+        found[name] = code.lines
+        pending += code.functions.items()
+    return found
+
+
 class _File:
     def __init__(self, path: str, language: Language, content: bytes | None) -> None:
         self._language, self._module = language, language.module_of(path)

@@ -80,6 +80,13 @@ class Timeline:
         )
         return list(dict.fromkeys(arrivals))
 
+    def last_deploy(self, start: int, end: int) -> tuple[int, str, str] | None:
+        """Returns the time, the old commit and the new one of the last deploy in a span that changed any commit."""
+        for step in reversed(self._transitions):
+            if step.old and step.time is not None and start <= step.time <= end and self._arrivals(step):
+                return step.time, step.old, step.new
+        return None
+
     def unrecorded(self, start: int, end: int) -> list[Arrival]:
         """Returns the commits of a span that may have run by its end, though no deploy says so.
 

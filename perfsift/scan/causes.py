@@ -1,4 +1,4 @@
-"""Looks again for the causes that a scan did not find, and says why where there still is none."""
+"""Looks again for the causes that a scan did not find, says why where there is none, and names the deploy."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +12,7 @@ from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.matching import find_touches
+from perfsift.rootcause.packages import library_behind
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.job import Job
 
@@ -53,9 +54,21 @@ def settle_causes(
         later = _ranked_again(job, changes, old) if is_due and old.no_cause and not old.causes else old
         if later.causes or is_due or old.id in settled:
             later = replace(later, no_cause="" if later.causes else _why_none(job, changes, later))
+        if is_due or old.id in settled:
+            later = _with_context(job, changes, later)
         if later != old:
             settled[old.id] = later
     return list(settled.values())
+
+
+def _with_context(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
+    """Return the regression with the deploy at its start, or else its first cause's, and the library that grew."""
+    started, width = regression.started, job.service.bin
+    first = next((cause for cause in regression.causes[:1] if cause.kind == "commit"), None)
+    release = first and changes.release(first.time, first.time)
+    release = release or changes.release(started - _PUNCTUAL_BINS * width, started + width)
+    files = changes.files(regression.settled + width) if regression.growth else ()
+    return replace(regression, deploy=release, library=library_behind(regression.subroutine, regression.growth, files))
 
 
 def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regression:

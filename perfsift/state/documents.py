@@ -23,6 +23,15 @@ T = TypeVar("T")
 Keys = Mapping[str, "str | tuple[str, Keys]"]
 
 _VERDICT: Keys = {"stage": "stage", "keep": "keep", "reason": "reason", "evidence": "evidence"}
+_PROOF: Keys = {
+    "command": "command",
+    "rise": "rise",
+    "low": "low",
+    "high": "high",
+    "in_subroutine": "in_subroutine",
+    "seconds": "seconds",
+    "runs": "runs",
+}
 _CAUSE: Keys = {
     "id": "id",
     "kind": "kind",
@@ -36,6 +45,14 @@ _CAUSE: Keys = {
     "diff": "diff",
     "rolled_back": "rolled_back",
     "is_named": "is_named",
+    "proof": ("proof", _PROOF),
+}
+_RELEASE: Keys = {
+    "revision": "revision",
+    "previous": "previous",
+    "time": "time",
+    "commits": ("commits", {"id": "id", "title": "title", "author": "author"}),
+    "count": "count",
 }
 _BASELINE: Keys = {
     "usual": "usual",
@@ -77,6 +94,8 @@ _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     "causes": ("causes", _CAUSE),
     "no_cause": "no_cause",
     "notes": "notes",
+    "deploy": ("deploy", _RELEASE),
+    "library": "library",
     # Life
     "reported": "life.reported",
     "status": "life.status",
@@ -127,6 +146,7 @@ _ACTION: Keys = {
     "note": "note",
     "size": "size",
     "change": ("change", _CAUSE),
+    "cleared": "cleared",
 }
 
 

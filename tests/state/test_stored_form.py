@@ -13,7 +13,8 @@ import pytest
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.schema import CreateTable
 
-from perfsift.core.causes import Cause
+from perfsift.core.causes import Cause, Listed, Proof, Release
+from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Trace, Verdict
 from perfsift.core.measure import Measure
 from perfsift.core.runs import ScanRun
@@ -27,6 +28,7 @@ FORMAT_1 = Path(__file__).parents[1] / "store/format-1"
 PINNED = json.loads(Path(__file__).with_name("stored_form.json").read_text())
 
 CAUSE = Cause("c1", "commit", "Sum twice", 0.9, 0.8, "It changes f.", 90, "team", ("a.py",), "+x", True, True)
+CAUSE = replace(CAUSE, proof=Proof("make bench", 0.2, 0.1, 0.3, 0.15, 2.5, 4))
 METRIC = Regression("latency", 1, 2, 3.0, 4.0, id="m", service="shop", scan="steps", life=Life(5))
 RECORDS = {
     "REGRESSION": Regression(
@@ -46,11 +48,14 @@ RECORDS = {
         causes=(CAUSE,),
         no_cause="none",
         notes=("It blocks.",),
+        cost=Cost(1.5, 0.002, "GET /", 30.0, "EUR"),
+        deploy=Release("c2", "c0", 90, (Listed("c1", "Sum twice", "team"),), 2),
+        library="json",
         life=Life(900, Status.MERGED, 950, CAUSE, "def", Baseline(0.1, 1, 2, 0.11, 0.2, ("heir",)), 0.5, (920,)),
         metrics=(METRIC,),
     ),
     "RUN": ScanRun("shop", "steps", 900, "a problem", ("a note",), 3, 2, {"went-away": 1}, 0.001, True, True),
-    "ACTION": Action(900, "ci", "duplicate", "def", "team", "PERF-1", "c1", "Seen", 0.1, CAUSE),
+    "ACTION": Action(900, "ci", "duplicate", "def", "team", "PERF-1", "c1", "Seen", 0.1, CAUSE, ("c2",)),
 }
 
 

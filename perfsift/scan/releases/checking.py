@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from perfsift.config import Service
-from perfsift.core.causes import Onset
+from perfsift.core.causes import Listed, Onset
 from perfsift.core.findings import Candidate
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
-from perfsift.core.releases import Commit, EndpointChange, ReleaseCheck, ReleaseDifference, Served
+from perfsift.core.releases import EndpointChange, ReleaseCheck, ReleaseDifference, Served
 from perfsift.core.requests import FAILED, endpoint_name, latency_of, service_frame
 from perfsift.core.units import HOUR
 from perfsift.detect.amounts.two_sides import LEAST_BLOCKS
@@ -57,7 +57,7 @@ class Checker:
         files, changes = frozenset[str](), list[Change]()
         if self.repository:
             files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
-        commits = (Commit(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
+        commits = (Listed(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
         read = self.store.despite_damage(self.name, lambda: self._read(release, control, as_of))
         if not read or not all(observed.counts for observed in read.observed):

@@ -1,0 +1,204 @@
+"""Records releases of real libraries, and labels them by measurements that use none of perfsift's detectors.
+
+Usage: real_cases.py RECIPES CLONES OUTPUT [CASE...]
+
+RECIPES is a folder with `cases.csv` and the workloads, each of which defines `step()`. The table's columns are `name`,
+`repo`, `workload`, `pythonpath`, `before`, `guilty`, `after` and `set_aside`. CLONES has each history in
+`owner+name/repo`. A case without `guilty` is a control. Where `before` is newer than `after`, the release is the
+reverts of the commits between them, and the guilty one reverts an optimisation.
+
+Each case becomes a folder with `case.json`, `workload.py` and 100 slices of samples for each side. OUTPUT/mirror gets
+the histories to replay them with. It takes about 10 CPU seconds for a case.
+"""
+
+import csv
+import gzip
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+from perfsift.core.frames import split_frame
+from perfsift.profiler.recorder import Recorder
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.commit_reader import CommitReader
+from perfsift.rootcause.git import Repository
+
+RATE, SLICES, SLICE_SECONDS = 499, 100, 0.03
+ROUNDS, ROUND_SECONDS = 24, 0.008
+ROOT = "step (workload.py)"
+
+# Runs in the library's checkout. For a number it steps for that many CPU seconds, and for "profile" it uses cProfile.
+WORKER = """
+import cProfile, json, os, sys, time
+import workload
+
+def profile(steps=5):
+    profiler = cProfile.Profile(time.process_time)
+    for _ in range(steps):
+        profiler.runcall(workload.step)
+    found = {}
+    for entry in profiler.getstats():
+        if not isinstance(code := entry.code, str):
+            path = code.co_filename.removeprefix(os.getcwd() + "/").removeprefix(os.path.dirname(os.__file__) + "/")
+            calls, seconds = found.get(name := f"{code.co_qualname} ({path})", (0, 0))
+            found[name] = calls + entry.callcount / steps, seconds + entry.totaltime / steps
+    return found
+
+def run(seconds):
+    start, steps = time.process_time(), 0
+    while (used := time.process_time() - start) < seconds:
+        workload.step()
+        steps += 1
+    return steps, used
+
+for line in sys.stdin:
+    print(json.dumps(profile() if line == "profile\\n" else run(float(line))), flush=True)
+"""
+
+
+def git(repo, *words, **environment):
+    return subprocess.check_output(["git", "-C", repo, *words], text=True, env=os.environ | environment).strip()
+
+
+def reverts(repo, recipe):
+    """Returns `before`, `guilty` and `after` of a branch that reverts each commit from `before` back to `after`."""
+    tip = git(repo, "rev-parse", recipe["before"])
+    before, guilty, time = tip, None, int(git(repo, "log", "-1", "--format=%ct", tip))
+    for line in git(repo, "log", "--first-parent", "--format=%H %s", f"{recipe['after']}..{tip}").splitlines():
+        commit, _, title = line.partition(" ")
+        time += 600
+        person = {"NAME": "Team", "EMAIL": "team@example.com", "DATE": f"{time} +0000"}
+        signature = {f"GIT_{role}_{key}": value for role in ("AUTHOR", "COMMITTER") for key, value in person.items()}
+        tip = git(repo, "commit-tree", f"{commit}^^{{tree}}", "-p", tip, "-m", f'Revert "{title}"', **signature)
+        guilty = tip if recipe["guilty"] and commit.startswith(recipe["guilty"]) else guilty
+    git(repo, "branch", "-f", recipe["name"], tip)
+    return before, guilty, tip
+
+
+def ask(worker, question):
+    print(question, file=worker.stdin, flush=True)
+    return json.loads(worker.stdout.readline())
+
+
+def percent(old, new):
+    """Returns the median ratio of runs made by turns, as a change in percent, and the median's 95% interval."""
+    ratios = sorted(100 * (b[1] / b[0] / (a[1] / a[0]) - 1) for a, b in zip(old, new, strict=True))
+    edge = max(int(len(ratios) / 2 - 0.98 * len(ratios) ** 0.5), 0)
+    return [round(ratio, 1) for ratio in (statistics.median(ratios), ratios[edge], ratios[-1 - edge])]
+
+
+def grown(old, new, by_time):
+    """Returns the functions whose calls rose, and with `by_time` those whose time rose by 3% of the whole."""
+    found, whole = {}, old[ROOT][1]
+    for name, (calls, seconds) in new.items():
+        old_calls, old_seconds = old.get(name, (0, 0))
+        rise = (seconds - old_seconds) / whole
+        is_dearer = by_time and rise > 0.03 and seconds > 1.08 * old_seconds
+        if name != ROOT and (calls > 1.02 * old_calls or is_dearer):
+            found[name] = {"calls": [round(old_calls), round(calls)], "rise_percent": round(100 * rise, 1)}
+    return dict(sorted(found.items(), key=lambda item: -item[1]["rise_percent"]))
+
+
+def record(workers, folders, output):
+    """Writes the slices of both sides, which run by turns. Returns each slice's steps and seconds."""
+    runs, lines = {"before": [], "after": []}, {"before": [], "after": []}
+    with Recorder(RATE) as recorder:
+        for side in runs:
+            recorder.watch(workers[side].pid, side, [str(folders[side])])
+        for number in range(SLICES):
+            for side, done in runs.items():
+                done.append(ask(workers[side], SLICE_SECONDS))
+            profiles = recorder.take_by_tag()
+            for side, done in runs.items():
+                stacks = Counter()
+                for stack, count in profiles[side].merged().items() if side in profiles else ():
+                    if ROOT in stack:
+                        stacks[";".join(stack[stack.index(ROOT) :])] += count
+                lines[side].append(f"# slice {number} iterations {done[-1][0]} cpu_seconds {done[-1][1]:.4f}")
+                lines[side] += [f"{stack} {count}" for stack, count in sorted(stacks.items())]
+    for side, text in lines.items():
+        (output / f"{side}.folded.gz").write_bytes(gzip.compress("\n".join([*text, ""]).encode(), 3))
+    return runs
+
+
+def start(repo, commit, recipe, workload, folder):
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "-C", repo, "archive", commit])
+    subprocess.run(["tar", "-xC", folder, "--wildcards", "*.py"], input=archive, check=True)
+    shutil.copy(workload, folder / "workload.py")
+    environment = {"PYTHONPATH": f"{folder}:{folder / recipe['pythonpath']}", "PYTHONHASHSEED": "0"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-BSWignore", "-c", WORKER], cwd=folder, env=environment, **pipes)
+
+
+def edited(path, guilty):
+    repository = Repository(path)
+    with ChangeLog(repository, [], []):
+        change = CommitReader(repository).read(repository.commits(guilty, f"{guilty}^"))[guilty]
+    return {(edit.name, edit.file) for edit in change.edits}
+
+
+def make(recipe, recipes, clones, output):
+    place = Path(recipe["repo"].replace("/", "+"), "repo")
+    repo, folder = output / "mirror" / place, output / ("aside" if recipe["set_aside"] else "open") / recipe["name"]
+    if not repo.exists():
+        subprocess.run(["git", "clone", "-q", "--bare", "--shared", clones / place, repo], check=True)
+    before, guilty, after = (
+        recipe[key] and git(repo, "rev-parse", recipe[key]) for key in ("before", "guilty", "after")
+    )
+    if is_reverted := git(repo, "merge-base", before, after) == after:
+        before, guilty, after = reverts(repo, recipe)
+    commits = {"before": before, "after": after} | ({"guilty^": f"{guilty}^", "guilty": guilty} if guilty else {})
+    folder.mkdir(parents=True, exist_ok=True)
+    workload = shutil.copy(recipes / recipe["workload"], folder / "workload.py")
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        folders = {side: Path(scratch, str(number)) for number, side in enumerate(commits)}
+        workers = {
+            side: stack.enter_context(start(repo, commit, recipe, workload, folders[side]))
+            for side, commit in commits.items()
+        }
+        for worker in workers.values():
+            ask(worker, ROUND_SECONDS)
+        runs = record(workers, folders, folder)
+        measured = {"range_percent": percent(runs["before"], runs["after"])}
+        if guilty:
+            pairs = [[ask(workers[side], ROUND_SECONDS) for side in ("guilty^", "guilty")] for _ in range(ROUNDS)]
+            measured["guilty_percent"] = percent(*zip(*pairs, strict=True))
+        profiles = {side: ask(worker, "profile") for side, worker in workers.items()}
+    spans = [("before", "guilty^"), ("guilty", "after")] if guilty else [("before", "after")]
+    grew = grown(profiles["guilty^"], profiles["guilty"], by_time=True) if guilty else {}
+    others = {name: rise for old, new in spans for name, rise in grown(profiles[old], profiles[new], False).items()}
+    edits = edited(repo, guilty) if guilty else set()
+    case = {
+        "repo": recipe["repo"],
+        "kind": "regression" if guilty else "control",
+        "labels": "model-labelled",
+        "reverted": is_reverted,
+        "before": before,
+        "after": after,
+        "guilty": guilty or None,
+        "commits": int(git(repo, "rev-list", "--count", f"{before}..{after}")),
+        "pythonpath": recipe["pythonpath"],
+        "measured": measured,
+        "changed": [name for name in grew if split_frame(name) in edits],
+        "grew": grew,
+        "grew_by_other_commits": {name: rise for name, rise in others.items() if name not in grew},
+        "recording": {"rate_hz": RATE, "slice_cpu_seconds": SLICE_SECONDS, "python": sys.version.split()[0]},
+    }
+    (folder / "case.json").write_text(json.dumps(case, indent=1), encoding="utf-8")
+    print(recipe["name"], case["commits"], "commits", measured, flush=True)
+
+
+if __name__ == "__main__":
+    recipes, clones, output = (Path(path).resolve() for path in sys.argv[1:4])
+    with (recipes / "cases.csv").open(encoding="utf-8", newline="") as table:
+        for recipe in csv.DictReader(table):
+            if recipe["name"] in (sys.argv[4:] or [recipe["name"]]):
+                make(recipe, recipes, clones, output)
