@@ -40,7 +40,9 @@ def run(options: argparse.Namespace) -> int:
     regression = find_regression(State.of(config), options.id)
     workload = Workload(options.workload, options.setup, options.timeout, options.together)
     is_json = options.format == "json"
-    found = prove(config, regression, workload, options.max_runs, lambda step: is_json or show([comparison_line(step)]))
+    found = prove(
+        config, regression, workload, options.max_runs, lambda step: show([] if is_json else [comparison_line(step)])
+    )
     if is_json:
         print(proof_json(regression, found.cause, found.measured, found.comparisons).as_text())
     else:

@@ -229,7 +229,7 @@ def _written(service: str, profile: Profile, version: int) -> dict[str, Any]:
     if version > 1:
         tree, row_of = PrefixTree.joined([stacks])
         frames, flat, offsets, shared = tree.frames, tree.added, tree.offsets, {"shared": tree.shared.tolist()}
-        stack_index = row_of[stack_index]
+        stack_index = row_of[stack_index].astype(np.intp)
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
     numbers = np.arange(len(frames)).astype(object)  # equal ones then share their memory
     samples = list(map(tuple, rows.tolist()))

@@ -50,7 +50,7 @@ def _parsed(text: bytes) -> NumberLists | None:
     if lengths.min() < 1 or (longest := int(lengths.max())) > _MOST_DIGITS:
         return None
     lengths, before = lengths.astype(np.uint8), commas[1:] - longest
-    numbers = np.zeros(len(lengths), np.int32 if longest < 10 else np.int64)
+    numbers: Ints = np.zeros(len(lengths), np.int32 if longest < 10 else np.int64)
     for place in range(longest):  # Horner's rule, for all numbers at once
         numbers *= 10
         numbers += digits[place:].take(before) * (lengths >= longest - place)

@@ -185,7 +185,7 @@ class PrefixTree(Sequence[Stack]):
 
     def containing(self, is_wanted: Mask) -> Mask:
         """Return the stacks with any frame of this mask."""
-        return self.deepest(is_wanted[self.added]) != NO_NODE
+        return np.asarray(self.deepest(is_wanted[self.added]) != NO_NODE)
 
     @cached_property
     def _parent(self) -> Ints:

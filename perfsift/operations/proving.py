@@ -77,7 +77,7 @@ def prove(
                     break
     findings.measured, cause = investigation.frame, findings.cause
     if cause or cleared:
-        action = Action(int(time.time()), "perfsift prove", cause=cause and cause.id, size=regression.size)
+        action = Action(int(time.time()), "perfsift prove", cause=cause.id if cause else None, size=regression.size)
         state.triage.add(regression.id, replace(action, change=cause, cleared=tuple(cleared)))
     return findings
 

@@ -4,7 +4,7 @@ import subprocess
 import threading
 import time
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -33,7 +33,7 @@ class BpfSampler:
         rate: int,
         roots: Sequence[str],
         kernel_frames: bool = False,
-        types: Collection[ProfileType] = ("cpu",),
+        types: Sequence[ProfileType] = ("cpu",),
     ) -> None:
         self.name = loader.name
         self._probe = Probe(loader, round(1e9 / rate), kernel_frames, [abi.Type[type.upper()] for type in types])

@@ -5,7 +5,7 @@ import os
 import socket
 import subprocess
 import uuid
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -21,7 +21,7 @@ from perfsift.profiler.bpf_sampler import BpfSampler
 from perfsift.profiler.pyspy_sampler import PySpySampler
 from perfsift.profiler.sampler import Owner, Sampler
 
-Types = Collection[ProfileType]
+Types = Sequence[ProfileType]
 
 
 def _py_spy(rate: int, roots: Sequence[str], _: bool, types: Types) -> Sampler:

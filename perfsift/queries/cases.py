@@ -46,7 +46,7 @@ def gather_cases(config: Config, regressions: Iterable[Regression], most_nodes: 
 
 def cases_of(config: Config, _service: str, regressions: Sequence[Regression]) -> list[Case]:
     """As `gather_cases`, in the form of the other queries about one service."""
-    return gather_cases(config, regressions)
+    return list(gather_cases(config, regressions))
 
 
 def _charts(source: ChartSource, regression: Regression) -> list[Chart]:

@@ -234,7 +234,13 @@ def compare_sides(
             "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
         )
     entries = [
-        Entry(*(getattr(difference, field.name, field.default) for field in fields(Entry)))
+        Entry(
+            **{
+                field.name: getattr(difference, field.name)
+                for field in fields(Entry)
+                if hasattr(difference, field.name)
+            }
+        )
         for difference in outcome.differences
     ]
     return Comparison(

@@ -11,7 +11,7 @@ from perfsift.report.differences import Compared, Comparison
 from perfsift.report.releases import entry_of
 from perfsift.scan.amounts.comparing import Sides, differences, sides_of_blocks, sides_of_files
 from perfsift.scan.amounts.reading import USUAL_PERIOD_NS
-from perfsift.scan.releases.reading import Chosen, read_sides
+from perfsift.scan.releases.reading import Chosen, Files, read_sides
 from perfsift.store import Store
 from perfsift.store.selecting import Sender
 
@@ -55,9 +55,8 @@ def compare_senders(
     threshold: float,
 ) -> Comparison:
     """Compare two sides in the store, in blocks of time and with their requests."""
-    read = read_sides(
-        store, name, type, [Chosen(side, min(sender.first for sender in side)) for side in chosen], 0, True
-    )
+    sides = [Chosen(side, min(sender.first for sender in side)) for side in chosen]
+    read = read_sides(Files.of(store, name, type), sides, 0, is_whole=True)
     counts = [{stack: round(row.sum()) for stack, row in side.counts.items()} for side in read.observed]
     before, after = (Compared(label, sum(side.values()), side) for label, side in zip(names, counts, strict=True))
     comparison = Comparison(before, after, threshold, type=type)

@@ -37,4 +37,6 @@ def as_comparison(
     ]
     problem = judgement.reason + ". Compare longer spans" * bool(judgement.reason and ". " not in judgement.reason)
     smallest = judgement.smallest or (0, 0)
-    return Comparison(before, after, threshold, problem, entries, *smallest, total=after.samples / before.samples)
+    return Comparison(
+        before, after, threshold, problem, entries, smallest[0], smallest[1], after.samples / before.samples
+    )

@@ -184,9 +184,9 @@ def upgrade_links(grown: GrownStacks, change: Change, is_foreign: bool) -> Itera
             )
             reason = f"{_deed(upgrade)}, through which {passing:.0%} of the growth passes"
             links.append(Link(STRENGTHS.far_caller * passing, reason, files))
-    if is_foreign and (files := tuple(filter(lists_dependencies, change.files))):
-        reason = f"it changes {', '.join(files[:2])}, and {_name(grown.subroutine)} is in a library"
-        links.append(Link(STRENGTHS.unmatched_upgrade, reason, files))
+    if is_foreign and (lists := tuple(filter(lists_dependencies, change.files))):
+        reason = f"it changes {', '.join(lists[:2])}, and {_name(grown.subroutine)} is in a library"
+        links.append(Link(STRENGTHS.unmatched_upgrade, reason, lists))
     yield from sorted(links)[-1:]
 
 

@@ -176,7 +176,7 @@ class Investigation:
         self.on_result(result)
         return result
 
-    def _estimate(self, rises: np.ndarray, least_variance: float) -> Estimate:  # type: ignore[type-arg]
+    def _estimate(self, rises: np.ndarray, least_variance: float) -> Estimate:
         quantile = stdtrit(len(rises) - 1, 1 - _ERROR_RATE / 2 / len(self._looks))
         margin, mean = (
             float(quantile * np.sqrt(max(rises.var(ddof=1), least_variance) / len(rises))),

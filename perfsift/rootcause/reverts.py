@@ -30,7 +30,7 @@ def _cancelled(edits: dict[int, Edit]) -> dict[int, Edit]:
     if _cancel(list(edits.values())):
         return edits
     waiting: dict[tuple[tuple[str, ...], ...], int] = {}
-    cancelled = {}
+    cancelled: dict[int, Edit] = {}
     for at, edit in edits.items():
         added, removed = Counter(edit.added), Counter(edit.removed)
         net = tuple(sorted((added - removed).elements())), tuple(sorted((removed - added).elements()))

@@ -133,10 +133,8 @@ def _with_rise(
         found = replace(rise, after=rise.before + size, growth=even.growth)
     elif not rivals and (inner := next((own for own in slower if _endpoints(own) == {frame}), None)):
         # A function that is nearly all of its endpoint passes for traffic in the call tree.
-        place = {"part": inner.part, "callee": inner.callee, "growth": inner.growth}
-        found = replace(
-            rise, subroutine=inner.subroutine, before=inner.inclusive, after=inner.inclusive + inner.size, **place
-        )
+        found = replace(rise, subroutine=inner.subroutine, part=inner.part, callee=inner.callee, growth=inner.growth)
+        found = replace(found, before=inner.inclusive, after=inner.inclusive + inner.size)
     else:
         return candidates
     found = found.judged(_NO_RELEASE if is_whole and not is_released else _PER_REQUEST)

@@ -25,7 +25,7 @@ def copy_state(source: Connection, target: Database, place: str) -> dict[str, in
         for table in _TABLES:
             query = select(table).execution_options(yield_per=_ROWS_AT_ONCE)
             for rows in source.execute(query).mappings().partitions():
-                connection.execute(table.insert(), rows)
+                connection.execute(table.insert(), list(map(dict, rows)))
                 counts[table.name] += len(rows)
             if (number := table.autoincrement_column) is not None and connection.dialect.name == "postgresql":
                 sequence = func.pg_get_serial_sequence(table.name, number.name)

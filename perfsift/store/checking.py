@@ -28,7 +28,10 @@ def check_parts(store: Store, files: ServiceFiles) -> Iterator[Fault | Part]:
     catalog = Catalog.of(files)
     for part in catalog.parts():
         faults = [fault for kind in PART_KINDS for fault in _check_file(files, kind, part.name)]
-        yield from faults or list(_check_sums(files, catalog, part)) or [part]
+        if faults := faults or list(_check_sums(files, catalog, part)):
+            yield from faults
+        else:
+            yield part
     if repair.orphans(files):  # or a write is under way
         with store.changing(files, "compact", "write"):
             unlisted = repair.unlisted_parts(files)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -43,10 +43,10 @@ class StackFile:
 
     @classmethod
     @lru_cache(4096)
-    def of(cls, files: ServiceFiles, name: str) -> Self:
+    def of(cls, files: ServiceFiles, name: str) -> "StackFile":
         """Read the footer."""
 
-        def read(file: pq.ParquetFile) -> Self:
+        def read(file: pq.ParquetFile) -> StackFile:
             footer, paths = file.metadata, [column.path.partition(".")[0] for column in file.schema]
 
             groups = list(map(footer.row_group, range(footer.num_row_groups)))

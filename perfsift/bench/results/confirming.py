@@ -141,8 +141,8 @@ class Confirmation:
         def series(name: str, values: Sequence[float]) -> Measurements:
             suspect = by_name[name]
             runs = [Run(attributes={KEY: str(turn)}, environment=suspect.environment) for turn in range(len(values))]
-            direction = {"higher_is_better": suspect.higher_is_better, "directed": suspect.directed}
-            return replace(first[name], values=np.array(values), runs=runs, replicates=None, **direction)
+            measured = replace(first[name], values=np.array(values), runs=runs, replicates=None)
+            return replace(measured, higher_is_better=suspect.higher_is_better, directed=suspect.directed)
 
         histories = self.histories
         if self._by_turns:

@@ -32,7 +32,7 @@ class Compared(NamedTuple):
 
 def compare_usage(usage: Usage, after: Mask, started: int, processes: Sequence[Resident] | None = None) -> Compared:
     """Compare the bins `after` with the others. With `processes`, growth counts only if it is a leak."""
-    slower, faster, unseen = [], [], 0.0
+    slower, faster, unseen = list[Rise](), list[Rise](), 0.0
     total = sum(float(amounts[~after].sum()) for amounts in usage.totals.values())
     for site in usage.sites:
         divisor = usage.work[site.endpoint].divisor

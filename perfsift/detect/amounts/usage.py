@@ -77,7 +77,7 @@ class Usage:
         """Return it with only some of its bins, and with new `spans` for all."""
         rows = np.flatnonzero(self.amounts[:, kept].any(axis=1))
         requests = {endpoint: counts[kept] for endpoint, counts in self.requests.items()}
-        stacks, amounts = [self.stacks[row] for row in rows], self.amounts[rows][:, kept]
+        stacks, amounts = [self.stacks[row] for row in rows.tolist()], self.amounts[rows][:, kept]
         return replace(
             self, stacks=stacks, amounts=amounts, times=self.times[kept], spans=spans[kept], requests=requests
         )

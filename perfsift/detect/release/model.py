@@ -32,7 +32,7 @@ class Model:
     @classmethod
     def of(cls, blocks: Blocks, periods: Periods, code: Code) -> Self:
         work = _counted_work(blocks, periods)
-        counted, group = work.any(axis=1), blocks.endpoint.copy()
+        counted, group = np.asarray(work.any(axis=1)), blocks.endpoint.copy()
         found = find_suspects(blocks, periods, work, code)
         edited = {touch.frame for touch in code.touches(blocks.tree.stacks.frames)}
         suspects = [suspect for suspect in found if _is_in_code(blocks, suspect, counted, edited, code.top_levels)]
@@ -44,7 +44,7 @@ class Model:
         work, is_counted = np.pad(work, ((0, len(entry_points)), (0, 0))), np.pad(counted, (0, len(entry_points)))
 
         sides = np.array([indicator(group, size) @ (blocks.counts @ period) for period in periods[:2]])
-        served = np.where(is_counted, [work @ period for period in periods[:2]], sides).all(axis=0)
+        served = np.asarray(np.where(is_counted, [work @ period for period in periods[:2]], sides).all(axis=0))
         unexplained = served[group] & ~np.any([np.zeros(len(group), bool), *(rows for _, rows in suspects)], axis=0)
         own = indicator(group, size, unexplained.astype(float)) @ blocks.counts
         if counted[1:].any():

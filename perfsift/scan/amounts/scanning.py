@@ -17,7 +17,7 @@ from perfsift.core.runs import ScanRun
 from perfsift.dedup.same_regression import coincide, merge_repeats
 from perfsift.detect.amounts.over_time import Watch
 from perfsift.detect.amounts.rises import Rise, merged
-from perfsift.detect.amounts.usage import Site
+from perfsift.detect.amounts.usage import Site, Usage
 from perfsift.detect.calltree.decisions import control_false_discoveries, unless_caused
 from perfsift.detect.recovery import as_relapse
 from perfsift.regressions.regression import Regression
@@ -74,7 +74,7 @@ class AmountScan:
             candidates, regressions = self._scan(watch, current)
             found += candidates
             news |= {regression.id: regression for regression in regressions}
-        usages = {type: watch.usage for type, watch in judged.items()}
+        usages: dict[ProfileType, Usage] = {type: watch.usage for type, watch in judged.items()}
         for id, regression in news.items():
             if regression.is_open and job.is_in_analysis(regression.started):
                 kept = (note for note in regression.notes if not note.startswith(PREFIX))

@@ -25,7 +25,7 @@ def other_sides(job: Job, usages: Mapping[ProfileType, Usage], regression: Regre
     if regression.measure.type != "cpu" and len(bins := job.span.bins):
         shares = ratio(job.span.series_of(frame).inclusive.sum(axis=0), bins.totals)
         if levels := _changed(bins.times, shares, regression):
-            yield _sentence("share of the CPU", *map(format_share, levels), levels[1] > levels[0])
+            yield _sentence("share of the CPU", format_share(levels[0]), format_share(levels[1]), levels[1] > levels[0])
     for type, usage in usages.items():
         sites = [site for site, rows in usage.sites.items() if any(frame in usage.stacks[row] for row in rows)]
         if type == regression.measure.type or not sites:

@@ -126,7 +126,8 @@ def fit_large_workload(job: Job, executor: Executor, by_entry_point: bool, tidy:
     return LargeWorkload(
         traffic,
         calls.keys,
-        *(sparse.vstack([matrix, nothing], "csr") for matrix in (calls.inclusive, calls.own)),
+        sparse.vstack([calls.inclusive, nothing], "csr"),
+        sparse.vstack([calls.own, nothing], "csr"),
         series=_count_series(calls),
         watched=watched,
         watched_part=len(watched) / len(calls.functions[0]),

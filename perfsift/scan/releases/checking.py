@@ -162,7 +162,7 @@ def _with_figures(check: ReleaseCheck, judgement: Judgement, blocks: Blocks, rea
     return replace(
         check,
         **{name: getattr(judgement, name) for name in ("verdict", "reason", "differences", "ruled_out", "even")},
-        samples=(round(blocks.totals @ before), round(blocks.totals @ after)),
+        samples=(round(float(blocks.totals @ before)), round(float(blocks.totals @ after))),
         share=share if blocks.is_side_by_side and share < _WHOLE else 1,
         warm_up=int(blocks.ages[after][0]),
         smallest=smallest[0],

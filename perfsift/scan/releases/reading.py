@@ -118,7 +118,7 @@ class _Side:
     def observed(self, edges: Ints, windows: Ints, type: ProfileType) -> tuple[Observed, Mapping[Stack, Floats]]:
         is_open = (windows[:, :1] - _SLACK <= edges[:-1]) & (edges[1:] <= windows[:, 1:] + _SLACK)
         totals = self.cost.by_sender(edges) * is_open
-        is_kept = totals.any(axis=0)
+        is_kept = np.asarray(totals.any(axis=0))
         served = self.requests.by_sender(edges) * is_open if self.requests else None
         if served is not None:
             is_kept &= served.any(axis=0)
