@@ -24,14 +24,22 @@ FILES = [
     ("api/poetry.lock", '[[package]]\nname = "pyyaml"\nversion = "VERSION"\n', YAML),
     ("pylock.toml", '[[packages]]\nname = "pyyaml"\nversion = "VERSION"\n', YAML),
     ("Pipfile.lock", json.dumps({"default": {"pyyaml": {"version": "==VERSION"}}}), YAML),
-    ("requirements/prod.txt", "-r base.txt\nPyYAML[c] == VERSION ; os_name=='posix' \\\n  --hash=sha256:VERSION\n", YAML),
+    (
+        "requirements/prod.txt",
+        "-r base.txt\nPyYAML[c] == VERSION ; os_name=='posix' \\\n  --hash=sha256:VERSION\n",
+        YAML,
+    ),
     ("pyproject.toml", '[project]\nversion = "VERSION"\ndependencies = ["pyyaml==VERSION"]\n', YAML),
     (
         "requirements.txt",
         "django==5\ndjango-filter==VERSION  # via -r\n",
         ("django-filter", "Filter.filter (django_filters/filters.py)", "inner (django/core/handlers.py)"),
     ),
-    ("package-lock.json", json.dumps({"packages": {"": {"version": "VERSION"}, "node_modules/lodash": {"version": "VERSION"}}}), LODASH),
+    (
+        "package-lock.json",
+        json.dumps({"packages": {"": {"version": "VERSION"}, "node_modules/lodash": {"version": "VERSION"}}}),
+        LODASH,
+    ),
     ("package-lock.json", json.dumps({"dependencies": {"@babel/core": {"version": "VERSION"}}}), BABEL),
     ("yarn.lock", '"@babel/core@^1", "@babel/core@^1.1":\n  version "VERSION"\n  resolved "x"\n', BABEL),
     ("yarn.lock", '__metadata:\n  version: 8\n\n"lodash@npm:^1":\n  version: VERSION\n', LODASH),
@@ -60,7 +68,7 @@ FILES = [
     ),
     ("conan.lock", json.dumps({"requires": ["zlib/VERSION#f52e03ae%1733936244.862"]}), ZLIB),
     ("vcpkg.json", json.dumps({"dependencies": ["fmt", {"name": "zlib", "version>=": "VERSION"}]}), ZLIB),
-]  # fmt: skip
+]
 
 
 def upgrades(path, text, encoding="utf-8"):

@@ -45,7 +45,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
         signals = stack.enter_context(caught_signals())
         spool = stack.enter_context(closing(Spool(settings.spool, settings.spool_size)))
         recorder = stack.enter_context(
-            Recorder(settings.rate, settings.sampler, (), settings.kernel_frames, set(settings.types))
+            Recorder(settings.rate, settings.sampler, (), settings.kernel_frames, sorted(set(settings.types)))
         )
         uploader = Uploader(spool, destination)
         agent = _Agent(Health(recorder, spool, uploader, dict.fromkeys(services, 0)), labels)
