@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import Connection, Executable, Row, func, select
+from sqlalchemy import Connection, Executable, Row, func, select, text
 
 from perfsift.state import identity, schema
 from perfsift.store.folders import FORMAT, check_format
@@ -14,6 +14,8 @@ from perfsift.store.postgres import Postgres
 from perfsift.store.samples import STATE_ID, Store
 
 _MOVE = "If it is still in SQLite, run `perfsift move-state`. "
+# Not `to_regclass`, whose cache can miss a table that was made while this transaction waited for its turn.
+_HAS_TABLES = text("SELECT 1 FROM pg_tables WHERE tablename = 'identity' AND schemaname = ANY(current_schemas(false))")
 
 # The state that each store was found to have. It spares every query a request to the bucket.
 _matched: dict[tuple[Store, str], str] = {}
@@ -92,7 +94,7 @@ class PostgresDatabase:
             connection.execute(schema.version.insert().values(version_num=str(FORMAT)))
 
     def _has_tables(self, connection: Connection) -> bool:
-        if has_tables := connection.scalar(select(func.to_regclass(schema.identity.name))) is not None:
+        if has_tables := bool(connection.scalar(_HAS_TABLES)):
             check_format(str(connection.scalar(select(schema.version))), self._server)
         return has_tables
 
