@@ -44,6 +44,8 @@ services:
       #~ - {unit: shop.service}
       #~ - {command: "*gunicorn*shop.wsgi*", cgroup: /docker/*}
     #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
+    #~ scrape:                      # Go services whose /debug/pprof `perfsift serve` fetches
+      #~ - {targets: ["http://127.0.0.1:6060"], revision_path: /version}
     #~ domains:                     # code within which cost may move without being a regression
       #~ codecs: [shop/codec/*, "*.serialize"]
     #~ metrics:                     # latency, throughput and the like

@@ -112,7 +112,7 @@ def test_a_broken_import_goes_on_where_it_stopped_and_ends_with_the_regression(p
         history.fails_from, history.merges = None, 0
         whole = perfsift("import", "pyroscope", url, "--service", "shop", *SPAN)
         assert (whole.status, history.merges) == (0, 2 * 12 + 6)  # one step has two revisions
-        assert "total" in whole.out.rpartition("1 open regression")[2]
+        assert re.search(r"\ntotal got slower .*\n1 open regression", whole.out, re.DOTALL)
         assert "Stored" not in perfsift("import", "pyroscope", url, "--service", "shop", *SPAN).out
     assert stored() == (history.samples, ["aaa", "bbb"])
 
