@@ -75,7 +75,7 @@ def _with_flame(case: Case, source: ChartSource, most_nodes: int) -> Case:
     """Return it with a flame graph of the samples around the change, or else of the stacks that the scan kept."""
     regression = case.regression
     shares, type = (regression.before, regression.after), cast(ProfileType, regression.measure.type)
-    if extent := source.store.extent(source.name, type):
+    if extent := source.extent_of(type):
         width, (first, last) = source.service.bin, extent
         length = _FLAME_BINS * width
         end = min(

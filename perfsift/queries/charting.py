@@ -42,8 +42,11 @@ class ChartSource:
 
     @cached_property
     def extent(self) -> Period | None:
-        """From the start of its first bin to the end of its last."""
-        extent, width = self.store.extent(self.name), self.service.bin
+        return self.extent_of("cpu")
+
+    def extent_of(self, type: ProfileType) -> Period | None:
+        """Return from the start of the type's first bin to the end of its last."""
+        extent, width = self.store.extent(self.name, type), self.service.bin
         return extent and (extent[0] // width * width, (extent[1] // width + 1) * width)
 
     @cached_property

@@ -43,7 +43,7 @@ class DeployJson(JsonModel):
     revision: str
     previous: str
     time: Time
-    commits: Sequence[CommitJson]
+    commits: list[CommitJson]
     count: int
 
 
