@@ -32,6 +32,7 @@ from perfsift.rootcause.git import Repository
 
 RATE, SLICES, SLICE_SECONDS = 499, 100, 0.03
 ROUNDS, ROUND_SECONDS = 24, 0.008
+LEAST_PERCENT = 3
 ROOT = "step (workload.py)"
 
 # Runs in the library's checkout. For a number it steps for that many CPU seconds, and for "profile" it uses cProfile.
@@ -166,11 +167,16 @@ def make(recipe, recipes, clones, output):
         }
         for worker in workers.values():
             ask(worker, ROUND_SECONDS)
-        runs = record(workers, folders, folder)
-        measured = {"range_percent": percent(runs["before"], runs["after"])}
+        measured = {}
         if guilty:
             pairs = [[ask(workers[side], ROUND_SECONDS) for side in ("guilty^", "guilty")] for _ in range(ROUNDS)]
             measured["guilty_percent"] = percent(*zip(*pairs, strict=True))
+            if measured["guilty_percent"][1] < LEAST_PERCENT:
+                shutil.rmtree(folder)
+                print(recipe["name"], "is left out, as the workload is not surely slower:", measured, flush=True)
+                return
+        runs = record(workers, folders, folder)
+        measured["range_percent"] = percent(runs["before"], runs["after"])
         profiles = {side: ask(worker, "profile") for side, worker in workers.items()}
     spans = [("before", "guilty^"), ("guilty", "after")] if guilty else [("before", "after")]
     grew = grown(profiles["guilty^"], profiles["guilty"], by_time=True) if guilty else {}
