@@ -122,6 +122,8 @@ def _cause_lines(regression: Regression) -> Iterator[Text]:
         yield _field("Cause", text("one of these:"))
         for cause in regression.causes:
             yield from (_field("", cause_heading(cause)), _field("", text(f"  {cause.reason}")))
+            if cause is best:
+                yield from (_field("", Text("  ") + line) for line in _diff_lines(best.diff.splitlines()))
         return
     yield _field("Cause", cause_heading(best))
     yield _field("", text(reason_of(best)))

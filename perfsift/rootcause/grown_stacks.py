@@ -35,6 +35,7 @@ class Place(NamedTuple):
 class GrownStacks:
     def __init__(self, finding: Finding) -> None:
         self.subroutine, self.callee = finding.subroutine, finding.callee
+        self.is_fall = finding.after < finding.before  # then `growth` is what has gone, and a fix is sought
         self.stacks = [row.stack for row in finding.growth]
         self._before = np.array([row.before for row in finding.growth])
         self._gains = np.array([row.after - row.before for row in finding.growth])

@@ -8,7 +8,7 @@ from posixpath import splitext
 from perfsift.core.causes import Touch
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Change, Edit, Upgrade
-from perfsift.rootcause.edits import MODULE
+from perfsift.rootcause.edits import MODULE, undone
 from perfsift.rootcause.effects import DATABASE_FRAMES, Effect, effects_of
 from perfsift.rootcause.grown_stacks import GrownStacks, Place
 from perfsift.rootcause.lock_files import lists_dependencies
@@ -50,6 +50,7 @@ class Strengths:
 STRENGTHS = Strengths()
 
 _VERBS = {"added": "adds", "removed": "removes", "changed": "changes"}
+_OPPOSITES = {"adds": "removes", "removes": "adds", "to": "from", "from": "to"}
 _NAMED_DEPTH = 3  # a call may go through a decorator or a dispatcher
 _FEW_READERS = 3
 _USUAL_NEW_WORDS = 2
@@ -66,6 +67,9 @@ class Link:
 def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch]) -> Iterator[Link]:
     """Yields a link for each function that the change edits, by where it lies and what the edit does."""
     effects = effects_of(change.edits)
+    if grown.is_fall:  # a fix is the change that would be a cause if it were undone
+        reverts = effects_of(tuple(map(undone, change.edits)))
+        effects = {edit: reverts[undone(edit)] for edit in change.edits}
     on_stacks = {touch.edit for touch in touches if touch.frame in grown.rows}
     for touch in touches:
         if touch.frame in grown.rows:
@@ -83,18 +87,19 @@ def _edit_link(grown: GrownStacks, effect: Effect, frame: str) -> Link:
         return Link(STRENGTHS.moved * _reach(place), f"it moves {edited} without changing it", files)
     strength = max(_reach(place), STRENGTHS.new_caller * place.share * (edit.kind == "added"))
     strength *= STRENGTHS.idle if effect.is_idle else STRENGTHS.only_removal if effect.only_removes else 1
-    links = [Link(strength, f"it {_VERBS[edit.kind]} {edited}{_position(grown, place)}", files)]
+    links = [Link(strength, f"it {_deed_of(grown, _VERBS[edit.kind])} {edited}{_position(grown, place)}", files)]
 
     # A new function names all that it calls, which shows nothing.
     if edit.kind == "changed":
         named, callee = grown.below(frame, lambda below: grown.words(below) & effect.new_words.keys(), _NAMED_DEPTH)
-        links.append(Link(STRENGTHS.named_call * named, f"it adds a call from {edited} to {_name(callee)}", files))
+        reason = f"it {_deed_of(grown, 'adds')} a call from {edited} to {_name(callee)}"
+        links.append(Link(STRENGTHS.named_call * named, reason, files))
     if effect.lost_cache:
-        reason = f"it removes {effect.lost_cache} from {edited}{_position(grown, place)}"
+        reason = f"it {_loss(grown, effect.lost_cache)} {edited}{_position(grown, place)}"
         links.append(Link(STRENGTHS.lost_shortcut * place.share, reason, files))
     if effect.lost_eager_loading or effect.new_query:
         queries, _ = grown.below(frame, DATABASE_FRAMES.search)
-        deed = f"removes {effect.lost_eager_loading} from" if effect.lost_eager_loading else "adds a query to"
+        deed = _loss(grown, effect.lost_eager_loading) or f"{_deed_of(grown, 'adds')} a query {_deed_of(grown, 'to')}"
         reason = f"it {deed} {edited}, and {queries:.0%} of the growth is in database code below it"
         links.append(
             Link(
@@ -104,6 +109,15 @@ def _edit_link(grown: GrownStacks, effect: Effect, frame: str) -> Link:
     best = max(links)
     bulk = ((1 + effect.new_words.total()) / (1 + _USUAL_NEW_WORDS)) ** STRENGTHS.per_new_word
     return replace(best, bulk=max(bulk, STRENGTHS.dropped_guard * effect.drops_guard))
+
+
+def _deed_of(grown: GrownStacks, word: str) -> str:
+    """Returns a word about an effect as it holds for the change itself. A fix has the effects of its revert."""
+    return _OPPOSITES.get(word, word) if grown.is_fall else word
+
+
+def _loss(grown: GrownStacks, shortcut: str) -> str:
+    return shortcut and f"{_deed_of(grown, 'removes')} {shortcut} {_deed_of(grown, 'from')}"
 
 
 def _reach(place: Place) -> float:
@@ -133,9 +147,8 @@ def _indirect_links(grown: GrownStacks, effect: Effect) -> Iterator[Link]:
     edited = f"the top level of {edit.file}" if edit.name == MODULE else edit.name
     if effect.lost_eager_loading:  # a query is often built in one function and run in another
         queries, _ = grown.below(grown.subroutine, DATABASE_FRAMES.search)
-        reason = (
-            f"it removes {effect.lost_eager_loading} from {edited}, and {queries:.0%} of the growth is in database code"
-        )
+        deed = _loss(grown, effect.lost_eager_loading)
+        reason = f"it {deed} {edited}, and {queries:.0%} of the growth is in database code"
         yield Link(STRENGTHS.new_query * queries, reason, files)
     if edit.name != MODULE:
         return

@@ -42,7 +42,7 @@ def deploy(checkout, epoch):
     files = dict(FILES)
     first = checkout.commit("Begin", 0, files)
 
-    def causes(replacements, stack=(VIEW, SHOW), subroutine=SHOW, lag=0, config_changes=()):
+    def causes(replacements, stack=(VIEW, SHOW), subroutine=SHOW, lag=0, config_changes=(), after=0.02):
         for title, (path, old, new) in replacements.items():
             assert old in files[path]
             files[path] = files[path].replace(old, new)
@@ -50,7 +50,7 @@ def deploy(checkout, epoch):
         changes = checkout.log({1: first, DEPLOYED: last}, config_changes).between(epoch + 2, 2 * epoch)
         start = epoch + DEPLOYED + lag
         onset = Onset(np.array([start]), np.ones(1), 600)
-        rise = Candidate(subroutine, start, start, 0.01, 0.02, onset=onset, growth=(Growth(stack, 0.01, 0.02),))
+        rise = Candidate(subroutine, start, start, 0.01, after, onset=onset, growth=(Growth(stack, 0.01, 0.02),))
         return rank_by_evidence(rise, changes, find_touches(changes, stack)).causes
 
     return causes
@@ -112,6 +112,13 @@ def test_an_extracted_function_is_no_new_call(deploy):
     stack = (VIEW, SHOW, "body (shop/views.py)", "deepcopy (copy.py)")
     first, second = deploy(commits, stack)
     assert (first.title, first.score > 2 * second.score) == ("guilty", True)
+
+
+def test_a_fix_is_the_commit_that_takes_work_away(deploy):
+    commits = {"fix": ("shop/views.py", "digest(orders, settings.ROUNDS)", "orders")}
+    commits["caller"] = ("shop/views.py", "show(orders)\n", "show(page(newest(orders), size or limit, start))\n")
+    first, *_ = deploy(commits, (VIEW, SHOW, "digest (hashes.py)"), after=0.005)
+    assert (first.title, first.reason.startswith("It removes a call from show to digest")) == ("fix", True)
 
 
 def test_a_commit_that_ran_for_half_a_day_is_not_named(deploy):
