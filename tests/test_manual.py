@@ -53,6 +53,9 @@ EXPECTED = {
         0,
         STORED + "2026-03-02T14:30:00Z",
     ),
+    "ingest --service shop --requests requests.csv": (0, r"2,052 requests"),
+    "check --service shop --revision v1.5.0": (0, r"shop v1\.5\.0 is slower than v1\.4\.0.*slower +Cart\.total"),
+    "check --service shop --revision v1.5.0 --wait 15m --fail-on-regression": (3, r"slower +Cart\.total"),
     "export --service shop --from 2026-03-02 --to 2026-03-03 --format pprof": (0, r"Cart\.total"),
     "scan": (0, r"shop/steps.* 2026-03-04T00:00:00Z.*went-away"),
     "scan --replay-from 2026-03-10 --as-of 2026-03-17": (
@@ -151,6 +154,8 @@ def desk(run, shop, page, monkeypatch):
                 (t, ("main (shop/app.py)", "view (shop/app.py)", RANK)): 300 for t in range(end - 8 * HOUR, end, 600)
             }
             shop.store.write("shop", [samples(end - 36 * HOUR, end), Profile.from_counts(more)], 600)
+        elif page == "requests.md":
+            Path("requests.csv").write_text(re.search(r"time,endpoint[^`]*", PAGES[page].read_text())[0])
         elif page == "results.md":
             for number, seconds in enumerate([1, 1.01, 0.99, 1.005, 0.995]):
                 write_bench(seconds)

@@ -32,7 +32,7 @@ notify: {{webhook: [{{url_env: HOOK}}]}}
 services:
   library:
     repo: repo
-    processes: [{{command: "*gunicorn*fd://*--name {name} *"}}]
+    processes: [{{command: "*gunicorn*{name}*"}}]
 """
 MIDDLEWARE = "\nfrom perfsift.middleware import WSGIMiddleware\n\napplication = WSGIMiddleware(application)\n"
 

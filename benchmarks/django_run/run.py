@@ -33,7 +33,7 @@ services:
   library:
     repo: repo
     bin: 1s
-    processes: [{{command: "*gunicorn*fd://*--name {name} *"}}]
+    processes: [{{command: "*gunicorn*{name}*"}}]
     scans:
       - {{name: steps, threshold: 0.3%, every: 30s, history: 5m, analysis: 45s, extended: 30s}}
 """

@@ -17,6 +17,7 @@ from perfsift.core.causes import Cause, Listed, Proof, Release
 from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Trace, Verdict
 from perfsift.core.measure import Measure
+from perfsift.core.releases import EndpointChange, ReleaseCheck, ReleaseDifference, Served
 from perfsift.core.runs import ScanRun
 from perfsift.regressions.life import Baseline, Life, Status
 from perfsift.regressions.regression import Regression
@@ -54,6 +55,37 @@ RECORDS = {
         life=Life(900, Status.MERGED, 950, CAUSE, "def", Baseline(0.1, 1, 2, 0.11, 0.2, ("heir",)), 0.5, (920,)),
         metrics=(METRIC,),
     ),
+    "CHECK": ReleaseCheck(
+        service="shop",
+        revision="c2",
+        started=100,
+        as_of=400,
+        type="wait",
+        control="c0",
+        verdict="slower",
+        reason="why",
+        differences=(
+            ReleaseDifference(
+                *("slower", "f (a.py)", 0.1, 0.2, 0.01, "call", "g", 0.05, ("h",), 0.3),
+                cost=Cost(1.5, 0.002, "GET /", 30.0, "EUR"),
+                causes=(CAUSE,),
+                notes=("It blocks.",),
+                regression="abc",
+            ),
+        ),
+        samples=(900, 300),
+        share=0.1,
+        warm_up=30,
+        smallest=0.01,
+        smallest_in_heaviest=0.02,
+        ruled_out=0.12,
+        even=1.01,
+        per_request=(0.004, 0.005),
+        endpoints=(EndpointChange("GET /", Served(90, 0.004, 0.02, 0.01), Served(30, 0.005, 0.03, 0.02)),),
+        commits=(Listed("c1", "Sum twice", "team"),),
+        ended=500,
+        is_rolled_back=True,
+    ),
     "RUN": ScanRun("shop", "steps", 900, "a problem", ("a note",), 3, 2, {"went-away": 1}, 0.001, True, True),
     "ACTION": Action(900, "ci", "duplicate", "def", "team", "PERF-1", "c1", "Seen", 0.1, CAUSE, ("c2",)),
 }
@@ -78,7 +110,8 @@ def layout(store):
 @pytest.mark.parametrize("name", RECORDS)
 def test_each_field_is_stored_under_its_pinned_key(name):
     document, record = getattr(documents, name), RECORDS[name]
-    assert list(unset(record)) == [], "give the new field a value here, and a key in `documents`"
+    elsewhere = {"growth", "times", "values"} if name == "CHECK" else set()  # a difference's regression has them
+    assert set(unset(record)) == elsewhere, "give the new field a value here, and a key in `documents`"
     assert json.loads(document.dump(record)) == PINNED[name]
     assert document.load(json.dumps(PINNED[name])) == record
 

@@ -181,6 +181,7 @@ def test_spans_and_deployed_revisions_can_be_compared(shop, site):
 def test_every_reply_of_the_api_fits_its_published_schema(shop, site):
     shop.state.regressions.save([replace(shop.regression, metrics=(METRIC,))])
     description, about = site.get("/openapi.json").json(), {"service": "shop", "subroutine": TOTAL, **SPANS}
+    about["revision"] = shop.guilty
     site.post("/api/v1/changes?service=shop", json={"kind": "config", "id": "flag", "title": "On"})
     routes = [("post", "/api/v1/regressions/{id}/triage")]
     routes += [("get", path) for path, methods in description["paths"].items() if "get" in methods and "/api/" in path]
