@@ -14,7 +14,6 @@ import socket
 import subprocess
 import sys
 import time
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -126,7 +125,7 @@ def git(folder, *words):
 
 async def serve_phases(folder, seconds):
     """Returns each phase's start and revision. Requests come at random times, whatever became of the earlier ones."""
-    requests, log, source, server, tasks = Counter(), [], SOURCE, None, set()
+    log, source, server, tasks = [], SOURCE, None, set()
 
     async def backend(reader, writer):
         name = (await reader.readline()).decode().strip()
@@ -139,8 +138,7 @@ async def serve_phases(folder, seconds):
         with suppress(OSError):
             reader, writer = await asyncio.open_connection("127.0.0.1", port)
             writer.write(f"{path} HTTP/1.1\r\nHost: shop\r\nConnection: close\r\n\r\n".encode())
-            if b" 200 " in await reader.read():
-                requests[int(time.time()), path, revision] += 1
+            await reader.read()
             writer.close()
 
     port, backend_port = free_port(), free_port()
@@ -166,8 +164,6 @@ async def serve_phases(folder, seconds):
                     task.add_done_callback(tasks.discard)
         finally:
             server.terminate(), await server.wait()
-    rows = (f"{second},{path},{count},{revision}\n" for (second, path, revision), count in requests.items())
-    (folder / "requests.csv").write_text("".join(["time,endpoint,count,revision\n", *rows]))
     return [*log, (time.time(), "")]
 
 
@@ -184,7 +180,6 @@ def record(folder, seconds):
     (folder / "pipeline.yaml").write_text(json.dumps({"store": "store", "agent": agent, "services": {"shop": service}}))
     with running(sys.executable, "-m", "perfsift", "agent", cwd=folder):
         log = asyncio.run(serve_phases(folder, seconds))
-    perfsift(folder, "ingest", "--service", "shop", "--requests", "requests.csv")
     (folder / "phases.json").write_text(json.dumps(log))
 
 

@@ -49,6 +49,7 @@ class Release:
     cpu: float | None = None  # the share of `remember`, which was 0.2
     is_counted: bool = True
     is_fixed_at: int = BINS
+    type: str = "wait"  # under which the waits are stored: as samples of 10 ms, or with a microsecond for a byte
 
 
 def repository(folder, edited):
@@ -100,7 +101,14 @@ def profiles(release, revisions, seed=0):
         is_left_out = {"requests": not release.is_counted, "cpu": not release.cpu, "wait": bool(release.grows)}
         if not is_left_out.get(type, type in ("memory", "resident") and not release.grows):
             yield [
-                Profile.from_counts({key: n for key, n in counts.items() if n}, revision=revision, type=type)
+                _profile(counts, revision, release.type if type == "wait" else type)
                 for counts, revision in zip(sides, revisions, strict=True)
                 if counts
             ]
+
+
+def _profile(counts, revision, type):
+    if type == "wall":
+        samples = {key: round(n / 10_000) for key, n in counts.items() if n >= 10_000}
+        return Profile.from_counts(samples, revision=revision, type=type, period_ns=10**7)
+    return Profile.from_counts({key: n for key, n in counts.items() if n}, revision=revision, type=type)

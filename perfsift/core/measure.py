@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
 ProfileType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap", "requests", "resident"]
+CostType = Literal["cpu", "wall", "wait", "memory", "alloc", "heap"]
 MeasureType = Literal[ProfileType, "metric", "benchmark"]
 
 # "counts" are events out of an exposure, with Poisson noise or more. "readings" are numbers whose noise is learnt.
@@ -18,6 +19,10 @@ class ProfileTraits(NamedTuple):
     value_unit: str  # of the number that a profile has for each stack
     noise: NoiseKind
     noun: str = ""  # for what it measures, in a sentence
+
+    @property
+    def title(self) -> str:
+        return self.noun[:1].upper() + self.noun[1:]
 
 
 PROFILE_TYPES: dict[ProfileType, ProfileTraits] = {

@@ -33,6 +33,8 @@ class ReleaseDifference:
     growth: tuple[Growth, ...] = ()
     trace: Trace = field(default_factory=Trace)
     notes: tuple[str, ...] = ()
+    unit: str = ""  # of waiting or bytes, such as "ms/request"
+    scale: float = 1  # how much of that a share of 1 is
     regression: str | None = None  # the id under which it is reported
 
     @property

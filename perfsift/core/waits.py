@@ -8,9 +8,11 @@ GIL = "[waiting for the GIL]"
 CORE = "[waiting for a core]"
 AWAIT = "[awaiting]"
 LOOP = "[waiting for the event loop]"
+THREAD = "[waiting for a worker thread]"
 
-KINDS = (IO, LOCK, SLEEP, CHILD, GIL, CORE, AWAIT, LOOP)
+KINDS = (IO, LOCK, SLEEP, CHILD, GIL, CORE, AWAIT, LOOP, THREAD)
 CONTENTION = (GIL, CORE, LOOP)  # the code was ready to run, and other work was in its way
+UNJUDGED = (*CONTENTION, THREAD)  # what a worker thread does meanwhile has stacks of its own
 
 BLOCKING = "[blocking the event loop]"  # stands before the kind, where a coroutine or a callback made its thread wait
 OVERLAPPED = "[overlapped]"  # the root of time that delayed nobody, as the task that awaited it had others to await

@@ -10,6 +10,7 @@ from itertools import pairwise
 from perfsift.config import Config
 from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.frames import split_frame
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Deploy
 from perfsift.core.names import normal_frame
 from perfsift.core.units import DAY, END_OF_TIME, format_time, parse_span, parse_time
@@ -78,9 +79,11 @@ def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:
     return explain(config, name, subroutine)
 
 
-def compare_sides_named(config: Config, name: str, before: str, after: str) -> Comparison:
-    before, after = _sides(config, name, before, after)
-    return Store.of(config).despite_damage(name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME))
+def compare_sides_named(config: Config, name: str, before: str, after: str, type: ProfileType = "cpu") -> Comparison:
+    before, after = _sides(config, name, before, after) if type == "cpu" else map(_day_as_span, (before, after))
+    return Store.of(config).despite_damage(
+        name, lambda: compare_stored(config, name, before, after, 0, 0, END_OF_TIME, type=type)
+    )
 
 
 def flame_of_sides(config: Config, name: str, before: str, after: str) -> Flame:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config import Config
-from perfsift.core.measure import ProfileType
+from perfsift.core.measure import COST_TYPES, ProfileType
 from perfsift.core.releases import ReleaseCheck
 from perfsift.queries.comparing import same_revisions
 from perfsift.scan.releases.due import LONGEST, Progress
@@ -15,8 +15,27 @@ from perfsift.store.rollouts import Rollout
 MOST_RELEASES = 100
 
 
-def list_releases(config: Config, name: str, type: ProfileType = "cpu") -> list[ReleaseCheck]:
-    """Return the newest releases first, each with its stored check, or undecided if it has none. No sample is read."""
+def list_releases(config: Config, name: str) -> list[ReleaseCheck]:
+    """Return the newest releases first, each with its stored check, or undecided if it has none. No sample is read.
+
+    As for `perfsift check`, that is the check of the first type in which it is slower, or else of the main type.
+    """
+    state = State.of(config)
+    main = state.store.main_type(name)
+    slower = [check for check in state.releases.of(name) if check.verdict == "slower" and check.type != main]
+    slower.sort(key=lambda check: COST_TYPES.index(check.type))
+
+    def worst(check: ReleaseCheck) -> ReleaseCheck:
+        same = (other for other in slower if other.revision == check.revision)
+        same = (other for other in same if other.started <= check.as_of and check.started <= other.as_of)
+        if check.verdict == "slower" or not (other := next(same, None)):
+            return check
+        return replace(other, started=check.started, endpoints=check.endpoints)
+
+    return [worst(check) for check in _releases_in(config, name, main)]
+
+
+def _releases_in(config: Config, name: str, type: ProfileType) -> list[ReleaseCheck]:
     service, now = config.service(name), int(time.time())
     progress = Progress.of(State.of(config), name, service, now, type)
 

@@ -4,11 +4,11 @@ import math
 
 from perfsift.core.costs import Cost
 from perfsift.core.measure import PROFILE_TYPES, MeasureType, ProfileType
+from perfsift.core.units import HOUR
 from perfsift.report.schema import JsonModel, OptionalText
 
 _TIME = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))
 _BYTES = (("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 1.0))
-_OF: dict[MeasureType, str] = {"cpu": " of CPU", "wait": " of waiting"}
 
 
 class CostJson(JsonModel):
@@ -18,7 +18,7 @@ class CostJson(JsonModel):
     endpoint: OptionalText
     """Whose requests those are; null for all requests."""
     per_second: float | None
-    """Of CPU time, these are cores."""
+    """Of CPU time, these are cores. Of `heap`, it is the bytes in use, and no rate."""
     monthly: float | None
     currency: OptionalText
 
@@ -39,9 +39,12 @@ def cost_phrase(cost: Cost | None, type: MeasureType = "cpu") -> str:
     """Return such as "+1.8 ms of CPU for each GET /cart, 3.2 cores in all, 80 USD a month", or nothing."""
     if not cost or type == "metric" or type == "benchmark":
         return ""
-    parts = []
+    if cost.per_second and type in ("memory", "heap"):
+        size, what = (HOUR * cost.per_second, "an hour") if type == "memory" else (cost.per_second, "in use")
+        return f"{'+' * (size > 0)}{amount(size, type, 2)} of memory {what}"
+    parts, noun = [], "CPU" if type == "cpu" else PROFILE_TYPES[type].noun
     if cost.per_request:
-        each = f"{'+' * (cost.per_request > 0)}{amount(cost.per_request, type, 2)}{_OF.get(type, '')}"
+        each = f"{'+' * (cost.per_request > 0)}{amount(cost.per_request, type, 2)} of {noun}"
         parts.append(f"{each} for each {cost.endpoint or 'request'}")
     if cost.per_second:
         whole = f"{rounded(cost.per_second)} cores" if type == "cpu" else f"{amount(cost.per_second, type, 2)} a second"

@@ -71,6 +71,11 @@ class Comparison:
             return counted(side.samples, "sample")
         return f"{amount(side.samples / (1e6 if unit == 'microseconds' else 1), self.type)} of {self.noun}"
 
+    def remarks_on(self, difference: Entry) -> list[str]:
+        """Return its absolute cost, if that is known, and its notes."""
+        cost = cost_phrase(difference.cost, self.type) if difference.kind != "moved" else ""
+        return list(filter(None, [cost, *difference.notes]))
+
     @property
     def regressions(self) -> int:
         return sum(difference.kind == "slower" for difference in self.differences)

@@ -71,7 +71,7 @@ def typed_flame(
     new, old = (
         {stack: amount / sample for stack, amount in side.items() if stack[0] != OVERLAPPED} for side in (after, before)
     )
-    return replace(flame_of(new, old, focus, changed, most_nodes), of=PROFILE_TYPES[type].noun)
+    return replace(flame_of(new, old or None, focus, changed, most_nodes), of=PROFILE_TYPES[type].noun)
 
 
 def flame_of(

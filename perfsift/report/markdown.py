@@ -45,10 +45,18 @@ def comparison_markdown(comparison: Comparison) -> str:
             ", ".join(filter(None, [" → ".join(sides), comparison.total_change])),
             warning_box([f"{comparison.problem}."] if comparison.problem else []),
             table(headings, map(_difference_row, comparison.differences)) if comparison.differences else "",
+            "\n".join(_remarks(comparison)),
             comparison.shares_note if comparison.differences else "",
             "" if comparison.problem or comparison.regressions else all_clear(comparison)[1],
         ]
     )
+
+
+def _remarks(comparison: Comparison) -> Iterator[str]:
+    for difference in comparison.differences:
+        if remarks := comparison.remarks_on(difference):
+            sentences = " ".join(f"{remark.removesuffix('.')}." for remark in remarks)
+            yield f"- {code(split_frame(difference.subroutine)[0])}: {plain(sentences, _LONGEST_SENTENCE)}"
 
 
 def warning_box(sentences: Iterable[str]) -> str:

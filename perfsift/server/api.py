@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError
+from perfsift.core.measure import CostType
 from perfsift.core.releases import ReleaseCheck
 from perfsift.operations.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.queries.checking import only_service
@@ -93,9 +94,9 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
         return exploration_json(seen)
 
     @get("/comparison")
-    def comparison(service: str, before: str, after: str) -> ComparisonJson:
+    def comparison(service: str, before: str, after: str, type: CostType = "cpu") -> ComparisonJson:
         """As `perfsift diff --format json`. Each side is a span `FROM..TO`, a revision or labels."""
-        return comparison_json(workers.run(compare_sides_named, service, before, after))
+        return comparison_json(workers.run(compare_sides_named, service, before, after, type))
 
     @get("/releases")
     def releases(service: str) -> ReleasesJson:

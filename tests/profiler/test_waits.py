@@ -66,6 +66,22 @@ TASKS = """
         await asyncio.to_thread(input)
     asyncio.run(main())
 """
+ROUTES = """
+    import asyncio, httpx
+    from fastapi import FastAPI
+    from perfsift.middleware import ASGIMiddleware
+    api = FastAPI()
+    @api.middleware("http")
+    async def timed(request, call_next): return await call_next(request)
+    @api.get("/cart")
+    async def cart(): await asyncio.sleep(0.4)
+    @api.get("/items")
+    def items(): time.sleep(0.4)
+    async def main():
+        client = httpx.AsyncClient(transport=httpx.ASGITransport(ASGIMiddleware(api)), base_url="http://shop")
+        for _ in range(6): await asyncio.gather(client.get("/cart"), client.get("/items"))
+    asyncio.run(main())
+"""
 GROWTH = """
     import mmap
     def resident(): return int(open("/proc/self/statm").read().split()[1]) * mmap.PAGESIZE
@@ -161,6 +177,15 @@ def test_a_task_stands_under_the_one_that_awaits_it_and_shares_its_time(of_all_t
     assert not seen.holding("consume")
     assert not seen.holding("EpollSelector.select")
     assert seen.count("blocks", waits.BLOCKING, waits.SLEEP) >= 50_000
+
+
+def test_a_request_waits_once_and_under_its_endpoint_behind_a_middleware_and_in_a_thread(script):
+    need_bpf()
+    with Recorder(RATE, "libbpf", types=["wait"]) as recorder:
+        seen = run(recorder, "wait", sys.executable, script(ROUTES))
+    assert seen.count("[endpoint=GET /cart]", "timed", "cart", waits.AWAIT) > 0.9 * seen.count("cart") > 0
+    assert seen.count("[endpoint=GET /items]", "items", waits.SLEEP) > 2e6
+    assert seen.count("[endpoint=GET /items]", waits.THREAD) > 5 * seen.count("[endpoint=GET /items]", waits.AWAIT)
 
 
 def test_growth_is_what_stays_also_in_huge_pages(of_all_types, script):

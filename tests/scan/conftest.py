@@ -1,5 +1,6 @@
 import pytest
 
+from perfsift.cli import main
 from perfsift.config.file import load_config
 from perfsift.core.units import HOUR
 from perfsift.queries.reporting import gather_report
@@ -8,6 +9,7 @@ from perfsift.scan.runner import plan_scans, run_plan
 from perfsift.sim import simulate
 from perfsift.sim.truth import read_planted
 from perfsift.store import Store
+from tests import waiting_shop
 
 
 class Trial:
@@ -45,3 +47,30 @@ class Trial:
 @pytest.fixture
 def trial(tmp_path):
     return lambda *events, seed=1, releases="deploys": Trial(tmp_path / "fleet", list(events), seed, releases)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in the test's folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        assert main(list(words)) == status
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Stores the waiting shop with one release, and returns its two revisions."""
+
+    def store(release):
+        (tmp_path / "pipeline.yaml").write_text(waiting_shop.SETTINGS)
+        revisions = waiting_shop.repository(tmp_path, release.edits)
+        store = Store.of(load_config(tmp_path / "pipeline.yaml"))
+        for profiles in waiting_shop.profiles(release, revisions):
+            store.write("shop", profiles, waiting_shop.BIN)
+        return revisions
+
+    return store

@@ -5,40 +5,15 @@ from dataclasses import replace
 
 import pytest
 
-from perfsift.cli import main
-from perfsift.config.file import load_config
+from perfsift.core import waits
 from perfsift.core.units import format_time
 from perfsift.ingest.folded import write_folded
-from perfsift.store import Store
 from tests import waiting_shop as shop
 from tests.waiting_shop import BESIDE, BLOCKED, LOCKED, QUERIED, QUOTED, Release
 
 SEQUENTIAL = Release("order", {QUOTED: 60, BESIDE: 0})
 RENAMED = Release("cart", {QUERIED: 0, (shop.CART, shop.VIEW, shop.FETCH, *shop.READ): 10})
 LEAK = Release("remember", grows=lambda _: 0.5)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*words, status=0):
-        assert main(list(words)) == status
-        return capsys.readouterr().out
-
-    return run
-
-
-@pytest.fixture
-def stored(tmp_path):
-    def store(release):
-        (tmp_path / "pipeline.yaml").write_text(shop.SETTINGS)
-        revisions, store = shop.repository(tmp_path, release.edits), Store.of(load_config(tmp_path / "pipeline.yaml"))
-        for profiles in shop.profiles(release, revisions):
-            store.write("shop", profiles, shop.BIN)
-        return revisions
-
-    return store
 
 
 def scanned(run, *times):
@@ -99,6 +74,14 @@ def test_a_slow_dependency_blames_no_commit_and_recovers(stored, run, tmp_path):
     assert [found["status"] for found in scanned(run)] == ["recovered"]
 
 
+def test_a_slow_database_is_one_report_whoever_waits_for_it(stored, run):
+    taxed = (shop.ORDERS, shop.ORDER, shop.TAX, *shop.READ)
+    in_a_task_of_its_own = ("Connection.close (asyncpg/connection.py)", waits.AWAIT)
+    stored(Release(waits={QUERIED: 30, taxed: 45, in_a_task_of_its_own: 200}))
+    [found] = scanned(run, shop.END - 300, shop.END)
+    assert (found["subroutine"], found["causes"]) == ("query", [])
+
+
 def test_every_output_speaks_in_its_unit(stored, run):
     before, after = stored(SEQUENTIAL)
     scanned(run)
@@ -116,8 +99,12 @@ def test_every_output_speaks_in_its_unit(stored, run):
     assert f"{';'.join(QUOTED)} " in run("export", "--service", "shop", "--type", "wait")
 
 
-@pytest.mark.parametrize(("release", "verdict"), [(RENAMED, "fine"), (LEAK, "slower")], ids=["renamed", "leak"])
-def test_a_check_tells_a_leak_and_lets_a_renaming_pass(stored, run, release, verdict):
+@pytest.mark.parametrize(
+    ("release", "verdict"),
+    [(RENAMED, "fine"), (LEAK, "slower"), (replace(LEAK, grows=lambda age: 2 * (age < 15), cpu=0.2), "fine")],
+    ids=["renamed", "leak", "full cache"],
+)
+def test_a_check_tells_a_leak_and_lets_a_renaming_and_a_full_cache_pass(stored, run, release, verdict):
     stored(release)
     assert json.loads(run("check", "--as-of", format_time(shop.END), "--format", "json"))["verdict"] == verdict
 

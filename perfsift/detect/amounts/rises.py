@@ -153,8 +153,8 @@ def _traffic_objection(
 def merged(rises: Sequence[Rise], tolerance: int) -> list[Rise]:
     """Return the rises, with those rejected that belong to another of the same time.
 
-    One function's rises are one. So are those with one cause, and a rise without a cause of its own joins one that has
-    one or that blocks the loop: what a slow holder of a lock or a blocked loop delays is no second regression.
+    One function's rises are one. So are those with one cause, and a rise without a cause of its own joins any other:
+    what a slow holder of a lock, a blocked loop or a slow database delays besides is no second regression.
     """
     leaders: list[Rise] = []
     others = [rise for rise in rises if not rise.candidate.standing]
@@ -171,8 +171,8 @@ def merged(rises: Sequence[Rise], tolerance: int) -> list[Rise]:
     return leaders + others
 
 
-def _importance(rise: Rise) -> tuple[float, bool, float]:
-    return -round(rise.candidate.support, 1), not rise.site.is_blocking, -rise.per_second
+def _importance(rise: Rise) -> tuple[float, bool, bool, float]:
+    return -round(rise.candidate.support, 1), not rise.site.is_blocking, rise.is_at_a_lock, -rise.per_second
 
 
 def _belongs(rise: Rise, leader: Rise) -> bool:
@@ -181,11 +181,7 @@ def _belongs(rise: Rise, leader: Rise) -> bool:
         return True
     if found.causes and lead.causes and found.causes[0].id == lead.causes[0].id:
         return True
-    return (
-        not found.causes
-        and not rise.site.is_blocking
-        and (leader.site.is_blocking or bool(lead.causes) or rise.is_at_a_lock or leader.is_at_a_lock)
-    )
+    return not found.causes and not rise.site.is_blocking
 
 
 def _joined(leader: Rise, rise: Rise) -> Rise:

@@ -88,10 +88,10 @@ class Usage:
 
     @cached_property
     def sites(self) -> dict[Site, Ints]:
-        """The rows of each site. Waiting for a core, the GIL or the loop has none: it comes from other work."""
+        """The rows of each site."""
         rows = defaultdict(list)
         for row, stack in enumerate(self.stacks):
-            if stack[0] != waits.OVERLAPPED and stack[-1] not in waits.CONTENTION:
+            if stack[0] != waits.OVERLAPPED and self._is_judged(stack):
                 endpoint = "" if self.type in ("memory", "heap") else endpoint_of(stack)
                 rows[Site(endpoint, self.owner_of(stack), waits.BLOCKING in stack)].append(row)
         return {site: np.array(listed) for site, listed in rows.items()}
@@ -101,7 +101,7 @@ class Usage:
         """The rows of each function's time that delayed nobody."""
         rows = defaultdict(list)
         for row, stack in enumerate(self.stacks):
-            if stack[0] == waits.OVERLAPPED and stack[-1] not in waits.CONTENTION:
+            if stack[0] == waits.OVERLAPPED and self._is_judged(stack):
                 rows[self.owner_of(stack)].append(row)
         return {owner: np.array(listed) for owner, listed in rows.items()}
 
@@ -141,6 +141,15 @@ class Usage:
             sums[owner] *= 1 + ratio(self.amounts[self.overlapped[owner]].sum(axis=0), everywhere)
         least = _LEAST_SHARE * self.totals[endpoint].sum()
         return {owner: row for owner, row in sums.items() if row.sum() >= least and np.mean(row > 0) > _COUNTED}
+
+    def _is_judged(self, stack: Stack) -> bool:
+        """Waiting for a core, the GIL, the loop or a worker thread comes from other work.
+
+        A task that runs only a library's code mostly works for one of the service's, whose wait has that time already.
+        """
+        if stack[-1] == waits.AWAIT:
+            return any(frame in self.own for frame in stack)
+        return stack[-1] not in waits.UNJUDGED
 
     def _work(self, endpoint: str) -> Work:
         if self.type == "heap":

@@ -34,6 +34,10 @@ _TAGS = 3  # the low bits of a reference, from 3.14
 _COROUTINES = {"coroutine", "generator", "async_generator"}
 _WRAPPERS = {"async_generator_asend", "async_generator_athrow", "coroutine_wrapper", "anext_awaitable"}
 _AWAIT_THEIR_ARGUMENT = ("_wait (asyncio/tasks.py)", "wait_for (asyncio/tasks.py)")
+_HANDS_TO_A_THREAD = "run_sync_in_worker_thread (anyio/"  # as FastAPI does with each `def` route
+_RUNS_THE_REST = "call_next (starlette/middleware/base.py)"  # in a task of a group that is one of its closure's cells
+_MOST_LOCALS = 32
+_NEAR = 6  # frames from the innermost
 _MAX_NESTING = 32  # of tasks that await tasks
 
 _word_at = struct.Struct("Q").unpack_from
@@ -88,9 +92,13 @@ class Snapshots:
         waiter, coroutine = struct.unpack_from("QQ", data, layout.task_waiter)
         if data[layout.future_state] or not coroutine:  # it is done
             return None
-        stack, argument = self._chain(coroutine)
+        stack, argument, group = self._chain(coroutine)
+        if stack and group and (members := self._members_of(group)):
+            return _Task(stack, waits.AWAIT, members)
         if not stack or not waiter or objects.memory.read(waiter + objects.head + layout.future_state, 1)[0]:
             return _Task(stack, waits.LOOP, [])
+        if any(_HANDS_TO_A_THREAD in frame for frame in stack[-_NEAR:]):
+            return _Task(stack, waits.THREAD, [])
         return _Task(stack, waits.AWAIT, self._awaited(waiter, stack[-1], argument))
 
     def _awaited(self, waiter: int, innermost: str, argument: int) -> list[int]:
@@ -98,18 +106,33 @@ class Snapshots:
         if innermost in _AWAIT_THEIR_ARGUMENT:
             return objects.members(argument) or [argument]
         if innermost.startswith("TaskGroup."):  # asyncio's or AnyIO's
-            groups = objects.held_in(argument, "set")
-        elif objects.type_of(waiter) == "_GatheringFuture":
-            groups = objects.held_in(waiter, "list")
-        else:
-            return [waiter]
-        return [member for group in groups for member in objects.members(group)]
+            return self._members_of(argument)
+        if objects.type_of(waiter) == "_GatheringFuture":
+            return self._members_of(waiter, "list")
+        return [waiter]
 
-    def _chain(self, address: int) -> tuple[Stack, int]:
-        """Return the frames of a coroutine and of those that it awaits, and the first argument of the last."""
+    def _members_of(self, group: int, container: str = "set") -> list[int]:
+        objects = self._objects
+        return [member for held in objects.held_in(group, container) for member in objects.members(held)]
+
+    def _group_in_closure(self, frame_locals: int, count: int) -> int:
+        """Return the task group that one of a frame's cells holds, or 0."""
+        objects = self._objects
+        for local in reversed(objects.words(frame_locals, min(count, _MOST_LOCALS))):
+            if objects.type_of(local & ~_TAGS) == "cell":
+                content = objects.word((local & ~_TAGS) + objects.head)
+                if objects.type_of(content) == "TaskGroup":
+                    return content
+        return 0
+
+    def _chain(self, address: int) -> tuple[Stack, int, int]:
+        """Return the frames of a coroutine and of those that it awaits, and the first argument of the last.
+
+        The third is the task group in which a Starlette middleware runs the rest of the request, or 0.
+        """
         objects, layout = self._objects, self._layout
         frame, stack, argument = objects.head + layout.coroutine_frame, list[str](), 0
-        start = frame + layout.frame_locals
+        start, group = frame + layout.frame_locals, 0
         for _ in range(MAX_FRAMES):
             data = objects.memory.read(address, _COROUTINE_BYTES)
             kind = objects.type_names[_word_at(data, objects.layout.object_type)[0]]
@@ -119,16 +142,18 @@ class Snapshots:
             if kind not in _COROUTINES:
                 break
             if data[frame + _FRAME_STATE] not in layout.suspended:
-                return (), 0
+                return (), 0, 0
             stack.append(self._frames[_word_at(data, frame + objects.layout.frame_code)[0] & ~_TAGS])
             argument = _word_at(data, start)[0] & ~_TAGS
             if data[frame + _FRAME_STATE] == layout.suspended[0]:
                 break
             top = _word_at(data, frame + _FRAME_TOP)[0]
             end = top - address if objects.minor >= 14 else start + 8 * (top & 0xFFFF)
+            if stack[-1].endswith(_RUNS_THE_REST):
+                group = self._group_in_closure(address + start, (end - start) // 8)
             at = end - (16 if objects.minor >= 15 else 8)  # what it awaits is on top of its stack, or under an index
             address = (_word_at(data, at)[0] if 0 <= at <= len(data) - 8 else objects.word(address + at)) & ~_TAGS
-        return tuple(stack), argument
+        return tuple(stack), argument, group
 
     def _frame(self, code: int) -> str:
         objects = self._objects

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
+from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.units import format_time
 from perfsift.regressions.regression import Regression
 from perfsift.report.as_json import SubroutineJson, subroutine_fields
@@ -59,6 +60,22 @@ class Exploration:
     flame: Flame | None
     hotspots: Sequence[Hotspot]  # the most own samples first
     matches: Sequence[str] = ()  # where the subroutine's name fits several, or only nearly
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """A span of a service's waiting or memory. Without samples in it, there is no chart and no flame graph."""
+
+    service: str
+    type: ProfileType
+    types: Sequence[ProfileType]  # all such types that the service has
+    period: Period
+    chart: Chart | None = None
+    flame: Flame | None = None
+
+    @property
+    def choices(self) -> list[tuple[str, str]]:
+        return [(type, PROFILE_TYPES[type].title) for type in self.types]
 
 
 class PointJson(JsonModel):

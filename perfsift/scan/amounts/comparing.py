@@ -8,7 +8,7 @@ import numpy as np
 
 from perfsift.core.causes import Onset
 from perfsift.core.costs import Cost
-from perfsift.core.findings import Growth
+from perfsift.core.findings import Growth, Trace
 from perfsift.core.measure import ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
 from perfsift.core.releases import ReleaseDifference
@@ -45,10 +45,10 @@ def sides_of_blocks(
     pieces = []
     for side, own in zip(observed, bins, strict=True):
         scale = 1e6 * (side.worth or USUAL_PERIOD_NS / 1e9) if type == "wall" else 1
-        pieces.append((own, list(side.counts), scale * np.array([*side.counts.values()])))
+        pieces.append((own, list(side.counts), scale * np.array([*side.counts.values()]).reshape(-1, len(side.starts))))
         for endpoint, counts in side.requests.items():
             requests[endpoint][own] = counts
-    times, spans = np.concatenate([before.starts, after.starts]), np.full(size, float(width))
+    times, spans = np.concatenate([before.starts, after.starts]), np.full(size, 1.0 if type == "heap" else float(width))
     is_warm = np.concatenate([side.starts >= side.began + warm_up for side in observed])
     usage = usage_of(type, iter(pieces), times, spans, requests, files)
     return Sides(usage.in_bins(is_warm, spans), (np.arange(size) >= len(before.starts))[is_warm])
@@ -134,8 +134,18 @@ def _difference(sides: Sides, rise: Rise) -> ReleaseDifference:
         cost=cost,
         causes=found.causes,
         growth=tuple(Growth(row.stack, share * row.before, share * row.after) for row in found.growth),
+        trace=_trace(usage, rise, share),
         notes=rise.notes,
+        unit=work.unit,
+        scale=1 / share,
     )
+
+
+def _trace(usage: Usage, rise: Rise, share: float) -> Trace:
+    """Return the site's levels as shares, unless the two sides ran at the same time."""
+    has_work = usage.work[rise.site.endpoint].divisor > 0
+    times, levels = usage.times[has_work], share * usage.levels(rise.site)[has_work]
+    return Trace(tuple(times.tolist()), tuple(levels.tolist())) if (np.diff(times) > 0).all() else Trace()
 
 
 def _reversed(rise: ReleaseDifference) -> ReleaseDifference:

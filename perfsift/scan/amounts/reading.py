@@ -11,9 +11,11 @@ from perfsift.core.model import Floats, Ints, Stack
 from perfsift.core.resident import READINGS
 from perfsift.detect.amounts.leaks import Resident
 from perfsift.detect.amounts.usage import Usage, outline, own_frames
+from perfsift.detect.release.blocks import Observed
 from perfsift.rootcause.matching import in_repository
 from perfsift.store import Store
-from perfsift.store.selecting import over_time, senders, totals_by_second
+from perfsift.store.rollouts import Rollout
+from perfsift.store.selecting import Sender, over_time, senders, totals_by_second
 
 USUAL_PERIOD_NS = 10**7  # of wall-clock samples that state none
 
@@ -58,6 +60,26 @@ def usage_of(
             if row.sum() > least:
                 rows[kept][bins] += row
     return Usage(type, list(rows), own, np.array([*rows.values()]).reshape(-1, len(times)), times, spans, requests)
+
+
+def read_growth(store: Store, name: str, rollout: Rollout, width: int, end: int) -> Observed | None:
+    """Return a revision's growth in whole blocks from its start, or None if its memory was not recorded.
+
+    A process that does not grow sends nothing but its resident size.
+    """
+    edges = np.arange(rollout.first, end + 1, width)
+    revision = rollout.revision if rollout.is_labelled else None
+
+    def own(type: ProfileType) -> list[Sender]:
+        everyone = senders(store.files(name, type), rollout.first, int(edges[-1])) if type in store.types(name) else []
+        return [sender for sender in everyone if sender.revision == revision]
+
+    if len(edges) < 2:
+        return None
+    if not (growing := own("memory")):
+        return Observed(rollout.first, edges[:-1], {}) if own("resident") else None
+    stacks, amounts, _ = over_time(store.files(name, "memory"), growing, edges)
+    return Observed(rollout.first, edges[:-1], dict(zip(stacks, amounts, strict=True)))
 
 
 def read_processes(store: Store, name: str, edges: Ints) -> list[Resident]:

@@ -30,6 +30,7 @@ from perfsift.scan.amounts.reading import read_processes, read_usage
 from perfsift.scan.amounts.trades import PREFIX, other_sides
 from perfsift.scan.job import Job
 from perfsift.scan.metrics.scanning import Findings
+from perfsift.scan.online_scan import settle_warnings
 from perfsift.scan.stages import Outcome
 from perfsift.scan.tracking import changed_regressions
 from perfsift.store import Store
@@ -132,7 +133,7 @@ class AmountScan:
                     bool(punctual(recent, opened[regression.subroutine].candidate, job.service.bin)),
                 )
             regressions.append(replace(regression, no_cause="") if regression.causes else regression)
-        return [_with_unit(rise, watch) for rise in rises], regressions
+        return [_with_unit(rise, watch) for rise in rises], settle_warnings(job, outcome, known, regressions)
 
     def _unless_known(self, rise: Rise, watch: Watch, everything: Sequence[Regression]) -> Rise:
         """Return the rise, rejected if it was reported before, or if a report of another type is of the same change."""
@@ -140,6 +141,8 @@ class AmountScan:
         if not found.standing:
             return rise
         alike = [old for old in everything if old.measure.type == measure.type]
+        # An early warning in another unit cannot be confirmed. It is withdrawn, and this report takes its place.
+        alike = [old for old in alike if old.measure == measure or not old.status.is_unconfirmed]
         found = merge_repeats(found, self.triages.for_scans(alike), tolerance)
         if earlier := next((old for old in alike if old.id == found.regression_id), None):
             is_comparable = earlier.measure == measure and _site_of(earlier, watch).endpoint == rise.site.endpoint
@@ -148,6 +151,7 @@ class AmountScan:
             is_same_cause = bool(found.causes and other.causes and found.causes[0].id == other.causes[0].id)
             is_on_path = any(other.subroutine in growth.stack for growth in found.growth)
             is_related = other.subroutine == found.subroutine or (is_same_cause and (is_on_path or other in alike))
+            is_related |= other in alike and not found.causes and not rise.site.is_blocking  # as `merged` has it
             if other.is_open and other.measure.has_stacks and is_related and coincide(found, other, tolerance):
                 reason = f"it is one regression with {split_frame(other.subroutine)[0]}, reported as {other.id}"
                 return rise.judged(Verdict("pairwise", False, reason))

@@ -13,7 +13,7 @@ from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
 from perfsift.core.releases import EndpointChange, ReleaseCheck, ReleaseDifference, Served
 from perfsift.core.requests import FAILED, endpoint_name, latency_of, service_frame
-from perfsift.core.units import HOUR
+from perfsift.core.units import HOUR, MINUTE
 from perfsift.detect.amounts.two_sides import LEAST_BLOCKS
 from perfsift.detect.release.blocks import CONTROL, RELEASE, Blocks
 from perfsift.detect.release.sizes import rollout_share
@@ -26,9 +26,9 @@ from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.amounts.comparing import differences, sides_of_blocks
-from perfsift.scan.amounts.reading import read_processes
+from perfsift.scan.amounts.reading import read_growth, read_processes
 from perfsift.scan.releases.due import LONGEST
-from perfsift.scan.releases.reading import Chosen, Files, Read, read_sides
+from perfsift.scan.releases.reading import Chosen, Files, Read, block_width, read_sides
 from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
 from perfsift.store.selecting import Sender, senders
@@ -59,8 +59,9 @@ class Checker:
             files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
         commits = (Listed(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
-        read = self.store.despite_damage(self.name, lambda: self._read(release, control, as_of))
-        if not read or not all(observed.counts for observed in read.observed):
+        reader = self._read_growth if self.type == "memory" else self._read
+        read = self.store.despite_damage(self.name, lambda: reader(release, control, as_of))
+        if not read or not (self.type == "memory" or all(observed.counts for observed in read.observed)):
             return replace(check, reason="there are too few samples yet")
         settings, code = self.service.check, code_of(self.service, files, changes)
         warm_up = settings.warm_up_at(self.service.bin)
@@ -75,17 +76,15 @@ class Checker:
     def _in_amounts(
         self, check: ReleaseCheck, read: Read, files: frozenset[str], changes: Sequence[Change]
     ) -> ReleaseCheck:
-        """Judge waits or bytes. A young process grows, so its growth is set against the control's at the same age."""
-        control, release = (
-            read.observed[-1 if self.type == "memory" and read.observed[2:] else CONTROL],
-            read.observed[RELEASE],
-        )
+        """Judge waits or bytes."""
+        control, release = read.observed[CONTROL], read.observed[RELEASE]
         warm_up = self.service.check.warm_up_at(self.service.bin)
         usage, after = sides = sides_of_blocks(self.type, [control, release], read.width, files, warm_up)
-        if min(after.sum(), (~after).sum()) < LEAST_BLOCKS or not usage.sites:
+        if min(after.sum(), (~after).sum()) < LEAST_BLOCKS or not (usage.sites or self.type == "memory"):
             return replace(check, reason="there are too few samples yet")
-        edges = np.append(release.starts, release.starts[-1] + read.width)
-        found, unseen = differences(sides, changes, processes=read_processes(self.store, self.name, edges))
+        edges = np.append(usage.times[after], usage.times[-1] + read.width)
+        processes = read_processes(self.store, self.name, edges) if self.type == "memory" else None
+        found, unseen = differences(sides, changes, processes=processes)
         if self.repository:
             diff = self.repository.diff
             found = [replace(entry, causes=tuple(with_diff(cause, diff) for cause in entry.causes)) for entry in found]
@@ -99,8 +98,19 @@ class Checker:
             )
         return replace(check, verdict="fine")
 
+    def _read_growth(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
+        """A young process grows, so the control is taken at the same age."""
+        length = _end_of(release, as_of) - release.first
+        width = block_width(length, min(self.service.bin, MINUTE))
+        ends = min(control.first + length, control.last + 1, as_of), release.first + length
+        sides = [
+            read_growth(self.store, self.name, side, width, end)
+            for side, end in zip((control, release), ends, strict=True)
+        ]
+        return Read(width, [side for side in sides if side], []) if all(sides) else None
+
     def _read(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
-        end = min(release.last + 1, as_of, release.first + LONGEST)
+        end = _end_of(release, as_of)
         control_end = min(control.last + 1, end if control.first < end else as_of)
         history = max(HOUR, _CONTROL_BINS * self.service.bin)
         spans = [
@@ -136,6 +146,10 @@ class Checker:
             rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
         )
         return replace(difference, causes=tuple(with_diff(cause, self.repository.diff) for cause in causes))
+
+
+def _end_of(release: Rollout, as_of: int) -> int:
+    return min(release.last + 1, as_of, release.first + LONGEST)
 
 
 def judge_counted(files: Files, sides: Sequence[Sequence[Sender]], code: Code, rules: Rules) -> Judgement | None:

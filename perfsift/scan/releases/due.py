@@ -69,8 +69,13 @@ class Progress:
 
 
 def has_work(state: State, name: str, service: Service, now: int) -> bool:
-    """Return whether `follow_releases` would change anything."""
-    progress = Progress.of(state, name, service, now)
+    """Return whether `follow_releases` would change anything, in any of the service's types."""
+    return any(
+        _has_work(state, Progress.of(state, name, service, now, type), now) for type in state.store.cost_types(name)
+    )
+
+
+def _has_work(state: State, progress: Progress, now: int) -> bool:
     if progress.due(now) or any(progress.with_ending(check) != check for check in progress.checks):
         return True
     ids = [found.regression for check in progress.checks for found in check.differences if found.regression]

@@ -8,8 +8,10 @@ from perfsift.config import Service
 from perfsift.core.findings import Verdict
 from perfsift.core.measure import Measure, ProfileType
 from perfsift.core.releases import ReleaseCheck, ReleaseDifference
+from perfsift.core.requests import ENDPOINT
 from perfsift.regressions.life import Life, Status
 from perfsift.regressions.regression import Regression
+from perfsift.scan.amounts.warnings import in_its_unit, other_side
 from perfsift.scan.releases.checking import Checker
 from perfsift.scan.releases.due import Progress
 from perfsift.scan.requests import pull_requests
@@ -36,7 +38,7 @@ def follow_releases(
                 for rollout in due:
                     earlier = progress.check_of(rollout)
                     check = checker.check(rollout, progress.history.control_of(rollout), rollout.last + 1)
-                    check, changed = _reported(check, earlier, _known(state, name, type), now)
+                    check, changed = _reported(check, earlier, state.regressions.all(name), now)
                     state.releases.save(check, changed, earlier)
                     news += [check] * (check.verdict != (earlier.verdict if earlier else "undecided"))
             progress = Progress.of(state, name, service, now, type)
@@ -54,18 +56,22 @@ def _known(state: State, name: str, type: ProfileType) -> list[Regression]:
 
 
 def _reported(
-    check: ReleaseCheck, earlier: ReleaseCheck | None, known: Sequence[Regression], now: int
+    check: ReleaseCheck, earlier: ReleaseCheck | None, everything: Sequence[Regression], now: int
 ) -> tuple[ReleaseCheck, list[Regression]]:
     """Return the check with the id of each slower difference, and the regressions that it opens, sharpens or ends.
 
     A verdict of "slower" stands, as the test's error rate is that of ever saying so.
     """
+    known = [regression for regression in everything if regression.measure.type == check.type]
     if earlier and earlier.slower and not check.slower:
         check = replace(earlier, started=check.started, as_of=check.as_of, share=check.share)
         own = (old for old in known if old.release == check.revision and old.is_canary != check.is_canary)
-        return check, [replace(old, labels=_labels(check)) for old in own]
+        return check, [replace(old, labels=_endpoint_label(old) | _labels(check)) for old in own]
     changed, differences = list(_fixed(check, known)), []
     for difference in check.differences:
+        if difference.kind == "slower" and (other := other_side(check, difference, everything)):
+            differences.append(replace(difference, regression=other.id))
+            continue
         regression = _as_regression(check, difference, known, now) if difference.kind == "slower" else None
         changed += [regression] if regression else []
         differences.append(replace(difference, regression=regression.id if regression else None))
@@ -82,7 +88,7 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
         [check.service, check.type, check.revision, found.subroutine, str(check.started), str(len(same))]
     )
     reason = "it holds up in a test that allows for every look since the release, and for all its functions"
-    return Regression(
+    regression = Regression(
         id=standing[-1].id if standing else hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
         service=check.service,
         scan=standing[-1].scan if standing else SCAN,
@@ -100,6 +106,7 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
         ),
         growth=found.growth,
     )
+    return regression if regression.measure.is_share else in_its_unit(regression, found)
 
 
 def _is_same(old: Regression, check: ReleaseCheck, found: ReleaseDifference) -> bool:
@@ -116,10 +123,15 @@ def _labels(check: ReleaseCheck) -> dict[str, str]:
     return {"release": check.revision} | ({"canary": "true"} if check.is_canary else {})
 
 
+def _endpoint_label(regression: Regression) -> dict[str, str]:
+    return {key: value for key, value in regression.labels.items() if key == ENDPOINT}
+
+
 def _fixed(check: ReleaseCheck, known: Sequence[Regression]) -> Iterator[Regression]:
     """Yield the earlier releases' regressions that this one takes back, as recovered."""
-    falls = {found.subroutine: -found.size for found in check.differences if found.kind == "faster"}
+    falls = {found.subroutine: -found.size * found.scale for found in check.differences if found.kind == "faster"}
     for old in known if not check.is_canary else ():
         is_earlier = old.release and old.status.needs_attention and old.started < check.started
-        if is_earlier and falls.get(old.subroutine, 0) >= _FIXED * old.size / (1 + old.size):
+        size = old.size / (1 + old.size) if old.measure.is_share else old.size
+        if is_earlier and falls.get(old.subroutine, 0) >= _FIXED * size:
             yield replace(old, life=old.life.recover(check.started))

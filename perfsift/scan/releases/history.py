@@ -24,6 +24,8 @@ class History:
     def of(cls, state: State, name: str, service: Service, as_of: int, type: ProfileType = "cpu") -> Self:
         """The samples' revision labels tell. Where they have none, the deploy records do."""
         store = state.store
+        if type == "memory":  # a process that does not grow sends none, and still runs
+            type = store.main_type(name)
         labelled = store.despite_damage(name, lambda: rollouts(store.files(name, type), service.bin, as_of))
         if not (extent := store.extent(name, type)):
             return cls([])

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -125,6 +125,9 @@ class _Side:
         if self.strangers:
             is_kept &= self.strangers.by_sender(edges).sum(axis=0) <= _STRANGERS * totals.sum(axis=0)
         counts, period = _read(self.cost, edges, is_open, is_kept)
+        if type == "heap":  # snapshots do not add up, so a block has their mean
+            snapshots = replace(self.cost, totals=np.ones(len(self.cost.times))).by_sender(edges) * is_open
+            counts = {stack: row / snapshots.sum(axis=0)[is_kept] for stack, row in counts.items()}
         stacks = _read(self.requests, edges, is_open, is_kept)[0] if self.requests else {}
         requests: dict[str, Floats] = {}
         for stack, row in stacks.items():

@@ -34,7 +34,7 @@ class Checks:
         """Return the services for which a child process is worth starting."""
         store, due = self._state.store, []
         try:
-            names = store.services()
+            names = store.service_folders()
         except PerfsiftError:  # the schedule of scans reports it
             return []
         for name in names:
@@ -42,7 +42,7 @@ class Checks:
             try:
                 if not service.check.automatic or self._retries.get(name, 0) > time.monotonic():
                     continue
-                if (extent := store.extent(name)) == self._seen.get(name):
+                if (extent := [store.extent(name, type) for type in store.cost_types(name)]) == self._seen.get(name):
                     continue
                 if has_work(self._state, name, service, int(time.time())):
                     due.append(name)

@@ -52,8 +52,10 @@ def check(config: Config, service: str) -> None:
     from perfsift.scan.releases.following import follow_releases
     from perfsift.state import State
 
-    for news in follow_releases(State.of(config), service, config.service(service), int(time.time())):
-        log.info("%s", headline(news))
+    state, now = State.of(config), int(time.time())
+    for type in state.store.cost_types(service):
+        for news in follow_releases(state, service, config.service(service), now, type):
+            log.info("%s", headline(news))
 
 
 def compact(config: Config) -> None:

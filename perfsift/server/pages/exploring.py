@@ -7,6 +7,7 @@ from fastapi.responses import PlainTextResponse, RedirectResponse
 
 from perfsift.config import Config
 from perfsift.core.errors import InputError, TooLittleDataError
+from perfsift.core.measure import CostType
 from perfsift.core.units import DAY, END_OF_TIME, HOUR, WEEK
 from perfsift.queries.exploring import (
     compare_sides_named,
@@ -18,7 +19,9 @@ from perfsift.queries.exploring import (
     recall,
     suggested_sides,
 )
+from perfsift.queries.exploring_amounts import explore_amounts
 from perfsift.report.charts import markers_of
+from perfsift.report.html.drawings import comparison_flame
 from perfsift.server.jobs.workers import Workers
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import From, PageRoute, To, as_sentence, page, root_of, time_in
@@ -32,8 +35,8 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
 
     @routes.get("/explore")
     def profile(request: Request, service: str = "", subroutine: str = "", start: From = "", end: To = "") -> Response:
-        if not (services := state.store.services()):
-            return RedirectResponse(root_of(request), 303)
+        if not (services := state.store.services()) or (service and state.store.main_type(service) != "cpu"):
+            return amounts(request, service, None, start, end)
         name, asked = service or services[0], subroutine.strip()
         seen = workers.run(explore, name, asked, time_in(start, "from"), time_in(end, "to"))
         presets = [preset for preset in _PRESETS if preset[1] < seen.extent[1] - seen.extent[0]]
@@ -80,8 +83,20 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
         return page(request, "compare.html", 400 if problem else 200, releases=releases, **form, **context)
 
     @routes.get("/explore/differences")
-    def differences(request: Request, service: str, before: str, after: str) -> Response:
-        comparison = workers.run(compare_sides_named, service, before, after, key=request.url.query)
-        return page(request, "diff.html", comparison=comparison, flame=None, service=service)
+    def differences(request: Request, service: str, before: str, after: str, type: CostType = "cpu") -> Response:
+        comparison = workers.run(compare_sides_named, service, before, after, type, key=request.url.query)
+        if type == "cpu":  # the page that asks for it has the flame graph
+            return page(request, "diff.html", comparison=comparison, flame=None, service=service)
+        return page(request, "diff.html", comparison=comparison, flame=comparison_flame(comparison), service="")
+
+    @routes.get("/explore/amounts")
+    def amounts(
+        request: Request, service: str = "", type: CostType | None = None, start: From = "", end: To = ""
+    ) -> Response:
+        services = list(filter(state.store.cost_types, state.store.service_folders()))
+        if not (name := service or next(iter(services), "")):
+            return RedirectResponse(root_of(request), 303)
+        seen = workers.run(explore_amounts, name, type, time_in(start, "from"), time_in(end, "to"))
+        return page(request, "amounts.html", services=services, seen=seen)
 
     return routes

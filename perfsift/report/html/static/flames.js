@@ -64,6 +64,7 @@ perfsift.drawers.flame = (figure, flame) => {
 
   function sizesOf({ data, depth }) {
     const whole = `of ${BASIS}${depth ? " on this path" : ""}`;
+    if (!flame.before && flame.of !== "CPU") return `${share(data.after)} ${whole}`;
     if (!flame.before) return `${share(data.after)} ${whole}, ${Math.round(data.after).toLocaleString("en")} samples`;
     const levels = ({ before, after }) => `${share(before, flame.whole)} \u2192 ${share(after)}`;
     const change = hasPoints(data) ? points(data) : data.change ? `at a ${data.change > 0 ? "higher" : "lower"} cost` : "no clear change in its cost";
