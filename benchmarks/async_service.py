@@ -2,7 +2,7 @@
 
 Four releases are regressions that cost next to no CPU: calls made sequential, a lock held longer, a blocking call in a
 coroutine, and a leak. Two are harmless. The traffic also doubles and falls, and a dependency gets slow with no release.
-It takes about nine minutes, and little CPU. With a folder that holds an earlier run, it only scans that again.
+It takes about ten minutes. With a folder that holds an earlier run, it only scans that again.
 """
 
 import argparse
@@ -19,6 +19,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from profiling_rig import running
+
+from perfsift.core.units import format_time
 
 SOURCE = """\
 import asyncio, os, socket
@@ -176,7 +178,7 @@ def record(folder, seconds):
     git(folder, "init", "-q")
     rule = {"command": "*uvicorn shop:app*", "folder": str(folder / "repo")}
     service = {"repo": "repo", "bin": "2s", "processes": [rule], "revision": {"env": "REVISION"}, "scans": [SCAN]}
-    agent = {"types": ["cpu", "wait", "memory"], "interval": "5s", "metrics": "off"}
+    agent = {"types": ["cpu", "wait", "memory"], "interval": "10s", "metrics": "off"}
     (folder / "pipeline.yaml").write_text(json.dumps({"store": "store", "agent": agent, "services": {"shop": service}}))
     with running(sys.executable, "-m", "perfsift", "agent", cwd=folder):
         log = asyncio.run(serve_phases(folder, seconds))
@@ -191,10 +193,10 @@ def main():
     if not (folder := options.folder).exists():
         record(folder, options.seconds)
     log, wrong = json.loads((folder / "phases.json").read_text()), 0
-    perfsift(folder, "scan", "--replay-from", int(log[1][0]), "--as-of", int(log[-1][0]))
+    perfsift(folder, "scan", "--replay-from", format_time(int(log[1][0])), "--as-of", format_time(int(log[-1][0])))
     reports = json.loads(perfsift(folder, "report", "--all", "--format", "json"))["regressions"]
     for phase, (start, revision), (end, _) in zip(PHASES, log, log[1:], strict=False):
-        began = [time.strftime("%FT%TZ", time.gmtime(edge - 10)) for edge in (start, end)]
+        began = [format_time(int(edge) - 10) for edge in (start, end)]
         own = [found for found in reports if began[0] <= found["started"] < began[1] and found["type"] != "cpu"]
         seen = [(found["subroutine"], [cause["id"] for cause in found["causes"][:1]]) for found in own]
         is_right = seen == ([(phase.wanted, [revision] * bool(phase.edit))] if phase.wanted else [])
