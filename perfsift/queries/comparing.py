@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from itertools import groupby
 
 from perfsift.config import Config, Service
@@ -17,6 +18,7 @@ from perfsift.core.model import Change, Deploy, Profile, Stack
 from perfsift.core.source import STANDARD_INPUT
 from perfsift.core.units import END_OF_TIME, WEEK, counted, format_share, parse_span
 from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.renamed import Renamed
 from perfsift.detect.diff.differences import find_differences
 from perfsift.detect.diff.inconclusive import check_conclusive, overlap_problem, total_ratio
 from perfsift.detect.diff.two_sides import History, Side, TwoSides
@@ -24,11 +26,11 @@ from perfsift.ingest import read_profiles
 from perfsift.queries.comparing_amounts import compare_recordings, compare_senders
 from perfsift.queries.comparing_counted import as_comparison, compare_counted
 from perfsift.queries.outlining import outlined
-from perfsift.queries.pooled_sides import pooled_sides
 from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
+from perfsift.scan.large.comparing import pooled_sides
 from perfsift.scan.releases.checking import code_of
 from perfsift.scan.releases.reading import Files
 from perfsift.scan.services import recorded_changes, repository_of, service_names
@@ -38,6 +40,7 @@ from perfsift.store.layout import ServiceFiles
 from perfsift.store.load import load_ratio
 from perfsift.store.selecting import Sender, in_blocks, senders
 from perfsift.store.selections import Selection, Selections
+from perfsift.store.weights import whole
 
 LEAST_SAMPLES = 200  # on each side
 
@@ -132,14 +135,26 @@ def compare_stored(
             raise InputError(f"{before!r} and {after!r} have samples in common", "Name sides that exclude each other.")
         revisions = _revisions(chosen, deploys or Store.of(config).deploys(name, service.bin, type=type))
         files, changes = changes_between(repository, revisions) if repository else (frozenset(), [])
+    source = Files.of(Store.of(config), name, service, type)
     if type != "cpu":
-        return compare_senders(Store.of(config), name, (before, after), type, chosen, files, changes, threshold)
-    sides, history = _read_stored(stored, chosen, Budget(service.memory), changes)
+        return compare_senders(source, (before, after), chosen, files, changes, threshold)
+    sides, history, renamed = _read_stored(stored, chosen, source.budget, changes)
     code = code_of(service, files, changes)
-    if found := compare_counted(Files.of(Store.of(config), name), chosen, service, code, threshold, same_load):
-        return as_comparison((before, after), sides, found, service, threshold)
+    if found := compare_counted(source, chosen, service, code, threshold, same_load):
+        return _with_renamed(as_comparison((before, after), sides, found, service, threshold), renamed)
     load = load_ratio(stored, *chosen) if same_load else None
-    return compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
+    comparison = compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
+    return _with_renamed(comparison, renamed)
+
+
+def _with_renamed(comparison: Comparison, renamed: Sequence[Renamed]) -> Comparison:
+    """Return it with the renames that were undone before the stacks were pooled, the largest first."""
+    entries = [
+        Entry("moved", new, "inclusive", None, share, share, (0, 0), share, (old,))
+        for old, new, share in sorted(renamed, key=lambda pair: -pair.share)
+        if share >= comparison.threshold
+    ]
+    return replace(comparison, differences=[*comparison.differences, *entries])
 
 
 def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[Stack, int]]:
@@ -260,24 +275,26 @@ def side_of(profiles: Iterable[Profile], roots: Sequence[str] = ()) -> Side:
 
 def _read_stored(
     stored: ServiceFiles, chosen: Sequence[Sequence[Sender]], budget: Budget, changes: Sequence[Change]
-) -> tuple[list[Side], History]:
-    """Return the two sides, and the history up to their end."""
+) -> tuple[list[Side], History, list[Renamed]]:
+    """Return the two sides, the history up to their end, and the functions that have their new names in all three."""
     spans = [_span(side_senders) for side_senders in chosen]
     shorter, start = min(end - start for start, end in spans), min(start for start, _ in spans)
     everyone = senders(stored, max(start - min(_HISTORY * shorter, WEEK), 0), end := max(end for _, end in spans))
     first, earlier_end = everyone[0].first, min(end for _, end in spans)
     compared, unchanged = (seconds * _BLOCKS // (end - first) for seconds in (shorter, earlier_end - first))
     before, after = (Selection.of_senders(stored, side_senders, for_tests=True) for side_senders in chosen)
-    if Selections(before, after, whole := Selection.of_senders(stored, everyone, _BLOCKS, True)).fit(budget):
+    selections, renamed = (before, after, Selection.of_senders(stored, everyone, _BLOCKS, True)), list[Renamed]()
+    if Selections(*selections).fit(budget):
         counts = [{stack: int(sums[0]) for stack, sums in in_blocks(stored, side, 1).items()} for side in chosen]
         history = in_blocks(stored, everyone, _BLOCKS)
     else:
-        frames = Selections(before, after).frames() if changes else []
-        counts, history = pooled_sides(
-            before, after, whole, budget, [touch.frame for touch in find_touches(changes, frames)]
+        stacks, (*totals, blocks), renamed = pooled_sides(
+            selections, budget, partial(find_touches, changes) if changes else None
         )
+        counts = [dict(+Counter(dict(zip(stacks, whole(side[:, 0]).tolist(), strict=True)))) for side in totals]
+        history = dict(zip(stacks, whole(blocks).astype(float), strict=True))
     sides = [Side(side_counts, len(side_senders)) for side_counts, side_senders in zip(counts, chosen, strict=True)]
-    return sides, History(history, max(compared, 1), unchanged)
+    return sides, History(history, max(compared, 1), unchanged), renamed
 
 
 def _with_labels(side: str, everyone: Sequence[Sender]) -> list[Sender]:

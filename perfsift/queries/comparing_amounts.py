@@ -12,7 +12,6 @@ from perfsift.report.releases import entry_of
 from perfsift.scan.amounts.comparing import Sides, differences, sides_of_blocks, sides_of_files
 from perfsift.scan.amounts.reading import USUAL_PERIOD_NS
 from perfsift.scan.releases.reading import Chosen, Files, read_sides
-from perfsift.store import Store
 from perfsift.store.selecting import Sender
 
 _LEAST_SAMPLES = 20  # on one side or the other: a program may well begin without any waiting or growth
@@ -45,10 +44,8 @@ def compare_recordings(
 
 
 def compare_senders(
-    store: Store,
-    name: str,
+    stored: Files,
     names: Sequence[str],
-    type: ProfileType,
     chosen: Sequence[Sequence[Sender]],
     files: Collection[str],
     changes: Sequence[Change],
@@ -56,7 +53,7 @@ def compare_senders(
 ) -> Comparison:
     """Compare two sides in the store, in blocks of time and with their requests."""
     sides = [Chosen(side, min(sender.first for sender in side)) for side in chosen]
-    read = read_sides(Files.of(store, name, type), sides, 0, is_whole=True)
+    type, read = stored.type, read_sides(stored, sides, 0, is_whole=True)
     counts = [{stack: round(row.sum()) for stack, row in side.counts.items()} for side in read.observed]
     before, after = (Compared(label, sum(side.values()), side) for label, side in zip(names, counts, strict=True))
     comparison = Comparison(before, after, threshold, type=type)

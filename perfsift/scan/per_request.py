@@ -105,7 +105,7 @@ def _compared(job: Job, rise: Candidate, releases: Releases) -> tuple[Sequence[R
     changes = [replace(change, time=0) for change in releases.changes if rise.onset and rise.onset.fit(change) > 0.05]
     least, code = job.scan.least_change, code_of(job.service, releases.files, changes)
     rules = Rules(service_frame(job.name), least, 1, job.service.check.even_margin)
-    judgement = judge_counted(Files(job.span.files, job.requests, "cpu"), [before, after], code, rules)
+    judgement = judge_counted(Files(job.span.files, job.requests, "cpu", job.budget), [before, after], code, rules)
     ran = {sender.revision for sender in before if sender.first < rise.started - job.tolerance}
     is_released = bool(changes or {sender.revision for sender in after} - ran)
     return [found for found in judgement.differences if found.kind == "slower"] if judgement else [], is_released

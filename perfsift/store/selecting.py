@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perfsift.core.calls import StackTable
-from perfsift.core.model import Floats, Ints, Profile, Stack
+from perfsift.core.model import Floats, Ints, Mask, Profile, Stack
 from perfsift.core.prefix_tree import PrefixTree
 from perfsift.store.catalog import Catalog, Part
 from perfsift.store.layout import ServiceFiles, seconds
@@ -70,7 +70,18 @@ def over_time(files: ServiceFiles, chosen: Sequence[Sender], edges: Ints) -> tup
     """Return the senders' stacks, their counts between each two edges, and the period that those are samples of."""
     keys = {sender.key for sender in chosen}
     parts = [part for part in parts_of(chosen) if part.first < edges[-1] and part.last >= edges[0]]
-    stacks, counts = _summed(files, parts, edges, keys)
+    return counts_between(files, parts, edges, keys)
+
+
+def counts_between(
+    files: ServiceFiles,
+    parts: Iterable[Part],
+    edges: Ints,
+    keys: Collection[int] | None,
+    is_open: Mapping[int, Mask] | None = None,
+) -> tuple[list[Stack], Floats, Period]:
+    """As `over_time`, of these parts and of the senders that `part_counts` is told of."""
+    stacks, counts = _summed(files, parts, edges, keys, is_open)
     weights, period = finest_weights(counts)
     return (
         list(stacks),
@@ -127,8 +138,17 @@ def _senders_in(files: ServiceFiles, part: Part, start: int, end: int) -> list[S
     return list(found.values())
 
 
-def part_counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[int] | None) -> SparseRows:
-    """A row for each of the part's stacks, and a column for the time between each two edges."""
+def part_counts(
+    files: ServiceFiles,
+    part: Part,
+    edges: Ints,
+    keys: Collection[int] | None,
+    is_open: Mapping[int, Mask] | None = None,
+) -> SparseRows:
+    """A row for each of the part's stacks, and a column for the time between each two edges.
+
+    `is_open` has for each of the `keys` the columns in which that sender counts, which are at least one.
+    """
     start, end, width = int(edges[0]), int(edges[-1]), part.bin_seconds
     file, blocks = StackFile.of(files, part.name), len(edges) - 1
     if keys is not None and blocks == 1:
@@ -155,8 +175,12 @@ def part_counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[i
         for table in read_samples(files, part.name, ["source_id", "stacks", "counts"], *span):
             if keys is not None:
                 table = table.filter(pc.is_in(table["source_id"], pa.array(list(keys), pa.uint64())))
-            matrix = SparseRows.of(table["stacks"], table["counts"])
             block = np.searchsorted(edges, seconds(table["time"]), "right") - 1
+            if is_open:
+                sender = pc.index_in(table["source_id"], pa.array(list(is_open), pa.uint64())).to_numpy()
+                is_counted = np.array(list(is_open.values()))[sender, block]
+                table, block = table.filter(is_counted), block[is_counted]
+            matrix = SparseRows.of(table["stacks"], table["counts"])
             waiting.append((matrix.columns, matrix.spread(block), matrix.counts))
             if sum(len(rows) for rows, _, _ in waiting) > max(_ENTRIES_AT_ONCE, len(sums.counts)):
                 sums, waiting = added_up(), []
@@ -164,14 +188,18 @@ def part_counts(files: ServiceFiles, part: Part, edges: Ints, keys: Collection[i
 
 
 def _summed(
-    files: ServiceFiles, parts: Iterable[Part], edges: Ints, keys: Collection[int] | None
+    files: ServiceFiles,
+    parts: Iterable[Part],
+    edges: Ints,
+    keys: Collection[int] | None,
+    is_open: Mapping[int, Mask] | None = None,
 ) -> tuple[PrefixTree, dict[Period, Floats]]:
     """The stacks that have samples, and their counts at each rate."""
     counts: list[tuple[Period, SparseRows]] = []
 
     def tables() -> Iterator[StackTable]:
         for part in parts:
-            if len(used := np.flatnonzero((matrix := part_counts(files, part, edges, keys)).sizes)):
+            if len(used := np.flatnonzero((matrix := part_counts(files, part, edges, keys, is_open)).sizes)):
                 counts.append((part.period_ns, matrix.take(used)))
                 for tree, _ in StackFile.of(files, part.name).trees():
                     here = used[used < len(tree)]

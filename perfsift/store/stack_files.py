@@ -65,6 +65,11 @@ class StackFile:
             return list(dict.fromkeys(frame for tree, _ in self.trees() for frame in tree.frames))
         return list(self._dictionary()[0])
 
+    def names(self) -> dict[int, str]:
+        """Return its frames by their ids."""
+        frames, ids = (spelled := self.frames(), hashes(spelled)) if self.is_spelled_out else self._dictionary()
+        return dict(zip(ids.tolist(), frames, strict=True))
+
     def trees(self) -> Iterator[tuple[PrefixTree, Hashes]]:
         """Yield each row group's stacks, with only the frames that it has, and the ids of those."""
         if self.is_spelled_out:

@@ -16,7 +16,6 @@ from perfsift.core.requests import endpoint_of, is_endpoint
 from perfsift.core.units import HOUR
 from perfsift.stats.arrays import ratio
 
-_MARKS = {*waits.KINDS, waits.BLOCKING, waits.OVERLAPPED}
 _COUNTED = 0.8  # of the bins with amounts: with requests in so many, those are the work
 _LEAST_REFERENCES, _LEAST_SHARE = 3, 0.01  # of the functions whose median stands for the traffic
 _QUIET = 0.1  # of the usual work: a bin with less says too little
@@ -52,11 +51,11 @@ def own_frames(names: Sequence[str], in_repository: Callable[[Sequence[str]], Ma
 
 def outline(stack: Stack, own: Collection[str]) -> Stack:
     """Return the stack with only its endpoint, its own frames, what the last of those calls, and its kind."""
-    code = [frame for frame in stack if frame not in _MARKS]
+    code = [frame for frame in stack if frame not in waits.MARKS]
     last = max((at for at, frame in enumerate(code) if frame in own), default=len(code) - 1)
     kept = [frame for frame in code[:last] if frame in own or is_endpoint(frame)] + code[last : last + 2]
     overlapped = stack[:1] if stack[0] == waits.OVERLAPPED else ()
-    return (*overlapped, *kept, *(frame for frame in stack[len(overlapped) :][-2:] if frame in _MARKS))
+    return (*overlapped, *kept, *(frame for frame in stack[len(overlapped) :][-2:] if frame in waits.MARKS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class Usage:
         )
 
     def owner_of(self, stack: Stack) -> str:
-        code = [frame for frame in stack if frame not in _MARKS] or stack
+        code = [frame for frame in stack if frame not in waits.MARKS] or stack
         return next((frame for frame in reversed(code) if frame in self.own), code[-1])
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from perfsift.core.frames import IMPORT
 from perfsift.core.model import Floats, Ints, Mask, Stack
 from perfsift.core.requests import endpoint_of
 from perfsift.detect.calltree.call_tree import CallTree
@@ -22,7 +23,6 @@ _SIDE_BY_SIDE = 0.8  # of the release's blocks: with the control running in so m
 _ABSENT = 0.02  # of a block's samples: a revision with less has left
 _LEAST_MATCHED = 0.2  # of the samples must be under counted endpoints, or only the sum of the requests is of use
 _SAME_MIX = 0.05  # the share of requests that may have gone to other endpoints, for that sum to stand for the work
-_IMPORT = "_find_and_load (<frozen importlib._bootstrap>)"
 _MOST_IMPORTING = 0.5  # of the samples: with more, the service itself runs under an import
 
 
@@ -149,6 +149,6 @@ class Blocks:
 
 def _without_imports(counts: Mapping[Stack, Floats]) -> Mapping[Stack, Floats]:
     """A roll-out starts processes for many minutes, and their imports would pass for a lasting cost."""
-    kept = {stack: row for stack, row in counts.items() if _IMPORT not in stack}
+    kept = {stack: row for stack, row in counts.items() if IMPORT not in stack}
     later = [sum(row[len(row) // 2 :].sum() for row in rows.values()) for rows in (kept, counts)]
     return kept if later[0] > (1 - _MOST_IMPORTING) * later[1] else counts

@@ -59,11 +59,11 @@ class Checker:
             files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
         commits = (Listed(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
-        reader = self._read_growth if self.type == "memory" else self._read
+        settings, code = self.service.check, code_of(self.service, files, changes)
+        reader = self._read_growth if self.type == "memory" else partial(self._read, code=code)
         read = self.store.despite_damage(self.name, lambda: reader(release, control, as_of))
         if not read or not (self.type == "memory" or all(observed.counts for observed in read.observed)):
             return replace(check, reason="there are too few samples yet")
-        settings, code = self.service.check, code_of(self.service, files, changes)
         warm_up = settings.warm_up_at(self.service.bin)
         if self.type != "cpu":
             return self._in_amounts(check, read, files, changes)
@@ -109,7 +109,7 @@ class Checker:
         ]
         return Read(width, [side for side in sides if side], []) if all(sides) else None
 
-    def _read(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
+    def _read(self, release: Rollout, control: Rollout, as_of: int, code: Code) -> Read | None:
         end = _end_of(release, as_of)
         control_end = min(control.last + 1, end if control.first < end else as_of)
         history = max(HOUR, _CONTROL_BINS * self.service.bin)
@@ -126,9 +126,8 @@ class Checker:
         if not (chosen[CONTROL].senders and chosen[RELEASE].senders):
             return None
         warm_up = self.service.check.warm_up_at(self.service.bin)
-        return read_sides(
-            Files.of(self.store, self.name, self.type), [side for side in chosen if side.senders], warm_up
-        )
+        files = Files.of(self.store, self.name, self.service, self.type)
+        return read_sides(files, [side for side in chosen if side.senders], warm_up, touches=code.touches)
 
     def _explained(self, difference: ReleaseDifference, changes: Sequence[Change], started: int) -> ReleaseDifference:
         """Return it with its price and, if it is slower, with the commits that are likeliest to have done it."""
@@ -157,7 +156,7 @@ def judge_counted(files: Files, sides: Sequence[Sequence[Sender]], code: Code, r
     chosen = [Chosen(side, min(sender.first for sender in side)) for side in sides if side]
     if len(chosen) < len(sides) or not files.requests.extent():
         return None
-    read = read_sides(files, chosen, 0, is_whole=True)
+    read = read_sides(files, chosen, 0, is_whole=True, touches=code.touches)
     if not all(observed.requests and observed.counts for observed in read.observed):
         return None
     judgement = judge_release(Blocks.of(read.observed, read.width, code.in_repository), code, rules)

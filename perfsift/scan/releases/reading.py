@@ -1,20 +1,23 @@
 """Reads two revisions in blocks of time, each block with the requests that its samples were spent on."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from perfsift.config import Service
+from perfsift.core.budget import Budget
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Floats, Ints, Mask, Stack
 from perfsift.core.units import HOUR
 from perfsift.detect.release.blocks import CONTROL, RELEASE, Observed
+from perfsift.scan.large.comparing import Touches, pooled_sides
 from perfsift.store import Store
 from perfsift.store.layout import ServiceFiles
-from perfsift.store.selecting import Sender, over_time, senders, totals_by_second
+from perfsift.store.selecting import Sender, parts_of, senders, totals_by_second
+from perfsift.store.selections import Selection, Selections
 
 _HOST_KEYS = ("node", "machine", "host", "hostname", "server")  # a pod or an instance is new with each release
 _WORTH = {"microseconds": 1e-6, "bytes": 1.0}
@@ -25,15 +28,16 @@ _STRANGERS = 0.02  # of a block's samples may be of other senders, before counts
 
 
 class Files(NamedTuple):
-    """Where a service's profiles of one type are, and its requests."""
+    """Where a service's profiles of one type are, and its requests; and how many of its stacks may be held at once."""
 
     cost: ServiceFiles
     requests: ServiceFiles
     type: ProfileType
+    budget: Budget
 
     @classmethod
-    def of(cls, store: Store, name: str, type: ProfileType = "cpu") -> Self:
-        return cls(store.files(name, type), store.files(name, "requests"), type)
+    def of(cls, store: Store, name: str, service: Service, type: ProfileType = "cpu") -> Self:
+        return cls(store.files(name, type), store.files(name, "requests"), type, Budget(service.memory))
 
 
 class Chosen(NamedTuple):
@@ -47,6 +51,19 @@ class Read(NamedTuple):
     width: int
     observed: list[Observed]
     requests: list[Mapping[Stack, Floats]]  # with their latencies and errors
+
+
+class _Grid(NamedTuple):
+    """The blocks of one side."""
+
+    edges: Ints
+    is_open: Mask  # a row for each sender, or one for all
+    is_kept: Mask
+
+
+class _Counts(NamedTuple):
+    by_stack: dict[Stack, Floats]  # in the kept blocks
+    period: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +92,18 @@ class _Stream:
         np.add.at(sums, (self.index, block), self.totals)
         return sums[:, 1:-1]
 
+    def counted(self, grid: _Grid) -> list[tuple[Sender, Mask]]:
+        """Return the senders that count in any block, each with those blocks."""
+        rows = np.broadcast_to(grid.is_open, (len(self.senders), len(grid.is_kept))) & grid.is_kept
+        return [(sender, row) for sender, row in zip(self.senders, rows, strict=True) if row.any()]
+
+    def selection(self, grid: _Grid) -> Selection:
+        counted, edges = self.counted(grid), grid.edges
+        parts = parts_of(sender for sender, _ in counted)
+        parts = [part for part in parts if part.first < edges[-1] and part.last >= edges[0]]
+        is_open = {sender.key: row for sender, row in counted}
+        return Selection(self.files, parts, edges, frozenset(is_open), is_open=is_open)
+
 
 @dataclass(frozen=True, eq=False)
 class _Side:
@@ -86,7 +115,7 @@ class _Side:
     @classmethod
     def of(cls, stored: Files, chosen: Chosen, may_count: bool = True) -> Self:
         """Counts of the very same senders are best. Next are those of their revisions, and then those of none."""
-        files, counts, _ = stored
+        files, counts = stored.cost, stored.requests
         span = min(sender.first for sender in chosen.senders), max(sender.last for sender in chosen.senders) + 1
         counters, own = senders(counts, *span) if may_count else [], {sender.key: sender for sender in chosen.senders}
         same = [counter for counter in counters if counter.key in own and (counter.labels or len(counters) > 1)]
@@ -115,20 +144,24 @@ class _Side:
             counted, spans = (np.array([[own[:, 0].min(), own[:, 1].max()]]) for own in (counted, spans))
         return np.column_stack([np.maximum(spans, counted)[:, 0], np.minimum(spans, counted)[:, 1]])
 
-    def observed(self, edges: Ints, windows: Ints, type: ProfileType) -> tuple[Observed, Mapping[Stack, Floats]]:
+    def grid(self, edges: Ints, windows: Ints) -> _Grid:
         is_open = (windows[:, :1] - _SLACK <= edges[:-1]) & (edges[1:] <= windows[:, 1:] + _SLACK)
         totals = self.cost.by_sender(edges) * is_open
         is_kept = np.asarray(totals.any(axis=0))
-        served = self.requests.by_sender(edges) * is_open if self.requests else None
-        if served is not None:
-            is_kept &= served.any(axis=0)
+        if self.requests:
+            is_kept &= (self.requests.by_sender(edges) * is_open).any(axis=0)
         if self.strangers:
             is_kept &= self.strangers.by_sender(edges).sum(axis=0) <= _STRANGERS * totals.sum(axis=0)
-        counts, period = _read(self.cost, edges, is_open, is_kept)
+        return _Grid(edges, is_open, is_kept)
+
+    def observed(self, grid: _Grid, cost: _Counts, type: ProfileType) -> tuple[Observed, Mapping[Stack, Floats]]:
+        (edges, is_open, is_kept), (counts, period) = grid, cost
+        totals = self.cost.by_sender(edges) * is_open
+        served = self.requests.by_sender(edges) * is_open if self.requests else None
+        stacks = _read(self.requests, grid).by_stack if self.requests else {}
         if type == "heap":  # snapshots do not add up, so a block has their mean
             snapshots = replace(self.cost, totals=np.ones(len(self.cost.times))).by_sender(edges) * is_open
             counts = {stack: row / snapshots.sum(axis=0)[is_kept] for stack, row in counts.items()}
-        stacks = _read(self.requests, edges, is_open, is_kept)[0] if self.requests else {}
         requests: dict[str, Floats] = {}
         for stack, row in stacks.items():
             requests[stack[0]] = requests.get(stack[0], 0) + row
@@ -140,25 +173,28 @@ class _Side:
         return Observed(self.began, edges[:-1][is_kept], counts, requests, worth, *by_host), stacks
 
 
-def read_sides(files: Files, chosen: Sequence[Chosen], warm_up: int, is_whole: bool = False) -> Read:
+def read_sides(
+    files: Files, chosen: Sequence[Chosen], warm_up: int, is_whole: bool = False, touches: Touches | None = None
+) -> Read:
     """Return the control, the release and perhaps the control's start, on one grid that ends with the release.
 
     Requests are left out unless they can be matched with most samples of the first two. Only the control's end is read,
-    unless it `is_whole`. A side may come back without any block.
+    unless it `is_whole`. A side may come back without any block. Stacks that do not fit are pooled, around the
+    functions that differ and those that `touches` finds edited.
     """
     sides = [_Side.of(files, side) for side in chosen]
     if all(side.requests for side in sides[: RELEASE + 1]):
-        read = _on_grid([side for side in sides if side.requests], files.type, warm_up, is_whole)
+        read = _on_grid([side for side in sides if side.requests], files, warm_up, is_whole, touches)
         if all(len(observed.starts) for observed in read.observed[: RELEASE + 1]):
             return read
     sides = [
         _Side.of(files, own, may_count=False) if side.requests else side
         for side, own in zip(sides, chosen, strict=True)
     ]
-    return _on_grid(sides, files.type, warm_up, is_whole)
+    return _on_grid(sides, files, warm_up, is_whole, touches)
 
 
-def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: bool) -> Read:
+def _on_grid(sides: Sequence[_Side], files: Files, warm_up: int, is_whole: bool, touches: Touches | None) -> Read:
     """A block is a whole number of the coarser source's steps, and begins where one does."""
     streams = [side.cost for side in sides], [side.requests for side in sides if side.requests]
     cost_step, request_step = steps = _usual_step(streams[0]), _usual_step(streams[1])
@@ -172,10 +208,12 @@ def _on_grid(sides: Sequence[_Side], type: ProfileType, warm_up: int, is_whole: 
     if not is_whole:
         longest = min(_CONTROL_BLOCKS * width, max(HOUR + length, _LEAST_CONTROL_BLOCKS * width))
         spans[CONTROL] = max(spans[CONTROL][0], spans[CONTROL][1] - longest), spans[CONTROL][1]
-    read = []
+    grids = []
     for side, own, (first, last) in zip(sides, windows, spans, strict=True):
         first, last = (first - end) // width, -((end - last) // width)
-        read.append(side.observed(end + width * np.arange(first, max(last, first + 1) + 1), own, type))
+        grids.append(side.grid(end + width * np.arange(first, max(last, first + 1) + 1), own))
+    costs = _costs(files, [side.cost for side in sides], grids, touches)
+    read = [side.observed(grid, cost, files.type) for side, grid, cost in zip(sides, grids, costs, strict=True)]
     kept = [pair for at, pair in enumerate(read) if at <= RELEASE or len(pair[0].starts)]
     return Read(width, [observed for observed, _ in kept], [stacks for _, stacks in kept])
 
@@ -191,20 +229,27 @@ def _usual_step(streams: Sequence[_Stream]) -> int:
     return int(np.quantile(steps, 0.5, method="lower")) if len(steps) else 1
 
 
-def _read(stream: _Stream, edges: Ints, is_open: Mask, is_kept: Mask) -> tuple[dict[Stack, Floats], int | None]:
-    """Return each stack's counts in the kept blocks, and their period. `is_open` has a row for each sender, or one."""
-    alike = defaultdict(list)
-    for sender, row in zip(stream.senders, np.broadcast_to(is_open, (len(stream.senders), len(is_kept))), strict=True):
-        if (row := row & is_kept).any():
-            alike[row.tobytes()].append(sender)
-    pieces = [(np.frombuffer(row, bool), *over_time(stream.files, same, edges)) for row, same in alike.items()]
-    finest = min((period for *_, period in pieces if period), default=None)
-    counts: dict[Stack, Floats] = {}
-    for row, stacks, matrix, period in pieces:
-        matrix = (matrix * row)[:, is_kept] * (period / finest if period and finest else 1)
-        for at in np.flatnonzero(matrix.any(axis=1)).tolist():
-            counts[stacks[at]] = counts.get(stacks[at], 0) + matrix[at]
-    return counts, finest
+def _costs(files: Files, streams: Sequence[_Stream], grids: Sequence[_Grid], touches: Touches | None) -> list[_Counts]:
+    """Return each side's counts: of all its stacks if they fit, and otherwise of pools that the sides share."""
+    if not all(grid.is_kept.any() for grid in grids[: RELEASE + 1]):  # there is nothing to compare
+        return [_Counts({}, None) for _ in grids]
+    selections = [stream.selection(grid) for stream, grid in zip(streams, grids, strict=True)]
+    if Selections(*selections).fit(files.budget):
+        return [_read(stream, grid) for stream, grid in zip(streams, grids, strict=True)]
+    pooled = pooled_sides(selections, files.budget, touches, are_samples=files.type == "cpu")
+    return [
+        _Counts(_by_stack(pooled.stacks, counts[:, grid.is_kept]), selection.period)
+        for selection, counts, grid in zip(selections, pooled.counts, grids, strict=True)
+    ]
+
+
+def _read(stream: _Stream, grid: _Grid) -> _Counts:
+    stacks, counts, period = stream.selection(grid).whole()
+    return _Counts(_by_stack(stacks, counts[:, grid.is_kept]), period)
+
+
+def _by_stack(stacks: Sequence[Stack], counts: Floats) -> dict[Stack, Floats]:
+    return {stack: row for stack, row in zip(stacks, counts, strict=True) if row.any()}
 
 
 def _by_host(chosen: Sequence[Sender], rows: Floats) -> dict[str, Floats]:
