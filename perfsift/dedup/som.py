@@ -6,8 +6,6 @@ from math import ceil, sqrt
 
 import numpy as np
 from minisom import MiniSom
-from sklearn.feature_extraction.text import TfidfVectorizer
-from sklearn.preprocessing import MultiLabelBinarizer, StandardScaler
 
 from perfsift.core.findings import Candidate
 from perfsift.core.model import Floats
@@ -38,6 +36,9 @@ def som_clusters(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
 
 def _features(candidates: Sequence[Candidate]) -> Floats:
     """Return a row for each candidate: its series' shape, its start, its causes and its name's TF-IDF n-grams."""
+    from sklearn.feature_extraction.text import TfidfVectorizer  # slow to load, and a quiet scan does without
+    from sklearn.preprocessing import MultiLabelBinarizer, StandardScaler
+
     shapes = StandardScaler().fit_transform([_shape(candidate) for candidate in candidates])
     starts = StandardScaler().fit_transform([[float(candidate.started)] for candidate in candidates])
     causes = MultiLabelBinarizer().fit_transform([[cause.id for cause in candidate.causes] for candidate in candidates])

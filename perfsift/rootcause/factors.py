@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 import numpy as np
-from sklearn.feature_extraction.text import TfidfVectorizer
 
 from perfsift.core.findings import Growth, Trace
 from perfsift.core.frames import call_name, split_frame
@@ -27,6 +26,8 @@ def text_similarity(subroutine: str, changes: Sequence[Change]) -> Floats:
     texts = [call_name(subroutine), " ".join(split_frame(subroutine)), *map(_text_of, changes)]
     if not changes or not any(map(_terms, texts)):
         return np.zeros(len(changes))
+    from sklearn.feature_extraction.text import TfidfVectorizer  # slow to load, and a quiet scan does without
+
     vectors = TfidfVectorizer(analyzer=_terms, sublinear_tf=True).fit_transform(texts)
     similarity: Floats = (vectors[2:] @ vectors[:2].T).toarray().max(axis=1)
     return similarity

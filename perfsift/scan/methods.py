@@ -23,7 +23,7 @@ from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence, rank_by_factors
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job, Releases
-from perfsift.scan.large.judging import with_pools
+from perfsift.scan.large.judging import with_entry_points, with_pools
 from perfsift.scan.large.workload import LargeWorkload
 from perfsift.scan.trees import call_tree, fit_workload
 
@@ -132,11 +132,15 @@ def with_stacks(
     """Return a large service's workload with the stacks that judge its candidates, and any other's as it is."""
     if not isinstance(workload, LargeWorkload):
         return workload
-    changed = [frame for _, frame in screened.fallen]
-    if any(change.edits for change in releases.changes):
-        changed = [*(touch.frame for touch in find_touches(releases.changes, job.frames())), *changed]
+    judged, entries = _judged_frames(screened, known), workload.entry_frames
+    has_edits = any(change.edits for change in releases.changes)
+    touches = find_touches(releases.changes, job.frames()) if has_edits else []
+    # An entry point that grew as a whole is only judged if it, or a call to it, was edited.
+    if not judged and not any(touch.frame == entry or touch.calls(entry) for touch in touches for entry in entries):
+        return with_entry_points(job, workload)
+    changed = [*(touch.frame for touch in touches), *(frame for _, frame in screened.fallen)]
     changed += [rise.subroutine for rise in screened.candidates]
-    return with_pools(job, executor, workload, _judged_frames(screened, known), changed)
+    return with_pools(job, executor, workload, judged, changed)
 
 
 def _judged_frames(screened: Screened, known: Sequence[Regression]) -> list[str]:

@@ -1,7 +1,7 @@
 """Monotonic trends: Mann-Kendall's test and Theil-Sen's slope."""
 
 import numpy as np
-from scipy.stats import kendalltau, theilslopes
+import scipy
 
 from perfsift.core.model import Floats
 
@@ -15,6 +15,6 @@ def trend(values: Floats, significance: float) -> float:
     if len(values) < 4 or not np.ptp(values):
         return 0.0
     # Mann-Kendall's statistic is Kendall's tau between the values and time.
-    if kendalltau(np.arange(len(values)), values).pvalue >= significance:
+    if scipy.stats.kendalltau(np.arange(len(values)), values).pvalue >= significance:
         return 0.0
-    return float(theilslopes(values).slope) * (len(values) - 1)
+    return float(scipy.stats.theilslopes(values).slope) * (len(values) - 1)

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import theilslopes
+import scipy
 
 from perfsift.core.findings import Verdict
 from perfsift.core.model import Floats, Ints, Mask
@@ -60,5 +60,5 @@ def late_growth(processes: Sequence[Resident], start: int, end: int) -> float | 
         inside = np.flatnonzero((start <= times) & (times <= end))
         if len(inside) >= _LEAST_READINGS:
             late = inside[len(inside) // 2 :][:: len(inside) // _MOST_READINGS + 1]
-            grown.append(theilslopes(sizes[late], times[late]).slope * np.ptp(times[inside]))
+            grown.append(scipy.stats.theilslopes(sizes[late], times[late]).slope * np.ptp(times[inside]))
     return float(sum(grown)) / (end - start) if grown else None

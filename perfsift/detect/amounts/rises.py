@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import trim_mean
+import scipy
 
 from perfsift.core import waits
 from perfsift.core.findings import Candidate, Growth, Verdict
@@ -43,7 +43,7 @@ class Rise:
 
 def typical(usage: Usage, levels: Floats) -> float:
     """Return the level of some bins: the mean of growth, which comes in bursts, and a trimmed mean of all else."""
-    return float(trim_mean(levels, 0 if usage.type == "memory" else _TRIMMED)) if len(levels) else 0.0
+    return float(scipy.stats.trim_mean(levels, 0 if usage.type == "memory" else _TRIMMED)) if len(levels) else 0.0
 
 
 def least_rise(usage: Usage, site: Site, before: Mask) -> float:

@@ -54,14 +54,16 @@ def find_renamed(calls: CallTotals, names: Mapping[int, str]) -> list[Renamed]:
 def _contexts(calls: CallTotals, ids: Hashes, names: Mapping[int, str]) -> sparse.csr_array:
     """Return a unit vector for each of these functions, with the samples of each of its callers and callees.
 
-    They go by their last names, which stay when a whole class or file is renamed.
+    Those that are among these functions go by their last names, which stay when a whole class or file is renamed.
     """
-    row_of, column_of = {id: row for row, id in enumerate(ids.tolist())}, dict[tuple[str, str], int]()
+    row_of, column_of = {id: row for row, id in enumerate(ids.tolist())}, dict[tuple[str, str | int], int]()
     rows, columns, samples = list[int](), list[int](), list[float]()
     for role, near, far in (("caller", calls.callees, calls.callers), ("callee", calls.callers, calls.callees)):
         for call in np.flatnonzero(np.isin(near, ids)).tolist():
+            other = int(far[call])
+            neighbour = call_name(names[other]) if other in row_of else other
             rows.append(row_of[int(near[call])])
-            columns.append(column_of.setdefault((role, call_name(names.get(int(far[call]), ""))), len(column_of)))
+            columns.append(column_of.setdefault((role, neighbour), len(column_of)))
             samples.append(calls.totals[call])
     contexts = sparse.csr_array((samples, (rows, columns)), shape=(len(ids), len(column_of)))
     lengths: Floats = np.sqrt(contexts.power(2).sum(axis=1))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from perfsift.core.model import Floats
 from perfsift.core.units import DAY
@@ -51,6 +51,6 @@ def _trend(series: Series) -> Floats:
     blocks, values, block = regular_values(series, series.windows.end)
     length = DAY // block
     if length < 2 or len(values) < 2 * length:  # too short for a season, so smoothing will do
-        smooth: Floats = uniform_filter1d(values, max(1, len(values) // 16), mode="nearest")
+        smooth: Floats = scipy.ndimage.uniform_filter1d(values, max(1, len(values) // 16), mode="nearest")
         return smooth[blocks]
     return stl(values, length)[1][blocks]

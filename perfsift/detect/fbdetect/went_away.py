@@ -1,7 +1,7 @@
 """The went-away detector of FBDetect §5.2.2, which tells a lasting rise from a transient one."""
 
 import numpy as np
-from scipy.stats import median_abs_deviation
+import scipy
 
 from perfsift.core.findings import Verdict
 from perfsift.core.model import Floats, Ints
@@ -71,5 +71,5 @@ def _lasts(series: Series, change: int) -> bool:
     lead_in = max(0, min(windows.analysis, 2 * change - windows.end))  # so that an early step has a "before"
     rises = [trend(stretch, _TREND_SIGNIFICANCE) for stretch in (values[change:], values[lead_in:])]
     upward = [rise for rise in rises if rise > 0]
-    spread = median_abs_deviation(values[: windows.analysis], scale="normal")
+    spread = scipy.stats.median_abs_deviation(values[: windows.analysis], scale="normal")
     return bool(upward) and min(upward) > COEFFICIENT * spread

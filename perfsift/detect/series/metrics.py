@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 from scipy.special import stdtr
-from scipy.stats import median_abs_deviation
 
 from perfsift.config import Scan
 from perfsift.config.scans import MIN_HISTORY_BINS
@@ -189,8 +188,8 @@ def _without_spikes(levels: Floats) -> Floats:
 
     A latency percentile has spikes many times its level, which would outweigh hours of a smaller change.
     """
-    reach = _SPIKE_DEVIATIONS * median_abs_deviation(np.diff(levels), scale="normal") / np.sqrt(2)
-    usual = median_filter(levels, _SPIKE_BINS, mode="mirror")
+    reach = _SPIKE_DEVIATIONS * scipy.stats.median_abs_deviation(np.diff(levels), scale="normal") / np.sqrt(2)
+    usual = scipy.ndimage.median_filter(levels, _SPIKE_BINS, mode="mirror")
     return np.clip(levels, usual - reach, usual + reach) if reach else levels
 
 

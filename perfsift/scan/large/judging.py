@@ -9,6 +9,7 @@ from scipy import sparse
 from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.counted import in_batches
 from perfsift.core.model import Floats, Hashes
+from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import DAY
 from perfsift.detect.calltree.pooling import Focus, Pools, Ranking
 from perfsift.detect.calltree.traffic import Traffic
@@ -16,7 +17,7 @@ from perfsift.detect.series.windows import Windows
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job
 from perfsift.scan.large.tasks import in_waves
-from perfsift.scan.large.workload import EntryPoints, LargeWorkload, python_frames
+from perfsift.scan.large.workload import EntryPoints, LargeWorkload, python_frames, with_traffic
 from perfsift.store.layout import hashes
 from perfsift.store.reading import Span
 from perfsift.store.slices import Slice
@@ -39,6 +40,17 @@ def with_pools(
     return replace(workload, pools=in_batches(filled, Pools.together))
 
 
+def with_entry_points(job: Job, workload: LargeWorkload) -> LargeWorkload:
+    """Return the workload with a pool for each entry point, which shows their traffic. No stack is read."""
+    first, counts = _first_bin(job), workload.by_entry_point
+    recent, whole = counts[:, first:-1], counts[:, :-1].sum(axis=1)
+    numbers = np.flatnonzero(recent.sum(axis=1))
+    weights = counts[:, [-1]].toarray()[numbers, 0] / whole[numbers]
+    stacks = StackTable.of([(workload.entry_frames[number],) for number in numbers.tolist()])
+    keys, counts = numbers.astype(np.uint64), with_traffic(recent[numbers], weights)
+    return replace(workload, pools=Pools(PrefixTree.of(stacks), keys, numbers, whole[numbers], counts))
+
+
 def rank(entry_points: EntryPoints, focus: Focus, piece: Slice) -> Ranking:
     rankings = (Ranking.of(*focus.pools_of(some, entry_points.place(some), some.totals)) for some in piece.stacks())
     return in_batches(rankings, lambda some: Ranking.together(some, focus))
@@ -51,7 +63,7 @@ def fill(span: Span, entry_points: EntryPoints, weights: Floats, focus: Focus, c
         for stacks in piece.stacks():
             number, counts = entry_points.place(stacks), stacks.counts @ span.placing(piece)
             bucket = entry_points.bucket_of(stacks, number, python_frames(stacks.stacks.frames))
-            counts = sparse.hstack([counts, sparse.csr_array((weights[bucket] * counts.sum(axis=1))[:, None])], "csr")
+            counts = with_traffic(counts, weights[bucket])
             yield Pools.of(
                 replace(stacks, counts=counts), number, *focus.pools_of(stacks, number, stacks.totals), chosen
             )

@@ -83,7 +83,13 @@ class LargeWorkload(Workload):
     group_of: Ints  # of each number of those
     bucket_weights: Floats  # what a sample adds to its group's traffic
     calls: CallTotals = field(repr=False)
+    by_entry_point: sparse.csr_array = field(repr=False)  # their samples by bin, and what those add to the traffic
     pools: Pools | None = None  # the stacks that judge the candidates, once those are known
+
+    @property
+    def entry_frames(self) -> list[str]:
+        """The frame of each number of an entry point. The stacks of none have a placeholder."""
+        return [UNKNOWN, *(self.frames[frame] for frame in self.traffic.groups.entry[self.group_of[1:]].tolist())]
 
 
 def fit_large_workload(job: Job, executor: Executor, by_entry_point: bool, tidy: bool = True) -> LargeWorkload:
@@ -137,6 +143,7 @@ def fit_large_workload(job: Job, executor: Executor, by_entry_point: bool, tidy:
         group_of=group_of,
         bucket_weights=np.bincount(sampled, traffic.weights, size),
         calls=calls,
+        by_entry_point=summed_rows(with_traffic(counts, traffic.weights), sampled // entry_points.buckets),
     )
 
 
@@ -166,6 +173,11 @@ def survey(entry_points: EntryPoints, piece: Slice) -> Arrays:
     calls = in_batches(each(), CallTotals.together)
     matrices = {**packed("buckets", counts), **packed("inclusive", calls.inclusive), **packed("own", calls.own)}
     return {"callees": calls.callees, "callers": calls.callers, "blind": blind, **matrices}
+
+
+def with_traffic(counts: sparse.sparray, weights: Floats) -> sparse.csr_array:
+    """Return the counts with one more column: what each row adds to its group's traffic."""
+    return sparse.hstack([counts, sparse.csr_array((weights * counts.sum(axis=1))[:, None])], "csr")
 
 
 def python_frames(frames: Sequence[str]) -> Mask:
