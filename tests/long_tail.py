@@ -1,5 +1,7 @@
 """A service with more stacks than fit its `memory`. A release slows one function and renames another."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from perfsift.config.file import load_config
@@ -39,4 +41,21 @@ def make(folder, samples=3000, bins=range(BINS), at_once=12):
     for first in bins[::at_once]:
         numbers = range(first, min(first + at_once, bins.stop))
         Store.of(config).write("shop", [profile(number, samples) for number in numbers], BIN, tidy=False)
+    return config
+
+
+def make_counted(folder, samples=3000):
+    """The same, with an endpoint in the place of each outermost function, and a request for each stack drawn."""
+    (folder / "pipeline.yaml").write_text(SETTINGS)
+    store = Store.of(config := load_config(folder / "pipeline.yaml"))
+    costs, requests = [], []
+    for number in range(BINS):
+        cost = profile(number, samples)
+        frames = [f"[endpoint=/{at}]" if at < WIDTH else frame for at, frame in enumerate(cost.stacks.frames)]
+        costs.append(replace(cost, stacks=replace(cost.stacks, frames=frames), period_ns=10**7))
+        served = np.bincount(cost.stacks.flat[cost.stacks.offsets[:-1] + 1]).tolist()
+        counts = {(START + number * BIN, (frames[at],)): count for at, count in enumerate(served)}
+        requests.append(Profile.from_counts(counts, revision=cost.revision, type="requests"))
+    store.write("shop", costs, BIN, tidy=False)
+    store.write("shop", requests, BIN, tidy=False)
     return config

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 TRUNCATED = "[truncated]"  # the root of a stack whose outer frames are unknown
+OTHER_PATHS = "[other paths]"  # stands for the frames of stacks that were too light to keep
 IMPORT = "_find_and_load (<frozen importlib._bootstrap>)"  # above all that Python does to import a module
 UNKNOWN = "[unknown]"  # the name of a frame that could not be named
 

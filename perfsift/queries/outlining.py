@@ -10,14 +10,13 @@ from scipy import sparse
 
 from perfsift.core.budget import Budget
 from perfsift.core.counted import CountedStacks, in_batches
+from perfsift.core.frames import OTHER_PATHS
 from perfsift.core.model import Stack
 from perfsift.detect.calltree.outline import Outline
 from perfsift.report.pages.cases import Hotspot
 from perfsift.store.selecting import merged_between
 from perfsift.store.selections import Selection, Selections
 from perfsift.store.weights import whole
-
-OTHER_PATHS = "[other paths]"  # stands for the callers that were cut from above the function in focus
 
 _LEAST_SHARE = 2e-4  # far narrower than a flame graph draws
 

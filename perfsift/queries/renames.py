@@ -59,10 +59,18 @@ def _counterpart(frame: str, here: Mapping[Stack, int], there: Mapping[Stack, in
     changed = vacant | {name for name, count in samples_here.items() if samples_there[name] <= _GONE * count}
 
     def places(name: str, counts: Mapping[Stack, int]) -> Counter[Stack]:
-        """Return its stacks' shares in millionths. Changed frames are blanked, as a file is renamed as a whole."""
+        """Return its shares in millionths, by the path from the nearest unchanged caller to the nearest such callee.
+
+        Whole stacks are mostly seen once. Changed frames are blanked, as a file is renamed as a whole.
+        """
         found, total = Counter[Stack](), sum(counts.values())
         for stack in (stack for stack in counts if name in stack):
-            place = tuple("*" if caller == name else "" if caller in changed else caller for caller in stack)
+            at, unchanged = stack.index(name), [at for at, other in enumerate(stack) if other not in changed]
+            start = max((other for other in unchanged if other < at), default=0)
+            end = min((other for other in unchanged if other > at), default=len(stack))
+            place = tuple(
+                "*" if other == name else "" if other in changed else other for other in stack[start : end + 1]
+            )
             found[place] += 10**6 * counts[stack] // total
         return found
 

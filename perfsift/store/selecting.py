@@ -104,6 +104,15 @@ def totals_by_second(files: ServiceFiles, chosen: Sequence[Sender], start: int, 
     return index, times, totals
 
 
+def senders_by_second(files: ServiceFiles, start: int, end: int) -> Ints:
+    """Return for each second of a span how many senders have data in it."""
+    counts = np.zeros(end - start, int)
+    for part in Catalog.of(files, start, end).parts(start, end):
+        for table in read_samples(files, part.name, ["samples"], start, end):
+            np.add.at(counts, seconds(table["time"]) - start, 1)
+    return counts
+
+
 def block_edges(chosen: Sequence[Sender], blocks: int) -> Ints:
     """Return the edges of equal blocks of the senders' time."""
     start, end = min(sender.first for sender in chosen), max(sender.last for sender in chosen) + 1

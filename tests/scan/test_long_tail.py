@@ -6,22 +6,30 @@ import subprocess
 import sys
 import tracemalloc
 from collections import Counter
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config import Config
+from perfsift.core.budget import Budget
+from perfsift.core.frames import OTHER_PATHS
 from perfsift.core.units import HOUR, format_time
+from perfsift.detect.release.blocks import Blocks
 from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
 from perfsift.queries.reporting import gather_report
 from perfsift.report.as_json import report_json
+from perfsift.scan.amounts.reading import read_usage
 from perfsift.scan.executors import InProcess
+from perfsift.scan.releases.checking import Checker
 from perfsift.scan.runner import plan_scans, run_plan
 from perfsift.server.app import make_app
 from perfsift.store import Store
+from perfsift.store.rollouts import rollouts
 from perfsift.store.slices import Slice
 from tests import long_tail
-from tests.long_tail import BINS, END, NEW_NAME, OLD_NAME, SLOWER
+from tests.long_tail import BIN, BINS, END, NEW_NAME, OLD_NAME, RELEASE, SLOWER, START
 from tests.scan.test_ray_cluster import cluster
 from tests.wheels import needs_ray
 
@@ -68,10 +76,45 @@ def test_a_later_scan_learns_only_from_new_parts_and_agrees_with_one_from_nothin
     assert scanned(config, END + HOUR // 3) == later
 
 
+def test_a_scan_with_nothing_to_judge_reads_no_stack_again(config, monkeypatch):
+    before_the_release = START + RELEASE * BIN
+    first = scanned(config, before_the_release)
+    monkeypatch.setattr(Slice, "stacks", lambda _: pytest.fail("it read stacks"))
+    assert scanned(config, before_the_release) == first
+    assert first["regressions"] == []
+
+
+@pytest.mark.parametrize("make", [long_tail.make, long_tail.make_counted])
+def test_a_check_holds_only_pools_and_finds_the_slower_function(tmp_path, monkeypatch, make):
+    config, held, join = make(tmp_path), [], Blocks.of
+    monkeypatch.setattr(Blocks, "of", lambda observed, *rest: held.extend(observed) or join(observed, *rest))
+    store, service = Store.of(config), config.service("shop")
+    control, release = rollouts(store.files("shop"), BIN, END)
+    check = Checker(store, "shop", service, None).check(release, control, END)
+    assert (check.verdict, [found.subroutine for found in check.slower]) == ("slower", [SLOWER])
+    assert check.slower[0].after / check.slower[0].before == pytest.approx(2, rel=0.1)
+    assert sum(map(len, {stack for side in held for stack in side.counts})) < Budget(service.memory).depth / 2
+    assert sum(row.sum() for row in held[1].counts.values()) == release.samples
+    assert bool(check.endpoints) == (make is long_tail.make_counted)
+
+
+@pytest.mark.parametrize(("memory", "is_whole"), [(30_000_000, True), (500_000, False)])
+def test_pools_of_amounts_lose_nothing_and_keep_each_functions_own(tmp_path, memory, is_whole):
+    store, edges = Store(tmp_path), np.arange(START, START + 7 * BIN, BIN)
+    store.write("shop", [replace(long_tail.profile(number, 4000), type="alloc") for number in range(6)], BIN)
+    pooled, exact = (read_usage(store, "shop", "alloc", edges, (), Budget(size)) for size in (memory, 10**9))
+    assert len(pooled.stacks) < len(exact.stacks) / 4
+    assert pooled.amounts.sum(axis=0).tolist() == [4000] * 6
+    named = {site: sums.tolist() for site, sums in pooled.sums.items() if site.owner != OTHER_PATHS}
+    assert (named.keys() == exact.sums.keys()) == is_whole
+    assert named == {site: exact.sums[site].tolist() for site in named} or not is_whole
+
+
 def test_queries_agree_with_those_that_hold_all_stacks(config):
     roomy = with_memory(config, 10**9)
     differences = compare_sides_named(config, "shop", "r0", "r1").differences
     assert [entry.subroutine for entry in differences if entry.kind in ("slower", "faster")] == [SLOWER]
+    assert [(entry.subroutine, *entry.moved_from) for entry in differences if entry.moved] == [(NEW_NAME, OLD_NAME)]
     cut, whole = (explore(settings, "shop", SLOWER, None, None).flame for settings in (config, roomy))
     assert cut.after[0] == whole.after[0] == sum(Store.of(config).merged("shop").values())
     explained, exact = (explain_fully(settings, "shop", NEW_NAME) for settings in (config, roomy))

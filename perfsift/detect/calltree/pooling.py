@@ -30,6 +30,12 @@ _MARGIN = 4  # times as many pools as are wanted stay in a ranking, until all it
 _SALTS = np.random.default_rng(0).integers(2**63, size=4, dtype=np.uint64) * np.uint64(2) + np.uint64(1)
 
 
+def call_ids(piece: CountedStacks) -> Hashes:
+    """Return for each node a hash of its frame and its caller. Their sum along a stack tells it from others."""
+    tree, ids = piece.stacks, piece.frame_ids
+    return ids.take(tree.added) * (np.append(ids, _SALTS[0]).byteswap() | np.uint64(1)).take(tree.caller_at)
+
+
 @dataclass(frozen=True, eq=False)
 class Focus:
     """The functions whose counts must stay exact."""
@@ -49,12 +55,17 @@ class Focus:
         size = min(most, _LEAST_POOLS + _POOLS_FOR_A_FUNCTION * len(ids)) // _RANKED_KINDS + 1
         return cls(ids, 1 / np.maximum(calls.samples_of(ids), 1), max(len(ids), 1) / float(calls.own.sum()), size)
 
+    @classmethod
+    def on_nothing(cls, most: int) -> Self:
+        """Return one that only says how many pools there may be."""
+        return cls(np.zeros(0, np.uint64), np.zeros(0), 1, most // _RANKED_KINDS + 1)
+
     def pools_of(self, piece: CountedStacks, group: Ints, samples: Floats) -> tuple[Hashes, Floats]:
         """Return the keys of each stack's four pools, as four rows, and how much each stack's `samples` matter."""
         tree, ids = piece.stacks, piece.frame_ids
         weights, is_inside = np.zeros(len(ids) + 1), np.append(np.isin(ids, self.ids), False)  # NO_CALLER is last
         weights[is_inside] = self.weights[np.searchsorted(self.ids, ids[is_inside[:-1]])]
-        call_at = ids.take(tree.added) * (np.append(ids, _SALTS[0]).byteswap() | np.uint64(1)).take(tree.caller_at)
+        call_at = call_ids(piece)
         inside_at, leaf = is_inside.take(tree.added), ids[tree.leaf] * _SALTS[1]
         coarse = group.astype(np.uint64) * _SALTS[2] + leaf * is_inside[tree.leaf]
         calls = coarse + tree.sums(call_at * (inside_at | is_inside.take(tree.caller_at)))

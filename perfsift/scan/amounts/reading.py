@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from perfsift.core.budget import Budget
 from perfsift.core.measure import ProfileType
 from perfsift.core.model import Floats, Ints, Stack
 from perfsift.core.resident import READINGS
@@ -13,9 +15,11 @@ from perfsift.detect.amounts.leaks import Resident
 from perfsift.detect.amounts.usage import Usage, outline, own_frames
 from perfsift.detect.release.blocks import Observed
 from perfsift.rootcause.matching import in_repository
+from perfsift.scan.large.amounts import pooled_amounts
 from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
-from perfsift.store.selecting import Sender, over_time, senders, totals_by_second
+from perfsift.store.selecting import Sender, over_time, senders, senders_by_second
+from perfsift.store.selections import Selection, Selections
 
 USUAL_PERIOD_NS = 10**7  # of wall-clock samples that state none
 
@@ -25,15 +29,22 @@ _LIGHT = 1e-5  # of the total: an outline with less is left out
 Piece = tuple[slice, Sequence[Stack], Floats]  # some bins, and the stacks that have amounts in them
 
 
-def read_usage(store: Store, name: str, type: ProfileType, edges: Ints, files: Collection[str]) -> Usage | None:
+def read_usage(
+    store: Store, name: str, type: ProfileType, edges: Ints, files: Collection[str], budget: Budget
+) -> Usage | None:
     """Return the bins between `edges` that have data, or None if none has. `files` are the repository's."""
     size = len(edges) - 1
     requests = _summed(_pieces(store, name, "requests", edges), size)
-    usage = usage_of(type, _pieces(store, name, type, edges), edges[:-1], np.diff(edges) * 1.0, requests, files)
+    selection = replace(Selection.of_span(store.files(name, type), int(edges[0]), int(edges[-1])), edges=edges)
+    fits = Selections(selection).fit(budget)
+    pieces = _pieces(store, name, type, edges) if fits else _pooled(selection, type, files, budget)
+    usage = usage_of(type, pieces, edges[:-1], np.diff(edges) * 1.0, requests, files)
     # A process that does not grow sends no memory profile, and that is no gap.
     witnesses: tuple[ProfileType, ...] = (type, "resident", "cpu") if type == "memory" else (type,)
-    times = np.concatenate([_times(store, name, witness, edges) for witness in witnesses])
-    readings = np.histogram(times, edges)[0]
+    start, end = int(edges[0]), int(edges[-1])
+    present = [store.files(name, witness) for witness in witnesses if witness in store.types(name)]
+    by_second = sum((senders_by_second(stored, start, end) for stored in present), np.zeros(end - start, int))
+    times, readings = start + np.flatnonzero(by_second), np.add.reduceat(by_second, edges[:-1] - start)
     if not usage.sites:
         return None
     return usage.in_bins(readings > 0, readings * 1.0 if type == "heap" else _covered(times, edges))
@@ -62,7 +73,9 @@ def usage_of(
     return Usage(type, list(rows), own, np.array([*rows.values()]).reshape(-1, len(times)), times, spans, requests)
 
 
-def read_growth(store: Store, name: str, rollout: Rollout, width: int, end: int) -> Observed | None:
+def read_growth(
+    store: Store, name: str, rollout: Rollout, width: int, end: int, files: Collection[str], budget: Budget
+) -> Observed | None:
     """Return a revision's growth in whole blocks from its start, or None if its memory was not recorded.
 
     A process that does not grow sends nothing but its resident size.
@@ -78,7 +91,8 @@ def read_growth(store: Store, name: str, rollout: Rollout, width: int, end: int)
         return None
     if not (growing := own("memory")):
         return Observed(rollout.first, edges[:-1], {}) if own("resident") else None
-    stacks, amounts, _ = over_time(store.files(name, "memory"), growing, edges)
+    selection = replace(Selection.of_senders(store.files(name, "memory"), growing), edges=edges)
+    stacks, amounts = selection.whole()[:2] if Selections(selection).fit(budget) else _pools(selection, files, budget)
     return Observed(rollout.first, edges[:-1], dict(zip(stacks, amounts, strict=True)))
 
 
@@ -102,8 +116,21 @@ def _pieces(store: Store, name: str, type: ProfileType, edges: Ints) -> Iterator
         some = edges[first : first + _BINS_AT_ONCE + 1]
         if present := [sender for sender in everyone if sender.first < some[-1] and sender.last >= some[0]]:
             stacks, amounts, period = over_time(files, present, some)
-            scale = (period or USUAL_PERIOD_NS) / 1000 if type == "wall" else 1
-            yield slice(first, first + len(some) - 1), list(stacks), scale * amounts
+            yield slice(first, first + len(some) - 1), list(stacks), _scale(type, period) * amounts
+
+
+def _pooled(selection: Selection, type: ProfileType, files: Collection[str], budget: Budget) -> Iterator[Piece]:
+    stacks, amounts = _pools(selection, files, budget)
+    yield slice(selection.columns), stacks, _scale(type, selection.period) * amounts
+
+
+def _pools(selection: Selection, files: Collection[str], budget: Budget) -> tuple[list[Stack], Floats]:
+    own = own_frames(sorted(Selections(selection).names().values()), partial(in_repository, files=files))
+    return pooled_amounts(selection, own, budget)
+
+
+def _scale(type: ProfileType, period: int | None) -> float:
+    return (period or USUAL_PERIOD_NS) / 1000 if type == "wall" else 1
 
 
 def _summed(pieces: Iterator[Piece], size: int) -> dict[str, Floats]:
@@ -113,12 +140,6 @@ def _summed(pieces: Iterator[Piece], size: int) -> dict[str, Floats]:
         for stack, row in zip(stacks, amounts, strict=True):
             sums[stack[0]][bins] += row
     return dict(sums)
-
-
-def _times(store: Store, name: str, type: ProfileType, edges: Ints) -> Ints:
-    """Return a time for each second in which a sender has data."""
-    files, span = store.files(name, type), (int(edges[0]), int(edges[-1]))
-    return totals_by_second(files, senders(files, *span) if type in store.types(name) else [], *span)[1]
 
 
 def _covered(times: Ints, edges: Ints) -> Floats:

@@ -43,7 +43,7 @@ def watch_of(store: Store, job: Job, type: ProfileType, files: Collection[str]) 
     width = job.service.bin
     end = job.as_of // width * width
     edges = np.arange(end - -(-job.scan.span // width) * width, end + 1, width)
-    if not (usage := read_usage(store, job.name, type, edges, files)):
+    if not (usage := read_usage(store, job.name, type, edges, files, job.budget)):
         return None
     if type != "memory":
         return Watch(usage, job.scan, job.as_of, width)

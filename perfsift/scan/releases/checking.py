@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from perfsift.config import Service
+from perfsift.core.budget import Budget
 from perfsift.core.causes import Listed, Onset
 from perfsift.core.findings import Candidate
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
@@ -60,7 +61,7 @@ class Checker:
         commits = (Listed(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
         settings, code = self.service.check, code_of(self.service, files, changes)
-        reader = self._read_growth if self.type == "memory" else partial(self._read, code=code)
+        reader = partial(self._read_growth, files=files) if self.type == "memory" else partial(self._read, code=code)
         read = self.store.despite_damage(self.name, lambda: reader(release, control, as_of))
         if not read or not (self.type == "memory" or all(observed.counts for observed in read.observed)):
             return replace(check, reason="there are too few samples yet")
@@ -98,13 +99,13 @@ class Checker:
             )
         return replace(check, verdict="fine")
 
-    def _read_growth(self, release: Rollout, control: Rollout, as_of: int) -> Read | None:
+    def _read_growth(self, release: Rollout, control: Rollout, as_of: int, files: frozenset[str]) -> Read | None:
         """A young process grows, so the control is taken at the same age."""
         length = _end_of(release, as_of) - release.first
         width = block_width(length, min(self.service.bin, MINUTE))
         ends = min(control.first + length, control.last + 1, as_of), release.first + length
         sides = [
-            read_growth(self.store, self.name, side, width, end)
+            read_growth(self.store, self.name, side, width, end, files, Budget(self.service.memory))
             for side, end in zip((control, release), ends, strict=True)
         ]
         return Read(width, [side for side in sides if side], []) if all(sides) else None
