@@ -32,7 +32,7 @@ from perfsift.core.calls import StackTable
 from perfsift.core.errors import ConfigError, InputError, TooLargeError
 from perfsift.core.frames import join_frame
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
-from perfsift.core.model import Ints, Profile
+from perfsift.core.model import NO_LINE, Ints, Profile
 from perfsift.core.number_lists import NumberLists, lifted
 from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import DAY, END_OF_TIME, HOUR
@@ -61,7 +61,8 @@ _LISTS = ("stacks", "samples", "values")
 class BatchProfile(BaseModel):
     """A stack lists positions in `frames`, root first. A sample is a position in `stacks`, a second and a count.
 
-    With `shared`, a stack begins with so many frames of the one before it, and lists only the rest.
+    With `shared`, a stack begins with so many frames of the one before it, and lists only the rest. A row of
+    `lines` is a position in `frames`, a line number, and how many of all the samples fell on that line.
     """
 
     model_config = ConfigDict(strict=True)  # unknown keys pass, so that agents can be upgraded before their server
@@ -78,6 +79,7 @@ class BatchProfile(BaseModel):
     # Other types than `cpu` are sent as `values`. A server that knows no types then refuses them, and does not take
     # them for CPU samples.
     samples: list[_Row] = Field(fail_fast=True, validation_alias=AliasChoices("samples", "values"))
+    lines: list[tuple[_Index, _Index, Annotated[int, Field(gt=0, le=MAX_SAMPLES)]]] = Field(default=[], fail_fast=True)
     # Large lists are read apart by `lifted`, and are empty above.
     lifted_stacks: _Lifted = Field(default=None, validation_alias="stacks#")
     lifted_samples: _Lifted = Field(default=None, validation_alias=AliasChoices("samples#", "values#"))
@@ -96,6 +98,8 @@ class BatchProfile(BaseModel):
         self._rows = stack, time, count = rows.flat.astype(np.int64).reshape(-1, 3).T
         if listed.flat.max(initial=-1) >= len(self.frames):
             raise ValueError("a stack has a frame that is not listed")
+        if max(self.lines, default=(-1,))[0] >= len(self.frames):
+            raise ValueError("a line has a frame that is not listed")
         if stack.max(initial=-1) >= len(added := np.diff(listed.offsets)):
             raise ValueError("a sample has a stack that is not listed")
         if time.max(initial=0) >= END_OF_TIME or count.min(initial=1) < 1:
@@ -134,9 +138,11 @@ class BatchProfile(BaseModel):
         if self.shared:
             stacks = PrefixTree(frames, np.array(self.shared), stacks.flat, offsets).table()
         index, times, counts = self.rows
-        return Profile(
-            stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin, type=self.type
-        )
+        profile = Profile(stacks, index, times, counts, self.revision, self.labels, self.period_ns, origin=self.origin)
+        lines = {(frames[frame], line): count for frame, line, count in self.lines}
+        if lines and (others := profile.samples - sum(lines.values())) > 0:
+            lines[NO_LINE] = others
+        return replace(profile, type=self.type, lines=lines)
 
 
 class Batch(BaseModel):
@@ -233,6 +239,10 @@ def _written(service: str, profile: Profile, version: int) -> dict[str, Any]:
     rows = np.column_stack([stack_index, profile.times[kept], profile.counts[kept]])
     numbers = np.arange(len(frames)).astype(object)  # equal ones then share their memory
     samples = list(map(tuple, rows.tolist()))
+    positions = {frame: at for at, frame in enumerate(frames)} if profile.lines else {}
+    lines = [
+        (positions[frame], line, count) for (frame, line), count in profile.scaled_lines().items() if frame in positions
+    ]
     return {
         "service": service,
         "origin": profile.origin,
@@ -243,6 +253,7 @@ def _written(service: str, profile: Profile, version: int) -> dict[str, Any]:
         **shared,
         "stacks": [numbers.take(flat[start:end]).tolist() for start, end in pairwise(offsets.tolist())],
         **({"samples": samples} if profile.type == "cpu" else {"type": profile.type, "values": samples}),
+        **({"lines": lines} if lines else {}),
     }
 
 

@@ -122,3 +122,16 @@ class Release:
     time: int
     commits: tuple[Listed, ...]  # the newest of those that can change what runs
     count: int  # of all such commits
+
+
+@dataclass(frozen=True)
+class GrownLine:
+    """A line of source, with its share of the samples on each side of a regression."""
+
+    subroutine: str
+    file: str  # in the repository
+    number: int  # after the regression
+    text: str
+    before: float  # for a new line, its part of the lines that it replaced
+    after: float
+    is_new: bool

@@ -16,6 +16,10 @@ Mask = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 
 Stack = tuple[str, ...]  # frames from root to leaf, each as `frames.join_frame` writes it
+Lines = Mapping[tuple[str, int], int]  # samples, by their innermost frame that has a line, and that line
+
+NO_LINE = ("", 0)  # the key of all other samples
+MOST_LINES = 2**31  # of one file
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class Profile:
     type: ProfileType = "cpu"  # which decides the unit of `counts`
     cumulative: bool = False  # its counts run from the start of its process, so they hold those of earlier profiles
     service: str = ""  # where the file names it
+    lines: Lines = field(default_factory=dict)  # of all times together, where the source has them
 
     @classmethod
     def from_counts(cls, counts: Mapping[tuple[int, Stack], int], **details: Any) -> Self:
@@ -60,6 +65,13 @@ class Profile:
             if count:
                 merged[stack] = merged.get(stack, 0) + int(count)
         return merged
+
+    def scaled_lines(self) -> Lines:
+        """Its lines, adding up to its samples even if it has since been cut into pieces or counted in other units."""
+        if (total := sum(self.lines.values())) in (0, self.samples):
+            return self.lines
+        sums = np.rint(np.cumsum([0.0, *self.lines.values()]) * self.samples / total)
+        return {place: int(count) for place, count in zip(self.lines, np.diff(sums), strict=True) if count}
 
     def less(self, earlier: Callable[[Stack], int]) -> Self:
         """A cumulative profile as what it adds to an earlier one's count of each stack, at its own last time."""

@@ -17,6 +17,7 @@ MAX_NATIVE_FRAMES = 512
 MAX_KERNEL_FRAMES = 64
 MAX_STACK = 32 * 1024
 MAX_TEXT = 512
+MAX_LINE_TABLE = 8192  # bytes, which from 3.11 is about 400 lines of one function
 MAX_ARGUMENTS = MAX_FOLDER = 1024
 MAX_REGIONS = 128  # of one process, that the kernel unwinds by itself
 MAX_RECORD = 64 * 1024
@@ -40,6 +41,7 @@ class Kind(IntEnum):
     FORK = auto()
     EXEC = auto()
     EXIT = auto()
+    LINE_TABLE = auto()
 
 
 class Type(IntEnum):
@@ -96,6 +98,14 @@ class Role(IntEnum):
     HIDDEN_BETWEEN = 64
 
 
+class LineFormat(IntEnum):
+    """Of CPython's tables of lines."""
+
+    STEPS = 0  # 3.9
+    RANGES = 1  # 3.10
+    LOCATIONS = 2
+
+
 class Rule(NamedTuple):
     """How to find the caller. A frame's end is DWARF's canonical frame address: the caller's stack pointer."""
 
@@ -121,10 +131,14 @@ class Layout(NamedTuple):
     frame_previous: int
     frame_owner: int
     entry_owner: int  # no offset: the lowest owner of a marker frame
+    frame_instruction: int  # of its address or, where there is no `code_instructions`, of its place in the code
     object_type: int
     code_name: int
     code_file: int
     code_first_line: int
+    code_line_table: int
+    code_instructions: int
+    line_format: int  # no offset: a `LineFormat`
     text_length: int
     text_state: int
     text_width_bit: int  # no offset: where, in the state, the width of a character begins
@@ -164,6 +178,8 @@ class Sample(NamedTuple):
     call: int  # the number of the system call that waited
     weight: int  # nanoseconds of waiting, or bytes
     detail: int  # how many of the nanoseconds were in the run queue, or the number of the page
+    line_table: int  # its key, or 0, for the innermost Python frame
+    instruction: int  # where that frame is in its code
 
 
 class Walk(NamedTuple):
@@ -188,6 +204,14 @@ class Function(NamedTuple):
     first_line: int  # 0 where the name is qualified already
 
 
+class LineTable(NamedTuple):
+    first_line: int
+    key: int
+    function: int  # its fingerprint
+    format: int
+    data: bytes
+
+
 class Fork(NamedTuple):
     pid: int
     time_ns: int
@@ -206,7 +230,7 @@ class Exit(NamedTuple):
     time_ns: int
 
 
-Event = Sample | Function | Fork | Exec | Exit
+Event = Sample | Function | LineTable | Fork | Exec | Exit
 
 
 class Process(NamedTuple):
@@ -238,9 +262,10 @@ BUILD = struct.Struct("QQQ")
 SPACE = struct.Struct(f"{3 * MAX_REGIONS}Q")
 _RULE = struct.Struct("ihhI")
 BLOCK_SIZE = (1 << BLOCK_BITS) + BLOCK_RULES * _RULE.size
-_SAMPLE = struct.Struct("4xIQQQIIIIIHHQQ")
+_SAMPLE = struct.Struct("4xIQQQIIIIIHHQQQI4x")
 _WALK = struct.Struct("5Q4I")
 _FUNCTION = struct.Struct("4xIQ" + f"24xII128x{MAX_TEXT + 32}s" * 2)
+_LINE_TABLE = struct.Struct("4xIQQI4x")
 _NOTICE = struct.Struct("4xIQQ")
 _EXEC = struct.Struct(f"4xIQII{MAX_ARGUMENTS}s{MAX_FOLDER}s")
 _ENUMS = (Kind, Type, Flag, Walker, Step, Role)
@@ -311,6 +336,8 @@ def parse_event(record: bytes) -> Event:
     if record[0] == Kind.FUNCTION:
         first_line, fingerprint, *texts = _FUNCTION.unpack_from(record)
         return Function(fingerprint, _text(*texts[:3]), sys.intern(_text(*texts[3:])), first_line)
+    if record[0] == Kind.LINE_TABLE:
+        return LineTable._make((*_LINE_TABLE.unpack_from(record), record[_LINE_TABLE.size :]))
     if record[0] == Kind.EXEC:
         pid, time_ns, arguments_size, folders_size, arguments, folders = _EXEC.unpack_from(record)
         names = os.fsdecode(folders[:folders_size]).split("\0")[1:-1]

@@ -229,7 +229,7 @@ class Probe:
         records = self._ring.records()  # before the logs, so that no sample is ahead of its mappings
         held = self._held = deque(sorted(chain(self._held, *(log.entries() for log in self._logs)), key=itemgetter(0)))
         for event in map(abi.parse_event, records):
-            while held and not isinstance(event, abi.Function) and held[0].time_ns <= event.time_ns:
+            while held and not isinstance(event, (abi.Function, abi.LineTable)) and held[0].time_ns <= event.time_ns:
                 yield held.popleft()
             yield event
         while held and held[0].time_ns <= settled_ns:

@@ -21,6 +21,7 @@ typedef unsigned long long word;
 #include "parts/basics.h"
 #include "parts/native.h"
 #include "parts/python.h"
+#include "parts/lines.h"
 #include "parts/interpreter.h"
 #include "parts/lifecycle.h"
 #include "parts/starting.h"
@@ -75,6 +76,8 @@ PROGRAM("perf_event") int send_sample(void *context) {
     if (!settings || !s)
         return 0;
     struct sample *sample = &s->sample;
+    if (sample->python_count && sample->type == TYPE_CPU)
+        add_line(s);
     word used = ((word)sample->python_count + sample->native_count) * 8;
     OPAQUE(used);
     if (used > (2 * MAX_FRAMES + MAX_NATIVE_FRAMES) * 8)

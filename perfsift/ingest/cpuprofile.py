@@ -9,9 +9,10 @@ from urllib.parse import unquote
 import numpy as np
 
 from perfsift.core.frames import join_frame
-from perfsift.core.model import Profile
+from perfsift.core.model import Lines, Profile
 from perfsift.core.source import Source
 from perfsift.ingest.json_file import document, has_keys, text_of
+from perfsift.ingest.lines import summed_lines
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, nominal
 
 
@@ -41,9 +42,20 @@ class CpuprofileReader:
                     tally.profile(period_ns=source.period_ns or _period(file)),
                     stamp=str(file.get("startTime")),
                     counted=True,
+                    lines=_lines(nodes, frames, idle),
                     type="wall" if source.type == "wall" else "cpu",  # V8's clock serves for both
                 )
             ]
+
+
+def _lines(nodes: dict[int, Any], frames: dict[int, str], idle: set[str]) -> Lines:
+    places, counts = [], []
+    for id, node in nodes.items():
+        if frames[id] not in idle:
+            for position in node.get("positionTicks") or [{"line": 0, "ticks": node.get("hitCount", 0)}]:
+                places.append((frames[id], int(position["line"])))
+                counts.append(int(position["ticks"]))
+    return summed_lines(places, counts)
 
 
 def _idle_frames(hits: Counter[int], frames: dict[int, str]) -> set[str]:

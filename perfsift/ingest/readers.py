@@ -22,6 +22,7 @@ from perfsift.core.text import NotTextError
 from perfsift.ingest.cpuprofile import CpuprofileReader
 from perfsift.ingest.folded import FoldedReader
 from perfsift.ingest.jfr.reading import JfrReader
+from perfsift.ingest.lines import tidied_lines
 from perfsift.ingest.otlp.reading import OtlpReader
 from perfsift.ingest.perf_script import PerfScriptReader
 from perfsift.ingest.periods import as_samples
@@ -161,6 +162,7 @@ def canonical_profiles(profiles: Sequence[Profile], source: Source, roots: Roots
         for profile in profiles
         if profile.counts.any()
     ]
+    sampled = [replace(profile, lines=tidied_lines(profile, identity_in(profile.service))) for profile in sampled]
     return [_canonical(profile, identity_in(profile.service)) for profile in sampled]
 
 

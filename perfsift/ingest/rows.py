@@ -8,9 +8,10 @@ import numpy as np
 
 from perfsift.core.frames import UNKNOWN, label_frame
 from perfsift.core.measure import ProfileType
-from perfsift.core.model import Profile, Stack
+from perfsift.core.model import NO_LINE, Profile, Stack
 from perfsift.core.source import Source
 from perfsift.ingest.labels import ENDPOINT_KEYS, Labels, kept_keys
+from perfsift.ingest.lines import summed_lines
 from perfsift.ingest.tally import Tally, round_counts
 from perfsift.tables.numbers import check_counts
 from perfsift.tables.times import EARLIEST_NUMBER, LATEST
@@ -33,6 +34,7 @@ class Place(NamedTuple):
 
     stack: int
     labels: Labels
+    line: tuple[str, int] = NO_LINE  # the innermost frame that has one, and its number
 
 
 class Rows:
@@ -61,7 +63,9 @@ class Rows:
         kept = {labels: tuple(pair for pair in labels if pair[0] in keys) for labels in sets}
         for series, amounts in self._amounts.items():
             groups = defaultdict[tuple[Labels, bool], list[tuple[int, int, float]]](list)
+            lines = defaultdict[tuple[Labels, bool], list[tuple[str, int]]](list)
             for (place, second), amount in amounts.items():
+                lines[kept[place.labels], second is None].append(place.line)
                 groups[kept[place.labels], second is None].append(
                     (place.stack, second or self._source.modified, amount)
                 )
@@ -74,6 +78,7 @@ class Rows:
                 details: dict[str, Any] = series._asdict() | {
                     "labels": dict(series.labels + labels),
                     "time_assumed": is_assumed,
+                    "lines": summed_lines(lines[labels, is_assumed], profile.counts.tolist()),
                 }
                 profiles.append(replace(profile, **details))
         return profiles

@@ -11,9 +11,10 @@ from typing import Any
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, join_frame, split_frame
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
-from perfsift.core.model import Profile, Stack, by_type
+from perfsift.core.model import NO_LINE, Profile, Stack, by_type
 from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.ingest.json_file import document, has_keys, text_of
+from perfsift.ingest.lines import summed_lines
 from perfsift.ingest.sample_types import is_sampled, scale_to
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
 from perfsift.ingest.waiting import check_leaves
@@ -33,10 +34,16 @@ class SpeedscopeReader:
 
     def read(self, source: Source) -> list[Profile]:
         tallies = defaultdict[tuple[ProfileType, bool], Tally](lambda: Tally(source))  # by type, and whether of time
+        lines = defaultdict[tuple[ProfileType, bool], list[tuple[str, int]]](list)  # of each row of those
         with document(source, "speedscope") as file:
             frames = {
                 number: join_frame(text_of(frame, "name") or UNKNOWN, text_of(frame, "file"))
                 for number, frame in enumerate(file["shared"]["frames"])
+            }
+            places = {
+                number: (frames[number], frame["line"])
+                for number, frame in enumerate(file["shared"]["frames"])
+                if isinstance(frame.get("line"), int)
             }
             exporter = text_of(file, "exporter")
             for profile, type in _typed(file, source):
@@ -48,12 +55,15 @@ class SpeedscopeReader:
                 for stack, weight in _evented(profile, source) if profile["type"] == "evented" else _sampled(profile):
                     tally.reserve(len(stack))
                     tally.add(tally.number(tuple(map(frames.__getitem__, stack))), float(weight) * scale)
+                    lines[type, is_timed].append(next(filter(None, map(places.get, reversed(stack))), NO_LINE))
             stated = min(max(int(file.get("periodNanoseconds", 0)), 0), LONGEST_PERIOD_NS)
         profiles = []
         for type in dict.fromkeys(type for type, _ in list(tallies)):
             counted, timed = tallies[type, False], tallies[type, True]
             period = stated or source.period_ns or period_of(timed.weights)
-            profiles += [replace(read, type=type) for read in (counted.profile(), timed.profile(period, period))]
+            for is_timed, read in ((False, counted.profile()), (True, timed.profile(period, period))):
+                own_lines = summed_lines(lines[type, is_timed], read.counts.tolist())
+                profiles.append(replace(read, type=type, lines=own_lines))
         if exporter == "perfsift":
             return [replace(profile, counted=True) for profile in profiles]
         for profile in by_type(profiles).get("cpu", ()):  # spelled as in py-spy's folded stacks

@@ -39,7 +39,8 @@ def without_idle(profile: Profile) -> Profile:
     if not leaves and not roots:
         return profile
     is_idle = np.array([stack[-1] in leaves or stack[0] in roots for stack in profile.stacks])
-    return replace(profile, counts=np.where(is_idle[profile.stack_index], 0, profile.counts))
+    lines = {place: count for place, count in profile.lines.items() if place[0] not in leaves}
+    return replace(profile, counts=np.where(is_idle[profile.stack_index], 0, profile.counts), lines=lines)
 
 
 def check_leaves(profile: Profile, source: Source) -> None:

@@ -1,7 +1,7 @@
 """Where each CPython version keeps what the walker reads, on 64-bit Linux. A test checks them against the headers."""
 
 from perfsift.ebpf import abi
-from perfsift.ebpf.abi import Layout, Recipe
+from perfsift.ebpf.abi import Layout, LineFormat, Recipe
 
 Version = tuple[int, int]
 
@@ -19,16 +19,21 @@ _3_9 = Layout(
     frame_previous=24,
     frame_owner=-1,
     entry_owner=-1,
+    frame_instruction=104,
     object_type=8,
     code_name=112,
     code_file=104,
     code_first_line=40,
+    code_line_table=120,
+    code_instructions=-1,
+    line_format=LineFormat.STEPS,
     text_length=16,
     text_state=32,
     text_width_bit=2,
     text_ascii_data=48,
     text_compact_data=72,
 )
+_3_10 = _3_9._replace(frame_instruction=96, line_format=LineFormat.RANGES)
 _3_11 = _3_9._replace(
     runtime_interpreters=40,
     interpreter_threads=16,
@@ -38,9 +43,13 @@ _3_11 = _3_9._replace(
     cframe_previous=16,
     frame_previous=48,
     frame_owner=69,
+    frame_instruction=56,
     code_name=128,
     code_file=112,
     code_first_line=72,
+    code_line_table=136,
+    code_instructions=184,
+    line_format=LineFormat.LOCATIONS,
 )
 _3_12 = _3_11._replace(
     interpreter_threads=72,
@@ -52,6 +61,7 @@ _3_12 = _3_11._replace(
     frame_owner=70,
     entry_owner=3,
     code_first_line=68,
+    code_instructions=192,
     text_ascii_data=40,
     text_compact_data=56,
 )
@@ -67,10 +77,13 @@ _PUBLISHED = {
     "thread_id": (24, 27, 30),
     "frame_previous": (29, 32, 40),
     "frame_code": (30, 33, 41),
+    "frame_instruction": (31, 34, 42),
     "frame_owner": (33, 36, 44),
     "code_file": (35, 40, 48),
     "code_name": (37, 42, 50),
+    "code_line_table": (38, 43, 51),
     "code_first_line": (39, 44, 52),
+    "code_instructions": (43, 48, 56),
     "object_type": (45, 51, 59),
     "text_state": (68, 78, 90),
     "text_length": (69, 79, 91),
@@ -92,7 +105,7 @@ def _published(minor: int, is_free_threaded: bool) -> Recipe:
 
 RECIPES = {  # by the minor version, and whether the build is free-threaded
     (9, False): Recipe(_3_9, {}, "PyCMethod_New"),
-    (10, False): Recipe(_3_9, {}, "PyIter_Send"),
+    (10, False): Recipe(_3_10, {}, "PyIter_Send"),
     (11, False): Recipe(_3_11, {}, "PyType_GetQualName"),
     (12, False): Recipe(_3_12, {}, "PyType_FromMetaclass"),
     **{(minor, free): _published(minor, free) for minor in (13, 14, 15) for free in (False, True)},

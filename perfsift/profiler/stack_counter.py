@@ -1,13 +1,14 @@
 """Counts the eBPF sampler's stacks with NumPy: nearly all of a service's differ, so Python per frame is too slow."""
 
 from array import array
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from perfsift.core import frames
 from perfsift.core.calls import StackTable
-from perfsift.core.model import Ints, Profile
+from perfsift.core.model import NO_LINE, Ints, Lines, Profile
 
 _SLOTS = 1 << 14
 
@@ -20,6 +21,7 @@ class StackCounter:
         self.seconds, self.stack_index, self.weights = array("q"), array("q"), array("q")
         self.flat: list[Ints] = []
         self.depths: list[Ints] = []
+        self.lines: Counter[tuple[int, int]] = Counter()  # by function and line
         self._frame_of = frame_of
         self._numbers: dict[int, int] = {}  # of the stacks, by their hashes
         self._count = 0
@@ -66,6 +68,13 @@ class StackCounter:
         self.depths.append(np.add.reduceat(is_kept, starts, dtype=np.int64))
         return unnamed_samples
 
+    def named_lines(self) -> Lines:
+        frames, lines = list(self.frames), Counter[tuple[str, int]]()
+        for (function, line), count in self.lines.items():
+            if line and (number := self._word_numbers.get(function)) is not None:
+                lines[frames[number], line] += count
+        return lines
+
     def _numbered(self, words: Ints) -> Ints:
         """Return the number of each word's frame, or -1, through a direct-mapped cache."""
         slots = words & _SLOTS - 1
@@ -103,4 +112,9 @@ def profile_of(counters: Sequence[StackCounter]) -> Profile:
     stacks = StackTable(list(numbers), np.concatenate(flat), np.append(0, np.cumsum(np.concatenate(depths))))
     distinct, row_of = np.unique(np.concatenate(rows), return_inverse=True)
     counts = np.bincount(row_of, np.concatenate([counter.weights for counter in counters])).astype(np.int64)
-    return Profile(stacks, distinct & (1 << 30) - 1, distinct >> 30, counts)
+    lines = Counter[tuple[str, int]]()
+    for counter in counters:
+        lines.update(counter.named_lines())
+    if lines:
+        lines[NO_LINE] = int(counts.sum()) - lines.total()
+    return Profile(stacks, distinct & (1 << 30) - 1, distinct >> 30, counts, lines=+lines)

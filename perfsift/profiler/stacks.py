@@ -19,6 +19,7 @@ from perfsift.profiler.bpf_tables import BpfTables
 from perfsift.profiler.caches import LruCache, Memo
 from perfsift.profiler.growth import LEAST_AGE_NS, Pages
 from perfsift.profiler.kernel_symbols import KernelSymbols
+from perfsift.profiler.line_tables import FunctionLines
 from perfsift.profiler.merge import merge
 from perfsift.profiler.naming import Namer
 from perfsift.profiler.native_frames import NativeFrames
@@ -64,6 +65,7 @@ class StackBuilder:
         self._tables = BpfTables(probe, self._native)
         self.binaries = Binaries(self._tables.put_build)
         self._functions: LruCache[int, abi.Function] = LruCache(2 * MAX_SENT_FUNCTIONS)
+        self._line_tables: LruCache[int, FunctionLines] = LruCache(MAX_SENT_FUNCTIONS)
         self._namers: LruCache[int, Namer] = LruCache(MAX_VIEWS)
         self._owners = owners  # by the numbers that the kernel knows them by
         self._counters: dict[tuple[int, int, int], StackCounter] = {}  # by type, owner and view
@@ -124,9 +126,11 @@ class StackBuilder:
                     found[pid, known.exec_id] = Program(tag, minor, python.interpreter, frame_of)
         return found
 
-    def note(self, event: abi.Function | abi.Fork | abi.Exec | abi.Exit | mappings.Entry) -> None:
+    def note(self, event: abi.Function | abi.LineTable | abi.Fork | abi.Exec | abi.Exit | mappings.Entry) -> None:
         if isinstance(event, abi.Function):
             self._functions[event.fingerprint] = event
+        elif isinstance(event, abi.LineTable):
+            self._line_tables[event.key] = FunctionLines(event)
         elif isinstance(event, mappings.Gap):
             for known in self.processes.values():
                 known.read_regions()
@@ -154,7 +158,10 @@ class StackBuilder:
         if (view := process.view()).pids_inside:
             self._has_container_samples = True
         if sample.type == _CPU:
-            self._counter(_CPU, sample.owner, view).add(second, stack)
+            counter = self._counter(_CPU, sample.owner, view)
+            counter.add(second, stack)
+            if sample.line_table:
+                self._count_line(sample, counter)
         elif sample.type == Type.WAIT:
             for kind, nanoseconds in ((kind_of(sample), sample.weight - sample.detail), (waits.CORE, sample.detail)):
                 if nanoseconds >= 1000:
@@ -163,6 +170,14 @@ class StackBuilder:
         else:
             pages = self._pages.get(sample.pid) or self._pages.setdefault(sample.pid, Pages(sample.pid))
             pages.add(sample.detail, sample.time_ns, _Growth(sample.owner, view, second, stack, sample.weight))
+
+    def _count_line(self, sample: abi.Sample, counter: StackCounter) -> None:
+        try:
+            table = self._line_tables[sample.line_table]
+        except KeyError:
+            self._probe.forget_function(sample.line_table)  # it then comes again
+        else:
+            counter.lines[table.function, table.line_at(sample.instruction)] += 1
 
     def _count_growth(self, growth: _Growth) -> None:
         self._counter(Type.MEMORY, growth.owner, growth.view).add(growth.second, growth.stack, growth.size)

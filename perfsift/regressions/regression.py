@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from perfsift.core.causes import Release
+from perfsift.core.causes import GrownLine, Release
 from perfsift.core.findings import Finding
 from perfsift.core.measure import CPU, Measure
 from perfsift.regressions.life import Life, Status
@@ -26,6 +26,7 @@ class Regression(Finding):
     notes: tuple[str, ...] = ()  # sentences on how it came about, and on its other sides
     deploy: Release | None = None
     library: str = ""  # that most of the added time went into
+    lines: tuple[GrownLine, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)  # of its series, such as a benchmark's branch and machine
     metrics: tuple["Regression", ...] = ()  # of the service metrics that it explains, which get no report of their own
 

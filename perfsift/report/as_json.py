@@ -47,6 +47,18 @@ class DeployJson(JsonModel):
     count: int
 
 
+class LineJson(JsonModel):
+    """A line of source that grew, with its share of the samples on each side."""
+
+    subroutine: str
+    file: str
+    number: int
+    text: str
+    before: float
+    after: float
+    is_new: bool
+
+
 class CauseJson(JsonModel):
     """A commit or a config change."""
 
@@ -112,6 +124,7 @@ class RegressionJson(JsonModel):
     notes: list[str]
     deploy: DeployJson | None
     library: OptionalText
+    lines: Sequence[LineJson]
     paths: list[PathJson]
     merged: list[MergedJson]
     metrics: list["RegressionJson"]

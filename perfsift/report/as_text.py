@@ -22,12 +22,14 @@ from perfsift.report.words import (
     deploy_of,
     describe_action,
     figure,
+    growth_of_line,
     is_sure,
     levels_of,
     likelihood,
     name_and_place,
     no_cause,
     part_of,
+    place_of_line,
     reason_of,
     sentence,
     short_id,
@@ -94,6 +96,9 @@ def regression_lines(
         others = (f"{split_frame(frame)[0]} {part_of(regression, size)}" for frame, size in regression.merged.items())
         yield _field("Also", text(", ".join(others)))
     yield from (_field("" if n else "Explains", text(levels_of(metric))) for n, metric in enumerate(regression.metrics))
+    for number, line in enumerate(regression.lines):
+        heading = text(f"{place_of_line(line)}  {growth_of_line(line)}  ")
+        yield _field("" if number else "Lines", heading + text(line.text, "bold"))
     if regression.causes:
         yield from _cause_lines(regression)
     else:

@@ -95,6 +95,12 @@ def regression_details(report: Report, regression: Regression) -> str:
         f"{plain(sentence, _LONGEST_SENTENCE)} Its id is {code(regression.id)}.",
         "\n".join(f"- It explains {plain(words.levels_of(metric))}" for metric in regression.metrics),
     ]
+    if regression.lines:
+        rows = (
+            f"- {code(words.place_of_line(line))}, {plain(words.growth_of_line(line))}: {code(line.text)}"
+            for line in regression.lines
+        )
+        blocks += ["Lines that grew, with their share of the CPU:", "\n".join(rows)]
     if regression.causes[1:] and not words.is_sure(regression):
         suspects = (f"- {_weighed(report, regression, cause)}: {plain(cause.reason)}" for cause in regression.causes)
         blocks += [f"{words.causes_title(regression)}:", "\n".join(suspects)]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from perfsift.core.causes import SURE, Cause, Release
+from perfsift.core.causes import SURE, Cause, GrownLine, Release
 from perfsift.core.findings import Candidate, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.core.measure import PROFILE_TYPES
@@ -238,6 +238,14 @@ def causes_title(regression: Regression) -> str:
     if is_sure(regression):
         return "Likely cause"
     return "Possibly one of these" if regression.causes[1:] else "Possible cause"
+
+
+def growth_of_line(line: GrownLine) -> str:
+    return " → ".join(level_pair(line.before, line.after))
+
+
+def place_of_line(line: GrownLine) -> str:
+    return f"{line.file}:{line.number}{' (new)' * line.is_new}"
 
 
 def deploy_of(release: Release) -> str:

@@ -111,8 +111,20 @@ class ChangeLog:
 
     def files(self, at: int) -> frozenset[str]:
         """Every path in the repository as it ran at a time."""
-        commit = self._timeline.running_at(at) if self._repository else None
-        return self._files(commit) if commit else frozenset()
+        commit = self.running_at(at)
+        return self.files_of(commit) if commit else frozenset()
+
+    def files_of(self, commit: str) -> frozenset[str]:
+        return self._files(commit)
+
+    def commit_of(self, revision: str | None, time: int) -> str | None:
+        """Returns the commit that samples came from, if their revision or a deploy says so."""
+        return self._timeline.commit_of(revision, time) if self._repository else None
+
+    def source(self, commit: str, path: str) -> list[str]:
+        """Returns a file's lines, stripped."""
+        content = self._repository and self._repository.file(commit, self._repository.prefix + path)
+        return [line.decode(errors="replace").strip() for line in (content or b"").splitlines()]
 
     def diff(self, commit: str, files: Sequence[str] = (), reverse: bool = False) -> str:
         """A commit's unified diff, of `files` only if any are given. It is empty for what is no commit here."""

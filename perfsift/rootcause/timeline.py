@@ -157,6 +157,13 @@ class Timeline:
         line = _first_parent_line(self._commits(tip, None)) if (tip := self._tip(time)) else []
         return next((commit.id for commit in reversed(line) if commit.time <= time), line[0].id if line else None)
 
+    def commit_of(self, revision: str | None, time: int) -> str | None:
+        """Returns the commit of a revision label, or else of the last deploy. Commit times are too unsure for this."""
+        if revision in self._hashes:
+            return self._hashes[revision]
+        last = _latest(self._records, time)
+        return self._hashes.get(last.revision) if last else None
+
     def _find_moving_refs(self, resolved: dict[str, str]) -> dict[str, str | None]:
         """Returns the deployed names whose commit changes over time, each with its tip if it is a branch."""
         names = {deploy.revision for deploy in self._all}

@@ -15,6 +15,7 @@ from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.packages import library_behind
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.job import Job
+from perfsift.scan.lines import lines_of
 
 _FIRM = 0.1  # the support from which a known cause ends the search
 _PUNCTUAL_BINS = 3  # so does one that was released this near to the start
@@ -55,19 +56,21 @@ def settle_causes(
         if later.causes or is_due or old.id in settled:
             later = replace(later, no_cause="" if later.causes else _why_none(job, changes, later))
         if is_due or old.id in settled:
-            later = _with_context(job, changes, later)
+            later = _with_context(job, changes, later, old.id in settled)
         if later != old:
             settled[old.id] = later
     return list(settled.values())
 
 
-def _with_context(job: Job, changes: ChangeLog, regression: Regression) -> Regression:
-    """Return the regression with the deploy at its start, or else its first cause's, and the library that grew."""
+def _with_context(job: Job, changes: ChangeLog, regression: Regression, has_changed: bool) -> Regression:
+    """Return the regression with the deploy at its start, or else its first cause's, and the library and the lines."""
     started, width = regression.started, job.service.bin
     first = next((cause for cause in regression.causes[:1] if cause.kind == "commit"), None)
     release = first and changes.release(first.time, first.time)
     release = release or changes.release(started - _PUNCTUAL_BINS * width, started + width)
     files = changes.files(regression.settled + width) if regression.growth else ()
+    if has_changed and regression.is_open:  # reading them takes a while
+        regression = replace(regression, lines=lines_of(job, changes, regression, files) or regression.lines)
     return replace(regression, deploy=release, library=library_behind(regression.subroutine, regression.growth, files))
 
 

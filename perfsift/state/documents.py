@@ -54,6 +54,15 @@ _RELEASE: Keys = {
     "commits": ("commits", {"id": "id", "title": "title", "author": "author"}),
     "count": "count",
 }
+_LINE: Keys = {
+    "subroutine": "subroutine",
+    "file": "file",
+    "number": "number",
+    "text": "text",
+    "before": "before",
+    "after": "after",
+    "is_new": "is_new",
+}
 _BASELINE: Keys = {
     "usual": "usual",
     "first": "first",
@@ -96,6 +105,7 @@ _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     "notes": "notes",
     "deploy": ("deploy", _RELEASE),
     "library": "library",
+    "lines": ("lines", _LINE),
     # Life
     "reported": "life.reported",
     "status": "life.status",

@@ -68,4 +68,4 @@ def write_regressions(connection: Connection, changed: Sequence[Regression]) -> 
 def _brief(regression: Regression) -> Regression:
     causes = tuple(replace(cause, diff="", reason="", files=()) for cause in regression.causes[:1])
     life = replace(regression.life, fix=None)
-    return replace(regression, trace=Trace(), growth=(), verdicts=(), causes=causes, deploy=None, life=life)
+    return replace(regression, trace=Trace(), growth=(), verdicts=(), causes=causes, deploy=None, lines=(), life=life)

@@ -27,6 +27,7 @@ PART_BINS = 288  # a part lies within one window of this many bins, counted from
 _NAMES = f"{'[0-9]' * 8}T{'[0-9]' * 6}-{'[0-9]' * 8}T{'[0-9]' * 6}-*"
 
 TIME = pa.timestamp("ms", "UTC")  # Parquet has no coarser unit; every value is a whole second
+LINES = pa.list_(pa.struct({"subroutine_id": pa.uint64(), "line": pa.int32(), "samples": pa.int64()}))
 _OF_THE_PART = {"bin_seconds": pa.int32(), "period_ns": pa.int64()}
 SCHEMAS: dict[Kind, pa.Schema] = {
     "totals": pa.schema(
@@ -54,6 +55,7 @@ SCHEMAS: dict[Kind, pa.Schema] = {
             "counts": pa.list_(pa.int64()),
             "digests": pa.list_(pa.uint64()),
             "senders": pa.list_(pa.uint64()),
+            "lines": LINES,
             "time_assumed": pa.bool_(),
             "thinned": pa.bool_(),
             **_OF_THE_PART,
@@ -97,6 +99,7 @@ _WITH_STATISTICS: dict[Kind, list[str]] = {
 }
 _REPETITIVE = ["labels.key_value.key", "labels.key_value.value", "source_id", "revision", "part"]
 _REPETITIVE += ["senders.list.element", "counts.list.element", "shared", "start", "bin_seconds", "period_ns"]
+_REPETITIVE += [f"lines.list.element.{name}" for name in ("subroutine_id", "line", "samples")]
 _SMALL_STEPS = ["time", "first", "last", "number"]
 _SMALL_STEPS += [f"{name}.list.element" for name in ("stacks", "inclusive", "own")]
 
@@ -202,7 +205,8 @@ class ServiceFiles:
 
 
 def _required(kind: Kind) -> list[str]:
-    lacking = {"samples": ["senders"], "stacks": ["shared", "added", "names", "ids", "start", "bins"]}  # in format 1
+    """Without the columns that format 1 lacks."""
+    lacking = {"samples": ["senders", "lines"], "stacks": ["shared", "added", "names", "ids", "start", "bins"]}
     return [name for name in SCHEMAS[kind].names if name not in lacking.get(kind, ())]
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from perfsift.core.model import Ints
 from perfsift.store.catalog import Part
 from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
-from perfsift.store.parts import GROUP_ENTRIES, NewPart, read_samples, source_ids, with_column
+from perfsift.store.parts import GROUP_ENTRIES, NewPart, no_lines, read_samples, source_ids, with_column
 from perfsift.store.sparse import SparseRows
 from perfsift.store.stack_files import StackFile, joined
 
@@ -77,6 +77,7 @@ def _thinned(samples: pa.Table, width: int) -> pa.Table:
                 name: pa.ListArray.from_arrays(np.append(0, np.cumsum(sizes)), pc.list_flatten(lists).combine_chunks())
                 for name, lists in zip(known.column_names, known.columns, strict=True)
             },
+            "lines": no_lines(len(first)),
             "time_assumed": np.bincount(row_of, samples["time_assumed"].to_numpy()) > 0,
         }
     )

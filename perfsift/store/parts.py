@@ -15,7 +15,7 @@ from perfsift.core.model import Hashes, Ints
 from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.units import END_OF_TIME
 from perfsift.store.catalog import Part
-from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
+from perfsift.store.layout import LINES, PART_KINDS, SCHEMAS, ServiceFiles, hashes, seconds, timestamps
 from perfsift.store.series import series_tables
 from perfsift.store.sparse import SparseRows
 from perfsift.store.stack_files import StackFile
@@ -70,6 +70,10 @@ def with_column(table: pa.Table, name: str, values: pa.Array) -> pa.Table:
     return table.select([other for other in table.column_names if other != name]).append_column(name, values)
 
 
+def no_lines(rows: int) -> pa.Array:
+    return pa.repeat(pa.scalar([], LINES), rows)
+
+
 def source_ids(sources: Iterable[tuple[str | None, Mapping[str, str]]]) -> Hashes:
     return hashes(json.dumps([revision, sorted(labels.items())]) for revision, labels in sources)
 
@@ -113,6 +117,9 @@ def read_group(files: ServiceFiles, name: str, number: int, columns: Sequence[st
         digests = table["digests"].combine_chunks()
         senders = pa.ListArray.from_arrays(digests.offsets, np.zeros(len(digests.values), np.uint64))
         table = table.add_column(table.column_names.index("digests") + 1, "senders", senders)
+    if "lines" not in table.column_names and (columns is None or "lines" in columns):  # nor had it these
+        place = len(table.columns) if columns else table.column_names.index("senders") + 1
+        table = table.add_column(place, "lines", no_lines(len(table)))
     return table
 
 

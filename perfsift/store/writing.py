@@ -21,6 +21,7 @@ from perfsift.store.digests import Seconds, stored_seconds
 from perfsift.store.excerpts import Entries, excerpt_senders
 from perfsift.store.growth import Ends, Prefixes, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
+from perfsift.store.lines import lines_column
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
 from perfsift.store.repeats import Ledger, Recording
 from perfsift.store.sparse import SparseRows, numbered
@@ -271,10 +272,16 @@ def _write_part(part: NewPart, batch: Batch, rows: Ints, senders: Hashes) -> pa.
         matrix.columns, matrix.spread((bins - bins[0]).astype(np.int16)), matrix.counts, len(batch.ids)
     )
     binned, number_of = Binned(batch.stacks, by_stack, int(bins[0]) * width, width).sampled()
-    return part.write(binned, _samples_tables(batch, rows, number_of, senders))
+    return part.write(binned, _samples_tables(part.files, batch, rows, number_of, senders))
 
 
-def _samples_tables(batch: Batch, rows: Ints, number_of: Ints, senders: Hashes) -> Iterator[pa.Table]:
+def _samples_tables(
+    files: ServiceFiles, batch: Batch, rows: Ints, number_of: Ints, senders: Hashes
+) -> Iterator[pa.Table]:
+    last_rows = np.flatnonzero(np.diff(batch.profile_of, append=-1)).tolist()
+    lines = {
+        row: profile.scaled_lines() for row, profile in zip(last_rows, batch.profiles, strict=True) if profile.lines
+    }
     for block in blocks(batch.matrix.sizes[rows], GROUP_ENTRIES):
         block_rows = rows[block]
         matrix = batch.matrix.take(block_rows).renumbered(number_of)
@@ -288,5 +295,6 @@ def _samples_tables(batch: Batch, rows: Ints, number_of: Ints, senders: Hashes) 
                 "counts": matrix.lists(matrix.counts),
                 "digests": pa.ListArray.from_arrays(np.arange(len(block_rows) + 1), batch.digests[block_rows]),
                 "senders": pa.ListArray.from_arrays(np.arange(len(block_rows) + 1), senders[block_rows]),
+                "lines": lines_column([lines.get(row, {}) for row in block_rows.tolist()], files.normal_frame),
             }
         )

@@ -24,10 +24,14 @@ FIELDS = {
     "frame_previous": "offsetof(FRAME, FROM_3_11(previous, f_back))",
     "frame_owner": "FROM_3_11(offsetof(FRAME, owner), -1)",
     "entry_owner": "FROM_3_14(FRAME_OWNED_BY_INTERPRETER, FROM_3_12(FRAME_OWNED_BY_CSTACK, -1))",
+    "frame_instruction": "offsetof(FRAME, FROM_3_13(instr_ptr, FROM_3_11(prev_instr, f_lasti)))",
     "object_type": "offsetof(PyObject, ob_type)",
     "code_name": "offsetof(PyCodeObject, FROM_3_11(co_qualname, co_name))",
     "code_file": "offsetof(PyCodeObject, co_filename)",
     "code_first_line": "offsetof(PyCodeObject, co_firstlineno)",
+    "code_line_table": "offsetof(PyCodeObject, FROM_3_10(co_linetable, co_lnotab))",
+    "code_instructions": "FROM_3_11(offsetof(PyCodeObject, co_code_adaptive), -1)",
+    "line_format": "FROM_3_11(2, FROM_3_10(1, 0))",
     "text_length": "offsetof(PyASCIIObject, length)",
     "text_state": "offsetof(PyASCIIObject, state)",
     "text_width_bit": "__builtin_ctz(*(unsigned *)&(PyASCIIObject){.state.kind = 1}.state)",
@@ -64,7 +68,7 @@ def test_offsets_are_those_of_the_interpreters_own_headers(python, build_setting
         *map(FIELDS.get, Layout._fields),
     ]
     body = "".join(f'printf("%d ", (int)({value}));\n' for value in values)
-    source = HEADERS + "".join(map(FROM.format, range(11, 16))) + f"int main(void) {{ {body} }}"
+    source = HEADERS + "".join(map(FROM.format, range(10, 16))) + f"int main(void) {{ {body} }}"
     include = build_setting("INCLUDEPY")
     program = cc(source, "offsets", f"-I{include}", f"-I{include}/internal/mimalloc")
     minor, frame_size, code_size, serial_number, *offsets = map(int, subprocess.check_output([program]).split())

@@ -13,7 +13,7 @@ import pytest
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.schema import CreateTable
 
-from perfsift.core.causes import Cause, Listed, Proof, Release
+from perfsift.core.causes import Cause, GrownLine, Listed, Proof, Release
 from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Trace, Verdict
 from perfsift.core.measure import Measure
@@ -52,6 +52,7 @@ RECORDS = {
         cost=Cost(1.5, 0.002, "GET /", 30.0, "EUR"),
         deploy=Release("c2", "c0", 90, (Listed("c1", "Sum twice", "team"),), 2),
         library="json",
+        lines=(GrownLine("f (a.py)", "src/a.py", 3, "g()", 0.01, 0.02, True),),
         life=Life(900, Status.MERGED, 950, CAUSE, "def", Baseline(0.1, 1, 2, 0.11, 0.2, ("heir",)), 0.5, (920,)),
         metrics=(METRIC,),
     ),

@@ -202,6 +202,7 @@ INLINE int enter_thread(struct scratch *s, word state) {
         s->frame = 0;
     if (layout->cframe_previous >= 0)
         read_outer_cframe(s, user_word(s->cframe + layout->cframe_previous));
+    s->innermost_frame = s->frame;
     return s->frame != 0;
 }
 

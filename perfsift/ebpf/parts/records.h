@@ -21,8 +21,8 @@ struct settings {
 struct layout { /* byte offsets; -1 where this version has no such field */
     int runtime_interpreters, interpreter_next, interpreter_threads;
     int thread_next, thread_id, thread_frame, thread_base_frame, cframe_frame, cframe_previous;
-    int frame_code, frame_previous, frame_owner, entry_owner;
-    int object_type, code_name, code_file, code_first_line;
+    int frame_code, frame_previous, frame_owner, entry_owner, frame_instruction;
+    int object_type, code_name, code_file, code_first_line, code_line_table, code_instructions, line_format;
     int text_length, text_state, text_width_bit, text_ascii_data, text_compact_data;
 };
 #define LAYOUT_FIELDS (sizeof(struct layout) / sizeof(int))
@@ -94,6 +94,8 @@ struct sample {
     half python_count, native_count, kernel_size;
     unsigned short type, call; /* the system call that waited */
     word weight, detail;       /* nanoseconds, with those in the run queue; or bytes, with the number of the page */
+    word line_table;           /* its key, or 0, for the innermost Python frame */
+    half instruction, padding; /* where that frame is in its code */
 };
 
 struct walk { /* where the native walk stands */
@@ -113,6 +115,13 @@ struct function {
     half kind, first_line;
     word fingerprint;
     struct text name, file; /* the last ones read, as neighbouring frames repeat them */
+};
+
+struct line_table { /* of a code object; only `size` bytes of the data are sent */
+    half kind, first_line;
+    word key, function;
+    half format, size;
+    byte data[MAX_LINE_TABLE];
 };
 
 struct notice {
@@ -149,7 +158,7 @@ struct known_rule {
 struct scratch { /* one for each CPU: the BPF stack is too small, and does not outlive a tail call */
     word jumps, has_news, kernel_frames;
     word thread_key, thread_pointer, tid_address, interpreter, state;
-    word frame, cframe, outer_cframe, next_cframe, outer_frame;
+    word innermost_frame, frame, cframe, outer_cframe, next_cframe, outer_frame;
     word code, code_salt, code_key, frame_count, mark_due;
     word code_object[32];
     word window_start, window_size, last_step;
@@ -157,6 +166,7 @@ struct scratch { /* one for each CPU: the BPF stack is too small, and does not o
     struct search search;
     struct process process;
     struct function function;
+    struct line_table line_table;
     struct walk walk;
     struct known_thread threads[THREAD_SLOTS];
     struct known_code codes[CODE_SLOTS];

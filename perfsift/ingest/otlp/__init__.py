@@ -39,7 +39,7 @@ _CLASSES = message_classes(
         ],
         "Mapping": [(4, "filename_strindex", "int32")],
         "Location": [(1, "mapping_index", "int32"), (3, "lines", "Line*")],
-        "Line": [(1, "function_index", "int32")],
+        "Line": [(1, "function_index", "int32"), (2, "line", "int64")],
         "Function": [
             (1, "name_strindex", "int32"),
             (2, "system_name_strindex", "int32"),

@@ -16,7 +16,7 @@ from perfsift.core.batches import all_shortened
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, join_frame
 from perfsift.core.measure import ProfileType
-from perfsift.core.model import Profile, Stack
+from perfsift.core.model import NO_LINE, Profile, Stack
 from perfsift.core.source import OtherTypeError, Source
 from perfsift.ingest.json_file import has_keys
 from perfsift.ingest.otlp import ProfilesData
@@ -191,7 +191,12 @@ class _Dictionary:
         frames = list(map(self._frames, locations[::-1]))
         self._rows.reserve(sum(map(len, frames)) - len(frames))  # before a stack is built from shared parts
         labels = labels_of(self.attributes([_entry(self._tables.attribute_table, at) for at in attributes]))
-        return self._rows.place(tuple(chain.from_iterable(frames)), labels)
+        line = next(filter(None, map(self._line, locations)), NO_LINE)
+        return self._rows.place(tuple(chain.from_iterable(frames)), labels)._replace(line=line)
+
+    def _line(self, at: int) -> tuple[str, int] | None:
+        lines = _entry(self._tables.location_table, at).lines
+        return (self._frames(at)[-1], lines[0].line) if lines and lines[0].line else None
 
     def _location(self, at: int) -> Stack:
         """The caller comes before the functions that were inlined into it."""

@@ -25,7 +25,7 @@ Pprof = message_classes(
         "Label": [(1, "key", "int64"), (2, "str", "int64"), (3, "num", "int64")],
         "Mapping": [(1, "id", "uint64"), (5, "filename", "int64"), (7, "has_functions", "bool")],
         "Location": [(1, "id", "uint64"), (2, "mapping_id", "uint64"), (4, "line", "Line*")],
-        "Line": [(1, "function_id", "uint64")],
+        "Line": [(1, "function_id", "uint64"), (2, "line", "int64")],
         "Function": [(1, "id", "uint64"), (2, "name", "int64"), (3, "system_name", "int64"), (4, "filename", "int64")],
     },
 )["Profile"]

@@ -15,9 +15,10 @@ from google.protobuf.message import DecodeError
 from perfsift.core.batches import all_shortened
 from perfsift.core.errors import InputError
 from perfsift.core.frames import UNKNOWN, label_frame
-from perfsift.core.model import Floats, Profile, Stack
+from perfsift.core.model import NO_LINE, Floats, Profile, Stack
 from perfsift.core.source import Source, shown
 from perfsift.ingest.labels import ENDPOINT_KEYS, Labels, is_wanted, kept_keys
+from perfsift.ingest.lines import summed_lines
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.sample_types import TIMES, Columns, columns_by_type, is_sampled
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal, period_of, round_counts
@@ -78,8 +79,11 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
     only_frames = (
         {id: stack[0] for id, stack in frames.items()} if max(map(len, frames.values()), default=1) == 1 else None
     )
+    places = {at.id: (frames[at.id][-1], line) for at in message.location if at.line and (line := at.line[0].line)}
+    leaves = []  # the innermost line of each sample
     for row, (sample, labels) in enumerate(zip(samples, _labels(samples, strings), strict=True)):
         locations = sample.location_id[::-1]
+        leaves.append(next(filter(None, map(places.get, reversed(locations))), NO_LINE) if places else NO_LINE)
         tally.reserve(len(locations) if only_frames else sum(map(len, map(frames.__getitem__, locations))))
         code = (
             map(only_frames.__getitem__, locations)
@@ -112,6 +116,9 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
                 stamp=f"{message.time_nanos} {message.duration_nanos}",
                 type=type,
                 cumulative=is_go and type != "heap" and not message.duration_nanos,
+                lines=summed_lines(map(leaves.__getitem__, labelled), counts[labelled].tolist())
+                if type == "cpu"
+                else {},
             )
             for labels, labelled in rows.items()
         ]

@@ -1,0 +1,55 @@
+"""Reads the sampled lines on both sides of a regression, each with the source of the commit that ran."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection
+from functools import cache
+from posixpath import basename
+
+from perfsift.core.causes import GrownLine
+from perfsift.core.frames import split_frame
+from perfsift.regressions.regression import Regression
+from perfsift.rootcause.changelog import ChangeLog
+from perfsift.rootcause.lines import Side, Source, grown_lines
+from perfsift.rootcause.matching import in_repository, is_file
+from perfsift.scan.job import Job
+from perfsift.store.lines import read_lines
+
+
+def lines_of(job: Job, changes: ChangeLog, regression: Regression, files: Collection[str]) -> tuple[GrownLine, ...]:
+    """Return the lines that grew in those functions of the regression's stacks that are among `files`."""
+    frames = sorted({frame for row in regression.growth for frame in row.stack})
+    own = [frame for frame, is_own in zip(frames, in_repository(frames, files), strict=True) if is_own]
+    if not own or not regression.measure.is_share:
+        return ()
+    length, since = job.scan.analysis + job.scan.extended, regression.settled + job.service.bin
+    old = _side(job, changes, own, regression.started - length, regression.started)
+    new = old and _side(job, changes, own, since, min(since + length, job.as_of))
+    return grown_lines(old, new, regression.size) if old and new else ()
+
+
+def _side(job: Job, changes: ChangeLog, frames: list[str], start: int, end: int) -> Side | None:
+    """Return the lines of the commit that has most samples in a span, as line numbers differ among commits."""
+    lines, totals = defaultdict[str, Counter[tuple[str, int]]](Counter), Counter[str]()
+    commit_of = cache(changes.commit_of)
+    for sampled in read_lines(job.span.files, frames, start, end):
+        if commit := commit_of(sampled.revision, sampled.time // job.service.bin * job.service.bin):
+            lines[commit].update(sampled.lines)
+            totals[commit] += sampled.samples
+    if not totals:
+        return None
+    [(commit, samples)] = totals.most_common(1)
+    return Side(lines[commit], samples, _sources(changes, commit, frames))
+
+
+def _sources(changes: ChangeLog, commit: str, frames: list[str]) -> dict[str, Source]:
+    """Return the file of each frame whose path fits exactly one of the commit's."""
+    sources, read = {}, cache(changes.source)
+    by_name = defaultdict(list)
+    for path in changes.files_of(commit):
+        by_name[basename(path)].append(path)
+    for frame in frames:
+        sampled_path = split_frame(frame)[1]
+        paths = [path for path in by_name[basename(sampled_path)] if is_file(sampled_path, path)]
+        if len(paths) == 1:
+            sources[frame] = Source(paths[0], read(commit, paths[0]))
+    return sources

@@ -1,0 +1,127 @@
+"""From the lines in profiles to those in a report."""
+
+import json
+import random
+from dataclasses import replace
+
+import pytest
+
+from perfsift.config.storage import Retention
+from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.model import NO_LINE, Profile
+from perfsift.core.source import Source as File
+from perfsift.ingest.otlp import ProfilesData
+from perfsift.ingest.pprof import Pprof
+from perfsift.ingest.readers import parse_profiles
+from perfsift.rootcause.lines import Side, Source, grown_lines
+from perfsift.store import Store
+from perfsift.store.lines import read_lines
+
+WORK, MAIN = "digest (work.py)", "main (app.py)"
+
+
+def side(code, frame=WORK):
+    """`code` has the samples of each line of a file."""
+    lines = {(frame, number): count for number, count in enumerate(code.values(), 1) if count}
+    return Side(lines, 10_000, {frame: Source("work.py", list(code))})
+
+
+@pytest.mark.parametrize(
+    ("new", "grown"),
+    [
+        ({"import os": 0, "b()": 500, "a()": 500}, []),
+        ({"import os": 0, "a()": 500, "b()": 900}, [(3, 0.05, 0.09, False)]),
+        ({"a()": 500, "c()": 400, "b()": 500}, [(2, 0, 0.04, True)]),
+        ({"a(renamed)": 510, "b()": 500}, []),
+        ({"a(dearer)": 900, "b()": 500}, [(1, 0.05, 0.09, True)]),
+        ({"a()": 560, "b()": 500}, []),
+        ({"def digest():": 1500, "a()": 0, "b()": 0}, []),
+    ],
+)
+def test_a_line_is_followed_across_edits(new, grown):
+    found = grown_lines(side({"a()": 500, "b()": 500}), side(new, "Moved.digest (work.py)"), 0.04)
+    assert [(line.number, line.before, line.after, line.is_new) for line in found] == grown
+
+
+def pprof():
+    message = Pprof(string_table=[b"", b"samples", b"count", b"digest", b"work.py"])
+    message.sample_type.add(type=1, unit=2)
+    message.function.add(id=1, name=3, filename=4)
+    for line, count in ((7, 3), (9, 5)):
+        message.location.add(id=line).line.add(function_id=1, line=line)
+        message.sample.add(location_id=[line], value=[count])
+    return message.SerializeToString()
+
+
+def otlp():
+    message = ProfilesData()
+    tables = message.dictionary
+    tables.string_table.extend(["", "samples", "count", "digest", "work.py"])
+    tables.function_table.add(), tables.location_table.add(), tables.stack_table.add()
+    tables.function_table.add(name_strindex=3, filename_strindex=4)
+    profile = message.resource_profiles.add().scope_profiles.add().profiles.add(time_unix_nano=1_700_000_000 * 10**9)
+    profile.sample_type.type_strindex, profile.sample_type.unit_strindex = 1, 2
+    for at, (line, count) in enumerate(((7, 3), (9, 5)), 1):
+        tables.location_table.add().lines.add(function_index=1, line=line)
+        tables.stack_table.add(location_indices=[at])
+        profile.samples.add(stack_index=at, values=[count])
+    return message.SerializeToString()
+
+
+SPEEDSCOPE = {
+    "shared": {"frames": [{"name": "digest", "file": "work.py", "line": line} for line in (7, 9)]},
+    "profiles": [{"type": "sampled", "samples": [[0], [1]], "weights": [3, 5]}],
+}
+TICKS = [{"line": 7, "ticks": 3}, {"line": 9, "ticks": 5}]
+V8 = {"id": 1, "callFrame": {"functionName": "digest", "url": "work.py"}, "hitCount": 8, "positionTicks": TICKS}
+FILES = {
+    "folded": lambda: b"main (app.py:2);digest (work.py:7) 3\nmain (app.py:2);digest (work.py:9);sort (libc.so) 5\n",
+    "pprof": pprof,
+    "otlp": otlp,
+    "speedscope": lambda: json.dumps(SPEEDSCOPE).encode(),
+    "cpuprofile": lambda: json.dumps({"nodes": [V8]}).encode(),
+}
+
+
+@pytest.mark.parametrize("format", FILES)
+def test_lines_are_taken_from_files_and_stay_out_of_the_frames(format):
+    [profile] = parse_profiles(File("profile", FILES[format](), 1_700_000_000))
+    assert profile.lines == {(WORK, 7): 3, (WORK, 9): 5}
+    assert all(WORK in stack for stack in profile.stacks)
+
+
+def test_lines_pass_the_wire_count_once_and_last_until_thinning(tmp_path):
+    store, lines = Store(tmp_path), {(WORK, 7): 3, (WORK, 9): 5, NO_LINE: 2}
+    for time in (1000, 1000, 1060):
+        profile = Profile.from_counts(
+            {(time - 1, (WORK,)): 8, (time, (MAIN,)): 2}, origin="a", revision="r", lines=lines
+        )
+        [sent] = read_batch(write_batch([("shop", profile)]), "batch").profiles
+        store.write("shop", [sent.profile()], 600)
+    assert store.compact("shop").parts_after == 1
+    expected = [(time, "r", {(WORK, 7): 3, (WORK, 9): 5}, 10) for time in (1000, 1060)]
+    assert list(read_lines(store.files("shop"), [WORK], 0, 2000)) == expected
+    assert replace(profile, counts=profile.counts * 2).scaled_lines()[WORK, 9] == 10
+    store.compact("shop", Retention(thin_after="30d"))
+    assert list(read_lines(store.files("shop"), [WORK], 0, 2000)) == []
+
+
+def test_a_report_shows_the_line_that_grew_beside_the_diff(shop):
+    old = shop.commit("Count", 0, **{"work.py": "def digest(rows):\n    n = len(rows)\n    return max(rows)\n"})
+    code = "import os\n\ndef digest(rows):\n    rows.sort()\n    n = len(rows)\n    return max(rows)\n"
+    new = shop.commit("Sort", shop.STEP - 2, **{"work.py": code})
+    chance, profiles = random.Random(1), []
+    for bin in range(shop.END):
+        is_slow, time = bin >= shop.STEP, shop.time(bin)
+        lines = {(WORK, line): round(chance.gauss(2500, 50)) for line in ((4, 5, 6) if is_slow else (2, 3))}
+        counts = {(time, (MAIN, f"{name} (work.py)")): round(chance.gauss(5000, 70)) for name in "abcd"}
+        others = {NO_LINE: sum(counts.values())}
+        counts[time, (MAIN, WORK)] = sum(lines.values())
+        profiles.append(Profile.from_counts(counts, revision=new if is_slow else old, lines=lines | others))
+    Store(shop.folder / "store").write("shop", profiles, shop.WIDTH)
+    [line] = shop.scan()["lines"]
+    assert (line["file"], line["number"], line["text"], line["is_new"]) == ("work.py", 4, "rows.sort()", True)
+    assert (line["before"], line["after"]) == (0, pytest.approx(1 / 11, rel=0.02))
+    for format in ("text", "markdown", "html"):
+        assert "work.py:4 (new)" in shop.run("report", "--format", format)
+    assert "rows.sort()  <b" in shop.said
