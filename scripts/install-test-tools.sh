@@ -101,4 +101,5 @@ program npm npm
 [ -z "$packages" ] || install $packages || failed "Debian's$packages" "Install a JDK from 17 on, Node and npm."
 into alertmanager unpacked_from_debian prometheus-alertmanager
 into pyroscope-node from_npm "@pyroscope/nodejs@0.6"
+into deployments from_conda_forge docker-compose etcd kubernetes-client kubernetes-helm kubernetes-server
 exit $status

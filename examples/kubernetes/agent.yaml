@@ -17,8 +17,27 @@ data:
     services:
       shop:
         processes:
-          - {cgroup: "*pod*", command: "*gunicorn*shop.wsgi*"}
-        revision: {env: GIT_COMMIT}
+          - {namespace: shop, labels: {app.kubernetes.io/name: shop}}  # the image's tag gives the revision
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: perfsift-agent
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: perfsift-agent
+rules:
+  - {apiGroups: [""], resources: [pods], verbs: [list]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: perfsift-agent
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: perfsift-agent}
+subjects:
+  - {kind: ServiceAccount, name: perfsift-agent, namespace: perfsift}
 ---
 apiVersion: apps/v1
 kind: DaemonSet
@@ -33,7 +52,7 @@ spec:
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "7421"}
     spec:
       hostPID: true
-      automountServiceAccountToken: false
+      serviceAccountName: perfsift-agent
       nodeSelector: {kubernetes.io/os: linux, kubernetes.io/arch: amd64}
       tolerations:
         - operator: Exists

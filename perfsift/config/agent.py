@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from perfsift.config.values import (
     Address,
@@ -31,6 +31,10 @@ def _from_the_root(pattern: str) -> str:
     return pattern
 
 
+def _label_value(value: object) -> object:
+    return str(value).lower() if isinstance(value, bool) else value  # YAML reads a bare `true` as no text
+
+
 Pattern = Annotated[str, AfterValidator(_selective)]
 
 
@@ -42,11 +46,18 @@ class ProcessRule(Settings):
     folder: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
     unit: Pattern | None = None
     cgroup: Annotated[Pattern, AfterValidator(_from_the_root)] | None = None
+    namespace: Pattern | None = None
+    labels: dict[Name, Annotated[str, BeforeValidator(_label_value)]] = {}  # of the pod
+    container: Pattern | None = None
+
+    @property
+    def names_pods(self) -> bool:
+        return bool(self.namespace or self.labels or self.container)
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
-        if not self.model_dump(exclude_none=True):
-            raise ValueError("an empty rule names no process; set command, executable, folder, unit or cgroup")
+        if not self.model_dump(exclude_defaults=True):
+            raise ValueError("an empty rule names no process; set command, executable, folder, unit, cgroup or labels")
         return self
 
 
@@ -67,3 +78,4 @@ class Agent(Settings):
     spool: LocalPath = Field(default=Path("spool"), validate_default=True)
     spool_size: Size = 256_000_000
     metrics: ListeningAddress = Address("127.0.0.1", 7421)
+    service_account: LocalPath = Path("/var/run/secrets/kubernetes.io/serviceaccount")

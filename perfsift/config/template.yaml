@@ -6,6 +6,7 @@ store: store      # the folder for samples and results, or s3://bucket/folder
 executor: auto    # `ray`, `local` (one process), or `auto`: your cluster, or else Ray only where it repays its start
 #~ ray: {address: "10.0.0.5:6379"}
 #~ s3: {region: eu-west-1, state: state}
+#~ state: postgresql://perfsift@db.example/perfsift  # for several servers; without it, SQLite
 
 retention:        # without these, everything is kept
   #~ thin_after: 30d                # then only each bin's sums are kept
@@ -42,6 +43,7 @@ services:
     #~ roots: [/srv/shop/*]         # folders that releases are unpacked into, left out of file names
     #~ processes:                   # what the agent samples: whatever fits one rule, and its children
       #~ - {unit: shop.service}
+      #~ - {namespace: shop, labels: {app: web}}  # on Kubernetes
       #~ - {command: "*gunicorn*shop.wsgi*", cgroup: /docker/*}
     #~ revision: {env: GIT_SHA}     # or {file: REVISION}; without it, the process's git checkout
     #~ scrape:                      # Go services whose /debug/pprof `perfsift serve` fetches

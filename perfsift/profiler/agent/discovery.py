@@ -14,6 +14,7 @@ from perfsift.config import Service
 from perfsift.config.agent import ProcessRule
 from perfsift.core.errors import InputError, MachineError
 from perfsift.profiler import procfs
+from perfsift.profiler.agent.pods import STARTING_SECONDS, Container, Pods, container_id
 from perfsift.profiler.agent.revisions import running_revision
 from perfsift.profiler.caches import LruCache
 from perfsift.profiler.procfs import cpu_time
@@ -41,8 +42,8 @@ class Release(NamedTuple):
 class Candidate:
     """A process, of which only as much is read as the rules ask for."""
 
-    def __init__(self, pid: int) -> None:
-        self.pid = pid
+    def __init__(self, pid: int, pods: Pods | None = None) -> None:
+        self.pid, self._pods = pid, pods
         fields = procfs.stat_fields(pid) or ["0"] * 36
         self.exists = fields[0] != "0" and fields[35] != "-1"  # a thread sends no signal when it ends
         self.parent, self.started = int(fields[1]), int(fields[19])
@@ -58,6 +59,12 @@ class Candidate:
     def cgroups(self) -> frozenset[str]:
         return _cgroups(procfs.read(self.pid, "cgroup"))
 
+    @cached_property
+    def container(self) -> Container | None:
+        if not self._pods or not (id := container_id(self.cgroups)):
+            return None
+        return self._pods.container(id, self.age < STARTING_SECONDS)
+
     @property
     def age(self) -> float:
         return time.clock_gettime(time.CLOCK_BOOTTIME) - self.started / os.sysconf("SC_CLK_TCK")
@@ -69,6 +76,7 @@ class Candidate:
             and (not rule.command or fnmatchcase(self.command, rule.command))
             and (not rule.folder or fnmatchcase(procfs.link(self.pid, "cwd"), rule.folder.rstrip("/")))
             and bool(self.command)  # zombies have none
+            and (not rule.names_pods or bool(self.container and self.container.matches(rule)))
         )
 
     def _runs(self, pattern: str) -> bool:
@@ -104,9 +112,9 @@ class _Seen:
 class Discovery:
     """Polls with backoff: a process is read when it is new, then ever more rarely, and only if it has used the CPU."""
 
-    def __init__(self, recorder: Recorder, services: Mapping[str, Service]) -> None:
+    def __init__(self, recorder: Recorder, services: Mapping[str, Service], pods: Pods | None = None) -> None:
         self._recorder = recorder
-        self._services = services
+        self._services, self._pods = services, pods
         self._seen: dict[int, _Seen] = {}
         self._due: defaultdict[int, list[_Seen]] = defaultdict(list)  # by second
         self._logged: LruCache[object, None] = LruCache(MAX_LOGGED)
@@ -117,7 +125,8 @@ class Discovery:
         cpu_times = {pid: cpu for pid in self._new_pids(now) if (cpu := cpu_time(pid)) is not None}
         cpu_times.update(self._have_run(now))
         watched: Mapping[int, object] | None = None
-        parents_first = sorted(map(Candidate, cpu_times), key=lambda candidate: (candidate.started, candidate.pid))
+        candidates = (Candidate(pid, self._pods) for pid in cpu_times)
+        parents_first = sorted(candidates, key=lambda candidate: (candidate.started, candidate.pid))
         for process in parents_first:
             before = self._seen.pop(process.pid, None)
             if not process.exists:
@@ -189,7 +198,8 @@ class Discovery:
         is_known = isinstance(inherited, Release) and inherited.service == name
         if is_known and process.is_fork:  # it runs its parent's code, whatever the disk holds by now
             return False
-        release = Release(name, running_revision(process.pid, service.revision, time.time() - age))
+        revision = running_revision(process.pid, service.revision, time.time() - age)
+        release = Release(name, revision or (process.container.revision if process.container else None))
         if is_known and (release == inherited or not release.revision):
             return False
         try:

@@ -20,6 +20,7 @@ from perfsift.profiler import procfs
 from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
 from perfsift.profiler.agent.discovery import MAX_LOGGED, Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
+from perfsift.profiler.agent.pods import Pods
 from perfsift.profiler.agent.spool import Spool
 from perfsift.profiler.caches import LruCache
 from perfsift.profiler.recorder import Recorder
@@ -40,6 +41,8 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
     if not services:
         remedy = "Give a service in pipeline.yaml a rule, such as `processes: [{unit: shop.service}]`."
         raise ConfigError("no service says which processes are its own", remedy)
+    names_pods = any(rule.names_pods for service in services.values() for rule in service.processes)
+    pods = Pods(settings.service_account) if names_pods else None
     destination: Destination = Server(settings.server) if settings.server else LocalStore(config)
     with ExitStack() as stack:
         signals = stack.enter_context(caught_signals())
@@ -53,7 +56,7 @@ def run_agent(config: Config, labels: Mapping[str, str]) -> None:
             stack.enter_context(exposed(agent.health, settings.metrics))
         log.info("sampling at %d Hz with %s (%s) for %s", settings.rate, recorder.sampler, recorder.note, destination)
         try:
-            agent.run(Discovery(recorder, services), settings.interval, signals)
+            agent.run(Discovery(recorder, services, pods), settings.interval, signals)
         finally:
             agent.requests.close()
             recorder.close()

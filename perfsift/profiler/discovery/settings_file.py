@@ -46,7 +46,7 @@ def origin(found: DiscoveredService) -> str:
 
 def service_lines(found: DiscoveredService, folder: Path) -> list[str]:
     sources = found.sources
-    lines = ["processes:", *(f"  - {_mapping(rule.model_dump(exclude_none=True))}" for rule in found.rules)]
+    lines = ["processes:", *(f"  - {_mapping(rule.model_dump(exclude_defaults=True))}" for rule in found.rules)]
     if found.false_matches:
         lines[0] += f"  # CAUTION: this also fits process {', '.join(map(str, found.false_matches[:5]))}"
     if sources.repo and _is_text(str(sources.repo)):

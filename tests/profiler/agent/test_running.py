@@ -184,7 +184,7 @@ def cpu_ticks(pid):
 
 
 def test_the_daemon_set_has_those_capabilities_and_sound_settings():
-    settings, daemons = yaml.safe_load_all((ROOT / "examples/kubernetes/agent.yaml").read_text())
+    settings, *_, daemons = yaml.safe_load_all((ROOT / "examples/kubernetes/agent.yaml").read_text())
     [container] = daemons["spec"]["template"]["spec"]["containers"]
     assert container["securityContext"]["capabilities"] == {"drop": ["ALL"], "add": shipped_capabilities()}
     config = Config.model_validate(yaml.safe_load(settings["data"]["pipeline.yaml"]))
