@@ -1,7 +1,7 @@
-"""Join the store's small files, and thin or drop old samples.
+"""Join the store's small files, and prune, thin or drop old samples.
 
-Old samples are kept unless `retention` is set. It is safe to run while others read and write, and `perfsift serve`
-runs it by itself.
+It follows the settings under `retention`, and works on a full disk too. It is safe to run while others read and
+write, and `perfsift serve` runs it by itself.
 """
 
 import argparse
@@ -43,8 +43,7 @@ def run(options: argparse.Namespace) -> int:
             log.warning("%s is left to another process, which is compacting it", result.service)
         else:
             sizes = f"{counted(done.parts_before, 'part')}, now {done.parts_after:,}"
-            aged = [
-                f"{count:,} {verb}" for verb, count in (("thinned", done.thinned), ("dropped", done.dropped)) if count
-            ]
+            counts = {"thinned": done.thinned, "pruned": done.pruned, "dropped": done.dropped}
+            aged = [f"{count:,} {verb}" for verb, count in counts.items() if count]
             print(f"{printable(result.service)}: {'; '.join([sizes, *aged])}")
     return next((result.error.exit_code for result in results if result.error), 0)

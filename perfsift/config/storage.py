@@ -2,11 +2,19 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
-from perfsift.config.values import Age, LocalPath, Settings, Url, _address, _located
+from perfsift.config.values import Age, LocalPath, Settings, Url, _address, _age, _located
 
 S3_SCHEME = "s3://"
 LEASE_SECONDS = 30
@@ -20,6 +28,14 @@ def _location(value: object, check: ValidatorFunctionWrapHandler, info: Validati
     if not re.fullmatch(rf"{S3_SCHEME}[\w.-]{{3,63}}(/(?!\.\.?(/|$))[^/?#]+)*/?", text):
         raise ValueError("this is not the address of a store; give a path, or one such as s3://bucket/folder")
     return text.rstrip("/")
+
+
+def _age_or_word(value: object) -> object:
+    if value in (None, "auto", "never"):
+        return value
+    if not re.match(r"\s*[\d.]", str(value)):
+        raise ValueError(f"{value!r} does not fit here; write auto, never, or an age such as 30d")
+    return _age(value)
 
 
 def _is_address(text: str) -> bool:
@@ -49,8 +65,9 @@ class S3(Settings):
 
 
 class Retention(Settings):
-    """Without these, everything is kept."""
+    """Without `prune_after`, a new store has `auto`, and one that was upgraded has `never`."""
 
+    prune_after: Annotated[int | Literal["auto", "never"] | None, BeforeValidator(_age_or_word)] = None
     thin_after: Age | None = Field(default=None, gt=0)
     drop_after: Age | None = Field(default=None, gt=0)
 

@@ -8,8 +8,9 @@ executor: auto    # `ray`, `local` (one process), or `auto`: your cluster, or el
 #~ s3: {region: eu-west-1, state: state}
 #~ state: postgresql://perfsift@db.example/perfsift  # for several servers; without it, SQLite
 
-retention:        # without these, everything is kept
-  #~ thin_after: 30d                # then only each bin's sums are kept
+retention:        # what becomes of old samples
+  #~ prune_after: auto              # they keep their charts, and lose rare stacks; or an age, or `never`
+  #~ thin_after: 30d                # they lose their labels and seconds
   #~ drop_after: 400d
 
 notify:           # who is told of regressions; secrets come from the environment

@@ -1,18 +1,25 @@
 """Compacts the whole store, and applies the retention settings."""
 
+import errno
+import logging
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from perfsift.config import Config
 from perfsift.config.storage import Retention
-from perfsift.core.errors import ConfigError, PerfsiftError
+from perfsift.core.errors import ConfigError, PerfsiftError, StoreError
 from perfsift.core.units import DAY, format_duration
+from perfsift.operations.retention import pruning_of
 from perfsift.scan.services import service_names
 from perfsift.state import State
-from perfsift.store import Store
 from perfsift.store.compaction import Compacted
+from perfsift.store.disks import is_full
 from perfsift.store.metrics import drop_metrics_before
+from perfsift.store.pruning import Pruning
+from perfsift.store.usage import note_size
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -24,15 +31,14 @@ class Result:
 
 def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
     """Compact each service, by default all that have files, and yield its result. One failure stops no other."""
-    store, retention, now = Store.of(config), config.retention, int(time.time())
+    state, now = State.of(config), int(time.time())
     if refusal := _refusal(config):
         yield Result("the retention", error=refusal)
-        retention = Retention()  # small files must still be joined
+        config = config.model_copy(update={"retention": Retention(prune_after="never")})  # files must still be joined
+    store, retention = state.store, config.retention
     for name in only or store.service_folders():
         try:
-            if retention.drop_after:
-                State.of(config).scans.forget_before(name, now - retention.drop_after)
-            yield Result(name, store.compact(name, retention, now, wait=False))
+            yield Result(name, _compact_service(config, state, name, now))
         except PerfsiftError as error:
             yield Result(name, error=error)
     if retention.drop_after and not only:
@@ -40,12 +46,45 @@ def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
             drop_metrics_before(store, now - retention.drop_after)
         except PerfsiftError as error:
             yield Result("the metrics", error=error)
+    if store.exists():
+        note_size(store, now)
+
+
+def _compact_service(config: Config, state: State, name: str, now: int) -> Compacted | None:
+    store, retention = state.store, config.retention
+    try:
+        pruning = pruning_of(config, state, name, now)
+    except StoreError as error:
+        log.warning("nothing of %s is pruned: %s", name, error)
+        pruning = Pruning()
+    try:
+        done = store.compact(name, retention, now, False, pruning)
+    except StoreError as error:
+        if store.bucket or not _is_out_of_space(error):
+            raise
+        store.delete_spare_files()
+        freed = store.free_space(name, retention, now, pruning)
+        done = store.compact(name, retention, now, False, pruning)
+        done = done and Compacted.summed([replace(freed, parts_after=0), replace(done, parts_before=0)])
+    if not store.bucket and is_full(store.root):
+        store.delete_spare_files()
+    if retention.drop_after:
+        state.scans.forget_before(name, now - retention.drop_after)
+    if pruning.before:
+        state.scans.forget_rejections(name, pruning.before)
+    return done
+
+
+def _is_out_of_space(error: StoreError) -> bool:
+    return isinstance(cause := error.__cause__, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def _refusal(config: Config) -> ConfigError | None:
-    """Return an error if `drop_after` would delete what a scan reads. Services not in the settings have scans too."""
-    if not (kept := config.retention.drop_after):
+    """Return an error if an age would take what a scan reads. Services not in the settings have scans too."""
+    ages = {key: age for key in ("drop_after", "prune_after") if isinstance(age := getattr(config.retention, key), int)}
+    if not ages:
         return None
+    kept, key = min((age, key) for key, age in ages.items())
     spans = [
         (scan.span, f"{name}/{scan.name}") for name in service_names(config) for scan in config.service(name).scans
     ]
@@ -53,5 +92,5 @@ def _refusal(config: Config) -> ConfigError | None:
     if kept >= span:
         return None
     cause = f"the scan {scan} reads {format_duration(span)}, and this keeps {format_duration(kept)}"
-    remedy = f"Nothing was thinned or dropped. Give at least {-(-span // DAY)}d, or shorten the scan's windows."
-    return ConfigError(cause, remedy, "retention.drop_after")
+    remedy = f"Nothing was thinned, pruned or dropped. Give at least {-(-span // DAY)}d, or shorten the scan's windows."
+    return ConfigError(cause, remedy, f"retention.{key}")

@@ -81,7 +81,7 @@ class ChartSource:
         width = self.service.bin * -(-(end - start) // (self.service.bin * MOST_POINTS))
 
         def read() -> Chart | None:
-            span = Span.of(self.store.files(self.name), start // width * width, end + width - 1, width)
+            span = Span.of(self.store.files(self.name), start // width * width, end + width - 1, width, True)
             if not len(span.bins):
                 return None
             if not subroutine:

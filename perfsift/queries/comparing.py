@@ -16,7 +16,7 @@ from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.measure import COST_TYPES, ProfileType
 from perfsift.core.model import Change, Deploy, Profile, Stack
 from perfsift.core.source import STANDARD_INPUT
-from perfsift.core.units import END_OF_TIME, WEEK, counted, format_share, parse_span
+from perfsift.core.units import END_OF_TIME, WEEK, counted, format_share, format_time, parse_span
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.renamed import Renamed
 from perfsift.detect.diff.differences import find_differences
@@ -36,6 +36,7 @@ from perfsift.scan.releases.reading import Files
 from perfsift.scan.services import recorded_changes, repository_of, service_names
 from perfsift.state import State
 from perfsift.store import Store
+from perfsift.store.catalog import pruned_until
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.load import load_ratio
 from perfsift.store.selecting import Sender, in_blocks, senders
@@ -122,7 +123,7 @@ def compare_stored(
     service, stored = config.service(name), Store.of(config).files(name, type)
     if not (everyone := senders(stored, start, end)):
         remedy = "Widen --from and --to; times are UTC." if stored.extent() else "Record or ingest its profiles first."
-        raise TooLittleDataError("it has no samples to compare", remedy, name)
+        raise TooLittleDataError("it has no samples to compare", remedy + _pruned_note(stored), name)
     with repository_of(Store.of(config), service) as repository:
         deploys = recorded_changes(State.of(config), name, service)[0]
         choice = _Choice(stored, everyone, repository, deploys, service.bin)
@@ -167,6 +168,11 @@ def stored_counts(config: Config, name: str, sides: Sequence[str]) -> list[dict[
     return outlined([Selection.of_senders(stored, side_senders) for side_senders in chosen], Budget(service.memory))
 
 
+def _pruned_note(stored: ServiceFiles) -> str:
+    last = pruned_until(stored)
+    return f" Samples until {format_time(last)} are pruned, and cannot be compared." if last else ""
+
+
 def _span(side_senders: Sequence[Sender]) -> tuple[int, int]:
     return min(sender.first for sender in side_senders), max(sender.last for sender in side_senders) + 1
 
@@ -185,7 +191,9 @@ class _Choice:
         if not (span := parse_span(side)):
             return _with_labels(side, self.everyone) if "=" in side else self._of_revision(side)
         if not (matching := senders(self.stored, *span)):
-            raise InputError("no samples lie in this span", "Choose another; times are UTC.", side)
+            raise InputError(
+                "no samples lie in this span", "Choose another; times are UTC." + _pruned_note(self.stored), side
+            )
         return matching
 
     def _of_revision(self, side: str) -> list[Sender]:
@@ -197,7 +205,7 @@ class _Choice:
             return self._while_deployed(side, found)
         known = labelled or deployed
         remedy = f"The newest revisions are {_listed(known)}." if known else "Record or ingest with --revision."
-        raise InputError("this is no file, and no samples have this revision", remedy, side)
+        raise InputError("this is no file, and no samples have this revision", remedy + _pruned_note(self.stored), side)
 
     def _while_deployed(self, side: str, found: Collection[str]) -> list[Sender]:
         """Return the samples of its last deployment. A bin with a deploy in it mixes revisions, and is left out."""

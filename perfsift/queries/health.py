@@ -11,11 +11,14 @@ from perfsift.core.units import DAY, MINUTE
 from perfsift.queries.charting import ChartSource
 from perfsift.queries.coverage import coverage
 from perfsift.report.contents import Report
-from perfsift.report.pages.health import Coverage, Health, ScanHealth, ServiceHealth, Undelivered
+from perfsift.report.pages.health import Coverage, Health, ScanHealth, ServiceHealth, StoreHealth, Undelivered
 from perfsift.scan.services import service_names
 from perfsift.state import State
+from perfsift.store import Store
+from perfsift.store.disks import free_bytes, is_full
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
+from perfsift.store.usage import size_and_growth
 
 _LEAST_SILENCE = 15 * MINUTE
 _SILENCE_BINS = 3
@@ -47,7 +50,15 @@ def gather_health(config: Config, report: Report, now: int, in_detail: bool = Fa
         Undelivered(delivery.channel, delivery.regression, delivery.attempts, delivery.time, delivery.error)
         for delivery in failed
     ]
-    return Health(now, services, undelivered)
+    return Health(now, services, undelivered, _store_health(config, now, in_detail))
+
+
+def _store_health(config: Config, now: int, may_measure: bool) -> StoreHealth | None:
+    store = Store.of(config)
+    if not (found := size_and_growth(store, now, may_measure)):
+        return None
+    free = None if store.bucket else 0 if is_full(store.root) else free_bytes(store.root)
+    return StoreHealth(*found, free, (config.retention.prune_after or store.default_pruning()) != "never")
 
 
 def _extent(source: ChartSource, until: int) -> tuple[int, int] | None:

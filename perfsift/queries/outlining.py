@@ -14,6 +14,7 @@ from perfsift.core.frames import OTHER_PATHS
 from perfsift.core.model import Stack
 from perfsift.detect.calltree.outline import Outline
 from perfsift.report.pages.cases import Hotspot
+from perfsift.store.pruning import subroutine_sums
 from perfsift.store.selecting import merged_between
 from perfsift.store.selections import Selection, Selections
 from perfsift.store.weights import whole
@@ -54,13 +55,26 @@ def outlined(sides: Sequence[Selection], budget: Budget, focus: str = "", share:
 def hotspots(selection: Selection) -> list[Hotspot]:
     """Return every subroutine's exact shares, the most own time first."""
     own, inclusive = Counter[str](), Counter[str]()
-    for piece in Selections(selection).pieces():
+    for piece in _whole_pieces(selection):
         tree, running = piece.stacks, np.append(0, np.cumsum(piece.totals))
         nodes = tree.calls().nodes
         below = running[tree.end_at[nodes]] - running[tree.stack_at[nodes]]
         for sums, frames, samples in ((own, tree.leaf, piece.totals), (inclusive, tree.added[nodes], below)):
             used = np.flatnonzero(by_frame := np.bincount(frames, samples))
             sums.update(dict(zip(map(tree.frames.__getitem__, used.tolist()), by_frame[used].tolist(), strict=True)))
+    weights, (start, end) = selection.weights(), selection.edges[[0, -1]].tolist()
+    for part in (part for part in selection.parts if part.is_pruned):
+        weight = np.mean(weights.get(part.period_ns, 1))
+        for frame, below, in_it in subroutine_sums(selection.files, part, start, end):
+            if below:
+                inclusive[frame] += weight * below
+                own[frame] += weight * in_it
     total = own.total()
     spots = [Hotspot(frame, own[frame] / total, count / total) for frame, count in inclusive.items()]
     return sorted(spots, key=lambda spot: (-spot.own, -spot.inclusive, spot.subroutine))
+
+
+def _whole_pieces(selection: Selection) -> Iterator[CountedStacks]:
+    for part, pieces in zip(sorted(selection.parts), Selections(selection).by_part(), strict=True):
+        if not part.is_pruned:
+            yield from pieces

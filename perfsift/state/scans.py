@@ -52,6 +52,13 @@ class Scans:
                 connection.execute(rejections.delete().where(run.in_(old)))
                 connection.execute(scans.delete().where(is_old))
 
+    def forget_rejections(self, service: str, time: int) -> None:
+        """Drops the rejected candidates of the runs before a time, which are most of a state's size."""
+        is_old = (rejections.c.service == service) & (rejections.c.as_of < time)
+        if self.database.select(select(rejections.c.number).where(is_old).limit(1)):
+            with self.database.transaction() as connection:
+                connection.execute(rejections.delete().where(is_old))
+
 
 def write_run(connection: Connection, run: ScanRun, rejected: Sequence[Candidate]) -> None:
     """Adds a run and what it rejected, in place of any run of that scan as of the same time."""

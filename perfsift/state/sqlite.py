@@ -3,7 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from sqlalchemy.exc import DBAPIError
 
 from perfsift.core.errors import StoreError
 from perfsift.state import identity, migrations, schema
+from perfsift.store.disks import is_full
 from perfsift.store.folders import FORMAT, check_format
 from perfsift.store.samples import STATE_ID, Store
 
@@ -42,7 +43,7 @@ class SqliteDatabase:
             expected.check_absent("is missing")
             yield None
             return
-        with self._connect() as (connection, is_empty):
+        with self._connect(only_reads=True) as (connection, is_empty):
             if is_empty:
                 expected.check_absent("is empty")
             else:
@@ -140,11 +141,12 @@ class SqliteDatabase:
             yield
 
     @contextmanager
-    def _connect(self) -> Iterator[tuple[Connection, bool]]:
+    def _connect(self, only_reads: bool = False) -> Iterator[tuple[Connection, bool]]:
         """Yields a connection to a state of today's format, and whether it has no tables yet."""
         path = self.path.absolute()
-        # Where it may not make its log, SQLite reads only a file that is said not to change.
-        immutable = not os.access(path.parent, os.W_OK) and not _log_of(path).exists()
+        # Where it cannot make its log, SQLite reads only a file that is said not to change.
+        is_stuck = not os.access(path.parent, os.W_OK) or (only_reads and is_full(path))
+        immutable = is_stuck and not _has_log(path)
         try:
             with _engine(path, immutable).connect() as connection:
                 if (found := _format_of(connection, self.path)) in (_EMPTY, FORMAT):
@@ -176,6 +178,13 @@ def _engine(path: Path, immutable: bool) -> Engine:
 
 def _log_of(path: Path) -> Path:
     return path.with_name(f"{path.name}-wal")
+
+
+def _has_log(path: Path) -> bool:
+    """An empty one is left by a writer that found the disk full."""
+    with suppress(FileNotFoundError):
+        return _log_of(path).stat().st_size > 0
+    return False
 
 
 @contextmanager

@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from perfsift.core.units import END_OF_TIME
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, new_name, seconds
 
+PRUNED_SUFFIX = "-pruned"
+
 _REPLACES = "perfsift.replaces"
 _JOINED = "-joined"
 _CACHED_FILES = 512
@@ -34,9 +36,14 @@ class Part:
     def window(self) -> int:
         return self.first // (self.bin_seconds * PART_BINS)
 
+    @property
+    def is_pruned(self) -> bool:
+        """Whether it has lost its light stacks. Its series are still exact."""
+        return self.name.endswith(PRUNED_SUFFIX)
+
     def fits(self, width: int) -> bool:
-        """Whether its bins add up to those of this width."""
-        return width % self.bin_seconds == 0
+        """Whether its bins add up to those of this width, or are all that it has."""
+        return width % self.bin_seconds == 0 or self.is_pruned
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +77,10 @@ class Catalog:
     def parts(self, start: int = 0, end: int = END_OF_TIME) -> list[Part]:
         named = {part for file in self.totals.values() for part in file.parts if part.name not in self.replaced}
         return sorted(part for part in named if part.first < end and part.last >= start)
+
+    def whole_parts(self, start: int = 0, end: int = END_OF_TIME) -> list[Part]:
+        """Those that may be judged. Beside a pruned one, every rare function would look new."""
+        return [part for part in self.parts(start, end) if not part.is_pruned]
 
     def rows(self, parts: Collection[Part]) -> pa.Table:
         """The totals of these parts. One that is named in two files counts once."""
@@ -113,3 +124,8 @@ def publish(files: ServiceFiles, totals: pa.Table, replaces: Collection[Part] = 
 def is_loose(name: str) -> bool:
     """Whether a file of totals was written since the last compaction."""
     return not name.endswith(_JOINED)
+
+
+def pruned_until(files: ServiceFiles, start: int = 0, end: int = END_OF_TIME) -> int | None:
+    """Returns the end of the last pruned part that reaches into a span, if there is one."""
+    return max((part.last for part in Catalog.of(files, start, end).parts(start, end) if part.is_pruned), default=None)

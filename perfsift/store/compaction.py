@@ -1,13 +1,17 @@
-"""Joins a service's small parts, and thins or drops old ones. The caller holds the lock for compacting.
+"""Joins a service's small parts, and thins, prunes or drops old ones. The caller holds the lock for compacting.
 
 Others may read and write meanwhile, and a kill at any moment leaves every sample visible exactly once.
 """
 
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import accumulate
+from typing import Self
+
+import pyarrow as pa
 
 from perfsift.config.storage import Retention
 from perfsift.core.units import DAY, HOUR
@@ -15,6 +19,7 @@ from perfsift.store.catalog import Catalog, Part, is_loose, parts_in, publish
 from perfsift.store.disks import DRAFTS
 from perfsift.store.layout import PART_BINS, PART_KINDS, SCHEMAS, ServiceFiles
 from perfsift.store.merging import merge_parts
+from perfsift.store.pruning import Pruning, merge_pruned, prune_part
 from perfsift.store.stack_files import StackFile
 
 RETIRED_SECONDS = HOUR  # how long a reader may take
@@ -29,42 +34,84 @@ class Compacted:
     parts_before: int
     parts_after: int
     thinned: int  # parts
+    pruned: int
     dropped: int
 
+    @classmethod
+    def summed(cls, results: Iterable[Self]) -> Self:
+        return cls(*map(sum, zip(*map(astuple, results), strict=True)))
 
-def compact_parts(files: ServiceFiles, retention: Retention, now: int) -> Compacted:
-    before = Catalog.of(files).parts()
-    dropped = {part for part in before if retention.drop_after and part.last < now - retention.drop_after}
-    settle(files, dropped)
-    parts, thinned = set(before) - dropped, 0
 
-    def replace(old: Sequence[Part], thin: bool = False) -> None:
-        totals = merge_parts(files, old, thin)
+@dataclass(frozen=True)
+class Ageing:
+    """What becomes of the old parts of one type of profile, as of `now`."""
+
+    retention: Retention
+    pruning: Pruning
+    now: int
+
+    def dropped(self, parts: Iterable[Part]) -> set[Part]:
+        age = self.retention.drop_after
+        return {part for part in parts if age and part.last < self.now - age}
+
+    def thins(self, part: Part) -> bool:
+        age = self.retention.thin_after
+        return bool(age and part.last < self.now - age and not part.thinned)
+
+
+def compact_parts(files: ServiceFiles, ageing: Ageing) -> Compacted:
+    before = (catalog := Catalog.of(files)).parts()
+    settle(files, dropped := ageing.dropped(before))
+    parts = set(before) - dropped
+
+    def replace(old: Sequence[Part], totals: pa.Table) -> None:
         publish(files, totals, replaces=old)
         parts.symmetric_difference_update([*old, *parts_in(totals)])
 
     def merge() -> None:
-        while merges := list(_merges(files, parts, now)):
+        while merges := list(_merges(files, parts, ageing.now)):
             for group in merges:
-                replace(group)
+                replace(group, merge_pruned(files, group) if group[0].is_pruned else merge_parts(files, group))
 
+    for part in (pruned := [part for part in sorted(parts) if ageing.pruning.is_due(catalog, part)]):
+        replace([part], prune_part(files, part, ageing.pruning))
     merge()
-    for part in sorted(parts):
-        if retention.thin_after and part.last < now - retention.thin_after and not part.thinned:
-            replace([part], thin=True)
-            thinned += 1
+    for part in (thinned := list(filter(ageing.thins, sorted(parts)))):
+        replace([part], merge_parts(files, [part], thin=True))
     merge()
     settle(files)
-    return Compacted(len(before), len(parts), thinned, len(dropped))
+    return Compacted(len(before), len(parts), len(thinned), len(pruned), len(dropped))
 
 
-def clear_away(files: ServiceFiles) -> None:
-    """Deletes what no one can still be reading or writing. This needs no free space."""
+def free_space(files: ServiceFiles, ageing: Ageing) -> Compacted:
+    """Drops, prunes and thins on a full disk. The room to write in is that of the series of the parts that will go.
+
+    Should that fail, whoever misses such a file makes it again from the stacks.
+    """
+    before = (catalog := Catalog.of(files)).parts()
+    dropped = ageing.dropped(before)
+    pruned = {part for part in set(before) - dropped if ageing.pruning.is_due(catalog, part)}
+    thinned = set(filter(ageing.thins, before)) - dropped - pruned
+    for part in dropped | pruned | thinned:
+        (files.folder / "series").delete(part.name)
+    if dropped:
+        settle(files, dropped)
+        clear_away(files, at_once=True)
+    for part in sorted(pruned | thinned, key=lambda part: (part in thinned, part.entries)):
+        totals = prune_part(files, part, ageing.pruning) if part in pruned else merge_parts(files, [part], thin=True)
+        publish(files, totals, replaces=[part])
+        settle(files)
+        clear_away(files, at_once=True)
+    return Compacted(len(before), len(Catalog.of(files).parts()), len(thinned), len(pruned), len(dropped))
+
+
+def clear_away(files: ServiceFiles, at_once: bool = False) -> None:
+    """Deletes what no one can still be writing, nor reading unless it is `at_once`. This needs no free space."""
     live = {part.name for part in Catalog.of(files).parts()}
     for kind in SCHEMAS:
         for name in live.intersection((files.retired / kind).names()):  # by a process that had lost its lease
             (files.retired / kind).move(name, files.folder / kind)
-        (files.retired / kind).delete_older(time.time() - RETIRED_SECONDS)
+        (files.retired / kind).delete_older(math.inf if at_once else time.time() - RETIRED_SECONDS)
         (files.folder / kind).delete_older(time.time() - DAY, DRAFTS)
 
 
@@ -72,7 +119,7 @@ def _merges(files: ServiceFiles, parts: Iterable[Part], now: int) -> Iterator[li
     """Yield groups of parts to merge, by size-tiered compaction, so that a sample is rewritten only a few times."""
     groups: dict[object, list[Part]] = defaultdict(list)
     for part in sorted(parts, key=lambda part: (part.entries.bit_length(), part.name)):  # alike in size, then in time
-        groups[part.bin_seconds, part.window, part.period_ns, part.thinned].append(part)
+        groups[part.bin_seconds, part.window, part.period_ns, part.thinned, part.is_pruned].append(part)
     for alike in groups.values():
         is_past = (alike[0].window + 1) * PART_BINS * alike[0].bin_seconds <= now
         least, most_of_all = (2, 7 / 8) if is_past else (_LEAST_PARTS, 1 / 2)

@@ -12,10 +12,21 @@ from perfsift.store.manifest import MANIFEST
 from perfsift.store.migration import MARKER
 from perfsift.store.repair import uncommitted_totals
 from perfsift.store.samples import STATE_ID, Store
+from perfsift.store.usage import READINGS
 
 INBOX, SERVICES = "inbox", "services"
 # What is made again, or belongs to the state.
-_NO_DATA = ("locks", "repositories", MARKER, STATE_ID, "state.sqlite", "state.sqlite-wal", "state.sqlite-shm")
+_NO_DATA = (
+    "locks",
+    "repositories",
+    "cache",
+    MARKER,
+    READINGS,
+    STATE_ID,
+    "state.sqlite",
+    "state.sqlite-wal",
+    "state.sqlite-shm",
+)
 _ATTEMPTS = 10
 
 Keep = Callable[[str, bytes], None]  # is given a file's path within the store, and its content

@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+import sys
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -19,6 +20,7 @@ from perfsift.core.durable import DRAFT_PREFIX, creating, make_folder
 
 DRAFTS = f"{DRAFT_PREFIX}*"  # what a killed writer leaves behind
 S3_ATTEMPTS, S3_CONNECT_SECONDS, S3_SILENCE_SECONDS = 4, 5, 60
+_LEAST_FREE = 1 << 16  # bytes: SQLite needs half of this even to read
 
 
 class Disk(Protocol):
@@ -81,6 +83,18 @@ class LocalDisk:
 
     def delete(self, path: str) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def free_bytes(path: Path) -> int:
+    """Returns what this user may still write on the disk of a path, which need not exist yet."""
+    disk = os.statvfs(next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists()))
+    if not disk.f_blocks:  # a file system that states no size
+        return sys.maxsize
+    return (disk.f_bavail if os.geteuid() else disk.f_bfree) * disk.f_frsize
+
+
+def is_full(path: Path) -> bool:
+    return free_bytes(path) < _LEAST_FREE
 
 
 def s3_address(settings: S3) -> tuple[str, str | None]:

@@ -12,37 +12,45 @@ from perfsift.store.layout import ServiceFiles, new_name, seconds, timestamps
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, no_lines, read_samples, source_ids, with_column
 from perfsift.store.sparse import SparseRows
 from perfsift.store.stack_files import StackFile, joined
+from perfsift.store.stacks import Binned
 
 
 def merge_parts(
     files: ServiceFiles, parts: Sequence[Part], thin: bool = False, rename: Callable[[str], str] | None = None
 ) -> pa.Table:
     """Gives the new part's totals. The parts have one window, width and rate. Their samples are never all in memory."""
-    parts, width = sorted(parts), parts[0].bin_seconds
+    width, (binned, samples) = parts[0].bin_seconds, joined_parts(files, parts, rename)
+    name = new_name(min(part.first for part in parts), max(part.last for part in parts))
+    new = NewPart(files, name, width, parts[0].period_ns, thin or parts[0].thinned)
+    return new.write(binned, regrouped(thinned(table, width) for table in samples()) if thin else samples())
+
+
+def joined_parts(
+    files: ServiceFiles, parts: Sequence[Part], rename: Callable[[str], str] | None = None
+) -> tuple[Binned, Callable[[], Iterator[pa.Table]]]:
+    """Returns the sum of the parts' stacks, and a function that reads their samples with the stacks numbered so."""
+    parts = sorted(parts)
     stored = [StackFile.of(files, part.name) for part in parts]
-    binned, row_of = joined(stored, width)
+    binned, row_of = joined(stored, parts[0].bin_seconds)
     if rename:
         binned, new_row_of = binned.renamed(rename)
         row_of = new_row_of[row_of]
     numbers = np.split(row_of, np.cumsum([file.size.stacks for file in stored])[:-1])
-    samples = _regrouped(
-        _renumbered(table, part_numbers)
+    return binned, lambda: regrouped(
+        renumbered(table, part_numbers)
         for part, part_numbers in zip(parts, numbers, strict=True)
         for table in read_samples(files, part.name)
     )
-    name = new_name(min(part.first for part in parts), max(part.last for part in parts))
-    new = NewPart(files, name, width, parts[0].period_ns, thin or parts[0].thinned)
-    return new.write(binned, _regrouped(_thinned(table, width) for table in samples) if thin else samples)
 
 
-def _renumbered(samples: pa.Table, number_of: Ints) -> pa.Table:
+def renumbered(samples: pa.Table, number_of: Ints) -> pa.Table:
     matrix = SparseRows.of(samples["stacks"], samples["counts"]).renumbered(number_of)
     return with_column(
         with_column(samples, "stacks", matrix.lists(matrix.columns)), "counts", matrix.lists(matrix.counts)
     )
 
 
-def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     waiting, entries = [], 0
     for table in tables:
         waiting.append(table)
@@ -53,7 +61,7 @@ def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting)
 
 
-def _thinned(samples: pa.Table, width: int) -> pa.Table:
+def thinned(samples: pa.Table, width: int) -> pa.Table:
     """A row for each bin and revision, at its first second. The digests stay, so that repeats are still known."""
     samples = samples.sort_by("time")
     times = seconds(samples["time"])

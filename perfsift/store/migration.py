@@ -14,6 +14,7 @@ from perfsift.store.layout import ServiceFiles
 from perfsift.store.renaming import rename_all
 
 MARKER, UNFINISHED = "format", "migration"  # the second is there only while a migration lasts
+KEEP_DETAIL = "keep-detail"  # marks a store that is pruned only if its settings say so
 
 # For each service, with its locks to compact and to write.
 FILE_STEPS: list[Callable[[ServiceFiles], None]] = [rename_all]
@@ -27,6 +28,7 @@ def migrate_files(folder: Folder, migrate_service: Callable[[str], None]) -> Non
     with suppress(ValueError):
         done = json.loads(folder.read_text(UNFINISHED) or "[]")
     folder.write_text(UNFINISHED, json.dumps(done))
+    folder.write_text(KEEP_DETAIL, "This store was upgraded. Set `retention.prune_after` to have old samples pruned.\n")
     folder.write_text(MARKER, f"{FORMAT}\n")  # from here on, an older perfsift keeps out
     services = (folder / "services").folders()
     for number, service in enumerate(services, 1):

@@ -32,8 +32,11 @@ class NewPart:
     period_ns: int | None
     thinned: bool = False
 
-    def write(self, binned: Binned, samples: Iterable[pa.Table]) -> pa.Table:
-        """Write the three files and return the totals, to be published. `samples` number stacks as `binned` does."""
+    def write(self, binned: Binned, samples: Iterable[pa.Table], series: Iterable[pa.Table] | None = None) -> pa.Table:
+        """Write the three files and return the totals, to be published. `samples` number stacks as `binned` does.
+
+        The `series` are those of `binned`, unless it is pruned.
+        """
         totals = []
 
         def counted(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -43,15 +46,18 @@ class NewPart:
 
         try:
             self.files.write("stacks", self.name, map(self._completed, binned.tables()), binned.notes())
-            self.write_series(binned)
+            self.write_series(series or series_tables(binned))
             self.files.write("samples", self.name, counted(samples))
         except BaseException:
             self.discard()
             raise
         return summed_totals(pa.concat_tables(totals))
 
-    def write_series(self, binned: Binned) -> None:
-        self.files.write("series", self.name, map(self._completed, series_tables(binned)))
+    def write_series(self, tables: Iterable[pa.Table]) -> None:
+        self.files.write("series", self.name, map(self._completed, tables))
+
+    def write_samples(self, tables: Iterable[pa.Table]) -> None:
+        self.files.write("samples", self.name, map(self._completed, tables))
 
     def discard(self) -> None:
         """In a bucket it is left to compaction: the lease may have passed to a process that has recovered the part."""

@@ -32,10 +32,12 @@ class Span:
     weights: Mapping[Period, Floats] = field(compare=False)  # of a sample in each bin; none unless rates are mixed
 
     @classmethod
-    def of(cls, files: ServiceFiles, start: int, end: int, width: int) -> Self:
+    def of(cls, files: ServiceFiles, start: int, end: int, width: int, with_pruned: bool = False) -> Self:
+        """Pruned samples are for charts, which read only the series."""
         start, end = -(-start // width) * width, end // width * width
         catalog = Catalog.of(files, start, end)
-        totals = _totals(files, catalog, start, end, width)
+        listed = catalog.parts(start, end) if with_pruned else catalog.whole_parts(start, end)
+        totals = _totals(files, catalog, listed, start, end, width)
         times, bin_of = np.unique(seconds(totals["time"]) // width * width, return_inverse=True)
         periods, counts = totals["period_ns"].fill_null(0).to_numpy(), totals["samples"].to_numpy()
         samples = {
@@ -105,9 +107,9 @@ class Span:
         return read_series(self.files, self.parts, self.bins, self.weights, (id, id))
 
 
-def _totals(files: ServiceFiles, catalog: Catalog, start: int, end: int, width: int) -> pa.Table:
+def _totals(files: ServiceFiles, catalog: Catalog, parts: list[Part], start: int, end: int, width: int) -> pa.Table:
     """The samples of each part by time, finely enough for bins of this width."""
-    parts, columns = catalog.parts(start, end), ["time", "samples", "period_ns", "part"]
+    columns = ["time", "samples", "period_ns", "part"]
     stored = catalog.rows([part for part in parts if part.fits(width)]).select(columns)
     tables = [stored.filter((start <= (times := seconds(stored["time"]))) & (times < end))]
     for name in (part.name for part in parts if not part.fits(width)):

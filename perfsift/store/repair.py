@@ -1,6 +1,7 @@
 """Deals with damaged files, and with what killed processes left. The caller holds the locks to compact and to write."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +12,11 @@ from perfsift.store.catalog import Catalog, Part, parts_in, publish
 from perfsift.store.compaction import settle
 from perfsift.store.digests import stored_seconds
 from perfsift.store.folders import SUFFIX, UnreadableFileError
-from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, names_between, times_in
-from perfsift.store.parts import NewPart, read_samples, summed_totals, totals_of
+from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, names_between, seconds, times_in
+from perfsift.store.parts import NewPart, read_samples, source_ids, summed_totals, totals_of
 from perfsift.store.repeats import has_repeats
+from perfsift.store.series import series_tables
+from perfsift.store.sparse import SparseRows
 from perfsift.store.stack_files import StackFile, joined
 
 log = logging.getLogger(__name__)
@@ -35,17 +38,52 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
         outcome = "it is set aside, and made again from the samples"
     elif not (parts := [part for part in Catalog.of(files).parts() if part.name == name]):
         return True  # another process has seen to it
-    elif kind == "series":
+    elif kind == "series" and not parts[0].is_pruned:
         binned, _ = joined([StackFile.of(files, name)], parts[0].bin_seconds)
         (files.folder / kind).move(name, files.damaged / kind)
-        NewPart(files, name, parts[0].bin_seconds, parts[0].period_ns).write_series(binned)
+        NewPart(files, name, parts[0].bin_seconds, parts[0].period_ns).write_series(series_tables(binned))
         outcome = "it is set aside, and made again from the stacks"
+    elif kind == "samples" and not files.is_damaged("stacks", name):
+        (files.folder / kind).move(name, files.damaged / "rebuilt")
+        part = parts[0]
+        NewPart(files, name, part.bin_seconds, part.period_ns, part.thinned).write_samples([_from_stacks(files, part)])
+        outcome = (
+            "it is made again from the stacks, without labels and seconds; do not send its data again"
+        )
     else:
         _set_part_aside(files, name)
         settle(files, parts)
         outcome = _loss(files, name)
     log.warning("%s is damaged or missing: %s", error.place, outcome)
     return True
+
+
+def _from_stacks(files: ServiceFiles, part: Part) -> pa.Table:
+    """Return samples with a row for each bin. One that has several revisions gets none, as it cannot be divided."""
+    sums = [("first", "min"), ("revision", "distinct", pc.CountOptions("all")), ("time_assumed", "any")]
+    bins = Catalog.of(files).rows([part]).group_by("time", use_threads=False).aggregate(sums).sort_by("time")
+    revisions = [seen[0] if len(seen) == 1 else None for seen in bins["revision_distinct"].to_pylist()]
+    times = seconds(bins["time"])
+    by_stack = SparseRows.stacked(list(StackFile.of(files, part.name).counts(int(times[0]), part.bin_seconds)))
+    rows = np.searchsorted(times, times[0] + part.bin_seconds * by_stack.columns.astype(np.int64))
+    matrix = SparseRows.summed(rows, by_stack.spread(np.arange(len(by_stack))), by_stack.counts, len(times))
+    # With digests of its own, a copy that a killed compaction leaves is still known for one.
+    digests = hashes(f"{part.name} {time}" for time in times.tolist())
+    one_each = partial(pa.ListArray.from_arrays, np.arange(len(times) + 1))
+    return pa.table(
+        {
+            "time": bins["first_min"],
+            "source_id": source_ids((revision, {}) for revision in revisions),
+            "revision": pa.array(revisions, pa.string()),
+            "labels": pa.array([[]] * len(times), SCHEMAS["samples"].field("labels").type),
+            "samples": matrix.row_sums(),
+            "stacks": matrix.lists(matrix.columns),
+            "counts": matrix.lists(matrix.counts),
+            "digests": one_each(digests),
+            "senders": one_each(np.zeros_like(digests)),
+            "time_assumed": bins["time_assumed_any"],
+        }
+    )
 
 
 def losses(files: ServiceFiles, start: int, end: int) -> list[str]:

@@ -2,13 +2,14 @@
 
 import fcntl
 import logging
+import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Self, TypeVar
+from typing import IO, TYPE_CHECKING, Literal, Self, TypeVar
 
 from perfsift.config import Config
 from perfsift.config.database import DatabaseAddress
@@ -16,16 +17,17 @@ from perfsift.config.storage import LEASE_SECONDS, S3_SCHEME, Retention
 from perfsift.core.errors import InputError, StoreError
 from perfsift.core.measure import COST_TYPES, PROFILE_TYPES, ProfileType
 from perfsift.core.model import Deploy, Profile, Stack
-from perfsift.core.units import END_OF_TIME
+from perfsift.core.units import END_OF_TIME, format_time
 from perfsift.store import locks, repair, selecting
-from perfsift.store.catalog import Catalog, is_loose
-from perfsift.store.compaction import Compacted, clear_away, compact_parts
+from perfsift.store.catalog import Catalog, is_loose, pruned_until
+from perfsift.store.compaction import Ageing, Compacted, clear_away, compact_parts, free_space
 from perfsift.store.deploys import deploys
 from perfsift.store.folders import FORMAT, Folder, UnreadableFileError, check_format
 from perfsift.store.layout import ServiceFiles
 from perfsift.store.manifest import Fence
 from perfsift.store.memo import Memo
-from perfsift.store.migration import FILE_STEPS, MARKER, UNFINISHED, migrate_files
+from perfsift.store.migration import FILE_STEPS, KEEP_DETAIL, MARKER, UNFINISHED, migrate_files
+from perfsift.store.pruning import Pruning
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
 
@@ -38,7 +40,7 @@ log = logging.getLogger(__name__)
 STATE_ID = "state-id"  # the file that says which state is this store's
 _TYPES = "types"  # in a service's folder, with a folder for each type of profile but `cpu`
 _MOST_LOOSE_FILES = 32
-_KEEP_EVERYTHING = Retention()
+_KEEP_EVERYTHING, _NO_PRUNING = Retention(), Pruning()
 _MIGRATE = "Run `perfsift compact` as a user who may write the store, with some free space."
 
 
@@ -168,14 +170,19 @@ class Store:
         return written
 
     def compact(
-        self, service: str, retention: Retention = _KEEP_EVERYTHING, now: int | None = None, wait: bool = True
+        self,
+        service: str,
+        retention: Retention = _KEEP_EVERYTHING,
+        now: int | None = None,
+        wait: bool = True,
+        pruning: Pruning = _NO_PRUNING,
     ) -> Compacted | None:
         """Join small files and apply the retention, for every type of profile, and return the numbers of parts.
 
         Without `wait`, return None if another process is compacting the service.
         """
 
-        def compact(files: ServiceFiles) -> Compacted | None:
+        def compact(files: ServiceFiles, ageing: Ageing) -> Compacted | None:
             with ExitStack() as stack:
                 if not stack.enter_context(self.locked(service, "compact", wait, everywhere=True)):
                     return None
@@ -186,14 +193,36 @@ class Store:
                         repair.recover_orphans(files)
                     found = [part for part in Catalog.of(files).parts() if part.name in orphans]
                     rename(files, found)  # they may be from a backup of an older format
-                return compact_parts(files, retention, int(time.time()) if now is None else now)
+                return compact_parts(files, ageing)
 
         counts = []
         for type in self.types(service):
-            if (done := self.despite_damage(service, partial(compact, self.files(service, type)))) is None:
+            ageing = _ageing(type, retention, pruning, int(time.time()) if now is None else now)
+            if (done := self.despite_damage(service, partial(compact, self.files(service, type), ageing))) is None:
                 return None
-            counts.append(astuple(done))
-        return Compacted(*map(sum, zip(*counts, strict=True)))
+            counts.append(done)
+        return Compacted.summed(counts)
+
+    def delete_spare_files(self) -> None:
+        """For a full disk: deletes the files that were replaced, which may fail a reader, and the scans' caches."""
+        for service in self.service_folders():
+            with self.locked(service, "compact", wait=False, everywhere=True) as is_held:
+                for type in self.types(service) if is_held else ():
+                    self.despite_damage(service, partial(clear_away, self.files(service, type), at_once=True))
+        shutil.rmtree(self.root / "cache", ignore_errors=True)
+
+    def free_space(self, service: str, retention: Retention, now: int, pruning: Pruning) -> Compacted:
+        """Applies the retention on a full disk, and joins nothing."""
+
+        def free(type: ProfileType) -> Compacted:
+            with self.changing(self.files(service, type), "compact") as files:
+                return free_space(files, _ageing(type, retention, pruning, now))
+
+        return Compacted.summed([self.despite_damage(service, partial(free, type)) for type in self.types(service)])
+
+    def default_pruning(self) -> Literal["auto", "never"]:
+        """A store that began when nothing was ever deleted loses no detail until its settings say so."""
+        return "auto" if self.folder.read_text(KEEP_DETAIL) is None else "never"
 
     def profile(
         self, service: str, start: int | None = None, end: int | None = None, type: ProfileType = "cpu"
@@ -231,8 +260,11 @@ class Store:
                 met.add(error.place)
 
     def losses(self, service: str, start: int, end: int, type: ProfileType = "cpu") -> list[str]:
-        """A note for each stretch of a span that was set aside."""
-        return repair.losses(self.files(service, type), start, end)
+        """A note for each stretch of a span that scans cannot read: it was set aside, or pruned."""
+        notes = repair.losses(files := self.files(service, type), start, end)
+        if last := pruned_until(files, start, end):
+            notes.append(f"samples until {format_time(last)} are left out, as they are pruned")
+        return notes
 
     def exists(self) -> bool:
         return self.folder.read_text(MARKER) is not None or bool(self.service_folders())
@@ -316,6 +348,12 @@ class Store:
             return other.place != error.place and self.set_aside(service, other) and self.set_aside(service, error)
         except StoreError:
             return False  # such as a store that may only be read; the first error says more
+
+
+def _ageing(type: ProfileType, retention: Retention, pruning: Pruning, now: int) -> Ageing:
+    """Requests and resident sizes have no code to prune. A heap's level needs the number of its readings."""
+    retention = retention.model_copy(update={"thin_after": None}) if type == "heap" else retention
+    return Ageing(retention, pruning if type in COST_TYPES else _NO_PRUNING, now)
 
 
 @cache

@@ -36,8 +36,9 @@ class Sender:
 
 
 def senders(files: ServiceFiles, start: int, end: int) -> list[Sender]:
+    """Pruned samples have none."""
     found: dict[int, list[Sender]] = defaultdict(list)
-    for part in Catalog.of(files, start, end).parts(start, end):
+    for part in Catalog.of(files, start, end).whole_parts(start, end):
         for sender in _senders_in(files, part, max(start, part.first), min(end, part.last + 1)):
             found[sender.key].append(sender)
     return sorted(map(_together, found.values()), key=lambda sender: (sender.first, sender.key))

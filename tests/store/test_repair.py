@@ -12,6 +12,7 @@ from perfsift.core.errors import StoreError
 from perfsift.store import Store, Written
 from perfsift.store.disks import LocalDisk
 from perfsift.store.parity import add_parity, mended
+from perfsift.store.selecting import senders
 
 T = 600_000 * 2880
 OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
@@ -46,9 +47,8 @@ def first(store, kind):
 
 
 @pytest.mark.parametrize("harm", HARMS)
-@pytest.mark.parametrize("kind", ["stacks", "samples"])
-def test_a_damaged_part_is_named_and_set_aside_and_can_be_sent_again(filled, profile, seen, caplog, kind, harm):
-    HARMS[harm](path := first(filled, kind))
+def test_a_part_without_stacks_is_named_and_set_aside_and_can_be_sent_again(filled, profile, seen, caplog, harm):
+    HARMS[harm](path := first(filled, "stacks"))
     assert seen(filled) == {("a", "c"): 4}
     assert f"{path} is damaged" in caplog.text
     assert len(list(filled.root.glob(f"services/shop/damaged/*/{path.name}"))) == 3 - (harm == "deleted")
@@ -59,7 +59,7 @@ def test_a_damaged_part_is_named_and_set_aside_and_can_be_sent_again(filled, pro
 
 
 @pytest.mark.parametrize("harm", ["cut", "flipped"])
-@pytest.mark.parametrize("kind", ["totals", "series"])
+@pytest.mark.parametrize("kind", ["totals", "series", "samples"])
 def test_what_can_be_made_again_is(filled, seen, caplog, kind, harm):
     HARMS[harm](path := first(filled, kind))
     assert seen(filled) == {("a", "b"): 3, ("a", "c"): 4}
@@ -77,6 +77,15 @@ def test_eight_lost_bytes_cost_nothing(filled, perfsift, kind, place):
     assert found.out == f"{path}: it is damaged, and can be mended.\n"
     assert perfsift("verify", "--repair").status == 0
     assert sound in [found.read_bytes() for found in filled.root.rglob(path.name)]  # compaction retires totals
+
+
+def test_lost_samples_cost_only_labels_seconds_and_the_revisions_that_shared_a_bin(store, profile):
+    rows = {"v1": [(T + 1, "a", 1), (T + 3, "b", 2), (T + 21, "a", 4)], "v2": [(T + 22, "b", 8), (T + 35, "b", 16)]}
+    store.write("shop", [profile(own, revision=name, labels={"host": "x"}) for name, own in rows.items()], 10)
+    HARMS["deleted"](first(store, "samples"))
+    found = store.despite_damage("shop", lambda: senders(store.files("shop"), 0, 2**33))
+    assert [(one.revision, one.labels, one.samples) for one in found] == [("v1", {}, 3), (None, {}, 12), ("v2", {}, 16)]
+    assert store.merged("shop", T + 20, T + 30) == {("a",): 4, ("b",): 8}
 
 
 def test_a_reader_mends_what_it_meets(filled, seen):

@@ -109,6 +109,7 @@ def _environment(*folders: Path) -> Environment:
         iso=units.format_time,
         duration=units.format_duration,
         counted=units.counted,
+        size=units.format_size,
         when=words.when,
         figure=words.figure,
         name=lambda frame: split_frame(frame)[0],

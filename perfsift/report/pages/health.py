@@ -6,13 +6,14 @@ from typing import NamedTuple, get_args
 
 from perfsift.core.findings import Stage
 from perfsift.core.runs import ScanRun
-from perfsift.core.units import format_duration
+from perfsift.core.units import counted, format_duration
 from perfsift.report.as_json import ScanRunJson
 from perfsift.report.charts import Chart
 from perfsift.report.schema import Document, JsonModel, Time
 from perfsift.report.words import when
 
 _MISSED_RUNS = 2
+_FEW_DAYS = 14  # until the disk is full
 _LEAST_SAMPLES = 100  # fewer can halve by chance
 
 
@@ -137,16 +138,41 @@ class Undelivered:
 
 
 @dataclass(frozen=True)
+class StoreHealth:
+    bytes: int
+    bytes_per_day: float
+    free_bytes: int | None  # None in a bucket
+    is_pruned: bool  # as it ages
+
+    @property
+    def days_left(self) -> float | None:
+        if self.free_bytes is None or (self.bytes_per_day <= 0 and self.free_bytes):
+            return None
+        return self.free_bytes / self.bytes_per_day if self.free_bytes else 0
+
+    @property
+    def warnings(self) -> list[str]:
+        if (days := self.days_left) is None or days >= _FEW_DAYS:
+            return []
+        left = f"will be full in about {counted(round(days), 'day')}" if days >= 1 else "is full, or will be today"
+        setting = "a shorter `retention`" if self.is_pruned else "`retention.prune_after`"
+        return [f"The store's disk {left}. Add space, or set {setting}."]
+
+
+@dataclass(frozen=True)
 class Health:
     now: int
     services: Sequence[ServiceHealth]
     undelivered: Sequence[Undelivered] = ()
+    store: StoreHealth | None = None
 
     @property
     def warnings(self) -> list[str]:
         destinations = dict.fromkeys(failure.destination for failure in self.undelivered)
-        return [warning for service in self.services for warning in service.warnings] + [
-            f"Notifications to {destination} are failing." for destination in destinations
+        return [
+            *(warning for service in self.services for warning in service.warnings),
+            *(f"Notifications to {destination} are failing." for destination in destinations),
+            *(self.store.warnings if self.store else ()),
         ]
 
     @property
@@ -176,12 +202,20 @@ class UndeliveredJson(JsonModel):
     error: str
 
 
+class StoreHealthJson(JsonModel):
+    bytes: int
+    bytes_per_day: float
+    free_bytes: int | None
+    days_left: float | None
+
+
 class HealthJson(Document):
     healthy: bool
     warnings: list[str]
     notes: list[str]
     services: list[ServiceHealthJson]
     undelivered: list[UndeliveredJson]
+    store: StoreHealthJson | None
 
 
 def health_json(health: Health) -> HealthJson:
