@@ -52,16 +52,16 @@ def shared():
     return SHARED
 
 
+def find_tool(name):
+    """The path of a program that `make test` installed, or that is on PATH. The test fails without it."""
+    folders = [TOOLS / "servers/bin", *Path("/usr/lib/postgresql").glob("*/bin"), *os.get_exec_path()]
+    found = TOOLS / name if "/" in name else shutil.which(name, path=os.pathsep.join(map(str, folders)))
+    return Path(found) if found and Path(found).exists() else pytest.fail(f"{name} is missing; run `make tools`")
+
+
 @pytest.fixture(scope="session")
 def tool():
-    """The path of a program that `make test` installed, or that is on PATH. The test fails without it."""
-
-    def find(name):
-        folders = [TOOLS / "servers/bin", *Path("/usr/lib/postgresql").glob("*/bin"), *os.get_exec_path()]
-        found = TOOLS / name if "/" in name else shutil.which(name, path=os.pathsep.join(map(str, folders)))
-        return Path(found) if found and Path(found).exists() else pytest.fail(f"{name} is missing; run `make tools`")
-
-    return find
+    return find_tool
 
 
 @pytest.fixture

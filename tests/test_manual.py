@@ -24,7 +24,9 @@ from tests.scanned_shop import END, RANK, SETTINGS, SLOWER, START, samples
 PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]}
 # These serve for ever, need a cluster, a process or a stream that is not here, or take minutes. Each has its own tests.
-ONLY_PARSED = re.compile(r"^(agent|serve|demo|record|train|history|otava|simulate)|--ray-address|--model| -( |$)")
+ONLY_PARSED = re.compile(
+    r"^(agent|serve|move-state|demo|record|train|history|otava|simulate)|--ray-address|--model| -( |$)"
+)
 SLOWER_TOTAL = r"slower +Cart\.total .*\n1 regression"
 STEP = r"1 regression in 1 series\n\nAt run 50\n  time_ms .* \+8\.91% worse"
 REPORTED = r"Cart\.total \(shop/cart\.py\) got slower.* Cause +\w+ Keep the order"
@@ -72,6 +74,11 @@ EXPECTED = {
     "results add bench.json": (0, r"Stored 2 values"),
     "results compare bench.json --fail-on-regression": (3, r"2 regressions"),
     "compact": (0, r"shop: 3 parts, now 2"),
+    "backup monday": (0, r"Backed up \d+ files"),
+    "verify monday": (0, r"No faults in the backup's"),
+    "restore monday --config new.yaml": (0, r"Restored \d+ files"),
+    "verify": (0, r"No faults in 3 parts"),
+    "verify --repair": (0, r"No faults in 3 parts"),
     "triage cf90 --mark acknowledged --assign cart-team --ticket https://issues.example/41": (
         0,
         r"acknowledged it, assigned it to cart-team, linked https://issues\.example/41",
@@ -148,6 +155,8 @@ def desk(run, shop, page, monkeypatch):
         elif page == "notifications.md":
             monkeypatch.setenv("TICKETS_URL", url)
             Path("pipeline.yaml").write_text(SETTINGS + "notify: {max_age: 3650d, webhook: [{url_env: TICKETS_URL}]}\n")
+        elif page == "backups.md":
+            Path("new.yaml").write_text("store: new\n")
         elif page == "scanning.md":
             end = END + 13 * DAY
             more = {

@@ -29,9 +29,9 @@ class Result:
     error: PerfsiftError | None = None
 
 
-def compact_store(config: Config, only: Sequence[str] = ()) -> Iterator[Result]:
+def compact_store(config: Config, only: Sequence[str] = (), now: int | None = None) -> Iterator[Result]:
     """Compact each service, by default all that have files, and yield its result. One failure stops no other."""
-    state, now = State.of(config), int(time.time())
+    state, now = State.of(config), int(time.time()) if now is None else now
     if refusal := _refusal(config):
         yield Result("the retention", error=refusal)
         config = config.model_copy(update={"retention": Retention(prune_after="never")})  # files must still be joined

@@ -4,9 +4,9 @@ import asyncio
 import json
 import re
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, asynccontextmanager, suppress
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from perfsift.config import Config
 from perfsift.config.scraping import Scrape, ScrapedType
 from perfsift.core.batches import MAX_BYTES
 from perfsift.core.compression import inflate
-from perfsift.core.errors import PerfsiftError, printable
+from perfsift.core.errors import PerfsiftError, StoreError, printable
 from perfsift.core.source import shown
 from perfsift.ingest.metrics.endpoint import SourceError, authorization
 from perfsift.ingest.uploads import MAX_UPLOAD_BYTES, read_upload
@@ -64,33 +64,38 @@ class Scraper:
         self._problems: dict[str, dict[tuple[str, str], str]] = {target.service: {} for target in self.targets}
 
     async def keep(self) -> None:
+        """Scrapes while no other server of this store does, and takes over when that one falls silent."""
+        with ThreadPoolExecutor(1, "perfsift-scraping") as holder:  # a lock belongs to one thread
+            while True:
+                held, lock = (
+                    ExitStack(),
+                    self._store.locked(None, "scraping", False, everywhere=bool(self._store.bucket)),
+                )
+                try:
+                    if await asyncio.wrap_future(holder.submit(held.enter_context, lock)):
+                        await self._scrape_all(holder)
+                    problem = ""
+                except* StoreError as failures:
+                    problem = str(failures.exceptions[0])
+                finally:
+                    holder.submit(held.close)
+                for service in self._problems:
+                    self._jobs.note("scrape", service, problem)
+                await asyncio.sleep(min(target.settings.every for target in self.targets))
+
+    async def _scrape_all(self, holder: Executor) -> None:
         limits = httpx.Limits(max_connections=None, max_keepalive_connections=0)
-        async with (
-            self._alone(),
-            httpx.AsyncClient(limits=limits, timeout=None) as client,
-            asyncio.TaskGroup() as loops,
-        ):
+        async with httpx.AsyncClient(limits=limits, timeout=None) as client, asyncio.TaskGroup() as loops:
             for target in self.targets:
                 for type in dict.fromkeys(target.settings.types):
-                    loops.create_task(self._keep_scraping(client, target, type))
+                    loops.create_task(self._keep_scraping(client, target, type, holder))
 
-    @asynccontextmanager
-    async def _alone(self) -> AsyncIterator[None]:
-        """Waits until no other server of this store scrapes. A lock belongs to one thread."""
-        with ThreadPoolExecutor(1, "perfsift-scraping") as thread:
-            held = ExitStack()
-            take = partial(self._store.locked, None, "scraping", wait=False)
-            try:
-                while not await asyncio.wrap_future(thread.submit(held.enter_context, take())):
-                    thread.submit(held.close)
-                    await asyncio.sleep(min(target.settings.every for target in self.targets))
-                yield
-            finally:
-                thread.submit(held.close)
-
-    async def _keep_scraping(self, client: httpx.AsyncClient, target: _Target, type: ScrapedType) -> None:
+    async def _keep_scraping(
+        self, client: httpx.AsyncClient, target: _Target, type: ScrapedType, holder: Executor
+    ) -> None:
         problems, every = self._problems[target.service], target.settings.every
         while True:
+            await asyncio.wrap_future(holder.submit(self._store.check_locks))  # another server may have taken over
             due = time.monotonic() + every
             try:
                 async with asyncio.timeout(every + _GRACE_SECONDS):

@@ -16,17 +16,8 @@ from perfsift.store.usage import READINGS
 
 INBOX, SERVICES = "inbox", "services"
 # What is made again, or belongs to the state.
-_NO_DATA = (
-    "locks",
-    "repositories",
-    "cache",
-    MARKER,
-    READINGS,
-    STATE_ID,
-    "state.sqlite",
-    "state.sqlite-wal",
-    "state.sqlite-shm",
-)
+_NO_DATA: tuple[str, ...] = ("locks", "repositories", "cache", READINGS, MARKER, STATE_ID)
+_NO_DATA += ("state.sqlite", "state.sqlite-wal", "state.sqlite-shm")
 _ATTEMPTS = 10
 
 Keep = Callable[[str, bytes], None]  # is given a file's path within the store, and its content

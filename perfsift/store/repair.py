@@ -47,9 +47,7 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
         (files.folder / kind).move(name, files.damaged / "rebuilt")
         part = parts[0]
         NewPart(files, name, part.bin_seconds, part.period_ns, part.thinned).write_samples([_from_stacks(files, part)])
-        outcome = (
-            "it is made again from the stacks, without labels and seconds; do not send its data again"
-        )
+        outcome = "it is made again from the stacks, without labels and seconds; do not send its data again"
     else:
         _set_part_aside(files, name)
         settle(files, parts)

@@ -105,7 +105,7 @@ def test_by_default_only_what_scans_have_read_and_left_behind_is_pruned(perfsift
 
 
 def test_a_regression_keeps_its_page(perfsift, shop):
-    shop.store.write("shop", [long_tailed(time) for time in (START, SLOWER - HOUR, SLOWER + HOUR)], BIN)
+    shop.store.write("shop", [long_tailed(time) for time in (START + DAY, SLOWER - HOUR, SLOWER + HOUR)], BIN)
     [before], around = gather_cases(shop.config, [shop.regression]), (SLOWER - 6 * HOUR, SLOWER + 6 * HOUR)
     stacks = shop.store.merged("shop", *around)
     shop.state.save_scan(ScanRun("shop", "steps", END + 30 * DAY))

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import subprocess
 from collections import Counter
@@ -53,6 +54,24 @@ def test_one_server_of_a_store_scrapes_and_a_target_that_fails_is_named(tmp_path
     assert (totals, store.deploys("shop", 600)[0].revision) == ({"cpu": 50, "alloc": 900, "heap": 200}, "3f2a9c1")
     assert asked["/good/debug/pprof/allocs", "600", "Bearer secret"] == 1
     assert "/busy: /debug/pprof/" in caplog.text
+
+
+def test_a_server_that_has_lost_the_lock_scrapes_no_more(tmp_path, monkeypatch, database, caplog):
+    asked = []
+    monkeypatch.setattr(Jobs, "keep_taking_in", lambda _: asyncio.Event().wait())
+    with mock_api(lambda request: asked.append(request) or (200, pprof().SerializeToString())) as url:
+        services = {"shop": {"scrape": [{"targets": [url], "every": "1s", "types": ["cpu"]}]}}
+        config = Config(store=tmp_path, state=database, services=services, server={"schedule": False})
+        with TestClient(make_app(config), base_url="http://localhost"):
+            eventually(lambda: asked)
+            store = Store.of(config)
+            store.database.run("SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory'")
+            with store.database.locked("scraping", wait=True):
+                eventually(lambda: "lost the lock `scraping`" in caplog.text)
+                before = len(asked)
+                eventually(lambda: "scrape of shop works again" in caplog.text)
+                assert len(asked) == before
+            eventually(lambda: len(asked) > before)
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,6 +39,13 @@ def free_ports(count):
 
 @pytest.fixture(scope="module")
 def endpoint(tool):
+    with running_s3(tool) as url:
+        yield url
+
+
+@contextmanager
+def running_s3(tool):
+    """Yields its URL. It has the bucket `profiles`, whose keys are in the environment meanwhile."""
     names = [f"{server}.port{kind}" for server in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
     ports = dict(zip(names, free_ports(len(names)), strict=True))
     user = {"name": KEY, "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": ["Admin"]}

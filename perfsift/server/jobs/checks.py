@@ -44,6 +44,8 @@ class Checks:
                     continue
                 if (extent := [store.extent(name, type) for type in store.cost_types(name)]) == self._seen.get(name):
                     continue
+                if store.is_locked(name, "checking"):  # another server is at it
+                    continue
                 if has_work(self._state, name, service, int(time.time())):
                     due.append(name)
                 else:
