@@ -67,10 +67,8 @@ class Scraper:
         """Scrapes while no other server of this store does, and takes over when that one falls silent."""
         with ThreadPoolExecutor(1, "perfsift-scraping") as holder:  # a lock belongs to one thread
             while True:
-                held, lock = (
-                    ExitStack(),
-                    self._store.locked(None, "scraping", False, everywhere=bool(self._store.bucket)),
-                )
+                held = ExitStack()
+                lock = self._store.locked(None, "scraping", wait=False, everywhere=bool(self._store.bucket))
                 try:
                     if await asyncio.wrap_future(holder.submit(held.enter_context, lock)):
                         await self._scrape_all(holder)
