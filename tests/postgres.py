@@ -14,7 +14,7 @@ PASSWORD = "pass word"
 
 
 @contextmanager
-def running_postgres(tool, folder, user):
+def running_postgres(tool, folder, user, fsync=False):
     """Yields its port. It refuses to run as root."""
     from tests.needs import as_another_user  # it loads the profiler, and every test loads this file
 
@@ -29,7 +29,7 @@ def running_postgres(tool, folder, user):
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
 
     run("initdb", "-U", user, "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "-N")
-    run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {free} -k '' -F")
+    run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {free} -k ''" + ("" if fsync else " -F"))
     try:
         yield free
     finally:
