@@ -16,12 +16,12 @@ from perfsift.core import frames
 from perfsift.core.names.files import library_name
 from perfsift.ebpf.abi import BLOCK_BITS, END_OF_MEMORY, file_key
 from perfsift.ebpf.mappings import Region
-from perfsift.profiler import procfs
+from perfsift.profiler import procfs, v8
 from perfsift.profiler.caches import LruCache, Memo
 from perfsift.profiler.debug_files import stripped_symbols
 from perfsift.profiler.eh_frame import UnwindTable
 from perfsift.profiler.golang import go_table
-from perfsift.profiler.instructions import AddressRange, Code
+from perfsift.profiler.instructions import NO_RULE, AddressRange, Code
 from perfsift.profiler.layouts import PUBLISHED_BYTES
 from perfsift.profiler.symbols import Symbols, section_data, symbol_table
 
@@ -53,6 +53,7 @@ class Binary:
         self.symbols = Symbols([table for table in tables if table])
         self._rules = UnwindTable(elf)
         self._go = go_table(elf, self.symbols)
+        self.v8 = v8.builtins_of(elf, self.symbols)
         segments = list(elf.iter_segments("PT_LOAD"))
         self._code = [(s["p_offset"], s["p_filesz"], s["p_vaddr"]) for s in segments if s["p_flags"] & 1]
         self.is_python = bool(self.symbols.address_of("Py_IsInitialized"))
@@ -95,8 +96,11 @@ class Binary:
             if function.value != name:
                 name = function.value
                 frame = sys.intern(frames.join_frame(name or frames.UNKNOWN, self.library))
-            length = max(1, min(function.end, row.end, start + _BLOCK) - address)
-            rule_numbers += bytes([codes.setdefault(Code(frame, row.value), len(codes))]) * length
+            code, end = Code(frame, row.value), min(function.end, row.end, start + _BLOCK)
+            if self.v8 and row.value is NO_RULE and v8.may_be_builtin(function.value):
+                row = self.v8.rule_at(function, address)
+                code, end = Code(v8.BUILTIN, row.value), min(end, row.end)
+            rule_numbers += bytes([codes.setdefault(code, len(codes))]) * max(1, end - address)
         return Block(bytes(rule_numbers), tuple(codes))
 
 

@@ -23,9 +23,10 @@ from perfsift.ebpf.architecture import own_architecture
 from perfsift.ebpf.btf import KernelTypes
 from perfsift.ebpf.libbpf_loader import libbpf_version
 from perfsift.ebpf.probe import refusal_explained
-from perfsift.profiler import procfs
+from perfsift.profiler import procfs, v8
 from perfsift.profiler.binaries import Binaries
 from perfsift.profiler.cpython import find_python
+from perfsift.profiler.discovery.programs import Program, running_programs
 from perfsift.profiler.recorder import SAMPLERS, Recorder
 from perfsift.rootcause.sources import mirror_of
 
@@ -83,8 +84,13 @@ def run_checks(settings: Path | None) -> Iterator[Check]:
     yield _check("git", _git)
     yield _check("settings", partial(_settings, settings), essential=True)
     with suppress(PerfsiftError):  # of the settings, which has just been shown
+        yield from node_checks(settings)
         for repo in dict.fromkeys(service.repo for service in load_config(settings).services.values() if service.repo):
             yield _check("repository", partial(_repository, repo))
+
+
+def node_checks(settings: Path | None) -> list[Check]:
+    return [_check("Node", partial(_node, program)) for program in _node_services(settings)]
 
 
 def _check(name: str, trial: Callable[[], str], essential: bool = False) -> Check:
@@ -149,6 +155,23 @@ def _sample(recorder: Recorder, python: str) -> str:
             reasons = [why for what, why in recorder.unsupported().items() if what not in known]
     remedy = "Run as root. In a container, py-spy needs CAP_SYS_PTRACE."
     raise MachineError(reasons[0] if reasons else f"no Python frame of {version} was seen", remedy, python)
+
+
+def _node_services(settings: Path | None) -> list[Program]:
+    """Return the Node processes that the agent would sample or, without any rule for that, `init` would offer."""
+    rules = [rule for service in load_config(settings).services.values() for rule in service.processes]
+    programs = running_programs()
+    if rules:
+        pids = procfs.family(pid for pid, program in programs.items() if any(map(program.matches, rules)))
+        return [programs[pid] for pid in pids if pid in programs and v8.is_node(pid)]
+    return [program for pid, program in programs.items() if v8.is_node(pid) and program.is_service]
+
+
+def _node(program: Program) -> str:
+    place = f"process {program.pid} ({program.runs.name if program.runs else program.name})"
+    if flags := v8.missing_flags(program.pid):
+        raise MachineError("its JavaScript functions would not all be seen", v8.remedy(flags), place)
+    return f"{place} has the flags that name its functions"
 
 
 def _git() -> str:

@@ -51,7 +51,7 @@ class PerfMap:
         with suppress(OSError):
             if procfs.is_running(self._pid):
                 owner, began = Path(f"/proc/{self._pid}/task").stat().st_uid, procfs.start_time(self._pid)
-                path = f"/proc/{self._pid}/root/tmp/perf-{procfs.innermost_id(self._pid)}.map"
+                path = str(procfs.perf_map(self._pid))
         if began is None:
             return
         with suppress(OSError), os.fdopen(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:

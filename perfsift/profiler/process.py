@@ -9,7 +9,7 @@ from perfsift.core import frames
 from perfsift.core.names.files import library_name
 from perfsift.ebpf.abi import Exec
 from perfsift.ebpf.mappings import Mapped, Region
-from perfsift.profiler import procfs
+from perfsift.profiler import procfs, v8
 from perfsift.profiler.binaries import Binaries, Binary
 from perfsift.profiler.cpython import Python, find_python
 from perfsift.profiler.instructions import NO_RULE, Code
@@ -125,6 +125,9 @@ class Process:
             shift = binary.shift(region) if binary else None
             self._files[region] = (binary, shift) if binary and shift is not None else None
             self.has_changed |= shift is not None
+            if binary and binary.v8 and v8.is_node(self.pid) and (flags := v8.missing_flags(self.pid)):
+                why = f"its JavaScript functions are not all seen. {v8.remedy(flags)}"
+                self._binaries.note_unsupported(f"Node without {' '.join(flags)}", why)
         if file := self._files[region]:
             if len(self._codes) >= MAX_REMEMBERED:
                 self._codes.clear()

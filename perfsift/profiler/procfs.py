@@ -93,6 +93,11 @@ def innermost_id(pid: int) -> int:
     return (_numbers(pid, "NSpid") or [pid])[-1]
 
 
+def perf_map(pid: int) -> Path:
+    """Return where we see the file in which a process names the code that it generates."""
+    return Path(f"/proc/{pid}/root/tmp/perf-{innermost_id(pid)}.map")
+
+
 def parent(pid: int) -> int:
     return int(status[1]) if (status := stat_fields(pid)) else 0
 

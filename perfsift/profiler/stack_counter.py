@@ -9,6 +9,7 @@ import numpy as np
 from perfsift.core import frames
 from perfsift.core.calls import StackTable
 from perfsift.core.model import NO_LINE, Ints, Lines, Profile
+from perfsift.profiler import v8
 
 _SLOTS = 1 << 14
 
@@ -64,6 +65,8 @@ class StackCounter:
         repeats = np.flatnonzero(flat[1:] == flat[:-1]) + 1
         is_kept[repeats] = ~np.array(self._is_placeholder, bool)[flat[repeats]]
         is_kept[starts] = True
+        if v8.BUILTIN in self.frames:  # never a root, as a stack that ends in one is marked as truncated
+            is_kept &= flat != self.frames[v8.BUILTIN]
         self.flat.append(flat[is_kept].astype(np.min_scalar_type(len(self.frames))))
         self.depths.append(np.add.reduceat(is_kept, starts, dtype=np.int64))
         return unnamed_samples

@@ -111,6 +111,11 @@ def test_damaged_files_are_read_or_refused(rounds):
     assert 0.1 < read / rounds < 0.9
 
 
+@pytest.mark.parametrize(("name", "samples"), [("kafka-0__cpu__0", 478), ("kafka-0__cpu_lock_alloc__0", 554)])
+def test_real_recordings_give_their_totals(shared, name, samples):
+    assert sum(read.samples for read in read_profiles(shared / f"data/profiles/jfr/{name}.jfr.gz")) == samples
+
+
 PROGRAM = """
 public class Locks {
     static final Object lock = new Object();
@@ -144,9 +149,8 @@ def assert_agrees_with_jfr_print(path, jfr, types):
         (type, amount), values = FIELDS[event["type"]], event["values"]
         trace = values["stackTrace"] or {"frames": []}
         names = [(frame["method"]["type"]["name"], frame["method"]["name"]) for frame in reversed(trace["frames"])]
-        stack = tuple(
-            re.sub(r"[+/.]0x\w+([/.]\d+)?\.|^(\S+\.so[.\d]*)?\.", ".", ".".join(name)).lstrip(".") for name in names
-        )
+        names = [(re.sub(r"[+/.]0x\w+([/.]\d+)?$|^\S+\.so[.\d]*$", "", owner), name) for owner, name in names]
+        stack = tuple(f"{owner}.{name}" if owner else name for owner, name in names)
         printed[type][int(datetime.fromisoformat(values["startTime"]).timestamp()), stack or ("[unknown]",)] += amount(
             values
         )

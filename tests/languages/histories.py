@@ -29,7 +29,7 @@ class Shop:
     cart: str
     widening: tuple[str, str]
     slowing: list[tuple[str, str]]
-    guilty: str
+    guilty: tuple[str, str]  # the function and its file
 
     def edits(self, title):
         return {
@@ -51,14 +51,14 @@ GO = Shop(
     "pricing/cart.go",
     ("%-20s", "%-21s"),
     [('strings.TrimPrefix(code, "SALE-")', 'strings.NewReplacer("SALE", "", "-", "").Replace(code)')],
-    "example.com/shop/pricing.(*Cart).discount (pricing/cart.go)",
+    ("example.com/shop/pricing.(*Cart).discount", "pricing/cart.go"),
 )
 JAVA = Shop(
     "java",
     *(f"com/example/shop/{name}.java" for name in ("Main", "Catalog", "Cart")),
     ("%-20s", "%-21s"),
     [("code.substring(5)", 'code.replaceAll("(?i)^sale[-_ ]?|[^0-9]", "")')],
-    "com/example/shop/Cart.discount",
+    ("com/example/shop/Cart.discount", ""),
 )
 NODE = Shop(
     "node",
@@ -67,7 +67,7 @@ NODE = Shop(
     "lib/cart.js",
     ("padEnd(20)", "padEnd(21)"),
     [("code.slice(5)", '[...code.normalize("NFKC")].filter((letter) => "0123456789".includes(letter)).join("")')],
-    "discount (lib/cart.js)",
+    ("discount", "lib/cart.js"),
 )
 
 

@@ -1,0 +1,3 @@
+from tests.daemons import start
+
+__all__ = ["start"]
