@@ -18,6 +18,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Mask
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.domains import Domains
+from perfsift.detect.calltree.edited_twin import edited_twin
 from perfsift.detect.calltree.hypotheses import (
     Hypotheses,
     Kind,
@@ -122,6 +123,7 @@ class Attributor:
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
+            best = edited_twin(self.hypotheses, best, considered, self.touches, look.rise.onset)
             best = self._split_if_two_rises(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrow(best, contrast, considered)
             if (chosen == rows).all():
