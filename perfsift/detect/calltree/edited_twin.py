@@ -1,7 +1,7 @@
 """Chooses between a caller and an edited function below it, where both stand for nearly the same samples.
 
-Profilers drop a few frames, as V8's does in optimised code. The stray stacks then pass for other callers of the function
-that did not rise, and a handful of samples would outvote the commit.
+Profilers drop a few frames, as V8's does in optimised code. The stray stacks then pass for other callers of the
+function that did not rise, and a handful of samples would outvote the commit.
 """
 
 from collections.abc import Sequence
