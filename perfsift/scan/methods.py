@@ -158,6 +158,7 @@ def judge(job: Job, workload: Workload, screened: Screened, known: Sequence[Regr
     """
     tree = call_tree(job, workload, releases.files, _judged_frames(screened, known))
     touches = find_touches(releases.changes, tree.stacks.frames)
+    tree = tree.comparable(touches)
     domains = Domains(tree.stacks.frames, job.service.domains)
     evidence = Evidence(Hypotheses.of(tree), releases.changes, touches, domains, known)
     followed = {old.id: follow(old, evidence.hypotheses, touches, domains) for old in known if old.is_open}

@@ -28,7 +28,7 @@ from perfsift.detect.calltree.hypotheses import (
     most_probable,
 )
 from perfsift.detect.calltree.moved_cost import find_cost_shift
-from perfsift.detect.calltree.sizing import changed_at_onset, net_of_moved_cost, with_gcpu
+from perfsift.detect.calltree.sizing import changed_at_onset, judge_collector, net_of_moved_cost, with_gcpu
 from perfsift.detect.calltree.traffic_shifts import judge_dispatcher, traffic_objection
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
@@ -126,11 +126,21 @@ class Attributor:
             best = edited_twin(self.hypotheses, best, considered, self.touches, look.rise.onset)
             best = self._split_if_two_rises(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrow(best, contrast, considered)
-            if (chosen == rows).all():
+            if self._only_changed_place(best, chosen, contrast):
+                rows = rows & ~chosen
+            elif (chosen == rows).all():
                 self._add_finding(best, chosen, considered, look, contrast)
             else:
                 self._add_finding(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
             reopened = reopened & ~chosen
+
+    def _only_changed_place(self, hypothesis: int, rows: Mask, contrast: Contrast) -> bool:
+        """Return whether the rise of `rows` is offset by the hypothesis' stacks that earlier findings have taken.
+
+        A cost shift may have taken the old stacks of some work, and left only its new ones.
+        """
+        taken = self.hypotheses.stacks(hypothesis) & ~self.unexplained & ~rows
+        return bool(-contrast.change[taken].sum() > contrast.change[rows].sum() / 2)
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
         """Return the most probable hypothesis that overlaps the rise of `rows`, or None if none is significant.
@@ -208,7 +218,9 @@ class Attributor:
     ) -> tuple[Candidate, Mask]:
         """Run the cost-shift and traffic stages. Return the finding at its net size, and the stacks it explains."""
         touches, shift = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)], None
-        if self.scan.uses("cost-shift"):
+        if self.tree.is_collector(rows):
+            finding = finding.judged(judge_collector(finding))
+        elif self.scan.uses("cost-shift"):
             confirms = partial(changed_at_onset, self.tree, rise)
             shift = find_cost_shift(self.hypotheses, hypothesis, rows, contrast, free, touches, self.domains, confirms)
             if shift:

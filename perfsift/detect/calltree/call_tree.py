@@ -1,16 +1,21 @@
 """The stacks of a scan with their counts and traffic, from which come the series and the test of any stack set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from perfsift.core.calls import StackTable
+from perfsift.core.causes import Touch
 from perfsift.core.findings import Candidate, Growth
 from perfsift.core.frames import is_anonymous, is_python, label_of
 from perfsift.core.model import Floats, Ints, Mask
-from perfsift.detect.calltree.rerouting import canonical_stacks
+from perfsift.detect.calltree.rerouting import canonical_stacks, without_positions
+from perfsift.detect.calltree.runtime import collector_at, interpreter_at
+from perfsift.detect.calltree.successors import find_successors
 from perfsift.detect.calltree.traffic import Traffic, deepest_frame, indicator, proportions
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series, Windows
@@ -45,6 +50,15 @@ class Contrast:
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """What the stacks of a comparable tree were made from."""
+
+    stacks: StackTable
+    successor: Ints  # for each frame, the one that it became, or itself
+    collecting: Mask  # the stacks of the garbage collector
+
+
+@dataclass(frozen=True, eq=False)
 class CallTree:
     """A service's stacks in one scan's windows, with each stack's counts per bin and the traffic that it ran in."""
 
@@ -54,6 +68,45 @@ class CallTree:
     windows: Windows
     in_repository: Mask  # for each frame
     follows_moves: bool  # whether `canonical` undoes changes of path
+    origin: "Origin | None" = None  # of a `comparable` tree
+
+    def comparable(self, touches: Sequence[Touch]) -> Self:
+        """Return the tree with stacks that can be compared across releases, in the same rows.
+
+        They lack the interpreter's functions, a function that moved has its new name throughout, and all garbage
+        collection is one stack, of the frame in which most of it begins.
+        """
+        if not self.follows_moves:
+            return self
+        sampled, groups = self.stacks, self.traffic.groups
+        begins, flat, dropped = sampled.shallowest(collector_at(sampled)), sampled.flat.copy(), interpreter_at(sampled)
+        if (collecting := begins >= 0).any():
+            dropped[collecting[sampled.stack_at]], at = True, begins[collecting]
+            dropped[at], flat[at] = False, np.bincount(flat[at], self.totals[collecting]).argmax()
+        stacks = without_positions(StackTable(sampled.frames, flat, sampled.offsets), dropped)
+        successor = find_successors(stacks, self._by_stack, self.windows, touches)
+        stacks = StackTable(stacks.frames, successor[stacks.flat], stacks.offsets)
+        base = len(stacks.frames)
+        entries = [caller * base + callee for caller, callee in groups.entry_calls]
+        entered = np.isin(sampled.caller_at.astype(np.int64) * base + sampled.flat, entries)[~dropped]
+        callees, callers, _ = stacks.calls(np.flatnonzero(entered))
+        groups = replace(groups, entry_calls=frozenset(zip(callers.tolist(), callees.tolist(), strict=True)))
+        traffic = replace(self.traffic, groups=groups)
+        return replace(self, stacks=stacks, traffic=traffic, origin=Origin(sampled, successor, collecting))
+
+    @property
+    def sampled(self) -> StackTable:
+        """The stacks as they were sampled."""
+        return self.origin.stacks if self.origin else self.stacks
+
+    def frame_of(self, subroutine: str) -> int:
+        """Return the frame under which the stacks have this subroutine, or -1."""
+        frame = self.stacks.number.get(subroutine, -1)
+        return int(self.origin.successor[frame]) if self.origin and frame >= 0 else frame
+
+    def is_collector(self, rows: Mask) -> bool:
+        """Return whether a stack set is garbage collection."""
+        return self.origin is not None and bool(self.origin.collecting[rows].all())
 
     @cached_property
     def first_party(self) -> Mask:
@@ -72,7 +125,7 @@ class CallTree:
 
         So time in a library counts as own time of the service's function that called it.
         """
-        return deepest_frame(self.stacks, self.first_party)
+        return deepest_frame(self.canonical, self.first_party)
 
     @cached_property
     def canonical(self) -> StackTable:
@@ -80,7 +133,11 @@ class CallTree:
 
         Work that only changed its call path has the same path here before and after.
         """
-        return canonical_stacks(self.stacks, self._by_stack, self.windows) if self.follows_moves else self.stacks
+        return (
+            canonical_stacks(self.stacks, self._by_stack, self.traffic, self.windows)
+            if self.follows_moves
+            else self.stacks
+        )
 
     @cached_property
     def totals(self) -> Floats:
@@ -93,10 +150,11 @@ class CallTree:
 
     def stacks_of(self, candidate: Candidate) -> Mask:
         """Return the stack set that a candidate's series counts: a call, a function's own time, or all of it."""
-        frame = self.stacks.number[candidate.subroutine]
+        frame, callee = self.frame_of(candidate.subroutine), self.frame_of(candidate.callee or candidate.subroutine)
+        stacks = self.canonical if self._is_function[[frame, callee]].all() else self.sampled
         if candidate.callee:
-            return self.canonical.containing(self.stacks.number[candidate.callee], caller=frame)
-        return self.stacks.leaf == frame if candidate.part == "own" else self.canonical.containing(frame)
+            return stacks.containing(callee, caller=frame)
+        return stacks.leaf == frame if candidate.part == "own" else stacks.containing(frame)
 
     def series(self, rows: Mask) -> Series:
         """Return a stack set's samples per bin, with the traffic of the entry points above it as their exposure.
@@ -167,11 +225,14 @@ class CallTree:
 
         The largest rise comes first. `scale` multiplies all shares.
         """
-        chosen = np.flatnonzero(rows & (contrast.change != 0))
-        chosen = chosen[np.argsort(-np.abs(contrast.change[chosen]), kind="stable")[:_MOST_GROWTH_STACKS]]
+        members = np.flatnonzero(rows)
+        _, firsts, same = np.unique(self.stacks.take(members).fingerprints(), return_index=True, return_inverse=True)
+        before, after = (scale * np.bincount(same, shares[members]) for shares in (contrast.before, contrast.after))
+        chosen = np.flatnonzero(after != before)
+        chosen = chosen[np.argsort(-np.abs(after - before)[chosen], kind="stable")[:_MOST_GROWTH_STACKS]]
         return tuple(
-            Growth(self.stacks[row], scale * float(contrast.before[row]), scale * float(contrast.after[row]))
-            for row in chosen[np.argsort(-contrast.change[chosen], kind="stable")]
+            Growth(self.stacks[members[firsts[at]]], float(before[at]), float(after[at]))
+            for at in chosen[np.argsort((before - after)[chosen], kind="stable")]
         )
 
     def sums(self, bins: Mask) -> Floats:
@@ -179,6 +240,12 @@ class CallTree:
         first, last = np.flatnonzero(bins)[[0, -1]]
         sums: Floats = self.counts[:, first : last + 1] @ bins[first : last + 1].astype(float)
         return sums
+
+    @cached_property
+    def _is_function(self) -> Mask:
+        """A mask of the frames that `stacks` has, without lambdas."""
+        is_present = np.bincount(self.stacks.flat, minlength=len(self.stacks.frames)) > 0
+        return is_present & ~np.fromiter(map(is_anonymous, self.stacks.frames), bool)
 
     @cached_property
     def _path_of(self) -> Ints:

@@ -81,11 +81,10 @@ class Hypotheses:
 
     def find(self, subroutine: str, part: Part, callee: str | None) -> int | None:
         """Return the hypothesis that this part of this subroutine grew, or None if the tree has no such stacks."""
-        number, kinds = (
-            self.tree.stacks.number,
-            {"own": [Kind.LEAF, Kind.OWN], "inclusive": [Kind.INCLUSIVE], "call": [Kind.CALL]},
+        kinds = {"own": [Kind.LEAF, Kind.OWN], "inclusive": [Kind.INCLUSIVE], "call": [Kind.CALL]}
+        same = (self.frame == self.tree.frame_of(subroutine)) & (
+            self.callee == self.tree.frame_of(callee or subroutine)
         )
-        same = (self.frame == number.get(subroutine, -1)) & (self.callee == number.get(callee or subroutine, -1))
         return next(iter(np.flatnonzero(same & np.isin(self.kind, kinds[part])).tolist()), None)
 
     def stacks(self, *hypotheses: int) -> Mask:

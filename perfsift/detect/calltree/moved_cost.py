@@ -68,9 +68,12 @@ def find_cost_shift(
     declared = domains.declared_with(own_frames)[hypotheses.frame]
     is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
 
-    sources = [number[frame] for frame in _sources_in_edits(edits, {frames[frame] for frame in own_frames})]
+    if tree.origin:
+        unexplained = unexplained & ~tree.origin.collecting
+    sources = [number[frame] for frame in _sources_in_edits(touches, {frames[frame] for frame in own_frames})]
     gainers, losers = rows.copy(), np.isin(tree.owner, sources) & unexplained & ~rows
-    unexplained = unexplained & ~_changed_by_others(tree, rows, touches, edits)
+    of_others = unexplained & ~rows & _changed_by_others(tree, rows, touches, edits)
+    unexplained = unexplained & ~of_others
     unconfirmed = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
         net, free = contrast.change[gainers | losers].sum(), unexplained & ~gainers & ~losers
@@ -85,6 +88,8 @@ def find_cost_shift(
             related = in_commit & (near | comparable) if edits else near & comparable
             related |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
         direction = -np.sign(net)
+        # Work that now runs through another commit's function has not gone.
+        related &= direction * (change + hypotheses.sum(contrast.change * of_others)) > direction * change / 2
         scores = direction * hypotheses.scores(
             contrast, free, related & ~unconfirmed & (direction * change > _LEAST_PART * gain)
         )
@@ -113,7 +118,7 @@ def _changed_by_others(tree: CallTree, rows: Mask, touches: Sequence[Touch], edi
     """
     others = {touch.frame for touch in touches} - {touch.frame for touch in edits} if edits else set()
     shared = tree.stacks.flat[rows[tree.stacks.stack_at]]
-    return tree.containing(np.setdiff1d([tree.stacks.number[frame] for frame in others], shared).astype(int))
+    return tree.canonical.containing(np.setdiff1d(list(map(tree.frame_of, others)), shared).astype(int))
 
 
 def _source_frame(hypotheses: Hypotheses, partner: int, unexplained: Mask) -> int:
@@ -152,17 +157,18 @@ def _edits_of_gaining_commits(touches: Sequence[Touch], gainers: set[str], calle
     return [touch for touch in touches if touch.change.id in commits]
 
 
-def _sources_in_edits(edits: Sequence[Touch], gainers: set[str]) -> list[str]:
+def _sources_in_edits(touches: Sequence[Touch], gainers: set[str]) -> list[str]:
     """Return the functions that, by the diff, had code moved out of them into the `gainers`.
 
-    Such a function lost lines that a gainer now has, or lost lines and now calls a gainer that is new.
+    Such a function lost lines that a gainer now has, or lost lines and now calls a gainer that is new. `touches` are
+    the edits of the whole release, since a move may take two commits.
     """
-    of_gainers = [touch for touch in edits if touch.frame in gainers]
+    of_gainers = [touch for touch in touches if touch.frame in gainers]
     added = {line for touch in of_gainers for line in touch.edit.added}
     new = [touch.frame for touch in of_gainers if touch.edit.kind == "added"]
     return [
         touch.frame
-        for touch in edits
+        for touch in touches
         if touch.frame not in new
         and touch.edit.removed
         and touch.frame not in gainers

@@ -1,87 +1,93 @@
 """Undoes changes of call path: a renamed caller, a new wrapper or middleware, or an inlined call.
 
-Such a change makes every stack below it new, which would hide any real change there. So the frames in which the old and
-the new path differ are left out of both.
+Such a change makes every stack below it new, which would hide any real change there. But work is conserved: where one
+call to a function rose as another fell, the same work only takes another path. So the frames in which the two paths
+differ are left out of both, and what remains is the net change.
 """
 
-from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from perfsift.core.calls import StackTable
+from perfsift.core.calls import StackTable, ranges
+from perfsift.core.frames import is_anonymous
 from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.calltree.lifetimes import Lifetimes
+from perfsift.detect.calltree.traffic import Traffic, indicator
 from perfsift.detect.series.windows import Windows
-from perfsift.stats.arrays import running
+from perfsift.stats.arrays import ratio, running
+from perfsift.stats.noise import rise_score
 
-_LEAST_MISSED = 8  # samples that a call must be expected to have in some time, for having none to mean absence
-_MOST_PAIRS = 3000
-_ROLL_OUT = 4  # in extended windows: how long the two paths may run side by side
-_NEVER = np.iinfo(np.int32).max
+_MOST_CALLEES = 300  # the heaviest of the functions that gained or lost a caller
+_MOST_TIMES = 4  # at which one function did
+_LEAST_FACTOR = 1.5  # by which a call must rise or fall to be one of the two paths
+_LEAST_SCORE = 2.5
+_LEAST_BALANCE = 0.25  # the smaller of the rise and the fall, over the larger
+_COMMON = 0.2  # of a frame's share of one path: with so much of the other, it is on both
 
 
-def canonical_stacks(stacks: StackTable, counts: sparse.csr_array, windows: Windows) -> StackTable:
-    """Return the same stacks, row for row, without the frames that appeared or vanished above work that went on.
+def without_positions(stacks: StackTable, dropped: Mask) -> StackTable:
+    """Return the same stacks, row for row, without these positions. Each must keep one."""
+    return StackTable(stacks.frames, stacks.flat[~dropped], np.append(0, np.cumsum(~dropped))[stacks.offsets])
 
-    A stack that ended is paired with one that began at about that time and differs only in such frames. A frame is
-    dropped where most samples of the call that it makes are in those pairs. Leaves always stay.
+
+def canonical_stacks(stacks: StackTable, counts: sparse.csr_array, traffic: Traffic, windows: Windows) -> StackTable:
+    """Return the same stacks, row for row, without lambdas and the frames that came or went above work that went on.
+
+    Leaves always stay.
     """
-    totals, rows = counts.sum(axis=1), stacks.stack_at
-    callees, callers, call_at = stacks.calls(np.arange(len(stacks.flat)))
-    weight = np.bincount(call_at, totals[rows])
-    born, died = _lifetimes(counts, rows, call_at, weight, windows)
-    changed = (born > 0) | (died < _NEVER)
-    stack_born = np.maximum.reduceat(born[call_at], stacks.offsets[:-1])
-    stack_died = np.minimum.reduceat(died[call_at], stacks.offsets[:-1])
-
-    may_differ = np.zeros(len(stacks.frames) + 1, bool)
-    may_differ[callers[changed]] = True
-    paired = np.zeros(len(callees))
-    for old, new in _likely_pairs(stacks, may_differ, totals * (stack_died < _NEVER), totals * (stack_born > 0)):
-        if old != new and -windows.lasting <= stack_died[old] - stack_born[new] <= _ROLL_OUT * windows.lasting:
-            for stack, other in ((old, new), (new, old)):
-                path, other_path = (
-                    stacks.flat[slice(*stacks.offsets[row : row + 2])].tolist() for row in (stack, other)
-                )
-                extra = Counter(path) - Counter(other_path)
-                calls = call_at[stacks.offsets[stack] + 1 : stacks.offsets[stack + 1]]
-                paired[calls[[frame in extra for frame in path[:-1]]]] += totals[stack]
-
-    is_rerouted = changed & (paired > weight / 2)
-    kept = ~np.append(is_rerouted[call_at][1:], False)  # a frame goes if the call that it makes came or went
-    kept[stacks.offsets[1:] - 1] = True
-    return StackTable(stacks.frames, stacks.flat[kept], np.append(0, np.cumsum(kept))[stacks.offsets])
+    dropped = np.fromiter(map(is_anonymous, stacks.frames), bool)[stacks.flat]
+    dropped[stacks.offsets[1:] - 1] = False
+    stacks = without_positions(stacks, dropped)
+    dropped = np.zeros(len(stacks.flat), bool)
+    totals = counts.sum(axis=1)
+    for paths in _exchanges(stacks, counts, traffic, windows):
+        above = [ranges(stacks.offsets[stacks.stack_at[at]], at) for at in paths]
+        shares = [
+            np.bincount(stacks.flat[callers], totals[stacks.stack_at[callers]], len(stacks.frames))
+            / totals[stacks.stack_at[at]].sum()
+            for at, callers in zip(paths, above, strict=True)
+        ]
+        for at, own, other in zip(paths, shares, shares[::-1], strict=True):
+            while len(at):  # up to the caller at which the two paths part
+                at = at[at > stacks.offsets[stacks.stack_at[at]]] - 1
+                at = at[other[stacks.flat[at]] < _COMMON * own[stacks.flat[at]]]
+                dropped[at] = True
+    return without_positions(stacks, dropped)
 
 
-def _lifetimes(
-    counts: sparse.csr_array, rows: Ints, call_at: Ints, weight: Floats, windows: Windows
-) -> tuple[Ints, Ints]:
-    """Return the bin in which each call was first seen, and the bin in which it was last seen.
+def _exchanges(
+    stacks: StackTable, counts: sparse.csr_array, traffic: Traffic, windows: Windows
+) -> Iterator[tuple[Ints, Ints]]:
+    """Yield the positions of the calls to one function that rose, and of those that fell, as a call came or went."""
+    callees, _, call_at = stacks.calls(np.arange(len(stacks.flat)))
+    lives = Lifetimes.of(counts, stacks.stack_at, call_at, len(callees), windows)
+    changed = np.bincount(callees, lives.samples * (lives.is_new | lives.is_gone)) * (np.bincount(callees) > 1)
+    chosen = np.argsort(-changed, kind="stable")[: min(np.count_nonzero(changed), _MOST_CALLEES)]
+    at = np.flatnonzero(np.isin(stacks.flat, chosen))
+    at = at[np.argsort(call_at[at], kind="stable")]
+    members = sparse.csr_array((np.ones(len(at)), (call_at[at], stacks.stack_at[at])), (len(callees), len(stacks)))
+    members.data[:] = 1  # recursion put some stacks in twice
+    by_group = members @ indicator(traffic.groups.of_stack, len(traffic.direct), counts.sum(axis=1)).T
+    series, starts = members @ counts, np.searchsorted(call_at[at], np.arange(len(callees) + 1))
+    for callee in chosen.tolist():
+        calls = np.arange(*np.searchsorted(callees, [callee, callee + 1]))
+        times = np.append(lives.first[calls], lives.last[calls] + 1)
+        weights = np.append(lives.is_new[calls], lives.is_gone[calls]) * np.tile(lives.samples[calls], 2)
+        heaviest = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), _MOST_TIMES)]
+        sums, exposure = running(series[calls].toarray()), running(traffic.exposure(by_group[calls].toarray()))
+        for time in np.unique(times[heaviest]).tolist():
+            edges = [max(time - 2 * windows.recent, 0), time, min(time + 2 * windows.recent, windows.end)]
+            if sides := _rose_and_fell(np.diff(sums[:, edges]).T, np.diff(exposure[:, edges]).T):
+                rose, fell = (at[ranges(starts[calls[side]], starts[calls[side] + 1])] for side in sides)
+                yield rose, fell
 
-    A call that is so rare that it may have been missed earlier gets 0 as its first, and one that may have been missed
-    later gets `_NEVER` as its last. `rows` and `call_at` give the stack and the call at each position.
-    """
-    # Each row of a CSR matrix lists its bins in order, so its ends are the stack's first and last.
-    first, last = np.full(len(weight), _NEVER), np.zeros(len(weight), int)
-    np.minimum.at(first, call_at, counts.indices[counts.indptr[:-1]].astype(int)[rows])
-    np.maximum.at(last, call_at, counts.indices[counts.indptr[1:] - 1].astype(int)[rows])
-    so_far = running(windows.bins.totals)
-    rate = weight / (so_far[last + 1] - so_far[first])
-    was_absent, is_absent = rate * so_far[first] > _LEAST_MISSED, rate * (so_far[-1] - so_far[last + 1]) > _LEAST_MISSED
-    return np.where(was_absent, first, 0), np.where(is_absent, last, _NEVER)
 
-
-def _likely_pairs(stacks: StackTable, may_differ: Mask, ended: Floats, began: Floats) -> list[tuple[int, int]]:
-    """Return pairs of a stack that ended and one that began, equal but for the frames that `may_differ`.
-
-    `ended` and `began` have the samples of such stacks, and 0 for others. Among equal stacks the heaviest is taken, and
-    the heaviest pairs come first.
-    """
-    key = stacks.fingerprints(~may_differ[:-1])
-    heaviest = []
-    for weights in (ended, began):
-        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-        heaviest.append(order[np.unique(key[order], return_index=True)[1]])
-    _, old, new = np.intersect1d(key[heaviest[0]], key[heaviest[1]], return_indices=True)
-    pairs = zip(heaviest[0][old].tolist(), heaviest[1][new].tolist(), strict=True)
-    return sorted(pairs, key=lambda pair: -ended[pair[0]] - began[pair[1]])[:_MOST_PAIRS]
+def _rose_and_fell(sums: Floats, exposure: Floats) -> tuple[Mask, Mask] | None:
+    """Return which calls rose and which fell, if the two are of a size. Both arrays are before and after, by calls."""
+    (before, after), scores = ratio(sums, exposure), rise_score(sums[0], exposure[0], sums[1], exposure[1])
+    rose = (after > _LEAST_FACTOR * before) & (scores > _LEAST_SCORE)
+    fell = (before > _LEAST_FACTOR * after) & (scores < -_LEAST_SCORE)
+    least, most = sorted([(after - before)[rose].sum(), (before - after)[fell].sum()])
+    return (rose, fell) if least > _LEAST_BALANCE * most else None

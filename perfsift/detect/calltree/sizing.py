@@ -10,6 +10,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.moved_cost import CostShift
+from perfsift.detect.calltree.runtime import COLLECTOR_SPREAD
 from perfsift.detect.calltree.traffic_shifts import shows_in_plain_share
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.noise import Noise
@@ -48,6 +49,13 @@ def net_of_moved_cost(
         Verdict("cost-shift", True, f"some cost moved here from {sources}, but their total grew too", evidence)
     )
     return replace(finding, before=finding.after - net.size, error=net.error, p_value=net.p_value)
+
+
+def judge_collector(finding: Candidate) -> Verdict:
+    """Return the verdict on a rise of garbage collection, whose cost differs between processes of one program."""
+    if finding.after > finding.before * np.exp(LEAST_SCORE * COLLECTOR_SPREAD):
+        return Verdict("cost-shift", True, "it is garbage collection, which grew over all the code that it interrupts")
+    return Verdict("cost-shift", False, "it is garbage collection, which varies this much from one start to the next")
 
 
 def changed_at_onset(tree: CallTree, rise: Rise, rows: Mask) -> bool:

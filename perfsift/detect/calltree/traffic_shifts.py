@@ -146,7 +146,7 @@ def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> l
             candidate = candidate.judged(
                 Verdict("traffic", False, "it is a new endpoint or job, with no earlier cost to compare with")
             )
-        heaviest = tree.stacks[int(np.argmax(tree.totals * members[group]))]
+        heaviest = tree.sampled[int(np.argmax(tree.totals * members[group]))]
         growth = Growth(heaviest[: heaviest.index(frame) + 1], candidate.before, candidate.after)
         candidates.append(replace(candidate, growth=(growth,), unless_caused=_MORE_TRAFFIC))
     return candidates

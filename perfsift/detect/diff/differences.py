@@ -15,9 +15,10 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, most_probable
 from perfsift.detect.calltree.moved_cost import find_cost_shift
+from perfsift.detect.calltree.runtime import COLLECTOR_SPREAD
 from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, StratifiedTest, least_overdispersion, ratio_scores
 from perfsift.detect.diff.netting import NET_SCORE, Found, largest_losers, net_differences
-from perfsift.detect.diff.new_code import changed_callers, counterpart_of
+from perfsift.detect.diff.new_code import changed_callers, counterpart_of, moved_functions
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
 from perfsift.detect.diff.two_sides import TwoSides
@@ -28,6 +29,7 @@ FALSE_DISCOVERY_RATE = 0.02
 _UNEVEN = 3.5  # the z-score from which a function departs from its caller's common factor
 _ONE_OWNER = 0.9  # the part of some samples that counts as all of them
 _BEHIND, _RARE = -2.0, 1e-4  # the z-score of a function that lost share, and the p-value for too many such
+_PAUSE = 25  # samples in one full garbage collection
 _AT_ONCE = Onset(np.zeros(1, int), np.ones(1), 1)
 
 
@@ -36,7 +38,7 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
 
     `touches` are the edits that lead from BEFORE to AFTER, each deployed at time 0.
     """
-    search = _Search(sides, touches, domains)
+    search = _Search(replace(sides, tree=sides.tree.comparable(touches)), touches, domains)
     if (smallest := search.smallest_changes()) is None:
         return Outcome(
             problem="there are too few samples: at least two functions must have enough in both profiles. "
@@ -81,20 +83,40 @@ class _Search:
             StratifiedTest(self.baseline, self.hypotheses.sets),
             self.hypotheses.prior(self.touches, _AT_ONCE),
         )
-        among, rank = self.testable.copy(), 1
+        among, uneven, rank = self.testable.copy(), np.zeros(len(self.testable), bool), 1
         while True:
             scores, fit = tests.scores(self.unexplained)
-            significant = among & (np.abs(scores) > self.needed_score(rank))
-            # Rises first, so that code whose cost moved to them is not listed as faster.
-            sign = 1 if (scores[significant] > 0).any() else -1
-            if not (significant := significant & (sign * scores > 0)).any():
+            clear = np.abs(scores) > self.needed_score(rank)
+            # Rises first, so that code whose cost moved to them is not listed as faster. A rise that is uneven comes
+            # after the even ones within it, and only if they leave much of it unexplained.
+            choices = among & clear & (scores > 0), uneven & clear & (scores > 0), among & clear
+            if (significant := next(filter(np.any, choices), None)) is None:
                 return
             best = most_probable(fit**2 * significant, prior)
-            among[best], rows = False, self.hypotheses.stacks(best) & self.unexplained
-            if self._is_even(rows):
+            stacks = self.hypotheses.stacks(best)
+            rows = stacks & self.unexplained
+            is_due, among[best] = uneven[best] or self._is_even(rows), False
+            uneven[best] = not is_due
+            if is_due and (scores[best] < 0 or self._is_net_rise(rows, stacks)):
                 difference, rows = self._judge(best, rows)
                 self.unexplained, rank = self.unexplained & ~rows, rank + 1
-                yield Found(difference, rows)
+                if not self.tree.is_collector(rows) or self._is_beyond_pauses(rows):
+                    yield Found(difference, rows)
+
+    def _is_net_rise(self, rows: Mask, stacks: Mask) -> bool:
+        """Return whether `rows` still rose together with the rest of their hypothesis' `stacks`, if that rest fell.
+
+        An earlier difference may have taken the old stacks of some work, and left only its new ones.
+        """
+        change = self.baseline.contrast.change
+        if change[stacks].sum() >= change[rows].sum():
+            return True
+        return bool(StratifiedTest.of(self.baseline, stacks).scores(self.unexplained | stacks)[0][0] > NET_SCORE)
+
+    def _is_beyond_pauses(self, rows: Mask) -> bool:
+        """Return whether garbage collection changed by more than chance, given that it comes in a few long pauses."""
+        pauses = self.sides.counts[:, rows].sum(axis=1) / _PAUSE
+        return bool(abs(ratio_scores(pauses, self.baseline.scales[0], COLLECTOR_SPREAD**2)) > NET_SCORE)
 
     def _is_even(self, rows: Mask) -> bool:
         """Return whether all functions in a stack set changed by about the same factor: a test of homogeneity.
@@ -208,6 +230,13 @@ class _Search:
             for frame in (difference.subroutine, *difference.moved_from)
         }
         contrast = self.baseline.contrast
+        for old, new, rows in moved_functions(self.sides):
+            if self.frames[new] not in {difference.subroutine for difference in found}:
+                share = float(contrast.before[rows].sum())
+                yield Difference(
+                    "moved", self.frames[new], share, share, 0, "inclusive", None, share, (self.frames[old],)
+                )
+                listed.add(self.frames[new])
         for old, new, rows in changed_callers(self.sides):
             if not listed & (pair := {self.frames[old], self.frames[new]}):
                 share = float(contrast.before[rows].sum() + contrast.after[rows].sum())

@@ -44,6 +44,15 @@ def counterpart_of(baseline: Baseline, rows: Mask, unexplained: Mask) -> Mask:
     return taken & is_enough
 
 
+def moved_functions(sides: TwoSides) -> Iterator[tuple[int, int, Mask]]:
+    """Yield the old frame, the new frame and the stacks of each function that was matched under another name."""
+    tree = sides.tree
+    if tree.origin:
+        successor, samples = tree.origin.successor, sides.by_frame(tree.sampled)[0]
+        for old in np.flatnonzero((successor != np.arange(len(successor))) & (samples >= LEAST_SAMPLES)).tolist():
+            yield old, int(successor[old]), tree.containing(successor[old])
+
+
 def changed_callers(sides: TwoSides) -> Iterator[tuple[int, int, Mask]]:
     """Yield the old caller, the new caller and a stack set, for work that is now called from another function.
 

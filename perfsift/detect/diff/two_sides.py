@@ -1,10 +1,10 @@
 """Turns two profiles into one call tree with two bins, so that a scan's hypotheses serve a comparison too."""
 
-import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -14,11 +14,11 @@ from perfsift.core.calls import StackTable
 from perfsift.core.frames import UNKNOWN, is_anonymous, is_python, label_of, split_frame
 from perfsift.core.model import Bins, Floats, Mask, Stack
 from perfsift.detect.calltree.call_tree import CallTree
+from perfsift.detect.calltree.runtime import COLLECTOR, collector_at, is_interpreter
 from perfsift.detect.calltree.traffic import indicator, plain_traffic
 from perfsift.detect.series.windows import Windows
 
 _ONE_OWNER = 0.98  # of the samples: a function that owns more has nothing to be measured against
-_INTERPRETER = re.compile(r"(lib)?python[\d.]*t?(\.so.*)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +68,29 @@ class TwoSides:
         python = [frame for frame in named if is_python(frame)]
         tracked = [frame for frame, inside in zip(named, in_repository(named), strict=True) if inside]
         choices = [tracked, [frame for frame in python if not _is_standard(frame)], python or frames]
+        every = list({**before.counts, **after.counts, **(history.counts if history else {})})
+        table, labels = StackTable.of(every), {frame for frame in frames if label_of(frame)}
+        collecting = set(compress(every, table.deepest(collector_at(table)) >= 0))
         for first_party in filter(None, choices):
-            sides = cls._build(before, after, history, set(first_party), {frame for frame in frames if label_of(frame)})
+            sides = cls._build(before, after, history, set(first_party), labels, collecting)
             if np.bincount(sides.tree.owner, sides.tree.totals).max() < _ONE_OWNER * sides.counts.sum():
                 break
         return sides
 
     @classmethod
     def _build(
-        cls, before: Side, after: Side, history: History | None, first_party: set[str], labels: set[str]
+        cls,
+        before: Side,
+        after: Side,
+        history: History | None,
+        first_party: set[str],
+        labels: set[str],
+        collecting: set[Stack],
     ) -> Self:
-        short = {stack: _shortened(stack, first_party, labels) for side in (before, after) for stack in side.counts}
+        def shorten(stack: Stack) -> Stack:
+            return (COLLECTOR,) if stack in collecting else _shortened(stack, first_party, labels)
+
+        short = {stack: shorten(stack) for side in (before, after) for stack in side.counts}
         rows = {stack: row for row, stack in enumerate(sorted(set(short.values())))}
         stacks, counts = StackTable.of(list(rows)), np.zeros((2, len(rows)))
         for side, its_counts in zip((before, after), counts, strict=True):
@@ -90,7 +102,7 @@ class TwoSides:
         sources = min(before.sources, after.sources)
         if history is None:
             return cls(tree, counts, sources)
-        row_of = np.array([rows.get(_shortened(stack, first_party, labels), -1) for stack in history.counts])
+        row_of = np.array([rows.get(short.get(stack) or shorten(stack), -1) for stack in history.counts])
         values = np.array(list(history.counts.values()))
         blocks = indicator(row_of[row_of >= 0], len(rows)) @ values[row_of >= 0]
         sampled = blocks.sum(axis=0) > 0
@@ -126,8 +138,7 @@ def _is_library(frame: str) -> bool:
 
     How time divides among the interpreter's own C functions differs from run to run, and tells little.
     """
-    name, file = split_frame(frame)
-    return not (is_anonymous(frame) or name == UNKNOWN or _INTERPRETER.fullmatch(file))
+    return not (is_anonymous(frame) or split_frame(frame)[0] == UNKNOWN or is_interpreter(frame))
 
 
 def _is_standard(frame: str) -> bool:
