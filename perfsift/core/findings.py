@@ -29,6 +29,8 @@ Stage = Literal[
 Part = Literal["inclusive", "own", "call"]
 
 
+NINETY_FIVE = 1.96  # standard errors on each side of a confidence interval
+
 _JOINT_BINS = 12  # on each side of a gap, that two traces are scaled by
 
 
@@ -126,6 +128,7 @@ class Candidate(Finding):
 
     foreign: bool = False  # the subroutine is a library's, not the service's own
     p_value: float = 1.0
+    added: float = 0.0  # the rise at equal work; `size` is smaller, as it is a share of a whole that grew too
     onset: Onset | None = None
     unless_caused: Verdict | None = None  # the innocent explanation that stands if no change accounts for the rise
     regression_id: str | None = None  # of the earlier report that it repeats

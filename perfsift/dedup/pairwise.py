@@ -8,7 +8,7 @@ from perfsift.core.causes import LEAST_SUPPORT
 from perfsift.core.findings import Candidate, Stage, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.dedup.groups import by_importance, fold
-from perfsift.dedup.same_regression import coincide
+from perfsift.dedup.same_regression import coincide, follows
 from perfsift.dedup.similarity import satisfies, similarities
 from perfsift.regressions.regression import Regression
 
@@ -23,7 +23,7 @@ def merge_pairwise(
     """Return all candidates, with those rejected that duplicate another candidate or a `known` regression.
 
     It is greedy clustering in order of importance. A candidate joins the most similar group that overlaps it in time,
-    within `tolerance` seconds, and that satisfies a rule or is led by the same subroutine.
+    within `tolerance` seconds, and that satisfies a rule, is led by the same subroutine, or is one that it `follows`.
     """
     groups: list[list[Candidate | Regression]] = [[regression] for regression in known]
     # A subroutine that the cause edited represents its group, rather than one that only runs below the edit.
@@ -33,7 +33,7 @@ def merge_pairwise(
         admitted = [
             (sum(features.values()), group)
             for features, group in scored
-            if satisfies(features, rules) or group[0].subroutine == candidate.subroutine
+            if satisfies(features, rules) or group[0].subroutine == candidate.subroutine or follows(candidate, group[0])
         ]
         if admitted:
             max(admitted, key=lambda pair: pair[0])[1].append(candidate)

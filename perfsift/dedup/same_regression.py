@@ -17,18 +17,34 @@ def coincide(first: Finding, second: Finding, tolerance: int) -> bool:
     return first.started - tolerance <= second.settled and second.started - tolerance <= first.settled
 
 
+def follows(candidate: Candidate, leader: Finding) -> bool:
+    """Return whether a rise is taken for a side effect of a larger one at its time, which has a cause.
+
+    That holds for library code and the garbage collector without a cause of their own: a new middleware, say, also
+    costs time in the framework's tasks, whose stacks do not show it.
+    """
+    has_no_cause = candidate.support < LEAST_SUPPORT <= leader.support
+    return candidate.foreign and has_no_cause and candidate.size < leader.size
+
+
 def merge_repeats(candidate: Candidate, known: Sequence[Regression], tolerance: int) -> Candidate:
     """Return the candidate, rejected and linked to the `known` regression that it repeats, if there is one.
 
     `tolerance` is how far apart, in seconds, two estimates of one start may lie.
     """
-    same = [old for old in known if candidate.subroutine in (old.subroutine, *old.merged)]
+    same = [old for old in known if _is_part_of(candidate, old)]
     same = [old for old in same if _continues(candidate, old, tolerance)]
     if not same:
         return candidate
     earlier = min(same, key=lambda old: abs(old.started - candidate.started))
     reason = f"it was already reported on {format_time(earlier.life.reported)} as {earlier.id}"
     return replace(candidate, regression_id=earlier.id).judged(Verdict("same-regression", False, reason))
+
+
+def _is_part_of(candidate: Candidate, earlier: Regression) -> bool:
+    if candidate.subroutine in (earlier.subroutine, *earlier.merged):
+        return True
+    return follows(candidate, earlier) and any(candidate.subroutine in growth.stack for growth in earlier.growth)
 
 
 def _continues(candidate: Candidate, earlier: Regression, tolerance: int) -> bool:

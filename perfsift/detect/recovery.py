@@ -50,11 +50,14 @@ def follow(regression: Regression, hypotheses: Hypotheses, touches: Sequence[Tou
     tree, regression = hypotheses.tree, regression.at_peak
     heirs = regression.life.baseline.heirs if regression.life.baseline else ()
     own = hypotheses.find(regression.subroutine, regression.part, regression.callee)
+    unlisted = np.zeros(len(tree.stacks), bool)
+    if own is None and (unlisted := tree.through(regression)).any():  # it only leads to work that ran before it came
+        own = hypotheses.nearest(unlisted)
     places = own, *(hypotheses.find(heir, "own", None) for heir in heirs)
     found = [hypothesis for hypothesis in places if hypothesis is not None]
     if not found or tree.windows.bins.at(regression.settled) >= tree.windows.end:
         return Progress()
-    rows = hypotheses.stacks(*found)
+    rows = hypotheses.stacks(*found[1:]) | unlisted if unlisted.any() else hypotheses.stacks(*found)
     series = tree.series(rows)
     course = _Course.of(regression, series)
     for high, low in course.falls():

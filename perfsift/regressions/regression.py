@@ -11,6 +11,8 @@ from perfsift.core.findings import Finding
 from perfsift.core.measure import CPU, Measure
 from perfsift.regressions.life import Life, Status
 
+_CLEARLY = 2.0  # standard errors: just beyond the confidence interval of a report
+
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Finding):
@@ -54,7 +56,12 @@ class Regression(Finding):
         return self.with_left(1)
 
     def with_left(self, left: float) -> Self:
-        """Returns the regression with the figures of this part of its whole rise."""
+        """Returns the regression with the figures of this part of its whole rise.
+
+        The part is no smaller than can be told from zero. Whether nothing is left is for a recovery to show.
+        """
+        if whole := abs(self.size) / self.life.left:
+            left = max(left, min(_CLEARLY * self.error / whole, 1))
         if left == self.life.left:
             return self
         after, cost = (

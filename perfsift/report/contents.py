@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from perfsift.core.causes import Cause
-from perfsift.core.findings import Candidate, Growth
+from perfsift.core.findings import NINETY_FIVE, Candidate, Growth
 from perfsift.core.frames import split_frame
 from perfsift.core.runs import ScanRun
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Triages
 
 _MOST_PATHS = 3
-_NINETY_FIVE = 1.96
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
 
 def interval(regression: Regression) -> tuple[float, float]:
     """Return the 95% confidence interval of its size (normal approximation), cut off at zero."""
-    margin = _NINETY_FIVE * regression.error
+    margin = NINETY_FIVE * regression.error
     low, high = regression.size - margin, regression.size + margin
     return (max(low, 0), high) if regression.size >= 0 else (low, min(high, 0))
 

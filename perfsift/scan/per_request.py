@@ -15,7 +15,7 @@ from perfsift.core.model import Bins, Floats, SeriesBlock
 from perfsift.core.releases import ReleaseDifference
 from perfsift.core.requests import endpoint_of, is_endpoint, service_frame
 from perfsift.dedup.same_regression import coincide
-from perfsift.detect.calltree.decisions import judge_threshold
+from perfsift.detect.calltree.decisions import judge_threshold, unless_vague
 from perfsift.detect.per_request import RequestHistory
 from perfsift.detect.release.verdict import Rules
 from perfsift.regressions.regression import Regression
@@ -140,6 +140,7 @@ def _with_rise(
     found = found.judged(_NO_RELEASE if is_whole and not is_released else _PER_REQUEST)
     touches = find_touches(releases.changes, sorted({frame for growth in found.growth for frame in growth.stack}))
     [found] = each([found], lambda own: own.judged(judge_threshold(own, job.scan)))
+    [found] = each([found], unless_vague)
     return [*candidates, *each([found], lambda own: rank_by_evidence(own, releases.changes, touches, is_whole))]
 
 

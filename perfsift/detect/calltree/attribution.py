@@ -16,6 +16,7 @@ from perfsift.core.causes import Touch
 from perfsift.core.findings import Candidate, Part, Verdict
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Mask
+from perfsift.detect.calltree.accounts import open_accounts
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.edited_twin import edited_twin
@@ -76,6 +77,8 @@ class Attributor:
         for rise, rows in zip(rises, stacks, strict=True):
             if rise.part == "own" or not covers_entry_point(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
                 self._explain(rows, self._explained_at_other_times(rise, rows))
+        if self.scan.uses("cost-shift"):
+            self._settle_accounts(rises)
         found = {(finding.subroutine, finding.part, finding.callee) for finding in self.findings}
         return self.findings + [
             rise.judged(self._rejection(rows))
@@ -90,6 +93,20 @@ class Attributor:
             rows, after = self.tree.stacks_of(rise), self.tree.windows.bins.times >= rise.started
             taken.append(replace(rise, growth=self.tree.growth(rows, self.tree.contrast(~after, after))))
         return taken
+
+    def _settle_accounts(self, rises: Sequence[Candidate]) -> None:
+        """Add a finding for each edited function's net rise that is largely unreported, in place of its pieces."""
+        tree = self.tree
+        for account in list(open_accounts(tree, rises, self.findings, self.explained_by, self.touches, self.scan)):
+            assert account.look.rise
+            rise = account.look.sharpened(account.look.rise)
+            finding = with_gcpu(account.finding, tree, rise, tree.contrast_at(rise), account.rows)
+            finding = self._judge_traffic(finding, account.rows, rise)
+            if finding.standing:
+                for piece in account.pieces:
+                    self.findings[piece] = self.findings[piece].judged(_side_effect_of(finding))
+                self.explained_by[account.rows] = len(self.findings)
+                self.findings.append(finding)
 
     def _explained_at_other_times(self, rise: Candidate, rows: Mask) -> Mask:
         """Return the stacks of a rise in own time that an inclusive or call finding with other dates has taken.
@@ -230,12 +247,16 @@ class Attributor:
                 finding = finding.judged(_NOT_MOVED)
         if finding.standing:
             finding = with_gcpu(finding, self.tree, rise, contrast, shift.rows if shift else rows)
+        return self._judge_traffic(finding, rows, rise), rows
+
+    def _judge_traffic(self, finding: Candidate, rows: Mask, rise: Rise) -> Candidate:
         if finding.standing and self.scan.uses("traffic"):
+            touches = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)]
             objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows, touches)
             finding = judge_dispatcher(replace(finding, unless_caused=objection), self.tree, rise, rows)
             if finding.standing and not finding.unless_caused:
                 finding = finding.judged(_NOT_TRAFFIC)
-        return finding, rows
+        return finding
 
     def _reported_during(self, rise: Rise, subroutine: str) -> Mask:
         """Return the stacks of other subroutines' known regressions that began during this rise, if it is slow."""
@@ -287,6 +308,9 @@ class Attributor:
             return Verdict("cost-shift", False, "the same work is now reached through different callers")
         if not explanations:
             return Verdict("attribution", False, "the growth could not be pinned on any one function or call")
-        largest = max(explanations, key=lambda finding: finding.size)
-        reason = f"it is a side effect of a change in {split_frame(largest.subroutine)[0]}"
-        return Verdict("attribution", False, reason, {"subroutine": largest.subroutine})
+        return _side_effect_of(max(explanations, key=lambda finding: finding.size))
+
+
+def _side_effect_of(finding: Candidate) -> Verdict:
+    reason = f"it is a side effect of a change in {split_frame(finding.subroutine)[0]}"
+    return Verdict("attribution", False, reason, {"subroutine": finding.subroutine})

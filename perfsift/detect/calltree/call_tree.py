@@ -10,7 +10,7 @@ from scipy import sparse
 
 from perfsift.core.calls import StackTable
 from perfsift.core.causes import Touch
-from perfsift.core.findings import Candidate, Growth
+from perfsift.core.findings import Candidate, Growth, Location
 from perfsift.core.frames import is_anonymous, is_python, label_of
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.rerouting import canonical_stacks, without_positions
@@ -147,6 +147,17 @@ class CallTree:
 
     def containing(self, frames: Ints | int) -> Mask:
         return self.stacks.containing(frames)
+
+    def on_same_paths(self, rows: Mask) -> Mask:
+        """Return a stack set together with the stacks that do the same work through other callers."""
+        return np.isin(self._path_of, self._path_of[rows])
+
+    def through(self, place: Location) -> Mask:
+        """Return the stacks through a function or a call, with the same work on other paths."""
+        frame, callee = self.frame_of(place.subroutine), self.frame_of(place.callee or place.subroutine)
+        if min(frame, callee) < 0 or place.part == "own":
+            return np.zeros(len(self.stacks), bool)
+        return self.on_same_paths(self.stacks.containing(callee, frame if place.callee else None))
 
     def stacks_of(self, candidate: Candidate) -> Mask:
         """Return the stack set that a candidate's series counts: a call, a function's own time, or all of it."""

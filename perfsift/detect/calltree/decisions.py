@@ -6,7 +6,7 @@ import numpy as np
 
 from perfsift.config import Scan
 from perfsift.core.causes import LEAST_SUPPORT
-from perfsift.core.findings import Candidate, Verdict
+from perfsift.core.findings import NINETY_FIVE, Candidate, Verdict, each
 from perfsift.core.units import format_share
 
 _STARTS_TRIED = 3  # the best of many starts is about as good as the best of this many independent ones
@@ -20,6 +20,14 @@ def judge_threshold(candidate: Candidate, scan: Scan) -> Verdict:
     keep = candidate.size >= least
     reason = f"{format_share(candidate.size)} is {'over' if keep else 'under'} the threshold of {format_share(least)}"
     return Verdict("threshold", keep, reason, {"size": candidate.size, "threshold": least})
+
+
+def unless_vague(candidate: Candidate) -> Candidate:
+    """Return the candidate, rejected if the confidence interval that a report would show for it includes zero."""
+    if abs(candidate.size) > NINETY_FIVE * candidate.error:
+        return candidate
+    evidence = {"size": candidate.size, "error": candidate.error}
+    return candidate.judged(Verdict("significance", False, "its size is too uncertain to be told from zero", evidence))
 
 
 def unless_caused(candidate: Candidate) -> Candidate:
@@ -39,7 +47,7 @@ def control_false_discoveries(
 
     It is Benjamini and Hochberg's procedure over all `series`, with weighted p-values (Genovese, Roeder and Wasserman,
     2006). Most of the weight goes to the `edited` series, so a rise with a likely cause needs less evidence. Each
-    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many.
+    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many. Last comes `unless_vague`.
     """
     series = max(series, len(candidates), 1)
     weights = np.array(
@@ -60,4 +68,4 @@ def control_false_discoveries(
         )
         evidence = {"p_value": candidate.p_value, "q_value": q_value}
         judged.append(candidate.judged(Verdict("significance", keep, reason, evidence)))
-    return judged
+    return each(judged, unless_vague)

@@ -87,6 +87,10 @@ class Hypotheses:
         )
         return next(iter(np.flatnonzero(same & np.isin(self.kind, kinds[part])).tolist()), None)
 
+    def nearest(self, rows: Mask) -> int:
+        """Return the hypothesis whose stacks differ from `rows` by the fewest samples."""
+        return int(self.sum(np.where(rows, self.tree.totals, -self.tree.totals)).argmax())
+
     def stacks(self, *hypotheses: int) -> Mask:
         """Return the union of the stack sets of these hypotheses."""
         rows = np.zeros(self.sets.shape[1], bool)

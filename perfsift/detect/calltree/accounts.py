@@ -1,0 +1,136 @@
+"""Accounts for the whole change under an edited function, so that a net rise neither vanishes nor shows as a sliver.
+
+Attribution explains a rise piece by piece. Where code was restructured, each piece can pass for moved cost, or be too
+small to stand by itself. But moved cost nets to zero, so the sum over all the code that took part is what was added.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from perfsift.config import Scan
+from perfsift.core.causes import Touch
+from perfsift.core.findings import Candidate, Verdict
+from perfsift.core.frames import split_frame
+from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.calltree.call_tree import CallTree
+from perfsift.detect.calltree.hypotheses import covers_entry_point, edits_at_onset
+from perfsift.detect.series.examine import Examination, examine
+from perfsift.detect.series.prefilter import LEAST_SCORE
+
+_MOST_ACCOUNTS = 30
+_UNREPORTED = 0.33
+_NEARLY_AS_MUCH = 0.75
+_PUNCTUAL = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The stacks through an edited function, with all those that its cost may have come from, and their net rise."""
+
+    rows: Mask
+    look: Examination
+    finding: Candidate
+    pieces: tuple[int, ...]  # the findings that it takes the place of
+
+
+def open_accounts(
+    tree: CallTree,
+    rises: Sequence[Candidate],
+    findings: Sequence[Candidate],
+    explained_by: Ints,
+    touches: Sequence[Touch],
+    scan: Scan,
+) -> Iterator[Account]:
+    """Yield the accounts of which the `findings` leave much unreported. No two have a stack in common.
+
+    There is one for each function among the screened `rises` that was edited as it rose. Of nested functions with about
+    the same net rise, the lightest is taken. `explained_by` has each stack's finding, or -1.
+    """
+    edited: dict[int, tuple[Candidate, list[Touch]]] = {}
+    for rise in rises:
+        frame, released = tree.frame_of(rise.subroutine), _released_at(touches, rise)
+        if len(edited) < _MOST_ACCOUNTS and _commits_of(tree, frame, released):
+            edited.setdefault(frame, (rise, released))
+    found = (_account(tree, frame, *its, findings, explained_by, scan) for frame, its in edited.items())
+    accounts = [account for account in found if account]
+    while accounts:
+        largest = max(accounts, key=lambda account: account.finding.size)
+        alike = [
+            account
+            for account in accounts
+            if account.finding.size >= _NEARLY_AS_MUCH * largest.finding.size and (account.rows & largest.rows).any()
+        ]
+        chosen = min(alike, key=lambda account: account.finding.before)
+        accounts = [account for account in accounts if not (account.rows & chosen.rows).any()]
+        reported = max((findings[piece].added for piece in chosen.pieces), default=0)
+        if chosen.finding.size - reported > max(_UNREPORTED * chosen.finding.size, LEAST_SCORE * chosen.finding.error):
+            yield chosen
+
+
+def with_sources(tree: CallTree, frame: int, change: Floats, touches: Sequence[Touch]) -> tuple[Mask, list[str]]:
+    """Return the stacks through a function and those that its cost may have come from, and the functions that lost it.
+
+    Those are the same work on other paths, and the functions that fell and that its commits edited too. `change` is
+    each stack's, and the largest loss comes first.
+    """
+    commits, inside = _commits_of(tree, frame, touches), tree.containing(frame)
+    rows, losses = tree.on_same_paths(inside), {}
+    for other in sorted({tree.frame_of(touch.frame) for touch in touches if touch.change.id in commits}):
+        outside = tree.on_same_paths(tree.containing(other)) & ~inside
+        if (loss := -change[outside].sum()) > 0:
+            rows, losses[tree.stacks.frames[other]] = rows | outside, loss
+    return rows, sorted(losses, key=losses.__getitem__, reverse=True)
+
+
+def _account(
+    tree: CallTree,
+    frame: int,
+    rise: Candidate,
+    touches: Sequence[Touch],
+    findings: Sequence[Candidate],
+    explained_by: Ints,
+    scan: Scan,
+) -> Account | None:
+    """Return the account of a function around a screened rise of it, or None unless it rose as it was edited."""
+    times, commits = tree.windows.bins.times, _commits_of(tree, frame, touches)
+    reach = tree.windows.recent * tree.windows.bins.width
+    change = tree.contrast((times < rise.started) & (times >= rise.started - 3 * reach), times >= rise.settled).change
+    rows, sources = with_sources(tree, frame, change, touches)
+    pieces = []
+    for index in np.unique(explained_by[rows & (explained_by >= 0)]).tolist():
+        piece, its_rows = findings[index], explained_by == index
+        if not piece.standing:
+            continue
+        its_commits = _commits_of(tree, tree.frame_of(piece.subroutine), touches)
+        is_inside = change[its_rows & rows].sum() > change[its_rows].sum() / 2
+        is_then = abs(piece.started - rise.started) <= tree.windows.lasting * tree.windows.bins.width
+        if is_inside and is_then and (not its_commits or its_commits & commits):
+            pieces.append(index)
+        else:  # it has a cause of its own
+            rows = rows & ~tree.on_same_paths(its_rows)
+    if not rows.any() or covers_entry_point(tree, sparse.csr_array(rows[None].astype(float)))[0]:
+        return None
+    look = examine(tree.series(rows), scan)
+    finding = look.candidate(tree.stacks.frames[frame], "inclusive")
+    if not finding.standing or not _commits_of(tree, frame, _released_at(touches, finding)):
+        return None
+    reason = "the growth is spread over the code below this function, which was edited just then"
+    finding = finding.judged(Verdict("attribution", True, reason))
+    gain = float(change[rows & tree.containing(frame)].sum())
+    if sources and gain > finding.size + finding.error:
+        names = ", ".join(split_frame(source)[0] for source in sources[:3])
+        evidence: dict[str, float | str] = {"gain": gain, "net": finding.size, "error": finding.error, "from": names}
+        reason = f"some cost moved here from {names}, but their total grew too"
+        finding = finding.judged(Verdict("cost-shift", True, reason, evidence))
+    return Account(rows, look, finding, tuple(pieces))
+
+
+def _released_at(touches: Sequence[Touch], rise: Candidate) -> list[Touch]:
+    return [touch for touch, _ in edits_at_onset(touches, rise.onset, _PUNCTUAL)] if rise.onset else []
+
+
+def _commits_of(tree: CallTree, frame: int, touches: Sequence[Touch]) -> set[str]:
+    return {touch.change.id for touch in touches if tree.frame_of(touch.frame) == frame}
