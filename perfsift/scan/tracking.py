@@ -143,6 +143,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
             and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
             and job.as_of > earlier.life.reported
             and candidate.error < earlier.error
+            and candidate.support >= earlier.support / 2  # a wider view blurs which function was edited
             and candidate.size > _SAME_GROWTH * earlier.size
         ):
             return updated

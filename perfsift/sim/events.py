@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
 from perfsift.core.errors import InputError
-from perfsift.sim import refactorings, regressions, traffic, transients
+from perfsift.sim import real_code, refactorings, regressions, traffic, transients
 from perfsift.sim.plan import Plan
 
 # In the order of planting: those that need a free stretch of the calendar, a whole endpoint or a whole module go first.
@@ -60,10 +60,13 @@ _COUNTS: dict[Callable[[Plan], None], int] = {
     traffic.outage: 1,
     traffic.partial_reporting: 1,
     traffic.samples_doubled: 1,
+    **dict.fromkeys((*real_code.REGRESSIONS, *real_code.LOOK_ALIKES), 0),
 }
 
 EVENTS = {event.__name__: count for event, count in _COUNTS.items()}
-REGRESSIONS = tuple(event.__name__ for event in _COUNTS if event.__module__ == regressions.__name__)
+REGRESSIONS = tuple(
+    event.__name__ for event in _COUNTS if event.__module__ == regressions.__name__ or event in real_code.REGRESSIONS
+)
 LOOK_ALIKES = tuple(name for name in EVENTS if name not in REGRESSIONS)
 TINY_EVENTS = ("own_code", "new_callee", "extracted", "spike", "more_traffic")
 

@@ -134,8 +134,8 @@ def simulate(
 ) -> Simulation:
     """The same arguments give the same fleet.
 
-    `events` names what to plant: by default every kind, or a handful in a tiny fleet. `releases` says how the written
-    files tell of releases: by deploy records, by revision labels on the samples, or by commit times alone.
+    `events` names what to plant: by default the usual kinds, or a handful in a tiny fleet. `releases` says how the
+    written files tell of releases: by deploy records, by revision labels on the samples, or by commit times alone.
     """
     for what, given, known in (("size", size, tuple(SIZES)), ("way to know releases", releases, get_args(Releases))):
         if given not in known:

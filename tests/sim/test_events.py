@@ -38,7 +38,9 @@ def test_a_regression_adds_its_size(kind):
         assert growth(fleet, event) == pytest.approx(event.size, abs=0.3 * event.size + slack)
 
 
-@pytest.mark.parametrize("kind", ["moved_to_sibling", "extracted", "inlined", "renamed", "module_moved"])
+@pytest.mark.parametrize(
+    "kind", ["moved_to_sibling", "extracted", "inlined", "renamed", "module_moved", "moved_in_two_commits"]
+)
 def test_a_refactoring_keeps_the_total(kind):
     fleet = simulate(5, events=[kind])
     [event] = fleet.planted
@@ -76,8 +78,9 @@ def test_an_outage_leaves_a_gap_and_doubling_doubles():
 
 def test_a_usual_fleet_has_every_kind_on_functions_of_its_own():
     fleet = simulate(9, "small")
-    assert {event.kind for event in fleet.planted} == set(EVENTS)
-    assert {event.kind for event in fleet.planted if not event.size and not event.cause} == set(LOOK_ALIKES)
+    usual = {kind for kind, count in EVENTS.items() if count}
+    assert {event.kind for event in fleet.planted} == usual
+    assert {event.kind for event in fleet.planted if not event.size and not event.cause} == usual & set(LOOK_ALIKES)
     frames = [frame for event in fleet.planted if event.kind != "twice" for frame in event.subroutines]
     assert len(frames) == len(set(frames))
     assert min(event.size for event in fleet.regressions) >= 0.0005

@@ -47,7 +47,8 @@ def control_false_discoveries(
 
     It is Benjamini and Hochberg's procedure over all `series`, with weighted p-values (Genovese, Roeder and Wasserman,
     2006). Most of the weight goes to the `edited` series, so a rise with a likely cause needs less evidence. Each
-    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many. Last comes `unless_vague`.
+    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many.
+    Last comes `unless_vague`.
     """
     series = max(series, len(candidates), 1)
     weights = np.array(
