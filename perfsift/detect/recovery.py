@@ -22,16 +22,11 @@ from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.segments import Segment, find_levels, shape_variance
 from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.regressions.life import Baseline
 from perfsift.regressions.regression import Regression
 from perfsift.stats.arrays import running
 from perfsift.stats.steps import locate_rise
-
-_LEFT = 0.3  # of its size: what may remain of a regression that has recovered
-_LEAST_SCORE = 4.0
-_LEAST_SAVED = 0.15  # of its size: less leaves its figures alone
-_SLIGHT = 0.05
-_FADED = 4  # times as long as a fall has to last, so that no lull passes for a slow return
 
 
 class Progress(NamedTuple):
@@ -98,9 +93,9 @@ def _takers(
     if exchange is None:
         return []
     # Beside a slight fall, some neighbour has often risen by chance. It counts only if the amounts and its noise agree.
-    if (fell := contrast.change[rows].sum()) < _LEFT * size:
+    if (fell := contrast.change[rows].sum()) < TUNING.recovery.left * size:
         noise = Noise(tree.series(exchange.losers), windows.analysis, windows.lasting)
-        if abs(contrast.change[exchange.rows].sum()) > fell / 2 or noise.score(high, low) < _LEAST_SCORE:
+        if abs(contrast.change[exchange.rows].sum()) > fell / 2 or noise.score(high, low) < TUNING.recovery.least_score:
             return []
     return list(map(int, np.unique(tree.owner[exchange.rows & ~rows])))
 
@@ -173,25 +168,31 @@ class _Course:
         sides = [
             _sides(windows, risen, _steepest_fall(self.plain, slice(max(risen, low.start - reach), low.start + reach)))
             for high, low in pairwise(self.segments)
-            if risen + 1 < low.start <= last and low.level < high.level - _SLIGHT * self.regression.size
+            if risen + 1 < low.start <= last and low.level < high.level - TUNING.recovery.slight * self.regression.size
         ]
         if not sides and (third := (windows.end - risen) // 3) >= reach:
             sides = [((index >= risen) & (index < risen + third), index >= windows.end - third)]
         noise = Noise(self.plain, windows.analysis, windows.lasting)
-        sides = [(high, low) for high, low in sides if high.any() and noise.score(low, high) >= _LEAST_SCORE]
+        sides = [
+            (high, low) for high, low in sides if high.any() and noise.score(low, high) >= TUNING.recovery.least_score
+        ]
         return sides + list(filter(None, [find_fall(self._unscaled, self.series)]))
 
     def faded(self) -> int | None:
         """Return the bin since which the level has long and significantly been near the old one, or None."""
         windows, size = self.plain.windows, self.regression.size
-        limit = min(self.usual + _LEFT * size, self.peak - (1 - _LEFT) * size)
+        limit = min(self.usual + TUNING.recovery.left * size, self.peak - (1 - TUNING.recovery.left) * size)
         back = list(takewhile(lambda segment: segment.level < limit, self.segments[::-1]))
-        start, risen = windows.end - _FADED * windows.lasting, windows.bins.at(self.regression.settled)
+        start, risen = windows.end - TUNING.recovery.faded * windows.lasting, windows.bins.at(self.regression.settled)
         start = min(start, windows.analysis)
         if not back or back[-1].start > start or start <= risen:
             return None
         rows = slice(start, None)
-        if self.plain.level(rows) + _LEAST_SCORE / 2 * self._error(float(self.plain.exposure[rows].sum())) >= limit:
+        if (
+            self.plain.level(rows)
+            + TUNING.recovery.least_score / 2 * self._error(float(self.plain.exposure[rows].sum()))
+            >= limit
+        ):
             return None
         return back[-1].start if back[-1].start > risen else start
 
@@ -207,9 +208,9 @@ class _Course:
         rows = slice(max(latest.start, windows.end - 2 * windows.recent), None)
         saved, lasting = self.peak - self.plain.level(rows), windows.lasting * float(self.plain.exposure.mean())
         error = np.hypot(self._error(float(self.plain.exposure[rows].sum())), self._error(lasting))
-        is_clear = saved > max(_LEAST_SAVED * rise, _LEAST_SCORE * error)
+        is_clear = saved > max(TUNING.recovery.least_saved * rise, TUNING.recovery.least_score * error)
         values = np.where(self.plain.exposure > 0, 1 - (self.peak - self.plain.values) / rise, 0)
-        left = max(1 - saved / rise, _SLIGHT) if is_clear else 1
+        left = max(1 - saved / rise, TUNING.recovery.slight) if is_clear else 1
         return Remainder(windows.time(latest.start), left, windows.trace(values))
 
     @property
@@ -307,7 +308,7 @@ def _fall_between_levels(
     """Return the two sides of a significant step down, after which every segment is near the old level; or None."""
     windows, segments = series.windows, _segments(regression, series)
     noise = Noise(series, windows.analysis, windows.lasting)
-    limit = _usual_level(regression, windows, segments, carried) + _LEFT * regression.size
+    limit = _usual_level(regression, windows, segments, carried) + TUNING.recovery.left * regression.size
     back = list(takewhile(lambda segment: segment.start > risen and segment.level < limit, segments[::-1]))
     # If it came down before the windows, there is no fall to place.
     if not back or (not risen and all(segment.level < limit for segment in segments)):
@@ -316,7 +317,7 @@ def _fall_between_levels(
         series, slice(max(risen, back[-1].start - windows.lasting), back[-1].start + windows.lasting)
     )
     high, low = _sides(windows, risen, start)
-    return (high, low) if start <= last and noise.score(low, high) >= _LEAST_SCORE else None
+    return (high, low) if start <= last and noise.score(low, high) >= TUNING.recovery.least_score else None
 
 
 def _end_of_episode(regression: Regression, series: Series, risen: int, last: int) -> tuple[Mask, Mask] | None:
@@ -332,12 +333,15 @@ def _end_of_episode(regression: Regression, series: Series, risen: int, last: in
     usual = series.level(slice(max(began - 2 * windows.lasting, 0), began))
     start = _steepest_fall(series, slice(risen, None))
     high, low = _sides(windows, risen, start)
-    was_up = min(series.level(high), series.level(slice(risen, start))) > usual + (1 - _LEFT) * regression.size
+    was_up = (
+        min(series.level(high), series.level(slice(risen, start)))
+        > usual + (1 - TUNING.recovery.left) * regression.size
+    )
     is_down = (
         max(series.level(low), series.level(slice(start, None)), series.level(slice(last, None)))
-        < usual + _LEFT * regression.size
+        < usual + TUNING.recovery.left * regression.size
     )
-    is_clear = Noise(series, began, windows.lasting).score(low, high) >= _LEAST_SCORE
+    is_clear = Noise(series, began, windows.lasting).score(low, high) >= TUNING.recovery.least_score
     return (high, low) if start <= last and was_up and is_down and is_clear else None
 
 

@@ -16,11 +16,10 @@ from perfsift.detect.calltree.workload import Workload
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.prefilter import Grid, prefilter
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.noise import rise_score
 
 _ROWS_AT_ONCE = 1024  # small enough for the processor's cache
-_SAFE_SCORE = 6.0  # noise never takes a series this many standard errors
-_FALLEN = -3.0
 # `examine` is many short NumPy calls. Threads that trade the GIL at each are slower than one thread alone.
 _EXAMINING = Lock()
 
@@ -87,9 +86,10 @@ def screen(block: SeriesBlock, workload: Workload, windows: Windows, scan: Scan)
             if workload.watched is not None:  # of a large service, only the stacks of what changed are read in detail
                 own_rows, scores = batch if kind.part == "call" else firsts[batch], _fall_scores(sums, exposure, grid)
                 fallen += [
-                    (float(scores[at]), block.subroutines[own_rows[at]]) for at in np.flatnonzero(scores < _FALLEN)
+                    (float(scores[at]), block.subroutines[own_rows[at]])
+                    for at in np.flatnonzero(scores < TUNING.series.fallen_score)
                 ]
-            exposed += int(np.sum(_SAFE_SCORE * rough.error > rough.least_change(scan)))
+            exposed += int(np.sum(TUNING.series.safe_score * rough.error > rough.least_change(scan)))
             if kind.part == "own":
                 smallest.append(np.column_stack([rough.smallest, rough.least_change(scan)]))
             with _EXAMINING:

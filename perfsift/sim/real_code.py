@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from perfsift.core.names import normal_frame
 from perfsift.sim.plan import Plan
 from perfsift.sim.program import Call, Function
 from perfsift.sim.stacks import COLLECTOR, cost_per_call
@@ -69,7 +70,8 @@ def more_garbage(plan: Plan) -> None:
 
     plan.commit(release, edit)
     note = plan.note(release.time)
-    note.frames, note.size = (COLLECTOR,), 2 * sum(other.garbage * plan.own_share(other) for other in collecting)
+    note.frames = COLLECTOR, normal_frame(COLLECTOR)
+    note.size = 2 * sum(other.garbage * plan.own_share(other) for other in collecting)
 
 
 def collector_moves(plan: Plan) -> None:

@@ -18,12 +18,9 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.hypotheses import covers_entry_point, edits_at_onset
 from perfsift.detect.series.examine import Examination, examine
-from perfsift.detect.series.prefilter import LEAST_SCORE
+from perfsift.detect.tuning import TUNING
 
 _MOST_ACCOUNTS = 30
-_UNREPORTED = 0.33
-_NEARLY_AS_MUCH = 0.75
-_PUNCTUAL = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +58,15 @@ def open_accounts(
         alike = [
             account
             for account in accounts
-            if account.finding.size >= _NEARLY_AS_MUCH * largest.finding.size and (account.rows & largest.rows).any()
+            if account.finding.size >= TUNING.releases.nearly_as_much * largest.finding.size
+            and (account.rows & largest.rows).any()
         ]
         chosen = min(alike, key=lambda account: account.finding.before)
         accounts = [account for account in accounts if not (account.rows & chosen.rows).any()]
         reported = max((findings[piece].added for piece in chosen.pieces), default=0)
-        if chosen.finding.size - reported > max(_UNREPORTED * chosen.finding.size, LEAST_SCORE * chosen.finding.error):
+        if chosen.finding.size - reported > max(
+            TUNING.releases.unreported * chosen.finding.size, TUNING.series.least_score * chosen.finding.error
+        ):
             yield chosen
 
 
@@ -129,7 +129,7 @@ def _account(
 
 
 def _released_at(touches: Sequence[Touch], rise: Candidate) -> list[Touch]:
-    return [touch for touch, _ in edits_at_onset(touches, rise.onset, _PUNCTUAL)] if rise.onset else []
+    return [touch for touch, _ in edits_at_onset(touches, rise.onset, TUNING.releases.punctual)] if rise.onset else []
 
 
 def _commits_of(tree: CallTree, frame: int, touches: Sequence[Touch]) -> set[str]:

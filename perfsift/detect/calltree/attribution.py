@@ -34,13 +34,11 @@ from perfsift.detect.calltree.traffic_shifts import judge_dispatcher, traffic_ob
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.shape import Rise
+from perfsift.detect.tuning import TUNING
 from perfsift.regressions.regression import Regression
 
 _MOST_EXPLANATIONS = 12  # of one rise
 _MOST_CLIMBS = 30  # steps of the hill climbing
-_LEAST_PART = 0.05  # of a rise: a hypothesis with less does not overlap it
-_LEAST_FIT = 6  # a squared z-score
-_NEARLY_ALL = 0.9  # the part of some samples that counts as all of them
 
 _NOT_MOVED = Verdict("cost-shift", True, "no related code got cheaper at the same time, so the cost is new")
 _NOT_TRAFFIC = Verdict("traffic", True, "it grew more than the code around it, so more requests do not explain it")
@@ -168,9 +166,9 @@ class Attributor:
         target, current = rows, None
         for _ in range(_MOST_CLIMBS):
             change = contrast.change * target * considered
-            overlapping = self.hypotheses.sum(change) > max(_LEAST_PART * change.sum(), 0)
+            overlapping = self.hypotheses.sum(change) > max(TUNING.blame.least_part * change.sum(), 0)
             best, fit = self._most_probable(overlapping, considered, contrast, prior)
-            if fit < _LEAST_FIT:
+            if fit < TUNING.blame.least_fit:
                 return None
             stacks = self.hypotheses.stacks(best) & considered
             if best == current or (stacks == target).all():
@@ -192,12 +190,14 @@ class Attributor:
             return hypothesis
         samples = self.tree.totals * considered
         inside = hypotheses.sum(samples * rows)
-        parts = (inside > _NEARLY_ALL * hypotheses.sum(samples)) & (inside < _NEARLY_ALL * samples[rows].sum())
+        parts = (inside > TUNING.blame.nearly_all * hypotheses.sum(samples)) & (
+            inside < TUNING.blame.nearly_all * samples[rows].sum()
+        )
         _, whole_fit = self._most_probable(np.arange(len(prior)) == hypothesis, considered, contrast, prior)
         first, first_fit = self._most_probable(parts, considered, contrast, prior)
         rest = considered & ~hypotheses.stacks(first)
         _, second_fit = self._most_probable(
-            parts & (hypotheses.sum(samples * rest) > _NEARLY_ALL * inside), rest, contrast, prior
+            parts & (hypotheses.sum(samples * rest) > TUNING.blame.nearly_all * inside), rest, contrast, prior
         )
         return first if first_fit and fits_better(first_fit + second_fit, whole_fit) else hypothesis
 
@@ -277,7 +277,7 @@ class Attributor:
         frame, callee = self.hypotheses.frame[hypothesis], self.hypotheses.callee[hypothesis]
         if not tree.first_party[frame]:
             owners = np.bincount(tree.owner[rows], tree.totals[rows])
-            if owners.max() >= _NEARLY_ALL * owners.sum() and tree.first_party[owners.argmax()]:
+            if owners.max() >= TUNING.blame.nearly_all * owners.sum() and tree.first_party[owners.argmax()]:
                 return frames[int(owners.argmax())], "own", None
         # A framework or a dispatcher calls what it is asked to.
         if kind == Kind.CALL and (

@@ -12,8 +12,8 @@ from perfsift.core.calls import call_keys
 from perfsift.core.counted import CountedStacks, summed_rows
 from perfsift.core.model import Floats, Hashes, Ints
 from perfsift.core.range_sums import RangeSums
+from perfsift.detect.tuning import TUNING
 
-_CLOSE = 0.3  # of a function's samples: a caller or callee with so many could be mistaken for it
 _COLUMNS_AT_ONCE = 64
 
 
@@ -75,5 +75,5 @@ class CallTotals:
         found = []
         for near, far in ((self.callees, self.callers), (self.callers, self.callees)):
             calls = np.flatnonzero(np.isin(near, ids))
-            found.append(far[calls[self.totals[calls] >= _CLOSE * self.samples_of(near[calls])]])
+            found.append(far[calls[self.totals[calls] >= TUNING.blame.close * self.samples_of(near[calls])]])
         return np.setdiff1d(np.concatenate(found), np.zeros(1, np.uint64))

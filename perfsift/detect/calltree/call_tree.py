@@ -19,11 +19,11 @@ from perfsift.detect.calltree.successors import find_successors
 from perfsift.detect.calltree.traffic import Traffic, deepest_frame, indicator, proportions
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 
 _MOST_GROWTH_STACKS = 100
 _LEAST_NEAR_BINS = 4
-_LEAST_LEFT = 0.05  # of a group's traffic estimate: with less, leaving stacks out of it would make it noise
 _SPREADS = np.geomspace(0.003, 0.5, 24)  # the standard deviations of overdispersion that are tried
 _MEDIAN_OF_CHI_SQUARE = 0.455
 
@@ -197,7 +197,7 @@ class CallTree:
         weights = indicator(self.traffic.groups.of_stack[chosen], len(direct), self.traffic.weights[chosen])
         contribution = (weights.tocsr() @ counts).toarray()
         left = 1 - ratio(contribution.sum(axis=1), direct.sum(axis=1))[:, None]
-        return np.where(left > _LEAST_LEFT, ratio(np.maximum(direct - contribution, 0), left), direct)
+        return np.where(left > TUNING.traffic.least_left, ratio(np.maximum(direct - contribution, 0), left), direct)
 
     def contrast(self, before: Mask, after: Mask) -> Contrast:
         """Compare two sets of bins, given as masks, and return each stack's shares and score-test terms.

@@ -8,10 +8,7 @@ from perfsift.config import Scan
 from perfsift.core.causes import LEAST_SUPPORT
 from perfsift.core.findings import NINETY_FIVE, Candidate, Verdict, each
 from perfsift.core.units import format_share
-
-_STARTS_TRIED = 3  # the best of many starts is about as good as the best of this many independent ones
-_EDITED_WEIGHT = 0.75  # the part of the error budget that goes to edited functions
-_LEAST_EDITED = 20  # as if at least so many were edited, which caps the weight of each
+from perfsift.detect.tuning import TUNING
 
 
 def judge_threshold(candidate: Candidate, scan: Scan) -> Verdict:
@@ -47,17 +44,22 @@ def control_false_discoveries(
 
     It is Benjamini and Hochberg's procedure over all `series`, with weighted p-values (Genovese, Roeder and Wasserman,
     2006). Most of the weight goes to the `edited` series, so a rise with a likely cause needs less evidence. Each
-    p-value is first multiplied by `_STARTS_TRIED`, since its change point was the best of many.
+    p-value is first multiplied by `starts_tried`, since its change point was the best of many.
     Last comes `unless_vague`.
     """
     series = max(series, len(candidates), 1)
     weights = np.array(
         [
-            1 - _EDITED_WEIGHT + _EDITED_WEIGHT * candidate.support * series / max(edited, _LEAST_EDITED)
+            1
+            - TUNING.discoveries.edited_weight
+            + TUNING.discoveries.edited_weight
+            * candidate.support
+            * series
+            / max(edited, TUNING.discoveries.least_edited)
             for candidate in candidates
         ]
     )
-    weighted = np.array([candidate.p_value for candidate in candidates]) * _STARTS_TRIED / weights
+    weighted = np.array([candidate.p_value for candidate in candidates]) * TUNING.discoveries.starts_tried / weights
     order = np.argsort(weighted, kind="stable")
     q_values = np.empty(len(order))
     q_values[order] = np.minimum.accumulate((weighted[order] * series / np.arange(1, len(order) + 1))[::-1])[::-1]

@@ -12,24 +12,17 @@ from scipy import sparse
 
 from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.model import Floats, Ints, Mask
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 
-_LEAST_SHARE = 0.001  # lighter calls are not tested, but have traffic of their own where their siblings do
-_LEAST_SCORE = 3.7  # the z-score from which a call's share counts as varying
-_LEAST_VARYING = 0.3  # of a dispatcher's samples must be in such calls
 _SPLITS = 4
-_TRUNK = 0.3  # of all samples: a function with more is on the trunk of the tree
-_HEAVY = 0.03  # of its caller's samples: the calls from the trunk that are tested together
-_LEAST_BRANCHES = 3
-_LEAST_TRUNK_SCORE = 2.7
-_SLOW_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class PathTree:
     """A calling context tree: a node for each call path from the root, parents before children.
 
-    It is pruned: a path with under `_LEAST_SHARE` of the samples has a node, but no children.
+    It is pruned: a path with under `least_share` of the samples has a node, but no children.
     """
 
     parent: Ints  # node 0 is above every root
@@ -49,7 +42,9 @@ class PathTree:
             weight = np.bincount(key_of, weights[rows])
             node_at[positions] = size + key_of
             levels.append((keys // base, keys % base, weight))
-            deeper = (weight[key_of] >= _LEAST_SHARE * weights.sum()) & (positions + 1 < stacks.offsets[rows + 1])
+            deeper = (weight[key_of] >= TUNING.entries.least_share * weights.sum()) & (
+                positions + 1 < stacks.offsets[rows + 1]
+            )
             positions, above, size = positions[deeper] + 1, size + key_of[deeper], size + len(keys)
         parent, frame, weight = map(np.concatenate, zip(*levels, strict=True))
         return cls(parent, frame, weight, node_at)
@@ -62,7 +57,7 @@ def called_by_dispatcher(tree: PathTree, stacks: StackTable, blocks: Floats, fun
     `blocks` is stacks by blocks of time. `function_of` gives each stack's function: stacks of different functions are
     taken to have independent noise.
     """
-    least = _LEAST_SHARE * tree.weight[0]
+    least = TUNING.entries.least_share * tree.weight[0]
     tested = np.flatnonzero((tree.weight >= least) & (tree.weight[tree.parent] - tree.weight >= least))
     inside = np.flatnonzero(tree.node_at >= 0)
     nodes = np.append(np.zeros(len(stacks), int), tree.node_at[inside])
@@ -72,19 +67,23 @@ def called_by_dispatcher(tree: PathTree, stacks: StackTable, blocks: Floats, fun
     calls, callers = row_of.reshape(2, -1)
     products = _split_half_products(members[used], calls, callers, blocks, function_of, 1)
     varying = np.bincount(
-        tree.parent[tested], tree.weight[tested] * (_agreement_score(products) > _LEAST_SCORE), len(tree.parent)
+        tree.parent[tested],
+        tree.weight[tested] * (_agreement_score(products) > TUNING.entries.least_score),
+        len(tree.parent),
     )
-    is_dispatcher = varying >= _LEAST_VARYING * tree.weight
+    is_dispatcher = varying >= TUNING.entries.least_varying * tree.weight
 
     # Few functions carry most of the samples, and a dispatcher is likely among them. So they need less evidence, and
     # their calls are tested together, also over longer blocks.
-    trunk = np.flatnonzero(tree.weight[tree.parent[tested]] >= _TRUNK * tree.weight[0])
-    heavy = trunk[tree.weight[tested[trunk]] >= _HEAVY * tree.weight[tree.parent[tested[trunk]]]]
-    slow = _split_half_products(members[used], calls[heavy], callers[heavy], blocks, function_of, _SLOW_BLOCKS)
-    for node in np.flatnonzero(np.bincount(tree.parent[tested[heavy]]) >= _LEAST_BRANCHES).tolist():
+    trunk = np.flatnonzero(tree.weight[tree.parent[tested]] >= TUNING.entries.trunk * tree.weight[0])
+    heavy = trunk[tree.weight[tested[trunk]] >= TUNING.entries.heavy * tree.weight[tree.parent[tested[trunk]]]]
+    slow = _split_half_products(
+        members[used], calls[heavy], callers[heavy], blocks, function_of, TUNING.entries.slow_blocks
+    )
+    for node in np.flatnonzero(np.bincount(tree.parent[tested[heavy]]) >= TUNING.entries.least_branches).tolist():
         from_node = tree.parent[tested[heavy]] == node
         scores = [_agreement_score(terms[:, from_node].sum(axis=1)) for terms in (products[:, heavy], slow)]
-        is_dispatcher[node] |= max(scores) > _LEAST_TRUNK_SCORE
+        is_dispatcher[node] |= max(scores) > TUNING.entries.trunk_score
     found: Mask = is_dispatcher[tree.parent]
     found[0] = False
     return found

@@ -11,10 +11,7 @@ from scipy import sparse
 from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.dispatchers import PathTree, called_by_dispatcher
-
-_LEAST_FUNCTIONS = 3  # under an entry point: with fewer, its traffic cannot be told from their cost
-_NEGLIGIBLE = 0.005  # of a group's samples: a lighter function does not count towards that
-_MINOR = 0.05  # of a function's samples: a lighter caller does not make it shared code
+from perfsift.detect.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +78,7 @@ def find_groups(stacks: StackTable, blocks: Floats, function_of: Ints) -> Groups
     group = _first_entered(stacks, group_at, is_router)
 
     # A group with too few functions joins its parent.
-    kept = is_router | (_count_functions(group, function_of, weights, len(parent)) >= _LEAST_FUNCTIONS)
+    kept = is_router | (_count_functions(group, function_of, weights, len(parent)) >= TUNING.entries.least_functions)
     renumbered = np.cumsum(kept) - 1
     renumbered[~kept] = renumbered[np.array(parent)[~kept]]
     return Groups(renumbered[group], renumbered[parent][kept], np.array(entry)[kept], frozenset(entry_calls))
@@ -112,15 +109,19 @@ def _shared_code(tree: PathTree, stacks: StackTable, weights: Floats) -> tuple[M
     """
     callees, callers, call_at = stacks.calls(np.arange(len(stacks.flat)))
     weight, size = np.bincount(call_at, weights[stacks.stack_at]), len(stacks.frames)
-    is_shared = np.bincount(callees, weight > _MINOR * np.bincount(callees, weight)[callees], size) > 1
+    is_shared = (
+        np.bincount(callees, weight > TUNING.entries.minor_caller * np.bincount(callees, weight)[callees], size) > 1
+    )
     call_of = np.zeros(len(tree.parent) + 1, int)
     call_of[tree.node_at] = call_at
     here = np.bincount(tree.parent[1:], weight[call_of[1:-1]], len(tree.parent))
     anywhere = np.bincount(callers + 1, weight, size + 1)[tree.frame + 1]
-    return is_shared, is_shared[tree.frame] & (here > 0) & (here < (1 - _MINOR) * anywhere)
+    return is_shared, is_shared[tree.frame] & (here > 0) & (here < (1 - TUNING.entries.minor_caller) * anywhere)
 
 
 def _count_functions(group: Ints, function_of: Ints, weights: Floats, groups: int) -> Floats:
     """Return for each group how many functions have more than a negligible part of its samples."""
     shares = sparse.csr_array((weights, (group, function_of))).tocoo()
-    return np.bincount(shares.row, shares.data > _NEGLIGIBLE * np.bincount(shares.row, shares.data)[shares.row], groups)
+    return np.bincount(
+        shares.row, shares.data > TUNING.entries.negligible * np.bincount(shares.row, shares.data)[shares.row], groups
+    )

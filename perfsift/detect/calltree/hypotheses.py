@@ -14,6 +14,7 @@ from perfsift.core.findings import Part
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.traffic import indicator
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 
 
@@ -25,19 +26,6 @@ class Kind(IntEnum):
     INCLUSIVE = 2  # a function does more of everything
     CALLEES = 3  # a function calls all of its callees more, as in a new loop
     CALL = 4  # a function calls another more
-
-
-# Prior log odds, by `Kind`. They settle only what the samples leave open, as when a leaf with one caller rises.
-_PRIOR = np.array([-0.5, 0.0, -1.5, -2.5, -2.0])
-_IF_EDITED = np.array([4.0, 4.0, 4.0, 2.4, 1.9])
-_IF_CALL_ADDED = 5.5
-_IF_NOT_OURS = -1.0
-
-_NEAR_SLACK = 1.5  # a few bins are noisy, so they only overrule a clear disagreement
-_WHOLE = 0.9  # of an entry point's samples
-_MOST = 0.8  # of a change: where one function has this much, the hypothesis may narrow to it
-_EXTRA_FREEDOM = 12  # in chi-squared units: the penalty on the more complex of two explanations
-_CLEAR_FIT = 100  # beyond a z-score of 10, differences in fit come from the model's faults more than from the samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +101,7 @@ class Hypotheses:
         if contrast.near:  # what does not show around the change happened at another time
             near = self._scores(sets, contrast.near, unexplained)
             expected = np.abs(wide) * np.sqrt(contrast.near.bins / contrast.bins)
-            wide = np.where(np.sign(wide) * near > expected / 2 - _NEAR_SLACK, wide, near)
+            wide = np.where(np.sign(wide) * near > expected / 2 - TUNING.blame.near_slack, wide, near)
         scores[among] = wide
         return scores
 
@@ -145,7 +133,7 @@ class Hypotheses:
             return hypothesis, rows
         changes = np.bincount(owner[rows], contrast.change[rows]) * np.sign(contrast.change[rows].sum())
         own = self.find(self.tree.stacks.frames[int(changes.argmax())], "own", None)
-        if own is None or changes.max() < _MOST * changes.sum():
+        if own is None or changes.max() < TUNING.blame.most * changes.sum():
             return hypothesis, rows
         rest = rows & (owner != changes.argmax())
         whole, part = (
@@ -173,8 +161,15 @@ class Hypotheses:
             edited[frame] = max(edited[frame], timing)
             calls = self.calls_added(touch)
             call_added[calls] = np.maximum(call_added[calls], timing)
-        odds = np.maximum(edited[self.frame] * np.expm1(_IF_EDITED[self.kind]), call_added * np.expm1(_IF_CALL_ADDED))
-        prior: Floats = _PRIOR[self.kind] + np.log1p(odds) + _IF_NOT_OURS * ~self.tree.first_party[self.frame]
+        odds = np.maximum(
+            edited[self.frame] * np.expm1(np.array(TUNING.blame.if_edited)[self.kind]),
+            call_added * np.expm1(TUNING.blame.if_call_added),
+        )
+        prior: Floats = (
+            np.array(TUNING.blame.prior)[self.kind]
+            + np.log1p(odds)
+            + TUNING.blame.if_not_ours * ~self.tree.first_party[self.frame]
+        )
         return prior
 
 
@@ -184,12 +179,12 @@ def most_probable(fit: Floats, prior: Floats) -> int:
     `fit` is the squared z-score, which is twice the log likelihood ratio. Very large ones are tempered, all by one
     factor, so that the `prior` log odds still have a say.
     """
-    return int(np.argmax(np.where(fit > 0, fit / 2 / max(1, fit.max() / _CLEAR_FIT) + prior, -np.inf)))
+    return int(np.argmax(np.where(fit > 0, fit / 2 / max(1, fit.max() / TUNING.blame.clear_fit) + prior, -np.inf)))
 
 
 def fits_better(fit: float, simpler: float) -> bool:
     """Return whether a squared z-score beats that of a simpler explanation by 5% plus a fixed penalty."""
-    return fit > 1.05 * simpler + _EXTRA_FREEDOM
+    return fit > 1.05 * simpler + TUNING.blame.extra_freedom
 
 
 def covers_entry_point(tree: CallTree, sets: sparse.csr_array) -> Mask:
@@ -200,7 +195,7 @@ def covers_entry_point(tree: CallTree, sets: sparse.csr_array) -> Mask:
     group = tree.traffic.groups.of_stack
     by_group = sets @ indicator(group, weights=tree.totals).T
     part = by_group.power(2) @ ratio(1, np.bincount(group, tree.totals))
-    whole: Mask = part > _WHOLE * by_group.sum(axis=1)
+    whole: Mask = part > TUNING.blame.whole * by_group.sum(axis=1)
     return whole
 
 

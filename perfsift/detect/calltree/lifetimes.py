@@ -8,9 +8,8 @@ from scipy import sparse
 
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.windows import Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
-
-_LEAST_MISSED = 8  # samples that code must be expected to have in some time, for having none to mean absence
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,8 @@ class Lifetimes:
         np.minimum.at(first, items, counts.indices[counts.indptr[rows]].astype(int))
         np.maximum.at(last, items, counts.indices[counts.indptr[rows + 1] - 1].astype(int))
         samples, so_far = np.bincount(items, totals[rows], size), running(windows.bins.totals)
-        rate = ratio(samples, so_far[last + 1] - so_far[first]) * (samples >= _LEAST_MISSED / 2)
+        rate = ratio(samples, so_far[last + 1] - so_far[first]) * (samples >= TUNING.releases.least_missed / 2)
         missed = rate * so_far[first], rate * (so_far[-1] - so_far[last + 1])
-        return cls(samples, first, last, missed[0] > _LEAST_MISSED, missed[1] > _LEAST_MISSED)
+        return cls(
+            samples, first, last, missed[0] > TUNING.releases.least_missed, missed[1] > TUNING.releases.least_missed
+        )

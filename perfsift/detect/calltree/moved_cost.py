@@ -15,13 +15,9 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
+from perfsift.detect.tuning import TUNING
 
-_LEAST_SCORE = 3.5  # the z-score that a partner's change needs
-_LEAST_PART = 0.05  # of the gain: smaller changes do not alter the verdict
 _MOST_PARTNERS = 40
-_UNRELATED_LOSS = 2.5  # times the gain: a far larger saving in the same commit is an optimisation of its own
-_NEGLIGIBLE = 0.25  # code with under this part of its other level counts as new, or as gone
-_LEAST_MOVED_CODE = 25  # characters: a shorter match, such as `return total`, is in every function
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +62,7 @@ def find_cost_shift(
     in_commit = np.isin(hypotheses.frame, [number[touch.frame] for touch in edits])
     call_added = np.isin(np.arange(len(in_commit)), [call for touch in edits for call in hypotheses.calls_added(touch)])
     declared = domains.declared_with(own_frames)[hypotheses.frame]
-    is_new = contrast.before[rows].sum() < _NEGLIGIBLE * gain
+    is_new = contrast.before[rows].sum() < TUNING.moves.negligible * gain
 
     if tree.origin:
         unexplained = unexplained & ~tree.origin.collecting
@@ -77,25 +73,27 @@ def find_cost_shift(
     unconfirmed = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
         net, free = contrast.change[gainers | losers].sum(), unexplained & ~gainers & ~losers
-        if abs(net) < _LEAST_PART * gain:
+        if abs(net) < TUNING.moves.least_part * gain:
             break
         before, change = hypotheses.sum(contrast.before * free), hypotheses.sum(contrast.change * free)
         if net < 0:  # more left than has arrived, so the commit's other functions may have the rest
-            related = call_added | in_commit & ((hypotheses.kind == Kind.OWN) | (before < _NEGLIGIBLE * change))
+            related = call_added | in_commit & (
+                (hypotheses.kind == Kind.OWN) | (before < TUNING.moves.negligible * change)
+            )
         else:
-            comparable = -change < _UNRELATED_LOSS * max(gain, net)
+            comparable = -change < TUNING.moves.unrelated_loss * max(gain, net)
             # Where a commit accounts for the gain, a neighbour that it left alone fell for reasons of its own.
             related = in_commit & (near | comparable) if edits else near & comparable
-            related |= comparable & (declared | is_new & near & (before + change < _NEGLIGIBLE * before))
+            related |= comparable & (declared | is_new & near & (before + change < TUNING.moves.negligible * before))
         direction = -np.sign(net)
         # Work that now runs through another commit's function has not gone.
         related &= direction * (change + hypotheses.sum(contrast.change * of_others)) > direction * change / 2
         scores = direction * hypotheses.scores(
-            contrast, free, related & ~unconfirmed & (direction * change > _LEAST_PART * gain)
+            contrast, free, related & ~unconfirmed & (direction * change > TUNING.moves.least_part * gain)
         )
         # The narrowest of equally good explanations, so that unchanged code stays out.
         partner = int(np.argmax(scores - 1e-6 * hypotheses.kind))
-        if scores[partner] < _LEAST_SCORE:
+        if scores[partner] < TUNING.moves.least_score:
             break
         narrowest, partner_rows = hypotheses.narrow(partner, contrast, free)
         if confirms and not confirms(partner_rows):
@@ -172,5 +170,8 @@ def _sources_in_edits(touches: Sequence[Touch], gainers: set[str]) -> list[str]:
         if touch.frame not in new
         and touch.edit.removed
         and touch.frame not in gainers
-        and (sum(map(len, added.intersection(touch.edit.removed))) >= _LEAST_MOVED_CODE or any(map(touch.calls, new)))
+        and (
+            sum(map(len, added.intersection(touch.edit.removed))) >= TUNING.moves.least_code
+            or any(map(touch.calls, new))
+        )
     ]

@@ -16,15 +16,12 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.lifetimes import Lifetimes
 from perfsift.detect.calltree.traffic import Traffic, indicator
 from perfsift.detect.series.windows import Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import rise_score
 
 _MOST_CALLEES = 300  # the heaviest of the functions that gained or lost a caller
 _MOST_TIMES = 4  # at which one function did
-_LEAST_FACTOR = 1.5  # by which a call must rise or fall to be one of the two paths
-_LEAST_SCORE = 2.5
-_LEAST_BALANCE = 0.25  # the smaller of the rise and the fall, over the larger
-_COMMON = 0.2  # of a frame's share of one path: with so much of the other, it is on both
 
 
 def without_positions(stacks: StackTable, dropped: Mask) -> StackTable:
@@ -52,7 +49,7 @@ def canonical_stacks(stacks: StackTable, counts: sparse.csr_array, traffic: Traf
         for at, own, other in zip(paths, shares, shares[::-1], strict=True):
             while len(at):  # up to the caller at which the two paths part
                 at = at[at > stacks.offsets[stacks.stack_at[at]]] - 1
-                at = at[other[stacks.flat[at]] < _COMMON * own[stacks.flat[at]]]
+                at = at[other[stacks.flat[at]] < TUNING.releases.on_both_paths * own[stacks.flat[at]]]
                 dropped[at] = True
     return without_positions(stacks, dropped)
 
@@ -87,7 +84,7 @@ def _exchanges(
 def _rose_and_fell(sums: Floats, exposure: Floats) -> tuple[Mask, Mask] | None:
     """Return which calls rose and which fell, if the two are of a size. Both arrays are before and after, by calls."""
     (before, after), scores = ratio(sums, exposure), rise_score(sums[0], exposure[0], sums[1], exposure[1])
-    rose = (after > _LEAST_FACTOR * before) & (scores > _LEAST_SCORE)
-    fell = (before > _LEAST_FACTOR * after) & (scores < -_LEAST_SCORE)
+    rose = (after > TUNING.releases.path_factor * before) & (scores > TUNING.releases.path_score)
+    fell = (before > TUNING.releases.path_factor * after) & (scores < -TUNING.releases.path_score)
     least, most = sorted([(after - before)[rose].sum(), (before - after)[fell].sum()])
-    return (rose, fell) if least > _LEAST_BALANCE * most else None
+    return (rose, fell) if least > TUNING.releases.path_balance * most else None

@@ -9,7 +9,6 @@ from perfsift.core.frames import UNKNOWN, is_python, split_frame
 from perfsift.core.model import Mask
 
 COLLECTOR = "[garbage collection]"
-COLLECTOR_SPREAD = 0.15  # how much its cost differs between runs of one program, as a relative standard deviation
 
 _INTERPRETER = re.compile(r".* \((lib)?python[\d.]*t?(\.so[^)]*)?\)")
 _COLLECTS = re.compile(

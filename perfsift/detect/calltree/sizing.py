@@ -10,19 +10,14 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Mask
 from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.moved_cost import CostShift
-from perfsift.detect.calltree.runtime import COLLECTOR_SPREAD
 from perfsift.detect.calltree.traffic_shifts import shows_in_plain_share
 from perfsift.detect.series.examine import examine
 from perfsift.detect.series.noise import Noise
-from perfsift.detect.series.prefilter import LEAST_SCORE
-from perfsift.detect.series.segments import CUT_PENALTY
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import running
 from perfsift.stats.noise import rise_score
-
-_PLAUSIBLE = 0.01  # the relative likelihood from which a bin may be the start of the rise
-_SAME_TIME = 0.9  # of the best step's fit: a roll-out is no clean step
 
 
 def net_of_moved_cost(
@@ -38,7 +33,7 @@ def net_of_moved_cost(
         return finding
     sources = ", ".join(split_frame(source)[0] for source in shift.sources[:3])
     evidence: dict[str, float | str] = {"gain": finding.size, "net": net.size, "error": net.error, "from": sources}
-    grew = net.score >= LEAST_SCORE and shows_in_plain_share(tree, shift.rows, rise, net.size)
+    grew = net.score >= TUNING.series.least_score and shows_in_plain_share(tree, shift.rows, rise, net.size)
     if not grew or not examine(net.series, scan).standing:
         return finding.judged(
             Verdict(
@@ -53,7 +48,7 @@ def net_of_moved_cost(
 
 def judge_collector(finding: Candidate) -> Verdict:
     """Return the verdict on a rise of garbage collection, whose cost differs between processes of one program."""
-    if finding.after > finding.before * np.exp(LEAST_SCORE * COLLECTOR_SPREAD):
+    if finding.after > finding.before * np.exp(TUNING.series.least_score * TUNING.releases.collector_spread):
         return Verdict("cost-shift", True, "it is garbage collection, which grew over all the code that it interrupts")
     return Verdict("cost-shift", False, "it is garbage collection, which varies this much from one start to the next")
 
@@ -65,15 +60,15 @@ def changed_at_onset(tree: CallTree, rise: Rise, rows: Mask) -> bool:
     best step anywhere.
     """
     net, bins = _LevelChange(tree.series(rows), rise), np.flatnonzero(rise.before | rise.after)
-    if abs(net.score) < LEAST_SCORE:
+    if abs(net.score) < TUNING.series.least_score:
         return False
     counts, exposure = running(net.series.sums[bins]), running(net.series.exposure[bins])
     scores = np.sign(net.score) * rise_score(counts, exposure, counts[-1] - counts, exposure[-1] - exposure)
     gains = np.maximum(scores, 0) ** 2 / net.dispersion
-    starts = rise.onset.times[rise.onset.likelihood > _PLAUSIBLE]
+    starts = rise.onset.times[rise.onset.likelihood > TUNING.moves.plausible]
     first, last = np.searchsorted(tree.windows.bins.times[bins], [starts[0], starts[-1]])
     then = gains[max(min(first, rise.before.sum()) - 1, 0) : max(last, rise.before.sum()) + 2].max()
-    return bool(then > _SAME_TIME * gains.max() - CUT_PENALTY)
+    return bool(then > TUNING.moves.same_time * gains.max() - TUNING.series.cut_penalty)
 
 
 class _LevelChange:

@@ -16,10 +16,9 @@ from perfsift.core.frames import is_anonymous, label_of, split_frame
 from perfsift.core.model import Ints
 from perfsift.detect.calltree.lifetimes import Lifetimes
 from perfsift.detect.series.windows import Windows
+from perfsift.detect.tuning import TUNING
 
 _MOST_FUNCTIONS = 1000  # the heaviest that ended, and as many that began
-_ROLL_OUT = 4  # in extended windows: how long the old and the new function may run side by side
-_SAME_CODE = 0.6  # the Jaccard index of two functions' lines
 
 
 def find_successors(stacks: StackTable, counts: sparse.csr_array, windows: Windows, touches: Sequence[Touch]) -> Ints:
@@ -49,7 +48,11 @@ def find_successors(stacks: StackTable, counts: sparse.csr_array, windows: Windo
             code, context = _jaccard(old_lines, lines[new, "added"]), _jaccard(neighbours[old], neighbours[new])
             same_name = split_frame(name)[0] == split_frame(stacks.frames[new])[0]
             namesake = _last_name(name) == _last_name(stacks.frames[new]) and context > 0
-            if follows and overlap <= _ROLL_OUT * windows.lasting and (code >= _SAME_CODE or same_name or namesake):
+            if (
+                follows
+                and overlap <= TUNING.releases.roll_out * windows.lasting
+                and (code >= TUNING.releases.same_code or same_name or namesake)
+            ):
                 pairs.append((same_name + namesake + code + context, old, new))
     taken = set()
     for _, old, new in sorted(pairs, reverse=True):

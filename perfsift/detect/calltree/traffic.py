@@ -15,14 +15,11 @@ from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.frames import is_python
 from perfsift.core.model import Bins, Floats, Ints, Mask
 from perfsift.detect.calltree.entry_points import Groups, find_groups
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 
 _BLOCKS = 128  # the fit sums the bins into at most so many blocks of time
 _ROUNDS = 5
-_SATURATION = 20  # samples a block: in the first round, a heavier function counts for no more than this
-_STEP_SCALE = 12.0  # in chi-squared units: about the largest step that noise makes
-_LEAST_MAJORITY = 4  # functions: with fewer in a group, an outlier cannot be told from the rest
-_LEAST_DIRECT = 0.25  # of a group's samples: with less outside its subgroups, it takes their summed traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +116,7 @@ def weigh_traffic(groups: Groups, function_of: Ints, counts: sparse.csc_array, b
         summed[groups.parent[group]] += summed[group]
     whole = summed.sum(axis=1, keepdims=True)
     overall = ratio(summed, whole)
-    follows_others, samples = own < _LEAST_DIRECT * whole[:, 0], bins.totals.sum()
+    follows_others, samples = own < TUNING.traffic.least_direct * whole[:, 0], bins.totals.sum()
     direct = np.where(follows_others[:, None], overall, shape)
     scale = ratio(samples * ~follows_others, weighted.sum(axis=1))
     return Traffic(groups, direct * samples, overall * samples, weights[pair_of] * scale[groups.of_stack])
@@ -139,10 +136,10 @@ def _robust_weights(counts: Floats, group: Ints, groups: int) -> Floats:
     with their largest CUSUM statistic, which is high if its cost has stepped.
     """
     totals = counts.sum(axis=1)
-    weights: Floats = 1 / (1 + totals / (_SATURATION * counts.shape[1]))
+    weights: Floats = 1 / (1 + totals / (TUNING.traffic.saturation * counts.shape[1]))
     # A small group has no majority, so there the function whose raw counts drift least is trusted.
     drift = np.abs(running(counts / totals[:, None] - 1 / counts.shape[1])).max(axis=1)
-    trust = np.where(np.bincount(group)[group] < _LEAST_MAJORITY, 1 / (drift + 1e-3) ** 2, 1)
+    trust = np.where(np.bincount(group)[group] < TUNING.traffic.least_majority, 1 / (drift + 1e-3) ** 2, 1)
     for _ in range(_ROUNDS):
         # Leave one out, or a function with most of the weight would always agree with the estimate.
         others = (indicator(group, groups, weights) @ counts)[group] - weights[:, None] * counts
@@ -151,7 +148,7 @@ def _robust_weights(counts: Floats, group: Ints, groups: int) -> Floats:
         so_far = running(expected)[:, 1:-1]
         steps = running(counts - expected)[:, 1:-1] ** 2 / (so_far * (1 - so_far / totals[:, None]) + 1)
         step = steps.max(axis=1, initial=0) / dispersion
-        weights = trust / (dispersion * (1 + (step / _STEP_SCALE) ** 2))
+        weights = trust / (dispersion * (1 + (step / TUNING.traffic.step_scale) ** 2))
         weights /= np.bincount(group, weights * totals, groups)[group] / np.bincount(group, totals, groups)[group]
     return weights
 

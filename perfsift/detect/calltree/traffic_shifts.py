@@ -18,11 +18,9 @@ from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.prefilter import Grid, prefilter
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 
-_MOST = 0.8  # of a function's samples: a rise in so many is a rise of the function as a whole
-_TRUNK = 0.5  # of all samples: callers with so many may be a dispatcher that has not shown itself
-_MUCH = 0.25  # of an entry point's samples: edits to so many can bias its traffic estimate
 _MORE_TRAFFIC = Verdict(
     "traffic",
     False,
@@ -65,13 +63,13 @@ def traffic_objection(
             "it costs the same as before, and only looks larger because the code around it got cheaper",
         )
     top = stacks.number[finding.callee or finding.subroutine]
-    if tree.totals[rows].sum() < _MOST * tree.totals[tree.containing(top)].sum() and not finding.callee:
+    if tree.totals[rows].sum() < TUNING.traffic.most * tree.totals[tree.containing(top)].sum() and not finding.callee:
         return None
     callers = set(stacks.caller_at[rows[stacks.stack_at] & (stacks.flat == top)].tolist())
     if any((caller, top) in tree.traffic.groups.entry_calls for caller in callers):
         return _MORE_TRAFFIC
     # Where the mix has never varied no dispatcher shows, but what the trunk calls is as likely to be an entry point.
-    from_trunk = tree.totals[tree.containing(np.array(list(callers)))].sum() >= _TRUNK * tree.totals.sum()
+    from_trunk = tree.totals[tree.containing(np.array(list(callers)))].sum() >= TUNING.traffic.trunk * tree.totals.sum()
     return _MORE_TRAFFIC if finding.part != "own" and from_trunk and tree.in_repository.any() else None
 
 
@@ -108,7 +106,7 @@ def _neighbours_got_cheaper(tree: CallTree, rows: Mask, rise: Rise, touches: Seq
         below = tree.containing(tree.stacks.number[frame])
         edited |= below & (tree.totals[below & rows].sum() < tree.totals[rows].sum() / 2)
     rest = around & ~edited
-    if not rest.any() or tree.totals[around & edited].sum() < _MUCH * tree.totals[around].sum():
+    if not rest.any() or tree.totals[around & edited].sum() < TUNING.traffic.much_edited * tree.totals[around].sum():
         return False
     usual = tree.series(rows)
     against_rest = replace(usual, exposure=tree.series(rest).sums)

@@ -15,19 +15,14 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.traffic import indicator
 from perfsift.detect.diff.two_sides import TwoSides
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import block_length, dispersion, rise_score
 
 LEAST_SAMPLES = 10  # on both sides together: fewer can show nothing
 
-# How much a subroutine's cost differs between two runs of one program, beyond Poisson noise: at least on one host, at
-# least on any number of hosts, and at most. These are relative standard deviations.
-_LEAST_SPREAD, _FLEET_SPREAD, _MOST_SPREAD = 0.05, 0.01, 0.2
-_LEAST_DISPERSION = 1.25  # a moment in which the machine is busy hits whatever runs then
 _LEAST_FUNCTIONS = 6  # to estimate the overdispersion from
-_FULL_WEIGHT = 20  # samples: a heavier function counts for no more in the mode
 _MOST_PROPOSALS = 100  # the functions whose own ratios are tried as the mode
-_AGREES = 3.0  # the z-score within which a function counts as unchanged
 _LEAST_BLOCKS = 12  # of history, to estimate a dispersion from
 
 
@@ -40,7 +35,7 @@ def ratio_scores(counts: Floats, scale: Floats | float, overdispersion: float) -
     information = counts.sum(axis=0) * scale / (1 + scale) ** 2
     before, after, scale = np.broadcast_arrays(counts[0], counts[1], scale)
     scores: Floats = rise_score(before, np.ones(before.shape), after, scale) / np.sqrt(
-        _LEAST_DISPERSION + information * overdispersion
+        TUNING.diff.least_dispersion + information * overdispersion
     )
     return scores
 
@@ -49,7 +44,7 @@ def modal_ratio(counts: Floats, overdispersion: float) -> tuple[Mask, float]:
     """Return a mask of the functions that did not change, and their common ratio of AFTER's samples to BEFORE's.
 
     The ratio is a robust mode of the functions' log ratios: the peak of a kernel density whose bandwidth is each
-    function's own noise, refined by pooling those within `_AGREES` standard errors. Unlike a ratio of totals, it gives
+    function's own noise, refined by pooling those within a few standard errors. Unlike a ratio of totals, it gives
     a heavy function no more say than a light one. A tie goes to a ratio near 1, and then to the lower, which shows a
     slowdown. `counts` is sides by functions.
     """
@@ -62,19 +57,21 @@ def modal_ratio(counts: Floats, overdispersion: float) -> tuple[Mask, float]:
         np.argsort(-least, kind="stable")[: min(len(on_both_sides), _MOST_PROPOSALS)],
     )
     scales = np.sort(counts[1, proposers] / counts[0, proposers])
-    weights = np.minimum(common.sum(axis=0) / _FULL_WEIGHT, 1)
+    weights = np.minimum(common.sum(axis=0) / TUNING.diff.full_weight, 1)
     density = np.exp(-(ratio_scores(common[:, None], scales[:, None], overdispersion) ** 2) / 8) @ weights
     density += 0.2 * np.exp(-((np.log(scales) / 0.2) ** 2)) - np.linspace(0, 0.1, len(scales))
     scale = float(scales[density.argmax()])
     for _ in range(2):
-        if (near := (np.abs(ratio_scores(counts, scale, overdispersion)) < _AGREES) & (least > 0)).any():
+        if (
+            near := (np.abs(ratio_scores(counts, scale, overdispersion)) < TUNING.diff.agrees_score) & (least > 0)
+        ).any():
             agree, scale = near, float(counts[1, near].sum() / counts[0, near].sum())
     return agree, scale
 
 
 def least_overdispersion(sides: TwoSides) -> float:
     """Return the variance of a log ratio that is always assumed beyond Poisson noise. It falls with more hosts."""
-    return float(max(_LEAST_SPREAD**2 / sides.sources, _FLEET_SPREAD**2))
+    return float(max(TUNING.diff.least_spread**2 / sides.sources, TUNING.diff.fleet_spread**2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +136,7 @@ class StratifiedTest:
         information = self._sum(samples * share * (1 - share) * rest)
         fit = rise_score(before, self._sum(samples * (1 - share)), after, self._sum(samples * share))
         fit *= np.sqrt(ratio(self._sum(samples * share * (1 - share)), information))
-        variance = _LEAST_DISPERSION * self._dispersion + information * self._baseline.overdispersion
+        variance = TUNING.diff.least_dispersion * self._dispersion + information * self._baseline.overdispersion
         return fit / np.sqrt(variance), fit
 
     def sizes(self, unexplained: Mask) -> tuple[Floats, Floats, Floats]:
@@ -149,7 +146,7 @@ class StratifiedTest:
         later = own[1] / scale
         before, after = self._sum(own[0]), self._sum(later)
         counting = self._sum(own[0] + later / scale + later**2 * (1 / np.maximum(others, 1)).sum(axis=0))
-        variance = _LEAST_DISPERSION * self._dispersion * counting + after**2 * baseline.overdispersion
+        variance = TUNING.diff.least_dispersion * self._dispersion * counting + after**2 * baseline.overdispersion
         total = baseline.sides.counts[0].sum()
         return before / total, after / total, np.sqrt(variance) / total
 
@@ -199,7 +196,7 @@ def _overdispersion(members: list[Floats], scales: list[float], least: float) ->
         return least
     busiest = busiest[: max(4 * _LEAST_FUNCTIONS, len(busiest) // 4)]
     allowed = 0.675 + 0.8 / np.sqrt(len(busiest))  # the median of a normal's magnitude, and its standard error
-    for overdispersion in np.geomspace(least, _MOST_SPREAD**2, 24).tolist():
+    for overdispersion in np.geomspace(least, TUNING.diff.most_spread**2, 24).tolist():
         if np.median(np.abs(ratio_scores(counts[:, busiest], scale[busiest], overdispersion))) <= allowed:
             break
     return float(overdispersion)

@@ -15,21 +15,15 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, most_probable
 from perfsift.detect.calltree.moved_cost import find_cost_shift
-from perfsift.detect.calltree.runtime import COLLECTOR_SPREAD
 from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, StratifiedTest, least_overdispersion, ratio_scores
-from perfsift.detect.diff.netting import NET_SCORE, Found, largest_losers, net_differences
+from perfsift.detect.diff.netting import Found, largest_losers, net_differences
 from perfsift.detect.diff.new_code import changed_callers, counterpart_of, moved_functions
 from perfsift.detect.diff.outcome import Difference, Outcome
 from perfsift.detect.diff.traffic_mix import TrafficMix
 from perfsift.detect.diff.two_sides import TwoSides
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 
-FALSE_DISCOVERY_RATE = 0.02
-
-_UNEVEN = 3.5  # the z-score from which a function departs from its caller's common factor
-_ONE_OWNER = 0.9  # the part of some samples that counts as all of them
-_BEHIND, _RARE = -2.0, 1e-4  # the z-score of a function that lost share, and the p-value for too many such
-_PAUSE = 25  # samples in one full garbage collection
 _AT_ONCE = Onset(np.zeros(1, int), np.ones(1), 1)
 
 
@@ -75,7 +69,7 @@ class _Search:
 
     def needed_score(self, rank: int) -> float:
         """Return the z-score that the `rank`-th discovery needs under Benjamini and Hochberg's procedure, two-sided."""
-        return float(-ndtri(FALSE_DISCOVERY_RATE * min(rank / self.tested, 1) / 2))
+        return float(-ndtri(TUNING.diff.false_discoveries * min(rank / self.tested, 1) / 2))
 
     def changes(self) -> Iterator[Found]:
         """Yield the significant changes, rises before falls and the most probable first, setting their stacks aside."""
@@ -111,12 +105,17 @@ class _Search:
         change = self.baseline.contrast.change
         if change[stacks].sum() >= change[rows].sum():
             return True
-        return bool(StratifiedTest.of(self.baseline, stacks).scores(self.unexplained | stacks)[0][0] > NET_SCORE)
+        return bool(
+            StratifiedTest.of(self.baseline, stacks).scores(self.unexplained | stacks)[0][0] > TUNING.diff.net_score
+        )
 
     def _is_beyond_pauses(self, rows: Mask) -> bool:
         """Return whether garbage collection changed by more than chance, given that it comes in a few long pauses."""
-        pauses = self.sides.counts[:, rows].sum(axis=1) / _PAUSE
-        return bool(abs(ratio_scores(pauses, self.baseline.scales[0], COLLECTOR_SPREAD**2)) > NET_SCORE)
+        pauses = self.sides.counts[:, rows].sum(axis=1) / TUNING.diff.pause
+        return bool(
+            abs(ratio_scores(pauses, self.baseline.scales[0], TUNING.releases.collector_spread**2))
+            > TUNING.diff.net_score
+        )
 
     def _is_even(self, rows: Mask) -> bool:
         """Return whether all functions in a stack set changed by about the same factor: a test of homogeneity.
@@ -132,7 +131,7 @@ class _Search:
         scale = factor * traffic[present] / counts[:, present].sum(axis=0)
         return (
             len(present) == 1
-            or np.abs(ratio_scores(counts[:, present], scale, contrast.overdispersion)).max() < _UNEVEN
+            or np.abs(ratio_scores(counts[:, present], scale, contrast.overdispersion)).max() < TUNING.diff.uneven_score
         )
 
     def _judge(self, hypothesis: int, rows: Mask) -> tuple[Difference, Mask]:
@@ -180,11 +179,13 @@ class _Search:
         score = StratifiedTest.of(self.baseline, gainers | losers).scores(self.unexplained)[0][0]
         # Two functions that were there before and still are, and whose changes do not cancel, are two changes.
         stayed = min(contrast.before[gainers].sum(), contrast.after[losers].sum()) > 0
-        if loss <= 0 or (abs(score) > NET_SCORE and stayed and self.tree.stacks.number[sources[0]] not in self.edited):
+        if loss <= 0 or (
+            abs(score) > TUNING.diff.net_score and stayed and self.tree.stacks.number[sources[0]] not in self.edited
+        ):
             return None
         subroutine = plain.subroutine if plain.size > 0 else self._heaviest(gainers)
         moved = Difference("moved", subroutine, before, after, error, moved=float(min(gain, loss)), moved_from=sources)
-        if abs(score) > NET_SCORE:
+        if abs(score) > TUNING.diff.net_score:
             moved = replace(moved, kind="slower" if after > before else "faster")
         return moved, gainers | losers
 
@@ -209,8 +210,8 @@ class _Search:
             int(values[hypothesis]) for values in (hypotheses.kind, hypotheses.frame, hypotheses.callee)
         )
         owners = self.sides.by_owner(rows).sum(axis=0)
-        if not first_party[callee] and owners[owner := int(owners.argmax())] >= _ONE_OWNER * owners.sum():
-            is_all = owner == callee or owners[owner] >= _ONE_OWNER * self.sides.by_owner()[:, owner].sum()
+        if not first_party[callee] and owners[owner := int(owners.argmax())] >= TUNING.diff.one_owner * owners.sum():
+            is_all = owner == callee or owners[owner] >= TUNING.diff.one_owner * self.sides.by_owner()[:, owner].sum()
             return (owner, "own", None) if is_all else (owner, "call", self.frames[callee])
         if kind != Kind.CALL:
             return frame, "inclusive" if kind == Kind.INCLUSIVE else "own", None
@@ -274,8 +275,8 @@ class _Search:
             return 0, 0
         scores = ratio_scores(own, self.baseline.scales[0], least_overdispersion(self.sides))
         unevenness = ((scores**2).sum() - len(scores) + 1) / np.sqrt(2 * len(scores))  # Pearson's chi-squared
-        behind = scores < _BEHIND
-        are_many = bdtrc(behind.sum() - 1, len(scores), ndtr(_BEHIND)) < _RARE
+        behind = scores < TUNING.diff.behind_score
+        are_many = bdtrc(behind.sum() - 1, len(scores), ndtr(TUNING.diff.behind_score)) < TUNING.diff.rare
         return float(unevenness), float(are_many * own[0, behind].sum() / self.sides.counts[0].sum())
 
     def smallest_changes(self) -> tuple[float, float, float] | None:

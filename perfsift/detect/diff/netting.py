@@ -13,10 +13,7 @@ from perfsift.core.model import Mask
 from perfsift.detect.diff.baseline import Baseline, StratifiedTest
 from perfsift.detect.diff.outcome import Difference
 from perfsift.detect.diff.two_sides import TwoSides
-
-NET_SCORE = 3.0  # the z-score that the net change of a move needs: a single test, so no correction for many
-
-_LEAST_LOSS = 0.25  # of the largest: functions that lost less go unnamed
+from perfsift.detect.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +43,7 @@ def largest_losers(baseline: Baseline, rows: Mask) -> tuple[str, ...]:
     """Return the functions whose own time fell most within this stack set, the largest loss first."""
     tree = baseline.sides.tree
     losses = np.bincount(tree.owner[rows], -baseline.contrast.change[rows])
-    most = np.flatnonzero((losses > 0) & (losses >= _LEAST_LOSS * losses.max()))
+    most = np.flatnonzero((losses > 0) & (losses >= TUNING.diff.least_loss * losses.max()))
     return tuple(tree.stacks.frames[frame] for frame in most[np.argsort(-losses[most], kind="stable")].tolist())
 
 
@@ -92,7 +89,7 @@ def _net(parts: Sequence[Difference], rows: Mask, baseline: Baseline, unexplaine
         rows = rows | unexplained & (tree.owner == frame if is_own else tree.containing(frame))
     tests = StratifiedTest.of(baseline, rows)
     before, after, error = (float(values[0]) for values in tests.sizes(unexplained | rows))
-    is_changed = abs(tests.scores(unexplained | rows)[0][0]) > NET_SCORE
+    is_changed = abs(tests.scores(unexplained | rows)[0][0]) > TUNING.diff.net_score
     net = Difference("slower" if after > before else "faster", parts[0].subroutine, before, after, error)
     if is_own:
         return net if is_changed else None

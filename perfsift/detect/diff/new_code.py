@@ -9,8 +9,7 @@ from perfsift.core.frames import call_name
 from perfsift.core.model import Mask
 from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline
 from perfsift.detect.diff.two_sides import TwoSides
-
-_NEGLIGIBLE = 0.05  # of the change: code with less on one side counts as absent there
+from perfsift.detect.tuning import TUNING
 
 
 def counterpart_of(baseline: Baseline, rows: Mask, unexplained: Mask) -> Mask:
@@ -23,7 +22,7 @@ def counterpart_of(baseline: Baseline, rows: Mask, unexplained: Mask) -> Mask:
     sides, contrast = baseline.sides, baseline.contrast
     tree, stacks, change = sides.tree, sides.tree.stacks, contrast.change[rows].sum()
     side, free = int(change > 0), unexplained & ~rows
-    if (contrast.before, contrast.after)[1 - side][rows].sum() > _NEGLIGIBLE * abs(change):
+    if (contrast.before, contrast.after)[1 - side][rows].sum() > TUNING.diff.negligible * abs(change):
         return np.zeros(len(rows), bool)
     is_absent = sides.by_frame(stacks) == 0
     is_new_at = rows[stacks.stack_at] & (is_absent[1 - side] & tree.first_party)[stacks.flat]

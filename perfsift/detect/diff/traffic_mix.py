@@ -10,12 +10,7 @@ from perfsift.core.model import Ints, Mask
 from perfsift.detect.calltree.entry_points import find_groups
 from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, least_overdispersion, modal_ratio, ratio_scores
 from perfsift.detect.diff.two_sides import TwoSides
-
-_TRUNK = 0.8  # of a side's samples: a frame with more is on the trunk of the tree
-_DIFFERS = 2.0  # a z-score
-_MAJOR = 0.1  # of the samples: shared code may follow the traffic of an entry point this large
-_UNUSUAL = 6  # times the median shift in traffic: an edited entry point that moved more has changed itself
-_MOST = 0.8  # of a function's samples
+from perfsift.detect.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +46,12 @@ class TrafficMix:
             if agree.any() and others.sum() >= LEAST_SAMPLES:
                 shared[entry_of == entry], shifts[entry] = entry in routers, abs(np.log(scale / common))
                 others_agree = abs(ratio_scores(others, scale, 0)) < abs(ratio_scores(others, common, 0))
-                differing += [entry] * bool(others_agree and abs(ratio_scores(whole, common, 0)) > _DIFFERS)
+                differing += [entry] * bool(
+                    others_agree and abs(ratio_scores(whole, common, 0)) > TUNING.diff.differs_score
+                )
         # An edit accounts for an entry point's growth where the mix is otherwise steady.
         usual = np.median([shift for entry, shift in shifts.items() if entry not in edited] or [0])
-        entries = [entry for entry in differing if entry not in edited or shifts[entry] < _UNUSUAL * usual]
+        entries = [entry for entry in differing if entry not in edited or shifts[entry] < TUNING.diff.unusual * usual]
         for number, entry in enumerate(entries, 1):
             group[entry_of == entry] = number
         return cls(group, shared, entries, frozenset(callee for _, callee in found.entry_calls))
@@ -62,7 +59,10 @@ class TrafficMix:
     def is_entry_point(self, sides: TwoSides, rows: Mask, frame: int) -> bool:
         """Return whether `frame` is an entry point, and `rows` hold most of its samples."""
         tree = sides.tree
-        return frame in self.dispatched and tree.totals[rows].sum() > _MOST * tree.totals[tree.containing(frame)].sum()
+        return (
+            frame in self.dispatched
+            and tree.totals[rows].sum() > TUNING.diff.most * tree.totals[tree.containing(frame)].sum()
+        )
 
     def could_explain(self, baseline: Baseline, rows: Mask, frame: int) -> bool:
         """Return whether the change in traffic can explain a change in shared code, such as a middleware.
@@ -73,10 +73,10 @@ class TrafficMix:
         counts, totals = baseline.sides.counts[:, rows].sum(axis=1), baseline.sides.tree.totals
         if not self.entries or not self.shared[rows].all():
             return False
-        major = np.bincount(self.group, totals) >= _MAJOR * totals.sum()
+        major = np.bincount(self.group, totals) >= TUNING.diff.major * totals.sum()
         major[[0, *self.group[baseline.sides.tree.containing(frame)]]] = True
         scores = ratio_scores(counts, baseline.scales[major], baseline.overdispersion)
-        return bool(scores.min() < _DIFFERS and scores.max() > -_DIFFERS)
+        return bool(scores.min() < TUNING.diff.differs_score and scores.max() > -TUNING.diff.differs_score)
 
 
 def _first_off_trunk(sides: TwoSides) -> Ints:
@@ -85,6 +85,6 @@ def _first_off_trunk(sides: TwoSides) -> Ints:
     It stands in for the entry point where the mix of requests never varied, so that no dispatcher could be found.
     """
     canonical = sides.tree.canonical
-    on_trunk = (sides.by_frame(canonical) >= _TRUNK * sides.counts.sum(axis=1, keepdims=True)).all(axis=0)
+    on_trunk = (sides.by_frame(canonical) >= TUNING.diff.trunk * sides.counts.sum(axis=1, keepdims=True)).all(axis=0)
     first = canonical.shallowest(~on_trunk[canonical.flat])
     return np.where(first >= 0, canonical.flat[first], -1)

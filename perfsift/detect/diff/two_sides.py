@@ -17,8 +17,7 @@ from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.runtime import COLLECTOR, collector_at, is_interpreter
 from perfsift.detect.calltree.traffic import indicator, plain_traffic
 from perfsift.detect.series.windows import Windows
-
-_ONE_OWNER = 0.98  # of the samples: a function that owns more has nothing to be measured against
+from perfsift.detect.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class TwoSides:
         collecting = set(compress(every, table.deepest(collector_at(table)) >= 0))
         for first_party in filter(None, choices):
             sides = cls._build(before, after, history, set(first_party), labels, collecting)
-            if np.bincount(sides.tree.owner, sides.tree.totals).max() < _ONE_OWNER * sides.counts.sum():
+            if np.bincount(sides.tree.owner, sides.tree.totals).max() < TUNING.diff.sole_owner * sides.counts.sum():
                 break
         return sides
 

@@ -7,14 +7,12 @@ from perfsift.core.findings import Candidate, Part, Verdict
 from perfsift.core.units import format_time
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.persistence import brief_run, judge_earlier_rise, judge_persistence, rebound
-from perfsift.detect.series.prefilter import LEAST_SCORE, RoughRise, prefilter_series
+from perfsift.detect.series.prefilter import RoughRise, prefilter_series
 from perfsift.detect.series.seasonality import PERIODS, decompose, without_season
 from perfsift.detect.series.segments import shape_variance
 from perfsift.detect.series.shape import Rise, fit_rise
 from perfsift.detect.series.windows import Series
-
-_CLEAR_SCORE = 20
-_LEAST_BINS = 12
+from perfsift.detect.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +35,8 @@ class Examination:
 
         Shorter sides keep unrelated changes out of the comparison.
         """
-        needed = rise.after.sum() * (_CLEAR_SCORE / self.noise.score(rise.before, rise.after)) ** 2
-        bins = max(int(needed), self.series.windows.lasting, _LEAST_BINS)
+        needed = rise.after.sum() * (TUNING.series.clear_score / self.noise.score(rise.before, rise.after)) ** 2
+        bins = max(int(needed), self.series.windows.lasting, TUNING.series.least_bins)
         return rise.within(3 * bins, bins)
 
     def candidate(self, subroutine: str, part: Part, callee: str | None = None) -> Candidate:
@@ -93,7 +91,7 @@ def examine(series: Series, scan: Scan, first: RoughRise | None = None) -> Exami
 def _judge(series: Series, rise: Rise | None, noise: Noise, scan: Scan) -> list[Verdict]:
     """Return the verdicts on whether the rise is significant, starts in the analysis window, and lasts."""
     windows = series.windows
-    if rise is None or noise.score(rise.before, rise.after) < LEAST_SCORE:
+    if rise is None or noise.score(rise.before, rise.after) < TUNING.series.least_score:
         if rise is not None and not rise.levels.transient[windows.analysis :].any():
             evidence = {"score": noise.score(rise.before, rise.after)}
             return [Verdict("significance", False, "it is within the series' usual noise", evidence)]

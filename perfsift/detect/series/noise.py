@@ -5,10 +5,9 @@ from scipy.special import stdtr
 
 from perfsift.core.model import Floats
 from perfsift.detect.series.windows import Rows, Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import block_length, dispersion
-
-_BLOCK_WORTH, _MOST_BLOCKS = 0.6, 20
 
 
 class Noise:
@@ -29,7 +28,9 @@ class Noise:
         # The model's part of the variance is known, and only the rest is estimated (Satterthwaite). Slow noise has
         # heavy tails, so that estimate counts for fewer blocks than it has.
         blocks, estimated = history / length - 1, max(1 - 1 / self.usual, 0.4)
-        self.degrees_of_freedom = max(min(_BLOCK_WORTH * blocks, _MOST_BLOCKS) / estimated**2, 2)
+        self.degrees_of_freedom = max(
+            min(TUNING.series.block_worth * blocks, TUNING.series.most_freedom) / estimated**2, 2
+        )
         self._usual_exposure = _typical(series.exposure[known])
 
     def dispersion(self, rows: Rows) -> float:

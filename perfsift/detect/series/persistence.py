@@ -8,17 +8,11 @@ from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.seasonality import PERIODS
 from perfsift.detect.series.shape import Rise
 from perfsift.detect.series.windows import Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import running
 from perfsift.stats.trend import trend
 
 REBOUND = "it is back at its usual level after a dip, and no change accounts for it"
-
-_LEAST_LATE_SCORE = 2.5  # the later half must show the rise by itself
-_GONE_ODDS = 6.0  # in chi-squared units: twenty to one for the old level
-_FADING_SIGNIFICANCE = 0.005
-_ENOUGH_RUNNING = 0.75
-_FADED = 0.4
-_STILL_FALLING_SCORE = 2.0
 
 
 def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
@@ -40,12 +34,12 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
     evidence["odds_of_old_level"] = float(2 * (after - before) * shortfall.max() / variance)
 
     sampled = rows[series.exposure[rows] > 0]
-    evidence["trend"] = trend(series.values[sampled], _FADING_SIGNIFICANCE)
-    if evidence["odds_of_old_level"] > _GONE_ODDS:
+    evidence["trend"] = trend(series.values[sampled], TUNING.lasting.fading_level)
+    if evidence["odds_of_old_level"] > TUNING.lasting.gone_odds:
         return Verdict("went-away", False, "the last bins are back at the old level", evidence)
-    if evidence["late_score"] < _LEAST_LATE_SCORE or evidence["late_level"] < midway:
+    if evidence["late_score"] < TUNING.lasting.late_score or evidence["late_level"] < midway:
         return Verdict("went-away", False, "the later bins do not show it", evidence)
-    if evidence["trend"] < -_FADED * (after - before) or _is_warming_up(series, rise, noise):
+    if evidence["trend"] < -TUNING.lasting.faded * (after - before) or _is_warming_up(series, rise, noise):
         return Verdict("went-away", False, "it is fading", evidence)
     lasted = series.windows.time(len(series.sums)) + series.windows.bins.width - series.windows.time(rise.start)
     return Verdict("went-away", True, f"it has lasted {format_duration(lasted)}", evidence)
@@ -61,7 +55,7 @@ def _is_warming_up(series: Series, rise: Rise, noise: Noise) -> bool:
         return False
     first, second, third, last = np.array_split(rows, 4)
     has_halved = series.level(last) < (series.level(rise.before) + series.level(first)) / 2
-    return has_halved and noise.score(last, np.append(second, third)) > _STILL_FALLING_SCORE
+    return has_halved and noise.score(last, np.append(second, third)) > TUNING.lasting.falling_score
 
 
 def judge_earlier_rise(series: Series, rise: Rise) -> Verdict | None:
@@ -92,7 +86,7 @@ def brief_run(series: Series, rise: Rise) -> Verdict | None:
 
     It applies only if no commit or config change explains the rise.
     """
-    if np.count_nonzero(series.exposure[rise.start :]) < series.windows.lasting * _ENOUGH_RUNNING:
+    if np.count_nonzero(series.exposure[rise.start :]) < series.windows.lasting * TUNING.lasting.enough_running:
         return Verdict("went-away", False, "it has hardly run since, and no change accounts for it")
     return None
 

@@ -14,13 +14,11 @@ from perfsift.core.findings import Candidate
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.sensitivity import smallest_rise
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import POISSON, NoiseModel, block_length, dispersion
 from perfsift.stats.steps import locate_rise
 
-# It is lenient, because a rise that a commit accounts for needs less evidence in the end.
-LEAST_SCORE = 3.3
-SLACK = 0.6  # of the threshold: a transient or a slow roll-out makes the first estimate too small
 _BASELINES = (1, 6)  # in lengths of the recent windows: the long one is precise, the short one forgets old levels
 _MOST_STARTS = 48
 
@@ -68,7 +66,9 @@ class RoughRise:
 
     def stands_out(self, scan: Scan) -> Mask:
         """Return which series rose significantly and by nearly the threshold, and so pass the prefilter."""
-        return (self.score >= LEAST_SCORE) & (self.after - self.before >= SLACK * self.least_change(scan))
+        return (self.score >= TUNING.series.least_score) & (
+            self.after - self.before >= TUNING.series.slack * self.least_change(scan)
+        )
 
     def candidate(self, row: int, windows: Windows, subroutine: str) -> Candidate:
         """Return one series' rough rise as a candidate, without verdicts."""

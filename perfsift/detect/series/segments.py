@@ -8,12 +8,10 @@ import numpy as np
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.windows import Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import running
 from perfsift.stats.steps import optimal_partition
 
-# In chi-squared units. Noise alone buys a cut in a few series in a hundred.
-CUT_PENALTY = 16.0
-_MISFIT = 0.15  # real changes are not clean steps, however many samples show them
 _HISTORY_BLOCKS, _RECENT_BLOCKS = 120, 80  # the search is quadratic in the blocks
 
 
@@ -49,7 +47,11 @@ def shape_variance(series: Series, noise: Noise, level: float, size: float) -> f
     It is at least a share of `size`, or a series with little noise would be cut at every flaw of a real step.
     """
     recent = slice(series.windows.analysis, None)
-    return max(noise.variance(recent, level), (_MISFIT * size) ** 2 * float(series.exposure[recent].mean()), 1e-300)
+    return max(
+        noise.variance(recent, level),
+        (TUNING.series.misfit * size) ** 2 * float(series.exposure[recent].mean()),
+        1e-300,
+    )
 
 
 def find_levels(series: Series, variance: float) -> Levels:
@@ -58,14 +60,14 @@ def find_levels(series: Series, variance: float) -> Levels:
     It partitions the series, then merges short peaks and troughs into their neighbours, shortest first. `variance`
     comes from `shape_variance`.
     """
-    segments = _partition(series, CUT_PENALTY * variance)
+    segments = _partition(series, TUNING.series.cut_penalty * variance)
     transient, smoothed = np.zeros(len(series.sums), bool), series.sums.copy()
     while (index := _shortest_transient(segments, series.windows.lasting)) is not None:
         left, middle, right = segments[index - 1 : index + 2]
         rows = slice(middle.start, middle.end)
         transient[rows] = True
         both = Segment(left.start, right.end, left.sum + right.sum, left.exposure + right.exposure)
-        if left.fit + right.fit - both.fit < CUT_PENALTY * variance:
+        if left.fit + right.fit - both.fit < TUNING.series.cut_penalty * variance:
             kept, level = [both], both.level
         elif abs(left.level - middle.level) < abs(right.level - middle.level):
             kept, level = [Segment(left.start, middle.end, left.sum, left.exposure), right], left.level

@@ -6,11 +6,9 @@ from perfsift.core.model import Floats
 from perfsift.detect.series.noise import Noise
 from perfsift.detect.series.seasonality import deseasoned
 from perfsift.detect.series.windows import Series
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 from perfsift.stats.noise import POISSON, NoiseModel
-
-# About what a rise must score among thousands of series, with no commit to account for it.
-_NEEDED_SCORE = 5.0
 
 
 def smallest_rise(error: Any, exposure: Any, model: NoiseModel = POISSON) -> Floats:
@@ -18,7 +16,9 @@ def smallest_rise(error: Any, exposure: Any, model: NoiseModel = POISSON) -> Flo
 
     Counts need a handful of samples more, since a level of zero has no error.
     """
-    smallest: Floats = _NEEDED_SCORE * error + ratio(_NEEDED_SCORE * model.resolution, exposure)
+    smallest: Floats = TUNING.series.needed_score * error + ratio(
+        TUNING.series.needed_score * model.resolution, exposure
+    )
     return smallest
 
 

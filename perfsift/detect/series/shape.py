@@ -8,13 +8,12 @@ import numpy as np
 
 from perfsift.core.causes import Onset
 from perfsift.core.model import Floats, Ints, Mask
-from perfsift.detect.series.segments import CUT_PENALTY, Levels, find_levels
+from perfsift.detect.series.segments import Levels, find_levels
 from perfsift.detect.series.windows import Series, Windows
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 
 QUICK_BINS = 3  # a release takes a few bins to reach a fleet, and is still a step
-_RAMP_PENALTY = 7.0  # in chi-squared units: a slower rise has to earn its extra freedom
-_BASELINE_LENGTHS = 8  # more history than this many times the new level adds drift, and little precision
 _FINE_RAMP = 24  # a longer ramp has no start as sharp as one bin
 _LAST_LEVELS = 12
 
@@ -66,7 +65,7 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     sums, exposure = running(levels.smoothed), running(series.exposure)
     ramp_sums, _ = _ramp_sums(levels.smoothed, starts, lengths)
     ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
-    penalty = np.where(lengths > QUICK_BINS, _RAMP_PENALTY, 0)
+    penalty = np.where(lengths > QUICK_BINS, TUNING.series.ramp_penalty, 0)
 
     scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
     earlier = np.cumsum(
@@ -79,7 +78,7 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
         excess = ramp_sums - ramp_exposure * total / weight
         information = ramp_squares - ramp_exposure**2 / weight
         gain = total**2 / weight + ratio(excess**2, information)
-        score = earlier[cuts] - cuts * CUT_PENALTY + gain / variance - penalty
+        score = earlier[cuts] - cuts * TUNING.series.cut_penalty + gain / variance - penalty
         possible = (excess > 0) & (information > 1e-9 * weight)
         better = possible & (starts >= segment.start + max(2, windows.lasting // 2)) & (score > scores)
         scores[better], origins[better] = score[better], segment.start
@@ -91,7 +90,7 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     start += int(np.argmax(series.exposure[start:] > 0))  # a nightly job shows a change only as it next runs
     settled = max(settled, start)
     new_from = max(start, min(settled, size - windows.lasting))
-    old_from = max(since, start - _BASELINE_LENGTHS * max(size - new_from, windows.recent))
+    old_from = max(since, start - TUNING.series.baseline_lengths * max(size - new_from, windows.recent))
     index, likelihood = np.arange(size), np.zeros(size)
     before, after = (index >= old_from) & (index < start), index >= new_from
     np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))

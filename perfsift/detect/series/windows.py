@@ -9,12 +9,11 @@ from perfsift.config import Scan
 from perfsift.core.findings import Trace
 from perfsift.core.measure import CPU, Measure
 from perfsift.core.model import Bins, Floats, Ints, Mask
+from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio
 from perfsift.stats.noise import POISSON, NoiseModel
 
 Rows = slice | Mask | Ints
-
-_ENOUGH = 0.9  # of the extended window: the newest samples are always still on their way
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,9 @@ class Windows:
         # A service may be profiled only now and then, so durations become bins at the pace of its history.
         pace = float(np.diff(bins.times[: analysis + 1]).mean()) if 0 < analysis < len(bins) else bins.width
         # Where the samples stop early, the extended window moves back, so that a rise still has to last.
-        extended = min(bins.at(end - scan.extended), len(bins) - int(_ENOUGH * scan.extended / pace))
+        extended = min(
+            bins.at(end - scan.extended), len(bins) - int(TUNING.series.enough_extended * scan.extended / pace)
+        )
         lasting = round(max(scan.extended, min(scan.analysis, scan.history) / 8) / pace)
         return cls(bins, analysis, max(extended, analysis), max(lasting, 1) if scan.uses("went-away") else 1)
 

@@ -21,7 +21,7 @@ from perfsift.detect.calltree.outline import Outline
 from perfsift.detect.calltree.pooling import Pools
 from perfsift.detect.calltree.traffic import deepest_frame, in_blocks, plain_traffic, to_blocks, weigh_traffic
 from perfsift.detect.calltree.workload import Workload, count_series
-from perfsift.detect.series.prefilter import SLACK
+from perfsift.detect.tuning import TUNING
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job
 from perfsift.scan.large.tasks import Remembering, packed, unpacked
@@ -222,7 +222,9 @@ def _heavy_enough(job: Job, recent: CallTotals, traffic: Floats) -> Hashes:
     heaviest = max((float(weights.max()) for weights in job.span.weights.values()), default=1)
     exposure = np.maximum(traffic[:, job.windows.extended - 1 :].sum(axis=1), 1e-9)
     ids, callee_of = recent.functions
-    return ids[np.bincount(callee_of, recent.inclusive @ (heaviest / exposure)) >= SLACK * job.scan.least_change]
+    return ids[
+        np.bincount(callee_of, recent.inclusive @ (heaviest / exposure)) >= TUNING.series.slack * job.scan.least_change
+    ]
 
 
 def _count_series(calls: CallTotals) -> int:
