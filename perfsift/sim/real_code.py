@@ -5,6 +5,7 @@ from dataclasses import replace
 from perfsift.core.names import normal_frame
 from perfsift.sim.plan import Plan
 from perfsift.sim.program import Call, Function
+from perfsift.sim.releases import Edit
 from perfsift.sim.stacks import COLLECTOR, cost_per_call
 
 
@@ -98,7 +99,8 @@ def moved_in_two_commits(plan: Plan) -> None:
         plan.program.edit(caller).calls[new] = caller.calls.pop(old)
         plan.program.remove(old)
 
-    steps = [switch, lambda: plan.program.add(new)]  # a release's commits are made in any order
+    # A release's commits are made in any order.
+    steps: list[Edit] = [switch, lambda: plan.program.add(new)]
     for _ in range(len(steps)):
         plan.commit(release, lambda: steps.pop()())
     plan.note(release.time, [new, old])

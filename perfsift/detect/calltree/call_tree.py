@@ -256,7 +256,8 @@ class CallTree:
     def _is_function(self) -> Mask:
         """A mask of the frames that `stacks` has, without lambdas."""
         is_present = np.bincount(self.stacks.flat, minlength=len(self.stacks.frames)) > 0
-        return is_present & ~np.fromiter(map(is_anonymous, self.stacks.frames), bool)
+        is_function: Mask = is_present & ~np.fromiter(map(is_anonymous, self.stacks.frames), bool)
+        return is_function
 
     @cached_property
     def _path_of(self) -> Ints:
