@@ -18,6 +18,8 @@ from perfsift.store import Store
 SERVICE, START, WIDTH, BINS = "large", 1_772_409_600, 600, 1500
 END = START + BINS * WIDTH
 SAMPLES_PER_FUNCTION = 10  # in each bin, on average
+OWN_NOISE = 0.07
+LEAST_SCORE = 8  # standard errors in a planted rise. A small service has few samples, and so needs larger ones
 ENDPOINTS, LIBRARY = 40, 1000
 CALLING_LIBRARY = 0.15
 SERIES_PER_FUNCTION = 1.71  # own code, inclusive for those that call others, and calls to the library
@@ -63,7 +65,9 @@ class Service:
         usable = random.permutation(np.flatnonzero((shares > 5e-5) & (shares < 1e-3))).tolist()
         for _ in range(REGRESSIONS):
             function, start = usable.pop(), random.choice(RELEASES)
-            self.extra[function] = (bins >= start) * np.exp(random.uniform(np.log(5e-5), np.log(5e-4)))
+            size, share = np.exp(random.uniform(np.log(5e-5), np.log(5e-4))), shares[function]
+            variance = share / (SAMPLES_PER_FUNCTION * self.functions) + (OWN_NOISE * share) ** 2 / 3
+            self.extra[function] = (bins >= start) * max(size, LEAST_SCORE * np.sqrt(variance / (BINS - start)))
             self.commits.append((start, [function], True))
         for _ in range(MOVES):
             giver, start = usable.pop(), random.choice(RELEASES)
@@ -82,7 +86,7 @@ class Service:
     def profile(self, bins: range) -> Profile:
         rows, counts = [], []
         for index in bins:
-            shares = self.shares * self.random.uniform(0.93, 1.07, len(self.shares))
+            shares = self.shares * self.random.uniform(1 - OWN_NOISE, 1 + OWN_NOISE, len(self.shares))
             shares[list(self.extra)] += [extra[index] for extra in self.extra.values()]
             drawn = self.random.poisson(
                 shares * self.traffic[self.endpoint, index] * SAMPLES_PER_FUNCTION * self.functions

@@ -30,11 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from perfsift.config.file import load_config
+    from perfsift.core.allocator import keep_freed_memory
     from perfsift.queries.comparing import compare
     from perfsift.report.differences import comparison_json, comparison_lines
     from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn
 
+    keep_freed_memory()
     config, sides = load_config(options.config), (options.before, options.after)
     take_in_or_warn(config)
     with working("Comparing"):

@@ -37,6 +37,7 @@ def run(options: argparse.Namespace) -> int:
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
     from perfsift.config.file import load_config
+    from perfsift.core.allocator import keep_freed_memory
     from perfsift.notify.notifying import notify
     from perfsift.queries.reporting import gather_report
     from perfsift.report.scans import scan_lines
@@ -45,6 +46,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.state import State
     from perfsift.store.inbox import take_in_or_warn
 
+    keep_freed_memory()
     config = load_config(options.config)
     if options.ray_address:
         config = config.model_copy(update={"ray": options.ray_address})

@@ -16,7 +16,7 @@ from perfsift.config.values import Address
 from perfsift.core.errors import ConfigError, MachineError, StoreError
 from perfsift.queries.awaiting import SCHEDULE_LOCK
 from perfsift.server.app import make_app
-from perfsift.server.pushes.readers import tune_garbage_collector
+from perfsift.server.pushes.readers import tune_memory
 from perfsift.server.web.access import MAKE_A_TOKEN, VARIABLES, Access
 from perfsift.server.web.connections import Connection
 from perfsift.store import Store
@@ -66,7 +66,7 @@ def serve(config: Config, address: Address) -> None:
             log.warning("nobody may %s, as %s is not set", right, VARIABLES[right])
         for handler in logging.getLogger("perfsift").handlers:
             handler.addFilter(_FirstTimeOnly("perfsift.ingest"))
-        tune_garbage_collector()
+        tune_memory()
         server.run([listener])
 
 

@@ -16,6 +16,7 @@ from perfsift.stats.arrays import ratio
 
 _MEDIAN_OF_CHI_SQUARE = 0.455
 _LEAST_BLOCKS = 16
+_MOST_FACTOR = 20  # between two levels of counts: stray samples must not rule out a level of nothing
 
 
 class NoiseModel(Protocol):
@@ -29,6 +30,9 @@ class NoiseModel(Protocol):
 
     def score(self, sums_before: Any, exposure_before: Any, sums_after: Any, exposure_after: Any) -> Floats:
         """Return the z-score of the rise in level between two stretches: standard normal if there is none."""
+
+    def between(self, low: float, high: float) -> float:
+        """Return the level at which a reading is as likely under the one level as under the other."""
 
     def without_season(self, sums: Floats, exposure: Floats, seasonal: Floats, level: float) -> tuple[Floats, Floats]:
         """Return sums and exposure whose levels lack `seasonal`, the swing that was seen around `level`."""
@@ -46,6 +50,11 @@ class Poisson:
 
     def score(self, sums_before: Any, exposure_before: Any, sums_after: Any, exposure_after: Any) -> Floats:
         return rise_score(sums_before, exposure_before, sums_after, exposure_after)
+
+    def between(self, low: float, high: float) -> float:
+        """It is their logarithmic mean, which is nearer the lower level, as that has less noise."""
+        low = max(low, high / _MOST_FACTOR)
+        return float((high - low) / np.log(high / low)) if high > low else (low + high) / 2
 
     def without_season(self, sums: Floats, exposure: Floats, seasonal: Floats, level: float) -> tuple[Floats, Floats]:
         return sums, exposure * np.maximum(1 + seasonal / max(level, 1e-12), 0.05)
@@ -68,6 +77,9 @@ class Normal:
         information = ratio(exposure_before * exposure_after, exposure_before + exposure_after)
         score: Floats = rise * np.sqrt(information / self.reading_variance)
         return score
+
+    def between(self, low: float, high: float) -> float:
+        return (low + high) / 2
 
     def without_season(self, sums: Floats, exposure: Floats, seasonal: Floats, level: float) -> tuple[Floats, Floats]:
         return sums - seasonal * exposure, exposure

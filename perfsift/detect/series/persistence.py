@@ -28,9 +28,9 @@ def judge_persistence(series: Series, rise: Rise, noise: Noise) -> Verdict:
     evidence = {"late_level": series.level(late), "late_score": noise.score(rise.before, late)}
 
     # For each number of last bins, how much better the old level fits them than the new one.
-    midway = (before + after) / 2
-    shortfall = np.cumsum((midway * series.exposure[rows] - series.sums[rows])[::-1])
-    variance = max(noise.variance(rise.after, midway), rise.variance)
+    midway, divide = (before + after) / 2, series.model.between(before, after)
+    shortfall = np.cumsum((divide * series.exposure[rows] - series.sums[rows])[::-1])
+    variance = max(noise.variance(rise.after, divide), rise.variance)
     evidence["odds_of_old_level"] = float(2 * (after - before) * shortfall.max() / variance)
 
     sampled = rows[series.exposure[rows] > 0]

@@ -18,6 +18,7 @@ from contextlib import ExitStack, suppress
 from subprocess import PIPE
 from typing import TextIO
 
+from perfsift.core.allocator import keep_freed_memory
 from perfsift.core.errors import PerfsiftError
 from perfsift.core.processes import Child, when_parent_ends
 from perfsift.core.units import format_duration
@@ -92,6 +93,7 @@ def _main() -> int:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         when_parent_ends(orders, _shut_down)
         gc.set_threshold(100_000)  # the work makes millions of objects, and few cycles
+        keep_freed_memory()
         call()
     except PerfsiftError as error:
         ours.critical("%s", error)

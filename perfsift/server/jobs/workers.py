@@ -17,6 +17,7 @@ from fastapi import HTTPException
 
 from perfsift.config import Config
 from perfsift.core import progress
+from perfsift.core.allocator import keep_freed_memory
 from perfsift.core.errors import MachineError, PerfsiftError, TooLargeError
 from perfsift.core.processes import when_parent_ends
 from perfsift.core.units import format_duration
@@ -30,6 +31,7 @@ _AT_ONCE, _MOST_WAITING = 2, 8  # each holds one of the server's threads, which 
 _LOOK_EVERY = 0.02  # seconds
 _LIBRARIES = 500_000_000  # bytes that a worker may take beyond the service's `memory`
 _PRELOADED = ["perfsift.queries.exploring", "perfsift.queries.explaining", "perfsift.queries.cases", __name__]
+_PRELOADED += ["scipy.stats", "pandas"]  # each query would load them on its way; pyarrow looks for the second
 _NARROW = "Choose a shorter span, or raise {}."
 
 
@@ -117,6 +119,7 @@ def _work(answers: Connection, query: Callable[..., object], *arguments: Any) ->
         when_parent_ends(server.sentinel, lambda: os._exit(0))
     os.nice(NICENESS)
     gc.disable()  # it makes millions of objects, and ends soon
+    keep_freed_memory()
     progress.listeners.append(lambda done, parts: answers.send(("progress", (done, parts))))
     try:
         answers.send(("answer", query(*arguments)))

@@ -18,6 +18,7 @@ from typing import TypeVar
 
 from fastapi import HTTPException
 
+from perfsift.core.allocator import keep_freed_memory
 from perfsift.core.processes import when_parent_ends
 
 T = TypeVar("T")
@@ -71,10 +72,11 @@ class Readers:
         self._processes, self._starting = _Lane(pool, width), [pool.submit(os.getpid) for _ in range(width)]
 
 
-def tune_garbage_collector() -> None:
+def tune_memory() -> None:
     """Each push makes thousands of lists and no cycles, and every collection would walk the libraries again."""
     gc.freeze()
     gc.set_threshold(50_000)
+    keep_freed_memory()
 
 
 def _prepare() -> None:
@@ -84,4 +86,4 @@ def _prepare() -> None:
     logging.getLogger("perfsift").addHandler(logging.NullHandler())  # the threads meet the same warnings
     import_module("perfsift.server.pyroscope.routes")
     import_module("perfsift.server.otlp")
-    tune_garbage_collector()
+    tune_memory()
