@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from perfsift.detect.series.examine import examine
+from perfsift.detect.series.windows import Series
 
 
 def judge(bench, factor):
@@ -62,3 +63,10 @@ def test_the_end_of_a_long_dip_needs_a_cause(bench):
 def test_a_new_subroutine_rises_from_nothing(bench):
     found = judge(bench, bench.between(1450))
     assert (found.standing, found.before, found.after) == (True, 0, pytest.approx(0.01, rel=0.05))
+
+
+@pytest.mark.parametrize(("last", "lasts"), [([11, 10, 10], True), ([6, 7, 5], False)])
+def test_a_few_low_counts_end_a_tripling_only_if_the_old_level_makes_them_likely(bench, last, lasts):
+    counts = 6 + 13 * bench.between(1442)
+    counts[-3:] = last
+    assert examine(Series(counts, bench.bins.totals, bench.windows), bench.scan).standing == lasts
