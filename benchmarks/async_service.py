@@ -10,9 +10,11 @@ import asyncio
 import json
 import os
 import random
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +22,10 @@ from typing import NamedTuple
 
 from profiling_rig import running
 
+from perfsift.config.file import load_config
+from perfsift.core.frames import split_frame
 from perfsift.core.units import format_time
+from perfsift.queries.checking import check_types
 
 SOURCE = """\
 import asyncio, os, socket
@@ -185,6 +190,42 @@ def record(folder, seconds):
     (folder / "phases.json").write_text(json.dumps(log))
 
 
+def graded(title, seen, wanted, sizes):
+    print(f"{'right' if seen == wanted else 'WRONG':7}{title:34}{', '.join(sizes) or 'nothing'}", flush=True)
+    return seen == wanted
+
+
+def grade_scans(folder, log):
+    """Yields whether each phase has the reports that it should have, of any type, and no other."""
+    print("Scans:")
+    perfsift(folder, "scan", "--replay-from", format_time(int(log[1][0])), "--as-of", format_time(int(log[-1][0])))
+    reports = json.loads(perfsift(folder, "report", "--all", "--format", "json"))["regressions"]
+    reports = [found for found in reports if found["status"] != "merged"]  # those are never announced
+    for phase, (start, revision), (end, _) in zip(PHASES, log, log[1:], strict=False):
+        began = [format_time(int(edge) - 10) for edge in (start, end)]
+        own = [found for found in reports if began[0] <= found["started"] < began[1]]
+        seen = [(found["subroutine"], [cause["id"] for cause in found["causes"][:1]]) for found in own]
+        sizes = [
+            f"{found['subroutine']} +{found['after'] - found['before']:.3g} {found['unit'] or 'of the CPU'}"
+            for found in own
+        ]
+        yield graded(phase.title, seen, [(phase.wanted, [revision] * bool(phase.edit))] * bool(phase.wanted), sizes)
+
+
+def grade_checks(folder, log):
+    """Yields the same for the check of each release, as of the end of its first phase."""
+    print("Checks:")
+    config = load_config(folder / "pipeline.yaml")
+    for phase, (_, revision), (end, _) in zip(PHASES, log, log[1:], strict=False):
+        if phase.edit:
+            check = check_types(config, "shop", revision, None, int(end))
+            seen = [
+                (split_frame(found.subroutine)[0], [cause.id for cause in found.causes[:1]]) for found in check.slower
+            ]
+            sizes = [f"{check.verdict} in {check.type}", *(name for name, _ in seen)]
+            yield graded(phase.title, seen, [(phase.wanted, [revision])] * bool(phase.wanted), sizes)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=lambda text: Path(text).absolute())
@@ -192,19 +233,10 @@ def main():
     options = parser.parse_args()
     if not (folder := options.folder).exists():
         record(folder, options.seconds)
-    log, wrong = json.loads((folder / "phases.json").read_text()), 0
-    perfsift(folder, "scan", "--replay-from", format_time(int(log[1][0])), "--as-of", format_time(int(log[-1][0])))
-    reports = json.loads(perfsift(folder, "report", "--all", "--format", "json"))["regressions"]
-    for phase, (start, revision), (end, _) in zip(PHASES, log, log[1:], strict=False):
-        began = [format_time(int(edge) - 10) for edge in (start, end)]
-        own = [found for found in reports if began[0] <= found["started"] < began[1] and found["type"] != "cpu"]
-        seen = [(found["subroutine"], [cause["id"] for cause in found["causes"][:1]]) for found in own]
-        is_right = seen == ([(phase.wanted, [revision] * bool(phase.edit))] if phase.wanted else [])
-        wrong += not is_right
-        sizes = [f"{found['subroutine']} +{found['after'] - found['before']:.3g} {found['unit']}" for found in own]
-        print(f"{'right' if is_right else 'WRONG':7}{phase.title:34}{', '.join(sizes) or 'no report'}")
-    print(f"{sum(found['type'] == 'cpu' for found in reports)} reports of CPU time")
-    return int(bool(wrong))
+    log = json.loads((folder / "phases.json").read_text())
+    with tempfile.TemporaryDirectory() as scratch:  # so that the recording stays without any finding
+        copy = shutil.copytree(folder, Path(scratch, "run"))
+        return int(not all([*grade_scans(copy, log), *grade_checks(copy, log)]))
 
 
 if __name__ == "__main__":

@@ -58,11 +58,12 @@ def running(*argv, **keywords):
 
 
 @contextmanager
-def agent(command, server, interval):
+def agent(command, server, interval, types=("cpu",)):
     """`perfsift agent`, once it samples the processes whose command lines fit the pattern."""
     with tempfile.TemporaryDirectory() as folder, socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         settings = {"server": server.url, "sampler": "libbpf", "rate": RATE, "interval": f"{interval}s"}
+        settings["types"] = types
         settings["metrics"] = f"127.0.0.1:{free.getsockname()[1]}"
         free.close()
         config = Path(folder, "pipeline.yaml")

@@ -1,22 +1,27 @@
 """What recording waits and memory costs beside the CPU profile. It needs root.
 
-Two programs run with no recorder, with one for `cpu`, and with one for all three types, by turns. Two threads that pass
-a byte to and fro give the CPU time that is added to a context switch. A service with 50 asyncio tasks gives the
-recorder's own CPU time. All figures are CPU time, so a busy machine changes them little.
+Two threads that pass a byte to and fro give the CPU time that is added to a context switch: they run with no recorder,
+beside one, and under one, by turns. Then two agents watch one service at the same time, one for `cpu` and one for all
+three types. All figures are CPU time, so a busy machine changes them little.
 """
 
 import argparse
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import nullcontext
+from contextlib import ExitStack
+
+from profiling_rig import SERVICE as DJANGO_SHOP
+from profiling_rig import agent, cpu_seconds, running, sink
 
 from perfsift.profiler.recorder import Recorder
 
 SWITCHES_A_SECOND = 20_000
 MOST_SLOWDOWN, MOST_RATIO = 0.01, 2
-MODES = {"none": (), "cpu": ("cpu",), "all": ("cpu", "wait", "memory")}
+ALL_TYPES = ("cpu", "wait", "memory")
+INTERVAL = 10
 
 SWITCHING = """
 import os, resource, threading, time
@@ -37,7 +42,7 @@ for _ in range(21):
     costs.append((after[0] - before[0]) / (after[1] - before[1]))
 print(sorted(costs)[10])
 """
-SERVICE = """
+TASKS = """
 import asyncio, json, random
 async def query():
     await asyncio.sleep(random.expovariate(50))
@@ -52,41 +57,59 @@ asyncio.run(main())
 """
 
 
-def own_cpu(recorder, seconds):
-    """The share of a core that this process takes to record the service, once it has warmed up."""
-    with recorder.launch([sys.executable, "-c", SERVICE]) as service:
-        for length in (seconds / 2, seconds):
-            start = time.process_time()
-            time.sleep(length)
-            taken = [recorder.take(type=type).samples for type in recorder.types]
-        share = (time.process_time() - start) / seconds
-        service.terminate()
-    if not all(taken[:2]):
-        sys.exit("the recorder did not see the service")
-    return share
+def switch_cost(launch=subprocess.Popen):
+    with launch([sys.executable, "-S", "-c", SWITCHING], stdout=subprocess.PIPE) as program:
+        return float(program.communicate()[0])
+
+
+def added_to_a_switch(rounds):
+    """The median seconds of a plain switch, and those added to one of another process and of a watched one."""
+    rows = []
+    for _ in range(rounds):
+        before = switch_cost()
+        with Recorder(sampler="libbpf", types=ALL_TYPES) as recorder:
+            other, watched = switch_cost(), switch_cost(recorder.launch)
+        plain = (before + switch_cost()) / 2
+        rows.append((plain, other - plain, watched - plain))
+    return [statistics.median(column) for column in zip(*rows, strict=True)]
+
+
+def agents_cpu(words, warm_up, seconds):
+    """The shares of a core that an agent for `cpu` and one for all types take."""
+    with ExitStack() as stack:
+        mark = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(running(sys.executable, *words, mark, stdout=subprocess.DEVNULL))
+        servers = [stack.enter_context(sink()) for _ in range(2)]
+        agents = [
+            stack.enter_context(agent(f"* {mark}", server, INTERVAL, types))
+            for server, types in zip(servers, (["cpu"], ALL_TYPES), strict=True)
+        ]
+        time.sleep(warm_up)
+        before = [cpu_seconds(process.pid) for process in agents]
+        time.sleep(seconds)
+        if not all(server.samples for server in servers):
+            sys.exit("an agent did not see the service")
+        return [(cpu_seconds(process.pid) - start) / seconds for process, start in zip(agents, before, strict=True)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--seconds", type=float, default=10, help="for which the service is recorded")
-    options, switch, own = parser.parse_args(), {mode: [] for mode in MODES}, {}
-    for number in range(options.rounds):
-        for mode, types in MODES.items():
-            with Recorder(sampler="libbpf", types=types) if types else nullcontext() as recorder:
-                launch = recorder.launch if recorder else subprocess.Popen
-                with launch([sys.executable, "-S", "-c", SWITCHING], stdout=subprocess.PIPE) as program:
-                    switch[mode].append(float(program.communicate()[0]))
-                if recorder and not number:
-                    own[mode] = own_cpu(recorder, options.seconds)
-    plain = statistics.median(switch["none"])
-    added = statistics.median(with_all - alone for with_all, alone in zip(switch["all"], switch["none"], strict=True))
-    slowdown, ratio = added * SWITCHES_A_SECOND, own["all"] / own["cpu"]
-    print(f"a context switch takes {1e6 * plain:.2f} µs, and {1e9 * added:.0f} ns more with all three types")
+    parser.add_argument("--rounds", type=int, default=15, help="of context switches")
+    parser.add_argument("--warm-up", type=float, default=20, help="seconds")
+    parser.add_argument("--seconds", type=float, default=2 * INTERVAL, help="for which the agents are measured")
+    options = parser.parse_args()
+    plain, other, watched = added_to_a_switch(options.rounds)
+    slowdown = watched * SWITCHES_A_SECOND
+    print(f"a context switch takes {1e6 * plain:.2f} µs; all three types add {1e9 * watched:.0f} ns to it")
     print(f"at {SWITCHES_A_SECOND:,} a second, that is {slowdown:.2%} of a core (target < {MOST_SLOWDOWN:.0%})")
-    print(f"the recorder takes {own['cpu']:.2%} of a core for `cpu`, and {own['all']:.2%} for all three")
-    print(f"that is {ratio:.1f} times as much (target <= {MOST_RATIO})")
-    return int(slowdown >= MOST_SLOWDOWN or ratio > MOST_RATIO)
+    print(f"they add {1e9 * other:.0f} ns to a switch of a process that is not watched", flush=True)
+    ratios = []
+    for name, words in (("a busy Django shop", [DJANGO_SHOP]), ("50 asyncio tasks", ["-c", TASKS])):
+        alone, together = agents_cpu(words, options.warm_up, options.seconds)
+        ratios.append(together / alone)
+        print(f"{name}: the agent takes {alone:.2%} of a core for `cpu`, and {together:.2%} for all three types")
+        print(f"that is {ratios[-1]:.1f} times as much (target <= {MOST_RATIO})", flush=True)
+    return int(slowdown >= MOST_SLOWDOWN or max(ratios) > MOST_RATIO)
 
 
 if __name__ == "__main__":

@@ -94,8 +94,9 @@ def profiles(release, revisions, seed=0):
         size += grown * release.keeps
         process = f"[process=web/{side}]"
         rows["resident"][side].update({(time, (process,)): round(size), (time, (process, READINGS)): 1})
+        in_a_task = (ORDER, QUOTE) if is_out and release.waits.get(BESIDE) == 0 else (QUOTE,)
         share = release.cpu if is_out and release.cpu else 0.2
-        for stack, mean in (((VIEW, REMEMBER), share), ((VIEW,), 0.4), ((ORDER,), 0.4)):
+        for stack, mean in (((VIEW, REMEMBER), share), ((VIEW,), 0.4), ((ORDER,), 0.3), (in_a_task, 0.1)):
             rows["cpu"][side][time, stack] = random.poisson(5000 * mean)
     for type, sides in rows.items():
         is_left_out = {"requests": not release.is_counted, "cpu": not release.cpu, "wait": bool(release.grows)}

@@ -8,6 +8,7 @@ from perfsift.core.causes import Cause, Listed
 from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Part, Trace
 from perfsift.core.measure import ProfileType
+from perfsift.core.waits import IN_TURN
 
 ReleaseVerdict = Literal["slower", "fine", "undecided"]
 
@@ -93,6 +94,11 @@ class ReleaseCheck:
     @property
     def slower(self) -> Sequence[ReleaseDifference]:
         return [difference for difference in self.differences if difference.kind == "slower"]
+
+    @property
+    def has_calls_in_turn(self) -> bool:
+        """Whether calls were made sequential. That explains a rise of their caller's CPU time, so it comes first."""
+        return any(IN_TURN in difference.notes for difference in self.slower)
 
     @property
     def is_canary(self) -> bool:

@@ -17,3 +17,6 @@ UNJUDGED = (*CONTENTION, THREAD)  # what a worker thread does meanwhile has stac
 BLOCKING = "[blocking the event loop]"  # stands before the kind, where a coroutine or a callback made its thread wait
 OVERLAPPED = "[overlapped]"  # the root of time that delayed nobody, as the task that awaited it had others to await
 MARKS = frozenset({*KINDS, BLOCKING, OVERLAPPED})  # the frames that are no code
+
+# The note of a rise. A task's CPU time has no caller, so once it is awaited in place, its caller seems to use more CPU.
+IN_TURN = "Calls that overlapped now run one after another."

@@ -43,10 +43,10 @@ def check_types(
     """
     first, *others = [type] if type else State.of(config).store.cost_types(name) or ["cpu"]
     main = check_revision(config, name, revision, against, as_of, first, fetch)
-    for other in others if main.control and main.verdict != "slower" else ():
+    for other in others if main.control else ():
         with suppress(InputError):  # the control has no profiles of this type
             check = check_revision(config, name, main.revision, main.control, as_of, other)
-            if check.verdict == "slower":
+            if check.verdict == "slower" and (main.verdict != "slower" or check.has_calls_in_turn):
                 return check
     return main
 

@@ -28,7 +28,8 @@ def list_releases(config: Config, name: str) -> list[ReleaseCheck]:
     def worst(check: ReleaseCheck) -> ReleaseCheck:
         same = (other for other in slower if other.revision == check.revision)
         same = (other for other in same if other.started <= check.as_of and check.started <= other.as_of)
-        if check.verdict == "slower" or not (other := next(same, None)):
+        other = next(same, None)
+        if not other or (check.verdict == "slower" and not other.has_calls_in_turn):
             return check
         return replace(other, started=check.started, endpoints=check.endpoints)
 

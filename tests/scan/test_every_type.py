@@ -15,7 +15,7 @@ from perfsift.server.app import make_app
 from perfsift.server.jobs import work
 from perfsift.state import State
 from tests import waiting_shop as shop
-from tests.waiting_shop import QUERIED, Release
+from tests.waiting_shop import BESIDE, QUERIED, QUOTED, Release
 
 DEARER = Release("query", {QUERIED: 30}, cpu=0.2)
 CASES = {  # the release, its function, its rise, and how that is said
@@ -101,3 +101,14 @@ def test_a_release_that_costs_both_cpu_and_memory_in_one_function_gets_one_warni
     run("scan", "--as-of", format_time(shop.END))
     [found] = reported(run)
     assert "growth of memory rose" in " ".join(found["notes"])
+
+
+def test_calls_made_sequential_are_waiting_although_their_cpu_time_moves_under_the_caller(stored, run, at):
+    stored(Release("order", {QUOTED: 60, BESIDE: 0}, cpu=0.2))
+    at(shop.END)
+    work.check(load_config(), "shop")
+    assert [found["type"] for found in reported(run)] == ["wait"]
+    assert json.loads(run("check", "--as-of", format_time(shop.END), "--format", "json"))["type"] == "wait"
+    run("scan", "--as-of", format_time(shop.END))
+    standing = [found for found in reported(run) if found["status"] != "merged"]
+    assert [(found["type"], found["subroutine"], found["status"]) for found in standing] == [("wait", "order", "open")]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -65,7 +66,7 @@ def explained(usage: Usage, site: Site, found: Candidate, before: Mask, after: M
     found = replace(found, growth=tuple(row for row in growth[:_MOST_STACKS] if row.after > row.before) or growth[:1])
     path, notes = [frame for frame in growth[0].stack if frame in usage.own] or [site.owner], []
     if (at := _no_longer_overlapping(usage, site, path, old, new, found.size)) is not None:
-        notes.append("Calls that overlapped now run one after another.")
+        notes.append(waits.IN_TURN)
     else:
         at = _narrowest_caller(growth, path)
     found = replace(found, subroutine=path[at], callee=next(iter(path[at + 1 :]), None))
@@ -96,7 +97,7 @@ def _narrowest_caller(growth: Sequence[Growth], path: Sequence[str]) -> int:
     """Return the place in `path` to blame: a caller, if it has the whole rise and the other callers have none."""
     at, rows = len(path) - 1, list(growth)
     for above in reversed(range(at)):
-        through = [row for row in rows if path[above] in row.stack]
+        through = [row for row in rows if (path[above], path[above + 1]) in pairwise(row.stack)]
         has_rise = sum(row.after - row.before for row in through) >= _MOST * sum(row.after - row.before for row in rows)
         if not has_rise:
             break

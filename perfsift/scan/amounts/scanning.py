@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -75,6 +75,7 @@ class AmountScan:
             candidates, regressions = self._scan(watch, current)
             found += candidates
             news |= {regression.id: regression for regression in regressions}
+        news |= {moved.id: moved for moved in _moved_cpu({old.id: old for old in known} | news, job.tolerance)}
         usages: dict[ProfileType, Usage] = {type: watch.usage for type, watch in judged.items()}
         for id, regression in news.items():
             if regression.is_open and job.is_in_analysis(regression.started):
@@ -148,6 +149,8 @@ class AmountScan:
             is_comparable = earlier.measure == measure and _site_of(earlier, watch).endpoint == rise.site.endpoint
             return replace(rise, candidate=found if is_comparable else replace(found, regression_id=None))
         for other in everything:
+            if other.measure.is_share and waits.IN_TURN in rise.notes:  # see `_moved_cpu`
+                continue
             is_same_cause = bool(found.causes and other.causes and found.causes[0].id == other.causes[0].id)
             is_on_path = any(other.subroutine in growth.stack for growth in found.growth)
             is_related = other.subroutine == found.subroutine or (is_same_cause and (is_on_path or other in alike))
@@ -177,6 +180,19 @@ class AmountScan:
             if self.job.service.repo
             else "",
         )
+
+
+def _moved_cpu(regressions: Mapping[str, Regression], tolerance: int) -> Iterator[Regression]:
+    """Yield the regressions of CPU time that are merged into one of calls that were made sequential.
+
+    A task's CPU time has no caller. Once it is awaited in place, that time stands under the caller, and looks new.
+    """
+    standing = [regression for regression in regressions.values() if regression.is_open]
+    for waiting in (regression for regression in standing if waits.IN_TURN in regression.notes):
+        path = waiting.growth[0].stack if waiting.growth else (waiting.subroutine,)
+        for other in standing:
+            if other.measure.is_share and other.subroutine in path and coincide(waiting, other, tolerance):
+                yield replace(other, life=other.life.merge(waiting.id))
 
 
 def _site_of(regression: Regression, watch: Watch) -> Site:

@@ -22,7 +22,8 @@ _LEAST_FACTOR, _SCORE = 1.5, 5
 def other_sides(job: Job, usages: Mapping[ProfileType, Usage], regression: Regression) -> Iterator[str]:
     """Yield a sentence for each other type in which the regression's function changed when it began."""
     frame = regression.subroutine
-    if regression.measure.type != "cpu" and len(bins := job.span.bins):
+    has_same_callers = waits.IN_TURN not in regression.notes  # or its tasks' CPU time has only moved under it
+    if regression.measure.type != "cpu" and has_same_callers and len(bins := job.span.bins):
         shares = ratio(job.span.series_of(frame).inclusive.sum(axis=0), bins.totals)
         if levels := _changed(bins.times, shares, regression):
             yield _sentence("share of the CPU", format_share(levels[0]), format_share(levels[1]), levels[1] > levels[0])

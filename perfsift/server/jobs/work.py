@@ -53,7 +53,8 @@ def check(config: Config, service: str) -> None:
     from perfsift.state import State
 
     state, now = State.of(config), int(time.time())
-    for type in state.store.cost_types(service):
+    # Waits come first, as they can explain what looks like more CPU time.
+    for type in sorted(state.store.cost_types(service), key=lambda type: type != "wait"):
         for news in follow_releases(state, service, config.service(service), now, type):
             log.info("%s", headline(news))
 
