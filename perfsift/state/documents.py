@@ -133,7 +133,7 @@ _RUN: Keys = {
 _SERVED: Keys = {name: name for name in ("requests", "per_request", "latency", "error_rate")}
 _DIFFERENCE: Keys = {
     **{name: name for name in ("kind", "subroutine", "part", "callee", "before", "after", "error", "inclusive")},
-    **{name: name for name in ("moved", "moved_from", "notes", "regression")},
+    **{name: name for name in ("moved", "moved_from", "notes", "unit", "scale", "regression")},
     "cost": ("cost", _COST),
     "causes": ("causes", _CAUSE),
 }

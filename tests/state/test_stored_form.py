@@ -71,6 +71,8 @@ RECORDS = {
                 cost=Cost(1.5, 0.002, "GET /", 30.0, "EUR"),
                 causes=(CAUSE,),
                 notes=("It blocks.",),
+                unit="ms/request",
+                scale=40.0,
                 regression="abc",
             ),
         ),
