@@ -66,7 +66,7 @@ def test_a_later_scan_learns_only_from_new_parts_and_agrees_with_one_from_nothin
     scanned(config)
     long_tail.make(tmp_path, bins=range(BINS, BINS + 2))
     reads, stacks = Counter(), Slice.stacks
-    monkeypatch.setattr(Slice, "stacks", lambda piece: reads.update([piece.start]) or stacks(piece))
+    monkeypatch.setattr(Slice, "stacks", lambda piece: reads.update([piece.part.first]) or stacks(piece))
     later = scanned(config, END + HOUR // 3)
     assert [reads[start] for start in sorted(reads)] == [2, 2, 2, 4]  # the two passes that judge the candidates
     for path in config.store.glob("cache/shop/steps/*"):

@@ -23,6 +23,7 @@ from perfsift.store.reading import Span
 from perfsift.store.slices import Slice
 
 _BASELINE = 6  # in lengths of the recent windows, as the prefilter's longer one
+_RANKED = 2  # so many of those lengths before them, and the windows themselves, decide which pools there are
 _LEAST_BASELINE = 3 * DAY  # which shows a daily season
 
 
@@ -34,7 +35,8 @@ def with_pools(
     slices, named = span.slices(), hashes(judged)
     ids = np.concatenate([named, workload.calls.neighbours(named), hashes(changed)])
     focus = Focus.among(ids, workload.calls, job.budget.pools(span.usual_depth(), len(span.bins)))
-    rankings = in_waves(executor, rank, slices, workload.entry_points, focus)
+    near = job.span.since(max(job.windows.analysis - _RANKED * job.windows.recent, _first_bin(job))).slices()
+    rankings = in_waves(executor, rank, near, workload.entry_points, focus)
     chosen = in_batches(rankings, lambda some: Ranking.together(some, focus)).chosen(focus)
     filled = in_waves(executor, fill, slices, span, workload.entry_points, workload.bucket_weights, focus, chosen)
     return replace(workload, pools=in_batches(filled, Pools.together))
