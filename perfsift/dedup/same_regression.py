@@ -23,7 +23,7 @@ def follows(candidate: Candidate, leader: Finding) -> bool:
     That holds for library code and the garbage collector without a cause of their own: a new middleware, say, also
     costs time in the framework's tasks, whose stacks do not show it.
     """
-    has_no_cause = candidate.support < LEAST_SUPPORT <= leader.support
+    has_no_cause = candidate.support < min(LEAST_SUPPORT, leader.support)
     return candidate.foreign and has_no_cause and candidate.size < leader.size
 
 

@@ -9,6 +9,8 @@ from perfsift.detect.tuning import TUNING
 from perfsift.stats.arrays import ratio, running
 from perfsift.stats.noise import block_length, dispersion
 
+_CLEARLY = 2.2  # standard errors, a little beyond the confidence interval of a report
+
 
 class Noise:
     """A quasi-likelihood test (quasi-Poisson, for counts) of the difference between two stretches of one series.
@@ -68,13 +70,19 @@ class Noise:
         return float(stdtr(self.degrees_of_freedom, -self.score(before, after)))
 
     def error(self, before: Rows, after: Rows) -> float:
-        """Return the standard error of the difference between the two levels."""
+        """Return the standard error of the difference between the two levels.
+
+        The history's overdispersion is taken to grow with the level. That says how far up a large rise may reach, but
+        is no reason to doubt the rise, so by itself it does not widen the interval down to zero.
+        """
         old, new = (self.series.variance(self.series.level(rows)) for rows in (before, after))
         excess = self.dispersion(after) - 1
         growth = min(new / old, 10) if old else 1
-        variances = self.usual * old, (1 + excess * max(growth, 1)) * new
-        exposures = [self.series.exposure[rows].sum() for rows in (before, after)]
-        return float(np.sqrt(ratio(np.array(variances), np.array(exposures)).sum()))
+        variances = np.array([[self.usual * old, (1 + excess * factor) * new] for factor in (1, max(growth, 1))])
+        exposures = np.array([self.series.exposure[rows].sum() for rows in (before, after)])
+        plain, grown = np.sqrt(ratio(variances, exposures).sum(axis=1)).tolist()
+        size = abs(self.series.level(after) - self.series.level(before))
+        return float(min(grown, max(plain, size / _CLEARLY)))
 
 
 def _typical(exposure: Floats) -> float:
