@@ -9,20 +9,17 @@ as far as the constant.
 """
 
 import argparse
-import gzip
-import json
-import subprocess
 import tempfile
-from collections import Counter
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from unittest.mock import patch
 
+from real_accuracy import START, set_up, sort_out
+
 from perfsift.config.file import load_config
 from perfsift.core.calls import normal_counts
 from perfsift.core.frames import split_frame
-from perfsift.core.model import Profile
 from perfsift.core.units import DAY, format_time
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.diff.differences import find_differences
@@ -42,7 +39,6 @@ EVENTS = (
     *("loop", "more_calls", "beside_optimisation", "moved_and_added", "new_callee", "with_dip", "restructured"),
     *("moved_to_sibling", "inlined", "renamed", "collector_moves", "large_optimisation", "more_traffic", "cold_cache"),
 )
-BIN, SLICES = 600, 100
 ATTRIBUTOR = "perfsift.detect.calltree.attribution.Attributor"
 RULES = {  # each with what stands in for it
     f"{ATTRIBUTOR}._settle_accounts": lambda *_: None,
@@ -122,27 +118,13 @@ def simulated(seed, folder):
 
 
 def real(source, mirror, folder):
-    case, profiles, time = json.loads((source / "case.json").read_text()), [], END
-    history = mirror / case["repo"].replace("/", "+") / "repo"
-    subprocess.run(["git", "clone", "-q", "--bare", "--shared", history, folder / "repo"], check=True)
-    subprocess.run(["git", "-C", folder / "repo", "remote", "remove", "origin"], check=True)
-    (folder / "pipeline.yaml").write_text("services:\n  app:\n    repo: repo\n")
-    for side in ("before", "after"):
-        counts = Counter()
-        for line in gzip.decompress((source / f"{side}.folded.gz").read_bytes()).decode().splitlines():
-            stack, _, count = line.rpartition(" ")
-            if line.startswith("# slice"):
-                time += BIN
-            else:
-                counts[time, tuple(stack.split(";"))] += int(count)
-        profiles.append(replace(Profile.from_counts(counts), revision=case[side]))
+    case, profiles, end = set_up(source, mirror, folder)
 
     def grade(rises):
-        guilty, others = {*case["grew"], *case["changed"]}, case["grew_by_other_commits"]
-        names = {rise.subroutine for rise in rises if rise.subroutine in guilty or rise.callee not in others}
-        return set(sorted(names & guilty)[:1]), names - guilty - set(others)
+        hits, false = ({rise.subroutine for rise in some} for some in sort_out(rises, case))
+        return set(sorted(hits)[:1]), false
 
-    scan, releases = scanning(folder, profiles, END + int(1.5 * SLICES) * BIN, grade)
+    scan, releases = scanning(folder, profiles, START + (end - START) * 3 // 4, grade)
     sides = [Side(normal_counts(profile.merged(), ())) for profile in profiles]
     changes = [replace(change, time=0) for change in releases.changes]
 

@@ -19,6 +19,7 @@ from perfsift.scan.stages import Outcome
 _SAME_GROWTH = 0.5  # the overlap of grown stacks above which two subroutines show one regression
 _NO_LARGER = 1.2  # times a step's size, up to which a ramp around it is the same regression
 _FAR_BETTER = 5  # times the support of the old causes, from which new ones replace them
+_CLEARLY = 3  # standard errors
 _NOTABLE = 0.05  # of its rise: a smaller change in what is left does not move its figures
 
 
@@ -138,11 +139,12 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     updated = replace(updated, causes=candidate.causes or earlier.causes, cost=candidate.cost or earlier.cost)
     if not is_same:
         # More samples can show that the same growth belongs to another subroutine, with another cause.
+        is_whole = candidate.size - earlier.size > max(earlier.size / 2, _CLEARLY * candidate.error)  # of a sliver
         if (
             same_start
             and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
             and job.as_of > earlier.life.reported
-            and candidate.error < earlier.error
+            and (candidate.error < earlier.error or is_whole)
             and candidate.support >= earlier.support / 2  # a wider view blurs which function was edited
             and candidate.size > _SAME_GROWTH * earlier.size
         ):
