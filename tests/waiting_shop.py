@@ -49,6 +49,7 @@ class Release:
     cpu: float | None = None  # the share of `remember`, which was 0.2
     is_counted: bool = True
     is_fixed_at: int = BINS
+    starts_for: int = 0  # the bins in which it serves nothing
     type: str = "wait"  # under which the waits are stored: as samples of 10 ms, or with a microsecond for a byte
 
 
@@ -78,6 +79,9 @@ def profiles(release, revisions, seed=0):
     for at in range(BINS):
         time, is_out = START + at * BIN, RELEASE <= at < release.is_fixed_at
         side = int(at >= RELEASE and bool(release.edits))
+        if 0 <= at - RELEASE < release.starts_for:
+            rows["wait"][side][time, (waits.CORE,)] = 10**6
+            continue
         rate = 600 * (release.traffic if is_out else 1) * random.lognormal(0, 0.1)
         requests = {ORDERS: random.poisson(rate), CART: random.poisson(3 * rate)}
         for endpoint, count in requests.items():

@@ -22,6 +22,17 @@ SLOTS, SLOT_BYTES, NAME_BYTES = 512, 1024, 400
 _LAST = len(BOUNDS) - 1
 
 
+def _memory_file() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create(NAME)
+    import ctypes  # builds for old versions of glibc lack that function, such as conda's
+
+    close_on_exec = 1
+    if (file := int(ctypes.CDLL(None).memfd_create(NAME.encode(), close_on_exec))) < 0:
+        raise OSError("memfd_create failed")
+    return file
+
+
 class _Counters:
     def __init__(self) -> None:
         self.lock = allocate_lock()
@@ -30,13 +41,13 @@ class _Counters:
         try:
             import mmap
 
-            file = os.memfd_create(NAME)
+            file = _memory_file()
             try:
                 os.ftruncate(file, SLOTS * SLOT_BYTES)
                 self.memory = mmap.mmap(file, SLOTS * SLOT_BYTES)  # which keeps a descriptor of its own
             finally:
                 os.close(file)
-        except (AttributeError, ImportError, OSError):  # it is not Linux, so there is no agent either
+        except (AttributeError, ImportError, OSError, TypeError):  # it is not Linux, so there is no agent either
             return
         self.counts = memoryview(self.memory).cast("Q")
         self.counts[1], self.memory[:8] = int(time()), MAGIC

@@ -53,11 +53,12 @@ def test_a_regression_gets_one_report_with_its_function_size_and_commit(
         Release("order", traffic=0.4),
         Release("order", traffic=2, is_counted=False),
         Release(waits={LOCKED: 15}, traffic=2),
+        Release(waits={QUERIED: 20, (waits.CORE,): 20}),
         replace(LEAK, grows=lambda age: 20 * 0.5**age),
         replace(LEAK, grows=lambda age: 3 * 0.93**age),
         replace(LEAK, keeps=False),
     ],
-    ids=["renamed", "busier", "quieter", "uncounted", "queueing", "warm-up", "cache", "churn"],
+    ids=["renamed", "busier", "quieter", "uncounted", "queueing", "starved", "warm-up", "cache", "churn"],
 )
 def test_what_is_harmless_gets_none(stored, run, release):
     stored(release)
@@ -72,6 +73,12 @@ def test_a_slow_dependency_blames_no_commit_and_recovers(stored, run, tmp_path):
     assert (found["subroutine"], found["causes"], found["labels"]) == ("query", [], {"endpoint": "GET /cart"})
     assert "nothing was released" in found["no_cause"]
     assert [found["status"] for found in scanned(run)] == ["recovered"]
+
+
+def test_a_release_that_is_slow_to_start_is_still_the_cause(stored, run):
+    revisions = stored(replace(SEQUENTIAL, is_counted=False, starts_for=6))
+    [found] = scanned(run)
+    assert (found["subroutine"], found["causes"][0]["id"]) == ("order", revisions[1])
 
 
 def test_a_slow_database_is_one_report_whoever_waits_for_it(stored, run):

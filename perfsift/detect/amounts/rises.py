@@ -20,6 +20,10 @@ LEAST_LEAK = 1.0  # MB/h
 _TRIMMED = 0.1  # of the bins at each end, since one stalled call can outweigh hours
 _MOST = 0.8  # of a rise
 _OTHER_TRAFFIC = 1.25  # a factor, beyond which queues may have changed with the load
+_BUSIER_MACHINE, _LEAST_STARVATION = (
+    1.5,
+    0.1,
+)  # a factor of the waiting for a core, and its rise as a part of the site's
 _MOST_STACKS = 20
 _LOCKS = (waits.LOCK, "Lock.acquire (asyncio/locks.py)", "Semaphore.acquire (asyncio/locks.py)")
 
@@ -79,7 +83,20 @@ def explained(usage: Usage, site: Site, found: Candidate, before: Mask, after: M
     found = found.judged(_judge_move(usage, site, old, new, found.size), Verdict("threshold", is_large, reason))
     if objection := _traffic_objection(usage, site, found, before, after):
         found = found.judged(objection[0]) if objection[1] else replace(found, unless_caused=objection[0])
-    return Rise(found, site, found.size * work.divisor[after].sum() / usage.spans[after].sum(), tuple(notes))
+    per_second = found.size * work.divisor[after].sum() / usage.spans[after].sum()
+    if not found.unless_caused:
+        found = replace(found, unless_caused=_starvation_objection(usage, per_second, before, after))
+    return Rise(found, site, per_second, tuple(notes))
+
+
+def _starvation_objection(usage: Usage, per_second: float, before: Mask, after: Mask) -> Verdict | None:
+    """Return how a busy machine may explain the rise: a loop without a core sees no answer, so all awaits stretch."""
+    starved = usage.amounts[[stack[-1] == waits.CORE for stack in usage.stacks]].sum(axis=0)
+    old, new = (starved[bins].sum() / usage.spans[bins].sum() for bins in (before, after))
+    if new <= _BUSIER_MACHINE * old or new - old < _LEAST_STARVATION * per_second:
+        return None
+    reason = f"its processes' waiting for a core rose with it, from {old / 1e3:.0f} to {new / 1e3:.0f} ms a second"
+    return Verdict("traffic", False, reason)
 
 
 def _no_longer_overlapping(

@@ -10,7 +10,7 @@ from itertools import pairwise
 from perfsift.core.causes import Touch
 from perfsift.core.findings import Candidate
 from perfsift.core.frames import same_file, split_frame
-from perfsift.core.model import Change
+from perfsift.core.model import Change, Ints
 from perfsift.detect.amounts.rises import Rise
 from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.ranking import rank_by_evidence
@@ -18,9 +18,13 @@ from perfsift.rootcause.ranking import rank_by_evidence
 _PUNCTUAL_BINS = 3
 
 
-def punctual(changes: Sequence[Change], found: Candidate, width: int) -> list[Change]:
-    """Return the changes that were released as it began, and the commits whose release is not on record."""
-    start, end = found.started - _PUNCTUAL_BINS * width, found.settled + _PUNCTUAL_BINS * width
+def punctual(changes: Sequence[Change], found: Candidate, width: int, worked: Ints) -> list[Change]:
+    """Return the changes that were released as it began, and the commits whose release is not on record.
+
+    Only the bins in which the service `worked` count, since a release shows nothing while it is starting up.
+    """
+    start = worked[worked < found.started][-_PUNCTUAL_BINS:].min(initial=found.started - _PUNCTUAL_BINS * width)
+    end = found.settled + _PUNCTUAL_BINS * width
     return [change for change in changes if change.time <= end and (change.time >= start or not change.deployed)]
 
 

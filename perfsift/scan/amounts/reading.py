@@ -24,6 +24,7 @@ from perfsift.store.selections import Selection, Selections
 USUAL_PERIOD_NS = 10**7  # of wall-clock samples that state none
 
 _BINS_AT_ONCE = 96
+_MOSTLY = 0.6  # of the bins
 _LIGHT = 1e-5  # of the total: an outline with less is left out
 
 Piece = tuple[slice, Sequence[Stack], Floats]  # some bins, and the stacks that have amounts in them
@@ -47,7 +48,11 @@ def read_usage(
     times, readings = start + np.flatnonzero(by_second), np.add.reduceat(by_second, edges[:-1] - start)
     if not usage.sites:
         return None
-    return usage.in_bins(readings > 0, readings * 1.0 if type == "heap" else _covered(times, edges))
+    has_data = readings > 0
+    if type == "wait":  # a service that mostly waits for something, and now only for a core, is not serving
+        is_serving = np.any([total > 0 for total in usage.totals.values()], axis=0)
+        has_data &= is_serving | (is_serving[has_data].mean() < _MOSTLY)
+    return usage.in_bins(has_data, readings * 1.0 if type == "heap" else _covered(times, edges))
 
 
 def usage_of(

@@ -105,10 +105,12 @@ class AmountScan:
         is_needed = falls or any(rise.candidate.standing for rise in rises)
         recent = self.changes.between(job.changes_from, job.as_of) if is_needed else []
 
+        worked = usage.times[np.any([work.divisor > 0 for work in usage.work.values()], axis=0)]
+
         def judged(rise: Rise) -> Rise:
             if not rise.candidate.standing:
                 return rise
-            rise = with_causes(rise, punctual(recent, rise.candidate, job.service.bin))
+            rise = with_causes(rise, punctual(recent, rise.candidate, job.service.bin, worked))
             return replace(rise, candidate=unless_caused(as_relapse(rise.candidate, known, job.scan.history)))
 
         rises = sorted(map(judged, rises), key=lambda rise: not rise.candidate.standing)
@@ -120,7 +122,10 @@ class AmountScan:
 
         for id, fall in falls.items():
             grown = next(old.growth for old in known if old.id == id)
-            near, frames = punctual(recent, fall, job.service.bin), sorted({f for row in grown for f in row.stack})
+            near, frames = (
+                punctual(recent, fall, job.service.bin, worked),
+                sorted({f for row in grown for f in row.stack}),
+            )
             falls[id] = rank_by_evidence(replace(fall, growth=grown), near, find_touches(near, frames))
         outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), [rise.candidate for rise in rises], falls)
         opened = {rise.candidate.subroutine: rise for rise in rises if rise.candidate.standing}
@@ -131,7 +136,7 @@ class AmountScan:
                     regression,
                     opened[regression.subroutine],
                     watch,
-                    bool(punctual(recent, opened[regression.subroutine].candidate, job.service.bin)),
+                    bool(punctual(recent, opened[regression.subroutine].candidate, job.service.bin, worked)),
                 )
             regressions.append(replace(regression, no_cause="") if regression.causes else regression)
         return [_with_unit(rise, watch) for rise in rises], settle_warnings(job, outcome, known, regressions)
