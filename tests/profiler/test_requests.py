@@ -1,11 +1,13 @@
 """The middleware's counts, read from outside its process as the agent reads them."""
 
+import os
 import subprocess
 import sys
 from collections import Counter
 
 import pytest
 
+from perfsift.core import counters
 from perfsift.core.requests import FAILED, latency_of
 from perfsift.profiler.requests import RequestCollector
 
@@ -110,3 +112,10 @@ def test_a_fork_counts_apart_from_its_parent(serve):
         "new": {("/b", False): 1},
     }
     collector.close()
+
+
+def test_a_python_that_was_built_without_memfd_create_counts_too(monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    monkeypatch.setattr(counters, "_of_process", {})
+    counters.count("[endpoint=GET /conda]", 0, False)
+    assert list(counters._of_process[os.getpid()].places) == ["[endpoint=GET /conda]"]
