@@ -1,20 +1,15 @@
-"""Who is told of regressions, and how. A secret is never a setting: a setting names the variable that holds it."""
+"""Who is told of regressions, and how."""
 
 import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from perfsift.config.credentials import Credentials, Variable
 from perfsift.config.values import Age, Name, Relative, Settings, Share, Url
 from perfsift.core.units import DAY
 
 NOBODY = "nobody"  # among `owners`: code that CODEOWNERS gives to no one
-
-
-def _variable(text: str) -> str:
-    if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", text):  # it may be the secret itself, so it is not repeated
-        raise ValueError("this is not the name of an environment variable; write one such as SLACK_WEBHOOK")
-    return text
 
 
 def is_mailbox(text: str) -> bool:
@@ -27,7 +22,6 @@ def _mailbox(text: str) -> str:
     return text
 
 
-Variable = Annotated[str, AfterValidator(_variable)]
 Mailbox = Annotated[str, AfterValidator(_mailbox)]
 
 
@@ -126,17 +120,9 @@ class GitlabChannel(CommentChannel):
     token_env: Variable = "GITLAB_TOKEN"
 
 
-class AlertmanagerChannel(StandingChannel):
+class AlertmanagerChannel(StandingChannel, Credentials):
     url: Url
     labels: dict[Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")], Name] = {}
-    token_env: Variable | None = None
-    user: Name | None = None
-
-    @model_validator(mode="after")
-    def _check_password(self) -> Self:
-        if self.user and not self.token_env:
-            raise ValueError("`user` has no password; set `token_env` to the variable that holds it")
-        return self
 
     @property
     def name(self) -> str:
