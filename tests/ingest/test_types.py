@@ -4,6 +4,7 @@ import pytest
 
 from perfsift.config.file import load_config
 from perfsift.ingest import read_profiles
+from perfsift.ingest.pprof import Pprof
 from perfsift.store import Store
 from tests.ingest.test_json_profiles import sampled, speedscope
 from tests.ingest.test_only_cpu import OTHERS, WALL, of_kinds
@@ -70,3 +71,20 @@ def test_cumulative_files_of_several_processes_count_each_byte_once(perfsift, tm
     assert totals() == {"alloc": 1600 + 305, "heap": 50}
     assert "Stored" not in ingest(first, restarted)
     assert totals() == {"alloc": 1600 + 305, "heap": 50}
+
+
+def test_idle_samples_without_time_do_not_multiply_the_busy_ones(saved):
+    """As Pyroscope's Node client sends a process that is busy for a tenth of its time."""
+    strings = ["", "samples", "count", "wall", "nanoseconds", "cpu", "work", ":(idle):0"]
+    message = Pprof(string_table=[text.encode() for text in strings], period=10**7, period_type={"type": 3, "unit": 4})
+    for type, unit in ((1, 2), (3, 4), (5, 4)):
+        message.sample_type.add(type=type, unit=unit)
+    for id, values in ((1, [100, 10**9, 9 * 10**8]), (2, [900, 0, 10**7])):
+        message.function.add(id=id, name=5 + id)
+        message.location.add(id=id).line.add(function_id=id)
+        message.sample.add(location_id=[id], value=values)
+    profiles = read_profiles(saved(message.SerializeToString()), type=None)
+    assert {read.type: (read.samples, read.period_ns) for read in profiles} == {
+        "wall": (100, 10**7),
+        "cpu": (90, 10**7),
+    }

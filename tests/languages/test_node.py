@@ -40,7 +40,7 @@ const timer = setInterval(async () => {
   if (process.cpuUsage().user < end) return;
   clearInterval(timer);
   await Pyroscope.stop();
-}, 20);
+}, 0);
 """
 
 
@@ -111,6 +111,6 @@ def test_pyroscopes_client_needs_only_the_address(tmp_path, start, tool):
         stacks = store.merged("shop", type=type)
         assert any(stack[0] == "[endpoint=/search]" and "search (lib/catalog.js)" in stack for stack in stacks)
         frames = {frame for stack in stacks for frame in stack}
-        assert "(anonymous) (lib/catalog.js)" in frames
+        assert "(anonymous) (client.js)" in frames
         assert not [frame for frame in frames if "idle" in frame or "L#" in frame]
     assert 50 < store.profile("shop").samples < 300  # a second of CPU time, at 100 Hz

@@ -141,6 +141,8 @@ def _samples(samples: Sequence[Any], columns: Columns, stated: int, source: Sour
         period = period or source.period_ns or period_of(spent)
         return spent / period, period
     taken = _column(samples, columns.samples)
+    if spent.any():  # Node's client counts idle samples, but gives them no time
+        taken = taken * (spent > 0)
     measured = float(spent.sum() / max(taken.sum(), 1))
     if 1 <= measured <= LONGEST_PERIOD_NS and not (period and 0.5 < measured / period < 2):  # some state the wrong unit
         period = int(measured) if measured.is_integer() else nominal(measured)
