@@ -25,7 +25,7 @@ PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]}
 # These serve for ever, need a cluster, a process or a stream that is not here, or take minutes. Each has its own tests.
 ONLY_PARSED = re.compile(
-    r"^(agent|serve|import|move-state|demo|record|train|history|otava|simulate)|--ray-address|--model| -( |$)"
+    r"^(agent|serve|import|move-state|demo|record|train|history|prove|otava|simulate)|--ray-address|--model| -( |$)"
 )
 SLOWER_TOTAL = r"slower +Cart\.total .*\n1 regression"
 STEP = r"1 regression in 1 series\n\nAt run 50\n  time_ms .* \+8\.91% worse"

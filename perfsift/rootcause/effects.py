@@ -58,6 +58,10 @@ class Effect:
     def only_removes(self) -> bool:
         return bool(self.removed) and not self.added and not self.drops_guard
 
+    @property
+    def only_imports(self) -> bool:
+        return all(line.startswith(("import ", "from ", "use ", "#include")) for line in self.edit.added)
+
     @cached_property
     def lost_eager_loading(self) -> str:
         return next(filter(_EAGER_LOADING.fullmatch, self.removed), "")[:40]

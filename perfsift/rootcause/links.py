@@ -163,7 +163,7 @@ def _indirect_links(grown: GrownStacks, effect: Effect) -> Iterator[Link]:
         )
     elif edit.kind == "changed":
         yield Link(STRENGTHS.same_file * share, f"it changes {edited}", files)
-        words = effect.new_words.keys()
+        words = set() if effect.only_imports else effect.new_words.keys() - {"lambda"}
         share, frame = grown.through(
             lambda frame: (grown.words(frame) | {_folder(frame)}) & words and grown.is_new(frame)
         )

@@ -42,7 +42,7 @@ def deploy(checkout, epoch):
     files = dict(FILES)
     first = checkout.commit("Begin", 0, files)
 
-    def causes(replacements, stack=(VIEW, SHOW), subroutine=SHOW, lag=0, config_changes=(), after=0.02):
+    def causes(replacements, stack=(VIEW, SHOW), subroutine=SHOW, lag=0, config_changes=(), before=0.01, after=0.02):
         for title, (path, old, new) in replacements.items():
             assert old in files[path]
             files[path] = files[path].replace(old, new)
@@ -50,7 +50,7 @@ def deploy(checkout, epoch):
         changes = checkout.log({1: first, DEPLOYED: last}, config_changes).between(epoch + 2, 2 * epoch)
         start = epoch + DEPLOYED + lag
         onset = Onset(np.array([start]), np.ones(1), 600)
-        rise = Candidate(subroutine, start, start, 0.01, after, onset=onset, growth=(Growth(stack, 0.01, 0.02),))
+        rise = Candidate(subroutine, start, start, 0.01, after, onset=onset, growth=(Growth(stack, before, 0.02),))
         return rank_by_evidence(rise, changes, find_touches(changes, stack)).causes
 
     return causes
@@ -87,6 +87,15 @@ def test_a_flag_is_followed_by_its_name(deploy, epoch):
     frame = "other (shop/views.py)"
     first, *_ = deploy({"a colour": DECOYS["a colour"]}, (frame,), frame, config_changes=flags)
     assert (first.id, first.score >= SURE) == ("new_search", True)
+
+
+def test_a_top_level_that_only_imports_a_name_brings_in_nothing(deploy):
+    stack = (VIEW, SHOW, "Meter.__call__ (meters/web.py)")
+    commits = {"import": ("shop/settings.py", "ROUNDS", "from meters import Meter\nROUNDS")}
+    commits["register"] = ("shop/settings.py", "BANNER", "app.add(Meter)\nBANNER")
+    first, *others = deploy(commits, stack, before=0)
+    assert (first.title, "brings in Meter.__call__" in first.reason) == ("register", True)
+    assert all(cause.score < 0.01 for cause in others)
 
 
 def test_edits_that_do_no_work_are_never_sure(deploy):
