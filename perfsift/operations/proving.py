@@ -9,7 +9,6 @@ from pathlib import Path
 from perfsift.config import Config, Service
 from perfsift.core.causes import Cause, Proof
 from perfsift.core.errors import ConfigError, InputError
-from perfsift.core.frames import label_of
 from perfsift.core.units import DAY
 from perfsift.profiler.paired_runs import RATE, Workload, open_paired_runs
 from perfsift.regressions.regression import Regression
@@ -44,9 +43,9 @@ def prove(
 ) -> Findings:
     """Tries the regression's suspects, then bisects its release. The result is added to its triage record."""
     state, service, findings = State.of(config), config.service(regression.service), Findings()
-    if regression.measure.type != "cpu" or label_of(regression.subroutine):
-        remedy = "Give the id of a function's CPU regression. For a benchmark, see `perfsift history`."
-        raise InputError("only the CPU time of a function can be proven", remedy, regression.id)
+    if regression.measure.type != "cpu":
+        remedy = "Give the id of a regression in CPU profiles. For a benchmark, see `perfsift history`."
+        raise InputError("only a rise in CPU time can be proven", remedy, regression.id)
     if not service.repo:
         raise ConfigError("the service has no repository", "Set its `repo`.", regression.service)
 

@@ -188,6 +188,8 @@ class Investigation:
 def samples_in(frame: str, samples: Samples) -> int:
     """Returns the samples of a frame with what it calls. A checkout's paths may be longer than those in production."""
     name, file = split_frame(frame)
+    if name.startswith("[") and not file:  # an endpoint, the whole service or the collector: the command stands for it
+        return sum(samples.values())
     candidates = {other for stack in samples for other in stack if other.startswith(name)}
     same = {other for other in candidates if (parts := split_frame(other))[0] == name and same_file(parts[1], file)}
     return sum(count for stack, count in samples.items() if not same.isdisjoint(stack))

@@ -1,5 +1,7 @@
 """The decisions of a proof, on runs drawn from known costs. `test_prove_command.py` has real runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,7 @@ RISE = Candidate("digest (work.py)", 0, 0, 0.1, 0.3, growth=(Growth(("main (app.
 OLD, NEW = {(MAIN, SLOW): 100, (REST,): 900}, {(MAIN, SLOW): 300, (REST,): 900}
 
 
-def investigation(costs, seed=0, noise=0.02):
+def investigation(costs, seed=0, noise=0.02, rise=RISE):
     chance = np.random.default_rng(seed)
 
     def run(commit):
@@ -25,7 +27,7 @@ def investigation(costs, seed=0, noise=0.02):
         while True:
             yield run(old), run(new)
 
-    found = Investigation(RISE, pairs, 30, lambda _: None)
+    found = Investigation(rise, pairs, 30, lambda _: None)
     assert found.reproduces("old", "new")
     return found
 
@@ -47,6 +49,12 @@ def test_only_the_commit_that_adds_the_cost_is_proven(costs, outcome):
     result = found.try_suspect(Suspect("suspect", "old", "suspect"))
     assert result.outcome == outcome
     assert outcome != "proven" or result.whole.low < 0.2 < result.whole.high
+
+
+@pytest.mark.parametrize(("costs", "outcome"), [({(MAIN, SLOW): 120, (REST,): 1080}, "proven"), (OLD, "cleared")])
+def test_an_endpoint_is_measured_by_the_whole_command(costs, outcome):
+    found = investigation({"old": OLD, "new": NEW, "suspect": costs}, rise=replace(RISE, subroutine="[endpoint=/cart]"))
+    assert found.try_suspect(Suspect("suspect", "old", "suspect")).outcome == outcome
 
 
 def test_noise_proves_no_harmless_commit():
