@@ -143,6 +143,7 @@ def measure(command, folder, pushes, bins, planted, samples):
     return figures | {
         "Scan, an hour later": scan(len(pushes)),
         "`diff` of the two releases": cost(start("diff", "--shares-only", "r0", "r1")),
+        "`check` of the second": cost(start("check", "--service", "shop", "--revision", "r1")),
         "`explain`": cost(start("explain", "--service", "shop", min(planted))),
     }
 
