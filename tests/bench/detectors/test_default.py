@@ -7,8 +7,7 @@ from scipy.signal import lfilter
 from perfsift.bench.analysis.evaluation import evaluate, matched, read_labelled
 from perfsift.bench.detectors import registry
 from perfsift.bench.detectors.default import Default
-from perfsift.bench.detectors.default.outliers import hampel_filter
-from perfsift.bench.detectors.default.sums import PrefixSums
+from perfsift.bench.detectors.default.embedding import Embedding
 
 RUNS = np.arange(300)
 NOISES = {
@@ -67,6 +66,10 @@ def test_a_step_on_a_trend_is_found():
     assert found(noisy(RUNS / 20 + 6 * (RUNS >= 150))) == [150]
 
 
+def test_a_fresh_regression_on_a_slow_drift_is_found():
+    assert found(noisy(RUNS / 100 + 15 * (RUNS >= 296))) == [296]
+
+
 def test_a_ramp_is_one_gradual_change_at_its_start():
     [point] = Default().detect(noisy(np.clip(RUNS - 100, 0, 100) / 3))
     assert point.gradual
@@ -111,13 +114,12 @@ def test_any_values_give_distinct_indexes_in_order(levels):
 
 
 def test_running_sums_match_plain_arithmetic():
-    sums = PrefixSums(hampel_filter(np.random.default_rng(3).normal(size=50)))
-    part, segment = sums.values[7:31], sums.segment(7, 31)
-    (slope, _), [around_line], *_ = np.polyfit(np.arange(24), part, 1, full=True)
-    expected = part.mean(), 24 * part.var(), (np.diff(part) ** 2).sum(), slope, around_line
-    assert (segment.mean, segment.squares, segment.roughness, segment.slope, segment.around_line) == pytest.approx(
-        expected
-    )
+    embedding = Embedding(np.random.default_rng(3).normal(size=50), 3)
+    features, start, cut, end = np.diff(embedding.totals, axis=0), np.array([7]), np.array([20]), np.array([31])
+    whole, left, right = (len(part) * part.var(axis=0).sum() for part in (features[7:31], *np.split(features[7:31], [13])))
+    _, around_line, *_ = np.polyfit(np.arange(24), features[7:31], 1, full=True)
+    assert embedding.step_gain(start, cut, end) == pytest.approx(whole - left - right)
+    assert embedding.line_gain(start, end) == pytest.approx(whole - around_line.sum())
 
 
 @pytest.mark.parametrize("name", ["tcpd", "rtt"])
