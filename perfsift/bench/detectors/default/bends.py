@@ -60,7 +60,7 @@ class _Lines:
 
     def is_one_line(self, edges: Ints, penalty: float) -> bool:
         """Return whether the levels are a staircase that one line fits about as well."""
-        by_chance = penalty / 4 * (len(edges) - 2) / edges[-1]  # what cuts gain on a line by being put where they fit
+        by_chance = penalty / 3 * (len(edges) - 2) / edges[-1]  # what cuts gain on a line by being put where they fit
         return bool(self._around_line(0, edges[-1]) < (1 + by_chance) * self._around_mean(edges[:-1], edges[1:]).sum())
 
     def segmented(self, start: int, end: int, penalty: float, min_bend: float) -> Ints:
