@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Self, overload
 
+from perfsift.core.causes import GrownLine
 from perfsift.core.model import Floats, Ints
 
 FILE, KEY = "file", "key"  # attributes of a run: the file that it came from alone, and its identity in the store
@@ -133,12 +134,26 @@ class Overall:
 
 
 @dataclass(frozen=True)
+class SlowerFunction:
+    """A function's time, with that of the libraries that it calls, as shares of a benchmark's time on the base."""
+
+    benchmark: str
+    subroutine: str
+    file: str
+    before: float
+    after: float
+    lines: Sequence[GrownLine] = ()
+    edits: Sequence[str] = ()  # its changed lines, each after a + or a -, where no lines were sampled
+
+
+@dataclass(frozen=True)
 class Reruns:
     """How the suspects of a run were measured again."""
 
     turns: int
     base_revision: str | None  # the commit that ran by turns with them, if one did
     notes: Sequence[str] = ()  # sentences on what went wrong
+    functions: Sequence[SlowerFunction] = ()  # from profiles of the confirmed slowdowns
 
 
 class Doubt(NamedTuple):

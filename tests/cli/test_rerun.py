@@ -49,10 +49,11 @@ def gate(perfsift):
 
 
 @pytest.fixture
-def branch():
+def branch(tmp_path, monkeypatch):
     """Makes main and a branch whose `sort` costs so much, and returns the command that measures a checkout."""
 
     def make(on_main, on_branch):
+        monkeypatch.chdir(tmp_path)  # anywhere else this would reset a real repository's main
         git("init", "-q", "-b", "main")
         Path("bench.sh").write_text(BENCH)
         for name, cost in (("main", on_main), ("fix", on_branch)):
@@ -97,9 +98,10 @@ def test_five_noisy_benchmarks_that_all_rise_fail_together(perfsift):
 def test_only_the_suspect_runs_again_by_turns_with_the_base(store, gate, branch, cost, status):
     store(NOISE[:, :2])
     found, judged, answer = gate([1.3, 1], "--rerun", branch("1.0", cost))
-    assert (found, asked()) == (status, ["base sort_s", "head sort_s"] * 3)
+    assert (found, asked()[:6]) == (status, ["base sort_s", "head sort_s"] * 3)
+    assert status == 3 or len(asked()) == 6  # a confirmed slowdown is then profiled
     assert (judged["sort_s"]["first_value"], judged["find_s"]["first_value"]) == (1.3, None)
-    assert answer["reruns"] == {"turns": 3, "base_revision": git("rev-parse", "main"), "notes": []}
+    assert (answer["reruns"]["turns"], answer["reruns"]["base_revision"]) == (3, git("rev-parse", "main"))
     assert len(git("worktree", "list").splitlines()) == 1
 
 

@@ -4,11 +4,13 @@ import hashlib
 import os
 import re
 import shlex
+import signal
 import subprocess
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -74,15 +76,27 @@ class Benchmark:
             self.write_output(output, revision, folder, {})
             return _last_line(output)
 
-    def write_output(self, output: IO[bytes], revision: str, folder: Path | None, variables: Mapping[str, str]) -> None:
-        """Run the benchmark, or raise `RunError`. All that it started is ended, so that nothing slows the next run."""
+    def write_output(
+        self,
+        output: IO[bytes],
+        revision: str,
+        folder: Path | None,
+        variables: Mapping[str, str],
+        launch: Callable[..., subprocess.Popen[bytes]] | None = None,
+    ) -> None:
+        """Run the benchmark, or raise `RunError`. All that it started is ended, so that nothing slows the next run.
+
+        `launch` is that of a `Recorder`, for a run that is to be sampled.
+        """
         self.check_names([revision])
+        start: Callable[..., subprocess.Popen[bytes]] = partial(Child, own="session", end_with_parent=True)
+        if launch:
+            start = partial(launch, start_new_session=True)
         with tempfile.TemporaryFile() as errors:
             try:
-                process = Child(
+                process = start(
                     ["/bin/sh", "-c", self.command.replace(PLACEHOLDER, revision)],
-                    own="session",
-                    end_with_parent=True,
+                    stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=errors,
                     cwd=folder,
@@ -95,8 +109,8 @@ class Benchmark:
             except subprocess.TimeoutExpired:
                 raise RunError(self._too_slow) from None
             finally:
-                process.kill()
-                process.close()
+                with process, suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
             if status:
                 ending = f"it exited with status {status}" if status > 0 else f"signal {-status} ended it"
                 raise RunError(": ".join(filter(None, [ending, _last_line(errors) or _last_line(output)])))

@@ -1,16 +1,18 @@
 """A run of benchmarks beside its baseline: as text, as JSON, and as Markdown for a step summary or a comment."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 
 from rich.text import Text
 
-from perfsift.bench.measurements import JudgedRun, Judgement
+from perfsift.bench.measurements import JudgedRun, Judgement, SlowerFunction
+from perfsift.core.causes import GrownLine
 from perfsift.core.units import counted
 from perfsift.report import markup, terminal
+from perfsift.report.as_json import LineJson
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
-from perfsift.report.words import figure, readable, relative_change
+from perfsift.report.words import figure, place_of_line, readable, relative_change
 
 _ORDER = ("regression", "no-value", "undecided", "no-baseline", "too-noisy", "lower", "improvement", "unchanged")
 _STYLES = {"regression": "bold red", "improvement": "green", "unchanged": "dim"}
@@ -60,10 +62,21 @@ class OverallJson(JsonModel):
     is_worse: bool
 
 
+class SlowerFunctionJson(JsonModel):
+    benchmark: str
+    subroutine: str
+    file: str
+    before: float
+    after: float
+    lines: Sequence[LineJson]
+    edits: Sequence[str]
+
+
 class RerunsJson(JsonModel):
     turns: int
     base_revision: str | None
     notes: list[str]
+    functions: Sequence[SlowerFunctionJson]
 
 
 class TrackJson(JsonModel):
@@ -104,6 +117,11 @@ def as_json(run: JudgedRun) -> str:
 def as_text(run: JudgedRun) -> list[Text]:
     rows = ((_cells(judgement), _STYLES.get(judgement.status, "yellow")) for judgement in _ordered(run))
     lines = [text(_title(run), "bold"), text(""), *terminal.table(_HEADINGS, rows)]
+    for function in _functions(run):
+        where = f" ({function.file})" * bool(function.file)
+        lines += [text(""), text(f"{function.subroutine}{where}", "bold") + text(f": {_growth_in(function)}")]
+        lines += [text(f"  {place_of_line(line)}  {_growth(line)}  {line.text}") for line in function.lines]
+        lines += [text(f"  {edit}") for edit in function.edits]
     return lines + [text(sentence) for sentence in ("", *caveats(run), *_reruns(run), _verdict(run), _footer(run))]
 
 
@@ -122,11 +140,37 @@ def as_markdown(run: JudgedRun) -> str:
             f"### {markup.plain(_title(run))}",
             markup.plain(" ".join([_verdict(run), *_reruns(run)]), 1000),
             table([judgement for judgement in _ordered(run) if judgement.status != "unchanged"]),
+            *map(_function_markdown, _functions(run)),
             *(f"> [!WARNING]\n> {markup.plain(sentence, 1000)}" for sentence in caveats(run)),
             folded if steady else "",
             markup.plain(_footer(run)),
         ]
     )
+
+
+def _function_markdown(function: SlowerFunction) -> str:
+    where = f" in {markup.code(function.file)}" * bool(function.file)
+    lines = [
+        f"- {markup.code(place_of_line(line))}, {_growth(line)}: {markup.code(line.text)}" for line in function.lines
+    ]
+    blocks = [
+        f"**{markup.code(function.subroutine)}**{where}: {markup.plain(_growth_in(function))}",
+        "\n".join(lines),
+        markup.fenced(function.edits, "diff") if function.edits else "",
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _functions(run: JudgedRun) -> Sequence[SlowerFunction]:
+    return run.reruns.functions if run.reruns else ()
+
+
+def _growth_in(function: SlowerFunction) -> str:
+    return f"{_growth(function)} of the base's time for {function.benchmark}"
+
+
+def _growth(part: SlowerFunction | GrownLine) -> str:
+    return f"{part.before:.0%} → {part.after:.0%}"
 
 
 def caveats(run: JudgedRun) -> Iterator[str]:

@@ -120,6 +120,10 @@ class Suite:
             with rerun.open(revision, base.branch, previous if track == base else None) as sides:
                 confirmation = Confirmation(self.judge, sides, latest, histories)
                 judgements, overall, reruns = confirmation.settle(judgements, overall)
+                if reruns:
+                    from perfsift.bench.results.profiling import with_profiles  # the sampler is slow to load
+
+                    reruns = with_profiles(reruns, sides, judgements, overall)
         doubt = None if any(judgement.baseline for judgement in judgements) else doubt
         if not any(judgement.reason == "other-machine" for judgement in judgements):
             lacking = missing(latest, histories, runs[-1].environment if runs else {})

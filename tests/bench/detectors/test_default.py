@@ -116,7 +116,9 @@ def test_any_values_give_distinct_indexes_in_order(levels):
 def test_running_sums_match_plain_arithmetic():
     embedding = Embedding(np.random.default_rng(3).normal(size=50), 3)
     features, start, cut, end = np.diff(embedding.totals, axis=0), np.array([7]), np.array([20]), np.array([31])
-    whole, left, right = (len(part) * part.var(axis=0).sum() for part in (features[7:31], *np.split(features[7:31], [13])))
+    whole, left, right = (
+        len(part) * part.var(axis=0).sum() for part in (features[7:31], *np.split(features[7:31], [13]))
+    )
     _, around_line, *_ = np.polyfit(np.arange(24), features[7:31], 1, full=True)
     assert embedding.step_gain(start, cut, end) == pytest.approx(whole - left - right)
     assert embedding.line_gain(start, end) == pytest.approx(whole - around_line.sum())
