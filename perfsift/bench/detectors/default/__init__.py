@@ -22,15 +22,15 @@ from perfsift.detect.interface import ChangePoint
 class Default:
     """Finds steps that stand out from the series' own noise, and the points at which a drift begins."""
 
-    bandwidth: float = 3.0  # of the narrowest kernel, in spreads of the noise
+    bandwidth: float = 2.0  # of the narrowest kernel, in spreads of the noise
     penalty: float = 11.0  # in chi-squared units
-    min_gain: float = 0.0016  # of a step, for each run of the history
+    min_gain: float = 0.0024  # of a step, for each run of a long history
     min_bend: float = 0.005  # the share of a sloping stretch's variance that a bend must explain
 
     GRID: ClassVar[Grid] = {
-        "bandwidth": (2, 3, 4),
+        "bandwidth": (1.5, 2, 3),
         "penalty": (9, 11, 14),
-        "min_gain": (0.0008, 0.0016, 0.0024),
+        "min_gain": (0.0016, 0.0024, 0.0032),
         "min_bend": (0.002, 0.005, 0.02),
     }
 

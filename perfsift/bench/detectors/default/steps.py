@@ -16,7 +16,7 @@ from perfsift.core.model import Floats, Ints
 
 _PER_SCALE = 2  # short segments are many, and must show more
 _SERIES_WEIGHT = 300  # runs that the whole series' noise counts for, beside those of a cut's own two segments
-_LONGEST = 10_000  # runs, beyond which a history asks no more gain of a step
+_LONG, _LONGEST = 300, 10_000  # runs of a history, between which it asks ever more gain of a step
 _SHORTEST_PASSING = 5  # runs of a level that has ended
 _OF_LARGEST, _OF_LEVEL, _DEVIATIONS = 0.15, 0.01, 3  # a step that is under all three is negligible
 _FRESH = 0.1  # of the runs of the level before
@@ -55,7 +55,7 @@ class StepSearch:
     def _over_penalty(self, cuts: "_Cuts") -> Floats:
         size = self.embedding.size
         penalties = cuts.noise * (self.penalty + _PER_SCALE * np.log(size / cuts.harmonic))
-        penalties[:-1] += self.min_gain * min(size, _LONGEST)  # the last level may yet go on for long
+        penalties[:-1] += self.min_gain * max(min(size, _LONGEST) - _LONG, 0)  # the last level may yet go on
         return np.asarray(cuts.gain / penalties)
 
     def _support(self, edges: Ints) -> Floats:
