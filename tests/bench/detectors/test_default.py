@@ -93,9 +93,12 @@ def test_exact_counts_show_the_least_change_and_rounding_is_none():
     assert found([0.3] * 20 + [0.1 + 0.2] * 20) == []
 
 
-def test_a_brief_and_huge_excursion_in_a_long_history_is_reported():
+def test_a_long_history_asks_more_runs_of_a_level_that_has_passed_but_not_of_the_last():
     runs = np.arange(10_000)
-    assert found(noisy(500.0 * ((runs >= 4000) & (runs < 4008)))) == [4000, 4008]
+    brief, longer = (noisy(500.0 * ((runs >= 4000) & (runs < end))) for end in (4008, 4020))
+    assert (found(brief), found(longer)) == ([], [4000, 4020])
+    assert [point.index for point in Default(min_gain=0).detect(brief)] == [4000, 4008]
+    assert found(noisy(10.0 * (runs >= 9997))) == [9997]
 
 
 @pytest.mark.parametrize("factor", [1e-200, 1e-9, -1, 1e200])

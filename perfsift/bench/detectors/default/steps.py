@@ -20,7 +20,7 @@ _LONG, _LONGEST = 300, 10_000  # runs of a history, between which it asks ever m
 _SHORTEST_PASSING = 5  # runs of a level that has ended
 _OF_LARGEST, _OF_LEVEL, _DEVIATIONS = 0.15, 0.01, 3  # a step that is under all three is negligible
 _FRESH = 0.1  # of the runs of the level before
-_FIRST = 1.5  # times the penalty, for the strongest step: most series have none
+_FIRST = 1.9  # times the penalty, for the strongest step: most series have none
 _RADIUS = 60  # within which a cut is moved at a time
 
 
