@@ -67,7 +67,7 @@ def test_settings_may_be_text():
         ("hunter", {"window": "2.5"}, "window must be a whole number"),
         ("hunter", {"max_pvalue": "nan"}, "max_pvalue must be a number"),
         ("hunter", {"window": 1}, "window must be at least 2"),
-        ("default", {"penalty": 1}, "It has no settings"),
+        ("zero", {"penalty": 1}, "It has no settings"),
         ("welch", {"replicates": "maybe"}, "must be true or false"),
         ("vote-hybrid", {"members": "wbs,nothing"}, "there is no method 'nothing'"),
         ("vote-hybrid", {"members": "wbs"}, "consensus must be from 1 to the number of members"),
