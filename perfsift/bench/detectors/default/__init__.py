@@ -14,7 +14,7 @@ from perfsift.bench.detectors.default.embedding import Embedding
 from perfsift.bench.detectors.default.noise import variance_stabilised
 from perfsift.bench.detectors.default.steps import StepSearch
 from perfsift.bench.detectors.settings import Grid, require
-from perfsift.core.model import Floats
+from perfsift.core.model import Floats, Ints
 from perfsift.detect.interface import ChangePoint
 
 
@@ -51,7 +51,15 @@ class Default:
         scaled, is_logarithmic = variance_stabilised(values)
         embedding = Embedding(scaled, self.bandwidth)
         edges = StepSearch(scaled, is_logarithmic, embedding, self.penalty, self.min_gain).edges()
-        if len(edges) <= 3 and not embedding.is_smooth(edges).any():
+        if not _is_staircase(scaled, edges) and not embedding.is_smooth(edges).any():
             return [ChangePoint(index) for index in edges[1:-1].tolist()]
         # A drift is a straight line only on the scale that it was measured on. A bend fits twice as much as a step.
         return with_bends(values / np.abs(values).max(), edges, 2 * self.penalty, self.min_bend)
+
+
+def _is_staircase(values: Floats, edges: Ints) -> bool:
+    """Return whether there are several steps, and all go the same way."""
+    if len(edges) <= 3:
+        return False
+    rises = np.diff(np.add.reduceat(values, edges[:-1]) / np.diff(edges)) > 0
+    return bool(rises.all() or not rises.any())

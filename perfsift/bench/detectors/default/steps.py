@@ -32,6 +32,7 @@ class StepSearch:
     penalty: float
     min_gain: float
     _medians: dict[tuple[int, int], float] = field(default_factory=dict)
+    _gains: dict[tuple[int, int], tuple[int, Ints, Floats]] = field(default_factory=dict)
     _latest: "_Cuts | None" = None
 
     def edges(self) -> Ints:
@@ -61,13 +62,16 @@ class StepSearch:
     def _support(self, edges: Ints) -> Floats:
         """Return each cut's gain over its penalty, which is under 1 if a line fits better or a side is too short."""
         cuts = self._cuts(edges)
+        if cuts.support is not None:
+            return cuts.support
         support = self._over_penalty(cuts)
         is_short = cuts.runs < _SHORTEST_PASSING
         is_short[-1] = is_short[-1] and not self._has_just_begun(*edges[-3:].tolist())
         is_slope = self.embedding.line_gain(edges[:-2], edges[2:]) > cuts.gain
         is_slope[-1] &= cuts.runs[-1] > _FRESH * cuts.runs[-2]  # a fresh step explains little beside a long drift
         support = np.where(is_slope, np.minimum(support, 0.99), support)
-        return np.where(is_short[1:] | is_short[:-1], -1 / (1 + support), support)
+        cuts.support = np.where(is_short[1:] | is_short[:-1], -1 / (1 + support), support)
+        return cuts.support
 
     def _has_just_begun(self, start: int, cut: int, end: int) -> bool:
         """Return whether the last level has enough runs, and the very last is still of it."""
@@ -96,8 +100,7 @@ class StepSearch:
         moved, noise = edges.tolist(), self._cuts(edges).noise if to_median else None
         for at in range(1, len(moved) - 1):
             start, cut, end = moved[at - 1 : at + 2]
-            places = np.arange(max(start + 1, cut - _RADIUS), min(end, cut + _RADIUS))
-            gains = self.embedding.step_gain(start, places, end)
+            places, gains = self._gains_around(start, cut, end)
             if noise is None:
                 moved[at] = places.item(gains.argmax())
             else:
@@ -105,12 +108,21 @@ class StepSearch:
                 moved[at] = places.item(mass.searchsorted(mass[-1] / 2))
         return np.array(moved)
 
+    def _gains_around(self, start: int, cut: int, end: int) -> tuple[Ints, Floats]:
+        """Return places near the cut with their gains. Most cuts stay where they are, so these are kept."""
+        known = self._gains.get((start, end))
+        if known is None or abs(known[0] - cut) > _RADIUS // 2:
+            places = np.arange(max(start + 1, cut - _RADIUS), min(end, cut + _RADIUS))
+            known = self._gains[start, end] = cut, places, self.embedding.step_gain(start, places, end)
+        return known[1:]
+
 
 class _Cuts:
     """What each cut between `edges` explains, and the noise around it."""
 
     def __init__(self, embedding: Embedding, edges: Ints) -> None:
         self.edges, least = edges.tobytes(), embedding.least_variance
+        self.support: Floats | None = None  # once it is known
         runs = self.runs = (edges[1:] - edges[:-1]).astype(float)
         means, squares, roughness = embedding.segments(edges)
         both = runs[1:] + runs[:-1]
