@@ -19,7 +19,6 @@ from perfsift.core.model import Floats, Mask
 from perfsift.detect.calltree.accounts import open_accounts
 from perfsift.detect.calltree.call_tree import Contrast
 from perfsift.detect.calltree.domains import Domains
-from perfsift.detect.calltree.edited_twin import edited_twin
 from perfsift.detect.calltree.hypotheses import (
     Hypotheses,
     Kind,
@@ -138,7 +137,6 @@ class Attributor:
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
-            best = edited_twin(self.hypotheses, best, considered, self.touches, look.rise.onset)
             best = self._split_if_two_rises(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrow(best, contrast, considered)
             if self._only_changed_place(best, chosen, contrast):

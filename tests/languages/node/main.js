@@ -26,10 +26,6 @@ async function main(folder, profiles) {
   session.connect();
   await session.post("Profiler.enable");
   await session.post("Profiler.setSamplingInterval", { interval: 2500 });
-  // V8 loses the frames of code that it optimised before the profiler began, so the warm-up is profiled too.
-  await session.post("Profiler.start");
-  serve(5000);
-  await session.post("Profiler.stop");
   for (let n = 0; n < profiles; n++) {
     await session.post("Profiler.start");
     serve(5000);
@@ -38,5 +34,6 @@ async function main(folder, profiles) {
   }
 }
 
+serve(5000);
 if (process.argv[2]) main(process.argv[2], Number(process.argv[3]));
 else setInterval(serve, 0, 500);
