@@ -52,6 +52,8 @@ program g++ g++
 program objcopy binutils
 program rustc rustc
 program chromium chromium
+program curl curl
+program jq jq
 program openssl openssl
 program setpriv util-linux
 program systemd-analyze systemd

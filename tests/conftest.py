@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from perfsift.cli import main
 
-pytest_plugins = ["tests.postgres", "tests.scanned_shop"]
+pytest_plugins = ["tests.postgres", "tests.scanned_shop", "tests.released_shop"]
 
 # No test may fail because the machine is busy, or by the luck of a run.
 settings.register_profile(

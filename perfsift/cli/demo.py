@@ -1,7 +1,8 @@
 """Watch the whole flow on a real program, in about two minutes.
 
 Makes a git repository with a small web shop, and samples it while a dozen commits are released. One makes a function
-slower, one only moves code, and a burst of load comes and goes. Then it scans the samples and prints the report.
+slower, one only moves code, and a burst of load comes and goes. It checks each release against the one before it.
+Then it scans the samples, which confirms what the checks found, and prints the report.
 """
 
 import argparse
@@ -30,8 +31,10 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.queries.cases import report_page
     from perfsift.queries.reporting import gather_report
     from perfsift.report.as_text import report_lines
+    from perfsift.report.releases import check_lines, verdict_lines
     from perfsift.report.scans import filtered_line
     from perfsift.report.terminal import progress_bar, show, text
+    from perfsift.scan.releases.following import follow_releases
     from perfsift.scan.runner import plan_scans, run_plan
     from perfsift.state import State
 
@@ -48,6 +51,11 @@ def run(options: argparse.Namespace) -> int:
             bar.advance(task, seconds)
 
         first, last = demo.release_all(recorder, progress)
+    follow_releases(State.of(demo.config), SERVICE, demo.config.service(SERVICE), last)
+    checks = State.of(demo.config).releases.of(SERVICE)
+    show([text(""), text("Each release, checked against the one before it", "bold"), *verdict_lines(checks)])
+    for check in (check for check in checks if check.slower):
+        show([text(""), *check_lines(check)])
     plan = plan_scans(demo.config, last, first)
     with progress_bar() as bar:
         for result in bar.track(run_plan(demo.config, plan), len(plan[SERVICE]), description="Scanning"):
@@ -60,7 +68,7 @@ def run(options: argparse.Namespace) -> int:
     _suggest(folder, first, last)
     (page := folder / "report.html").write_text(report_page(demo.config, report), encoding="utf-8")
     print(f"\nSee the report in a browser: {page.absolute().as_uri()}")
-    print("Or run `perfsift serve` in that folder, for the inbox, flame graphs and triage.")
+    print("Or run `perfsift serve` in that folder, for the releases, the inbox, flame graphs and triage.")
     return 0
 
 
@@ -73,6 +81,7 @@ def _suggest(folder: Path, first: int, last: int) -> None:
     if not on_path:
         print(f'  export PATH={shlex.quote(str(program.absolute().parent))}:"$PATH"')
     print(f"  cd {shlex.quote(str(folder))}")
+    print("  perfsift check --revision HEAD~4")
     print("  perfsift report --format json")
     print("  perfsift explain --service shop revenue_by_category")
     print("  perfsift diff HEAD~11 HEAD")  # two releases of one length, in which starting up weighs the same

@@ -32,6 +32,7 @@ services:
   shop:
     repo: repo
     bin: 1s
+    check: {{warm_up: 0, margin: 6%}}  # a release runs for only seconds
     scans:
       - name: steps
         threshold: 3%

@@ -11,7 +11,7 @@ from perfsift.report.words import short_revision
 from perfsift.rootcause.git import Repository
 from perfsift.scan.releases.checking import Checker
 from perfsift.scan.releases.history import History
-from perfsift.scan.services import repository_of, service_names
+from perfsift.scan.services import recorded_changes, repository_of, service_names
 from perfsift.state import State
 from perfsift.store.rollouts import Rollout
 
@@ -80,7 +80,8 @@ def check_revision(
                 raise InputError(f"no samples have this revision; {_known(history)}", "Name another.", against)
             if control.revision == release.revision:
                 raise InputError("it is the revision that is checked", "Name another, or leave it out.", "--against")
-        return Checker(state.store, name, service, repository, type).check(release, control, as_of)
+        config_changes = recorded_changes(state, name, service)[1]
+        return Checker(state.store, name, service, repository, type, config_changes).check(release, control, as_of)
 
 
 def _named(revision: str, history: History, repository: Repository | None) -> Rollout | None:

@@ -1,7 +1,6 @@
-"""Gathers the page of releases, and what a service has sent so far."""
+"""Gathers a service's releases with their stored checks, for the pages and the API."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 
 from perfsift.config import Config
@@ -56,7 +55,16 @@ def _releases_in(config: Config, name: str, type: ProfileType) -> list[ReleaseCh
     return list(map(progress.with_ending, sorted(checks, key=lambda check: -check.started)[:MOST_RELEASES]))
 
 
-def stored_check(checks: Sequence[ReleaseCheck], revision: str, started: int | None = None) -> ReleaseCheck | None:
-    """Return the newest of the checks whose revision is this one, or begins with this part of a hash."""
+def check_of_revision(config: Config, name: str, revision: str, started: int | None = None) -> ReleaseCheck:
+    """Return the stored check of a revision or the start of its hash: the roll-out nearest `started`, or the newest.
+
+    One that has sent nothing is undecided, as it may be about to.
+    """
+    checks, now = list_releases(config, name), int(time.time())
     same = same_revisions(revision, list(dict.fromkeys(check.revision for check in checks)), None)
-    return next((check for check in checks if check.revision in same and started in (None, check.started)), None)
+    if own := [check for check in checks if check.revision in same]:
+        return own[0] if started is None else min(own, key=lambda check: abs(check.started - started))
+    reason = f"none of its newest {MOST_RELEASES} releases has this revision"
+    if len(checks) < MOST_RELEASES:
+        reason = "no samples have this revision yet"
+    return ReleaseCheck(service=name, revision=revision, started=now, as_of=now, reason=reason)

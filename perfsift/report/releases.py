@@ -1,6 +1,6 @@
 """What `check` prints, for people and for programs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from rich.text import Text
 
@@ -11,11 +11,11 @@ from perfsift.core.units import format_duration, format_share
 from perfsift.report.as_json import CauseJson, subroutine_fields
 from perfsift.report.as_text import cause_heading
 from perfsift.report.costs import CostJson, amount, cost_phrase
-from perfsift.report.differences import INDENT, DifferenceJson, Entry, difference_lines
+from perfsift.report.differences import INDENT, DifferenceJson, Entry, difference_lines, what_changed
 from perfsift.report.markup import plain
 from perfsift.report.schema import Document, JsonModel, OptionalText, Time
 from perfsift.report.terminal import text
-from perfsift.report.words import short_revision
+from perfsift.report.words import likelihood_adverb, points, points_between, short_revision
 
 _STYLES = {"slower": "bold red", "fine": "bold green", "undecided": "bold yellow"}
 
@@ -33,7 +33,35 @@ def per_request(check: ReleaseCheck) -> str:
     if not check.per_request or not check.per_request[0]:
         return ""
     before, after = check.per_request
-    return f"{amount(before, check.type)} → {amount(after, check.type)} ({after / before - 1:+z.1%})"
+    return f"{amount(before, check.type)} → {amount(after, check.type)}{relative(before, after)}"
+
+
+def relative(before: float, after: float) -> str:
+    """Return a change in per cent to follow a figure, or nothing if there was no cost before."""
+    return f" ({after / before - 1:+z.1%})" if before else ""
+
+
+def gist(check: ReleaseCheck) -> str:
+    """Return a line on what is slower and why, on what is ruled out, or on why there is no verdict."""
+    if check.slower:
+        first, more = check.slower[0], len(check.slower) - 1
+        causes = "".join(f", {likelihood_adverb(cause)} by “{cause.title or cause.id}”" for cause in first.causes[:1])
+        return f"{split_frame(first.subroutine)[0]}, {points(first.size)}{causes}" + f", and {more} more" * bool(more)
+    if check.verdict == "fine" and check.ruled_out is not None:
+        return f"No function or endpoint rose by more than {format_share(check.ruled_out, 2)} of the CPU"
+    return check.reason[:1].upper() + check.reason[1:]
+
+
+def change_of(found: ReleaseDifference, type: ProfileType) -> str:
+    """Return a sentence, without its full stop, on a difference's size."""
+    if found.kind == "moved":
+        sources = ", ".join(split_frame(frame)[0] for frame in found.moved_from)
+        return f"{format_share(found.moved)} of the CPU moved here from {sources}"
+    levels = f"{format_share(found.before)} → {format_share(found.after)} of the CPU"
+    size = f"{levels} in {what_changed(entry_of(found))}, {points(found.size)} (95%: {points_between(*found.interval)})"
+    if found.kind == "traffic":
+        return f"{size}. It got either dearer or busier"
+    return f"{size}. That is {cost}" if (cost := cost_phrase(found.cost, type)) else size
 
 
 def remarks(check: ReleaseCheck) -> Iterator[str]:
@@ -80,6 +108,13 @@ def check_lines(check: ReleaseCheck) -> Iterator[Text]:
             yield text(INDENT) + cause_heading(cause)
             yield text(f"{INDENT}{cause.reason}")
     yield from map(text, remarks(check))
+
+
+def verdict_lines(checks: Iterable[ReleaseCheck]) -> Iterator[Text]:
+    """Yield a line for each release, with its newest commit."""
+    for check in checks:
+        title = "".join(f"  {commit.title}" for commit in check.commits[:1])
+        yield text(f"{check.verdict:11}", _STYLES[check.verdict]) + text(short_revision(check.revision) + title)
 
 
 def check_markdown(check: ReleaseCheck) -> str:

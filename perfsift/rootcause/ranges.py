@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 def changes_between(repository: Repository, revisions: Sequence[set[str]]) -> tuple[frozenset[str], list[Change]]:
     """Return the files of both sides and, if each side is one commit, the commits from the first to the second."""
-    commits = repository.resolve(revision for side in revisions for revision in side if revision)
+    commits = repository.resolve_builds(revision for side in revisions for revision in side if revision)
     old, new = ({commits.get(revision) for revision in side} for side in revisions)
     if len(old) > 1 or len(new) > 1 or not (before := old.pop()) or not (after := new.pop()):
         return repository.files(repository.head) if repository.head else frozenset(), []

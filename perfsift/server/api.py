@@ -10,12 +10,11 @@ from pydantic import BaseModel
 from perfsift.config import Config
 from perfsift.core.errors import InputError
 from perfsift.core.measure import CostType
-from perfsift.core.releases import ReleaseCheck
 from perfsift.operations.triaging import UnknownRegressionError, find_regression, measured_precision, record
 from perfsift.queries.checking import only_service
 from perfsift.queries.exploring import compare_sides_named, explain_fully, explore
 from perfsift.queries.health import gather_health
-from perfsift.queries.releases import list_releases, stored_check
+from perfsift.queries.releases import check_of_revision, list_releases
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Action, Mark
@@ -106,9 +105,7 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     @get("/check")
     def check(service: str, revision: str) -> CheckJson:
         """The server's latest check of a revision, for gates to poll. One that has sent nothing is undecided."""
-        now, reason = int(time.time()), "no samples have this revision yet"
-        unseen = ReleaseCheck(service=service, revision=revision, started=now, as_of=now, reason=reason)
-        return check_json(stored_check(list_releases(config, only_service(config, service)), revision) or unseen)
+        return check_json(check_of_revision(config, only_service(config, service), revision))
 
     @get("/explanation")
     def explanation(service: str, subroutine: str) -> ExplanationJson:

@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -21,12 +22,18 @@ def test_the_demo_finds_its_one_regression_and_its_suggestions_work(perfsift, tm
         slower.title,
     )
     assert found["causes"][0]["diff"].splitlines()[-1] in demo.stdout
+    assert re.findall(r"^slower +[0-9a-f]{10} +(.*)", demo.stdout, re.MULTILINE) == [slower.title]
+    assert (found["labels"], found["status"]) == (
+        {"release": found["causes"][0]["id"]},
+        "open",
+    )  # the scan confirmed it
     assert f"{moved.subroutine.split()[0]} (its cost only moved there" in demo.stdout
 
     def suggested(name, *more):
         [line] = [line for line in demo.stdout.splitlines() if line.startswith(f"  perfsift {name}")]
         return perfsift(*shlex.split(line.partition(">")[0])[1:], *more, *settings).out
 
+    assert f"slower   {slower.subroutine}" in suggested("check")
     assert slower.subroutine in suggested("export")
     assert "Rejected by cost-shift" in suggested("explain")
     kinds = {

@@ -168,6 +168,10 @@ class _Tests:
         if warm_up.is_falling(measure(warm_up.trend_periods(self.blocks, self.periods)), np.array([rise]))[0]:
             self.doubts.append(f"{name} costs more, but is still coming down, as in a warm-up")
             return False
+        halves = warm_up.halves(self.periods)
+        if warm_up.may_fade(self.blocks, halves, measure(halves), rise, self.rules.warm_up):
+            self.doubts.append(f"{name} costs more, but it is too early to tell that from a warm-up")
+            return False
         for periods in warm_up.other_baselines(self.blocks, self.periods):
             if (other := measure(periods)).error[0] and other.size[0] + other.error[0] < rise / 2:
                 self.doubts.append(f"{name} costs more, but so it did at the start or the end of the revision before")

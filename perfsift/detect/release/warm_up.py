@@ -13,6 +13,8 @@ _STANDS_OUT = 4.0  # a z-score
 _BLOCK_NOISE = 0.04  # the relative noise of a block that is assumed beyond Poisson's
 _FALLS = 1.5  # a z-score, kept low: it only puts a verdict off until the next look
 _NOTABLE_FALL = 0.15  # of the rise
+_HALF_LIFE = 2  # of a cost of starting, in lengths of the warm-up
+_STAYS = 3.0  # a z-score
 
 
 def compared_periods(blocks: Blocks, warm_up: int, margin: float) -> Periods:
@@ -60,6 +62,25 @@ def trend_periods(blocks: Blocks, periods: Periods) -> Periods:
 def is_falling(trend: Estimate, rise: Floats) -> Mask:
     """Return for each `rise` whether its `trend` shows it to be on its way down."""
     return -trend.size > np.maximum(_FALLS * trend.error, _NOTABLE_FALL * rise)
+
+
+def halves(periods: Periods) -> Periods:
+    """Return the first and the second half of the release's warm blocks, with the control as the measure of noise."""
+    is_late = periods.after.cumsum() > periods.after.sum() // 2
+    return Periods(periods.after & ~is_late, periods.after & is_late, periods.quiet[:1])
+
+
+def may_fade(blocks: Blocks, halves: Periods, trend: Estimate, rise: float, warm_up: int) -> bool:
+    """Return whether the `trend` between the `halves` leaves room for a rise that is all warm-up.
+
+    The burden of proof is on the rise: it must clearly fall by less than a fading cost of its size would.
+    """
+    if not halves.before.any():
+        return True
+    ages = blocks.ages - blocks.ages[halves.before][0]
+    early, late = (np.mean(0.5 ** (ages[half] / (_HALF_LIFE * warm_up))) for half in halves[:2])
+    fall_if_fading = rise * (early - late) / np.average([early, late], weights=[half.sum() for half in halves[:2]])
+    return bool(_STAYS * trend.error[0] - trend.size[0] > fall_if_fading)
 
 
 def other_baselines(blocks: Blocks, periods: Periods) -> list[Periods]:

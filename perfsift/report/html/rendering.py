@@ -16,7 +16,7 @@ from perfsift.core import units
 from perfsift.core.errors import printable
 from perfsift.core.frames import split_frame
 from perfsift.regressions.triage import Mark
-from perfsift.report import contents, differences, explanation, words
+from perfsift.report import contents, costs, differences, explanation, releases, words
 from perfsift.report.html import drawings
 from perfsift.report.patches import split_patch
 
@@ -112,6 +112,7 @@ def _environment(*folders: Path) -> Environment:
         size=units.format_size,
         when=words.when,
         figure=words.figure,
+        amount=costs.amount,
         name=lambda frame: split_frame(frame)[0],
         file=lambda frame: split_frame(frame)[1],
         segment=lambda text: quote(text, safe=""),
@@ -124,6 +125,7 @@ def _environment(*folders: Path) -> Environment:
         contents=contents,
         differences=differences,
         explanations=explanation,
+        releases=releases,
         drawings=drawings,
         split_patch=split_patch,
         query=_query,

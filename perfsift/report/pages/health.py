@@ -82,6 +82,11 @@ class ServiceHealth:
         return list(self._warnings()) if self.scans else []  # without scans, it is retired
 
     @property
+    def is_new(self) -> bool:
+        """Whether it sends samples, and all its scans still wait for history."""
+        return bool(self.notes) and all(scan.ready for scan in self.scans)
+
+    @property
     def notes(self) -> list[str]:
         """What a new service waits for, which is no fault."""
         waiting = [scan for scan in self.scans if scan.ready]

@@ -8,8 +8,7 @@ import numpy as np
 
 from perfsift.config import Service
 from perfsift.core.budget import Budget
-from perfsift.core.causes import Listed, Onset
-from perfsift.core.findings import Candidate
+from perfsift.core.causes import Listed
 from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
 from perfsift.core.releases import EndpointChange, ReleaseCheck, ReleaseDifference, Served
@@ -25,9 +24,9 @@ from perfsift.rootcause.excerpts import with_diff
 from perfsift.rootcause.git import Repository
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
-from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.amounts.comparing import differences, sides_of_blocks
 from perfsift.scan.amounts.reading import read_growth, read_processes
+from perfsift.scan.releases.causes import with_causes
 from perfsift.scan.releases.due import LONGEST
 from perfsift.scan.releases.reading import Chosen, Files, Read, block_width, read_sides
 from perfsift.store import Store
@@ -47,6 +46,7 @@ class Checker:
     service: Service
     repository: Repository | None
     type: ProfileType = "cpu"
+    config_changes: Sequence[Change] = ()
 
     def check(self, release: Rollout, control: Rollout | None, as_of: int) -> ReleaseCheck:
         """Return the verdict on what the store had of both revisions before `as_of`."""
@@ -58,7 +58,7 @@ class Checker:
         files, changes = frozenset[str](), list[Change]()
         if self.repository:
             files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
-        commits = (Listed(change.id, change.title, change.author) for change in changes[:_MOST_COMMITS])
+        commits = (Listed(change.id, change.title, change.author) for change in changes[::-1][:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
         settings, code = self.service.check, code_of(self.service, files, changes)
         reader = partial(self._read_growth, files=files) if self.type == "memory" else partial(self._read, code=code)
@@ -71,8 +71,8 @@ class Checker:
         blocks = Blocks.of(read.observed, read.width, code.in_repository)
         rules = Rules(service_frame(self.name), settings.margin / 2, settings.margin, settings.even_margin, warm_up)
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
-        differences = (self._explained(found, changes, release.first) for found in check.differences)
-        return replace(check, differences=tuple(differences))
+        check = replace(check, differences=tuple(map(self._priced, check.differences)))
+        return with_causes(check, self.repository, self.config_changes)
 
     def _in_amounts(
         self, check: ReleaseCheck, read: Read, files: frozenset[str], changes: Sequence[Change]
@@ -130,22 +130,8 @@ class Checker:
         files = Files.of(self.store, self.name, self.service, self.type)
         return read_sides(files, [side for side in chosen if side.senders], warm_up, touches=code.touches)
 
-    def _explained(self, difference: ReleaseDifference, changes: Sequence[Change], started: int) -> ReleaseDifference:
-        """Return it with its price and, if it is slower, with the commits that are likeliest to have done it."""
-        if difference.cost and self.type == "cpu":
-            difference = replace(difference, cost=self.service.priced(difference.cost, difference.size))
-        if difference.kind != "slower" or not self.repository:
-            return difference
-        names = "subroutine", "before", "after", "part", "callee", "growth"
-        rise = Candidate(started=started, settled=started, **{name: getattr(difference, name) for name in names})
-        rise = replace(rise, onset=Onset(np.array([started]), np.ones(1), 1))
-        changes = [replace(change, time=started) for change in changes]
-        touches = find_touches(changes, sorted({frame for growth in rise.growth for frame in growth.stack}))
-        # The release is known to have done it, so its commits are suspects even if none touches the code that grew.
-        causes = (
-            rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
-        )
-        return replace(difference, causes=tuple(with_diff(cause, self.repository.diff) for cause in causes))
+    def _priced(self, found: ReleaseDifference) -> ReleaseDifference:
+        return replace(found, cost=found.cost and self.service.priced(found.cost, found.size))
 
 
 def _end_of(release: Rollout, as_of: int) -> int:

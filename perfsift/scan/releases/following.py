@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from perfsift.config import Service
+from perfsift.core.causes import Release
 from perfsift.core.findings import Verdict
 from perfsift.core.measure import Measure, ProfileType
 from perfsift.core.releases import ReleaseCheck, ReleaseDifference
@@ -15,7 +16,7 @@ from perfsift.scan.amounts.warnings import in_its_unit, other_side
 from perfsift.scan.releases.checking import Checker
 from perfsift.scan.releases.due import Progress
 from perfsift.scan.requests import pull_requests
-from perfsift.scan.services import repository_of
+from perfsift.scan.services import recorded_changes, repository_of
 from perfsift.state import State
 
 SCAN = "check"  # what a regression has for its scan's name, until a scan confirms it
@@ -33,8 +34,9 @@ def follow_releases(
         if due := progress.due(now):
             pull_requests(state.store, name, service, now)
             is_new = any(not (old := progress.check_of(rollout)) or not old.commits for rollout in due)
+            config_changes = recorded_changes(state, name, service)[1]
             with repository_of(state.store, service, fetch=is_new) as repository:
-                checker = Checker(state.store, name, service, repository, type)
+                checker = Checker(state.store, name, service, repository, type, config_changes)
                 for rollout in due:
                     earlier = progress.check_of(rollout)
                     check = checker.check(rollout, progress.history.control_of(rollout), rollout.last + 1)
@@ -88,6 +90,7 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
         [check.service, check.type, check.revision, found.subroutine, str(check.started), str(len(same))]
     )
     reason = "it holds up in a test that allows for every look since the release, and for all its functions"
+    deploy = Release(check.revision, check.control, check.started, check.commits, len(check.commits))
     regression = Regression(
         id=standing[-1].id if standing else hashlib.blake2b(identity.encode(), digest_size=6).hexdigest(),
         service=check.service,
@@ -105,6 +108,7 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
             found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)
         ),
         growth=found.growth,
+        deploy=deploy if check.commits else None,
     )
     return regression if regression.measure.is_share else in_its_unit(regression, found)
 

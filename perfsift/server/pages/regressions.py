@@ -1,6 +1,7 @@
 """The inbox, the page of one regression with its triage, and the health page."""
 
 import time
+from collections.abc import Sequence
 from functools import reduce
 from typing import Annotated, Self
 from urllib.parse import quote
@@ -12,17 +13,22 @@ from pydantic import BaseModel, Field
 from perfsift.config import Config
 from perfsift.core.errors import InputError, printable
 from perfsift.operations.triaging import find_regression, measured_precision, record
+from perfsift.queries.arrival import gather_arrival
 from perfsift.queries.cases import cases_of
 from perfsift.queries.health import gather_health
 from perfsift.queries.reporting import gather_briefs, in_full, report_on
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Action, Mark, Triage
+from perfsift.report.pages.arrival import Arrival
+from perfsift.report.pages.health import Health, ScanHealth
 from perfsift.report.pages.inbox import Filter, select
 from perfsift.server.jobs.workers import Workers
 from perfsift.server.web.access import Access
 from perfsift.server.web.replies import PageRoute, as_sentence, page, root_of
 from perfsift.state import State
 from perfsift.store.inbox import inboxes
+
+_MOST_ARRIVALS = 3
 
 
 class TriageForm(BaseModel):
@@ -57,6 +63,15 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
         context = {"address": str(request.base_url), "needs_token": not access.is_open}
         return page(request, "welcome.html", 200, has_arrived=bool(inboxes(state.store)[0].waiting()), **context)
 
+    def arrivals(health: Health) -> list[tuple[Arrival, Sequence[ScanHealth], bool]]:
+        """What the services that no scan can judge yet have sent, and whether their releases are checked."""
+        found = []
+        for service in [service for service in health.services if service.is_new][:_MOST_ARRIVALS]:
+            if arrival := workers.run(gather_arrival, service.name):
+                is_checked = config.server.schedule and config.service(service.name).check.automatic
+                found.append((arrival, service.scans, is_checked))
+        return found
+
     def case_page(request: Request, found: Regression, form: TriageForm | None = None, problem: str = "") -> Response:
         report = report_on(config, [found])
         [case] = workers.run(cases_of, found.service, report.regressions)
@@ -72,7 +87,8 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
             return welcome(request)
         selection, health = select(report, wanted), gather_health(config, report, int(time.time()))
         shown = in_full(config, report, selection.shown)
-        context = {"warnings": health.warnings, "notes": health.notes}
+        is_empty = not selection.counts["open"] and wanted == Filter()
+        context = {"warnings": health.warnings, "notes": health.notes, "arrivals": arrivals(health) if is_empty else []}
         return page(request, "inbox.html", 200, report=shown, selection=selection, wanted=wanted, **context)
 
     @routes.get("/regressions/{id}")

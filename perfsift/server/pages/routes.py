@@ -9,7 +9,7 @@ from perfsift.config import Config
 from perfsift.core.errors import PerfsiftError
 from perfsift.report.html.rendering import compile_templates
 from perfsift.server.jobs.workers import Workers
-from perfsift.server.pages import exploring, regressions
+from perfsift.server.pages import exploring, regressions, releases
 from perfsift.server.web import replies
 from perfsift.server.web.access import Access
 from perfsift.state import State
@@ -17,7 +17,7 @@ from perfsift.state import State
 
 def router(config: Config, access: Access, workers: Workers) -> APIRouter:
     routes, readers = APIRouter(), [Depends(access.read)]
-    for pages in (regressions, exploring):
+    for pages in (regressions, releases, exploring):
         routes.include_router(pages.router(config, access, workers), dependencies=readers, include_in_schema=False)
     routes.include_router(replies.static_files())
     _warm_up(State.of(config))

@@ -4,6 +4,7 @@ import csv
 import re
 import socket
 import threading
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -229,3 +230,32 @@ def test_each_html_file_draws_by_itself_fits_a_phone_and_shows_names_as_text(pag
         expect(page.locator("main")).to_contain_text("<img src=x onerror=")
         assert (page.locator("img").count(), loaded) == (0, [path.as_uri()])
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, words
+
+
+def test_from_the_first_samples_through_a_releases_verdict_to_its_report(page, released):
+    released.now = int(time.time()) // 60 * 60 - 13 * 60
+    released.run(10, released.first)
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.clock.install()
+
+    def shows(selector, pattern):
+        expect(page.locator(selector).first).to_contain_text(re.compile(pattern, re.DOTALL))
+        assert (page.evaluate("document.documentElement.scrollWidth"), page.locator("img").count()) == (360, 0)
+
+    with serving(released.config) as address:
+        page.goto(address)
+        shows(".arrival", r"Heaviest functions.*GET /cart\s*50%\s*(19\.9|20\.[01]) ms")
+        shows(".next", rf"checked against {released.first[:10]}.*The scan “steps” has enough history")
+        page.goto(f"{address}/release?service=shop&revision={released.slower}")
+        page.wait_for_selector("html[data-ready]")
+        shows("h1", "is undecided")
+        released.run(3, released.slower)
+        released.follow()
+        page.clock.fast_forward(10_000)
+        shows("h1", f"is slower than {released.first[:10]}")
+        shows("#latest", rf"ms of CPU for each GET /cart.*{re.escape(SHOWN)}.*3 commits since")
+        page.get_by_role("link", name="All releases of shop").click()
+        shows(".releases tbody tr", r"Rename the shop, and 2 more.*slower.*total.*2[01]\.\d ms.*before \(\+[45]\.\d%\)")
+        page.get_by_role("link", name=released.slower[:10]).click()
+        page.get_by_role("link", name="Open the report").click()
+        shows(".figures", "by the check of its release")

@@ -110,19 +110,20 @@
     }
   }
 
-  // The welcome page watches for the first profile.
+  // The welcome page watches for the first profile, and the pages of releases for verdicts.
   async function watch(place) {
     try {
       const page = new DOMParser().parseFromString(await (await fetch(location.href)).text(), "text/html");
       const now = page.getElementById(place.id);
       if (!now) return location.reload();
       if (now.textContent !== place.textContent) place.replaceChildren(...now.childNodes);
+      document.title = page.title;
     } catch {
       // The server is being restarted.
     }
-    setTimeout(watch, WATCH_EVERY, place);
+    setTimeout(watch, 1000 * place.dataset.watch, place);
   }
-  for (const place of all("#waiting")) setTimeout(watch, WATCH_EVERY, place);
+  for (const place of all("[data-watch]")) setTimeout(watch, 1000 * place.dataset.watch, place);
 
   // A reload has saved nothing.
   if (document.getElementById("saved")) history.replaceState(null, "", location.pathname + location.hash);

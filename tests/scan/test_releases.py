@@ -1,0 +1,136 @@
+"""What the server's checks make of a release, and what becomes of its regression."""
+
+import json
+
+import pytest
+
+from perfsift.core.units import format_time
+from perfsift.regressions.life import Status
+from perfsift.report.words import sentence
+from perfsift.scan.releases.due import has_work
+from tests.released_shop import SEARCH, SETTINGS, TOTAL
+from tests.scanned_shop import MARKUP, scan
+
+
+def verdicts(released):
+    return [check.verdict for check in released.state.releases.of("shop")]
+
+
+def test_a_slow_release_is_reported_with_its_cost_and_commit_and_a_scan_confirms_it_under_the_same_id(released):
+    released.run(30, released.first)
+    released.run(70, released.harmless)
+    assert (released.follow(), verdicts(released)) == ([], ["fine"])
+    deployed = released.now
+    released.run(1, released.slower)
+    assert (released.follow(), verdicts(released)) == ([], ["fine", "undecided"])
+    released.run(1, released.slower)
+    [warning] = released.follow()
+    assert (warning.subroutine, warning.status, warning.started) == (TOTAL, Status.WARNING, deployed)
+    assert warning.causes[0].title == f"Count again {MARKUP}"  # it changed a constant in another file
+    assert (warning.deploy.revision, warning.deploy.count) == (released.slower, 2)
+    cost = warning.cost
+    assert (cost.per_request, cost.per_second, cost.monthly) == pytest.approx((0.002, 0.4, 10), rel=0.1)
+    assert "ms of CPU for each GET /cart" in sentence(warning)
+    assert not has_work(released.state, "shop", released.config.service("shop"), released.now)
+
+    released.run(28, released.slower)
+    scan(released.config, released.now)
+    [confirmed] = released.follow()
+    assert (confirmed.id, confirmed.status, confirmed.causes[0].id) == (warning.id, Status.OPEN, warning.causes[0].id)
+    assert confirmed.error < warning.error
+
+    released.run(2, released.harmless)
+    assert [(one.id, one.status) for one in released.follow()] == [(warning.id, Status.RECOVERED)]
+
+
+@pytest.mark.parametrize("remedy", ["first", "fixed"])
+def test_a_rollback_or_a_fix_closes_it_at_once(released, remedy):
+    released.run(10, released.first)
+    released.run(3, released.slower)
+    [warning], ended = released.follow(), released.now
+    released.run(2, getattr(released, remedy))
+    assert has_work(released.state, "shop", released.config.service("shop"), released.now)
+    [closed] = released.follow()
+    assert (closed.id, closed.status) == (warning.id, Status.RECOVERED)
+    assert closed.life.recovered == pytest.approx(ended, abs=15)
+    assert released.state.releases.of("shop")[0].is_rolled_back == (remedy == "first")
+
+
+def test_a_slow_release_that_comes_back_is_reported_again(released):
+    released.run(10, released.first)
+    for revision in (released.slower, released.first, released.slower):
+        released.run(4, revision)
+        found = released.follow()
+    assert sorted(one.status for one in found) == [Status.RECOVERED, Status.WARNING]
+
+
+def test_a_later_release_that_keeps_the_slowdown_neither_repeats_nor_closes_it(released):
+    released.run(10, released.first)
+    released.run(3, released.slower)
+    before = released.follow()
+    released.run(10, released.fixed, dearer={TOTAL: 2})
+    assert (released.follow(), verdicts(released)) == (before, ["slower", "fine"])
+
+
+@pytest.mark.parametrize("is_rolled_out", [False, True])
+def test_a_canary_costs_what_it_would_at_full_roll_out_and_ends_when_it_is_withdrawn(released, is_rolled_out):
+    released.run(10, released.first)
+    released.run(5, {released.first: 0.9, released.slower: 0.1})
+    [canary] = released.follow()
+    assert (canary.subroutine, canary.is_canary) == (TOTAL, True)
+    assert canary.cost.per_second == pytest.approx(0.4, rel=0.2)
+    assert "once the canary is rolled out" in sentence(canary)
+    released.run(2, released.slower if is_rolled_out else released.first)
+    [later] = released.follow()
+    wanted = (Status.WARNING, False) if is_rolled_out else (Status.RECOVERED, True)
+    assert (later.id, later.status, later.is_canary) == (canary.id, *wanted)
+
+
+def test_an_online_scan_and_a_check_give_one_warning(released, perfsift, tmp_path):
+    released.run(60, released.first)
+    released.run(6, released.slower)
+    [warning] = released.follow()
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS.replace("scans: [", "scans: [{name: early, kind: online}, "))
+    perfsift("scan", "--as-of", format_time(released.now))
+    assert [run.removed.get("same-regression") for run in released.state.scans.latest() if run.scan == "early"] == [1]
+    assert [(one.id, one.status) for one in released.follow()] == [(warning.id, Status.WARNING)]
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "differences"),
+    [
+        ({"busier": {SEARCH: 2}}, 0, []),
+        ({"dearer": {SEARCH: 1.3}}, 3, [("slower", SEARCH)]),
+        ({"dearer": {SEARCH: 1.3}, "is_counted": False}, 8, [("traffic", SEARCH)]),
+        ({"dearer": {"": 1.3}}, 3, [("slower", "[service=shop]")]),
+        ({"dearer": {"": 1.3}, "host": "slower-1"}, 8, []),
+    ],
+)
+def test_the_gate_tells_dearer_from_busier_and_from_other_hardware(released, perfsift, change, status, differences):
+    released.run(10, released.first, is_counted=change.get("is_counted", True))
+    released.run(6, released.harmless, **change)
+    got, out, _ = perfsift("check", "--format", "json", "--fail-on-regression")
+    assert (got, [(one["kind"], one["subroutine"]) for one in json.loads(out)["differences"]]) == (status, differences)
+
+
+def test_a_cost_that_fades_is_no_regression(released):
+    released.run(10, released.first)
+    for quarter in range(16):
+        released.run(0.25, released.harmless, dearer={TOTAL: 1 + 0.5 ** (quarter / 4)})
+        assert quarter % 4 < 3 or released.follow() == []
+
+
+def test_a_config_change_that_came_with_the_release_can_be_its_cause(released, perfsift, tmp_path):
+    released.run(10, released.first)
+    flag = {"time": format_time(released.now), "kind": "config", "id": "total-twice", "title": "Check the total"}
+    (tmp_path / "changes.jsonl").write_text(json.dumps(flag))
+    (tmp_path / "pipeline.yaml").write_text(SETTINGS + "    changes: changes.jsonl\n")
+    released.run(3, released.harmless, dearer={TOTAL: 2})
+    [found] = json.loads(perfsift("check", "--format", "json").out)["differences"]
+    assert found["causes"][0]["id"] == "total-twice"
+
+
+def test_a_revision_may_be_the_name_of_a_build(released):
+    released.run(5, f"main-{released.harmless[:7]}")
+    released.run(3, f"main-{released.slower[:7]}", dearer={TOTAL: 2})
+    assert [one.causes[0].title for one in released.follow()] == [f"Count again {MARKUP}"]
