@@ -27,7 +27,7 @@ from perfsift.core.git import Git
 SLOW = next(change for change in COMMITS if change.slows == "Model.from_db")
 HARMLESS = [change for change in COMMITS if not change.slows][:5]
 SETTINGS = """\
-agent: {{metrics: off}}
+agent: {{metrics: off, rate: {hertz}}}
 notify: {{webhook: [{{url_env: HOOK}}]}}
 services:
   library:
@@ -48,7 +48,7 @@ def load(port, seconds, rate, dice):
         time.sleep(max(now + dice.expovariate(rate * (1 + 0.3 * math.sin(now / 53))) - time.time(), 0))
 
 
-def main(folder, seconds, rate):
+def main(folder, seconds, rate, hertz, only_harmless):
     repo, name, dice, news = folder / "repo", f"library-{os.getpid()}", random.Random(1), []
 
     class Hook(BaseHTTPRequestHandler):
@@ -61,7 +61,7 @@ def main(folder, seconds, rate):
     with (repo / "library/wsgi.py").open("a") as file:
         file.write(MIDDLEWARE)
     commit(repo, "Count the requests")
-    (folder / "pipeline.yaml").write_text(SETTINGS.format(name=name))
+    (folder / "pipeline.yaml").write_text(SETTINGS.format(name=name, hertz=hertz))
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     with ExitStack() as stack:
@@ -80,18 +80,23 @@ def main(folder, seconds, rate):
             return began
 
         serve(seconds)
-        for change in HARMLESS:
+        for change in HARMLESS[:only_harmless]:
             apply(repo, change)
             serve(seconds)
-        guilty = apply(repo, SLOW)
-        deployed = serve(max(seconds, 300))
-        Git.isolated(repo).run("checkout", "--quiet", "HEAD~1")
-        rolled_back = serve(240)
+        if only_harmless:
+            time.sleep(90)  # for the last push and its check
+        else:
+            guilty = apply(repo, SLOW)
+            deployed = serve(max(seconds, 300))
+            Git.isolated(repo).run("checkout", "--quiet", "HEAD~1")
+            rolled_back = serve(240)
         with urllib.request.urlopen(f"http://127.0.0.1:{port}/api/v1/releases?service=library") as reply:
             checks = json.load(reply)["releases"]
 
     for check in checks:
         print(check["verdict"], [commit["title"] for commit in check["commits"]], check["samples"], check["ruled_out"])
+    if only_harmless:
+        return int(any(check["verdict"] != "fine" for check in checks if check["against"]))
     for sent, message in news:
         print(f"{sent - (deployed if message['event'] == 'opened' else rolled_back):.0f} s: {message['text']}")
     told = [(message["event"], [cause["id"] for cause in message["regression"]["causes"][:1]]) for _, message in news]
@@ -102,6 +107,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a new one")
     parser.add_argument("--seconds", type=int, default=180, help="for which each harmless release runs")
-    parser.add_argument("--rate", type=float, default=40, help="requests a second")
+    parser.add_argument("--rate", type=float, default=20, help="requests a second")
+    parser.add_argument("--hertz", type=int, default=99, help="the agent's rate; a higher one stands for more cores")
+    parser.add_argument("--only-harmless", type=int, metavar="N", help="run only so many, which must be called fine")
     options = parser.parse_args()
-    sys.exit(main(options.folder.absolute(), options.seconds, options.rate))
+    sys.exit(main(options.folder.absolute(), options.seconds, options.rate, options.hertz, options.only_harmless))

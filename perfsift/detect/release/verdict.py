@@ -88,6 +88,11 @@ class _Tests:
                 f"nothing is clearly slower, but so far only rises above {format_share(ruled_out, 2)} are ruled out, "
                 f"and the margin is {format_share(self.rules.margin)}"
             )
+        if self.model.counted.any() and self._even[0].upper_bound[0] > self.rules.even_margin:
+            self.doubts.append(
+                f"each request costs {self._even[0].after[0]:.2f} times as much, and the machines' speed varies too much "
+                f"to rule out an even rise of {format_share(self.rules.even_margin)}"
+            )
         is_slower = any(difference.kind == "slower" for difference in found)
         verdict: ReleaseVerdict = "slower" if is_slower else "undecided" if self.doubts else "fine"
         reason = self.doubts[0] if verdict == "undecided" else ""
@@ -130,11 +135,6 @@ class _Tests:
         rise, is_counted = float(change.size[0]), self.model.counted.any()
         needed = radius(np.hypot(change.error, _EVEN_SPREAD), 2 * rules.even_margin, _EVEN_TESTS)[0]
         if rise < max(needed, rules.even_margin):
-            if is_counted and change.upper_bound[0] > rules.even_margin:
-                self.doubts.append(
-                    f"each request costs {change.after[0]:.2f} times as much, and the machines' speed varies too much "
-                    f"to rule out an even rise of {format_share(rules.even_margin)}"
-                )
             return
         took = f"everything takes {format_share(rise, 2)} more"
         found = even_rise_described(self.blocks, self.model.endpoints, change, rules.whole)
