@@ -66,7 +66,9 @@ def check_revision(
     """
     state, service = State.of(config), config.service(name)
     history = History.of(state, name, service, as_of, type)
-    with repository_of(state.store, service, fetch) as repository:
+    with repository_of(
+        state.store, service, fetch, [rollout.revision for rollout in history.rollouts[-2:]]
+    ) as repository:
         newest = next(reversed(history.rollouts), None)
         if not (release := _named(revision, history, repository) if revision else newest):
             reason = f"no samples have this revision yet; {_known(history)}"

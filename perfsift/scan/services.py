@@ -49,9 +49,13 @@ def open_changes(state: State, name: str, service: Service, fetch: bool = False)
 
 
 @contextmanager
-def repository_of(store: Store, service: Service, fetch: bool = False) -> Iterator[Repository | None]:
+def repository_of(
+    store: Store, service: Service, fetch: bool = False, deployed: Sequence[str] = ()
+) -> Iterator[Repository | None]:
     """Open the service's repository. It is None if there is none, or if its URL has never been reached."""
-    repository, stale = open_repository(service.repo, store.repositories, fetch) if service.repo else (None, None)
+    repository, stale = (
+        open_repository(service.repo, store.repositories, fetch, deployed) if service.repo else (None, None)
+    )
     if stale:
         log.warning("%s", stale)
     with closing(repository) if repository else nullcontext():

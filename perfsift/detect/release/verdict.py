@@ -88,9 +88,9 @@ class _Tests:
                 f"nothing is clearly slower, but so far only rises above {format_share(ruled_out, 2)} are ruled out, "
                 f"and the margin is {format_share(self.rules.margin)}"
             )
-        if self.model.counted.any() and self._even[0].upper_bound[0] > self.rules.even_margin:
+        if self.model.counted.any() and (change := self._even[0]).upper_bound[0] > self.rules.even_margin:
             self.doubts.append(
-                f"each request costs {self._even[0].after[0]:.2f} times as much, and the machines' speed varies too much "
+                f"each request costs {change.after[0]:.2f} times as much, and the machines' speed varies too much "
                 f"to rule out an even rise of {format_share(self.rules.even_margin)}"
             )
         is_slower = any(difference.kind == "slower" for difference in found)

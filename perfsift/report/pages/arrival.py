@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from perfsift.report.pages.cases import Hotspot
-
 
 @dataclass(frozen=True)
 class Endpoint:
@@ -24,5 +22,5 @@ class Arrival:
     revision: str | None  # the latest
     has_repository: bool
     is_counted: bool
-    functions: Sequence[Hotspot]
+    functions: Sequence[tuple[str, float]]  # with their shares
     endpoints: Sequence[Endpoint]

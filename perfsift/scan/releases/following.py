@@ -35,7 +35,7 @@ def follow_releases(
             pull_requests(state.store, name, service, now)
             is_new = any(not (old := progress.check_of(rollout)) or not old.commits for rollout in due)
             config_changes = recorded_changes(state, name, service)[1]
-            with repository_of(state.store, service, fetch=is_new) as repository:
+            with repository_of(state.store, service, is_new, [rollout.revision for rollout in due]) as repository:
                 checker = Checker(state.store, name, service, repository, type, config_changes)
                 for rollout in due:
                     earlier = progress.check_of(rollout)
