@@ -1,15 +1,22 @@
 """What the server's checks make of a release, and what becomes of its regression."""
 
 import json
+import time
+from types import SimpleNamespace
 
 import pytest
+from fastapi.testclient import TestClient
 
 from perfsift.core.units import format_time
 from perfsift.regressions.life import Status
 from perfsift.report.words import sentence
 from perfsift.scan.releases.due import has_work
+from perfsift.server.app import make_app
+from tests.daemons import eventually, mock_server, start
 from tests.released_shop import SEARCH, SETTINGS, TOTAL
 from tests.scanned_shop import MARKUP, scan
+
+__all__ = ["start"]
 
 
 def verdicts(released):
@@ -134,3 +141,46 @@ def test_a_revision_may_be_the_name_of_a_build(released):
     released.run(5, f"main-{released.harmless[:7]}")
     released.run(3, f"main-{released.slower[:7]}", dearer={TOTAL: 2})
     assert [one.causes[0].title for one in released.follow()] == [f"Count again {MARKUP}"]
+
+
+def test_waiting_ends_with_the_verdict(released, perfsift, monkeypatch):
+    released.run(5, released.first)
+    pauses = []
+    clock = SimpleNamespace(time=time.time, monotonic=time.monotonic)
+    clock.sleep = lambda _: pauses.append(released.run(1, released.slower))
+    monkeypatch.setattr("perfsift.cli.check.time", clock)
+    status, out, _ = perfsift("check", "--revision", released.slower[:8], "--wait", "1m", "--fail-on-regression")
+    assert (status, len(pauses), "Count again" in out) == (3, 2, True)
+
+
+@pytest.mark.parametrize(
+    ("change", "wanted"),
+    [({"busier": {SEARCH: 2}}, []), ({"dearer": {SEARCH: 1.3}}, [SEARCH]), ({"dearer": {"": 1.3}}, ["[service=shop]"])],
+)
+def test_scans_and_diff_judge_cost_per_request_too(released, perfsift, change, wanted):
+    released.run(70, released.first)
+    released.run(30, released.harmless, **change)
+    found = scan(released.config, released.now)
+    assert [one.subroutine for one in found] == wanted
+    differences = json.loads(perfsift("diff", released.first, released.harmless, "--format", "json").out)["differences"]
+    assert [one["subroutine"] for one in differences] == wanted
+    assert [(one.id, one.status) for one in released.follow()] == [(one.id, Status.OPEN) for one in found]
+    for one in found:
+        assert one.cost.per_request == pytest.approx(0.006, rel=0.1)
+        page = TestClient(make_app(released.config), base_url="http://localhost").get(f"/regressions/{one.id}")
+        assert (page.status_code, "ms of CPU for each" in page.text) == (200, True)
+
+
+@pytest.mark.long
+def test_a_server_announces_a_slow_release_and_its_rollback(released, start, tmp_path):
+    heard, settings = [], "services: {shop: {repo: repo}}\nnotify: {webhook: [{url_env: HOOK}]}"
+    (tmp_path / "pipeline.yaml").write_text(settings)
+    released.run(10, released.first)
+    with mock_server(lambda body: heard.append(json.loads(body)) or (200, "")) as url:
+        start("serve", "--port", 0, env={"HOOK": url})
+        released.run(3, released.slower)
+        eventually(lambda: heard)
+        released.run(2, released.first)
+        eventually(lambda: heard[1:])
+    assert [news["event"] for news in heard] == ["opened", "recovered"]
+    assert "because of “Count again" in heard[0]["text"]

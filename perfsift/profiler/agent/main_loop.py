@@ -18,11 +18,10 @@ from perfsift.core.resident import resident_profile
 from perfsift.core.units import counted
 from perfsift.profiler import procfs
 from perfsift.profiler.agent.delivery import Destination, LocalStore, Server, Uploader
-from perfsift.profiler.agent.discovery import MAX_LOGGED, Discovery, Release
+from perfsift.profiler.agent.discovery import Discovery, Release
 from perfsift.profiler.agent.health import Health, exposed
 from perfsift.profiler.agent.pods import Pods
 from perfsift.profiler.agent.spool import Spool
-from perfsift.profiler.caches import LruCache
 from perfsift.profiler.recorder import Recorder
 from perfsift.profiler.requests import RequestCollector
 from perfsift.profiler.signals import caught_signals
@@ -71,7 +70,7 @@ class _Agent:
         self.health = health
         self._labels = {"host": socket.gethostname(), **labels}
         self.requests = RequestCollector()
-        self._first_seen: LruCache[Release, float] = LruCache(MAX_LOGGED)
+        self._running_since: dict[Release, float] = {}
 
     def run(self, discovery: Discovery, interval: int, signals: list[int]) -> None:
         discovery.poll()
@@ -93,6 +92,8 @@ class _Agent:
     def flush(self) -> None:
         recorder = self.health.recorder
         taken = [self.requests.take_by_tag(), *map(recorder.take_by_tag, recorder.types)]
+        running = {tag for tag in recorder.watched().values() if isinstance(tag, Release)}
+        self._running_since = {release: self._running_since.get(release, time.monotonic()) for release in running}
         for tag, profile in (pair for by_tag in taken for pair in by_tag.items()):
             if isinstance(tag, Release):
                 self._spool(tag, profile)
@@ -110,10 +111,8 @@ class _Agent:
         self.health.uploader.wake(is_urgent=self._is_young(release))
 
     def _is_young(self, release: Release) -> bool:
-        """Return whether a check may be waiting for this revision's samples."""
-        if release not in self._first_seen:
-            self._first_seen[release] = time.monotonic()
-        return time.monotonic() - self._first_seen[release] < YOUNG_SECONDS
+        """Return whether a check may be waiting for this revision's samples, as after a deploy or a rollback."""
+        return time.monotonic() - self._running_since.get(release, time.monotonic()) < YOUNG_SECONDS
 
     def _resident_sizes(self) -> dict[Release, dict[str, int]]:
         """Return each process's bytes, under a name that a restart changes."""

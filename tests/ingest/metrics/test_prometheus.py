@@ -12,10 +12,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from perfsift.config import Service
+from perfsift.core.model import Profile
 from perfsift.core.units import DAY, HOUR, MINUTE, format_time, parse_time
 from perfsift.ingest.metrics.endpoint import SourceError
 from perfsift.ingest.metrics.prometheus import Prometheus
 from perfsift.ingest.pprof import message_classes
+from perfsift.scan.requests import pull_requests
+from perfsift.store import Store
 
 END = int(time.time()) // HOUR * HOUR
 TIMES = np.arange(END - 4 * DAY, END, MINUTE)
@@ -110,3 +114,17 @@ def test_a_service_without_profiles_gets_its_slower_endpoint_reported_with_the_c
     assert (quiet["regressions"], quiet["unit"]) == ([], "s")
     assert 0 < quiet["scans"][0]["smallest_change"]["inclusive"] < 0.02
     assert "names 2 series" in perfsift("explain", "--service", "shop", "latency").err
+
+
+def test_counts_of_requests_are_copied_once_and_for_the_time_that_has_samples(url, tmp_path):
+    store, start = Store(tmp_path), END - 2 * HOUR
+    service = Service(requests={"prometheus": url, "query": "rate(requests_total[90s])"})
+    for minutes in (range(30), range(30, 60), ()):
+        if minutes:
+            counts = {(start + MINUTE * minute, ("main",)): 1 for minute in minutes}
+            store.write("shop", [Profile.from_counts(counts, origin=str(minutes))], service.bin)
+        pull_requests(store, "shop", service, END)
+    length = HOUR + MINUTE  # a step past the samples
+    [counter] = Prometheus(url).series('requests_total{endpoint="/cart"}', start, start + length + 1, length)
+    first, last = counter.values
+    assert store.merged("shop", type="requests")["[endpoint=/cart]",] == pytest.approx(last - first, rel=0.005)
