@@ -48,7 +48,7 @@ def load(port, seconds, rate, dice):
         time.sleep(max(now + dice.expovariate(rate * (1 + 0.3 * math.sin(now / 53))) - time.time(), 0))
 
 
-def main(folder, seconds, rate, hertz, only_harmless):
+def main(folder, seconds, rate, hertz, harmless, only_harmless):
     repo, name, dice, news = folder / "repo", f"library-{os.getpid()}", random.Random(1), []
 
     class Hook(BaseHTTPRequestHandler):
@@ -80,7 +80,7 @@ def main(folder, seconds, rate, hertz, only_harmless):
             return began
 
         serve(seconds)
-        for change in HARMLESS[:only_harmless]:
+        for change in HARMLESS[:harmless]:
             apply(repo, change)
             serve(seconds)
         if only_harmless:
@@ -109,6 +109,16 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=int, default=180, help="for which each harmless release runs")
     parser.add_argument("--rate", type=float, default=20, help="requests a second")
     parser.add_argument("--hertz", type=int, default=99, help="the agent's rate; a higher one stands for more cores")
-    parser.add_argument("--only-harmless", type=int, metavar="N", help="run only so many, which must be called fine")
+    parser.add_argument("--harmless", type=int, choices=range(6), default=5, help="how many harmless releases")
+    parser.add_argument("--only-harmless", action="store_true", help="no slow one, and all must be called fine")
     options = parser.parse_args()
-    sys.exit(main(options.folder.absolute(), options.seconds, options.rate, options.hertz, options.only_harmless))
+    sys.exit(
+        main(
+            options.folder.absolute(),
+            options.seconds,
+            options.rate,
+            options.hertz,
+            options.harmless,
+            options.only_harmless,
+        )
+    )

@@ -2,14 +2,22 @@
 
 import json
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
+from perfsift.config import Service
+from perfsift.core.causes import Touch
+from perfsift.core.model import Change, Edit
 from perfsift.core.units import format_time
+from perfsift.detect.release.blocks import Blocks, Observed
+from perfsift.detect.release.verdict import Rules, judge_release
 from perfsift.regressions.life import Status
 from perfsift.report.words import sentence
+from perfsift.scan.releases.checking import code_of
 from perfsift.scan.releases.due import has_work
 from perfsift.server.app import make_app
 from tests.daemons import eventually, mock_server, start
@@ -184,3 +192,18 @@ def test_a_server_announces_a_slow_release_and_its_rollback(released, start, tmp
         eventually(lambda: heard[1:])
     assert [news["event"] for news in heard] == ["opened", "recovered"]
     assert "because of “Count again" in heard[0]["text"]
+
+
+def test_a_function_that_the_release_edited_needs_less_evidence():
+    def verdict(touches):
+        counts = [{("main", f"f{n} (a.py)"): np.full(20, 25.0) for n in range(100)} for _ in range(2)]
+        counts[1]["main", "f0 (a.py)"] += 9.75
+        sides = [Observed(300 * at, 300 * at + 15 * np.arange(20), own) for at, own in enumerate(counts)]
+        code = replace(code_of(Service(), frozenset(["a.py"]), []), touches=lambda _: touches)
+        return judge_release(Blocks.of(sides, 15, code.in_repository), code, Rules("all", 0.001, 0.002, 0.1)).verdict
+
+    change = Change("c1", "commit", "Edit f0", 0, files=("a.py",))
+    assert (verdict([]), verdict([Touch(change, Edit("f0", "a.py", "changed"), "f0 (a.py)")])) == (
+        "undecided",
+        "slower",
+    )

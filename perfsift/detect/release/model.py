@@ -28,6 +28,7 @@ class Model:
     functions: Rates  # which allows for an even change of the endpoint
     endpoints: Rates  # per request; for an endpoint that is not counted, against the samples of the others
     entry_points: Sequence[Suspect]  # what passes for endpoints where the samples have no labels
+    edited: Collection[str]  # the sampled functions that the release's commits changed
 
     @classmethod
     def of(cls, blocks: Blocks, periods: Periods, code: Code) -> Self:
@@ -60,7 +61,8 @@ class Model:
         counts, per_request = blocks.counts * served[group, None], np.where(is_counted[:, None], work, common)
         endpoints = Rates(counts, blocks.tree.owner, group, per_request, unexplained & usual[group], periods)
         functions = replace(endpoints, work=np.where(is_own_measure[:, None], own, rest)).with_spread()
-        return cls(suspects, unexplained, counted, functions, replace(endpoints, spread=functions.spread), entry_points)
+        endpoints = replace(endpoints, spread=functions.spread)
+        return cls(suspects, unexplained, counted, functions, endpoints, entry_points, edited)
 
 
 def _counted_work(blocks: Blocks, periods: Periods) -> Floats:

@@ -26,6 +26,7 @@ _SENSITIVITY = 0.4  # a slower machine slows functions unequally, by up to this 
 _EVEN_SPREAD = 0.02  # between two runs on one host, as a relative standard deviation
 _EVEN_TESTS = 4  # the whole gets this part of the false alarms
 _TUNED_TO = 0.03  # the rise, as a share of the cost, that the sequential test finds soonest
+_SETS_OF_A_FUNCTION = 3  # its own code, all that it calls, and one call
 _TRUNK = 0.5  # of the cost: a function that has more below it is bounded with the whole
 _LEAST_SAMPLES = 200  # on each side
 _COUNT_THEM = "Count its requests to tell which"
@@ -151,15 +152,20 @@ class _Tests:
     def _direction(self, rates: Rates, rows: Mask, name: str) -> int:
         """Return 1 if these stacks got dearer for good, -1 if they got cheaper, and otherwise 0."""
         estimate = rates.estimate(sets := as_sets(rows))
-        if abs(size := float(estimate.size[0])) <= self._needed(estimate)[0]:
+        if abs(size := float(estimate.size[0])) <= self._needed(estimate, name in self.model.edited)[0]:
             return 0
         return -1 if size < 0 else int(self._lasts(partial(replace(rates, spread=0).estimate, sets), size, name))
 
-    def _needed(self, estimate: Estimate) -> Floats:
-        """Return the least change of each set that counts."""
+    def _needed(self, estimate: Estimate, is_edited: bool = False) -> Floats:
+        """Return the least change of each set that counts.
+
+        The bound holds both ways, and only a rise is an alarm. The other half of the false alarms goes to the few
+        functions that were edited, which are suspects before any sample is seen.
+        """
+        tests = min(self._tested, _SETS_OF_A_FUNCTION * len(self.model.edited)) if is_edited else self._tested
         shift = abs(np.log(self._even[0].after[0])) if self.model.counted.any() else 0
         tolerance = max(_TOLERANCE, _SENSITIVITY * shift) * estimate.before
-        return np.maximum(radius(estimate.error, _TUNED_TO, self._tested) + tolerance, self.rules.least)
+        return np.maximum(radius(estimate.error, _TUNED_TO, tests) + tolerance, self.rules.least)
 
     def _lasts(self, measure: Measure, rise: float, name: str) -> bool:
         """Return whether a rise is neither on its way down, nor one that the control had too."""

@@ -125,6 +125,6 @@ def test_counts_of_requests_are_copied_once_and_for_the_time_that_has_samples(ur
             store.write("shop", [Profile.from_counts(counts, origin=str(minutes))], service.bin)
         pull_requests(store, "shop", service, END)
     length = HOUR + MINUTE  # a step past the samples
-    [counter] = Prometheus(url).series('requests_total{endpoint="/cart"}', start, start + length + 1, length)
-    first, last = counter.values
+    [counter] = Prometheus(url).series('requests_total{endpoint="/cart"}', start, start + length + 1, MINUTE)
+    first, last = counter.values[[0, -1]]
     assert store.merged("shop", type="requests")["[endpoint=/cart]",] == pytest.approx(last - first, rel=0.005)
