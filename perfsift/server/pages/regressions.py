@@ -87,7 +87,7 @@ def router(config: Config, access: Access, workers: Workers) -> APIRouter:
             return welcome(request)
         selection, health = select(report, wanted), gather_health(config, report, int(time.time()))
         shown = in_full(config, report, selection.shown)
-        is_empty = not selection.counts["open"] and wanted == Filter()
+        is_empty = not selection.counts["open"] and not wanted.model_dump(exclude_defaults=True)
         context = {"warnings": health.warnings, "notes": health.notes, "arrivals": arrivals(health) if is_empty else []}
         return page(request, "inbox.html", 200, report=shown, selection=selection, wanted=wanted, **context)
 
