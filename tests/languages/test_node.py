@@ -113,4 +113,5 @@ def test_pyroscopes_client_needs_only_the_address(tmp_path, start, tool):
         frames = {frame for stack in stacks for frame in stack}
         assert "(anonymous) (client.js)" in frames
         assert not [frame for frame in frames if "idle" in frame or "L#" in frame]
-    assert 50 < store.profile("shop").samples < 300  # a second of CPU time, at 100 Hz
+    spent = store.profile("shop")
+    assert 0.5 < spent.samples * spent.period_ns / 1e9 < 3  # it worked for a second
