@@ -6,6 +6,7 @@ is silent for longer than the lease. Such a holder may wake and go on, so each t
 
 import getpass
 import hashlib
+import logging
 import os
 import random
 import ssl
@@ -33,6 +34,9 @@ _HOLDERS = text("""
     WHERE locktype = 'advisory' AND granted AND datname = current_database()
         AND (classid::bigint << 32 | objid::bigint) = :key
 """)
+
+# The pool logs a traceback whenever it closes a connection that was lost. The failure itself is reported.
+logging.getLogger("sqlalchemy.pool").setLevel(logging.CRITICAL)
 
 
 class _Held(threading.local):

@@ -214,7 +214,7 @@ def test_three_servers_keep_all_that_they_acknowledge_once_through_a_hundred_fau
     acknowledged, by_servers = clients.acknowledged, store.profile("shop").samples
     logs = "".join(log.read_text() for log in tmp_path.glob("*/*.log"))
     print({kind: len(numbers) for kind, numbers in acknowledged.items()}, f"{by_servers} stored by the servers")
-    print(f"{during_uploads} faults met an upload; {logs.count('lost the lock')} stale writers were stopped")
+    print(f"{during_uploads} faults met an upload; the logs tell of {logs.count('lost the lock')} lost locks")
 
     for step in (lambda: take_in(config), lambda: store.compact("shop")):
         step()
