@@ -74,16 +74,14 @@ def measure(folder, settings, count, requests):
         wait_for(
             lambda: not inboxes(store)[0].waiting() and not any(job_processes(one.pid) for one in servers), servers[0]
         )
-        reply, storing = 1000 * (sum(cpu_seconds(server.pid) for server in servers) - before) / len(requests)
+        cpu = 1000 * sum(sum(cpu_seconds(server.pid) for server in servers) - before) / len(requests)
     assert store.profile("pushed").samples == len(requests) * SAMPLES
-    return (
-        f"{rate:,.0f} pushes a second; the servers' CPU for a push: {reply:.1f} ms to reply, {storing:.1f} ms to store"
-    )
+    return f"{rate:,.0f} pushes a second, and {cpu:.1f} ms of the servers' CPU to take and store each"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pushes", type=int, default=3000)
+    parser.add_argument("--pushes", type=int, default=2000)
     pushes, random = parser.parse_args().pushes, np.random.default_rng(1)
     stacks = make_stacks(random)
     requests = list(

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 from perfsift.config import Config, Service
@@ -70,8 +70,9 @@ class ChartSource:
     ) -> list[dict[Stack, int]]:
         """Return the stacks of each period, in as much detail as the service's memory allows."""
         files, budget = self.store.files(self.name, type), Budget(self.service.memory)
+        select = partial(Selection.of_span, files, with_pruned=True)
         return self.store.despite_damage(
-            self.name, lambda: outlined([Selection.of_span(files, *period) for period in periods], budget, focus, share)
+            self.name, lambda: outlined([select(*period) for period in periods], budget, focus, share)
         )
 
     def chart(self, period: Period, subroutine: str = "", title: str = "Share of the CPU") -> Chart | None:
@@ -81,7 +82,9 @@ class ChartSource:
         width = self.service.bin * -(-(end - start) // (self.service.bin * MOST_POINTS))
 
         def read() -> Chart | None:
-            span = Span.of(self.store.files(self.name), start // width * width, end + width - 1, width, True)
+            span = Span.of(
+                self.store.files(self.name), start // width * width, end + width - 1, width, with_pruned=True
+            )
             if not len(span.bins):
                 return None
             if not subroutine:

@@ -48,7 +48,9 @@ def explore(config: Config, name: str, subroutine: str, start: int | None, end: 
     if start >= end:
         raise InputError("the span ends before it begins", "Give a later end; times are UTC.")
     files = source.store.files(name)
-    hotspots = source.store.despite_damage(name, lambda: outlining.hotspots(Selection.of_span(files, start, end)))
+    hotspots = source.store.despite_damage(
+        name, lambda: outlining.hotspots(Selection.of_span(files, start, end, with_pruned=True))
+    )
     frames = [spot.subroutine for spot in hotspots]
     normal = normal_frame(subroutine, config.service(name).roots)  # a link may be older than the name
     matches = (_matches(subroutine, frames) or _matches(normal or subroutine, frames)) if subroutine else []

@@ -108,7 +108,7 @@ def totals_by_second(files: ServiceFiles, chosen: Sequence[Sender], start: int, 
 def senders_by_second(files: ServiceFiles, start: int, end: int) -> Ints:
     """Return for each second of a span how many senders have data in it."""
     counts = np.zeros(end - start, int)
-    for part in Catalog.of(files, start, end).parts(start, end):
+    for part in Catalog.of(files, start, end).whole_parts(start, end):
         for table in read_samples(files, part.name, ["samples"], start, end):
             np.add.at(counts, seconds(table["time"]) - start, 1)
     return counts

@@ -32,10 +32,10 @@ class Selection:
     is_open: Mapping[int, Mask] | None = None  # by key, the columns in which a sender counts
 
     @classmethod
-    def of_span(cls, files: ServiceFiles, start: int, end: int) -> Self:
-        return cls(
-            files, Catalog.of(files, start, end).parts(start, end) if start < end else [], np.array([start, end])
-        )
+    def of_span(cls, files: ServiceFiles, start: int, end: int, with_pruned: bool = False) -> Self:
+        """Pruned samples may be shown, but not judged."""
+        parts = Catalog.of(files, start, end).parts(start, end) if start < end else []
+        return cls(files, [part for part in parts if with_pruned or not part.is_pruned], np.array([start, end]))
 
     @classmethod
     def of_senders(

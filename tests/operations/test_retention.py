@@ -25,6 +25,7 @@ from perfsift.store.catalog import Catalog
 from perfsift.store.pruning import PRUNED, Pruning
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
+from perfsift.store.selections import Selection
 from perfsift.store.usage import note_size, size_and_growth
 from tests.daemons import ROOT
 from tests.scanned_shop import END, SLOWER, START
@@ -67,7 +68,8 @@ def test_pruning_keeps_every_series_and_the_heavy_paths_and_knows_repeats(tmp_pa
     assert (sum(merged.values()), len(merged) < len(whole) / 50) == (sum(whole.values()), True)
     assert ("main", PRUNED) in merged
     assert store.write("shop", profiles, BIN) == Written(0, sum(whole.values()))
-    assert senders(store.files("shop", type), 0, 2**33) == []
+    files = store.files("shop", type)
+    assert (senders(files, 0, 2**33), Selection.of_span(files, 0, 2**33).parts) == ([], [])
 
 
 def test_a_kill_after_any_step_of_pruning_leaves_every_sample_once(tmp_path, monkeypatch):
