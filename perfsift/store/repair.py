@@ -13,7 +13,7 @@ from perfsift.store.compaction import settle
 from perfsift.store.digests import stored_seconds
 from perfsift.store.folders import SUFFIX, UnreadableFileError
 from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, names_between, seconds, times_in
-from perfsift.store.parts import NewPart, read_samples, source_ids, summed_totals, totals_of
+from perfsift.store.parts import NewPart, no_lines, read_samples, source_ids, summed_totals, totals_of
 from perfsift.store.repeats import has_repeats
 from perfsift.store.series import series_tables
 from perfsift.store.sparse import SparseRows
@@ -77,6 +77,7 @@ def _from_stacks(files: ServiceFiles, part: Part) -> pa.Table:
             "samples": matrix.row_sums(),
             "stacks": matrix.lists(matrix.columns),
             "counts": matrix.lists(matrix.counts),
+            "lines": no_lines(len(times)),
             "digests": one_each(digests),
             "senders": one_each(np.zeros_like(digests)),
             "time_assumed": bins["time_assumed_any"],
