@@ -22,6 +22,7 @@ COSTS = {
     (endpoint, f"step_{at}_{n} (shop/steps.py)"): 0.002 for at, endpoint in enumerate(REQUESTS) for n in range(1, 10)
 } | {(endpoint, TOTAL if endpoint == CART else "rank (shop/search.py)"): 0.002 for endpoint in REQUESTS}
 SOURCE = "from shop.limits import ROUNDS\n\n\ndef total(cart):\n    return [{} for _ in range(ROUNDS)]\n"
+RANK = SOURCE.format("cart").replace("total", "rank")
 SETTINGS = """
 executor: local
 services:
@@ -81,7 +82,8 @@ class ReleasedShop:
 def released(tmp_path):
     (repo := tmp_path / "repo").joinpath("shop").mkdir(parents=True)
     start = int(time.time()) // HOUR * HOUR - 4 * HOUR
-    first = _commit(repo, "Open", start, cart=SOURCE.format("cart"), limits="ROUNDS = 1\n", steps="", search="", app="")
+    sources = {"cart": SOURCE.format("cart"), "search": RANK, "limits": "ROUNDS = 1\n", "steps": "", "app": ""}
+    first = _commit(repo, "Open", start, **sources)
     harmless = _commit(repo, "Name the shop", start, app="TITLE = 'Shop'\n")
     _commit(repo, f"Count again {MARKUP}", start, limits="ROUNDS = 2\n")
     slower = _commit(repo, "Rename the shop", start, app="TITLE = 'Store'\n")

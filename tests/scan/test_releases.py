@@ -207,3 +207,11 @@ def test_a_function_that_the_release_edited_needs_less_evidence():
         "undecided",
         "slower",
     )
+
+
+def test_the_functions_that_one_commit_slowed_are_one_regression(released):
+    released.run(5, released.harmless)
+    released.run(3, released.slower, dearer={TOTAL: 2, "rank (shop/search.py)": 1.5})
+    [found], [check] = released.follow(), released.state.releases.of("shop")
+    assert (found.subroutine, list(found.merged)) == (TOTAL, ["rank (shop/search.py)"])
+    assert [difference.regression for difference in check.slower] == [found.id] * 2

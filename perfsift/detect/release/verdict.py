@@ -174,8 +174,8 @@ class _Tests:
         if warm_up.is_falling(measure(warm_up.trend_periods(self.blocks, self.periods)), np.array([rise]))[0]:
             self.doubts.append(f"{name} costs more, but is still coming down, as in a warm-up")
             return False
-        halves = warm_up.halves(self.periods)
-        if warm_up.may_fade(self.blocks, halves, measure(halves), rise, self.rules.warm_up):
+        halves, is_edited = warm_up.halves(self.periods), name in self.model.edited  # an edit explains a rise
+        if not is_edited and warm_up.may_fade(self.blocks, halves, measure(halves), rise, self.rules.warm_up):
             self.doubts.append(f"{name} costs more, but it is too early to tell that from a warm-up")
             return False
         for periods in warm_up.other_baselines(self.blocks, self.periods):

@@ -65,9 +65,9 @@ def is_falling(trend: Estimate, rise: Floats) -> Mask:
 
 
 def halves(periods: Periods) -> Periods:
-    """Return the first and the second half of the release's warm blocks, with the control as the measure of noise."""
+    """Return the first and the second half of the release's warm blocks. A cost that fades also looks noisy."""
     is_late = periods.after.cumsum() > periods.after.sum() // 2
-    return Periods(periods.after & ~is_late, periods.after & is_late, periods.quiet[:1])
+    return Periods(periods.after & ~is_late, periods.after & is_late, periods.quiet)
 
 
 def may_fade(blocks: Blocks, halves: Periods, trend: Estimate, rise: float, warm_up: int) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from perfsift.config import Service
-from perfsift.core.causes import Release
+from perfsift.core.causes import SURE, Release
 from perfsift.core.findings import Verdict
 from perfsift.core.measure import Measure, ProfileType
 from perfsift.core.releases import ReleaseCheck, ReleaseDifference
@@ -69,20 +69,36 @@ def _reported(
         check = replace(earlier, started=check.started, as_of=check.as_of, share=check.share)
         own = (old for old in known if old.release == check.revision and old.is_canary != check.is_canary)
         return check, [replace(old, labels=_endpoint_label(old) | _labels(check)) for old in own]
-    changed, differences = list(_fixed(check, known)), []
-    for difference in check.differences:
-        if difference.kind == "slower" and (other := other_side(check, difference, everything)):
-            differences.append(replace(difference, regression=other.id))
-            continue
-        regression = _as_regression(check, difference, known, now) if difference.kind == "slower" else None
-        changed += [regression] if regression else []
-        differences.append(replace(difference, regression=regression.id if regression else None))
+    changed, ids = list(_fixed(check, known)), dict[str, str]()
+    for leader, *others in _by_cause(check.slower):
+        if not (regression := other_side(check, leader, everything)):
+            changed.append(regression := _as_regression(check, leader, others, known, now))
+        ids |= {found.subroutine: regression.id for found in (leader, *others)}
+    differences = (
+        replace(found, regression=ids[found.subroutine]) if found.kind == "slower" else found
+        for found in check.differences
+    )
     return replace(check, differences=tuple(differences)), changed
 
 
-def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequence[Regression], now: int) -> Regression:
+def _by_cause(slower: Sequence[ReleaseDifference]) -> list[list[ReleaseDifference]]:
+    """Return the differences in groups, keeping their order. Those that surely have one cause are one regression."""
+    groups: dict[str | int, list[ReleaseDifference]] = {}
+    for at, found in enumerate(slower):
+        is_sure = found.causes and found.causes[0].score >= SURE
+        groups.setdefault(found.causes[0].id if is_sure else at, []).append(found)
+    return list(groups.values())
+
+
+def _as_regression(
+    check: ReleaseCheck,
+    found: ReleaseDifference,
+    others: Sequence[ReleaseDifference],
+    known: Sequence[Regression],
+    now: int,
+) -> Regression:
     """Return a new early warning, or the regression that the difference repeats, with its latest figures."""
-    same = [old for old in known if _is_same(old, check, found)]
+    same = [old for old in known if any(_is_same(old, check, one) for one in (found, *others))]
     standing = [old for old in same if old.life.recovered is None or old.life.recovered >= check.as_of]
     if standing and standing[-1].status is not Status.WARNING and not standing[-1].is_canary:
         return standing[-1]  # a scan has judged it, from more samples
@@ -108,6 +124,7 @@ def _as_regression(check: ReleaseCheck, found: ReleaseDifference, known: Sequenc
             found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)
         ),
         growth=found.growth,
+        merged={other.subroutine: other.size * other.scale for other in others},
         deploy=deploy if check.commits else None,
     )
     return regression if regression.measure.is_share else in_its_unit(regression, found)
@@ -117,7 +134,7 @@ def _is_same(old: Regression, check: ReleaseCheck, found: ReleaseDifference) -> 
     """More samples can put the same growth under another name. A scan may also have been first."""
     if old.release != check.revision and (old.release or not check.started <= old.settled <= check.as_of):
         return False
-    if old.subroutine == found.subroutine:
+    if found.subroutine in (old.subroutine, *old.merged):
         return True
     is_renamed = all(old.subroutine != other.subroutine for other in check.slower)
     return is_renamed and any(old.growth and old.growth[0].stack == growth.stack for growth in found.growth)
