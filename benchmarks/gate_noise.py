@@ -1,8 +1,9 @@
 """How often the gate is wrong about a whole suite, with and without reruns, on real or simulated noise.
 
-python benchmarks/gate_noise.py [FORKS.csv]
+python benchmarks/gate_noise.py [FORKS.csv [--quick]]
 
 The file has the columns project and benchmark, and then one for each of ten runs of the same code.
+--quick takes only three of them as the new run, and leaves out the slower comparisons.
 """
 
 import csv
@@ -60,13 +61,13 @@ def gate(history, new, replay=None):
     return np.array([*(judgement.status == "regression" for judgement in judgements), overall.is_worse])
 
 
-def score(runs, stored, reruns=0, by_turns=False):
+def score(runs, stored, reruns=0, by_turns=False, new_runs=range(10)):
     """Return false alarms, and rises of 10% found in steady benchmarks, with each run in turn as the new one.
 
     Runs that a rerun needs beyond those left over are drawn from the history.
     """
     alarms, found = [], []
-    for held in range(len(runs)):
+    for held in new_runs:
         new, *others = np.roll(runs, -held, axis=0)
         history, spare = np.array(others[:stored]), others[::-1]
         steady = np.flatnonzero(history.std(axis=0, ddof=1) < 0.02 * np.median(history, axis=0))[held % 3 :: 3]
@@ -86,11 +87,15 @@ def show(name, scores):
     print(f"{name}: {alarms / trials:.1%} of {trials} unchanged runs fail; {found / rises:.0%} of {rises} rises found")
 
 
-def real(path):
+def real(path, *flags):
     suites = defaultdict(list)
     for project, _, *values in list(csv.reader(Path(path).read_text().splitlines()))[1:]:
         suites[project].append(list(map(float, values)))
     suites = [np.array(benchmarks).T for benchmarks in suites.values()]
+    if "--quick" in flags:
+        show("Nine runs stored", [score(runs, 9, new_runs=(1, 5, 9)) for runs in suites])
+        show("Six, and reruns by turns", [score(runs, 6, 6, True, (1, 5, 9)) for runs in suites])
+        return
     show("Six runs stored, and reruns", [score(runs, 6, 6) for runs in suites])
     show("The same by turns", [score(runs, 6, 6, by_turns=True) for runs in suites])
     table, usual = [], tails._SURPRISE
@@ -119,4 +124,4 @@ def simulated():
 
 
 if __name__ == "__main__":
-    real(sys.argv[1]) if sys.argv[1:] else simulated()
+    real(*sys.argv[1:]) if sys.argv[1:] else simulated()

@@ -73,7 +73,7 @@ def asked():
 
 def test_a_slow_mode_of_one_benchmark_widens_the_others_but_the_margin_still_shows(store, gate, perfsift):
     store(NOISE[:9])
-    assert gate([1.05, 1, 1])[0] == 3
+    assert [gate([rise, 1, 1])[0] for rise in (1.03, 1.05)] == [0, 3]  # nine runs cannot rule out a small one
     store(NOISE[9:] * [[1, 1, 1], [1, 1.2, 1], [1, 1, 1]])
     status, found, _ = gate([1.05, 1, 1])
     assert (status, found["sort_s"]["status"], found["sort_s"]["suspect"]) == (0, "unchanged", True)

@@ -13,6 +13,7 @@ from perfsift.core.model import Floats
 _SURPRISE = 0.005  # the two-sided p-value under which a run is of another mode; benchmarks/gate_noise.py varies it
 _LEAST_RUNS = 5  # to tell one odd run from the rest
 _OF_MARGIN, _DEVIATIONS = 0.95, 2  # a range ends this far inside the margin, so that a change of that size still shows
+_UNSEEN = 0.25  # of the margin: the jump that a short history may well not have met yet
 _MOST_FACTOR = 2  # one stalled run must not hide a doubling
 
 
@@ -50,6 +51,7 @@ def widened(
     reach = 0.0
     if _LEAST_RUNS <= count < LONG_SEGMENT:
         unclipped = float(stdtrit(count - 1, 1 - alpha) * logs.std(ddof=1)) * (1 + 1 / count) ** 0.5
+        jump = max(jump, _UNSEEN * margin)
         reach = min(unclipped + abs(logs.mean() - np.log(mean)), np.log(_MOST_FACTOR))
     wide_down, wide_up = -float(np.expm1(-reach)), float(np.expm1(reach))
     if worse < (most := _OF_MARGIN * margin - _DEVIATIONS * baseline.deviation / mean):

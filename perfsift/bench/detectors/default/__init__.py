@@ -28,10 +28,10 @@ class Default:
     min_bend: float = 0.005  # the share of a sloping stretch's variance that a bend must explain
 
     GRID: ClassVar[Grid] = {
-        "bandwidth": (1.5, 2, 3),
-        "penalty": (9, 11, 14),
-        "min_gain": (0.0016, 0.0024, 0.0032),
-        "min_bend": (0.002, 0.005, 0.02),
+        "bandwidth": (2, 3),
+        "penalty": (11, 14),
+        "min_gain": (0.0016, 0.0024),
+        "min_bend": (0.005, 0.02),
     }
 
     def __post_init__(self) -> None:
