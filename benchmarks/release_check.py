@@ -66,18 +66,9 @@ def false_alarms(seeds):
     print(f"first called fine after a median of {np.median(minutes_to_fine):g} min; {never} never were")
 
 
-def sizes(seeds):
-    for cores in (8, 2, 0.5):
-        figures = []
-        for plan, wanted in ((Plan(rise=0.05, cores=cores), "slower"), (Plan(cores=cores), "fine")):
-            minutes = [first_call(SimulatedRelease.of(plan, seed, 60), 60, wanted)[0] for seed in seeds]
-            figures.append(f"{wanted} after a median of {np.median(minutes):g} min, {np.isinf(minutes).sum()} never")
-        print(f"{cores:g} cores: {'; '.join(figures)}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = {"delays": delays, "false-alarms": false_alarms, "sizes": sizes}
+    parts = {"delays": delays, "false-alarms": false_alarms}
     parser.add_argument("what", choices=parts)
     parser.add_argument("--releases", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=5000)

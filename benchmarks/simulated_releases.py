@@ -12,6 +12,7 @@ from perfsift.scan.releases.reading import block_width
 
 STEP, HISTORY = 15, 30  # seconds, and minutes of the control before the release
 ENDPOINTS, FUNCTIONS = 6, 20
+SAMPLES = 8 * 99 * STEP
 RULES, CODE = Rules("[service=app]", 0.005, 0.01, 0.1, 30), code_of(Service(), frozenset(), [])
 
 
@@ -25,7 +26,6 @@ class Plan:
     neighbour: float = 1  # the factor on all costs for three minutes, soon after the release
     burst: float = 0  # the share of a job that runs for 15 s every five minutes
     is_counted: bool = True
-    cores: float = 8  # that it keeps busy
 
 
 def drift(rng, size, spread, memory):
@@ -55,10 +55,9 @@ class SimulatedRelease:
             ("main (serve.py)", f"[endpoint=GET /{e}]", f"view_{e} (app/views.py)", name)
             for e, name in zip(endpoint, names, strict=True)
         ]
-        whole = plan.cores * 99 * STEP  # samples in a step
         rate, cost = rng.uniform(100, 800, ENDPOINTS), rng.lognormal(0, 1.2, len(stacks))
-        cost *= whole / (rate[endpoint] @ cost)
-        slowed = rng.choice(len(stacks), p=cost * rate[endpoint] / whole)  # heavy functions are the hard ones
+        cost *= SAMPLES / (rate[endpoint] @ cost)
+        slowed = rng.choice(len(stacks), p=cost * rate[endpoint] / SAMPLES)  # heavy functions are the hard ones
         age = np.arange(steps) - deploy
         demand = rate[:, None] * drift(rng, (ENDPOINTS, steps), 0.1, 0.97) * np.where(age >= 0, plan.traffic, 1)
         demand[1, deploy:] *= plan.mix
@@ -66,11 +65,11 @@ class SimulatedRelease:
         costs = (
             cost[:, None] * rng.lognormal(0, 0.02, (2, len(stacks), 1)) * drift(rng, (2, len(stacks), steps), 0.03, 0.7)
         )
-        costs[1, slowed] += plan.rise * whole / rate[endpoint[slowed]]
+        costs[1, slowed] += plan.rise * SAMPLES / rate[endpoint[slowed]]
         costs[1, rng.random(len(stacks)) < 0.2] *= 1 + plan.warm_up * 0.5 ** (np.maximum(age, 0) * STEP / 60)
         noisy = rng.integers(0, 20)
         costs *= drift(rng, (steps,), 0.03, 0.95) * np.where((noisy <= age) & (age < noisy + 12), plan.neighbour, 1)
-        job = plan.burst * whole * ((age + rng.integers(20)) % 20 == 0) * requests.any(axis=1)[:, None]
+        job = plan.burst * SAMPLES * ((age + rng.integers(20)) % 20 == 0) * requests.any(axis=1)[:, None]
         samples = rng.poisson(np.concatenate([costs * requests[:, endpoint], job], axis=1))
         return cls(plan, [*stacks, ("main (serve.py)", "tidy (app/jobs.py)")], samples, requests, names[slowed])
 

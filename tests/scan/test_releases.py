@@ -215,3 +215,11 @@ def test_the_functions_that_one_commit_slowed_are_one_regression(released):
     [found], [check] = released.follow(), released.state.releases.of("shop")
     assert (found.subroutine, list(found.merged)) == (TOTAL, ["rank (shop/search.py)"])
     assert [difference.regression for difference in check.slower] == [found.id] * 2
+
+
+def test_a_neighbours_burst_after_a_release_is_no_even_rise(released):
+    released.run(60, released.first)
+    released.run(1.5, released.harmless)
+    released.run(3.5, released.harmless, dearer={"": 1.25})
+    assert released.follow() == []
+    assert "as with a busy neighbour" in released.state.releases.of("shop")[0].reason

@@ -24,6 +24,7 @@ _LEAST_AGE, _LEAST_AGE_IF_EVEN = 3, 10  # in lengths of the warm-up: a neighbour
 _TOLERANCE = 0.05  # of a function's own cost: two runs of the same code differ by as much
 _SENSITIVITY = 0.4  # a slower machine slows functions unequally, by up to this part of the common change
 _EVEN_SPREAD = 0.02  # between two runs on one host, as a relative standard deviation
+_STRETCHES = 5  # of a release, each of which must show an even rise
 _EVEN_TESTS = 4  # the whole gets this part of the false alarms
 _TUNED_TO = 0.03  # the rise, as a share of the cost, that the sequential test finds soonest
 _SETS_OF_A_FUNCTION = 3  # its own code, all that it calls, and one call
@@ -146,6 +147,8 @@ class _Tests:
             self.doubts.append(f"{took}, but on other hosts, which may be slower. Run both revisions on one to tell")
         elif self.age < (least := _LEAST_AGE_IF_EVEN * rules.warm_up):
             self.doubts.append(f"{took}, and it has to last for {format_duration(least)} to count")
+        elif not self._is_throughout():
+            self.doubts.append(f"{took}, but not all the time, as with a busy neighbour")
         elif self._lasts(self._even_in, rise, "everything"):
             yield found
 
@@ -183,6 +186,15 @@ class _Tests:
                 self.doubts.append(f"{name} costs more, but so it did at the start or the end of the revision before")
                 return False
         return True
+
+    def _is_throughout(self) -> bool:
+        """Return whether each stretch of a new release has half of the even rise: one burst can raise the mean."""
+        if not self.rules.warm_up:
+            return True
+        columns, every = np.flatnonzero(self.periods.after), np.arange(len(self.periods.after))
+        stretches = np.array_split(columns, min(_STRETCHES, len(columns)))
+        rises = [self._even_in(self.periods._replace(after=np.isin(every, own))).size[0] for own in stretches]
+        return bool(min(rises) > np.mean(rises) / 2)
 
     def _even_in(self, periods: Periods) -> Estimate:
         return even_change(self.blocks, self.model.endpoints, self.model.endpoints.steady, periods)
