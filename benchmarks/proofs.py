@@ -11,7 +11,6 @@ import json
 import shlex
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -32,7 +31,8 @@ LOOP = "import workload\nfor _ in range({}): workload.step()"
 def command(folder, case):
     header = gzip.decompress((folder / "before.folded.gz").read_bytes()).decode().partition("\n")[0].split()
     steps = round(SECONDS * int(header[4]) / float(header[6]))
-    paths = f"PYTHONPATH={case['pythonpath']}:{sysconfig.get_path('purelib')}"
+    libraries = [path for path in sys.path if path.endswith("site-packages")]
+    paths = "PYTHONPATH=" + ":".join([case["pythonpath"], *libraries])
     return shlex.join(["env", paths, sys.executable, "-SWignore", "-c", LOOP.format(steps)])
 
 

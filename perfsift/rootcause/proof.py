@@ -18,6 +18,7 @@ from perfsift.core.findings import Finding
 from perfsift.core.frames import is_anonymous, label_of, same_file, split_frame
 from perfsift.core.model import Stack
 from perfsift.rootcause.git import Commit
+from perfsift.rootcause.grown_stacks import GrownStacks
 
 Samples = Mapping[Stack, int]  # of one run
 Pairs = Callable[[str, str], Iterator[tuple[Samples, Samples]]]  # runs of two commits, for as long as they are wanted
@@ -27,6 +28,7 @@ FIRST_LOOK = 4  # pairs of runs
 _MORE_RUNS = 1.5  # times as many, from one look to the next
 _ERROR_RATE = 0.05
 _GOOD_PART = 1 / 3
+_MOST_OF_THE_GROWTH = 0.8
 _MOST_FAILURES = 8  # commits of a bisection at which the command may fail
 
 
@@ -196,7 +198,10 @@ def samples_in(frame: str, samples: Samples) -> int:
 
 
 def measured_frame(finding: Finding, runs: Sequence[tuple[Samples, Samples]]) -> str:
-    """Returns the subroutine, or the nearest caller that both sides have, as a renamed one would seem to rise."""
+    """Returns the subroutine, unless the old side lacks it, as a renamed one would seem to rise.
+
+    It is then the nearest caller that both sides have, and through which most of the growth passes.
+    """
     old, new = Counter[Stack](), Counter[Stack]()
     for before, after in runs:
         old.update(before)
@@ -205,5 +210,7 @@ def measured_frame(finding: Finding, runs: Sequence[tuple[Samples, Samples]]) ->
         return finding.subroutine
     stacks = [row.stack for row in finding.growth if finding.subroutine in row.stack]
     callers = stacks[0][: stacks[0].index(finding.subroutine)] if stacks else ()
-    named = (frame for frame in reversed(callers) if not label_of(frame) and not is_anonymous(frame))
+    grown = GrownStacks(finding)
+    main_callers = (frame for frame in reversed(callers) if grown.share(grown.rows[frame]) >= _MOST_OF_THE_GROWTH)
+    named = (frame for frame in main_callers if not label_of(frame) and not is_anonymous(frame))
     return next((frame for frame in named if samples_in(frame, old) and samples_in(frame, new)), finding.subroutine)

@@ -7,7 +7,7 @@ import pytest
 
 from perfsift.core.findings import Candidate, Growth
 from perfsift.rootcause.git import Commit
-from perfsift.rootcause.proof import Investigation, RunFailedError, Suspect
+from perfsift.rootcause.proof import Investigation, RunFailedError, Suspect, measured_frame
 
 MAIN, SLOW, REST = "main (src/app.py)", "digest (src/work.py)", "rest (src/app.py)"
 RISE = Candidate("digest (work.py)", 0, 0, 0.1, 0.3, growth=(Growth(("main (app.py)", "digest (work.py)"), 0.1, 0.3),))
@@ -66,6 +66,12 @@ def test_a_subroutine_with_a_new_name_is_measured_by_its_caller():
     found = investigation({"old": {(MAIN, "sum (src/work.py)"): 100, (REST,): 900}, "new": NEW, "renamed": OLD})
     assert found.frame == "main (app.py)"
     assert found.try_suspect(Suspect("renamed", "old", "renamed")).outcome == "cleared"
+
+
+def test_a_new_subroutine_with_several_callers_is_measured_above_them_all():
+    stacks = [(MAIN, caller, SLOW) for caller in (REST, "other (src/app.py)")]
+    rise = replace(RISE, subroutine=SLOW, growth=tuple(Growth(stack, 0, 0.1) for stack in stacks))
+    assert measured_frame(rise, [({stack[:2]: 1 for stack in stacks}, dict.fromkeys(stacks, 2))]) == MAIN
 
 
 @pytest.mark.parametrize("guilty", "abcdef")
