@@ -18,6 +18,7 @@ from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.hypotheses import covers_entry_point, edits_at_onset
 from perfsift.detect.series.examine import Examination, examine
+from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.tuning import TUNING
 
 _MOST_ACCOUNTS = 30
@@ -116,6 +117,9 @@ def _account(
     look = examine(tree.series(rows), scan)
     finding = look.candidate(tree.stacks.frames[frame], "inclusive")
     if not finding.standing or not _commits_of(tree, frame, _released_at(touches, finding)):
+        return None
+    # A ramp may be the steps of two releases, of which the later has no finding yet.
+    if finding.settled - finding.started > max(QUICK_BINS, tree.windows.lasting // 4) * tree.windows.bins.width:
         return None
     reason = "the growth is spread over the code below this function, which was edited just then"
     finding = finding.judged(Verdict("attribution", True, reason))
