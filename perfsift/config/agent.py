@@ -50,6 +50,9 @@ class ProcessRule(Settings):
     labels: dict[Name, Annotated[str, BeforeValidator(_label_value)]] = {}  # of the pod
     container: Pattern | None = None
 
+    def __hash__(self) -> int:
+        return hash((self.command, self.executable, self.folder, self.unit, self.cgroup))  # `labels` has no hash
+
     @property
     def names_pods(self) -> bool:
         return bool(self.namespace or self.labels or self.container)

@@ -124,7 +124,7 @@ class RegressionJson(JsonModel):
     notes: list[str]
     deploy: DeployJson | None
     library: OptionalText
-    lines: Sequence[LineJson]
+    lines: list[LineJson]
     paths: list[PathJson]
     merged: list[MergedJson]
     metrics: list["RegressionJson"]

@@ -174,7 +174,7 @@ def test_a_task_stands_under_the_one_that_awaits_it_and_shares_its_time(of_all_t
     for handler in ("gathered", "grouped", "limited", "raced", "streamed"):
         assert seen.count(handler, "quote", waits.AWAIT) == pytest.approx(each, rel=0.25), handler
     assert seen.count(waits.OVERLAPPED, "quote") == pytest.approx(3 * each, rel=0.25)
-    assert not seen.holding("consume")
+    assert all(stack[-1] == waits.LOOP for stack in seen.holding("consume"))  # it is ready only at its start and end
     assert not seen.holding("EpollSelector.select")
     assert seen.count("blocks", waits.BLOCKING, waits.SLEEP) >= 50_000
 
