@@ -13,7 +13,7 @@ from scipy import sparse
 from perfsift.core.calls import NO_CALLER, StackTable
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.tuning import TUNING
-from perfsift.stats.arrays import ratio
+from perfsift.stats.arrays import ranks, ratio
 
 _SPLITS = 4
 
@@ -101,8 +101,6 @@ def _split_half_products(
 
     `sets` is nodes by stacks, `calls` and `callers` are rows of it, and `stride` blocks are first summed into one.
     """
-    from scipy.stats import rankdata  # it is slow to load, and the server loads this module as it starts
-
     starts = np.arange(0, blocks.shape[1], stride)
     if len(starts) < 8 or not len(calls):
         return np.zeros((_SPLITS, len(calls), 1))
@@ -117,7 +115,7 @@ def _split_half_products(
             later = ratio(whole[:, 2:], total)
             variance = samples * later * (1 - later) * np.maximum(1 - ratio(samples, total), 0)
             changes = ratio(own[:, 2:] - samples * later, np.sqrt(np.maximum(variance, 0))).round(6)
-            product *= np.sign(changes) * rankdata(np.abs(changes), axis=1)
+            product *= np.sign(changes) * ranks(np.abs(changes))
     return products
 
 
