@@ -9,6 +9,7 @@ import time
 
 from perfsift.cli import arguments
 from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError
+from perfsift.core.start_up import prepare_process
 
 EXAMPLE = "perfsift check --service shop --revision 3f2a9c1 --wait 15m --fail-on-regression"
 
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    prepare_process()
     from perfsift.config.file import load_config
     from perfsift.core.units import END_OF_TIME
     from perfsift.queries.checking import check_types, only_service

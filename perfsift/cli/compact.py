@@ -8,6 +8,7 @@ import argparse
 import logging
 
 from perfsift.cli import arguments
+from perfsift.core.start_up import prepare_process
 
 EXAMPLE = "perfsift compact"
 
@@ -19,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    prepare_process()
     from perfsift.config.file import load_config
-    from perfsift.core.allocator import keep_freed_memory
     from perfsift.core.errors import printable
     from perfsift.core.units import counted
     from perfsift.operations.compacting import compact_store
@@ -29,7 +30,6 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.store import Store
     from perfsift.store.inbox import take_in_or_warn
 
-    keep_freed_memory()
     config = load_config(options.config)
     take_in_or_warn(config)
     names = service_names(config, options.service) if options.service else Store.of(config).service_folders()

@@ -9,6 +9,7 @@ import argparse
 from perfsift.cli import arguments
 from perfsift.core import units
 from perfsift.core.errors import EXIT_REGRESSION, TooLittleDataError
+from perfsift.core.start_up import prepare_process
 
 EXAMPLE = "perfsift diff main.folded branch.folded --fail-on-regression"
 
@@ -29,14 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    prepare_process()
     from perfsift.config.file import load_config
-    from perfsift.core.allocator import keep_freed_memory
     from perfsift.queries.comparing import compare
     from perfsift.report.differences import comparison_json, comparison_lines
     from perfsift.report.terminal import show, working
     from perfsift.store.inbox import take_in_or_warn
 
-    keep_freed_memory()
     config, sides = load_config(options.config), (options.before, options.after)
     take_in_or_warn(config)
     with working("Comparing"):

@@ -7,6 +7,7 @@ samples could show.
 import argparse
 
 from perfsift.cli import arguments
+from perfsift.core.start_up import prepare_process
 
 EXAMPLE = "perfsift explain --service shop Cart.total"
 
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    prepare_process()
     from perfsift.config.file import load_config
     from perfsift.queries.explaining import explain
     from perfsift.report.explanation import explanation_json, explanation_lines

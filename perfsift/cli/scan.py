@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
 from perfsift.core.errors import PerfsiftError, TooLittleDataError
+from perfsift.core.start_up import prepare_process
 
 if TYPE_CHECKING:
     from perfsift.config.storage import Ray
@@ -36,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     as_of = int(time.time()) if options.as_of is None else options.as_of  # before seconds go into loading libraries
 
+    prepare_process()
     from perfsift.config.file import load_config
-    from perfsift.core.allocator import keep_freed_memory
     from perfsift.notify.notifying import notify
     from perfsift.queries.reporting import gather_report
     from perfsift.report.scans import scan_lines
@@ -46,7 +47,6 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.state import State
     from perfsift.store.inbox import take_in_or_warn
 
-    keep_freed_memory()
     config = load_config(options.config)
     if options.ray_address:
         config = config.model_copy(update={"ray": options.ray_address})

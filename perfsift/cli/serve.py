@@ -7,6 +7,8 @@ PERFSIFT_TRIAGE_TOKEN. SIGTERM or Ctrl-C ends it, with nothing lost.
 import argparse
 import ipaddress
 
+from perfsift.core.start_up import prepare_process
+
 EXAMPLE = "perfsift serve --port 7420"
 
 
@@ -16,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    prepare_process()
     from perfsift.config.file import load_config
     from perfsift.config.values import Address
     from perfsift.server.listening import serve

@@ -5,7 +5,6 @@ It writes what it logs to standard output, as JSON lines.
 """
 
 import asyncio
-import gc
 import json
 import logging
 import os
@@ -18,9 +17,9 @@ from contextlib import ExitStack, suppress
 from subprocess import PIPE
 from typing import TextIO
 
-from perfsift.core.allocator import keep_freed_memory
 from perfsift.core.errors import PerfsiftError
 from perfsift.core.processes import Child, when_parent_ends
+from perfsift.core.start_up import prepare_process
 from perfsift.core.units import format_duration
 
 GRACE_SECONDS = 5
@@ -89,11 +88,10 @@ def _main() -> int:
     ours.setLevel(logging.INFO)
     os.dup2(2, 1)  # a library may print
     try:
+        prepare_process()
         call = pickle.load(sys.stdin.buffer)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         when_parent_ends(orders, _shut_down)
-        gc.set_threshold(100_000)  # the work makes millions of objects, and few cycles
-        keep_freed_memory()
         call()
     except PerfsiftError as error:
         ours.critical("%s", error)

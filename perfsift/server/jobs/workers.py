@@ -31,7 +31,7 @@ _AT_ONCE, _MOST_WAITING = 2, 8  # each holds one of the server's threads, which 
 _LOOK_EVERY = 0.02  # seconds
 _LIBRARIES = 500_000_000  # bytes that a worker may take beyond the service's `memory`
 _PRELOADED = ["perfsift.queries.exploring", "perfsift.queries.explaining", "perfsift.queries.cases", __name__]
-_PRELOADED += ["scipy.stats", "pandas"]  # each query would load them on its way; pyarrow looks for the second
+_PRELOADED += ["pandas"]  # or pyarrow would load it in each query
 _NARROW = "Choose a shorter span, or raise {}."
 
 
