@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.batches import write_batch
 from perfsift.core.compression import inflate
 from perfsift.core.errors import InputError
 from perfsift.core.model import Profile
@@ -37,6 +37,7 @@ from perfsift.server.pyroscope import connect
 from perfsift.server.pyroscope.ingest import Ingestion
 from perfsift.server.pyroscope.uploads import batch_of
 from perfsift.store import Store
+from perfsift.store.inbox_entries import read_entry
 
 T, MEMORY_CAP = 1_772_000_000, 1 << 30
 FORKS = multiprocessing.get_context("forkserver")
@@ -96,7 +97,7 @@ def as_changes(data, _):
 
 
 def as_push(data, store):
-    store.write("shop", read_batch(check(data, store).batch, "").by_service().get("shop", []), 600)
+    store.write("shop", read_entry(check(data, store).batch, "").by_service().get("shop", []), 600)
 
 
 def as_ingest(format, data, store):

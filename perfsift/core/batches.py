@@ -22,7 +22,6 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
-    field_validator,
     model_validator,
 )
 from pydantic.json_schema import SkipJsonSchema
@@ -85,6 +84,7 @@ class BatchProfile(BaseModel):
     lifted_samples: _Lifted = Field(default=None, validation_alias=AliasChoices("samples#", "values#"))
     _listed: NumberLists
     _rows: Ints
+    _longest: int
 
     @model_validator(mode="after")
     def _check_numbers(self, info: ValidationInfo) -> Self:
@@ -110,10 +110,16 @@ class BatchProfile(BaseModel):
             raise ValueError("`shared` needs a number for each stack, and none above the depth of the stack before")
         return self
 
-    @field_validator("frames")
-    @classmethod
-    def _shorten(cls, frames: list[str]) -> list[str]:
-        return all_shortened(frames)
+    @model_validator(mode="after")
+    def _shorten_frames(self) -> Self:
+        self._longest = max(map(len, self.frames), default=0)
+        if self._longest > LONGEST_FRAME:
+            self.frames, self._longest = all_shortened(self.frames), LONGEST_FRAME
+        return self
+
+    @property
+    def longest_frame(self) -> int:
+        return self._longest
 
     @property
     def rows(self) -> Ints:
@@ -258,8 +264,16 @@ def _written(service: str, profile: Profile, version: int) -> dict[str, Any]:
 
 
 def read_batch(data: bytes, name: str) -> Batch:
+    return batch_of(*parse_numbers(data, name), name)
+
+
+def parse_numbers(data: bytes, name: str) -> tuple[bytes, list[NumberLists]]:
+    """The slow half of reading a batch. Returns its JSON without the large lists of numbers, and those."""
     check_json_size(text := _inflated(data, name), name)
-    rest, lists = lifted(text, _LISTS)
+    return lifted(text, _LISTS)
+
+
+def batch_of(rest: bytes, lists: list[NumberLists], name: str) -> Batch:
     try:
         batch = Batch.model_validate_json(rest, context=lists)
     except ValidationError as error:
@@ -273,7 +287,8 @@ def read_batch(data: bytes, name: str) -> Batch:
             raise TooLargeError(f"it holds more than {MAX_SAMPLES:.1e} {unit}", f"Give counts of {unit}.", name)
     if (depth := sum(profile.depth for profile in batch.profiles)) > MAX_VALUES:
         raise TooLargeError(f"its stacks spell out to more than {MAX_VALUES:,} frames", _SEND_LESS, name)
-    could_be_long = depth * LONGEST_FRAME > MAX_STACK_TEXT
+    longest = max((profile.longest_frame for profile in batch.profiles), default=0)
+    could_be_long = depth * longest > MAX_STACK_TEXT
     if could_be_long and sum(profile.stack_text() for profile in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
     if len({time // DAY for time in batch.times}) > MAX_DAYS:

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.config import Config
-from perfsift.core.batches import read_batch, write_batch
+from perfsift.core.batches import write_batch
 from perfsift.core.calls import StackTable
 from perfsift.core.durable import write_durably
 from perfsift.core.errors import InputError, PerfsiftError
@@ -24,6 +24,7 @@ from perfsift.core.model import Profile, by_type
 from perfsift.core.units import HOUR
 from perfsift.store.disks import DRAFTS
 from perfsift.store.folders import Folder
+from perfsift.store.inbox_entries import read_entry
 from perfsift.store.samples import STATE_ID, Store
 
 if TYPE_CHECKING:
@@ -201,7 +202,7 @@ def batches_in(data: bytes, path: Path) -> Iterator[Services | str]:
         [length] = _LENGTH.unpack(data[at : at + _LENGTH.size].ljust(_LENGTH.size, b"\0"))
         start, at = at + _LENGTH.size, at + _LENGTH.size + length
         try:
-            yield read_batch(data[start:at], str(path)).by_service()
+            yield read_entry(data[start:at], str(path)).by_service()
         except InputError as error:
             yield error.cause
             at = at if length else len(data)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from fastapi import HTTPException
 
-from perfsift.core.batches import FURTHEST_AHEAD, read_batch
+from perfsift.core.batches import FURTHEST_AHEAD, batch_of, parse_numbers
 from perfsift.core.errors import InputError
 from perfsift.core.units import format_duration, format_time
 from perfsift.server.pushes.readers import Readers
 from perfsift.server.web.metrics import Metrics
 from perfsift.store import Store
 from perfsift.store.inbox import Inbox
+from perfsift.store.inbox_entries import entry_of
 
 _COMMIT_EVERY = 0.04  # seconds, at most: a write costs more CPU time than checking a push does
 
@@ -23,19 +24,20 @@ _COMMIT_EVERY = 0.04  # seconds, at most: a write costs more CPU time than check
 class Checked(NamedTuple):
     """A batch that the store is sure to take."""
 
-    batch: bytes
+    batch: bytes  # as an entry of the inbox
     samples: int
     skipped: tuple[tuple[str, str], ...] = ()  # the service of each profile of a type that is not stored, and why
 
 
 def check(data: bytes, store: Store) -> Checked:
-    batch = read_batch(data, "the request")
+    rest, lists = parse_numbers(data, "the request")
+    batch = batch_of(rest, lists, "the request")
     for service in {profile.service for profile in batch.profiles}:
         store.files(service)  # refuses a name that no folder can have
     if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
         cause = f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"
         raise InputError(cause, "Correct the clock that is wrong.", "the request")
-    return Checked(data, batch.samples)
+    return Checked(entry_of(data, rest, lists), batch.samples)
 
 
 class Intake:

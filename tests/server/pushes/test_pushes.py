@@ -12,6 +12,7 @@ from perfsift.core import batches
 from perfsift.core.errors import InputError, StoreError
 from perfsift.core.model import Profile
 from perfsift.server.app import make_app
+from perfsift.server.pushes.intake import check
 from perfsift.server.web import guard
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox, take_in
@@ -140,6 +141,39 @@ def test_a_damaged_file_is_named_and_its_sound_batches_are_taken(config, batch, 
     assert stored() == {"main;work": 10}
     assert str(path.with_suffix(".damaged")) in caplog.text
     assert path.with_suffix(".damaged").exists()
+
+
+def large(origin, last_frame=70_000):
+    frames = ["main", *(f"f{number}" for number in range(1, last_frame + 1))]
+    samples = [[number, 1772000000 + number % 7, 1 + number % 3] for number in range(9000)]
+    stacks = [[0, last_frame - number % 3] for number in range(9000)]
+    return written(origin=origin, frames=frames, stacks=stacks, samples=samples).encode()
+
+
+@pytest.mark.parametrize("last_frame", [3, 70_000])  # in two bytes, and in four
+def test_a_large_push_is_parsed_once_and_stored_as_it_was_sent(config, stored, monkeypatch, last_frame):
+    box, body = Inbox(Store.of(config)), large("a", last_frame)
+    box.add([check(body, box.store).batch])
+    expected = {f"main;f{last_frame - rest}": 3000 * (1 + rest) for rest in range(3)}
+    with monkeypatch.context() as patch:
+        patch.setattr(batches, "lifted", lambda *_: pytest.fail("it was parsed again"))
+        assert stored() == expected
+    box.add([body])
+    assert stored() == expected
+
+
+@pytest.mark.parametrize("place", [0, 9, 13, 100, -1])
+def test_a_damaged_large_push_is_set_aside_and_the_next_is_taken(config, batch, stored, place):
+    box = Inbox(Store.of(config))
+    damaged = bytearray(entry := check(large("a", 3), box.store).batch)
+    damaged[place] ^= 1
+    box.add([bytes(damaged), entry[:place] or b"?", batch("b")])
+    assert stored() == {"main;work": 5}
+    assert len(list(box.folder.glob("*.damaged"))) == 1
+
+
+def test_the_form_in_which_pushes_wait_is_not_taken_as_a_push(config, client):
+    assert client.post(PUSH, content=check(large("a", 3), Store.of(config)).batch).status_code == 400
 
 
 def test_a_large_profile_is_cut_into_pieces_that_add_up(monkeypatch):

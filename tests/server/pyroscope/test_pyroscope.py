@@ -10,12 +10,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from perfsift.core.batches import read_batch
 from perfsift.ingest.jfr.reading import LabelsSnapshot
 from perfsift.ingest.pprof import Pprof
 from perfsift.server.pyroscope.connect import PushRequest
 from perfsift.store import Store, inbox
 from perfsift.store.inbox import Inbox
+from perfsift.store.inbox_entries import read_entry
 from tests.daemons import eventually
 from tests.ingest.jfr_files import chunk
 from tests.ingest.test_jfr import BUFFER, sample
@@ -59,7 +59,7 @@ def taken(config):
 
     def profiles():
         files = Inbox(Store.of(config)).waiting()
-        return [profile for path in files for profile in read_batch(path.read_bytes()[4:], "").profiles]
+        return [profile for path in files for profile in read_entry(path.read_bytes()[4:], "").profiles]
 
     return profiles
 
