@@ -1,10 +1,10 @@
 """Where a scan's tasks run. The functions and their answers are the same everywhere."""
 
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from perfsift.config import Config
@@ -16,23 +16,33 @@ T = TypeVar("T")
 _POINTS_WORTH_RAY = 200_000_000
 # NumPy and Arrow release Python's lock, but the code between them does not, so threads keep only a few cores busy.
 _MOST_THREADS = 4
+_TASKS_FOR_A_THREAD = 2
 
 
 class Executor(Protocol):
-    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
-        """Return `task(*common, item)` for each item, in order."""
+    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> Iterator[T]:
+        """Yield `task(*common, item)` for each item, in order.
+
+        Tasks run ahead only far enough to keep the cores busy, so the results that wait do not grow with the items.
+        """
 
 
 class InProcess:
     """Runs tasks on a few threads of this process."""
 
-    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> Iterator[T]:
         items = list(items)
         if (threads := min(len(items), cores(), _MOST_THREADS)) < 2:
-            return [task(*common, item) for item in items]
-        pool = ThreadPoolExecutor(threads)
+            yield from (task(*common, item) for item in items)
+            return
+        pool, started = ThreadPoolExecutor(threads), deque[Future[T]]()
         try:
-            return list(pool.map(partial(task, *common), items))
+            for item in items:
+                started.append(pool.submit(task, *common, item))
+                if len(started) >= _TASKS_FOR_A_THREAD * threads:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -1,6 +1,7 @@
 """Runs a scan's tasks on Ray, whether that was started here or joined."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -18,16 +19,24 @@ QUIET = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 _RETRIES = 5  # of a task whose worker or node dies; tasks only read, so one may run twice
+_TASKS_FOR_A_CPU, _LEAST_AHEAD = 4, 64  # tasks that wait for a CPU also make an autoscaling cluster grow
 _INSTALL_ALIKE = "Install the same perfsift on every node."
 
 
 class OnRay:
-    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> Iterator[T]:
         import ray
 
         try:
             remote, shared = ray.remote(max_retries=_RETRIES)(_call), [ray.put(value) for value in common]
-            return ray.get([remote.remote(_version(), task, *shared, item) for item in items])
+            ahead = max(_LEAST_AHEAD, _TASKS_FOR_A_CPU * int(ray.cluster_resources().get("CPU", 0)))
+            started = deque[Any]()  # their results wait in Ray's object store, and not in this process
+            for item in items:
+                started.append(remote.remote(_version(), task, *shared, item))
+                if len(started) >= ahead:
+                    yield ray.get(started.popleft())
+            while started:
+                yield ray.get(started.popleft())
         except ray.exceptions.RayTaskError as error:
             if isinstance(error.cause, PerfsiftError):
                 raise error.cause from None

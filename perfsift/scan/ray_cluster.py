@@ -19,9 +19,9 @@ _SETTING = "ray.address"
 
 
 class OnCluster(OnRay):
-    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> list[T]:
+    def map(self, task: Callable[..., T], items: Iterable[Any], *common: Any) -> Iterator[T]:
         try:
-            return super().map(task, items, *common)
+            yield from super().map(task, items, *common)
         except UnreadableFileError as error:
             need = "the keys to S3" if error.place.startswith(S3_SCHEME) else "the store at the same path, or on S3"
             raise UnreadableFileError(error.cause, f"Every node of the cluster needs {need}.", error.place) from error

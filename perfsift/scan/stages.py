@@ -40,7 +40,8 @@ def run_scan(job: Job, releases: Releases, known: Sequence[Regression], executor
         return [merged for cluster in som_clusters(standing) for merged in steps.merge_cluster(job, cluster)]
 
     workload = steps.fit_workload(job, executor)
-    screened = Screened.together(executor.map(steps.screen, range(job.shards(workload.watched_part)), job, workload))
+    shards = range(job.shards(workload.watched_part))
+    screened = Screened.together(list(executor.map(steps.screen, shards, job, workload)))
     by_share = [regression for regression in known if not is_per_request(regression)]
     workload = with_stacks(job, executor, workload, screened, by_share, releases)
     [(found, recoveries, progress)] = executor.map(judge, [releases], job, workload, screened, by_share)

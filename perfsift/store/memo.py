@@ -24,6 +24,13 @@ class Memo:
 
     folder: Folder
 
+    def among(self, keys: Iterable[str]) -> set[str]:
+        """Return those of the keys that have a file."""
+        with suppress(StoreError):
+            names = set(self.folder.names())
+            return {key for key in keys if _name(key) in names}
+        return set()
+
     def get(self, key: str) -> Arrays | None:
         with suppress(StoreError):
             table = self.folder.read(_name(key))

@@ -1,7 +1,8 @@
-"""Joins the series of a span's parts into one block."""
+"""Joins the series of a span's parts into one block. It holds one part's at a time, however many there are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +19,20 @@ from perfsift.store.weights import Period
 
 Ids = tuple[int, int]  # the lowest and the highest
 
-_KEYS = ["subroutine_id", "caller_id", "subroutine", "caller"]
-_COUNTS = ["inclusive", "own"]
+_IDS, _NAMES, _COUNTS = ("subroutine_id", "caller_id"), ("subroutine", "caller"), ("inclusive", "own")
+_COUNTED = (*_IDS, "start", *_COUNTS)
 _AS_READ = pa.schema(
-    [SCHEMAS["series"].field(name) for name in (*_KEYS, "start")] + [(name, pa.list_(pa.float32())) for name in _COUNTS]
+    [SCHEMAS["series"].field(name) for name in (*_IDS, *_NAMES, "start")]
+    + [(name, pa.list_(pa.float32())) for name in _COUNTS]
 )
+
+
+class _Rows(NamedTuple):
+    """Some rows of a part's series."""
+
+    places: Ints
+    callees: Hashes
+    callers: Hashes
 
 
 def read_series(
@@ -36,28 +46,38 @@ def read_series(
     """In order of the subroutines' ids. `among` narrows their range to some of them."""
     # Few shards mean a small service, and that stays in memory: a replay reads the same files scan after scan.
     read = _read_and_keep if among is None and ids[1] - ids[0] >= 2**63 - 1 else partial(_read, among=among)
-    stored = [(part, table) for part in parts if (table := read(files, part, bins.width, ids))]
-    if not stored:
-        return SeriesBlock([], [], np.zeros(0, np.uint64), *np.zeros((2, 0, len(bins)), np.float32))
-    keys = pa.concat_tables([table.select(_KEYS) for _, table in stored])
-    callees, callers = keys["subroutine_id"].to_numpy(), keys["caller_id"].to_numpy()
-    order = np.lexsort((callers, callees))
-    is_first = np.append(True, (np.diff(callees[order]) != 0) | (np.diff(callers[order]) != 0))
-    row_of = np.empty(len(order), np.int64)
-    row_of[order] = np.cumsum(is_first) - 1
-
-    counts, is_filled, done = _zeros(int(is_first.sum()), len(bins)), np.zeros(len(bins), bool), 0
-    for part, table in stored:
+    callees, callers = _distinct_calls(_rows(files, part, bins.width, ids, among) for part in parts)
+    keys = call_keys(callees, callers)
+    by_key = np.argsort(keys)
+    ordered, names, is_named = keys[by_key], np.empty((2, len(keys)), object), np.zeros(len(keys), bool)
+    counts, is_filled = _zeros(len(keys), len(bins)), np.zeros(len(bins), bool)
+    for part in parts:
+        if (table := read(files, part, bins.width, ids, _COUNTED)) is None:
+            continue
+        rows = by_key[np.searchsorted(ordered, call_keys(*(table[name].to_numpy() for name in _IDS)))]
+        if len(new := np.flatnonzero(~is_named[rows])):
+            named = read(files, part, bins.width, ids, _NAMES)
+            assert named is not None
+            names[:, rows[new]], is_named[rows] = [named[name].take(new).to_numpy() for name in _NAMES], True
         step = part.bin_seconds if part.fits(bins.width) else bins.width
         columns = bins.holding(seconds(table["start"][:1])[0] + step * np.arange(len(table["own"][0])))
         weight = weights[part.period_ns][columns] if weights else None
         for target, name in zip(counts, _COUNTS, strict=True):
-            _add(target, row_of[done : done + len(table)], columns, table[name], weight, is_filled)
+            _add(target, rows, columns, table[name], weight, is_filled)
         is_filled[columns[columns >= 0]] = True
-        done += len(table)
-    firsts = order[is_first]
-    names, calls = keys.take(firsts), call_keys(callees[firsts], callers[firsts])
-    return SeriesBlock(names["subroutine"].to_pylist(), names["caller"].to_pylist(), calls, *counts)
+    return SeriesBlock(names[0].tolist(), names[1].tolist(), keys, *counts)
+
+
+def _distinct_calls(parts: Iterable[_Rows]) -> tuple[Hashes, Hashes]:
+    """Return the ids of the callees and the callers in any of the parts, in order."""
+    keys = callees = callers = np.zeros(0, np.uint64)
+    for rows in parts:
+        if not np.array_equal(np.sort(call_keys(rows.callees, rows.callers)), keys):
+            callees, callers = np.append(callees, rows.callees), np.append(callers, rows.callers)
+            keys, firsts = np.unique(call_keys(callees, callers), return_index=True)
+            callees, callers = callees[firsts], callers[firsts]
+    order = np.lexsort((callers, callees))
+    return callees[order], callers[order]
 
 
 def _zeros(rows: int, bins: int) -> Floats:
@@ -89,26 +109,32 @@ def _add(
             counts[np.ix_(chunk_rows, bins)] += np.add.reduceat(values[:, inside], starts, axis=1)
 
 
-def _read(files: ServiceFiles, part: Part, width: int, ids: Ids, among: Hashes | None = None) -> pa.Table | None:
-    table = None if part.fits(width) else _from_samples(files, part, width)
-    stored = _stored_ids(files, part.name) if table is None else table["subroutine_id"].to_numpy()
-    rows = np.flatnonzero((np.uint64(ids[0]) <= stored) & (stored <= np.uint64(ids[1])))
+def _rows(files: ServiceFiles, part: Part, width: int, ids: Ids, among: Hashes | None) -> _Rows:
+    table = _stored_ids(files, part.name) if part.fits(width) else _from_samples(files, part, width)
+    callees, callers = (table[name].to_numpy() for name in _IDS)
+    rows = np.flatnonzero((np.uint64(ids[0]) <= callees) & (callees <= np.uint64(ids[1])))
     if among is not None:
-        rows = rows[pc.is_in(stored[rows], pa.array(among)).to_numpy(zero_copy_only=False)]
-    if not len(rows):
+        rows = rows[pc.is_in(callees[rows], pa.array(among)).to_numpy(zero_copy_only=False)]
+    return _Rows(rows, callees[rows], callers[rows])
+
+
+def _read(
+    files: ServiceFiles, part: Part, width: int, ids: Ids, columns: tuple[str, ...], among: Hashes | None = None
+) -> pa.Table | None:
+    if not len(rows := _rows(files, part, width, ids, among).places):
         return None
-    if table is not None:
-        return table.take(rows)
-    return files.using("series", part.name, lambda file: read_rows(file, rows, _AS_READ.names, _AS_READ))
+    if not part.fits(width):
+        return _from_samples(files, part, width).take(rows)
+    schema = pa.schema(map(_AS_READ.field, columns))
+    return files.using("series", part.name, lambda file: read_rows(file, rows, columns, schema))
 
 
-_read_and_keep = lru_cache(24)(_read)
+_read_and_keep = lru_cache(48)(_read)
 
 
 @lru_cache(32)
-def _stored_ids(files: ServiceFiles, name: str) -> Hashes:
-    ids: Hashes = files.read("series", name, ["subroutine_id"])["subroutine_id"].to_numpy()
-    return ids
+def _stored_ids(files: ServiceFiles, name: str) -> pa.Table:
+    return files.read("series", name, _IDS).combine_chunks()
 
 
 @lru_cache(16)

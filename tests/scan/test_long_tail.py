@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+import weakref
 from collections import Counter
 from dataclasses import replace
 
@@ -25,7 +26,8 @@ from perfsift.scan.executors import InProcess
 from perfsift.scan.releases.checking import Checker
 from perfsift.scan.runner import plan_scans, run_plan
 from perfsift.server.app import make_app
-from perfsift.store import Store
+from perfsift.store import Store, span_series
+from perfsift.store.reading import Span
 from perfsift.store.rollouts import rollouts
 from perfsift.store.slices import Slice
 from tests import long_tail
@@ -135,6 +137,28 @@ def test_a_query_that_is_too_large_is_ended_with_a_remedy_and_the_server_goes_on
     assert client.get("/api/v1/comparison?service=shop&before=r0&after=r9").status_code == 400
 
 
+def test_series_are_added_up_a_part_at_a_time(tmp_path, monkeypatch):
+    span = Span.of(Store.of(long_tail.make(tmp_path, 300, at_once=3)).files("shop"), START, END, BIN)
+    held, most, read_rows = weakref.WeakValueDictionary(), [], span_series.read_rows
+
+    def watched(*arguments):
+        held[len(most)] = table = read_rows(*arguments)
+        most.append(len(held))
+        return table
+
+    monkeypatch.setattr(span_series, "read_rows", watched)
+    assert sum(span.series(shard, 3).own.sum() for shard in range(3)) == span.bins.totals.sum()
+    assert (len(span.parts), max(most)) == (12, 3)
+
+
+def test_tasks_run_only_a_little_ahead_of_whoever_takes_their_results(monkeypatch):
+    monkeypatch.setattr("perfsift.scan.executors.cores", lambda: 2)
+    started = []
+    for taken, result in enumerate(InProcess().map(lambda item: started.append(item) or item, range(100))):
+        assert result == taken
+        assert len(started) <= taken + 4
+
+
 @pytest.mark.long
 def test_no_task_needs_more_memory_for_four_times_the_parts(tmp_path, monkeypatch):
     def measured(_, task, items, *common):
@@ -144,7 +168,7 @@ def test_no_task_needs_more_memory_for_four_times_the_parts(tmp_path, monkeypatc
             peaks[-1][task.__name__] = max(peaks[-1][task.__name__], tracemalloc.get_traced_memory()[1] - before)
             yield result
 
-    monkeypatch.setattr(InProcess, "map", lambda *arguments: list(measured(*arguments)))
+    monkeypatch.setattr(InProcess, "map", measured)
     peaks = []
     for hosts in (1, 4):
         (folder := tmp_path / str(hosts)).mkdir()

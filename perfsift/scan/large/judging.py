@@ -16,7 +16,6 @@ from perfsift.detect.calltree.traffic import Traffic
 from perfsift.detect.series.windows import Windows
 from perfsift.scan.executors import Executor
 from perfsift.scan.job import Job
-from perfsift.scan.large.tasks import in_waves
 from perfsift.scan.large.workload import EntryPoints, LargeWorkload, python_frames, with_traffic
 from perfsift.store.layout import hashes
 from perfsift.store.reading import Span
@@ -36,9 +35,9 @@ def with_pools(
     ids = np.concatenate([named, workload.calls.neighbours(named), hashes(changed)])
     focus = Focus.among(ids, workload.calls, job.budget.pools(span.usual_depth(), len(span.bins)))
     near = job.span.since(max(job.windows.analysis - _RANKED * job.windows.recent, _first_bin(job))).slices()
-    rankings = in_waves(executor, rank, near, workload.entry_points, focus)
+    rankings = executor.map(rank, near, workload.entry_points, focus)
     chosen = in_batches(rankings, lambda some: Ranking.together(some, focus)).chosen(focus)
-    filled = in_waves(executor, fill, slices, span, workload.entry_points, workload.bucket_weights, focus, chosen)
+    filled = executor.map(fill, slices, span, workload.entry_points, workload.bucket_weights, focus, chosen)
     return replace(workload, pools=in_batches(filled, Pools.together))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,16 +12,6 @@ from perfsift.scan.executors import Executor
 from perfsift.store.memo import Arrays, Memo
 from perfsift.store.slices import Slice
 
-T = TypeVar("T")
-
-_AT_ONCE = 16  # bounds the results that are held. It is the same everywhere, and so are the answers
-
-
-def in_waves(executor: Executor, task: Callable[..., T], slices: Sequence[Slice], *common: Any) -> Iterator[T]:
-    """Yield `task(*common, slice)` for each slice, in order."""
-    for first in range(0, len(slices), _AT_ONCE):
-        yield from executor.map(task, slices[first : first + _AT_ONCE], *common)
-
 
 @dataclass(frozen=True)
 class Remembering:
@@ -30,17 +20,21 @@ class Remembering:
     used: set[str] = field(default_factory=set)
 
     def map(self, task: Callable[..., Arrays], slices: Sequence[Slice], *common: Any) -> Iterator[Arrays]:
-        """Yield as `in_waves` does. The `repr` of the `common` arguments must tell all that the task uses of them."""
-        for first in range(0, len(slices), _AT_ONCE):
-            progress.report(first, len(slices))
-            keys = {piece: f"{task.__name__} {piece.key} {common!r}" for piece in slices[first : first + _AT_ONCE]}
-            known = {piece: arrays for piece, key in keys.items() if (arrays := self.memo.get(key)) is not None}
-            new = [piece for piece in keys if piece not in known]
-            for piece, arrays in zip(new, self.executor.map(task, new, *common), strict=True):
-                self.memo.put(keys[piece], arrays)
-                known[piece] = arrays
-            self.used.update(keys.values())
-            yield from map(known.pop, keys)
+        """Yield as the executor does. The `repr` of the `common` arguments must tell all that the task uses of them."""
+        keys = {piece: f"{task.__name__} {piece.key} {common!r}" for piece in slices}
+        self.used.update(keys.values())
+        kept = self.memo.among(keys.values())
+        fresh = self.executor.map(task, [piece for piece, key in keys.items() if key not in kept], *common)
+        for done, (piece, key) in enumerate(keys.items()):
+            progress.report(done, len(keys))
+            if key not in kept:
+                self.memo.put(key, arrays := next(fresh))
+            elif (known := self.memo.get(key)) is not None:
+                arrays = known
+            else:  # it is damaged, or was deleted meanwhile
+                [arrays] = self.executor.map(task, [piece], *common)
+                self.memo.put(key, arrays)
+            yield arrays
 
 
 def packed(name: str, matrix: sparse.csr_array) -> Arrays:

@@ -5,6 +5,7 @@ The first outlines the call tree, in which the entry points are found. The secon
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,8 @@ from perfsift.store.slices import Slice
 # lower, so that a path of the span is in every part.
 _LEAST_IN_PART, _LEAST_IN_SPAN = 1e-4, 3e-4
 _FEWEST_BUCKETS, _MOST_BUCKETS = 8, 128
+
+_is_python = lru_cache(1 << 16)(is_python)  # each row group has much the same frames as the last
 
 
 @dataclass(frozen=True)
@@ -181,7 +184,7 @@ def with_traffic(counts: sparse.sparray, weights: Floats) -> sparse.csr_array:
 
 
 def python_frames(frames: Sequence[str]) -> Mask:
-    return np.fromiter(map(is_python, frames), bool, len(frames))
+    return np.fromiter(map(_is_python, frames), bool, len(frames))
 
 
 def _outline(job: Job, tasks: Remembering, slices: Sequence[Slice]) -> tuple[PrefixTree, Floats]:
