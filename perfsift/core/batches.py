@@ -152,6 +152,8 @@ class BatchProfile(BaseModel):
 
 
 class Batch(BaseModel):
+    model_config = ConfigDict(cache_strings="keys")  # a batch has each frame once
+
     version: Literal[1, 2]  # the second has `shared`, which a server that knows only the first would pass over
     profiles: list[BatchProfile] = Field(max_length=MAX_PROFILES, fail_fast=True)
 

@@ -41,8 +41,15 @@ def lifted(text: bytes, keys: Collection[str]) -> tuple[bytes, list[NumberLists]
 
 def _parsed(text: bytes) -> NumberLists | None:
     """Return the lists of a text such as `1,2],[3`, or None if it has anything else."""
-    rows = (text.replace(b", ", b",") if b" " in text else text).split(b"],[")
-    letters = np.frombuffer(b",".join([b"0" * _MOST_DIGITS, *rows, b""]), np.uint8)
+    text = b"%b,%b,," % (b"0" * _MOST_DIGITS, text.replace(b", ", b",") if b" " in text else text)
+    letters = np.frombuffer(text, np.uint8)
+    closings = np.flatnonzero(letters == ord("]"))
+    if (letters[closings + 1] != ord(",")).any() or (letters[closings + 2] != ord("[")).any():
+        return None
+    bare = text.replace(b"]", b"").replace(b"[", b"")  # far quicker than looking for all three letters
+    if len(bare) != len(text) - 2 * len(closings):
+        return None
+    letters = np.frombuffer(bare, np.uint8)[:-1]
     digits, commas = letters - np.uint8(ord("0")), np.flatnonzero(letters == ord(","))
     if np.count_nonzero(digits > 9) != len(commas):
         return None
@@ -54,5 +61,5 @@ def _parsed(text: bytes) -> NumberLists | None:
     for place in range(longest):  # Horner's rule, for all numbers at once
         numbers *= 10
         numbers += digits[place:].take(before) * (lengths >= longest - place)
-    ends = commas[0] + np.cumsum(np.fromiter(map(len, rows), np.int64) + 1)
-    return NumberLists(numbers, np.append(0, np.searchsorted(commas, ends)))
+    ends = np.searchsorted(commas, closings - 2 * np.arange(len(closings)))
+    return NumberLists(numbers, np.concatenate([[0], ends, [len(numbers)]]))

@@ -108,8 +108,11 @@ _normal_frame = lru_cache(1 << 16)(normal_frame)  # each batch and each part has
 
 def hashes(texts: Iterable[str | bytes]) -> Hashes:
     """The ids of frames, stacks and sources: BLAKE2b of 8 bytes, little-endian."""
-    contents = (text.encode() if isinstance(text, str) else text for text in texts)
-    return np.frombuffer(b"".join(hashlib.blake2b(content, digest_size=8).digest() for content in contents), "<u8")
+    return np.frombuffer(b"".join(map(digest, texts)), "<u8")
+
+
+def digest(text: str | bytes) -> bytes:
+    return hashlib.blake2b(text.encode() if isinstance(text, str) else text, digest_size=8).digest()
 
 
 def timestamps(times: Ints) -> pa.Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from itertools import pairwise
 from typing import Self
@@ -13,12 +13,18 @@ import pyarrow as pa
 from perfsift.core.calls import StackTable, blocks
 from perfsift.core.model import Hashes, Ints
 from perfsift.core.prefix_tree import PrefixTree
-from perfsift.store.layout import hashes, timestamps
+from perfsift.store.layout import digest, hashes, timestamps
 from perfsift.store.sparse import SparseRows
 
 DEPTH_NOTE = "perfsift.depth"  # in a file of stacks: the frames of them all, were they spelled out
 
 _GROUP_SIZE = 1 << 19  # nodes and counts in a row group, which is all that a reader holds at a time
+
+_frame_digest = lru_cache(1 << 16)(digest)  # each batch has much the same frames as the last
+
+
+def _frame_ids(frames: Iterable[str]) -> Hashes:
+    return np.frombuffer(b"".join(map(_frame_digest, frames)), "<u8")
 
 
 def stack_ids(tables: Iterable[StackTable]) -> Hashes:
@@ -26,7 +32,7 @@ def stack_ids(tables: Iterable[StackTable]) -> Hashes:
     digests, frames, ids = [], None, hashes([])
     for table in tables:
         if table.frames is not frames:
-            frames, ids = table.frames, hashes(table.frames)
+            frames, ids = table.frames, _frame_ids(table.frames)
         text, places = ids.take(table.flat).tobytes(), pairwise((8 * table.offsets.astype(np.int64)).tolist())
         digests.append(b"".join([blake2b(text[start:end], digest_size=8).digest() for start, end in places]))
     return np.frombuffer(b"".join(digests), "<u8")
@@ -43,7 +49,7 @@ class Binned:
 
     @cached_property
     def frame_ids(self) -> Hashes:
-        return hashes(self.stacks.frames)
+        return _frame_ids(self.stacks.frames)
 
     def renamed(self, name: Callable[[str], str]) -> tuple[Self, Ints]:
         """With the stacks that come to have the same frames added up, and the new row of each old one."""

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,3 +56,9 @@ def test_lists_of_numbers_are_read_as_a_parser_reads_them(lists, comma):
     rest, [(flat, offsets)] = lifted(text.encode(), ["stacks"])
     assert [own.tolist() for own in np.split(flat, offsets[1:-1])] == lists
     assert json.loads(rest) == {"note": '"stacks":[[1]]', "stacks": [], "stacks#": 0, "next": [[1]]}
+
+
+@pytest.mark.parametrize("odd", ["1[2", "1]2", "1],2", "1,[2", "1],[[2", "1],[],[2", "1][2", "1],[", "1 2", "1,,2"])
+def test_what_is_no_plain_list_of_lists_is_left_to_the_parser(odd):
+    text = f'{{"stacks":[[{"7,8],[" * 400}{odd}]]}}'.encode()
+    assert lifted(text, ["stacks"]) == (text, [])
