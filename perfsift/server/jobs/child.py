@@ -76,6 +76,7 @@ class _ToParent(logging.Handler):
 
 
 def _shut_down() -> None:
+    sys.unraisablehook = lambda _: None  # a library that is being loaded may swallow the interrupt, and would print it
     os.kill(os.getpid(), signal.SIGINT)  # so that Ray is shut down in order
     time.sleep(GRACE_SECONDS)
     os.killpg(0, signal.SIGKILL)
