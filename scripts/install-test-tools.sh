@@ -102,6 +102,10 @@ program npm npm
 # shellcheck disable=SC2086
 [ -z "$packages" ] || install $packages || failed "Debian's$packages" "Install a JDK from 17 on, Node and npm."
 into alertmanager unpacked_from_debian prometheus-alertmanager
+# Debian's build reads its templates from this folder alone, and does not start without them.
+templates=/usr/share/prometheus/alertmanager
+[ -e $templates/default.tmpl ] || { as_root mkdir -p $templates && as_root cp .tools/alertmanager$templates/*.tmpl $templates; } ||
+    failed "Alertmanager's templates" "Copy them from .tools/alertmanager$templates to $templates, as root."
 into pyroscope-node from_npm "@pyroscope/nodejs@0.6"
 into deployments from_conda_forge docker-compose etcd kubernetes-client kubernetes-helm kubernetes-server
 exit $status

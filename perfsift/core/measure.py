@@ -1,6 +1,6 @@
 """What a series measures: its type, name, unit, direction and noise model.
 
-To add a type of profile, add it to `ProfileType` and give it a row in `PROFILE_TYPES`.
+A new type of profile begins here; docs/architecture.md has the steps.
 """
 
 from dataclasses import dataclass

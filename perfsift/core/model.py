@@ -20,6 +20,7 @@ Lines = Mapping[tuple[str, int], int]  # samples, by their innermost frame that 
 
 NO_LINE = ("", 0)  # the key of all other samples
 MOST_LINES = 2**31  # of one file
+LONGEST_WITH_LINES = 3600  # seconds that a profile may span, as its lines have no times of their own
 
 
 @dataclass(frozen=True, eq=False)

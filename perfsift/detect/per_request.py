@@ -36,6 +36,7 @@ class RequestHistory:
         """Return the cost per request of an endpoint or of the whole, as a share of the CPU at the average mix.
 
         With `is_relative` it is divided by that of the median other endpoint, which cancels the machines' speed.
+        Any other frame has no requests, and gives None.
         """
         if frame != self.whole and frame not in self.endpoints:
             return None

@@ -7,10 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from perfsift.core.model import MOST_LINES, NO_LINE, Lines, Profile, Stack
-from perfsift.core.units import HOUR
+from perfsift.core.model import LONGEST_WITH_LINES, MOST_LINES, NO_LINE, Lines, Profile, Stack
 
-_LONGEST = HOUR  # a profile's lines have no times of their own
 _LINE = re.compile(r":(\d{1,9})(?::\d+){0,3}\)$")
 
 
@@ -25,7 +23,7 @@ def summed_lines(places: Iterable[tuple[str, int]], counts: Iterable[float]) -> 
 
 def tidied_lines(profile: Profile, tidied: Callable[[Stack], Stack]) -> Lines:
     """Returns the lines that the reader found, or else those that the frames spell as `total (cart.py:12)`."""
-    if profile.type != "cpu" or np.ptp(profile.times) > _LONGEST:
+    if profile.type != "cpu" or np.ptp(profile.times) > LONGEST_WITH_LINES:
         return {}
     lines = profile.lines
     if not lines and any(_line_of(stack[-1]) for stack in profile.stacks):

@@ -16,6 +16,7 @@ from perfsift.state import State
 from perfsift.store.rollouts import Rollout
 
 _MOST_NAMED = 3
+_NO_REVISIONS = "no samples name their revision yet. Ingest them with --revision, set `revision`, or record deploys"
 
 
 def only_service(config: Config, name: str | None, type: ProfileType = "cpu") -> str:
@@ -71,7 +72,7 @@ def check_revision(
     ) as repository:
         newest = next(reversed(history.rollouts), None)
         if not (release := _named(revision, history, repository) if revision else newest):
-            reason = f"no samples have this revision yet; {_known(history)}"
+            reason = f"no samples have this revision yet; {_known(history)}" if revision else _NO_REVISIONS
             return ReleaseCheck(
                 service=name, revision=revision or "", started=as_of, as_of=as_of, type=type, reason=reason
             )

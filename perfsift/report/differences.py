@@ -115,6 +115,8 @@ def all_clear(comparison: Comparison) -> tuple[str, str]:
     over = f" of {format_share(comparison.threshold)} or more" if comparison.threshold else ""
     verdict = f"No {'regressions' if comparison.differences else 'significant differences'}{over}."
     if comparison.type != "cpu":
+        if comparison.smallest_in_heaviest >= 1:
+            return verdict, "Some functions have too few samples to rule out even a large rise."
         hidden = format_share(comparison.smallest_in_heaviest, 2)
         return verdict, f"No function added more than {hidden} to the {comparison.noun} unnoticed."
     return verdict, (

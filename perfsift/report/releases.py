@@ -23,9 +23,13 @@ _STYLES = {"slower": "bold red", "fine": "bold green", "undecided": "bold yellow
 def headline(check: ReleaseCheck) -> str:
     against = f" {'than' if check.verdict == 'slower' else 'against'} {short_revision(check.control)}"
     of_type = f", in its {PROFILE_TYPES[check.type].noun}" * (check.type != "cpu")
-    return (
-        f"{check.service} {short_revision(check.revision)} is {check.verdict}{against * bool(check.control)}{of_type}"
-    )
+    release = f"{check.service} {short_revision(check.revision)}".rstrip()
+    return f"{release} is {check.verdict}{against * bool(check.control)}{of_type}"
+
+
+def whole_of(type: ProfileType) -> str:
+    """Return what the shares of a check of this type are shares of."""
+    return "the CPU" if type == "cpu" else f"the {PROFILE_TYPES[type].noun}"
 
 
 def per_request(check: ReleaseCheck) -> str:
@@ -48,7 +52,7 @@ def gist(check: ReleaseCheck) -> str:
         causes = "".join(f", {likelihood_adverb(cause)} by “{cause.title or cause.id}”" for cause in first.causes[:1])
         return f"{split_frame(first.subroutine)[0]}, {points(first.size)}{causes}" + f", and {more} more" * bool(more)
     if check.verdict == "fine" and check.ruled_out is not None:
-        return f"No function or endpoint rose by more than {format_share(check.ruled_out, 2)} of the CPU"
+        return f"No function or endpoint rose by more than {format_share(check.ruled_out, 2)} of {whole_of(check.type)}"
     return check.reason[:1].upper() + check.reason[1:]
 
 
@@ -56,8 +60,8 @@ def change_of(found: ReleaseDifference, type: ProfileType) -> str:
     """Return a sentence, without its full stop, on a difference's size."""
     if found.kind == "moved":
         sources = ", ".join(split_frame(frame)[0] for frame in found.moved_from)
-        return f"{format_share(found.moved)} of the CPU moved here from {sources}"
-    levels = f"{format_share(found.before)} → {format_share(found.after)} of the CPU"
+        return f"{format_share(found.moved)} of {whole_of(type)} moved here from {sources}"
+    levels = f"{format_share(found.before)} → {format_share(found.after)} of {whole_of(type)}"
     size = f"{levels} in {what_changed(entry_of(found))}, {points(found.size)} (95%: {points_between(*found.interval)})"
     if found.kind == "traffic":
         return f"{size}. It got either dearer or busier"
@@ -121,7 +125,7 @@ def check_markdown(check: ReleaseCheck) -> str:
     lines = [f"### {plain(headline(check))}", ""]
     lines += [f"A request costs {figures}.", ""] if (figures := per_request(check)) else []
     for difference in check.differences:
-        size = cost_phrase(difference.cost, check.type) or f"{difference.size:+.1%} of the whole"
+        size = change_of(difference, check.type)
         causes = "".join(f". Cause: {cause_heading(cause).plain}" for cause in difference.causes[:1])
         lines.append(f"- **{difference.kind}** {plain(f'{split_frame(difference.subroutine)[0]}: {size}{causes}')}")
     return "\n".join([*lines, *[""] * bool(check.differences), " ".join(map(plain, remarks(check))), ""])

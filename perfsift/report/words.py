@@ -82,7 +82,11 @@ def name_and_place(regression: Regression) -> tuple[str, str]:
 
 
 def verb(regression: Regression) -> str:
-    return _VERBS.get(regression.measure.type, "got worse")
+    return verb_of_type(regression.measure.type)
+
+
+def verb_of_type(type: str) -> str:
+    return _VERBS.get(type, "got worse")
 
 
 def figure(value: float, unit: str = "", digits: int = 4) -> str:

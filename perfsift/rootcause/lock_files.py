@@ -178,10 +178,10 @@ def upgrades_between(path: str, format: Format, old: bytes, new: bytes) -> list[
 
 
 def _versions(format: Format, content: bytes) -> defaultdict[str, set[str]]:
-    encoding = (
-        "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    )  # as PowerShell saves `pip freeze`
-    text, versions = content.decode(encoding, "replace").replace("\r\n", "\n"), defaultdict(set)
+    is_utf_16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell saves `pip freeze`
+    lines = content.decode("utf-16" if is_utf_16 else "utf-8-sig", "replace").split("\n")
+    text = "\n".join(line.rstrip() for line in lines).replace("\r", "\n")
+    versions = defaultdict(set)
     for name, version in format.read(text) if text else ():
         versions[packages.canonical(name) if format.frames is packages.python else str(name)].add(str(version))
     return versions

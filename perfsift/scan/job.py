@@ -116,7 +116,10 @@ class Job:
         """Return a message if there are no samples, or no recent ones, and otherwise ""."""
         if not len(self.span.bins):
             since, until = self.as_of - self.scan.span, self.as_of // self.service.bin * self.service.bin
-            return f"there are no samples from {format_time(since)} to {format_time(until)}"
+            message = f"there are no samples from {format_time(since)} to {format_time(until)}"
+            if (extent := self.span.files.extent()) and extent[1] < since:
+                message += f"; the newest are from {format_time(extent[1])}, which `scan --replay-from` can go back to"
+            return message
         stop = self.windows.time(self.windows.end) + self.service.bin
         is_silent = self.as_of - stop > max(self.scan.extended // 10, 3 * self.service.bin)
         return f"the samples stop at {format_time(stop)}" if is_silent else ""

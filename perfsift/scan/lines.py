@@ -7,6 +7,7 @@ from posixpath import basename
 
 from perfsift.core.causes import GrownLine
 from perfsift.core.frames import split_frame
+from perfsift.core.model import LONGEST_WITH_LINES
 from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.lines import Side, Source, grown_lines
@@ -23,8 +24,13 @@ def lines_of(job: Job, changes: ChangeLog, regression: Regression, files: Collec
         return ()
     length, since = job.scan.analysis + job.scan.extended, regression.settled + job.service.bin
     old = _side(job, changes, own, regression.started - length, regression.started)
-    new = old and _side(job, changes, own, since, min(since + length, job.as_of))
-    return grown_lines(old, new, regression.size) if old and new else ()
+    if not old:
+        return ()
+    # A profile's lines are filed under its end, which short windows may not reach.
+    for end in (since + length, since + length + LONGEST_WITH_LINES):
+        if new := _side(job, changes, own, since, min(end, job.as_of)):
+            return grown_lines(old, new, regression.size)
+    return ()
 
 
 def _side(job: Job, changes: ChangeLog, frames: list[str], start: int, end: int) -> Side | None:

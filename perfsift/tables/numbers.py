@@ -244,7 +244,7 @@ def parse_counts(texts: Sequence[str], place: Callable[[int], str], usual_mark: 
     for index, option in enumerate(options):
         if not option:
             cause = f"{shown(texts[index])} is not a count" if texts[index].strip() else "the count is missing"
-            raise InputError(cause, "Write the number of samples, such as 42.", place(index))
+            raise InputError(cause, "Write a plain number, such as 42.", place(index))
     marks = {mark for option in options if len(option) == 1 for mark in option}
     ambiguous = [index for index, option in enumerate(options) if len(set(option.values())) > 1]
     mark = "."

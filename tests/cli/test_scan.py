@@ -64,6 +64,7 @@ def test_each_scan_of_a_replay_sees_only_its_own_past(perfsift, shop):
         (35, "too little history: 5 periods"),
         (200, "the samples stop at 2026-03-02T02:30"),
         (900, "there are no samples from"),
+        (900, "the newest are from 2026-03-02T02:29"),
     ],
 )
 def test_too_little_data_is_said_and_is_never_a_clean_bill(perfsift, shop, minute, words):

@@ -127,6 +127,7 @@ def test_the_real_alertmanager_fires_and_resolves(settings, tool, tmp_path):
     program = tool("alertmanager/usr/bin/prometheus-alertmanager")
 
     def firing():
+        assert server.poll() is None, "Alertmanager has ended"
         try:
             return [[alert["annotations"]["cause"] for alert in httpx.get(f"http://{address}/api/v2/alerts").json()]]
         except httpx.ConnectError:

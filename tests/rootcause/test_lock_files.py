@@ -77,7 +77,10 @@ def upgrades(path, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize(("path", "text", "package"), FILES, ids=[path for path, *_ in FILES])
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r"), ("utf-8", " \n")],
+)
 def test_an_upgrade_is_read_with_both_versions_and_its_frames(path, text, package, encoding, newline):
     [upgrade] = upgrades(path, text.replace("\n", newline), encoding)
     name, frame, other = package

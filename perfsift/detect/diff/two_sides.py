@@ -108,7 +108,7 @@ class TwoSides:
         return cls(tree, counts, sources, blocks[:, sampled], history.compared, sampled[: history.unchanged].sum())
 
     def by_owner(self, rows: Mask | bool = True) -> Floats:
-        """Return the samples of these stacks as sides by frames, each under its stack's owner."""
+        """Return a row for each side, with the samples of these stacks summed by the frame in `CallTree.owner`."""
         size = len(self.tree.stacks.frames)
         return np.array([np.bincount(self.tree.owner, side * rows, size) for side in self.counts])
 

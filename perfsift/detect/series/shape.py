@@ -44,7 +44,8 @@ class Rise:
 def fit_rise(series: Series, variance: float) -> Rise | None:
     """Return the step or ramp that best explains the end of the series, or None if no upward one does.
 
-    `variance` is that of one unit of exposure; see `segments.shape_variance`.
+    A rise that begins in the extended window gives way to an earlier one, if there is any. `variance` is that of one
+    unit of exposure; see `segments.shape_variance`.
     """
     windows, levels = series.windows, find_levels(series, variance)
     rise = _fit_rise(series, levels, variance, windows.end)
