@@ -50,8 +50,11 @@ class ReleasedShop:
     def state(self):
         return State.of(self.config)
 
-    def run(self, minutes, revisions, dearer=None, busier=None, host="a1", is_counted=True):
-        """`revisions` is one, or each one's part of the work. The factors are by frame, with "" for all."""
+    def run(self, minutes, revisions, dearer=None, busier=None, host="a1", is_counted=True, counted_as=str):
+        """`revisions` is one, or each one's part of the work. The factors are by frame, with "" for all.
+
+        `counted_as` spells a revision as the counts of requests have it.
+        """
         profiles, times = [], range(self.now, self.now + int(minutes * MINUTE), STEP)
         for revision, part in (revisions if isinstance(revisions, dict) else {revisions: 1}).items():
             factors = {TOTAL: 2} if revision == self.slower and dearer is None else dearer or {}
@@ -67,6 +70,7 @@ class ReleasedShop:
                     samples[at, ("main (shop/app.py)", *frames)] = self.random.poisson(served[frames[0]] * cost * RATE)
             details = {"revision": revision, "labels": {"host": host}, "origin": f"{revision}{self.now}"}
             profiles.append(Profile.from_counts(samples, period_ns=10**9 // RATE, **details))
+            details["revision"] = revision and counted_as(revision)
             profiles += [Profile.from_counts(requests, type="requests", **details)] * is_counted
         for type in {profile.type for profile in profiles}:
             self.state.store.write("shop", [profile for profile in profiles if profile.type == type], MINUTE)

@@ -142,10 +142,12 @@ def compare_stored(
     sides, history, renamed = _read_stored(stored, chosen, source.budget, changes)
     code = code_of(service, files, changes)
     if found := compare_counted(source, chosen, service, code, threshold, same_load):
-        return _with_renamed(as_comparison((before, after), sides, found, service, threshold), renamed)
-    load = load_ratio(stored, *chosen) if same_load else None
-    comparison = compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
-    return _with_renamed(comparison, renamed)
+        comparison = as_comparison((before, after), sides, found, service, threshold)
+    else:
+        load = load_ratio(stored, *chosen) if same_load else None
+        comparison = compare_sides((before, after), sides, service, files, changes, threshold, history, load=load)
+    are_spans = bool(parse_span(before) and parse_span(after))
+    return replace(_with_renamed(comparison, renamed), shows_total=are_spans)
 
 
 def _with_renamed(comparison: Comparison, renamed: Sequence[Renamed]) -> Comparison:

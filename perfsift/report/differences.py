@@ -56,6 +56,7 @@ class Comparison:
     smallest_in_heaviest: float = 0
     total: float | None = None  # AFTER's CPU time for each second of BEFORE's; of samples, where a rate is unknown
     type: ProfileType = "cpu"
+    shows_total: bool = True  # a revision's or a label's tells only how long it ran, and on how many hosts
 
     @property
     def noun(self) -> str:
@@ -86,7 +87,7 @@ class Comparison:
 
     @property
     def total_change(self) -> str:
-        return "" if self.total is None else f"{self.total - 1:+z.1%} in total"
+        return f"{self.total - 1:+z.1%} in total" if self.total is not None and self.shows_total else ""
 
 
 def comparison_lines(comparison: Comparison) -> Iterator[Text]:

@@ -15,7 +15,7 @@ from perfsift.rootcause.matching import find_touches
 from perfsift.rootcause.packages import library_behind
 from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.scan.job import Job
-from perfsift.scan.lines import lines_of
+from perfsift.scan.lines import awaits_lines, lines_of
 
 _FIRM = 0.1  # the support from which a known cause ends the search
 _PUNCTUAL_BINS = 3  # so does one that was released this near to the start
@@ -69,7 +69,7 @@ def _with_context(job: Job, changes: ChangeLog, regression: Regression, has_chan
     release = first and changes.release(first.time, first.time)
     release = release or changes.release(started - _PUNCTUAL_BINS * width, started + width)
     files = changes.files(regression.settled + width) if regression.growth else ()
-    if has_changed and regression.is_open:  # reading them takes a while
+    if regression.is_open and (has_changed or awaits_lines(job, regression)):  # reading them takes a while
         regression = replace(regression, lines=lines_of(job, changes, regression, files) or regression.lines)
     return replace(regression, deploy=release, library=library_behind(regression.subroutine, regression.growth, files))
 

@@ -33,6 +33,11 @@ def lines_of(job: Job, changes: ChangeLog, regression: Regression, files: Collec
     return ()
 
 
+def awaits_lines(job: Job, regression: Regression) -> bool:
+    """Return whether it has no lines, and the profile that brings them may have ended since the last scan."""
+    return not regression.lines and job.as_of - job.scan.every <= regression.settled + LONGEST_WITH_LINES
+
+
 def _side(job: Job, changes: ChangeLog, frames: list[str], start: int, end: int) -> Side | None:
     """Return the lines of the commit that has most samples in a span, as line numbers differ among commits."""
     lines, totals = defaultdict[str, Counter[tuple[str, int]]](Counter), Counter[str]()

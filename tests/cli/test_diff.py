@@ -328,6 +328,13 @@ def test_a_canary_with_another_mix_of_traffic_shows_only_its_regression(perfsift
     assert outcome.status == (3 if slower else 0)
 
 
+def test_a_revision_that_ran_for_longer_does_not_seem_to_cost_more(perfsift, store):
+    store(SERVICE, revision="v1")
+    store(SERVICE, START + 3600, revision="v2")
+    store(SERVICE, START + 7200, revision="v2")
+    assert re.match(r"v1 \([\d,]+ samples\) → v2 \([\d,]+ samples\)\n", perfsift("diff", "v1", "v2").out)
+
+
 def test_revisions_match_by_a_short_hash_and_within_a_span(perfsift, store):
     store(SERVICE, revision="3f2a9c1d0e")
     store(SERVICE, START + 3600, revision="v2")

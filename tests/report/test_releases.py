@@ -2,9 +2,10 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.core.costs import Cost
 from perfsift.core.releases import ReleaseCheck, ReleaseDifference
 from perfsift.report.differences import Compared, Comparison, all_clear
-from perfsift.report.releases import change_of, gist
+from perfsift.report.releases import change_of, check_markdown, gist
 
 
 @pytest.mark.parametrize(
@@ -31,3 +32,9 @@ def test_a_check_without_revisions_says_how_to_get_them(perfsift):
 def test_a_bound_that_rules_nothing_out_is_not_given_as_a_figure(unseen, words):
     side = Compared("main", 9000)
     assert words in all_clear(Comparison(side, side, 0, smallest_in_heaviest=unseen, type="wait"))[1]
+
+
+def test_a_checks_markdown_has_the_shares_beside_the_cost():
+    slower = ReleaseDifference("slower", "total (cart.py)", 0.1, 0.2, 0.01, cost=Cost(0.2))
+    check = ReleaseCheck(service="shop", revision="v2", started=0, as_of=1, verdict="slower", differences=(slower,))
+    assert all(words in check_markdown(check) for words in ("10% → 20% of the CPU", "0.20 cores"))

@@ -3,6 +3,7 @@
 import json
 import random
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -10,12 +11,14 @@ from perfsift.config.storage import Retention
 from perfsift.core.batches import read_batch, write_batch
 from perfsift.core.model import NO_LINE, Profile
 from perfsift.core.source import Source as File
+from perfsift.core.units import format_time
 from perfsift.ingest.otlp import ProfilesData
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.readers import parse_profiles
 from perfsift.rootcause.lines import Side, Source, grown_lines
 from perfsift.store import Store
 from perfsift.store.lines import read_lines
+from tests.rootcause.conftest import EPOCH
 
 WORK, MAIN = "digest (work.py)", "main (app.py)"
 
@@ -104,6 +107,22 @@ def test_lines_pass_the_wire_count_once_and_last_until_thinning(tmp_path):
     assert replace(profile, counts=profile.counts * 2).scaled_lines()[WORK, 9] == 10
     store.compact("shop", Retention(thin_after="30d"))
     assert list(read_lines(store.files("shop"), [WORK], 0, 2000)) == []
+
+
+def test_lines_are_found_in_a_recording_that_outlasts_short_windows(perfsift, checkout):
+    old = checkout.commit("Count", 0, {"work.py": "def digest(rows):\n    return max(rows)\n"})
+    new = checkout.commit("Sort", 10, {"work.py": "def digest(rows):\n    rows.sort()\n    return max(rows)\n"})
+    scan = {"name": "steps", "history": "14s", "analysis": "8s", "extended": "4s", "every": "2s"}
+    service = {"repo": str(checkout.path), "bin": "1s", "scans": [scan]}
+    Path("pipeline.yaml").write_text(json.dumps({"services": {"shop": service}}))
+    chance = random.Random(1)
+    for revision, seconds, numbers in ((old, range(20), [2]), (new, range(20, 40), [2, 3])):
+        costs = {(MAIN, WORK): 500 * len(numbers)} | {(MAIN, f"{name} (work.py)"): 1000 for name in "abcd"}
+        counts = {(EPOCH + at, stack): round(chance.gauss(n, 25)) for at in seconds for stack, n in costs.items()}
+        lines = {(WORK, number): 10_000 for number in numbers} | {NO_LINE: 80_000}
+        Store(Path("store")).write("shop", [Profile.from_counts(counts, revision=revision, lines=lines)], 1)
+    perfsift("scan", "--replay-from", format_time(EPOCH + 26), "--as-of", format_time(EPOCH + 40))
+    assert "work.py:2 (new)" in perfsift("report").out
 
 
 def test_a_report_shows_the_line_that_grew_beside_the_diff(shop):

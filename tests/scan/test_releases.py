@@ -101,6 +101,17 @@ def test_a_canary_costs_what_it_would_at_full_roll_out_and_ends_when_it_is_withd
     assert (later.id, later.status, later.is_canary) == (canary.id, *wanted)
 
 
+@pytest.mark.parametrize(
+    ("spelling", "share"), [("{:.7}", 1), ("{:.7}", 0.1), ("build-{:.4}", 1)], ids=["short hash", "canary", "tag"]
+)
+def test_requests_count_though_they_spell_the_revision_otherwise(released, spelling, share):
+    released.run(10, released.first, counted_as=spelling.format)
+    both = {released.first: 1 - share, released.slower: share}
+    released.run(5, both if share < 1 else released.slower, counted_as=spelling.format)
+    [warning] = released.follow()
+    assert warning.cost.per_request == pytest.approx(0.002, rel=0.2)
+
+
 def test_an_online_scan_and_a_check_give_one_warning(released, perfsift, tmp_path):
     released.run(60, released.first)
     released.run(6, released.slower)

@@ -1,7 +1,8 @@
 """Reads two revisions in blocks of time, each block with the requests that its samples were spent on."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -19,6 +20,7 @@ from perfsift.store.layout import ServiceFiles
 from perfsift.store.selecting import Sender, parts_of, senders, totals_by_second
 from perfsift.store.selections import Selection, Selections
 
+_HASH = re.compile(r"[0-9a-f]{7,64}")
 _HOST_KEYS = ("node", "machine", "host", "hostname", "server")  # a pod or an instance is new with each release
 _WORTH = {"microseconds": 1e-6, "bytes": 1.0}
 _USUAL_WIDTH, _FEWEST_BLOCKS, _MOST_BLOCKS = 15, 8, 32  # of the release
@@ -114,7 +116,7 @@ class _Side:
 
     @classmethod
     def of(cls, stored: Files, chosen: Chosen, may_count: bool = True) -> Self:
-        """Counts of the very same senders are best. Next are those of their revisions, and then those of none."""
+        """Counts of the very same senders are best. Next are those of their revisions, then those of no known one."""
         files, counts = stored.cost, stored.requests
         span = min(sender.first for sender in chosen.senders), max(sender.last for sender in chosen.senders) + 1
         counters, own = senders(counts, *span) if may_count else [], {sender.key: sender for sender in chosen.senders}
@@ -123,8 +125,13 @@ class _Side:
         if same and 2 * sum(sender.samples for sender in paired) > sum(sender.samples for sender in own.values()):
             return cls(chosen.began, _Stream.of(files, paired, *span), _Stream.of(counts, same, *span), None)
         cost, revisions = _Stream.of(files, chosen.senders, *span), {sender.revision for sender in chosen.senders}
+        names = {counter.revision: counter.revision for counter in counters}
+        if names.keys() - {None} and not names.keys() & revisions:
+            # The counts may spell revisions otherwise. Those of a neighbouring release must still be told apart.
+            sampled = {sender.revision for sender in senders(files, max(span[0] - HOUR, 0), span[1] + HOUR)}
+            names = {name: _as_sampled(name, sampled) for name in names}
         for wanted in (revisions, {None}):
-            if matching := [counter for counter in counters if counter.revision in wanted]:
+            if matching := [counter for counter in counters if names[counter.revision] in wanted]:
                 others = [sender for sender in senders(files, *span) if sender.key not in own]
                 others = [sender for sender in others if None in wanted or sender.revision in wanted]
                 return cls(chosen.began, cost, _Stream.of(counts, matching, *span), _Stream.of(files, others, *span))
@@ -171,6 +178,17 @@ class _Side:
             for values in (totals, None if self.strangers else served)
         ]
         return Observed(self.began, edges[:-1][is_kept], counts, requests, worth, *by_host), stacks
+
+
+def _as_sampled(revision: str | None, sampled: Collection[str | None]) -> str | None:
+    """Return the revision of samples that this is, perhaps as a longer or shorter hash, or else None."""
+    if not revision or revision in sampled:
+        return revision
+    for other in filter(None, sampled):
+        short, long = sorted((revision, other), key=len)
+        if _HASH.fullmatch(short) and _HASH.fullmatch(long) and long.startswith(short):
+            return other
+    return None
 
 
 def read_sides(
