@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from perfsift.core import waits
+from perfsift.core.frames import IMPORT
 from perfsift.core.model import Profile
 from perfsift.core.resident import READINGS
 
@@ -81,6 +82,7 @@ def profiles(release, revisions, seed=0):
         side = int(at >= RELEASE and bool(release.edits))
         if 0 <= at - RELEASE < release.starts_for:
             rows["wait"][side][time, (waits.CORE,)] = 10**6
+            rows["cpu"][side][time, (IMPORT, "<module> (shop.py)")] = 5000
             continue
         rate = 600 * (release.traffic if is_out else 1) * random.lognormal(0, 0.1)
         requests = {ORDERS: random.poisson(rate), CART: random.poisson(3 * rate)}

@@ -1,6 +1,7 @@
 """Collects what the middleware counts in the watched processes. `core/counters` describes its file."""
 
 import os
+import random
 import stat
 import time
 from collections import Counter, defaultdict
@@ -31,12 +32,12 @@ class _File:
     descriptor: int
     path: str  # of the process's own descriptor
     tag: Hashable
-    read_at: int
+    read_at: float
     counts: Ints = field(default_factory=lambda: np.zeros((0, _WORDS - _NAME_WORDS), np.int64))
 
 
 class RequestCollector:
-    """Reads each file at every `poll`, and dates the new requests by that."""
+    """Reads each file at every `poll`, and spreads the new requests evenly over the time since the last."""
 
     def __init__(self) -> None:
         self._began = int(time.time())
@@ -81,7 +82,7 @@ class RequestCollector:
             made = int(np.frombuffer(head, np.int64)[1])
             is_new = max(self._began, now - 2 * _LONGEST_PAUSE) <= made <= now
             self._known[facts.st_ino] = None
-            self._files[pid, facts.st_ino] = file = _File(descriptor, path, tag, made if is_new else int(now))
+            self._files[pid, facts.st_ino] = file = _File(descriptor, path, tag, made if is_new else now)
             self._read(file, now, is_kept=is_new)  # older requests cannot be dated
 
     def _read(self, file: _File, now: float, is_kept: bool = True) -> None:
@@ -90,15 +91,22 @@ class RequestCollector:
             size *= 4
         counts, earlier = slots[:, _NAME_WORDS:], file.counts[: len(slots)]
         added = counts - np.pad(earlier, ((0, len(counts) - len(earlier)), (0, 0)))
-        seconds = range(min(file.read_at, int(now) - 1), int(now))[-int(2 * _LONGEST_PAUSE) :]
-        file.counts, file.read_at = counts, int(now)
+        progress = _progress(max(file.read_at, now - 2 * _LONGEST_PAUSE), now)
+        file.counts, file.read_at = counts, now
         for slot, column in np.argwhere((added > 0) & (added < _MOST_AT_ONCE) & is_kept).tolist():
             frame = join_frame(slots[slot, :_NAME_WORDS].tobytes().rstrip(b"\0").decode(errors="replace"), "")
             has_failed, bucket = divmod(column, len(counters.BOUNDS))
             stack, count = request_stack(frame, counters.BOUNDS[bucket], bool(has_failed)), int(added[slot, column])
-            for at, second in enumerate(seconds if is_endpoint(frame) else ()):  # spread evenly
-                if share := (count + (at + column) % len(seconds)) // len(seconds):
+            dated, rounding = 0, random.random()  # or single requests would all fall into the same second
+            for second, part in progress.items() if is_endpoint(frame) else ():
+                if share := min(int(count * part + rounding), count) - dated:
                     self._counts[file.tag][second, stack] += share
+                    dated += share
+
+
+def _progress(start: float, end: float) -> dict[int, float]:
+    """Return for each second from `start` to `end` the part of that time which is over when the second is."""
+    return {second: (second + 1 - start) / (end - start) for second in range(int(start), int(end))} | {int(end): 1.0}
 
 
 def _slots(descriptor: int, most: int) -> Ints:

@@ -3,12 +3,17 @@
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
+from itertools import pairwise
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from perfsift.core import counters
 from perfsift.core.requests import FAILED, latency_of
+from perfsift.profiler import requests
 from perfsift.profiler.requests import RequestCollector
 
 SERVICE = """\
@@ -101,6 +106,22 @@ def test_the_last_requests_of_a_process_outlive_it(serve):
     serve.process.wait()
     collector.poll({})
     assert len(totals(collector.take_by_tag()["shop"])) == 41
+
+
+def test_a_steady_load_is_dated_evenly_however_the_readings_fall(serve, monkeypatch):
+    collector, pid = RequestCollector(), serve("/a")
+    first = int(time.time()) + 1
+    clock = SimpleNamespace(time=lambda: first)
+    monkeypatch.setattr(requests, "time", clock)
+    collector.poll({pid: "shop"})
+    collector.take_by_tag()
+    for earlier, tenths in pairwise([0, 19, 21, 49, 50, 80]):
+        serve("/a " * 10 * (tenths - earlier))
+        clock.time = lambda tenths=tenths: first + tenths / 10
+        collector.poll({pid: "shop"})
+    taken = collector.take_by_tag()["shop"]
+    assert np.bincount(taken.times - first, taken.counts) == pytest.approx([100] * 8, abs=8)
+    collector.close()
 
 
 def test_a_fork_counts_apart_from_its_parent(serve):

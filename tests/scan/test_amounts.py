@@ -75,10 +75,11 @@ def test_a_slow_dependency_blames_no_commit_and_recovers(stored, run, tmp_path):
     assert [found["status"] for found in scanned(run)] == ["recovered"]
 
 
-def test_a_release_that_is_slow_to_start_is_still_the_cause(stored, run):
-    revisions = stored(replace(SEQUENTIAL, is_counted=False, starts_for=6))
+@pytest.mark.parametrize("release", [SEQUENTIAL, replace(LEAK, cpu=0.2)], ids=["sequential", "leak"])
+def test_a_release_that_is_slow_to_start_is_still_the_cause(stored, run, release):
+    revisions = stored(replace(release, is_counted=False, starts_for=6))
     [found] = scanned(run)
-    assert (found["subroutine"], found["causes"][0]["id"]) == ("order", revisions[1])
+    assert (found["subroutine"], found["causes"][0]["id"]) == (release.edits, revisions[1])
 
 
 def test_a_slow_database_is_one_report_whoever_waits_for_it(stored, run):

@@ -10,8 +10,9 @@ import numpy as np
 
 from perfsift.core import waits
 from perfsift.core.findings import Candidate, Stage, Verdict
-from perfsift.core.frames import split_frame
+from perfsift.core.frames import IMPORT, split_frame
 from perfsift.core.measure import ProfileType
+from perfsift.core.model import Ints
 from perfsift.core.requests import ENDPOINT, endpoint_frame, endpoint_name
 from perfsift.core.runs import ScanRun
 from perfsift.dedup.same_regression import coincide, merge_repeats
@@ -104,8 +105,9 @@ class AmountScan:
         falls = {old.id: fall for old in known if old.is_open and (fall := watch.fall(old, _site_of(old, watch)))}
         is_needed = falls or any(rise.candidate.standing for rise in rises)
         recent = self.changes.between(job.changes_from, job.as_of) if is_needed else []
-
         worked = usage.times[np.any([work.divisor > 0 for work in usage.work.values()], axis=0)]
+        if recent:
+            worked = np.setdiff1d(worked, _starting(job))
 
         def judged(rise: Rise) -> Rise:
             if not rise.candidate.standing:
@@ -185,6 +187,16 @@ class AmountScan:
             if self.job.service.repo
             else "",
         )
+
+
+def _starting(job: Job) -> Ints:
+    """Return the bins in which the service mostly imported modules. A process grows then, but it serves nobody."""
+    bins = job.span.bins
+    if not len(bins):
+        return bins.times
+    is_starting = job.span.series_of(IMPORT).inclusive.sum(axis=0) > bins.totals / 2
+    runs_under_an_import = is_starting.mean() > 1 / 2
+    return bins.times[is_starting & ~runs_under_an_import]
 
 
 def _moved_cpu(regressions: Mapping[str, Regression], tolerance: int) -> Iterator[Regression]:
