@@ -23,21 +23,24 @@ HARMLESS = [
 ]
 
 
-def first_call(release, minutes, wanted):
-    """The first minute at which the verdict is `wanted`, with that judgement."""
+def first_alarm(release, minutes):
+    """The first minute at which it is slower, with that judgement, and whether it was called fine before."""
+    was_fine = False
     for minute in range(2, minutes + 1):
-        if (judgement := release.judge(minute)).verdict == wanted:
-            return minute, judgement
-    return np.inf, None
+        if (judgement := release.judge(minute)).verdict == "slower":
+            return minute, judgement, was_fine
+        was_fine |= judgement.verdict == "fine"
+    return np.inf, None, was_fine
 
 
 def delays(seeds):
     for rise, target in ((0.02, 5), (0.05, 2)):
         for name, plan in (("whole fleet", Plan(rise=rise)), ("10% canary", Plan(rise=rise, share=0.1))):
-            minutes, named = [], 0
+            minutes, named, passed = [], 0, 0
             for seed in seeds:
                 release = SimulatedRelease.of(plan, seed, 15)
-                minute, judgement = first_call(release, 15, "slower")
+                minute, judgement, was_fine = first_alarm(release, 15)
+                passed += was_fine
                 minutes.append(minute)
                 found = (
                     [difference for difference in judgement.differences if difference.kind == "slower"]
@@ -48,22 +51,25 @@ def delays(seeds):
             within = sum(minute <= target for minute in minutes)
             print(
                 f"{rise:.0%}, {name}: median {np.median(minutes):g} min; {within} of {len(seeds)} within {target} min; "
-                f"{named} name the function alone"
+                f"{named} name the function alone; {passed} were called fine first"
             )
 
 
 def false_alarms(seeds):
-    called, minutes_to_fine = Counter(), []
+    called, never, minutes_to_fine = Counter(), Counter(), []
     for seed in seeds:
         plan = HARMLESS[seed % len(HARMLESS)]
         release = SimulatedRelease.of(plan, seed, 60)
         verdicts = [release.judge(minute).verdict for minute in range(2, 61)]
         if "slower" in verdicts:
             called[plan] += 1
+        if "fine" not in verdicts:
+            never[plan] += 1
         minutes_to_fine.append(2 + verdicts.index("fine") if "fine" in verdicts else np.inf)
     print(f"{called.total()} of {len(seeds)} harmless releases were called slower in an hour", *called.items())
-    never = np.isinf(minutes_to_fine).sum()
-    print(f"first called fine after a median of {np.median(minutes_to_fine):g} min; {never} never were")
+    print(f"first called fine after a median of {np.median(minutes_to_fine):g} min; {never.total()} never were")
+    for plan, count in never.items():
+        print(count, plan)
 
 
 if __name__ == "__main__":

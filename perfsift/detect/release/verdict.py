@@ -84,8 +84,9 @@ class _Tests:
         found = [*self._functions(), *self._endpoints(), *self._whole()]
         order = "slower", "traffic", "faster", "moved"
         found.sort(key=lambda difference: (order.index(difference.kind), -abs(difference.size)))
-        ruled_out = self._ruled_out()
-        if ruled_out > self.rules.margin:
+        bounded = self._bounded()
+        ruled_out = max(float(estimate.upper_bound.max(initial=0)) for estimate in bounded)
+        if not all(map(self._is_within_margin, bounded)):
             self.doubts.append(
                 f"nothing is clearly slower, but so far only rises above {format_share(ruled_out, 2)} are ruled out, "
                 f"and the margin is {format_share(self.rules.margin)}"
@@ -235,15 +236,23 @@ class _Tests:
         """About how many sets a suspect was chosen from: each function's own, its inclusive one and a call."""
         return int(self._own_sets.shape[0] + 2 * self._inclusive_sets.shape[0] + len(self.blocks.endpoints))
 
-    def _ruled_out(self) -> float:
-        """Return the largest upper bound on the rise of any function, suspect or counted endpoint."""
+    def _bounded(self) -> list[Estimate]:
+        """Return the changes of all that "fine" speaks of: the functions, the suspects and the counted endpoints."""
         blocks, model = self.blocks, self.model
         functions = [self._own_sets, self._inclusive_sets, *(as_sets(rows) for _, rows in model.suspects)]
-        bounds = [model.functions.estimate(sparse.csr_array(sparse.vstack(functions))).upper_bound]
+        estimates = [model.functions.estimate(sparse.csr_array(sparse.vstack(functions)))]
         rows = [(blocks.endpoint == at) & model.unexplained for at in np.flatnonzero(model.counted).tolist() if at]
         if len(rows) > 1:
-            bounds.append(model.endpoints.estimate(as_sets(*rows)).upper_bound)
-        return float(np.concatenate(bounds).max(initial=0))
+            estimates.append(model.endpoints.estimate(as_sets(*rows)))
+        return estimates
+
+    def _is_within_margin(self, estimate: Estimate) -> bool:
+        """Return whether every measured rise is under the margin, and its bound is too but for the tolerance.
+
+        A heavy function's error never falls below what two runs differ by, so without that it could stay undecided.
+        """
+        rises = np.maximum(estimate.size, estimate.upper_bound - _TOLERANCE * estimate.before)
+        return bool((rises <= self.rules.margin).all())
 
     def _smallest(self) -> tuple[float, float] | None:
         if not self._own_sets.shape[0]:
