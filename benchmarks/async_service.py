@@ -205,6 +205,7 @@ def grade_scans(folder, log):
         began = [format_time(int(edge) - 10) for edge in (start, end)]
         own = [found for found in reports if began[0] <= found["started"] < began[1]]
         seen = [(found["subroutine"], [cause["id"] for cause in found["causes"][:1]]) for found in own]
+        seen += [None for found in own if not found["unit"]]  # no phase costs more CPU time
         sizes = [
             f"{found['subroutine']} +{found['after'] - found['before']:.3g} {found['unit'] or 'of the CPU'}"
             for found in own

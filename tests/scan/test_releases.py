@@ -220,6 +220,17 @@ def test_a_function_that_the_release_edited_needs_less_evidence():
     )
 
 
+@pytest.mark.parametrize(("rise", "verdict"), [(0.005, "fine"), (0.012, "undecided")])
+def test_a_heavy_function_is_fine_before_its_bound_is_under_the_margin_but_not_if_its_rise_is_over(rise, verdict):
+    light = {("main", f"f{n} (a.py)"): np.full(20, 10.0) for n in range(70)}
+    counts = [light | {("main", "heavy (a.py)"): np.full(20, 300 + 1000 * added)} for added in (0, rise)]
+    sides = [Observed(300 * at, 300 * at + 15 * np.arange(20), own) for at, own in enumerate(counts)]
+    code = code_of(Service(), frozenset(["a.py"]), [])
+    judgement = judge_release(Blocks.of(sides, 15, code.in_repository), code, Rules("all", 0.005, 0.01, 0.1))
+    assert judgement.verdict == verdict
+    assert 0.01 < judgement.ruled_out < 0.025
+
+
 def test_the_functions_that_one_commit_slowed_are_one_regression(released):
     released.run(5, released.harmless)
     released.run(3, released.slower, dearer={TOTAL: 2, "rank (shop/search.py)": 1.5})
