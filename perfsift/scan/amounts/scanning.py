@@ -196,7 +196,8 @@ def _starting(job: Job) -> Ints:
         return bins.times
     is_starting = job.span.series_of(IMPORT).inclusive.sum(axis=0) > bins.totals / 2
     runs_under_an_import = is_starting.mean() > 1 / 2
-    return bins.times[is_starting & ~runs_under_an_import]
+    times: Ints = bins.times[is_starting & ~runs_under_an_import]
+    return times
 
 
 def _moved_cpu(regressions: Mapping[str, Regression], tolerance: int) -> Iterator[Regression]:
