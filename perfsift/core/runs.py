@@ -34,6 +34,7 @@ class ScanRun:
     smallest_change: float | None = None  # that the median subroutine's own code could show
     is_partial: bool = False  # it lacked recent samples or a metric, so it may have missed something; see its notes
     is_coarse: bool = False  # so few samples, or so few with names, that a large rise would not show; see its notes
+    types: tuple[str, ...] = ("cpu",)  # of the profiles that there were to read
 
     @property
     def reported(self) -> int:

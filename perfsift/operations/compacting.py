@@ -10,13 +10,12 @@ from perfsift.config import Config
 from perfsift.config.storage import Retention
 from perfsift.core.errors import ConfigError, PerfsiftError, StoreError
 from perfsift.core.units import DAY, format_duration
-from perfsift.operations.retention import pruning_of
+from perfsift.operations.retention import prunings_of
 from perfsift.scan.services import service_names
 from perfsift.state import State
 from perfsift.store.compaction import Compacted
 from perfsift.store.disks import is_full
 from perfsift.store.metrics import drop_metrics_before
-from perfsift.store.pruning import Pruning
 from perfsift.store.usage import note_size
 
 log = logging.getLogger(__name__)
@@ -53,25 +52,25 @@ def compact_store(config: Config, only: Sequence[str] = (), now: int | None = No
 def _compact_service(config: Config, state: State, name: str, now: int) -> Compacted | None:
     store, retention = state.store, config.retention
     try:
-        pruning = pruning_of(config, state, name, now)
-    except StoreError as error:
+        prunings = store.despite_damage(name, lambda: prunings_of(config, state, name, now))
+    except PerfsiftError as error:
         log.warning("nothing of %s is pruned: %s", name, error)
-        pruning = Pruning()
+        prunings = {}
     try:
-        done = store.compact(name, retention, now, False, pruning)
+        done = store.compact(name, retention, now, False, prunings)
     except StoreError as error:
         if store.bucket or not _is_out_of_space(error):
             raise
         store.delete_spare_files()
-        freed = store.free_space(name, retention, now, pruning)
-        done = store.compact(name, retention, now, False, pruning)
+        freed = store.free_space(name, retention, now, prunings)
+        done = store.compact(name, retention, now, False, prunings)
         done = done and Compacted.summed([replace(freed, parts_after=0), replace(done, parts_before=0)])
     if not store.bucket and is_full(store.root):
         store.delete_spare_files()
     if retention.drop_after:
         state.scans.forget_before(name, now - retention.drop_after)
-    if pruning.before:
-        state.scans.forget_rejections(name, pruning.before)
+    if prunings:
+        state.scans.forget_rejections(name, min(pruning.before for pruning in prunings.values()))
     return done
 
 

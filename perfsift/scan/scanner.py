@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from perfsift.config import Scan, Service
+from perfsift.core.measure import ProfileType
 from perfsift.core.runs import ScanRun
 from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
@@ -19,6 +20,7 @@ from perfsift.scan.stages import run_scan
 from perfsift.scan.summary import unjudged_spans
 from perfsift.scan.tracking import changed_regressions, with_progress
 from perfsift.state import State
+from perfsift.store.catalog import pruned_until
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Scanner:
     def run_once(self, as_of: int, scan: Scan) -> tuple[ScanRun, list[Regression]]:
         """Run one scan and save it. Return its summary, and the regressions that it opened or saw recover."""
         state, triages = self.state, self.state.triage.read()
+        types = self._types_sampled(as_of - scan.span, as_of)
+        if state.store.despite_damage(self.name, lambda: self._is_final(as_of, scan, types)):
+            problem = "its samples have been pruned since it judged this time, so what it found then stands"
+            return ScanRun(self.name, scan.name, as_of, problem), []
         known = state.regressions.all(self.name)
 
         def scan_all() -> Findings:
@@ -48,12 +54,24 @@ class Scanner:
         run, rejected, changed = state.store.despite_damage(self.name, scan_all)
         losses = state.store.losses(self.name, as_of - scan.span, as_of)
         is_lost = bool(losses and state.store.losses(self.name, as_of - scan.analysis - scan.extended, as_of))
-        run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost)
+        run = replace(run, notes=(*run.notes, *losses), is_partial=run.is_partial or is_lost, types=types)
         state.save_scan(run, rejected, changed)
         status = {regression.id: regression.status for regression in known}
         return run, triages.newsworthy(
             regression for regression in changed if regression.status not in (Status.MERGED, status.get(regression.id))
         )
+
+    def _types_sampled(self, start: int, end: int) -> tuple[ProfileType, ...]:
+        store = self.state.store
+        extents = {type: store.extent(self.name, type) for type in store.cost_types(self.name)}
+        return tuple(type for type, extent in extents.items() if extent and extent[0] < end and extent[1] >= start)
+
+    def _is_final(self, as_of: int, scan: Scan, types: Sequence[ProfileType]) -> bool:
+        """Whether this time was judged from samples that are now pruned. What is left must not revise that."""
+        if not any(pruned_until(self.state.store.files(self.name, type), as_of - scan.span, as_of) for type in types):
+            return False
+        runs = self.state.scans.judged_runs(self.name, as_of, as_of + scan.analysis)
+        return any(run.scan == scan.name and set(types) <= set(run.types) for run in runs)
 
     def _in_profiles(self, job: Job, known: Sequence[Regression], triages: Triages) -> Findings:
         if problem := job.problem():

@@ -129,6 +129,7 @@ _RUN: Keys = {
     "smallest_change": "smallest_change",
     "is_partial": "is_partial",
     "is_coarse": "is_coarse",
+    "types": "types",
 }
 _SERVED: Keys = {name: name for name in ("requests", "per_request", "latency", "error_rate")}
 _DIFFERENCE: Keys = {

@@ -35,6 +35,12 @@ class Scans:
         query = select(scans.c.as_of).filter_by(service=service, scan=scan, judged=True).order_by(scans.c.as_of)
         return [row.as_of for row in self.database.select(query.where(scans.c.as_of >= start, scans.c.as_of < end))]
 
+    def judged_runs(self, service: str, start: int, end: int) -> list[ScanRun]:
+        """As `judged_times`, but the whole runs of all the service's scans."""
+        query = select(scans.c.record).filter_by(service=service, judged=True).order_by(scans.c.as_of)
+        rows = self.database.select(query.where(scans.c.as_of >= start, scans.c.as_of < end))
+        return [RUN.load(row.record) for row in rows]
+
     def rejections(self, service: str, subroutine: str | None = None) -> list[Rejection]:
         """Returns the rejected candidates, oldest scan first."""
         query = select(rejections).filter_by(service=service).order_by(rejections.c.as_of, rejections.c.number)

@@ -13,6 +13,7 @@ from perfsift.core.units import END_OF_TIME
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, new_name, seconds
 
 PRUNED_SUFFIX = "-pruned"
+STAND_IN_SUFFIX = f"-lost{PRUNED_SUFFIX}"
 
 _REPLACES = "perfsift.replaces"
 _JOINED = "-joined"
@@ -40,6 +41,11 @@ class Part:
     def is_pruned(self) -> bool:
         """Whether it has lost its light stacks. Its series are still exact."""
         return self.name.endswith(PRUNED_SUFFIX)
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether it is what is left of a part whose stacks were lost. It counts as pruned."""
+        return self.name.endswith(STAND_IN_SUFFIX)
 
     def fits(self, width: int) -> bool:
         """Whether its bins add up to those of this width, or are all that it has."""
@@ -127,5 +133,8 @@ def is_loose(name: str) -> bool:
 
 
 def pruned_until(files: ServiceFiles, start: int = 0, end: int = END_OF_TIME) -> int | None:
-    """Returns the end of the last pruned part that reaches into a span, if there is one."""
-    return max((part.last for part in Catalog.of(files, start, end).parts(start, end) if part.is_pruned), default=None)
+    """Returns the end of the last pruned bin in a span, if any. A pruned part has gaps where bins are spared."""
+    catalog = Catalog.of(files, start, end)
+    rows = catalog.rows([part for part in catalog.parts(start, end) if part.is_pruned and not part.is_stand_in])
+    firsts, lasts = seconds(rows["first"]), seconds(rows["last"])
+    return max(lasts[(firsts < end) & (lasts >= start)].tolist(), default=None)

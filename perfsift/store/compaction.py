@@ -56,7 +56,7 @@ class Ageing:
 
     def thins(self, part: Part) -> bool:
         age = self.retention.thin_after
-        return bool(age and part.last < self.now - age and not part.thinned)
+        return bool(age and part.last < self.now - age and not part.thinned and not part.is_stand_in)
 
 
 def compact_parts(files: ServiceFiles, ageing: Ageing) -> Compacted:
@@ -119,7 +119,8 @@ def _merges(files: ServiceFiles, parts: Iterable[Part], now: int) -> Iterator[li
     """Yield groups of parts to merge, by size-tiered compaction, so that a sample is rewritten only a few times."""
     groups: dict[object, list[Part]] = defaultdict(list)
     for part in sorted(parts, key=lambda part: (part.entries.bit_length(), part.name)):  # alike in size, then in time
-        groups[part.bin_seconds, part.window, part.period_ns, part.thinned, part.is_pruned].append(part)
+        if not part.is_stand_in:  # which may have to give way as a whole
+            groups[part.bin_seconds, part.window, part.period_ns, part.thinned, part.is_pruned].append(part)
     for alike in groups.values():
         is_past = (alike[0].window + 1) * PART_BINS * alike[0].bin_seconds <= now
         least, most_of_all = (2, 7 / 8) if is_past else (_LEAST_PARTS, 1 / 2)

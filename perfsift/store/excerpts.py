@@ -82,7 +82,7 @@ def _stored(
 ) -> dict[int, Entries]:
     pieces = []
     for part in parts:
-        if part.thinned or part.last < first or last < part.first:
+        if part.thinned or part.is_pruned or part.last < first or last < part.first:
             continue
         columns = ["source_id", "stacks", "counts", "digests", "senders"]
         for rows in read_samples(files, part.name, columns, first, last + 1):

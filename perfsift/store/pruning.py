@@ -4,7 +4,7 @@ Most of a real service's stacks are rare, and they are most of its bytes. Charts
 comparisons do, so those leave pruned parts out.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from perfsift.core.calls import StackTable, call_keys
+from perfsift.core.measure import ProfileType
 from perfsift.core.model import Ints, Mask
 from perfsift.core.prefix_tree import NO_NODE, PrefixTree
 from perfsift.store.catalog import PRUNED_SUFFIX, Catalog, Part
@@ -48,6 +49,9 @@ class Pruning:
         if part.is_pruned or (part.window + 1) * PART_BINS * part.bin_seconds > self.before:
             return False
         return not self.spares(seconds(catalog.rows([part])["time"]), part.bin_seconds).all()
+
+
+Prunings = Mapping[ProfileType, Pruning]
 
 
 def prune_part(files: ServiceFiles, part: Part, pruning: Pruning) -> pa.Table:

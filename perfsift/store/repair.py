@@ -1,7 +1,6 @@
 """Deals with damaged files, and with what killed processes left. The caller holds the locks to compact and to write."""
 
 import logging
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +11,13 @@ from perfsift.store.catalog import Catalog, Part, parts_in, publish
 from perfsift.store.compaction import settle
 from perfsift.store.digests import stored_seconds
 from perfsift.store.folders import SUFFIX, UnreadableFileError
-from perfsift.store.layout import PART_KINDS, SCHEMAS, ServiceFiles, hashes, names_between, seconds, times_in
-from perfsift.store.parts import NewPart, no_lines, read_samples, source_ids, summed_totals, totals_of
+from perfsift.store.layout import PART_KINDS, SCHEMAS, Kind, ServiceFiles, names_between, times_in
+from perfsift.store.parts import NewPart, read_samples, summed_totals, totals_of
+from perfsift.store.rebuilding import samples_from_stacks
 from perfsift.store.repeats import has_repeats
 from perfsift.store.series import series_tables
-from perfsift.store.sparse import SparseRows
 from perfsift.store.stack_files import StackFile, joined
+from perfsift.store.stand_ins import digests_of, superseded, write_stand_in
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +43,16 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
         (files.folder / kind).move(name, files.damaged / kind)
         NewPart(files, name, parts[0].bin_seconds, parts[0].period_ns).write_series(series_tables(binned))
         outcome = "it is set aside, and made again from the stacks"
-    elif kind == "samples" and not files.is_damaged("stacks", name):
+    elif kind == "samples" and _is_sound(files, "stacks", name):
+        part, samples = parts[0], samples_from_stacks(files, parts[0])
         (files.folder / kind).move(name, files.damaged / "rebuilt")
-        part = parts[0]
-        NewPart(files, name, part.bin_seconds, part.period_ns, part.thinned).write_samples([_from_stacks(files, part)])
-        outcome = "it is made again from the stacks, without labels and seconds; do not send its data again"
+        NewPart(files, name, part.bin_seconds, part.period_ns, part.thinned).write_samples([samples])
+        outcome = "it is made again from the stacks, without labels and seconds"
+    elif kind == "stacks" and _is_sound(files, "samples", name) and _is_sound(files, "series", name):
+        publish(files, write_stand_in(files, parts[0]), replaces=parts)
+        _set_part_aside(files, name)
+        settle(files)
+        outcome = f"charts are still exact, but for scans and comparisons {_loss(files, name)}"
     else:
         _set_part_aside(files, name)
         settle(files, parts)
@@ -56,33 +61,8 @@ def set_aside(files: ServiceFiles, error: UnreadableFileError) -> bool:
     return True
 
 
-def _from_stacks(files: ServiceFiles, part: Part) -> pa.Table:
-    """Return samples with a row for each bin. One that has several revisions gets none, as it cannot be divided."""
-    sums = [("first", "min"), ("revision", "distinct", pc.CountOptions("all")), ("time_assumed", "any")]
-    bins = Catalog.of(files).rows([part]).group_by("time", use_threads=False).aggregate(sums).sort_by("time")
-    revisions = [seen[0] if len(seen) == 1 else None for seen in bins["revision_distinct"].to_pylist()]
-    times = seconds(bins["time"])
-    by_stack = SparseRows.stacked(list(StackFile.of(files, part.name).counts(int(times[0]), part.bin_seconds)))
-    rows = np.searchsorted(times, times[0] + part.bin_seconds * by_stack.columns.astype(np.int64))
-    matrix = SparseRows.summed(rows, by_stack.spread(np.arange(len(by_stack))), by_stack.counts, len(times))
-    # With digests of its own, a copy that a killed compaction leaves is still known for one.
-    digests = hashes(f"{part.name} {time}" for time in times.tolist())
-    one_each = partial(pa.ListArray.from_arrays, np.arange(len(times) + 1))
-    return pa.table(
-        {
-            "time": bins["first_min"],
-            "source_id": source_ids((revision, {}) for revision in revisions),
-            "revision": pa.array(revisions, pa.string()),
-            "labels": pa.array([[]] * len(times), SCHEMAS["samples"].field("labels").type),
-            "samples": matrix.row_sums(),
-            "stacks": matrix.lists(matrix.columns),
-            "counts": matrix.lists(matrix.counts),
-            "lines": no_lines(len(times)),
-            "digests": one_each(digests),
-            "senders": one_each(np.zeros_like(digests)),
-            "time_assumed": bins["time_assumed_any"],
-        }
-    )
+def _is_sound(files: ServiceFiles, kind: Kind, name: str) -> bool:
+    return not files.is_damaged(kind, name) or bool((files.folder / kind).mend(name))
 
 
 def losses(files: ServiceFiles, start: int, end: int) -> list[str]:
@@ -123,8 +103,14 @@ def _counted(files: ServiceFiles, name: str) -> pa.Table:
 
 
 def _is_new(files: ServiceFiles, part: Part, parts: list[Part]) -> bool:
-    span = np.array([[part.first, part.last]])
-    return not has_repeats(*(stored_seconds(files, side, span, part.time_assumed) for side in ([part], parts)))
+    span, others = np.array([[part.first, part.last]]), set(parts).difference(_stand_ins_for(files, part, parts))
+    return not has_repeats(*(stored_seconds(files, side, span, part.time_assumed) for side in ([part], others)))
+
+
+def _stand_ins_for(files: ServiceFiles, part: Part, parts: list[Part]) -> list[Part]:
+    if part.is_stand_in or not any(other.is_stand_in for other in parts):
+        return []
+    return superseded(files, parts, digests_of(files, part))
 
 
 def recover_orphans(files: ServiceFiles) -> None:
@@ -137,7 +123,7 @@ def recover_orphans(files: ServiceFiles) -> None:
     for name in uncommitted:
         files.retire("totals", name)
     for name in set(names).intersection(files.names("samples")):  # that file is written last, and retired first
-        if any(files.is_damaged(kind, name) and not (files.folder / kind).mend(name) for kind in ("samples", "stacks")):
+        if not (_is_sound(files, "samples", name) and _is_sound(files, "stacks", name)):
             _set_part_aside(files, name)
             log.warning("a file is damaged or missing: %s", _loss(files, name))
         else:
@@ -147,8 +133,8 @@ def recover_orphans(files: ServiceFiles) -> None:
     for totals in sorted(found, key=lambda totals: -pc.sum(totals["samples"]).as_py()):
         [part] = parts_in(totals)
         if _is_new(files, part, parts):
-            publish(files, totals)
-            parts.append(part)
+            publish(files, totals, replaces=(stand_ins := _stand_ins_for(files, part, parts)))
+            parts = [other for other in (*parts, part) if other not in stand_ins]
     for name in set(names).difference(part.name for part in parts):
         for kind in PART_KINDS:
             files.retire(kind, name)

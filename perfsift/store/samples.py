@@ -27,7 +27,7 @@ from perfsift.store.layout import ServiceFiles
 from perfsift.store.manifest import Fence
 from perfsift.store.memo import Memo
 from perfsift.store.migration import FILE_STEPS, KEEP_DETAIL, MARKER, UNFINISHED, migrate_files
-from perfsift.store.pruning import Pruning
+from perfsift.store.pruning import Pruning, Prunings
 from perfsift.store.renaming import rename
 from perfsift.store.writing import Batch, Written, write_batch
 
@@ -40,7 +40,8 @@ log = logging.getLogger(__name__)
 STATE_ID = "state-id"  # the file that says which state is this store's
 _TYPES = "types"  # in a service's folder, with a folder for each type of profile but `cpu`
 _MOST_LOOSE_FILES = 32
-_KEEP_EVERYTHING, _NO_PRUNING = Retention(), Pruning()
+_KEEP_EVERYTHING = Retention()
+_NO_PRUNING: Prunings = {}
 _MIGRATE = "Run `perfsift compact` as a user who may write the store, with some free space."
 
 
@@ -175,7 +176,7 @@ class Store:
         retention: Retention = _KEEP_EVERYTHING,
         now: int | None = None,
         wait: bool = True,
-        pruning: Pruning = _NO_PRUNING,
+        prunings: Prunings = _NO_PRUNING,
     ) -> Compacted | None:
         """Join small files and apply the retention, for every type of profile, and return the numbers of parts.
 
@@ -197,7 +198,7 @@ class Store:
 
         counts = []
         for type in self.types(service):
-            ageing = _ageing(type, retention, pruning, int(time.time()) if now is None else now)
+            ageing = _ageing(type, retention, prunings, int(time.time()) if now is None else now)
             if (done := self.despite_damage(service, partial(compact, self.files(service, type), ageing))) is None:
                 return None
             counts.append(done)
@@ -211,12 +212,12 @@ class Store:
                     self.despite_damage(service, partial(clear_away, self.files(service, type), at_once=True))
         shutil.rmtree(self.root / "cache", ignore_errors=True)
 
-    def free_space(self, service: str, retention: Retention, now: int, pruning: Pruning) -> Compacted:
+    def free_space(self, service: str, retention: Retention, now: int, prunings: Prunings) -> Compacted:
         """Applies the retention on a full disk, and joins nothing."""
 
         def free(type: ProfileType) -> Compacted:
             with self.changing(self.files(service, type), "compact") as files:
-                return free_space(files, _ageing(type, retention, pruning, now))
+                return free_space(files, _ageing(type, retention, prunings, now))
 
         return Compacted.summed([self.despite_damage(service, partial(free, type)) for type in self.types(service)])
 
@@ -350,10 +351,10 @@ class Store:
             return False  # such as a store that may only be read; the first error says more
 
 
-def _ageing(type: ProfileType, retention: Retention, pruning: Pruning, now: int) -> Ageing:
-    """Requests and resident sizes have no code to prune. A heap's level needs the number of its readings."""
+def _ageing(type: ProfileType, retention: Retention, prunings: Prunings, now: int) -> Ageing:
+    """A heap's level needs the number of its readings."""
     retention = retention.model_copy(update={"thin_after": None}) if type == "heap" else retention
-    return Ageing(retention, pruning if type in COST_TYPES else _NO_PRUNING, now)
+    return Ageing(retention, prunings.get(type, Pruning()), now)
 
 
 @cache

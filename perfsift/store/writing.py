@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
@@ -23,9 +24,11 @@ from perfsift.store.growth import Ends, Prefixes, cut_short, last_seconds
 from perfsift.store.layout import PART_BINS, SCHEMAS, ServiceFiles, hashes, new_name, timestamps
 from perfsift.store.lines import lines_column
 from perfsift.store.parts import GROUP_ENTRIES, NewPart, source_ids
+from perfsift.store.rebuilding import REBUILT, Rebuilt
 from perfsift.store.repeats import Ledger, Recording
 from perfsift.store.sparse import SparseRows, numbered
 from perfsift.store.stacks import Binned, stack_ids
+from perfsift.store.stand_ins import superseded
 
 _LABELS = SCHEMAS["samples"].field("labels").type
 
@@ -118,7 +121,7 @@ def _digest_texts(profile: Profile, times: Ints, contents: Hashes) -> Iterator[s
 def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
     """The caller holds the service's lock. The file of totals comes last, and makes the whole batch visible."""
     offered = int(batch.matrix.counts.sum())
-    batch, ledger = _admitted(files, batch)
+    batch, ledger, stand_ins = _admitted(files, batch)
     rows = np.flatnonzero(ledger.is_new)
     rows = rows[np.argsort(batch.times[rows], kind="stable")]
     periods = np.array([profile.period_ns or 0 for profile in batch.profiles])[batch.profile_of[rows]]
@@ -135,7 +138,7 @@ def write_batch(files: ServiceFiles, batch: Batch, width: int) -> Written:
             part.discard()
         raise
     if totals:
-        publish(files, pa.concat_tables(totals))
+        publish(files, pa.concat_tables(totals), replaces=stand_ins)
     new = {batch.profiles[number].file for number in np.unique(batch.profile_of[rows]).tolist()}
     stored = int(batch.matrix.row_sums()[rows].sum())
     return Written(stored, offered - stored, frozenset({profile.file for profile in batch.profiles} - new))
@@ -174,7 +177,19 @@ def _by_second(profile: Profile, numbers: Ints) -> tuple[Ints, SparseRows]:
     return times, SparseRows.summed(row_of, stacks, profile.counts[kept], len(times))
 
 
-def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
+def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger, list[Part]]:
+    """As `_beside`, with the stand-ins whose every second the batch brings back."""
+    any_assumed = any(profile.time_assumed for profile in batch.profiles)
+    span = () if any_assumed else (int(batch.times.min()), int(batch.times.max()) + 1)
+    parts = (catalog := Catalog.of(files, *span)).parts()
+    if stand_ins := superseded(files, catalog.parts(*span), batch.digests):
+        whole, ledger = _beside(files, [part for part in parts if part not in stand_ins], copy(batch))
+        if superseded(files, stand_ins, whole.digests[ledger.is_new]) == stand_ins:
+            return whole, ledger, stand_ins
+    return *_beside(files, parts, batch), []
+
+
+def _beside(files: ServiceFiles, parts: Sequence[Part], batch: Batch) -> tuple[Batch, Ledger]:
     """Return the batch less the rows that are already stored of grown seconds, and which of its seconds are new."""
     recordings = list(batch.recordings(batch.digests))
     pushed = np.flatnonzero(np.array([bool(profile.origin) for profile in batch.profiles])[batch.profile_of])
@@ -185,8 +200,7 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
         ]
     )
     any_assumed = any(profile.time_assumed for profile in batch.profiles)
-    span = () if any_assumed else (int(spans.min()), int(spans.max()) + 1)
-    stored = stored_seconds(files, parts := Catalog.of(files, *span).parts(), spans, any_assumed)
+    stored = stored_seconds(files, parts, spans, any_assumed)
     digests = batch.digests.copy()
     grown = [_grown(batch, recording, stored, digests) for recording in recordings]
     ledger = Ledger(stored, digests)
@@ -214,7 +228,25 @@ def _admitted(files: ServiceFiles, batch: Batch) -> tuple[Batch, Ledger]:
         batch.rename(files.normal_frame)
     for table in doubtful if stored.senders.any() else ():
         _leave_out_excerpt(files, parts, batch, table, ledger)
+    if (stored.senders == REBUILT).any():
+        _leave_out_rebuilt(files, parts, batch, ledger)
     return batch, ledger
+
+
+def _leave_out_rebuilt(files: ServiceFiles, parts: Sequence[Part], batch: Batch, ledger: Ledger) -> None:
+    """Takes from the batch the seconds that are held by samples which were made again, and so have no digests."""
+    first, last = int(batch.times.min()), int(batch.times.max())
+    found: dict[tuple[int | None, str | None], Rebuilt] = {}
+    for number, profile in enumerate(batch.profiles):
+        if not (alike := [part for part in parts if part.period_ns == profile.period_ns]):
+            continue
+        if (key := (profile.period_ns, profile.revision)) not in found:
+            found[key] = Rebuilt(files, alike, profile.revision, first, last)
+        rows = np.flatnonzero((batch.profile_of == number) & ledger.is_new)
+        if len(rows := rows[found[key].covers(batch.times[rows])]):
+            matrix = batch.matrix.take(rows)
+            if found[key].holds(Entries(matrix.spread(batch.times[rows]), batch.ids[matrix.columns], matrix.counts)):
+                ledger.is_new[rows] = False
 
 
 def _leave_out_excerpt(

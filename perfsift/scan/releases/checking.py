@@ -13,7 +13,7 @@ from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import Change, Floats, Mask, Stack
 from perfsift.core.releases import EndpointChange, ReleaseCheck, ReleaseDifference, Served
 from perfsift.core.requests import FAILED, endpoint_name, latency_of, service_frame
-from perfsift.core.units import HOUR, MINUTE
+from perfsift.core.units import MINUTE
 from perfsift.detect.amounts.two_sides import LEAST_BLOCKS
 from perfsift.detect.release.blocks import CONTROL, RELEASE, Blocks
 from perfsift.detect.release.sizes import rollout_share
@@ -27,13 +27,13 @@ from perfsift.rootcause.ranges import changes_between
 from perfsift.scan.amounts.comparing import differences, sides_of_blocks
 from perfsift.scan.amounts.reading import read_growth, read_processes
 from perfsift.scan.releases.causes import with_causes
-from perfsift.scan.releases.due import LONGEST
+from perfsift.scan.releases.due import LONGEST, control_length, spans_read
 from perfsift.scan.releases.reading import Chosen, Files, Read, block_width, read_sides
 from perfsift.store import Store
+from perfsift.store.catalog import pruned_until
 from perfsift.store.rollouts import Rollout
 from perfsift.store.selecting import Sender, senders
 
-_CONTROL_BINS = 24  # of the control, or an hour if that is longer, are at hand
 _MOST_ENDPOINTS, _MOST_COMMITS = 20, 100
 _WHOLE = 0.95  # of the work: a release with so much is no canary
 _BUCKET = 2**0.5  # from one of the middleware's bounds of latency to the next
@@ -60,6 +60,8 @@ class Checker:
             files, changes = changes_between(self.repository, [{control.revision}, {release.revision}])
         commits = (Listed(change.id, change.title, change.author) for change in changes[::-1][:_MOST_COMMITS])
         check = replace(check, control=control.revision, commits=tuple(commits))
+        if self.store.despite_damage(self.name, lambda: self._is_pruned(release, control)):
+            return replace(check, reason="samples that it needs are pruned")
         settings, code = self.service.check, code_of(self.service, files, changes)
         reader = partial(self._read_growth, files=files) if self.type == "memory" else partial(self._read, code=code)
         read = self.store.despite_damage(self.name, lambda: reader(release, control, as_of))
@@ -73,6 +75,11 @@ class Checker:
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
         check = replace(check, differences=tuple(map(self._priced, check.differences)))
         return with_causes(check, self.repository, self.config_changes)
+
+    def _is_pruned(self, release: Rollout, control: Rollout) -> bool:
+        """Without its start, a control would seem never to have warmed up or grown."""
+        files = self.store.files(self.name, self.type)
+        return any(pruned_until(files, *span) for span in spans_read(release, control, self.service.bin))
 
     def _in_amounts(
         self, check: ReleaseCheck, read: Read, files: frozenset[str], changes: Sequence[Change]
@@ -113,7 +120,7 @@ class Checker:
     def _read(self, release: Rollout, control: Rollout, as_of: int, code: Code) -> Read | None:
         end = _end_of(release, as_of)
         control_end = min(control.last + 1, end if control.first < end else as_of)
-        history = max(HOUR, _CONTROL_BINS * self.service.bin)
+        history = control_length(self.service.bin)
         spans = [
             (control, max(control.first, min(control_end, release.first) - history), control_end),
             (release, release.first, end),

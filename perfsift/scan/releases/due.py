@@ -15,9 +15,24 @@ from perfsift.store.rollouts import Rollout
 
 LONGEST = 6 * HOUR  # of a release is looked at; by then the scans have it
 
+_CONTROL_BINS = 24
 _DECIDED = HOUR  # for so long a release is watched after its verdict
 _PATIENCE = 90  # seconds: a host that pushes every minute is not gone sooner
 _EAGER, _GROWTH = 10 * MINUTE, 0.2  # after so long, the next look waits until there is this much more to see
+
+
+def control_length(width: int) -> int:
+    """Return how much of the control a check reads, before the release began."""
+    return max(HOUR, _CONTROL_BINS * width)
+
+
+def spans_read(release: Rollout, control: Rollout | None, width: int) -> list[tuple[int, int]]:
+    """Return the most that a check reads: each revision's first hours, and the control's last before the release."""
+    spans = [(side.first, min(side.first + LONGEST, side.last + 1)) for side in (release, control) if side]
+    if control:
+        end = min(control.last + 1, release.first + LONGEST)
+        spans.append((max(control.first, min(end, release.first) - control_length(width)), end))
+    return spans
 
 
 @dataclass(frozen=True)
