@@ -80,7 +80,7 @@ def day(config, random):
         store.write("shop", [sampled(random, service.stacks, service.shares, np.arange(start, start + 6 * HOUR))], BIN)
     store.compact("shop")
     whole = sizes(store)
-    store.compact("shop", pruning=Pruning(START + WINDOW))
+    store.compact("shop", prunings={"cpu": Pruning(START + WINDOW)})
     pruned, kept = sizes(store), (max(scan.span for scan in config.service("shop").scans) + SLACK + WINDOW) / DAY
     kept += 26 * 74 * BIN / DAY  # around a regression every two weeks
     before, after = sum(whole.values()), sum(pruned.values())

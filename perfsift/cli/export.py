@@ -5,6 +5,7 @@ The samples of the whole span are added up, for `go tool pprof`, speedscope or f
 
 import argparse
 import io
+import logging
 import sys
 
 from perfsift.cli import arguments
@@ -12,6 +13,8 @@ from perfsift.core.errors import InputError, TooLittleDataError
 from perfsift.core.units import END_OF_TIME, format_time
 
 EXAMPLE = "perfsift export --service shop --from 2026-03-02 --to 2026-03-03 > monday.folded"
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +32,7 @@ def run(options: argparse.Namespace) -> int:
     from perfsift.ingest.speedscope import speedscope_bytes
     from perfsift.report.terminal import working
     from perfsift.store import Store
+    from perfsift.store.catalog import pruned_until
     from perfsift.store.inbox import take_in_or_warn
 
     if options.start is not None and options.end is not None and options.start >= options.end:
@@ -50,6 +54,8 @@ def run(options: argparse.Namespace) -> int:
         limits = {"from": options.start, "before": options.end}
         span = " and ".join(f"{word} {format_time(time)}" for word, time in limits.items() if time is not None)
         raise TooLittleDataError(f"{options.service!r} has no samples {span}", "Widen --from and --to; times are UTC.")
+    if last := pruned_until(store.files(options.service, options.type), options.start or 0, options.end or END_OF_TIME):
+        log.warning("samples until %s are pruned, so their light call paths end in [pruned]", format_time(last))
     if options.format == "pprof":
         start, end = max(options.start or 0, extent[0]), min(options.end or END_OF_TIME, extent[1] + 1)
         sys.stdout.buffer.write(pprof_bytes(counts, profile.period_ns, start, end, options.type))

@@ -16,6 +16,8 @@ def move_state(store: Store) -> dict[str, int]:
     if not source.path.exists():
         remedy = "Run this on the machine that has scanned so far. A new store needs no move."
         raise StoreError("there is no state to move", remedy, str(source.path))
+    if source.has_moved():
+        raise StoreError("the state has been moved already", "Start the servers with these settings.", str(source.path))
     source.tie_to_bucket()
     with source.leaving() as connection:
         return copy_state(connection, State(store).database, str(store.database))

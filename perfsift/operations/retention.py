@@ -11,7 +11,7 @@ from perfsift.core.model import Ints
 from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, END_OF_TIME
 from perfsift.regressions.regression import Regression
-from perfsift.scan.releases.due import spans_read
+from perfsift.scan.releases.due import control_length, spans_read
 from perfsift.scan.releases.history import History
 from perfsift.state import State
 from perfsift.store.catalog import Catalog
@@ -71,7 +71,9 @@ def _unscanned(scans: Sequence[Scan], runs: Sequence[ScanRun], sampled: Ints) ->
             yield reached, start
         reached = max(reached, end)
     for scan in (scan for scan in scans if scan.kind != "online"):  # which never catches up
-        times = [0] * bool(runs and runs[0].scan == scan.name) + [run.as_of for run in runs if run.scan == scan.name]
+        times = [run.as_of for run in runs if run.scan == scan.name]
+        if runs and runs[0].scan == scan.name:  # the history before the first of all runs is unjudged too
+            times.insert(0, 0)
         for earlier, later in pairwise(times):
             until = later - max(SLACK, scan.analysis + scan.extended)
             if earlier < until and np.any((earlier <= sampled) & (sampled < until)):
@@ -87,6 +89,8 @@ def _checked(history: History, service: Service, before: int) -> Iterator[Span]:
     for release in history.rollouts:
         if release.last >= before or release is history.rollouts[-1]:
             yield from spans_read(release, history.control_of(release), service.bin)
+    for newest in history.rollouts[-1:]:
+        yield newest.last - control_length(service.bin), newest.last + 1
 
 
 def _moments(regression: Regression) -> Iterator[int]:

@@ -25,6 +25,7 @@ from perfsift.scan.methods import METHODS
 from perfsift.scan.services import open_changes, service_names
 from perfsift.scan.trees import call_tree
 from perfsift.state import State
+from perfsift.store.catalog import pruned_until
 
 _MOST_CHOICES = 8
 _UNSAMPLED = "it has no samples in the period that this scan covers"
@@ -55,6 +56,7 @@ def explain(
         regressions=[regression for regression in found.regressions if regression.life.reported <= until],
         rejections=[rejection for rejection in found.rejections if rejection.as_of <= until],
         cores=service.cores,
+        pruned_until=pruned_until(state.store.files(name, chosen), 0, until),
         has_repository=service.repo is not None,
     )
 

@@ -58,6 +58,7 @@ class Explanation:
     cores: float | None = None  # the service's
     has_repository: bool = True
     rename: Rename | None = None
+    pruned_until: int | None = None  # the rejections of that time are forgotten
 
     @property
     def episodes(self) -> list[tuple[Rejection, Verdict]]:
@@ -110,6 +111,8 @@ def explanation_lines(explanation: Explanation) -> Iterator[Text]:
         and any(sensitivity.has_run for sensitivity in explanation.sensitivities)
     ):
         yield text("No scan saw it rise by enough to stand out from its noise and come near the threshold.")
+    if last := explanation.pruned_until:
+        yield text(f"Rises that were rejected until {format_time(last)} are forgotten, as that time is pruned.", "dim")
     yield from (_sensitivity_line(explanation, sensitivity) for sensitivity in explanation.sensitivities)
 
 

@@ -16,7 +16,7 @@ from sqlalchemy.exc import DBAPIError
 from perfsift.core.errors import StoreError
 from perfsift.state import identity, migrations, schema
 from perfsift.store.disks import is_full
-from perfsift.store.folders import FORMAT, check_format
+from perfsift.store.folders import FORMAT, FULL_DISK, check_format
 from perfsift.store.samples import STATE_ID, Store
 
 _WAIT_SECONDS = 60
@@ -83,6 +83,10 @@ class SqliteDatabase:
         with self.transaction() as connection:
             yield connection
             identity.assign(connection, identity.MOVED)
+
+    def has_moved(self) -> bool:
+        with self._connect(only_reads=True) as (connection, is_empty):
+            return not is_empty and identity.read(connection) == identity.MOVED
 
     def problems(self) -> list[str]:
         found = [str(row[0]) for row in self.select(text("PRAGMA integrity_check(3)"))]
@@ -162,6 +166,8 @@ class SqliteDatabase:
         except (DBAPIError, sqlite3.DatabaseError) as error:
             cause = f"cannot use the store's state ({error.orig if isinstance(error, DBAPIError) else error})"
             remedy = "Check its permissions and the free space; if it is damaged, restore it from a backup."
+            if path.parent.exists() and is_full(path.parent):  # SQLite may call that an I/O error
+                cause, remedy = f"{cause}, as its disk is full", FULL_DISK
             raise StoreError(cause, remedy, str(self.path)) from error
 
 

@@ -1,5 +1,6 @@
 """A folder of Parquet files that never change and carry the format's version, on this machine or on S3."""
 
+import errno
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -23,6 +24,7 @@ FORMAT = 2
 SUFFIX = ".parquet"
 _VERSION_KEY = b"perfsift.format"
 _LONGEST_NAME = 255
+FULL_DISK = "Make some free space. With a shorter `retention` in the settings, `perfsift compact` does that."
 
 
 class UnreadableFileError(StoreError):
@@ -172,11 +174,14 @@ class Folder:
         try:
             yield
         except OSError as error:
-            remedy = (
-                "Check that the bucket exists, the `s3` settings, and AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-                if self.s3
-                else "Check the folder's permissions and free space, or set `store` to another."
-            )
+            if self.s3:
+                remedy = (
+                    "Check that the bucket exists, the `s3` settings, and AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+                )
+            elif error.errno in (errno.ENOSPC, errno.EDQUOT):
+                remedy = FULL_DISK
+            else:
+                remedy = "Check the folder's permissions and free space, or set `store` to another."
             raise StoreError(f"cannot {action} the store ({_reason(error)})", remedy, str(self)) from error
 
     def _listed(self, pattern: str) -> list[str]:

@@ -11,13 +11,16 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import count
 from urllib.parse import urlsplit
 
 import httpx
 import pytest
+import yaml
 
 from perfsift.config import Config
+from perfsift.config.file import load_config
 from perfsift.core.batches import write_batch
 from perfsift.core.model import Profile
 from perfsift.core.runs import ScanRun
@@ -26,7 +29,8 @@ from perfsift.profiler import procfs
 from perfsift.state import State
 from perfsift.store.checking import Fault
 from perfsift.store.inbox import inboxes, take_in
-from tests.daemons import LISTENING, Command, eventually, mock_server, start
+from tests.daemons import LISTENING, Command, eventually, mock_api, mock_server, start
+from tests.notify.test_standing import GUILTY, Forge, blaming
 from tests.scanned_shop import SLOWER, samples
 from tests.state.test_state import REGRESSION
 from tests.store.test_s3 import endpoint
@@ -246,13 +250,67 @@ def test_of_two_servers_one_scans_and_one_tells(endpoint, database, tmp_path, st
     state = State.of(Config.model_validate(settings))
     state.store.write("shop", [Profile.from_counts(shifted)], 600)
 
-    def is_idle(server):
-        chores = {chore["name"]: chore for chore in server.http.get("/api/v1/schedule").json()["chores"]}
-        return {"scan", "notify"} <= chores.keys() and not any(chore["running"] for chore in chores.values())
-
     with mock_server(lambda body: messages.append(body) or (200, "{}")) as url:
         with state.store.locked("shop", "turn"):  # so that both find it due
             servers = [start("serve", "--port", 0, env={"HOOK": url}) for _ in range(2)]
-        eventually(lambda: messages and all(map(is_idle, servers)), 300)
+        eventually(lambda: messages and all(has_done(server, "scan", "notify") for server in servers), 300)
     scanned = Counter(line.partition("scanned ")[2] for server in servers for line in server.log.splitlines())
     assert ({times for run, times in scanned.items() if run}, len(messages)) == ({1}, 1)
+
+
+def has_done(server, *names):
+    chores = {chore["name"]: chore for chore in server.http.get("/api/v1/schedule").json()["chores"]}
+    return set(names) <= chores.keys() and not any(chore["running"] for chore in chores.values())
+
+
+def test_of_two_servers_one_checks_a_release_and_both_give_its_verdict(released, endpoint, database, tmp_path, start):
+    settings, messages = yaml.safe_load((path := tmp_path / "pipeline.yaml").read_text()), []
+    settings |= {"store": "s3://profiles/checks", "state": database, "s3": {"endpoint": endpoint}}
+    settings["notify"], settings["services"]["shop"]["scans"] = {"webhook": [{"url_env": "HOOK"}]}, []
+    path.write_text(json.dumps(settings))
+    released.config = load_config(path)
+    for revision in (released.harmless, released.slower):
+        released.run(6, revision)
+    # Both servers find the check due, as neither sees the other's lock in time.
+    racing = "from perfsift.store import Store; Store.is_locked = lambda *_: False"
+    through = [sys.executable, "-c", f"{racing}; import sys, perfsift.cli as cli; sys.exit(cli.main(sys.argv[4:]))"]
+
+    def is_checking(server):
+        chores = server.http.get("/api/v1/schedule").json()["chores"]
+        return any(chore["name"] == "check" and chore["running"] for chore in chores)
+
+    with mock_server(lambda body: messages.append(body) or (200, "{}")) as url:
+        with released.state.store.locked("shop", "checking"):
+            servers = [start("serve", "--port", 0, env={"HOOK": url}, through=through) for _ in range(2)]
+            eventually(lambda: all(map(is_checking, servers)))
+        eventually(lambda: messages and all(has_done(server, "check", "notify") for server in servers))
+    asked = {"service": "shop", "revision": released.slower}
+    assert [server.http.get("/api/v1/check", params=asked).json()["verdict"] for server in servers] == ["slower"] * 2
+    verdicts = sum(server.log.count("is slower than") for server in servers)
+    assert (verdicts, len(released.state.regressions.all()), len(messages)) == (1, 1, 1)
+
+
+def test_two_servers_keep_one_comment_and_another_goes_on_with_it(endpoint, database, tmp_path, start):
+    forge, token = Forge("github"), {"GITHUB_TOKEN": "very-secret"}
+    with mock_api(forge) as url:
+        settings = {"store": "s3://profiles/comments", "state": database, "notify": {"github": [{"api": url}]}}
+        settings["s3"] = {"endpoint": endpoint, "state": str(tmp_path / "own")}
+        settings["services"] = {"shop": {"scans": [], "commit_url": f"{url}/acme/shop/commit/{{commit}}"}}
+        (tmp_path / "pipeline.yaml").write_text(json.dumps(settings))
+        state, found = State.of(Config.model_validate(settings)), replace(blaming(GUILTY), settled=int(time.time()))
+
+        def start_two():
+            with state.store.locked(None, "notify"):  # so that both go for it at once
+                servers = [start("serve", "--port", 0, env=token) for _ in range(2)]
+            eventually(lambda: all(has_done(server, "notify") for server in servers))
+            return servers
+
+        state.regressions.save([found])
+        servers = start_two()
+        assert (list(forge.ours()), forge.writes) == ([7], 1)
+        marked = servers[1].http.post(f"/api/v1/regressions/{found.id}/triage", json={"mark": "expected"})
+        assert marked.status_code == 200
+        for server in servers:
+            server.stop()
+        start_two()
+    assert ("expected" in forge.ours()[7].lower(), len(forge.notes), forge.writes) == (True, 130, 2)

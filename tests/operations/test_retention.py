@@ -12,8 +12,12 @@ import pytest
 from fastapi.testclient import TestClient
 
 from perfsift.config import Config
+from perfsift.config.file import load_config
 from perfsift.config.storage import Retention
+from perfsift.core.errors import StoreError
+from perfsift.core.measure import COST_TYPES, PROFILE_TYPES
 from perfsift.core.model import Profile
+from perfsift.core.resident import READINGS
 from perfsift.core.runs import ScanRun
 from perfsift.core.units import DAY, HOUR, format_time
 from perfsift.queries.cases import gather_cases
@@ -28,7 +32,7 @@ from perfsift.store.selecting import senders
 from perfsift.store.selections import Selection
 from perfsift.store.usage import note_size, size_and_growth
 from tests.daemons import ROOT
-from tests.scanned_shop import END, SLOWER, START
+from tests.scanned_shop import END, SLOWER, START, scan
 from tests.store.test_compaction import copies_after_each_step
 from tests.store.test_migration import OLD
 
@@ -51,8 +55,17 @@ def series(store, type="cpu"):
     return span.bins.times.tolist(), span.bins.totals.tolist(), list(rows)
 
 
-def pruned_days(store):
-    return [(part.first - T) // DAY for part in Catalog.of(store.files("shop")).parts() if part.is_pruned]
+def pruned_days(store, type="cpu"):
+    return [(part.first - T) // DAY for part in Catalog.of(store.files("shop", type)).parts() if part.is_pruned]
+
+
+def sampled(store, days, type="cpu", **details):
+    store.write("shop", [Profile.from_counts({(T + day * DAY, ("a",)): 9 for day in days}, type=type, **details)], BIN)
+
+
+def scanned(state, days, scan="steps", **details):
+    for day in days:
+        state.save_scan(ScanRun("shop", scan, T + day * DAY, **details))
 
 
 @pytest.mark.parametrize("type", ["cpu", "wait", "heap"])
@@ -61,7 +74,7 @@ def test_pruning_keeps_every_series_and_the_heavy_paths_and_knows_repeats(tmp_pa
     for batch in (profiles[:2], profiles[2:]):
         store.write("shop", batch, BIN)
     before, whole = series(store, type), store.merged("shop", type=type)
-    done = store.compact("shop", pruning=EVERYTHING)
+    done = store.compact("shop", prunings={type: EVERYTHING})
     assert (done.pruned, done.parts_after, series(store, type)) == (2, 1, before)
     merged = store.merged("shop", type=type)
     assert (merged["main", "view"], merged["main", "view", "hot"]) == (8000, 10_000)
@@ -73,29 +86,29 @@ def test_pruning_keeps_every_series_and_the_heavy_paths_and_knows_repeats(tmp_pa
 
 
 def test_a_kill_after_any_step_of_pruning_leaves_every_sample_once(tmp_path, monkeypatch):
-    store, pruning = Store(tmp_path / "store"), Pruning(2**40, [(T + BIN, T + 2 * BIN)])
+    store, pruning = Store(tmp_path / "store"), {"cpu": Pruning(2**40, [(T + BIN, T + 2 * BIN)])}
     store.write("shop", [long_tailed(T + BIN * bin) for bin in range(3)], BIN)
     before, spared = series(store), store.merged("shop", T + BIN, T + 2 * BIN)
     with copies_after_each_step(store, monkeypatch) as copies:
-        store.compact("shop", pruning=pruning)
+        store.compact("shop", prunings=pruning)
     assert len(copies) > 10
     for copy in copies:
-        copy.compact("shop", pruning=pruning)
+        copy.compact("shop", prunings=pruning)
         assert (series(copy), copy.merged("shop", T + BIN, T + 2 * BIN)) == (before, spared)
-        assert copy.compact("shop", pruning=pruning).pruned == 0
+        assert copy.compact("shop", prunings=pruning).pruned == 0
 
 
 def test_by_default_only_what_scans_have_read_and_left_behind_is_pruned(perfsift):
     store = (state := State.of(Config())).store
-    store.write("shop", [long_tailed(T + day * DAY, revision=f"r{day}") for day in (0, 20, 40, 60, 72)], BIN)
+    store.write("shop", [long_tailed(T + day * DAY, revision=f"r{day}") for day in (0, 20, 40, 50, 60, 72)], BIN)
     assert "pruned" not in perfsift("compact").out
-    for day, problem in {5: "", 25: "it failed", 45: "", 65: "", 75: ""}.items():
+    for day, problem in {5: "", 15: "", 25: "it failed", 35: "", 45: "", 55: "", 65: "", 75: ""}.items():
         state.save_scan(ScanRun("shop", "steps", T + day * DAY, problem))
     Path("pipeline.yaml").write_text("retention: {prune_after: never}")
     assert "pruned" not in perfsift("compact").out
     Path("pipeline.yaml").unlink()
     spots = explore(Config(), "shop", "rare", T, T + 80 * DAY).hotspots
-    assert perfsift("compact").out == "shop: 5 parts, now 5; 2 pruned\n"
+    assert perfsift("compact").out == "shop: 6 parts, now 6; 2 pruned\n"
     assert pruned_days(store) == [0, 40]
 
     seen = explore(Config(), "shop", "rare", T, T + 80 * DAY)
@@ -103,7 +116,91 @@ def test_by_default_only_what_scans_have_read_and_left_behind_is_pruned(perfsift
     assert "are pruned, and cannot be compared" in perfsift("diff", "r40", "r72").err
     assert perfsift("check", "--service", "shop", "--revision", "r60", "--fail-on-regression").status == 8
     assert "as they are pruned" in perfsift("scan", "--as-of", format_time(T + 41 * DAY)).err
+    assert "end in [pruned]" in perfsift("export", "--service", "shop").err
+    assert perfsift("export", "--service", "shop", "--from", format_time(T + 41 * DAY)).err == ""
+    assert "are forgotten, as that time is pruned" in perfsift("explain", "--service", "shop", "rare").out
+    assert "needs are pruned" in perfsift("check", "--service", "shop", "--revision", "r50").out
     assert [perfsift(*words).status for words in (["verify"], ["backup", "copy"], ["verify", "copy"])] == [0, 0, 0]
+
+
+@pytest.mark.parametrize(("last_run", "kept_from"), [(None, 30), (80, 40), (100, 50)])
+def test_a_long_scan_that_is_behind_keeps_what_it_will_catch_up_with(perfsift, last_run, kept_from):
+    scans = "[{name: steps}, {name: long, kind: long-term, history: 30d, analysis: 10d, extended: 0}]"
+    Path("pipeline.yaml").write_text(f"services: {{shop: {{scans: {scans}}}}}")
+    sampled((state := State.of(load_config())).store, range(0, 100, 2))
+    scanned(state, range(5, 101, 5))
+    scanned(state, range(10, (last_run or 0) + 1, 10), "long")
+    assert perfsift("compact").status == 0
+    assert pruned_days(state.store) == list(range(0, kept_from, 2))
+
+
+def test_a_replay_that_is_under_way_keeps_its_history(perfsift):
+    sampled((state := State.of(Config())).store, range(0, 100, 2))
+    scanned(state, [100])
+    assert "pruned" not in perfsift("compact").out
+    scanned(state, range(5, 41, 5))
+    perfsift("compact")
+    assert pruned_days(state.store) == list(range(0, 30, 2))  # the next run reads from day 30
+    scanned(state, range(45, 100, 5))
+    perfsift("compact")
+    assert pruned_days(state.store) == list(range(0, 78, 2))
+
+
+@pytest.mark.parametrize("type", [type for type in PROFILE_TYPES if type != "cpu"])
+def test_a_type_that_is_imported_later_is_not_pruned_until_it_is_scanned(perfsift, type):
+    sampled(store := (state := State.of(Config())).store, range(0, 40, 2))
+    scanned(state, range(5, 41, 5))
+    sampled(store, range(0, 40, 2), type)
+    perfsift("compact")
+    assert (pruned_days(store), pruned_days(store, type)) == (old := list(range(0, 18, 2)), [])
+    scanned(state, range(5, 41, 5), types=("cpu", type))
+    perfsift("compact")
+    assert pruned_days(store, type) == (old if type in COST_TYPES else [])
+
+
+@pytest.mark.parametrize("age", ["auto", "20d"])
+def test_a_release_is_checked_against_the_start_of_a_control_that_ran_for_months(perfsift, age):
+    """Each revision grows alike while it is young. Without the control's start, that would be a leak."""
+
+    def run(revision, start, growth):
+        times, details = range(start, start + HOUR, 60), {"revision": revision, "period_ns": 10**7}
+        amounts = {"cpu": {("main",): 6000}, "memory": {("main", "load"): growth}}
+        amounts["resident"] = {("1",): 10**9, ("1", READINGS): 1}
+        for type, own in amounts.items():
+            counts = {(time, stack): amount for time in times for stack, amount in own.items()}
+            state.store.write("shop", [Profile.from_counts(counts, type=type, **details)], BIN)
+
+    def check():
+        return perfsift("check", "--service", "shop", "--type", "memory").out
+
+    Path("pipeline.yaml").write_text(f"retention: {{prune_after: {age}}}")
+    state = State.of(Config())
+    for day, growth in {0: 10**7, 10: 1, 20: 1, 59: 1}.items():
+        run("v1", T + day * DAY, growth)
+    scanned(state, range(5, 61, 5), types=("cpu", "memory"))
+    perfsift("compact")
+    run("v2", T + 59 * DAY + HOUR, 10**7)
+    perfsift("compact")
+    assert (pruned_days(state.store, "memory"), "is fine" in check()) == ([10, 20], True)
+    state.store.compact("shop", prunings={"memory": Pruning(T + 10 * DAY)})
+    assert "needs are pruned" in check()
+
+
+def test_a_replay_over_pruned_time_changes_nothing(perfsift, shop):
+    shop.state.save_scan(ScanRun("shop", "steps", END + 30 * DAY))
+    assert "pruned" in perfsift("compact").out
+    before = shop.state.regressions.all(), shop.state.scans.latest(), shop.state.scans.judged_runs("shop", 0, 2**33)
+    replayed = perfsift("scan", "--replay-from", format_time(END - 2 * HOUR), "--as-of", format_time(END))
+    assert "what it found then stands" in replayed.out
+    after = shop.state.regressions.all(), shop.state.scans.latest(), shop.state.scans.judged_runs("shop", 0, 2**33)
+    assert after == before
+
+
+def test_a_scan_notes_the_types_that_it_had_to_read(shop):
+    for type, time in {"wait": END - HOUR, "heap": START - 9 * DAY}.items():
+        shop.store.write("shop", [long_tailed(time, type=type)], BIN)
+    scan(shop.config, END)
+    assert [run.types for run in shop.state.scans.latest()] == [("cpu", "wait")]
 
 
 def test_a_regression_keeps_its_page(perfsift, shop):
@@ -184,6 +281,8 @@ def on_a_full_disk(folder, retention):
     for day in (9, 50):
         state.save_scan(ScanRun("shop", "steps", T + day * DAY))
     Path(folder, "ballast").write_bytes(bytes(shutil.disk_usage(folder).free))
+    with pytest.raises(StoreError, match=r"disk is full.*perfsift compact"):
+        state.save_scan(ScanRun("shop", "steps", T))
     assert [main(words) for words in (["report"], ["export", "--service", "shop"], ["verify"], ["compact"])] == [0] * 4
     assert shutil.disk_usage(folder).free > 65_536
     assert (main(["verify"]), len(pruned_days(store))) == (0, 0 if "drop" in retention else 4)

@@ -64,7 +64,8 @@ def test_a_state_is_moved_whole_and_the_old_settings_are_refused(perfsift, datab
     assert [action.note for action in new.triage.read()["abc"].actions] == [ODD, "later"]
     with pytest.raises(StoreError, match="moved to PostgreSQL"):
         old.triage.add("abc", Action(7, note="unseen"))
-    assert perfsift("move-state").status == 7
+    again = perfsift("move-state")
+    assert (again.status, "moved already" in again.err) == (7, True)
 
 
 def test_several_machines_can_begin_at_once(config):

@@ -89,7 +89,9 @@ RECORDS = {
         ended=500,
         is_rolled_back=True,
     ),
-    "RUN": ScanRun("shop", "steps", 900, "a problem", ("a note",), 3, 2, {"went-away": 1}, 0.001, True, True),
+    "RUN": ScanRun(
+        "shop", "steps", 900, "a problem", ("a note",), 3, 2, {"went-away": 1}, 0.001, True, True, ("wait",)
+    ),
     "ACTION": Action(900, "ci", "duplicate", "def", "team", "PERF-1", "c1", "Seen", 0.1, CAUSE, ("c2",)),
 }
 

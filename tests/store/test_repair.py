@@ -8,11 +8,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from perfsift.config.storage import Retention
 from perfsift.core.errors import StoreError
 from perfsift.store import Store, Written
 from perfsift.store.disks import LocalDisk
 from perfsift.store.parity import add_parity, mended
+from perfsift.store.pruning import Pruning
+from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
+from perfsift.store.stand_ins import LOST
+from tests.store.test_compaction import copies_after_each_step
 
 T = 600_000 * 2880
 OLD, NEW = [(T, "a;b", 3)], [(T + 2880, "a;c", 4)]
@@ -42,20 +47,74 @@ def filled(store, profile):
     return Store(shutil.copytree(store.root, store.root.with_name("copy")))
 
 
+def series(store):
+    block = Span.of(store.files("shop"), 0, 2**33, 10, with_pruned=True).series()
+    return sorted(zip(block.subroutines, block.inclusive.tolist(), block.own.tolist(), strict=True))
+
+
 def first(store, kind):
     return min(store.root.glob(f"services/shop/{kind}/*"))
 
 
 @pytest.mark.parametrize("harm", HARMS)
-def test_a_part_without_stacks_is_named_and_set_aside_and_can_be_sent_again(filled, profile, seen, caplog, harm):
+def test_a_part_without_stacks_keeps_its_series_and_can_be_sent_again(filled, profile, seen, caplog, harm):
+    before = series(filled)
     HARMS[harm](path := first(filled, "stacks"))
-    assert seen(filled) == {("a", "c"): 4}
+    assert (filled.merged("shop"), series(filled)) == ({(LOST,): 3, ("a", "c"): 4}, before)
+    assert Span.of(filled.files("shop"), 0, 2**33, 10).bins.totals.tolist() == [4]
     assert f"{path} is damaged" in caplog.text
     assert len(list(filled.root.glob(f"services/shop/damaged/*/{path.name}"))) == 3 - (harm == "deleted")
     [note] = filled.losses("shop", T, T + 9999)
     assert "samples from 2024-10-04T00:00" in note.replace("04 00", "04T00")
     assert filled.losses("shop", T + 10, T + 9999) == []
     assert filled.write("shop", [profile(OLD + NEW)], 10) == Written(3, 4)
+    assert (seen(filled), series(filled)) == ({("a", "b"): 3, ("a", "c"): 4}, before)
+
+
+def test_what_is_left_of_lost_stacks_outlasts_retention_and_gives_way_only_to_all_of_its_data(store, profile):
+    hosts = [profile([(T, f"a;{host}", 3)], labels={"host": host}, origin=host) for host in "xyz"]
+    store.write("shop", hosts[:2], 10)
+    HARMS["deleted"](first(store, "stacks"))
+    assert store.merged("shop") == {(LOST,): 6}
+    assert [store.write("shop", [host], 10) for host in (hosts[0], hosts[2])] == [Written(0, 3), Written(3, 0)]
+    before = series(store)
+    store.compact("shop", Retention(thin_after="1d"), prunings={"cpu": Pruning(2**40)})
+    assert (store.merged("shop"), series(store)) == ({(LOST,): 6, ("a", "z"): 3}, before)
+    assert (store.write("shop", hosts, 10), series(store)) == (Written(6, 3), before)
+    store.compact("shop")
+    assert store.merged("shop") == {("a", host): 3 for host in "xyz"}
+
+
+def test_a_kill_after_any_step_of_that_repair_leaves_the_series(filled, monkeypatch):
+    before = series(filled)
+    HARMS["cut"](first(filled, "stacks"))
+    with copies_after_each_step(filled, monkeypatch) as copies:
+        filled.merged("shop")
+    assert len(copies) > 5
+    for copy in copies:
+        copy.compact("shop")
+        assert (copy.merged("shop"), series(copy)) == ({(LOST,): 3, ("a", "c"): 4}, before)
+
+
+@pytest.mark.parametrize("origin", ["", "agent"], ids=["files", "pushes"])
+@pytest.mark.parametrize("since", ["", "merged", "thinned", "pruned"])
+def test_the_data_of_lost_samples_counts_once_if_it_is_sent_again(store, profile, origin, since):
+    def sent(host, times, count=None):
+        rows = [(T + at, f"a;f{(at + ord(host)) % 7}", count or 1 + at % 3) for at in times]
+        return profile(rows, labels={"host": host}, revision="v1", origin=origin and f"{host}{times}")
+
+    lost = [sent("x", range(2, 25)), sent("y", range(12)), sent("w", range(24, 25))]
+    store.write("shop", lost, 10)
+    HARMS["deleted"](first(store, "samples"))
+    store.despite_damage("shop", lambda: senders(store.files("shop"), 0, 2**33))
+    assert store.write("shop", [later := sent("x", range(25, 28))], 10) == Written(later.samples, 0)
+    if since:
+        retention = Retention(thin_after="1d" if since == "thinned" else None)
+        store.compact("shop", retention, prunings={"cpu": Pruning(2**40 * (since == "pruned"))})
+    before = store.merged("shop")
+    assert [store.write("shop", [own], 10).samples for own in (*lost, later, *lost)] == [0] * 7
+    assert store.merged("shop") == before
+    assert store.write("shop", [other := sent("z", range(20), count=9)], 10) == Written(other.samples, 0)
 
 
 @pytest.mark.parametrize("harm", ["cut", "flipped"])
@@ -112,7 +171,7 @@ def test_several_damaged_files_are_all_dealt_with(filled, seen):
 
 def test_a_part_that_is_put_back_from_a_backup_counts_once(store, filled, seen):
     HARMS["cut"](first(filled, "stacks"))
-    assert seen(filled) == {("a", "c"): 4}
+    assert filled.merged("shop") == {(LOST,): 3, ("a", "c"): 4}
     for _ in range(2):
         for kind in ("samples", "stacks", "series"):
             shutil.copy(first(store, kind), filled.root / "services/shop" / kind)
