@@ -56,7 +56,7 @@ def explain(
         regressions=[regression for regression in found.regressions if regression.life.reported <= until],
         rejections=[rejection for rejection in found.rejections if rejection.as_of <= until],
         cores=service.cores,
-        pruned_until=pruned_until(state.store.files(name, chosen), 0, until),
+        pruned_until=state.store.despite_damage(name, lambda: pruned_until(state.store.files(name, chosen), 0, until)),
         has_repository=service.repo is not None,
     )
 

@@ -25,6 +25,7 @@ from perfsift.report.pages.cases import Exploration, Period
 from perfsift.report.words import short_revision, when
 from perfsift.state import State
 from perfsift.store import Store
+from perfsift.store.catalog import pruned_until
 from perfsift.store.reading import Span
 from perfsift.store.selecting import senders
 from perfsift.store.selections import Selection
@@ -71,7 +72,8 @@ def recall(config: Config, name: str, frame: str) -> Explanation:
     state = State.of(config)
     known = state.triage.read().applied(state.regressions.about(name, frame))
     rename = state.store.despite_damage(name, lambda: find_rename(ChartSource.of(config, name), frame))
-    return Explanation(name, frame, known, state.scans.rejections(name, frame), [], rename=rename)
+    last = state.store.despite_damage(name, lambda: pruned_until(state.store.files(name)))
+    return Explanation(name, frame, known, state.scans.rejections(name, frame), [], rename=rename, pruned_until=last)
 
 
 def explain_fully(config: Config, name: str, subroutine: str) -> Explanation:

@@ -119,6 +119,8 @@ def test_by_default_only_what_scans_have_read_and_left_behind_is_pruned(perfsift
     assert "end in [pruned]" in perfsift("export", "--service", "shop").err
     assert perfsift("export", "--service", "shop", "--from", format_time(T + 41 * DAY)).err == ""
     assert "are forgotten, as that time is pruned" in perfsift("explain", "--service", "shop", "rare").out
+    client = TestClient(make_app(Config()), base_url="http://localhost")
+    assert "are forgotten, as that time is pruned" in client.get("/explore?service=shop&subroutine=rare").text
     assert "needs are pruned" in perfsift("check", "--service", "shop", "--revision", "r50").out
     assert [perfsift(*words).status for words in (["verify"], ["backup", "copy"], ["verify", "copy"])] == [0, 0, 0]
 

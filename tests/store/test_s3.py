@@ -150,8 +150,10 @@ def test_a_damaged_file_is_set_aside_and_a_newer_store_is_refused(machine, profi
     store = machine()
     store.write("shop", [profile([(T, "a", 1), (T + 2880, "b", 2)])], 10)
     (store.files("shop").folder / "stacks").write_text(f"{store.files('shop').names('stacks')[0]}.parquet", "torn")
-    assert seen(store) == {("b",): 2}
+    assert store.merged("shop") == {("[lost]",): 1, ("b",): 2}
     assert "s3://profiles/" in store.losses("shop", T, T + 10)[0]
+    assert store.write("shop", [profile([(T, "a", 1), (T + 2880, "b", 2)])], 10).samples == 1
+    assert seen(store) == {("a",): 1, ("b",): 2}
     store.folder.write_text("format", "3\n")
     with pytest.raises(StoreError, match=r"format 3.*Upgrade"):
         machine("two")

@@ -56,7 +56,7 @@ def test_damage_is_repaired_in_its_own_type(both):
     min(folder.glob("totals/*.parquet")).write_text("torn")
     assert both.merged("shop", type="heap") == {("a", "b"): 10}
     min(folder.glob("stacks/*.parquet")).write_text("torn")
-    assert both.merged("shop", type="heap") == {("a", "b"): 5}
+    assert both.merged("shop", type="heap") == {("[lost]",): 5, ("a", "b"): 5}
     assert (len(both.losses("shop", 0, 2 * T, "heap")), both.losses("shop", 0, 2 * T)) == (1, [])
     assert both.merged("shop") == {("a", "b"): 10}
 
