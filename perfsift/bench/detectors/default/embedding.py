@@ -27,7 +27,8 @@ class Embedding:
         turns = np.outer(values - values[0], frequencies / (2 * np.pi))
         turns -= np.rint(turns)
         angles = turns.astype(np.float32) * np.float32(2 * np.pi)  # whose sine is several times as fast
-        features = np.hstack([np.cos(angles), np.sin(angles)], dtype=float)
+        features = np.empty((self.size, 2 * len(frequencies)))
+        features[:, ::2], features[:, 1::2] = np.cos(angles), np.sin(angles)
         features *= len(frequencies) ** -0.5
         self.totals = _running_rows(features)
         self._roughness = running(squared_norms(features[1:] - features[:-1]))
@@ -68,5 +69,5 @@ class Embedding:
 
 def _running_rows(rows: Floats) -> Floats:
     sums = np.zeros((len(rows) + 1, rows.shape[1]))
-    np.cumsum(rows, axis=0, out=sums[1:])
+    rows.view(complex).cumsum(axis=0, out=sums.view(complex)[1:])  # two columns at a time, in half the time
     return sums

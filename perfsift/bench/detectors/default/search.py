@@ -12,12 +12,14 @@ from perfsift.core.model import Floats, Ints
 
 SHORTEST = 3  # the fewest runs that make a level
 _LEAST_GAIN, _PER_SCALE = 4.0, 1.5  # in chi-squared units, and far under any penalty
+_BLOCK = 500  # windows at a time: larger arrays get fresh pages from the system, which takes longer than the sums
 
 
 def propose(embedding: Embedding) -> Ints:
     """Return candidate edges, far more than there are changes: the local maxima of a multiscale MOSUM statistic."""
     starts, cuts, ends, weights, strides = _windows(embedding.size)
-    gains = embedding.step_gain(starts, cuts, ends) * weights
+    blocks = (slice(first, first + _BLOCK) for first in range(0, len(cuts), _BLOCK))
+    gains = np.concatenate([embedding.step_gain(starts[block], cuts[block], ends[block]) for block in blocks]) * weights
     inner = gains[1:-1]
     peaks = np.flatnonzero((inner > embedding.variance) & (inner >= gains[:-2]) & (inner > gains[2:])) + 1
     edges = [0, embedding.size]
