@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from perfsift.cli import main
+from perfsift.core.git import environment_without_redirects
 
 pytest_plugins = ["tests.postgres", "tests.scanned_shop", "tests.released_shop"]
 
@@ -19,6 +20,9 @@ settings.load_profile("steady")
 
 # Scans fetch from a repository's remote. The made-up ones are at https addresses, and those of real tests on loopback.
 os.environ["GIT_ALLOW_PROTOCOL"] = "file:http:ssh"
+# In a hook or `rebase --exec` these name the developer's repository, and would turn the tests' git commands on it.
+for name in os.environ.keys() - environment_without_redirects().keys():
+    del os.environ[name]
 
 SHARED = Path(__file__).parents[2] / "shared"
 TOOLS = Path(__file__).parents[1] / ".tools"

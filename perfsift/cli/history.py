@@ -6,14 +6,12 @@ With --repo it runs in a worktree of its own. Runs are saved, so the same call r
 
 import argparse
 import logging
-import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
+from perfsift.cli.signals import cleaning_up_on_signals
 from perfsift.core.errors import EXIT_REGRESSION, InputError
 
 if TYPE_CHECKING:
@@ -72,7 +70,7 @@ def run(options: argparse.Namespace) -> int:
         if options.format == "json":
             _print(History([], [], 0), "json")
         return 0
-    with _cleaning_up_on_signals(), progress_bar() as progress:
+    with cleaning_up_on_signals(), progress_bar() as progress:
         task = progress.add_task("Starting", total=campaign.budget)
 
         def watch(done: int, revision: Revision) -> None:
@@ -114,20 +112,6 @@ def _campaign(options: argparse.Namespace) -> "Campaign":
     else:
         revisions = find.commits_in(options.repo, options.range)
     return Campaign(revisions, options.budget, options.kernel, options.choose, higher_is_better, ranges)
-
-
-@contextmanager
-def _cleaning_up_on_signals() -> Iterator[None]:
-    """Turn SIGTERM and SIGHUP into an exit, or they would leave the worktree behind."""
-    # One that is ignored, as under nohup, stays so.
-    signals = [ending for ending in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(ending) is signal.SIG_DFL]
-    for ending in signals:
-        signal.signal(ending, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        for ending in signals:
-            signal.signal(ending, signal.SIG_DFL)
 
 
 def _print(history: "History", format: str) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments, reading
+from perfsift.cli.signals import cleaning_up_on_signals
 from perfsift.core.errors import EXIT_REGRESSION, InputError, TooLittleDataError, printable
 from perfsift.core.units import counted
 
@@ -103,7 +104,7 @@ def run(options: argparse.Namespace) -> int:
     allowances = options.allow_missing_baseline, options.allow_unjudged
     suite = Suite(State.of(config), origin, rules, options.metric, *allowances, _rerun(options))
     given = reading.read(options, by_branch=True) if options.files else None
-    with working("Comparing"):
+    with cleaning_up_on_signals(), working("Comparing"):
         judge = suite.add if options.action == "add" else suite.compare
         judged = suite.compare_stored() if given is None else judge(given)
     _write(judged, options)

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from perfsift.bench.results.profiling import Sampled, _with_edits, slower_functions
-from tests.cli.test_rerun import git
+from tests.cli.temporary_git import git
 from tests.needs import need_bpf
 
 ACTION = yaml.safe_load((Path(__file__).parents[2] / "action.yml").read_text())
@@ -39,9 +39,8 @@ open("bench.csv", "w").write(f"checkout\\n{4 if '60_000' in open('cart.py').read
 
 
 @pytest.fixture(autouse=True)
-def repository(outside_ci, tmp_path, monkeypatch):
+def repository(outside_ci):
     """Enters a new repository, with main and a slower branch."""
-    monkeypatch.chdir(tmp_path)
     git("init", "-q", "-b", "main")
     Path("bench.py").write_text(BENCH)
     for name, line in (("main", ""), ("fix", SLOW)):
@@ -82,6 +81,8 @@ def test_the_action_fails_a_slower_pull_request_and_names_the_function_and_the_l
     variables = {"RUNNER_TEMP": temporary, "GITHUB_STEP_SUMMARY": summary, "GITHUB_HEAD_REF": "fix", "RUNS": runs}
     assert run_steps(context, temporary / "checkout", {name: str(value) for name, value in variables.items()}) == 3
     assert re.search(r"\*\*`label`\*\* in `cart.py`.*\n\n- `cart.py:7 \(new\)`.*range\(60_000\)", summary.read_text())
+    status = git("-C", str(temporary / "checkout"), "status", "--short", "--branch", "--", ":(exclude)__pycache__")
+    assert status.splitlines() == ["## fix...origin/fix", "?? bench.csv"]
 
 
 def test_a_benchmark_that_is_one_function_blames_it_though_its_share_is_the_same():

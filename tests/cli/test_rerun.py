@@ -2,12 +2,14 @@
 
 import json
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from perfsift.bench.results.rerun import function_of
+from tests.cli.temporary_git import git
 
 NOISE = 1 + np.random.default_rng(1).normal(0, 0.003, (12, 3))
 # Prints the costs in the checkout, or those of `cost.$PERFSIFT_SIDE`, with a little noise, and logs what it was asked.
@@ -18,11 +20,6 @@ echo sort_s,find_s; echo "${sort}0$(( $(wc -l < "$log") % 7 )),$find"
 """
 
 pytestmark = pytest.mark.usefixtures("outside_ci")
-
-
-def git(*words):
-    command = ["git", "-c", "user.name=A", "-c", "user.email=a@example.com", *words]
-    return subprocess.check_output(command, text=True).strip()
 
 
 def write(name, rows, names=("sort_s", "find_s", "load_s")):
@@ -49,11 +46,10 @@ def gate(perfsift):
 
 
 @pytest.fixture
-def branch(tmp_path, monkeypatch):
+def branch():
     """Makes main and a branch whose `sort` costs so much, and returns the command that measures a checkout."""
 
     def make(on_main, on_branch):
-        monkeypatch.chdir(tmp_path)  # anywhere else this would reset a real repository's main
         git("init", "-q", "-b", "main")
         Path("bench.sh").write_text(BENCH)
         for name, cost in (("main", on_main), ("fix", on_branch)):
@@ -142,6 +138,58 @@ def test_a_file_that_the_command_writes_again_is_read_and_put_back(store, gate):
     store(NOISE[:, :2])
     assert gate([1.3, 1], "--rerun", r"echo running; printf 'sort_s\n1.0012\n' > new.csv")[0] == 0
     assert Path("new.csv").read_text() == "run,sort_s,find_s\n0,1.3,1.0\n"
+
+
+def test_a_folder_of_results_is_put_back(store, perfsift):
+    store(NOISE[:, :2])
+    Path("out").mkdir()
+    first = Path(write("out/1.csv", [1.3, 1])).read_text()
+    command = r"printf 'sort_s\n1.0012\n' | tee out/1.csv > out/2.csv"
+    assert perfsift("results", "compare", "out", "--branch=fix", "--fail-on-regression", "--rerun", command).status == 0
+    assert {file.name: file.read_text() for file in Path("out").iterdir()} == {"1.csv": first}
+
+
+@pytest.mark.parametrize("sources", ["src", "code"])
+def test_python_imports_the_base_though_the_checkout_is_on_its_path(gate, branch, monkeypatch, sources):
+    branch("1.0", "1.0")
+    Path(sources).mkdir()
+    for name, cost in (("main", 1.0), ("fix", 1.3)):
+        git("checkout", "-q", "-B", name)
+        Path(sources, "speed.py").write_text(f"print('sort_s', {cost}, sep='\\n')")
+        git("add", sources)
+        git("commit", "-qm", name)
+    monkeypatch.setenv("PYTHONPATH", str(Path(sources).resolve()))
+    status, _, answer = gate([1.3], "--allow-missing-baseline", "--rerun", f"{sys.executable} -Sm speed")
+    assert (status, answer["reruns"]["base_revision"]) == (3, git("rev-parse", "main"))
+
+
+def test_the_base_gets_the_folder_that_its_results_go_to(perfsift, branch):
+    command = branch("1.0", "1.0") + " > out/new.csv"
+    Path("out").mkdir()
+    words = ["compare", write("out/new.csv", [1, 1]), "--branch=fix", "--fail-on-regression", "--rerun", command]
+    assert perfsift("results", *words).status == 0
+
+
+@pytest.mark.parametrize(("ending", "status"), [("true", 0), ("kill $PPID; sleep 60", 143)])
+def test_the_checkout_stays_as_it_was_also_if_the_job_is_cancelled(branch, monkeypatch, ending, status):
+    def checkout():
+        questions = ("status -sb", "diff", "diff --cached", "for-each-ref", "worktree list", "reflog")
+        return [git(*words.split()) for words in questions], Path("new.csv").read_text()
+
+    command = branch("1.0", "1.0")
+    Path(".git/info/exclude").write_text("asked\n")
+    Path("name").write_text("staged")
+    git("add", "name")
+    Path("name").write_text("not staged")
+    Path("temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(Path("temporary").resolve()))  # so that git finds the checkout from there
+    write("new.csv", [1, 1])
+    before = checkout()
+    command = f'[ "$PERFSIFT_SIDE" = head ] || git reset -q --hard; {command} > new.csv || exit; '
+    command += f'[ "$PERFSIFT_SIDE" = base ] || {{ {ending}; }}'
+    words = ["results", "compare", "new.csv", "--fail-on-regression", "--rerun", command]
+    assert subprocess.run([sys.executable, "-m", "perfsift", *words], check=False).returncode == status
+    assert checkout() == before
 
 
 @pytest.mark.parametrize(

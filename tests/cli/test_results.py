@@ -18,6 +18,7 @@ from perfsift.cli import reading
 from perfsift.config.file import load_config
 from perfsift.store import Store
 from perfsift.tables.quantities import convert
+from tests.cli.temporary_git import git
 
 NOISE = np.random.default_rng(1).normal(0, 0.005, 200)
 
@@ -62,11 +63,6 @@ def reported(perfsift):
 def stored(perfsift):
     histories = json.loads(perfsift("results", "list", "--format", "json").out)["histories"]
     return {(one["branch"], one["machine"]): one["runs"] for one in histories}
-
-
-def git(*words):
-    command = ["git", "-c", "user.name=A", "-c", "user.email=a@example.com", *words]
-    return subprocess.check_output(command, text=True).strip()
 
 
 def commits(count, changing=None):

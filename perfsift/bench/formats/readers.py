@@ -94,7 +94,7 @@ def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]
     tables: Tables = []
     runs: dict[str, Snapshot] = {}
     files: dict[str, Table | list[Snapshot]] = {}
-    for path in sorted(_files(folder), key=lambda path: natural_order(str(path))):
+    for path in sorted(files_in(folder), key=lambda path: natural_order(str(path))):
         try:
             files[str(path)] = read_file(Source.read(str(path)), path) if path.stat().st_size else []
         except UnknownJsonError as error:  # such as a tool's settings, beside its results
@@ -117,7 +117,9 @@ def _read_folder(folder: str, reading: Reading) -> tuple[Tables, list[Snapshot]]
     return tables, list(runs.values())
 
 
-def _files(folder: str) -> Iterator[Path]:
+def files_in(folder: str) -> Iterator[Path]:
+    """Yields the files of a folder that are read as results."""
+
     def refuse(error: OSError) -> None:
         raise InputError(f"cannot read it ({error.strerror})", "Check its permissions.", error.filename)
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pkgutil
 import re
 import shutil
 import tempfile
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from perfsift.bench.formats import Reading, read_results
+from perfsift.bench.formats.readers import files_in
 from perfsift.bench.history.command import Benchmark, RunError
 from perfsift.bench.results.confirming import Figures, RerunError
 from perfsift.core.errors import InputError, MachineError
@@ -23,6 +25,7 @@ from perfsift.core.worktree import Worktree, open_worktree
 
 _GO_FUNCTION = re.compile(r"(?<![^.])Benchmark\w+(?![\w.])")
 _FUNCTION = re.compile(r"(?:.*::)?(?:\w+\.)*(\w+)")
+_SOURCE_FOLDERS = ("src", "lib", "python", "")  # where projects keep their Python packages
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +42,7 @@ class Rerun:
     def open(self, revision: str | None, base: str, previous: str | None) -> Iterator["Checkouts"]:
         """Yield both sides. `previous` is the revision of the run before, where this run is itself of the base."""
         with ExitStack() as stack:
-            for name in filter(os.path.isfile, self.files):  # the command may write fewer benchmarks over it
+            for name in self.files:  # the command may write fewer benchmarks over them
                 stack.enter_context(_preserved(Path(name)))
             yield Checkouts(self, revision or "HEAD", _base_commit(base, previous), stack)
 
@@ -63,7 +66,12 @@ class Checkouts:
 
     def ignores_checkout(self, names: Collection[str]) -> bool:
         with tempfile.TemporaryDirectory() as empty, suppress(RerunError):
-            figures = self._figures(self.base_revision or "", Path(empty), self.variables(names, self.base))
+            # Or `python -m` would find the package elsewhere, though it does run the base's where there is one.
+            for module in pkgutil.iter_modules(_python_sources(self.base)):
+                Path(empty, f"{module.name}.py").write_text("raise ImportError")
+            variables = self.variables(names, self.base) | {"PYTHONPATH": _python_path([empty])}
+            variables["GIT_CEILING_DIRECTORIES"] = str(Path(empty).parent)  # it may lie inside somebody's checkout
+            figures = self._figures(self.base_revision or "", Path(empty), variables)
             return any(name in figures for name in names)
         return False
 
@@ -74,6 +82,10 @@ class Checkouts:
             worktree.check_out(self.base_revision or "")
         except MachineError as error:
             raise RerunError(error.cause) from error
+        for name in self.rerun.files:  # git keeps no empty folder, and a tool may not make the one that it writes to
+            if (parent := (worktree.folder / name).resolve().parent).is_relative_to(worktree.root.resolve()):
+                with suppress(OSError):
+                    parent.mkdir(parents=True)
         return worktree
 
     def variables(self, names: Collection[str], worktree: Worktree | None) -> dict[str, str]:
@@ -86,9 +98,7 @@ class Checkouts:
             "PERFSIFT_KEYWORDS": " or ".join(functions) if all(functions) else "",
         }
         if worktree:  # or Python would import this revision's installed package on both sides
-            sources = [str(folder / part) for folder in (worktree.folder, worktree.root) for part in ("src", "")]
-            paths = [*sources, *filter(None, [os.environ.get("PYTHONPATH")])]
-            variables["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(paths))
+            variables["PYTHONPATH"] = _python_path(_python_sources(worktree))
         return variables
 
     def _figures(self, revision: str, folder: Path, variables: dict[str, str]) -> Figures:
@@ -122,6 +132,19 @@ def function_of(benchmark: str) -> str:
     return found[1] if (found := _FUNCTION.match(benchmark)) else ""
 
 
+def _python_sources(worktree: Worktree) -> list[str]:
+    """Return the worktree's folders to import from: those that PYTHONPATH names in the checkout, and the usual ones."""
+    checkout = Path(Git.as_user(Path.cwd()).run("rev-parse", "--show-toplevel"))
+    named = [Path(entry).resolve() for entry in os.environ.get("PYTHONPATH", "").split(os.pathsep) if entry]
+    folders = [worktree.root / path.relative_to(checkout) for path in named if path.is_relative_to(checkout)]
+    usual = [folder / part for folder in (worktree.folder, worktree.root) for part in _SOURCE_FOLDERS]
+    return [str(folder) for folder in dict.fromkeys([*folders, *usual])]
+
+
+def _python_path(first: Sequence[str]) -> str:
+    return os.pathsep.join(filter(None, [*first, os.environ.get("PYTHONPATH")]))
+
+
 def _base_commit(base: str, previous: str | None) -> str | None:
     """Return the commit at which this checkout left the base branch, or None if it has none or is that commit."""
     git = Git.as_user(Path.cwd())
@@ -141,13 +164,27 @@ def _modified(path: Path) -> int | None:
     return max((file.stat().st_mtime_ns for file in files if file.is_file()), default=None)
 
 
+def _result_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path] if path.is_file() else []
+    # The checkout itself holds more than results, and its owner may be at work in it.
+    return [] if Path.cwd().is_relative_to(path.resolve()) else list(files_in(str(path)))
+
+
 @contextmanager
 def _preserved(path: Path) -> Iterator[None]:
-    with tempfile.NamedTemporaryFile() as copy:
-        shutil.copy2(path, copy.name)
-        modified = _modified(path)
+    """Put a file of results, or those in a folder, back as they were."""
+    with tempfile.TemporaryDirectory() as kept:
+        copies = {file: Path(kept, str(number)) for number, file in enumerate(_result_files(path))}
+        for file, copy in copies.items():
+            shutil.copy2(file, copy)
+        modified = {file: _modified(file) for file in copies}
         try:
             yield
         finally:
-            if _modified(path) != modified:
-                shutil.copy2(copy.name, path)
+            for file in set(_result_files(path)) - copies.keys():
+                file.unlink()
+            for file, copy in copies.items():
+                if _modified(file) != modified[file]:
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copy2(copy, file)
