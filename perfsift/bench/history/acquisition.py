@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from perfsift.bench.history.gaussian_process import GaussianProcess
 from perfsift.bench.history.kernels import Kernel
 from perfsift.bench.history.posterior import Posterior, StepPosterior
 from perfsift.core.model import Floats, Ints, Mask
@@ -16,8 +17,10 @@ _INITIAL_RUNS = 5  # evenly spread runs, before a model has anything to say
 _AFTER_FAILURE = 0.4  # a neighbour of a broken revision is often broken too
 
 # A run's utility is the error that it should remove, summed over revisions and as a share of their number.
-_HIDDEN = 0.02  # the error expected of a gap as wide as a flat history, though its ends agree
-_PINNING = 0.02  # knowing a step's commit is worth as much as having this share of the history on its right side
+_HIDDEN = 0.002  # the error expected in a gap of a flat history, though its ends agree
+_NEARBY, _MOST_NEARBY = 0.22, 0.2  # changes come in bursts, so a gap may hide this share of those beside it
+_CLEAR = 3  # deviations of the noise, beyond which the ends of a gap differ
+_PINNING = 0.08  # knowing a step's commit is worth as much as having this share of the history on its right side
 _LARGE = 0.3  # the commit of a smaller step is worth less than in proportion
 
 
@@ -83,11 +86,22 @@ def by_steps(state: SearchState) -> int | None:
 
     gaps, shares = np.searchsorted(indices, middles), lengths / state.count
     inside = lengths / np.maximum(np.diff(indices, prepend=-1, append=state.count)[gaps] - 1, 1)
-    roughness = np.minimum(np.abs(np.diff(process.observed.values)), _LARGE / 2).sum() / max(process.gaps, 1)
-    utilities = (_HIDDEN + process.drift / 8 + roughness) * shares**1.5
-    utilities += np.pad(disagreement, 1)[gaps] * shares / 8 + np.pad(pinning, 1)[gaps] * inside
+    errors = np.pad(disagreement + _unexplained(process), 1) + _HIDDEN
+    utilities = errors[gaps] * shares + np.pad(pinning, 1)[gaps] * inside
     candidates += zip((utilities * working).tolist(), middles.tolist(), strict=True)
     return max(candidates)[1] if candidates else None
+
+
+def _unexplained(process: GaussianProcess) -> Floats:
+    """Return the error that each gap may hide, going by the raw runs and not by the steps that the process sees.
+
+    One odd run is likeliest an outlier, but may be all that shows of a slow stretch. Only a run near it can tell.
+    """
+    differences = np.abs(np.diff(process.observed.values))
+    if not len(differences):
+        return differences
+    beside = np.pad(np.minimum(differences, _MOST_NEARBY), 1, "edge")
+    return np.asarray(np.clip(differences - _CLEAR * process.noise, 0, 1) + _NEARBY * (beside[:-2] + beside[2:]) / 2)
 
 
 def _utility_of_locating(amount: float) -> float:

@@ -15,15 +15,15 @@ import numpy as np
 from perfsift.bench.history.kernels import Kernel, brownian
 from perfsift.core.model import Floats, Ints
 
-# Priors, on a scale of logarithms: 0.01 is about 1%.
+# Priors, on a scale of logarithms: 0.01 is about 1%. They were fitted to the asv histories of three projects.
 _SIZES = np.array([0.01, 0.03, 0.1, 0.3, 1, 3])
-_STEP_SHARES = np.array([0.25, 0.3, 0.25, 0.14, 0.05, 0.01])
-_OUTLIER_SHARES = np.array([0.3, 0.4, 0.22, 0.07, 0.009, 0.001])
+_STEP_SHARES = np.array([0.09, 0.25, 0.35, 0.23, 0.07, 0.01])
+_OUTLIER_SHARES = np.array([0.45, 0.385, 0.135, 0.027, 0.0028, 0.0002])
+_SKEW = 0.7  # an outlier's mean for the worse, as a share of its size: disturbances seldom improve a run
 # Noise, drift over the whole history, its number of steps, the odds of an outlier, and the kernel's length scale.
-_PRIOR_MEANS = np.log([0.012, 0.03, 8, 0.08, 0.2])
+_PRIOR_MEANS = np.log([0.012, 0.03, 6, 0.2, 0.2])
 _WITHOUT_STEPS = np.log([1, 10, 1, 1, 1])  # then the kernel must carry them
-_PRIOR_WIDTHS = np.array([1.4, 1.0, 1.0, 0.7, 1.0])
-_OUTLIER_FACTORS = np.array([0.2, 1, 1.8])  # of a run that is worse than none, one or both of its neighbours
+_PRIOR_WIDTHS = np.array([1.4, 2.0, 0.6, 1.1, 1.0])
 _LEAST_NOISE = np.log(2e-4)
 _OWN_NOISE = 0.2  # the share of the noise that stays with a build however often it runs
 _LEVEL_VARIANCE = 4
@@ -54,10 +54,10 @@ class Observations:
         return float(min(noise, 10 * np.sqrt(self.scatter.max())) if self.runs.max() > 1 else noise)
 
     @cached_property
-    def outlier_factor(self) -> Floats:
-        """A factor on each value's prior odds of being an outlier, since disturbances seldom improve a run."""
-        costs = np.pad(-self.values if self.higher_is_better else self.values, 1, "reflect")
-        return np.asarray(_OUTLIER_FACTORS[np.sum([costs[1:-1] > costs[:-2], costs[1:-1] > costs[2:]], axis=0)])
+    def term_means(self) -> Floats:
+        """For a step in each gap and then an outlier at each revision, the prior mean of each size."""
+        skews = np.repeat([0, -_SKEW if self.higher_is_better else _SKEW], [len(self.values) - 1, len(self.values)])
+        return np.outer(skews, _SIZES)
 
 
 class Evidence(NamedTuple):
@@ -108,20 +108,22 @@ class GaussianProcess:
 
     @cached_property
     def evidence(self) -> Evidence:
-        precision, weights = self._precision, self._precision @ self.observed.values
+        precision, weights = self._precision, self._precision @ self._centred
         later = np.cumsum(np.cumsum(precision[::-1, ::-1], axis=0), axis=1).diagonal()[-2::-1]
         sparsity = np.append(later, precision.diagonal())
         quality = np.append(np.cumsum(weights[::-1])[-2::-1], weights)
         without = np.maximum(1 - self._variances * sparsity, 1e-9)
-        sparsity, quality = np.maximum(sparsity / without, 0)[:, None], (quality / without)[:, None]
-        widening = 1 + _SIZES**2 * sparsity
-        amount = _SIZES**2 * quality / widening
-        return Evidence(self._prior_odds + (amount * quality - np.log(widening)) / 2, amount)
+        sparsity = np.maximum(sparsity / without, 0)[:, None]
+        quality = (quality / without)[:, None] + sparsity * self._means[:, None]
+        means, widening = self.observed.term_means, 1 + _SIZES**2 * sparsity
+        amount = (_SIZES**2 * quality + means) / widening
+        gain = amount * quality + means * (quality - means * sparsity) / widening
+        return Evidence(self._prior_odds + (gain - np.log(widening)) / 2, amount)
 
     @cached_property
     def log_posterior(self) -> float:
         root = np.linalg.cholesky(self._covariance)
-        misfit = self.observed.values @ np.linalg.solve(self._covariance, self.observed.values)
+        misfit = self._centred @ np.linalg.solve(self._covariance, self._centred)
         used = np.flatnonzero(self.sizes >= 0)
         prior = (
             self._prior_odds[used, self.sizes[used]].sum()
@@ -138,7 +140,7 @@ class GaussianProcess:
         shared = np.append(0, np.cumsum(self._variances[self.steps]))[passed]
         across = self._smooth(places[:, None], self.observed.places) + np.minimum(shared[:, None], self._stepped)
         variance = self._smooth(places, places) + shared - ((across @ self._precision) * across).sum(axis=1)
-        return across @ (self._precision @ self.observed.values), np.maximum(variance, 0)
+        return across @ (self._precision @ self._centred), np.maximum(variance, 0)
 
     def _smooth(self, first: Floats, second: Floats) -> Floats:
         return _LEVEL_VARIANCE + self.drift**2 * self.kernel(first, second, float(np.exp(self.scales[4])))
@@ -148,7 +150,7 @@ class GaussianProcess:
         """For a step in each gap and then an outlier at each revision, the logarithm of the odds of each size."""
         steps, outliers = np.exp(self.scales[2:4])
         in_gaps = np.expm1(np.minimum(steps * np.diff(self.observed.places), 20))
-        at_revisions = outliers * self.observed.outlier_factor * 0.2 ** np.minimum(self.observed.runs - 1, 9)
+        at_revisions = outliers * 0.2 ** np.minimum(self.observed.runs - 1, 9)
         # At an end no later run can tell an odd build from a step, and either must be reported.
         at_revisions[[0, -1]] *= np.where(self.observed.runs[[0, -1]] > 1, 1e-4, 1)
         return np.asarray(np.log(np.vstack([in_gaps[:, None] * _STEP_SHARES, at_revisions[:, None] * _OUTLIER_SHARES])))
@@ -156,6 +158,15 @@ class GaussianProcess:
     @cached_property
     def _variances(self) -> Floats:
         return np.where(self.sizes >= 0, _SIZES[self.sizes] ** 2, 0)
+
+    @cached_property
+    def _means(self) -> Floats:
+        return np.where(self.sizes >= 0, self.observed.term_means[np.arange(len(self.sizes)), self.sizes], 0)
+
+    @cached_property
+    def _centred(self) -> Floats:
+        """The values without the prior means of their outliers."""
+        return self.observed.values - self._means[self.gaps :]
 
     @cached_property
     def _stepped(self) -> Floats:

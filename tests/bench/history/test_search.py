@@ -61,6 +61,15 @@ def test_a_build_that_is_odd_every_time_is_not_blamed_for_a_later_step():
     assert 99 < first <= 110 <= last
 
 
+@pytest.mark.parametrize("higher_is_better", [False, True])
+def test_a_slow_stretch_that_one_run_hit_is_not_taken_for_an_outlier(higher_is_better):
+    factor = 0.8 if higher_is_better else 1.25
+    history = mapped(
+        noisy(lambda index: factor if 392 <= index < 409 else 1), 800, 30, higher_is_better=higher_is_better
+    )
+    assert [(step.index, step.regression) for step in history.steps] == [(392, True), (409, False)]
+
+
 @settings(derandomize=True, max_examples=6, deadline=None, phases=[Phase.generate])
 @given(st.integers(2, 300), st.floats(0, 1), st.sampled_from([0.1, 0.7, 1.5, 30]), st.integers(-40, 40))
 def test_a_clean_step_is_pinned_wherever_it_lies_and_in_any_unit(count, place, factor, exponent):
