@@ -14,6 +14,11 @@ from perfsift.report.terminal import text
 from perfsift.report.words import reason_of
 from perfsift.rootcause.proof import Comparison, Estimate
 
+_TO_BE_SEEN = (
+    "Give a command that spends time there. Run Node with `--perf-basic-prof --interpreted-frames-native-stack`, "
+    "and build compiled code so that the function is not inlined."
+)
+
 
 class EstimateJson(JsonModel):
     """A rise and its confidence interval, as fractions of the old commit's CPU time."""
@@ -63,7 +68,8 @@ def conclusion(cause: Cause | None, measured: str, comparisons: Sequence[Compari
         yield cause_heading(cause)
         yield text(reason_of(cause))
     elif not release.in_subroutine.high and not release.in_subroutine.low:
-        yield text(f"Nothing is proven: the command never ran {name}. Give one that spends time there.", "yellow")
+        yield text(f"Nothing is proven: the command never ran {name}, or the sampler could not see it.", "yellow")
+        yield text(_TO_BE_SEEN)
     elif release.outcome != "slower":
         remedy = "Give it data like production's, and see that it runs the checkout's code, not an installed copy."
         yield text(f"Nothing is proven: {name} is no slower in the release under this command. {remedy}", "yellow")

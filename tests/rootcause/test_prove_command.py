@@ -47,7 +47,7 @@ def test_a_command_that_fails_hangs_or_does_something_else_proves_nothing(shop, 
     for options, status, words in [
         (["--run", "echo broken; exit 3"], 4, "status 3, after 'broken'"),
         (["--run", "sleep 60", "--timeout", "1s"], 4, "ran for more than 1 s"),
-        (["--run", "test -e built", "--setup", "touch built"], 8, "never ran digest"),
+        (["--run", "test -e built", "--setup", "touch built"], 8, "never ran digest, or the sampler could not see it"),
     ]:
         assert main(["prove", regression, *options]) == status
         assert words in "".join(capsys.readouterr())
