@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache
 from posixpath import basename, dirname, splitext
 
 import numpy as np
@@ -16,18 +17,36 @@ from perfsift.rootcause.languages import GO, JAVA, JAVASCRIPT, C, Language, lang
 
 _WORD = re.compile(r"\w+")
 _GO_CLOSURE = re.compile(r"(?:\.(?:func|gowrap|deferwrap)\d+(?:\.\d+)*|-range\d+|-fm)+$")
+_JVM_METHOD = re.compile(r"(?P<outer_class>(?:[a-z_]\w*[./])*[A-Z]\w*?)(?:Kt)?(?:\$[\w$]*)?\.[\w$<]")
+_JVM_ENDINGS = (".java", ".kt", ".scala", ".groovy")
 _STANDARD_LIBRARY = {"std", "core", "alloc", "__gnu_cxx"}
 _BUNDLE = re.compile(r"(?:^|/)(?:dist|build|out|assets|chunks|static|public|\.next)/|bundle|\.min\.")
 
 
 def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
-    """Returns for each frame whether its file is one of the repository's."""
+    """Returns for each frame whether its file, or its class's, is one of the repository's."""
     by_name = defaultdict(list)
     for file in files:
         by_name[unicodedata.normalize("NFC", basename(file))].append(file)
-    paths = [split_frame(frame)[1] for frame in frames]
-    known = {path: any(is_file(path, file) for file in by_name.get(basename(path), ())) for path in set(paths)}
-    return np.array([known[path] for path in paths], bool)
+
+    @cache
+    def has_file(path: str) -> bool:
+        return any(is_file(path, file) for file in by_name.get(basename(path), ()))
+
+    @cache
+    def has_class(name: str) -> bool:
+        paths = [name.replace(".", "/") + ending for ending in _JVM_ENDINGS]
+        return any(f"/{file}".endswith(f"/{path}") for path in paths for file in by_name.get(basename(path), ()))
+
+    def is_own(frame: str) -> bool:
+        name, path = split_frame(frame)
+        if path:
+            return has_file(path)
+        # The JVM's profilers give no file, but a class's name is its path. Those with `$$` are generated.
+        method = _JVM_METHOD.match(name)
+        return bool(method and "$$" not in name and has_class(method["outer_class"]))
+
+    return np.array([is_own(frame) for frame in frames], bool)
 
 
 def find_touches(changes: Iterable[Change], frames: Sequence[str]) -> list[Touch]:

@@ -97,3 +97,10 @@ def test_no_cause_is_named_on_weak_evidence(rank):
 def test_a_library_is_not_taken_for_a_file_of_the_repository():
     frames = [TOTAL, "decode (json/decoder.py)", "run (decoder.py)", "deflate (libz.so)"]
     assert in_repository(frames, ["src/shop/cart.py", "decoder.py"]).tolist() == [True, False, True, False]
+
+
+def test_a_jvm_method_is_in_the_repository_that_has_its_class():
+    own = ["com/shop/Cart.total", "com.shop.Cart$Item.<init>", "com/shop/Cart.lambda$total$0", "com/shop/TaxKt.due"]
+    others = ["java/util/List.of", "org/other/Cart.total", "com.shop.Cart$$Lambda.run", "Cart::total", "[unknown]"]
+    files = ["src/main/java/com/shop/Cart.java", "src/main/java/com/shop/List.java", "src/main/kotlin/com/shop/Tax.kt"]
+    assert in_repository([*own, *others], files).tolist() == [True] * len(own) + [False] * len(others)
