@@ -1,27 +1,23 @@
 """Whether `prove` names the guilty commit of real releases.
 
-Usage: proofs.py CLONES CASE...
+Usage: proofs.py [--bisect] CLONES CASE...
 
-The arguments are those of `cause_ranking.py`. No detector is used: the regression is the function of a case that rose
-most surely, with the causes that the ranking gives it. The command is the case's workload, for about half a second.
+Each case is replayed through the default scans, as by `real_accuracy.py`, and its largest regression is proven. The
+command is the case's workload, for about half a second. With --bisect the regression is stripped of its suspects.
 """
 
+import argparse
 import gzip
-import json
+import logging
 import shlex
-import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
-from cause_ranking import TIME, load
+from real_accuracy import replay
 
 from perfsift.cli import main
-from perfsift.config.file import load_config
-from perfsift.core.causes import Release
-from perfsift.regressions.life import Life
-from perfsift.regressions.regression import Regression
-from perfsift.rootcause.ranking import rank_by_evidence
 from perfsift.state import State
 
 SECONDS = 0.5
@@ -36,32 +32,26 @@ def command(folder, case):
     return shlex.join(["env", paths, sys.executable, "-SWignore", "-c", LOOP.format(steps)])
 
 
-def prove(folder, clones, scratch):
-    case = json.loads((folder / "case.json").read_text(encoding="utf-8"))
-    _, guilty, candidates, changes, touches = load(folder, clones)
-    if not candidates:
-        print(f"{folder.name}: no function rose surely")
+def prove(folder, clones, scratch, must_bisect):
+    case, config, reports = replay(folder, clones, scratch)
+    if not reports:
+        print(f"{folder.name}: the scans found nothing")
         return
-    rise = rank_by_evidence(candidates[0], changes, touches)
-    clone = clones / case["repo"].replace("/", "+") / "repo"
-    subprocess.run(["git", "clone", "-q", "--bare", "--shared", clone, scratch / "repo"], check=True)
-    subprocess.run(["git", "-C", scratch / "repo", "remote", "remove", "origin"], check=True)
-    (settings := scratch / "pipeline.yaml").write_text("services: {app: {repo: repo}}")
-    found = {name: getattr(rise, name) for name in ("subroutine", "started", "settled", "before", "after", "growth")}
-    deploy = Release(case["after"], case["before"], TIME, (), 0)
-    regression = Regression(
-        id="a", service="app", scan="steps", life=Life(TIME), causes=rise.causes, deploy=deploy, **found
-    )
-    State.of(load_config(settings)).regressions.save([regression])
-    print(
-        f"{folder.name}: {rise.subroutine}; {guilty[:10]} is guilty, {case['measured']['guilty_percent'][0]:+}%",
-        flush=True,
-    )
-    setup = shlex.join(["cp", str(folder / "workload.py"), "."])
-    main(["prove", "a", "--config", str(settings), "--together", "--setup", setup, "--run", command(folder, case)])
+    if must_bisect:
+        State.of(config).regressions.save([replace(reports[0], causes=())])
+    size = case["measured"]["guilty_percent"][0]
+    print(f"{folder.name}: {reports[0].subroutine}; {case['guilty'][:10]} is guilty, {size:+}%", flush=True)
+    workload = "--setup", shlex.join(["cp", str(folder / "workload.py"), "."]), "--run", command(folder, case)
+    main(["prove", reports[0].id, "--config", str(scratch / "pipeline.yaml"), "--together", *workload])
 
 
 if __name__ == "__main__":
-    for folder in sys.argv[2:]:
+    logging.disable(logging.WARNING)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--bisect", action="store_true")
+    parser.add_argument("clones", type=Path)
+    parser.add_argument("cases", type=Path, nargs="+")
+    options = parser.parse_args()
+    for folder in options.cases:
         with tempfile.TemporaryDirectory() as scratch:
-            prove(Path(folder).resolve(), Path(sys.argv[1]).resolve(), Path(scratch))
+            prove(folder.resolve(), options.clones.resolve(), Path(scratch), options.bisect)

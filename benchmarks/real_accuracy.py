@@ -53,7 +53,8 @@ def sort_out(reports, case):
     return [report for report in reports if report.subroutine in guilty], false
 
 
-def grade(source, mirror, folder):
+def replay(source, mirror, folder):
+    """Scans a case in `folder`. Returns the case, the settings, and the regressions, the largest first."""
     case, profiles, end = set_up(source, mirror, folder)
     config = load_config(folder / "pipeline.yaml")
     state = State.of(config)
@@ -61,7 +62,11 @@ def grade(source, mirror, folder):
     for result in run_plan(config, plan_scans(config, end, START + 12 * HOUR)):
         if result.error:
             raise result.error
-    reports = sorted(state.regressions.all("app"), key=lambda report: -report.size)
+    return case, config, sorted(state.regressions.all("app"), key=lambda report: -report.size)
+
+
+def grade(source, mirror, folder):
+    case, config, reports = replay(source, mirror, folder)
     differences = compare(config, "app", case["before"], case["after"], 0, None, None).differences
     slower = [difference for difference in differences if difference.kind == "slower"]
     (hits, false), (diff_hits, diff_false) = sort_out(reports, case), sort_out(slower, case)

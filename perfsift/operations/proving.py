@@ -31,7 +31,7 @@ class Findings:
 
     comparisons: list[Comparison] = field(default_factory=list)
     cause: Cause | None = None  # the proven one
-    measured: str = ""  # the frame that stood for the subroutine
+    measured: tuple[str, ...] = ()  # the frames that stood for the subroutine
 
     @property
     def is_reproduced(self) -> bool:
@@ -74,7 +74,7 @@ def prove(
                 if result.outcome == "proven":
                     findings.cause = _proven(repository, regression, suspect, result, workload.run)
                     break
-    findings.measured, cause = investigation.frame, findings.cause
+    findings.measured, cause = investigation.frames, findings.cause
     if cause or cleared:
         action = Action(int(time.time()), "perfsift prove", cause=cause.id if cause else None, size=regression.size)
         state.triage.add(regression.id, replace(action, change=cause, cleared=tuple(cleared)))

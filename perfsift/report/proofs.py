@@ -42,11 +42,13 @@ class ProveJson(Document):
     id: str
     proven: bool
     cause: CauseJson | None
-    measured: str
+    measured: Sequence[str]
     comparisons: Sequence[ComparisonJson]
 
 
-def proof_json(regression: Regression, cause: Cause | None, measured: str, steps: Sequence[Comparison]) -> ProveJson:
+def proof_json(
+    regression: Regression, cause: Cause | None, measured: Sequence[str], steps: Sequence[Comparison]
+) -> ProveJson:
     return ProveJson.of(regression, proven=bool(cause), cause=cause, measured=measured, comparisons=steps)
 
 
@@ -62,8 +64,8 @@ def _rise(estimate: Estimate) -> str:
     return f"{estimate.rise:+.1%} ± {estimate.high - estimate.rise:.1%}"
 
 
-def conclusion(cause: Cause | None, measured: str, comparisons: Sequence[Comparison]) -> Iterator[Text]:
-    name, release = split_frame(measured)[0], comparisons[0]
+def conclusion(cause: Cause | None, measured: Sequence[str], comparisons: Sequence[Comparison]) -> Iterator[Text]:
+    name, release = split_frame(measured[0])[0], comparisons[0]
     if cause:
         yield cause_heading(cause)
         yield text(reason_of(cause))

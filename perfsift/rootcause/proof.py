@@ -6,9 +6,9 @@ times as the runs add up, at a level that allows for that (a group sequential te
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from perfsift.core.findings import Finding
 from perfsift.core.frames import is_anonymous, label_of, same_file, split_frame
 from perfsift.core.model import Stack
 from perfsift.rootcause.git import Commit
-from perfsift.rootcause.grown_stacks import GrownStacks
 
 Samples = Mapping[Stack, int]  # of one run
 Pairs = Callable[[str, str], Iterator[tuple[Samples, Samples]]]  # runs of two commits, for as long as they are wanted
@@ -82,7 +81,7 @@ class Investigation:
     pairs: Pairs
     most_runs: int
     on_result: Callable[[Comparison], object]
-    frame: str = ""  # what is measured: the subroutine or, if the old code lacks it, its nearest caller there
+    frames: tuple[str, ...] = ()  # what stands for the subroutine; see `measured_frames`
     _in_release: float = field(default=0, init=False)
 
     def reproduces(self, old: str, new: str) -> bool:
@@ -160,9 +159,9 @@ class Investigation:
             pairs = self.pairs(old, new)
             for look in self._looks:
                 runs += [next(pairs) for _ in range(look - len(runs))]
-                self.frame = self.frame or measured_frame(self.finding, runs)
+                self.frames = self.frames or measured_frames(self.finding, runs)
                 wholes = np.array([[sum(samples.values()) for samples in pair] for pair in runs], float)
-                parts = np.array([[samples_in(self.frame, samples) for samples in pair] for pair in runs], float)
+                parts = np.array([[samples_in(self.frames, samples) for samples in pair] for pair in runs], float)
                 usual = max(float(wholes[:, 0].mean()), 1)
                 whole = self._estimate(np.diff(wholes)[:, 0] / usual, 0)
                 # A few runs can agree by chance, but samples that fall in a subroutine are at least binomial.
@@ -187,30 +186,46 @@ class Investigation:
         return Estimate(mean, mean - margin, mean + margin)
 
 
-def samples_in(frame: str, samples: Samples) -> int:
-    """Returns the samples of a frame with what it calls. A checkout's paths may be longer than those in production."""
-    name, file = split_frame(frame)
-    if name.startswith("[") and not file:  # an endpoint, the whole service or the collector: the command stands for it
-        return sum(samples.values())
-    candidates = {other for stack in samples for other in stack if other.startswith(name)}
-    same = {other for other in candidates if (parts := split_frame(other))[0] == name and same_file(parts[1], file)}
+def samples_in(frames: Iterable[str], samples: Samples) -> int:
+    """Returns the samples with any of these frames. A checkout's paths may be longer than those in production."""
+    sampled, same = {frame for stack in samples for frame in stack}, set[str]()
+    for name, file in map(split_frame, frames):
+        if name.startswith("[") and not file:  # an endpoint, the service or the collector: the command stands for it
+            return sum(samples.values())
+        namesakes = {other: split_frame(other) for other in sampled if other.startswith(name)}
+        same |= {other for other, parts in namesakes.items() if parts[0] == name and same_file(parts[1], file)}
     return sum(count for stack, count in samples.items() if not same.isdisjoint(stack))
 
 
-def measured_frame(finding: Finding, runs: Sequence[tuple[Samples, Samples]]) -> str:
-    """Returns the subroutine, unless the old side lacks it, as a renamed one would seem to rise.
+def measured_frames(finding: Finding, runs: Sequence[tuple[Samples, Samples]]) -> tuple[str, ...]:
+    """Returns the functions that are measured together: the subroutine, and those that were merged with it.
 
-    It is then the nearest caller that both sides have, and through which most of the growth passes.
+    One that the old side lacks would seem to rise even if it was only renamed. In its place come its nearest callers
+    that both sides have, in the stacks with most of the growth.
     """
     old, new = Counter[Stack](), Counter[Stack]()
     for before, after in runs:
         old.update(before)
         new.update(after)
-    if samples_in(finding.subroutine, old) or not samples_in(finding.subroutine, new):
-        return finding.subroutine
-    stacks = [row.stack for row in finding.growth if finding.subroutine in row.stack]
-    callers = stacks[0][: stacks[0].index(finding.subroutine)] if stacks else ()
-    grown = GrownStacks(finding)
-    main_callers = (frame for frame in reversed(callers) if grown.share(grown.rows[frame]) >= _MOST_OF_THE_GROWTH)
-    named = (frame for frame in main_callers if not label_of(frame) and not is_anonymous(frame))
-    return next((frame for frame in named if samples_in(frame, old) and samples_in(frame, new)), finding.subroutine)
+
+    @cache
+    def is_on_both_sides(frame: str) -> bool:
+        is_function = not label_of(frame) and not is_anonymous(frame) and not frame.startswith("[")
+        return is_function and bool(samples_in([frame], old) and samples_in([frame], new))
+
+    frames = [finding.subroutine]
+    if samples_in(frames, new) and not samples_in(frames, old):
+        callers = (reversed(stack[: stack.index(finding.subroutine)]) for stack in _main_stacks(finding))
+        nearest = (next(filter(is_on_both_sides, above), None) for above in callers)
+        frames = list(filter(None, nearest)) or frames
+    return tuple(dict.fromkeys([*frames, *filter(is_on_both_sides, finding.merged)]))
+
+
+def _main_stacks(finding: Finding) -> Iterator[Stack]:
+    """Yields the fewest stacks through the subroutine that have most of its growth."""
+    gains = [(row.after - row.before, row.stack) for row in finding.growth if finding.subroutine in row.stack]
+    left = _MOST_OF_THE_GROWTH * sum(gain for gain, _ in gains if gain > 0)
+    for gain, stack in sorted(gains, reverse=True):
+        if left > 0:
+            yield stack
+            left -= gain

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from perfsift.core.causes import LEAST_SUPPORT
 from perfsift.core.findings import Candidate, Finding, Remainder, Trace
 from perfsift.dedup.similarity import stack_overlap
 from perfsift.detect.recovery import Progress
@@ -144,7 +145,7 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
             same_start
             and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
             and job.as_of > earlier.life.reported
-            and (candidate.error < earlier.error or is_whole)
+            and (is_whole or (candidate.error < earlier.error and not _is_only_a_caller(candidate, earlier)))
             and candidate.support >= earlier.support / 2  # a wider view blurs which function was edited
             and candidate.size > _SAME_GROWTH * earlier.size
         ):
@@ -167,6 +168,13 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
         return earlier
     trace = earlier.trace.then(candidate.trace)
     return replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after), trace=trace)
+
+
+def _is_only_a_caller(candidate: Candidate, earlier: Regression) -> bool:
+    """Whether it is a caller of a subroutine that has a likely cause, and no change bears more directly on it."""
+    stack = candidate.growth[0].stack
+    is_caller = earlier.subroutine in stack and candidate.subroutine in stack[: stack.index(earlier.subroutine)]
+    return is_caller and earlier.support >= max(candidate.support, LEAST_SUPPORT)
 
 
 def _blurs(candidate: Candidate, step: Regression, tolerance: int) -> bool:

@@ -7,7 +7,7 @@ import pytest
 
 from perfsift.core.findings import Candidate, Growth
 from perfsift.rootcause.git import Commit
-from perfsift.rootcause.proof import Investigation, RunFailedError, Suspect, measured_frame
+from perfsift.rootcause.proof import Investigation, RunFailedError, Suspect, measured_frames
 
 MAIN, SLOW, REST = "main (src/app.py)", "digest (src/work.py)", "rest (src/app.py)"
 RISE = Candidate("digest (work.py)", 0, 0, 0.1, 0.3, growth=(Growth(("main (app.py)", "digest (work.py)"), 0.1, 0.3),))
@@ -64,14 +64,23 @@ def test_noise_proves_no_harmless_commit():
 
 def test_a_subroutine_with_a_new_name_is_measured_by_its_caller():
     found = investigation({"old": {(MAIN, "sum (src/work.py)"): 100, (REST,): 900}, "new": NEW, "renamed": OLD})
-    assert found.frame == "main (app.py)"
+    assert found.frames == ("main (app.py)",)
     assert found.try_suspect(Suspect("renamed", "old", "renamed")).outcome == "cleared"
 
 
-def test_a_new_subroutine_with_several_callers_is_measured_above_them_all():
+def test_a_new_subroutine_with_several_callers_is_measured_in_them_all():
     stacks = [(MAIN, caller, SLOW) for caller in (REST, "other (src/app.py)")]
     rise = replace(RISE, subroutine=SLOW, growth=tuple(Growth(stack, 0, 0.1) for stack in stacks))
-    assert measured_frame(rise, [({stack[:2]: 1 for stack in stacks}, dict.fromkeys(stacks, 2))]) == MAIN
+    runs = [({stack[:2]: 1 for stack in stacks}, dict.fromkeys(stacks, 2))]
+    assert set(measured_frames(rise, runs)) == {stack[1] for stack in stacks}
+
+
+def test_functions_that_rose_together_are_measured_together():
+    others = [f"part_{number} (src/work.py)" for number in range(5)]
+    old = OLD | {(MAIN, other): 50 for other in others}
+    new = OLD | {(MAIN, other): 90 for other in others}
+    found = investigation({"old": old, "new": new}, rise=replace(RISE, merged=dict.fromkeys(others, 0.03)))
+    assert found.try_suspect(Suspect("new", "old", "new")).outcome == "proven"
 
 
 @pytest.mark.parametrize("guilty", "abcdef")
