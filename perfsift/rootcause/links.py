@@ -1,6 +1,7 @@
 """The ways in which a change can reach the stacks that grew, each with its strength and its words."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from posixpath import splitext
@@ -44,7 +45,8 @@ class Strengths:
     only_removal: float = 0.4
     # An edit's bulk is its number of new words, over the usual number, to this power.
     per_new_word: float = 0.5
-    dropped_guard: float = 2.0  # the least bulk of an edit that takes a condition away
+    dropped_guard: float = 6.0  # the least bulk of an edit that takes a condition away, and so adds calls
+    overwritten: float = 0.2  # of its bulk stays with an edit whose lines were all replaced before they ran
 
 
 STRENGTHS = Strengths()
@@ -64,8 +66,11 @@ class Link:
     bulk: float = 1.0  # a larger edit is the likelier cause among edits, and says no more of whether a rise is real
 
 
-def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch]) -> Iterator[Link]:
-    """Yields a link for each function that the change edits, by where it lies and what the edit does."""
+def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], later: Sequence[Touch]) -> Iterator[Link]:
+    """Yields a link for each function that the change edits, by where it lies and what the edit does.
+
+    `later` are the edits of the commits that follow it in its release.
+    """
     effects = effects_of(change.edits)
     if grown.is_fall:  # a fix is the change that would be a cause if it were undone
         reverts = effects_of(tuple(map(undone, change.edits)))
@@ -73,11 +78,22 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch]) -> 
     on_stacks = {touch.edit for touch in touches if touch.frame in grown.rows}
     for touch in touches:
         if touch.frame in grown.rows:
-            yield _edit_link(grown, effects[touch.edit], touch.frame)
+            link = _edit_link(grown, effects[touch.edit], touch.frame)
+            yield replace(link, bulk=link.bulk * max(_surviving(touch, later), STRENGTHS.overwritten))
     elsewhere = [effects[edit] for edit in change.edits if edit not in on_stacks]
     if links := [link for effect in elsewhere for link in _indirect_links(grown, effect)]:
         yield max(links)
     yield Link(STRENGTHS.runs if touches else STRENGTHS.unrelated, "it changes no code in the stacks that grew")
+
+
+def _surviving(touch: Touch, later: Sequence[Touch]) -> float:
+    """Returns the part of an edit's new lines that the later edits leave in its function."""
+    gone = Counter[str]()
+    for other in later:
+        if other.frame == touch.frame:
+            gone.update(other.edit.removed)
+            gone.subtract(other.edit.added)
+    return 1 - (Counter(touch.edit.added) & gone).total() / max(len(touch.edit.added), 1)
 
 
 def _edit_link(grown: GrownStacks, effect: Effect, frame: str) -> Link:

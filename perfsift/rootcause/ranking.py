@@ -49,8 +49,11 @@ def rank_by_evidence(
     grown, edited = GrownStacks(candidate), _by_change(touches)
     # Most of a week's changes arrived at the wrong time, and their code need not be looked at.
     fits = np.array([onset.fit(change) * (_UNRECORDED if id(change) in unconfirmed else 1) for change in changes])
+    later = _later_in_release(changes, _by_change(touch for touch in touches if touch.frame in grown.rows))
     links = [
-        sorted(_links(candidate, grown, change, edited[id(change)], text, blind)) if fit > _LEAST_FIT else [Link(0, "")]
+        sorted(_links(candidate, grown, change, edited[id(change)], later[id(change)], text, blind))
+        if fit > _LEAST_FIT
+        else [Link(0, "")]
         for change, text, fit in zip(changes, similarity, fits, strict=True)
     ]
     evidence = [its[-1] for its in links]
@@ -76,6 +79,16 @@ def rank_by_evidence(
     return replace(candidate, started=started, settled=max(candidate.settled, started), causes=_best(causes))
 
 
+def _later_in_release(changes: Sequence[Change], edited: dict[int, list[Touch]]) -> dict[int, list[Touch]]:
+    """Returns for each change the edits that were deployed with it and came after it. Parents are listed first."""
+    later, by_deploy = defaultdict(list), defaultdict[int, list[Touch]](list)
+    for change in reversed(changes):
+        if id(change) in edited and change.deployed and not change.rolled_back:
+            later[id(change)] = by_deploy[change.time]
+            by_deploy[change.time] = [*later[id(change)], *edited[id(change)]]
+    return later
+
+
 def _best_arrival_only(changes: Sequence[Change], weights: Floats) -> Floats:
     """A commit that arrived several times, as with a canary, counts at the time that fits best."""
     best = {(changes[at].id, changes[at].rolled_back): at for at in np.argsort(weights, kind="stable").tolist()}
@@ -91,10 +104,16 @@ def _weight(links: Sequence[Link]) -> float:
 
 
 def _links(
-    candidate: Candidate, grown: GrownStacks, change: Change, touches: Sequence[Touch], similarity: float, blind: bool
+    candidate: Candidate,
+    grown: GrownStacks,
+    change: Change,
+    touches: Sequence[Touch],
+    later: Sequence[Touch],
+    similarity: float,
+    blind: bool,
 ) -> Iterator[Link]:
     """Yields each way in which the change bears on the regression."""
-    yield from code_links(grown, change, touches)
+    yield from code_links(grown, change, touches, later)
     yield from reader_links(grown, change)
     yield from upgrade_links(grown, change, candidate.foreign)
     settings = tuple(path for path in change.files if not path.endswith(SOURCES))
