@@ -140,10 +140,12 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     updated = replace(updated, causes=candidate.causes or earlier.causes, cost=candidate.cost or earlier.cost)
     if not is_same:
         # More samples can show that the same growth belongs to another subroutine, with another cause.
-        is_whole = candidate.size - earlier.size > max(earlier.size / 2, _CLEARLY * candidate.error)  # of a sliver
+        is_whole = _is_sliver(earlier, of=candidate)
         if (
             same_start
-            and stack_overlap(candidate, [earlier]) > _SAME_GROWTH
+            and (
+                stack_overlap(candidate, [earlier]) > _SAME_GROWTH or (is_whole and _share_a_cause(candidate, earlier))
+            )
             and job.as_of > earlier.life.reported
             and (is_whole or (candidate.error < earlier.error and not _is_only_a_caller(candidate, earlier)))
             and candidate.support >= earlier.support / 2  # a wider view blurs which function was edited
@@ -155,6 +157,8 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     is_sharper = (
         earlier.is_gradual and candidate.settled - candidate.started <= job.tolerance and bool(candidate.causes)
     )
+    if same_start and _is_sliver(candidate, of=earlier) and stack_overlap(candidate, [earlier]) < _SAME_GROWTH:
+        return earlier  # it is the same function under other callers
     if same_start or (is_sharper and earlier.scan == job.scan.name and candidate.started <= earlier.settled):
         if has_grown or candidate.error < earlier.error:
             return updated
@@ -170,9 +174,18 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     return replace(earlier, settled=candidate.settled, after=max(earlier.after, candidate.after), trace=trace)
 
 
+def _is_sliver(part: Finding, of: Finding) -> bool:
+    return of.size - part.size > max(part.size / 2, _CLEARLY * of.error)
+
+
+def _share_a_cause(candidate: Candidate, earlier: Regression) -> bool:
+    firsts = {cause.id for finding in (candidate, earlier) for cause in finding.causes[:1]}
+    return len(firsts) == 1 and min(candidate.support, earlier.support) >= LEAST_SUPPORT
+
+
 def _is_only_a_caller(candidate: Candidate, earlier: Regression) -> bool:
     """Whether it is a caller of a subroutine that has a likely cause, and no change bears more directly on it."""
-    stack = candidate.growth[0].stack
+    stack = candidate.growth[0].stack if candidate.growth else ()
     is_caller = earlier.subroutine in stack and candidate.subroutine in stack[: stack.index(earlier.subroutine)]
     return is_caller and earlier.support >= max(candidate.support, LEAST_SUPPORT)
 

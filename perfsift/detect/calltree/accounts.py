@@ -74,16 +74,22 @@ def open_accounts(
 def with_sources(tree: CallTree, frame: int, change: Floats, touches: Sequence[Touch]) -> tuple[Mask, list[str]]:
     """Return the stacks through a function and those that its cost may have come from, and the functions that lost it.
 
-    Those are the same work on other paths, and the functions that fell and that its commits edited too. `change` is
-    each stack's, and the largest loss comes first.
+    Those are the same work on other paths, and the functions that fell and that its commits edited too. What left them
+    for the commits' new functions did not come here. `change` is each stack's, and the largest loss comes first.
     """
     commits, inside = _commits_of(tree, frame, touches), tree.containing(frame)
-    rows, losses = tree.on_same_paths(inside), {}
-    for other in sorted({tree.frame_of(touch.frame) for touch in touches if touch.change.id in commits}):
-        outside = tree.on_same_paths(tree.containing(other)) & ~inside
+    edits = [touch for touch in touches if touch.change.id in commits]
+    new = {tree.frame_of(touch.frame) for touch in edits if touch.edit.kind == "added"}
+    rows, traded, losses = tree.on_same_paths(inside), np.zeros(len(inside), bool), {}
+    for other in sorted({tree.frame_of(touch.frame) for touch in edits}):
+        outside = tree.on_same_paths(tree.containing(other)) & ~rows
         if (loss := -change[outside].sum()) > 0:
-            rows, losses[tree.stacks.frames[other]] = rows | outside, loss
-    return rows, sorted(losses, key=losses.__getitem__, reverse=True)
+            losses[tree.stacks.frames[other]] = loss
+        if loss > 0 or (other in new and frame not in new):
+            traded |= outside
+    if change[traded].sum() >= 0:
+        return rows, []
+    return rows | traded, sorted(losses, key=losses.__getitem__, reverse=True)
 
 
 def _account(
