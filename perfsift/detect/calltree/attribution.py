@@ -72,7 +72,7 @@ class Attributor:
         stacks = [self.tree.stacks_of(rise) for rise in rises]
         for rise, rows in zip(rises, stacks, strict=True):
             if rise.part == "own" or not covers_entry_point(self.tree, sparse.csr_array(rows[None].astype(float)))[0]:
-                self._explain(rows, self._explained_at_other_times(rise, rows))
+                self._explain(rows)
         if self.scan.uses("cost-shift"):
             self._settle_accounts(rises)
         found = {(finding.subroutine, finding.part, finding.callee) for finding in self.findings}
@@ -104,27 +104,10 @@ class Attributor:
                 self.explained_by[account.rows] = len(self.findings)
                 self.findings.append(finding)
 
-    def _explained_at_other_times(self, rise: Candidate, rows: Mask) -> Mask:
-        """Return the stacks of a rise in own time that an inclusive or call finding with other dates has taken.
-
-        They are looked at again, since a caller's rise on one day does not explain its callee's on another.
-        """
-        apart = self.tree.windows.lasting * self.tree.windows.bins.width
-        others = [
-            index
-            for index, finding in enumerate(self.findings)
-            if finding.part != "own"
-            and max(abs(finding.started - rise.started), abs(finding.settled - rise.settled)) > apart
-        ]
-        return rows & np.isin(self.explained_by, others if rise.part == "own" else [])
-
-    def _explain(self, rows: Mask, reopened: Mask) -> None:
-        """Add findings until the unexplained stacks of `rows` show no lasting rise.
-
-        The stacks in `reopened` count as unexplained, although an earlier finding has them.
-        """
+    def _explain(self, rows: Mask) -> None:
+        """Add findings until the unexplained stacks of `rows` show no lasting rise."""
         for _ in range(_MOST_EXPLANATIONS):
-            rows = rows & (self.unexplained | reopened)
+            rows = rows & self.unexplained
             series = self.tree.series(rows)
             if not (first := prefilter_series(series)).stands_out(self.scan)[0]:
                 return
@@ -132,7 +115,7 @@ class Attributor:
             if look.rise is None or not look.standing:
                 return
             contrast = self.tree.contrast_at(look.sharpened(look.rise))
-            considered = self.unexplained | reopened
+            considered = self.unexplained
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
@@ -141,7 +124,6 @@ class Attributor:
                 self._add_finding(best, chosen, considered, look, contrast)
             else:
                 self._add_finding(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
-            reopened = reopened & ~chosen
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
         """Return the most probable hypothesis that overlaps the rise of `rows`, or None if none is significant.
