@@ -28,7 +28,7 @@ from perfsift.detect.calltree.hypotheses import (
 )
 from perfsift.detect.calltree.moved_cost import find_cost_shift
 from perfsift.detect.calltree.sizing import changed_at_onset, judge_collector, net_of_moved_cost, with_gcpu
-from perfsift.detect.calltree.traffic_shifts import judge_dispatcher, traffic_objection
+from perfsift.detect.calltree.traffic_shifts import traffic_objection
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.prefilter import prefilter_series
 from perfsift.detect.series.shape import Rise
@@ -199,8 +199,8 @@ class Attributor:
         if finding.standing and self.scan.uses("traffic"):
             touches = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)]
             objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows, touches)
-            finding = judge_dispatcher(replace(finding, unless_caused=objection), self.tree, rise, rows)
-            if finding.standing and not finding.unless_caused:
+            finding = replace(finding, unless_caused=objection)
+            if not objection:
                 finding = finding.judged(_NOT_TRAFFIC)
         return finding
 

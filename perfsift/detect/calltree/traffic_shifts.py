@@ -28,25 +28,6 @@ _MORE_TRAFFIC = Verdict(
 )
 
 
-def judge_dispatcher(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Candidate:
-    """Return the finding, rejected if it is in a dispatcher whose plain gCPU did not rise too.
-
-    A dispatcher's cost follows the number of requests, but its exposure is their CPU time. So it seems to grow whenever
-    its handlers get cheaper.
-    """
-    frame = tree.stacks.number[finding.subroutine]
-    dispatches = any(caller == frame for caller, _ in tree.traffic.groups.entry_calls)
-    if dispatches and not shows_in_plain_share(tree, rows, rise, finding.size, errors=0):
-        return finding.judged(
-            Verdict(
-                "traffic",
-                False,
-                "it costs the same as before, and only looks larger because the handlers that it calls got cheaper",
-            )
-        )
-    return finding
-
-
 def traffic_objection(
     finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touches: Sequence[Touch]
 ) -> Verdict | None:
@@ -73,10 +54,10 @@ def traffic_objection(
     return _MORE_TRAFFIC if finding.part != "own" and from_trunk and tree.in_repository.any() else None
 
 
-def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float, errors: float = 3) -> bool:
+def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float) -> bool:
     """Return whether the stacks' share of the whole service is consistent with a rise of `size`.
 
-    It is not if it grew by under half of that, and falls short by more than `errors` standard errors. The rise is then
+    It is not if it grew by under half of that, and falls short by more than three standard errors. The rise is then
     an artefact of the traffic estimate, as when most code under an entry point gets cheaper at once.
     """
     like_for_like = tree.series(rows)
@@ -88,7 +69,7 @@ def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float, er
         expected = size * float(
             ratio(plain.level(span.before | span.after), like_for_like.level(span.before | span.after))
         )
-        if plain.level(span.after) - plain.level(span.before) < min(expected / 2, expected - errors * error):
+        if plain.level(span.after) - plain.level(span.before) < min(expected / 2, expected - 3 * error):
             return False
     return True
 
