@@ -42,7 +42,6 @@ EVENTS = (
 ATTRIBUTOR = "perfsift.detect.calltree.attribution.Attributor"
 RULES = {  # each with what stands in for it
     f"{ATTRIBUTOR}._settle_accounts": lambda *_: None,
-    "perfsift.detect.calltree.traffic_shifts._neighbours_got_cheaper": lambda *_: False,
     "perfsift.detect.calltree.moved_cost._changed_by_others": lambda _, rows, *__: rows & False,
     "perfsift.detect.diff.differences._Search._is_net_rise": lambda *_: True,
 }
