@@ -24,6 +24,20 @@ def restructured(plan: Plan) -> None:
     plan.regression(release, plan.commit(release, edit), size, outer, old, inner)
 
 
+def beside_refactoring(plan: Plan) -> None:
+    """One commit makes a function slower, and moves the work of a heavier one into a new function."""
+    (function, size, factor), release = plan.target(scale=3), plan.calendar.book()
+    giver = plan.target(scale=6, most_growth=0.8).function
+    taker = plan.service.function(giver.file, cost=0.8 * giver.cost)
+
+    def edit() -> None:
+        plan.program.insert(function, plan.words.statement(), factor)
+        giver.calls[plan.program.add(taker)] = Call(1)
+        plan.program.insert(giver, plan.words.statement(), 0.2)
+
+    plan.regression(release, plan.commit(release, edit), size, function)
+
+
 def spread_thin(plan: Plan) -> None:
     """A function passes larger data down, and each function below it gets slower by a factor of its own."""
 
@@ -112,5 +126,5 @@ def _add_garbage(function: Function, cost: float) -> None:
     function.garbage = collecting / function.cost
 
 
-REGRESSIONS = restructured, spread_thin, with_side_effect, more_garbage
+REGRESSIONS = restructured, beside_refactoring, spread_thin, with_side_effect, more_garbage
 LOOK_ALIKES = collector_moves, moved_in_two_commits

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -76,6 +78,22 @@ def test_a_caller_that_adds_a_call_beats_one_that_does_not():
         commit(id, "view", "src/shop/views.py", line) for id, line in [("a", "x = 1"), ("b", "cart.total_price()")]
     ]
     assert ranked(*callers) == ["b", "a"]
+
+
+def edited(id, added=(), removed=()):
+    return replace(commit(id), edits=(Edit("Cart.total_price", "src/shop/cart.py", "changed", added, removed),))
+
+
+def test_lines_that_a_later_commit_of_the_release_replaced_count_for_little():
+    lines = ("rows = sorted(load(self.items), key=price)",)
+    large, small = edited("large", lines), edited("small", ("total += tax(row)",))
+    assert ranked(large, small)[0] == "large"
+    assert ranked(large, small, edited("revert", (), lines))[0] == "small"
+
+
+def test_dropping_a_guard_outweighs_adding_the_code_behind_it():
+    first = edited("first", ("if self.is_stale:", "self.refresh(self.items)"))
+    assert ranked(first, edited("unguard", (), ("if self.is_stale:",)))[0] == "unguard"
 
 
 def test_a_config_change_is_known_by_its_words():

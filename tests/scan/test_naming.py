@@ -57,3 +57,28 @@ def test_a_step_keeps_its_start_when_a_longer_scan_sees_a_ramp_around_it(shop):
 
     assert after_a_ramp_of(known.size) == []
     assert [one.is_gradual for one in after_a_ramp_of(3 * known.size)] == [True]
+
+
+def _after_a_repeat(known, subroutine, stack, size, support=None):
+    """Returns the regression after a later scan has merged a more precise rise into it."""
+    causes = [replace(cause, support=support or cause.support) for cause in known.causes]
+    rise = Candidate(subroutine, known.started, known.started, 0.1, 0.1 + size, known.error / 2, part=known.part)
+    rise = replace(rise, growth=(Growth(stack, 0, size),), causes=tuple(causes), regression_id=known.id)
+    outcome = Outcome(None, [rise.judged(Verdict("pairwise", False, "it is one regression"))], {})
+    job = SimpleNamespace(tolerance=2 * HOUR, as_of=END + 2 * HOUR)
+    return next(iter(changed_regressions(job, outcome, [known], lambda *_: "")), known)
+
+
+def test_a_caller_takes_the_name_only_if_the_cause_bears_more_directly_on_it(shop):
+    known, stack = shop.regression, shop.regression.growth[0].stack
+    caller = stack[stack.index(known.subroutine) - 1]
+    assert _after_a_repeat(known, caller, stack, known.size).subroutine == known.subroutine
+    unsure = replace(known, causes=(replace(known.causes[0], support=0.4),))
+    assert _after_a_repeat(unsure, caller, stack, known.size, support=1).subroutine == caller
+
+
+def test_a_report_has_the_name_and_size_of_the_largest_piece_of_its_cause(shop):
+    known, other = shop.regression, "other (shop/other.py)"
+    assert _after_a_repeat(known, other, (other,), 4 * known.size).subroutine == other
+    assert _after_a_repeat(known, other, (other,), known.size).subroutine == known.subroutine
+    assert _after_a_repeat(known, known.subroutine, (other, known.subroutine), known.size / 4).size == known.size

@@ -20,7 +20,9 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr(Budget, "pools", lambda *_: 600)
 
 
-@pytest.mark.parametrize("event", ["restructured", "spread_thin", "with_side_effect", "more_garbage"])
+@pytest.mark.parametrize(
+    "event", ["restructured", "beside_refactoring", "spread_thin", "with_side_effect", "more_garbage"]
+)
 def test_one_cause_gets_one_report_of_its_whole_size(trial, either_way, event):
     fleet = trial(event)
     [planted] = fleet.planted
