@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from perfsift.cli import main
 from perfsift.core.model import Profile
 from perfsift.demo import STEPS, DemoRepository
 from perfsift.ingest.folded import write_folded
@@ -423,3 +424,12 @@ def test_real_recordings_of_the_demo_show_its_regression_and_its_moved_code(perf
     assert {("slower", "Promotions.best_discount"), ("moved", "revenue_by_category", "sales_report")} <= set(
         listed(outcome)
     )
+
+
+def test_two_real_recordings_of_one_revision_show_no_difference(shared, capsys):
+    cold, warm = (str(shared / f"data/storefront/same-code-{caches}.folded.gz") for caches in ("cold", "warm"))
+    assert main(["diff", cold, warm, GATE]) == 0
+    # The cold run took 18% more CPU, spread over most functions, as an even slowdown would.
+    assert main(["diff", warm, cold, GATE]) == 8
+    assert main(["diff", warm, cold, GATE, "--shares-only"]) == 0
+    assert "slower  " not in capsys.readouterr().out
