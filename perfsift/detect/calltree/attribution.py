@@ -24,6 +24,7 @@ from perfsift.detect.calltree.hypotheses import (
     Kind,
     covers_entry_point,
     edits_at_onset,
+    fits_better,
     most_probable,
 )
 from perfsift.detect.calltree.moved_cost import find_cost_shift
@@ -119,6 +120,7 @@ class Attributor:
             prior = self.hypotheses.prior(self.touches, look.rise.onset)
             if (best := self._best_hypothesis(rows, considered, contrast, prior)) is None:
                 return
+            best = self._split_if_two_rises(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrow(best, contrast, considered)
             if (chosen == rows).all():
                 self._add_finding(best, chosen, considered, look, contrast)
@@ -146,6 +148,28 @@ class Attributor:
             else:  # a common caller only looked good because of this other rise
                 considered, target, current = considered & ~stacks, rows, None
         return current
+
+    def _split_if_two_rises(self, hypothesis: int, considered: Mask, contrast: Contrast, prior: Floats) -> int:
+        """Return the hypothesis or, if two separate rises within its stacks fit better, the more probable of those.
+
+        Two regressions under one caller can make "the caller does more of everything" fit better than either does
+        alone.
+        """
+        hypotheses, rows = self.hypotheses, self.hypotheses.stacks(hypothesis) & considered
+        if hypotheses.kind[hypothesis] <= Kind.OWN:
+            return hypothesis
+        samples = self.tree.totals * considered
+        inside = hypotheses.sum(samples * rows)
+        parts = (inside > TUNING.blame.nearly_all * hypotheses.sum(samples)) & (
+            inside < TUNING.blame.nearly_all * samples[rows].sum()
+        )
+        _, whole_fit = self._most_probable(np.arange(len(prior)) == hypothesis, considered, contrast, prior)
+        first, first_fit = self._most_probable(parts, considered, contrast, prior)
+        rest = considered & ~hypotheses.stacks(first)
+        _, second_fit = self._most_probable(
+            parts & (hypotheses.sum(samples * rest) > TUNING.blame.nearly_all * inside), rest, contrast, prior
+        )
+        return first if first_fit and fits_better(first_fit + second_fit, whole_fit) else hypothesis
 
     def _most_probable(self, among: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> tuple[int, float]:
         """Return the most probable rise `among` these hypotheses, and its squared z-score, which is 0 if none rose."""
