@@ -17,6 +17,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Floats, Ints, Mask
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.hypotheses import covers_entry_point, edits_at_onset
+from perfsift.detect.calltree.moved_cost import sources_in_edits
 from perfsift.detect.series.examine import Examination, examine
 from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.tuning import TUNING
@@ -83,11 +84,16 @@ def with_sources(tree: CallTree, frame: int, change: Floats, touches: Sequence[T
     rows, traded, losses = tree.on_same_paths(inside), np.zeros(len(inside), bool), {}
     for other in sorted({tree.frame_of(touch.frame) for touch in edits}):
         outside = tree.on_same_paths(tree.containing(other)) & ~rows
+        own = outside & (tree.owner == other)
+        if change[own].sum() < min(change[outside].sum(), 0):  # a rise in its callees must not hide its loss
+            outside = own
         if (loss := -change[outside].sum()) > 0:
             losses[tree.stacks.frames[other]] = loss
         if loss > 0 or (other in new and frame not in new):
             traded |= outside
-    if change[traded].sum() >= 0:
+    # Unless the diff shows a move, a slight loss is left out: it would bring the noise of all that code.
+    is_slight = -change[traded].sum() < TUNING.moves.negligible * change[rows].sum()
+    if is_slight and not sources_in_edits(touches, {tree.stacks.frames[frame]}):
         return rows, []
     return rows | traded, sorted(losses, key=losses.__getitem__, reverse=True)
 

@@ -66,7 +66,7 @@ def find_cost_shift(
 
     if tree.origin:
         unexplained = unexplained & ~tree.origin.collecting
-    sources = [number[frame] for frame in _sources_in_edits(touches, {frames[frame] for frame in own_frames})]
+    sources = [number[frame] for frame in sources_in_edits(touches, {frames[frame] for frame in own_frames})]
     gainers, losers = rows.copy(), np.isin(tree.owner, sources) & unexplained & ~rows
     of_others = unexplained & ~rows & _changed_by_others(tree, rows, touches, edits)
     unexplained = unexplained & ~of_others
@@ -155,7 +155,7 @@ def _edits_of_gaining_commits(touches: Sequence[Touch], gainers: set[str], calle
     return [touch for touch in touches if touch.change.id in commits]
 
 
-def _sources_in_edits(touches: Sequence[Touch], gainers: set[str]) -> list[str]:
+def sources_in_edits(touches: Sequence[Touch], gainers: set[str]) -> list[str]:
     """Return the functions that, by the diff, had code moved out of them into the `gainers`.
 
     Such a function lost lines that a gainer now has, or lost lines and now calls a gainer that is new. `touches` are
