@@ -109,6 +109,10 @@ def effects_of(edits: tuple[Edit, ...]) -> dict[Edit, Effect]:
     }
 
 
+def is_condition(line: str) -> bool:
+    return not {"if", "elif"}.isdisjoint(_tokens([line]))
+
+
 def _words(tokens: Counter[str]) -> Counter[str]:
     return Counter({word: count for word, count in tokens.items() if word.isidentifier() and word not in _SPELLING})
 

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from posixpath import splitext
+from typing import NamedTuple
 
 from perfsift.core.causes import Touch
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Change, Edit, Upgrade
 from perfsift.rootcause.edits import MODULE, undone
-from perfsift.rootcause.effects import DATABASE_FRAMES, Effect, effects_of
+from perfsift.rootcause.effects import DATABASE_FRAMES, Effect, effects_of, is_condition
 from perfsift.rootcause.grown_stacks import GrownStacks, Place
 from perfsift.rootcause.lock_files import lists_dependencies
 from perfsift.rootcause.matching import frames_of, is_file
@@ -45,8 +46,8 @@ class Strengths:
     only_removal: float = 0.4
     # An edit's bulk is its number of new words, over the usual number, to this power.
     per_new_word: float = 0.5
-    dropped_guard: float = 6.0  # the least bulk of an edit that takes a condition away, and so adds calls
-    overwritten: float = 0.2  # of its bulk stays with an edit whose lines were all replaced before they ran
+    dropped_guard: float = 3.0  # the least bulk of an edit that takes a condition away
+    overwritten: float = 0.2  # of its bulk stays with an edit that was taken back before it ran
 
 
 STRENGTHS = Strengths()
@@ -66,11 +67,15 @@ class Link:
     bulk: float = 1.0  # a larger edit is the likelier cause among edits, and says no more of whether a rise is real
 
 
-def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], later: Sequence[Touch]) -> Iterator[Link]:
-    """Yields a link for each function that the change edits, by where it lies and what the edit does.
+class OtherEdits(NamedTuple):
+    """The edits to the stacks that grew by the other commits of a change's release."""
 
-    `later` are the edits of the commits that follow it in its release.
-    """
+    earlier: Sequence[Touch] = ()
+    later: Sequence[Touch] = ()
+
+
+def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], others: OtherEdits) -> Iterator[Link]:
+    """Yields a link for each function that the change edits, by where it lies and what the edit does."""
     effects = effects_of(change.edits)
     if grown.is_fall:  # a fix is the change that would be a cause if it were undone
         reverts = effects_of(tuple(map(undone, change.edits)))
@@ -79,7 +84,9 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], lat
     for touch in touches:
         if touch.frame in grown.rows:
             link = _edit_link(grown, effects[touch.edit], touch.frame)
-            yield replace(link, bulk=link.bulk * max(_surviving(touch, later), STRENGTHS.overwritten))
+            yield replace(link, bulk=link.bulk * max(_surviving(touch, others.later), STRENGTHS.overwritten))
+            if effects[touch.edit].drops_guard and not grown.is_fall:
+                yield from sorted(_unguarded(grown, touch, others.earlier))[-1:]
     elsewhere = [effects[edit] for edit in change.edits if edit not in on_stacks]
     if links := [link for effect in elsewhere for link in _indirect_links(grown, effect)]:
         yield max(links)
@@ -87,13 +94,21 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], lat
 
 
 def _surviving(touch: Touch, later: Sequence[Touch]) -> float:
-    """Returns the part of an edit's new lines that the later edits leave in its function."""
+    """Returns the part of an edit's new words that reach the release. Code that is moved or tidied keeps them."""
     gone = Counter[str]()
     for other in later:
-        if other.frame == touch.frame:
-            gone.update(other.edit.removed)
-            gone.subtract(other.edit.added)
-    return 1 - (Counter(touch.edit.added) & gone).total() / max(len(touch.edit.added), 1)
+        gone.update(other.lost_words if other.frame == touch.frame else ())
+        gone.subtract(other.new_words)
+    return 1 - (touch.new_words & gone).total() / max(touch.new_words.total(), 1)
+
+
+def _unguarded(grown: GrownStacks, touch: Touch, earlier: Sequence[Touch]) -> Iterator[Link]:
+    """Yields the links of the earlier edits whose condition this one drops, as it lets their code run."""
+    conditions = {line for line in touch.edit.removed if is_condition(line)}
+    for other in earlier:
+        if other.frame == touch.frame and conditions.intersection(other.edit.added):
+            link = _edit_link(grown, effects_of(other.change.edits)[other.edit], touch.frame)
+            yield replace(link, reason=f"it drops a condition around new code in {_name(touch.frame)}")
 
 
 def _edit_link(grown: GrownStacks, effect: Effect, frame: str) -> Link:

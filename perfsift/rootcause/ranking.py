@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from perfsift.core.model import Change, Floats
 from perfsift.core.units import format_duration
 from perfsift.rootcause.factors import gcpu_share, text_similarity, timing_correlation
 from perfsift.rootcause.grown_stacks import GrownStacks
-from perfsift.rootcause.links import STRENGTHS, Link, code_links, reader_links, upgrade_links
+from perfsift.rootcause.links import STRENGTHS, Link, OtherEdits, code_links, reader_links, upgrade_links
 from perfsift.rootcause.readers import SOURCES
 
 MOST_CAUSES = 3
@@ -49,9 +50,9 @@ def rank_by_evidence(
     grown, edited = GrownStacks(candidate), _by_change(touches)
     # Most of a week's changes arrived at the wrong time, and their code need not be looked at.
     fits = np.array([onset.fit(change) * (_UNRECORDED if id(change) in unconfirmed else 1) for change in changes])
-    later = _later_in_release(changes, _by_change(touch for touch in touches if touch.frame in grown.rows))
+    others = _other_edits(changes, _by_change(touch for touch in touches if touch.frame in grown.rows))
     links = [
-        sorted(_links(candidate, grown, change, edited[id(change)], later[id(change)], text, blind))
+        sorted(_links(candidate, grown, change, edited[id(change)], others[id(change)], text, blind))
         if fit > _LEAST_FIT
         else [Link(0, "")]
         for change, text, fit in zip(changes, similarity, fits, strict=True)
@@ -79,14 +80,16 @@ def rank_by_evidence(
     return replace(candidate, started=started, settled=max(candidate.settled, started), causes=_best(causes))
 
 
-def _later_in_release(changes: Sequence[Change], edited: dict[int, list[Touch]]) -> dict[int, list[Touch]]:
-    """Returns for each change the edits that were deployed with it and came after it. Parents are listed first."""
-    later, by_deploy = defaultdict(list), defaultdict[int, list[Touch]](list)
-    for change in reversed(changes):
+def _other_edits(changes: Sequence[Change], edited: dict[int, list[Touch]]) -> dict[int, OtherEdits]:
+    """Returns for each change the edits that were deployed with it. `changes` lists parents first."""
+    by_deploy, others = defaultdict(list), defaultdict[int, OtherEdits](OtherEdits)
+    for change in changes:
         if id(change) in edited and change.deployed and not change.rolled_back:
-            later[id(change)] = by_deploy[change.time]
-            by_deploy[change.time] = [*later[id(change)], *edited[id(change)]]
-    return later
+            by_deploy[change.time].append(edited[id(change)])
+    for commits in by_deploy.values():
+        for at, touches in enumerate(commits):
+            others[id(touches[0].change)] = OtherEdits([*chain(*commits[:at])], [*chain(*commits[at + 1 :])])
+    return others
 
 
 def _best_arrival_only(changes: Sequence[Change], weights: Floats) -> Floats:
@@ -108,12 +111,12 @@ def _links(
     grown: GrownStacks,
     change: Change,
     touches: Sequence[Touch],
-    later: Sequence[Touch],
+    others: OtherEdits,
     similarity: float,
     blind: bool,
 ) -> Iterator[Link]:
     """Yields each way in which the change bears on the regression."""
-    yield from code_links(grown, change, touches, later)
+    yield from code_links(grown, change, touches, others)
     yield from reader_links(grown, change)
     yield from upgrade_links(grown, change, candidate.foreign)
     settings = tuple(path for path in change.files if not path.endswith(SOURCES))

@@ -89,10 +89,12 @@ def test_lines_that_a_later_commit_of_the_release_replaced_count_for_little():
     large, small = edited("large", lines), edited("small", ("total += tax(row)",))
     assert ranked(large, small)[0] == "large"
     assert ranked(large, small, edited("revert", (), lines))[0] == "small"
+    assert ranked(large, small, edited("tidy", (lines[0].replace("rows", "items"),), lines))[0] == "large"
 
 
 def test_dropping_a_guard_outweighs_adding_the_code_behind_it():
-    first = edited("first", ("if self.is_stale:", "self.refresh(self.items)"))
+    first = edited("first", ("if self.is_stale:", *(f"refresh_{n}(items_{n}, rows_{n})" for n in range(20))))
+    assert ranked(first, edited("other guard", (), ("if not rows:",)))[0] == "first"
     assert ranked(first, edited("unguard", (), ("if self.is_stale:",)))[0] == "unguard"
 
 
