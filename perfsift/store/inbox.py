@@ -30,7 +30,7 @@ from perfsift.store.samples import STATE_ID, Store
 if TYPE_CHECKING:
     from perfsift.store.postgres import Postgres
 
-_FRAMES_AT_ONCE = 32_000_000  # bounds the memory of a move
+_FRAMES_AT_ONCE = 24_000_000  # bounds the memory of a move
 _PROFILES_IN_A_FILE = 100
 _SUFFIX = ".batches"
 _LENGTH = struct.Struct("<I")
