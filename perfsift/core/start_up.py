@@ -4,8 +4,12 @@ import atexit
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from perfsift.core.allocator import keep_freed_memory
+
+_POOL = "ARROW_DEFAULT_MEMORY_POOL"
 
 
 def prepare_process() -> None:
@@ -16,7 +20,21 @@ def prepare_process() -> None:
     gc.set_threshold(100_000)  # the libraries and the work make millions of objects, and few cycles
     atexit.register(gc.freeze)  # or Python walks them all once more as it ends
     keep_freed_memory()
-    _load_arrow_without_pandas()
+    with _arrow_on_malloc():
+        _load_arrow_without_pandas()
+
+
+@contextmanager
+def _arrow_on_malloc() -> Iterator[None]:
+    """Arrow and NumPy then take what the other has freed. Child processes, such as Ray's, keep Arrow's own choice."""
+    if sys.platform != "linux" or _POOL in os.environ:
+        yield
+        return
+    os.environ[_POOL] = "system"
+    try:
+        yield
+    finally:
+        del os.environ[_POOL]
 
 
 def _load_arrow_without_pandas() -> None:

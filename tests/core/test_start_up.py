@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from perfsift.stats.seasons import stl
 
+assert pa.default_memory_pool().backend_name == "system"
 table = pa.table({"key": ["a", "a"], "value": np.arange(2)})
 print(table.group_by("key").aggregate([("value", "sum")]).to_pylist(), "pandas" in sys.modules)
 print(stl(np.tile([0.0, 2, 0, -2], 8), 4)[0][:4].round().astype(int).tolist(), "pandas" in sys.modules)
