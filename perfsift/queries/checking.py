@@ -66,6 +66,10 @@ def check_revision(
     One that has sent nothing is undecided, as it may be about to.
     """
     state, service = State.of(config), config.service(name)
+    witnesses = {type, "resident"} if type == "memory" else {type}  # a process that does not grow sends only its size
+    if type != "cpu" and witnesses.isdisjoint(state.store.types(name)):
+        reason = f"it has no `{type}` profiles yet. Ingest some or, for `wait` and `memory`, list them in `agent.types`"
+        return ReleaseCheck(service=name, revision=revision or "", started=as_of, as_of=as_of, type=type, reason=reason)
     history = History.of(state, name, service, as_of, type)
     with repository_of(
         state.store, service, fetch, [rollout.revision for rollout in history.rollouts[-2:]]

@@ -117,6 +117,11 @@ def test_a_check_tells_a_leak_and_lets_a_renaming_and_a_full_cache_pass(stored, 
     assert json.loads(run("check", "--as-of", format_time(shop.END), "--format", "json"))["verdict"] == verdict
 
 
+def test_a_check_of_a_type_that_is_not_recorded_says_so(stored, run):
+    stored(SEQUENTIAL)
+    assert "no `memory` profiles" in run("check", "--type", "memory", "--as-of", format_time(shop.END))
+
+
 def test_two_recordings_show_calls_that_were_made_sequential(run, tmp_path):
     for name, changes in (("a", {}), ("b", SEQUENTIAL.waits)):
         with (tmp_path / name).open("w") as file:
