@@ -103,5 +103,6 @@ def command_of(shop, release, tool):
     if shop is JAVA:
         subprocess.run([tool("javac"), "-J-XX:TieredStopAtLevel=1", *release.rglob("*.java")], check=True)
         flags = ["-XX:+UnlockDiagnosticVMOptions", "-XX:+DebugNonSafepoints", "-XX:+UseSerialGC", "-Xmx128m"]
+        flags.append("-Xbatch")  # or what is compiled when depends on how busy the machine is
         return [tool("java"), *flags, "-cp", release, "com.example.shop.Main"]
     return [tool("node"), release / "main.js"]
