@@ -7,6 +7,7 @@ the release is bisected. The exit status is 8 if no commit is proven.
 import argparse
 
 from perfsift.cli import arguments
+from perfsift.cli.signals import cleaning_up_on_signals
 from perfsift.core.errors import InputError, TooLittleDataError
 
 EXAMPLE = "perfsift prove cf90d5f8b960 --run 'python benchmarks/checkout.py'"
@@ -40,9 +41,14 @@ def run(options: argparse.Namespace) -> int:
     regression = find_regression(State.of(config), options.id)
     workload = Workload(options.workload, options.setup, options.timeout, options.together)
     is_json = options.format == "json"
-    found = prove(
-        config, regression, workload, options.max_runs, lambda step: show([] if is_json else [comparison_line(step)])
-    )
+    with cleaning_up_on_signals():
+        found = prove(
+            config,
+            regression,
+            workload,
+            options.max_runs,
+            lambda step: show([] if is_json else [comparison_line(step)]),
+        )
     if is_json:
         print(proof_json(regression, found.cause, found.measured, found.comparisons).as_text())
     else:

@@ -1,6 +1,8 @@
 """`perfsift prove`, with real git, a real interpreter and the sampler."""
 
 import json
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -56,3 +58,10 @@ def test_a_command_that_fails_hangs_or_does_something_else_proves_nothing(shop, 
     shop.checkout.git("reset", "--hard", shop.innocent)
     assert main(["prove", regression, "--run", RUN]) == 4
     assert "on no branch or tag" in capsys.readouterr().err
+
+
+def test_being_ended_leaves_no_worktree(shop, regression):
+    ending = "sleep 1; kill $PPID; sleep 60"
+    command = [sys.executable, "-m", "perfsift", "prove", regression, "--setup", ending, "--run", RUN]
+    assert subprocess.run(command, timeout=50).returncode == 128 + signal.SIGTERM
+    assert shop.checkout.git("worktree", "list").count("\n") == 0

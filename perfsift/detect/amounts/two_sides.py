@@ -45,7 +45,10 @@ def compare_usage(usage: Usage, after: Mask, started: int, processes: Sequence[R
         level = float(usage.sums[site][old].sum())
         found = Candidate(site.owner, started, started, 0, 0)
         if abs(change) <= bound * error:
-            unseen = max(unseen, level * np.expm1(change + bound * error) / (total or 1))
+            most = _most_amount(usage, site, new) * divisor[old].sum() / divisor[new].sum()
+            # With few samples the bound on the logarithm is vast, though the site can have used little.
+            log_ratio = min(change + bound * error, np.log(most / level)) if level else 0
+            unseen = max(unseen, level * np.expm1(log_ratio) / (total or 1))
             continue
         rise = explained(usage, site, found, *((old, new) if change > 0 else (new, old)))
         rise = replace(rise, candidate=replace(rise.candidate, error=abs(rise.candidate.size * error / change)))
@@ -69,3 +72,11 @@ def _log_ratio(usage: Usage, site: Site, old: Mask, new: Mask) -> tuple[float, f
     spread = sum(side.var(ddof=1) / len(side) for side in logs)
     error = float(np.sqrt(max(spread, sampling) + _BETWEEN_RUNS**2))
     return change, error, float(stdtrit(2 * blocks - 2, ndtr(_SCORE)))
+
+
+def _most_amount(usage: Usage, site: Site, bins: Mask) -> float:
+    """Return an upper bound on what a site is expected to use in these bins, from their spread and from sampling."""
+    amounts, sample = usage.sums[site][bins], SAMPLE_SIZES["microseconds" if usage.is_time else "bytes"]
+    total = float(amounts.sum())
+    variance = max(len(amounts) * float(amounts.var()), total * sample) + (_WITHOUT_BLOCKS * total) ** 2
+    return total + _SCORE * float(np.sqrt(variance)) + _SCORE**2 * sample
