@@ -122,10 +122,20 @@ class Attributor:
                 return
             best = self._split_if_two_rises(best, considered, contrast, prior)
             best, chosen = self.hypotheses.narrow(best, contrast, considered)
-            if (chosen == rows).all():
+            if self._only_changed_place(best, chosen, contrast):
+                rows = rows & ~chosen
+            elif (chosen == rows).all():
                 self._add_finding(best, chosen, considered, look, contrast)
             else:
                 self._add_finding(best, chosen, considered, examine(self.tree.series(chosen), self.scan), None)
+
+    def _only_changed_place(self, hypothesis: int, rows: Mask, contrast: Contrast) -> bool:
+        """Return whether the rise of `rows` is offset by the hypothesis' stacks that earlier findings have taken.
+
+        A cost shift may have taken the old stacks of some work, and left only its new ones.
+        """
+        taken = self.hypotheses.stacks(hypothesis) & ~self.unexplained & ~rows
+        return bool(-contrast.change[taken].sum() > contrast.change[rows].sum() / 2)
 
     def _best_hypothesis(self, rows: Mask, considered: Mask, contrast: Contrast, prior: Floats) -> int | None:
         """Return the most probable hypothesis that overlaps the rise of `rows`, or None if none is significant.

@@ -12,7 +12,7 @@ import numpy as np
 from perfsift.core.calls import NO_CALLER
 from perfsift.core.causes import Touch
 from perfsift.core.model import Mask
-from perfsift.detect.calltree.call_tree import Contrast
+from perfsift.detect.calltree.call_tree import CallTree, Contrast
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind
 from perfsift.detect.tuning import TUNING
@@ -68,6 +68,8 @@ def find_cost_shift(
         unexplained = unexplained & ~tree.origin.collecting
     sources = [number[frame] for frame in sources_in_edits(touches, {frames[frame] for frame in own_frames})]
     gainers, losers = rows.copy(), np.isin(tree.owner, sources) & unexplained & ~rows
+    of_others = unexplained & ~rows & _changed_by_others(tree, rows, touches, edits)
+    unexplained = unexplained & ~of_others
     unconfirmed = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
         net, free = contrast.change[gainers | losers].sum(), unexplained & ~gainers & ~losers
@@ -84,6 +86,8 @@ def find_cost_shift(
             related = in_commit & (near | comparable) if edits else near & comparable
             related |= comparable & (declared | is_new & near & (before + change < TUNING.moves.negligible * before))
         direction = -np.sign(net)
+        # Work that now runs through another commit's function has not gone.
+        related &= direction * (change + hypotheses.sum(contrast.change * of_others)) > direction * change / 2
         scores = direction * hypotheses.scores(
             contrast, free, related & ~unconfirmed & (direction * change > TUNING.moves.least_part * gain)
         )
@@ -102,6 +106,17 @@ def find_cost_shift(
             sources.append(_source_frame(hypotheses, narrowest, free))
     names = tuple(dict.fromkeys(frames[source] for source in sources))
     return CostShift(gainers, losers, names) if sources else None
+
+
+def _changed_by_others(tree: CallTree, rows: Mask, touches: Sequence[Touch], edits: Sequence[Touch]) -> Mask:
+    """Return the stacks through functions that only other commits of the release edited.
+
+    A fall there is their optimisation, and no cost shift. `edits` are those of the commits behind the rise of `rows`,
+    and `touches` those of the whole release.
+    """
+    others = {touch.frame for touch in touches} - {touch.frame for touch in edits} if edits else set()
+    shared = tree.stacks.flat[rows[tree.stacks.stack_at]]
+    return tree.canonical.containing(np.setdiff1d(list(map(tree.frame_of, others)), shared).astype(int))
 
 
 def _source_frame(hypotheses: Hypotheses, partner: int, unexplained: Mask) -> int:

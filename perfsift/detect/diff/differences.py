@@ -87,14 +87,27 @@ class _Search:
             if (significant := next(filter(np.any, choices), None)) is None:
                 return
             best = most_probable(fit**2 * significant, prior)
-            rows = self.hypotheses.stacks(best) & self.unexplained
+            stacks = self.hypotheses.stacks(best)
+            rows = stacks & self.unexplained
             is_due, among[best] = uneven[best] or self._is_even(rows), False
             uneven[best] = not is_due
-            if is_due:
+            if is_due and (scores[best] < 0 or self._is_net_rise(rows, stacks)):
                 difference, rows = self._judge(best, rows)
                 self.unexplained, rank = self.unexplained & ~rows, rank + 1
                 if not self.tree.is_collector(rows) or self._is_beyond_pauses(rows):
                     yield Found(difference, rows)
+
+    def _is_net_rise(self, rows: Mask, stacks: Mask) -> bool:
+        """Return whether `rows` still rose together with the rest of their hypothesis' `stacks`, if that rest fell.
+
+        An earlier difference may have taken the old stacks of some work, and left only its new ones.
+        """
+        change = self.baseline.contrast.change
+        if change[stacks].sum() >= change[rows].sum():
+            return True
+        return bool(
+            StratifiedTest.of(self.baseline, stacks).scores(self.unexplained | stacks)[0][0] > TUNING.diff.net_score
+        )
 
     def _is_beyond_pauses(self, rows: Mask) -> bool:
         """Return whether garbage collection changed by more than chance, given that it comes in a few long pauses."""
