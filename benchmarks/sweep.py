@@ -44,6 +44,7 @@ RULES = {  # each with what stands in for it
     f"{ATTRIBUTOR}._settle_accounts": lambda *_: None,
     f"{ATTRIBUTOR}._only_changed_place": lambda *_: False,
     f"{ATTRIBUTOR}._split_if_two_rises": lambda _, hypothesis, *__: hypothesis,
+    "perfsift.detect.calltree.traffic_shifts._neighbours_got_cheaper": lambda *_: False,
     "perfsift.detect.calltree.moved_cost._changed_by_others": lambda _, rows, *__: rows & False,
     "perfsift.detect.diff.differences._Search._is_net_rise": lambda *_: True,
 }

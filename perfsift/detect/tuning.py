@@ -110,6 +110,8 @@ class Traffic:
     most: Annotated[float, SIMULATED] = 0.8
     # Of all samples: callers with so many may be a dispatcher that has not shown itself.
     trunk: Annotated[float, SIMULATED] = 0.5
+    # Of an entry point's samples: edits to so many can bias its traffic estimate.
+    much_edited: Annotated[float, SIMULATED] = 0.25
 
 
 @dataclass(frozen=True)

@@ -231,7 +231,8 @@ class Attributor:
 
     def _judge_traffic(self, finding: Candidate, rows: Mask, rise: Rise) -> Candidate:
         if finding.standing and self.scan.uses("traffic"):
-            objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows)
+            touches = [touch for touch, _ in edits_at_onset(self.touches, rise.onset)]
+            objection = finding.unless_caused or traffic_objection(finding, self.tree, rise, rows, touches)
             finding = replace(finding, unless_caused=objection)
             if not objection:
                 finding = finding.judged(_NOT_TRAFFIC)

@@ -28,14 +28,16 @@ _MORE_TRAFFIC = Verdict(
 )
 
 
-def traffic_objection(finding: Candidate, tree: CallTree, rise: Rise, rows: Mask) -> Verdict | None:
+def traffic_objection(
+    finding: Candidate, tree: CallTree, rise: Rise, rows: Mask, touches: Sequence[Touch]
+) -> Verdict | None:
     """Return the rejection that applies to a finding unless a cause is found for it, or None if there is none.
 
     There are two: the code around it got cheaper, which lowered the traffic estimate; or it is an entry point that grew
     as a whole, as it would with more requests.
     """
     stacks = tree.stacks
-    if not shows_in_plain_share(tree, rows, rise, finding.size):
+    if not shows_in_plain_share(tree, rows, rise, finding.size) or _neighbours_got_cheaper(tree, rows, rise, touches):
         return Verdict(
             "traffic",
             False,
@@ -70,6 +72,27 @@ def shows_in_plain_share(tree: CallTree, rows: Mask, rise: Rise, size: float) ->
         if plain.level(span.after) - plain.level(span.before) < min(expected / 2, expected - 3 * error):
             return False
     return True
+
+
+def _neighbours_got_cheaper(tree: CallTree, rows: Mask, rise: Rise, touches: Sequence[Touch]) -> bool:
+    """Return whether the rise of `rows` is better read as an optimisation of the other code under its entry point.
+
+    That is so if much of that code was just edited, and the rise is under half as large when measured against the
+    unedited code alone.
+    """
+    group = tree.traffic.groups.of_stack
+    around = np.isin(group, group[rows]) & ~rows
+    edited = np.zeros(len(rows), bool)
+    for frame in {touch.frame for touch in touches}:
+        below = tree.containing(tree.stacks.number[frame])
+        edited |= below & (tree.totals[below & rows].sum() < tree.totals[rows].sum() / 2)
+    rest = around & ~edited
+    if not rest.any() or tree.totals[around & edited].sum() < TUNING.traffic.much_edited * tree.totals[around].sum():
+        return False
+    usual = tree.series(rows)
+    against_rest = replace(usual, exposure=tree.series(rest).sums)
+    growth = [float(ratio(series.level(rise.after), series.level(rise.before))) - 1 for series in (usual, against_rest)]
+    return growth[1] < growth[0] / 2
 
 
 def entry_point_rises(tree: CallTree, touches: Sequence[Touch], scan: Scan) -> list[Candidate]:
