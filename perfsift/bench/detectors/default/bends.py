@@ -41,8 +41,7 @@ class _Lines:
     def __init__(self, values: Floats) -> None:
         spread, resolution = spread_and_resolution(values)
         radius = min(_SHORTEST - 1, (len(values) - 1) // 2)
-        median = np.sort(sliding_window_view(values, 2 * radius + 1))[:, radius]
-        median = median.take(np.arange(len(values)) - radius, mode="clip")
+        median = np.pad(np.sort(sliding_window_view(values, 2 * radius + 1))[:, radius], radius, "edge")
         values = median + np.clip(values - median, -_CLIPPED * spread, _CLIPPED * spread)
         values -= values.mean()
         self._totals, self._squares = running(values), running(values * values)

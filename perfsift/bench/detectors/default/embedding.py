@@ -24,15 +24,16 @@ class Embedding:
         self.size = len(values)
         spread, resolution = spread_and_resolution(values)
         frequencies = _FREQUENCIES / (bandwidth * spread)
-        turns = (frequencies / (2 * np.pi))[:, None] * (values - values[0])
+        turns = np.outer(values - values[0], frequencies / (2 * np.pi))
         turns -= np.rint(turns)
         angles = turns.astype(np.float32) * np.float32(2 * np.pi)  # whose sine is several times as fast
-        features = np.concatenate([np.cos(angles), np.sin(angles)]).T.astype(float, order="C")
+        features = np.empty((self.size, 2 * len(frequencies)))
+        features[:, ::2], features[:, 1::2] = np.cos(angles), np.sin(angles)
         features *= len(frequencies) ** -0.5
         self.totals = _running_rows(features)
         self._roughness = running(squared_norms(features[1:] - features[:-1]))
         # A timer's rounding is noise even where every run shows the same tick.
-        self.least_variance = max(resolution**2 * float(frequencies @ frequencies) / len(frequencies) / 12, 1e-6)
+        self.least_variance = max(float(np.mean((resolution * frequencies) ** 2)) / 12, 1e-6)
         self.variance = max(self._roughness.item(-1) / (2 * (self.size - 1)), self.least_variance)
 
     def segments(self, edges: Ints) -> tuple[Floats, Floats, Floats]:
@@ -58,8 +59,7 @@ class Embedding:
     def line_gain(self, start: Ints, end: Ints) -> Floats:
         """Return the sum of squares that a straight line explains in each segment."""
         runs, sums = (end - start).astype(float), self._summed_totals  # by summation by parts
-        moment = (self.totals.take(end, axis=0) + self.totals.take(start, axis=0)) * ((runs - 1) / 2)[:, None]
-        moment -= sums.take(end, axis=0) - sums.take(start + 1, axis=0)
+        moment = (self.totals[end] + self.totals[start]) * ((runs - 1) / 2)[:, None] - (sums[end] - sums[start + 1])
         return np.asarray(12 * squared_norms(moment) / np.maximum(runs * (runs * runs - 1), 1))
 
     @cached_property
@@ -68,7 +68,6 @@ class Embedding:
 
 
 def _running_rows(rows: Floats) -> Floats:
-    sums = np.empty((len(rows) + 1, rows.shape[1]))
-    sums[0] = 0
+    sums = np.zeros((len(rows) + 1, rows.shape[1]))
     rows.view(complex).cumsum(axis=0, out=sums.view(complex)[1:])  # two columns at a time, in half the time
     return sums

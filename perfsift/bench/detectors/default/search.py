@@ -6,19 +6,20 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from perfsift.bench.detectors.default.embedding import Embedding, squared_norms
+from perfsift.bench.detectors.default.embedding import Embedding
 from perfsift.core.model import Floats, Ints
 
 SHORTEST = 3  # the fewest runs that make a level
 _LEAST_GAIN, _PER_SCALE = 4.0, 1.5  # in chi-squared units, and far under any penalty
+_BLOCK = 500  # windows at a time: larger arrays get fresh pages from the system, which takes longer than the sums
 
 
 def propose(embedding: Embedding) -> Ints:
     """Return candidate edges, far more than there are changes: the local maxima of a multiscale MOSUM statistic."""
-    contrasts, cuts, strides = _windows(embedding.size)
-    gains = squared_norms(contrasts @ embedding.totals)
+    starts, cuts, ends, weights, strides = _windows(embedding.size)
+    blocks = (slice(first, first + _BLOCK) for first in range(0, len(cuts), _BLOCK))
+    gains = np.concatenate([embedding.step_gain(starts[block], cuts[block], ends[block]) for block in blocks]) * weights
     inner = gains[1:-1]
     peaks = np.flatnonzero((inner > embedding.variance) & (inner >= gains[:-2]) & (inner > gains[2:])) + 1
     edges = [0, embedding.size]
@@ -30,8 +31,8 @@ def propose(embedding: Embedding) -> Ints:
 
 
 @lru_cache(4)
-def _windows(size: int) -> tuple[csr_array, Ints, Ints]:
-    """Return the contrasts of prefix sums, the cuts and the strides of all window pairs, with widths that double.
+def _windows(size: int) -> tuple[Ints, Ints, Ints, Floats, Ints]:
+    """Return the starts, cuts, ends, weights and strides of all window pairs, with widths that double.
 
     Each width moves in steps of a third of itself. A pair of weight 0 separates the widths, so no peak spans two.
     """
@@ -40,11 +41,7 @@ def _windows(size: int) -> tuple[csr_array, Ints, Ints]:
     cuts, width = np.concatenate([*rows, [1]]), np.repeat([*widths, 1], [*map(len, rows), 1])
     starts, ends = np.maximum(cuts - width, 0), np.minimum(cuts + width, size)
     harmonic = (cuts - starts) * (ends - cuts) / (ends - starts)
-    weights = (cuts > 1) / (_LEAST_GAIN + _PER_SCALE * np.log(size / harmonic))
-    share = (cuts - starts) / (ends - starts)
-    factors = np.column_stack([share - 1, np.ones(len(cuts)), -share]) * np.sqrt(weights / harmonic)[:, None]
-    entries = factors.ravel(), np.column_stack([starts, cuts, ends]).ravel(), 3 * np.arange(len(cuts) + 1)
-    return csr_array(entries, (len(cuts), size + 1)), cuts, width // 3
+    return starts, cuts, ends, (cuts > 1) / (_LEAST_GAIN + _PER_SCALE * np.log(size / harmonic)), width // 3
 
 
 def prune(edges: Ints, support: Callable[[Ints], Floats], least: float = 1) -> Ints:
