@@ -17,7 +17,11 @@ ROUTES = {
 
 def encode_response(answer: views.Json) -> bytes:
     body = json.dumps(answer).encode()
-    return zlib.compress(body, 1) if len(body) >= COMPRESS_FROM else body
+    if len(body) < COMPRESS_FROM:
+        return body
+    # In some runs malloc would give the default 256 kB of state back to the kernel after each call, at triple cost.
+    compressor = zlib.compressobj(1, wbits=12, memLevel=5)
+    return compressor.compress(body) + compressor.flush()
 
 
 def handle_request(path: str, body: bytes) -> bytes:
