@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 from perfsift.cli import arguments
 from perfsift.core.errors import InputError, PerfsiftError, TooLittleDataError
-from perfsift.core.measure import COST_TYPES
 from perfsift.core.units import DAY, MINUTE, format_time
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("url", metavar="URL", type=_url, help="its address")
     add("--service", required=True, type=arguments.service, help="the service to store them under")
     add("--selector", help='which profiles to take, such as {job="shop"} (default for Pyroscope: the service\'s)')
-    add("--type", choices=COST_TYPES, default="cpu", help="the type of profile (default: cpu)")
+    arguments.add_type(parser)
     add(
         "--from", dest="start", type=arguments.time, metavar="TIME", help=f"(default: {_DEFAULT_DAYS} days before --to)"
     )

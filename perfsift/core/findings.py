@@ -109,6 +109,11 @@ class Evidence:
     growth: tuple[Growth, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
 
+    @property
+    def grown_frames(self) -> list[str]:
+        """The frames of the stacks that grew, in order of their names."""
+        return sorted({frame for growth in self.growth for frame in growth.stack})
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Finding(Evidence, LevelChange, Location):

@@ -44,15 +44,8 @@ ARCHITECTURES = {
         (15, 14),
         _calls(
             {
-                "lock": (
-                    202,
-                    449,
-                    455,
-                    73,
-                    72,
-                    65,
-                    220,
-                ),  # futex, futex_waitv, futex_wait, flock, fcntl, semop, semtimedop
+                # futex, futex_waitv, futex_wait, flock, fcntl, semop, semtimedop
+                "lock": (202, 449, 455, 73, 72, 65, 220),
                 "sleep": (35, 230, 34, 128, 130),  # nanosleep, clock_nanosleep, pause, rt_sigtimedwait, rt_sigsuspend
                 "select": (7, 271, 23, 270),
                 "child": (61, 247, 58, 56, 435),  # wait4, waitid, vfork, clone, clone3

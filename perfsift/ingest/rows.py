@@ -16,6 +16,8 @@ from perfsift.ingest.tally import Tally, round_counts
 from perfsift.tables.numbers import check_counts
 from perfsift.tables.times import EARLIEST_NUMBER, LATEST
 
+LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does
+
 _FRAMES_IN_A_ROW = 8  # take as much memory as it does
 
 

@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
@@ -258,16 +258,7 @@ def compare_sides(
         log.warning(
             "the threshold of %s is finer than these samples allow: the smallest detectable rise is about %s", *sizes
         )
-    entries = [
-        Entry(
-            **{
-                field.name: getattr(difference, field.name)
-                for field in fields(Entry)
-                if hasattr(difference, field.name)
-            }
-        )
-        for difference in outcome.differences
-    ]
+    entries = list(map(Entry.of, outcome.differences))
     return Comparison(
         before, after, threshold, outcome.problem, entries, outcome.smallest, outcome.smallest_in_heaviest, total
     )

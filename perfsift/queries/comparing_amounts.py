@@ -7,8 +7,7 @@ from perfsift.core.measure import PROFILE_TYPES, SAMPLE_SIZES, ProfileType
 from perfsift.core.model import Change
 from perfsift.detect.diff.two_sides import Side
 from perfsift.report.costs import amount
-from perfsift.report.differences import Compared, Comparison
-from perfsift.report.releases import entry_of
+from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.scan.amounts.comparing import Sides, differences, sides_of_blocks, sides_of_files
 from perfsift.scan.amounts.reading import USUAL_PERIOD_NS
 from perfsift.scan.releases.reading import Chosen, Files, read_sides
@@ -67,5 +66,5 @@ def _compared(comparison: Comparison, sides: Sides, changes: Sequence[Change], s
     if max(comparison.before.samples, comparison.after.samples) < least:
         return replace(comparison, problem=f"both sides have too little {comparison.noun}. Record for longer")
     found, unseen = differences(sides, changes, same_work)
-    entries = [entry_of(entry) for entry in found if max(abs(entry.size), entry.moved) >= comparison.threshold]
+    entries = [Entry.of(entry) for entry in found if max(abs(entry.size), entry.moved) >= comparison.threshold]
     return replace(comparison, differences=entries, smallest_in_heaviest=unseen)

@@ -9,8 +9,7 @@ from perfsift.core.requests import service_frame
 from perfsift.detect.diff.two_sides import Side
 from perfsift.detect.release.suspects import Code
 from perfsift.detect.release.verdict import Judgement, Rules
-from perfsift.report.differences import Compared, Comparison
-from perfsift.report.releases import entry_of
+from perfsift.report.differences import Compared, Comparison, Entry
 from perfsift.scan.releases.checking import judge_counted
 from perfsift.scan.releases.reading import Files
 from perfsift.store.selecting import Sender
@@ -32,7 +31,7 @@ def as_comparison(
 ) -> Comparison:
     before, after = (Compared(name, side.samples, side.counts) for name, side in zip(names, sides, strict=True))
     entries = [
-        replace(entry_of(found), cost=found.cost and service.priced(found.cost, found.size))
+        replace(Entry.of(found), cost=found.cost and service.priced(found.cost, found.size))
         for found in judgement.differences
     ]
     problem = judgement.reason + ". Compare longer spans" * bool(judgement.reason and ". " not in judgement.reason)

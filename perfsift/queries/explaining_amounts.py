@@ -49,7 +49,7 @@ def explain_amounts(
 
 def _heaviest_site(watch: Watch, frame: str) -> Site | None:
     usage = watch.usage
-    sites = [site for site, rows in usage.sites.items() if any(frame in usage.stacks[row] for row in rows)]
+    sites = usage.sites_through(frame)
     return max(sites, key=lambda site: (site.owner == frame, usage.sums[site].sum()), default=None)
 
 

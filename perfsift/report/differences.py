@@ -1,7 +1,8 @@
 """What `diff` prints, for people and for programs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Self
 
 from rich.text import Text
 
@@ -43,6 +44,11 @@ class Entry:
     moved_from: Sequence[str]
     cost: Cost | None = None
     notes: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, difference: object) -> Self:
+        """Return the entry of a difference of `diff` or of a check. Only a check's has a cost and notes."""
+        return cls(**{own.name: getattr(difference, own.name) for own in fields(cls) if hasattr(difference, own.name)})
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def change_of(found: ReleaseDifference, type: ProfileType) -> str:
         sources = ", ".join(split_frame(frame)[0] for frame in found.moved_from)
         return f"{format_share(found.moved)} of {whole_of(type)} moved here from {sources}"
     levels = f"{format_share(found.before)} → {format_share(found.after)} of {whole_of(type)}"
-    size = f"{levels} in {what_changed(entry_of(found))}, {points(found.size)} (95%: {points_between(*found.interval)})"
+    size = f"{levels} in {what_changed(Entry.of(found))}, {points(found.size)} (95%: {points_between(*found.interval)})"
     if found.kind == "traffic":
         return f"{size}. It got either dearer or busier"
     return f"{size}. That is {cost}" if (cost := cost_phrase(found.cost, type)) else size
@@ -85,29 +85,12 @@ def remarks(check: ReleaseCheck) -> Iterator[str]:
             yield "Requests are not counted, so an endpoint or a service that got evenly dearer would look busier."
 
 
-def entry_of(difference: ReleaseDifference) -> Entry:
-    names = (
-        "kind",
-        "subroutine",
-        "part",
-        "callee",
-        "before",
-        "after",
-        "interval",
-        "moved",
-        "moved_from",
-        "cost",
-        "notes",
-    )
-    return Entry(**{name: getattr(difference, name) for name in names})
-
-
 def check_lines(check: ReleaseCheck) -> Iterator[Text]:
     yield text(headline(check), _STYLES[check.verdict])
     if figures := per_request(check):
         yield text(f"A request costs {figures}, at the same mix of requests.")
     for difference in check.differences:
-        yield from difference_lines(entry_of(difference), check.type)
+        yield from difference_lines(Entry.of(difference), check.type)
         for cause in difference.causes[:1]:
             yield text(INDENT) + cause_heading(cause)
             yield text(f"{INDENT}{cause.reason}")

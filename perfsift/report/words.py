@@ -150,9 +150,7 @@ def _magnitude(value: float) -> int:
 
 
 def _levels(regression: Regression) -> list[str]:
-    return level_pair(
-        regression.before, regression.after, None if regression.measure.is_share else regression.measure.unit
-    )
+    return level_pair(regression.before, regression.after, regression.measure.level_unit)
 
 
 def part_of(regression: Regression, size: float) -> str:

@@ -53,14 +53,6 @@ def undone(edit: Edit) -> Edit:
     return replace(edit, kind=_OPPOSITE[edit.kind], added=edit.removed, removed=edit.added)
 
 
-def is_move(edit: Edit, others: Sequence[Edit]) -> bool:
-    """Returns whether code that an edit adds or removes whole is removed or added, unchanged, by one of the others."""
-    lines = edit.added, edit.removed
-    return edit.kind != "changed" and any(
-        other.kind == _OPPOSITE[edit.kind] and (other.removed, other.added) == lines for other in others
-    )
-
-
 def own_edits(by_parent: Sequence[Sequence[Edit]]) -> list[Edit]:
     """Returns the edits of a file that a commit has against every parent: for a clean merge, none."""
     edits = list(by_parent[0])

@@ -38,7 +38,7 @@ def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: b
     # A commit that a rollback is known to have taken out has no unrecorded deploy before that.
     gone = {change.id: change.time for change in known if change.rolled_back and change.time <= end}
     unrecorded = [change for change in unrecorded if change.time > gone.get(change.id, 0)]
-    touches = find_touches([*known, *unrecorded], _frames(candidate))
+    touches = find_touches([*known, *unrecorded], candidate.grown_frames)
     return rank_by_evidence(candidate, known, touches, blind, unrecorded)
 
 
@@ -93,7 +93,7 @@ def _ranked_again(job: Job, changes: ChangeLog, regression: Regression) -> Regre
     rise = replace(rise, onset=onset, growth=regression.growth)
     known = changes.between(regression.started - DAY, regression.started + width)
     rise = with_unrecorded(
-        job, changes, rank_by_evidence(rise, known, find_touches(known, _frames(rise)), blind), blind
+        job, changes, rank_by_evidence(rise, known, find_touches(known, rise.grown_frames), blind), blind
     )
     return replace(regression, causes=tuple(with_diff(cause, changes.diff) for cause in rise.causes))
 
@@ -110,7 +110,3 @@ def _why_none(job: Job, changes: ChangeLog, regression: Regression) -> str:
             f"no likely cause is among the changes released during the slowdown or the day before it ({count} checked)"
         )
     return "no commit or config change is known to have arrived during the slowdown or the day before it"
-
-
-def _frames(candidate: Candidate) -> list[str]:
-    return sorted({frame for growth in candidate.growth for frame in growth.stack})

@@ -18,7 +18,7 @@ from perfsift.store.lines import read_lines
 
 def lines_of(job: Job, changes: ChangeLog, regression: Regression, files: Collection[str]) -> tuple[GrownLine, ...]:
     """Return the lines that grew in those functions of the regression's stacks that are among `files`."""
-    frames = sorted({frame for row in regression.growth for frame in row.stack})
+    frames = regression.grown_frames
     own = [frame for frame, is_own in zip(frames, in_repository(frames, files), strict=True) if is_own]
     if not own or not regression.measure.is_share:
         return ()

@@ -138,7 +138,7 @@ def _with_rise(
     else:
         return candidates
     found = found.judged(_NO_RELEASE if is_whole and not is_released else _PER_REQUEST)
-    touches = find_touches(releases.changes, sorted({frame for growth in found.growth for frame in growth.stack}))
+    touches = find_touches(releases.changes, found.grown_frames)
     [found] = each([found], lambda own: own.judged(judge_threshold(own, job.scan)))
     [found] = each([found], unless_vague)
     return [*candidates, *each([found], lambda own: rank_by_evidence(own, releases.changes, touches, is_whole))]

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from perfsift.core.findings import Candidate
-from perfsift.core.measure import SAMPLE_SIZES
 from perfsift.core.model import Mask
 from perfsift.detect.amounts.leaks import Resident, judge_leak
 from perfsift.detect.amounts.rises import Rise, explained, least_rise
@@ -60,7 +59,7 @@ def compare_usage(usage: Usage, after: Mask, started: int, processes: Sequence[R
 
 def _log_ratio(usage: Usage, site: Site, old: Mask, new: Mask) -> tuple[float, float, float]:
     """Return the log ratio of a site's levels, its standard error, and how many of those make it significant."""
-    levels, sample = usage.levels(site), SAMPLE_SIZES["microseconds" if usage.is_time else "bytes"]
+    levels, sample = usage.levels(site), usage.sample_size
     floor = max(least_rise(usage, site, old) / 2, 0.05 * float(levels[old | new].mean()), 1e-9)
     logs = [np.log(levels[side] + floor) for side in (old, new)]
     change = float(logs[1].mean() - logs[0].mean())
@@ -76,7 +75,7 @@ def _log_ratio(usage: Usage, site: Site, old: Mask, new: Mask) -> tuple[float, f
 
 def _most_amount(usage: Usage, site: Site, bins: Mask) -> float:
     """Return an upper bound on what a site is expected to use in these bins, from their spread and from sampling."""
-    amounts, sample = usage.sums[site][bins], SAMPLE_SIZES["microseconds" if usage.is_time else "bytes"]
+    amounts, sample = usage.sums[site][bins], usage.sample_size
     total = float(amounts.sum())
     variance = max(len(amounts) * float(amounts.var()), total * sample) + (_WITHOUT_BLOCKS * total) ** 2
     return total + _SCORE * float(np.sqrt(variance)) + _SCORE**2 * sample

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from perfsift.core import frames, waits
-from perfsift.core.measure import PROFILE_TYPES, Measure, ProfileType
+from perfsift.core.measure import PROFILE_TYPES, SAMPLE_SIZES, Measure, ProfileType
 from perfsift.core.model import Floats, Ints, Mask, Stack
 from perfsift.core.requests import endpoint_of, is_endpoint
 from perfsift.core.units import HOUR
@@ -71,6 +71,15 @@ class Usage:
     @property
     def is_time(self) -> bool:
         return self.type in ("wait", "wall")
+
+    @property
+    def sample_size(self) -> int:
+        """What one sample mostly stands for, in the unit of `amounts`."""
+        return SAMPLE_SIZES["microseconds" if self.is_time else "bytes"]
+
+    def sites_through(self, frame: str) -> list[Site]:
+        """Return the sites that have the frame in any of their stacks."""
+        return [site for site, rows in self.sites.items() if any(frame in self.stacks[row] for row in rows)]
 
     def in_bins(self, kept: Mask, spans: Floats) -> Self:
         """Return it with only some of its bins, and with new `spans` for all."""

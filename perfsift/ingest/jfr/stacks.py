@@ -8,6 +8,7 @@ from perfsift.core.batches import shortened
 from perfsift.core.frames import TRUNCATED, UNKNOWN, join_frame
 from perfsift.core.model import Stack
 from perfsift.ingest.jfr.chunks import STRING, Chunk, integer
+from perfsift.ingest.rows import LETTERS_OF_A_FRAME
 
 _TRACE, _METHOD, _SYMBOL = "jdk.types.StackTrace", "jdk.types.Method", "jdk.types.Symbol"
 _CLASS, _FRAME_TYPE, _STATE = "java.lang.Class", "jdk.types.FrameType", "jdk.types.ThreadState"
@@ -16,7 +17,6 @@ POOLS = {_TRACE, _METHOD, _SYMBOL, _CLASS, _FRAME_TYPE, _STATE, STRING}
 _MACHINE_CODE = ("Native", "C++", "Kernel")  # the JDK also marks Java's own `native` methods so
 _LIBRARY = re.compile(r"|.*\.(?:so(?:\.\d+)*|dylib)|\[.*\]")
 _HIDDEN = re.compile(r"[+/.]0x[0-9a-f]{8,16}(?:[/.]\d+)?$")  # the address and the hash of a hidden class
-_LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does
 
 
 def stack_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int], Stack]:
@@ -42,7 +42,7 @@ def stack_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int]
     @cache
     def frame(method_key: bytes, type_key: bytes) -> str:
         owner, name = method(integer(method_key))
-        reserve(1 + (len(owner) + len(name)) // _LETTERS_OF_A_FRAME)
+        reserve(1 + (len(owner) + len(name)) // LETTERS_OF_A_FRAME)
         if not owner or (is_machine_code(integer(type_key)) and _LIBRARY.fullmatch(owner)):
             return join_frame(name or UNKNOWN, owner)
         return join_frame(f"{owner}.{name}", "")

@@ -22,13 +22,12 @@ from perfsift.ingest.json_file import has_keys
 from perfsift.ingest.otlp import ProfilesData
 from perfsift.ingest.otlp.resources import labels_of, revision_of, service_of
 from perfsift.ingest.pprof import message_classes
-from perfsift.ingest.rows import Place, Rows, Series
+from perfsift.ingest.rows import LETTERS_OF_A_FRAME, Place, Rows, Series
 from perfsift.ingest.sample_types import TIMES, Columns, columns_by_type, is_sampled
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, period_of
 
 _OLDER_JSON = re.compile(r'"(?:sample|locationsLength|locations_length)"\s*:')
 _A_YEAR_NS = 365 * 86400 * 10**9  # up to 1.7, the time stood where the duration now does
-_LETTERS_OF_A_FRAME = 32  # take about as much memory as one frame of a stack does
 _SPACE = re.compile(r"\s*")
 
 # pprof starts with the same tag, but its first message holds numbers, and OpenTelemetry's holds messages.
@@ -209,7 +208,7 @@ class _Dictionary:
             function = _entry(self._tables.function_table, line.function_index)
             name = strings[function.name_strindex] or strings[function.system_name_strindex] or UNKNOWN
             frames.append(join_frame(name, strings[function.filename_strindex] or library))
-            self._rows.reserve(len(frames[-1]) // _LETTERS_OF_A_FRAME)
+            self._rows.reserve(len(frames[-1]) // LETTERS_OF_A_FRAME)
         return tuple(frames) or (join_frame(UNKNOWN, library),)
 
 

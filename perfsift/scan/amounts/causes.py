@@ -31,7 +31,7 @@ def punctual(changes: Sequence[Change], found: Candidate, width: int, worked: In
 def with_causes(rise: Rise, changes: Sequence[Change]) -> Rise:
     """Return the rise with its likeliest causes, and in the function that the likeliest has edited, if one."""
     found = rise.candidate
-    touches = find_touches(changes, sorted({frame for growth in found.growth for frame in growth.stack}))
+    touches = find_touches(changes, found.grown_frames)
     # More calls, or calls in another order, are the doing of a caller. A diff tells which.
     path, edited = found.growth[0].stack, {touch.frame for touch in touches}
     path = path[: path.index(found.subroutine) + 1]

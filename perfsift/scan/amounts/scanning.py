@@ -123,12 +123,9 @@ class AmountScan:
         rises = [self._unless_known(rise, watch, everything) for rise in merged(rises, job.tolerance)]
 
         for id, fall in falls.items():
-            grown = next(old.growth for old in known if old.id == id)
-            near, frames = (
-                punctual(recent, fall, job.service.bin, worked),
-                sorted({f for row in grown for f in row.stack}),
-            )
-            falls[id] = rank_by_evidence(replace(fall, growth=grown), near, find_touches(near, frames))
+            fall = replace(fall, growth=next(old.growth for old in known if old.id == id))
+            near = punctual(recent, fall, job.service.bin, worked)
+            falls[id] = rank_by_evidence(fall, near, find_touches(near, fall.grown_frames))
         outcome = Outcome(ScanRun(job.name, job.scan.name, job.as_of), [rise.candidate for rise in rises], falls)
         opened = {rise.candidate.subroutine: rise for rise in rises if rise.candidate.standing}
         regressions, ids = [], {old.id for old in known}

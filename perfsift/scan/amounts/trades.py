@@ -28,7 +28,7 @@ def other_sides(job: Job, usages: Mapping[ProfileType, Usage], regression: Regre
         if levels := _changed(bins.times, shares, regression):
             yield _sentence("share of the CPU", format_share(levels[0]), format_share(levels[1]), levels[1] > levels[0])
     for type, usage in usages.items():
-        sites = [site for site, rows in usage.sites.items() if any(frame in usage.stacks[row] for row in rows)]
+        sites = usage.sites_through(frame)
         if type == regression.measure.type or not sites:
             continue
         main = max(sites, key=lambda site: usage.sums[site].sum())

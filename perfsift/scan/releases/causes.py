@@ -43,7 +43,7 @@ def _ranked(found: ReleaseDifference, log: ChangeLog, changes: Sequence[Change],
         found.subroutine, started, started, found.before, found.after, part=found.part, callee=found.callee
     )
     rise = replace(rise, growth=found.growth, onset=Onset(np.array([started]), np.ones(1), 1))
-    touches = find_touches(changes, sorted({frame for growth in rise.growth for frame in growth.stack}))
+    touches = find_touches(changes, rise.grown_frames)
     # The release is known to have done it, so its changes are suspects even if none touches the code that grew.
     causes = rank_by_evidence(rise, changes, touches).causes or rank_by_evidence(rise, changes, touches, True).causes
     return replace(found, causes=tuple(with_diff(cause, log.diff) for cause in causes))

@@ -41,13 +41,12 @@ class Progress:
 
     history: History
     checks: Sequence[ReleaseCheck]
-    patience: int
 
     @classmethod
     def of(cls, state: State, name: str, service: Service, now: int, type: ProfileType = "cpu") -> Self:
         history = History.of(state, name, service, now + 1, type)
         checks = [check for check in state.releases.of(name) if check.type == type] if history.rollouts else []
-        return cls(history, checks, _PATIENCE)
+        return cls(history, checks)
 
     def check_of(self, rollout: Rollout) -> ReleaseCheck | None:
         """A host that pushes late can show that a release began before its check's start."""
@@ -69,7 +68,7 @@ class Progress:
         own = (rollout for rollout in self.history.rollouts if rollout.revision == check.revision)
         if not (rollout := next((own for own in own if own.first <= check.started <= own.last), None)):
             return check  # its samples are past the retention
-        if not (successor := self.history.successor_of(rollout, self.patience)):
+        if not (successor := self.history.successor_of(rollout, _PATIENCE)):
             return replace(check, ended=None, is_rolled_back=False)
         return replace(check, ended=rollout.last + 1, is_rolled_back=self.history.is_older(successor.revision, rollout))
 
@@ -80,7 +79,7 @@ class Progress:
             return None
         since = set(order[order.index(regression.release) :])
         last = max(rollout.last for rollout in self.history.rollouts if rollout.revision in since)
-        return last + 1 if any(rollout.last > last + self.patience for rollout in self.history.rollouts) else None
+        return last + 1 if any(rollout.last > last + _PATIENCE for rollout in self.history.rollouts) else None
 
 
 def has_work(state: State, name: str, service: Service, now: int) -> bool:
