@@ -39,7 +39,6 @@ def run(options: argparse.Namespace) -> int:
 
     prepare_process()
     from perfsift.config.file import load_config
-    from perfsift.notify.notifying import notify
     from perfsift.queries.reporting import gather_report
     from perfsift.report.scans import scan_lines
     from perfsift.report.terminal import progress_bar, show
@@ -73,7 +72,9 @@ def run(options: argparse.Namespace) -> int:
             log.warning("%s/%s: %s", last.service, last.scan, note)
     errors = [result.error for result in results if result.error]
     try:
-        if not options.no_notify:
+        if config.notify.channels and not options.no_notify:
+            from perfsift.notify.notifying import notify
+
             notify(config)
     except PerfsiftError as failure:
         errors.append(failure)

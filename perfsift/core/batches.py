@@ -172,9 +172,13 @@ class Batch(BaseModel):
         rows = sum(len(profile.rows[2]) for profile in self.profiles if profile.type not in sampled)
         return rows + sum(self.totals[type] for type in sampled)
 
-    @cached_property
-    def times(self) -> set[int]:
-        return {time for profile in self.profiles for time in profile.rows[1].tolist()}
+    @property
+    def latest(self) -> int:
+        return max((int(profile.rows[1].max(initial=0)) for profile in self.profiles), default=0)
+
+    @property
+    def days(self) -> set[int]:
+        return {day for profile in self.profiles for day in np.unique(profile.rows[1] // DAY).tolist()}
 
     def by_service(self) -> dict[str, list[Profile]]:
         services = defaultdict(list)
@@ -293,7 +297,7 @@ def batch_of(rest: bytes, lists: list[NumberLists], name: str) -> Batch:
     could_be_long = depth * longest > MAX_STACK_TEXT
     if could_be_long and sum(profile.stack_text() for profile in batch.profiles) > MAX_STACK_TEXT:
         raise TooLargeError(f"its stacks spell out to more than {MAX_STACK_TEXT >> 20} MiB", _SEND_LESS, name)
-    if len({time // DAY for time in batch.times}) > MAX_DAYS:
+    if len(batch.days) > MAX_DAYS:
         raise TooLargeError(f"it has samples of more than {MAX_DAYS} days", _SEND_LESS, name)
     return batch
 

@@ -31,11 +31,14 @@ def lifted(text: bytes, keys: Collection[str]) -> tuple[bytes, list[NumberLists]
     """
     opening = re.compile(rf'"({"|".join(keys)})": ?\[\['.encode())
     pieces, found, done, at = [], list[NumberLists](), 0, 0
-    while (key := opening.search(text, at)) and (at := text.find(b"]]", key.end())) >= 0:
-        if at - key.end() >= _WORTH_IT and (lists := _parsed(text[key.end() : at])):
+    while key := opening.search(text, at):
+        # The lists end before the next key, and one letter is found far faster than two that are everywhere.
+        at = len(text) if (quote := text.find(b'"', key.end())) < 0 else quote
+        end = text.rfind(b"]]", key.end(), at)
+        if end - key.end() >= _WORTH_IT and (lists := _parsed(text[key.end() : end])):
             pieces += [text[done : key.start()], b'"%b":[],"%b#":%d' % (key[1], key[1], len(found))]
             found.append(lists)
-            done = at + 2
+            done = end + 2
     return b"".join([*pieces, text[done:]]), found
 
 

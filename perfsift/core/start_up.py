@@ -17,7 +17,7 @@ def prepare_process() -> None:
     if "numpy" in sys.modules:
         return
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tasks have threads of their own, and idle ones of BLAS spin
-    gc.set_threshold(100_000)  # the libraries and the work make millions of objects, and few cycles
+    gc.set_threshold(500_000)  # the libraries and the work make millions of objects, and few cycles
     atexit.register(gc.freeze)  # or Python walks them all once more as it ends
     keep_freed_memory()
     with _arrow_on_malloc():

@@ -3,7 +3,7 @@
 import json
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from perfsift.core.units import format_time
 
@@ -16,8 +16,13 @@ OptionalText = Annotated[str | None, BeforeValidator(lambda text: text or None)]
 """Null where a record has an empty text."""
 
 
-class JsonModel(BaseModel, from_attributes=True, populate_by_name=True, use_attribute_docstrings=True):
+class JsonModel(BaseModel):
     """A field with a default is left out of the output unless it was given."""
+
+    # A command prints one of them at most, so each is compiled when it is first used.
+    model_config = ConfigDict(
+        from_attributes=True, populate_by_name=True, use_attribute_docstrings=True, defer_build=True
+    )
 
     @classmethod
     def of(cls, record: object = None, /, **given: object) -> Self:

@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, Protocol, Self, TypeVar
 
@@ -35,16 +35,23 @@ class InProcess:
         if (threads := min(len(items), cores(), _MOST_THREADS)) < 2:
             yield from (task(*common, item) for item in items)
             return
-        pool, started = ThreadPoolExecutor(threads), deque[Future[T]]()
+        pool = ThreadPoolExecutor(threads)
         try:
-            for item in items:
-                started.append(pool.submit(task, *common, item))
-                if len(started) >= _TASKS_FOR_A_THREAD * threads:
-                    yield started.popleft().result()
-            while started:
-                yield started.popleft().result()
+            started = (pool.submit(task, *common, item) for item in items)
+            yield from (future.result() for future in ahead(started, _TASKS_FOR_A_THREAD * threads))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def ahead(items: Iterable[T], most: int) -> Iterator[T]:
+    """Yield the items, having drawn up to `most` of them before they are asked for."""
+    drawn = deque[T]()
+    for item in items:
+        drawn.append(item)
+        if len(drawn) >= most:
+            yield drawn.popleft()
+    while drawn:
+        yield drawn.popleft()
 
 
 def cores() -> int:

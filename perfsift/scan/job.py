@@ -54,8 +54,9 @@ class Job:
         return self.span.series_count() * len(self.span.bins)
 
     def shards(self, part: float = 1) -> int:
-        """Return how many tasks it takes to screen this part of the series."""
-        return max(_LEAST_SHARDS, math.ceil(part * self.points / _POINTS_PER_SHARD))
+        """Return how many tasks it takes to screen this part of the series: a power of two, as row groups are."""
+        needed = max(_LEAST_SHARDS, math.ceil(part * self.points / _POINTS_PER_SHARD))
+        return 1 << (needed - 1).bit_length()
 
     @property
     def analysis_start(self) -> int:

@@ -1,7 +1,6 @@
 """Runs a scan's tasks on Ray, whether that was started here or joined."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -9,6 +8,7 @@ from importlib.metadata import version
 from typing import Any, TypeVar
 
 from perfsift.core.errors import MachineError, PerfsiftError
+from perfsift.scan.executors import ahead
 
 T = TypeVar("T")
 
@@ -29,14 +29,10 @@ class OnRay:
 
         try:
             remote, shared = ray.remote(max_retries=_RETRIES)(_call), [ray.put(value) for value in common]
-            ahead = max(_LEAST_AHEAD, _TASKS_FOR_A_CPU * int(ray.cluster_resources().get("CPU", 0)))
-            started = deque[Any]()  # their results wait in Ray's object store, and not in this process
-            for item in items:
-                started.append(remote.remote(_version(), task, *shared, item))
-                if len(started) >= ahead:
-                    yield ray.get(started.popleft())
-            while started:
-                yield ray.get(started.popleft())
+            most = max(_LEAST_AHEAD, _TASKS_FOR_A_CPU * int(ray.cluster_resources().get("CPU", 0)))
+            started = (remote.remote(_version(), task, *shared, item) for item in items)
+            for result in ahead(started, most):  # they wait in Ray's object store, and not in this process
+                yield ray.get(result)
         except ray.exceptions.RayTaskError as error:
             if isinstance(error.cause, PerfsiftError):
                 raise error.cause from None

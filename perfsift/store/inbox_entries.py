@@ -13,6 +13,7 @@ from perfsift.core.number_lists import NumberLists
 
 _MARK = b"\0parsed1"  # neither JSON nor gzip begins so
 _CHECKSUM, _SIZE = struct.Struct("<I"), struct.Struct("<Q")
+_CODEC = "snappy"  # the fastest, as an entry is kept for seconds
 _LEAST_NUMBERS = 20_000  # fewer are parsed as fast as they are unpacked
 
 
@@ -25,7 +26,7 @@ def entry_of(sent: bytes, rest: bytes, lists: list[NumberLists]) -> bytes:
     for flat, offsets in lists:
         np.save(arrays, flat.astype(np.uint16) if flat.max() < 2**16 else flat)
         np.save(arrays, offsets)
-    body: bytes = _SIZE.pack(arrays.tell()) + pa.compress(arrays.getbuffer(), "zstd", asbytes=True)
+    body: bytes = _SIZE.pack(arrays.tell()) + pa.compress(arrays.getbuffer(), _CODEC, asbytes=True)
     return _MARK + _CHECKSUM.pack(zlib.crc32(body)) + body
 
 
@@ -36,7 +37,7 @@ def read_entry(entry: bytes, name: str) -> Batch:
     if len(body) < _SIZE.size or not entry.startswith(_MARK + _CHECKSUM.pack(zlib.crc32(body))):
         raise InputError("a batch is damaged or cut short", "Send it again.", name)
     [size] = _SIZE.unpack_from(body)
-    arrays = io.BytesIO(pa.decompress(body[_SIZE.size :], size, "zstd", asbytes=True))
+    arrays = io.BytesIO(pa.decompress(body[_SIZE.size :], size, _CODEC, asbytes=True))
     rest, lists = np.load(arrays).tobytes(), []
     while arrays.tell() < size:
         flat, offsets = np.load(arrays), np.load(arrays)

@@ -90,7 +90,7 @@ SCHEMAS: dict[Kind, pa.Schema] = {
 }
 
 # How files are written is no part of the format: it only decides what can be read without the rest.
-_GROUP_ROWS: dict[Kind, int | None] = {"totals": None, "samples": None, "stacks": None, "series": 1024}
+_GROUP_ROWS: dict[Kind, int | None] = {"totals": None, "samples": None, "stacks": None, "series": 2048}
 _WITH_STATISTICS: dict[Kind, list[str]] = {
     "totals": ["time"],
     "samples": ["time"],

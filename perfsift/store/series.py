@@ -1,24 +1,25 @@
 """A part's table of series: a row for each subroutine and outermost caller, with a count for every bin."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from perfsift.core.calls import NO_CALLER, blocks, distinct_calls
-from perfsift.core.model import Ints
+from perfsift.core.model import Hashes, Ints
 from perfsift.core.prefix_tree import PrefixTree
 from perfsift.core.range_sums import RangeSums
 from perfsift.store.layout import timestamps
 from perfsift.store.stacks import Binned
 
-_ROWS_AT_ONCE = 8192
+_ROWS_AT_ONCE, _GROUP_ROWS = 8192, 1024
 _NODES_AT_ONCE = 1 << 17
 _TIERS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])  # of the subroutines
 
 
 def series_tables(binned: Binned) -> Iterator[pa.Table]:
-    """A block at a time. Every stack must have samples."""
+    """A row group at a time. Every stack must have samples."""
     matrix, size = binned.matrix, int(binned.matrix.columns.max()) + 1
     edges = matrix.offsets.astype(np.int32)
     callees, callers, call_at, of_leaf, starts, ends = _calls(binned.stacks, edges)
@@ -40,9 +41,10 @@ def series_tables(binned: Binned) -> Iterator[pa.Table]:
         values = pa.array(counts.ravel(), mask=np.tile(is_missing, len(counts)) if is_missing.any() else None)
         return pa.ListArray.from_arrays(np.arange(len(counts) + 1) * size, values)
 
-    for first in range(0, len(callees), _ROWS_AT_ONCE):
-        rows = np.arange(first, min(first + _ROWS_AT_ONCE, len(callees)))
-        yield pa.table(
+    groups = _group_edges(tiers[order], ids[callees])
+    for block in blocks(np.diff(groups), _ROWS_AT_ONCE):
+        rows = np.arange(groups[block.start], groups[block.stop])
+        table = pa.table(
             {
                 "subroutine_id": ids[callees[rows]],
                 "caller_id": ids[callers[rows]],
@@ -52,6 +54,16 @@ def series_tables(binned: Binned) -> Iterator[pa.Table]:
                 **{name: lists(rows, *member) for name, member in members.items()},
             }
         )
+        for start, end in pairwise(groups[block.start : block.stop + 1] - rows[0]):
+            yield table[start:end]
+
+
+def _group_edges(tiers: Ints, ids: Hashes) -> Ints:
+    """Cut each tier by the leading bits of its ids, as shards are cut, so that no two shards decode one group."""
+    bits = np.ceil(np.log2(np.maximum(np.bincount(tiers) / _GROUP_ROWS, 1))).astype(np.uint64)
+    cells = (ids >> np.uint64(32)) >> (np.uint64(32) - bits[tiers])
+    is_first = np.append(True, (cells[1:] != cells[:-1]) | (tiers[1:] != tiers[:-1]))
+    return np.append(np.flatnonzero(is_first), len(ids))
 
 
 def _calls(stacks: PrefixTree, edges: Ints) -> tuple[Ints, ...]:

@@ -29,13 +29,16 @@ def _frame_ids(frames: Iterable[str]) -> Hashes:
 
 def stack_ids(tables: Iterable[StackTable]) -> Hashes:
     """Return a hash of the ids of each stack's frames. Repeats are known by it, so it must never change."""
-    digests, frames, ids = [], None, hashes([])
+    digests, frames, ids, empty = bytearray(), None, hashes([]), blake2b(digest_size=8)
     for table in tables:
         if table.frames is not frames:
             frames, ids = table.frames, _frame_ids(table.frames)
         text, places = ids.take(table.flat).tobytes(), pairwise((8 * table.offsets.astype(np.int64)).tolist())
-        digests.append(b"".join([blake2b(text[start:end], digest_size=8).digest() for start, end in places]))
-    return np.frombuffer(b"".join(digests), "<u8")
+        for start, end in places:
+            hashed = empty.copy()  # quicker than setting one up
+            hashed.update(text[start:end])
+            digests += hashed.digest()
+    return np.frombuffer(bytes(digests), "<u8")
 
 
 @dataclass(frozen=True, eq=False)

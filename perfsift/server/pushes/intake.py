@@ -34,7 +34,7 @@ def check(data: bytes, store: Store) -> Checked:
     batch = batch_of(rest, lists, "the request")
     for service in {profile.service for profile in batch.profiles}:
         store.files(service)  # refuses a name that no folder can have
-    if (latest := max(batch.times, default=0)) > time.time() + FURTHEST_AHEAD:
+    if (latest := batch.latest) > time.time() + FURTHEST_AHEAD:
         cause = f"it has samples of {format_time(latest)}, over {format_duration(FURTHEST_AHEAD)} ahead of the server"
         raise InputError(cause, "Correct the clock that is wrong.", "the request")
     return Checked(entry_of(data, rest, lists), batch.samples)
