@@ -8,8 +8,15 @@ from functools import lru_cache
 import numpy as np
 
 from perfsift.core.model import LONGEST_WITH_LINES, MOST_LINES, NO_LINE, Lines, Profile, Stack
+from perfsift.core.names.standard import is_standard
 
 _LINE = re.compile(r":(\d{1,9})(?::\d+){0,3}\)$")
+
+
+@lru_cache(1 << 15)
+def takes_lines(frame: str) -> bool:
+    """Returns whether a sample may count for this frame's line. Time in the standard library is its caller's."""
+    return not is_standard(_LINE.sub(")", frame))
 
 
 def summed_lines(places: Iterable[tuple[str, int]], counts: Iterable[float]) -> Lines:
@@ -33,7 +40,8 @@ def tidied_lines(profile: Profile, tidied: Callable[[Stack], Stack]) -> Lines:
 
 
 def _innermost_line(stack: Stack) -> tuple[str, int]:
-    return next(((frame, line) for frame in reversed(stack) if (line := _line_of(frame))), NO_LINE)
+    places = ((frame, line) for frame in reversed(stack) if (line := _line_of(frame)) and takes_lines(frame))
+    return next(places, NO_LINE)
 
 
 @lru_cache(1 << 15)

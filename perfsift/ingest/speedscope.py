@@ -14,7 +14,7 @@ from perfsift.core.measure import PROFILE_TYPES, ProfileType
 from perfsift.core.model import NO_LINE, Profile, Stack, by_type
 from perfsift.core.source import OtherTypeError, Source, shown
 from perfsift.ingest.json_file import document, has_keys, text_of
-from perfsift.ingest.lines import summed_lines
+from perfsift.ingest.lines import summed_lines, takes_lines
 from perfsift.ingest.sample_types import is_sampled, scale_to
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, NANOSECONDS, Tally, period_of
 from perfsift.ingest.waiting import check_leaves
@@ -43,7 +43,7 @@ class SpeedscopeReader:
             places = {
                 number: (frames[number], frame["line"])
                 for number, frame in enumerate(file["shared"]["frames"])
-                if isinstance(frame.get("line"), int)
+                if isinstance(frame.get("line"), int) and takes_lines(frames[number])
             }
             exporter = text_of(file, "exporter")
             for profile, type in _typed(file, source):

@@ -25,28 +25,33 @@ _BUNDLE = re.compile(r"(?:^|/)(?:dist|build|out|assets|chunks|static|public|\.ne
 
 def in_repository(frames: Sequence[str], files: Iterable[str]) -> Mask:
     """Returns for each frame whether its file, or its class's, is one of the repository's."""
+    return np.array([bool(found) for found in source_files(frames, files)], bool)
+
+
+def source_files(frames: Sequence[str], files: Iterable[str]) -> list[list[str]]:
+    """Returns for each frame those of the repository's files that it may be in."""
     by_name = defaultdict(list)
     for file in files:
         by_name[unicodedata.normalize("NFC", basename(file))].append(file)
 
     @cache
-    def has_file(path: str) -> bool:
-        return any(is_file(path, file) for file in by_name.get(basename(path), ()))
+    def of_path(path: str) -> list[str]:
+        return [file for file in by_name.get(basename(path), ()) if is_file(path, file)]
 
     @cache
-    def has_class(name: str) -> bool:
+    def of_class(name: str) -> list[str]:
         paths = [name.replace(".", "/") + ending for ending in _JVM_ENDINGS]
-        return any(f"/{file}".endswith(f"/{path}") for path in paths for file in by_name.get(basename(path), ()))
+        return [file for path in paths for file in by_name.get(basename(path), ()) if f"/{file}".endswith(f"/{path}")]
 
-    def is_own(frame: str) -> bool:
+    def of_frame(frame: str) -> list[str]:
         name, path = split_frame(frame)
         if path:
-            return has_file(path)
+            return of_path(path)
         # The JVM's profilers give no file, but a class's name is its path. Those with `$$` are generated.
         method = _JVM_METHOD.match(name)
-        return bool(method and "$$" not in name and has_class(method["outer_class"]))
+        return of_class(method["outer_class"]) if method and "$$" not in name else []
 
-    return np.array([is_own(frame) for frame in frames], bool)
+    return list(map(of_frame, frames))
 
 
 def find_touches(changes: Iterable[Change], frames: Sequence[str]) -> list[Touch]:

@@ -3,15 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from functools import cache
-from posixpath import basename
 
 from perfsift.core.causes import GrownLine
-from perfsift.core.frames import split_frame
 from perfsift.core.model import LONGEST_WITH_LINES
 from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.rootcause.lines import Side, Source, grown_lines
-from perfsift.rootcause.matching import in_repository, is_file
+from perfsift.rootcause.matching import in_repository, source_files
 from perfsift.scan.job import Job
 from perfsift.store.lines import read_lines
 
@@ -54,13 +52,5 @@ def _side(job: Job, changes: ChangeLog, frames: list[str], start: int, end: int)
 
 def _sources(changes: ChangeLog, commit: str, frames: list[str]) -> dict[str, Source]:
     """Return the file of each frame whose path fits exactly one of the commit's."""
-    sources, read = {}, cache(changes.source)
-    by_name = defaultdict(list)
-    for path in changes.files_of(commit):
-        by_name[basename(path)].append(path)
-    for frame in frames:
-        sampled_path = split_frame(frame)[1]
-        paths = [path for path in by_name[basename(sampled_path)] if is_file(sampled_path, path)]
-        if len(paths) == 1:
-            sources[frame] = Source(paths[0], read(commit, paths[0]))
-    return sources
+    read, found = cache(changes.source), zip(frames, source_files(frames, changes.files_of(commit)), strict=True)
+    return {frame: Source(paths[0], read(commit, paths[0])) for frame, paths in found if len(paths) == 1}

@@ -11,6 +11,7 @@ from datetime import datetime
 import pytest
 
 from perfsift.core.errors import InputError, TooLargeError
+from perfsift.core.model import NO_LINE
 from perfsift.ingest import Source, parse_profiles, read_profiles
 from perfsift.ingest.uploads import read_upload
 from tests.fuzzing import ROUNDS, damaged
@@ -27,6 +28,11 @@ def test_stacks_have_their_seconds_and_lose_the_addresses_of_hidden_classes(rows
         (START + 7, "[truncated];shop/Cart.total", 1),
         (START + 9, "[unknown]", 1),
     ]
+
+
+def test_a_sample_counts_for_the_innermost_line_that_is_known(saved):
+    [profile] = read_profiles(saved(chunk(sample(), sample(), sample(stack=CUT), sample(stack=IDLE))))
+    assert profile.lines == {("shop/Cart$$Lambda$7.run", 300): 2, ("shop/Cart.total", 9): 1, NO_LINE: 1}
 
 
 MS = 10**6

@@ -32,3 +32,5 @@ def test_one_slow_commit_gives_one_report(perfsift, tmp_path, tool, shop):
         subprocess.run([*command_of(shop, release, tool), folder, str(len(times))], check=True)
         profiles += [(revision, *pair) for pair in zip(sorted(folder.iterdir()), times, strict=True)]
     assert reports_of(perfsift, tmp_path, profiles) == [(*shop.guilty, [SLOW])]
+    [report] = json.loads(perfsift("report", "--all", "--format", "json").out)["regressions"]
+    assert shop.slowing[0][1] in report["lines"][0]["text"]

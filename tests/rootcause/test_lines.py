@@ -93,6 +93,25 @@ def test_lines_are_taken_from_files_and_stay_out_of_the_frames(format):
     assert all(WORK in stack for stack in profile.stacks)
 
 
+@pytest.mark.parametrize(
+    ("callee", "is_passed_over"),
+    [
+        ("loads (/usr/lib/python3.12/json/__init__.py:346)", True),
+        ("deepcopy (copy.py:150)", True),
+        ("encoding/json.(*encodeState).marshal (encoding/json/encode.go:298)", True),
+        ("slices.SortFunc[go.shape.[]example.com/shop.Item] (slices/sort.go:31)", True),
+        ("java.util.regex.Pattern.compile (Pattern.java:1069)", True),
+        ("normalize (node:path:1177)", True),
+        ("render (/srv/shop/calendar/views.py:20)", False),
+        ("go.uber.org/zap.(*Logger).Info (zap/logger.go:5)", False),
+        ("shop/time.Parse (time/parse.go:5)", False),
+    ],
+)
+def test_time_in_the_standard_library_counts_for_the_line_that_called_it(callee, is_passed_over):
+    [profile] = parse_profiles(File("profile", f"digest (work.py:7);{callee} 3\n".encode(), 1_700_000_000))
+    assert (profile.lines == {(WORK, 7): 3}) == is_passed_over
+
+
 def test_lines_pass_the_wire_count_once_and_last_until_thinning(tmp_path):
     store, lines = Store(tmp_path), {(WORK, 7): 3, (WORK, 9): 5, NO_LINE: 2}
     for time in (1000, 1000, 1060):

@@ -1,6 +1,5 @@
 """Turns two profiles into one call tree with two bins, so that a scan's hypotheses serve a comparison too."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +12,7 @@ from scipy import sparse
 from perfsift.core.calls import StackTable
 from perfsift.core.frames import UNKNOWN, is_anonymous, is_python, label_of, split_frame
 from perfsift.core.model import Bins, Floats, Mask, Stack
+from perfsift.core.names.standard import is_standard
 from perfsift.detect.calltree.call_tree import CallTree
 from perfsift.detect.calltree.runtime import COLLECTOR, collector_at, is_interpreter
 from perfsift.detect.calltree.traffic import indicator, plain_traffic
@@ -66,7 +66,7 @@ class TwoSides:
         named = [frame for frame in frames if not is_anonymous(frame) and label_of(frame) is None]
         python = [frame for frame in named if is_python(frame)]
         tracked = [frame for frame, inside in zip(named, in_repository(named), strict=True) if inside]
-        choices = [tracked, [frame for frame in python if not _is_standard(frame)], python or frames]
+        choices = [tracked, [frame for frame in python if not is_standard(frame)], python or frames]
         every = list({**before.counts, **after.counts, **(history.counts if history else {})})
         table, labels = StackTable.of(every), {frame for frame in frames if label_of(frame)}
         collecting = set(compress(every, table.deepest(collector_at(table)) >= 0))
@@ -138,9 +138,3 @@ def _is_library(frame: str) -> bool:
     How time divides among the interpreter's own C functions differs from run to run, and tells little.
     """
     return not (is_anonymous(frame) or split_frame(frame)[0] == UNKNOWN or is_interpreter(frame))
-
-
-def _is_standard(frame: str) -> bool:
-    """Return whether a frame's file is in Python's standard library."""
-    file = split_frame(frame)[1]
-    return file.startswith("<frozen ") or file.split("/")[0].removesuffix(".py") in sys.stdlib_module_names

@@ -14,7 +14,7 @@ from perfsift.core.errors import InputError, TooLargeError
 from perfsift.core.model import Profile
 from perfsift.core.source import Source, shown
 from perfsift.ingest.jfr.chunks import MAGIC, Chunk, chunks
-from perfsift.ingest.jfr.stacks import POOLS, stack_reader, state_reader
+from perfsift.ingest.jfr.stacks import POOLS, state_reader, trace_reader
 from perfsift.ingest.labels import Labels, is_wanted
 from perfsift.ingest.pprof import message_classes
 from perfsift.ingest.rows import Place, Rows, Series
@@ -117,21 +117,19 @@ class JfrReader:
     def _add(self, chunk: Chunk, rows: Rows, settings: dict[str, str], source: Source) -> None:
         """`settings` are updated, and hold for later chunks too."""
         sums = _sums(chunk, rows, settings)
-        stack_of, state_of, names = (
-            stack_reader(chunk, rows.reserve),
-            state_reader(chunk),
-            {event.name for event in sums},
-        )
+        trace_of, state_of = trace_reader(chunk, rows.reserve), state_reader(chunk)
+        names = {event.name for event in sums}
 
         @cache
         def place(stack: int, context: int, span: int) -> Place:
-            return rows.place(stack_of(stack), self.contexts.of(context, span))
+            trace = trace_of(stack)
+            return rows.place(trace.stack, self.contexts.of(context, span))._replace(line=trace.line)
 
         @cache
         def series_of(name: str, state: int) -> list[Series]:
             return list(_series(name, state_of(state), names, settings, source))
 
-        is_idle = cache(lambda stack: any(map(_IDLE_WORKER.match, stack_of(stack))))
+        is_idle = cache(lambda stack: any(map(_IDLE_WORKER.match, trace_of(stack).stack)))
         for event, amount in sums.items():
             if event.name == _PARK and is_idle(event.stack):
                 continue

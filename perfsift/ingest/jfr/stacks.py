@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 from perfsift.core.batches import shortened
 from perfsift.core.frames import TRUNCATED, UNKNOWN, join_frame
-from perfsift.core.model import Stack
+from perfsift.core.model import MOST_LINES, NO_LINE, Stack
 from perfsift.ingest.jfr.chunks import STRING, Chunk, integer
+from perfsift.ingest.lines import takes_lines
 from perfsift.ingest.rows import LETTERS_OF_A_FRAME
 
 _TRACE, _METHOD, _SYMBOL = "jdk.types.StackTrace", "jdk.types.Method", "jdk.types.Symbol"
@@ -19,8 +21,13 @@ _LIBRARY = re.compile(r"|.*\.(?:so(?:\.\d+)*|dylib)|\[.*\]")
 _HIDDEN = re.compile(r"[+/.]0x[0-9a-f]{8,16}(?:[/.]\d+)?$")  # the address and the hash of a hidden class
 
 
-def stack_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int], Stack]:
-    """Returns the function that gives the frames of a stack trace's key, from root to leaf."""
+class Trace(NamedTuple):
+    stack: Stack  # from root to leaf
+    line: tuple[str, int] = NO_LINE  # the innermost frame that has one, and its number
+
+
+def trace_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int], Trace]:
+    """Returns the function that gives the stack trace of a key."""
 
     @cache
     def symbol(key: int) -> str:
@@ -48,13 +55,16 @@ def stack_reader(chunk: Chunk, reserve: Callable[[int], None]) -> Callable[[int]
         return join_frame(f"{owner}.{name}", "")
 
     @cache
-    def stack(key: int) -> Stack:
-        if not (trace := chunk.constant(_TRACE, key)):
-            return ()
-        frames = [*map(frame, *chunk.columns(trace["frames"], "method", "type")), *[TRUNCATED][: trace["truncated"]]]
-        return tuple(reversed(frames))
+    def trace(key: int) -> Trace:
+        if not (found := chunk.constant(_TRACE, key)):
+            return Trace(())
+        methods, types, numbers = chunk.columns(found["frames"], "method", "type", "lineNumber")
+        frames = list(map(frame, methods, types))
+        places = ((name, integer(cell)) for name, cell in zip(frames, numbers, strict=True) if takes_lines(name))
+        lines = (place for place in places if 0 < place[1] < MOST_LINES)
+        return Trace((*[TRUNCATED][: found["truncated"]], *reversed(frames)), next(lines, NO_LINE))
 
-    return stack
+    return trace
 
 
 def state_reader(chunk: Chunk) -> Callable[[int], str]:

@@ -19,6 +19,7 @@ from perfsift.core.measure import ProfileType
 from perfsift.core.model import NO_LINE, Profile, Stack
 from perfsift.core.source import OtherTypeError, Source
 from perfsift.ingest.json_file import has_keys
+from perfsift.ingest.lines import takes_lines
 from perfsift.ingest.otlp import ProfilesData
 from perfsift.ingest.otlp.resources import labels_of, revision_of, service_of
 from perfsift.ingest.pprof import message_classes
@@ -195,7 +196,9 @@ class _Dictionary:
 
     def _line(self, at: int) -> tuple[str, int] | None:
         lines = _entry(self._tables.location_table, at).lines
-        return (self._frames(at)[-1], lines[0].line) if lines and lines[0].line else None
+        if lines and lines[0].line and takes_lines(frame := self._frames(at)[-1]):
+            return frame, lines[0].line
+        return None
 
     def _location(self, at: int) -> Stack:
         """The caller comes before the functions that were inlined into it."""

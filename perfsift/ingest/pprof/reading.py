@@ -18,7 +18,7 @@ from perfsift.core.frames import UNKNOWN, label_frame
 from perfsift.core.model import NO_LINE, Floats, Profile, Stack
 from perfsift.core.source import Source, shown
 from perfsift.ingest.labels import ENDPOINT_KEYS, Labels, is_wanted, kept_keys
-from perfsift.ingest.lines import summed_lines
+from perfsift.ingest.lines import summed_lines, takes_lines
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.sample_types import TIMES, Columns, columns_by_type, is_sampled
 from perfsift.ingest.tally import LONGEST_PERIOD_NS, Tally, joined_frame, nominal, period_of, round_counts
@@ -80,6 +80,7 @@ def _profiles(message: Any, source: Source) -> list[Profile]:
         {id: stack[0] for id, stack in frames.items()} if max(map(len, frames.values()), default=1) == 1 else None
     )
     places = {at.id: (frames[at.id][-1], line) for at in message.location if at.line and (line := at.line[0].line)}
+    places = {id: place for id, place in places.items() if takes_lines(place[0])}
     leaves = []  # the innermost line of each sample
     for row, (sample, labels) in enumerate(zip(samples, _labels(samples, strings), strict=True)):
         locations = sample.location_id[::-1]
