@@ -117,6 +117,15 @@ def test_a_check_tells_a_leak_and_lets_a_renaming_and_a_full_cache_pass(stored, 
     assert json.loads(run("check", "--as-of", format_time(shop.END), "--format", "json"))["verdict"] == verdict
 
 
+def test_a_check_names_a_config_change_that_came_with_the_release(stored, run, tmp_path):
+    stored(Release("remember", {QUOTED: 60, BESIDE: 0}))
+    flag = {"time": format_time(shop.BEGAN), "kind": "config", "id": "serial", "title": "Quote an order serially"}
+    (tmp_path / "changes.jsonl").write_text(json.dumps(flag))
+    (tmp_path / "pipeline.yaml").write_text(shop.SETTINGS + "    changes: changes.jsonl\n")
+    [found] = json.loads(run("check", "--as-of", format_time(shop.END), "--format", "json"))["differences"]
+    assert found["causes"][0]["id"] == "serial"
+
+
 def test_a_check_of_a_type_that_is_not_recorded_says_so(stored, run):
     stored(SEQUENTIAL)
     assert "no `memory` profiles" in run("check", "--type", "memory", "--as-of", format_time(shop.END))

@@ -1,5 +1,6 @@
 from collections import Counter
 
+import pyarrow.parquet as pq
 import pytest
 
 from perfsift.core.model import Profile
@@ -41,6 +42,15 @@ def test_series_equal_plain_loops(filled, random_counts, width, shards):
             for frame, caller, row in zip(block.subroutines, block.callers, getattr(block, part), strict=True):
                 found.update({(frame, caller, bin, part): n for bin, n in zip(span.bins.times, row, strict=True)})
     assert +found == +wanted
+
+
+def test_no_row_group_of_series_lies_in_two_shards(store):
+    counts = {(START, ("main (app.py)", f"work_{n} (app.py)")): 1 + n for n in range(20_000)}
+    store.write("shop", [Profile.from_counts(counts)], 10)
+    [path] = (store.root / "services/shop/series").glob("*.parquet")
+    file = pq.ParquetFile(path)
+    groups = (file.read_row_group(number)["subroutine_id"].to_numpy() for number in range(file.num_row_groups))
+    assert {len(set(ids >> 63)) for ids in groups} == {1}
 
 
 @pytest.mark.parametrize("width", [10, 7])

@@ -19,12 +19,17 @@ from perfsift.rootcause.ranking import rank_by_evidence
 _WITH_IT = 2 * MINUTE  # a config change so shortly before a release is part of it
 
 
+def changed_during(check: ReleaseCheck, config_changes: Sequence[Change]) -> list[Change]:
+    """Return the config changes that came with the release or while it ran, as if all had come at its start."""
+    during = [change for change in config_changes if check.started - _WITH_IT <= change.time < check.as_of]
+    return [replace(change, time=check.started) for change in during]
+
+
 def with_causes(check: ReleaseCheck, repository: Repository | None, config_changes: Sequence[Change]) -> ReleaseCheck:
     """Return the check with the likeliest causes of what is slower: its commits, and config changes while it ran."""
     if not check.slower:
         return check
-    during = [change for change in config_changes if check.started - _WITH_IT <= change.time < check.as_of]
-    during = [replace(change, time=check.started) for change in during]
+    during = changed_during(check, config_changes)
     log = ChangeLog(None, [], during)
     if repository and check.commits:
         hashes = repository.resolve_builds([check.control, check.revision])

@@ -26,7 +26,7 @@ from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.rootcause.ranges import changes_between
 from perfsift.scan.amounts.comparing import differences, sides_of_blocks
 from perfsift.scan.amounts.reading import read_growth, read_processes
-from perfsift.scan.releases.causes import with_causes
+from perfsift.scan.releases.causes import changed_during, with_causes
 from perfsift.scan.releases.due import LONGEST, control_length, spans_read
 from perfsift.scan.releases.reading import Chosen, Files, Read, block_width, read_sides
 from perfsift.store import Store
@@ -69,7 +69,7 @@ class Checker:
             return replace(check, reason="there are too few samples yet")
         warm_up = settings.warm_up_at(self.service.bin)
         if self.type != "cpu":
-            return self._in_amounts(check, read, files, changes)
+            return self._in_amounts(check, read, files, [*changes, *changed_during(check, self.config_changes)])
         blocks = Blocks.of(read.observed, read.width, code.in_repository)
         rules = Rules(service_frame(self.name), settings.margin / 2, settings.margin, settings.even_margin, warm_up)
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
