@@ -121,6 +121,12 @@ class Finding(Evidence, LevelChange, Location):
 
     causes: tuple[Cause, ...] = ()  # the likeliest first
     cost: Cost | None = None  # where requests are counted, or a release's check found it
+    dilution: float = 1.0  # a share rises by less than its cost, as the whole grows too: by so many times less
+
+    @property
+    def added(self) -> float:
+        """The rise at equal work, as a share of the service's cost before it."""
+        return self.size * self.dilution
 
     @property
     def support(self) -> float:
@@ -133,7 +139,6 @@ class Candidate(Finding):
 
     foreign: bool = False  # the subroutine is a library's, not the service's own
     p_value: float = 1.0
-    added: float = 0.0  # the rise at equal work; `size` is smaller, as it is a share of a whole that grew too
     onset: Onset | None = None
     unless_caused: Verdict | None = None  # the innocent explanation that stands if no change accounts for the rise
     regression_id: str | None = None  # of the earlier report that it repeats

@@ -94,7 +94,7 @@ class RequestHistory:
             parts[name] = parts.get(name, 0) + max(growth.after - growth.before, 0)
         is_counted = self.requests.any(axis=0)
         parts = parts if sum(parts.values()) else {"": 1}
-        scale = candidate.size * float(self.seconds @ is_counted) / sum(parts.values())
+        scale = candidate.added * float(self.seconds @ is_counted) / sum(parts.values())
         served = dict(zip(map(endpoint_name, self.endpoints), self.requests.sum(axis=1).tolist(), strict=True))
         added = {name: part * scale for name, part in parts.items()}
         return replace(candidate, cost=Cost.of(added, served, float(is_counted.sum()) * self.windows.bins.width))

@@ -114,6 +114,8 @@ class RegressionJson(JsonModel):
     peak: float
     interval: list[float]
     """The 95% confidence interval of `after - before`."""
+    added: float
+    """The rise at equal work. Of `cpu`, it is a share of what the service used before."""
     cores: float | None
     cost: CostJson | None
     status: str

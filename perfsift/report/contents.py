@@ -36,7 +36,7 @@ class Report:
         cores = self.cores.get(regression.service)
         if cores is None and regression.cost and regression.measure.type == "cpu":
             return regression.cost.per_second
-        return None if cores is None or not regression.measure.is_share else cores * regression.size
+        return None if cores is None or not regression.measure.is_share else cores * regression.added
 
     def link(self, regression: Regression, cause: Cause) -> str:
         return commit_link(self.commit_urls.get(regression.service, ""), cause)
@@ -52,7 +52,7 @@ def by_cost(regressions: Iterable[Regression], cores: Mapping[str, float]) -> li
 
     def cost(regression: Regression) -> float:
         worse = (
-            regression.size
+            regression.added
             if regression.measure.is_share
             else 1
             if regression.relative is None

@@ -72,7 +72,7 @@ class Explanation:
         ]
 
     def added_cores(self, regression: Regression) -> float | None:
-        return self.cores * regression.size if self.cores and regression.measure.is_share else None
+        return self.cores * regression.added if self.cores and regression.measure.is_share else None
 
     def amount(self, value: float) -> str:
         return format_share(value) if self.unit is None else figure(value, self.unit)

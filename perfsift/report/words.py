@@ -17,6 +17,7 @@ from perfsift.regressions.triage import NO_CAUSE, Action, Precision, Triage
 from perfsift.report.contents import Report, interval, what_grew
 from perfsift.report.costs import cost_phrase
 
+_DILUTED = 1.25  # from here on, the rise of a share is too far from its cost to stand alone
 _STATUSES = {"warning": "early warning", "false": "false report"}
 _SIZES = ("size", "threshold", "gain", "net", "error", "late_level", "usual_level", "rise", "_before", "_change")
 _STAGES = {  # what it means to pass each stage, and to be removed by it
@@ -306,6 +307,8 @@ def sentence(regression: Regression, cores: float | None = None) -> str:
 
 def absolute_cost(regression: Regression) -> str:
     phrase = cost_phrase(regression.cost, regression.measure.type)
+    if not phrase and regression.dilution > _DILUTED:
+        phrase = f"{format_share(regression.added, 2)} more CPU for the same work"
     return phrase + ", once the canary is rolled out" * bool(phrase and regression.is_canary)
 
 

@@ -60,6 +60,11 @@ class ChangeLog:
             )
         return sorted(changes, key=lambda change: change.time)
 
+    def times(self, start: int, end: int) -> tuple[int, ...]:
+        """Returns when anything was deployed or set within a span."""
+        records: list[Deploy | Change] = [*self._deploys, *self._config_changes]
+        return tuple(sorted({record.time for record in records if start <= record.time <= end}))
+
     def unrecorded(self, start: int, end: int) -> list[Change]:
         """The commits of a span that may have run by its end, though no deploy says so."""
         return self._read(self._timeline.unrecorded(start, end)) if self._repository else []

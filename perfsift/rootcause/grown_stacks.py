@@ -10,6 +10,7 @@ import numpy as np
 
 from perfsift.core.findings import Finding
 from perfsift.core.frames import call_name, is_anonymous, is_python, join_frame, label_of, split_frame
+from perfsift.core.names.standard import is_standard
 
 _WORD = re.compile(r"\w+")
 _SPECIAL_METHODS = {  # the others go by their own names, as `len` and `hash` do
@@ -110,5 +111,7 @@ def _names_of(frame: str) -> frozenset[str]:
         return frozenset()
     *outer, last = _WORD.findall(split_frame(frame)[0]) or [""]
     if not (last.startswith("__") and last.endswith("__")):
-        return frozenset([call_name(frame)])
+        # The function that was called may be in C, and leave only its module's helpers in the stack.
+        module = _WORD.findall(split_frame(frame)[1])[:1] if is_python(frame) and is_standard(frame) else []
+        return frozenset([call_name(frame), *module])
     return frozenset([last, *outer[-1:], *_SPECIAL_METHODS.get(last[2:-2], [last[2:-2]])])

@@ -36,6 +36,7 @@ class Job:
     span: Span
     memo: Memo
     requests: ServiceFiles | None = field(default=None, kw_only=True)
+    releases: tuple[int, ...] = field(default=(), kw_only=True)  # the times of the span's deploys and config changes
 
     @property
     def budget(self) -> Budget:
@@ -43,7 +44,7 @@ class Job:
 
     @cached_property
     def windows(self) -> Windows:
-        return Windows.of(self.span.bins, self.scan, self.as_of)
+        return Windows.of(self.span.bins, self.scan, self.as_of, self.releases)
 
     def frames(self) -> Sequence[str]:
         """Return the frames of the span's parts, which may reach beyond it."""

@@ -61,7 +61,7 @@ def judge_per_request(
 
     def priced(candidate: Candidate) -> Candidate:
         cost = history.with_cost(candidate).cost
-        return replace(candidate, cost=cost and job.service.priced(cost, candidate.size))
+        return replace(candidate, cost=cost and job.service.priced(cost, candidate.added))
 
     falls = {old.id: history.fall(old.at_peak) for old in known if old.is_open and is_per_request(old)}
     return each(candidates, priced), {id: fall for id, fall in falls.items() if fall}

@@ -45,6 +45,7 @@ class Scanner:
 
         def scan_all() -> Findings:
             job = make_job(state.store, self.name, self.service, scan, as_of)
+            job = replace(job, releases=self.changes.times(as_of - scan.span, as_of))
             found = self._in_profiles(job, [regression for regression in known if regression.measure.is_share], triages)
             if scan.kind == "online":
                 return found

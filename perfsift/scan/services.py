@@ -41,7 +41,7 @@ def recorded_changes(state: State, name: str, service: Service) -> tuple[list[De
 def open_changes(state: State, name: str, service: Service, fetch: bool = False) -> Iterator[ChangeLog]:
     """Open the service's change log: its repository, its deploy records, and the deploys that revision labels show."""
     deploys, config_changes = recorded_changes(state, name, service)
-    deploys += state.store.deploys(name, service.bin, True, state.store.main_type(name)) if service.repo else []
+    deploys += state.store.deploys(name, service.bin, True, state.store.main_type(name))
     repo, ran = service.repo, [deploy.revision for deploy in deploys]
     repository, stale = open_repository(repo, state.store.repositories, fetch, ran) if repo else (None, None)
     with ChangeLog(repository, deploys, config_changes, stale) as changes:

@@ -1,6 +1,7 @@
 """Applies a scan's outcome to the regressions: a candidate opens one, later scans refine it, and a fall ends it."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,7 +21,8 @@ from perfsift.scan.stages import Outcome
 _SAME_GROWTH = 0.5  # the overlap of grown stacks above which two subroutines show one regression
 _NO_LARGER = 1.2  # times a step's size, up to which a ramp around it is the same regression
 _FAR_BETTER = 5  # times the support of the old causes, from which new ones replace them
-_CLEARLY = 3  # standard errors
+_MOST_GROWTH = 0.75
+_CLEARLY = 2  # standard errors
 _NOTABLE = 0.05  # of its rise: a smaller change in what is left does not move its figures
 
 
@@ -157,8 +159,8 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
     is_sharper = (
         earlier.is_gradual and candidate.settled - candidate.started <= job.tolerance and bool(candidate.causes)
     )
-    if same_start and _is_sliver(candidate, of=earlier) and stack_overlap(candidate, [earlier]) < _SAME_GROWTH:
-        return earlier  # it is the same function under other callers
+    if same_start and _is_sliver(candidate, of=earlier) and not _has_its_stacks(candidate, earlier):
+        return earlier  # it is the same function under fewer callers, or under others
     if same_start or (is_sharper and earlier.scan == job.scan.name and candidate.started <= earlier.settled):
         if has_grown or candidate.error < earlier.error:
             return updated
@@ -175,7 +177,15 @@ def _refined(earlier: Regression, candidate: Candidate, job: Job) -> Regression:
 
 
 def _is_sliver(part: Finding, of: Finding) -> bool:
-    return of.size - part.size > max(part.size / 2, _CLEARLY * of.error)
+    """The noise of the part is in both, and cancels."""
+    errors = of.error * of.dilution, part.error * part.dilution
+    return of.added - part.added > max(part.added / 2, _CLEARLY * math.sqrt(abs(errors[0] ** 2 - errors[1] ** 2)))
+
+
+def _has_its_stacks(candidate: Candidate, earlier: Regression) -> bool:
+    stacks, gains = {row.stack for row in candidate.growth}, [row for row in earlier.growth if row.after > row.before]
+    shared = sum(row.after - row.before for row in gains if row.stack in stacks)
+    return shared >= _MOST_GROWTH * sum(row.after - row.before for row in gains)
 
 
 def _share_a_cause(candidate: Candidate, earlier: Regression) -> bool:
@@ -202,6 +212,6 @@ def _without(sizes: Mapping[str, float], subroutine: str) -> dict[str, float]:
 
 
 def _estimates(candidate: Candidate) -> dict[str, Any]:
-    names = "started", "settled", "before", "after", "error", "part", "callee", "causes", "trace", "growth"
+    names = "started", "settled", "before", "after", "error", "dilution", "part", "callee", "causes", "trace", "growth"
     passed = tuple(verdict for verdict in candidate.verdicts if verdict.keep)
     return {name: getattr(candidate, name) for name in names} | {"verdicts": passed, "cost": candidate.cost}

@@ -93,6 +93,7 @@ _REGRESSION: dict[str, str | tuple[str, Keys]] = {
     "before": "before",
     "after": "after",
     "error": "error",
+    "dilution": "dilution",
     "is_gradual": "is_gradual",
     "cost": ("cost", _COST),
     # Evidence

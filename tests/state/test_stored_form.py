@@ -42,6 +42,7 @@ RECORDS = {
         part="call",
         callee="g",
         merged={"h": 0.05},
+        dilution=1.2,
         is_gradual=True,
         trace=Trace((1, 2), (0.1, 0.2)),
         growth=(Growth(("main", "f"), 0.1, 0.2),),

@@ -4,7 +4,7 @@ Attribution explains a rise piece by piece. Where code was restructured, each pi
 small to stand by itself. But moved cost nets to zero, so the sum over all the code that took part is what was added.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,9 @@ from perfsift.detect.series.shape import QUICK_BINS
 from perfsift.detect.tuning import TUNING
 
 _MOST_ACCOUNTS = 30
+_SPREAD = Verdict(
+    "attribution", True, "the growth is spread over the code below this function, which was edited just then"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +43,15 @@ def open_accounts(
     rises: Sequence[Candidate],
     findings: Sequence[Candidate],
     explained_by: Ints,
+    measured: Mapping[int, Mask],
     touches: Sequence[Touch],
     scan: Scan,
 ) -> Iterator[Account]:
-    """Yield the accounts of which the `findings` leave much unreported. No two have a stack in common.
+    """Yield the accounts that the `findings` split up, or of which they leave much unreported. No two share a stack.
 
     There is one for each function among the screened `rises` that was edited as it rose. Of nested functions with about
-    the same net rise, the lightest is taken. `explained_by` has each stack's finding, or -1.
+    the same net rise, the lightest is taken. `explained_by` has each stack's finding, or -1, and `measured` each
+    standing finding's stacks with those that its cost came from.
     """
     edited: dict[int, tuple[Candidate, list[Touch]]] = {}
     for rise in rises:
@@ -65,11 +70,22 @@ def open_accounts(
         ]
         chosen = min(alike, key=lambda account: account.finding.before)
         accounts = [account for account in accounts if not (account.rows & chosen.rows).any()]
-        reported = max((findings[piece].added for piece in chosen.pieces), default=0)
-        if chosen.finding.size - reported > max(
-            TUNING.releases.unreported * chosen.finding.size, TUNING.series.least_score * chosen.finding.error
-        ):
+        if _is_much_more(chosen, sum(findings[piece].added for piece in chosen.pieces)):
             yield chosen
+        elif len(chosen.pieces) > 1:  # they are all of it, and without the code between them they have less noise
+            rows = np.logical_or.reduce([measured[piece] for piece in chosen.pieces])
+            look = examine(tree.series(rows), scan)
+            if look.standing:
+                finding = look.candidate(chosen.finding.subroutine, "inclusive").judged(_SPREAD)
+                yield Account(rows, look, finding, chosen.pieces)
+
+
+def _is_much_more(account: Account, reported: float) -> bool:
+    """Return whether a good part of an account is unreported, and that part is significant too."""
+    look, size = account.look, account.finding.size
+    assert look.rise
+    least = TUNING.series.least_score / look.noise.score(look.rise.before, look.rise.after)
+    return size - reported >= size * max(TUNING.releases.unreported, least)
 
 
 def with_sources(tree: CallTree, frame: int, change: Floats, touches: Sequence[Touch]) -> tuple[Mask, list[str]]:
@@ -133,8 +149,7 @@ def _account(
     # A ramp may be the steps of two releases, of which the later has no finding yet.
     if finding.settled - finding.started > max(QUICK_BINS, tree.windows.lasting // 4) * tree.windows.bins.width:
         return None
-    reason = "the growth is spread over the code below this function, which was edited just then"
-    finding = finding.judged(Verdict("attribution", True, reason))
+    finding = finding.judged(_SPREAD)
     gain = float(change[rows & tree.containing(frame)].sum())
     if sources and gain > finding.size + finding.error:
         names = ", ".join(split_frame(source)[0] for source in sources[:3])

@@ -58,6 +58,7 @@ class Attributor:
         self.hypotheses, self.known = hypotheses, known
         self.findings: list[Candidate] = []
         self.explained_by = np.full(len(self.tree.stacks), -1)  # for each stack, an index into `findings`
+        self.measured: dict[int, Mask] = {}  # by such an index, the stacks whose net rise is its size
 
     @property
     def unexplained(self) -> Mask:
@@ -94,11 +95,14 @@ class Attributor:
     def _settle_accounts(self, rises: Sequence[Candidate]) -> None:
         """Add a finding for each edited function's net rise that is largely unreported, in place of its pieces."""
         tree = self.tree
-        for account in list(open_accounts(tree, rises, self.findings, self.explained_by, self.touches, self.scan)):
+        accounts = open_accounts(tree, rises, self.findings, self.explained_by, self.measured, self.touches, self.scan)
+        for account in list(accounts):
             assert account.look.rise
             rise = account.look.sharpened(account.look.rise)
             finding = with_gcpu(account.finding, tree, rise, tree.contrast_at(rise), account.rows)
             finding = self._judge_traffic(finding, account.rows, rise)
+            p_values = [finding.p_value, *(self.findings[piece].p_value for piece in account.pieces)]
+            finding = replace(finding, p_value=min(p_values))  # a wider view must not lose what its pieces show
             if finding.standing:
                 for piece in account.pieces:
                     self.findings[piece] = self.findings[piece].judged(_side_effect_of(finding))
@@ -226,7 +230,8 @@ class Attributor:
             else:
                 finding = finding.judged(_NOT_MOVED)
         if finding.standing:
-            finding = with_gcpu(finding, self.tree, rise, contrast, shift.rows if shift else rows)
+            self.measured[len(self.findings)] = measured = shift.rows if shift else rows
+            finding = with_gcpu(finding, self.tree, rise, contrast, measured)
         return self._judge_traffic(finding, rows, rise), rows
 
     def _judge_traffic(self, finding: Candidate, rows: Mask, rise: Rise) -> Candidate:

@@ -102,7 +102,7 @@ def with_gcpu(finding: Candidate, tree: CallTree, rise: Rise, contrast: Contrast
         finding,
         before=min(before, 1 - size),
         after=min(before + size, 1),
-        added=finding.size,
+        dilution=added / size if size > 0 else 1,
         error=finding.error * size / finding.size,
         foreign=not tree.first_party[tree.stacks.number[finding.subroutine]],
         growth=tree.growth(rows, contrast, scale),

@@ -59,14 +59,14 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     """Return the best rise by penalised weighted least squares, or None.
 
     It tries each start and ramp length with each recent segment before `latest_since` as the start of the old level.
-    The scores of all starts give the likelihood in `Rise.onset`.
+    The scores of all starts give the odds in `Rise.onset`.
     """
     windows, size = series.windows, series.windows.end
     starts, lengths = _shapes(windows)
     sums, exposure = running(levels.smoothed), running(series.exposure)
     ramp_sums, _ = _ramp_sums(levels.smoothed, starts, lengths)
     ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
-    penalty = np.where(lengths > QUICK_BINS, TUNING.series.ramp_penalty, 0)
+    penalty = np.where(lengths > QUICK_BINS, TUNING.series.ramp_penalty, -_odds_of_a_step(windows)[starts])
 
     scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
     earlier = np.cumsum(
@@ -113,6 +113,23 @@ def _shapes(windows: Windows) -> tuple[Ints, Ints]:
         shapes.append(np.stack([starts, np.full(len(starts), length)]))
     starts, lengths = np.hstack(shapes)
     return starts, lengths
+
+
+@lru_cache(4)
+def _odds_of_a_step(windows: Windows) -> Floats:
+    """Return for each bin how much likelier a step is to begin there for its release, in chi-squared units.
+
+    The samples alone may misdate a faint step by hours. As many steps come with a release as without, and the fewer
+    the releases are, the more of them each one has.
+    """
+    times, width = windows.bins.times, windows.bins.width
+    releases = np.array([time for time in windows.releases if times[0] < time <= times[-1]], int)
+    has_release = np.zeros(len(times), bool)
+    has_release[np.searchsorted(times, releases)] = True
+    has_release[np.searchsorted(times, releases - width, "right")] = True  # it may act on the rest of its own bin
+    tried = has_release[max(windows.analysis - windows.recent, 0) :]
+    odds: Floats = 2 * np.log1p(ratio(has_release, tried.mean()))
+    return odds
 
 
 def _informative(rows: Mask, series: Series, levels: Levels) -> Mask:

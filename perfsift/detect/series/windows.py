@@ -1,5 +1,6 @@
 """A series, and the historic, analysis and extended windows into which a scan cuts it (FBDetect §3, Figure 4)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,9 +29,10 @@ class Windows:
     analysis: int
     extended: int
     lasting: int  # a level that holds for fewer bins than this is a transient
+    releases: Sequence[int] = ()  # the times of deploys and config changes
 
     @classmethod
-    def of(cls, bins: Bins, scan: Scan, as_of: int) -> Self:
+    def of(cls, bins: Bins, scan: Scan, as_of: int, releases: Sequence[int] = ()) -> Self:
         """Return the windows of `scan` that end at `as_of`."""
         end = as_of // bins.width * bins.width
         analysis = bins.at(end - scan.extended - scan.analysis)
@@ -41,7 +43,7 @@ class Windows:
             bins.at(end - scan.extended), len(bins) - int(TUNING.series.enough_extended * scan.extended / pace)
         )
         lasting = round(max(scan.extended, min(scan.analysis, scan.history) / 8) / pace)
-        return cls(bins, analysis, max(extended, analysis), max(lasting, 1) if scan.uses("went-away") else 1)
+        return cls(bins, analysis, max(extended, analysis), max(lasting, 1) if scan.uses("went-away") else 1, releases)
 
     @property
     def end(self) -> int:

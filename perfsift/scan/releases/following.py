@@ -153,6 +153,6 @@ def _fixed(check: ReleaseCheck, known: Sequence[Regression]) -> Iterator[Regress
     falls = {found.subroutine: -found.size * found.scale for found in check.differences if found.kind == "faster"}
     for old in known if not check.is_canary else ():
         is_earlier = old.release and old.status.needs_attention and old.started < check.started
-        size = old.size / (1 + old.size) if old.measure.is_share else old.size
+        size = old.added / (1 + old.added) if old.measure.is_share else old.size
         if is_earlier and falls.get(old.subroutine, 0) >= _FIXED * size:
             yield replace(old, life=old.life.recover(check.started))
