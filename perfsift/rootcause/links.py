@@ -84,7 +84,7 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], oth
     for touch in touches:
         if touch.frame in grown.rows:
             link = _edit_link(grown, effects[touch.edit], touch.frame)
-            yield replace(link, bulk=link.bulk * max(_surviving(touch, others.later), STRENGTHS.overwritten))
+            yield replace(link, bulk=link.bulk * max(_surviving(touch, others), STRENGTHS.overwritten))
             if effects[touch.edit].drops_guard and not grown.is_fall:
                 yield from sorted(_unguarded(grown, touch, others.earlier))[-1:]
     elsewhere = [effects[edit] for edit in change.edits if edit not in on_stacks]
@@ -93,13 +93,21 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], oth
     yield Link(STRENGTHS.runs if touches else STRENGTHS.unrelated, "it changes no code in the stacks that grew")
 
 
-def _surviving(touch: Touch, later: Sequence[Touch]) -> float:
-    """Returns the part of an edit's new words that reach the release. Code that is moved or tidied keeps them."""
-    gone = Counter[str]()
-    for other in later:
-        gone.update(other.lost_words if other.frame == touch.frame else ())
+def _surviving(touch: Touch, others: OtherEdits) -> float:
+    """Returns the part of an edit that the release as a whole makes: of its new words, or else of those that it drops.
+
+    Another commit may take it back, or may have taken out what it puts back. Code that is moved or tidied keeps its
+    words.
+    """
+    gone, back = Counter[str](), Counter[str]()
+    for other in (*others.earlier, *others.later):
         gone.subtract(other.new_words)
-    return 1 - (touch.new_words & gone).total() / max(touch.new_words.total(), 1)
+        if other.frame == touch.frame:
+            gone.update(other.lost_words)
+            back.update(other.new_words)
+            back.subtract(other.lost_words)
+    words, offset = (touch.new_words, gone) if touch.new_words else (touch.lost_words, back)
+    return 1 - (words & offset).total() / max(words.total(), 1)
 
 
 def _unguarded(grown: GrownStacks, touch: Touch, earlier: Sequence[Touch]) -> Iterator[Link]:
