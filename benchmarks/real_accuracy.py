@@ -1,10 +1,10 @@
 """Replays releases of real libraries through default scans and `diff`, and grades the reports.
 
-Usage: real_accuracy.py MIRROR CASE...
+Usage: real_accuracy.py [--lines] MIRROR CASE...
 
 `real_cases.py` makes the cases and their mirror. A slice is replayed as one bin. A report is right if it names a
 function that grew with the guilty commit or with another of the release. A slowdown of 4% or more is found only if the
-guilty commit's reports add up to a third of it.
+guilty commit's reports add up to a third of it. With `--lines` the samples have their lines, as the agent's do.
 """
 
 import gzip
@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 from perfsift.config.file import load_config
@@ -27,23 +26,23 @@ from perfsift.state import State
 START, BIN = parse_time("2026-09-01T00:00:00Z"), 600
 
 
-def set_up(source, mirror, folder):
-    """Gives `folder` the case's history and settings. Returns the case, its two profiles, and when they end."""
-    case, profiles, time = json.loads((source / "case.json").read_text()), [], START - BIN
+def set_up(source, mirror, folder, with_lines=False):
+    """Gives `folder` the case's history and settings. Returns the case, its profiles, and when they end."""
+    case, profiles, time = json.loads((source / "case.json").read_text()), [], START
     history = mirror / case["repo"].replace("/", "+") / "repo"
     subprocess.run(["git", "clone", "-q", "--bare", "--shared", history, folder / "repo"], check=True)
     subprocess.run(["git", "-C", folder / "repo", "remote", "remove", "origin"], check=True)
     (folder / "pipeline.yaml").write_text("services:\n  app:\n    repo: repo\n")
+    lines = json.loads((source / "lines.json").read_text()) if with_lines else None
     for side in ("before", "after"):
-        counts = Counter()
-        for line in gzip.decompress((source / f"{side}.folded.gz").read_bytes()).decode().splitlines():
-            stack, _, count = line.rpartition(" ")
-            if line.startswith("# slice"):
-                time += BIN
-            else:
-                counts[time, tuple(stack.split(";"))] += int(count)
-        profiles.append(replace(Profile.from_counts(counts), revision=case[side]))
-    return case, profiles, time + BIN
+        text = gzip.decompress((source / f"{side}.folded.gz").read_bytes()).decode()
+        for number, piece in enumerate(text.split("# slice ")[1:]):
+            rows = (row.rpartition(" ") for row in piece.splitlines()[1:])
+            counts = {(time, tuple(stack.split(";"))): int(count) for stack, _, count in rows}
+            places = {(frame, line): count for frame, line, count in lines[side][number]} if lines else {}
+            profiles += [Profile.from_counts(counts, revision=case[side], lines=places)] if counts else []
+            time += BIN
+    return case, profiles, time
 
 
 def sort_out(reports, case):
@@ -53,9 +52,9 @@ def sort_out(reports, case):
     return [report for report in reports if report.subroutine in guilty], false
 
 
-def replay(source, mirror, folder):
+def replay(source, mirror, folder, with_lines=False):
     """Scans a case in `folder`. Returns the case, the settings, and the regressions, the largest first."""
-    case, profiles, end = set_up(source, mirror, folder)
+    case, profiles, end = set_up(source, mirror, folder, with_lines)
     config = load_config(folder / "pipeline.yaml")
     state = State.of(config)
     state.store.write("app", profiles, BIN)
@@ -65,8 +64,8 @@ def replay(source, mirror, folder):
     return case, config, sorted(state.regressions.all("app"), key=lambda report: -report.size)
 
 
-def grade(source, mirror, folder):
-    case, config, reports = replay(source, mirror, folder)
+def grade(source, mirror, folder, with_lines):
+    case, config, reports = replay(source, mirror, folder, with_lines)
     differences = compare(config, "app", case["before"], case["after"], 0, None, None).differences
     slower = [difference for difference in differences if difference.kind == "slower"]
     (hits, false), (diff_hits, diff_false) = sort_out(reports, case), sort_out(slower, case)
@@ -82,9 +81,10 @@ def grade(source, mirror, folder):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    mirror, *sources = (Path(path).resolve() for path in sys.argv[1:])
+    with_lines = "--lines" in sys.argv
+    mirror, *sources = (Path(path).resolve() for path in sys.argv[1 + with_lines :])
     with tempfile.TemporaryDirectory() as scratch:
-        total = sum((grade(source, mirror, Path(scratch, source.name)) for source in sources), Counter())
+        total = sum((grade(source, mirror, Path(scratch, source.name), with_lines) for source in sources), Counter())
     print(
         f"Scans found {total['found']} of {total['slowdowns']}, and named the guilty commit first in {total['first']}.",
         f"{total['false']} of their {total['reports']} reports were false.",

@@ -7,8 +7,8 @@ RECIPES is a folder with `cases.csv` and the workloads, each of which defines `s
 `owner+name/repo`. A case without `guilty` is a control. Where `before` is newer than `after`, the release is the
 reverts of the commits between them, and the guilty one reverts an optimisation.
 
-Each case becomes a folder with `case.json`, `workload.py` and 100 slices of samples for each side. OUTPUT/mirror gets
-the histories to replay them with. It takes about 10 CPU seconds for a case.
+Each case becomes a folder with `case.json`, `workload.py`, `lines.json` and 100 slices of samples for each side.
+OUTPUT/mirror gets the histories to replay them with. It takes about 45 CPU seconds for a case.
 """
 
 import csv
@@ -24,44 +24,17 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from perfsift.core.frames import split_frame
-from perfsift.profiler.recorder import Recorder
-from perfsift.rootcause.changelog import ChangeLog
-from perfsift.rootcause.commit_reader import CommitReader
-from perfsift.rootcause.git import Repository
+import numpy as np
+from real_labels import ROOT, Cost, labels
 
-RATE, SLICES, SLICE_SECONDS = 499, 100, 0.03
+from perfsift.core.frames import join_frame, portable_path
+from perfsift.profiler.recorder import Recorder
+
+RATE, SLICES, SLICE_SECONDS = 499, 100, 0.2
 ROUNDS, ROUND_SECONDS = 24, 0.008
 LEAST_PERCENT = 3
-ROOT = "step (workload.py)"
-
-# Runs in the library's checkout. For a number it steps for that many CPU seconds, and for "profile" it uses cProfile.
-WORKER = """
-import cProfile, json, os, sys, time
-import workload
-
-def profile(steps=5):
-    profiler = cProfile.Profile(time.process_time)
-    for _ in range(steps):
-        profiler.runcall(workload.step)
-    found = {}
-    for entry in profiler.getstats():
-        if not isinstance(code := entry.code, str):
-            path = code.co_filename.removeprefix(os.getcwd() + "/").removeprefix(os.path.dirname(os.__file__) + "/")
-            calls, seconds = found.get(name := f"{code.co_qualname} ({path})", (0, 0))
-            found[name] = calls + entry.callcount / steps, seconds + entry.totaltime / steps
-    return found
-
-def run(seconds):
-    start, steps = time.process_time(), 0
-    while (used := time.process_time() - start) < seconds:
-        workload.step()
-        steps += 1
-    return steps, used
-
-for line in sys.stdin:
-    print(json.dumps(profile() if line == "profile\\n" else run(float(line))), flush=True)
-"""
+PROFILES = 41
+WORKER = Path(__file__).with_name("real_worker.py").read_text()
 
 
 def git(repo, *words, **environment):
@@ -95,24 +68,32 @@ def percent(old, new):
     return [round(ratio, 1) for ratio in (statistics.median(ratios), ratios[edge], ratios[-1 - edge])]
 
 
-def grown(old, new, by_time):
-    """Returns the functions whose calls rose, and with `by_time` those whose time rose by 3% of the whole."""
-    found, whole = {}, old[ROOT][1]
-    for name, (calls, seconds) in new.items():
-        old_calls, old_seconds = old.get(name, (0, 0))
-        rise = (seconds - old_seconds) / whole
-        is_dearer = by_time and rise > 0.03 and seconds > 1.08 * old_seconds
-        if name != ROOT and (calls > 1.02 * old_calls or is_dearer):
-            found[name] = {"calls": [round(old_calls), round(calls)], "rise_percent": round(100 * rise, 1)}
-    return dict(sorted(found.items(), key=lambda item: -item[1]["rise_percent"]))
+def costs_of(workers, roots):
+    """Returns each side's cost of each function. The sides take turns."""
+
+    def named(side, question):
+        found = {}
+        for name, path, *values in ask(workers[side], question):
+            frame = join_frame(name, portable_path(path, roots[side]))
+            found[frame] = found.get(frame, 0) + np.array(values)
+        return found
+
+    rounds, costs = [{side: named(side, "profile") for side in workers} for _ in range(PROFILES)], {}
+    for side in workers:
+        bytecodes, costs[side] = named(side, "bytecodes"), {}
+        for name in {name for profiles in rounds for name in profiles[side]}:
+            calls, *times = np.array([profiles[side].get(name, np.zeros(3)) for profiles in rounds]).T
+            low = np.quantile(times, 0.2, axis=1)  # noise only adds time
+            costs[side][name] = Cost(np.median(calls), *low, *bytecodes.get(name, (0, 0)))
+    return costs
 
 
-def record(workers, folders, output):
-    """Writes the slices of both sides, which run by turns. Returns each slice's steps and seconds."""
-    runs, lines = {"before": [], "after": []}, {"before": [], "after": []}
+def record(workers, roots, output):
+    """Writes the slices and the lines of both sides, which run by turns. Returns each slice's steps and seconds."""
+    runs, folded, lines = ({"before": [], "after": []} for _ in range(3))
     with Recorder(RATE) as recorder:
         for side in runs:
-            recorder.watch(workers[side].pid, side, [str(folders[side])])
+            recorder.watch(workers[side].pid, side, roots[side])
         for number in range(SLICES):
             for side, done in runs.items():
                 done.append(ask(workers[side], SLICE_SECONDS))
@@ -122,9 +103,12 @@ def record(workers, folders, output):
                 for stack, count in profiles[side].merged().items() if side in profiles else ():
                     if ROOT in stack:
                         stacks[";".join(stack[stack.index(ROOT) :])] += count
-                lines[side].append(f"# slice {number} iterations {done[-1][0]} cpu_seconds {done[-1][1]:.4f}")
-                lines[side] += [f"{stack} {count}" for stack, count in sorted(stacks.items())]
-    for side, text in lines.items():
+                folded[side].append(f"# slice {number} iterations {done[-1][0]} cpu_seconds {done[-1][1]:.4f}")
+                folded[side] += [f"{stack} {count}" for stack, count in sorted(stacks.items())]
+                sampled = profiles[side].lines if side in profiles else {}
+                lines[side].append([[*place, count] for place, count in sampled.items()])
+    (output / "lines.json").write_text(json.dumps(lines))
+    for side, text in folded.items():
         (output / f"{side}.folded.gz").write_bytes(gzip.compress("\n".join([*text, ""]).encode(), 3))
     return runs
 
@@ -132,18 +116,11 @@ def record(workers, folders, output):
 def start(repo, commit, recipe, workload, folder):
     folder.mkdir()
     archive = subprocess.check_output(["git", "-C", repo, "archive", commit])
-    subprocess.run(["tar", "-xC", folder, "--wildcards", "*.py"], input=archive, check=True)
+    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
     shutil.copy(workload, folder / "workload.py")
     environment = {"PYTHONPATH": f"{folder}:{folder / recipe['pythonpath']}", "PYTHONHASHSEED": "0"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-BSWignore", "-c", WORKER], cwd=folder, env=environment, **pipes)
-
-
-def edited(path, guilty):
-    repository = Repository(path)
-    with ChangeLog(repository, [], []):
-        change = CommitReader(repository).read(repository.commits(guilty, f"{guilty}^"))[guilty]
-    return {(edit.name, edit.file) for edit in change.edits}
 
 
 def make(recipe, recipes, clones, output):
@@ -161,6 +138,9 @@ def make(recipe, recipes, clones, output):
     workload = shutil.copy(recipes / recipe["workload"], folder / "workload.py")
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         folders = {side: Path(scratch, str(number)) for number, side in enumerate(commits)}
+        roots = {
+            side: [str(own), *filter(os.path.isabs, recipe["pythonpath"].split(":"))] for side, own in folders.items()
+        }
         workers = {
             side: stack.enter_context(start(repo, commit, recipe, workload, folders[side]))
             for side, commit in commits.items()
@@ -175,13 +155,9 @@ def make(recipe, recipes, clones, output):
                 shutil.rmtree(folder)
                 print(recipe["name"], "is left out, as the workload is not surely slower:", measured, flush=True)
                 return
-        runs = record(workers, folders, folder)
+        runs = record(workers, roots, folder)
         measured["range_percent"] = percent(runs["before"], runs["after"])
-        profiles = {side: ask(worker, "profile") for side, worker in workers.items()}
-    spans = [("before", "guilty^"), ("guilty", "after")] if guilty else [("before", "after")]
-    grew = grown(profiles["guilty^"], profiles["guilty"], by_time=True) if guilty else {}
-    others = {name: rise for old, new in spans for name, rise in grown(profiles[old], profiles[new], False).items()}
-    edits = edited(repo, guilty) if guilty else set()
+        costs = costs_of(workers, roots)
     case = {
         "repo": recipe["repo"],
         "kind": "regression" if guilty else "control",
@@ -193,9 +169,7 @@ def make(recipe, recipes, clones, output):
         "commits": int(git(repo, "rev-list", "--count", f"{before}..{after}")),
         "pythonpath": recipe["pythonpath"],
         "measured": measured,
-        "changed": [name for name in grew if split_frame(name) in edits],
-        "grew": grew,
-        "grew_by_other_commits": {name: rise for name, rise in others.items() if name not in grew},
+        **labels(repo, guilty, costs),
         "recording": {"rate_hz": RATE, "slice_cpu_seconds": SLICE_SECONDS, "python": sys.version.split()[0]},
     }
     (folder / "case.json").write_text(json.dumps(case, indent=1), encoding="utf-8")

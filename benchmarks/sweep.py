@@ -18,14 +18,14 @@ from unittest.mock import patch
 from real_accuracy import START, set_up, sort_out
 
 from perfsift.config.file import load_config
-from perfsift.core.calls import normal_counts
 from perfsift.core.frames import split_frame
 from perfsift.core.units import DAY, format_time
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.diff.differences import find_differences
-from perfsift.detect.diff.two_sides import Side, TwoSides
+from perfsift.detect.diff.two_sides import TwoSides
 from perfsift.detect.screening import Screened
 from perfsift.detect.tuning import TUNING
+from perfsift.queries.comparing import side_of
 from perfsift.rootcause.matching import find_touches, in_repository
 from perfsift.scan.executors import InProcess
 from perfsift.scan.job import Releases, make_job
@@ -123,7 +123,7 @@ def real(source, mirror, folder):
         return set(sorted(hits)[:1]), false
 
     scan, releases = scanning(folder, profiles, START + (end - START) * 3 // 4, grade)
-    sides = [Side(normal_counts(profile.merged(), ())) for profile in profiles]
+    sides = [side_of(own for own in profiles if own.revision == case[side]) for side in ("before", "after")]
     changes = [replace(change, time=0) for change in releases.changes]
 
     def compare(both):
