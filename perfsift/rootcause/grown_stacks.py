@@ -2,12 +2,13 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from perfsift.core.causes import GrownLine
 from perfsift.core.findings import Finding
 from perfsift.core.frames import call_name, is_anonymous, is_python, join_frame, label_of, split_frame
 from perfsift.core.names.standard import is_standard
@@ -34,7 +35,8 @@ class Place(NamedTuple):
 
 
 class GrownStacks:
-    def __init__(self, finding: Finding) -> None:
+    def __init__(self, finding: Finding, lines: Sequence[GrownLine] = ()) -> None:
+        self.new_lines = {line: min((line.after - line.before) / finding.size, 1) for line in lines if line.is_new}
         self.subroutine, self.callee = finding.subroutine, finding.callee
         self.is_fall = finding.after < finding.before  # then `growth` is what has gone, and a fix is sought
         self.stacks = [row.stack for row in finding.growth]
@@ -47,8 +49,7 @@ class GrownStacks:
         self.rows = dict(self.rows)
         self.words = cache(_names_of)
         if is_anonymous(self.subroutine):  # an edit of a comprehension is one of the function around it
-            name, file = split_frame(self.subroutine)
-            outer = join_frame(name.rpartition(".<locals>.")[0], file)
+            outer = written_in(self.subroutine)
             self.subroutine = outer if outer in self.rows else self.subroutine
 
     def share(self, rows: Collection[int]) -> float:
@@ -103,6 +104,12 @@ class GrownStacks:
         frames = list(filter(is_wanted, self.rows))
         chief = max(frames, key=lambda frame: self.share(self.rows[frame]), default="")
         return self.share({row for frame in frames for row in self.rows[frame]}), chief
+
+
+def written_in(frame: str) -> str:
+    """Returns the function around a lambda or a comprehension, and any other frame as it is."""
+    name, file = split_frame(frame)
+    return join_frame(name.rpartition(".<locals>.")[0], file) if is_anonymous(frame) else frame
 
 
 def _names_of(frame: str) -> frozenset[str]:

@@ -12,7 +12,7 @@ from perfsift.core.frames import split_frame
 from perfsift.core.model import Change, Edit, Upgrade
 from perfsift.rootcause.edits import MODULE, undone
 from perfsift.rootcause.effects import DATABASE_FRAMES, Effect, effects_of, is_condition
-from perfsift.rootcause.grown_stacks import GrownStacks, Place
+from perfsift.rootcause.grown_stacks import GrownStacks, Place, written_in
 from perfsift.rootcause.lock_files import lists_dependencies
 from perfsift.rootcause.matching import frames_of, is_file
 
@@ -24,6 +24,7 @@ class Strengths:
     They were set by hand, on simulated fleets and on the open real cases of `benchmarks/cause_ranking.py`.
     """
 
+    grown_line: float = 20.0  # the edit wrote the line that has the growth
     named_call: float = 3.0  # the edit names what grew below it
     lost_shortcut: float = 3.0  # eager loading or a cache is gone
     upgrade: float = 3.0  # of the package that has the growth
@@ -85,12 +86,22 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], oth
         if touch.frame in grown.rows:
             link = _edit_link(grown, effects[touch.edit], touch.frame)
             yield replace(link, bulk=link.bulk * max(_surviving(touch, others), STRENGTHS.overwritten))
+            yield from _line_links(grown, touch)
             if effects[touch.edit].drops_guard and not grown.is_fall:
                 yield from sorted(_unguarded(grown, touch, others.earlier))[-1:]
     elsewhere = [effects[edit] for edit in change.edits if edit not in on_stacks]
     if links := [link for effect in elsewhere for link in _indirect_links(grown, effect)]:
         yield max(links)
     yield Link(STRENGTHS.runs if touches else STRENGTHS.unrelated, "it changes no code in the stacks that grew")
+
+
+def _line_links(grown: GrownStacks, touch: Touch) -> Iterator[Link]:
+    """Yields a link for each new line that grew, by how much of it the edit wrote: a later one may have reworded it."""
+    for line, share in grown.new_lines.items():
+        if written_in(line.subroutine) == touch.frame and (words := set(re.findall(r"\w+", line.text))):
+            written = len(words & touch.new_words.keys()) / len(words)
+            reason = f"it wrote line {line.number} of {line.file}, which has {share:.0%} of the growth"
+            yield Link(STRENGTHS.grown_line * share * written**2, reason, (touch.edit.file,))
 
 
 def _surviving(touch: Touch, others: OtherEdits) -> float:

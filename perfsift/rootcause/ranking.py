@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from perfsift.core.causes import Cause, Touch
+from perfsift.core.causes import Cause, GrownLine, Touch
 from perfsift.core.findings import Candidate
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Change, Floats
@@ -35,11 +35,13 @@ def rank_by_evidence(
     touches: Sequence[Touch],
     blind: bool = False,
     unrecorded: Sequence[Change] = (),
+    lines: Sequence[GrownLine] = (),
 ) -> Candidate:
     """Returns the candidate with its likeliest causes, by Bayes' rule over the changes and one unknown cause.
 
     A change's weight is the strength of its links to the stacks that grew, times how well its time fits the onset.
     A `blind` series, such as a metric, has no stacks. `unrecorded` commits are not known to have run, and weigh less.
+    `lines` are those that grew, where that is known.
     """
     if (onset := candidate.onset) is None:
         return candidate
@@ -47,7 +49,7 @@ def rank_by_evidence(
     unconfirmed = set(map(id, unrecorded))
     names = [name for name in (candidate.subroutine, candidate.callee) if name]
     similarity = np.max([text_similarity(name, changes) for name in names], axis=0)
-    grown, edited = GrownStacks(candidate), _by_change(touches)
+    grown, edited = GrownStacks(candidate, lines), _by_change(touches)
     # Most of a week's changes arrived at the wrong time, and their code need not be looked at.
     fits = np.array([onset.fit(change) * (_UNRECORDED if id(change) in unconfirmed else 1) for change in changes])
     others = _other_edits(changes, _by_change(touch for touch in touches if touch.frame in grown.rows))

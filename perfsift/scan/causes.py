@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perfsift.core.causes import Onset
+from perfsift.core.causes import SURE, Onset
 from perfsift.core.findings import Candidate
 from perfsift.core.units import DAY, WEEK
 from perfsift.regressions.regression import Regression
@@ -42,6 +42,17 @@ def with_unrecorded(job: Job, changes: ChangeLog, candidate: Candidate, blind: b
     return rank_by_evidence(candidate, known, touches, blind, unrecorded)
 
 
+def by_lines(job: Job, changes: ChangeLog, candidate: Candidate) -> Candidate:
+    """Return the candidate, ranked again by its new lines that grew, if the stacks leave several suspects."""
+    if job.scan.method != "call-tree" or len(candidate.causes) < 2 or candidate.causes[0].score >= SURE:
+        return candidate
+    lines = lines_of(job, changes, candidate, changes.files(candidate.settled + job.service.bin))
+    if not any(line.is_new for line in lines):
+        return candidate
+    known = changes.between(job.changes_from, job.as_of)
+    return rank_by_evidence(candidate, known, find_touches(known, candidate.grown_frames), lines=lines)
+
+
 def settle_causes(
     job: Job, changes: ChangeLog, known: Sequence[Regression], changed: Sequence[Regression]
 ) -> list[Regression]:
@@ -69,7 +80,8 @@ def _with_context(job: Job, changes: ChangeLog, regression: Regression, has_chan
     release = first and changes.release(first.time, first.time)
     release = release or changes.release(started - _PUNCTUAL_BINS * width, started + width)
     files = changes.files(regression.settled + width) if regression.growth else ()
-    if regression.is_open and (has_changed or awaits_lines(job, regression)):  # reading them takes a while
+    is_due = has_changed or awaits_lines(job, regression)  # reading them takes a while
+    if regression.is_open and regression.measure.is_share and is_due:
         regression = replace(regression, lines=lines_of(job, changes, regression, files) or regression.lines)
     return replace(regression, deploy=release, library=library_behind(regression.subroutine, regression.growth, files))
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from functools import cache
 
 from perfsift.core.causes import GrownLine
+from perfsift.core.findings import Finding
 from perfsift.core.model import LONGEST_WITH_LINES
 from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
@@ -14,20 +15,20 @@ from perfsift.scan.job import Job
 from perfsift.store.lines import read_lines
 
 
-def lines_of(job: Job, changes: ChangeLog, regression: Regression, files: Collection[str]) -> tuple[GrownLine, ...]:
-    """Return the lines that grew in those functions of the regression's stacks that are among `files`."""
-    frames = regression.grown_frames
+def lines_of(job: Job, changes: ChangeLog, rise: Finding, files: Collection[str]) -> tuple[GrownLine, ...]:
+    """Return the lines that grew in those functions of the stacks of a rise in CPU time that are among `files`."""
+    frames = rise.grown_frames
     own = [frame for frame, is_own in zip(frames, in_repository(frames, files), strict=True) if is_own]
-    if not own or not regression.measure.is_share:
+    if not own:
         return ()
-    length, since = job.scan.analysis + job.scan.extended, regression.settled + job.service.bin
-    old = _side(job, changes, own, regression.started - length, regression.started)
+    length, since = job.scan.analysis + job.scan.extended, rise.settled + job.service.bin
+    old = _side(job, changes, own, rise.started - length, rise.started)
     if not old:
         return ()
     # A profile's lines are filed under its end, which short windows may not reach.
     for end in (since + length, since + length + LONGEST_WITH_LINES):
         if new := _side(job, changes, own, since, min(end, job.as_of)):
-            return grown_lines(old, new, regression.size)
+            return grown_lines(old, new, rise.size)
     return ()
 
 

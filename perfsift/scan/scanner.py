@@ -11,7 +11,7 @@ from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Triages
 from perfsift.rootcause.changelog import ChangeLog
 from perfsift.scan.amounts.scanning import AmountScan
-from perfsift.scan.causes import settle_causes, with_unrecorded
+from perfsift.scan.causes import by_lines, settle_causes, with_unrecorded
 from perfsift.scan.executors import Executors
 from perfsift.scan.job import Job, Releases, make_job
 from perfsift.scan.metrics.scanning import Findings, ServiceMetrics
@@ -83,7 +83,9 @@ class Scanner:
         outcome = run_stages(job, releases, triages.for_scans(known), self.executors.choose(job.points))
         if job.scan.kind != "online":
             found = [
-                with_unrecorded(job, self.changes, rise) if rise.standing or rise.regression_id else rise
+                with_unrecorded(job, self.changes, by_lines(job, self.changes, rise))
+                if rise.standing or rise.regression_id
+                else rise
                 for rise in outcome.candidates
             ]
             outcome = replace(outcome, candidates=found)

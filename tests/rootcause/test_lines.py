@@ -163,3 +163,22 @@ def test_a_report_shows_the_line_that_grew_beside_the_diff(shop):
     for format in ("text", "markdown", "html"):
         assert "work.py:4 (new)" in shop.run("report", "--format", format)
     assert "rows.sort()  <b" in shop.said
+
+
+def test_the_line_that_grew_tells_apart_two_commits_to_one_function(shop):
+    body = ["def digest(rows):", "    return max(rows)"]
+    old = shop.commit("Begin", 0, **{"work.py": "\n".join(body)})
+    for title, line in (("Sort", "rows.sort()"), ("Log", "log.debug(SEEN, len(rows), extra=context(request))")):
+        body.insert(-1, f"    {line}")
+        new = shop.commit(title, shop.STEP - 2, **{"work.py": "\n".join(body)})
+    chance, profiles = random.Random(1), []
+    for bin in range(shop.END):
+        is_slow, time = bin >= shop.STEP, shop.time(bin)
+        lines = {(WORK, line): round(chance.gauss(2500, 50)) for line in ((2, 4) if is_slow else (2,))}
+        counts = {(time, (MAIN, f"{name} (work.py)")): round(chance.gauss(5000, 70)) for name in "abcd"}
+        others = {NO_LINE: sum(counts.values())}
+        counts[time, (MAIN, WORK)] = sum(lines.values())
+        profiles.append(Profile.from_counts(counts, revision=new if is_slow else old, lines=lines | others))
+    Store(shop.folder / "store").write("shop", profiles, shop.WIDTH)
+    first = shop.scan()["causes"][0]
+    assert (first["title"], "It wrote line 2 of work.py" in first["reason"]) == ("Sort", True)

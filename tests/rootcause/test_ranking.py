@@ -92,6 +92,17 @@ def test_lines_that_a_later_commit_of_the_release_replaced_count_for_little():
     assert ranked(large, small, edited("tidy", (lines[0].replace("rows", "items"),), lines))[0] == "large"
 
 
+def test_taking_lines_out_and_putting_them_back_counts_for_little():
+    lines = ("if rows:", "rows = sorted(load(self.items), key=price)")
+    assert ranked(edited("out", (), lines), edited("small", ("tax(row)",)), edited("back", lines))[0] == "small"
+
+
+def test_a_call_to_a_standard_module_is_known_by_its_helpers():
+    rise = replace(RISE, growth=(Growth((VIEW, TOTAL, "_showwarnmsg (warnings.py)"), 0, 0.01),))
+    changes = [edited("other", ("total = tax(row) + fee(row)",)), edited("warns", ("warnings.warn(text)",))]
+    assert rank_by_evidence(rise, changes, find_touches(changes, [VIEW, TOTAL])).causes[0].id == "warns"
+
+
 def test_dropping_a_guard_outweighs_adding_the_code_behind_it():
     first = edited("first", ("if self.is_stale:", *(f"refresh_{n}(items_{n}, rows_{n})" for n in range(20))))
     assert ranked(first, edited("other guard", (), ("if not rows:",)))[0] == "first"

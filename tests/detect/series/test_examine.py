@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -30,6 +32,19 @@ def test_a_step_is_found_with_its_start_and_size(bench, background):
     assert found.standing
     assert abs(found.started - bench.bins.times[1450]) <= 1200
     assert found.size == pytest.approx(0.003, rel=0.25)
+
+
+def test_a_faint_step_is_dated_by_the_release_that_it_fits(bench):
+    start = int(bench.bins.times[1450])
+    released = replace(bench.windows, releases=(start - 30 * 600, start))
+
+    def exactly_dated(windows):
+        looks = (examine(bench.series(1 + 0.04 * bench.between(1450), windows), bench.scan) for _ in range(40))
+        return sum(look.rise is not None and look.rise.start == 1450 for look in looks)
+
+    assert exactly_dated(released) > 30 > 20 > exactly_dated(bench.windows)
+    clear = examine(bench.series(1 + 0.3 * bench.between(1455), released), bench.scan)
+    assert clear.rise.start == 1455
 
 
 @pytest.mark.parametrize(
