@@ -36,7 +36,6 @@ class Place(NamedTuple):
 
 class GrownStacks:
     def __init__(self, finding: Finding, lines: Sequence[GrownLine] = ()) -> None:
-        self.new_lines = {line: min((line.after - line.before) / finding.size, 1) for line in lines if line.is_new}
         self.subroutine, self.callee = finding.subroutine, finding.callee
         self.is_fall = finding.after < finding.before  # then `growth` is what has gone, and a fix is sought
         self.stacks = [row.stack for row in finding.growth]
@@ -48,6 +47,11 @@ class GrownStacks:
                 self.rows[frame].setdefault(row, at)
         self.rows = dict(self.rows)
         self.words = cache(_names_of)
+        self.new_lines = {  # with their parts of the growth: a line may have grown under other callers too
+            line: min((line.after - line.before) / finding.size, self.share(self.rows[line.subroutine]))
+            for line in lines
+            if line.is_new
+        }
         if is_anonymous(self.subroutine):  # an edit of a comprehension is one of the function around it
             outer = written_in(self.subroutine)
             self.subroutine = outer if outer in self.rows else self.subroutine

@@ -1,11 +1,12 @@
 """Reads the sampled lines on both sides of a regression, each with the source of the commit that ran."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import cache
 
 from perfsift.core.causes import GrownLine
 from perfsift.core.findings import Finding
+from perfsift.core.frames import call_name, split_frame
 from perfsift.core.model import LONGEST_WITH_LINES
 from perfsift.regressions.regression import Regression
 from perfsift.rootcause.changelog import ChangeLog
@@ -16,25 +17,42 @@ from perfsift.store.lines import read_lines
 
 
 def lines_of(job: Job, changes: ChangeLog, rise: Finding, files: Collection[str]) -> tuple[GrownLine, ...]:
-    """Return the lines that grew in those functions of the stacks of a rise in CPU time that are among `files`."""
-    frames = rise.grown_frames
+    """Return the lines that grew in the subroutine of a rise in CPU time and below it, if they are in `files`."""
+    frames = sorted({frame for row in rise.growth for frame in _from(rise.subroutine, row.stack)})
     own = [frame for frame, is_own in zip(frames, in_repository(frames, files), strict=True) if is_own]
     if not own:
         return ()
     length, since = job.scan.analysis + job.scan.extended, rise.settled + job.service.bin
-    old = _side(job, changes, own, rise.started - length, rise.started)
+    frames = _with_namesakes(own, job.frames())
+    old = _side(job, changes, frames, rise.started - length, rise.started)
     if not old:
         return ()
     # A profile's lines are filed under its end, which short windows may not reach.
     for end in (since + length, since + length + LONGEST_WITH_LINES):
-        if new := _side(job, changes, own, since, min(end, job.as_of)):
-            return grown_lines(old, new, rise.size)
+        if new := _side(job, changes, frames, since, min(end, job.as_of)):
+            return tuple(line for line in grown_lines(old, new, rise.size) if line.subroutine in own)
     return ()
 
 
 def awaits_lines(job: Job, regression: Regression) -> bool:
     """Return whether it has no lines, and the profile that brings them may have ended since the last scan."""
     return not regression.lines and job.as_of - job.scan.every <= regression.settled + LONGEST_WITH_LINES
+
+
+def _from(subroutine: str, stack: tuple[str, ...]) -> tuple[str, ...]:
+    return stack[stack.index(subroutine) :] if subroutine in stack else stack
+
+
+def _with_namesakes(own: list[str], frames: Iterable[str]) -> list[str]:
+    """Add the frames that these may have been before they moved to another file or class."""
+    names = {split_frame(frame)[0] for frame in own}
+    in_files = {(call_name(frame), split_frame(frame)[1]) for frame in own}
+    others = (
+        frame
+        for frame in frames
+        if split_frame(frame)[0] in names or (call_name(frame), split_frame(frame)[1]) in in_files
+    )
+    return sorted({*own, *others})
 
 
 def _side(job: Job, changes: ChangeLog, frames: list[str], start: int, end: int) -> Side | None:

@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def side(code, frame=WORK):
         ({"a()": 500, "c()": 400, "b()": 500}, [(2, 0, 0.04, True)]),
         ({"a(renamed)": 510, "b()": 500}, []),
         ({"a(dearer)": 900, "b()": 500}, [(1, 0.05, 0.09, True)]),
+        ({"if quick: c()": 900, "a()": 0, "b()": 500}, [(1, 0.05, 0.09, True)]),
         ({"a()": 560, "b()": 500}, []),
         ({"def digest():": 1500, "a()": 0, "b()": 0}, []),
     ],
@@ -144,19 +146,28 @@ def test_lines_are_found_in_a_recording_that_outlasts_short_windows(perfsift, ch
     assert "work.py:2 (new)" in perfsift("report").out
 
 
+def store(shop, revisions, before, after):
+    """Stores the mean samples of each line of two revisions."""
+    chance, profiles = random.Random(1), []
+    for bin in range(shop.END):
+        side, time = bin >= shop.STEP, shop.time(bin)
+        lines = {place: round(chance.gauss(mean, mean**0.5)) for place, mean in (before, after)[side].items()}
+        counts = Counter({(time, (MAIN, f"{name} (work.py)")): round(chance.gauss(5000, 70)) for name in "abcd"})
+        others = {NO_LINE: counts.total()}
+        for (frame, _), count in lines.items():
+            counts[time, (MAIN, frame)] += count
+        profiles.append(Profile.from_counts(counts, revision=revisions[side], lines=lines | others))
+    Store(shop.folder / "store").write("shop", profiles, shop.WIDTH)
+
+
+def at(*numbers, frame=WORK):
+    return {(frame, number): 2500 for number in numbers}
+
+
 def test_a_report_shows_the_line_that_grew_beside_the_diff(shop):
     old = shop.commit("Count", 0, **{"work.py": "def digest(rows):\n    n = len(rows)\n    return max(rows)\n"})
     code = "import os\n\ndef digest(rows):\n    rows.sort()\n    n = len(rows)\n    return max(rows)\n"
-    new = shop.commit("Sort", shop.STEP - 2, **{"work.py": code})
-    chance, profiles = random.Random(1), []
-    for bin in range(shop.END):
-        is_slow, time = bin >= shop.STEP, shop.time(bin)
-        lines = {(WORK, line): round(chance.gauss(2500, 50)) for line in ((4, 5, 6) if is_slow else (2, 3))}
-        counts = {(time, (MAIN, f"{name} (work.py)")): round(chance.gauss(5000, 70)) for name in "abcd"}
-        others = {NO_LINE: sum(counts.values())}
-        counts[time, (MAIN, WORK)] = sum(lines.values())
-        profiles.append(Profile.from_counts(counts, revision=new if is_slow else old, lines=lines | others))
-    Store(shop.folder / "store").write("shop", profiles, shop.WIDTH)
+    store(shop, (old, shop.commit("Sort", shop.STEP - 2, **{"work.py": code})), at(2, 3), at(4, 5, 6))
     [line] = shop.scan()["lines"]
     assert (line["file"], line["number"], line["text"], line["is_new"]) == ("work.py", 4, "rows.sort()", True)
     assert (line["before"], line["after"]) == (0, pytest.approx(1 / 11, rel=0.02))
@@ -165,20 +176,21 @@ def test_a_report_shows_the_line_that_grew_beside_the_diff(shop):
     assert "rows.sort()  <b" in shop.said
 
 
+def test_lines_that_moved_to_another_file_are_not_new(shop):
+    old = shop.commit("Begin", 0, **{"old.py": (code := "def digest(rows):\n    return max(rows)\n")})
+    shop.commit("Move", shop.STEP - 2, **{"old.py": "", "work.py": code})
+    code = "def digest(rows):\n    rows.sort()\n    return max(rows)\n"
+    new = shop.commit("Sort", shop.STEP - 2, **{"work.py": code})
+    store(shop, (old, new), at(2, frame="digest (old.py)"), at(2, 3))
+    assert [line["text"] for line in shop.scan()["lines"]] == ["rows.sort()"]
+
+
 def test_the_line_that_grew_tells_apart_two_commits_to_one_function(shop):
     body = ["def digest(rows):", "    return max(rows)"]
     old = shop.commit("Begin", 0, **{"work.py": "\n".join(body)})
     for title, line in (("Sort", "rows.sort()"), ("Log", "log.debug(SEEN, len(rows), extra=context(request))")):
         body.insert(-1, f"    {line}")
         new = shop.commit(title, shop.STEP - 2, **{"work.py": "\n".join(body)})
-    chance, profiles = random.Random(1), []
-    for bin in range(shop.END):
-        is_slow, time = bin >= shop.STEP, shop.time(bin)
-        lines = {(WORK, line): round(chance.gauss(2500, 50)) for line in ((2, 4) if is_slow else (2,))}
-        counts = {(time, (MAIN, f"{name} (work.py)")): round(chance.gauss(5000, 70)) for name in "abcd"}
-        others = {NO_LINE: sum(counts.values())}
-        counts[time, (MAIN, WORK)] = sum(lines.values())
-        profiles.append(Profile.from_counts(counts, revision=new if is_slow else old, lines=lines | others))
-    Store(shop.folder / "store").write("shop", profiles, shop.WIDTH)
+    store(shop, (old, new), at(2), at(2, 4))
     first = shop.scan()["causes"][0]
     assert (first["title"], "It wrote line 2 of work.py" in first["reason"]) == ("Sort", True)
