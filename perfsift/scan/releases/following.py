@@ -62,14 +62,18 @@ def _reported(
 ) -> tuple[ReleaseCheck, list[Regression]]:
     """Return the check with the id of each slower difference, and the regressions that it opens, sharpens or ends.
 
-    A verdict of "slower" stands, as the test's error rate is that of ever saying so.
+    A verdict of "slower" stands, as the test's error rate is that of ever saying so. One of "fine" stands until
+    something has risen, as gates have acted on it, and a bound near the margin wanders across it.
     """
     known = [regression for regression in everything if regression.measure.type == check.type]
     if earlier and earlier.slower and not check.slower:
-        check = replace(earlier, started=check.started, as_of=check.as_of, share=check.share)
+        check = _carried_on(earlier, check)
         own = (old for old in known if old.release == check.revision and old.is_canary != check.is_canary)
         return check, [replace(old, labels=_endpoint_label(old) | _labels(check)) for old in own]
     changed, ids = list(_fixed(check, known)), dict[str, str]()
+    has_risen = any(found.kind in ("slower", "traffic") for found in check.differences)
+    if earlier and (earlier.verdict, check.verdict) == ("fine", "undecided") and not has_risen:
+        return _carried_on(earlier, check), changed
     for leader, *others in _by_cause(check.slower):
         if not (regression := other_side(check, leader, everything)):
             changed.append(regression := _as_regression(check, leader, others, known, now))
@@ -79,6 +83,10 @@ def _reported(
         for found in check.differences
     )
     return replace(check, differences=tuple(differences)), changed
+
+
+def _carried_on(earlier: ReleaseCheck, check: ReleaseCheck) -> ReleaseCheck:
+    return replace(earlier, started=check.started, as_of=check.as_of, share=check.share)
 
 
 def _by_cause(slower: Sequence[ReleaseDifference]) -> list[list[ReleaseDifference]]:
