@@ -11,11 +11,17 @@ from perfsift.config.remotes import RepositoryLocation
 from perfsift.config.scans import MAX_WINDOW_BINS, MIN_HISTORY_BINS, Scan, with_default_windows
 from perfsift.config.scraping import Scrape
 from perfsift.config.values import Duration, LocalPath, Name, Settings, Size, whole_seconds
-from perfsift.core.budget import DEFAULT_MEMORY
+from perfsift.core.budget import DEFAULT_MEMORY, LEAST_MEMORY
 from perfsift.core.costs import Cost
 from perfsift.core.units import MINUTE, format_duration
 
 DEFAULT_BIN = 10 * MINUTE
+
+
+def _enough_memory(size: int) -> int:
+    if size < LEAST_MEMORY:
+        raise ValueError(f"too few stacks would fit for right answers; give it {LEAST_MEMORY // 10**6}MB or more")
+    return size
 
 
 def _commit_url(text: str) -> str:
@@ -40,7 +46,9 @@ class Service(Settings):
     check: Check = Check()
     scrape: tuple[Scrape, ...] = ()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
-    memory: Size = Field(default=DEFAULT_MEMORY, gt=0)  # for its stacks in a scan, a comparison or a page
+    memory: Annotated[Size, AfterValidator(_enough_memory)] = (
+        DEFAULT_MEMORY  # for its stacks in a scan, a comparison or a page
+    )
     scans: tuple[Scan, ...] = ()
 
     def priced(self, cost: Cost, share: float) -> Cost:

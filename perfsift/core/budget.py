@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-DEFAULT_MEMORY = 1_000_000_000
+DEFAULT_MEMORY, LEAST_MEMORY = 1_000_000_000, 30_000_000
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from perfsift.core.causes import Cause, Listed
+from perfsift.core.causes import Cause, GrownLine, Listed
 from perfsift.core.costs import Cost
 from perfsift.core.findings import Growth, Part, Trace
 from perfsift.core.measure import ProfileType
@@ -32,6 +32,7 @@ class ReleaseDifference:
     cost: Cost | None = None  # as it would be at full roll-out
     causes: tuple[Cause, ...] = ()
     growth: tuple[Growth, ...] = ()
+    lines: tuple[GrownLine, ...] = ()
     trace: Trace = field(default_factory=Trace)
     notes: tuple[str, ...] = ()
     unit: str = ""  # of waiting or bytes, such as "ms/request"

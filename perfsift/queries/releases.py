@@ -8,7 +8,9 @@ from perfsift.core.measure import COST_TYPES, ProfileType
 from perfsift.core.releases import ReleaseCheck
 from perfsift.queries.comparing import same_revisions
 from perfsift.scan.releases.due import LONGEST, Progress
+from perfsift.scan.services import repository_of
 from perfsift.state import State
+from perfsift.store import Store
 from perfsift.store.rollouts import Rollout
 
 MOST_RELEASES = 100
@@ -56,12 +58,15 @@ def _releases_in(config: Config, name: str, type: ProfileType) -> list[ReleaseCh
 
 
 def check_of_revision(config: Config, name: str, revision: str, started: int | None = None) -> ReleaseCheck:
-    """Return the stored check of a revision or the start of its hash: the roll-out nearest `started`, or the newest.
+    """Return the stored check of a revision, by any name of its commit: the roll-out nearest `started`, or the newest.
 
     One that has sent nothing is undecided, as it may be about to.
     """
     checks, now = list_releases(config, name), int(time.time())
-    same = same_revisions(revision, list(dict.fromkeys(check.revision for check in checks)), None)
+    known = list(dict.fromkeys(check.revision for check in checks))
+    if not (same := same_revisions(revision, known, None)):
+        with repository_of(Store.of(config), config.service(name)) as repository:
+            same = same_revisions(revision, known, repository)
     if own := [check for check in checks if check.revision in same]:
         return own[0] if started is None else min(own, key=lambda check: abs(check.started - started))
     reason = f"none of its newest {MOST_RELEASES} releases has this revision"

@@ -1,5 +1,6 @@
 """The report for people to read."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from rich.text import Text
@@ -8,6 +9,7 @@ from perfsift.core.causes import Cause, Release
 from perfsift.core.findings import Trace
 from perfsift.core.frames import split_frame
 from perfsift.core.units import counted, format_time
+from perfsift.regressions.life import Status
 from perfsift.regressions.regression import Regression
 from perfsift.regressions.triage import Triage
 from perfsift.report.contents import Report, grown_paths, outline, what_grew
@@ -59,7 +61,8 @@ def report_lines(report: Report, everything: bool = False) -> list[Text]:
         ]
     kind = "regression" if everything else "open regression"
     if report.regressions:
-        lines.append(text(f"{counted(len(report.regressions), kind)}."))
+        kinds = Counter("early warning" if one.status is Status.WARNING else kind for one in report.regressions)
+        lines.append(text(" and ".join(counted(count, kind) for kind, count in kinds.items()) + "."))
     elif report.is_complete:
         lines.append(text(f"No {kind}s, as of {format_time(min(run.as_of for run in report.runs))}.", "green"))
     elif clean := [f"{run.service}/{run.scan}" for run in report.runs if not run.problem]:

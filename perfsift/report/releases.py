@@ -91,6 +91,8 @@ def check_lines(check: ReleaseCheck) -> Iterator[Text]:
         yield text(f"A request costs {figures}, at the same mix of requests.")
     for difference in check.differences:
         yield from difference_lines(Entry.of(difference), check.type)
+        for line in difference.lines[:1]:
+            yield text(f"{INDENT}{line.file}:{line.number}  ") + text(line.text, "bold")
         for cause in difference.causes[:1]:
             yield text(INDENT) + cause_heading(cause)
             yield text(f"{INDENT}{cause.reason}")

@@ -433,3 +433,14 @@ def test_two_real_recordings_of_one_revision_show_no_difference(shared, capsys):
     assert main(["diff", warm, cold, GATE]) == 8
     assert main(["diff", warm, cold, GATE, "--shares-only"]) == 0
     assert "slower  " not in capsys.readouterr().out
+
+
+def test_samples_that_come_in_clumps_neither_hide_a_rise_nor_make_one(perfsift):
+    random = np.random.default_rng(1)
+    for name, weight in (("before", 1), ("after", 2)):
+        odds, counts = np.array([weight] + [1] * 19), Counter()
+        for leaf in random.choice(20, 8000, p=odds / odds.sum()).tolist():
+            counts[stack(f"main a{random.integers(10)} b{random.integers(100)} leaf{leaf}")] += int(random.poisson(20))
+        write(name, counts)
+    found = listed(perfsift("diff", "before", "after", "--format", "json"))
+    assert [one for one in found if one[0] != "moved"] == [("slower", "leaf0")]

@@ -77,6 +77,7 @@ def test_default_windows_follow_the_bin(load):
             "treshold",
             ":6: services.shop.scans[0].treshold: there is no such setting. Did you mean 'threshold'?",
         ),
+        ("    repo:", "    memory: 1MB\n    repo:", ":4: services.shop.memory: too few stacks would fit"),
         ("repo:", "colour:", ":4: services.shop.colour: there is no such setting. The keys here are repo, changes"),
         (
             "0.003%",

@@ -42,7 +42,7 @@ THREADS = """
     print(json.dumps(spent))
 """
 TASKS = """
-    import asyncio
+    import asyncio, os
     async def quote(): await asyncio.sleep(0.3)
     async def rows():
         await quote()
@@ -64,6 +64,7 @@ TASKS = """
         tasks.append(asyncio.create_task(consume()))
         await blocks()
         await asyncio.to_thread(input)
+        os._exit(0)  # `wait_for` can swallow a cancellation, and the loop would never close
     asyncio.run(main())
 """
 ROUTES = """

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from perfsift.config.file import load_config
 from perfsift.config.storage import Retention
 from perfsift.core.batches import read_batch, write_batch
 from perfsift.core.model import NO_LINE, Profile
@@ -17,6 +18,8 @@ from perfsift.ingest.otlp import ProfilesData
 from perfsift.ingest.pprof import Pprof
 from perfsift.ingest.readers import parse_profiles
 from perfsift.rootcause.lines import Side, Source, grown_lines
+from perfsift.scan.releases.following import follow_releases
+from perfsift.state import State
 from perfsift.store import Store
 from perfsift.store.lines import read_lines
 from tests.rootcause.conftest import EPOCH
@@ -194,3 +197,13 @@ def test_the_line_that_grew_tells_apart_two_commits_to_one_function(shop):
     store(shop, (old, new), at(2), at(2, 4))
     first = shop.scan()["causes"][0]
     assert (first["title"], "It wrote line 2 of work.py" in first["reason"]) == ("Sort", True)
+
+
+def test_a_check_has_the_line_too(shop):
+    code = "def digest(rows):\n    rows.sort()\n    return max(rows)\n"
+    store(shop, (shop.old, shop.commit("Sort", shop.STEP - 2, **{"work.py": code})), at(2), at(2, 3))
+    assert "work.py:2  rows.sort()" in shop.run("check")
+    config = load_config()
+    follow_releases(state := State.of(config), "shop", config.service("shop"), shop.time(shop.STEP + 6))
+    assert [line.text for warning in state.regressions.all() for line in warning.lines] == ["rows.sort()"]
+    assert "\n1 early warning." in shop.run("report")

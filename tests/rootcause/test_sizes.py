@@ -49,3 +49,9 @@ def test_new_library_code_is_found_though_most_functions_were_edited(shop):
     found = release(shop, {}, cast, NAMES[:5])
     assert found["causes"][0]["title"] == "New"
     assert found["added"] == pytest.approx(160 / 6000, rel=0.1)
+
+
+def test_a_rename_does_not_pay_for_the_rise_of_a_sibling(shop):
+    before, after = {(MAIN, "old (app.py)"): 1000}, {(MAIN, "new (app.py)"): 1000, (MAIN, DIGEST): 2000}
+    found = release(shop, before, after, edited=("send",))
+    assert (found["subroutine"], found["added"]) == ("digest", pytest.approx(1 / 7, rel=0.05))

@@ -70,6 +70,8 @@ def find_cost_shift(
     gainers, losers = rows.copy(), np.isin(tree.owner, sources) & unexplained & ~rows
     of_others = unexplained & ~rows & _changed_by_others(tree, rows, touches, edits)
     unexplained = unexplained & ~of_others
+    if not is_new and not edits:
+        unexplained = unexplained & ~_replaced_by_others(hypotheses, rows, contrast, near)
     unconfirmed = np.zeros(len(in_commit), bool)
     for _ in range(_MOST_PARTNERS):
         net, free = contrast.change[gainers | losers].sum(), unexplained & ~gainers & ~losers
@@ -117,6 +119,19 @@ def _changed_by_others(tree: CallTree, rows: Mask, touches: Sequence[Touch], edi
     others = {touch.frame for touch in touches} - {touch.frame for touch in edits} if edits else set()
     shared = tree.stacks.flat[rows[tree.stacks.stack_at]]
     return tree.canonical.containing(np.setdiff1d(list(map(tree.frame_of, others)), shared).astype(int))
+
+
+def _replaced_by_others(hypotheses: Hypotheses, rows: Mask, contrast: Contrast, near: Mask) -> Mask:
+    """Return the stacks through `near` functions that ended as another of about their cost began, outside `rows`.
+
+    That is a rename, and its fall must not also pay for the rise of `rows`.
+    """
+    before, after = hypotheses.sum(contrast.before * ~rows), hypotheses.sum(contrast.after * ~rows)
+    functions = near & (hypotheses.kind != Kind.CALL)
+    began = after[functions & (before < TUNING.moves.negligible * after)]
+    ended = np.flatnonzero(functions & (after < TUNING.moves.negligible * before))
+    factors = began / before[ended, None]
+    return hypotheses.stacks(*ended[((factors > 1 / 2) & (factors < 2)).any(axis=1)].tolist())
 
 
 def _source_frame(hypotheses: Hypotheses, partner: int, unexplained: Mask) -> int:

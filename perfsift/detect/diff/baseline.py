@@ -22,6 +22,7 @@ from perfsift.stats.noise import block_length, dispersion, rise_score
 LEAST_SAMPLES = 10  # on both sides together: fewer can show nothing
 
 _LEAST_FUNCTIONS = 6  # to estimate the overdispersion from
+_LEAST_CALLS = 20  # to estimate the size of clumps from
 _MOST_PROPOSALS = 100  # the functions whose own ratios are tried as the mode
 _LEAST_BLOCKS = 12  # of history, to estimate a dispersion from
 
@@ -184,6 +185,36 @@ class StratifiedTest:
         return found
 
 
+def clump_size(sides: TwoSides, group: Ints) -> float:
+    """Return how many samples, at least, are worth one: a rare call that lasts is sampled many times in a row.
+
+    It is the dispersion in how functions' own samples divide among their callers, by the lighter calls' median z-score.
+    A function that got slower does not change that.
+    """
+    stacks = sides.tree.stacks
+    is_common, caller = sides.by_frame(stacks).min(axis=0) > 0, stacks.caller_at[stacks.offsets[1:] - 1]
+    rows = np.flatnonzero(is_common[stacks.leaf] & is_common[caller])
+
+    def totals(*keys: Ints) -> tuple[Floats, Ints]:
+        key_of = np.unique(np.array(keys)[:, rows], axis=1, return_inverse=True)[1]
+        return np.array([np.bincount(key_of, side[rows])[key_of] for side in sides.counts]), key_of
+
+    (of_call, call_of), (of_function, _) = totals(group, stacks.leaf, caller), totals(group, stacks.leaf)
+    first = np.unique(call_of, return_index=True)[1]
+    counts, others = of_call[:, first], (of_function - of_call)[:, first]
+    samples = counts.sum(axis=0)
+    minor = np.flatnonzero((samples >= LEAST_SAMPLES) & (others.min(axis=0) >= 2 * samples))
+    if len(light := minor[np.argsort(samples[minor])[: len(minor) // 2]]) < _LEAST_CALLS:
+        return 1
+    scores = ratio_scores(counts[:, light], others[1, light] / others[0, light], least_overdispersion(sides))
+    return max(float(np.median(np.abs(scores)) / _usual_median(len(light), 3)) ** 2, 1)
+
+
+def _usual_median(count: int, errors: float) -> float:
+    """Return the median magnitude of so many normal variables, plus so many of its standard errors."""
+    return float(0.675 + errors * 0.8 / np.sqrt(count))
+
+
 def _overdispersion(members: list[Floats], scales: list[float], least: float) -> float:
     """Estimate how much functions' log ratios vary beyond Poisson noise, and return that variance.
 
@@ -195,7 +226,7 @@ def _overdispersion(members: list[Floats], scales: list[float], least: float) ->
     if len(busiest) < _LEAST_FUNCTIONS:
         return least
     busiest = busiest[: max(4 * _LEAST_FUNCTIONS, len(busiest) // 4)]
-    allowed = 0.675 + 0.8 / np.sqrt(len(busiest))  # the median of a normal's magnitude, and its standard error
+    allowed = _usual_median(len(busiest), 1)
     for overdispersion in np.geomspace(least, TUNING.diff.most_spread**2, 24).tolist():
         if np.median(np.abs(ratio_scores(counts[:, busiest], scale[busiest], overdispersion))) <= allowed:
             break

@@ -15,7 +15,14 @@ from perfsift.core.model import Mask
 from perfsift.detect.calltree.domains import Domains
 from perfsift.detect.calltree.hypotheses import Hypotheses, Kind, most_probable
 from perfsift.detect.calltree.moved_cost import find_cost_shift
-from perfsift.detect.diff.baseline import LEAST_SAMPLES, Baseline, StratifiedTest, least_overdispersion, ratio_scores
+from perfsift.detect.diff.baseline import (
+    LEAST_SAMPLES,
+    Baseline,
+    StratifiedTest,
+    clump_size,
+    least_overdispersion,
+    ratio_scores,
+)
 from perfsift.detect.diff.netting import Found, largest_losers, net_differences
 from perfsift.detect.diff.new_code import changed_callers, counterpart_of, moved_functions
 from perfsift.detect.diff.outcome import Difference, Outcome
@@ -32,7 +39,10 @@ def find_differences(sides: TwoSides, touches: Sequence[Touch], domains: Domains
 
     `touches` are the edits that lead from BEFORE to AFTER, each deployed at time 0.
     """
-    search = _Search(replace(sides, tree=sides.tree.comparable(touches)), touches, domains)
+    sides = replace(sides, tree=sides.tree.comparable(touches))
+    search = _Search(sides, touches, domains)
+    if (clump := clump_size(sides, search.mix.group)) > 1:
+        search = _Search(sides.in_units_of(clump), touches, domains)
     if (smallest := search.smallest_changes()) is None:
         return Outcome(
             problem="there are too few samples: at least two functions must have enough in both profiles. "

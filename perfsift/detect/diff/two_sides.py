@@ -1,7 +1,7 @@
 """Turns two profiles into one call tree with two bins, so that a scan's hypotheses serve a comparison too."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import compress
 from typing import Self
@@ -106,6 +106,12 @@ class TwoSides:
         blocks = indicator(row_of[row_of >= 0], len(rows)) @ values[row_of >= 0]
         sampled = blocks.sum(axis=0) > 0
         return cls(tree, counts, sources, blocks[:, sampled], history.compared, sampled[: history.unchanged].sum())
+
+    def in_units_of(self, samples: float) -> Self:
+        """Return the sides with so many samples counted as one."""
+        tree = replace(self.tree, counts=self.tree.counts / samples)
+        history = None if self.history is None else self.history / samples
+        return replace(self, tree=tree, counts=self.counts / samples, history=history)
 
     def by_owner(self, rows: Mask | bool = True) -> Floats:
         """Return a row for each side, with the samples of these stacks summed by the frame in `CallTree.owner`."""

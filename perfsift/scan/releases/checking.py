@@ -74,7 +74,8 @@ class Checker:
         rules = Rules(service_frame(self.name), settings.margin / 2, settings.margin, settings.even_margin, warm_up)
         check = _with_figures(check, judge_release(blocks, code, rules), blocks, read)
         check = replace(check, differences=tuple(map(self._priced, check.differences)))
-        return with_causes(check, self.repository, self.config_changes)
+        since = max(control.first, release.first - control_length(self.service.bin))
+        return with_causes(check, self.repository, self.config_changes, self.store.files(self.name), since)
 
     def _is_pruned(self, release: Rollout, control: Rollout) -> bool:
         """Without its start, a control would seem never to have warmed up or grown."""

@@ -40,7 +40,7 @@ def follow_releases(
                 for rollout in due:
                     earlier = progress.check_of(rollout)
                     check = checker.check(rollout, progress.history.control_of(rollout), rollout.last + 1)
-                    check, changed = _reported(check, earlier, state.regressions.all(name), now)
+                    check, changed = _reported(check, earlier, state.regressions.all(name), service.check.margin, now)
                     state.releases.save(check, changed, earlier)
                     news += [check] * (check.verdict != (earlier.verdict if earlier else "undecided"))
             progress = Progress.of(state, name, service, now, type)
@@ -58,12 +58,11 @@ def _known(state: State, name: str, type: ProfileType) -> list[Regression]:
 
 
 def _reported(
-    check: ReleaseCheck, earlier: ReleaseCheck | None, everything: Sequence[Regression], now: int
+    check: ReleaseCheck, earlier: ReleaseCheck | None, everything: Sequence[Regression], margin: float, now: int
 ) -> tuple[ReleaseCheck, list[Regression]]:
     """Return the check with the id of each slower difference, and the regressions that it opens, sharpens or ends.
 
-    A verdict of "slower" stands, as the test's error rate is that of ever saying so. One of "fine" stands until
-    something has risen, as gates have acted on it, and a bound near the margin wanders across it.
+    A verdict of "slower" stands, as the test's error rate is that of ever saying so.
     """
     known = [regression for regression in everything if regression.measure.type == check.type]
     if earlier and earlier.slower and not check.slower:
@@ -71,8 +70,7 @@ def _reported(
         own = (old for old in known if old.release == check.revision and old.is_canary != check.is_canary)
         return check, [replace(old, labels=_endpoint_label(old) | _labels(check)) for old in own]
     changed, ids = list(_fixed(check, known)), dict[str, str]()
-    has_risen = any(found.kind in ("slower", "traffic") for found in check.differences)
-    if earlier and (earlier.verdict, check.verdict) == ("fine", "undecided") and not has_risen:
+    if earlier and _is_still_fine(earlier, check, margin):
         return _carried_on(earlier, check), changed
     for leader, *others in _by_cause(check.slower):
         if not (regression := other_side(check, leader, everything)):
@@ -83,6 +81,14 @@ def _reported(
         for found in check.differences
     )
     return replace(check, differences=tuple(differences)), changed
+
+
+def _is_still_fine(earlier: ReleaseCheck, check: ReleaseCheck, margin: float) -> bool:
+    """Return whether only noise has made a fine release undecided: a bound near the margin wanders across it."""
+    if (earlier.verdict, check.verdict) != ("fine", "undecided") or check.ruled_out is None:
+        return False
+    has_risen = check.ruled_out > (earlier.ruled_out or 0) + margin
+    return not has_risen and all(found.kind != "traffic" for found in check.differences)
 
 
 def _carried_on(earlier: ReleaseCheck, check: ReleaseCheck) -> ReleaseCheck:
@@ -132,6 +138,7 @@ def _as_regression(
             found.trace, values=tuple(value + found.inclusive - found.before for value in found.trace.values)
         ),
         growth=found.growth,
+        lines=found.lines,
         merged={other.subroutine: other.size * other.scale for other in others},
         deploy=deploy if check.commits else None,
     )
