@@ -141,7 +141,7 @@ def explanation(perfsift, name, *options):
 def test_explain_knows_the_cores_and_nothing_that_came_after_its_time(perfsift, shop):
     Path("pipeline.yaml").write_text(f"{SETTINGS}    cores: 300\n")
     perfsift("scan", "--as-of", NOW)
-    assert explanation(perfsift, "pay")["regressions"][0]["cores"] == pytest.approx(40, rel=0.05)
+    assert explanation(perfsift, "pay")["regressions"][0]["cores"] == pytest.approx(300 / 5, rel=0.05)
     earlier = explanation(perfsift, "pay", "--as-of", format_time(T + 125 * 60))
     assert (earlier["regressions"], earlier["rejected"]) == ([], [])
 
