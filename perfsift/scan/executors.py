@@ -1,7 +1,6 @@
 """Where a scan's tasks run. The functions and their answers are the same everywhere."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -9,6 +8,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 from perfsift.config import Config
 from perfsift.core.optional import absence, is_installed
+from perfsift.scan.ahead import ahead
 
 T = TypeVar("T")
 
@@ -41,17 +41,6 @@ class InProcess:
             yield from (future.result() for future in ahead(started, _TASKS_FOR_A_THREAD * threads))
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def ahead(items: Iterable[T], most: int) -> Iterator[T]:
-    """Yield the items, having drawn up to `most` of them before they are asked for."""
-    drawn = deque[T]()
-    for item in items:
-        drawn.append(item)
-        if len(drawn) >= most:
-            yield drawn.popleft()
-    while drawn:
-        yield drawn.popleft()
 
 
 def cores() -> int:

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Any, TypeVar
 
 from perfsift.core.errors import MachineError, PerfsiftError
-from perfsift.scan.executors import ahead
+from perfsift.scan.ahead import ahead
 
 T = TypeVar("T")
 

@@ -48,6 +48,7 @@ REGRESSION = replace(
     service=SERVICE,
     causes=(PROVEN,),
     cost=COST,
+    dilution=1.25,
     deploy=Release("v2", "v1", T, COMMITS, 1),
     library="json",
     lines=(GrownLine(TOTAL[1], "shop/cart.py", 41, "total += sum(prices)", 0.01, 0.11, True),),
