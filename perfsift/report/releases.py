@@ -72,6 +72,8 @@ def remarks(check: ReleaseCheck) -> Iterator[str]:
     """Yield sentences on what the verdict rests on, and on what it could not have seen."""
     if check.reason:
         yield f"{check.reason[0].upper()}{check.reason[1:]}."
+    elif check.verdict == "fine" and check.type == "cpu":
+        yield f"{gist(check)}."
     if check.is_canary:
         yield f"It is a canary with {format_share(check.share, 2)} of the work. Costs are as at full roll-out."
     if check.smallest and check.smallest_in_heaviest:

@@ -59,13 +59,14 @@ def test_a_slow_release_is_reported_with_its_cost_and_commit_and_a_scan_confirms
     assert [(one.id, one.status) for one in released.follow()] == [(warning.id, Status.RECOVERED)]
 
 
-def test_a_release_that_was_fine_stays_so_through_noise_until_something_rises(released, perfsift, tmp_path):
+def test_a_release_that_was_fine_stays_so_through_noise_until_something_rises(released, perfsift):
     released.run(10, released.first)
     released.run(3, released.harmless)
     assert (released.follow(), verdicts(released)) == ([], ["fine"])
+    assert "No function or endpoint rose by more than 0." in perfsift("check").out
     for speed in (1.8, 1, 1):
         released.run(0.5, released.harmless, dearer={"": speed})
-    assert "is undecided" in perfsift("check", "--config", tmp_path / "pipeline.yaml").out
+    assert "is undecided" in perfsift("check").out
     assert (released.follow(), verdicts(released)) == ([], ["fine"])
     released.run(10, released.harmless, dearer={TOTAL: 3})
     released.follow()
