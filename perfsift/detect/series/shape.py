@@ -66,7 +66,8 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     sums, exposure = running(levels.smoothed), running(series.exposure)
     ramp_sums, _ = _ramp_sums(levels.smoothed, starts, lengths)
     ramp_exposure, ramp_squares = _ramp_sums(series.exposure, starts, lengths)
-    penalty = np.where(lengths > QUICK_BINS, TUNING.series.ramp_penalty, -_odds_of_a_step(windows)[starts])
+    is_step = lengths <= QUICK_BINS
+    penalty = np.where(is_step, 0, TUNING.series.ramp_penalty)
 
     scores, origins = np.full(len(starts), -np.inf), np.zeros(len(starts), int)
     earlier = np.cumsum(
@@ -86,6 +87,8 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     if not np.isfinite(scores).any():
         return None
 
+    if is_step[scores.argmax()]:  # releases date a step, and must not make one of a creep
+        scores += is_step * _odds_of_a_step(windows)[starts]
     best = int(scores.argmax())
     start, settled, since = int(starts[best]), int(starts[best] + lengths[best]) - 1, int(origins[best])
     start += int(np.argmax(series.exposure[start:] > 0))  # a nightly job shows a change only as it next runs
