@@ -59,7 +59,7 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     """Return the best rise by penalised weighted least squares, or None.
 
     It tries each start and ramp length with each recent segment before `latest_since` as the start of the old level.
-    The scores of all starts give the odds in `Rise.onset`.
+    The scores of all starts give the likelihood in `Rise.onset`.
     """
     windows, size = series.windows, series.windows.end
     starts, lengths = _shapes(windows)
@@ -87,9 +87,10 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     if not np.isfinite(scores).any():
         return None
 
-    if is_step[scores.argmax()]:  # releases date a step, and must not make one of a creep
-        scores += is_step * _odds_of_a_step(windows)[starts]
+    # Releases date a step. They must not make one of a creep, nor count again when causes are weighed by the onset.
     best = int(scores.argmax())
+    if is_step[best]:
+        best = int((scores + is_step * _odds_of_a_step(windows)[starts]).argmax())
     start, settled, since = int(starts[best]), int(starts[best] + lengths[best]) - 1, int(origins[best])
     start += int(np.argmax(series.exposure[start:] > 0))  # a nightly job shows a change only as it next runs
     settled = max(settled, start)
@@ -97,7 +98,7 @@ def _fit_rise(series: Series, levels: Levels, variance: float, latest_since: int
     old_from = max(since, start - TUNING.series.baseline_lengths * max(size - new_from, windows.recent))
     index, likelihood = np.arange(size), np.zeros(size)
     before, after = (index >= old_from) & (index < start), index >= new_from
-    np.maximum.at(likelihood, starts, np.exp((scores - scores[best]) / 2))
+    np.maximum.at(likelihood, starts, np.exp((scores - scores.max()) / 2))
     plausible = likelihood > 1e-6
     onset = Onset(windows.bins.times[plausible], likelihood[plausible], windows.bins.width)
     before, after = (_informative(rows, series, levels) for rows in (before, after))

@@ -47,6 +47,13 @@ def test_a_faint_step_is_dated_by_the_release_that_it_fits(bench):
     assert clear.rise.start == 1455
 
 
+def test_a_release_adds_nothing_to_the_likelihood_of_a_start(bench):
+    series = bench.series(1 + 0.05 * bench.between(1450), bench.windows)
+    released = replace(series, windows=replace(bench.windows, releases=(int(bench.bins.times[1452]),)))
+    plain, dated = (examine(one, bench.scan).rise for one in (series, released))
+    assert (dated.start, dated.onset.likelihood.tolist()) == (1452, plain.onset.likelihood.tolist())
+
+
 @pytest.mark.parametrize(
     ("shape", "stage"),
     [
