@@ -116,7 +116,9 @@ def layout(store):
 @pytest.mark.parametrize("name", RECORDS)
 def test_each_field_is_stored_under_its_pinned_key(name):
     document, record = getattr(documents, name), RECORDS[name]
-    elsewhere = {"growth", "times", "values"} if name == "CHECK" else set()  # a difference's regression has them
+    elsewhere = (
+        {"growth", "lines", "times", "values"} if name == "CHECK" else set()
+    )  # a difference's regression has them
     assert set(unset(record)) == elsewhere, "give the new field a value here, and a key in `documents`"
     assert json.loads(document.dump(record)) == PINNED[name]
     assert document.load(json.dumps(PINNED[name])) == record
