@@ -46,9 +46,7 @@ class Service(Settings):
     check: Check = Check()
     scrape: tuple[Scrape, ...] = ()
     bin: Duration = Field(default=DEFAULT_BIN, gt=0)
-    memory: Annotated[Size, AfterValidator(_enough_memory)] = (
-        DEFAULT_MEMORY  # for its stacks in a scan, a comparison or a page
-    )
+    memory: Annotated[Size, AfterValidator(_enough_memory)] = DEFAULT_MEMORY  # for its stacks, wherever they are read
     scans: tuple[Scan, ...] = ()
 
     def priced(self, cost: Cost, share: float) -> Cost:
