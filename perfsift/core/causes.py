@@ -58,18 +58,18 @@ class Touch:
 
     @cached_property
     def new_words(self) -> Counter[str]:
-        return _words(self.edit.added) - _words(self.edit.removed)
+        return words_in(self.edit.added) - words_in(self.edit.removed)
 
     @cached_property
     def lost_words(self) -> Counter[str]:
-        return _words(self.edit.removed) - _words(self.edit.added)
+        return words_in(self.edit.removed) - words_in(self.edit.added)
 
     def calls(self, frame: str) -> bool:
         """Whether the code now names that subroutine more often than it did."""
         return call_name(frame) in self.new_words
 
 
-def _words(lines: tuple[str, ...]) -> Counter[str]:
+def words_in(lines: tuple[str, ...]) -> Counter[str]:
     return Counter(re.findall(r"\w+", " ".join(lines)))
 
 

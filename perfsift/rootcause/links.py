@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from posixpath import splitext
 from typing import NamedTuple
 
-from perfsift.core.causes import Touch
+from perfsift.core.causes import Touch, words_in
 from perfsift.core.frames import split_frame
 from perfsift.core.model import Change, Edit, Upgrade
 from perfsift.rootcause.edits import MODULE, undone
@@ -98,7 +98,7 @@ def code_links(grown: GrownStacks, change: Change, touches: Sequence[Touch], oth
 def _line_links(grown: GrownStacks, touch: Touch) -> Iterator[Link]:
     """Yields a link for each new line that grew, by how much of it the edit wrote: a later one may have reworded it."""
     for line, share in grown.new_lines.items():
-        if written_in(line.subroutine) == touch.frame and (words := set(re.findall(r"\w+", line.text))):
+        if written_in(line.subroutine) == touch.frame and (words := words_in((line.text,)).keys()):
             written = len(words & touch.new_words.keys()) / len(words)
             reason = f"it wrote line {line.number} of {line.file}, which has {share:.0%} of the growth"
             yield Link(STRENGTHS.grown_line * share * written**2, reason, (touch.edit.file,))

@@ -90,9 +90,9 @@ def _neighbours_got_cheaper(tree: CallTree, rows: Mask, rise: Rise, touches: Seq
     if not rest.any() or tree.totals[around & edited].sum() < TUNING.traffic.much_edited * tree.totals[around].sum():
         return False
     usual = tree.series(rows)
-    against_rest = replace(usual, exposure=tree.series(rest).sums)
     if not usual.level(rise.before):  # it is new
         return False
+    against_rest = replace(usual, exposure=tree.series(rest).sums)
     growth = [float(ratio(series.level(rise.after), series.level(rise.before))) - 1 for series in (usual, against_rest)]
     return growth[1] < growth[0] / 2
 
